@@ -1,0 +1,44 @@
+"""Gaussian-process flux laws on a flow network, with exact conservation and error bars."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from gpgraph import datasets as datasets
+    from gpgraph import plots as plots
+    from gpgraph.errors import ConvergenceWarning as ConvergenceWarning
+    from gpgraph.errors import DataWarning as DataWarning
+    from gpgraph.errors import InputError as InputError
+    from gpgraph.fitting import fit as fit
+    from gpgraph.graph import FlowGraph as FlowGraph
+    from gpgraph.laplace.mll import ConservedMarginalLogLikelihood as ConservedMarginalLogLikelihood
+    from gpgraph.model import ConservedGraphGP as ConservedGraphGP
+    from gpgraph.prediction import Prediction as Prediction
+    from gpgraph.snapshots import Snapshots as Snapshots
+
+# Names load on first use, so that the command line can answer without importing torch.
+_HOMES = {
+    "ConservedGraphGP": "model",
+    "ConservedMarginalLogLikelihood": "laplace.mll",
+    "ConvergenceWarning": "errors",
+    "DataWarning": "errors",
+    "FlowGraph": "graph",
+    "InputError": "errors",
+    "Prediction": "prediction",
+    "Snapshots": "snapshots",
+    "fit": "fitting",
+}
+_SUBMODULES = ["datasets", "plots"]
+__all__ = [*_HOMES, *_SUBMODULES]
+
+
+def __getattr__(name: str) -> Any:
+    if name in _SUBMODULES:
+        return import_module(f"gpgraph.{name}")
+    if name in _HOMES:
+        return getattr(import_module(f"gpgraph.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'gpgraph' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

@@ -1,0 +1,5 @@
+import sys
+
+from gpgraph.cli import main
+
+sys.exit(main())

@@ -1,0 +1,62 @@
+"""Checks on the tensors and options that users hand to a model."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpgraph.errors import InputError, listing
+from gpgraph.graph import FlowGraph
+
+
+def as_tensor(values: Any, what: str) -> Tensor:
+    try:
+        return values.double() if isinstance(values, Tensor) else torch.tensor(np.array(values, dtype=np.float64))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{what} must be a tensor of numbers, not {type(values).__name__}: {error}") from error
+
+
+def check_conditions(graph: FlowGraph, X: Any, what: str) -> Tensor:
+    """``... x n x d`` boundary potentials, optionally followed by sources, in float64."""
+    X = as_tensor(X, what)
+    boundary, total = len(graph.boundary), len(graph.vertices)
+    if X.dim() < 2 or X.shape[-1] not in (boundary, total):
+        raise InputError(
+            f"{what} must be n x {boundary} (the potentials of graph.boundary) or n x {total} (followed by the sources "
+            f"of graph.inner), not {tuple(X.shape)}."
+        )
+    if (bad := ~X.isfinite()).any():
+        places = bad.nonzero()
+        names = [(graph.boundary + graph.inner)[column] for column in places[:, -1].unique()]
+        raise InputError(
+            f"{what} is not finite in rows {listing(places[:, -2].unique())}, at vertices {listing(names)}."
+        )
+    return X
+
+
+def check_readings(Y: Any, shape: tuple[int, ...], what: str) -> Tensor:
+    """A table of readings or of their variances, in float64. NaN is allowed."""
+    Y = as_tensor(Y, what)
+    if Y.shape != shape:
+        raise InputError(f"{what} must have a row per snapshot and a column per sensor: {shape}, not {tuple(Y.shape)}.")
+    if (bad := Y.isinf()).any():
+        raise InputError(f"{what} is infinite in rows {listing(bad.nonzero()[:, -2].unique())}.")
+    return Y
+
+
+def check_variances(Yvar: Any, Y: Tensor, what: str) -> Tensor:
+    """Known noise variances for ``Y``; all NaN if none are given."""
+    if Yvar is None:
+        return torch.full_like(Y, torch.nan)
+    Yvar = check_readings(Yvar, tuple(Y.shape), what)
+    if (bad := Yvar < 0).any():
+        raise InputError(f"{what} is negative in rows {listing(bad.nonzero()[:, -2].unique())}.")
+    return Yvar
+
+
+def check_count(value: Any, what: str, least: int = 1) -> None:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")

@@ -1,0 +1,130 @@
+"""Users' values as the scaled tensors that the solvers work on."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from gpgraph.solvers.network import Network
+
+_SMALLEST_SENSOR_SCALE = 1e-3  # of a sensor that read nothing
+
+
+@dataclass(frozen=True)
+class Units:
+    """The user's potential and flux that count as 1 inside the model."""
+
+    potential: float
+    flux: float
+
+    def of(self, network: Network, sites: Tensor) -> Tensor:
+        """The ``m x 1`` units of the sites."""
+        both = torch.tensor([self.flux, self.potential], dtype=torch.float64)
+        return both[(sites < network.vertex_count).long()].unsqueeze(-1)
+
+
+class Conditions:
+    """What is imposed on ``n`` snapshots.
+
+    Potentials are measured from the mean of their component's boundary in that snapshot, so that a large datum costs
+    no precision.
+
+    Args:
+        network: The graph.
+        X: ``n x b`` boundary potentials in the user's units, optionally followed by the inner vertices' sources.
+        units: The scales.
+
+    Attributes:
+        potentials: ``V x n``, scaled; 0 at the inner vertices.
+        sources: ``V x n``, scaled.
+    """
+
+    def __init__(self, network: Network, X: Tensor, units: Units):
+        self.network, self.units = network, units
+        imposed, sources = X.mT[: len(network.boundary)], X.mT[len(network.boundary) :]
+        component = network.component[network.boundary]
+        sizes = torch.bincount(component).unsqueeze(-1)
+        empty = X.new_zeros(len(sizes), len(X))
+        # Averaging the excess over the least value makes the datum exact for a constant boundary.
+        index = component[:, None].expand_as(imposed)
+        least = empty.scatter_reduce(0, index, imposed.detach(), "amin", include_self=False)
+        self._datum = least + empty.index_add(0, component, imposed - least[component]) / sizes
+        zeros = X.new_zeros(network.vertex_count, len(X))
+        self.potentials = zeros.index_copy(0, network.boundary, (imposed - self._datum[component]) / units.potential)
+        self.sources = zeros.index_copy(0, network.inner, sources / units.flux) if len(sources) else zeros
+
+    def edge_inputs(self, potentials: Tensor) -> Tensor:
+        """The ``E x n x 1`` inputs of the edge GPs at ``V x n`` potentials."""
+        return self.network.drops(potentials).unsqueeze(-1)
+
+    def datum(self, sites: Tensor) -> Tensor:
+        """The ``m x n`` values, in the user's units, that the sites' scaled values are measured from."""
+        is_potential = sites < self.network.vertex_count
+        return self._datum[self.network.component[sites * is_potential]] * is_potential.unsqueeze(-1)
+
+    def scale(self, sites: Tensor, values: Tensor) -> Tensor:
+        """``m x n`` values at the sites, from the user's units to the model's."""
+        return (values - self.datum(sites)) / self.units.of(self.network, sites)
+
+    def unscale(self, sites: Tensor, values: Tensor) -> Tensor:
+        return values * self.units.of(self.network, sites) + self.datum(sites)
+
+
+class TrainingData:
+    """The snapshots that hold a reading, scaled.
+
+    The readings also form one vector, sensor by sensor and without the gaps; :meth:`stack` builds it.
+
+    Args:
+        network: The graph.
+        X: As in :class:`Conditions`.
+        sensors: The ``m`` sites that were read.
+        Y: ``n x m`` readings, NaN where there is none.
+        Yvar: ``n x m`` known noise variances, NaN where the noise is to be learned.
+        units: The scales.
+    """
+
+    def __init__(self, network: Network, X: Tensor, sensors: Tensor, Y: Tensor, Yvar: Tensor, units: Units):
+        self.network, self.sensors, self.units = network, sensors, units
+        self.rows = Y.isfinite().any(-1)
+        self.conditions = Conditions(network, X[self.rows], units)
+        self.table = self.scale(Y)
+        self.seen = self.table.isfinite()
+        self.readings = self.stack(self.table)
+        self.known_variance = Yvar[self.rows].mT / units.of(network, sensors).square()
+
+    @cached_property
+    def sensor_scale(self) -> Tensor:
+        """Each sensor's ``m x 1`` RMS reading."""
+        return self.typical_size(self.table)
+
+    @staticmethod
+    def typical_size(table: Tensor) -> Tensor:
+        return (table.square().nanmean(-1, keepdim=True).nan_to_num(1.0) + _SMALLEST_SENSOR_SCALE**2).sqrt()
+
+    def scale(self, Y: Tensor) -> Tensor:
+        """A table like ``Y`` as ``m x n`` scaled values."""
+        return self.conditions.scale(self.sensors, Y[self.rows].mT)
+
+    def stack(self, table: Tensor) -> Tensor:
+        """``m x n x ...`` values as one row for each reading."""
+        return table.expand(*self.seen.shape, *table.shape[2:])[self.seen]
+
+    def unstack(self, vector: Tensor) -> Tensor:
+        """The inverse of :meth:`stack`, with 0 in the gaps."""
+        return vector.new_zeros(*self.seen.shape, *vector.shape[1:]).index_put((self.seen,), vector)
+
+
+def choose_units(network: Network, X: Tensor, sensors: Tensor, Y: Tensor) -> Units:
+    """The RMS of the known potentials and of the known fluxes and total sources; 1 if all of them are 0."""
+    conditions = Conditions(network, X, Units(1.0, 1.0))
+    readings = conditions.scale(sensors, Y.mT)
+    is_potential = sensors < network.vertex_count
+    potentials = torch.cat([conditions.potentials[network.boundary], readings[is_potential]])
+    fluxes = readings[~is_potential]
+    if conditions.sources.any():
+        fluxes = torch.cat([fluxes, conditions.sources.abs().sum(0, keepdim=True)])
+    return Units(*(float(values.square().nanmean().nan_to_num(0.0).sqrt()) or 1.0 for values in (potentials, fluxes)))

@@ -1,0 +1,80 @@
+"""A network with its true states, and what sensors would show of them."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpgraph.datasets.physics import Physics
+from gpgraph.graph import FlowGraph
+from gpgraph.snapshots import Snapshots
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """True states of a generated network.
+
+    Attributes:
+        graph: The network.
+        potentials: The true potential of every vertex, a row per snapshot.
+        fluxes: The true flux of every edge.
+        physics: The true laws: ``physics.solve(boundary_potentials)`` gives the potentials and fluxes of other states.
+    """
+
+    graph: FlowGraph
+    potentials: pd.DataFrame
+    fluxes: pd.DataFrame
+    physics: Physics
+
+    @classmethod
+    def solved(cls, physics: Physics, boundary_potentials: np.ndarray) -> Dataset:
+        return cls(physics.graph, *physics.solve(boundary_potentials), physics)
+
+    @property
+    def boundary_edges(self) -> list[Hashable]:
+        """The edges that touch the boundary."""
+        touches = abs(self.graph.incidence[:, self.graph._boundary]).sum(axis=1) > 0
+        return [edge for edge, chosen in zip(self.graph.edges, touches, strict=True) if chosen]
+
+    @property
+    def inflows(self) -> pd.DataFrame:
+        """The true net flux that enters at every boundary vertex."""
+        values = self.fluxes.to_numpy() @ self.graph.incidence[:, self.graph._boundary]
+        return pd.DataFrame(values, self.fluxes.index, self.graph.boundary)
+
+    def conditions(self, rows: Any = slice(None)) -> Snapshots:
+        """The boundary potentials of the rows at the given positions, without readings."""
+        return self.observe(rows, edges=[])
+
+    def observe(
+        self,
+        rows: Any = slice(None),
+        *,
+        edges: Iterable[Hashable] | None = None,
+        vertices: Iterable[Hashable] = (),
+        noise: float = 0.0,
+        seed: int = 0,
+    ) -> Snapshots:
+        """The rows at the given positions, as sensors show them.
+
+        Args:
+            rows: A slice or a list of positions.
+            edges: Where flux is metered; by default :attr:`boundary_edges`.
+            vertices: The inner vertices whose potential is gauged.
+            noise: Each sensor's noise, as a share of its RMS reading about the boundary's mean potential or zero flux.
+            seed: Seeds the noise.
+        """
+        rng = np.random.default_rng(seed)
+
+        def read(values: pd.DataFrame, signal: pd.DataFrame) -> pd.DataFrame:
+            return values + noise * np.sqrt((signal.to_numpy() ** 2).mean(axis=0)) * rng.standard_normal(values.shape)
+
+        potentials = self.potentials.iloc[rows]
+        imposed, gauged = potentials[self.graph.boundary], potentials[list(vertices)]
+        metered = self.fluxes.iloc[rows][self.boundary_edges if edges is None else list(edges)]
+        gauged = read(gauged, gauged.sub(imposed.mean(axis=1), axis=0))
+        return Snapshots(self.graph, potentials=pd.concat([imposed, gauged], axis=1), fluxes=read(metered, metered))

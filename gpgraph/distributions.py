@@ -1,0 +1,12 @@
+"""Normal distributions in users' units."""
+
+from gpytorch.distributions import MultivariateNormal
+from torch import Tensor
+
+
+class Normal(MultivariateNormal):
+    """A multivariate normal that reports small variances as they are; GPyTorch rounds them up to 1e-10."""
+
+    @property
+    def variance(self) -> Tensor:
+        return self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).clamp_min(0).expand_as(self.mean)

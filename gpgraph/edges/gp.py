@@ -1,0 +1,111 @@
+"""The batched exact GP that holds every edge's law."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.means import Mean
+from gpytorch.models import ExactGP
+from linear_operator.operators import DenseLinearOperator, DiagLinearOperator, LinearOperator
+from torch import Tensor
+
+from gpgraph.data import Conditions
+from gpgraph.distributions import Normal
+from gpgraph.edges.kernel import EdgeKernel, KernelExpansion
+from gpgraph.edges.priors import between, log_normal, scalar
+from gpgraph.solvers.newton import Law, Response
+
+_SMALLEST_SCALE = 1e-6  # of an edge that carried nothing
+_SLOPE_FLOOR = 0.05
+
+
+class Nugget(GaussianLikelihood):
+    """How far an edge's flux may stray from its law in one snapshot. ``noise`` is relative to ``scale`` squared."""
+
+    scale: Tensor
+
+    def __init__(self, edge_count: int, **kwargs: Any):
+        super().__init__(**kwargs)
+        self.double()
+        self.register_buffer("scale", torch.ones(edge_count, dtype=torch.float64))
+
+    @property
+    def variance(self) -> Tensor:
+        """``E x 1``."""
+        return self.noise * self.scale.square().unsqueeze(-1)
+
+    def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> LinearOperator:
+        return DiagLinearOperator(self.variance.expand(base_shape))
+
+
+def default_nugget(edge_count: int) -> Nugget:
+    nugget = Nugget(edge_count, noise_prior=log_normal(1e-6, 6.0), noise_constraint=between(1e-12, 4.0))
+    nugget.noise = scalar(1e-6)
+    return nugget
+
+
+class EdgeGP(ExactGP):
+    """All edges' laws as one ``ExactGP`` with ``batch_shape = [E]``, in the model's scaled units.
+
+    Its training data are latent: the inputs and fluxes that have been inferred for the snapshots.
+    """
+
+    inputs: Tensor
+    fluxes: Tensor
+    latitude = 1.0  # a factor on the amplitude and the nugget, lowered to fit the mean alone
+
+    def __init__(self, inputs: Tensor, fluxes: Tensor, mean: Mean, kernel: EdgeKernel, nugget: Nugget):
+        super().__init__(inputs, fluxes, nugget)
+        self.mean_module, self.covar_module = mean, kernel
+        # The same tensors again, since an ExactGP leaves its data out of the state dict.
+        self.register_buffer("inputs", inputs)
+        self.register_buffer("fluxes", fluxes)
+
+    def forward(self, x: Tensor) -> Normal:
+        return Normal(self.mean_module(x), DenseLinearOperator(self.covar_module.forward(x, x)))
+
+    def set_latent_data(self, inputs: Tensor, fluxes: Tensor) -> None:
+        self.inputs, self.fluxes = inputs, fluxes
+        self.set_train_data(inputs, fluxes, strict=False)
+
+    def rescale(self) -> None:
+        """Measure each edge's lengthscale, amplitude and nugget against its present RMS input and flux."""
+        kernel = self.covar_module
+        kernel.input_scale = (self.inputs.square().mean((-2, -1)) + _SMALLEST_SCALE**2).sqrt()
+        kernel.output_scale = self.latitude * (self.fluxes.square().mean(-1) + _SMALLEST_SCALE**2).sqrt()
+        self.likelihood.scale = kernel.output_scale.clone()
+
+    def blocks(self) -> Tensor:
+        """``E x n x n`` covariances of the latent fluxes, nugget included."""
+        nugget = self.likelihood.variance.expand_as(self.fluxes)
+        return self.covar_module.forward(self.inputs, self.inputs) + nugget.diag_embed()
+
+    def weights(self, blocks: Tensor) -> Tensor:
+        """The ``E x n`` representer weights of the latent data, given :meth:`blocks`."""
+        residuals = (self.fluxes - self.mean_module(self.inputs)).unsqueeze(-1)
+        return torch.linalg.solve(blocks, residuals).squeeze(-1)
+
+
+class Laws:
+    """The edges' posterior mean functions for given representer weights, as Newton's method needs them."""
+
+    def __init__(self, edges: EdgeGP, weights: Tensor):
+        self.mean = edges.mean_module
+        self.residual = KernelExpansion(edges.covar_module, edges.inputs, weights)
+
+    def __call__(self, inputs: Tensor) -> Response:
+        values, gradients = self.residual(inputs)
+        mean, mean_slope = self.mean.value_and_slope(inputs)
+        mean_slope = mean_slope.unsqueeze(-1)
+        return Response(mean + values, mean_slope + gradients, _SLOPE_FLOOR * mean_slope)
+
+    def on(self, conditions: Conditions, strays: Tensor | float = 0.0) -> Law:
+        """The laws as a function of the vertices' potentials, with ``E x n`` strays added to the fluxes."""
+
+        def law(potentials: Tensor) -> Response:
+            response = self(conditions.edge_inputs(potentials))
+            return response._replace(fluxes=response.fluxes + strays)
+
+        return law

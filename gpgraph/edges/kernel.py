@@ -1,0 +1,98 @@
+"""The covariance of the flux laws about their mean."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import gpytorch
+import torch
+from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
+from linear_operator import to_dense
+from torch import Tensor
+
+from gpgraph.edges.priors import between, log_normal, scalar
+
+
+def default_kernel() -> ScaleKernel:
+    """An RBF kernel whose amplitude and lengthscale, relative to each edge's own scales, all edges share."""
+    rbf = RBFKernel(lengthscale_prior=log_normal(1.5, 0.7), lengthscale_constraint=between(0.6, 20.0))
+    kernel = ScaleKernel(rbf, outputscale_prior=log_normal(0.03**2, 6.0), outputscale_constraint=between(1e-14, 1.0))
+    kernel.double()
+    rbf.lengthscale, kernel.outputscale = scalar(1.5), scalar(0.03**2)
+    return kernel
+
+
+class EdgeKernel(Kernel):
+    r"""A kernel in each edge's own units: :math:`a_e^2\, k(x / s_e, x' / s_e)`.
+
+    Args:
+        base_kernel: :math:`k`, with no batch shape or one entry for each edge.
+        pinned: For each edge, whether to condition on zero flux at zero input, as a passive edge must.
+    """
+
+    pinned: Tensor
+    input_scale: Tensor
+    output_scale: Tensor
+
+    def __init__(self, base_kernel: Kernel, pinned: Tensor):
+        super().__init__(batch_shape=pinned.shape)
+        self.base_kernel = base_kernel
+        self.register_buffer("pinned", pinned)
+        self.register_buffer("input_scale", torch.ones(pinned.shape, dtype=torch.float64))
+        self.register_buffer("output_scale", torch.ones(pinned.shape, dtype=torch.float64))
+
+    def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
+        amplitude = self.output_scale.square().unsqueeze(-1)
+        if diag:
+            x1, x2 = self._with_origin(x1), self._with_origin(x2)
+            values = self.base_kernel(x1, x2, diag=True)
+            left, right = (self._base(x[..., :-1, :], x[..., -1:, :])[..., 0] for x in (x1, x2))
+            return amplitude * (values[..., :-1] - left * right * self._pin(values[..., -1:]))
+        values = self._base(self._with_origin(x1), self._with_origin(x2))
+        through_origin = values[..., :-1, -1:] * (values[..., -1, :-1] * self._pin(values[..., -1, -1:])).unsqueeze(-2)
+        return amplitude.unsqueeze(-1) * (values[..., :-1, :-1] - through_origin)
+
+    def _with_origin(self, x: Tensor) -> Tensor:
+        return torch.nn.functional.pad(x / self.input_scale[..., None, None], (0, 0, 0, 1))
+
+    def _pin(self, variance_at_origin: Tensor) -> Tensor:
+        return self.pinned.unsqueeze(-1) / variance_at_origin.clamp_min(1e-100)
+
+    def _base(self, x1: Tensor, x2: Tensor) -> Tensor:
+        with gpytorch.settings.lazily_evaluate_kernels(False):
+            return to_dense(self.base_kernel(x1, x2))
+
+
+class KernelExpansion:
+    r"""The functions :math:`r_e(x) = \sum_i k_e(x, z_{ei})\, w_{ei}`, with their gradients.
+
+    Args:
+        kernel: :math:`k`.
+        anchors: ``E x n x d`` points :math:`z`.
+        weights: ``E x n`` weights :math:`w`.
+    """
+
+    def __init__(self, kernel: EdgeKernel, anchors: Tensor, weights: Tensor):
+        self.kernel = kernel
+        self.anchors = kernel._with_origin(anchors)
+        # Pinning amounts to one more anchor, at the origin.
+        origin = kernel._base(self.anchors[..., -1:, :], self.anchors)[..., 0, :]
+        at_origin = -(origin[..., :-1] * weights).sum(-1, keepdim=True) * kernel._pin(origin[..., -1:])
+        self.weights = torch.cat([weights, at_origin], -1) * kernel.output_scale.square().unsqueeze(-1)
+
+    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """``E x t`` values and ``E x t x d`` gradients at ``E x t x d`` inputs."""
+        scale = self.kernel.input_scale[..., None, None]
+        scaled = x / scale
+        base = self.kernel.base_kernel
+        core = base.base_kernel if type(base) is ScaleKernel else base
+        if type(core) is RBFKernel and core.active_dims is None:
+            terms = self.kernel._base(scaled, self.anchors) * self.weights.unsqueeze(-2)
+            values = terms.sum(-1)
+            return values, (terms @ self.anchors - values.unsqueeze(-1) * scaled) / (core.lengthscale.square() * scale)
+        differentiable = scaled.requires_grad
+        with torch.enable_grad():
+            scaled = scaled if differentiable else scaled.requires_grad_()
+            values = (self.kernel._base(scaled, self.anchors) * self.weights.unsqueeze(-2)).sum(-1)
+            (gradients,) = torch.autograd.grad(values.sum(), scaled, create_graph=differentiable)
+        return values if differentiable else values.detach(), gradients / scale

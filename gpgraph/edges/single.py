@@ -1,0 +1,38 @@
+"""One edge's law, in the user's units."""
+
+from __future__ import annotations
+
+import copy
+
+import torch
+from gpytorch.means import Mean
+from torch import Tensor
+
+from gpgraph.data import Units
+from gpgraph.edges.gp import EdgeGP
+from gpgraph.edges.kernel import EdgeKernel
+
+
+class MeanInUnits(Mean):
+    """A mean that works in scaled units, for inputs and fluxes in the user's."""
+
+    def __init__(self, base_mean: Mean, units: Units):
+        super().__init__()
+        self.base_mean, self.units = base_mean, units
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.units.flux * self.base_mean(x / self.units.potential)
+
+
+@torch.no_grad()
+def select_edge(edges: EdgeGP, edge: int, units: Units) -> EdgeGP:
+    """An unbatched copy of one edge's GP, in eval mode."""
+    batched = edges.covar_module
+    base = batched.base_kernel[edge] if batched.base_kernel.batch_shape else batched.base_kernel
+    kernel = EdgeKernel(copy.deepcopy(base), batched.pinned[edge].clone())
+    kernel.input_scale = batched.input_scale[edge] * units.potential
+    kernel.output_scale = batched.output_scale[edge] * units.flux
+    nugget = copy.deepcopy(edges.likelihood)
+    nugget.scale = nugget.scale[edge] * units.flux
+    mean = MeanInUnits(edges.mean_module.select(edge), units)
+    return EdgeGP(edges.inputs[edge] * units.potential, edges.fluxes[edge] * units.flux, mean, kernel, nugget).eval()

@@ -1,0 +1,23 @@
+"""What gpgraph raises and warns."""
+
+from collections.abc import Iterable
+from typing import Any
+
+
+class InputError(ValueError):
+    """Input that gpgraph refuses. The message names the cause and the vertices, edges or rows."""
+
+
+class ConvergenceWarning(UserWarning):
+    """A fit or a prediction stopped before it had converged."""
+
+
+class DataWarning(UserWarning):
+    """The readings contradict the model, or leave part of it undetermined."""
+
+
+def listing(names: Iterable[Any], limit: int = 8) -> str:
+    """Names for a message, quoted so that ``1`` and ``'1'`` can be told apart."""
+    plain = [name.item() if hasattr(name, "item") else name for name in names]
+    shown = ", ".join(map(repr, plain[:limit]))
+    return shown if len(plain) <= limit else f"{shown} and {len(plain) - limit} more"

@@ -1,0 +1,54 @@
+"""Dense Gaussian algebra on the readings."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import torch
+from linear_operator.utils.errors import NotPSDError
+from torch import Tensor
+
+# Shares of each diagonal entry. The first covers the rounding of the assembly; readings differ too much in size for
+# the absolute jitter of psd_safe_cholesky.
+_JITTERS = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5)
+
+
+def factorise(covariance: Tensor, noise: Tensor) -> Tensor:
+    """The Cholesky factor of ``covariance + diag(noise)``, for each matrix of a batch."""
+    variances = covariance.diagonal(dim1=-2, dim2=-1).abs()
+    for jitter in _JITTERS:
+        factor, failed = torch.linalg.cholesky_ex(covariance + (noise + jitter * variances).diag_embed())
+        if not failed.any():
+            return factor
+    raise NotPSDError("The covariance of the readings is not positive definite; check the kernel's parameters.")
+
+
+def solve(factor: Tensor, vector: Tensor) -> Tensor:
+    return torch.cholesky_solve(vector.unsqueeze(-1), factor).squeeze(-1)
+
+
+def whiten(factor: Tensor, columns: Tensor) -> Tensor:
+    return torch.linalg.solve_triangular(factor, columns, upper=False)
+
+
+def log_density(residual: Tensor, covariance: Tensor, noise: Tensor) -> Tensor:
+    """The log density of ``residual`` under a centred normal with ``covariance + diag(noise)``."""
+    return _LogDensity.apply(residual, covariance, noise)
+
+
+class _LogDensity(torch.autograd.Function):
+    """The closed-form gradient takes one inverse, where autograd through the factor takes several products."""
+
+    @staticmethod
+    def forward(ctx: Any, residual: Tensor, covariance: Tensor, noise: Tensor) -> Tensor:
+        factor = factorise(covariance, noise)
+        multipliers = solve(factor, residual)
+        ctx.save_for_backward(factor, multipliers)
+        return -(residual @ multipliers + len(residual) * math.log(2 * math.pi)) / 2 - factor.diagonal().log().sum()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        factor, multipliers = ctx.saved_tensors
+        for_covariance = (torch.outer(multipliers, multipliers) - torch.cholesky_inverse(factor)) * (gradient / 2)
+        return -gradient * multipliers, for_covariance, for_covariance.diagonal()

@@ -1,0 +1,114 @@
+"""The state of the Laplace method, and its rounds."""
+
+from __future__ import annotations
+
+import gpytorch
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import GaussianLikelihood
+from torch import Tensor
+
+from gpgraph.data import TrainingData
+from gpgraph.edges.gp import EdgeGP, Laws
+from gpgraph.edges.priors import scalar
+from gpgraph.laplace.linearisation import Linearisation
+from gpgraph.laplace.posterior import LaplacePosterior
+from gpgraph.laplace.start import start_mean
+from gpgraph.laplace.step import Step
+from gpgraph.likelihood import noise_variance
+from gpgraph.solvers.newton import Flow, solve_flow
+
+_FIRST_FLOOR, _LAST_FLOOR, _ANNEALING = 0.3, 1e-5, 0.65
+_WARM_FLOOR = _FIRST_FLOOR * _ANNEALING**5.5  # passed after six rounds of annealing
+_MAX_WARM_UP = 40
+
+
+class LaplaceInference(gpytorch.Module):
+    """The inferred snapshots, and the schedule of the search for the most probable laws.
+
+    Attributes:
+        potentials: ``V x n``, scaled.
+        fluxes: ``E x n``, scaled and balanced.
+        noise_floor: A relative noise that is added to every reading and annealed away, so that the laws are not forced
+            through the readings while they are still far from them.
+        pull: The damping of :class:`Step`.
+        gain: The rise in log posterior at the last step; infinite if that step also annealed.
+        lag: How far the laws are behind the optimum of the linear model; below 1 they count as caught up.
+    """
+
+    potentials: Tensor
+    fluxes: Tensor
+    noise_floor: Tensor
+    pull: Tensor
+    gain: Tensor
+    lag: Tensor
+
+    def __init__(self, edges: EdgeGP, data: TrainingData, likelihood: GaussianLikelihood):
+        super().__init__()
+        # A tuple, so that the model stays the only parent of its modules.
+        self._parts = edges, data, likelihood
+        self.register_buffer("potentials", data.conditions.potentials)
+        for name in ("fluxes", "noise_floor", "pull", "gain", "lag"):
+            self.register_buffer(name, None)
+        with torch.no_grad():
+            start_mean(edges.mean_module, data)
+        self.restart(_FIRST_FLOOR)
+
+    @torch.no_grad()
+    def restart(self, noise_floor: float) -> None:
+        """Begin the search from the mean's present coefficients."""
+        edges, data, _ = self._parts
+        conditions = data.conditions
+        law = Laws(edges, torch.zeros_like(edges.fluxes)).on(conditions)
+        flow = solve_flow(data.network, law, self.potentials, conditions.sources)
+        edges.set_latent_data(conditions.edge_inputs(flow.potentials), law(flow.potentials).fluxes)
+        edges.rescale()
+        self.potentials, self.fluxes = flow.potentials, flow.fluxes
+        self.noise_floor, self.pull, self.gain, self.lag = map(scalar, (noise_floor, 1.0, torch.inf, 0.0))
+
+    def linearise(self) -> Linearisation:
+        edges, data, _ = self._parts
+        return Linearisation(edges, data, Flow(self.potentials, self.fluxes, torch.tensor(True)))
+
+    def posterior(self) -> LaplacePosterior:
+        return LaplacePosterior(self.linearise(), self.noise())
+
+    def noise(self) -> Tensor:
+        """The noise variance of each training reading."""
+        data = self._parts[1]
+        return data.stack(self.noise_at(data.sensors, data.sensor_scale, data.known_variance))
+
+    def noise_at(self, sites: Tensor, scale: Tensor, known: Tensor) -> Tensor:
+        """The ``m x n`` noise variances of sensors with RMS readings ``scale``: ``known``, or if NaN, learned."""
+        _, data, likelihood = self._parts
+        learned = noise_variance(likelihood, sites < data.network.vertex_count, scale)
+        return torch.where(known.isnan(), learned, known) + (self.noise_floor * scale).square()
+
+    @torch.no_grad()
+    def warm_up(self) -> None:
+        """Fit the mean with the hyperparameters held, since the kernel would otherwise swallow the early misfit."""
+        for _ in range(_MAX_WARM_UP):
+            if self.noise_floor <= _WARM_FLOOR:
+                return
+            linearisation = self.linearise()
+            self.advance(linearisation, linearisation.prior())
+        self.noise_floor = scalar(_WARM_FLOOR)
+
+    @torch.no_grad()
+    def advance(self, linearisation: Linearisation, prior: MultivariateNormal, anneal: bool = True) -> None:
+        """Take one step on the laws, and lower the noise floor if they have caught up with it."""
+        outcome = Step(linearisation, prior.lazy_covariance_matrix.to_dense(), self.noise()).take(float(self.pull))
+        self.potentials, self.fluxes = outcome.flow.potentials, outcome.flow.fluxes
+        self.pull, self.gain = scalar(outcome.pull), scalar(outcome.gain)
+        self.lag = scalar(outcome.shortfall / (10 + 0.1 * len(prior.mean)))
+        if anneal and outcome.full and self.lag < 1 and self.noise_floor > _LAST_FLOOR:
+            self.noise_floor, self.gain = (self.noise_floor * _ANNEALING).clamp_min(_LAST_FLOOR), scalar(torch.inf)
+        linearisation.edges.rescale()
+
+    @torch.no_grad()
+    def admit_misfit(self) -> None:
+        """Raise the noise floor to the misfit of a search that has stalled, so that the bands allow for it."""
+        data = self._parts[1]
+        misfit = data.readings - data.stack(data.network.state(self.potentials, self.fluxes)[data.sensors])
+        while (misfit.square() / self.noise()).mean() > 2:
+            self.noise_floor = self.noise_floor / _ANNEALING

@@ -1,0 +1,46 @@
+"""The objective of the Laplace method."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.mlls import MarginalLogLikelihood
+from torch import Tensor
+
+from gpgraph import gaussian
+
+if TYPE_CHECKING:
+    from gpgraph.model import ConservedGraphGP
+
+
+class ConservedMarginalLogLikelihood(MarginalLogLikelihood):
+    """The log evidence of the readings under the linearised network, with every edge's law integrated out.
+
+    The value includes each hyperparameter's log prior once, is that of the scaled readings, and is divided by their
+    number, as GPyTorch's exact marginal log likelihood is.
+
+    Args:
+        likelihood: ``model.likelihood``.
+        model: A :class:`ConservedGraphGP`.
+    """
+
+    model: ConservedGraphGP
+
+    def forward(self, output: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
+        """The scalar objective for ``output = model(train_X)`` and ``target = train_Y``."""
+        data = self.model.data
+        residual = data.stack(data.scale(target)) - output.mean
+        noise = self.model.inference.noise()
+        evidence = gaussian.log_density(residual, output.lazy_covariance_matrix.to_dense(), noise)
+        return (evidence + self.log_prior()) / len(residual)
+
+    def log_prior(self) -> Tensor:
+        """The log prior of the hyperparameters. Those of the mean's coefficients are already part of the evidence."""
+        integrated = [coefficient.value for coefficient in self.model.mean_module.coefficients().values()]
+        total = self.model.data.readings.new_zeros(())
+        for _, module, prior, closure, _ in self.model.named_priors():
+            value = closure(module)
+            if not any(value is parameter for parameter in integrated):
+                total = total + prior.log_prob(value).sum()
+        return total

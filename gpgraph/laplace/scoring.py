@@ -1,0 +1,113 @@
+"""Newton-like steps on the hyperparameters, for one gradient of the marginal likelihood each."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from torch import Tensor
+from torch.nn import Module
+
+from gpgraph import gaussian
+from gpgraph.laplace.linearisation import Linearisation
+from gpgraph.laplace.mll import ConservedMarginalLogLikelihood
+
+_PROBE = 0.02
+_MAX_STEP = 2.0
+_LEAST_CURVATURE = 0.02
+_LAG_LIMIT = 3.0
+_MAX_PROBES = 32  # beyond this many hyperparameters, steps are sized by their changes of sign alone
+
+
+@dataclass(frozen=True)
+class Proposal:
+    """New raw hyperparameters, the rise in the objective that they promise, and the objective at the old ones."""
+
+    values: Tensor
+    gain: float
+    objective: float
+
+
+class Scoring:
+    r"""Average-information scoring, as used for variance components.
+
+    The curvature is :math:`\tfrac12 v_i^\top S^{-1} v_j` with :math:`v_i = (\partial_i S) S^{-1} y`, which takes only
+    products with :math:`S`. A line search would take many assemblies of :math:`S` in every round, for an objective
+    that the next linearisation replaces.
+    """
+
+    def __init__(self, mll: ConservedMarginalLogLikelihood):
+        self.mll = mll
+        self.parameters = [parameter for parameter in mll.parameters() if parameter.requires_grad]
+        self._last_step = torch.zeros_like(_flat(self.parameters))
+        self._is_noise = self._within(mll.likelihood)
+        self._is_slack = self._is_noise | self._within(mll.model.edges.likelihood)
+        self._relaxation = torch.ones_like(self._last_step)
+
+    def propose(self, linearisation: Linearisation, prior: MultivariateNormal) -> Proposal:
+        """While the laws lag behind the linear model, its evidence is too hopeful: only noise and nugget grow."""
+        objective = self.mll(prior, self.mll.model.train_targets) * len(prior.mean)
+        origin = _flat(self.parameters)
+        if not self.parameters:
+            return Proposal(origin, 0.0, float(objective))
+        gradient, prior_gradient = self._gradient(objective), self._gradient(self.mll.log_prior())
+        self.assign(origin + _PROBE)
+        prior_curvature = (prior_gradient - self._gradient(self.mll.log_prior())) / _PROBE
+        self.assign(origin)
+        # A variance that is far too large has a slope and no information; this term bounds its step.
+        damping = prior_curvature.clamp_min(_LEAST_CURVATURE) + (prior_gradient - gradient).clamp_min(0) / _MAX_STEP
+        if len(origin) <= _MAX_PROBES:
+            step = torch.linalg.solve(self._information(linearisation, prior, origin) + damping.diag(), gradient)
+        else:
+            step = gradient / (damping + gradient.abs())
+        step = step.clamp(-_MAX_STEP, _MAX_STEP)
+        if self.mll.model.inference.lag > _LAG_LIMIT:
+            step = step.clamp_min(0) * self._is_slack
+        reversed_ = step * self._last_step < 0
+        self._relaxation = (self._relaxation * torch.where(reversed_, 0.5, 1.3)).clamp(0.01, 1)
+        self._last_step = step
+        step = step * self._relaxation
+        return Proposal(origin + step, float((gradient * step).abs().sum()) / 2, float(objective.detach()))
+
+    @torch.no_grad()
+    def assign(self, values: Tensor) -> None:
+        for parameter, part in zip(self.parameters, values.split([p.numel() for p in self.parameters]), strict=False):
+            parameter.copy_(part.view_as(parameter))
+
+    @torch.no_grad()
+    def _information(self, linearisation: Linearisation, prior: MultivariateNormal, origin: Tensor) -> Tensor:
+        inference = self.mll.model.inference
+        factor = gaussian.factorise(prior.lazy_covariance_matrix.to_dense(), inference.noise())
+        multipliers = gaussian.solve(factor, linearisation.data.readings - prior.mean)
+        weights = linearisation.spread(multipliers.unsqueeze(-1))
+
+        # Each term is differenced alone: in their sum, a change of the nugget would be lost to rounding.
+        def on_edges() -> Tensor:
+            return torch.cat([term @ weights for term in linearisation.covariance_terms()[0]], -1)
+
+        edge_base, noise_base, columns = on_edges(), inference.noise(), []
+        for is_noise, probe in zip(self._is_noise, torch.eye(len(origin), dtype=origin.dtype) * _PROBE, strict=True):
+            self.assign(origin + probe)
+            if is_noise:
+                columns.append((inference.noise() - noise_base) * multipliers)
+            else:
+                columns.append(linearisation.effect((on_edges() - edge_base).sum(-1, keepdim=True))[:, 0])
+        self.assign(origin)
+        whitened = gaussian.whiten(factor, torch.stack(columns, -1) / _PROBE)
+        return whitened.mT @ whitened / 2
+
+    def _within(self, module: Module) -> Tensor:
+        """Which entries of the flat hyperparameters belong to the module."""
+        own = {id(parameter) for parameter in module.parameters()}
+        return _flat(torch.full_like(parameter, id(parameter) in own) for parameter in self.parameters).bool()
+
+    def _gradient(self, value: Tensor) -> Tensor:
+        if not value.requires_grad:
+            return torch.zeros_like(self._last_step)
+        return _flat(torch.autograd.grad(value, self.parameters, allow_unused=True, materialize_grads=True))
+
+
+def _flat(tensors: Iterable[Tensor]) -> Tensor:
+    return torch.cat([torch.zeros(0, dtype=torch.float64), *(tensor.detach().flatten() for tensor in tensors)])

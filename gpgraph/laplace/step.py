@@ -1,0 +1,165 @@
+"""One Levenberg-Marquardt step towards the most probable laws."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gpgraph import gaussian
+from gpgraph.edges.gp import Laws
+from gpgraph.laplace.linearisation import Linearisation, expand
+from gpgraph.solvers.newton import Flow, solve_flow
+
+_ATTEMPTS = 6
+_CORRECTIONS = 6
+_LEAST_PULL = 1e-6
+_NEGLIGIBLE = 1e-6
+
+# The mean's coefficients by name, and under this key the representer weights.
+Point = dict[str, Tensor]
+_WEIGHTS = "weights"
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """The state after a step.
+
+    Attributes:
+        flow: The snapshots under the new laws.
+        pull: The damping for the next step; 1 is plain Gauss-Newton.
+        full: Whether the step was taken at its full length.
+        gain: The rise in log posterior.
+        shortfall: The further rise that the linear model thought possible.
+    """
+
+    flow: Flow
+    pull: float
+    full: bool
+    gain: float
+    shortfall: float
+
+
+class Step:
+    """Moves the edge GP's coefficients and latent data, if that raises their true log posterior.
+
+    Plain Gauss-Newton cycles along the directions that the data do not see, so the pull to the prior is damped. With
+    precise readings the posterior is a narrow, curved valley, which any straight step leaves; each trial is therefore
+    corrected back to the valley, with the factor at hand, before it is judged.
+
+    Args:
+        linearisation: The model about the present laws.
+        covariance: The dense covariance of :meth:`Linearisation.prior`.
+        noise: Each reading's noise variance.
+    """
+
+    def __init__(self, linearisation: Linearisation, covariance: Tensor, noise: Tensor):
+        self.linearisation, self.covariance, self.noise = linearisation, covariance, noise
+        self.edges, self.data = linearisation.edges, linearisation.data
+        self.coefficients = self.edges.mean_module.coefficients()
+        self.start = {name: c.value.clone() for name, c in self.coefficients.items()} | {
+            _WEIGHTS: linearisation.weights
+        }
+        self.centre = {name: c.centre for name, c in self.coefficients.items()} | {_WEIGHTS: torch.zeros(())}
+        self.nugget = self.edges.likelihood.variance
+        self.misfit = self.data.readings - linearisation.predicted
+
+    def take(self, pull: float) -> Outcome:
+        cost = self._cost(self.start, self.misfit)
+        departure = self.linearisation.departure()
+        factor = gaussian.factorise(self.covariance, self.noise)
+        shortfall = cost - float(gaussian.whiten(factor, (self.misfit + departure).unsqueeze(-1)).square().sum()) / 2
+        reach = 1.0
+        for rejections in range(_ATTEMPTS):
+            if pull < 1:
+                factor = gaussian.factorise(self.covariance, self.noise / pull)
+            towards = self._update(gaussian.solve(factor, self.misfit + pull * departure))
+            direction = {name: towards[name] - pull * (value - self.centre[name]) for name, value in self.start.items()}
+            overreach = self._overreach(direction)
+            length = min(1.0, reach / max(overreach, 1e-300))
+            point = _moved(self.start, direction, length)
+            promised = cost - self._cost(point, self._linear_misfit(point))
+            reached, point, flow = self._descend(point, factor, promised)
+            if reached < cost:
+                self._accept(point, flow)
+                # Nielsen's rule: damp less the better the linear model foretold the gain.
+                agreement = min((cost - reached) / max(promised, 1e-300), 1.0)
+                pull = min(1.0, pull / max(0.25, 1 - (2 * agreement - 1) ** 3))
+                return Outcome(flow, pull, length == 1, cost - reached, shortfall - (cost - reached))
+            if promised < _NEGLIGIBLE:
+                break
+            pull = max(pull / 2 ** (rejections + 1), _LEAST_PULL)
+            reach = min(reach, overreach) / 2 if length < 1 or rejections else reach
+        self._assign(self.start)
+        return Outcome(self.linearisation.flow, pull, True, 0.0, shortfall)
+
+    def _descend(self, aim: Point, factor: Tensor, promised: float) -> tuple[float, Point, Flow]:
+        """The best of ``aim`` and its corrections for the curvature of the readings, with its cost and flow."""
+        point, flow = aim, self.linearisation.flow
+        best = (torch.inf, point, flow)
+        for _ in range(_CORRECTIONS):
+            flow = self._solve(point, flow)
+            misfit = self.data.readings - self.linearisation.read(flow)
+            cost = self._cost(point, misfit)
+            if not (flow.converged.all() and cost < best[0]):
+                break
+            best = (cost, point, flow)
+            curvature = misfit - self._linear_misfit(point)
+            point = _moved(aim, self._update(gaussian.solve(factor, curvature)), 1.0)
+            if cost - self._cost(point, self._linear_misfit(point) + curvature) < 0.1 * promised:
+                break
+            if self._overreach(_moved(point, aim, -1.0)) > 1:
+                break
+        return best
+
+    def _update(self, multipliers: Tensor) -> Point:
+        """The prior covariance of the coefficients and weights with the readings, applied to ``multipliers``."""
+        weights = self.linearisation.spread(multipliers.unsqueeze(-1))
+        update = {_WEIGHTS: weights.squeeze(-1)}
+        for name, coefficient in self.coefficients.items():
+            summed = (self.linearisation.features[name] * weights).sum((0, 1) if coefficient.shared else (1, 2))
+            update[name] = coefficient.std.square() * summed
+        return update
+
+    def _overreach(self, move: Point) -> float:
+        """A move, as a multiple of the longest that is trusted."""
+        moves = [move[name].abs().max() / c.max_step for name, c in self.coefficients.items()]
+        return float(max(moves, default=0.0))
+
+    def _residuals(self, weights: Tensor) -> Tensor:
+        return (self.linearisation.blocks * weights.unsqueeze(-2)).sum(-1)
+
+    def _linear_misfit(self, point: Point) -> Tensor:
+        change = _moved(point, self.start, -1.0)
+        fluxes = self._residuals(change[_WEIGHTS])
+        for name, coefficient in self.coefficients.items():
+            fluxes = fluxes + expand(self.linearisation.features[name], change[name], coefficient.shared)
+        return self.misfit - self.linearisation.effect(fluxes.unsqueeze(-1)).squeeze(-1)
+
+    def _cost(self, point: Point, misfit: Tensor) -> float:
+        """Minus the log posterior, up to a constant."""
+        total = (misfit.square() / self.noise).sum() + (point[_WEIGHTS] * self._residuals(point[_WEIGHTS])).sum()
+        for name, coefficient in self.coefficients.items():
+            total = total + ((point[name] - coefficient.centre) / coefficient.std).square().sum()
+        return float(total) / 2
+
+    def _assign(self, point: Point) -> None:
+        for name, coefficient in self.coefficients.items():
+            coefficient.value.copy_(point[name])
+
+    def _solve(self, point: Point, start: Flow) -> Flow:
+        self._assign(point)
+        law = Laws(self.edges, point[_WEIGHTS]).on(self.data.conditions, self.nugget * point[_WEIGHTS])
+        return solve_flow(self.data.network, law, start.potentials, self.data.conditions.sources)
+
+    def _accept(self, point: Point, flow: Flow) -> None:
+        self._assign(point)
+        inputs = self.data.conditions.edge_inputs(flow.potentials)
+        # Not flow.fluxes: on an edge that carries nothing, their rounding error would dwarf the nugget.
+        fluxes = Laws(self.edges, point[_WEIGHTS])(inputs).fluxes + self.nugget * point[_WEIGHTS]
+        self.edges.set_latent_data(inputs, fluxes)
+
+
+def _moved(point: Point, direction: Point, length: float) -> Point:
+    return {name: value + length * direction[name] for name, value in point.items()}

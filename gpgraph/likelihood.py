@@ -1,0 +1,29 @@
+"""The sensors' noise."""
+
+import torch
+from gpytorch.likelihoods import GaussianLikelihood
+from torch import Tensor
+
+from gpgraph.edges.priors import between, log_normal
+
+
+class SensorLikelihood(GaussianLikelihood):
+    """Noise with a part in proportion to each sensor's RMS reading, and a part that is the same for all.
+
+    ``noise`` is ``2 x 2 x 1``, in scaled units: the proportional and the constant variance, each for fluxes and for
+    potentials. Without the constant part, a meter on a still pipe would count as 100% noise.
+
+    Each part is at most 10% in standard deviation. A larger misfit is more likely the model's than the meter's, and
+    must go to the edges' nugget, where it widens the bands.
+    """
+
+    def __init__(self) -> None:
+        super().__init__(log_normal(1e-7, 6.0), between(1e-18, 0.01), torch.Size([2, 2]))
+        self.double()
+        self.noise = torch.tensor([1e-4, 1e-7], dtype=torch.float64).view(2, 1, 1).expand(2, 2, 1)
+
+
+def noise_variance(likelihood: GaussianLikelihood, is_potential: Tensor, scale: Tensor) -> Tensor:
+    """The ``m x 1`` learned noise variances of sensors with ``m x 1`` RMS readings ``scale``."""
+    proportional, constant = likelihood.noise[:, is_potential.long()]
+    return proportional * scale.square() + constant

@@ -1,0 +1,101 @@
+"""The network, coloured by any value."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.colors import CenteredNorm, LogNorm, Normalize
+
+from gpgraph.errors import InputError
+from gpgraph.graph import FlowGraph
+from gpgraph.plots.layout import positions
+from gpgraph.plots.style import DATA_COLOUR, axes, literal
+from gpgraph.sites import Site, Sites
+
+_GREY = "0.7"
+_DECADES = 4
+_SENSOR_MARKS = {"potential": ("^", "potential gauge"), "flux": ("D", "flux meter"), "inflow": ("o", "inflow meter")}
+
+
+def network(
+    graph: FlowGraph,
+    *,
+    edges: pd.Series | None = None,
+    vertices: pd.Series | None = None,
+    label: str = "",
+    scale: str = "linear",
+    limits: tuple[float, float] | None = None,
+    sensors: Iterable[Site] = (),
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the network, with its edges or its vertices coloured by a value. Boundary vertices are squares.
+
+    Args:
+        graph: The network. Without ``x`` and ``y`` it is laid out automatically.
+        edges: A value for each edge by name, such as a row of ``result.fluxes`` or ``result.fluxes_std``.
+        vertices: A value for each vertex by name, in place of ``edges``.
+        label: The colour bar's label.
+        scale: ``"linear"``; ``"log"``, of the absolute value; or ``"centred"`` on zero, for errors.
+        limits: The ends of the colour bar.
+        sensors: Sites to mark, such as ``model.sensors``.
+        ax: Where to draw.
+    """
+    if edges is not None and vertices is not None:
+        raise InputError("Give either edges or vertices, since a plot has one colour bar.")
+    ax, points = axes(ax), positions(graph)
+    size = float(np.clip(30 / len(graph.edges) ** 0.5, 0.5, 3.0))
+    segments = np.stack([points[graph._source], points[graph._target]], axis=1)
+    ax.add_collection(LineCollection(list(segments), colors=_GREY, linewidths=size / 2, zorder=1))
+    coloured: Any = None
+    if edges is not None:
+        values, colours = _colours(edges, scale, limits)
+        shown = segments[graph._edge_positions(edges.index, "edges")]
+        coloured = ax.add_collection(LineCollection(list(shown), array=values, linewidths=size, zorder=2, **colours))
+    elif vertices is not None:
+        values, colours = _colours(vertices, scale, limits)
+        shown = points[graph._vertex_positions(vertices.index, "vertices")]
+        coloured = ax.scatter(shown[:, 0], shown[:, 1], c=values, s=5 * size**2, linewidths=0, zorder=3, **colours)
+    x, y = points[graph._boundary].T
+    ax.scatter(x, y, marker="s", s=12 + 4 * size**2, facecolors="none", edgecolors="k", zorder=4)
+    if coloured is not None:
+        ax.figure.colorbar(coloured, ax=ax, label=literal(label), shrink=0.8)
+    mark_sites(ax, graph, points, list(sensors), 14 + 2 * size**2)
+    ax.set_aspect("equal", adjustable="datalim")
+    ax.autoscale_view()
+    ax.set_axis_off()
+    return ax
+
+
+def site_points(graph: FlowGraph, points: np.ndarray, sites: list[Site]) -> np.ndarray:
+    """Where each site is drawn."""
+    everywhere = np.r_[points, (points[graph._source] + points[graph._target]) / 2, points[graph._boundary]]
+    return everywhere[Sites(graph).locate(sites, "sensors")]
+
+
+def mark_sites(ax: Axes, graph: FlowGraph, points: np.ndarray, sites: list[Site], area: float) -> None:
+    where = site_points(graph, points, sites)
+    for kind, (marker, name) in _SENSOR_MARKS.items():
+        if chosen := [place for place, site in enumerate(sites) if site[0] == kind]:
+            style: dict[str, Any] = {"facecolors": "white", "edgecolors": DATA_COLOUR, "zorder": 5}
+            ax.scatter(where[chosen, 0], where[chosen, 1], marker=marker, s=area, label=name, **style)
+    if sites:
+        ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False, fontsize="small")
+
+
+def _colours(series: pd.Series, scale: str, limits: tuple[float, float] | None) -> tuple[np.ndarray, dict[str, Any]]:
+    values = series.to_numpy(dtype=float)
+    if scale == "linear":
+        return values, {"cmap": "viridis", "norm": Normalize(*(limits or (None, None)))}
+    if scale == "centred":
+        return values, {"cmap": "coolwarm", "norm": Normalize(*limits) if limits else CenteredNorm()}
+    if scale != "log":
+        raise InputError(f"scale must be 'linear', 'log' or 'centred', not {scale!r}.")
+    values = np.abs(values)
+    top = float(np.nanmax(values)) or 1.0
+    low, top = limits or (min(max(float(np.nanmin(values)), top / 10**_DECADES), top / 2), top)
+    return np.maximum(values, low), {"cmap": "viridis", "norm": LogNorm(low, top)}

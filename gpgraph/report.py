@@ -1,0 +1,28 @@
+"""What a fit tells of itself, while it runs and afterwards."""
+
+from dataclasses import dataclass
+
+from tqdm.auto import tqdm
+
+_QUIET_SECONDS = 5.0
+
+
+@dataclass(frozen=True)
+class FitReport:
+    """How a fit ended.
+
+    Attributes:
+        converged: Whether it stopped because it had stopped improving.
+        rounds: How many rounds it took.
+        objective: The marginal log likelihood of the scaled readings, with the log priors.
+    """
+
+    converged: bool
+    rounds: int
+    objective: float
+
+
+def progress_bar(show: bool | None, unit: str) -> tqdm:
+    """A counter on standard error. If ``show`` is None, it appears only once the work has taken a while."""
+    delay = _QUIET_SECONDS if show is None else 0.0
+    return tqdm(desc="gpgraph: fitting", unit=f" {unit}", disable=show is False, delay=delay, mininterval=1.0)

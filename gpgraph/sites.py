@@ -1,0 +1,56 @@
+"""One numbering for everything that can be read or predicted on a graph."""
+
+from collections.abc import Hashable, Iterable
+
+import numpy as np
+
+from gpgraph import tables
+from gpgraph.errors import InputError, listing
+from gpgraph.graph import FlowGraph
+
+Site = tuple[str, Hashable]
+TABLE_NAMES = {"potential": "potentials", "flux": "fluxes", "inflow": "inflows"}
+
+
+class Sites:
+    """Positions in the state vector: all potentials, then all fluxes, then the boundary's inflows."""
+
+    def __init__(self, graph: FlowGraph):
+        self.graph = graph
+        self.names = {"potential": graph.vertices, "flux": graph.edges, "inflow": graph.boundary}
+        vertices, edges = len(graph.vertices), len(graph.edges)
+        self.count = vertices + edges + len(graph.boundary)
+        self.span = {
+            "potential": slice(0, vertices),
+            "flux": slice(vertices, vertices + edges),
+            "inflow": slice(vertices + edges, self.count),
+        }
+
+    def of_kind(self, kind: str, names: Iterable[Hashable], what: str) -> np.ndarray:
+        """The positions of several sites of one kind. ``what`` says where the names came from, for errors."""
+        if kind == "potential":
+            found = self.graph._vertex_positions(names, what)
+        elif kind == "flux":
+            found = self.graph._edge_positions(names, what)
+        elif kind == "inflow":
+            known = {name: position for position, name in enumerate(self.graph.boundary)}
+            found = tables.positions(names, known, what, "boundary vertices")
+        else:
+            raise InputError(f"{what} has the kind {kind!r}; the kinds are 'potential', 'flux' and 'inflow'.")
+        return found + self.span[kind].start
+
+    def locate(self, sites: Iterable[Site], what: str) -> np.ndarray:
+        """The positions of ``(kind, name)`` pairs."""
+        sites = list(sites)
+        if malformed := [site for site in sites if not (isinstance(site, tuple | list) and len(site) == 2)]:
+            raise InputError(f"{what} must be pairs such as ('flux', edge), not {listing(malformed)}.")
+        found = np.zeros(len(sites), dtype=np.int64)
+        for kind in dict.fromkeys(kind for kind, _ in sites):
+            chosen = [place for place, site in enumerate(sites) if site[0] == kind]
+            found[chosen] = self.of_kind(kind, (sites[place][1] for place in chosen), what)
+        return found
+
+    def label(self, position: int) -> Site:
+        """The kind and name at a position."""
+        kind, span = next((kind, span) for kind, span in self.span.items() if position < span.stop)
+        return kind, self.names[kind][position - span.start]

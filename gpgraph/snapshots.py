@@ -1,0 +1,155 @@
+"""Boundary conditions and readings, by name."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+
+from gpgraph import tables
+from gpgraph.errors import InputError, listing
+from gpgraph.graph import FlowGraph
+from gpgraph.sites import TABLE_NAMES, Sites
+
+Noise: TypeAlias = float | Mapping[Hashable, float] | pd.Series | pd.DataFrame | None
+
+
+class Snapshots:
+    """States of a network: what was imposed on it, and what the sensors read.
+
+    Every table has a row per snapshot and a column per vertex or edge, matched by name. A missing column or NaN
+    means not measured. Any consistent units will do.
+
+    Args:
+        graph: The network.
+        potentials: Every boundary vertex, in every row, and any inner vertices that were measured.
+        fluxes: Measured fluxes, positive from an edge's source to its target.
+        inflows: Measured net flux that enters the network at boundary vertices.
+        sources: Known injection at inner vertices; a demand is negative, and an absent column is 0.
+        potentials_std: Known standard deviation of the potential readings: one number, one for each sensor by name,
+            or a table with one for each reading. Noise that is not given (or is NaN) is learned.
+        fluxes_std: The same for ``fluxes``.
+        inflows_std: The same for ``inflows``.
+    """
+
+    def __init__(
+        self,
+        graph: FlowGraph,
+        potentials: pd.DataFrame | None = None,
+        fluxes: pd.DataFrame | None = None,
+        inflows: pd.DataFrame | None = None,
+        sources: pd.DataFrame | None = None,
+        *,
+        potentials_std: Noise = None,
+        fluxes_std: Noise = None,
+        inflows_std: Noise = None,
+    ):
+        if not isinstance(graph, FlowGraph):
+            raise InputError(f"graph must be a FlowGraph, not {type(graph).__name__}.")
+        if potentials is None:
+            raise InputError(f"potentials is missing: give those of the boundary vertices {listing(graph.boundary)}.")
+        self.graph = graph
+        self.index = tables.as_table(potentials, "potentials").index
+        if self.index.empty:
+            raise InputError("potentials has no rows.")
+        self.potentials = self._table(potentials, "potentials")
+        self.fluxes = self._table(fluxes, "fluxes")
+        self.inflows = self._table(inflows, "inflows")
+        self.sources = self._table(sources, "sources")
+        self.potentials_std = self._noise(potentials_std, self.potentials, "potentials")
+        self.fluxes_std = self._noise(fluxes_std, self.fluxes, "fluxes")
+        self.inflows_std = self._noise(inflows_std, self.inflows, "inflows")
+        # Both raise on bad input, and it is here that users should hear of it.
+        self._readings()
+        self._imposed()
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, rows: Any) -> Snapshots:
+        """The snapshots at the given positions: an integer, a slice, a list or a boolean mask."""
+        chosen = np.atleast_1d(np.arange(len(self))[rows])
+        return Snapshots(self.graph, **{name: table.iloc[chosen] for name, table in self._tables().items()})
+
+    def __repr__(self) -> str:
+        return f"Snapshots({len(self)} rows, {len(self._readings()[0])} sensors, on {self.graph})"
+
+    def _tables(self) -> dict[str, pd.DataFrame]:
+        return {name: table for name, table in vars(self).items() if isinstance(table, pd.DataFrame)}
+
+    def _imposed(self) -> np.ndarray:
+        """``n x (b + inner)`` boundary potentials, then sources; ``n x b`` if no source was given."""
+        graph = self.graph
+        known = np.full((len(self), len(graph.vertices)), np.nan)
+        known[:, graph._vertex_positions(self.potentials.columns, "potentials")] = self.potentials.to_numpy()
+        boundary = pd.DataFrame(known[:, graph._boundary], self.index, tables.name_index(graph.boundary))
+        if (gaps := np.isnan(boundary.to_numpy())).any():
+            absent = gaps.all(axis=0)
+            where = f"for {listing(boundary.columns[absent])}" if absent.any() else f"in {tables.cells(boundary, gaps)}"
+            raise InputError(f"A boundary potential is missing {where}. Each must be known in every snapshot.")
+        if self.sources.empty:
+            return boundary.to_numpy()
+        sources = np.zeros_like(known)
+        sources[:, graph._vertex_positions(self.sources.columns, "sources")] = self.sources.to_numpy()
+        if (gaps := np.isnan(self.sources.to_numpy())).any():
+            raise InputError(f"sources is empty in {tables.cells(self.sources, gaps)}. A source must be known, if 0.")
+        if (misplaced := sources[:, graph._boundary].any(axis=0)).any():
+            raise InputError(
+                f"sources names the boundary vertices {listing(boundary.columns[misplaced])}. "
+                "What enters there follows from the potentials; pass it as inflows if it was measured."
+            )
+        return np.hstack([boundary.to_numpy(), sources[:, graph._inner]])
+
+    def _readings(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The ``m`` sites that were read, in ascending order, their ``n x m`` values and their known noise."""
+        sites = Sites(self.graph)
+        read = np.concatenate(
+            [sites.of_kind(kind, getattr(self, name).columns, name) for kind, name in TABLE_NAMES.items()]
+        )
+        values = np.hstack([getattr(self, name).to_numpy() for name in TABLE_NAMES.values()])
+        stds = np.hstack([getattr(self, f"{name}_std").to_numpy() for name in TABLE_NAMES.values()])
+        keep = np.flatnonzero(~np.isin(read, self.graph._boundary) & ~np.isnan(values).all(axis=0))
+        keep = keep[np.argsort(read[keep])]
+        return read[keep], values[:, keep], stds[:, keep]
+
+    def _table(self, table: Any, what: str) -> pd.DataFrame:
+        if table is None:
+            return pd.DataFrame(np.empty((len(self), 0)), index=self.index)
+        table = tables.as_table(table, what)
+        tables.require_unique(table.columns, f"The columns of {what}")
+        if not table.index.equals(self.index):
+            table = self._align(table, what)
+        return pd.DataFrame(tables.numbers(table, what), self.index, tables.name_index(table.columns))
+
+    def _align(self, table: pd.DataFrame, what: str) -> pd.DataFrame:
+        problems = {
+            f"only potentials has {listing(lacking := self.index[~self.index.isin(table.index)])}": lacking,
+            f"only {what} has {listing(extra := table.index[~table.index.isin(self.index)])}": extra,
+        }
+        if not (len(lacking) or len(extra)):
+            repeated = table.index[table.index.duplicated()].append(self.index[self.index.duplicated()]).unique()
+            problems = {f"the repeated labels {listing(repeated)} cannot be paired": repeated}
+        if found := [problem for problem, rows in problems.items() if len(rows)]:
+            raise InputError(
+                f"The rows of {what} do not match those of potentials: {'; '.join(found)}. "
+                "Give every table the same index, with NaN for what was not measured."
+            )
+        return table.reindex(self.index)
+
+    def _noise(self, noise: Noise, readings: pd.DataFrame, name: str) -> pd.DataFrame:
+        what = f"{name}_std"
+        if noise is None or isinstance(noise, Real):
+            noise = pd.DataFrame(np.nan if noise is None else float(noise), self.index, readings.columns)
+        elif isinstance(noise, Mapping | pd.Series):
+            by_name = list(noise.items())
+            row = [value for _, value in by_name]
+            noise = pd.DataFrame([row] * len(self), self.index, tables.name_index(key for key, _ in by_name))
+        table = self._table(noise, what)
+        if unread := [column for column in table.columns if column not in readings.columns]:
+            raise InputError(f"{what} names {listing(unread)}, for which {name} has no column.")
+        if (negative := table.to_numpy() < 0).any():
+            raise InputError(f"{what} is negative in {tables.cells(table, negative)}.")
+        return table.reindex(columns=readings.columns)

@@ -1,0 +1,75 @@
+"""How a balanced network responds to a small change of its edges' fluxes."""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from gpgraph.solvers.network import Network
+
+
+class Tangent:
+    r"""The conservation law linearised about ``n`` states.
+
+    If each edge's law moves by :math:`\delta`, the inner potentials move by :math:`-J^{-1} A^\top \delta` with
+    :math:`J = A^\top \mathrm{diag}(\text{slope}) A`, and the fluxes stay balanced.
+
+    Args:
+        network: The graph.
+        slopes: As in :meth:`Network.factorise`.
+    """
+
+    def __init__(self, network: Network, slopes: Tensor):
+        self.network, self.slopes = network, slopes
+        self._factor = network.factorise(slopes)
+
+    @classmethod
+    def stable(cls, network: Network, slopes: Tensor, floor: Tensor) -> Tangent:
+        """The tangent with the true slopes, raised to ``floor`` in the snapshots where they make the flow unstable."""
+        if (slopes > 0).all():
+            return cls(network, slopes)
+        try:
+            tangent = cls(network, slopes)
+            unstable = tangent._has_negative_pivot()
+        except RuntimeError:  # SuperLU met a zero pivot
+            return cls(network, slopes.maximum(floor))
+        return cls(network, slopes.maximum(floor).where(unstable.unsqueeze(-1), slopes)) if unstable.any() else tangent
+
+    def _has_negative_pivot(self) -> Tensor:
+        pivots = torch.from_numpy(self._factor.U.diagonal()[self._factor.perm_c])
+        return ~(pivots.view(self.slopes.shape[1], len(self.network.inner)) > 0).all(-1)
+
+    def solve(self, loads: Tensor, transpose: bool = False) -> Tensor:
+        """:math:`J^{-1}` on the inner rows of ``V x n x k`` loads; the boundary rows of the result are 0."""
+        order = self.network.elimination_order
+        count, columns = loads.shape[1:]
+        stacked = loads[order].permute(2, 1, 0).reshape(columns, count * len(order))
+        solved = torch.from_numpy(self._factor.solve(stacked.numpy().T, "T" if transpose else "N").T)
+        result = torch.zeros_like(loads)
+        result[order] = solved.reshape(columns, count, len(order)).permute(2, 1, 0)
+        return result
+
+    def flux_change(self, potentials: Tensor) -> Tensor:
+        """The ``E x n x k`` change of flux that a ``V x n x k`` change of potential causes."""
+        network = self.network
+        if self.slopes.shape[-1] == 1:
+            return self.slopes * network.drops(potentials)
+        return self.slopes[..., :1] * potentials[network.source] - self.slopes[..., 1:] * potentials[network.target]
+
+    def respond(self, changes: Tensor) -> Tensor:
+        """The ``sites x n x k`` change of state that ``E x n x k`` changes of the laws cause."""
+        potentials = -self.solve(self.network.outflow(changes))
+        return self.network.state(potentials, changes + self.flux_change(potentials))
+
+    def sensitivities(self, sites: Tensor) -> Tensor:
+        """``E x n x m`` derivatives of ``m`` sites in each edge's law: the adjoint of :meth:`respond`."""
+        network = self.network
+        sizes = [network.vertex_count, network.edge_count, len(network.boundary)]
+        picks = self.slopes.new_zeros(sum(sizes), 1, len(sites))
+        picks[sites, 0, torch.arange(len(sites))] = 1
+        on_potentials, on_fluxes, on_inflows = picks.split(sizes)
+        on_fluxes = on_fluxes + network.drops(
+            torch.zeros_like(on_potentials).index_add(0, network.boundary, on_inflows)
+        )
+        loads = on_potentials + network.scatter(self.slopes[..., :1] * on_fluxes, self.slopes[..., -1:] * on_fluxes)
+        return on_fluxes - network.drops(self.solve(loads, transpose=True))

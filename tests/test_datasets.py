@@ -1,0 +1,30 @@
+import numpy as np
+import pytest
+from helpers import imbalance
+
+from gpgraph import datasets
+
+MAKERS = [datasets.series_circuit, datasets.fracture_network, lambda **k: datasets.lattice(law="rectifying", **k)]
+
+
+@pytest.mark.parametrize("make", MAKERS)
+def test_generators_are_seeded_and_conserve_flux(make):
+    first, again, other = (make(snapshots=3, seed=seed) for seed in (0, 0, 1))
+    assert first.fluxes.equals(again.fluxes)
+    assert not first.fluxes.equals(other.fluxes)
+    assert imbalance(first.graph, first.fluxes) < 1e-9
+
+
+def test_series_circuit_obeys_ohms_law():
+    data = datasets.series_circuit(4)
+    current = (data.potentials.v0 - data.potentials.v4) / (1 / data.physics.conductance).sum()
+    np.testing.assert_allclose(data.fluxes.e2, current, rtol=1e-12)
+
+
+def test_fractures_obey_the_cubic_law_over_their_drawn_length():
+    data = datasets.fracture_network(snapshots=1, heads="drop")
+    edges, vertices = data.graph.to_tables()
+    xy, heads = vertices.set_index("vertex")[["x", "y"]], data.potentials.iloc[0]
+    length = np.linalg.norm(xy.loc[edges.source].to_numpy() - xy.loc[edges.target].to_numpy(), axis=1)
+    gradient = (heads[edges.source].to_numpy() - heads[edges.target].to_numpy()) / length
+    np.testing.assert_allclose(data.fluxes.iloc[0], 9810 * edges.aperture**3 / 12e-3 * gradient, rtol=1e-6, atol=1e-15)

@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+import torch
+
+import gpgraph
+from gpgraph.solvers.network import Network
+from gpgraph.solvers.newton import Response, solve_flow
+from gpgraph.solvers.tangent import Tangent
+
+
+def true_law(data, network, extra=0.0):
+    def law(potentials):
+        flux = torch.tensor(data.physics.flux(network.drops(potentials).numpy().T + 1e-30j).T)
+        slopes = flux.imag.unsqueeze(-1) * 1e30
+        return Response(flux.real + extra, slopes, slopes)
+
+    return law
+
+
+def cold_start(data, network):
+    start = torch.tensor(data.potentials.to_numpy().T)
+    start[network.inner] = 0
+    return start
+
+
+@pytest.mark.parametrize("law", ["linear", "turbulent", "saturating", "stiffening", "rectifying"])
+def test_newton_agrees_with_the_independent_solver(law):
+    data = gpgraph.datasets.lattice(4, law=law, snapshots=4)
+    network = Network(data.graph)
+    start = cold_start(data, network)
+    flow = solve_flow(network, true_law(data, network), start, 0 * start)
+    assert flow.converged.all()
+    np.testing.assert_allclose(flow.potentials.T, data.potentials, atol=1e-8)
+    assert network.outflow(flow.fluxes)[network.inner].abs().max() < 1e-14
+
+
+def test_sensitivities_and_responses_match_finite_differences():
+    data = gpgraph.datasets.lattice(3, law="saturating", snapshots=2)
+    network = Network(data.graph)
+    start = cold_start(data, network)
+    change = torch.randn(network.edge_count, 2, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    up, down = (solve_flow(network, true_law(data, network, h * change), start, 0 * start) for h in (1e-6, -1e-6))
+    expected = (network.state(up.potentials, up.fluxes) - network.state(down.potentials, down.fluxes)) / 2e-6
+    tangent = Tangent(network, true_law(data, network)(torch.tensor(data.potentials.to_numpy().T)).slopes)
+    torch.testing.assert_close(tangent.respond(change.unsqueeze(-1))[..., 0], expected, atol=1e-6, rtol=0)
+    adjoint = torch.einsum("enm,en->mn", tangent.sensitivities(torch.arange(len(expected))), change)
+    torch.testing.assert_close(adjoint, expected, atol=1e-6, rtol=0)
+
+
+def test_slopes_are_floored_only_in_unstable_snapshots():
+    network = Network(gpgraph.datasets.series_circuit(2).graph)
+    slopes = torch.tensor([[1.0, 1.0], [-0.5, -2.0]], dtype=torch.float64).unsqueeze(-1)
+    tangent = Tangent.stable(network, slopes, torch.full_like(slopes, 0.05))
+    assert tangent.slopes[1, :, 0].tolist() == [-0.5, 0.05]
