@@ -6,14 +6,18 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from gpgraph import datasets as datasets
     from gpgraph import plots as plots
+    from gpgraph.edges.mean import PowerLawMean as PowerLawMean
     from gpgraph.errors import ConvergenceWarning as ConvergenceWarning
     from gpgraph.errors import DataWarning as DataWarning
     from gpgraph.errors import InputError as InputError
     from gpgraph.fitting import fit as fit
     from gpgraph.graph import FlowGraph as FlowGraph
+    from gpgraph.hodge import hodge_decomposition as hodge_decomposition
     from gpgraph.laplace.mll import ConservedMarginalLogLikelihood as ConservedMarginalLogLikelihood
     from gpgraph.model import ConservedGraphGP as ConservedGraphGP
     from gpgraph.prediction import Prediction as Prediction
+    from gpgraph.recovery.mll import OptimalRecoveryMLL as OptimalRecoveryMLL
+    from gpgraph.selection import select_kernel as select_kernel
     from gpgraph.snapshots import Snapshots as Snapshots
 
 # Names load on first use, so that the command line can answer without importing torch.
@@ -27,6 +31,10 @@ _HOMES = {
     "Prediction": "prediction",
     "Snapshots": "snapshots",
     "fit": "fitting",
+    "PowerLawMean": "edges.mean",
+    "select_kernel": "selection",
+    "hodge_decomposition": "hodge",
+    "OptimalRecoveryMLL": "recovery.mll",
 }
 _SUBMODULES = ["datasets", "plots"]
 __all__ = [*_HOMES, *_SUBMODULES]

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -60,3 +62,18 @@ def check_variances(Yvar: Any, Y: Tensor, what: str) -> Tensor:
 def check_count(value: Any, what: str, least: int = 1) -> None:
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
         raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_positive(value: Any, what: str) -> None:
+    if not (isinstance(value, Real) and 0 < float(value) < np.inf):
+        raise InputError(f"{what} must be a positive number, not {value!r}.")
+
+
+def check_choice(value: Any, choices: Collection[str], what: str) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{what} must be one of {listing(choices)}, not {value!r}.")
+
+
+def check_method(model: Any, method: str, what: str) -> None:
+    if getattr(model, "method", None) != method:
+        raise InputError(f"{what} needs a ConservedGraphGP made with method={method!r}.")

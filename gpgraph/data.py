@@ -15,10 +15,15 @@ _SMALLEST_SENSOR_SCALE = 1e-3  # of a sensor that read nothing
 
 @dataclass(frozen=True)
 class Units:
-    """The user's potential and flux that count as 1 inside the model."""
+    """The user's potential and flux that count as 1 inside the model.
+
+    ``origin`` is the potential that counts as 0 where the edge GPs take both end potentials, and None where they take
+    the drop.
+    """
 
     potential: float
     flux: float
+    origin: float | None = None
 
     def of(self, network: Network, sites: Tensor) -> Tensor:
         """The ``m x 1`` units of the sites."""
@@ -57,8 +62,20 @@ class Conditions:
         self.sources = zeros.index_copy(0, network.inner, sources / units.flux) if len(sources) else zeros
 
     def edge_inputs(self, potentials: Tensor) -> Tensor:
-        """The ``E x n x 1`` inputs of the edge GPs at ``V x n`` potentials."""
-        return self.network.drops(potentials).unsqueeze(-1)
+        """The edge GPs' inputs at ``V x n`` potentials: ``E x n x 1`` drops or ``E x n x 2`` end potentials."""
+        network, units = self.network, self.units
+        if units.origin is None:
+            return network.drops(potentials).unsqueeze(-1)
+        absolute = potentials + ((self._datum - units.origin) / units.potential)[network.component]
+        return torch.stack([absolute[network.source], absolute[network.target]], -1)
+
+    def potential_range(self) -> tuple[Tensor, Tensor]:
+        """The ``V x n`` least and greatest boundary potential in each vertex's component."""
+        network = self.network
+        imposed = self.potentials[network.boundary]
+        index = network.component[network.boundary, None].expand_as(imposed)
+        low, high = (torch.zeros_like(self._datum).scatter_reduce(0, index, imposed, end) for end in ("amin", "amax"))
+        return low[network.component], high[network.component]
 
     def datum(self, sites: Tensor) -> Tensor:
         """The ``m x n`` values, in the user's units, that the sites' scaled values are measured from."""
@@ -105,6 +122,14 @@ class TrainingData:
     def typical_size(table: Tensor) -> Tensor:
         return (table.square().nanmean(-1, keepdim=True).nan_to_num(1.0) + _SMALLEST_SENSOR_SCALE**2).sqrt()
 
+    def relative_size(self, misfit: Tensor) -> float:
+        """The RMS of a misfit for each reading, relative to its sensor's RMS reading."""
+        return float((misfit / self.stack(self.sensor_scale)).square().mean().sqrt())
+
+    def read(self, potentials: Tensor, fluxes: Tensor) -> Tensor:
+        """The vector of readings that a state gives."""
+        return self.stack(self.network.state(potentials, fluxes)[self.sensors])
+
     def scale(self, Y: Tensor) -> Tensor:
         """A table like ``Y`` as ``m x n`` scaled values."""
         return self.conditions.scale(self.sensors, Y[self.rows].mT)
@@ -118,7 +143,7 @@ class TrainingData:
         return vector.new_zeros(*self.seen.shape, *vector.shape[1:]).index_put((self.seen,), vector)
 
 
-def choose_units(network: Network, X: Tensor, sensors: Tensor, Y: Tensor) -> Units:
+def choose_units(network: Network, X: Tensor, sensors: Tensor, Y: Tensor, edge_input: str) -> Units:
     """The RMS of the known potentials and of the known fluxes and total sources; 1 if all of them are 0."""
     conditions = Conditions(network, X, Units(1.0, 1.0))
     readings = conditions.scale(sensors, Y.mT)
@@ -127,4 +152,7 @@ def choose_units(network: Network, X: Tensor, sensors: Tensor, Y: Tensor) -> Uni
     fluxes = readings[~is_potential]
     if conditions.sources.any():
         fluxes = torch.cat([fluxes, conditions.sources.abs().sum(0, keepdim=True)])
-    return Units(*(float(values.square().nanmean().nan_to_num(0.0).sqrt()) or 1.0 for values in (potentials, fluxes)))
+    potential, flux = (
+        float(values.square().nanmean().nan_to_num(0.0).sqrt()) or 1.0 for values in (potentials, fluxes)
+    )
+    return Units(potential, flux, float(X[:, : len(network.boundary)].mean()) if edge_input == "potentials" else None)

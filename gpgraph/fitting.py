@@ -2,62 +2,80 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
+from collections.abc import Callable
 from typing import Any
 
 import torch
+from gpytorch.mlls import MarginalLogLikelihood
 
-from gpgraph.arguments import check_count
-from gpgraph.errors import ConvergenceWarning, DataWarning, listing
+from gpgraph.arguments import check_choice
+from gpgraph.errors import ConvergenceWarning, DataWarning, InputError, listing
 from gpgraph.laplace.mll import ConservedMarginalLogLikelihood
 from gpgraph.laplace.training import train as train_laplace
 from gpgraph.model import ConservedGraphGP
+from gpgraph.recovery.mll import OptimalRecoveryMLL
+from gpgraph.recovery.training import train as train_recovery
+from gpgraph.report import FitReport
 from gpgraph.snapshots import Snapshots
 from gpgraph.solvers.newton import solve_flow
 
+_METHODS: dict[str, tuple[type[MarginalLogLikelihood], Callable[..., FitReport]]] = {
+    "laplace": (ConservedMarginalLogLikelihood, train_laplace),
+    "recovery": (OptimalRecoveryMLL, train_recovery),
+}
 _GROSS_MISFIT = 0.15  # of a sensor's RMS reading
 _GROSS_NOISE_RATIO = 4.0
 
 
-def fit(
-    train: Snapshots,
-    *,
-    max_rounds: int = 200,
-    restarts: int | None = None,
-    progress: bool | None = None,
-    **options: Any,
-) -> ConservedGraphGP:
+def fit(train: Snapshots, *, method: str = "laplace", progress: bool | None = None, **options: Any) -> ConservedGraphGP:
     """Learn every edge's flux law from the snapshots. The same data always give the same model.
 
     Args:
         train: Conditions and readings. One snapshot is enough.
-        max_rounds: The most rounds to take. The fit stops earlier once it has converged, and warns if it has not.
-        restarts: The most attempts to find a better mode, made only if the fit looks like a wrong one. By default up
-            to 32, and fewer on large networks.
+        method: ``"laplace"``, or ``"recovery"`` for the published method.
         progress: Whether to show progress on standard error. By default it appears after five seconds.
-        options: Passed to :class:`ConservedGraphGP`.
+        options: The keywords of :class:`ConservedGraphGP`, and those of the method's training:
+            :func:`gpgraph.laplace.training.train` or :func:`gpgraph.recovery.training.train`.
 
     Returns:
-        The fitted model, in eval mode.
+        The fitted model, in eval mode. It warns if it has not converged, or if the readings contradict it.
     """
-    check_count(max_rounds, "max_rounds")
-    if restarts is not None:
-        check_count(restarts, "restarts", least=0)
-    model = ConservedGraphGP.from_snapshots(train, **options)
-    model.report = train_laplace(
-        ConservedMarginalLogLikelihood(model.likelihood, model), max_rounds, restarts, progress
-    )
+    check_choice(method, _METHODS, "method")
+    objective, trainer = _METHODS[method]
+    for_model, for_training = _keywords(ConservedGraphGP.__init__), _keywords(trainer)
+    if unknown := [name for name in options if name not in for_model + for_training]:
+        known = listing(for_model + for_training, limit=30)
+        raise InputError(f"With method={method!r}, fit has no options {listing(unknown)}. It has {known}.")
+    chosen = {name: options.pop(name) for name in for_model if name in options}
+    model = ConservedGraphGP.from_snapshots(train, method=method, **chosen)
+    return fit_objective(objective(model.likelihood, model), progress=progress, **options).model
+
+
+def fit_objective(mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLikelihood:
+    """Train ``mll.model`` by its method, warn of what went wrong, and leave both in eval mode."""
+    model = mll.train().model
+    model.report = _METHODS[model.method][1](mll, **options)
     if not model.report.converged:
         warnings.warn(
-            f"The fit had not converged after {max_rounds} rounds, so its bands may be too narrow. Raise max_rounds, "
-            "or give the edges a rough conductance.",
+            f"The fit had not converged after {model.report.rounds} rounds, so its bands may be too narrow. "
+            "Allow it more (max_rounds, or epochs), or give the edges a rough conductance.",
             ConvergenceWarning,
-            stacklevel=2,
+            stacklevel=3,
         )
     for problem in (_unfixed_scale(model), _contradiction(model)):
         if problem:
-            warnings.warn(problem, DataWarning, stacklevel=2)
-    return model.eval()
+            warnings.warn(problem, DataWarning, stacklevel=3)
+    return mll.eval()
+
+
+def _keywords(function: Callable[..., Any]) -> list[str]:
+    set_by_fit = ("train_Yvar", "sensors", "method", "progress")
+    parameters = inspect.signature(function).parameters.items()
+    return [
+        name for name, parameter in parameters if parameter.default is not parameter.empty and name not in set_by_fit
+    ]
 
 
 def _unfixed_scale(model: ConservedGraphGP) -> str | None:
@@ -91,6 +109,6 @@ def _contradiction(model: ConservedGraphGP) -> str | None:
         return None
     return (
         f"No flux laws explain the readings of {listing(worst)}: they miss by more than {_GROSS_MISFIT:.0%} or by more "
-        f"than {_GROSS_NOISE_RATIO:g} times their stated noise, and the bands are wide. Check their signs and units, "
+        f"than {_GROSS_NOISE_RATIO:g} times their stated noise. Check their signs and units, "
         "and look for a leak or for a pump that is not marked active."
     )

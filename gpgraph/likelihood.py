@@ -25,5 +25,7 @@ class SensorLikelihood(GaussianLikelihood):
 
 def noise_variance(likelihood: GaussianLikelihood, is_potential: Tensor, scale: Tensor) -> Tensor:
     """The ``m x 1`` learned noise variances of sensors with ``m x 1`` RMS readings ``scale``."""
+    if not isinstance(likelihood, SensorLikelihood):
+        return likelihood.noise * scale.square()
     proportional, constant = likelihood.noise[:, is_potential.long()]
     return proportional * scale.square() + constant

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import pandas as pd
@@ -11,11 +11,12 @@ import torch
 from torch import Tensor
 
 from gpgraph import uncertainty
+from gpgraph.bounds import ErrorBounds, Norm
 from gpgraph.data import Conditions
-from gpgraph.errors import ConvergenceWarning, DataWarning, listing
+from gpgraph.errors import ConvergenceWarning, DataWarning, InputError, listing
+from gpgraph.hodge import GradientProjection
 from gpgraph.sites import TABLE_NAMES
 from gpgraph.snapshots import Snapshots
-from gpgraph.solvers.newton import solve_flow
 from gpgraph.solvers.tangent import Tangent
 from gpgraph.tables import name_index
 
@@ -48,19 +49,42 @@ class Prediction:
     fluxes_std: pd.DataFrame
     inflows_std: pd.DataFrame
     converged: pd.Series
+    _bounds: ErrorBounds | None = field(default=None, repr=False)
+
+    def error_bound(self, delta: float = 0.05, *, rkhs_norm: Norm = None) -> pd.DataFrame:
+        """The paper's bound on each flux's absolute error, which holds with probability ``1 - delta``.
+
+        Args:
+            delta: The probability of failure.
+            rkhs_norm: The true laws' RKHS norm: one number, or one for each edge by name. By default that of the
+                fitted laws, which is smaller, so the bound is then an estimate.
+        """
+        return self._error_bounds().pointwise(delta, rkhs_norm)
+
+    def mse_bound(self, *, rkhs_norm: Norm = None) -> pd.DataFrame:
+        """The paper's bound on each flux's mean squared error. ``rkhs_norm`` is as in :meth:`error_bound`."""
+        return self._error_bounds().mean_squared(rkhs_norm)
+
+    def _error_bounds(self) -> ErrorBounds:
+        if self._bounds is None:
+            raise InputError("The bounds hold for the edges' own fluxes. Predict without curl_free.")
+        return self._bounds
 
 
 @torch.no_grad()
-def predict(model: ConservedGraphGP, snapshots: Snapshots) -> Prediction:
+def predict(model: ConservedGraphGP, snapshots: Snapshots, curl_free: bool) -> Prediction:
+    projection = GradientProjection(model.graph) if curl_free else None
     X = torch.tensor(snapshots._imposed())
     sites, Y, Ystd = map(torch.tensor, snapshots._readings())
     width = max(len(model.data.readings), len(sites), uncertainty.COLUMNS_PER_SOLVE)
     size = max(1, _VALUES_PER_BATCH // (model.network.edge_count * width))
     batches = [
-        _predict_batch(model, sites, *batch)
+        _predict_batch(model, projection, sites, *batch)
         for batch in zip(X.split(size), Y.split(size), Ystd.split(size), strict=True)
     ]
-    mean, std, converged, contradicted = (torch.cat(part, -1).numpy() for part in zip(*batches, strict=True))
+    mean, std, converged, contradicted, power, noise_gain, norm = (
+        torch.cat(part, -1).numpy() for part in zip(*batches, strict=True)
+    )
     mean[model.graph._boundary] = X[:, : len(model.graph.boundary)].mT.numpy()  # free of the scaling's rounding
 
     index = snapshots.index
@@ -83,25 +107,39 @@ def predict(model: ConservedGraphGP, snapshots: Snapshots) -> Prediction:
         for suffix, values in (("", mean), ("_std", std))
         for kind, names in model.sites.names.items()
     }
-    return Prediction(**frames, converged=pd.Series(converged, index, name="converged"))
+    bounds = ErrorBounds(model.graph, index, power.T, noise_gain.T, norm[:, 0])
+    return Prediction(
+        **frames, converged=pd.Series(converged, index, name="converged"), _bounds=None if curl_free else bounds
+    )
 
 
 def _predict_batch(
-    model: ConservedGraphGP, sites: Tensor, X: Tensor, Y: Tensor, Ystd: Tensor
-) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    model: ConservedGraphGP, projection: GradientProjection | None, sites: Tensor, X: Tensor, Y: Tensor, Ystd: Tensor
+) -> tuple[Tensor, ...]:
     network, units, posterior = model.network, model.data.units, model.law_posterior()
     conditions = Conditions(network, X, units)
-    law = posterior.laws.on(conditions)
-    flow = solve_flow(network, law, conditions.potentials, conditions.sources)
-    tangent = Tangent.stable(network, *law(flow.potentials)[1:])
-    covariance = posterior.covariance(conditions.edge_inputs(flow.potentials))
+    flow = posterior.solve(conditions)
+    inputs = conditions.edge_inputs(flow.potentials)
+    tangent = Tangent.of(network, posterior.laws(inputs))
+    covariance = posterior.covariance(inputs)
     state = network.state(flow.potentials, flow.fluxes)
     contradicted = torch.zeros_like(flow.converged)
     if len(sites):
         misfit = conditions.scale(sites, Y.mT) - state[sites]
         noise = model.reading_noise(sites, (Ystd.mT / units.of(network, sites)).square())
-        change, covariance, contradicted = uncertainty.condition(tangent, covariance, sites, misfit, noise)
+        change, covariance, contradicted = uncertainty.condition(
+            tangent, covariance, sites, misfit, noise, widen=model.method == "laplace"
+        )
         state = state + change
-    everywhere = torch.arange(len(state))
-    std = uncertainty.state_variance(tangent, covariance).sqrt() * units.of(network, everywhere)
-    return conditions.unscale(everywhere, state), std, flow.converged, contradicted
+
+    fluxes, everywhere = model.sites.span["flux"], torch.arange(len(state))
+
+    def reported(state: Tensor) -> Tensor:
+        if projection is not None:
+            state[fluxes] = torch.from_numpy(projection(state[fluxes].numpy()))
+        return state
+
+    std = uncertainty.state_variance(lambda changes: reported(tangent.respond(changes)), covariance).sqrt()
+    power, noise_gain, norm = posterior.bound_terms(inputs, std[fluxes])
+    mean, std = conditions.unscale(everywhere, reported(state)), std * units.of(network, everywhere)
+    return mean, std, flow.converged, contradicted, power * units.flux, noise_gain * units.flux, norm.unsqueeze(-1)

@@ -8,6 +8,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from gpgraph import tables
 from gpgraph.errors import InputError, listing
@@ -29,6 +30,9 @@ class Snapshots:
         fluxes: Measured fluxes, positive from an edge's source to its target.
         inflows: Measured net flux that enters the network at boundary vertices.
         sources: Known injection at inner vertices; a demand is negative, and an absent column is 0.
+        times: Each row's time, as numbers or as timestamps, if the rows are frames of one run. The flow may then have
+            inertia, so give the boundary potentials at every frame, and readings where there are any.
+        period: The duration of one cycle, if the run repeats; in seconds if ``times`` are timestamps.
         potentials_std: Known standard deviation of the potential readings: one number, one for each sensor by name,
             or a table with one for each reading. Noise that is not given (or is NaN) is learned.
         fluxes_std: The same for ``fluxes``.
@@ -43,6 +47,8 @@ class Snapshots:
         inflows: pd.DataFrame | None = None,
         sources: pd.DataFrame | None = None,
         *,
+        times: ArrayLike | None = None,
+        period: float | None = None,
         potentials_std: Noise = None,
         fluxes_std: Noise = None,
         inflows_std: Noise = None,
@@ -62,6 +68,7 @@ class Snapshots:
         self.potentials_std = self._noise(potentials_std, self.potentials, "potentials")
         self.fluxes_std = self._noise(fluxes_std, self.fluxes, "fluxes")
         self.inflows_std = self._noise(inflows_std, self.inflows, "inflows")
+        self.times, self.period = self._check_times(times, period), period
         # Both raise on bad input, and it is here that users should hear of it.
         self._readings()
         self._imposed()
@@ -72,7 +79,9 @@ class Snapshots:
     def __getitem__(self, rows: Any) -> Snapshots:
         """The snapshots at the given positions: an integer, a slice, a list or a boolean mask."""
         chosen = np.atleast_1d(np.arange(len(self))[rows])
-        return Snapshots(self.graph, **{name: table.iloc[chosen] for name, table in self._tables().items()})
+        times = None if self.times is None else self.times[chosen]
+        parts = {name: table.iloc[chosen] for name, table in self._tables().items()}
+        return Snapshots(self.graph, **parts, times=times, period=self.period)
 
     def __repr__(self) -> str:
         return f"Snapshots({len(self)} rows, {len(self._readings()[0])} sensors, on {self.graph})"
@@ -123,6 +132,27 @@ class Snapshots:
         if not table.index.equals(self.index):
             table = self._align(table, what)
         return pd.DataFrame(tables.numbers(table, what), self.index, tables.name_index(table.columns))
+
+    def _check_times(self, times: Any, period: float | None) -> np.ndarray | None:
+        if times is None:
+            if period is not None:
+                raise InputError("period needs times.")
+            return None
+        if not isinstance(times, pd.Series):
+            if np.shape(times) != (len(self),):
+                raise InputError(f"times must have one value for each of the {len(self)} rows, not {np.shape(times)}.")
+            times = pd.Series(times, self.index)
+        if times.dtype.kind in "Mm":
+            times = (times - times.min()).dt.total_seconds()
+        values = self._table(times.to_frame("times"), "times").to_numpy()[:, 0]
+        if (bad := np.isnan(values) | pd.Index(values).duplicated(keep=False)).any():
+            raise InputError(f"times is empty or repeated in rows {listing(self.index[bad])}.")
+        if period is not None and not (isinstance(period, Real) and np.ptp(values) < period < np.inf):
+            raise InputError(
+                f"period must be longer than the span of times, {np.ptp(values):g}, and is {period!r}. "
+                "Give one cycle without its closing frame, or leave period out."
+            )
+        return values
 
     def _align(self, table: pd.DataFrame, what: str) -> pd.DataFrame:
         problems = {

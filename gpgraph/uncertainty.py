@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import torch
@@ -42,13 +43,11 @@ class LawCovariance:
         return (self.local + self.shared.square().sum(-1) - self.explained.square().sum(-1)).clamp_min(0)
 
 
-def state_variance(tangent: Tangent, covariance: LawCovariance) -> Tensor:
-    """The ``sites x t`` variances of the balanced state."""
+def state_variance(respond: Callable[[Tensor], Tensor], covariance: LawCovariance) -> Tensor:
+    """The ``sites x t`` variances of the state, which ``respond`` gives as :meth:`Tangent.respond` does."""
 
     def squared_response(root: Tensor) -> Tensor:
-        return torch.stack([tangent.respond(part).square().sum(-1) for part in root.split(COLUMNS_PER_SOLVE, -1)]).sum(
-            0
-        )
+        return torch.stack([respond(part).square().sum(-1) for part in root.split(COLUMNS_PER_SOLVE, -1)]).sum(0)
 
     std = covariance.local.sqrt()
     prior = squared_response(covariance.shared)
@@ -60,7 +59,7 @@ def state_variance(tangent: Tangent, covariance: LawCovariance) -> Tensor:
 
 
 def condition(
-    tangent: Tangent, covariance: LawCovariance, sites: Tensor, misfit: Tensor, noise: Tensor
+    tangent: Tangent, covariance: LawCovariance, sites: Tensor, misfit: Tensor, noise: Tensor, widen: bool
 ) -> tuple[Tensor, LawCovariance, Tensor]:
     """Condition each snapshot on its own readings.
 
@@ -73,6 +72,7 @@ def condition(
         sites: The ``m`` sites.
         misfit: ``m x t`` readings minus predictions, NaN where there is none.
         noise: ``m x t`` noise variances.
+        widen: Whether to widen it.
 
     Returns:
         The ``sites x t`` change of state, the new covariance, and which snapshots had their noise widened.
@@ -89,7 +89,7 @@ def condition(
         factor = gaussian.factorise(gram, noise)
         whitened = gaussian.whiten(factor, misfit)
         implausible = whitened.square().sum((-2, -1)) > torch.where(widened, 4, 50) + 4 * seen.sum(-1)
-        if not implausible.any():
+        if not (widen and implausible.any()):
             break
         widened |= implausible
         noise = torch.where(implausible.unsqueeze(-1), 10 * noise, noise)

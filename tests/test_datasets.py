@@ -28,3 +28,17 @@ def test_fractures_obey_the_cubic_law_over_their_drawn_length():
     length = np.linalg.norm(xy.loc[edges.source].to_numpy() - xy.loc[edges.target].to_numpy(), axis=1)
     gradient = (heads[edges.source].to_numpy() - heads[edges.target].to_numpy()) / length
     np.testing.assert_allclose(data.fluxes.iloc[0], 9810 * edges.aperture**3 / 12e-3 * gradient, rtol=1e-6, atol=1e-15)
+
+
+def test_the_arterial_tree_has_the_papers_size_and_obeys_its_law():
+    data = datasets.arterial_tree()
+    assert (len(data.graph.vertices), len(data.graph.boundary), len(data.fluxes)) == (271, 6, 424)
+    assert imbalance(data.graph, data.fluxes) < 1e-9
+    assert imbalance(data.graph, datasets.arterial_tree(junction_error=0.3).fluxes) > 0.05
+    edge = data.graph.to_tables()[0].iloc[40]
+    flux = data.fluxes[edge.edge].to_numpy()
+    rate = (np.roll(flux, -1) - np.roll(flux, 1)) / (2 * data.times[1])
+    drop = (8 * np.pi * 0.04 * flux / edge.area + 1.06 * rate) * edge.length / edge.area / 1333.2
+    np.testing.assert_allclose(
+        data.potentials[edge.source] - data.potentials[edge.target], drop, atol=2e-3 * drop.max()
+    )

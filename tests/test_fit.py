@@ -158,6 +158,7 @@ def test_an_unfinished_fit_warns_and_shows_progress(grid, capsys):
     assert "2 rounds" in capsys.readouterr().err
 
 
+@pytest.mark.filterwarnings("ignore::gpgraph.ConvergenceWarning")
 def test_data_that_no_law_fits_give_a_warning_and_wide_bands():
     data = gpgraph.datasets.series_circuit(snapshots=20)
     current = np.random.default_rng(1).standard_normal(20)

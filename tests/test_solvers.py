@@ -4,8 +4,8 @@ import torch
 
 import gpgraph
 from gpgraph.solvers.network import Network
-from gpgraph.solvers.newton import Response, solve_flow
-from gpgraph.solvers.tangent import Tangent
+from gpgraph.solvers.newton import solve_flow
+from gpgraph.solvers.tangent import Response, Tangent
 
 
 def true_law(data, network, extra=0.0):
@@ -50,5 +50,5 @@ def test_sensitivities_and_responses_match_finite_differences():
 def test_slopes_are_floored_only_in_unstable_snapshots():
     network = Network(gpgraph.datasets.series_circuit(2).graph)
     slopes = torch.tensor([[1.0, 1.0], [-0.5, -2.0]], dtype=torch.float64).unsqueeze(-1)
-    tangent = Tangent.stable(network, slopes, torch.full_like(slopes, 0.05))
+    tangent = Tangent.of(network, Response(slopes[..., 0], slopes, torch.full_like(slopes, 0.05)))
     assert tangent.slopes[1, :, 0].tolist() == [-0.5, 0.05]

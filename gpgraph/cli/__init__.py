@@ -29,6 +29,12 @@ def _parser() -> argparse.ArgumentParser:
     demo = commands.add_parser("demo", help="fit a generated fracture network and draw the result")
     demo.add_argument("-o", "--output", type=Path, default=Path("gpgraph-demo.png"), help="default: %(default)s")
     demo.add_argument("--seed", type=_count, default=0, help="chooses the network; default: %(default)s")
+
+    paper = commands.add_parser("paper", help="rerun the paper's experiments on generated data, by both methods")
+    paper.add_argument("-o", "--output", type=Path, default=Path("gpgraph-paper"), help="folder; default: %(default)s")
+    paper.add_argument(
+        "--epochs", type=_count, default=20_000, help="the most for the recovery method; default: %(default)s"
+    )
     return parser
 
 

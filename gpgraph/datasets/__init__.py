@@ -1,7 +1,8 @@
 """Seeded networks with known physics, for trying gpgraph out and for testing it."""
 
+from gpgraph.datasets.arteries import arterial_tree
 from gpgraph.datasets.dataset import Dataset
 from gpgraph.datasets.fractures import fracture_network
 from gpgraph.datasets.resistors import lattice, series_circuit
 
-__all__ = ["Dataset", "fracture_network", "lattice", "series_circuit"]
+__all__ = ["Dataset", "arterial_tree", "fracture_network", "lattice", "series_circuit"]

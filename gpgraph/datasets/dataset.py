@@ -22,13 +22,17 @@ class Dataset:
         graph: The network.
         potentials: The true potential of every vertex, a row per snapshot.
         fluxes: The true flux of every edge.
-        physics: The true laws: ``physics.solve(boundary_potentials)`` gives the potentials and fluxes of other states.
+        physics: The true steady laws: ``physics.solve(boundary_potentials)`` gives other states.
+        times: Each row's time, for a pulsatile flow.
+        period: The duration of its cycle.
     """
 
     graph: FlowGraph
     potentials: pd.DataFrame
     fluxes: pd.DataFrame
     physics: Physics
+    times: np.ndarray | None = None
+    period: float | None = None
 
     @classmethod
     def solved(cls, physics: Physics, boundary_potentials: np.ndarray) -> Dataset:
@@ -78,3 +82,10 @@ class Dataset:
         metered = self.fluxes.iloc[rows][self.boundary_edges if edges is None else list(edges)]
         gauged = read(gauged, gauged.sub(imposed.mean(axis=1), axis=0))
         return Snapshots(self.graph, potentials=pd.concat([imposed, gauged], axis=1), fluxes=read(metered, metered))
+
+    def observe_in_time(self, rows: Any, **sensors: Any) -> Snapshots:
+        """Every frame's time and boundary potentials, with the readings of :meth:`observe` in the given rows only."""
+        read = self.observe(rows, **sensors)
+        potentials = self.potentials[self.graph.boundary].join(read.potentials.drop(columns=self.graph.boundary))
+        fluxes = read.fluxes.reindex(potentials.index)
+        return Snapshots(self.graph, potentials=potentials, fluxes=fluxes, times=self.times, period=self.period)

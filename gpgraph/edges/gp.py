@@ -5,17 +5,19 @@ from __future__ import annotations
 from typing import Any
 
 import torch
+from gpytorch.constraints import Interval
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import Mean
 from gpytorch.models import ExactGP
+from gpytorch.priors import Prior
 from linear_operator.operators import DenseLinearOperator, DiagLinearOperator, LinearOperator
 from torch import Tensor
 
 from gpgraph.data import Conditions
 from gpgraph.distributions import Normal
 from gpgraph.edges.kernel import EdgeKernel, KernelExpansion
-from gpgraph.edges.priors import between, log_normal, scalar
-from gpgraph.solvers.newton import Law, Response
+from gpgraph.solvers.newton import Law
+from gpgraph.solvers.tangent import Response
 
 _SMALLEST_SCALE = 1e-6  # of an edge that carried nothing
 _SLOPE_FLOOR = 0.05
@@ -26,9 +28,10 @@ class Nugget(GaussianLikelihood):
 
     scale: Tensor
 
-    def __init__(self, edge_count: int, **kwargs: Any):
-        super().__init__(**kwargs)
+    def __init__(self, edge_count: int, start: float, per_edge: bool, constraint: Interval, prior: Prior | None = None):
+        super().__init__(prior, constraint, torch.Size([edge_count] if per_edge else []))
         self.double()
+        self.noise = torch.tensor(start, dtype=torch.float64)
         self.register_buffer("scale", torch.ones(edge_count, dtype=torch.float64))
 
     @property
@@ -38,12 +41,6 @@ class Nugget(GaussianLikelihood):
 
     def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> LinearOperator:
         return DiagLinearOperator(self.variance.expand(base_shape))
-
-
-def default_nugget(edge_count: int) -> Nugget:
-    nugget = Nugget(edge_count, noise_prior=log_normal(1e-6, 6.0), noise_constraint=between(1e-12, 4.0))
-    nugget.noise = scalar(1e-6)
-    return nugget
 
 
 class EdgeGP(ExactGP):
@@ -73,14 +70,20 @@ class EdgeGP(ExactGP):
     def rescale(self) -> None:
         """Measure each edge's lengthscale, amplitude and nugget against its present RMS input and flux."""
         kernel = self.covar_module
-        kernel.input_scale = (self.inputs.square().mean((-2, -1)) + _SMALLEST_SCALE**2).sqrt()
+        kernel.input_scale = self.typical_input()
         kernel.output_scale = self.latitude * (self.fluxes.square().mean(-1) + _SMALLEST_SCALE**2).sqrt()
         self.likelihood.scale = kernel.output_scale.clone()
 
-    def blocks(self) -> Tensor:
-        """``E x n x n`` covariances of the latent fluxes, nugget included."""
+    def typical_input(self) -> Tensor:
+        # Drops are measured from zero; end potentials have no natural zero.
+        inputs = self.inputs if self.inputs.shape[-1] == 1 else self.inputs - self.inputs.mean((-2, -1), keepdim=True)
+        return (inputs.square().mean((-2, -1)) + _SMALLEST_SCALE**2).sqrt()
+
+    def blocks(self, inputs: Tensor | None = None) -> Tensor:
+        """``E x n x n`` covariances of the latent fluxes, nugget included; at the latent inputs by default."""
+        inputs = self.inputs if inputs is None else inputs
         nugget = self.likelihood.variance.expand_as(self.fluxes)
-        return self.covar_module.forward(self.inputs, self.inputs) + nugget.diag_embed()
+        return self.covar_module.forward(inputs, inputs) + nugget.diag_embed()
 
     def weights(self, blocks: Tensor) -> Tensor:
         """The ``E x n`` representer weights of the latent data, given :meth:`blocks`."""
@@ -89,17 +92,26 @@ class EdgeGP(ExactGP):
 
 
 class Laws:
-    """The edges' posterior mean functions for given representer weights, as Newton's method needs them."""
+    """The edges' posterior mean functions for given representer weights, as Newton's method needs them.
 
-    def __init__(self, edges: EdgeGP, weights: Tensor):
-        self.mean = edges.mean_module
+    Args:
+        edges: The GP.
+        weights: ``E x n`` representer weights.
+        conductances: Each edge's typical slope, for laws whose mean does not make them monotone.
+    """
+
+    def __init__(self, edges: EdgeGP, weights: Tensor, conductances: Tensor | None = None):
+        self.mean, self.conductances = edges.mean_module, conductances
         self.residual = KernelExpansion(edges.covar_module, edges.inputs, weights)
 
     def __call__(self, inputs: Tensor) -> Response:
         values, gradients = self.residual(inputs)
-        mean, mean_slope = self.mean.value_and_slope(inputs)
-        mean_slope = mean_slope.unsqueeze(-1)
-        return Response(mean + values, mean_slope + gradients, _SLOPE_FLOOR * mean_slope)
+        mean, mean_gradients = self.mean.value_and_gradient(inputs)
+        signs = inputs.new_tensor([1.0, -1.0][: inputs.shape[-1]])
+        typical = mean_gradients.abs() if self.conductances is None else self.conductances[:, None, None]
+        return Response(
+            mean + values, (mean_gradients + gradients) * signs, _SLOPE_FLOOR * typical, self.conductances is None
+        )
 
     def on(self, conditions: Conditions, strays: Tensor | float = 0.0) -> Law:
         """The laws as a function of the vertices' potentials, with ``E x n`` strays added to the fluxes."""

@@ -13,12 +13,14 @@ from torch import Tensor
 from gpgraph.edges.priors import between, log_normal, scalar
 
 
-def default_kernel() -> ScaleKernel:
-    """An RBF kernel whose amplitude and lengthscale, relative to each edge's own scales, all edges share."""
-    rbf = RBFKernel(lengthscale_prior=log_normal(1.5, 0.7), lengthscale_constraint=between(0.6, 20.0))
-    kernel = ScaleKernel(rbf, outputscale_prior=log_normal(0.03**2, 6.0), outputscale_constraint=between(1e-14, 1.0))
-    kernel.double()
-    rbf.lengthscale, kernel.outputscale = scalar(1.5), scalar(0.03**2)
+def residual_kernel(shape: Kernel | None) -> ScaleKernel:
+    """A learned amplitude on ``shape``: by default an RBF kernel whose relative lengthscale all edges share."""
+    if shape is None:
+        shape = RBFKernel(lengthscale_prior=log_normal(1.5, 0.7), lengthscale_constraint=between(0.6, 20.0)).double()
+        shape.lengthscale = scalar(1.5)
+    prior, constraint = log_normal(0.03**2, 6.0), between(1e-14, 1.0)
+    kernel = ScaleKernel(shape, outputscale_prior=prior, outputscale_constraint=constraint).double()
+    kernel.outputscale = scalar(0.03**2)
     return kernel
 
 
@@ -31,6 +33,7 @@ class EdgeKernel(Kernel):
     """
 
     pinned: Tensor
+    input_origin: Tensor
     input_scale: Tensor
     output_scale: Tensor
 
@@ -38,6 +41,7 @@ class EdgeKernel(Kernel):
         super().__init__(batch_shape=pinned.shape)
         self.base_kernel = base_kernel
         self.register_buffer("pinned", pinned)
+        self.register_buffer("input_origin", scalar(0.0))
         self.register_buffer("input_scale", torch.ones(pinned.shape, dtype=torch.float64))
         self.register_buffer("output_scale", torch.ones(pinned.shape, dtype=torch.float64))
 
@@ -53,7 +57,10 @@ class EdgeKernel(Kernel):
         return amplitude.unsqueeze(-1) * (values[..., :-1, :-1] - through_origin)
 
     def _with_origin(self, x: Tensor) -> Tensor:
-        return torch.nn.functional.pad(x / self.input_scale[..., None, None], (0, 0, 0, 1))
+        return torch.nn.functional.pad(self._scaled(x), (0, 0, 0, 1))
+
+    def _scaled(self, x: Tensor) -> Tensor:
+        return (x - self.input_origin) / self.input_scale[..., None, None]
 
     def _pin(self, variance_at_origin: Tensor) -> Tensor:
         return self.pinned.unsqueeze(-1) / variance_at_origin.clamp_min(1e-100)
@@ -83,7 +90,7 @@ class KernelExpansion:
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """``E x t`` values and ``E x t x d`` gradients at ``E x t x d`` inputs."""
         scale = self.kernel.input_scale[..., None, None]
-        scaled = x / scale
+        scaled = self.kernel._scaled(x)
         base = self.kernel.base_kernel
         core = base.base_kernel if type(base) is ScaleKernel else base
         if type(core) is RBFKernel and core.active_dims is None:

@@ -30,7 +30,7 @@ class Coefficient:
         shared: Whether all edges share it.
     """
 
-    value: Parameter
+    value: Tensor
     centre: Tensor
     std: Tensor
     max_step: float
@@ -89,10 +89,14 @@ class PowerLawMean(Mean):
 
     def forward(self, x: Tensor) -> Tensor:
         """``E x n x 1`` drops, or ``E x n x 2`` end potentials, to ``E x n`` fluxes."""
-        return self.value_and_slope(x)[0]
+        return self._value_and_slope(x)[0]
 
-    def value_and_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The ``E x n`` fluxes and their derivatives in the drop."""
+    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The ``E x n`` fluxes and their ``E x n x d`` derivatives in the inputs."""
+        value, slope = self._value_and_slope(x)
+        return value, slope.unsqueeze(-1) if x.shape[-1] == 1 else torch.stack([slope, -slope], -1)
+
+    def _value_and_slope(self, x: Tensor) -> tuple[Tensor, Tensor]:
         z, squared = self._lifted(x)
         exponent = self.exponent
         secant = (self.log_conductance.unsqueeze(-1) + (exponent - 1) / 2 * squared.log()).exp()
@@ -113,7 +117,7 @@ class PowerLawMean(Mean):
 
     def features(self, x: Tensor) -> dict[str, Tensor]:
         """The mean's derivative in each coefficient: ``E x n x k`` if it is shared, else ``E x n x 1``."""
-        value, slope = self.value_and_slope(x)
+        value, slope = self._value_and_slope(x)
         found = {
             "level": value,
             "log_exponent": value * self.exponent * self._lifted(x)[1].log() / 2,

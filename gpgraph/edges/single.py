@@ -21,7 +21,7 @@ class MeanInUnits(Mean):
         self.base_mean, self.units = base_mean, units
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.units.flux * self.base_mean(x / self.units.potential)
+        return self.units.flux * self.base_mean((x - (self.units.origin or 0.0)) / self.units.potential)
 
 
 @torch.no_grad()
@@ -30,9 +30,13 @@ def select_edge(edges: EdgeGP, edge: int, units: Units) -> EdgeGP:
     batched = edges.covar_module
     base = batched.base_kernel[edge] if batched.base_kernel.batch_shape else batched.base_kernel
     kernel = EdgeKernel(copy.deepcopy(base), batched.pinned[edge].clone())
+    kernel.input_origin.fill_(units.origin or 0.0)
     kernel.input_scale = batched.input_scale[edge] * units.potential
     kernel.output_scale = batched.output_scale[edge] * units.flux
     nugget = copy.deepcopy(edges.likelihood)
+    if nugget.noise.dim() > 1:
+        nugget.noise_covar.raw_noise.data = nugget.noise_covar.raw_noise[edge]
     nugget.scale = nugget.scale[edge] * units.flux
     mean = MeanInUnits(edges.mean_module.select(edge), units)
-    return EdgeGP(edges.inputs[edge] * units.potential, edges.fluxes[edge] * units.flux, mean, kernel, nugget).eval()
+    inputs = edges.inputs[edge] * units.potential + kernel.input_origin
+    return EdgeGP(inputs, edges.fluxes[edge] * units.flux, mean, kernel, nugget).eval()

@@ -11,12 +11,13 @@ from torch import Tensor
 from gpgraph.data import TrainingData
 from gpgraph.edges.gp import EdgeGP, Laws
 from gpgraph.edges.priors import scalar
+from gpgraph.edges.stock_mean import power_law_of
 from gpgraph.laplace.linearisation import Linearisation
 from gpgraph.laplace.posterior import LaplacePosterior
-from gpgraph.laplace.start import start_mean
 from gpgraph.laplace.step import Step
 from gpgraph.likelihood import noise_variance
 from gpgraph.solvers.newton import Flow, solve_flow
+from gpgraph.laplace.start import start_mean
 
 _FIRST_FLOOR, _LAST_FLOOR, _ANNEALING = 0.3, 1e-5, 0.65
 _WARM_FLOOR = _FIRST_FLOOR * _ANNEALING**5.5  # passed after six rounds of annealing
@@ -51,7 +52,7 @@ class LaplaceInference(gpytorch.Module):
         for name in ("fluxes", "noise_floor", "pull", "gain", "lag"):
             self.register_buffer(name, None)
         with torch.no_grad():
-            start_mean(edges.mean_module, data)
+            start_mean(power_law_of(edges.mean_module), data)
         self.restart(_FIRST_FLOOR)
 
     @torch.no_grad()
@@ -69,6 +70,17 @@ class LaplaceInference(gpytorch.Module):
     def linearise(self) -> Linearisation:
         edges, data, _ = self._parts
         return Linearisation(edges, data, Flow(self.potentials, self.fluxes, torch.tensor(True)))
+
+    def forward(self) -> MultivariateNormal:
+        """The prior of the readings. While learning, the laws then take a step."""
+        learning = self.training and torch.is_grad_enabled()
+        if learning:
+            self.warm_up()
+        linearisation = self.linearise()
+        prior = linearisation.prior()
+        if learning:
+            self.advance(linearisation, prior)
+        return prior
 
     def posterior(self) -> LaplacePosterior:
         return LaplacePosterior(self.linearise(), self.noise())
@@ -109,6 +121,6 @@ class LaplaceInference(gpytorch.Module):
     def admit_misfit(self) -> None:
         """Raise the noise floor to the misfit of a search that has stalled, so that the bands allow for it."""
         data = self._parts[1]
-        misfit = data.readings - data.stack(data.network.state(self.potentials, self.fluxes)[data.sensors])
+        misfit = data.readings - data.read(self.potentials, self.fluxes)
         while (misfit.square() / self.noise()).mean() > 2:
             self.noise_floor = self.noise_floor / _ANNEALING

@@ -35,9 +35,9 @@ class Linearisation:
             self.blocks = edges.blocks()
             self.weights = edges.weights(self.blocks)
             self.laws = Laws(edges, self.weights)
-            self.sensitivities = Tangent.stable(data.network, *self.laws(edges.inputs)[1:]).sensitivities(data.sensors)
+            self.sensitivities = Tangent.of(data.network, self.laws(edges.inputs)).sensitivities(data.sensors)
             self.features = edges.mean_module.features(edges.inputs)
-            self.predicted = self.read(flow)
+            self.predicted = data.read(flow.potentials, flow.fluxes)
             self._constraints = self.sensitivities.permute(1, 2, 0)
             self._operator = SchurComplement(self.blocks, self._constraints).constraint_operator
             self.shared_effects = {
@@ -45,10 +45,6 @@ class Linearisation:
                 for name, coefficient in edges.mean_module.coefficients().items()
                 if coefficient.shared
             }
-
-    def read(self, flow: Flow) -> Tensor:
-        """The vector of readings that a flow gives."""
-        return self.data.stack(self.data.network.state(flow.potentials, flow.fluxes)[self.data.sensors])
 
     def effect(self, changes: Tensor) -> Tensor:
         """:math:`C`: from ``E x n x k`` changes of flux to ``readings x k``."""
@@ -66,6 +62,12 @@ class Linearisation:
         for name, coefficient in edges.mean_module.coefficients().items():
             fluxes = fluxes + expand(self.features[name], coefficient.value - coefficient.centre, coefficient.shared)
         return self.effect(fluxes.unsqueeze(-1)).squeeze(-1)
+
+    def squared_norm(self) -> Tensor:
+        """The squared RKHS norm of all present laws together, the mean's coefficients included."""
+        total = (self.weights * (self.blocks @ self.weights.unsqueeze(-1)).squeeze(-1)).sum()
+        coefficients = self.edges.mean_module.coefficients().values()
+        return total + sum(((c.value - c.centre) / c.std).square().sum() for c in coefficients)
 
     def covariance_terms(self) -> tuple[list[Tensor], Tensor]:
         """At the present hyperparameters: the ``E x n x n`` terms of :math:`K`, and :math:`U`."""

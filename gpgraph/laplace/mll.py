@@ -5,10 +5,12 @@ from __future__ import annotations
 from typing import TYPE_CHECKING, Any
 
 from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import Likelihood
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
 from gpgraph import gaussian
+from gpgraph.arguments import check_method
 
 if TYPE_CHECKING:
     from gpgraph.model import ConservedGraphGP
@@ -27,6 +29,10 @@ class ConservedMarginalLogLikelihood(MarginalLogLikelihood):
 
     model: ConservedGraphGP
 
+    def __init__(self, likelihood: Likelihood, model: ConservedGraphGP):
+        check_method(model, "laplace", type(self).__name__)
+        super().__init__(likelihood, model)
+
     def forward(self, output: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
         """The scalar objective for ``output = model(train_X)`` and ``target = train_Y``."""
         data = self.model.data
@@ -37,10 +43,10 @@ class ConservedMarginalLogLikelihood(MarginalLogLikelihood):
 
     def log_prior(self) -> Tensor:
         """The log prior of the hyperparameters. Those of the mean's coefficients are already part of the evidence."""
-        integrated = [coefficient.value for coefficient in self.model.mean_module.coefficients().values()]
+        integrated = [coefficient.value for coefficient in self.model.edges.mean_module.coefficients().values()]
         total = self.model.data.readings.new_zeros(())
         for _, module, prior, closure, _ in self.model.named_priors():
             value = closure(module)
-            if not any(value is parameter for parameter in integrated):
+            if not any(value.data_ptr() == parameter.data_ptr() for parameter in integrated):
                 total = total + prior.log_prob(value).sum()
         return total

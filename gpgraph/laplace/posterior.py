@@ -7,21 +7,21 @@ from torch import Tensor
 
 from gpgraph import gaussian
 from gpgraph.laplace.linearisation import Linearisation
+from gpgraph.laws import LawPosterior
 from gpgraph.uncertainty import LawCovariance
 
-_VALUES_PER_BATCH = 2_000_000
 
-
-class LaplacePosterior:
+class LaplacePosterior(LawPosterior):
     """The Gaussian posterior of the laws under one linearisation."""
 
     def __init__(self, linearisation: Linearisation, noise: Tensor):
-        self.linearisation, self.edges, self.laws = linearisation, linearisation.edges, linearisation.laws
-        self.factor = gaussian.factorise(linearisation.prior().lazy_covariance_matrix.to_dense(), noise)
+        super().__init__(linearisation.edges, linearisation.laws)
+        prior = linearisation.prior()
+        self.linearisation, self._prior_mean = linearisation, prior.mean
+        self.factor = gaussian.factorise(prior.lazy_covariance_matrix.to_dense(), noise)
         self._shared_effects = linearisation.covariance_terms()[1]
 
     def covariance(self, inputs: Tensor, chosen: slice = slice(None)) -> LawCovariance:
-        """The covariance of the chosen edges' fluxes at ``E x t x d`` inputs, the nugget included."""
         edges, linearisation = self.edges, self.linearisation
         features = edges.mean_module.features(inputs)
         local = edges.covar_module.forward(inputs, inputs, diag=True) + edges.likelihood.variance
@@ -40,11 +40,18 @@ class LaplacePosterior:
         explained = gaussian.whiten(self.factor, with_readings.flatten(0, 1).mT).mT.view_as(with_readings)
         return LawCovariance(local[chosen], shared, explained)
 
-    def of_edge(self, edge: int, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """The mean and variance of one edge's flux at ``t x d`` inputs."""
-        count = len(self.edges.fluxes)
-        parts = [
-            part.expand(count, -1, -1) for part in inputs.split(max(1, _VALUES_PER_BATCH // self.edges.fluxes.numel()))
-        ]
-        mean = torch.cat([self.laws(part).fluxes[edge] for part in parts])
-        return mean, torch.cat([self.covariance(part, slice(edge, edge + 1)).diagonal()[0] for part in parts])
+    def bound_terms(self, inputs: Tensor, flux_std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The theorem for the linearised network as a whole, whose noise term is at most the standard deviation."""
+        squared_norm = self.linearisation.squared_norm()
+        return flux_std, flux_std, squared_norm.sqrt().expand(len(flux_std))
+
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        data = self.linearisation.data
+        precision = torch.cholesky_inverse(self.factor)
+        multipliers = gaussian.solve(self.factor, data.readings - self._prior_mean)
+        snapshot = data.stack(torch.arange(data.seen.shape[-1]))
+        misfit, variance = torch.empty_like(multipliers), torch.empty_like(multipliers)
+        for rows in snapshot.argsort(stable=True).split(data.seen.sum(0).tolist()):
+            covariance = torch.linalg.inv(precision[rows][:, rows])
+            misfit[rows], variance[rows] = covariance @ multipliers[rows], covariance.diagonal()
+        return misfit, variance.clamp_min(0).sqrt()

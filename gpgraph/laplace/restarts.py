@@ -71,12 +71,14 @@ class Scouts:
         return False
 
     def _coefficients(self) -> dict[str, Tensor]:
-        return {name: coefficient.value.clone() for name, coefficient in self.model.mean_module.coefficients().items()}
+        return {
+            name: coefficient.value.clone() for name, coefficient in self.model.edges.mean_module.coefficients().items()
+        }
 
     def _fit(self, start: dict[str, Tensor]) -> float:
         """The RMS relative misfit that the mean reaches from ``start``."""
         model = self.model
-        for name, coefficient in model.mean_module.coefficients().items():
+        for name, coefficient in model.edges.mean_module.coefficients().items():
             coefficient.value.copy_(start.get(name, coefficient.value))
         model.inference.restart(_FLOORS[0])
         for floor in _FLOORS:
@@ -86,8 +88,9 @@ class Scouts:
             self.bar.update()
             if floor == _FLOORS[-1] and model.inference.gain < 0.05:
                 break
-        misfit = model.data.readings - model.inference.linearise().predicted
-        return float((misfit / model.data.stack(model.data.sensor_scale)).square().mean().sqrt())
+        return model.data.relative_size(
+            model.data.readings - model.data.read(model.inference.potentials, model.inference.fluxes)
+        )
 
     @contextmanager
     def _mean_alone(self) -> Iterator[None]:

@@ -100,7 +100,7 @@ class Step:
         best = (torch.inf, point, flow)
         for _ in range(_CORRECTIONS):
             flow = self._solve(point, flow)
-            misfit = self.data.readings - self.linearisation.read(flow)
+            misfit = self.data.readings - self.data.read(flow.potentials, flow.fluxes)
             cost = self._cost(point, misfit)
             if not (flow.converged.all() and cost < best[0]):
                 break

@@ -5,9 +5,11 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from tqdm.auto import tqdm
 
+from gpgraph.arguments import check_count
 from gpgraph.edges.priors import scalar
 from gpgraph.laplace.mll import ConservedMarginalLogLikelihood
 from gpgraph.laplace.restarts import Scouts
@@ -18,6 +20,7 @@ _TOLERANCE = 5e-6  # rise in log probability a round, for each reading
 # Data that no law fits can shut the edges, and a shut edge's nugget is too small to grow. Such a fit ends with a high
 # noise floor, and is tried again from a large nugget.
 _LAWLESS_FLOOR, _LAWLESS_NUGGET = 0.05, 0.5
+_CYCLE_ROUNDS = 40
 _PLATEAU_ROUNDS, _PLATEAU_TOLERANCE = 10, 2e-3
 
 
@@ -27,7 +30,18 @@ def train(
     restarts: int | None = None,
     progress: bool | None = None,
 ) -> FitReport:
-    """Find the most probable laws and hyperparameters. The options are those of :func:`gpgraph.fit`."""
+    """Find the most probable laws and hyperparameters.
+
+    Args:
+        mll: The objective, which holds the model.
+        max_rounds: The most rounds to take. The fit stops earlier once it has converged.
+        restarts: The most attempts to find a better mode, made only if the fit looks like a wrong one. By default up
+            to 32, and fewer on large networks.
+        progress: As in :func:`gpgraph.fit`.
+    """
+    check_count(max_rounds, "max_rounds")
+    if restarts is not None:
+        check_count(restarts, "restarts", least=0)
     model = mll.model
     with progress_bar(progress, "rounds") as bar, torch.enable_grad():
         unfitted = copy.deepcopy(model.state_dict())
@@ -72,7 +86,10 @@ def _climb(mll: ConservedMarginalLogLikelihood, max_rounds: int, bar: tqdm) -> F
         recent = objectives[-_PLATEAU_ROUNDS:]
         level = len(recent) == _PLATEAU_ROUNDS and max(recent) - min(recent) < _PLATEAU_TOLERANCE * readings
         converged = settled or (level and float(inference.gain) < _PLATEAU_TOLERANCE * readings)
-        if converged:
+        cycling = len(objectives) > _CYCLE_ROUNDS and max(objectives[-_CYCLE_ROUNDS:]) < max(
+            objectives[:-_CYCLE_ROUNDS]
+        )
+        if converged or (cycling and inference.lag < 1 and proposal.objective > np.median(objectives[-_CYCLE_ROUNDS:])):
             break
         scoring.assign(proposal.values)
     inference.admit_misfit()

@@ -20,7 +20,7 @@ class Network:
         self.boundary, self.component = torch.tensor(graph._boundary), torch.tensor(graph._component)
         self.inner = torch.tensor(graph._inner)
         columns = graph.incidence[:, graph._inner]
-        rank = _factorise((columns.T @ columns).tocsc(), "MMD_AT_PLUS_A").perm_c.astype(np.int64)
+        rank = factorise_sparse((columns.T @ columns).tocsc(), "MMD_AT_PLUS_A").perm_c.astype(np.int64)
         self.elimination_order = self.inner[np.argsort(rank)]
 
         size = len(rank)
@@ -53,22 +53,23 @@ class Network:
         """Potentials, fluxes and inflows stacked in the order of :class:`gpgraph.sites.Sites`."""
         return torch.cat([potentials, fluxes, self.outflow(fluxes)[self.boundary]])
 
-    def factorise(self, slopes: Tensor) -> SuperLU:
+    def factorise(self, slopes: Tensor, pivot: bool) -> SuperLU:
         """Factorise the inner Laplacians of all snapshots as one block-diagonal matrix.
 
         Args:
             slopes: ``E x n x 1`` derivatives of flux in the drop, or ``E x n x 2`` derivatives in the source's
                 potential and in minus the target's.
+            pivot: Whether to pivot. Without, the pivots tell whether the matrix is positive definite.
         """
         count, size = slopes.shape[1], len(self.inner)
         values = self._assembly @ torch.cat([slopes[..., 0], slopes[..., -1]]).detach().numpy()
         block = np.arange(count)[:, None]
         starts = np.append(self._column_starts + block * len(self._rows), values.size)
         matrix = sp.csc_array((values.T.ravel(), (self._rows + block * size).ravel(), starts), (count * size,) * 2)
-        return _factorise(matrix, "NATURAL")
+        return factorise_sparse(matrix, "NATURAL", pivot=pivot)
 
 
-def _factorise(matrix: sp.csc_array, ordering: str) -> SuperLU:
-    # Network Laplacians need no pivoting, so the pivots tell whether one is positive definite. Supernodes are small.
+def factorise_sparse(matrix: sp.csc_array, ordering: str, panel: int = 2, pivot: bool = False) -> SuperLU:
+    # Network Laplacians have small supernodes.
     options = {"SymmetricMode": True, "Equil": False}
-    return splu(matrix, permc_spec=ordering, diag_pivot_thresh=0, relax=1, panel_size=2, options=options)
+    return splu(matrix, permc_spec=ordering, diag_pivot_thresh=0.1 * pivot, relax=1, panel_size=panel, options=options)

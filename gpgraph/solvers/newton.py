@@ -10,22 +10,13 @@ import torch
 from torch import Tensor
 
 from gpgraph.solvers.network import Network
-from gpgraph.solvers.tangent import Tangent
-
-
-class Response(NamedTuple):
-    """The laws at given potentials: ``E x n`` fluxes, their slopes, and the slopes' floor in ``Tangent.stable``."""
-
-    fluxes: Tensor
-    slopes: Tensor
-    floor: Tensor
-
+from gpgraph.solvers.tangent import Response, Tangent
 
 Law = Callable[[Tensor], Response]  # of the ``V x n`` potentials
 
-_TOLERANCE = 1e-9
-_MAX_STEPS = 100
-_MAX_BACKTRACKS = 30
+_TOLERANCE, _NOISY_TOLERANCE = 1e-9, 1e-6
+_MAX_STEPS = 60
+_MAX_BACKTRACKS = 15
 
 
 @dataclass(frozen=True)
@@ -36,8 +27,18 @@ class Flow:
     fluxes: Tensor
     converged: Tensor
 
+    def or_else(self, other: Flow) -> Flow:
+        """This flow in the snapshots that converged, and ``other`` in the rest."""
+        potentials, fluxes = (
+            self.potentials.where(self.converged, other.potentials),
+            self.fluxes.where(self.converged, other.fluxes),
+        )
+        return Flow(potentials, fluxes, self.converged | other.converged)
 
-def solve_flow(network: Network, law: Law, start: Tensor, sources: Tensor) -> Flow:
+
+def solve_flow(
+    network: Network, law: Law, start: Tensor, sources: Tensor, bounds: tuple[Tensor, Tensor] | None = None
+) -> Flow:
     """Find the inner potentials at which outflow minus inflow equals each vertex's source.
 
     Args:
@@ -45,30 +46,44 @@ def solve_flow(network: Network, law: Law, start: Tensor, sources: Tensor) -> Fl
         law: The edges' laws.
         start: ``V x n`` potentials: imposed on the boundary, and a first guess elsewhere.
         sources: ``V x n`` injections; the boundary's rows are ignored.
+        bounds: ``V x n`` least and greatest potentials. A snapshot with no solution between them does not converge.
     """
-    potentials = start
-    response = law(potentials)
-    tangent = None
+
+    def confined(potentials: Tensor) -> Tensor:
+        return potentials if bounds is None else potentials.clamp(*bounds)
+
+    def evaluate(potentials: Tensor) -> _Iterate:
+        potentials = confined(potentials)
+        response = law(potentials)
+        return _Iterate(potentials, response, network.outflow(response.fluxes) - sources)
+
+    now = evaluate(start)
+    last_size = torch.full_like(start[0], torch.inf)
+    converged, stuck = torch.zeros_like(last_size, dtype=torch.bool), torch.zeros_like(last_size, dtype=torch.bool)
     for _ in range(_MAX_STEPS):
-        excess = network.outflow(response.fluxes) - sources
-        # The last factorisation is good enough to confirm convergence, which saves one in every solve.
-        if tangent is not None:
-            step, converged = _newton_step(tangent, potentials, excess)
-            if converged.all():
-                break
-        tangent = Tangent.stable(network, response.slopes, response.floor)
-        step, converged = _newton_step(tangent, potentials, excess)
-        if converged.all():
+        tangent = Tangent.of(network, now.response)
+        step = _newton_step(tangent, now)
+        size = _relative_size(step, now)
+        # Large representer weights make the laws noisy, so a small step that no longer shrinks counts as well.
+        converged |= (size <= _TOLERANCE) | ((size <= _NOISY_TOLERANCE) & (size > last_size / 2))
+        if (converged | stuck).all():
             break
-        potentials, response = _line_search(network, law, potentials, step, sources, excess, converged)
-    assert tangent is not None
+        before, last_size = now.potentials, size
+        now = _line_search(evaluate, tangent, now, step, converged | stuck)
+        stuck |= _relative_size(now.potentials - before, now) < 1e-6 * size
+        # The factorisation at hand is good enough to confirm convergence, which saves one in every solve.
+        converged |= _relative_size(_newton_step(tangent, now), now) <= _TOLERANCE
+        if (converged | stuck).all():
+            break
 
     # Linear corrections balance the fluxes even where Newton failed; the second removes the rounding of the first.
-    fluxes = response.fluxes
+    potentials, (fluxes, slopes, floor, _) = now.potentials, now.response
+    if not converged.all():
+        tangent = Tangent(network, tangent.slopes.where(converged.unsqueeze(-1), slopes.abs() + floor), pivot=True)
     for _ in range(2):
         correction = -tangent.solve((network.outflow(fluxes) - sources).unsqueeze(-1))
         potentials, fluxes = potentials + correction[..., 0], fluxes + tangent.flux_change(correction)[..., 0]
-    return Flow(potentials, fluxes, converged)
+    return Flow(confined(potentials), fluxes, converged)
 
 
 def solve_linear(network: Network, conductances: Tensor, start: Tensor, sources: Tensor, lifts: Tensor) -> Flow:
@@ -76,33 +91,48 @@ def solve_linear(network: Network, conductances: Tensor, start: Tensor, sources:
     slopes = conductances[:, None, None].expand(-1, start.shape[1], 1)
 
     def law(potentials: Tensor) -> Response:
-        return Response(slopes[..., 0] * (network.drops(potentials) + lifts[:, None]), slopes, slopes)
+        return Response(
+            slopes[..., 0] * (network.drops(potentials) + lifts[:, None]), slopes, slopes.abs(), stable=False
+        )
 
     return solve_flow(network, law, start, sources)
 
 
-def _newton_step(tangent: Tangent, potentials: Tensor, excess: Tensor) -> tuple[Tensor, Tensor]:
-    step = -tangent.solve(excess.unsqueeze(-1))[..., 0]
-    return step, step.abs().amax(0) <= _TOLERANCE * (potentials.abs().amax(0) + 1e-3)
+class _Iterate(NamedTuple):
+    potentials: Tensor
+    response: Response
+    excess: Tensor
+
+
+def _newton_step(tangent: Tangent, iterate: _Iterate) -> Tensor:
+    return -tangent.solve(iterate.excess.unsqueeze(-1))[..., 0]
+
+
+def _relative_size(step: Tensor, iterate: _Iterate) -> Tensor:
+    return step.abs().amax(0) / (iterate.potentials.abs().amax(0) + 1e-3)
 
 
 def _line_search(
-    network: Network, law: Law, potentials: Tensor, step: Tensor, sources: Tensor, excess: Tensor, settled: Tensor
-) -> tuple[Tensor, Response]:
+    evaluate: Callable[[Tensor], _Iterate], tangent: Tangent, now: _Iterate, step: Tensor, finished: Tensor
+) -> _Iterate:
     """Shorten each snapshot's step until it no longer overshoots.
 
-    The excess is the gradient of the energy that the flow minimises, so ``step . excess`` is the energy's slope along
-    the step. Unlike the norm of the excess, it leads downhill even where a learned law is not monotone.
+    With laws of the drop, the excess is the gradient of an energy that the flow minimises, so ``step . excess`` is the
+    energy's slope along the step. Unlike the norm of the excess, it leads downhill even where a law is not monotone.
+    For a saddle, or laws of both end potentials, the test is that the next Newton step be shorter than this one.
     """
-    descent = -(step * excess).sum(0)
-    length = torch.ones_like(descent)
+    descent = -(step * now.excess).sum(0)
+    length = (~finished).to(step)
     for _ in range(_MAX_BACKTRACKS):
-        trial = potentials + length * step
-        response = law(trial)
-        ascent = (step * (network.outflow(response.fluxes) - sources)).sum(0)
-        overshot = ~(ascent <= 0.3 * descent.abs()) & ~settled
-        if not overshot.any():
+        trial = evaluate(now.potentials + length * step)
+        if now.response.stable and tangent.slopes.shape[-1] == 1:
+            ascent = (step * trial.excess).sum(0)
+            accepted = ascent <= 0.3 * descent.abs()
+            shrink = (descent / (descent + ascent)).nan_to_num(0.0).clamp(0.1, 0.9)
+        else:
+            accepted = _newton_step(tangent, trial).norm(dim=0) <= (1 - length / 4) * step.norm(dim=0)
+            shrink = torch.full_like(length, 0.3)
+        if (accepted | finished).all():
             break
-        secant = (descent / (descent + ascent)).nan_to_num(0.0).clamp(0.1, 0.9)
-        length = torch.where(overshot, length * secant, length)
-    return trial, response
+        length = torch.where(accepted, length, length * shrink)
+    return trial

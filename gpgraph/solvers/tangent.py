@@ -2,10 +2,28 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
 from gpgraph.solvers.network import Network
+
+
+class Response(NamedTuple):
+    """The laws at given potentials.
+
+    Attributes:
+        fluxes: ``E x n``.
+        slopes: As in :meth:`Network.factorise`.
+        floor: Small positive slopes.
+        stable: Whether only stable flows are wanted. If not, Newton's method may also end on a saddle.
+    """
+
+    fluxes: Tensor
+    slopes: Tensor
+    floor: Tensor
+    stable: bool = True
 
 
 class Tangent:
@@ -17,18 +35,24 @@ class Tangent:
     Args:
         network: The graph.
         slopes: As in :meth:`Network.factorise`.
+        pivot: Whether the Laplacian may be indefinite.
     """
 
-    def __init__(self, network: Network, slopes: Tensor):
+    def __init__(self, network: Network, slopes: Tensor, pivot: bool = False):
         self.network, self.slopes = network, slopes
-        self._factor = network.factorise(slopes)
+        self._factor = network.factorise(slopes, pivot)
 
     @classmethod
-    def stable(cls, network: Network, slopes: Tensor, floor: Tensor) -> Tangent:
-        """The tangent with the true slopes, raised to ``floor`` in the snapshots where they make the flow unstable."""
+    def of(cls, network: Network, response: Response) -> Tangent:
+        """The tangent with the true slopes, raised to the floor in snapshots where they make a stable flow unstable."""
+        _, slopes, floor, stable = response
+        if not stable:
+            slopes = slopes.where(slopes.abs() > 1e-6 * floor, 1e-6 * floor)
         if (slopes > 0).all():
             return cls(network, slopes)
         try:
+            if not stable:
+                return cls(network, slopes, pivot=True)
             tangent = cls(network, slopes)
             unstable = tangent._has_negative_pivot()
         except RuntimeError:  # SuperLU met a zero pivot

@@ -1,0 +1,1 @@
+"""The paper's experiments on generated data. Each returns its figures of merit and its picture."""

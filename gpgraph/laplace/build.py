@@ -1,0 +1,29 @@
+"""The modules of a model that the Laplace method trains."""
+
+import torch
+from gpytorch.likelihoods import GaussianLikelihood
+
+from gpgraph.data import TrainingData
+from gpgraph.edges.choices import Choices
+from gpgraph.edges.gp import EdgeGP, Nugget
+from gpgraph.edges.kernel import EdgeKernel, residual_kernel
+from gpgraph.edges.mean import PowerLawMean
+from gpgraph.edges.priors import between, log_normal
+from gpgraph.edges.stock_mean import StockMean
+from gpgraph.graph import FlowGraph
+from gpgraph.laplace.inference import LaplaceInference
+from gpgraph.likelihood import SensorLikelihood
+
+
+def build(
+    graph: FlowGraph, data: TrainingData, choices: Choices
+) -> tuple[EdgeGP, GaussianLikelihood, LaplaceInference]:
+    count, mean = len(graph.edges), choices.mean or PowerLawMean(graph)
+    if not isinstance(mean, PowerLawMean):
+        mean = StockMean(mean, count, PowerLawMean(graph))
+    inputs = data.conditions.edge_inputs(data.conditions.potentials)
+    kernel = EdgeKernel(residual_kernel(choices.kernel), ~torch.tensor(graph._active) & (inputs.shape[-1] == 1))
+    nugget = Nugget(count, 1e-6, choices.edge_nuggets, between(1e-12, 4.0), log_normal(1e-6, 6.0))
+    edges = EdgeGP(inputs, torch.zeros_like(inputs[..., 0]), mean, kernel, nugget)
+    likelihood = choices.likelihood or SensorLikelihood()
+    return edges, likelihood, LaplaceInference(edges, data, likelihood)

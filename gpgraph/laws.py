@@ -1,0 +1,45 @@
+"""What a fitted method knows about the laws."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+
+from gpgraph.data import Conditions
+from gpgraph.edges.gp import EdgeGP, Laws
+from gpgraph.solvers.newton import Flow, solve_flow
+from gpgraph.uncertainty import LawCovariance
+
+_VALUES_PER_BATCH = 2_000_000
+
+
+class LawPosterior(ABC):
+    """A Gaussian posterior over all edges' laws, in scaled units. ``laws`` is its mean."""
+
+    def __init__(self, edges: EdgeGP, laws: Laws):
+        self.edges, self.laws = edges, laws
+
+    def solve(self, conditions: Conditions) -> Flow:
+        """The flow under the mean laws."""
+        return solve_flow(conditions.network, self.laws.on(conditions), conditions.potentials, conditions.sources)
+
+    @abstractmethod
+    def covariance(self, inputs: Tensor, chosen: slice = slice(None)) -> LawCovariance:
+        """The covariance of the chosen edges' fluxes at ``E x t x d`` inputs, the nugget included."""
+
+    @abstractmethod
+    def bound_terms(self, inputs: Tensor, flux_std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For :class:`ErrorBounds`: the ``E x t`` power function and noise gain, and the ``E`` fitted norms."""
+
+    @abstractmethod
+    def leave_one_out(self) -> tuple[Tensor, Tensor]:
+        """Each reading's misfit, and its expected size, when its snapshot is left out; to first order."""
+
+    def of_edge(self, edge: int, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean and variance of one edge's flux at ``t x d`` inputs."""
+        fluxes = self.edges.fluxes
+        parts = [part.expand(len(fluxes), -1, -1) for part in inputs.split(max(1, _VALUES_PER_BATCH // fluxes.numel()))]
+        mean = torch.cat([self.laws(part).fluxes[edge] for part in parts])
+        return mean, torch.cat([self.covariance(part, slice(edge, edge + 1)).diagonal()[0] for part in parts])

@@ -1,0 +1,44 @@
+"""The objective of the published method."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.likelihoods import Likelihood
+from gpytorch.mlls import MarginalLogLikelihood
+from linear_operator.utils.cholesky import psd_safe_cholesky
+from torch import Tensor
+
+from gpgraph.arguments import check_method
+
+if TYPE_CHECKING:
+    from gpgraph.model import ConservedGraphGP
+
+
+class OptimalRecoveryMLL(MarginalLogLikelihood):
+    r"""Minus the paper's objective :math:`\sum_e F_e^\top K_e^{-1} F_e + \log\det K_e`, at the optimal hidden fluxes.
+
+    :math:`K_e` includes the noise. Twice the log of any prior is added once, and the value is divided by twice the
+    number of edges times snapshots, which puts it on the scale of GPyTorch's exact marginal log likelihood.
+
+    Args:
+        likelihood: ``model.likelihood``.
+        model: A :class:`ConservedGraphGP` with ``method="recovery"``.
+    """
+
+    model: ConservedGraphGP
+
+    def __init__(self, likelihood: Likelihood, model: ConservedGraphGP):
+        check_method(model, "recovery", type(self).__name__)
+        super().__init__(likelihood, model)
+
+    def forward(self, output: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
+        """The scalar objective for ``output = model(train_X)`` and ``target = train_Y``."""
+        schur, values, multipliers = self.model.inference.solve_kkt(output, self.model.data.scale(target))
+        # At the optimal multipliers this equals b^T S^-1 b, and so does its gradient with them held fixed.
+        norm = (multipliers * (2 * values - schur._matmul(multipliers))).sum()
+        log_determinant = 2 * psd_safe_cholesky(schur.blocks).diagonal(dim1=-2, dim2=-1).log().sum()
+        priors = [prior.log_prob(closure(module)).sum() for _, module, prior, closure, _ in self.model.named_priors()]
+        return (sum(priors, torch.zeros(())) - (norm + log_determinant) / 2) / output.mean.numel()
