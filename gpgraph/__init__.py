@@ -6,6 +6,12 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from gpgraph import datasets as datasets
     from gpgraph import plots as plots
+    from gpgraph.coupling import Solver as Solver
+    from gpgraph.coupling import couple as couple
+    from gpgraph.design.conditions import choose_conditions as choose_conditions
+    from gpgraph.design.sensors import Sensor as Sensor
+    from gpgraph.design.sensors import SensorValue as SensorValue
+    from gpgraph.design.sensors import place_sensors as place_sensors
     from gpgraph.edges.mean import PowerLawMean as PowerLawMean
     from gpgraph.errors import ConvergenceWarning as ConvergenceWarning
     from gpgraph.errors import DataWarning as DataWarning
@@ -15,6 +21,8 @@ if TYPE_CHECKING:
     from gpgraph.hodge import hodge_decomposition as hodge_decomposition
     from gpgraph.laplace.mll import ConservedMarginalLogLikelihood as ConservedMarginalLogLikelihood
     from gpgraph.model import ConservedGraphGP as ConservedGraphGP
+    from gpgraph.parallel import cross_validate as cross_validate
+    from gpgraph.parallel import fit_many as fit_many
     from gpgraph.prediction import Prediction as Prediction
     from gpgraph.recovery.mll import OptimalRecoveryMLL as OptimalRecoveryMLL
     from gpgraph.selection import select_kernel as select_kernel
@@ -31,6 +39,14 @@ _HOMES = {
     "Prediction": "prediction",
     "Snapshots": "snapshots",
     "fit": "fitting",
+    "cross_validate": "parallel",
+    "fit_many": "parallel",
+    "Solver": "coupling",
+    "couple": "coupling",
+    "choose_conditions": "design.conditions",
+    "SensorValue": "design.sensors",
+    "Sensor": "design.sensors",
+    "place_sensors": "design.sensors",
     "PowerLawMean": "edges.mean",
     "select_kernel": "selection",
     "hodge_decomposition": "hodge",

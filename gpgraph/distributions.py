@@ -1,6 +1,6 @@
 """Normal distributions in users' units."""
 
-from gpytorch.distributions import MultivariateNormal
+from gpytorch.distributions import MultitaskMultivariateNormal, MultivariateNormal
 from torch import Tensor
 
 
@@ -10,3 +10,13 @@ class Normal(MultivariateNormal):
     @property
     def variance(self) -> Tensor:
         return self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).clamp_min(0).expand_as(self.mean)
+
+
+class MultitaskNormal(MultitaskMultivariateNormal):
+    """The same for ``q x m`` outputs, interleaved."""
+
+    @property
+    def variance(self) -> Tensor:
+        return (
+            self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).unflatten(-1, self.event_shape).expand_as(self.mean)
+        )

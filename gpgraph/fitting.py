@@ -42,32 +42,50 @@ def fit(train: Snapshots, *, method: str = "laplace", progress: bool | None = No
     Returns:
         The fitted model, in eval mode. It warns if it has not converged, or if the readings contradict it.
     """
+    model = fit_quietly(train, method=method, progress=progress, **options)
+    warn_of_problems(model)
+    return model
+
+
+def fit_quietly(train: Snapshots, *, method: str = "laplace", **options: Any) -> ConservedGraphGP:
     check_choice(method, _METHODS, "method")
     objective, trainer = _METHODS[method]
     for_model, for_training = _keywords(ConservedGraphGP.__init__), _keywords(trainer)
-    if unknown := [name for name in options if name not in for_model + for_training]:
+    if unknown := [name for name in options if name not in [*for_model, *for_training, "progress"]]:
         known = listing(for_model + for_training, limit=30)
         raise InputError(f"With method={method!r}, fit has no options {listing(unknown)}. It has {known}.")
     chosen = {name: options.pop(name) for name in for_model if name in options}
     model = ConservedGraphGP.from_snapshots(train, method=method, **chosen)
-    return fit_objective(objective(model.likelihood, model), progress=progress, **options).model
+    model.report = trainer(objective(model.likelihood, model), **options)
+    return model.eval()
 
 
 def fit_objective(mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLikelihood:
-    """Train ``mll.model`` by its method, warn of what went wrong, and leave both in eval mode."""
+    """Train ``mll.model`` by its method, and leave both in eval mode."""
     model = mll.train().model
-    model.report = _METHODS[model.method][1](mll, **options)
-    if not model.report.converged:
+    objective, trainer = _METHODS[model.method]
+    if not isinstance(mll, objective):
+        raise InputError(f"A model with method={model.method!r} needs {objective.__name__}, not {type(mll).__name__}.")
+    if unknown := [name for name in options if name not in [*_keywords(trainer), "progress"]]:
+        raise InputError(
+            f"This model's training has no options {listing(unknown)}. It has {listing(_keywords(trainer))}."
+        )
+    model.report = trainer(mll, **options)
+    warn_of_problems(model)
+    return mll.eval()
+
+
+def warn_of_problems(model: ConservedGraphGP, prefix: str = "") -> None:
+    if model.report is not None and not model.report.converged:
         warnings.warn(
-            f"The fit had not converged after {model.report.rounds} rounds, so its bands may be too narrow. "
+            f"{prefix}The fit had not converged after {model.report.rounds} rounds, so its bands may be too narrow. "
             "Allow it more (max_rounds, or epochs), or give the edges a rough conductance.",
             ConvergenceWarning,
             stacklevel=3,
         )
     for problem in (_unfixed_scale(model), _contradiction(model)):
         if problem:
-            warnings.warn(problem, DataWarning, stacklevel=3)
-    return mll.eval()
+            warnings.warn(prefix + problem, DataWarning, stacklevel=3)
 
 
 def _keywords(function: Callable[..., Any]) -> list[str]:

@@ -14,9 +14,12 @@ from torch import Tensor
 _JITTERS = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5)
 
 
-def factorise(covariance: Tensor, noise: Tensor) -> Tensor:
-    """The Cholesky factor of ``covariance + diag(noise)``, for each matrix of a batch."""
-    variances = covariance.diagonal(dim1=-2, dim2=-1).abs()
+def factorise(covariance: Tensor, noise: Tensor, prior: Tensor | None = None) -> Tensor:
+    """The Cholesky factor of ``covariance + diag(noise)``, for each matrix of a batch.
+
+    The rounding error of a posterior covariance goes with the ``prior`` variances, so give those for one.
+    """
+    variances = covariance.diagonal(dim1=-2, dim2=-1).abs() if prior is None else prior
     for jitter in _JITTERS:
         factor, failed = torch.linalg.cholesky_ex(covariance + (noise + jitter * variances).diag_embed())
         if not failed.any():

@@ -30,6 +30,15 @@ class LawPosterior(ABC):
         """The covariance of the chosen edges' fluxes at ``E x t x d`` inputs, the nugget included."""
 
     @abstractmethod
+    def local_covariance(self, first: Tensor, second: Tensor) -> Tensor:
+        """The ``... x E x q x r`` blocks of ``LawCovariance.local`` between two sets of inputs, without the nugget."""
+
+    def projected_roots(self, inputs: Tensor, sensitivities: Tensor) -> tuple[Tensor, Tensor]:
+        """``LawCovariance.shared`` and ``explained`` as ``t x m x k``, for ``E x t x m`` sensitivities of outputs."""
+        covariance = self.covariance(inputs)
+        return project(sensitivities, covariance.shared), project(sensitivities, covariance.explained)
+
+    @abstractmethod
     def bound_terms(self, inputs: Tensor, flux_std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For :class:`ErrorBounds`: the ``E x t`` power function and noise gain, and the ``E`` fitted norms."""
 
@@ -43,3 +52,7 @@ class LawPosterior(ABC):
         parts = [part.expand(len(fluxes), -1, -1) for part in inputs.split(max(1, _VALUES_PER_BATCH // fluxes.numel()))]
         mean = torch.cat([self.laws(part).fluxes[edge] for part in parts])
         return mean, torch.cat([self.covariance(part, slice(edge, edge + 1)).diagonal()[0] for part in parts])
+
+
+def project(sensitivities: Tensor, root: Tensor) -> Tensor:
+    return torch.einsum("etm,etk->tmk", sensitivities, root)

@@ -2,21 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Sequence
+import copy
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
 import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.model import FantasizeMixin, Model
+from botorch.posteriors import Posterior
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import Mean
+from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import GP, ExactGP
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from gpgraph import arguments
-from gpgraph.data import TrainingData, choose_units
+from gpgraph import arguments, outputs
+from gpgraph.data import TrainingData, Units, choose_units
 from gpgraph.edges.choices import Choices
 from gpgraph.edges.single import select_edge
 from gpgraph.errors import InputError, listing
@@ -30,13 +35,16 @@ from gpgraph.sites import Site, Sites
 from gpgraph.snapshots import Snapshots
 from gpgraph.solvers.network import Network
 
+_DATA = ("train_X", "sensor_sites", "train_Y", "train_Yvar", "scales")
 _BUILDERS: dict[str, Any] = {"laplace": build_laplace, "recovery": build_recovery}
 
 
-class ConservedGraphGP(GP):
+class ConservedGraphGP(GP, Model, FantasizeMixin):
     """A Gaussian process for every edge's flux law, tied together by exact conservation.
 
-    :func:`gpgraph.fit` builds and trains one from named tables. Values go in and come out in the user's units.
+    :func:`gpgraph.fit` builds and trains one from named tables. Values go in and come out in the user's units. As a
+    BoTorch model it is the Dirichlet-to-Neumann map, from boundary potentials to the boundary's inflows. It computes in
+    float64 whatever its inputs are, and answers in their dtype.
 
     Args:
         graph: The network.
@@ -58,7 +66,15 @@ class ConservedGraphGP(GP):
         edges: The batched ``ExactGP`` of all laws, in scaled units.
         likelihood: The sensors' noise.
         report: How the last fit ended; None before one.
+        outputs: The sites that :meth:`posterior` describes.
     """
+
+    edge_ends: Tensor
+    train_X: Tensor
+    sensor_sites: Tensor
+    train_Y: Tensor
+    train_Yvar: Tensor
+    scales: Tensor
 
     def __init__(
         self,
@@ -82,22 +98,32 @@ class ConservedGraphGP(GP):
         arguments.check_choice(edge_input, ("drop", "potentials"), "edge_input")
         self.method, self.edge_input = method, edge_input
         self.graph, self.sites, self.network = graph, Sites(graph), Network(graph)
-        self.sensors = [("inflow", vertex) for vertex in graph.boundary] if sensors is None else list(sensors)
-        X = arguments.check_conditions(graph, train_X, "train_X").detach().clone()
-        Y = arguments.check_readings(train_Y, (len(X), len(self.sensors)), "train_Y").detach().clone()
-        Yvar = arguments.check_variances(train_Yvar, Y, "train_Yvar").detach().clone()
+        self.outputs: list[Site] = [("inflow", vertex) for vertex in graph.boundary]
+        read = torch.tensor(self.sites.locate(self.outputs if sensors is None else sensors, "sensors"))
+        X = arguments.check_conditions(graph, train_X, "train_X")
+        if X.dim() > 2:
+            raise InputError("train_X must have no batch dimensions. For folds, use gpgraph.cross_validate.")
+        Y = arguments.check_readings(train_Y, (len(X), len(read)), "train_Y")
+        Yvar = arguments.check_variances(train_Yvar, Y, "train_Yvar")
         if Y.isnan().all():
             raise InputError("There are no readings: give at least one flux, inflow or inner potential to learn from.")
-        self.train_inputs, self.train_targets = (X,), Y
-        read = torch.tensor(self.sites.locate(self.sensors, "sensors"))
-        self.data = TrainingData(self.network, X, read, Y, Yvar, choose_units(self.network, X, read, Y, edge_input))
-
-        choices = Choices(covar_module, mean_module, likelihood, edge_nuggets)
-        choices.check(len(graph.edges))
-        self._choices = choices
-        self.edges, self.likelihood, self.inference = _BUILDERS[method](graph, self.data, choices)
+        self._choices = Choices(covar_module, mean_module, likelihood, edge_nuggets)
+        self._choices.check(len(graph.edges))
         self.report: FitReport | None = None
+        self._fantasies: list[outputs.Observations] = []
+        self.register_buffer("edge_ends", torch.stack([self.network.source, self.network.target]))
+        self._build(X, read, Y, Yvar, choose_units(self.network, X.detach(), read, Y.detach(), edge_input))
+
+    def _build(self, X: Tensor, read: Tensor, Y: Tensor, Yvar: Tensor, units: Units) -> None:
+        """Set the training data, and make untrained modules for them."""
+        scales = torch.tensor([units.potential, units.flux, units.origin or 0.0], dtype=torch.float64)
+        for name, value in zip(_DATA, (X, read, Y, Yvar, scales), strict=True):
+            self.register_buffer(name, value.detach().clone())
+        self.sensors = [self.sites.label(int(site)) for site in read]
+        self.data = TrainingData(self.network, self.train_X, read, self.train_Y, self.train_Yvar, units)
+        self.edges, self.likelihood, self.inference = _BUILDERS[self.method](self.graph, self.data, self._choices)
         self._cache: tuple[Tensor, LawPosterior] | None = None
+        self.train(self.training)
 
     @classmethod
     def from_snapshots(cls, train: Snapshots, **options: Any) -> ConservedGraphGP:
@@ -108,6 +134,23 @@ class ConservedGraphGP(GP):
         sensors = list(map(Sites(train.graph).label, read))
         X, Y, Yvar = map(torch.tensor, (train._imposed(), values, stds**2))
         return cls(train.graph, X, Y, Yvar, sensors=sensors, **options)
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        return (self.train_X,)
+
+    @property
+    def train_targets(self) -> Tensor:
+        return self.train_Y
+
+    @property
+    def num_outputs(self) -> int:
+        return len(self.outputs)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """Empty, except on a fantasy model."""
+        return torch.broadcast_shapes(*(observed.Y.shape[:-2] for observed in self._fantasies))
 
     @property
     def mean_module(self) -> Mean:
@@ -139,6 +182,126 @@ class ConservedGraphGP(GP):
         self.check_snapshots(snapshots)
         return predict(self, snapshots, curl_free)
 
+    def posterior(  # type: ignore[override]
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Posterior:
+        """The joint distribution of the outputs. It is differentiable in ``X``, and its samples conserve flux.
+
+        Args:
+            X: ``batch x q x d``, with the columns of ``train_X``.
+            output_indices: Which of :attr:`outputs` to describe, in this order.
+            observation_noise: Whether to add the sensors' noise, or the variances to add. Noise does not balance.
+            posterior_transform: Applied to the result.
+        """
+        if self.training:
+            self.eval()
+        found = outputs.posterior(self, X, self._output_sites(output_indices), observation_noise)
+        return found if posterior_transform is None else posterior_transform(posterior=found, X=X)
+
+    def with_outputs(self, sites: Sequence[Site]) -> ConservedGraphGP:
+        """A copy whose outputs are any sites, given like ``sensors``."""
+        positions = self.sites.locate(sites, "sites")
+        if not len(positions):
+            raise InputError("sites must name at least one output.")
+        model = copy.deepcopy(self)
+        model.outputs = [self.sites.label(position) for position in positions]
+        return model
+
+    def jacobian(self, X: Tensor) -> Tensor:
+        """The ``batch x q x m x d`` derivatives of the mean outputs at each point in that point's conditions."""
+        X = torch.as_tensor(X).detach().requires_grad_()
+        with torch.enable_grad():
+            mean = outputs.posterior(self, X, self._output_sites(None), False).mean
+            return torch.stack([torch.autograd.grad(row.sum(), X, retain_graph=True)[0] for row in mean.unbind(-1)], -2)
+
+    def condition_on_observations(
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
+    ) -> ConservedGraphGP:
+        """A new model that has also seen the ``... x q x m`` outputs ``Y`` at ``X``, with the same hyperparameters.
+
+        Plain data join the training data, and the laws are inferred again. Batched or differentiable data, as from
+        ``fantasize``, update the linearised :meth:`posterior` only. ``noise`` holds known variances.
+        """
+        observed = outputs.Observations.checked(self, X, self._output_sites(None), Y, noise)
+        model = copy.deepcopy(self)
+        if observed.Y.dim() > 2 or observed.X.requires_grad or observed.Y.requires_grad or self._fantasies:
+            model._fantasies = [*self._fantasies, observed]
+        else:
+            model._take_over(self, *observed.joined_to(self))
+        return model
+
+    def custom_fit(self, mll: MarginalLogLikelihood, optimizer_kwargs: dict | None = None, **kwargs: Any) -> Any:
+        """What ``fit_gpytorch_mll`` calls: :func:`gpgraph.fit`'s training, with options in ``optimizer_kwargs``."""
+        from gpgraph.fitting import fit_objective  # which imports this module
+
+        if unusable := [name for name in ("closure", "optimizer") if kwargs.get(name) is not None]:
+            raise InputError(
+                f"This model has a training of its own and takes no {listing(unusable)}; use an Adam loop."
+            )
+        return fit_objective(mll, **(optimizer_kwargs or {}))
+
+    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
+        """Load a state, which includes the training data.
+
+        A state with data of another shape is a warm start instead: this model keeps its data and takes the laws.
+        """
+        if "edge_ends" in state_dict and not torch.equal(state_dict["edge_ends"], self.edge_ends):
+            raise InputError("The state belongs to another graph.")
+        own = [getattr(self, name) for name in _DATA]
+        given = [state_dict.get(name, value) for name, value in zip(_DATA, own, strict=True)]
+        same_shape = all(a.shape == b.shape for a, b in zip(own, given, strict=True))
+        model = self if same_shape else copy.deepcopy(self)
+        if not (
+            same_shape and all(torch.equal(a.nan_to_num(-1), b.nan_to_num(-1)) for a, b in zip(own, given, strict=True))
+        ):
+            potential, flux, origin = given[-1].tolist()
+            X, read, Y, Yvar, _ = given
+            model._build(X, read, Y, Yvar, Units(potential, flux, None if self.edge_input == "drop" else origin))
+        result = torch.nn.Module.load_state_dict(model, state_dict, strict)
+        if not same_shape:
+            self._take_over(model, *own[:4])
+        return result
+
+    def _take_over(self, source: ConservedGraphGP, X: Tensor, read: Tensor, Y: Tensor, Yvar: Tensor) -> None:
+        """Become a model of these data, starting from the laws and hyperparameters of ``source``."""
+        self._build(X, read, Y, Yvar, source.data.units)
+        latent = ("inference.", "edges.inputs", "edges.fluxes", *_DATA)
+        kept = {name: value for name, value in source.state_dict().items() if not name.startswith(latent)}
+        torch.nn.Module.load_state_dict(self, kept, strict=False)
+        with torch.no_grad():
+            self.inference.adopt(source.law_posterior().solve(self.data.conditions))
+
+    def log_prior(self) -> Tensor:
+        """The log prior of the hyperparameters. Coefficients that are integrated out have theirs in the evidence."""
+        total = self.scales.new_zeros(())
+        for _, module, prior, closure, _ in GP.named_priors(self):
+            value = closure(module)
+            if value.requires_grad or not isinstance(value, torch.nn.Parameter):
+                total = total + prior.log_prob(value).sum()
+        return total
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> ConservedGraphGP:
+        # Covariances here span twelve decades, which no shorter float can hold, so a cast changes nothing.
+        if (device := fn(self.scales).device) != self.scales.device:
+            raise InputError(f"The model runs on the CPU only, not on {device}.")
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {
+            "_cache": None,
+            "_fantasies": [observed.detach() for observed in self._fantasies],
+        }
+
+    def _output_sites(self, indices: list[int] | None) -> Tensor:
+        sites = torch.tensor(self.sites.locate(self.outputs, "outputs"))
+        if indices is not None and not (len(indices) and all(-len(sites) <= index < len(sites) for index in indices)):
+            raise InputError(f"output_indices must be among the {len(sites)} outputs, not {listing(indices)}.")
+        return sites if indices is None else sites[list(indices)]
+
     def edge(self, name: Hashable) -> ExactGP:
         """A copy of the edge's GP from drop to flux, in the user's units and in eval mode.
 
@@ -164,6 +327,8 @@ class ConservedGraphGP(GP):
         return pd.DataFrame(table.numpy(), columns=[*columns, "flux", "flux_std"])
 
     def check_snapshots(self, snapshots: Snapshots) -> None:
+        if self._fantasies:
+            raise InputError("A fantasy model offers posterior only.")
         if not isinstance(snapshots, Snapshots):
             raise InputError(f"Expected Snapshots, not {type(snapshots).__name__}.")
         if not self.graph._has_layout_of(snapshots.graph):
@@ -178,7 +343,7 @@ class ConservedGraphGP(GP):
         return self._cache[1]
 
     def _fingerprint(self) -> Tensor:
-        return torch.cat([tensor.flatten().double() for tensor in (*self.parameters(), *self.buffers())])
+        return torch.cat([tensor.flatten().double() for tensor in (*self.parameters(), *self.buffers())]).nan_to_num(-1)
 
     def reading_noise(self, sites: Tensor, known: Tensor) -> Tensor:
         """The ``m x n`` scaled noise variances of new readings: ``known``, or where that is NaN, as in training."""

@@ -15,7 +15,7 @@ from gpgraph.bounds import ErrorBounds, Norm
 from gpgraph.data import Conditions
 from gpgraph.errors import ConvergenceWarning, DataWarning, InputError, listing
 from gpgraph.hodge import GradientProjection
-from gpgraph.sites import TABLE_NAMES
+from gpgraph.sites import TABLE_NAMES, Sites
 from gpgraph.snapshots import Snapshots
 from gpgraph.solvers.tangent import Tangent
 from gpgraph.tables import name_index
@@ -67,7 +67,7 @@ class Prediction:
 
     def _error_bounds(self) -> ErrorBounds:
         if self._bounds is None:
-            raise InputError("The bounds hold for the edges' own fluxes. Predict without curl_free.")
+            raise InputError("The paper's bounds hold for one model's own fluxes, not for curl-free or coupled ones.")
         return self._bounds
 
 
@@ -83,34 +83,39 @@ def predict(model: ConservedGraphGP, snapshots: Snapshots, curl_free: bool) -> P
         for batch in zip(X.split(size), Y.split(size), Ystd.split(size), strict=True)
     ]
     mean, std, converged, contradicted, power, noise_gain, norm = (
-        torch.cat(part, -1).numpy() for part in zip(*batches, strict=True)
+        torch.cat(part, -1) for part in zip(*batches, strict=True)
     )
-    mean[model.graph._boundary] = X[:, : len(model.graph.boundary)].mT.numpy()  # free of the scaling's rounding
+    mean[model.graph._boundary] = X[:, : len(model.graph.boundary)].mT  # free of the scaling's rounding
 
     index = snapshots.index
     if not converged.all():
         warnings.warn(
-            f"The flow did not converge in snapshots {listing(index[~converged])}: its fluxes balance but do not obey "
-            "the learned laws. Check whether their conditions lie far outside the training range.",
+            f"The flow did not converge in snapshots {listing(index[~converged.numpy()])}: its fluxes balance but do "
+            "not obey the learned laws. Check whether their conditions lie far outside the training range.",
             ConvergenceWarning,
             stacklevel=4,
         )
     if contradicted.any():
         warnings.warn(
-            f"The readings of snapshots {listing(index[contradicted])} contradict the model, and were given less "
-            "weight. Check the sensors, or pass their noise as potentials_std, fluxes_std or inflows_std.",
+            f"The readings of snapshots {listing(index[contradicted.numpy()])} contradict the model, and were given "
+            "less weight. Check the sensors, or pass their noise as potentials_std, fluxes_std or inflows_std.",
             DataWarning,
             stacklevel=4,
         )
+    bounds = ErrorBounds(model.graph, index, power.numpy().T, noise_gain.numpy().T, norm[:, 0].numpy())
+    return tabulate(model.sites, index, mean, std, converged, None if curl_free else bounds)
+
+
+def tabulate(
+    sites: Sites, index: pd.Index, mean: Tensor, std: Tensor, converged: Tensor, bounds: ErrorBounds | None = None
+) -> Prediction:
+    """Name ``sites x t`` means and standard deviations."""
     frames = {
-        TABLE_NAMES[kind] + suffix: pd.DataFrame(values[model.sites.span[kind]].T, index, name_index(names))
+        TABLE_NAMES[kind] + suffix: pd.DataFrame(values[sites.span[kind]].numpy().T, index, name_index(names))
         for suffix, values in (("", mean), ("_std", std))
-        for kind, names in model.sites.names.items()
+        for kind, names in sites.names.items()
     }
-    bounds = ErrorBounds(model.graph, index, power.T, noise_gain.T, norm[:, 0])
-    return Prediction(
-        **frames, converged=pd.Series(converged, index, name="converged"), _bounds=None if curl_free else bounds
-    )
+    return Prediction(**frames, converged=pd.Series(converged.numpy(), index, name="converged"), _bounds=bounds)
 
 
 def _predict_batch(

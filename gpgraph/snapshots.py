@@ -83,6 +83,14 @@ class Snapshots:
         parts = {name: table.iloc[chosen] for name, table in self._tables().items()}
         return Snapshots(self.graph, **parts, times=times, period=self.period)
 
+    def without_readings(self, rows: Any = slice(None)) -> Snapshots:
+        """The same conditions, with no readings in the rows at the given positions; by default, in none."""
+        parts = {name: table.copy() for name, table in self._tables().items()}
+        for kind, name in TABLE_NAMES.items():
+            read = ~parts[name].columns.isin(tables.name_index(self.graph.boundary)) | (kind != "potential")
+            parts[name].iloc[rows, np.flatnonzero(read)] = np.nan
+        return Snapshots(self.graph, **parts, times=self.times, period=self.period)
+
     def __repr__(self) -> str:
         return f"Snapshots({len(self)} rows, {len(self._readings()[0])} sensors, on {self.graph})"
 

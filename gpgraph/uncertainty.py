@@ -81,12 +81,11 @@ def condition(
     sensitivities = tangent.sensitivities(sites) * seen
     cross = covariance.times(sensitivities)
     gram = torch.einsum("etm,etk->tmk", sensitivities, cross)
-    # The covariance is a difference, whose rounding error goes with the prior.
-    rounding = 1e-12 * (sensitivities.square() * covariance.local.unsqueeze(-1)).sum(0)
-    noise, misfit = (noise.mT + rounding).where(seen, 1.0), misfit.mT.nan_to_num(0.0).unsqueeze(-1)
+    prior = (sensitivities.square() * covariance.local.unsqueeze(-1)).sum(0)
+    noise, misfit = noise.mT.where(seen, 1.0), misfit.mT.nan_to_num(0.0).unsqueeze(-1)
     widened = torch.zeros(len(seen), dtype=torch.bool)
     for _ in range(_MAX_WIDENINGS):
-        factor = gaussian.factorise(gram, noise)
+        factor = gaussian.factorise(gram, noise, prior)
         whitened = gaussian.whiten(factor, misfit)
         implausible = whitened.square().sum((-2, -1)) > torch.where(widened, 4, 50) + 4 * seen.sum(-1)
         if not (widen and implausible.any()):

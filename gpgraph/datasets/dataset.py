@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -89,3 +89,18 @@ class Dataset:
         potentials = self.potentials[self.graph.boundary].join(read.potentials.drop(columns=self.graph.boundary))
         fluxes = read.fluxes.reindex(potentials.index)
         return Snapshots(self.graph, potentials=potentials, fluxes=fluxes, times=self.times, period=self.period)
+
+    def split(self, labels: Mapping[Hashable, Hashable]) -> dict[Hashable, Physics]:
+        """Cut the network into parts, given each edge's part. Vertices that parts share join their boundaries."""
+        edges, vertices = self.graph.to_tables()
+        label = edges["edge"].map(labels)
+        ends = pd.concat([pd.DataFrame({"vertex": edges[end], "part": label}) for end in ("source", "target")])
+        vertices["boundary"] |= vertices["vertex"].map(ends.groupby("vertex")["part"].nunique()) > 1
+        bend, parts = np.broadcast_to(self.physics.bend, len(edges)), {}
+        for name in label.unique():
+            own = (label == name).to_numpy()
+            graph = FlowGraph.from_tables(
+                edges[own], vertices[vertices["vertex"].isin(ends["vertex"][ends["part"] == name])]
+            )
+            parts[name] = Physics(graph, self.physics.conductance[own], self.physics.shape, bend[own])
+        return parts

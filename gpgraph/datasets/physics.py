@@ -47,6 +47,10 @@ class Physics:
         fluxes = self.flux(potentials @ graph.incidence.T)
         return pd.DataFrame(potentials, index, graph.vertices), pd.DataFrame(fluxes, index, graph.edges)
 
+    def inflows(self, boundary_potentials: ArrayLike) -> np.ndarray:
+        """The ``b`` inflows of one snapshot: the true Dirichlet-to-Neumann map."""
+        return (self.graph.divergence @ self.solve(boundary_potentials)[1].to_numpy()[0])[self.graph._boundary]
+
     def _solve_one(self, imposed: np.ndarray, sources: np.ndarray) -> np.ndarray:
         incidence, inner = self.graph.incidence, self.graph._inner
         A = incidence[:, inner]

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from typing import Any
 
-import gpytorch
 import torch
 from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from linear_operator import to_dense
 from torch import Tensor
 
 from gpgraph.edges.priors import between, log_normal, scalar
+
+_DIFFERENCE = 1e-4
 
 
 def residual_kernel(shape: Kernel | None) -> ScaleKernel:
@@ -52,7 +53,8 @@ class EdgeKernel(Kernel):
             values = self.base_kernel(x1, x2, diag=True)
             left, right = (self._base(x[..., :-1, :], x[..., -1:, :])[..., 0] for x in (x1, x2))
             return amplitude * (values[..., :-1] - left * right * self._pin(values[..., -1:]))
-        values = self._base(self._with_origin(x1), self._with_origin(x2))
+        batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
+        values = self._base(*(self._with_origin(x).expand(*batch, -1, -1) for x in (x1, x2)))
         through_origin = values[..., :-1, -1:] * (values[..., -1, :-1] * self._pin(values[..., -1, -1:])).unsqueeze(-2)
         return amplitude.unsqueeze(-1) * (values[..., :-1, :-1] - through_origin)
 
@@ -66,8 +68,10 @@ class EdgeKernel(Kernel):
         return self.pinned.unsqueeze(-1) / variance_at_origin.clamp_min(1e-100)
 
     def _base(self, x1: Tensor, x2: Tensor) -> Tensor:
-        with gpytorch.settings.lazily_evaluate_kernels(False):
-            return to_dense(self.base_kernel(x1, x2))
+        # Calling the kernel would wrap it in a lazy tensor, which costs more than these small matrices do.
+        if (dims := self.base_kernel.active_dims) is not None:
+            x1, x2 = x1[..., dims], x2[..., dims]
+        return to_dense(self.base_kernel.forward(x1, x2))
 
 
 class KernelExpansion:
@@ -97,9 +101,11 @@ class KernelExpansion:
             terms = self.kernel._base(scaled, self.anchors) * self.weights.unsqueeze(-2)
             values = terms.sum(-1)
             return values, (terms @ self.anchors - values.unsqueeze(-1) * scaled) / (core.lengthscale.square() * scale)
-        differentiable = scaled.requires_grad
-        with torch.enable_grad():
-            scaled = scaled if differentiable else scaled.requires_grad_()
-            values = (self.kernel._base(scaled, self.anchors) * self.weights.unsqueeze(-2)).sum(-1)
-            (gradients,) = torch.autograd.grad(values.sum(), scaled, create_graph=differentiable)
-        return values if differentiable else values.detach(), gradients / scale
+        # Differences, because the gradient must itself be differentiable, and autograd fails at that for stock kernels.
+        moves = _DIFFERENCE * torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+        stencil = scaled.unsqueeze(-2) + torch.cat([0 * moves[:1], moves, -moves])
+        around = (self.kernel._base(stencil.flatten(-3, -2), self.anchors) @ self.weights.unsqueeze(-1)).view(
+            stencil.shape[:-1]
+        )
+        ahead, behind = around[..., 1:].chunk(2, -1)
+        return around[..., 0], (ahead - behind) / (2 * _DIFFERENCE * scale)

@@ -14,10 +14,10 @@ from gpgraph.edges.priors import scalar
 from gpgraph.edges.stock_mean import power_law_of
 from gpgraph.laplace.linearisation import Linearisation
 from gpgraph.laplace.posterior import LaplacePosterior
+from gpgraph.laplace.start import start_mean
 from gpgraph.laplace.step import Step
 from gpgraph.likelihood import noise_variance
 from gpgraph.solvers.newton import Flow, solve_flow
-from gpgraph.laplace.start import start_mean
 
 _FIRST_FLOOR, _LAST_FLOOR, _ANNEALING = 0.3, 1e-5, 0.65
 _WARM_FLOOR = _FIRST_FLOOR * _ANNEALING**5.5  # passed after six rounds of annealing
@@ -66,6 +66,21 @@ class LaplaceInference(gpytorch.Module):
         edges.rescale()
         self.potentials, self.fluxes = flow.potentials, flow.fluxes
         self.noise_floor, self.pull, self.gain, self.lag = map(scalar, (noise_floor, 1.0, torch.inf, 0.0))
+
+    @torch.no_grad()
+    def adopt(self, flow: Flow) -> None:
+        """Start from a flow that other data's laws gave, and follow the readings with the hyperparameters held."""
+        edges, data, _ = self._parts
+        self.potentials, self.fluxes = flow.potentials, flow.fluxes
+        edges.set_latent_data(data.conditions.edge_inputs(flow.potentials), flow.fluxes)
+        self.noise_floor, self.pull = scalar(_LAST_FLOOR), scalar(1.0)
+        self.admit_misfit()
+        for _ in range(_MAX_WARM_UP):
+            linearisation = self.linearise()
+            self.advance(linearisation, linearisation.prior())
+            if self.gain < 1e-2:
+                break
+        self.admit_misfit()
 
     def linearise(self) -> Linearisation:
         edges, data, _ = self._parts

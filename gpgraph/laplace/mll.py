@@ -39,14 +39,4 @@ class ConservedMarginalLogLikelihood(MarginalLogLikelihood):
         residual = data.stack(data.scale(target)) - output.mean
         noise = self.model.inference.noise()
         evidence = gaussian.log_density(residual, output.lazy_covariance_matrix.to_dense(), noise)
-        return (evidence + self.log_prior()) / len(residual)
-
-    def log_prior(self) -> Tensor:
-        """The log prior of the hyperparameters. Those of the mean's coefficients are already part of the evidence."""
-        integrated = [coefficient.value for coefficient in self.model.edges.mean_module.coefficients().values()]
-        total = self.model.data.readings.new_zeros(())
-        for _, module, prior, closure, _ in self.model.named_priors():
-            value = closure(module)
-            if not any(value.data_ptr() == parameter.data_ptr() for parameter in integrated):
-                total = total + prior.log_prob(value).sum()
-        return total
+        return (evidence + self.model.log_prior()) / len(residual)

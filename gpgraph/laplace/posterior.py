@@ -7,7 +7,7 @@ from torch import Tensor
 
 from gpgraph import gaussian
 from gpgraph.laplace.linearisation import Linearisation
-from gpgraph.laws import LawPosterior
+from gpgraph.laws import LawPosterior, project
 from gpgraph.uncertainty import LawCovariance
 
 
@@ -19,26 +19,43 @@ class LaplacePosterior(LawPosterior):
         prior = linearisation.prior()
         self.linearisation, self._prior_mean = linearisation, prior.mean
         self.factor = gaussian.factorise(prior.lazy_covariance_matrix.to_dense(), noise)
-        self._shared_effects = linearisation.covariance_terms()[1]
+        self.shared_effects = linearisation.covariance_terms()[1]
 
     def covariance(self, inputs: Tensor, chosen: slice = slice(None)) -> LawCovariance:
-        edges, linearisation = self.edges, self.linearisation
-        features = edges.mean_module.features(inputs)
-        local = edges.covar_module.forward(inputs, inputs, diag=True) + edges.likelihood.variance
-        cross = edges.covar_module.forward(inputs, edges.inputs)
-        roots = []
-        for name, coefficient in edges.mean_module.coefficients().items():
-            if coefficient.shared:
-                roots.append(features[name][chosen] * coefficient.std)
-            else:
-                weighted = features[name] * coefficient.std.square().reshape(-1, 1, 1)
-                local = local + (weighted * features[name])[..., 0]
-                cross = cross + weighted * linearisation.features[name].mT
-        shared = torch.cat(roots, -1)
-        with_readings = cross[chosen].unsqueeze(-2) * linearisation.sensitivities[chosen].mT.unsqueeze(1)
-        with_readings = with_readings[..., linearisation.data.seen] + shared @ self._shared_effects.mT
-        explained = gaussian.whiten(self.factor, with_readings.flatten(0, 1).mT).mT.view_as(with_readings)
-        return LawCovariance(local[chosen], shared, explained)
+        edges = self.edges
+        own, shared = self.coefficient_roots(inputs)
+        local = edges.covar_module.forward(inputs, inputs, diag=True) + edges.likelihood.variance + own.square().sum(-1)
+        cross, sensitivities = (
+            self.local_covariance(inputs, edges.inputs)[chosen],
+            self.linearisation.sensitivities[chosen],
+        )
+        explained = self._explained(cross.unsqueeze(-2) * sensitivities.mT.unsqueeze(1), shared[chosen])
+        return LawCovariance(local[chosen], shared[chosen], explained)
+
+    def local_covariance(self, first: Tensor, second: Tensor) -> Tensor:
+        left, right = self.coefficient_roots(first)[0], self.coefficient_roots(second)[0]
+        return self.edges.covar_module.forward(first, second) + left @ right.mT
+
+    def projected_roots(self, inputs: Tensor, sensitivities: Tensor) -> tuple[Tensor, Tensor]:
+        shared = project(sensitivities, self.coefficient_roots(inputs)[1])
+        cross = self.local_covariance(inputs, self.edges.inputs)
+        trained = self.linearisation.sensitivities.unbind(1)
+        local = [
+            torch.einsum("etm,ek->tmk", sensitivities * cross[..., n, None], part) for n, part in enumerate(trained)
+        ]
+        return shared, self._explained(torch.stack(local, -1), shared)
+
+    def coefficient_roots(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """``... x E x t x k`` roots of the prior covariance from the edges' own coefficients, and from shared ones."""
+        features, coefficients = self.edges.mean_module.features(inputs), self.edges.mean_module.coefficients()
+        own = [features[name] * c.std.reshape(-1, 1, 1) for name, c in coefficients.items() if not c.shared]
+        shared = [features[name] * c.std for name, c in coefficients.items() if c.shared]
+        return torch.cat(own, -1), torch.cat(shared, -1)
+
+    def _explained(self, local: Tensor, shared: Tensor) -> Tensor:
+        """Whiten the covariance with the readings, from its ``... x m x n`` local part and the shared root."""
+        with_readings = local[..., self.linearisation.data.seen] + shared @ self.shared_effects.mT
+        return gaussian.whiten(self.factor, with_readings.flatten(0, -2).mT).mT.view_as(with_readings)
 
     def bound_terms(self, inputs: Tensor, flux_std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The theorem for the linearised network as a whole, whose noise term is at most the standard deviation."""

@@ -40,9 +40,9 @@ class Scoring:
 
     def __init__(self, mll: ConservedMarginalLogLikelihood):
         self.mll = mll
-        self.parameters = [parameter for parameter in mll.parameters() if parameter.requires_grad]
+        self.parameters = [parameter for parameter in mll.model.parameters() if parameter.requires_grad]
         self._last_step = torch.zeros_like(_flat(self.parameters))
-        self._is_noise = self._within(mll.likelihood)
+        self._is_noise = self._within(mll.model.likelihood)
         self._is_slack = self._is_noise | self._within(mll.model.edges.likelihood)
         self._relaxation = torch.ones_like(self._last_step)
 
@@ -52,9 +52,9 @@ class Scoring:
         origin = _flat(self.parameters)
         if not self.parameters:
             return Proposal(origin, 0.0, float(objective))
-        gradient, prior_gradient = self._gradient(objective), self._gradient(self.mll.log_prior())
+        gradient, prior_gradient = self._gradient(objective), self._gradient(self.mll.model.log_prior())
         self.assign(origin + _PROBE)
-        prior_curvature = (prior_gradient - self._gradient(self.mll.log_prior())) / _PROBE
+        prior_curvature = (prior_gradient - self._gradient(self.mll.model.log_prior())) / _PROBE
         self.assign(origin)
         # A variance that is far too large has a slope and no information; this term bounds its step.
         damping = prior_curvature.clamp_min(_LEAST_CURVATURE) + (prior_gradient - gradient).clamp_min(0) / _MAX_STEP

@@ -71,6 +71,18 @@ def network(
     return ax
 
 
+def sensors(graph: FlowGraph, chosen: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """Mark the sensors of :func:`gpgraph.place_sensors` on the network, numbered in the order chosen."""
+    ax, points = network(graph, ax=ax), positions(graph)
+    mark_sites(ax, graph, points, [site for sites in chosen["sites"] for site in sites], 60)
+    for rank, sites in enumerate(chosen["sites"], 1):
+        for x, y in site_points(graph, points, sites):
+            ax.annotate(
+                str(rank), (x, y), (5, 5), textcoords="offset points", color=DATA_COLOUR, weight="bold", zorder=6
+            )
+    return ax
+
+
 def site_points(graph: FlowGraph, points: np.ndarray, sites: list[Site]) -> np.ndarray:
     """Where each site is drawn."""
     everywhere = np.r_[points, (points[graph._source] + points[graph._target]) / 2, points[graph._boundary]]

@@ -14,6 +14,7 @@ from gpgraph.graph import FlowGraph
 from gpgraph.recovery.constraints import Constraints
 from gpgraph.recovery.posterior import RecoveryPosterior
 from gpgraph.schur import SchurComplement
+from gpgraph.solvers.newton import Flow
 
 
 class RecoveryInference(gpytorch.Module):
@@ -63,6 +64,11 @@ class RecoveryInference(gpytorch.Module):
         edges.set_latent_data(data.conditions.edge_inputs(self.potentials), fluxes)
         weights = schur.constraint_operator.mT._matmul(multipliers).view_as(fluxes)
         return RecoveryPosterior(edges, data, weights, self.potentials, self._is_passive)
+
+    @torch.no_grad()
+    def adopt(self, flow: Flow) -> None:
+        """Start from a flow that other data's laws gave."""
+        self.hidden_potentials.copy_(flow.potentials)
 
     def noise_at(self, sites: Tensor, scale: Tensor, known: Tensor) -> Tensor:
         """The ``m x n`` noise variances of new readings: ``known``, or next to none, as the paper takes them."""

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-import torch
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import Likelihood
 from gpytorch.mlls import MarginalLogLikelihood
@@ -40,5 +39,4 @@ class OptimalRecoveryMLL(MarginalLogLikelihood):
         # At the optimal multipliers this equals b^T S^-1 b, and so does its gradient with them held fixed.
         norm = (multipliers * (2 * values - schur._matmul(multipliers))).sum()
         log_determinant = 2 * psd_safe_cholesky(schur.blocks).diagonal(dim1=-2, dim2=-1).log().sum()
-        priors = [prior.log_prob(closure(module)).sum() for _, module, prior, closure, _ in self.model.named_priors()]
-        return (sum(priors, torch.zeros(())) - (norm + log_determinant) / 2) / output.mean.numel()
+        return (self.model.log_prior() - (norm + log_determinant) / 2) / output.mean.numel()

@@ -60,6 +60,12 @@ class RecoveryPosterior(LawPosterior):
         nothing = local.new_zeros(*local.shape, 1)
         return LawCovariance(local, nothing, nothing)
 
+    def local_covariance(self, first: Tensor, second: Tensor) -> Tensor:
+        return (
+            self.edges.covar_module.forward(first, second)
+            - self._conditional(first)[1].mT @ self._conditional(second)[1]
+        )
+
     def bound_terms(self, inputs: Tensor, flux_std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         variance, whitened = self._conditional(inputs)
         phi = torch.linalg.solve_triangular(self.factor.mT, whitened, upper=True)

@@ -48,7 +48,7 @@ def train(
     check_positive(lr, "lr")
     check_positive(gamma, "gamma")
     model = mll.model
-    optimiser = torch.optim.Adam([parameter for parameter in mll.parameters() if parameter.requires_grad], lr=lr)
+    optimiser = torch.optim.Adam([parameter for parameter in model.parameters() if parameter.requires_grad], lr=lr)
     schedule = torch.optim.lr_scheduler.StepLR(optimiser, step_size, gamma)
     least, milestone, milestone_epoch, best = math.inf, math.inf, 0, None
     with progress_bar(progress, "epochs") as bar, torch.enable_grad():

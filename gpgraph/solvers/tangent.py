@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.autograd.function import once_differentiable
 
 from gpgraph.solvers.network import Network
 
@@ -65,6 +66,8 @@ class Tangent:
 
     def solve(self, loads: Tensor, transpose: bool = False) -> Tensor:
         """:math:`J^{-1}` on the inner rows of ``V x n x k`` loads; the boundary rows of the result are 0."""
+        if torch.is_grad_enabled() and (loads.requires_grad or self.slopes.requires_grad):
+            return _Solve.apply(self, self.slopes, loads, transpose)
         order = self.network.elimination_order
         count, columns = loads.shape[1:]
         stacked = loads[order].permute(2, 1, 0).reshape(columns, count * len(order))
@@ -85,6 +88,15 @@ class Tangent:
         potentials = -self.solve(self.network.outflow(changes))
         return self.network.state(potentials, changes + self.flux_change(potentials))
 
+    def respond_to_boundary(self) -> Tensor:
+        """The ``sites x n x b`` derivatives of the state in the boundary's potentials."""
+        network = self.network
+        raised = self.slopes.new_zeros(network.vertex_count, self.slopes.shape[1], len(network.boundary))
+        raised[network.boundary, :, torch.arange(len(network.boundary))] = 1
+        response = self.respond(self.flux_change(raised))
+        response[: network.vertex_count] += raised
+        return response
+
     def sensitivities(self, sites: Tensor) -> Tensor:
         """``E x n x m`` derivatives of ``m`` sites in each edge's law: the adjoint of :meth:`respond`."""
         network = self.network
@@ -97,3 +109,24 @@ class Tangent:
         )
         loads = on_potentials + network.scatter(self.slopes[..., :1] * on_fluxes, self.slopes[..., -1:] * on_fluxes)
         return on_fluxes - network.drops(self.solve(loads, transpose=True))
+
+
+class _Solve(torch.autograd.Function):
+    """The sparse solve, differentiated by its adjoint."""
+
+    @staticmethod
+    def forward(ctx: Any, tangent: Tangent, slopes: Tensor, loads: Tensor, transpose: bool) -> Tensor:
+        solution = tangent.solve(loads.detach(), transpose)
+        ctx.tangent, ctx.transpose = tangent, transpose
+        ctx.save_for_backward(solution)
+        return solution
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor, Tensor, None]:
+        network, (solution,) = ctx.tangent.network, ctx.saved_tensors
+        adjoint = ctx.tangent.solve(gradient, not ctx.transpose)
+        left, right = (solution, adjoint) if ctx.transpose else (adjoint, solution)
+        ends = torch.stack([-right[network.source], right[network.target]], -1)
+        for_slopes = (network.drops(left).unsqueeze(-1) * ends).sum(-2)
+        return None, for_slopes.sum_to_size(ctx.tangent.slopes.shape), adjoint, None

@@ -1,0 +1,193 @@
+"""Joining models and solvers at shared boundary vertices."""
+
+from __future__ import annotations
+
+import warnings
+from collections import Counter
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from gpgraph import tables
+from gpgraph.errors import ConvergenceWarning, InputError, listing
+from gpgraph.model import ConservedGraphGP
+from gpgraph.prediction import Prediction, tabulate
+from gpgraph.subdomains import Linearised, ModelPart, SolverPart
+from gpgraph.subdomains import Solver as Solver
+
+_TOLERANCE = 1e-8
+_MAX_STEPS, _MAX_BACKTRACKS = 50, 12
+
+
+@dataclass(frozen=True)
+class CoupledPrediction:
+    """The joined network, with a row per snapshot.
+
+    Attributes:
+        potentials: At every part's boundary vertices, the interface included.
+        inflows: The net flux that enters at each of them; 0 on the interface, or its source.
+        potentials_std: Standard deviations of ``potentials``.
+        inflows_std: Standard deviations of ``inflows``.
+        converged: Whether the interface balanced and every part converged.
+        parts: The whole state of each fitted part, whose bands include the interface's uncertainty.
+    """
+
+    potentials: pd.DataFrame
+    inflows: pd.DataFrame
+    potentials_std: pd.DataFrame
+    inflows_std: pd.DataFrame
+    converged: pd.Series
+    parts: dict[Hashable, Prediction]
+
+
+@torch.no_grad()
+def couple(
+    parts: Mapping[Hashable, ConservedGraphGP | Solver], potentials: pd.DataFrame, sources: pd.DataFrame | None = None
+) -> CoupledPrediction:
+    """Find the interface potentials at which the parts' fluxes balance, and carry their uncertainty through.
+
+    Parts meet wherever their boundaries have the same name, and must use the same units. Their errors are taken as
+    independent, and a :class:`Solver` as exact.
+
+    Args:
+        parts: Fitted models and solvers by name.
+        potentials: Those of the outer boundary, a row per snapshot. A shared vertex with no column is on the interface.
+        sources: Injections at interface vertices and at the fitted parts' inner vertices.
+    """
+    system = _System(parts, potentials, sources)
+    U, states, converged = system.solve()
+    interface = system.interface
+    jacobian = system.gather([state.jacobian for state in states])
+    # The interface moves by `shift` times the parts' errors of inflow, summed at each vertex.
+    shift = torch.zeros_like(jacobian)
+    shift[:, interface[:, None], interface] = -torch.linalg.inv(jacobian[:, interface[:, None], interface])
+    own = [part.uncertainty(state) for part, state in zip(system.parts, states, strict=True)]
+    errors = system.gather([inflow_covariance for inflow_covariance, _, _ in own])
+    step = (shift @ system.excess(states).unsqueeze(-1)).squeeze(-1)
+    moves = shift @ errors @ shift.mT
+    net = torch.eye(len(system.names), dtype=U.dtype) + jacobian @ shift
+    inflows = system.excess(states) + system.injected + (jacobian @ step.unsqueeze(-1)).squeeze(-1)
+
+    index, predictions = system.index, {}
+    if not converged.all():
+        message = f"The parts did not balance in snapshots {listing(index[~converged.numpy()])}."
+        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+    for name, part, place, state, (_, variance, cross) in zip(
+        parts, system.parts, system.places, states, own, strict=True
+    ):
+        if isinstance(part, ModelPart):
+            block = (slice(None), place[:, None], place)
+            mean = state.state + torch.einsum("stb,tb->st", state.response, step[:, place])
+            through = torch.einsum("stb,tbc->stc", state.response, shift[block])
+            variance = variance + 2 * (through * cross).sum(-1)
+            variance = variance + torch.einsum("stb,tbc,stc->st", state.response, moves[block], state.response)
+            predictions[name] = tabulate(part.model.sites, index, mean, variance.clamp_min(0).sqrt(), converged)
+
+    def frame(values: Tensor) -> pd.DataFrame:
+        return pd.DataFrame(values.numpy(), index, tables.name_index(system.names))
+
+    stds = [frame(matrix.diagonal(dim1=-2, dim2=-1).clamp_min(0).sqrt()) for matrix in (moves, net @ errors @ net.mT)]
+    flags = pd.Series(converged.numpy(), index, name="converged")
+    return CoupledPrediction(frame(U + step), frame(inflows), stds[0], stds[1], flags, predictions)
+
+
+class _System:
+    """The balance at the interface, for ``t x names`` potentials of all parts' boundary vertices."""
+
+    def __init__(
+        self,
+        parts: Mapping[Hashable, ConservedGraphGP | Solver],
+        potentials: pd.DataFrame,
+        sources: pd.DataFrame | None,
+    ):
+        if not isinstance(parts, Mapping) or not parts:
+            raise InputError("parts must be a mapping from names to fitted models or Solvers.")
+        potentials = tables.as_table(potentials, "potentials")
+        self.index = potentials.index
+        sources = pd.DataFrame(index=self.index) if sources is None else tables.as_table(sources, "sources")
+        if not sources.index.equals(self.index):
+            raise InputError("The rows of sources do not match those of potentials.")
+        self.parts = [
+            SolverPart(name, part) if isinstance(part, Solver) else ModelPart(name, part, sources)
+            for name, part in parts.items()
+        ]
+        shares = Counter(vertex for part in self.parts for vertex in part.boundary)
+        self.names = list(shares)
+        position = {name: place for place, name in enumerate(self.names)}
+        self.places = [torch.tensor([position[vertex] for vertex in part.boundary]) for part in self.parts]
+        inner = {vertex for part in self.parts if isinstance(part, ModelPart) for vertex in part.model.graph.inner}
+        self.imposed = self._spread(potentials, position, "potentials", np.nan)
+        self.injected = self._spread(sources.loc[:, [name not in inner for name in sources]], position, "sources", 0.0)
+        self.interface = self.imposed[0].isnan().nonzero()[:, 0]
+        if missing := [self.names[place] for place in self.interface if shares[self.names[place]] < 2]:
+            raise InputError(f"The potentials of {listing(missing)} are missing: they are on one part's boundary only.")
+        if misplaced := [name for name in sources if name in potentials.columns and sources[name].any()]:
+            raise InputError(f"sources names {listing(misplaced)}, whose potentials are imposed.")
+        self._check_anchored(list(parts))
+
+    def solve(self) -> tuple[Tensor, list[Linearised], Tensor]:
+        """Damped Newton. A step is kept when the next one, with the same Jacobian, is shorter."""
+        interface, U = (
+            self.interface,
+            self.imposed.where(self.imposed.isfinite(), self.imposed.nanmean(-1, keepdim=True)),
+        )
+        scale = (U - U.mean(-1, keepdim=True)).abs().amax(-1) + 1e-6 * U.abs().amax(-1)
+        states = self._evaluate(U)
+        for _ in range(_MAX_STEPS):
+            jacobian = self.gather([state.jacobian for state in states])[:, interface[:, None], interface]
+            if (singular := torch.linalg.lu_factor_ex(jacobian).info > 0).any():
+                raise InputError(
+                    f"The parts' inflows do not fix the interface in snapshots {listing(self.index[singular.numpy()])}."
+                )
+            step = -torch.linalg.solve(jacobian, self.excess(states)[:, interface])
+            scale = scale.maximum((U - U.mean(-1, keepdim=True)).abs().amax(-1))
+            balanced = step.norm(dim=-1) <= _TOLERANCE * scale
+            if balanced.all():
+                break
+            length = (~balanced).to(U).unsqueeze(-1)
+            for _ in range(_MAX_BACKTRACKS):
+                trial = U.index_add(1, interface, length * step)
+                states = self._evaluate(trial)
+                following = torch.linalg.solve(jacobian, self.excess(states)[:, interface]).norm(dim=-1)
+                accepted = balanced | (following <= (1 - length[:, 0] / 2) * step.norm(dim=-1))
+                if accepted.all():
+                    break
+                length = length.where(accepted.unsqueeze(-1), length / 2)
+            U = trial
+        return U, states, torch.stack([balanced, *(state.converged for state in states)]).all(0)
+
+    def excess(self, states: list[Linearised]) -> Tensor:
+        total = -self.injected
+        for place, state in zip(self.places, states, strict=True):
+            total = total.index_add(1, place, state.inflows)
+        return total
+
+    def gather(self, blocks: list[Tensor]) -> Tensor:
+        """The sum of the parts' ``t x b x b`` matrices, each in its place."""
+        total = self.imposed.new_zeros(*self.imposed.shape, len(self.names))
+        for place, block in zip(self.places, blocks, strict=True):
+            total[:, place[:, None], place] += block
+        return total
+
+    def _evaluate(self, U: Tensor) -> list[Linearised]:
+        return [part.linearise(U[:, place]) for part, place in zip(self.parts, self.places, strict=True)]
+
+    def _spread(self, table: pd.DataFrame, position: dict[Hashable, int], what: str, fill: float) -> Tensor:
+        tables.require_unique(table.columns, f"The columns of {what}")
+        values, spread = tables.numbers(table, what), np.full((len(table), len(position)), fill)
+        if np.isnan(values).any() or not len(table):
+            raise InputError(f"{what} is empty in {tables.cells(table, np.isnan(values)) or 'every row'}.")
+        spread[:, tables.positions(table.columns, position, what, "a part's boundary vertices")] = values
+        return torch.tensor(spread)
+
+    def _check_anchored(self, names: list[Hashable]) -> None:
+        fixed = self.imposed[0].isfinite()
+        for _ in self.places:
+            for place in self.places:
+                fixed[place] |= fixed[place].any()
+        if floating := [name for name, place in zip(names, self.places, strict=True) if not fixed[place].any()]:
+            raise InputError(f"Parts {listing(floating)} have no path to an imposed potential.")

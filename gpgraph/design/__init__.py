@@ -1,0 +1,1 @@
+"""Choosing what to measure next: where to put sensors, and which conditions to run."""

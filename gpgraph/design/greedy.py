@@ -1,0 +1,114 @@
+"""What each candidate set of readings would teach, kept up to date by low-rank updates."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+
+from gpgraph import gaussian
+from gpgraph.arguments import check_choice
+from gpgraph.design.root import StateRoot
+from gpgraph.errors import InputError
+from gpgraph.model import ConservedGraphGP
+from gpgraph.sites import Site
+
+_CANDIDATES_PER_CHUNK = 256
+
+
+class Greedy:
+    r"""A state :math:`Y w` with :math:`w \sim N(0, \Sigma)`, and candidates that each read some rows :math:`Y_c`.
+
+    Reading a candidate cuts the weighted variance by :math:`\mathrm{tr}((A_c + R_c)^{-1} B_c)`, where
+    :math:`A_c = Y_c \Sigma Y_c^\top`, :math:`B_c = Y_c \Sigma G \Sigma Y_c^\top` and :math:`G = Y^\top W Y`. Each
+    reading taken is a rank-one update of :math:`\Sigma`, and so of every :math:`A_c` and :math:`B_c`; nothing is refitted.
+
+    Args:
+        root: ``rows x k``, :math:`Y`.
+        weights: Each row's weight :math:`W` in the variance.
+        rows: ``c x r`` rows that each candidate reads.
+        noise: Their ``c x r`` noise variances; infinite where a candidate reads fewer than ``r``.
+        criterion: ``"variance"`` or ``"information"``.
+
+    Attributes:
+        variance: What remains for each row.
+        value: The fall in weighted variance so far, as a share of the first, or the information gained in nats.
+    """
+
+    def __init__(self, root: Tensor, weights: Tensor, rows: Tensor, noise: Tensor, criterion: str):
+        check_choice(criterion, ("variance", "information"), "criterion")
+        self.root, self.weights, self.rows, self.criterion = root, weights, rows, criterion
+        self.used, self.noise = noise.isfinite().unsqueeze(-1), noise.nan_to_num(posinf=1.0)
+        self._first_variance = torch.linalg.vector_norm(root, dim=-1).square()
+        self._total = float(weights @ self._first_variance) or 1.0
+        self._gram = sum(
+            part.mT @ (weight[:, None] * part)
+            for part, weight in zip(root.split(4096), weights.split(4096), strict=True)
+        )
+        own, useful = [], []
+        for chunk in torch.arange(len(rows)).split(_CANDIDATES_PER_CHUNK):
+            read = root[rows[chunk]] * self.used[chunk]
+            own.append(read @ read.mT)
+            useful.append(read @ self._gram @ read.mT if criterion == "variance" else own[-1])
+        self._first_own, self._first_useful = torch.cat(own), torch.cat(useful)
+        self.reset()
+
+    def reset(self) -> None:
+        self.taken: list[int] = []
+        self.variance, self.value = self._first_variance, 0.0
+        self._own, self._useful, self._learned = self._first_own, self._first_useful, self.root[:0].mT
+
+    def gains(self) -> Tensor:
+        """What each candidate would add to :attr:`value`."""
+        factor = self._factor(slice(None))
+        if self.criterion == "information":
+            return (factor.diagonal(dim1=-2, dim2=-1).log() - self.noise.log() / 2).sum(-1)
+        return torch.cholesky_solve(self._useful, factor).diagonal(dim1=-2, dim2=-1).sum(-1).clamp_min(0) / self._total
+
+    def take(self, candidate: int) -> None:
+        self.value += float(self.gains()[candidate])
+        read = self.root[self.rows[candidate]] * self.used[candidate]
+        update = gaussian.whiten(self._factor(candidate), self._remaining(read.mT).mT).mT
+        pulled = self._gram @ update
+        on_rows, through_gram = (self.root @ torch.cat([update, self._remaining(pulled)], -1)).chunk(2, -1)
+        a, b = on_rows[self.rows] * self.used, through_gram[self.rows] * self.used
+        self._own = self._own - a @ a.mT
+        self._useful = self._useful - a @ b.mT - b @ a.mT + a @ (update.mT @ pulled) @ a.mT
+        self.variance = (self.variance - on_rows.square().sum(-1)).clamp_min(0)
+        self._learned = torch.cat([self._learned, update], -1)
+        self.taken.append(candidate)
+
+    def _remaining(self, columns: Tensor) -> Tensor:
+        return columns - self._learned @ (self._learned.mT @ columns)
+
+    def _factor(self, chosen: int | slice) -> Tensor:
+        first = self._first_own[chosen].diagonal(dim1=-2, dim2=-1)
+        return gaussian.factorise(self._own[chosen], self.noise[chosen], first)
+
+
+def target_weights(model: ConservedGraphGP, state: StateRoot, targets: Sequence[Site] | None) -> Tensor:
+    """Each site's weight: potentials and fluxes count equally, each kind relative to its RMS over the whole network."""
+    span, weights = model.sites.span, torch.zeros(model.sites.count, dtype=torch.float64)
+    if targets is None:
+        weights[model.network.inner] = weights[span["flux"]] = 1.0
+    else:
+        weights[model.sites.locate(targets, "targets")] = 1.0
+        if not weights.any():
+            raise InputError("targets must name at least one site.")
+    potentials, fluxes = state.mean[span["potential"]], state.mean[span["flux"]]
+    kinds = [(span["potential"], potentials - potentials.mean(0)), (slice(span["flux"].start, None), fluxes)]
+    present = [(sites, values) for sites, values in kinds if weights[sites].any()]
+    for sites, values in present:
+        weights[sites] /= weights[sites].sum() * len(present) * (float(values.square().mean()) or 1.0)
+    return weights
+
+
+def remaining(model: ConservedGraphGP, greedy: Greedy, scenarios: int) -> dict[str, float]:
+    """What is left in the first ``scenarios`` snapshots: the targets' relative error, and RMS deviations."""
+    variance, units = greedy.variance.view(model.sites.count, -1)[:, :scenarios], model.data.units
+    return {
+        "uncertainty": float(greedy.weights @ greedy.variance) ** 0.5,
+        "potential_std": float(variance[model.network.inner].mean().nan_to_num(0.0).sqrt()) * units.potential,
+        "flux_std": float(variance[model.sites.span["flux"]].mean().sqrt()) * units.flux,
+    }

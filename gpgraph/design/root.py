@@ -1,0 +1,90 @@
+"""The posterior of the whole state in several scenarios, as a linear function of independent standard normals."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from gpgraph import gaussian
+from gpgraph.arguments import check_method
+from gpgraph.data import Conditions
+from gpgraph.graph import FlowGraph
+from gpgraph.laplace.posterior import LaplacePosterior
+from gpgraph.model import ConservedGraphGP
+from gpgraph.snapshots import Snapshots
+from gpgraph.solvers.tangent import Tangent
+from gpgraph.uncertainty import COLUMNS_PER_SOLVE
+
+_NEGLIGIBLE = 1e-6  # of an edge's largest prior variance
+_WORK, _LEAST_COLUMNS = 8e9, 384  # rows times squared columns; past it, a random subspace stands for the whole
+
+
+@dataclass(frozen=True)
+class StateRoot:
+    """``sites x t`` scaled means, and a ``sites x t x k`` root of the joint covariance."""
+
+    mean: Tensor
+    root: Tensor
+
+
+def model_or_prior(model: ConservedGraphGP | FlowGraph, scenarios: Snapshots) -> ConservedGraphGP:
+    """The model itself, or for a graph, one that has learned nothing."""
+    if isinstance(model, FlowGraph):
+        if not isinstance(scenarios, Snapshots):
+            ConservedGraphGP.from_snapshots(scenarios)  # raises, with the usual message
+        X = torch.tensor(scenarios._imposed())
+        # A reading that says nothing keeps the scenarios as the model's snapshots, which set its scales.
+        nothing = X.new_zeros(len(X), 1)
+        model = ConservedGraphGP(
+            model, X, nothing, nothing + 1e100, sensors=[("potential", scenarios.graph.boundary[0])]
+        )
+        model.inference.noise_floor.fill_(1e-5)
+        model.sensors = []
+    check_method(model, "laplace", "Choosing what to measure")
+    model.check_snapshots(scenarios)
+    return model
+
+
+@torch.no_grad()
+def state_root(model: ConservedGraphGP, X: Tensor) -> StateRoot:
+    network, posterior = model.network, model.law_posterior()
+    assert isinstance(posterior, LaplacePosterior)
+    conditions = Conditions(network, X, model.data.units)
+    flow = posterior.solve(conditions)
+    inputs = conditions.edge_inputs(flow.potentials)
+    tangent = Tangent.of(network, posterior.laws(inputs))
+    trained = posterior.edges.inputs.shape[1]
+
+    # Each law's prior at the training points and the scenarios is a few basis functions with standard normal weights.
+    both = torch.cat([posterior.edges.inputs, inputs], 1)
+    variances, shapes = torch.linalg.eigh(posterior.local_covariance(both, both))
+    edge, mode = (variances > _NEGLIGIBLE * variances[:, -1:]).nonzero(as_tuple=True)
+    basis = shapes[edge, :, mode] * variances[edge, mode].sqrt().unsqueeze(-1)
+    shared = posterior.coefficient_roots(inputs)[1]
+    on_readings = (posterior.linearisation.sensitivities[edge] * basis[:, :trained, None]).permute(2, 1, 0)
+    learned = gaussian.whiten(
+        posterior.factor, torch.cat([model.data.stack(on_readings), posterior.shared_effects], -1)
+    )
+
+    # The weights' posterior covariance is I - Z Z^T, with Z = learned^T; apply its square root to the columns.
+    columns = _columns(learned.shape[1], model.sites.count * len(X))
+    squares, directions = torch.linalg.eigh(learned @ learned.mT)
+    shrink = directions / (1 + (1 - squares).clamp_min(0).sqrt()) @ directions.mT
+    weights = columns - learned.mT @ (shrink @ (learned @ columns))
+
+    root = X.new_empty(model.sites.count, len(X), weights.shape[1])
+    for first in range(0, weights.shape[1], COLUMNS_PER_SOLVE):
+        part = weights[:, first : first + COLUMNS_PER_SOLVE]
+        changes = (shared @ part[len(edge) :]).index_add_(0, edge, basis[:, trained:, None] * part[: len(edge), None])
+        root[..., first : first + COLUMNS_PER_SOLVE] = tangent.respond(changes)
+    return StateRoot(network.state(flow.potentials, flow.fluxes), root)
+
+
+def _columns(weights: int, rows: int) -> Tensor:
+    count = max(_LEAST_COLUMNS, int((_WORK / rows) ** 0.5))
+    if weights <= count:
+        return torch.eye(weights, dtype=torch.float64)
+    draws = torch.randn(weights, count, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
+    return torch.linalg.qr(draws).Q * (weights / count) ** 0.5

@@ -1,0 +1,187 @@
+"""The joint, differentiable posterior of chosen sites, as BoTorch wants it."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING
+
+import torch
+from botorch.posteriors import GPyTorchPosterior
+from linear_operator.operators import RootLinearOperator
+from torch import Tensor
+
+from gpgraph import arguments, gaussian
+from gpgraph.data import Conditions
+from gpgraph.distributions import MultitaskNormal
+from gpgraph.errors import ConvergenceWarning, InputError
+from gpgraph.solvers.network import Network
+from gpgraph.solvers.tangent import Tangent
+
+if TYPE_CHECKING:
+    from gpgraph.model import ConservedGraphGP
+
+
+@dataclass(frozen=True)
+class Observations:
+    """``... x q x m`` values of the sites at ``X``, and their known noise variances or NaN, in the user's units."""
+
+    X: Tensor
+    sites: Tensor
+    Y: Tensor
+    Yvar: Tensor
+
+    @classmethod
+    def checked(
+        cls, model: ConservedGraphGP, X: Tensor, sites: Tensor, Y: Tensor, noise: Tensor | None
+    ) -> Observations:
+        X, Y = _check_conditions(model, X), arguments.as_tensor(Y, "Y")
+        Y = arguments.check_readings(Y, (*Y.shape[:-2], X.shape[-2], len(sites)), "Y")
+        Y = Y.expand(*torch.broadcast_shapes(X.shape[:-2], Y.shape[:-2]), -1, -1)
+        Yvar = torch.full(Y.shape[-2:], torch.nan).to(Y) if noise is None else _check_noise(noise, Y, "noise")
+        return cls(X, sites, Y, Yvar)
+
+    def detach(self) -> Observations:
+        return replace(self, X=self.X.detach(), Y=self.Y.detach(), Yvar=self.Yvar.detach())
+
+    def joined_to(self, model: ConservedGraphGP) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The model's conditions, sensors, readings and variances, with these rows below."""
+        read = torch.cat([model.sensor_sites, self.sites[~torch.isin(self.sites, model.sensor_sites)].unique()])
+        columns = (self.sites.unsqueeze(-1) == read).long().argmax(-1)
+        tables = []
+        for old, new in ((model.train_Y, self.Y), (model.train_Yvar, self.Yvar)):
+            table = old.new_full((len(old) + len(self.X), len(read)), torch.nan)
+            table[: len(old), : old.shape[1]], table[len(old) :, columns] = old, new
+            tables.append(table)
+        return torch.cat([model.train_X, self.X]), read, tables[0], tables[1]
+
+
+class _Outputs:
+    """The sites at ``... x q x d`` conditions, linearised in the laws. Rows are point by point, then site by site."""
+
+    def __init__(self, model: ConservedGraphGP, X: Tensor, sites: Tensor):
+        self.posterior, network, points = model.law_posterior(), model.network, X.shape[:-1]
+        conditions = Conditions(network, X.flatten(0, -2), model.data.units)
+        potentials, fluxes = self._solve(conditions)
+        inputs = conditions.edge_inputs(potentials)
+        sensitivities = Tangent.of(network, self.posterior.laws(inputs)).sensitivities(sites)
+        roots = self.posterior.projected_roots(inputs, sensitivities)
+        self.mean = conditions.unscale(sites, network.state(potentials, fluxes)[sites]).mT.reshape(*points, -1)
+        self.unit = model.data.units.of(network, sites)[:, 0]
+        self.inputs, self.sensitivities = (x.unflatten(1, points).movedim(0, -3) for x in (inputs, sensitivities))
+        self.shared, self.explained = (root.unflatten(0, points).flatten(-3, -2) for root in roots)
+
+    def prior_covariance(self, other: _Outputs) -> Tensor:
+        blocks = self.posterior.local_covariance(self.inputs, other.inputs)
+        if other is self:
+            blocks = blocks + self.posterior.edges.likelihood.variance.expand(blocks.shape[:-1]).diag_embed()
+        right = (blocks.unsqueeze(-1) * other.sensitivities.unsqueeze(-3)).flatten(-2)
+        local = torch.einsum("...eim,...eik->...imk", self.sensitivities, right).flatten(-3, -2)
+        return local + self.shared @ other.shared.mT
+
+    def covariance(self, other: _Outputs) -> Tensor:
+        """In scaled units."""
+        return self.prior_covariance(other) - self.explained @ other.explained.mT
+
+    def _solve(self, conditions: Conditions) -> tuple[Tensor, Tensor]:
+        with torch.no_grad():
+            flow = self.posterior.solve(conditions)
+        if not flow.converged.all():
+            message = f"The flow did not converge at {int((~flow.converged).sum())} of {len(flow.converged)} points."
+            warnings.warn(message, ConvergenceWarning, stacklevel=2)
+        if not conditions.potentials.requires_grad:
+            return flow.potentials, flow.fluxes
+        # By the implicit function theorem, one Newton step from the solution has the solution's derivative.
+        network, imposed = conditions.network, conditions.potentials
+        potentials = flow.potentials + (imposed - imposed.detach())
+        response = self.posterior.laws(conditions.edge_inputs(potentials))
+        tangent = Tangent.of(network, response._replace(slopes=response.slopes.detach(), floor=response.floor.detach()))
+        fluxes = flow.fluxes + (response.fluxes - response.fluxes.detach())
+        step = -tangent.solve((network.outflow(fluxes) - conditions.sources).unsqueeze(-1))
+        return potentials + step[..., 0], fluxes + tangent.flux_change(step)[..., 0]
+
+
+def posterior(model: ConservedGraphGP, X: Tensor, sites: Tensor, observation_noise: bool | Tensor) -> GPyTorchPosterior:
+    dtype = X.dtype if isinstance(X, Tensor) and X.is_floating_point() else torch.float64
+    X = _check_conditions(model, X)
+    sources = [X, *(tensor for observed in model._fantasies for tensor in (observed.X, observed.Y))]
+    with torch.set_grad_enabled(torch.is_grad_enabled() and any(tensor.requires_grad for tensor in sources)):
+        outputs = _Outputs(model, X, sites)
+        mean, prior = outputs.mean, outputs.prior_covariance(outputs)
+        covariance = prior - outputs.explained @ outputs.explained.mT
+        if model._fantasies:
+            shift, gain = _condition(model, outputs)
+            mean, covariance = mean + shift.unflatten(-1, mean.shape[-2:]) * outputs.unit, covariance - gain.mT @ gain
+        rounding = prior.detach().diagonal(dim1=-2, dim2=-1).unflatten(-1, mean.shape[-2:]) + 1e-30
+        if observation_noise is False or observation_noise is None:
+            root = _balanced_root(covariance, _free_directions(model.network, sites), rounding.amax(-1))
+        else:
+            known = (
+                torch.nan if observation_noise is True else _check_noise(observation_noise, mean, "observation_noise")
+            )
+            noise = _noise(model, sites, outputs.unit, known * torch.ones_like(outputs.mean))
+            root = gaussian.factorise(covariance, noise, rounding.flatten(-2))
+        root = root * outputs.unit.repeat(X.shape[-2]).unsqueeze(-1)
+        root = root.expand(*mean.shape[:-2], -1, -1)
+    return GPyTorchPosterior(MultitaskNormal(mean.to(dtype), RootLinearOperator(root.to(dtype))))
+
+
+def _condition(model: ConservedGraphGP, outputs: _Outputs) -> tuple[Tensor, Tensor]:
+    """What the fantasies add to the scaled mean, and the root of what they take from the covariance."""
+    seen = [_Outputs(model, observed.X, observed.sites) for observed in model._fantasies]
+    pairs = list(zip(model._fantasies, seen, strict=True))
+    gram = _join([_join([first.covariance(second) for second in seen], -1, 2) for first in seen], -2, 2)
+    cross = _join([first.covariance(outputs) for first in seen], -2, 2)
+    misfit = _join([((observed.Y - at.mean) / at.unit).flatten(-2) for observed, at in pairs], -1, 1)
+    noise = _join([_noise(model, observed.sites, at.unit, observed.Yvar) for observed, at in pairs], -1, 1)
+    if misfit.isnan().any():
+        noise = torch.where(misfit.isnan(), 1e30, noise)
+    prior = gram.detach().diagonal(dim1=-2, dim2=-1) + _join(
+        [at.explained.detach().square().sum(-1) for at in seen], -1, 1
+    )
+    factor = gaussian.factorise(gram, noise, prior)
+    gain = gaussian.whiten(factor, cross)
+    return (gain.mT @ gaussian.whiten(factor, misfit.nan_to_num(0.0).unsqueeze(-1))).squeeze(-1), gain
+
+
+def _join(parts: list[Tensor], dim: int, event_dims: int) -> Tensor:
+    batch = torch.broadcast_shapes(*(part.shape[:-event_dims] for part in parts))
+    return torch.cat([part.expand(*batch, *part.shape[-event_dims:]) for part in parts], dim)
+
+
+def _noise(model: ConservedGraphGP, sites: Tensor, unit: Tensor, known: Tensor) -> Tensor:
+    """Scaled variances, flattened, from ``... x q x m`` known ones in the user's units."""
+    with torch.no_grad():
+        learned = model.reading_noise(sites, torch.full((len(sites), 1), torch.nan, dtype=unit.dtype))[:, 0]
+    return torch.where(known.isnan(), learned, known / unit.square()).flatten(-2)
+
+
+def _free_directions(network: Network, sites: Tensor) -> Tensor:
+    """An ``m x r`` orthonormal basis of the changes that conservation allows the sites."""
+    uniform = Tangent(network, torch.ones(network.edge_count, 1, 1, dtype=torch.float64))
+    basis, strengths, _ = torch.linalg.svd(uniform.sensitivities(sites)[:, 0].mT, full_matrices=False)
+    return basis[:, strengths > 1e-9]
+
+
+def _balanced_root(covariance: Tensor, basis: Tensor, prior: Tensor) -> Tensor:
+    """A square root whose columns conserve flux: any jitter stays inside the basis. Sobol samplers need it square."""
+    points = prior.shape[-1]
+    lift = torch.kron(torch.eye(points, dtype=basis.dtype), basis.contiguous())
+    factor = gaussian.factorise(
+        lift.mT @ covariance @ lift, torch.zeros(()), prior.repeat_interleave(basis.shape[1], -1)
+    )
+    return torch.nn.functional.pad(lift @ factor, (0, lift.shape[0] - lift.shape[1]))
+
+
+def _check_conditions(model: ConservedGraphGP, X: Tensor) -> Tensor:
+    X = arguments.check_conditions(model.graph, X, "X")
+    if X.shape[-1] != model.train_X.shape[-1]:
+        raise InputError(f"X must have the {model.train_X.shape[-1]} columns of train_X, not {X.shape[-1]}.")
+    return X
+
+
+def _check_noise(noise: Tensor, like: Tensor, what: str) -> Tensor:
+    noise = arguments.as_tensor(noise, what)
+    if (noise < 0).any() or any(a not in (1, b) for a, b in zip(noise.shape[::-1], like.shape[::-1], strict=False)):
+        raise InputError(f"{what} must hold variances that broadcast to {tuple(like.shape)}, not {tuple(noise.shape)}.")
+    return noise.expand(*noise.shape[:-2], *like.shape[-2:])
