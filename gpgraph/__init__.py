@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from gpgraph.design.sensors import Sensor as Sensor
     from gpgraph.design.sensors import SensorValue as SensorValue
     from gpgraph.design.sensors import place_sensors as place_sensors
+    from gpgraph.diagnosis.report import Diagnosis as Diagnosis
     from gpgraph.edges.mean import PowerLawMean as PowerLawMean
     from gpgraph.errors import ConvergenceWarning as ConvergenceWarning
     from gpgraph.errors import DataWarning as DataWarning
@@ -39,6 +40,7 @@ _HOMES = {
     "Prediction": "prediction",
     "Snapshots": "snapshots",
     "fit": "fitting",
+    "Diagnosis": "diagnosis.report",
     "cross_validate": "parallel",
     "fit_many": "parallel",
     "Solver": "coupling",

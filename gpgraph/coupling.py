@@ -85,7 +85,9 @@ def couple(
             through = torch.einsum("stb,tbc->stc", state.response, shift[block])
             variance = variance + 2 * (through * cross).sum(-1)
             variance = variance + torch.einsum("stb,tbc,stc->st", state.response, moves[block], state.response)
-            predictions[name] = tabulate(part.model.sites, index, mean, variance.clamp_min(0).sqrt(), converged)
+            predictions[name] = tabulate(
+                part.model.sites, index, mean, variance.clamp_min(0).sqrt(), converged, part.is_outside(state)
+            )
 
     def frame(values: Tensor) -> pd.DataFrame:
         return pd.DataFrame(values.numpy(), index, tables.name_index(system.names))

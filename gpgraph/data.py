@@ -8,6 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from gpgraph.edges.inputs import with_states
 from gpgraph.solvers.network import Network
 
 _SMALLEST_SENSOR_SCALE = 1e-3  # of a sensor that read nothing
@@ -25,6 +26,10 @@ class Units:
     flux: float
     origin: float | None = None
 
+    @property
+    def ends(self) -> int:
+        return 1 if self.origin is None else 2
+
     def of(self, network: Network, sites: Tensor) -> Tensor:
         """The ``m x 1`` units of the sites."""
         both = torch.tensor([self.flux, self.potential], dtype=torch.float64)
@@ -41,14 +46,17 @@ class Conditions:
         network: The graph.
         X: ``n x b`` boundary potentials in the user's units, optionally followed by the inner vertices' sources.
         units: The scales.
+        states: ``n x E x (1 + k)`` speeds (0 if closed) and standardised covariates; None or empty if all are normal.
 
     Attributes:
         potentials: ``V x n``, scaled; 0 at the inner vertices.
         sources: ``V x n``, scaled.
     """
 
-    def __init__(self, network: Network, X: Tensor, units: Units):
+    def __init__(self, network: Network, X: Tensor, units: Units, states: Tensor | None = None):
         self.network, self.units = network, units
+        self.states = states.transpose(0, 1) if states is not None and states.numel() else None
+        self.covariate_count = 0 if self.states is None else self.states.shape[-1] - 1
         imposed, sources = X.mT[: len(network.boundary)], X.mT[len(network.boundary) :]
         component = network.component[network.boundary]
         sizes = torch.bincount(component).unsqueeze(-1)
@@ -62,12 +70,14 @@ class Conditions:
         self.sources = zeros.index_copy(0, network.inner, sources / units.flux) if len(sources) else zeros
 
     def edge_inputs(self, potentials: Tensor) -> Tensor:
-        """The edge GPs' inputs at ``V x n`` potentials: ``E x n x 1`` drops or ``E x n x 2`` end potentials."""
+        """The edge GPs' ``E x n x d`` inputs at ``V x n`` potentials."""
         network, units = self.network, self.units
         if units.origin is None:
-            return network.drops(potentials).unsqueeze(-1)
-        absolute = potentials + ((self._datum - units.origin) / units.potential)[network.component]
-        return torch.stack([absolute[network.source], absolute[network.target]], -1)
+            inputs = network.drops(potentials).unsqueeze(-1)
+        else:
+            absolute = potentials + ((self._datum - units.origin) / units.potential)[network.component]
+            inputs = torch.stack([absolute[network.source], absolute[network.target]], -1)
+        return inputs if self.states is None else with_states(inputs, self.states[..., 0], self.states[..., 1:])
 
     def potential_range(self) -> tuple[Tensor, Tensor]:
         """The ``V x n`` least and greatest boundary potential in each vertex's component."""
@@ -102,15 +112,19 @@ class TrainingData:
         Y: ``n x m`` readings, NaN where there is none.
         Yvar: ``n x m`` known noise variances, NaN where the noise is to be learned.
         units: The scales.
+        states: As in :class:`Conditions`.
     """
 
-    def __init__(self, network: Network, X: Tensor, sensors: Tensor, Y: Tensor, Yvar: Tensor, units: Units):
+    def __init__(
+        self, network: Network, X: Tensor, sensors: Tensor, Y: Tensor, Yvar: Tensor, units: Units, states: Tensor
+    ):
         self.network, self.sensors, self.units = network, sensors, units
         self.rows = Y.isfinite().any(-1)
-        self.conditions = Conditions(network, X[self.rows], units)
+        self.conditions = Conditions(network, X[self.rows], units, states[self.rows])
         self.table = self.scale(Y)
         self.seen = self.table.isfinite()
         self.readings = self.stack(self.table)
+        self.sensor, self.snapshot = self.seen.nonzero(as_tuple=True)
         self.known_variance = Yvar[self.rows].mT / units.of(network, sensors).square()
 
     @cached_property

@@ -7,10 +7,10 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-import torch
 from gpytorch.mlls import MarginalLogLikelihood
 
 from gpgraph.arguments import check_choice
+from gpgraph.diagnosis.problems import data_problems
 from gpgraph.errors import ConvergenceWarning, DataWarning, InputError, listing
 from gpgraph.laplace.mll import ConservedMarginalLogLikelihood
 from gpgraph.laplace.training import train as train_laplace
@@ -19,14 +19,11 @@ from gpgraph.recovery.mll import OptimalRecoveryMLL
 from gpgraph.recovery.training import train as train_recovery
 from gpgraph.report import FitReport
 from gpgraph.snapshots import Snapshots
-from gpgraph.solvers.newton import solve_flow
 
 _METHODS: dict[str, tuple[type[MarginalLogLikelihood], Callable[..., FitReport]]] = {
     "laplace": (ConservedMarginalLogLikelihood, train_laplace),
     "recovery": (OptimalRecoveryMLL, train_recovery),
 }
-_GROSS_MISFIT = 0.15  # of a sensor's RMS reading
-_GROSS_NOISE_RATIO = 4.0
 
 
 def fit(train: Snapshots, *, method: str = "laplace", progress: bool | None = None, **options: Any) -> ConservedGraphGP:
@@ -83,50 +80,13 @@ def warn_of_problems(model: ConservedGraphGP, prefix: str = "") -> None:
             ConvergenceWarning,
             stacklevel=3,
         )
-    for problem in (_unfixed_scale(model), _contradiction(model)):
-        if problem:
-            warnings.warn(prefix + problem, DataWarning, stacklevel=3)
+    for problem in data_problems(model):
+        warnings.warn(prefix + problem, DataWarning, stacklevel=3)
 
 
 def _keywords(function: Callable[..., Any]) -> list[str]:
-    set_by_fit = ("train_Yvar", "sensors", "method", "progress")
+    set_by_fit = ("train_Yvar", "sensors", "method", "progress", "_snapshots")
     parameters = inspect.signature(function).parameters.items()
     return [
         name for name, parameter in parameters if parameter.default is not parameter.empty and name not in set_by_fit
     ]
-
-
-def _unfixed_scale(model: ConservedGraphGP) -> str | None:
-    data = model.data
-    is_potential = data.sensors < model.network.vertex_count
-    has_potentials = data.conditions.potentials.any() or data.table[is_potential].nan_to_num(0.0).any()
-    has_fluxes = data.conditions.sources.any() or data.table[~is_potential].nan_to_num(0.0).any()
-    if has_potentials and has_fluxes:
-        return None
-    lacking = (
-        "flux" if has_potentials else "difference of potential" if has_fluxes else "flux or difference of potential"
-    )
-    return (
-        f"The snapshots hold no {lacking} other than 0, so they cannot tell how large the conductances are. "
-        "Predictions that depend on that are in arbitrary units; add such a reading."
-    )
-
-
-@torch.no_grad()
-def _contradiction(model: ConservedGraphGP) -> str | None:
-    """Compare the readings with what the laws alone give, without the nugget that lets each snapshot stray."""
-    data, network = model.data, model.network
-    law = model.law_posterior().laws.on(data.conditions)
-    flow = solve_flow(network, law, model.inference.potentials, data.conditions.sources)
-    misfit = data.table - network.state(flow.potentials, flow.fluxes)[data.sensors]
-    stated = _GROSS_NOISE_RATIO * (data.known_variance.sqrt() + 1e-3 * data.sensor_scale)
-    allowed = torch.where(stated.isnan(), _GROSS_MISFIT * data.sensor_scale.clamp_min(0.2), stated)
-    excess = (misfit / allowed).square().nanmean(-1).nan_to_num(0.0)
-    worst = [model.sensors[column] for column in excess.argsort(descending=True) if excess[column] > 1]
-    if not worst:
-        return None
-    return (
-        f"No flux laws explain the readings of {listing(worst)}: they miss by more than {_GROSS_MISFIT:.0%} or by more "
-        f"than {_GROSS_NOISE_RATIO:g} times their stated noise. Check their signs and units, "
-        "and look for a leak or for a pump that is not marked active."
-    )

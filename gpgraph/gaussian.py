@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from linear_operator.utils.errors import NotPSDError
@@ -12,6 +12,20 @@ from torch import Tensor
 # Shares of each diagonal entry. The first covers the rounding of the assembly; readings differ too much in size for
 # the absolute jitter of psd_safe_cholesky.
 _JITTERS = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5)
+
+
+class Evidence(NamedTuple):
+    """The readings under a linearised model.
+
+    Attributes:
+        factor: The Cholesky factor of their covariance, noise included.
+        residual: The readings minus their prior mean.
+        predicted: The readings that the present laws give.
+    """
+
+    factor: Tensor
+    residual: Tensor
+    predicted: Tensor
 
 
 def factorise(covariance: Tensor, noise: Tensor, prior: Tensor | None = None) -> Tensor:
@@ -55,3 +69,13 @@ class _LogDensity(torch.autograd.Function):
         factor, multipliers = ctx.saved_tensors
         for_covariance = (torch.outer(multipliers, multipliers) - torch.cholesky_inverse(factor)) * (gradient / 2)
         return -gradient * multipliers, for_covariance, for_covariance.diagonal()
+
+
+def leave_out(factor: Tensor, residual: Tensor, groups: Tensor) -> tuple[Tensor, Tensor]:
+    """Each entry's error, and its standard deviation, when its group is predicted from all the others."""
+    precision, multipliers = torch.cholesky_inverse(factor), solve(factor, residual)
+    error, variance = torch.empty_like(residual), torch.empty_like(residual)
+    for rows in groups.argsort(stable=True).split(groups.bincount().tolist()):
+        covariance = torch.linalg.inv(precision[rows][:, rows])
+        error[rows], variance[rows] = covariance @ multipliers[rows], covariance.diagonal()
+    return error, variance.clamp_min(0).sqrt()

@@ -25,6 +25,9 @@ class LawPosterior(ABC):
         """The flow under the mean laws."""
         return solve_flow(conditions.network, self.laws.on(conditions), conditions.potentials, conditions.sources)
 
+    def nugget(self, inputs: Tensor) -> Tensor:
+        return self.edges.nugget(inputs)
+
     @abstractmethod
     def covariance(self, inputs: Tensor, chosen: slice = slice(None)) -> LawCovariance:
         """The covariance of the chosen edges' fluxes at ``E x t x d`` inputs, the nugget included."""

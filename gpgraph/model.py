@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import pandas as pd
@@ -20,22 +22,24 @@ from gpytorch.models import GP, ExactGP
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from gpgraph import arguments, outputs
-from gpgraph.data import TrainingData, Units, choose_units
+from gpgraph import arguments, outputs, states
+from gpgraph.diagnosis.report import Diagnosis, diagnose
+from gpgraph.dynamics.inference import build as build_dynamic
 from gpgraph.edges.choices import Choices
 from gpgraph.edges.single import select_edge
+from gpgraph.edges.stock_mean import power_law_of
 from gpgraph.errors import InputError, listing
 from gpgraph.graph import FlowGraph
 from gpgraph.laplace.build import build as build_laplace
 from gpgraph.laws import LawPosterior
 from gpgraph.prediction import Prediction, predict
+from gpgraph.records import Records
 from gpgraph.recovery.build import build as build_recovery
 from gpgraph.report import FitReport
 from gpgraph.sites import Site, Sites
 from gpgraph.snapshots import Snapshots
 from gpgraph.solvers.network import Network
 
-_DATA = ("train_X", "sensor_sites", "train_Y", "train_Yvar", "scales")
 _BUILDERS: dict[str, Any] = {"laplace": build_laplace, "recovery": build_recovery}
 
 
@@ -66,14 +70,13 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         edges: The batched ``ExactGP`` of all laws, in scaled units.
         likelihood: The sensors' noise.
         report: How the last fit ended; None before one.
+        snapshots: The training data by name, if the model was made from them.
         outputs: The sites that :meth:`posterior` describes.
     """
 
     edge_ends: Tensor
     train_X: Tensor
-    sensor_sites: Tensor
     train_Y: Tensor
-    train_Yvar: Tensor
     scales: Tensor
 
     def __init__(
@@ -90,6 +93,7 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         method: str = "laplace",
         edge_input: str = "drop",
         edge_nuggets: bool = False,
+        _snapshots: Snapshots | None = None,
     ):
         super().__init__()
         if not isinstance(graph, FlowGraph):
@@ -112,18 +116,44 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         self.report: FitReport | None = None
         self._fantasies: list[outputs.Observations] = []
         self.register_buffer("edge_ends", torch.stack([self.network.source, self.network.target]))
-        self._build(X, read, Y, Yvar, choose_units(self.network, X.detach(), read, Y.detach(), edge_input))
+        records = Records.plain(X, read, Y, Yvar)
+        self.snapshots = _snapshots
+        if _snapshots is not None:
+            times = torch.tensor([] if _snapshots.times is None else _snapshots.times, dtype=X.dtype)
+            period = X.new_tensor(_snapshots.period or torch.nan)
+            records = replace(records, edge_states=self.edge_states_of(_snapshots), times=times, period=period)
+        self.rebuild(records.with_scales(self.network, edge_input))
 
-    def _build(self, X: Tensor, read: Tensor, Y: Tensor, Yvar: Tensor, units: Units) -> None:
-        """Set the training data, and make untrained modules for them."""
-        scales = torch.tensor([units.potential, units.flux, units.origin or 0.0], dtype=torch.float64)
-        for name, value in zip(_DATA, (X, read, Y, Yvar, scales), strict=True):
-            self.register_buffer(name, value.detach().clone())
-        self.sensors = [self.sites.label(int(site)) for site in read]
-        self.data = TrainingData(self.network, self.train_X, read, self.train_Y, self.train_Yvar, units)
-        self.edges, self.likelihood, self.inference = _BUILDERS[self.method](self.graph, self.data, self._choices)
+    def rebuild(self, records: Records) -> None:
+        """Take the records as the training data, and make untrained modules for them."""
+        for name in Records.names():
+            self.register_buffer(name, getattr(records, name).detach().clone())
+        self.records = records = Records(**{name: getattr(self, name) for name in Records.names()})
+        self.sensors = [self.sites.label(int(site)) for site in records.sensor_sites]
+        self.data = records.training_data(self.network)
+        if self.is_dynamic:
+            self.edges, self.likelihood, self.inference = build_dynamic(self.graph, self.data, self._choices, records)
+        else:
+            self.edges, self.likelihood, self.inference = _BUILDERS[self.method](self.graph, self.data, self._choices)
         self._cache: tuple[Tensor, LawPosterior] | None = None
         self.train(self.training)
+
+    def snapshot_labels(self) -> pd.Index:
+        """The training rows' index."""
+        named = self.snapshots is not None and len(self.snapshots) == len(self.train_X)
+        return self.snapshots.index if named and self.snapshots is not None else pd.RangeIndex(len(self.train_X))
+
+    def exclude(self, readings: Tensor) -> None:
+        """Set the ``n x m`` readings aside too, and start afresh without them."""
+        records = replace(self.records, set_aside=self.records.set_aside | readings)
+        self.rebuild(records.with_scales(self.network, self.edge_input))
+
+    def edge_states_of(self, snapshots: Snapshots) -> Tensor:
+        """The snapshots' speeds and covariates, as :attr:`Records.edge_states`."""
+        trained = self.snapshots.covariates if self.snapshots is not None else {}
+        if self.edge_input == "potentials" and not snapshots.speeds.empty:
+            raise InputError("speeds act on the drop, so they need edge_input='drop'.")
+        return torch.tensor(states.stack(snapshots, trained))
 
     @classmethod
     def from_snapshots(cls, train: Snapshots, **options: Any) -> ConservedGraphGP:
@@ -133,7 +163,7 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         read, values, stds = train._readings()
         sensors = list(map(Sites(train.graph).label, read))
         X, Y, Yvar = map(torch.tensor, (train._imposed(), values, stds**2))
-        return cls(train.graph, X, Y, Yvar, sensors=sensors, **options)
+        return cls(train.graph, X, Y, Yvar, sensors=sensors, _snapshots=train, **options)
 
     @property
     def train_inputs(self) -> tuple[Tensor]:
@@ -142,6 +172,19 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
     @property
     def train_targets(self) -> Tensor:
         return self.train_Y
+
+    @property
+    def is_dynamic(self) -> bool:
+        return bool(self.records.dynamic_terms.any())
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """What the laws have beyond the default: any of ``"shape"``, ``"rectifying"``, ``"inertia"`` and ``"context"``."""
+        if self.method == "recovery":
+            return ()
+        if self.is_dynamic:
+            return tuple(compress(("inertia", "context"), self.records.dynamic_terms))
+        return tuple(compress(("shape", "rectifying"), power_law_of(self.edges.mean_module).shape.sides))
 
     @property
     def num_outputs(self) -> int:
@@ -231,7 +274,7 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         if observed.Y.dim() > 2 or observed.X.requires_grad or observed.Y.requires_grad or self._fantasies:
             model._fantasies = [*self._fantasies, observed]
         else:
-            model._take_over(self, *observed.joined_to(self))
+            model._take_over(self, self.records.with_rows(observed.X, observed.sites, observed.Y, observed.Yvar))
         return model
 
     def custom_fit(self, mll: MarginalLogLikelihood, optimizer_kwargs: dict | None = None, **kwargs: Any) -> Any:
@@ -251,29 +294,29 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         """
         if "edge_ends" in state_dict and not torch.equal(state_dict["edge_ends"], self.edge_ends):
             raise InputError("The state belongs to another graph.")
-        own = [getattr(self, name) for name in _DATA]
-        given = [state_dict.get(name, value) for name, value in zip(_DATA, own, strict=True)]
-        same_shape = all(a.shape == b.shape for a, b in zip(own, given, strict=True))
-        model = self if same_shape else copy.deepcopy(self)
-        if not (
-            same_shape and all(torch.equal(a.nan_to_num(-1), b.nan_to_num(-1)) for a, b in zip(own, given, strict=True))
-        ):
-            potential, flux, origin = given[-1].tolist()
-            X, read, Y, Yvar, _ = given
-            model._build(X, read, Y, Yvar, Units(potential, flux, None if self.edge_input == "drop" else origin))
+        own = self.records
+        given = Records(**{name: state_dict.get(name, getattr(own, name)) for name in Records.names()})
+        model = self if given.has_shape_of(own) else copy.deepcopy(self)
+        if not given.equals(own):
+            model.rebuild(given)
         result = torch.nn.Module.load_state_dict(model, state_dict, strict)
-        if not same_shape:
-            self._take_over(model, *own[:4])
+        if model is not self:
+            self._take_over(model, own)
         return result
 
-    def _take_over(self, source: ConservedGraphGP, X: Tensor, read: Tensor, Y: Tensor, Yvar: Tensor) -> None:
-        """Become a model of these data, starting from the laws and hyperparameters of ``source``."""
-        self._build(X, read, Y, Yvar, source.data.units)
-        latent = ("inference.", "edges.inputs", "edges.fluxes", *_DATA)
-        kept = {name: value for name, value in source.state_dict().items() if not name.startswith(latent)}
+    def _take_over(self, source: ConservedGraphGP, records: Records) -> None:
+        """Become a model of these records, starting from the laws and hyperparameters of ``source``."""
+        laws = source.law_posterior()
+        self.rebuild(replace(records, scales=source.scales))
+        latent = ("inference.hidden", "inference.potentials", "inference.fluxes", "edges.inputs", "edges.fluxes")
+        kept = {
+            name: value
+            for name, value in source.state_dict().items()
+            if not name.startswith((*latent, *Records.names()))
+        }
         torch.nn.Module.load_state_dict(self, kept, strict=False)
         with torch.no_grad():
-            self.inference.adopt(source.law_posterior().solve(self.data.conditions))
+            self.inference.adopt(laws.solve(self.data.conditions))
 
     def log_prior(self) -> Tensor:
         """The log prior of the hyperparameters. Coefficients that are integrated out have theirs in the evidence."""
@@ -301,6 +344,11 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         if indices is not None and not (len(indices) and all(-len(sites) <= index < len(sites) for index in indices)):
             raise InputError(f"output_indices must be among the {len(sites)} outputs, not {listing(indices)}.")
         return sites if indices is None else sites[list(indices)]
+
+    def diagnose(self) -> Diagnosis:
+        """How well the model predicts left-out snapshots, what it has learned, and what disagrees with it."""
+        arguments.check_method(self, "laplace", "diagnose")
+        return diagnose(self)
 
     def edge(self, name: Hashable) -> ExactGP:
         """A copy of the edge's GP from drop to flux, in the user's units and in eval mode.
@@ -337,6 +385,10 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
     @torch.no_grad()
     def law_posterior(self) -> LawPosterior:
         """The posterior over the laws. It is kept for as long as no parameter or buffer changes, by whatever route."""
+        if self.is_dynamic:
+            raise InputError(
+                f"This needs steady laws, and the model has the terms {listing(self.terms)}. Fit with terms=[]."
+            )
         if self._cache is None or not torch.equal(self._cache[0], self._fingerprint()):
             posterior = self.inference.posterior()
             self._cache = self._fingerprint(), posterior

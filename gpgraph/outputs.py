@@ -44,17 +44,6 @@ class Observations:
     def detach(self) -> Observations:
         return replace(self, X=self.X.detach(), Y=self.Y.detach(), Yvar=self.Yvar.detach())
 
-    def joined_to(self, model: ConservedGraphGP) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The model's conditions, sensors, readings and variances, with these rows below."""
-        read = torch.cat([model.sensor_sites, self.sites[~torch.isin(self.sites, model.sensor_sites)].unique()])
-        columns = (self.sites.unsqueeze(-1) == read).long().argmax(-1)
-        tables = []
-        for old, new in ((model.train_Y, self.Y), (model.train_Yvar, self.Yvar)):
-            table = old.new_full((len(old) + len(self.X), len(read)), torch.nan)
-            table[: len(old), : old.shape[1]], table[len(old) :, columns] = old, new
-            tables.append(table)
-        return torch.cat([model.train_X, self.X]), read, tables[0], tables[1]
-
 
 class _Outputs:
     """The sites at ``... x q x d`` conditions, linearised in the laws. Rows are point by point, then site by site."""
@@ -74,7 +63,7 @@ class _Outputs:
     def prior_covariance(self, other: _Outputs) -> Tensor:
         blocks = self.posterior.local_covariance(self.inputs, other.inputs)
         if other is self:
-            blocks = blocks + self.posterior.edges.likelihood.variance.expand(blocks.shape[:-1]).diag_embed()
+            blocks = blocks + self.posterior.nugget(self.inputs).diag_embed()
         right = (blocks.unsqueeze(-1) * other.sensitivities.unsqueeze(-3)).flatten(-2)
         local = torch.einsum("...eim,...eik->...imk", self.sensitivities, right).flatten(-3, -2)
         return local + self.shared @ other.shared.mT

@@ -13,6 +13,7 @@ from torch import Tensor
 from gpgraph import uncertainty
 from gpgraph.bounds import ErrorBounds, Norm
 from gpgraph.data import Conditions
+from gpgraph.dynamics.prediction import predict_run
 from gpgraph.errors import ConvergenceWarning, DataWarning, InputError, listing
 from gpgraph.hodge import GradientProjection
 from gpgraph.sites import TABLE_NAMES, Sites
@@ -23,6 +24,7 @@ from gpgraph.tables import name_index
 if TYPE_CHECKING:
     from gpgraph.model import ConservedGraphGP
 
+_OVERSHOOT = 0.1
 _VALUES_PER_BATCH = 2_000_000  # bounds the memory of the snapshots that are solved together
 
 
@@ -40,6 +42,7 @@ class Prediction:
         fluxes_std: Standard deviations of ``fluxes``.
         inflows_std: Standard deviations of ``inflows``.
         converged: Whether each snapshot's fluxes also obey the learned laws.
+        outside_range: Whether each snapshot's conditions lie outside those of training.
     """
 
     potentials: pd.DataFrame
@@ -49,6 +52,7 @@ class Prediction:
     fluxes_std: pd.DataFrame
     inflows_std: pd.DataFrame
     converged: pd.Series
+    outside_range: pd.Series
     _bounds: ErrorBounds | None = field(default=None, repr=False)
 
     def error_bound(self, delta: float = 0.05, *, rkhs_norm: Norm = None) -> pd.DataFrame:
@@ -67,20 +71,35 @@ class Prediction:
 
     def _error_bounds(self) -> ErrorBounds:
         if self._bounds is None:
-            raise InputError("The paper's bounds hold for one model's own fluxes, not for curl-free or coupled ones.")
+            raise InputError(
+                "The paper's bounds hold for one steady model's own fluxes, not for curl-free or coupled ones."
+            )
         return self._bounds
 
 
 @torch.no_grad()
 def predict(model: ConservedGraphGP, snapshots: Snapshots, curl_free: bool) -> Prediction:
+    X, states = torch.tensor(snapshots._imposed()), model.records.standardised(model.edge_states_of(snapshots))
+    outside = outside_range(model, Conditions(model.network, X, model.data.units, states))
+    if model.is_dynamic:
+        if states.numel():
+            raise InputError("A model with terms in time does not allow for edges whose state changes.")
+        if curl_free:
+            raise InputError("curl_free needs steady laws. Apply gpgraph.hodge_decomposition to the fluxes instead.")
+        return tabulate(
+            model.sites,
+            snapshots.index,
+            *predict_run(model, snapshots),
+            torch.ones(len(snapshots), dtype=torch.bool),
+            outside,
+        )
     projection = GradientProjection(model.graph) if curl_free else None
-    X = torch.tensor(snapshots._imposed())
     sites, Y, Ystd = map(torch.tensor, snapshots._readings())
     width = max(len(model.data.readings), len(sites), uncertainty.COLUMNS_PER_SOLVE)
     size = max(1, _VALUES_PER_BATCH // (model.network.edge_count * width))
     batches = [
         _predict_batch(model, projection, sites, *batch)
-        for batch in zip(X.split(size), Y.split(size), Ystd.split(size), strict=True)
+        for batch in zip(X.split(size), Y.split(size), Ystd.split(size), states.split(size), strict=True)
     ]
     mean, std, converged, contradicted, power, noise_gain, norm = (
         torch.cat(part, -1) for part in zip(*batches, strict=True)
@@ -103,11 +122,35 @@ def predict(model: ConservedGraphGP, snapshots: Snapshots, curl_free: bool) -> P
             stacklevel=4,
         )
     bounds = ErrorBounds(model.graph, index, power.numpy().T, noise_gain.numpy().T, norm[:, 0].numpy())
-    return tabulate(model.sites, index, mean, std, converged, None if curl_free else bounds)
+    return tabulate(model.sites, index, mean, std, converged, outside, None if curl_free else bounds)
+
+
+def outside_range(model: ConservedGraphGP, conditions: Conditions) -> Tensor:
+    """Whether the imposed values overshoot their training ranges by a tenth in RMS, or an edge is in a new state."""
+    network = model.network
+    trained = Conditions(network, model.train_X, model.data.units) if model.is_dynamic else model.data.conditions
+    outside = torch.zeros(conditions.potentials.shape[1], dtype=torch.bool)
+
+    def overshoot(new: Tensor, old: Tensor) -> Tensor:
+        low, high = old.amin(1, keepdim=True), old.amax(1, keepdim=True)
+        width = (high - low).clamp_min(0.1 * float(old.abs().numpy().max(initial=0)) or 1e-3)
+        return (new - new.clamp(low, high)).abs() / width
+
+    for name, rows in (("potentials", network.boundary), ("sources", network.inner)):
+        excess = overshoot(getattr(conditions, name)[rows], getattr(trained, name)[rows])
+        outside |= excess.square().mean(0) > _OVERSHOOT**2
+    new, old = (torch.ones(network.edge_count, 1, 1) if c.states is None else c.states for c in (conditions, trained))
+    return outside | (overshoot(new.double(), old.double()) > _OVERSHOOT).any(-1).any(0)
 
 
 def tabulate(
-    sites: Sites, index: pd.Index, mean: Tensor, std: Tensor, converged: Tensor, bounds: ErrorBounds | None = None
+    sites: Sites,
+    index: pd.Index,
+    mean: Tensor,
+    std: Tensor,
+    converged: Tensor,
+    outside: Tensor,
+    bounds: ErrorBounds | None = None,
 ) -> Prediction:
     """Name ``sites x t`` means and standard deviations."""
     frames = {
@@ -115,14 +158,24 @@ def tabulate(
         for suffix, values in (("", mean), ("_std", std))
         for kind, names in sites.names.items()
     }
-    return Prediction(**frames, converged=pd.Series(converged.numpy(), index, name="converged"), _bounds=bounds)
+    flags = {
+        name: pd.Series(values.numpy(), index, name=name)
+        for name, values in (("converged", converged), ("outside_range", outside))
+    }
+    return Prediction(**frames, **flags, _bounds=bounds)
 
 
 def _predict_batch(
-    model: ConservedGraphGP, projection: GradientProjection | None, sites: Tensor, X: Tensor, Y: Tensor, Ystd: Tensor
+    model: ConservedGraphGP,
+    projection: GradientProjection | None,
+    sites: Tensor,
+    X: Tensor,
+    Y: Tensor,
+    Ystd: Tensor,
+    states: Tensor,
 ) -> tuple[Tensor, ...]:
     network, units, posterior = model.network, model.data.units, model.law_posterior()
-    conditions = Conditions(network, X, units)
+    conditions = Conditions(network, X, units, states)
     flow = posterior.solve(conditions)
     inputs = conditions.edge_inputs(flow.potentials)
     tangent = Tangent.of(network, posterior.laws(inputs))

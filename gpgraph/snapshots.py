@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from gpgraph import tables
+from gpgraph import states, tables
 from gpgraph.errors import InputError, listing
 from gpgraph.graph import FlowGraph
 from gpgraph.sites import TABLE_NAMES, Sites
@@ -33,6 +33,9 @@ class Snapshots:
         times: Each row's time, as numbers or as timestamps, if the rows are frames of one run. The flow may then have
             inertia, so give the boundary potentials at every frame, and readings where there are any.
         period: The duration of one cycle, if the run repeats; in seconds if ``times`` are timestamps.
+        closed: True where an edge is shut. An absent column is always open.
+        speeds: A pump's speed, relative to its normal one; 0 is shut.
+        covariates: By name, any other known quantity that changes an edge's conductance, such as a valve's opening.
         potentials_std: Known standard deviation of the potential readings: one number, one for each sensor by name,
             or a table with one for each reading. Noise that is not given (or is NaN) is learned.
         fluxes_std: The same for ``fluxes``.
@@ -49,6 +52,9 @@ class Snapshots:
         *,
         times: ArrayLike | None = None,
         period: float | None = None,
+        closed: pd.DataFrame | None = None,
+        speeds: pd.DataFrame | None = None,
+        covariates: Mapping[str, pd.DataFrame] | None = None,
         potentials_std: Noise = None,
         fluxes_std: Noise = None,
         inflows_std: Noise = None,
@@ -69,7 +75,16 @@ class Snapshots:
         self.fluxes_std = self._noise(fluxes_std, self.fluxes, "fluxes")
         self.inflows_std = self._noise(inflows_std, self.inflows, "inflows")
         self.times, self.period = self._check_times(times, period), period
-        # Both raise on bad input, and it is here that users should hear of it.
+        if closed is not None:
+            closed = tables.as_table(closed, "closed")
+            flags = [tables.flags(column, f"closed for {name!r}") for name, column in closed.items()]
+            closed = pd.DataFrame(np.reshape(flags, closed.shape[::-1]).T.astype(float), closed.index, closed.columns)
+        self.closed, self.speeds = self._table(closed, "closed"), self._table(speeds, "speeds")
+        if not isinstance(covariates := {} if covariates is None else covariates, Mapping):
+            raise InputError("covariates must be a mapping from each covariate's name to its table.")
+        self.covariates = {name: self._table(table, f"The covariate {name!r}") for name, table in covariates.items()}
+        # These raise on bad input, and it is here that users should hear of it.
+        states.check(self)
         self._readings()
         self._imposed()
 
@@ -81,7 +96,8 @@ class Snapshots:
         chosen = np.atleast_1d(np.arange(len(self))[rows])
         times = None if self.times is None else self.times[chosen]
         parts = {name: table.iloc[chosen] for name, table in self._tables().items()}
-        return Snapshots(self.graph, **parts, times=times, period=self.period)
+        covariates = {name: table.iloc[chosen] for name, table in self.covariates.items()}
+        return Snapshots(self.graph, **parts, covariates=covariates, times=times, period=self.period)
 
     def without_readings(self, rows: Any = slice(None)) -> Snapshots:
         """The same conditions, with no readings in the rows at the given positions; by default, in none."""
@@ -89,7 +105,7 @@ class Snapshots:
         for kind, name in TABLE_NAMES.items():
             read = ~parts[name].columns.isin(tables.name_index(self.graph.boundary)) | (kind != "potential")
             parts[name].iloc[rows, np.flatnonzero(read)] = np.nan
-        return Snapshots(self.graph, **parts, times=self.times, period=self.period)
+        return Snapshots(self.graph, **parts, covariates=self.covariates, times=self.times, period=self.period)
 
     def __repr__(self) -> str:
         return f"Snapshots({len(self)} rows, {len(self._readings()[0])} sensors, on {self.graph})"

@@ -15,6 +15,7 @@ from gpgraph import tables, uncertainty
 from gpgraph.data import Conditions
 from gpgraph.errors import InputError, listing
 from gpgraph.model import ConservedGraphGP
+from gpgraph.prediction import outside_range
 from gpgraph.solvers.tangent import Tangent
 
 _DIFFERENCE = 1e-5  # of the spread of the potentials
@@ -113,6 +114,9 @@ class ModelPart:
         cross = cross * self.unit.unsqueeze(-1) * conditions.units.flux
         variance = uncertainty.state_variance(tangent.respond, covariance) * self.unit.square()
         return cross[span["inflow"]].transpose(0, 1), variance, cross
+
+    def is_outside(self, at: Linearised) -> Tensor:
+        return outside_range(self.model, self._conditions(at.potentials))
 
     def _conditions(self, potentials: Tensor) -> Conditions:
         return Conditions(self.model.network, torch.cat([potentials, self.sources], -1), self.model.data.units)

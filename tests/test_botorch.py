@@ -53,6 +53,7 @@ def test_both_stock_ways_of_training_reach_the_accuracy_of_fit():
         (-mll(model(X[:10]), Y[:10])).backward()
         optimiser.step()
     assert error(model) < 1e-4
+    assert model.covar_module.outputscale < 1e-4
 
 
 @pytest.mark.parametrize(

@@ -112,6 +112,7 @@ def test_errors_and_warnings_name_the_part():
         gpgraph.fit_many({"west": TRAIN["west"]}, max_rounds=1)
 
 
+@pytest.mark.filterwarnings("ignore::gpgraph.DataWarning")
 def test_cross_validation_does_not_see_the_held_out_reading():
     graph, drop = graph_of("a-b", "ab"), np.arange(1.0, 7)
     flux = 2 * drop + np.array([0, 0, 0.3, 0, 0, 0])

@@ -76,7 +76,7 @@ def test_marginal_likelihood_matches_a_dense_density_and_finite_differences(nois
     assert objective().item() == pytest.approx(expected.item(), rel=1e-7)
 
     trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
-    assert len(trained) == 5
+    assert len(trained) == 7
     for parameter, gradient in zip(trained, torch.autograd.grad(objective(), trained), strict=True):
         values = []
         for step in (1e-4, -2e-4):
@@ -87,7 +87,7 @@ def test_marginal_likelihood_matches_a_dense_density_and_finite_differences(nois
 
 
 def test_an_edge_is_a_plain_exact_gp_in_the_users_units():
-    data = gpgraph.datasets.lattice(2, law="saturating", snapshots=8)
+    data = gpgraph.datasets.lattice(2, law="saturating", snapshots=12)
     train = data.observe(edges=data.graph.edges, vertices=data.graph.inner)
     model = gpgraph.fit(gpgraph.Snapshots(data.graph, train.potentials * 100, train.fluxes * 1e-9))
     assert model.edges.covar_module.batch_shape == (len(data.graph.edges),)
@@ -102,6 +102,7 @@ def test_an_edge_is_a_plain_exact_gp_in_the_users_units():
     assert (plain.stddev.detach().numpy() <= law.flux_std).all()
     truth = data.physics.flux(drops.numpy()[:, None] / 100)[:, 4] * 1e-9
     assert np.abs(law.flux - truth)[1:-1].max() < 0.01 * truth.max()
+    assert (np.abs(law.flux - truth) <= 3 * law.flux_std).all()
     with pytest.raises(gpgraph.InputError, match="'nowhere'"):
         model.edge("nowhere")
 

@@ -75,7 +75,7 @@ class Dataset:
         rng = np.random.default_rng(seed)
 
         def read(values: pd.DataFrame, signal: pd.DataFrame) -> pd.DataFrame:
-            return values + noise * np.sqrt((signal.to_numpy() ** 2).mean(axis=0)) * rng.standard_normal(values.shape)
+            return values + noise * np.sqrt((signal**2).mean()).to_numpy() * rng.standard_normal(values.shape)
 
         potentials = self.potentials.iloc[rows]
         imposed, gauged = potentials[self.graph.boundary], potentials[list(vertices)]

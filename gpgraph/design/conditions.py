@@ -52,7 +52,10 @@ def choose_conditions(
     X = torch.cat(
         [torch.nn.functional.pad(table, (0, model.network.vertex_count - table.shape[1])) for table in tables]
     )
-    state, wanted = state_root(model, X), len(groups[0])
+    states = [model.edge_states_of(group) for group in groups]
+    if any(part.numel() for part in states):
+        states = [part if part.numel() else part.new_ones(len(part), model.network.edge_count, 1) for part in states]
+    state, wanted = state_root(model, X, torch.cat(states)), len(groups[0])
     weights = target_weights(model, StateRoot(state.mean[:, :wanted], state.root), targets)
     weights = weights.outer((torch.arange(len(X)) < wanted).to(weights) / wanted).flatten()
     rows = sites * len(X) + torch.arange(len(X) - len(candidates), len(X)).unsqueeze(-1)

@@ -22,7 +22,7 @@ class Greedy:
 
     Reading a candidate cuts the weighted variance by :math:`\mathrm{tr}((A_c + R_c)^{-1} B_c)`, where
     :math:`A_c = Y_c \Sigma Y_c^\top`, :math:`B_c = Y_c \Sigma G \Sigma Y_c^\top` and :math:`G = Y^\top W Y`. Each
-    reading taken is a rank-one update of :math:`\Sigma`, and so of every :math:`A_c` and :math:`B_c`; nothing is refitted.
+    reading taken is a rank-one update of :math:`\Sigma`, and so of every :math:`A_c` and :math:`B_c`.
 
     Args:
         root: ``rows x k``, :math:`Y`.

@@ -48,18 +48,19 @@ def model_or_prior(model: ConservedGraphGP | FlowGraph, scenarios: Snapshots) ->
 
 
 @torch.no_grad()
-def state_root(model: ConservedGraphGP, X: Tensor) -> StateRoot:
+def state_root(model: ConservedGraphGP, X: Tensor, states: Tensor) -> StateRoot:
     network, posterior = model.network, model.law_posterior()
     assert isinstance(posterior, LaplacePosterior)
-    conditions = Conditions(network, X, model.data.units)
+    conditions = Conditions(network, X, model.data.units, model.records.standardised(states))
     flow = posterior.solve(conditions)
     inputs = conditions.edge_inputs(flow.potentials)
     tangent = Tangent.of(network, posterior.laws(inputs))
     trained = posterior.edges.inputs.shape[1]
 
     # Each law's prior at the training points and the scenarios is a few basis functions with standard normal weights.
-    both = torch.cat([posterior.edges.inputs, inputs], 1)
-    variances, shapes = torch.linalg.eigh(posterior.local_covariance(both, both))
+    both = posterior.edges.inputs, inputs
+    rows = [torch.cat([posterior.local_covariance(first, second) for second in both], -1) for first in both]
+    variances, shapes = torch.linalg.eigh(torch.cat(rows, -2))
     edge, mode = (variances > _NEGLIGIBLE * variances[:, -1:]).nonzero(as_tuple=True)
     basis = shapes[edge, :, mode] * variances[edge, mode].sqrt().unsqueeze(-1)
     shared = posterior.coefficient_roots(inputs)[1]

@@ -89,7 +89,10 @@ class SensorValue(AcquisitionFunction):
         self.candidates = [sensor for sensor, _ in offered]
         self.choices = torch.arange(len(offered), dtype=torch.float64).unsqueeze(-1)
 
-        count, state = len(scenarios), state_root(model, torch.tensor(scenarios._imposed()))
+        count, state = (
+            len(scenarios),
+            state_root(model, torch.tensor(scenarios._imposed()), model.edge_states_of(scenarios)),
+        )
         root, weights = state.root.flatten(0, 1), target_weights(model, state, targets).repeat_interleave(count) / count
         if present:
             root = _after_reading(root, *_readings(model, located[len(candidates) :], count))

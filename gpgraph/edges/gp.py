@@ -15,6 +15,7 @@ from torch import Tensor
 
 from gpgraph.data import Conditions
 from gpgraph.distributions import Normal
+from gpgraph.edges.inputs import column, split
 from gpgraph.edges.kernel import EdgeKernel, KernelExpansion
 from gpgraph.solvers.newton import Law
 from gpgraph.solvers.tangent import Response
@@ -69,26 +70,38 @@ class EdgeGP(ExactGP):
 
     def rescale(self) -> None:
         """Measure each edge's lengthscale, amplitude and nugget against its present RMS input and flux."""
-        kernel = self.covar_module
+        kernel, factor = self.covar_module, split(self.inputs, self.covar_module.ends).flux_factor
         kernel.input_scale = self.typical_input()
-        kernel.output_scale = self.latitude * (self.fluxes.square().mean(-1) + _SMALLEST_SCALE**2).sqrt()
+        kernel.output_scale = self.latitude * _typical((self.fluxes / factor).square(), factor)
         self.likelihood.scale = kernel.output_scale.clone()
 
     def typical_input(self) -> Tensor:
-        # Drops are measured from zero; end potentials have no natural zero.
-        inputs = self.inputs if self.inputs.shape[-1] == 1 else self.inputs - self.inputs.mean((-2, -1), keepdim=True)
-        return (inputs.square().mean((-2, -1)) + _SMALLEST_SCALE**2).sqrt()
+        inputs, factor, *_ = split(self.inputs, self.covar_module.ends)
+        if inputs.shape[-1] == 2:  # end potentials have no natural zero
+            inputs = inputs - inputs.mean((-2, -1), keepdim=True)
+        return _typical(inputs.square().mean(-1), factor)
+
+    def nugget(self, inputs: Tensor) -> Tensor:
+        """The ``E x n`` variances of the strays from the laws."""
+        return (self.likelihood.variance * split(inputs, self.covar_module.ends).flux_factor ** 2).expand(
+            inputs.shape[:-1]
+        )
 
     def blocks(self, inputs: Tensor | None = None) -> Tensor:
         """``E x n x n`` covariances of the latent fluxes, nugget included; at the latent inputs by default."""
         inputs = self.inputs if inputs is None else inputs
-        nugget = self.likelihood.variance.expand_as(self.fluxes)
-        return self.covar_module.forward(inputs, inputs) + nugget.diag_embed()
+        return self.covar_module.forward(inputs, inputs) + self.nugget(inputs).diag_embed()
 
     def weights(self, blocks: Tensor) -> Tensor:
         """The ``E x n`` representer weights of the latent data, given :meth:`blocks`."""
         residuals = (self.fluxes - self.mean_module(self.inputs)).unsqueeze(-1)
         return torch.linalg.solve(blocks, residuals).squeeze(-1)
+
+
+def _typical(squares: Tensor, flux_factor: Tensor | float) -> Tensor:
+    """The root of each edge's mean square over the snapshots in which it is open."""
+    weights = torch.ones_like(squares) * flux_factor
+    return ((weights * squares).sum(-1) / weights.sum(-1) + _SMALLEST_SCALE**2).sqrt()
 
 
 class Laws:
@@ -105,13 +118,18 @@ class Laws:
         self.residual = KernelExpansion(edges.covar_module, edges.inputs, weights)
 
     def __call__(self, inputs: Tensor) -> Response:
-        values, gradients = self.residual(inputs)
+        potentials, flux_factor, drop_factor, _ = split(inputs, self.residual.kernel.ends)
+        values, gradients = self.residual(potentials)
         mean, mean_gradients = self.mean.value_and_gradient(inputs)
-        signs = inputs.new_tensor([1.0, -1.0][: inputs.shape[-1]])
-        typical = mean_gradients.abs() if self.conductances is None else self.conductances[:, None, None]
-        return Response(
-            mean + values, (mean_gradients + gradients) * signs, _SLOPE_FLOOR * typical, self.conductances is None
+        slopes = (mean_gradients + gradients * column(flux_factor)) * column(drop_factor)
+        if potentials.shape[-1] == 2:
+            slopes = slopes * slopes.new_tensor([1.0, -1.0])
+        typical = (
+            mean_gradients.abs()
+            if self.conductances is None
+            else self.conductances[:, None, None] * column(flux_factor)
         )
+        return Response(mean + values * flux_factor, slopes, _SLOPE_FLOOR * typical, self.conductances is None)
 
     def on(self, conditions: Conditions, strays: Tensor | float = 0.0) -> Law:
         """The laws as a function of the vertices' potentials, with ``E x n`` strays added to the fluxes."""

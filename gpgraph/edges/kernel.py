@@ -9,6 +9,7 @@ from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from linear_operator import to_dense
 from torch import Tensor
 
+from gpgraph.edges.inputs import split
 from gpgraph.edges.priors import between, log_normal, scalar
 
 _DIFFERENCE = 1e-4
@@ -31,6 +32,7 @@ class EdgeKernel(Kernel):
     Args:
         base_kernel: :math:`k`, with no batch shape or one entry for each edge.
         pinned: For each edge, whether to condition on zero flux at zero input, as a passive edge must.
+        ends: How many columns of the input are potentials; the rest are the edge's state.
     """
 
     pinned: Tensor
@@ -38,25 +40,26 @@ class EdgeKernel(Kernel):
     input_scale: Tensor
     output_scale: Tensor
 
-    def __init__(self, base_kernel: Kernel, pinned: Tensor):
+    def __init__(self, base_kernel: Kernel, pinned: Tensor, ends: int):
         super().__init__(batch_shape=pinned.shape)
-        self.base_kernel = base_kernel
+        self.base_kernel, self.ends = base_kernel, ends
         self.register_buffer("pinned", pinned)
         self.register_buffer("input_origin", scalar(0.0))
         self.register_buffer("input_scale", torch.ones(pinned.shape, dtype=torch.float64))
         self.register_buffer("output_scale", torch.ones(pinned.shape, dtype=torch.float64))
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
-        amplitude = self.output_scale.square().unsqueeze(-1)
+        (x1, first, *_), (x2, second, *_) = split(x1, self.ends), split(x2, self.ends)
+        first, second = (self.output_scale.unsqueeze(-1) * factor for factor in (first, second))
         if diag:
             x1, x2 = self._with_origin(x1), self._with_origin(x2)
             values = self.base_kernel(x1, x2, diag=True)
             left, right = (self._base(x[..., :-1, :], x[..., -1:, :])[..., 0] for x in (x1, x2))
-            return amplitude * (values[..., :-1] - left * right * self._pin(values[..., -1:]))
+            return first * second * (values[..., :-1] - left * right * self._pin(values[..., -1:]))
         batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
         values = self._base(*(self._with_origin(x).expand(*batch, -1, -1) for x in (x1, x2)))
         through_origin = values[..., :-1, -1:] * (values[..., -1, :-1] * self._pin(values[..., -1, -1:])).unsqueeze(-2)
-        return amplitude.unsqueeze(-1) * (values[..., :-1, :-1] - through_origin)
+        return first.unsqueeze(-1) * second.unsqueeze(-2) * (values[..., :-1, :-1] - through_origin)
 
     def _with_origin(self, x: Tensor) -> Tensor:
         return torch.nn.functional.pad(self._scaled(x), (0, 0, 0, 1))
@@ -85,14 +88,15 @@ class KernelExpansion:
 
     def __init__(self, kernel: EdgeKernel, anchors: Tensor, weights: Tensor):
         self.kernel = kernel
-        self.anchors = kernel._with_origin(anchors)
+        anchors, factor, *_ = split(anchors, kernel.ends)
+        self.anchors, weights = kernel._with_origin(anchors), weights * factor
         # Pinning amounts to one more anchor, at the origin.
         origin = kernel._base(self.anchors[..., -1:, :], self.anchors)[..., 0, :]
         at_origin = -(origin[..., :-1] * weights).sum(-1, keepdim=True) * kernel._pin(origin[..., -1:])
         self.weights = torch.cat([weights, at_origin], -1) * kernel.output_scale.square().unsqueeze(-1)
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """``E x t`` values and ``E x t x d`` gradients at ``E x t x d`` inputs."""
+        """``E x t`` values and ``E x t x d`` gradients at ``E x t x d`` potentials, in the normal state."""
         scale = self.kernel.input_scale[..., None, None]
         scaled = self.kernel._scaled(x)
         base = self.kernel.base_kernel

@@ -1,8 +1,10 @@
 """Positive hyperparameters that are stored, and given priors, on a log scale."""
 
 import math
+from functools import partial
 
 import torch
+from gpytorch import Module
 from gpytorch.constraints import GreaterThan, Interval
 from gpytorch.priors import NormalPrior
 
@@ -23,3 +25,19 @@ def between(lower: float, upper: float) -> Interval:
 
 def scalar(value: float) -> torch.Tensor:
     return torch.tensor(value, dtype=torch.float64)
+
+
+def add_positive(module: Module, name: str, start: float, least: float, log_std: float, size: int = 1) -> None:
+    """Register ``raw_<name>``, its constraint, and a log-normal prior about ``start``."""
+    module.register_parameter(f"raw_{name}", torch.nn.Parameter(scalar(start).log().repeat(size)))
+    module.register_constraint(f"raw_{name}", above(least))
+    module.register_prior(f"{name}_prior", log_normal(start, log_std), partial(positive, name))
+
+
+def positive(name: str, module: Module) -> torch.Tensor:
+    return getattr(module, f"raw_{name}_constraint").transform(getattr(module, f"raw_{name}"))
+
+
+def attribute(name: str, module: Module) -> torch.Tensor:
+    """For priors: given only a name, GPyTorch makes a local function, which cannot be pickled."""
+    return getattr(module, name)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from gpgraph.data import Units
 from gpgraph.edges.gp import EdgeGP
+from gpgraph.edges.inputs import split
 from gpgraph.edges.kernel import EdgeKernel
 
 
@@ -26,10 +27,10 @@ class MeanInUnits(Mean):
 
 @torch.no_grad()
 def select_edge(edges: EdgeGP, edge: int, units: Units) -> EdgeGP:
-    """An unbatched copy of one edge's GP, in eval mode."""
+    """An unbatched copy of one edge's GP in its normal state, in eval mode."""
     batched = edges.covar_module
     base = batched.base_kernel[edge] if batched.base_kernel.batch_shape else batched.base_kernel
-    kernel = EdgeKernel(copy.deepcopy(base), batched.pinned[edge].clone())
+    kernel = EdgeKernel(copy.deepcopy(base), batched.pinned[edge].clone(), batched.ends)
     kernel.input_origin.fill_(units.origin or 0.0)
     kernel.input_scale = batched.input_scale[edge] * units.potential
     kernel.output_scale = batched.output_scale[edge] * units.flux
@@ -38,5 +39,8 @@ def select_edge(edges: EdgeGP, edge: int, units: Units) -> EdgeGP:
         nugget.noise_covar.raw_noise.data = nugget.noise_covar.raw_noise[edge]
     nugget.scale = nugget.scale[edge] * units.flux
     mean = MeanInUnits(edges.mean_module.select(edge), units)
-    inputs = edges.inputs[edge] * units.potential + kernel.input_origin
-    return EdgeGP(inputs, edges.fluxes[edge] * units.flux, mean, kernel, nugget).eval()
+    potentials, factor, *_ = split(edges.inputs, batched.ends)
+    fluxes = edges.mean_module(potentials) + (edges.fluxes - edges.mean_module(edges.inputs)) / factor
+    is_open = (torch.ones_like(fluxes) * factor)[edge] > 1e-6
+    inputs = potentials[edge, is_open] * units.potential + kernel.input_origin
+    return EdgeGP(inputs, fluxes[edge, is_open] * units.flux, mean, kernel, nugget).eval()

@@ -8,6 +8,7 @@ import torch
 from gpytorch.means import Mean
 from torch import Tensor
 
+from gpgraph.edges.inputs import column, split
 from gpgraph.edges.mean import Coefficient, PowerLawMean
 from gpgraph.edges.priors import scalar
 
@@ -18,15 +19,16 @@ class StockMean(Mean):
     Args:
         stock: Maps ``E x n x d`` inputs to ``E x n`` fluxes.
         edge_count: ``E``.
+        ends: How many columns of the input are potentials.
         power_law: If given, the stock mean is added to it, and the Laplace method integrates the stock mean's
             parameters out under unit normal priors about their starting values.
     """
 
     centres: Tensor
 
-    def __init__(self, stock: Mean, edge_count: int, power_law: PowerLawMean | None = None):
+    def __init__(self, stock: Mean, edge_count: int, ends: int, power_law: PowerLawMean | None = None):
         super().__init__()
-        self.stock, self.power_law, self.edge_count = stock, power_law, edge_count
+        self.stock, self.power_law, self.edge_count, self.ends = stock, power_law, edge_count, ends
         if power_law is not None:
             stock.requires_grad_(False)
         self.register_buffer(
@@ -34,11 +36,13 @@ class StockMean(Mean):
         )
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.stock(x) if self.power_law is None else self.stock(x) + self.power_law(x)
+        potentials, factor, *_ = split(x, self.ends)
+        return self.stock(potentials) * factor + (0 if self.power_law is None else self.power_law(x))
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        value, pull_back = torch.func.vjp(self.stock, x)[:2]
-        (gradient,) = pull_back(torch.ones_like(value))
+        potentials, factor, *_ = split(x, self.ends)
+        value, pull_back = torch.func.vjp(self.stock, potentials)[:2]
+        value, gradient = value * factor, pull_back(torch.ones_like(value))[0] * column(factor)
         if self.power_law is None:
             return value, gradient
         power, power_gradient = self.power_law.value_and_gradient(x)
@@ -56,11 +60,11 @@ class StockMean(Mean):
 
     def features(self, x: Tensor) -> dict[str, Tensor]:
         assert self.power_law is not None
-        found = self.power_law.features(x)
+        found, (potentials, factor, *_) = self.power_law.features(x), split(x, self.ends)
         for name, parameter in self.stock.named_parameters():
 
             def moved(value: Tensor, name: str = name) -> Tensor:
-                return torch.func.functional_call(self.stock, {name: value}, (x,))
+                return torch.func.functional_call(self.stock, {name: value}, (potentials,)) * factor
 
             steps = (
                 torch.ones_like(parameter)[None] if self._is_per_edge(parameter) else torch.eye(parameter.numel()).to(x)

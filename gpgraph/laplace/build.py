@@ -18,11 +18,12 @@ from gpgraph.likelihood import SensorLikelihood
 def build(
     graph: FlowGraph, data: TrainingData, choices: Choices
 ) -> tuple[EdgeGP, GaussianLikelihood, LaplaceInference]:
-    count, mean = len(graph.edges), choices.mean or PowerLawMean(graph)
-    if not isinstance(mean, PowerLawMean):
-        mean = StockMean(mean, count, PowerLawMean(graph))
+    count, ends = len(graph.edges), data.units.ends
+    power_law = choices.mean if isinstance(choices.mean, PowerLawMean) else PowerLawMean(graph)
+    power_law.expect_inputs(ends, data.conditions.covariate_count)
+    mean = power_law if choices.mean in (None, power_law) else StockMean(choices.mean, count, ends, power_law)
     inputs = data.conditions.edge_inputs(data.conditions.potentials)
-    kernel = EdgeKernel(residual_kernel(choices.kernel), ~torch.tensor(graph._active) & (inputs.shape[-1] == 1))
+    kernel = EdgeKernel(residual_kernel(choices.kernel), ~torch.tensor(graph._active) & (ends == 1), ends)
     nugget = Nugget(count, 1e-6, choices.edge_nuggets, between(1e-12, 4.0), log_normal(1e-6, 6.0))
     edges = EdgeGP(inputs, torch.zeros_like(inputs[..., 0]), mean, kernel, nugget)
     likelihood = choices.likelihood or SensorLikelihood()

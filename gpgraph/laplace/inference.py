@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import gpytorch
 import torch
 from gpytorch.distributions import MultivariateNormal
@@ -12,6 +15,7 @@ from gpgraph.data import TrainingData
 from gpgraph.edges.gp import EdgeGP, Laws
 from gpgraph.edges.priors import scalar
 from gpgraph.edges.stock_mean import power_law_of
+from gpgraph.gaussian import Evidence
 from gpgraph.laplace.linearisation import Linearisation
 from gpgraph.laplace.posterior import LaplacePosterior
 from gpgraph.laplace.start import start_mean
@@ -35,6 +39,7 @@ class LaplaceInference(gpytorch.Module):
         pull: The damping of :class:`Step`.
         gain: The rise in log posterior at the last step; infinite if that step also annealed.
         lag: How far the laws are behind the optimum of the linear model; below 1 they count as caught up.
+        band_factor: A factor on every standard deviation; see :mod:`gpgraph.laplace.calibration`.
     """
 
     potentials: Tensor
@@ -43,6 +48,7 @@ class LaplaceInference(gpytorch.Module):
     pull: Tensor
     gain: Tensor
     lag: Tensor
+    band_factor: Tensor
 
     def __init__(self, edges: EdgeGP, data: TrainingData, likelihood: GaussianLikelihood):
         super().__init__()
@@ -51,6 +57,8 @@ class LaplaceInference(gpytorch.Module):
         self.register_buffer("potentials", data.conditions.potentials)
         for name in ("fluxes", "noise_floor", "pull", "gain", "lag"):
             self.register_buffer(name, None)
+        self.register_buffer("band_factor", scalar(1.0))
+        self._ignored = torch.tensor(False)
         with torch.no_grad():
             start_mean(power_law_of(edges.mean_module), data)
         self.restart(_FIRST_FLOOR)
@@ -94,16 +102,30 @@ class LaplaceInference(gpytorch.Module):
         linearisation = self.linearise()
         prior = linearisation.prior()
         if learning:
+            prior.lazy_covariance_matrix.to_dense()  # cached now, with its gradient, which the step would not record
             self.advance(linearisation, prior)
         return prior
 
     def posterior(self) -> LaplacePosterior:
-        return LaplacePosterior(self.linearise(), self.noise())
+        return LaplacePosterior(self.linearise(), self.noise(), float(self.band_factor))
+
+    def evidence(self) -> Evidence:
+        posterior = LaplacePosterior(self.linearise(), self.noise(), 1.0)
+        return Evidence(posterior.factor, posterior.residual, posterior.linearisation.predicted)
 
     def noise(self) -> Tensor:
         """The noise variance of each training reading."""
         data = self._parts[1]
-        return data.stack(self.noise_at(data.sensors, data.sensor_scale, data.known_variance))
+        return data.stack(self.noise_at(data.sensors, data.sensor_scale, data.known_variance)) + 1e6 * self._ignored
+
+    @contextmanager
+    def ignoring(self, readings: Tensor) -> Iterator[None]:
+        """Give some of the training readings no weight."""
+        self._ignored = readings
+        try:
+            yield
+        finally:
+            self._ignored = torch.tensor(False)
 
     def noise_at(self, sites: Tensor, scale: Tensor, known: Tensor) -> Tensor:
         """The ``m x n`` noise variances of sensors with RMS readings ``scale``: ``known``, or if NaN, learned."""

@@ -60,7 +60,7 @@ class Linearisation:
         edges = self.edges
         fluxes = edges.fluxes - edges.mean_module(edges.inputs)
         for name, coefficient in edges.mean_module.coefficients().items():
-            fluxes = fluxes + expand(self.features[name], coefficient.value - coefficient.centre, coefficient.shared)
+            fluxes = fluxes + coefficient.expand(self.features[name], coefficient.value - coefficient.centre)
         return self.effect(fluxes.unsqueeze(-1)).squeeze(-1)
 
     def squared_norm(self) -> Tensor:
@@ -72,7 +72,7 @@ class Linearisation:
     def covariance_terms(self) -> tuple[list[Tensor], Tensor]:
         """At the present hyperparameters: the ``E x n x n`` terms of :math:`K`, and :math:`U`."""
         edges = self.edges
-        nugget = edges.likelihood.variance.expand_as(self.weights).diag_embed()
+        nugget = edges.nugget(edges.inputs).diag_embed()
         terms, roots = (
             [edges.covar_module.forward(edges.inputs, edges.inputs), nugget],
             [self.predicted[:, None][:, :0]],
@@ -81,8 +81,8 @@ class Linearisation:
             if coefficient.shared:
                 roots.append(self.shared_effects[name] * coefficient.std)
             else:
-                root = self.features[name] * coefficient.std.reshape(-1, 1, 1)
-                terms.append(root * root.mT)
+                root = coefficient.root(self.features[name])
+                terms.append(root @ root.mT)
         return terms, torch.cat(roots, -1)
 
     def prior(self) -> MultivariateNormal:
@@ -94,8 +94,3 @@ class Linearisation:
             covariance = MaskedLinearOperator(covariance, seen, seen)
         covariance = SumLinearOperator(covariance, RootLinearOperator(shared))
         return MultivariateNormal(self.predicted - self.departure(), covariance)
-
-
-def expand(feature: Tensor, values: Tensor, shared: bool) -> Tensor:
-    """The ``E x n`` change of flux when a coefficient changes by ``values``."""
-    return feature @ values if shared else feature[..., 0] * values.unsqueeze(-1)

@@ -12,19 +12,36 @@ from gpgraph.uncertainty import LawCovariance
 
 
 class LaplacePosterior(LawPosterior):
-    """The Gaussian posterior of the laws under one linearisation."""
+    """The Gaussian posterior of the laws under one linearisation, with prior and noise scaled by ``band_factor``."""
 
-    def __init__(self, linearisation: Linearisation, noise: Tensor):
+    def __init__(self, linearisation: Linearisation, noise: Tensor, band_factor: float):
         super().__init__(linearisation.edges, linearisation.laws)
         prior = linearisation.prior()
-        self.linearisation, self._prior_mean = linearisation, prior.mean
-        self.factor = gaussian.factorise(prior.lazy_covariance_matrix.to_dense(), noise)
-        self.shared_effects = linearisation.covariance_terms()[1]
+        self.linearisation, self.band_factor = linearisation, band_factor
+        self.residual = linearisation.data.readings - prior.mean
+        self._covariance = prior.lazy_covariance_matrix.to_dense()
+        self.factor = band_factor * gaussian.factorise(self._covariance, noise)
+        self.shared_effects = band_factor * linearisation.covariance_terms()[1]
+
+    def nugget(self, inputs: Tensor) -> Tensor:
+        return self.band_factor**2 * self.edges.nugget(inputs)
+
+    def at_readings(self) -> tuple[Tensor, Tensor]:
+        """The mean and variance of the noise-free training readings."""
+        covariance = self.band_factor**2 * self._covariance
+        mean = (
+            self.linearisation.data.readings - self.residual + covariance @ gaussian.solve(self.factor, self.residual)
+        )
+        return mean, (covariance.diagonal() - gaussian.whiten(self.factor, covariance).square().sum(0)).clamp_min(0)
 
     def covariance(self, inputs: Tensor, chosen: slice = slice(None)) -> LawCovariance:
         edges = self.edges
         own, shared = self.coefficient_roots(inputs)
-        local = edges.covar_module.forward(inputs, inputs, diag=True) + edges.likelihood.variance + own.square().sum(-1)
+        local = (
+            self.band_factor**2 * edges.covar_module.forward(inputs, inputs, diag=True)
+            + self.nugget(inputs)
+            + own.square().sum(-1)
+        )
         cross, sensitivities = (
             self.local_covariance(inputs, edges.inputs)[chosen],
             self.linearisation.sensitivities[chosen],
@@ -34,7 +51,7 @@ class LaplacePosterior(LawPosterior):
 
     def local_covariance(self, first: Tensor, second: Tensor) -> Tensor:
         left, right = self.coefficient_roots(first)[0], self.coefficient_roots(second)[0]
-        return self.edges.covar_module.forward(first, second) + left @ right.mT
+        return self.band_factor**2 * self.edges.covar_module.forward(first, second) + left @ right.mT
 
     def projected_roots(self, inputs: Tensor, sensitivities: Tensor) -> tuple[Tensor, Tensor]:
         shared = project(sensitivities, self.coefficient_roots(inputs)[1])
@@ -48,9 +65,9 @@ class LaplacePosterior(LawPosterior):
     def coefficient_roots(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """``... x E x t x k`` roots of the prior covariance from the edges' own coefficients, and from shared ones."""
         features, coefficients = self.edges.mean_module.features(inputs), self.edges.mean_module.coefficients()
-        own = [features[name] * c.std.reshape(-1, 1, 1) for name, c in coefficients.items() if not c.shared]
-        shared = [features[name] * c.std for name, c in coefficients.items() if c.shared]
-        return torch.cat(own, -1), torch.cat(shared, -1)
+        own = [c.root(features[name]) for name, c in coefficients.items() if not c.shared]
+        shared = [c.root(features[name]) for name, c in coefficients.items() if c.shared]
+        return self.band_factor * torch.cat(own, -1), self.band_factor * torch.cat(shared, -1)
 
     def _explained(self, local: Tensor, shared: Tensor) -> Tensor:
         """Whiten the covariance with the readings, from its ``... x m x n`` local part and the shared root."""
@@ -63,12 +80,4 @@ class LaplacePosterior(LawPosterior):
         return flux_std, flux_std, squared_norm.sqrt().expand(len(flux_std))
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        data = self.linearisation.data
-        precision = torch.cholesky_inverse(self.factor)
-        multipliers = gaussian.solve(self.factor, data.readings - self._prior_mean)
-        snapshot = data.stack(torch.arange(data.seen.shape[-1]))
-        misfit, variance = torch.empty_like(multipliers), torch.empty_like(multipliers)
-        for rows in snapshot.argsort(stable=True).split(data.seen.sum(0).tolist()):
-            covariance = torch.linalg.inv(precision[rows][:, rows])
-            misfit[rows], variance[rows] = covariance @ multipliers[rows], covariance.diagonal()
-        return misfit, variance.clamp_min(0).sqrt()
+        return gaussian.leave_out(self.factor, self.residual, self.linearisation.data.snapshot)

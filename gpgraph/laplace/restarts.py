@@ -26,6 +26,20 @@ _FLOORS = (3e-3, 2e-3, *(1e-3,) * 12)
 _CLEARLY_BETTER = 0.5
 
 
+@torch.no_grad()
+def departure(model: ConservedGraphGP) -> float:
+    """The prior size of the kernel's part of a typical edge's flux, relative to that flux."""
+    edges = model.edges
+    variance = edges.covar_module.forward(edges.inputs, edges.inputs, diag=True).mean(-1)
+    return float((variance / edges.covar_module.output_scale.square()).median().sqrt())
+
+
+@torch.no_grad()
+def departs_from_mean(model: ConservedGraphGP) -> bool:
+    noise = (model.inference.noise() / model.data.stack(model.data.sensor_scale).square()).median().sqrt()
+    return departure(model) > max(_SUSPECT_DEPARTURE, float(noise))
+
+
 class Scouts:
     """Short fits of the mean alone.
 
@@ -40,13 +54,8 @@ class Scouts:
         self.count = min(_MAX_SCOUTS, _EDGE_BUDGET // model.network.edge_count) if count is None else count
         self.sent = 0
 
-    @torch.no_grad()
     def are_needed(self) -> bool:
-        edges, data = self.model.edges, self.model.data
-        variance = edges.covar_module.forward(edges.inputs, edges.inputs, diag=True).mean(-1)
-        departure = (variance / edges.covar_module.output_scale.square()).median().sqrt()
-        noise = (self.model.inference.noise() / data.stack(data.sensor_scale).square()).median().sqrt()
-        return self.sent < self.count and bool(departure > max(_SUSPECT_DEPARTURE, float(noise)))
+        return self.sent < self.count and departs_from_mean(self.model)
 
     @torch.no_grad()
     def find_better_start(self) -> bool:

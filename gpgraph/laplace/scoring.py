@@ -58,8 +58,11 @@ class Scoring:
         self.assign(origin)
         # A variance that is far too large has a slope and no information; this term bounds its step.
         damping = prior_curvature.clamp_min(_LEAST_CURVATURE) + (prior_gradient - gradient).clamp_min(0) / _MAX_STEP
-        if len(origin) <= _MAX_PROBES:
-            step = torch.linalg.solve(self._information(linearisation, prior, origin) + damping.diag(), gradient)
+        in_use = (gradient - prior_gradient).abs() > 1e-12
+        if in_use.sum() <= _MAX_PROBES:
+            step = torch.linalg.solve(
+                self._information(linearisation, prior, origin, in_use) + damping.diag(), gradient
+            )
         else:
             step = gradient / (damping + gradient.abs())
         step = step.clamp(-_MAX_STEP, _MAX_STEP)
@@ -77,25 +80,30 @@ class Scoring:
             parameter.copy_(part.view_as(parameter))
 
     @torch.no_grad()
-    def _information(self, linearisation: Linearisation, prior: MultivariateNormal, origin: Tensor) -> Tensor:
+    def _information(
+        self, linearisation: Linearisation, prior: MultivariateNormal, origin: Tensor, in_use: Tensor
+    ) -> Tensor:
         inference = self.mll.model.inference
         factor = gaussian.factorise(prior.lazy_covariance_matrix.to_dense(), inference.noise())
         multipliers = gaussian.solve(factor, linearisation.data.readings - prior.mean)
         weights = linearisation.spread(multipliers.unsqueeze(-1))
 
         # Each term is differenced alone: in their sum, a change of the nugget would be lost to rounding.
-        def on_edges() -> Tensor:
-            return torch.cat([term @ weights for term in linearisation.covariance_terms()[0]], -1)
+        def products() -> tuple[Tensor, Tensor]:
+            terms, shared = linearisation.covariance_terms()
+            return torch.cat([term @ weights for term in terms], -1), shared * (multipliers @ shared)
 
-        edge_base, noise_base, columns = on_edges(), inference.noise(), []
-        for is_noise, probe in zip(self._is_noise, torch.eye(len(origin), dtype=origin.dtype) * _PROBE, strict=True):
-            self.assign(origin + probe)
-            if is_noise:
-                columns.append((inference.noise() - noise_base) * multipliers)
+        base, noise_base = products(), inference.noise()
+        columns = multipliers.new_zeros(len(multipliers), len(origin))
+        for index in in_use.nonzero()[:, 0]:
+            self.assign(origin.index_add(0, index[None], origin.new_tensor([_PROBE])))
+            if self._is_noise[index]:
+                columns[:, index] = (inference.noise() - noise_base) * multipliers
             else:
-                columns.append(linearisation.effect((on_edges() - edge_base).sum(-1, keepdim=True))[:, 0])
+                on_edges, shared = ((new - old).sum(-1) for new, old in zip(products(), base, strict=True))
+                columns[:, index] = linearisation.effect(on_edges.unsqueeze(-1))[:, 0] + shared
         self.assign(origin)
-        whitened = gaussian.whiten(factor, torch.stack(columns, -1) / _PROBE)
+        whitened = gaussian.whiten(factor, columns / _PROBE)
         return whitened.mT @ whitened / 2
 
     def _within(self, module: Module) -> Tensor:

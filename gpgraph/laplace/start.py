@@ -14,10 +14,14 @@ def start_mean(mean: PowerLawMean, data: TrainingData) -> None:
     """Set the level and the offsets, and centre their priors there."""
     network, conditions = data.network, data.conditions
     conductances, lifts = mean.log_guess.exp(), torch.zeros_like(mean.offset)
+    if conditions.states is None:
+        conductances = conductances.unsqueeze(-1)
+    else:
+        conductances = conductances.unsqueeze(-1) * conditions.states[..., 0].clamp(_NEARLY_SHUT**1.5, 1)
     level = matching_level(data, conductances, lifts)
     if mean.active.any():
         # A pump that starts backwards gets closed instead of learned, so each starts above the lift that it faces.
-        throttled = conductances * level.exp() * torch.where(mean.active, _NEARLY_SHUT, 1.0)
+        throttled = conductances * level.exp() * torch.where(mean.active, _NEARLY_SHUT, 1.0).unsqueeze(-1)
         shut = solve_linear(network, throttled, conditions.potentials, conditions.sources, lifts)
         lifts = mean.active * (1 + (-network.drops(shut.potentials).mean(-1)).clamp(0, 10))
         level = matching_level(data, conductances, lifts)

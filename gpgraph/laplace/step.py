@@ -9,7 +9,7 @@ from torch import Tensor
 
 from gpgraph import gaussian
 from gpgraph.edges.gp import Laws
-from gpgraph.laplace.linearisation import Linearisation, expand
+from gpgraph.laplace.linearisation import Linearisation
 from gpgraph.solvers.newton import Flow, solve_flow
 
 _ATTEMPTS = 6
@@ -62,7 +62,7 @@ class Step:
             _WEIGHTS: linearisation.weights
         }
         self.centre = {name: c.centre for name, c in self.coefficients.items()} | {_WEIGHTS: torch.zeros(())}
-        self.nugget = self.edges.likelihood.variance
+        self.nugget = self.edges.nugget(self.edges.inputs)
         self.misfit = self.data.readings - linearisation.predicted
 
     def take(self, pull: float) -> Outcome:
@@ -118,8 +118,7 @@ class Step:
         weights = self.linearisation.spread(multipliers.unsqueeze(-1))
         update = {_WEIGHTS: weights.squeeze(-1)}
         for name, coefficient in self.coefficients.items():
-            summed = (self.linearisation.features[name] * weights).sum((0, 1) if coefficient.shared else (1, 2))
-            update[name] = coefficient.std.square() * summed
+            update[name] = coefficient.std.square() * coefficient.contract(self.linearisation.features[name], weights)
         return update
 
     def _overreach(self, move: Point) -> float:
@@ -134,7 +133,7 @@ class Step:
         change = _moved(point, self.start, -1.0)
         fluxes = self._residuals(change[_WEIGHTS])
         for name, coefficient in self.coefficients.items():
-            fluxes = fluxes + expand(self.linearisation.features[name], change[name], coefficient.shared)
+            fluxes = fluxes + coefficient.expand(self.linearisation.features[name], change[name])
         return self.misfit - self.linearisation.effect(fluxes.unsqueeze(-1)).squeeze(-1)
 
     def _cost(self, point: Point, misfit: Tensor) -> float:

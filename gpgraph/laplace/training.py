@@ -1,98 +1,192 @@
-"""Fitting by the Laplace method."""
+"""Fitting by the Laplace method: climbing to a mode, and choosing among modes and terms by their evidence."""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from dataclasses import replace
 
-import numpy as np
 import torch
+from torch import Tensor
 from tqdm.auto import tqdm
 
-from gpgraph.arguments import check_count
+from gpgraph.arguments import check_choice, check_count
+from gpgraph.diagnosis.faults import gross_fault
+from gpgraph.dynamics.training import climb as climb_in_time
 from gpgraph.edges.priors import scalar
+from gpgraph.edges.stock_mean import power_law_of
+from gpgraph.errors import InputError
+from gpgraph.laplace.calibration import calibrate
+from gpgraph.laplace.climb import climb
 from gpgraph.laplace.mll import ConservedMarginalLogLikelihood
-from gpgraph.laplace.restarts import Scouts
-from gpgraph.laplace.scoring import Scoring
+from gpgraph.laplace.restarts import Scouts, departs_from_mean, departure
 from gpgraph.report import FitReport, progress_bar
 
-_TOLERANCE = 5e-6  # rise in log probability a round, for each reading
+TERMS = ("shape", "rectifying", "inertia", "context")
+_MARGIN = 3.0  # the rise in log evidence that a further term must bring
+_TRIAL_ROUNDS, _FEW_ROUNDS = 40, 10
+_SYMMETRY_IN_DOUBT = 0.02  # the departure from a symmetric shape past which a rectifying one is tried
+_STEADY_ENOUGH, _STEADY_HOPELESS = 3e-3, 0.15  # relative misfits
 # Data that no law fits can shut the edges, and a shut edge's nugget is too small to grow. Such a fit ends with a high
 # noise floor, and is tried again from a large nugget.
 _LAWLESS_FLOOR, _LAWLESS_NUGGET = 0.05, 0.5
-_CYCLE_ROUNDS = 40
-_PLATEAU_ROUNDS, _PLATEAU_TOLERANCE = 10, 2e-3
+_MAX_FAULTS = 8
+_EARLY_SHARE = 0.6  # of the whole misfit, that one fault must explain before the laws are learned
 
 
 def train(
     mll: ConservedMarginalLogLikelihood,
     max_rounds: int = 200,
     restarts: int | None = None,
+    terms: Collection[str] | None = None,
+    screen: bool = True,
     progress: bool | None = None,
 ) -> FitReport:
     """Find the most probable laws and hyperparameters.
 
     Args:
         mll: The objective, which holds the model.
-        max_rounds: The most rounds to take. The fit stops earlier once it has converged.
+        max_rounds: The most rounds for one climb. It stops earlier once it has converged.
         restarts: The most attempts to find a better mode, made only if the fit looks like a wrong one. By default up
             to 32, and fewer on large networks.
+        terms: Which of ``"shape"``, ``"rectifying"``, ``"inertia"`` and ``"context"`` the laws have. By default the
+            evidence decides, and ``model.terms`` tells.
+        screen: Whether to set aside, and name in a warning, readings and sensors that are grossly wrong.
         progress: As in :func:`gpgraph.fit`.
     """
     check_count(max_rounds, "max_rounds")
     if restarts is not None:
         check_count(restarts, "restarts", least=0)
-    model = mll.model
     with progress_bar(progress, "rounds") as bar, torch.enable_grad():
-        unfitted = copy.deepcopy(model.state_dict())
-        report = _climb(mll, max_rounds, bar)
-
-        def challenge(find_start: Callable[[], bool]) -> FitReport:
-            kept = copy.deepcopy(model.state_dict())
-            if find_start() and (rival := _climb(mll, max_rounds, bar)).objective > report.objective:
-                return rival
-            model.load_state_dict(kept)
-            return report
-
-        def start_lawless() -> bool:
-            model.load_state_dict(unfitted)
-            model.edges.likelihood.noise = scalar(_LAWLESS_NUGGET)
-            return True
-
-        if report.converged and model.inference.noise_floor > _LAWLESS_FLOOR:
-            report = challenge(start_lawless)
-        scouts = Scouts(model, restarts, bar)
-        while report.rounds > _PLATEAU_ROUNDS and scouts.are_needed():
-            report = challenge(scouts.find_better_start)
-    return report
+        search = _Search(mll, max_rounds, bar)
+        if terms is not None:
+            search.check(terms := [terms] if isinstance(terms, str) else list(terms))
+        model = mll.model
+        for allowance in range(_MAX_FAULTS if screen else 0, -1, -1):
+            search.begin()
+            fault = search.early_fault() if allowance else None
+            if fault is None:
+                search.run(terms, restarts)
+                fault = gross_fault(model) if allowance and search.report.rounds > _FEW_ROUNDS else None
+            if fault is None:
+                break
+            model.exclude(fault)
+        if model.is_dynamic:
+            model.inference.finish()
+        elif search.report.rounds > _FEW_ROUNDS and (model.terms or departs_from_mean(model)):
+            calibrate(model.inference, bar)
+    return search.report
 
 
-def _climb(mll: ConservedMarginalLogLikelihood, max_rounds: int, bar: tqdm) -> FitReport:
-    """Alternate a step on the laws with a step on the hyperparameters, until neither gains."""
-    inference, scoring = mll.model.inference, Scoring(mll)
-    readings = max(len(mll.model.data.readings), 100)
-    objectives: list[float] = []
-    inference.warm_up()
-    for _ in range(max_rounds):
-        linearisation = inference.linearise()
-        prior = linearisation.prior()
-        proposal = scoring.propose(linearisation, prior)
-        inference.advance(linearisation, prior)
-        objectives.append(proposal.objective)
-        bar.set_postfix(evidence=f"{proposal.objective:.1f}", refresh=False)
-        bar.update()
-        settled = max(proposal.gain, float(inference.gain)) < _TOLERANCE * readings
-        # Near a kink in a law the steps shrink without end, long after they have ceased to matter.
-        recent = objectives[-_PLATEAU_ROUNDS:]
-        level = len(recent) == _PLATEAU_ROUNDS and max(recent) - min(recent) < _PLATEAU_TOLERANCE * readings
-        converged = settled or (level and float(inference.gain) < _PLATEAU_TOLERANCE * readings)
-        cycling = len(objectives) > _CYCLE_ROUNDS and max(objectives[-_CYCLE_ROUNDS:]) < max(
-            objectives[:-_CYCLE_ROUNDS]
-        )
-        if converged or (cycling and inference.lag < 1 and proposal.objective > np.median(objectives[-_CYCLE_ROUNDS:])):
-            break
-        scoring.assign(proposal.values)
-    inference.admit_misfit()
-    with torch.no_grad():
-        objective = mll(inference.linearise().prior(), mll.model.train_targets) * len(prior.mean)
-    return FitReport(converged, len(objectives), float(objective))
+class _Search:
+    """Holds the best fit so far in the model, and its report."""
+
+    report: FitReport
+
+    def __init__(self, mll: ConservedMarginalLogLikelihood, max_rounds: int, bar: tqdm):
+        self.mll, self.model, self.max_rounds, self.bar = mll, mll.model, max_rounds, bar
+
+    def check(self, terms: list[str]) -> None:
+        for term in terms:
+            check_choice(term, TERMS, "Each of terms")
+        if {"inertia", "context"} & set(terms):
+            if {"shape", "rectifying"} & set(terms):
+                raise InputError("Laws with inertia or context are linear, so terms cannot hold a shape as well.")
+            if obstacle := self._obstacle_to_time():
+                raise InputError(f"The terms inertia and context {obstacle}.")
+
+    def begin(self) -> None:
+        """Note the steady state that every attempt starts from."""
+        if self.model.is_dynamic:
+            self._start_in_time(False, False)
+        self.unfitted = copy.deepcopy(self.model.state_dict())
+
+    def early_fault(self) -> Tensor | None:
+        """A fault so gross that the mean alone shows it, which spares a long fit to bad data."""
+        self.model.inference.warm_up()
+        return gross_fault(self.model, least_share=_EARLY_SHARE)
+
+    def run(self, terms: Collection[str] | None, restarts: int | None) -> None:
+        model = self.model
+        if terms is not None and {"inertia", "context"} & set(terms):
+            self._start_in_time("inertia" in terms, "context" in terms)
+            self.report = self._climb(self.max_rounds)
+            return
+        if terms is not None:
+            self._start_shaped(bool(terms), "rectifying" in terms)
+            self._steady(restarts, choose=False)
+        elif self._obstacle_to_time():
+            self._steady(restarts, choose=True)
+        else:
+            model.inference.warm_up()
+            if self._misfit() < _STEADY_HOPELESS:
+                self._steady(restarts, choose=True)
+                if model.data.relative_size(model.law_posterior().leave_one_out()[0]) < _STEADY_ENOUGH:
+                    return
+            else:
+                self.report = self._climb(_FEW_ROUNDS)
+            self._challenge(lambda: self._start_in_time(True, False), _MARGIN)
+            self._challenge(lambda: self._start_in_time(True, True), _MARGIN)
+            if model.terms != ("inertia",):
+                self._challenge(lambda: self._start_in_time(False, True), -_MARGIN if model.is_dynamic else _MARGIN)
+            if not model.is_dynamic and not self.report.converged:
+                self._steady(restarts, choose=True)
+
+    def _steady(self, restarts: int | None, choose: bool) -> None:
+        model = self.model
+        self.report = self._climb(self.max_rounds)
+        if self.report.rounds <= _FEW_ROUNDS and not self.report.converged:
+            return
+        if model.inference.noise_floor > _LAWLESS_FLOOR:
+            self._challenge(self._start_lawless)
+        scouts = Scouts(model, restarts, self.bar)
+        while not model.terms and scouts.are_needed():
+            self._challenge(scouts.find_better_start)
+        if choose and departs_from_mean(model):
+            self._challenge(lambda: self._start_shaped(True, False), _MARGIN)
+            if departure(model) > _SYMMETRY_IN_DOUBT:
+                self._challenge(lambda: self._start_shaped(True, True), _MARGIN)
+
+    def _challenge(self, find_start: Callable[[], bool], margin: float = 0.0) -> None:
+        """Climb from another start, and keep the result if its evidence is higher by the margin."""
+        kept = copy.deepcopy(self.model.state_dict())
+        if find_start():
+            rival = self._climb(min(_TRIAL_ROUNDS, self.max_rounds))
+            if rival.objective > self.report.objective + margin:
+                self.report = rival if rival.converged else self._climb(self.max_rounds)
+                return
+        self.model.load_state_dict(kept)
+
+    def _climb(self, rounds: int) -> FitReport:
+        return (climb_in_time if self.model.is_dynamic else climb)(self.mll, rounds, self.bar)
+
+    def _start_lawless(self) -> bool:
+        self.model.load_state_dict(self.unfitted)
+        self.model.edges.likelihood.noise = scalar(_LAWLESS_NUGGET)
+        return True
+
+    def _start_shaped(self, symmetric: bool, rectifying: bool) -> bool:
+        self.model.load_state_dict(self.unfitted)
+        shape = power_law_of(self.model.edges.mean_module).shape
+        if not shape.is_on:
+            shape.typical_drop.copy_(
+                self.model.data.network.drops(self.model.inference.potentials).square().mean().sqrt() + 1e-6
+            )
+        shape.sides.copy_(torch.tensor([symmetric, rectifying]))
+        return True
+
+    def _start_in_time(self, inertia: bool, context: bool) -> bool:
+        self.model.rebuild(replace(self.model.records, dynamic_terms=torch.tensor([inertia, context])))
+        return True
+
+    def _obstacle_to_time(self) -> str | None:
+        records = self.model.records
+        if len(records.times) < 4:
+            return "need times, for at least 4 frames"
+        if records.edge_states.numel() or self.model.graph._active.any():
+            return "do not allow for pumps or for edges whose state changes"
+        return None
+
+    def _misfit(self) -> float:
+        data, inference = self.model.data, self.model.inference
+        return data.relative_size(data.readings - data.read(inference.potentials, inference.fluxes))

@@ -15,6 +15,7 @@ from gpgraph.edges.kernel import EdgeKernel
 from gpgraph.edges.mean import PowerLawMean
 from gpgraph.edges.priors import above
 from gpgraph.edges.stock_mean import StockMean
+from gpgraph.errors import InputError
 from gpgraph.graph import FlowGraph
 from gpgraph.laplace.build import build as build_laplace
 from gpgraph.recovery.inference import RecoveryInference
@@ -26,12 +27,17 @@ _LEAST_NOISE = 1e-12  # below this, the rounding of an RBF matrix makes it indef
 @torch.no_grad()
 def build(graph: FlowGraph, data: TrainingData, choices: Choices) -> tuple[EdgeGP, Nugget, RecoveryInference]:
     count, power_law = len(graph.edges), choices.mean if isinstance(choices.mean, PowerLawMean) else None
+    ends = data.units.ends
+    if data.conditions.covariate_count:
+        raise InputError("The recovery method takes no covariates. Use the default method.")
     # From a uniform network, many recovered fluxes run uphill, and Newton's method amplifies every small error.
     _, _, start = build_laplace(graph, data, Choices(None, power_law, None, False))
     start.warm_up()
     inputs = data.conditions.edge_inputs(start.potentials)
-    mean = power_law or StockMean(choices.mean or ZeroMean(), count)
-    kernel = EdgeKernel(choices.kernel or _published_kernel(inputs), torch.zeros(count, dtype=torch.bool))
+    mean = power_law or StockMean(choices.mean or ZeroMean(), count, ends)
+    kernel = EdgeKernel(
+        choices.kernel or _published_kernel(inputs[..., :ends]), torch.zeros(count, dtype=torch.bool), ends
+    )
     noise = _FIRST_NOISE if choices.likelihood is None else float(choices.likelihood.noise.max())
     edges = EdgeGP(inputs, start.fluxes, mean, kernel, Nugget(count, noise, choices.edge_nuggets, above(_LEAST_NOISE)))
     if choices.kernel is not None:

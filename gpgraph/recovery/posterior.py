@@ -56,7 +56,7 @@ class RecoveryPosterior(LawPosterior):
         return replace(flow, potentials=torch.where(margin.isinf(), flow.potentials, flow.potentials.clamp(low, high)))
 
     def covariance(self, inputs: Tensor, chosen: slice = slice(None)) -> LawCovariance:
-        local = (self._conditional(inputs)[0] + self.edges.likelihood.variance)[chosen]
+        local = (self._conditional(inputs)[0] + self.edges.nugget(inputs))[chosen]
         nothing = local.new_zeros(*local.shape, 1)
         return LawCovariance(local, nothing, nothing)
 

@@ -87,8 +87,8 @@ def solve_flow(
 
 
 def solve_linear(network: Network, conductances: Tensor, start: Tensor, sources: Tensor, lifts: Tensor) -> Flow:
-    """The flow under ``flux = conductance * (drop + lift)``, with one conductance and lift for each edge."""
-    slopes = conductances[:, None, None].expand(-1, start.shape[1], 1)
+    """The flow under ``flux = conductance * (drop + lift)``, with ``E`` or ``E x n`` conductances and ``E`` lifts."""
+    slopes = conductances.reshape(network.edge_count, -1, 1).expand(-1, start.shape[1], 1)
 
     def law(potentials: Tensor) -> Response:
         return Response(

@@ -99,6 +99,11 @@ class Tangent:
 
     def sensitivities(self, sites: Tensor) -> Tensor:
         """``E x n x m`` derivatives of ``m`` sites in each edge's law: the adjoint of :meth:`respond`."""
+        on_fluxes, on_sources = self.adjoint(sites)
+        return on_fluxes - self.network.drops(on_sources)
+
+    def adjoint(self, sites: Tensor) -> tuple[Tensor, Tensor]:
+        """The sites' ``E x 1 x m`` direct dependence on the fluxes, and their ``V x n x m`` derivatives in the sources."""
         network = self.network
         sizes = [network.vertex_count, network.edge_count, len(network.boundary)]
         picks = self.slopes.new_zeros(sum(sizes), 1, len(sites))
@@ -108,7 +113,7 @@ class Tangent:
             torch.zeros_like(on_potentials).index_add(0, network.boundary, on_inflows)
         )
         loads = on_potentials + network.scatter(self.slopes[..., :1] * on_fluxes, self.slopes[..., -1:] * on_fluxes)
-        return on_fluxes - network.drops(self.solve(loads, transpose=True))
+        return on_fluxes, self.solve(loads, transpose=True)
 
 
 class _Solve(torch.autograd.Function):

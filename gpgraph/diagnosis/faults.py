@@ -1,0 +1,136 @@
+"""Tests for a wrong reading, a wrong sensor and a leak.
+
+Each fault adds a few known patterns, of unknown size, to the readings. Its score is the fall in chi-squared when they
+are fitted under the linearised model, with the laws free to adapt. The faults compete, since one can mimic another.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import torch
+from torch import Tensor
+
+from gpgraph import gaussian
+from gpgraph.gaussian import Evidence
+from gpgraph.solvers.tangent import Tangent
+
+if TYPE_CHECKING:
+    from gpgraph.model import ConservedGraphGP
+
+NOTABLE = 0.02  # a smaller fault is not worth an alarm, however certain
+_ALIKE = 8.0
+_SIGNIFICANT = 30.0  # chance reaches it with three patterns about once in a million tests
+_GROSS = 0.15  # of the sensor's RMS reading
+_EXTRA_PATTERNS = 6.0  # what two more patterns gain by chance
+_SMALL_SENSOR = 0.05  # of the typical reading; a meter on a still pipe is not judged against its own noise
+_CHUNK = 512
+
+
+@dataclass(frozen=True)
+class Faults:
+    """Scores, and sizes relative to the sensor's RMS reading or, for a leak, to the flow through the network.
+
+    Attributes:
+        kind: ``"reading"``, ``"sensor"`` or ``"leak"``.
+        score: One for each reading, sensor or inner vertex.
+        size: Likewise.
+        total: The chi-squared of all readings, on the scale of the scores.
+    """
+
+    kind: str
+    score: Tensor
+    size: Tensor
+    total: float
+
+    @property
+    def worst(self) -> int:
+        return int(self.score.argmax())
+
+    @property
+    def is_alarming(self) -> bool:
+        return bool(self.score[self.worst] > _SIGNIFICANT and self.size[self.worst].abs() > NOTABLE)
+
+    def rivals(self) -> Tensor:
+        """The places that explain the readings about as well as the best, best first."""
+        order = self.score.argsort(descending=True)
+        return order[self.score[order] > self.score.max() - _ALIKE]
+
+    @property
+    def strength(self) -> float:
+        return float(self.score.max()) - _EXTRA_PATTERNS * (self.kind != "reading") if len(self.score) else 0.0
+
+
+@torch.no_grad()
+def likeliest(model: ConservedGraphGP, evidence: Evidence) -> Faults:
+    """The scores of the kind of fault that explains the most."""
+    data = model.data
+    whitened = gaussian.whiten(evidence.factor, evidence.residual.unsqueeze(-1))[:, 0]
+    total, scale = float(whitened.square().sum()), data.stack(data.sensor_scale.clamp_min(_SMALL_SENSOR))
+
+    def rescaled(kind: str, gain: Tensor, size: Tensor) -> Faults:
+        # If much misfit remains, the model's noise is too small a yardstick.
+        yardstick = max(1.0, (total - float(gain.max() if len(gain) else 0.0)) / len(scale))
+        return Faults(kind, gain / yardstick, size, total / yardstick)
+
+    error, std = gaussian.leave_out(evidence.factor, evidence.residual, torch.arange(len(scale)))
+    found = [rescaled("reading", (error / std).square(), error.abs() / scale)]
+
+    # A meter's error of gain, a part that ignores the true value, and its error of zero.
+    of_sensor = torch.nn.functional.one_hot(data.sensor, len(data.sensors)).mT.unsqueeze(-1)
+    patterns = of_sensor * torch.stack([data.readings, evidence.predicted, scale], -1)
+    gain, sizes = _fit(evidence.factor, whitened, patterns)
+    errors = (patterns @ sizes.unsqueeze(-1)).squeeze(-1) / scale
+    counts = data.seen.sum(-1)
+    # Shrinking a sensor's readings shrinks their misfit whatever it is, which the density's Jacobian charges for.
+    gain = (gain + 2 * counts * (1 - sizes[:, 0]).abs().clamp(0.02, 1).log()).clamp_min(0)
+    has_witnesses = (counts > 3) & (2 * counts < counts.sum())
+    found.append(rescaled("sensor", gain * has_witnesses, (errors.square().sum(-1) / counts.clamp_min(1)).sqrt()))
+    if not model.is_dynamic and len(model.network.inner):
+        found.append(rescaled("leak", *_leaks(model, evidence.factor, whitened)))
+    return max(found, key=lambda faults: faults.strength)
+
+
+@torch.no_grad()
+def gross_fault(model: ConservedGraphGP, least_share: float = 0.0) -> Tensor | None:
+    """The ``n x m`` readings of the one reading or sensor that is beyond doubt grossly wrong, if there is one."""
+    data, faults = model.data, likeliest(model, model.inference.evidence())
+    worst = faults.worst
+    needed = max(1.5 * _SIGNIFICANT, least_share * faults.total)
+    if faults.kind == "leak" or faults.score[worst] < needed or faults.size[worst] < _GROSS:
+        return None
+    wrong = torch.arange(len(data.readings)) == worst if faults.kind == "reading" else data.sensor == worst
+    if 2 * wrong.sum() >= len(wrong):  # the rest are no majority
+        return None
+    mask = torch.zeros_like(model.records.set_aside)
+    mask[data.rows] = data.unstack(wrong).mT
+    return mask
+
+
+def _leaks(model: ConservedGraphGP, factor: Tensor, whitened: Tensor) -> tuple[Tensor, Tensor]:
+    """A leak may be constant, follow the flow through the network, or follow its vertex's potential."""
+    data, network, linearisation = model.data, model.network, model.inference.linearise()
+    tangent = Tangent.of(network, linearisation.laws(model.edges.inputs))
+    effects = -tangent.adjoint(data.sensors)[1][network.inner][:, data.snapshot, data.sensor]
+    flow = linearisation.flow
+    through = network.outflow(flow.fluxes).abs().sum(0) / 2
+    potentials = data.conditions.unscale(network.inner, flow.potentials[network.inner])
+    potentials = (potentials - potentials.mean(-1, keepdim=True)) / data.units.potential
+    amounts = torch.stack(torch.broadcast_tensors(torch.ones_like(through), through, potentials), -1)
+    gains, sizes = [], []
+    for effect, amount in zip(effects.split(_CHUNK), amounts.split(_CHUNK), strict=True):
+        gain, weights = _fit(factor, whitened, effect.unsqueeze(-1) * amount[:, data.snapshot])
+        gains.append(gain)
+        sizes.append((amount @ weights.unsqueeze(-1)).mean((-2, -1)) / through.mean().clamp_min(1e-12))
+    return torch.cat(gains), torch.cat(sizes)
+
+
+def _fit(factor: Tensor, whitened: Tensor, patterns: Tensor) -> tuple[Tensor, Tensor]:
+    """The fall in chi-squared and the ``h x k`` sizes, for ``h x readings x k`` patterns."""
+    count, _, width = patterns.shape
+    columns = gaussian.whiten(factor, patterns.transpose(0, 1).flatten(1)).unflatten(1, (count, width)).transpose(0, 1)
+    gram, projected = columns.mT @ columns, whitened @ columns
+    # A broad prior on the sizes keeps a pattern that the sensors cannot see from explaining anything.
+    sizes = torch.linalg.solve(gram + (1e-9 * gram.diagonal(dim1=-2, dim2=-1) + 0.1).diag_embed(), projected)
+    return (projected * sizes).sum(-1), sizes

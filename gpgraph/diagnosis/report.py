@@ -1,0 +1,119 @@
+"""``model.diagnose()``."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import pandas as pd
+import torch
+
+from gpgraph import gaussian
+from gpgraph.diagnosis import estimates
+from gpgraph.diagnosis.faults import Faults, likeliest
+from gpgraph.diagnosis.problems import data_problems, odd_snapshots, wholly_set_aside
+from gpgraph.errors import listing
+from gpgraph.sites import Site
+from gpgraph.tables import name_index
+
+if TYPE_CHECKING:
+    from gpgraph.model import ConservedGraphGP
+
+
+@dataclass(frozen=True)
+class Diagnosis:
+    """A model's check of itself. Print it for a summary. Intervals are 95%, and values are in the user's units.
+
+    Attributes:
+        terms: As ``model.terms``.
+        left_out: A row per reading: ``snapshot, kind, name, measured``, and its ``predicted`` value and ``std`` (noise
+            included) when its snapshot is left out. This is to first order; :func:`gpgraph.cross_validate` refits.
+        left_out_error: The RMS of those errors, each relative to its sensor's RMS reading.
+        left_out_coverage: The share of them within 1.96 ``std``.
+        edges: A row per edge: ``conductance`` (flux over ``(drop + lift) ** exponent``, at ``typical_drop``), ``low``,
+            ``high``, and whether the sensors have ``identified`` it to about 20%. A time series adds ``inertia``.
+        exponents: A row per kind of edge: ``exponent, low, high``.
+        noise: A row per sensor: ``kind, name, noise, low, high``. It is never below 1e-5 of the RMS reading.
+        suspect_sensors: Sensors that disagree with the rest, as ``(kind, name)``.
+        suspect_readings: Single readings that do, as ``(snapshot, kind, name)``.
+        suspect_snapshots: Snapshots that do.
+        leaks: If flux seems to leak, a row for each vertex that could be the place, likeliest first: the ``share`` of
+            the network's flow that it would lose (negative for a gain), and the ``score`` of that explanation.
+        alarms: All of those findings, and the fit's warnings, as sentences. Empty if all is well.
+    """
+
+    terms: tuple[str, ...]
+    left_out: pd.DataFrame
+    left_out_error: float
+    left_out_coverage: float
+    edges: pd.DataFrame
+    exponents: pd.DataFrame
+    noise: pd.DataFrame
+    suspect_sensors: list[Site]
+    suspect_readings: list[tuple[Hashable, str, Hashable]]
+    suspect_snapshots: list[Hashable]
+    leaks: pd.DataFrame
+    alarms: list[str]
+
+    def __str__(self) -> str:
+        unknown = self.edges.index[~self.edges.identified]
+        lines = [
+            f"Left-out snapshots: {self.left_out_error:.2%} error, {self.left_out_coverage:.0%} inside the 95% band.",
+            f"Further terms: {', '.join(self.terms) or 'none'}.",
+            *(
+                f"Exponent ({row.Index}): {row.exponent:.3f} [{row.low:.3f}, {row.high:.3f}]."
+                for row in self.exponents.itertuples()
+            ),
+            f"Edges identified: {len(self.edges) - len(unknown)} of {len(self.edges)}."
+            + (f" Not: {listing(unknown)}." if len(unknown) else ""),
+        ]
+        return "\n".join([*lines, *([f"Alarm: {alarm}" for alarm in self.alarms] or ["No alarms."])])
+
+
+@torch.no_grad()
+def diagnose(model: ConservedGraphGP) -> Diagnosis:
+    data, evidence = model.data, model.inference.evidence()
+    labels = model.snapshot_labels()[data.rows.numpy()]
+    error, std = gaussian.leave_out(evidence.factor, evidence.residual, data.snapshot)
+    std = std * model.inference.band_factor
+    unit, measured = data.stack(data.units.of(model.network, data.sensors)), data.stack(model.train_Y[data.rows].mT)
+    places = [
+        (labels[int(row)], *model.sensors[column]) for column, row in zip(data.sensor, data.snapshot, strict=True)
+    ]
+    left_out = pd.DataFrame(places, columns=["snapshot", "kind", "name"])
+    left_out = left_out.assign(
+        measured=measured.numpy(), predicted=(measured - error * unit).numpy(), std=(std * unit).numpy()
+    )
+
+    whole = wholly_set_aside(model)
+    sensors = [model.sensors[column] for column in whole.nonzero()[:, 0]]
+    aside = (model.records.set_aside & ~whole).nonzero().tolist()
+    readings = [(model.snapshot_labels()[row], *model.sensors[column]) for row, column in aside]
+    alarms, faults = data_problems(model), likeliest(model, evidence)
+    if faults.is_alarming and faults.kind == "reading":
+        readings.append(places[faults.worst])
+    if faults.is_alarming and faults.kind == "sensor":
+        sensors.append(model.sensors[faults.worst])
+    edges, exponents = estimates.impedances(model, evidence) if model.is_dynamic else estimates.steady_laws(model)
+    return Diagnosis(
+        terms=model.terms,
+        left_out=left_out,
+        left_out_error=data.relative_size(error),
+        left_out_coverage=float((error.abs() <= 1.96 * std).double().mean()),
+        edges=edges,
+        exponents=exponents,
+        noise=estimates.sensor_noise(model, evidence),
+        suspect_sensors=sensors,
+        suspect_readings=readings,
+        suspect_snapshots=odd_snapshots(model, evidence, error),
+        leaks=_leak_table(model, faults),
+        alarms=alarms,
+    )
+
+
+def _leak_table(model: ConservedGraphGP, faults: Faults) -> pd.DataFrame:
+    if faults.kind != "leak" or not faults.is_alarming:
+        return pd.DataFrame(columns=["share", "score"], dtype=float)
+    table = pd.DataFrame({"share": faults.size.numpy(), "score": faults.score.numpy()}, name_index(model.graph.inner))
+    return table.iloc[faults.rivals().numpy()]

@@ -1,0 +1,47 @@
+"""Widening the bands by how wrong they are on snapshots that were left out.
+
+One linearisation misses how the laws would move along the directions that the data barely see. That matters only when
+the laws are not a plain power, so only then is this done.
+"""
+
+from __future__ import annotations
+
+import copy
+
+import torch
+from tqdm.auto import tqdm
+
+from gpgraph.laplace.inference import LaplaceInference
+
+_FOLDS, _STEPS = 5, 8
+_MAX_FACTOR = 5.0
+# The refits start from the full fit and keep its hyperparameters, so they flatter it. Generated lattices needed
+# further factors of up to 2.4 to cover 95% of their hidden values.
+_MARGIN = 2.0
+
+
+@torch.no_grad()
+def calibrate(inference: LaplaceInference, bar: tqdm) -> None:
+    """Set ``band_factor`` from the RMS standardised error of held-out readings, in short refits."""
+    edges, data, _ = inference._parts
+    inference.band_factor.fill_(1.0)
+    count = data.seen.shape[1]
+    if count < 3:
+        inference.band_factor.fill_(_MARGIN)
+        return
+    kept = [copy.deepcopy(module.state_dict()) for module in (edges, inference)]
+    snapshot, noise, scores = data.snapshot, inference.noise(), []
+    for fold in range(min(_FOLDS, count)):
+        held = snapshot % _FOLDS == fold
+        with inference.ignoring(held):
+            for _ in range(_STEPS):
+                linearisation = inference.linearise()
+                inference.advance(linearisation, linearisation.prior(), anneal=False)
+                bar.update()
+                if inference.gain < 0.05:
+                    break
+            mean, variance = inference.posterior().at_readings()
+        scores.append(((data.readings - mean) / (variance + noise).sqrt())[held])
+        for module, state in zip((edges, inference), kept, strict=True):
+            module.load_state_dict(state)
+    inference.band_factor = _MARGIN * torch.cat(scores).square().mean().sqrt().clamp(1, _MAX_FACTOR)

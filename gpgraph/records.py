@@ -1,0 +1,110 @@
+"""All that a model is built from, as tensors that its state dict can hold."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields, replace
+
+import torch
+from torch import Tensor
+
+from gpgraph.data import TrainingData, Units, choose_units
+from gpgraph.solvers.network import Network
+
+
+@dataclass(frozen=True)
+class Records:
+    """The training data in the user's units, and the choices that decide the model's structure.
+
+    Attributes:
+        train_X: ``n x d`` conditions.
+        sensor_sites: The ``m`` sites that were read.
+        train_Y: ``n x m`` readings.
+        train_Yvar: Their known noise variances, or NaN.
+        set_aside: ``n x m``: the readings that were found grossly wrong.
+        edge_states: ``n x E x (1 + k)`` speeds and covariates, NaN where an edge has no such covariate; or ``n x 0 x 1``.
+        times: ``n`` times, or none.
+        period: NaN if there is none.
+        dynamic_terms: Whether the model has inertia, and a GP on the context.
+        scales: The potential, flux and origin of :class:`Units`; NaN for no origin.
+    """
+
+    train_X: Tensor
+    sensor_sites: Tensor
+    train_Y: Tensor
+    train_Yvar: Tensor
+    set_aside: Tensor
+    edge_states: Tensor
+    times: Tensor
+    period: Tensor
+    dynamic_terms: Tensor
+    scales: Tensor
+
+    @classmethod
+    def plain(cls, X: Tensor, sites: Tensor, Y: Tensor, Yvar: Tensor) -> Records:
+        """Steady snapshots with every edge in its normal state, and with the scales still to be chosen."""
+        no_terms, no_states = torch.zeros(2, dtype=torch.bool), X.new_zeros(len(X), 0, 1)
+        none_aside, nan = torch.zeros_like(Y, dtype=torch.bool), X.new_tensor(torch.nan)
+        return cls(X, sites, Y, Yvar, none_aside, no_states, X.new_zeros(0), nan, no_terms, nan.repeat(3))
+
+    @classmethod
+    def names(cls) -> Sequence[str]:
+        return [field.name for field in fields(cls)]
+
+    @property
+    def trusted_Y(self) -> Tensor:
+        return self.train_Y.masked_fill(self.set_aside, torch.nan)
+
+    @property
+    def units(self) -> Units:
+        potential, flux, origin = self.scales.tolist()
+        return Units(potential, flux, None if self.scales[2].isnan() else origin)
+
+    def with_scales(self, network: Network, edge_input: str) -> Records:
+        units = choose_units(network, self.train_X.detach(), self.sensor_sites, self.trusted_Y.detach(), edge_input)
+        origin = torch.nan if units.origin is None else units.origin
+        return replace(self, scales=self.train_X.new_tensor([units.potential, units.flux, origin]))
+
+    def training_data(self, network: Network) -> TrainingData:
+        states = self.standardised(self.edge_states)
+        return TrainingData(
+            network, self.train_X, self.sensor_sites, self.trusted_Y, self.train_Yvar, self.units, states
+        )
+
+    def standardised(self, states: Tensor) -> Tensor:
+        """States whose covariates are measured from their training mean, in training standard deviations."""
+        trained = self.edge_states[..., 1:].flatten(0, 1)
+        centre = trained.nanmean(0)
+        spread = (trained - centre).square().nanmean(0).sqrt()
+        return torch.cat(
+            [states[..., :1], ((states[..., 1:] - centre) / spread.where(spread > 0, 1.0)).nan_to_num(0.0)], -1
+        )
+
+    def with_rows(self, X: Tensor, sites: Tensor, Y: Tensor, Yvar: Tensor) -> Records:
+        """These records and more steady snapshots, with every edge in its normal state."""
+        read = torch.cat([self.sensor_sites, sites[~torch.isin(sites, self.sensor_sites)].unique()])
+        columns = (sites.unsqueeze(-1) == read).long().argmax(-1)
+
+        def stacked(old: Tensor, new: Tensor, fill: float) -> Tensor:
+            table = old.new_full((len(old) + len(X), len(read)), fill)
+            table[: len(old), : old.shape[1]], table[len(old) :, columns] = old, new
+            return table
+
+        normal = X.new_full((len(X), *self.edge_states.shape[1:]), torch.nan).index_fill(-1, torch.tensor(0), 1.0)
+        return replace(
+            self,
+            train_X=torch.cat([self.train_X, X]),
+            sensor_sites=read,
+            train_Y=stacked(self.train_Y, Y, torch.nan),
+            train_Yvar=stacked(self.train_Yvar, Yvar, torch.nan),
+            set_aside=stacked(self.set_aside, torch.zeros_like(Y, dtype=torch.bool), False),
+            edge_states=torch.cat([self.edge_states, normal]),
+            times=self.times[:0],
+        )
+
+    def has_shape_of(self, other: Records) -> bool:
+        return all(getattr(self, name).shape == getattr(other, name).shape for name in self.names())
+
+    def equals(self, other: Records) -> bool:
+        pairs = [(getattr(self, name).double(), getattr(other, name).double()) for name in self.names()]
+        return self.has_shape_of(other) and all(torch.allclose(a, b, 0, 0, equal_nan=True) for a, b in pairs)
