@@ -20,6 +20,12 @@ if TYPE_CHECKING:
     from gpgraph.fitting import fit as fit
     from gpgraph.graph import FlowGraph as FlowGraph
     from gpgraph.hodge import hodge_decomposition as hodge_decomposition
+    from gpgraph.io.epanet import from_epanet as from_epanet
+    from gpgraph.io.epanet import from_wntr_results as from_wntr_results
+    from gpgraph.io.epanet import heads_from_pressures as heads_from_pressures
+    from gpgraph.io.folder import read_folder as read_folder
+    from gpgraph.io.model_file import load as load
+    from gpgraph.io.writing import write_folder as write_folder
     from gpgraph.laplace.mll import ConservedMarginalLogLikelihood as ConservedMarginalLogLikelihood
     from gpgraph.model import ConservedGraphGP as ConservedGraphGP
     from gpgraph.parallel import cross_validate as cross_validate
@@ -40,6 +46,12 @@ _HOMES = {
     "Prediction": "prediction",
     "Snapshots": "snapshots",
     "fit": "fitting",
+    "heads_from_pressures": "io.epanet",
+    "from_wntr_results": "io.epanet",
+    "from_epanet": "io.epanet",
+    "write_folder": "io.writing",
+    "read_folder": "io.folder",
+    "load": "io.model_file",
     "Diagnosis": "diagnosis.report",
     "cross_validate": "parallel",
     "fit_many": "parallel",

@@ -56,6 +56,8 @@ class Conditions:
     def __init__(self, network: Network, X: Tensor, units: Units, states: Tensor | None = None):
         self.network, self.units = network, units
         self.states = states.transpose(0, 1) if states is not None and states.numel() else None
+        if self.states is None and not network.normal_speeds.all():
+            self.states = network.normal_speeds[:, None, None].expand(-1, len(X), 1)
         self.covariate_count = 0 if self.states is None else self.states.shape[-1] - 1
         imposed, sources = X.mT[: len(network.boundary)], X.mT[len(network.boundary) :]
         component = network.component[network.boundary]

@@ -55,9 +55,10 @@ class FlowGraph:
         self.inner = [self.vertices[position] for position in self._inner]
         self._component = self._label_components()
 
-        self._active = np.zeros(len(edges), dtype=bool)
-        if "active" in edges:
-            self._active = tables.flags(edges["active"], "The column 'active'")
+        self._active, self._closed = (
+            tables.flags(edges.reindex(columns=[name])[name], f"The column {name!r}") for name in ("active", "closed")
+        )
+        self._epanet: dict[str, Any] | None = None  # what an EPANET file says of demands, tanks and units
         self._guess = tables.numbers(edges.reindex(columns=["conductance"]), "edges")[:, 0]
         if (bad := self._guess <= 0).any():
             raise InputError(
@@ -73,7 +74,8 @@ class FlowGraph:
         Args:
             edges: Columns ``edge, source, target``. Optional: ``conductance``, a rough guess up to one common
                 factor (NaN if unknown), and ``active``, true for a pump or battery that drives flux from source
-                to target.
+                to target; ``kind``, for edges that share the form of their law; and ``closed``, for an edge that is
+                shut unless the snapshots say otherwise.
             vertices: Columns ``vertex, boundary``. Optional: ``x, y``.
         """
         return cls(edges, vertices)

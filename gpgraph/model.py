@@ -6,6 +6,7 @@ import copy
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from itertools import compress
+from os import PathLike
 from typing import Any
 
 import pandas as pd
@@ -274,7 +275,12 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         if observed.Y.dim() > 2 or observed.X.requires_grad or observed.Y.requires_grad or self._fantasies:
             model._fantasies = [*self._fantasies, observed]
         else:
-            model._take_over(self, self.records.with_rows(observed.X, observed.sites, observed.Y, observed.Yvar))
+            model._take_over(
+                self,
+                self.records.with_rows(
+                    observed.X, observed.sites, observed.Y, observed.Yvar, self.network.normal_speeds
+                ),
+            )
         return model
 
     def custom_fit(self, mll: MarginalLogLikelihood, optimizer_kwargs: dict | None = None, **kwargs: Any) -> Any:
@@ -349,6 +355,12 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         """How well the model predicts left-out snapshots, what it has learned, and what disagrees with it."""
         arguments.check_method(self, "laplace", "diagnose")
         return diagnose(self)
+
+    def save(self, path: str | PathLike) -> None:
+        """Write the graph, the data and the fitted state to one file, whole or not at all. See :func:`gpgraph.load`."""
+        from gpgraph.io.model_file import save  # which imports this module
+
+        save(self, path)
 
     def edge(self, name: Hashable) -> ExactGP:
         """A copy of the edge's GP from drop to flux, in the user's units and in eval mode.

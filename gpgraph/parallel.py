@@ -14,7 +14,6 @@ from gpgraph.arguments import check_count
 from gpgraph.errors import InputError
 from gpgraph.fitting import fit_quietly, warn_of_problems
 from gpgraph.model import ConservedGraphGP
-from gpgraph.sites import TABLE_NAMES
 from gpgraph.snapshots import Snapshots
 
 
@@ -58,21 +57,12 @@ def cross_validate(
     if folds > len(read):
         raise InputError(f"folds is {folds}, but only {len(read)} snapshots have readings.")
     parts: dict[Hashable, Snapshots] = {fold: train.without_readings(read[fold::folds]) for fold in range(folds)}
-    conditions, rows = train.without_readings(), []
+    conditions, tables = train.without_readings(), []
     for fold, model in enumerate(fit_many(parts, n_jobs=n_jobs, **options).values()):
-        result, held = model.predict(conditions), read[fold::folds]
-        for kind, table in TABLE_NAMES.items():
-            for name, measured in getattr(train, table).items():
-                if kind != "potential" or name not in train.graph.boundary:
-                    values = (
-                        column.iloc[held]
-                        for column in (measured, *(getattr(result, table + end)[name] for end in ("", "_std")))
-                    )
-                    rows += [
-                        (fold, label, kind, name, *row) for label, *row in zip(train.index[held], *values, strict=True)
-                    ]
-    table = pd.DataFrame(rows, columns=["fold", "snapshot", "kind", "name", "measured", "predicted", "std"])
-    return table.dropna(subset="measured").reset_index(drop=True)
+        held = train.without_readings(np.setdiff1d(read, read[fold::folds]))
+        tables.append(model.predict(conditions).compare(held))
+        tables[-1].insert(0, "fold", fold)
+    return pd.concat(tables, ignore_index=True)
 
 
 def _fit_part(name: Hashable, train: Snapshots, options: dict[str, Any]) -> ConservedGraphGP:

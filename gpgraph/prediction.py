@@ -6,6 +6,7 @@ import warnings
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -54,6 +55,30 @@ class Prediction:
     converged: pd.Series
     outside_range: pd.Series
     _bounds: ErrorBounds | None = field(default=None, repr=False)
+
+    def to_table(self) -> pd.DataFrame:
+        """A row per value: ``snapshot, kind, name, mean, std``, the 95% band ``low, high``, and the snapshot's flags."""
+        parts = []
+        for kind, name in TABLE_NAMES.items():
+            mean, std = getattr(self, name), getattr(self, f"{name}_std")
+            rows, columns = np.indices(mean.shape).reshape(2, -1)
+            part = pd.DataFrame({"snapshot": mean.index[rows], "kind": kind, "name": mean.columns[columns]})
+            mean, std = mean.to_numpy().ravel(), std.to_numpy().ravel()
+            flags = {flag.name: flag.to_numpy()[rows] for flag in (self.converged, self.outside_range)}
+            parts.append(part.assign(mean=mean, std=std, low=mean - 1.96 * std, high=mean + 1.96 * std, **flags))
+        return pd.concat(parts, ignore_index=True)
+
+    def compare(self, snapshots: Snapshots) -> pd.DataFrame:
+        """A row per reading in the same snapshots: ``snapshot, kind, name, measured, predicted, std``."""
+        if not snapshots.index.equals(self.converged.index):
+            raise InputError("The snapshots must have the rows that were predicted.")
+        sites, values, _ = snapshots._readings()
+        mean, std = (np.hstack([getattr(self, name + end) for name in TABLE_NAMES.values()]) for end in ("", "_std"))
+        rows, columns = np.nonzero(~np.isnan(values))
+        labels = pd.DataFrame(map(Sites(snapshots.graph).label, sites), columns=["kind", "name"]).iloc[columns]
+        labels.insert(0, "snapshot", snapshots.index[rows])
+        at = rows, sites[columns]
+        return labels.assign(measured=values[rows, columns], predicted=mean[at], std=std[at]).reset_index(drop=True)
 
     def error_bound(self, delta: float = 0.05, *, rkhs_norm: Norm = None) -> pd.DataFrame:
         """The paper's bound on each flux's absolute error, which holds with probability ``1 - delta``.

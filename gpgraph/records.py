@@ -80,8 +80,8 @@ class Records:
             [states[..., :1], ((states[..., 1:] - centre) / spread.where(spread > 0, 1.0)).nan_to_num(0.0)], -1
         )
 
-    def with_rows(self, X: Tensor, sites: Tensor, Y: Tensor, Yvar: Tensor) -> Records:
-        """These records and more steady snapshots, with every edge in its normal state."""
+    def with_rows(self, X: Tensor, sites: Tensor, Y: Tensor, Yvar: Tensor, speeds: Tensor) -> Records:
+        """These records and more steady snapshots, with the edges at their normal ``speeds``."""
         read = torch.cat([self.sensor_sites, sites[~torch.isin(sites, self.sensor_sites)].unique()])
         columns = (sites.unsqueeze(-1) == read).long().argmax(-1)
 
@@ -90,7 +90,8 @@ class Records:
             table[: len(old), : old.shape[1]], table[len(old) :, columns] = old, new
             return table
 
-        normal = X.new_full((len(X), *self.edge_states.shape[1:]), torch.nan).index_fill(-1, torch.tensor(0), 1.0)
+        normal = X.new_full((len(X), *self.edge_states.shape[1:]), torch.nan)
+        normal[..., 0] = speeds[: normal.shape[1]]
         return replace(
             self,
             train_X=torch.cat([self.train_X, X]),

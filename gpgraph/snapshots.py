@@ -33,7 +33,7 @@ class Snapshots:
         times: Each row's time, as numbers or as timestamps, if the rows are frames of one run. The flow may then have
             inertia, so give the boundary potentials at every frame, and readings where there are any.
         period: The duration of one cycle, if the run repeats; in seconds if ``times`` are timestamps.
-        closed: True where an edge is shut. An absent column is always open.
+        closed: True where an edge is shut. An absent column is as the graph has it, by default open.
         speeds: A pump's speed, relative to its normal one; 0 is shut.
         covariates: By name, any other known quantity that changes an edge's conductance, such as a valve's opening.
         potentials_std: Known standard deviation of the potential readings: one number, one for each sensor by name,

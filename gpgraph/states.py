@@ -24,10 +24,14 @@ def stack(snapshots: Snapshots, trained: Mapping[str, pd.DataFrame]) -> np.ndarr
             raise InputError(
                 f"The covariate {name!r} must be given for the edges that had it in training; these differ: {listing(given ^ wanted)}."
             )
+    graph = snapshots.graph
+    # A speed says that an edge which is normally closed is running.
+    normally_closed = graph._closed.copy()
+    normally_closed[graph._edge_positions(snapshots.speeds.columns, "speeds")] = False
     speeds = _spread(snapshots, snapshots.speeds, "speeds", 1.0) * (
-        1 - _spread(snapshots, snapshots.closed, "closed", 0.0)
+        1 - _spread(snapshots, snapshots.closed, "closed", normally_closed)
     )
-    if not trained and (speeds == 1).all():
+    if not trained and (speeds == 1).all() and not graph._closed.any():
         return np.zeros((len(snapshots), 0, 1))
     covariates = [_spread(snapshots, snapshots.covariates[name], f"The covariate {name!r}", np.nan) for name in trained]
     return np.stack([speeds, *covariates], -1)
@@ -48,9 +52,9 @@ def check(snapshots: Snapshots) -> None:
             )
 
 
-def _spread(snapshots: Snapshots, table: pd.DataFrame, what: str, fill: float) -> np.ndarray:
+def _spread(snapshots: Snapshots, table: pd.DataFrame, what: str, fill: float | np.ndarray) -> np.ndarray:
     if (gaps := np.isnan(table.to_numpy())).any():
         raise InputError(f"{what} is empty in {tables.cells(table, gaps)}. A state must be known in every row.")
-    values = np.full((len(table), len(snapshots.graph.edges)), fill)
+    values = np.full((len(table), len(snapshots.graph.edges)), fill, dtype=float)
     values[:, snapshots.graph._edge_positions(table.columns, what)] = table.to_numpy()
     return values

@@ -1,10 +1,16 @@
+import functools
 import re
 import subprocess
 import sys
+from pathlib import Path
 
+import pandas as pd
+import pytest
 from matplotlib.image import imread
 
+import gpgraph
 from gpgraph.cli import main
+from gpgraph.metrics import relative_error
 
 
 def test_demo_prints_its_scores_and_draws(tmp_path, capsys):
@@ -27,3 +33,40 @@ def test_help_does_not_import_torch():
     assert run.returncode == 0
     assert "demo" in run.stdout
     assert not re.search(r"\| +torch$", run.stderr, re.MULTILINE)
+
+
+def test_from_a_folder_to_predictions_sensors_and_a_diagnosis(grid, tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    gpgraph.write_folder(grid.observe(slice(8)), "train")
+    gpgraph.write_folder(grid.conditions(slice(8, None)), "new")
+    assert main(["fit", "train", "-o", "model"]) == 0
+    assert "rounds" in capsys.readouterr().err
+    assert main(["predict", "model", "new", "-o", "out.csv"]) == 0
+    fluxes = pd.read_csv("out.csv").query("kind == 'flux'").pivot(index="snapshot", columns="name", values="mean")
+    assert relative_error(fluxes, grid.fluxes[8:][grid.boundary_edges]) < 1e-4
+    assert main(["sensors", "model", "-n", "2", "--kind", "potential", "-o", "sensors.csv"]) == 0
+    assert set(pd.read_csv("sensors.csv").name) < set(grid.graph.inner)
+    assert main(["diagnose", "model", "-o", "edges.xlsx", "--plot", "check.png"]) == 0
+    assert pd.read_excel("edges.xlsx").edge.tolist() == grid.graph.edges
+
+    capsys.readouterr()
+    before = Path("out.csv").read_bytes()
+    for arguments, message in (
+        (["fit", "new", "-o", "model"], "no readings"),
+        (["predict", "out.csv", "new", "-o", "out.csv"], "not a gpgraph model"),
+        (["predict", "model", "nowhere", "-o", "out.csv"], "no file or folder nowhere"),
+    ):
+        assert main(arguments) == 2
+        assert re.fullmatch(f"gpgraph: error: .*{message}.*\n", capsys.readouterr().err)
+    assert Path("out.csv").read_bytes() == before
+
+
+@pytest.mark.filterwarnings("ignore::gpgraph.ConvergenceWarning", "ignore::gpgraph.DataWarning")
+def test_the_papers_experiments_run_and_meet_their_claims(tmp_path, capsys, monkeypatch):
+    small = functools.partial(gpgraph.datasets.arterial_tree, 2, outlets=2, frames=40)
+    monkeypatch.setattr("gpgraph.experiments.artery.arterial_tree", small)
+    assert main(["paper", "-o", str(tmp_path), "--epochs", "2"]) == 0
+    printed = capsys.readouterr().out
+    assert re.search(r"largest boundary edge +1 +1\n", printed)
+    assert float(re.search(r"share over the bound +(\S+)", printed)[1]) <= 0.05
+    assert sorted(path.stem for path in tmp_path.iterdir()) == ["artery", "circuit", "fractures", "timing"]

@@ -24,12 +24,18 @@ def test_clean_data_raise_no_alarm_and_the_intervals_hold(clean):
     diagnosis = clean.diagnose()
     assert diagnosis.alarms == []
     assert "No alarms" in str(diagnosis)
-    assert (
-        (diagnosis.edges.low < DATA.physics.conductance) & (diagnosis.edges.high > DATA.physics.conductance)
-    ).mean() > 0.85
     assert diagnosis.exponents.low.item() < 1 < diagnosis.exponents.high.item()
     true_noise = 0.01 * np.sqrt((TRAIN.fluxes[diagnosis.noise.name] ** 2).mean()).to_numpy()
     assert ((diagnosis.noise.low < true_noise) & (true_noise < diagnosis.noise.high)).all()
+
+
+def test_conductance_intervals_hold_over_several_networks():
+    inside = []
+    for seed in range(4):
+        data = gpgraph.datasets.lattice(4, seed=seed)
+        edges = gpgraph.fit(data.observe(slice(10), noise=0.01)).diagnose().edges
+        inside.append((edges.low < data.physics.conductance) & (data.physics.conductance < edges.high))
+    assert np.mean(inside) > 0.9
 
 
 def test_left_out_errors_agree_with_refitting(clean):

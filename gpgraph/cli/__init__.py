@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import sys
+import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
@@ -12,19 +13,63 @@ from gpgraph.errors import InputError
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    """Run a command and return its exit status: 0, or 2 for bad input."""
+    """Run a command and return its exit status: 0, 2 for bad input, or 130 if interrupted."""
     options = vars(_parser().parse_args(argv))
     try:
-        import_module(f"gpgraph.cli.{options.pop('command')}").run(**options)
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            import_module(f"gpgraph.cli.{options.pop('command')}").run(**options)
     except (InputError, OSError) as error:
         print(f"gpgraph: error: {error}", file=sys.stderr)
         return 2
+    except KeyboardInterrupt:
+        print("gpgraph: interrupted", file=sys.stderr)
+        return 130
     return 0
+
+
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
+    print(f"gpgraph: warning: {message}", file=sys.stderr)
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="gpgraph", description="Learn a flow network's flux laws from a few sensors.")
     commands = parser.add_subparsers(dest="command", required=True)
+
+    reading = argparse.ArgumentParser(add_help=False)
+    reading.add_argument("--encoding", help="of text files; detected by default")
+    reading.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2026 is in February")
+    reading.add_argument(
+        "--units", choices=["file", "si"], default="file", help="of readings on an EPANET network; default: the file's"
+    )
+    using = argparse.ArgumentParser(add_help=False)
+    using.add_argument("model", type=Path, help="a file that gpgraph fit wrote")
+    using.add_argument("--plot", type=Path, help="also draw a picture: .png, .pdf or .svg")
+
+    fit = commands.add_parser("fit", parents=[reading], help="learn a network from its readings")
+    fit.add_argument("data", type=Path, help="a folder of tables, a workbook, or one file of readings")
+    fit.add_argument("-o", "--output", type=Path, required=True, help="the model file to write")
+    fit.add_argument("--graph", type=Path, help="an EPANET .inp file; by default the graph is among the data")
+    fit.add_argument("--method", choices=["laplace", "recovery"], default="laplace")
+    fit.add_argument(
+        "--terms", nargs="*", help="any of shape, rectifying, inertia, context; chosen by evidence by default"
+    )
+    fit.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+
+    predict = commands.add_parser(
+        "predict", parents=[using, reading], help="predict every potential and flux, with bands"
+    )
+    predict.add_argument("data", type=Path, help="the new conditions, laid out as for fit")
+    predict.add_argument("-o", "--output", type=Path, required=True, help="the table to write: .csv or .xlsx")
+
+    sensors = commands.add_parser("sensors", parents=[using, reading], help="rank the sites for further sensors")
+    sensors.add_argument("data", type=Path, nargs="?", help="the scenarios; by default the training conditions")
+    sensors.add_argument("-n", "--count", type=_count, default=5, help="default: %(default)s")
+    sensors.add_argument("--kind", choices=["potential", "flux"], help="consider only gauges, or only meters")
+    sensors.add_argument("-o", "--output", type=Path, help="also write the list: .csv or .xlsx")
+
+    diagnose = commands.add_parser("diagnose", parents=[using], help="check a fit, and look for bad sensors and leaks")
+    diagnose.add_argument("-o", "--output", type=Path, help="also write the edges' conductances: .csv or .xlsx")
 
     demo = commands.add_parser("demo", help="fit a generated fracture network and draw the result")
     demo.add_argument("-o", "--output", type=Path, default=Path("gpgraph-demo.png"), help="default: %(default)s")

@@ -83,9 +83,13 @@ class Dataset:
         gauged = read(gauged, gauged.sub(imposed.mean(axis=1), axis=0))
         return Snapshots(self.graph, potentials=pd.concat([imposed, gauged], axis=1), fluxes=read(metered, metered))
 
-    def observe_in_time(self, rows: Any, **sensors: Any) -> Snapshots:
+    def observe_in_time(self, rows: Any = (), **sensors: Any) -> Snapshots:
         """Every frame's time and boundary potentials, with the readings of :meth:`observe` in the given rows only."""
-        read = self.observe(rows, **sensors)
+        read = (
+            self.observe(rows, **sensors)
+            if len(self.fluxes.iloc[rows if isinstance(rows, slice) else list(rows)])
+            else self.conditions()
+        )
         potentials = self.potentials[self.graph.boundary].join(read.potentials.drop(columns=self.graph.boundary))
         fluxes = read.fluxes.reindex(potentials.index)
         return Snapshots(self.graph, potentials=potentials, fluxes=fluxes, times=self.times, period=self.period)

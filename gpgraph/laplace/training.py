@@ -183,7 +183,7 @@ class _Search:
         records = self.model.records
         if len(records.times) < 4:
             return "need times, for at least 4 frames"
-        if records.edge_states.numel() or self.model.graph._active.any():
+        if self.model.data.conditions.states is not None or self.model.graph._active.any():
             return "do not allow for pumps or for edges whose state changes"
         return None
 

@@ -1,6 +1,7 @@
 """Plots on matplotlib axes. Each function draws on ``ax``, or on a new figure, and returns the axes."""
 
-from gpgraph.plots.curves import edge_law
+from gpgraph.plots.checks import coverage, parity
+from gpgraph.plots.curves import edge_law, time_series
 from gpgraph.plots.maps import network, sensors
 
-__all__ = ["edge_law", "network", "sensors"]
+__all__ = ["coverage", "edge_law", "network", "parity", "sensors", "time_series"]

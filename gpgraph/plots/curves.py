@@ -6,13 +6,18 @@ from collections.abc import Hashable
 from typing import TYPE_CHECKING
 
 import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
+from gpgraph.errors import InputError
 from gpgraph.plots.style import DATA_COLOUR, MODEL_COLOUR, Z95, axes, literal
+from gpgraph.sites import TABLE_NAMES, Site
 
 if TYPE_CHECKING:
     from gpgraph.model import ConservedGraphGP
+    from gpgraph.prediction import Prediction
+    from gpgraph.snapshots import Snapshots
 
 
 def edge_law(
@@ -33,6 +38,31 @@ def edge_law(
     draw_band(ax, law["drop"], law.flux, law.flux_std, "learned law")
     ax.plot(inferred, edge.train_targets, "o", color=DATA_COLOUR, markersize=4, label="inferred in training")
     ax.set(xlabel="drop", ylabel="flux", title=f"edge {literal(name)}")
+    ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def time_series(result: Prediction, site: Site, measured: Snapshots | None = None, *, ax: Axes | None = None) -> Axes:
+    """One site's prediction and 95% band over the snapshots, and any readings of it in ``measured``.
+
+    Args:
+        result: From ``model.predict``.
+        site: Such as ``("flux", edge)`` or ``("potential", vertex)``.
+        measured: Snapshots with the same rows. If they have ``times``, those are the horizontal axis.
+        ax: Where to draw.
+    """
+    kind, name = site
+    if kind not in TABLE_NAMES or name not in getattr(result, TABLE_NAMES[kind]):
+        raise InputError(f"The prediction has no site {site!r}.")
+    mean, std = (getattr(result, TABLE_NAMES[kind] + end)[name] for end in ("", "_std"))
+    x = mean.index if measured is None or measured.times is None else pd.Index(measured.times, name="time")
+    if x.dtype.kind not in "ifM":
+        x = x.total_seconds().rename("seconds") if x.dtype.kind == "m" else x.map(literal)
+    ax = axes(ax)
+    draw_band(ax, x, mean.to_numpy(), std.to_numpy(), "predicted")
+    if measured is not None and name in (readings := getattr(measured, TABLE_NAMES[kind])):
+        ax.plot(x, readings[name], "o", color=DATA_COLOUR, markersize=4, label="measured")
+    ax.set(xlabel=literal(x.name or "snapshot"), ylabel=f"{kind} of {literal(name)}")
     ax.legend(frameon=False, fontsize="small")
     return ax
 

@@ -18,6 +18,7 @@ class Network:
         self.vertex_count, self.edge_count = len(graph.vertices), len(graph.edges)
         self.source, self.target = torch.tensor(graph._source), torch.tensor(graph._target)
         self.boundary, self.component = torch.tensor(graph._boundary), torch.tensor(graph._component)
+        self.normal_speeds = torch.tensor(~graph._closed, dtype=torch.float64)
         self.inner = torch.tensor(graph._inner)
         columns = graph.incidence[:, graph._inner]
         rank = factorise_sparse((columns.T @ columns).tocsc(), "MMD_AT_PLUS_A").perm_c.astype(np.int64)

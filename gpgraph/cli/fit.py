@@ -1,0 +1,21 @@
+"""``gpgraph fit``."""
+
+from pathlib import Path
+from typing import Any
+
+from gpgraph.fitting import fit
+from gpgraph.io.atomic import check_writable
+from gpgraph.io.folder import read_folder
+
+
+def run(
+    data: Path, graph: Path | None, output: Path, method: str, terms: list[str] | None, quiet: bool, **reading: Any
+) -> None:
+    check_writable(output)
+    train = read_folder(data, graph, **reading)
+    options: dict[str, Any] = {} if terms is None else {"terms": terms}
+    model = fit(train, method=method, progress=not quiet, **options)
+    model.save(output)
+    print(
+        f"Fitted {len(train.graph.edges)} edges to {len(model.sensors)} sensors and {len(train)} snapshots.\nWrote {output}"
+    )

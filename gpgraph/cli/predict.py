@@ -1,0 +1,25 @@
+"""``gpgraph predict``."""
+
+from pathlib import Path
+from typing import Any
+
+from gpgraph import plots
+from gpgraph.cli.shared import check_outputs, deliver
+from gpgraph.io.folder import read_folder
+from gpgraph.io.model_file import load
+
+
+def run(model: Path, data: Path, output: Path, plot: Path | None, **reading: Any) -> None:
+    check_outputs(output, plot)
+    fitted = load(model)
+    result = fitted.predict(read_folder(data, fitted.graph, **reading))
+
+    def draw(axes: Any) -> None:
+        graph, sensors = fitted.graph, fitted.sensors
+        plots.network(graph, vertices=result.potentials.mean(), label="mean potential", ax=axes[0])
+        plots.network(graph, edges=result.fluxes.abs().mean(), scale="log", label="mean absolute flux", ax=axes[1])
+        label = "mean standard deviation of flux"
+        plots.network(graph, edges=result.fluxes_std.mean(), scale="log", label=label, sensors=sensors, ax=axes[2])
+
+    print(f"Predicted {len(result.converged)} snapshots; {result.outside_range.sum()} lie outside the training range.")
+    deliver(result.to_table(), output, plot, draw, 3)

@@ -1,0 +1,265 @@
+"""Water networks from EPANET files, through WNTR."""
+
+from __future__ import annotations
+
+import tempfile
+import warnings
+from collections.abc import Iterable
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpgraph import tables
+from gpgraph.errors import DataWarning, InputError, listing
+from gpgraph.graph import FlowGraph
+from gpgraph.io import sheets
+from gpgraph.snapshots import Snapshots
+
+_FOOT = 0.3048
+_PSI = _FOOT / 0.4333  # in metres of water, by EPANET's constant
+_METRES_OF_WATER = {"METERS": 1.0, "FEET": _FOOT, "PSI": _PSI, "KPA": _PSI / 6.895, "BAR": 100 * _PSI / 6.895}
+_TYPICAL_REYNOLDS = 1e5
+
+
+def from_epanet(path: str | PathLike | Any) -> FlowGraph:
+    """The graph of an EPANET file, or of a WNTR model. It needs the extra ``epanet``.
+
+    Reservoirs and tanks are the boundary, and pumps are active. Pipes get a conductance guess from the file's head-loss
+    formula, and a link that starts closed is closed unless the snapshots say otherwise. Attributes are in SI units.
+    A :class:`DataWarning` names whatever the model cannot represent.
+    """
+    network = _read(Path(path)) if isinstance(path, str | PathLike) else path
+    formula = network.options.hydraulic.headloss
+    vertices = [
+        {"vertex": name, "boundary": node.node_type != "Junction", "kind": node.node_type.lower()}
+        | dict(zip("xy", node.coordinates, strict=False))
+        | {"elevation": getattr(node, "elevation", np.nan)}
+        for name, node in network.nodes()
+    ]
+    edges = [
+        {"edge": name, "source": link.start_node_name, "target": link.end_node_name, "kind": link.link_type.lower()}
+        | {
+            "active": link.link_type == "Pump",
+            "closed": int(link.initial_status) == 0,
+            "conductance": _guess(link, formula),
+        }
+        | {size: getattr(link, size, np.nan) for size in ("length", "diameter", "roughness")}
+        for name, link in network.links()
+    ]
+    if not edges:
+        raise InputError(f"{path} has no pipes. Is it an EPANET input file?")
+    vertex_table = pd.DataFrame(vertices)
+    if not vertex_table[["x", "y"]].any(axis=None):  # WNTR puts nodes without coordinates at the origin
+        vertex_table = vertex_table.drop(columns=["x", "y"])
+    try:
+        graph = FlowGraph.from_tables(pd.DataFrame(edges), vertex_table)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+    graph._epanet = _operation(network)
+    for what, names in _unrepresented(network).items():
+        if names:
+            warnings.warn(f"{what}: {listing(names)}.", DataWarning, stacklevel=2)
+    return graph
+
+
+def from_wntr_results(
+    graph: FlowGraph, results: Any, *, gauges: Iterable[str] = (), meters: Iterable[str] = ()
+) -> Snapshots:
+    """What sensors would show of a WNTR simulation, in m and m^3/s, with its demands and its links' states.
+
+    Args:
+        graph: From :func:`from_epanet`.
+        results: What ``run_sim`` returned.
+        gauges: The junctions whose head is read.
+        meters: The links whose flow is read.
+    """
+    gauges, meters = list(gauges), list(meters)
+    graph._vertex_positions(gauges, "gauges")
+    graph._edge_positions(meters, "meters")
+    pumps = [edge for edge, active in zip(graph.edges, graph._active, strict=True) if active]
+    return Snapshots(
+        graph,
+        potentials=results.node["head"][graph.boundary + gauges],
+        fluxes=results.link["flowrate"][meters],
+        sources=-results.node["demand"][graph.inner],
+        closed=results.link["status"][graph.edges] == 0,
+        speeds=results.link["setting"][pumps].fillna(1.0) if "setting" in results.link else None,
+    )
+
+
+def heads_from_pressures(graph: FlowGraph, pressures: pd.DataFrame) -> pd.DataFrame:
+    """Add each vertex's ``elevation`` to pressures in metres of water, or to tank levels."""
+    pressures = tables.as_table(pressures, "pressures")
+    elevation = graph._vertex_table.reindex(columns=["elevation"]).iloc[
+        graph._vertex_positions(pressures.columns, "pressures"), 0
+    ]
+    if elevation.isna().any():
+        raise InputError(f"Vertices {listing(elevation.index[elevation.isna()])} have no elevation. Give their heads.")
+    return pd.DataFrame(
+        tables.numbers(pressures, "pressures") + elevation.to_numpy(dtype=float), pressures.index, pressures.columns
+    )
+
+
+def complete(graph: FlowGraph, found: dict[str, pd.DataFrame], index: pd.Index, units: str) -> dict[str, pd.DataFrame]:
+    """Turn a water engineer's tables into those of :class:`Snapshots`, with what they lack from the EPANET file."""
+    if units not in ("file", "si"):
+        raise InputError(f"units must be 'file' or 'si', not {units!r}.")
+    found, known = dict(found), graph._epanet
+    length, flow, pressure = known["units"] if known and units == "file" else (1.0, 1.0, 1.0)
+
+    def add(name: str, table: pd.DataFrame) -> None:
+        found[name] = pd.concat([found[name], table], axis=1) if name in found else table
+
+    for name, unit in (("pressures", pressure), ("levels", length)):
+        if name in found:
+            add("potentials", heads_from_pressures(graph, found.pop(name) * unit) / length)
+    if "demands" in found:
+        add("sources", -found.pop("demands"))
+    if "status" in found:
+        add("closed", 1 - found.pop("status"))
+    if not known:
+        return found
+
+    def lacking(name: str, patterns: dict[str, list]) -> dict[str, list]:
+        return {vertex: parts for vertex, parts in patterns.items() if vertex not in found.get(name, ())}
+
+    add("potentials", _scheduled(known, lacking("potentials", known["reservoirs"]), index) / length)
+    add("sources", -_scheduled(known, lacking("sources", known["demands"]), index) / flow)
+    for tank, (low, high) in known["tanks"].items():
+        heads = found["potentials"].get(tank, pd.Series(dtype=float)) * length
+        if (wrong := (heads - (low + high) / 2).abs() > (high - low) / 2 + 0.1 * (high - low) + 1).any():
+            raise InputError(
+                f"The head of tank {tank!r} at {listing([wrong.idxmax()])} lies outside its range, {low / length:g} to "
+                f"{high / length:g}. Check the units (now {units!r}), and give a level as the kind 'level'."
+            )
+    if silent := [
+        link for link in known["controlled"] if link not in (*found.get("closed", ()), *found.get("speeds", ()))
+    ]:
+        warnings.warn(
+            f"Controls switch the links {listing(silent)}, whose status is not given. Each keeps its first one.",
+            DataWarning,
+            stacklevel=3,
+        )
+    return found
+
+
+def _scheduled(known: dict[str, Any], wanted: dict[str, list], index: pd.Index) -> pd.DataFrame:
+    """The file's values, in SI units, at each row's time."""
+    varying = any(pattern for parts in wanted.values() for _, pattern in parts)
+    steps = (
+        ((_elapsed(index, known["clock"]) + known["start"]) // known["step"]).astype(int)
+        if varying
+        else 0 * np.arange(len(index))
+    )
+
+    def value(base: float, pattern: str | None) -> np.ndarray:
+        return base * np.take(known["patterns"].get(pattern) or [1.0], steps, mode="wrap")
+
+    return pd.DataFrame({vertex: sum(value(*part) for part in parts) for vertex, parts in wanted.items()}, index)
+
+
+def _elapsed(index: pd.Index, clock: float) -> np.ndarray:
+    if isinstance(index, pd.DatetimeIndex):  # the run starts at the file's clock time, before the first row
+        start = (index.min() - pd.Timedelta(seconds=clock)).normalize() + pd.Timedelta(seconds=clock)
+        return (index - start).total_seconds().to_numpy()
+    if isinstance(index, pd.TimedeltaIndex):
+        return index.total_seconds().to_numpy()
+    if index.name in ("hours", "seconds") and index.dtype.kind in "if":
+        return index.to_numpy() * (3600.0 if index.name == "hours" else 1.0)
+    raise InputError(
+        "The EPANET file's patterns need each row's time. Label the rows by timestamps, by h:mm since the start, or by "
+        "numbers under the header 'hours' or 'seconds'; or give every demand."
+    )
+
+
+def _read(path: Path) -> Any:
+    try:
+        import wntr
+    except ImportError as error:
+        raise InputError("Reading EPANET files needs WNTR: install gpgraph-torch with the extra 'epanet'.") from error
+    if not path.is_file():
+        raise InputError(f"There is no file {path}.")
+    text = sheets.decode(path, (), None)
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # WNTR's remarks are about simulating, and what matters is named below
+        (copy := Path(folder) / path.name).write_bytes(text.encode())  # WNTR reads only UTF-8 without a mark
+        try:
+            return wntr.network.WaterNetworkModel(str(copy))
+        except Exception as error:  # WNTR raises many kinds
+            raise InputError(
+                f"{path} is not a valid EPANET file: {str(error.__cause__ or error).replace(str(copy), str(path))}"
+            ) from error
+
+
+def _guess(link: Any, formula: str) -> float:
+    """Each formula solved for the flow at unit head loss, without its constant."""
+    if link.link_type != "Pipe":
+        return np.nan
+    diameter, length, roughness = link.diameter, link.length, link.roughness
+    if formula == "H-W":
+        return roughness * diameter**2.63 / length**0.54
+    if formula == "C-M":
+        return diameter ** (8 / 3) / roughness / length**0.5
+    friction = 0.25 / np.log10(roughness / (3.7 * diameter) + 5.74 / _TYPICAL_REYNOLDS**0.9) ** 2  # Swamee and Jain
+    return diameter**2.5 / (friction * length) ** 0.5
+
+
+def _operation(network: Any) -> dict[str, Any]:
+    """What :func:`complete` needs of the file, as plain data that a saved model can hold."""
+    from wntr.epanet.util import FlowUnits
+
+    hydraulic, time = network.options.hydraulic, network.options.time
+    flow = FlowUnits[hydraulic.inpfile_units.upper()]
+    length = _FOOT if flow.is_traditional else 1.0
+    default = "PSI" if flow.is_traditional else "METERS"
+    pressure = _METRES_OF_WATER.get(str(hydraulic.inpfile_pressure_units).upper(), _METRES_OF_WATER[default])
+    demands = {
+        name: parts for name, node in network.junctions() if (parts := _demands(node, hydraulic.demand_multiplier))
+    }
+    return {
+        "units": (length, flow.factor, pressure / hydraulic.specific_gravity),
+        "demands": demands,
+        "reservoirs": {name: [(node.base_head, node.head_pattern_name)] for name, node in network.reservoirs()},
+        "tanks": {
+            name: (node.elevation + node.min_level, node.elevation + node.max_level) for name, node in network.tanks()
+        },
+        "patterns": {name: list(map(float, pattern.multipliers)) for name, pattern in network.patterns()},
+        "step": float(time.pattern_timestep),
+        "start": float(time.pattern_start),
+        "clock": float(time.start_clocktime),
+        "controlled": sorted(
+            {action.target()[0].name for _, control in network.controls() for action in control.actions()}
+        ),
+    }
+
+
+def _demands(junction: Any, multiplier: float) -> list[tuple[float, str | None]]:
+    return [
+        (part.base_value * multiplier, part.pattern_name) for part in junction.demand_timeseries_list if part.base_value
+    ]
+
+
+def _unrepresented(network: Any) -> dict[str, list[str]]:
+    return {
+        "These valves regulate, so their flow is no function of their head loss; each is learned as a fixed resistance": [
+            name for name, valve in network.valves() if valve.valve_type in ("PRV", "PSV", "PBV", "FCV")
+        ],
+        "These pipes have check valves, and must be declared closed whenever they are shut": [
+            name for name, pipe in network.pipes() if pipe.check_valve
+        ],
+        "These pumps have constant power, and are learned as a curve that holds only near the training points": [
+            name for name, pump in network.pumps() if pump.pump_type == "POWER"
+        ],
+        "These pumps do not run at speed 1; if their speed changes, give it in speeds": [
+            name for name, pump in network.pumps() if pump.base_speed != 1 or pump.speed_pattern_name
+        ],
+        "These junctions have emitters, whose outflow must be given as a demand": [
+            name for name, node in network.junctions() if node.emitter_coefficient
+        ],
+        "Demands depend on pressure, so the delivered ones must be given, under the demand model": [
+            model for model in [network.options.hydraulic.demand_model] if model in ("PDA", "PDD")
+        ],
+    }

@@ -1,0 +1,103 @@
+"""Writing tables, so that a spreadsheet shows names as text."""
+
+from __future__ import annotations
+
+import json
+import re
+from contextlib import ExitStack
+from os import PathLike
+from pathlib import Path
+
+import pandas as pd
+from openpyxl import Workbook
+from openpyxl.cell import WriteOnlyCell
+from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
+
+from gpgraph.errors import InputError, listing
+from gpgraph.io.atomic import check_writable, replacing
+from gpgraph.io.folder import NOISE_TABLES, TEXT_SUFFIXES, table_name
+from gpgraph.io.readings import COVARIATE, KIND_WORDS
+from gpgraph.io.sheets import FORMULA_START
+from gpgraph.snapshots import Snapshots
+from gpgraph.tables import require_unique
+
+_WORKSHEET_ROWS = 1_048_575
+
+
+def write_folder(snapshots: Snapshots, path: str | PathLike) -> None:
+    """Write the graph and the snapshots as CSV files that :func:`read_folder` reads. Names come back as text."""
+    folder, graph = Path(path), snapshots.graph
+    for what, names in (("vertices", graph.vertices), ("edges", graph.edges), ("snapshots", snapshots.index)):
+        require_unique((str(name).strip() for name in names), f"As text, the {what}")
+    if odd := [name for name in snapshots.covariates if not re.fullmatch(r"\w[\w .-]*", str(name))]:
+        raise InputError(f"The covariates {listing(odd)} cannot name a file.")
+    series = snapshots._tables() | {f"{COVARIATE}{name}": table for name, table in snapshots.covariates.items()}
+    if snapshots.times is not None:
+        series["times"] = pd.DataFrame({"time": snapshots.times}, snapshots.index)
+    tables = dict(zip(("edges", "vertices"), graph.to_tables(), strict=True))
+    for name, table in series.items():
+        if table.notna().any(axis=None):
+            tables[name] = table.set_axis(list(map(str, table.columns)), axis=1).rename_axis("snapshot").reset_index()
+
+    folder.mkdir(parents=True, exist_ok=True)
+    for file in folder.iterdir():
+        name = table_name(file.stem)
+        is_table = name in (*KIND_WORDS, *NOISE_TABLES, *tables, "times", "readings") or name.startswith(COVARIATE)
+        if (
+            is_table
+            and file.suffix.lower() in (*TEXT_SUFFIXES, ".xlsx")
+            and not (file.stem in tables and file.suffix == ".csv")
+        ):
+            raise InputError(f"{file} would be read back with these snapshots. Remove it, or choose another folder.")
+    case = folder / "case.json"
+    facts = json.loads(case.read_text(encoding="utf-8")) if case.exists() else {}
+    with ExitStack() as stack:  # every file is written before any is replaced
+        for name, table in tables.items():
+            _write_csv(table, stack.enter_context(replacing(folder / f"{name}.csv")))
+        stack.enter_context(replacing(case)).write_text(
+            json.dumps(facts | {"period": snapshots.period}), encoding="utf-8"
+        )
+
+
+def check_table_path(path: Path) -> None:
+    if path.suffix.lower() not in (".csv", ".xlsx"):
+        raise InputError(f"Cannot write {path}: a table's name must end in .csv or .xlsx.")
+    check_writable(path)
+
+
+def write_table(table: pd.DataFrame, path: Path) -> None:
+    """Write one table as CSV or xlsx, whole or not at all."""
+    check_table_path(path)
+    if path.suffix.lower() == ".xlsx" and len(table) > _WORKSHEET_ROWS:
+        raise InputError(f"Cannot write {path}: a worksheet cannot hold {len(table)} rows. Write CSV.")
+    with replacing(path) as temporary:
+        (_write_csv if path.suffix.lower() == ".csv" else _write_xlsx)(table, temporary)
+
+
+def _write_csv(table: pd.DataFrame, path: Path) -> None:
+    def guarded(value: object) -> object:
+        return f"'{value}" if isinstance(value, str) and re.match(FORMULA_START, value) else value
+
+    text = {
+        name: column.astype(object).map(guarded) for name, column in table.items() if column.dtype.kind not in "fiubmM"
+    }
+    table = pd.DataFrame({name: text.get(name, column) for name, column in table.items()})
+    # Excel takes a file without a byte-order mark to be in the local code page.
+    is_ascii = all(str(value).isascii() for values in (table.columns, *text.values()) for value in values)
+    table.rename(columns=guarded).to_csv(path, index=False, encoding="utf-8" if is_ascii else "utf-8-sig")
+
+
+def _write_xlsx(table: pd.DataFrame, path: Path) -> None:
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet()
+
+    def cell(value: object) -> object:
+        if isinstance(value, bool | int | float) or (isinstance(value, pd.Timestamp) and value.tzinfo is None):
+            return None if pd.isna(value) else value
+        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", str(value)))
+        text.data_type = "s"
+        return text
+
+    for row in (table.columns, *table.astype(object).itertuples(index=False)):
+        sheet.append([cell(value) for value in row])
+    book.save(path)

@@ -1,0 +1,47 @@
+"""Predictions against measurements."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from scipy.stats import norm
+
+from gpgraph.errors import InputError
+from gpgraph.plots.style import MODEL_COLOUR, Z95, axes, literal
+
+
+def parity(table: pd.DataFrame, *, label: str = "", ax: Axes | None = None) -> Axes:
+    """Predicted against measured values, with 95% bars.
+
+    Args:
+        table: Columns ``measured``, ``predicted`` and ``std``, as in ``diagnosis.left_out``, :func:`gpgraph.cross_validate`
+            and ``result.compare(snapshots)``. Select one ``kind``, so that the values share a unit.
+        label: That unit.
+        ax: Where to draw.
+    """
+    measured, predicted, std = _columns(table)
+    ax = axes(ax)
+    ax.errorbar(measured, predicted, Z95 * std, fmt="o", markersize=3, color=MODEL_COLOUR, elinewidth=0.6, alpha=0.7)
+    ax.axline((measured[0], measured[0]), slope=1, color="k", linewidth=0.8)
+    ax.set(xlabel=f"measured {literal(label)}", ylabel=f"predicted {literal(label)}")
+    return ax
+
+
+def coverage(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """The share of measurements inside each band, against the share promised. ``table`` is as in :func:`parity`."""
+    measured, predicted, std = _columns(table)
+    promised = np.linspace(0, 0.999, 100)
+    inside = (np.abs(measured - predicted) <= norm.ppf(0.5 + promised[:, None] / 2) * std).mean(axis=1)
+    ax = axes(ax)
+    ax.plot([0, 1], [0, 1], color="k", linewidth=0.8)
+    ax.plot(promised, inside, color=MODEL_COLOUR)
+    ax.text(0.97, 0.03, "below the line: bands too narrow", ha="right", fontsize="small", transform=ax.transAxes)
+    ax.set(xlabel="promised coverage", ylabel="actual coverage")
+    return ax
+
+
+def _columns(table: pd.DataFrame) -> np.ndarray:
+    if not {"measured", "predicted", "std"} <= set(table.columns) or table.empty:
+        raise InputError("table needs the columns 'measured', 'predicted' and 'std', and at least one row.")
+    return table[["measured", "predicted", "std"]].to_numpy(dtype=float).T
