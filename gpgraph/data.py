@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import copy
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -128,6 +129,13 @@ class TrainingData:
         self.readings = self.stack(self.table)
         self.sensor, self.snapshot = self.seen.nonzero(as_tuple=True)
         self.known_variance = Yvar[self.rows].mT / units.of(network, sensors).square()
+
+    def with_drops(self) -> TrainingData:
+        """The same data for laws of the drop."""
+        data = copy.copy(self)
+        data.conditions = copy.copy(self.conditions)
+        data.units = data.conditions.units = replace(self.units, origin=None)
+        return data
 
     @cached_property
     def sensor_scale(self) -> Tensor:

@@ -1,6 +1,7 @@
 """What gpgraph raises and warns."""
 
 from collections.abc import Iterable
+from datetime import datetime, timedelta
 from typing import Any
 
 
@@ -19,5 +20,6 @@ class DataWarning(UserWarning):
 def listing(names: Iterable[Any], limit: int = 8) -> str:
     """Names for a message, quoted so that ``1`` and ``'1'`` can be told apart."""
     plain = [name.item() if hasattr(name, "item") else name for name in names]
+    plain = [str(name) if isinstance(name, datetime | timedelta) else name for name in plain]
     shown = ", ".join(map(repr, plain[:limit]))
     return shown if len(plain) <= limit else f"{shown} and {len(plain) - limit} more"

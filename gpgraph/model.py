@@ -33,7 +33,8 @@ from gpgraph.errors import InputError, listing
 from gpgraph.graph import FlowGraph
 from gpgraph.laplace.build import build as build_laplace
 from gpgraph.laws import LawPosterior
-from gpgraph.prediction import Prediction, predict
+from gpgraph.memory import check_memory
+from gpgraph.prediction import Means, Prediction, predict, predict_means
 from gpgraph.records import Records
 from gpgraph.recovery.build import build as build_recovery
 from gpgraph.report import FitReport
@@ -79,6 +80,7 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
     train_X: Tensor
     train_Y: Tensor
     scales: Tensor
+    inference: Any  # that of the method and terms
 
     def __init__(
         self,
@@ -127,6 +129,7 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
 
     def rebuild(self, records: Records) -> None:
         """Take the records as the training data, and make untrained modules for them."""
+        check_memory(self.network, records, self.method)
         for name in Records.names():
             self.register_buffer(name, getattr(records, name).detach().clone())
         self.records = records = Records(**{name: getattr(self, name) for name in Records.names()})
@@ -180,7 +183,7 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
 
     @property
     def terms(self) -> tuple[str, ...]:
-        """What the laws have beyond the default: any of ``"shape"``, ``"rectifying"``, ``"inertia"`` and ``"context"``."""
+        """The further terms: any of ``"shape"``, ``"rectifying"``, ``"inertia"`` and ``"context"``."""
         if self.method == "recovery":
             return ()
         if self.is_dynamic:
@@ -225,6 +228,11 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         """
         self.check_snapshots(snapshots)
         return predict(self, snapshots, curl_free)
+
+    def predict_means(self, snapshots: Snapshots) -> Means:
+        """The means of :meth:`predict` without their bands, which is far quicker for many snapshots."""
+        self.check_snapshots(snapshots)
+        return predict_means(self, snapshots)
 
     def posterior(  # type: ignore[override]
         self,

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,15 @@ if TYPE_CHECKING:
 
 _OVERSHOOT = 0.1
 _VALUES_PER_BATCH = 2_000_000  # bounds the memory of the snapshots that are solved together
+
+
+class Means(NamedTuple):
+    """The tables of :class:`Prediction` that need no variances."""
+
+    potentials: pd.DataFrame
+    fluxes: pd.DataFrame
+    inflows: pd.DataFrame
+    converged: pd.Series
 
 
 @dataclass(frozen=True)
@@ -57,7 +66,7 @@ class Prediction:
     _bounds: ErrorBounds | None = field(default=None, repr=False)
 
     def to_table(self) -> pd.DataFrame:
-        """A row per value: ``snapshot, kind, name, mean, std``, the 95% band ``low, high``, and the snapshot's flags."""
+        """A row per value: ``snapshot, kind, name, mean, std``, the 95% band ``low, high``, and the two flags."""
         parts = []
         for kind, name in TABLE_NAMES.items():
             mean, std = getattr(self, name), getattr(self, f"{name}_std")
@@ -132,13 +141,7 @@ def predict(model: ConservedGraphGP, snapshots: Snapshots, curl_free: bool) -> P
     mean[model.graph._boundary] = X[:, : len(model.graph.boundary)].mT  # free of the scaling's rounding
 
     index = snapshots.index
-    if not converged.all():
-        warnings.warn(
-            f"The flow did not converge in snapshots {listing(index[~converged.numpy()])}: its fluxes balance but do "
-            "not obey the learned laws. Check whether their conditions lie far outside the training range.",
-            ConvergenceWarning,
-            stacklevel=4,
-        )
+    _warn_if_unconverged(index, converged)
     if contradicted.any():
         warnings.warn(
             f"The readings of snapshots {listing(index[contradicted.numpy()])} contradict the model, and were given "
@@ -148,6 +151,42 @@ def predict(model: ConservedGraphGP, snapshots: Snapshots, curl_free: bool) -> P
         )
     bounds = ErrorBounds(model.graph, index, power.numpy().T, noise_gain.numpy().T, norm[:, 0].numpy())
     return tabulate(model.sites, index, mean, std, converged, outside, None if curl_free else bounds)
+
+
+@torch.no_grad()
+def predict_means(model: ConservedGraphGP, snapshots: Snapshots) -> Means:
+    if model.is_dynamic or len(snapshots._readings()[0]):  # both need the covariances for their means
+        result = predict(model, snapshots, False)
+        return Means(result.potentials, result.fluxes, result.inflows, result.converged)
+    network, posterior, everywhere = model.network, model.law_posterior(), torch.arange(model.sites.count)
+    X, states = torch.tensor(snapshots._imposed()), model.records.standardised(model.edge_states_of(snapshots))
+    size, means, flags = max(1, _VALUES_PER_BATCH // (4 * model.edges.fluxes.numel())), [], []
+    for rows, their_states in zip(X.split(size), states.split(size), strict=True):
+        conditions = Conditions(network, rows, model.data.units, their_states)
+        flow = posterior.solve(conditions)
+        means.append(conditions.unscale(everywhere, network.state(flow.potentials, flow.fluxes)))
+        flags.append(flow.converged)
+    index, converged = snapshots.index, torch.cat(flags)
+    _warn_if_unconverged(index, converged)
+    frames = _frames(model.sites, index, torch.cat(means, -1))
+    return Means(**frames, converged=pd.Series(converged.numpy(), index, name="converged"))
+
+
+def _warn_if_unconverged(index: pd.Index, converged: Tensor) -> None:
+    if not converged.all():
+        warnings.warn(
+            f"The flow did not converge in snapshots {listing(index[~converged.numpy()])}: its fluxes balance but do "
+            "not obey the learned laws. Check whether their conditions lie far outside the training range.",
+            ConvergenceWarning,
+            stacklevel=5,
+        )
+
+
+def _frames(sites: Sites, index: pd.Index, values: Tensor, suffix: str = "") -> dict[str, pd.DataFrame]:
+    return {
+        TABLE_NAMES[kind] + suffix: pd.DataFrame(values[sites.span[kind]].numpy().T, index, name_index(names))
+        for kind, names in sites.names.items()
+    }
 
 
 def outside_range(model: ConservedGraphGP, conditions: Conditions) -> Tensor:
@@ -178,11 +217,7 @@ def tabulate(
     bounds: ErrorBounds | None = None,
 ) -> Prediction:
     """Name ``sites x t`` means and standard deviations."""
-    frames = {
-        TABLE_NAMES[kind] + suffix: pd.DataFrame(values[sites.span[kind]].numpy().T, index, name_index(names))
-        for suffix, values in (("", mean), ("_std", std))
-        for kind, names in sites.names.items()
-    }
+    frames = _frames(sites, index, mean) | _frames(sites, index, std, "_std")
     flags = {
         name: pd.Series(values.numpy(), index, name=name)
         for name, values in (("converged", converged), ("outside_range", outside))

@@ -22,7 +22,7 @@ class Records:
         train_Y: ``n x m`` readings.
         train_Yvar: Their known noise variances, or NaN.
         set_aside: ``n x m``: the readings that were found grossly wrong.
-        edge_states: ``n x E x (1 + k)`` speeds and covariates, NaN where an edge has no such covariate; or ``n x 0 x 1``.
+        edge_states: ``n x E x (1 + k)`` speeds and covariates, NaN where an edge has none; or ``n x 0 x 1``.
         times: ``n`` times, or none.
         period: NaN if there is none.
         dynamic_terms: Whether the model has inertia, and a GP on the context.

@@ -17,12 +17,12 @@ if TYPE_CHECKING:
 
 
 def stack(snapshots: Snapshots, trained: Mapping[str, pd.DataFrame]) -> np.ndarray:
-    """``n x E x (1 + k)`` speeds and the ``trained`` covariates, or ``n x 0 x 1`` if every edge is in its normal state."""
+    """``n x E x (1 + k)`` speeds and the ``trained`` covariates, or ``n x 0 x 1`` if all edges are open."""
     for name in {*trained, *snapshots.covariates}:
         given, wanted = (set(getattr(source.get(name), "columns", ())) for source in (snapshots.covariates, trained))
         if given != wanted:
             raise InputError(
-                f"The covariate {name!r} must be given for the edges that had it in training; these differ: {listing(given ^ wanted)}."
+                f"The covariate {name!r} must have the edges of training; these differ: {listing(given ^ wanted)}."
             )
     graph = snapshots.graph
     # A speed says that an edge which is normally closed is running.

@@ -89,11 +89,11 @@ def test_readings_in_the_files_units_with_demands_from_its_patterns(tmp_path, un
 
     pd.DataFrame({"hours": [0], "2": [3000.0]}).to_csv(data / "levels.csv", index=False)
     (data / "pressures.csv").unlink()
-    with pytest.raises(gpgraph.InputError, match="tank '2'.*units"):
+    with pytest.raises(gpgraph.InputError, match=r"tank '2'.*units"):
         gpgraph.read_folder(data, tmp_path / "net.inp")
 
 
 def test_a_broken_file_is_refused(tmp_path):
     (tmp_path / "bad.inp").write_text("[PIPES]\n1 a b 100 12 100\n")
-    with pytest.raises(gpgraph.InputError, match="bad.inp"):
+    with pytest.raises(gpgraph.InputError, match=r"bad.inp"):
         gpgraph.from_epanet(tmp_path / "bad.inp")

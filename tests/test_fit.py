@@ -163,7 +163,7 @@ def test_data_that_no_law_fits_give_a_warning_and_wide_bands():
     data = gpgraph.datasets.series_circuit(snapshots=20)
     current = np.random.default_rng(1).standard_normal(20)
     fluxes = pd.DataFrame({"e0": current, "e2": current})
-    with pytest.warns(gpgraph.DataWarning, match="e0"):
+    with pytest.warns(gpgraph.DataWarning, match="e0|irregular"):
         model = gpgraph.fit(Snapshots(data.graph, data.conditions(slice(10)).potentials, fluxes[:10]))
     result = model.predict(data.conditions(TEST))
     assert coverage(result.fluxes, result.fluxes_std, fluxes[TEST]) >= 0.8

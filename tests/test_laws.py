@@ -127,7 +127,7 @@ def test_a_covariate_changes_the_conductance():
         relative_error(model.predict(Snapshots(graph, heads, covariates={"opening": opening})[14:]).fluxes, flow[14:])
         < 0.01
     )
-    with pytest.raises(gpgraph.InputError, match="covariate 'opening'.*'e0'"):
+    with pytest.raises(gpgraph.InputError, match=r"covariate 'opening'.*'e0'"):
         model.predict(Snapshots(graph, heads))
 
 

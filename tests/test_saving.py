@@ -28,7 +28,8 @@ def assert_same(model, path, snapshots):
 
 def test_a_new_process_gives_the_same_means_and_bands(grid, grid_model, tmp_path):
     grid_model.save(tmp_path / "model")
-    code = "import gpgraph; m = gpgraph.load('model'); m.predict(m.snapshots.without_readings()).to_table().to_pickle('out')"
+    code = "import gpgraph; m = gpgraph.load('model'); r = m.predict(m.snapshots.without_readings())"
+    code += "; r.to_table().to_pickle('out')"
     subprocess.run([sys.executable, "-c", code], cwd=tmp_path, check=True)
     pd.testing.assert_frame_equal(
         pd.read_pickle(tmp_path / "out"), grid_model.predict(grid.conditions(slice(8))).to_table(), rtol=1e-6

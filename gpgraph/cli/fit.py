@@ -16,6 +16,5 @@ def run(
     options: dict[str, Any] = {} if terms is None else {"terms": terms}
     model = fit(train, method=method, progress=not quiet, **options)
     model.save(output)
-    print(
-        f"Fitted {len(train.graph.edges)} edges to {len(model.sensors)} sensors and {len(train)} snapshots.\nWrote {output}"
-    )
+    print(f"Fitted {len(train.graph.edges)} edges to {len(model.sensors)} sensors and {len(train)} snapshots.")
+    print(f"Wrote {output}")

@@ -104,9 +104,11 @@ def _fault(model: ConservedGraphGP, faults: Faults) -> str | None:
         return f"The sensor {model.sensors[worst]!r} seems to be off by {size}."
     if faults.kind == "reading":
         label = model.snapshot_labels()[data.rows.numpy()][int(data.snapshot[worst])]
-        return f"The reading of {model.sensors[data.sensor[worst]]!r} in snapshot {listing([label])} seems to be off by {size}."
+        sensor = model.sensors[data.sensor[worst]]
+        return f"The reading of {sensor!r} in snapshot {listing([label])} seems to be off by {size}."
     way = "leak out" if faults.size[worst] > 0 else "enter unmetered"
-    return f"About {size} of the flow seems to {way} at one of the vertices {listing(model.graph.inner[v] for v in faults.rivals())}."
+    places = listing(model.graph.inner[vertex] for vertex in faults.rivals())
+    return f"About {size} of the flow seems to {way} at one of the vertices {places}."
 
 
 def _misfit_of_laws(model: ConservedGraphGP) -> Tensor:
@@ -132,6 +134,6 @@ def _contradiction(model: ConservedGraphGP, misfit: Tensor) -> str | None:
     sensors = [model.sensors[column] for column in by_sensor.argsort(descending=True) if by_sensor[column] > 1]
     worst = model.snapshot_labels()[data.rows.numpy()][by_snapshot.argsort(descending=True)[:3].numpy()]
     return (
-        f"No flux laws explain the readings of {listing(sensors)}: they miss by far more than their noise, most of all in "
+        f"No flux laws explain the readings of {listing(sensors)}: they miss by far more than their noise, most in "
         f"snapshots {listing(worst)}. Look for a valve or pump that changes state, a leak, or wrong signs or units."
     )

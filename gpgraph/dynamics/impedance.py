@@ -50,7 +50,7 @@ class Impedance(gpytorch.Module):
         )
 
     def by_edge(self, values: Tensor) -> Tensor:
-        """``P x ...`` values to ``4 x E x ...`` log resistances, log inertias, losses and kicks, without the guesses."""
+        """``4 x E x ...`` log resistances, log inertias (both without the guess), losses and kicks."""
         own = values[3:].unflatten(0, (4, -1))
         return own + torch.cat([values[:3], 0 * values[:1]]).unsqueeze(1)
 

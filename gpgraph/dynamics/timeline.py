@@ -17,7 +17,7 @@ class Timeline:
     """Maps between frames and Fourier coefficients.
 
     Uneven frames are interpolated by a periodic spline. A stretch without a period is closed by a short gap. What
-    happens in the gap is unknown, and amounts to one kick on each edge, which sets the flux that the stretch starts with.
+    happens in the gap is unknown, and amounts to one kick on each edge, which sets its starting flux.
 
     Args:
         times: ``t`` distinct times, in any order.

@@ -1,7 +1,7 @@
 """The columns of an edge GP's input.
 
 First comes the drop, or both end potentials. If edges have states, the next two columns are the factors that the state
-puts on the flux and on the drop, and the rest are standardised covariates. Without them, an edge is in its normal state.
+puts on the flux and on the drop, and the rest are standardised covariates. Without them, the state is normal.
 """
 
 from __future__ import annotations

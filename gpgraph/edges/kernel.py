@@ -94,17 +94,21 @@ class KernelExpansion:
         origin = kernel._base(self.anchors[..., -1:, :], self.anchors)[..., 0, :]
         at_origin = -(origin[..., :-1] * weights).sum(-1, keepdim=True) * kernel._pin(origin[..., -1:])
         self.weights = torch.cat([weights, at_origin], -1) * kernel.output_scale.square().unsqueeze(-1)
+        base = kernel.base_kernel
+        core, amplitude = (base.base_kernel, base.outputscale) if type(base) is ScaleKernel else (base, scalar(1.0))
+        self._lengthscale = core.lengthscale if type(core) is RBFKernel and core.active_dims is None else None
+        self._amplified = self.weights * amplitude.unsqueeze(-1)
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """``E x t`` values and ``E x t x d`` gradients at ``E x t x d`` potentials, in the normal state."""
         scale = self.kernel.input_scale[..., None, None]
         scaled = self.kernel._scaled(x)
-        base = self.kernel.base_kernel
-        core = base.base_kernel if type(base) is ScaleKernel else base
-        if type(core) is RBFKernel and core.active_dims is None:
-            terms = self.kernel._base(scaled, self.anchors) * self.weights.unsqueeze(-2)
-            values = terms.sum(-1)
-            return values, (terms @ self.anchors - values.unsqueeze(-1) * scaled) / (core.lengthscale.square() * scale)
+        if self._lengthscale is not None:
+            # Newton's inner loop. Plain differences take half the time of the kernel's matrix product.
+            apart = (self.anchors / self._lengthscale).unsqueeze(-3) - (scaled / self._lengthscale).unsqueeze(-2)
+            squared = apart[..., 0].square() if x.shape[-1] == 1 else apart.square().sum(-1)
+            terms = (-0.5 * squared).exp() * self._amplified.unsqueeze(-2)
+            return terms.sum(-1), (terms.unsqueeze(-1) * apart).sum(-2) / (self._lengthscale * scale)
         # Differences, because the gradient must itself be differentiable, and autograd fails at that for stock kernels.
         moves = _DIFFERENCE * torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
         stencil = scaled.unsqueeze(-2) + torch.cat([0 * moves[:1], moves, -moves])

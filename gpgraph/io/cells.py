@@ -8,7 +8,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from gpgraph.io.sheets import Sheet
+from gpgraph.io.sheets import Sheet, plain
 
 _NOT_MEASURED = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "\u2013", "\u2014"}
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{0}]\d{{3}})+(?:[{1}]\d*)?"
@@ -71,6 +71,16 @@ def labels(sheet: Sheet, column: str, dayfirst: bool | None) -> pd.Index:
     text = sheet.cells[column]
     if (empty := text == "").any():
         raise sheet.error(empty.idxmax(), f"there is nothing under {column!r}.")
+    is_only_label = sheet.column("snapshot") is None
+    if (
+        is_only_label
+        and plain(column).startswith(("time", "date"))
+        and text.str.fullmatch(r"[345]\d{4}(?:[.,]\d+)?").all()
+    ):
+        raise sheet.error(
+            text.index[0],
+            f"{text.iloc[0]!r} could be a spreadsheet's day number. Format the column as dates, or head it 'seconds'.",
+        )
     if text.str.fullmatch(r"0|-?[1-9]\d{0,17}").all():
         return pd.Index(text.astype("int64"))
     if text.str.fullmatch(_NUMBER.format(".,")).all() and not text.str.match(r"0\d").any():

@@ -123,7 +123,7 @@ def _encode_module(module: Any) -> dict[str, Any]:
     kind = type(module)
     if _CLASSES.get(kind.__name__) is not kind:
         raise InputError(
-            f"{kind.__name__} is not a stock GPyTorch module, and a saved model holds no code. Pickle the model instead."
+            f"{kind.__name__} is not a stock GPyTorch module, and a saved model holds no code. Use pickle."
         )
     if isinstance(module, Prior | Interval):
         names = [name for name in inspect.signature(kind.__init__).parameters if name not in ("self", "validate_args")]
@@ -138,7 +138,7 @@ def _encode_module(module: Any) -> dict[str, Any]:
     }
     if not all(re.fullmatch(_PRIOR_CLOSURE, name) for names in closures.values() for name in names):
         raise InputError(
-            f"A prior of {kind.__name__} was registered with a function, which cannot be saved. Pickle the model instead."
+            f"A prior of {kind.__name__} was registered with a function, which cannot be saved. Use pickle."
         )
     settings = {name: value for name, value in vars(module).items() if name not in internal}
     parts = [settings, dict(module._parameters), dict(module._buffers), dict(module._modules), closures]
@@ -149,7 +149,7 @@ def _decode_module(content: dict[str, Any]) -> torch.nn.Module:
     kind = _CLASSES[content["class"]]
     if issubclass(kind, Prior | Interval):
         return kind(**decode(content["arguments"])).double()
-    module = kind.__new__(kind)
+    module: Any = kind.__new__(kind)
     (gpytorch.Module if issubclass(kind, gpytorch.Module) else torch.nn.Module).__init__(module)
     settings, parameters, buffers, children, closures = decode(content["parts"])
     vars(module).update(settings, distance_module=None)

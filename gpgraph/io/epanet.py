@@ -244,7 +244,7 @@ def _demands(junction: Any, multiplier: float) -> list[tuple[float, str | None]]
 
 def _unrepresented(network: Any) -> dict[str, list[str]]:
     return {
-        "These valves regulate, so their flow is no function of their head loss; each is learned as a fixed resistance": [
+        "These valves regulate, which no flux law can; each is learned as a fixed resistance": [
             name for name, valve in network.valves() if valve.valve_type in ("PRV", "PSV", "PBV", "FCV")
         ],
         "These pipes have check valves, and must be declared closed whenever they are shut": [

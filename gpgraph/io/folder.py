@@ -36,7 +36,7 @@ def read_folder(
 
     Args:
         path: A folder, a workbook with a sheet for each table, or one file of readings in long form.
-        graph: The network, or an EPANET file. By default, the folder's ``edges`` and ``vertices``, or its ``.inp`` file.
+        graph: The network, or an EPANET file. By default, the folder's own.
         encoding: That of text files without a byte-order mark. By default it is detected.
         dayfirst: Whether 01/02/2026 is in February. Needed only if the dates do not show it.
         units: On an EPANET network, those of the readings: ``"file"``, as EPANET shows them, or ``"si"``, as WNTR does.
@@ -194,7 +194,9 @@ def _read_times(source: _Source, index: pd.Index, dayfirst: bool | None) -> pd.S
     if "times" not in source.names:
         return None
     sheet = source.sheet("times", TIME_WORDS)
-    rows, values = (cells.labels(sheet, sheet.required(name), dayfirst) for name in ("snapshot", "time"))
+    rows, values = (
+        cells.labels(sheet, sheet.required(*names), dayfirst) for names in (["snapshot"], ["time", "seconds"])
+    )
     if rows.has_duplicates:
         raise sheet.error(sheet.cells.index[rows.duplicated()][0], "this snapshot has a time already.")
     return pd.Series(values, rows).reindex(index)

@@ -9,7 +9,7 @@ import pandas as pd
 from gpgraph.errors import listing
 from gpgraph.graph import FlowGraph
 from gpgraph.io import cells
-from gpgraph.io.sheets import Sheet, plain
+from gpgraph.io.sheets import Sheet, composed, plain
 from gpgraph.tables import name_index
 
 COVARIATE = "covariate-"
@@ -45,7 +45,7 @@ class _Names:
         self.kind, names = ("an edge", graph.edges) if table.startswith(_ON_EDGES) else ("a vertex", graph.vertices)
         folded = pd.Series(name_index(names), [str(name).casefold() for name in names])
         self.exact, self.folded = (
-            {str(name): name for name in names},
+            {composed(str(name)): name for name in names},
             folded[~folded.index.duplicated(keep=False)].to_dict(),
         )
 
@@ -64,7 +64,11 @@ def read_wide(sheet: Sheet, table: str, graph: FlowGraph, dayfirst: bool | None)
     label = sheet.column(*TIME_WORDS) or first
     if plain(label) not in TIME_WORDS and names.get(label) is not None:
         raise sheet.error(sheet.header_row, "there is no column 'snapshot' or 'time' to label the rows.")
-    headers = [header for header in sheet.cells if header != label]
+    headers = [
+        header
+        for header, text in sheet.cells.items()
+        if header != label and (names.get(header) is not None or table in _WORDS or not _is_remark(text))
+    ]
     columns = name_index(names.find(sheet, sheet.header_row, header) for header in headers)
     index = cells.labels(sheet, label, dayfirst).rename(plain(label) or "snapshot")
     if index.has_duplicates:
@@ -107,6 +111,11 @@ def read_long(sheet: Sheet, graph: FlowGraph, dayfirst: bool | None) -> dict[str
         wide = entries.pivot(index="moment", columns="place", values="value").reindex(range(len(moments)))
         found[table] = pd.DataFrame(wide.to_numpy(), moments.rename(index.name), columns)
     return found
+
+
+def _is_remark(text: pd.Series) -> bool:
+    """Whether a column holds words and no numbers. One that holds numbers may be a misspelled sensor."""
+    return bool((text != "").any() and not text.str.fullmatch(r"[\d.,eE+\- ]*\d").any())
 
 
 def _kinds_by_name(sheet: Sheet, typed: pd.Series, graph: FlowGraph) -> pd.Series:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import codecs
 import io
 import re
+import unicodedata
 import warnings
 import zipfile
 from collections.abc import Collection
@@ -62,7 +63,12 @@ class Sheet:
 
 
 def plain(header: str) -> str:
-    return re.sub(r"[\s_-]+", " ", header.casefold()).strip()
+    return re.sub(r"[\s_-]+", " ", composed(header).casefold()).strip()
+
+
+def composed(text: str) -> str:
+    """macOS stores an accent apart from its letter; both forms are one name."""
+    return text if text.isascii() else unicodedata.normalize("NFC", text)
 
 
 def worksheets(path: Path) -> dict[str, pd.DataFrame]:
@@ -85,6 +91,10 @@ def read_text(path: Path, vocabulary: Collection[str], encoding: str | None) -> 
     """Read a delimited file. The delimiter and the header are those that give the most names in ``vocabulary``."""
     text = decode(path, vocabulary, encoding).replace("\r\n", "\n").replace("\r", "\n")
     words, lines = {plain(word) for word in vocabulary}, text.split("\n")
+    if "\0" in text:
+        raise InputError(
+            f"{path}, row {text[: text.index(chr(0))].count(chr(10)) + 1}: there is a NUL byte; is this text?"
+        )
     if not text.strip():
         raise InputError(f"{path} is empty.")
     filled = [row for row, line in enumerate(lines[:10_000]) if line.strip(_DELIMITERS + " ")][:_TITLE_ROWS] or [0]
@@ -120,7 +130,7 @@ def decode(path: Path, vocabulary: Collection[str], encoding: str | None) -> str
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a workbook, not text. Save it as CSV, or as xlsx under that ending.")
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    if not marked and b"\0" in raw[:200]:
+    if not marked and raw[:200].count(0) > len(raw[:200]) / 8:
         marked = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
     try:
         return raw.decode(marked or ("utf-8" if raw.startswith(codecs.BOM_UTF8) else encoding) or "utf-8").lstrip(
@@ -159,7 +169,7 @@ def _decode_legacy(path: Path, raw: bytes, vocabulary: Collection[str]) -> str:
     )
     text = raw.decode(page, "replace")
     example = re.search(r"\w*[^\x00-\x7f]+\w*", text)
-    message = f"{path} is not UTF-8, and was read as {page}, giving {example and example[0]!r}. If that is wrong, name its encoding."
+    message = f"{path} was read as {page}, giving {example and example[0]!r}. If that is wrong, name its encoding."
     warnings.warn(message, DataWarning, stacklevel=2)
     return text
 
@@ -172,7 +182,12 @@ def _familiarity(cells: list[str], words: set[str]) -> tuple[bool, bool]:
 
 def _under_header(origin: str, grid: pd.DataFrame, delimiter: str | None) -> Sheet:
     # An apostrophe before a formula's first character is how a spreadsheet, and our writer, keep a name as text.
-    grid = grid.fillna("").astype(object).map(str.strip).replace(f"^'(?={FORMULA_START})", "", regex=True)
+    grid = (
+        grid.fillna("")
+        .astype(object)
+        .map(lambda cell: composed(cell.strip()))
+        .replace(f"^'(?={FORMULA_START})", "", regex=True)
+    )
     grid = grid.set_axis(grid.index + 1)
     header, cells = grid.iloc[0], grid.iloc[1:]
     cells = cells[(cells != "").any(axis=1)]

@@ -29,7 +29,8 @@ def calibrate(inference: LaplaceInference, bar: tqdm) -> None:
     if count < 3:
         inference.band_factor.fill_(_MARGIN)
         return
-    kept = [copy.deepcopy(module.state_dict()) for module in (edges, inference)]
+    modules: list[torch.nn.Module] = [edges, inference]
+    kept = [copy.deepcopy(module.state_dict()) for module in modules]
     snapshot, noise, scores = data.snapshot, inference.noise(), []
     for fold in range(min(_FOLDS, count)):
         held = snapshot % _FOLDS == fold
@@ -42,6 +43,6 @@ def calibrate(inference: LaplaceInference, bar: tqdm) -> None:
                     break
             mean, variance = inference.posterior().at_readings()
         scores.append(((data.readings - mean) / (variance + noise).sqrt())[held])
-        for module, state in zip((edges, inference), kept, strict=True):
+        for module, state in zip(modules, kept, strict=True):
             module.load_state_dict(state)
     inference.band_factor = _MARGIN * torch.cat(scores).square().mean().sqrt().clamp(1, _MAX_FACTOR)

@@ -25,7 +25,8 @@ from gpgraph.solvers.newton import Flow, solve_flow
 
 _FIRST_FLOOR, _LAST_FLOOR, _ANNEALING = 0.3, 1e-5, 0.65
 _WARM_FLOOR = _FIRST_FLOOR * _ANNEALING**5.5  # passed after six rounds of annealing
-_MAX_WARM_UP = 40
+_MAX_WARM_UP, _PATIENCE = 40, 8
+_STALLED = 0.005  # rise in log posterior a round, for each reading
 
 
 class LaplaceInference(gpytorch.Module):
@@ -106,6 +107,11 @@ class LaplaceInference(gpytorch.Module):
             self.advance(linearisation, prior)
         return prior
 
+    def misfit(self) -> float:
+        """The RMS misfit of the inferred snapshots, relative to each sensor's RMS reading."""
+        data = self._parts[1]
+        return data.relative_size(data.readings - data.read(self.potentials, self.fluxes))
+
     def posterior(self) -> LaplacePosterior:
         return LaplacePosterior(self.linearise(), self.noise(), float(self.band_factor))
 
@@ -136,9 +142,11 @@ class LaplaceInference(gpytorch.Module):
     @torch.no_grad()
     def warm_up(self) -> None:
         """Fit the mean with the hyperparameters held, since the kernel would otherwise swallow the early misfit."""
-        for _ in range(_MAX_WARM_UP):
+        for count in range(_MAX_WARM_UP):
             if self.noise_floor <= _WARM_FLOOR:
                 return
+            if count >= _PATIENCE and self.gain < _STALLED * len(self._parts[1].readings):
+                break
             linearisation = self.linearise()
             self.advance(linearisation, linearisation.prior())
         self.noise_floor = scalar(_WARM_FLOOR)

@@ -38,7 +38,7 @@ class Linearisation:
             self.sensitivities = Tangent.of(data.network, self.laws(edges.inputs)).sensitivities(data.sensors)
             self.features = edges.mean_module.features(edges.inputs)
             self.predicted = data.read(flow.potentials, flow.fluxes)
-            self._constraints = self.sensitivities.permute(1, 2, 0)
+            self._constraints = self.sensitivities.permute(1, 2, 0).contiguous()
             self._operator = SchurComplement(self.blocks, self._constraints).constraint_operator
             self.shared_effects = {
                 name: self.effect(self.features[name])
@@ -69,26 +69,23 @@ class Linearisation:
         coefficients = self.edges.mean_module.coefficients().values()
         return total + sum(((c.value - c.centre) / c.std).square().sum() for c in coefficients)
 
-    def covariance_terms(self) -> tuple[list[Tensor], Tensor]:
-        """At the present hyperparameters: the ``E x n x n`` terms of :math:`K`, and :math:`U`."""
-        edges = self.edges
-        nugget = edges.nugget(edges.inputs).diag_embed()
-        terms, roots = (
-            [edges.covar_module.forward(edges.inputs, edges.inputs), nugget],
-            [self.predicted[:, None][:, :0]],
-        )
-        for name, coefficient in edges.mean_module.coefficients().items():
-            if coefficient.shared:
-                roots.append(self.shared_effects[name] * coefficient.std)
-            else:
-                root = coefficient.root(self.features[name])
-                terms.append(root @ root.mT)
-        return terms, torch.cat(roots, -1)
+    def shared_root(self) -> Tensor:
+        """:math:`U`, at the present hyperparameters."""
+        coefficients = self.edges.mean_module.coefficients()
+        return torch.cat([effect * coefficients[name].std for name, effect in self.shared_effects.items()], -1)
+
+    def own_root(self) -> Tensor:
+        """The ``E x n x k`` root of what each edge's own coefficients add to :math:`K`."""
+        coefficients = self.edges.mean_module.coefficients().items()
+        return torch.cat([c.root(self.features[name]) for name, c in coefficients if not c.shared], -1)
 
     def prior(self) -> MultivariateNormal:
         """The distribution of the noise-free readings, differentiable in the hyperparameters."""
-        terms, shared = self.covariance_terms()
-        covariance: LinearOperator = SchurComplement(sum(terms[1:], terms[0]), self._constraints)
+        own, shared = self.own_root(), self.shared_root()
+        blocks = self.edges.blocks() if torch.is_grad_enabled() else self.blocks
+        covariance: LinearOperator = SchurComplement(
+            blocks + (own.unsqueeze(-2) * own.unsqueeze(-3)).sum(-1), self._constraints
+        )
         if not self.data.seen.all():
             seen = self.data.seen.flatten()
             covariance = MaskedLinearOperator(covariance, seen, seen)

@@ -21,7 +21,7 @@ class LaplacePosterior(LawPosterior):
         self.residual = linearisation.data.readings - prior.mean
         self._covariance = prior.lazy_covariance_matrix.to_dense()
         self.factor = band_factor * gaussian.factorise(self._covariance, noise)
-        self.shared_effects = band_factor * linearisation.covariance_terms()[1]
+        self.shared_effects = band_factor * linearisation.shared_root()
 
     def nugget(self, inputs: Tensor) -> Tensor:
         return self.band_factor**2 * self.edges.nugget(inputs)

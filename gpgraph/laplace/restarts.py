@@ -97,9 +97,7 @@ class Scouts:
             self.bar.update()
             if floor == _FLOORS[-1] and model.inference.gain < 0.05:
                 break
-        return model.data.relative_size(
-            model.data.readings - model.data.read(model.inference.potentials, model.inference.fluxes)
-        )
+        return model.inference.misfit()
 
     @contextmanager
     def _mean_alone(self) -> Iterator[None]:

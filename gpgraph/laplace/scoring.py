@@ -42,8 +42,7 @@ class Scoring:
         self.mll = mll
         self.parameters = [parameter for parameter in mll.model.parameters() if parameter.requires_grad]
         self._last_step = torch.zeros_like(_flat(self.parameters))
-        self._is_noise = self._within(mll.model.likelihood)
-        self._is_slack = self._is_noise | self._within(mll.model.edges.likelihood)
+        self._is_slack = self._within(mll.model.likelihood) | self._within(mll.model.edges.likelihood)
         self._relaxation = torch.ones_like(self._last_step)
 
     def propose(self, linearisation: Linearisation, prior: MultivariateNormal) -> Proposal:
@@ -88,20 +87,32 @@ class Scoring:
         multipliers = gaussian.solve(factor, linearisation.data.readings - prior.mean)
         weights = linearisation.spread(multipliers.unsqueeze(-1))
 
-        # Each term is differenced alone: in their sum, a change of the nugget would be lost to rounding.
-        def products() -> tuple[Tensor, Tensor]:
-            terms, shared = linearisation.covariance_terms()
-            return torch.cat([term @ weights for term in terms], -1), shared * (multipliers @ shared)
+        edges = linearisation.edges
 
-        base, noise_base = products(), inference.noise()
+        # Each term is differenced alone: in their sum, a change of the nugget would be lost to rounding.
+        def of_kernel() -> tuple[Tensor, ...]:
+            return ((edges.covar_module.forward(edges.inputs, edges.inputs) * weights.mT).sum(-1, keepdim=True),)
+
+        def of_nugget() -> tuple[Tensor, ...]:
+            return (edges.nugget(edges.inputs).unsqueeze(-1) * weights,)
+
+        def of_noise() -> tuple[Tensor, ...]:
+            return ((inference.noise() * multipliers).unsqueeze(-1),)
+
+        def of_mean() -> tuple[Tensor, ...]:
+            own, shared = linearisation.own_root(), linearisation.shared_root()
+            return own * (own * weights).sum(-2, keepdim=True), shared * (multipliers @ shared)
+
         columns = multipliers.new_zeros(len(multipliers), len(origin))
-        for index in in_use.nonzero()[:, 0]:
-            self.assign(origin.index_add(0, index[None], origin.new_tensor([_PROBE])))
-            if self._is_noise[index]:
-                columns[:, index] = (inference.noise() - noise_base) * multipliers
-            else:
-                on_edges, shared = ((new - old).sum(-1) for new, old in zip(products(), base, strict=True))
-                columns[:, index] = linearisation.effect(on_edges.unsqueeze(-1))[:, 0] + shared
+        owners = edges.covar_module, edges.likelihood, self.mll.model.likelihood, edges.mean_module
+        for owner, products in zip(owners, (of_kernel, of_nugget, of_noise, of_mean), strict=True):
+            self.assign(origin)
+            base = products()
+            for index in (in_use & self._within(owner)).nonzero()[:, 0]:
+                self.assign(origin.index_add(0, index[None], origin.new_tensor([_PROBE])))
+                for new, old in zip(products(), base, strict=True):
+                    change = (new - old).sum(-1, keepdim=True)
+                    columns[:, index] += (linearisation.effect(change) if change.dim() == 3 else change)[:, 0]
         self.assign(origin)
         whitened = gaussian.whiten(factor, columns / _PROBE)
         return whitened.mT @ whitened / 2

@@ -119,12 +119,12 @@ class _Search:
             self._steady(restarts, choose=True)
         else:
             model.inference.warm_up()
-            if self._misfit() < _STEADY_HOPELESS:
+            if model.inference.misfit() < _STEADY_HOPELESS:
                 self._steady(restarts, choose=True)
                 if model.data.relative_size(model.law_posterior().leave_one_out()[0]) < _STEADY_ENOUGH:
                     return
             else:
-                self.report = self._climb(_FEW_ROUNDS)
+                self.report = self._climb(_FEW_ROUNDS // 3)
             self._challenge(lambda: self._start_in_time(True, False), _MARGIN)
             self._challenge(lambda: self._start_in_time(True, True), _MARGIN)
             if model.terms != ("inertia",):
@@ -186,7 +186,3 @@ class _Search:
         if self.model.data.conditions.states is not None or self.model.graph._active.any():
             return "do not allow for pumps or for edges whose state changes"
         return None
-
-    def _misfit(self) -> float:
-        data, inference = self.model.data, self.model.inference
-        return data.relative_size(data.readings - data.read(inference.potentials, inference.fluxes))

@@ -15,7 +15,7 @@ def parity(table: pd.DataFrame, *, label: str = "", ax: Axes | None = None) -> A
     """Predicted against measured values, with 95% bars.
 
     Args:
-        table: Columns ``measured``, ``predicted`` and ``std``, as in ``diagnosis.left_out``, :func:`gpgraph.cross_validate`
+        table: Columns ``measured``, ``predicted`` and ``std``, as in ``diagnosis.left_out``
             and ``result.compare(snapshots)``. Select one ``kind``, so that the values share a unit.
         label: That unit.
         ax: Where to draw.

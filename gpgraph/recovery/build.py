@@ -20,6 +20,7 @@ from gpgraph.graph import FlowGraph
 from gpgraph.laplace.build import build as build_laplace
 from gpgraph.recovery.inference import RecoveryInference
 
+_POOR_START = 0.3  # a power law that misses by more is a worse start than the uniform network
 _FIRST_NOISE = math.exp(-20)
 _LEAST_NOISE = 1e-12  # below this, the rounding of an RBF matrix makes it indefinite
 
@@ -31,18 +32,23 @@ def build(graph: FlowGraph, data: TrainingData, choices: Choices) -> tuple[EdgeG
     if data.conditions.covariate_count:
         raise InputError("The recovery method takes no covariates. Use the default method.")
     # From a uniform network, many recovered fluxes run uphill, and Newton's method amplifies every small error.
-    _, _, start = build_laplace(graph, data, Choices(None, power_law, None, False))
+    _, _, start = build_laplace(graph, data.with_drops(), Choices(None, power_law, None, False))
+    potentials, fluxes = start.potentials, start.fluxes
     start.warm_up()
-    inputs = data.conditions.edge_inputs(start.potentials)
+    if start.misfit() < _POOR_START:
+        potentials, fluxes = start.potentials, start.fluxes
+    if power_law is not None:
+        power_law.expect_inputs(ends, 0)
+    inputs = data.conditions.edge_inputs(potentials)
     mean = power_law or StockMean(choices.mean or ZeroMean(), count, ends)
     kernel = EdgeKernel(
         choices.kernel or _published_kernel(inputs[..., :ends]), torch.zeros(count, dtype=torch.bool), ends
     )
     noise = _FIRST_NOISE if choices.likelihood is None else float(choices.likelihood.noise.max())
-    edges = EdgeGP(inputs, start.fluxes, mean, kernel, Nugget(count, noise, choices.edge_nuggets, above(_LEAST_NOISE)))
+    edges = EdgeGP(inputs, fluxes, mean, kernel, Nugget(count, noise, choices.edge_nuggets, above(_LEAST_NOISE)))
     if choices.kernel is not None:
         kernel.input_scale = edges.typical_input()
-    inference = RecoveryInference(graph, edges, data, start.potentials)
+    inference = RecoveryInference(graph, edges, data, potentials)
     if choices.edge_nuggets:
         inference.posterior()
         _adapt_nuggets(edges)

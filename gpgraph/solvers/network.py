@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
 import numpy as np
 import scipy.sparse as sp
 import torch
@@ -9,6 +13,30 @@ from scipy.sparse.linalg import SuperLU, splu
 from torch import Tensor
 
 from gpgraph.graph import FlowGraph
+
+_WORTH_A_THREAD = 4000  # unknowns
+
+
+class Factor:
+    """A block-diagonal matrix, factorised in parts that threads can work on at once."""
+
+    def __init__(self, parts: list[SuperLU]):
+        self.parts = parts
+
+    def solve(self, rows: np.ndarray, transpose: bool) -> np.ndarray:
+        """The solutions for ``k x size`` right-hand sides."""
+        solved, ends = np.empty_like(rows), np.cumsum([part.shape[0] for part in self.parts])
+
+        def solve_part(index: int) -> None:
+            part = self.parts[index]
+            span = slice(ends[index] - part.shape[0], ends[index])
+            solved[:, span] = part.solve(rows[:, span].T, "T" if transpose else "N").T
+
+        _in_threads(solve_part, range(len(self.parts)))
+        return solved
+
+    def pivots(self) -> np.ndarray:
+        return np.concatenate([part.U.diagonal()[part.perm_c] for part in self.parts])
 
 
 class Network:
@@ -54,14 +82,19 @@ class Network:
         """Potentials, fluxes and inflows stacked in the order of :class:`gpgraph.sites.Sites`."""
         return torch.cat([potentials, fluxes, self.outflow(fluxes)[self.boundary]])
 
-    def factorise(self, slopes: Tensor, pivot: bool) -> SuperLU:
-        """Factorise the inner Laplacians of all snapshots as one block-diagonal matrix.
+    def factorise(self, slopes: Tensor, pivot: bool) -> Factor:
+        """Factorise the inner Laplacians of all snapshots, as one block-diagonal matrix for each thread.
 
         Args:
             slopes: ``E x n x 1`` derivatives of flux in the drop, or ``E x n x 2`` derivatives in the source's
                 potential and in minus the target's.
             pivot: Whether to pivot. Without, the pivots tell whether the matrix is positive definite.
         """
+        count, size = slopes.shape[1], len(self.inner)
+        threads = min(torch.get_num_threads(), count) if count * size > _WORTH_A_THREAD else 1
+        return Factor(_in_threads(lambda part: self._factorise(part, pivot), slopes.tensor_split(threads, 1)))
+
+    def _factorise(self, slopes: Tensor, pivot: bool) -> SuperLU:
         count, size = slopes.shape[1], len(self.inner)
         values = self._assembly @ torch.cat([slopes[..., 0], slopes[..., -1]]).detach().numpy()
         block = np.arange(count)[:, None]
@@ -74,3 +107,10 @@ def factorise_sparse(matrix: sp.csc_array, ordering: str, panel: int = 2, pivot:
     # Network Laplacians have small supernodes.
     options = {"SymmetricMode": True, "Equil": False}
     return splu(matrix, permc_spec=ordering, diag_pivot_thresh=0.1 * pivot, relax=1, panel_size=panel, options=options)
+
+
+def _in_threads(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
+    if len(items) == 1:
+        return [work(items[0])]
+    with ThreadPoolExecutor(len(items)) as pool:  # SuperLU releases the interpreter's lock
+        return list(pool.map(work, items))

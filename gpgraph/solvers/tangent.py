@@ -61,7 +61,7 @@ class Tangent:
         return cls(network, slopes.maximum(floor).where(unstable.unsqueeze(-1), slopes)) if unstable.any() else tangent
 
     def _has_negative_pivot(self) -> Tensor:
-        pivots = torch.from_numpy(self._factor.U.diagonal()[self._factor.perm_c])
+        pivots = torch.from_numpy(self._factor.pivots())
         return ~(pivots.view(self.slopes.shape[1], len(self.network.inner)) > 0).all(-1)
 
     def solve(self, loads: Tensor, transpose: bool = False) -> Tensor:
@@ -71,7 +71,7 @@ class Tangent:
         order = self.network.elimination_order
         count, columns = loads.shape[1:]
         stacked = loads[order].permute(2, 1, 0).reshape(columns, count * len(order))
-        solved = torch.from_numpy(self._factor.solve(stacked.numpy().T, "T" if transpose else "N").T)
+        solved = torch.from_numpy(self._factor.solve(stacked.numpy(), transpose))
         result = torch.zeros_like(loads)
         result[order] = solved.reshape(columns, count, len(order)).permute(2, 1, 0)
         return result
@@ -103,7 +103,7 @@ class Tangent:
         return on_fluxes - self.network.drops(on_sources)
 
     def adjoint(self, sites: Tensor) -> tuple[Tensor, Tensor]:
-        """The sites' ``E x 1 x m`` direct dependence on the fluxes, and their ``V x n x m`` derivatives in the sources."""
+        """The sites' ``E x 1 x m`` direct weights on the fluxes, and ``V x n x m`` derivatives in the sources."""
         network = self.network
         sizes = [network.vertex_count, network.edge_count, len(network.boundary)]
         picks = self.slopes.new_zeros(sum(sizes), 1, len(sites))
