@@ -10,6 +10,7 @@ plugins:
             show_source: false
             heading_level: 3
             merge_init_into_class: true
+            filters: ["!^_"]
             docstring_options: {warn_missing_types: false, warn_unknown_params: false}
 nav:
   - index.md

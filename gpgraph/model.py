@@ -23,11 +23,11 @@ from gpytorch.models import GP, ExactGP
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from gpgraph import arguments, outputs, states
+from gpgraph import arguments, outputs, states, warm_start
 from gpgraph.diagnosis.report import Diagnosis, diagnose
 from gpgraph.dynamics.inference import build as build_dynamic
 from gpgraph.edges.choices import Choices
-from gpgraph.edges.single import select_edge
+from gpgraph.edges.single import law_table, select_edge
 from gpgraph.edges.stock_mean import power_law_of
 from gpgraph.errors import InputError, listing
 from gpgraph.graph import FlowGraph
@@ -73,7 +73,9 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         likelihood: The sensors' noise.
         report: How the last fit ended; None before one.
         snapshots: The training data by name, if the model was made from them.
+        sensors: The sites that were read.
         outputs: The sites that :meth:`posterior` describes.
+        graph: The network. Attributes that are not listed here are internal.
     """
 
     edge_ends: Tensor
@@ -124,10 +126,10 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         if _snapshots is not None:
             times = torch.tensor([] if _snapshots.times is None else _snapshots.times, dtype=X.dtype)
             period = X.new_tensor(_snapshots.period or torch.nan)
-            records = replace(records, edge_states=self.edge_states_of(_snapshots), times=times, period=period)
-        self.rebuild(records.with_scales(self.network, edge_input))
+            records = replace(records, edge_states=self._edge_states_of(_snapshots), times=times, period=period)
+        self._rebuild(records.with_scales(self.network, edge_input))
 
-    def rebuild(self, records: Records) -> None:
+    def _rebuild(self, records: Records) -> None:
         """Take the records as the training data, and make untrained modules for them."""
         check_memory(self.network, records, self.method)
         for name in Records.names():
@@ -135,24 +137,24 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         self.records = records = Records(**{name: getattr(self, name) for name in Records.names()})
         self.sensors = [self.sites.label(int(site)) for site in records.sensor_sites]
         self.data = records.training_data(self.network)
-        if self.is_dynamic:
+        if self._is_dynamic:
             self.edges, self.likelihood, self.inference = build_dynamic(self.graph, self.data, self._choices, records)
         else:
             self.edges, self.likelihood, self.inference = _BUILDERS[self.method](self.graph, self.data, self._choices)
         self._cache: tuple[Tensor, LawPosterior] | None = None
         self.train(self.training)
 
-    def snapshot_labels(self) -> pd.Index:
+    def _snapshot_labels(self) -> pd.Index:
         """The training rows' index."""
         named = self.snapshots is not None and len(self.snapshots) == len(self.train_X)
         return self.snapshots.index if named and self.snapshots is not None else pd.RangeIndex(len(self.train_X))
 
-    def exclude(self, readings: Tensor) -> None:
+    def _exclude(self, readings: Tensor) -> None:
         """Set the ``n x m`` readings aside too, and start afresh without them."""
         records = replace(self.records, set_aside=self.records.set_aside | readings)
-        self.rebuild(records.with_scales(self.network, self.edge_input))
+        self._rebuild(records.with_scales(self.network, self.edge_input))
 
-    def edge_states_of(self, snapshots: Snapshots) -> Tensor:
+    def _edge_states_of(self, snapshots: Snapshots) -> Tensor:
         """The snapshots' speeds and covariates, as :attr:`Records.edge_states`."""
         trained = self.snapshots.covariates if self.snapshots is not None else {}
         if self.edge_input == "potentials" and not snapshots.speeds.empty:
@@ -178,7 +180,7 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         return self.train_Y
 
     @property
-    def is_dynamic(self) -> bool:
+    def _is_dynamic(self) -> bool:
         return bool(self.records.dynamic_terms.any())
 
     @property
@@ -186,7 +188,7 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         """The further terms: any of ``"shape"``, ``"rectifying"``, ``"inertia"`` and ``"context"``."""
         if self.method == "recovery":
             return ()
-        if self.is_dynamic:
+        if self._is_dynamic:
             return tuple(compress(("inertia", "context"), self.records.dynamic_terms))
         return tuple(compress(("shape", "rectifying"), power_law_of(self.edges.mean_module).shape.sides))
 
@@ -226,12 +228,12 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         Readings in a snapshot are conditioned on, for that snapshot alone; the model does not change.
         With ``curl_free``, the fluxes are only the gradient part of :func:`gpgraph.hodge_decomposition`.
         """
-        self.check_snapshots(snapshots)
+        self._check_snapshots(snapshots)
         return predict(self, snapshots, curl_free)
 
     def predict_means(self, snapshots: Snapshots) -> Means:
         """The means of :meth:`predict` without their bands, which is far quicker for many snapshots."""
-        self.check_snapshots(snapshots)
+        self._check_snapshots(snapshots)
         return predict_means(self, snapshots)
 
     def posterior(  # type: ignore[override]
@@ -283,11 +285,9 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         if observed.Y.dim() > 2 or observed.X.requires_grad or observed.Y.requires_grad or self._fantasies:
             model._fantasies = [*self._fantasies, observed]
         else:
-            model._take_over(
-                self,
-                self.records.with_rows(
-                    observed.X, observed.sites, observed.Y, observed.Yvar, self.network.normal_speeds
-                ),
+            speeds = self.network.normal_speeds
+            warm_start.take_over(
+                model, self, self.records.with_rows(observed.X, observed.sites, observed.Y, observed.Yvar, speeds)
             )
         return model
 
@@ -306,33 +306,9 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
 
         A state with data of another shape is a warm start instead: this model keeps its data and takes the laws.
         """
-        if "edge_ends" in state_dict and not torch.equal(state_dict["edge_ends"], self.edge_ends):
-            raise InputError("The state belongs to another graph.")
-        own = self.records
-        given = Records(**{name: state_dict.get(name, getattr(own, name)) for name in Records.names()})
-        model = self if given.has_shape_of(own) else copy.deepcopy(self)
-        if not given.equals(own):
-            model.rebuild(given)
-        result = torch.nn.Module.load_state_dict(model, state_dict, strict)
-        if model is not self:
-            self._take_over(model, own)
-        return result
+        return warm_start.load_state(self, state_dict, strict)
 
-    def _take_over(self, source: ConservedGraphGP, records: Records) -> None:
-        """Become a model of these records, starting from the laws and hyperparameters of ``source``."""
-        laws = source.law_posterior()
-        self.rebuild(replace(records, scales=source.scales))
-        latent = ("inference.hidden", "inference.potentials", "inference.fluxes", "edges.inputs", "edges.fluxes")
-        kept = {
-            name: value
-            for name, value in source.state_dict().items()
-            if not name.startswith((*latent, *Records.names()))
-        }
-        torch.nn.Module.load_state_dict(self, kept, strict=False)
-        with torch.no_grad():
-            self.inference.adopt(laws.solve(self.data.conditions))
-
-    def log_prior(self) -> Tensor:
+    def _log_prior(self) -> Tensor:
         """The log prior of the hyperparameters. Coefficients that are integrated out have theirs in the evidence."""
         total = self.scales.new_zeros(())
         for _, module, prior, closure, _ in GP.named_priors(self):
@@ -375,7 +351,7 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
 
         It takes the inferred drops and fluxes as known. :meth:`edge_law` allows for their uncertainty.
         """
-        self.law_posterior()  # brings the latent data up to date
+        self._law_posterior()  # brings the latent data up to date
         return select_edge(self.edges, int(self.graph._edge_positions([name], "name")[0]), self.data.units)
 
     @torch.no_grad()
@@ -384,17 +360,11 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
 
         With ``edge_input="potentials"``, give ``t x 2`` potentials; the columns ``source, target`` then hold them.
         """
-        edge, units = int(self.graph._edge_positions([name], "name")[0]), self.data.units
-        columns = ["drop"] if self.edge_input == "drop" else ["source", "target"]
-        values = arguments.as_tensor(drops, "drops")
-        values = values.reshape(-1, 1) if len(columns) == 1 else torch.atleast_2d(values)
-        if not len(values) or values.shape[1:] != (len(columns),) or not values.isfinite().all():
-            raise InputError(f"drops must hold at least one row of finite values for {listing(columns)}.")
-        flux, variance = self.law_posterior().of_edge(edge, (values - (units.origin or 0.0)) / units.potential)
-        table = torch.column_stack([values, flux * units.flux, variance.sqrt() * units.flux])
-        return pd.DataFrame(table.numpy(), columns=[*columns, "flux", "flux_std"])
+        return law_table(
+            self._law_posterior(), int(self.graph._edge_positions([name], "name")[0]), drops, self.data.units
+        )
 
-    def check_snapshots(self, snapshots: Snapshots) -> None:
+    def _check_snapshots(self, snapshots: Snapshots) -> None:
         if self._fantasies:
             raise InputError("A fantasy model offers posterior only.")
         if not isinstance(snapshots, Snapshots):
@@ -403,9 +373,9 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
             raise InputError("The snapshots belong to another graph than the model's. Build them on model.graph.")
 
     @torch.no_grad()
-    def law_posterior(self) -> LawPosterior:
+    def _law_posterior(self) -> LawPosterior:
         """The posterior over the laws. It is kept for as long as no parameter or buffer changes, by whatever route."""
-        if self.is_dynamic:
+        if self._is_dynamic:
             raise InputError(
                 f"This needs steady laws, and the model has the terms {listing(self.terms)}. Fit with terms=[]."
             )
@@ -417,10 +387,10 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
     def _fingerprint(self) -> Tensor:
         return torch.cat([tensor.flatten().double() for tensor in (*self.parameters(), *self.buffers())]).nan_to_num(-1)
 
-    def reading_noise(self, sites: Tensor, known: Tensor) -> Tensor:
+    def _reading_noise(self, sites: Tensor, known: Tensor) -> Tensor:
         """The ``m x n`` scaled noise variances of new readings: ``known``, or where that is NaN, as in training."""
         data = self.data
-        self.law_posterior()
+        self._law_posterior()
         inferred = self.network.state(self.inference.potentials, self.inference.fluxes)
         in_training = inferred.new_full((len(inferred), 1), torch.nan)
         in_training[data.sensors] = data.known_variance.nanmean(-1, keepdim=True)

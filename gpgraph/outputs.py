@@ -49,7 +49,7 @@ class _Outputs:
     """The sites at ``... x q x d`` conditions, linearised in the laws. Rows are point by point, then site by site."""
 
     def __init__(self, model: ConservedGraphGP, X: Tensor, sites: Tensor):
-        self.posterior, network, points = model.law_posterior(), model.network, X.shape[:-1]
+        self.posterior, network, points = model._law_posterior(), model.network, X.shape[:-1]
         conditions = Conditions(network, X.flatten(0, -2), model.data.units)
         potentials, fluxes = self._solve(conditions)
         inputs = conditions.edge_inputs(potentials)
@@ -141,7 +141,7 @@ def _join(parts: list[Tensor], dim: int, event_dims: int) -> Tensor:
 def _noise(model: ConservedGraphGP, sites: Tensor, unit: Tensor, known: Tensor) -> Tensor:
     """Scaled variances, flattened, from ``... x q x m`` known ones in the user's units."""
     with torch.no_grad():
-        learned = model.reading_noise(sites, torch.full((len(sites), 1), torch.nan, dtype=unit.dtype))[:, 0]
+        learned = model._reading_noise(sites, torch.full((len(sites), 1), torch.nan, dtype=unit.dtype))[:, 0]
     return torch.where(known.isnan(), learned, known / unit.square()).flatten(-2)
 
 

@@ -105,28 +105,23 @@ class Prediction:
 
     def _error_bounds(self) -> ErrorBounds:
         if self._bounds is None:
-            raise InputError(
-                "The paper's bounds hold for one steady model's own fluxes, not for curl-free or coupled ones."
-            )
+            raise InputError("The paper's bounds hold for one model's own fluxes, not for curl-free or coupled ones.")
         return self._bounds
 
 
 @torch.no_grad()
 def predict(model: ConservedGraphGP, snapshots: Snapshots, curl_free: bool) -> Prediction:
-    X, states = torch.tensor(snapshots._imposed()), model.records.standardised(model.edge_states_of(snapshots))
+    X, states = torch.tensor(snapshots._imposed()), model.records.standardised(model._edge_states_of(snapshots))
     outside = outside_range(model, Conditions(model.network, X, model.data.units, states))
-    if model.is_dynamic:
+    if model._is_dynamic:
         if states.numel():
             raise InputError("A model with terms in time does not allow for edges whose state changes.")
         if curl_free:
             raise InputError("curl_free needs steady laws. Apply gpgraph.hodge_decomposition to the fluxes instead.")
-        return tabulate(
-            model.sites,
-            snapshots.index,
-            *predict_run(model, snapshots),
-            torch.ones(len(snapshots), dtype=torch.bool),
-            outside,
-        )
+        mean, std = predict_run(model, snapshots)
+        flux_std, norm = std[model.sites.span["flux"]].numpy().T, model.inference.norm()
+        bounds = ErrorBounds(model.graph, snapshots.index, flux_std, flux_std, np.full(flux_std.shape[1], norm))
+        return tabulate(model.sites, snapshots.index, mean, std, torch.ones_like(outside), outside, bounds)
     projection = GradientProjection(model.graph) if curl_free else None
     sites, Y, Ystd = map(torch.tensor, snapshots._readings())
     width = max(len(model.data.readings), len(sites), uncertainty.COLUMNS_PER_SOLVE)
@@ -155,11 +150,11 @@ def predict(model: ConservedGraphGP, snapshots: Snapshots, curl_free: bool) -> P
 
 @torch.no_grad()
 def predict_means(model: ConservedGraphGP, snapshots: Snapshots) -> Means:
-    if model.is_dynamic or len(snapshots._readings()[0]):  # both need the covariances for their means
+    if model._is_dynamic or len(snapshots._readings()[0]):  # both need the covariances for their means
         result = predict(model, snapshots, False)
         return Means(result.potentials, result.fluxes, result.inflows, result.converged)
-    network, posterior, everywhere = model.network, model.law_posterior(), torch.arange(model.sites.count)
-    X, states = torch.tensor(snapshots._imposed()), model.records.standardised(model.edge_states_of(snapshots))
+    network, posterior, everywhere = model.network, model._law_posterior(), torch.arange(model.sites.count)
+    X, states = torch.tensor(snapshots._imposed()), model.records.standardised(model._edge_states_of(snapshots))
     size, means, flags = max(1, _VALUES_PER_BATCH // (4 * model.edges.fluxes.numel())), [], []
     for rows, their_states in zip(X.split(size), states.split(size), strict=True):
         conditions = Conditions(network, rows, model.data.units, their_states)
@@ -192,7 +187,7 @@ def _frames(sites: Sites, index: pd.Index, values: Tensor, suffix: str = "") -> 
 def outside_range(model: ConservedGraphGP, conditions: Conditions) -> Tensor:
     """Whether the imposed values overshoot their training ranges by a tenth in RMS, or an edge is in a new state."""
     network = model.network
-    trained = Conditions(network, model.train_X, model.data.units) if model.is_dynamic else model.data.conditions
+    trained = Conditions(network, model.train_X, model.data.units) if model._is_dynamic else model.data.conditions
     outside = torch.zeros(conditions.potentials.shape[1], dtype=torch.bool)
 
     def overshoot(new: Tensor, old: Tensor) -> Tensor:
@@ -234,7 +229,7 @@ def _predict_batch(
     Ystd: Tensor,
     states: Tensor,
 ) -> tuple[Tensor, ...]:
-    network, units, posterior = model.network, model.data.units, model.law_posterior()
+    network, units, posterior = model.network, model.data.units, model._law_posterior()
     conditions = Conditions(network, X, units, states)
     flow = posterior.solve(conditions)
     inputs = conditions.edge_inputs(flow.potentials)
@@ -244,7 +239,7 @@ def _predict_batch(
     contradicted = torch.zeros_like(flow.converged)
     if len(sites):
         misfit = conditions.scale(sites, Y.mT) - state[sites]
-        noise = model.reading_noise(sites, (Ystd.mT / units.of(network, sites)).square())
+        noise = model._reading_noise(sites, (Ystd.mT / units.of(network, sites)).square())
         change, covariance, contradicted = uncertainty.condition(
             tangent, covariance, sites, misfit, noise, widen=model.method == "laplace"
         )

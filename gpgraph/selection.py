@@ -47,7 +47,7 @@ def select_kernel(
         models[name] = model = fit(train, covar_module=copy.deepcopy(kernel), **options)
         result = model.predict(_midpoints(train) if scenarios is None else scenarios)
         with torch.no_grad():
-            misfit = model.data.relative_size(model.law_posterior().leave_one_out()[0])
+            misfit = model.data.relative_size(model._law_posterior().leave_one_out()[0])
         scores[name] = {"leave_one_out": misfit, "bound": rms(result.error_bound()) / rms(result.fluxes)}
     table = pd.DataFrame(scores).T.sort_values(criterion, kind="stable")
     return models[table.index[0]], table

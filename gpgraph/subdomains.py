@@ -99,7 +99,7 @@ class ModelPart:
 
     def linearise(self, potentials: Tensor) -> Linearised:
         conditions, network = self._conditions(potentials), self.model.network
-        flow = self.model.law_posterior().solve(conditions)
+        flow = self.model._law_posterior().solve(conditions)
         tangent, _ = self._tangent(conditions, flow.potentials)
         state = conditions.unscale(self.sites, network.state(flow.potentials, flow.fluxes))
         response = tangent.respond_to_boundary() * self.unit.unsqueeze(-1) / conditions.units.potential
@@ -109,7 +109,7 @@ class ModelPart:
         """With the boundary held: the inflows' covariance, the state's variance, and the covariance of the two."""
         conditions, span = self._conditions(at.potentials), self.model.sites.span
         tangent, inputs = self._tangent(conditions, conditions.scale(self.sites, at.state)[span["potential"]])
-        covariance = self.model.law_posterior().covariance(inputs)
+        covariance = self.model._law_posterior().covariance(inputs)
         cross = tangent.respond(covariance.times(tangent.sensitivities(self.sites[span["inflow"]])))
         cross = cross * self.unit.unsqueeze(-1) * conditions.units.flux
         variance = uncertainty.state_variance(tangent.respond, covariance) * self.unit.square()
@@ -123,4 +123,4 @@ class ModelPart:
 
     def _tangent(self, conditions: Conditions, potentials: Tensor) -> tuple[Tangent, Tensor]:
         inputs = conditions.edge_inputs(potentials)
-        return Tangent.of(self.model.network, self.model.law_posterior().laws(inputs)), inputs
+        return Tangent.of(self.model.network, self.model._law_posterior().laws(inputs)), inputs

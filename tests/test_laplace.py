@@ -72,7 +72,7 @@ def test_marginal_likelihood_matches_a_dense_density_and_finite_differences(nois
 
     prior = model(*model.train_inputs)
     dense = torch.distributions.MultivariateNormal(prior.mean, prior.covariance_matrix + model.inference.noise().diag())
-    expected = (dense.log_prob(model.data.readings) + model.log_prior()) / len(prior.mean)
+    expected = (dense.log_prob(model.data.readings) + model._log_prior()) / len(prior.mean)
     assert objective().item() == pytest.approx(expected.item(), rel=1e-7)
 
     trained = [parameter for parameter in model.parameters() if parameter.requires_grad]

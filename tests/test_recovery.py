@@ -46,7 +46,7 @@ def test_objective_gradient_and_fluxes_equal_the_papers_equations(grid, edge_inp
     torch.testing.assert_close(potentials[inner], wanted[inner], rtol=1e-6, atol=1e-6)
     for gradient, reference in zip(rest, wanted_rest, strict=True):
         torch.testing.assert_close(gradient.flatten(), reference.flatten(), rtol=1e-6, atol=1e-6)
-    torch.testing.assert_close(model.law_posterior().edges.train_targets, fluxes, rtol=0, atol=1e-9)
+    torch.testing.assert_close(model._law_posterior().edges.train_targets, fluxes, rtol=0, atol=1e-9)
 
 
 def test_starting_values_are_the_papers():

@@ -81,7 +81,7 @@ def _parser() -> argparse.ArgumentParser:
     paper = commands.add_parser("paper", help="rerun the paper's experiments on generated data, by both methods")
     paper.add_argument("-o", "--output", type=Path, default=Path("gpgraph-paper"), help="folder; default: %(default)s")
     paper.add_argument(
-        "--epochs", type=_count, default=20_000, help="the most for the recovery method; default: %(default)s"
+        "--epochs", type=_count, default=2_500, help="the most for the recovery method; default: %(default)s"
     )
     return parser
 

@@ -9,7 +9,7 @@ import torch
 
 from gpgraph.arguments import check_count
 from gpgraph.design.greedy import Greedy, remaining, target_weights
-from gpgraph.design.root import StateRoot, model_or_prior, state_root
+from gpgraph.design.root import model_or_prior, state_root
 from gpgraph.errors import InputError
 from gpgraph.graph import FlowGraph
 from gpgraph.model import ConservedGraphGP
@@ -47,21 +47,20 @@ def choose_conditions(
     if not len(sites):
         raise InputError("Name the sensors that will be read.")
     groups = [candidates] if scenarios is None else [scenarios, candidates]
-    model.check_snapshots(groups[0])
+    model._check_snapshots(groups[0])
     tables = [torch.tensor(group._imposed()) for group in groups]
     X = torch.cat(
         [torch.nn.functional.pad(table, (0, model.network.vertex_count - table.shape[1])) for table in tables]
     )
-    states = [model.edge_states_of(group) for group in groups]
+    states = [model._edge_states_of(group) for group in groups]
     if any(part.numel() for part in states):
         states = [part if part.numel() else part.new_ones(len(part), model.network.edge_count, 1) for part in states]
     state, wanted = state_root(model, X, torch.cat(states)), len(groups[0])
-    weights = target_weights(model, StateRoot(state.mean[:, :wanted], state.root), targets)
-    weights = weights.outer((torch.arange(len(X)) < wanted).to(weights) / wanted).flatten()
+    weights = target_weights(model, state, targets, wanted)
     rows = sites * len(X) + torch.arange(len(X) - len(candidates), len(X)).unsqueeze(-1)
     with torch.no_grad():
-        noise = model.reading_noise(sites, X.new_full((len(sites), len(candidates)), torch.nan)).mT
-    greedy, table = Greedy(state.root.flatten(0, 1), weights, rows, noise, criterion), []
+        noise = model._reading_noise(sites, X.new_full((len(sites), len(candidates)), torch.nan)).mT
+    greedy, table = Greedy(state.root, weights, rows, noise, criterion), []
     for _ in range(count):
         gains = greedy.gains().index_fill(0, torch.tensor(greedy.taken, dtype=torch.int64), -torch.inf)
         greedy.take(int(gains.argmax()))

@@ -87,8 +87,11 @@ class Greedy:
         return gaussian.factorise(self._own[chosen], self.noise[chosen], first)
 
 
-def target_weights(model: ConservedGraphGP, state: StateRoot, targets: Sequence[Site] | None) -> Tensor:
-    """Each site's weight: potentials and fluxes count equally, each kind relative to its RMS over the whole network."""
+def target_weights(model: ConservedGraphGP, state: StateRoot, targets: Sequence[Site] | None, scenarios: int) -> Tensor:
+    """The weight of each row of the root, for the first ``scenarios`` snapshots.
+
+    Potentials and fluxes count equally, each kind relative to its RMS over the whole network.
+    """
     span, weights = model.sites.span, torch.zeros(model.sites.count, dtype=torch.float64)
     if targets is None:
         weights[model.network.inner] = weights[span["flux"]] = 1.0
@@ -96,19 +99,25 @@ def target_weights(model: ConservedGraphGP, state: StateRoot, targets: Sequence[
         weights[model.sites.locate(targets, "targets")] = 1.0
         if not weights.any():
             raise InputError("targets must name at least one site.")
-    potentials, fluxes = state.mean[span["potential"]], state.mean[span["flux"]]
+    potentials, fluxes = state.mean[span["potential"], :scenarios], state.mean[span["flux"], :scenarios]
     kinds = [(span["potential"], potentials - potentials.mean(0)), (slice(span["flux"].start, None), fluxes)]
     present = [(sites, values) for sites, values in kinds if weights[sites].any()]
     for sites, values in present:
         weights[sites] /= weights[sites].sum() * len(present) * (float(values.square().mean()) or 1.0)
-    return weights
+    by_scenario = (torch.arange(state.mean.shape[1]) < scenarios).to(weights) / scenarios
+    return torch.cat([weights.outer(by_scenario).flatten(), weights.new_zeros(model.network.edge_count)])
 
 
 def remaining(model: ConservedGraphGP, greedy: Greedy, scenarios: int) -> dict[str, float]:
     """What is left in the first ``scenarios`` snapshots: the targets' relative error, and RMS deviations."""
-    variance, units = greedy.variance.view(model.sites.count, -1)[:, :scenarios], model.data.units
+    units, edges = model.data.units, model.network.edge_count
+    # A network's response to one edge's log conductance is a logistic curve, so its tangent overstates the effect of
+    # conductances that stay very uncertain. This is the probit correction, at the variance that matters most.
+    unknown = greedy.variance[-edges:]
+    saturation = 1 / (1 + torch.pi / 8 * float(unknown.square().sum() / unknown.sum().clamp_min(1e-300)))
+    variance = saturation * greedy.variance[:-edges].view(model.sites.count, -1)[:, :scenarios]
     return {
-        "uncertainty": float(greedy.weights @ greedy.variance) ** 0.5,
+        "uncertainty": (saturation * float(greedy.weights @ greedy.variance)) ** 0.5,
         "potential_std": float(variance[model.network.inner].mean().nan_to_num(0.0).sqrt()) * units.potential,
         "flux_std": float(variance[model.sites.span["flux"]].mean().sqrt()) * units.flux,
     }

@@ -23,7 +23,10 @@ _WORK, _LEAST_COLUMNS = 8e9, 384  # rows times squared columns; past it, a rando
 
 @dataclass(frozen=True)
 class StateRoot:
-    """``sites x t`` scaled means, and a ``sites x t x k`` root of the joint covariance."""
+    """``sites x t`` scaled means, and a root of the joint covariance with ``k`` columns.
+
+    Its rows are the sites in each scenario, ``site * t + scenario``, and then each edge's own log conductance.
+    """
 
     mean: Tensor
     root: Tensor
@@ -43,13 +46,13 @@ def model_or_prior(model: ConservedGraphGP | FlowGraph, scenarios: Snapshots) ->
         model.inference.noise_floor.fill_(1e-5)
         model.sensors = []
     check_method(model, "laplace", "Choosing what to measure")
-    model.check_snapshots(scenarios)
+    model._check_snapshots(scenarios)
     return model
 
 
 @torch.no_grad()
 def state_root(model: ConservedGraphGP, X: Tensor, states: Tensor) -> StateRoot:
-    network, posterior = model.network, model.law_posterior()
+    network, posterior = model.network, model._law_posterior()
     assert isinstance(posterior, LaplacePosterior)
     conditions = Conditions(network, X, model.data.units, model.records.standardised(states))
     flow = posterior.solve(conditions)
@@ -75,11 +78,14 @@ def state_root(model: ConservedGraphGP, X: Tensor, states: Tensor) -> StateRoot:
     shrink = directions / (1 + (1 - squares).clamp_min(0).sqrt()) @ directions.mT
     weights = columns - learned.mT @ (shrink @ (learned @ columns))
 
-    root = X.new_empty(model.sites.count, len(X), weights.shape[1])
+    root = X.new_empty(model.sites.count * len(X) + network.edge_count, weights.shape[1])
+    relative = flow.fluxes / (flow.fluxes.square().sum(-1, keepdim=True) + 1e-12)
     for first in range(0, weights.shape[1], COLUMNS_PER_SOLVE):
         part = weights[:, first : first + COLUMNS_PER_SOLVE]
-        changes = (shared @ part[len(edge) :]).index_add_(0, edge, basis[:, trained:, None] * part[: len(edge), None])
-        root[..., first : first + COLUMNS_PER_SOLVE] = tangent.respond(changes)
+        changes = shared @ part[len(edge) :]
+        own = torch.zeros_like(changes).index_add_(0, edge, basis[:, trained:, None] * part[: len(edge), None])
+        parts = tangent.respond(changes + own).flatten(0, 1), (relative.unsqueeze(-1) * own).sum(1)
+        root[:, first : first + COLUMNS_PER_SOLVE] = torch.cat(parts)
     return StateRoot(network.state(flow.potentials, flow.fluxes), root)
 
 

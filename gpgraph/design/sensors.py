@@ -91,9 +91,9 @@ class SensorValue(AcquisitionFunction):
 
         count, state = (
             len(scenarios),
-            state_root(model, torch.tensor(scenarios._imposed()), model.edge_states_of(scenarios)),
+            state_root(model, torch.tensor(scenarios._imposed()), model._edge_states_of(scenarios)),
         )
-        root, weights = state.root.flatten(0, 1), target_weights(model, state, targets).repeat_interleave(count) / count
+        root, weights = state.root, target_weights(model, state, targets, count)
         if present:
             root = _after_reading(root, *_readings(model, located[len(candidates) :], count))
         self._greedy = Greedy(root, weights, *_readings(model, offered, count), criterion)
@@ -204,7 +204,7 @@ def _readings(model: ConservedGraphGP, located: list[tuple[Sensor, list[int]]], 
     sites = torch.tensor(places).flatten()
     known = (torch.tensor(stds, dtype=torch.float64).view(-1, 1) / model.data.units.of(model.network, sites)).square()
     with torch.no_grad():
-        noise = model.reading_noise(sites, known).expand(-1, count)
+        noise = model._reading_noise(sites, known).expand(-1, count)
     return (sites.unsqueeze(-1) * count + torch.arange(count)).view(len(located), -1), noise.reshape(len(located), -1)
 
 

@@ -24,7 +24,7 @@ _SMALLEST_DROP = 1e-3
 
 def steady_laws(model: ConservedGraphGP) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The tables of edges and of exponents. Conductances are read off each whole law at the edge's typical drop."""
-    mean, units, posterior = power_law_of(model.edges.mean_module), model.data.units, model.law_posterior()
+    mean, units, posterior = power_law_of(model.edges.mean_module), model.data.units, model._law_posterior()
     assert isinstance(posterior, LaplacePosterior)
     inputs = model.edges.inputs[..., : units.ends]
     lifted = model.network.drops(model.inference.potentials) + mean.offset.unsqueeze(-1)

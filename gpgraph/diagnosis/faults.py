@@ -87,7 +87,7 @@ def likeliest(model: ConservedGraphGP, evidence: Evidence) -> Faults:
     gain = (gain + 2 * counts * (1 - sizes[:, 0]).abs().clamp(0.02, 1).log()).clamp_min(0)
     has_witnesses = (counts > 3) & (2 * counts < counts.sum())
     found.append(rescaled("sensor", gain * has_witnesses, (errors.square().sum(-1) / counts.clamp_min(1)).sqrt()))
-    if not model.is_dynamic and len(model.network.inner):
+    if not model._is_dynamic and len(model.network.inner):
         found.append(rescaled("leak", *_leaks(model, evidence.factor, whitened)))
     return max(found, key=lambda faults: faults.strength)
 

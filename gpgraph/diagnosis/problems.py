@@ -31,7 +31,7 @@ def data_problems(model: ConservedGraphGP) -> list[str]:
     if model.method == "laplace":
         evidence = model.inference.evidence()
         problems += [_fault(model, likeliest(model, evidence)), _irregularity(model, evidence)]
-    if not model.is_dynamic:
+    if not model._is_dynamic:
         problems.append(_contradiction(model, _misfit_of_laws(model)))
     return [problem for problem in problems if problem]
 
@@ -50,7 +50,7 @@ def odd_snapshots(model: ConservedGraphGP, evidence: Evidence, error: Tensor) ->
     limit = torch.tensor(chi2.isf(1e-4 / len(counts), counts.numpy()))
     yardstick = (squared / counts).median() * model.inference.band_factor**2
     is_odd = (squared > limit * yardstick.clamp_min(0.5)) & (size > NOTABLE)
-    return list(model.snapshot_labels()[data.rows.numpy()][is_odd.numpy()])
+    return list(model._snapshot_labels()[data.rows.numpy()][is_odd.numpy()])
 
 
 def _irregularity(model: ConservedGraphGP, evidence: Evidence) -> str | None:
@@ -60,7 +60,7 @@ def _irregularity(model: ConservedGraphGP, evidence: Evidence) -> str | None:
     if snapshots := odd_snapshots(model, evidence, error):
         return f"Snapshots {listing(snapshots)} disagree with the rest. {_STATE_HINT}"
     size, noise = data.relative_size(error), data.relative_size(model.inference.noise().sqrt())
-    if not model.is_dynamic and departure(model) > _IRREGULAR and size > NOTABLE + _NOISE_RATIO * noise:
+    if not model._is_dynamic and departure(model) > _IRREGULAR and size > NOTABLE + _NOISE_RATIO * noise:
         return (
             f"The laws are irregular, and miss left-out snapshots by {size:.0%}. {_STATE_HINT} If not, add snapshots."
         )
@@ -84,7 +84,7 @@ def _unfixed_scale(model: ConservedGraphGP) -> str | None:
 
 
 def _set_aside(model: ConservedGraphGP) -> list[str]:
-    whole, labels = wholly_set_aside(model), model.snapshot_labels()
+    whole, labels = wholly_set_aside(model), model._snapshot_labels()
     sensors = [f"The sensor {model.sensors[column]!r}" for column in whole.nonzero()[:, 0]]
     readings = [
         f"The reading of {model.sensors[column]!r} in snapshot {listing([labels[row]])}"
@@ -103,7 +103,7 @@ def _fault(model: ConservedGraphGP, faults: Faults) -> str | None:
     if faults.kind == "sensor":
         return f"The sensor {model.sensors[worst]!r} seems to be off by {size}."
     if faults.kind == "reading":
-        label = model.snapshot_labels()[data.rows.numpy()][int(data.snapshot[worst])]
+        label = model._snapshot_labels()[data.rows.numpy()][int(data.snapshot[worst])]
         sensor = model.sensors[data.sensor[worst]]
         return f"The reading of {sensor!r} in snapshot {listing([label])} seems to be off by {size}."
     way = "leak out" if faults.size[worst] > 0 else "enter unmetered"
@@ -114,7 +114,7 @@ def _fault(model: ConservedGraphGP, faults: Faults) -> str | None:
 def _misfit_of_laws(model: ConservedGraphGP) -> Tensor:
     """The ``m x n`` readings minus what the laws alone give, without the nugget that lets each snapshot stray."""
     data, network = model.data, model.network
-    law = model.law_posterior().laws.on(data.conditions)
+    law = model._law_posterior().laws.on(data.conditions)
     flow = solve_flow(network, law, model.inference.potentials, data.conditions.sources)
     return data.table - network.state(flow.potentials, flow.fluxes)[data.sensors]
 
@@ -132,7 +132,7 @@ def _contradiction(model: ConservedGraphGP, misfit: Tensor) -> str | None:
     if by_sensor.max() <= 1:
         return None
     sensors = [model.sensors[column] for column in by_sensor.argsort(descending=True) if by_sensor[column] > 1]
-    worst = model.snapshot_labels()[data.rows.numpy()][by_snapshot.argsort(descending=True)[:3].numpy()]
+    worst = model._snapshot_labels()[data.rows.numpy()][by_snapshot.argsort(descending=True)[:3].numpy()]
     return (
         f"No flux laws explain the readings of {listing(sensors)}: they miss by far more than their noise, most in "
         f"snapshots {listing(worst)}. Look for a valve or pump that changes state, a leak, or wrong signs or units."

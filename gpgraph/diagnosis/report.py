@@ -74,7 +74,7 @@ class Diagnosis:
 @torch.no_grad()
 def diagnose(model: ConservedGraphGP) -> Diagnosis:
     data, evidence = model.data, model.inference.evidence()
-    labels = model.snapshot_labels()[data.rows.numpy()]
+    labels = model._snapshot_labels()[data.rows.numpy()]
     error, std = gaussian.leave_out(evidence.factor, evidence.residual, data.snapshot)
     std = std * model.inference.band_factor
     unit, measured = data.stack(data.units.of(model.network, data.sensors)), data.stack(model.train_Y[data.rows].mT)
@@ -89,13 +89,13 @@ def diagnose(model: ConservedGraphGP) -> Diagnosis:
     whole = wholly_set_aside(model)
     sensors = [model.sensors[column] for column in whole.nonzero()[:, 0]]
     aside = (model.records.set_aside & ~whole).nonzero().tolist()
-    readings = [(model.snapshot_labels()[row], *model.sensors[column]) for row, column in aside]
+    readings = [(model._snapshot_labels()[row], *model.sensors[column]) for row, column in aside]
     alarms, faults = data_problems(model), likeliest(model, evidence)
     if faults.is_alarming and faults.kind == "reading":
         readings.append(places[faults.worst])
     if faults.is_alarming and faults.kind == "sensor":
         sensors.append(model.sensors[faults.worst])
-    edges, exponents = estimates.impedances(model, evidence) if model.is_dynamic else estimates.steady_laws(model)
+    edges, exponents = estimates.impedances(model, evidence) if model._is_dynamic else estimates.steady_laws(model)
     return Diagnosis(
         terms=model.terms,
         left_out=left_out,

@@ -152,6 +152,12 @@ class DynamicInference(gpytorch.Module):
         factor = gaussian.factorise(prior.lazy_covariance_matrix.to_dense(), self.noise())
         return Evidence(factor, data.readings - prior.mean, linearised.predicted)
 
+    def norm(self) -> float:
+        """The RKHS norm of the fitted laws together."""
+        factor, residual, _ = self.evidence()
+        multipliers = gaussian.solve(factor, residual)
+        return float((multipliers @ (residual - self.noise() * multipliers)).clamp_min(0).sqrt())
+
     def leftover_multipliers(self, linearised: Linearised) -> Tensor:
         """The weight of each reading's misfit in the edge GP."""
         factor = gaussian.factorise(self.leftover_covariance(linearised).to_dense(), self.noise())

@@ -4,14 +4,19 @@ from __future__ import annotations
 
 import copy
 
+import pandas as pd
 import torch
 from gpytorch.means import Mean
+from numpy.typing import ArrayLike
 from torch import Tensor
 
+from gpgraph.arguments import as_tensor
 from gpgraph.data import Units
 from gpgraph.edges.gp import EdgeGP
 from gpgraph.edges.inputs import split
 from gpgraph.edges.kernel import EdgeKernel
+from gpgraph.errors import InputError, listing
+from gpgraph.laws import LawPosterior
 
 
 class MeanInUnits(Mean):
@@ -44,3 +49,15 @@ def select_edge(edges: EdgeGP, edge: int, units: Units) -> EdgeGP:
     is_open = (torch.ones_like(fluxes) * factor)[edge] > 1e-6
     inputs = potentials[edge, is_open] * units.potential + kernel.input_origin
     return EdgeGP(inputs, fluxes[edge, is_open] * units.flux, mean, kernel, nugget).eval()
+
+
+def law_table(posterior: LawPosterior, edge: int, drops: ArrayLike, units: Units) -> pd.DataFrame:
+    """One edge's flux and its standard deviation at the given inputs."""
+    columns = ["drop"] if units.ends == 1 else ["source", "target"]
+    values = as_tensor(drops, "drops")
+    values = values.reshape(-1, 1) if units.ends == 1 else torch.atleast_2d(values)
+    if not len(values) or values.shape[1:] != (units.ends,) or not values.isfinite().all():
+        raise InputError(f"drops must hold at least one row of finite values for {listing(columns)}.")
+    flux, variance = posterior.of_edge(edge, (values - (units.origin or 0.0)) / units.potential)
+    table = torch.column_stack([values, flux * units.flux, variance.sqrt() * units.flux])
+    return pd.DataFrame(table.numpy(), columns=[*columns, "flux", "flux_std"])

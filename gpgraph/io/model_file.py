@@ -30,7 +30,7 @@ def save(model: ConservedGraphGP, path: str | PathLike) -> None:
         raise InputError("A fantasy model cannot be saved.")
     graph, choices, train = model.graph, model._choices, model.snapshots
     if model.method == "recovery":
-        model.law_posterior()  # brings the latent data up to date
+        model._law_posterior()  # brings the latent data up to date
     content = {
         "graph": [*graph.to_tables(), graph.boundary],
         "epanet": graph._epanet,
@@ -97,7 +97,7 @@ def _assemble(content: dict, state: dict[str, torch.Tensor]) -> ConservedGraphGP
     records = Records(**{name: state[name] for name in Records.names()})
     model = ConservedGraphGP(graph, records.train_X, records.train_Y, sensors=content["sensors"], **options)
     model.snapshots = content["snapshots"] and Snapshots(graph, **content["snapshots"])
-    model.rebuild(records)
+    model._rebuild(records)
     model.load_state_dict(state)
     model.outputs, model.report = content["outputs"], content["report"] and FitReport(**content["report"])
     return model.eval()

@@ -24,7 +24,6 @@ _MARGIN = 2.0
 def calibrate(inference: LaplaceInference, bar: tqdm) -> None:
     """Set ``band_factor`` from the RMS standardised error of held-out readings, in short refits."""
     edges, data, _ = inference._parts
-    inference.band_factor.fill_(1.0)
     count = data.seen.shape[1]
     if count < 3:
         inference.band_factor.fill_(_MARGIN)

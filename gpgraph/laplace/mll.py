@@ -39,4 +39,4 @@ class ConservedMarginalLogLikelihood(MarginalLogLikelihood):
         residual = data.stack(data.scale(target)) - output.mean
         noise = self.model.inference.noise()
         evidence = gaussian.log_density(residual, output.lazy_covariance_matrix.to_dense(), noise)
-        return (evidence + self.model.log_prior()) / len(residual)
+        return (evidence + self.model._log_prior()) / len(residual)

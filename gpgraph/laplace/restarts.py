@@ -15,11 +15,14 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
+from gpgraph import gaussian
+
 if TYPE_CHECKING:
     from gpgraph.model import ConservedGraphGP
 
 _SUSPECT_DEPARTURE = 7e-4  # below, the power law fits
 _HOPELESS_MISFIT = 0.02  # above, the laws have another form
+_NEEDED = 2.0  # the log evidence that the kernel must bring
 _MAX_SCOUTS, _EDGE_BUDGET = 32, 1500
 _SCATTERS = (1.0, 1.5)  # amplitudes, in log conductance
 _FLOORS = (3e-3, 2e-3, *(1e-3,) * 12)
@@ -36,8 +39,17 @@ def departure(model: ConservedGraphGP) -> float:
 
 @torch.no_grad()
 def departs_from_mean(model: ConservedGraphGP) -> bool:
+    """Whether the kernel's part is large, and needed: with noisy readings it may only have kept its prior size."""
     noise = (model.inference.noise() / model.data.stack(model.data.sensor_scale).square()).median().sqrt()
-    return departure(model) > max(_SUSPECT_DEPARTURE, float(noise))
+    if departure(model) <= max(_SUSPECT_DEPARTURE, float(noise)):
+        return False
+    linearisation, evidences = model.inference.linearise(), []
+    for blocks in (linearisation.blocks, model.edges.nugget(model.edges.inputs).diag_embed()):
+        linearisation.blocks = blocks
+        prior = linearisation.prior()
+        covariance = prior.lazy_covariance_matrix.to_dense()
+        evidences.append(gaussian.log_density(model.data.readings - prior.mean, covariance, model.inference.noise()))
+    return bool(evidences[0] - evidences[1] > _NEEDED)
 
 
 class Scouts:

@@ -51,9 +51,9 @@ class Scoring:
         origin = _flat(self.parameters)
         if not self.parameters:
             return Proposal(origin, 0.0, float(objective))
-        gradient, prior_gradient = self._gradient(objective), self._gradient(self.mll.model.log_prior())
+        gradient, prior_gradient = self._gradient(objective), self._gradient(self.mll.model._log_prior())
         self.assign(origin + _PROBE)
-        prior_curvature = (prior_gradient - self._gradient(self.mll.model.log_prior())) / _PROBE
+        prior_curvature = (prior_gradient - self._gradient(self.mll.model._log_prior())) / _PROBE
         self.assign(origin)
         # A variance that is far too large has a slope and no information; this term bounds its step.
         damping = prior_curvature.clamp_min(_LEAST_CURVATURE) + (prior_gradient - gradient).clamp_min(0) / _MAX_STEP

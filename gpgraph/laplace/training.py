@@ -70,8 +70,8 @@ def train(
                 fault = gross_fault(model) if allowance and search.report.rounds > _FEW_ROUNDS else None
             if fault is None:
                 break
-            model.exclude(fault)
-        if model.is_dynamic:
+            model._exclude(fault)
+        if model._is_dynamic:
             model.inference.finish()
         elif search.report.rounds > _FEW_ROUNDS and (model.terms or departs_from_mean(model)):
             calibrate(model.inference, bar)
@@ -97,8 +97,9 @@ class _Search:
 
     def begin(self) -> None:
         """Note the steady state that every attempt starts from."""
-        if self.model.is_dynamic:
+        if self.model._is_dynamic:
             self._start_in_time(False, False)
+        self.model.inference.band_factor.fill_(1.0)
         self.unfitted = copy.deepcopy(self.model.state_dict())
 
     def early_fault(self) -> Tensor | None:
@@ -121,15 +122,15 @@ class _Search:
             model.inference.warm_up()
             if model.inference.misfit() < _STEADY_HOPELESS:
                 self._steady(restarts, choose=True)
-                if model.data.relative_size(model.law_posterior().leave_one_out()[0]) < _STEADY_ENOUGH:
+                if model.data.relative_size(model._law_posterior().leave_one_out()[0]) < _STEADY_ENOUGH:
                     return
             else:
                 self.report = self._climb(_FEW_ROUNDS // 3)
             self._challenge(lambda: self._start_in_time(True, False), _MARGIN)
             self._challenge(lambda: self._start_in_time(True, True), _MARGIN)
             if model.terms != ("inertia",):
-                self._challenge(lambda: self._start_in_time(False, True), -_MARGIN if model.is_dynamic else _MARGIN)
-            if not model.is_dynamic and not self.report.converged:
+                self._challenge(lambda: self._start_in_time(False, True), -_MARGIN if model._is_dynamic else _MARGIN)
+            if not model._is_dynamic and not self.report.converged:
                 self._steady(restarts, choose=True)
 
     def _steady(self, restarts: int | None, choose: bool) -> None:
@@ -158,7 +159,7 @@ class _Search:
         self.model.load_state_dict(kept)
 
     def _climb(self, rounds: int) -> FitReport:
-        return (climb_in_time if self.model.is_dynamic else climb)(self.mll, rounds, self.bar)
+        return (climb_in_time if self.model._is_dynamic else climb)(self.mll, rounds, self.bar)
 
     def _start_lawless(self) -> bool:
         self.model.load_state_dict(self.unfitted)
@@ -176,7 +177,7 @@ class _Search:
         return True
 
     def _start_in_time(self, inertia: bool, context: bool) -> bool:
-        self.model.rebuild(replace(self.model.records, dynamic_terms=torch.tensor([inertia, context])))
+        self.model._rebuild(replace(self.model.records, dynamic_terms=torch.tensor([inertia, context])))
         return True
 
     def _obstacle_to_time(self) -> str | None:

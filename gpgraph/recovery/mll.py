@@ -39,4 +39,4 @@ class OptimalRecoveryMLL(MarginalLogLikelihood):
         # At the optimal multipliers this equals b^T S^-1 b, and so does its gradient with them held fixed.
         norm = (multipliers * (2 * values - schur._matmul(multipliers))).sum()
         log_determinant = 2 * psd_safe_cholesky(schur.blocks).diagonal(dim1=-2, dim2=-1).log().sum()
-        return (self.model.log_prior() - (norm + log_determinant) / 2) / output.mean.numel()
+        return (self.model._log_prior() - (norm + log_determinant) / 2) / output.mean.numel()
