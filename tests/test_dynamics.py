@@ -105,3 +105,11 @@ def test_what_a_time_series_cannot_do_is_said(model):
         Snapshots(BEAT.graph, BEAT.conditions().potentials, times=BEAT.times, period=0.5)
     with pytest.raises(gpgraph.InputError, match="repeated in rows 0, 1"):
         Snapshots(BEAT.graph, BEAT.conditions([0, 1]).potentials, times=[2, 2])
+
+
+@pytest.mark.filterwarnings("ignore::gpgraph.ConvergenceWarning")
+def test_a_beat_without_its_times_gives_a_warning_and_no_crash():
+    beat = gpgraph.datasets.arterial_tree(4, frames=100)
+    with pytest.warns(gpgraph.DataWarning):
+        model = gpgraph.fit(beat.observe(range(0, 100, 10)), max_rounds=3)
+    assert np.isfinite(model.predict(beat.conditions()).fluxes_std.to_numpy()).all()

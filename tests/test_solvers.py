@@ -52,3 +52,12 @@ def test_slopes_are_floored_only_in_unstable_snapshots():
     slopes = torch.tensor([[1.0, 1.0], [-0.5, -2.0]], dtype=torch.float64).unsqueeze(-1)
     tangent = Tangent.of(network, Response(slopes[..., 0], slopes, torch.full_like(slopes, 0.05)))
     assert tangent.slopes[1, :, 0].tolist() == [-0.5, 0.05]
+
+
+def test_a_singular_laplacian_is_reported_as_unconverged_and_still_balances():
+    network = Network(gpgraph.datasets.series_circuit(3).graph)
+    slopes = torch.tensor([1e-30, 1.0, 1e-30], dtype=torch.float64).view(3, 1, 1)
+    start = torch.tensor([[1.0], [0.7], [0.2], [0.0]], dtype=torch.float64)
+    flow = solve_flow(network, lambda u: Response(slopes[..., 0] * network.drops(u), slopes, slopes), start, 0 * start)
+    assert not flow.converged.any()
+    assert network.outflow(flow.fluxes)[network.inner].abs().max() < 1e-12

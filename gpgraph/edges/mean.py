@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from dataclasses import dataclass
 from functools import partial
 
@@ -20,6 +21,7 @@ from gpgraph.graph import FlowGraph
 
 _SMOOTHING = 1e-8  # keeps the slope at zero drop finite and positive
 _UNGUESSED_STD = 2.0
+_EXPONENT_LIMIT = math.log(6)  # data that no law fits drive it off to where the flow cannot be solved
 _COVARIATE_STDS = (0.5, 0.15, 0.05)  # of the linear, quadratic and cubic effect on an edge's log conductance
 
 
@@ -33,6 +35,7 @@ class Coefficient:
         std: The prior standard deviation; it may depend on hyperparameters.
         max_step: How far one step may move an entry before the linearisation is no longer trusted.
         shared: Whether all edges share it.
+        limit: The largest absolute value that a step may reach.
     """
 
     value: Tensor
@@ -40,6 +43,7 @@ class Coefficient:
     std: Tensor
     max_step: float
     shared: bool
+    limit: float = math.inf
 
     def root(self, feature: Tensor) -> Tensor:
         """The root of the prior covariance of the fluxes, from their ``... x E x n x k`` derivatives."""
@@ -125,7 +129,9 @@ class PowerLawMean(Mean):
         deviation_std = torch.where(self.unguessed, _UNGUESSED_STD, self.spread)
         found = {
             "level": Coefficient(self.level, self.level_prior.loc, self.level_prior.scale, 1.0, True),
-            "log_exponent": Coefficient(self.log_exponent, exponent_prior.loc, exponent_prior.scale, 0.15, True),
+            "log_exponent": Coefficient(
+                self.log_exponent, exponent_prior.loc, exponent_prior.scale, 0.15, True, _EXPONENT_LIMIT
+            ),
             "deviation": Coefficient(self.deviation, zero, deviation_std, 1.0, False),
         }
         if self.active.any():

@@ -99,6 +99,8 @@ class Step:
         point, flow = aim, self.linearisation.flow
         best = (torch.inf, point, flow)
         for _ in range(_CORRECTIONS):
+            if any(point[name].abs().max() > c.limit for name, c in self.coefficients.items()):
+                break
             flow = self._solve(point, flow)
             misfit = self.data.readings - self.data.read(flow.potentials, flow.fluxes)
             cost = self._cost(point, misfit)

@@ -17,6 +17,7 @@ Law = Callable[[Tensor], Response]  # of the ``V x n`` potentials
 _TOLERANCE, _NOISY_TOLERANCE = 1e-9, 1e-6
 _MAX_STEPS = 60
 _MAX_BACKTRACKS = 15
+_SHORTEST_STEP = 3e-3  # without a stable flow to fall towards, a shorter step means that there is no root nearby
 
 
 @dataclass(frozen=True)
@@ -62,6 +63,8 @@ def solve_flow(
     converged, stuck = torch.zeros_like(last_size, dtype=torch.bool), torch.zeros_like(last_size, dtype=torch.bool)
     for _ in range(_MAX_STEPS):
         tangent = Tangent.of(network, now.response)
+        if tangent.is_singular:
+            break
         step = _newton_step(tangent, now)
         size = _relative_size(step, now)
         # Large representer weights make the laws noisy, so a small step that no longer shrinks counts as well.
@@ -70,7 +73,7 @@ def solve_flow(
             break
         before, last_size = now.potentials, size
         now = _line_search(evaluate, tangent, now, step, converged | stuck)
-        stuck |= _relative_size(now.potentials - before, now) < 1e-6 * size
+        stuck |= _relative_size(now.potentials - before, now) < (1e-6 if now.response.stable else _SHORTEST_STEP) * size
         # The factorisation at hand is good enough to confirm convergence, which saves one in every solve.
         converged |= _relative_size(_newton_step(tangent, now), now) <= _TOLERANCE
         if (converged | stuck).all():
@@ -132,7 +135,7 @@ def _line_search(
         else:
             accepted = _newton_step(tangent, trial).norm(dim=0) <= (1 - length / 4) * step.norm(dim=0)
             shrink = torch.full_like(length, 0.3)
-        if (accepted | finished).all():
+        if (accepted | finished).all() or (not now.response.stable and length[~accepted].max() < _SHORTEST_STEP):
             break
         length = torch.where(accepted, length, length * shrink)
     return trial

@@ -37,11 +37,19 @@ class Tangent:
         network: The graph.
         slopes: As in :meth:`Network.factorise`.
         pivot: Whether the Laplacian may be indefinite.
+
+    Attributes:
+        is_singular: Whether it could not be factorised, so that other, positive slopes stand in.
     """
 
     def __init__(self, network: Network, slopes: Tensor, pivot: bool = False):
-        self.network, self.slopes = network, slopes
-        self._factor = network.factorise(slopes, pivot)
+        self.network, self.slopes, self.is_singular = network, slopes, False
+        try:
+            self._factor = network.factorise(slopes, pivot)
+        except RuntimeError:  # SuperLU met a zero pivot: slopes cancel, or span more decades than a float holds
+            sizes = slopes.detach().abs().nan_to_num(1.0, 1.0).clamp(1e-100, 1e100)
+            self.slopes, self.is_singular = sizes.maximum(1e-8 * sizes.amax(0)).to(slopes), True
+            self._factor = network.factorise(self.slopes, True)
 
     @classmethod
     def of(cls, network: Network, response: Response) -> Tangent:
@@ -49,15 +57,11 @@ class Tangent:
         _, slopes, floor, stable = response
         if not stable:
             slopes = slopes.where(slopes.abs() > 1e-6 * floor, 1e-6 * floor)
-        if (slopes > 0).all():
-            return cls(network, slopes)
-        try:
-            if not stable:
-                return cls(network, slopes, pivot=True)
-            tangent = cls(network, slopes)
-            unstable = tangent._has_negative_pivot()
-        except RuntimeError:  # SuperLU met a zero pivot
-            return cls(network, slopes.maximum(floor))
+        is_monotone = bool((slopes > 0).all())
+        tangent = cls(network, slopes, pivot=not (stable or is_monotone))
+        if is_monotone or not stable:
+            return tangent
+        unstable = tangent._has_negative_pivot() | tangent.is_singular
         return cls(network, slopes.maximum(floor).where(unstable.unsqueeze(-1), slopes)) if unstable.any() else tangent
 
     def _has_negative_pivot(self) -> Tensor:
