@@ -10,6 +10,7 @@ from matplotlib.image import imread
 
 import gpgraph
 from gpgraph.cli import main
+from gpgraph.experiments import circuit
 from gpgraph.metrics import relative_error
 
 
@@ -62,11 +63,17 @@ def test_from_a_folder_to_predictions_sensors_and_a_diagnosis(grid, tmp_path, ca
 
 
 @pytest.mark.filterwarnings("ignore::gpgraph.ConvergenceWarning", "ignore::gpgraph.DataWarning")
-def test_the_papers_experiments_run_and_meet_their_claims(tmp_path, capsys, monkeypatch):
+def test_the_papers_experiments_run_and_the_fracture_bound_holds(tmp_path, capsys, monkeypatch):
     small = functools.partial(gpgraph.datasets.arterial_tree, 2, outlets=2, frames=40)
     monkeypatch.setattr("gpgraph.experiments.artery.arterial_tree", small)
     assert main(["paper", "-o", str(tmp_path), "--epochs", "2"]) == 0
     printed = capsys.readouterr().out
     assert re.search(r"largest boundary edge +1 +1\n", printed)
-    assert float(re.search(r"share over the bound +(\S+)", printed)[1]) <= 0.05
     assert sorted(path.stem for path in tmp_path.iterdir()) == ["artery", "circuit", "fractures", "timing"]
+
+
+@pytest.mark.filterwarnings("ignore::gpgraph.ConvergenceWarning")
+def test_the_trained_circuit_meets_the_papers_claims():
+    measures = circuit.run(epochs=2500)[0]["recovery"]
+    assert measures["share over the bound"] <= 0.05
+    assert measures["median log2(error / bound)"] > -10

@@ -32,6 +32,9 @@ class TestSnapshotBlocks(LinearOperatorTestCase, unittest.TestCase):
 
     def setUp(self):
         super().setUp()
+        # The stock test case asserts which solver runs under the stock settings, which importing BoTorch changes.
+        self.enterContext(linear_operator.settings.fast_computations(True, True, True))
+        self.enterContext(linear_operator.settings.max_cholesky_size(800))
         self.enterContext(torch.sparse.check_sparse_tensor_invariants())
 
     def create_linear_op(self):

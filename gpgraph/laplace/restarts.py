@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 
 _SUSPECT_DEPARTURE = 7e-4  # below, the power law fits
 _HOPELESS_MISFIT = 0.02  # above, the laws have another form
+_PRECISE = 3e-3  # noise below this may itself be the misfit of a wrong mode
 _NEEDED = 2.0  # the log evidence that the kernel must bring
 _MAX_SCOUTS, _EDGE_BUDGET = 32, 1500
 _SCATTERS = (1.0, 1.5)  # amplitudes, in log conductance
@@ -43,6 +44,8 @@ def departs_from_mean(model: ConservedGraphGP) -> bool:
     noise = (model.inference.noise() / model.data.stack(model.data.sensor_scale).square()).median().sqrt()
     if departure(model) <= max(_SUSPECT_DEPARTURE, float(noise)):
         return False
+    if noise < _PRECISE:
+        return True
     linearisation, evidences = model.inference.linearise(), []
     for blocks in (linearisation.blocks, model.edges.nugget(model.edges.inputs).diag_embed()):
         linearisation.blocks = blocks

@@ -104,6 +104,8 @@ class _Search:
 
     def early_fault(self) -> Tensor | None:
         """A fault so gross that the mean alone shows it, which spares a long fit to bad data."""
+        if not self._obstacle_to_time():  # to a steady mean, a vessel's inertia looks like a bad meter
+            return None
         self.model.inference.warm_up()
         return gross_fault(self.model, least_share=_EARLY_SHARE)
 
