@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 
 import torch
-from gpytorch.means import Mean
+from gpytorch.means import LinearMean, Mean
 from torch import Tensor
 
 from gpgraph.edges.inputs import column, split
@@ -21,7 +21,7 @@ class StockMean(Mean):
         edge_count: ``E``.
         ends: How many columns of the input are potentials.
         power_law: If given, the stock mean is added to it, and the Laplace method integrates the stock mean's
-            parameters out under unit normal priors about their starting values.
+            parameters out under unit normal priors about their starting values, which are 0 for a ``LinearMean``.
     """
 
     centres: Tensor
@@ -30,6 +30,9 @@ class StockMean(Mean):
         super().__init__()
         self.stock, self.power_law, self.edge_count, self.ends = stock, power_law, edge_count, ends
         if power_law is not None:
+            if isinstance(stock, LinearMean):  # GPyTorch draws its weights at random, which can turn the laws uphill
+                for parameter in stock.parameters():
+                    parameter.data.zero_()
             stock.requires_grad_(False)
         self.register_buffer(
             "centres", torch.cat([scalar(0.0)[None], *(p.detach().flatten() for p in stock.parameters())])
