@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 
+Z95 = 1.96  # standard deviations in half a 95% band
+
 
 def rms(values: pd.DataFrame | np.ndarray) -> float:
     return float(np.sqrt(np.nanmean(np.square(np.asarray(values, dtype=float)))))
@@ -16,4 +18,4 @@ def relative_error(mean: pd.DataFrame, truth: pd.DataFrame) -> float:
 def coverage(mean: pd.DataFrame, std: pd.DataFrame, truth: pd.DataFrame) -> float:
     """The share of ``truth`` within 1.96 standard deviations of the mean."""
     error, std = (table.loc[truth.index, truth.columns].to_numpy() for table in (mean - truth, std))
-    return float((np.abs(error) <= 1.96 * std).mean())
+    return float((np.abs(error) <= Z95 * std).mean())

@@ -17,6 +17,7 @@ from gpgraph.data import Conditions
 from gpgraph.dynamics.prediction import predict_run
 from gpgraph.errors import ConvergenceWarning, DataWarning, InputError, listing
 from gpgraph.hodge import GradientProjection
+from gpgraph.metrics import Z95
 from gpgraph.sites import TABLE_NAMES, Sites
 from gpgraph.snapshots import Snapshots
 from gpgraph.solvers.tangent import Tangent
@@ -74,7 +75,7 @@ class Prediction:
             part = pd.DataFrame({"snapshot": mean.index[rows], "kind": kind, "name": mean.columns[columns]})
             mean, std = mean.to_numpy().ravel(), std.to_numpy().ravel()
             flags = {flag.name: flag.to_numpy()[rows] for flag in (self.converged, self.outside_range)}
-            parts.append(part.assign(mean=mean, std=std, low=mean - 1.96 * std, high=mean + 1.96 * std, **flags))
+            parts.append(part.assign(mean=mean, std=std, low=mean - Z95 * std, high=mean + Z95 * std, **flags))
         return pd.concat(parts, ignore_index=True)
 
     def compare(self, snapshots: Snapshots) -> pd.DataFrame:

@@ -12,12 +12,12 @@ from gpgraph import gaussian
 from gpgraph.edges.stock_mean import power_law_of
 from gpgraph.gaussian import Evidence
 from gpgraph.laplace.posterior import LaplacePosterior
+from gpgraph.metrics import Z95
 from gpgraph.tables import name_index
 
 if TYPE_CHECKING:
     from gpgraph.model import ConservedGraphGP
 
-_Z95 = 1.96
 _IDENTIFIED = 0.1  # the largest standard deviation of a log conductance that counts as known
 _SMALLEST_DROP = 1e-3
 
@@ -76,7 +76,7 @@ def sensor_noise(model: ConservedGraphGP, evidence: Evidence) -> pd.DataFrame:
 
 
 def _interval(name: str, value: Tensor, log_std: Tensor, prefix: str = "") -> dict[str, Tensor]:
-    factor = (_Z95 * log_std).clamp_max(30).exp()
+    factor = (Z95 * log_std).clamp_max(30).exp()
     return {name: value, f"{prefix}low": value / factor, f"{prefix}high": value * factor}
 
 

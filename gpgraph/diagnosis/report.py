@@ -14,6 +14,7 @@ from gpgraph.diagnosis import estimates
 from gpgraph.diagnosis.faults import Faults, likeliest
 from gpgraph.diagnosis.problems import data_problems, odd_snapshots, wholly_set_aside
 from gpgraph.errors import listing
+from gpgraph.metrics import Z95
 from gpgraph.sites import Site
 from gpgraph.tables import name_index
 
@@ -100,7 +101,7 @@ def diagnose(model: ConservedGraphGP) -> Diagnosis:
         terms=model.terms,
         left_out=left_out,
         left_out_error=data.relative_size(error),
-        left_out_coverage=float((error.abs() <= 1.96 * std).double().mean()),
+        left_out_coverage=float((error.abs() <= Z95 * std).double().mean()),
         edges=edges,
         exponents=exponents,
         noise=estimates.sensor_noise(model, evidence),

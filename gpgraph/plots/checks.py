@@ -8,7 +8,8 @@ from matplotlib.axes import Axes
 from scipy.stats import norm
 
 from gpgraph.errors import InputError
-from gpgraph.plots.style import MODEL_COLOUR, Z95, axes, literal
+from gpgraph.metrics import Z95
+from gpgraph.plots.style import MODEL_COLOUR, axes, literal
 
 
 def parity(table: pd.DataFrame, *, label: str = "", ax: Axes | None = None) -> Axes:

@@ -11,7 +11,8 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from gpgraph.errors import InputError
-from gpgraph.plots.style import DATA_COLOUR, MODEL_COLOUR, Z95, axes, literal
+from gpgraph.metrics import Z95
+from gpgraph.plots.style import DATA_COLOUR, MODEL_COLOUR, axes, literal
 from gpgraph.sites import TABLE_NAMES, Site
 
 if TYPE_CHECKING:

@@ -5,7 +5,6 @@ from typing import Any
 from matplotlib.axes import Axes
 
 MODEL_COLOUR, DATA_COLOUR = "#1f6fb2", "#d1495b"
-Z95 = 1.96
 
 
 def axes(ax: Axes | None) -> Axes:
