@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from gpgraph import datasets as datasets
     from gpgraph import plots as plots
+    from gpgraph import settings as settings
     from gpgraph.coupling import Solver as Solver
     from gpgraph.coupling import couple as couple
     from gpgraph.design.conditions import choose_conditions as choose_conditions
@@ -66,7 +67,7 @@ _HOMES = {
     "hodge_decomposition": "hodge",
     "OptimalRecoveryMLL": "recovery.mll",
 }
-_SUBMODULES = ["datasets", "plots"]
+_SUBMODULES = ["datasets", "plots", "settings"]
 __all__ = [*_HOMES, *_SUBMODULES]
 
 

@@ -7,12 +7,11 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
+from gpgraph.chunks import VALUES_PER_BATCH
 from gpgraph.data import Conditions
 from gpgraph.edges.gp import EdgeGP, Laws
 from gpgraph.solvers.newton import Flow, solve_flow
 from gpgraph.uncertainty import LawCovariance
-
-_VALUES_PER_BATCH = 2_000_000
 
 
 class LawPosterior(ABC):
@@ -24,6 +23,11 @@ class LawPosterior(ABC):
     def solve(self, conditions: Conditions) -> Flow:
         """The flow under the mean laws."""
         return solve_flow(conditions.network, self.laws.on(conditions), conditions.potentials, conditions.sources)
+
+    @property
+    def rank(self) -> int:
+        """At most how many columns ``LawCovariance.explained`` has."""
+        return 1
 
     def nugget(self, inputs: Tensor) -> Tensor:
         return self.edges.nugget(inputs)
@@ -51,8 +55,8 @@ class LawPosterior(ABC):
 
     def of_edge(self, edge: int, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance of one edge's flux at ``t x d`` inputs."""
-        fluxes = self.edges.fluxes
-        parts = [part.expand(len(fluxes), -1, -1) for part in inputs.split(max(1, _VALUES_PER_BATCH // fluxes.numel()))]
+        count, anchors = self.laws.residual.weights.shape
+        parts = [part.expand(count, -1, -1) for part in inputs.split(max(1, VALUES_PER_BATCH // (count * anchors)))]
         mean = torch.cat([self.laws(part).fluxes[edge] for part in parts])
         return mean, torch.cat([self.covariance(part, slice(edge, edge + 1)).diagonal()[0] for part in parts])
 

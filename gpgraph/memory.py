@@ -7,6 +7,7 @@ from pathlib import Path
 import psutil
 
 from gpgraph.errors import InputError
+from gpgraph.laplace.forms import Size
 from gpgraph.records import Records
 from gpgraph.solvers.network import Network
 
@@ -14,14 +15,11 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 
 def check_memory(network: Network, records: Records, method: str) -> None:
-    edges, sensors = network.edge_count, len(records.sensor_sites)
-    snapshots = int(records.train_Y.isfinite().any(-1).sum())
-    # How many arrays of each shape a fit holds at its peak.
-    floats = {
-        "snapshots or sensors": 12 * (snapshots * sensors) ** 2,
-        "snapshots": 16 * edges * snapshots**2,
-        "sensors, snapshots or edges": 12 * edges * snapshots * sensors,
-    }
+    size = Size(
+        network.edge_count, int(records.train_Y.isfinite().any(-1).sum()), len(records.sensor_sites), records.units.ends
+    )
+    edges, snapshots, sensors, _ = size
+    floats = size.peak_floats()
     if method == "recovery":
         floats["edges, or use the default method"] = 2 * edges * network.vertex_count
     needed, available = 8 * sum(floats.values()), memory_limit()

@@ -30,9 +30,12 @@ from gpgraph.edges.choices import Choices
 from gpgraph.edges.single import law_table, select_edge
 from gpgraph.edges.stock_mean import power_law_of
 from gpgraph.errors import InputError, listing
+from gpgraph.evidence import Evidence
 from gpgraph.graph import FlowGraph
 from gpgraph.laplace.build import build as build_laplace
+from gpgraph.laplace.posterior import LaplacePosterior
 from gpgraph.laws import LawPosterior
+from gpgraph.memo import Memo
 from gpgraph.memory import check_memory
 from gpgraph.prediction import Means, Prediction, predict, predict_means
 from gpgraph.records import Records
@@ -141,7 +144,7 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
             self.edges, self.likelihood, self.inference = build_dynamic(self.graph, self.data, self._choices, records)
         else:
             self.edges, self.likelihood, self.inference = _BUILDERS[self.method](self.graph, self.data, self._choices)
-        self._cache: tuple[Tensor, LawPosterior] | None = None
+        self._memo: Memo[LawPosterior] = Memo()
         self.train(self.training)
 
     def _snapshot_labels(self) -> pd.Index:
@@ -324,10 +327,7 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | {
-            "_cache": None,
-            "_fantasies": [observed.detach() for observed in self._fantasies],
-        }
+        return super().__getstate__() | {"_fantasies": [observed.detach() for observed in self._fantasies]}
 
     def _output_sites(self, indices: list[int] | None) -> Tensor:
         sites = torch.tensor(self.sites.locate(self.outputs, "outputs"))
@@ -379,13 +379,15 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
             raise InputError(
                 f"This needs steady laws, and the model has the terms {listing(self.terms)}. Fit with terms=[]."
             )
-        if self._cache is None or not torch.equal(self._cache[0], self._fingerprint()):
-            posterior = self.inference.posterior()
-            self._cache = self._fingerprint(), posterior
-        return self._cache[1]
+        return self._memo.get(self, self.inference.posterior)
 
-    def _fingerprint(self) -> Tensor:
-        return torch.cat([tensor.flatten().double() for tensor in (*self.parameters(), *self.buffers())]).nan_to_num(-1)
+    def _evidence(self) -> Evidence:
+        """The readings under the Laplace method's present linearisation."""
+        if self._is_dynamic:
+            return self.inference.evidence()
+        posterior = self._law_posterior()
+        assert isinstance(posterior, LaplacePosterior)
+        return posterior.evidence
 
     def _reading_noise(self, sites: Tensor, known: Tensor) -> Tensor:
         """The ``m x n`` scaled noise variances of new readings: ``known``, or where that is NaN, as in training."""

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from gpgraph import uncertainty
 from gpgraph.bounds import ErrorBounds, Norm
+from gpgraph.chunks import VALUES_PER_BATCH
 from gpgraph.data import Conditions
 from gpgraph.dynamics.prediction import predict_run
 from gpgraph.errors import ConvergenceWarning, DataWarning, InputError, listing
@@ -22,12 +23,12 @@ from gpgraph.sites import TABLE_NAMES, Sites
 from gpgraph.snapshots import Snapshots
 from gpgraph.solvers.tangent import Tangent
 from gpgraph.tables import name_index
+from gpgraph.variances import COLUMNS_PER_SOLVE, state_variance
 
 if TYPE_CHECKING:
     from gpgraph.model import ConservedGraphGP
 
 _OVERSHOOT = 0.1
-_VALUES_PER_BATCH = 2_000_000  # bounds the memory of the snapshots that are solved together
 
 
 class Means(NamedTuple):
@@ -125,8 +126,8 @@ def predict(model: ConservedGraphGP, snapshots: Snapshots, curl_free: bool) -> P
         return tabulate(model.sites, snapshots.index, mean, std, torch.ones_like(outside), outside, bounds)
     projection = GradientProjection(model.graph) if curl_free else None
     sites, Y, Ystd = map(torch.tensor, snapshots._readings())
-    width = max(len(model.data.readings), len(sites), uncertainty.COLUMNS_PER_SOLVE)
-    size = max(1, _VALUES_PER_BATCH // (model.network.edge_count * width))
+    width = max(model._law_posterior().rank, len(sites), COLUMNS_PER_SOLVE)
+    size = max(torch.get_num_threads(), VALUES_PER_BATCH // (model.network.edge_count * width))
     batches = [
         _predict_batch(model, projection, sites, *batch)
         for batch in zip(X.split(size), Y.split(size), Ystd.split(size), states.split(size), strict=True)
@@ -156,7 +157,7 @@ def predict_means(model: ConservedGraphGP, snapshots: Snapshots) -> Means:
         return Means(result.potentials, result.fluxes, result.inflows, result.converged)
     network, posterior, everywhere = model.network, model._law_posterior(), torch.arange(model.sites.count)
     X, states = torch.tensor(snapshots._imposed()), model.records.standardised(model._edge_states_of(snapshots))
-    size, means, flags = max(1, _VALUES_PER_BATCH // (4 * model.edges.fluxes.numel())), [], []
+    size, means, flags = max(1, VALUES_PER_BATCH // (8 * network.edge_count)), [], []
     for rows, their_states in zip(X.split(size), states.split(size), strict=True):
         conditions = Conditions(network, rows, model.data.units, their_states)
         flow = posterior.solve(conditions)
@@ -253,7 +254,7 @@ def _predict_batch(
             state[fluxes] = torch.from_numpy(projection(state[fluxes].numpy()))
         return state
 
-    std = uncertainty.state_variance(lambda changes: reported(tangent.respond(changes)), covariance).sqrt()
+    std = state_variance(tangent, covariance, None if projection is None else reported).sqrt()
     power, noise_gain, norm = posterior.bound_terms(inputs, std[fluxes])
     mean, std = conditions.unscale(everywhere, reported(state)), std * units.of(network, everywhere)
     return mean, std, flow.converged, contradicted, power * units.flux, noise_gain * units.flux, norm.unsqueeze(-1)

@@ -11,12 +11,13 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from gpgraph import tables, uncertainty
+from gpgraph import tables
 from gpgraph.data import Conditions
 from gpgraph.errors import InputError, listing
 from gpgraph.model import ConservedGraphGP
 from gpgraph.prediction import outside_range
 from gpgraph.solvers.tangent import Tangent
+from gpgraph.variances import state_variance
 
 _DIFFERENCE = 1e-5  # of the spread of the potentials
 
@@ -112,7 +113,7 @@ class ModelPart:
         covariance = self.model._law_posterior().covariance(inputs)
         cross = tangent.respond(covariance.times(tangent.sensitivities(self.sites[span["inflow"]])))
         cross = cross * self.unit.unsqueeze(-1) * conditions.units.flux
-        variance = uncertainty.state_variance(tangent.respond, covariance) * self.unit.square()
+        variance = state_variance(tangent, covariance) * self.unit.square()
         return cross[span["inflow"]].transpose(0, 1), variance, cross
 
     def is_outside(self, at: Linearised) -> Tensor:

@@ -1,8 +1,7 @@
-"""Carrying the laws' uncertainty through the network to every potential and flux."""
+"""The laws' uncertainty at given inputs, and what a snapshot's own readings take from it."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import torch
@@ -11,9 +10,7 @@ from torch import Tensor
 from gpgraph import gaussian
 from gpgraph.solvers.tangent import Tangent
 
-COLUMNS_PER_SOLVE = 64
 _MAX_WIDENINGS = 30
-_MOST_EDGES_EXACTLY, _SAMPLES = 1500, 512
 
 
 @dataclass(frozen=True)
@@ -40,49 +37,15 @@ class LawCovariance:
 
         return self.local.unsqueeze(-1) * columns + low_rank(self.shared) - low_rank(self.explained)
 
+    def of_sites(self, sensitivities: Tensor) -> Tensor:
+        """The ``m x t`` variances of sites with ``E x t x m`` sensitivities."""
+        shared, explained = (
+            torch.einsum("etm,etk->mtk", sensitivities, root).square().sum(-1) for root in (self.shared, self.explained)
+        )
+        return torch.einsum("etm,et->mt", sensitivities.square(), self.local) + shared - explained
+
     def diagonal(self) -> Tensor:
         return (self.local + self.shared.square().sum(-1) - self.explained.square().sum(-1)).clamp_min(0)
-
-
-def state_variance(respond: Callable[[Tensor], Tensor], covariance: LawCovariance) -> Tensor:
-    """The ``sites x t`` variances of the state, which ``respond`` gives as :meth:`Tangent.respond` does.
-
-    Exact variances take a solve for every edge, so on a large network they come from seeded posterior samples.
-    """
-
-    def squared_response(root: Tensor) -> Tensor:
-        return torch.stack([respond(part).square().sum(-1) for part in root.split(COLUMNS_PER_SOLVE, -1)]).sum(0)
-
-    if len(covariance.local) > _MOST_EDGES_EXACTLY:
-        return torch.stack([squared_response(part) for part in _samples(covariance)]).sum(0) / _SAMPLES
-    std = covariance.local.sqrt()
-    prior = squared_response(covariance.shared)
-    for edges in torch.arange(len(std)).split(COLUMNS_PER_SOLVE):
-        impulses = std.new_zeros(*std.shape, len(edges))
-        impulses[edges, :, torch.arange(len(edges))] = std[edges]
-        prior += squared_response(impulses)
-    return (prior - squared_response(covariance.explained)).clamp_min(0)
-
-
-def _samples(covariance: LawCovariance) -> Iterator[Tensor]:
-    r"""Draws with the covariance, as ``E x t x k`` parts.
-
-    With :math:`F = [L^{1/2}, P]` and :math:`W = F Z`, a root is :math:`F (I - Z Z^\top)^{1/2}`. Sampling the prior
-    and subtracting instead would drown the small variances at the sensors.
-    """
-    std = covariance.local.sqrt().clamp_min(1e-150).mT.unsqueeze(-1)
-    shared, explained = (root.transpose(0, 1) / std for root in (covariance.shared, covariance.explained))
-    basis, triangle = torch.linalg.qr(shared)
-    inside = basis.mT @ explained
-    solved = torch.linalg.solve(triangle @ triangle.mT + torch.eye(triangle.shape[-2]), inside)
-    Z = torch.cat([explained.baddbmm_(basis, solved - inside), triangle.mT @ solved], -2)
-    squares, directions = torch.linalg.eigh(Z.mT @ Z)
-    shrink = directions / (1 + (1 - squares).clamp_min(0).sqrt()).unsqueeze(-2) @ directions.mT
-    generator, edges = torch.Generator().manual_seed(0), std.shape[1]
-    for _ in range(_SAMPLES // COLUMNS_PER_SOLVE):
-        signs = torch.randint(2, (Z.shape[1], COLUMNS_PER_SOLVE), generator=generator).to(Z) * 2 - 1
-        weights = signs - Z @ (shrink @ (Z.mT @ signs))
-        yield (std * (weights[:, :edges] + shared @ weights[:, edges:])).transpose(0, 1)
 
 
 def condition(

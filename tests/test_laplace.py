@@ -9,6 +9,7 @@ from gpytorch.kernels import RBFKernel
 from gpytorch.models import ExactGP
 
 import gpgraph
+from gpgraph.edges.blocks import Blocks
 
 
 def dense_reference(model, test_potentials):
@@ -68,7 +69,7 @@ def test_marginal_likelihood_matches_a_dense_density_and_finite_differences(nois
     linearisation = model.inference.linearise()
 
     def objective():
-        return mll(linearisation.prior(), model.train_targets)
+        return mll(linearisation.prior(Blocks(model.edges)), model.train_targets)
 
     prior = model(*model.train_inputs)
     dense = torch.distributions.MultivariateNormal(prior.mean, prior.covariance_matrix + model.inference.noise().diag())

@@ -1,29 +1,57 @@
-"""The paths that large problems take, checked on small ones."""
+"""The paths that large networks take, checked on small ones."""
 
 import numpy as np
 import pytest
 import torch
+from helpers import graph_of
 
 import gpgraph
+from gpgraph import variances
 
 
-def test_sampled_variances_are_within_a_tenth_of_the_exact_ones(monkeypatch):
+@pytest.fixture(scope="module")
+def wide():
     data = gpgraph.datasets.lattice(8, terminals=4, snapshots=12)
     model, test = gpgraph.fit(data.observe(slice(10))), data.conditions([10, 11])
-    exact = model.predict(test).to_table()["std"]
-    monkeypatch.setattr("gpgraph.uncertainty._MOST_EDGES_EXACTLY", 0)
+    return model, test, model.predict(test).to_table()["std"]
+
+
+def test_sampled_variances_are_within_a_tenth_of_the_exact_ones(wide, monkeypatch):
+    model, test, exact = wide
+    monkeypatch.setattr(variances, "_MOST_EDGES_UNSAMPLED", 0)
     ratio = (model.predict(test).to_table()["std"] / exact)[exact > 0]
-    assert 0 < np.sqrt(((ratio**2 - 1) ** 2).mean()) < 0.1
-    assert (ratio - 1).abs().max() < 0.15
+    assert 1e-3 < (ratio - 1).abs().max() < 0.1
 
 
-def test_threads_give_the_same_answer(grid, grid_model, monkeypatch):
-    expected = grid_model.predict(grid.conditions()).to_table()
-    monkeypatch.setattr("gpgraph.solvers.network._WORTH_A_THREAD", 0)
+def test_selected_inversion_gives_the_variances_of_a_solve_for_each_edge(wide, monkeypatch):
+    model, test, exact = wide
+    monkeypatch.setattr(variances, "_MOST_EDGES_BY_SOLVES", 0)
+    monkeypatch.setattr(variances, "_impulses", None)
+    np.testing.assert_allclose(model.predict(test).to_table()["std"], exact, rtol=1e-2)
+
+
+def test_selected_inversion_allows_for_parallel_edges_dead_ends_and_readings(monkeypatch):
+    graph = graph_of("a-b b-a b-c c-b c-d b-e e-f a-d c-g g-d", "ad", conductance=[1, 2, 1, 3, 1, 1e3, 1e-3, 1, 2, 1])
+    drop = np.array([1.0, -2, 3, 4])
+    model = gpgraph.fit(gpgraph.Snapshots(graph, {"a": drop, "d": 0 * drop}, {"e0": drop / 3, "e7": drop}))
+    test = gpgraph.Snapshots(graph, {"a": [1, 2], "d": [3, 0], "c": [2.1, None]})
+    exact = model.predict(test).to_table()["std"]
+    monkeypatch.setattr(variances, "_MOST_EDGES_BY_SOLVES", 0)
+    np.testing.assert_allclose(model.predict(test).to_table()["std"], exact, rtol=1e-2, atol=1e-7)
+
+
+@pytest.mark.parametrize("edge_input", ["drop", "potentials"])
+def test_chunks_threads_and_the_compiled_solver_give_the_same_fit(grid, monkeypatch, edge_input):
+    def predicted():
+        model = gpgraph.fit(grid.observe(slice(5), noise=0.02), edge_input=edge_input, terms=[])
+        return model.predict(grid.conditions()).to_table()[["mean", "std"]]
+
+    expected = predicted()
+    monkeypatch.setattr("gpgraph.solvers.pattern._WORTH_COMPILING", 0)
+    monkeypatch.setattr("gpgraph.chunks._VALUES_PER_CHUNK", 100)
+    monkeypatch.setattr("gpgraph.schur._LEAST_EDGES", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
-    np.testing.assert_allclose(
-        grid_model.predict(grid.conditions()).to_table()[["mean", "std"]], expected[["mean", "std"]], atol=1e-8
-    )
+    np.testing.assert_allclose(predicted(), expected, atol=1e-7)
 
 
 def test_means_alone_equal_those_with_bands(grid, grid_model):
@@ -33,7 +61,8 @@ def test_means_alone_equal_those_with_bands(grid, grid_model):
         )
 
 
-def test_a_fit_too_large_for_memory_is_refused_at_once(grid):
-    X = torch.zeros(200_000, len(grid.graph.boundary))
-    with pytest.raises(gpgraph.InputError, match=r"200000 snapshots of 6 sensors needs about \d+ GB.*fewer snapshots"):
-        gpgraph.ConservedGraphGP(grid.graph, X, X)
+def test_a_fit_too_large_for_memory_is_refused_at_once():
+    graph = gpgraph.datasets.lattice(30, snapshots=1).graph
+    X = torch.zeros(50_000, len(graph.boundary))
+    with pytest.raises(gpgraph.InputError, match=r"50000 snapshots of 60 sensors needs about \d+ GB.*fewer snapshots"):
+        gpgraph.ConservedGraphGP(graph, X, X)

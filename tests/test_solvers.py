@@ -1,3 +1,6 @@
+import itertools
+
+import networkx as nx
 import numpy as np
 import pytest
 import torch
@@ -6,6 +9,14 @@ import gpgraph
 from gpgraph.solvers.network import Network
 from gpgraph.solvers.newton import solve_flow
 from gpgraph.solvers.tangent import Response, Tangent
+
+
+@pytest.fixture(params=["superlu", "compiled", "torch"])
+def solver(request, monkeypatch):
+    monkeypatch.setattr("gpgraph.solvers.pattern._WORTH_COMPILING", 0 if request.param == "compiled" else np.inf)
+    monkeypatch.setattr("gpgraph.solvers.banded._LEAST_WIDTH", 3)
+    with gpgraph.settings.torch_only(request.param == "torch"):
+        yield
 
 
 def true_law(data, network, extra=0.0):
@@ -47,17 +58,37 @@ def test_sensitivities_and_responses_match_finite_differences():
     torch.testing.assert_close(adjoint, expected, atol=1e-6, rtol=0)
 
 
-def test_slopes_are_floored_only_in_unstable_snapshots():
+def test_slopes_are_floored_only_in_unstable_snapshots(solver):
     network = Network(gpgraph.datasets.series_circuit(2).graph)
     slopes = torch.tensor([[1.0, 1.0], [-0.5, -2.0]], dtype=torch.float64).unsqueeze(-1)
     tangent = Tangent.of(network, Response(slopes[..., 0], slopes, torch.full_like(slopes, 0.05)))
     assert tangent.slopes[1, :, 0].tolist() == [-0.5, 0.05]
 
 
-def test_a_singular_laplacian_is_reported_as_unconverged_and_still_balances():
+def test_a_singular_laplacian_is_reported_as_unconverged_and_still_balances(solver):
     network = Network(gpgraph.datasets.series_circuit(3).graph)
     slopes = torch.tensor([1e-30, 1.0, 1e-30], dtype=torch.float64).view(3, 1, 1)
     start = torch.tensor([[1.0], [0.7], [0.2], [0.0]], dtype=torch.float64)
     flow = solve_flow(network, lambda u: Response(slopes[..., 0] * network.drops(u), slopes, slopes), start, 0 * start)
     assert not flow.converged.any()
     assert network.outflow(flow.fluxes)[network.inner].abs().max() < 1e-12
+
+
+@pytest.mark.parametrize(("dtype", "ends"), [(torch.float64, 1), (torch.float64, 2), (torch.complex128, 1)])
+def test_every_solver_matches_a_dense_one(solver, dtype, ends):
+    G = nx.disjoint_union(nx.random_regular_graph(3, 40, seed=0), nx.grid_2d_graph(4, 9))
+    graph = gpgraph.FlowGraph.from_networkx(G, boundary=[0, 7, 50])
+    network, generator = Network(graph), torch.Generator().manual_seed(0)
+    slopes = torch.rand(network.edge_count, 3, ends, dtype=dtype, generator=generator) + 0.1
+    loads = torch.rand(network.vertex_count, 3, 4, dtype=dtype, generator=generator)
+    A = torch.tensor(graph.incidence.toarray())[:, network.inner]
+    weighted = slopes[..., 0].mT[..., None] * (A > 0) - slopes[..., -1].mT[..., None] * (A < 0)
+    dense = A.to(dtype).mT @ weighted
+    tangent = Tangent(network, slopes)
+    for transpose, columns in itertools.product([False, True], [1, 4]):
+        solved = tangent.solve(loads[..., :columns], transpose)
+        expected = torch.linalg.solve(
+            dense.mT if transpose else dense, loads[network.inner, :, :columns].transpose(0, 1)
+        )
+        torch.testing.assert_close(solved[network.inner].transpose(0, 1), expected, rtol=1e-9, atol=1e-9)
+        assert not solved[network.boundary].any()

@@ -15,9 +15,8 @@ from gpgraph.laplace.posterior import LaplacePosterior
 from gpgraph.model import ConservedGraphGP
 from gpgraph.snapshots import Snapshots
 from gpgraph.solvers.tangent import Tangent
-from gpgraph.uncertainty import COLUMNS_PER_SOLVE
+from gpgraph.variances import COLUMNS_PER_SOLVE
 
-_NEGLIGIBLE = 1e-6  # of an edge's largest prior variance
 _WORK, _LEAST_COLUMNS = 8e9, 384  # rows times squared columns; past it, a random subspace stands for the whole
 
 
@@ -58,32 +57,16 @@ def state_root(model: ConservedGraphGP, X: Tensor, states: Tensor) -> StateRoot:
     flow = posterior.solve(conditions)
     inputs = conditions.edge_inputs(flow.potentials)
     tangent = Tangent.of(network, posterior.laws(inputs))
-    trained = posterior.edges.inputs.shape[1]
-
-    # Each law's prior at the training points and the scenarios is a few basis functions with standard normal weights.
-    both = posterior.edges.inputs, inputs
-    rows = [torch.cat([posterior.local_covariance(first, second) for second in both], -1) for first in both]
-    variances, shapes = torch.linalg.eigh(torch.cat(rows, -2))
-    edge, mode = (variances > _NEGLIGIBLE * variances[:, -1:]).nonzero(as_tuple=True)
-    basis = shapes[edge, :, mode] * variances[edge, mode].sqrt().unsqueeze(-1)
+    edge, basis, learned = posterior.expansion(inputs)
     shared = posterior.coefficient_roots(inputs)[1]
-    on_readings = (posterior.linearisation.sensitivities[edge] * basis[:, :trained, None]).permute(2, 1, 0)
-    learned = gaussian.whiten(
-        posterior.factor, torch.cat([model.data.stack(on_readings), posterior.shared_effects], -1)
-    )
-
-    # The weights' posterior covariance is I - Z Z^T, with Z = learned^T; apply its square root to the columns.
-    columns = _columns(learned.shape[1], model.sites.count * len(X))
-    squares, directions = torch.linalg.eigh(learned @ learned.mT)
-    shrink = directions / (1 + (1 - squares).clamp_min(0).sqrt()) @ directions.mT
-    weights = columns - learned.mT @ (shrink @ (learned @ columns))
+    weights = gaussian.remaining_root(learned)(_columns(len(learned), model.sites.count * len(X)))
 
     root = X.new_empty(model.sites.count * len(X) + network.edge_count, weights.shape[1])
     relative = flow.fluxes / (flow.fluxes.square().sum(-1, keepdim=True) + 1e-12)
     for first in range(0, weights.shape[1], COLUMNS_PER_SOLVE):
         part = weights[:, first : first + COLUMNS_PER_SOLVE]
         changes = shared @ part[len(edge) :]
-        own = torch.zeros_like(changes).index_add_(0, edge, basis[:, trained:, None] * part[: len(edge), None])
+        own = torch.zeros_like(changes).index_add_(0, edge, basis[..., None] * part[: len(edge), None])
         parts = tangent.respond(changes + own).flatten(0, 1), (relative.unsqueeze(-1) * own).sum(1)
         root[:, first : first + COLUMNS_PER_SOLVE] = torch.cat(parts)
     return StateRoot(network.state(flow.potentials, flow.fluxes), root)

@@ -8,9 +8,8 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gpgraph import gaussian
 from gpgraph.edges.stock_mean import power_law_of
-from gpgraph.gaussian import Evidence
+from gpgraph.evidence import Evidence
 from gpgraph.laplace.posterior import LaplacePosterior
 from gpgraph.metrics import Z95
 from gpgraph.tables import name_index
@@ -39,9 +38,10 @@ def steady_laws(model: ConservedGraphGP) -> tuple[pd.DataFrame, pd.DataFrame]:
     edges = _interval("conductance", conductance, log_std) | {"identified": log_std < _IDENTIFIED}
     edges |= {"typical_drop": drop * units.potential, "lift": mean.offset * units.potential}
 
-    prior_std = posterior.band_factor * mean.log_exponent_prior.scale
-    learned = gaussian.whiten(posterior.factor, posterior.linearisation.shared_effects["log_exponent"] * prior_std)
-    exponents = _interval("exponent", mean.exponent, prior_std * (1 - learned.square().sum(0)).clamp_min(0).sqrt())
+    prior_std = mean.log_exponent_prior.scale
+    learned = posterior.factor.whiten(posterior.linearisation.shared_effects["log_exponent"] * prior_std)
+    log_std = posterior.band_factor * prior_std * (1 - learned.square().sum(0)).clamp_min(0).sqrt()
+    exponents = _interval("exponent", mean.exponent, log_std)
     return _table(edges, name_index(model.graph.edges)), _table(exponents, name_index(mean.kinds))
 
 
@@ -50,7 +50,7 @@ def impedances(model: ConservedGraphGP, evidence: Evidence) -> tuple[pd.DataFram
     inference, units = model.inference, model.data.units
     impedance = inference.impedance
     stds = impedance.stds()
-    learned = impedance.by_edge((gaussian.whiten(evidence.factor, inference.linearise().design * stds) * stds).mT)
+    learned = impedance.by_edge((evidence.factor.whiten(inference.linearise().design * stds) * stds).mT)
     log_std = inference.band_factor * (impedance.by_edge(stds.square()) - learned.square().sum(-1)).clamp_min(0).sqrt()
     resistance, inertia = (
         value[:, 0] * units.potential / units.flux for value in impedance.elements(impedance.values)[:2]
@@ -63,14 +63,12 @@ def impedances(model: ConservedGraphGP, evidence: Evidence) -> tuple[pd.DataFram
 
 def sensor_noise(model: ConservedGraphGP, evidence: Evidence) -> pd.DataFrame:
     """Each sensor's noise. The interval comes from the Fisher information of the level that its kind shares."""
-    data, noise = model.data, model.inference.noise()
+    data = model.data
     std = model.inference.noise_at(data.sensors, data.sensor_scale, data.known_variance).mean(-1).sqrt()
-    shares = (torch.cholesky_inverse(evidence.factor) * noise.sqrt() * noise.sqrt().unsqueeze(-1)).square()
     is_learned, log_std = data.known_variance.isnan().any(-1), torch.zeros_like(std)
     is_potential = data.sensors < model.network.vertex_count
     for kind in (is_potential & is_learned, ~is_potential & is_learned):
-        rows = kind[data.sensor]
-        log_std[kind] = (2 * shares[rows][:, rows].sum() + 1 / 9).rsqrt()
+        log_std[kind] = (evidence.factor.noise_information(kind[data.sensor]) + 1 / 9).rsqrt()
     values = _interval("noise", std * data.units.of(model.network, data.sensors)[:, 0], log_std)
     return pd.DataFrame(model.sensors, columns=["kind", "name"]).join(_table(values, pd.RangeIndex(len(std))))
 

@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from gpgraph import gaussian
-from gpgraph.gaussian import Evidence
-from gpgraph.solvers.tangent import Tangent
+from gpgraph.chunks import VALUES_PER_BATCH
+from gpgraph.evidence import Evidence, ReadingFactor
+from gpgraph.laplace.posterior import LaplacePosterior
 
 if TYPE_CHECKING:
     from gpgraph.model import ConservedGraphGP
@@ -66,7 +66,7 @@ class Faults:
 def likeliest(model: ConservedGraphGP, evidence: Evidence) -> Faults:
     """The scores of the kind of fault that explains the most."""
     data = model.data
-    whitened = gaussian.whiten(evidence.factor, evidence.residual.unsqueeze(-1))[:, 0]
+    whitened = evidence.factor.whiten(evidence.residual.unsqueeze(-1))[:, 0]
     total, scale = float(whitened.square().sum()), data.stack(data.sensor_scale.clamp_min(_SMALL_SENSOR))
 
     def rescaled(kind: str, gain: Tensor, size: Tensor) -> Faults:
@@ -74,7 +74,7 @@ def likeliest(model: ConservedGraphGP, evidence: Evidence) -> Faults:
         yardstick = max(1.0, (total - float(gain.max() if len(gain) else 0.0)) / len(scale))
         return Faults(kind, gain / yardstick, size, total / yardstick)
 
-    error, std = gaussian.leave_out(evidence.factor, evidence.residual, torch.arange(len(scale)))
+    error, std = evidence.factor.leave_readings_out(evidence.residual)
     found = [rescaled("reading", (error / std).square(), error.abs() / scale)]
 
     # A meter's error of gain, a part that ignores the true value, and its error of zero.
@@ -95,7 +95,7 @@ def likeliest(model: ConservedGraphGP, evidence: Evidence) -> Faults:
 @torch.no_grad()
 def gross_fault(model: ConservedGraphGP, least_share: float = 0.0) -> Tensor | None:
     """The ``n x m`` readings of the one reading or sensor that is beyond doubt grossly wrong, if there is one."""
-    data, faults = model.data, likeliest(model, model.inference.evidence())
+    data, faults = model.data, likeliest(model, model._evidence())
     worst = faults.worst
     needed = max(1.5 * _SIGNIFICANT, least_share * faults.total)
     if faults.kind == "leak" or faults.score[worst] < needed or faults.size[worst] < _GROSS:
@@ -108,28 +108,31 @@ def gross_fault(model: ConservedGraphGP, least_share: float = 0.0) -> Tensor | N
     return mask
 
 
-def _leaks(model: ConservedGraphGP, factor: Tensor, whitened: Tensor) -> tuple[Tensor, Tensor]:
+def _leaks(model: ConservedGraphGP, factor: ReadingFactor, whitened: Tensor) -> tuple[Tensor, Tensor]:
     """A leak may be constant, follow the flow through the network, or follow its vertex's potential."""
-    data, network, linearisation = model.data, model.network, model.inference.linearise()
-    tangent = Tangent.of(network, linearisation.laws(model.edges.inputs))
-    effects = -tangent.adjoint(data.sensors)[1][network.inner][:, data.snapshot, data.sensor]
+    data, network, posterior = model.data, model.network, model._law_posterior()
+    assert isinstance(posterior, LaplacePosterior)
+    linearisation = posterior.linearisation
+    on_sources = linearisation.tangent.adjoint(data.sensors)[1]
     flow = linearisation.flow
     through = network.outflow(flow.fluxes).abs().sum(0) / 2
     potentials = data.conditions.unscale(network.inner, flow.potentials[network.inner])
     potentials = (potentials - potentials.mean(-1, keepdim=True)) / data.units.potential
     amounts = torch.stack(torch.broadcast_tensors(torch.ones_like(through), through, potentials), -1)
     gains, sizes = [], []
-    for effect, amount in zip(effects.split(_CHUNK), amounts.split(_CHUNK), strict=True):
+    size = min(_CHUNK, 1 + VALUES_PER_BATCH // len(data.readings))
+    for vertices, amount in zip(network.inner.split(size), amounts.split(size), strict=True):
+        effect = -on_sources[vertices][:, data.snapshot, data.sensor]
         gain, weights = _fit(factor, whitened, effect.unsqueeze(-1) * amount[:, data.snapshot])
         gains.append(gain)
         sizes.append((amount @ weights.unsqueeze(-1)).mean((-2, -1)) / through.mean().clamp_min(1e-12))
     return torch.cat(gains), torch.cat(sizes)
 
 
-def _fit(factor: Tensor, whitened: Tensor, patterns: Tensor) -> tuple[Tensor, Tensor]:
+def _fit(factor: ReadingFactor, whitened: Tensor, patterns: Tensor) -> tuple[Tensor, Tensor]:
     """The fall in chi-squared and the ``h x k`` sizes, for ``h x readings x k`` patterns."""
     count, _, width = patterns.shape
-    columns = gaussian.whiten(factor, patterns.transpose(0, 1).flatten(1)).unflatten(1, (count, width)).transpose(0, 1)
+    columns = factor.whiten(patterns.transpose(0, 1).flatten(1)).unflatten(1, (count, width)).transpose(0, 1)
     gram, projected = columns.mT @ columns, whitened @ columns
     # A broad prior on the sizes keeps a pattern that the sensors cannot see from explaining anything.
     sizes = torch.linalg.solve(gram + (1e-9 * gram.diagonal(dim1=-2, dim2=-1) + 0.1).diag_embed(), projected)

@@ -9,10 +9,9 @@ import torch
 from scipy.stats import chi2
 from torch import Tensor
 
-from gpgraph import gaussian
 from gpgraph.diagnosis.faults import NOTABLE, Faults, likeliest
 from gpgraph.errors import listing
-from gpgraph.gaussian import Evidence
+from gpgraph.evidence import Evidence
 from gpgraph.laplace.restarts import departure
 from gpgraph.solvers.newton import solve_flow
 
@@ -29,7 +28,7 @@ _STATE_HINT = "If a valve or pump changed state, declare it in closed or speeds.
 def data_problems(model: ConservedGraphGP) -> list[str]:
     problems = [_unfixed_scale(model), *_set_aside(model)]
     if model.method == "laplace":
-        evidence = model.inference.evidence()
+        evidence = model._evidence()
         problems += [_fault(model, likeliest(model, evidence)), _irregularity(model, evidence)]
     if not model._is_dynamic:
         problems.append(_contradiction(model, _misfit_of_laws(model)))
@@ -45,7 +44,7 @@ def odd_snapshots(model: ConservedGraphGP, evidence: Evidence, error: Tensor) ->
     """Snapshots whose left-out error is large both for the model and beside the typical snapshot's."""
     data = model.data
     counts = data.seen.sum(0)
-    squared = data.unstack(error * gaussian.solve(evidence.factor, evidence.residual)).sum(0)
+    squared = data.unstack(error * evidence.factor.solve(evidence.residual)).sum(0)
     size = (data.unstack(error / data.stack(data.sensor_scale)).square().sum(0) / counts).sqrt()
     limit = torch.tensor(chi2.isf(1e-4 / len(counts), counts.numpy()))
     yardstick = (squared / counts).median() * model.inference.band_factor**2
@@ -56,7 +55,7 @@ def odd_snapshots(model: ConservedGraphGP, evidence: Evidence, error: Tensor) ->
 def _irregularity(model: ConservedGraphGP, evidence: Evidence) -> str | None:
     """A change of state that the kernel has absorbed shows only when snapshots are left out."""
     data = model.data
-    error, _ = gaussian.leave_out(evidence.factor, evidence.residual, data.snapshot)
+    error, _ = evidence.left_out()
     if snapshots := odd_snapshots(model, evidence, error):
         return f"Snapshots {listing(snapshots)} disagree with the rest. {_STATE_HINT}"
     size, noise = data.relative_size(error), data.relative_size(model.inference.noise().sqrt())

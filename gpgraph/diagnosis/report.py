@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING
 import pandas as pd
 import torch
 
-from gpgraph import gaussian
 from gpgraph.diagnosis import estimates
 from gpgraph.diagnosis.faults import Faults, likeliest
 from gpgraph.diagnosis.problems import data_problems, odd_snapshots, wholly_set_aside
@@ -74,9 +73,9 @@ class Diagnosis:
 
 @torch.no_grad()
 def diagnose(model: ConservedGraphGP) -> Diagnosis:
-    data, evidence = model.data, model.inference.evidence()
+    data, evidence = model.data, model._evidence()
     labels = model._snapshot_labels()[data.rows.numpy()]
-    error, std = gaussian.leave_out(evidence.factor, evidence.residual, data.snapshot)
+    error, std = evidence.left_out()
     std = std * model.inference.band_factor
     unit, measured = data.stack(data.units.of(model.network, data.sensors)), data.stack(model.train_Y[data.rows].mT)
     places = [

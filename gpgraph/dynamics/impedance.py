@@ -9,11 +9,11 @@ from torch.nn import Parameter
 
 from gpgraph.data import Conditions, TrainingData
 from gpgraph.dynamics.timeline import Timeline
-from gpgraph.edges.priors import add_positive, positive
+from gpgraph.edges.priors import LEVEL_STD, UNGUESSED_STD, add_positive, positive
 from gpgraph.graph import FlowGraph
 from gpgraph.solvers.tangent import Tangent
 
-_LEVEL_STD, _UNGUESSED_STD, _LOSS_STD, _KICK_STD = 3.0, 2.0, 0.1, 3.0
+_LOSS_STD, _KICK_STD = 0.1, 3.0
 
 
 class Impedance(gpytorch.Module):
@@ -43,10 +43,10 @@ class Impedance(gpytorch.Module):
         return slice(3 + 3 * len(self.log_guess), None)
 
     def stds(self) -> Tensor:
-        own = torch.where(self.unguessed, _UNGUESSED_STD, positive("spread", self).unsqueeze(-1))
+        own = torch.where(self.unguessed, UNGUESSED_STD, positive("spread", self).unsqueeze(-1))
         ones = torch.ones_like(own[0])
         return torch.cat(
-            [own.new_tensor([_LEVEL_STD, _LEVEL_STD, _LOSS_STD]), own.flatten(), _LOSS_STD * ones, _KICK_STD * ones]
+            [own.new_tensor([LEVEL_STD, LEVEL_STD, _LOSS_STD]), own.flatten(), _LOSS_STD * ones, _KICK_STD * ones]
         )
 
     def by_edge(self, values: Tensor) -> Tensor:

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import gpytorch
 import torch
-from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import ZeroMean
 from linear_operator import to_dense
@@ -29,7 +28,7 @@ from gpgraph.edges.choices import Choices
 from gpgraph.edges.gp import EdgeGP, Nugget
 from gpgraph.edges.kernel import EdgeKernel
 from gpgraph.edges.priors import between, log_normal, scalar
-from gpgraph.gaussian import Evidence
+from gpgraph.evidence import Evidence, ReadingPrior
 from gpgraph.graph import FlowGraph
 from gpgraph.likelihood import SensorLikelihood, noise_variance
 from gpgraph.records import Records
@@ -137,25 +136,24 @@ class DynamicInference(gpytorch.Module):
         covariance = KroneckerProductLinearOperator(DenseLinearOperator(sensors), DenseLinearOperator(frames))
         return covariance if data.seen.all() else MaskedLinearOperator(covariance, *[data.seen.flatten()] * 2)
 
-    def prior(self, linearised: Linearised) -> MultivariateNormal:
+    def prior(self, linearised: Linearised) -> ReadingPrior:
         impedance = self.impedance
         mean = linearised.predicted - linearised.design @ (impedance.values - impedance.centres)
         root = RootLinearOperator(linearised.design * impedance.stds())
-        return MultivariateNormal(mean, SumLinearOperator(self.leftover_covariance(linearised), root))
+        return ReadingPrior(self._parts[1], mean, SumLinearOperator(self.leftover_covariance(linearised), root))
 
-    def forward(self) -> MultivariateNormal:
+    def forward(self) -> ReadingPrior:
         return self.prior(self.linearise())
 
     def evidence(self) -> Evidence:
         linearised, data = self.linearise(), self._parts[1]
         prior = self.prior(linearised)
-        factor = gaussian.factorise(prior.lazy_covariance_matrix.to_dense(), self.noise())
-        return Evidence(factor, data.readings - prior.mean, linearised.predicted)
+        return Evidence(prior.factor(self.noise()), data.readings - prior.mean, linearised.predicted)
 
     def norm(self) -> float:
         """The RKHS norm of the fitted laws together."""
         factor, residual, _ = self.evidence()
-        multipliers = gaussian.solve(factor, residual)
+        multipliers = factor.solve(residual)
         return float((multipliers @ (residual - self.noise() * multipliers)).clamp_min(0).sqrt())
 
     def leftover_multipliers(self, linearised: Linearised) -> Tensor:
@@ -172,8 +170,7 @@ class DynamicInference(gpytorch.Module):
         inputs = contexts.expand(len(weights), -1, -1).clone()
         frames = self.frame_covariance(contexts, contexts) + edges.likelihood.noise * torch.eye(len(contexts))
         edges.set_latent_data(inputs, edges.covar_module.output_scale.unsqueeze(-1) * weights @ frames)
-        evidence = self.evidence()
-        error, std = gaussian.leave_out(evidence.factor, evidence.residual, data.snapshot)
+        error, std = self.evidence().left_out()
         self.band_factor = _BAND_MARGIN * (error / std).square().mean().sqrt().clamp(1, 5)
 
     def noise(self) -> Tensor:
@@ -182,8 +179,7 @@ class DynamicInference(gpytorch.Module):
 
     def noise_at(self, sites: Tensor, scale: Tensor, known: Tensor) -> Tensor:
         _, data, likelihood = self._parts
-        learned = noise_variance(likelihood, sites < data.network.vertex_count, scale)
-        return torch.where(known.isnan(), learned, known) + (self.noise_floor * scale).square()
+        return noise_variance(likelihood, sites < data.network.vertex_count, scale, known, self.noise_floor)
 
     @torch.no_grad()
     def advance(self, linearised: Linearised) -> float:

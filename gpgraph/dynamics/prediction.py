@@ -15,7 +15,8 @@ from gpgraph.dynamics.inference import DynamicInference
 from gpgraph.dynamics.timeline import Timeline
 from gpgraph.errors import InputError
 from gpgraph.snapshots import Snapshots
-from gpgraph.uncertainty import LawCovariance, state_variance
+from gpgraph.uncertainty import LawCovariance
+from gpgraph.variances import state_variance
 
 if TYPE_CHECKING:
     from gpgraph.model import ConservedGraphGP
@@ -81,7 +82,7 @@ def predict_run(model: ConservedGraphGP, snapshots: Snapshots) -> tuple[Tensor, 
         multipliers = inference.leftover_multipliers(trained)
     state = state + through_context(multipliers.unsqueeze(-1))[..., 0]
     nothing = scale.new_zeros(len(scale), 1, 1)
-    variance = state_variance(trained.leftover.respond, LawCovariance(scale.square().unsqueeze(-1), nothing, nothing))
+    variance = state_variance(trained.leftover, LawCovariance(scale.square().unsqueeze(-1), nothing, nothing))
     variance = variance * between.diagonal()[offset:]
     used = torch.arange(len(stds) if run.timeline.kick is not None else impedance.kicks.start)
     for chosen in used.split(_COLUMNS):

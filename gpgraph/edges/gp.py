@@ -92,11 +92,6 @@ class EdgeGP(ExactGP):
         inputs = self.inputs if inputs is None else inputs
         return self.covar_module.forward(inputs, inputs) + self.nugget(inputs).diag_embed()
 
-    def weights(self, blocks: Tensor) -> Tensor:
-        """The ``E x n`` representer weights of the latent data, given :meth:`blocks`."""
-        residuals = (self.fluxes - self.mean_module(self.inputs)).unsqueeze(-1)
-        return torch.linalg.solve(blocks, residuals).squeeze(-1)
-
 
 def _typical(squares: Tensor, flux_factor: Tensor | float) -> Tensor:
     """The root of each edge's mean square over the snapshots in which it is open."""
@@ -111,11 +106,14 @@ class Laws:
         edges: The GP.
         weights: ``E x n`` representer weights.
         conductances: Each edge's typical slope, for laws whose mean does not make them monotone.
+        anchors: The ``E x n x d`` inputs that the weights belong to; by default the latent ones.
     """
 
-    def __init__(self, edges: EdgeGP, weights: Tensor, conductances: Tensor | None = None):
+    def __init__(
+        self, edges: EdgeGP, weights: Tensor, conductances: Tensor | None = None, anchors: Tensor | None = None
+    ):
         self.mean, self.conductances = edges.mean_module, conductances
-        self.residual = KernelExpansion(edges.covar_module, edges.inputs, weights)
+        self.residual = KernelExpansion(edges.covar_module, edges.inputs if anchors is None else anchors, weights)
 
     def __call__(self, inputs: Tensor) -> Response:
         potentials, flux_factor, drop_factor, _ = split(inputs, self.residual.kernel.ends)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from functools import partial
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from linear_operator import to_dense
 from torch import Tensor
 
+from gpgraph import chunks
 from gpgraph.edges.inputs import split
 from gpgraph.edges.priors import between, log_normal, scalar
 
@@ -56,10 +58,19 @@ class EdgeKernel(Kernel):
             values = self.base_kernel(x1, x2, diag=True)
             left, right = (self._base(x[..., :-1, :], x[..., -1:, :])[..., 0] for x in (x1, x2))
             return first * second * (values[..., :-1] - left * right * self._pin(values[..., -1:]))
+        x1, x2 = self._with_origin(x1), self._with_origin(x2)
         batch = torch.broadcast_shapes(x1.shape[:-2], x2.shape[:-2])
-        values = self._base(*(self._with_origin(x).expand(*batch, -1, -1) for x in (x1, x2)))
-        through_origin = values[..., :-1, -1:] * (values[..., -1, :-1] * self._pin(values[..., -1, -1:])).unsqueeze(-2)
-        return first.unsqueeze(-1) * second.unsqueeze(-2) * (values[..., :-1, :-1] - through_origin)
+        x1, x2 = x1.expand(*batch, -1, -1), x2.expand(*batch, -1, -1)
+
+        def of_edges(edges: Any) -> Tensor:
+            values = self._base(x1[edges], x2[edges])
+            to_origin = values[..., -1:, :-1] * self._pin(values[..., -1, -1:], edges).unsqueeze(-1)
+            pinned = torch.addcmul(values[..., :-1, :-1], values[..., :-1, -1:], to_origin, value=-1)
+            return first[edges].unsqueeze(-1) * second[edges].unsqueeze(-2) * pinned
+
+        if len(batch) != 1 or not self.pinned.dim() or self.base_kernel.batch_shape:
+            return of_edges(...)
+        return chunks.by_rows(of_edges, len(x1), x1.shape[-2] * x2.shape[-2] // 4, x1)
 
     def _with_origin(self, x: Tensor) -> Tensor:
         return torch.nn.functional.pad(self._scaled(x), (0, 0, 0, 1))
@@ -67,8 +78,8 @@ class EdgeKernel(Kernel):
     def _scaled(self, x: Tensor) -> Tensor:
         return (x - self.input_origin) / self.input_scale[..., None, None]
 
-    def _pin(self, variance_at_origin: Tensor) -> Tensor:
-        return self.pinned.unsqueeze(-1) / variance_at_origin.clamp_min(1e-100)
+    def _pin(self, variance_at_origin: Tensor, edges: Any = ...) -> Tensor:
+        return self.pinned[edges].unsqueeze(-1) / variance_at_origin.clamp_min(1e-100)
 
     def _base(self, x1: Tensor, x2: Tensor) -> Tensor:
         # Calling the kernel would wrap it in a lazy tensor, which costs more than these small matrices do.
@@ -97,18 +108,19 @@ class KernelExpansion:
         base = kernel.base_kernel
         core, amplitude = (base.base_kernel, base.outputscale) if type(base) is ScaleKernel else (base, scalar(1.0))
         self._lengthscale = core.lengthscale if type(core) is RBFKernel and core.active_dims is None else None
-        self._amplified = self.weights * amplitude.unsqueeze(-1)
+        if self._lengthscale is not None:
+            parts = self.anchors / self._lengthscale, self.weights * amplitude.unsqueeze(-1)
+            self._terms = [part.transpose(0, 1).unsqueeze(2).contiguous() for part in parts]
 
     def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """``E x t`` values and ``E x t x d`` gradients at ``E x t x d`` potentials, in the normal state."""
         scale = self.kernel.input_scale[..., None, None]
         scaled = self.kernel._scaled(x)
         if self._lengthscale is not None:
-            # Newton's inner loop. Plain differences take half the time of the kernel's matrix product.
-            apart = (self.anchors / self._lengthscale).unsqueeze(-3) - (scaled / self._lengthscale).unsqueeze(-2)
-            squared = apart[..., 0].square() if x.shape[-1] == 1 else apart.square().sum(-1)
-            terms = (-0.5 * squared).exp() * self._amplified.unsqueeze(-2)
-            return terms.sum(-1), (terms.unsqueeze(-1) * apart).sum(-2) / (self._lengthscale * scale)
+            lengthscale = self._lengthscale.expand(len(x), 1, x.shape[-1])
+            scaled = scaled / lengthscale
+            both = chunks.by_rows(partial(self._of_rbf, scaled), len(x), x.shape[-2] * len(self._terms[0]), x)
+            return both[..., 0], both[..., 1:] / (lengthscale * scale)
         # Differences, because the gradient must itself be differentiable, and autograd fails at that for stock kernels.
         moves = _DIFFERENCE * torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
         stencil = scaled.unsqueeze(-2) + torch.cat([0 * moves[:1], moves, -moves])
@@ -117,3 +129,11 @@ class KernelExpansion:
         )
         ahead, behind = around[..., 1:].chunk(2, -1)
         return around[..., 0], (ahead - behind) / (2 * _DIFFERENCE * scale)
+
+    def _of_rbf(self, x: Tensor, edges: slice) -> Tensor:
+        """Newton's inner loop. Plain differences take half the time of the kernel's matrix product."""
+        anchors, weights = (part[:, edges] for part in self._terms)
+        apart = anchors - x[edges]
+        squared = apart[..., 0].square() if x.shape[-1] == 1 else apart.square().sum(-1)
+        terms = (squared.mul_(-0.5).exp_() * weights).unsqueeze(-1)
+        return torch.cat([terms.sum(0), (terms * apart).sum(0)], -1)

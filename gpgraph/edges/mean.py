@@ -15,12 +15,11 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from gpgraph.edges.inputs import split
-from gpgraph.edges.priors import add_positive, attribute, positive, scalar
+from gpgraph.edges.priors import LEVEL_STD, UNGUESSED_STD, add_positive, attribute, positive, scalar
 from gpgraph.edges.shape import SharedShape
 from gpgraph.graph import FlowGraph
 
 _SMOOTHING = 1e-8  # keeps the slope at zero drop finite and positive
-_UNGUESSED_STD = 2.0
 _EXPONENT_LIMIT = math.log(6)  # data that no law fits drive it off to where the flow cannot be solved
 _COVARIATE_STDS = (0.5, 0.15, 0.05)  # of the linear, quadratic and cubic effect on an edge's log conductance
 
@@ -88,7 +87,7 @@ class PowerLawMean(Mean):
 
         self.level, self.log_exponent = _fixed(1), _fixed(len(self.kinds))
         self.deviation, self.offset = _fixed(count), _fixed(count)
-        for name, std in (("level", 3.0), ("log_exponent", 0.4), ("offset", 3.0)):
+        for name, std in (("level", LEVEL_STD), ("log_exponent", 0.4), ("offset", 3.0)):
             prior = NormalPrior(torch.zeros_like(getattr(self, name)), scalar(std))
             self.register_prior(f"{name}_prior", prior, partial(attribute, name))
         add_positive(self, "spread", start=1.0, least=1e-4, log_std=1.5)
@@ -126,7 +125,7 @@ class PowerLawMean(Mean):
     def coefficients(self) -> dict[str, Coefficient]:
         """The parameters that the Laplace method integrates out."""
         zero, exponent_prior, offset_prior = scalar(0.0), self.log_exponent_prior, self.offset_prior
-        deviation_std = torch.where(self.unguessed, _UNGUESSED_STD, self.spread)
+        deviation_std = torch.where(self.unguessed, UNGUESSED_STD, self.spread)
         found = {
             "level": Coefficient(self.level, self.level_prior.loc, self.level_prior.scale, 1.0, True),
             "log_exponent": Coefficient(

@@ -8,6 +8,9 @@ from gpytorch import Module
 from gpytorch.constraints import GreaterThan, Interval
 from gpytorch.priors import NormalPrior
 
+# Prior standard deviations of log conductance: its shared level, and the own part of an edge that lacks a guess.
+LEVEL_STD, UNGUESSED_STD = 3.0, 2.0
+
 
 def log_normal(median: float, log_std: float) -> NormalPrior:
     """A normal prior on the logarithm. Unlike ``LogNormalPrior``, its mode is the median however wide it is."""

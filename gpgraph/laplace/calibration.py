@@ -40,7 +40,7 @@ def calibrate(inference: LaplaceInference, bar: tqdm) -> None:
                 bar.update()
                 if inference.gain < 0.05:
                     break
-            mean, variance = inference.posterior().at_readings()
+            mean, variance = inference.posterior().at_ignored_readings()
         scores.append(((data.readings - mean) / (variance + noise).sqrt())[held])
         for module, state in zip(modules, kept, strict=True):
             module.load_state_dict(state)

@@ -7,15 +7,16 @@ from contextlib import contextmanager
 
 import gpytorch
 import torch
-from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
 from gpgraph.data import TrainingData
+from gpgraph.edges.blocks import AnchoredBlocks, Blocks
 from gpgraph.edges.gp import EdgeGP, Laws
 from gpgraph.edges.priors import scalar
 from gpgraph.edges.stock_mean import power_law_of
-from gpgraph.gaussian import Evidence
+from gpgraph.evidence import ReadingPrior
+from gpgraph.laplace.forms import Size
 from gpgraph.laplace.linearisation import Linearisation
 from gpgraph.laplace.posterior import LaplacePosterior
 from gpgraph.laplace.start import start_mean
@@ -60,6 +61,10 @@ class LaplaceInference(gpytorch.Module):
             self.register_buffer(name, None)
         self.register_buffer("band_factor", scalar(1.0))
         self._ignored = torch.tensor(False)
+        self._blocks, self._last_floor = Blocks, _LAST_FLOOR
+        if Size.of(data).suits_weight_space:
+            # Many readings average the floor away, and the weights' precision would outgrow what a float can hold.
+            self._blocks, self._last_floor = AnchoredBlocks, _LAST_FLOOR * (1 + len(data.readings) / 100) ** 0.5
         with torch.no_grad():
             start_mean(power_law_of(edges.mean_module), data)
         self.restart(_FIRST_FLOOR)
@@ -69,7 +74,7 @@ class LaplaceInference(gpytorch.Module):
         """Begin the search from the mean's present coefficients."""
         edges, data, _ = self._parts
         conditions = data.conditions
-        law = Laws(edges, torch.zeros_like(edges.fluxes)).on(conditions)
+        law = Laws(edges, torch.zeros_like(edges.fluxes[:, :0]), anchors=edges.inputs[:, :0]).on(conditions)
         flow = solve_flow(data.network, law, self.potentials, conditions.sources)
         edges.set_latent_data(conditions.edge_inputs(flow.potentials), law(flow.potentials).fluxes)
         edges.rescale()
@@ -82,7 +87,7 @@ class LaplaceInference(gpytorch.Module):
         edges, data, _ = self._parts
         self.potentials, self.fluxes = flow.potentials, flow.fluxes
         edges.set_latent_data(data.conditions.edge_inputs(flow.potentials), flow.fluxes)
-        self.noise_floor, self.pull = scalar(_LAST_FLOOR), scalar(1.0)
+        self.noise_floor, self.pull = scalar(self._last_floor), scalar(1.0)
         self.admit_misfit()
         for _ in range(_MAX_WARM_UP):
             linearisation = self.linearise()
@@ -93,9 +98,9 @@ class LaplaceInference(gpytorch.Module):
 
     def linearise(self) -> Linearisation:
         edges, data, _ = self._parts
-        return Linearisation(edges, data, Flow(self.potentials, self.fluxes, torch.tensor(True)))
+        return Linearisation(self._blocks(edges), data, Flow(self.potentials, self.fluxes, torch.tensor(True)))
 
-    def forward(self) -> MultivariateNormal:
+    def forward(self) -> ReadingPrior:
         """The prior of the readings. While learning, the laws then take a step."""
         learning = self.training and torch.is_grad_enabled()
         if learning:
@@ -103,7 +108,6 @@ class LaplaceInference(gpytorch.Module):
         linearisation = self.linearise()
         prior = linearisation.prior()
         if learning:
-            prior.lazy_covariance_matrix.to_dense()  # cached now, with its gradient, which the step would not record
             self.advance(linearisation, prior)
         return prior
 
@@ -113,11 +117,7 @@ class LaplaceInference(gpytorch.Module):
         return data.relative_size(data.readings - data.read(self.potentials, self.fluxes))
 
     def posterior(self) -> LaplacePosterior:
-        return LaplacePosterior(self.linearise(), self.noise(), float(self.band_factor))
-
-    def evidence(self) -> Evidence:
-        posterior = LaplacePosterior(self.linearise(), self.noise(), 1.0)
-        return Evidence(posterior.factor, posterior.residual, posterior.linearisation.predicted)
+        return LaplacePosterior.of(self.linearise(), self.noise(), float(self.band_factor))
 
     def noise(self) -> Tensor:
         """The noise variance of each training reading."""
@@ -134,10 +134,8 @@ class LaplaceInference(gpytorch.Module):
             self._ignored = torch.tensor(False)
 
     def noise_at(self, sites: Tensor, scale: Tensor, known: Tensor) -> Tensor:
-        """The ``m x n`` noise variances of sensors with RMS readings ``scale``: ``known``, or if NaN, learned."""
         _, data, likelihood = self._parts
-        learned = noise_variance(likelihood, sites < data.network.vertex_count, scale)
-        return torch.where(known.isnan(), learned, known) + (self.noise_floor * scale).square()
+        return noise_variance(likelihood, sites < data.network.vertex_count, scale, known, self.noise_floor)
 
     @torch.no_grad()
     def warm_up(self) -> None:
@@ -152,14 +150,14 @@ class LaplaceInference(gpytorch.Module):
         self.noise_floor = scalar(_WARM_FLOOR)
 
     @torch.no_grad()
-    def advance(self, linearisation: Linearisation, prior: MultivariateNormal, anneal: bool = True) -> None:
+    def advance(self, linearisation: Linearisation, prior: ReadingPrior, anneal: bool = True) -> None:
         """Take one step on the laws, and lower the noise floor if they have caught up with it."""
-        outcome = Step(linearisation, prior.lazy_covariance_matrix.to_dense(), self.noise()).take(float(self.pull))
+        outcome = Step(linearisation, prior, self.noise()).take(float(self.pull))
         self.potentials, self.fluxes = outcome.flow.potentials, outcome.flow.fluxes
         self.pull, self.gain = scalar(outcome.pull), scalar(outcome.gain)
         self.lag = scalar(outcome.shortfall / (10 + 0.1 * len(prior.mean)))
-        if anneal and outcome.full and self.lag < 1 and self.noise_floor > _LAST_FLOOR:
-            self.noise_floor, self.gain = (self.noise_floor * _ANNEALING).clamp_min(_LAST_FLOOR), scalar(torch.inf)
+        if anneal and outcome.full and self.lag < 1 and self.noise_floor > self._last_floor:
+            self.noise_floor, self.gain = (self.noise_floor * _ANNEALING).clamp_min(self._last_floor), scalar(torch.inf)
         linearisation.edges.rescale()
 
     @torch.no_grad()

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import torch
-from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import LinearOperator, MaskedLinearOperator, RootLinearOperator, SumLinearOperator
 from torch import Tensor
 
 from gpgraph.data import TrainingData
-from gpgraph.edges.gp import EdgeGP, Laws
-from gpgraph.schur import SchurComplement
+from gpgraph.edges.blocks import AnchoredBlocks, Blocks
+from gpgraph.evidence import ReadingPrior
+from gpgraph.laplace.weight_space import Design, WeightSpacePrior
+from gpgraph.schur import SchurComplement, constraint_operator
 from gpgraph.solvers.newton import Flow
 from gpgraph.solvers.tangent import Tangent
 
@@ -22,24 +25,26 @@ class Linearisation:
     :math:`K` holds each edge's kernel, nugget and own coefficients, and :math:`U` the coefficients that edges share.
 
     Attributes:
-        blocks: ``E x n x n`` kernel and nugget at the hyperparameters of the moment of linearising.
+        blocks: The edges' kernel and nugget.
+        tangent: The linearised balance.
         weights: ``E x n`` representer weights of the present laws.
         sensitivities: ``E x n x m``.
         features: The mean's derivatives in its coefficients, by name.
         predicted: The readings that the present state gives.
     """
 
-    def __init__(self, edges: EdgeGP, data: TrainingData, flow: Flow):
-        self.edges, self.data, self.flow = edges, data, flow
+    def __init__(self, blocks: Blocks, data: TrainingData, flow: Flow):
+        self.blocks, self.edges, self.data, self.flow = blocks, (edges := blocks.edges), data, flow
         with torch.no_grad():
-            self.blocks = edges.blocks()
-            self.weights = edges.weights(self.blocks)
-            self.laws = Laws(edges, self.weights)
-            self.sensitivities = Tangent.of(data.network, self.laws(edges.inputs)).sensitivities(data.sensors)
+            self._residuals = edges.fluxes - edges.mean_module(edges.inputs)
+            self.weights = blocks.solve(self._residuals)
+            self.laws = blocks.laws(self.weights)
+            self.tangent = Tangent.of(data.network, self.laws(edges.inputs))
+            self.sensitivities = self.tangent.sensitivities(data.sensors)
             self.features = edges.mean_module.features(edges.inputs)
             self.predicted = data.read(flow.potentials, flow.fluxes)
             self._constraints = self.sensitivities.permute(1, 2, 0).contiguous()
-            self._operator = SchurComplement(self.blocks, self._constraints).constraint_operator
+            self._operator = constraint_operator(self._constraints, len(self._constraints))
             self.shared_effects = {
                 name: self.effect(self.features[name])
                 for name, coefficient in edges.mean_module.coefficients().items()
@@ -55,17 +60,19 @@ class Linearisation:
         r""":math:`C^\top`: from ``readings x k`` to ``E x n x k``."""
         return self._operator.mT._matmul(self.data.unstack(multipliers).flatten(0, 1)).unflatten(0, self.weights.shape)
 
+    @cached_property
+    @torch.no_grad()
     def departure(self) -> Tensor:
         """What the present laws add to the readings, over the prior mean."""
-        edges = self.edges
-        fluxes = edges.fluxes - edges.mean_module(edges.inputs)
-        for name, coefficient in edges.mean_module.coefficients().items():
+        fluxes = self._residuals
+        for name, coefficient in self.edges.mean_module.coefficients().items():
             fluxes = fluxes + coefficient.expand(self.features[name], coefficient.value - coefficient.centre)
         return self.effect(fluxes.unsqueeze(-1)).squeeze(-1)
 
+    @cached_property
     def squared_norm(self) -> Tensor:
         """The squared RKHS norm of all present laws together, the mean's coefficients included."""
-        total = (self.weights * (self.blocks @ self.weights.unsqueeze(-1)).squeeze(-1)).sum()
+        total = (self.weights * self._residuals).sum()
         coefficients = self.edges.mean_module.coefficients().values()
         return total + sum(((c.value - c.centre) / c.std).square().sum() for c in coefficients)
 
@@ -79,15 +86,19 @@ class Linearisation:
         coefficients = self.edges.mean_module.coefficients().items()
         return torch.cat([c.root(self.features[name]) for name, c in coefficients if not c.shared], -1)
 
-    def prior(self) -> MultivariateNormal:
-        """The distribution of the noise-free readings, differentiable in the hyperparameters."""
-        own, shared = self.own_root(), self.shared_root()
-        blocks = self.edges.blocks() if torch.is_grad_enabled() else self.blocks
-        covariance: LinearOperator = SchurComplement(
-            blocks + (own.unsqueeze(-2) * own.unsqueeze(-3)).sum(-1), self._constraints
-        )
-        if not self.data.seen.all():
-            seen = self.data.seen.flatten()
+    def prior(self, blocks: Blocks | None = None) -> ReadingPrior:
+        """The noise-free readings, differentiable in the hyperparameters; with other ``blocks`` if given."""
+        data, blocks, mean = self.data, blocks or self.blocks, self.predicted - self.departure
+        own, shared, seen = self.own_root(), self.shared_root(), data.seen.flatten()
+        if isinstance(blocks, AnchoredBlocks):
+            design = Design(
+                self._constraints * data.seen.mT.unsqueeze(-1),
+                torch.cat([blocks.kernel, own], -1),
+                data.unstack(shared).transpose(0, 1),
+            )
+            constraints = MaskedLinearOperator(self._operator, seen, seen.new_ones(self.weights.numel()))
+            return WeightSpacePrior(data, mean, design, blocks.nugget, constraints)
+        covariance: LinearOperator = SchurComplement(blocks.plus(own), self._constraints)
+        if not seen.all():
             covariance = MaskedLinearOperator(covariance, seen, seen)
-        covariance = SumLinearOperator(covariance, RootLinearOperator(shared))
-        return MultivariateNormal(self.predicted - self.departure(), covariance)
+        return ReadingPrior(data, mean, SumLinearOperator(covariance, RootLinearOperator(shared)))

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import Likelihood
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
-from gpgraph import gaussian
 from gpgraph.arguments import check_method
+from gpgraph.evidence import ReadingPrior
 
 if TYPE_CHECKING:
     from gpgraph.model import ConservedGraphGP
@@ -33,10 +32,8 @@ class ConservedMarginalLogLikelihood(MarginalLogLikelihood):
         check_method(model, "laplace", type(self).__name__)
         super().__init__(likelihood, model)
 
-    def forward(self, output: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
+    def forward(self, output: ReadingPrior, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
         """The scalar objective for ``output = model(train_X)`` and ``target = train_Y``."""
         data = self.model.data
-        residual = data.stack(data.scale(target)) - output.mean
-        noise = self.model.inference.noise()
-        evidence = gaussian.log_density(residual, output.lazy_covariance_matrix.to_dense(), noise)
-        return (evidence + self.model._log_prior()) / len(residual)
+        evidence = output.log_density(data.stack(data.scale(target)), self.model.inference.noise())
+        return (evidence + self.model._log_prior()) / len(data.readings)

@@ -2,65 +2,70 @@
 
 from __future__ import annotations
 
+from abc import abstractmethod
+from functools import cached_property
+
 import torch
 from torch import Tensor
 
-from gpgraph import gaussian
+from gpgraph import chunks
+from gpgraph.edges.blocks import AnchoredBlocks
+from gpgraph.evidence import DenseFactor, Evidence
 from gpgraph.laplace.linearisation import Linearisation
+from gpgraph.laplace.weight_space import WeightSpaceFactor, WeightSpacePrior, split_weights
 from gpgraph.laws import LawPosterior, project
 from gpgraph.uncertainty import LawCovariance
 
+_NEGLIGIBLE = 1e-6  # of an edge's largest prior variance
+
 
 class LaplacePosterior(LawPosterior):
-    """The Gaussian posterior of the laws under one linearisation, with prior and noise scaled by ``band_factor``."""
+    """The Gaussian posterior of the laws under one linearisation, with prior and noise scaled by ``band_factor``.
+
+    Attributes:
+        evidence: Without that factor.
+    """
 
     def __init__(self, linearisation: Linearisation, noise: Tensor, band_factor: float):
         super().__init__(linearisation.edges, linearisation.laws)
-        prior = linearisation.prior()
-        self.linearisation, self.band_factor = linearisation, band_factor
-        self.residual = linearisation.data.readings - prior.mean
-        self._covariance = prior.lazy_covariance_matrix.to_dense()
-        self.factor = band_factor * gaussian.factorise(self._covariance, noise)
-        self.shared_effects = band_factor * linearisation.shared_root()
+        self.linearisation, self.band_factor, self.prior = linearisation, band_factor, linearisation.prior()
+        self.factor, self.residual = self.prior.factor(noise), linearisation.data.readings - self.prior.mean
+        self.evidence = Evidence(self.factor, self.residual, linearisation.predicted)
+
+    @staticmethod
+    def of(linearisation: Linearisation, noise: Tensor, band_factor: float) -> LaplacePosterior:
+        form = _AmongWeights if isinstance(linearisation.blocks, AnchoredBlocks) else _AmongReadings
+        return form(linearisation, noise, band_factor)
+
+    @abstractmethod
+    def at_ignored_readings(self) -> tuple[Tensor, Tensor]:
+        """The mean and variance of the noise-free training readings, valid for those whose noise is vast."""
+
+    @abstractmethod
+    def expansion(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The edges' own parts of the laws at ``E x t x d`` inputs, as ``k`` functions with standard normal weights.
+
+        Returns:
+            Each function's edge, their ``k x t`` values, and :math:`Z`, such that the posterior covariance of these
+            weights followed by the shared ones is :math:`I - Z Z^\\top`.
+        """
+
+    @abstractmethod
+    def _explained(self, inputs: Tensor, shared: Tensor, chosen: slice) -> Tensor:
+        """``LawCovariance.explained`` of the chosen edges, given its ``shared`` for them."""
 
     def nugget(self, inputs: Tensor) -> Tensor:
         return self.band_factor**2 * self.edges.nugget(inputs)
 
-    def at_readings(self) -> tuple[Tensor, Tensor]:
-        """The mean and variance of the noise-free training readings."""
-        covariance = self.band_factor**2 * self._covariance
-        mean = (
-            self.linearisation.data.readings - self.residual + covariance @ gaussian.solve(self.factor, self.residual)
-        )
-        return mean, (covariance.diagonal() - gaussian.whiten(self.factor, covariance).square().sum(0)).clamp_min(0)
-
     def covariance(self, inputs: Tensor, chosen: slice = slice(None)) -> LawCovariance:
-        edges = self.edges
         own, shared = self.coefficient_roots(inputs)
-        local = (
-            self.band_factor**2 * edges.covar_module.forward(inputs, inputs, diag=True)
-            + self.nugget(inputs)
-            + own.square().sum(-1)
-        )
-        cross, sensitivities = (
-            self.local_covariance(inputs, edges.inputs)[chosen],
-            self.linearisation.sensitivities[chosen],
-        )
-        explained = self._explained(cross.unsqueeze(-2) * sensitivities.mT.unsqueeze(1), shared[chosen])
-        return LawCovariance(local[chosen], shared[chosen], explained)
+        kernel = self.band_factor**2 * self.edges.covar_module.forward(inputs, inputs, diag=True)
+        local = kernel + self.nugget(inputs) + own.square().sum(-1)
+        return LawCovariance(local[chosen], shared[chosen], self._explained(inputs, shared[chosen], chosen))
 
     def local_covariance(self, first: Tensor, second: Tensor) -> Tensor:
         left, right = self.coefficient_roots(first)[0], self.coefficient_roots(second)[0]
         return self.band_factor**2 * self.edges.covar_module.forward(first, second) + left @ right.mT
-
-    def projected_roots(self, inputs: Tensor, sensitivities: Tensor) -> tuple[Tensor, Tensor]:
-        shared = project(sensitivities, self.coefficient_roots(inputs)[1])
-        cross = self.local_covariance(inputs, self.edges.inputs)
-        trained = self.linearisation.sensitivities.unbind(1)
-        local = [
-            torch.einsum("etm,ek->tmk", sensitivities * cross[..., n, None], part) for n, part in enumerate(trained)
-        ]
-        return shared, self._explained(torch.stack(local, -1), shared)
 
     def coefficient_roots(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """``... x E x t x k`` roots of the prior covariance from the edges' own coefficients, and from shared ones."""
@@ -69,15 +74,111 @@ class LaplacePosterior(LawPosterior):
         shared = [c.root(features[name]) for name, c in coefficients.items() if c.shared]
         return self.band_factor * torch.cat(own, -1), self.band_factor * torch.cat(shared, -1)
 
-    def _explained(self, local: Tensor, shared: Tensor) -> Tensor:
-        """Whiten the covariance with the readings, from its ``... x m x n`` local part and the shared root."""
-        with_readings = local[..., self.linearisation.data.seen] + shared @ self.shared_effects.mT
-        return gaussian.whiten(self.factor, with_readings.flatten(0, -2).mT).mT.view_as(with_readings)
-
     def bound_terms(self, inputs: Tensor, flux_std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The theorem for the linearised network as a whole, whose noise term is at most the standard deviation."""
-        squared_norm = self.linearisation.squared_norm()
-        return flux_std, flux_std, squared_norm.sqrt().expand(len(flux_std))
+        return flux_std, flux_std, self.linearisation.squared_norm.sqrt().expand(len(flux_std))
 
     def leave_one_out(self) -> tuple[Tensor, Tensor]:
-        return gaussian.leave_out(self.factor, self.residual, self.linearisation.data.snapshot)
+        error, std = self.evidence.left_out()
+        return error, self.band_factor * std
+
+
+class _AmongReadings(LaplacePosterior):
+    factor: DenseFactor
+
+    @property
+    def rank(self) -> int:
+        return len(self.residual)
+
+    def at_ignored_readings(self) -> tuple[Tensor, Tensor]:
+        covariance = self.factor.covariance
+        variance = (covariance.diagonal() - self.factor.whiten(covariance).square().sum(0)).clamp_min(0)
+        return self.prior.mean + covariance @ self.factor.solve(self.residual), self.band_factor**2 * variance
+
+    def projected_roots(self, inputs: Tensor, sensitivities: Tensor) -> tuple[Tensor, Tensor]:
+        shared = project(sensitivities, self.coefficient_roots(inputs)[1])
+        cross = self.local_covariance(inputs, self.edges.inputs)
+        trained = self.linearisation.sensitivities.unbind(1)
+        local = [
+            torch.einsum("etm,ek->tmk", sensitivities * cross[..., n, None], part) for n, part in enumerate(trained)
+        ]
+        return shared, self._whitened(torch.stack(local, -1), shared)
+
+    def expansion(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        linearisation, both, trained = self.linearisation, (self.edges.inputs, inputs), self.edges.inputs.shape[1]
+        rows = [torch.cat([self.local_covariance(first, second) for second in both], -1) for first in both]
+        covariance = torch.cat(rows, -2)
+        edge, values = _principal_parts(covariance, covariance)
+        own = (linearisation.sensitivities[edge] * values[:, :trained, None]).permute(2, 1, 0) / self.band_factor
+        learned = self.factor.whiten(torch.cat([linearisation.data.stack(own), linearisation.shared_root()], -1))
+        return edge, values[:, trained:], learned.mT
+
+    def _explained(self, inputs: Tensor, shared: Tensor, chosen: slice) -> Tensor:
+        cross = self.local_covariance(inputs, self.edges.inputs)[chosen].unsqueeze(-2)
+        sensitivities = self.linearisation.sensitivities[chosen].mT.unsqueeze(1)
+
+        def of_edges(edges: slice) -> Tensor:
+            return self._whitened(cross[edges] * sensitivities[edges], shared[edges])
+
+        return chunks.by_rows(of_edges, len(cross), inputs.shape[1] * min(self.rank, 64), cross)
+
+    def _whitened(self, local: Tensor, shared: Tensor) -> Tensor:
+        """Whiten the covariance with the readings, from its ``... x m x n`` local part and the shared root."""
+        seen, local = self.linearisation.data.seen, local / self.band_factor
+        with_readings = (local.flatten(-2) if seen.all() else local[..., seen]) + shared @ self._shared_root.mT
+        return self.factor.whiten(with_readings.flatten(0, -2).mT).mT.view_as(with_readings)
+
+    @cached_property
+    def _shared_root(self) -> Tensor:
+        with torch.no_grad():
+            return self.linearisation.shared_root()
+
+
+class _AmongWeights(LaplacePosterior):
+    """What the anchors cannot express of the kernel keeps its prior, so the bands still grow away from the data."""
+
+    factor: WeightSpaceFactor
+    prior: WeightSpacePrior
+
+    @property
+    def rank(self) -> int:
+        return len(self.factor.lower)
+
+    def at_ignored_readings(self) -> tuple[Tensor, Tensor]:
+        mean, variance = self.factor.of_weights(self.residual)
+        strays = self.linearisation.data.stack(self.prior.strays.diagonal(dim1=-2, dim2=-1).mT)
+        return self.prior.mean + mean, self.band_factor**2 * (variance + strays)
+
+    def projected_roots(self, inputs: Tensor, sensitivities: Tensor) -> tuple[Tensor, Tensor]:
+        shared = project(sensitivities, self.coefficient_roots(inputs)[1])
+        own = torch.einsum("etm,etk->tmke", sensitivities, self._own_root(inputs))
+        return shared, torch.cat([own.flatten(-2), shared], -1) @ self.factor.taught
+
+    def expansion(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        own, prior, taught = self._own_root(inputs), self.local_covariance(inputs, inputs), self.factor.taught
+        edge, values = _principal_parts(prior - own @ own.mT, prior)
+        edges = torch.arange(len(own), device=own.device).repeat(own.shape[-1])
+        untaught = taught.new_zeros(len(edge), taught.shape[1])
+        return (
+            torch.cat([edge, edges]),
+            torch.cat([values, own.movedim(-1, 0).flatten(0, 1)]),
+            torch.cat([untaught, taught]),
+        )
+
+    def _explained(self, inputs: Tensor, shared: Tensor, chosen: slice) -> Tensor:
+        own = self._own_root(inputs)
+        of_own, of_shared = split_weights(self.factor.taught, len(own), own.shape[-1])
+        return own[chosen] @ of_own[chosen] + shared @ of_shared
+
+    def _own_root(self, inputs: Tensor) -> Tensor:
+        blocks = self.linearisation.blocks
+        assert isinstance(blocks, AnchoredBlocks)
+        return torch.cat([self.band_factor * blocks.features(inputs), self.coefficient_roots(inputs)[0]], -1)
+
+
+def _principal_parts(covariance: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
+    """The edges and the values of the functions that make up ``E x t x t`` covariances, but for negligible ones."""
+    variances, shapes = torch.linalg.eigh(covariance)
+    total = prior.diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True)
+    edge, mode = (variances > _NEGLIGIBLE * total).nonzero(as_tuple=True)
+    return edge, shapes[edge, :, mode] * variances[edge, mode].sqrt().unsqueeze(-1)

@@ -15,8 +15,6 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from gpgraph import gaussian
-
 if TYPE_CHECKING:
     from gpgraph.model import ConservedGraphGP
 
@@ -46,13 +44,12 @@ def departs_from_mean(model: ConservedGraphGP) -> bool:
         return False
     if noise < _PRECISE:
         return True
-    linearisation, evidences = model.inference.linearise(), []
-    for blocks in (linearisation.blocks, model.edges.nugget(model.edges.inputs).diag_embed()):
-        linearisation.blocks = blocks
-        prior = linearisation.prior()
-        covariance = prior.lazy_covariance_matrix.to_dense()
-        evidences.append(gaussian.log_density(model.data.readings - prior.mean, covariance, model.inference.noise()))
-    return bool(evidences[0] - evidences[1] > _NEEDED)
+    linearisation = model.inference.linearise()
+    with_kernel, without = (
+        linearisation.prior(blocks).log_density(model.data.readings, model.inference.noise())
+        for blocks in (linearisation.blocks, linearisation.blocks.without_kernel())
+    )
+    return bool(with_kernel - without > _NEEDED)
 
 
 class Scouts:

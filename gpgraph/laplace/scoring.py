@@ -6,11 +6,10 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
-from gpytorch.distributions import MultivariateNormal
 from torch import Tensor
 from torch.nn import Module
 
-from gpgraph import gaussian
+from gpgraph.evidence import ReadingPrior
 from gpgraph.laplace.linearisation import Linearisation
 from gpgraph.laplace.mll import ConservedMarginalLogLikelihood
 
@@ -45,7 +44,7 @@ class Scoring:
         self._is_slack = self._within(mll.model.likelihood) | self._within(mll.model.edges.likelihood)
         self._relaxation = torch.ones_like(self._last_step)
 
-    def propose(self, linearisation: Linearisation, prior: MultivariateNormal) -> Proposal:
+    def propose(self, linearisation: Linearisation, prior: ReadingPrior) -> Proposal:
         """While the laws lag behind the linear model, its evidence is too hopeful: only noise and nugget grow."""
         objective = self.mll(prior, self.mll.model.train_targets) * len(prior.mean)
         origin = _flat(self.parameters)
@@ -79,19 +78,18 @@ class Scoring:
             parameter.copy_(part.view_as(parameter))
 
     @torch.no_grad()
-    def _information(
-        self, linearisation: Linearisation, prior: MultivariateNormal, origin: Tensor, in_use: Tensor
-    ) -> Tensor:
+    def _information(self, linearisation: Linearisation, prior: ReadingPrior, origin: Tensor, in_use: Tensor) -> Tensor:
         inference = self.mll.model.inference
-        factor = gaussian.factorise(prior.lazy_covariance_matrix.to_dense(), inference.noise())
-        multipliers = gaussian.solve(factor, linearisation.data.readings - prior.mean)
+        factor = prior.factor(inference.noise())
+        multipliers = factor.solve(linearisation.data.readings - prior.mean)
         weights = linearisation.spread(multipliers.unsqueeze(-1))
 
         edges = linearisation.edges
 
         # Each term is differenced alone: in their sum, a change of the nugget would be lost to rounding.
         def of_kernel() -> tuple[Tensor, ...]:
-            return ((edges.covar_module.forward(edges.inputs, edges.inputs) * weights.mT).sum(-1, keepdim=True),)
+            blocks = type(linearisation.blocks)(edges) if is_probing else linearisation.blocks
+            return (blocks.kernel_times(weights.squeeze(-1)).unsqueeze(-1),)
 
         def of_nugget() -> tuple[Tensor, ...]:
             return (edges.nugget(edges.inputs).unsqueeze(-1) * weights,)
@@ -107,14 +105,15 @@ class Scoring:
         owners = edges.covar_module, edges.likelihood, self.mll.model.likelihood, edges.mean_module
         for owner, products in zip(owners, (of_kernel, of_nugget, of_noise, of_mean), strict=True):
             self.assign(origin)
-            base = products()
+            is_probing = False
+            base, is_probing = products(), True
             for index in (in_use & self._within(owner)).nonzero()[:, 0]:
                 self.assign(origin.index_add(0, index[None], origin.new_tensor([_PROBE])))
                 for new, old in zip(products(), base, strict=True):
                     change = (new - old).sum(-1, keepdim=True)
                     columns[:, index] += (linearisation.effect(change) if change.dim() == 3 else change)[:, 0]
         self.assign(origin)
-        whitened = gaussian.whiten(factor, columns / _PROBE)
+        whitened = factor.whiten(columns / _PROBE)
         return whitened.mT @ whitened / 2
 
     def _within(self, module: Module) -> Tensor:

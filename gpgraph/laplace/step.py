@@ -7,8 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gpgraph import gaussian
-from gpgraph.edges.gp import Laws
+from gpgraph.evidence import ReadingFactor, ReadingPrior
 from gpgraph.laplace.linearisation import Linearisation
 from gpgraph.solvers.newton import Flow, solve_flow
 
@@ -50,31 +49,31 @@ class Step:
 
     Args:
         linearisation: The model about the present laws.
-        covariance: The dense covariance of :meth:`Linearisation.prior`.
+        prior: Its distribution of the readings.
         noise: Each reading's noise variance.
     """
 
-    def __init__(self, linearisation: Linearisation, covariance: Tensor, noise: Tensor):
-        self.linearisation, self.covariance, self.noise = linearisation, covariance, noise
+    def __init__(self, linearisation: Linearisation, prior: ReadingPrior, noise: Tensor):
+        self.linearisation, self.prior, self.noise = linearisation, prior, noise
         self.edges, self.data = linearisation.edges, linearisation.data
         self.coefficients = self.edges.mean_module.coefficients()
         self.start = {name: c.value.clone() for name, c in self.coefficients.items()} | {
             _WEIGHTS: linearisation.weights
         }
         self.centre = {name: c.centre for name, c in self.coefficients.items()} | {_WEIGHTS: torch.zeros(())}
-        self.nugget = self.edges.nugget(self.edges.inputs)
+        self.blocks = linearisation.blocks
         self.misfit = self.data.readings - linearisation.predicted
 
     def take(self, pull: float) -> Outcome:
         cost = self._cost(self.start, self.misfit)
-        departure = self.linearisation.departure()
-        factor = gaussian.factorise(self.covariance, self.noise)
-        shortfall = cost - float(gaussian.whiten(factor, (self.misfit + departure).unsqueeze(-1)).square().sum()) / 2
+        departure = self.linearisation.departure
+        factor = self.prior.factor(self.noise)
+        shortfall = cost - float(factor.whiten((self.misfit + departure).unsqueeze(-1)).square().sum()) / 2
         reach = 1.0
         for rejections in range(_ATTEMPTS):
             if pull < 1:
-                factor = gaussian.factorise(self.covariance, self.noise / pull)
-            towards = self._update(gaussian.solve(factor, self.misfit + pull * departure))
+                factor = self.prior.factor(self.noise / pull)
+            towards = self._update(factor.solve(self.misfit + pull * departure))
             direction = {name: towards[name] - pull * (value - self.centre[name]) for name, value in self.start.items()}
             overreach = self._overreach(direction)
             length = min(1.0, reach / max(overreach, 1e-300))
@@ -94,7 +93,7 @@ class Step:
         self._assign(self.start)
         return Outcome(self.linearisation.flow, pull, True, 0.0, shortfall)
 
-    def _descend(self, aim: Point, factor: Tensor, promised: float) -> tuple[float, Point, Flow]:
+    def _descend(self, aim: Point, factor: ReadingFactor, promised: float) -> tuple[float, Point, Flow]:
         """The best of ``aim`` and its corrections for the curvature of the readings, with its cost and flow."""
         point, flow = aim, self.linearisation.flow
         best = (torch.inf, point, flow)
@@ -108,7 +107,7 @@ class Step:
                 break
             best = (cost, point, flow)
             curvature = misfit - self._linear_misfit(point)
-            point = _moved(aim, self._update(gaussian.solve(factor, curvature)), 1.0)
+            point = _moved(aim, self._update(factor.solve(curvature)), 1.0)
             if cost - self._cost(point, self._linear_misfit(point) + curvature) < 0.1 * promised:
                 break
             if self._overreach(_moved(point, aim, -1.0)) > 1:
@@ -128,19 +127,16 @@ class Step:
         moves = [move[name].abs().max() / c.max_step for name, c in self.coefficients.items()]
         return float(max(moves, default=0.0))
 
-    def _residuals(self, weights: Tensor) -> Tensor:
-        return (self.linearisation.blocks * weights.unsqueeze(-2)).sum(-1)
-
     def _linear_misfit(self, point: Point) -> Tensor:
         change = _moved(point, self.start, -1.0)
-        fluxes = self._residuals(change[_WEIGHTS])
+        fluxes = self.blocks.times(change[_WEIGHTS])
         for name, coefficient in self.coefficients.items():
             fluxes = fluxes + coefficient.expand(self.linearisation.features[name], change[name])
         return self.misfit - self.linearisation.effect(fluxes.unsqueeze(-1)).squeeze(-1)
 
     def _cost(self, point: Point, misfit: Tensor) -> float:
         """Minus the log posterior, up to a constant."""
-        total = (misfit.square() / self.noise).sum() + (point[_WEIGHTS] * self._residuals(point[_WEIGHTS])).sum()
+        total = (misfit.square() / self.noise).sum() + (point[_WEIGHTS] * self.blocks.times(point[_WEIGHTS])).sum()
         for name, coefficient in self.coefficients.items():
             total = total + ((point[name] - coefficient.centre) / coefficient.std).square().sum()
         return float(total) / 2
@@ -151,14 +147,14 @@ class Step:
 
     def _solve(self, point: Point, start: Flow) -> Flow:
         self._assign(point)
-        law = Laws(self.edges, point[_WEIGHTS]).on(self.data.conditions, self.nugget * point[_WEIGHTS])
+        law = self.blocks.laws(point[_WEIGHTS]).on(self.data.conditions, self.blocks.nugget * point[_WEIGHTS])
         return solve_flow(self.data.network, law, start.potentials, self.data.conditions.sources)
 
     def _accept(self, point: Point, flow: Flow) -> None:
         self._assign(point)
         inputs = self.data.conditions.edge_inputs(flow.potentials)
         # Not flow.fluxes: on an edge that carries nothing, their rounding error would dwarf the nugget.
-        fluxes = Laws(self.edges, point[_WEIGHTS])(inputs).fluxes + self.nugget * point[_WEIGHTS]
+        fluxes = self.blocks.laws(point[_WEIGHTS])(inputs).fluxes + self.blocks.nugget * point[_WEIGHTS]
         self.edges.set_latent_data(inputs, fluxes)
 
 

@@ -107,7 +107,9 @@ class _Search:
         if not self._obstacle_to_time():  # to a steady mean, a vessel's inertia looks like a bad meter
             return None
         self.model.inference.warm_up()
-        return gross_fault(self.model, least_share=_EARLY_SHARE)
+        fault = gross_fault(self.model, least_share=_EARLY_SHARE)
+        self.model._memo.clear()
+        return fault
 
     def run(self, terms: Collection[str] | None, restarts: int | None) -> None:
         model = self.model

@@ -12,7 +12,8 @@ from gpgraph.data import TrainingData
 from gpgraph.errors import InputError
 from gpgraph.graph import FlowGraph
 from gpgraph.schur import SchurComplement
-from gpgraph.solvers.network import factorise_sparse
+from gpgraph.solvers.pattern import Pattern
+from gpgraph.solvers.superlu import fill_reducing_order
 
 
 class Constraints:
@@ -54,15 +55,13 @@ class Constraints:
 
     def solve(self, schur: SchurComplement, values: Tensor) -> Tensor:
         r"""The ``r n x 1`` multipliers :math:`S^{-1} b`, by a block-sparse factorisation; 0 on rows not in force."""
-        blocks = schur.blocks.detach().flatten(1).numpy()
-        entries = (self._assembly @ blocks).ravel()[self._pattern.data]
-        matrix = sp.csc_array((entries, self._pattern.indices, self._pattern.indptr), self._pattern.shape)
-        factor = factorise_sparse(matrix, "NATURAL", panel=8)
-        multipliers, wanted = values.new_zeros(values.numel(), 1), values.detach().reshape(-1, 1)
         with torch.no_grad():
+            terms = schur.blocks.flatten(1)[self._term_edges] * self._term_signs
+            blocks = terms.new_zeros(self._block_count, terms.shape[1]).index_add_(0, self._term_blocks, terms)
+            factor = self._pattern.factorise(blocks.view(-1, 1).index_select(0, self._entries))
+            multipliers, wanted = values.new_zeros(values.numel(), 1), values.reshape(-1, 1)
             for _ in range(2):  # the second pass refines, since the nugget leaves S nearly singular
-                residual = (wanted - schur._matmul(multipliers))[self._order]
-                multipliers[self._order] += torch.from_numpy(factor.solve(residual.numpy()))
+                multipliers += factor.solve((wanted - schur._matmul(multipliers)).unsqueeze(1), False)[:, 0]
         return multipliers
 
     def _plan_assembly(self, rows: sp.csr_array, kept: np.ndarray) -> None:
@@ -70,15 +69,15 @@ class Constraints:
         count = kept.shape[1]
         coupled = (abs(rows) @ abs(rows).T + sp.eye_array(rows.shape[0])).tocsr()
         first, second = coupled.nonzero()
-        self._assembly = rows[first].multiply(rows[second]).tocsr()
+        terms, self._block_count = rows[first].multiply(rows[second]).tocoo(), len(first)
+        self._term_blocks, self._term_edges = (torch.tensor(index, dtype=torch.int64) for index in terms.coords)
+        self._term_signs = torch.tensor(terms.data).unsqueeze(-1)
         labels = np.arange(1, len(first) * count**2 + 1).reshape(-1, count, count)
-        pattern = sp.bsr_array((labels, coupled.indices, coupled.indptr)).tocsr()
-        by_fill = np.argsort(factorise_sparse(coupled.tocsc(), "MMD_AT_PLUS_A").perm_c)
+        by_fill = fill_reducing_order(coupled)
         order = (by_fill[:, None] * count + np.arange(count))[kept[by_fill]]
-        self._pattern = pattern[order][:, order].tocsc()
-        self._pattern.sort_indices()
-        self._pattern.data -= 1
-        self._order = torch.tensor(order, dtype=torch.int64)
+        structure = sp.bsr_array((labels, coupled.indices, coupled.indptr)).tocsr()[order][:, order].tocsc()
+        structure.sort_indices()
+        self._pattern, self._entries = Pattern(structure, order), torch.tensor(structure.data - 1)
 
     def _balanced(self, table: Tensor) -> Tensor:
         data = self.data

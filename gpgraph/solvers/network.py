@@ -2,41 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 import torch
-from scipy.sparse.linalg import SuperLU, splu
 from torch import Tensor
 
+from gpgraph import chunks
 from gpgraph.graph import FlowGraph
-
-_WORTH_A_THREAD = 4000  # unknowns
-
-
-class Factor:
-    """A block-diagonal matrix, factorised in parts that threads can work on at once."""
-
-    def __init__(self, parts: list[SuperLU]):
-        self.parts = parts
-
-    def solve(self, rows: np.ndarray, transpose: bool) -> np.ndarray:
-        """The solutions for ``k x size`` right-hand sides."""
-        solved, ends = np.empty_like(rows), np.cumsum([part.shape[0] for part in self.parts])
-
-        def solve_part(index: int) -> None:
-            part = self.parts[index]
-            span = slice(ends[index] - part.shape[0], ends[index])
-            solved[:, span] = part.solve(rows[:, span].T, "T" if transpose else "N").T
-
-        _in_threads(solve_part, range(len(self.parts)))
-        return solved
-
-    def pivots(self) -> np.ndarray:
-        return np.concatenate([part.U.diagonal()[part.perm_c] for part in self.parts])
+from gpgraph.solvers.pattern import Factor, Pattern
+from gpgraph.solvers.superlu import fill_reducing_order
 
 
 class Network:
@@ -48,69 +22,67 @@ class Network:
         self.boundary, self.component = torch.tensor(graph._boundary), torch.tensor(graph._component)
         self.normal_speeds = torch.tensor(~graph._closed, dtype=torch.float64)
         self.inner = torch.tensor(graph._inner)
+        place = np.full(self.vertex_count, len(graph._boundary))
+        place[graph._boundary] = np.arange(len(graph._boundary))
+        ends = torch.tensor(place[np.stack([graph._source, graph._target])])
+        self.outer_edges = (ends < len(graph._boundary)).any(0).nonzero()[:, 0]
+        self._outer_ends = ends[:, self.outer_edges]
+
         columns = graph.incidence[:, graph._inner]
-        rank = factorise_sparse((columns.T @ columns).tocsc(), "MMD_AT_PLUS_A").perm_c.astype(np.int64)
-        self.elimination_order = self.inner[np.argsort(rank)]
+        order = graph._inner[fill_reducing_order(columns.T @ columns)]
 
-        size = len(rank)
-        place = np.full(self.vertex_count, -1)
-        place[graph._inner] = rank
-        source, target, edge = place[graph._source], place[graph._target], np.arange(self.edge_count)
-        rows, cols = np.r_[source, target, source, target], np.r_[source, source, target, target]
-        slope = np.r_[edge, edge, edge + self.edge_count, edge + self.edge_count]
-        sign = np.repeat([1.0, -1.0, -1.0, 1.0], self.edge_count)
+        size = len(order)
+        rank = np.full(self.vertex_count, -1)
+        rank[order] = np.arange(size)
+        source, target = rank[graph._source], rank[graph._target]
+        rows, cols = np.stack([source, target, source, target]), np.stack([source, source, target, target])
         inside = (rows >= 0) & (cols >= 0)
-        keys, entry = np.unique(cols[inside] * size + rows[inside], return_inverse=True)
-        self._assembly = sp.csr_array((sign[inside], (entry, slope[inside])), shape=(len(keys), 2 * self.edge_count))
-        self._rows = keys % max(size, 1)
-        self._column_starts = np.searchsorted(keys, np.arange(size) * size)
+        keys, entries = np.unique(cols[inside] * size + rows[inside], return_inverse=True)
+        structure = np.ones(len(keys)), keys % max(size, 1), np.searchsorted(keys, np.arange(size + 1) * size)
+        self.pattern = Pattern(sp.csc_array(structure, (size, size)), order)
+        # Each edge's four entries of the Laplacian. Those at the boundary go to a spare one, after the last.
+        self.entries = torch.full(rows.shape, len(keys)).masked_scatter(torch.tensor(inside), torch.tensor(entries))
 
-    def drops(self, potentials: Tensor) -> Tensor:
+    def drops(self, potentials: Tensor, edges: slice | Tensor = slice(None)) -> Tensor:
         """``V x ...`` potentials to ``E x ...`` drops."""
-        return potentials[self.source] - potentials[self.target]
+        return potentials.index_select(0, self.source[edges]) - potentials.index_select(0, self.target[edges])
 
     def outflow(self, fluxes: Tensor) -> Tensor:
         """``E x ...`` fluxes to each vertex's ``V x ...`` outflow minus inflow."""
-        return self.scatter(fluxes, fluxes)
+        total = chunks.allocate(fluxes, self.vertex_count, *fluxes.shape[1:]).zero_()
+        return total.index_add_(0, self.target, fluxes).neg_().index_add_(0, self.source, fluxes)
 
-    def scatter(self, at_source: Tensor, at_target: Tensor) -> Tensor:
-        """Add ``at_source`` to each edge's source and subtract ``at_target`` from its target."""
-        total = at_source.new_zeros(self.vertex_count, *at_source.shape[1:])
-        return total.index_add_(0, self.source, at_source).index_add_(0, self.target, at_target, alpha=-1)
+    def inflows(self, fluxes: Tensor) -> Tensor:
+        """The ``b x ...`` net fluxes that enter at the boundary, from those of :attr:`outer_edges`."""
+        total = fluxes.new_zeros(len(self.boundary) + 1, *fluxes.shape[1:])
+        return total.index_add_(0, self._outer_ends[0], fluxes).index_add_(0, self._outer_ends[1], -fluxes)[:-1]
 
     def state(self, potentials: Tensor, fluxes: Tensor) -> Tensor:
         """Potentials, fluxes and inflows stacked in the order of :class:`gpgraph.sites.Sites`."""
-        return torch.cat([potentials, fluxes, self.outflow(fluxes)[self.boundary]])
+        return torch.cat([potentials, fluxes, self.inflows(fluxes[self.outer_edges])])
 
-    def factorise(self, slopes: Tensor, pivot: bool) -> Factor:
-        """Factorise the inner Laplacians of all snapshots, as one block-diagonal matrix for each thread.
+    def weights(self, sites: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The sites as ``V x 1 x m`` weights on potentials and ``E x 1 x m`` on fluxes, and the edges that have any."""
+        sizes = [self.vertex_count, self.edge_count, len(self.boundary)]
+        picks = sites.new_zeros(sum(sizes), 1, len(sites), dtype=torch.int8)
+        picks[sites, 0, torch.arange(len(sites), device=sites.device)] = 1
+        on_potentials, on_fluxes, on_inflows = picks.split(sizes)
+        on_fluxes = on_fluxes + self.drops(torch.zeros_like(on_potentials).index_copy_(0, self.boundary, on_inflows))
+        return on_potentials, on_fluxes, on_fluxes.flatten(1).any(1).nonzero()[:, 0]
+
+    def laplacian(self, slopes: Tensor) -> Tensor:
+        """The ``entries x n`` values of the inner Laplacians, in the order of :attr:`pattern`.
 
         Args:
             slopes: ``E x n x 1`` derivatives of flux in the drop, or ``E x n x 2`` derivatives in the source's
                 potential and in minus the target's.
-            pivot: Whether to pivot. Without, the pivots tell whether the matrix is positive definite.
         """
-        count, size = slopes.shape[1], len(self.inner)
-        threads = min(torch.get_num_threads(), count) if count * size > _WORTH_A_THREAD else 1
-        return Factor(_in_threads(lambda part: self._factorise(part, pivot), slopes.tensor_split(threads, 1)))
+        at_source, at_target = slopes[..., 0], slopes[..., -1]
+        values = slopes.new_zeros(self.pattern.labels.nnz + 1, slopes.shape[1])
+        for entries, part in zip(self.entries, (at_source, -at_source, -at_target, at_target), strict=True):
+            values.index_add_(0, entries, part)
+        return values[:-1]
 
-    def _factorise(self, slopes: Tensor, pivot: bool) -> SuperLU:
-        count, size = slopes.shape[1], len(self.inner)
-        values = self._assembly @ torch.cat([slopes[..., 0], slopes[..., -1]]).detach().numpy()
-        block = np.arange(count)[:, None]
-        starts = np.append(self._column_starts + block * len(self._rows), values.size)
-        matrix = sp.csc_array((values.T.ravel(), (self._rows + block * size).ravel(), starts), (count * size,) * 2)
-        return factorise_sparse(matrix, "NATURAL", pivot=pivot)
-
-
-def factorise_sparse(matrix: sp.csc_array, ordering: str, panel: int = 2, pivot: bool = False) -> SuperLU:
-    # Network Laplacians have small supernodes.
-    options = {"SymmetricMode": True, "Equil": False}
-    return splu(matrix, permc_spec=ordering, diag_pivot_thresh=0.1 * pivot, relax=1, panel_size=panel, options=options)
-
-
-def _in_threads(work: Callable[[Any], Any], items: Sequence[Any]) -> list[Any]:
-    if len(items) == 1:
-        return [work(items[0])]
-    with ThreadPoolExecutor(len(items)) as pool:  # SuperLU releases the interpreter's lock
-        return list(pool.map(work, items))
+    def factorise(self, slopes: Tensor, pivot: bool) -> Factor:
+        """Factorise the inner Laplacians of all snapshots. Only without pivoting does the factor know their sign."""
+        return self.pattern.factorise(self.laplacian(slopes.detach()), slopes.shape[-1] == 1, pivot)

@@ -5,9 +5,11 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import torch
+from numpy.linalg import LinAlgError
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
+from gpgraph import chunks
 from gpgraph.solvers.network import Network
 
 
@@ -16,7 +18,7 @@ class Response(NamedTuple):
 
     Attributes:
         fluxes: ``E x n``.
-        slopes: As in :meth:`Network.factorise`.
+        slopes: As in :meth:`Network.laplacian`.
         floor: Small positive slopes.
         stable: Whether only stable flows are wanted. If not, Newton's method may also end on a saddle.
     """
@@ -35,7 +37,7 @@ class Tangent:
 
     Args:
         network: The graph.
-        slopes: As in :meth:`Network.factorise`.
+        slopes: As in :meth:`Network.laplacian`.
         pivot: Whether the Laplacian may be indefinite.
 
     Attributes:
@@ -43,13 +45,13 @@ class Tangent:
     """
 
     def __init__(self, network: Network, slopes: Tensor, pivot: bool = False):
-        self.network, self.slopes, self.is_singular = network, slopes, False
+        self.network, self.slopes, self.pivots, self.is_singular = network, slopes, pivot, False
         try:
             self._factor = network.factorise(slopes, pivot)
-        except RuntimeError:  # SuperLU met a zero pivot: slopes cancel, or span more decades than a float holds
+        except LinAlgError:  # slopes cancel, or span more decades than a float holds
             sizes = slopes.detach().abs().nan_to_num(1.0, 1.0).clamp(1e-100, 1e100)
             self.slopes, self.is_singular = sizes.maximum(1e-8 * sizes.amax(0)).to(slopes), True
-            self._factor = network.factorise(self.slopes, True)
+            self.pivots, self._factor = True, network.factorise(self.slopes, True)
 
     @classmethod
     def of(cls, network: Network, response: Response) -> Tangent:
@@ -61,31 +63,21 @@ class Tangent:
         tangent = cls(network, slopes, pivot=not (stable or is_monotone))
         if is_monotone or not stable:
             return tangent
-        unstable = tangent._has_negative_pivot() | tangent.is_singular
+        unstable = ~tangent._factor.is_positive() | tangent.is_singular
         return cls(network, slopes.maximum(floor).where(unstable.unsqueeze(-1), slopes)) if unstable.any() else tangent
-
-    def _has_negative_pivot(self) -> Tensor:
-        pivots = torch.from_numpy(self._factor.pivots())
-        return ~(pivots.view(self.slopes.shape[1], len(self.network.inner)) > 0).all(-1)
 
     def solve(self, loads: Tensor, transpose: bool = False) -> Tensor:
         """:math:`J^{-1}` on the inner rows of ``V x n x k`` loads; the boundary rows of the result are 0."""
         if torch.is_grad_enabled() and (loads.requires_grad or self.slopes.requires_grad):
             return _Solve.apply(self, self.slopes, loads, transpose)
-        order = self.network.elimination_order
-        count, columns = loads.shape[1:]
-        stacked = loads[order].permute(2, 1, 0).reshape(columns, count * len(order))
-        solved = torch.from_numpy(self._factor.solve(stacked.numpy(), transpose))
-        result = torch.zeros_like(loads)
-        result[order] = solved.reshape(columns, count, len(order)).permute(2, 1, 0)
-        return result
+        return self._factor.solve(loads.detach(), transpose)
 
-    def flux_change(self, potentials: Tensor) -> Tensor:
+    def flux_change(self, potentials: Tensor, edges: slice | Tensor = slice(None)) -> Tensor:
         """The ``E x n x k`` change of flux that a ``V x n x k`` change of potential causes."""
-        network = self.network
-        if self.slopes.shape[-1] == 1:
-            return self.slopes * network.drops(potentials)
-        return self.slopes[..., :1] * potentials[network.source] - self.slopes[..., 1:] * potentials[network.target]
+        network, slopes = self.network, self.slopes[edges]
+        if slopes.shape[-1] == 1:
+            return slopes * network.drops(potentials, edges)
+        return slopes[..., :1] * potentials[network.source[edges]] - slopes[..., 1:] * potentials[network.target[edges]]
 
     def respond(self, changes: Tensor) -> Tensor:
         """The ``sites x n x k`` change of state that ``E x n x k`` changes of the laws cause."""
@@ -104,19 +96,20 @@ class Tangent:
     def sensitivities(self, sites: Tensor) -> Tensor:
         """``E x n x m`` derivatives of ``m`` sites in each edge's law: the adjoint of :meth:`respond`."""
         on_fluxes, on_sources = self.adjoint(sites)
-        return on_fluxes - self.network.drops(on_sources)
+
+        def of_edges(edges: slice) -> Tensor:
+            return on_fluxes[edges] - self.network.drops(on_sources, edges)
+
+        return chunks.by_rows(of_edges, len(on_fluxes), on_sources[0].numel(), on_sources, rows_last=True)
 
     def adjoint(self, sites: Tensor) -> tuple[Tensor, Tensor]:
         """The sites' ``E x 1 x m`` direct weights on the fluxes, and ``V x n x m`` derivatives in the sources."""
         network = self.network
-        sizes = [network.vertex_count, network.edge_count, len(network.boundary)]
-        picks = self.slopes.new_zeros(sum(sizes), 1, len(sites))
-        picks[sites, 0, torch.arange(len(sites))] = 1
-        on_potentials, on_fluxes, on_inflows = picks.split(sizes)
-        on_fluxes = on_fluxes + network.drops(
-            torch.zeros_like(on_potentials).index_add(0, network.boundary, on_inflows)
-        )
-        loads = on_potentials + network.scatter(self.slopes[..., :1] * on_fluxes, self.slopes[..., -1:] * on_fluxes)
+        on_potentials, on_fluxes, read = network.weights(sites)
+        slopes, weights = self.slopes[read], on_fluxes[read].to(self.slopes)
+        loads = chunks.allocate(slopes, network.vertex_count, slopes.shape[1], len(sites)).copy_(on_potentials)
+        loads.index_add_(0, network.source[read], slopes[..., :1] * weights)
+        loads.index_add_(0, network.target[read], -slopes[..., -1:] * weights)
         return on_fluxes, self.solve(loads, transpose=True)
 
 

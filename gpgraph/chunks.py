@@ -1,0 +1,50 @@
+"""Working on large tensors a piece at a time.
+
+A fresh tensor of a hundred megabytes costs several times more to allocate than to fill, whereas small temporaries are
+reused and stay in cache. Without this, the time for each edge grows with the network.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+VALUES_PER_BATCH = 2_000_000  # bounds the memory of the snapshots that are worked on together
+_VALUES_PER_CHUNK = 2**17
+
+
+def spans(count: int, values_each: int, like: Tensor, least: int = 1) -> list[slice]:
+    """Slices of ``count`` rows that each fit in cache. A GPU prefers them all at once."""
+    size = max(least, _VALUES_PER_CHUNK // max(values_each, 1)) if like.device.type == "cpu" else max(count, 1)
+    return [slice(first, first + size) for first in range(0, max(count, 1), size)]
+
+
+def by_rows(
+    work: Callable[[slice], Tensor], count: int, values_each: int, like: Tensor, rows_last: bool = False
+) -> Tensor:
+    """``work(slice(None))``, for work whose ``count`` rows are independent and each take so many temporary values.
+
+    ``rows_last`` asks that the rows be the innermost dimension in memory. It does not change the shape.
+    """
+    first, *others = spans(count, values_each, like)
+    part = work(first)
+    if not others:
+        return part
+    if part.requires_grad:
+        return torch.cat([part, *map(work, others)])
+    rest = part.shape[1:]
+    whole = allocate(part, *rest, count).movedim(-1, 0) if rows_last else allocate(part, count, *rest)
+    whole[first] = part
+    for rows in others:
+        whole[rows] = work(rows)
+    return whole
+
+
+def allocate(like: Tensor, *shape: int) -> Tensor:
+    """``like.new_empty(shape)``, from NumPy where it can be, which asks the system for huge pages."""
+    if like.device.type != "cpu" or like.dtype != torch.float64:
+        return like.new_empty(shape)
+    return torch.from_numpy(np.empty(shape))

@@ -1,0 +1,131 @@
+"""The covariance of each edge's latent fluxes: in full, or through a few anchors."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any, Self
+
+import torch
+from torch import Tensor
+
+from gpgraph import chunks, gaussian
+from gpgraph.edges.gp import EdgeGP, Laws
+
+# For laws of the drop, and along the drop and the level for laws of both end potentials.
+ANCHORS = {1: (12,), 2: (8, 4)}
+_JITTER = 1e-10
+
+
+class Blocks:
+    """:math:`K_e`, kernel plus nugget, at the hyperparameters of the moment, and differentiable in them.
+
+    Attributes:
+        kernel: ``E x n x n``.
+        nugget: ``E x n``.
+    """
+
+    def __init__(self, edges: EdgeGP):
+        self.edges, self.nugget = edges, edges.nugget(edges.inputs)
+        self.kernel = self._kernel()
+
+    def _kernel(self) -> Tensor:
+        return self.edges.covar_module.forward(self.edges.inputs, self.edges.inputs)
+
+    def without_kernel(self) -> Self:
+        bare = copy.copy(self)
+        bare.kernel = torch.zeros_like(self.kernel)
+        return bare
+
+    def plus(self, root: Tensor) -> Tensor:
+        """The ``E x n x n`` blocks, with the covariance that has an ``E x n x k`` root added."""
+        return _Sum.apply(self.kernel, self.nugget, root)
+
+    def kernel_times(self, weights: Tensor) -> Tensor:
+        return _times(self.kernel, weights)
+
+    def times(self, weights: Tensor) -> Tensor:
+        """The ``E x n`` residual fluxes that ``E x n`` representer weights give."""
+        return self.kernel_times(weights) + self.nugget * weights
+
+    def solve(self, residuals: Tensor) -> Tensor:
+        """The inverse of :meth:`times`."""
+
+        def of_edges(edges: slice) -> Tensor:
+            return torch.linalg.solve(self.kernel[edges] + self.nugget[edges].diag_embed(), residuals[edges])
+
+        return chunks.by_rows(of_edges, len(residuals), self.kernel[0].numel(), residuals)
+
+    def laws(self, weights: Tensor) -> Laws:
+        return Laws(self.edges, weights)
+
+
+class AnchoredBlocks(Blocks):
+    r"""The same with the kernel seen through ``r`` anchors :math:`z` that span each edge's inputs.
+
+    That is :math:`\Phi \Phi^\top` with :math:`\Phi = k(x, z)\, k(z, z)^{-1/2}`, and takes time linear in ``n``.
+
+    Attributes:
+        kernel: The ``E x n x r`` root :math:`\Phi`.
+    """
+
+    def _kernel(self) -> Tensor:
+        kernel = self.edges.covar_module
+        self.anchors = _spanning(self.edges.inputs[..., : kernel.ends])
+        gram = kernel.forward(self.anchors, self.anchors)
+        variances = gram.diagonal(dim1=-2, dim2=-1)
+        self._factor = gaussian.factorise(gram, _JITTER * (variances.mean(-1, keepdim=True) + 1e-100))
+        return self.features(self.edges.inputs)
+
+    def features(self, inputs: Tensor) -> Tensor:
+        """:math:`\\Phi` at ``E x t x d`` inputs."""
+        return gaussian.whiten(self._factor, self.edges.covar_module.forward(self.anchors, inputs)).mT
+
+    def kernel_times(self, weights: Tensor) -> Tensor:
+        return (self.kernel @ (self.kernel.mT @ weights.unsqueeze(-1))).squeeze(-1)
+
+    def solve(self, residuals: Tensor) -> Tensor:
+        std = self.nugget.sqrt().unsqueeze(-1)
+        basis, strengths, _ = torch.linalg.svd(self.kernel / std, full_matrices=False)
+        inside = basis.mT @ (outside := residuals.unsqueeze(-1) / std)
+        for _ in range(2):  # what rounding leaves inside the basis would be amplified by kernel over nugget
+            outside = outside - basis @ (basis.mT @ outside)
+        return ((outside + basis @ (inside / (1 + strengths.square().unsqueeze(-1)))) / std).squeeze(-1)
+
+    def laws(self, weights: Tensor) -> Laws:
+        on_features = self.kernel.mT @ weights.unsqueeze(-1)
+        on_anchors = torch.linalg.solve_triangular(self._factor.mT, on_features, upper=True).squeeze(-1)
+        return Laws(self.edges, on_anchors, anchors=self.anchors)
+
+
+class _Sum(torch.autograd.Function):
+    """Kernel, nugget and the square of a root. Autograd would hold several more tensors of the blocks' size."""
+
+    @staticmethod
+    def forward(ctx: Any, kernel: Tensor, nugget: Tensor, root: Tensor) -> Tensor:
+        ctx.save_for_backward(root)
+        total = chunks.allocate(kernel, *kernel.shape).copy_(kernel)
+        total.diagonal(dim1=-2, dim2=-1).add_(nugget)
+        for column in root.unbind(-1):
+            total.addcmul_(column.unsqueeze(-1), column.unsqueeze(-2))
+        return total
+
+    @staticmethod
+    def backward(ctx: Any, symmetric: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        for_root = [2 * _times(symmetric, column) for column in ctx.saved_tensors[0].unbind(-1)]
+        return symmetric, symmetric.diagonal(dim1=-2, dim2=-1), torch.stack(for_root, -1)
+
+
+def _times(blocks: Tensor, vectors: Tensor) -> Tensor:
+    def of_edges(edges: slice) -> Tensor:
+        return (blocks[edges] * vectors[edges].unsqueeze(-2)).sum(-1)
+
+    return chunks.by_rows(of_edges, len(blocks), blocks[0].numel(), blocks)
+
+
+def _spanning(inputs: Tensor) -> Tensor:
+    """An even grid over each edge's ``E x n x ends`` inputs. Unlike a choice among them, it moves smoothly."""
+    ends = inputs.shape[-1]
+    axes = inputs.new_ones(1, 1) if ends == 1 else inputs.new_tensor([[1.0, 1.0], [-1.0, 1.0]]) / 2**0.5
+    low, high = (inputs @ axes).aminmax(dim=-2, keepdim=True)
+    shares = torch.cartesian_prod(*(torch.linspace(0, 1, count).to(inputs) for count in ANCHORS[ends]))
+    return (low + shares.view(-1, ends) * (high - low)) @ axes.mT

@@ -1,0 +1,152 @@
+"""The Gaussian distribution of the training readings, and what tests and predictions need of it."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import torch
+from gpytorch.distributions import MultivariateNormal
+from linear_operator.operators import LinearOperator
+from torch import Tensor
+
+from gpgraph import gaussian
+from gpgraph.data import TrainingData
+
+
+class ReadingFactor(ABC):
+    """The factorised covariance :math:`S` of the readings, noise included."""
+
+    def __init__(self, data: TrainingData, noise: Tensor):
+        self.data, self.noise = data, noise
+
+    @abstractmethod
+    def solve(self, vector: Tensor) -> Tensor:
+        """:math:`S^{-1} y`."""
+
+    @abstractmethod
+    def whiten(self, columns: Tensor) -> Tensor:
+        r""":math:`W Y` for some :math:`W` with :math:`W^\top W = S^{-1}`. It may have more rows than ``columns``."""
+
+    @abstractmethod
+    def log_density(self, residual: Tensor) -> Tensor:
+        """That of a centred normal. It alone is differentiable, in the residual and in what made the factor."""
+
+    @abstractmethod
+    def noise_information(self, chosen: Tensor) -> Tensor:
+        """The Fisher information about the log of a factor on the chosen readings' noise standard deviation."""
+
+    @property
+    @abstractmethod
+    def precisions(self) -> Tensor:
+        """The ``n x m x m`` blocks of :math:`S^{-1}` that belong to single snapshots, with 0 in the gaps."""
+
+    def leave_snapshots_out(self, residual: Tensor) -> tuple[Tensor, Tensor]:
+        """Each reading's error, and its standard deviation, when its snapshot is predicted from all the others."""
+        data = self.data
+        covariance = torch.linalg.inv(self.precisions + (~data.seen.mT).diag_embed())
+        error = (covariance @ data.unstack(self.solve(residual)).mT.unsqueeze(-1)).squeeze(-1)
+        return data.stack(error.mT), data.stack(covariance.diagonal(dim1=-2, dim2=-1).mT).clamp_min(0).sqrt()
+
+    def leave_readings_out(self, residual: Tensor) -> tuple[Tensor, Tensor]:
+        """The same when only the reading itself is left out."""
+        precision = self.data.stack(self.precisions.diagonal(dim1=-2, dim2=-1).mT).clamp_min(1e-300)
+        return self.solve(residual) / precision, precision.rsqrt()
+
+
+class DenseFactor(ReadingFactor):
+    """By Cholesky's method.
+
+    Attributes:
+        lower: The factor.
+    """
+
+    def __init__(self, data: TrainingData, noise: Tensor, covariance: Tensor):
+        super().__init__(data, noise)
+        self.covariance, self.lower = covariance, gaussian.factorise(covariance.detach(), noise.detach())
+
+    def solve(self, vector: Tensor) -> Tensor:
+        return gaussian.solve(self.lower, vector)
+
+    def whiten(self, columns: Tensor) -> Tensor:
+        return gaussian.whiten(self.lower, columns)
+
+    def log_density(self, residual: Tensor) -> Tensor:
+        return _LogDensity.apply(residual, self.covariance, self.noise, self.lower)
+
+    def noise_information(self, chosen: Tensor) -> Tensor:
+        noise = self.noise * chosen
+        return 2 * noise @ self._inverse.square() @ noise
+
+    @cached_property
+    def precisions(self) -> Tensor:
+        data = self.data
+        rows = data.unstack(torch.arange(len(self.lower), device=self.lower.device)).mT
+        return self._inverse[rows.unsqueeze(-1), rows.unsqueeze(-2)] * (
+            data.seen.mT.unsqueeze(-1) & data.seen.mT[:, None]
+        )
+
+    @cached_property
+    def _inverse(self) -> Tensor:
+        return torch.cholesky_inverse(self.lower)
+
+
+class _LogDensity(torch.autograd.Function):
+    """The closed-form gradient takes one inverse, where autograd through the factor takes several products."""
+
+    @staticmethod
+    def forward(ctx: Any, residual: Tensor, covariance: Tensor, noise: Tensor, lower: Tensor) -> Tensor:
+        multipliers = gaussian.solve(lower, residual)
+        ctx.save_for_backward(lower, multipliers)
+        return -(residual @ multipliers + len(residual) * math.log(2 * math.pi)) / 2 - lower.diagonal().log().sum()
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
+        lower, multipliers = ctx.saved_tensors
+        for_covariance = torch.cholesky_inverse(lower).addr_(multipliers, multipliers, alpha=-1).mul_(-gradient / 2)
+        return -gradient * multipliers, for_covariance, for_covariance.diagonal(), None
+
+
+class ReadingPrior(MultivariateNormal):
+    """The noise-free readings. It keeps its last factor, which the objective and both steps of a round share."""
+
+    def __init__(self, data: TrainingData, mean: Tensor, covariance: LinearOperator):
+        super().__init__(mean, covariance)
+        self.data = data
+        self._last: ReadingFactor | None = None
+        self._prepare()
+
+    def factor(self, noise: Tensor) -> ReadingFactor:
+        if self._last is None or not torch.equal(self._last.noise, noise):
+            self._last = self._factorise(noise)
+        return self._last
+
+    def log_density(self, readings: Tensor, noise: Tensor) -> Tensor:
+        self._last = self._factorise(noise)  # afresh, since a step's factor has no gradient
+        return self._last.log_density(readings - self.mean)
+
+    def _prepare(self) -> None:
+        self._dense = self.lazy_covariance_matrix.to_dense()  # now, so that its gradient is recorded
+
+    def _factorise(self, noise: Tensor) -> ReadingFactor:
+        return DenseFactor(self.data, noise, self._dense)
+
+
+class Evidence(NamedTuple):
+    """The readings under a linearised model.
+
+    Attributes:
+        factor: Of their covariance.
+        residual: The readings minus their prior mean.
+        predicted: The readings that the present laws give.
+    """
+
+    factor: ReadingFactor
+    residual: Tensor
+    predicted: Tensor
+
+    def left_out(self) -> tuple[Tensor, Tensor]:
+        """As :meth:`ReadingFactor.leave_snapshots_out`."""
+        return self.factor.leave_snapshots_out(self.residual)

@@ -1,0 +1,67 @@
+"""Batches of sparse matrices with one pattern, and the choice of how to factorise them."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+from torch import Tensor
+
+from gpgraph import settings
+from gpgraph.solvers.banded import BandedFactor, Bands
+from gpgraph.solvers.superlu import SuperLUFactor
+
+if TYPE_CHECKING:
+    from gpgraph.solvers.ldl import Analysis
+
+_WORTH_COMPILING = 20_000  # entries in a batch
+
+
+class Factor(Protocol):
+    def solve(self, loads: Tensor, transpose: bool) -> Tensor:
+        """The solutions for ``rows x n x k`` loads. Rows that belong to no unknown are ignored, and come out as 0."""
+
+    def is_positive(self) -> Tensor:
+        """Whether each matrix is positive definite, if it was factorised without pivoting."""
+
+
+class Pattern:
+    """What can be worked out about the matrices before their values are known.
+
+    Args:
+        structure: A symmetric pattern in a fill-reducing order. Values are given in the order of its entries.
+        places: The row of the loads that belongs to each unknown.
+    """
+
+    def __init__(self, structure: sp.csc_array, places: np.ndarray):
+        indices, starts = structure.indices.astype(np.int32), structure.indptr.astype(np.int32)
+        self.labels = sp.csc_array((np.arange(1, len(indices) + 1), indices, starts), structure.shape)
+        self.places = places
+
+    def factorise(self, values: Tensor, symmetric: bool = True, pivot: bool = False) -> Factor:
+        """Factorise ``entries x n`` values. A zero pivot raises NumPy's ``LinAlgError``."""
+        if not is_sparse_path(values):
+            return BandedFactor(self._bands, values)
+        if symmetric and not pivot and values.numel() > _WORTH_COMPILING:
+            return self._analysis.factorise(values)
+        return SuperLUFactor(self.labels, self.places, values, pivot)
+
+    def selected_inverse(self, values: Tensor) -> Tensor:
+        """The inverses' ``entries x n`` values at the matrices' own entries; on the sparse path, unpivoted."""
+        return self._analysis.selected_inverse(values)
+
+    @cached_property
+    def _analysis(self) -> Analysis:
+        from gpgraph.solvers.ldl import Analysis  # late, so that small networks never wait for Numba
+
+        return Analysis(self.labels, self.places)
+
+    @cached_property
+    def _bands(self) -> Bands:
+        return Bands(self.labels, self.places)
+
+
+def is_sparse_path(values: Tensor) -> bool:
+    return values.device.type == "cpu" and settings.torch_only.off()
