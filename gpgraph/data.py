@@ -126,6 +126,7 @@ class TrainingData:
         self.conditions = Conditions(network, X[self.rows], units, states[self.rows])
         self.table = self.scale(Y)
         self.seen = self.table.isfinite()
+        self._read = self.seen.flatten().nonzero()[:, 0]
         self.readings = self.stack(self.table)
         self.sensor, self.snapshot = self.seen.nonzero(as_tuple=True)
         self.known_variance = Yvar[self.rows].mT / units.of(network, sensors).square()
@@ -160,11 +161,12 @@ class TrainingData:
 
     def stack(self, table: Tensor) -> Tensor:
         """``m x n x ...`` values as one row for each reading."""
-        return table.expand(*self.seen.shape, *table.shape[2:])[self.seen]
+        return table.expand(*self.seen.shape, *table.shape[2:]).flatten(0, 1).index_select(0, self._read)
 
     def unstack(self, vector: Tensor) -> Tensor:
         """The inverse of :meth:`stack`, with 0 in the gaps."""
-        return vector.new_zeros(*self.seen.shape, *vector.shape[1:]).index_put((self.seen,), vector)
+        table = vector.new_zeros(self.seen.numel(), *vector.shape[1:]).index_copy_(0, self._read, vector)
+        return table.unflatten(0, self.seen.shape)
 
 
 def choose_units(network: Network, X: Tensor, sensors: Tensor, Y: Tensor, edge_input: str) -> Units:

@@ -105,7 +105,7 @@ class _LogDensity(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
         lower, multipliers = ctx.saved_tensors
-        for_covariance = torch.cholesky_inverse(lower).addr_(multipliers, multipliers, alpha=-1).mul_(-gradient / 2)
+        for_covariance = torch.cholesky_inverse(lower).sub_(multipliers.outer(multipliers)).mul_(-gradient / 2)
         return -gradient * multipliers, for_covariance, for_covariance.diagonal(), None
 
 

@@ -55,7 +55,7 @@ class LawPosterior(ABC):
 
     def of_edge(self, edge: int, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """The mean and variance of one edge's flux at ``t x d`` inputs."""
-        count, anchors = self.laws.residual.weights.shape
+        count, anchors, _ = self.laws.expansion.anchors.shape
         parts = [part.expand(count, -1, -1) for part in inputs.split(max(1, VALUES_PER_BATCH // (count * anchors)))]
         mean = torch.cat([self.laws(part).fluxes[edge] for part in parts])
         return mean, torch.cat([self.covariance(part, slice(edge, edge + 1)).diagonal()[0] for part in parts])

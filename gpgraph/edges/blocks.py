@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import copy
+from functools import cached_property
 from typing import Any, Self
 
 import torch
 from torch import Tensor
 
 from gpgraph import chunks, gaussian
+from gpgraph.edges.expansion import KernelExpansion
 from gpgraph.edges.gp import EdgeGP, Laws
 
 # For laws of the drop, and along the drop and the level for laws of both end potentials.
@@ -29,7 +31,8 @@ class Blocks:
         self.kernel = self._kernel()
 
     def _kernel(self) -> Tensor:
-        return self.edges.covar_module.forward(self.edges.inputs, self.edges.inputs)
+        self.anchors = self.edges.inputs
+        return self.edges.covar_module.forward(self.anchors, self.anchors)
 
     def without_kernel(self) -> Self:
         bare = copy.copy(self)
@@ -41,7 +44,7 @@ class Blocks:
         return _Sum.apply(self.kernel, self.nugget, root)
 
     def kernel_times(self, weights: Tensor) -> Tensor:
-        return _times(self.kernel, weights)
+        return (self.kernel @ weights.unsqueeze(-1)).squeeze(-1)
 
     def times(self, weights: Tensor) -> Tensor:
         """The ``E x n`` residual fluxes that ``E x n`` representer weights give."""
@@ -56,7 +59,12 @@ class Blocks:
         return chunks.by_rows(of_edges, len(residuals), self.kernel[0].numel(), residuals)
 
     def laws(self, weights: Tensor) -> Laws:
-        return Laws(self.edges, weights)
+        """The laws that pass through :meth:`kernel_times` of the weights."""
+        return Laws(self.edges.mean_module, self._expansion, weights)
+
+    @cached_property
+    def _expansion(self) -> KernelExpansion:
+        return KernelExpansion(self.edges.covar_module, self.anchors)
 
 
 class AnchoredBlocks(Blocks):
@@ -94,7 +102,7 @@ class AnchoredBlocks(Blocks):
     def laws(self, weights: Tensor) -> Laws:
         on_features = self.kernel.mT @ weights.unsqueeze(-1)
         on_anchors = torch.linalg.solve_triangular(self._factor.mT, on_features, upper=True).squeeze(-1)
-        return Laws(self.edges, on_anchors, anchors=self.anchors)
+        return super().laws(on_anchors)
 
 
 class _Sum(torch.autograd.Function):
@@ -111,15 +119,7 @@ class _Sum(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, symmetric: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        for_root = [2 * _times(symmetric, column) for column in ctx.saved_tensors[0].unbind(-1)]
-        return symmetric, symmetric.diagonal(dim1=-2, dim2=-1), torch.stack(for_root, -1)
-
-
-def _times(blocks: Tensor, vectors: Tensor) -> Tensor:
-    def of_edges(edges: slice) -> Tensor:
-        return (blocks[edges] * vectors[edges].unsqueeze(-2)).sum(-1)
-
-    return chunks.by_rows(of_edges, len(blocks), blocks[0].numel(), blocks)
+        return symmetric, symmetric.diagonal(dim1=-2, dim2=-1), 2 * (symmetric @ ctx.saved_tensors[0])
 
 
 def _spanning(inputs: Tensor) -> Tensor:

@@ -15,8 +15,9 @@ from torch import Tensor
 
 from gpgraph.data import Conditions
 from gpgraph.distributions import Normal
+from gpgraph.edges.expansion import KernelExpansion
 from gpgraph.edges.inputs import column, split
-from gpgraph.edges.kernel import EdgeKernel, KernelExpansion
+from gpgraph.edges.kernel import EdgeKernel
 from gpgraph.solvers.newton import Law
 from gpgraph.solvers.tangent import Response
 
@@ -103,21 +104,19 @@ class Laws:
     """The edges' posterior mean functions for given representer weights, as Newton's method needs them.
 
     Args:
-        edges: The GP.
-        weights: ``E x n`` representer weights.
+        mean: The prior mean.
+        expansion: The kernel about its anchors.
+        weights: The ``E x n`` weights of the anchors.
         conductances: Each edge's typical slope, for laws whose mean does not make them monotone.
-        anchors: The ``E x n x d`` inputs that the weights belong to; by default the latent ones.
     """
 
-    def __init__(
-        self, edges: EdgeGP, weights: Tensor, conductances: Tensor | None = None, anchors: Tensor | None = None
-    ):
-        self.mean, self.conductances = edges.mean_module, conductances
-        self.residual = KernelExpansion(edges.covar_module, edges.inputs if anchors is None else anchors, weights)
+    def __init__(self, mean: Mean, expansion: KernelExpansion, weights: Tensor, conductances: Tensor | None = None):
+        self.mean, self.expansion, self.conductances = mean, expansion, conductances
+        self._weights = expansion.prepare(weights)
 
     def __call__(self, inputs: Tensor) -> Response:
-        potentials, flux_factor, drop_factor, _ = split(inputs, self.residual.kernel.ends)
-        values, gradients = self.residual(potentials)
+        potentials, flux_factor, drop_factor, _ = split(inputs, self.expansion.kernel.ends)
+        values, gradients = self.expansion(potentials, self._weights)
         mean, mean_gradients = self.mean.value_and_gradient(inputs)
         slopes = (mean_gradients + gradients * column(flux_factor)) * column(drop_factor)
         if potentials.shape[-1] == 2:

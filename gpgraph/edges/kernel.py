@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from functools import partial
 from typing import Any
 
 import torch
@@ -13,8 +12,6 @@ from torch import Tensor
 from gpgraph import chunks
 from gpgraph.edges.inputs import split
 from gpgraph.edges.priors import between, log_normal, scalar
-
-_DIFFERENCE = 1e-4
 
 
 def residual_kernel(shape: Kernel | None) -> ScaleKernel:
@@ -86,54 +83,3 @@ class EdgeKernel(Kernel):
         if (dims := self.base_kernel.active_dims) is not None:
             x1, x2 = x1[..., dims], x2[..., dims]
         return to_dense(self.base_kernel.forward(x1, x2))
-
-
-class KernelExpansion:
-    r"""The functions :math:`r_e(x) = \sum_i k_e(x, z_{ei})\, w_{ei}`, with their gradients.
-
-    Args:
-        kernel: :math:`k`.
-        anchors: ``E x n x d`` points :math:`z`.
-        weights: ``E x n`` weights :math:`w`.
-    """
-
-    def __init__(self, kernel: EdgeKernel, anchors: Tensor, weights: Tensor):
-        self.kernel = kernel
-        anchors, factor, *_ = split(anchors, kernel.ends)
-        self.anchors, weights = kernel._with_origin(anchors), weights * factor
-        # Pinning amounts to one more anchor, at the origin.
-        origin = kernel._base(self.anchors[..., -1:, :], self.anchors)[..., 0, :]
-        at_origin = -(origin[..., :-1] * weights).sum(-1, keepdim=True) * kernel._pin(origin[..., -1:])
-        self.weights = torch.cat([weights, at_origin], -1) * kernel.output_scale.square().unsqueeze(-1)
-        base = kernel.base_kernel
-        core, amplitude = (base.base_kernel, base.outputscale) if type(base) is ScaleKernel else (base, scalar(1.0))
-        self._lengthscale = core.lengthscale if type(core) is RBFKernel and core.active_dims is None else None
-        if self._lengthscale is not None:
-            parts = self.anchors / self._lengthscale, self.weights * amplitude.unsqueeze(-1)
-            self._terms = [part.transpose(0, 1).unsqueeze(2).contiguous() for part in parts]
-
-    def __call__(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """``E x t`` values and ``E x t x d`` gradients at ``E x t x d`` potentials, in the normal state."""
-        scale = self.kernel.input_scale[..., None, None]
-        scaled = self.kernel._scaled(x)
-        if self._lengthscale is not None:
-            lengthscale = self._lengthscale.expand(len(x), 1, x.shape[-1])
-            scaled = scaled / lengthscale
-            both = chunks.by_rows(partial(self._of_rbf, scaled), len(x), x.shape[-2] * len(self._terms[0]), x)
-            return both[..., 0], both[..., 1:] / (lengthscale * scale)
-        # Differences, because the gradient must itself be differentiable, and autograd fails at that for stock kernels.
-        moves = _DIFFERENCE * torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
-        stencil = scaled.unsqueeze(-2) + torch.cat([0 * moves[:1], moves, -moves])
-        around = (self.kernel._base(stencil.flatten(-3, -2), self.anchors) @ self.weights.unsqueeze(-1)).view(
-            stencil.shape[:-1]
-        )
-        ahead, behind = around[..., 1:].chunk(2, -1)
-        return around[..., 0], (ahead - behind) / (2 * _DIFFERENCE * scale)
-
-    def _of_rbf(self, x: Tensor, edges: slice) -> Tensor:
-        """Newton's inner loop. Plain differences take half the time of the kernel's matrix product."""
-        anchors, weights = (part[:, edges] for part in self._terms)
-        apart = anchors - x[edges]
-        squared = apart[..., 0].square() if x.shape[-1] == 1 else apart.square().sum(-1)
-        terms = (squared.mul_(-0.5).exp_() * weights).unsqueeze(-1)
-        return torch.cat([terms.sum(0), (terms * apart).sum(0)], -1)

@@ -12,7 +12,7 @@ from gpgraph.laplace.scoring import Scoring
 from gpgraph.report import FitReport
 
 # Rises in log probability, for each reading.
-_TOLERANCE, _PLATEAU_TOLERANCE = 5e-6, 2e-3
+_TOLERANCE, _PLATEAU_TOLERANCE = 2e-4, 2e-3
 _PLATEAU_ROUNDS, _CYCLE_ROUNDS = 10, 40
 
 

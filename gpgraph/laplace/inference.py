@@ -12,6 +12,7 @@ from torch import Tensor
 
 from gpgraph.data import TrainingData
 from gpgraph.edges.blocks import AnchoredBlocks, Blocks
+from gpgraph.edges.expansion import KernelExpansion
 from gpgraph.edges.gp import EdgeGP, Laws
 from gpgraph.edges.priors import scalar
 from gpgraph.edges.stock_mean import power_law_of
@@ -26,6 +27,8 @@ from gpgraph.solvers.newton import Flow, solve_flow
 
 _FIRST_FLOOR, _LAST_FLOOR, _ANNEALING = 0.3, 1e-5, 0.65
 _WARM_FLOOR = _FIRST_FLOOR * _ANNEALING**5.5  # passed after six rounds of annealing
+# While the laws keep up and fit far within the floor, it falls by several rounds at once.
+_EASY_LAG, _EASY_MISFIT, _EASY_STRIDE = 0.1, 0.4, 3
 _MAX_WARM_UP, _PATIENCE = 40, 8
 _STALLED = 0.005  # rise in log posterior a round, for each reading
 
@@ -74,7 +77,8 @@ class LaplaceInference(gpytorch.Module):
         """Begin the search from the mean's present coefficients."""
         edges, data, _ = self._parts
         conditions = data.conditions
-        law = Laws(edges, torch.zeros_like(edges.fluxes[:, :0]), anchors=edges.inputs[:, :0]).on(conditions)
+        no_kernel = KernelExpansion(edges.covar_module, edges.inputs[:, :0])
+        law = Laws(edges.mean_module, no_kernel, edges.fluxes[:, :0]).on(conditions)
         flow = solve_flow(data.network, law, self.potentials, conditions.sources)
         edges.set_latent_data(conditions.edge_inputs(flow.potentials), law(flow.potentials).fluxes)
         edges.rescale()
@@ -157,7 +161,9 @@ class LaplaceInference(gpytorch.Module):
         self.pull, self.gain = scalar(outcome.pull), scalar(outcome.gain)
         self.lag = scalar(outcome.shortfall / (10 + 0.1 * len(prior.mean)))
         if anneal and outcome.full and self.lag < 1 and self.noise_floor > self._last_floor:
-            self.noise_floor, self.gain = (self.noise_floor * _ANNEALING).clamp_min(self._last_floor), scalar(torch.inf)
+            is_ahead = self.lag < _EASY_LAG and self.misfit() < _EASY_MISFIT * self.noise_floor
+            lowered = self.noise_floor * _ANNEALING ** (_EASY_STRIDE if is_ahead else 1)
+            self.noise_floor, self.gain = lowered.clamp_min(self._last_floor), scalar(torch.inf)
         linearisation.edges.rescale()
 
     @torch.no_grad()

@@ -27,6 +27,7 @@ class Linearisation:
     Attributes:
         blocks: The edges' kernel and nugget.
         tangent: The linearised balance.
+        residuals: ``E x n`` latent fluxes minus the mean.
         weights: ``E x n`` representer weights of the present laws.
         sensitivities: ``E x n x m``.
         features: The mean's derivatives in its coefficients, by name.
@@ -36,8 +37,8 @@ class Linearisation:
     def __init__(self, blocks: Blocks, data: TrainingData, flow: Flow):
         self.blocks, self.edges, self.data, self.flow = blocks, (edges := blocks.edges), data, flow
         with torch.no_grad():
-            self._residuals = edges.fluxes - edges.mean_module(edges.inputs)
-            self.weights = blocks.solve(self._residuals)
+            self.residuals = edges.fluxes - edges.mean_module(edges.inputs)
+            self.weights = blocks.solve(self.residuals)
             self.laws = blocks.laws(self.weights)
             self.tangent = Tangent.of(data.network, self.laws(edges.inputs))
             self.sensitivities = self.tangent.sensitivities(data.sensors)
@@ -64,7 +65,7 @@ class Linearisation:
     @torch.no_grad()
     def departure(self) -> Tensor:
         """What the present laws add to the readings, over the prior mean."""
-        fluxes = self._residuals
+        fluxes = self.residuals
         for name, coefficient in self.edges.mean_module.coefficients().items():
             fluxes = fluxes + coefficient.expand(self.features[name], coefficient.value - coefficient.centre)
         return self.effect(fluxes.unsqueeze(-1)).squeeze(-1)
@@ -72,7 +73,7 @@ class Linearisation:
     @cached_property
     def squared_norm(self) -> Tensor:
         """The squared RKHS norm of all present laws together, the mean's coefficients included."""
-        total = (self.weights * self._residuals).sum()
+        total = (self.weights * self.residuals).sum()
         coefficients = self.edges.mean_module.coefficients().values()
         return total + sum(((c.value - c.centre) / c.std).square().sum() for c in coefficients)
 

@@ -34,6 +34,9 @@ class ConservedMarginalLogLikelihood(MarginalLogLikelihood):
 
     def forward(self, output: ReadingPrior, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
         """The scalar objective for ``output = model(train_X)`` and ``target = train_Y``."""
+        return (self.log_evidence(output, target) + self.model._log_prior()) / len(output.mean)
+
+    def log_evidence(self, output: ReadingPrior, target: Tensor) -> Tensor:
+        """The value without the hyperparameters' prior, and not divided."""
         data = self.model.data
-        evidence = output.log_density(data.stack(data.scale(target)), self.model.inference.noise())
-        return (evidence + self.model._log_prior()) / len(data.readings)
+        return output.log_density(data.stack(data.scale(target)), self.model.inference.noise())

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 from torch.nn import Module
 
+from gpgraph.edges.blocks import Blocks
 from gpgraph.evidence import ReadingPrior
 from gpgraph.laplace.linearisation import Linearisation
 from gpgraph.laplace.mll import ConservedMarginalLogLikelihood
@@ -40,17 +42,24 @@ class Scoring:
     def __init__(self, mll: ConservedMarginalLogLikelihood):
         self.mll = mll
         self.parameters = [parameter for parameter in mll.model.parameters() if parameter.requires_grad]
+        self._entries = [(parameter, place) for parameter in self.parameters for place in range(parameter.numel())]
         self._last_step = torch.zeros_like(_flat(self.parameters))
-        self._is_slack = self._within(mll.model.likelihood) | self._within(mll.model.edges.likelihood)
+        edges = mll.model.edges
+        self._owned = [
+            self._within(owner)
+            for owner in (edges.covar_module, edges.likelihood, mll.model.likelihood, edges.mean_module)
+        ]
+        self._is_slack = self._owned[1] | self._owned[2]
         self._relaxation = torch.ones_like(self._last_step)
 
     def propose(self, linearisation: Linearisation, prior: ReadingPrior) -> Proposal:
         """While the laws lag behind the linear model, its evidence is too hopeful: only noise and nugget grow."""
-        objective = self.mll(prior, self.mll.model.train_targets) * len(prior.mean)
-        origin = _flat(self.parameters)
+        evidence, log_prior = self.mll.log_evidence(prior, self.mll.model.train_targets), self.mll.model._log_prior()
+        objective, origin = float((evidence + log_prior).detach()), _flat(self.parameters)
         if not self.parameters:
-            return Proposal(origin, 0.0, float(objective))
-        gradient, prior_gradient = self._gradient(objective), self._gradient(self.mll.model._log_prior())
+            return Proposal(origin, 0.0, objective)
+        prior_gradient = self._gradient(log_prior)
+        gradient = self._gradient(evidence) + prior_gradient
         self.assign(origin + _PROBE)
         prior_curvature = (prior_gradient - self._gradient(self.mll.model._log_prior())) / _PROBE
         self.assign(origin)
@@ -58,9 +67,7 @@ class Scoring:
         damping = prior_curvature.clamp_min(_LEAST_CURVATURE) + (prior_gradient - gradient).clamp_min(0) / _MAX_STEP
         in_use = (gradient - prior_gradient).abs() > 1e-12
         if in_use.sum() <= _MAX_PROBES:
-            step = torch.linalg.solve(
-                self._information(linearisation, prior, origin, in_use) + damping.diag(), gradient
-            )
+            step = torch.linalg.solve(self._information(linearisation, prior, in_use) + damping.diag(), gradient)
         else:
             step = gradient / (damping + gradient.abs())
         step = step.clamp(-_MAX_STEP, _MAX_STEP)
@@ -70,7 +77,7 @@ class Scoring:
         self._relaxation = (self._relaxation * torch.where(reversed_, 0.5, 1.3)).clamp(0.01, 1)
         self._last_step = step
         step = step * self._relaxation
-        return Proposal(origin + step, float((gradient * step).abs().sum()) / 2, float(objective.detach()))
+        return Proposal(origin + step, float((gradient * step).abs().sum()) / 2, objective)
 
     @torch.no_grad()
     def assign(self, values: Tensor) -> None:
@@ -78,7 +85,7 @@ class Scoring:
             parameter.copy_(part.view_as(parameter))
 
     @torch.no_grad()
-    def _information(self, linearisation: Linearisation, prior: ReadingPrior, origin: Tensor, in_use: Tensor) -> Tensor:
+    def _information(self, linearisation: Linearisation, prior: ReadingPrior, in_use: Tensor) -> Tensor:
         inference = self.mll.model.inference
         factor = prior.factor(inference.noise())
         multipliers = factor.solve(linearisation.data.readings - prior.mean)
@@ -87,8 +94,8 @@ class Scoring:
         edges = linearisation.edges
 
         # Each term is differenced alone: in their sum, a change of the nugget would be lost to rounding.
-        def of_kernel() -> tuple[Tensor, ...]:
-            blocks = type(linearisation.blocks)(edges) if is_probing else linearisation.blocks
+        def of_kernel(blocks: Blocks | None = None) -> tuple[Tensor, ...]:
+            blocks = blocks or type(linearisation.blocks)(edges)
             return (blocks.kernel_times(weights.squeeze(-1)).unsqueeze(-1),)
 
         def of_nugget() -> tuple[Tensor, ...]:
@@ -101,20 +108,27 @@ class Scoring:
             own, shared = linearisation.own_root(), linearisation.shared_root()
             return own * (own * weights).sum(-2, keepdim=True), shared * (multipliers @ shared)
 
-        columns = multipliers.new_zeros(len(multipliers), len(origin))
-        owners = edges.covar_module, edges.likelihood, self.mll.model.likelihood, edges.mean_module
-        for owner, products in zip(owners, (of_kernel, of_nugget, of_noise, of_mean), strict=True):
-            self.assign(origin)
-            is_probing = False
-            base, is_probing = products(), True
-            for index in (in_use & self._within(owner)).nonzero()[:, 0]:
-                self.assign(origin.index_add(0, index[None], origin.new_tensor([_PROBE])))
-                for new, old in zip(products(), base, strict=True):
-                    change = (new - old).sum(-1, keepdim=True)
-                    columns[:, index] += (linearisation.effect(change) if change.dim() == 3 else change)[:, 0]
-        self.assign(origin)
+        columns = multipliers.new_zeros(len(multipliers), len(in_use))
+        bases = of_kernel(linearisation.blocks), of_nugget(), of_noise(), of_mean()
+        for owned, products, base in zip(self._owned, (of_kernel, of_nugget, of_noise, of_mean), bases, strict=True):
+            for index in (in_use & owned).nonzero()[:, 0].tolist():
+                with self._probing(index):
+                    for new, old in zip(products(), base, strict=True):
+                        change = (new - old).sum(-1, keepdim=True)
+                        columns[:, index] += (linearisation.effect(change) if change.dim() == 3 else change)[:, 0]
         whitened = factor.whiten(columns / _PROBE)
         return whitened.mT @ whitened / 2
+
+    @contextmanager
+    def _probing(self, index: int) -> Iterator[None]:
+        """Move one of the flat hyperparameters a little."""
+        parameter, place = self._entries[index]
+        kept = parameter.clone()
+        parameter.view(-1)[place] += _PROBE
+        try:
+            yield
+        finally:
+            parameter.copy_(kept)
 
     def _within(self, module: Module) -> Tensor:
         """Which entries of the flat hyperparameters belong to the module."""

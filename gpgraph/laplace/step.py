@@ -65,7 +65,7 @@ class Step:
         self.misfit = self.data.readings - linearisation.predicted
 
     def take(self, pull: float) -> Outcome:
-        cost = self._cost(self.start, self.misfit)
+        cost = self._cost(self.misfit, float(self.linearisation.squared_norm))
         departure = self.linearisation.departure
         factor = self.prior.factor(self.noise)
         shortfall = cost - float(factor.whiten((self.misfit + departure).unsqueeze(-1)).square().sum()) / 2
@@ -78,8 +78,9 @@ class Step:
             overreach = self._overreach(direction)
             length = min(1.0, reach / max(overreach, 1e-300))
             point = _moved(self.start, direction, length)
-            promised = cost - self._cost(point, self._linear_misfit(point))
-            reached, point, flow = self._descend(point, factor, promised)
+            linear = self._linear(point)
+            promised = cost - self._cost(*linear)
+            reached, point, flow = self._descend(point, linear, factor, promised)
             if reached < cost:
                 self._accept(point, flow)
                 # Nielsen's rule: damp less the better the linear model foretold the gain.
@@ -93,22 +94,25 @@ class Step:
         self._assign(self.start)
         return Outcome(self.linearisation.flow, pull, True, 0.0, shortfall)
 
-    def _descend(self, aim: Point, factor: ReadingFactor, promised: float) -> tuple[float, Point, Flow]:
+    def _descend(
+        self, aim: Point, linear: tuple[Tensor, float], factor: ReadingFactor, promised: float
+    ) -> tuple[float, Point, Flow]:
         """The best of ``aim`` and its corrections for the curvature of the readings, with its cost and flow."""
-        point, flow = aim, self.linearisation.flow
+        point, flow, (linear_misfit, squared_norm) = aim, self.linearisation.flow, linear
         best = (torch.inf, point, flow)
         for _ in range(_CORRECTIONS):
-            if any(point[name].abs().max() > c.limit for name, c in self.coefficients.items()):
+            if any(point[name].abs().max() > c.limit for name, c in self.coefficients.items() if c.limit < torch.inf):
                 break
             flow = self._solve(point, flow)
             misfit = self.data.readings - self.data.read(flow.potentials, flow.fluxes)
-            cost = self._cost(point, misfit)
+            cost = self._cost(misfit, squared_norm)
             if not (flow.converged.all() and cost < best[0]):
                 break
             best = (cost, point, flow)
-            curvature = misfit - self._linear_misfit(point)
+            curvature = misfit - linear_misfit
             point = _moved(aim, self._update(factor.solve(curvature)), 1.0)
-            if cost - self._cost(point, self._linear_misfit(point) + curvature) < 0.1 * promised:
+            linear_misfit, squared_norm = self._linear(point)
+            if cost - self._cost(linear_misfit + curvature, squared_norm) < 0.1 * promised:
                 break
             if self._overreach(_moved(point, aim, -1.0)) > 1:
                 break
@@ -127,19 +131,18 @@ class Step:
         moves = [move[name].abs().max() / c.max_step for name, c in self.coefficients.items()]
         return float(max(moves, default=0.0))
 
-    def _linear_misfit(self, point: Point) -> Tensor:
-        change = _moved(point, self.start, -1.0)
-        fluxes = self.blocks.times(change[_WEIGHTS])
+    def _linear(self, point: Point) -> tuple[Tensor, float]:
+        """The misfit that the linear model foretells at a point, and the point's squared norm."""
+        fluxes = self.blocks.times(point[_WEIGHTS] - self.start[_WEIGHTS])
+        squared_norm = (point[_WEIGHTS] * (self.linearisation.residuals + fluxes)).sum()
         for name, coefficient in self.coefficients.items():
-            fluxes = fluxes + coefficient.expand(self.linearisation.features[name], change[name])
-        return self.misfit - self.linearisation.effect(fluxes.unsqueeze(-1)).squeeze(-1)
+            fluxes = fluxes + coefficient.expand(self.linearisation.features[name], point[name] - self.start[name])
+            squared_norm = squared_norm + ((point[name] - coefficient.centre) / coefficient.std).square().sum()
+        return self.misfit - self.linearisation.effect(fluxes.unsqueeze(-1)).squeeze(-1), float(squared_norm)
 
-    def _cost(self, point: Point, misfit: Tensor) -> float:
+    def _cost(self, misfit: Tensor, squared_norm: float) -> float:
         """Minus the log posterior, up to a constant."""
-        total = (misfit.square() / self.noise).sum() + (point[_WEIGHTS] * self.blocks.times(point[_WEIGHTS])).sum()
-        for name, coefficient in self.coefficients.items():
-            total = total + ((point[name] - coefficient.centre) / coefficient.std).square().sum()
-        return float(total) / 2
+        return (float(misfit @ (misfit / self.noise)) + squared_norm) / 2
 
     def _assign(self, point: Point) -> None:
         for name, coefficient in self.coefficients.items():
@@ -159,4 +162,4 @@ class Step:
 
 
 def _moved(point: Point, direction: Point, length: float) -> Point:
-    return {name: value + length * direction[name] for name, value in point.items()}
+    return {name: value.add(direction[name], alpha=length) for name, value in point.items()}

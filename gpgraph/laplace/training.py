@@ -67,13 +67,13 @@ def train(
             fault = search.early_fault() if allowance else None
             if fault is None:
                 search.run(terms, restarts)
-                fault = gross_fault(model) if allowance and search.report.rounds > _FEW_ROUNDS else None
+                fault = gross_fault(model) if allowance and not search.is_cut_short else None
             if fault is None:
                 break
             model._exclude(fault)
         if model._is_dynamic:
             model.inference.finish()
-        elif search.report.rounds > _FEW_ROUNDS and (model.terms or departs_from_mean(model)):
+        elif not search.is_cut_short and (model.terms or departs_from_mean(model)):
             calibrate(model.inference, bar)
     return search.report
 
@@ -85,6 +85,11 @@ class _Search:
 
     def __init__(self, mll: ConservedMarginalLogLikelihood, max_rounds: int, bar: tqdm):
         self.mll, self.model, self.max_rounds, self.bar = mll, mll.model, max_rounds, bar
+
+    @property
+    def is_cut_short(self) -> bool:
+        """Whether the fit has had too few rounds for its misfit to mean anything."""
+        return self.report.rounds <= _FEW_ROUNDS and not self.report.converged
 
     def check(self, terms: list[str]) -> None:
         for term in terms:
@@ -140,7 +145,7 @@ class _Search:
     def _steady(self, restarts: int | None, choose: bool) -> None:
         model = self.model
         self.report = self._climb(self.max_rounds)
-        if self.report.rounds <= _FEW_ROUNDS and not self.report.converged:
+        if self.is_cut_short:
             return
         if model.inference.noise_floor > _LAWLESS_FLOOR:
             self._challenge(self._start_lawless)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from gpgraph import gaussian
 from gpgraph.data import Conditions, TrainingData
+from gpgraph.edges.expansion import KernelExpansion
 from gpgraph.edges.gp import EdgeGP, Laws
 from gpgraph.laws import LawPosterior
 from gpgraph.solvers.newton import Flow, solve_flow, solve_linear
@@ -32,7 +33,8 @@ class RecoveryPosterior(LawPosterior):
         self.potentials, drops = potentials, data.network.drops(potentials)
         self.conductances = (edges.fluxes.norm(dim=-1) + 1e-9) / (drops.norm(dim=-1) + 1e-9)
         self._signs = torch.where((edges.fluxes * drops).sum(-1) < 0, -1.0, 1.0)
-        super().__init__(edges, Laws(edges, weights, self.conductances))
+        expansion = KernelExpansion(edges.covar_module, edges.inputs)
+        super().__init__(edges, Laws(edges.mean_module, expansion, weights, self.conductances))
         self.data, self.weights, self.is_passive = data, weights, is_passive
         self.factor = gaussian.factorise(edges.blocks(), torch.zeros(()))
 

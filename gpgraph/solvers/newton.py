@@ -75,7 +75,8 @@ def solve_flow(
         now = _line_search(evaluate, tangent, now, step, converged | stuck)
         stuck |= _relative_size(now.potentials - before, now) < (1e-6 if now.response.stable else _SHORTEST_STEP) * size
         # The factorisation at hand is good enough to confirm convergence, which saves one in every solve.
-        converged |= _relative_size(_newton_step(tangent, now), now) <= _TOLERANCE
+        step = _newton_step(tangent, now)
+        converged |= _relative_size(step, now) <= _TOLERANCE
         if (converged | stuck).all():
             break
 
@@ -83,9 +84,11 @@ def solve_flow(
     potentials, (fluxes, slopes, floor, _) = now.potentials, now.response
     if not converged.all():
         tangent = Tangent(network, tangent.slopes.where(converged.unsqueeze(-1), slopes.abs() + floor), pivot=True)
-    for _ in range(2):
-        correction = -tangent.solve((network.outflow(fluxes) - sources).unsqueeze(-1))
-        potentials, fluxes = potentials + correction[..., 0], fluxes + tangent.flux_change(correction)[..., 0]
+    if not converged.all() or tangent.is_singular:
+        step = _newton_step(tangent, now)
+    potentials, fluxes = potentials + step, fluxes + tangent.flux_change(step.unsqueeze(-1))[..., 0]
+    step = -tangent.solve((network.outflow(fluxes) - sources).unsqueeze(-1))
+    potentials, fluxes = potentials + step[..., 0], fluxes + tangent.flux_change(step)[..., 0]
     return Flow(confined(potentials), fluxes, converged)
 
 
