@@ -16,7 +16,9 @@ from gpgraph.graph import FlowGraph
 
 def as_tensor(values: Any, what: str) -> Tensor:
     try:
-        return values.double() if isinstance(values, Tensor) else torch.tensor(np.array(values, dtype=np.float64))
+        if isinstance(values, Tensor):
+            return values.to(torch.get_default_device(), torch.float64)
+        return torch.tensor(np.array(values, dtype=np.float64))
     except (TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{what} must be a tensor of numbers, not {type(values).__name__}: {error}") from error
 

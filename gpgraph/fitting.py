@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
+import torch
 from gpytorch.mlls import MarginalLogLikelihood
 
 from gpgraph.arguments import check_choice
@@ -26,12 +27,20 @@ _METHODS: dict[str, tuple[type[MarginalLogLikelihood], Callable[..., FitReport]]
 }
 
 
-def fit(train: Snapshots, *, method: str = "laplace", progress: bool | None = None, **options: Any) -> ConservedGraphGP:
+def fit(
+    train: Snapshots,
+    *,
+    method: str = "laplace",
+    device: torch.device | str = "cpu",
+    progress: bool | None = None,
+    **options: Any,
+) -> ConservedGraphGP:
     """Learn every edge's flux law from the snapshots. The same data always give the same model.
 
     Args:
         train: Conditions and readings. One snapshot is enough.
         method: ``"laplace"``, or ``"recovery"`` for the published method.
+        device: Where to compute, such as ``"cuda"``. The model stays there.
         progress: Whether to show progress on standard error. By default it appears after five seconds.
         options: The keywords of :class:`ConservedGraphGP`, and those of the method's training:
             :func:`gpgraph.laplace.training.train` or :func:`gpgraph.recovery.training.train`.
@@ -39,7 +48,7 @@ def fit(train: Snapshots, *, method: str = "laplace", progress: bool | None = No
     Returns:
         The fitted model, in eval mode. It warns if it has not converged, or if the readings contradict it.
     """
-    model = fit_quietly(train, method=method, progress=progress, **options)
+    model = fit_quietly(train, method=method, device=device, progress=progress, **options)
     warn_of_problems(model)
     return model
 
@@ -47,10 +56,8 @@ def fit(train: Snapshots, *, method: str = "laplace", progress: bool | None = No
 def fit_quietly(train: Snapshots, *, method: str = "laplace", **options: Any) -> ConservedGraphGP:
     check_choice(method, _METHODS, "method")
     objective, trainer = _METHODS[method]
-    for_model, for_training = _keywords(ConservedGraphGP.__init__), _keywords(trainer)
-    if unknown := [name for name in options if name not in [*for_model, *for_training, "progress"]]:
-        known = listing(for_model + for_training, limit=30)
-        raise InputError(f"With method={method!r}, fit has no options {listing(unknown)}. It has {known}.")
+    for_model = [*_keywords(ConservedGraphGP.__init__), "device"]
+    _check_options(options, for_model + _keywords(trainer), f"With method={method!r}, fit")
     chosen = {name: options.pop(name) for name in for_model if name in options}
     model = ConservedGraphGP.from_snapshots(train, method=method, **chosen)
     model.report = trainer(objective(model.likelihood, model), **options)
@@ -63,10 +70,7 @@ def fit_objective(mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLike
     objective, trainer = _METHODS[model.method]
     if not isinstance(mll, objective):
         raise InputError(f"A model with method={model.method!r} needs {objective.__name__}, not {type(mll).__name__}.")
-    if unknown := [name for name in options if name not in [*_keywords(trainer), "progress"]]:
-        raise InputError(
-            f"This model's training has no options {listing(unknown)}. It has {listing(_keywords(trainer))}."
-        )
+    _check_options(options, _keywords(trainer), "This model's training")
     model.report = trainer(mll, **options)
     warn_of_problems(model)
     return mll.eval()
@@ -82,6 +86,11 @@ def warn_of_problems(model: ConservedGraphGP, prefix: str = "") -> None:
         )
     for problem in data_problems(model):
         warnings.warn(prefix + problem, DataWarning, stacklevel=3)
+
+
+def _check_options(options: dict[str, Any], known: list[str], taker: str) -> None:
+    if unknown := [name for name in options if name not in [*known, "progress"]]:
+        raise InputError(f"{taker} has no options {listing(unknown)}. It has {listing(known, limit=30)}.")
 
 
 def _keywords(function: Callable[..., Any]) -> list[str]:

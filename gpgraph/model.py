@@ -23,7 +23,8 @@ from gpytorch.models import GP, ExactGP
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from gpgraph import arguments, outputs, states, warm_start
+from gpgraph import arguments, devices, outputs, states, warm_start
+from gpgraph.devices import on_model_device
 from gpgraph.diagnosis.report import Diagnosis, diagnose
 from gpgraph.dynamics.inference import build as build_dynamic
 from gpgraph.edges.choices import Choices
@@ -108,33 +109,29 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
             raise InputError(f"graph must be a FlowGraph, not {type(graph).__name__}.")
         arguments.check_choice(method, _BUILDERS, "method")
         arguments.check_choice(edge_input, ("drop", "potentials"), "edge_input")
-        self.method, self.edge_input = method, edge_input
-        self.graph, self.sites, self.network = graph, Sites(graph), Network(graph)
+        self.method, self.edge_input, self.snapshots = method, edge_input, _snapshots
+        self.graph, self.sites = graph, Sites(graph)
         self.outputs: list[Site] = [("inflow", vertex) for vertex in graph.boundary]
-        read = torch.tensor(self.sites.locate(self.outputs if sensors is None else sensors, "sensors"))
-        X = arguments.check_conditions(graph, train_X, "train_X")
-        if X.dim() > 2:
-            raise InputError("train_X must have no batch dimensions. For folds, use gpgraph.cross_validate.")
-        Y = arguments.check_readings(train_Y, (len(X), len(read)), "train_Y")
-        Yvar = arguments.check_variances(train_Yvar, Y, "train_Yvar")
-        if Y.isnan().all():
-            raise InputError("There are no readings: give at least one flux, inflow or inner potential to learn from.")
         self._choices = Choices(covar_module, mean_module, likelihood, edge_nuggets)
         self._choices.check(len(graph.edges))
         self.report: FitReport | None = None
         self._fantasies: list[outputs.Observations] = []
-        self.register_buffer("edge_ends", torch.stack([self.network.source, self.network.target]))
-        records = Records.plain(X, read, Y, Yvar)
-        self.snapshots = _snapshots
-        if _snapshots is not None:
-            times = torch.tensor([] if _snapshots.times is None else _snapshots.times, dtype=X.dtype)
-            period = X.new_tensor(_snapshots.period or torch.nan)
-            records = replace(records, edge_states=self._edge_states_of(_snapshots), times=times, period=period)
-        self._rebuild(records.with_scales(self.network, edge_input))
+        device = train_X.device if isinstance(train_X, Tensor) else torch.get_default_device()
+        with devices.default(device):
+            devices.move(self._choices, device)
+            self.network = Network(graph)
+            self.register_buffer("edge_ends", torch.stack([self.network.source, self.network.target]))
+            read = torch.tensor(self.sites.locate(self.outputs if sensors is None else sensors, "sensors"))
+            records = Records.checked(graph, train_X, read, train_Y, train_Yvar)
+            if _snapshots is not None:
+                times = records.times.new_tensor([] if _snapshots.times is None else _snapshots.times)
+                period = times.new_tensor(_snapshots.period or torch.nan)
+                records = replace(records, edge_states=self._edge_states_of(_snapshots), times=times, period=period)
+            self._rebuild(records.with_scales(self.network, edge_input))
 
     def _rebuild(self, records: Records) -> None:
         """Take the records as the training data, and make untrained modules for them."""
-        check_memory(self.network, records, self.method)
+        check_memory(self.network, records, self.method, records.train_X.device)
         for name in Records.names():
             self.register_buffer(name, getattr(records, name).detach().clone())
         self.records = records = Records(**{name: getattr(self, name) for name in Records.names()})
@@ -165,14 +162,23 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         return torch.tensor(states.stack(snapshots, trained))
 
     @classmethod
-    def from_snapshots(cls, train: Snapshots, **options: Any) -> ConservedGraphGP:
+    def from_snapshots(
+        cls, train: Snapshots, *, device: torch.device | str = "cpu", **options: Any
+    ) -> ConservedGraphGP:
         """An unfitted model of the snapshots. ``options`` go to the constructor."""
         if not isinstance(train, Snapshots):
             raise InputError(f"train must be Snapshots, not {type(train).__name__}.")
         read, values, stds = train._readings()
         sensors = list(map(Sites(train.graph).label, read))
-        X, Y, Yvar = map(torch.tensor, (train._imposed(), values, stds**2))
+        X, Y, Yvar = (
+            torch.tensor(part, device=devices.checked(device)) for part in (train._imposed(), values, stds**2)
+        )
         return cls(train.graph, X, Y, Yvar, sensors=sensors, _snapshots=train, **options)
+
+    @property
+    def device(self) -> torch.device:
+        """Where the model computes: at first where ``train_X`` is, and then wherever ``to`` has moved it."""
+        return self.scales.device
 
     @property
     def train_inputs(self) -> tuple[Tensor]:
@@ -214,6 +220,7 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         """The edges' kernel, in scaled units."""
         return self._choices.kernel or self.edges.covar_module.base_kernel
 
+    @on_model_device
     def forward(self, X: Tensor) -> MultivariateNormal:
         """What the method's marginal log likelihood takes as its ``output``.
 
@@ -225,6 +232,7 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
             raise InputError("The model is called on its training inputs only. Use predict for other conditions.")
         return self.inference()
 
+    @on_model_device
     def predict(self, snapshots: Snapshots, *, curl_free: bool = False) -> Prediction:
         """Every potential and flux, with its standard deviation, under the snapshots' conditions.
 
@@ -234,11 +242,13 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         self._check_snapshots(snapshots)
         return predict(self, snapshots, curl_free)
 
+    @on_model_device
     def predict_means(self, snapshots: Snapshots) -> Means:
         """The means of :meth:`predict` without their bands, which is far quicker for many snapshots."""
         self._check_snapshots(snapshots)
         return predict_means(self, snapshots)
 
+    @on_model_device
     def posterior(  # type: ignore[override]
         self,
         X: Tensor,
@@ -268,13 +278,15 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         model.outputs = [self.sites.label(position) for position in positions]
         return model
 
+    @on_model_device
     def jacobian(self, X: Tensor) -> Tensor:
         """The ``batch x q x m x d`` derivatives of the mean outputs at each point in that point's conditions."""
-        X = torch.as_tensor(X).detach().requires_grad_()
+        X = (X if isinstance(X, Tensor) else torch.as_tensor(X)).detach().requires_grad_()
         with torch.enable_grad():
             mean = outputs.posterior(self, X, self._output_sites(None), False).mean
             return torch.stack([torch.autograd.grad(row.sum(), X, retain_graph=True)[0] for row in mean.unbind(-1)], -2)
 
+    @on_model_device
     def condition_on_observations(
         self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
     ) -> ConservedGraphGP:
@@ -304,6 +316,7 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
             )
         return fit_objective(mll, **(optimizer_kwargs or {}))
 
+    @on_model_device
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
         """Load a state, which includes the training data.
 
@@ -323,7 +336,9 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> ConservedGraphGP:
         # Covariances here span twelve decades, which no shorter float can hold, so a cast changes nothing.
         if (device := fn(self.scales).device) != self.scales.device:
-            raise InputError(f"The model runs on the CPU only, not on {device}.")
+            check_memory(self.network, self.records, self.method, devices.checked(device))
+            self._memo.clear()
+            devices.move(self, device)
         return self
 
     def __getstate__(self) -> dict[str, Any]:
@@ -335,11 +350,13 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
             raise InputError(f"output_indices must be among the {len(sites)} outputs, not {listing(indices)}.")
         return sites if indices is None else sites[list(indices)]
 
+    @on_model_device
     def diagnose(self) -> Diagnosis:
         """How well the model predicts left-out snapshots, what it has learned, and what disagrees with it."""
         arguments.check_method(self, "laplace", "diagnose")
         return diagnose(self)
 
+    @on_model_device
     def save(self, path: str | PathLike) -> None:
         """Write the graph, the data and the fitted state to one file, whole or not at all. See :func:`gpgraph.load`."""
         from gpgraph.io.model_file import save  # which imports this module
@@ -347,14 +364,18 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         save(self, path)
 
     def edge(self, name: Hashable) -> ExactGP:
-        """A copy of the edge's GP from drop to flux, in the user's units and in eval mode.
+        """A copy of the edge's GP from drop to flux, in the user's units, in eval mode and on the CPU.
 
         It takes the inferred drops and fluxes as known. :meth:`edge_law` allows for their uncertainty.
         """
-        self._law_posterior()  # brings the latent data up to date
-        return select_edge(self.edges, int(self.graph._edge_positions([name], "name")[0]), self.data.units)
+        with devices.default(self.device):
+            self._law_posterior()  # brings the latent data up to date
+            single = select_edge(self.edges, int(self.graph._edge_positions([name], "name")[0]), self.data.units)
+        devices.move(single, torch.device("cpu"))
+        return single
 
     @torch.no_grad()
+    @on_model_device
     def edge_law(self, name: Hashable, drops: ArrayLike) -> pd.DataFrame:
         """The edge's flux at the given drops, as columns ``drop``, ``flux`` and ``flux_std`` in the user's units.
 

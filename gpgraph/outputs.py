@@ -92,6 +92,7 @@ class _Outputs:
 
 def posterior(model: ConservedGraphGP, X: Tensor, sites: Tensor, observation_noise: bool | Tensor) -> GPyTorchPosterior:
     dtype = X.dtype if isinstance(X, Tensor) and X.is_floating_point() else torch.float64
+    device = X.device if isinstance(X, Tensor) else model.device
     X = _check_conditions(model, X)
     sources = [X, *(tensor for observed in model._fantasies for tensor in (observed.X, observed.Y))]
     with torch.set_grad_enabled(torch.is_grad_enabled() and any(tensor.requires_grad for tensor in sources)):
@@ -112,7 +113,7 @@ def posterior(model: ConservedGraphGP, X: Tensor, sites: Tensor, observation_noi
             root = gaussian.factorise(covariance, noise, rounding.flatten(-2))
         root = root * outputs.unit.repeat(X.shape[-2]).unsqueeze(-1)
         root = root.expand(*mean.shape[:-2], -1, -1)
-    return GPyTorchPosterior(MultitaskNormal(mean.to(dtype), RootLinearOperator(root.to(dtype))))
+    return GPyTorchPosterior(MultitaskNormal(mean.to(device, dtype), RootLinearOperator(root.to(device, dtype))))
 
 
 def _condition(model: ConservedGraphGP, outputs: _Outputs) -> tuple[Tensor, Tensor]:

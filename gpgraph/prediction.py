@@ -121,7 +121,7 @@ def predict(model: ConservedGraphGP, snapshots: Snapshots, curl_free: bool) -> P
         if curl_free:
             raise InputError("curl_free needs steady laws. Apply gpgraph.hodge_decomposition to the fluxes instead.")
         mean, std = predict_run(model, snapshots)
-        flux_std, norm = std[model.sites.span["flux"]].numpy().T, model.inference.norm()
+        flux_std, norm = std[model.sites.span["flux"]].numpy(force=True).T, model.inference.norm()
         bounds = ErrorBounds(model.graph, snapshots.index, flux_std, flux_std, np.full(flux_std.shape[1], norm))
         return tabulate(model.sites, snapshots.index, mean, std, torch.ones_like(outside), outside, bounds)
     projection = GradientProjection(model.graph) if curl_free else None
@@ -141,12 +141,14 @@ def predict(model: ConservedGraphGP, snapshots: Snapshots, curl_free: bool) -> P
     _warn_if_unconverged(index, converged)
     if contradicted.any():
         warnings.warn(
-            f"The readings of snapshots {listing(index[contradicted.numpy()])} contradict the model, and were given "
+            f"The readings of snapshots {_rows(index, contradicted)} contradict the model, and were given "
             "less weight. Check the sensors, or pass their noise as potentials_std, fluxes_std or inflows_std.",
             DataWarning,
             stacklevel=4,
         )
-    bounds = ErrorBounds(model.graph, index, power.numpy().T, noise_gain.numpy().T, norm[:, 0].numpy())
+    bounds = ErrorBounds(
+        model.graph, index, power.numpy(force=True).T, noise_gain.numpy(force=True).T, norm[:, 0].numpy(force=True)
+    )
     return tabulate(model.sites, index, mean, std, converged, outside, None if curl_free else bounds)
 
 
@@ -166,22 +168,26 @@ def predict_means(model: ConservedGraphGP, snapshots: Snapshots) -> Means:
     index, converged = snapshots.index, torch.cat(flags)
     _warn_if_unconverged(index, converged)
     frames = _frames(model.sites, index, torch.cat(means, -1))
-    return Means(**frames, converged=pd.Series(converged.numpy(), index, name="converged"))
+    return Means(**frames, converged=pd.Series(converged.numpy(force=True), index, name="converged"))
 
 
 def _warn_if_unconverged(index: pd.Index, converged: Tensor) -> None:
     if not converged.all():
         warnings.warn(
-            f"The flow did not converge in snapshots {listing(index[~converged.numpy()])}: its fluxes balance but do "
+            f"The flow did not converge in snapshots {_rows(index, ~converged)}: its fluxes balance but do "
             "not obey the learned laws. Check whether their conditions lie far outside the training range.",
             ConvergenceWarning,
             stacklevel=5,
         )
 
 
+def _rows(index: pd.Index, chosen: Tensor) -> str:
+    return listing(index[chosen.numpy(force=True)])
+
+
 def _frames(sites: Sites, index: pd.Index, values: Tensor, suffix: str = "") -> dict[str, pd.DataFrame]:
     return {
-        TABLE_NAMES[kind] + suffix: pd.DataFrame(values[sites.span[kind]].numpy().T, index, name_index(names))
+        TABLE_NAMES[kind] + suffix: pd.DataFrame(values[sites.span[kind]].numpy(force=True).T, index, name_index(names))
         for kind, names in sites.names.items()
     }
 
@@ -194,7 +200,7 @@ def outside_range(model: ConservedGraphGP, conditions: Conditions) -> Tensor:
 
     def overshoot(new: Tensor, old: Tensor) -> Tensor:
         low, high = old.amin(1, keepdim=True), old.amax(1, keepdim=True)
-        width = (high - low).clamp_min(0.1 * float(old.abs().numpy().max(initial=0)) or 1e-3)
+        width = (high - low).clamp_min(0.1 * float(old.abs().numpy(force=True).max(initial=0)) or 1e-3)
         return (new - new.clamp(low, high)).abs() / width
 
     for name, rows in (("potentials", network.boundary), ("sources", network.inner)):
@@ -216,7 +222,7 @@ def tabulate(
     """Name ``sites x t`` means and standard deviations."""
     frames = _frames(sites, index, mean) | _frames(sites, index, std, "_std")
     flags = {
-        name: pd.Series(values.numpy(), index, name=name)
+        name: pd.Series(values.numpy(force=True), index, name=name)
         for name, values in (("converged", converged), ("outside_range", outside))
     }
     return Prediction(**frames, **flags, _bounds=bounds)
@@ -251,7 +257,7 @@ def _predict_batch(
 
     def reported(state: Tensor) -> Tensor:
         if projection is not None:
-            state[fluxes] = torch.from_numpy(projection(state[fluxes].numpy()))
+            state[fluxes] = torch.tensor(projection(state[fluxes].numpy(force=True)))
         return state
 
     std = state_variance(tangent, covariance, None if projection is None else reported).sqrt()

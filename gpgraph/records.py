@@ -8,7 +8,10 @@ from dataclasses import dataclass, fields, replace
 import torch
 from torch import Tensor
 
+from gpgraph import arguments
 from gpgraph.data import TrainingData, Units, choose_units
+from gpgraph.errors import InputError
+from gpgraph.graph import FlowGraph
 from gpgraph.solvers.network import Network
 
 
@@ -41,8 +44,15 @@ class Records:
     scales: Tensor
 
     @classmethod
-    def plain(cls, X: Tensor, sites: Tensor, Y: Tensor, Yvar: Tensor) -> Records:
+    def checked(cls, graph: FlowGraph, X: Tensor, sites: Tensor, Y: Tensor, Yvar: Tensor | None) -> Records:
         """Steady snapshots with every edge in its normal state, and with the scales still to be chosen."""
+        X = arguments.check_conditions(graph, X, "train_X")
+        if X.dim() > 2:
+            raise InputError("train_X must have no batch dimensions. For folds, use gpgraph.cross_validate.")
+        Y = arguments.check_readings(Y, (len(X), len(sites)), "train_Y")
+        Yvar = arguments.check_variances(Yvar, Y, "train_Yvar")
+        if Y.isnan().all():
+            raise InputError("There are no readings: give at least one flux, inflow or inner potential to learn from.")
         no_terms, no_states = torch.zeros(2, dtype=torch.bool), X.new_zeros(len(X), 0, 1)
         none_aside, nan = torch.zeros_like(Y, dtype=torch.bool), X.new_tensor(torch.nan)
         return cls(X, sites, Y, Yvar, none_aside, no_states, X.new_zeros(0), nan, no_terms, nan.repeat(3))

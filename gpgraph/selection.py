@@ -10,6 +10,7 @@ import pandas as pd
 import torch
 from gpytorch.kernels import Kernel
 
+from gpgraph import devices
 from gpgraph.arguments import check_choice
 from gpgraph.errors import InputError
 from gpgraph.fitting import fit
@@ -46,7 +47,7 @@ def select_kernel(
     for name, kernel in candidates.items():
         models[name] = model = fit(train, covar_module=copy.deepcopy(kernel), **options)
         result = model.predict(_midpoints(train) if scenarios is None else scenarios)
-        with torch.no_grad():
+        with torch.no_grad(), devices.default(model.device):
             misfit = model.data.relative_size(model._law_posterior().leave_one_out()[0])
         scores[name] = {"leave_one_out": misfit, "bound": rms(result.error_bound()) / rms(result.fluxes)}
     table = pd.DataFrame(scores).T.sort_values(criterion, kind="stable")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
 
@@ -89,6 +90,8 @@ class ModelPart:
     def __init__(self, name: Hashable, model: ConservedGraphGP, sources: pd.DataFrame):
         if not isinstance(model, ConservedGraphGP) or model.batch_shape:
             raise InputError(f"Part {name!r} must be a fitted model or a Solver, not {type(model).__name__}.")
+        # The interface is a small problem, and users' solvers take NumPy arrays.
+        model = model if model.device.type == "cpu" else copy.deepcopy(model).cpu()
         self.model, self.boundary = model, model.graph.boundary
         own = sources.set_axis(tables.name_index(sources.columns), axis=1)
         own = own.reindex(columns=tables.name_index(model.graph.inner), fill_value=0.0)

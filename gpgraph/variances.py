@@ -36,7 +36,7 @@ def state_variance(
 
     edges, slopes = len(covariance.local), tangent.slopes
     is_symmetric = slopes.shape[-1] == 1 and not tangent.pivots and len(tangent.network.inner)
-    if edges > _MOST_EDGES_BY_SOLVES and report is None and is_symmetric and is_sparse_path(slopes):
+    if edges > _MOST_EDGES_BY_SOLVES and report is None and is_symmetric and is_sparse_path(slopes.device):
         return _by_selected_inversion(tangent, covariance)
     if edges > _MOST_EDGES_UNSAMPLED:
         return _total(map(squared_response, _samples(covariance))) / _SAMPLES

@@ -10,6 +10,7 @@ import torch
 from gpgraph.arguments import check_count
 from gpgraph.design.greedy import Greedy, remaining, target_weights
 from gpgraph.design.root import model_or_prior, state_root
+from gpgraph.devices import on_model_device
 from gpgraph.errors import InputError
 from gpgraph.graph import FlowGraph
 from gpgraph.model import ConservedGraphGP
@@ -17,6 +18,7 @@ from gpgraph.sites import Site
 from gpgraph.snapshots import Snapshots
 
 
+@on_model_device
 def choose_conditions(
     model: ConservedGraphGP | FlowGraph,
     candidates: Snapshots,

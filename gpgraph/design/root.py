@@ -76,5 +76,5 @@ def _columns(weights: int, rows: int) -> Tensor:
     count = max(_LEAST_COLUMNS, int((_WORK / rows) ** 0.5))
     if weights <= count:
         return torch.eye(weights, dtype=torch.float64)
-    draws = torch.randn(weights, count, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    return torch.linalg.qr(draws).Q * (weights / count) ** 0.5
+    draws = torch.randn(weights, count, dtype=torch.float64, generator=torch.Generator().manual_seed(0), device="cpu")
+    return torch.linalg.qr(draws.to(torch.get_default_device())).Q * (weights / count) ** 0.5

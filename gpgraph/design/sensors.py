@@ -14,6 +14,7 @@ from torch import Tensor
 from gpgraph.arguments import check_count, check_positive
 from gpgraph.design.greedy import Greedy, remaining, target_weights
 from gpgraph.design.root import model_or_prior, state_root
+from gpgraph.devices import on_model_device
 from gpgraph.errors import InputError, listing
 from gpgraph.graph import FlowGraph
 from gpgraph.model import ConservedGraphGP
@@ -72,6 +73,19 @@ class SensorValue(AcquisitionFunction):
         model = model_or_prior(model, scenarios)
         super().__init__(model)
         self.set_X_pending(None)
+        self._offer(scenarios, candidates, criterion, targets, installed, barred)
+
+    @on_model_device
+    def _offer(
+        self,
+        scenarios: Snapshots,
+        candidates: Sequence[Sensor | Site] | None,
+        criterion: str,
+        targets: Sequence[Site] | None,
+        installed: Sequence[Sensor | Site] | None,
+        barred: Sequence[Site],
+    ) -> None:
+        model = self.model
         graph, sites = model.graph, model.sites
         present = [_as_sensor(given) for given in (model.sensors if installed is None else installed)]
         if candidates is None:
@@ -100,6 +114,7 @@ class SensorValue(AcquisitionFunction):
 
     @concatenate_pending_points
     @t_batch_mode_transform()  # type: ignore[arg-type]
+    @on_model_device
     def forward(self, X: Tensor) -> Tensor:
         sets = X[..., 0].long().reshape(-1, X.shape[-2])
         if ((sets < 0) | (sets >= len(self.candidates))).any():
@@ -121,6 +136,7 @@ class SensorValue(AcquisitionFunction):
         return greedy
 
 
+@on_model_device
 def place_sensors(
     model: ConservedGraphGP | FlowGraph,
     scenarios: Snapshots,

@@ -79,4 +79,4 @@ def _interval(name: str, value: Tensor, log_std: Tensor, prefix: str = "") -> di
 
 
 def _table(columns: dict[str, Tensor], index: pd.Index) -> pd.DataFrame:
-    return pd.DataFrame({name: values.numpy() for name, values in columns.items()}, index)
+    return pd.DataFrame({name: values.numpy(force=True) for name, values in columns.items()}, index)

@@ -9,6 +9,7 @@ import torch
 from scipy.stats import chi2
 from torch import Tensor
 
+from gpgraph.devices import on_model_device
 from gpgraph.diagnosis.faults import NOTABLE, Faults, likeliest
 from gpgraph.errors import listing
 from gpgraph.evidence import Evidence
@@ -25,6 +26,7 @@ _STATE_HINT = "If a valve or pump changed state, declare it in closed or speeds.
 
 
 @torch.no_grad()
+@on_model_device
 def data_problems(model: ConservedGraphGP) -> list[str]:
     problems = [_unfixed_scale(model), *_set_aside(model)]
     if model.method == "laplace":
@@ -46,10 +48,10 @@ def odd_snapshots(model: ConservedGraphGP, evidence: Evidence, error: Tensor) ->
     counts = data.seen.sum(0)
     squared = data.unstack(error * evidence.factor.solve(evidence.residual)).sum(0)
     size = (data.unstack(error / data.stack(data.sensor_scale)).square().sum(0) / counts).sqrt()
-    limit = torch.tensor(chi2.isf(1e-4 / len(counts), counts.numpy()))
+    limit = torch.tensor(chi2.isf(1e-4 / len(counts), counts.numpy(force=True)))
     yardstick = (squared / counts).median() * model.inference.band_factor**2
     is_odd = (squared > limit * yardstick.clamp_min(0.5)) & (size > NOTABLE)
-    return list(model._snapshot_labels()[data.rows.numpy()][is_odd.numpy()])
+    return list(model._snapshot_labels()[data.rows.numpy(force=True)][is_odd.numpy(force=True)])
 
 
 def _irregularity(model: ConservedGraphGP, evidence: Evidence) -> str | None:
@@ -102,7 +104,7 @@ def _fault(model: ConservedGraphGP, faults: Faults) -> str | None:
     if faults.kind == "sensor":
         return f"The sensor {model.sensors[worst]!r} seems to be off by {size}."
     if faults.kind == "reading":
-        label = model._snapshot_labels()[data.rows.numpy()][int(data.snapshot[worst])]
+        label = model._snapshot_labels()[data.rows.numpy(force=True)][int(data.snapshot[worst])]
         sensor = model.sensors[data.sensor[worst]]
         return f"The reading of {sensor!r} in snapshot {listing([label])} seems to be off by {size}."
     way = "leak out" if faults.size[worst] > 0 else "enter unmetered"
@@ -131,7 +133,9 @@ def _contradiction(model: ConservedGraphGP, misfit: Tensor) -> str | None:
     if by_sensor.max() <= 1:
         return None
     sensors = [model.sensors[column] for column in by_sensor.argsort(descending=True) if by_sensor[column] > 1]
-    worst = model._snapshot_labels()[data.rows.numpy()][by_snapshot.argsort(descending=True)[:3].numpy()]
+    worst = model._snapshot_labels()[data.rows.numpy(force=True)][
+        by_snapshot.argsort(descending=True)[:3].numpy(force=True)
+    ]
     return (
         f"No flux laws explain the readings of {listing(sensors)}: they miss by far more than their noise, most in "
         f"snapshots {listing(worst)}. Look for a valve or pump that changes state, a leak, or wrong signs or units."

@@ -74,7 +74,7 @@ class Diagnosis:
 @torch.no_grad()
 def diagnose(model: ConservedGraphGP) -> Diagnosis:
     data, evidence = model.data, model._evidence()
-    labels = model._snapshot_labels()[data.rows.numpy()]
+    labels = model._snapshot_labels()[data.rows.numpy(force=True)]
     error, std = evidence.left_out()
     std = std * model.inference.band_factor
     unit, measured = data.stack(data.units.of(model.network, data.sensors)), data.stack(model.train_Y[data.rows].mT)
@@ -83,7 +83,9 @@ def diagnose(model: ConservedGraphGP) -> Diagnosis:
     ]
     left_out = pd.DataFrame(places, columns=["snapshot", "kind", "name"])
     left_out = left_out.assign(
-        measured=measured.numpy(), predicted=(measured - error * unit).numpy(), std=(std * unit).numpy()
+        measured=measured.numpy(force=True),
+        predicted=(measured - error * unit).numpy(force=True),
+        std=(std * unit).numpy(force=True),
     )
 
     whole = wholly_set_aside(model)
@@ -115,5 +117,7 @@ def diagnose(model: ConservedGraphGP) -> Diagnosis:
 def _leak_table(model: ConservedGraphGP, faults: Faults) -> pd.DataFrame:
     if faults.kind != "leak" or not faults.is_alarming:
         return pd.DataFrame(columns=["share", "score"], dtype=float)
-    table = pd.DataFrame({"share": faults.size.numpy(), "score": faults.score.numpy()}, name_index(model.graph.inner))
-    return table.iloc[faults.rivals().numpy()]
+    table = pd.DataFrame(
+        {"share": faults.size.numpy(force=True), "score": faults.score.numpy(force=True)}, name_index(model.graph.inner)
+    )
+    return table.iloc[faults.rivals().numpy(force=True)]

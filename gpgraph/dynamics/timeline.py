@@ -32,7 +32,7 @@ class Timeline:
         if len(times) < _LEAST_FRAMES:
             raise InputError(f"A time series needs at least {_LEAST_FRAMES} frames, not {len(times)}.")
         self._order = times.argsort()
-        elapsed = (times[self._order] - times.min()).numpy()
+        elapsed = (times[self._order] - times.min()).numpy(force=True)
         step, is_periodic = float(np.median(np.diff(elapsed))), not np.isnan(period)
         gap = max(0.05 * elapsed[-1], 4 * step)
         self.cycle = period if is_periodic else elapsed[-1] + gap
@@ -53,8 +53,10 @@ class Timeline:
         """``k x t`` values to ``k x F`` coefficients."""
         values = values[:, self._order]
         if not self._is_even:
-            spline = CubicSpline(self._knots, torch.cat([values, values[:, :1]], 1).numpy(), axis=1, bc_type="periodic")
-            values = torch.from_numpy(spline(np.arange(self._size) * self.cycle / self._size))
+            spline = CubicSpline(
+                self._knots, torch.cat([values, values[:, :1]], 1).numpy(force=True), axis=1, bc_type="periodic"
+            )
+            values = torch.tensor(spline(np.arange(self._size) * self.cycle / self._size))
         return torch.fft.rfft(values, norm="forward")
 
     def frames(self, coefficients: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:

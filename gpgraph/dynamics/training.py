@@ -29,12 +29,12 @@ def climb(mll: ConservedMarginalLogLikelihood, max_rounds: int, bar: tqdm) -> Fi
         value = -mll(inference.prior(linearised), model.train_targets) * readings
         return float(value.detach()), parameters_to_vector(
             torch.autograd.grad(value, parameters, materialize_grads=True)
-        ).numpy()
+        ).numpy(force=True)
 
     objective, converged, rounds = -torch.inf, False, 0
     while rounds < max_rounds and not converged:
         linearised, rounds = inference.linearise(), rounds + 1
-        values = parameters_to_vector(parameters).detach().numpy()
+        values = parameters_to_vector(parameters).numpy(force=True)
         if rounds > _HELD_ROUNDS:
             box = np.c_[values - _MAX_STEP, values + _MAX_STEP]
             values = minimize(

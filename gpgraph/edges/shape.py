@@ -9,7 +9,7 @@ from torch.nn import Parameter
 
 from gpgraph.edges.priors import add_positive, positive, scalar
 
-_KNOTS = torch.linspace(-3.0, 2.5, 12, dtype=torch.float64)  # log of the drop over the typical drop
+_KNOTS = torch.linspace(-3.0, 2.5, 12, dtype=torch.float64, device="cpu")  # log of the drop over the typical drop
 _SHARPNESS = 3.0
 
 
@@ -53,7 +53,7 @@ class SharedShape(gpytorch.Module):
     def basis(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The ``E x n x 2 knots`` steps at ``E x n`` drops, and their derivatives in the log of the drop."""
         position = ((z / self.typical_drop).square() + 1e-12).log() / 2 + self.stretch.unsqueeze(-1)
-        steps = torch.sigmoid(_SHARPNESS * (position.unsqueeze(-1) - _KNOTS)).unsqueeze(-2)
+        steps = torch.sigmoid(_SHARPNESS * (position.unsqueeze(-1) - _KNOTS.to(z))).unsqueeze(-2)
         sides = (torch.stack([torch.ones_like(z), z.sign()], -1) * self.sides).unsqueeze(-1)
         return (sides * steps).flatten(-2), (sides * (_SHARPNESS * steps * (1 - steps))).flatten(-2)
 

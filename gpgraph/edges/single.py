@@ -60,4 +60,4 @@ def law_table(posterior: LawPosterior, edge: int, drops: ArrayLike, units: Units
         raise InputError(f"drops must hold at least one row of finite values for {listing(columns)}.")
     flux, variance = posterior.of_edge(edge, (values - (units.origin or 0.0)) / units.potential)
     table = torch.column_stack([values, flux * units.flux, variance.sqrt() * units.flux])
-    return pd.DataFrame(table.numpy(), columns=[*columns, "flux", "flux_std"])
+    return pd.DataFrame(table.numpy(force=True), columns=[*columns, "flux", "flux_std"])

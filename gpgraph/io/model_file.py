@@ -57,7 +57,7 @@ def save(model: ConservedGraphGP, path: str | PathLike) -> None:
         archive.writestr(_HEADER, header)
         for name, value in model.state_dict().items():
             with archive.open(f"state/{name}.npy", "w", force_zip64=True) as entry:
-                np.save(entry, value.numpy(), allow_pickle=False)
+                np.save(entry, value.numpy(force=True), allow_pickle=False)
 
 
 def load(path: str | PathLike) -> ConservedGraphGP:

@@ -9,6 +9,7 @@ from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
 from gpgraph.arguments import check_method
+from gpgraph.devices import on_model_device
 from gpgraph.evidence import ReadingPrior
 
 if TYPE_CHECKING:
@@ -32,6 +33,7 @@ class ConservedMarginalLogLikelihood(MarginalLogLikelihood):
         check_method(model, "laplace", type(self).__name__)
         super().__init__(likelihood, model)
 
+    @on_model_device
     def forward(self, output: ReadingPrior, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
         """The scalar objective for ``output = model(train_X)`` and ``target = train_Y``."""
         return (self.log_evidence(output, target) + self.model._log_prior()) / len(output.mean)

@@ -11,6 +11,7 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from gpgraph.arguments import check_choice, check_count
+from gpgraph.devices import on_model_device
 from gpgraph.diagnosis.faults import gross_fault
 from gpgraph.dynamics.training import climb as climb_in_time
 from gpgraph.edges.priors import scalar
@@ -34,6 +35,7 @@ _MAX_FAULTS = 8
 _EARLY_SHARE = 0.6  # of the whole misfit, that one fault must explain before the laws are learned
 
 
+@on_model_device
 def train(
     mll: ConservedMarginalLogLikelihood,
     max_rounds: int = 200,

@@ -31,13 +31,13 @@ class Constraints:
     def __init__(self, graph: FlowGraph, data: TrainingData):
         self.data = data
         self._meters = data.sensors >= len(graph.vertices)
-        sites = data.sensors[self._meters].numpy() - len(graph.vertices)
+        sites = data.sensors[self._meters].numpy(force=True) - len(graph.vertices)
         if len(np.unique(sites)) < len(sites):
             raise InputError("The recovery method takes one meter for each site.")
         readable = sp.vstack([sp.eye_array(len(graph.edges)), graph.divergence[graph._boundary]]).tocsr()
         rows = sp.vstack([graph.divergence[graph._inner], readable[sites]]).tocsr()
         self.matrix = torch.tensor(rows.toarray()).unsqueeze(0)
-        seen = data.seen[self._meters].numpy()
+        seen = data.seen[self._meters].numpy(force=True)
         kept = np.vstack([np.ones((len(graph.inner), seen.shape[1]), dtype=bool), seen])
         self._dependencies = []
         for snapshot in range(seen.shape[1]):
@@ -82,9 +82,9 @@ class Constraints:
     def _balanced(self, table: Tensor) -> Tensor:
         data = self.data
         sources = data.conditions.sources[data.network.inner]
-        values = torch.cat([sources, table[self._meters].nan_to_num(0.0)]).numpy().copy()
+        values = torch.cat([sources, table[self._meters].nan_to_num(0.0)]).numpy(force=True).copy()
         known = data.known_variance.sqrt() + 1e-9 * data.sensor_scale
-        give = torch.where(known.isnan(), 0.01 * data.sensor_scale, known)[self._meters].numpy()
+        give = torch.where(known.isnan(), 0.01 * data.sensor_scale, known)[self._meters].numpy(force=True)
         for snapshot, dependencies in enumerate(self._dependencies):
             if dependencies.shape[0]:
                 weighted = dependencies[:, len(sources) :].toarray() * give[:, snapshot]

@@ -11,6 +11,7 @@ from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from gpgraph.arguments import check_method
+from gpgraph.devices import on_model_device
 
 if TYPE_CHECKING:
     from gpgraph.model import ConservedGraphGP
@@ -33,6 +34,7 @@ class OptimalRecoveryMLL(MarginalLogLikelihood):
         check_method(model, "recovery", type(self).__name__)
         super().__init__(likelihood, model)
 
+    @on_model_device
     def forward(self, output: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
         """The scalar objective for ``output = model(train_X)`` and ``target = train_Y``."""
         schur, values, multipliers = self.model.inference.solve_kkt(output, self.model.data.scale(target))

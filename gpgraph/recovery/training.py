@@ -8,6 +8,7 @@ import math
 import torch
 
 from gpgraph.arguments import check_count, check_positive
+from gpgraph.devices import on_model_device
 from gpgraph.recovery.mll import OptimalRecoveryMLL
 from gpgraph.report import FitReport, progress_bar
 
@@ -15,6 +16,7 @@ _EPOCHS_PER_CHECK = 25
 _PROGRESS = 0.97  # a smaller fall of the misfit does not renew the patience
 
 
+@on_model_device
 def train(
     mll: OptimalRecoveryMLL,
     epochs: int = 20_000,

@@ -31,7 +31,7 @@ class Bands:
 
     def __init__(self, labels: sp.csc_array, places: np.ndarray):
         size = len(places)
-        order = reverse_cuthill_mckee(labels, symmetric_mode=True)
+        order = reverse_cuthill_mckee(labels, symmetric_mode=True) if size else places
         entries = labels[order][:, order].tocoo()
         reach = np.arange(size)
         np.maximum.at(reach, entries.col, entries.row)

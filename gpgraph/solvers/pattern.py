@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Protocol
 
 import numpy as np
 import scipy.sparse as sp
+import torch
 from torch import Tensor
 
 from gpgraph import settings
@@ -42,7 +43,7 @@ class Pattern:
 
     def factorise(self, values: Tensor, symmetric: bool = True, pivot: bool = False) -> Factor:
         """Factorise ``entries x n`` values. A zero pivot raises NumPy's ``LinAlgError``."""
-        if not is_sparse_path(values):
+        if not is_sparse_path(values.device):
             return BandedFactor(self._bands, values)
         if symmetric and not pivot and values.numel() > _WORTH_COMPILING:
             return self._analysis.factorise(values)
@@ -51,6 +52,11 @@ class Pattern:
     def selected_inverse(self, values: Tensor) -> Tensor:
         """The inverses' ``entries x n`` values at the matrices' own entries; on the sparse path, unpivoted."""
         return self._analysis.selected_inverse(values)
+
+    @property
+    def banded_size(self) -> int:
+        """How many values the path in torch stores for one matrix."""
+        return sum(self._bands.sizes)
 
     @cached_property
     def _analysis(self) -> Analysis:
@@ -63,5 +69,5 @@ class Pattern:
         return Bands(self.labels, self.places)
 
 
-def is_sparse_path(values: Tensor) -> bool:
-    return values.device.type == "cpu" and settings.torch_only.off()
+def is_sparse_path(device: torch.device) -> bool:
+    return device.type == "cpu" and settings.torch_only.off()

@@ -1,0 +1,72 @@
+"""Running on the model's device.
+
+Every public entry makes that device torch's default, so the code behind it makes tensors without naming one. Backward
+passes and lazily evaluated objects run outside those entries, and must follow their inputs instead.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from functools import wraps
+from typing import Any, TypeVar, cast
+
+import torch
+from torch import Tensor
+from torch.nn import Module
+
+from gpgraph.errors import InputError
+
+Entry = TypeVar("Entry", bound=Callable[..., Any])
+
+
+def checked(device: torch.device | str) -> torch.device:
+    """The device, if it exists and can hold float64."""
+    try:
+        probe = torch.zeros(1, dtype=torch.float64, device=device)
+        probe.cpu()
+    except (RuntimeError, AssertionError, TypeError, ImportError) as error:  # torch raises each for some device
+        raise InputError(f"The device {str(device)!r} cannot compute in float64 here: {error}") from error
+    return probe.device
+
+
+def default(device: torch.device) -> AbstractContextManager[Any]:
+    # Setting a default slows every call into torch, so it is left alone where it is right already.
+    return nullcontext() if device == torch.get_default_device() else device
+
+
+def on_model_device(entry: Entry) -> Entry:
+    """For a function whose first argument is a model, or holds one as ``model``."""
+
+    @wraps(entry)
+    def wrapped(*args: Any, **kwargs: Any) -> Any:
+        first = args[0] if args else kwargs.get("model")
+        with default(getattr(getattr(first, "model", first), "device", torch.device("cpu"))):
+            return entry(*args, **kwargs)
+
+    return cast(Entry, wrapped)
+
+
+def move(owner: Any, device: torch.device) -> None:
+    """Move all tensors that a module or a helper holds, at any depth. What was one tensor stays one."""
+    # Each entry keeps its original alive, so that no id is used twice.
+    moved: dict[int, tuple[Any, Any]] = {}
+
+    def tensor(old: Tensor) -> Tensor:
+        return moved.setdefault(id(old), (old, old.to(device)))[1]
+
+    def visit(thing: Any) -> Any:
+        if isinstance(thing, Tensor):
+            return tensor(thing)
+        if type(thing) in (list, tuple):
+            return type(thing)(map(visit, thing))
+        if (isinstance(thing, Module) or type(thing).__module__.startswith("gpgraph.")) and id(thing) not in moved:
+            moved[id(thing)] = thing, thing
+            if isinstance(thing, Module):
+                Module._apply(thing, tensor, recurse=False)
+                visit(list(thing.children()))
+            for name, value in getattr(thing, "__dict__", {}).items():
+                vars(thing)[name] = visit(value)
+        return thing
+
+    visit(owner)
