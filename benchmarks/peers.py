@@ -1,13 +1,8 @@
-"""gpgraph beside three peers on generated networks: python benchmarks/peers.py
-
-Each is trained on ten snapshots of the boundary's fluxes, and predicts them for twenty others.
-"""
+"""What users do without gpgraph. Each maps boundary potentials ``X`` and readings ``Y`` to readings at ``new``."""
 
 import time
-import warnings
 
 import numpy as np
-import pandas as pd
 import torch
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import SingleTaskGP
@@ -15,14 +10,10 @@ from botorch.models.transforms import Normalize
 from gpytorch.mlls import ExactMarginalLogLikelihood
 from scipy.optimize import least_squares
 
-import gpgraph
-from gpgraph import datasets
-
 
 def linear(graph, X, Y, new):
-    return (new - X.mean(0)) @ np.linalg.lstsq(X - X.mean(0), Y.values - Y.values.mean(0), rcond=1e-8)[
-        0
-    ] + Y.values.mean(0)
+    slopes = np.linalg.lstsq(X - X.mean(0), Y.values - Y.values.mean(0), rcond=1e-8)[0]
+    return (new - X.mean(0)) @ slopes + Y.values.mean(0)
 
 
 def single_task_gp(graph, X, Y, new):
@@ -68,40 +59,40 @@ def power_law(graph, X, Y, new):
     return solve(found.x, new)[0] * unit
 
 
-def compare(data, noise=0.0):
-    count = len(data.fluxes)
-    train = np.arange(10) if data.times is None else np.arange(10) * count // 10
-    test = np.setdiff1d(np.arange(count), train)
-    seen, X = data.observe(train, noise=noise), data.conditions().potentials.to_numpy()
+def linear_law(graph, X, Y, new, exact_jacobian, is_enough):
+    """SciPy's calibration of the conductances, told that the law is linear. It stops once ``is_enough(prediction)``.
 
-    def ours(*_):
-        given = (
-            (seen, data.conditions()) if data.times is None else (data.observe_in_time(train), data.observe_in_time([]))
-        )
-        return gpgraph.fit(given[0], progress=False).predict(given[1]).fluxes[seen.fluxes.columns].to_numpy()[test]
+    Returns the prediction, and the seconds taken without those checks.
+    """
+    B = graph.incidence.toarray()
+    A, imposed = (B[:, [graph.vertices.index(name) for name in names]] for names in (graph.inner, graph.boundary))
+    read, unit = [graph.edges.index(name) for name in Y], np.sqrt((Y.values**2).mean())
+    readings, size = Y.values / unit, np.sqrt((Y.values**2).mean(0)) / unit
 
-    row, truth = {}, data.fluxes[seen.fluxes.columns].to_numpy()[test]
-    for name, peer in {
-        "gpgraph": ours,
-        "SingleTaskGP": single_task_gp,
-        "linear": linear,
-        "SciPy power law": power_law,
-    }.items():
-        start = time.perf_counter()
-        error = np.linalg.norm(peer(data.graph, X[train], seen.fluxes, X[test]) - truth) / np.linalg.norm(truth)
-        row[name] = f"{error:.1e} ({time.perf_counter() - start:.1f} s)"
-    return row
+    def fluxes(theta, boundary):
+        k, x = np.exp(theta)[:, None], imposed @ boundary.T
+        return (k * (x - A @ np.linalg.solve(A.T @ (k * A), A.T @ (k * x)))).T
 
+    def jacobian(theta):
+        k = np.exp(theta)[:, None]
+        sensitivity = np.eye(len(B))[read] - k[read] * np.linalg.solve(A.T @ (k * A), A[read].T).T @ A.T
+        return (sensitivity * fluxes(theta, X)[:, None] / size[:, None]).reshape(-1, len(B))
 
-if __name__ == "__main__":
-    warnings.simplefilter("ignore")
-    compare(datasets.series_circuit())  # so that no row pays for the imports
-    fractures = datasets.fracture_network(36)
-    rows = {"fractures": compare(fractures), "fractures, 1% noise": compare(fractures, 0.01)}
-    rows |= {
-        f"lattice, {law}": compare(datasets.lattice(law=law))
-        for law in ("turbulent", "saturating", "stiffening", "rectifying")
-    }
-    rows["lattice, linear, 2 terminals a side"] = compare(datasets.lattice(terminals=2))
-    rows["artery"] = compare(datasets.arterial_tree(4, frames=100))
-    print(pd.DataFrame(rows).T.to_string())
+    def check(theta):
+        nonlocal start
+        paused = time.perf_counter()
+        is_done = is_enough(fluxes(theta, new)[:, read] * unit)
+        start += time.perf_counter() - paused
+        if is_done:
+            raise StopIteration
+
+    start = time.perf_counter()
+    found = least_squares(
+        lambda theta: ((fluxes(theta, X)[:, read] - readings) / size).ravel(),
+        np.zeros(len(B)),
+        jacobian if exact_jacobian else "2-point",
+        callback=check,
+        max_nfev=1000,
+        **dict.fromkeys(["ftol", "xtol", "gtol"], 1e-15),
+    )
+    return fluxes(found.x, new)[:, read] * unit, time.perf_counter() - start

@@ -1,0 +1,187 @@
+"""Time, peak memory and error of gpgraph and its peers, side by side: python benchmarks/speed.py [JOB ...]
+
+Fluxes are sensed at the boundary. Errors are those of the sensors in 20 snapshots that were not trained on.
+"""
+
+import argparse
+import sys
+import tempfile
+import timeit
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import peers
+from measure import apart, timed
+from scaling_plot import draw
+from scipy.sparse.linalg import splu
+
+import gpgraph
+from gpgraph import datasets
+from gpgraph.experiments import fractures
+from gpgraph.experiments.timing import epoch_seconds
+from gpgraph.metrics import relative_error
+
+TESTS, DRAWS, RUNS = 20, 5, 1000
+
+
+class Task:
+    """Training snapshots as gpgraph takes them, and as arrays for the peers."""
+
+    def __init__(self, graph, potentials, fluxes, train, test, gauges=()):
+        edges, _ = graph.to_tables()
+        meters = list(edges.edge[edges.source.isin(graph.boundary) | edges.target.isin(graph.boundary)])
+        imposed, heads = potentials[graph.boundary], potentials[list(gauges)].iloc[train]
+        self.graph, self.truth = graph, fluxes[meters].iloc[test]
+        self.train = gpgraph.Snapshots(graph, imposed.iloc[train].join(heads), fluxes[meters].iloc[train])
+        self.test = gpgraph.Snapshots(graph, imposed.iloc[test])
+        Y = self.train.fluxes.join(heads)
+        self.arrays = graph, imposed.to_numpy()[train], Y, imposed.to_numpy()[test]
+
+    @classmethod
+    def on_lattice(cls, rows, columns, snapshots=10, gauges=0):
+        data = datasets.lattice(rows, columns, terminals=10, snapshots=snapshots + TESTS)
+        chosen = data.graph.inner[::3][:gauges]
+        return cls(data.graph, data.potentials, data.fluxes, slice(snapshots), slice(snapshots, None), chosen)
+
+    def error(self, readings):
+        truth = self.truth.to_numpy()
+        return np.linalg.norm(readings[:, : truth.shape[1]] - truth) / np.linalg.norm(truth)
+
+
+def ours(task):
+    model, fit = timed(gpgraph.fit, task.train, progress=False)
+    result, predict = timed(model.predict, task.test)
+    return {"fit, s": fit, "predict, s": predict, "error": relative_error(result.fluxes, task.truth)}
+
+
+def single_task_gp(task):
+    readings, seconds = timed(peers.single_task_gp, *task.arrays)
+    return {"fit, s": seconds, "error": task.error(readings)}
+
+
+def scipy_calibration(task, exact_jacobian, error):
+    readings, seconds = peers.linear_law(*task.arrays, exact_jacobian, lambda guess: task.error(guess) <= error)
+    return {"fit, s": seconds, "error": task.error(readings)}
+
+
+def small(options):
+    """Medians over draws of the snapshots. SciPy stops when it has reached gpgraph's error."""
+    data = gpgraph.read_folder(options.folder) if options.folder else datasets.fracture_network(36)
+    rows = []
+    for seed in range(DRAWS):
+        order = np.random.default_rng(seed).permutation(len(data.fluxes))
+        task = Task(data.graph, data.potentials, data.fluxes, order[:10], order[10 : 10 + TESTS])
+        rows.append({"who": "gpgraph"} | (own := apart(ours, task)))
+        rows.append({"who": "SingleTaskGP"} | apart(single_task_gp, task))
+        for name, exact in (("SciPy", False), ("SciPy, exact Jacobian", True)):
+            rows.append({"who": name} | apart(scipy_calibration, task, exact, own["error"]))
+    table = pd.DataFrame(rows).groupby("who", sort=False).median()
+    return table.assign(**{"gpgraph / this": table["fit, s"]["gpgraph"] / table["fit, s"]})
+
+
+def edges(options):
+    rows = []
+    for shape in ((23, 22), (71, 71), (224, 224)):
+        task = Task.on_lattice(*shape)
+        graph, own, peer = task.graph, apart(ours, task), apart(single_task_gp, task)
+        own["fit / SuperLU"] = own["fit, s"] / _superlu_seconds(graph)
+        rows.append({"edges": len(graph.edges)} | own | {f"SingleTaskGP {name}": peer[name] for name in peer})
+    return _with_growth(pd.DataFrame(rows).set_index("edges"))
+
+
+def snapshots(options):
+    counts = pd.Index([100, 300, 1000], name="snapshots")
+    return _with_growth(pd.DataFrame([apart(ours, Task.on_lattice(11, 7, count)) for count in counts], counts))
+
+
+def sensors(options):
+    task = Task.on_lattice(23, 22, gauges=150)
+    table = pd.DataFrame([apart(ours, task), apart(single_task_gp, task)], ["gpgraph", "SingleTaskGP"])
+    return table.assign(**{"gpgraph / this": table["fit, s"]["gpgraph"] / table["fit, s"]})
+
+
+def net3(options):
+    """A week's hourly conditions in turn, from a model of its first day."""
+    import wntr
+
+    network = wntr.network.WaterNetworkModel(wntr.library.model_library.get_filepath("Net3"))
+    graph, meters = gpgraph.from_epanet(network), ["10", "335", "20", "40", "50"]
+    with tempfile.TemporaryDirectory() as folder:
+
+        def simulate():
+            return wntr.sim.EpanetSimulator(network).run_sim(file_prefix=f"{folder}/run")
+
+        week = gpgraph.from_wntr_results(graph, simulate(), gauges=graph.inner[2::6], meters=meters)
+        network.options.time.duration = 0
+        rows = {"EpanetSimulator": {"predict, s": timeit.timeit(simulate, number=RUNS)}}
+    for method in ("predict_means", "predict"):
+        rows[method] = apart(_predict_week, week, method)
+    table = pd.DataFrame(rows).T
+    return table.assign(**{"EPANET / this": table["predict, s"]["EpanetSimulator"] / table["predict, s"]})
+
+
+def placement(options):
+    return pd.DataFrame([apart(_place_ten, Task.on_lattice(26, 26))])
+
+
+def epoch(options):
+    """The recovery method, beside the dense transcription of the paper that the tests use."""
+    sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
+    import transcription
+
+    counts, data = pd.Index([10, 20, 40], name="snapshots"), fractures.network()
+    models = [gpgraph.ConservedGraphGP.from_snapshots(data.observe(slice(n)), method="recovery") for n in counts]
+    table = pd.DataFrame({"epoch, ms": [1e3 * epoch_seconds(model, 25) for model in models]}, counts)
+    dense = timeit.repeat(lambda: transcription.for_model(models[0])[0].backward(), number=1, repeat=5)
+    table.loc[10, "transcription / this"] = 1e3 * np.median(dense) / table["epoch, ms"][10]
+    return table.assign(growth=table["epoch, ms"] / table["epoch, ms"][10], quadratic=(counts / 10) ** 2)
+
+
+def _with_growth(table):
+    seconds = table["fit, s"] + table["predict, s"]
+    return table.assign(**{"time / previous": seconds / seconds.shift(), "GB / previous": table.GB / table.GB.shift()})
+
+
+def _superlu_seconds(graph):
+    """One factorisation and solve, with the options that suit a Laplacian."""
+    boundary = set(graph.boundary)
+    inner = graph.incidence[:, [place for place, name in enumerate(graph.vertices) if name not in boundary]]
+    laplacian, load = (inner.T @ inner).tocsc(), np.ones(inner.shape[1])
+    best = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0, "options": {"SymmetricMode": True}}
+    return np.median(timeit.repeat(lambda: splu(laplacian, **best).solve(load), number=1, repeat=5))
+
+
+def _predict_week(week, method):
+    model, rows = gpgraph.fit(week[:24], progress=False), np.arange(RUNS) % len(week)
+    result, seconds = timed(getattr(model, method), week.without_readings()[rows])
+    error = relative_error(result.fluxes.reset_index(drop=True), week.fluxes.iloc[rows].reset_index(drop=True))
+    return {"predict, s": seconds, "error": error}
+
+
+def _place_ten(task):
+    model, fit = timed(gpgraph.fit, task.train, progress=False)
+    _, seconds = timed(gpgraph.place_sensors, model, task.test[:10], 10)
+    candidates = len(task.graph.edges) + len(task.graph.inner) - len(model.sensors)
+    return {"candidates": candidates, "fit, s": fit, "place ten, s": seconds, "place / fit": seconds / fit}
+
+
+JOBS = {job.__name__: job for job in (small, edges, snapshots, sensors, net3, placement, epoch)}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("jobs", nargs="*", help=f"any of {', '.join(JOBS)}; by default all")
+    parser.add_argument("--folder", type=Path, help="for small: a linear network with all its fluxes, not fractures")
+    parser.add_argument("--plot", type=Path, help="where to draw the jobs edges and snapshots")
+    options = parser.parse_args()
+    names = options.jobs or list(JOBS)
+    if unknown := set(names) - set(JOBS):
+        parser.error(f"there is no job {', '.join(sorted(unknown))}")
+    if options.plot and not {"edges", "snapshots"} <= set(names):
+        parser.error("--plot needs the jobs edges and snapshots")
+    tables = {}
+    for name in names:
+        tables[name] = JOBS[name](options)
+        print(f"\n{name}\n{tables[name].to_string(float_format='{:.3g}'.format, na_rep='')}", flush=True)
+    if options.plot:
+        draw(tables["edges"], tables["snapshots"]).savefig(options.plot, dpi=110)
