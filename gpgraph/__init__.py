@@ -7,8 +7,9 @@ if TYPE_CHECKING:
     from gpgraph import datasets as datasets
     from gpgraph import plots as plots
     from gpgraph import settings as settings
-    from gpgraph.coupling import Solver as Solver
-    from gpgraph.coupling import couple as couple
+    from gpgraph.coupling.parts import Solver as Solver
+    from gpgraph.coupling.system import CoupledPrediction as CoupledPrediction
+    from gpgraph.coupling.system import couple as couple
     from gpgraph.design.conditions import choose_conditions as choose_conditions
     from gpgraph.design.sensors import Sensor as Sensor
     from gpgraph.design.sensors import SensorValue as SensorValue
@@ -19,8 +20,8 @@ if TYPE_CHECKING:
     from gpgraph.errors import DataWarning as DataWarning
     from gpgraph.errors import InputError as InputError
     from gpgraph.fitting import fit as fit
-    from gpgraph.graph import FlowGraph as FlowGraph
-    from gpgraph.hodge import hodge_decomposition as hodge_decomposition
+    from gpgraph.inputs.graph import FlowGraph as FlowGraph
+    from gpgraph.inputs.snapshots import Snapshots as Snapshots
     from gpgraph.io.epanet import from_epanet as from_epanet
     from gpgraph.io.epanet import from_wntr_results as from_wntr_results
     from gpgraph.io.epanet import heads_from_pressures as heads_from_pressures
@@ -31,41 +32,46 @@ if TYPE_CHECKING:
     from gpgraph.model import ConservedGraphGP as ConservedGraphGP
     from gpgraph.parallel import cross_validate as cross_validate
     from gpgraph.parallel import fit_many as fit_many
-    from gpgraph.prediction import Prediction as Prediction
+    from gpgraph.prediction.hodge import hodge_decomposition as hodge_decomposition
+    from gpgraph.prediction.results import Means as Means
+    from gpgraph.prediction.results import Prediction as Prediction
     from gpgraph.recovery.mll import OptimalRecoveryMLL as OptimalRecoveryMLL
+    from gpgraph.report import FitReport as FitReport
     from gpgraph.selection import select_kernel as select_kernel
-    from gpgraph.snapshots import Snapshots as Snapshots
 
 # Names load on first use, so that the command line can answer without importing torch.
 _HOMES = {
-    "ConservedGraphGP": "model",
-    "ConservedMarginalLogLikelihood": "laplace.mll",
+    "Solver": "coupling.parts",
+    "CoupledPrediction": "coupling.system",
+    "couple": "coupling.system",
+    "choose_conditions": "design.conditions",
+    "Sensor": "design.sensors",
+    "SensorValue": "design.sensors",
+    "place_sensors": "design.sensors",
+    "Diagnosis": "diagnosis.report",
+    "PowerLawMean": "edges.mean",
     "ConvergenceWarning": "errors",
     "DataWarning": "errors",
-    "FlowGraph": "graph",
     "InputError": "errors",
-    "Prediction": "prediction",
-    "Snapshots": "snapshots",
     "fit": "fitting",
-    "heads_from_pressures": "io.epanet",
-    "from_wntr_results": "io.epanet",
+    "FlowGraph": "inputs.graph",
+    "Snapshots": "inputs.snapshots",
     "from_epanet": "io.epanet",
-    "write_folder": "io.writing",
+    "from_wntr_results": "io.epanet",
+    "heads_from_pressures": "io.epanet",
     "read_folder": "io.folder",
     "load": "io.model_file",
-    "Diagnosis": "diagnosis.report",
+    "write_folder": "io.writing",
+    "ConservedMarginalLogLikelihood": "laplace.mll",
+    "ConservedGraphGP": "model",
     "cross_validate": "parallel",
     "fit_many": "parallel",
-    "Solver": "coupling",
-    "couple": "coupling",
-    "choose_conditions": "design.conditions",
-    "SensorValue": "design.sensors",
-    "Sensor": "design.sensors",
-    "place_sensors": "design.sensors",
-    "PowerLawMean": "edges.mean",
-    "select_kernel": "selection",
-    "hodge_decomposition": "hodge",
+    "hodge_decomposition": "prediction.hodge",
+    "Means": "prediction.results",
+    "Prediction": "prediction.results",
     "OptimalRecoveryMLL": "recovery.mll",
+    "FitReport": "report",
+    "select_kernel": "selection",
 }
 _SUBMODULES = ["datasets", "plots", "settings"]
 __all__ = [*_HOMES, *_SUBMODULES]

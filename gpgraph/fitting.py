@@ -10,16 +10,16 @@ from typing import Any
 import torch
 from gpytorch.mlls import MarginalLogLikelihood
 
-from gpgraph.arguments import check_choice
 from gpgraph.diagnosis.problems import data_problems
 from gpgraph.errors import ConvergenceWarning, DataWarning, InputError, listing
+from gpgraph.inputs.arguments import check_choice
+from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.laplace.mll import ConservedMarginalLogLikelihood
 from gpgraph.laplace.training import train as train_laplace
 from gpgraph.model import ConservedGraphGP
 from gpgraph.recovery.mll import OptimalRecoveryMLL
 from gpgraph.recovery.training import train as train_recovery
 from gpgraph.report import FitReport
-from gpgraph.snapshots import Snapshots
 
 _METHODS: dict[str, tuple[type[MarginalLogLikelihood], Callable[..., FitReport]]] = {
     "laplace": (ConservedMarginalLogLikelihood, train_laplace),

@@ -23,27 +23,31 @@ from gpytorch.models import GP, ExactGP
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from gpgraph import arguments, devices, outputs, states, warm_start
-from gpgraph.devices import on_model_device
+from gpgraph import warm_start
+from gpgraph.algebra.evidence import Evidence
 from gpgraph.diagnosis.report import Diagnosis, diagnose
 from gpgraph.dynamics.inference import build as build_dynamic
 from gpgraph.edges.choices import Choices
 from gpgraph.edges.single import law_table, select_edge
 from gpgraph.edges.stock_mean import power_law_of
 from gpgraph.errors import InputError, listing
-from gpgraph.evidence import Evidence
-from gpgraph.graph import FlowGraph
+from gpgraph.inputs import arguments, states
+from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.records import Records
+from gpgraph.inputs.sites import Site, Sites
+from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.laplace.build import build as build_laplace
 from gpgraph.laplace.posterior import LaplacePosterior
-from gpgraph.laws import LawPosterior
-from gpgraph.memo import Memo
-from gpgraph.memory import check_memory
-from gpgraph.prediction import Means, Prediction, predict, predict_means
-from gpgraph.records import Records
+from gpgraph.prediction import outputs
+from gpgraph.prediction.laws import LawPosterior
+from gpgraph.prediction.predict import predict, predict_means
+from gpgraph.prediction.results import Means, Prediction
 from gpgraph.recovery.build import build as build_recovery
 from gpgraph.report import FitReport
-from gpgraph.sites import Site, Sites
-from gpgraph.snapshots import Snapshots
+from gpgraph.runtime import devices
+from gpgraph.runtime.devices import on_model_device
+from gpgraph.runtime.memo import Memo
+from gpgraph.runtime.memory import check_memory
 from gpgraph.solvers.network import Network
 
 _BUILDERS: dict[str, Any] = {"laplace": build_laplace, "recovery": build_recovery}

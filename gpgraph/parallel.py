@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
-from gpgraph.arguments import check_count
 from gpgraph.errors import InputError
 from gpgraph.fitting import fit_quietly, warn_of_problems
+from gpgraph.inputs.arguments import check_count
+from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.model import ConservedGraphGP
-from gpgraph.snapshots import Snapshots
 
 
 def fit_many(

@@ -10,13 +10,13 @@ import pandas as pd
 import torch
 from gpytorch.kernels import Kernel
 
-from gpgraph import devices
-from gpgraph.arguments import check_choice
 from gpgraph.errors import InputError
 from gpgraph.fitting import fit
+from gpgraph.inputs.arguments import check_choice
+from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.metrics import rms
 from gpgraph.model import ConservedGraphGP
-from gpgraph.snapshots import Snapshots
+from gpgraph.runtime import devices
 
 
 def select_kernel(

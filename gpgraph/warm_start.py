@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 import torch
 
 from gpgraph.errors import InputError
-from gpgraph.records import Records
+from gpgraph.inputs.records import Records
 
 if TYPE_CHECKING:
     from gpgraph.model import ConservedGraphGP

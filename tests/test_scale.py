@@ -1,12 +1,14 @@
 """The paths that large networks take, checked on small ones."""
 
+import networkx as nx
 import numpy as np
 import pytest
 import torch
 from helpers import graph_of
 
 import gpgraph
-from gpgraph import variances
+from gpgraph.prediction import variances
+from gpgraph.solvers.network import Network
 
 
 @pytest.fixture(scope="module")
@@ -48,8 +50,8 @@ def test_chunks_threads_and_the_compiled_solver_give_the_same_fit(grid, monkeypa
 
     expected = predicted()
     monkeypatch.setattr("gpgraph.solvers.pattern._WORTH_COMPILING", 0)
-    monkeypatch.setattr("gpgraph.chunks._VALUES_PER_CHUNK", 100)
-    monkeypatch.setattr("gpgraph.schur._LEAST_EDGES", 1)
+    monkeypatch.setattr("gpgraph.runtime.chunks._VALUES_PER_CHUNK", 100)
+    monkeypatch.setattr("gpgraph.algebra.assembly._LEAST_EDGES", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     np.testing.assert_allclose(predicted(), expected, atol=1e-7)
 
@@ -66,3 +68,14 @@ def test_a_fit_too_large_for_memory_is_refused_at_once():
     X = torch.zeros(50_000, len(graph.boundary))
     with pytest.raises(gpgraph.InputError, match=r"50000 snapshots of 60 sensors needs about \d+ GB.*fewer snapshots"):
         gpgraph.ConservedGraphGP(graph, X, X)
+
+
+def test_bridges_are_the_edges_on_no_loop_through_the_boundary():
+    G = nx.gnm_random_graph(60, 70, seed=1)
+    G = G.subgraph(max(nx.connected_components(G), key=len)).copy()
+    graph = gpgraph.FlowGraph.from_networkx(G, boundary=list(G)[:2])
+    edges, _ = graph.to_tables()
+    joined = nx.MultiGraph([*G.edges, tuple(graph.boundary)])
+    found = {frozenset(edges.iloc[edge][["source", "target"]]) for edge in Network(graph).bridges.tolist()}
+    assert len(found) > 5
+    assert found == set(map(frozenset, nx.bridges(joined)))

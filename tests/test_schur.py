@@ -5,7 +5,7 @@ import pytest
 import torch
 from linear_operator.test.linear_operator_test_case import LinearOperatorTestCase
 
-from gpgraph.schur import SchurComplement
+from gpgraph.algebra.schur import SchurComplement
 
 
 def random_parts(edges, snapshots, rows, shared, batch=(), dtype=torch.float64):
@@ -73,8 +73,8 @@ def test_values_and_gradients_match_a_dense_kkt_solve(shared, fast):
 
 
 def test_assembly_gradient_matches_finite_differences_across_chunks(monkeypatch):
-    monkeypatch.setattr("gpgraph.schur._LEAST_EDGES", 2)
-    monkeypatch.setattr("gpgraph.chunks._VALUES_PER_CHUNK", 1)
+    monkeypatch.setattr("gpgraph.algebra.assembly._LEAST_EDGES", 2)
+    monkeypatch.setattr("gpgraph.runtime.chunks._VALUES_PER_CHUNK", 1)
     blocks, constraints = random_parts(5, 3, 2, False)
     for parts in ((blocks, constraints), (blocks, constraints.detach())):
         assert torch.autograd.gradcheck(lambda K, C: SchurComplement(K + K.mT, C).to_dense(), parts)

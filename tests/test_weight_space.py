@@ -10,8 +10,8 @@ from helpers import imbalance
 
 import gpgraph
 from gpgraph import datasets
+from gpgraph.algebra.evidence import DenseFactor
 from gpgraph.edges.blocks import AnchoredBlocks
-from gpgraph.evidence import DenseFactor
 from gpgraph.laplace.forms import Size
 from gpgraph.metrics import relative_error
 

@@ -57,6 +57,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--terms", nargs="*", help="any of shape, rectifying, inertia, context; chosen by evidence by default"
     )
+    fit.add_argument("--device", default="cpu", help="where to compute, such as cuda; default: %(default)s")
     fit.add_argument("-q", "--quiet", action="store_true", help="show no progress")
 
     predict = commands.add_parser(

@@ -9,12 +9,19 @@ from gpgraph.io.folder import read_folder
 
 
 def run(
-    data: Path, graph: Path | None, output: Path, method: str, terms: list[str] | None, quiet: bool, **reading: Any
+    data: Path,
+    graph: Path | None,
+    output: Path,
+    method: str,
+    terms: list[str] | None,
+    device: str,
+    quiet: bool,
+    **reading: Any,
 ) -> None:
     check_writable(output)
     train = read_folder(data, graph, **reading)
     options: dict[str, Any] = {} if terms is None else {"terms": terms}
-    model = fit(train, method=method, progress=not quiet, **options)
+    model = fit(train, method=method, device=device, progress=not quiet, **options)
     model.save(output)
     print(f"Fitted {len(train.graph.edges)} edges to {len(model.sensors)} sensors and {len(train)} snapshots.")
     print(f"Wrote {output}")

@@ -10,7 +10,7 @@ from scipy.sparse.linalg import spsolve
 from gpgraph.datasets.dataset import Dataset
 from gpgraph.datasets.physics import Physics
 from gpgraph.errors import InputError
-from gpgraph.graph import FlowGraph
+from gpgraph.inputs.graph import FlowGraph
 
 _DENSITY, _VISCOSITY, _MMHG = 1.06, 0.04, 1333.2  # g/cm^3, poise, dyn/cm^2
 _HARMONICS = 12

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.datasets.physics import Physics
-from gpgraph.graph import FlowGraph
-from gpgraph.snapshots import Snapshots
+from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.snapshots import Snapshots
 
 
 @dataclass(frozen=True)

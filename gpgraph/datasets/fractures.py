@@ -11,7 +11,7 @@ import pandas as pd
 from gpgraph.datasets.dataset import Dataset
 from gpgraph.datasets.physics import Physics
 from gpgraph.errors import InputError
-from gpgraph.graph import FlowGraph
+from gpgraph.inputs.graph import FlowGraph
 
 _SIDE = 10.0  # m
 _CUBIC_LAW = 1000 * 9.81 / (12 * 1e-3)  # density * gravity / (12 * viscosity) of water, in 1 / (m s)

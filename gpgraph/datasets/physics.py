@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import spsolve
 
-from gpgraph.graph import FlowGraph
+from gpgraph.inputs.graph import FlowGraph
 
 # Each shape gives the flux of unit conductance at drop x; c varies its bend from edge to edge.
 SHAPES: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {

@@ -8,7 +8,7 @@ import pandas as pd
 from gpgraph.datasets.dataset import Dataset
 from gpgraph.datasets.physics import SHAPES, Physics
 from gpgraph.errors import InputError, listing
-from gpgraph.graph import FlowGraph
+from gpgraph.inputs.graph import FlowGraph
 
 
 def series_circuit(resistors: int = 3, *, snapshots: int = 30, seed: int = 0) -> Dataset:

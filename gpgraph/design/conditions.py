@@ -7,15 +7,15 @@ from collections.abc import Sequence
 import pandas as pd
 import torch
 
-from gpgraph.arguments import check_count
 from gpgraph.design.greedy import Greedy, remaining, target_weights
 from gpgraph.design.root import model_or_prior, state_root
-from gpgraph.devices import on_model_device
 from gpgraph.errors import InputError
-from gpgraph.graph import FlowGraph
+from gpgraph.inputs.arguments import check_count
+from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.sites import Site
+from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.model import ConservedGraphGP
-from gpgraph.sites import Site
-from gpgraph.snapshots import Snapshots
+from gpgraph.runtime.devices import on_model_device
 
 
 @on_model_device

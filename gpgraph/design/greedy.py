@@ -7,12 +7,12 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from gpgraph import gaussian
-from gpgraph.arguments import check_choice
+from gpgraph.algebra import gaussian
 from gpgraph.design.root import StateRoot
 from gpgraph.errors import InputError
+from gpgraph.inputs.arguments import check_choice
+from gpgraph.inputs.sites import Site
 from gpgraph.model import ConservedGraphGP
-from gpgraph.sites import Site
 
 _CANDIDATES_PER_CHUNK = 256
 

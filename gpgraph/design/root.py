@@ -7,15 +7,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gpgraph import gaussian
-from gpgraph.arguments import check_method
-from gpgraph.data import Conditions
-from gpgraph.graph import FlowGraph
+from gpgraph.algebra import gaussian
+from gpgraph.inputs.arguments import check_method
+from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.scaled import Conditions
+from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.laplace.posterior import LaplacePosterior
 from gpgraph.model import ConservedGraphGP
-from gpgraph.snapshots import Snapshots
+from gpgraph.prediction.variances import COLUMNS_PER_SOLVE
 from gpgraph.solvers.tangent import Tangent
-from gpgraph.variances import COLUMNS_PER_SOLVE
 
 _WORK, _LEAST_COLUMNS = 8e9, 384  # rows times squared columns; past it, a random subspace stands for the whole
 

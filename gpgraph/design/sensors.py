@@ -11,15 +11,15 @@ from botorch.acquisition import AcquisitionFunction
 from botorch.utils.transforms import concatenate_pending_points, t_batch_mode_transform
 from torch import Tensor
 
-from gpgraph.arguments import check_count, check_positive
 from gpgraph.design.greedy import Greedy, remaining, target_weights
 from gpgraph.design.root import model_or_prior, state_root
-from gpgraph.devices import on_model_device
 from gpgraph.errors import InputError, listing
-from gpgraph.graph import FlowGraph
+from gpgraph.inputs.arguments import check_count, check_positive
+from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.sites import Site
+from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.model import ConservedGraphGP
-from gpgraph.sites import Site
-from gpgraph.snapshots import Snapshots
+from gpgraph.runtime.devices import on_model_device
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from gpgraph.algebra.evidence import Evidence
 from gpgraph.edges.stock_mean import power_law_of
-from gpgraph.evidence import Evidence
+from gpgraph.inputs.tables import name_index
 from gpgraph.laplace.posterior import LaplacePosterior
 from gpgraph.metrics import Z95
-from gpgraph.tables import name_index
 
 if TYPE_CHECKING:
     from gpgraph.model import ConservedGraphGP

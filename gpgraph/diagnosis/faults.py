@@ -12,9 +12,9 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from gpgraph.chunks import VALUES_PER_BATCH
-from gpgraph.evidence import Evidence, ReadingFactor
+from gpgraph.algebra.evidence import Evidence, ReadingFactor
 from gpgraph.laplace.posterior import LaplacePosterior
+from gpgraph.runtime.chunks import VALUES_PER_BATCH
 
 if TYPE_CHECKING:
     from gpgraph.model import ConservedGraphGP

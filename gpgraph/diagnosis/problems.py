@@ -9,11 +9,11 @@ import torch
 from scipy.stats import chi2
 from torch import Tensor
 
-from gpgraph.devices import on_model_device
+from gpgraph.algebra.evidence import Evidence
 from gpgraph.diagnosis.faults import NOTABLE, Faults, likeliest
 from gpgraph.errors import listing
-from gpgraph.evidence import Evidence
 from gpgraph.laplace.restarts import departure
+from gpgraph.runtime.devices import on_model_device
 from gpgraph.solvers.newton import solve_flow
 
 if TYPE_CHECKING:

@@ -13,9 +13,9 @@ from gpgraph.diagnosis import estimates
 from gpgraph.diagnosis.faults import Faults, likeliest
 from gpgraph.diagnosis.problems import data_problems, odd_snapshots, wholly_set_aside
 from gpgraph.errors import listing
+from gpgraph.inputs.sites import Site
+from gpgraph.inputs.tables import name_index
 from gpgraph.metrics import Z95
-from gpgraph.sites import Site
-from gpgraph.tables import name_index
 
 if TYPE_CHECKING:
     from gpgraph.model import ConservedGraphGP

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 from torch.nn import Parameter
 
-from gpgraph.data import Conditions, TrainingData
 from gpgraph.dynamics.timeline import Timeline
 from gpgraph.edges.priors import LEVEL_STD, UNGUESSED_STD, add_positive, positive
-from gpgraph.graph import FlowGraph
+from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.scaled import Conditions, TrainingData
 from gpgraph.solvers.tangent import Tangent
 
 _LOSS_STD, _KICK_STD = 0.1, 3.0

@@ -19,8 +19,8 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
-from gpgraph import gaussian
-from gpgraph.data import Conditions, TrainingData
+from gpgraph.algebra import gaussian
+from gpgraph.algebra.evidence import Evidence, ReadingPrior
 from gpgraph.dynamics.context import context, context_kernel, standardisation
 from gpgraph.dynamics.impedance import Impedance, Run
 from gpgraph.dynamics.timeline import Timeline
@@ -28,10 +28,10 @@ from gpgraph.edges.choices import Choices
 from gpgraph.edges.gp import EdgeGP, Nugget
 from gpgraph.edges.kernel import EdgeKernel
 from gpgraph.edges.priors import between, log_normal, scalar
-from gpgraph.evidence import Evidence, ReadingPrior
-from gpgraph.graph import FlowGraph
+from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.records import Records
+from gpgraph.inputs.scaled import Conditions, TrainingData
 from gpgraph.likelihood import SensorLikelihood, noise_variance
-from gpgraph.records import Records
 from gpgraph.solvers.tangent import Tangent
 
 _FIRST_FLOOR, LAST_FLOOR = 0.2, 1e-4

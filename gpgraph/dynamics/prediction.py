@@ -7,16 +7,16 @@ from typing import TYPE_CHECKING
 import torch
 from torch import Tensor
 
-from gpgraph import gaussian
-from gpgraph.data import Conditions
+from gpgraph.algebra import gaussian
 from gpgraph.dynamics.context import context
 from gpgraph.dynamics.impedance import Run
 from gpgraph.dynamics.inference import DynamicInference
 from gpgraph.dynamics.timeline import Timeline
 from gpgraph.errors import InputError
-from gpgraph.snapshots import Snapshots
-from gpgraph.uncertainty import LawCovariance
-from gpgraph.variances import state_variance
+from gpgraph.inputs.scaled import Conditions
+from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.prediction.uncertainty import LawCovariance
+from gpgraph.prediction.variances import state_variance
 
 if TYPE_CHECKING:
     from gpgraph.model import ConservedGraphGP

@@ -9,9 +9,10 @@ from typing import Any, Self
 import torch
 from torch import Tensor
 
-from gpgraph import chunks, gaussian
+from gpgraph.algebra import gaussian
 from gpgraph.edges.expansion import KernelExpansion
 from gpgraph.edges.gp import EdgeGP, Laws
+from gpgraph.runtime import chunks
 
 # For laws of the drop, and along the drop and the level for laws of both end potentials.
 ANCHORS = {1: (12,), 2: (8, 4)}

@@ -6,9 +6,9 @@ import torch
 from gpytorch.kernels import RBFKernel, ScaleKernel
 from torch import Tensor
 
-from gpgraph import chunks
 from gpgraph.edges.inputs import split
 from gpgraph.edges.kernel import EdgeKernel
+from gpgraph.runtime import chunks
 
 _DIFFERENCE = 1e-4
 

@@ -13,11 +13,11 @@ from gpytorch.priors import Prior
 from linear_operator.operators import DenseLinearOperator, DiagLinearOperator, LinearOperator
 from torch import Tensor
 
-from gpgraph.data import Conditions
-from gpgraph.distributions import Normal
+from gpgraph.algebra.distributions import Normal
 from gpgraph.edges.expansion import KernelExpansion
 from gpgraph.edges.inputs import column, split
 from gpgraph.edges.kernel import EdgeKernel
+from gpgraph.inputs.scaled import Conditions
 from gpgraph.solvers.newton import Law
 from gpgraph.solvers.tangent import Response
 

@@ -9,9 +9,9 @@ from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from linear_operator import to_dense
 from torch import Tensor
 
-from gpgraph import chunks
 from gpgraph.edges.inputs import split
 from gpgraph.edges.priors import between, log_normal, scalar
+from gpgraph.runtime import chunks
 
 
 def residual_kernel(shape: Kernel | None) -> ScaleKernel:

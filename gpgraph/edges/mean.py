@@ -17,7 +17,7 @@ from torch.nn import Parameter
 from gpgraph.edges.inputs import split
 from gpgraph.edges.priors import LEVEL_STD, UNGUESSED_STD, add_positive, attribute, positive, scalar
 from gpgraph.edges.shape import SharedShape
-from gpgraph.graph import FlowGraph
+from gpgraph.inputs.graph import FlowGraph
 
 _SMOOTHING = 1e-8  # keeps the slope at zero drop finite and positive
 _EXPONENT_LIMIT = math.log(6)  # data that no law fits drive it off to where the flow cannot be solved

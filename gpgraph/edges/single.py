@@ -10,13 +10,13 @@ from gpytorch.means import Mean
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from gpgraph.arguments import as_tensor
-from gpgraph.data import Units
 from gpgraph.edges.gp import EdgeGP
 from gpgraph.edges.inputs import split
 from gpgraph.edges.kernel import EdgeKernel
 from gpgraph.errors import InputError, listing
-from gpgraph.laws import LawPosterior
+from gpgraph.inputs.arguments import as_tensor
+from gpgraph.inputs.scaled import Units
+from gpgraph.prediction.laws import LawPosterior
 
 
 class MeanInUnits(Mean):

@@ -12,10 +12,10 @@ from matplotlib.figure import Figure
 
 from gpgraph.datasets import Dataset
 from gpgraph.fitting import fit
+from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.model import ConservedGraphGP
 from gpgraph.plots.style import DATA_COLOUR, MODEL_COLOUR
-from gpgraph.prediction import Prediction
-from gpgraph.snapshots import Snapshots
+from gpgraph.prediction.results import Prediction
 
 METHODS = ("recovery", "laplace")
 Outcome: TypeAlias = tuple[dict[str, dict[str, float]], Figure]  # measures by method and name

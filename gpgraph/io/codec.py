@@ -16,8 +16,8 @@ from gpytorch.priors import Prior
 from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
 
 from gpgraph.errors import InputError
+from gpgraph.inputs.tables import name_index
 from gpgraph.likelihood import SensorLikelihood
-from gpgraph.tables import name_index
 
 _COLLECTIONS = {"tuple": tuple, "frozenset": frozenset, "set": set, "Size": torch.Size}
 _TIMES = {"Timestamp": pd.Timestamp, "Timedelta": pd.Timedelta, "date": datetime.date.fromisoformat}

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpgraph import tables
 from gpgraph.errors import DataWarning, InputError, listing
-from gpgraph.graph import FlowGraph
+from gpgraph.inputs import tables
+from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.io import sheets
-from gpgraph.snapshots import Snapshots
 
 _FOOT = 0.3048
 _PSI = _FOOT / 0.4333  # in metres of water, by EPANET's constant

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.errors import InputError, listing
-from gpgraph.graph import FlowGraph
+from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.io import cells, sheets
 from gpgraph.io.epanet import complete, from_epanet
 from gpgraph.io.readings import COVARIATE, KIND_WORDS, TIME_WORDS, YES_NO, read_long, read_wide
 from gpgraph.io.sheets import Sheet
-from gpgraph.snapshots import Snapshots
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 NOISE_TABLES = ("potentials_std", "fluxes_std", "inflows_std")

@@ -13,13 +13,13 @@ import torch
 
 from gpgraph.edges.mean import PowerLawMean
 from gpgraph.errors import InputError
-from gpgraph.graph import FlowGraph
+from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.records import Records
+from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.io import codec
 from gpgraph.io.atomic import replacing
 from gpgraph.model import ConservedGraphGP
-from gpgraph.records import Records
 from gpgraph.report import FitReport
-from gpgraph.snapshots import Snapshots
 
 FORMAT = 1
 _HEADER, _MAX_BYTES = "gpgraph.json", 8 * 2**30

@@ -7,10 +7,10 @@ from collections.abc import Hashable
 import pandas as pd
 
 from gpgraph.errors import listing
-from gpgraph.graph import FlowGraph
+from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.tables import name_index
 from gpgraph.io import cells
 from gpgraph.io.sheets import Sheet, composed, plain
-from gpgraph.tables import name_index
 
 COVARIATE = "covariate-"
 TIME_WORDS = ("snapshot", "time", "timestamp", "datetime", "date time", "date", "hours", "seconds")

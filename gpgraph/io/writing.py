@@ -14,12 +14,12 @@ from openpyxl.cell import WriteOnlyCell
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
 from gpgraph.errors import InputError, listing
+from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.inputs.tables import require_unique
 from gpgraph.io.atomic import check_writable, replacing
 from gpgraph.io.folder import NOISE_TABLES, TEXT_SUFFIXES, table_name
 from gpgraph.io.readings import COVARIATE, KIND_WORDS
 from gpgraph.io.sheets import FORMULA_START
-from gpgraph.snapshots import Snapshots
-from gpgraph.tables import require_unique
 
 _WORKSHEET_ROWS = 1_048_575
 

@@ -3,14 +3,14 @@
 import torch
 from gpytorch.likelihoods import GaussianLikelihood
 
-from gpgraph.data import TrainingData
 from gpgraph.edges.choices import Choices
 from gpgraph.edges.gp import EdgeGP, Nugget
 from gpgraph.edges.kernel import EdgeKernel, residual_kernel
 from gpgraph.edges.mean import PowerLawMean
 from gpgraph.edges.priors import between, log_normal
 from gpgraph.edges.stock_mean import StockMean
-from gpgraph.graph import FlowGraph
+from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.scaled import TrainingData
 from gpgraph.laplace.inference import LaplaceInference
 from gpgraph.likelihood import SensorLikelihood
 

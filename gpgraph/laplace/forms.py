@@ -5,8 +5,8 @@ from __future__ import annotations
 import math
 from typing import NamedTuple
 
-from gpgraph.data import TrainingData
 from gpgraph.edges.blocks import ANCHORS
+from gpgraph.inputs.scaled import TrainingData
 
 _NO_WORK = 1e9  # operations in a round, below which nothing is gained by approximating
 _CLEARLY_LESS = 0.5

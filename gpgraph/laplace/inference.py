@@ -10,13 +10,13 @@ import torch
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
-from gpgraph.data import TrainingData
+from gpgraph.algebra.evidence import ReadingPrior
 from gpgraph.edges.blocks import AnchoredBlocks, Blocks
 from gpgraph.edges.expansion import KernelExpansion
 from gpgraph.edges.gp import EdgeGP, Laws
 from gpgraph.edges.priors import scalar
 from gpgraph.edges.stock_mean import power_law_of
-from gpgraph.evidence import ReadingPrior
+from gpgraph.inputs.scaled import TrainingData
 from gpgraph.laplace.forms import Size
 from gpgraph.laplace.linearisation import Linearisation
 from gpgraph.laplace.posterior import LaplacePosterior
@@ -27,8 +27,7 @@ from gpgraph.solvers.newton import Flow, solve_flow
 
 _FIRST_FLOOR, _LAST_FLOOR, _ANNEALING = 0.3, 1e-5, 0.65
 _WARM_FLOOR = _FIRST_FLOOR * _ANNEALING**5.5  # passed after six rounds of annealing
-# While the laws keep up and fit far within the floor, it falls by several rounds at once.
-_EASY_LAG, _EASY_MISFIT, _EASY_STRIDE = 0.1, 0.4, 3
+_EASY_LAG, _EASY_MISFIT = 0.1, 0.4  # the misfit as a share of the floor
 _MAX_WARM_UP, _PATIENCE = 40, 8
 _STALLED = 0.005  # rise in log posterior a round, for each reading
 
@@ -41,6 +40,7 @@ class LaplaceInference(gpytorch.Module):
         fluxes: ``E x n``, scaled and balanced.
         noise_floor: A relative noise that is added to every reading and annealed away, so that the laws are not forced
             through the readings while they are still far from them.
+        stride: By how many rounds the floor falls at once, while the laws keep up and fit far within it.
         pull: The damping of :class:`Step`.
         gain: The rise in log posterior at the last step; infinite if that step also annealed.
         lag: How far the laws are behind the optimum of the linear model; below 1 they count as caught up.
@@ -54,6 +54,7 @@ class LaplaceInference(gpytorch.Module):
     gain: Tensor
     lag: Tensor
     band_factor: Tensor
+    stride = 3
 
     def __init__(self, edges: EdgeGP, data: TrainingData, likelihood: GaussianLikelihood):
         super().__init__()
@@ -162,7 +163,7 @@ class LaplaceInference(gpytorch.Module):
         self.lag = scalar(outcome.shortfall / (10 + 0.1 * len(prior.mean)))
         if anneal and outcome.full and self.lag < 1 and self.noise_floor > self._last_floor:
             is_ahead = self.lag < _EASY_LAG and self.misfit() < _EASY_MISFIT * self.noise_floor
-            lowered = self.noise_floor * _ANNEALING ** (_EASY_STRIDE if is_ahead else 1)
+            lowered = self.noise_floor * _ANNEALING ** (self.stride if is_ahead else 1)
             self.noise_floor, self.gain = lowered.clamp_min(self._last_floor), scalar(torch.inf)
         linearisation.edges.rescale()
 

@@ -8,11 +8,11 @@ import torch
 from linear_operator.operators import LinearOperator, MaskedLinearOperator, RootLinearOperator, SumLinearOperator
 from torch import Tensor
 
-from gpgraph.data import TrainingData
+from gpgraph.algebra.evidence import ReadingPrior
+from gpgraph.algebra.schur import SchurComplement, constraint_operator
 from gpgraph.edges.blocks import AnchoredBlocks, Blocks
-from gpgraph.evidence import ReadingPrior
+from gpgraph.inputs.scaled import TrainingData
 from gpgraph.laplace.weight_space import Design, WeightSpacePrior
-from gpgraph.schur import SchurComplement, constraint_operator
 from gpgraph.solvers.newton import Flow
 from gpgraph.solvers.tangent import Tangent
 

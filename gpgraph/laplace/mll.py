@@ -8,9 +8,9 @@ from gpytorch.likelihoods import Likelihood
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
-from gpgraph.arguments import check_method
-from gpgraph.devices import on_model_device
-from gpgraph.evidence import ReadingPrior
+from gpgraph.algebra.evidence import ReadingPrior
+from gpgraph.inputs.arguments import check_method
+from gpgraph.runtime.devices import on_model_device
 
 if TYPE_CHECKING:
     from gpgraph.model import ConservedGraphGP

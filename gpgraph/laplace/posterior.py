@@ -8,13 +8,13 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from gpgraph import chunks
+from gpgraph.algebra.evidence import DenseFactor, Evidence
 from gpgraph.edges.blocks import AnchoredBlocks
-from gpgraph.evidence import DenseFactor, Evidence
 from gpgraph.laplace.linearisation import Linearisation
 from gpgraph.laplace.weight_space import WeightSpaceFactor, WeightSpacePrior, split_weights
-from gpgraph.laws import LawPosterior, project
-from gpgraph.uncertainty import LawCovariance
+from gpgraph.prediction.laws import LawPosterior, project
+from gpgraph.prediction.uncertainty import LawCovariance
+from gpgraph.runtime import chunks
 
 _NEGLIGIBLE = 1e-6  # of an edge's largest prior variance
 

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
+from gpgraph.algebra.evidence import ReadingPrior
 from gpgraph.edges.blocks import Blocks
-from gpgraph.evidence import ReadingPrior
 from gpgraph.laplace.linearisation import Linearisation
 from gpgraph.laplace.mll import ConservedMarginalLogLikelihood
 

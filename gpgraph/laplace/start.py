@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from gpgraph.data import TrainingData
 from gpgraph.edges.mean import PowerLawMean
+from gpgraph.inputs.scaled import TrainingData
 from gpgraph.solvers.newton import solve_linear
 
 _NEARLY_SHUT = 1e-6

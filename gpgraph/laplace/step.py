@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from gpgraph.evidence import ReadingFactor, ReadingPrior
+from gpgraph.algebra.evidence import ReadingFactor, ReadingPrior
 from gpgraph.laplace.linearisation import Linearisation
 from gpgraph.solvers.newton import Flow, solve_flow
 

@@ -10,18 +10,18 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from gpgraph.arguments import check_choice, check_count
-from gpgraph.devices import on_model_device
 from gpgraph.diagnosis.faults import gross_fault
 from gpgraph.dynamics.training import climb as climb_in_time
 from gpgraph.edges.priors import scalar
 from gpgraph.edges.stock_mean import power_law_of
 from gpgraph.errors import InputError
+from gpgraph.inputs.arguments import check_choice, check_count
 from gpgraph.laplace.calibration import calibrate
 from gpgraph.laplace.climb import climb
 from gpgraph.laplace.mll import ConservedMarginalLogLikelihood
 from gpgraph.laplace.restarts import Scouts, departs_from_mean, departure
 from gpgraph.report import FitReport, progress_bar
+from gpgraph.runtime.devices import on_model_device
 
 TERMS = ("shape", "rectifying", "inertia", "context")
 _MARGIN = 3.0  # the rise in log evidence that a further term must bring

@@ -22,10 +22,11 @@ from linear_operator.operators import (
 )
 from torch import Tensor
 
-from gpgraph import chunks, gaussian
-from gpgraph.data import TrainingData
-from gpgraph.evidence import ReadingFactor, ReadingPrior
-from gpgraph.schur import SchurComplement
+from gpgraph.algebra import gaussian
+from gpgraph.algebra.evidence import ReadingFactor, ReadingPrior
+from gpgraph.algebra.schur import SchurComplement
+from gpgraph.inputs.scaled import TrainingData
+from gpgraph.runtime import chunks
 
 _REFINEMENTS = 2
 _JITTERS = (0.0, 1e-15, 1e-14, 1e-13, 1e-11)  # on H a jitter strengthens the prior, so there is none unless needed

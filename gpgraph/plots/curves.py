@@ -11,14 +11,14 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from gpgraph.errors import InputError
+from gpgraph.inputs.sites import TABLE_NAMES, Site
 from gpgraph.metrics import Z95
 from gpgraph.plots.style import DATA_COLOUR, MODEL_COLOUR, axes, literal
-from gpgraph.sites import TABLE_NAMES, Site
 
 if TYPE_CHECKING:
+    from gpgraph.inputs.snapshots import Snapshots
     from gpgraph.model import ConservedGraphGP
-    from gpgraph.prediction import Prediction
-    from gpgraph.snapshots import Snapshots
+    from gpgraph.prediction.results import Prediction
 
 
 def edge_law(

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
-from gpgraph.graph import FlowGraph
+from gpgraph.inputs.graph import FlowGraph
 
 _PIVOTS = 50
 _RELAXATIONS = 200

@@ -12,10 +12,10 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import CenteredNorm, LogNorm, Normalize
 
 from gpgraph.errors import InputError
-from gpgraph.graph import FlowGraph
+from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.sites import Site, Sites
 from gpgraph.plots.layout import positions
 from gpgraph.plots.style import DATA_COLOUR, axes, literal
-from gpgraph.sites import Site, Sites
 
 _GREY = "0.7"
 _DECADES = 4

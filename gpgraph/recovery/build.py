@@ -8,7 +8,6 @@ from gpytorch.kernels import RBFKernel
 from gpytorch.means import ZeroMean
 from torch import Tensor
 
-from gpgraph.data import TrainingData
 from gpgraph.edges.choices import Choices
 from gpgraph.edges.gp import EdgeGP, Nugget
 from gpgraph.edges.kernel import EdgeKernel
@@ -16,7 +15,8 @@ from gpgraph.edges.mean import PowerLawMean
 from gpgraph.edges.priors import above
 from gpgraph.edges.stock_mean import StockMean
 from gpgraph.errors import InputError
-from gpgraph.graph import FlowGraph
+from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.scaled import TrainingData
 from gpgraph.laplace.build import build as build_laplace
 from gpgraph.recovery.inference import RecoveryInference
 
@@ -34,6 +34,7 @@ def build(graph: FlowGraph, data: TrainingData, choices: Choices) -> tuple[EdgeG
     # From a uniform network, many recovered fluxes run uphill, and Newton's method amplifies every small error.
     _, _, start = build_laplace(graph, data.with_drops(), Choices(None, power_law, None, False))
     potentials, fluxes = start.potentials, start.fluxes
+    start.stride = 1  # no rounds follow these, so none is skipped
     start.warm_up()
     if start.misfit() < _POOR_START:
         potentials, fluxes = start.potentials, start.fluxes

@@ -8,10 +8,10 @@ import torch
 from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
-from gpgraph.data import TrainingData
+from gpgraph.algebra.schur import SchurComplement
 from gpgraph.errors import InputError
-from gpgraph.graph import FlowGraph
-from gpgraph.schur import SchurComplement
+from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.scaled import TrainingData
 from gpgraph.solvers.pattern import Pattern
 from gpgraph.solvers.superlu import fill_reducing_order
 

@@ -8,12 +8,12 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator
 from torch import Tensor
 
-from gpgraph.data import TrainingData
+from gpgraph.algebra.schur import SchurComplement
 from gpgraph.edges.gp import EdgeGP
-from gpgraph.graph import FlowGraph
+from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.scaled import TrainingData
 from gpgraph.recovery.constraints import Constraints
 from gpgraph.recovery.posterior import RecoveryPosterior
-from gpgraph.schur import SchurComplement
 from gpgraph.solvers.newton import Flow
 
 

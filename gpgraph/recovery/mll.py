@@ -10,8 +10,8 @@ from gpytorch.mlls import MarginalLogLikelihood
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from gpgraph.arguments import check_method
-from gpgraph.devices import on_model_device
+from gpgraph.inputs.arguments import check_method
+from gpgraph.runtime.devices import on_model_device
 
 if TYPE_CHECKING:
     from gpgraph.model import ConservedGraphGP

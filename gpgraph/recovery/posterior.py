@@ -8,14 +8,14 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from gpgraph import gaussian
-from gpgraph.data import Conditions, TrainingData
+from gpgraph.algebra import gaussian
 from gpgraph.edges.expansion import KernelExpansion
 from gpgraph.edges.gp import EdgeGP, Laws
-from gpgraph.laws import LawPosterior
+from gpgraph.inputs.scaled import Conditions, TrainingData
+from gpgraph.prediction.laws import LawPosterior
+from gpgraph.prediction.uncertainty import LawCovariance
 from gpgraph.solvers.newton import Flow, solve_flow, solve_linear
 from gpgraph.solvers.tangent import Tangent
-from gpgraph.uncertainty import LawCovariance
 
 
 class RecoveryPosterior(LawPosterior):

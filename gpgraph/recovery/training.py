@@ -7,10 +7,10 @@ import math
 
 import torch
 
-from gpgraph.arguments import check_count, check_positive
-from gpgraph.devices import on_model_device
+from gpgraph.inputs.arguments import check_count, check_positive
 from gpgraph.recovery.mll import OptimalRecoveryMLL
 from gpgraph.report import FitReport, progress_bar
+from gpgraph.runtime.devices import on_model_device
 
 _EPOCHS_PER_CHECK = 25
 _PROGRESS = 0.97  # a smaller fall of the misfit does not renew the patience

@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from gpgraph import chunks
-from gpgraph.graph import FlowGraph
+from gpgraph.inputs.graph import FlowGraph
+from gpgraph.runtime import chunks
 from gpgraph.solvers.pattern import Factor, Pattern
 from gpgraph.solvers.superlu import fill_reducing_order
 
@@ -58,7 +60,7 @@ class Network:
         return total.index_add_(0, self._outer_ends[0], fluxes).index_add_(0, self._outer_ends[1], -fluxes)[:-1]
 
     def state(self, potentials: Tensor, fluxes: Tensor) -> Tensor:
-        """Potentials, fluxes and inflows stacked in the order of :class:`gpgraph.sites.Sites`."""
+        """Potentials, fluxes and inflows stacked in the order of :class:`gpgraph.inputs.sites.Sites`."""
         return torch.cat([potentials, fluxes, self.inflows(fluxes[self.outer_edges])])
 
     def weights(self, sites: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -86,3 +88,16 @@ class Network:
     def factorise(self, slopes: Tensor, pivot: bool) -> Factor:
         """Factorise the inner Laplacians of all snapshots. Only without pivoting does the factor know their sign."""
         return self.pattern.factorise(self.laplacian(slopes.detach()), slopes.shape[-1] == 1, pivot)
+
+    def inverse_along_edges(self, slopes: Tensor) -> Tensor:
+        """``3 x E x n`` entries of the inverse Laplacians: at each edge's source, between its ends, at its target."""
+        inverse = self.pattern.selected_inverse(self.laplacian(slopes.unsqueeze(-1)))
+        return torch.nn.functional.pad(inverse, (0, 0, 0, 1))[self.entries[[0, 1, 3]]]
+
+    @cached_property
+    def bridges(self) -> Tensor:
+        """The edges whose flux the sources alone fix. In a uniform network, only they have a resistance of 1."""
+        uniform = torch.ones(self.edge_count, 1, dtype=torch.complex128)  # complex, which is compiled already
+        at_source, between, at_target = self.inverse_along_edges(uniform)[..., 0].real
+        # On a loop of k edges it is at most 1 - 1/k.
+        return (at_source + at_target - 2 * between > 1 - 0.5 / self.edge_count).nonzero()[:, 0]

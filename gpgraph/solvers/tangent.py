@@ -9,7 +9,7 @@ from numpy.linalg import LinAlgError
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from gpgraph import chunks
+from gpgraph.runtime import chunks
 from gpgraph.solvers.network import Network
 
 

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.errors import InputError
-from gpgraph.graph import FlowGraph
-from gpgraph.tables import name_index, numbers
+from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.tables import name_index, numbers
 
 Norm: TypeAlias = float | Mapping[Hashable, float] | pd.Series | None
 

@@ -8,8 +8,8 @@ import psutil
 import torch
 
 from gpgraph.errors import InputError
+from gpgraph.inputs.records import Records
 from gpgraph.laplace.forms import Size
-from gpgraph.records import Records
 from gpgraph.solvers.network import Network
 from gpgraph.solvers.pattern import is_sparse_path
 

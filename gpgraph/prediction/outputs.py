@@ -11,10 +11,11 @@ from botorch.posteriors import GPyTorchPosterior
 from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 
-from gpgraph import arguments, gaussian
-from gpgraph.data import Conditions
-from gpgraph.distributions import MultitaskNormal
+from gpgraph.algebra import gaussian
+from gpgraph.algebra.distributions import MultitaskNormal
 from gpgraph.errors import ConvergenceWarning, InputError
+from gpgraph.inputs import arguments
+from gpgraph.inputs.scaled import Conditions
 from gpgraph.solvers.network import Network
 from gpgraph.solvers.tangent import Tangent
 

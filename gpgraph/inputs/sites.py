@@ -4,9 +4,9 @@ from collections.abc import Hashable, Iterable
 
 import numpy as np
 
-from gpgraph import tables
 from gpgraph.errors import InputError, listing
-from gpgraph.graph import FlowGraph
+from gpgraph.inputs import tables
+from gpgraph.inputs.graph import FlowGraph
 
 Site = tuple[str, Hashable]
 TABLE_NAMES = {"potential": "potentials", "flux": "fluxes", "inflow": "inflows"}

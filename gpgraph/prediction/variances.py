@@ -12,16 +12,18 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from gpgraph import chunks, gaussian
+from gpgraph.algebra import gaussian
+from gpgraph.prediction.uncertainty import LawCovariance
+from gpgraph.runtime import chunks
 from gpgraph.solvers.pattern import is_sparse_path
 from gpgraph.solvers.tangent import Tangent
-from gpgraph.uncertainty import LawCovariance
 
 COLUMNS_PER_SOLVE = 64
 _MOST_EDGES_BY_SOLVES, _MOST_EDGES_UNSAMPLED = 400, 3000
 _SAMPLES = 2048  # a standard deviation is then good to 1.6%
 _IMAGINARY_STEP = 1e-100
-_ROUNDING, _MOST_REPEATS = 1e-11, 256  # of the terms that cancel; sites whose variance is lost in it are done again
+_ROUNDING = 1e-12  # of the terms that cancel; a site whose variance is near that gets a solve of its own
+_REPEAT_BUDGET = 10**8  # such sites times edges; past it, those with the least rounding take that as their variance
 
 
 def state_variance(
@@ -64,9 +66,7 @@ def _by_selected_inversion(tangent: Tangent, covariance: LawCovariance) -> Tenso
     gives it exactly.
     """
     network, local, slopes = tangent.network, covariance.local, tangent.slopes[..., 0]
-    values = network.laplacian(torch.complex(slopes, _IMAGINARY_STEP * local).unsqueeze(-1))
-    inverse = torch.nn.functional.pad(network.pattern.selected_inverse(values), (0, 0, 0, 1))
-    at_source, between, _, at_target = inverse[network.entries]
+    at_source, between, at_target = network.inverse_along_edges(torch.complex(slopes, _IMAGINARY_STEP * local))
     across, both = at_source + at_target - 2 * between, -(at_source + at_target).imag / _IMAGINARY_STEP
     potentials = local.new_zeros(network.vertex_count, local.shape[1])
     for ends, own in ((network.source, at_source), (network.target, at_target)):
@@ -77,8 +77,10 @@ def _by_selected_inversion(tangent: Tangent, covariance: LawCovariance) -> Tenso
     unknown = local.new_zeros(len(network.boundary), local.shape[1])
     rounding = _ROUNDING * (torch.cat([potentials, local + slopes.square() * both, unknown]) + shared)
     variance = torch.cat([potentials, fluxes, unknown]) + shared - explained
+    is_fixed = network.vertex_count + network.bridges
+    variance[is_fixed] = rounding[is_fixed] = 0
     doubt, inflows = (rounding * (variance < 100 * rounding)).amax(-1), len(variance) - len(unknown)
-    worst = doubt[:inflows].topk(min(_MOST_REPEATS, inflows))
+    worst = doubt[:inflows].topk(min(_REPEAT_BUDGET // len(local), inflows))
     again = torch.cat([worst.indices[worst.values > 0], torch.arange(inflows, len(variance))])
     variance = variance.maximum(rounding)
     for sites in again.split(COLUMNS_PER_SOLVE):

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from gpgraph.errors import InputError, listing
-from gpgraph.graph import FlowGraph
+from gpgraph.inputs.graph import FlowGraph
 
 
 def as_tensor(values: Any, what: str) -> Tensor:

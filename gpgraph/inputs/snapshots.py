@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from gpgraph import states, tables
 from gpgraph.errors import InputError, listing
-from gpgraph.graph import FlowGraph
-from gpgraph.sites import TABLE_NAMES, Sites
+from gpgraph.inputs import states, tables
+from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.sites import TABLE_NAMES, Sites
 
 Noise: TypeAlias = float | Mapping[Hashable, float] | pd.Series | pd.DataFrame | None
 

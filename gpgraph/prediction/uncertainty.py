@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from gpgraph import gaussian
+from gpgraph.algebra import gaussian
 from gpgraph.solvers.tangent import Tangent
 
 _MAX_WIDENINGS = 30

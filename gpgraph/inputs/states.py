@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.csgraph import connected_components
 
-from gpgraph import tables
 from gpgraph.errors import InputError, listing
+from gpgraph.inputs import tables
 
 if TYPE_CHECKING:
-    from gpgraph.snapshots import Snapshots
+    from gpgraph.inputs.snapshots import Snapshots
 
 
 def stack(snapshots: Snapshots, trained: Mapping[str, pd.DataFrame]) -> np.ndarray:

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.linalg import splu
 
-from gpgraph import tables
 from gpgraph.errors import InputError
-from gpgraph.graph import FlowGraph
+from gpgraph.inputs import tables
+from gpgraph.inputs.graph import FlowGraph
 
 
 class GradientProjection:

@@ -8,10 +8,10 @@ from dataclasses import dataclass, fields, replace
 import torch
 from torch import Tensor
 
-from gpgraph import arguments
-from gpgraph.data import TrainingData, Units, choose_units
 from gpgraph.errors import InputError
-from gpgraph.graph import FlowGraph
+from gpgraph.inputs import arguments
+from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.scaled import TrainingData, Units, choose_units
 from gpgraph.solvers.network import Network
 
 

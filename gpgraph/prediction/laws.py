@@ -7,11 +7,11 @@ from abc import ABC, abstractmethod
 import torch
 from torch import Tensor
 
-from gpgraph.chunks import VALUES_PER_BATCH
-from gpgraph.data import Conditions
 from gpgraph.edges.gp import EdgeGP, Laws
+from gpgraph.inputs.scaled import Conditions
+from gpgraph.prediction.uncertainty import LawCovariance
+from gpgraph.runtime.chunks import VALUES_PER_BATCH
 from gpgraph.solvers.newton import Flow, solve_flow
-from gpgraph.uncertainty import LawCovariance
 
 
 class LawPosterior(ABC):

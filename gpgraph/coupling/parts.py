@@ -12,13 +12,13 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from gpgraph import tables
-from gpgraph.data import Conditions
 from gpgraph.errors import InputError, listing
+from gpgraph.inputs import tables
+from gpgraph.inputs.scaled import Conditions
 from gpgraph.model import ConservedGraphGP
-from gpgraph.prediction import outside_range
+from gpgraph.prediction.predict import outside_range
+from gpgraph.prediction.variances import state_variance
 from gpgraph.solvers.tangent import Tangent
-from gpgraph.variances import state_variance
 
 _DIFFERENCE = 1e-5  # of the spread of the potentials
 

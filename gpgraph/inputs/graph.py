@@ -12,8 +12,8 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from gpgraph import tables
 from gpgraph.errors import InputError, listing
+from gpgraph.inputs import tables
 
 
 class FlowGraph:

@@ -12,12 +12,11 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gpgraph import tables
+from gpgraph.coupling.parts import Linearised, ModelPart, Solver, SolverPart
 from gpgraph.errors import ConvergenceWarning, InputError, listing
+from gpgraph.inputs import tables
 from gpgraph.model import ConservedGraphGP
-from gpgraph.prediction import Prediction, tabulate
-from gpgraph.subdomains import Linearised, ModelPart, SolverPart
-from gpgraph.subdomains import Solver as Solver
+from gpgraph.prediction.results import Prediction, tabulate
 
 _TOLERANCE = 1e-8
 _MAX_STEPS, _MAX_BACKTRACKS = 50, 12

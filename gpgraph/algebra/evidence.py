@@ -12,8 +12,8 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import LinearOperator
 from torch import Tensor
 
-from gpgraph import gaussian
-from gpgraph.data import TrainingData
+from gpgraph.algebra import gaussian
+from gpgraph.inputs.scaled import TrainingData
 
 
 class ReadingFactor(ABC):

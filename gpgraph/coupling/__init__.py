@@ -1,0 +1,1 @@
+"""Networks that are made of several models and solvers."""

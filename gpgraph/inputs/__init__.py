@@ -1,0 +1,1 @@
+"""Users' input by name, its checks, and the same as tensors."""

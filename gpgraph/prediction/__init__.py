@@ -1,0 +1,1 @@
+"""From a posterior over the laws to potentials and fluxes with bands."""

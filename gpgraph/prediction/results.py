@@ -1,0 +1,128 @@
+"""Predictions as named tables."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from torch import Tensor
+
+from gpgraph.errors import InputError
+from gpgraph.inputs.sites import TABLE_NAMES, Sites
+from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.inputs.tables import name_index
+from gpgraph.metrics import Z95
+from gpgraph.prediction.bounds import ErrorBounds, Norm
+
+
+class Means(NamedTuple):
+    """The tables of :class:`Prediction` that need no variances."""
+
+    potentials: pd.DataFrame
+    fluxes: pd.DataFrame
+    inflows: pd.DataFrame
+    converged: pd.Series
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Means and standard deviations in the user's units, with a row per snapshot and a column per name.
+
+    They describe the true values: a sensor's noise comes on top.
+
+    Attributes:
+        potentials: At every vertex.
+        fluxes: On every edge; they balance at every inner vertex.
+        inflows: The net flux that enters at every boundary vertex.
+        potentials_std: Standard deviations of ``potentials``.
+        fluxes_std: Standard deviations of ``fluxes``.
+        inflows_std: Standard deviations of ``inflows``.
+        converged: Whether each snapshot's fluxes also obey the learned laws.
+        outside_range: Whether each snapshot's conditions lie outside those of training.
+    """
+
+    potentials: pd.DataFrame
+    fluxes: pd.DataFrame
+    inflows: pd.DataFrame
+    potentials_std: pd.DataFrame
+    fluxes_std: pd.DataFrame
+    inflows_std: pd.DataFrame
+    converged: pd.Series
+    outside_range: pd.Series
+    _bounds: ErrorBounds | None = field(default=None, repr=False)
+
+    def to_table(self) -> pd.DataFrame:
+        """A row per value: ``snapshot, kind, name, mean, std``, the 95% band ``low, high``, and the two flags."""
+        parts = []
+        for kind, name in TABLE_NAMES.items():
+            mean, std = getattr(self, name), getattr(self, f"{name}_std")
+            rows, columns = np.indices(mean.shape).reshape(2, -1)
+            part = pd.DataFrame({"snapshot": mean.index[rows], "kind": kind, "name": mean.columns[columns]})
+            mean, std = mean.to_numpy().ravel(), std.to_numpy().ravel()
+            flags = {flag.name: flag.to_numpy()[rows] for flag in (self.converged, self.outside_range)}
+            parts.append(part.assign(mean=mean, std=std, low=mean - Z95 * std, high=mean + Z95 * std, **flags))
+        return pd.concat(parts, ignore_index=True)
+
+    def compare(self, snapshots: Snapshots) -> pd.DataFrame:
+        """A row per reading in the same snapshots: ``snapshot, kind, name, measured, predicted, std``."""
+        if not snapshots.index.equals(self.converged.index):
+            raise InputError("The snapshots must have the rows that were predicted.")
+        sites, values, _ = snapshots._readings()
+        mean, std = (np.hstack([getattr(self, name + end) for name in TABLE_NAMES.values()]) for end in ("", "_std"))
+        rows, columns = np.nonzero(~np.isnan(values))
+        labels = pd.DataFrame(map(Sites(snapshots.graph).label, sites), columns=["kind", "name"]).iloc[columns]
+        labels.insert(0, "snapshot", snapshots.index[rows])
+        at = rows, sites[columns]
+        return labels.assign(measured=values[rows, columns], predicted=mean[at], std=std[at]).reset_index(drop=True)
+
+    def error_bound(self, delta: float = 0.05, *, rkhs_norm: Norm = None) -> pd.DataFrame:
+        """The paper's bound on each flux's absolute error, which holds with probability ``1 - delta``.
+
+        Args:
+            delta: The probability of failure.
+            rkhs_norm: The true laws' RKHS norm: one number, or one for each edge by name. By default that of the
+                fitted laws, which is smaller, so the bound is then an estimate.
+        """
+        return self._error_bounds().pointwise(delta, rkhs_norm)
+
+    def mse_bound(self, *, rkhs_norm: Norm = None) -> pd.DataFrame:
+        """The paper's bound on each flux's mean squared error. ``rkhs_norm`` is as in :meth:`error_bound`."""
+        return self._error_bounds().mean_squared(rkhs_norm)
+
+    def _error_bounds(self) -> ErrorBounds:
+        if self._bounds is None:
+            raise InputError("The paper's bounds hold for one model's own fluxes, not for curl-free or coupled ones.")
+        return self._bounds
+
+
+def tabulate(
+    sites: Sites,
+    index: pd.Index,
+    mean: Tensor,
+    std: Tensor,
+    converged: Tensor,
+    outside: Tensor,
+    bounds: ErrorBounds | None = None,
+) -> Prediction:
+    """Name ``sites x t`` means and standard deviations."""
+    frames = _frames(sites, index, mean) | _frames(sites, index, std, "_std")
+    flags = {
+        name: pd.Series(values.numpy(force=True), index, name=name)
+        for name, values in (("converged", converged), ("outside_range", outside))
+    }
+    return Prediction(**frames, **flags, _bounds=bounds)
+
+
+def tabulate_means(sites: Sites, index: pd.Index, mean: Tensor, converged: Tensor) -> Means:
+    return Means(
+        **_frames(sites, index, mean), converged=pd.Series(converged.numpy(force=True), index, name="converged")
+    )
+
+
+def _frames(sites: Sites, index: pd.Index, values: Tensor, suffix: str = "") -> dict[str, pd.DataFrame]:
+    return {
+        TABLE_NAMES[kind] + suffix: pd.DataFrame(values[sites.span[kind]].numpy(force=True).T, index, name_index(names))
+        for kind, names in sites.names.items()
+    }
