@@ -1,12 +1,11 @@
 """Timing a contender in a process of its own, so that its peak memory is its own too."""
 
 import multiprocessing
-import os
+import resource
+import sys
 import time
 import warnings
-from concurrent.futures import ProcessPoolExecutor, wait
-
-import psutil
+from concurrent.futures import ProcessPoolExecutor
 
 import gpgraph
 
@@ -18,12 +17,15 @@ def timed(work, *args, **kwargs):
 
 def apart(contender, *args):
     """The figures that ``contender(*args)`` returns, and the process's peak memory, Python and torch included."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        process, peak = psutil.Process(pool.submit(_warm_up).result()), 0
-        running = pool.submit(contender, *args)
-        while wait([running], timeout=0.02).not_done:
-            peak = max(peak, process.memory_info().rss)
-        return running.result() | {"GB": peak / 2**30}
+    # A spawned process would start from its parent's peak.
+    with ProcessPoolExecutor(1, multiprocessing.get_context("forkserver")) as pool:
+        return pool.submit(_run, contender, *args).result()
+
+
+def _run(contender, *args):
+    _warm_up()
+    figures, peak = contender(*args), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return figures | {"GB": peak / 2 ** (30 if sys.platform == "darwin" else 20)}
 
 
 def _warm_up():
@@ -31,4 +33,3 @@ def _warm_up():
     warnings.simplefilter("ignore")
     data = gpgraph.datasets.lattice(22, terminals=2, snapshots=10)
     gpgraph.fit(data.observe(), max_rounds=1, progress=False).predict(data.conditions([0]))
-    return os.getpid()

@@ -15,6 +15,7 @@ import peers
 from measure import apart, timed
 from scaling_plot import draw
 from scipy.sparse.linalg import splu
+from threadpoolctl import threadpool_limits
 
 import gpgraph
 from gpgraph import datasets
@@ -61,7 +62,8 @@ def single_task_gp(task):
 
 
 def scipy_calibration(task, exact_jacobian, error):
-    readings, seconds = peers.linear_law(*task.arrays, exact_jacobian, lambda guess: task.error(guess) <= error)
+    with threadpool_limits(1):  # more threads make it several times slower
+        readings, seconds = peers.linear_law(*task.arrays, exact_jacobian, lambda guess: task.error(guess) <= error)
     return {"fit, s": seconds, "error": task.error(readings)}
 
 

@@ -17,7 +17,7 @@ from gpgraph.model import ConservedGraphGP
 from gpgraph.prediction.variances import COLUMNS_PER_SOLVE
 from gpgraph.solvers.tangent import Tangent
 
-_WORK, _LEAST_COLUMNS = 8e9, 384  # rows times squared columns; past it, a random subspace stands for the whole
+_WORK, _LEAST_COLUMNS = 3e9, 384  # rows times squared columns; past it, a random subspace stands for the whole
 
 
 @dataclass(frozen=True)
