@@ -7,6 +7,7 @@ import torch
 from helpers import graph_of
 
 import gpgraph
+from gpgraph.metrics import relative_error
 from gpgraph.prediction import variances
 from gpgraph.solvers.network import Network
 
@@ -66,7 +67,9 @@ def test_means_alone_equal_those_with_bands(grid, grid_model):
 def test_a_fit_too_large_for_memory_is_refused_at_once():
     graph = gpgraph.datasets.lattice(30, snapshots=1).graph
     X = torch.zeros(50_000, len(graph.boundary))
-    with pytest.raises(gpgraph.InputError, match=r"50000 snapshots of 60 sensors needs about \d+ GB.*fewer snapshots"):
+    with pytest.raises(
+        gpgraph.InputError, match=r"50000 snapshots of 60 sensors needs about [\d.]+ GB.*fewer snapshots"
+    ):
         gpgraph.ConservedGraphGP(graph, X, X)
 
 
@@ -79,3 +82,21 @@ def test_bridges_are_the_edges_on_no_loop_through_the_boundary():
     found = {frozenset(edges.iloc[edge][["source", "target"]]) for edge in Network(graph).bridges.tolist()}
     assert len(found) > 5
     assert found == set(map(frozenset, nx.bridges(joined)))
+
+
+def test_memory_is_judged_for_the_method_in_use(monkeypatch):
+    monkeypatch.setattr("gpgraph.runtime.memory.memory_limit", lambda device: 2**28)
+    data = gpgraph.datasets.lattice(2, snapshots=1000)
+    train = gpgraph.Snapshots(data.graph, data.observe().potentials, data.observe().fluxes, times=np.arange(1000.0))
+    with pytest.raises(gpgraph.InputError, match="fewer snapshots, or the default method"):
+        gpgraph.fit(train, method="recovery")
+    with pytest.raises(gpgraph.InputError, match=r"fewer snapshots or sensors, or terms=\[\]"):
+        gpgraph.fit(train, terms=["inertia"])
+
+
+def test_a_long_noisy_log_is_not_tried_as_a_time_series(monkeypatch):
+    monkeypatch.setattr("gpgraph.model.build_dynamic", None)
+    data = gpgraph.datasets.lattice(2, snapshots=600)
+    seen = data.observe(noise=0.02)
+    model = gpgraph.fit(gpgraph.Snapshots(data.graph, seen.potentials, seen.fluxes, times=np.arange(600.0)))
+    assert relative_error(model.predict_means(data.conditions()).fluxes, data.fluxes[data.boundary_edges]) < 0.003

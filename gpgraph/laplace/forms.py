@@ -39,14 +39,3 @@ class Size(NamedTuple):
         among_readings = 4 * self.edges * self.readings**2 + self.readings**3 + 500 * self.edges * self.snapshots**2
         among_weights = 12 * self.snapshots * weights**2 + 2 * weights**3
         return among_readings > max(_NO_WORK, among_weights / _CLEARLY_LESS)
-
-    def peak_floats(self) -> dict[str, int]:
-        """How many floats a fit holds at its peak, by what to have fewer of."""
-        edges, snapshots, sensors, _ = self
-        floats = {"sensors, snapshots or edges": 12 * edges * snapshots * sensors}
-        if self.suits_weight_space:
-            return floats | {
-                "edges": 10 * (edges * self.weights_each) ** 2,
-                "snapshots or edges": 5 * snapshots * edges**2,
-            }
-        return floats | {"snapshots or sensors": 12 * self.readings**2, "snapshots": 16 * edges * snapshots**2}

@@ -28,6 +28,7 @@ _MARGIN = 3.0  # the rise in log evidence that a further term must bring
 _TRIAL_ROUNDS, _FEW_ROUNDS = 40, 10
 _SYMMETRY_IN_DOUBT = 0.02  # the departure from a symmetric shape past which a rectifying one is tried
 _STEADY_ENOUGH, _STEADY_HOPELESS = 3e-3, 0.15  # relative misfits
+_MOST_READINGS_ON_A_HUNCH = 2000  # terms in time are cubic in the readings, so with more only a hopeless fit tries them
 # Data that no law fits can shut the edges, and a shut edge's nugget is too small to grow. Such a fit ends with a high
 # noise floor, and is tried again from a large nugget.
 _LAWLESS_FLOOR, _LAWLESS_NUGGET = 0.05, 0.5
@@ -125,7 +126,8 @@ class _Search:
             self.report = self._climb(self.max_rounds)
             return
         if terms is not None:
-            self._start_shaped(bool(terms), "rectifying" in terms)
+            if terms or model.terms:  # otherwise the screen's warm-up is the right start
+                self._start_shaped(bool(terms), "rectifying" in terms)
             self._steady(restarts, choose=False)
         elif self._obstacle_to_time():
             self._steady(restarts, choose=True)
@@ -133,7 +135,8 @@ class _Search:
             model.inference.warm_up()
             if model.inference.misfit() < _STEADY_HOPELESS:
                 self._steady(restarts, choose=True)
-                if model.data.relative_size(model._law_posterior().leave_one_out()[0]) < _STEADY_ENOUGH:
+                left_out = model.data.relative_size(model._law_posterior().leave_one_out()[0])
+                if left_out < _STEADY_ENOUGH or len(model.data.readings) > _MOST_READINGS_ON_A_HUNCH:
                     return
             else:
                 self.report = self._climb(_FEW_ROUNDS // 3)

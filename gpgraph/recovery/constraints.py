@@ -73,7 +73,7 @@ class Constraints:
         self._term_blocks, self._term_edges = (torch.tensor(index, dtype=torch.int64) for index in terms.coords)
         self._term_signs = torch.tensor(terms.data).unsqueeze(-1)
         labels = np.arange(1, len(first) * count**2 + 1).reshape(-1, count, count)
-        by_fill = fill_reducing_order(coupled)
+        by_fill, _ = fill_reducing_order(coupled)
         order = (by_fill[:, None] * count + np.arange(count))[kept[by_fill]]
         structure = sp.bsr_array((labels, coupled.indices, coupled.indptr)).tocsr()[order][:, order].tocsc()
         structure.sort_indices()

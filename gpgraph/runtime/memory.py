@@ -17,23 +17,34 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 
 def check_memory(network: Network, records: Records, method: str, device: torch.device) -> None:
-    size = Size(
-        network.edge_count, int(records.train_Y.isfinite().any(-1).sum()), len(records.sensor_sites), records.units.ends
-    )
-    edges, snapshots, sensors, _ = size
-    floats = size.peak_floats()
-    if method == "recovery":
-        floats["edges, or use the default method"] = 2 * edges * network.vertex_count
-    if not is_sparse_path(device):
-        width = snapshots if method == "recovery" else 1  # its unknowns are a block for each vertex
-        floats["edges, or stay on the CPU"] = 6 * snapshots * width * network.pattern.banded_size
+    edges, sensors = network.edge_count, len(records.sensor_sites)
+    snapshots = int(records.train_Y.isfinite().any(-1).sum())
+    size = Size(edges, snapshots, sensors, records.units.ends)
+    floats = _peak_floats(network, size, method, bool(records.dynamic_terms.any()), device)
     needed, available = 8 * sum(floats.values()), memory_limit(device)
     if needed > available:
         holder = "this machine" if device.type == "cpu" else device
         raise InputError(
-            f"Fitting {edges} edges to {snapshots} snapshots of {sensors} sensors needs about {needed / 2**30:.0f} GB, "
-            f"and {holder} has {available / 2**30:.0f} GB. Use fewer {max(floats, key=floats.__getitem__)}."
+            f"Fitting {edges} edges to {snapshots} snapshots of {sensors} sensors needs about {needed / 2**30:.1f} GB, "
+            f"and {holder} has {available / 2**30:.1f} GB. Use fewer {max(floats, key=floats.__getitem__)}."
         )
+
+
+def _peak_floats(network: Network, size: Size, method: str, in_time: bool, device: torch.device) -> dict[str, int]:
+    """How many floats a fit holds at its peak, by what to have fewer of. The multiples are fitted to measured peaks."""
+    edges, snapshots = size.edges, size.snapshots
+    factor = network.factor_size if is_sparse_path(device) else 2 * network.pattern.banded_size
+    floats = {"sensors, snapshots or edges": 10 * edges * size.readings + 3 * snapshots * factor}
+    if method == "recovery":  # its Schur complement has a block over the snapshots for each entry of the Laplacian
+        return floats | {
+            "snapshots, or the default method": snapshots**2 * (60 * edges + 3 * factor),
+            "edges, or the default method": 2 * edges * network.vertex_count,
+        }
+    if in_time:
+        return floats | {"snapshots or sensors, or terms=[]": 12 * size.readings**2 + 40 * edges * size.readings}
+    if size.suits_weight_space:
+        return floats | {"edges": 10 * (edges * size.weights_each) ** 2, "snapshots or edges": 5 * snapshots * edges**2}
+    return floats | {"snapshots or sensors": 12 * size.readings**2, "snapshots": 16 * edges * snapshots**2}
 
 
 def memory_limit(device: torch.device) -> int:

@@ -31,7 +31,8 @@ class Network:
         self._outer_ends = ends[:, self.outer_edges]
 
         columns = graph.incidence[:, graph._inner]
-        order = graph._inner[fill_reducing_order(columns.T @ columns)]
+        by_fill, self.factor_size = fill_reducing_order(columns.T @ columns)
+        order = graph._inner[by_fill]
 
         size = len(order)
         rank = np.full(self.vertex_count, -1)

@@ -49,6 +49,7 @@ def factorise_sparse(matrix: sp.csc_array, ordering: str, pivot: bool = False) -
     return splu(matrix, permc_spec=ordering, diag_pivot_thresh=0.1 * pivot, relax=1, panel_size=panel, options=options)
 
 
-def fill_reducing_order(definite: sp.sparray) -> np.ndarray:
-    """The rows of a positive definite matrix in minimum-degree order."""
-    return np.argsort(factorise_sparse(sp.csc_array(definite), "MMD_AT_PLUS_A").perm_c)
+def fill_reducing_order(definite: sp.sparray) -> tuple[np.ndarray, int]:
+    """The rows of a positive definite matrix in minimum-degree order, and how many entries a triangle then has."""
+    factor = factorise_sparse(sp.csc_array(definite), "MMD_AT_PLUS_A")
+    return np.argsort(factor.perm_c), factor.nnz // 2
