@@ -31,7 +31,8 @@ def climb(mll: ConservedMarginalLogLikelihood, max_rounds: int, bar: tqdm) -> Fi
         bar.set_postfix(evidence=f"{proposal.objective:.1f}", refresh=False)
         bar.update()
         gain = float(inference.gain)
-        converged = max(proposal.gain, gain) < _TOLERANCE * readings or _is_level(objectives, gain, readings)
+        tolerance = _PLATEAU_TOLERANCE if inference.is_ahead else _TOLERANCE
+        converged = max(proposal.gain, gain) < tolerance * readings or _is_level(objectives, gain, readings)
         if converged or (inference.lag < 1 and _is_cycling(objectives)):
             break
         scoring.assign(proposal.values)

@@ -121,6 +121,11 @@ class LaplaceInference(gpytorch.Module):
         data = self._parts[1]
         return data.relative_size(data.readings - data.read(self.potentials, self.fluxes))
 
+    @property
+    def is_ahead(self) -> bool:
+        """Whether the laws have caught up with the noise floor, and fit far within it."""
+        return bool(self.lag < _EASY_LAG and self.misfit() < _EASY_MISFIT * self.noise_floor)
+
     def posterior(self) -> LaplacePosterior:
         return LaplacePosterior.of(self.linearise(), self.noise(), float(self.band_factor))
 
@@ -161,9 +166,8 @@ class LaplaceInference(gpytorch.Module):
         self.potentials, self.fluxes = outcome.flow.potentials, outcome.flow.fluxes
         self.pull, self.gain = scalar(outcome.pull), scalar(outcome.gain)
         self.lag = scalar(outcome.shortfall / (10 + 0.1 * len(prior.mean)))
-        if anneal and outcome.full and self.lag < 1 and self.noise_floor > self._last_floor:
-            is_ahead = self.lag < _EASY_LAG and self.misfit() < _EASY_MISFIT * self.noise_floor
-            lowered = self.noise_floor * _ANNEALING ** (self.stride if is_ahead else 1)
+        if anneal and self.lag < 1 and self.noise_floor > self._last_floor and (outcome.full or self.is_ahead):
+            lowered = self.noise_floor * _ANNEALING ** (self.stride if self.is_ahead else 1)
             self.noise_floor, self.gain = lowered.clamp_min(self._last_floor), scalar(torch.inf)
         linearisation.edges.rescale()
 

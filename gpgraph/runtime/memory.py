@@ -41,10 +41,10 @@ def _peak_floats(network: Network, size: Size, method: str, in_time: bool, devic
             "edges, or the default method": 2 * edges * network.vertex_count,
         }
     if in_time:
-        return floats | {"snapshots or sensors, or terms=[]": 12 * size.readings**2 + 40 * edges * size.readings}
+        return floats | {"snapshots or sensors, or terms=[]": 6 * size.readings**2 + 60 * edges * size.readings}
     if size.suits_weight_space:
-        return floats | {"edges": 10 * (edges * size.weights_each) ** 2, "snapshots or edges": 5 * snapshots * edges**2}
-    return floats | {"snapshots or sensors": 12 * size.readings**2, "snapshots": 16 * edges * snapshots**2}
+        return floats | {"edges": 7 * (edges * size.weights_each) ** 2, "snapshots or edges": 4 * snapshots * edges**2}
+    return floats | {"snapshots or sensors": 12 * size.readings**2, "snapshots": 8 * edges * snapshots**2}
 
 
 def memory_limit(device: torch.device) -> int:
