@@ -51,10 +51,11 @@ class Step:
         linearisation: The model about the present laws.
         prior: Its distribution of the readings.
         noise: Each reading's noise variance.
+        tolerance: That of Newton's method in the trials.
     """
 
-    def __init__(self, linearisation: Linearisation, prior: ReadingPrior, noise: Tensor):
-        self.linearisation, self.prior, self.noise = linearisation, prior, noise
+    def __init__(self, linearisation: Linearisation, prior: ReadingPrior, noise: Tensor, tolerance: float):
+        self.linearisation, self.prior, self.noise, self.tolerance = linearisation, prior, noise, tolerance
         self.edges, self.data = linearisation.edges, linearisation.data
         self.coefficients = self.edges.mean_module.coefficients()
         self.start = {name: c.value.clone() for name, c in self.coefficients.items()} | {
@@ -151,7 +152,9 @@ class Step:
     def _solve(self, point: Point, start: Flow) -> Flow:
         self._assign(point)
         law = self.blocks.laws(point[_WEIGHTS]).on(self.data.conditions, self.blocks.nugget * point[_WEIGHTS])
-        return solve_flow(self.data.network, law, start.potentials, self.data.conditions.sources)
+        return solve_flow(
+            self.data.network, law, start.potentials, self.data.conditions.sources, tolerance=self.tolerance
+        )
 
     def _accept(self, point: Point, flow: Flow) -> None:
         self._assign(point)

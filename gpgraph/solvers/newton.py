@@ -38,7 +38,12 @@ class Flow:
 
 
 def solve_flow(
-    network: Network, law: Law, start: Tensor, sources: Tensor, bounds: tuple[Tensor, Tensor] | None = None
+    network: Network,
+    law: Law,
+    start: Tensor,
+    sources: Tensor,
+    bounds: tuple[Tensor, Tensor] | None = None,
+    tolerance: float = _TOLERANCE,
 ) -> Flow:
     """Find the inner potentials at which outflow minus inflow equals each vertex's source.
 
@@ -48,6 +53,7 @@ def solve_flow(
         start: ``V x n`` potentials: imposed on the boundary, and a first guess elsewhere.
         sources: ``V x n`` injections; the boundary's rows are ignored.
         bounds: ``V x n`` least and greatest potentials. A snapshot with no solution between them does not converge.
+        tolerance: The relative size of a step that is taken as the last, without evaluating the laws again.
     """
 
     def confined(potentials: Tensor) -> Tensor:
@@ -68,7 +74,7 @@ def solve_flow(
         step = _newton_step(tangent, now)
         size = _relative_size(step, now)
         # Large representer weights make the laws noisy, so a small step that no longer shrinks counts as well.
-        converged |= (size <= _TOLERANCE) | ((size <= _NOISY_TOLERANCE) & (size > last_size / 2))
+        converged |= (size <= tolerance) | ((size <= _NOISY_TOLERANCE) & (size > last_size / 2))
         if (converged | stuck).all():
             break
         before, last_size = now.potentials, size
@@ -76,7 +82,7 @@ def solve_flow(
         stuck |= _relative_size(now.potentials - before, now) < (1e-6 if now.response.stable else _SHORTEST_STEP) * size
         # The factorisation at hand is good enough to confirm convergence, which saves one in every solve.
         step = _newton_step(tangent, now)
-        converged |= _relative_size(step, now) <= _TOLERANCE
+        converged |= _relative_size(step, now) <= tolerance
         if (converged | stuck).all():
             break
 
