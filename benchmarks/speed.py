@@ -1,6 +1,6 @@
 """Time, peak memory and error of gpgraph and its peers, side by side: python benchmarks/speed.py [JOB ...]
 
-Fluxes are sensed at the boundary. Errors are those of the sensors in 20 snapshots that were not trained on.
+Errors are those of the sensed fluxes in 20 snapshots that were not trained on.
 """
 
 import argparse
@@ -12,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import peers
+import tasks
 from measure import apart, timed
 from scaling_plot import draw
 from scipy.sparse.linalg import splu
@@ -23,31 +24,7 @@ from gpgraph.experiments import fractures
 from gpgraph.experiments.timing import epoch_seconds
 from gpgraph.metrics import relative_error
 
-TESTS, DRAWS, RUNS = 20, 5, 1000
-
-
-class Task:
-    """Training snapshots as gpgraph takes them, and as arrays for the peers."""
-
-    def __init__(self, graph, potentials, fluxes, train, test, gauges=()):
-        edges, _ = graph.to_tables()
-        meters = list(edges.edge[edges.source.isin(graph.boundary) | edges.target.isin(graph.boundary)])
-        imposed, heads = potentials[graph.boundary], potentials[list(gauges)].iloc[train]
-        self.graph, self.truth = graph, fluxes[meters].iloc[test]
-        self.train = gpgraph.Snapshots(graph, imposed.iloc[train].join(heads), fluxes[meters].iloc[train])
-        self.test = gpgraph.Snapshots(graph, imposed.iloc[test])
-        Y = self.train.fluxes.join(heads)
-        self.arrays = graph, imposed.to_numpy()[train], Y, imposed.to_numpy()[test]
-
-    @classmethod
-    def on_lattice(cls, rows, columns, snapshots=10, gauges=0):
-        data = datasets.lattice(rows, columns, terminals=10, snapshots=snapshots + TESTS)
-        chosen = data.graph.inner[::3][:gauges]
-        return cls(data.graph, data.potentials, data.fluxes, slice(snapshots), slice(snapshots, None), chosen)
-
-    def error(self, readings):
-        truth = self.truth.to_numpy()
-        return np.linalg.norm(readings[:, : truth.shape[1]] - truth) / np.linalg.norm(truth)
+DRAWS, RUNS = 5, 1000
 
 
 def ours(task):
@@ -72,20 +49,18 @@ def small(options):
     data = gpgraph.read_folder(options.folder) if options.folder else datasets.fracture_network(36)
     rows = []
     for seed in range(DRAWS):
-        order = np.random.default_rng(seed).permutation(len(data.fluxes))
-        task = Task(data.graph, data.potentials, data.fluxes, order[:10], order[10 : 10 + TESTS])
+        task = tasks.drawn(data, seed)
         rows.append({"who": "gpgraph"} | (own := apart(ours, task)))
         rows.append({"who": "SingleTaskGP"} | apart(single_task_gp, task))
         for name, exact in (("SciPy", False), ("SciPy, exact Jacobian", True)):
             rows.append({"who": name} | apart(scipy_calibration, task, exact, own["error"]))
-    table = pd.DataFrame(rows).groupby("who", sort=False).median()
-    return table.assign(**{"gpgraph / this": table["fit, s"]["gpgraph"] / table["fit, s"]})
+    return _with_ratio(pd.DataFrame(rows).groupby("who", sort=False).median())
 
 
 def edges(options):
     rows = []
     for shape in ((23, 22), (71, 71), (224, 224)):
-        task = Task.on_lattice(*shape)
+        task = tasks.lattice(*shape)
         graph, own, peer = task.graph, apart(ours, task), apart(single_task_gp, task)
         own["fit / SuperLU"] = own["fit, s"] / _superlu_seconds(graph)
         rows.append({"edges": len(graph.edges)} | own | {f"SingleTaskGP {name}": peer[name] for name in peer})
@@ -94,20 +69,22 @@ def edges(options):
 
 def snapshots(options):
     counts = pd.Index([100, 300, 1000], name="snapshots")
-    return _with_growth(pd.DataFrame([apart(ours, Task.on_lattice(11, 7, count)) for count in counts], counts))
+    return _with_growth(pd.DataFrame([apart(ours, tasks.lattice(11, 7, count)) for count in counts], counts))
 
 
 def sensors(options):
-    task = Task.on_lattice(23, 22, gauges=150)
-    table = pd.DataFrame([apart(ours, task), apart(single_task_gp, task)], ["gpgraph", "SingleTaskGP"])
-    return table.assign(**{"gpgraph / this": table["fit, s"]["gpgraph"] / table["fit, s"]})
+    return _beside_single_task_gp(tasks.lattice(23, 22, gauges=150))
+
+
+def ky4(options):
+    return _beside_single_task_gp(tasks.ky4())
 
 
 def net3(options):
     """A week's hourly conditions in turn, from a model of its first day."""
     import wntr
 
-    network = wntr.network.WaterNetworkModel(wntr.library.model_library.get_filepath("Net3"))
+    network = tasks.water_network("Net3")
     graph, meters = gpgraph.from_epanet(network), ["10", "335", "20", "40", "50"]
     with tempfile.TemporaryDirectory() as folder:
 
@@ -124,7 +101,7 @@ def net3(options):
 
 
 def placement(options):
-    return pd.DataFrame([apart(_place_ten, Task.on_lattice(26, 26))])
+    return pd.DataFrame([apart(_place_ten, tasks.lattice(26, 26))])
 
 
 def epoch(options):
@@ -138,6 +115,14 @@ def epoch(options):
     dense = timeit.repeat(lambda: transcription.for_model(models[0])[0].backward(), number=1, repeat=5)
     table.loc[10, "transcription / this"] = 1e3 * np.median(dense) / table["epoch, ms"][10]
     return table.assign(growth=table["epoch, ms"] / table["epoch, ms"][10], quadratic=(counts / 10) ** 2)
+
+
+def _beside_single_task_gp(task):
+    return _with_ratio(pd.DataFrame([apart(ours, task), apart(single_task_gp, task)], ["gpgraph", "SingleTaskGP"]))
+
+
+def _with_ratio(table):
+    return table.assign(**{"gpgraph / this": table["fit, s"]["gpgraph"] / table["fit, s"]})
 
 
 def _with_growth(table):
@@ -168,7 +153,7 @@ def _place_ten(task):
     return {"candidates": candidates, "fit, s": fit, "place ten, s": seconds, "place / fit": seconds / fit}
 
 
-JOBS = {job.__name__: job for job in (small, edges, snapshots, sensors, net3, placement, epoch)}
+JOBS = {job.__name__: job for job in (small, edges, snapshots, sensors, ky4, net3, placement, epoch)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
