@@ -10,6 +10,7 @@ import gpgraph
 from gpgraph import Snapshots
 from gpgraph.datasets.physics import Physics
 from gpgraph.edges.mean import PowerLawMean
+from gpgraph.laplace import training
 from gpgraph.metrics import coverage, relative_error
 
 TEST = slice(10, None)
@@ -137,3 +138,13 @@ def test_bad_states_are_refused():
         Snapshots(graph, heads, sources={"m": [1, 1]}, closed={"e0": [0, 1]})
     with pytest.raises(gpgraph.InputError, match="speeds is empty in row 1"):
         Snapshots(graph, heads, speeds={"e0": [1, None]})
+
+
+def test_symmetric_laws_are_spared_the_climb_with_rectifiers(monkeypatch):
+    tried, start = [], training._Search._start_shaped
+    monkeypatch.setattr(training, "_SYMMETRY_IN_DOUBT", 0.0)
+    monkeypatch.setattr(
+        training._Search, "_start_shaped", lambda search, *sides: tried.append(sides) or start(search, *sides)
+    )
+    gpgraph.fit(gpgraph.datasets.lattice(3, law="saturating").observe(slice(10)))
+    assert tried == [(True, False)]

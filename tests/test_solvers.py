@@ -1,4 +1,5 @@
 import itertools
+from unittest.mock import Mock
 
 import networkx as nx
 import numpy as np
@@ -42,6 +43,19 @@ def test_newton_agrees_with_the_independent_solver(law):
     flow = solve_flow(network, true_law(data, network), start, 0 * start)
     assert flow.converged.all()
     np.testing.assert_allclose(flow.potentials.T, data.potentials, atol=1e-8)
+    assert network.outflow(flow.fluxes)[network.inner].abs().max() < 1e-14
+
+
+def test_a_loose_tolerance_saves_steps_and_still_balances():
+    data = gpgraph.datasets.lattice(4, law="saturating", snapshots=4)
+    network, counts = Network(data.graph), []
+    start = cold_start(data, network)
+    for tolerance in (1e-9, 1e-3):
+        law = Mock(side_effect=true_law(data, network))
+        flow = solve_flow(network, law, start, 0 * start, tolerance=tolerance)
+        counts.append(law.call_count)
+    assert counts[1] < counts[0]
+    np.testing.assert_allclose(flow.potentials.T, data.potentials, atol=1e-3)
     assert network.outflow(flow.fluxes)[network.inner].abs().max() < 1e-14
 
 

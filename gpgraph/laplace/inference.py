@@ -28,7 +28,6 @@ from gpgraph.solvers.newton import Flow, solve_flow
 _FIRST_FLOOR, _LAST_FLOOR, _ANNEALING = 0.3, 1e-5, 0.65
 _WARM_FLOOR = _FIRST_FLOOR * _ANNEALING**5.5  # passed after six rounds of annealing
 _EASY_LAG, _EASY_MISFIT = 0.1, 0.4  # the misfit as a share of the floor
-_NEWTON_SHARE = 0.01  # of the noise floor: how exactly the flow of a trial step is solved
 _MAX_WARM_UP, _PATIENCE = 40, 8
 _STALLED = 0.005  # rise in log posterior a round, for each reading
 
@@ -163,9 +162,7 @@ class LaplaceInference(gpytorch.Module):
     @torch.no_grad()
     def advance(self, linearisation: Linearisation, prior: ReadingPrior, anneal: bool = True) -> None:
         """Take one step on the laws, and lower the noise floor if they have caught up with it."""
-        outcome = Step(linearisation, prior, self.noise(), _NEWTON_SHARE * float(self.noise_floor)).take(
-            float(self.pull)
-        )
+        outcome = Step(linearisation, prior, self.noise()).take(float(self.pull))
         self.potentials, self.fluxes = outcome.flow.potentials, outcome.flow.fluxes
         self.pull, self.gain = scalar(outcome.pull), scalar(outcome.gain)
         self.lag = scalar(outcome.shortfall / (10 + 0.1 * len(prior.mean)))

@@ -15,6 +15,7 @@ _ATTEMPTS = 6
 _CORRECTIONS = 6
 _LEAST_PULL = 1e-6
 _NEGLIGIBLE = 1e-6
+_TRIAL_TOLERANCE = 1e-7  # of the flow; a hundredth of the least noise floor
 
 # The mean's coefficients by name, and under this key the representer weights.
 Point = dict[str, Tensor]
@@ -51,11 +52,10 @@ class Step:
         linearisation: The model about the present laws.
         prior: Its distribution of the readings.
         noise: Each reading's noise variance.
-        tolerance: That of Newton's method in the trials.
     """
 
-    def __init__(self, linearisation: Linearisation, prior: ReadingPrior, noise: Tensor, tolerance: float):
-        self.linearisation, self.prior, self.noise, self.tolerance = linearisation, prior, noise, tolerance
+    def __init__(self, linearisation: Linearisation, prior: ReadingPrior, noise: Tensor):
+        self.linearisation, self.prior, self.noise = linearisation, prior, noise
         self.edges, self.data = linearisation.edges, linearisation.data
         self.coefficients = self.edges.mean_module.coefficients()
         self.start = {name: c.value.clone() for name, c in self.coefficients.items()} | {
@@ -153,7 +153,7 @@ class Step:
         self._assign(point)
         law = self.blocks.laws(point[_WEIGHTS]).on(self.data.conditions, self.blocks.nugget * point[_WEIGHTS])
         return solve_flow(
-            self.data.network, law, start.potentials, self.data.conditions.sources, tolerance=self.tolerance
+            self.data.network, law, start.potentials, self.data.conditions.sources, tolerance=_TRIAL_TOLERANCE
         )
 
     def _accept(self, point: Point, flow: Flow) -> None:

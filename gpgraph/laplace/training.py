@@ -159,8 +159,18 @@ class _Search:
             self._challenge(scouts.find_better_start)
         if choose and departs_from_mean(model):
             self._challenge(lambda: self._start_shaped(True, False), _MARGIN)
-            if departure(model) > _SYMMETRY_IN_DOUBT:
+            if departure(model) > _SYMMETRY_IN_DOUBT and self._hints_at_rectifiers():
                 self._challenge(lambda: self._start_shaped(True, True), _MARGIN)
+
+    @torch.no_grad()
+    def _hints_at_rectifiers(self) -> bool:
+        """Whether allowing for them raises the evidence at the present laws, which costs two rounds and not a climb."""
+        model, kept = self.model, copy.deepcopy(self.model.state_dict())
+        without = self.mll.log_evidence(model.inference.linearise().prior(), model.train_targets)
+        self._allow_shape(True, True)
+        gain = self.mll.log_evidence(model.inference.linearise().prior(), model.train_targets) - without
+        model.load_state_dict(kept)
+        return bool(gain > 0)
 
     def _challenge(self, find_start: Callable[[], bool], margin: float = 0.0) -> None:
         """Climb from another start, and keep the result if its evidence is higher by the margin."""
@@ -182,13 +192,16 @@ class _Search:
 
     def _start_shaped(self, symmetric: bool, rectifying: bool) -> bool:
         self.model.load_state_dict(self.unfitted)
+        self._allow_shape(symmetric, rectifying)
+        return True
+
+    def _allow_shape(self, symmetric: bool, rectifying: bool) -> None:
         shape = power_law_of(self.model.edges.mean_module).shape
         if not shape.is_on:
             shape.typical_drop.copy_(
                 self.model.data.network.drops(self.model.inference.potentials).square().mean().sqrt() + 1e-6
             )
         shape.sides.copy_(torch.tensor([symmetric, rectifying]))
-        return True
 
     def _start_in_time(self, inertia: bool, context: bool) -> bool:
         self.model._rebuild(replace(self.model.records, dynamic_terms=torch.tensor([inertia, context])))
