@@ -213,3 +213,12 @@ def test_wrong_options_are_named(grid, grid_model):
         gpgraph.fit(grid.observe(), method="best")
     with pytest.raises(gpgraph.InputError, match="method='recovery'"):
         OptimalRecoveryMLL(grid_model.likelihood, grid_model)
+
+
+def test_the_start_has_followed_the_readings_to_the_end():
+    # On this draw a start that ends on a shortened step misses by 6%.
+    data = gpgraph.datasets.fracture_network(heads="drop", seed=4)
+    with pytest.warns(gpgraph.ConvergenceWarning):
+        model = gpgraph.fit(data.observe(slice(10)), method="recovery", epochs=1)
+    result = model.predict_means(data.conditions(slice(10, 20)))
+    assert relative_error(result.fluxes, data.fluxes[10:20][data.boundary_edges]) < 0.005

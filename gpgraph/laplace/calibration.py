@@ -34,12 +34,7 @@ def calibrate(inference: LaplaceInference, bar: tqdm) -> None:
     for fold in range(min(_FOLDS, count)):
         held = snapshot % _FOLDS == fold
         with inference.ignoring(held):
-            for _ in range(_STEPS):
-                linearisation = inference.linearise()
-                inference.advance(linearisation, linearisation.prior(), anneal=False)
-                bar.update()
-                if inference.gain < 0.05:
-                    break
+            bar.update(inference.settle(_STEPS, 0.05))
             mean, variance = inference.posterior().at_ignored_readings()
         scores.append(((data.readings - mean) / (variance + noise).sqrt())[held])
         for module, state in zip(modules, kept, strict=True):

@@ -28,6 +28,7 @@ from gpgraph.solvers.newton import Flow, solve_flow
 _FIRST_FLOOR, _LAST_FLOOR, _ANNEALING = 0.3, 1e-5, 0.65
 _WARM_FLOOR = _FIRST_FLOOR * _ANNEALING**5.5  # passed after six rounds of annealing
 _EASY_LAG, _EASY_MISFIT = 0.1, 0.4  # the misfit as a share of the floor
+_STRIDE = 3  # by how many rounds the floor falls at once in a hurry
 _MAX_WARM_UP, _PATIENCE = 40, 8
 _STALLED = 0.005  # rise in log posterior a round, for each reading
 
@@ -40,7 +41,7 @@ class LaplaceInference(gpytorch.Module):
         fluxes: ``E x n``, scaled and balanced.
         noise_floor: A relative noise that is added to every reading and annealed away, so that the laws are not forced
             through the readings while they are still far from them.
-        stride: By how many rounds the floor falls at once, while the laws keep up and fit far within it.
+        may_hurry: Whether the floor falls faster, and after a shortened step too, while the laws are ahead of it.
         pull: The damping of :class:`Step`.
         gain: The rise in log posterior at the last step; infinite if that step also annealed.
         lag: How far the laws are behind the optimum of the linear model; below 1 they count as caught up.
@@ -54,7 +55,7 @@ class LaplaceInference(gpytorch.Module):
     gain: Tensor
     lag: Tensor
     band_factor: Tensor
-    stride = 3
+    may_hurry = True
 
     def __init__(self, edges: EdgeGP, data: TrainingData, likelihood: GaussianLikelihood):
         super().__init__()
@@ -94,12 +95,18 @@ class LaplaceInference(gpytorch.Module):
         edges.set_latent_data(data.conditions.edge_inputs(flow.potentials), flow.fluxes)
         self.noise_floor, self.pull = scalar(self._last_floor), scalar(1.0)
         self.admit_misfit()
-        for _ in range(_MAX_WARM_UP):
-            linearisation = self.linearise()
-            self.advance(linearisation, linearisation.prior())
-            if self.gain < 1e-2:
-                break
+        self.settle(_MAX_WARM_UP, 1e-2, anneal=True)
         self.admit_misfit()
+
+    @torch.no_grad()
+    def settle(self, most_steps: int, least_gain: float, anneal: bool = False) -> int:
+        """Step with the hyperparameters held until a step gains little. Returns how many were taken."""
+        for taken in range(1, most_steps + 1):
+            linearisation = self.linearise()
+            self.advance(linearisation, linearisation.prior(), anneal)
+            if self.gain < least_gain:
+                return taken
+        return most_steps
 
     def linearise(self) -> Linearisation:
         edges, data, _ = self._parts
@@ -166,9 +173,11 @@ class LaplaceInference(gpytorch.Module):
         self.potentials, self.fluxes = outcome.flow.potentials, outcome.flow.fluxes
         self.pull, self.gain = scalar(outcome.pull), scalar(outcome.gain)
         self.lag = scalar(outcome.shortfall / (10 + 0.1 * len(prior.mean)))
-        if anneal and self.lag < 1 and self.noise_floor > self._last_floor and (outcome.full or self.is_ahead):
-            lowered = self.noise_floor * _ANNEALING ** (self.stride if self.is_ahead else 1)
-            self.noise_floor, self.gain = lowered.clamp_min(self._last_floor), scalar(torch.inf)
+        if anneal and self.lag < 1 and self.noise_floor > self._last_floor:
+            hurries = self.may_hurry and self.is_ahead
+            if hurries or outcome.full:
+                lowered = self.noise_floor * _ANNEALING ** (_STRIDE if hurries else 1)
+                self.noise_floor, self.gain = lowered.clamp_min(self._last_floor), scalar(torch.inf)
         linearisation.edges.rescale()
 
     @torch.no_grad()

@@ -34,7 +34,7 @@ def build(graph: FlowGraph, data: TrainingData, choices: Choices) -> tuple[EdgeG
     # From a uniform network, many recovered fluxes run uphill, and Newton's method amplifies every small error.
     _, _, start = build_laplace(graph, data.with_drops(), Choices(None, power_law, None, False))
     potentials, fluxes = start.potentials, start.fluxes
-    start.stride = 1  # no rounds follow these, so none is skipped
+    start.may_hurry = False  # no rounds follow that would mend a shortened last step
     start.warm_up()
     if start.misfit() < _POOR_START:
         potentials, fluxes = start.potentials, start.fluxes
