@@ -148,3 +148,16 @@ def test_symmetric_laws_are_spared_the_climb_with_rectifiers(monkeypatch):
     )
     gpgraph.fit(gpgraph.datasets.lattice(3, law="saturating").observe(slice(10)))
     assert tried == [(True, False)]
+
+
+@pytest.mark.filterwarnings("ignore::gpgraph.DataWarning")
+@pytest.mark.parametrize(("extra", "is_widened"), [(0.0, False), (0.02, True)])
+def test_bands_widen_when_one_sensor_misses_by_more_than_the_noise(extra, is_widened):
+    data = gpgraph.datasets.lattice(5)
+    gauges = data.graph.inner[::2]
+    seen = data.observe(slice(20), vertices=gauges, noise=0.004)
+    heads = seen.potentials.copy()
+    heads[gauges[6]] += extra * heads[gauges[6]].std() * np.random.default_rng(0).standard_normal(20)
+    model = gpgraph.fit(Snapshots(data.graph, heads, seen.fluxes), terms=[], restarts=0, screen=False)
+    assert not training.departs_from_mean(model)
+    assert (model.inference.band_factor >= 2) == is_widened

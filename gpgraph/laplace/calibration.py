@@ -1,7 +1,7 @@
 """Widening the bands by how wrong they are on snapshots that were left out.
 
 One linearisation misses how the laws would move along the directions that the data barely see. That matters only when
-the laws are not a plain power, so only then is this done.
+a plain power and the sensors' noise do not explain the readings, so only then is this done.
 """
 
 from __future__ import annotations
@@ -9,15 +9,27 @@ from __future__ import annotations
 import copy
 
 import torch
+from scipy.stats import chi2
 from tqdm.auto import tqdm
 
 from gpgraph.laplace.inference import LaplaceInference
 
 _FOLDS, _STEPS = 5, 8
 _MAX_FACTOR = 5.0
+_FALSE_ALARMS, _NEGLIGIBLE_MISFIT = 1e-3, 7e-4
 # The refits start from the full fit and keep its hyperparameters, so they flatter it. Generated lattices needed
 # further factors of up to 2.4 to cover 95% of their hidden values.
 _MARGIN = 2.0
+
+
+@torch.no_grad()
+def misfit_is_uneven(inference: LaplaceInference) -> bool:
+    """Whether some sensor misses by more than its noise allows, as when the noise has absorbed a wrong mode."""
+    data = inference._parts[1]
+    misfit = data.readings - data.read(inference.potentials, inference.fluxes)
+    squares, counts = data.unstack(misfit.square() / inference.noise()).sum(1), data.seen.sum(1)
+    limits = chi2.isf(_FALSE_ALARMS / len(counts), counts.numpy(force=True))
+    return inference.misfit() > _NEGLIGIBLE_MISFIT and bool((squares.numpy(force=True) > limits).any())
 
 
 @torch.no_grad()

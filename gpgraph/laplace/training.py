@@ -16,7 +16,7 @@ from gpgraph.edges.priors import scalar
 from gpgraph.edges.stock_mean import power_law_of
 from gpgraph.errors import InputError
 from gpgraph.inputs.arguments import check_choice, check_count
-from gpgraph.laplace.calibration import calibrate
+from gpgraph.laplace.calibration import calibrate, misfit_is_uneven
 from gpgraph.laplace.climb import climb
 from gpgraph.laplace.mll import ConservedMarginalLogLikelihood
 from gpgraph.laplace.restarts import Scouts, departs_from_mean, departure
@@ -76,7 +76,7 @@ def train(
             model._exclude(fault)
         if model._is_dynamic:
             model.inference.finish()
-        elif not search.is_cut_short and (model.terms or departs_from_mean(model)):
+        elif not search.is_cut_short and (model.terms or departs_from_mean(model) or misfit_is_uneven(model.inference)):
             calibrate(model.inference, bar)
     return search.report
 
