@@ -73,8 +73,18 @@ def test_a_random_subspace_gives_nearly_the_exact_values(monkeypatch):
     exact = place_sensors(data.graph, data.conditions(), count=1)
     monkeypatch.setattr("gpgraph.design.root._WORK", 1)
     assert place_sensors(data.graph, data.conditions(), count=1).uncertainty[0] == pytest.approx(
-        exact.uncertainty[0], rel=0.15
+        exact.uncertainty[0], rel=0.1
     )
+
+
+def test_many_installed_sensors_do_not_use_up_the_subspace(monkeypatch):
+    data = gpgraph.datasets.lattice(12, terminals=2, snapshots=6)
+    options = {"count": 1, "installed": [("potential", name) for name in data.graph.inner[::2]]}
+    exact = place_sensors(data.graph, data.conditions(), **options).uncertainty[0]
+    monkeypatch.setattr("gpgraph.design.root._WORK", 1)
+    approximate = place_sensors(data.graph, data.conditions(), **options).uncertainty[0]
+    assert approximate != exact
+    assert approximate == pytest.approx(exact, rel=0.1)
 
 
 def test_the_next_condition_is_one_that_teaches(grid):

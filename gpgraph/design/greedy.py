@@ -48,7 +48,7 @@ class Greedy:
         )
         own, useful = [], []
         for chunk in torch.arange(len(rows)).split(_CANDIDATES_PER_CHUNK):
-            read = root[rows[chunk]] * self.used[chunk]
+            read = root.index_select(0, rows[chunk].flatten()).unflatten(0, (len(chunk), -1)).mul_(self.used[chunk])
             own.append(read @ read.mT)
             useful.append(read @ self._gram @ read.mT if criterion == "variance" else own[-1])
         self._first_own, self._first_useful = torch.cat(own), torch.cat(useful)
@@ -59,19 +59,23 @@ class Greedy:
         self.variance, self.value = self._first_variance, 0.0
         self._own, self._useful, self._learned = self._first_own, self._first_useful, self.root[:0].mT
 
-    def gains(self) -> Tensor:
-        """What each candidate would add to :attr:`value`."""
-        factor = self._factor(slice(None))
+    def gains(self, chosen: int | slice = slice(None)) -> Tensor:
+        """What each candidate, or the chosen one, would add to :attr:`value`."""
+        factor = self._factor(chosen)
         if self.criterion == "information":
-            return (factor.diagonal(dim1=-2, dim2=-1).log() - self.noise.log() / 2).sum(-1)
-        return torch.cholesky_solve(self._useful, factor).diagonal(dim1=-2, dim2=-1).sum(-1).clamp_min(0) / self._total
+            return (factor.diagonal(dim1=-2, dim2=-1).log() - self.noise[chosen].log() / 2).sum(-1)
+        return (
+            torch.cholesky_solve(self._useful[chosen], factor).diagonal(dim1=-2, dim2=-1).sum(-1).clamp_min(0)
+            / self._total
+        )
 
     def take(self, candidate: int) -> None:
-        self.value += float(self.gains()[candidate])
+        self.value += float(self.gains(candidate))
         read = self.root[self.rows[candidate]] * self.used[candidate]
         update = gaussian.whiten(self._factor(candidate), self._remaining(read.mT).mT).mT
         pulled = self._gram @ update
-        on_rows, through_gram = (self.root @ torch.cat([update, self._remaining(pulled)], -1)).chunk(2, -1)
+        both = torch.cat([update, self._remaining(pulled)], -1)
+        on_rows, through_gram = (both.mT @ self.root.mT).mT.chunk(2, -1)  # twice as fast as with the tall one first
         a, b = on_rows[self.rows] * self.used, through_gram[self.rows] * self.used
         self._own = self._own - a @ a.mT
         self._useful = self._useful - a @ b.mT - b @ a.mT + a @ (update.mT @ pulled) @ a.mT

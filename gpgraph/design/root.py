@@ -15,6 +15,7 @@ from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.laplace.posterior import LaplacePosterior
 from gpgraph.model import ConservedGraphGP
 from gpgraph.prediction.variances import COLUMNS_PER_SOLVE
+from gpgraph.runtime import chunks
 from gpgraph.solvers.tangent import Tangent
 
 _WORK, _LEAST_COLUMNS = 3e9, 384  # rows times squared columns; past it, a random subspace stands for the whole
@@ -50,7 +51,10 @@ def model_or_prior(model: ConservedGraphGP | FlowGraph, scenarios: Snapshots) ->
 
 
 @torch.no_grad()
-def state_root(model: ConservedGraphGP, X: Tensor, states: Tensor) -> StateRoot:
+def state_root(
+    model: ConservedGraphGP, X: Tensor, states: Tensor, installed: tuple[Tensor, Tensor] | None = None
+) -> StateRoot:
+    """The root that is left once the ``installed`` rows have been read, with the noise variances beside them."""
     network, posterior = model.network, model._law_posterior()
     assert isinstance(posterior, LaplacePosterior)
     conditions = Conditions(network, X, model.data.units, model.records.standardised(states))
@@ -59,17 +63,33 @@ def state_root(model: ConservedGraphGP, X: Tensor, states: Tensor) -> StateRoot:
     tangent = Tangent.of(network, posterior.laws(inputs))
     edge, basis, learned = posterior.expansion(inputs)
     shared = posterior.coefficient_roots(inputs)[1]
-    weights = gaussian.remaining_root(learned)(_columns(len(learned), model.sites.count * len(X)))
+    remaining, weights = gaussian.remaining_root(learned), _columns(len(learned), model.sites.count * len(X))
+    if installed is not None:
+        # Among all weights: many readings would use up a random subspace, and leave no variance anywhere.
+        rows, noise = (part.flatten() for part in installed)
+        sites, site = (rows // len(X)).unique(return_inverse=True)
+        scenario, sensitivities = rows % len(X), tangent.sensitivities(sites)
+        on_shared = torch.einsum("ets,etk->kts", sensitivities, shared)[:, scenario, site]
+        on_own = sensitivities[:, scenario, site][edge] * basis[:, scenario]
+        weights = _after_reading(weights, remaining(torch.cat([on_own, on_shared])) / noise.sqrt())
+    weights = remaining(weights)
 
-    root = X.new_empty(model.sites.count * len(X) + network.edge_count, weights.shape[1])
+    root = chunks.allocate(X, model.sites.count * len(X) + network.edge_count, weights.shape[1])
     relative = flow.fluxes / (flow.fluxes.square().sum(-1, keepdim=True) + 1e-12)
     for first in range(0, weights.shape[1], COLUMNS_PER_SOLVE):
-        part = weights[:, first : first + COLUMNS_PER_SOLVE]
+        columns = slice(first, first + COLUMNS_PER_SOLVE)
+        part = weights[:, columns]
         changes = shared @ part[len(edge) :]
         own = torch.zeros_like(changes).index_add_(0, edge, basis[..., None] * part[: len(edge), None])
-        parts = tangent.respond(changes + own).flatten(0, 1), (relative.unsqueeze(-1) * own).sum(1)
-        root[:, first : first + COLUMNS_PER_SOLVE] = torch.cat(parts)
+        root[: -network.edge_count, columns] = tangent.respond(changes.add_(own)).flatten(0, 1)
+        root[-network.edge_count :, columns] = (relative.unsqueeze(1) @ own)[:, 0]
     return StateRoot(network.state(flow.potentials, flow.fluxes), root)
+
+
+def _after_reading(columns: Tensor, readings: Tensor) -> Tensor:
+    """The root of the weights' covariance times ``columns``, given ``weights x r`` readings with unit noise."""
+    directions, strengths, _ = torch.linalg.svd(readings, full_matrices=False)
+    return columns + directions * ((1 + strengths.square()).rsqrt() - 1) @ (directions.mT @ columns)
 
 
 def _columns(weights: int, rows: int) -> Tensor:

@@ -103,14 +103,11 @@ class SensorValue(AcquisitionFunction):
         self.candidates = [sensor for sensor, _ in offered]
         self.choices = torch.arange(len(offered), dtype=torch.float64).unsqueeze(-1)
 
-        count, state = (
-            len(scenarios),
-            state_root(model, torch.tensor(scenarios._imposed()), model._edge_states_of(scenarios)),
-        )
-        root, weights = state.root, target_weights(model, state, targets, count)
-        if present:
-            root = _after_reading(root, *_readings(model, located[len(candidates) :], count))
-        self._greedy = Greedy(root, weights, *_readings(model, offered, count), criterion)
+        count = len(scenarios)
+        known = _readings(model, located[len(candidates) :], count) if present else None
+        state = state_root(model, torch.tensor(scenarios._imposed()), model._edge_states_of(scenarios), known)
+        weights = target_weights(model, state, targets, count)
+        self._greedy = Greedy(state.root, weights, *_readings(model, offered, count), criterion)
 
     @concatenate_pending_points
     @t_batch_mode_transform()  # type: ignore[arg-type]
@@ -222,11 +219,3 @@ def _readings(model: ConservedGraphGP, located: list[tuple[Sensor, list[int]]], 
     with torch.no_grad():
         noise = model._reading_noise(sites, known).expand(-1, count)
     return (sites.unsqueeze(-1) * count + torch.arange(count)).view(len(located), -1), noise.reshape(len(located), -1)
-
-
-def _after_reading(root: Tensor, rows: Tensor, noise: Tensor) -> Tensor:
-    """The root of the covariance that is left once all the rows have been read."""
-    _, strengths, directions = torch.linalg.svd(
-        (root[rows] / noise.sqrt().unsqueeze(-1)).flatten(0, 1), full_matrices=False
-    )
-    return root.addmm_(root @ directions.mT * ((1 + strengths.square()).rsqrt() - 1), directions)
