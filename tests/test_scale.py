@@ -23,7 +23,7 @@ def test_sampled_variances_are_within_a_tenth_of_the_exact_ones(wide, monkeypatc
     model, test, exact = wide
     monkeypatch.setattr(variances, "_MOST_EDGES_UNSAMPLED", 0)
     ratio = (model.predict(test).to_table()["std"] / exact)[exact > 0]
-    assert 1e-3 < (ratio - 1).abs().max() < 0.1
+    assert 1e-3 < (ratio**2 - 1).abs().max() < 0.1
 
 
 def test_selected_inversion_gives_the_variances_of_a_solve_for_each_edge(wide, monkeypatch):

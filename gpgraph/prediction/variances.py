@@ -20,7 +20,7 @@ from gpgraph.solvers.tangent import Tangent
 
 COLUMNS_PER_SOLVE = 64
 _MOST_EDGES_BY_SOLVES, _MOST_EDGES_UNSAMPLED = 400, 3000
-_SAMPLES = 2048  # a standard deviation is then good to 1.6%
+_SAMPLES = 4096  # a variance is then good to 2.2%
 _IMAGINARY_STEP = 1e-100
 _ROUNDING = 1e-12  # of the terms that cancel; a site whose variance is near that gets a solve of its own
 _REPEAT_BUDGET = 10**8  # such sites times edges; past it, those with the least rounding take that as their variance
