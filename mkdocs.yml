@@ -17,4 +17,4 @@ nav:
   - Input: [data.md, files.md, epanet.md, command-line.md]
   - The model: [model.md, laws.md, diagnosis.md, paper.md]
   - Using it: [botorch.md, sensors.md, coupling.md]
-  - Reference: [accuracy.md, limits.md, troubleshooting.md, api.md, layout.md]
+  - Reference: [accuracy.md, speed.md, limits.md, troubleshooting.md, api.md, layout.md]
