@@ -60,7 +60,7 @@ def small(options):
 def edges(options):
     rows = []
     for shape in ((23, 22), (71, 71), (224, 224)):
-        task = tasks.lattice(*shape)
+        task = tasks.lattice(*shape, law=options.law)
         graph, own, peer = task.graph, apart(ours, task), apart(single_task_gp, task)
         own["fit / SuperLU"] = own["fit, s"] / _superlu_seconds(graph)
         rows.append({"edges": len(graph.edges)} | own | {f"SingleTaskGP {name}": peer[name] for name in peer})
@@ -69,7 +69,9 @@ def edges(options):
 
 def snapshots(options):
     counts = pd.Index([100, 300, 1000], name="snapshots")
-    return _with_growth(pd.DataFrame([apart(ours, tasks.lattice(11, 7, count)) for count in counts], counts))
+    return _with_growth(
+        pd.DataFrame([apart(ours, tasks.lattice(11, 7, count, law=options.law)) for count in counts], counts)
+    )
 
 
 def sensors(options):
@@ -159,6 +161,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("jobs", nargs="*", help=f"any of {', '.join(JOBS)}; by default all")
     parser.add_argument("--folder", type=Path, help="for small: a linear network with all its fluxes, not fractures")
+    parser.add_argument("--law", default="linear", help="for edges and snapshots: any law of datasets.lattice")
     parser.add_argument("--plot", type=Path, help="where to draw the jobs edges and snapshots")
     options = parser.parse_args()
     names = options.jobs or list(JOBS)

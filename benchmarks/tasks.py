@@ -35,8 +35,8 @@ def drawn(data, seed):
     return Task(gpgraph.Snapshots(graph, data.potentials[graph.boundary], data.fluxes[_meters(graph)])[rows])
 
 
-def lattice(rows, columns, snapshots=10, gauges=0):
-    data = datasets.lattice(rows, columns, terminals=10, snapshots=snapshots + TESTS)
+def lattice(rows, columns, snapshots=10, gauges=0, law="linear"):
+    data = datasets.lattice(rows, columns, terminals=10, law=law, snapshots=snapshots + TESTS)
     graph = data.graph
     read = graph.boundary + graph.inner[::3][:gauges]
     return Task(gpgraph.Snapshots(graph, data.potentials[read], data.fluxes[_meters(graph)]))
