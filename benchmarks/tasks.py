@@ -37,9 +37,7 @@ def drawn(data, seed):
 
 def lattice(rows, columns, snapshots=10, gauges=0, law="linear"):
     data = datasets.lattice(rows, columns, terminals=10, law=law, snapshots=snapshots + TESTS)
-    graph = data.graph
-    read = graph.boundary + graph.inner[::3][:gauges]
-    return Task(gpgraph.Snapshots(graph, data.potentials[read], data.fluxes[_meters(graph)]))
+    return Task(data.observe(vertices=data.graph.inner[::3][:gauges]))
 
 
 def ky4():

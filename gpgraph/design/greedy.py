@@ -48,7 +48,7 @@ class Greedy:
         )
         own, useful = [], []
         for chunk in torch.arange(len(rows)).split(_CANDIDATES_PER_CHUNK):
-            read = root.index_select(0, rows[chunk].flatten()).unflatten(0, (len(chunk), -1)).mul_(self.used[chunk])
+            read = self._read(chunk)
             own.append(read @ read.mT)
             useful.append(read @ self._gram @ read.mT if criterion == "variance" else own[-1])
         self._first_own, self._first_useful = torch.cat(own), torch.cat(useful)
@@ -71,7 +71,7 @@ class Greedy:
 
     def take(self, candidate: int) -> None:
         self.value += float(self.gains(candidate))
-        read = self.root[self.rows[candidate]] * self.used[candidate]
+        read = self._read(candidate)
         update = gaussian.whiten(self._factor(candidate), self._remaining(read.mT).mT).mT
         pulled = self._gram @ update
         both = torch.cat([update, self._remaining(pulled)], -1)
@@ -82,6 +82,9 @@ class Greedy:
         self.variance = (self.variance - on_rows.square().sum(-1)).clamp_min(0)
         self._learned = torch.cat([self._learned, update], -1)
         self.taken.append(candidate)
+
+    def _read(self, chosen: int | Tensor) -> Tensor:
+        return self.root[self.rows[chosen]] * self.used[chosen]
 
     def _remaining(self, columns: Tensor) -> Tensor:
         return columns - self._learned @ (self._learned.mT @ columns)

@@ -26,8 +26,7 @@ _MARGIN = 2.0
 def misfit_is_uneven(inference: LaplaceInference) -> bool:
     """Whether some sensor misses by more than its noise allows, as when the noise has absorbed a wrong mode."""
     data = inference._parts[1]
-    misfit = data.readings - data.read(inference.potentials, inference.fluxes)
-    squares, counts = data.unstack(misfit.square() / inference.noise()).sum(1), data.seen.sum(1)
+    squares, counts = data.unstack(inference.misfits().square() / inference.noise()).sum(1), data.seen.sum(1)
     limits = chi2.isf(_FALSE_ALARMS / len(counts), counts.numpy(force=True))
     return inference.misfit() > _NEGLIGIBLE_MISFIT and bool((squares.numpy(force=True) > limits).any())
 

@@ -123,10 +123,14 @@ class LaplaceInference(gpytorch.Module):
             self.advance(linearisation, prior)
         return prior
 
-    def misfit(self) -> float:
-        """The RMS misfit of the inferred snapshots, relative to each sensor's RMS reading."""
+    def misfits(self) -> Tensor:
+        """Each reading minus what the inferred snapshots give for it."""
         data = self._parts[1]
-        return data.relative_size(data.readings - data.read(self.potentials, self.fluxes))
+        return data.readings - data.read(self.potentials, self.fluxes)
+
+    def misfit(self) -> float:
+        """The RMS of :meth:`misfits`, relative to each sensor's RMS reading."""
+        return self._parts[1].relative_size(self.misfits())
 
     @property
     def is_ahead(self) -> bool:
@@ -183,7 +187,6 @@ class LaplaceInference(gpytorch.Module):
     @torch.no_grad()
     def admit_misfit(self) -> None:
         """Raise the noise floor to the misfit of a search that has stalled, so that the bands allow for it."""
-        data = self._parts[1]
-        misfit = data.readings - data.read(self.potentials, self.fluxes)
-        while (misfit.square() / self.noise()).mean() > 2:
+        squares = self.misfits().square()
+        while (squares / self.noise()).mean() > 2:
             self.noise_floor = self.noise_floor / _ANNEALING

@@ -135,8 +135,9 @@ class _Search:
             model.inference.warm_up()
             if model.inference.misfit() < _STEADY_HOPELESS:
                 self._steady(restarts, choose=True)
-                left_out = model.data.relative_size(model._law_posterior().leave_one_out()[0])
-                if left_out < _STEADY_ENOUGH or len(model.data.readings) > _MOST_READINGS_ON_A_HUNCH:
+                if len(model.data.readings) > _MOST_READINGS_ON_A_HUNCH:
+                    return
+                if model.data.relative_size(model._law_posterior().leave_one_out()[0]) < _STEADY_ENOUGH:
                     return
             else:
                 self.report = self._climb(_FEW_ROUNDS // 3)
