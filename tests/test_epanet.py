@@ -33,23 +33,93 @@ def test_what_cannot_be_represented_is_named():
         gpgraph.from_epanet(network)
 
 
+def losses(network, folder):
+    """Each link's ``h + lift`` by EPANET, and by the graph's columns at EPANET's flow, with the columns."""
+    network.options.hydraulic.accuracy = 1e-6
+    results = simulate(network, folder, 0)
+    wntr.network.write_inpfile(network, str(folder / "net.inp"))
+    with warnings.catch_warnings(action="ignore"):
+        edges = gpgraph.from_epanet(folder / "net.inp").to_tables()[0].set_index("edge")
+    heads, flow = results.node["head"].iloc[0].astype(float), results.link["flowrate"].iloc[0].astype(float)
+    drop = (edges.source.map(heads) - edges.target.map(heads)) * np.sign(flow)
+    ours = (flow.abs() / edges.conductance) ** (1 / edges.exponent) + edges.minor_loss.fillna(0) * flow**2
+    return edges.assign(epanet=drop + edges.lift.fillna(0), ours=ours)
+
+
+def main_with_a_gap():
+    """A reservoir, a gap from 'a' to 'b' for the link under test, and a demand of 0.05 m^3/s."""
+    network = wntr.network.WaterNetworkModel()
+    network.add_reservoir("r", 0.0)
+    network.add_junction("a", elevation=-100)
+    network.add_junction("b", base_demand=0.05, elevation=-100)
+    network.add_pipe("main", "r", "a", length=10, diameter=0.5)
+    return network
+
+
+@pytest.mark.parametrize("minor_loss", [0, 40])
 @pytest.mark.parametrize(
-    ("formula", "roughness", "exponent"), [("H-W", 100, 0.54), ("C-M", 0.012, 0.5), ("D-W", 1e-3, 0.5)]
+    # The Darcy-Weisbach friction factor depends on the flow, which a guess cannot know.
+    ("formula", "roughness", "tolerance"),
+    [("H-W", 100, 5e-4), ("C-M", 0.012, 5e-4), ("D-W", 1e-3, 0.03)],
 )
-def test_guesses_are_in_proportion_to_epanets_conductances(tmp_path, formula, roughness, exponent):
-    network = wntr.network.WaterNetworkModel(path_of("Net1"))
+def test_pipes_lose_what_epanets_do(tmp_path, formula, roughness, tolerance, minor_loss):
+    network = main_with_a_gap()
     with warnings.catch_warnings(action="ignore"):
         network.options.hydraulic.headloss = formula
-    for count, (_, pipe) in enumerate(network.pipes()):
-        pipe.roughness = roughness * (1 + 0.05 * count)
-    results, edges = simulate(network, tmp_path, 0), gpgraph.from_epanet(network).to_tables()[0].query("kind == 'pipe'")
-    heads = results.node["head"].iloc[0]
-    drop = np.abs(heads[edges.source].to_numpy() - heads[edges.target].to_numpy())
-    ratio = (results.link["flowrate"].iloc[0][edges.edge].abs().to_numpy() / drop**exponent / edges.conductance)[
-        drop > 0.1
-    ]
-    # The Darcy-Weisbach friction factor depends on the flow, which a guess cannot know.
-    assert ratio.max() / ratio.min() < (1.1 if formula == "D-W" else 1.01)
+    network.get_link("main").roughness = roughness
+    network.add_pipe("x", "a", "b", length=700, diameter=0.2, roughness=roughness, minor_loss=minor_loss)
+    pipe = losses(network, tmp_path).loc["x"]
+    assert pipe.ours == pytest.approx(pipe.epanet, rel=tolerance)
+    assert pipe.conductance_std == 0.2 and np.isnan(pipe.lift)
+
+
+@pytest.mark.parametrize(
+    ("kind", "status"), [("TCV", "ACTIVE"), ("TCV", "OPEN"), ("PRV", "OPEN"), ("FCV", "OPEN"), ("GPV", "ACTIVE")]
+)
+def test_valves_lose_what_epanets_do(tmp_path, kind, status):
+    network = main_with_a_gap()
+    network.add_curve("loss", "HEADLOSS", [(flow, 900 * flow**1.7) for flow in (0, 0.02, 0.05, 0.1)])
+    network.add_valve("x", "a", "b", 0.15, kind, 3.0, "loss" if kind == "GPV" else 20.0, status)
+    valve = losses(network, tmp_path).loc["x"]
+    assert valve.ours == pytest.approx(valve.epanet, rel=1e-3)
+    assert valve.conductance_std == 1
+
+
+def test_a_valve_without_loss_has_a_finite_conductance(tmp_path):
+    network = main_with_a_gap()
+    network.add_valve("x", "a", "b", 0.15, "TCV", 0.0, 0.0)
+    assert 0 < losses(network, tmp_path).ours["x"] < 0.01
+
+
+@pytest.mark.parametrize(
+    ("points", "metres"),
+    [
+        ([(0.04, 30)], 1e-3),
+        ([(0, 50), (0.03, 45), (0.08, 20)], 1e-3),
+        ([(0.01, 50), (0.09, 20)], 1e-3),
+        ([(0.01, 50), (0.04, 44), (0.08, 25)], 1.0),
+        ([(0, 52), (0.02, 50), (0.04, 45), (0.06, 36), (0.08, 23)], 0.5),
+    ],
+)
+def test_pumps_lift_what_epanets_do(tmp_path, points, metres):
+    network = main_with_a_gap()
+    network.add_curve("curve", "HEAD", points)
+    network.add_pump("x", "a", "b", "HEAD", "curve")
+    pump = losses(network, tmp_path).loc["x"]
+    assert pump.ours == pytest.approx(pump.epanet, abs=metres)
+    assert pump.conductance_std == 0.1
+
+
+def test_regulators_and_constant_power_have_no_law(tmp_path):
+    network = main_with_a_gap()
+    network.add_pump("pump", "a", "b", "POWER", 5e3)
+    network.add_valve("reducer", "a", "b", 0.15, "PRV", 3.0, 20.0)
+    columns = ["conductance", "conductance_std", "exponent", "lift", "minor_loss"]
+    assert losses(network, tmp_path).loc[["pump", "reducer"], columns].isna().all(axis=None)
+
+
+def test_the_typical_head_is_that_of_reservoirs_and_half_full_tanks():
+    assert gpgraph.from_epanet(path_of("Net1"))._epanet["head"] == pytest.approx((800 + 975) / 2 * 0.3048)
 
 
 def test_net3_predicts_the_next_day_with_its_pumps_and_bypass_switching(tmp_path):

@@ -17,18 +17,18 @@ from gpgraph.inputs import tables
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.io import sheets
+from gpgraph.io.epanet_laws import FOOT, law, regulates
 
-_FOOT = 0.3048
-_PSI = _FOOT / 0.4333  # in metres of water, by EPANET's constant
-_METRES_OF_WATER = {"METERS": 1.0, "FEET": _FOOT, "PSI": _PSI, "KPA": _PSI / 6.895, "BAR": 100 * _PSI / 6.895}
-_TYPICAL_REYNOLDS = 1e5
+_PSI = FOOT / 0.4333  # in metres of water, by EPANET's constant
+_METRES_OF_WATER = {"METERS": 1.0, "FEET": FOOT, "PSI": _PSI, "KPA": _PSI / 6.895, "BAR": 100 * _PSI / 6.895}
 
 
 def from_epanet(path: str | PathLike | Any) -> FlowGraph:
     """The graph of an EPANET file, or of a WNTR model. It needs the extra ``epanet``.
 
-    Reservoirs and tanks are the boundary, and pumps are active. Pipes get a conductance guess from the file's head-loss
-    formula, and a link that starts closed is closed unless the snapshots say otherwise. Attributes are in SI units.
+    Reservoirs and tanks are the boundary, and pumps are active. Each link gets the law that the file gives it, in the
+    edge columns ``conductance``, ``conductance_std``, ``exponent``, ``lift`` and ``minor_loss``. A link that starts
+    closed is closed unless the snapshots say otherwise. Laws and attributes are in m and m^3/s.
     A :class:`DataWarning` names whatever the model cannot represent.
     """
     network = _read(Path(path)) if isinstance(path, str | PathLike) else path
@@ -41,11 +41,8 @@ def from_epanet(path: str | PathLike | Any) -> FlowGraph:
     ]
     edges = [
         {"edge": name, "source": link.start_node_name, "target": link.end_node_name, "kind": link.link_type.lower()}
-        | {
-            "active": link.link_type == "Pump",
-            "closed": int(link.initial_status) == 0,
-            "conductance": _guess(link, formula),
-        }
+        | {"active": link.link_type == "Pump", "closed": int(link.initial_status) == 0}
+        | law(link, formula)
         | {size: getattr(link, size, np.nan) for size in ("length", "diameter", "roughness")}
         for name, link in network.links()
     ]
@@ -194,39 +191,30 @@ def _read(path: Path) -> Any:
             ) from error
 
 
-def _guess(link: Any, formula: str) -> float:
-    """Each formula solved for the flow at unit head loss, without its constant."""
-    if link.link_type != "Pipe":
-        return np.nan
-    diameter, length, roughness = link.diameter, link.length, link.roughness
-    if formula == "H-W":
-        return roughness * diameter**2.63 / length**0.54
-    if formula == "C-M":
-        return diameter ** (8 / 3) / roughness / length**0.5
-    friction = 0.25 / np.log10(roughness / (3.7 * diameter) + 5.74 / _TYPICAL_REYNOLDS**0.9) ** 2  # Swamee and Jain
-    return diameter**2.5 / (friction * length) ** 0.5
-
-
 def _operation(network: Any) -> dict[str, Any]:
     """What :func:`complete` needs of the file, as plain data that a saved model can hold."""
     from wntr.epanet.util import FlowUnits
 
     hydraulic, time = network.options.hydraulic, network.options.time
     flow = FlowUnits[hydraulic.inpfile_units.upper()]
-    length = _FOOT if flow.is_traditional else 1.0
+    length = FOOT if flow.is_traditional else 1.0
     default = "PSI" if flow.is_traditional else "METERS"
     pressure = _METRES_OF_WATER.get(str(hydraulic.inpfile_pressure_units).upper(), _METRES_OF_WATER[default])
     demands = {
         name: parts for name, node in network.junctions() if (parts := _demands(node, hydraulic.demand_multiplier))
     }
+    reservoirs = {name: [(node.base_head, node.head_pattern_name)] for name, node in network.reservoirs()}
+    tanks = {name: (node.elevation + node.min_level, node.elevation + node.max_level) for name, node in network.tanks()}
+    patterns = {name: list(map(float, pattern.multipliers)) for name, pattern in network.patterns()}
+    # Some files put a reservoir's heads in its pattern, over a base head of 1.
+    heads = [base * np.mean(patterns.get(pattern) or 1.0) for [(base, pattern)] in reservoirs.values()]
     return {
+        "head": float(np.mean([*heads, *map(np.mean, tanks.values())])),
         "units": (length, flow.factor, pressure / hydraulic.specific_gravity),
         "demands": demands,
-        "reservoirs": {name: [(node.base_head, node.head_pattern_name)] for name, node in network.reservoirs()},
-        "tanks": {
-            name: (node.elevation + node.min_level, node.elevation + node.max_level) for name, node in network.tanks()
-        },
-        "patterns": {name: list(map(float, pattern.multipliers)) for name, pattern in network.patterns()},
+        "reservoirs": reservoirs,
+        "tanks": tanks,
+        "patterns": patterns,
         "step": float(time.pattern_timestep),
         "start": float(time.pattern_start),
         "clock": float(time.start_clocktime),
@@ -245,7 +233,7 @@ def _demands(junction: Any, multiplier: float) -> list[tuple[float, str | None]]
 def _unrepresented(network: Any) -> dict[str, list[str]]:
     return {
         "These valves regulate, which no flux law can; each is learned as a fixed resistance": [
-            name for name, valve in network.valves() if valve.valve_type in ("PRV", "PSV", "PBV", "FCV")
+            name for name, valve in network.valves() if regulates(valve)
         ],
         "These pipes have check valves, and must be declared closed whenever they are shut": [
             name for name, pipe in network.pipes() if pipe.check_valve
