@@ -6,6 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+import wntr
 from matplotlib.image import imread
 
 import gpgraph
@@ -60,6 +61,27 @@ def test_from_a_folder_to_predictions_sensors_and_a_diagnosis(grid, tmp_path, ca
         assert main(arguments) == 2
         assert re.fullmatch(f"gpgraph: error: .*{message}.*\n", capsys.readouterr().err)
     assert Path("out.csv").read_bytes() == before
+
+
+def test_from_an_epanet_file_and_logged_heads_to_a_nowcast_in_the_models_units(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    network = wntr.network.WaterNetworkModel(wntr.library.model_library.get_filepath("Net2"))
+    network.options.time.duration = 5 * 3600
+    run = wntr.sim.EpanetSimulator(network).run_sim()
+    Path("log").mkdir()
+    wntr.network.write_inpfile(network, "log/network.inp", units="GPM")
+    heads = run.node["head"].rename_axis("seconds")
+    heads[["26", "1", "11", "19"]].to_csv("log/heads_m.csv")
+    (1e3 * run.node["demand"].drop(columns="26")).rename_axis("seconds").to_csv("log/demands_lps.csv")
+
+    for data, options, metres in (("log", [], 0.3048), ("log/heads_m.csv", ["--units", "si"], 1)):
+        assert main(["fit", data, "--graph", "log/network.inp", "-o", "model", "-q", *options, "--terms"]) == 0
+        assert main(["predict", "model", data, "-o", "out.csv"]) == 0
+        hidden = pd.read_csv("out.csv", dtype={"name": str}).query("kind == 'potential' and name == '5'")
+        assert (hidden["mean"] * metres).tolist() == pytest.approx(heads["5"].tolist(), abs=0.05)
+        assert (hidden.low < hidden.high).all()
+    assert main(["predict", "model", "log", "-o", "out.csv", "--units", "file"]) == 2
+    assert "fitted with --units si" in capsys.readouterr().err
 
 
 @pytest.mark.filterwarnings("ignore::gpgraph.ConvergenceWarning", "ignore::gpgraph.DataWarning")

@@ -167,3 +167,87 @@ def test_a_broken_file_is_refused(tmp_path):
     (tmp_path / "bad.inp").write_text("[PIPES]\n1 a b 100 12 100\n")
     with pytest.raises(gpgraph.InputError, match=r"bad.inp"):
         gpgraph.from_epanet(tmp_path / "bad.inp")
+
+
+FOOT, GPM = 0.3048, 6.30902e-5
+LAWS = ["conductance", "exponent", "lift", "minor_loss"]
+LEVELS = "hours,2\n0,120\n1,125\n"
+
+
+@pytest.fixture
+def net1():
+    network = wntr.network.WaterNetworkModel(path_of("Net1"))
+    network.get_link("10").minor_loss = 5.0
+    for name in network.control_name_list:
+        network.remove_control(name)
+    return gpgraph.from_epanet(network)
+
+
+def tables(folder, **texts):
+    for name, text in texts.items():
+        (folder / f"{name}.csv").write_text(text)
+    return folder
+
+
+def loss(graph, flow):
+    edges = graph.to_tables()[0].fillna({"lift": 0, "minor_loss": 0})
+    return (flow / edges.conductance) ** (1 / edges.exponent) + edges.minor_loss * flow**2 - edges.lift
+
+
+def test_laws_follow_the_readings_units_once(tmp_path, net1):
+    in_feet = gpgraph.read_folder(tables(tmp_path, levels=LEVELS), net1).graph
+    np.testing.assert_allclose(loss(in_feet, 900) * FOOT, loss(net1, 900 * GPM), rtol=1e-5)
+    assert in_feet._epanet["head"] == pytest.approx(887.5)
+    assert in_feet.to_tables()[0].length.equals(net1.to_tables()[0].length)
+    assert gpgraph.read_folder(tmp_path, in_feet).graph is in_feet
+
+    tables(tmp_path, levels="hours,2\n0,36\n")
+    assert gpgraph.read_folder(tmp_path, net1, units="si").graph is net1
+    back = gpgraph.read_folder(tmp_path, in_feet, units="si").graph
+    pd.testing.assert_frame_equal(back.to_tables()[0][LAWS], net1.to_tables()[0][LAWS])
+    results = simulate(wntr.network.WaterNetworkModel(path_of("Net1")), tmp_path, 0)
+    np.testing.assert_allclose(loss(gpgraph.from_wntr_results(in_feet, results).graph, 0.05), loss(net1, 0.05))
+
+
+def test_a_graph_with_relative_guesses_is_not_converted(tmp_path, net1):
+    for key in ("law_units", "head", "specific_gravity"):
+        del net1._epanet[key]
+    read = gpgraph.read_folder(tables(tmp_path, levels_ft=LEVELS, pressures_psi="hours,22\n0,43.33\n1,0\n"), net1)
+    assert read.graph is net1
+    np.testing.assert_allclose(read.potentials[["2", "22"]], [[970, 795], [975, 695]])
+
+
+def test_a_tank_without_a_column_is_refused(tmp_path, net1):
+    with pytest.raises(gpgraph.InputError, match=r"missing for '2'. Give each tank's level"):
+        gpgraph.read_folder(tables(tmp_path, pressures="hours,22\n0,100\n"), net1)
+
+
+@pytest.mark.parametrize(("units", "length", "flow"), [("file", FOOT, GPM), ("si", 1, 1)])
+@pytest.mark.parametrize("flows", ["flows_m3h", "Flow (m³ per h)", "fluxes[CMH]"])
+def test_a_unit_in_a_tables_name_is_converted(tmp_path, net1, flows, units, length, flow):
+    values = {"levels_m": "2\n0,36", "pressures_bar": "22\n0,8", "demands_lps": "11\n0,9", flows: "10\n0,360"}
+    tables(tmp_path, **{name: f"hours,{text}\n" for name, text in values.items()})
+    read = gpgraph.read_folder(tmp_path, net1, units=units)
+    np.testing.assert_allclose(read.potentials[["2", "22"]] * length, [[850 * FOOT + 36, 695 * FOOT + 81.6]], atol=0.03)
+    np.testing.assert_allclose(read.sources[["11", "12"]] * flow, [[-0.009, -150 * GPM]], rtol=1e-5)
+    np.testing.assert_allclose(read.fluxes["10"] * flow, 0.1, rtol=1e-5)
+
+
+def test_a_unit_may_follow_a_kind_or_a_single_files_name(tmp_path, net1):
+    long = "hours,kind,name,value\n0,level,2,120\n0,flow (m3/h),10,360\n0,flow,11,50\n"
+    tables(tmp_path, pressure_log=long, levels_m="hours,2\n0,30.48\n", levels_yd=LEVELS, flows_lps=long)
+    np.testing.assert_allclose(gpgraph.read_folder(tmp_path / "pressure_log.csv", net1).fluxes, [[0.1 / GPM, 50]], 1e-5)
+    np.testing.assert_allclose(gpgraph.read_folder(tmp_path / "levels_m.csv", net1).potentials["2"], 950)
+    with pytest.warns(gpgraph.DataWarning, match="flows_lps.csv is in long form"):
+        assert gpgraph.read_folder(tmp_path / "flows_lps.csv", net1).fluxes["11"][0] == 50
+    with pytest.raises(gpgraph.InputError, match=r"levels_yd.csv: 'yd' is not a unit of levels"):
+        gpgraph.read_folder(tmp_path / "levels_yd.csv", net1)
+    with pytest.raises(gpgraph.InputError, match="row 3: 'm' is not a unit of fluxes"):
+        gpgraph.read_folder(tables(tmp_path, log=long.replace("m3/h", "m")) / "log.csv", net1)
+
+
+def test_a_table_in_an_unknown_unit_is_ignored_aloud(tmp_path, net1):
+    with pytest.warns(gpgraph.DataWarning, match="flows_buckets.csv is ignored: 'buckets' is not a unit"):
+        assert gpgraph.read_folder(
+            tables(tmp_path, levels_ft=LEVELS, flows_buckets="hours,10\n0,1\n"), net1
+        ).fluxes.empty

@@ -153,3 +153,27 @@ def test_a_name_like_a_formula_stays_text_and_a_failed_write_keeps_the_old_file(
     name, value = openpyxl.load_workbook(path).active[2]
     assert (name.value, name.data_type, value.value) == ("=1+1", "s", -2)
     assert list(tmp_path.iterdir()) == [path]
+
+
+def test_law_columns_are_numbers_under_any_spelling(tmp_path):
+    edges = "edge,source,target,Exponent,Conductance Std,conductance,lift,minor-loss\n007,Zürich,1e3,0.5,0.2,2,,01\n"
+    read = gpgraph.read_folder(folder(tmp_path, edges=edges + "=A1,1e3,NA,,,,,\n")).graph.to_tables()[0]
+    np.testing.assert_array_equal(
+        read[["exponent", "conductance_std", "lift", "minor_loss"]][:1], [[0.5, 0.2, np.nan, 1]]
+    )
+    with pytest.raises(InputError, match="row 3: 'half' under 'Exponent' is not a number"):
+        gpgraph.read_folder(folder(tmp_path, edges=edges + "=A1,1e3,NA,half,,,,\n"))
+
+
+def test_plainly_named_tables_that_suffice_are_read_alone(tmp_path):
+    with pytest.warns(gpgraph.DataWarning, match="heads_ft.csv is ignored") as caught:
+        assert_clean(gpgraph.read_folder(folder(tmp_path, heads_ft="snapshot,NA\n0,1\n", fluxes_old="anything")))
+    assert len(caught) == 1
+
+
+def test_without_an_epanet_file_named_units_must_agree(tmp_path):
+    named = {"potentials": None, "fluxes": None, "heads_m": CLEAN["potentials"], "flows_lps": CLEAN["fluxes"]}
+    with pytest.warns(gpgraph.DataWarning, match=r"(heads_m|flows_lps).csv is read as it stands"):
+        assert_clean(gpgraph.read_folder(folder(tmp_path, **named)))
+    with pytest.raises(InputError, match=r"flows_lps.csv is in lps and .*sources_gpm.csv in gpm"):
+        gpgraph.read_folder(folder(tmp_path, **named, sources_gpm="snapshot,1e3\n0,1\n1,1\n"))

@@ -43,7 +43,7 @@ def _parser() -> argparse.ArgumentParser:
     reading.add_argument("--encoding", help="of text files; detected by default")
     reading.add_argument("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02/2026 is in February")
     reading.add_argument(
-        "--units", choices=["file", "si"], default="file", help="of readings on an EPANET network; default: the file's"
+        "--units", choices=["file", "si"], help="of readings on an EPANET network; default: the model's, or the file's"
     )
     using = argparse.ArgumentParser(add_help=False)
     using.add_argument("model", type=Path, help="a file that gpgraph fit wrote")

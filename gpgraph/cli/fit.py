@@ -16,10 +16,11 @@ def run(
     terms: list[str] | None,
     device: str,
     quiet: bool,
+    units: str | None,
     **reading: Any,
 ) -> None:
     check_writable(output)
-    train = read_folder(data, graph, **reading)
+    train = read_folder(data, graph, units=units or "file", **reading)
     options: dict[str, Any] = {} if terms is None else {"terms": terms}
     model = fit(train, method=method, device=device, progress=not quiet, **options)
     model.save(output)

@@ -4,15 +4,14 @@ from pathlib import Path
 from typing import Any
 
 from gpgraph import plots
-from gpgraph.cli.shared import check_outputs, deliver
-from gpgraph.io.folder import read_folder
+from gpgraph.cli.shared import check_outputs, deliver, read_for_model
 from gpgraph.io.model_file import load
 
 
 def run(model: Path, data: Path, output: Path, plot: Path | None, **reading: Any) -> None:
     check_outputs(output, plot)
     fitted = load(model)
-    result = fitted.predict(read_folder(data, fitted.graph, **reading))
+    result = fitted.predict(read_for_model(data, fitted.graph, **reading))
 
     def draw(axes: Any) -> None:
         graph, sensors = fitted.graph, fitted.sensors

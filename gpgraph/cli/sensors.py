@@ -4,10 +4,9 @@ from pathlib import Path
 from typing import Any
 
 from gpgraph import plots
-from gpgraph.cli.shared import check_outputs, deliver
+from gpgraph.cli.shared import check_outputs, deliver, read_for_model
 from gpgraph.design.sensors import place_sensors
 from gpgraph.errors import InputError
-from gpgraph.io.folder import read_folder
 from gpgraph.io.model_file import load
 
 
@@ -17,7 +16,7 @@ def run(
     check_outputs(output, plot)
     fitted = load(model)
     graph = fitted.graph
-    scenarios = fitted.snapshots if data is None else read_folder(data, graph, **reading)
+    scenarios = fitted.snapshots if data is None else read_for_model(data, graph, **reading)
     if scenarios is None:
         raise InputError(f"{model} was not fitted to named snapshots, so name a folder of scenarios.")
     candidates = None if kind is None else [(kind, name) for name in (graph.edges if kind == "flux" else graph.inner)]

@@ -9,8 +9,24 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
+from gpgraph.errors import InputError
+from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.io.folder import read_folder
+from gpgraph.io.units import converted
 from gpgraph.io.writing import check_table_path, write_table
 from gpgraph.plots.saving import check_picture_path, save
+
+
+def read_for_model(data: Path, graph: FlowGraph, units: str | None, **reading: Any) -> Snapshots:
+    """New snapshots on a model's graph, in the units that it was fitted in."""
+    own = "file" if converted(graph, "file") is graph else "si"
+    if units and converted(graph, units) is not graph:
+        raise InputError(
+            f"The model was fitted with --units {own}. Give the readings in those units, or name each table's own, "
+            "as in heads_m.csv, and leave --units out."
+        )
+    return read_folder(data, graph, units=units or own, **reading)
 
 
 def check_outputs(output: Path | None, plot: Path | None) -> None:

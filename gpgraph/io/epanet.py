@@ -18,9 +18,7 @@ from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.io import sheets
 from gpgraph.io.epanet_laws import FOOT, law, regulates
-
-_PSI = FOOT / 0.4333  # in metres of water, by EPANET's constant
-_METRES_OF_WATER = {"METERS": 1.0, "FEET": FOOT, "PSI": _PSI, "KPA": _PSI / 6.895, "BAR": 100 * _PSI / 6.895}
+from gpgraph.io.units import PRESSURES, converted, in_force
 
 
 def from_epanet(path: str | PathLike | Any) -> FlowGraph:
@@ -31,7 +29,7 @@ def from_epanet(path: str | PathLike | Any) -> FlowGraph:
     closed is closed unless the snapshots say otherwise. Laws and attributes are in m and m^3/s.
     A :class:`DataWarning` names whatever the model cannot represent.
     """
-    network = _read(Path(path)) if isinstance(path, str | PathLike) else path
+    network = read_network(Path(path)) if isinstance(path, str | PathLike) else path
     formula = network.options.hydraulic.headloss
     vertices = [
         {"vertex": name, "boundary": node.node_type != "Junction", "kind": node.node_type.lower()}
@@ -73,7 +71,7 @@ def from_wntr_results(
         gauges: The junctions whose head is read.
         meters: The links whose flow is read.
     """
-    gauges, meters = list(gauges), list(meters)
+    graph, gauges, meters = converted(graph, "si"), list(gauges), list(meters)
     graph._vertex_positions(gauges, "gauges")
     graph._edge_positions(meters, "meters")
     pumps = [edge for edge, active in zip(graph.edges, graph._active, strict=True) if active]
@@ -102,10 +100,8 @@ def heads_from_pressures(graph: FlowGraph, pressures: pd.DataFrame) -> pd.DataFr
 
 def complete(graph: FlowGraph, found: dict[str, pd.DataFrame], index: pd.Index, units: str) -> dict[str, pd.DataFrame]:
     """Turn a water engineer's tables into those of :class:`Snapshots`, with what they lack from the EPANET file."""
-    if units not in ("file", "si"):
-        raise InputError(f"units must be 'file' or 'si', not {units!r}.")
     found, known = dict(found), graph._epanet
-    length, flow, pressure = known["units"] if known and units == "file" else (1.0, 1.0, 1.0)
+    length, flow, pressure = in_force(graph, units)
 
     def add(name: str, table: pd.DataFrame) -> None:
         found[name] = pd.concat([found[name], table], axis=1) if name in found else table
@@ -115,6 +111,8 @@ def complete(graph: FlowGraph, found: dict[str, pd.DataFrame], index: pd.Index, 
             add("potentials", heads_from_pressures(graph, found.pop(name) * unit) / length)
     if "demands" in found:
         add("sources", -found.pop("demands"))
+    if "demands_std" in found:
+        add("sources_std", found.pop("demands_std"))
     if "status" in found:
         add("closed", 1 - found.pop("status"))
     if not known:
@@ -123,10 +121,13 @@ def complete(graph: FlowGraph, found: dict[str, pd.DataFrame], index: pd.Index, 
     def lacking(name: str, patterns: dict[str, list]) -> dict[str, list]:
         return {vertex: parts for vertex, parts in patterns.items() if vertex not in found.get(name, ())}
 
-    add("potentials", _scheduled(known, lacking("potentials", known["reservoirs"]), index) / length)
-    add("sources", -_scheduled(known, lacking("sources", known["demands"]), index) / flow)
+    tables.require_unique(found.get("potentials", ()), "The heads, pressures and levels")
+    add("potentials", scheduled(known, lacking("potentials", known["reservoirs"]), index) / length)
+    add("sources", -scheduled(known, lacking("sources", known["demands"]), index) / flow)
+    if unread := [tank for tank in known["tanks"] if tank not in found["potentials"]]:
+        raise InputError(f"A boundary potential is missing for {listing(unread)}. Give each tank's level or head.")
     for tank, (low, high) in known["tanks"].items():
-        heads = found["potentials"].get(tank, pd.Series(dtype=float)) * length
+        heads = found["potentials"][tank] * length
         if (wrong := (heads - (low + high) / 2).abs() > (high - low) / 2 + 0.1 * (high - low) + 1).any():
             raise InputError(
                 f"The head of tank {tank!r} at {listing([wrong.idxmax()])} lies outside its range, {low / length:g} to "
@@ -143,7 +144,7 @@ def complete(graph: FlowGraph, found: dict[str, pd.DataFrame], index: pd.Index, 
     return found
 
 
-def _scheduled(known: dict[str, Any], wanted: dict[str, list], index: pd.Index) -> pd.DataFrame:
+def scheduled(known: dict[str, Any], wanted: dict[str, list], index: pd.Index) -> pd.DataFrame:
     """The file's values, in SI units, at each row's time."""
     varying = any(pattern for parts in wanted.values() for _, pattern in parts)
     steps = (
@@ -172,7 +173,8 @@ def _elapsed(index: pd.Index, clock: float) -> np.ndarray:
     )
 
 
-def _read(path: Path) -> Any:
+def read_network(path: Path) -> Any:
+    """The WNTR model of an EPANET file, in any encoding."""
     try:
         import wntr
     except ImportError as error:
@@ -198,8 +200,8 @@ def _operation(network: Any) -> dict[str, Any]:
     hydraulic, time = network.options.hydraulic, network.options.time
     flow = FlowUnits[hydraulic.inpfile_units.upper()]
     length = FOOT if flow.is_traditional else 1.0
-    default = "PSI" if flow.is_traditional else "METERS"
-    pressure = _METRES_OF_WATER.get(str(hydraulic.inpfile_pressure_units).upper(), _METRES_OF_WATER[default])
+    default = "psi" if flow.is_traditional else "meters"
+    pressure = PRESSURES.get(str(hydraulic.inpfile_pressure_units).lower(), PRESSURES[default])
     demands = {
         name: parts for name, node in network.junctions() if (parts := _demands(node, hydraulic.demand_multiplier))
     }
@@ -211,6 +213,8 @@ def _operation(network: Any) -> dict[str, Any]:
     return {
         "head": float(np.mean([*heads, *map(np.mean, tanks.values())])),
         "units": (length, flow.factor, pressure / hydraulic.specific_gravity),
+        "law_units": (1.0, 1.0),
+        "specific_gravity": float(hydraulic.specific_gravity),
         "demands": demands,
         "reservoirs": reservoirs,
         "tanks": tanks,
@@ -241,7 +245,7 @@ def _unrepresented(network: Any) -> dict[str, list[str]]:
         "These pumps have constant power, and are learned as a curve that holds only near the training points": [
             name for name, pump in network.pumps() if pump.pump_type == "POWER"
         ],
-        "These pumps do not run at speed 1; if their speed changes, give it in speeds": [
+        "These pumps do not run at speed 1, at which their curves hold, so give their speeds": [
             name for name, pump in network.pumps() if pump.base_speed != 1 or pump.speed_pattern_name
         ],
         "These junctions have emitters, whose outflow must be given as a demand": [

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import warnings
 from collections.abc import Collection, Hashable
 from os import PathLike
 from pathlib import Path
@@ -10,18 +11,30 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from gpgraph.errors import InputError, listing
+from gpgraph.errors import DataWarning, InputError, listing
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.io import cells, sheets
 from gpgraph.io.epanet import complete, from_epanet
-from gpgraph.io.readings import COVARIATE, KIND_WORDS, TIME_WORDS, YES_NO, read_long, read_wide
+from gpgraph.io.named_units import Table, in_common_units, suffice, unknown_unit
+from gpgraph.io.readings import (
+    COVARIATE,
+    KIND_WORDS,
+    NOISE_TABLES,
+    TIME_WORDS,
+    YES_NO,
+    kind_and_unit,
+    read_long,
+    read_wide,
+)
 from gpgraph.io.sheets import Sheet
+from gpgraph.io.units import UNITS, converted
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
-NOISE_TABLES = ("potentials_std", "fluxes_std", "inflows_std")
 _GRAPH_COLUMNS = {"edges": ["edge", "source", "target"], "vertices": ["vertex", "boundary"]}
-_NUMERIC, _FLAGS = ("conductance", "x", "y"), ("boundary", "active", "closed")
+_NUMERIC = ("conductance", "x", "y")
+_LAWS = ("conductance_std", "exponent", "lift", "minor_loss")
+_FLAGS = ("boundary", "active", "closed")
 
 
 def read_folder(
@@ -35,30 +48,24 @@ def read_folder(
     """Read snapshots, and their graph, from the tables that ``docs/files.md`` describes.
 
     Args:
-        path: A folder, a workbook with a sheet for each table, or one file of readings in long form.
+        path: A folder, a workbook with a sheet for each table, or one file of readings.
         graph: The network, or an EPANET file. By default, the folder's own.
         encoding: That of text files without a byte-order mark. By default it is detected.
         dayfirst: Whether 01/02/2026 is in February. Needed only if the dates do not show it.
         units: On an EPANET network, those of the readings: ``"file"``, as EPANET shows them, or ``"si"``, as WNTR does.
+            The snapshots' graph has its laws in the same units, and a table that names its own unit is converted.
     """
     source = _Source(Path(path), encoding)
     if graph is None:
         graph = source.epanet_file() or _read_graph(source)
     if not isinstance(graph, FlowGraph):
         graph = from_epanet(graph)
-    vocabulary = [*map(str, graph.vertices), *map(str, graph.edges), *TIME_WORDS]
+    graph = converted(graph, units)
     found: dict[str, pd.DataFrame] = {}
-    for name in source.names:
-        if name == "readings":
-            tables = read_long(source.sheet(name, [*vocabulary, "name", "value", "kind"]), graph, dayfirst)
-        elif name in (*KIND_WORDS.values(), *NOISE_TABLES) or name.startswith(COVARIATE):
-            tables = {name: read_wide(source.sheet(name, vocabulary), name, graph, dayfirst)}
-        else:
-            continue
-        for kind, table in tables.items():
-            if kind in found and len(both := table.columns.intersection(found[kind].columns)):
-                raise InputError(f"{path}: the {kind} of {listing(both)} are given in two tables.")
-            found[kind] = _joined(path, [found[kind], table]) if kind in found else table
+    for kind, table in in_common_units(_read_tables(source, graph, dayfirst), graph, units):
+        if kind in found and len(both := table.columns.intersection(found[kind].columns)):
+            raise InputError(f"{path}: the {kind} of {listing(both)} are given in two tables.")
+        found[kind] = _joined(path, [found[kind], table]) if kind in found else table
     if not found:
         raise InputError(f"{path} has no table of potentials or of readings.")
     index = _joined(path, [table.iloc[:, :0] for table in found.values()]).index
@@ -92,6 +99,7 @@ class _Source:
         if not path.exists():
             raise InputError(f"There is no file or folder {path}.")
         self.path, self.encoding = path, encoding
+        self.lone_name = ""  # that of a single file which may hold one table or a long list of readings
         self.files = sorted(file for file in path.iterdir() if file.name[0] not in ".~") if path.is_dir() else [path]
         self._tables: dict[str, tuple[str, Path | pd.DataFrame]] = {}
         for file in self.files:
@@ -115,6 +123,9 @@ class _Source:
             return sheets.read_text(content, vocabulary, self.encoding)
         return sheets.from_grid(origin, content, vocabulary)
 
+    def origin(self, name: str) -> str:
+        return self._tables[name][0]
+
     def epanet_file(self) -> Path | None:
         found = [file for file in self.files if file.suffix.lower() == ".inp"]
         if "edges" not in self._tables and len(found) > 1:
@@ -136,10 +147,48 @@ class _Source:
         name = table_name(stem)
         name = KIND_WORDS.get(name, name)
         if is_alone and not self.path.is_dir() and name not in KIND_WORDS.values():
-            name = "readings"
+            self.lone_name, name = name, "readings"
         if name in self._tables:
             raise InputError(f"{self._tables[name][0]} and {origin} are both the table {name!r}. Remove one.")
         self._tables[name] = origin, content
+
+
+def _read_tables(source: _Source, graph: FlowGraph, dayfirst: bool | None) -> list[Table]:
+    vocabulary = [*map(str, graph.vertices), *map(str, graph.edges), *TIME_WORDS]
+    tables: list[Table] = []
+    suffixed: dict[str, tuple[str, str]] = {}
+
+    def wide(name: str, kind: str, unit: str) -> Table:
+        return Table(source.origin(name), kind, unit, read_wide(source.sheet(name, vocabulary), kind, graph, dayfirst))
+
+    def warn(name: str, cause: str) -> None:
+        warnings.warn(f"{source.origin(name)} {cause}.", DataWarning, stacklevel=4)
+
+    for name in source.names:
+        if name == "readings":
+            sheet = source.sheet(name, [*vocabulary, "name", "value", "kind"])
+            kind, unit = kind_and_unit(source.lone_name) or ("", "")
+            if unit and not (sheet.column("name") and sheet.column("value")):
+                if unit not in UNITS[kind]:
+                    raise InputError(f"{sheet.origin}: {unknown_unit(kind, unit)}. Rename the file.")
+                return [wide(name, kind, unit)]
+            if unit in UNITS.get(kind, ()):
+                warn(name, f"is in long form, so the unit in its name is not used. Write kinds like '{kind} ({unit})'")
+            tables += [Table(sheet.origin, *key, values) for key, values in read_long(sheet, graph, dayfirst).items()]
+        elif name in (*KIND_WORDS.values(), *NOISE_TABLES) or name.startswith(COVARIATE):
+            tables.append(wide(name, name, ""))
+        elif parts := kind_and_unit(name):
+            suffixed[name] = parts
+    plain_kinds, are_spare = {table.kind for table in tables}, suffice(tables, graph)
+    for name, (kind, unit) in suffixed.items():
+        if unit not in UNITS[kind]:
+            if kind not in plain_kinds:  # beside flows.csv, flows_old.csv is no misspelling
+                warn(name, f"is ignored: {unknown_unit(kind, unit)}")
+        elif are_spare:
+            warn(name, "is ignored, as the tables without a unit in their name suffice. Name the unit of all or none")
+        else:
+            tables.append(wide(name, kind, unit))
+    return tables
 
 
 def _read_graph(source: _Source) -> FlowGraph:
@@ -148,7 +197,9 @@ def _read_graph(source: _Source) -> FlowGraph:
     for table, required in reversed(_GRAPH_COLUMNS.items()):
         sheet = source.sheet(table, [*required, *(name for name in names if not name.isascii())])
         renamed = {sheet.required(column): column for column in required}
-        renamed |= {found: column for column in (*_NUMERIC, *_FLAGS, "kind") if (found := sheet.column(column))}
+        numeric = (*_NUMERIC, *_LAWS) if table == "edges" else _NUMERIC
+        optional = (*numeric, *_FLAGS, "kind")
+        renamed |= {found: column for column in optional if (found := sheet.column(sheets.plain(column)))}
         columns: dict[Hashable, pd.Series] = {}
         for header, text in sheet.cells.items():
             column = renamed.get(header, header)
@@ -158,7 +209,7 @@ def _read_graph(source: _Source) -> FlowGraph:
                 _check_names(sheet, header, is_key=column == required[0], known=names if table == "edges" else [])
                 columns[column] = text
             else:
-                columns[column] = text if column == "kind" else _attribute(sheet, header, column in _NUMERIC)
+                columns[column] = text if column == "kind" else _attribute(sheet, header, column in numeric)
         parts[table], names = pd.DataFrame(columns).reset_index(drop=True), list(columns[required[0]])
     try:
         return FlowGraph.from_tables(**parts)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable
 
 import pandas as pd
@@ -10,7 +11,9 @@ from gpgraph.errors import listing
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.tables import name_index
 from gpgraph.io import cells
+from gpgraph.io.named_units import unknown_unit
 from gpgraph.io.sheets import Sheet, composed, plain
+from gpgraph.io.units import UNITS, unit_word
 
 COVARIATE = "covariate-"
 TIME_WORDS = ("snapshot", "time", "timestamp", "datetime", "date time", "date", "hours", "seconds")
@@ -30,6 +33,7 @@ KIND_WORDS = {
     }.items()
     for word in (table, *words.split())
 }
+NOISE_TABLES = ("potentials_std", "fluxes_std", "inflows_std", "sources_std", "demands_std")
 YES_NO = {"": 0.0} | dict.fromkeys(("1", "true", "yes", "y"), 1.0) | dict.fromkeys(("0", "false", "no", "n"), 0.0)
 _WORDS = {
     "closed": YES_NO | {"closed": 1.0, "open": 0.0},
@@ -58,6 +62,17 @@ class _Names:
         return name
 
 
+def kind_and_unit(name: str) -> tuple[str, str] | None:
+    """``("fluxes", "m3h")`` for ``Flows (m3/h)``: the table that a name begins with, and what follows it."""
+    name = plain(name).replace(" ", "_")
+    for word, kind in ({noise: noise for noise in NOISE_TABLES} | KIND_WORDS).items():
+        if name == word:
+            return kind, ""
+        if kind in UNITS and re.match(rf"{word}[_(\[]", name) and (unit := unit_word(name[len(word) :])):
+            return kind, unit
+    return None
+
+
 def read_wide(sheet: Sheet, table: str, graph: FlowGraph, dayfirst: bool | None) -> pd.DataFrame:
     """A row per snapshot, with a column of labels and a column for each name."""
     names, first = _Names(graph, table), sheet.cells.columns[0]
@@ -83,21 +98,23 @@ def read_wide(sheet: Sheet, table: str, graph: FlowGraph, dayfirst: bool | None)
     return pd.DataFrame(values.to_numpy(dtype=float), index, columns)
 
 
-def read_long(sheet: Sheet, graph: FlowGraph, dayfirst: bool | None) -> dict[str, pd.DataFrame]:
-    """A row per value: ``time, name, value``, and ``kind`` unless each name is only a vertex or only an edge."""
+def read_long(sheet: Sheet, graph: FlowGraph, dayfirst: bool | None) -> dict[tuple[str, str], pd.DataFrame]:
+    """A row per value: ``time, name, value``, and ``kind`` unless each name is only a vertex or only an edge.
+
+    The tables come by their kind and the unit that follows it, if any.
+    """
     label, name, value = sheet.required(*TIME_WORDS[1:], TIME_WORDS[0]), sheet.required("name"), sheet.required("value")
     typed, index = sheet.cells[name], cells.labels(sheet, label, dayfirst).rename(plain(label))
     if (kind := sheet.column("kind")) is None:
-        tables = _kinds_by_name(sheet, typed, graph)
-    elif (tables := sheet.cells[kind].map(plain).map(KIND_WORDS)).isna().any():
-        row = tables.isna().idxmax()
-        raise sheet.error(row, f"the kind {sheet.cells[kind][row]!r} is none of {listing(KIND_WORDS, 40)}.")
+        tables, units = _kinds_by_name(sheet, typed, graph), pd.Series("", typed.index)
+    else:
+        tables, units = _typed_kinds(sheet, sheet.cells[kind])
     is_number = ~tables.isin(list(_WORDS))
     values = cells.numbers(sheet, [value], tables.index[is_number])[value].reindex(tables.index)
     moment, moments = pd.factorize(index)
     found = {}
-    for table in tables.unique():
-        chosen, names = (tables == table).to_numpy(), _Names(graph, table)
+    for table, unit in dict.fromkeys(zip(tables, units, strict=True)):
+        chosen, names = ((tables == table) & (units == unit)).to_numpy(), _Names(graph, table)
         rows = tables.index[chosen]
         if table in _WORDS:
             values[rows] = cells.flags(sheet, value, _WORDS[table], rows)
@@ -109,13 +126,25 @@ def read_long(sheet: Sheet, graph: FlowGraph, dayfirst: bool | None) -> dict[str
                 twice.idxmax(), f"{typed[twice.idxmax()]!r} has another value for this time in an earlier row."
             )
         wide = entries.pivot(index="moment", columns="place", values="value").reindex(range(len(moments)))
-        found[table] = pd.DataFrame(wide.to_numpy(), moments.rename(index.name), columns)
+        found[table, unit] = pd.DataFrame(wide.to_numpy(), moments.rename(index.name), columns)
     return found
 
 
 def _is_remark(text: pd.Series) -> bool:
     """Whether a column holds words and no numbers. One that holds numbers may be a misspelled sensor."""
     return bool((text != "").any() and not text.str.fullmatch(r"[\d.,eE+\- ]*\d").any())
+
+
+def _typed_kinds(sheet: Sheet, typed: pd.Series) -> tuple[pd.Series, pd.Series]:
+    kinds, units = {}, {}
+    for row, text in typed.drop_duplicates().items():
+        kind, unit = kind_and_unit(text) or ("", "")
+        if kind not in KIND_WORDS:
+            raise sheet.error(row, f"the kind {text!r} is none of {listing(KIND_WORDS, 40)}.")
+        if unit and unit not in UNITS[kind]:
+            raise sheet.error(row, f"{unknown_unit(kind, unit)}.")
+        kinds[text], units[text] = kind, unit
+    return typed.map(kinds), typed.map(units)
 
 
 def _kinds_by_name(sheet: Sheet, typed: pd.Series, graph: FlowGraph) -> pd.Series:

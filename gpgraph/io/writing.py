@@ -17,8 +17,8 @@ from gpgraph.errors import InputError, listing
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.inputs.tables import require_unique
 from gpgraph.io.atomic import check_writable, replacing
-from gpgraph.io.folder import NOISE_TABLES, TEXT_SUFFIXES, table_name
-from gpgraph.io.readings import COVARIATE, KIND_WORDS
+from gpgraph.io.folder import TEXT_SUFFIXES, table_name
+from gpgraph.io.readings import COVARIATE, KIND_WORDS, NOISE_TABLES
 from gpgraph.io.sheets import FORMULA_START
 
 _WORKSHEET_ROWS = 1_048_575
@@ -36,7 +36,8 @@ def write_folder(snapshots: Snapshots, path: str | PathLike) -> None:
         series["times"] = pd.DataFrame({"time": snapshots.times}, snapshots.index)
     tables = dict(zip(("edges", "vertices"), graph.to_tables(), strict=True))
     for name, table in series.items():
-        if table.notna().any(axis=None):
+        # An empty source is unknown, whereas an absent one is 0.
+        if table.notna().any(axis=None) or (name == "sources" and not table.empty):
             tables[name] = table.set_axis(list(map(str, table.columns)), axis=1).rename_axis("snapshot").reset_index()
 
     folder.mkdir(parents=True, exist_ok=True)

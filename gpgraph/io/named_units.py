@@ -1,0 +1,58 @@
+"""Tables whose name carries a unit, such as ``heads_m``: whether to read them, and in what units."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass
+
+import pandas as pd
+
+from gpgraph.errors import DataWarning, InputError, listing
+from gpgraph.inputs.graph import FlowGraph
+from gpgraph.io.units import FLOW_TABLES, UNITS, factor
+
+
+@dataclass(frozen=True)
+class Table:
+    """Values as they were read, with the file that they came from and the unit that it names, if any."""
+
+    origin: str
+    kind: str
+    unit: str
+    values: pd.DataFrame
+
+
+def unknown_unit(kind: str, unit: str) -> str:
+    return f"{unit!r} is not a unit of {kind}, as are {listing(UNITS[kind], 30)}"
+
+
+def suffice(tables: list[Table], graph: FlowGraph) -> bool:
+    """Whether the tables give readings and the whole boundary, so that other files may be mere copies or exports."""
+    needed = graph._epanet["tanks"] if graph._epanet else graph.boundary
+    given = {name for table in tables if table.kind in ("potentials", "pressures", "levels") for name in table.values}
+    has_values = any(table.kind in UNITS and not table.kind.endswith("_std") for table in tables)
+    return has_values and given.issuperset(needed)
+
+
+def in_common_units(tables: list[Table], graph: FlowGraph, units: str) -> list[tuple[str, pd.DataFrame]]:
+    """Each table's kind and values. Only an EPANET file says what to convert them to."""
+    if graph._epanet is None:
+        _check_alike([table for table in tables if table.unit])
+        return [(table.kind, table.values) for table in tables]
+    return [
+        (table.kind, table.values * factor(graph, table.kind, table.unit, units) if table.unit else table.values)
+        for table in tables
+    ]
+
+
+def _check_alike(named: list[Table]) -> None:
+    first: dict[bool, Table] = {}
+    cause = "Units are converted only on an EPANET network"
+    for table in named:
+        if table.kind == "pressures" and table.unit not in UNITS["levels"]:
+            raise InputError(f"{table.origin}: pressures in {table.unit} cannot be added to elevations. {cause}.")
+        other = first.setdefault(table.kind in FLOW_TABLES, table)
+        if UNITS[table.kind][table.unit] != UNITS[other.kind][other.unit]:
+            raise InputError(f"{other.origin} is in {other.unit} and {table.origin} in {table.unit}. {cause}.")
+    for origin in dict.fromkeys(table.origin for table in named):
+        warnings.warn(f"{origin} is read as it stands. {cause}.", DataWarning, stacklevel=4)

@@ -1,0 +1,87 @@
+"""The unit in a table's name, and the units of a water network's readings and laws."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+
+from gpgraph.errors import InputError
+from gpgraph.inputs.graph import FlowGraph
+from gpgraph.io.epanet_laws import FOOT
+
+_PSI = FOOT / 0.4333  # in metres of water, by EPANET's constant
+_KPA = _PSI / 6.895
+_GALLON, _IMPERIAL_GALLON, _DAY = 3.785411784e-3, 4.54609e-3, 86400
+
+
+def _spelled(sizes: dict[str, float]) -> dict[str, float]:
+    return {word: size for words, size in sizes.items() for word in words.split()}
+
+
+_LENGTHS = _spelled({"m metres meters": 1.0, "cm": 1e-2, "mm": 1e-3, "ft feet": FOOT})
+PRESSURES = _LENGTHS | _spelled(
+    {"mh2o": 1.0, "psi psig": _PSI, "pa": _KPA / 1e3, "kpa": _KPA, "bar barg": 100 * _KPA, "mbar": _KPA / 10}
+)
+_FLOWS = _spelled(
+    {
+        "cms m3s": 1.0,
+        "cmh m3h m3hr": 1 / 3600,
+        "cmd m3d m3day": 1 / _DAY,
+        "lps ls": 1e-3,
+        "lpm lmin": 1e-3 / 60,
+        "lph lh": 1e-3 / 3600,
+        "mld": 1e3 / _DAY,
+        "cfs ft3s": FOOT**3,
+        "gpm galmin": _GALLON / 60,
+        "mgd": 1e6 * _GALLON / _DAY,
+        "imgd": 1e6 * _IMPERIAL_GALLON / _DAY,
+        "afd": 43560 * FOOT**3 / _DAY,
+    }
+)
+FLOW_TABLES = ("fluxes", "inflows", "sources", "demands", "fluxes_std", "inflows_std", "sources_std", "demands_std")
+# For each table that has a unit, the size of each in m or m^3/s.
+UNITS = (
+    dict.fromkeys(("potentials", "potentials_std", "levels"), _LENGTHS)
+    | {"pressures": PRESSURES}
+    | dict.fromkeys(FLOW_TABLES, _FLOWS)
+)
+
+
+def unit_word(typed: str) -> str:
+    """A unit as ``UNITS`` spells it: ``(m³/h)`` and ``m3_per_h`` are both ``m3h``."""
+    return "".join(word for word in re.split(r"[\W_]+", unicodedata.normalize("NFKC", typed).lower()) if word != "per")
+
+
+def in_force(graph: FlowGraph, units: str) -> tuple[float, float, float]:
+    """The sizes of the readings' units of head, flow and pressure, in m and m^3/s."""
+    if units not in ("file", "si"):
+        raise InputError(f"units must be 'file' or 'si', not {units!r}.")
+    return graph._epanet["units"] if graph._epanet and units == "file" else (1.0, 1.0, 1.0)
+
+
+def factor(graph: FlowGraph, table: str, unit: str, units: str) -> float:
+    """What takes a table of an EPANET network from ``unit`` to the units in force."""
+    length, flow, pressure = in_force(graph, units)
+    if table == "pressures":
+        return PRESSURES[unit] / (graph._epanet or {}).get("specific_gravity", 1.0) / pressure
+    return UNITS[table][unit] / (flow if table in FLOW_TABLES else length)
+
+
+def law_units(graph: FlowGraph) -> tuple[float, float] | None:
+    """The sizes of the units of head and flow in an EPANET graph's laws; None where its guesses are not absolute."""
+    return (graph._epanet or {}).get("law_units")
+
+
+def converted(graph: FlowGraph, units: str) -> FlowGraph:
+    """The graph with its laws in the readings' units: a copy, or itself if they are in those already."""
+    wanted, present = in_force(graph, units)[:2], law_units(graph)
+    if graph._epanet is None or present is None or present == wanted:
+        return graph
+    length, flow = present[0] / wanted[0], present[1] / wanted[1]
+    edges, vertices = graph.to_tables()
+    edges["conductance"] *= flow / length ** edges["exponent"]
+    edges["lift"] *= length
+    edges["minor_loss"] *= length / flow**2
+    copy = FlowGraph(edges, vertices, graph.boundary)
+    copy._epanet = graph._epanet | {"law_units": wanted, "head": graph._epanet["head"] * length}
+    return copy
