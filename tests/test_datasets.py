@@ -1,9 +1,12 @@
 import numpy as np
 import pytest
+import wntr
 from helpers import imbalance
 
+import gpgraph
 from gpgraph import datasets
 
+NET1, NET3 = map(wntr.library.model_library.get_filepath, ("Net1", "Net3"))
 MAKERS = [datasets.series_circuit, datasets.fracture_network, lambda **k: datasets.lattice(law="rectifying", **k)]
 
 
@@ -42,3 +45,51 @@ def test_the_arterial_tree_has_the_papers_size_and_obeys_its_law():
     np.testing.assert_allclose(
         data.potentials[edge.source] - data.potentials[edge.target], drop, atol=2e-3 * drop.max()
     )
+
+
+@pytest.mark.parametrize("step", [1800, 3 * 3600])
+def test_a_water_log_without_errors_is_epanets_own_run(tmp_path, step):
+    network = wntr.network.WaterNetworkModel(NET1)  # its patterns step every two hours
+    network.add_pattern("tide", [1, 1.02, 0.99])
+    network.add_pattern("drive", [1, 0.95, 1.05, 0.9, 1])
+    network.get_node("9").head_pattern_name, network.get_link("9").speed_pattern_name = "tide", "drive"
+    clock, network.options.hydraulic.demand_multiplier = network.options.time, 1.2
+    clock.pattern_start, clock.duration, clock.report_timestep, clock.hydraulic_timestep = 7200, 5 * step, step, 1800
+    sizes = "roughness_error demand_error demand_noise common_noise datum_error gauge_noise meter_noise"
+    with pytest.warns(gpgraph.DataWarning, match="speed"):
+        log = datasets.water_log(network, snapshots=6, step=step, **dict.fromkeys(sizes.split(), 0))
+    run, held = wntr.sim.EpanetSimulator(network).run_sim(str(tmp_path / "run")), log.snapshots
+    np.testing.assert_allclose(held.potentials, run.node["head"][held.potentials.columns], atol=2e-3)
+    np.testing.assert_allclose(held.sources, -run.node["demand"][held.sources.columns], rtol=1e-5)
+    np.testing.assert_allclose(held.speeds, run.link["setting"][["9"]])
+    np.testing.assert_allclose(log.fluxes, run.link["flowrate"][log.graph.edges], atol=1e-5)
+
+
+def test_a_water_log_has_errors_of_the_stated_sizes_and_a_truth_that_obeys_its_roughness():
+    network = wntr.network.WaterNetworkModel(NET3)
+    log = datasets.water_log(network, seed=1, gauges=60, units="file")
+    held, pipes = log.snapshots, log.graph.to_tables()[0].set_index("edge").query("kind == 'pipe'")
+    assert [pipe.roughness for _, pipe in network.pipes()] == pipes.roughness.tolist()
+    factors = np.log((log.sources / held.sources).dropna(axis=1))
+    lasting, common = factors.mean(), factors.mean(axis=1)
+    gauge_errors = (held.potentials - log.potentials)[log.offsets.index] - log.offsets
+    sizes = [
+        np.log(log.roughness / pipes.roughness).std(),
+        lasting.std(),
+        (factors - lasting).sub(common, axis=0).stack().std(),
+        common.std(),
+        0.3048 * log.offsets.std(),
+        0.3048 * gauge_errors.stack().std(),
+        (held.fluxes / log.fluxes).stack().std(),
+    ]
+    np.testing.assert_allclose(sizes, [0.15, 0.15, 0.15, 0.1, 0.1, 0.05, 0.015], rtol=0.25)
+
+    heads, flows = log.potentials.iloc[5], log.fluxes.iloc[5]
+    drop = (pipes.source.map(heads) - pipes.target.map(heads)).abs()
+    expected = (pipes.conductance * log.roughness / pipes.roughness * drop**pipes.exponent)[drop > 0.1]
+    flowing = expected.index[held.closed.iloc[5][expected.index] == 0]
+    np.testing.assert_allclose(flows[flowing].abs(), expected[flowing], rtol=2e-3)
+    np.testing.assert_allclose(
+        (log.graph.divergence @ flows.to_numpy())[log.graph._inner], log.sources.iloc[5], atol=0.05
+    )
+    assert datasets.water_log(NET3, seed=1, gauges=3, units="file").potentials.equals(log.potentials)

@@ -1,0 +1,199 @@
+"""EPANET's run of a water network that differs from its file, as a utility's does."""
+
+from __future__ import annotations
+
+import copy
+import math
+import tempfile
+from collections.abc import Iterable
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpgraph.errors import InputError, listing
+from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.io.epanet import from_epanet, from_wntr_results, read_network, scheduled
+from gpgraph.io.units import converted, in_force
+
+
+@dataclass(frozen=True)
+class WaterLog:
+    """What a utility holds, and the truth behind it. Rows are labelled by the seconds since the start.
+
+    Attributes:
+        graph: The network as its file has it.
+        snapshots: The boundary's heads, the file's demands, the links' states, and the gauges' and meters' readings.
+        potentials: The true head at every vertex.
+        fluxes: The true flow in every link.
+        sources: The true source at every junction; a demand is negative.
+        roughness: Each pipe's true roughness, to set beside the graph's column of that name.
+        offsets: What each gauge's datum adds to its readings.
+    """
+
+    graph: FlowGraph
+    snapshots: Snapshots
+    potentials: pd.DataFrame
+    fluxes: pd.DataFrame
+    sources: pd.DataFrame
+    roughness: pd.Series
+    offsets: pd.Series
+
+
+def water_log(
+    network: str | PathLike | Any,
+    *,
+    seed: int = 0,
+    snapshots: int = 48,
+    step: int = 3600,
+    gauges: int | Iterable[str] = 12,
+    meters: Iterable[str] | None = None,
+    units: str = "si",
+    roughness_error: float = 0.15,
+    demand_error: float = 0.15,
+    demand_noise: float = 0.15,
+    common_noise: float = 0.1,
+    datum_error: float = 0.1,
+    gauge_noise: float = 0.05,
+    meter_noise: float = 0.015,
+) -> WaterLog:
+    """Simulate a network whose file is wrong in its roughness and demands, and read it with imperfect sensors.
+
+    It needs the extra ``epanet``. Each error is given as a standard deviation. The true flow does not depend on which
+    sensors read it.
+
+    Args:
+        network: An EPANET file, or a WNTR model, which is left unchanged.
+        seed: Chooses every error.
+        snapshots: The number of rows.
+        step: The seconds between rows.
+        gauges: The junctions whose head is read, or how many, taken evenly through the file's list.
+        meters: The links whose flow is read. By default, the pumps and the links at tanks and reservoirs.
+        units: Of heads and flows: ``"si"`` for m and m^3/s, or ``"file"`` for the file's own.
+        roughness_error: Of the log of each pipe's roughness.
+        demand_error: Of the log of each junction's demand, lasting through all rows.
+        demand_noise: Relative, of each junction's demand in each row.
+        common_noise: Relative, of all demands together in each row.
+        datum_error: Of each gauge, lasting through all rows, in m.
+        gauge_noise: Of each reading of a head, in m.
+        meter_noise: Relative, of each reading of a flow.
+    """
+    if not all(isinstance(count, int | np.integer) and count > 0 for count in (snapshots, step)):
+        raise InputError(f"snapshots and step must be whole numbers above 0, not {listing([snapshots, step])}.")
+    network = read_network(Path(network)) if isinstance(network, str | PathLike) else copy.deepcopy(network)
+    graph, rng = from_epanet(network), np.random.default_rng(seed)
+    length, flow, _ = in_force(graph, units)
+    gauges, meters = _gauges(graph, gauges), _main_links(graph) if meters is None else list(meters)
+    known, index = graph._epanet or {}, pd.Index(step * np.arange(snapshots), name="seconds")
+    believed = scheduled(known, known["demands"], index)
+
+    for _, pipe in network.pipes():
+        pipe.roughness *= rng.lognormal(0, roughness_error)
+    lasting = rng.lognormal(0, demand_error, believed.shape[1])
+    own, common = rng.normal(1, demand_noise, believed.shape), rng.normal(1, common_noise, (snapshots, 1))
+    factors = pd.DataFrame(lasting * own.clip(0) * common.clip(0), index, believed.columns)
+    _reschedule(network, known, factors, step)
+    results = _simulate(network, index, step)
+    exact = from_wntr_results(graph, results, gauges=gauges, meters=meters)
+
+    def true(table: pd.DataFrame, unit: float = 1.0) -> pd.DataFrame:
+        return table.astype(float).set_axis(index).rename_axis(columns=None) / unit
+
+    heads, flows = true(results.node["head"][graph.vertices], length), true(results.link["flowrate"][graph.edges], flow)
+    offsets = pd.Series(rng.normal(0, datum_error, len(gauges)) / length, gauges)
+    gauged = heads[gauges] + offsets + rng.normal(0, gauge_noise, (snapshots, len(gauges))) / length
+    held = Snapshots(
+        converted(graph, units),
+        potentials=heads[graph.boundary].join(gauged),
+        fluxes=flows[meters] * rng.normal(1, meter_noise, (snapshots, len(meters))),
+        sources=-believed / flow,
+        closed=true(exact.closed),
+        speeds=true(exact.speeds),
+    )
+    roughness = pd.Series({name: pipe.roughness for name, pipe in network.pipes()})
+    return WaterLog(held.graph, held, heads, flows, true(exact.sources, flow), roughness, offsets)
+
+
+def _gauges(graph: FlowGraph, gauges: int | Iterable[str]) -> list:
+    if isinstance(gauges, int | np.integer):
+        count = min(int(gauges), len(graph.inner))
+        return [graph.inner[(2 * place + 1) * len(graph.inner) // (2 * count)] for place in range(count)]
+    gauges = list(gauges)
+    graph._vertex_positions(gauges, "gauges")
+    if fixed := [name for name in gauges if name in graph.boundary]:
+        raise InputError(f"gauges names the tanks or reservoirs {listing(fixed)}, whose heads are always given.")
+    return gauges
+
+
+def _main_links(graph: FlowGraph) -> list:
+    edges = graph.to_tables()[0]
+    return list(edges.edge[edges.active | edges.source.isin(graph.boundary) | edges.target.isin(graph.boundary)])
+
+
+def _reschedule(network: Any, known: dict[str, Any], factors: pd.DataFrame, step: int) -> None:
+    """Multiply each junction's demand by its factor from one row to the next."""
+    # EPANET has one step for all patterns, so those of reservoirs and pumps move to the finer one as well.
+    clock, old_step, start = network.options.time, int(known["step"]), int(known["start"])
+    fine = math.gcd(step, old_step, start)
+    seconds = np.arange(0, factors.index[-1] + 1, fine)
+    for _, pattern in network.patterns():
+        if len(pattern.multipliers):
+            pattern.multipliers = np.take(pattern.multipliers, (seconds + start) // old_step, mode="wrap")
+    clock.pattern_timestep, clock.pattern_start = fine, 0
+    demands = scheduled(known, known["demands"], pd.Index(seconds, name="seconds"))
+    demands *= factors.to_numpy()[seconds // step]
+    network.options.hydraulic.demand_multiplier = 1.0
+    for count, (junction, values) in enumerate(demands.items()):
+        peak = values.abs().max() or 1.0  # patterns are written to six decimals, so they must be of order 1
+        network.add_pattern(name := f"true-demand-{count}", list(values / peak))
+        parts = network.get_node(junction).demand_timeseries_list
+        parts.clear()
+        parts.append((peak, name))
+
+
+def _simulate(network: Any, index: pd.Index, step: int) -> Any:
+    import wntr
+
+    clock, hydraulic = network.options.time, network.options.hydraulic
+    clock.duration, clock.report_timestep, clock.report_start, clock.statistic = int(index[-1]), step, 0, "NONE"
+    clock.hydraulic_timestep = min(clock.hydraulic_timestep, clock.pattern_timestep)
+    hydraulic.accuracy, hydraulic.trials = min(hydraulic.accuracy, 1e-5), max(hydraulic.trials, 200)
+    network.options.quality.parameter = "NONE"
+    with tempfile.TemporaryDirectory() as folder:
+        try:
+            return wntr.sim.EpanetSimulator(network).run_sim(str(Path(folder) / "run"), convergence_error=True)
+        except (RuntimeError, wntr.epanet.exceptions.EpanetException) as error:
+            raise InputError(f"EPANET cannot solve the network with these errors: {error}") from error
+
+
+def write_net3_logs(folder: str | PathLike) -> None:
+    """Write the tutorial's two files: a day of Net3's readings, and the next day's levels and statuses."""
+    import wntr
+
+    path = wntr.library.model_library.get_filepath("Net3")
+    log = water_log(path, meters=["10", "335", "20", "40", "50"], units="file")
+    held, known, (length, _, pressure) = log.snapshots, log.graph._epanet or {}, in_force(log.graph, "file")
+    above_ground = held.potentials - log.graph.to_tables()[1].set_index("vertex").elevation / length
+    conditions = {
+        "level": above_ground[list(known["tanks"])].map("{:.2f}".format),
+        # Besides the links under control, a full tank shuts its pipe.
+        "status": held.closed.loc[:, held.closed.any()].map(lambda shut: "closed" if shut else "open"),
+    }
+    readings = {
+        "pressure": (above_ground[log.offsets.index] * length / pressure).map("{:.2f}".format),
+        "flow": held.fluxes.round().astype(int),
+    }
+    for name, day, kinds in (("readings", 0, conditions | readings), ("tomorrow", 1, conditions)):
+        rows = [
+            (pd.Timestamp("2026-06-01") + pd.Timedelta(seconds=second), kind, *entry)
+            for second in held.index[24 * day : 24 * day + 24]
+            for kind, table in kinds.items()
+            for entry in table.loc[second].items()
+        ]
+        pd.DataFrame(rows, columns=["time", "kind", "name", "value"]).to_csv(
+            Path(folder) / f"net3-{name}.csv", index=False, date_format="%Y-%m-%d %H:%M", lineterminator="\n"
+        )
