@@ -23,17 +23,19 @@ from gpytorch.models import GP, ExactGP
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from gpgraph import warm_start
+from gpgraph import migration, warm_start
 from gpgraph.algebra.evidence import Evidence
 from gpgraph.diagnosis.report import Diagnosis, diagnose
 from gpgraph.dynamics.inference import build as build_dynamic
 from gpgraph.edges.choices import Choices
+from gpgraph.edges.mean import PowerLawMean
 from gpgraph.edges.single import law_table, select_edge
 from gpgraph.edges.stock_mean import power_law_of
 from gpgraph.errors import InputError, listing
 from gpgraph.inputs import arguments, states
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.records import Records
+from gpgraph.inputs.rows import Rows
 from gpgraph.inputs.sites import Site, Sites
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.laplace.build import build as build_laplace
@@ -63,6 +65,7 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
     Args:
         graph: The network.
         train_X: ``n x b`` potentials of ``graph.boundary``, optionally followed by the sources of ``graph.inner``.
+            A NaN is inferred.
         train_Y: ``n x m`` readings, NaN where there is none.
         train_Yvar: ``n x m`` known noise variances. Noise that is not given, or is NaN, is learned.
         covar_module: Any GPyTorch kernel, in place of the RBF. It sees inputs relative to each edge's RMS input, and
@@ -130,8 +133,12 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
             if _snapshots is not None:
                 times = records.times.new_tensor([] if _snapshots.times is None else _snapshots.times)
                 period = times.new_tensor(_snapshots.period or torch.nan)
-                records = replace(records, edge_states=self._edge_states_of(_snapshots), times=times, period=period)
-            self._rebuild(records.with_scales(self.network, edge_input))
+                states, X_std = self._edge_states_of(_snapshots), torch.tensor(_snapshots._imposed_std())
+                records = replace(records, train_X_std=X_std, edge_states=states, times=times, period=period)
+            if method == "recovery":
+                index = pd.RangeIndex(len(records.train_X)) if _snapshots is None else _snapshots.index
+                arguments.check_complete(graph, records.train_X, index, "The recovery method")
+            self._rebuild(records.with_scales(self.network, edge_input, graph._laws))
 
     def _rebuild(self, records: Records) -> None:
         """Take the records as the training data, and make untrained modules for them."""
@@ -156,7 +163,7 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
     def _exclude(self, readings: Tensor) -> None:
         """Set the ``n x m`` readings aside too, and start afresh without them."""
         records = replace(self.records, set_aside=self.records.set_aside | readings)
-        self._rebuild(records.with_scales(self.network, self.edge_input))
+        self._rebuild(records.with_scales(self.network, self.edge_input, self.graph._laws))
 
     def _edge_states_of(self, snapshots: Snapshots) -> Tensor:
         """The snapshots' speeds and covariates, as :attr:`Records.edge_states`."""
@@ -164,6 +171,12 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         if self.edge_input == "potentials" and not snapshots.speeds.empty:
             raise InputError("speeds act on the drop, so they need edge_input='drop'.")
         return torch.tensor(states.stack(snapshots, trained))
+
+    def _rows_of(self, snapshots: Snapshots) -> Rows:
+        X, X_std, sites, Y, Ystd = map(
+            torch.tensor, (snapshots._imposed(), snapshots._imposed_std(), *snapshots._readings())
+        )
+        return Rows(X, X_std, self.records.standardised(self._edge_states_of(snapshots)), sites, Y, Ystd.square())
 
     @classmethod
     def from_snapshots(
@@ -232,7 +245,8 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         takes one step towards the most probable laws, so that a loop over this and an optimiser's step is a whole fit.
         Recovery: the prior of every edge's fluxes at the present hidden potentials.
         """
-        if not torch.equal(arguments.as_tensor(X, "X"), self.train_inputs[0]):
+        X = arguments.as_tensor(X, "X")
+        if X.shape != self.train_X.shape or not torch.allclose(X, self.train_X, 0, 0, equal_nan=True):
             raise InputError("The model is called on its training inputs only. Use predict for other conditions.")
         return self.inference()
 
@@ -348,6 +362,15 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
     def __getstate__(self) -> dict[str, Any]:
         return super().__getstate__() | {"_fantasies": [observed.detach() for observed in self._fantasies]}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "train_X_std" not in self._buffers:  # pickled in format 1
+            old, self.network = self.state_dict(), Network(self.graph)
+            if isinstance(self._choices.mean, PowerLawMean):
+                self._choices = replace(self._choices, mean=PowerLawMean(self.graph))
+            self._rebuild(Records(**{name: migration.with_records(old)[name] for name in Records.names()}))
+            self.load_state_dict(old)
+
     def _output_sites(self, indices: list[int] | None) -> Tensor:
         sites = torch.tensor(self.sites.locate(self.outputs, "outputs"))
         if indices is not None and not (len(indices) and all(-len(sites) <= index < len(sites) for index in indices)):
@@ -396,6 +419,9 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
             raise InputError(f"Expected Snapshots, not {type(snapshots).__name__}.")
         if not self.graph._has_layout_of(snapshots.graph):
             raise InputError("The snapshots belong to another graph than the model's. Build them on model.graph.")
+        ours, theirs = ((graph._epanet or {}).get("law_units") for graph in (self.graph, snapshots.graph))
+        if ours and theirs and list(ours) != list(theirs):
+            raise InputError("The snapshots were read in other units than the model's. Pass the same units to both.")
 
     @torch.no_grad()
     def _law_posterior(self) -> LawPosterior:

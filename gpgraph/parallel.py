@@ -67,6 +67,7 @@ def cross_validate(
 
 def _fit_part(name: Hashable, train: Snapshots, options: dict[str, Any]) -> ConservedGraphGP:
     try:
-        return fit_quietly(train, **{"progress": False} | copy.deepcopy(options))
+        own: dict[str, Any] = {"progress": False, **copy.deepcopy(options)}
+        return fit_quietly(train, **own)
     except InputError as error:
         raise InputError(f"Part {name!r}: {error}") from error

@@ -1,7 +1,10 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 
 import gpgraph
+from gpgraph.datasets.physics import Physics
 
 
 def graph_of(links, boundary, **edge_columns):
@@ -21,3 +24,32 @@ def imbalance(graph, fluxes, sources=0.0):
         net[edge.source] += fluxes[edge.edge]
         net[edge.target] -= fluxes[edge.edge]
     return np.abs((net[graph.inner] - sources).to_numpy()).max() / np.sqrt((fluxes.to_numpy() ** 2).mean())
+
+
+def rough_log(rows=30, seed=0, *, lasting=0.15, passing=0.1, common=0.1, datum=0.02, noise=0.002, boundary=0.0):
+    """A looped network of square-root laws whose demands are estimates, with what a user holds and the truth."""
+    graph = graph_of("r-a a-b b-c a-d d-c c-e e-f d-g g-f f-t", "rt", exponent=0.5)
+    rng = np.random.default_rng(seed)
+    physics = Physics(graph, 3 * rng.lognormal(0, 0.3, 10), "turbulent")
+    level = pd.DataFrame({"r": rng.uniform(9, 11, rows), "t": rng.uniform(2, 3, rows)})
+    believed = pd.DataFrame(-rng.uniform(0.1, 0.5, (rows, 7)), columns=graph.inner)
+    factors = rng.lognormal(0, lasting, 7)
+    sources = believed * factors * rng.normal(1, passing, (rows, 7)) * rng.normal(1, common, (rows, 1))
+    heads, fluxes = physics.solve(level, sources)
+    offsets = pd.Series(rng.normal(0, datum, 4), list("bdef"))
+    read = (level + rng.normal(0, boundary, level.shape)).join(
+        heads[offsets.index] + offsets + rng.normal(0, noise, (rows, 4))
+    )
+    meters = fluxes[["e0", "e9"]] + rng.normal(0, noise, (rows, 2))
+    tables = {"potentials": read, "fluxes": meters, "sources": believed}
+    held = gpgraph.Snapshots(graph, **tables)
+    return SimpleNamespace(
+        graph=graph,
+        held=held,
+        tables=tables,
+        heads=heads,
+        fluxes=fluxes,
+        sources=sources,
+        factors=factors,
+        offsets=offsets,
+    )

@@ -59,12 +59,13 @@ def test_bands_match_a_dense_gaussian_reference(grid, noisy_model):
     gram = readings[:, :-1, read].mT.flatten(1) + model.inference.noise().detach().diag()
     variance = (joint[-1, :, -1] - readings[:, -1].T @ torch.linalg.solve(gram, readings[:, -1])).diagonal()
     actual = np.r_[result.potentials_std[graph.inner].iloc[0] / units.potential, result.fluxes_std.iloc[0] / units.flux]
-    np.testing.assert_allclose(actual, variance.sqrt(), rtol=1e-5)
+    np.testing.assert_allclose(actual, model.inference.band_factor * variance.sqrt(), rtol=1e-5)
 
 
 def test_marginal_likelihood_matches_a_dense_density_and_finite_differences(noisy_model):
     model = copy.deepcopy(noisy_model)
     model.covar_module.outputscale = torch.tensor(0.01, dtype=torch.float64)
+    model.inference.errors.revive()
     mll = gpgraph.ConservedMarginalLogLikelihood(model.likelihood, model)
     linearisation = model.inference.linearise()
 
@@ -77,7 +78,7 @@ def test_marginal_likelihood_matches_a_dense_density_and_finite_differences(nois
     assert objective().item() == pytest.approx(expected.item(), rel=1e-7)
 
     trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
-    assert len(trained) == 7
+    assert len(trained) == 9
     for parameter, gradient in zip(trained, torch.autograd.grad(objective(), trained), strict=True):
         values = []
         for step in (1e-4, -2e-4):

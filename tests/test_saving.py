@@ -1,4 +1,6 @@
+import gzip
 import json
+import pickle
 import subprocess
 import sys
 import zipfile
@@ -81,6 +83,39 @@ def test_files_of_format_1_still_open(name):
     np.testing.assert_allclose(result.fluxes_std.iloc[1], std, rtol=1e-3)
 
 
+def unpickled(name):
+    return pickle.loads(gzip.decompress((DATA / f"{name}.pickle.gz").read_bytes()))
+
+
+def through_its_state_dict(name):
+    with zipfile.ZipFile(DATA / f"{name}.gpgraph") as archive:
+        names = [name for name in archive.namelist() if name.startswith("state/")]
+        state = {name[len("state/") : -len(".npy")]: torch.tensor(np.load(archive.open(name))) for name in names}
+    model = gpgraph.ConservedGraphGP.from_snapshots(gpgraph.load(DATA / f"{name}.gpgraph").snapshots)
+    model.load_state_dict(state)
+    return model
+
+
+@pytest.mark.parametrize("name", ["format-1-sources"])
+@pytest.mark.parametrize(
+    "opened", [lambda name: gpgraph.load(DATA / f"{name}.gpgraph"), unpickled, through_its_state_dict]
+)
+def test_older_files_pickles_and_states_predict_as_they_did(name, opened, tmp_path):
+    """The format 1 graph has a column "exponent" of 7, which was then the user's own and must not become a law."""
+    opened(name).save(tmp_path / "again")
+    for model in (opened(name), gpgraph.load(tmp_path / "again")):
+        live, ahead = (model.predict(rows) for rows in (model.snapshots[1], model.snapshots[1].without_readings()))
+        posterior = model.posterior(model.train_X[1:2])
+        found = {
+            "live": (live.fluxes, live.fluxes_std),
+            "ahead": (ahead.fluxes, ahead.fluxes_std),
+            "posterior": (posterior.mean, posterior.variance.sqrt()),
+        }
+        for kind, (mean, std) in json.loads((DATA / f"{name}.json").read_text()).items():
+            np.testing.assert_allclose(np.ravel(found[kind][0]), mean, rtol=1e-6)
+            np.testing.assert_allclose(np.ravel(found[kind][1]), std, rtol=1e-4)
+
+
 def test_truncated_foreign_newer_and_pickled_files_are_refused(tmp_path):
     original, path = DATA / "format-1-laplace.gpgraph", tmp_path / "model"
 
@@ -93,7 +128,7 @@ def test_truncated_foreign_newer_and_pickled_files_are_refused(tmp_path):
     for spoil, message in (
         (lambda: path.write_bytes(original.read_bytes()[:-200]), "cut short"),
         (lambda: torch.save({"a": 1}, path), "something else"),
-        (lambda: rewritten({"gpgraph.json": '{"format": 2}'}), "format 2.*Upgrade"),
+        (lambda: rewritten({"gpgraph.json": '{"format": 99}'}), "format 99.*Upgrade"),
         (lambda: rewritten({"state/train_X.npy": (tmp_path / "objects.npy").read_bytes()}), "allow_pickle"),
     ):
         spoil()

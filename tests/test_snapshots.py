@@ -27,7 +27,6 @@ def test_noise_may_be_one_number_by_sensor_or_by_reading(noise):
     [
         ({"potentials": None}, "boundary vertices '1', '3'"),
         ({"potentials": HEADS[["1"]]}, "missing for '3'"),
-        ({"potentials": HEADS.mask(HEADS == 0.5)}, "row 'tue' of '3'"),
         ({"potentials": HEADS.set_axis([1, 3], axis=1)}, "names 1, 3.*has '1', '3'"),
         ({"potentials": HEADS[:0]}, "no rows"),
         ({"fluxes": METERS.rename(columns={"e0": "x"})}, "fluxes names 'x'"),
@@ -39,7 +38,6 @@ def test_noise_may_be_one_number_by_sensor_or_by_reading(noise):
         ({"fluxes": METERS.iloc[[0, 1, 1]]}, "repeated labels 'tue'"),
         ({"inflows": METERS.set_axis(["2"], axis=1)}, "'2', which the graph does not have as boundary"),
         ({"sources": METERS.set_axis(["1"], axis=1)}, "boundary vertices '1'"),
-        ({"sources": pd.DataFrame({"2": [1, None]}, HEADS.index)}, "sources is empty in row 'tue' of '2'"),
         ({"fluxes": METERS, "fluxes_std": -1}, "negative in row 'mon' of 'e0'"),
         ({"fluxes": METERS, "fluxes_std": {"e1": 1}}, "'e1', for which fluxes has no column"),
     ],

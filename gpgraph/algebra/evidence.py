@@ -123,6 +123,12 @@ class ReadingPrior(MultivariateNormal):
             self._last = self._factorise(noise)
         return self._last
 
+    def damped_factor(self, noise: Tensor, held: Tensor, pull: float) -> ReadingFactor:
+        """The factor with the noise, and the covariance's ``n x m x m`` ``held`` blocks, divided by ``pull``."""
+        if pull == 1:
+            return self.factor(noise)
+        return self._factorise(noise / pull, (1 / pull - 1) * held)
+
     def log_density(self, readings: Tensor, noise: Tensor) -> Tensor:
         self._last = self._factorise(noise)  # afresh, since a step's factor has no gradient
         return self._last.log_density(readings - self.mean)
@@ -130,8 +136,44 @@ class ReadingPrior(MultivariateNormal):
     def _prepare(self) -> None:
         self._dense = self.lazy_covariance_matrix.to_dense()  # now, so that its gradient is recorded
 
-    def _factorise(self, noise: Tensor) -> ReadingFactor:
-        return DenseFactor(self.data, noise, self._dense)
+    def _factorise(self, noise: Tensor, blocks: Tensor | None = None) -> ReadingFactor:
+        return DenseFactor(
+            self.data, noise, self._dense if blocks is None else self._dense + spread_blocks(self.data, blocks)
+        )
+
+
+def spread_blocks(data: TrainingData, blocks: Tensor) -> Tensor:
+    """``n x m x m`` blocks, one for each snapshot, as a matrix over the readings."""
+    whole = blocks.permute(1, 2, 0).diag_embed().transpose(1, 2).flatten(2).flatten(0, 1)
+    seen = data.seen.flatten()
+    return whole if seen.all() else whole[seen][:, seen]
+
+
+class RowNoise:
+    """What separates the readings from the inferred snapshots: their noise, and the ``passing`` errors' blocks."""
+
+    def __init__(self, data: TrainingData, noise: Tensor, passing: Tensor | None):
+        self.data, self.noise = data, noise
+        diagonal = data.unstack(noise).where(data.seen, 1.0).mT
+        self._lower = None if passing is None else gaussian.factorise(passing.detach(), diagonal)
+
+    def chi_squared(self, misfit: Tensor) -> float:
+        if self._lower is None:
+            return float(misfit @ (misfit / self.noise))
+        return float(gaussian.whiten(self._lower, self.data.unstack(misfit).mT.unsqueeze(-1)).square().sum())
+
+    def standardised(self, misfit: Tensor) -> Tensor:
+        """Each misfit, less what the others of its snapshot tell of it, over the standard deviation that leaves."""
+        if self._lower is None:
+            return misfit / self.noise.sqrt()
+        solved = gaussian.solve(self._lower, self.data.unstack(misfit).mT)
+        return self.data.stack(solved.mT) / self.precision().sqrt()
+
+    def precision(self) -> Tensor:
+        """Of each reading, given the others of its snapshot."""
+        if self._lower is None:
+            return 1 / self.noise
+        return self.data.stack(torch.cholesky_inverse(self._lower).diagonal(dim1=-2, dim2=-1).mT)
 
 
 class Evidence(NamedTuple):

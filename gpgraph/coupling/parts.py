@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,11 +14,12 @@ from torch import Tensor
 
 from gpgraph.errors import InputError, listing
 from gpgraph.inputs import tables
+from gpgraph.inputs.rows import Rows
 from gpgraph.inputs.scaled import Conditions
 from gpgraph.model import ConservedGraphGP
 from gpgraph.prediction.predict import outside_range
+from gpgraph.prediction.scene import Scene
 from gpgraph.prediction.variances import state_variance
-from gpgraph.solvers.tangent import Tangent
 
 _DIFFERENCE = 1e-5  # of the spread of the potentials
 
@@ -58,6 +59,25 @@ class Linearised:
         return self.response[-self.potentials.shape[1] :].transpose(0, 1)
 
 
+@dataclass(frozen=True)
+class Uncertainty:
+    """That of a part whose interface is held.
+
+    Attributes:
+        inflows: Their ``t x b x b`` covariance.
+        variance: The state's, ``sites x t``.
+        cross: The ``sites x t x b`` covariance of the two.
+        sources: The inner vertices' corrected sources, if the part is a model.
+        sources_std: Their standard deviations.
+    """
+
+    inflows: Tensor
+    variance: Tensor
+    cross: Tensor
+    sources: Tensor
+    sources_std: Tensor
+
+
 class SolverPart:
     def __init__(self, name: Hashable, solver: Solver):
         self.name, self.function, self.boundary = name, solver.function, list(solver.boundary)
@@ -72,8 +92,8 @@ class SolverPart:
         state, response = torch.tensor(np.array(inflows)).mT, torch.tensor(np.array(derivatives)).permute(2, 0, 1)
         return Linearised(potentials, state, response, torch.ones(len(potentials), dtype=torch.bool))
 
-    def uncertainty(self, at: Linearised) -> tuple[Tensor, Tensor, Tensor]:
-        return torch.zeros_like(at.jacobian), torch.zeros_like(at.state), torch.zeros_like(at.response)
+    def uncertainty(self, at: Linearised) -> Uncertainty:
+        return Uncertainty(*map(torch.zeros_like, (at.jacobian, at.state, at.response, at.state[:0], at.state[:0])))
 
     def _call(self, row: np.ndarray) -> np.ndarray:
         answer = self.function(row.copy())
@@ -87,7 +107,9 @@ class SolverPart:
 
 
 class ModelPart:
-    def __init__(self, name: Hashable, model: ConservedGraphGP, sources: pd.DataFrame):
+    """A fitted model. Its conditions are as uncertain as in ``predict``, but for the potentials of the interface."""
+
+    def __init__(self, name: Hashable, model: ConservedGraphGP, sources: pd.DataFrame, imposed: Collection[Hashable]):
         if not isinstance(model, ConservedGraphGP) or model.batch_shape:
             raise InputError(f"Part {name!r} must be a fitted model or a Solver, not {type(model).__name__}.")
         # The interface is a small problem, and users' solvers take NumPy arrays.
@@ -96,35 +118,39 @@ class ModelPart:
         own = sources.set_axis(tables.name_index(sources.columns), axis=1)
         own = own.reindex(columns=tables.name_index(model.graph.inner), fill_value=0.0)
         self.sources = torch.tensor(tables.numbers(own, "sources"))
-        if self.sources.isnan().any():
-            raise InputError(f"sources is empty in {tables.cells(own, self.sources.isnan().numpy())}.")
+        self.is_solved_for = torch.tensor([vertex not in imposed for vertex in self.boundary])
         self.sites = torch.arange(model.sites.count)
         self.unit = model.data.units.of(model.network, self.sites)
 
     def linearise(self, potentials: Tensor) -> Linearised:
-        conditions, network = self._conditions(potentials), self.model.network
-        flow = self.model._law_posterior().solve(conditions)
-        tangent, _ = self._tangent(conditions, flow.potentials)
-        state = conditions.unscale(self.sites, network.state(flow.potentials, flow.fluxes))
-        response = tangent.respond_to_boundary() * self.unit.unsqueeze(-1) / conditions.units.potential
-        return Linearised(potentials, state, response, flow.converged)
+        scene = self._scene(potentials)
+        flow, conditions = scene.flow, scene.conditions
+        state = conditions.unscale(self.sites, scene.network.state(flow.potentials, flow.fluxes))
+        response = scene.linearise(flow.potentials)[1].respond_to_boundary()
+        return Linearised(
+            potentials, state, response * self.unit.unsqueeze(-1) / conditions.units.potential, flow.converged
+        )
 
-    def uncertainty(self, at: Linearised) -> tuple[Tensor, Tensor, Tensor]:
-        """With the boundary held: the inflows' covariance, the state's variance, and the covariance of the two."""
-        conditions, span = self._conditions(at.potentials), self.model.sites.span
-        tangent, inputs = self._tangent(conditions, conditions.scale(self.sites, at.state)[span["potential"]])
-        covariance = self.model._law_posterior().covariance(inputs)
-        cross = tangent.respond(covariance.times(tangent.sensitivities(self.sites[span["inflow"]])))
-        cross = cross * self.unit.unsqueeze(-1) * conditions.units.flux
+    def uncertainty(self, at: Linearised) -> Uncertainty:
+        scene, span, unit = self._scene(at.potentials), self.model.sites.span, self.model.data.units.flux
+        network = scene.network
+        inputs, tangent = scene.linearise(scene.conditions.scale(self.sites, at.state)[span["potential"]])
+        covariance = scene.covariance(inputs)
+        causes = covariance.times(covariance.sensitivities(tangent, self.sites[span["inflow"]]))
+        cross = tangent.respond(*covariance.split(causes)) * self.unit.unsqueeze(-1) * unit
         variance = state_variance(tangent, covariance) * self.unit.square()
-        return cross[span["inflow"]].transpose(0, 1), variance, cross
+        sources = scene.conditions.sources, covariance.imposed_variance(network.vertex_count).sqrt()
+        return Uncertainty(
+            cross[span["inflow"]].transpose(0, 1), variance, cross, *(part[network.inner] * unit for part in sources)
+        )
 
     def is_outside(self, at: Linearised) -> Tensor:
         return outside_range(self.model, self._conditions(at.potentials))
 
     def _conditions(self, potentials: Tensor) -> Conditions:
-        return Conditions(self.model.network, torch.cat([potentials, self.sources], -1), self.model.data.units)
+        rows = Rows.imposing(torch.cat([potentials, self.sources], -1))
+        rows.X_std[:, : len(self.boundary)].masked_fill_(self.is_solved_for, 0.0)
+        return self.model.data.imposing(rows)
 
-    def _tangent(self, conditions: Conditions, potentials: Tensor) -> tuple[Tangent, Tensor]:
-        inputs = conditions.edge_inputs(potentials)
-        return Tangent.of(self.model.network, self.model._law_posterior().laws(inputs)), inputs
+    def _scene(self, potentials: Tensor) -> Scene:
+        return Scene(self.model._law_posterior(), self._conditions(potentials))

@@ -50,12 +50,14 @@ def couple(
     """Find the interface potentials at which the parts' fluxes balance, and carry their uncertainty through.
 
     Parts meet wherever their boundaries have the same name, and must use the same units. Their errors are taken as
-    independent, and a :class:`Solver` as exact.
+    independent, and a :class:`Solver` as exact. A fitted part's sources and outer boundary are as uncertain as in its
+    own predictions.
 
     Args:
         parts: Fitted models and solvers by name.
         potentials: Those of the outer boundary, a row per snapshot. A shared vertex with no column is on the interface.
-        sources: Injections at interface vertices and at the fitted parts' inner vertices.
+        sources: Injections at interface vertices and at the fitted parts' inner vertices; NaN at the latter gives a
+            wide band.
     """
     system = _System(parts, potentials, sources)
     U, states, converged = system.solve()
@@ -65,7 +67,7 @@ def couple(
     shift = torch.zeros_like(jacobian)
     shift[:, interface[:, None], interface] = -torch.linalg.inv(jacobian[:, interface[:, None], interface])
     own = [part.uncertainty(state) for part, state in zip(system.parts, states, strict=True)]
-    errors = system.gather([inflow_covariance for inflow_covariance, _, _ in own])
+    errors = system.gather([uncertainty.inflows for uncertainty in own])
     step = (shift @ system.excess(states).unsqueeze(-1)).squeeze(-1)
     moves = shift @ errors @ shift.mT
     net = torch.eye(len(system.names), dtype=U.dtype) + jacobian @ shift
@@ -75,17 +77,22 @@ def couple(
     if not converged.all():
         message = f"The parts did not balance in snapshots {listing(index[~converged.numpy()])}."
         warnings.warn(message, ConvergenceWarning, stacklevel=3)
-    for name, part, place, state, (_, variance, cross) in zip(
-        parts, system.parts, system.places, states, own, strict=True
-    ):
+    for name, part, place, state, held in zip(parts, system.parts, system.places, states, own, strict=True):
         if isinstance(part, ModelPart):
             block = (slice(None), place[:, None], place)
             mean = state.state + torch.einsum("stb,tb->st", state.response, step[:, place])
             through = torch.einsum("stb,tbc->stc", state.response, shift[block])
-            variance = variance + 2 * (through * cross).sum(-1)
+            variance = held.variance + 2 * (through * held.cross).sum(-1)
             variance = variance + torch.einsum("stb,tbc,stc->st", state.response, moves[block], state.response)
             predictions[name] = tabulate(
-                part.model.sites, index, mean, variance.clamp_min(0).sqrt(), converged, part.is_outside(state)
+                part.model.sites,
+                index,
+                mean,
+                variance.clamp_min(0).sqrt(),
+                held.sources,
+                held.sources_std,
+                converged,
+                part.is_outside(state),
             )
 
     def frame(values: Tensor) -> pd.DataFrame:
@@ -113,7 +120,9 @@ class _System:
         if not sources.index.equals(self.index):
             raise InputError("The rows of sources do not match those of potentials.")
         self.parts = [
-            SolverPart(name, part) if isinstance(part, Solver) else ModelPart(name, part, sources)
+            SolverPart(name, part)
+            if isinstance(part, Solver)
+            else ModelPart(name, part, sources, set(potentials.columns))
             for name, part in parts.items()
         ]
         shares = Counter(vertex for part in self.parts for vertex in part.boundary)

@@ -12,6 +12,7 @@ from gpgraph.design.root import model_or_prior, state_root
 from gpgraph.errors import InputError
 from gpgraph.inputs.arguments import check_count
 from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.rows import Rows
 from gpgraph.inputs.sites import Site
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.model import ConservedGraphGP
@@ -50,14 +51,8 @@ def choose_conditions(
         raise InputError("Name the sensors that will be read.")
     groups = [candidates] if scenarios is None else [scenarios, candidates]
     model._check_snapshots(groups[0])
-    tables = [torch.tensor(group._imposed()) for group in groups]
-    X = torch.cat(
-        [torch.nn.functional.pad(table, (0, model.network.vertex_count - table.shape[1])) for table in tables]
-    )
-    states = [model._edge_states_of(group) for group in groups]
-    if any(part.numel() for part in states):
-        states = [part if part.numel() else part.new_ones(len(part), model.network.edge_count, 1) for part in states]
-    state, wanted = state_root(model, X, torch.cat(states)), len(groups[0])
+    both = Rows.joined([model._rows_of(group) for group in groups], model.network.normal_speeds)
+    X, state, wanted = both.X, state_root(model, both), len(groups[0])
     weights = target_weights(model, state, targets, wanted)
     rows = sites * len(X) + torch.arange(len(X) - len(candidates), len(X)).unsqueeze(-1)
     with torch.no_grad():

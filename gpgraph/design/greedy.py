@@ -30,28 +30,40 @@ class Greedy:
         rows: ``c x r`` rows that each candidate reads.
         noise: Their ``c x r`` noise variances; infinite where a candidate reads fewer than ``r``.
         criterion: ``"variance"`` or ``"information"``.
+        shared_noise: Any ``c x r x r`` covariances of errors that a candidate's readings share, beside their noise.
 
     Attributes:
         variance: What remains for each row.
         value: The fall in weighted variance so far, as a share of the first, or the information gained in nats.
     """
 
-    def __init__(self, root: Tensor, weights: Tensor, rows: Tensor, noise: Tensor, criterion: str):
+    def __init__(
+        self,
+        root: Tensor,
+        weights: Tensor,
+        rows: Tensor,
+        noise: Tensor,
+        criterion: str,
+        shared_noise: Tensor | None = None,
+    ):
         check_choice(criterion, ("variance", "information"), "criterion")
         self.root, self.weights, self.rows, self.criterion = root, weights, rows, criterion
         self.used, self.noise = noise.isfinite().unsqueeze(-1), noise.nan_to_num(posinf=1.0)
         self._first_variance = torch.linalg.vector_norm(root, dim=-1).square()
         self._total = float(weights @ self._first_variance) or 1.0
-        self._gram = sum(
-            part.mT @ (weight[:, None] * part)
-            for part, weight in zip(root.split(4096), weights.split(4096), strict=True)
-        )
+        self._gram = root.new_zeros(root.shape[1], root.shape[1])
+        for part, weight in zip(root.split(4096), weights.split(4096), strict=True):
+            self._gram.addmm_(part.mT, weight[:, None] * part)
         own, useful = [], []
         for chunk in torch.arange(len(rows)).split(_CANDIDATES_PER_CHUNK):
             read = self._read(chunk)
             own.append(read @ read.mT)
             useful.append(read @ self._gram @ read.mT if criterion == "variance" else own[-1])
         self._first_own, self._first_useful = torch.cat(own), torch.cat(useful)
+        self._log_noise = self.noise.log().sum(-1)
+        if shared_noise is not None:
+            self._first_own = self._first_own + shared_noise
+            self._log_noise = 2 * gaussian.factorise(shared_noise, self.noise).diagonal(dim1=-2, dim2=-1).log().sum(-1)
         self.reset()
 
     def reset(self) -> None:
@@ -63,7 +75,7 @@ class Greedy:
         """What each candidate, or the chosen one, would add to :attr:`value`."""
         factor = self._factor(chosen)
         if self.criterion == "information":
-            return (factor.diagonal(dim1=-2, dim2=-1).log() - self.noise[chosen].log() / 2).sum(-1)
+            return factor.diagonal(dim1=-2, dim2=-1).log().sum(-1) - self._log_noise[chosen] / 2
         return (
             torch.cholesky_solve(self._useful[chosen], factor).diagonal(dim1=-2, dim2=-1).sum(-1).clamp_min(0)
             / self._total

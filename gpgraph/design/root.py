@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -10,14 +12,15 @@ from torch import Tensor
 from gpgraph.algebra import gaussian
 from gpgraph.inputs.arguments import check_method
 from gpgraph.inputs.graph import FlowGraph
-from gpgraph.inputs.scaled import Conditions
+from gpgraph.inputs.rows import Rows
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.laplace.posterior import LaplacePosterior
 from gpgraph.model import ConservedGraphGP
+from gpgraph.prediction.scene import Scene
 from gpgraph.prediction.variances import COLUMNS_PER_SOLVE
 from gpgraph.runtime import chunks
-from gpgraph.solvers.tangent import Tangent
 
+_NEGLIGIBLE = 1e-5  # a scaled error below the least noise of any reading
 _WORK, _LEAST_COLUMNS = 3e9, 384  # rows times squared columns; past it, a random subspace stands for the whole
 
 
@@ -44,6 +47,7 @@ def model_or_prior(model: ConservedGraphGP | FlowGraph, scenarios: Snapshots) ->
             model, X, nothing, nothing + 1e100, sensors=[("potential", scenarios.graph.boundary[0])]
         )
         model.inference.noise_floor.fill_(1e-5)
+        model.inference.errors.drop(["boundary"])  # it is what the user asks for; sources are as rough as in the field
         model.sensors = []
     check_method(model, "laplace", "Choosing what to measure")
     model._check_snapshots(scenarios)
@@ -51,39 +55,76 @@ def model_or_prior(model: ConservedGraphGP | FlowGraph, scenarios: Snapshots) ->
 
 
 @torch.no_grad()
-def state_root(
-    model: ConservedGraphGP, X: Tensor, states: Tensor, installed: tuple[Tensor, Tensor] | None = None
-) -> StateRoot:
+def state_root(model: ConservedGraphGP, scenarios: Rows, installed: tuple[Tensor, Tensor] | None = None) -> StateRoot:
     """The root that is left once the ``installed`` rows have been read, with the noise variances beside them."""
-    network, posterior = model.network, model._law_posterior()
+    network, posterior, count = model.network, model._law_posterior(), len(scenarios.X)
     assert isinstance(posterior, LaplacePosterior)
-    conditions = Conditions(network, X, model.data.units, model.records.standardised(states))
-    flow = posterior.solve(conditions)
-    inputs = conditions.edge_inputs(flow.potentials)
-    tangent = Tangent.of(network, posterior.laws(inputs))
+    scene = Scene(posterior, model.data.imposing(scenarios))
+    flow = scene.flow
+    inputs, tangent = scene.linearise(flow.potentials)
     edge, basis, learned = posterior.expansion(inputs)
-    shared = posterior.coefficient_roots(inputs)[1]
-    remaining, weights = gaussian.remaining_root(learned), _columns(len(learned), model.sites.count * len(X))
+    shared, errors = posterior.coefficient_roots(inputs)[1], _ErrorWeights(scene)
+    sizes = [len(edge), shared.shape[-1], errors.count]
+    learned = torch.cat([learned, *errors.taught])
+    remaining, weights = gaussian.remaining_root(learned), _columns(sum(sizes), model.sites.count * count)
+
+    def after_training(columns: Tensor) -> Tensor:  # the passing errors come last, and training tells nothing of them
+        return torch.cat([remaining(columns[: len(learned)]), columns[len(learned) :]])
+
     if installed is not None:
         # Among all weights: many readings would use up a random subspace, and leave no variance anywhere.
         rows, noise = (part.flatten() for part in installed)
-        sites, site = (rows // len(X)).unique(return_inverse=True)
-        scenario, sensitivities = rows % len(X), tangent.sensitivities(sites)
+        sites, site = (rows // count).unique(return_inverse=True)
+        scenario, (sensitivities, on_loads) = rows % count, tangent.influences(sites, scene.loads, read=True)
         on_shared = torch.einsum("ets,etk->kts", sensitivities, shared)[:, scenario, site]
         on_own = sensitivities[:, scenario, site][edge] * basis[:, scenario]
-        weights = _after_reading(weights, remaining(torch.cat([on_own, on_shared])) / noise.sqrt())
-    weights = remaining(weights)
+        read = torch.cat([on_own, on_shared, *errors.derivatives(on_loads, scenario, site)])
+        weights = _after_reading(weights, after_training(read) / noise.sqrt())
+    weights = after_training(weights)
 
-    root = chunks.allocate(X, model.sites.count * len(X) + network.edge_count, weights.shape[1])
+    root = chunks.allocate(inputs, model.sites.count * count + network.edge_count, weights.shape[1])
     relative = flow.fluxes / (flow.fluxes.square().sum(-1, keepdim=True) + 1e-12)
     for first in range(0, weights.shape[1], COLUMNS_PER_SOLVE):
         columns = slice(first, first + COLUMNS_PER_SOLVE)
-        part = weights[:, columns]
-        changes = shared @ part[len(edge) :]
-        own = torch.zeros_like(changes).index_add_(0, edge, basis[..., None] * part[: len(edge), None])
-        root[: -network.edge_count, columns] = tangent.respond(changes.add_(own)).flatten(0, 1)
+        of_own, of_shared, of_errors = weights[:, columns].split(sizes)
+        changes = shared @ of_shared
+        own = torch.zeros_like(changes).index_add_(0, edge, basis[..., None] * of_own[:, None])
+        root[: -network.edge_count, columns] = tangent.respond(changes.add_(own), errors.imposed(of_errors)).flatten(
+            0, 1
+        )
         root[-network.edge_count :, columns] = (relative.unsqueeze(1) @ own)[:, 0]
     return StateRoot(network.state(flow.potentials, flow.fluxes), root)
+
+
+class _ErrorWeights:
+    """The conditions' errors as standard normal weights: the lasting ones, then the passing ones of each scenario."""
+
+    def __init__(self, scene: Scene):
+        self.scene, self.parts, self.taught = scene, [], []
+        for name, root in sorted(scene.roots().items(), key=lambda item: not scene.groups[item[0]].lasting):
+            group, used = scene.groups[name], root.abs().amax(-1) > _NEGLIGIBLE
+            if used.any():
+                shape = 1 if group.common else int(used.sum()), 1 if group.lasting else root.shape[1]
+                self.parts.append((replace(group, rows=group.rows[used], pattern=root[used]), shape))
+                if group.lasting:
+                    self.taught.append(scene.posterior.taught(name)[slice(None) if group.common else used])
+        self.count = sum(math.prod(shape) for _, shape in self.parts)
+
+    def imposed(self, weights: Tensor) -> Tensor | None:
+        """The ``V x t x k`` changes of what is imposed, for ``count x k`` weights."""
+        if not self.parts:
+            return None
+        loads = self.scene.loads
+        changes = weights.new_zeros(len(loads), self.scene.datums.shape[1], weights.shape[1])
+        for (group, shape), part in zip(self.parts, weights.split([math.prod(s) for _, s in self.parts]), strict=True):
+            changes.index_add_(0, loads.places(group.rows), group.pattern.unsqueeze(-1) * part.unflatten(0, shape))
+        return loads.at_vertices(changes)
+
+    def derivatives(self, on_loads: Tensor, scenario: Tensor, site: Tensor) -> Iterator[Tensor]:
+        """Those of ``r`` readings in each group's weights, from the sites' ``loads x t x m`` derivatives."""
+        for group, (_, scenarios) in self.parts:
+            influence = group.influence(on_loads[self.scene.loads.places(group.rows)])[:, None, scenario, site]
+            yield (influence * (group.lasting or torch.arange(scenarios).unsqueeze(-1) == scenario)).flatten(0, 1)
 
 
 def _after_reading(columns: Tensor, readings: Tensor) -> Tensor:

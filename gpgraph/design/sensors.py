@@ -105,9 +105,18 @@ class SensorValue(AcquisitionFunction):
 
         count = len(scenarios)
         known = _readings(model, located[len(candidates) :], count) if present else None
-        state = state_root(model, torch.tensor(scenarios._imposed()), model._edge_states_of(scenarios), known)
+        state = state_root(model, model._rows_of(scenarios), known)
         weights = target_weights(model, state, targets, count)
-        self._greedy = Greedy(state.root, weights, *_readings(model, offered, count), criterion)
+        rows, noise = _readings(model, offered, count)
+        # A new gauge's datum is the same in all scenarios, and only that gauge reads it.
+        read_sites = rows // count
+        datums = model._law_posterior().unknown_datum_variance(read_sites.flatten()).view_as(noise) * noise.isfinite()
+        alike = (
+            datums.unsqueeze(-1)
+            * (read_sites.unsqueeze(-1) == read_sites.unsqueeze(-2))
+            * noise.isfinite().unsqueeze(-2)
+        )
+        self._greedy = Greedy(state.root, weights, rows, noise, criterion, alike if alike.any() else None)
 
     @concatenate_pending_points
     @t_batch_mode_transform()  # type: ignore[arg-type]

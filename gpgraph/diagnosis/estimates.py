@@ -34,15 +34,52 @@ def steady_laws(model: ConservedGraphGP) -> tuple[pd.DataFrame, pd.DataFrame]:
     )
     flux = posterior.laws(point.unsqueeze(1)).fluxes[:, 0].abs()
     log_std = posterior.covariance(point.unsqueeze(1)).diagonal()[:, 0].sqrt() / flux
-    conductance = flux * units.flux / (typical.abs() * units.potential) ** mean.exponent[mean.kind]
-    edges = _interval("conductance", conductance, log_std) | {"identified": log_std < _IDENTIFIED}
+    # Had nothing been known of any edge, would the readings have told this one's conductance?
+    with mean.knowing_little():
+        unaided = model.inference.posterior().covariance(point.unsqueeze(1)).diagonal()[:, 0].sqrt() / flux
+    conductance = flux * units.flux / (typical.abs() * units.potential) ** mean.edge_exponent
+    conductance = conductance * mean.minor_loss_factor(typical)
+    edges = _interval("conductance", conductance, log_std) | {"identified": log_std.maximum(unaided) < _IDENTIFIED}
     edges |= {"typical_drop": drop * units.potential, "lift": mean.offset * units.potential}
+    edges |= {"over_guess": mean.deviation.exp(), "far": mean.far}
 
     prior_std = mean.log_exponent_prior.scale
-    learned = posterior.factor.whiten(posterior.linearisation.shared_effects["log_exponent"] * prior_std)
-    log_std = posterior.band_factor * prior_std * (1 - learned.square().sum(0)).clamp_min(0).sqrt()
-    exponents = _interval("exponent", mean.exponent, log_std)
+    learned = (
+        posterior.factor.whiten(posterior.linearisation.shared_effects["log_exponent"] * prior_std).square().sum(0)
+    )
+    # The readings' covariance holds the prior of a free exponent, and not that of one at a bound.
+    left = torch.where(mean.exponent_is_held, 1 / (1 + learned), (1 - learned).clamp_min(0))
+    is_learned = torch.zeros_like(left).index_add(0, mean.kind, mean.known_exponent.isnan().to(left)) > 0
+    exponents = _interval("exponent", mean.exponent, posterior.band_factor * prior_std * left.sqrt() * is_learned)
     return _table(edges, name_index(model.graph.edges)), _table(exponents, name_index(mean.kinds))
+
+
+def condition_errors(model: ConservedGraphGP) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The tables of the sources' lasting corrections, as means over the training rows, and of the gauges' datums."""
+    network, data, names = model.network, model.data, name_index(model.graph.vertices)
+    shifts, variances = (data.readings.new_zeros(2 * network.vertex_count) for _ in range(2))
+    if not model._is_dynamic:
+        posterior = model._law_posterior()
+        groups = {name: group for name, group in posterior.groups(data.conditions).items() if group.lasting}
+        explained = shifts.new_zeros(len(shifts), 1)
+        for name, std in posterior.stds(groups).items():
+            group, taught = groups[name], posterior.taught(name)
+            root = std * group.pattern.mean(-1)
+            shifts.index_add_(0, group.rows, group.change.mean(-1))
+            variances.index_add_(0, group.rows, root.square())
+            explained = explained.expand(-1, taught.shape[1]).index_add(0, group.rows, root[:, None] * taught)
+        variances = (variances - explained.square().sum(-1)).clamp_min(0)
+
+    def table(name: str, vertices: Tensor, first: int, unit: float) -> pd.DataFrame:
+        value, half = shifts[first + vertices] * unit, Z95 * variances[first + vertices].sqrt() * unit
+        return _table({name: value, "low": value - half, "high": value + half}, names[vertices.numpy(force=True)])
+
+    given = data.conditions.sources
+    vertices = network.inner if given.any() else network.inner[:0]
+    sources = table("correction", vertices, 0, data.units.flux)
+    sources.insert(0, "given", (given[vertices].mean(-1) * data.units.flux).numpy(force=True))
+    gauges = data.sensors[torch.isin(data.sensors, network.inner)].unique()
+    return sources, table("offset", gauges, network.vertex_count, data.units.potential)
 
 
 def impedances(model: ConservedGraphGP, evidence: Evidence) -> tuple[pd.DataFrame, pd.DataFrame]:

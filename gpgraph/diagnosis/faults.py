@@ -10,10 +10,13 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import torch
+from scipy.stats import chi2
 from torch import Tensor
 
 from gpgraph.algebra.evidence import Evidence, ReadingFactor
 from gpgraph.laplace.posterior import LaplacePosterior
+from gpgraph.prediction.nowcast import nowcast
+from gpgraph.prediction.scene import Scene
 from gpgraph.runtime.chunks import VALUES_PER_BATCH
 
 if TYPE_CHECKING:
@@ -24,7 +27,9 @@ _ALIKE = 8.0
 _SIGNIFICANT = 30.0  # chance reaches it with three patterns about once in a million tests
 _GROSS = 0.15  # of the sensor's RMS reading
 _EXTRA_PATTERNS = 6.0  # what two more patterns gain by chance
-_SMALL_SENSOR = 0.05  # of the typical reading; a meter on a still pipe is not judged against its own noise
+SMALL_SENSOR = 0.05  # of the typical reading; a meter on a still pipe is not judged against its own noise
+_LEAST_RUN, _LEAST_CORRELATION = 5, 0.01
+_MOST = 0.7
 _CHUNK = 512
 
 
@@ -33,7 +38,7 @@ class Faults:
     """Scores, and sizes relative to the sensor's RMS reading or, for a leak, to the flow through the network.
 
     Attributes:
-        kind: ``"reading"``, ``"sensor"`` or ``"leak"``.
+        kind: ``"reading"``, ``"sensor"``, ``"drift"`` or ``"leak"``.
         score: One for each reading, sensor or inner vertex.
         size: Likewise.
         total: The chi-squared of all readings, on the scale of the scores.
@@ -59,7 +64,7 @@ class Faults:
 
     @property
     def strength(self) -> float:
-        return float(self.score.max()) - _EXTRA_PATTERNS * (self.kind != "reading") if len(self.score) else 0.0
+        return float(self.score.max()) - _EXTRA_PATTERNS * (self.kind in ("sensor", "leak")) if len(self.score) else 0.0
 
 
 @torch.no_grad()
@@ -67,7 +72,7 @@ def likeliest(model: ConservedGraphGP, evidence: Evidence) -> Faults:
     """The scores of the kind of fault that explains the most."""
     data = model.data
     whitened = evidence.factor.whiten(evidence.residual.unsqueeze(-1))[:, 0]
-    total, scale = float(whitened.square().sum()), data.stack(data.sensor_scale.clamp_min(_SMALL_SENSOR))
+    total, scale = float(whitened.square().sum()), data.stack(data.sensor_scale.clamp_min(SMALL_SENSOR))
 
     def rescaled(kind: str, gain: Tensor, size: Tensor) -> Faults:
         # If much misfit remains, the model's noise is too small a yardstick.
@@ -75,7 +80,10 @@ def likeliest(model: ConservedGraphGP, evidence: Evidence) -> Faults:
         return Faults(kind, gain / yardstick, size, total / yardstick)
 
     error, std = evidence.factor.leave_readings_out(evidence.residual)
-    found = [rescaled("reading", (error / std).square(), error.abs() / scale)]
+    squares = (error / std).square()
+    doubted = data.unstack(squares > _SIGNIFICANT).any(0)
+    squares = squares.masked_fill(explained_by_sources(model, doubted)[data.snapshot], 0.0)
+    found = [rescaled("reading", squares, error.abs() / scale)]
 
     # A meter's error of gain, a part that ignores the true value, and its error of zero.
     of_sensor = torch.nn.functional.one_hot(data.sensor, len(data.sensors)).mT.unsqueeze(-1)
@@ -85,8 +93,11 @@ def likeliest(model: ConservedGraphGP, evidence: Evidence) -> Faults:
     counts = data.seen.sum(-1)
     # Shrinking a sensor's readings shrinks their misfit whatever it is, which the density's Jacobian charges for.
     gain = (gain + 2 * counts * (1 - sizes[:, 0]).abs().clamp(0.02, 1).log()).clamp_min(0)
-    has_witnesses = (counts > 3) & (2 * counts < counts.sum())
+    has_witnesses = (counts > 3) & (2 * counts < counts.sum()) & _is_witnessed(model.inference.sensor_coupling())
     found.append(rescaled("sensor", gain * has_witnesses, (errors.square().sum(-1) / counts.clamp_min(1)).sqrt()))
+    if not model._is_dynamic:  # the frames of one beat have no order to drift in
+        gain, sizes = _fit(evidence.factor, whitened, of_sensor * (scale * _elapsed(model)[data.snapshot])[:, None])
+        found.append(rescaled("drift", gain * has_witnesses * (counts >= _LEAST_RUN), sizes[:, 0]))
     if not model._is_dynamic and len(model.network.inner):
         found.append(rescaled("leak", *_leaks(model, evidence.factor, whitened)))
     return max(found, key=lambda faults: faults.strength)
@@ -95,10 +106,15 @@ def likeliest(model: ConservedGraphGP, evidence: Evidence) -> Faults:
 @torch.no_grad()
 def gross_fault(model: ConservedGraphGP, least_share: float = 0.0) -> Tensor | None:
     """The ``n x m`` readings of the one reading or sensor that is beyond doubt grossly wrong, if there is one."""
-    data, faults = model.data, likeliest(model, model._evidence())
+    data, evidence = model.data, model._evidence()
+    if (stuck := stuck_readings(model, evidence)).any() and 2 * stuck.sum() < len(data.readings):
+        return stuck
+    faults = likeliest(model, evidence)
     worst = faults.worst
     needed = max(1.5 * _SIGNIFICANT, least_share * faults.total)
-    if faults.kind == "leak" or faults.score[worst] < needed or faults.size[worst] < _GROSS:
+    if faults.kind in ("leak", "drift") or faults.score[worst] < needed or faults.size[worst] < _GROSS:
+        return None
+    if faults.kind == "sensor" and _could_be_an_edge(model, evidence, faults):
         return None
     wrong = torch.arange(len(data.readings)) == worst if faults.kind == "reading" else data.sensor == worst
     if 2 * wrong.sum() >= len(wrong):  # the rest are no majority
@@ -106,6 +122,84 @@ def gross_fault(model: ConservedGraphGP, least_share: float = 0.0) -> Tensor | N
     mask = torch.zeros_like(model.records.set_aside)
     mask[data.rows] = data.unstack(wrong).mT
     return mask
+
+
+@torch.no_grad()
+def stuck_readings(model: ConservedGraphGP, evidence: Evidence) -> Tensor:
+    """The ``n x m`` readings with which a gauge repeats itself while the other sensors show that its vertex moves."""
+    data, stuck = model.data, torch.zeros_like(model.records.set_aside)
+    rows, predicted = data.rows.nonzero()[:, 0], data.unstack(evidence.predicted)
+    predicted = data.conditions.unscale(data.sensors, predicted)
+    for gauge in (data.sensors < data.network.vertex_count).nonzero()[:, 0]:
+        seen = data.seen[gauge]
+        values, lengths = model.train_Y[rows[seen], gauge].unique_consecutive(return_counts=True)
+        if not (lengths >= _LEAST_RUN).any():
+            continue
+        # A logger that rounds repeats itself too, but only while the truth moves by less than its steps.
+        steps = values.unique().diff()
+        least = max(
+            NOTABLE * float(data.sensor_scale[gauge]) * data.units.potential,
+            3 * float(steps.min()) if len(steps) > 1 else 0.0,
+        )
+        for run, expected in zip(
+            rows[seen].split(lengths.tolist()), predicted[gauge, seen].split(lengths.tolist()), strict=True
+        ):
+            if len(run) >= _LEAST_RUN and expected.max() - expected.min() > least:
+                stuck[run, gauge] = True
+    return stuck
+
+
+@torch.no_grad()
+def explained_by_sources(model: ConservedGraphGP, doubted: Tensor) -> Tensor:
+    """Which of the doubted snapshots cease to be odd once their sources' errors are followed beyond first order.
+
+    Where a flow turns, a small error of the sources has an effect that no tangent shows.
+    """
+    data, explained = model.data, torch.zeros_like(doubted)
+    if model._is_dynamic or not doubted.any():
+        return explained
+    posterior, noise = model._law_posterior(), model.inference.noise()
+    assert isinstance(posterior, LaplacePosterior)
+    held = posterior.linearisation.errors.passing_blocks()[0]
+    if held is None or (data.stack(held.diagonal(dim1=-2, dim2=-1).mT) < noise).all():
+        return explained
+    scene = Scene(posterior, data.imposing(data.given[doubted]))
+    found = nowcast(scene, data.sensors, data.table[:, doubted], data.unstack(noise)[:, doubted], widen=False)
+    explained[doubted] = found.surprise < chance_limit(data.seen.sum(0))[doubted]
+    return explained
+
+
+def chance_limit(counts: Tensor) -> Tensor:
+    """The chi-squared that hardly ever one of several sets of so many readings reaches."""
+    return torch.tensor(chi2.isf(1e-4 / len(counts), counts.numpy(force=True)))
+
+
+def _could_be_an_edge(model: ConservedGraphGP, evidence: Evidence, faults: Faults) -> bool:
+    """Whether some edge that is unlike its guess would do most of what the worst gauge's error does.
+
+    Then only the prior contradicts the gauge. A meter has conservation against it, whatever the edges are like.
+    """
+    if model._is_dynamic or model.data.sensors[faults.worst] >= model.network.vertex_count:
+        return False
+    precision, projected = model.inference.linearise().edge_patterns(evidence.factor, evidence.residual)
+    total = float(evidence.factor.whiten(evidence.residual.unsqueeze(-1)).square().sum())
+    best = (projected.square() / precision.clamp_min(1e-300)).max()
+    return bool(best / total > _MOST * faults.score[faults.worst] / faults.total)
+
+
+def _elapsed(model: ConservedGraphGP) -> Tensor:
+    """Each snapshot's share of the log, from -1/2 to 1/2, by its time or else by its row."""
+    records, rows = model.records, model.data.rows
+    times = (records.times if len(records.times) else torch.arange(len(rows), dtype=torch.float64))[rows]
+    return (times - times.min()) / (times.max() - times.min()).clamp_min(1e-300) - 0.5
+
+
+def _is_witnessed(coupling: Tensor) -> Tensor:
+    """Which sensors the network ties to at least two others. The prior that edges are alike does not count."""
+    size = coupling.diagonal().sqrt()
+    correlation = coupling / size.outer(size).clamp_min(1e-300)
+    # A meter whose flux the sources alone fix has them as its witnesses.
+    return ((correlation.abs() > _LEAST_CORRELATION).sum(-1) > 2) | (size < 1e-9)
 
 
 def _leaks(model: ConservedGraphGP, factor: ReadingFactor, whitened: Tensor) -> tuple[Tensor, Tensor]:

@@ -3,15 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pandas as pd
 import torch
 
 from gpgraph.diagnosis import estimates
-from gpgraph.diagnosis.faults import Faults, likeliest
-from gpgraph.diagnosis.problems import data_problems, odd_snapshots, wholly_set_aside
+from gpgraph.diagnosis.faults import Faults, likeliest, stuck_readings
+from gpgraph.diagnosis.problems import data_problems, odd_snapshots, stuck_sensors, wholly_set_aside
 from gpgraph.errors import listing
 from gpgraph.inputs.sites import Site
 from gpgraph.inputs.tables import name_index
@@ -32,7 +33,9 @@ class Diagnosis:
         left_out_error: The RMS of those errors, each relative to its sensor's RMS reading.
         left_out_coverage: The share of them within 1.96 ``std``.
         edges: A row per edge: ``conductance`` (flux over ``(drop + lift) ** exponent``, at ``typical_drop``), ``low``,
-            ``high``, and whether the sensors have ``identified`` it to about 20%. A time series adds ``inertia``.
+            ``high``, and whether the readings alone have ``identified`` it to about 20%. ``over_guess`` is its factor
+            over the guess, beside the other edges, and ``far`` tells if that is beyond the usual. A time series has
+            ``inertia`` in place of those.
         exponents: A row per kind of edge: ``exponent, low, high``.
         noise: A row per sensor: ``kind, name, noise, low, high``. It is never below 1e-5 of the RMS reading.
         suspect_sensors: Sensors that disagree with the rest, as ``(kind, name)``.
@@ -41,6 +44,10 @@ class Diagnosis:
         leaks: If flux seems to leak, a row for each vertex that could be the place, likeliest first: the ``share`` of
             the network's flow that it would lose (negative for a gain), and the ``score`` of that explanation.
         alarms: All of those findings, and the fit's warnings, as sentences. Empty if all is well.
+        sources: If there are any, a row per inner vertex: the mean ``given`` source, and its lasting ``correction``
+            with ``low`` and ``high``.
+        offsets: A row per gauge: the ``offset`` by which it reads too high, with ``low`` and ``high``.
+        suspect_edges: Those that are far from their guess, furthest first.
     """
 
     terms: tuple[str, ...]
@@ -55,6 +62,9 @@ class Diagnosis:
     suspect_snapshots: list[Hashable]
     leaks: pd.DataFrame
     alarms: list[str]
+    sources: pd.DataFrame = field(default_factory=pd.DataFrame)
+    offsets: pd.DataFrame = field(default_factory=pd.DataFrame)
+    suspect_edges: list[Hashable] = field(default_factory=list)
 
     def __str__(self) -> str:
         unknown = self.edges.index[~self.edges.identified]
@@ -88,16 +98,22 @@ def diagnose(model: ConservedGraphGP) -> Diagnosis:
         std=(std * unit).numpy(force=True),
     )
 
-    whole = wholly_set_aside(model)
+    stuck = stuck_sensors(model, model.records.set_aside) | stuck_readings(model, evidence)
+    whole = wholly_set_aside(model) | stuck.any(0)
     sensors = [model.sensors[column] for column in whole.nonzero()[:, 0]]
-    aside = (model.records.set_aside & ~whole).nonzero().tolist()
+    aside = (model.records.set_aside & ~wholly_set_aside(model) & ~stuck).nonzero().tolist()
     readings = [(model._snapshot_labels()[row], *model.sensors[column]) for row, column in aside]
     alarms, faults = data_problems(model), likeliest(model, evidence)
     if faults.is_alarming and faults.kind == "reading":
         readings.append(places[faults.worst])
-    if faults.is_alarming and faults.kind == "sensor":
+    if faults.is_alarming and faults.kind in ("sensor", "drift") and model.sensors[faults.worst] not in sensors:
         sensors.append(model.sensors[faults.worst])
     edges, exponents = estimates.impedances(model, evidence) if model._is_dynamic else estimates.steady_laws(model)
+    far = _far_edges(model, edges)
+    if len(far):
+        factors = ", ".join(f"{listing([edge])} ({factor:.2g} times)" for edge, factor in far.items())
+        alarms.append(f"These edges, or others in series with them, conduct far from their guess: {factors}.")
+    sources, offsets = estimates.condition_errors(model)
     return Diagnosis(
         terms=model.terms,
         left_out=left_out,
@@ -111,7 +127,17 @@ def diagnose(model: ConservedGraphGP) -> Diagnosis:
         suspect_snapshots=odd_snapshots(model, evidence, error),
         leaks=_leak_table(model, faults),
         alarms=alarms,
+        sources=sources,
+        offsets=offsets,
+        suspect_edges=list(far.index),
     )
+
+
+def _far_edges(model: ConservedGraphGP, edges: pd.DataFrame) -> pd.Series:
+    if "far" not in edges:
+        return pd.Series(dtype=float)
+    factors = edges.over_guess[edges.far & np.isfinite(model.graph._laws.conductance)]
+    return factors.iloc[np.argsort(-np.abs(np.log(factors.to_numpy())))]
 
 
 def _leak_table(model: ConservedGraphGP, faults: Faults) -> pd.DataFrame:

@@ -31,7 +31,7 @@ class Impedance(gpytorch.Module):
 
     def __init__(self, graph: FlowGraph, has_inertia: bool):
         super().__init__()
-        log_guess, self.has_inertia = torch.tensor(graph._guess).log(), has_inertia
+        log_guess, self.has_inertia = torch.tensor(graph._laws.conductance).log(), has_inertia
         self.register_buffer("log_guess", (log_guess - log_guess.nanmean()).nan_to_num(0.0))
         self.register_buffer("unguessed", log_guess.isnan() & log_guess.isfinite().any())
         self.register_buffer("centres", log_guess.new_zeros(3 + 4 * len(log_guess)))

@@ -150,6 +150,11 @@ class DynamicInference(gpytorch.Module):
         prior = self.prior(linearised)
         return Evidence(prior.factor(self.noise()), data.readings - prior.mean, linearised.predicted)
 
+    def sensor_coupling(self) -> Tensor:
+        """The ``m x m`` covariance of the sensors when each edge strays from its law, in proportion to its flux."""
+        sensitivities = self.linearise().sensitivities
+        return sensitivities.mT @ sensitivities
+
     def norm(self) -> float:
         """The RKHS norm of the fitted laws together."""
         factor, residual, _ = self.evidence()
@@ -179,7 +184,7 @@ class DynamicInference(gpytorch.Module):
 
     def noise_at(self, sites: Tensor, scale: Tensor, known: Tensor) -> Tensor:
         _, data, likelihood = self._parts
-        return noise_variance(likelihood, sites < data.network.vertex_count, scale, known, self.noise_floor)
+        return noise_variance(likelihood, sites < data.network.vertex_count, scale, known, self.noise_floor * scale)
 
     @torch.no_grad()
     def advance(self, linearised: Linearised) -> float:

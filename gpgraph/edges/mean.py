@@ -4,13 +4,16 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 import pandas as pd
 import torch
 from gpytorch.means import Mean
-from gpytorch.priors import NormalPrior
+from gpytorch.priors import GammaPrior, NormalPrior
 from torch import Tensor
 from torch.nn import Parameter
 
@@ -19,8 +22,27 @@ from gpgraph.edges.priors import LEVEL_STD, UNGUESSED_STD, add_positive, attribu
 from gpgraph.edges.shape import SharedShape
 from gpgraph.inputs.graph import FlowGraph
 
-_SMOOTHING = 1e-8  # keeps the slope at zero drop finite and positive
-_EXPONENT_LIMIT = math.log(6)  # data that no law fits drive it off to where the flow cannot be solved
+SMOOTHING = 1e-8  # keeps the slope at zero drop finite and positive
+FAR_STD = 3.0
+# The exponents of most real laws lie between the square root and the straight line. Data that no law fits drive a free
+# one off to where the flow cannot be solved.
+PHYSICAL_EXPONENTS, ANY_EXPONENTS, _HELD_STD = (0.45, 1.1), (1 / 6, 6.0), 1e-7
+# Readings that match the guesses say nothing of the edges that they do not see, so the spread must not collapse.
+_LEAST_SPREAD, _LEAST_GUESS_STD = 0.05, 1e-6
+_BY_EDGE = (
+    "log_guess",
+    "active",
+    "unguessed",
+    "kind",
+    "known_exponent",
+    "guess_std",
+    "log_drop_unit",
+    "minor_loss",
+    "far",
+)
+_MOST_EXCESS = 1.0  # edges that are further off are far
+_KIND_STD = 1.0  # of the level of one kind's relative guesses about that of all
+_MOST_FAMILIES = 6  # with more kinds, they share one spread
 _COVARIATE_STDS = (0.5, 0.15, 0.05)  # of the linear, quadratic and cubic effect on an edge's log conductance
 
 
@@ -34,7 +56,7 @@ class Coefficient:
         std: The prior standard deviation; it may depend on hyperparameters.
         max_step: How far one step may move an entry before the linearisation is no longer trusted.
         shared: Whether all edges share it.
-        limit: The largest absolute value that a step may reach.
+        bounds: The least and the greatest value that a step may reach.
     """
 
     value: Tensor
@@ -42,7 +64,7 @@ class Coefficient:
     std: Tensor
     max_step: float
     shared: bool
-    limit: float = math.inf
+    bounds: tuple[float, float] | None = None
 
     def root(self, feature: Tensor) -> Tensor:
         """The root of the prior covariance of the fluxes, from their ``... x E x n x k`` derivatives."""
@@ -61,38 +83,83 @@ class PowerLawMean(Mean):
     r""":math:`e^{g_e} z\, (z^2 + \epsilon)^{(p - 1)/2}` with :math:`z = x + o_e`, in the model's scaled units.
 
     The log conductance :math:`g_e` is the log of the graph's guess, plus ``level``, plus the edge's own ``deviation``,
-    whose prior standard deviation is the learned ``spread``. Edges of one ``kind`` share the ``exponent`` :math:`p`: 1
-    for Darcy's and Ohm's laws, 0.54 for Hazen-Williams. The ``offset`` :math:`o_e` is the lift of an active edge, and 0
-    elsewhere. ``shape`` may bend the law, and covariates add a cubic to :math:`g_e`.
+    whose prior standard deviation is the learned ``spread``. An absolute guess takes its kind's ``shift`` in place of
+    the level, and its stated error in place of the spread. The few edges that are ``far`` from their guess have a wide
+    prior. Edges of one ``kind`` share the ``exponent`` :math:`p` unless theirs is known: 1 for Darcy's and Ohm's laws,
+    0.54 for Hazen-Williams. The ``offset`` :math:`o_e` is the lift of an active edge, and 0 elsewhere. ``shape`` may
+    bend the law, and covariates add a cubic to :math:`g_e`.
 
     Args:
-        graph: Gives the number of edges, the guesses, the kinds and the active edges.
+        graph: Gives the number of edges, what is known of their laws, the kinds and the active edges.
     """
 
     log_guess: Tensor
     active: Tensor
     unguessed: Tensor
     kind: Tensor
+    known_exponent: Tensor
+    guess_std: Tensor
+    log_drop_unit: Tensor
+    minor_loss: Tensor
+    far: Tensor
+    least_std = 0.0
+    kind_std: Tensor
+    exponent_bounds: Tensor
 
     def __init__(self, graph: FlowGraph):
         super().__init__()
-        log_guess, active = torch.tensor(graph._guess).log(), torch.tensor(graph._active)
+        self.known, self.file_potential = graph._laws, (graph._epanet or {}).get("head")
+        log_guess, active = torch.tensor(self.known.conductance).log(), torch.tensor(graph._active)
         guessed, count = log_guess.isfinite(), len(active)
         labels = graph._edge_table.get("kind", pd.Series(["all"] * count))
         kind, self.kinds = pd.factorize(labels, use_na_sentinel=False)
-        self.register_buffer("log_guess", (log_guess - log_guess.nanmean()).nan_to_num(0.0))
+        # Guesses for active edges, or with an error of their own, need not be on the scale of the others.
+        typical = log_guess[~active].nanmean() if np.isfinite(self.known.conductance_std).any() else log_guess.nanmean()
+        self.register_buffer("log_guess", (log_guess - typical).nan_to_num(0.0))
         self.register_buffer("active", active)
         self.register_buffer("unguessed", active | (~guessed & guessed.any()))
         self.register_buffer("kind", torch.tensor(kind))
+        self.register_buffer("known_exponent", torch.tensor(self.known.exponent))
+        self.register_buffer("guess_std", torch.full_like(log_guess, torch.nan))
+        self.register_buffer("log_drop_unit", torch.zeros_like(log_guess))
+        self.register_buffer("minor_loss", torch.zeros_like(log_guess))
+        self.register_buffer("far", torch.zeros_like(active))
+        self.register_buffer("exponent_bounds", torch.tensor(ANY_EXPONENTS, dtype=torch.float64))
 
-        self.level, self.log_exponent = _fixed(1), _fixed(len(self.kinds))
-        self.deviation, self.offset = _fixed(count), _fixed(count)
+        self.level, self.log_exponent, self.shift = _fixed(1), _fixed(len(self.kinds)), _fixed(len(self.kinds))
+        self.kind_level, self.deviation, self.offset = _fixed(len(self.kinds)), _fixed(count), _fixed(count)
+        self.register_buffer("kind_std", scalar(_KIND_STD))
         for name, std in (("level", LEVEL_STD), ("log_exponent", 0.4), ("offset", 3.0)):
             prior = NormalPrior(torch.zeros_like(getattr(self, name)), scalar(std))
             self.register_prior(f"{name}_prior", prior, partial(attribute, name))
-        add_positive(self, "spread", start=1.0, least=1e-4, log_std=1.5)
+        add_positive(self, "spread", start=1.0, least=_LEAST_SPREAD, prior=GammaPrior(scalar(5.0), scalar(4.0)))
+        families = len(self.kinds) if len(self.kinds) <= _MOST_FAMILIES else 1
+        if families > 1:
+            add_positive(self, "kind_spread", start=1.0, least=0.1, log_std=0.5, size=families)
+        if np.isfinite(self.known.conductance_std).any():
+            add_positive(self, "excess", start=0.2, least=1e-3, log_std=1.5, size=families)
+            add_positive(self, "shift_spread", start=0.3, least=1e-3, log_std=1.5)
         self.shape = SharedShape(count, len(self.kinds))
         self.expect_inputs(1, 0)
+
+    @torch.no_grad()
+    def take_absolute_guesses(self, potential: float, flux: float) -> None:
+        """Use the guesses that have a stated error as they are, in a model that counts these values as 1."""
+        known = self.known
+        conductance, std, lift, minor_loss = map(
+            torch.tensor, (known.conductance, known.conductance_std, known.lift, known.minor_loss)
+        )
+        absolute, has_lift = std.isfinite(), lift.isfinite()
+        self.guess_std.copy_(std.clamp_min(_LEAST_GUESS_STD))
+        self.unguessed &= ~absolute
+        self.log_guess.copy_((conductance / flux).log().where(absolute, self.log_guess))
+        self.log_drop_unit.copy_(absolute * scalar(math.log(potential)))
+        unit_flux = conductance * potential**self.known_exponent
+        self.minor_loss.copy_((minor_loss * unit_flux.square() / potential).nan_to_num(0.0))
+        prior = self.offset_prior
+        self.offset.copy_((lift / potential).where(has_lift, self.offset))
+        prior.loc.copy_(self.offset)
+        prior.scale.copy_((self.guess_std * self.offset.abs() / 2 + 1e-6).where(has_lift, prior.scale))
 
     def expect_inputs(self, ends: int, covariates: int) -> None:
         """Set how many end potentials and covariates the inputs hold."""
@@ -102,16 +169,64 @@ class PowerLawMean(Mean):
 
     @property
     def exponent(self) -> Tensor:
-        """One for each of ``kinds``."""
-        return self.log_exponent.exp()
+        """One for each of ``kinds``: the learned one, or the mean of the known ones if all are."""
+        of_kind = torch.nn.functional.one_hot(self.kind, len(self.kinds)).bool().view(-1, len(self.kinds))
+        known = self.known_exponent.view(-1, 1).where(of_kind, 0.0).sum(0) / of_kind.sum(0)
+        return known.where(known.isfinite(), self.log_exponent.exp())
+
+    @property
+    def exponent_is_held(self) -> Tensor:
+        """Which kinds' learned exponents are at one of ``exponent_bounds``."""
+        low, high = self.exponent_bounds.log()
+        return (self.log_exponent <= low) | (self.log_exponent >= high)
+
+    @property
+    def edge_exponent(self) -> Tensor:
+        return self.known_exponent.where(self.known_exponent.isfinite(), self.log_exponent.exp()[self.kind])
 
     @property
     def spread(self) -> Tensor:
         return positive("spread", self)
 
     @property
+    def is_absolute(self) -> Tensor:
+        return self.guess_std.isfinite()
+
+    @property
     def log_conductance(self) -> Tensor:
-        return self.log_guess + self.level + self.deviation
+        shifted = self.shift[self.kind] * self.guess_std + self.edge_exponent * self.log_drop_unit
+        return (
+            self.log_guess + shifted.where(self.is_absolute, self.level + self.kind_level[self.kind]) + self.deviation
+        )
+
+    def usual_std(self) -> Tensor:
+        """The prior standard deviation of each edge's ``deviation``, unless it is ``far``."""
+        std = self.spread
+        if hasattr(self, "raw_kind_spread"):
+            std = std * positive("kind_spread", self)[self.kind]
+        std = torch.where(self.unguessed, UNGUESSED_STD, std)
+        if not self.is_absolute.any():
+            return std
+        # The readings can show that a stated error is too small, but not that it is too large where they see nothing.
+        excess = positive("excess", self)
+        stated = self.guess_std.nan_to_num(1.0)
+        added = stated * excess[self.kind % len(excess)]
+        stated = torch.hypot(stated, _MOST_EXCESS * torch.tanh(added / _MOST_EXCESS))
+        return stated.where(self.is_absolute, std)
+
+    @contextmanager
+    def knowing_little(self) -> Iterator[None]:
+        """Give every edge at least the prior that it would have without a guess."""
+        self.least_std = 1.0
+        try:
+            yield
+        finally:
+            self.least_std = 0.0
+
+    def minor_loss_factor(self, drops: Tensor) -> Tensor:
+        """By how much each edge would carry more at ``E`` lifted drops, were it not for its minor loss."""
+        exponent = self.edge_exponent
+        return (-exponent * _friction_share(drops.abs().log(), exponent, self.minor_loss)[0]).exp()
 
     def forward(self, x: Tensor) -> Tensor:
         """``E x n x d`` inputs to ``E x n`` fluxes."""
@@ -124,15 +239,16 @@ class PowerLawMean(Mean):
 
     def coefficients(self) -> dict[str, Coefficient]:
         """The parameters that the Laplace method integrates out."""
-        zero, exponent_prior, offset_prior = scalar(0.0), self.log_exponent_prior, self.offset_prior
-        deviation_std = torch.where(self.unguessed, UNGUESSED_STD, self.spread)
+        zero, offset_prior, std = scalar(0.0), self.offset_prior, self.usual_std().clamp_min(self.least_std)
         found = {
             "level": Coefficient(self.level, self.level_prior.loc, self.level_prior.scale, 1.0, True),
-            "log_exponent": Coefficient(
-                self.log_exponent, exponent_prior.loc, exponent_prior.scale, 0.15, True, _EXPONENT_LIMIT
-            ),
-            "deviation": Coefficient(self.deviation, zero, deviation_std, 1.0, False),
+            "log_exponent": self._exponent_coefficient(),
+            "deviation": Coefficient(self.deviation, zero, std.clamp_min(FAR_STD).where(self.far, std), 1.0, False),
         }
+        if self.is_absolute.any():
+            found["shift"] = Coefficient(self.shift, zero, positive("shift_spread", self), 3.0, True)
+        if len(self.kinds) > 1:
+            found["kind_level"] = Coefficient(self.kind_level, zero, self.kind_std, 1.0, True)
         if self.active.any():
             found["offset"] = Coefficient(self.offset, offset_prior.loc, offset_prior.scale, 0.5, False)
         if covariates := len(self.shared_covariate_effect):
@@ -149,8 +265,14 @@ class PowerLawMean(Mean):
         value, slope = (part.unsqueeze(-1) for part in self._evaluate(x))
         z, covariates = self._lifted(x), split(x, self.ends).covariates
         of_kind = torch.nn.functional.one_hot(self.kind, len(self.kinds)).unsqueeze(-2)
-        by_exponent = value * (z.square() + _SMOOTHING).log().unsqueeze(-1) / 2
-        found = {"level": value, "log_exponent": by_exponent * of_kind * self.exponent, "deviation": value}
+        log_drop = (z.square() + SMOOTHING).log() / 2 + self.log_drop_unit.unsqueeze(-1)
+        by_exponent = value * (log_drop * self.known_exponent.isnan().unsqueeze(-1)).unsqueeze(-1)
+        found = {"level": value, "log_exponent": by_exponent * of_kind * self.log_exponent.exp(), "deviation": value}
+        if self.is_absolute.any():
+            found["level"] = value * ~self.is_absolute[:, None, None]
+            found["shift"] = value * self.guess_std.nan_to_num(0.0)[:, None, None] * of_kind
+        if len(self.kinds) > 1:
+            found["kind_level"] = found["level"] * of_kind
         if self.active.any():
             found["offset"] = slope * self.active[:, None, None]
         if count := len(self.shared_covariate_effect):
@@ -167,19 +289,30 @@ class PowerLawMean(Mean):
     def select(self, edge: int) -> PowerLawMean:
         """A copy that holds one edge, and takes inputs without the edge dimension."""
         single = copy.deepcopy(self)
-        for name in ("log_guess", "active", "unguessed", "kind", "deviation", "offset", "covariate_effect"):
+        for name in (*_BY_EDGE, "deviation", "offset", "covariate_effect"):
             getattr(single, name).data = getattr(self, name)[edge].clone()
         single.level.data, single.shape.stretch.data = self.level[0].clone(), self.shape.stretch[edge].clone()
         prior = NormalPrior(self.offset_prior.loc[edge], self.offset_prior.scale[edge])
         single.register_prior("offset_prior", prior, partial(attribute, "offset"))
         return single
 
+    def _exponent_coefficient(self) -> Coefficient:
+        """An exponent that has come to a bound is held there, until the readings pull it back."""
+        prior, value, (low, high) = self.log_exponent_prior, self.log_exponent, self.exponent_bounds.log().tolist()
+        is_held = self.exponent_is_held
+        centre, std = value.where(is_held, prior.loc), torch.where(is_held, _HELD_STD, prior.scale)
+        return Coefficient(value, centre, std, 0.15, True, (low, high))
+
     def _evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         _, factor, _, covariates = split(x, self.ends)
-        z, exponent = self._lifted(x), self.exponent[self.kind].unsqueeze(-1)
-        squared = z.square() + _SMOOTHING
+        z, exponent = self._lifted(x), self.edge_exponent.unsqueeze(-1)
+        squared = z.square() + SMOOTHING
         log_secant = self.log_conductance.unsqueeze(-1) + (exponent - 1) / 2 * squared.log()
-        local_exponent = exponent - (exponent - 1) * _SMOOTHING / squared
+        local_exponent = exponent - (exponent - 1) * SMOOTHING / squared
+        if self.minor_loss.any():
+            log_share, slope = _friction_share(squared.log() / 2, exponent, self.minor_loss.unsqueeze(-1))
+            log_secant = log_secant + exponent * log_share
+            local_exponent = local_exponent + exponent * slope * (1 - SMOOTHING / squared)
         if self.shape.is_on:
             bend, steepness = self.shape(z, self.kind)
             log_secant, local_exponent = log_secant + bend, local_exponent + steepness
@@ -195,6 +328,16 @@ class PowerLawMean(Mean):
 
 def _fixed(*shape: int) -> Parameter:
     return Parameter(torch.zeros(shape, dtype=torch.float64), requires_grad=False)
+
+
+def _friction_share(log_drop: Tensor, exponent: Tensor, minor_loss: Tensor) -> tuple[Tensor, Tensor]:
+    """The log of ``h / drop`` where ``h + minor_loss * h ** (2 * exponent) = drop``, and its slope in the log drop."""
+    power, log_minor = 2 * exponent, minor_loss.clamp_min(1e-300).log()
+    log_h = torch.minimum(log_drop, (log_drop - log_minor) / power)
+    for _ in range(4):  # Newton's method, on a function that is nearly straight
+        growth = 1 + (power - 1) * torch.sigmoid(log_minor + (power - 1) * log_h)
+        log_h = log_h - (torch.logaddexp(log_h, log_minor + power * log_h) - log_drop) / growth
+    return log_h - log_drop, 1 / growth - 1
 
 
 def _powers(covariates: Tensor) -> Tensor:

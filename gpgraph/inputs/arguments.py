@@ -7,10 +7,12 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
 from gpgraph.errors import InputError, listing
+from gpgraph.inputs import tables
 from gpgraph.inputs.graph import FlowGraph
 
 
@@ -23,7 +25,7 @@ def as_tensor(values: Any, what: str) -> Tensor:
         raise InputError(f"{what} must be a tensor of numbers, not {type(values).__name__}: {error}") from error
 
 
-def check_conditions(graph: FlowGraph, X: Any, what: str) -> Tensor:
+def check_conditions(graph: FlowGraph, X: Any, what: str, may_have_gaps: bool = False) -> Tensor:
     """``... x n x d`` boundary potentials, optionally followed by sources, in float64."""
     X = as_tensor(X, what)
     boundary, total = len(graph.boundary), len(graph.vertices)
@@ -32,13 +34,32 @@ def check_conditions(graph: FlowGraph, X: Any, what: str) -> Tensor:
             f"{what} must be n x {boundary} (the potentials of graph.boundary) or n x {total} (followed by the sources "
             f"of graph.inner), not {tuple(X.shape)}."
         )
-    if (bad := ~X.isfinite()).any():
+    if (bad := X.isinf() if may_have_gaps else ~X.isfinite()).any():
         places = bad.nonzero()
         names = [(graph.boundary + graph.inner)[column] for column in places[:, -1].unique()]
         raise InputError(
             f"{what} is not finite in rows {listing(places[:, -2].unique())}, at vertices {listing(names)}."
         )
     return X
+
+
+def check_complete(graph: FlowGraph, X: Tensor, index: pd.Index, taker: str) -> None:
+    """For what cannot infer a missing condition."""
+    if (gaps := X.isnan().numpy(force=True)).any():
+        table = pd.DataFrame(gaps, index, tables.name_index((graph.boundary + graph.inner)[: X.shape[1]]))
+        raise InputError(f"{taker} needs every boundary potential and source, and lacks {tables.cells(table, gaps)}.")
+
+
+def check_anchored(graph: FlowGraph, X: Tensor, sites: Tensor, Y: Tensor) -> None:
+    """Some potential of each part of the network must be known in some row."""
+    is_known = X[:, : len(graph.boundary)].isfinite().any(0).numpy(force=True)
+    gauges = sites[Y.isfinite().any(0) & (sites < len(graph.vertices))].numpy(force=True)
+    anchored = graph._component[np.r_[graph._boundary[is_known], gauges]]
+    if (floating := ~np.isin(graph._component[graph._boundary], anchored)).any():
+        raise InputError(
+            f"The potentials of {listing(tables.name_index(graph.boundary)[floating])} are missing in every row, and "
+            "no other potential of their part of the network is given. Give one, such as 0 for a reference."
+        )
 
 
 def check_readings(Y: Any, shape: tuple[int, ...], what: str) -> Tensor:

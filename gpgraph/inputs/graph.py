@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import connected_components
 
 from gpgraph.errors import InputError, listing
 from gpgraph.inputs import tables
+from gpgraph.inputs.known_laws import ABSOLUTE_COLUMNS, KnownLaws
 
 
 class FlowGraph:
@@ -29,7 +30,14 @@ class FlowGraph:
         inner: Names of the other vertices.
     """
 
-    def __init__(self, edges: pd.DataFrame, vertices: pd.DataFrame, boundary: Iterable[Hashable] | None = None):
+    def __init__(
+        self,
+        edges: pd.DataFrame,
+        vertices: pd.DataFrame,
+        boundary: Iterable[Hashable] | None = None,
+        *,
+        _plain_columns: Iterable[str] = (),
+    ):
         edges, vertices = tables.as_table(edges, "edges"), tables.as_table(vertices, "vertices")
         tables.require_columns(edges, ["edge", "source", "target"], "edges")
         tables.require_columns(vertices, ["vertex", "boundary"] if boundary is None else ["vertex"], "vertices")
@@ -59,12 +67,8 @@ class FlowGraph:
             tables.flags(edges.reindex(columns=[name])[name], f"The column {name!r}") for name in ("active", "closed")
         )
         self._epanet: dict[str, Any] | None = None  # what an EPANET file says of demands, tanks and units
-        self._guess = tables.numbers(edges.reindex(columns=["conductance"]), "edges")[:, 0]
-        if (bad := self._guess <= 0).any():
-            raise InputError(
-                f"The conductance of edges {listing(edges.index[bad])} is not positive. "
-                "Give NaN where it is unknown, and leave out an edge that is always shut."
-            )
+        self._plain_columns = [name for name in _plain_columns if name in edges]
+        self._laws = KnownLaws.read(edges.drop(columns=self._plain_columns), self._active)
         self._coordinates = tables.numbers(vertices.reindex(columns=["x", "y"]), "vertices")
 
     @classmethod
@@ -75,7 +79,9 @@ class FlowGraph:
             edges: Columns ``edge, source, target``. Optional: ``conductance``, a rough guess up to one common
                 factor (NaN if unknown), and ``active``, true for a pump or battery that drives flux from source
                 to target; ``kind``, for edges that share the form of their law; and ``closed``, for an edge that is
-                shut unless the snapshots say otherwise.
+                shut unless the snapshots say otherwise. For known physics: ``exponent``, which is then not learned;
+                ``conductance_std``, which makes the guess absolute, to that error in its logarithm; and with that, an
+                active edge's ``lift`` and a ``minor_loss``, which adds ``minor_loss * flux ** 2`` to the drop.
             vertices: Columns ``vertex, boundary``. Optional: ``x, y``.
         """
         return cls(edges, vertices)
@@ -138,6 +144,12 @@ class FlowGraph:
         return (
             f"FlowGraph({len(self.vertices)} vertices, {len(self.edges)} edges, {len(self.boundary)} on the boundary)"
         )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if vars(self).pop("_guess", None) is not None:  # pickled before the edge table could state the laws
+            self._plain_columns = [name for name in ABSOLUTE_COLUMNS if name in self._edge_table]
+            self._laws = KnownLaws.read(self._edge_table.drop(columns=self._plain_columns), self._active)
 
     def _has_layout_of(self, other: FlowGraph) -> bool:
         names = all(getattr(self, name) == getattr(other, name) for name in ("vertices", "edges", "boundary"))

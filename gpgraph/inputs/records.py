@@ -11,6 +11,8 @@ from torch import Tensor
 from gpgraph.errors import InputError
 from gpgraph.inputs import arguments
 from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.known_laws import KnownLaws
+from gpgraph.inputs.rows import Rows
 from gpgraph.inputs.scaled import TrainingData, Units, choose_units
 from gpgraph.solvers.network import Network
 
@@ -20,7 +22,8 @@ class Records:
     """The training data in the user's units, and the choices that decide the model's structure.
 
     Attributes:
-        train_X: ``n x d`` conditions.
+        train_X: ``n x d`` conditions, NaN where one is missing.
+        train_X_std: Their stated errors, or NaN.
         sensor_sites: The ``m`` sites that were read.
         train_Y: ``n x m`` readings.
         train_Yvar: Their known noise variances, or NaN.
@@ -33,6 +36,7 @@ class Records:
     """
 
     train_X: Tensor
+    train_X_std: Tensor
     sensor_sites: Tensor
     train_Y: Tensor
     train_Yvar: Tensor
@@ -46,16 +50,17 @@ class Records:
     @classmethod
     def checked(cls, graph: FlowGraph, X: Tensor, sites: Tensor, Y: Tensor, Yvar: Tensor | None) -> Records:
         """Steady snapshots with every edge in its normal state, and with the scales still to be chosen."""
-        X = arguments.check_conditions(graph, X, "train_X")
+        X = arguments.check_conditions(graph, X, "train_X", may_have_gaps=True)
         if X.dim() > 2:
             raise InputError("train_X must have no batch dimensions. For folds, use gpgraph.cross_validate.")
         Y = arguments.check_readings(Y, (len(X), len(sites)), "train_Y")
         Yvar = arguments.check_variances(Yvar, Y, "train_Yvar")
         if Y.isnan().all():
             raise InputError("There are no readings: give at least one flux, inflow or inner potential to learn from.")
+        arguments.check_anchored(graph, X, sites, Y)
         no_terms, no_states = torch.zeros(2, dtype=torch.bool), X.new_zeros(len(X), 0, 1)
         none_aside, nan = torch.zeros_like(Y, dtype=torch.bool), X.new_tensor(torch.nan)
-        return cls(X, sites, Y, Yvar, none_aside, no_states, X.new_zeros(0), nan, no_terms, nan.repeat(3))
+        return cls(X, X + nan, sites, Y, Yvar, none_aside, no_states, X.new_zeros(0), nan, no_terms, nan.repeat(3))
 
     @classmethod
     def names(cls) -> Sequence[str]:
@@ -70,16 +75,17 @@ class Records:
         potential, flux, origin = self.scales.tolist()
         return Units(potential, flux, None if self.scales[2].isnan() else origin)
 
-    def with_scales(self, network: Network, edge_input: str) -> Records:
-        units = choose_units(network, self.train_X.detach(), self.sensor_sites, self.trusted_Y.detach(), edge_input)
+    def with_scales(self, network: Network, edge_input: str, laws: KnownLaws) -> Records:
+        units = choose_units(
+            network, self.train_X.detach(), self.sensor_sites, self.trusted_Y.detach(), edge_input, laws
+        )
         origin = torch.nan if units.origin is None else units.origin
         return replace(self, scales=self.train_X.new_tensor([units.potential, units.flux, origin]))
 
     def training_data(self, network: Network) -> TrainingData:
         states = self.standardised(self.edge_states)
-        return TrainingData(
-            network, self.train_X, self.sensor_sites, self.trusted_Y, self.train_Yvar, self.units, states
-        )
+        given = Rows(self.train_X, self.train_X_std, states, self.sensor_sites, self.trusted_Y, self.train_Yvar)
+        return TrainingData(network, given, self.units)
 
     def standardised(self, states: Tensor) -> Tensor:
         """States whose covariates are measured from their training mean, in training standard deviations."""
@@ -105,6 +111,7 @@ class Records:
         return replace(
             self,
             train_X=torch.cat([self.train_X, X]),
+            train_X_std=torch.cat([self.train_X_std, X + torch.nan]),
             sensor_sites=read,
             train_Y=stacked(self.train_Y, Y, torch.nan),
             train_Yvar=stacked(self.train_Yvar, Yvar, torch.nan),

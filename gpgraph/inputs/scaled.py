@@ -6,10 +6,14 @@ import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from gpgraph.edges.inputs import with_states
+from gpgraph.inputs.gaps import Gaps
+from gpgraph.inputs.known_laws import KnownLaws
+from gpgraph.inputs.rows import Rows
 from gpgraph.solvers.network import Network
 
 _SMALLEST_SENSOR_SCALE = 1e-3  # of a sensor that read nothing
@@ -48,13 +52,25 @@ class Conditions:
         X: ``n x b`` boundary potentials in the user's units, optionally followed by the inner vertices' sources.
         units: The scales.
         states: ``n x E x (1 + k)`` speeds (0 if closed) and standardised covariates; None or empty if all are normal.
+        X_std: The stated errors of ``X``, NaN where there is none.
+        widths: The prior standard deviation of the entries of ``X`` that only fill a gap, and 0 elsewhere.
 
     Attributes:
         potentials: ``V x n``, scaled; 0 at the inner vertices.
         sources: ``V x n``, scaled.
+        stated_std: ``V x n``, scaled: of the potential on the boundary, and of the source elsewhere.
+        gap_std: Likewise.
     """
 
-    def __init__(self, network: Network, X: Tensor, units: Units, states: Tensor | None = None):
+    def __init__(
+        self,
+        network: Network,
+        X: Tensor,
+        units: Units,
+        states: Tensor | None = None,
+        X_std: Tensor | None = None,
+        widths: Tensor | None = None,
+    ):
         self.network, self.units = network, units
         self.states = states.transpose(0, 1) if states is not None and states.numel() else None
         if self.states is None and not network.normal_speeds.all():
@@ -71,6 +87,33 @@ class Conditions:
         zeros = X.new_zeros(network.vertex_count, len(X))
         self.potentials = zeros.index_copy(0, network.boundary, (imposed - self._datum[component]) / units.potential)
         self.sources = zeros.index_copy(0, network.inner, sources / units.flux) if len(sources) else zeros
+        self.gap_std = zeros if widths is None else self._by_vertex(widths, 0.0)
+        stated = zeros + torch.nan if X_std is None else self._by_vertex(X_std, torch.nan)
+        self.stated_std = stated.masked_fill(self.gap_std > 0, 0.0)
+
+    @property
+    def is_unstated(self) -> Tensor:
+        """``V x n``: where a value is given and its error is not."""
+        return self.stated_std.isnan()
+
+    def shifted(self, changes: Tensor | None) -> Conditions:
+        """These with ``V x n`` scaled changes of the potentials on the boundary and of the sources elsewhere."""
+        if changes is None:
+            return self
+        moved = copy.copy(self)
+        moved.potentials = self.potentials + changes.index_fill(0, self.network.inner, 0.0)
+        moved.sources = self.sources + changes.index_fill(0, self.network.boundary, 0.0)
+        return moved
+
+    def starting_from(self, potentials: Tensor) -> Tensor:
+        """``V x n`` potentials with these on the boundary."""
+        return potentials.index_copy(0, self.network.boundary, self.potentials[self.network.boundary])
+
+    def _by_vertex(self, table: Tensor, fill: float) -> Tensor:
+        network, count = self.network, len(self.network.boundary)
+        scaled = torch.cat([table.mT[:count] / self.units.potential, table.mT[count:] / self.units.flux])
+        vertices = torch.cat([network.boundary, network.inner])[: len(scaled)]
+        return table.new_full((network.vertex_count, len(table)), fill).index_copy(0, vertices, scaled)
 
     def edge_inputs(self, potentials: Tensor) -> Tensor:
         """The edge GPs' ``E x n x d`` inputs at ``V x n`` potentials."""
@@ -110,26 +153,40 @@ class TrainingData:
 
     Args:
         network: The graph.
-        X: As in :class:`Conditions`.
-        sensors: The ``m`` sites that were read.
-        Y: ``n x m`` readings, NaN where there is none.
-        Yvar: ``n x m`` known noise variances, NaN where the noise is to be learned.
+        given: All training rows.
         units: The scales.
-        states: As in :class:`Conditions`.
     """
 
-    def __init__(
-        self, network: Network, X: Tensor, sensors: Tensor, Y: Tensor, Yvar: Tensor, units: Units, states: Tensor
-    ):
-        self.network, self.sensors, self.units = network, sensors, units
-        self.rows = Y.isfinite().any(-1)
-        self.conditions = Conditions(network, X[self.rows], units, states[self.rows])
-        self.table = self.scale(Y)
+    def __init__(self, network: Network, given: Rows, units: Units):
+        self.network, self.sensors, self.units = network, given.sites, units
+        self.rows = given.Y.isfinite().any(-1)
+        self._gaps, read = Gaps(network, given.X, given.sites, given.Y), given[self.rows]
+        # Sources stay estimates, whereas a new boundary potential without a stated error is a what-if.
+        self._usual_std = read.X_std.where(read.X.isfinite(), 0.0).square().mean(0).sqrt()
+        self._usual_std[: len(network.boundary)] *= 0
+        self._usual_std[read.X.isnan().all(0)] = torch.nan
+        self.given, self.conditions = read, self.imposing(read)
+        self.table = self.scale(given.Y)
         self.seen = self.table.isfinite()
         self._read = self.seen.flatten().nonzero()[:, 0]
         self.readings = self.stack(self.table)
         self.sensor, self.snapshot = self.seen.nonzero(as_tuple=True)
-        self.known_variance = Yvar[self.rows].mT / units.of(network, sensors).square()
+        self.known_variance = read.Yvar.mT / units.of(network, given.sites).square()
+
+    def imposing(self, rows: Rows) -> Conditions:
+        """Any rows' conditions in these units, with their gaps filled. An error that training stated carries over."""
+        X, units = rows.X, self.units
+        usual = torch.nn.functional.pad(self._usual_std, (0, X.shape[1] - len(self._usual_std)), value=torch.nan)
+        X_std, widths = (
+            rows.X_std.where(rows.X_std.isfinite(), usual),
+            self._gaps.widths(X, units.potential, units.flux),
+        )
+        return Conditions(self.network, self._gaps.filled(X, rows.sites, rows.Y), units, rows.states, X_std, widths)
+
+    def at_gauges(self, values: Tensor) -> Tensor:
+        """``V x n`` values as one for each reading, and 0 for the meters."""
+        is_gauge = self.sensors < self.network.vertex_count
+        return self.stack(values[self.sensors * is_gauge] * is_gauge.unsqueeze(-1))
 
     def with_drops(self) -> TrainingData:
         """The same data for laws of the drop."""
@@ -169,8 +226,12 @@ class TrainingData:
         return table.unflatten(0, self.seen.shape)
 
 
-def choose_units(network: Network, X: Tensor, sensors: Tensor, Y: Tensor, edge_input: str) -> Units:
-    """The RMS of the known potentials and of the known fluxes and total sources; 1 if all of them are 0."""
+def choose_units(network: Network, X: Tensor, sensors: Tensor, Y: Tensor, edge_input: str, laws: KnownLaws) -> Units:
+    """The RMS of the known potentials and of the known fluxes and total sources.
+
+    If all of one kind are 0, absolute guesses give it from the other, and otherwise it is 1.
+    """
+    X = Gaps(network, X, sensors, Y).filled(X, sensors, Y)
     conditions = Conditions(network, X, Units(1.0, 1.0))
     readings = conditions.scale(sensors, Y.mT)
     is_potential = sensors < network.vertex_count
@@ -178,7 +239,10 @@ def choose_units(network: Network, X: Tensor, sensors: Tensor, Y: Tensor, edge_i
     fluxes = readings[~is_potential]
     if conditions.sources.any():
         fluxes = torch.cat([fluxes, conditions.sources.abs().sum(0, keepdim=True)])
-    potential, flux = (
-        float(values.square().nanmean().nan_to_num(0.0).sqrt()) or 1.0 for values in (potentials, fluxes)
-    )
+    potential, flux = (float(values.square().nanmean().nan_to_num(0.0).sqrt()) for values in (potentials, fluxes))
+    if (absolute := np.isfinite(laws.conductance_std)).any():
+        conductance, exponent = laws.conductance[absolute], np.nan_to_num(laws.exponent[absolute], nan=1.0)
+        potential = potential or float(np.median((flux / conductance) ** (1 / exponent)))
+        flux = flux or float(np.median(conductance * potential**exponent))
+    potential, flux = potential or 1.0, flux or 1.0
     return Units(potential, flux, float(X[:, : len(network.boundary)].mean()) if edge_input == "potentials" else None)

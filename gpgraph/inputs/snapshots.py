@@ -26,20 +26,21 @@ class Snapshots:
 
     Args:
         graph: The network.
-        potentials: Every boundary vertex, in every row, and any inner vertices that were measured.
+        potentials: Every boundary vertex, and any inner vertices that were measured. NaN on the boundary is inferred.
         fluxes: Measured fluxes, positive from an edge's source to its target.
         inflows: Measured net flux that enters the network at boundary vertices.
-        sources: Known injection at inner vertices; a demand is negative, and an absent column is 0.
+        sources: Injection at inner vertices. A demand is negative, an absent column is 0, and NaN is inferred.
         times: Each row's time, as numbers or as timestamps, if the rows are frames of one run. The flow may then have
             inertia, so give the boundary potentials at every frame, and readings where there are any.
         period: The duration of one cycle, if the run repeats; in seconds if ``times`` are timestamps.
         closed: True where an edge is shut. An absent column is as the graph has it, by default open.
         speeds: A pump's speed, relative to its normal one; 0 is shut.
         covariates: By name, any other known quantity that changes an edge's conductance, such as a valve's opening.
-        potentials_std: Known standard deviation of the potential readings: one number, one for each sensor by name,
-            or a table with one for each reading. Noise that is not given (or is NaN) is learned.
+        potentials_std: Known standard deviation of the potentials, the boundary's too: one number, one for each
+            column by name, or a table with one for each value. Noise that is not given (or is NaN) is learned.
         fluxes_std: The same for ``fluxes``.
         inflows_std: The same for ``inflows``.
+        sources_std: The same for ``sources``; 0 declares them exact.
     """
 
     def __init__(
@@ -58,6 +59,7 @@ class Snapshots:
         potentials_std: Noise = None,
         fluxes_std: Noise = None,
         inflows_std: Noise = None,
+        sources_std: Noise = None,
     ):
         if not isinstance(graph, FlowGraph):
             raise InputError(f"graph must be a FlowGraph, not {type(graph).__name__}.")
@@ -74,6 +76,7 @@ class Snapshots:
         self.potentials_std = self._noise(potentials_std, self.potentials, "potentials")
         self.fluxes_std = self._noise(fluxes_std, self.fluxes, "fluxes")
         self.inflows_std = self._noise(inflows_std, self.inflows, "inflows")
+        self.sources_std = self._noise(sources_std, self.sources, "sources")
         self.times, self.period = self._check_times(times, period), period
         if closed is not None:
             closed = tables.as_table(closed, "closed")
@@ -110,31 +113,44 @@ class Snapshots:
     def __repr__(self) -> str:
         return f"Snapshots({len(self)} rows, {len(self._readings()[0])} sensors, on {self.graph})"
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"sources_std": state["sources"] * np.nan} | state)  # older pickles lack it
+
     def _tables(self) -> dict[str, pd.DataFrame]:
         return {name: table for name, table in vars(self).items() if isinstance(table, pd.DataFrame)}
 
     def _imposed(self) -> np.ndarray:
         """``n x (b + inner)`` boundary potentials, then sources; ``n x b`` if no source was given."""
         graph = self.graph
-        known = np.full((len(self), len(graph.vertices)), np.nan)
-        known[:, graph._vertex_positions(self.potentials.columns, "potentials")] = self.potentials.to_numpy()
-        boundary = pd.DataFrame(known[:, graph._boundary], self.index, tables.name_index(graph.boundary))
-        if (gaps := np.isnan(boundary.to_numpy())).any():
-            absent = gaps.all(axis=0)
-            where = f"for {listing(boundary.columns[absent])}" if absent.any() else f"in {tables.cells(boundary, gaps)}"
-            raise InputError(f"A boundary potential is missing {where}. Each must be known in every snapshot.")
-        if self.sources.empty:
-            return boundary.to_numpy()
-        sources = np.zeros_like(known)
-        sources[:, graph._vertex_positions(self.sources.columns, "sources")] = self.sources.to_numpy()
-        if (gaps := np.isnan(self.sources.to_numpy())).any():
-            raise InputError(f"sources is empty in {tables.cells(self.sources, gaps)}. A source must be known, if 0.")
-        if (misplaced := sources[:, graph._boundary].any(axis=0)).any():
+        given = graph._vertex_positions(self.potentials.columns, "potentials")
+        if absent := [graph.vertices[vertex] for vertex in graph._boundary[~np.isin(graph._boundary, given)]]:
             raise InputError(
-                f"sources names the boundary vertices {listing(boundary.columns[misplaced])}. "
+                f"A boundary potential is missing for {listing(absent)}. Give each a column, with NaN where unknown."
+            )
+        sources = self._by_vertex(self.sources, "sources", 0.0)
+        if (misplaced := np.nan_to_num(sources[:, graph._boundary]).any(axis=0)).any():
+            raise InputError(
+                f"sources names the boundary vertices {listing(tables.name_index(graph.boundary)[misplaced])}. "
                 "What enters there follows from the potentials; pass it as inflows if it was measured."
             )
-        return np.hstack([boundary.to_numpy(), sources[:, graph._inner]])
+        return self._side_by_side(self._by_vertex(self.potentials, "potentials", np.nan), sources)
+
+    def _imposed_std(self) -> np.ndarray:
+        """The stated errors of those, or NaN. In a row that states all its sources, the absent ones are exactly 0."""
+        absent = np.where(self.sources_std.notna().all(axis=1), 0.0, np.nan)[:, None]
+        return self._side_by_side(
+            self._by_vertex(self.potentials_std, "potentials", np.nan),
+            self._by_vertex(self.sources_std, "sources", absent),
+        )
+
+    def _by_vertex(self, table: pd.DataFrame, what: str, fill: float | np.ndarray) -> np.ndarray:
+        values = np.full((len(self), len(self.graph.vertices)), fill)
+        values[:, self.graph._vertex_positions(table.columns, what)] = table.to_numpy()
+        return values
+
+    def _side_by_side(self, potentials: np.ndarray, sources: np.ndarray) -> np.ndarray:
+        boundary = potentials[:, self.graph._boundary]
+        return boundary if self.sources.empty else np.hstack([boundary, sources[:, self.graph._inner]])
 
     def _readings(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The ``m`` sites that were read, in ascending order, their ``n x m`` values and their known noise."""

@@ -45,7 +45,7 @@ def check(snapshots: Snapshots) -> None:
     for row in np.flatnonzero(~is_open.all(axis=1)) if sources.size else ():
         incidence = graph.incidence[np.flatnonzero(is_open[row])]
         _, part = connected_components(incidence.T @ incidence, directed=False)
-        if (starved := ~np.isin(part[graph._inner], part[graph._boundary]) & (sources[row] != 0)).any():
+        if (starved := ~np.isin(part[graph._inner], part[graph._boundary]) & (np.nan_to_num(sources[row]) != 0)).any():
             raise InputError(
                 f"In row {listing([snapshots.index[row]])}, closed edges cut the vertices "
                 f"{listing(tables.name_index(graph.inner)[starved])} off from the boundary, yet they have sources."

@@ -11,9 +11,11 @@ from pathlib import Path
 import numpy as np
 import torch
 
+from gpgraph import migration
 from gpgraph.edges.mean import PowerLawMean
 from gpgraph.errors import InputError
 from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.known_laws import ABSOLUTE_COLUMNS
 from gpgraph.inputs.records import Records
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.io import codec
@@ -21,7 +23,7 @@ from gpgraph.io.atomic import replacing
 from gpgraph.model import ConservedGraphGP
 from gpgraph.report import FitReport
 
-FORMAT = 1
+FORMAT = 2
 _HEADER, _MAX_BYTES = "gpgraph.json", 8 * 2**30
 
 
@@ -34,6 +36,7 @@ def save(model: ConservedGraphGP, path: str | PathLike) -> None:
     content = {
         "graph": [*graph.to_tables(), graph.boundary],
         "epanet": graph._epanet,
+        "plain_columns": graph._plain_columns,
         "snapshots": train
         and train._tables() | {"covariates": train.covariates, "times": train.times, "period": train.period},
         "options": {
@@ -90,11 +93,13 @@ def load(path: str | PathLike) -> ConservedGraphGP:
 
 
 def _assemble(content: dict, state: dict[str, torch.Tensor]) -> ConservedGraphGP:
-    graph, options = FlowGraph(*content["graph"]), content["options"]
+    (edges, vertices, boundary), options = content["graph"], content["options"]
+    # In format 1, the columns that now state the laws were the user's own attributes.
+    graph = FlowGraph(edges, vertices, boundary, _plain_columns=content.get("plain_columns", ABSOLUTE_COLUMNS))
     graph._epanet = content["epanet"]
     if content["own_power_law"]:
         options["mean_module"] = PowerLawMean(graph)
-    records = Records(**{name: state[name] for name in Records.names()})
+    records = Records(**{name: migration.with_records(state)[name] for name in Records.names()})
     model = ConservedGraphGP(graph, records.train_X, records.train_Y, sensors=content["sensors"], **options)
     model.snapshots = content["snapshots"] and Snapshots(graph, **content["snapshots"])
     model._rebuild(records)

@@ -24,7 +24,7 @@ def build(
     mean = power_law if choices.mean in (None, power_law) else StockMean(choices.mean, count, ends, power_law)
     inputs = data.conditions.edge_inputs(data.conditions.potentials)
     kernel = EdgeKernel(residual_kernel(choices.kernel), ~torch.tensor(graph._active) & (ends == 1), ends)
-    nugget = Nugget(count, 1e-6, choices.edge_nuggets, between(1e-12, 4.0), log_normal(1e-6, 6.0))
+    nugget = Nugget(count, 0.03**2, choices.edge_nuggets, between(1e-12, 4.0), log_normal(1e-6, 6.0))
     edges = EdgeGP(inputs, torch.zeros_like(inputs[..., 0]), mean, kernel, nugget)
     likelihood = choices.likelihood or SensorLikelihood()
     return edges, likelihood, LaplaceInference(edges, data, likelihood)

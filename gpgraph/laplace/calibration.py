@@ -9,26 +9,34 @@ from __future__ import annotations
 import copy
 
 import torch
-from scipy.stats import chi2
+from scipy import stats
 from tqdm.auto import tqdm
 
 from gpgraph.laplace.inference import LaplaceInference
 
 _FOLDS, _STEPS = 5, 8
 _MAX_FACTOR = 5.0
-_FALSE_ALARMS, _NEGLIGIBLE_MISFIT = 1e-3, 7e-4
+_NOTABLE_MISFIT, _LEAST_SPARE = 0.01, 3.0
 # The refits start from the full fit and keep its hyperparameters, so they flatter it. Generated lattices needed
 # further factors of up to 2.4 to cover 95% of their hidden values.
 _MARGIN = 2.0
 
 
 @torch.no_grad()
-def misfit_is_uneven(inference: LaplaceInference) -> bool:
-    """Whether some sensor misses by more than its noise allows, as when the noise has absorbed a wrong mode."""
+def allow_for_few_readings(inference: LaplaceInference) -> None:
+    """Errors whose size was learned from few spare readings give Student's t, not a normal. Match its 95% band."""
     data = inference._parts[1]
-    squares, counts = data.unstack(inference.misfits().square() / inference.noise()).sum(1), data.seen.sum(1)
-    limits = chi2.isf(_FALSE_ALARMS / len(counts), counts.numpy(force=True))
-    return inference.misfit() > _NEGLIGIBLE_MISFIT and bool((squares.numpy(force=True) > limits).any())
+    misfit = data.relative_size(data.readings - data.read(inference.potentials, inference.fluxes))
+    if misfit < _NOTABLE_MISFIT or not data.stack(data.known_variance).isnan().any():
+        return
+    posterior = inference.posterior()
+    blocks = posterior.linearisation.held_blocks() + data.unstack(inference.noise()).mT.diag_embed()
+    # How many readings' worth the noise has learned from, and how many the spread of the conductances has.
+    of_noise = (blocks * posterior.factor.precisions).sum()
+    precision = posterior.linearisation.edge_patterns(posterior.factor, posterior.residual)[0]
+    of_edges = precision @ inference._parts[0].mean_module.coefficients()["deviation"].std.square()
+    spare = max(float(of_noise.minimum(of_edges + _LEAST_SPARE)), _LEAST_SPARE)
+    inference.band_factor.fill_(stats.t.ppf(0.975, spare) / stats.norm.ppf(0.975))
 
 
 @torch.no_grad()

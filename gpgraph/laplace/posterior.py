@@ -10,11 +10,13 @@ from torch import Tensor
 
 from gpgraph.algebra.evidence import DenseFactor, Evidence
 from gpgraph.edges.blocks import AnchoredBlocks
+from gpgraph.inputs.scaled import Conditions
 from gpgraph.laplace.linearisation import Linearisation
 from gpgraph.laplace.weight_space import WeightSpaceFactor, WeightSpacePrior, split_weights
 from gpgraph.prediction.laws import LawPosterior, project
 from gpgraph.prediction.uncertainty import LawCovariance
 from gpgraph.runtime import chunks
+from gpgraph.uncertain.groups import Group
 
 _NEGLIGIBLE = 1e-6  # of an edge's largest prior variance
 
@@ -54,6 +56,23 @@ class LaplacePosterior(LawPosterior):
     def _explained(self, inputs: Tensor, shared: Tensor, chosen: slice) -> Tensor:
         """``LawCovariance.explained`` of the chosen edges, given its ``shared`` for them."""
 
+    def groups(self, conditions: Conditions) -> dict[str, Group]:
+        return self.linearisation.errors.errors.groups(conditions)
+
+    def stds(self, groups: dict[str, Group]) -> dict[str, Tensor]:
+        stds = self.linearisation.errors.errors.stds(groups).items()
+        return {name: std.detach() * (self.band_factor if groups[name].lasting else 1.0) for name, std in stds}
+
+    def unknown_datum_variance(self, sites: Tensor) -> Tensor:
+        return self.linearisation.errors.errors.unknown_datum_variance(sites).detach()
+
+    def taught(self, name: str) -> Tensor:
+        return self._taught[name]
+
+    @property
+    @abstractmethod
+    def _taught(self) -> dict[str, Tensor]: ...
+
     def nugget(self, inputs: Tensor) -> Tensor:
         return self.band_factor**2 * self.edges.nugget(inputs)
 
@@ -89,6 +108,11 @@ class _AmongReadings(LaplacePosterior):
     @property
     def rank(self) -> int:
         return len(self.residual)
+
+    @cached_property
+    @torch.no_grad()
+    def _taught(self) -> dict[str, Tensor]:
+        return {name: self.factor.whiten(root).mT for name, root in self.linearisation.errors.lasting_roots().items()}
 
     def at_ignored_readings(self) -> tuple[Tensor, Tensor]:
         covariance = self.factor.covariance
@@ -144,6 +168,19 @@ class _AmongWeights(LaplacePosterior):
     def rank(self) -> int:
         return len(self.factor.lower)
 
+    @cached_property
+    @torch.no_grad()
+    def _taught(self) -> dict[str, Tensor]:
+        sizes = {name: root.shape[1] for name, root in self.linearisation.errors.lasting_roots().items()}
+        parts = self.factor.taught[len(self._taught_laws) :].split(list(sizes.values())) if sizes else ()
+        return dict(zip(sizes, parts, strict=True))
+
+    @cached_property
+    @torch.no_grad()
+    def _taught_laws(self) -> Tensor:
+        errors = sum(root.shape[1] for root in self.linearisation.errors.lasting_roots().values())
+        return self.factor.taught[: self.rank - errors]
+
     def at_ignored_readings(self) -> tuple[Tensor, Tensor]:
         mean, variance = self.factor.of_weights(self.residual)
         strays = self.linearisation.data.stack(self.prior.strays.diagonal(dim1=-2, dim2=-1).mT)
@@ -152,10 +189,10 @@ class _AmongWeights(LaplacePosterior):
     def projected_roots(self, inputs: Tensor, sensitivities: Tensor) -> tuple[Tensor, Tensor]:
         shared = project(sensitivities, self.coefficient_roots(inputs)[1])
         own = torch.einsum("etm,etk->tmke", sensitivities, self._own_root(inputs))
-        return shared, torch.cat([own.flatten(-2), shared], -1) @ self.factor.taught
+        return shared, torch.cat([own.flatten(-2), shared], -1) @ self._taught_laws
 
     def expansion(self, inputs: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        own, prior, taught = self._own_root(inputs), self.local_covariance(inputs, inputs), self.factor.taught
+        own, prior, taught = self._own_root(inputs), self.local_covariance(inputs, inputs), self._taught_laws
         edge, values = _principal_parts(prior - own @ own.mT, prior)
         edges = torch.arange(len(own), device=own.device).repeat(own.shape[-1])
         untaught = taught.new_zeros(len(edge), taught.shape[1])
@@ -167,7 +204,7 @@ class _AmongWeights(LaplacePosterior):
 
     def _explained(self, inputs: Tensor, shared: Tensor, chosen: slice) -> Tensor:
         own = self._own_root(inputs)
-        of_own, of_shared = split_weights(self.factor.taught, len(own), own.shape[-1])
+        of_own, of_shared = split_weights(self._taught_laws, len(own), own.shape[-1])
         return own[chosen] @ of_own[chosen] + shared @ of_shared
 
     def _own_root(self, inputs: Tensor) -> Tensor:

@@ -39,12 +39,16 @@ def departure(model: ConservedGraphGP) -> float:
 @torch.no_grad()
 def departs_from_mean(model: ConservedGraphGP) -> bool:
     """Whether the kernel's part is large, and needed: with noisy readings it may only have kept its prior size."""
-    noise = (model.inference.noise() / model.data.stack(model.data.sensor_scale).square()).median().sqrt()
-    if departure(model) <= max(_SUSPECT_DEPARTURE, float(noise)):
+    data, noise = model.data, model.inference.noise()
+
+    def typical(variances: Tensor) -> float:
+        return float((variances / data.stack(data.sensor_scale).square()).median().sqrt())
+
+    if departure(model) <= max(_SUSPECT_DEPARTURE, typical(noise)):
         return False
-    if noise < _PRECISE:
-        return True
     linearisation = model.inference.linearise()
+    if typical(noise + data.stack(linearisation.errors.passing_variance())) < _PRECISE:
+        return True
     with_kernel, without = (
         linearisation.prior(blocks).log_density(model.data.readings, model.inference.noise())
         for blocks in (linearisation.blocks, linearisation.blocks.without_kernel())

@@ -16,9 +16,10 @@ from gpgraph.laplace.linearisation import Linearisation
 from gpgraph.laplace.mll import ConservedMarginalLogLikelihood
 
 _PROBE = 0.02
-_MAX_STEP = 2.0
+_MAX_STEP, _MAX_FALL = 2.0, 4.0  # the latter while the laws fit far within the noise floor
 _LEAST_CURVATURE = 0.02
 _LAG_LIMIT = 3.0
+_WORTH_A_LEAP = 2.0
 _MAX_PROBES = 32  # beyond this many hyperparameters, steps are sized by their changes of sign alone
 
 
@@ -47,9 +48,15 @@ class Scoring:
         edges = mll.model.edges
         self._owned = [
             self._within(owner)
-            for owner in (edges.covar_module, edges.likelihood, mll.model.likelihood, edges.mean_module)
+            for owner in (
+                edges.covar_module,
+                edges.likelihood,
+                mll.model.likelihood,
+                edges.mean_module,
+                mll.model.inference.errors,
+            )
         ]
-        self._is_slack = self._owned[1] | self._owned[2]
+        self._is_slack = self._owned[1] | self._owned[2] | self._owned[4]
         self._relaxation = torch.ones_like(self._last_step)
 
     def propose(self, linearisation: Linearisation, prior: ReadingPrior) -> Proposal:
@@ -63,21 +70,28 @@ class Scoring:
         self.assign(origin + _PROBE)
         prior_curvature = (prior_gradient - self._gradient(self.mll.model._log_prior())) / _PROBE
         self.assign(origin)
+        fall = _MAX_FALL if self.mll.model.inference.is_ahead else _MAX_STEP
         # A variance that is far too large has a slope and no information; this term bounds its step.
-        damping = prior_curvature.clamp_min(_LEAST_CURVATURE) + (prior_gradient - gradient).clamp_min(0) / _MAX_STEP
+        damping = prior_curvature.clamp_min(_LEAST_CURVATURE) + (prior_gradient - gradient).clamp_min(0) / fall
         in_use = (gradient - prior_gradient).abs() > 1e-12
+        leap = leap_gain = torch.zeros_like(gradient)
         if in_use.sum() <= _MAX_PROBES:
-            step = torch.linalg.solve(self._information(linearisation, prior, in_use) + damping.diag(), gradient)
+            information = self._information(linearisation, prior, in_use)
+            step = torch.linalg.solve(information + damping.diag(), gradient)
+            leap, leap_gain = _leap((gradient - prior_gradient) * self._owned[4], information.diagonal())
         else:
             step = gradient / (damping + gradient.abs())
-        step = step.clamp(-_MAX_STEP, _MAX_STEP)
+        step = step.clamp(-fall, _MAX_STEP)
         if self.mll.model.inference.lag > _LAG_LIMIT:
             step = step.clamp_min(0) * self._is_slack
         reversed_ = step * self._last_step < 0
         self._relaxation = (self._relaxation * torch.where(reversed_, 0.5, 1.3)).clamp(0.01, 1)
         self._last_step = step
         step = step * self._relaxation
-        return Proposal(origin + step, float((gradient * step).abs().sum()) / 2, objective)
+        gain = float((gradient * step).abs().sum()) / 2
+        if self.mll.model.inference.lag < 1 and gain < _WORTH_A_LEAP < leap_gain[best := leap_gain.argmax()]:
+            step[best], gain = leap[best], float(leap_gain[best])
+        return Proposal(origin + step, gain, objective)
 
     @torch.no_grad()
     def assign(self, values: Tensor) -> None:
@@ -108,9 +122,18 @@ class Scoring:
             own, shared = linearisation.own_root(), linearisation.shared_root()
             return own * (own * weights).sum(-2, keepdim=True), shared * (multipliers @ shared)
 
+        units = linearisation.errors.unit_products(multipliers)
+
+        def of_errors() -> tuple[Tensor, ...]:
+            return tuple(
+                (variance * units[name]).unsqueeze(-1) for name, variance in linearisation.errors.variances().items()
+            )
+
         columns = multipliers.new_zeros(len(multipliers), len(in_use))
-        bases = of_kernel(linearisation.blocks), of_nugget(), of_noise(), of_mean()
-        for owned, products, base in zip(self._owned, (of_kernel, of_nugget, of_noise, of_mean), bases, strict=True):
+        bases = of_kernel(linearisation.blocks), of_nugget(), of_noise(), of_mean(), of_errors()
+        for owned, products, base in zip(
+            self._owned, (of_kernel, of_nugget, of_noise, of_mean, of_errors), bases, strict=True
+        ):
             for index in (in_use & owned).nonzero()[:, 0].tolist():
                 with self._probing(index):
                     for new, old in zip(products(), base, strict=True):
@@ -139,6 +162,15 @@ class Scoring:
         if not value.requires_grad:
             return torch.zeros_like(self._last_step)
         return _flat(torch.autograd.grad(value, self.parameters, allow_unused=True, materialize_grads=True))
+
+
+def _leap(slope: Tensor, information: Tensor) -> tuple[Tensor, Tensor]:
+    """The rise of a log standard deviation that a scoring step on its variance gives, and the gain that it promises.
+
+    A spread that sank while the noise floor hid it has no slope left in its logarithm, but it still has in its square.
+    """
+    ratio = slope.clamp_min(0) / information.clamp_min(1e-300)
+    return (2 * ratio).log1p() / 2, slope * ratio / 2
 
 
 def _flat(tensors: Iterable[Tensor]) -> Tensor:

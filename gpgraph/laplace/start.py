@@ -1,13 +1,18 @@
 """Starting values: a linear network with the right overall conductance and with its pumps running forwards."""
 
+import copy
+
 import torch
 from torch import Tensor
 
+from gpgraph.edges.inputs import column, split
 from gpgraph.edges.mean import PowerLawMean
 from gpgraph.inputs.scaled import TrainingData
-from gpgraph.solvers.newton import solve_linear
+from gpgraph.solvers.newton import solve_flow, solve_linear
+from gpgraph.solvers.tangent import Response
 
 _NEARLY_SHUT = 1e-6
+_OTHER_DATUM, _OTHER_UNITS = 0.6, 10.0
 
 
 def start_mean(mean: PowerLawMean, data: TrainingData) -> None:
@@ -28,6 +33,36 @@ def start_mean(mean: PowerLawMean, data: TrainingData) -> None:
     for parameter, prior, value in ((mean.level, mean.level_prior, level), (mean.offset, mean.offset_prior, lifts)):
         parameter.copy_(value)
         prior.loc.copy_(value)
+    if _has_the_guesses_units(mean, data):
+        mean.take_absolute_guesses(data.units.potential, data.units.flux)
+
+
+def _has_the_guesses_units(mean: PowerLawMean, data: TrainingData) -> bool:
+    """Guesses that users give are in their units. Those from a file may meet snapshots in any others.
+
+    Other units of flow are all smaller than the file's, so they make the network seem far more conductive than it is.
+    A throttled valve makes it seem less so.
+    """
+    if mean.file_potential is None:
+        return True
+    network, conditions, unit = data.network, data.conditions, data.units.potential
+    size = max(abs(mean.file_potential), unit)
+    if abs(float(conditions.datum(network.boundary).mean()) - mean.file_potential) > _OTHER_DATUM * size:
+        return False
+    trial = copy.deepcopy(mean)
+    trial.take_absolute_guesses(unit, data.units.flux)
+
+    def law(potentials: Tensor) -> Response:
+        inputs = conditions.edge_inputs(potentials)
+        fluxes, slopes = trial.value_and_gradient(inputs)
+        slopes = slopes.abs() * column(split(inputs, trial.ends).drop_factor)
+        return Response(fluxes, slopes, slopes)
+
+    flow = solve_flow(network, law, conditions.potentials, conditions.sources, tolerance=1e-3)
+    is_meter = data.sensors[data.sensor] >= network.vertex_count
+    too_deep = flow.potentials.square().mean().sqrt() * unit > _OTHER_UNITS * max(unit, size / 5)
+    too_weak = _OTHER_UNITS * data.read(flow.potentials, flow.fluxes)[is_meter].norm() < data.readings[is_meter].norm()
+    return not (too_deep or too_weak)
 
 
 def matching_level(data: TrainingData, conductances: Tensor, lifts: Tensor) -> Tensor:

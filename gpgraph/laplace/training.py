@@ -10,13 +10,14 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from gpgraph.diagnosis.faults import gross_fault
+from gpgraph.diagnosis.faults import gross_fault, likeliest
 from gpgraph.dynamics.training import climb as climb_in_time
+from gpgraph.edges.mean import ANY_EXPONENTS, PHYSICAL_EXPONENTS, PowerLawMean
 from gpgraph.edges.priors import scalar
 from gpgraph.edges.stock_mean import power_law_of
 from gpgraph.errors import InputError
 from gpgraph.inputs.arguments import check_choice, check_count
-from gpgraph.laplace.calibration import calibrate, misfit_is_uneven
+from gpgraph.laplace.calibration import allow_for_few_readings, calibrate
 from gpgraph.laplace.climb import climb
 from gpgraph.laplace.mll import ConservedMarginalLogLikelihood
 from gpgraph.laplace.restarts import Scouts, departs_from_mean, departure
@@ -32,7 +33,9 @@ _MOST_READINGS_ON_A_HUNCH = 2000  # terms in time are cubic in the readings, so 
 # Data that no law fits can shut the edges, and a shut edge's nugget is too small to grow. Such a fit ends with a high
 # noise floor, and is tried again from a large nugget.
 _LAWLESS_FLOOR, _LAWLESS_NUGGET = 0.05, 0.5
-_MAX_FAULTS = 8
+_MAX_FAULTS, _ROUGH_PASSES = 8, 3
+_INSISTENCE = 0.1  # the log evidence for each reading with which data insist on a less usual exponent
+_NEAR_LINEAR, _ROUGH_FIT = 0.05, 0.02  # the latter is the relative error on left-out snapshots
 _EARLY_SHARE = 0.6  # of the whole misfit, that one fault must explain before the laws are learned
 
 
@@ -76,8 +79,8 @@ def train(
             model._exclude(fault)
         if model._is_dynamic:
             model.inference.finish()
-        elif not search.is_cut_short and (model.terms or departs_from_mean(model) or misfit_is_uneven(model.inference)):
-            calibrate(model.inference, bar)
+        elif not search.is_cut_short:
+            search.finish()
     return search.report
 
 
@@ -108,6 +111,8 @@ class _Search:
         if self.model._is_dynamic:
             self._start_in_time(False, False)
         self.model.inference.band_factor.fill_(1.0)
+        self.model.inference.errors.revive()
+        self._mean.exponent_bounds.copy_(torch.tensor(PHYSICAL_EXPONENTS, dtype=torch.float64))
         self.unfitted = copy.deepcopy(self.model.state_dict())
 
     def early_fault(self) -> Tensor | None:
@@ -148,6 +153,25 @@ class _Search:
             if not model._is_dynamic and not self.report.converged:
                 self._steady(restarts, choose=True)
 
+    def finish(self) -> None:
+        """Let sensors that are merely rough count for less, and calibrate the bands if the model is in doubt."""
+        model, inference = self.model, self.model.inference
+        inference.drop_idle_errors()
+        has_fault = likeliest(model, model._evidence()).is_alarming
+        kept, is_uneven = inference.noise_factors.clone(), False
+        for _ in range(_ROUGH_PASSES):
+            if not inference.find_rough_sensors():
+                break
+            is_uneven = True
+            if has_fault:  # more noise would hide it
+                inference.noise_factors.copy_(kept)
+                break
+            self.report = self._climb(self.max_rounds)
+        if model.terms or (is_uneven and not self._is_rough()) or departs_from_mean(model):
+            calibrate(inference, self.bar)
+        else:
+            allow_for_few_readings(inference)
+
     def _steady(self, restarts: int | None, choose: bool) -> None:
         model = self.model
         self.report = self._climb(self.max_rounds)
@@ -155,6 +179,11 @@ class _Search:
             return
         if model.inference.noise_floor > _LAWLESS_FLOOR:
             self._challenge(self._start_lawless)
+        insisting = _INSISTENCE * len(model.data.readings)
+        if self._may_be_linear():
+            self._challenge(lambda: self._start_bounded(1.0, 1.0), -insisting)
+        if self._mean.exponent_is_held.any() and self._mean.exponent_bounds.diff() > 0:
+            self._challenge(lambda: self._start_bounded(*ANY_EXPONENTS), max(insisting, _MARGIN))
         scouts = Scouts(model, restarts, self.bar)
         while not model.terms and scouts.are_needed():
             self._challenge(scouts.find_better_start)
@@ -186,18 +215,36 @@ class _Search:
     def _climb(self, rounds: int) -> FitReport:
         return (climb_in_time if self.model._is_dynamic else climb)(self.mll, rounds, self.bar)
 
+    @property
+    def _mean(self) -> PowerLawMean:
+        return power_law_of(self.model.edges.mean_module)
+
+    def _may_be_linear(self) -> bool:
+        """Whether errors may have pulled the exponents from 1: they flatten the laws that they pass through."""
+        mean = self._mean
+        learned = mean.edge_exponent[mean.known_exponent.isnan() & ~mean.active]
+        return bool(len(learned) and (learned - 1).abs().max() > _NEAR_LINEAR) and self._is_rough()
+
+    def _is_rough(self) -> bool:
+        return self.model.data.relative_size(self.model._evidence().left_out()[0]) > _ROUGH_FIT
+
+    def _start_bounded(self, low: float, high: float) -> bool:
+        self.model.load_state_dict(self.unfitted)
+        self._mean.exponent_bounds.copy_(torch.tensor([low, high], dtype=torch.float64))
+        return True
+
     def _start_lawless(self) -> bool:
         self.model.load_state_dict(self.unfitted)
         self.model.edges.likelihood.noise = scalar(_LAWLESS_NUGGET)
         return True
 
     def _start_shaped(self, symmetric: bool, rectifying: bool) -> bool:
-        self.model.load_state_dict(self.unfitted)
+        self._start_bounded(*(ANY_EXPONENTS if symmetric else PHYSICAL_EXPONENTS))
         self._allow_shape(symmetric, rectifying)
         return True
 
     def _allow_shape(self, symmetric: bool, rectifying: bool) -> None:
-        shape = power_law_of(self.model.edges.mean_module).shape
+        shape = self._mean.shape
         if not shape.is_on:
             shape.typical_drop.copy_(
                 self.model.data.network.drops(self.model.inference.potentials).square().mean().sqrt() + 1e-6
@@ -214,4 +261,6 @@ class _Search:
             return "need times, for at least 4 frames"
         if self.model.data.conditions.states is not None or self.model.graph._active.any():
             return "do not allow for pumps or for edges whose state changes"
+        if records.train_X.isnan().any():
+            return "need every boundary potential and source, in every frame"
         return None

@@ -1,7 +1,8 @@
 r"""The readings' distribution in a form whose cost is linear in the number of snapshots.
 
-With anchored blocks their covariance is :math:`D + U U^\top`. :math:`D` holds the nugget and the noise, and couples
-only the readings of one snapshot. :math:`U` has a column for each weight: ``k`` for every edge, and those that edges
+With anchored blocks their covariance is :math:`D + U U^\top`. :math:`D` holds the nugget, the passing errors
+and the noise, and couples only the readings of one snapshot.
+ :math:`U` has a column for each weight: ``k`` for every edge, and those that edges
 share. Only the weights' precision :math:`H = I + U^\top D^{-1} U` is dense.
 """
 
@@ -14,8 +15,11 @@ from functools import cached_property
 import torch
 from linear_operator.operators import (
     BlockDiagLinearOperator,
+    BlockInterleavedLinearOperator,
+    DenseLinearOperator,
     DiagLinearOperator,
     LinearOperator,
+    MaskedLinearOperator,
     MatmulLinearOperator,
     RootLinearOperator,
     SumLinearOperator,
@@ -80,24 +84,37 @@ class WeightSpacePrior(ReadingPrior):
         design: :math:`U`.
         nugget: ``E x n``.
         constraints: The operator :math:`C`, with a row for each reading.
+        errors: The ``n x m x m`` blocks of the conditions' passing errors.
     """
 
-    def __init__(self, data: TrainingData, mean: Tensor, design: Design, nugget: Tensor, constraints: LinearOperator):
+    def __init__(
+        self,
+        data: TrainingData,
+        mean: Tensor,
+        design: Design,
+        nugget: Tensor,
+        constraints: LinearOperator,
+        errors: list[Tensor],
+    ):
         blocks = SumLinearOperator(
             BlockDiagLinearOperator(RootLinearOperator(design.own)), DiagLinearOperator(nugget.flatten())
         )
         schur = MatmulLinearOperator(constraints, MatmulLinearOperator(blocks, constraints.mT))
-        self.design, self.nugget = design, nugget
-        super().__init__(
-            data, mean, SumLinearOperator(schur, RootLinearOperator(data.stack(design.shared.transpose(0, 1))))
-        )
+        self.design, self.nugget, seen = design, nugget, data.seen.flatten()
+        self._by_snapshot = errors
+        shared = RootLinearOperator(data.stack(design.shared.transpose(0, 1)))
+        passing = [
+            MaskedLinearOperator(BlockInterleavedLinearOperator(DenseLinearOperator(part)), seen, seen)
+            for part in self._by_snapshot
+        ]
+        super().__init__(data, mean, SumLinearOperator(schur, shared, *passing))
 
     def _prepare(self) -> None:
         constraints = self.design.constraints
-        self.strays = (constraints * self.nugget.mT.unsqueeze(-2)) @ constraints.mT
+        self.strays = sum(self._by_snapshot, (constraints * self.nugget.mT.unsqueeze(-2)) @ constraints.mT)
 
-    def _factorise(self, noise: Tensor) -> WeightSpaceFactor:
-        return WeightSpaceFactor(self, noise)
+    def _factorise(self, noise: Tensor, blocks: Tensor | None = None) -> WeightSpaceFactor:
+        return WeightSpaceFactor(self, noise, self.strays if blocks is None else self.strays + blocks)
 
 
 class WeightSpaceFactor(ReadingFactor):
@@ -107,11 +124,11 @@ class WeightSpaceFactor(ReadingFactor):
         lower: The Cholesky factor of :math:`H`.
     """
 
-    def __init__(self, prior: WeightSpacePrior, noise: Tensor):
+    def __init__(self, prior: WeightSpacePrior, noise: Tensor, strays: Tensor):
         super().__init__(data := prior.data, noise)
         # Not the prior itself, which holds this factor: the cycle would keep both in memory.
         self._covariance, self._unwhitened = prior.lazy_covariance_matrix, prior.design
-        self._local = gaussian.factorise(prior.strays, data.unstack(noise).where(data.seen, 1.0).mT)
+        self._local = gaussian.factorise(strays, data.unstack(noise).where(data.seen, 1.0).mT)
         constraints, shared = (gaussian.whiten(self._local, x) for x in (prior.design.constraints, prior.design.shared))
         self._design = Design(constraints, prior.design.own, shared)
         self._gram = self._design.gram()

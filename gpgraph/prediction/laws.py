@@ -12,10 +12,14 @@ from gpgraph.inputs.scaled import Conditions
 from gpgraph.prediction.uncertainty import LawCovariance
 from gpgraph.runtime.chunks import VALUES_PER_BATCH
 from gpgraph.solvers.newton import Flow, solve_flow
+from gpgraph.uncertain.errors import stated_groups
+from gpgraph.uncertain.groups import Group
 
 
 class LawPosterior(ABC):
     """A Gaussian posterior over all edges' laws, in scaled units. ``laws`` is its mean."""
+
+    nowcasts_linearly = True  # unless the conditions are uncertain
 
     def __init__(self, edges: EdgeGP, laws: Laws):
         self.edges, self.laws = edges, laws
@@ -28,6 +32,25 @@ class LawPosterior(ABC):
     def rank(self) -> int:
         """At most how many columns ``LawCovariance.explained`` has."""
         return 1
+
+    def groups(self, conditions: Conditions) -> dict[str, Group]:
+        """The errors of new conditions."""
+        return stated_groups(conditions)
+
+    def stds(self, groups: dict[str, Group]) -> dict[str, Tensor]:
+        """The prior standard deviation of each group's variables."""
+        return dict.fromkeys(groups, torch.ones((), dtype=torch.float64))
+
+    def taught(self, name: str) -> Tensor:
+        r"""For a lasting group, the ``k x r`` :math:`Z` with the columns of ``LawCovariance.explained``.
+
+        The posterior covariance of its standardised variables is :math:`I - Z Z^\top`.
+        """
+        raise KeyError(name)
+
+    def unknown_datum_variance(self, sites: Tensor) -> Tensor:
+        """``m x 1``: that of gauges which training has not seen; 0 at other sites."""
+        return torch.zeros(len(sites), 1, dtype=torch.float64)
 
     def nugget(self, inputs: Tensor) -> Tensor:
         return self.edges.nugget(inputs)

@@ -15,7 +15,9 @@ from gpgraph.algebra import gaussian
 from gpgraph.algebra.distributions import MultitaskNormal
 from gpgraph.errors import ConvergenceWarning, InputError
 from gpgraph.inputs import arguments
-from gpgraph.inputs.scaled import Conditions
+from gpgraph.inputs.rows import Rows
+from gpgraph.prediction.scene import Scene
+from gpgraph.solvers.loads import Loads
 from gpgraph.solvers.network import Network
 from gpgraph.solvers.tangent import Tangent
 
@@ -47,19 +49,37 @@ class Observations:
 
 
 class _Outputs:
-    """The sites at ``... x q x d`` conditions, linearised in the laws. Rows are point by point, then site by site."""
+    """The sites at ``... x q x d`` conditions, linearised in the laws and in the conditions' errors.
 
-    def __init__(self, model: ConservedGraphGP, X: Tensor, sites: Tensor):
+    Rows are point by point, then site by site. If ``read``, they are readings, with their gauges' datums.
+    """
+
+    def __init__(self, model: ConservedGraphGP, X: Tensor, sites: Tensor, read: bool = False):
         self.posterior, network, points = model._law_posterior(), model.network, X.shape[:-1]
-        conditions = Conditions(network, X.flatten(0, -2), model.data.units)
-        potentials, fluxes = self._solve(conditions)
-        inputs = conditions.edge_inputs(potentials)
-        sensitivities = Tangent.of(network, self.posterior.laws(inputs)).sensitivities(sites)
-        roots = self.posterior.projected_roots(inputs, sensitivities)
-        self.mean = conditions.unscale(sites, network.state(potentials, fluxes)[sites]).mT.reshape(*points, -1)
-        self.unit = model.data.units.of(network, sites)[:, 0]
+        scene = Scene(self.posterior, model.data.imposing(Rows.imposing(X.flatten(0, -2))))
+        potentials, fluxes = self._solve(scene)
+        inputs, tangent = scene.linearise(potentials)
+        sensitivities, on_loads = tangent.influences(sites, scene.loads, read)
+        shared, explained = self.posterior.projected_roots(inputs, sensitivities)
+        state = network.state(potentials, fluxes)[sites]
+        if read:
+            is_gauge = sites < network.vertex_count
+            state = state + scene.datums[sites * is_gauge] * is_gauge.unsqueeze(-1)
+        lasting, self.passing = [shared], 0.0
+        for name, std in self.posterior.stds(scene.groups).items():
+            group = scene.groups[name]
+            root = std * group.influence(on_loads[scene.loads.places(group.rows)]).permute(1, 2, 0)
+            if group.lasting:
+                lasting.append(root)
+                explained = explained + root @ self.posterior.taught(name)
+            else:
+                self.passing = self.passing + (root @ root.mT).unflatten(0, points)
+        self.mean = scene.conditions.unscale(sites, state).mT.reshape(*points, -1)
+        self.unit, self.loads = model.data.units.of(network, sites)[:, 0], scene.loads
         self.inputs, self.sensitivities = (x.unflatten(1, points).movedim(0, -3) for x in (inputs, sensitivities))
-        self.shared, self.explained = (root.unflatten(0, points).flatten(-3, -2) for root in roots)
+        self.shared, self.explained = (
+            root.unflatten(0, points).flatten(-3, -2) for root in (torch.cat(lasting, -1), explained)
+        )
 
     def prior_covariance(self, other: _Outputs) -> Tensor:
         blocks = self.posterior.local_covariance(self.inputs, other.inputs)
@@ -67,15 +87,16 @@ class _Outputs:
             blocks = blocks + self.posterior.nugget(self.inputs).diag_embed()
         right = (blocks.unsqueeze(-1) * other.sensitivities.unsqueeze(-3)).flatten(-2)
         local = torch.einsum("...eim,...eik->...imk", self.sensitivities, right).flatten(-3, -2)
+        if other is self and isinstance(self.passing, Tensor):
+            local = local + self.passing.movedim(-3, -1).diag_embed(dim1=-4, dim2=-2).flatten(-2).flatten(-3, -2)
         return local + self.shared @ other.shared.mT
 
     def covariance(self, other: _Outputs) -> Tensor:
         """In scaled units."""
         return self.prior_covariance(other) - self.explained @ other.explained.mT
 
-    def _solve(self, conditions: Conditions) -> tuple[Tensor, Tensor]:
-        with torch.no_grad():
-            flow = self.posterior.solve(conditions)
+    def _solve(self, scene: Scene) -> tuple[Tensor, Tensor]:
+        flow, conditions = scene.flow, scene.conditions
         if not flow.converged.all():
             message = f"The flow did not converge at {int((~flow.converged).sum())} of {len(flow.converged)} points."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -97,19 +118,19 @@ def posterior(model: ConservedGraphGP, X: Tensor, sites: Tensor, observation_noi
     X = _check_conditions(model, X)
     sources = [X, *(tensor for observed in model._fantasies for tensor in (observed.X, observed.Y))]
     with torch.set_grad_enabled(torch.is_grad_enabled() and any(tensor.requires_grad for tensor in sources)):
-        outputs = _Outputs(model, X, sites)
+        is_read = observation_noise is not False and observation_noise is not None
+        outputs = _Outputs(model, X, sites, is_read)
         mean, prior = outputs.mean, outputs.prior_covariance(outputs)
         covariance = prior - outputs.explained @ outputs.explained.mT
         if model._fantasies:
             shift, gain = _condition(model, outputs)
             mean, covariance = mean + shift.unflatten(-1, mean.shape[-2:]) * outputs.unit, covariance - gain.mT @ gain
         rounding = prior.detach().diagonal(dim1=-2, dim2=-1).unflatten(-1, mean.shape[-2:]) + 1e-30
-        if observation_noise is False or observation_noise is None:
-            root = _balanced_root(covariance, _free_directions(model.network, sites), rounding.amax(-1))
+        if not is_read:
+            root = _balanced_root(covariance, _free_directions(model.network, sites, outputs.loads), rounding.amax(-1))
         else:
-            known = (
-                torch.nan if observation_noise is True else _check_noise(observation_noise, mean, "observation_noise")
-            )
+            given = observation_noise
+            known = torch.nan if isinstance(given, bool) else _check_noise(given, mean, "observation_noise")
             noise = _noise(model, sites, outputs.unit, known * torch.ones_like(outputs.mean))
             root = gaussian.factorise(covariance, noise, rounding.flatten(-2))
         root = root * outputs.unit.repeat(X.shape[-2]).unsqueeze(-1)
@@ -119,7 +140,7 @@ def posterior(model: ConservedGraphGP, X: Tensor, sites: Tensor, observation_noi
 
 def _condition(model: ConservedGraphGP, outputs: _Outputs) -> tuple[Tensor, Tensor]:
     """What the fantasies add to the scaled mean, and the root of what they take from the covariance."""
-    seen = [_Outputs(model, observed.X, observed.sites) for observed in model._fantasies]
+    seen = [_Outputs(model, observed.X, observed.sites, read=True) for observed in model._fantasies]
     pairs = list(zip(model._fantasies, seen, strict=True))
     gram = _join([_join([first.covariance(second) for second in seen], -1, 2) for first in seen], -2, 2)
     cross = _join([first.covariance(outputs) for first in seen], -2, 2)
@@ -144,13 +165,14 @@ def _noise(model: ConservedGraphGP, sites: Tensor, unit: Tensor, known: Tensor) 
     """Scaled variances, flattened, from ``... x q x m`` known ones in the user's units."""
     with torch.no_grad():
         learned = model._reading_noise(sites, torch.full((len(sites), 1), torch.nan, dtype=unit.dtype))[:, 0]
-    return torch.where(known.isnan(), learned, known / unit.square()).flatten(-2)
+        datums = model._law_posterior().unknown_datum_variance(sites)[:, 0]
+    return (torch.where(known.isnan(), learned, known / unit.square()) + datums).flatten(-2)
 
 
-def _free_directions(network: Network, sites: Tensor) -> Tensor:
+def _free_directions(network: Network, sites: Tensor, loads: Loads) -> Tensor:
     """An ``m x r`` orthonormal basis of the changes that conservation allows the sites."""
     uniform = Tangent(network, torch.ones(network.edge_count, 1, 1, dtype=torch.float64))
-    basis, strengths, _ = torch.linalg.svd(uniform.sensitivities(sites)[:, 0].mT, full_matrices=False)
+    basis, strengths, _ = torch.linalg.svd(torch.cat(uniform.influences(sites, loads))[:, 0].mT, full_matrices=False)
     return basis[:, strengths > 1e-9]
 
 

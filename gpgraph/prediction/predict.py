@@ -12,15 +12,17 @@ from torch import Tensor
 
 from gpgraph.dynamics.prediction import predict_run
 from gpgraph.errors import ConvergenceWarning, DataWarning, InputError, listing
+from gpgraph.inputs.arguments import check_complete
+from gpgraph.inputs.rows import Rows
 from gpgraph.inputs.scaled import Conditions
 from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.prediction import uncertainty
 from gpgraph.prediction.bounds import ErrorBounds
 from gpgraph.prediction.hodge import GradientProjection
+from gpgraph.prediction.nowcast import forecast, nowcast
 from gpgraph.prediction.results import Means, Prediction, tabulate, tabulate_means
+from gpgraph.prediction.scene import Scene
 from gpgraph.prediction.variances import COLUMNS_PER_SOLVE, state_variance
 from gpgraph.runtime.chunks import VALUES_PER_BATCH
-from gpgraph.solvers.tangent import Tangent
 
 if TYPE_CHECKING:
     from gpgraph.model import ConservedGraphGP
@@ -30,31 +32,26 @@ _OVERSHOOT = 0.1
 
 @torch.no_grad()
 def predict(model: ConservedGraphGP, snapshots: Snapshots, curl_free: bool) -> Prediction:
-    X, states = torch.tensor(snapshots._imposed()), model.records.standardised(model._edge_states_of(snapshots))
-    outside = outside_range(model, Conditions(model.network, X, model.data.units, states))
+    rows, index = model._rows_of(snapshots), snapshots.index
+    outside = outside_range(model, model.data.imposing(rows))
     if model._is_dynamic:
-        if states.numel():
+        if rows.states.numel():
             raise InputError("A model with terms in time does not allow for edges whose state changes.")
         if curl_free:
             raise InputError("curl_free needs steady laws. Apply gpgraph.hodge_decomposition to the fluxes instead.")
+        check_complete(model.graph, rows.X, index, "A model with terms in time")
         mean, std = predict_run(model, snapshots)
         flux_std, norm = std[model.sites.span["flux"]].numpy(force=True).T, model.inference.norm()
-        bounds = ErrorBounds(model.graph, snapshots.index, flux_std, flux_std, np.full(flux_std.shape[1], norm))
-        return tabulate(model.sites, snapshots.index, mean, std, torch.ones_like(outside), outside, bounds)
+        bounds = ErrorBounds(model.graph, index, flux_std, flux_std, np.full(flux_std.shape[1], norm))
+        sources = _given_sources(model, rows.X)
+        return tabulate(model.sites, index, mean, std, sources, 0 * sources, torch.ones_like(outside), outside, bounds)
     projection = GradientProjection(model.graph) if curl_free else None
-    sites, Y, Ystd = map(torch.tensor, snapshots._readings())
-    width = max(model._law_posterior().rank, len(sites), COLUMNS_PER_SOLVE)
+    width = max(model._law_posterior().rank, len(rows.sites), COLUMNS_PER_SOLVE)
     size = max(torch.get_num_threads(), VALUES_PER_BATCH // (model.network.edge_count * width))
-    batches = [
-        _predict_batch(model, projection, sites, *batch)
-        for batch in zip(X.split(size), Y.split(size), Ystd.split(size), states.split(size), strict=True)
-    ]
-    mean, std, converged, contradicted, power, noise_gain, norm = (
+    batches = [_predict_batch(model, projection, batch) for batch in rows.split(size)]
+    mean, std, sources, sources_std, converged, contradicted, power, noise_gain, norm = (
         torch.cat(part, -1) for part in zip(*batches, strict=True)
     )
-    mean[model.graph._boundary] = X[:, : len(model.graph.boundary)].mT  # free of the scaling's rounding
-
-    index = snapshots.index
     _warn_if_unconverged(index, converged)
     if contradicted.any():
         warnings.warn(
@@ -66,25 +63,31 @@ def predict(model: ConservedGraphGP, snapshots: Snapshots, curl_free: bool) -> P
     bounds = ErrorBounds(
         model.graph, index, power.numpy(force=True).T, noise_gain.numpy(force=True).T, norm[:, 0].numpy(force=True)
     )
-    return tabulate(model.sites, index, mean, std, converged, outside, None if curl_free else bounds)
+    return tabulate(
+        model.sites, index, mean, std, sources, sources_std, converged, outside, None if curl_free else bounds
+    )
 
 
 @torch.no_grad()
 def predict_means(model: ConservedGraphGP, snapshots: Snapshots) -> Means:
-    if model._is_dynamic or len(snapshots._readings()[0]):  # both need the covariances for their means
+    rows = model._rows_of(snapshots)
+    if model._is_dynamic or len(rows.sites):  # both need the covariances for their means
         result = predict(model, snapshots, False)
         return Means(result.potentials, result.fluxes, result.inflows, result.converged)
     network, posterior, everywhere = model.network, model._law_posterior(), torch.arange(model.sites.count)
-    X, states = torch.tensor(snapshots._imposed()), model.records.standardised(model._edge_states_of(snapshots))
-    size, means, flags = max(1, VALUES_PER_BATCH // (8 * network.edge_count)), [], []
-    for rows, their_states in zip(X.split(size), states.split(size), strict=True):
-        conditions = Conditions(network, rows, model.data.units, their_states)
-        flow = posterior.solve(conditions)
-        means.append(conditions.unscale(everywhere, network.state(flow.potentials, flow.fluxes)))
-        flags.append(flow.converged)
+    means, flags = [], []
+    for batch in rows.split(max(1, VALUES_PER_BATCH // (8 * network.edge_count))):
+        scene = Scene(posterior, model.data.imposing(batch))
+        means.append(scene.conditions.unscale(everywhere, network.state(scene.flow.potentials, scene.flow.fluxes)))
+        flags.append(scene.flow.converged)
     index, converged = snapshots.index, torch.cat(flags)
     _warn_if_unconverged(index, converged)
     return tabulate_means(model.sites, index, torch.cat(means, -1), converged)
+
+
+def _given_sources(model: ConservedGraphGP, X: Tensor) -> Tensor:
+    network = model.network
+    return torch.nn.functional.pad(X, (0, network.vertex_count - X.shape[1]))[:, len(network.boundary) :].mT
 
 
 def _warn_if_unconverged(index: pd.Index, converged: Tensor) -> None:
@@ -119,39 +122,33 @@ def outside_range(model: ConservedGraphGP, conditions: Conditions) -> Tensor:
     return outside | (overshoot(new.double(), old.double()) > _OVERSHOOT).any(-1).any(0)
 
 
-def _predict_batch(
-    model: ConservedGraphGP,
-    projection: GradientProjection | None,
-    sites: Tensor,
-    X: Tensor,
-    Y: Tensor,
-    Ystd: Tensor,
-    states: Tensor,
-) -> tuple[Tensor, ...]:
-    network, units, posterior = model.network, model.data.units, model._law_posterior()
-    conditions = Conditions(network, X, units, states)
-    flow = posterior.solve(conditions)
-    inputs = conditions.edge_inputs(flow.potentials)
-    tangent = Tangent.of(network, posterior.laws(inputs))
-    covariance = posterior.covariance(inputs)
-    state = network.state(flow.potentials, flow.fluxes)
-    contradicted = torch.zeros_like(flow.converged)
+def _predict_batch(model: ConservedGraphGP, projection: GradientProjection | None, rows: Rows) -> tuple[Tensor, ...]:
+    network, units, posterior, sites = model.network, model.data.units, model._law_posterior(), rows.sites
+    given = model.data.imposing(rows)
+    scene = Scene(posterior, given)
     if len(sites):
-        misfit = conditions.scale(sites, Y.mT) - state[sites]
-        noise = model._reading_noise(sites, (Ystd.mT / units.of(network, sites)).square())
-        change, covariance, contradicted = uncertainty.condition(
-            tangent, covariance, sites, misfit, noise, widen=model.method == "laplace"
-        )
-        state = state + change
+        noise = model._reading_noise(sites, rows.Yvar.mT / units.of(network, sites).square())
+        noise = noise + posterior.unknown_datum_variance(sites)
+        found = nowcast(scene, sites, given.scale(sites, rows.Y.mT), noise, widen=model.method == "laplace")
+    else:
+        found = forecast(scene)
 
-    fluxes, everywhere = model.sites.span["flux"], torch.arange(len(state))
+    fluxes, everywhere = model.sites.span["flux"], torch.arange(model.sites.count)
 
     def reported(state: Tensor) -> Tensor:
         if projection is not None:
             state[fluxes] = torch.tensor(projection(state[fluxes].numpy(force=True)))
         return state
 
-    std = state_variance(tangent, covariance, None if projection is None else reported).sqrt()
-    power, noise_gain, norm = posterior.bound_terms(inputs, std[fluxes])
-    mean, std = conditions.unscale(everywhere, reported(state)), std * units.of(network, everywhere)
-    return mean, std, flow.converged, contradicted, power * units.flux, noise_gain * units.flux, norm.unsqueeze(-1)
+    std = state_variance(found.tangent, found.covariance, None if projection is None else reported).sqrt()
+    power, noise_gain, norm = posterior.bound_terms(found.inputs, std[fluxes])
+    mean, std = given.unscale(everywhere, reported(found.state)), std * units.of(network, everywhere)
+    # What was given and not corrected comes back free of the scaling's rounding.
+    boundary, imposed = network.boundary, rows.X[:, : len(network.boundary)].mT
+    is_kept = imposed.isfinite() & (found.state[boundary] == given.potentials[boundary])
+    mean[boundary] = imposed.where(is_kept, mean[boundary])
+    sources, imposed = found.sources[network.inner], _given_sources(model, rows.X)
+    sources = imposed.where(imposed.isfinite() & (sources == given.sources[network.inner]), sources * units.flux)
+    sources_std = found.covariance.imposed_variance(network.vertex_count)[network.inner].sqrt() * units.flux
+    bounds = power * units.flux, noise_gain * units.flux, norm.unsqueeze(-1)
+    return mean, std, sources, sources_std, found.converged, found.contradicted, *bounds

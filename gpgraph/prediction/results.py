@@ -34,13 +34,15 @@ class Prediction:
 
     Attributes:
         potentials: At every vertex.
-        fluxes: On every edge; they balance at every inner vertex.
+        fluxes: On every edge; they balance against ``sources`` at every inner vertex.
         inflows: The net flux that enters at every boundary vertex.
         potentials_std: Standard deviations of ``potentials``.
         fluxes_std: Standard deviations of ``fluxes``.
         inflows_std: Standard deviations of ``inflows``.
         converged: Whether each snapshot's fluxes also obey the learned laws.
         outside_range: Whether each snapshot's conditions lie outside those of training.
+        sources: At every inner vertex, as corrected by what the fit learned and by the snapshot's own readings.
+        sources_std: Standard deviations of ``sources``.
     """
 
     potentials: pd.DataFrame
@@ -52,6 +54,8 @@ class Prediction:
     converged: pd.Series
     outside_range: pd.Series
     _bounds: ErrorBounds | None = field(default=None, repr=False)
+    sources: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
+    sources_std: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
 
     def to_table(self) -> pd.DataFrame:
         """A row per value: ``snapshot, kind, name, mean, std``, the 95% band ``low, high``, and the two flags."""
@@ -102,12 +106,16 @@ def tabulate(
     index: pd.Index,
     mean: Tensor,
     std: Tensor,
+    sources: Tensor,
+    sources_std: Tensor,
     converged: Tensor,
     outside: Tensor,
     bounds: ErrorBounds | None = None,
 ) -> Prediction:
-    """Name ``sites x t`` means and standard deviations."""
+    """Name ``sites x t`` means and standard deviations, and the inner vertices' sources."""
     frames = _frames(sites, index, mean) | _frames(sites, index, std, "_std")
+    for name, values in (("sources", sources), ("sources_std", sources_std)):
+        frames[name] = pd.DataFrame(values.numpy(force=True).T, index, name_index(sites.graph.inner))
     flags = {
         name: pd.Series(values.numpy(force=True), index, name=name)
         for name, values in (("converged", converged), ("outside_range", outside))

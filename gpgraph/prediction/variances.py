@@ -33,26 +33,28 @@ def state_variance(
 
     def squared_response(root: Tensor) -> Tensor:
         if report is None:
-            return _squared_response(tangent, root)
-        return _total(report(tangent.respond(part)).square().sum(-1) for part in root.split(COLUMNS_PER_SOLVE, -1))
+            return _squared_response(tangent, *covariance.split(root))
+        parts = map(covariance.split, root.split(COLUMNS_PER_SOLVE, -1))
+        return _total(report(tangent.respond(*part)).square().sum(-1) for part in parts)
 
-    edges, slopes = len(covariance.local), tangent.slopes
+    edges, slopes = tangent.network.edge_count, tangent.slopes
     is_symmetric = slopes.shape[-1] == 1 and not tangent.pivots and len(tangent.network.inner)
     if edges > _MOST_EDGES_BY_SOLVES and report is None and is_symmetric and is_sparse_path(slopes.device):
         return _by_selected_inversion(tangent, covariance)
     if edges > _MOST_EDGES_UNSAMPLED:
         return _total(map(squared_response, _samples(covariance))) / _SAMPLES
-    prior = _total(map(squared_response, _impulses(covariance.local.sqrt()))) + squared_response(covariance.shared)
+    impulses = _impulses(covariance.local.sqrt(), covariance.local.any(-1).nonzero()[:, 0])
+    prior = sum(map(squared_response, impulses), squared_response(covariance.shared))
     return (prior - squared_response(covariance.explained)).clamp_min(0)
 
 
-def _squared_response(tangent: Tangent, root: Tensor) -> Tensor:
+def _squared_response(tangent: Tangent, root: Tensor, imposed: Tensor | None) -> Tensor:
     """The sum over the columns of :meth:`Tangent.respond` squared, without holding it whole."""
     network, (_, count, columns) = tangent.network, root.shape
-    potentials = tangent.solve(network.outflow(root))
+    potentials = tangent.potential_change(root, imposed)
 
     def fluxes(edges: slice | Tensor) -> Tensor:
-        return root[edges] - tangent.flux_change(potentials, edges)
+        return root[edges] + tangent.flux_change(potentials, edges)
 
     at_vertices = torch.linalg.vector_norm(potentials, dim=-1)
     on_edges = chunks.by_rows(lambda edges: fluxes(edges).norm(dim=-1), len(root), count * columns, root)
@@ -63,28 +65,38 @@ def _by_selected_inversion(tangent: Tangent, covariance: LawCovariance) -> Tenso
     r"""The potentials' local covariance, :math:`J^{-1} M J^{-1}` with :math:`M = A^\top L A`, is needed on edges only.
 
     It is minus the derivative of :math:`(J + \epsilon M)^{-1}`, so one inversion with an imaginary :math:`\epsilon`
-    gives it exactly.
+    gives it exactly. The sources' own variances add to the diagonal of :math:`M`.
     """
-    network, local, slopes = tangent.network, covariance.local, tangent.slopes[..., 0]
-    at_source, between, at_target = network.inverse_along_edges(torch.complex(slopes, _IMAGINARY_STEP * local))
+    network, (local, imposed), slopes = tangent.network, covariance.split(covariance.local), tangent.slopes[..., 0]
+    diagonal = None if imposed is None else 1j * _IMAGINARY_STEP * imposed
+    at_source, between, at_target = network.inverse_along_edges(
+        torch.complex(slopes, _IMAGINARY_STEP * local), diagonal
+    )
     across, both = at_source + at_target - 2 * between, -(at_source + at_target).imag / _IMAGINARY_STEP
     potentials = local.new_zeros(network.vertex_count, local.shape[1])
     for ends, own in ((network.source, at_source), (network.target, at_target)):
         potentials[ends] = -own.imag / _IMAGINARY_STEP
     fluxes = local * (1 - 2 * slopes * across.real) - slopes.square() * across.imag / _IMAGINARY_STEP
 
-    shared, explained = (_squared_response(tangent, root) for root in (covariance.shared, covariance.explained))
+    shared, explained = (
+        _squared_response(tangent, *covariance.split(root)) for root in (covariance.shared, covariance.explained)
+    )
+    if covariance.loads:
+        rows = len(local) + torch.isin(covariance.loads.rows, network.boundary).nonzero()[:, 0]
+        for impulses in _impulses(covariance.local.sqrt(), rows):
+            shared += _squared_response(tangent, *covariance.split(impulses))
     unknown = local.new_zeros(len(network.boundary), local.shape[1])
     rounding = _ROUNDING * (torch.cat([potentials, local + slopes.square() * both, unknown]) + shared)
     variance = torch.cat([potentials, fluxes, unknown]) + shared - explained
-    is_fixed = network.vertex_count + network.bridges
-    variance[is_fixed] = rounding[is_fixed] = 0
+    if imposed is None or not imposed[network.inner].any():
+        is_fixed = network.vertex_count + network.bridges
+        variance[is_fixed] = rounding[is_fixed] = 0
     doubt, inflows = (rounding * (variance < 100 * rounding)).amax(-1), len(variance) - len(unknown)
     worst = doubt[:inflows].topk(min(_REPEAT_BUDGET // len(local), inflows))
     again = torch.cat([worst.indices[worst.values > 0], torch.arange(inflows, len(variance))])
     variance = variance.maximum(rounding)
     for sites in again.split(COLUMNS_PER_SOLVE):
-        variance[sites] = covariance.of_sites(tangent.sensitivities(sites)).clamp_min(0)
+        variance[sites] = covariance.of_sites(covariance.sensitivities(tangent, sites)).clamp_min(0)
     return variance
 
 
@@ -92,10 +104,10 @@ def _total(parts: Iterable[Tensor]) -> Tensor:
     return reduce(torch.add, parts)
 
 
-def _impulses(std: Tensor) -> Iterator[Tensor]:
-    for edges in torch.arange(len(std)).split(COLUMNS_PER_SOLVE):
-        impulses = std.new_zeros(*std.shape, len(edges))
-        impulses[edges, :, torch.arange(len(edges))] = std[edges]
+def _impulses(std: Tensor, rows: Tensor) -> Iterator[Tensor]:
+    for chosen in rows.split(COLUMNS_PER_SOLVE) if len(rows) else ():
+        impulses = std.new_zeros(*std.shape, len(chosen))
+        impulses[chosen, :, torch.arange(len(chosen))] = std[chosen]
         yield impulses
 
 

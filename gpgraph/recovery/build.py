@@ -19,6 +19,7 @@ from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.scaled import TrainingData
 from gpgraph.laplace.build import build as build_laplace
 from gpgraph.recovery.inference import RecoveryInference
+from gpgraph.uncertain.errors import SPREADS
 
 _POOR_START = 0.3  # a power law that misses by more is a worse start than the uniform network
 _FIRST_NOISE = math.exp(-20)
@@ -34,6 +35,7 @@ def build(graph: FlowGraph, data: TrainingData, choices: Choices) -> tuple[EdgeG
     # From a uniform network, many recovered fluxes run uphill, and Newton's method amplifies every small error.
     _, _, start = build_laplace(graph, data.with_drops(), Choices(None, power_law, None, False))
     potentials, fluxes = start.potentials, start.fluxes
+    start.errors.drop(SPREADS)  # the method takes the conditions as exact
     start.may_hurry = False  # no rounds follow that would mend a shortened last step
     start.warm_up()
     if start.misfit() < _POOR_START:

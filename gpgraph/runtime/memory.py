@@ -20,7 +20,8 @@ def check_memory(network: Network, records: Records, method: str, device: torch.
     edges, sensors = network.edge_count, len(records.sensor_sites)
     snapshots = int(records.train_Y.isfinite().any(-1).sum())
     size = Size(edges, snapshots, sensors, records.units.ends)
-    floats = _peak_floats(network, size, method, bool(records.dynamic_terms.any()), device)
+    has_sources = records.train_X.shape[1] > len(network.boundary)
+    floats = _peak_floats(network, size, method, bool(records.dynamic_terms.any()), has_sources, device)
     needed, available = 8 * sum(floats.values()), memory_limit(device)
     if needed > available:
         holder = "this machine" if device.type == "cpu" else device
@@ -30,7 +31,9 @@ def check_memory(network: Network, records: Records, method: str, device: torch.
         )
 
 
-def _peak_floats(network: Network, size: Size, method: str, in_time: bool, device: torch.device) -> dict[str, int]:
+def _peak_floats(
+    network: Network, size: Size, method: str, in_time: bool, has_sources: bool, device: torch.device
+) -> dict[str, int]:
     """How many floats a fit holds at its peak, by what to have fewer of. The multiples are fitted to measured peaks."""
     edges, snapshots = size.edges, size.snapshots
     factor = network.factor_size if is_sparse_path(device) else 2 * network.pattern.banded_size
@@ -42,8 +45,13 @@ def _peak_floats(network: Network, size: Size, method: str, in_time: bool, devic
         }
     if in_time:
         return floats | {"snapshots or sensors, or terms=[]": 6 * size.readings**2 + 60 * edges * size.readings}
+    lasting = 2 * len(network.inner) * has_sources  # the columns of the sources' errors
+    floats["sensors, snapshots or edges"] += 3 * lasting * size.readings
     if size.suits_weight_space:
-        return floats | {"edges": 7 * (edges * size.weights_each) ** 2, "snapshots or edges": 4 * snapshots * edges**2}
+        return floats | {
+            "edges": 7 * (edges * size.weights_each + lasting) ** 2,
+            "snapshots or edges": 4 * snapshots * edges**2,
+        }
     return floats | {"snapshots or sensors": 12 * size.readings**2, "snapshots": 8 * edges * snapshots**2}
 
 

@@ -26,6 +26,7 @@ class Network:
         self.inner = torch.tensor(graph._inner)
         place = np.full(self.vertex_count, len(graph._boundary))
         place[graph._boundary] = np.arange(len(graph._boundary))
+        self.boundary_place = torch.tensor(place)  # each vertex's among the boundary; past the last if it is inner
         ends = torch.tensor(place[np.stack([graph._source, graph._target])])
         self.outer_edges = (ends < len(graph._boundary)).any(0).nonzero()[:, 0]
         self._outer_ends = ends[:, self.outer_edges]
@@ -57,8 +58,12 @@ class Network:
 
     def inflows(self, fluxes: Tensor) -> Tensor:
         """The ``b x ...`` net fluxes that enter at the boundary, from those of :attr:`outer_edges`."""
-        total = fluxes.new_zeros(len(self.boundary) + 1, *fluxes.shape[1:])
-        return total.index_add_(0, self._outer_ends[0], fluxes).index_add_(0, self._outer_ends[1], -fluxes)[:-1]
+        return self.at_boundary(fluxes, -fluxes)
+
+    def at_boundary(self, at_source: Tensor, at_target: Tensor) -> Tensor:
+        """The ``b x ...`` sums of values at the ends of :attr:`outer_edges`."""
+        total = at_source.new_zeros(len(self.boundary) + 1, *at_source.shape[1:])
+        return total.index_add_(0, self._outer_ends[0], at_source).index_add_(0, self._outer_ends[1], at_target)[:-1]
 
     def state(self, potentials: Tensor, fluxes: Tensor) -> Tensor:
         """Potentials, fluxes and inflows stacked in the order of :class:`gpgraph.inputs.sites.Sites`."""
@@ -90,9 +95,17 @@ class Network:
         """Factorise the inner Laplacians of all snapshots. Only without pivoting does the factor know their sign."""
         return self.pattern.factorise(self.laplacian(slopes.detach()), slopes.shape[-1] == 1, pivot)
 
-    def inverse_along_edges(self, slopes: Tensor) -> Tensor:
-        """``3 x E x n`` entries of the inverse Laplacians: at each edge's source, between its ends, at its target."""
-        inverse = self.pattern.selected_inverse(self.laplacian(slopes.unsqueeze(-1)))
+    def inverse_along_edges(self, slopes: Tensor, diagonal: Tensor | None = None) -> Tensor:
+        """``3 x E x n`` entries of the inverse Laplacians: at each edge's source, between its ends, at its target.
+
+        A ``V x n`` ``diagonal`` is added to the Laplacians first.
+        """
+        values = self.laplacian(slopes.unsqueeze(-1))
+        if diagonal is not None:
+            own = torch.zeros(self.vertex_count, dtype=torch.int64)
+            own[self.source], own[self.target] = self.entries[0], self.entries[3]
+            values.index_add_(0, own[self.inner], diagonal[self.inner])
+        inverse = self.pattern.selected_inverse(values)
         return torch.nn.functional.pad(inverse, (0, 0, 0, 1))[self.entries[[0, 1, 3]]]
 
     @cached_property

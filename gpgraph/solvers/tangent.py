@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from gpgraph.runtime import chunks
+from gpgraph.solvers.loads import Loads
 from gpgraph.solvers.network import Network
 
 
@@ -79,24 +80,48 @@ class Tangent:
             return slopes * network.drops(potentials, edges)
         return slopes[..., :1] * potentials[network.source[edges]] - slopes[..., 1:] * potentials[network.target[edges]]
 
-    def respond(self, changes: Tensor) -> Tensor:
-        """The ``sites x n x k`` change of state that ``E x n x k`` changes of the laws cause."""
-        potentials = -self.solve(self.network.outflow(changes))
+    def respond(self, changes: Tensor, imposed: Tensor | None = None) -> Tensor:
+        """The ``sites x n x k`` change of state that ``E x n x k`` changes of the laws cause.
+
+        ``imposed`` holds any ``V x n x k`` changes of the potentials on the boundary and of the sources elsewhere.
+        """
+        potentials = self.potential_change(changes, imposed)
         return self.network.state(potentials, changes + self.flux_change(potentials))
+
+    def potential_change(self, changes: Tensor, imposed: Tensor | None) -> Tensor:
+        """The potentials of :meth:`respond`."""
+        network = self.network
+        if imposed is None:
+            return -self.solve(network.outflow(changes))
+        raised = imposed.index_fill(0, network.inner, 0.0)
+        return raised + self.solve(imposed - network.outflow(changes + self.flux_change(raised)))
 
     def respond_to_boundary(self) -> Tensor:
         """The ``sites x n x b`` derivatives of the state in the boundary's potentials."""
         network = self.network
         raised = self.slopes.new_zeros(network.vertex_count, self.slopes.shape[1], len(network.boundary))
         raised[network.boundary, :, torch.arange(len(network.boundary))] = 1
-        response = self.respond(self.flux_change(raised))
-        response[: network.vertex_count] += raised
-        return response
+        return self.respond(raised.new_zeros(network.edge_count, *raised.shape[1:]), raised)
 
     def sensitivities(self, sites: Tensor) -> Tensor:
         """``E x n x m`` derivatives of ``m`` sites in each edge's law: the adjoint of :meth:`respond`."""
-        on_fluxes, on_sources = self.adjoint(sites)
+        return self._on_edges(*self.adjoint(sites))
 
+    def influences(self, sites: Tensor, loads: Loads, read: bool = False) -> tuple[Tensor, Tensor]:
+        """:meth:`sensitivities`, and the ``loads x n x m`` derivatives; of the sites' readings if ``read``."""
+        network, (on_fluxes, on_sources) = self.network, self.adjoint(sites)
+        on_edges, outer = self._on_edges(on_fluxes, on_sources), network.outer_edges
+        slopes, through = self.slopes[outer], on_edges[outer]
+        on_boundary = network.at_boundary(slopes[..., :1] * through, -slopes[..., -1:] * through)
+        on_boundary = on_boundary + (network.boundary.unsqueeze(-1) == sites).unsqueeze(1)
+        vertices = loads.vertices
+        places = network.boundary_place[vertices]
+        is_boundary = places < len(on_boundary)
+        on_vertices = on_sources[vertices].index_copy(0, is_boundary.nonzero()[:, 0], on_boundary[places[is_boundary]])
+        on_gauges = (loads.on_gauges(sites)[len(vertices) :] & read).to(on_edges)
+        return on_edges, torch.cat([on_vertices, on_gauges.expand(-1, on_edges.shape[1], -1)])
+
+    def _on_edges(self, on_fluxes: Tensor, on_sources: Tensor) -> Tensor:
         def of_edges(edges: slice) -> Tensor:
             return on_fluxes[edges] - self.network.drops(on_sources, edges)
 

@@ -1,0 +1,52 @@
+"""Snapshots as tensors in the user's units."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Rows:
+    """``t`` snapshots.
+
+    Attributes:
+        X: ``t x b`` boundary potentials, optionally followed by the inner vertices' sources; NaN where missing.
+        X_std: Their stated errors, or NaN.
+        states: ``t x E x (1 + k)`` speeds (0 if closed) and standardised covariates; ``t x 0 x 1`` if all are normal.
+        sites: The ``m`` sites that were read.
+        Y: ``t x m`` readings, NaN where there is none.
+        Yvar: Their known noise variances, or NaN.
+    """
+
+    X: Tensor
+    X_std: Tensor
+    states: Tensor
+    sites: Tensor
+    Y: Tensor
+    Yvar: Tensor
+
+    @classmethod
+    def imposing(cls, X: Tensor) -> Rows:
+        """Conditions alone, with every edge in its normal state."""
+        nothing, no_sites = X.detach()[:, :0], torch.zeros(0, dtype=torch.int64, device=X.device)
+        return cls(X, torch.full_like(X, torch.nan), nothing.unsqueeze(-1), no_sites, nothing, nothing)
+
+    @classmethod
+    def joined(cls, parts: list[Rows], normal_speeds: Tensor) -> Rows:
+        """The parts' conditions one after another, without their readings."""
+        width, pad = max(part.X.shape[1] for part in parts), torch.nn.functional.pad
+        X = torch.cat([pad(part.X, (0, width - part.X.shape[1])) for part in parts])
+        X_std = torch.cat([pad(part.X_std, (0, width - part.X.shape[1]), value=torch.nan) for part in parts])
+        states = [part.states for part in parts]
+        if any(part.numel() for part in states):
+            states = [part if part.numel() else normal_speeds[:, None].expand(len(part), -1, 1) for part in states]
+        return replace(cls.imposing(X), X_std=X_std, states=torch.cat(states))
+
+    def __getitem__(self, rows: slice | Tensor) -> Rows:
+        return replace(self, **{name: getattr(self, name)[rows] for name in ("X", "X_std", "states", "Y", "Yvar")})
+
+    def split(self, size: int) -> list[Rows]:
+        return [self[first : first + size] for first in range(0, len(self.X), size)]

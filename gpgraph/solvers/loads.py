@@ -1,0 +1,47 @@
+"""Quantities beside the laws that move the state or a reading of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+
+@dataclass(frozen=True)
+class Loads:
+    """A choice of loads.
+
+    Load ``v`` is what is imposed at vertex ``v``: its potential on the boundary, and its source elsewhere. Load
+    ``V + v`` is the datum of a gauge at ``v``, which moves the gauge's readings and not the state.
+
+    Attributes:
+        rows: The chosen loads, in ascending order.
+        vertex_count: ``V``.
+    """
+
+    rows: Tensor
+    vertex_count: int
+
+    def __len__(self) -> int:
+        return len(self.rows)
+
+    @property
+    def vertices(self) -> Tensor:
+        """Those with an imposed load. They come first."""
+        return self.rows[self.rows < self.vertex_count]
+
+    def places(self, rows: Tensor) -> Tensor:
+        return torch.searchsorted(self.rows, rows)
+
+    def on_gauges(self, sites: Tensor) -> Tensor:
+        """Which loads are the datum of which sites, as ``loads x 1 x m``."""
+        is_datum = (self.rows.unsqueeze(-1) == sites + self.vertex_count) & (sites < self.vertex_count)
+        return is_datum.unsqueeze(1)
+
+    def at_vertices(self, changes: Tensor) -> Tensor:
+        """``loads x ...`` changes as the ``V x ...`` changes of what is imposed."""
+        vertices = self.vertices
+        return changes.new_zeros(self.vertex_count, *changes.shape[1:]).index_copy(
+            0, vertices, changes[: len(vertices)]
+        )

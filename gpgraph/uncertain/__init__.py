@@ -1,0 +1,1 @@
+"""Errors of the sources, of the boundary potentials and of the gauges, as groups of normal variables."""

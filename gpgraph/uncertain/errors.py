@@ -1,0 +1,192 @@
+"""The list of groups: what may be wrong besides the laws, and by how much."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from functools import partial
+
+import gpytorch
+import torch
+from gpytorch.priors import GammaPrior, NormalPrior
+from torch import Tensor
+
+from gpgraph.edges.priors import between, positive, scalar
+from gpgraph.inputs.scaled import Conditions, TrainingData
+from gpgraph.uncertain.groups import Group, shifts
+
+# Each learned spread, with its size in the field and its bound. The sources' are relative, and the last two are scaled
+# potentials. Errors beyond the bounds are no longer small, so a first-order model of them biases the laws.
+SPREADS = {
+    "lasting": (0.1, 0.25),
+    "outflow": (0.05, 0.3),
+    "passing": (0.1, 0.3),
+    "common": (0.05, 0.3),
+    "boundary": (0.03, 1.0),
+    "datum": (0.02, 1.0),
+}
+_USUAL, _LOG_STD, _LEAST = 1e-3, 3.0, 1e-9  # a spread that the readings say nothing of stays at the usual one
+# A boundary potential is a reading of the truth, and holding its noise at 0 would flatten the laws, as noise in a
+# regressor flattens a line. So the fit climbs on it. A source is an estimate about which the truth varies.
+BY_SNAPSHOT = ("gaps", "boundary", "stated_potentials")
+_VALUES = {
+    "lasting": ("factors", "total_factor"),
+    "outflow": ("outflows",),
+    "boundary": ("boundary",),
+    "datum": ("datums",),
+}
+_FACTOR_STEP, _EVEN_OUTFLOW = 0.5, 0.3
+
+
+class SpreadPrior(NormalPrior):
+    """Nearly flat in the logarithm, so that exact data take a spread to nothing; exponential beyond a typical size."""
+
+    def __init__(self, typical: float):
+        super().__init__(scalar(_USUAL).log(), scalar(_LOG_STD), transform=torch.log)
+        self.typical = typical
+
+    def log_prob(self, x: Tensor) -> Tensor:
+        return super().log_prob(x) - x / self.typical
+
+
+def stated_groups(conditions: Conditions, modes: Mapping[str, Tensor] | None = None) -> dict[str, Group]:
+    """The errors that the user has stated, and the values that are missing, with any ``V x n`` modes by name."""
+    network, stated, found = conditions.network, conditions.stated_std.nan_to_num(0.0), {}
+    for name, std in (
+        ("stated_potentials", stated.index_fill(0, network.inner, 0.0)),
+        ("stated_sources", stated.index_fill(0, network.boundary, 0.0)),
+        ("gaps", conditions.gap_std),
+    ):
+        if len(rows := std.any(-1).nonzero()[:, 0]):
+            value = modes[name][rows] if modes and name in modes else None
+            found[name] = Group(rows, std[rows], lasting=False, value=value)
+    return found
+
+
+class ConditionErrors(gpytorch.Module):
+    """The learned spreads of the conditions' errors, and the most probable values of those that the fit climbs on.
+
+    Attributes:
+        is_learned: For each of :data:`SPREADS`, whether the model allows for such an error.
+        factors: The log of a lasting factor on each source. In logs, no source can cancel itself.
+        total_factor: The same, common to all sources.
+        outflows: A lasting source at each vertex, relative to ``outflow_units``.
+        datums: Each gauge's lasting error, by vertex.
+    """
+
+    is_learned: Tensor
+    factors: Tensor
+    total_factor: Tensor
+    outflows: Tensor
+    outflow_units: Tensor
+    datums: Tensor
+
+    def __init__(self, data: TrainingData):
+        super().__init__()
+        network, conditions = data.network, data.conditions
+        gauges = data.sensors[data.sensors < network.vertex_count].unique()
+        self._network, self._gauges = network, gauges[torch.isin(gauges, network.inner)]
+        self._is_metered = bool((data.sensors >= network.vertex_count).any())
+        sources, is_free = conditions.sources[network.inner], conditions.is_unstated
+        present = dict.fromkeys(SPREADS, bool((is_free[network.inner] & (sources != 0)).any()))
+        present |= {"boundary": bool(is_free[network.boundary].any()), "datum": len(self._gauges) > 0}
+        self.register_buffer("is_learned", torch.tensor(list(present.values())))
+        for name, (start, most) in SPREADS.items():
+            constraint = between(_LEAST, most)
+            raw = torch.nn.Parameter(constraint.inverse_transform(scalar(start)), present[name])
+            self.register_parameter(f"raw_{name}", raw)
+            self.register_constraint(f"raw_{name}", constraint)
+            if present[name]:
+                self.register_prior(f"{name}_prior", SpreadPrior(start), partial(positive, name))
+        if present["lasting"]:
+            # Sources that miss row by row miss for good as well. Otherwise the evidence, which can hardly tell a
+            # lasting factor from an outflow, would give all to one of them.
+            self.register_prior("lasting_share_prior", GammaPrior(scalar(1.0), scalar(2.0)), _passing_over_lasting)
+        for name in ("factors", "outflows", "outflow_units", "datums"):
+            self.register_buffer(name, torch.zeros(network.vertex_count, 1, dtype=torch.float64))
+        self.register_buffer("total_factor", torch.zeros(1, 1, dtype=torch.float64))
+        for name in BY_SNAPSHOT:
+            self.register_buffer(name, torch.zeros_like(conditions.sources))
+
+    def size_outflows(self, sources: Tensor, fluxes: Tensor) -> None:
+        """What is lost at a vertex goes with what passes through it, and some is lost even at a dead end."""
+        network, sizes = self._network, fluxes.abs().mean(-1, keepdim=True) / 2
+        through = (
+            torch.zeros_like(self.outflows).index_add(0, network.source, sizes).index_add(0, network.target, sizes)
+        )
+        evenly = _EVEN_OUTFLOW * sources.abs().sum(0).mean() / max(len(network.inner), 1) ** 0.5
+        self.outflow_units = torch.hypot(through, evenly)
+
+    def spreads(self) -> dict[str, Tensor]:
+        """Those that are learned, by name."""
+        return {name: positive(name, self) for name in self._learned}
+
+    def stds(self, groups: Mapping[str, Group]) -> dict[str, Tensor]:
+        """That of each group's variables."""
+        spreads = self.spreads() | {None: scalar(1.0)}
+        return {name: spreads[group.spread] for name, group in groups.items()}
+
+    def groups(self, conditions: Conditions, trained: bool = False) -> dict[str, Group]:
+        """The groups that act on the conditions, which are those of training if ``trained``."""
+        network, learned = self._network, self._learned
+        modes = {name: getattr(self, name) for name in BY_SNAPSHOT} if trained else {}
+        found, is_free = stated_groups(conditions, modes), conditions.is_unstated.to(self.factors)
+        if set(learned) - {"boundary", "datum"}:
+            inner, total = network.inner, self.total_factor.clone()
+            given, factors = (conditions.sources * is_free)[inner], self.factors[inner]
+            sources, outflows = given * (total + factors).exp(), (self.outflow_units * is_free)[inner]
+            found |= {
+                "factors": Group(inner, sources, "lasting", True, False, factors, sources - given, _FACTOR_STEP),
+                "outflows": Group(inner, outflows, "outflow", True, value=self.outflows[inner]),
+                "passing": Group(inner, sources, "passing"),
+                "common": Group(inner, sources, "common", common=True),
+            }
+            if self._is_metered:  # otherwise it is one with the level of the conductances
+                found["total_factor"] = Group(inner, sources, "lasting", True, True, total, 0 * given, _FACTOR_STEP)
+        if "boundary" in learned:
+            mode = modes["boundary"][network.boundary] if trained else None
+            found["boundary"] = Group(network.boundary, is_free[network.boundary], "boundary", value=mode)
+        if "datum" in learned:
+            gauges, ones = self._gauges, torch.ones_like(is_free[self._gauges])
+            found["datums"] = Group(network.vertex_count + gauges, ones, "datum", True, value=self.datums[gauges])
+        return {name: group for name, group in found.items() if group.spread in (None, *learned)}
+
+    @torch.no_grad()
+    def drop(self, spreads: Collection[str]) -> None:
+        """Take these errors as absent."""
+        for spread in spreads:
+            self.is_learned[list(SPREADS).index(spread)] = False
+            for name in _VALUES.get(spread, ()):
+                getattr(self, name).zero_()
+
+    @torch.no_grad()
+    def revive(self) -> None:
+        """Allow again for every error that the training data can have."""
+        for place, (name, (start, _)) in enumerate(SPREADS.items()):
+            if (raw := getattr(self, f"raw_{name}")).requires_grad and not self.is_learned[place]:
+                raw.copy_(getattr(self, f"raw_{name}_constraint").inverse_transform(scalar(start)))
+                self.is_learned[place] = True
+
+    def assign(self, name: str, group: Group, value: Tensor) -> None:
+        """Keep a new value for one of the training groups."""
+        if group.common:
+            getattr(self, name).copy_(value)
+        else:
+            getattr(self, name)[group.rows % self._network.vertex_count] = value
+
+    def corrected(self, data: TrainingData) -> tuple[Conditions, Tensor]:
+        """The training conditions at the groups' values, and what the gauges' datums add to each reading."""
+        imposed, datums = shifts(self.groups(data.conditions, trained=True), data.conditions.sources)
+        return data.conditions.shifted(imposed), data.at_gauges(datums)
+
+    def unknown_datum_variance(self, sites: Tensor) -> Tensor:
+        """``m x 1``: that of gauges which training has not seen; 0 at other sites."""
+        is_new = torch.isin(sites, self._network.inner) & ~torch.isin(sites, self._gauges)
+        return is_new.unsqueeze(-1) * self.spreads().get("datum", scalar(0.0)).square()
+
+    @property
+    def _learned(self) -> list[str]:
+        return [name for name, on in zip(SPREADS, self.is_learned.tolist(), strict=True) if on]
+
+
+def _passing_over_lasting(errors: ConditionErrors) -> Tensor:
+    return positive("passing", errors) / positive("lasting", errors)
