@@ -251,3 +251,11 @@ def test_a_table_in_an_unknown_unit_is_ignored_aloud(tmp_path, net1):
         assert gpgraph.read_folder(
             tables(tmp_path, levels_ft=LEVELS, flows_buckets="hours,10\n0,1\n"), net1
         ).fluxes.empty
+
+
+def test_gaps_in_levels_and_demands_stay_unknown_and_stated_errors_are_read(tmp_path, net1):
+    texts = {"levels_ft": "hours,2\n0,120\n1,\n", "demands_gpm": "hours,11\n0,\n1,140\n"}
+    read = gpgraph.read_folder(tables(tmp_path, **texts, demands_std_lps="hours,11\n0,1\n1,2\n"), net1)
+    np.testing.assert_allclose(read.potentials["2"], [970, np.nan])
+    np.testing.assert_allclose(read.sources[["11", "12"]], [[np.nan, -150], [-140, -150]])
+    np.testing.assert_allclose(read.sources_std["11"] * GPM, [1e-3, 2e-3], rtol=1e-5)

@@ -109,7 +109,6 @@ def test_long_form_with_timestamps(tmp_path, stamps):
         ({"fluxes": "snapshot,007\n0,1,5\n"}, "row 2: '5' is under no header"),
         ({"fluxes": "snapshot,7\n0,1\n"}, "row 1: '7' is not an edge"),
         ({"fluxes": "snapshot,007\n0,1\n0,2\n"}, "row 3: '0' labels an earlier row"),
-        ({"fluxes": "snapshot,007\n5,1\n"}, "boundary potential is missing in row 5"),
         ({"fluxes": "time,007\n01/02/2026,1\n"}, "row 2: '01/02/2026' could be day first or month first"),
         ({"fluxes": 'snapshot,007\n0,"1\n'}, "unclosed quote"),
         ({"fluxes": "time,007\n46054.25,1\n"}, "row 2: '46054.25' could be a spreadsheet's day number"),
@@ -121,6 +120,12 @@ def test_long_form_with_timestamps(tmp_path, stamps):
 def test_a_doubtful_file_is_refused_by_row(tmp_path, tables, message):
     with pytest.raises(InputError, match=message):
         gpgraph.read_folder(folder(tmp_path, **tables))
+
+
+def test_a_row_that_the_conditions_lack_is_named(tmp_path):
+    with pytest.warns(gpgraph.DataWarning, match="sources have no rows 1, which other tables have"):
+        read = gpgraph.read_folder(folder(tmp_path, sources="snapshot,1e3\n0,2\n"))
+    np.testing.assert_array_equal(read.sources["1e3"], [2, np.nan])
 
 
 def test_an_oversized_file_is_refused_unread(tmp_path):
@@ -177,3 +182,14 @@ def test_without_an_epanet_file_named_units_must_agree(tmp_path):
         assert_clean(gpgraph.read_folder(folder(tmp_path, **named)))
     with pytest.raises(InputError, match=r"flows_lps.csv is in lps and .*sources_gpm.csv in gpm"):
         gpgraph.read_folder(folder(tmp_path, **named, sources_gpm="snapshot,1e3\n0,1\n1,1\n"))
+
+
+@pytest.mark.parametrize("sources", [[np.nan, np.nan], [np.nan, 2.0]])
+def test_unknown_sources_and_their_errors_read_back(tmp_path, sources):
+    read = gpgraph.read_folder(folder(tmp_path))
+    gpgraph.write_folder(
+        Snapshots(read.graph, read.potentials, sources={"1e3": sources}, sources_std=0.5), tmp_path / "out"
+    )
+    again = gpgraph.read_folder(tmp_path / "out")
+    np.testing.assert_array_equal(again.sources["1e3"], sources)
+    assert again.sources_std["1e3"].tolist() == [0.5, 0.5]

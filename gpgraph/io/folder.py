@@ -28,7 +28,7 @@ from gpgraph.io.readings import (
     read_wide,
 )
 from gpgraph.io.sheets import Sheet
-from gpgraph.io.units import UNITS, converted
+from gpgraph.io.units import HEAD_TABLES, UNITS, converted
 
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 _GRAPH_COLUMNS = {"edges": ["edge", "source", "target"], "vertices": ["vertex", "boundary"]}
@@ -69,6 +69,7 @@ def read_folder(
     if not found:
         raise InputError(f"{path} has no table of potentials or of readings.")
     index = _joined(path, [table.iloc[:, :0] for table in found.values()]).index
+    _warn_of_absent_rows(path, found, index, graph)
     found = {kind: table.reindex(index) for kind, table in found.items()}
     times = _read_times(source, index, dayfirst)
     try:
@@ -251,6 +252,19 @@ def _read_times(source: _Source, index: pd.Index, dayfirst: bool | None) -> pd.S
     if rows.has_duplicates:
         raise sheet.error(sheet.cells.index[rows.duplicated()][0], "this snapshot has a time already.")
     return pd.Series(values, rows).reindex(index)
+
+
+def _warn_of_absent_rows(
+    path: str | PathLike, found: dict[str, pd.DataFrame], index: pd.Index, graph: FlowGraph
+) -> None:
+    """An empty cell is a gap in the log, but a whole row that conditions lack is as likely a label that differs."""
+    for kind, table in found.items():
+        on_boundary = kind in HEAD_TABLES and not set(table).isdisjoint(graph.boundary)
+        if (on_boundary or kind in ("sources", "demands")) and len(absent := index[~index.isin(table.index)]):
+            message = (
+                f"{path}: the {kind} have no rows {listing(absent)}, which other tables have, and are inferred there."
+            )
+            warnings.warn(message, DataWarning, stacklevel=3)
 
 
 def _joined(path: str | PathLike, tables: list[pd.DataFrame]) -> pd.DataFrame:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from gpgraph.errors import DataWarning, InputError, listing
 from gpgraph.inputs.graph import FlowGraph
-from gpgraph.io.units import FLOW_TABLES, UNITS, factor
+from gpgraph.io.units import FLOW_TABLES, HEAD_TABLES, UNITS, factor
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ def unknown_unit(kind: str, unit: str) -> str:
 def suffice(tables: list[Table], graph: FlowGraph) -> bool:
     """Whether the tables give readings and the whole boundary, so that other files may be mere copies or exports."""
     needed = graph._epanet["tanks"] if graph._epanet else graph.boundary
-    given = {name for table in tables if table.kind in ("potentials", "pressures", "levels") for name in table.values}
+    given = {name for table in tables if table.kind in HEAD_TABLES for name in table.values}
     has_values = any(table.kind in UNITS and not table.kind.endswith("_std") for table in tables)
     return has_values and given.issuperset(needed)
 

@@ -38,6 +38,7 @@ _FLOWS = _spelled(
         "afd": 43560 * FOOT**3 / _DAY,
     }
 )
+HEAD_TABLES = ("potentials", "pressures", "levels")
 FLOW_TABLES = ("fluxes", "inflows", "sources", "demands", "fluxes_std", "inflows_std", "sources_std", "demands_std")
 # For each table that has a unit, the size of each in m or m^3/s.
 UNITS = (
