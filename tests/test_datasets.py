@@ -1,11 +1,16 @@
+from pathlib import Path
+
 import numpy as np
+import pandas as pd
 import pytest
 import wntr
 from helpers import imbalance
 
 import gpgraph
 from gpgraph import datasets
+from gpgraph.datasets.water import write_net3_logs
 
+TUTORIALS = Path(__file__).parent.parent / "tutorials"
 NET1, NET3 = map(wntr.library.model_library.get_filepath, ("Net1", "Net3"))
 MAKERS = [datasets.series_circuit, datasets.fracture_network, lambda **k: datasets.lattice(law="rectifying", **k)]
 
@@ -93,3 +98,20 @@ def test_a_water_log_has_errors_of_the_stated_sizes_and_a_truth_that_obeys_its_r
         (log.graph.divergence @ flows.to_numpy())[log.graph._inner], log.sources.iloc[5], atol=0.05
     )
     assert datasets.water_log(NET3, seed=1, gauges=3, units="file").potentials.equals(log.potentials)
+
+
+def test_the_tutorials_files_are_the_generators(tmp_path):
+    write_net3_logs(tmp_path)
+    for name in ("net3-readings.csv", "net3-tomorrow.csv"):
+        kept, made = (
+            pd.read_csv(folder / name).replace({"open": "1", "closed": "0"}) for folder in (TUTORIALS, tmp_path)
+        )
+        assert kept.drop(columns="value").equals(made.drop(columns="value"))
+        # Another build of EPANET may round a last digit the other way.
+        last_digit = np.where(kept.kind == "flow", 1, 0.01)
+        assert ((kept.value.astype(float) - made.value.astype(float)).abs() < 1.5 * last_digit).all()
+    held = datasets.water_log(NET3, units="file").snapshots[:24]
+    read = gpgraph.read_folder(TUTORIALS / "net3-readings.csv", NET3)
+    np.testing.assert_allclose(read.potentials[held.potentials.columns], held.potentials, atol=0.015)
+    np.testing.assert_allclose(read.sources[held.sources.columns], held.sources)
+    assert not held.closed.drop(columns=read.closed.columns).any(axis=None)
