@@ -80,6 +80,9 @@ def test_from_an_epanet_file_and_logged_heads_to_a_nowcast_in_the_models_units(t
         hidden = pd.read_csv("out.csv", dtype={"name": str}).query("kind == 'potential' and name == '5'")
         assert (hidden["mean"] * metres).tolist() == pytest.approx(heads["5"].tolist(), abs=0.05)
         assert (hidden.low < hidden.high).all()
+    assert main(["predict", "model", "log", "-o", "out.csv", "--sources"]) == 0
+    demand = -pd.read_csv("out.csv", dtype={"name": str}).query("kind == 'source' and name == '5'")["mean"]
+    assert demand.tolist() == pytest.approx(run.node["demand"]["5"].tolist(), rel=0.01)
     assert main(["predict", "model", "log", "-o", "out.csv", "--units", "file"]) == 2
     assert "fitted with --units si" in capsys.readouterr().err
 

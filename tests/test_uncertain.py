@@ -47,6 +47,12 @@ def test_lasting_corrections_and_datums_are_inside_their_intervals(model):
     assert ((offsets.low < LOG.offsets) & (LOG.offsets < offsets.high)).sum() >= 3
 
 
+def test_noisy_gauges_are_not_promised_an_exact_datum():
+    """In this draw the datums look like conductances, and the evidence alone finds no use for them."""
+    offsets = gpgraph.fit(rough_log(seed=2).held).diagnose().offsets
+    assert (offsets.high - offsets.low > 0.004).all()
+
+
 def test_a_nowcast_corrects_the_sources_and_balances_against_them(model):
     ahead, now = (model.predict(test) for test in (LOG.held[TEST].without_readings(), LOG.held[TEST]))
     for result in (ahead, now):

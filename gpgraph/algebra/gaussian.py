@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import torch
 from linear_operator.utils.errors import NotPSDError
 from torch import Tensor
@@ -23,7 +24,7 @@ def factorise(
     variances = covariance.diagonal(dim1=-2, dim2=-1).abs() if prior is None else prior
     for jitter in jitters:
         added = noise + jitter * variances
-        noisy = covariance.expand(torch.broadcast_shapes(covariance.shape, (*added.shape, 1))).clone()
+        noisy = covariance.expand(np.broadcast_shapes(covariance.shape, (*added.shape, 1))).clone()
         noisy.diagonal(dim1=-2, dim2=-1).add_(added)
         factor, failed = torch.linalg.cholesky_ex(noisy)
         if not failed.any():

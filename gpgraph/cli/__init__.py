@@ -65,6 +65,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     predict.add_argument("data", type=Path, help="the new conditions, laid out as for fit")
     predict.add_argument("-o", "--output", type=Path, required=True, help="the table to write: .csv or .xlsx")
+    predict.add_argument("--sources", action="store_true", help="also write the sources, as corrected")
 
     sensors = commands.add_parser("sensors", parents=[using, reading], help="rank the sites for further sensors")
     sensors.add_argument("data", type=Path, nargs="?", help="the scenarios; by default the training conditions")

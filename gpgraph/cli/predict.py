@@ -8,7 +8,7 @@ from gpgraph.cli.shared import check_outputs, deliver, read_for_model
 from gpgraph.io.model_file import load
 
 
-def run(model: Path, data: Path, output: Path, plot: Path | None, **reading: Any) -> None:
+def run(model: Path, data: Path, output: Path, plot: Path | None, sources: bool, **reading: Any) -> None:
     check_outputs(output, plot)
     fitted = load(model)
     result = fitted.predict(read_for_model(data, fitted.graph, **reading))
@@ -21,4 +21,4 @@ def run(model: Path, data: Path, output: Path, plot: Path | None, **reading: Any
         plots.network(graph, edges=result.fluxes_std.mean(), scale="log", label=label, sensors=sensors, ax=axes[2])
 
     print(f"Predicted {len(result.converged)} snapshots; {result.outside_range.sum()} lie outside the training range.")
-    deliver(result.to_table(), output, plot, draw, 3)
+    deliver(result.to_table(sources=sources), output, plot, draw, 3)

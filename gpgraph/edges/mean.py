@@ -182,7 +182,7 @@ class PowerLawMean(Mean):
 
     @property
     def edge_exponent(self) -> Tensor:
-        return self.known_exponent.where(self.known_exponent.isfinite(), self.log_exponent.exp()[self.kind])
+        return self.log_exponent.exp()[self.kind].where(self.known_exponent.isnan(), self.known_exponent)
 
     @property
     def spread(self) -> Tensor:
@@ -190,14 +190,16 @@ class PowerLawMean(Mean):
 
     @property
     def is_absolute(self) -> Tensor:
-        return self.guess_std.isfinite()
+        return ~self.guess_std.isnan()
 
     @property
     def log_conductance(self) -> Tensor:
-        shifted = self.shift[self.kind] * self.guess_std + self.edge_exponent * self.log_drop_unit
-        return (
-            self.log_guess + shifted.where(self.is_absolute, self.level + self.kind_level[self.kind]) + self.deviation
-        )
+        level = self.level + self.kind_level[self.kind]
+        if (absolute := self.is_absolute).any():
+            level = (self.shift[self.kind] * self.guess_std + self.edge_exponent * self.log_drop_unit).where(
+                absolute, level
+            )
+        return self.log_guess + level + self.deviation
 
     def usual_std(self) -> Tensor:
         """The prior standard deviation of each edge's ``deviation``, unless it is ``far``."""

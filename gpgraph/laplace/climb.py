@@ -12,6 +12,7 @@ from gpgraph.report import FitReport
 
 # Rises in log probability, for each reading.
 _TOLERANCE, _PLATEAU_TOLERANCE = 2e-4, 2e-3
+_EXACT_TOLERANCE = 6e-3  # while the laws fit far within the noise floor, which then sets the bands alone
 _PATIENCE, _ROUNDS_PER_REVISION = 8, 3
 
 
@@ -43,7 +44,7 @@ def climb(mll: ConservedMarginalLogLikelihood, max_rounds: int, bar: tqdm) -> Fi
         last = evidence
         bar.set_postfix(evidence=f"{best:.1f}", refresh=False)
         bar.update()
-        tolerance = _PLATEAU_TOLERANCE if inference.is_ahead else _TOLERANCE
+        tolerance = _EXACT_TOLERANCE if inference.is_ahead else _TOLERANCE
         converged = max(proposal.gain, float(inference.gain)) < tolerance * readings or stale >= _PATIENCE
         if not converged:
             scoring.assign(proposal.values)

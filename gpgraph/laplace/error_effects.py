@@ -11,6 +11,7 @@ from torch import Tensor
 from gpgraph.inputs.scaled import TrainingData
 from gpgraph.solvers.loads import Loads
 from gpgraph.uncertain.errors import ConditionErrors
+from gpgraph.uncertain.groups import Group
 
 
 class ErrorEffects:
@@ -20,20 +21,23 @@ class ErrorEffects:
 
     Args:
         errors: The spreads.
+        groups: As they are where the network is linearised.
         data: The training data.
         loads: Those of the groups.
         on_loads: The sensors' ``loads x n x m`` derivatives.
 
     Attributes:
-        groups: As they were when the network was linearised.
         values: Those of the groups that the fit climbs on.
         muted: The spreads that count as 0.
     """
 
-    def __init__(self, errors: ConditionErrors, data: TrainingData, loads: Loads, on_loads: Tensor):
-        self.errors, self.data, self.groups = errors, data, errors.groups(data.conditions, trained=True)
+    def __init__(
+        self, errors: ConditionErrors, groups: dict[str, Group], data: TrainingData, loads: Loads, on_loads: Tensor
+    ):
+        self.errors, self.data, self.groups = errors, data, groups
         self.values = {name: group.value for name, group in self.groups.items() if group.value is not None}
         self.muted: Collection[str] = ()
+        self._first_variances = self.variances()
         self._columns, self._blocks, self._influences = {}, {}, {}
         for name, group in self.groups.items():
             influence = group.influence(on_loads[loads.places(group.rows)])
@@ -81,8 +85,7 @@ class ErrorEffects:
         return [variances[name] * gram for name, gram in self._grams.items()]
 
     def squared_norm(self, values: Mapping[str, Tensor]) -> float:
-        variances = self.variances()
-        return sum(float(values[name].square().sum() / variances[name].detach()) for name in self.values)
+        return sum(float(values[name].square().sum() / self._first_variances[name]) for name in self.values)
 
     def passing_blocks(self) -> tuple[Tensor | None, Tensor | None]:
         """The ``n x m x m`` blocks of the groups that are held at 0, and of those that the fit climbs on."""

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import gpytorch
 import torch
 from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.priors import GammaPrior
 from scipy.stats import chi2
 from torch import Tensor
 
@@ -15,7 +16,7 @@ from gpgraph.algebra.evidence import ReadingPrior, RowNoise
 from gpgraph.edges.blocks import AnchoredBlocks, Blocks
 from gpgraph.edges.expansion import KernelExpansion
 from gpgraph.edges.gp import EdgeGP, Laws
-from gpgraph.edges.priors import scalar
+from gpgraph.edges.priors import positive, scalar
 from gpgraph.edges.stock_mean import power_law_of
 from gpgraph.inputs.scaled import TrainingData
 from gpgraph.laplace import far_edges
@@ -85,6 +86,10 @@ class LaplaceInference(gpytorch.Module):
         self.register_buffer("least_scale", scalar(_LEAST_SCALE))
         self.register_buffer("nowcasts_linearly", torch.tensor(False))
         self.errors = ConditionErrors(data)
+        if "datum" in self.errors.spreads():
+            # A gauge that is noisy is off as well. Its datum looks so much like an edge's conductance that the
+            # evidence would otherwise let the spread collapse, and promise heads to a fraction of the noise.
+            self.register_prior("datum_share_prior", GammaPrior(scalar(1.0), scalar(2.0)), _noise_over_datum)
         self._ignored = torch.tensor(False)
         self._blocks, self._last_floor = Blocks, _LAST_FLOOR
         if Size.of(data).suits_weight_space:
@@ -178,6 +183,13 @@ class LaplaceInference(gpytorch.Module):
         data = self._parts[1]
         return data.stack(self.noise_at(data.sensors, data.sensor_scale, data.known_variance)) + 1e6 * self._ignored
 
+    def gauge_noise(self) -> Tensor:
+        """The RMS noise of the gauges, without the floor."""
+        _, data, likelihood = self._parts
+        is_gauge = data.sensors < data.network.vertex_count
+        variances = noise_variance(likelihood, is_gauge, data.sensor_scale, data.known_variance, scalar(1e-12))
+        return variances[is_gauge].mean().sqrt()
+
     @contextmanager
     def ignoring(self, readings: Tensor) -> Iterator[None]:
         """Give some of the training readings no weight."""
@@ -258,6 +270,8 @@ class LaplaceInference(gpytorch.Module):
             return float(linearisation.prior().log_density(data.readings, noise))
 
         idle = list(self.errors.spreads())
+        if "datum" in idle and self.gauge_noise() > self.noise_floor:  # see the prior that ties them
+            idle.remove("datum")
         if not idle:
             return
         if evidence_without(idle) < (needed := evidence_without([]) - _WORTH_AN_ERROR):
@@ -271,7 +285,7 @@ class LaplaceInference(gpytorch.Module):
 
     @torch.no_grad()
     def refresh(self) -> None:
-        """Solve the flow again under the present laws and conditions, and take a step from there."""
+        """Solve the flow again under the present laws and conditions, and step from there if that shows."""
         edges, data, _ = self._parts
         blocks, conditions = self._blocks(edges), self.errors.corrected(data)[0]
         weights = blocks.solve(edges.fluxes - edges.mean_module(edges.inputs))
@@ -281,7 +295,8 @@ class LaplaceInference(gpytorch.Module):
         )
         inputs, self.potentials, self.fluxes = conditions.edge_inputs(flow.potentials), flow.potentials, flow.fluxes
         edges.set_latent_data(inputs, laws(inputs).fluxes + blocks.nugget * weights)
-        self.settle(3, 0.1)
+        if self.misfit() > self.noise_floor:
+            self.settle(3, 0.1)
 
     @torch.no_grad()
     def find_rough_sensors(self) -> bool:
@@ -300,3 +315,7 @@ class LaplaceInference(gpytorch.Module):
         misfits, passing = self.misfits(), self.linearise().held_blocks()
         while RowNoise(self._parts[1], self.noise(), passing).chi_squared(misfits) > 2 * len(misfits):
             self.noise_floor = self.noise_floor / _ANNEALING
+
+
+def _noise_over_datum(inference: LaplaceInference) -> Tensor:
+    return inference.gauge_noise() / positive("datum", inference.errors)

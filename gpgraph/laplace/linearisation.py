@@ -24,7 +24,7 @@ from gpgraph.runtime import chunks
 from gpgraph.solvers.newton import Flow
 from gpgraph.solvers.tangent import Tangent
 from gpgraph.uncertain.errors import ConditionErrors
-from gpgraph.uncertain.groups import loads_of
+from gpgraph.uncertain.groups import loads_of, shifts
 
 
 class Linearisation:
@@ -43,6 +43,7 @@ class Linearisation:
         sensitivities: ``E x n x m``.
         features: The mean's derivatives in its coefficients, by name.
         errors: What the uncertain conditions do to the readings.
+        coefficients: The mean's, under the hyperparameters of that moment.
         predicted: The readings that the present state and datums give.
     """
 
@@ -54,20 +55,20 @@ class Linearisation:
             self.laws = blocks.laws(self.weights)
             response = self.laws(edges.inputs)
             self.tangent = Tangent.of(data.network, response)
-            loads = loads_of(errors.groups(data.conditions, trained=True), data.network.vertex_count)
+            groups = errors.groups(data.conditions, trained=True)
+            loads = loads_of(groups, data.network.vertex_count)
             self.sensitivities, on_loads = self.tangent.influences(data.sensors, loads, read=True)
-            self.errors = ErrorEffects(errors, data, loads, on_loads)
+            self.errors = ErrorEffects(errors, groups, data, loads, on_loads)
             self.features = edges.mean_module.features(edges.inputs)
             self._constraints = self.sensitivities.permute(1, 2, 0).contiguous()
             self._operator = constraint_operator(self._constraints, len(self._constraints))
             # New hyperparameters part the latent fluxes anew into laws and strays, so the flow lags a little behind.
             lag = self.effect((response.fluxes - flow.fluxes).unsqueeze(-1))[:, 0]
-            self.predicted = data.read(flow.potentials, flow.fluxes) + errors.corrected(data)[1] + lag
-            self.shared_effects = {
-                name: self.effect(self.features[name])
-                for name, coefficient in edges.mean_module.coefficients().items()
-                if coefficient.shared
-            }
+            datums = shifts(groups, flow.potentials)[1]
+            self.predicted = data.read(flow.potentials, flow.fluxes) + data.at_gauges(datums) + lag
+            self.coefficients = edges.mean_module.coefficients()
+            shared = [name for name, coefficient in self.coefficients.items() if coefficient.shared]
+            self.shared_effects = {name: self.effect(self.features[name]) for name in shared}
 
     def effect(self, changes: Tensor) -> Tensor:
         """:math:`C`: from ``E x n x k`` changes of flux to ``readings x k``."""
@@ -83,7 +84,7 @@ class Linearisation:
     def departure(self) -> Tensor:
         """What the present laws and errors add to the readings, over the prior mean."""
         fluxes = self.residuals
-        for name, coefficient in self.edges.mean_module.coefficients().items():
+        for name, coefficient in self.coefficients.items():
             fluxes = fluxes + coefficient.expand(self.features[name], coefficient.value - coefficient.centre)
         return self.effect(fluxes.unsqueeze(-1)).squeeze(-1) + self.errors.effect(self.errors.values)
 
@@ -91,8 +92,7 @@ class Linearisation:
     def squared_norm(self) -> Tensor:
         """The squared RKHS norm of all present laws together, the mean's coefficients and the errors included."""
         total = (self.weights * self.residuals).sum() + self.errors.squared_norm(self.errors.values)
-        coefficients = self.edges.mean_module.coefficients().values()
-        return total + sum(((c.value - c.centre) / c.std).square().sum() for c in coefficients)
+        return total + sum(((c.value - c.centre) / c.std).square().sum() for c in self.coefficients.values())
 
     @torch.no_grad()
     def held_blocks(self) -> Tensor:

@@ -57,7 +57,7 @@ class Step:
     def __init__(self, linearisation: Linearisation, prior: ReadingPrior, noise: Tensor):
         self.linearisation, self.prior, self.noise = linearisation, prior, noise
         self.edges, self.data = linearisation.edges, linearisation.data
-        self.coefficients = self.edges.mean_module.coefficients()
+        self.coefficients = linearisation.coefficients
         self.errors, self.held = linearisation.errors, linearisation.held_blocks()
         self.row_noise = RowNoise(self.data, noise, self.held)
         self.variances = self.errors.variances()

@@ -57,10 +57,13 @@ class Prediction:
     sources: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
     sources_std: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
 
-    def to_table(self) -> pd.DataFrame:
-        """A row per value: ``snapshot, kind, name, mean, std``, the 95% band ``low, high``, and the two flags."""
+    def to_table(self, *, sources: bool = False) -> pd.DataFrame:
+        """A row per value: ``snapshot, kind, name, mean, std``, the 95% band ``low, high``, and the two flags.
+
+        With ``sources``, those follow as the kind ``"source"``.
+        """
         parts = []
-        for kind, name in TABLE_NAMES.items():
+        for kind, name in (TABLE_NAMES | ({"source": "sources"} if sources else {})).items():
             mean, std = getattr(self, name), getattr(self, f"{name}_std")
             rows, columns = np.indices(mean.shape).reshape(2, -1)
             part = pd.DataFrame({"snapshot": mean.index[rows], "kind": kind, "name": mean.columns[columns]})

@@ -64,9 +64,7 @@ class LawCovariance:
 
     def of_sites(self, sensitivities: Tensor) -> Tensor:
         """The ``m x t`` variances of sites with ``C x t x m`` sensitivities."""
-        shared, explained = (
-            torch.einsum("etm,etk->mtk", sensitivities, root).square().sum(-1) for root in (self.shared, self.explained)
-        )
+        shared, explained = ((sensitivities.permute(1, 2, 0) @ root).square().sum(-1).mT for root in self._roots)
         return torch.einsum("etm,et->mt", sensitivities.square(), self.local) + shared - explained
 
     def diagonal(self, rows: slice = slice(None)) -> Tensor:

@@ -51,6 +51,8 @@ class SpreadPrior(NormalPrior):
 def stated_groups(conditions: Conditions, modes: Mapping[str, Tensor] | None = None) -> dict[str, Group]:
     """The errors that the user has stated, and the values that are missing, with any ``V x n`` modes by name."""
     network, stated, found = conditions.network, conditions.stated_std.nan_to_num(0.0), {}
+    if not (stated.any() or conditions.gap_std.any()):
+        return {}
     for name, std in (
         ("stated_potentials", stated.index_fill(0, network.inner, 0.0)),
         ("stated_sources", stated.index_fill(0, network.boundary, 0.0)),
