@@ -89,7 +89,7 @@ class LaplaceInference(gpytorch.Module):
         if "datum" in self.errors.spreads():
             # A gauge that is noisy is off as well. Its datum looks so much like an edge's conductance that the
             # evidence would otherwise let the spread collapse, and promise heads to a fraction of the noise.
-            self.register_prior("datum_share_prior", GammaPrior(scalar(1.0), scalar(2.0)), _noise_over_datum)
+            self.register_prior("datum_share_prior", GammaPrior(scalar(1.0), scalar(1.0)), _noise_over_datum)
         self._ignored = torch.tensor(False)
         self._blocks, self._last_floor = Blocks, _LAST_FLOOR
         if Size.of(data).suits_weight_space:

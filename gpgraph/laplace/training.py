@@ -30,9 +30,9 @@ _TRIAL_ROUNDS, _FEW_ROUNDS = 40, 10
 _SYMMETRY_IN_DOUBT = 0.02  # the departure from a symmetric shape past which a rectifying one is tried
 _STEADY_ENOUGH, _STEADY_HOPELESS = 3e-3, 0.15  # relative misfits
 _MOST_READINGS_ON_A_HUNCH = 2000  # terms in time are cubic in the readings, so with more only a hopeless fit tries them
-# Data that no law fits can shut the edges, and a shut edge's nugget is too small to grow. Such a fit ends with a high
-# noise floor, and is tried again from a large nugget.
-_LAWLESS_FLOOR, _LAWLESS_NUGGET = 0.05, 0.5
+# A misfit may be blamed on the sensors or on the edges, and each is a mode. A fit that blames the sensors is tried again
+# from a large nugget.
+_LAWLESS_NUGGET = 0.5
 _MAX_FAULTS, _ROUGH_PASSES = 8, 3
 _INSISTENCE = 0.1  # the log evidence for each reading with which data insist on a less usual exponent
 _NEAR_LINEAR, _ROUGH_FIT = 0.05, 0.02  # the latter is the relative error on left-out snapshots
@@ -177,7 +177,8 @@ class _Search:
         self.report = self._climb(self.max_rounds)
         if self.is_cut_short:
             return
-        if model.inference.noise_floor > _LAWLESS_FLOOR:
+        learned = model.inference.noise().sqrt() * model.data.stack(model.data.known_variance).isnan()
+        if max(model.data.relative_size(learned.detach()), model.inference.noise_floor) > _ROUGH_FIT:
             self._challenge(self._start_lawless)
         insisting = _INSISTENCE * len(model.data.readings)
         if self._may_be_linear():
