@@ -1,6 +1,6 @@
 import pytest
 
-import gpgraph.fitting  # now, so that its import's warnings do not land in the first pytest.warns
+import gpgraph.front.fitting  # now, so that its import's warnings do not land in the first pytest.warns
 
 
 @pytest.fixture(scope="session")

@@ -46,6 +46,6 @@ def for_model(model, datum=0.0):
         [graph.vertices.index(vertex) for vertex in graph.inner],
         [graph.edges.index(name) for _, name in model.sensors],
         leaves[0] + datum,
-        model.train_targets.T / model.data.units.flux,
+        model.train_targets.T / model.inference.data.units.flux,
     )
     return *objective_and_fluxes(*arguments, *leaves[1:], pairs=model.edge_input == "potentials"), leaves

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from gpytorch.distributions import MultivariateNormal
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from gpgraph.algebra import gaussian
 from gpgraph.inputs.scaled import TrainingData
+from gpgraph.runtime.chunks import VALUES_PER_BATCH
 
 
 class ReadingFactor(ABC):
@@ -176,19 +177,11 @@ class RowNoise:
         return self.data.stack(torch.cholesky_inverse(self._lower).diagonal(dim1=-2, dim2=-1).mT)
 
 
-class Evidence(NamedTuple):
-    """The readings under a linearised model.
-
-    Attributes:
-        factor: Of their covariance.
-        residual: The readings minus their prior mean.
-        predicted: The readings that the present laws give.
-    """
-
-    factor: ReadingFactor
-    residual: Tensor
-    predicted: Tensor
-
-    def left_out(self) -> tuple[Tensor, Tensor]:
-        """As :meth:`ReadingFactor.leave_snapshots_out`."""
-        return self.factor.leave_snapshots_out(self.residual)
+@torch.no_grad()
+def edge_patterns(factor: ReadingFactor, residual: Tensor, sensitivities: Tensor, fluxes: Tensor) -> Tensor:
+    r""":math:`a^\top S^{-1} a` and :math:`a^\top S^{-1} y`, for the effect :math:`a` of each edge's fluxes."""
+    whitened, size, parts = factor.whiten(residual.unsqueeze(-1))[:, 0], 1 + VALUES_PER_BATCH // len(residual), []
+    for part, flux in zip(sensitivities.split(size), fluxes.split(size), strict=True):
+        columns = factor.whiten(factor.data.stack((part * flux.unsqueeze(-1)).permute(2, 1, 0)))
+        parts.append(torch.stack([columns.square().sum(0), whitened @ columns]))
+    return torch.cat(parts, -1)

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
-from gpgraph.errors import InputError
+from gpgraph.base.errors import InputError
 
 
 def main(argv: Sequence[str] | None = None) -> int:

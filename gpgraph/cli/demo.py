@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gpgraph import datasets, plots
-from gpgraph.fitting import fit
-from gpgraph.metrics import coverage, relative_error
+from gpgraph.base.metrics import coverage, relative_error
+from gpgraph.front.fitting import fit
 from gpgraph.plots.saving import check_picture_path, save
 
 _TRAIN, _TEST = slice(0, 10), slice(10, 30)

@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from gpgraph.fitting import fit
-from gpgraph.io.atomic import check_writable
+from gpgraph.front.fitting import fit
 from gpgraph.io.folder import read_folder
+from gpgraph.storage.atomic import check_writable
 
 
 def run(

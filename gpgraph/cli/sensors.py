@@ -4,10 +4,10 @@ from pathlib import Path
 from typing import Any
 
 from gpgraph import plots
+from gpgraph.base.errors import InputError
 from gpgraph.cli.shared import check_outputs, deliver, read_for_model
-from gpgraph.design.sensors import place_sensors
-from gpgraph.errors import InputError
-from gpgraph.io.model_file import load
+from gpgraph.front.design import place_sensors
+from gpgraph.front.loading import load
 
 
 def run(

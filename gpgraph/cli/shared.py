@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 from matplotlib.figure import Figure
 
-from gpgraph.errors import InputError
+from gpgraph.base.errors import InputError
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.io.folder import read_folder

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass
 
@@ -12,14 +11,11 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from gpgraph.errors import InputError, listing
+from gpgraph.algebra.variances import state_variance
+from gpgraph.base.errors import InputError, listing
+from gpgraph.inference.steady.posterior import SteadyPosterior
 from gpgraph.inputs import tables
 from gpgraph.inputs.rows import Rows
-from gpgraph.inputs.scaled import Conditions
-from gpgraph.model import ConservedGraphGP
-from gpgraph.prediction.predict import outside_range
-from gpgraph.prediction.scene import Scene
-from gpgraph.prediction.variances import state_variance
 
 _DIFFERENCE = 1e-5  # of the spread of the potentials
 
@@ -107,23 +103,19 @@ class SolverPart:
 
 
 class ModelPart:
-    """A fitted model. Its conditions are as uncertain as in ``predict``, but for the potentials of the interface."""
+    """A posterior. Its conditions are as uncertain as in ``predict``, but for the potentials of the interface."""
 
-    def __init__(self, name: Hashable, model: ConservedGraphGP, sources: pd.DataFrame, imposed: Collection[Hashable]):
-        if not isinstance(model, ConservedGraphGP) or model.batch_shape:
-            raise InputError(f"Part {name!r} must be a fitted model or a Solver, not {type(model).__name__}.")
-        # The interface is a small problem, and users' solvers take NumPy arrays.
-        model = model if model.device.type == "cpu" else copy.deepcopy(model).cpu()
-        self.model, self.boundary = model, model.graph.boundary
+    def __init__(self, posterior: SteadyPosterior, sources: pd.DataFrame, imposed: Collection[Hashable]):
+        self.posterior, self.problem, self.boundary = posterior, posterior.problem, posterior.problem.graph.boundary
         own = sources.set_axis(tables.name_index(sources.columns), axis=1)
-        own = own.reindex(columns=tables.name_index(model.graph.inner), fill_value=0.0)
+        own = own.reindex(columns=tables.name_index(self.problem.graph.inner), fill_value=0.0)
         self.sources = torch.tensor(tables.numbers(own, "sources"))
         self.is_solved_for = torch.tensor([vertex not in imposed for vertex in self.boundary])
-        self.sites = torch.arange(model.sites.count)
-        self.unit = model.data.units.of(model.network, self.sites)
+        self.sites = torch.arange(self.problem.sites.count)
+        self.unit = posterior.data.units.of(self.problem.network, self.sites)
 
     def linearise(self, potentials: Tensor) -> Linearised:
-        scene = self._scene(potentials)
+        scene = self.posterior.scene(self.rows(potentials))
         flow, conditions = scene.flow, scene.conditions
         state = conditions.unscale(self.sites, scene.network.state(flow.potentials, flow.fluxes))
         response = scene.linearise(flow.potentials)[1].respond_to_boundary()
@@ -132,7 +124,11 @@ class ModelPart:
         )
 
     def uncertainty(self, at: Linearised) -> Uncertainty:
-        scene, span, unit = self._scene(at.potentials), self.model.sites.span, self.model.data.units.flux
+        scene, span, unit = (
+            self.posterior.scene(self.rows(at.potentials)),
+            self.problem.sites.span,
+            self.problem.data.units.flux,
+        )
         network = scene.network
         inputs, tangent = scene.linearise(scene.conditions.scale(self.sites, at.state)[span["potential"]])
         covariance = scene.covariance(inputs)
@@ -144,13 +140,7 @@ class ModelPart:
             cross[span["inflow"]].transpose(0, 1), variance, cross, *(part[network.inner] * unit for part in sources)
         )
 
-    def is_outside(self, at: Linearised) -> Tensor:
-        return outside_range(self.model, self._conditions(at.potentials))
-
-    def _conditions(self, potentials: Tensor) -> Conditions:
+    def rows(self, potentials: Tensor) -> Rows:
         rows = Rows.imposing(torch.cat([potentials, self.sources], -1))
         rows.X_std[:, : len(self.boundary)].masked_fill_(self.is_solved_for, 0.0)
-        return self.model.data.imposing(rows)
-
-    def _scene(self, potentials: Tensor) -> Scene:
-        return Scene(self.model._law_posterior(), self._conditions(potentials))
+        return rows

@@ -12,12 +12,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from gpgraph.base.errors import ConvergenceWarning, InputError, listing
 from gpgraph.coupling.parts import Linearised, ModelPart, Solver, SolverPart
-from gpgraph.errors import ConvergenceWarning, InputError, listing
+from gpgraph.inference.steady.posterior import SteadyPosterior
 from gpgraph.inputs import tables
-from gpgraph.model import ConservedGraphGP
+from gpgraph.prediction.predict import outside_range
 from gpgraph.prediction.results import Prediction, tabulate
 
+Parts = Mapping[Hashable, SteadyPosterior | Solver]
 _TOLERANCE = 1e-8
 _MAX_STEPS, _MAX_BACKTRACKS = 50, 12
 
@@ -44,21 +46,8 @@ class CoupledPrediction:
 
 
 @torch.no_grad()
-def couple(
-    parts: Mapping[Hashable, ConservedGraphGP | Solver], potentials: pd.DataFrame, sources: pd.DataFrame | None = None
-) -> CoupledPrediction:
-    """Find the interface potentials at which the parts' fluxes balance, and carry their uncertainty through.
-
-    Parts meet wherever their boundaries have the same name, and must use the same units. Their errors are taken as
-    independent, and a :class:`Solver` as exact. A fitted part's sources and outer boundary are as uncertain as in its
-    own predictions.
-
-    Args:
-        parts: Fitted models and solvers by name.
-        potentials: Those of the outer boundary, a row per snapshot. A shared vertex with no column is on the interface.
-        sources: Injections at interface vertices and at the fitted parts' inner vertices; NaN at the latter gives a
-            wide band.
-    """
+def join(parts: Parts, potentials: pd.DataFrame, sources: pd.DataFrame | None) -> CoupledPrediction:
+    """See :func:`gpgraph.couple`."""
     system = _System(parts, potentials, sources)
     U, states, converged = system.solve()
     interface = system.interface
@@ -76,7 +65,7 @@ def couple(
     index, predictions = system.index, {}
     if not converged.all():
         message = f"The parts did not balance in snapshots {listing(index[~converged.numpy()])}."
-        warnings.warn(message, ConvergenceWarning, stacklevel=3)
+        warnings.warn(message, ConvergenceWarning, stacklevel=4)
     for name, part, place, state, held in zip(parts, system.parts, system.places, states, own, strict=True):
         if isinstance(part, ModelPart):
             block = (slice(None), place[:, None], place)
@@ -84,16 +73,9 @@ def couple(
             through = torch.einsum("stb,tbc->stc", state.response, shift[block])
             variance = held.variance + 2 * (through * held.cross).sum(-1)
             variance = variance + torch.einsum("stb,tbc,stc->st", state.response, moves[block], state.response)
-            predictions[name] = tabulate(
-                part.model.sites,
-                index,
-                mean,
-                variance.clamp_min(0).sqrt(),
-                held.sources,
-                held.sources_std,
-                converged,
-                part.is_outside(state),
-            )
+            found = mean, variance.clamp_min(0).sqrt(), held.sources, held.sources_std, converged
+            outside = outside_range(part.posterior, part.rows(state.potentials))
+            predictions[name] = tabulate(part.problem.sites, index, *found, outside)
 
     def frame(values: Tensor) -> pd.DataFrame:
         return pd.DataFrame(values.numpy(), index, tables.name_index(system.names))
@@ -106,30 +88,21 @@ def couple(
 class _System:
     """The balance at the interface, for ``t x names`` potentials of all parts' boundary vertices."""
 
-    def __init__(
-        self,
-        parts: Mapping[Hashable, ConservedGraphGP | Solver],
-        potentials: pd.DataFrame,
-        sources: pd.DataFrame | None,
-    ):
-        if not isinstance(parts, Mapping) or not parts:
-            raise InputError("parts must be a mapping from names to fitted models or Solvers.")
+    def __init__(self, parts: Parts, potentials: pd.DataFrame, sources: pd.DataFrame | None):
         potentials = tables.as_table(potentials, "potentials")
         self.index = potentials.index
         sources = pd.DataFrame(index=self.index) if sources is None else tables.as_table(sources, "sources")
         if not sources.index.equals(self.index):
             raise InputError("The rows of sources do not match those of potentials.")
         self.parts = [
-            SolverPart(name, part)
-            if isinstance(part, Solver)
-            else ModelPart(name, part, sources, set(potentials.columns))
+            SolverPart(name, part) if isinstance(part, Solver) else ModelPart(part, sources, set(potentials.columns))
             for name, part in parts.items()
         ]
         shares = Counter(vertex for part in self.parts for vertex in part.boundary)
         self.names = list(shares)
         position = {name: place for place, name in enumerate(self.names)}
         self.places = [torch.tensor([position[vertex] for vertex in part.boundary]) for part in self.parts]
-        inner = {vertex for part in self.parts if isinstance(part, ModelPart) for vertex in part.model.graph.inner}
+        inner = {vertex for part in self.parts if isinstance(part, ModelPart) for vertex in part.problem.graph.inner}
         self.imposed = self._spread(potentials, position, "potentials", np.nan)
         self.injected = self._spread(sources.loc[:, [name not in inner for name in sources]], position, "sources", 0.0)
         self.interface = self.imposed[0].isnan().nonzero()[:, 0]

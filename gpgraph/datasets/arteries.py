@@ -7,10 +7,10 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
+from gpgraph.base.errors import InputError
 from gpgraph.datasets.dataset import Dataset
 from gpgraph.datasets.physics import Physics
-from gpgraph.errors import InputError
-from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.graph import FlowGraph, layout_of
 
 _DENSITY, _VISCOSITY, _MMHG = 1.06, 0.04, 1333.2  # g/cm^3, poise, dyn/cm^2
 _HARMONICS = 12
@@ -53,7 +53,7 @@ def arterial_tree(
     drain = 1.3 * outlets * rng.lognormal(0, 0.25, outlets)
     relaxation = rng.uniform(0.8, 1.6, outlets)
     times = np.arange(frames) * period / frames
-    B, (inlet, *ends) = graph.incidence, graph._boundary
+    B, (inlet, *ends) = graph.incidence, layout_of(graph).boundary
     potentials, fluxes = np.zeros((frames, B.shape[1])), np.zeros((frames, B.shape[0]))
     for harmonic, amplitude in enumerate(inflow):
         s = 2j * np.pi * harmonic / period

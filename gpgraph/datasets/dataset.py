@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.datasets.physics import Physics
-from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.snapshots import Snapshots
 
 
@@ -41,13 +41,13 @@ class Dataset:
     @property
     def boundary_edges(self) -> list[Hashable]:
         """The edges that touch the boundary."""
-        touches = abs(self.graph.incidence[:, self.graph._boundary]).sum(axis=1) > 0
+        touches = abs(self.graph.incidence[:, layout_of(self.graph).boundary]).sum(axis=1) > 0
         return [edge for edge, chosen in zip(self.graph.edges, touches, strict=True) if chosen]
 
     @property
     def inflows(self) -> pd.DataFrame:
         """The true net flux that enters at every boundary vertex."""
-        values = self.fluxes.to_numpy() @ self.graph.incidence[:, self.graph._boundary]
+        values = self.fluxes.to_numpy() @ self.graph.incidence[:, layout_of(self.graph).boundary]
         return pd.DataFrame(values, self.fluxes.index, self.graph.boundary)
 
     def conditions(self, rows: Any = slice(None)) -> Snapshots:

@@ -8,9 +8,9 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
+from gpgraph.base.errors import InputError
 from gpgraph.datasets.dataset import Dataset
 from gpgraph.datasets.physics import Physics
-from gpgraph.errors import InputError
 from gpgraph.inputs.graph import FlowGraph
 
 _SIDE = 10.0  # m

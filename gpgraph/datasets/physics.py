@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import spsolve
 
-from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.graph import FlowGraph, layout_of
 
 # Each shape gives the flux of unit conductance at drop x; c varies its bend from edge to edge.
 SHAPES: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {
@@ -49,13 +49,14 @@ class Physics:
 
     def inflows(self, boundary_potentials: ArrayLike) -> np.ndarray:
         """The ``b`` inflows of one snapshot: the true Dirichlet-to-Neumann map."""
-        return (self.graph.divergence @ self.solve(boundary_potentials)[1].to_numpy()[0])[self.graph._boundary]
+        fluxes = self.solve(boundary_potentials)[1].to_numpy()[0]
+        return (self.graph.divergence @ fluxes)[layout_of(self.graph).boundary]
 
     def _solve_one(self, imposed: np.ndarray, sources: np.ndarray) -> np.ndarray:
-        incidence, inner = self.graph.incidence, self.graph._inner
+        incidence, inner = self.graph.incidence, layout_of(self.graph).inner
         A = incidence[:, inner]
         u = np.zeros(incidence.shape[1])
-        u[self.graph._boundary] = imposed
+        u[layout_of(self.graph).boundary] = imposed
 
         def step(slopes: np.ndarray, excess: np.ndarray) -> np.ndarray:
             change = np.zeros_like(u)

@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from gpgraph.base.errors import InputError, listing
 from gpgraph.datasets.dataset import Dataset
 from gpgraph.datasets.physics import SHAPES, Physics
-from gpgraph.errors import InputError, listing
 from gpgraph.inputs.graph import FlowGraph
 
 

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpgraph.errors import InputError, listing
-from gpgraph.inputs.graph import FlowGraph
+from gpgraph.base.errors import InputError, listing
+from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.io.epanet import from_epanet, from_wntr_results, read_network, scheduled
 from gpgraph.io.units import converted, in_force
@@ -88,7 +88,7 @@ def water_log(
     graph, rng = from_epanet(network), np.random.default_rng(seed)
     length, flow, _ = in_force(graph, units)
     gauges, meters = _gauges(graph, gauges), _main_links(graph) if meters is None else list(meters)
-    known, index = graph._epanet or {}, pd.Index(step * np.arange(snapshots), name="seconds")
+    known, index = layout_of(graph).epanet, pd.Index(step * np.arange(snapshots), name="seconds")
     believed = scheduled(known, known["demands"], index)
 
     for _, pipe in network.pipes():
@@ -123,7 +123,7 @@ def _gauges(graph: FlowGraph, gauges: int | Iterable[str]) -> list:
         count = min(int(gauges), len(graph.inner))
         return [graph.inner[(2 * place + 1) * len(graph.inner) // (2 * count)] for place in range(count)]
     gauges = list(gauges)
-    graph._vertex_positions(gauges, "gauges")
+    layout_of(graph).vertex_positions(gauges, "gauges")
     if fixed := [name for name in gauges if name in graph.boundary]:
         raise InputError(f"gauges names the tanks or reservoirs {listing(fixed)}, whose heads are always given.")
     return gauges
@@ -176,7 +176,7 @@ def write_net3_logs(folder: str | PathLike) -> None:
 
     path = wntr.library.model_library.get_filepath("Net3")
     log = water_log(path, meters=["10", "335", "20", "40", "50"], units="file")
-    held, known, (length, _, pressure) = log.snapshots, log.graph._epanet or {}, in_force(log.graph, "file")
+    held, known, (length, _, pressure) = log.snapshots, layout_of(log.graph).epanet, in_force(log.graph, "file")
     above_ground = held.potentials - log.graph.to_tables()[1].set_index("vertex").elevation / length
     conditions = {
         "level": above_ground[list(known["tanks"])].map("{:.2f}".format),

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from gpgraph.algebra import gaussian
+from gpgraph.base.errors import InputError
 from gpgraph.design.root import StateRoot
-from gpgraph.errors import InputError
+from gpgraph.inference.problem import Problem
 from gpgraph.inputs.arguments import check_choice
 from gpgraph.inputs.sites import Site
-from gpgraph.model import ConservedGraphGP
 
 _CANDIDATES_PER_CHUNK = 256
 
@@ -106,16 +106,16 @@ class Greedy:
         return gaussian.factorise(self._own[chosen], self.noise[chosen], first)
 
 
-def target_weights(model: ConservedGraphGP, state: StateRoot, targets: Sequence[Site] | None, scenarios: int) -> Tensor:
+def target_weights(problem: Problem, state: StateRoot, targets: Sequence[Site] | None, scenarios: int) -> Tensor:
     """The weight of each row of the root, for the first ``scenarios`` snapshots.
 
     Potentials and fluxes count equally, each kind relative to its RMS over the whole network.
     """
-    span, weights = model.sites.span, torch.zeros(model.sites.count, dtype=torch.float64)
+    span, weights = problem.sites.span, torch.zeros(problem.sites.count, dtype=torch.float64)
     if targets is None:
-        weights[model.network.inner] = weights[span["flux"]] = 1.0
+        weights[problem.network.inner] = weights[span["flux"]] = 1.0
     else:
-        weights[model.sites.locate(targets, "targets")] = 1.0
+        weights[problem.sites.locate(targets, "targets")] = 1.0
         if not weights.any():
             raise InputError("targets must name at least one site.")
     potentials, fluxes = state.mean[span["potential"], :scenarios], state.mean[span["flux"], :scenarios]
@@ -124,19 +124,19 @@ def target_weights(model: ConservedGraphGP, state: StateRoot, targets: Sequence[
     for sites, values in present:
         weights[sites] /= weights[sites].sum() * len(present) * (float(values.square().mean()) or 1.0)
     by_scenario = (torch.arange(state.mean.shape[1]) < scenarios).to(weights) / scenarios
-    return torch.cat([weights.outer(by_scenario).flatten(), weights.new_zeros(model.network.edge_count)])
+    return torch.cat([weights.outer(by_scenario).flatten(), weights.new_zeros(problem.network.edge_count)])
 
 
-def remaining(model: ConservedGraphGP, greedy: Greedy, scenarios: int) -> dict[str, float]:
+def remaining(problem: Problem, greedy: Greedy, scenarios: int) -> dict[str, float]:
     """What is left in the first ``scenarios`` snapshots: the targets' relative error, and RMS deviations."""
-    units, edges = model.data.units, model.network.edge_count
+    units, edges = problem.data.units, problem.network.edge_count
     # A network's response to one edge's log conductance is a logistic curve, so its tangent overstates the effect of
     # conductances that stay very uncertain. This is the probit correction, at the variance that matters most.
     unknown = greedy.variance[-edges:]
     saturation = 1 / (1 + torch.pi / 8 * float(unknown.square().sum() / unknown.sum().clamp_min(1e-300)))
-    variance = saturation * greedy.variance[:-edges].view(model.sites.count, -1)[:, :scenarios]
+    variance = saturation * greedy.variance[:-edges].view(problem.sites.count, -1)[:, :scenarios]
     return {
         "uncertainty": (saturation * float(greedy.weights @ greedy.variance)) ** 0.5,
-        "potential_std": float(variance[model.network.inner].mean().nan_to_num(0.0).sqrt()) * units.potential,
-        "flux_std": float(variance[model.sites.span["flux"]].mean().sqrt()) * units.flux,
+        "potential_std": float(variance[problem.network.inner].mean().nan_to_num(0.0).sqrt()) * units.potential,
+        "flux_std": float(variance[problem.sites.span["flux"]].mean().sqrt()) * units.flux,
     }

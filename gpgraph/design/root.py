@@ -10,14 +10,10 @@ import torch
 from torch import Tensor
 
 from gpgraph.algebra import gaussian
-from gpgraph.inputs.arguments import check_method
-from gpgraph.inputs.graph import FlowGraph
+from gpgraph.algebra.variances import COLUMNS_PER_SOLVE
+from gpgraph.inference.steady.posterior import SteadyPosterior
+from gpgraph.inference.steady.scene import Scene
 from gpgraph.inputs.rows import Rows
-from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.laplace.posterior import LaplacePosterior
-from gpgraph.model import ConservedGraphGP
-from gpgraph.prediction.scene import Scene
-from gpgraph.prediction.variances import COLUMNS_PER_SOLVE
 from gpgraph.runtime import chunks
 
 _NEGLIGIBLE = 1e-5  # a scaled error below the least noise of any reading
@@ -35,38 +31,18 @@ class StateRoot:
     root: Tensor
 
 
-def model_or_prior(model: ConservedGraphGP | FlowGraph, scenarios: Snapshots) -> ConservedGraphGP:
-    """The model itself, or for a graph, one that has learned nothing."""
-    if isinstance(model, FlowGraph):
-        if not isinstance(scenarios, Snapshots):
-            ConservedGraphGP.from_snapshots(scenarios)  # raises, with the usual message
-        X = torch.tensor(scenarios._imposed())
-        # A reading that says nothing keeps the scenarios as the model's snapshots, which set its scales.
-        nothing = X.new_zeros(len(X), 1)
-        model = ConservedGraphGP(
-            model, X, nothing, nothing + 1e100, sensors=[("potential", scenarios.graph.boundary[0])]
-        )
-        model.inference.noise_floor.fill_(1e-5)
-        model.inference.errors.drop(["boundary"])  # it is what the user asks for; sources are as rough as in the field
-        model.sensors = []
-    check_method(model, "laplace", "Choosing what to measure")
-    model._check_snapshots(scenarios)
-    return model
-
-
 @torch.no_grad()
-def state_root(model: ConservedGraphGP, scenarios: Rows, installed: tuple[Tensor, Tensor] | None = None) -> StateRoot:
+def state_root(
+    posterior: SteadyPosterior, scenarios: Rows, installed: tuple[Tensor, Tensor] | None = None
+) -> StateRoot:
     """The root that is left once the ``installed`` rows have been read, with the noise variances beside them."""
-    network, posterior, count = model.network, model._law_posterior(), len(scenarios.X)
-    assert isinstance(posterior, LaplacePosterior)
-    scene = Scene(posterior, model.data.imposing(scenarios))
-    flow = scene.flow
+    network, count, scene = posterior.data.network, len(scenarios.X), posterior.scene(scenarios)
+    flow, sites_each = scene.flow, posterior.problem.sites.count
     inputs, tangent = scene.linearise(flow.potentials)
-    edge, basis, learned = posterior.expansion(inputs)
-    shared, errors = posterior.coefficient_roots(inputs)[1], _ErrorWeights(scene)
+    (edge, basis, shared, learned), errors = posterior.expansion(inputs), _ErrorWeights(scene)
     sizes = [len(edge), shared.shape[-1], errors.count]
     learned = torch.cat([learned, *errors.taught])
-    remaining, weights = gaussian.remaining_root(learned), _columns(sum(sizes), model.sites.count * count)
+    remaining, weights = gaussian.remaining_root(learned), _columns(sum(sizes), sites_each * count)
 
     def after_training(columns: Tensor) -> Tensor:  # the passing errors come last, and training tells nothing of them
         return torch.cat([remaining(columns[: len(learned)]), columns[len(learned) :]])
@@ -82,16 +58,15 @@ def state_root(model: ConservedGraphGP, scenarios: Rows, installed: tuple[Tensor
         weights = _after_reading(weights, after_training(read) / noise.sqrt())
     weights = after_training(weights)
 
-    root = chunks.allocate(inputs, model.sites.count * count + network.edge_count, weights.shape[1])
+    root = chunks.allocate(inputs, sites_each * count + network.edge_count, weights.shape[1])
     relative = flow.fluxes / (flow.fluxes.square().sum(-1, keepdim=True) + 1e-12)
     for first in range(0, weights.shape[1], COLUMNS_PER_SOLVE):
         columns = slice(first, first + COLUMNS_PER_SOLVE)
         of_own, of_shared, of_errors = weights[:, columns].split(sizes)
         changes = shared @ of_shared
         own = torch.zeros_like(changes).index_add_(0, edge, basis[..., None] * of_own[:, None])
-        root[: -network.edge_count, columns] = tangent.respond(changes.add_(own), errors.imposed(of_errors)).flatten(
-            0, 1
-        )
+        response = tangent.respond(changes.add_(own), errors.imposed(of_errors))
+        root[: -network.edge_count, columns] = response.flatten(0, 1)
         root[-network.edge_count :, columns] = (relative.unsqueeze(1) @ own)[:, 0]
     return StateRoot(network.state(flow.potentials, flow.fluxes), root)
 

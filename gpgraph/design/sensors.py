@@ -7,19 +7,15 @@ from dataclasses import dataclass
 
 import pandas as pd
 import torch
-from botorch.acquisition import AcquisitionFunction
-from botorch.utils.transforms import concatenate_pending_points, t_batch_mode_transform
 from torch import Tensor
 
+from gpgraph.base.errors import InputError, listing
 from gpgraph.design.greedy import Greedy, remaining, target_weights
-from gpgraph.design.root import model_or_prior, state_root
-from gpgraph.errors import InputError, listing
-from gpgraph.inputs.arguments import check_count, check_positive
-from gpgraph.inputs.graph import FlowGraph
+from gpgraph.design.root import state_root
+from gpgraph.inference.steady.posterior import SteadyPosterior
+from gpgraph.inputs.arguments import check_positive
 from gpgraph.inputs.sites import Site
 from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.model import ConservedGraphGP
-from gpgraph.runtime.devices import on_model_device
 
 
 @dataclass(frozen=True)
@@ -39,55 +35,23 @@ class Sensor:
     noise: float | Sequence[float] | None = None
     name: Hashable = None
 
-    def _label(self) -> Site:
-        if len(self.sites) == 1:
-            return self.sites[0]
-        return "device", tuple(name for _, name in self.sites) if self.name is None else self.name
 
-
-class SensorValue(AcquisitionFunction):
-    """The value of a set of sensors that are read in every scenario, and so teach the laws.
-
-    ``X`` holds ``b x q x 1`` indices into :attr:`candidates`, as ``optimize_acqf_discrete(acqf, q, acqf.choices)``
-    passes them. The value is the share of the variance that the set removes, or its information gain in nats.
-    The arguments are those of :func:`place_sensors`.
-
-    Attributes:
-        candidates: The sensors to choose from.
-        choices: Their ``c x 1`` indices.
-    """
-
-    model: ConservedGraphGP
+class Placement:
+    """The value of any set of sensors. The arguments are those of :func:`gpgraph.place_sensors`."""
 
     def __init__(
         self,
-        model: ConservedGraphGP | FlowGraph,
-        scenarios: Snapshots,
-        candidates: Sequence[Sensor | Site] | None = None,
-        *,
-        criterion: str = "variance",
-        targets: Sequence[Site] | None = None,
-        installed: Sequence[Sensor | Site] | None = None,
-        barred: Sequence[Site] = (),
-    ):
-        model = model_or_prior(model, scenarios)
-        super().__init__(model)
-        self.set_X_pending(None)
-        self._offer(scenarios, candidates, criterion, targets, installed, barred)
-
-    @on_model_device
-    def _offer(
-        self,
+        posterior: SteadyPosterior,
         scenarios: Snapshots,
         candidates: Sequence[Sensor | Site] | None,
         criterion: str,
         targets: Sequence[Site] | None,
-        installed: Sequence[Sensor | Site] | None,
+        installed: Sequence[Sensor | Site],
         barred: Sequence[Site],
-    ) -> None:
-        model = self.model
-        graph, sites = model.graph, model.sites
-        present = [_as_sensor(given) for given in (model.sensors if installed is None else installed)]
+    ):
+        self.problem, given_rows = posterior.problem, posterior.problem.rows_of(scenarios)
+        graph, sites = self.problem.graph, self.problem.sites
+        present = [_as_sensor(given) for given in installed]
         if candidates is None:
             candidates = [("potential", name) for name in graph.inner] + [("flux", name) for name in graph.edges]
         sensors = [_as_sensor(given) for given in candidates] + present
@@ -101,16 +65,15 @@ class SensorValue(AcquisitionFunction):
         if not offered:
             raise InputError("No candidate is left: all are barred or installed.")
         self.candidates = [sensor for sensor, _ in offered]
-        self.choices = torch.arange(len(offered), dtype=torch.float64).unsqueeze(-1)
 
-        count = len(scenarios)
-        known = _readings(model, located[len(candidates) :], count) if present else None
-        state = state_root(model, model._rows_of(scenarios), known)
-        weights = target_weights(model, state, targets, count)
-        rows, noise = _readings(model, offered, count)
+        self._scenarios = count = len(scenarios)
+        known = _readings(posterior, located[len(candidates) :], count) if present else None
+        state = state_root(posterior, given_rows, known)
+        weights = target_weights(self.problem, state, targets, count)
+        rows, noise = _readings(posterior, offered, count)
         # A new gauge's datum is the same in all scenarios, and only that gauge reads it.
         read_sites = rows // count
-        datums = model._law_posterior().unknown_datum_variance(read_sites.flatten()).view_as(noise) * noise.isfinite()
+        datums = posterior.unknown_datum_variance(read_sites.flatten()).view_as(noise) * noise.isfinite()
         alike = (
             datums.unsqueeze(-1)
             * (read_sites.unsqueeze(-1) == read_sites.unsqueeze(-2))
@@ -118,11 +81,8 @@ class SensorValue(AcquisitionFunction):
         )
         self._greedy = Greedy(state.root, weights, rows, noise, criterion, alike if alike.any() else None)
 
-    @concatenate_pending_points
-    @t_batch_mode_transform()  # type: ignore[arg-type]
-    @on_model_device
-    def forward(self, X: Tensor) -> Tensor:
-        sets = X[..., 0].long().reshape(-1, X.shape[-2])
+    def values(self, sets: Tensor) -> Tensor:
+        """Those of ``b x q`` indices into ``candidates``."""
         if ((sets < 0) | (sets >= len(self.candidates))).any():
             raise InputError(f"X must hold indices below {len(self.candidates)}, the number of candidates.")
         values = torch.empty(len(sets), dtype=torch.float64)
@@ -131,7 +91,7 @@ class SensorValue(AcquisitionFunction):
             rows = (sets[:, 1:] == sets.new_tensor(others)).all(-1)
             greedy = self._having(list(others))
             values[rows] = greedy.value + greedy.gains()[sets[rows, 0]]
-        return values.view(X.shape[:-2])
+        return values
 
     def _having(self, chosen: list[int]) -> Greedy:
         greedy = self._greedy
@@ -141,67 +101,30 @@ class SensorValue(AcquisitionFunction):
             greedy.take(candidate)
         return greedy
 
+    def choose(self, count: int | None, budget: float | None) -> pd.DataFrame:
+        if budget is None and count is not None and count > len(self.candidates):
+            raise InputError(f"count is {count}, but there are only {len(self.candidates)} candidates.")
+        costs = torch.tensor([float(sensor.cost) for sensor in self.candidates], dtype=torch.float64)
+        left, greedy = torch.inf if budget is None else budget * (1 + 1e-12), self._having([])
+        rows: list[list] = []
+        before, is_open = remaining(self.problem, greedy, self._scenarios), torch.ones_like(costs, dtype=torch.bool)
+        while len(rows) != count and (is_open := is_open & (costs <= left)).any():
+            gains = greedy.gains()
+            greedy.take(best := int((gains / costs).where(is_open, -torch.inf).argmax()))
+            sensor, is_open[best] = self.candidates[best], False
+            left -= sensor.cost
+            after = remaining(self.problem, greedy, self._scenarios)
+            rows.append([*_label(sensor), list(sensor.sites), sensor.cost, float(gains[best]), *after.values()])
+        table = pd.DataFrame(rows, columns=["kind", "name", "sites", "cost", "gain", *before], dtype=object)
+        table = table.astype(dict.fromkeys(["cost", "gain", *before], float))
+        table.attrs["before"] = before
+        return table
 
-@on_model_device
-def place_sensors(
-    model: ConservedGraphGP | FlowGraph,
-    scenarios: Snapshots,
-    count: int | None = None,
-    *,
-    budget: float | None = None,
-    candidates: Sequence[Sensor | Site] | None = None,
-    criterion: str = "variance",
-    targets: Sequence[Site] | None = None,
-    installed: Sequence[Sensor | Site] | None = None,
-    barred: Sequence[Site] = (),
-) -> pd.DataFrame:
-    """Choose sensors one at a time, each for the greatest gain per cost.
 
-    Args:
-        model: A model fitted by the Laplace method or, before any data exist, the graph.
-        scenarios: The conditions under which the sensors will be read, and predictions wanted.
-        count: The most sensors to choose.
-        budget: The most to spend. Give this, ``count`` or both.
-        candidates: Sites or :class:`Sensor` objects. By default, every inner potential and every flux.
-        criterion: ``"variance"`` of the targets, or ``"information"`` about the laws.
-        targets: The sites whose variance counts. By default, every inner potential and every flux.
-        installed: Sensors that will be read in the scenarios anyway. By default, the model's own.
-        barred: Sites at which nothing can be installed.
-
-    Returns:
-        A row per sensor in the order chosen: ``kind``, ``name``, ``sites``, ``cost``, ``gain``, and what is expected to
-        remain after it: ``uncertainty`` (the targets' relative RMS error), ``potential_std`` and ``flux_std``.
-        ``attrs["before"]`` holds those three before the first.
-    """
-    if count is None and budget is None:
-        raise InputError("Give a count of sensors, a budget, or both.")
-    if count is not None:
-        check_count(count, "count")
-    if budget is not None:
-        check_positive(budget, "budget")
-    value = SensorValue(
-        model, scenarios, candidates, criterion=criterion, targets=targets, installed=installed, barred=barred
-    )
-    if budget is None and count is not None and count > len(value.candidates):
-        raise InputError(f"count is {count}, but there are only {len(value.candidates)} candidates.")
-    costs = torch.tensor([float(sensor.cost) for sensor in value.candidates], dtype=torch.float64)
-    left, rows = torch.inf if budget is None else budget * (1 + 1e-12), []
-    chosen: list[int] = []
-    before = remaining(value.model, value._having([]), len(scenarios))
-    is_open = torch.ones_like(costs, dtype=torch.bool)
-    while len(chosen) != count and (is_open := is_open & (costs <= left)).any():
-        gains = value(value.choices.unsqueeze(-2)) - value._having(chosen).value
-        best = int((gains / costs).where(is_open, -torch.inf).argmax())
-        chosen.append(best)
-        value.set_X_pending(value.choices[chosen])
-        sensor, is_open[best] = value.candidates[best], False
-        left -= sensor.cost
-        after = remaining(value.model, value._having(chosen), len(scenarios))
-        rows.append([*sensor._label(), list(sensor.sites), sensor.cost, float(gains[best]), *after.values()])
-    table = pd.DataFrame(rows, columns=["kind", "name", "sites", "cost", "gain", *before], dtype=object)
-    table = table.astype(dict.fromkeys(["cost", "gain", *before], float))
-    table.attrs["before"] = before
-    return table
+def _label(sensor: Sensor) -> Site:
+    if len(sensor.sites) == 1:
+        return sensor.sites[0]
+    return "device", tuple(name for _, name in sensor.sites) if sensor.name is None else sensor.name
 
 
 def _as_sensor(given: Sensor | Site) -> Sensor:
@@ -212,7 +135,7 @@ def _as_sensor(given: Sensor | Site) -> Sensor:
     return sensor
 
 
-def _readings(model: ConservedGraphGP, located: list[tuple[Sensor, list[int]]], count: int) -> tuple[Tensor, Tensor]:
+def _readings(posterior: SteadyPosterior, located: list[tuple[Sensor, list[int]]], count: int) -> tuple[Tensor, Tensor]:
     """The rows that each sensor reads over ``count`` scenarios, and their noise, padded to one width."""
     width, places, stds = max(len(own) for _, own in located), [], []
     for sensor, own in located:
@@ -224,7 +147,8 @@ def _readings(model: ConservedGraphGP, located: list[tuple[Sensor, list[int]]], 
         places.append(own + own[:1] * (width - len(own)))
         stds.append([torch.nan if std is None else std for std in given] + [torch.inf] * (width - len(own)))
     sites = torch.tensor(places).flatten()
-    known = (torch.tensor(stds, dtype=torch.float64).view(-1, 1) / model.data.units.of(model.network, sites)).square()
-    with torch.no_grad():
-        noise = model._reading_noise(sites, known).expand(-1, count)
+    known = (
+        torch.tensor(stds, dtype=torch.float64).view(-1, 1) / posterior.data.units.of(posterior.data.network, sites)
+    ).square()
+    noise = posterior.reading_noise(sites, known).expand(-1, count)
     return (sites.unsqueeze(-1) * count + torch.arange(count)).view(len(located), -1), noise.reshape(len(located), -1)

@@ -7,20 +7,16 @@ are fitted under the linearised model, with the laws free to adapt. The faults c
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import torch
 from scipy.stats import chi2
 from torch import Tensor
 
-from gpgraph.algebra.evidence import Evidence, ReadingFactor
-from gpgraph.laplace.posterior import LaplacePosterior
-from gpgraph.prediction.nowcast import nowcast
-from gpgraph.prediction.scene import Scene
+from gpgraph.algebra.evidence import ReadingFactor, edge_patterns
+from gpgraph.inference.posterior import Balances, Evidence, Posterior
+from gpgraph.inference.steady.nowcast import nowcast
+from gpgraph.inference.steady.posterior import steady
 from gpgraph.runtime.chunks import VALUES_PER_BATCH
-
-if TYPE_CHECKING:
-    from gpgraph.model import ConservedGraphGP
 
 NOTABLE = 0.02  # a smaller fault is not worth an alarm, however certain
 _ALIKE = 8.0
@@ -67,10 +63,15 @@ class Faults:
         return float(self.score.max()) - _EXTRA_PATTERNS * (self.kind in ("sensor", "leak")) if len(self.score) else 0.0
 
 
+def evidence_of(posterior: Posterior) -> Evidence:
+    assert posterior.evidence is not None
+    return posterior.evidence
+
+
 @torch.no_grad()
-def likeliest(model: ConservedGraphGP, evidence: Evidence) -> Faults:
+def likeliest(posterior: Posterior) -> Faults:
     """The scores of the kind of fault that explains the most."""
-    data = model.data
+    data, evidence = posterior.data, evidence_of(posterior)
     whitened = evidence.factor.whiten(evidence.residual.unsqueeze(-1))[:, 0]
     total, scale = float(whitened.square().sum()), data.stack(data.sensor_scale.clamp_min(SMALL_SENSOR))
 
@@ -82,7 +83,7 @@ def likeliest(model: ConservedGraphGP, evidence: Evidence) -> Faults:
     error, std = evidence.factor.leave_readings_out(evidence.residual)
     squares = (error / std).square()
     doubted = data.unstack(squares > _SIGNIFICANT).any(0)
-    squares = squares.masked_fill(explained_by_sources(model, doubted)[data.snapshot], 0.0)
+    squares = squares.masked_fill(explained_by_sources(posterior, doubted)[data.snapshot], 0.0)
     found = [rescaled("reading", squares, error.abs() / scale)]
 
     # A meter's error of gain, a part that ignores the true value, and its error of zero.
@@ -93,46 +94,46 @@ def likeliest(model: ConservedGraphGP, evidence: Evidence) -> Faults:
     counts = data.seen.sum(-1)
     # Shrinking a sensor's readings shrinks their misfit whatever it is, which the density's Jacobian charges for.
     gain = (gain + 2 * counts * (1 - sizes[:, 0]).abs().clamp(0.02, 1).log()).clamp_min(0)
-    has_witnesses = (counts > 3) & (2 * counts < counts.sum()) & _is_witnessed(model.inference.sensor_coupling())
+    has_witnesses = (counts > 3) & (2 * counts < counts.sum()) & _is_witnessed(evidence.coupling)
     found.append(rescaled("sensor", gain * has_witnesses, (errors.square().sum(-1) / counts.clamp_min(1)).sqrt()))
-    if not model._is_dynamic:  # the frames of one beat have no order to drift in
-        gain, sizes = _fit(evidence.factor, whitened, of_sensor * (scale * _elapsed(model)[data.snapshot])[:, None])
+    if evidence.balances:  # the frames of one beat have no order to drift in
+        gain, sizes = _fit(evidence.factor, whitened, of_sensor * (scale * _elapsed(posterior)[data.snapshot])[:, None])
         found.append(rescaled("drift", gain * has_witnesses * (counts >= _LEAST_RUN), sizes[:, 0]))
-    if not model._is_dynamic and len(model.network.inner):
-        found.append(rescaled("leak", *_leaks(model, evidence.factor, whitened)))
+    if evidence.balances and len(data.network.inner):
+        found.append(rescaled("leak", *_leaks(posterior, evidence.balances, evidence.factor, whitened)))
     return max(found, key=lambda faults: faults.strength)
 
 
 @torch.no_grad()
-def gross_fault(model: ConservedGraphGP, least_share: float = 0.0) -> Tensor | None:
+def gross_fault(posterior: Posterior, least_share: float = 0.0) -> Tensor | None:
     """The ``n x m`` readings of the one reading or sensor that is beyond doubt grossly wrong, if there is one."""
-    data, evidence = model.data, model._evidence()
-    if (stuck := stuck_readings(model, evidence)).any() and 2 * stuck.sum() < len(data.readings):
+    data, evidence = posterior.data, evidence_of(posterior)
+    if (stuck := stuck_readings(posterior)).any() and 2 * stuck.sum() < len(data.readings):
         return stuck
-    faults = likeliest(model, evidence)
+    faults = likeliest(posterior)
     worst = faults.worst
     needed = max(1.5 * _SIGNIFICANT, least_share * faults.total)
     if faults.kind in ("leak", "drift") or faults.score[worst] < needed or faults.size[worst] < _GROSS:
         return None
-    if faults.kind == "sensor" and _could_be_an_edge(model, evidence, faults):
+    if faults.kind == "sensor" and _could_be_an_edge(evidence, faults):
         return None
     wrong = torch.arange(len(data.readings)) == worst if faults.kind == "reading" else data.sensor == worst
     if 2 * wrong.sum() >= len(wrong):  # the rest are no majority
         return None
-    mask = torch.zeros_like(model.records.set_aside)
+    mask = torch.zeros_like(posterior.problem.records.set_aside)
     mask[data.rows] = data.unstack(wrong).mT
     return mask
 
 
 @torch.no_grad()
-def stuck_readings(model: ConservedGraphGP, evidence: Evidence) -> Tensor:
+def stuck_readings(posterior: Posterior) -> Tensor:
     """The ``n x m`` readings with which a gauge repeats itself while the other sensors show that its vertex moves."""
-    data, stuck = model.data, torch.zeros_like(model.records.set_aside)
-    rows, predicted = data.rows.nonzero()[:, 0], data.unstack(evidence.predicted)
-    predicted = data.conditions.unscale(data.sensors, predicted)
+    data, records = posterior.data, posterior.problem.records
+    rows, stuck = data.rows.nonzero()[:, 0], torch.zeros_like(records.set_aside)
+    predicted = data.conditions.unscale(data.sensors, data.unstack(evidence_of(posterior).predicted))
     for gauge in (data.sensors < data.network.vertex_count).nonzero()[:, 0]:
         seen = data.seen[gauge]
-        values, lengths = model.train_Y[rows[seen], gauge].unique_consecutive(return_counts=True)
+        values, lengths = records.train_Y[rows[seen], gauge].unique_consecutive(return_counts=True)
         if not (lengths >= _LEAST_RUN).any():
             continue
         # A logger that rounds repeats itself too, but only while the truth moves by less than its steps.
@@ -150,20 +151,16 @@ def stuck_readings(model: ConservedGraphGP, evidence: Evidence) -> Tensor:
 
 
 @torch.no_grad()
-def explained_by_sources(model: ConservedGraphGP, doubted: Tensor) -> Tensor:
+def explained_by_sources(posterior: Posterior, doubted: Tensor) -> Tensor:
     """Which of the doubted snapshots cease to be odd once their sources' errors are followed beyond first order.
 
     Where a flow turns, a small error of the sources has an effect that no tangent shows.
     """
-    data, explained = model.data, torch.zeros_like(doubted)
-    if model._is_dynamic or not doubted.any():
+    data, evidence, explained = posterior.data, evidence_of(posterior), torch.zeros_like(doubted)
+    balances, noise = evidence.balances, evidence.factor.noise
+    if not (balances and doubted.any()) or (data.stack(balances.sources_std).square() < noise).all():
         return explained
-    posterior, noise = model._law_posterior(), model.inference.noise()
-    assert isinstance(posterior, LaplacePosterior)
-    held = posterior.linearisation.errors.passing_blocks()[0]
-    if held is None or (data.stack(held.diagonal(dim1=-2, dim2=-1).mT) < noise).all():
-        return explained
-    scene = Scene(posterior, data.imposing(data.given[doubted]))
+    scene = steady(posterior).scene(data.given[doubted])
     found = nowcast(scene, data.sensors, data.table[:, doubted], data.unstack(noise)[:, doubted], widen=False)
     explained[doubted] = found.surprise < chance_limit(data.seen.sum(0))[doubted]
     return explained
@@ -174,22 +171,25 @@ def chance_limit(counts: Tensor) -> Tensor:
     return torch.tensor(chi2.isf(1e-4 / len(counts), counts.numpy(force=True)))
 
 
-def _could_be_an_edge(model: ConservedGraphGP, evidence: Evidence, faults: Faults) -> bool:
+def _could_be_an_edge(evidence: Evidence, faults: Faults) -> bool:
     """Whether some edge that is unlike its guess would do most of what the worst gauge's error does.
 
     Then only the prior contradicts the gauge. A meter has conservation against it, whatever the edges are like.
     """
-    if model._is_dynamic or model.data.sensors[faults.worst] >= model.network.vertex_count:
+    data, balances = evidence.factor.data, evidence.balances
+    if not balances or data.sensors[faults.worst] >= data.network.vertex_count:
         return False
-    precision, projected = model.inference.linearise().edge_patterns(evidence.factor, evidence.residual)
+    precision, projected = edge_patterns(
+        evidence.factor, evidence.residual, balances.sensitivities, balances.law_fluxes
+    )
     total = float(evidence.factor.whiten(evidence.residual.unsqueeze(-1)).square().sum())
     best = (projected.square() / precision.clamp_min(1e-300)).max()
     return bool(best / total > _MOST * faults.score[faults.worst] / faults.total)
 
 
-def _elapsed(model: ConservedGraphGP) -> Tensor:
+def _elapsed(posterior: Posterior) -> Tensor:
     """Each snapshot's share of the log, from -1/2 to 1/2, by its time or else by its row."""
-    records, rows = model.records, model.data.rows
+    records, rows = posterior.problem.records, posterior.data.rows
     times = (records.times if len(records.times) else torch.arange(len(rows), dtype=torch.float64))[rows]
     return (times - times.min()) / (times.max() - times.min()).clamp_min(1e-300) - 0.5
 
@@ -202,13 +202,10 @@ def _is_witnessed(coupling: Tensor) -> Tensor:
     return ((correlation.abs() > _LEAST_CORRELATION).sum(-1) > 2) | (size < 1e-9)
 
 
-def _leaks(model: ConservedGraphGP, factor: ReadingFactor, whitened: Tensor) -> tuple[Tensor, Tensor]:
+def _leaks(posterior: Posterior, balances: Balances, factor: ReadingFactor, whitened: Tensor) -> tuple[Tensor, Tensor]:
     """A leak may be constant, follow the flow through the network, or follow its vertex's potential."""
-    data, network, posterior = model.data, model.network, model._law_posterior()
-    assert isinstance(posterior, LaplacePosterior)
-    linearisation = posterior.linearisation
-    on_sources = linearisation.tangent.adjoint(data.sensors)[1]
-    flow = linearisation.flow
+    data, network, flow = posterior.data, posterior.data.network, steady(posterior).flow
+    on_sources = balances.tangent.adjoint(data.sensors)[1]
     through = network.outflow(flow.fluxes).abs().sum(0) / 2
     potentials = data.conditions.unscale(network.inner, flow.potentials[network.inner])
     potentials = (potentials - potentials.mean(-1, keepdim=True)) / data.units.potential

@@ -4,22 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import torch
 
+from gpgraph.base.errors import listing
+from gpgraph.base.metrics import Z95
 from gpgraph.diagnosis import estimates
-from gpgraph.diagnosis.faults import Faults, likeliest, stuck_readings
+from gpgraph.diagnosis.faults import Faults, evidence_of, likeliest, stuck_readings
 from gpgraph.diagnosis.problems import data_problems, odd_snapshots, stuck_sensors, wholly_set_aside
-from gpgraph.errors import listing
+from gpgraph.inference.posterior import Posterior
+from gpgraph.inference.problem import Problem
+from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.sites import Site
 from gpgraph.inputs.tables import name_index
-from gpgraph.metrics import Z95
-
-if TYPE_CHECKING:
-    from gpgraph.model import ConservedGraphGP
 
 
 @dataclass(frozen=True)
@@ -82,14 +81,15 @@ class Diagnosis:
 
 
 @torch.no_grad()
-def diagnose(model: ConservedGraphGP) -> Diagnosis:
-    data, evidence = model.data, model._evidence()
-    labels = model._snapshot_labels()[data.rows.numpy(force=True)]
-    error, std = evidence.left_out()
-    std = std * model.inference.band_factor
-    unit, measured = data.stack(data.units.of(model.network, data.sensors)), data.stack(model.train_Y[data.rows].mT)
+def diagnose(posterior: Posterior) -> Diagnosis:
+    problem, data, evidence = posterior.problem, posterior.data, evidence_of(posterior)
+    labels, (error, std) = problem.read_labels, evidence.left_out()
+    unit, measured = (
+        data.stack(data.units.of(problem.network, data.sensors)),
+        data.stack(problem.records.train_Y[data.rows].mT),
+    )
     places = [
-        (labels[int(row)], *model.sensors[column]) for column, row in zip(data.sensor, data.snapshot, strict=True)
+        (labels[int(row)], *problem.sensors[column]) for column, row in zip(data.sensor, data.snapshot, strict=True)
     ]
     left_out = pd.DataFrame(places, columns=["snapshot", "kind", "name"])
     left_out = left_out.assign(
@@ -98,34 +98,35 @@ def diagnose(model: ConservedGraphGP) -> Diagnosis:
         std=(std * unit).numpy(force=True),
     )
 
-    stuck = stuck_sensors(model, model.records.set_aside) | stuck_readings(model, evidence)
-    whole = wholly_set_aside(model) | stuck.any(0)
-    sensors = [model.sensors[column] for column in whole.nonzero()[:, 0]]
-    aside = (model.records.set_aside & ~wholly_set_aside(model) & ~stuck).nonzero().tolist()
-    readings = [(model._snapshot_labels()[row], *model.sensors[column]) for row, column in aside]
-    alarms, faults = data_problems(model), likeliest(model, evidence)
+    stuck = stuck_sensors(problem, problem.records.set_aside) | stuck_readings(posterior)
+    whole = wholly_set_aside(problem) | stuck.any(0)
+    sensors = [problem.sensors[column] for column in whole.nonzero()[:, 0]]
+    aside = (problem.records.set_aside & ~wholly_set_aside(problem) & ~stuck).nonzero().tolist()
+    readings = [(problem.labels[row], *problem.sensors[column]) for row, column in aside]
+    alarms, faults = data_problems(posterior), likeliest(posterior)
     if faults.is_alarming and faults.kind == "reading":
         readings.append(places[faults.worst])
-    if faults.is_alarming and faults.kind in ("sensor", "drift") and model.sensors[faults.worst] not in sensors:
-        sensors.append(model.sensors[faults.worst])
-    edges, exponents = estimates.impedances(model, evidence) if model._is_dynamic else estimates.steady_laws(model)
-    far = _far_edges(model, edges)
+    if faults.is_alarming and faults.kind in ("sensor", "drift") and problem.sensors[faults.worst] not in sensors:
+        sensors.append(problem.sensors[faults.worst])
+    learned = posterior.learned()
+    edges = estimates.as_frame(learned.edges, name_index(problem.graph.edges))
+    far = _far_edges(problem, edges)
     if len(far):
         factors = ", ".join(f"{listing([edge])} ({factor:.2g} times)" for edge, factor in far.items())
         alarms.append(f"These edges, or others in series with them, conduct far from their guess: {factors}.")
-    sources, offsets = estimates.condition_errors(model)
+    sources, offsets = estimates.condition_errors(posterior)
     return Diagnosis(
-        terms=model.terms,
+        terms=posterior.terms,
         left_out=left_out,
         left_out_error=data.relative_size(error),
         left_out_coverage=float((error.abs() <= Z95 * std).double().mean()),
         edges=edges,
-        exponents=exponents,
-        noise=estimates.sensor_noise(model, evidence),
+        exponents=estimates.as_frame(learned.exponents, name_index(learned.kinds)),
+        noise=estimates.sensor_noise(problem, evidence),
         suspect_sensors=sensors,
         suspect_readings=readings,
-        suspect_snapshots=odd_snapshots(model, evidence, error),
-        leaks=_leak_table(model, faults),
+        suspect_snapshots=odd_snapshots(posterior, evidence, error),
+        leaks=_leak_table(problem, faults),
         alarms=alarms,
         sources=sources,
         offsets=offsets,
@@ -133,17 +134,18 @@ def diagnose(model: ConservedGraphGP) -> Diagnosis:
     )
 
 
-def _far_edges(model: ConservedGraphGP, edges: pd.DataFrame) -> pd.Series:
+def _far_edges(problem: Problem, edges: pd.DataFrame) -> pd.Series:
     if "far" not in edges:
         return pd.Series(dtype=float)
-    factors = edges.over_guess[edges.far & np.isfinite(model.graph._laws.conductance)]
+    factors = edges.over_guess[edges.far & np.isfinite(layout_of(problem.graph).laws.conductance)]
     return factors.iloc[np.argsort(-np.abs(np.log(factors.to_numpy())))]
 
 
-def _leak_table(model: ConservedGraphGP, faults: Faults) -> pd.DataFrame:
+def _leak_table(problem: Problem, faults: Faults) -> pd.DataFrame:
     if faults.kind != "leak" or not faults.is_alarming:
         return pd.DataFrame(columns=["share", "score"], dtype=float)
     table = pd.DataFrame(
-        {"share": faults.size.numpy(force=True), "score": faults.score.numpy(force=True)}, name_index(model.graph.inner)
+        {"share": faults.size.numpy(force=True), "score": faults.score.numpy(force=True)},
+        name_index(problem.graph.inner),
     )
     return table.iloc[faults.rivals().numpy(force=True)]

@@ -47,12 +47,8 @@ class Blocks:
     def kernel_times(self, weights: Tensor) -> Tensor:
         return (self.kernel @ weights.unsqueeze(-1)).squeeze(-1)
 
-    def times(self, weights: Tensor) -> Tensor:
-        """The ``E x n`` residual fluxes that ``E x n`` representer weights give."""
-        return self.kernel_times(weights) + self.nugget * weights
-
     def solve(self, residuals: Tensor) -> Tensor:
-        """The inverse of :meth:`times`."""
+        """The ``E x n`` representer weights with which kernel and nugget give the residual fluxes."""
 
         def of_edges(edges: slice) -> Tensor:
             return torch.linalg.solve(self.kernel[edges] + self.nugget[edges].diag_embed(), residuals[edges])

@@ -8,8 +8,8 @@ from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import Mean
 
-from gpgraph.errors import InputError
-from gpgraph.likelihood import SensorLikelihood
+from gpgraph.base.errors import InputError
+from gpgraph.edges.likelihood import SensorLikelihood
 
 
 @dataclass(frozen=True)
@@ -37,6 +37,5 @@ class Choices:
                     f"{name} must have the batch shape () or ({edge_count},), one for each edge, not {shape}."
                 )
             module.double()
-        stock = self.likelihood is not None and not isinstance(self.likelihood, SensorLikelihood)
-        if stock and self.likelihood is not None and self.likelihood.noise.numel() > 1:
+        if self.likelihood and not isinstance(self.likelihood, SensorLikelihood) and self.likelihood.noise.numel() > 1:
             raise InputError("likelihood must have one noise for all sensors. Known noise goes in train_Yvar.")

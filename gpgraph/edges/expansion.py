@@ -6,7 +6,6 @@ import torch
 from gpytorch.kernels import RBFKernel, ScaleKernel
 from torch import Tensor
 
-from gpgraph.edges.inputs import split
 from gpgraph.edges.kernel import EdgeKernel
 from gpgraph.runtime import chunks
 
@@ -22,12 +21,11 @@ class KernelExpansion:
     """
 
     def __init__(self, kernel: EdgeKernel, anchors: Tensor):
-        anchors, factor, *_ = split(anchors, kernel.ends)
-        self.kernel, self.anchors = kernel, kernel._with_origin(anchors)
-        self._scale = factor * kernel.output_scale.square().unsqueeze(-1)
+        self.kernel, self.anchors = kernel, kernel.with_origin(anchors[..., : kernel.ends])
+        self._scale = kernel.state_factor(anchors) * kernel.output_scale.square().unsqueeze(-1)
         # Pinning amounts to one more anchor, at the origin.
-        origin = kernel._base(self.anchors[..., -1:, :], self.anchors)[..., 0, :]
-        self._to_origin = -origin[..., :-1] * kernel._pin(origin[..., -1:])
+        origin = kernel.of_scaled(self.anchors[..., -1:, :], self.anchors)[..., 0, :]
+        self._to_origin = -origin[..., :-1] * kernel.pin_weight(origin[..., -1:])
         base = kernel.base_kernel
         core = base.base_kernel if type(base) is ScaleKernel else base
         self._is_rbf = type(core) is RBFKernel and core.active_dims is None
@@ -62,7 +60,7 @@ class KernelExpansion:
     def _of_any(self, x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """By differences: the gradient must itself be differentiable, and autograd fails at that for stock kernels."""
         kernel, moves = self.kernel, _DIFFERENCE * torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
-        stencil = kernel._scaled(x).unsqueeze(-2) + torch.cat([0 * moves[:1], moves, -moves])
-        around = (kernel._base(stencil.flatten(-3, -2), self.anchors) @ weights).view(stencil.shape[:-1])
+        stencil = kernel.scaled(x).unsqueeze(-2) + torch.cat([0 * moves[:1], moves, -moves])
+        around = (kernel.of_scaled(stencil.flatten(-3, -2), self.anchors) @ weights).view(stencil.shape[:-1])
         ahead, behind = around[..., 1:].chunk(2, -1)
         return around[..., 0], (ahead - behind) / (2 * _DIFFERENCE * kernel.input_scale[..., None, None])

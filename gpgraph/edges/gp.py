@@ -15,8 +15,9 @@ from torch import Tensor
 
 from gpgraph.algebra.distributions import Normal
 from gpgraph.edges.expansion import KernelExpansion
-from gpgraph.edges.inputs import column, split
 from gpgraph.edges.kernel import EdgeKernel
+from gpgraph.edges.stock_mean import power_law_of
+from gpgraph.inputs.columns import column, split
 from gpgraph.inputs.scaled import Conditions
 from gpgraph.solvers.newton import Law
 from gpgraph.solvers.tangent import Response
@@ -53,7 +54,6 @@ class EdgeGP(ExactGP):
 
     inputs: Tensor
     fluxes: Tensor
-    latitude = 1.0  # a factor on the amplitude and the nugget, lowered to fit the mean alone
 
     def __init__(self, inputs: Tensor, fluxes: Tensor, mean: Mean, kernel: EdgeKernel, nugget: Nugget):
         super().__init__(inputs, fluxes, nugget)
@@ -72,8 +72,9 @@ class EdgeGP(ExactGP):
     def rescale(self) -> None:
         """Measure each edge's lengthscale, amplitude and nugget against its present RMS input and flux."""
         kernel, factor = self.covar_module, split(self.inputs, self.covar_module.ends).flux_factor
+        kernel.covariate_weights = power_law_of(self.mean_module).covariate_weights
         kernel.input_scale = self.typical_input()
-        kernel.output_scale = self.latitude * _typical((self.fluxes / factor).square(), factor)
+        kernel.output_scale = _typical((self.fluxes / kernel.state_factor(self.inputs)).square(), factor)
         self.likelihood.scale = kernel.output_scale.clone()
 
     def typical_input(self) -> Tensor:
@@ -82,11 +83,15 @@ class EdgeGP(ExactGP):
             inputs = inputs - inputs.mean((-2, -1), keepdim=True)
         return _typical(inputs.square().mean(-1), factor)
 
+    @torch.no_grad()
+    def departure(self) -> float:
+        """The prior size of the kernel's part of a typical edge's flux, relative to that flux."""
+        variance = self.covar_module.forward(self.inputs, self.inputs, diag=True).mean(-1)
+        return float((variance / self.covar_module.output_scale.square()).median().sqrt())
+
     def nugget(self, inputs: Tensor) -> Tensor:
         """The ``E x n`` variances of the strays from the laws."""
-        return (self.likelihood.variance * split(inputs, self.covar_module.ends).flux_factor ** 2).expand(
-            inputs.shape[:-1]
-        )
+        return (self.likelihood.variance * self.covar_module.state_factor(inputs) ** 2).expand(inputs.shape[:-1])
 
     def blocks(self, inputs: Tensor | None = None) -> Tensor:
         """``E x n x n`` covariances of the latent fluxes, nugget included; at the latent inputs by default."""
@@ -115,7 +120,8 @@ class Laws:
         self._weights = expansion.prepare(weights)
 
     def __call__(self, inputs: Tensor) -> Response:
-        potentials, flux_factor, drop_factor, _ = split(inputs, self.expansion.kernel.ends)
+        potentials, _, drop_factor, _ = split(inputs, self.expansion.kernel.ends)
+        flux_factor = self.expansion.kernel.state_factor(inputs)
         values, gradients = self.expansion(potentials, self._weights)
         mean, mean_gradients = self.mean.value_and_gradient(inputs)
         slopes = (mean_gradients + gradients * column(flux_factor)) * column(drop_factor)

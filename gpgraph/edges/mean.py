@@ -4,8 +4,6 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 
@@ -17,10 +15,10 @@ from gpytorch.priors import GammaPrior, NormalPrior
 from torch import Tensor
 from torch.nn import Parameter
 
-from gpgraph.edges.inputs import split
 from gpgraph.edges.priors import LEVEL_STD, UNGUESSED_STD, add_positive, attribute, positive, scalar
 from gpgraph.edges.shape import SharedShape
-from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.columns import powers, split
+from gpgraph.inputs.graph import FlowGraph, layout_of
 
 SMOOTHING = 1e-8  # keeps the slope at zero drop finite and positive
 FAR_STD = 3.0
@@ -102,16 +100,16 @@ class PowerLawMean(Mean):
     log_drop_unit: Tensor
     minor_loss: Tensor
     far: Tensor
-    least_std = 0.0
     kind_std: Tensor
     exponent_bounds: Tensor
 
     def __init__(self, graph: FlowGraph):
         super().__init__()
-        self.known, self.file_potential = graph._laws, (graph._epanet or {}).get("head")
-        log_guess, active = torch.tensor(self.known.conductance).log(), torch.tensor(graph._active)
+        layout = layout_of(graph)
+        self.known, self.file_potential = layout.laws, layout.epanet.get("head")
+        log_guess, active = torch.tensor(self.known.conductance).log(), torch.tensor(layout.active)
         guessed, count = log_guess.isfinite(), len(active)
-        labels = graph._edge_table.get("kind", pd.Series(["all"] * count))
+        labels = layout.edge_table.get("kind", pd.Series(["all"] * count))
         kind, self.kinds = pd.factorize(labels, use_na_sentinel=False)
         # Guesses for active edges, or with an error of their own, need not be on the scale of the others.
         typical = log_guess[~active].nanmean() if np.isfinite(self.known.conductance_std).any() else log_guess.nanmean()
@@ -161,6 +159,9 @@ class PowerLawMean(Mean):
         prior.loc.copy_(self.offset)
         prior.scale.copy_((self.guess_std * self.offset.abs() / 2 + 1e-6).where(has_lift, prior.scale))
 
+    def bound_exponents(self, low: float, high: float) -> None:
+        self.exponent_bounds.copy_(self.exponent_bounds.new_tensor([low, high]))
+
     def expect_inputs(self, ends: int, covariates: int) -> None:
         """Set how many end potentials and covariates the inputs hold."""
         self.ends = ends
@@ -201,6 +202,12 @@ class PowerLawMean(Mean):
             )
         return self.log_guess + level + self.deviation
 
+    @property
+    def covariate_weights(self) -> Tensor:
+        """Those of the covariates' powers in each edge's log conductance."""
+        shared = self.shared_covariate_effect
+        return self.covariate_effect + torch.nn.functional.pad(shared, (0, 2 * len(shared)))
+
     def usual_std(self) -> Tensor:
         """The prior standard deviation of each edge's ``deviation``, unless it is ``far``."""
         std = self.spread
@@ -215,15 +222,6 @@ class PowerLawMean(Mean):
         added = stated * excess[self.kind % len(excess)]
         stated = torch.hypot(stated, _MOST_EXCESS * torch.tanh(added / _MOST_EXCESS))
         return stated.where(self.is_absolute, std)
-
-    @contextmanager
-    def knowing_little(self) -> Iterator[None]:
-        """Give every edge at least the prior that it would have without a guess."""
-        self.least_std = 1.0
-        try:
-            yield
-        finally:
-            self.least_std = 0.0
 
     def minor_loss_factor(self, drops: Tensor) -> Tensor:
         """By how much each edge would carry more at ``E`` lifted drops, were it not for its minor loss."""
@@ -241,7 +239,7 @@ class PowerLawMean(Mean):
 
     def coefficients(self) -> dict[str, Coefficient]:
         """The parameters that the Laplace method integrates out."""
-        zero, offset_prior, std = scalar(0.0), self.offset_prior, self.usual_std().clamp_min(self.least_std)
+        zero, offset_prior, std = scalar(0.0), self.offset_prior, self.usual_std()
         found = {
             "level": Coefficient(self.level, self.level_prior.loc, self.level_prior.scale, 1.0, True),
             "log_exponent": self._exponent_coefficient(),
@@ -279,10 +277,7 @@ class PowerLawMean(Mean):
             found["offset"] = slope * self.active[:, None, None]
         if count := len(self.shared_covariate_effect):
             covariates = value.new_zeros(*value.shape[:-1], count) if covariates is None else covariates
-            found["covariate_effect"], found["shared_covariate_effect"] = (
-                value * _powers(covariates),
-                value * covariates,
-            )
+            found |= {"covariate_effect": value * powers(covariates), "shared_covariate_effect": value * covariates}
         if self.shape.is_on:
             found["bends"] = value * (of_kind.unsqueeze(-1) * self.shape.basis(z)[0].unsqueeze(-2)).flatten(-2)
             found["stretch"] = value * self.shape(z, self.kind)[1].unsqueeze(-1)
@@ -319,8 +314,7 @@ class PowerLawMean(Mean):
             bend, steepness = self.shape(z, self.kind)
             log_secant, local_exponent = log_secant + bend, local_exponent + steepness
         if covariates is not None and covariates.shape[-1]:
-            own = (_powers(covariates) * self.covariate_effect.unsqueeze(-2)).sum(-1)
-            log_secant = log_secant + own + covariates @ self.shared_covariate_effect
+            log_secant = log_secant + (powers(covariates) * self.covariate_weights.unsqueeze(-2)).sum(-1)
         secant = log_secant.exp() * factor
         return secant * z, secant * local_exponent
 
@@ -340,9 +334,3 @@ def _friction_share(log_drop: Tensor, exponent: Tensor, minor_loss: Tensor) -> t
         growth = 1 + (power - 1) * torch.sigmoid(log_minor + (power - 1) * log_h)
         log_h = log_h - (torch.logaddexp(log_h, log_minor + power * log_h) - log_drop) / growth
     return log_h - log_drop, 1 / growth - 1
-
-
-def _powers(covariates: Tensor) -> Tensor:
-    # Beyond the training range only the linear effect goes on growing.
-    bounded = 3 * torch.tanh(covariates / 3)
-    return torch.cat([covariates, bounded.square(), bounded.pow(3)], -1)

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from itertools import compress
+
 import gpytorch
 import torch
 from torch import Tensor
@@ -42,6 +44,10 @@ class SharedShape(gpytorch.Module):
     @property
     def is_on(self) -> bool:
         return bool(self.sides.any())
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return tuple(compress(("shape", "rectifying"), self.sides))
 
     @property
     def stretch_spread(self) -> Tensor:

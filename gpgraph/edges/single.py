@@ -1,22 +1,17 @@
-"""One edge's law, in the user's units."""
+"""One edge's GP, in the user's units."""
 
 from __future__ import annotations
 
 import copy
 
-import pandas as pd
 import torch
 from gpytorch.means import Mean
-from numpy.typing import ArrayLike
 from torch import Tensor
 
 from gpgraph.edges.gp import EdgeGP
-from gpgraph.edges.inputs import split
 from gpgraph.edges.kernel import EdgeKernel
-from gpgraph.errors import InputError, listing
-from gpgraph.inputs.arguments import as_tensor
+from gpgraph.inputs.columns import split
 from gpgraph.inputs.scaled import Units
-from gpgraph.prediction.laws import LawPosterior
 
 
 class MeanInUnits(Mean):
@@ -45,19 +40,9 @@ def select_edge(edges: EdgeGP, edge: int, units: Units) -> EdgeGP:
     nugget.scale = nugget.scale[edge] * units.flux
     mean = MeanInUnits(edges.mean_module.select(edge), units)
     potentials, factor, *_ = split(edges.inputs, batched.ends)
-    fluxes = edges.mean_module(potentials) + (edges.fluxes - edges.mean_module(edges.inputs)) / factor
+    fluxes = edges.mean_module(potentials) + (edges.fluxes - edges.mean_module(edges.inputs)) / batched.state_factor(
+        edges.inputs
+    )
     is_open = (torch.ones_like(fluxes) * factor)[edge] > 1e-6
     inputs = potentials[edge, is_open] * units.potential + kernel.input_origin
     return EdgeGP(inputs, fluxes[edge, is_open] * units.flux, mean, kernel, nugget).eval()
-
-
-def law_table(posterior: LawPosterior, edge: int, drops: ArrayLike, units: Units) -> pd.DataFrame:
-    """One edge's flux and its standard deviation at the given inputs."""
-    columns = ["drop"] if units.ends == 1 else ["source", "target"]
-    values = as_tensor(drops, "drops")
-    values = values.reshape(-1, 1) if units.ends == 1 else torch.atleast_2d(values)
-    if not len(values) or values.shape[1:] != (units.ends,) or not values.isfinite().all():
-        raise InputError(f"drops must hold at least one row of finite values for {listing(columns)}.")
-    flux, variance = posterior.of_edge(edge, (values - (units.origin or 0.0)) / units.potential)
-    table = torch.column_stack([values, flux * units.flux, variance.sqrt() * units.flux])
-    return pd.DataFrame(table.numpy(force=True), columns=[*columns, "flux", "flux_std"])

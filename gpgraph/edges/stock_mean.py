@@ -8,9 +8,9 @@ import torch
 from gpytorch.means import LinearMean, Mean
 from torch import Tensor
 
-from gpgraph.edges.inputs import column, split
 from gpgraph.edges.mean import Coefficient, PowerLawMean
 from gpgraph.edges.priors import scalar
+from gpgraph.inputs.columns import column, split
 
 
 class StockMean(Mean):

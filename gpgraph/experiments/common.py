@@ -11,9 +11,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gpgraph.datasets import Dataset
-from gpgraph.fitting import fit
+from gpgraph.front.fitting import fit
+from gpgraph.front.model import ConservedGraphGP
 from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.model import ConservedGraphGP
 from gpgraph.plots.style import DATA_COLOUR, MODEL_COLOUR
 from gpgraph.prediction.results import Prediction
 

@@ -11,9 +11,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gpgraph.errors import InputError, listing
+from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs import tables
-from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.graph import FlowGraph, layout_of
 
 
 def as_tensor(values: Any, what: str) -> Tensor:
@@ -43,7 +43,7 @@ def check_conditions(graph: FlowGraph, X: Any, what: str, may_have_gaps: bool = 
     return X
 
 
-def check_complete(graph: FlowGraph, X: Tensor, index: pd.Index, taker: str) -> None:
+def check_complete(graph: FlowGraph, X: Tensor, index: pd.Index | None, taker: str) -> None:
     """For what cannot infer a missing condition."""
     if (gaps := X.isnan().numpy(force=True)).any():
         table = pd.DataFrame(gaps, index, tables.name_index((graph.boundary + graph.inner)[: X.shape[1]]))
@@ -54,8 +54,8 @@ def check_anchored(graph: FlowGraph, X: Tensor, sites: Tensor, Y: Tensor) -> Non
     """Some potential of each part of the network must be known in some row."""
     is_known = X[:, : len(graph.boundary)].isfinite().any(0).numpy(force=True)
     gauges = sites[Y.isfinite().any(0) & (sites < len(graph.vertices))].numpy(force=True)
-    anchored = graph._component[np.r_[graph._boundary[is_known], gauges]]
-    if (floating := ~np.isin(graph._component[graph._boundary], anchored)).any():
+    component, boundary = layout_of(graph).component, layout_of(graph).boundary
+    if (floating := ~np.isin(component[boundary], component[np.r_[boundary[is_known], gauges]])).any():
         raise InputError(
             f"The potentials of {listing(tables.name_index(graph.boundary)[floating])} are missing in every row, and "
             "no other potential of their part of the network is given. Give one, such as 0 for a reference."

@@ -3,18 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
-from functools import cached_property
 from typing import Any
 
 import networkx as nx
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
-from gpgraph.errors import InputError, listing
-from gpgraph.inputs import tables
-from gpgraph.inputs.known_laws import ABSOLUTE_COLUMNS, KnownLaws
+from gpgraph.base.errors import InputError
+from gpgraph.inputs.known_laws import ABSOLUTE_COLUMNS
+from gpgraph.inputs.layout import Layout
 
 
 class FlowGraph:
@@ -30,46 +28,10 @@ class FlowGraph:
         inner: Names of the other vertices.
     """
 
-    def __init__(
-        self,
-        edges: pd.DataFrame,
-        vertices: pd.DataFrame,
-        boundary: Iterable[Hashable] | None = None,
-        *,
-        _plain_columns: Iterable[str] = (),
-    ):
-        edges, vertices = tables.as_table(edges, "edges"), tables.as_table(vertices, "vertices")
-        tables.require_columns(edges, ["edge", "source", "target"], "edges")
-        tables.require_columns(vertices, ["vertex", "boundary"] if boundary is None else ["vertex"], "vertices")
-        if edges.empty:
-            raise InputError("The graph has no edges.")
-        self.vertices = _names(vertices["vertex"], "vertices")
-        self.edges = _names(edges["edge"], "edges")
-        self._vertex_position = {name: position for position, name in enumerate(self.vertices)}
-        self._edge_position = {name: position for position, name in enumerate(self.edges)}
-        self._edge_table = edges = edges.set_axis(tables.name_index(self.edges))
-        self._vertex_table = vertices = vertices.set_axis(tables.name_index(self.vertices))
+    _layout: Layout
 
-        self._source, self._target = (self._ends(edges[end]) for end in ("source", "target"))
-        if (loops := self._source == self._target).any():
-            raise InputError(f"Edges {listing(edges.index[loops])} are self-loops, which have no drop. Remove them.")
-        if boundary is None:
-            boundary = vertices.index[tables.flags(vertices["boundary"], "The column 'boundary'")]
-        boundary = list(boundary)
-        tables.require_unique(boundary, "The boundary vertices")
-        self._boundary = self._vertex_positions(boundary, "boundary")
-        self._inner = np.setdiff1d(np.arange(len(self.vertices)), self._boundary)
-        self.boundary = [self.vertices[position] for position in self._boundary]
-        self.inner = [self.vertices[position] for position in self._inner]
-        self._component = self._label_components()
-
-        self._active, self._closed = (
-            tables.flags(edges.reindex(columns=[name])[name], f"The column {name!r}") for name in ("active", "closed")
-        )
-        self._epanet: dict[str, Any] | None = None  # what an EPANET file says of demands, tanks and units
-        self._plain_columns = [name for name in _plain_columns if name in edges]
-        self._laws = KnownLaws.read(edges.drop(columns=self._plain_columns), self._active)
-        self._coordinates = tables.numbers(vertices.reindex(columns=["x", "y"]), "vertices")
+    def __init__(self, edges: pd.DataFrame, vertices: pd.DataFrame, boundary: Iterable[Hashable] | None = None):
+        self.__setstate__({"_layout": Layout(edges, vertices, boundary)})
 
     @classmethod
     def from_tables(cls, edges: pd.DataFrame, vertices: pd.DataFrame) -> FlowGraph:
@@ -111,9 +73,9 @@ class FlowGraph:
 
     def to_tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Copies of the edge and vertex tables, as :meth:`from_tables` takes them."""
-        on_boundary = np.isin(np.arange(len(self.vertices)), self._boundary)
-        vertices = self._vertex_table.assign(boundary=on_boundary)
-        return self._edge_table.reset_index(drop=True), vertices.reset_index(drop=True)
+        layout = self._layout
+        vertices = layout.vertex_table.assign(boundary=np.isin(np.arange(len(self.vertices)), layout.boundary))
+        return layout.edge_table.reset_index(drop=True), vertices.reset_index(drop=True)
 
     def to_networkx(self) -> nx.MultiDiGraph:
         """A multidigraph with every attribute. Each edge's name is both its key and its attribute ``edge``."""
@@ -123,12 +85,10 @@ class FlowGraph:
         G.add_edges_from((row.pop("source"), row.pop("target"), row["edge"], row) for row in edges)
         return G
 
-    @cached_property
+    @property
     def incidence(self) -> sp.csr_array:
         """``E x V``, +1 at each edge's source and -1 at its target, so ``incidence @ u`` gives the drops."""
-        count = len(self.edges)
-        entries = np.repeat([1.0, -1.0], count), (np.tile(np.arange(count), 2), np.r_[self._source, self._target])
-        return sp.csr_array(entries, shape=(count, len(self.vertices)))
+        return self._layout.incidence
 
     @property
     def gradient(self) -> sp.csr_array:
@@ -146,45 +106,24 @@ class FlowGraph:
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_layout" not in state:  # pickled in format 1
+            layout = Layout(state["_edge_table"], state["_vertex_table"], state["boundary"], ABSOLUTE_COLUMNS)
+            layout.epanet, state = state["_epanet"] or {}, {"_layout": layout}
         vars(self).update(state)
-        if vars(self).pop("_guess", None) is not None:  # pickled before the edge table could state the laws
-            self._plain_columns = [name for name in ABSOLUTE_COLUMNS if name in self._edge_table]
-            self._laws = KnownLaws.read(self._edge_table.drop(columns=self._plain_columns), self._active)
-
-    def _has_layout_of(self, other: FlowGraph) -> bool:
-        names = all(getattr(self, name) == getattr(other, name) for name in ("vertices", "edges", "boundary"))
-        return names and np.array_equal([self._source, self._target], [other._source, other._target])
-
-    def _vertex_positions(self, names: Iterable[Hashable], what: str) -> np.ndarray:
-        return tables.positions(names, self._vertex_position, what, "vertices")
-
-    def _edge_positions(self, names: Iterable[Hashable], what: str) -> np.ndarray:
-        return tables.positions(names, self._edge_position, what, "edges")
-
-    def _ends(self, column: pd.Series) -> np.ndarray:
-        if (empty := column.isna()).any():
-            raise InputError(f"Edges {listing(column.index[empty])} have no {column.name}.")
-        strays = [edge for edge, vertex in column.items() if vertex not in self._vertex_position]
-        return self._vertex_positions(column, f"The {column.name} of edges {listing(strays)}")
-
-    def _label_components(self) -> np.ndarray:
-        _, labels = connected_components(self.incidence.T @ self.incidence, directed=False)
-        if (floating := ~np.isin(labels, labels[self._boundary])).any():
-            raise InputError(
-                f"Vertices {listing(self._vertex_table.index[floating])} have no path to a boundary vertex, so "
-                "nothing fixes their potentials. Put one on the boundary, join them to the rest, or remove them."
-            )
-        return labels.astype(np.int64)
+        layout = self._layout
+        self.vertices, self.edges = layout.vertex_table.index.tolist(), layout.edge_table.index.tolist()
+        self.boundary, self.inner = (
+            [self.vertices[place] for place in part] for part in (layout.boundary, layout.inner)
+        )
 
 
-def _names(column: pd.Series, what: str) -> list[Hashable]:
-    if (empty := column.isna()).any():
-        raise InputError(f"Rows {listing(column.index[empty])} of {what} have no name.")
-    names = column.tolist()
-    if unusable := [name for name in names if not pd.api.types.is_hashable(name)]:
-        raise InputError(f"The names {listing(unusable)} in {what} are not hashable.")
-    tables.require_unique(names, f"The {what}")
-    return names
+def layout_of(graph: FlowGraph) -> Layout:
+    return graph._layout  # noqa: SLF001
+
+
+def graph_of(layout: Layout) -> FlowGraph:
+    (graph := FlowGraph.__new__(FlowGraph)).__setstate__({"_layout": layout})
+    return graph
 
 
 def _coordinates(pos: Any) -> dict[str, Any]:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from gpgraph.errors import InputError, listing
+from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs import tables
 
 ABSOLUTE_COLUMNS = ["exponent", "conductance_std", "lift", "minor_loss"]

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import dataclass, fields, replace
+from itertools import compress
 
 import torch
 from torch import Tensor
 
-from gpgraph.errors import InputError
+from gpgraph.base.errors import InputError
 from gpgraph.inputs import arguments
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.known_laws import KnownLaws
@@ -59,26 +59,37 @@ class Records:
             raise InputError("There are no readings: give at least one flux, inflow or inner potential to learn from.")
         arguments.check_anchored(graph, X, sites, Y)
         no_terms, no_states = torch.zeros(2, dtype=torch.bool), X.new_zeros(len(X), 0, 1)
+        X, Y, Yvar = (part.detach().clone() for part in (X, Y, Yvar))
         none_aside, nan = torch.zeros_like(Y, dtype=torch.bool), X.new_tensor(torch.nan)
         return cls(X, X + nan, sites, Y, Yvar, none_aside, no_states, X.new_zeros(0), nan, no_terms, nan.repeat(3))
 
-    @classmethod
-    def names(cls) -> Sequence[str]:
-        return [field.name for field in fields(cls)]
+    def tensors(self) -> dict[str, Tensor]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
 
     @property
     def trusted_Y(self) -> Tensor:
         return self.train_Y.masked_fill(self.set_aside, torch.nan)
 
     @property
+    def terms(self) -> tuple[str, ...]:
+        return tuple(compress(("inertia", "context"), self.dynamic_terms))
+
+    @property
+    def edge_input(self) -> str:
+        return "drop" if self.scales[2].isnan() else "potentials"
+
+    @property
     def units(self) -> Units:
         potential, flux, origin = self.scales.tolist()
         return Units(potential, flux, None if self.scales[2].isnan() else origin)
 
+    def with_extras(self, rows: Rows) -> Records:
+        """With what only named snapshots can say."""
+        times, period = self.times if rows.times is None else rows.times, self.period.new_tensor(rows.period)
+        return replace(self, train_X_std=rows.X_std, edge_states=rows.states, times=times, period=period)
+
     def with_scales(self, network: Network, edge_input: str, laws: KnownLaws) -> Records:
-        units = choose_units(
-            network, self.train_X.detach(), self.sensor_sites, self.trusted_Y.detach(), edge_input, laws
-        )
+        units = choose_units(network, self.train_X, self.sensor_sites, self.trusted_Y, edge_input, laws)
         origin = torch.nan if units.origin is None else units.origin
         return replace(self, scales=self.train_X.new_tensor([units.potential, units.flux, origin]))
 
@@ -121,8 +132,8 @@ class Records:
         )
 
     def has_shape_of(self, other: Records) -> bool:
-        return all(getattr(self, name).shape == getattr(other, name).shape for name in self.names())
+        return all(value.shape == getattr(other, name).shape for name, value in self.tensors().items())
 
     def equals(self, other: Records) -> bool:
-        pairs = [(getattr(self, name).double(), getattr(other, name).double()) for name in self.names()]
+        pairs = [(value.double(), getattr(other, name).double()) for name, value in self.tensors().items()]
         return self.has_shape_of(other) and all(torch.allclose(a, b, 0, 0, equal_nan=True) for a, b in pairs)

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
+import pandas as pd
 import torch
 from torch import Tensor
+
+from gpgraph.solvers.network import Network
 
 
 @dataclass(frozen=True)
@@ -19,6 +22,9 @@ class Rows:
         sites: The ``m`` sites that were read.
         Y: ``t x m`` readings, NaN where there is none.
         Yvar: Their known noise variances, or NaN.
+        times: Those of the frames of one run, if the rows are such.
+        period: NaN if there is none.
+        labels: For messages.
     """
 
     X: Tensor
@@ -27,6 +33,9 @@ class Rows:
     sites: Tensor
     Y: Tensor
     Yvar: Tensor
+    times: Tensor | None = None
+    period: float = torch.nan
+    labels: pd.Index | None = None
 
     @classmethod
     def imposing(cls, X: Tensor) -> Rows:
@@ -44,6 +53,12 @@ class Rows:
         if any(part.numel() for part in states):
             states = [part if part.numel() else normal_speeds[:, None].expand(len(part), -1, 1) for part in states]
         return replace(cls.imposing(X), X_std=X_std, states=torch.cat(states))
+
+    def sources(self, network: Network) -> Tensor:
+        """The ``inner x t`` sources as they were given."""
+        return torch.nn.functional.pad(self.X, (0, network.vertex_count - self.X.shape[1]))[
+            :, len(network.boundary) :
+        ].mT
 
     def __getitem__(self, rows: slice | Tensor) -> Rows:
         return replace(self, **{name: getattr(self, name)[rows] for name in ("X", "X_std", "states", "Y", "Yvar")})

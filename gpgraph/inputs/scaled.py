@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from gpgraph.edges.inputs import with_states
+from gpgraph.inputs.columns import with_states
 from gpgraph.inputs.gaps import Gaps
 from gpgraph.inputs.known_laws import KnownLaws
 from gpgraph.inputs.rows import Rows
@@ -187,13 +187,6 @@ class TrainingData:
         """``V x n`` values as one for each reading, and 0 for the meters."""
         is_gauge = self.sensors < self.network.vertex_count
         return self.stack(values[self.sensors * is_gauge] * is_gauge.unsqueeze(-1))
-
-    def with_drops(self) -> TrainingData:
-        """The same data for laws of the drop."""
-        data = copy.copy(self)
-        data.conditions = copy.copy(self.conditions)
-        data.units = data.conditions.units = replace(self.units, origin=None)
-        return data
 
     @cached_property
     def sensor_scale(self) -> Tensor:

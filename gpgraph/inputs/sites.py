@@ -4,9 +4,9 @@ from collections.abc import Hashable, Iterable
 
 import numpy as np
 
-from gpgraph.errors import InputError, listing
+from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs import tables
-from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.graph import FlowGraph, layout_of
 
 Site = tuple[str, Hashable]
 TABLE_NAMES = {"potential": "potentials", "flux": "fluxes", "inflow": "inflows"}
@@ -29,9 +29,9 @@ class Sites:
     def of_kind(self, kind: str, names: Iterable[Hashable], what: str) -> np.ndarray:
         """The positions of several sites of one kind. ``what`` says where the names came from, for errors."""
         if kind == "potential":
-            found = self.graph._vertex_positions(names, what)
+            found = layout_of(self.graph).vertex_positions(names, what)
         elif kind == "flux":
-            found = self.graph._edge_positions(names, what)
+            found = layout_of(self.graph).edge_positions(names, what)
         elif kind == "inflow":
             known = {name: position for position, name in enumerate(self.graph.boundary)}
             found = tables.positions(names, known, what, "boundary vertices")

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from gpgraph.errors import InputError, listing
-from gpgraph.inputs import states, tables
+from gpgraph.base.errors import InputError, listing
+from gpgraph.inputs import arrays, tables
 from gpgraph.inputs.graph import FlowGraph
-from gpgraph.inputs.sites import TABLE_NAMES, Sites
+from gpgraph.inputs.sites import TABLE_NAMES
 
 Noise: TypeAlias = float | Mapping[Hashable, float] | pd.Series | pd.DataFrame | None
 
@@ -86,10 +86,7 @@ class Snapshots:
         if not isinstance(covariates := {} if covariates is None else covariates, Mapping):
             raise InputError("covariates must be a mapping from each covariate's name to its table.")
         self.covariates = {name: self._table(table, f"The covariate {name!r}") for name, table in covariates.items()}
-        # These raise on bad input, and it is here that users should hear of it.
-        states.check(self)
-        self._readings()
-        self._imposed()
+        arrays.check(self)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -98,71 +95,23 @@ class Snapshots:
         """The snapshots at the given positions: an integer, a slice, a list or a boolean mask."""
         chosen = np.atleast_1d(np.arange(len(self))[rows])
         times = None if self.times is None else self.times[chosen]
-        parts = {name: table.iloc[chosen] for name, table in self._tables().items()}
+        parts = {name: table.iloc[chosen] for name, table in arrays.tables_of(self).items()}
         covariates = {name: table.iloc[chosen] for name, table in self.covariates.items()}
         return Snapshots(self.graph, **parts, covariates=covariates, times=times, period=self.period)
 
     def without_readings(self, rows: Any = slice(None)) -> Snapshots:
         """The same conditions, with no readings in the rows at the given positions; by default, in none."""
-        parts = {name: table.copy() for name, table in self._tables().items()}
+        parts = {name: table.copy() for name, table in arrays.tables_of(self).items()}
         for kind, name in TABLE_NAMES.items():
             read = ~parts[name].columns.isin(tables.name_index(self.graph.boundary)) | (kind != "potential")
             parts[name].iloc[rows, np.flatnonzero(read)] = np.nan
         return Snapshots(self.graph, **parts, covariates=self.covariates, times=self.times, period=self.period)
 
     def __repr__(self) -> str:
-        return f"Snapshots({len(self)} rows, {len(self._readings()[0])} sensors, on {self.graph})"
+        return f"Snapshots({len(self)} rows, {len(arrays.readings(self)[0])} sensors, on {self.graph})"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update({"sources_std": state["sources"] * np.nan} | state)  # older pickles lack it
-
-    def _tables(self) -> dict[str, pd.DataFrame]:
-        return {name: table for name, table in vars(self).items() if isinstance(table, pd.DataFrame)}
-
-    def _imposed(self) -> np.ndarray:
-        """``n x (b + inner)`` boundary potentials, then sources; ``n x b`` if no source was given."""
-        graph = self.graph
-        given = graph._vertex_positions(self.potentials.columns, "potentials")
-        if absent := [graph.vertices[vertex] for vertex in graph._boundary[~np.isin(graph._boundary, given)]]:
-            raise InputError(
-                f"A boundary potential is missing for {listing(absent)}. Give each a column, with NaN where unknown."
-            )
-        sources = self._by_vertex(self.sources, "sources", 0.0)
-        if (misplaced := np.nan_to_num(sources[:, graph._boundary]).any(axis=0)).any():
-            raise InputError(
-                f"sources names the boundary vertices {listing(tables.name_index(graph.boundary)[misplaced])}. "
-                "What enters there follows from the potentials; pass it as inflows if it was measured."
-            )
-        return self._side_by_side(self._by_vertex(self.potentials, "potentials", np.nan), sources)
-
-    def _imposed_std(self) -> np.ndarray:
-        """The stated errors of those, or NaN. In a row that states all its sources, the absent ones are exactly 0."""
-        absent = np.where(self.sources_std.notna().all(axis=1), 0.0, np.nan)[:, None]
-        return self._side_by_side(
-            self._by_vertex(self.potentials_std, "potentials", np.nan),
-            self._by_vertex(self.sources_std, "sources", absent),
-        )
-
-    def _by_vertex(self, table: pd.DataFrame, what: str, fill: float | np.ndarray) -> np.ndarray:
-        values = np.full((len(self), len(self.graph.vertices)), fill)
-        values[:, self.graph._vertex_positions(table.columns, what)] = table.to_numpy()
-        return values
-
-    def _side_by_side(self, potentials: np.ndarray, sources: np.ndarray) -> np.ndarray:
-        boundary = potentials[:, self.graph._boundary]
-        return boundary if self.sources.empty else np.hstack([boundary, sources[:, self.graph._inner]])
-
-    def _readings(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The ``m`` sites that were read, in ascending order, their ``n x m`` values and their known noise."""
-        sites = Sites(self.graph)
-        read = np.concatenate(
-            [sites.of_kind(kind, getattr(self, name).columns, name) for kind, name in TABLE_NAMES.items()]
-        )
-        values = np.hstack([getattr(self, name).to_numpy() for name in TABLE_NAMES.values()])
-        stds = np.hstack([getattr(self, f"{name}_std").to_numpy() for name in TABLE_NAMES.values()])
-        keep = np.flatnonzero(~np.isin(read, self.graph._boundary) & ~np.isnan(values).all(axis=0))
-        keep = keep[np.argsort(read[keep])]
-        return read[keep], values[:, keep], stds[:, keep]
 
     def _table(self, table: Any, what: str) -> pd.DataFrame:
         if table is None:

@@ -12,9 +12,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpgraph.errors import DataWarning, InputError, listing
+from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.inputs import tables
-from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.io import sheets
 from gpgraph.io.epanet_laws import FOOT, law, regulates
@@ -53,7 +53,7 @@ def from_epanet(path: str | PathLike | Any) -> FlowGraph:
         graph = FlowGraph.from_tables(pd.DataFrame(edges), vertex_table)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    graph._epanet = _operation(network)
+    layout_of(graph).epanet = _operation(network)
     for what, names in _unrepresented(network).items():
         if names:
             warnings.warn(f"{what}: {listing(names)}.", DataWarning, stacklevel=2)
@@ -72,9 +72,9 @@ def from_wntr_results(
         meters: The links whose flow is read.
     """
     graph, gauges, meters = converted(graph, "si"), list(gauges), list(meters)
-    graph._vertex_positions(gauges, "gauges")
-    graph._edge_positions(meters, "meters")
-    pumps = [edge for edge, active in zip(graph.edges, graph._active, strict=True) if active]
+    layout_of(graph).vertex_positions(gauges, "gauges")
+    layout_of(graph).edge_positions(meters, "meters")
+    pumps = [edge for edge, active in zip(graph.edges, layout_of(graph).active, strict=True) if active]
     return Snapshots(
         graph,
         potentials=results.node["head"][graph.boundary + gauges],
@@ -88,9 +88,11 @@ def from_wntr_results(
 def heads_from_pressures(graph: FlowGraph, pressures: pd.DataFrame) -> pd.DataFrame:
     """Add each vertex's ``elevation`` to pressures in metres of water, or to tank levels."""
     pressures = tables.as_table(pressures, "pressures")
-    elevation = graph._vertex_table.reindex(columns=["elevation"]).iloc[
-        graph._vertex_positions(pressures.columns, "pressures"), 0
-    ]
+    elevation = (
+        layout_of(graph)
+        .vertex_table.reindex(columns=["elevation"])
+        .iloc[layout_of(graph).vertex_positions(pressures.columns, "pressures"), 0]
+    )
     if elevation.isna().any():
         raise InputError(f"Vertices {listing(elevation.index[elevation.isna()])} have no elevation. Give their heads.")
     return pd.DataFrame(
@@ -100,7 +102,7 @@ def heads_from_pressures(graph: FlowGraph, pressures: pd.DataFrame) -> pd.DataFr
 
 def complete(graph: FlowGraph, found: dict[str, pd.DataFrame], index: pd.Index, units: str) -> dict[str, pd.DataFrame]:
     """Turn a water engineer's tables into those of :class:`Snapshots`, with what they lack from the EPANET file."""
-    found, known = dict(found), graph._epanet
+    found, known = dict(found), layout_of(graph).epanet
     length, flow, pressure = in_force(graph, units)
 
     def add(name: str, table: pd.DataFrame) -> None:

@@ -11,7 +11,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from gpgraph.errors import DataWarning, InputError, listing
+from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.io import cells, sheets

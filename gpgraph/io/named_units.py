@@ -7,8 +7,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from gpgraph.errors import DataWarning, InputError, listing
-from gpgraph.inputs.graph import FlowGraph
+from gpgraph.base.errors import DataWarning, InputError, listing
+from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.io.units import FLOW_TABLES, HEAD_TABLES, UNITS, factor
 
 
@@ -28,7 +28,7 @@ def unknown_unit(kind: str, unit: str) -> str:
 
 def suffice(tables: list[Table], graph: FlowGraph) -> bool:
     """Whether the tables give readings and the whole boundary, so that other files may be mere copies or exports."""
-    needed = graph._epanet["tanks"] if graph._epanet else graph.boundary
+    needed = layout_of(graph).epanet.get("tanks", graph.boundary)
     given = {name for table in tables if table.kind in HEAD_TABLES for name in table.values}
     has_values = any(table.kind in UNITS and not table.kind.endswith("_std") for table in tables)
     return has_values and given.issuperset(needed)
@@ -36,7 +36,7 @@ def suffice(tables: list[Table], graph: FlowGraph) -> bool:
 
 def in_common_units(tables: list[Table], graph: FlowGraph, units: str) -> list[tuple[str, pd.DataFrame]]:
     """Each table's kind and values. Only an EPANET file says what to convert them to."""
-    if graph._epanet is None:
+    if not layout_of(graph).epanet:
         _check_alike([table for table in tables if table.unit])
         return [(table.kind, table.values) for table in tables]
     return [

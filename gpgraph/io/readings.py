@@ -7,7 +7,7 @@ from collections.abc import Hashable
 
 import pandas as pd
 
-from gpgraph.errors import listing
+from gpgraph.base.errors import listing
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.tables import name_index
 from gpgraph.io import cells

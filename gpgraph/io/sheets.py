@@ -15,7 +15,7 @@ from pathlib import Path
 import charset_normalizer
 import pandas as pd
 
-from gpgraph.errors import DataWarning, InputError, listing
+from gpgraph.base.errors import DataWarning, InputError, listing
 
 MAX_BYTES, MAX_CELLS = 500 * 2**20, 50_000_000
 _DELIMITERS = ",;\t|"

@@ -5,8 +5,8 @@ from __future__ import annotations
 import re
 import unicodedata
 
-from gpgraph.errors import InputError
-from gpgraph.inputs.graph import FlowGraph
+from gpgraph.base.errors import InputError
+from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.io.epanet_laws import FOOT
 
 _PSI = FOOT / 0.4333  # in metres of water, by EPANET's constant
@@ -57,32 +57,33 @@ def in_force(graph: FlowGraph, units: str) -> tuple[float, float, float]:
     """The sizes of the readings' units of head, flow and pressure, in m and m^3/s."""
     if units not in ("file", "si"):
         raise InputError(f"units must be 'file' or 'si', not {units!r}.")
-    return graph._epanet["units"] if graph._epanet and units == "file" else (1.0, 1.0, 1.0)
+    known = layout_of(graph).epanet
+    return known["units"] if known and units == "file" else (1.0, 1.0, 1.0)
 
 
 def factor(graph: FlowGraph, table: str, unit: str, units: str) -> float:
     """What takes a table of an EPANET network from ``unit`` to the units in force."""
     length, flow, pressure = in_force(graph, units)
     if table == "pressures":
-        return PRESSURES[unit] / (graph._epanet or {}).get("specific_gravity", 1.0) / pressure
+        return PRESSURES[unit] / layout_of(graph).epanet.get("specific_gravity", 1.0) / pressure
     return UNITS[table][unit] / (flow if table in FLOW_TABLES else length)
 
 
 def law_units(graph: FlowGraph) -> tuple[float, float] | None:
     """The sizes of the units of head and flow in an EPANET graph's laws; None where its guesses are not absolute."""
-    return (graph._epanet or {}).get("law_units")
+    return layout_of(graph).epanet.get("law_units")
 
 
 def converted(graph: FlowGraph, units: str) -> FlowGraph:
     """The graph with its laws in the readings' units: a copy, or itself if they are in those already."""
     wanted, present = in_force(graph, units)[:2], law_units(graph)
-    if graph._epanet is None or present is None or present == wanted:
+    if present is None or present == wanted:
         return graph
     length, flow = present[0] / wanted[0], present[1] / wanted[1]
     edges, vertices = graph.to_tables()
     edges["conductance"] *= flow / length ** edges["exponent"]
     edges["lift"] *= length
     edges["minor_loss"] *= length / flow**2
-    copy = FlowGraph(edges, vertices, graph.boundary)
-    copy._epanet = graph._epanet | {"law_units": wanted, "head": graph._epanet["head"] * length}
+    copy, known = FlowGraph(edges, vertices, graph.boundary), layout_of(graph).epanet
+    layout_of(copy).epanet = known | {"law_units": wanted, "head": known["head"] * length}
     return copy

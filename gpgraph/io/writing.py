@@ -13,13 +13,14 @@ from openpyxl import Workbook
 from openpyxl.cell import WriteOnlyCell
 from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
-from gpgraph.errors import InputError, listing
+from gpgraph.base.errors import InputError, listing
+from gpgraph.inputs.arrays import tables_of
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.inputs.tables import require_unique
-from gpgraph.io.atomic import check_writable, replacing
 from gpgraph.io.folder import TEXT_SUFFIXES, table_name
 from gpgraph.io.readings import COVARIATE, KIND_WORDS, NOISE_TABLES
 from gpgraph.io.sheets import FORMULA_START
+from gpgraph.storage.atomic import check_writable, replacing
 
 _WORKSHEET_ROWS = 1_048_575
 
@@ -31,7 +32,7 @@ def write_folder(snapshots: Snapshots, path: str | PathLike) -> None:
         require_unique((str(name).strip() for name in names), f"As text, the {what}")
     if odd := [name for name in snapshots.covariates if not re.fullmatch(r"\w[\w .-]*", str(name))]:
         raise InputError(f"The covariates {listing(odd)} cannot name a file.")
-    series = snapshots._tables() | {f"{COVARIATE}{name}": table for name, table in snapshots.covariates.items()}
+    series = tables_of(snapshots) | {f"{COVARIATE}{name}": table for name, table in snapshots.covariates.items()}
     if snapshots.times is not None:
         series["times"] = pd.DataFrame({"time": snapshots.times}, snapshots.index)
     tables = dict(zip(("edges", "vertices"), graph.to_tables(), strict=True))

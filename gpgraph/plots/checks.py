@@ -7,8 +7,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy.stats import norm
 
-from gpgraph.errors import InputError
-from gpgraph.metrics import Z95
+from gpgraph.base.errors import InputError
+from gpgraph.base.metrics import Z95
 from gpgraph.plots.style import MODEL_COLOUR, axes, literal
 
 

@@ -10,14 +10,14 @@ import pandas as pd
 from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
-from gpgraph.errors import InputError
+from gpgraph.base.errors import InputError
+from gpgraph.base.metrics import Z95
 from gpgraph.inputs.sites import TABLE_NAMES, Site
-from gpgraph.metrics import Z95
 from gpgraph.plots.style import DATA_COLOUR, MODEL_COLOUR, axes, literal
 
 if TYPE_CHECKING:
+    from gpgraph.front.model import ConservedGraphGP
     from gpgraph.inputs.snapshots import Snapshots
-    from gpgraph.model import ConservedGraphGP
     from gpgraph.prediction.results import Prediction
 
 
@@ -32,7 +32,7 @@ def edge_law(
     inferred = edge.train_inputs[0][:, 0].numpy()
     if drops is None:
         low, high = min(inferred.min(), 0), max(inferred.max(), 0)
-        margin = (high - low) / 3 or model.data.units.potential
+        margin = (high - low) / 3 or model.inference.data.units.potential
         drops = np.linspace(low - margin, high + margin, 101)
     law = model.edge_law(name, drops)
     ax = axes(ax)

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.sparse.csgraph import dijkstra
 
-from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.graph import FlowGraph, layout_of
 
 _PIVOTS = 50
 _RELAXATIONS = 200
@@ -11,12 +11,12 @@ _RELAXATIONS = 200
 
 def positions(graph: FlowGraph) -> np.ndarray:
     """``V x 2`` coordinates: the graph's own if it has them all, else a layout with its components side by side."""
-    if np.isfinite(graph._coordinates).all():
-        return graph._coordinates
+    if np.isfinite(layout_of(graph).coordinates).all():
+        return layout_of(graph).coordinates
     adjacency = abs(graph.incidence.T @ graph.incidence).sign()
     points, left = np.zeros((len(graph.vertices), 2)), 0.0
-    for component in np.unique(graph._component):
-        members = np.flatnonzero(graph._component == component)
+    for component in np.unique(layout_of(graph).component):
+        members = np.flatnonzero(layout_of(graph).component == component)
         part = _stress_layout(adjacency[members][:, members])
         points[members] = part - part.min(axis=0) + [left, 0]
         left = points[members, 0].max() + 2

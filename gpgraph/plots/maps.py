@@ -11,8 +11,8 @@ from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import CenteredNorm, LogNorm, Normalize
 
-from gpgraph.errors import InputError
-from gpgraph.inputs.graph import FlowGraph
+from gpgraph.base.errors import InputError
+from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.sites import Site, Sites
 from gpgraph.plots.layout import positions
 from gpgraph.plots.style import DATA_COLOUR, axes, literal
@@ -49,18 +49,18 @@ def network(
         raise InputError("Give either edges or vertices, since a plot has one colour bar.")
     ax, points = axes(ax), positions(graph)
     size = float(np.clip(30 / len(graph.edges) ** 0.5, 0.5, 3.0))
-    segments = np.stack([points[graph._source], points[graph._target]], axis=1)
+    segments = points[np.c_[layout_of(graph).source, layout_of(graph).target]]
     ax.add_collection(LineCollection(list(segments), colors=_GREY, linewidths=size / 2, zorder=1))
     coloured: Any = None
     if edges is not None:
         values, colours = _colours(edges, scale, limits)
-        shown = segments[graph._edge_positions(edges.index, "edges")]
+        shown = segments[layout_of(graph).edge_positions(edges.index, "edges")]
         coloured = ax.add_collection(LineCollection(list(shown), array=values, linewidths=size, zorder=2, **colours))
     elif vertices is not None:
         values, colours = _colours(vertices, scale, limits)
-        shown = points[graph._vertex_positions(vertices.index, "vertices")]
+        shown = points[layout_of(graph).vertex_positions(vertices.index, "vertices")]
         coloured = ax.scatter(shown[:, 0], shown[:, 1], c=values, s=5 * size**2, linewidths=0, zorder=3, **colours)
-    x, y = points[graph._boundary].T
+    x, y = points[layout_of(graph).boundary].T
     ax.scatter(x, y, marker="s", s=12 + 4 * size**2, facecolors="none", edgecolors="k", zorder=4)
     if coloured is not None:
         ax.figure.colorbar(coloured, ax=ax, label=literal(label), shrink=0.8)
@@ -85,7 +85,7 @@ def sensors(graph: FlowGraph, chosen: pd.DataFrame, *, ax: Axes | None = None) -
 
 def site_points(graph: FlowGraph, points: np.ndarray, sites: list[Site]) -> np.ndarray:
     """Where each site is drawn."""
-    everywhere = np.r_[points, (points[graph._source] + points[graph._target]) / 2, points[graph._boundary]]
+    everywhere = np.r_[points, abs(graph.incidence) @ points / 2, points[layout_of(graph).boundary]]
     return everywhere[Sites(graph).locate(sites, "sensors")]
 
 

@@ -5,8 +5,8 @@ from pathlib import Path
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
-from gpgraph.errors import InputError
-from gpgraph.io.atomic import check_writable, replacing
+from gpgraph.base.errors import InputError
+from gpgraph.storage.atomic import check_writable, replacing
 
 
 def check_picture_path(path: Path) -> None:

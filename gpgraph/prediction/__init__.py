@@ -1,1 +1,1 @@
-"""From a posterior over the laws to potentials and fluxes with bands."""
+"""What a posterior predicts, by name and as BoTorch wants it."""

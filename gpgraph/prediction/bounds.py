@@ -10,8 +10,8 @@ from typing import TypeAlias
 import numpy as np
 import pandas as pd
 
-from gpgraph.errors import InputError
-from gpgraph.inputs.graph import FlowGraph
+from gpgraph.base.errors import InputError
+from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.tables import name_index, numbers
 
 Norm: TypeAlias = float | Mapping[Hashable, float] | pd.Series | None
@@ -55,7 +55,7 @@ class ErrorBounds:
         values = numbers(pd.DataFrame({"rkhs_norm": list(by_name.values())}, name_index(by_name)), "rkhs_norm")[:, 0]
         if not (values >= 0).all():
             raise InputError("rkhs_norm must not be negative or NaN.")
-        norms[self.graph._edge_positions(by_name, "rkhs_norm")] = values
+        norms[layout_of(self.graph).edge_positions(by_name, "rkhs_norm")] = values
         return norms
 
     def _table(self, values: np.ndarray) -> pd.DataFrame:

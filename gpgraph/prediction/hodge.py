@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.linalg import splu
 
-from gpgraph.errors import InputError
+from gpgraph.base.errors import InputError
 from gpgraph.inputs import tables
-from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.graph import FlowGraph, layout_of
 
 
 class GradientProjection:
@@ -16,7 +16,7 @@ class GradientProjection:
 
     def __init__(self, graph: FlowGraph):
         free = np.ones(len(graph.vertices), dtype=bool)
-        free[np.unique(graph._component, return_index=True)[1]] = False
+        free[np.unique(layout_of(graph).component, return_index=True)[1]] = False
         self._incidence = graph.incidence[:, np.flatnonzero(free)]
         self._factor = splu((self._incidence.T @ self._incidence).tocsc())
 
@@ -39,7 +39,7 @@ def hodge_decomposition(graph: FlowGraph, fluxes: pd.DataFrame) -> tuple[pd.Data
     fluxes = tables.as_table(fluxes, "fluxes")
     tables.require_unique(fluxes.columns, "The columns of fluxes")
     values = np.full((len(fluxes), len(graph.edges)), np.nan)
-    values[:, graph._edge_positions(fluxes.columns, "fluxes")] = tables.numbers(fluxes, "fluxes")
+    values[:, layout_of(graph).edge_positions(fluxes.columns, "fluxes")] = tables.numbers(fluxes, "fluxes")
     whole = pd.DataFrame(values, fluxes.index, tables.name_index(graph.edges))
     if (gaps := np.isnan(values)).any():
         raise InputError(f"The decomposition needs every flux, and lacks {tables.cells(whole, gaps)}.")

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import warnings
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING
 
 import torch
 from botorch.posteriors import GPyTorchPosterior
@@ -13,16 +12,15 @@ from torch import Tensor
 
 from gpgraph.algebra import gaussian
 from gpgraph.algebra.distributions import MultitaskNormal
-from gpgraph.errors import ConvergenceWarning, InputError
+from gpgraph.base.errors import ConvergenceWarning, InputError
+from gpgraph.inference.problem import Problem
+from gpgraph.inference.steady.posterior import SteadyPosterior
+from gpgraph.inference.steady.scene import Scene
 from gpgraph.inputs import arguments
 from gpgraph.inputs.rows import Rows
-from gpgraph.prediction.scene import Scene
 from gpgraph.solvers.loads import Loads
 from gpgraph.solvers.network import Network
 from gpgraph.solvers.tangent import Tangent
-
-if TYPE_CHECKING:
-    from gpgraph.model import ConservedGraphGP
 
 
 @dataclass(frozen=True)
@@ -35,10 +33,8 @@ class Observations:
     Yvar: Tensor
 
     @classmethod
-    def checked(
-        cls, model: ConservedGraphGP, X: Tensor, sites: Tensor, Y: Tensor, noise: Tensor | None
-    ) -> Observations:
-        X, Y = _check_conditions(model, X), arguments.as_tensor(Y, "Y")
+    def checked(cls, problem: Problem, X: Tensor, sites: Tensor, Y: Tensor, noise: Tensor | None) -> Observations:
+        X, Y = _check_conditions(problem, X), arguments.as_tensor(Y, "Y")
         Y = arguments.check_readings(Y, (*Y.shape[:-2], X.shape[-2], len(sites)), "Y")
         Y = Y.expand(*torch.broadcast_shapes(X.shape[:-2], Y.shape[:-2]), -1, -1)
         Yvar = torch.full(Y.shape[-2:], torch.nan).to(Y) if noise is None else _check_noise(noise, Y, "noise")
@@ -54,9 +50,9 @@ class _Outputs:
     Rows are point by point, then site by site. If ``read``, they are readings, with their gauges' datums.
     """
 
-    def __init__(self, model: ConservedGraphGP, X: Tensor, sites: Tensor, read: bool = False):
-        self.posterior, network, points = model._law_posterior(), model.network, X.shape[:-1]
-        scene = Scene(self.posterior, model.data.imposing(Rows.imposing(X.flatten(0, -2))))
+    def __init__(self, fitted: SteadyPosterior, X: Tensor, sites: Tensor, read: bool = False):
+        self.posterior, network, points = fitted, fitted.data.network, X.shape[:-1]
+        scene = fitted.scene(Rows.imposing(X.flatten(0, -2)))
         potentials, fluxes = self._solve(scene)
         inputs, tangent = scene.linearise(potentials)
         sensitivities, on_loads = tangent.influences(sites, scene.loads, read)
@@ -75,7 +71,7 @@ class _Outputs:
             else:
                 self.passing = self.passing + (root @ root.mT).unflatten(0, points)
         self.mean = scene.conditions.unscale(sites, state).mT.reshape(*points, -1)
-        self.unit, self.loads = model.data.units.of(network, sites)[:, 0], scene.loads
+        self.unit, self.loads = fitted.data.units.of(network, sites)[:, 0], scene.loads
         self.inputs, self.sensitivities = (x.unflatten(1, points).movedim(0, -3) for x in (inputs, sensitivities))
         self.shared, self.explained = (
             root.unflatten(0, points).flatten(-3, -2) for root in (torch.cat(lasting, -1), explained)
@@ -112,40 +108,44 @@ class _Outputs:
         return potentials + step[..., 0], fluxes + tangent.flux_change(step)[..., 0]
 
 
-def posterior(model: ConservedGraphGP, X: Tensor, sites: Tensor, observation_noise: bool | Tensor) -> GPyTorchPosterior:
+def joint(
+    fitted: SteadyPosterior, fantasies: list[Observations], X: Tensor, sites: Tensor, observation_noise: bool | Tensor
+) -> GPyTorchPosterior:
     dtype = X.dtype if isinstance(X, Tensor) and X.is_floating_point() else torch.float64
-    device = X.device if isinstance(X, Tensor) else model.device
-    X = _check_conditions(model, X)
-    sources = [X, *(tensor for observed in model._fantasies for tensor in (observed.X, observed.Y))]
+    device = X.device if isinstance(X, Tensor) else sites.device
+    X = _check_conditions(fitted.problem, X)
+    sources = [X, *(tensor for observed in fantasies for tensor in (observed.X, observed.Y))]
     with torch.set_grad_enabled(torch.is_grad_enabled() and any(tensor.requires_grad for tensor in sources)):
         is_read = observation_noise is not False and observation_noise is not None
-        outputs = _Outputs(model, X, sites, is_read)
+        outputs = _Outputs(fitted, X, sites, is_read)
         mean, prior = outputs.mean, outputs.prior_covariance(outputs)
         covariance = prior - outputs.explained @ outputs.explained.mT
-        if model._fantasies:
-            shift, gain = _condition(model, outputs)
+        if fantasies:
+            shift, gain = _condition(fitted, fantasies, outputs)
             mean, covariance = mean + shift.unflatten(-1, mean.shape[-2:]) * outputs.unit, covariance - gain.mT @ gain
         rounding = prior.detach().diagonal(dim1=-2, dim2=-1).unflatten(-1, mean.shape[-2:]) + 1e-30
         if not is_read:
-            root = _balanced_root(covariance, _free_directions(model.network, sites, outputs.loads), rounding.amax(-1))
+            root = _balanced_root(
+                covariance, _free_directions(fitted.data.network, sites, outputs.loads), rounding.amax(-1)
+            )
         else:
             given = observation_noise
             known = torch.nan if isinstance(given, bool) else _check_noise(given, mean, "observation_noise")
-            noise = _noise(model, sites, outputs.unit, known * torch.ones_like(outputs.mean))
+            noise = _noise(fitted, sites, outputs.unit, known * torch.ones_like(outputs.mean))
             root = gaussian.factorise(covariance, noise, rounding.flatten(-2))
         root = root * outputs.unit.repeat(X.shape[-2]).unsqueeze(-1)
         root = root.expand(*mean.shape[:-2], -1, -1)
     return GPyTorchPosterior(MultitaskNormal(mean.to(device, dtype), RootLinearOperator(root.to(device, dtype))))
 
 
-def _condition(model: ConservedGraphGP, outputs: _Outputs) -> tuple[Tensor, Tensor]:
+def _condition(fitted: SteadyPosterior, fantasies: list[Observations], outputs: _Outputs) -> tuple[Tensor, Tensor]:
     """What the fantasies add to the scaled mean, and the root of what they take from the covariance."""
-    seen = [_Outputs(model, observed.X, observed.sites, read=True) for observed in model._fantasies]
-    pairs = list(zip(model._fantasies, seen, strict=True))
+    seen = [_Outputs(fitted, observed.X, observed.sites, read=True) for observed in fantasies]
+    pairs = list(zip(fantasies, seen, strict=True))
     gram = _join([_join([first.covariance(second) for second in seen], -1, 2) for first in seen], -2, 2)
     cross = _join([first.covariance(outputs) for first in seen], -2, 2)
     misfit = _join([((observed.Y - at.mean) / at.unit).flatten(-2) for observed, at in pairs], -1, 1)
-    noise = _join([_noise(model, observed.sites, at.unit, observed.Yvar) for observed, at in pairs], -1, 1)
+    noise = _join([_noise(fitted, observed.sites, at.unit, observed.Yvar) for observed, at in pairs], -1, 1)
     if misfit.isnan().any():
         noise = torch.where(misfit.isnan(), 1e30, noise)
     prior = gram.detach().diagonal(dim1=-2, dim2=-1) + _join(
@@ -161,11 +161,10 @@ def _join(parts: list[Tensor], dim: int, event_dims: int) -> Tensor:
     return torch.cat([part.expand(*batch, *part.shape[-event_dims:]) for part in parts], dim)
 
 
-def _noise(model: ConservedGraphGP, sites: Tensor, unit: Tensor, known: Tensor) -> Tensor:
+def _noise(fitted: SteadyPosterior, sites: Tensor, unit: Tensor, known: Tensor) -> Tensor:
     """Scaled variances, flattened, from ``... x q x m`` known ones in the user's units."""
-    with torch.no_grad():
-        learned = model._reading_noise(sites, torch.full((len(sites), 1), torch.nan, dtype=unit.dtype))[:, 0]
-        datums = model._law_posterior().unknown_datum_variance(sites)[:, 0]
+    learned = fitted.reading_noise(sites, torch.full((len(sites), 1), torch.nan, dtype=unit.dtype))[:, 0]
+    datums = fitted.unknown_datum_variance(sites)[:, 0]
     return (torch.where(known.isnan(), learned, known / unit.square()) + datums).flatten(-2)
 
 
@@ -186,10 +185,10 @@ def _balanced_root(covariance: Tensor, basis: Tensor, prior: Tensor) -> Tensor:
     return torch.nn.functional.pad(lift @ factor, (0, lift.shape[0] - lift.shape[1]))
 
 
-def _check_conditions(model: ConservedGraphGP, X: Tensor) -> Tensor:
-    X = arguments.check_conditions(model.graph, X, "X")
-    if X.shape[-1] != model.train_X.shape[-1]:
-        raise InputError(f"X must have the {model.train_X.shape[-1]} columns of train_X, not {X.shape[-1]}.")
+def _check_conditions(problem: Problem, X: Tensor) -> Tensor:
+    X, width = arguments.check_conditions(problem.graph, X, "X"), problem.records.train_X.shape[-1]
+    if X.shape[-1] != width:
+        raise InputError(f"X must have the {width} columns of train_X, not {X.shape[-1]}.")
     return X
 
 

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 from torch import Tensor
 
-from gpgraph.errors import InputError
+from gpgraph.base.errors import InputError
+from gpgraph.base.metrics import Z95
+from gpgraph.inputs.arrays import readings
 from gpgraph.inputs.sites import TABLE_NAMES, Sites
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.inputs.tables import name_index
-from gpgraph.metrics import Z95
 from gpgraph.prediction.bounds import ErrorBounds, Norm
 
 
@@ -76,7 +77,7 @@ class Prediction:
         """A row per reading in the same snapshots: ``snapshot, kind, name, measured, predicted, std``."""
         if not snapshots.index.equals(self.converged.index):
             raise InputError("The snapshots must have the rows that were predicted.")
-        sites, values, _ = snapshots._readings()
+        sites, values, _ = readings(snapshots)
         mean, std = (np.hstack([getattr(self, name + end) for name in TABLE_NAMES.values()]) for end in ("", "_std"))
         rows, columns = np.nonzero(~np.isnan(values))
         labels = pd.DataFrame(map(Sites(snapshots.graph).label, sites), columns=["kind", "name"]).iloc[columns]

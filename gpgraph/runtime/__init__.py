@@ -1,1 +1,3 @@
 """How the work fits the machine: its cache, its memory and its devices."""
+
+from gpgraph.runtime import settings as settings

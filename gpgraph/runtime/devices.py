@@ -15,7 +15,7 @@ import torch
 from torch import Tensor
 from torch.nn import Module
 
-from gpgraph.errors import InputError
+from gpgraph.base.errors import InputError
 
 Entry = TypeVar("Entry", bound=Callable[..., Any])
 

@@ -1,8 +1,8 @@
-"""Keeping what was computed from a module for as long as the module does not change."""
+"""Keeping what was computed from some modules for as long as they do not change."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Generic, TypeVar
 
 import torch
@@ -18,11 +18,11 @@ class Memo(Generic[T]):
     def __init__(self) -> None:
         self._kept: tuple[Tensor, T] | None = None
 
-    def get(self, module: Module, compute: Callable[[], T]) -> T:
-        if self._kept is None or not torch.equal(self._kept[0], _fingerprint(module)):
+    def get(self, modules: Sequence[Module], compute: Callable[[], T]) -> T:
+        if self._kept is None or not torch.equal(self._kept[0], _fingerprint(modules)):
             self.clear()
             value = compute()
-            self._kept = _fingerprint(module), value
+            self._kept = _fingerprint(modules), value
         return self._kept[1]
 
     def clear(self) -> None:
@@ -32,5 +32,6 @@ class Memo(Generic[T]):
         return Memo, ()
 
 
-def _fingerprint(module: Module) -> Tensor:
-    return torch.cat([tensor.flatten().double() for tensor in (*module.parameters(), *module.buffers())]).nan_to_num(-1)
+def _fingerprint(modules: Sequence[Module]) -> Tensor:
+    tensors = [tensor for module in modules for tensor in (*module.parameters(), *module.buffers())]
+    return torch.cat([tensor.flatten().double() for tensor in tensors]).nan_to_num(-1)

@@ -9,36 +9,38 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from gpgraph.inputs.graph import FlowGraph
 from gpgraph.runtime import chunks
-from gpgraph.solvers.pattern import Factor, Pattern
+from gpgraph.solvers.pattern import Factor, Pattern, is_sparse_path
 from gpgraph.solvers.superlu import fill_reducing_order
 
 
 class Network:
-    """A :class:`FlowGraph` as index tensors, with the Laplacian's pattern and ordering worked out once."""
+    """A graph as index tensors, with the Laplacian's pattern and ordering worked out once."""
 
-    def __init__(self, graph: FlowGraph):
-        self.vertex_count, self.edge_count = len(graph.vertices), len(graph.edges)
-        self.source, self.target = torch.tensor(graph._source), torch.tensor(graph._target)
-        self.boundary, self.component = torch.tensor(graph._boundary), torch.tensor(graph._component)
-        self.normal_speeds = torch.tensor(~graph._closed, dtype=torch.float64)
-        self.inner = torch.tensor(graph._inner)
-        place = np.full(self.vertex_count, len(graph._boundary))
-        place[graph._boundary] = np.arange(len(graph._boundary))
+    def __init__(
+        self, source: np.ndarray, target: np.ndarray, boundary: np.ndarray, component: np.ndarray, closed: np.ndarray
+    ):
+        self.vertex_count, self.edge_count = len(component), len(source)
+        inner = np.setdiff1d(np.arange(self.vertex_count), boundary)
+        self.source, self.target, self.component = map(torch.tensor, (source, target, component))
+        self.boundary, self.inner = torch.tensor(boundary), torch.tensor(inner)
+        self.normal_speeds = torch.tensor(~closed, dtype=torch.float64)
+        place = np.full(self.vertex_count, len(boundary))
+        place[boundary] = np.arange(len(boundary))
         self.boundary_place = torch.tensor(place)  # each vertex's among the boundary; past the last if it is inner
-        ends = torch.tensor(place[np.stack([graph._source, graph._target])])
-        self.outer_edges = (ends < len(graph._boundary)).any(0).nonzero()[:, 0]
+        ends = torch.tensor(place[np.stack([source, target])])
+        self.outer_edges = (ends < len(boundary)).any(0).nonzero()[:, 0]
         self._outer_ends = ends[:, self.outer_edges]
 
-        columns = graph.incidence[:, graph._inner]
-        by_fill, self.factor_size = fill_reducing_order(columns.T @ columns)
-        order = graph._inner[by_fill]
+        each = sp.eye_array(self.vertex_count, format="csr")[:, inner]
+        columns = each[source] - each[target]
+        by_fill, self._factor_size = fill_reducing_order(columns.T @ columns)
+        order = inner[by_fill]
 
         size = len(order)
         rank = np.full(self.vertex_count, -1)
         rank[order] = np.arange(size)
-        source, target = rank[graph._source], rank[graph._target]
+        source, target = rank[source], rank[target]
         rows, cols = np.stack([source, target, source, target]), np.stack([source, source, target, target])
         inside = (rows >= 0) & (cols >= 0)
         keys, entries = np.unique(cols[inside] * size + rows[inside], return_inverse=True)
@@ -46,6 +48,10 @@ class Network:
         self.pattern = Pattern(sp.csc_array(structure, (size, size)), order)
         # Each edge's four entries of the Laplacian. Those at the boundary go to a spare one, after the last.
         self.entries = torch.full(rows.shape, len(keys)).masked_scatter(torch.tensor(inside), torch.tensor(entries))
+
+    def factor_floats(self, device: torch.device) -> int:
+        """How many one factorised Laplacian holds."""
+        return self._factor_size if is_sparse_path(device) else 2 * self.pattern.banded_size
 
     def drops(self, potentials: Tensor, edges: slice | Tensor = slice(None)) -> Tensor:
         """``V x ...`` potentials to ``E x ...`` drops."""

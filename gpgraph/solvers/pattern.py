@@ -10,7 +10,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from gpgraph import settings
+from gpgraph.runtime import settings
 from gpgraph.solvers.banded import BandedFactor, Bands
 from gpgraph.solvers.superlu import SuperLUFactor
 

@@ -73,6 +73,8 @@ class ConditionErrors(gpytorch.Module):
         total_factor: The same, common to all sources.
         outflows: A lasting source at each vertex, relative to ``outflow_units``.
         datums: Each gauge's lasting error, by vertex.
+        least_datum: A floor on the spread of those. A noisy gauge is off as well, but its datum looks so much like an
+            edge's conductance that the evidence alone lets the spread collapse.
     """
 
     is_learned: Tensor
@@ -81,6 +83,7 @@ class ConditionErrors(gpytorch.Module):
     outflows: Tensor
     outflow_units: Tensor
     datums: Tensor
+    least_datum: Tensor
 
     def __init__(self, data: TrainingData):
         super().__init__()
@@ -106,6 +109,7 @@ class ConditionErrors(gpytorch.Module):
         for name in ("factors", "outflows", "outflow_units", "datums"):
             self.register_buffer(name, torch.zeros(network.vertex_count, 1, dtype=torch.float64))
         self.register_buffer("total_factor", torch.zeros(1, 1, dtype=torch.float64))
+        self.register_buffer("least_datum", scalar(0.0))
         for name in BY_SNAPSHOT:
             self.register_buffer(name, torch.zeros_like(conditions.sources))
 
@@ -120,7 +124,8 @@ class ConditionErrors(gpytorch.Module):
 
     def spreads(self) -> dict[str, Tensor]:
         """Those that are learned, by name."""
-        return {name: positive(name, self) for name in self._learned}
+        found = {name: positive(name, self) for name in self._learned}
+        return found | ({"datum": found["datum"].hypot(self.least_datum)} if "datum" in found else {})
 
     def stds(self, groups: Mapping[str, Group]) -> dict[str, Tensor]:
         """That of each group's variables."""

@@ -1,0 +1,131 @@
+"""Carrying the laws' uncertainty through the network to the variance of every potential and flux.
+
+The low-rank parts of :class:`LawCovariance` take a solve for each column. Its local part would take one for each edge,
+so on a large network it comes from a selected inversion, or where that does not apply, from samples.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from gpgraph.algebra import gaussian
+from gpgraph.algebra.covariance import LawCovariance
+from gpgraph.runtime import chunks
+from gpgraph.solvers.pattern import is_sparse_path
+from gpgraph.solvers.tangent import Tangent
+
+COLUMNS_PER_SOLVE = 64
+_MOST_EDGES_BY_SOLVES, _MOST_EDGES_UNSAMPLED = 400, 3000
+_SAMPLES = 4096  # a variance is then good to 2.2%
+_IMAGINARY_STEP = 1e-100
+_ROUNDING = 1e-12  # of the terms that cancel; a site whose variance is near that gets a solve of its own
+_REPEAT_BUDGET = 10**8  # such sites times edges; past it, those with the least rounding take that as their variance
+
+
+def state_variance(
+    tangent: Tangent, covariance: LawCovariance, report: Callable[[Tensor], Tensor] | None = None
+) -> Tensor:
+    """The ``sites x t`` variances of the state, or of a linear ``report`` of it."""
+
+    def squared_response(root: Tensor) -> Tensor:
+        if report is None:
+            return _squared_response(tangent, *covariance.split(root))
+        parts = map(covariance.split, root.split(COLUMNS_PER_SOLVE, -1))
+        return _total(report(tangent.respond(*part)).square().sum(-1) for part in parts)
+
+    edges, slopes = tangent.network.edge_count, tangent.slopes
+    is_symmetric = slopes.shape[-1] == 1 and not tangent.pivots and len(tangent.network.inner)
+    if edges > _MOST_EDGES_BY_SOLVES and report is None and is_symmetric and is_sparse_path(slopes.device):
+        return _by_selected_inversion(tangent, covariance)
+    if edges > _MOST_EDGES_UNSAMPLED:
+        return _total(map(squared_response, _samples(covariance))) / _SAMPLES
+    impulses = _impulses(covariance.local.sqrt(), covariance.local.any(-1).nonzero()[:, 0])
+    prior = sum(map(squared_response, impulses), squared_response(covariance.shared))
+    return (prior - squared_response(covariance.explained)).clamp_min(0)
+
+
+def _squared_response(tangent: Tangent, root: Tensor, imposed: Tensor | None) -> Tensor:
+    """The sum over the columns of :meth:`Tangent.respond` squared, without holding it whole."""
+    network, (_, count, columns) = tangent.network, root.shape
+    potentials = tangent.potential_change(root, imposed)
+
+    def fluxes(edges: slice | Tensor) -> Tensor:
+        return root[edges] + tangent.flux_change(potentials, edges)
+
+    at_vertices = torch.linalg.vector_norm(potentials, dim=-1)
+    on_edges = chunks.by_rows(lambda edges: fluxes(edges).norm(dim=-1), len(root), count * columns, root)
+    return torch.cat([at_vertices, on_edges, network.inflows(fluxes(network.outer_edges)).norm(dim=-1)]).square()
+
+
+def _by_selected_inversion(tangent: Tangent, covariance: LawCovariance) -> Tensor:
+    r"""The potentials' local covariance, :math:`J^{-1} M J^{-1}` with :math:`M = A^\top L A`, is needed on edges only.
+
+    It is minus the derivative of :math:`(J + \epsilon M)^{-1}`, so one inversion with an imaginary :math:`\epsilon`
+    gives it exactly. The sources' own variances add to the diagonal of :math:`M`.
+    """
+    network, (local, imposed), slopes = tangent.network, covariance.split(covariance.local), tangent.slopes[..., 0]
+    diagonal = None if imposed is None else 1j * _IMAGINARY_STEP * imposed
+    at_source, between, at_target = network.inverse_along_edges(
+        torch.complex(slopes, _IMAGINARY_STEP * local), diagonal
+    )
+    across, both = at_source + at_target - 2 * between, -(at_source + at_target).imag / _IMAGINARY_STEP
+    potentials = local.new_zeros(network.vertex_count, local.shape[1])
+    for ends, own in ((network.source, at_source), (network.target, at_target)):
+        potentials[ends] = -own.imag / _IMAGINARY_STEP
+    fluxes = local * (1 - 2 * slopes * across.real) - slopes.square() * across.imag / _IMAGINARY_STEP
+
+    shared, explained = (
+        _squared_response(tangent, *covariance.split(root)) for root in (covariance.shared, covariance.explained)
+    )
+    if covariance.loads:
+        rows = len(local) + torch.isin(covariance.loads.rows, network.boundary).nonzero()[:, 0]
+        for impulses in _impulses(covariance.local.sqrt(), rows):
+            shared += _squared_response(tangent, *covariance.split(impulses))
+    unknown = local.new_zeros(len(network.boundary), local.shape[1])
+    rounding = _ROUNDING * (torch.cat([potentials, local + slopes.square() * both, unknown]) + shared)
+    variance = torch.cat([potentials, fluxes, unknown]) + shared - explained
+    if imposed is None or not imposed[network.inner].any():
+        is_fixed = network.vertex_count + network.bridges
+        variance[is_fixed] = rounding[is_fixed] = 0
+    doubt, inflows = (rounding * (variance < 100 * rounding)).amax(-1), len(variance) - len(unknown)
+    worst = doubt[:inflows].topk(min(_REPEAT_BUDGET // len(local), inflows))
+    again = torch.cat([worst.indices[worst.values > 0], torch.arange(inflows, len(variance))])
+    variance = variance.maximum(rounding)
+    for sites in again.split(COLUMNS_PER_SOLVE):
+        variance[sites] = covariance.of_sites(covariance.sensitivities(tangent, sites)).clamp_min(0)
+    return variance
+
+
+def _total(parts: Iterable[Tensor]) -> Tensor:
+    return reduce(torch.add, parts)
+
+
+def _impulses(std: Tensor, rows: Tensor) -> Iterator[Tensor]:
+    for chosen in rows.split(COLUMNS_PER_SOLVE) if len(rows) else ():
+        impulses = std.new_zeros(*std.shape, len(chosen))
+        impulses[chosen, :, torch.arange(len(chosen))] = std[chosen]
+        yield impulses
+
+
+def _samples(covariance: LawCovariance) -> Iterator[Tensor]:
+    r"""Draws with the covariance, as ``E x t x k`` parts.
+
+    With :math:`F = [L^{1/2}, P]` and :math:`W = F Z`, a root is :math:`F (I - Z Z^\top)^{1/2}`. Sampling the prior
+    and subtracting instead would drown the small variances at the sensors.
+    """
+    std = covariance.local.sqrt().clamp_min(1e-150).mT.unsqueeze(-1)
+    shared, explained = (root.transpose(0, 1) / std for root in (covariance.shared, covariance.explained))
+    basis, triangle = torch.linalg.qr(shared)
+    inside = basis.mT @ explained
+    solved = torch.linalg.solve(triangle @ triangle.mT + torch.eye(triangle.shape[-2]), inside)
+    Z = torch.cat([explained.baddbmm_(basis, solved - inside), triangle.mT @ solved], -2)
+    remaining = gaussian.remaining_root(Z)
+    generator, edges = torch.Generator().manual_seed(0), std.shape[1]
+    for _ in range(_SAMPLES // COLUMNS_PER_SOLVE):
+        signs = torch.randint(2, (Z.shape[1], COLUMNS_PER_SOLVE), generator=generator, device="cpu").to(Z) * 2 - 1
+        weights = remaining(signs)
+        yield (std * (weights[:, :edges] + shared @ weights[:, edges:])).transpose(0, 1)

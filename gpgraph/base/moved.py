@@ -1,0 +1,36 @@
+"""Modules under the names that released versions gave them, which pickles and older scripts still ask for."""
+
+import sys
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+
+_HOMES = {
+    "base": ("errors", "metrics"),
+    "runtime": ("settings",),
+    "edges": ("likelihood",),
+    "inference": ("report", "laplace", "recovery", "dynamics"),
+    "front": ("model", "fitting", "parallel", "selection"),
+}
+_MOVED = {name: f"{home}.{name}" for home, names in _HOMES.items() for name in names}
+_MOVED |= {"laplace.mll": "inference.objective", "io.model_file": "front.loading"}
+
+
+def _present_name(name: str) -> str | None:
+    package, _, inner = name.partition(".")
+    first = inner if inner in _MOVED else inner.partition(".")[0]
+    return f"gpgraph.{_MOVED[first]}{inner[len(first) :]}" if package == "gpgraph" and first in _MOVED else None
+
+
+class _Finder:
+    def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
+        return ModuleSpec(name, self) if _present_name(name) else None  # type: ignore[arg-type]
+
+    def create_module(self, spec: ModuleSpec) -> None:
+        return None
+
+    def exec_module(self, module: ModuleType) -> None:
+        sys.modules[module.__name__] = import_module(str(_present_name(module.__name__)))
+
+
+sys.meta_path.insert(0, _Finder())

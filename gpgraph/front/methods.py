@@ -1,0 +1,38 @@
+"""The one choice among the methods."""
+
+import torch
+
+from gpgraph.inference.dynamics import inference as dynamics
+from gpgraph.inference.laplace import forms
+from gpgraph.inference.laplace.inference import LaplaceInference, first_flow
+from gpgraph.inference.method import Inference
+from gpgraph.inference.problem import Problem
+from gpgraph.inference.recovery import build as recovery
+from gpgraph.runtime import memory
+
+METHODS = ("laplace", "recovery")
+# For each: its untrained modules, and how many floats its fit holds at its peak, by what to have fewer of. The
+# multiples in those counts are fitted to measured peaks.
+_ROUTES = {
+    "laplace": (LaplaceInference, forms.peak_floats),
+    "recovery": (lambda problem: recovery.build(problem, first_flow(problem)), recovery.peak_floats),
+    "time": (dynamics.DynamicInference, dynamics.peak_floats),
+}
+
+
+def build(problem: Problem, method: str) -> Inference:
+    check_memory(problem, method, problem.records.train_X.device)
+    return _route(problem, method)[0](problem)
+
+
+def check_memory(problem: Problem, method: str, device: torch.device) -> None:
+    edges, (sensors, snapshots) = problem.network.edge_count, problem.data.seen.shape
+    floats, of_all = _route(problem, method)[1](problem), "sensors, snapshots or edges"
+    floats[of_all] = floats.get(of_all, 0) + snapshots * (
+        10 * edges * sensors + 3 * problem.network.factor_floats(device)
+    )
+    memory.check_memory(f"Fitting {edges} edges to {snapshots} snapshots of {sensors} sensors", floats, device)
+
+
+def _route(problem: Problem, method: str) -> tuple:
+    return _ROUTES["time" if problem.records.terms else method]

@@ -1,0 +1,372 @@
+"""The model: edge GPs tied together by conservation."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable, Hashable, Mapping, Sequence
+from dataclasses import replace
+from os import PathLike
+from typing import Any
+
+import pandas as pd
+import torch
+from botorch.acquisition.objective import PosteriorTransform
+from botorch.models.model import FantasizeMixin, Model
+from botorch.posteriors import GPyTorchPosterior, Posterior
+from gpytorch.distributions import MultivariateNormal
+from gpytorch.kernels import Kernel
+from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.means import Mean
+from gpytorch.mlls import MarginalLogLikelihood
+from gpytorch.models import GP, ExactGP
+from numpy.typing import ArrayLike
+from torch import Tensor
+
+from gpgraph.base.errors import InputError, listing
+from gpgraph.diagnosis.report import Diagnosis, diagnose
+from gpgraph.edges.choices import Choices
+from gpgraph.edges.gp import EdgeGP
+from gpgraph.edges.mean import PowerLawMean
+from gpgraph.edges.single import select_edge
+from gpgraph.front.methods import METHODS, build, check_memory
+from gpgraph.front.objectives import fit_objective
+from gpgraph.front.state import load_state, take_over
+from gpgraph.inference.method import install
+from gpgraph.inference.problem import Problem, as_rows
+from gpgraph.inference.report import FitReport
+from gpgraph.inference.steady.posterior import steady
+from gpgraph.inputs import arguments, arrays
+from gpgraph.inputs.graph import FlowGraph, layout_of
+from gpgraph.inputs.records import Records
+from gpgraph.inputs.sites import Site, Sites
+from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.prediction.laws import law_table
+from gpgraph.prediction.outputs import Observations, joint
+from gpgraph.prediction.predict import predict, predict_means
+from gpgraph.prediction.results import Means, Prediction
+from gpgraph.runtime import devices
+from gpgraph.runtime.devices import on_model_device
+from gpgraph.storage import names
+from gpgraph.storage.migration import records_of
+from gpgraph.storage.model_file import SavedModel, write
+
+
+class ConservedGraphGP(GP, Model, FantasizeMixin):
+    """A Gaussian process for every edge's flux law, tied together by exact conservation.
+
+    :func:`gpgraph.fit` builds and trains one from named tables. Values go in and come out in the user's units. As a
+    BoTorch model it is the Dirichlet-to-Neumann map, from boundary potentials to the boundary's inflows. It computes in
+    float64 whatever its inputs are, and answers in their dtype.
+
+    Args:
+        graph: The network.
+        train_X: ``n x b`` potentials of ``graph.boundary``, optionally followed by the sources of ``graph.inner``.
+            A NaN is inferred.
+        train_Y: ``n x m`` readings, NaN where there is none.
+        train_Yvar: ``n x m`` known noise variances. Noise that is not given, or is NaN, is learned.
+        covar_module: Any GPyTorch kernel, in place of the RBF. It sees inputs relative to each edge's RMS input, and
+            has either no batch shape or one entry for each edge.
+        mean_module: Any GPyTorch mean, in scaled units. The Laplace method adds it to the power law, which keeps the
+            flow well posed; a :class:`PowerLawMean` takes that law's place.
+        likelihood: A ``GaussianLikelihood``, whose noise is relative to each sensor's mean squared reading.
+        sensors: What each column of ``train_Y`` is, as pairs such as ``("flux", edge)``, ``("potential", vertex)`` or
+            ``("inflow", vertex)``. By default, the inflows at ``graph.boundary``.
+        method: ``"laplace"``, or ``"recovery"`` for the published method.
+        edge_input: ``"drop"``, or ``"potentials"`` for laws of both end potentials.
+        edge_nuggets: Whether each edge learns a nugget of its own.
+
+    Attributes:
+        edges: The batched ``ExactGP`` of all laws, in scaled units.
+        likelihood: The sensors' noise.
+        report: How the last fit ended; None before one.
+        snapshots: The training data by name, if the model was made from them.
+        sensors: The sites that were read.
+        outputs: The sites that :meth:`posterior` describes.
+        graph: The network. Attributes that are not listed here are internal.
+    """
+
+    edge_ends: Tensor
+    train_X: Tensor
+    train_Y: Tensor
+    scales: Tensor
+    edges: EdgeGP
+    inference: Any  # that of the method and terms
+
+    def __init__(
+        self,
+        graph: FlowGraph,
+        train_X: Tensor,
+        train_Y: Tensor,
+        train_Yvar: Tensor | None = None,
+        covar_module: Kernel | None = None,
+        mean_module: Mean | None = None,
+        likelihood: GaussianLikelihood | None = None,
+        *,
+        sensors: Sequence[Site] | None = None,
+        method: str = "laplace",
+        edge_input: str = "drop",
+        edge_nuggets: bool = False,
+        _snapshots: Snapshots | None = None,
+    ):
+        super().__init__()
+        if not isinstance(graph, FlowGraph):
+            raise InputError(f"graph must be a FlowGraph, not {type(graph).__name__}.")
+        arguments.check_choice(method, METHODS, "method")
+        arguments.check_choice(edge_input, ("drop", "potentials"), "edge_input")
+        choices, sites = Choices(covar_module, mean_module, likelihood, edge_nuggets), Sites(graph)
+        choices.check(len(graph.edges))
+        outputs: list[Site] = [("inflow", vertex) for vertex in graph.boundary]
+        device = train_X.device if isinstance(train_X, Tensor) else torch.get_default_device()
+        with devices.default(device):
+            devices.move(choices, device)
+            read = torch.tensor(sites.locate(outputs if sensors is None else sensors, "sensors"))
+            records = Records.checked(graph, train_X, read, train_Y, train_Yvar)
+            if _snapshots is not None:
+                records = records.with_extras(as_rows(_snapshots, _snapshots, edge_input))
+            self._begin(Problem.of(graph, records, choices, _snapshots).scaled(edge_input), method, outputs)
+
+    def _begin(self, problem: Problem, method: str, outputs: list[Site]) -> None:
+        self.graph, self.snapshots, self.method, self.outputs = problem.graph, problem.snapshots, method, outputs
+        self.edge_input = problem.records.edge_input
+        self.report: FitReport | None = None
+        self._fantasies: list[Observations] = []
+        self.register_buffer("edge_ends", torch.stack([problem.network.source, problem.network.target]))
+        install(self, build(problem, method))
+
+    @classmethod
+    def from_snapshots(
+        cls, train: Snapshots, *, device: torch.device | str = "cpu", **options: Any
+    ) -> ConservedGraphGP:
+        """An unfitted model of the snapshots. ``options`` go to the constructor."""
+        if not isinstance(train, Snapshots):
+            raise InputError(f"train must be Snapshots, not {type(train).__name__}.")
+        read, values, stds = arrays.readings(train)
+        sensors = list(map(Sites(train.graph).label, read))
+        X, Y, Yvar = (
+            torch.tensor(part, device=devices.checked(device)) for part in (arrays.imposed(train), values, stds**2)
+        )
+        return cls(train.graph, X, Y, Yvar, sensors=sensors, _snapshots=train, **options)
+
+    @property
+    def device(self) -> torch.device:
+        """Where the model computes: at first where ``train_X`` is, and then wherever ``to`` has moved it."""
+        return self.scales.device
+
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        return (self.train_X,)
+
+    @property
+    def train_targets(self) -> Tensor:
+        return self.train_Y
+
+    @property
+    def sensors(self) -> list[Site]:
+        return self.inference.problem.sensors
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The further terms: any of ``"shape"``, ``"rectifying"``, ``"inertia"`` and ``"context"``."""
+        return self.inference.terms
+
+    @property
+    def num_outputs(self) -> int:
+        return len(self.outputs)
+
+    @property
+    def batch_shape(self) -> torch.Size:
+        """Empty, except on a fantasy model."""
+        return torch.broadcast_shapes(*(observed.Y.shape[:-2] for observed in self._fantasies))
+
+    @property
+    def mean_module(self) -> Mean:
+        """The edges' prior mean."""
+        return self.inference.problem.choices.mean or self.edges.mean_module
+
+    @property
+    def covar_module(self) -> Kernel:
+        """The edges' kernel, in scaled units."""
+        return self.inference.problem.choices.kernel or self.edges.covar_module.base_kernel
+
+    @on_model_device
+    def forward(self, X: Tensor) -> MultivariateNormal:
+        """What the method's marginal log likelihood takes as its ``output``.
+
+        Laplace: the prior of the readings under the linearised network. In train mode with gradients on, a call also
+        takes one step towards the most probable laws, so that a loop over this and an optimiser's step is a whole fit.
+        Recovery: the prior of every edge's fluxes at the present hidden potentials.
+        """
+        X = arguments.as_tensor(X, "X")
+        if X.shape != self.train_X.shape or not torch.allclose(X, self.train_X, 0, 0, equal_nan=True):
+            raise InputError("The model is called on its training inputs only. Use predict for other conditions.")
+        return self.inference()
+
+    @on_model_device
+    def predict(self, snapshots: Snapshots, *, curl_free: bool = False) -> Prediction:
+        """Every potential and flux, with its standard deviation, under the snapshots' conditions.
+
+        Readings in a snapshot are conditioned on, for that snapshot alone; the model does not change.
+        With ``curl_free``, the fluxes are only the gradient part of :func:`gpgraph.hodge_decomposition`.
+        """
+        return predict(posterior_of(self), snapshots, curl_free)
+
+    @on_model_device
+    def predict_means(self, snapshots: Snapshots) -> Means:
+        """The means of :meth:`predict` without their bands, which is far quicker for many snapshots."""
+        return predict_means(posterior_of(self), snapshots)
+
+    @on_model_device
+    def posterior(  # type: ignore[override]
+        self,
+        X: Tensor,
+        output_indices: list[int] | None = None,
+        observation_noise: bool | Tensor = False,
+        posterior_transform: PosteriorTransform | None = None,
+    ) -> Posterior:
+        """The joint distribution of the outputs. It is differentiable in ``X``, and its samples conserve flux.
+
+        Args:
+            X: ``batch x q x d``, with the columns of ``train_X``.
+            output_indices: Which of :attr:`outputs` to describe, in this order.
+            observation_noise: Whether to add the sensors' noise, or the variances to add. Noise does not balance.
+            posterior_transform: Applied to the result.
+        """
+        if self.training:
+            self.eval()
+        found = self._joint(X, output_indices, observation_noise)
+        return found if posterior_transform is None else posterior_transform(posterior=found, X=X)
+
+    def with_outputs(self, sites: Sequence[Site]) -> ConservedGraphGP:
+        """A copy whose outputs are any sites, given like ``sensors``."""
+        positions = Sites(self.graph).locate(sites, "sites")
+        if not len(positions):
+            raise InputError("sites must name at least one output.")
+        model = copy.deepcopy(self)
+        model.outputs = [Sites(self.graph).label(position) for position in positions]
+        return model
+
+    @on_model_device
+    def jacobian(self, X: Tensor) -> Tensor:
+        """The ``batch x q x m x d`` derivatives of the mean outputs at each point in that point's conditions."""
+        X = (X if isinstance(X, Tensor) else torch.as_tensor(X)).detach().requires_grad_()
+        with torch.enable_grad():
+            mean = self._joint(X, None, False).mean
+            return torch.stack([torch.autograd.grad(row.sum(), X, retain_graph=True)[0] for row in mean.unbind(-1)], -2)
+
+    @on_model_device
+    def condition_on_observations(
+        self, X: Tensor, Y: Tensor, noise: Tensor | None = None, **kwargs: Any
+    ) -> ConservedGraphGP:
+        """A new model that has also seen the ``... x q x m`` outputs ``Y`` at ``X``, with the same hyperparameters.
+
+        Plain data join the training data, and the laws are inferred again. Batched or differentiable data, as from
+        ``fantasize``, update the linearised :meth:`posterior` only. ``noise`` holds known variances.
+        """
+        problem = self.inference.problem
+        observed = Observations.checked(problem, X, self._output_sites(None), Y, noise)
+        model = copy.deepcopy(self)
+        if observed.Y.dim() > 2 or observed.X.requires_grad or observed.Y.requires_grad or self._fantasies:
+            model._fantasies = [*self._fantasies, observed]  # noqa: SLF001
+        else:
+            rows = observed.X, observed.sites, observed.Y, observed.Yvar
+            take_over(model, self, problem.records.with_rows(*rows, problem.network.normal_speeds))
+        return model
+
+    def custom_fit(self, mll: MarginalLogLikelihood, optimizer_kwargs: dict | None = None, **kwargs: Any) -> Any:
+        """What ``fit_gpytorch_mll`` calls: :func:`gpgraph.fit`'s training, with options in ``optimizer_kwargs``."""
+        if unusable := [name for name in ("closure", "optimizer") if kwargs.get(name) is not None]:
+            raise InputError(
+                f"This model has a training of its own and takes no {listing(unusable)}; use an Adam loop."
+            )
+        return fit_objective(mll, **(optimizer_kwargs or {}))
+
+    @on_model_device
+    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
+        """Load a state, which includes the training data.
+
+        A state with data of another shape is a warm start instead: this model keeps its data and takes the laws.
+        """
+        return load_state(self, state_dict, strict)
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> ConservedGraphGP:
+        # Covariances here span twelve decades, which no shorter float can hold, so a cast changes nothing.
+        if (device := fn(self.scales).device) != self.scales.device:
+            check_memory(self.inference.problem, self.method, devices.checked(device))
+            self.inference.memo.clear()
+            devices.move(self, device)
+        return self
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_fantasies": [observed.detach() for observed in self._fantasies]}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state)
+        if "train_X_std" not in self._buffers:  # pickled in format 1
+            choices, old = state["_choices"], self.state_dict()
+            choices = (
+                replace(choices, mean=PowerLawMean(self.graph)) if isinstance(choices.mean, PowerLawMean) else choices
+            )
+            problem = Problem.of(self.graph, records_of(names.saved(old)), choices, self.snapshots)
+            self.__dict__ = restored(SavedModel(problem, self.method, self.outputs, self.report, old)).__dict__
+            self._fantasies = state["_fantasies"]
+            self.train(state["training"])
+
+    def _output_sites(self, indices: list[int] | None) -> Tensor:
+        sites = torch.tensor(Sites(self.graph).locate(self.outputs, "outputs"))
+        if indices is not None and not (len(indices) and all(-len(sites) <= index < len(sites) for index in indices)):
+            raise InputError(f"output_indices must be among the {len(sites)} outputs, not {listing(indices)}.")
+        return sites if indices is None else sites[list(indices)]
+
+    @on_model_device
+    def diagnose(self) -> Diagnosis:
+        """How well the model predicts left-out snapshots, what it has learned, and what disagrees with it."""
+        arguments.check_method(self, "laplace", "diagnose")
+        return diagnose(self.inference.posterior())
+
+    @on_model_device
+    def save(self, path: str | PathLike) -> None:
+        """Write the graph, the data and the fitted state to one file, whole or not at all. See :func:`gpgraph.load`."""
+        posterior_of(self, "A fantasy model cannot be saved.")  # brings any latent data up to date
+        write(path, SavedModel(self.inference.problem, self.method, self.outputs, self.report, self.state_dict()))
+
+    def edge(self, name: Hashable) -> ExactGP:
+        """A copy of the edge's GP from drop to flux, in the user's units, in eval mode and on the CPU.
+
+        It takes the inferred drops and fluxes as known. :meth:`edge_law` allows for their uncertainty.
+        """
+        with devices.default(self.device):
+            posterior = steady(self.inference.posterior())
+            single = select_edge(posterior.edges, self._edge_position(name), posterior.data.units)
+        devices.move(single, torch.device("cpu"))
+        return single
+
+    @on_model_device
+    def edge_law(self, name: Hashable, drops: ArrayLike) -> pd.DataFrame:
+        """The edge's flux at the given drops, as columns ``drop``, ``flux`` and ``flux_std`` in the user's units.
+
+        With ``edge_input="potentials"``, give ``t x 2`` potentials; the columns ``source, target`` then hold them.
+        """
+        return law_table(steady(self.inference.posterior()), self._edge_position(name), drops)
+
+    def _edge_position(self, name: Hashable) -> int:
+        return int(layout_of(self.graph).edge_positions([name], "name")[0])
+
+    def _joint(self, X: Tensor, indices: list[int] | None, observation_noise: bool | Tensor) -> GPyTorchPosterior:
+        return joint(
+            steady(self.inference.posterior()), self._fantasies, X, self._output_sites(indices), observation_noise
+        )
+
+
+def posterior_of(model: ConservedGraphGP, refusal: str = "A fantasy model offers posterior only.") -> Any:
+    if model._fantasies:  # noqa: SLF001
+        raise InputError(refusal)
+    return model.inference.posterior()
+
+
+def restored(saved: SavedModel) -> ConservedGraphGP:
+    model = ConservedGraphGP.__new__(ConservedGraphGP)
+    super(ConservedGraphGP, model).__init__()
+    model._begin(saved.problem, saved.method, saved.outputs)  # noqa: SLF001
+    model.load_state_dict(saved.state)
+    model.report = saved.report
+    return model

@@ -1,0 +1,75 @@
+"""Many fits at once, through joblib, so that any of its backends can take the work."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, delayed
+
+from gpgraph.base.errors import InputError
+from gpgraph.front.fitting import fit_quietly
+from gpgraph.front.model import ConservedGraphGP
+from gpgraph.front.objectives import warn_of_problems
+from gpgraph.inputs.arguments import check_count
+from gpgraph.inputs.arrays import readings
+from gpgraph.inputs.snapshots import Snapshots
+
+
+def fit_many(
+    parts: Mapping[Hashable, Snapshots], *, n_jobs: int | None = None, **options: Any
+) -> dict[Hashable, ConservedGraphGP]:
+    """Fit a model to each set of snapshots. Errors and warnings name the part.
+
+    Args:
+        parts: Training data by name.
+        n_jobs: As in ``joblib.Parallel``. By default, that of the enclosing ``joblib.parallel_config``, or 1.
+        options: Passed to :func:`gpgraph.fit`; each part gets its own copy of any module.
+    """
+    if not isinstance(parts, Mapping):
+        raise InputError(f"parts must be a mapping from names to Snapshots, not {type(parts).__name__}.")
+    fitted = Parallel(n_jobs)(delayed(_fit_part)(name, train, options) for name, train in parts.items())
+    models = dict(zip(parts, fitted, strict=True))
+    # Warnings in another process would not reach the user.
+    for name, model in models.items():
+        warn_of_problems(model, f"Part {name!r}: ")
+    return models
+
+
+def cross_validate(
+    train: Snapshots, folds: int | None = None, *, n_jobs: int | None = None, **options: Any
+) -> pd.DataFrame:
+    """Refit without each fold's readings, and predict them.
+
+    Args:
+        train: Conditions and readings.
+        folds: How many; snapshots are dealt to them in turn. By default, one for each snapshot with a reading.
+        n_jobs: As in :func:`fit_many`.
+        options: Passed to :func:`gpgraph.fit`.
+
+    Returns:
+        A row per reading: ``fold``, ``snapshot``, ``kind``, ``name``, ``measured``, ``predicted`` and ``std``.
+    """
+    read = np.flatnonzero(~np.isnan(readings(train)[1]).all(axis=1))
+    folds = len(read) if folds is None else folds
+    check_count(folds, "folds (by default, the snapshots with readings)", least=2)
+    if folds > len(read):
+        raise InputError(f"folds is {folds}, but only {len(read)} snapshots have readings.")
+    parts: dict[Hashable, Snapshots] = {fold: train.without_readings(read[fold::folds]) for fold in range(folds)}
+    conditions, tables = train.without_readings(), []
+    for fold, model in enumerate(fit_many(parts, n_jobs=n_jobs, **options).values()):
+        held = train.without_readings(np.setdiff1d(read, read[fold::folds]))
+        tables.append(model.predict(conditions).compare(held))
+        tables[-1].insert(0, "fold", fold)
+    return pd.concat(tables, ignore_index=True)
+
+
+def _fit_part(name: Hashable, train: Snapshots, options: dict[str, Any]) -> ConservedGraphGP:
+    try:
+        own: dict[str, Any] = {"progress": False, **copy.deepcopy(options)}
+        return fit_quietly(train, **own)
+    except InputError as error:
+        raise InputError(f"Part {name!r}: {error}") from error

@@ -1,0 +1,65 @@
+"""Moving a fitted state into a model, whose data may differ."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from gpytorch.models import GP
+
+from gpgraph.base.errors import InputError
+from gpgraph.front.methods import build
+from gpgraph.inference.method import install
+from gpgraph.inference.steady.posterior import steady
+from gpgraph.inference.steady.scene import Scene
+from gpgraph.inputs.records import Records
+from gpgraph.storage import names
+from gpgraph.storage.migration import is_format_1, records_of, upgraded
+from gpgraph.uncertain.errors import BY_SNAPSHOT
+
+_OF_THE_DATA = (
+    "data/",
+    "latent/",
+    "search/hidden",
+    "search/potentials",
+    "search/fluxes",
+    *(f"errors/{name}" for name in BY_SNAPSHOT),
+)
+
+
+def rebuild(model: GP, records: Records) -> None:
+    """Take the records as the training data, with untrained modules."""
+    copies = {name: value.detach().clone() for name, value in records.tensors().items()}
+    install(model, build(model.inference.problem.changed(**copies), model.method))
+
+
+def load_state(model: GP, given: Mapping[str, Any], strict: bool) -> Any:
+    """``given`` may have the keys of any release, or the names of the saved format."""
+    state, own = names.saved(given), model.inference.problem.records
+    if not torch.equal(state.get("data/edge_ends", model.edge_ends), model.edge_ends):
+        raise InputError("The state belongs to another graph.")
+    records = records_of(state, own)
+    loaded = model if records.has_shape_of(own) else copy.deepcopy(model)
+    if is_format_1(state) or not records.equals(own):
+        rebuild(loaded, records)
+    if is_format_1(state):
+        state = upgraded(state, names.saved(loaded.state_dict()))
+    result = torch.nn.Module.load_state_dict(loaded, names.keyed(state, [*given, *loaded.state_dict()]), strict)
+    if loaded is not model:
+        take_over(model, loaded, own)
+    return result
+
+
+def take_over(model: GP, source: GP, records: Records) -> None:
+    """Make ``model`` one of these records, starting from the laws and hyperparameters of ``source``."""
+    laws = steady(source.inference.posterior())
+    rebuild(model, replace(records, scales=source.scales))
+    kept = {
+        name: value for name, value in names.saved(source.state_dict()).items() if not name.startswith(_OF_THE_DATA)
+    }
+    if (flags := "errors/is_learned") in kept:  # an error is learned only if both sets of data can have it
+        kept[flags] = kept[flags] & model.inference.errors.is_learned
+    torch.nn.Module.load_state_dict(model, names.keyed(kept, model.state_dict()), strict=False)
+    with torch.no_grad():
+        model.inference.adopt(Scene(laws, model.inference.data.conditions).flow)

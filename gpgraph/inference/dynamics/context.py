@@ -1,0 +1,54 @@
+"""The GP on each frame's context."""
+
+from __future__ import annotations
+
+import torch
+from gpytorch.kernels import Kernel, LinearKernel, RBFKernel, ScaleKernel
+from torch import Tensor
+
+from gpgraph.edges.priors import between, log_normal, scalar
+from gpgraph.inference.dynamics.timeline import Timeline
+
+
+def context(imposed: Tensor, times: Tensor, timeline: Timeline) -> Tensor:
+    """``t x (b + 4)``: the boundary's potentials about their mean, that mean, its rate of change, and the phase.
+
+    A stretch without a period has its elapsed share of the stretch in place of the phase.
+    """
+    mean = imposed.mean(-1, keepdim=True)
+    rate = timeline.frames(timeline.spectrum(mean.mT - mean[0]) * timeline.rates).mT
+    if timeline.kick is None:
+        angle = 2 * torch.pi * times / timeline.cycle
+        phase = torch.stack([angle.cos(), angle.sin()], -1)
+    else:
+        phase = torch.stack([(times - times.min()) / timeline.cycle, 0 * times], -1)
+    return torch.cat([imposed - mean, mean, rate, phase], -1)
+
+
+def groups(width: int) -> list[list[int]]:
+    return [list(range(width - 4)), [width - 4], [width - 3], [width - 2, width - 1]]
+
+
+def standardisation(contexts: Tensor) -> tuple[Tensor, Tensor]:
+    """The centre and scale that give each group of columns a total variance of 1."""
+    scale = torch.ones_like(contexts[0])
+    for group in groups(len(scale)):
+        scale[group] = float(contexts[:, group].var(0).sum().sqrt()) or 1.0
+    return contexts.mean(0), scale
+
+
+def context_kernel(width: int) -> Kernel:
+    """A product of RBF kernels, one for each group, plus a linear kernel: outlets drain in proportion to pressure."""
+    factors = [
+        RBFKernel(active_dims=group, lengthscale_prior=log_normal(3.0, 1.0), lengthscale_constraint=between(0.2, 100.0))
+        for group in groups(width)
+    ]
+    smooth = ScaleKernel(factors[0] * factors[1] * factors[2] * factors[3], log_normal(1e-2, 5.0), between(1e-12, 1e3))
+    linear = LinearKernel(
+        active_dims=range(width - 2), variance_prior=log_normal(1e-2, 5.0), variance_constraint=between(1e-12, 1e3)
+    )
+    kernel = (smooth + linear).double()
+    smooth.outputscale = linear.variance = scalar(1e-3)
+    for factor in factors:
+        factor.lengthscale = scalar(3.0)
+    return kernel

@@ -1,0 +1,90 @@
+r"""Heavy tails: finding the few edges that are far from their guess.
+
+Each edge's log conductance has its usual normal prior or, rarely, a far wider one. No gradient leads to a throttled
+valve, since as guessed it loses nothing. But every change of one edge moves the readings along the same pattern, so the
+linear model tells the size :math:`\beta` that each pattern wants, and the rest of the network, taken as linear, tells
+which conductance gives it. With :math:`p` the law's local exponent and :math:`\rho` the edge's share of the
+conductance between its ends, a drop that grows by the factor :math:`\xi` has :math:`\beta = -p (\xi - 1) / \rho`.
+"""
+
+from __future__ import annotations
+
+import torch
+from torch import Tensor
+
+from gpgraph.algebra.evidence import ReadingFactor
+from gpgraph.edges.mean import FAR_STD, SMOOTHING, PowerLawMean
+from gpgraph.inference.laplace.linearisation import Linearisation
+
+_CANDIDATES, _HYSTERESIS = 64, 1.0
+_EXPECTED = 0.1  # the prior number of far edges in a network
+_LEAST_DROP, _LEAST_FLUX = 1e-2, 1e-2  # the most that one change may open or shut an edge, as factors
+
+
+@torch.no_grad()
+def revise(mean: PowerLawMean, linearisation: Linearisation, factor: ReadingFactor, residual: Tensor) -> bool:
+    """Make the one change of ``mean.far`` that the evidence favours most. Returns whether ``mean`` has changed."""
+    usual = mean.usual_std().square()
+    precision, projected = linearisation.edge_patterns(factor, residual)
+    # Without the edge's own prior, which the factor holds.
+    kept = (1 - usual.clamp_min(FAR_STD**2).where(mean.far, usual) * precision).clamp_min(1e-12)
+    wanted, error = projected / precision.clamp_min(1e-300), kept / precision.clamp_min(1e-300)
+    as_usual = _log_normal(wanted, usual + error) + error.log() / 2
+    odds = (_EXPECTED * usual / usual[~mean.active].sum()).log()
+
+    if len(edges := mean.far.nonzero()[:, 0]):
+        now, (bypass, power, _) = mean.deviation[edges], _surroundings(mean, linearisation, edges)
+        back = 1 / (1 / (-now).expm1() + (1 - bypass) / power)
+        as_far = _log_normal(wanted[edges], FAR_STD**2 + error[edges]) + odds[edges]
+        as_guessed = _log_normal(wanted[edges] - now - back, usual[edges] * (back / now).square() + error[edges])
+        if (gain := as_guessed - as_far).max() > _HYSTERESIS:
+            edge = edges[gain.argmax()]
+            mean.far[edge], mean.deviation[edge] = False, 0.0
+            return True
+    hope = (odds - as_usual).where(~mean.far & ~mean.active & (precision > 0), -torch.inf)
+    if hope.max() <= 0:
+        return False
+    edges = hope.topk(min(_CANDIDATES, int((hope > 0).sum()))).indices
+    now = mean.deviation[edges]
+    change, reached, slope = _jump(mean, linearisation, edges, wanted[edges] - now, error[edges].sqrt())
+    width = error[edges] / slope.square()
+    gain = hope[edges] - (wanted[edges] - now - reached).square() / (2 * error[edges])
+    gain = gain + _log_normal(now + change, FAR_STD**2 + width) + width.log() / 2
+    if not gain[best := gain.nan_to_num(-1.0).argmax()] > 0:
+        return False
+    mean.far[edges[best]] = True
+    mean.deviation[edges[best]] += change[best]
+    return True
+
+
+def _jump(
+    mean: PowerLawMean, linearisation: Linearisation, edges: Tensor, wanted: Tensor, error: Tensor
+) -> tuple[Tensor, Tensor, Tensor]:
+    r"""The change of log conductance that comes nearest to the wanted :math:`\beta`, that :math:`\beta`, its slope."""
+    (bypass, power, squared), exponent = _surroundings(mean, linearisation, edges), mean.edge_exponent[edges]
+    diverted = power * bypass / (1 - bypass)  # the share of the flux that each further drop sends round the edge
+    growth = 1 - (wanted - wanted.clamp(-error, error)) * (1 - bypass) / power
+    growth = growth.clamp_min(_LEAST_DROP).minimum(1 + (1 - _LEAST_FLUX) / diverted)
+    flux = 1 - diverted * (growth - 1)
+    law = growth.log() + (exponent - 1) / 2 * ((squared * growth**2 + SMOOTHING) / (squared + SMOOTHING)).log()
+    slope = power / (1 - bypass) / (diverted / flux + _local_exponent(exponent, squared * growth**2) / growth)
+    return flux.log() - law, -power * (growth - 1) / (1 - bypass), slope
+
+
+def _surroundings(mean: PowerLawMean, linearisation: Linearisation, edges: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    r"""The edges' :math:`1 - \rho`, their :math:`p`, and their mean squared drops."""
+    network, flow = linearisation.data.network, linearisation.flow
+    weights = flow.fluxes[edges].square() + 1e-300
+    own = linearisation.tangent.sensitivities(network.vertex_count + edges)[edges, :, torch.arange(len(edges))]
+    bypass = ((own * weights).sum(-1) / weights.sum(-1)).clamp(1e-12, 1 - 1e-9)
+    squared = network.drops(flow.potentials, edges).square().mean(-1)
+    return bypass, _local_exponent(mean.edge_exponent[edges], squared), squared
+
+
+def _local_exponent(exponent: Tensor, squared_drop: Tensor) -> Tensor:
+    return exponent - (exponent - 1) * SMOOTHING / (squared_drop + SMOOTHING)
+
+
+def _log_normal(value: Tensor, variance: Tensor) -> Tensor:
+    """The log density of a centred normal, without its constant."""
+    return -(value.square() / variance + variance.log()) / 2

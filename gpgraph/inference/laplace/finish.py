@@ -1,0 +1,116 @@
+"""The last steps of a fit: drop the errors that are of no use, find rough sensors, and size the bands."""
+
+import torch
+from scipy import stats
+from tqdm.auto import tqdm
+
+from gpgraph.algebra.evidence import RowNoise
+from gpgraph.inference.contest import Contest
+from gpgraph.inference.laplace.inference import ROUGH, LaplaceInference
+from gpgraph.inference.laplace.restarts import EXACT, departs_from_mean
+from gpgraph.inference.method import copied
+
+_WORTH_AN_ERROR = 2.0  # log evidence
+_ROUGH_PASSES, _FALSE_ALARMS = 3, 1e-3
+_FOLDS, _STEPS, _MAX_FACTOR = 5, 8, 5.0
+_NOTABLE_MISFIT, _LEAST_SPARE = 0.01, 3.0
+# The refits start from the full fit and keep its hyperparameters, so they flatter it. Generated lattices needed
+# further factors of up to 2.4 to cover 95% of their hidden values.
+_MARGIN = 2.0
+
+
+@torch.no_grad()
+def drop_idle_errors(inference: LaplaceInference) -> None:
+    """Take the conditions as exact in every way in which the evidence has no use for their errors."""
+    idle = [
+        name
+        for name in inference.errors.spreads()
+        if name != "datum" or inference.errors.least_datum <= inference.noise_floor
+    ]
+    if not idle:
+        return
+    linearisation, noise = inference.linearise(), inference.noise()
+
+    def evidence_without(spreads: list[str]) -> float:
+        linearisation.errors.muted = spreads
+        return float(linearisation.prior().log_density(inference.data.readings, noise))
+
+    if evidence_without(idle) < (needed := evidence_without([]) - _WORTH_AN_ERROR):
+        spreads, idle = reversed(idle), []
+        for name in spreads:
+            has_passing = name == "lasting" and "passing" not in idle  # see the prior that ties them
+            idle += [name] if not has_passing and evidence_without([*idle, name]) > needed else []
+    if idle:
+        inference.errors.drop(idle)
+        inference.refresh()
+
+
+def size_bands(contest: Contest, has_fault: bool) -> None:
+    """Let sensors that are merely rough count for less, unless more noise would hide a fault. Then widen the bands."""
+    inference, is_uneven = contest.inference, False
+    for _ in range(_ROUGH_PASSES):
+        if (factors := _roughness(inference)).max() == 1:
+            break
+        is_uneven = True
+        if has_fault:
+            break
+        inference.noise_factors[inference.data.sensors, 0] *= factors
+        contest.resume()
+    if (
+        inference.terms
+        or (is_uneven and inference.posterior().left_out_error() <= ROUGH)
+        or departs_from_mean(inference)
+    ):
+        inference.band_factor.fill_(_MARGIN * _left_out_score(inference, contest.bar))
+    elif factor := _student_factor(inference):
+        inference.band_factor.fill_(factor)
+
+
+@torch.no_grad()
+def _roughness(inference: LaplaceInference) -> torch.Tensor:
+    """A factor on the noise variance of each sensor that misses by more than chance allows, and 1 for the rest."""
+    data = inference.data
+    noise = RowNoise(data, inference.noise(), inference.posterior().linearisation.held_blocks())
+    squares, counts = data.unstack(noise.standardised(inference.misfits()).square()).sum(1), data.seen.sum(1)
+    limits = torch.tensor(stats.chi2.isf(_FALSE_ALARMS / len(counts), counts.numpy(force=True)))
+    return (squares / counts).where(
+        (squares > limits) & data.known_variance.isnan().any(-1) & (inference.misfit() > EXACT), 1.0
+    )
+
+
+@torch.no_grad()
+def _student_factor(inference: LaplaceInference) -> float | None:
+    """Errors whose size was learned from few spare readings give Student's t, not a normal. Match its 95% band."""
+    data, posterior = inference.data, inference.posterior()
+    misfit = data.relative_size(data.readings - data.read(inference.potentials, inference.fluxes))
+    if misfit < _NOTABLE_MISFIT or not data.stack(data.known_variance).isnan().any():
+        return None
+    linearisation = posterior.linearisation
+    # How many readings' worth the noise has learned from, and how many the spread of the conductances has.
+    of_noise = (
+        (linearisation.held_blocks() + data.unstack(inference.noise()).mT.diag_embed()) * posterior.factor.precisions
+    ).sum()
+    precision = linearisation.edge_patterns(posterior.factor, posterior.residual)[0]
+    of_edges = precision @ linearisation.coefficients["deviation"].std.square()
+    spare = max(float(of_noise.minimum(of_edges + _LEAST_SPARE)), _LEAST_SPARE)
+    return stats.t.ppf(0.975, spare) / stats.norm.ppf(0.975)
+
+
+@torch.no_grad()
+def _left_out_score(inference: LaplaceInference, bar: tqdm) -> float:
+    """The RMS standardised error of held-out readings in short refits, and at least 1.
+
+    One linearisation misses how the laws would move along the directions that the data barely see. That matters only
+    when a plain power and the sensors' noise do not explain the readings.
+    """
+    data, noise, scores = inference.data, inference.noise(), []
+    if (count := data.seen.shape[1]) < 3:
+        return 1.0
+    for fold in range(min(_FOLDS, count)):
+        refit = copied(inference, inference.problem)
+        refit.ignored = held = data.snapshot % _FOLDS == fold
+        bar.update(refit.settle(_STEPS, 0.05))
+        mean, variance = refit.posterior().at_ignored_readings()
+        refit.memo.clear()
+        scores.append(((data.readings - mean) / (variance + noise).sqrt())[held])
+    return float(torch.cat(scores).square().mean().sqrt().clamp(1, _MAX_FACTOR))

@@ -1,0 +1,54 @@
+"""The two forms of the Laplace method's algebra, and the choice between them by size."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+from gpgraph.edges.blocks import ANCHORS
+from gpgraph.inference.problem import Problem
+from gpgraph.inputs.scaled import TrainingData
+
+_NO_WORK = 1e9  # operations in a round, below which nothing is gained by approximating
+_CLEARLY_LESS = 0.5
+
+
+class Size(NamedTuple):
+    """What the cost of a fit depends on. ``ends`` is 1 for laws of the drop, and 2 for laws of both end potentials."""
+
+    edges: int
+    snapshots: int
+    sensors: int
+    ends: int
+
+    @classmethod
+    def of(cls, data: TrainingData) -> Size:
+        return cls(data.network.edge_count, data.seen.shape[1], len(data.sensors), data.units.ends)
+
+    @property
+    def readings(self) -> int:
+        return self.snapshots * self.sensors
+
+    @property
+    def weights_each(self) -> int:
+        return math.prod(ANCHORS[self.ends]) + 1
+
+    @property
+    def suits_weight_space(self) -> bool:
+        """Whether a round takes far fewer operations there than among the readings, where the kernel is exact."""
+        weights = self.edges * self.weights_each
+        among_readings = 4 * self.edges * self.readings**2 + self.readings**3 + 500 * self.edges * self.snapshots**2
+        among_weights = 12 * self.snapshots * weights**2 + 2 * weights**3
+        return among_readings > max(_NO_WORK, among_weights / _CLEARLY_LESS)
+
+
+def peak_floats(problem: Problem) -> dict[str, int]:
+    size, has_sources = Size.of(problem.data), problem.records.train_X.shape[1] > len(problem.graph.boundary)
+    edges, snapshots, lasting = size.edges, size.snapshots, 2 * len(problem.graph.inner) * has_sources
+    floats = {"sensors, snapshots or edges": 3 * lasting * size.readings}  # the columns of the sources' errors
+    if size.suits_weight_space:
+        return floats | {
+            "edges": 7 * (edges * size.weights_each + lasting) ** 2,
+            "snapshots or edges": 4 * snapshots * edges**2,
+        }
+    return floats | {"snapshots or sensors": 12 * size.readings**2, "snapshots": 8 * edges * snapshots**2}

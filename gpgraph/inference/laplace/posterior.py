@@ -1,0 +1,248 @@
+"""The posterior over all laws, carried to new snapshots."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpgraph.algebra.covariance import LawCovariance
+from gpgraph.algebra.evidence import DenseFactor
+from gpgraph.edges.blocks import AnchoredBlocks
+from gpgraph.inference.laplace import estimates
+from gpgraph.inference.laplace.linearisation import Linearisation
+from gpgraph.inference.laplace.weight_space import WeightSpaceFactor, WeightSpacePrior, split_weights
+from gpgraph.inference.posterior import Balances, Evidence, Learned
+from gpgraph.inference.problem import Problem
+from gpgraph.inference.steady.laws import Expansion, project
+from gpgraph.inference.steady.posterior import NoiseAt, SteadyPosterior
+from gpgraph.inputs.scaled import Conditions, TrainingData
+from gpgraph.runtime import chunks
+from gpgraph.uncertain.groups import Group
+
+_NEGLIGIBLE = 1e-6  # of an edge's largest prior variance
+
+
+class LaplacePosterior(SteadyPosterior):
+    """The Gaussian posterior of the laws under one linearisation, with prior and noise scaled by ``band_factor``.
+
+    ``shares`` holds a factor on the prior variance of each edge's log conductance.
+    """
+
+    doubts_readings = True
+
+    def __init__(
+        self,
+        problem: Problem,
+        linearisation: Linearisation,
+        noise_at: NoiseAt,
+        noise: Tensor,
+        band_factor: float,
+        shares: Tensor | None = None,
+    ):
+        super().__init__(problem, linearisation.edges, linearisation.laws, linearisation.flow, noise_at)
+        self.linearisation, self.band_factor, self.shares = linearisation, band_factor, shares
+        self.errors, self.prior = linearisation.errors.errors, linearisation.prior(shares=shares)
+        self.factor, self.residual = self.prior.factor(noise), self.data.readings - self.prior.mean
+        self.terms = linearisation.power_law.shape.terms
+        self.uses_absolute_guesses = bool(np.isfinite(linearisation.power_law.known.conductance_std).any())
+
+    @cached_property
+    @torch.no_grad()
+    def evidence(self) -> Evidence:
+        at, mean, errors = self.linearisation, self.linearisation.power_law, self.linearisation.errors
+        weighted = (at.sensitivities * self.edges.covar_module.output_scale[:, None, None]).flatten(0, 1)
+        balances = Balances(
+            at.tangent,
+            at.sensitivities,
+            at.features["deviation"][..., 0],
+            torch.einsum("enm,en->mn", at.sensitivities.square(), at.blocks.nugget).sqrt(),
+            errors.std_of(errors.passing_blocks()[0]),
+            self.edges.departure(),
+            dict(zip(mean.kinds, mean.log_exponent.exp().tolist(), strict=True)),
+        )
+        coupling, passing = weighted.mT @ weighted, errors.std_of(errors.all_passing_blocks())
+        noise = self._noise_at(self.data.sensors, self.data.sensor_scale, self.data.known_variance)
+        return Evidence(self.factor, self.residual, at.predicted, noise, self.band_factor, coupling, passing, balances)
+
+    def learned(self) -> Learned:
+        at = self.linearisation
+        shares = at.coefficients["deviation"].std.square().reciprocal().clamp_min(1)
+        unaided = type(self)(self.problem, at, self._noise_at, self.factor.noise, self.band_factor, shares)
+        return estimates.learned(self, unaided, at)
+
+    @abstractmethod
+    def at_ignored_readings(self) -> tuple[Tensor, Tensor]:
+        """The mean and variance of the noise-free training readings, valid for those whose noise is vast."""
+
+    @abstractmethod
+    def _explained(self, inputs: Tensor, shared: Tensor, chosen: slice) -> Tensor:
+        """``LawCovariance.explained`` of the chosen edges, given its ``shared`` for them."""
+
+    def groups(self, conditions: Conditions) -> dict[str, Group]:
+        return self.errors.groups(conditions)
+
+    def stds(self, groups: dict[str, Group]) -> dict[str, Tensor]:
+        stds = self.errors.stds(groups).items()
+        return {name: std.detach() * (self.band_factor if groups[name].lasting else 1.0) for name, std in stds}
+
+    def unknown_datum_variance(self, sites: Tensor) -> Tensor:
+        return self.errors.unknown_datum_variance(sites).detach()
+
+    def taught(self, name: str) -> Tensor:
+        return self._taught[name]
+
+    @property
+    @abstractmethod
+    def _taught(self) -> dict[str, Tensor]: ...
+
+    def nugget(self, inputs: Tensor) -> Tensor:
+        return self.band_factor**2 * self.edges.nugget(inputs)
+
+    def covariance(self, inputs: Tensor, chosen: slice = slice(None)) -> LawCovariance:
+        own, shared = self.coefficient_roots(inputs)
+        kernel = self.band_factor**2 * self.edges.covar_module.forward(inputs, inputs, diag=True)
+        local = kernel + self.nugget(inputs) + own.square().sum(-1)
+        return LawCovariance(local[chosen], shared[chosen], self._explained(inputs, shared[chosen], chosen))
+
+    def local_covariance(self, first: Tensor, second: Tensor) -> Tensor:
+        left, right = self.coefficient_roots(first)[0], self.coefficient_roots(second)[0]
+        return self.band_factor**2 * self.edges.covar_module.forward(first, second) + left @ right.mT
+
+    def coefficient_roots(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """``... x E x t x k`` roots of the prior covariance from the edges' own coefficients, and from shared ones."""
+        features, coefficients = self.edges.mean_module.features(inputs), self.edges.mean_module.coefficients()
+        shared = [c.root(features[name]) for name, c in coefficients.items() if c.shared]
+        return self.band_factor * self.linearisation.own_root(self.shares, features), self.band_factor * torch.cat(
+            shared, -1
+        )
+
+    def bound_terms(self, inputs: Tensor, flux_std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The theorem for the linearised network as a whole, whose noise term is at most the standard deviation."""
+        return flux_std, flux_std, self.linearisation.squared_norm.sqrt().expand(len(flux_std))
+
+    @torch.no_grad()
+    def left_out_error(self) -> float:
+        return self.data.relative_size(self.factor.leave_snapshots_out(self.residual)[0])
+
+    def corrected(self, data: TrainingData) -> tuple[Conditions, Tensor]:
+        return self.errors.corrected(data)
+
+
+class AmongReadings(LaplacePosterior):
+    factor: DenseFactor
+
+    @property
+    def rank(self) -> int:
+        return len(self.residual)
+
+    @cached_property
+    @torch.no_grad()
+    def _taught(self) -> dict[str, Tensor]:
+        return {name: self.factor.whiten(root).mT for name, root in self.linearisation.errors.lasting_roots().items()}
+
+    def at_ignored_readings(self) -> tuple[Tensor, Tensor]:
+        covariance = self.factor.covariance
+        variance = (covariance.diagonal() - self.factor.whiten(covariance).square().sum(0)).clamp_min(0)
+        return self.prior.mean + covariance @ self.factor.solve(self.residual), self.band_factor**2 * variance
+
+    def projected_roots(self, inputs: Tensor, sensitivities: Tensor) -> tuple[Tensor, Tensor]:
+        shared = project(sensitivities, self.coefficient_roots(inputs)[1])
+        cross = self.local_covariance(inputs, self.edges.inputs)
+        trained = self.linearisation.sensitivities.unbind(1)
+        local = [
+            torch.einsum("etm,ek->tmk", sensitivities * cross[..., n, None], part) for n, part in enumerate(trained)
+        ]
+        return shared, self._whitened(torch.stack(local, -1), shared)
+
+    def expansion(self, inputs: Tensor) -> Expansion:
+        linearisation, both, trained = self.linearisation, (self.edges.inputs, inputs), self.edges.inputs.shape[1]
+        rows = [torch.cat([self.local_covariance(first, second) for second in both], -1) for first in both]
+        covariance = torch.cat(rows, -2)
+        edge, values = _principal_parts(covariance, covariance)
+        own = (linearisation.sensitivities[edge] * values[:, :trained, None]).permute(2, 1, 0) / self.band_factor
+        learned = self.factor.whiten(torch.cat([linearisation.data.stack(own), linearisation.shared_root()], -1))
+        return Expansion(edge, values[:, trained:], self.coefficient_roots(inputs)[1], learned.mT)
+
+    def _explained(self, inputs: Tensor, shared: Tensor, chosen: slice) -> Tensor:
+        cross = self.local_covariance(inputs, self.edges.inputs)[chosen].unsqueeze(-2)
+        sensitivities = self.linearisation.sensitivities[chosen].mT.unsqueeze(1)
+
+        def of_edges(edges: slice) -> Tensor:
+            return self._whitened(cross[edges] * sensitivities[edges], shared[edges])
+
+        return chunks.by_rows(of_edges, len(cross), inputs.shape[1] * min(self.rank, 64), cross)
+
+    def _whitened(self, local: Tensor, shared: Tensor) -> Tensor:
+        """Whiten the covariance with the readings, from its ``... x m x n`` local part and the shared root."""
+        seen, local = self.linearisation.data.seen, local / self.band_factor
+        with_readings = (local.flatten(-2) if seen.all() else local[..., seen]) + shared @ self._shared_root.mT
+        return self.factor.whiten(with_readings.flatten(0, -2).mT).mT.view_as(with_readings)
+
+    @cached_property
+    def _shared_root(self) -> Tensor:
+        with torch.no_grad():
+            return self.linearisation.shared_root()
+
+
+class AmongWeights(LaplacePosterior):
+    """What the anchors cannot express of the kernel keeps its prior, so the bands still grow away from the data."""
+
+    factor: WeightSpaceFactor
+    prior: WeightSpacePrior
+
+    @property
+    def rank(self) -> int:
+        return len(self.factor.lower)
+
+    @cached_property
+    @torch.no_grad()
+    def _taught(self) -> dict[str, Tensor]:
+        sizes = {name: root.shape[1] for name, root in self.linearisation.errors.lasting_roots().items()}
+        parts = self.factor.taught[len(self._taught_laws) :].split(list(sizes.values())) if sizes else ()
+        return dict(zip(sizes, parts, strict=True))
+
+    @cached_property
+    @torch.no_grad()
+    def _taught_laws(self) -> Tensor:
+        errors = sum(root.shape[1] for root in self.linearisation.errors.lasting_roots().values())
+        return self.factor.taught[: self.rank - errors]
+
+    def at_ignored_readings(self) -> tuple[Tensor, Tensor]:
+        mean, variance = self.factor.of_weights(self.residual)
+        strays = self.linearisation.data.stack(self.prior.strays.diagonal(dim1=-2, dim2=-1).mT)
+        return self.prior.mean + mean, self.band_factor**2 * (variance + strays)
+
+    def projected_roots(self, inputs: Tensor, sensitivities: Tensor) -> tuple[Tensor, Tensor]:
+        shared = project(sensitivities, self.coefficient_roots(inputs)[1])
+        own = torch.einsum("etm,etk->tmke", sensitivities, self._own_root(inputs))
+        return shared, torch.cat([own.flatten(-2), shared], -1) @ self._taught_laws
+
+    def expansion(self, inputs: Tensor) -> Expansion:
+        own, prior, taught = self._own_root(inputs), self.local_covariance(inputs, inputs), self._taught_laws
+        edge, values = _principal_parts(prior - own @ own.mT, prior)
+        edges = torch.arange(len(own), device=own.device).repeat(own.shape[-1])
+        untaught = taught.new_zeros(len(edge), taught.shape[1])
+        values, shared = torch.cat([values, own.movedim(-1, 0).flatten(0, 1)]), self.coefficient_roots(inputs)[1]
+        return Expansion(torch.cat([edge, edges]), values, shared, torch.cat([untaught, taught]))
+
+    def _explained(self, inputs: Tensor, shared: Tensor, chosen: slice) -> Tensor:
+        own = self._own_root(inputs)
+        of_own, of_shared = split_weights(self._taught_laws, len(own), own.shape[-1])
+        return own[chosen] @ of_own[chosen] + shared @ of_shared
+
+    def _own_root(self, inputs: Tensor) -> Tensor:
+        blocks = self.linearisation.blocks
+        assert isinstance(blocks, AnchoredBlocks)
+        return torch.cat([self.band_factor * blocks.features(inputs), self.coefficient_roots(inputs)[0]], -1)
+
+
+def _principal_parts(covariance: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
+    """The edges and the values of the functions that make up ``E x t x t`` covariances, but for negligible ones."""
+    variances, shapes = torch.linalg.eigh(covariance)
+    total = prior.diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True)
+    edge, mode = (variances > _NEGLIGIBLE * total).nonzero(as_tuple=True)
+    return edge, shapes[edge, :, mode] * variances[edge, mode].sqrt().unsqueeze(-1)

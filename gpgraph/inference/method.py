@@ -1,0 +1,68 @@
+"""What every method has."""
+
+import copy
+from abc import ABC, abstractmethod
+from typing import Any, TypeVar
+
+import gpytorch
+import torch
+from gpytorch.likelihoods import GaussianLikelihood
+from torch import Tensor
+
+from gpgraph.edges.gp import EdgeGP
+from gpgraph.inference.posterior import Posterior
+from gpgraph.inference.problem import Problem
+from gpgraph.runtime.memo import Memo
+
+T = TypeVar("T")
+
+
+class Inference(gpytorch.Module, ABC):
+    """A method's latent state for one problem. Calling it gives what the method's objective takes.
+
+    Attributes:
+        edges: The batched ``ExactGP``. Like ``likelihood``, it is a child of the model and not of this module.
+    """
+
+    edges: EdgeGP
+    likelihood: GaussianLikelihood
+
+    def __init__(self, problem: Problem, edges: EdgeGP, likelihood: GaussianLikelihood):
+        super().__init__()
+        self.__dict__.update(edges=edges, likelihood=likelihood)
+        self.problem, self.data, self.memo = problem, problem.data, Memo[Posterior]()
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return self.problem.records.terms
+
+    @torch.no_grad()
+    def posterior(self) -> Any:
+        """It is kept for as long as no parameter or buffer changes, by whatever route."""
+        return self.memo.get([self.edges, self.likelihood, self], self._posterior)
+
+    def noise(self) -> Tensor:
+        """The noise variance of each training reading."""
+        data = self.data
+        return data.stack(self.noise_at(data.sensors, data.sensor_scale, data.known_variance))
+
+    @abstractmethod
+    def noise_at(self, sites: Tensor, scale: Tensor, known: Tensor) -> Tensor:
+        """The ``m x n`` noise variances at sites with ``m x 1`` RMS readings; ``known`` is NaN where none is stated."""
+
+    @abstractmethod
+    def _posterior(self) -> Posterior: ...
+
+
+def install(model: gpytorch.Module, inference: Inference) -> None:
+    """Make the inference's modules the model's children, and its records the model's buffers."""
+    for name, value in inference.problem.records.tensors().items():
+        model.register_buffer(name, value)
+    model.edges, model.likelihood, model.inference = inference.edges, inference.likelihood, inference
+    model.train(model.training)
+
+
+def copied(holder: T, problem: Problem) -> T:
+    """A copy of something that holds the problem, with modules of its own and the same data."""
+    shared = [*vars(problem).values(), *problem.records.tensors().values()]
+    return copy.deepcopy(holder, {id(part): part for part in shared if part is not problem.choices})

@@ -1,0 +1,104 @@
+"""What a method is given."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from gpgraph.base.errors import InputError
+from gpgraph.edges.choices import Choices
+from gpgraph.inputs import arrays
+from gpgraph.inputs.graph import FlowGraph, layout_of
+from gpgraph.inputs.records import Records
+from gpgraph.inputs.rows import Rows
+from gpgraph.inputs.scaled import TrainingData
+from gpgraph.inputs.sites import Site, Sites
+from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.solvers.network import Network
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """The training data, with the user's choice of modules to be fitted.
+
+    Attributes:
+        network: The graph as tensors.
+        snapshots: The records by name, if they came so.
+    """
+
+    graph: FlowGraph
+    network: Network
+    records: Records
+    choices: Choices
+    snapshots: Snapshots | None = None
+
+    @classmethod
+    def of(cls, graph: FlowGraph, records: Records, choices: Choices, snapshots: Snapshots | None) -> Problem:
+        return cls(graph, network_of(graph), records, choices, snapshots)
+
+    @cached_property
+    def data(self) -> TrainingData:
+        """The records, scaled."""
+        return self.records.training_data(self.network)
+
+    @cached_property
+    def sites(self) -> Sites:
+        return Sites(self.graph)
+
+    @cached_property
+    def sensors(self) -> list[Site]:
+        return [self.sites.label(site) for site in self.records.sensor_sites.tolist()]
+
+    @property
+    def labels(self) -> pd.Index:
+        """Those of the records' rows."""
+        count = len(self.records.train_X)
+        return self.snapshots.index if self.snapshots and len(self.snapshots) == count else pd.RangeIndex(count)
+
+    @property
+    def read_labels(self) -> pd.Index:
+        """Those of the rows that :attr:`data` holds."""
+        return self.labels[self.data.rows.numpy(force=True)]
+
+    def changed(self, **records: Tensor) -> Problem:
+        return replace(self, records=replace(self.records, **records))
+
+    def scaled(self, edge_input: str) -> Problem:
+        return replace(self, records=self.records.with_scales(self.network, edge_input, layout_of(self.graph).laws))
+
+    def rows_of(self, snapshots: Snapshots) -> Rows:
+        """Other snapshots of this network, checked."""
+        if not isinstance(snapshots, Snapshots):
+            raise InputError(f"Expected Snapshots, not {type(snapshots).__name__}.")
+        own, other = layout_of(self.graph), layout_of(snapshots.graph)
+        names = all(
+            getattr(self.graph, name) == getattr(snapshots.graph, name) for name in ("vertices", "edges", "boundary")
+        )
+        if not (names and np.array_equal([own.source, own.target], [other.source, other.target])):
+            raise InputError("The snapshots belong to another graph than the model's. Build them on model.graph.")
+        ours, theirs = own.epanet.get("law_units"), other.epanet.get("law_units")
+        if ours and theirs and list(ours) != list(theirs):
+            raise InputError("The snapshots were read in other units than the model's. Pass the same units to both.")
+        rows = as_rows(snapshots, self.snapshots, self.records.edge_input)
+        return replace(rows, states=self.records.standardised(rows.states))
+
+
+def network_of(graph: FlowGraph) -> Network:
+    layout = layout_of(graph)
+    return Network(layout.source, layout.target, layout.boundary, layout.component, layout.closed)
+
+
+def as_rows(snapshots: Snapshots, trained: Snapshots | None, edge_input: str) -> Rows:
+    """With the covariates of the ``trained`` snapshots, in the user's units."""
+    if edge_input == "potentials" and not snapshots.speeds.empty:
+        raise InputError("speeds act on the drop, so they need edge_input='drop'.")
+    states = arrays.edge_states(snapshots, trained.covariates if trained else {})
+    given = arrays.imposed(snapshots), arrays.imposed_std(snapshots), states, *arrays.readings(snapshots)
+    X, X_std, edge_states, sites, Y, Ystd = map(torch.tensor, given)
+    times = None if snapshots.times is None else torch.tensor(snapshots.times)
+    return Rows(X, X_std, edge_states, sites, Y, Ystd.square(), times, snapshots.period or torch.nan, snapshots.index)

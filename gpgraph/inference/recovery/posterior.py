@@ -1,0 +1,101 @@
+"""The recovered laws: each edge's GP, conditioned on its inferred data as if they were known."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from gpgraph.algebra import gaussian
+from gpgraph.algebra.covariance import LawCovariance
+from gpgraph.edges.expansion import KernelExpansion
+from gpgraph.edges.gp import EdgeGP, Laws
+from gpgraph.inference.problem import Problem
+from gpgraph.inference.steady.posterior import NoiseAt, SteadyPosterior
+from gpgraph.inputs.graph import layout_of
+from gpgraph.inputs.scaled import Conditions
+from gpgraph.solvers.newton import Flow, solve_flow, solve_linear
+from gpgraph.solvers.tangent import Tangent
+
+
+class RecoveryPosterior(SteadyPosterior):
+    """Independent GPs, one for each edge, whose latent data are set and have the ``E x n`` representer ``weights``."""
+
+    def __init__(self, problem: Problem, edges: EdgeGP, flow: Flow, noise_at: NoiseAt, weights: Tensor):
+        drops = problem.network.drops(flow.potentials)
+        self.conductances = (edges.fluxes.norm(dim=-1) + 1e-9) / (drops.norm(dim=-1) + 1e-9)
+        self._signs = torch.where((edges.fluxes * drops).sum(-1) < 0, -1.0, 1.0)
+        laws = Laws(edges.mean_module, KernelExpansion(edges.covar_module, edges.inputs), weights, self.conductances)
+        super().__init__(problem, edges, laws, flow, noise_at)
+        self.weights, self.is_passive = weights, not layout_of(problem.graph).active.any()
+        self.factor = gaussian.factorise(edges.blocks(), torch.zeros(()))
+
+    def solve(self, conditions: Conditions) -> Flow:
+        """Newton from several informed guesses in turn, since a law with zero mean is flat far from its data.
+
+        The potentials stay in the boundary's range unless sources or pumps can drive them out of it.
+        """
+        network, sources = conditions.network, conditions.sources
+        low, high = conditions.potential_range()
+        # A dead end sits exactly at the end of the range, and a learned law misses that by a little.
+        margin = torch.where(sources.any(0) | (not self.is_passive), torch.inf, 1e-3 * (high - low) + 1e-6)
+        bounds = low - margin, high + margin
+        flow = None
+        for guess in self._guesses(conditions):
+            attempt = solve_flow(network, self.laws.on(conditions), guess, sources, bounds)
+            flow = attempt if flow is None else flow.or_else(attempt)
+            if flow.converged.all():
+                break
+        assert flow is not None
+        return replace(flow, potentials=torch.where(margin.isinf(), flow.potentials, flow.potentials.clamp(low, high)))
+
+    def covariance(self, inputs: Tensor, chosen: slice = slice(None)) -> LawCovariance:
+        local = (self._conditional(inputs)[0] + self.edges.nugget(inputs))[chosen]
+        nothing = local.new_zeros(*local.shape, 1)
+        return LawCovariance(local, nothing, nothing)
+
+    def local_covariance(self, first: Tensor, second: Tensor) -> Tensor:
+        return (
+            self.edges.covar_module.forward(first, second)
+            - self._conditional(first)[1].mT @ self._conditional(second)[1]
+        )
+
+    def bound_terms(self, inputs: Tensor, flux_std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        variance, whitened = self._conditional(inputs)
+        phi = torch.linalg.solve_triangular(self.factor.mT, whitened, upper=True)
+        noise = self.edges.likelihood.variance
+        squared_norm = (self.factor.mT @ self.weights.unsqueeze(-1)).square().sum((-2, -1))
+        squared_norm = squared_norm - (noise * self.weights.square()).sum(-1)
+        return variance.sqrt(), noise.sqrt() * phi.norm(dim=-2), squared_norm.clamp_min(0).sqrt()
+
+    @torch.no_grad()
+    def left_out_error(self) -> float:
+        """Each edge leaves out its own point. The other snapshots' latent data stay as they were inferred with it."""
+        variance = 1 / torch.cholesky_inverse(self.factor).diagonal(dim1=-2, dim2=-1)
+        tangent = Tangent.of(self.data.network, self.laws(self.edges.inputs))
+        sensitivities = tangent.sensitivities(self.data.sensors)
+        misfit = torch.einsum("enm,en->mn", sensitivities, self.weights * variance)
+        return self.data.relative_size(self.data.stack(misfit))
+
+    def _guesses(self, conditions: Conditions) -> Iterator[Tensor]:
+        network, trained = conditions.network, self.data.conditions
+
+        def linear(conductances: Tensor) -> Tensor:
+            return solve_linear(
+                network, conductances, conditions.potentials, conditions.sources, 0 * conductances
+            ).potentials
+
+        # Nothing in the objective makes flux run downhill, so a recovered law may have a negative slope.
+        yield linear(self._signs * self.conductances)
+        new, old = (torch.cat([given.potentials, given.sources]).mT for given in (conditions, trained))
+        nearest = self.flow.potentials[:, torch.cdist(new, old).argmin(-1)]
+        yield nearest.index_copy(0, network.boundary, conditions.potentials[network.boundary])
+        yield linear(self.conductances)
+
+    def _conditional(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        """The ``E x t`` conditional variances, and the whitened ``E x n x t`` covariances with the data."""
+        kernel = self.edges.covar_module
+        whitened = gaussian.whiten(self.factor, kernel.forward(self.edges.inputs, inputs))
+        return (kernel.forward(inputs, inputs, diag=True) - whitened.square().sum(-2)).clamp_min(0), whitened

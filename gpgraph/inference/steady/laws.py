@@ -1,0 +1,104 @@
+"""What a fitted method knows about the laws."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpgraph.algebra.covariance import LawCovariance
+from gpgraph.edges.gp import EdgeGP, Laws
+from gpgraph.inputs.scaled import Conditions, TrainingData
+from gpgraph.solvers.newton import Flow, solve_flow
+from gpgraph.uncertain.errors import stated_groups
+from gpgraph.uncertain.groups import Group
+
+
+class Expansion(NamedTuple):
+    r"""Laws as functions with standard normal weights: ``k`` that belong to single edges, then the shared ones.
+
+    Attributes:
+        edge: That of each of the former.
+        values: Their ``k x t`` values.
+        shared: The ``E x t x s`` values of the latter.
+        taught: :math:`Z`, such that the posterior covariance of all weights is :math:`I - Z Z^\top`.
+    """
+
+    edge: Tensor
+    values: Tensor
+    shared: Tensor
+    taught: Tensor
+
+
+class LawPosterior(ABC):
+    """A Gaussian posterior over all edges' laws, in scaled units. ``laws`` is its mean."""
+
+    edges: EdgeGP
+    laws: Laws
+    nowcasts_linearly = True  # unless the conditions are uncertain
+
+    def solve(self, conditions: Conditions) -> Flow:
+        """The flow under the mean laws."""
+        return solve_flow(conditions.network, self.laws.on(conditions), conditions.potentials, conditions.sources)
+
+    @property
+    def rank(self) -> int:
+        """At most how many columns ``LawCovariance.explained`` has."""
+        return 1
+
+    def groups(self, conditions: Conditions) -> dict[str, Group]:
+        """The errors of new conditions."""
+        return stated_groups(conditions)
+
+    def stds(self, groups: dict[str, Group]) -> dict[str, Tensor]:
+        """The prior standard deviation of each group's variables."""
+        return dict.fromkeys(groups, torch.ones((), dtype=torch.float64))
+
+    def corrected(self, data: TrainingData) -> tuple[Conditions, Tensor]:
+        """The training conditions as inferred, and what the gauges' datums add to each reading."""
+        return data.conditions, torch.zeros_like(data.readings)
+
+    def taught(self, name: str) -> Tensor:
+        r"""For a lasting group, the ``k x r`` :math:`Z` with the columns of ``LawCovariance.explained``.
+
+        The posterior covariance of its standardised variables is :math:`I - Z Z^\top`.
+        """
+        raise KeyError(name)
+
+    def unknown_datum_variance(self, sites: Tensor) -> Tensor:
+        """``m x 1``: that of gauges which training has not seen; 0 at other sites."""
+        return torch.zeros(len(sites), 1, dtype=torch.float64)
+
+    def nugget(self, inputs: Tensor) -> Tensor:
+        return self.edges.nugget(inputs)
+
+    @abstractmethod
+    def covariance(self, inputs: Tensor, chosen: slice = slice(None)) -> LawCovariance:
+        """The covariance of the chosen edges' fluxes at ``E x t x d`` inputs, the nugget included."""
+
+    @abstractmethod
+    def local_covariance(self, first: Tensor, second: Tensor) -> Tensor:
+        """The ``... x E x q x r`` blocks of ``LawCovariance.local`` between two sets of inputs, without the nugget."""
+
+    def projected_roots(self, inputs: Tensor, sensitivities: Tensor) -> tuple[Tensor, Tensor]:
+        """``LawCovariance.shared`` and ``explained`` as ``t x m x k``, for ``E x t x m`` sensitivities of outputs."""
+        covariance = self.covariance(inputs)
+        return project(sensitivities, covariance.shared), project(sensitivities, covariance.explained)
+
+    @abstractmethod
+    def bound_terms(self, inputs: Tensor, flux_std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For :class:`ErrorBounds`: the ``E x t`` power function and noise gain, and the ``E`` fitted norms."""
+
+    @abstractmethod
+    def left_out_error(self) -> float:
+        """The RMS relative misfit of the readings when their snapshot is left out; to first order."""
+
+    def expansion(self, inputs: Tensor) -> Expansion:
+        """The laws at ``E x t x d`` inputs, for a method whose posterior is joint over the edges."""
+        raise NotImplementedError
+
+
+def project(sensitivities: Tensor, root: Tensor) -> Tensor:
+    return torch.einsum("etm,etk->tmk", sensitivities, root)

@@ -1,0 +1,192 @@
+"""Correcting each snapshot by its own readings: Gauss-Newton on its loads and on the laws' fluxes there."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from gpgraph.algebra import gaussian
+from gpgraph.algebra.covariance import LawCovariance
+from gpgraph.inference.steady.scene import Scene
+from gpgraph.solvers.newton import Flow, solve_flow
+from gpgraph.solvers.tangent import Tangent
+
+_MAX_WIDENINGS, _MAX_STEPS, _MAX_HALVINGS = 30, 8, 6
+# Relative changes of the state. The last step is taken linearly, so its error is about the square of its size.
+_SETTLED, _UNSETTLED, _TOLERANCE = 2e-3, 0.1, 1e-6
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """What is known of ``t`` snapshots, scaled.
+
+    Attributes:
+        state: ``sites x t``.
+        sources: ``V x t``, against which the state's fluxes balance.
+        inputs: The laws' inputs, where ``tangent`` and ``covariance`` hold.
+        tangent: The linearised network.
+        covariance: What uncertainty is left.
+        converged: Which snapshots obey their laws.
+        contradicted: Which had readings that the model all but rules out.
+        surprise: The chi-squared of each one's readings.
+    """
+
+    state: Tensor
+    sources: Tensor
+    inputs: Tensor
+    tangent: Tangent
+    covariance: LawCovariance
+    converged: Tensor
+    contradicted: Tensor
+    surprise: Tensor
+
+
+def forecast(scene: Scene) -> Estimate:
+    flow = scene.flow
+    inputs, tangent = scene.linearise(flow.potentials)
+    state, never = scene.network.state(flow.potentials, flow.fluxes), torch.zeros_like(flow.converged)
+    return Estimate(
+        state,
+        scene.conditions.sources,
+        inputs,
+        tangent,
+        scene.covariance(inputs),
+        flow.converged,
+        never,
+        never.to(state),
+    )
+
+
+def nowcast(scene: Scene, sites: Tensor, readings: Tensor, noise: Tensor, widen: bool) -> Estimate:
+    """Condition each snapshot on its own readings.
+
+    Args:
+        scene: The conditions.
+        sites: The ``m`` sites that were read.
+        readings: ``m x t``, scaled; NaN where there is none.
+        noise: Their variances.
+        widen: Whether readings that the model all but rules out get a wider noise. Taken at their word, they would
+            throw the hidden state off by as many standard deviations.
+    """
+    search = _Search(scene, sites, readings, noise, widen)
+    # The covariance depends on the state, but costs far more than a step, so it is renewed once and not every time.
+    if search.iterates and search.iterate():
+        search.covariance = scene.covariance(search.inputs)
+        search.iterate()
+    return search.finish()
+
+
+class _Search:
+    def __init__(self, scene: Scene, sites: Tensor, readings: Tensor, noise: Tensor, widen: bool):
+        self.scene, self.sites, self.widen, self.seen = scene, sites, widen, readings.isfinite().mT
+        is_gauge = sites < scene.network.vertex_count
+        self.readings = readings - scene.datums[sites * is_gauge] * is_gauge.unsqueeze(-1)
+        self.noise = noise.mT.where(self.seen, 1.0)
+        self.flow, self.iterates = scene.flow, bool(scene.groups) or not scene.posterior.nowcasts_linearly
+        self.inputs, self.tangent = scene.linearise(self.flow.potentials)
+        self.covariance = scene.covariance(self.inputs)
+        self.causes = torch.zeros_like(self.covariance.local)
+        # Precise readings also see each tangent's own error, so they are odd only if every tangent finds them so.
+        self.surprise = torch.full_like(self.causes[0], torch.inf)
+        self.contradicted, self.stuck = torch.ones_like(self.flow.converged), ~self.flow.converged
+
+    def iterate(self) -> bool:
+        """Step until the state has settled. Returns whether it moved."""
+        for count in range(_MAX_STEPS):
+            self._propose()
+            active = ~self.is_settled & ~self.stuck
+            if not active.any():
+                return count > 0
+            self.stuck |= active & ~self._advance(active)
+        self._propose()
+        return True
+
+    def finish(self) -> Estimate:
+        scene, flow = self.scene, self.flow
+        if not self.iterates:
+            self._propose()
+        cross = self.covariance.times(self.sensitivities)
+        gain = gaussian.whiten(self.factor, cross.permute(1, 2, 0)).permute(2, 0, 1)
+        covariance = replace(self.covariance, explained=torch.cat([self.covariance.explained, gain], -1))
+        imposed = covariance.split(self.target)[1]
+        conditions = scene.conditions.shifted(imposed)
+        converged = flow.converged & (self.is_settled | (self.size < _UNSETTLED)) if self.iterates else flow.converged
+        state = scene.network.state(flow.potentials, flow.fluxes) + self.change
+        return Estimate(
+            state,
+            conditions.sources,
+            self.inputs,
+            self.tangent,
+            covariance,
+            converged,
+            self.contradicted,
+            self.surprise,
+        )
+
+    def _propose(self) -> None:
+        """Find the causes that are most probable under the present tangent, and the change of state to them."""
+        covariance, seen, noise = self.covariance, self.seen, self.noise
+        sensitivities = covariance.sensitivities(self.tangent, self.sites, read=True) * seen
+        self.sensitivities, gram = sensitivities, covariance.gram(sensitivities)
+        prior = (sensitivities.square() * covariance.local.unsqueeze(-1)).sum(0)
+        misfit = self._misfit(self.flow, self.causes)
+        innovation = misfit + torch.einsum("etm,et->tm", sensitivities, self.causes).unsqueeze(-1)
+        widened = torch.zeros_like(self.contradicted)
+        for _ in range(_MAX_WIDENINGS):
+            self.factor = gaussian.factorise(gram, noise, prior)
+            surprise = gaussian.whiten(self.factor, innovation).square().sum((-2, -1))
+            implausible = surprise > torch.where(widened, 4, 50) + 4 * seen.sum(-1)
+            if not (self.widen and implausible.any()):
+                break
+            widened |= implausible
+            noise = torch.where(implausible.unsqueeze(-1), 10 * noise, noise)
+        self.surprise, self.contradicted = self.surprise.minimum(surprise), self.contradicted & widened
+        multipliers = gaussian.solve_columns(self.factor, innovation)
+        self.target = covariance.times((sensitivities * multipliers[..., 0]).sum(-1, keepdim=True))[..., 0]
+        self.left_over = noise.unsqueeze(-1) * multipliers
+        self.change = self.tangent.respond(*covariance.split((self.target - self.causes).unsqueeze(-1)))[..., 0]
+        network = self.scene.network
+        now = self.flow.potentials, self.flow.fluxes
+        changes = self.change[: network.vertex_count + network.edge_count].split([len(part) for part in now])
+        sizes = [change.norm(dim=0) / (part.norm(dim=0) + 1e-9) for change, part in zip(changes, now, strict=True)]
+        self.size = torch.maximum(*sizes)
+        unmet = ((misfit - self.left_over)[..., 0].square() / noise).sum(-1)
+        self.is_settled = (self.size < _SETTLED) | (unmet < seen.sum(-1))
+
+    def _advance(self, active: Tensor) -> Tensor:
+        """Go as far towards the proposal as brings the misfit nearer to what it should leave. Returns where it did."""
+
+        def distance(flow: Flow, causes: Tensor) -> Tensor:
+            """Beside the readings' whole variance, and beside their noise. Each alone refuses some good steps."""
+            unmet = self._misfit(flow, causes) - self.left_over
+            return torch.stack([gaussian.whiten(self.factor, unmet), unmet / noise]).square().sum((-2, -1))
+
+        noise = self.noise.sqrt().unsqueeze(-1)
+        before, length = distance(self.flow, self.causes), active.to(self.causes)
+        for halvings in range(_MAX_HALVINGS):
+            causes = self.causes + length * (self.target - self.causes)
+            flow = self._solve(causes, self.flow.potentials + length * self.change[: len(self.flow.potentials)])
+            # A step along what the readings do not see changes the distance by its curvature alone.
+            accepted = flow.converged & (distance(flow, causes) < before + 0.01).any(0)
+            # A small step that half its length does not help circles a kink, and is as good taken linearly.
+            if (accepted | ~active | ((self.size < _UNSETTLED) & (halvings > 0))).all():
+                break
+            length = length.where(accepted, length / 2)
+        self.causes = causes.where(accepted, self.causes)
+        self.flow = replace(flow, converged=accepted).or_else(self.flow)
+        self.inputs, self.tangent = self.scene.linearise(self.flow.potentials)
+        return accepted
+
+    def _solve(self, causes: Tensor, start: Tensor) -> Flow:
+        scene, (strays, imposed) = self.scene, self.covariance.split(causes)
+        conditions = scene.conditions.shifted(imposed)
+        law, start = scene.posterior.laws.on(conditions, strays), conditions.starting_from(start)
+        return solve_flow(scene.network, law, start, conditions.sources, tolerance=_TOLERANCE)
+
+    def _misfit(self, flow: Flow, causes: Tensor) -> Tensor:
+        """``t x m x 1``, and 0 where nothing was read."""
+        loads, read = self.scene.loads, self.scene.network.state(flow.potentials, flow.fluxes)[self.sites]
+        read = read + loads.on_gauges(self.sites)[:, 0].to(read).mT @ causes[len(causes) - len(loads) :]
+        return (self.readings - read).mT.nan_to_num(0.0).unsqueeze(-1)

@@ -1,0 +1,66 @@
+"""The network as a posterior expects it under given conditions."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from gpgraph.algebra.covariance import LawCovariance
+from gpgraph.inference.steady.laws import LawPosterior
+from gpgraph.inputs.scaled import Conditions
+from gpgraph.solvers.newton import Flow
+from gpgraph.solvers.tangent import Tangent
+from gpgraph.uncertain.groups import loads_of, shifts
+
+
+class Scene:
+    """The mean laws under ``t`` conditions, which the lasting errors have corrected.
+
+    Attributes:
+        groups: The conditions' errors.
+        loads: Those that the groups change.
+        conditions: As corrected.
+        datums: ``V x t``: what a gauge at each vertex is expected to read too high.
+    """
+
+    def __init__(self, posterior: LawPosterior, given: Conditions):
+        self.posterior, self.given, self.network = posterior, given, given.network
+        self.groups = posterior.groups(given)
+        self.loads = loads_of(self.groups, self.network.vertex_count)
+        imposed, self.datums = shifts(self.groups, given.sources)
+        self.conditions = given.shifted(imposed)
+
+    @cached_property
+    @torch.no_grad()
+    def flow(self) -> Flow:
+        return self.posterior.solve(self.conditions)
+
+    def linearise(self, potentials: Tensor) -> tuple[Tensor, Tangent]:
+        """The laws' inputs at ``V x t`` potentials, and the tangent there."""
+        inputs = self.conditions.edge_inputs(potentials)
+        return inputs, Tangent.of(self.network, self.posterior.laws(inputs))
+
+    def covariance(self, inputs: Tensor) -> LawCovariance:
+        """That of the laws at the inputs, and of the loads, within each snapshot."""
+        laws = self.posterior.covariance(inputs)
+        return laws.with_loads(self._of_loads(laws.explained.shape[-1])) if self.groups else laws
+
+    def roots(self) -> dict[str, Tensor]:
+        """For each group, the ``k x t`` changes of its rows for standard normal variables."""
+        return {name: self.groups[name].pattern * std for name, std in self.posterior.stds(self.groups).items()}
+
+    def _of_loads(self, rank: int) -> LawCovariance:
+        local = self.datums.new_zeros(len(self.loads), self.datums.shape[1])
+        shared, explained = [local[..., None][..., :0]], local.new_zeros(*local.shape, rank)
+        for name, root in self.roots().items():
+            group = self.groups[name]
+            places = self.loads.places(group.rows)
+            if group.common:
+                shared.append(torch.zeros_like(local).index_copy_(0, places, root).unsqueeze(-1))
+            else:
+                local.index_add_(0, places, root.square())
+            if group.lasting:
+                explained.index_add_(0, places, root.unsqueeze(-1) * self.posterior.taught(name).unsqueeze(1))
+        return LawCovariance(local, torch.cat(shared, -1), explained, self.loads)

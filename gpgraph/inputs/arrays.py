@@ -1,0 +1,119 @@
+"""Snapshots' tables as arrays in the graph's order."""
+
+from collections.abc import Mapping
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+from scipy.sparse.csgraph import connected_components
+
+from gpgraph.base.errors import InputError, listing
+from gpgraph.inputs import tables
+from gpgraph.inputs.graph import FlowGraph, layout_of
+from gpgraph.inputs.sites import TABLE_NAMES, Sites
+
+
+class Tabled(Protocol):
+    """What is needed here of :class:`Snapshots`, which checks itself through these functions."""
+
+    graph: FlowGraph
+    covariates: dict[str, pd.DataFrame]
+
+
+def tables_of(snapshots: Tabled) -> dict[str, pd.DataFrame]:
+    """All but the covariates, by their keywords."""
+    return {name: table for name, table in vars(snapshots).items() if isinstance(table, pd.DataFrame)}
+
+
+def imposed(snapshots: Tabled) -> np.ndarray:
+    """``n x (b + inner)`` boundary potentials, then sources; ``n x b`` if no source was given."""
+    graph, layout, given = snapshots.graph, layout_of(snapshots.graph), tables_of(snapshots)
+    boundary = tables.name_index(graph.boundary)
+    if (absent := ~np.isin(layout.boundary, layout.vertex_positions(given["potentials"].columns, "potentials"))).any():
+        raise InputError(
+            f"A boundary potential is missing for {listing(boundary[absent])}. "
+            "Give each a column, with NaN where unknown."
+        )
+    sources = _by_vertex(graph, given["sources"], "sources", 0.0)
+    if (misplaced := np.nan_to_num(sources[:, layout.boundary]).any(axis=0)).any():
+        raise InputError(
+            f"sources names the boundary vertices {listing(boundary[misplaced])}. "
+            "What enters there follows from the potentials; pass it as inflows if it was measured."
+        )
+    return _side_by_side(graph, given["potentials"], given["sources"], 0.0)
+
+
+def imposed_std(snapshots: Tabled) -> np.ndarray:
+    """The stated errors of those, or NaN. In a row that states all its sources, the absent ones are exactly 0."""
+    given = tables_of(snapshots)
+    absent = np.where(given["sources_std"].notna().all(axis=1), 0.0, np.nan)[:, None]
+    return _side_by_side(snapshots.graph, given["potentials_std"], given["sources_std"], absent)
+
+
+def readings(snapshots: Tabled) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The ``m`` sites that were read, in ascending order, their ``n x m`` values and their known noise."""
+    sites, given = Sites(snapshots.graph), tables_of(snapshots)
+    read = np.concatenate([sites.of_kind(kind, given[name].columns, name) for kind, name in TABLE_NAMES.items()])
+    values, stds = (np.hstack([given[name + end].to_numpy() for name in TABLE_NAMES.values()]) for end in ("", "_std"))
+    keep = np.flatnonzero(~np.isin(read, layout_of(snapshots.graph).boundary) & ~np.isnan(values).all(axis=0))
+    keep = keep[np.argsort(read[keep])]
+    return read[keep], values[:, keep], stds[:, keep]
+
+
+def edge_states(snapshots: Tabled, trained: Mapping[str, pd.DataFrame]) -> np.ndarray:
+    """``n x E x (1 + k)`` speeds and the ``trained`` covariates, or ``n x 0 x 1`` if all edges are open."""
+    for name in {*trained, *snapshots.covariates}:
+        given, wanted = (set(getattr(source.get(name), "columns", ())) for source in (snapshots.covariates, trained))
+        if given != wanted:
+            raise InputError(
+                f"The covariate {name!r} must have the edges of training; these differ: {listing(given ^ wanted)}."
+            )
+    graph, layout, own = snapshots.graph, layout_of(snapshots.graph), tables_of(snapshots)
+    # A speed says that an edge which is normally closed is running.
+    normally_closed = layout.closed.copy()
+    normally_closed[layout.edge_positions(own["speeds"].columns, "speeds")] = False
+    is_open = 1 - _by_edge(graph, own["closed"], "closed", normally_closed)
+    speeds = _by_edge(graph, own["speeds"], "speeds", 1.0) * is_open
+    if not trained and (speeds == 1).all() and not layout.closed.any():
+        return np.zeros((len(speeds), 0, 1))
+    covariates = [_by_edge(graph, snapshots.covariates[name], f"The covariate {name!r}", np.nan) for name in trained]
+    return np.stack([speeds, *covariates], -1)
+
+
+def check(snapshots: Tabled) -> None:
+    graph, layout, speeds = snapshots.graph, layout_of(snapshots.graph), tables_of(snapshots)["speeds"]
+    if (negative := speeds.to_numpy() < 0).any():
+        raise InputError(f"speeds is negative in {tables.cells(speeds, negative)}.")
+    is_open = edge_states(snapshots, snapshots.covariates)[..., 0] > 0
+    sources = imposed(snapshots)[:, len(graph.boundary) :]
+    for row in np.flatnonzero(~is_open.all(axis=1)) if sources.size else ():
+        incidence = graph.incidence[np.flatnonzero(is_open[row])]
+        _, part = connected_components(incidence.T @ incidence, directed=False)
+        if (starved := ~np.isin(part[layout.inner], part[layout.boundary]) & (np.nan_to_num(sources[row]) != 0)).any():
+            raise InputError(
+                f"In row {listing([speeds.index[row]])}, closed edges cut the vertices "
+                f"{listing(tables.name_index(graph.inner)[starved])} off from the boundary, yet they have sources."
+            )
+    readings(snapshots)
+
+
+def _side_by_side(
+    graph: FlowGraph, potentials: pd.DataFrame, sources: pd.DataFrame, absent: float | np.ndarray
+) -> np.ndarray:
+    boundary = _by_vertex(graph, potentials, "potentials", np.nan)[:, layout_of(graph).boundary]
+    inner = _by_vertex(graph, sources, "sources", absent)[:, layout_of(graph).inner]
+    return boundary if sources.empty else np.hstack([boundary, inner])
+
+
+def _by_vertex(graph: FlowGraph, table: pd.DataFrame, what: str, fill: float | np.ndarray) -> np.ndarray:
+    values = np.full((len(table), len(graph.vertices)), fill)
+    values[:, layout_of(graph).vertex_positions(table.columns, what)] = table.to_numpy()
+    return values
+
+
+def _by_edge(graph: FlowGraph, table: pd.DataFrame, what: str, fill: float | np.ndarray) -> np.ndarray:
+    if (gaps := np.isnan(table.to_numpy())).any():
+        raise InputError(f"{what} is empty in {tables.cells(table, gaps)}. A state must be known in every row.")
+    values = np.full((len(table), len(graph.edges)), fill, dtype=float)
+    values[:, layout_of(graph).edge_positions(table.columns, what)] = table.to_numpy()
+    return values

@@ -1,0 +1,113 @@
+"""The model file: a zip archive of one JSON header and NumPy arrays."""
+
+import json
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import asdict
+from os import PathLike
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpgraph.base.errors import InputError
+from gpgraph.edges.choices import Choices
+from gpgraph.edges.mean import PowerLawMean
+from gpgraph.inference.problem import Problem
+from gpgraph.inference.report import FitReport
+from gpgraph.inputs.arrays import tables_of
+from gpgraph.inputs.graph import graph_of, layout_of
+from gpgraph.inputs.known_laws import ABSOLUTE_COLUMNS
+from gpgraph.inputs.layout import Layout
+from gpgraph.inputs.sites import Site
+from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.storage import codec, names
+from gpgraph.storage.atomic import replacing
+from gpgraph.storage.migration import records_of
+
+FORMAT = 2
+_HEADER, _MAX_BYTES = "gpgraph.json", 8 * 2**30
+
+
+class SavedModel(NamedTuple):
+    problem: Problem
+    method: str
+    outputs: list[Site]
+    report: FitReport | None
+    state: Mapping[str, Tensor]
+
+
+def write(path: str | PathLike, model: SavedModel) -> None:
+    graph, choices, train = model.problem.graph, model.problem.choices, model.problem.snapshots
+    content = {
+        "graph": [*graph.to_tables(), graph.boundary],
+        "epanet": layout_of(graph).epanet,
+        "plain_columns": layout_of(graph).plain_columns,
+        "snapshots": train
+        and tables_of(train) | {name: getattr(train, name) for name in ("covariates", "times", "period")},
+        "options": {
+            "covar_module": choices.kernel,
+            "mean_module": None if isinstance(choices.mean, PowerLawMean) else choices.mean,
+            "likelihood": choices.likelihood,
+            "method": model.method,
+            "edge_nuggets": choices.edge_nuggets,
+        },
+        "own_power_law": isinstance(choices.mean, PowerLawMean),
+        "outputs": model.outputs,
+        "report": model.report and asdict(model.report),
+    }
+    header = json.dumps({"format": FORMAT, "content": codec.encode(content)})
+    with (
+        replacing(Path(path)) as temporary,
+        zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
+    ):
+        archive.writestr(_HEADER, header)
+        for name, value in names.saved(model.state).items():
+            with archive.open(f"state/{name}.npy", "w", force_zip64=True) as entry:
+                np.save(entry, value.numpy(force=True), allow_pickle=False)
+
+
+@contextmanager
+def opened(path: str | PathLike) -> Iterator[SavedModel]:
+    """Whatever fails in the block is blamed on the file too."""
+    if not Path(path).is_file():
+        raise InputError(f"There is no file {path}.")
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if _HEADER not in archive.namelist():
+                raise InputError("it is an archive of something else")
+            if sum(entry.file_size for entry in archive.infolist()) > _MAX_BYTES:
+                raise InputError(f"it unpacks to more than {_MAX_BYTES // 2**30} GB")
+            header = json.loads(archive.read(_HEADER))
+            if header["format"] > FORMAT:
+                raise InputError(
+                    f"it has format {header['format']}, and this gpgraph reads up to {FORMAT}. Upgrade gpgraph"
+                )
+            state = {
+                name.removeprefix("state/").removesuffix(".npy"): torch.tensor(
+                    np.load(archive.open(name), allow_pickle=False)
+                )
+                for name in archive.namelist()
+                if name.startswith("state/")
+            }
+        yield _assemble(codec.decode(header["content"]), names.saved(state))
+    except InputError as error:
+        raise InputError(f"{path} cannot be opened as a gpgraph model: {error}.") from error
+    except Exception as error:  # damage can surface anywhere in unpacking and rebuilding
+        raise InputError(f"{path} is not a gpgraph model, or is cut short or damaged ({error}).") from error
+
+
+def _assemble(content: dict, state: dict[str, Tensor]) -> SavedModel:
+    (edges, vertices, boundary), options = content["graph"], content["options"]
+    # In format 1, the columns that now state the laws were the user's own attributes.
+    layout = Layout(edges, vertices, boundary, content.get("plain_columns", ABSOLUTE_COLUMNS))
+    graph, layout.epanet = graph_of(layout), content["epanet"] or {}
+    mean = PowerLawMean(graph) if content["own_power_law"] else options["mean_module"]
+    choices = Choices(options["covar_module"], mean, options["likelihood"], options["edge_nuggets"])
+    choices.check(len(graph.edges))
+    snapshots, report = content["snapshots"], content["report"]
+    problem = Problem.of(graph, records_of(state), choices, snapshots and Snapshots(graph, **snapshots))
+    return SavedModel(problem, options["method"], content["outputs"], report and FitReport(**report), state)

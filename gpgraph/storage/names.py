@@ -1,0 +1,36 @@
+"""The names under which a model's tensors are saved. They say what a tensor is, and not which module holds it."""
+
+from collections.abc import Iterable, Mapping
+
+from torch import Tensor
+
+# The start of a state dict's key, in this or any earlier release, and the start of the saved name. The longest that
+# fits counts. To move a module or a single tensor, add a row with its new key and its old name; never change a name.
+_NAMES = {
+    "": "data/",
+    "likelihood.": "noise/",
+    "edges.": "latent/",
+    "edges.likelihood.": "nugget/",
+    "edges.covar_module.": "kernel/",
+    "edges.mean_module.": "law/",
+    "edges.mean_module.power_law.": "law/",
+    "edges.mean_module.stock.": "mean/",
+    "inference.": "search/",
+    "inference.errors.": "errors/",
+    "inference.impedance.": "impedance/",
+}
+
+
+def saved(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    return {_saved_name(key): value for key, value in state.items()}
+
+
+def keyed(state: Mapping[str, Tensor], keys: Iterable[str]) -> dict[str, Tensor]:
+    """The inverse, for a model with these keys. Of several for one name, the last counts."""
+    key_of = {_saved_name(key): key for key in keys}
+    return {key_of.get(name, name): value for name, value in state.items()}
+
+
+def _saved_name(key: str) -> str:
+    start = max(filter(key.startswith, _NAMES), key=len)
+    return key if "/" in key else _NAMES[start] + key.removeprefix(start)
