@@ -13,8 +13,8 @@ from .front.design import SensorValue as SensorValue
 from .front.design import choose_conditions as choose_conditions
 from .front.design import place_sensors as place_sensors
 from .front.fitting import fit as fit
-from .front.loading import load as load
 from .front.model import ConservedGraphGP as ConservedGraphGP
+from .front.model import load as load
 from .front.parallel import cross_validate as cross_validate
 from .front.parallel import fit_many as fit_many
 from .front.selection import select_kernel as select_kernel

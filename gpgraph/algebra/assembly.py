@@ -1,7 +1,5 @@
 """The Schur complement as a dense matrix, and its gradient."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any
 

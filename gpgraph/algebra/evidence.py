@@ -1,7 +1,5 @@
 """The Gaussian distribution of the training readings, and what tests and predictions need of it."""
 
-from __future__ import annotations
-
 import math
 from abc import ABC, abstractmethod
 from functools import cached_property
@@ -153,27 +151,22 @@ def spread_blocks(data: TrainingData, blocks: Tensor) -> Tensor:
 class RowNoise:
     """What separates the readings from the inferred snapshots: their noise, and the ``passing`` errors' blocks."""
 
-    def __init__(self, data: TrainingData, noise: Tensor, passing: Tensor | None):
-        self.data, self.noise = data, noise
-        diagonal = data.unstack(noise).where(data.seen, 1.0).mT
-        self._lower = None if passing is None else gaussian.factorise(passing.detach(), diagonal)
+    def __init__(self, data: TrainingData, noise: Tensor, passing: Tensor):
+        self.data, self._lower = (
+            data,
+            gaussian.factorise(passing.detach(), data.unstack(noise).where(data.seen, 1.0).mT),
+        )
 
     def chi_squared(self, misfit: Tensor) -> float:
-        if self._lower is None:
-            return float(misfit @ (misfit / self.noise))
         return float(gaussian.whiten(self._lower, self.data.unstack(misfit).mT.unsqueeze(-1)).square().sum())
 
     def standardised(self, misfit: Tensor) -> Tensor:
         """Each misfit, less what the others of its snapshot tell of it, over the standard deviation that leaves."""
-        if self._lower is None:
-            return misfit / self.noise.sqrt()
         solved = gaussian.solve(self._lower, self.data.unstack(misfit).mT)
         return self.data.stack(solved.mT) / self.precision().sqrt()
 
     def precision(self) -> Tensor:
         """Of each reading, given the others of its snapshot."""
-        if self._lower is None:
-            return 1 / self.noise
         return self.data.stack(torch.cholesky_inverse(self._lower).diagonal(dim1=-2, dim2=-1).mT)
 
 

@@ -1,7 +1,5 @@
 """The Schur complement of the KKT system that conditions the edge GPs on linear constraints."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import torch

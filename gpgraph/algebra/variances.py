@@ -4,8 +4,6 @@ The low-rank parts of :class:`LawCovariance` take a solve for each column. Its l
 so on a large network it comes from a selected inversion, or where that does not apply, from samples.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
 

@@ -13,7 +13,7 @@ _HOMES = {
     "front": ("model", "fitting", "parallel", "selection"),
 }
 _MOVED = {name: f"{home}.{name}" for home, names in _HOMES.items() for name in names}
-_MOVED |= {"laplace.mll": "inference.objective", "io.model_file": "front.loading"}
+_MOVED |= {"laplace.mll": "inference.objective", "io.model_file": "front.model"}
 
 
 def _present_name(name: str) -> str | None:

@@ -1,7 +1,5 @@
 """The command line. Each command imports what it needs, so that ``--help`` answers at once."""
 
-from __future__ import annotations
-
 import argparse
 import io
 import sys

@@ -5,7 +5,7 @@ from typing import Any
 
 from gpgraph import plots
 from gpgraph.cli.shared import check_outputs, deliver, read_for_model
-from gpgraph.front.loading import load
+from gpgraph.front.model import load
 
 
 def run(model: Path, data: Path, output: Path, plot: Path | None, sources: bool, **reading: Any) -> None:

@@ -7,7 +7,7 @@ from gpgraph import plots
 from gpgraph.base.errors import InputError
 from gpgraph.cli.shared import check_outputs, deliver, read_for_model
 from gpgraph.front.design import place_sensors
-from gpgraph.front.loading import load
+from gpgraph.front.model import load
 
 
 def run(

@@ -1,7 +1,5 @@
 """A fitted model or a user's solver as one part of a coupled network. All values are in the user's units."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Hashable, Sequence
 from dataclasses import dataclass
 
@@ -124,11 +122,9 @@ class ModelPart:
         )
 
     def uncertainty(self, at: Linearised) -> Uncertainty:
-        scene, span, unit = (
-            self.posterior.scene(self.rows(at.potentials)),
-            self.problem.sites.span,
-            self.problem.data.units.flux,
-        )
+        scene = self.posterior.scene(self.rows(at.potentials))
+        span = self.problem.sites.span
+        unit = self.problem.data.units.flux
         network = scene.network
         inputs, tangent = scene.linearise(scene.conditions.scale(self.sites, at.state)[span["potential"]])
         covariance = scene.covariance(inputs)

@@ -1,7 +1,5 @@
 """Joining models and solvers at shared boundary vertices."""
 
-from __future__ import annotations
-
 import warnings
 from collections import Counter
 from collections.abc import Hashable, Mapping
@@ -114,10 +112,8 @@ class _System:
 
     def solve(self) -> tuple[Tensor, list[Linearised], Tensor]:
         """Damped Newton. A step is kept when the next one, with the same Jacobian, is shorter."""
-        interface, U = (
-            self.interface,
-            self.imposed.where(self.imposed.isfinite(), self.imposed.nanmean(-1, keepdim=True)),
-        )
+        interface = self.interface
+        U = self.imposed.where(self.imposed.isfinite(), self.imposed.nanmean(-1, keepdim=True))
         scale = (U - U.mean(-1, keepdim=True)).abs().amax(-1) + 1e-6 * U.abs().amax(-1)
         states = self._evaluate(U)
         for _ in range(_MAX_STEPS):

@@ -1,7 +1,5 @@
 """A pulsatile arterial tree."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp

@@ -1,7 +1,5 @@
 """Random two-dimensional fracture networks."""
 
-from __future__ import annotations
-
 from itertools import pairwise
 
 import networkx as nx

@@ -1,7 +1,5 @@
 """A plain solver for networks with known laws. It shares no code with the model, so that it can check it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 

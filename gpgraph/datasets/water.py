@@ -1,7 +1,5 @@
 """EPANET's run of a water network that differs from its file, as a utility's does."""
 
-from __future__ import annotations
-
 import copy
 import math
 import tempfile

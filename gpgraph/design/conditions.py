@@ -1,7 +1,5 @@
 """Which boundary conditions to run next."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import pandas as pd

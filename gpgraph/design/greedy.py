@@ -1,7 +1,5 @@
 """What each candidate set of readings would teach, kept up to date by low-rank updates."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import torch
@@ -76,10 +74,8 @@ class Greedy:
         factor = self._factor(chosen)
         if self.criterion == "information":
             return factor.diagonal(dim1=-2, dim2=-1).log().sum(-1) - self._log_noise[chosen] / 2
-        return (
-            torch.cholesky_solve(self._useful[chosen], factor).diagonal(dim1=-2, dim2=-1).sum(-1).clamp_min(0)
-            / self._total
-        )
+        cut = torch.cholesky_solve(self._useful[chosen], factor).diagonal(dim1=-2, dim2=-1).sum(-1)
+        return cut.clamp_min(0) / self._total
 
     def take(self, candidate: int) -> None:
         self.value += float(self.gains(candidate))

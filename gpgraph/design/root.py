@@ -1,7 +1,5 @@
 """The posterior of the whole state in several scenarios, as a linear function of independent standard normals."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace

@@ -1,7 +1,5 @@
 """Where to put the next sensors."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 
@@ -73,12 +71,9 @@ class Placement:
         rows, noise = _readings(posterior, offered, count)
         # A new gauge's datum is the same in all scenarios, and only that gauge reads it.
         read_sites = rows // count
-        datums = posterior.unknown_datum_variance(read_sites.flatten()).view_as(noise) * noise.isfinite()
-        alike = (
-            datums.unsqueeze(-1)
-            * (read_sites.unsqueeze(-1) == read_sites.unsqueeze(-2))
-            * noise.isfinite().unsqueeze(-2)
-        )
+        datums = posterior.errors.unknown_datum_variance(read_sites.flatten()).view_as(noise) * noise.isfinite()
+        is_same_gauge = (read_sites.unsqueeze(-1) == read_sites.unsqueeze(-2)) * noise.isfinite().unsqueeze(-2)
+        alike = datums.unsqueeze(-1) * is_same_gauge
         self._greedy = Greedy(state.root, weights, rows, noise, criterion, alike if alike.any() else None)
 
     def values(self, sets: Tensor) -> Tensor:

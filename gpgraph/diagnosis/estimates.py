@@ -1,7 +1,5 @@
 """The errors that a fit has learned, with 95% intervals, in the user's units."""
 
-from __future__ import annotations
-
 import pandas as pd
 import torch
 from torch import Tensor
@@ -18,7 +16,7 @@ def condition_errors(posterior: Posterior) -> tuple[pd.DataFrame, pd.DataFrame]:
     network, data, names = posterior.data.network, posterior.data, name_index(posterior.problem.graph.vertices)
     shifts, variances = (data.readings.new_zeros(2 * network.vertex_count) for _ in range(2))
     if isinstance(posterior, SteadyPosterior):
-        groups = {name: group for name, group in posterior.groups(data.conditions).items() if group.lasting}
+        groups = {name: group for name, group in posterior.errors.groups(data.conditions).items() if group.lasting}
         explained = shifts.new_zeros(len(shifts), 1)
         for name, std in posterior.stds(groups).items():
             group, taught = groups[name], posterior.taught(name)

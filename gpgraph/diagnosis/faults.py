@@ -4,8 +4,6 @@ Each fault adds a few known patterns, of unknown size, to the readings. Its scor
 are fitted under the linearised model, with the laws free to adapt. The faults compete, since one can mimic another.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import torch
@@ -138,10 +136,8 @@ def stuck_readings(posterior: Posterior) -> Tensor:
             continue
         # A logger that rounds repeats itself too, but only while the truth moves by less than its steps.
         steps = values.unique().diff()
-        least = max(
-            NOTABLE * float(data.sensor_scale[gauge]) * data.units.potential,
-            3 * float(steps.min()) if len(steps) > 1 else 0.0,
-        )
+        least = NOTABLE * float(data.sensor_scale[gauge]) * data.units.potential
+        least = max(least, 3 * float(steps.min())) if len(steps) > 1 else least
         for run, expected in zip(
             rows[seen].split(lengths.tolist()), predicted[gauge, seen].split(lengths.tolist()), strict=True
         ):

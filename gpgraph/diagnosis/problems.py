@@ -1,7 +1,5 @@
 """What every fit checks, and warns of."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 
 import pandas as pd
@@ -22,7 +20,6 @@ from gpgraph.inference.posterior import Evidence, Posterior
 from gpgraph.inference.problem import Problem
 from gpgraph.inference.steady.posterior import SteadyPosterior
 from gpgraph.inputs.graph import layout_of
-from gpgraph.solvers.newton import solve_flow
 
 _GROSS_MISFIT = 0.15  # of a sensor's RMS reading
 _NOTABLE_MISFIT, _NOISE_RATIO = 0.004, 4.0
@@ -153,11 +150,8 @@ def _fault(problem: Problem, faults: Faults) -> str | None:
     if faults.kind == "sensor":
         return f"The sensor {problem.sensors[worst]!r} seems to be off by {size}."
     if faults.kind == "drift":
-        drift = float(
-            faults.size[worst]
-            * data.sensor_scale[worst].clamp_min(SMALL_SENSOR)
-            * data.units.of(problem.network, data.sensors)[worst]
-        )
+        unit = data.sensor_scale.clamp_min(SMALL_SENSOR) * data.units.of(problem.network, data.sensors)
+        drift = float(faults.size[worst] * unit[worst])
         sensor = problem.sensors[worst]
         return f"The sensor {sensor!r} seems to drift, by {drift:+.2g} from the first snapshot to the last."
     if faults.kind == "reading":
@@ -172,8 +166,8 @@ def _fault(problem: Problem, faults: Faults) -> str | None:
 def _contradiction(posterior: SteadyPosterior) -> str | None:
     """Of the readings by the laws alone, without the nugget that lets each snapshot stray."""
     problem, data, evidence = posterior.problem, posterior.data, posterior.evidence
-    conditions, datums = posterior.corrected(data)
-    flow = solve_flow(data.network, posterior.laws.on(conditions), posterior.flow.potentials, conditions.sources)
+    conditions, datums = posterior.errors.corrected(data)
+    flow = posterior.laws.solve(conditions, posterior.flow.potentials)
     misfit = data.table - data.unstack(datums) - data.network.state(flow.potentials, flow.fluxes)[data.sensors]
     scale = data.sensor_scale.clamp_min(0.2)
     allowed, passing = _GROSS_MISFIT * scale, _NOISE_RATIO * evidence.passing_std if evidence else 0.0

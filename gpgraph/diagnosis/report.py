@@ -1,7 +1,5 @@
 """``model.diagnose()``."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 
@@ -84,19 +82,14 @@ class Diagnosis:
 def diagnose(posterior: Posterior) -> Diagnosis:
     problem, data, evidence = posterior.problem, posterior.data, evidence_of(posterior)
     labels, (error, std) = problem.read_labels, evidence.left_out()
-    unit, measured = (
-        data.stack(data.units.of(problem.network, data.sensors)),
-        data.stack(problem.records.train_Y[data.rows].mT),
-    )
+    unit = data.stack(data.units.of(problem.network, data.sensors))
+    measured = data.stack(problem.records.train_Y[data.rows].mT)
     places = [
         (labels[int(row)], *problem.sensors[column]) for column, row in zip(data.sensor, data.snapshot, strict=True)
     ]
     left_out = pd.DataFrame(places, columns=["snapshot", "kind", "name"])
-    left_out = left_out.assign(
-        measured=measured.numpy(force=True),
-        predicted=(measured - error * unit).numpy(force=True),
-        std=(std * unit).numpy(force=True),
-    )
+    columns = {"measured": measured, "predicted": measured - error * unit, "std": std * unit}
+    left_out = left_out.join(estimates.as_frame(columns, left_out.index))
 
     stuck = stuck_sensors(problem, problem.records.set_aside) | stuck_readings(posterior)
     whole = wholly_set_aside(problem) | stuck.any(0)
@@ -144,8 +137,5 @@ def _far_edges(problem: Problem, edges: pd.DataFrame) -> pd.Series:
 def _leak_table(problem: Problem, faults: Faults) -> pd.DataFrame:
     if faults.kind != "leak" or not faults.is_alarming:
         return pd.DataFrame(columns=["share", "score"], dtype=float)
-    table = pd.DataFrame(
-        {"share": faults.size.numpy(force=True), "score": faults.score.numpy(force=True)},
-        name_index(problem.graph.inner),
-    )
+    table = estimates.as_frame({"share": faults.size, "score": faults.score}, name_index(problem.graph.inner))
     return table.iloc[faults.rivals().numpy(force=True)]

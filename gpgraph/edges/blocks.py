@@ -1,7 +1,5 @@
 """The covariance of each edge's latent fluxes: in full, or through a few anchors."""
 
-from __future__ import annotations
-
 import copy
 from functools import cached_property
 from typing import Any, Self
@@ -46,6 +44,10 @@ class Blocks:
 
     def kernel_times(self, weights: Tensor) -> Tensor:
         return (self.kernel @ weights.unsqueeze(-1)).squeeze(-1)
+
+    def weights(self) -> Tensor:
+        """Those of the present laws."""
+        return self.solve(self.edges.fluxes - self.edges.mean_module(self.edges.inputs))
 
     def solve(self, residuals: Tensor) -> Tensor:
         """The ``E x n`` representer weights with which kernel and nugget give the residual fluxes."""

@@ -1,7 +1,5 @@
 """The modules that a user may put in place of the defaults."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 from gpytorch.kernels import Kernel

@@ -1,7 +1,5 @@
 """The kernel's part of the laws, as Newton's method evaluates it again and again."""
 
-from __future__ import annotations
-
 import torch
 from gpytorch.kernels import RBFKernel, ScaleKernel
 from torch import Tensor

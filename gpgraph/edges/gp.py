@@ -1,7 +1,5 @@
 """The batched exact GP that holds every edge's law."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch
@@ -16,10 +14,11 @@ from torch import Tensor
 from gpgraph.algebra.distributions import Normal
 from gpgraph.edges.expansion import KernelExpansion
 from gpgraph.edges.kernel import EdgeKernel
+from gpgraph.edges.priors import add_buffers
 from gpgraph.edges.stock_mean import power_law_of
 from gpgraph.inputs.columns import column, split
 from gpgraph.inputs.scaled import Conditions
-from gpgraph.solvers.newton import Law
+from gpgraph.solvers.newton import Flow, solve_flow
 from gpgraph.solvers.tangent import Response
 
 _SMALLEST_SCALE = 1e-6  # of an edge that carried nothing
@@ -59,8 +58,7 @@ class EdgeGP(ExactGP):
         super().__init__(inputs, fluxes, nugget)
         self.mean_module, self.covar_module = mean, kernel
         # The same tensors again, since an ExactGP leaves its data out of the state dict.
-        self.register_buffer("inputs", inputs)
-        self.register_buffer("fluxes", fluxes)
+        add_buffers(self, inputs=inputs, fluxes=fluxes)
 
     def forward(self, x: Tensor) -> Normal:
         return Normal(self.mean_module(x), DenseLinearOperator(self.covar_module.forward(x, x)))
@@ -127,18 +125,15 @@ class Laws:
         slopes = (mean_gradients + gradients * column(flux_factor)) * column(drop_factor)
         if potentials.shape[-1] == 2:
             slopes = slopes * slopes.new_tensor([1.0, -1.0])
-        typical = (
-            mean_gradients.abs()
-            if self.conductances is None
-            else self.conductances[:, None, None] * column(flux_factor)
-        )
+        known = self.conductances
+        typical = mean_gradients.abs() if known is None else known[:, None, None] * column(flux_factor)
         return Response(mean + values * flux_factor, slopes, _SLOPE_FLOOR * typical, self.conductances is None)
 
-    def on(self, conditions: Conditions, strays: Tensor | float = 0.0) -> Law:
-        """The laws as a function of the vertices' potentials, with ``E x n`` strays added to the fluxes."""
+    def solve(self, conditions: Conditions, start: Tensor, strays: Tensor | float = 0.0, **options: Any) -> Flow:
+        """The flow from a ``V x n`` guess, with ``E x n`` strays added to the fluxes. See :func:`solve_flow`."""
 
         def law(potentials: Tensor) -> Response:
             response = self(conditions.edge_inputs(potentials))
             return response._replace(fluxes=response.fluxes + strays)
 
-        return law
+        return solve_flow(conditions.network, law, conditions.starting_from(start), conditions.sources, **options)

@@ -1,7 +1,5 @@
 """The covariance of the flux laws about their mean."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch
@@ -9,7 +7,7 @@ from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from linear_operator import to_dense
 from torch import Tensor
 
-from gpgraph.edges.priors import between, log_normal, scalar
+from gpgraph.edges.priors import add_buffers, between, log_normal, scalar
 from gpgraph.inputs.columns import powers, split
 from gpgraph.runtime import chunks
 
@@ -44,11 +42,9 @@ class EdgeKernel(Kernel):
     def __init__(self, base_kernel: Kernel, pinned: Tensor, ends: int, covariates: int = 0):
         super().__init__(batch_shape=pinned.shape)
         self.base_kernel, self.ends = base_kernel, ends
-        self.register_buffer("pinned", pinned)
-        self.register_buffer("covariate_weights", torch.zeros(*pinned.shape, 3 * covariates, dtype=torch.float64))
-        self.register_buffer("input_origin", scalar(0.0))
-        self.register_buffer("input_scale", torch.ones(pinned.shape, dtype=torch.float64))
-        self.register_buffer("output_scale", torch.ones(pinned.shape, dtype=torch.float64))
+        ones = torch.ones(pinned.shape, dtype=torch.float64)
+        add_buffers(self, pinned=pinned, input_origin=scalar(0.0), input_scale=ones, output_scale=ones.clone())
+        add_buffers(self, covariate_weights=ones.new_zeros(*pinned.shape, 3 * covariates))
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         first, second = (self.output_scale.unsqueeze(-1) * self.state_factor(x) for x in (x1, x2))

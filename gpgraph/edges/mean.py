@@ -15,7 +15,7 @@ from gpytorch.priors import GammaPrior, NormalPrior
 from torch import Tensor
 from torch.nn import Parameter
 
-from gpgraph.edges.priors import LEVEL_STD, UNGUESSED_STD, add_positive, attribute, positive, scalar
+from gpgraph.edges.priors import LEVEL_STD, UNGUESSED_STD, add_buffers, add_positive, attribute, positive, scalar
 from gpgraph.edges.shape import SharedShape
 from gpgraph.inputs.columns import powers, split
 from gpgraph.inputs.graph import FlowGraph, layout_of
@@ -27,17 +27,6 @@ FAR_STD = 3.0
 PHYSICAL_EXPONENTS, ANY_EXPONENTS, _HELD_STD = (0.45, 1.1), (1 / 6, 6.0), 1e-7
 # Readings that match the guesses say nothing of the edges that they do not see, so the spread must not collapse.
 _LEAST_SPREAD, _LEAST_GUESS_STD = 0.05, 1e-6
-_BY_EDGE = (
-    "log_guess",
-    "active",
-    "unguessed",
-    "kind",
-    "known_exponent",
-    "guess_std",
-    "log_drop_unit",
-    "minor_loss",
-    "far",
-)
 _MOST_EXCESS = 1.0  # edges that are further off are far
 _KIND_STD = 1.0  # of the level of one kind's relative guesses about that of all
 _MOST_FAMILIES = 6  # with more kinds, they share one spread
@@ -113,24 +102,19 @@ class PowerLawMean(Mean):
         kind, self.kinds = pd.factorize(labels, use_na_sentinel=False)
         # Guesses for active edges, or with an error of their own, need not be on the scale of the others.
         typical = log_guess[~active].nanmean() if np.isfinite(self.known.conductance_std).any() else log_guess.nanmean()
-        self.register_buffer("log_guess", (log_guess - typical).nan_to_num(0.0))
-        self.register_buffer("active", active)
-        self.register_buffer("unguessed", active | (~guessed & guessed.any()))
-        self.register_buffer("kind", torch.tensor(kind))
-        self.register_buffer("known_exponent", torch.tensor(self.known.exponent))
-        self.register_buffer("guess_std", torch.full_like(log_guess, torch.nan))
-        self.register_buffer("log_drop_unit", torch.zeros_like(log_guess))
-        self.register_buffer("minor_loss", torch.zeros_like(log_guess))
-        self.register_buffer("far", torch.zeros_like(active))
-        self.register_buffer("exponent_bounds", torch.tensor(ANY_EXPONENTS, dtype=torch.float64))
+        add_buffers(self, log_guess=(log_guess - typical).nan_to_num(0.0), active=active, kind=torch.tensor(kind))
+        add_buffers(self, unguessed=active | (~guessed & guessed.any()), far=torch.zeros_like(active))
+        add_buffers(self, known_exponent=torch.tensor(self.known.exponent), guess_std=log_guess + torch.nan)
+        add_buffers(self, log_drop_unit=torch.zeros_like(log_guess), minor_loss=torch.zeros_like(log_guess))
+        add_buffers(self, exponent_bounds=log_guess.new_tensor(ANY_EXPONENTS), kind_std=scalar(_KIND_STD))
 
         self.level, self.log_exponent, self.shift = _fixed(1), _fixed(len(self.kinds)), _fixed(len(self.kinds))
         self.kind_level, self.deviation, self.offset = _fixed(len(self.kinds)), _fixed(count), _fixed(count)
-        self.register_buffer("kind_std", scalar(_KIND_STD))
         for name, std in (("level", LEVEL_STD), ("log_exponent", 0.4), ("offset", 3.0)):
             prior = NormalPrior(torch.zeros_like(getattr(self, name)), scalar(std))
             self.register_prior(f"{name}_prior", prior, partial(attribute, name))
-        add_positive(self, "spread", start=1.0, least=_LEAST_SPREAD, prior=GammaPrior(scalar(5.0), scalar(4.0)))
+        add_positive(self, "spread", start=1.0, least=_LEAST_SPREAD)
+        self.register_prior("spread_prior", GammaPrior(scalar(5.0), scalar(4.0)), partial(positive, "spread"))
         families = len(self.kinds) if len(self.kinds) <= _MOST_FAMILIES else 1
         if families > 1:
             add_positive(self, "kind_spread", start=1.0, least=0.1, log_std=0.5, size=families)
@@ -286,7 +270,8 @@ class PowerLawMean(Mean):
     def select(self, edge: int) -> PowerLawMean:
         """A copy that holds one edge, and takes inputs without the edge dimension."""
         single = copy.deepcopy(self)
-        for name in (*_BY_EDGE, "deviation", "offset", "covariate_effect"):
+        by_edge = {name for name, _ in self.named_buffers(recurse=False)} - {"exponent_bounds", "kind_std"}
+        for name in (*by_edge, "deviation", "offset", "covariate_effect"):
             getattr(single, name).data = getattr(self, name)[edge].clone()
         single.level.data, single.shape.stretch.data = self.level[0].clone(), self.shape.stretch[edge].clone()
         prior = NormalPrior(self.offset_prior.loc[edge], self.offset_prior.scale[edge])

@@ -6,7 +6,7 @@ from functools import partial
 import torch
 from gpytorch import Module
 from gpytorch.constraints import GreaterThan, Interval
-from gpytorch.priors import NormalPrior, Prior
+from gpytorch.priors import NormalPrior
 
 # Prior standard deviations of log conductance: its shared level, and the own part of an edge that lacks a guess.
 LEVEL_STD, UNGUESSED_STD = 3.0, 2.0
@@ -30,19 +30,16 @@ def scalar(value: float) -> torch.Tensor:
     return torch.tensor(value, dtype=torch.float64)
 
 
-def add_positive(
-    module: Module,
-    name: str,
-    start: float,
-    least: float,
-    log_std: float = 1.0,
-    size: int = 1,
-    prior: Prior | None = None,
-) -> None:
-    """Register ``raw_<name>``, its constraint, and its prior: by default log-normal about ``start``."""
+def add_buffers(module: torch.nn.Module, **tensors: torch.Tensor | None) -> None:
+    for name, tensor in tensors.items():
+        module.register_buffer(name, tensor)
+
+
+def add_positive(module: Module, name: str, start: float, least: float, log_std: float = 1.0, size: int = 1) -> None:
+    """Register ``raw_<name>``, its constraint, and its prior, which is log-normal about ``start``."""
     module.register_parameter(f"raw_{name}", torch.nn.Parameter(scalar(start).log().repeat(size)))
     module.register_constraint(f"raw_{name}", above(least))
-    module.register_prior(f"{name}_prior", prior or log_normal(start, log_std), partial(positive, name))
+    module.register_prior(f"{name}_prior", log_normal(start, log_std), partial(positive, name))
 
 
 def positive(name: str, module: Module) -> torch.Tensor:

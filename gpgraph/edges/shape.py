@@ -1,7 +1,5 @@
 """A bend of the power law that edges of one kind share."""
 
-from __future__ import annotations
-
 from itertools import compress
 
 import gpytorch

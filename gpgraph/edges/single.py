@@ -1,7 +1,5 @@
 """One edge's GP, in the user's units."""
 
-from __future__ import annotations
-
 import copy
 
 import torch

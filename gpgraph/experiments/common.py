@@ -1,7 +1,5 @@
 """What the experiments share."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from typing import Any, TypeAlias
 

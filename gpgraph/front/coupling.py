@@ -29,11 +29,8 @@ def couple(
     """
     if not isinstance(parts, Mapping) or not parts:
         raise InputError("parts must be a mapping from names to fitted models or Solvers.")
-    return join(
-        {name: part if isinstance(part, Solver) else _on_cpu(name, part) for name, part in parts.items()},
-        potentials,
-        sources,
-    )
+    posteriors = {name: part if isinstance(part, Solver) else _on_cpu(name, part) for name, part in parts.items()}
+    return join(posteriors, potentials, sources)
 
 
 def _on_cpu(name: Hashable, model: ConservedGraphGP) -> SteadyPosterior:

@@ -1,7 +1,5 @@
 """Fitting a model to snapshots."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import torch

@@ -48,7 +48,7 @@ from gpgraph.runtime import devices
 from gpgraph.runtime.devices import on_model_device
 from gpgraph.storage import names
 from gpgraph.storage.migration import records_of
-from gpgraph.storage.model_file import SavedModel, write
+from gpgraph.storage.model_file import SavedModel, opened, write
 
 
 class ConservedGraphGP(GP, Model, FantasizeMixin):
@@ -275,9 +275,7 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
     def custom_fit(self, mll: MarginalLogLikelihood, optimizer_kwargs: dict | None = None, **kwargs: Any) -> Any:
         """What ``fit_gpytorch_mll`` calls: :func:`gpgraph.fit`'s training, with options in ``optimizer_kwargs``."""
         if unusable := [name for name in ("closure", "optimizer") if kwargs.get(name) is not None]:
-            raise InputError(
-                f"This model has a training of its own and takes no {listing(unusable)}; use an Adam loop."
-            )
+            raise InputError(f"This model has its own training and takes no {listing(unusable)}; use an Adam loop.")
         return fit_objective(mll, **(optimizer_kwargs or {}))
 
     @on_model_device
@@ -303,11 +301,10 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         super().__setstate__(state)
         if "train_X_std" not in self._buffers:  # pickled in format 1
             choices, old = state["_choices"], self.state_dict()
-            choices = (
-                replace(choices, mean=PowerLawMean(self.graph)) if isinstance(choices.mean, PowerLawMean) else choices
-            )
+            if isinstance(choices.mean, PowerLawMean):
+                choices = replace(choices, mean=PowerLawMean(self.graph))
             problem = Problem.of(self.graph, records_of(names.saved(old)), choices, self.snapshots)
-            self.__dict__ = restored(SavedModel(problem, self.method, self.outputs, self.report, old)).__dict__
+            self.__dict__ = _restored(SavedModel(problem, self.method, self.outputs, self.report, old)).__dict__
             self._fantasies = state["_fantasies"]
             self.train(state["training"])
 
@@ -363,7 +360,13 @@ def posterior_of(model: ConservedGraphGP, refusal: str = "A fantasy model offers
     return model.inference.posterior()
 
 
-def restored(saved: SavedModel) -> ConservedGraphGP:
+def load(path: str | PathLike) -> ConservedGraphGP:
+    """Open a model that :meth:`ConservedGraphGP.save` wrote. No code in the file is run."""
+    with opened(path) as saved:
+        return _restored(saved).eval()
+
+
+def _restored(saved: SavedModel) -> ConservedGraphGP:
     model = ConservedGraphGP.__new__(ConservedGraphGP)
     super(ConservedGraphGP, model).__init__()
     model._begin(saved.problem, saved.method, saved.outputs)  # noqa: SLF001

@@ -1,7 +1,5 @@
 """Many fits at once, through joblib, so that any of its backends can take the work."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Hashable, Mapping
 from typing import Any

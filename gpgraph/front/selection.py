@@ -1,7 +1,5 @@
 """Choosing among kernels."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Mapping
 from typing import Any

@@ -1,7 +1,5 @@
 """Checks on the tensors and options that users hand to a model."""
 
-from __future__ import annotations
-
 from collections.abc import Collection
 from numbers import Real
 from typing import Any

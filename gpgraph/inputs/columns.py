@@ -4,8 +4,6 @@ First comes the drop, or both end potentials. If edges have states, the next two
 puts on the flux and on the drop, and the rest are standardised covariates. Without them, the state is normal.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import torch

@@ -1,7 +1,5 @@
 """A wide prior for each boundary potential and source that is missing from a row."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

@@ -177,10 +177,8 @@ class TrainingData:
         """Any rows' conditions in these units, with their gaps filled. An error that training stated carries over."""
         X, units = rows.X, self.units
         usual = torch.nn.functional.pad(self._usual_std, (0, X.shape[1] - len(self._usual_std)), value=torch.nan)
-        X_std, widths = (
-            rows.X_std.where(rows.X_std.isfinite(), usual),
-            self._gaps.widths(X, units.potential, units.flux),
-        )
+        X_std = rows.X_std.where(rows.X_std.isfinite(), usual)
+        widths = self._gaps.widths(X, units.potential, units.flux)
         return Conditions(self.network, self._gaps.filled(X, rows.sites, rows.Y), units, rows.states, X_std, widths)
 
     def at_gauges(self, values: Tensor) -> Tensor:

@@ -1,7 +1,5 @@
 """Numbers, times and yes-or-no words, as people type them."""
 
-from __future__ import annotations
-
 import re
 import warnings
 

@@ -1,7 +1,5 @@
 """Water networks from EPANET files, through WNTR."""
 
-from __future__ import annotations
-
 import tempfile
 import warnings
 from collections.abc import Iterable

@@ -4,8 +4,6 @@ A link carries the flow ``q`` at the head loss ``h`` where
 ``h + lift = (q / conductance) ** (1 / exponent) + minor_loss * q**2``.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

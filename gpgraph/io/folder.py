@@ -1,7 +1,5 @@
 """Reading a graph and its snapshots from a folder of tables."""
 
-from __future__ import annotations
-
 import json
 import warnings
 from collections.abc import Collection, Hashable

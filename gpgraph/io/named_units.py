@@ -1,7 +1,5 @@
 """Tables whose name carries a unit, such as ``heads_m``: whether to read them, and in what units."""
 
-from __future__ import annotations
-
 import warnings
 from dataclasses import dataclass
 

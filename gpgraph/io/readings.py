@@ -1,7 +1,5 @@
 """Tables of values by snapshot and name, in wide or long form."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Hashable
 
@@ -48,10 +46,8 @@ class _Names:
     def __init__(self, graph: FlowGraph, table: str):
         self.kind, names = ("an edge", graph.edges) if table.startswith(_ON_EDGES) else ("a vertex", graph.vertices)
         folded = pd.Series(name_index(names), [str(name).casefold() for name in names])
-        self.exact, self.folded = (
-            {composed(str(name)): name for name in names},
-            folded[~folded.index.duplicated(keep=False)].to_dict(),
-        )
+        self.exact = {composed(str(name)): name for name in names}
+        self.folded = folded[~folded.index.duplicated(keep=False)].to_dict()
 
     def get(self, typed: str) -> Hashable | None:
         return self.exact.get(typed, self.folded.get(typed.casefold()))

@@ -1,7 +1,5 @@
 """Text files and workbooks as tables of strings, however they were saved."""
 
-from __future__ import annotations
-
 import codecs
 import io
 import re

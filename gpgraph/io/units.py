@@ -1,7 +1,5 @@
 """The unit in a table's name, and the units of a water network's readings and laws."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 

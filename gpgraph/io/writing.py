@@ -1,7 +1,5 @@
 """Writing tables, so that a spreadsheet shows names as text."""
 
-from __future__ import annotations
-
 import json
 import re
 from contextlib import ExitStack

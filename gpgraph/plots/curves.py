@@ -15,7 +15,7 @@ from gpgraph.base.metrics import Z95
 from gpgraph.inputs.sites import TABLE_NAMES, Site
 from gpgraph.plots.style import DATA_COLOUR, MODEL_COLOUR, axes, literal
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # so that plotting a graph does not import torch
     from gpgraph.front.model import ConservedGraphGP
     from gpgraph.inputs.snapshots import Snapshots
     from gpgraph.prediction.results import Prediction

@@ -1,7 +1,5 @@
 """The error bounds of the paper's theorem."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from numbers import Real

@@ -1,7 +1,5 @@
 """The Hodge decomposition of a flux."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 from scipy.sparse.linalg import splu

@@ -18,10 +18,8 @@ def law_table(posterior: SteadyPosterior, edge: int, drops: ArrayLike) -> pd.Dat
     values = values.reshape(-1, 1) if units.ends == 1 else torch.atleast_2d(values)
     if not len(values) or values.shape[1:] != (units.ends,) or not values.isfinite().all():
         raise InputError(f"drops must hold at least one row of finite values for {listing(columns)}.")
-    (count, anchors, _), inputs = (
-        posterior.laws.expansion.anchors.shape,
-        (values - (units.origin or 0.0)) / units.potential,
-    )
+    count, anchors, _ = posterior.laws.expansion.anchors.shape
+    inputs = (values - (units.origin or 0.0)) / units.potential
     parts = [part.expand(count, -1, -1) for part in inputs.split(max(1, VALUES_PER_BATCH // (count * anchors)))]
     flux = torch.cat([posterior.laws(part).fluxes[edge] for part in parts])
     variance = torch.cat([posterior.covariance(part, slice(edge, edge + 1)).diagonal()[0] for part in parts])

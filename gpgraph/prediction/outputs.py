@@ -164,7 +164,7 @@ def _join(parts: list[Tensor], dim: int, event_dims: int) -> Tensor:
 def _noise(fitted: SteadyPosterior, sites: Tensor, unit: Tensor, known: Tensor) -> Tensor:
     """Scaled variances, flattened, from ``... x q x m`` known ones in the user's units."""
     learned = fitted.reading_noise(sites, torch.full((len(sites), 1), torch.nan, dtype=unit.dtype))[:, 0]
-    datums = fitted.unknown_datum_variance(sites)[:, 0]
+    datums = fitted.errors.unknown_datum_variance(sites)[:, 0]
     return (torch.where(known.isnan(), learned, known / unit.square()) + datums).flatten(-2)
 
 

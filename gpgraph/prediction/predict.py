@@ -1,7 +1,5 @@
 """Predicting every potential and flux for new snapshots."""
 
-from __future__ import annotations
-
 import warnings
 
 import pandas as pd

@@ -1,7 +1,5 @@
 """Predictions as named tables."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -120,11 +118,9 @@ def tabulate(
     frames = _frames(sites, index, mean) | _frames(sites, index, std, "_std")
     for name, values in (("sources", sources), ("sources_std", sources_std)):
         frames[name] = pd.DataFrame(values.numpy(force=True).T, index, name_index(sites.graph.inner))
-    flags = {
-        name: pd.Series(values.numpy(force=True), index, name=name)
-        for name, values in (("converged", converged), ("outside_range", outside))
-    }
-    return Prediction(**frames, **flags, _bounds=bounds)
+    for name, values in (("converged", converged), ("outside_range", outside)):
+        frames[name] = pd.Series(values.numpy(force=True), index, name=name)
+    return Prediction(**frames, _bounds=bounds)
 
 
 def tabulate_means(sites: Sites, index: pd.Index, mean: Tensor, converged: Tensor) -> Means:

@@ -4,8 +4,6 @@ A fresh tensor of a hundred megabytes costs several times more to allocate than 
 reused and stay in cache. Without this, the time for each edge grows with the network.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 
 import numpy as np

@@ -4,8 +4,6 @@ Every public entry makes that device torch's default, so the code behind it make
 passes and lazily evaluated objects run outside those entries, and must follow their inputs instead.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 from functools import wraps

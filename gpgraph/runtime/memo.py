@@ -1,7 +1,5 @@
 """Keeping what was computed from some modules for as long as they do not change."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Sequence
 from typing import Generic, TypeVar
 

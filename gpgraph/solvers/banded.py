@@ -4,8 +4,6 @@ In reverse Cuthill-McKee order a sparse matrix is block tridiagonal, and its eli
 dense operations, which is the work that a GPU is good at.
 """
 
-from __future__ import annotations
-
 from itertools import pairwise
 
 import numpy as np

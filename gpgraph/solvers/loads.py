@@ -1,7 +1,5 @@
 """Quantities beside the laws that move the state or a reading of it."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import torch

@@ -1,7 +1,5 @@
 """The graph's operators on tensors, and the sparse factorisation of its weighted Laplacian."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import numpy as np

@@ -30,10 +30,8 @@ class Flow:
 
     def or_else(self, other: Flow) -> Flow:
         """This flow in the snapshots that converged, and ``other`` in the rest."""
-        potentials, fluxes = (
-            self.potentials.where(self.converged, other.potentials),
-            self.fluxes.where(self.converged, other.fluxes),
-        )
+        potentials = self.potentials.where(self.converged, other.potentials)
+        fluxes = self.fluxes.where(self.converged, other.fluxes)
         return Flow(potentials, fluxes, self.converged | other.converged)
 
 

@@ -1,7 +1,5 @@
 """SciPy's sparse LU: for small matrices, and for those that are not symmetric or need pivoting."""
 
-from __future__ import annotations
-
 import numpy as np
 import scipy.sparse as sp
 import torch

@@ -1,7 +1,5 @@
 """Names, tables and stock GPyTorch modules as plain JSON. Decoding builds only what is listed here."""
 
-from __future__ import annotations
-
 import datetime
 import inspect
 import re
@@ -59,14 +57,8 @@ def encode(value: Any) -> Any:
     if isinstance(value, tuple | frozenset | set):
         return {type(value).__name__ if type(value).__name__ in _COLLECTIONS else "tuple": encode(list(value))}
     if isinstance(value, datetime.date | datetime.timedelta):
-        kind = (
-            "Timestamp"
-            if isinstance(value, datetime.datetime)
-            else "date"
-            if isinstance(value, datetime.date)
-            else "Timedelta"
-        )
-        return {kind: str(value)}
+        kinds = ("Timestamp", datetime.datetime), ("date", datetime.date), ("Timedelta", datetime.timedelta)
+        return {next(name for name, kind in kinds if isinstance(value, kind)): str(value)}
     if isinstance(value, bytes):
         return {"bytes": value.hex()}
     if isinstance(value, pd.DataFrame):
@@ -112,11 +104,8 @@ def _decode_table(content: list) -> pd.DataFrame:
         else pd.Index(labels, name=names[0], tupleize_cols=False)
     )
     data = {place: pd.Series(values, dtype=object).astype(dtype) for place, (_, dtype, values) in enumerate(columns)}
-    return (
-        pd.DataFrame(data, range(len(index)))
-        .set_axis(index)
-        .set_axis(name_index(name for name, _, _ in columns), axis=1)
-    )
+    table = pd.DataFrame(data, range(len(index))).set_axis(index)
+    return table.set_axis(name_index(name for name, _, _ in columns), axis=1)
 
 
 def _encode_module(module: Any) -> dict[str, Any]:

@@ -40,10 +40,6 @@ def upgraded(state: Mapping[str, Tensor], fresh: Mapping[str, Tensor]) -> dict[s
     neutral = dict(_NEUTRAL)
     if (least := fresh.get("law/raw_kind_spread_constraint.lower_bound")) is not None:
         neutral["law/raw_kind_spread"] = float((1 - least).log())
-    added = {
-        name: value.new_tensor(neutral[name]).expand_as(value) if name in neutral else value
-        for name, value in fresh.items()
-    }
-    return added | {
-        name: value for name, value in state.items() if name in fresh or not name.startswith("law/spread_prior.")
-    }
+    added = {name: fresh[name].new_tensor(neutral[name]).expand_as(fresh[name]) for name in neutral if name in fresh}
+    kept = {name: value for name, value in state.items() if name in fresh or not name.startswith("law/spread_prior.")}
+    return {**fresh, **added, **kept}

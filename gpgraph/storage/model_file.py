@@ -86,13 +86,11 @@ def opened(path: str | PathLike) -> Iterator[SavedModel]:
                 raise InputError(
                     f"it has format {header['format']}, and this gpgraph reads up to {FORMAT}. Upgrade gpgraph"
                 )
-            state = {
-                name.removeprefix("state/").removesuffix(".npy"): torch.tensor(
-                    np.load(archive.open(name), allow_pickle=False)
-                )
-                for name in archive.namelist()
-                if name.startswith("state/")
+            entries = [name for name in archive.namelist() if name.startswith("state/")]
+            arrays = {
+                name[len("state/") : -len(".npy")]: np.load(archive.open(name), allow_pickle=False) for name in entries
             }
+        state = {name: torch.tensor(values) for name, values in arrays.items()}
         yield _assemble(codec.decode(header["content"]), names.saved(state))
     except InputError as error:
         raise InputError(f"{path} cannot be opened as a gpgraph model: {error}.") from error

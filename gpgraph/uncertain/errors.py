@@ -1,7 +1,5 @@
 """The list of groups: what may be wrong besides the laws, and by how much."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Mapping
 from functools import partial
 
@@ -10,7 +8,7 @@ import torch
 from gpytorch.priors import GammaPrior, NormalPrior
 from torch import Tensor
 
-from gpgraph.edges.priors import between, positive, scalar
+from gpgraph.edges.priors import add_buffers, between, positive, scalar
 from gpgraph.inputs.scaled import Conditions, TrainingData
 from gpgraph.uncertain.groups import Group, shifts
 
@@ -48,7 +46,7 @@ class SpreadPrior(NormalPrior):
         return super().log_prob(x) - x / self.typical
 
 
-def stated_groups(conditions: Conditions, modes: Mapping[str, Tensor] | None = None) -> dict[str, Group]:
+def _stated_groups(conditions: Conditions, modes: Mapping[str, Tensor]) -> dict[str, Group]:
     """The errors that the user has stated, and the values that are missing, with any ``V x n`` modes by name."""
     network, stated, found = conditions.network, conditions.stated_std.nan_to_num(0.0), {}
     if not (stated.any() or conditions.gap_std.any()):
@@ -59,7 +57,7 @@ def stated_groups(conditions: Conditions, modes: Mapping[str, Tensor] | None = N
         ("gaps", conditions.gap_std),
     ):
         if len(rows := std.any(-1).nonzero()[:, 0]):
-            value = modes[name][rows] if modes and name in modes else None
+            value = modes[name][rows] if name in modes else None
             found[name] = Group(rows, std[rows], lasting=False, value=value)
     return found
 
@@ -108,10 +106,8 @@ class ConditionErrors(gpytorch.Module):
             self.register_prior("lasting_share_prior", GammaPrior(scalar(1.0), scalar(2.0)), _passing_over_lasting)
         for name in ("factors", "outflows", "outflow_units", "datums"):
             self.register_buffer(name, torch.zeros(network.vertex_count, 1, dtype=torch.float64))
-        self.register_buffer("total_factor", torch.zeros(1, 1, dtype=torch.float64))
-        self.register_buffer("least_datum", scalar(0.0))
-        for name in BY_SNAPSHOT:
-            self.register_buffer(name, torch.zeros_like(conditions.sources))
+        add_buffers(self, total_factor=torch.zeros(1, 1, dtype=torch.float64), least_datum=scalar(0.0))
+        add_buffers(self, **{name: torch.zeros_like(conditions.sources) for name in BY_SNAPSHOT})
 
     def size_outflows(self, sources: Tensor, fluxes: Tensor) -> None:
         """What is lost at a vertex goes with what passes through it, and some is lost even at a dead end."""
@@ -136,7 +132,7 @@ class ConditionErrors(gpytorch.Module):
         """The groups that act on the conditions, which are those of training if ``trained``."""
         network, learned = self._network, self._learned
         modes = {name: getattr(self, name) for name in BY_SNAPSHOT} if trained else {}
-        found, is_free = stated_groups(conditions, modes), conditions.is_unstated.to(self.factors)
+        found, is_free = _stated_groups(conditions, modes), conditions.is_unstated.to(self.factors)
         if set(learned) - {"boundary", "datum"}:
             inner, total = network.inner, self.total_factor.clone()
             given, factors = (conditions.sources * is_free)[inner], self.factors[inner]
@@ -185,6 +181,7 @@ class ConditionErrors(gpytorch.Module):
         imposed, datums = shifts(self.groups(data.conditions, trained=True), data.conditions.sources)
         return data.conditions.shifted(imposed), data.at_gauges(datums)
 
+    @torch.no_grad()
     def unknown_datum_variance(self, sites: Tensor) -> Tensor:
         """``m x 1``: that of gauges which training has not seen; 0 at other sites."""
         is_new = torch.isin(sites, self._network.inner) & ~torch.isin(sites, self._gauges)

@@ -1,7 +1,5 @@
 """A group of uncertain quantities, and the covariance that a list of them has."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 

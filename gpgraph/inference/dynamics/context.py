@@ -1,7 +1,5 @@
 """The GP on each frame's context."""
 
-from __future__ import annotations
-
 import torch
 from gpytorch.kernels import Kernel, LinearKernel, RBFKernel, ScaleKernel
 from torch import Tensor

@@ -1,7 +1,5 @@
 """The edges' resistance and inertia, and the flow that they give."""
 
-from __future__ import annotations
-
 import gpytorch
 import torch
 from torch import Tensor
@@ -96,13 +94,11 @@ class Run:
         state = network.state(imposed + inner[..., 0], fluxes)
         state = state + self._tangent.respond((admittance * loss * quadratic).unsqueeze(-1))[..., 0]
         self.state, fluxes = timeline.frames(state), state[network.vertex_count :][: network.edge_count]
-        forcing = [
+        by_resistance, by_inertia = (
             loss * quadratic - resistance * fluxes,
             kick * impulse - inertia * timeline.rates * fluxes,
-            quadratic,
-            impulse,
-        ]
-        self._features = admittance * torch.stack(forcing)
+        )
+        self._features = admittance * torch.stack([by_resistance, by_inertia, quadratic, impulse])
 
     def design(self, sites: Tensor, rows: Tensor) -> Tensor:
         """The ``m x n x P`` derivatives of the sites, at the chosen frames, in the values."""

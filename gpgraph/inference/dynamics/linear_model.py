@@ -1,7 +1,5 @@
 """The readings of a time series as a Gaussian model about the present impedances."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import torch

@@ -1,7 +1,5 @@
 """The posterior of a time series, carried to a run of frames."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import torch
@@ -34,10 +32,8 @@ class RunPosterior(Posterior):
         inference, data = self.inference, self.data
         prior = inference.prior(at := inference.linearise())
         factor, coupling = prior.factor(inference.noise()), at.sensitivities.mT @ at.sensitivities
-        noise, band_factor = (
-            inference.noise_at(data.sensors, data.sensor_scale, data.known_variance),
-            inference.band_factor,
-        )
+        noise = inference.noise_at(data.sensors, data.sensor_scale, data.known_variance)
+        band_factor = inference.band_factor
         return Evidence(
             factor, data.readings - prior.mean, at.predicted, noise, float(band_factor), coupling, 0 * noise
         )
@@ -71,12 +67,10 @@ class RunPosterior(Posterior):
 
 def _predict_run(inference: LinearModel, rows: Rows) -> tuple[Tensor, Tensor]:
     """The ``sites x t`` means and standard deviations, in the user's units. Readings inform all frames of the run."""
-    data, network, impedance, trained = (
-        inference.data,
-        inference.data.network,
-        inference.impedance,
-        inference.linearise(),
-    )
+    data = inference.data
+    network = inference.data.network
+    impedance = inference.impedance
+    trained = inference.linearise()
     conditions = Conditions(network, rows.X, data.units)
     run, frames, contexts = _locate(inference, trained.run, rows, conditions)
     is_new = run is not None
@@ -88,10 +82,8 @@ def _predict_run(inference: LinearModel, rows: Rows) -> tuple[Tensor, Tensor]:
     sites, state, table = rows.sites, run.state[:, frames], conditions.scale(rows.sites, rows.Y.mT)
     sensor, frame = table.isfinite().nonzero(as_tuple=True)
     old_sensor, old_frame = data.sensor, data.snapshot
-    old_root, new_root = (
-        trained.design * stds,
-        run.design(sites, frames)[sensor, frame] * stds if len(sites) else stds[:0, None] * stds,
-    )
+    old_root = trained.design * stds
+    new_root = run.design(sites, frames)[sensor, frame] * stds if len(sites) else stds[:0, None] * stds
     root = torch.cat([old_root * is_shared, new_root])
     new_sensitivities = trained.leftover.sensitivities(sites)[:, 0] * scale.unsqueeze(-1)
     on_edges = torch.cat([trained.sensitivities[:, old_sensor], new_sensitivities[:, sensor]], 1)

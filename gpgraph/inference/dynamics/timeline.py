@@ -1,7 +1,5 @@
 """Frames at any times, as one cycle of a periodic signal."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from scipy.interpolate import CubicSpline

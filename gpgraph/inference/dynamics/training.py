@@ -1,7 +1,5 @@
 """Fitting a time series."""
 
-from __future__ import annotations
-
 import numpy as np
 import torch
 from scipy.optimize import minimize

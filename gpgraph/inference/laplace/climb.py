@@ -1,7 +1,5 @@
 """The climb to one mode of the posterior."""
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm

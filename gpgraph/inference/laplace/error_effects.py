@@ -1,8 +1,6 @@
 """What the groups of uncertain conditions do to the training readings, to first order."""
 
-from __future__ import annotations
-
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
 
 import torch
@@ -28,6 +26,8 @@ class ErrorEffects:
 
     Attributes:
         values: Those of the groups that the fit climbs on.
+        held: The other groups, which it holds at 0.
+        noisy: All but the gaps, which are no noise.
         muted: The spreads that count as 0.
     """
 
@@ -36,6 +36,7 @@ class ErrorEffects:
     ):
         self.errors, self.data, self.groups = errors, data, groups
         self.values = {name: group.value for name, group in self.groups.items() if group.value is not None}
+        self.held, self.noisy = [n for n in groups if n not in self.values], [n for n in groups if n != "gaps"]
         self.muted: Collection[str] = ()
         self._first_variances = self.variances()
         self._columns, self._blocks, self._influences = {}, {}, {}
@@ -87,26 +88,12 @@ class ErrorEffects:
     def squared_norm(self, values: Mapping[str, Tensor]) -> float:
         return sum(float(values[name].square().sum() / self._first_variances[name]) for name in self.values)
 
-    def passing_blocks(self) -> tuple[Tensor | None, Tensor | None]:
-        """The ``n x m x m`` blocks of the groups that are held at 0, and of those that the fit climbs on."""
-        variances = self.variances()
-        parts = {name: variances[name] * blocks for name, blocks in self._blocks.items()}
-        held = _total([part for name, part in parts.items() if name not in self.values])
-        return held, _total([part for name, part in parts.items() if name in self.values])
-
-    def all_passing_blocks(self) -> Tensor | None:
-        """The sum of those, without the gaps, which are no noise."""
-        variances = self.variances()
-        return _total([variances[name] * blocks for name, blocks in self._blocks.items() if name != "gaps"])
-
-    def std_of(self, blocks: Tensor | None) -> Tensor:
-        """The ``m x n`` standard deviations that any of those give."""
-        return torch.zeros_like(self.data.table) if blocks is None else blocks.diagonal(dim1=-2, dim2=-1).mT.sqrt()
+    def passing(self, names: Iterable[str]) -> Tensor:
+        """The sum of those groups' ``n x m x m`` blocks. Lasting groups have none."""
+        variances, (sensors, snapshots) = self.variances(), self.data.seen.shape
+        nothing = self.data.readings.new_zeros(snapshots, sensors, sensors)
+        return sum((variances[name] * self._blocks[name] for name in names if name in self._blocks), nothing)
 
     @cached_property
     def _grams(self) -> dict[str, Tensor]:
         return {name: columns @ columns.mT for name, columns in self._columns.items()}
-
-
-def _total(parts: list[Tensor]) -> Tensor | None:
-    return sum(parts[1:], parts[0]) if parts else None

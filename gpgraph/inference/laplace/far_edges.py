@@ -7,8 +7,6 @@ which conductance gives it. With :math:`p` the law's local exponent and :math:`\
 conductance between its ends, a drop that grows by the factor :math:`\xi` has :math:`\beta = -p (\xi - 1) / \rho`.
 """
 
-from __future__ import annotations
-
 import torch
 from torch import Tensor
 

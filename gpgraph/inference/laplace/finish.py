@@ -22,11 +22,8 @@ _MARGIN = 2.0
 @torch.no_grad()
 def drop_idle_errors(inference: LaplaceInference) -> None:
     """Take the conditions as exact in every way in which the evidence has no use for their errors."""
-    idle = [
-        name
-        for name in inference.errors.spreads()
-        if name != "datum" or inference.errors.least_datum <= inference.noise_floor
-    ]
+    has_noisy_gauges = inference.errors.least_datum > inference.noise_floor
+    idle = [name for name in inference.errors.spreads() if not (name == "datum" and has_noisy_gauges)]
     if not idle:
         return
     linearisation, noise = inference.linearise(), inference.noise()

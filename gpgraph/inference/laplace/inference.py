@@ -1,7 +1,5 @@
 """The state of the Laplace method, and its rounds."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import torch
@@ -15,7 +13,7 @@ from gpgraph.edges.gp import EdgeGP, Laws, Nugget
 from gpgraph.edges.kernel import EdgeKernel, residual_kernel
 from gpgraph.edges.likelihood import SensorLikelihood, noise_variance
 from gpgraph.edges.mean import PowerLawMean
-from gpgraph.edges.priors import between, log_normal, scalar
+from gpgraph.edges.priors import add_buffers, between, log_normal, scalar
 from gpgraph.edges.stock_mean import StockMean, power_law_of
 from gpgraph.inference.laplace import far_edges
 from gpgraph.inference.laplace.forms import Size
@@ -25,7 +23,7 @@ from gpgraph.inference.laplace.start import start_mean
 from gpgraph.inference.laplace.step import Step
 from gpgraph.inference.method import Inference
 from gpgraph.inference.problem import Problem
-from gpgraph.solvers.newton import Flow, solve_flow
+from gpgraph.solvers.newton import Flow
 from gpgraph.uncertain.errors import SPREADS, ConditionErrors
 
 ROUGH = 0.02  # a relative error that no exact data leave
@@ -71,25 +69,25 @@ class LaplaceInference(Inference):
     band_factor: Tensor
 
     def __init__(self, problem: Problem):
-        graph, data, choices = problem.graph, problem.data, problem.choices
-        count, ends = len(graph.edges), data.units.ends
-        power_law = choices.mean if isinstance(choices.mean, PowerLawMean) else PowerLawMean(graph)
-        power_law.expect_inputs(ends, data.conditions.covariate_count)
+        data, choices = problem.data, problem.choices
+        count, ends, covariates = data.network.edge_count, data.units.ends, data.conditions.covariate_count
+        power_law = choices.mean if isinstance(choices.mean, PowerLawMean) else PowerLawMean(problem.graph)
+        power_law.expect_inputs(ends, covariates)
         mean = power_law if choices.mean in (None, power_law) else StockMean(choices.mean, count, ends, power_law)
         inputs = data.conditions.edge_inputs(data.conditions.potentials)
-        kernel = EdgeKernel(
-            residual_kernel(choices.kernel), ~power_law.active & (ends == 1), ends, data.conditions.covariate_count
-        )
+        kernel = EdgeKernel(residual_kernel(choices.kernel), ~power_law.active & (ends == 1), ends, covariates)
         nugget = Nugget(count, 0.03**2, choices.edge_nuggets, between(1e-12, 4.0), log_normal(1e-6, 6.0))
         edges = EdgeGP(inputs, torch.zeros_like(inputs[..., 0]), mean, kernel, nugget)
         super().__init__(problem, edges, choices.likelihood or SensorLikelihood())
-        self.register_buffer("potentials", data.conditions.potentials)
-        for name in ("fluxes", "noise_floor", "pull", "gain", "lag"):
-            self.register_buffer(name, None)
-        self.register_buffer("band_factor", scalar(1.0))
-        self.register_buffer("noise_factors", torch.ones(problem.sites.count, 1, dtype=torch.float64))
-        self.register_buffer("least_scale", scalar(_LEAST_SCALE))
-        self.register_buffer("nowcasts_linearly", torch.tensor(False))
+        add_buffers(
+            self,
+            potentials=data.conditions.potentials,
+            **dict.fromkeys(["fluxes", "noise_floor", "pull", "gain", "lag"]),
+        )
+        add_buffers(
+            self, band_factor=scalar(1.0), least_scale=scalar(_LEAST_SCALE), nowcasts_linearly=torch.tensor(False)
+        )
+        add_buffers(self, noise_factors=torch.ones(problem.sites.count, 1, dtype=torch.float64))
         self.errors = ConditionErrors(data)
         self.ignored = torch.tensor(False)
         self._blocks, self._last_floor = Blocks, _LAST_FLOOR
@@ -116,14 +114,11 @@ class LaplaceInference(Inference):
     @torch.no_grad()
     def restart(self, noise_floor: float) -> None:
         """Begin the search from the mean's present coefficients."""
-        edges, data = self.edges, self.data
-        conditions = self.errors.corrected(data)[0]
-        no_kernel = KernelExpansion(edges.covar_module, edges.inputs[:, :0])
-        law = Laws(edges.mean_module, no_kernel, edges.fluxes[:, :0]).on(conditions)
-        flow = solve_flow(data.network, law, conditions.starting_from(self.potentials), conditions.sources)
-        edges.set_latent_data(conditions.edge_inputs(flow.potentials), law(flow.potentials).fluxes)
+        edges = self.edges
+        self._follow(
+            Laws(edges.mean_module, KernelExpansion(edges.covar_module, edges.inputs[:, :0]), edges.fluxes[:, :0])
+        )
         edges.rescale()
-        self.potentials, self.fluxes = flow.potentials, flow.fluxes
         self.noise_floor, self.pull, self.gain, self.lag = map(scalar, (noise_floor, 1.0, torch.inf, 0.0))
 
     @torch.no_grad()
@@ -218,9 +213,8 @@ class LaplaceInference(Inference):
         """Returns whether an edge has jumped, which outdates the linearisation."""
         if self.lag > 1:
             return False
-        if has_jumped := far_edges.revise(
-            self.power_law, linearisation, prior.factor(self.noise()), self.data.readings - prior.mean
-        ):
+        factor = prior.factor(self.noise())
+        if has_jumped := far_edges.revise(self.power_law, linearisation, factor, self.data.readings - prior.mean):
             self.restart(float(self.noise_floor))
             self.lag = scalar(torch.inf)
         return has_jumped
@@ -235,9 +229,7 @@ class LaplaceInference(Inference):
         self.potentials, self.fluxes = outcome.flow.potentials, outcome.flow.fluxes
         self.pull, self.gain = scalar(outcome.pull), scalar(outcome.gain)
         self.lag = scalar(outcome.shortfall / (10 + 0.1 * len(prior.mean)))
-        may_fall = (
-            anneal and self.lag < 1 and self.noise_floor > self._last_floor and self._floor_matters(linearisation)
-        )
+        may_fall = anneal and self.lag < 1 and self._floor_matters(linearisation)
         if may_fall and ((hurries := self.is_ahead) or outcome.full or outcome.gain < _STALLED * len(prior.mean)):
             lowered = self.noise_floor * _ANNEALING ** (_STRIDE if hurries else 1)
             self.noise_floor, self.gain = lowered.clamp_min(self._last_floor), scalar(torch.inf)
@@ -248,10 +240,16 @@ class LaplaceInference(Inference):
     def _floor_matters(self, linearisation: Linearisation) -> bool:
         """Beneath the other errors, a lower floor only rewards laws that mute them at the quietest sensors."""
         data = self.data
-        if self.noise_floor > _WARM_FLOOR:
-            return True
-        precision = RowNoise(data, self.noise(), linearisation.errors.all_passing_blocks()).precision()
+        if not self._last_floor < self.noise_floor <= _WARM_FLOOR:
+            return bool(self.noise_floor > _WARM_FLOOR)
+        precision = RowNoise(data, self.noise(), linearisation.errors.passing(linearisation.errors.noisy)).precision()
         return bool((data.stack(self._floor(data.sensor_scale)).square() * precision).mean() > _FLOOR_SHARE)
+
+    def _follow(self, laws: Laws, strays: Tensor | float = 0.0) -> None:
+        conditions = self.errors.corrected(self.data)[0]
+        flow = laws.solve(conditions, self.potentials)
+        inputs, self.potentials, self.fluxes = conditions.edge_inputs(flow.potentials), flow.potentials, flow.fluxes
+        self.edges.set_latent_data(inputs, laws(inputs).fluxes + strays)
 
     def _floor(self, scale: Tensor) -> Tensor:
         return self.noise_floor * scale.maximum(self.least_scale)
@@ -259,15 +257,8 @@ class LaplaceInference(Inference):
     @torch.no_grad()
     def refresh(self) -> None:
         """Solve the flow again under the present laws and conditions, and step from there if that shows."""
-        edges, data = self.edges, self.data
-        blocks, conditions = self._blocks(edges), self.errors.corrected(data)[0]
-        weights = blocks.solve(edges.fluxes - edges.mean_module(edges.inputs))
-        laws = blocks.laws(weights)
-        flow = solve_flow(
-            data.network, laws.on(conditions), conditions.starting_from(self.potentials), conditions.sources
-        )
-        inputs, self.potentials, self.fluxes = conditions.edge_inputs(flow.potentials), flow.potentials, flow.fluxes
-        edges.set_latent_data(inputs, laws(inputs).fluxes + blocks.nugget * weights)
+        blocks = self._blocks(self.edges)
+        self._follow(blocks.laws(weights := blocks.weights()), blocks.nugget * weights)
         if self.misfit() > self.noise_floor:
             self.settle(3, 0.1)
 

@@ -1,7 +1,5 @@
 """The Gaussian model of the readings that holds near the present laws."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import torch
@@ -51,7 +49,7 @@ class Linearisation:
         self.blocks, self.edges, self.data, self.flow = blocks, (edges := blocks.edges), data, flow
         self.power_law = power_law_of(edges.mean_module)
         with torch.no_grad():
-            self.weights = blocks.solve(edges.fluxes - edges.mean_module(edges.inputs))
+            self.weights = blocks.weights()
             self.residuals = blocks.kernel_times(self.weights)
             self.laws = blocks.laws(self.weights)
             response = self.laws(edges.inputs)
@@ -98,9 +96,10 @@ class Linearisation:
     @torch.no_grad()
     def held_blocks(self) -> Tensor:
         """The ``n x m x m`` covariances that act as noise in a step: the nugget's, and the held passing errors'."""
-        constraints, errors = self._constraints * self.data.seen.mT.unsqueeze(-1), self.errors.passing_blocks()[0]
-        strays = (constraints * self.blocks.nugget.mT.unsqueeze(-2)) @ constraints.mT
-        return strays if errors is None else strays + errors
+        constraints = self._constraints * self.data.seen.mT.unsqueeze(-1)
+        return (constraints * self.blocks.nugget.mT.unsqueeze(-2)) @ constraints.mT + self.errors.passing(
+            self.errors.held
+        )
 
     def edge_patterns(self, factor: ReadingFactor, residual: Tensor) -> Tensor:
         return edge_patterns(factor, residual, self.sensitivities, self.features["deviation"][..., 0])
@@ -126,26 +125,14 @@ class Linearisation:
         """
         data, blocks, mean = self.data, blocks or self.blocks, self.predicted - self.departure
         own, shared, seen = self.own_root(shares), self.shared_root(), data.seen.flatten()
-        passing, climbed = self.errors.passing_blocks()
+        passing = self.errors.passing(self.errors.groups)
         if isinstance(blocks, AnchoredBlocks):
-            design = Design(
-                self._constraints * data.seen.mT.unsqueeze(-1),
-                torch.cat([blocks.kernel, own], -1),
-                data.unstack(torch.cat([shared, *self.errors.lasting_roots().values()], -1)).transpose(0, 1),
-            )
+            shared = data.unstack(torch.cat([shared, *self.errors.lasting_roots().values()], -1)).transpose(0, 1)
+            design = Design(self._constraints * data.seen.mT.unsqueeze(-1), torch.cat([blocks.kernel, own], -1), shared)
             constraints = MaskedLinearOperator(self._operator, seen, seen.new_ones(self.weights.numel()))
-            return WeightSpacePrior(
-                data,
-                mean,
-                design,
-                blocks.nugget,
-                constraints,
-                [part for part in (passing, climbed) if part is not None],
-            )
+            return WeightSpacePrior(data, mean, design, blocks.nugget, constraints, passing)
         covariance: LinearOperator = SchurComplement(blocks.plus(own), self._constraints)
         if not seen.all():
             covariance = MaskedLinearOperator(covariance, seen, seen)
-        errors = [spread_blocks(data, part) for part in (passing, climbed) if part is not None]
-        errors += self.errors.lasting_covariances()
-        covariance = SumLinearOperator(covariance, RootLinearOperator(shared), *map(DenseLinearOperator, errors))
-        return ReadingPrior(data, mean, covariance)
+        errors = map(DenseLinearOperator, [spread_blocks(data, passing), *self.errors.lasting_covariances()])
+        return ReadingPrior(data, mean, SumLinearOperator(covariance, RootLinearOperator(shared), *errors))

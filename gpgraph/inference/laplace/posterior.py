@@ -1,7 +1,5 @@
 """The posterior over all laws, carried to new snapshots."""
 
-from __future__ import annotations
-
 from abc import abstractmethod
 from functools import cached_property
 
@@ -19,9 +17,7 @@ from gpgraph.inference.posterior import Balances, Evidence, Learned
 from gpgraph.inference.problem import Problem
 from gpgraph.inference.steady.laws import Expansion, project
 from gpgraph.inference.steady.posterior import NoiseAt, SteadyPosterior
-from gpgraph.inputs.scaled import Conditions, TrainingData
 from gpgraph.runtime import chunks
-from gpgraph.uncertain.groups import Group
 
 _NEGLIGIBLE = 1e-6  # of an edge's largest prior variance
 
@@ -43,9 +39,9 @@ class LaplacePosterior(SteadyPosterior):
         band_factor: float,
         shares: Tensor | None = None,
     ):
-        super().__init__(problem, linearisation.edges, linearisation.laws, linearisation.flow, noise_at)
+        errors, self.prior = linearisation.errors.errors, linearisation.prior(shares=shares)
+        super().__init__(problem, linearisation.edges, linearisation.laws, errors, linearisation.flow, noise_at)
         self.linearisation, self.band_factor, self.shares = linearisation, band_factor, shares
-        self.errors, self.prior = linearisation.errors.errors, linearisation.prior(shares=shares)
         self.factor, self.residual = self.prior.factor(noise), self.data.readings - self.prior.mean
         self.terms = linearisation.power_law.shape.terms
         self.uses_absolute_guesses = bool(np.isfinite(linearisation.power_law.known.conductance_std).any())
@@ -55,16 +51,11 @@ class LaplacePosterior(SteadyPosterior):
     def evidence(self) -> Evidence:
         at, mean, errors = self.linearisation, self.linearisation.power_law, self.linearisation.errors
         weighted = (at.sensitivities * self.edges.covar_module.output_scale[:, None, None]).flatten(0, 1)
-        balances = Balances(
-            at.tangent,
-            at.sensitivities,
-            at.features["deviation"][..., 0],
-            torch.einsum("enm,en->mn", at.sensitivities.square(), at.blocks.nugget).sqrt(),
-            errors.std_of(errors.passing_blocks()[0]),
-            self.edges.departure(),
-            dict(zip(mean.kinds, mean.log_exponent.exp().tolist(), strict=True)),
-        )
-        coupling, passing = weighted.mT @ weighted, errors.std_of(errors.all_passing_blocks())
+        coupling, fluxes = weighted.mT @ weighted, at.features["deviation"][..., 0]
+        strays = torch.einsum("enm,en->mn", at.sensitivities.square(), at.blocks.nugget).sqrt()
+        held, passing = (errors.passing(names).diagonal(0, 1, 2).mT.sqrt() for names in (errors.held, errors.noisy))
+        exponents = dict(zip(mean.kinds, mean.log_exponent.exp().tolist(), strict=True))
+        balances = Balances(at.tangent, at.sensitivities, fluxes, strays, held, self.edges.departure(), exponents)
         noise = self._noise_at(self.data.sensors, self.data.sensor_scale, self.data.known_variance)
         return Evidence(self.factor, self.residual, at.predicted, noise, self.band_factor, coupling, passing, balances)
 
@@ -82,25 +73,12 @@ class LaplacePosterior(SteadyPosterior):
     def _explained(self, inputs: Tensor, shared: Tensor, chosen: slice) -> Tensor:
         """``LawCovariance.explained`` of the chosen edges, given its ``shared`` for them."""
 
-    def groups(self, conditions: Conditions) -> dict[str, Group]:
-        return self.errors.groups(conditions)
-
-    def stds(self, groups: dict[str, Group]) -> dict[str, Tensor]:
-        stds = self.errors.stds(groups).items()
-        return {name: std.detach() * (self.band_factor if groups[name].lasting else 1.0) for name, std in stds}
-
-    def unknown_datum_variance(self, sites: Tensor) -> Tensor:
-        return self.errors.unknown_datum_variance(sites).detach()
-
     def taught(self, name: str) -> Tensor:
         return self._taught[name]
 
     @property
     @abstractmethod
     def _taught(self) -> dict[str, Tensor]: ...
-
-    def nugget(self, inputs: Tensor) -> Tensor:
-        return self.band_factor**2 * self.edges.nugget(inputs)
 
     def covariance(self, inputs: Tensor, chosen: slice = slice(None)) -> LawCovariance:
         own, shared = self.coefficient_roots(inputs)
@@ -127,9 +105,6 @@ class LaplacePosterior(SteadyPosterior):
     @torch.no_grad()
     def left_out_error(self) -> float:
         return self.data.relative_size(self.factor.leave_snapshots_out(self.residual)[0])
-
-    def corrected(self, data: TrainingData) -> tuple[Conditions, Tensor]:
-        return self.errors.corrected(data)
 
 
 class AmongReadings(LaplacePosterior):

@@ -1,7 +1,5 @@
 """Newton-like steps on the hyperparameters, for one gradient of the marginal likelihood each."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass

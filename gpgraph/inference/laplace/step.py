@@ -1,7 +1,5 @@
 """One Levenberg-Marquardt step towards the most probable laws."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import torch
@@ -9,7 +7,7 @@ from torch import Tensor
 
 from gpgraph.algebra.evidence import ReadingFactor, ReadingPrior, RowNoise
 from gpgraph.inference.laplace.linearisation import Linearisation
-from gpgraph.solvers.newton import Flow, solve_flow
+from gpgraph.solvers.newton import Flow
 
 _ATTEMPTS = 6
 _CORRECTIONS = 6
@@ -63,9 +61,7 @@ class Step:
         self.variances = self.errors.variances()
         centred = {_WEIGHTS: linearisation.weights} | self.errors.values
         self.start = {name: c.value.clone() for name, c in self.coefficients.items()} | centred
-        self.centre = {name: c.centre for name, c in self.coefficients.items()} | dict.fromkeys(
-            centred, torch.zeros(())
-        )
+        self.centre = {name: c.centre for name, c in self.coefficients.items()}
         self.shares: Tensor | None = None
         self.blocks = linearisation.blocks
         self.misfit = self.data.readings - linearisation.predicted
@@ -101,7 +97,7 @@ class Step:
         return Outcome(self.linearisation.flow, pull, True, 0.0, shortfall)
 
     def _direction(self, pull: float) -> tuple[ReadingFactor, Point]:
-        away = {name: value - self.centre[name] for name, value in self.start.items()}
+        away = {name: value - self.centre.get(name, 0.0) for name, value in self.start.items()}
         departure = self.linearisation.departure
         if self.shares is not None:
             spared = self.linearisation.features["deviation"] * ((1 - self.shares) * away["deviation"])[:, None, None]
@@ -198,9 +194,7 @@ class Step:
         """The flow at a point, and its misfit."""
         self._assign(point)
         conditions, datums = self.errors.errors.corrected(self.data)
-        law = self.blocks.laws(point[_WEIGHTS]).on(conditions)
-        guess = conditions.starting_from(start.potentials)
-        flow = solve_flow(self.data.network, law, guess, conditions.sources, tolerance=_TRIAL_TOLERANCE)
+        flow = self.blocks.laws(point[_WEIGHTS]).solve(conditions, start.potentials, tolerance=_TRIAL_TOLERANCE)
         return flow, self.data.readings - self.data.read(flow.potentials, flow.fluxes) - datums
 
     def _accept(self, point: Point, flow: Flow) -> None:

@@ -1,9 +1,8 @@
 r"""The readings' distribution in a form whose cost is linear in the number of snapshots.
 
 With anchored blocks their covariance is :math:`D + U U^\top`. :math:`D` holds the nugget, the passing errors
-and the noise, and couples only the readings of one snapshot.
- :math:`U` has a column for each weight: ``k`` for every edge, and those that edges
-share. Only the weights' precision :math:`H = I + U^\top D^{-1} U` is dense.
+and the noise, and couples only the readings of one snapshot. :math:`U` has a column for each weight: ``k`` for every
+edge, and those that edges share. Only the weights' precision :math:`H = I + U^\top D^{-1} U` is dense.
 """
 
 from __future__ import annotations
@@ -94,24 +93,20 @@ class WeightSpacePrior(ReadingPrior):
         design: Design,
         nugget: Tensor,
         constraints: LinearOperator,
-        errors: list[Tensor],
+        errors: Tensor,
     ):
         blocks = SumLinearOperator(
             BlockDiagLinearOperator(RootLinearOperator(design.own)), DiagLinearOperator(nugget.flatten())
         )
         schur = MatmulLinearOperator(constraints, MatmulLinearOperator(blocks, constraints.mT))
-        self.design, self.nugget, seen = design, nugget, data.seen.flatten()
-        self._by_snapshot = errors
+        self.design, self.nugget, self._errors, seen = design, nugget, errors, data.seen.flatten()
         shared = RootLinearOperator(data.stack(design.shared.transpose(0, 1)))
-        passing = [
-            MaskedLinearOperator(BlockInterleavedLinearOperator(DenseLinearOperator(part)), seen, seen)
-            for part in self._by_snapshot
-        ]
-        super().__init__(data, mean, SumLinearOperator(schur, shared, *passing))
+        passing = MaskedLinearOperator(BlockInterleavedLinearOperator(DenseLinearOperator(errors)), seen, seen)
+        super().__init__(data, mean, SumLinearOperator(schur, shared, passing))
 
     def _prepare(self) -> None:
         constraints = self.design.constraints
-        self.strays = sum(self._by_snapshot, (constraints * self.nugget.mT.unsqueeze(-2)) @ constraints.mT)
+        self.strays = self._errors + (constraints * self.nugget.mT.unsqueeze(-2)) @ constraints.mT
 
     def _factorise(self, noise: Tensor, blocks: Tensor | None = None) -> WeightSpaceFactor:
         return WeightSpaceFactor(self, noise, self.strays if blocks is None else self.strays + blocks)

@@ -1,7 +1,5 @@
 """The linear constraints on the fluxes, and the KKT solve that meets them."""
 
-from __future__ import annotations
-
 import numpy as np
 import scipy.sparse as sp
 import torch

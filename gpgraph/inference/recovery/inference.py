@@ -1,7 +1,5 @@
 """The hidden potentials of the published method, and the fluxes that follow from them."""
 
-from __future__ import annotations
-
 import torch
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DenseLinearOperator

@@ -1,7 +1,5 @@
 """The objective of the published method."""
 
-from __future__ import annotations
-
 from typing import Any
 
 from gpytorch.distributions import MultivariateNormal

@@ -1,7 +1,5 @@
 """The recovered laws: each edge's GP, conditioned on its inferred data as if they were known."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -16,8 +14,9 @@ from gpgraph.inference.problem import Problem
 from gpgraph.inference.steady.posterior import NoiseAt, SteadyPosterior
 from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.scaled import Conditions
-from gpgraph.solvers.newton import Flow, solve_flow, solve_linear
+from gpgraph.solvers.newton import Flow, solve_linear
 from gpgraph.solvers.tangent import Tangent
+from gpgraph.uncertain.errors import SPREADS, ConditionErrors
 
 
 class RecoveryPosterior(SteadyPosterior):
@@ -28,7 +27,8 @@ class RecoveryPosterior(SteadyPosterior):
         self.conductances = (edges.fluxes.norm(dim=-1) + 1e-9) / (drops.norm(dim=-1) + 1e-9)
         self._signs = torch.where((edges.fluxes * drops).sum(-1) < 0, -1.0, 1.0)
         laws = Laws(edges.mean_module, KernelExpansion(edges.covar_module, edges.inputs), weights, self.conductances)
-        super().__init__(problem, edges, laws, flow, noise_at)
+        (errors := ConditionErrors(problem.data)).drop(SPREADS)  # only stated errors count
+        super().__init__(problem, edges, laws, errors, flow, noise_at)
         self.weights, self.is_passive = weights, not layout_of(problem.graph).active.any()
         self.factor = gaussian.factorise(edges.blocks(), torch.zeros(()))
 
@@ -37,14 +37,13 @@ class RecoveryPosterior(SteadyPosterior):
 
         The potentials stay in the boundary's range unless sources or pumps can drive them out of it.
         """
-        network, sources = conditions.network, conditions.sources
-        low, high = conditions.potential_range()
+        sources, (low, high) = conditions.sources, conditions.potential_range()
         # A dead end sits exactly at the end of the range, and a learned law misses that by a little.
         margin = torch.where(sources.any(0) | (not self.is_passive), torch.inf, 1e-3 * (high - low) + 1e-6)
         bounds = low - margin, high + margin
         flow = None
         for guess in self._guesses(conditions):
-            attempt = solve_flow(network, self.laws.on(conditions), guess, sources, bounds)
+            attempt = self.laws.solve(conditions, guess, bounds=bounds)
             flow = attempt if flow is None else flow.or_else(attempt)
             if flow.converged.all():
                 break
@@ -57,10 +56,8 @@ class RecoveryPosterior(SteadyPosterior):
         return LawCovariance(local, nothing, nothing)
 
     def local_covariance(self, first: Tensor, second: Tensor) -> Tensor:
-        return (
-            self.edges.covar_module.forward(first, second)
-            - self._conditional(first)[1].mT @ self._conditional(second)[1]
-        )
+        explained = self._conditional(first)[1].mT @ self._conditional(second)[1]
+        return self.edges.covar_module.forward(first, second) - explained
 
     def bound_terms(self, inputs: Tensor, flux_std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         variance, whitened = self._conditional(inputs)
@@ -90,8 +87,7 @@ class RecoveryPosterior(SteadyPosterior):
         # Nothing in the objective makes flux run downhill, so a recovered law may have a negative slope.
         yield linear(self._signs * self.conductances)
         new, old = (torch.cat([given.potentials, given.sources]).mT for given in (conditions, trained))
-        nearest = self.flow.potentials[:, torch.cdist(new, old).argmin(-1)]
-        yield nearest.index_copy(0, network.boundary, conditions.potentials[network.boundary])
+        yield self.flow.potentials[:, torch.cdist(new, old).argmin(-1)]
         yield linear(self.conductances)
 
     def _conditional(self, inputs: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,7 +1,5 @@
 """Fitting by the published method."""
 
-from __future__ import annotations
-
 import copy
 import math
 

@@ -1,7 +1,5 @@
 """What a fitted method knows about the laws."""
 
-from __future__ import annotations
-
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
@@ -10,9 +8,9 @@ from torch import Tensor
 
 from gpgraph.algebra.covariance import LawCovariance
 from gpgraph.edges.gp import EdgeGP, Laws
-from gpgraph.inputs.scaled import Conditions, TrainingData
-from gpgraph.solvers.newton import Flow, solve_flow
-from gpgraph.uncertain.errors import stated_groups
+from gpgraph.inputs.scaled import Conditions
+from gpgraph.solvers.newton import Flow
+from gpgraph.uncertain.errors import ConditionErrors
 from gpgraph.uncertain.groups import Group
 
 
@@ -37,28 +35,23 @@ class LawPosterior(ABC):
 
     edges: EdgeGP
     laws: Laws
+    errors: ConditionErrors
+    band_factor = 1.0  # on every standard deviation
     nowcasts_linearly = True  # unless the conditions are uncertain
 
     def solve(self, conditions: Conditions) -> Flow:
         """The flow under the mean laws."""
-        return solve_flow(conditions.network, self.laws.on(conditions), conditions.potentials, conditions.sources)
+        return self.laws.solve(conditions, conditions.potentials)
 
     @property
     def rank(self) -> int:
         """At most how many columns ``LawCovariance.explained`` has."""
         return 1
 
-    def groups(self, conditions: Conditions) -> dict[str, Group]:
-        """The errors of new conditions."""
-        return stated_groups(conditions)
-
     def stds(self, groups: dict[str, Group]) -> dict[str, Tensor]:
         """The prior standard deviation of each group's variables."""
-        return dict.fromkeys(groups, torch.ones((), dtype=torch.float64))
-
-    def corrected(self, data: TrainingData) -> tuple[Conditions, Tensor]:
-        """The training conditions as inferred, and what the gauges' datums add to each reading."""
-        return data.conditions, torch.zeros_like(data.readings)
+        stds = self.errors.stds(groups).items()
+        return {name: std.detach() * (self.band_factor if groups[name].lasting else 1.0) for name, std in stds}
 
     def taught(self, name: str) -> Tensor:
         r"""For a lasting group, the ``k x r`` :math:`Z` with the columns of ``LawCovariance.explained``.
@@ -67,12 +60,8 @@ class LawPosterior(ABC):
         """
         raise KeyError(name)
 
-    def unknown_datum_variance(self, sites: Tensor) -> Tensor:
-        """``m x 1``: that of gauges which training has not seen; 0 at other sites."""
-        return torch.zeros(len(sites), 1, dtype=torch.float64)
-
     def nugget(self, inputs: Tensor) -> Tensor:
-        return self.edges.nugget(inputs)
+        return self.band_factor**2 * self.edges.nugget(inputs)
 
     @abstractmethod
     def covariance(self, inputs: Tensor, chosen: slice = slice(None)) -> LawCovariance:

@@ -1,7 +1,5 @@
 """Correcting each snapshot by its own readings: Gauss-Newton on its loads and on the laws' fluxes there."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, replace
 
 import torch
@@ -10,7 +8,7 @@ from torch import Tensor
 from gpgraph.algebra import gaussian
 from gpgraph.algebra.covariance import LawCovariance
 from gpgraph.inference.steady.scene import Scene
-from gpgraph.solvers.newton import Flow, solve_flow
+from gpgraph.solvers.newton import Flow
 from gpgraph.solvers.tangent import Tangent
 
 _MAX_WIDENINGS, _MAX_STEPS, _MAX_HALVINGS = 30, 8, 6
@@ -47,16 +45,8 @@ def forecast(scene: Scene) -> Estimate:
     flow = scene.flow
     inputs, tangent = scene.linearise(flow.potentials)
     state, never = scene.network.state(flow.potentials, flow.fluxes), torch.zeros_like(flow.converged)
-    return Estimate(
-        state,
-        scene.conditions.sources,
-        inputs,
-        tangent,
-        scene.covariance(inputs),
-        flow.converged,
-        never,
-        never.to(state),
-    )
+    sources, covariance = scene.conditions.sources, scene.covariance(inputs)
+    return Estimate(state, sources, inputs, tangent, covariance, flow.converged, never, never.to(state))
 
 
 def nowcast(scene: Scene, sites: Tensor, readings: Tensor, noise: Tensor, widen: bool) -> Estimate:
@@ -110,20 +100,11 @@ class _Search:
         cross = self.covariance.times(self.sensitivities)
         gain = gaussian.whiten(self.factor, cross.permute(1, 2, 0)).permute(2, 0, 1)
         covariance = replace(self.covariance, explained=torch.cat([self.covariance.explained, gain], -1))
-        imposed = covariance.split(self.target)[1]
-        conditions = scene.conditions.shifted(imposed)
+        sources = scene.conditions.shifted(covariance.split(self.target)[1]).sources
         converged = flow.converged & (self.is_settled | (self.size < _UNSETTLED)) if self.iterates else flow.converged
         state = scene.network.state(flow.potentials, flow.fluxes) + self.change
-        return Estimate(
-            state,
-            conditions.sources,
-            self.inputs,
-            self.tangent,
-            covariance,
-            converged,
-            self.contradicted,
-            self.surprise,
-        )
+        verdict = converged, self.contradicted, self.surprise
+        return Estimate(state, sources, self.inputs, self.tangent, covariance, *verdict)
 
     def _propose(self) -> None:
         """Find the causes that are most probable under the present tangent, and the change of state to them."""
@@ -181,9 +162,7 @@ class _Search:
 
     def _solve(self, causes: Tensor, start: Tensor) -> Flow:
         scene, (strays, imposed) = self.scene, self.covariance.split(causes)
-        conditions = scene.conditions.shifted(imposed)
-        law, start = scene.posterior.laws.on(conditions, strays), conditions.starting_from(start)
-        return solve_flow(scene.network, law, start, conditions.sources, tolerance=_TOLERANCE)
+        return scene.posterior.laws.solve(scene.conditions.shifted(imposed), start, strays, tolerance=_TOLERANCE)
 
     def _misfit(self, flow: Flow, causes: Tensor) -> Tensor:
         """``t x m x 1``, and 0 where nothing was read."""

@@ -16,6 +16,7 @@ from gpgraph.inference.steady.scene import Scene
 from gpgraph.inputs.rows import Rows
 from gpgraph.runtime.chunks import VALUES_PER_BATCH
 from gpgraph.solvers.newton import Flow
+from gpgraph.uncertain.errors import ConditionErrors
 
 NoiseAt = Callable[[Tensor, Tensor, Tensor], Tensor]
 
@@ -30,9 +31,11 @@ class SteadyPosterior(Posterior, LawPosterior):
 
     doubts_readings = False
 
-    def __init__(self, problem: Problem, edges: EdgeGP, laws: Laws, flow: Flow, noise_at: NoiseAt):
+    def __init__(
+        self, problem: Problem, edges: EdgeGP, laws: Laws, errors: ConditionErrors, flow: Flow, noise_at: NoiseAt
+    ):
         super().__init__(problem)
-        self.edges, self.laws, self.flow, self._noise_at = edges, laws, flow, noise_at
+        self.edges, self.laws, self.errors, self.flow, self._noise_at = edges, laws, errors, flow, noise_at
 
     def scene(self, rows: Rows) -> Scene:
         return Scene(self, self.data.imposing(rows))
@@ -66,7 +69,7 @@ class SteadyPosterior(Posterior, LawPosterior):
         given, fluxes, everywhere = scene.given, self.problem.sites.span["flux"], torch.arange(self.problem.sites.count)
         if len(sites):
             noise = self.reading_noise(sites, rows.Yvar.mT / units.of(network, sites).square())
-            noise = noise + self.unknown_datum_variance(sites)
+            noise = noise + self.errors.unknown_datum_variance(sites)
             found = nowcast(scene, sites, given.scale(sites, rows.Y.mT), noise, self.doubts_readings)
         else:
             found = forecast(scene)

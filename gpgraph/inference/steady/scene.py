@@ -1,7 +1,5 @@
 """The network as a posterior expects it under given conditions."""
 
-from __future__ import annotations
-
 from functools import cached_property
 
 import torch
@@ -27,7 +25,7 @@ class Scene:
 
     def __init__(self, posterior: LawPosterior, given: Conditions):
         self.posterior, self.given, self.network = posterior, given, given.network
-        self.groups = posterior.groups(given)
+        self.groups = posterior.errors.groups(given)
         self.loads = loads_of(self.groups, self.network.vertex_count)
         imposed, self.datums = shifts(self.groups, given.sources)
         self.conditions = given.shifted(imposed)
