@@ -11,8 +11,8 @@ from gpgraph.diagnosis.faults import gross_fault, likeliest
 from gpgraph.front.methods import build
 from gpgraph.inference.contest import WORTH_A_TERM, Candidate, Contest, fork
 from gpgraph.inference.dynamics import training as in_time
-from gpgraph.inference.laplace import finish
 from gpgraph.inference.laplace import training as steady
+from gpgraph.inference.laplace.finish import finish
 from gpgraph.inference.method import install
 from gpgraph.inference.objective import ConservedMarginalLogLikelihood as MLL
 from gpgraph.inference.report import FitReport, progress_bar
@@ -74,8 +74,7 @@ def train(
         if contest.inference.problem.records.terms:
             contest.inference.finish()
         elif not _is_cut_short(contest):
-            finish.drop_idle_errors(contest.inference)
-            finish.size_bands(contest, likeliest(contest.inference.posterior()).is_alarming)
+            finish(contest, unfitted, lambda posterior: likeliest(posterior).is_alarming)
     if contest.best.mll is not mll:
         mll.model.load_state_dict(contest.best.mll.model.state_dict())
     return contest.report

@@ -1,5 +1,7 @@
 """The last steps of a fit: drop the errors that are of no use, find rough sensors, and size the bands."""
 
+from collections.abc import Callable
+
 import torch
 from scipy import stats
 from tqdm.auto import tqdm
@@ -8,7 +10,10 @@ from gpgraph.algebra.evidence import RowNoise
 from gpgraph.inference.contest import Contest
 from gpgraph.inference.laplace.inference import ROUGH, LaplaceInference
 from gpgraph.inference.laplace.restarts import EXACT, departs_from_mean
+from gpgraph.inference.laplace.training import last_rivals
 from gpgraph.inference.method import copied
+from gpgraph.inference.objective import ConservedMarginalLogLikelihood as MLL
+from gpgraph.inference.posterior import Posterior
 
 _WORTH_AN_ERROR = 2.0  # log evidence
 _ROUGH_PASSES, _FALSE_ALARMS = 3, 1e-3
@@ -19,8 +24,19 @@ _NOTABLE_MISFIT, _LEAST_SPARE = 0.01, 3.0
 _MARGIN = 2.0
 
 
+def finish(contest: Contest, unfitted: MLL, has_fault: Callable[[Posterior], bool]) -> None:
+    is_uneven, best = _weigh_sensors(contest, has_fault), contest.best
+    contest.hold(last_rivals(contest, unfitted))
+    is_uneven, inference = is_uneven if contest.best is best else _weigh_sensors(contest, has_fault), contest.inference
+    is_close = is_uneven and inference.posterior().left_out_error() <= ROUGH  # its noise may then hide a wrong mode
+    if inference.terms or is_close or departs_from_mean(inference):
+        inference.band_factor.fill_(_MARGIN * _left_out_score(inference, contest.bar))
+    else:
+        inference.band_factor.fill_(_student_factor(inference))
+
+
 @torch.no_grad()
-def drop_idle_errors(inference: LaplaceInference) -> None:
+def _drop_idle_errors(inference: LaplaceInference) -> None:
     """Take the conditions as exact in every way in which the evidence has no use for their errors."""
     has_noisy_gauges = inference.errors.least_datum > inference.noise_floor
     idle = [name for name in inference.errors.spreads() if not (name == "datum" and has_noisy_gauges)]
@@ -42,25 +58,17 @@ def drop_idle_errors(inference: LaplaceInference) -> None:
         inference.refresh()
 
 
-def size_bands(contest: Contest, has_fault: bool) -> None:
-    """Let sensors that are merely rough count for less, unless more noise would hide a fault. Then widen the bands."""
-    inference, is_uneven = contest.inference, False
-    for _ in range(_ROUGH_PASSES):
+def _weigh_sensors(contest: Contest, has_fault: Callable[[Posterior], bool]) -> bool:
+    """Let those that are merely rough count for less, unless that would hide a fault. Returns whether there are any."""
+    _drop_idle_errors(inference := contest.inference)
+    for passes in range(_ROUGH_PASSES):
         if (factors := _roughness(inference)).max() == 1:
-            break
-        is_uneven = True
-        if has_fault:
+            return passes > 0
+        if not passes and has_fault(inference.posterior()):
             break
         inference.noise_factors[inference.data.sensors, 0] *= factors
         contest.resume()
-    if (
-        inference.terms
-        or (is_uneven and inference.posterior().left_out_error() <= ROUGH)
-        or departs_from_mean(inference)
-    ):
-        inference.band_factor.fill_(_MARGIN * _left_out_score(inference, contest.bar))
-    elif factor := _student_factor(inference):
-        inference.band_factor.fill_(factor)
+    return True
 
 
 @torch.no_grad()
@@ -76,12 +84,12 @@ def _roughness(inference: LaplaceInference) -> torch.Tensor:
 
 
 @torch.no_grad()
-def _student_factor(inference: LaplaceInference) -> float | None:
+def _student_factor(inference: LaplaceInference) -> float:
     """Errors whose size was learned from few spare readings give Student's t, not a normal. Match its 95% band."""
     data, posterior = inference.data, inference.posterior()
     misfit = data.relative_size(data.readings - data.read(inference.potentials, inference.fluxes))
     if misfit < _NOTABLE_MISFIT or not data.stack(data.known_variance).isnan().any():
-        return None
+        return 1.0
     linearisation = posterior.linearisation
     # How many readings' worth the noise has learned from, and how many the spread of the conductances has.
     of_noise = (

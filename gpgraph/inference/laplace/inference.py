@@ -169,7 +169,7 @@ class LaplaceInference(Inference):
     def is_ahead(self) -> bool:
         """Whether the laws have caught up with the noise floor, and fit far within it."""
         data = self.data
-        shares = self.misfits() / data.stack(self._floor(data.sensor_scale))
+        shares = self.misfits() / data.stack(self.floor())
         return bool(self.lag < _EASY_LAG and shares.square().mean() < _EASY_MISFIT**2)
 
     def _posterior(self) -> LaplacePosterior:
@@ -191,7 +191,7 @@ class LaplaceInference(Inference):
         return variances[is_gauge].mean().nan_to_num(0.0).sqrt()
 
     def noise_at(self, sites: Tensor, scale: Tensor, known: Tensor) -> Tensor:
-        is_potential, floor = sites < self.data.network.vertex_count, self._floor(scale)
+        is_potential, floor = sites < self.data.network.vertex_count, self.floor(scale)
         return noise_variance(self.likelihood, is_potential, scale, known, floor, self.noise_factors[sites])
 
     @torch.no_grad()
@@ -243,7 +243,7 @@ class LaplaceInference(Inference):
         if not self._last_floor < self.noise_floor <= _WARM_FLOOR:
             return bool(self.noise_floor > _WARM_FLOOR)
         precision = RowNoise(data, self.noise(), linearisation.errors.passing(linearisation.errors.noisy)).precision()
-        return bool((data.stack(self._floor(data.sensor_scale)).square() * precision).mean() > _FLOOR_SHARE)
+        return bool((data.stack(self.floor()).square() * precision).mean() > _FLOOR_SHARE)
 
     def _follow(self, laws: Laws, strays: Tensor | float = 0.0) -> None:
         conditions = self.errors.corrected(self.data)[0]
@@ -251,8 +251,9 @@ class LaplaceInference(Inference):
         inputs, self.potentials, self.fluxes = conditions.edge_inputs(flow.potentials), flow.potentials, flow.fluxes
         self.edges.set_latent_data(inputs, laws(inputs).fluxes + strays)
 
-    def _floor(self, scale: Tensor) -> Tensor:
-        return self.noise_floor * scale.maximum(self.least_scale)
+    def floor(self, scale: Tensor | None = None) -> Tensor:
+        """The noise floor of sensors with these RMS readings; by default, those of training."""
+        return self.noise_floor * (self.data.sensor_scale if scale is None else scale).maximum(self.least_scale)
 
     @torch.no_grad()
     def refresh(self) -> None:

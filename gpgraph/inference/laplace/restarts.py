@@ -9,6 +9,7 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
+from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from tqdm.auto import tqdm
 
 from gpgraph.inference.contest import Contest, fork
@@ -22,21 +23,21 @@ _MAX_SCOUTS, _EDGE_BUDGET = 32, 1500
 _SCATTERS = (1.0, 1.5)  # amplitudes, in log conductance
 _FLOORS = (3e-3, 2e-3, *(1e-3,) * 12)
 _CLEARLY_BETTER, _NEARLY_AS_GOOD = 0.5, 1.2
-_MUTING = 9.2  # of the log variances of kernel and nugget
+_MUTING = 9.2  # of the logs of all that could hide the mean's misfit
 
 
 @torch.no_grad()
 def departs_from_mean(inference: LaplaceInference) -> bool:
-    """Whether the kernel's part is large, and needed: with noisy readings it may only have kept its prior size."""
-    data, noise = inference.data, inference.noise()
+    """Whether the kernel's part is large beside noise and nugget, and needed: it may only have kept its prior size."""
+    data, posterior, noise = inference.data, inference.posterior(), inference.noise()
+    learned = noise - data.stack(inference.floor()).square()  # a floor that has stuck is a symptom, and no excuse
 
     def typical(variances: Tensor) -> float:
-        return float((variances / data.stack(data.sensor_scale).square()).median().sqrt())
+        return float((variances / data.stack(data.sensor_scale).square()).median().clamp_min(0).sqrt())
 
-    if inference.edges.departure() <= max(EXACT, typical(noise)):
+    if inference.edges.departure() <= max(EXACT, typical(learned), inference.edges.likelihood.noise.mean().sqrt()):
         return False
-    posterior = inference.posterior()
-    if typical(noise + data.stack(posterior.evidence.passing_std).square()) < _PRECISE:
+    if typical(learned + data.stack(posterior.evidence.passing_std).square()) < _PRECISE:
         return True
     without = posterior.linearisation.prior(posterior.linearisation.blocks.without_kernel())
     return bool(posterior.factor.log_density(posterior.residual) - without.log_density(data.readings, noise) > _NEEDED)
@@ -50,13 +51,13 @@ def better_starts(contest: Contest, count: int | None) -> Iterator[MLL]:
         if contest.inference.terms or not departs_from_mean(contest.inference):
             return
         inference = (mll := fork(contest.best.mll)).model.inference
-        raw = inference.edges.covar_module.base_kernel.raw_outputscale, inference.edges.likelihood.raw_noise
-        for parameter in raw:
-            parameter.data -= _MUTING
+        edges = inference.edges
+        raw = edges.covar_module.base_kernel.raw_outputscale, edges.likelihood.raw_noise, *inference.errors.parameters()
+        kept = parameters_to_vector(raw).detach()
+        vector_to_parameters(kept.clamp_max(0) - _MUTING, raw)
         if not _search(inference, number, scouts, contest.bar):
             return
-        for parameter in raw:
-            parameter.data += _MUTING
+        vector_to_parameters(kept, raw)
         inference.restart(_FLOORS[-1])
         yield mll
 

@@ -46,8 +46,15 @@ def rivals(contest: Contest, unfitted: MLL, restarts: int | None, choose_terms: 
         yield _shaped(unfitted, True, False)
         if _hints_at_rectifiers(contest.best.mll):
             yield _shaped(unfitted, True, True)
+
+
+def last_rivals(contest: Contest, unfitted: MLL) -> Iterator[Candidate]:
+    """For a fit whose sensors have their weights."""
     if _has_falling_laws(contest.inference):
-        yield _unbent(unfitted, contest.inference.terms, -_INSISTENCE_ON_FALLING * len(contest.inference.data.readings))
+        candidate = _shaped(unfitted, "shape" in contest.inference.terms, "rectifying" in contest.inference.terms)
+        candidate.mll.model.edges.covar_module.base_kernel.raw_outputscale.requires_grad_(False)
+        candidate.mll.model.inference.noise_factors.copy_(contest.inference.noise_factors)
+        yield candidate._replace(margin=-_INSISTENCE_ON_FALLING * len(contest.inference.data.readings))
 
 
 def _blames_the_sensors(inference: LaplaceInference) -> bool:
@@ -70,10 +77,9 @@ def _strains_its_bounds(inference: LaplaceInference) -> bool:
 
 
 def _has_falling_laws(inference: LaplaceInference) -> bool:
-    """On rough data the kernel can take a drift in time for a flux that falls as its drop grows."""
-    posterior = inference.posterior()
-    falls = posterior.laws(inference.edges.inputs).slopes[~inference.power_law.active] < 0
-    return bool(falls.double().mean() > _FEW) and posterior.left_out_error() > ROUGH
+    """The kernel can take a drift in time for a flux that falls as its drop grows."""
+    falls = inference.posterior().laws(inference.edges.inputs).slopes[~inference.power_law.active] < 0
+    return bool(falls.double().mean() > _FEW)
 
 
 @torch.no_grad()
@@ -88,12 +94,6 @@ def _hints_at_rectifiers(mll: MLL) -> bool:
 def _straying(unfitted: MLL) -> Candidate:
     (mll := fork(unfitted)).model.edges.likelihood.noise = scalar(_LARGE_NUGGET)
     return Candidate(climb, mll)
-
-
-def _unbent(unfitted: MLL, terms: Collection[str], margin: float) -> Candidate:
-    candidate = _shaped(unfitted, "shape" in terms, "rectifying" in terms)
-    candidate.mll.model.edges.covar_module.base_kernel.raw_outputscale.requires_grad_(False)
-    return candidate._replace(margin=margin)
 
 
 def _bounded(unfitted: MLL, low: float, high: float, margin: float) -> Candidate:
