@@ -2,6 +2,7 @@
 
 import sys
 from importlib import import_module
+from importlib.abc import Loader
 from importlib.machinery import ModuleSpec
 from types import ModuleType
 
@@ -22,12 +23,9 @@ def _present_name(name: str) -> str | None:
     return f"gpgraph.{_MOVED[first]}{inner[len(first) :]}" if package == "gpgraph" and first in _MOVED else None
 
 
-class _Finder:
+class _Finder(Loader):
     def find_spec(self, name: str, *_: object) -> ModuleSpec | None:
-        return ModuleSpec(name, self) if _present_name(name) else None  # type: ignore[arg-type]
-
-    def create_module(self, spec: ModuleSpec) -> None:
-        return None
+        return ModuleSpec(name, self) if _present_name(name) else None
 
     def exec_module(self, module: ModuleType) -> None:
         sys.modules[module.__name__] = import_module(str(_present_name(module.__name__)))

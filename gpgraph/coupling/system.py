@@ -73,7 +73,7 @@ def join(parts: Parts, potentials: pd.DataFrame, sources: pd.DataFrame | None) -
             variance = variance + torch.einsum("stb,tbc,stc->st", state.response, moves[block], state.response)
             found = mean, variance.clamp_min(0).sqrt(), held.sources, held.sources_std, converged
             outside = outside_range(part.posterior, part.rows(state.potentials))
-            predictions[name] = tabulate(part.problem.sites, index, *found, outside)
+            predictions[name] = tabulate(part.problem.sites, index, (*found, outside))
 
     def frame(values: Tensor) -> pd.DataFrame:
         return pd.DataFrame(values.numpy(), index, tables.name_index(system.names))

@@ -28,7 +28,7 @@ class Greedy:
         rows: ``c x r`` rows that each candidate reads.
         noise: Their ``c x r`` noise variances; infinite where a candidate reads fewer than ``r``.
         criterion: ``"variance"`` or ``"information"``.
-        shared_noise: Any ``c x r x r`` covariances of errors that a candidate's readings share, beside their noise.
+        shared: Any ``c x r x r`` covariances of errors that a candidate's readings share, beside their noise.
 
     Attributes:
         variance: What remains for each row.
@@ -36,13 +36,7 @@ class Greedy:
     """
 
     def __init__(
-        self,
-        root: Tensor,
-        weights: Tensor,
-        rows: Tensor,
-        noise: Tensor,
-        criterion: str,
-        shared_noise: Tensor | None = None,
+        self, root: Tensor, weights: Tensor, rows: Tensor, noise: Tensor, criterion: str, shared: Tensor | None = None
     ):
         check_choice(criterion, ("variance", "information"), "criterion")
         self.root, self.weights, self.rows, self.criterion = root, weights, rows, criterion
@@ -59,9 +53,9 @@ class Greedy:
             useful.append(read @ self._gram @ read.mT if criterion == "variance" else own[-1])
         self._first_own, self._first_useful = torch.cat(own), torch.cat(useful)
         self._log_noise = self.noise.log().sum(-1)
-        if shared_noise is not None:
-            self._first_own = self._first_own + shared_noise
-            self._log_noise = 2 * gaussian.factorise(shared_noise, self.noise).diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        if shared is not None:
+            self._first_own = self._first_own + shared
+            self._log_noise = 2 * gaussian.factorise(shared, self.noise).diagonal(dim1=-2, dim2=-1).log().sum(-1)
         self.reset()
 
     def reset(self) -> None:

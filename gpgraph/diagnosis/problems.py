@@ -98,9 +98,8 @@ def stuck_sensors(problem: Problem, readings: Tensor) -> Tensor:
     found = torch.zeros_like(readings)
     for gauge in (readings.any(0) & (problem.data.sensors < problem.network.vertex_count)).nonzero()[:, 0]:
         rows = readings[:, gauge].nonzero()[:, 0]
-        _, run, lengths = problem.records.train_Y[rows, gauge].unique_consecutive(
-            return_inverse=True, return_counts=True
-        )
+        values = problem.records.train_Y[rows, gauge]
+        _, run, lengths = values.unique_consecutive(return_inverse=True, return_counts=True)
         found[rows, gauge] = lengths[run] > 3
     return found
 

@@ -12,12 +12,12 @@ from gpgraph.inputs.columns import powers, split
 from gpgraph.runtime import chunks
 
 
-def residual_kernel(shape: Kernel | None) -> ScaleKernel:
-    """A learned amplitude on ``shape``: by default an RBF kernel whose relative lengthscale all edges share."""
+def residual_kernel(shape: Kernel | None, most: float) -> ScaleKernel:
+    """An amplitude of at ``most`` this on ``shape``: by default an RBF whose relative lengthscale all edges share."""
     if shape is None:
         shape = RBFKernel(lengthscale_prior=log_normal(1.5, 0.7), lengthscale_constraint=between(0.6, 20.0)).double()
         shape.lengthscale = scalar(1.5)
-    prior, constraint = log_normal(0.03**2, 6.0), between(1e-14, 1.0)
+    prior, constraint = log_normal(0.03**2, 6.0), between(1e-14, most**2)
     kernel = ScaleKernel(shape, outputscale_prior=prior, outputscale_constraint=constraint).double()
     kernel.outputscale = scalar(0.03**2)
     return kernel

@@ -23,21 +23,9 @@ class SensorLikelihood(GaussianLikelihood):
         self.noise = torch.tensor([1e-4, 1e-7], dtype=torch.float64).view(2, 1, 1).expand(2, 2, 1)
 
 
-def noise_variance(
-    likelihood: GaussianLikelihood,
-    is_potential: Tensor,
-    scale: Tensor,
-    known: Tensor,
-    floor: Tensor,
-    factors: Tensor | float = 1.0,
-) -> Tensor:
-    """The ``m x n`` noise variances of sensors with ``m x 1`` RMS readings ``scale``.
-
-    They are ``known``, or the learned ones times ``factors`` where that is NaN, plus those of a noise ``floor``.
-    """
-    if isinstance(likelihood, SensorLikelihood):
-        proportional, constant = likelihood.noise[:, is_potential.long()]
-        learned = proportional * scale.square() + constant
-    else:
-        learned = likelihood.noise * scale.square()
-    return torch.where(known.isnan(), factors * learned, known) + floor.square()
+def noise_variance(likelihood: GaussianLikelihood, is_potential: Tensor, scale: Tensor) -> Tensor:
+    """The ``m x 1`` learned variances of sensors with those RMS readings."""
+    if not isinstance(likelihood, SensorLikelihood):
+        return likelihood.noise * scale.square()
+    proportional, constant = likelihood.noise[:, is_potential.long()]
+    return proportional * scale.square() + constant

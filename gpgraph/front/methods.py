@@ -10,7 +10,6 @@ from gpgraph.inference.problem import Problem
 from gpgraph.inference.recovery import build as recovery
 from gpgraph.runtime import memory
 
-METHODS = ("laplace", "recovery")
 # For each: its untrained modules, and how many floats its fit holds at its peak, by what to have fewer of. The
 # multiples in those counts are fitted to measured peaks.
 _ROUTES = {

@@ -28,8 +28,8 @@ from gpgraph.edges.choices import Choices
 from gpgraph.edges.gp import EdgeGP
 from gpgraph.edges.mean import PowerLawMean
 from gpgraph.edges.single import select_edge
-from gpgraph.front.methods import METHODS, build, check_memory
-from gpgraph.front.objectives import fit_objective
+from gpgraph.front.methods import build, check_memory
+from gpgraph.front.objectives import TRAININGS, fit_objective
 from gpgraph.front.state import load_state, take_over
 from gpgraph.inference.method import install
 from gpgraph.inference.problem import Problem, as_rows
@@ -111,7 +111,7 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         super().__init__()
         if not isinstance(graph, FlowGraph):
             raise InputError(f"graph must be a FlowGraph, not {type(graph).__name__}.")
-        arguments.check_choice(method, METHODS, "method")
+        arguments.check_choice(method, TRAININGS, "method")
         arguments.check_choice(edge_input, ("drop", "potentials"), "edge_input")
         choices, sites = Choices(covar_module, mean_module, likelihood, edge_nuggets), Sites(graph)
         choices.check(len(graph.edges))
@@ -142,9 +142,8 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
             raise InputError(f"train must be Snapshots, not {type(train).__name__}.")
         read, values, stds = arrays.readings(train)
         sensors = list(map(Sites(train.graph).label, read))
-        X, Y, Yvar = (
-            torch.tensor(part, device=devices.checked(device)) for part in (arrays.imposed(train), values, stds**2)
-        )
+        tables, device = (arrays.imposed(train), values, stds**2), devices.checked(device)
+        X, Y, Yvar = (torch.tensor(table, device=device) for table in tables)
         return cls(train.graph, X, Y, Yvar, sensors=sensors, _snapshots=train, **options)
 
     @property

@@ -4,6 +4,7 @@ import copy
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from gpytorch.kernels import Kernel
 
@@ -53,8 +54,6 @@ def select_kernel(
 
 
 def _midpoints(train: Snapshots) -> Snapshots:
-    potentials, sources = (
-        (table + table.iloc[[-1, *range(len(table) - 1)]].to_numpy()) / 2
-        for table in (train.potentials.loc[:, train.potentials.columns.isin(train.graph.boundary)], train.sources)
-    )
+    given = train.potentials.loc[:, train.potentials.columns.isin(train.graph.boundary)], train.sources
+    potentials, sources = ((table + np.roll(table, 1, 0)) / 2 for table in given)
     return Snapshots(train.graph, potentials=potentials, sources=sources)

@@ -27,7 +27,7 @@ class Layout:
         edges: pd.DataFrame,
         vertices: pd.DataFrame,
         boundary: Iterable[Hashable] | None,
-        plain_columns: Iterable[str] = (),
+        plain: Iterable[str] = (),
     ):
         edges, vertices = tables.as_table(edges, "edges"), tables.as_table(vertices, "vertices")
         tables.require_columns(edges, ["edge", "source", "target"], "edges")
@@ -60,7 +60,7 @@ class Layout:
             tables.flags(edges.reindex(columns=[name])[name], f"The column {name!r}") for name in ("active", "closed")
         )
         self.epanet: dict[str, Any] = {}
-        self.plain_columns = [name for name in plain_columns if name in edges]
+        self.plain_columns = [name for name in plain if name in edges]
         self.laws = KnownLaws.read(edges.drop(columns=self.plain_columns), self.active)
         self.coordinates = tables.numbers(vertices.reindex(columns=["x", "y"]), "vertices")
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -49,11 +49,9 @@ class Conditions:
 
     Args:
         network: The graph.
-        X: ``n x b`` boundary potentials in the user's units, optionally followed by the inner vertices' sources.
+        rows: Without gaps.
         units: The scales.
-        states: ``n x E x (1 + k)`` speeds (0 if closed) and standardised covariates; None or empty if all are normal.
-        X_std: The stated errors of ``X``, NaN where there is none.
-        widths: The prior standard deviation of the entries of ``X`` that only fill a gap, and 0 elsewhere.
+        widths: The prior standard deviation of the entries of ``rows.X`` that only fill a gap, and 0 elsewhere.
 
     Attributes:
         potentials: ``V x n``, scaled; 0 at the inner vertices.
@@ -62,17 +60,9 @@ class Conditions:
         gap_std: Likewise.
     """
 
-    def __init__(
-        self,
-        network: Network,
-        X: Tensor,
-        units: Units,
-        states: Tensor | None = None,
-        X_std: Tensor | None = None,
-        widths: Tensor | None = None,
-    ):
-        self.network, self.units = network, units
-        self.states = states.transpose(0, 1) if states is not None and states.numel() else None
+    def __init__(self, network: Network, rows: Rows, units: Units, widths: Tensor | None = None):
+        self.network, self.units, X = network, units, rows.X
+        self.states = rows.states.transpose(0, 1) if rows.states.numel() else None
         if self.states is None and not network.normal_speeds.all():
             self.states = network.normal_speeds[:, None, None].expand(-1, len(X), 1)
         self.covariate_count = 0 if self.states is None else self.states.shape[-1] - 1
@@ -88,8 +78,7 @@ class Conditions:
         self.potentials = zeros.index_copy(0, network.boundary, (imposed - self._datum[component]) / units.potential)
         self.sources = zeros.index_copy(0, network.inner, sources / units.flux) if len(sources) else zeros
         self.gap_std = zeros if widths is None else self._by_vertex(widths, 0.0)
-        stated = zeros + torch.nan if X_std is None else self._by_vertex(X_std, torch.nan)
-        self.stated_std = stated.masked_fill(self.gap_std > 0, 0.0)
+        self.stated_std = self._by_vertex(rows.X_std, torch.nan).masked_fill(self.gap_std > 0, 0.0)
 
     @property
     def is_unstated(self) -> Tensor:
@@ -178,8 +167,8 @@ class TrainingData:
         X, units = rows.X, self.units
         usual = torch.nn.functional.pad(self._usual_std, (0, X.shape[1] - len(self._usual_std)), value=torch.nan)
         X_std = rows.X_std.where(rows.X_std.isfinite(), usual)
-        widths = self._gaps.widths(X, units.potential, units.flux)
-        return Conditions(self.network, self._gaps.filled(X, rows.sites, rows.Y), units, rows.states, X_std, widths)
+        filled = replace(rows, X=self._gaps.filled(X, rows.sites, rows.Y), X_std=X_std)
+        return Conditions(self.network, filled, units, self._gaps.widths(X, units.potential, units.flux))
 
     def at_gauges(self, values: Tensor) -> Tensor:
         """``V x n`` values as one for each reading, and 0 for the meters."""
@@ -223,7 +212,7 @@ def choose_units(network: Network, X: Tensor, sensors: Tensor, Y: Tensor, edge_i
     If all of one kind are 0, absolute guesses give it from the other, and otherwise it is 1.
     """
     X = Gaps(network, X, sensors, Y).filled(X, sensors, Y)
-    conditions = Conditions(network, X, Units(1.0, 1.0))
+    conditions = Conditions(network, Rows.imposing(X), Units(1.0, 1.0))
     readings = conditions.scale(sensors, Y.mT)
     is_potential = sensors < network.vertex_count
     potentials = torch.cat([conditions.potentials[network.boundary], readings[is_potential]])

@@ -1,6 +1,7 @@
 """One numbering for everything that can be read or predicted on a graph."""
 
 from collections.abc import Hashable, Iterable
+from itertools import accumulate
 
 import numpy as np
 
@@ -18,13 +19,8 @@ class Sites:
     def __init__(self, graph: FlowGraph):
         self.graph = graph
         self.names = {"potential": graph.vertices, "flux": graph.edges, "inflow": graph.boundary}
-        vertices, edges = len(graph.vertices), len(graph.edges)
-        self.count = vertices + edges + len(graph.boundary)
-        self.span = {
-            "potential": slice(0, vertices),
-            "flux": slice(vertices, vertices + edges),
-            "inflow": slice(vertices + edges, self.count),
-        }
+        ends = [0, *accumulate(map(len, self.names.values()))]
+        self.count, self.span = ends[-1], {kind: slice(*ends[at : at + 2]) for at, kind in enumerate(self.names)}
 
     def of_kind(self, kind: str, names: Iterable[Hashable], what: str) -> np.ndarray:
         """The positions of several sites of one kind. ``what`` says where the names came from, for errors."""

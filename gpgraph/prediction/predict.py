@@ -31,7 +31,7 @@ def predict(posterior: Posterior, snapshots: Snapshots, curl_free: bool) -> Pred
         )
     terms = (part.numpy(force=True).T for part in (found.power, found.noise_gain, found.norm[:, 0]))
     bounds = None if curl_free else ErrorBounds(problem.graph, index, *terms)
-    return tabulate(problem.sites, index, *found[:5], outside_range(posterior, rows), bounds)
+    return tabulate(problem.sites, index, (*found[:5], outside_range(posterior, rows)), bounds)
 
 
 @torch.no_grad()

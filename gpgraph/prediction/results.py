@@ -1,5 +1,6 @@
 """Predictions as named tables."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -103,18 +104,9 @@ class Prediction:
         return self._bounds
 
 
-def tabulate(
-    sites: Sites,
-    index: pd.Index,
-    mean: Tensor,
-    std: Tensor,
-    sources: Tensor,
-    sources_std: Tensor,
-    converged: Tensor,
-    outside: Tensor,
-    bounds: ErrorBounds | None = None,
-) -> Prediction:
-    """Name ``sites x t`` means and standard deviations, and the inner vertices' sources."""
+def tabulate(sites: Sites, index: pd.Index, found: Sequence[Tensor], bounds: ErrorBounds | None = None) -> Prediction:
+    """Name the first five parts of :class:`States`, and which snapshots lie outside the training range."""
+    mean, std, sources, sources_std, converged, outside = found
     frames = _frames(sites, index, mean) | _frames(sites, index, std, "_std")
     for name, values in (("sources", sources), ("sources_std", sources_std)):
         frames[name] = pd.DataFrame(values.numpy(force=True).T, index, name_index(sites.graph.inner))

@@ -9,6 +9,7 @@ import gpytorch
 import numpy as np
 import pandas as pd
 import torch
+from gpytorch import constraints, kernels, likelihoods, means, priors
 from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
@@ -19,21 +20,8 @@ from gpgraph.inputs.tables import name_index
 
 _COLLECTIONS = {"tuple": tuple, "frozenset": frozenset, "set": set, "Size": torch.Size}
 _TIMES = {"Timestamp": pd.Timestamp, "Timedelta": pd.Timedelta, "date": datetime.date.fromisoformat}
-_FUNCTIONS = {
-    "exp": torch.exp,
-    "log": torch.log,
-    "sigmoid": torch.sigmoid,
-    "inv_sigmoid": inv_sigmoid,
-    "inv_softplus": inv_softplus,
-}
-_STOCK = (
-    gpytorch.kernels,
-    gpytorch.means,
-    gpytorch.priors,
-    gpytorch.constraints,
-    gpytorch.likelihoods,
-    gpytorch.likelihoods.noise_models,
-)
+_FUNCTIONS = {each.__name__: each for each in (torch.exp, torch.log, torch.sigmoid, inv_sigmoid, inv_softplus)}
+_STOCK = kernels, means, priors, constraints, likelihoods, likelihoods.noise_models
 _CLASSES = {
     name: found
     for home in _STOCK
@@ -98,11 +86,8 @@ def decode(value: Any) -> Any:
 
 def _decode_table(content: list) -> pd.DataFrame:
     labels, names, columns = decode(content)
-    index = (
-        pd.MultiIndex.from_tuples(labels, names=names)
-        if len(names) > 1
-        else pd.Index(labels, name=names[0], tupleize_cols=False)
-    )
+    index = pd.Index(labels, name=names[0], tupleize_cols=False)
+    index = pd.MultiIndex.from_tuples(labels, names=names) if len(names) > 1 else index
     data = {place: pd.Series(values, dtype=object).astype(dtype) for place, (_, dtype, values) in enumerate(columns)}
     table = pd.DataFrame(data, range(len(index))).set_axis(index)
     return table.set_axis(name_index(name for name, _, _ in columns), axis=1)

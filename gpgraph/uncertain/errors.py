@@ -26,12 +26,7 @@ _USUAL, _LOG_STD, _LEAST = 1e-3, 3.0, 1e-9  # a spread that the readings say not
 # A boundary potential is a reading of the truth, and holding its noise at 0 would flatten the laws, as noise in a
 # regressor flattens a line. So the fit climbs on it. A source is an estimate about which the truth varies.
 BY_SNAPSHOT = ("gaps", "boundary", "stated_potentials")
-_VALUES = {
-    "lasting": ("factors", "total_factor"),
-    "outflow": ("outflows",),
-    "boundary": ("boundary",),
-    "datum": ("datums",),
-}
+_VALUES = {"lasting": "factors total_factor", "outflow": "outflows", "boundary": "boundary", "datum": "datums"}
 _FACTOR_STEP, _EVEN_OUTFLOW = 0.5, 0.3
 
 
@@ -158,7 +153,7 @@ class ConditionErrors(gpytorch.Module):
         """Take these errors as absent."""
         for spread in spreads:
             self.is_learned[list(SPREADS).index(spread)] = False
-            for name in _VALUES.get(spread, ()):
+            for name in _VALUES.get(spread, "").split():
                 getattr(self, name).zero_()
 
     @torch.no_grad()

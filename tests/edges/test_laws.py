@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from gpytorch.kernels import MaternKernel
 from helpers import graph_of, imbalance
 
 import gpgraph
@@ -142,7 +143,6 @@ def test_bad_states_are_refused():
 
 def test_symmetric_laws_are_spared_the_climb_with_rectifiers(monkeypatch):
     tried, start = [], training._shaped
-    monkeypatch.setattr(training, "_SYMMETRY_IN_DOUBT", 0.0)
     monkeypatch.setattr(training, "_shaped", lambda mll, *sides: tried.append(sides) or start(mll, *sides))
     gpgraph.fit(gpgraph.datasets.lattice(3, law="saturating").observe(slice(10)))
     assert tried == [(True, False)]
@@ -159,3 +159,21 @@ def test_bands_widen_when_one_sensor_misses_by_more_than_the_noise(extra, is_wid
     model = gpgraph.fit(Snapshots(data.graph, heads, seen.fluxes), terms=[], restarts=0, screen=False)
     assert not training.departs_from_mean(model.inference)
     assert (model.inference.band_factor >= 2) == is_widened
+
+
+@pytest.mark.filterwarnings("ignore::gpgraph.DataWarning")
+def test_a_drift_in_time_does_not_become_a_law_that_falls():
+    """A well runs down while the drop across its choke creeps up."""
+    rng = np.random.default_rng(0)
+    drop = np.r_[np.linspace(2, 2.6, 40) + rng.normal(0, 0.05, 40), 0.5, 6]
+    flux = drop**0.5 * np.r_[np.linspace(1.15, 0.85, 40), 1, 1]
+    model = gpgraph.fit(Snapshots(graph_of("a-b", "ab"), {"a": drop, "b": 0 * drop}, {"e0": flux}), terms=[])
+    assert (np.diff(model.edge_law("e0", np.linspace(0.5, 6, 30)).flux) > 0).all()
+
+
+def test_the_users_own_modules_hold_the_winning_candidate():
+    kernel, drop = MaternKernel(), np.linspace(1, 6, 8)
+    train = Snapshots(graph_of("a-m m-b", "ab"), {"a": drop, "b": 0 * drop}, {"e0": drop**2.5})
+    model = gpgraph.fit(train, covar_module=kernel)
+    assert model.edges.covar_module.base_kernel.base_kernel is model.covar_module is kernel
+    assert model.mean_module.exponent.item() == pytest.approx(2.5, rel=1e-3)  # which only a rival can reach

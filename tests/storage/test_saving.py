@@ -15,6 +15,7 @@ from gpytorch import kernels, means, priors
 
 import gpgraph
 from gpgraph import InputError, Snapshots
+from gpgraph.storage import names
 
 DATA = Path(__file__).parents[1] / "data"
 CIRCUIT = gpgraph.datasets.series_circuit(snapshots=8)
@@ -83,20 +84,39 @@ def test_files_of_format_1_still_open(name):
     np.testing.assert_allclose(result.fluxes_std.iloc[1], std, rtol=1e-3)
 
 
+def test_a_pickle_of_the_published_method_still_opens():
+    model = unpickled("format-1-recovery")
+    mean = json.loads((DATA / "format-1.json").read_text())["recovery"][0]
+    np.testing.assert_allclose(model.predict(model.snapshots.without_readings()).fluxes.iloc[1], mean, rtol=1e-5)
+
+
+def test_the_saved_names_stay_when_a_buffer_moves(tmp_path, monkeypatch):
+    """The file is written by a model whose band factor lives on its edges, and read by one as it is now."""
+    original = DATA / "format-2-sources.gpgraph"
+    model = gpgraph.load(original)
+    state = {key.replace("inference.band_factor", "edges.widening"): value for key, value in model.state_dict().items()}
+    monkeypatch.setattr(model, "state_dict", lambda: state)
+    monkeypatch.setitem(names._NAMES, "edges.widening", "search/band_factor")
+    model.save(tmp_path / "model")
+    with zipfile.ZipFile(original) as before, zipfile.ZipFile(tmp_path / "model") as after:
+        assert set(before.namelist()) == set(after.namelist())
+    assert gpgraph.load(tmp_path / "model").inference.band_factor == model.inference.band_factor > 1
+
+
 def unpickled(name):
     return pickle.loads(gzip.decompress((DATA / f"{name}.pickle.gz").read_bytes()))
 
 
 def through_its_state_dict(name):
     with zipfile.ZipFile(DATA / f"{name}.gpgraph") as archive:
-        names = [name for name in archive.namelist() if name.startswith("state/")]
-        state = {name[len("state/") : -len(".npy")]: torch.tensor(np.load(archive.open(name))) for name in names}
+        entries = [entry for entry in archive.namelist() if entry.startswith("state/")]
+        state = {each[len("state/") : -len(".npy")]: torch.tensor(np.load(archive.open(each))) for each in entries}
     model = gpgraph.ConservedGraphGP.from_snapshots(gpgraph.load(DATA / f"{name}.gpgraph").snapshots)
     model.load_state_dict(state)
     return model
 
 
-@pytest.mark.parametrize("name", ["format-1-sources"])
+@pytest.mark.parametrize("name", ["format-1-sources", "format-2-sources"])
 @pytest.mark.parametrize(
     "opened", [lambda name: gpgraph.load(DATA / f"{name}.gpgraph"), unpickled, through_its_state_dict]
 )

@@ -77,7 +77,7 @@ class Run:
         values: Tensor,
         conditions: Conditions,
         timeline: Timeline,
-        typical_flux: Tensor | None = None,
+        typical: Tensor | None = None,
     ):
         self.impedance, self.timeline, network = impedance, timeline, conditions.network
         resistance, inertia, loss, kick = impedance.elements(values)
@@ -89,7 +89,7 @@ class Run:
         inner = -self._tangent.solve((network.outflow(driven) - timeline.spectrum(conditions.sources)).unsqueeze(-1))
         fluxes = driven + self._tangent.flux_change(inner)[..., 0]
         linear = timeline.frames(fluxes)
-        self.typical_flux = TrainingData.typical_size(linear) if typical_flux is None else typical_flux
+        self.typical_flux = TrainingData.typical_size(linear) if typical is None else typical
         quadratic = -resistance * timeline.spectrum(linear * linear.abs() / self.typical_flux)
         state = network.state(imposed + inner[..., 0], fluxes)
         state = state + self._tangent.respond((admittance * loss * quadratic).unsqueeze(-1))[..., 0]

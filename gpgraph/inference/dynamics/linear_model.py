@@ -26,6 +26,7 @@ from gpgraph.inference.dynamics.impedance import Impedance, Run
 from gpgraph.inference.dynamics.timeline import Timeline
 from gpgraph.inference.method import Inference
 from gpgraph.inference.problem import Problem
+from gpgraph.inputs.rows import Rows
 from gpgraph.inputs.scaled import Conditions
 from gpgraph.solvers.tangent import Tangent
 
@@ -68,7 +69,7 @@ class LinearModel(Inference):
         has_inertia, self.has_context = records.dynamic_terms.tolist()
         self.impedance = Impedance(graph, has_inertia)
         self.timeline = Timeline(records.times, float(records.period))
-        self.conditions = Conditions(data.network, records.train_X, data.units)
+        self.conditions = Conditions(data.network, Rows.imposing(records.train_X), data.units)
         raw = context(records.train_X[:, : len(graph.boundary)], records.times, self.timeline)
         self._centre, self._scale = standardisation(raw)
         self.contexts = self.standardised(raw)
@@ -129,6 +130,5 @@ class LinearModel(Inference):
         return gaussian.solve(factor, self.data.readings - linearised.predicted)
 
     def noise_at(self, sites: Tensor, scale: Tensor, known: Tensor) -> Tensor:
-        return noise_variance(
-            self.likelihood, sites < self.data.network.vertex_count, scale, known, self.noise_floor * scale
-        )
+        learned = noise_variance(self.likelihood, sites < self.data.network.vertex_count, scale)
+        return learned.where(known.isnan(), known) + (self.noise_floor * scale).square()

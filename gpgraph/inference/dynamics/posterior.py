@@ -67,11 +67,9 @@ class RunPosterior(Posterior):
 
 def _predict_run(inference: LinearModel, rows: Rows) -> tuple[Tensor, Tensor]:
     """The ``sites x t`` means and standard deviations, in the user's units. Readings inform all frames of the run."""
-    data = inference.data
-    network = inference.data.network
-    impedance = inference.impedance
-    trained = inference.linearise()
-    conditions = Conditions(network, rows.X, data.units)
+    data, impedance, trained = inference.data, inference.impedance, inference.linearise()
+    network = data.network
+    conditions = Conditions(network, rows, data.units)
     run, frames, contexts = _locate(inference, trained.run, rows, conditions)
     is_new = run is not None
     run = trained.run if run is None else run

@@ -21,18 +21,15 @@ def climb(mll: ConservedMarginalLogLikelihood, max_rounds: int, bar: tqdm) -> Fi
     end long after they have ceased to matter.
     """
     model, scoring = mll.model, Scoring(mll)
-    inference = model.inference
+    inference, readings = model.inference, max(len(model.inference.data.readings), 100)
     inference.memo.clear()
-    readings = max(len(inference.data.readings), 100)
     best, last, stale, rounds, converged = -torch.inf, -torch.inf, 0, 0, False
     inference.warm_up()
     kept = _state_of(model)
     while rounds < max_rounds and not converged:
-        linearisation = inference.linearise()
-        prior = linearisation.prior()
+        prior = (linearisation := inference.linearise()).prior()
         if rounds % _ROUNDS_PER_REVISION == 0 and inference.revise_far_edges(linearisation, prior):
-            linearisation = inference.linearise()
-            prior = linearisation.prior()
+            prior = (linearisation := inference.linearise()).prior()
         proposal, before = scoring.propose(linearisation, prior), _state_of(model)
         # The linear model's evidence, less what it promises and the laws have not yet delivered.
         evidence, rounds = proposal.objective - inference.advance(linearisation, prior), rounds + 1

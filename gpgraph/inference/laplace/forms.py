@@ -47,8 +47,6 @@ def peak_floats(problem: Problem) -> dict[str, int]:
     edges, snapshots, lasting = size.edges, size.snapshots, 2 * len(problem.graph.inner) * has_sources
     floats = {"sensors, snapshots or edges": 3 * lasting * size.readings}  # the columns of the sources' errors
     if size.suits_weight_space:
-        return floats | {
-            "edges": 7 * (edges * size.weights_each + lasting) ** 2,
-            "snapshots or edges": 4 * snapshots * edges**2,
-        }
+        weights = edges * size.weights_each + lasting
+        return floats | {"edges": 7 * weights**2, "snapshots or edges": 4 * snapshots * edges**2}
     return floats | {"snapshots or sensors": 12 * size.readings**2, "snapshots": 8 * edges * snapshots**2}

@@ -33,7 +33,7 @@ _EASY_LAG, _EASY_MISFIT = 0.1, 0.4  # the misfit as a share of the floor
 _LEAST_SCALE = 0.1  # a sensor that reads next to nothing must not outweigh all others while the laws are far off
 _FLOOR_SHARE = 0.05  # of all noise
 _STRIDE = 3  # by how many rounds the floor falls at once in a hurry
-_POOR_START = 0.3  # a relative misfit
+_MOST_DEPARTURE = 0.1  # from laws of a known form; a freer kernel takes errors of the sources for the laws
 _MAX_WARM_UP, _PATIENCE = 40, 8
 _STALLED = 0.005  # rise in log posterior a round, for each reading
 
@@ -75,7 +75,8 @@ class LaplaceInference(Inference):
         power_law.expect_inputs(ends, covariates)
         mean = power_law if choices.mean in (None, power_law) else StockMean(choices.mean, count, ends, power_law)
         inputs = data.conditions.edge_inputs(data.conditions.potentials)
-        kernel = EdgeKernel(residual_kernel(choices.kernel), ~power_law.active & (ends == 1), ends, covariates)
+        most = 1.0 if power_law.known_exponent[~power_law.active].isnan().any() else _MOST_DEPARTURE
+        kernel = EdgeKernel(residual_kernel(choices.kernel, most), ~power_law.active & (ends == 1), ends, covariates)
         nugget = Nugget(count, 0.03**2, choices.edge_nuggets, between(1e-12, 4.0), log_normal(1e-6, 6.0))
         edges = EdgeGP(inputs, torch.zeros_like(inputs[..., 0]), mean, kernel, nugget)
         super().__init__(problem, edges, choices.likelihood or SensorLikelihood())
@@ -174,8 +175,8 @@ class LaplaceInference(Inference):
 
     def _posterior(self) -> LaplacePosterior:
         form = AmongWeights if self._blocks is AnchoredBlocks else AmongReadings
-        posterior = form(self.problem, self.linearise(), self.noise_at, self.noise(), float(self.band_factor))
-        posterior.nowcasts_linearly = bool(self.nowcasts_linearly)
+        posterior = form(self.problem, self.linearise(), self.noise_at, self.noise())
+        posterior.band_factor, posterior.nowcasts_linearly = float(self.band_factor), bool(self.nowcasts_linearly)
         return posterior
 
     def log_evidence(self) -> Tensor:
@@ -187,12 +188,12 @@ class LaplaceInference(Inference):
     def _gauge_noise(self) -> Tensor:
         """The RMS noise of the gauges, without the floor and without the part that goes with the reading."""
         data, is_gauge = self.data, self.data.sensors < self.data.network.vertex_count
-        variances = noise_variance(self.likelihood, is_gauge, 0 * data.sensor_scale, data.known_variance, scalar(0.0))
-        return variances[is_gauge].mean().nan_to_num(0.0).sqrt()
+        learned, known = noise_variance(self.likelihood, is_gauge, 0 * data.sensor_scale), data.known_variance
+        return learned.where(known.isnan(), known)[is_gauge].mean().nan_to_num(0.0).sqrt()
 
     def noise_at(self, sites: Tensor, scale: Tensor, known: Tensor) -> Tensor:
-        is_potential, floor = sites < self.data.network.vertex_count, self.floor(scale)
-        return noise_variance(self.likelihood, is_potential, scale, known, floor, self.noise_factors[sites])
+        learned = noise_variance(self.likelihood, sites < self.data.network.vertex_count, scale)
+        return (self.noise_factors[sites] * learned).where(known.isnan(), known) + self.floor(scale).square()
 
     @torch.no_grad()
     def warm_up(self) -> None:
@@ -272,12 +273,11 @@ class LaplaceInference(Inference):
 
 
 def first_flow(problem: Problem) -> Flow:
-    """The training snapshots under a roughly fitted power law, or under the uniform network if that fits badly."""
+    """The training snapshots under a roughly fitted power law."""
     power_law = problem.choices.mean if isinstance(problem.choices.mean, PowerLawMean) else None
     of_drops = problem.changed(scales=problem.records.scales * problem.records.scales.new_tensor([1, 1, torch.nan]))
     start = LaplaceInference(replace(of_drops, choices=Choices(None, power_law, None, False)))
-    uniform = start.flow
     start.errors.drop(SPREADS)
     start.warm_up()
     start.settle(_PATIENCE, 0.1)  # no rounds follow that would mend a shortened last step
-    return start.flow if start.misfit() < _POOR_START else uniform
+    return start.flow

@@ -31,20 +31,13 @@ class LaplacePosterior(SteadyPosterior):
     doubts_readings = True
 
     def __init__(
-        self,
-        problem: Problem,
-        linearisation: Linearisation,
-        noise_at: NoiseAt,
-        noise: Tensor,
-        band_factor: float,
-        shares: Tensor | None = None,
+        self, problem: Problem, at: Linearisation, noise_at: NoiseAt, noise: Tensor, shares: Tensor | None = None
     ):
-        errors, self.prior = linearisation.errors.errors, linearisation.prior(shares=shares)
-        super().__init__(problem, linearisation.edges, linearisation.laws, errors, linearisation.flow, noise_at)
-        self.linearisation, self.band_factor, self.shares = linearisation, band_factor, shares
+        super().__init__(problem, at.edges, at.laws, at.errors.errors, at.flow, noise_at)
+        self.linearisation, self.shares, self.prior = at, shares, at.prior(shares=shares)
         self.factor, self.residual = self.prior.factor(noise), self.data.readings - self.prior.mean
-        self.terms = linearisation.power_law.shape.terms
-        self.uses_absolute_guesses = bool(np.isfinite(linearisation.power_law.known.conductance_std).any())
+        self.terms = at.power_law.shape.terms
+        self.uses_absolute_guesses = bool(np.isfinite(at.power_law.known.conductance_std).any())
 
     @cached_property
     @torch.no_grad()
@@ -62,7 +55,8 @@ class LaplacePosterior(SteadyPosterior):
     def learned(self) -> Learned:
         at = self.linearisation
         shares = at.coefficients["deviation"].std.square().reciprocal().clamp_min(1)
-        unaided = type(self)(self.problem, at, self._noise_at, self.factor.noise, self.band_factor, shares)
+        unaided = type(self)(self.problem, at, self._noise_at, self.factor.noise, shares)
+        unaided.band_factor = self.band_factor
         return estimates.learned(self, unaided, at)
 
     @abstractmethod

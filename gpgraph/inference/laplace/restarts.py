@@ -29,15 +29,13 @@ _MUTING = 9.2  # of the logs of all that could hide the mean's misfit
 @torch.no_grad()
 def departs_from_mean(inference: LaplaceInference) -> bool:
     """Whether the kernel's part is large beside noise and nugget, and needed: it may only have kept its prior size."""
-    data, posterior, noise = inference.data, inference.posterior(), inference.noise()
+    data, noise = inference.data, inference.noise()
     learned = noise - data.stack(inference.floor()).square()  # a floor that has stuck is a symptom, and no excuse
-
-    def typical(variances: Tensor) -> float:
-        return float((variances / data.stack(data.sensor_scale).square()).median().clamp_min(0).sqrt())
-
-    if inference.edges.departure() <= max(EXACT, typical(learned), inference.edges.likelihood.noise.mean().sqrt()):
+    scale, posterior = data.stack(data.sensor_scale).square(), inference.posterior()
+    typical = (learned / scale).median().maximum(inference.edges.likelihood.noise.mean())
+    if inference.edges.departure() <= max(EXACT, float(typical.sqrt())):
         return False
-    if typical(learned + data.stack(posterior.evidence.passing_std).square()) < _PRECISE:
+    if ((learned + data.stack(posterior.evidence.passing_std).square()) / scale).median() < _PRECISE**2:
         return True
     without = posterior.linearisation.prior(posterior.linearisation.blocks.without_kernel())
     return bool(posterior.factor.log_density(posterior.residual) - without.log_density(data.readings, noise) > _NEEDED)

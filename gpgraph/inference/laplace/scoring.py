@@ -1,7 +1,6 @@
 """Newton-like steps on the hyperparameters, for one gradient of the marginal likelihood each."""
 
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import torch
@@ -9,7 +8,6 @@ from torch import Tensor
 from torch.nn import Module
 
 from gpgraph.algebra.evidence import ReadingPrior
-from gpgraph.edges.blocks import Blocks
 from gpgraph.inference.laplace.linearisation import Linearisation
 from gpgraph.inference.objective import ConservedMarginalLogLikelihood, log_prior
 
@@ -94,53 +92,35 @@ class Scoring:
         inference, edges = self.inference, linearisation.edges
         factor = prior.factor(inference.noise())
         multipliers = factor.solve(linearisation.data.readings - prior.mean)
-        weights = linearisation.spread(multipliers.unsqueeze(-1))
+        weights, units = (
+            linearisation.spread(multipliers.unsqueeze(-1)),
+            linearisation.errors.unit_products(multipliers),
+        )
 
-        # Each term is differenced alone: in their sum, a change of the nugget would be lost to rounding.
-        def of_kernel(blocks: Blocks | None = None) -> tuple[Tensor, ...]:
-            blocks = blocks or type(linearisation.blocks)(edges)
-            return (blocks.kernel_times(weights.squeeze(-1)).unsqueeze(-1),)
-
-        def of_nugget() -> tuple[Tensor, ...]:
-            return (edges.nugget(edges.inputs).unsqueeze(-1) * weights,)
-
-        def of_noise() -> tuple[Tensor, ...]:
-            return ((inference.noise() * multipliers).unsqueeze(-1),)
-
-        def of_mean() -> tuple[Tensor, ...]:
+        def of_mean() -> Tensor:
             own, shared = linearisation.own_root(), linearisation.shared_root()
-            return own * (own * weights).sum(-2, keepdim=True), shared * (multipliers @ shared)
+            of_own = linearisation.effect(own * (own * weights).sum(-2, keepdim=True))
+            return torch.cat([of_own, shared * (multipliers @ shared)], -1)
 
-        units = linearisation.errors.unit_products(multipliers)
-
-        def of_errors() -> tuple[Tensor, ...]:
-            return tuple(
-                (variance * units[name]).unsqueeze(-1) for name, variance in linearisation.errors.variances().items()
-            )
-
-        columns = multipliers.new_zeros(len(multipliers), len(in_use))
-        bases = of_kernel(linearisation.blocks), of_nugget(), of_noise(), of_mean(), of_errors()
-        for owned, products, base in zip(
-            self._owned, (of_kernel, of_nugget, of_noise, of_mean, of_errors), bases, strict=True
-        ):
-            for index in (in_use & owned).nonzero()[:, 0].tolist():
-                with self._probing(index):
-                    for new, old in zip(products(), base, strict=True):
-                        change = (new - old).sum(-1, keepdim=True)
-                        columns[:, index] += (linearisation.effect(change) if change.dim() == 3 else change)[:, 0]
+        # Products with each owner's terms, to be differenced alone: in a sum, a nugget would be lost to rounding.
+        products = (
+            lambda: linearisation.effect(type(linearisation.blocks)(edges).kernel_times(weights[..., 0])[..., None]),
+            lambda: linearisation.effect(edges.nugget(edges.inputs).unsqueeze(-1) * weights),
+            lambda: (inference.noise() * multipliers).unsqueeze(-1),
+            of_mean,
+            lambda: torch.stack([part * units[name] for name, part in linearisation.errors.variances().items()], -1),
+        )
+        columns, origin = multipliers.new_zeros(len(multipliers), len(in_use)), _flat(self.parameters)
+        for owned, product in zip(self._owned, products, strict=True):
+            indices = (in_use & owned).nonzero()[:, 0].tolist()
+            base = product() if indices else 0.0
+            for index in indices:
+                parameter, place = self._entries[index]
+                parameter.view(-1)[place] += _PROBE
+                columns[:, index] += (product() - base).sum(-1)
+                parameter.view(-1)[place] = origin[index]
         whitened = factor.whiten(columns / _PROBE)
         return whitened.mT @ whitened / 2
-
-    @contextmanager
-    def _probing(self, index: int) -> Iterator[None]:
-        """Move one of the flat hyperparameters a little."""
-        parameter, place = self._entries[index]
-        kept = parameter.clone()
-        parameter.view(-1)[place] += _PROBE
-        try:
-            yield
-        finally:
-            parameter.copy_(kept)
 
     def _within(self, module: Module) -> Tensor:
         """Which entries of the flat hyperparameters belong to the module."""

@@ -78,7 +78,6 @@ class Step:
                 factor, direction = self._direction(pull)
             overreach = self._overreach(direction)
             length = min(1.0, reach / max(overreach, 1e-300))
-            length = min(length, self._room(direction))
             point = self._confined(_moved(self.start, direction, length))
             linear = self._linear(point)
             promised = cost - self._cost(*linear)
@@ -149,16 +148,6 @@ class Step:
         if self.shares is not None:
             update["deviation"] = self.shares * update["deviation"]
         return update | {name: self.variances[name] * part for name, part in self.errors.contract(multipliers).items()}
-
-    def _room(self, move: Point) -> float:
-        """The multiple of a move that takes a free coefficient just past a bound, where it will be held."""
-        room = [torch.inf]
-        for name, coefficient in self.coefficients.items():
-            if coefficient.bounds:
-                (low, high), value = coefficient.bounds, self.start[name]
-                shares = torch.where(move[name] > 0, high - value, value - low) / move[name].abs()
-                room += (shares[(low < value) & (value < high)] + 1e-9).tolist()
-        return min(room)
 
     def _confined(self, point: Point) -> Point:
         return point | {name: point[name].clamp(*c.bounds) for name, c in self.coefficients.items() if c.bounds}

@@ -14,9 +14,8 @@ from gpgraph.inference.objective import ConservedMarginalLogLikelihood as MLL
 
 _LARGE_NUGGET = 0.5
 # The log evidence for each reading with which data insist on a less usual exponent, and on laws that fall.
-_INSISTENCE, _INSISTENCE_ON_FALLING = 0.1, 0.5
+_INSISTENCE, _INSISTENCE_ON_FALLING = 0.1, 1.0
 _NEAR_LINEAR, _FEW = 0.05, 0.05
-_SYMMETRY_IN_DOUBT = 0.02  # the departure from a symmetric shape past which a rectifying one is tried
 
 
 def reset(inference: LaplaceInference) -> None:
@@ -85,8 +84,6 @@ def _has_falling_laws(inference: LaplaceInference) -> bool:
 @torch.no_grad()
 def _hints_at_rectifiers(mll: MLL) -> bool:
     """Whether allowing for them raises the evidence at the present laws, which costs two rounds and not a climb."""
-    if mll.model.inference.edges.departure() <= _SYMMETRY_IN_DOUBT:
-        return False
     _allow_shape((trial := fork(mll)).model.inference, True, True)
     return bool(trial.model.inference.log_evidence() > mll.model.inference.log_evidence())
 

@@ -82,23 +82,17 @@ class WeightSpacePrior(ReadingPrior):
         mean: Their mean.
         design: :math:`U`.
         nugget: ``E x n``.
-        constraints: The operator :math:`C`, with a row for each reading.
+        C: As an operator, with a row for each reading.
         errors: The ``n x m x m`` blocks of the conditions' passing errors.
     """
 
     def __init__(
-        self,
-        data: TrainingData,
-        mean: Tensor,
-        design: Design,
-        nugget: Tensor,
-        constraints: LinearOperator,
-        errors: Tensor,
+        self, data: TrainingData, mean: Tensor, design: Design, nugget: Tensor, C: LinearOperator, errors: Tensor
     ):
         blocks = SumLinearOperator(
             BlockDiagLinearOperator(RootLinearOperator(design.own)), DiagLinearOperator(nugget.flatten())
         )
-        schur = MatmulLinearOperator(constraints, MatmulLinearOperator(blocks, constraints.mT))
+        schur = MatmulLinearOperator(C, MatmulLinearOperator(blocks, C.mT))
         self.design, self.nugget, self._errors, seen = design, nugget, errors, data.seen.flatten()
         shared = RootLinearOperator(data.stack(design.shared.transpose(0, 1)))
         passing = MaskedLinearOperator(BlockInterleavedLinearOperator(DenseLinearOperator(errors)), seen, seen)

@@ -1,0 +1,42 @@
+import importlib
+import subprocess
+import sys
+
+import pytest
+
+import gpgraph
+
+RELEASED = """
+Solver CoupledPrediction couple choose_conditions Sensor SensorValue place_sensors Diagnosis PowerLawMean
+ConvergenceWarning DataWarning InputError fit FlowGraph Snapshots from_epanet from_wntr_results heads_from_pressures
+read_folder load write_folder ConservedMarginalLogLikelihood ConservedGraphGP cross_validate fit_many
+hodge_decomposition Means Prediction OptimalRecoveryMLL FitReport select_kernel datasets plots settings
+"""
+
+
+def test_the_public_names_are_the_released_ones():
+    assert set(gpgraph.__all__) == set(RELEASED.split())
+    assert all(getattr(gpgraph, name).__doc__ for name in gpgraph.__all__)
+
+
+@pytest.mark.parametrize(
+    "path",
+    [
+        "errors.InputError",
+        "model.ConservedGraphGP",
+        "fitting.fit",
+        "report.FitReport",
+        "laplace.mll.ConservedMarginalLogLikelihood",
+        "recovery.mll.OptimalRecoveryMLL",
+        "io.model_file.load",
+    ],
+)
+def test_an_old_path_gives_the_same_object(path):
+    module, _, name = path.rpartition(".")
+    assert getattr(importlib.import_module(f"gpgraph.{module}"), name) is getattr(gpgraph, name)
+
+
+def test_importing_the_package_or_its_scores_does_not_wait_for_torch():
+    code = "import sys, gpgraph.cli; from gpgraph.metrics import rms; assert 'torch' not in sys.modules"
+    code += "; from gpgraph.settings import torch_only; assert torch_only is gpgraph.settings.torch_only"
+    subprocess.run([sys.executable, "-c", code], check=True)
