@@ -166,7 +166,7 @@ def test_a_drift_in_time_does_not_become_a_law_that_falls():
     """A well runs down while the drop across its choke creeps up."""
     rng = np.random.default_rng(0)
     drop = np.r_[np.linspace(2, 2.6, 40) + rng.normal(0, 0.05, 40), 0.5, 6]
-    flux = drop**0.5 * np.r_[np.linspace(1.15, 0.85, 40), 1, 1]
+    flux = drop**0.5 * np.r_[np.linspace(1.15, 0.85, 40) + rng.normal(0, 0.04, 40), 1, 1]
     model = gpgraph.fit(Snapshots(graph_of("a-b", "ab"), {"a": drop, "b": 0 * drop}, {"e0": flux}), terms=[])
     assert (np.diff(model.edge_law("e0", np.linspace(0.5, 6, 30)).flux) > 0).all()
 

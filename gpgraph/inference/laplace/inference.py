@@ -186,10 +186,10 @@ class LaplaceInference(Inference):
         return super().noise() + 1e6 * self.ignored
 
     def _gauge_noise(self) -> Tensor:
-        """The RMS noise of the gauges, without the floor and without the part that goes with the reading."""
+        """That of the quietest gauge, without the floor. At the others, more of it goes with the reading."""
         data, is_gauge = self.data, self.data.sensors < self.data.network.vertex_count
-        learned, known = noise_variance(self.likelihood, is_gauge, 0 * data.sensor_scale), data.known_variance
-        return learned.where(known.isnan(), known)[is_gauge].mean().nan_to_num(0.0).sqrt()
+        learned, known = noise_variance(self.likelihood, is_gauge, data.sensor_scale), data.known_variance
+        return learned.where(known.isnan(), known)[is_gauge].mean(-1).min().sqrt() if is_gauge.any() else scalar(0.0)
 
     def noise_at(self, sites: Tensor, scale: Tensor, known: Tensor) -> Tensor:
         learned = noise_variance(self.likelihood, sites < self.data.network.vertex_count, scale)
@@ -235,7 +235,7 @@ class LaplaceInference(Inference):
             lowered = self.noise_floor * _ANNEALING ** (_STRIDE if hurries else 1)
             self.noise_floor, self.gain = lowered.clamp_min(self._last_floor), scalar(torch.inf)
         linearisation.edges.rescale()
-        self.errors.least_datum = self._gauge_noise()
+        self.errors.least_datum = 2 * self._gauge_noise()
         return outcome.shortfall + outcome.gain
 
     def _floor_matters(self, linearisation: Linearisation) -> bool:
