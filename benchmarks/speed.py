@@ -102,6 +102,17 @@ def net3(options):
     return table.assign(**{"EPANET / this": table["predict, s"]["EpanetSimulator"] / table["predict, s"]})
 
 
+def choices(options):
+    """What the default's search costs on a day of field-like data, beside one plain fit."""
+    day = (
+        gpgraph.read_folder(options.district)
+        if options.district
+        else datasets.water_log(tasks.water_network("Net3")).snapshots
+    )
+    plain = apart(_fit_seconds, day[:24], {"terms": [], "restarts": 0})
+    return _with_ratio(pd.DataFrame([apart(_fit_seconds, day[:24], {}), plain], ["gpgraph", "terms=[], restarts=0"]))
+
+
 def placement(options):
     return pd.DataFrame([apart(_place_ten, tasks.lattice(26, 26))])
 
@@ -148,6 +159,10 @@ def _predict_week(week, method):
     return {"predict, s": seconds, "error": error}
 
 
+def _fit_seconds(train, options):
+    return {"fit, s": timed(gpgraph.fit, train, progress=False, **options)[1]}
+
+
 def _place_ten(task):
     model, fit = timed(gpgraph.fit, task.train, progress=False)
     _, seconds = timed(gpgraph.place_sensors, model, task.test[:10], 10)
@@ -155,12 +170,13 @@ def _place_ten(task):
     return {"candidates": candidates, "fit, s": fit, "place ten, s": seconds, "place / fit": seconds / fit}
 
 
-JOBS = {job.__name__: job for job in (small, edges, snapshots, sensors, ky4, net3, placement, epoch)}
+JOBS = {job.__name__: job for job in (small, edges, snapshots, sensors, ky4, net3, choices, placement, epoch)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("jobs", nargs="*", help=f"any of {', '.join(JOBS)}; by default all")
     parser.add_argument("--folder", type=Path, help="for small: a linear network with all its fluxes, not fractures")
+    parser.add_argument("--district", type=Path, help="for choices: a folder with an EPANET file and its log")
     parser.add_argument("--law", default="linear", help="for edges and snapshots: any law of datasets.lattice")
     parser.add_argument("--plot", type=Path, help="where to draw the jobs edges and snapshots")
     options = parser.parse_args()

@@ -59,9 +59,9 @@ class Diagnosis:
     suspect_snapshots: list[Hashable]
     leaks: pd.DataFrame
     alarms: list[str]
-    sources: pd.DataFrame = field(default_factory=pd.DataFrame)
-    offsets: pd.DataFrame = field(default_factory=pd.DataFrame)
-    suspect_edges: list[Hashable] = field(default_factory=list)
+    sources: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+    offsets: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+    suspect_edges: list[Hashable] = field(default_factory=list, repr=False)
 
     def __str__(self) -> str:
         unknown = self.edges.index[~self.edges.identified]

@@ -143,6 +143,12 @@ class PowerLawMean(Mean):
         prior.loc.copy_(self.offset)
         prior.scale.copy_((self.guess_std * self.offset.abs() / 2 + 1e-6).where(has_lift, prior.scale))
 
+    def __setstate__(self, state: dict) -> None:
+        super().__setstate__(state)
+        if "guess_std" not in self._buffers:  # pickled in format 1, perhaps as the mean of one edge's GP
+            add_buffers(self, known_exponent=self.log_guess + torch.nan, guess_std=self.log_guess + torch.nan)
+            add_buffers(self, minor_loss=0 * self.log_guess, kind_level=0 * self.log_exponent)
+
     def bound_exponents(self, low: float, high: float) -> None:
         self.exponent_bounds.copy_(self.exponent_bounds.new_tensor([low, high]))
 

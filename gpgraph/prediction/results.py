@@ -54,8 +54,8 @@ class Prediction:
     converged: pd.Series
     outside_range: pd.Series
     _bounds: ErrorBounds | None = field(default=None, repr=False)
-    sources: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
-    sources_std: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
+    sources: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True, repr=False)
+    sources_std: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True, repr=False)
 
     def to_table(self, *, sources: bool = False) -> pd.DataFrame:
         """A row per value: ``snapshot, kind, name, mean, std``, the 95% band ``low, high``, and the two flags.

@@ -90,6 +90,15 @@ def test_a_pickle_of_the_published_method_still_opens():
     np.testing.assert_allclose(model.predict(model.snapshots.without_readings()).fluxes.iloc[1], mean, rtol=1e-5)
 
 
+def test_a_pickled_edge_and_a_pickled_prediction_still_work():
+    edge, result = unpickled("format-1-results")
+    model = gpgraph.load(DATA / "format-1-sources.gpgraph")
+    drops = torch.tensor([1.0, 3.0], dtype=torch.float64)
+    np.testing.assert_allclose(edge(drops).mean.detach(), model.edge_law("q", drops).flux, rtol=1e-6)
+    pd.testing.assert_frame_equal(result.to_table(), model.predict(model.snapshots[1]).to_table(), rtol=1e-4)
+    assert "fluxes_std" in repr(result)
+
+
 def test_the_saved_names_stay_when_a_buffer_moves(tmp_path, monkeypatch):
     """The file is written by a model whose band factor lives on its edges, and read by one as it is now."""
     original = DATA / "format-2-sources.gpgraph"
