@@ -108,6 +108,7 @@ class PowerLawMean(Mean):
         add_buffers(self, log_drop_unit=torch.zeros_like(log_guess), minor_loss=torch.zeros_like(log_guess))
         add_buffers(self, exponent_bounds=log_guess.new_tensor(ANY_EXPONENTS), kind_std=scalar(_KIND_STD))
 
+        self.has_known_form = not np.isnan(self.known.exponent[~layout.active]).any()
         self.level, self.log_exponent, self.shift = _fixed(1), _fixed(len(self.kinds)), _fixed(len(self.kinds))
         self.kind_level, self.deviation, self.offset = _fixed(len(self.kinds)), _fixed(count), _fixed(count)
         for name, std in (("level", LEVEL_STD), ("log_exponent", 0.4), ("offset", 3.0)):

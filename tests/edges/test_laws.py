@@ -177,3 +177,10 @@ def test_the_users_own_modules_hold_the_winning_candidate():
     model = gpgraph.fit(train, covar_module=kernel)
     assert model.edges.covar_module.base_kernel.base_kernel is model.covar_module is kernel
     assert model.mean_module.exponent.item() == pytest.approx(2.5, rel=1e-3)  # which only a rival can reach
+
+
+def test_a_shape_is_found_when_the_nugget_has_taken_the_misfit():
+    """In this draw the first climb ends with a nugget of 8% and a kernel that has kept its prior size."""
+    data = gpgraph.datasets.lattice(law="saturating", seed=0)
+    result = gpgraph.fit(data.observe(slice(10))).predict_means(data.conditions(slice(10, None)))
+    assert relative_error(result.fluxes, data.fluxes[10:][data.boundary_edges]) < 0.005

@@ -75,7 +75,7 @@ class LaplaceInference(Inference):
         power_law.expect_inputs(ends, covariates)
         mean = power_law if choices.mean in (None, power_law) else StockMean(choices.mean, count, ends, power_law)
         inputs = data.conditions.edge_inputs(data.conditions.potentials)
-        most = 1.0 if power_law.known_exponent[~power_law.active].isnan().any() else _MOST_DEPARTURE
+        most = _MOST_DEPARTURE if power_law.has_known_form else 1.0
         kernel = EdgeKernel(residual_kernel(choices.kernel, most), ~power_law.active & (ends == 1), ends, covariates)
         nugget = Nugget(count, 0.03**2, choices.edge_nuggets, between(1e-12, 4.0), log_normal(1e-6, 6.0))
         edges = EdgeGP(inputs, torch.zeros_like(inputs[..., 0]), mean, kernel, nugget)

@@ -41,7 +41,10 @@ def rivals(contest: Contest, unfitted: MLL, restarts: int | None, choose_terms: 
     if _strains_its_bounds(contest.inference):
         yield _bounded(unfitted, *ANY_EXPONENTS, max(insisting, WORTH_A_TERM))
     yield from (Candidate(climb, start) for start in better_starts(contest, restarts))
-    if choose_terms and departs_from_mean(contest.inference):
+    # Without a known form, the nugget may have taken the misfit that would have gone to the kernel.
+    best = contest.inference
+    strays = best.edges.likelihood.noise.mean() > ROUGH**2 and not best.power_law.has_known_form
+    if choose_terms and (strays or departs_from_mean(best)):
         yield _shaped(unfitted, True, False)
         if _hints_at_rectifiers(contest.best.mll):
             yield _shaped(unfitted, True, True)
