@@ -26,6 +26,16 @@ def imbalance(graph, fluxes, sources=0.0):
     return np.abs((net[graph.inner] - sources).to_numpy()).max() / np.sqrt((fluxes.to_numpy() ** 2).mean())
 
 
+def central_difference(function, parameter, step=1e-4):
+    """The slope of ``function()`` when all entries of the parameter move together."""
+    values = []
+    for move in (step, -2 * step):
+        parameter.data += move
+        values.append(function().item())
+    parameter.data += step
+    return (values[0] - values[1]) / (2 * step)
+
+
 def rough_log(rows=30, seed=0, *, lasting=0.15, passing=0.1, common=0.1, datum=0.02, noise=0.002, boundary=0.0):
     """A looped network of square-root laws whose demands are estimates, with what a user holds and the truth."""
     graph = graph_of("r-a a-b b-c a-d d-c c-e e-f d-g g-f f-t", "rt", exponent=0.5)

@@ -65,9 +65,8 @@ def train(
                 fault = gross_fault(start.model.inference.posterior(), _EARLY_SHARE)
             if fault is None:
                 contest = _search(start, unfitted, terms, restarts, max_rounds, bar)
-                fault = (
-                    gross_fault(contest.inference.posterior()) if faults_left and not _is_cut_short(contest) else None
-                )
+                if faults_left and not _is_cut_short(contest):
+                    fault = gross_fault(contest.inference.posterior())
             if fault is None:
                 break
             start = _without(unfitted, fault)

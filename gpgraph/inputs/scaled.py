@@ -172,8 +172,7 @@ class TrainingData:
 
     def at_gauges(self, values: Tensor) -> Tensor:
         """``V x n`` values as one for each reading, and 0 for the meters."""
-        is_gauge = self.sensors < self.network.vertex_count
-        return self.stack(values[self.sensors * is_gauge] * is_gauge.unsqueeze(-1))
+        return self.stack(self.network.at_gauges(values, self.sensors))
 
     @cached_property
     def sensor_scale(self) -> Tensor:

@@ -59,8 +59,7 @@ class _Outputs:
         shared, explained = self.posterior.projected_roots(inputs, sensitivities)
         state = network.state(potentials, fluxes)[sites]
         if read:
-            is_gauge = sites < network.vertex_count
-            state = state + scene.datums[sites * is_gauge] * is_gauge.unsqueeze(-1)
+            state = state + network.at_gauges(scene.datums, sites)
         lasting, self.passing = [shared], 0.0
         for name, std in self.posterior.stds(scene.groups).items():
             group = scene.groups[name]

@@ -73,6 +73,11 @@ class Network:
         """Potentials, fluxes and inflows stacked in the order of :class:`gpgraph.inputs.sites.Sites`."""
         return torch.cat([potentials, fluxes, self.inflows(fluxes[self.outer_edges])])
 
+    def at_gauges(self, values: Tensor, sites: Tensor) -> Tensor:
+        """``V x n`` values as ``m x n`` at the sites, and 0 at those that are no potential."""
+        is_gauge = sites < self.vertex_count
+        return values[sites * is_gauge] * is_gauge.unsqueeze(-1)
+
     def weights(self, sites: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The sites as ``V x 1 x m`` weights on potentials and ``E x 1 x m`` on fluxes, and the edges that have any."""
         sizes = [self.vertex_count, self.edge_count, len(self.boundary)]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from helpers import graph_of, imbalance, rough_log
+from helpers import central_difference, graph_of, imbalance, rough_log
 
 import gpgraph
 from gpgraph import Snapshots
@@ -162,12 +162,7 @@ def test_the_evidence_has_the_gradient_of_its_value(model):
         return linearisation.prior().log_density(fitted.inference.data.readings, noise)
 
     for spread, gradient in zip(spreads, torch.autograd.grad(evidence(), spreads), strict=True):
-        values = []
-        for step in (1e-4, -2e-4):
-            spread.data += step
-            values.append(evidence().item())
-        spread.data += 1e-4
-        assert gradient.item() == pytest.approx((values[0] - values[1]) / 2e-4, rel=1e-3, abs=1e-5)
+        assert gradient.item() == pytest.approx(central_difference(evidence, spread), rel=1e-3, abs=1e-5)
 
 
 def test_both_forms_and_both_ways_to_the_variances_agree(model, monkeypatch):

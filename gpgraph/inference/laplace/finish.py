@@ -27,7 +27,9 @@ _MARGIN = 2.0
 def finish(contest: Contest, unfitted: MLL, has_fault: Callable[[Posterior], bool]) -> None:
     is_uneven, best = _weigh_sensors(contest, has_fault), contest.best
     contest.hold(last_rivals(contest, unfitted))
-    is_uneven, inference = is_uneven if contest.best is best else _weigh_sensors(contest, has_fault), contest.inference
+    if contest.best is not best:
+        is_uneven = _weigh_sensors(contest, has_fault)
+    inference = contest.inference
     is_close = is_uneven and inference.posterior().left_out_error() <= ROUGH  # its noise may then hide a wrong mode
     if inference.terms or is_close or departs_from_mean(inference):
         inference.band_factor.fill_(_MARGIN * _left_out_score(inference, contest.bar))

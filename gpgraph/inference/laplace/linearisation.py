@@ -97,9 +97,8 @@ class Linearisation:
     def held_blocks(self) -> Tensor:
         """The ``n x m x m`` covariances that act as noise in a step: the nugget's, and the held passing errors'."""
         constraints = self._constraints * self.data.seen.mT.unsqueeze(-1)
-        return (constraints * self.blocks.nugget.mT.unsqueeze(-2)) @ constraints.mT + self.errors.passing(
-            self.errors.held
-        )
+        strays = (constraints * self.blocks.nugget.mT.unsqueeze(-2)) @ constraints.mT
+        return strays + self.errors.passing(self.errors.held)
 
     def edge_patterns(self, factor: ReadingFactor, residual: Tensor) -> Tensor:
         return edge_patterns(factor, residual, self.sensitivities, self.features["deviation"][..., 0])

@@ -71,8 +71,7 @@ def nowcast(scene: Scene, sites: Tensor, readings: Tensor, noise: Tensor, widen:
 class _Search:
     def __init__(self, scene: Scene, sites: Tensor, readings: Tensor, noise: Tensor, widen: bool):
         self.scene, self.sites, self.widen, self.seen = scene, sites, widen, readings.isfinite().mT
-        is_gauge = sites < scene.network.vertex_count
-        self.readings = readings - scene.datums[sites * is_gauge] * is_gauge.unsqueeze(-1)
+        self.readings = readings - scene.network.at_gauges(scene.datums, sites)
         self.noise = noise.mT.where(self.seen, 1.0)
         self.flow, self.iterates = scene.flow, bool(scene.groups) or not scene.posterior.nowcasts_linearly
         self.inputs, self.tangent = scene.linearise(self.flow.potentials)

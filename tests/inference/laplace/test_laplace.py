@@ -7,6 +7,7 @@ import pytest
 import torch
 from gpytorch.kernels import RBFKernel
 from gpytorch.models import ExactGP
+from helpers import central_difference
 
 import gpgraph
 from gpgraph.edges.blocks import Blocks
@@ -81,12 +82,7 @@ def test_marginal_likelihood_matches_a_dense_density_and_finite_differences(nois
     trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
     assert len(trained) == 9
     for parameter, gradient in zip(trained, torch.autograd.grad(objective(), trained), strict=True):
-        values = []
-        for step in (1e-4, -2e-4):
-            parameter.data += step
-            values.append(objective().item())
-        parameter.data += 1e-4
-        assert gradient.sum().item() == pytest.approx((values[0] - values[1]) / 2e-4, rel=1e-3, abs=1e-6)
+        assert gradient.sum().item() == pytest.approx(central_difference(objective, parameter), rel=1e-3, abs=1e-6)
 
 
 def test_an_edge_is_a_plain_exact_gp_in_the_users_units():
