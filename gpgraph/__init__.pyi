@@ -28,6 +28,8 @@ from .io.epanet import from_wntr_results as from_wntr_results
 from .io.epanet import heads_from_pressures as heads_from_pressures
 from .io.folder import read_folder as read_folder
 from .io.writing import write_folder as write_folder
+from .prediction.draws import Draws as Draws
+from .prediction.draws import Interval as Interval
 from .prediction.hodge import hodge_decomposition as hodge_decomposition
 from .prediction.results import Means as Means
 from .prediction.results import Prediction as Prediction

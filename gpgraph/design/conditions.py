@@ -36,7 +36,7 @@ def choose(
     X, state, wanted = both.X, state_root(posterior, both), len(groups[0])
     weights = target_weights(problem, state, targets, wanted)
     rows = sites * len(X) + torch.arange(len(X) - len(candidates), len(X)).unsqueeze(-1)
-    noise = posterior.reading_noise(sites, X.new_full((len(sites), len(candidates)), torch.nan)).mT
+    noise = posterior.planned_noise(sites, X.new_full((len(sites), len(candidates)), torch.nan)).mT
     greedy, table = Greedy(state.root, weights, rows, noise, criterion), []
     for _ in range(count):
         gains = greedy.gains().index_fill(0, torch.tensor(greedy.taken, dtype=torch.int64), -torch.inf)

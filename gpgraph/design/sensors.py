@@ -12,8 +12,10 @@ from gpgraph.design.greedy import Greedy, remaining, target_weights
 from gpgraph.design.root import state_root
 from gpgraph.inference.steady.posterior import SteadyPosterior
 from gpgraph.inputs.arguments import check_positive
+from gpgraph.inputs.rows import Rows
 from gpgraph.inputs.sites import Site
 from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.uncertain.errors import LEAST_DATUM
 
 
 @dataclass(frozen=True)
@@ -66,12 +68,18 @@ class Placement:
 
         self._scenarios = count = len(scenarios)
         known = _readings(posterior, located[len(candidates) :], count) if present else None
+        if known is not None:
+            known = known[0], known[1].masked_fill(_read_in_training(posterior, given_rows).flatten()[known[0]], torch.inf)
         state = state_root(posterior, given_rows, known)
         weights = target_weights(self.problem, state, targets, count)
-        rows, noise = _readings(posterior, offered, count)
+        # An edge that seems quiet promises precise readings, and would be chosen for that, but may not be quiet at all.
+        unsure = torch.linalg.vector_norm(state.root[: sites.count * count], dim=-1).square().view(-1, count).mean(-1)
+        rows, noise = _readings(posterior, offered, count, unsure)
         # A new gauge's datum is the same in all scenarios, and only that gauge reads it.
         read_sites = rows // count
-        datums = posterior.errors.unknown_datum_variance(read_sites.flatten()).view_as(noise) * noise.isfinite()
+        datums = posterior.errors.unknown_datum_variance(read_sites.flatten()).view_as(noise)
+        is_gauge = torch.isin(read_sites, self.problem.network.inner) & noise.isfinite()
+        datums = datums.maximum(LEAST_DATUM**2 * noise).where(is_gauge, 0.0)  # as the refit will take it
         is_same_gauge = (read_sites.unsqueeze(-1) == read_sites.unsqueeze(-2)) * noise.isfinite().unsqueeze(-2)
         alike = datums.unsqueeze(-1) * is_same_gauge
         self._greedy = Greedy(state.root, weights, rows, noise, criterion, alike if alike.any() else None)
@@ -116,6 +124,17 @@ class Placement:
         return table
 
 
+def _read_in_training(posterior: SteadyPosterior, scenarios: Rows) -> Tensor:
+    """``sites x t``. A scenario that repeats a training snapshot is that snapshot, whose readings count only once."""
+    data = posterior.data
+    found = torch.zeros(posterior.problem.sites.count, len(scenarios.X), dtype=torch.bool)
+    if data.given.X.shape[1] == scenarios.X.shape[1]:
+        _, labels = torch.cat([data.given.X, scenarios.X]).nan_to_num(torch.inf).unique(dim=0, return_inverse=True)
+        trained, asked = labels.split([len(data.given.X), len(scenarios.X)])
+        found[data.sensors] = data.seen.double() @ (trained.unsqueeze(-1) == asked).double() > 0
+    return found
+
+
 def _label(sensor: Sensor) -> Site:
     if len(sensor.sites) == 1:
         return sensor.sites[0]
@@ -130,7 +149,7 @@ def _as_sensor(given: Sensor | Site) -> Sensor:
     return sensor
 
 
-def _readings(posterior: SteadyPosterior, located: list[tuple[Sensor, list[int]]], count: int) -> tuple[Tensor, Tensor]:
+def _readings(posterior: SteadyPosterior, located: list[tuple[Sensor, list[int]]], count: int, unsure: Tensor | None = None) -> tuple[Tensor, Tensor]:
     """The rows that each sensor reads over ``count`` scenarios, and their noise, padded to one width."""
     width, places, stds = max(len(own) for _, own in located), [], []
     for sensor, own in located:
@@ -145,5 +164,5 @@ def _readings(posterior: SteadyPosterior, located: list[tuple[Sensor, list[int]]
     known = (
         torch.tensor(stds, dtype=torch.float64).view(-1, 1) / posterior.data.units.of(posterior.data.network, sites)
     ).square()
-    noise = posterior.reading_noise(sites, known).expand(-1, count)
+    noise = posterior.planned_noise(sites, known, 0.0 if unsure is None else unsure[sites, None]).expand(-1, count)
     return (sites.unsqueeze(-1) * count + torch.arange(count)).view(len(located), -1), noise.reshape(len(located), -1)

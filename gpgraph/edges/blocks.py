@@ -25,6 +25,8 @@ class Blocks:
         nugget: ``E x n``.
     """
 
+    _POWER = 1.0  # of the variance, with which ``kernel`` grows
+
     def __init__(self, edges: EdgeGP):
         self.edges, self.nugget = edges, edges.nugget(edges.inputs)
         self.kernel = self._kernel()
@@ -33,10 +35,11 @@ class Blocks:
         self.anchors = self.edges.inputs
         return self.edges.covar_module.forward(self.anchors, self.anchors)
 
-    def without_kernel(self) -> Self:
-        bare = copy.copy(self)
-        bare.kernel = torch.zeros_like(self.kernel)
-        return bare
+    def rescaled(self, variance: Tensor | float) -> Self:
+        """With the kernel times this, and the nugget as it is now. It serves for a prior, and not for laws."""
+        other = copy.copy(self)
+        other.kernel, other.nugget = self.kernel * variance**self._POWER, self.edges.nugget(self.edges.inputs)
+        return other
 
     def plus(self, root: Tensor) -> Tensor:
         """The ``E x n x n`` blocks, with the covariance that has an ``E x n x k`` root added."""
@@ -74,6 +77,8 @@ class AnchoredBlocks(Blocks):
     Attributes:
         kernel: The ``E x n x r`` root :math:`\Phi`.
     """
+
+    _POWER = 0.5
 
     def _kernel(self) -> Tensor:
         kernel = self.edges.covar_module

@@ -1,5 +1,6 @@
 """The batched exact GP that holds every edge's law."""
 
+from abc import ABC, abstractmethod
 from typing import Any
 
 import torch
@@ -22,7 +23,7 @@ from gpgraph.solvers.newton import Flow, solve_flow
 from gpgraph.solvers.tangent import Response
 
 _SMALLEST_SCALE = 1e-6  # of an edge that carried nothing
-_SLOPE_FLOOR = 0.05
+SLOPE_FLOOR = 0.05
 
 
 class Nugget(GaussianLikelihood):
@@ -103,7 +104,23 @@ def _typical(squares: Tensor, flux_factor: Tensor | float) -> Tensor:
     return ((weights * squares).sum(-1) / weights.sum(-1) + _SMALLEST_SCALE**2).sqrt()
 
 
-class Laws:
+class FluxLaws(ABC):
+    """Every edge's flux as a function of its input."""
+
+    @abstractmethod
+    def __call__(self, inputs: Tensor) -> Response: ...
+
+    def solve(self, conditions: Conditions, start: Tensor, strays: Tensor | float = 0.0, **options: Any) -> Flow:
+        """The flow from a ``V x n`` guess, with ``E x n`` strays added to the fluxes. See :func:`solve_flow`."""
+
+        def law(potentials: Tensor) -> Response:
+            response = self(conditions.edge_inputs(potentials))
+            return response._replace(fluxes=response.fluxes + strays)
+
+        return solve_flow(conditions.network, law, conditions.starting_from(start), conditions.sources, **options)
+
+
+class Laws(FluxLaws):
     """The edges' posterior mean functions for given representer weights, as Newton's method needs them.
 
     Args:
@@ -127,13 +144,4 @@ class Laws:
             slopes = slopes * slopes.new_tensor([1.0, -1.0])
         known = self.conductances
         typical = mean_gradients.abs() if known is None else known[:, None, None] * column(flux_factor)
-        return Response(mean + values * flux_factor, slopes, _SLOPE_FLOOR * typical, self.conductances is None)
-
-    def solve(self, conditions: Conditions, start: Tensor, strays: Tensor | float = 0.0, **options: Any) -> Flow:
-        """The flow from a ``V x n`` guess, with ``E x n`` strays added to the fluxes. See :func:`solve_flow`."""
-
-        def law(potentials: Tensor) -> Response:
-            response = self(conditions.edge_inputs(potentials))
-            return response._replace(fluxes=response.fluxes + strays)
-
-        return solve_flow(conditions.network, law, conditions.starting_from(start), conditions.sources, **options)
+        return Response(mean + values * flux_factor, slopes, SLOPE_FLOOR * typical, self.conductances is None)

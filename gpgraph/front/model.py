@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 import copy
+import weakref
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from os import PathLike
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from botorch.acquisition.objective import PosteriorTransform
-from botorch.models.model import FantasizeMixin, Model
+from botorch.models.gpytorch import GPyTorchModel
+from botorch.models.model import FantasizeMixin
+from botorch.models.transforms.input import InputTransform
+from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
+from botorch.utils.datasets import SupervisedDataset
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import GaussianLikelihood
@@ -22,15 +30,17 @@ from gpytorch.models import GP, ExactGP
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from gpgraph.algebra.evidence import ReadingPrior
 from gpgraph.base.errors import InputError, listing
 from gpgraph.diagnosis.report import Diagnosis, diagnose
 from gpgraph.edges.choices import Choices
 from gpgraph.edges.gp import EdgeGP
 from gpgraph.edges.mean import PowerLawMean
 from gpgraph.edges.single import select_edge
+from gpgraph.front import stock
 from gpgraph.front.methods import build, check_memory
 from gpgraph.front.objectives import TRAININGS, fit_objective
-from gpgraph.front.state import load_state, take_over
+from gpgraph.front.state import load_state, replace_data, take_over
 from gpgraph.inference.method import install
 from gpgraph.inference.problem import Problem, as_rows
 from gpgraph.inference.report import FitReport
@@ -40,6 +50,9 @@ from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.records import Records
 from gpgraph.inputs.sites import Site, Sites
 from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.prediction.calls import Marginal, NoisyReadings, posterior_call
+from gpgraph.prediction.draws import Drawer, Draws, drawer_of
+from gpgraph.prediction.paths import NetworkPaths
 from gpgraph.prediction.laws import law_table
 from gpgraph.prediction.outputs import Observations, joint
 from gpgraph.prediction.predict import predict, predict_means
@@ -51,7 +64,7 @@ from gpgraph.storage.migration import records_of
 from gpgraph.storage.model_file import SavedModel, opened, write
 
 
-class ConservedGraphGP(GP, Model, FantasizeMixin):
+class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
     """A Gaussian process for every edge's flux law, tied together by exact conservation.
 
     :func:`gpgraph.fit` builds and trains one from named tables. Values go in and come out in the user's units. As a
@@ -69,8 +82,12 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         mean_module: Any GPyTorch mean, in scaled units. The Laplace method adds it to the power law, which keeps the
             flow well posed; a :class:`PowerLawMean` takes that law's place.
         likelihood: A ``GaussianLikelihood``, whose noise is relative to each sensor's mean squared reading.
+        outcome_transform: Accepted for stock code, and not used: conservation holds in physical units alone.
+        input_transform: Likewise, if it only rescales.
         sensors: What each column of ``train_Y`` is, as pairs such as ``("flux", edge)``, ``("potential", vertex)`` or
             ``("inflow", vertex)``. By default, the inflows at ``graph.boundary``.
+        outputs: The sites that :meth:`posterior` describes, as in :meth:`with_outputs`; by default those inflows. They
+            are the ``sensors`` too, if none are given and ``train_Y`` has not a column for each inflow.
         method: ``"laplace"``, or ``"recovery"`` for the published method.
         edge_input: ``"drop"``, or ``"potentials"`` for laws of both end potentials.
         edge_nuggets: Whether each edge learns a nugget of its own.
@@ -85,6 +102,7 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         graph: The network. Attributes that are not listed here are internal.
     """
 
+    _supports_cache_root = False  # the outputs are correlated, and their covariance singular
     edge_ends: Tensor
     train_X: Tensor
     train_Y: Tensor
@@ -101,8 +119,11 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         covar_module: Kernel | None = None,
         mean_module: Mean | None = None,
         likelihood: GaussianLikelihood | None = None,
+        outcome_transform: OutcomeTransform | None = None,
+        input_transform: InputTransform | None = None,
         *,
         sensors: Sequence[Site] | None = None,
+        outputs: Sequence[Site] | None = None,
         method: str = "laplace",
         edge_input: str = "drop",
         edge_nuggets: bool = False,
@@ -115,11 +136,15 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         arguments.check_choice(edge_input, ("drop", "potentials"), "edge_input")
         choices, sites = Choices(covar_module, mean_module, likelihood, edge_nuggets), Sites(graph)
         choices.check(len(graph.edges))
-        outputs: list[Site] = [("inflow", vertex) for vertex in graph.boundary]
+        stock.check_transforms(input_transform, outcome_transform)
+        inflows: list[Site] = [("inflow", vertex) for vertex in graph.boundary]
+        outputs = inflows if outputs is None else _checked_outputs(graph, outputs, "outputs")
+        if sensors is None:
+            sensors = outputs if np.shape(train_Y)[-1:] == (len(outputs),) != (len(inflows),) else inflows
         device = train_X.device if isinstance(train_X, Tensor) else torch.get_default_device()
         with devices.default(device):
             devices.move(choices, device)
-            read = torch.tensor(sites.locate(outputs if sensors is None else sensors, "sensors"))
+            read = torch.tensor(sites.locate(sensors, "sensors"))
             records = Records.checked(graph, train_X, read, train_Y, train_Yvar)
             if _snapshots is not None:
                 records = records.with_extras(as_rows(_snapshots, _snapshots, edge_input))
@@ -132,6 +157,7 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         self._fantasies: list[Observations] = []
         self.register_buffer("edge_ends", torch.stack([problem.network.source, problem.network.target]))
         install(self, build(problem, method))
+        vars(self.likelihood)["marginal"] = Marginal(self.likelihood)
 
     @classmethod
     def from_snapshots(
@@ -145,6 +171,17 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         tables, device = (arrays.imposed(train), values, stds**2), devices.checked(device)
         X, Y, Yvar = (torch.tensor(table, device=device) for table in tables)
         return cls(train.graph, X, Y, Yvar, sensors=sensors, _snapshots=train, **options)
+
+    @classmethod
+    def construct_inputs(  # type: ignore[override]
+        cls, training_data: SupervisedDataset, graph: FlowGraph | None = None, **options: Any
+    ) -> dict[str, Any]:
+        """The constructor's arguments, as Ax asks for them. Each outcome is a sensor and an output.
+
+        An outcome is named after its vertex or edge, or such as ``"inflow_v4"``, ``"flux_e2"`` or ``"potential_v1"``,
+        or ``sensors`` maps its name to a site. Outcomes that name nothing may be all inflows, in order.
+        """
+        return stock.inputs_of(training_data, graph, options)
 
     @property
     def device(self) -> torch.device:
@@ -188,6 +225,15 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         return self.inference.problem.choices.kernel or self.edges.covar_module.base_kernel
 
     @on_model_device
+    def __call__(self, X: Tensor, **kwargs: Any) -> MultivariateNormal:
+        """In eval mode the distribution of :meth:`posterior`, to which the likelihood adds noise; else :meth:`forward`."""
+        vars(self.likelihood)["marginal"] = Marginal(self.likelihood)
+        if self.training:
+            return super().__call__(X)
+        is_training = self._is_training_input(X) and not self._fantasies
+        return posterior_call(lambda noise: self._joint(X, None, noise).distribution, self.num_outputs, is_training)
+
+    @on_model_device
     def forward(self, X: Tensor) -> MultivariateNormal:
         """What the method's marginal log likelihood takes as its ``output``.
 
@@ -195,10 +241,32 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         takes one step towards the most probable laws, so that a loop over this and an optimiser's step is a whole fit.
         Recovery: the prior of every edge's fluxes at the present hidden potentials.
         """
-        X = arguments.as_tensor(X, "X")
-        if X.shape != self.train_X.shape or not torch.allclose(X, self.train_X, 0, 0, equal_nan=True):
-            raise InputError("The model is called on its training inputs only. Use predict for other conditions.")
-        return self.inference()
+        if not self._is_training_input(X):
+            raise InputError("In train mode the model is called on its training inputs only. Call model.eval() first.")
+        if isinstance(prior := self.inference(), ReadingPrior):
+            # A weak reference, since a cycle would keep each round's matrices in memory.
+            prior.with_noise = partial(NoisyReadings, weakref.proxy(prior), self.inference.noise)
+        return prior
+
+    @on_model_device
+    def set_train_data(self, inputs: Tensor | None = None, targets: Tensor | None = None, strict: bool = True) -> None:
+        """Replace ``train_X``, ``train_Y`` or both. The laws are inferred again, with the same hyperparameters."""
+        if self._fantasies:
+            raise InputError("A fantasy model's data cannot be replaced.")
+        X = self.train_X if inputs is None else arguments.as_tensor(_only(inputs), "inputs")
+        Y = self.train_Y if targets is None else arguments.as_tensor(targets, "targets")
+        Y = Y.unsqueeze(-1) if Y.dim() == 1 else Y
+        if strict and (X.shape, Y.shape) != (self.train_X.shape, self.train_Y.shape):
+            shapes = [tuple(part.shape) for part in (X, Y, self.train_X, self.train_Y)]
+            raise InputError("The shapes {} and {} differ from {} and {}. Pass strict=False.".format(*shapes))
+        replace_data(self, X, Y)
+
+    def get_fantasy_model(self, inputs: Tensor, targets: Tensor, **kwargs: Any) -> ConservedGraphGP:
+        """:meth:`condition_on_observations` as GPyTorch calls it: one output's targets have no last dimension of 1."""
+        X, noise = _only(inputs), kwargs.get("noise")
+        if self.num_outputs == 1 and np.shape(targets)[-1:] == np.shape(X)[-2:-1]:
+            targets, noise = targets[..., None], None if noise is None else noise[..., None]
+        return self.condition_on_observations(X, targets, noise)
 
     @on_model_device
     def predict(self, snapshots: Snapshots, *, curl_free: bool = False) -> Prediction:
@@ -207,7 +275,17 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         Readings in a snapshot are conditioned on, for that snapshot alone; the model does not change.
         With ``curl_free``, the fluxes are only the gradient part of :func:`gpgraph.hodge_decomposition`.
         """
-        return predict(posterior_of(self), snapshots, curl_free)
+        posterior = posterior_of(self)
+        return predict(posterior, snapshots, curl_free, drawer_of(self.inference, posterior))
+
+    @on_model_device
+    def sample(self, snapshots: Snapshots, count: int = 100, *, seed: int | None = 0) -> Draws:
+        """Whole networks from the posterior: each is a set of laws, solved under the snapshots' conditions.
+
+        Every draw agrees with the training readings and with all that the snapshots have. A hundred take as long as
+        several fits. The same ``seed`` and ``count`` give the same draws; None takes a seed from torch's generator.
+        """
+        return required_drawer(self, "sample").sample(self.inference.problem.rows_of(snapshots), count, seed)
 
     @on_model_device
     def predict_means(self, snapshots: Snapshots) -> Means:
@@ -237,12 +315,13 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
 
     def with_outputs(self, sites: Sequence[Site]) -> ConservedGraphGP:
         """A copy whose outputs are any sites, given like ``sensors``."""
-        positions = Sites(self.graph).locate(sites, "sites")
-        if not len(positions):
-            raise InputError("sites must name at least one output.")
-        model = copy.deepcopy(self)
-        model.outputs = [Sites(self.graph).label(position) for position in positions]
+        outputs, model = _checked_outputs(self.graph, sites, "sites"), copy.deepcopy(self)
+        model.outputs = outputs
         return model
+
+    def subset_output(self, idcs: list[int]) -> ConservedGraphGP:
+        """A copy with these of the outputs. It still knows all readings."""
+        return self.with_outputs([Sites(self.graph).label(site) for site in self._output_sites(idcs).tolist()])
 
     @on_model_device
     def jacobian(self, X: Tensor) -> Tensor:
@@ -278,7 +357,7 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         return fit_objective(mll, **(optimizer_kwargs or {}))
 
     @on_model_device
-    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:
+    def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:  # type: ignore[override]
         """Load a state, which includes the training data.
 
         A state with data of another shape is a warm start instead: this model keeps its data and takes the laws.
@@ -306,6 +385,10 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
             self.__dict__ = _restored(SavedModel(problem, self.method, self.outputs, self.report, old)).__dict__
             self._fantasies = state["_fantasies"]
             self.train(state["training"])
+
+    def _is_training_input(self, X: Tensor) -> bool:
+        X = arguments.as_tensor(X, "X")
+        return X.shape == self.train_X.shape and torch.allclose(X, self.train_X, 0, 0, equal_nan=True)
 
     def _output_sites(self, indices: list[int] | None) -> Tensor:
         sites = torch.tensor(Sites(self.graph).locate(self.outputs, "outputs"))
@@ -337,26 +420,55 @@ class ConservedGraphGP(GP, Model, FantasizeMixin):
         return single
 
     @on_model_device
-    def edge_law(self, name: Hashable, drops: ArrayLike) -> pd.DataFrame:
-        """The edge's flux at the given drops, as columns ``drop``, ``flux`` and ``flux_std`` in the user's units.
+    def edge_law(self, name: Hashable, drops: ArrayLike, *, level: float | None = 0.95) -> pd.DataFrame:
+        """The edge's flux at the given drops, as columns ``drop``, ``flux``, ``flux_std``, ``low`` and ``high``.
 
+        The last two are the band of :meth:`Prediction.interval`, in which a passive edge never flows uphill. Its draws
+        take as long as several fits, once; with ``level=None`` there is no such band and no wait.
         With ``edge_input="potentials"``, give ``t x 2`` potentials; the columns ``source, target`` then hold them.
         """
-        return law_table(steady(self.inference.posterior()), self._edge_position(name), drops)
+        posterior = steady(self.inference.posterior())
+        return law_table(posterior, drawer_of(self.inference, posterior), name, drops, level)
 
     def _edge_position(self, name: Hashable) -> int:
         return int(layout_of(self.graph).edge_positions([name], "name")[0])
 
+    @on_model_device
     def _joint(self, X: Tensor, indices: list[int] | None, observation_noise: bool | Tensor) -> GPyTorchPosterior:
         return joint(
             steady(self.inference.posterior()), self._fantasies, X, self._output_sites(indices), observation_noise
         )
 
 
+@DrawMatheronPaths.register(ConservedGraphGP)
+@on_model_device
+def _draw_paths(model: ConservedGraphGP, *, sample_shape: torch.Size, **strategies: Any) -> NetworkPaths:
+    ensemble = required_drawer(model, "draw_matheron_paths").ensemble(torch.Size(sample_shape).numel(), None)
+    return NetworkPaths(ensemble, torch.tensor(Sites(model.graph).locate(model.outputs, "outputs")), torch.Size(sample_shape))
+
+
+def _checked_outputs(graph: FlowGraph, sites: Sequence[Site], what: str) -> list[Site]:
+    if not len(positions := Sites(graph).locate(sites, what)):
+        raise InputError(f"{what} must name at least one output.")
+    return list(map(Sites(graph).label, positions))
+
+
+def _only(inputs: Any) -> Tensor:
+    """GPyTorch also passes inputs as a tuple."""
+    return inputs[0] if isinstance(inputs, tuple | list) and len(inputs) == 1 and isinstance(inputs[0], Tensor) else inputs
+
+
 def posterior_of(model: ConservedGraphGP, refusal: str = "A fantasy model offers posterior only.") -> Any:
     if model._fantasies:  # noqa: SLF001
         raise InputError(refusal)
     return model.inference.posterior()
+
+
+def required_drawer(model: ConservedGraphGP, taker: str) -> Drawer:
+    arguments.check_method(model, "laplace", taker)
+    drawer = drawer_of(model.inference, steady(posterior_of(model)))
+    assert drawer is not None
+    return drawer
 
 
 def load(path: str | PathLike) -> ConservedGraphGP:

@@ -5,7 +5,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from gpytorch.mlls import MarginalLogLikelihood
+from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
 from gpytorch.models import GP
 
 from gpgraph.base.errors import ConvergenceWarning, DataWarning, InputError, listing
@@ -24,13 +24,16 @@ TRAININGS: dict[str, tuple[type[MarginalLogLikelihood], Callable[..., FitReport]
 
 
 def fit_objective(mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLikelihood:
-    """Train ``mll.model`` by its method, and leave both in eval mode."""
+    """Train ``mll.model`` by its method, and leave both in eval mode.
+
+    GPyTorch's exact objective, which model lists and Ax make by default, stands for the method's own.
+    """
     model = mll.train().model
     objective, trainer = TRAININGS[model.method]
-    if not isinstance(mll, objective):
+    if not isinstance(mll, objective | ExactMarginalLogLikelihood):
         raise InputError(f"A model with method={model.method!r} needs {objective.__name__}, not {type(mll).__name__}.")
     check_options(options, keywords(trainer), "This model's training")
-    model.report = trainer(mll, **options)
+    model.report = trainer(mll if isinstance(mll, objective) else objective(model.likelihood, model), **options)
     warn_of_problems(model)
     return mll.eval()
 

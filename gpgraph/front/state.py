@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from gpytorch.models import GP
+from torch import Tensor
 
 from gpgraph.base.errors import InputError
 from gpgraph.front.methods import build
@@ -63,3 +64,19 @@ def take_over(model: GP, source: GP, records: Records) -> None:
     torch.nn.Module.load_state_dict(model, names.keyed(kept, model.state_dict()), strict=False)
     with torch.no_grad():
         model.inference.adopt(Scene(laws, model.inference.data.conditions).flow)
+
+
+def replace_data(model: GP, X: Tensor, Y: Tensor) -> None:
+    """Give the model other rows. Its parameters stay the objects that an optimiser may be holding."""
+    problem, parameters = model.inference.problem, dict(model.named_parameters())
+    records = problem.records.with_data(problem.graph, X, Y)
+    if model.inference.has_begun:
+        take_over(model, copy.deepcopy(model), records)
+    else:
+        rebuild(model, replace(problem, records=records).scaled(records.edge_input).records)
+    for name, new in list(model.named_parameters()):
+        if (old := parameters.get(name)) is not None and old is not new:
+            old.data, old.grad, (owner, _, leaf) = new.data, None, name.rpartition(".")
+            setattr(model.get_submodule(owner), leaf, old.requires_grad_(new.requires_grad))
+    if model.snapshots is not None and not model.snapshots.covariates:  # those name the columns of the edges' states
+        model.snapshots, model.inference.problem = None, replace(model.inference.problem, snapshots=None)

@@ -54,6 +54,7 @@ def train(
     obstacle = in_time.obstacle(mll.model.inference.problem)
     if terms is not None:
         _check_terms(terms := [terms] if isinstance(terms, str) else list(terms), obstacle)
+    screen = screen and not mll.model.inference.problem.records.is_standardised  # no sensor is to blame then
     start = _with_terms(mll, ()) if mll.model.inference.problem.records.terms else mll
     with progress_bar(progress, "rounds") as bar, torch.enable_grad():
         for faults_left in range(_MAX_FAULTS * screen, -1, -1):

@@ -12,6 +12,8 @@ from torch import Tensor
 from gpgraph.edges.gp import EdgeGP
 from gpgraph.inference.posterior import Posterior
 from gpgraph.inference.problem import Problem
+from gpgraph.inputs.rows import Rows
+from gpgraph.runtime.chance import Chance
 from gpgraph.runtime.memo import Memo
 
 T = TypeVar("T")
@@ -24,6 +26,7 @@ class Inference(gpytorch.Module, ABC):
         edges: The batched ``ExactGP``. Like ``likelihood``, it is a child of the model and not of this module.
     """
 
+    can_draw = False
     edges: EdgeGP
     likelihood: GaussianLikelihood
 
@@ -36,10 +39,19 @@ class Inference(gpytorch.Module, ABC):
     def terms(self) -> tuple[str, ...]:
         return self.problem.records.terms
 
+    @property
+    def has_begun(self) -> bool:
+        """False only if nothing has been learned that other data could start from."""
+        return True
+
     @torch.no_grad()
     def posterior(self) -> Any:
         """It is kept for as long as no parameter or buffer changes, by whatever route."""
         return self.memo.get([self.edges, self.likelihood, self], self._posterior)
+
+    def draw(self, count: int, chance: Chance, new: Rows | None) -> Any:
+        """If it ``can_draw``: an ``Ensemble`` that agrees with the training readings, and with those of any new rows."""
+        raise NotImplementedError
 
     def noise(self) -> Tensor:
         """The noise variance of each training reading."""

@@ -3,6 +3,7 @@
 from typing import Any
 
 import torch
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import Likelihood
 from gpytorch.mlls import MarginalLogLikelihood
 from gpytorch.models import GP
@@ -21,6 +22,23 @@ class Objective(MarginalLogLikelihood):
     def __init__(self, likelihood: Likelihood, model: GP):
         check_method(model, self.method, type(self).__name__)
         super().__init__(likelihood, model)
+
+    @on_model_device
+    def forward(self, output: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
+        """The scalar objective for ``output = model(train_X)`` and ``target = train_Y``, in either mode.
+
+        For the posterior at other inputs it is, as in GPyTorch, the log predictive density for each value.
+        """
+        if "is_at_training_inputs" not in vars(output):
+            return self.of_prior(output, target)
+        if output.is_at_training_inputs:
+            return self.of_prior(self.model.inference(), target)
+        noisy = output.with_noise()
+        return noisy.log_prob(target.reshape(noisy.mean.shape)) / noisy.event_shape.numel()
+
+    def of_prior(self, output: Any, target: Tensor) -> Tensor:
+        """The objective, for what calling the model's inference gives."""
+        raise NotImplementedError
 
 
 def log_prior(model: GP) -> Tensor:
@@ -46,9 +64,7 @@ class ConservedMarginalLogLikelihood(Objective):
 
     method = "laplace"
 
-    @on_model_device
-    def forward(self, output: ReadingPrior, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
-        """The scalar objective for ``output = model(train_X)`` and ``target = train_Y``."""
+    def of_prior(self, output: ReadingPrior, target: Tensor) -> Tensor:
         return (self.log_evidence(output, target) + log_prior(self.model)) / len(output.mean)
 
     def log_evidence(self, output: ReadingPrior, target: Tensor) -> Tensor:

@@ -22,7 +22,7 @@ class FitReport:
     objective: float
 
 
-def progress_bar(show: bool | None, unit: str) -> tqdm:
+def progress_bar(show: bool | None, unit: str, doing: str = "fitting", total: int | None = None) -> tqdm:
     """A counter on standard error. If ``show`` is None, it appears only once the work has taken a while."""
     delay = _QUIET_SECONDS if show is None else 0.0
-    return tqdm(desc="gpgraph: fitting", unit=f" {unit}", disable=show is False, delay=delay, mininterval=1.0)
+    return tqdm(desc=f"gpgraph: {doing}", total=total, unit=f" {unit}", disable=show is False, delay=delay, mininterval=1.0)

@@ -16,6 +16,8 @@ from gpgraph.inputs.rows import Rows
 from gpgraph.inputs.scaled import TrainingData, Units, choose_units
 from gpgraph.solvers.network import Network
 
+_EXACTLY = 1e-5  # allows for float32
+
 
 @dataclass(frozen=True)
 class Records:
@@ -69,6 +71,14 @@ class Records:
     @property
     def trusted_Y(self) -> Tensor:
         return self.train_Y.masked_fill(self.set_aside, torch.nan)
+
+    @property
+    def is_standardised(self) -> bool:
+        """Whether each column of the readings has mean 0 and, by either convention, variance 1."""
+        counts, squares = self.train_Y.isfinite().sum(0), self.train_Y.square().nansum(0)
+        is_unit = ((squares / counts - 1).abs() < _EXACTLY) | ((squares / (counts - 1) - 1).abs() < _EXACTLY)
+        is_varied = len(self.train_Y.nan_to_num(0.0).abs().unique()) > 2  # unlike a test signal of 1 and -1
+        return is_varied and bool((is_unit & (self.train_Y.nanmean(0).abs() < _EXACTLY)).all())
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -130,6 +140,17 @@ class Records:
             edge_states=torch.cat([self.edge_states, normal]),
             times=self.times[:0],
         )
+
+    def with_data(self, graph: FlowGraph, X: Tensor, Y: Tensor) -> Records:
+        """Other rows of the same sensors. If they are as many, each keeps its row's stated errors, states and time."""
+        usual = self.train_Yvar.nanmean(0).expand(len(X), -1)
+        new = Records.checked(graph, X, self.sensor_sites, Y, usual)
+        if len(X) != len(self.train_X):
+            if self.edge_states.numel() or len(self.times):
+                raise InputError("The model's snapshots have edge states or times, so fit new Snapshots instead.")
+            return replace(new, scales=self.scales)
+        X_std = self.train_X_std if new.train_X.shape == self.train_X.shape else new.train_X_std
+        return replace(self, train_X=new.train_X, train_X_std=X_std, train_Y=new.train_Y, set_aside=new.set_aside)
 
     def has_shape_of(self, other: Records) -> bool:
         return all(value.shape == getattr(other, name).shape for name, value in self.tensors().items())

@@ -8,15 +8,20 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
+from gpgraph.base.errors import InputError, listing
+from gpgraph.inputs.arguments import as_tensor
 from gpgraph.inputs.columns import with_states
 from gpgraph.inputs.gaps import Gaps
 from gpgraph.inputs.known_laws import KnownLaws
 from gpgraph.inputs.rows import Rows
 from gpgraph.solvers.network import Network
 
+LEAST_SCALE = 0.1  # a sensor that reads next to nothing must not outweigh all others while the laws are far off
 _SMALLEST_SENSOR_SCALE = 1e-3  # of a sensor that read nothing
+_BY_SNAPSHOT = ("potentials", "sources", "stated_std", "gap_std", "_datum")
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,18 @@ class Units:
     @property
     def ends(self) -> int:
         return 1 if self.origin is None else 2
+
+    def law_inputs(self, drops: ArrayLike) -> Tensor:
+        """A user's drops, or pairs of end potentials, as ``t x ends`` scaled inputs."""
+        values = as_tensor(drops, "drops")
+        values = values.reshape(-1, 1) if self.ends == 1 else torch.atleast_2d(values)
+        if not len(values) or values.shape[1:] != (self.ends,) or not values.isfinite().all():
+            raise InputError(f"drops must hold at least one row of finite values for {listing(self.law_columns)}.")
+        return (values - (self.origin or 0.0)) / self.potential
+
+    @property
+    def law_columns(self) -> list[str]:
+        return ["drop"] if self.ends == 1 else ["source", "target"]
 
     def of(self, network: Network, sites: Tensor) -> Tensor:
         """The ``m x 1`` units of the sites."""
@@ -93,6 +110,27 @@ class Conditions:
         moved.potentials = self.potentials + changes.index_fill(0, self.network.inner, 0.0)
         moved.sources = self.sources + changes.index_fill(0, self.network.boundary, 0.0)
         return moved
+
+    def at(self, snapshots: Tensor) -> Conditions:
+        """Those snapshots, which may repeat."""
+        chosen = copy.copy(self)
+        for name in _BY_SNAPSHOT:
+            setattr(chosen, name, getattr(self, name)[:, snapshots])
+        chosen.states = None if self.states is None else self.states[:, snapshots]
+        return chosen
+
+    def repeated(self, times: int) -> Conditions:
+        return self.at(torch.arange(self.sources.shape[1], device=self.sources.device).repeat(times))
+
+    def followed_by(self, other: Conditions) -> Conditions:
+        both = copy.copy(self)
+        for name in _BY_SNAPSHOT:
+            setattr(both, name, torch.cat([getattr(self, name), getattr(other, name)], 1))
+        if self.states is not None or other.states is not None:
+            normal = [self.sources.new_ones(self.network.edge_count, c.sources.shape[1], 1) for c in (self, other)]
+            states = [ones if c.states is None else c.states for c, ones in zip((self, other), normal, strict=True)]
+            both.states = torch.cat(states, 1)
+        return both
 
     def starting_from(self, potentials: Tensor) -> Tensor:
         """``V x n`` potentials with these on the boundary."""
@@ -193,7 +231,7 @@ class TrainingData:
 
     def scale(self, Y: Tensor) -> Tensor:
         """A table like ``Y`` as ``m x n`` scaled values."""
-        return self.conditions.scale(self.sensors, Y[self.rows].mT)
+        return self.conditions.scale(self.sensors, Y.reshape(len(Y), -1)[self.rows].mT)
 
     def stack(self, table: Tensor) -> Tensor:
         """``m x n x ...`` values as one row for each reading."""

@@ -11,7 +11,6 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 
 from gpgraph.base.errors import InputError
-from gpgraph.base.metrics import Z95
 from gpgraph.inputs.sites import TABLE_NAMES, Site
 from gpgraph.plots.style import DATA_COLOUR, MODEL_COLOUR, axes, literal
 
@@ -24,7 +23,7 @@ if TYPE_CHECKING:  # so that plotting a graph does not import torch
 def edge_law(
     model: ConservedGraphGP, name: Hashable, drops: ArrayLike | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """An edge's flux against its drop, with the 95% band and the points inferred for the training snapshots.
+    """An edge's flux against its drop, with the 95% band of ``model.edge_law`` and the points inferred for the training snapshots.
 
     By default the drops span zero and the training range, and a third more on each side.
     """
@@ -36,7 +35,7 @@ def edge_law(
         drops = np.linspace(low - margin, high + margin, 101)
     law = model.edge_law(name, drops)
     ax = axes(ax)
-    draw_band(ax, law["drop"], law.flux, law.flux_std, "learned law")
+    draw_band(ax, law["drop"], law.flux, law.low, law.high, "learned law")
     ax.plot(inferred, edge.train_targets, "o", color=DATA_COLOUR, markersize=4, label="inferred in training")
     ax.set(xlabel="drop", ylabel="flux", title=f"edge {literal(name)}")
     ax.legend(frameon=False, fontsize="small")
@@ -44,7 +43,7 @@ def edge_law(
 
 
 def time_series(result: Prediction, site: Site, measured: Snapshots | None = None, *, ax: Axes | None = None) -> Axes:
-    """One site's prediction and 95% band over the snapshots, and any readings of it in ``measured``.
+    """One site's prediction and its ``interval(0.95)`` over the snapshots, and any readings of it in ``measured``.
 
     Args:
         result: From ``model.predict``.
@@ -55,12 +54,12 @@ def time_series(result: Prediction, site: Site, measured: Snapshots | None = Non
     kind, name = site
     if kind not in TABLE_NAMES or name not in getattr(result, TABLE_NAMES[kind]):
         raise InputError(f"The prediction has no site {site!r}.")
-    mean, std = (getattr(result, TABLE_NAMES[kind] + end)[name] for end in ("", "_std"))
+    mean, low, high = (getattr(tables, TABLE_NAMES[kind])[name] for tables in (result, *result.interval(0.95)))
     x = mean.index if measured is None or measured.times is None else pd.Index(measured.times, name="time")
     if x.dtype.kind not in "ifM":
         x = x.total_seconds().rename("seconds") if x.dtype.kind == "m" else x.map(literal)
     ax = axes(ax)
-    draw_band(ax, x, mean.to_numpy(), std.to_numpy(), "predicted")
+    draw_band(ax, x, mean, low, high, "predicted")
     if measured is not None and name in (readings := getattr(measured, TABLE_NAMES[kind])):
         ax.plot(x, readings[name], "o", color=DATA_COLOUR, markersize=4, label="measured")
     ax.set(xlabel=literal(x.name or "snapshot"), ylabel=f"{kind} of {literal(name)}")
@@ -68,6 +67,6 @@ def time_series(result: Prediction, site: Site, measured: Snapshots | None = Non
     return ax
 
 
-def draw_band(ax: Axes, x: ArrayLike, mean: np.ndarray, std: np.ndarray, label: str) -> None:
-    ax.fill_between(x, mean - Z95 * std, mean + Z95 * std, color=MODEL_COLOUR, alpha=0.2, linewidth=0, label="95% band")
+def draw_band(ax: Axes, x: ArrayLike, mean: ArrayLike, low: ArrayLike, high: ArrayLike, label: str) -> None:
+    ax.fill_between(x, low, high, color=MODEL_COLOUR, alpha=0.2, linewidth=0, label="95% band")
     ax.plot(x, mean, color=MODEL_COLOUR, label=label)

@@ -11,15 +11,18 @@ from linear_operator.operators import RootLinearOperator
 from torch import Tensor
 
 from gpgraph.algebra import gaussian
-from gpgraph.algebra.distributions import MultitaskNormal
+from gpgraph.algebra.distributions import MultitaskNormal, Normal
 from gpgraph.base.errors import ConvergenceWarning, InputError
+from gpgraph.edges.gp import FluxLaws
 from gpgraph.inference.problem import Problem
 from gpgraph.inference.steady.posterior import SteadyPosterior
 from gpgraph.inference.steady.scene import Scene
 from gpgraph.inputs import arguments
 from gpgraph.inputs.rows import Rows
+from gpgraph.inputs.scaled import Conditions
 from gpgraph.solvers.loads import Loads
 from gpgraph.solvers.network import Network
+from gpgraph.solvers.newton import Flow
 from gpgraph.solvers.tangent import Tangent
 
 
@@ -34,7 +37,7 @@ class Observations:
 
     @classmethod
     def checked(cls, problem: Problem, X: Tensor, sites: Tensor, Y: Tensor, noise: Tensor | None) -> Observations:
-        X, Y = _check_conditions(problem, X), arguments.as_tensor(Y, "Y")
+        X, Y = check_conditions(problem, X), arguments.as_tensor(Y, "Y")
         Y = arguments.check_readings(Y, (*Y.shape[:-2], X.shape[-2], len(sites)), "Y")
         Y = Y.expand(*torch.broadcast_shapes(X.shape[:-2], Y.shape[:-2]), -1, -1)
         Yvar = torch.full(Y.shape[-2:], torch.nan).to(Y) if noise is None else _check_noise(noise, Y, "noise")
@@ -95,16 +98,21 @@ class _Outputs:
         if not flow.converged.all():
             message = f"The flow did not converge at {int((~flow.converged).sum())} of {len(flow.converged)} points."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        if not conditions.potentials.requires_grad:
-            return flow.potentials, flow.fluxes
-        # By the implicit function theorem, one Newton step from the solution has the solution's derivative.
-        network, imposed = conditions.network, conditions.potentials
-        potentials = flow.potentials + (imposed - imposed.detach())
-        response = self.posterior.laws(conditions.edge_inputs(potentials))
-        tangent = Tangent.of(network, response._replace(slopes=response.slopes.detach(), floor=response.floor.detach()))
-        fluxes = flow.fluxes + (response.fluxes - response.fluxes.detach())
-        step = -tangent.solve((network.outflow(fluxes) - conditions.sources).unsqueeze(-1))
-        return potentials + step[..., 0], fluxes + tangent.flux_change(step)[..., 0]
+        return differentiable(scene.laws, conditions, flow)
+
+
+def differentiable(laws: FluxLaws, conditions: Conditions, flow: Flow) -> tuple[Tensor, Tensor]:
+    """The flow's potentials and fluxes, with their derivatives in the conditions."""
+    if not conditions.potentials.requires_grad:
+        return flow.potentials, flow.fluxes
+    # By the implicit function theorem, one Newton step from the solution has the solution's derivative.
+    network, imposed = conditions.network, conditions.potentials
+    potentials = flow.potentials + (imposed - imposed.detach())
+    response = laws(conditions.edge_inputs(potentials))
+    tangent = Tangent.of(network, response._replace(slopes=response.slopes.detach(), floor=response.floor.detach()))
+    fluxes = flow.fluxes + (response.fluxes - response.fluxes.detach())
+    step = -tangent.solve((network.outflow(fluxes) - conditions.sources).unsqueeze(-1))
+    return potentials + step[..., 0], fluxes + tangent.flux_change(step)[..., 0]
 
 
 def joint(
@@ -112,7 +120,7 @@ def joint(
 ) -> GPyTorchPosterior:
     dtype = X.dtype if isinstance(X, Tensor) and X.is_floating_point() else torch.float64
     device = X.device if isinstance(X, Tensor) else sites.device
-    X = _check_conditions(fitted.problem, X)
+    X = check_conditions(fitted.problem, X)
     sources = [X, *(tensor for observed in fantasies for tensor in (observed.X, observed.Y))]
     with torch.set_grad_enabled(torch.is_grad_enabled() and any(tensor.requires_grad for tensor in sources)):
         is_read = observation_noise is not False and observation_noise is not None
@@ -134,7 +142,8 @@ def joint(
             root = gaussian.factorise(covariance, noise, rounding.flatten(-2))
         root = root * outputs.unit.repeat(X.shape[-2]).unsqueeze(-1)
         root = root.expand(*mean.shape[:-2], -1, -1)
-    return GPyTorchPosterior(MultitaskNormal(mean.to(device, dtype), RootLinearOperator(root.to(device, dtype))))
+    mean, covariance = mean.to(device, dtype), RootLinearOperator(root.to(device, dtype))
+    return GPyTorchPosterior(Normal(mean[..., 0], covariance) if len(sites) == 1 else MultitaskNormal(mean, covariance))
 
 
 def _condition(fitted: SteadyPosterior, fantasies: list[Observations], outputs: _Outputs) -> tuple[Tensor, Tensor]:
@@ -184,7 +193,7 @@ def _balanced_root(covariance: Tensor, basis: Tensor, prior: Tensor) -> Tensor:
     return torch.nn.functional.pad(lift @ factor, (0, lift.shape[0] - lift.shape[1]))
 
 
-def _check_conditions(problem: Problem, X: Tensor) -> Tensor:
+def check_conditions(problem: Problem, X: Tensor) -> Tensor:
     X, width = arguments.check_conditions(problem.graph, X, "X"), problem.records.train_X.shape[-1]
     if X.shape[-1] != width:
         raise InputError(f"X must have the {width} columns of train_X, not {X.shape[-1]}.")

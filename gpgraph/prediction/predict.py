@@ -1,6 +1,8 @@
 """Predicting every potential and flux for new snapshots."""
 
 import warnings
+from dataclasses import replace
+from functools import partial
 
 import pandas as pd
 import torch
@@ -11,6 +13,7 @@ from gpgraph.inference.posterior import Posterior
 from gpgraph.inputs.rows import Rows
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.prediction.bounds import ErrorBounds
+from gpgraph.prediction.draws import Drawer
 from gpgraph.prediction.hodge import GradientProjection
 from gpgraph.prediction.results import Means, Prediction, tabulate, tabulate_means
 
@@ -18,7 +21,7 @@ _OVERSHOOT = 0.1
 
 
 @torch.no_grad()
-def predict(posterior: Posterior, snapshots: Snapshots, curl_free: bool) -> Prediction:
+def predict(posterior: Posterior, snapshots: Snapshots, curl_free: bool, drawer: Drawer | None = None) -> Prediction:
     problem, rows, index = posterior.problem, posterior.problem.rows_of(snapshots), snapshots.index
     found = posterior.states(rows, GradientProjection(problem.graph) if curl_free else None)
     _warn_if_unconverged(index, found.converged)
@@ -31,7 +34,8 @@ def predict(posterior: Posterior, snapshots: Snapshots, curl_free: bool) -> Pred
         )
     terms = (part.numpy(force=True).T for part in (found.power, found.noise_gain, found.norm[:, 0]))
     bounds = None if curl_free else ErrorBounds(problem.graph, index, *terms)
-    return tabulate(problem.sites, index, (*found[:5], outside_range(posterior, rows)), bounds)
+    result = tabulate(problem.sites, index, (*found[:5], outside_range(posterior, rows)), bounds)
+    return result if drawer is None or curl_free else replace(result, _drawn=partial(drawer.interval, rows))
 
 
 @torch.no_grad()

@@ -1,11 +1,13 @@
 """Predictions as named tables."""
 
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.stats import norm
 from torch import Tensor
 
 from gpgraph.base.errors import InputError
@@ -15,6 +17,7 @@ from gpgraph.inputs.sites import TABLE_NAMES, Sites
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.inputs.tables import name_index
 from gpgraph.prediction.bounds import ErrorBounds, Norm
+from gpgraph.prediction.draws import Interval, Tables, count_for
 
 
 class Means(NamedTuple):
@@ -56,20 +59,42 @@ class Prediction:
     _bounds: ErrorBounds | None = field(default=None, repr=False)
     sources: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True, repr=False)
     sources_std: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True, repr=False)
+    _drawn: Callable[..., Interval] | None = field(default=None, kw_only=True, repr=False, compare=False)
 
-    def to_table(self, *, sources: bool = False) -> pd.DataFrame:
-        """A row per value: ``snapshot, kind, name, mean, std``, the 95% band ``low, high``, and the two flags.
+    def interval(self, level: float = 0.95, *, draws: int | None = None, seed: int | None = 0) -> Interval:
+        """Bands that hold the true values with this probability, from the draws of :meth:`ConservedGraphGP.sample`.
 
+        They need not be symmetric about the mean. The first call takes as long as several fits; the model's other
+        predictions and :meth:`ConservedGraphGP.edge_law` then use the same draws. A result that has no draws (of the
+        recovery method, of a time series, coupled or curl-free) gives the bands of its standard deviations.
+
+        Args:
+            level: Between 0 and 1.
+            draws: How many; by default 100, and more for a level above 0.96.
+            seed: As in :meth:`ConservedGraphGP.sample`.
+        """
+        if self._drawn is not None:
+            return self._drawn(level, draws, seed)
+        count_for(level, draws)
+        means = [getattr(self, name, pd.DataFrame()) for name in Tables._fields]
+        halves = [norm.ppf((1 + level) / 2) * getattr(self, f"{name}_std", 0) for name in Tables._fields]
+        return Interval(*(Tables._make(map(end, means, halves)) for end in (operator.sub, operator.add)))
+
+    def to_table(self, *, sources: bool = False, level: float | None = None) -> pd.DataFrame:
+        """A row per value: ``snapshot, kind, name, mean, std``, the band ``low, high``, and the two flags.
+
+        The band is 1.96 standard deviations, or with a ``level`` that of :meth:`interval`.
         With ``sources``, those follow as the kind ``"source"``.
         """
-        parts = []
+        parts, ends = [], None if level is None else self.interval(level)
         for kind, name in (TABLE_NAMES | ({"source": "sources"} if sources else {})).items():
             mean, std = getattr(self, name), getattr(self, f"{name}_std")
             rows, columns = np.indices(mean.shape).reshape(2, -1)
             part = pd.DataFrame({"snapshot": mean.index[rows], "kind": kind, "name": mean.columns[columns]})
             mean, std = mean.to_numpy().ravel(), std.to_numpy().ravel()
             flags = {flag.name: flag.to_numpy()[rows] for flag in (self.converged, self.outside_range)}
-            parts.append(part.assign(mean=mean, std=std, low=mean - Z95 * std, high=mean + Z95 * std, **flags))
+            low, high = (getattr(end, name).to_numpy().ravel() for end in ends) if ends else (mean - Z95 * std, mean + Z95 * std)
+            parts.append(part.assign(mean=mean, std=std, low=low, high=high, **flags))
         return pd.concat(parts, ignore_index=True)
 
     def compare(self, snapshots: Snapshots) -> pd.DataFrame:

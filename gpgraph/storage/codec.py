@@ -105,7 +105,7 @@ def _encode_module(module: Any) -> dict[str, Any]:
             "class": kind.__name__,
             "arguments": encode({name: getattr(module, f"_{name}", getattr(module, name, None)) for name in names}),
         }
-    internal = {*vars(gpytorch.Module()), "distance_module"}
+    internal = {*vars(gpytorch.Module()), "distance_module", "marginal"}
     closures = {
         name: [getattr(function, "__name__", "") for function in functions]
         for name, (_, *functions) in getattr(module, "_priors", {}).items()

@@ -1,5 +1,6 @@
 """The list of groups: what may be wrong besides the laws, and by how much."""
 
+import copy
 from collections.abc import Collection, Mapping
 from functools import partial
 
@@ -26,7 +27,9 @@ _USUAL, _LOG_STD, _LEAST = 1e-3, 3.0, 1e-9  # a spread that the readings say not
 # A boundary potential is a reading of the truth, and holding its noise at 0 would flatten the laws, as noise in a
 # regressor flattens a line. So the fit climbs on it. A source is an estimate about which the truth varies.
 BY_SNAPSHOT = ("gaps", "boundary", "stated_potentials")
+_LASTING = ("factors", "total_factor", "outflows", "datums")
 _VALUES = {"lasting": "factors total_factor", "outflow": "outflows", "boundary": "boundary", "datum": "datums"}
+LEAST_DATUM = 2.0  # in standard deviations of the quietest gauge's readings
 _FACTOR_STEP, _EVEN_OUTFLOW = 0.5, 0.3
 
 
@@ -123,30 +126,41 @@ class ConditionErrors(gpytorch.Module):
         spreads = self.spreads() | {None: scalar(1.0)}
         return {name: spreads[group.spread] for name, group in groups.items()}
 
-    def groups(self, conditions: Conditions, trained: bool = False) -> dict[str, Group]:
-        """The groups that act on the conditions, which are those of training if ``trained``."""
+    def groups(
+        self, conditions: Conditions, trained: bool = False, values: Mapping[str, Tensor] | None = None
+    ) -> dict[str, Group]:
+        """The groups that act on the conditions, which are those of training if ``trained``.
+
+        ``values`` stand in for the buffers of those names, and may differ from one snapshot to the next.
+        """
         network, learned = self._network, self._learned
-        modes = {name: getattr(self, name) for name in BY_SNAPSHOT} if trained else {}
+        modes = {name: getattr(self, name) for name in _LASTING + BY_SNAPSHOT * trained} | dict(values or {})
         found, is_free = _stated_groups(conditions, modes), conditions.is_unstated.to(self.factors)
         if set(learned) - {"boundary", "datum"}:
-            inner, total = network.inner, self.total_factor.clone()
-            given, factors = (conditions.sources * is_free)[inner], self.factors[inner]
+            inner, total = network.inner, modes["total_factor"].clone()
+            given, factors = (conditions.sources * is_free)[inner], modes["factors"][inner]
             sources, outflows = given * (total + factors).exp(), (self.outflow_units * is_free)[inner]
             found |= {
                 "factors": Group(inner, sources, "lasting", True, False, factors, sources - given, _FACTOR_STEP),
-                "outflows": Group(inner, outflows, "outflow", True, value=self.outflows[inner]),
+                "outflows": Group(inner, outflows, "outflow", True, value=modes["outflows"][inner]),
                 "passing": Group(inner, sources, "passing"),
                 "common": Group(inner, sources, "common", common=True),
             }
             if self._is_metered:  # otherwise it is one with the level of the conductances
                 found["total_factor"] = Group(inner, sources, "lasting", True, True, total, 0 * given, _FACTOR_STEP)
         if "boundary" in learned:
-            mode = modes["boundary"][network.boundary] if trained else None
+            mode = modes["boundary"][network.boundary] if "boundary" in modes else None
             found["boundary"] = Group(network.boundary, is_free[network.boundary], "boundary", value=mode)
         if "datum" in learned:
             gauges, ones = self._gauges, torch.ones_like(is_free[self._gauges])
-            found["datums"] = Group(network.vertex_count + gauges, ones, "datum", True, value=self.datums[gauges])
+            found["datums"] = Group(network.vertex_count + gauges, ones, "datum", True, value=modes["datums"][gauges])
         return {name: group for name, group in found.items() if group.spread in (None, *learned)}
+
+    def with_gauges(self, sites: Tensor) -> "ConditionErrors":
+        """The same spreads and values, with a datum for each further gauge among the sites."""
+        more = copy.copy(self)
+        vars(more)["_gauges"] = torch.cat([self._gauges, sites[torch.isin(sites, self._network.inner)]]).unique()
+        return more
 
     @torch.no_grad()
     def drop(self, spreads: Collection[str]) -> None:

@@ -16,6 +16,7 @@ from gpgraph.edges.mean import PowerLawMean
 from gpgraph.edges.priors import add_buffers, between, log_normal, scalar
 from gpgraph.edges.stock_mean import StockMean, power_law_of
 from gpgraph.inference.laplace import far_edges
+from gpgraph.inference.laplace.draws import sampler
 from gpgraph.inference.laplace.forms import Size
 from gpgraph.inference.laplace.linearisation import Linearisation
 from gpgraph.inference.laplace.posterior import AmongReadings, AmongWeights, LaplacePosterior
@@ -23,14 +24,17 @@ from gpgraph.inference.laplace.start import start_mean
 from gpgraph.inference.laplace.step import Step
 from gpgraph.inference.method import Inference
 from gpgraph.inference.problem import Problem
+from gpgraph.inference.steady.ensemble import Ensemble
+from gpgraph.inputs.rows import Rows
+from gpgraph.inputs.scaled import LEAST_SCALE
+from gpgraph.runtime.chance import Chance
 from gpgraph.solvers.newton import Flow
-from gpgraph.uncertain.errors import SPREADS, ConditionErrors
+from gpgraph.uncertain.errors import LEAST_DATUM, SPREADS, ConditionErrors
 
 ROUGH = 0.02  # a relative error that no exact data leave
 _FIRST_FLOOR, _LAST_FLOOR, _ANNEALING = 0.3, 1e-5, 0.65
 _WARM_FLOOR = _FIRST_FLOOR * _ANNEALING**5.5  # passed after six rounds of annealing
 _EASY_LAG, _EASY_MISFIT = 0.1, 0.4  # the misfit as a share of the floor
-_LEAST_SCALE = 0.1  # a sensor that reads next to nothing must not outweigh all others while the laws are far off
 _FLOOR_SHARE = 0.05  # of all noise
 _STRIDE = 3  # by how many rounds the floor falls at once in a hurry
 _MOST_DEPARTURE = 0.1  # from laws of a known form; a freer kernel takes errors of the sources for the laws
@@ -57,6 +61,7 @@ class LaplaceInference(Inference):
         band_factor: A factor on every standard deviation; see :mod:`gpgraph.inference.laplace.finish`.
     """
 
+    can_draw = True
     potentials: Tensor
     fluxes: Tensor
     noise_factors: Tensor
@@ -86,7 +91,7 @@ class LaplaceInference(Inference):
             **dict.fromkeys(["fluxes", "noise_floor", "pull", "gain", "lag"]),
         )
         add_buffers(
-            self, band_factor=scalar(1.0), least_scale=scalar(_LEAST_SCALE), nowcasts_linearly=torch.tensor(False)
+            self, band_factor=scalar(1.0), least_scale=scalar(LEAST_SCALE), nowcasts_linearly=torch.tensor(False)
         )
         add_buffers(self, noise_factors=torch.ones(problem.sites.count, 1, dtype=torch.float64))
         self.errors = ConditionErrors(data)
@@ -111,6 +116,10 @@ class LaplaceInference(Inference):
     @property
     def terms(self) -> tuple[str, ...]:
         return self.power_law.shape.terms
+
+    @property
+    def has_begun(self) -> bool:
+        return bool(self.noise_floor != _FIRST_FLOOR or self.gain.isfinite())
 
     @torch.no_grad()
     def restart(self, noise_floor: float) -> None:
@@ -176,8 +185,12 @@ class LaplaceInference(Inference):
     def _posterior(self) -> LaplacePosterior:
         form = AmongWeights if self._blocks is AnchoredBlocks else AmongReadings
         posterior = form(self.problem, self.linearise(), self.noise_at, self.noise())
+        posterior.likelihood = self.likelihood
         posterior.band_factor, posterior.nowcasts_linearly = float(self.band_factor), bool(self.nowcasts_linearly)
         return posterior
+
+    def draw(self, count: int, chance: Chance, new: Rows | None) -> Ensemble:
+        return sampler.draw(self.posterior(), count, chance, new)
 
     def log_evidence(self) -> Tensor:
         return self.linearise().prior().log_density(self.data.readings, self.noise())
@@ -235,7 +248,7 @@ class LaplaceInference(Inference):
             lowered = self.noise_floor * _ANNEALING ** (_STRIDE if hurries else 1)
             self.noise_floor, self.gain = lowered.clamp_min(self._last_floor), scalar(torch.inf)
         linearisation.edges.rescale()
-        self.errors.least_datum = 2 * self._gauge_noise()
+        self.errors.least_datum = LEAST_DATUM * self._gauge_noise()
         return outcome.shortfall + outcome.gain
 
     def _floor_matters(self, linearisation: Linearisation) -> bool:

@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
 from gpgraph.algebra.covariance import LawCovariance
@@ -29,6 +30,7 @@ class LaplacePosterior(SteadyPosterior):
     """
 
     doubts_readings = True
+    likelihood: GaussianLikelihood
 
     def __init__(
         self, problem: Problem, at: Linearisation, noise_at: NoiseAt, noise: Tensor, shares: Tensor | None = None

@@ -37,7 +37,7 @@ def departs_from_mean(inference: LaplaceInference) -> bool:
         return False
     if ((learned + data.stack(posterior.evidence.passing_std).square()) / scale).median() < _PRECISE**2:
         return True
-    without = posterior.linearisation.prior(posterior.linearisation.blocks.without_kernel())
+    without = posterior.linearisation.prior(posterior.linearisation.blocks.rescaled(0.0))
     return bool(posterior.factor.log_density(posterior.residual) - without.log_density(data.readings, noise) > _NEEDED)
 
 

@@ -106,6 +106,39 @@ class WeightSpacePrior(ReadingPrior):
         return WeightSpaceFactor(self, noise, self.strays if blocks is None else self.strays + blocks)
 
 
+class Woodbury:
+    r"""Solves with :math:`D + U U^\top`, given the ``n x m x m`` Cholesky factors of :math:`D`.
+
+    Attributes:
+        design: :math:`U`, whitened by them.
+        gram: That of the design.
+        lower: The Cholesky factor of :math:`H`.
+    """
+
+    def __init__(self, design: Design, local: Tensor):
+        constraints, shared = (gaussian.whiten(local, x) for x in (design.constraints, design.shared))
+        self.local, self.design = local, Design(constraints, design.own, shared)
+        self.gram = self.design.gram()
+        self.lower = gaussian.factorise(self.gram.detach(), local.new_ones(()), jitters=_JITTERS)
+
+    def solve(self, table: Tensor) -> Tensor:
+        """For an ``n x m`` table."""
+        return torch.linalg.solve_triangular(self.local.mT, self.fit(table.unsqueeze(-1))[0], upper=True)[..., 0]
+
+    def fit(self, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """The ``n x m x c`` whitened misfits that the most probable weights leave, and those weights.
+
+        Precise readings leave a tiny difference of large terms, which the laws' step then amplifies. Each refinement
+        removes the rounding from the directions that it would amplify.
+        """
+        leftover = gaussian.whiten(self.local, columns)
+        weights = columns.new_zeros(len(self.lower), columns.shape[-1])
+        for _ in range(1 + _REFINEMENTS):
+            change = gaussian.solve_columns(self.lower, self.design.adjoint(leftover) - weights)
+            leftover, weights = leftover - self.design.times(change), weights + change
+        return leftover, weights
+
+
 class WeightSpaceFactor(ReadingFactor):
     """By Woodbury's identity.
 
@@ -118,15 +151,12 @@ class WeightSpaceFactor(ReadingFactor):
         # Not the prior itself, which holds this factor: the cycle would keep both in memory.
         self._covariance, self._unwhitened = prior.lazy_covariance_matrix, prior.design
         self._local = gaussian.factorise(strays, data.unstack(noise).where(data.seen, 1.0).mT)
-        constraints, shared = (gaussian.whiten(self._local, x) for x in (prior.design.constraints, prior.design.shared))
-        self._design = Design(constraints, prior.design.own, shared)
-        self._gram = self._design.gram()
-        self.lower = gaussian.factorise(self._gram.detach(), torch.ones_like(noise[0]), jitters=_JITTERS)
+        self._core = Woodbury(prior.design, self._local)
+        self.lower, self._gram = self._core.lower, self._core.gram
 
     @torch.no_grad()
     def solve(self, vector: Tensor) -> Tensor:
-        leftover = self._fit(vector.unsqueeze(-1))[0]
-        return self.data.stack(torch.linalg.solve_triangular(self._local.mT, leftover, upper=True)[..., 0].mT)
+        return self.data.stack(self._core.solve(self.data.unstack(vector).mT).mT)
 
     @torch.no_grad()
     def whiten(self, columns: Tensor) -> Tensor:
@@ -155,7 +185,7 @@ class WeightSpaceFactor(ReadingFactor):
     def precisions(self) -> Tensor:
         eye = torch.eye(self._local.shape[-1]).to(self.lower)
         root = gaussian.whiten(self._local, eye) * self.data.seen.mT.unsqueeze(-2)
-        return root.mT @ (eye - self._posterior_blocks(self._design)) @ root
+        return root.mT @ (eye - self._posterior_blocks(self._core.design)) @ root
 
     @torch.no_grad()
     def of_weights(self, residual: Tensor) -> tuple[Tensor, Tensor]:
@@ -185,14 +215,4 @@ class WeightSpaceFactor(ReadingFactor):
         return torch.cat([of_snapshots(slice(first, first + size)) for first in range(0, count, size)])
 
     def _fit(self, columns: Tensor) -> tuple[Tensor, Tensor]:
-        """The ``n x m x c`` whitened misfits that the most probable weights leave, and those weights.
-
-        Precise readings leave a tiny difference of large terms, which the laws' step then amplifies. Each refinement
-        removes the rounding from the directions that it would amplify.
-        """
-        leftover = gaussian.whiten(self._local, self.data.unstack(columns).transpose(0, 1))
-        weights = columns.new_zeros(len(self.lower), columns.shape[-1])
-        for _ in range(1 + _REFINEMENTS):
-            change = gaussian.solve_columns(self.lower, self._design.adjoint(leftover) - weights)
-            leftover, weights = leftover - self._design.times(change), weights + change
-        return leftover, weights
+        return self._core.fit(self.data.unstack(columns).transpose(0, 1))

@@ -1,13 +1,10 @@
 """The objective of the published method."""
 
-from typing import Any
-
 from gpytorch.distributions import MultivariateNormal
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
 from gpgraph.inference.objective import Objective, log_prior
-from gpgraph.runtime.devices import on_model_device
 
 
 class OptimalRecoveryMLL(Objective):
@@ -23,9 +20,7 @@ class OptimalRecoveryMLL(Objective):
 
     method = "recovery"
 
-    @on_model_device
-    def forward(self, output: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
-        """The scalar objective for ``output = model(train_X)`` and ``target = train_Y``."""
+    def of_prior(self, output: MultivariateNormal, target: Tensor) -> Tensor:
         schur, values, multipliers = self.model.inference.solve_kkt(output, self.model.inference.data.scale(target))
         # At the optimal multipliers this equals b^T S^-1 b, and so does its gradient with them held fixed.
         norm = (multipliers * (2 * values - schur._matmul(multipliers))).sum()

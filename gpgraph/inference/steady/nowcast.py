@@ -13,7 +13,7 @@ from gpgraph.solvers.tangent import Tangent
 
 _MAX_WIDENINGS, _MAX_STEPS, _MAX_HALVINGS = 30, 8, 6
 # Relative changes of the state. The last step is taken linearly, so its error is about the square of its size.
-_SETTLED, _UNSETTLED, _TOLERANCE = 2e-3, 0.1, 1e-6
+_SETTLED, _UNSETTLED = 2e-3, 0.1
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,7 @@ class Estimate:
         converged: Which snapshots obey their laws.
         contradicted: Which had readings that the model all but rules out.
         surprise: The chi-squared of each one's readings.
+        doubt: The factor by which the noise variance of contradicted readings was raised.
     """
 
     state: Tensor
@@ -39,6 +40,7 @@ class Estimate:
     converged: Tensor
     contradicted: Tensor
     surprise: Tensor
+    doubt: Tensor
 
 
 def forecast(scene: Scene) -> Estimate:
@@ -46,7 +48,7 @@ def forecast(scene: Scene) -> Estimate:
     inputs, tangent = scene.linearise(flow.potentials)
     state, never = scene.network.state(flow.potentials, flow.fluxes), torch.zeros_like(flow.converged)
     sources, covariance = scene.conditions.sources, scene.covariance(inputs)
-    return Estimate(state, sources, inputs, tangent, covariance, flow.converged, never, never.to(state))
+    return Estimate(state, sources, inputs, tangent, covariance, flow.converged, never, never.to(state), 1 + never.to(state))
 
 
 def nowcast(scene: Scene, sites: Tensor, readings: Tensor, noise: Tensor, widen: bool) -> Estimate:
@@ -73,7 +75,7 @@ class _Search:
         self.scene, self.sites, self.widen, self.seen = scene, sites, widen, readings.isfinite().mT
         self.readings = readings - scene.network.at_gauges(scene.datums, sites)
         self.noise = noise.mT.where(self.seen, 1.0)
-        self.flow, self.iterates = scene.flow, bool(scene.groups) or not scene.posterior.nowcasts_linearly
+        self.flow, self.iterates = scene.flow, scene.iterates
         self.inputs, self.tangent = scene.linearise(self.flow.potentials)
         self.covariance = scene.covariance(self.inputs)
         self.causes = torch.zeros_like(self.covariance.local)
@@ -102,7 +104,7 @@ class _Search:
         sources = scene.conditions.shifted(covariance.split(self.target)[1]).sources
         converged = flow.converged & (self.is_settled | (self.size < _UNSETTLED)) if self.iterates else flow.converged
         state = scene.network.state(flow.potentials, flow.fluxes) + self.change
-        verdict = converged, self.contradicted, self.surprise
+        verdict = converged, self.contradicted, self.surprise, self.doubt.where(self.contradicted, 1.0)
         return Estimate(state, sources, self.inputs, self.tangent, covariance, *verdict)
 
     def _propose(self) -> None:
@@ -123,6 +125,7 @@ class _Search:
             widened |= implausible
             noise = torch.where(implausible.unsqueeze(-1), 10 * noise, noise)
         self.surprise, self.contradicted = self.surprise.minimum(surprise), self.contradicted & widened
+        self.doubt = (noise / self.noise).amax(-1)
         multipliers = gaussian.solve_columns(self.factor, innovation)
         self.target = covariance.times((sensitivities * multipliers[..., 0]).sum(-1, keepdim=True))[..., 0]
         self.left_over = noise.unsqueeze(-1) * multipliers
@@ -161,7 +164,7 @@ class _Search:
 
     def _solve(self, causes: Tensor, start: Tensor) -> Flow:
         scene, (strays, imposed) = self.scene, self.covariance.split(causes)
-        return scene.posterior.laws.solve(scene.conditions.shifted(imposed), start, strays, tolerance=_TOLERANCE)
+        return scene.solve(scene.conditions.shifted(imposed), start, strays)
 
     def _misfit(self, flow: Flow, causes: Tensor) -> Tensor:
         """``t x m x 1``, and 0 where nothing was read."""

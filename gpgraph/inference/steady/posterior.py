@@ -11,7 +11,7 @@ from gpgraph.edges.gp import EdgeGP, Laws
 from gpgraph.inference.posterior import Posterior, Projection, States
 from gpgraph.inference.problem import Problem
 from gpgraph.inference.steady.laws import LawPosterior
-from gpgraph.inference.steady.nowcast import forecast, nowcast
+from gpgraph.inference.steady.nowcast import Estimate, forecast, nowcast
 from gpgraph.inference.steady.scene import Scene
 from gpgraph.inputs.rows import Rows
 from gpgraph.runtime.chunks import VALUES_PER_BATCH
@@ -40,14 +40,47 @@ class SteadyPosterior(Posterior, LawPosterior):
     def scene(self, rows: Rows) -> Scene:
         return Scene(self, self.data.imposing(rows))
 
-    def reading_noise(self, sites: Tensor, known: Tensor) -> Tensor:
-        """The ``m x n`` scaled noise variances of new readings: ``known``, or where that is NaN, as in training."""
+    def reading_noise(self, sites: Tensor, known: Tensor, unsure: Tensor | float = 0.0) -> Tensor:
+        """The ``m x n`` scaled noise variances of new readings: ``known``, or where that is NaN, as in training.
+
+        Noise goes with a sensor's mean squared reading, to which the ``m x 1`` variance ``unsure`` adds.
+        """
         data = self.data
-        inferred = data.network.state(self.flow.potentials, self.flow.fluxes)
-        in_training = inferred.new_full((len(inferred), 1), torch.nan)
+        in_training = data.readings.new_full((self.problem.sites.count, 1), torch.nan)
         in_training[data.sensors] = data.known_variance.nanmean(-1, keepdim=True)
         known = torch.where(known.isnan(), in_training[sites], known)
-        return self._noise_at(sites, data.typical_size(inferred[sites]), known).detach()
+        return self._noise_at(sites, (self._sizes(sites).square() + unsure).sqrt(), known).detach()
+
+    def planned_noise(self, sites: Tensor, known: Tensor, unsure: Tensor | float = 0.0) -> Tensor:
+        """:meth:`reading_noise` for sensors that are yet to be installed.
+
+        The readings say nothing of a kind that the model lacks, or whose noise was always stated. Such a sensor is
+        taken to be as good, beside its RMS reading, as the model's typical one.
+        """
+        data, noise = self.data, self.reading_noise(sites, known, unsure)
+        is_gauge, are_gauges = (each.unsqueeze(-1) < data.network.vertex_count for each in (sites, data.sensors))
+        is_learned = data.known_variance.isnan() & data.seen
+        is_told = torch.where(is_gauge, (is_learned & are_gauges).any(), (is_learned & ~are_gauges).any())
+        is_told = is_told | torch.isin(sites, data.sensors).unsqueeze(-1) | ~known.isnan()
+        typical = (self.training_noise() / data.stack(data.sensor_scale).square()).median()
+        is_told |= typical > 1  # there are no data yet
+        return noise.where(is_told, typical * (self._sizes(sites).square() + unsure))
+
+    def training_noise(self) -> Tensor:
+        """That of each training reading, at the present hyperparameters."""
+        data = self.data
+        return data.stack(self._noise_at(data.sensors, data.sensor_scale, data.known_variance))
+
+    def noise_of(self, rows: Rows) -> Tensor:
+        """:meth:`reading_noise` for the rows' readings."""
+        return self.reading_noise(rows.sites, rows.Yvar.mT / self.data.units.of(self.data.network, rows.sites).square())
+
+    def estimate(self, scene: Scene, rows: Rows) -> Estimate:
+        """The rows' scene, given their readings."""
+        if not len(rows.sites):
+            return forecast(scene)
+        noise = self.noise_of(rows) + self.errors.unknown_datum_variance(rows.sites)
+        return nowcast(scene, rows.sites, scene.given.scale(rows.sites, rows.Y.mT), noise, self.doubts_readings)
 
     def states(self, rows: Rows, projection: Projection | None = None) -> States:
         width = max(self.rank, len(rows.sites), COLUMNS_PER_SOLVE)
@@ -64,15 +97,13 @@ class SteadyPosterior(Posterior, LawPosterior):
             flags.append(scene.flow.converged)
         return torch.cat(means, -1), torch.cat(flags)
 
+    def _sizes(self, sites: Tensor) -> Tensor:
+        return self.data.typical_size(self.data.network.state(self.flow.potentials, self.flow.fluxes)[sites])
+
     def _of_batch(self, rows: Rows, projection: Projection | None) -> States:
-        network, units, sites, scene = self.data.network, self.data.units, rows.sites, self.scene(rows)
+        network, units, scene = self.data.network, self.data.units, self.scene(rows)
         given, fluxes, everywhere = scene.given, self.problem.sites.span["flux"], torch.arange(self.problem.sites.count)
-        if len(sites):
-            noise = self.reading_noise(sites, rows.Yvar.mT / units.of(network, sites).square())
-            noise = noise + self.errors.unknown_datum_variance(sites)
-            found = nowcast(scene, sites, given.scale(sites, rows.Y.mT), noise, self.doubts_readings)
-        else:
-            found = forecast(scene)
+        found = self.estimate(scene, rows)
 
         def reported(state: Tensor) -> Tensor:
             if projection is not None:

@@ -6,11 +6,14 @@ import torch
 from torch import Tensor
 
 from gpgraph.algebra.covariance import LawCovariance
+from gpgraph.edges.gp import FluxLaws
 from gpgraph.inference.steady.laws import LawPosterior
 from gpgraph.inputs.scaled import Conditions
 from gpgraph.solvers.newton import Flow
 from gpgraph.solvers.tangent import Tangent
 from gpgraph.uncertain.groups import loads_of, shifts
+
+_TOLERANCE = 1e-6
 
 
 class Scene:
@@ -21,24 +24,30 @@ class Scene:
         loads: Those that the groups change.
         conditions: As corrected.
         datums: ``V x t``: what a gauge at each vertex is expected to read too high.
+        iterates: Whether a nowcast follows the nonlinear network.
     """
 
     def __init__(self, posterior: LawPosterior, given: Conditions):
         self.posterior, self.given, self.network = posterior, given, given.network
+        self.laws: FluxLaws = posterior.laws
         self.groups = posterior.errors.groups(given)
         self.loads = loads_of(self.groups, self.network.vertex_count)
         imposed, self.datums = shifts(self.groups, given.sources)
-        self.conditions = given.shifted(imposed)
+        self.conditions, self.iterates = given.shifted(imposed), bool(self.groups) or not posterior.nowcasts_linearly
 
     @cached_property
     @torch.no_grad()
     def flow(self) -> Flow:
         return self.posterior.solve(self.conditions)
 
+    def solve(self, conditions: Conditions, start: Tensor, strays: Tensor) -> Flow:
+        """The flow under other conditions and with ``E x t`` strays, from a ``V x t`` guess."""
+        return self.laws.solve(conditions, start, strays, tolerance=_TOLERANCE)
+
     def linearise(self, potentials: Tensor) -> tuple[Tensor, Tangent]:
         """The laws' inputs at ``V x t`` potentials, and the tangent there."""
         inputs = self.conditions.edge_inputs(potentials)
-        return inputs, Tangent.of(self.network, self.posterior.laws(inputs))
+        return inputs, Tangent.of(self.network, self.laws(inputs))
 
     def covariance(self, inputs: Tensor) -> LawCovariance:
         """That of the laws at the inputs, and of the loads, within each snapshot."""

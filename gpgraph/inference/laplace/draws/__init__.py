@@ -1,0 +1,1 @@
+"""Drawing whole networks by randomised refits: each draw fits perturbed readings from a prior draw of its own."""

@@ -1,0 +1,93 @@
+"""From each draw's unknowns to its misfit, and to the derivatives of its readings."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpgraph.edges import flux_newton
+from gpgraph.inference.laplace.draws.mode import WEIGHTS, Mode, Priors
+from gpgraph.inference.laplace.draws.unknowns import Jacobian
+from gpgraph.inputs.scaled import Conditions
+from gpgraph.solvers.tangent import Tangent
+from gpgraph.uncertain.groups import Group, loads_of, shifts
+
+_TOLERANCE = 3e-3  # its square is about the least noise floor
+
+
+class Point(NamedTuple):
+    """``D`` draws and their flows.
+
+    Attributes:
+        values: ``D x P`` unknowns.
+        potentials: ``D x V x n``.
+        drops: ``D x E x n``: where the laws are linearised.
+        squares: ``D x E``: the mean squared fluxes in the normal state, against which the nugget is measured.
+        misfit: ``D x n x m``.
+        is_solved: Whether all of a draw's flows converged.
+    """
+
+    values: Tensor
+    potentials: Tensor
+    drops: Tensor
+    squares: Tensor
+    misfit: Tensor
+    is_solved: Tensor
+
+
+def solve(mode: Mode, values: Tensor, potentials: Tensor, drops: Tensor) -> Point:
+    """The point with these unknowns, from the potentials and drops of one nearby."""
+    readings, network, count = mode.readings, mode.network, len(values)
+    laws, (_, conditions, datums) = mode.laws(values), _conditions(mode, values)
+    flow = flux_newton.iterate(laws, conditions, _as_columns(potentials), _as_columns(drops), _TOLERANCE)
+    read = network.state(flow.potentials, flow.fluxes)[readings.sites] + network.at_gauges(datums, readings.sites)
+    misfit = (readings.table - read.mT.unflatten(0, (count, -1))) * readings.seen
+    normal = flow.fluxes / laws.edges.covar_module.state_factor(conditions.edge_inputs(flow.potentials))
+    potentials, drops, normal = (x.unflatten(1, (count, -1)).transpose(0, 1) for x in (flow.potentials, flow.drops, normal))
+    is_solved = (flow.change < 3 * _TOLERANCE).view(count, -1).all(1)
+    return Point(values, potentials, drops, normal.square().mean(-1) + 1e-12, misfit, is_solved)
+
+
+def linearise(mode: Mode, priors: Priors, point: Point) -> tuple[Jacobian, Tensor]:
+    """The Jacobian, and the ``D x n x m x m`` covariance of what acts as noise: as in a fit, the nugget and the held
+    errors too."""
+    readings, count, laws = mode.readings, len(point.values), mode.laws(point.values)
+    groups, conditions, _ = _conditions(mode, point.values)
+    inputs = flux_newton.inputs_at(conditions, _as_columns(point.potentials), _as_columns(point.drops))
+    loads = loads_of(groups, mode.network.vertex_count)
+    on_edges, on_loads = Tangent.of(mode.network, laws(inputs)).influences(readings.sites, loads, read=True)
+
+    def by_draw(derivatives: Tensor) -> Tensor:
+        return derivatives.permute(1, 2, 0).unflatten(0, (count, -1)) * readings.seen.unsqueeze(-1)
+
+    constraints, (features, of_weights) = by_draw(on_edges).contiguous(), laws.features(inputs)
+    features = {name: part.unflatten(1, (count, -1)) for name, part in (features | {WEIGHTS: of_weights}).items()}
+    effects = {name: by_draw(group.influence(on_loads[loads.places(group.rows)])) for name, group in groups.items()}
+    own, shared, passing = mode.unknowns.widths
+    effects |= {name: constraints @ features[name].permute(1, 2, 0, 3) for name in shared if name in features}
+    jacobian = Jacobian(
+        constraints,
+        torch.cat([features[name].transpose(0, 1) for name in own], -1),
+        torch.cat([effects[name] for name in shared], -1),
+        torch.cat([constraints[..., :0], *(effects[name] for name in passing)], -1),
+    )
+    factor = torch.ones_like(inputs[..., 0]) * laws.edges.covar_module.state_factor(inputs)
+    nugget = (priors.nugget * point.squares).unsqueeze(1) * factor.square().mT.unflatten(0, (count, -1))
+    noise = (constraints * nugget.unsqueeze(-2)) @ constraints.mT + priors.noise.diag_embed()
+    spreads = mode.spreads(priors)
+    for name, group in groups.items():
+        if group.value is None:
+            noise = noise + effects[name] @ effects[name].mT * spreads[group.spread].square().view(-1, 1, 1, 1)
+    return jacobian, noise
+
+
+def _conditions(mode: Mode, values: Tensor) -> tuple[dict[str, Group], Conditions, Tensor]:
+    """The groups, the corrected conditions and the gauges' datums, with one draw's snapshots after another's."""
+    given = mode.readings.conditions.repeated(len(values))
+    groups = mode.errors.groups(given, values=mode.error_values(values, len(mode.readings.table)))
+    imposed, datums = shifts(groups, given.sources)
+    return groups, given.shifted(imposed), datums
+
+
+def _as_columns(by_draw: Tensor) -> Tensor:
+    return by_draw.transpose(0, 1).flatten(1)

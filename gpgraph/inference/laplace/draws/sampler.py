@@ -1,0 +1,53 @@
+"""Two starts for each draw, and the rule between them."""
+
+import torch
+from torch import Tensor
+
+from gpgraph.inference.laplace.draws.mode import Mode, Priors
+from gpgraph.inference.laplace.draws.readings import Readings
+from gpgraph.inference.laplace.draws.refit import refit, some, updated
+from gpgraph.inference.laplace.posterior import LaplacePosterior
+from gpgraph.inference.report import progress_bar
+from gpgraph.inference.steady.ensemble import Ensemble
+from gpgraph.inputs.rows import Rows
+from gpgraph.runtime.chance import Chance
+from gpgraph.runtime.chunks import VALUES_PER_BATCH
+
+_HOT_FLOOR, _HOT_STEPS, _COLD_STEPS = 0.05, 40, 15
+_MOST_EXCESS = 0.01
+
+
+@torch.no_grad()
+def draw(posterior: LaplacePosterior, count: int, chance: Chance, new: Rows | None) -> Ensemble:
+    """``count`` draws that agree with the training readings, and with those of any ``new`` rows."""
+    mode = Mode(posterior, Readings(posterior, new))
+    priors, sensors = mode.priors(count, chance), len(mode.readings.sites)
+    size, parts = max(1, 4 * VALUES_PER_BATCH // mode.unknowns.floats(sensors)), []
+    with progress_bar(None, "draws", "drawing", count) as bar:
+        for chunk in torch.arange(count).tensor_split(-(-count // size)):
+            parts.append(_fit(mode, some(priors, chunk)))
+            bar.update(len(chunk))
+    values, squares, excess, lags = map(torch.cat, zip(*parts, strict=True))
+    lasting = mode.error_values(values, 1, only_lasting=True)
+    spreads, nugget = mode.spreads(priors), priors.nugget * squares
+    return Ensemble(posterior, mode.laws(values), mode.errors, lasting, spreads, nugget, excess, lags)
+
+
+def _fit(mode: Mode, priors: Priors) -> tuple[Tensor, ...]:
+    """Each draw's unknowns, mean squared fluxes and excess misfit, and whether it has stopped short.
+
+    Under a high noise floor a draw forgets the fitted mode, and anneals into whichever is nearest its own centre. With
+    precise readings that may be one that does not fit them. It then starts again without a floor, and so stays in the
+    fitted mode; but along a curved valley it may not get far, and a draw that misses by a little is then the safer one.
+    """
+    point, hot = refit(mode, priors, _HOT_FLOOR, _HOT_STEPS)
+    count = int(mode.readings.seen.sum())
+    limit = hot.chi_squared.quantile(0.25).clamp(count, 2 * count) + 5 * (2 * count) ** 0.5 + 5
+    excess, lags = hot.excess.where(hot.chi_squared > limit, 0.0), torch.zeros_like(hot.finished)
+    if len(again := (hot.chi_squared > limit).nonzero()[:, 0]):
+        nearby, cold = refit(mode, some(priors, again), 0.0, _COLD_STEPS)
+        fits = cold.chi_squared <= limit
+        wins = (cold.finished & fits) | ((hot.excess[again] > _MOST_EXCESS) & (cold.chi_squared < hot.chi_squared[again]))
+        point = updated(point, again[wins], some(nearby, wins))
+        excess[again[wins]], lags[again[wins]] = cold.excess.where(~fits, 0.0)[wins], ~cold.finished[wins]
+    return point.values, point.squares, excess, lags | (excess > _MOST_EXCESS)
