@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint docs
+.PHONY: demo test lint docs tutorials
 
 demo: $(READY)
 	$(BIN)/gpgraph demo
@@ -18,6 +18,9 @@ lint: $(READY)
 
 docs: $(READY)
 	$(BIN)/mkdocs build --strict --quiet
+
+tutorials: $(READY)
+	$(BIN)/python tutorials/execute.py
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv

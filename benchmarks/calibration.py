@@ -50,6 +50,20 @@ class Network:
         frequencies = rng.standard_normal(shape) / self._log_normal(1.5, 0.7, 0.6, 20) / self.typical[:, None]
         self.waves = size * rng.standard_normal(shape) * (2 / 50) ** 0.5, frequencies, rng.uniform(0, 7, shape)
 
+    def problem(self):
+        """Training snapshots, test conditions and the truth there. The terminals are metered, and one vertex gauged."""
+        graph, rng, potentials = self.graph, self.rng, pd.DataFrame(self.solve(self.boundary))
+        fluxes = pd.DataFrame(self.law(potentials.to_numpy() @ self.incidence.T))
+        gauge, metered, imposed = int(rng.integers(self.inner)), fluxes[graph.edges[-3:]], potentials[graph.boundary]
+
+        def read(values, signal):
+            signal = signal[:TRAIN].to_numpy()
+            return values[:TRAIN] + self.noise * np.sqrt((signal**2).mean(0)) * rng.standard_normal(signal.shape)
+
+        heads = imposed[:TRAIN].join(read(potentials[gauge], potentials[gauge] - imposed.mean(axis=1)))
+        train = gpgraph.Snapshots(graph, potentials=heads, fluxes=read(metered, metered))
+        return train, gpgraph.Snapshots(graph, potentials=imposed[TRAIN:]), potentials[TRAIN:], fluxes[TRAIN:]
+
     def law(self, drops):
         amplitude, frequency, phase = self.waves
         residual = (amplitude * (np.cos(frequency * drops[..., None] + phase) - np.cos(phase))).sum(-1)
@@ -73,27 +87,17 @@ class Network:
 
 
 def trial(seed, draws=None):
-    """The share of each kind of hidden value inside each band. The terminals are metered, and one vertex is gauged."""
-    network = Network(seed)
-    graph, rng = network.graph, network.rng
-    potentials = pd.DataFrame(network.solve(network.boundary))
-    fluxes = pd.DataFrame(network.law(potentials.to_numpy() @ network.incidence.T))
-    gauge, meters, hidden = int(rng.integers(network.inner)), graph.edges[-3:], graph.edges[:-3]
-    head = potentials[gauge] - potentials[graph.boundary].mean(axis=1)
-
-    def noise(signal):
-        return network.noise * np.sqrt((signal[:TRAIN] ** 2).mean(0)) * rng.standard_normal(signal[:TRAIN].shape)
-
-    heads = potentials[graph.boundary][:TRAIN].join(potentials[gauge][:TRAIN] + noise(head.to_numpy()))
-    model = gpgraph.fit(gpgraph.Snapshots(graph, potentials=heads, fluxes=fluxes[meters][:TRAIN] + noise(fluxes[meters].to_numpy())), progress=False)
-    result = model.predict(gpgraph.Snapshots(graph, potentials=potentials[graph.boundary][TRAIN:]))
+    """The share of each kind of hidden value inside each band."""
+    train, test, potentials, fluxes = (network := Network(seed)).problem()
+    model = gpgraph.fit(train, progress=False)
+    graph, result = model.graph, model.predict(test)
     drops = np.array([-0.1, 0.03, 0.3])
     laws = network.law(drops[:, None] * np.ones(len(graph.edges)))
-    vertices, rows = [vertex for vertex in graph.inner if vertex != gauge], []
+    vertices, rows = [vertex for vertex in graph.inner if vertex not in train.potentials], []
     for level in LEVELS:
         (low, high), z = result.interval(level, draws=draws), norm.ppf((1 + level) / 2)
-        for kind, truth, columns in (("fluxes", fluxes, hidden), ("potentials", potentials, vertices)):
-            true, mean, std = truth[TRAIN:], getattr(result, kind), getattr(result, f"{kind}_std")
+        for kind, true, columns in (("fluxes", fluxes, graph.edges[:-3]), ("potentials", potentials, vertices)):
+            mean, std = getattr(result, kind), getattr(result, f"{kind}_std")
             inside = (getattr(low, kind) - 1e-12 <= true) & (true <= getattr(high, kind) + 1e-12)
             shares = (x[columns].mean(axis=None) for x in (inside, (mean - true).abs() <= z * std + 1e-12))
             rows.append((kind, level, *shares))

@@ -117,6 +117,19 @@ def placement(options):
     return pd.DataFrame([apart(_place_ten, tasks.lattice(26, 26))])
 
 
+def draws(options):
+    """A hundred, in 20 snapshots."""
+    fractures, grid = datasets.fracture_network(36), datasets.lattice(4, law="turbulent")
+    day = datasets.water_log(tasks.water_network("Net3")).snapshots
+    networks = {
+        "fractures": tasks.Task(fractures.observe()),
+        "fractures, 1% noise": tasks.Task(fractures.observe(noise=0.01)),
+        "square-root lattice, 1% noise": tasks.Task(grid.observe(noise=0.01)),
+        "Net3, a day": tasks.Task(day[:44]),
+    }
+    return pd.DataFrame([apart(_draw_hundred, task) for task in networks.values()], list(networks))
+
+
 def epoch(options):
     """The recovery method, beside the dense transcription of the paper that the tests use."""
     sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
@@ -163,6 +176,12 @@ def _fit_seconds(train, options):
     return {"fit, s": timed(gpgraph.fit, train, progress=False, **options)[1]}
 
 
+def _draw_hundred(task):
+    model, fit = timed(gpgraph.fit, task.train, progress=False)
+    _, seconds = timed(model.sample, task.test)
+    return {"fit, s": fit, "draws, s": seconds, "draws / fit": seconds / fit}
+
+
 def _place_ten(task):
     model, fit = timed(gpgraph.fit, task.train, progress=False)
     _, seconds = timed(gpgraph.place_sensors, model, task.test[:10], 10)
@@ -170,7 +189,7 @@ def _place_ten(task):
     return {"candidates": candidates, "fit, s": fit, "place ten, s": seconds, "place / fit": seconds / fit}
 
 
-JOBS = {job.__name__: job for job in (small, edges, snapshots, sensors, ky4, net3, choices, placement, epoch)}
+JOBS = {job.__name__: job for job in (small, edges, snapshots, sensors, ky4, net3, choices, placement, draws, epoch)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

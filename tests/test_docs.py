@@ -3,18 +3,17 @@ import re
 import shutil
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import nbformat
 import numpy as np
 import pandas as pd
 import pytest
-from jupyter_client import AsyncKernelManager
+from execute import executed
 from matplotlib.image import imread
-from nbclient import NotebookClient
 
 ROOT = Path(__file__).parent.parent
+NOTEBOOKS = sorted((ROOT / "tutorials").glob("*.ipynb"))
 
 
 def test_the_readmes_code_runs_and_is_right():
@@ -40,14 +39,22 @@ def test_the_readmes_commands_take_net3_to_predictions_and_sensors(tmp_path):
     assert all(imread(tmp_path / f"net3-{name}.png").std() > 0.02 for name in ("tomorrow", "sensors"))
 
 
-@pytest.mark.parametrize("notebook", sorted((ROOT / "tutorials").glob("*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
 def test_each_tutorial_runs_and_draws(notebook, monkeypatch):
     monkeypatch.setenv("SMOKE_TEST", "1")
     monkeypatch.delenv("MPLBACKEND", raising=False)
-    # A kernel on sockets in files, so that the test opens no port.
-    manager = AsyncKernelManager(transport="ipc", ip=str(Path(tempfile.mkdtemp()) / "kernel"))
+    assert "image/png" in kinds_of_output(executed(notebook))
+
+
+@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
+def test_each_tutorial_is_kept_with_its_outputs_and_is_in_the_manual(notebook):
     book = nbformat.read(notebook, as_version=4)
-    NotebookClient(book, km=manager, timeout=300, resources={"metadata": {"path": notebook.parent}}).execute(
-        cleanup_kc=True
-    )
-    assert any("image/png" in output.get("data", {}) for cell in book.cells for output in cell.get("outputs", []))
+    counts = [cell.execution_count for cell in book.cells if cell.cell_type == "code"]
+    assert counts == list(range(1, len(counts) + 1)), "Run make tutorials."
+    assert "image/png" in (kinds := kinds_of_output(book)) and "stderr" not in kinds
+    assert f"tutorials/{notebook.name}" in (ROOT / "mkdocs.yml").read_text()
+
+
+def kinds_of_output(book):
+    outputs = [output for cell in book.cells for output in cell.get("outputs", [])]
+    return {kind for output in outputs for kind in output.get("data", [output.get("name")])}

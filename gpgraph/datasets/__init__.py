@@ -3,7 +3,17 @@
 from gpgraph.datasets.arteries import arterial_tree
 from gpgraph.datasets.dataset import Dataset
 from gpgraph.datasets.fractures import fracture_network
+from gpgraph.datasets.physics import Physics
 from gpgraph.datasets.resistors import lattice, series_circuit
 from gpgraph.datasets.water import WaterLog, water_log
 
-__all__ = ["Dataset", "WaterLog", "arterial_tree", "fracture_network", "lattice", "series_circuit", "water_log"]
+__all__ = [
+    "Dataset",
+    "Physics",
+    "WaterLog",
+    "arterial_tree",
+    "fracture_network",
+    "lattice",
+    "series_circuit",
+    "water_log",
+]

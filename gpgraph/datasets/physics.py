@@ -24,7 +24,10 @@ _COMPLEX_STEP = 1e-30
 
 @dataclass(frozen=True)
 class Physics:
-    """Laws ``flux = conductance * shape(drop, bend)`` on a graph, with one conductance and bend for each edge."""
+    """Laws ``flux = conductance * shape(drop, bend)`` on a graph, with one conductance and bend for each edge.
+
+    The ``shape`` is one of the laws of :func:`lattice`.
+    """
 
     graph: FlowGraph
     conductance: np.ndarray

@@ -69,7 +69,10 @@ class Placement:
         self._scenarios = count = len(scenarios)
         known = _readings(posterior, located[len(candidates) :], count) if present else None
         if known is not None:
-            known = known[0], known[1].masked_fill(_read_in_training(posterior, given_rows).flatten()[known[0]], torch.inf)
+            known = (
+                known[0],
+                known[1].masked_fill(_read_in_training(posterior, given_rows).flatten()[known[0]], torch.inf),
+            )
         state = state_root(posterior, given_rows, known)
         weights = target_weights(self.problem, state, targets, count)
         # An edge that seems quiet promises precise readings, and would be chosen for that, but may not be quiet at all.
@@ -149,7 +152,9 @@ def _as_sensor(given: Sensor | Site) -> Sensor:
     return sensor
 
 
-def _readings(posterior: SteadyPosterior, located: list[tuple[Sensor, list[int]]], count: int, unsure: Tensor | None = None) -> tuple[Tensor, Tensor]:
+def _readings(
+    posterior: SteadyPosterior, located: list[tuple[Sensor, list[int]]], count: int, unsure: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """The rows that each sensor reads over ``count`` scenarios, and their noise, padded to one width."""
     width, places, stds = max(len(own) for _, own in located), [], []
     for sensor, own in located:

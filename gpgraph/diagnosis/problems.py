@@ -34,8 +34,8 @@ def data_problems(posterior: Posterior) -> list[str]:
     if problem.records.is_standardised:
         return [
             "Every column of the readings has mean 0 and standard deviation 1, so they seem to have been standardised. "
-            "They then no longer balance, and no flux laws fit them. Pass them in physical units: the model scales them "
-            "itself. In Ax, leave out the transforms Winsorize, BilogY and StandardizeY."
+            "They then no longer balance, and no flux laws fit them. Pass them in physical units: the model scales "
+            "them itself. In Ax, leave out the transforms Winsorize, BilogY and StandardizeY."
         ]
     found = [_unfixed_scale(posterior), *_set_aside(problem)]
     if evidence := posterior.evidence:

@@ -33,7 +33,9 @@ def solve(laws: DrawnLaws, conditions: Conditions, start: Tensor) -> Flow:
     """The flow from a ``V x t`` guess. The few snapshots that these steps do not settle go to the line search."""
     network = conditions.network
     found = iterate(laws, conditions, start, network.drops(conditions.starting_from(start)), _TOLERANCE)
-    step = -Tangent(network, torch.ones_like(found.fluxes).unsqueeze(-1)).solve((network.outflow(found.fluxes) - conditions.sources).unsqueeze(-1))
+    step = -Tangent(network, torch.ones_like(found.fluxes).unsqueeze(-1)).solve(
+        (network.outflow(found.fluxes) - conditions.sources).unsqueeze(-1)
+    )
     fluxes = found.fluxes + network.drops(step[..., 0])  # takes the rounding out of the balance
     flow = Flow(found.potentials, fluxes, found.change <= _TOLERANCE)
     for columns in (~flow.converged).nonzero()[:, 0].split(_SEARCHED_TOGETHER) if not flow.converged.all() else ():

@@ -8,7 +8,7 @@ from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from os import PathLike
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -52,9 +52,9 @@ from gpgraph.inputs.sites import Site, Sites
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.prediction.calls import Marginal, NoisyReadings, posterior_call
 from gpgraph.prediction.draws import Drawer, Draws, drawer_of
-from gpgraph.prediction.paths import NetworkPaths
 from gpgraph.prediction.laws import law_table
 from gpgraph.prediction.outputs import Observations, joint
+from gpgraph.prediction.paths import NetworkPaths
 from gpgraph.prediction.predict import predict, predict_means
 from gpgraph.prediction.results import Means, Prediction
 from gpgraph.runtime import devices
@@ -226,7 +226,7 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
 
     @on_model_device
     def __call__(self, X: Tensor, **kwargs: Any) -> MultivariateNormal:
-        """In eval mode the distribution of :meth:`posterior`, to which the likelihood adds noise; else :meth:`forward`."""
+        """In eval mode the distribution of :meth:`posterior`, to which the likelihood adds noise. Else the prior."""
         vars(self.likelihood)["marginal"] = Marginal(self.likelihood)
         if self.training:
             return super().__call__(X)
@@ -245,7 +245,7 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
             raise InputError("In train mode the model is called on its training inputs only. Call model.eval() first.")
         if isinstance(prior := self.inference(), ReadingPrior):
             # A weak reference, since a cycle would keep each round's matrices in memory.
-            prior.with_noise = partial(NoisyReadings, weakref.proxy(prior), self.inference.noise)
+            prior.with_noise = partial(NoisyReadings, cast(ReadingPrior, weakref.proxy(prior)), self.inference.noise)
         return prior
 
     @on_model_device
@@ -444,7 +444,9 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
 @on_model_device
 def _draw_paths(model: ConservedGraphGP, *, sample_shape: torch.Size, **strategies: Any) -> NetworkPaths:
     ensemble = required_drawer(model, "draw_matheron_paths").ensemble(torch.Size(sample_shape).numel(), None)
-    return NetworkPaths(ensemble, torch.tensor(Sites(model.graph).locate(model.outputs, "outputs")), torch.Size(sample_shape))
+    return NetworkPaths(
+        ensemble, torch.tensor(Sites(model.graph).locate(model.outputs, "outputs")), torch.Size(sample_shape)
+    )
 
 
 def _checked_outputs(graph: FlowGraph, sites: Sequence[Site], what: str) -> list[Site]:
@@ -455,7 +457,9 @@ def _checked_outputs(graph: FlowGraph, sites: Sequence[Site], what: str) -> list
 
 def _only(inputs: Any) -> Tensor:
     """GPyTorch also passes inputs as a tuple."""
-    return inputs[0] if isinstance(inputs, tuple | list) and len(inputs) == 1 and isinstance(inputs[0], Tensor) else inputs
+    return (
+        inputs[0] if isinstance(inputs, tuple | list) and len(inputs) == 1 and isinstance(inputs[0], Tensor) else inputs
+    )
 
 
 def posterior_of(model: ConservedGraphGP, refusal: str = "A fantasy model offers posterior only.") -> Any:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from botorch.models.transforms.input import ChainedInputTransform, InputTransform, ReversibleInputTransform
+from botorch.models.transforms.input import ChainedInputTransform, ReversibleInputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.utils.datasets import SupervisedDataset
 
@@ -13,7 +13,7 @@ from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.sites import Site, Sites
 
 
-def check_transforms(of_inputs: InputTransform | None, of_outcomes: OutcomeTransform | None) -> None:
+def check_transforms(of_inputs: object, of_outcomes: OutcomeTransform | None) -> None:
     """A change of scale is of no use to a model that scales for itself. Any other would change the question."""
     if not isinstance(of_outcomes, OutcomeTransform | None):
         raise InputError(f"outcome_transform must be a BoTorch OutcomeTransform, not {type(of_outcomes).__name__}.")
@@ -61,7 +61,7 @@ def _sites_of(outcomes: Sequence[str], graph: FlowGraph, given: Mapping[str, Sit
         return [("inflow", vertex) for vertex in graph.boundary]
     if unknown := [outcome for outcome, place in zip(outcomes, found, strict=True) if place is None]:
         raise InputError(
-            f"The outcomes {listing(unknown)} do not name one site each. Call them such as 'inflow_{graph.boundary[0]}' "
+            f"The outcomes {listing(unknown)} do not name one site each. Name them like 'inflow_{graph.boundary[0]}' "
             f"or 'flux_{graph.edges[0]}', or add 'sensors': {{outcome: (kind, name)}} to model_options."
         )
     return [place for place in found if place]

@@ -50,7 +50,7 @@ class Inference(gpytorch.Module, ABC):
         return self.memo.get([self.edges, self.likelihood, self], self._posterior)
 
     def draw(self, count: int, chance: Chance, new: Rows | None) -> Any:
-        """If it ``can_draw``: an ``Ensemble`` that agrees with the training readings, and with those of any new rows."""
+        """If it ``can_draw``: an ``Ensemble`` that agrees with the training readings, and with any new ones."""
         raise NotImplementedError
 
     def noise(self) -> Tensor:

@@ -1,5 +1,6 @@
 """What a fit tells of itself, while it runs and afterwards."""
 
+import os
 from dataclasses import dataclass
 
 from tqdm.auto import tqdm
@@ -25,4 +26,5 @@ class FitReport:
 def progress_bar(show: bool | None, unit: str, doing: str = "fitting", total: int | None = None) -> tqdm:
     """A counter on standard error. If ``show`` is None, it appears only once the work has taken a while."""
     delay = _QUIET_SECONDS if show is None else 0.0
-    return tqdm(desc=f"gpgraph: {doing}", total=total, unit=f" {unit}", disable=show is False, delay=delay, mininterval=1.0)
+    hidden = show is False or (show is None and bool(os.environ.get("TQDM_DISABLE")))  # tqdm's notebook bar ignores it
+    return tqdm(desc=f"gpgraph: {doing}", total=total, unit=f" {unit}", disable=hidden, delay=delay, mininterval=1.0)

@@ -19,11 +19,13 @@ if TYPE_CHECKING:  # so that plotting a graph does not import torch
     from gpgraph.inputs.snapshots import Snapshots
     from gpgraph.prediction.results import Prediction
 
+_MOST_BAND = 3.0  # of the largest flux, beyond which the band runs off the plot
+
 
 def edge_law(
     model: ConservedGraphGP, name: Hashable, drops: ArrayLike | None = None, *, ax: Axes | None = None
 ) -> Axes:
-    """An edge's flux against its drop, with the 95% band of ``model.edge_law`` and the points inferred for the training snapshots.
+    """An edge's flux against its drop, with the 95% band of its draws and the points inferred in training.
 
     By default the drops span zero and the training range, and a third more on each side.
     """
@@ -37,6 +39,10 @@ def edge_law(
     ax = axes(ax)
     draw_band(ax, law["drop"], law.flux, law.low, law.high, "learned law")
     ax.plot(inferred, edge.train_targets, "o", color=DATA_COLOUR, markersize=4, label="inferred in training")
+    # An edge that may be all but without loss has a band so steep that the law itself would look flat.
+    reach = _MOST_BAND * max(law.flux.abs().max(), float(edge.train_targets.abs().max()))
+    if reach:
+        ax.set_ylim(*np.clip(ax.get_ylim(), -reach, reach))
     ax.set(xlabel="drop", ylabel="flux", title=f"edge {literal(name)}")
     ax.legend(frameon=False, fontsize="small")
     return ax

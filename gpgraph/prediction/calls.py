@@ -53,7 +53,7 @@ def posterior_call(joint: Joint, outputs: int, is_at_training_inputs: bool) -> M
 
 
 class NoisyReadings(MultivariateNormal):
-    """The prior of the readings with their noise. Its density takes ``train_Y``, as GPyTorch's own objective gives it."""
+    """The prior of the readings with their noise. Its density takes ``train_Y``, as GPyTorch's objective gives it."""
 
     def __init__(self, prior: ReadingPrior, noise: Callable[[], Tensor]):
         self._prior, self._noise = prior, noise()

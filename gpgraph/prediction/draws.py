@@ -170,7 +170,7 @@ class Drawer:
         if (failed := ~torch.cat(flags, -1)).any():
             warnings.warn(
                 f"The flow of {int(failed.any(-1).sum())} of {len(ensemble)} draws did not converge in snapshots "
-                f"{listing(_labels(rows)[failed.any(0).numpy(force=True)])}: its fluxes balance but stray from its laws.",
+                f"{listing(_labels(rows)[failed.any(0).numpy(force=True)])}: it balances but strays from its laws.",
                 ConvergenceWarning,
                 stacklevel=4,
             )

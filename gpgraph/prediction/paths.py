@@ -38,7 +38,9 @@ class NetworkPaths(SamplePath):
                 shape = torch.broadcast_shapes(batch, (count,)) if count > 1 else batch
             except RuntimeError as error:
                 paths = (*self.sample_shape, *[count] * (count > 1))
-                raise InputError(f"The batch shape of X, {tuple(X.shape[:-2])}, must broadcast with {paths}.") from error
+                raise InputError(
+                    f"The batch shape of X, {tuple(X.shape[:-2])}, must broadcast with {paths}."
+                ) from error
             values = self._solve(draws.expand(batch).flatten(), X.expand(*batch, -1, -1).reshape(-1, X.shape[-1]))
             values = values.mT.reshape(*batch, X.shape[-2], count).expand(*shape, -1, -1)
             return (values.diagonal(0, -3, -1).mT if count > 1 else values[..., 0]).to(x.device, x.dtype)

@@ -93,7 +93,11 @@ class Prediction:
             part = pd.DataFrame({"snapshot": mean.index[rows], "kind": kind, "name": mean.columns[columns]})
             mean, std = mean.to_numpy().ravel(), std.to_numpy().ravel()
             flags = {flag.name: flag.to_numpy()[rows] for flag in (self.converged, self.outside_range)}
-            low, high = (getattr(end, name).to_numpy().ravel() for end in ends) if ends else (mean - Z95 * std, mean + Z95 * std)
+            low, high = (
+                (getattr(end, name).to_numpy().ravel() for end in ends)
+                if ends
+                else (mean - Z95 * std, mean + Z95 * std)
+            )
             parts.append(part.assign(mean=mean, std=std, low=low, high=high, **flags))
         return pd.concat(parts, ignore_index=True)
 

@@ -159,7 +159,7 @@ class ConditionErrors(gpytorch.Module):
     def with_gauges(self, sites: Tensor) -> "ConditionErrors":
         """The same spreads and values, with a datum for each further gauge among the sites."""
         more = copy.copy(self)
-        vars(more)["_gauges"] = torch.cat([self._gauges, sites[torch.isin(sites, self._network.inner)]]).unique()
+        more._gauges = torch.cat([self._gauges, sites[torch.isin(sites, self._network.inner)]]).unique()  # noqa: SLF001
         return more
 
     @torch.no_grad()

@@ -109,3 +109,33 @@ def test_the_next_condition_is_one_that_teaches(grid):
 def test_bad_requests_are_refused(noisy_model, scenarios, options, message):
     with pytest.raises(gpgraph.InputError, match=message):
         place_sensors(noisy_model, scenarios, **options)
+
+
+def test_the_promise_is_near_the_real_error_on_noisy_lattices():
+    promised, real = [], []
+    for seed in range(8):
+        data = gpgraph.datasets.lattice(4, snapshots=10, seed=seed)
+        table = place_sensors(gpgraph.fit(data.observe(noise=0.01, seed=seed), terms=[]), data.conditions(), count=4)
+        edges, vertices = (table.name[table.kind == kind].tolist() for kind in ("flux", "potential"))
+        more = data.observe(edges=data.boundary_edges + edges, vertices=vertices, noise=0.01, seed=seed)
+        result, heads = gpgraph.fit(more, terms=[]).predict_means(data.conditions()), data.potentials
+        of_heads = rms((result.potentials - heads)[data.graph.inner]) / rms(heads.sub(heads.mean(axis=1), axis=0))
+        real.append(rms([of_heads, rms(result.fluxes - data.fluxes) / rms(data.fluxes)]))
+        promised.append(table.uncertainty.iloc[-1])
+    assert 1 / 1.5 < rms(promised) / rms(real) < 1.5
+
+
+def test_a_scenario_that_was_trained_on_counts_its_readings_once(noisy_model):
+    trained = noisy_model.snapshots.without_readings()
+    once, unread = (place_sensors(noisy_model, trained, 1, installed=given).attrs["before"] for given in (None, []))
+    assert once == pytest.approx(unread)
+
+
+def test_a_first_gauge_is_planned_to_be_as_noisy_as_the_meters(grid):
+    model, gauge = gpgraph.fit(grid.observe(slice(5), noise=0.02)), ("potential", "v4")
+    signal = rms(grid.potentials.v4[:5] - grid.potentials[grid.graph.boundary][:5].mean(axis=1))
+    gains = [
+        place_sensors(model, grid.conditions(slice(5)), 1, candidates=[Sensor([gauge], noise=noise)]).gain[0]
+        for noise in (0.04 * signal, None, 0.01 * signal)
+    ]
+    assert gains == sorted(gains)

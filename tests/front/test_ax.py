@@ -28,7 +28,10 @@ def test_the_manuals_ax_loop_finds_the_optimum():
         return {f"inflow_{vertex}": float(inflow) for vertex, inflow in zip(GRAPH.boundary, inflows, strict=True)}
 
     torch.manual_seed(0)
-    manual, names = (Path(__file__).parents[2] / "docs/botorch.md").read_text(), {"graph": GRAPH, "run": run, "gpgraph": gpgraph}
+    manual, names = (
+        (Path(__file__).parents[2] / "docs/botorch.md").read_text(),
+        {"graph": GRAPH, "run": run, "gpgraph": gpgraph},
+    )
     exec(re.search(r"## Ax\n.*?```python\n(.*?)```", manual, re.DOTALL)[1], names)
     client = names["client"]
     trials = client.summarize()
@@ -42,7 +45,11 @@ def test_the_manuals_ax_loop_finds_the_optimum():
 @pytest.mark.parametrize(
     ("outcomes", "options", "sites"),
     [
-        (["inflow_v5", "e2", "v1", "v6"], {}, [("inflow", "v5"), ("flux", "e2"), ("potential", "v1"), ("inflow", "v6")]),
+        (
+            ["inflow_v5", "e2", "v1", "v6"],
+            {},
+            [("inflow", "v5"), ("flux", "e2"), ("potential", "v1"), ("inflow", "v6")],
+        ),
         (["a", "b", "c", "d"], {}, [("inflow", vertex) for vertex in GRAPH.boundary]),
         (["yield"], {"sensors": {"yield": ("flux", "e1")}}, [("flux", "e1")]),
     ],

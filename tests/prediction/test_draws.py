@@ -92,7 +92,9 @@ def test_a_passive_edges_band_keeps_its_sign_and_need_not_be_symmetric():
     circuit = gpgraph.datasets.series_circuit()
     model, drops = gpgraph.fit(circuit.observe(slice(6), noise=0.02)), np.array([-30.0, -1, -1e-3, 0, 1e-3, 1, 30])
     law = model.edge_law("e1", drops)
-    assert (np.sign(law.low.round(12)) == np.sign(drops)).all() and (np.sign(law.high.round(12)) == np.sign(drops)).all()
+    assert (np.sign(law.low.round(12)) == np.sign(drops)).all() and (
+        np.sign(law.high.round(12)) == np.sign(drops)
+    ).all()
     unit, true = law.iloc[5], circuit.physics.conductance[1]
     assert unit.flux - 1.96 * unit.flux_std < 0 < unit.low < true < unit.high
     assert unit.high - unit.flux > 2 * (unit.flux - unit.low)
@@ -142,7 +144,11 @@ def test_uncertain_sources_gaps_and_datums_are_drawn_too():
         draws = model.sample(rows, 40)
         assert_whole(draws, log.graph, draws.sources)
         low, high = model.predict(rows).interval(0.9, draws=40)
-        for name, true in (("potentials", log.heads[log.graph.inner]), ("fluxes", log.fluxes), ("sources", log.sources)):
+        for name, true in (
+            ("potentials", log.heads[log.graph.inner]),
+            ("fluxes", log.fluxes),
+            ("sources", log.sources),
+        ):
             inside = (getattr(low, name)[true.columns] <= true[20:]) & (true[20:] <= getattr(high, name)[true.columns])
             assert inside.mean(axis=None) > 0.72
         widths.append((high.fluxes - low.fluxes).median(axis=None))

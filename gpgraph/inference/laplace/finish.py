@@ -21,7 +21,7 @@ _FOLDS, _STEPS, _MAX_FACTOR = 5, 8, 5.0
 _NOTABLE_MISFIT, _LEAST_SPARE = 0.01, 3.0
 # The refits start from the full fit and keep its hyperparameters, so they flatter it. Generated lattices needed
 # further factors of up to 2.4 to cover 95% of their hidden values.
-_MARGIN = 2.0
+MARGIN = 2.0
 
 
 def finish(contest: Contest, unfitted: MLL, has_fault: Callable[[Posterior], bool]) -> None:
@@ -32,7 +32,7 @@ def finish(contest: Contest, unfitted: MLL, has_fault: Callable[[Posterior], boo
     inference = contest.inference
     is_close = is_uneven and inference.posterior().left_out_error() <= ROUGH  # its noise may then hide a wrong mode
     if inference.terms or is_close or departs_from_mean(inference):
-        inference.band_factor.fill_(_MARGIN * _left_out_score(inference, contest.bar))
+        inference.band_factor.fill_(MARGIN * _left_out_score(inference, contest.bar))
     else:
         inference.band_factor.fill_(_student_factor(inference))
 

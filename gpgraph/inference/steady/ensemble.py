@@ -82,7 +82,10 @@ class Ensemble:
         noise = None if found is None else found.doubt * self.posterior.noise_of(rows)
         start = scene.flow.potentials if found is None else found.state[: scene.network.vertex_count]
         groups = torch.arange(len(self)).split(max(1, self._most_columns(rows) // len(rows.X)))
-        parts = [self._of_draws(_DrawnScene(self, draws, scene.given, start, chance), rows, noise, chance) for draws in groups]
+        parts = [
+            self._of_draws(_DrawnScene(self, draws, scene.given, start, chance), rows, noise, chance)
+            for draws in groups
+        ]
         return DrawnStates(*(torch.cat(part, -1).unflatten(-1, (len(self), -1)) for part in zip(*parts, strict=True)))
 
     def _most_columns(self, rows: Rows) -> int:
@@ -90,7 +93,11 @@ class Ensemble:
 
     def _of_draws(self, scene: _DrawnScene, rows: Rows, noise: Tensor | None, chance: Chance) -> DrawnStates:
         network, given, flow, count = scene.network, scene.given, scene.flow, len(scene.laws)
-        state, sources, converged = network.state(flow.potentials, flow.fluxes), scene.conditions.sources, flow.converged
+        state, sources, converged = (
+            network.state(flow.potentials, flow.fluxes),
+            scene.conditions.sources,
+            flow.converged,
+        )
         if noise is not None:
             noise, readings = noise.repeat(1, count), given.scale(rows.sites, rows.Y.mT.repeat(1, count))
             found = nowcast(scene, rows.sites, readings + noise.sqrt() * chance.normal(*noise.shape), noise, True)

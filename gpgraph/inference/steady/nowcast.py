@@ -48,7 +48,9 @@ def forecast(scene: Scene) -> Estimate:
     inputs, tangent = scene.linearise(flow.potentials)
     state, never = scene.network.state(flow.potentials, flow.fluxes), torch.zeros_like(flow.converged)
     sources, covariance = scene.conditions.sources, scene.covariance(inputs)
-    return Estimate(state, sources, inputs, tangent, covariance, flow.converged, never, never.to(state), 1 + never.to(state))
+    return Estimate(
+        state, sources, inputs, tangent, covariance, flow.converged, never, never.to(state), 1 + never.to(state)
+    )
 
 
 def nowcast(scene: Scene, sites: Tensor, readings: Tensor, noise: Tensor, widen: bool) -> Estimate:

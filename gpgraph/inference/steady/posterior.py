@@ -51,6 +51,7 @@ class SteadyPosterior(Posterior, LawPosterior):
         known = torch.where(known.isnan(), in_training[sites], known)
         return self._noise_at(sites, (self._sizes(sites).square() + unsure).sqrt(), known).detach()
 
+    @torch.no_grad()
     def planned_noise(self, sites: Tensor, known: Tensor, unsure: Tensor | float = 0.0) -> Tensor:
         """:meth:`reading_noise` for sensors that are yet to be installed.
 

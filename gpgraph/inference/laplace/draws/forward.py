@@ -43,7 +43,9 @@ def solve(mode: Mode, values: Tensor, potentials: Tensor, drops: Tensor) -> Poin
     read = network.state(flow.potentials, flow.fluxes)[readings.sites] + network.at_gauges(datums, readings.sites)
     misfit = (readings.table - read.mT.unflatten(0, (count, -1))) * readings.seen
     normal = flow.fluxes / laws.edges.covar_module.state_factor(conditions.edge_inputs(flow.potentials))
-    potentials, drops, normal = (x.unflatten(1, (count, -1)).transpose(0, 1) for x in (flow.potentials, flow.drops, normal))
+    potentials, drops, normal = (
+        x.unflatten(1, (count, -1)).transpose(0, 1) for x in (flow.potentials, flow.drops, normal)
+    )
     is_solved = (flow.change < 3 * _TOLERANCE).view(count, -1).all(1)
     return Point(values, potentials, drops, normal.square().mean(-1) + 1e-12, misfit, is_solved)
 

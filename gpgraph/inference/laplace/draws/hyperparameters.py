@@ -31,12 +31,18 @@ class _Entry(NamedTuple):
         return float(self.constraint.transform(self.parameter.view(-1)[self.place]).log())
 
     def assign(self, log_value: float) -> None:
-        self.parameter.view(-1)[self.place] = self.constraint.inverse_transform(self.parameter.new_tensor(log_value).exp())
+        self.parameter.view(-1)[self.place] = self.constraint.inverse_transform(
+            self.parameter.new_tensor(log_value).exp()
+        )
 
 
 @torch.no_grad()
 def under_draws(
-    modules: Sequence[Module], log_density: Callable[[], tuple[float, float]], read: Callable[[], T], count: int, chance: Chance
+    modules: Sequence[Module],
+    log_density: Callable[[], tuple[float, float]],
+    read: Callable[[], T],
+    count: int,
+    chance: Chance,
 ) -> list[T]:
     """What ``read`` gives under each draw of the modules' variances, which are then put back.
 

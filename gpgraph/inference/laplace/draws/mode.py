@@ -51,7 +51,11 @@ class Mode:
 
     def __init__(self, posterior: LaplacePosterior, readings: Readings):
         self.posterior, self.readings, self.network = posterior, readings, posterior.data.network
-        self.errors, edges, snapshots = posterior.errors.with_gauges(readings.sites), posterior.edges, len(readings.table)
+        self.errors, edges, snapshots = (
+            posterior.errors.with_gauges(readings.sites),
+            posterior.edges,
+            len(readings.table),
+        )
         precision = (readings.scale.square() / readings.noise())[readings.seen].sum() / self.network.edge_count
         self.splines = KernelSplines(edges, posterior.laws, _NEGLIGIBLE * float(precision.rsqrt()))
         self.coefficients = edges.mean_module.coefficients()

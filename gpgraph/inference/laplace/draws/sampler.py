@@ -47,7 +47,9 @@ def _fit(mode: Mode, priors: Priors) -> tuple[Tensor, ...]:
     if len(again := (hot.chi_squared > limit).nonzero()[:, 0]):
         nearby, cold = refit(mode, some(priors, again), 0.0, _COLD_STEPS)
         fits = cold.chi_squared <= limit
-        wins = (cold.finished & fits) | ((hot.excess[again] > _MOST_EXCESS) & (cold.chi_squared < hot.chi_squared[again]))
+        wins = (cold.finished & fits) | (
+            (hot.excess[again] > _MOST_EXCESS) & (cold.chi_squared < hot.chi_squared[again])
+        )
         point = updated(point, again[wins], some(nearby, wins))
         excess[again[wins]], lags[again[wins]] = cold.excess.where(~fits, 0.0)[wins], ~cold.finished[wins]
     return point.values, point.squares, excess, lags | (excess > _MOST_EXCESS)

@@ -50,7 +50,9 @@ class Unknowns:
         """About how many one draw's step holds at once."""
         (edges, _, snapshots), (own, shared, passing) = self.rows, self.sizes
         factor = min(sensors * snapshots, own + shared) ** 2
-        return snapshots * (edges * (40 + 2 * sensors) + 3 * own + 3 * sensors * shared) + 3 * (sensors * passing + factor)
+        return snapshots * (edges * (40 + 2 * sensors) + 3 * own + 3 * sensors * shared) + 3 * (
+            sensors * passing + factor
+        )
 
 
 class Jacobian(NamedTuple):
@@ -103,12 +105,19 @@ class Jacobian(NamedTuple):
 
         def solve(table: Tensor) -> Tensor:
             whole = table.mT.flatten(1)
-            return torch.zeros_like(whole).index_copy_(1, read, gaussian.solve(factor, whole[:, read])).view_as(table.mT).mT
+            return (
+                torch.zeros_like(whole)
+                .index_copy_(1, read, gaussian.solve(factor, whole[:, read]))
+                .view_as(table.mT)
+                .mT
+            )
 
         return solve
 
     def _suits_weight_space(self) -> bool:
         _, snapshots, sensors, edges = self.constraints.shape
         own, shared, readings = edges * self.own.shape[-1], self.shared.shape[-1], snapshots * sensors
-        among_weights = 12 * snapshots * own**2 + 2 * readings * shared * (own + shared) + (own + shared) ** 3 + _LOOPING
+        among_weights = (
+            12 * snapshots * own**2 + 2 * readings * shared * (own + shared) + (own + shared) ** 3 + _LOOPING
+        )
         return among_weights < 2 * (edges + shared) * readings**2 + readings**3 + 20 * edges * snapshots**2
