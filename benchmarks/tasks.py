@@ -1,7 +1,6 @@
 """The data of the speed benchmark. Fluxes are sensed at the boundary, and 20 snapshots are kept for testing."""
 
 import tempfile
-import warnings
 from types import SimpleNamespace
 
 import numpy as np
@@ -45,8 +44,7 @@ def ky4():
     import wntr
 
     network, rng, runs = water_network("ky4"), np.random.default_rng(0), []
-    with warnings.catch_warnings(action="ignore", category=gpgraph.DataWarning):  # its pumps have constant power
-        graph = gpgraph.from_epanet(network)
+    graph = gpgraph.from_epanet(network)
     network.options.time.duration, network.options.hydraulic.accuracy = 0, 1e-6
     demands = [junction.demand_timeseries_list[0] for _, junction in network.junctions()]
     usual = np.array([demand.base_value for demand in demands])

@@ -75,4 +75,4 @@ class LawCovariance:
         """``V x t``: that of the potentials on the boundary, and of the sources elsewhere."""
         if not self.loads:
             return self.local.new_zeros(vertex_count, self.local.shape[1])
-        return self.loads.at_vertices(self.diagonal(slice(-len(self.loads), None)))
+        return self.loads.at_vertices(self.diagonal(slice(-len(self.loads), None)))[:vertex_count]

@@ -35,7 +35,7 @@ def state_variance(
         parts = map(covariance.split, root.split(COLUMNS_PER_SOLVE, -1))
         return _total(report(tangent.respond(*part)).square().sum(-1) for part in parts)
 
-    edges, slopes = tangent.network.edge_count, tangent.slopes
+    edges, slopes = tangent.network.edge_count, tangent.even
     is_symmetric = slopes.shape[-1] == 1 and not tangent.pivots and len(tangent.network.inner)
     if edges > _MOST_EDGES_BY_SOLVES and report is None and is_symmetric and is_sparse_path(slopes.device):
         return _by_selected_inversion(tangent, covariance)
@@ -49,7 +49,7 @@ def state_variance(
 def _squared_response(tangent: Tangent, root: Tensor, imposed: Tensor | None) -> Tensor:
     """The sum over the columns of :meth:`Tangent.respond` squared, without holding it whole."""
     network, (_, count, columns) = tangent.network, root.shape
-    potentials = tangent.potential_change(root, imposed)
+    root, potentials = tangent.first_effects(root, imposed)
 
     def fluxes(edges: slice | Tensor) -> Tensor:
         return root[edges] + tangent.flux_change(potentials, edges)
@@ -65,8 +65,12 @@ def _by_selected_inversion(tangent: Tangent, covariance: LawCovariance) -> Tenso
     It is minus the derivative of :math:`(J + \epsilon M)^{-1}`, so one inversion with an imaginary :math:`\epsilon`
     gives it exactly. The sources' own variances add to the diagonal of :math:`M`.
     """
-    network, (local, imposed), slopes = tangent.network, covariance.split(covariance.local), tangent.slopes[..., 0]
-    diagonal = None if imposed is None else 1j * _IMAGINARY_STEP * imposed
+    network, (local, imposed), slopes = tangent.network, covariance.split(covariance.local), tangent.even[..., 0]
+    sources = local.new_zeros(network.vertex_count, local.shape[1])
+    if imposed is not None:
+        sources = imposed[: len(sources)].index_fill(0, network.boundary, 0.0)
+        sources = sources if tangent.delivered is None else sources * tangent.delivered.square()
+    diagonal = 1j * _IMAGINARY_STEP * sources + (0.0 if tangent.diagonal is None else tangent.diagonal)
     at_source, between, at_target = network.inverse_along_edges(
         torch.complex(slopes, _IMAGINARY_STEP * local), diagonal
     )
@@ -80,13 +84,17 @@ def _by_selected_inversion(tangent: Tangent, covariance: LawCovariance) -> Tenso
         _squared_response(tangent, *covariance.split(root)) for root in (covariance.shared, covariance.explained)
     )
     if covariance.loads:
-        rows = len(local) + torch.isin(covariance.loads.rows, network.boundary).nonzero()[:, 0]
-        for impulses in _impulses(covariance.local.sqrt(), rows):
+        rows = covariance.loads.rows
+        rows = (torch.isin(rows, network.boundary) | (rows >= 2 * network.vertex_count)).nonzero()[:, 0]
+        for impulses in _impulses(covariance.local.sqrt(), len(local) + rows):
             shared += _squared_response(tangent, *covariance.split(impulses))
+    if parts := tangent.untilted():
+        added, crossed = _of_regulators(*parts, local, sources)
+        shared, explained = shared + added, explained - crossed
     unknown = local.new_zeros(len(network.boundary), local.shape[1])
     rounding = _ROUNDING * (torch.cat([potentials, local + slopes.square() * both, unknown]) + shared)
     variance = torch.cat([potentials, fluxes, unknown]) + shared - explained
-    if imposed is None or not imposed[network.inner].any():
+    if not sources.any() and tangent.diagonal is None:
         is_fixed = network.vertex_count + network.bridges
         variance[is_fixed] = rounding[is_fixed] = 0
     doubt, inflows = (rounding * (variance < 100 * rounding)).amax(-1), len(variance) - len(unknown)
@@ -96,6 +104,20 @@ def _by_selected_inversion(tangent: Tangent, covariance: LawCovariance) -> Tenso
     for sites in again.split(COLUMNS_PER_SOLVE):
         variance[sites] = covariance.of_sites(covariance.sensitivities(tangent, sites)).clamp_min(0)
     return variance
+
+
+def _of_regulators(
+    plain: Tangent, edges: Tensor, on_sources: Tensor, local: Tensor, sources: Tensor
+) -> tuple[Tensor, Tensor]:
+    """What their further fluxes add to the local variances: by themselves, and by going with the causes."""
+    on_edges = -plain.network.drops(on_sources)
+    with_edges, with_sources = local.unsqueeze(-1) * on_edges, sources.unsqueeze(-1) * on_sources
+    own = torch.einsum("etr,ets->trs", on_edges, with_edges) + torch.einsum("vtr,vts->trs", on_sources, with_sources)
+    impulses = torch.zeros_like(on_edges)
+    impulses[edges, :, torch.arange(len(edges))] = 1
+    delivered = 1.0 if plain.delivered is None else plain.delivered.clamp_min(1e-100).unsqueeze(-1)
+    moved, along = plain.respond(impulses), plain.respond(with_edges, with_sources / delivered)
+    return torch.einsum("vtr,trs,vts->vt", moved, own, moved), 2 * (moved * along).sum(-1)
 
 
 def _total(parts: Iterable[Tensor]) -> Tensor:

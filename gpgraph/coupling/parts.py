@@ -116,7 +116,7 @@ class ModelPart:
         scene = self.posterior.scene(self.rows(potentials))
         flow, conditions = scene.flow, scene.conditions
         state = conditions.unscale(self.sites, scene.network.state(flow.potentials, flow.fluxes))
-        response = scene.linearise(flow.potentials)[1].respond_to_boundary()
+        response = scene.linearise(flow.potentials, flow.modes)[1].respond_to_boundary()
         return Linearised(
             potentials, state, response * self.unit.unsqueeze(-1) / conditions.units.potential, flow.converged
         )

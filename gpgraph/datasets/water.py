@@ -111,9 +111,15 @@ def water_log(
         sources=-believed / flow,
         closed=true(exact.closed),
         speeds=true(exact.speeds),
+        settings=true(exact.settings) / _setting_units(graph, exact, length, flow),
     )
     roughness = pd.Series({name: pipe.roughness for name, pipe in network.pipes()})
     return WaterLog(held.graph, held, heads, flows, true(exact.sources, flow), roughness, offsets)
+
+
+def _setting_units(graph: FlowGraph, exact: Snapshots, length: float, flow: float) -> list[float]:
+    held = layout_of(graph).edge_table.get("regulates")
+    return [flow if held[name] == "flux" else length for name in exact.settings]
 
 
 def _gauges(graph: FlowGraph, gauges: int | Iterable[str]) -> list:

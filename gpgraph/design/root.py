@@ -36,7 +36,7 @@ def state_root(
     """The root that is left once the ``installed`` rows have been read, with the noise variances beside them."""
     network, count, scene = posterior.data.network, len(scenarios.X), posterior.scene(scenarios)
     flow, sites_each = scene.flow, posterior.problem.sites.count
-    inputs, tangent = scene.linearise(flow.potentials)
+    inputs, tangent = scene.linearise(flow.potentials, flow.modes)
     (edge, basis, shared, learned), errors = posterior.expansion(inputs), _ErrorWeights(scene)
     sizes = [len(edge), shared.shape[-1], errors.count]
     learned = torch.cat([learned, *errors.taught])

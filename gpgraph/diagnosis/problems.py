@@ -20,6 +20,7 @@ from gpgraph.inference.posterior import Evidence, Posterior
 from gpgraph.inference.problem import Problem
 from gpgraph.inference.steady.posterior import SteadyPosterior
 from gpgraph.inputs.graph import layout_of
+from gpgraph.prediction.predict import unmet_devices
 
 _GROSS_MISFIT = 0.15  # of a sensor's RMS reading
 _NOTABLE_MISFIT, _NOISE_RATIO = 0.004, 4.0
@@ -37,7 +38,7 @@ def data_problems(posterior: Posterior) -> list[str]:
             "They then no longer balance, and no flux laws fit them. Pass them in physical units: the model scales "
             "them itself. In Ax, leave out the transforms Winsorize, BilogY and StandardizeY."
         ]
-    found = [_unfixed_scale(posterior), *_set_aside(problem)]
+    found = [_unfixed_scale(posterior), _of_devices(posterior), *_set_aside(problem)]
     if evidence := posterior.evidence:
         found += [_fault(problem, likeliest(posterior)), _irregularity(posterior, evidence)]
         found += [*_stuck(problem, stuck_readings(posterior), ""), _odd_exponent(posterior, evidence)]
@@ -74,6 +75,18 @@ def _irregularity(posterior: Posterior, evidence: Evidence) -> str | None:
         advice = f"{_state_hint(problem)} If not, add snapshots."
         return f"The laws are irregular, and miss left-out snapshots by {size:.0%}. {advice}"
     return None
+
+
+def _of_devices(posterior: Posterior) -> str | None:
+    problem, regulation, layout = posterior.problem, posterior.data.conditions.regulation, layout_of(posterior.problem.graph)
+    if regulation is None and len(layout.setting_edges):
+        names = listing(problem.graph.edges[edge] for edge in layout.setting_edges)
+        return f"Only steady laws by the default method can regulate, so the edges {names} were learned as fixed laws."
+    if regulation is None or not isinstance(posterior, SteadyPosterior):
+        return None
+    flow = posterior.laws.solve(posterior.errors.corrected(posterior.data)[0], posterior.flow.potentials)
+    unmet = regulation.unmet(flow.potentials, flow.fluxes, flow.modes)
+    return unmet_devices(problem, unmet, problem.read_labels) if unmet.any() else None
 
 
 def _state_hint(problem: Problem) -> str:

@@ -10,7 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpgraph.edges.gp import SLOPE_FLOOR, EdgeGP, FluxLaws
+from gpgraph.edges.balance import FluxLaws
+from gpgraph.edges.gp import SLOPE_FLOOR, EdgeGP
 from gpgraph.edges.spline import KernelSplines
 from gpgraph.inputs.columns import column, split
 from gpgraph.solvers.tangent import Response
@@ -25,29 +26,26 @@ class DrawnLaws(FluxLaws):
         splines: Its kernel's functions.
         coefficients: The mean's by name, each with ``D`` as its first dimension.
         weights: ``D x E x rank``, of the splines.
-        strays: Any ``E x D t`` fluxes that are added to the laws'.
     """
 
     edges: EdgeGP
     splines: KernelSplines
     coefficients: dict[str, Tensor]
     weights: Tensor
-    strays: Tensor | float = 0.0
+    is_steep = True
 
     def __len__(self) -> int:
         return len(self.weights)
 
     def __getitem__(self, draws: slice | Tensor) -> DrawnLaws:
         coefficients = {name: value[draws] for name, value in self.coefficients.items()}
-        strays = self.strays
-        if isinstance(strays, Tensor):
-            strays = strays.unflatten(1, (len(self), -1))[:, draws].flatten(1)
-        return replace(self, coefficients=coefficients, weights=self.weights[draws], strays=strays)
+        return replace(self, coefficients=coefficients, weights=self.weights[draws])
 
-    def at(self, columns: Tensor, each: int) -> DrawnLaws:
-        """The laws of these snapshots, as one draw for each, where every draw now has so many."""
-        strays = self.strays[:, columns] if isinstance(self.strays, Tensor) else self.strays
-        return replace(replace(self, strays=0.0)[columns // each], strays=strays)
+    def sets(self) -> int:
+        return len(self)
+
+    def among(self, sets: Tensor) -> DrawnLaws:
+        return self[sets]
 
     def __call__(self, inputs: Tensor) -> Response:
         mean, mean_gradients = self._of_mean(self.edges.mean_module.value_and_gradient, inputs)
@@ -58,7 +56,7 @@ class DrawnLaws(FluxLaws):
         slopes = slopes * column(split(inputs, self._ends).drop_factor)
         if self._ends == 2:
             slopes = slopes * slopes.new_tensor([1.0, -1.0])
-        return Response(fluxes + self.strays, slopes, SLOPE_FLOOR * by_mean.unsqueeze(-1) * mean_gradients.abs())
+        return Response(fluxes, slopes, SLOPE_FLOOR * by_mean.unsqueeze(-1) * mean_gradients.abs())
 
     def features(self, inputs: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         """The fluxes' ``E x D t x k`` derivatives in each of the coefficients, and in the weights."""
@@ -69,9 +67,9 @@ class DrawnLaws(FluxLaws):
         of_mean = {name: found[name].flatten(1, 2) * by_mean.unsqueeze(-1) for name in self.coefficients}
         return of_mean, functions.flatten(1, 2) * by_spline.unsqueeze(-1)
 
-    def lifts(self, inputs: Tensor) -> Tensor | float:
+    def lifts(self, snapshots: int) -> Tensor | float:
         offsets = self.coefficients.get("offset")
-        return 0.0 if offsets is None else offsets[..., 0].mT.repeat_interleave(inputs.shape[1] // len(self), 1)
+        return 0.0 if offsets is None else offsets[..., 0].mT.repeat_interleave(snapshots // len(self), 1)
 
     @property
     def _ends(self) -> int:

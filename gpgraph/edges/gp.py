@@ -1,6 +1,5 @@
 """The batched exact GP that holds every edge's law."""
 
-from abc import ABC, abstractmethod
 from typing import Any
 
 import torch
@@ -13,13 +12,12 @@ from linear_operator.operators import DenseLinearOperator, DiagLinearOperator, L
 from torch import Tensor
 
 from gpgraph.algebra.distributions import Normal
+from gpgraph.edges.balance import FluxLaws
 from gpgraph.edges.expansion import KernelExpansion
 from gpgraph.edges.kernel import EdgeKernel
 from gpgraph.edges.priors import add_buffers
 from gpgraph.edges.stock_mean import power_law_of
 from gpgraph.inputs.columns import column, split
-from gpgraph.inputs.scaled import Conditions
-from gpgraph.solvers.newton import Flow, solve_flow
 from gpgraph.solvers.tangent import Response
 
 _SMALLEST_SCALE = 1e-6  # of an edge that carried nothing
@@ -104,22 +102,6 @@ def _typical(squares: Tensor, flux_factor: Tensor | float) -> Tensor:
     return ((weights * squares).sum(-1) / weights.sum(-1) + _SMALLEST_SCALE**2).sqrt()
 
 
-class FluxLaws(ABC):
-    """Every edge's flux as a function of its input."""
-
-    @abstractmethod
-    def __call__(self, inputs: Tensor) -> Response: ...
-
-    def solve(self, conditions: Conditions, start: Tensor, strays: Tensor | float = 0.0, **options: Any) -> Flow:
-        """The flow from a ``V x n`` guess, with ``E x n`` strays added to the fluxes. See :func:`solve_flow`."""
-
-        def law(potentials: Tensor) -> Response:
-            response = self(conditions.edge_inputs(potentials))
-            return response._replace(fluxes=response.fluxes + strays)
-
-        return solve_flow(conditions.network, law, conditions.starting_from(start), conditions.sources, **options)
-
-
 class Laws(FluxLaws):
     """The edges' posterior mean functions for given representer weights, as Newton's method needs them.
 
@@ -133,6 +115,10 @@ class Laws(FluxLaws):
     def __init__(self, mean: Mean, expansion: KernelExpansion, weights: Tensor, conductances: Tensor | None = None):
         self.mean, self.expansion, self.conductances = mean, expansion, conductances
         self._weights = expansion.prepare(weights)
+        self.is_steep = conductances is None and power_law_of(mean).is_steep
+
+    def lifts(self, snapshots: int) -> Tensor:
+        return power_law_of(self.mean).offset.unsqueeze(-1)
 
     def __call__(self, inputs: Tensor) -> Response:
         potentials, _, drop_factor, _ = split(inputs, self.expansion.kernel.ends)

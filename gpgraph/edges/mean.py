@@ -20,7 +20,9 @@ from gpgraph.edges.shape import SharedShape
 from gpgraph.inputs.columns import powers, split
 from gpgraph.inputs.graph import FlowGraph, layout_of
 
-SMOOTHING = 1e-8  # keeps the slope at zero drop finite and positive
+# Below a drop of 1e-4 a law is straight, which keeps its slope at zero finite and positive. A main that is known to
+# carry much at less, as in a town behind a reducing valve, stays curved down to a flux of 1e-4.
+_SMOOTHING, _LEAST_SMOOTHING, _STRAIGHT_FLUX = 1e-8, 1e-14, 1e-4
 FAR_STD = 3.0
 # The exponents of most real laws lie between the square root and the straight line. Data that no law fits drive a free
 # one off to where the flow cannot be solved.
@@ -177,6 +179,19 @@ class PowerLawMean(Mean):
         return self.log_exponent.exp()[self.kind].where(self.known_exponent.isnan(), self.known_exponent)
 
     @property
+    def smoothing(self) -> Tensor:
+        r""":math:`\epsilon` for each edge."""
+        log_drop = (math.log(_STRAIGHT_FLUX) - self.log_guess) / self.known_exponent
+        if not (is_known := self.is_absolute & (self.known_exponent < 1) & ~self.active).any():
+            return torch.full_like(log_drop, _SMOOTHING)
+        return (2 * (log_drop - self.log_drop_unit)).exp().clamp(_LEAST_SMOOTHING, _SMOOTHING).where(is_known, _SMOOTHING)
+
+    @property
+    def is_steep(self) -> bool:
+        """Whether the laws are known to be like a square root."""
+        return bool((self.known_exponent < 0.95).double().mean() > 0.5)
+
+    @property
     def spread(self) -> Tensor:
         return positive("spread", self)
 
@@ -256,7 +271,7 @@ class PowerLawMean(Mean):
         value, slope = (part.unsqueeze(-1) for part in self._evaluate(x))
         z, covariates = self._lifted(x), split(x, self.ends).covariates
         of_kind = torch.nn.functional.one_hot(self.kind, len(self.kinds)).unsqueeze(-2)
-        log_drop = (z.square() + SMOOTHING).log() / 2 + self.log_drop_unit.unsqueeze(-1)
+        log_drop = (z.square() + self.smoothing.unsqueeze(-1)).log() / 2 + self.log_drop_unit.unsqueeze(-1)
         by_exponent = value * (log_drop * self.known_exponent.isnan().unsqueeze(-1)).unsqueeze(-1)
         found = {"level": value, "log_exponent": by_exponent * of_kind * self.log_exponent.exp(), "deviation": value}
         if self.is_absolute.any():
@@ -295,13 +310,13 @@ class PowerLawMean(Mean):
     def _evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
         _, factor, _, covariates = split(x, self.ends)
         z, exponent = self._lifted(x), self.edge_exponent.unsqueeze(-1)
-        squared = z.square() + SMOOTHING
+        squared = z.square() + (smoothing := self.smoothing.unsqueeze(-1))
         log_secant = self.log_conductance.unsqueeze(-1) + (exponent - 1) / 2 * squared.log()
-        local_exponent = exponent - (exponent - 1) * SMOOTHING / squared
+        local_exponent = exponent - (exponent - 1) * smoothing / squared
         if self.minor_loss.any():
             log_share, slope = _friction_share(squared.log() / 2, exponent, self.minor_loss.unsqueeze(-1))
             log_secant = log_secant + exponent * log_share
-            local_exponent = local_exponent + exponent * slope * (1 - SMOOTHING / squared)
+            local_exponent = local_exponent + exponent * slope * (1 - smoothing / squared)
         if self.shape.is_on:
             bend, steepness = self.shape(z, self.kind)
             log_secant, local_exponent = log_secant + bend, local_exponent + steepness

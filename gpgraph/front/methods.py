@@ -1,12 +1,15 @@
 """The one choice among the methods."""
 
+from dataclasses import replace
+
 import torch
 
 from gpgraph.inference.dynamics import inference as dynamics
 from gpgraph.inference.laplace import forms
 from gpgraph.inference.laplace.inference import LaplaceInference, first_flow
 from gpgraph.inference.method import Inference
-from gpgraph.inference.problem import Problem
+from gpgraph.inference.problem import Problem, network_of
+from gpgraph.inputs.graph import layout_of
 from gpgraph.inference.recovery import build as recovery
 from gpgraph.runtime import memory
 
@@ -21,7 +24,11 @@ _ROUTES = {
 
 def build(problem: Problem, method: str) -> Inference:
     check_memory(problem, method, problem.records.train_X.device)
-    return _route(problem, method)[0](problem)
+    route = _route(problem, method)
+    if route is not _ROUTES["laplace"]:
+        return route[0](problem.without_devices())
+    has_lost_them = problem.network.devices is None and layout_of(problem.graph).devices is not None
+    return route[0](replace(problem, network=network_of(problem.graph)) if has_lost_them else problem)
 
 
 def check_memory(problem: Problem, method: str, device: torch.device) -> None:

@@ -28,6 +28,8 @@ class States(NamedTuple):
         converged: Which snapshots obey their laws.
         contradicted: Which had readings that the model all but rules out.
         power: With the next two, the terms of the paper's bound for each edge.
+        modes: Those of the network's devices, if the method has them.
+        unmet: Which of those the network does not let do their job.
     """
 
     mean: Tensor
@@ -39,6 +41,8 @@ class States(NamedTuple):
     power: Tensor
     noise_gain: Tensor
     norm: Tensor
+    modes: Tensor
+    unmet: Tensor
 
 
 class Balances(NamedTuple):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -20,6 +21,7 @@ from gpgraph.inputs.scaled import TrainingData
 from gpgraph.inputs.sites import Site, Sites
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.solvers.network import Network
+from gpgraph.solvers.regulation import Devices
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +67,11 @@ class Problem:
         """Those of the rows that :attr:`data` holds."""
         return self.labels[self.data.rows.numpy(force=True)]
 
+    def without_devices(self) -> Problem:
+        """For a method that takes every edge as open."""
+        (network := copy.copy(self.network)).devices = None
+        return replace(self, network=network) if self.network.devices else self
+
     def changed(self, **records: Tensor) -> Problem:
         return replace(self, records=replace(self.records, **records))
 
@@ -90,7 +97,10 @@ class Problem:
 
 def network_of(graph: FlowGraph) -> Network:
     layout = layout_of(graph)
-    return Network(layout.source, layout.target, layout.boundary, layout.component, layout.closed)
+    network = Network(layout.source, layout.target, layout.boundary, layout.component, layout.speeds * ~layout.closed)
+    if layout.devices is not None:
+        network.devices = Devices(**{name: torch.tensor(values) for name, values in layout.devices.items()})
+    return network
 
 
 def as_rows(snapshots: Snapshots, trained: Snapshots | None, edge_input: str) -> Rows:
@@ -101,4 +111,6 @@ def as_rows(snapshots: Snapshots, trained: Snapshots | None, edge_input: str) ->
     given = arrays.imposed(snapshots), arrays.imposed_std(snapshots), states, *arrays.readings(snapshots)
     X, X_std, edge_states, sites, Y, Ystd = map(torch.tensor, given)
     times = None if snapshots.times is None else torch.tensor(snapshots.times)
-    return Rows(X, X_std, edge_states, sites, Y, Ystd.square(), times, snapshots.period or torch.nan, snapshots.index)
+    settings = None if snapshots.settings.empty else torch.tensor(arrays.settings(snapshots))
+    period = snapshots.period or torch.nan
+    return Rows(X, X_std, edge_states, sites, Y, Ystd.square(), times, period, snapshots.index, settings)

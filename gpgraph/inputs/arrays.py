@@ -73,11 +73,26 @@ def edge_states(snapshots: Tabled, trained: Mapping[str, pd.DataFrame]) -> np.nd
     normally_closed = layout.closed.copy()
     normally_closed[layout.edge_positions(own["speeds"].columns, "speeds")] = False
     is_open = 1 - _by_edge(graph, own["closed"], "closed", normally_closed)
-    speeds = _by_edge(graph, own["speeds"], "speeds", 1.0) * is_open
-    if not trained and (speeds == 1).all() and not layout.closed.any():
+    speeds = _by_edge(graph, own["speeds"], "speeds", layout.speeds) * is_open
+    if not trained and (speeds == 1).all() and not layout.closed.any() and np.all(layout.speeds == 1):
         return np.zeros((len(speeds), 0, 1))
     covariates = [_by_edge(graph, snapshots.covariates[name], f"The covariate {name!r}", np.nan) for name in trained]
     return np.stack([speeds, *covariates], -1)
+
+
+def settings(snapshots: Tabled) -> np.ndarray:
+    """``n x S``, NaN where a regulator has its usual one; or ``n x 0`` if none is given."""
+    layout, table = layout_of(snapshots.graph), tables_of(snapshots)["settings"]
+    if table.empty:
+        return np.zeros((len(table), 0))
+    places = pd.Index(layout.setting_edges).get_indexer(layout.edge_positions(table.columns, "settings"))
+    if layout.devices is None or (places < 0).any():
+        raise InputError(f"settings names the edges {listing(table.columns[places < 0])}, which regulate nothing.")
+    if (negative := (table.to_numpy() < 0) & (layout.devices["held"][places] > 1)).any():
+        raise InputError(f"settings is negative in {tables.cells(table, negative)}.")
+    values = np.full((len(table), len(layout.setting_edges)), np.nan)
+    values[:, places] = table.to_numpy()
+    return values
 
 
 def check(snapshots: Tabled) -> None:
@@ -86,15 +101,19 @@ def check(snapshots: Tabled) -> None:
         raise InputError(f"speeds is negative in {tables.cells(speeds, negative)}.")
     is_open = edge_states(snapshots, snapshots.covariates)[..., 0] > 0
     sources = imposed(snapshots)[:, len(graph.boundary) :]
-    for row in np.flatnonzero(~is_open.all(axis=1)) if sources.size else ():
+    states, first, of_row = np.unique(np.packbits(is_open, 1), axis=0, return_index=True, return_inverse=True)
+    for state, row in enumerate(first if sources.size and states.size else ()):
         incidence = graph.incidence[np.flatnonzero(is_open[row])]
         _, part = connected_components(incidence.T @ incidence, directed=False)
-        if (starved := ~np.isin(part[layout.inner], part[layout.boundary]) & (np.nan_to_num(sources[row]) != 0)).any():
+        rows, is_cut = np.flatnonzero(of_row.ravel() == state), ~np.isin(part[layout.inner], part[layout.boundary])
+        if (found := is_cut & (np.nan_to_num(sources[rows]) != 0)).any():
+            row, starved = rows[found.any(1)][0], found[found.any(1)][0]
             raise InputError(
                 f"In row {listing([speeds.index[row]])}, closed edges cut the vertices "
                 f"{listing(tables.name_index(graph.inner)[starved])} off from the boundary, yet they have sources."
             )
     readings(snapshots)
+    settings(snapshots)
 
 
 def _side_by_side(

@@ -11,7 +11,7 @@ import pandas as pd
 import scipy.sparse as sp
 
 from gpgraph.base.errors import InputError
-from gpgraph.inputs.known_laws import ABSOLUTE_COLUMNS
+from gpgraph.inputs.known_laws import STATING_COLUMNS
 from gpgraph.inputs.layout import Layout
 
 
@@ -44,7 +44,8 @@ class FlowGraph:
                 shut unless the snapshots say otherwise. For known physics: ``exponent``, which is then not learned;
                 ``conductance_std``, which makes the guess absolute, to that error in its logarithm; and with that, an
                 active edge's ``lift`` and a ``minor_loss``, which adds ``minor_loss * flux ** 2`` to the drop.
-            vertices: Columns ``vertex, boundary``. Optional: ``x, y``.
+                For regulators and check valves: ``regulates, setting, setting_std, one_way``; see ``docs/devices.md``.
+            vertices: Columns ``vertex, boundary``. Optional: ``x, y``, and that page's for tanks and outlets.
         """
         return cls(edges, vertices)
 
@@ -107,7 +108,7 @@ class FlowGraph:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_layout" not in state:  # pickled in format 1
-            layout = Layout(state["_edge_table"], state["_vertex_table"], state["boundary"], ABSOLUTE_COLUMNS)
+            layout = Layout(state["_edge_table"], state["_vertex_table"], state["boundary"], STATING_COLUMNS)
             layout.epanet, state = state["_epanet"] or {}, {"_layout": layout}
         vars(self).update(state)
         layout = self._layout

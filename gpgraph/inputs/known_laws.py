@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.base.errors import InputError, listing
-from gpgraph.inputs import tables
+from gpgraph.inputs.known_devices import DEVICE_COLUMNS, column
 
-ABSOLUTE_COLUMNS = ["exponent", "conductance_std", "lift", "minor_loss"]
+STATING_COLUMNS = ["exponent", "conductance_std", "lift", "minor_loss", *DEVICE_COLUMNS]  # none did in format 1
 
 
 @dataclass(frozen=True)
@@ -33,17 +33,12 @@ class KnownLaws:
 
     @classmethod
     def read(cls, edges: pd.DataFrame, active: np.ndarray) -> KnownLaws:
-        def column(name: str, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
-            values = np.full(len(edges), np.nan)
-            values[rows] = tables.numbers(edges.reindex(columns=[name]).iloc[rows], "edges")[:, 0]
-            return values
-
         def refuse(bad: np.ndarray, name: str, cause: str) -> None:
             if bad.any():
                 raise InputError(f"The {name} of edges {listing(edges.index[bad])} {cause}")
 
-        conductance, std, exponent = map(column, ("conductance", "conductance_std", "exponent"))
-        lift, minor_loss = column("lift", np.isfinite(std) & active), column("minor_loss", np.isfinite(std))
+        conductance, std, exponent = (column(edges, name) for name in ("conductance", "conductance_std", "exponent"))
+        lift, minor_loss = column(edges, "lift", np.isfinite(std) & active), column(edges, "minor_loss", np.isfinite(std))
         unknown = "Give NaN where it is unknown"
         refuse(
             conductance <= 0, "conductance", f"is not positive. {unknown}, and leave out an edge that is always shut."

@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 
 from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs import tables
+from gpgraph.inputs.known_devices import normal_speeds, read_devices
 from gpgraph.inputs.known_laws import KnownLaws
 
 
@@ -19,8 +20,13 @@ class Layout:
     Attributes:
         component: Each vertex's connected part.
         epanet: What an EPANET file says of demands, tanks and units.
-        plain_columns: Edge columns that are the user's own attributes, although their names would state the laws.
+        plain_columns: Columns that are the user's own attributes, although their names would state the laws.
+        speeds: Each edge's normal one, when it is not closed.
+        devices: See :func:`read_devices`.
     """
+
+    speeds: np.ndarray | float = 1.0
+    devices: dict[str, Any] | None = None
 
     def __init__(
         self,
@@ -60,9 +66,15 @@ class Layout:
             tables.flags(edges.reindex(columns=[name])[name], f"The column {name!r}") for name in ("active", "closed")
         )
         self.epanet: dict[str, Any] = {}
-        self.plain_columns = [name for name in plain if name in edges]
-        self.laws = KnownLaws.read(edges.drop(columns=self.plain_columns), self.active)
+        self.plain_columns = [name for name in plain if name in edges or name in vertices]
+        stating = [table.drop(columns=self.plain_columns, errors="ignore") for table in (edges, vertices)]
+        self.laws, self.speeds = KnownLaws.read(stating[0], self.active), normal_speeds(stating[0])
+        self.devices = read_devices(stating[0], stating[1], np.stack([self.source, self.target]), self.boundary, self.active)
         self.coordinates = tables.numbers(vertices.reindex(columns=["x", "y"]), "vertices")
+
+    @property
+    def setting_edges(self) -> np.ndarray:
+        return self.source[:0] if self.devices is None else self.devices["edges"][: len(self.devices["held"])]
 
     def vertex_positions(self, names: Iterable[Hashable], what: str) -> np.ndarray:
         return tables.positions(names, self._vertex_position, what, "vertices")

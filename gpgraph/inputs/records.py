@@ -7,6 +7,7 @@ from itertools import compress
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gpgraph.base.errors import InputError
 from gpgraph.inputs import arguments
@@ -35,6 +36,7 @@ class Records:
         period: NaN if there is none.
         dynamic_terms: Whether the model has inertia, and a GP on the context.
         scales: The potential, flux and origin of :class:`Units`; NaN for no origin.
+        settings: As in :class:`Rows`.
     """
 
     train_X: Tensor
@@ -48,6 +50,7 @@ class Records:
     period: Tensor
     dynamic_terms: Tensor
     scales: Tensor
+    settings: Tensor | None = None
 
     @classmethod
     def checked(cls, graph: FlowGraph, X: Tensor, sites: Tensor, Y: Tensor, Yvar: Tensor | None) -> Records:
@@ -66,7 +69,7 @@ class Records:
         return cls(X, X + nan, sites, Y, Yvar, none_aside, no_states, X.new_zeros(0), nan, no_terms, nan.repeat(3))
 
     def tensors(self) -> dict[str, Tensor]:
-        return {field.name: getattr(self, field.name) for field in fields(self)}
+        return {field.name: value for field in fields(self) if (value := getattr(self, field.name)) is not None}
 
     @property
     def trusted_Y(self) -> Tensor:
@@ -96,7 +99,8 @@ class Records:
     def with_extras(self, rows: Rows) -> Records:
         """With what only named snapshots can say."""
         times, period = self.times if rows.times is None else rows.times, self.period.new_tensor(rows.period)
-        return replace(self, train_X_std=rows.X_std, edge_states=rows.states, times=times, period=period)
+        extras = {"train_X_std": rows.X_std, "edge_states": rows.states, "times": times, "period": period}
+        return replace(self, **extras, settings=rows.settings)
 
     def with_scales(self, network: Network, edge_input: str, laws: KnownLaws) -> Records:
         units = choose_units(network, self.train_X, self.sensor_sites, self.trusted_Y, edge_input, laws)
@@ -106,7 +110,7 @@ class Records:
     def training_data(self, network: Network) -> TrainingData:
         states = self.standardised(self.edge_states)
         given = Rows(self.train_X, self.train_X_std, states, self.sensor_sites, self.trusted_Y, self.train_Yvar)
-        return TrainingData(network, given, self.units)
+        return TrainingData(network, replace(given, settings=self.settings), self.units)
 
     def standardised(self, states: Tensor) -> Tensor:
         """States whose covariates are measured from their training mean, in training standard deviations."""
@@ -139,6 +143,7 @@ class Records:
             set_aside=stacked(self.set_aside, torch.zeros_like(Y, dtype=torch.bool), False),
             edge_states=torch.cat([self.edge_states, normal]),
             times=self.times[:0],
+            settings=None if self.settings is None else pad(self.settings, (0, 0, 0, len(X)), value=torch.nan),
         )
 
     def with_data(self, graph: FlowGraph, X: Tensor, Y: Tensor) -> Records:
@@ -146,15 +151,16 @@ class Records:
         usual = self.train_Yvar.nanmean(0).expand(len(X), -1)
         new = Records.checked(graph, X, self.sensor_sites, Y, usual)
         if len(X) != len(self.train_X):
-            if self.edge_states.numel() or len(self.times):
+            if self.edge_states.numel() or len(self.times) or self.settings is not None:
                 raise InputError("The model's snapshots have edge states or times, so fit new Snapshots instead.")
             return replace(new, scales=self.scales)
         X_std = self.train_X_std if new.train_X.shape == self.train_X.shape else new.train_X_std
         return replace(self, train_X=new.train_X, train_X_std=X_std, train_Y=new.train_Y, set_aside=new.set_aside)
 
     def has_shape_of(self, other: Records) -> bool:
-        return all(value.shape == getattr(other, name).shape for name, value in self.tensors().items())
+        own, others = ({name: value.shape for name, value in each.tensors().items()} for each in (self, other))
+        return own == others
 
     def equals(self, other: Records) -> bool:
-        pairs = [(value.double(), getattr(other, name).double()) for name, value in self.tensors().items()]
+        pairs = ((value.double(), getattr(other, name).double()) for name, value in self.tensors().items())
         return self.has_shape_of(other) and all(torch.allclose(a, b, 0, 0, equal_nan=True) for a, b in pairs)

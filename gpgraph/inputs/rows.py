@@ -25,6 +25,7 @@ class Rows:
         times: Those of the frames of one run, if the rows are such.
         period: NaN if there is none.
         labels: For messages.
+        settings: ``t x S``, NaN where a regulator has its usual one; or None if all have.
     """
 
     X: Tensor
@@ -36,6 +37,7 @@ class Rows:
     times: Tensor | None = None
     period: float = torch.nan
     labels: pd.Index | None = None
+    settings: Tensor | None = None
 
     @classmethod
     def imposing(cls, X: Tensor) -> Rows:
@@ -52,7 +54,11 @@ class Rows:
         states = [part.states for part in parts]
         if any(part.numel() for part in states):
             states = [part if part.numel() else normal_speeds[:, None].expand(len(part), -1, 1) for part in states]
-        return replace(cls.imposing(X), X_std=X_std, states=torch.cat(states))
+        settings = next((part.settings for part in parts if part.settings is not None), None)
+        if settings is not None:
+            usual = settings[:1] + torch.nan
+            settings = torch.cat([usual.expand(len(p.X), -1) if p.settings is None else p.settings for p in parts])
+        return replace(cls.imposing(X), X_std=X_std, states=torch.cat(states), settings=settings)
 
     def sources(self, network: Network) -> Tensor:
         """The ``inner x t`` sources as they were given."""
@@ -61,7 +67,8 @@ class Rows:
         ].mT
 
     def __getitem__(self, rows: slice | Tensor) -> Rows:
-        return replace(self, **{name: getattr(self, name)[rows] for name in ("X", "X_std", "states", "Y", "Yvar")})
+        names = ["X", "X_std", "states", "Y", "Yvar", *(["settings"] if self.settings is not None else [])]
+        return replace(self, **{name: getattr(self, name)[rows] for name in names})
 
     def split(self, size: int) -> list[Rows]:
         return [self[first : first + size] for first in range(0, len(self.X), size)]

@@ -16,8 +16,10 @@ from gpgraph.inputs.arguments import as_tensor
 from gpgraph.inputs.columns import with_states
 from gpgraph.inputs.gaps import Gaps
 from gpgraph.inputs.known_laws import KnownLaws
+from gpgraph.inputs.regulating import regulation
 from gpgraph.inputs.rows import Rows
 from gpgraph.solvers.network import Network
+from gpgraph.solvers.regulation import OPEN, Regulation
 
 LEAST_SCALE = 0.1  # a sensor that reads next to nothing must not outweigh all others while the laws are far off
 _SMALLEST_SENSOR_SCALE = 1e-3  # of a sensor that read nothing
@@ -75,12 +77,15 @@ class Conditions:
         sources: ``V x n``, scaled.
         stated_std: ``V x n``, scaled: of the potential on the boundary, and of the source elsewhere.
         gap_std: Likewise.
+        regulation: The network's devices, if it has any.
     """
+
+    regulation: Regulation | None = None
 
     def __init__(self, network: Network, rows: Rows, units: Units, widths: Tensor | None = None):
         self.network, self.units, X = network, units, rows.X
         self.states = rows.states.transpose(0, 1) if rows.states.numel() else None
-        if self.states is None and not network.normal_speeds.all():
+        if self.states is None and (network.devices is not None or (network.normal_speeds != 1).any()):
             self.states = network.normal_speeds[:, None, None].expand(-1, len(X), 1)
         self.covariate_count = 0 if self.states is None else self.states.shape[-1] - 1
         imposed, sources = X.mT[: len(network.boundary)], X.mT[len(network.boundary) :]
@@ -96,6 +101,9 @@ class Conditions:
         self.sources = zeros.index_copy(0, network.inner, sources / units.flux) if len(sources) else zeros
         self.gap_std = zeros if widths is None else self._by_vertex(widths, 0.0)
         self.stated_std = self._by_vertex(rows.X_std, torch.nan).masked_fill(self.gap_std > 0, 0.0)
+        if network.devices is not None and self.states is not None:
+            given = self.states[..., 0], X[:, :0] if rows.settings is None else rows.settings
+            self.regulation = regulation(network, imposed, self._datum, *given, units.potential, units.flux)
 
     @property
     def is_unstated(self) -> Tensor:
@@ -103,12 +111,14 @@ class Conditions:
         return self.stated_std.isnan()
 
     def shifted(self, changes: Tensor | None) -> Conditions:
-        """These with ``V x n`` scaled changes of the potentials on the boundary and of the sources elsewhere."""
+        """These with scaled changes of the potentials on the boundary, of the sources elsewhere, and of any settings."""
         if changes is None:
             return self
-        moved = copy.copy(self)
-        moved.potentials = self.potentials + changes.index_fill(0, self.network.inner, 0.0)
-        moved.sources = self.sources + changes.index_fill(0, self.network.boundary, 0.0)
+        moved, count = copy.copy(self), self.network.vertex_count
+        moved.potentials = self.potentials + changes[:count].index_fill(0, self.network.inner, 0.0)
+        moved.sources = self.sources + changes[:count].index_fill(0, self.network.boundary, 0.0)
+        if self.regulation and len(changes) > count:
+            moved.regulation = replace(self.regulation, settings=self.regulation.settings + changes[count:])
         return moved
 
     def at(self, snapshots: Tensor) -> Conditions:
@@ -117,6 +127,7 @@ class Conditions:
         for name in _BY_SNAPSHOT:
             setattr(chosen, name, getattr(self, name)[:, snapshots])
         chosen.states = None if self.states is None else self.states[:, snapshots]
+        chosen.regulation = self.regulation and self.regulation.at(snapshots)
         return chosen
 
     def repeated(self, times: int) -> Conditions:
@@ -130,6 +141,8 @@ class Conditions:
             normal = [self.sources.new_ones(self.network.edge_count, c.sources.shape[1], 1) for c in (self, other)]
             states = [ones if c.states is None else c.states for c, ones in zip((self, other), normal, strict=True)]
             both.states = torch.cat(states, 1)
+        if self.regulation and other.regulation:
+            both.regulation = self.regulation.followed_by(other.regulation)
         return both
 
     def starting_from(self, potentials: Tensor) -> Tensor:
@@ -142,15 +155,21 @@ class Conditions:
         vertices = torch.cat([network.boundary, network.inner])[: len(scaled)]
         return table.new_full((network.vertex_count, len(table)), fill).index_copy(0, vertices, scaled)
 
-    def edge_inputs(self, potentials: Tensor) -> Tensor:
-        """The edge GPs' ``E x n x d`` inputs at ``V x n`` potentials."""
+    def edge_inputs(self, potentials: Tensor, modes: Tensor | None = None) -> Tensor:
+        """The edge GPs' ``E x n x d`` inputs at ``V x n`` potentials. An edge whose mode is not open counts as closed."""
         network, units = self.network, self.units
         if units.origin is None:
             inputs = network.drops(potentials).unsqueeze(-1)
         else:
             absolute = potentials + ((self._datum - units.origin) / units.potential)[network.component]
             inputs = torch.stack([absolute[network.source], absolute[network.target]], -1)
-        return inputs if self.states is None else with_states(inputs, self.states[..., 0], self.states[..., 1:])
+        if self.states is None:
+            return inputs
+        speeds = self.states[..., 0]
+        if self.regulation and modes is not None:
+            edges = self.regulation.devices.edges
+            speeds = speeds.index_copy(0, edges, speeds[edges] * (modes == OPEN))
+        return with_states(inputs, speeds, self.states[..., 1:])
 
     def potential_range(self) -> tuple[Tensor, Tensor]:
         """The ``V x n`` least and greatest boundary potential in each vertex's component."""

@@ -35,6 +35,7 @@ class Snapshots:
         period: The duration of one cycle, if the run repeats; in seconds if ``times`` are timestamps.
         closed: True where an edge is shut. An absent column is as the graph has it, by default open.
         speeds: A pump's speed, relative to its normal one; 0 is shut.
+        settings: The regulators' settings, where they change. NaN or an absent column is as the graph has it.
         covariates: By name, any other known quantity that changes an edge's conductance, such as a valve's opening.
         potentials_std: Known standard deviation of the potentials, the boundary's too: one number, one for each
             column by name, or a table with one for each value. Noise that is not given (or is NaN) is learned.
@@ -55,6 +56,7 @@ class Snapshots:
         period: float | None = None,
         closed: pd.DataFrame | None = None,
         speeds: pd.DataFrame | None = None,
+        settings: pd.DataFrame | None = None,
         covariates: Mapping[str, pd.DataFrame] | None = None,
         potentials_std: Noise = None,
         fluxes_std: Noise = None,
@@ -83,6 +85,7 @@ class Snapshots:
             flags = [tables.flags(column, f"closed for {name!r}") for name, column in closed.items()]
             closed = pd.DataFrame(np.reshape(flags, closed.shape[::-1]).T.astype(float), closed.index, closed.columns)
         self.closed, self.speeds = self._table(closed, "closed"), self._table(speeds, "speeds")
+        self.settings = self._table(settings, "settings")
         if not isinstance(covariates := {} if covariates is None else covariates, Mapping):
             raise InputError("covariates must be a mapping from each covariate's name to its table.")
         self.covariates = {name: self._table(table, f"The covariate {name!r}") for name, table in covariates.items()}
@@ -111,7 +114,7 @@ class Snapshots:
         return f"Snapshots({len(self)} rows, {len(arrays.readings(self)[0])} sensors, on {self.graph})"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"sources_std": state["sources"] * np.nan} | state)  # older pickles lack it
+        vars(self).update({"sources_std": state["sources"] * np.nan, "settings": state["sources"].iloc[:, :0]} | state)  # of older pickles
 
     def _table(self, table: Any, what: str) -> pd.DataFrame:
         if table is None:

@@ -14,9 +14,11 @@ from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.inputs import tables
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.io import sheets
-from gpgraph.io.epanet_laws import FOOT, law, regulates
+from gpgraph.io import epanet_devices, sheets
+from gpgraph.io.epanet_laws import FOOT, law
 from gpgraph.io.units import PRESSURES, converted, in_force
+
+_NO_LIMIT = 1e4  # m, or m^3/s
 
 
 def from_epanet(path: str | PathLike | Any) -> FlowGraph:
@@ -25,7 +27,8 @@ def from_epanet(path: str | PathLike | Any) -> FlowGraph:
     Reservoirs and tanks are the boundary, and pumps are active. Each link gets the law that the file gives it, in the
     edge columns ``conductance``, ``conductance_std``, ``exponent``, ``lift`` and ``minor_loss``. A link that starts
     closed is closed unless the snapshots say otherwise. Laws and attributes are in m and m^3/s.
-    A :class:`DataWarning` names whatever the model cannot represent.
+    Regulating and check valves, tanks' limits, constant power, emitters and pressure-dependent demands get the columns
+    of ``docs/devices.md``.
     """
     network = read_network(Path(path)) if isinstance(path, str | PathLike) else path
     formula = network.options.hydraulic.headloss
@@ -33,12 +36,14 @@ def from_epanet(path: str | PathLike | Any) -> FlowGraph:
         {"vertex": name, "boundary": node.node_type != "Junction", "kind": node.node_type.lower()}
         | dict(zip("xy", node.coordinates, strict=False))
         | {"elevation": getattr(node, "elevation", np.nan)}
+        | epanet_devices.of_node(node, network.options.hydraulic)
         for name, node in network.nodes()
     ]
     edges = [
         {"edge": name, "source": link.start_node_name, "target": link.end_node_name, "kind": link.link_type.lower()}
         | {"active": link.link_type == "Pump", "closed": int(link.initial_status) == 0}
         | law(link, formula)
+        | epanet_devices.of_link(link, network.options.hydraulic.specific_gravity)
         | {size: getattr(link, size, np.nan) for size in ("length", "diameter", "roughness")}
         for name, link in network.links()
     ]
@@ -52,9 +57,6 @@ def from_epanet(path: str | PathLike | Any) -> FlowGraph:
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     layout_of(graph).epanet = _operation(network)
-    for what, names in _unrepresented(network).items():
-        if names:
-            warnings.warn(f"{what}: {listing(names)}.", DataWarning, stacklevel=2)
     return graph
 
 
@@ -73,13 +75,26 @@ def from_wntr_results(
     layout_of(graph).vertex_positions(gauges, "gauges")
     layout_of(graph).edge_positions(meters, "meters")
     pumps = [edge for edge, active in zip(graph.edges, layout_of(graph).active, strict=True) if active]
+    layout, given = layout_of(graph), results.link.get("setting")
+    valves = [graph.edges[edge] for edge in layout.setting_edges if not layout.active[edge] and given is not None]
+    sources, is_shut = -results.node["demand"][graph.inner], results.link["status"][graph.edges] == 0
+    if layout.devices is not None and len(outlets := layout.vertex_table.index[layout.devices["outlets"]]):
+        # The results have what was delivered there, and the model wants what was asked for.
+        wanted = {name: layout.epanet["demands"].get(name, [(0.0, None)]) for name in outlets}
+        sources[outlets] = -scheduled(layout.epanet, wanted, sources.index.rename("seconds")).to_numpy()
+    settings = None
+    if valves:  # one that a control has fixed open has the setting 0, and must never limit
+        typed, is_upper = given[valves].astype(float), layout.edge_table.regulates[valves].isin(["target", "flux"])
+        typed = typed.mask((typed == 0) & (results.link["status"][valves] == 1) & is_upper, _NO_LIMIT)
+        settings = _settings(graph, typed, 1 / layout.epanet["specific_gravity"], 1.0)
     return Snapshots(
         graph,
         potentials=results.node["head"][graph.boundary + gauges],
         fluxes=results.link["flowrate"][meters],
-        sources=-results.node["demand"][graph.inner],
-        closed=results.link["status"][graph.edges] == 0,
-        speeds=results.link["setting"][pumps].fillna(1.0) if "setting" in results.link else None,
+        sources=sources,
+        closed=is_shut,
+        speeds=None if given is None else given[pumps].fillna(1.0),
+        settings=settings,
     )
 
 
@@ -109,6 +124,8 @@ def complete(graph: FlowGraph, found: dict[str, pd.DataFrame], index: pd.Index, 
     for name, unit in (("pressures", pressure), ("levels", length)):
         if name in found:
             add("potentials", heads_from_pressures(graph, found.pop(name) * unit) / length)
+    if "settings" in found and known:
+        found["settings"] = _settings(graph, found["settings"], pressure, length)
     if "demands" in found:
         add("sources", -found.pop("demands"))
     if "demands_std" in found:
@@ -124,6 +141,8 @@ def complete(graph: FlowGraph, found: dict[str, pd.DataFrame], index: pd.Index, 
     tables.require_unique(found.get("potentials", ()), "The heads, pressures and levels")
     add("potentials", scheduled(known, lacking("potentials", known["reservoirs"]), index) / length)
     add("sources", -scheduled(known, lacking("sources", known["demands"]), index) / flow)
+    if patterned := lacking("speeds", known.get("speeds", {})):
+        add("speeds", scheduled(known, patterned, index))
     if unread := [tank for tank in known["tanks"] if tank not in found["potentials"]]:
         raise InputError(f"A boundary potential is missing for {listing(unread)}. Give each tank's level or head.")
     for tank, (low, high) in known["tanks"].items():
@@ -134,13 +153,24 @@ def complete(graph: FlowGraph, found: dict[str, pd.DataFrame], index: pd.Index, 
                 f"{high / length:g}. Check the units (now {units!r}), and give a level as the kind 'level'."
             )
     if silent := [
-        link for link in known["controlled"] if link not in (*found.get("closed", ()), *found.get("speeds", ()))
+        link for link in known["controlled"] if link not in (*found.get("closed", ()), *found.get("speeds", ()), *found.get("settings", ()))
     ]:
         warnings.warn(
             f"Controls switch the links {listing(silent)}, whose status is not given. Each keeps its first one.",
             DataWarning,
             stacklevel=3,
         )
+    return found
+
+
+def _settings(graph: FlowGraph, typed: pd.DataFrame, pressure: float, length: float) -> pd.DataFrame:
+    """From EPANET's pressures to heads and drops, given the sizes of their units. Flows stay as they are."""
+    edges, vertices = layout_of(graph).edge_table, layout_of(graph).vertex_table
+    found = typed.copy()
+    for name, edge in edges.reindex(columns=["regulates", "source", "target"]).loc[typed.columns].iterrows():
+        if edge.regulates in ("source", "target", "drop"):
+            ground = 0.0 if edge.regulates == "drop" else vertices.elevation[edge[edge.regulates]]
+            found[name] = (typed[name] * pressure + ground) / length
     return found
 
 
@@ -217,6 +247,7 @@ def _operation(network: Any) -> dict[str, Any]:
         "specific_gravity": float(hydraulic.specific_gravity),
         "demands": demands,
         "reservoirs": reservoirs,
+        "speeds": {name: [(1.0, pump.speed_pattern_name)] for name, pump in network.pumps() if pump.speed_pattern_name},
         "tanks": tanks,
         "patterns": patterns,
         "step": float(time.pattern_timestep),
@@ -232,26 +263,3 @@ def _demands(junction: Any, multiplier: float) -> list[tuple[float, str | None]]
     return [
         (part.base_value * multiplier, part.pattern_name) for part in junction.demand_timeseries_list if part.base_value
     ]
-
-
-def _unrepresented(network: Any) -> dict[str, list[str]]:
-    return {
-        "These valves regulate, which no flux law can; each is learned as a fixed resistance": [
-            name for name, valve in network.valves() if regulates(valve)
-        ],
-        "These pipes have check valves, and must be declared closed whenever they are shut": [
-            name for name, pipe in network.pipes() if pipe.check_valve
-        ],
-        "These pumps have constant power, and are learned as a curve that holds only near the training points": [
-            name for name, pump in network.pumps() if pump.pump_type == "POWER"
-        ],
-        "These pumps do not run at speed 1, at which their curves hold, so give their speeds": [
-            name for name, pump in network.pumps() if pump.base_speed != 1 or pump.speed_pattern_name
-        ],
-        "These junctions have emitters, whose outflow must be given as a demand": [
-            name for name, node in network.junctions() if node.emitter_coefficient
-        ],
-        "Demands depend on pressure, so the delivered ones must be given, under the demand model": [
-            model for model in [network.options.hydraulic.demand_model] if model in ("PDA", "PDD")
-        ],
-    }

@@ -10,13 +10,12 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 FOOT = 0.3048
-REGULATORS = ("PRV", "PSV", "PBV", "FCV")
 _COLUMNS = ("conductance", "conductance_std", "exponent", "lift", "minor_loss")
 _PIPE_STD, _VALVE_STD, _PUMP_STD = 0.2, 1.0, 0.1
 _GRAVITY = 32.2 * FOOT  # EPANET's constants are in feet
 _TYPICAL_REYNOLDS = 1e5
 _LEAST_COEFFICIENT = 0.01  # a valve without loss would have no finite conductance
-_OPEN, _ACTIVE = 1, 2
+_ACTIVE = 2
 
 
 def law(link: Any, formula: str) -> dict[str, float]:
@@ -26,11 +25,6 @@ def law(link: Any, formula: str) -> dict[str, float]:
     else:
         known = _pump(link) if link.link_type == "Pump" else _valve(link)
     return dict.fromkeys(_COLUMNS, np.nan) | known
-
-
-def regulates(valve: Any) -> bool:
-    """Whether the valve holds a pressure or a flow, and so has no law."""
-    return valve.valve_type in REGULATORS and int(valve.initial_status) != _OPEN
 
 
 def _power_law(resistance: float, power: float, std: float) -> dict[str, float]:
@@ -59,15 +53,14 @@ def _pipe(pipe: Any, formula: str) -> dict[str, float]:
 
 
 def _valve(valve: Any) -> dict[str, float]:
-    if regulates(valve):
-        return {}
     if valve.valve_type == "GPV":  # follows its curve whatever its status
         points = [(flow, loss) for flow, loss in valve.headloss_curve.points if flow > 0 and loss > 0]
         if points:
             return _valve_curve(*np.log(points).T)
         coefficient = 0.0
     else:
-        coefficient = valve.initial_setting if int(valve.initial_status) == _ACTIVE else valve.minor_loss
+        is_throttled = valve.valve_type == "TCV" and int(valve.initial_status) == _ACTIVE
+        coefficient = valve.initial_setting if is_throttled else valve.minor_loss
     return _power_law(max(coefficient, _LEAST_COEFFICIENT) * _velocity_head(valve.diameter), 2.0, _VALVE_STD)
 
 
@@ -79,8 +72,8 @@ def _valve_curve(log_flow: np.ndarray, log_loss: np.ndarray) -> dict[str, float]
 
 
 def _pump(pump: Any) -> dict[str, float]:
-    if pump.pump_type == "POWER":
-        return {}
+    if pump.pump_type == "POWER":  # its setting takes the place of a law
+        return {"exponent": 1.0}
     flow, head = np.array(sorted(pump.get_pump_curve().points), dtype=float).reshape(-1, 2).T
     if len(flow) == 1:
         flow, head = flow * [0, 1, 2], head * [1.33334, 1, 0]

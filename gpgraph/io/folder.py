@@ -11,6 +11,7 @@ import pandas as pd
 
 from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.known_devices import VERTEX_NUMBERS
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.io import cells, sheets
 from gpgraph.io.epanet import complete, from_epanet
@@ -31,8 +32,8 @@ from gpgraph.io.units import HEAD_TABLES, UNITS, converted
 TEXT_SUFFIXES = (".csv", ".tsv", ".txt")
 _GRAPH_COLUMNS = {"edges": ["edge", "source", "target"], "vertices": ["vertex", "boundary"]}
 _NUMERIC = ("conductance", "x", "y")
-_LAWS = ("conductance_std", "exponent", "lift", "minor_loss")
-_FLAGS = ("boundary", "active", "closed")
+_LAWS = ("conductance_std", "exponent", "lift", "minor_loss", "setting_std", "normal_speed")
+_FLAGS = ("boundary", "active", "closed", "one_way")
 
 
 def read_folder(
@@ -196,8 +197,8 @@ def _read_graph(source: _Source) -> FlowGraph:
     for table, required in reversed(_GRAPH_COLUMNS.items()):
         sheet = source.sheet(table, [*required, *(name for name in names if not name.isascii())])
         renamed = {sheet.required(column): column for column in required}
-        numeric = (*_NUMERIC, *_LAWS) if table == "edges" else _NUMERIC
-        optional = (*numeric, *_FLAGS, "kind")
+        numeric = (*_NUMERIC, *_LAWS) if table == "edges" else (*_NUMERIC, *VERTEX_NUMBERS)
+        optional = (*numeric, *_FLAGS, "kind", "regulates")
         renamed |= {found: column for column in optional if (found := sheet.column(sheets.plain(column)))}
         columns: dict[Hashable, pd.Series] = {}
         for header, text in sheet.cells.items():
@@ -208,7 +209,7 @@ def _read_graph(source: _Source) -> FlowGraph:
                 _check_names(sheet, header, is_key=column == required[0], known=names if table == "edges" else [])
                 columns[column] = text
             else:
-                columns[column] = text if column == "kind" else _attribute(sheet, header, column in numeric)
+                columns[column] = text if column in ("kind", "regulates") else _attribute(sheet, header, column in numeric)
         parts[table], names = pd.DataFrame(columns).reset_index(drop=True), list(columns[required[0]])
     try:
         return FlowGraph.from_tables(**parts)

@@ -28,6 +28,7 @@ KIND_WORDS = {
         "closed": "",
         "status": "",
         "speeds": "speed",
+        "settings": "setting",
     }.items()
     for word in (table, *words.split())
 }
@@ -37,7 +38,7 @@ _WORDS = {
     "closed": YES_NO | {"closed": 1.0, "open": 0.0},
     "status": dict.fromkeys(("1", "open", "on", "active"), 1.0) | dict.fromkeys(("0", "closed", "off"), 0.0),
 }
-_ON_EDGES = ("fluxes", "closed", "status", "speeds", COVARIATE)
+_ON_EDGES = ("fluxes", "closed", "status", "speeds", "settings", COVARIATE)
 
 
 class _Names:

@@ -82,6 +82,14 @@ def converted(graph: FlowGraph, units: str) -> FlowGraph:
     edges["conductance"] *= flow / length ** edges["exponent"]
     edges["lift"] *= length
     edges["minor_loss"] *= length / flow**2
+    if "regulates" in edges:
+        sizes = edges["regulates"].map({"flux": flow, "power": flow * length}).astype(float).fillna(length)
+        for name in edges.columns.intersection(["setting", "setting_std"]):
+            edges[name] *= sizes
+    for name in vertices.columns.intersection(["full_at", "empty_at", "no_demand_at", "full_demand_at", "emitter_at"]):
+        vertices[name] *= length
+    if "emitter_conductance" in vertices:
+        vertices["emitter_conductance"] *= flow / length ** vertices["emitter_exponent"]
     copy, known = FlowGraph(edges, vertices, graph.boundary), layout_of(graph).epanet
     layout_of(copy).epanet = known | {"law_units": wanted, "head": known["head"] * length}
     return copy

@@ -9,11 +9,12 @@ import torch
 from botorch.posteriors import GPyTorchPosterior
 from linear_operator.operators import RootLinearOperator
 from torch import Tensor
+from torch.utils._pytree import tree_map_only
 
 from gpgraph.algebra import gaussian
 from gpgraph.algebra.distributions import MultitaskNormal, Normal
 from gpgraph.base.errors import ConvergenceWarning, InputError
-from gpgraph.edges.gp import FluxLaws
+from gpgraph.edges.balance import Balance, FluxLaws
 from gpgraph.inference.problem import Problem
 from gpgraph.inference.steady.posterior import SteadyPosterior
 from gpgraph.inference.steady.scene import Scene
@@ -57,7 +58,7 @@ class _Outputs:
         self.posterior, network, points = fitted, fitted.data.network, X.shape[:-1]
         scene = fitted.scene(Rows.imposing(X.flatten(0, -2)))
         potentials, fluxes = self._solve(scene)
-        inputs, tangent = scene.linearise(potentials)
+        inputs, tangent = scene.linearise(potentials, scene.flow.modes)
         sensitivities, on_loads = tangent.influences(sites, scene.loads, read)
         shared, explained = self.posterior.projected_roots(inputs, sensitivities)
         state = network.state(potentials, fluxes)[sites]
@@ -108,10 +109,10 @@ def differentiable(laws: FluxLaws, conditions: Conditions, flow: Flow) -> tuple[
     # By the implicit function theorem, one Newton step from the solution has the solution's derivative.
     network, imposed = conditions.network, conditions.potentials
     potentials = flow.potentials + (imposed - imposed.detach())
-    response = laws(conditions.edge_inputs(potentials))
-    tangent = Tangent.of(network, response._replace(slopes=response.slopes.detach(), floor=response.floor.detach()))
-    fluxes = flow.fluxes + (response.fluxes - response.fluxes.detach())
-    step = -tangent.solve((network.outflow(fluxes) - conditions.sources).unsqueeze(-1))
+    response = Balance(laws, conditions).respond(potentials, flow.modes)[1]
+    tangent = Tangent.of(network, tree_map_only(Tensor, Tensor.detach, response))
+    fluxes, excess = flow.fluxes + (response.fluxes - response.fluxes.detach()), response.excess(network, conditions.sources)
+    step = -tangent.solve((excess - excess.detach()).unsqueeze(-1))
     return potentials + step[..., 0], fluxes + tangent.flux_change(step)[..., 0]
 
 
@@ -179,6 +180,8 @@ def _noise(fitted: SteadyPosterior, sites: Tensor, unit: Tensor, known: Tensor) 
 def _free_directions(network: Network, sites: Tensor, loads: Loads) -> Tensor:
     """An ``m x r`` orthonormal basis of the changes that conservation allows the sites."""
     uniform = Tangent(network, torch.ones(network.edge_count, 1, 1, dtype=torch.float64))
+    if network.devices is not None:  # a setting acts as its edge does, and an outlet as a source
+        loads = Loads(torch.cat([loads.vertices, network.devices.outlets]).unique(), network.vertex_count)
     basis, strengths, _ = torch.linalg.svd(torch.cat(uniform.influences(sites, loads))[:, 0].mT, full_matrices=False)
     return basis[:, strengths > 1e-9]
 

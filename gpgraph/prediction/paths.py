@@ -7,7 +7,6 @@ from botorch.sampling.pathwise import SamplePath
 from torch import Tensor
 
 from gpgraph.base.errors import ConvergenceWarning, InputError
-from gpgraph.edges import flux_newton
 from gpgraph.inference.steady.ensemble import Ensemble
 from gpgraph.inputs.rows import Rows
 from gpgraph.prediction.outputs import check_conditions, differentiable
@@ -49,9 +48,9 @@ class NetworkPaths(SamplePath):
         """The ``m x t`` values, with equally many rows of ``X`` for each of the draws."""
         ensemble, scene = self.ensemble, self.ensemble.posterior.scene(Rows.imposing(X))
         groups = ensemble.groups(scene.given, draws.repeat_interleave(len(X) // len(draws)))
-        laws, conditions = ensemble.laws[draws], scene.given.shifted(shifts(groups, scene.given.sources)[0])
+        laws, conditions = ensemble.laws[draws], scene.given.shifted(shifts(groups, scene.given)[0])
         with torch.no_grad():
-            flow = flux_newton.solve(laws, conditions, conditions.potentials)
+            flow = laws.solve(conditions, conditions.potentials)
         if not flow.converged.all():
             message = f"The flow did not converge at {int((~flow.converged).sum())} of {len(X)} points of the paths."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)

@@ -4,12 +4,16 @@ import warnings
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
 from gpgraph.base.errors import ConvergenceWarning, DataWarning, listing
 from gpgraph.inference.posterior import Posterior
+from gpgraph.inference.problem import Problem
+from gpgraph.inputs.tables import name_index
+from gpgraph.solvers.regulation import MODE_NAMES
 from gpgraph.inputs.rows import Rows
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.prediction.bounds import ErrorBounds
@@ -35,6 +39,12 @@ def predict(posterior: Posterior, snapshots: Snapshots, curl_free: bool, drawer:
     terms = (part.numpy(force=True).T for part in (found.power, found.noise_gain, found.norm[:, 0]))
     bounds = None if curl_free else ErrorBounds(problem.graph, index, *terms)
     result = tabulate(problem.sites, index, (*found[:5], outside_range(posterior, rows)), bounds)
+    if devices := problem.network.devices:
+        names = name_index(problem.graph.edges)[devices.edges.numpy(force=True)]
+        modes = pd.DataFrame(np.array(MODE_NAMES)[found.modes.numpy(force=True).T], index, names)
+        result = replace(result, modes=modes, converged=result.converged & ~found.unmet.any(0).numpy(force=True))
+        if found.unmet.any():
+            warnings.warn(unmet_devices(problem, found.unmet, index), DataWarning, stacklevel=5)
     return result if drawer is None or curl_free else replace(result, _drawn=partial(drawer.interval, rows))
 
 
@@ -45,6 +55,17 @@ def predict_means(posterior: Posterior, snapshots: Snapshots) -> Means:
         return Means(result.potentials, result.fluxes, result.inflows, result.converged)
     _warn_if_unconverged(snapshots.index, found[1])
     return tabulate_means(posterior.problem.sites, snapshots.index, *found)
+
+
+def unmet_devices(problem: Problem, unmet: Tensor, index: pd.Index) -> str:
+    """A sentence, for ``R x t`` flags of which some are set."""
+    assert problem.network.devices is not None
+    names = [problem.graph.edges[edge] for edge in problem.network.devices.edges[unmet.any(1)].tolist()]
+    return (
+        f"The regulators or one-way edges {listing(names)} cannot be met in snapshots {_rows(index, unmet.any(0))}: "
+        "they starve a demand, trap a source, or fight each other. The potentials there mean nothing. "
+        "Check their settings and directions."
+    )
 
 
 def _warn_if_unconverged(index: pd.Index, converged: Tensor) -> None:

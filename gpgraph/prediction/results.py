@@ -46,6 +46,7 @@ class Prediction:
         outside_range: Whether each snapshot's conditions lie outside those of training.
         sources: At every inner vertex, as corrected by what the fit learned and by the snapshot's own readings.
         sources_std: Standard deviations of ``sources``.
+        modes: ``"open"``, ``"active"`` or ``"shut"``, for each edge that regulates, is one-way or meets a tank.
     """
 
     potentials: pd.DataFrame
@@ -59,6 +60,7 @@ class Prediction:
     _bounds: ErrorBounds | None = field(default=None, repr=False)
     sources: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True, repr=False)
     sources_std: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True, repr=False)
+    modes: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True, repr=False)
     _drawn: Callable[..., Interval] | None = field(default=None, kw_only=True, repr=False, compare=False)
 
     def interval(self, level: float = 0.95, *, draws: int | None = None, seed: int | None = 0) -> Interval:

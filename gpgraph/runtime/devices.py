@@ -58,6 +58,8 @@ def move(owner: Any, device: torch.device) -> None:
             return tensor(thing)
         if type(thing) in (list, tuple):
             return type(thing)(map(visit, thing))
+        if isinstance(thing, tuple) and hasattr(thing, "_fields"):
+            return type(thing)(*map(visit, thing))
         if (isinstance(thing, Module) or type(thing).__module__.startswith("gpgraph.")) and id(thing) not in moved:
             moved[id(thing)] = thing, thing
             if isinstance(thing, Module):

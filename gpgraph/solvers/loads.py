@@ -11,15 +11,18 @@ class Loads:
     """A choice of loads.
 
     Load ``v`` is what is imposed at vertex ``v``: its potential on the boundary, and its source elsewhere. Load
-    ``V + v`` is the datum of a gauge at ``v``, which moves the gauge's readings and not the state.
+    ``V + v`` is the datum of a gauge at ``v``, which moves the gauge's readings and not the state. Load ``2 V + s`` is
+    the ``s``-th regulator's setting.
 
     Attributes:
         rows: The chosen loads, in ascending order.
         vertex_count: ``V``.
+        setting_count: ``S``.
     """
 
     rows: Tensor
     vertex_count: int
+    setting_count: int = 0
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -28,6 +31,11 @@ class Loads:
     def vertices(self) -> Tensor:
         """Those with an imposed load. They come first."""
         return self.rows[self.rows < self.vertex_count]
+
+    @property
+    def settings(self) -> Tensor:
+        """The places among all settings of those that are loads. They come last."""
+        return self.rows[self.rows >= 2 * self.vertex_count] - 2 * self.vertex_count
 
     def places(self, rows: Tensor) -> Tensor:
         return torch.searchsorted(self.rows, rows)
@@ -38,8 +46,8 @@ class Loads:
         return is_datum.unsqueeze(1)
 
     def at_vertices(self, changes: Tensor) -> Tensor:
-        """``loads x ...`` changes as the ``V x ...`` changes of what is imposed."""
-        vertices = self.vertices
-        return changes.new_zeros(self.vertex_count, *changes.shape[1:]).index_copy(
-            0, vertices, changes[: len(vertices)]
-        )
+        """``loads x ...`` changes as the ``(V + S) x ...`` changes of what is imposed, the settings last."""
+        vertices, settings = self.vertices, self.settings
+        found = changes.new_zeros(self.vertex_count + self.setting_count, *changes.shape[1:])
+        found.index_copy_(0, vertices, changes[: len(vertices)])
+        return found.index_copy_(0, self.vertex_count + settings, changes[len(changes) - len(settings) :])

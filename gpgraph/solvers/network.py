@@ -9,20 +9,23 @@ from torch import Tensor
 
 from gpgraph.runtime import chunks
 from gpgraph.solvers.pattern import Factor, Pattern, is_sparse_path
+from gpgraph.solvers.regulation import Devices
 from gpgraph.solvers.superlu import fill_reducing_order
 
 
 class Network:
     """A graph as index tensors, with the Laplacian's pattern and ordering worked out once."""
 
+    devices: Devices | None = None
+
     def __init__(
-        self, source: np.ndarray, target: np.ndarray, boundary: np.ndarray, component: np.ndarray, closed: np.ndarray
+        self, source: np.ndarray, target: np.ndarray, boundary: np.ndarray, component: np.ndarray, speeds: np.ndarray
     ):
         self.vertex_count, self.edge_count = len(component), len(source)
         inner = np.setdiff1d(np.arange(self.vertex_count), boundary)
         self.source, self.target, self.component = map(torch.tensor, (source, target, component))
         self.boundary, self.inner = torch.tensor(boundary), torch.tensor(inner)
-        self.normal_speeds = torch.tensor(~closed, dtype=torch.float64)
+        self.normal_speeds = torch.tensor(speeds, dtype=torch.float64)
         place = np.full(self.vertex_count, len(boundary))
         place[boundary] = np.arange(len(boundary))
         self.boundary_place = torch.tensor(place)  # each vertex's among the boundary; past the last if it is inner
@@ -46,6 +49,10 @@ class Network:
         self.pattern = Pattern(sp.csc_array(structure, (size, size)), order)
         # Each edge's four entries of the Laplacian. Those at the boundary go to a spare one, after the last.
         self.entries = torch.full(rows.shape, len(keys)).masked_scatter(torch.tensor(inside), torch.tensor(entries))
+
+    @property
+    def setting_edges(self) -> Tensor:
+        return self.source[:0] if self.devices is None else self.devices.edges[: len(self.devices.held)]
 
     def factor_floats(self, device: torch.device) -> int:
         """How many one factorised Laplacian holds."""
@@ -87,35 +94,41 @@ class Network:
         on_fluxes = on_fluxes + self.drops(torch.zeros_like(on_potentials).index_copy_(0, self.boundary, on_inflows))
         return on_potentials, on_fluxes, on_fluxes.flatten(1).any(1).nonzero()[:, 0]
 
-    def laplacian(self, slopes: Tensor) -> Tensor:
+    def laplacian(self, slopes: Tensor, diagonal: Tensor | None = None) -> Tensor:
         """The ``entries x n`` values of the inner Laplacians, in the order of :attr:`pattern`.
 
         Args:
             slopes: ``E x n x 1`` derivatives of flux in the drop, or ``E x n x 2`` derivatives in the source's
                 potential and in minus the target's.
+            diagonal: ``V x n`` values to add to theirs.
         """
         at_source, at_target = slopes[..., 0], slopes[..., -1]
         values = slopes.new_zeros(self.pattern.labels.nnz + 1, slopes.shape[1])
         for entries, part in zip(self.entries, (at_source, -at_source, -at_target, at_target), strict=True):
             values.index_add_(0, entries, part)
+        if diagonal is not None:
+            own = torch.zeros(self.vertex_count, dtype=torch.int64)
+            own[self.source], own[self.target] = self.entries[0], self.entries[3]
+            values.index_add_(0, own[self.inner], diagonal[self.inner])
         return values[:-1]
 
-    def factorise(self, slopes: Tensor, pivot: bool) -> Factor:
+    def factorise(self, slopes: Tensor, pivot: bool, diagonal: Tensor | None = None) -> Factor:
         """Factorise the inner Laplacians of all snapshots. Only without pivoting does the factor know their sign."""
-        return self.pattern.factorise(self.laplacian(slopes.detach()), slopes.shape[-1] == 1, pivot)
+        values = self.laplacian(slopes, diagonal).detach()
+        return self.pattern.factorise(values, slopes.shape[-1] == 1, pivot)
 
     def inverse_along_edges(self, slopes: Tensor, diagonal: Tensor | None = None) -> Tensor:
         """``3 x E x n`` entries of the inverse Laplacians: at each edge's source, between its ends, at its target.
 
         A ``V x n`` ``diagonal`` is added to the Laplacians first.
         """
-        values = self.laplacian(slopes.unsqueeze(-1))
-        if diagonal is not None:
-            own = torch.zeros(self.vertex_count, dtype=torch.int64)
-            own[self.source], own[self.target] = self.entries[0], self.entries[3]
-            values.index_add_(0, own[self.inner], diagonal[self.inner])
-        inverse = self.pattern.selected_inverse(values)
+        inverse = self.pattern.selected_inverse(self.laplacian(slopes.unsqueeze(-1), diagonal))
         return torch.nn.functional.pad(inverse, (0, 0, 0, 1))[self.entries[[0, 1, 3]]]
+
+    @property
+    def uniform(self) -> Factor:
+        """The Laplacian of equal conductances."""
+        return self.factorise(torch.ones(self.edge_count, 1, 1, dtype=torch.float64, device=self.source.device), False)
 
     @cached_property
     def bridges(self) -> Tensor:

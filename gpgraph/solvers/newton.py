@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from gpgraph.solvers.network import Network
+from gpgraph.solvers.regulation import OPEN
 from gpgraph.solvers.tangent import Response, Tangent
 
 Law = Callable[[Tensor], Response]  # of the ``V x n`` potentials
@@ -27,12 +28,20 @@ class Flow:
     potentials: Tensor
     fluxes: Tensor
     converged: Tensor
+    modes: Tensor = field(default_factory=lambda: torch.zeros(0, 1, dtype=torch.int64))  # ``R x n``, of any regulators
+
+    def lawful(self, network: Network) -> Tensor:
+        """The fluxes, with 0 where an edge is not open."""
+        if network.devices is None:
+            return self.fluxes
+        edges = network.devices.edges
+        return self.fluxes.index_copy(0, edges, self.fluxes[edges] * (self.modes == OPEN))
 
     def or_else(self, other: Flow) -> Flow:
         """This flow in the snapshots that converged, and ``other`` in the rest."""
         potentials = self.potentials.where(self.converged, other.potentials)
         fluxes = self.fluxes.where(self.converged, other.fluxes)
-        return Flow(potentials, fluxes, self.converged | other.converged)
+        return Flow(potentials, fluxes, self.converged | other.converged, self.modes.where(self.converged, other.modes))
 
 
 def solve_flow(
@@ -60,7 +69,7 @@ def solve_flow(
     def evaluate(potentials: Tensor) -> _Iterate:
         potentials = confined(potentials)
         response = law(potentials)
-        return _Iterate(potentials, response, network.outflow(response.fluxes) - sources)
+        return _Iterate(potentials, response, response.excess(network, sources))
 
     now = evaluate(start)
     last_size = torch.full_like(start[0], torch.inf)
@@ -85,15 +94,25 @@ def solve_flow(
             break
 
     # Linear corrections balance the fluxes even where Newton failed; the second removes the rounding of the first.
-    potentials, (fluxes, slopes, floor, _) = now.potentials, now.response
+    potentials, (fluxes, slopes, floor, _, devices) = now.potentials, now.response
     if not converged.all():
-        tangent = Tangent(network, tangent.slopes.where(converged.unsqueeze(-1), slopes.abs() + floor), pivot=True)
+        tangent = Tangent(network, tangent.even.where(converged.unsqueeze(-1), slopes.abs() + floor), True, devices)
     if not converged.all() or tangent.is_singular:
         step = _newton_step(tangent, now)
     potentials, fluxes = potentials + step, fluxes + tangent.flux_change(step.unsqueeze(-1))[..., 0]
+    if devices and devices.outflows is not None and tangent.diagonal is not None:
+        sources = sources - devices.outflows - tangent.diagonal * step
     step = -tangent.solve((network.outflow(fluxes) - sources).unsqueeze(-1))
     potentials, fluxes = potentials + step[..., 0], fluxes + tangent.flux_change(step)[..., 0]
     return Flow(confined(potentials), fluxes, converged)
+
+
+def balanced(network: Network, fluxes: Tensor, sources: Tensor) -> Tensor:
+    """The fluxes without the rounding that a solve with very uneven slopes leaves in their balance."""
+    excess = network.outflow(fluxes) - sources
+    if network.devices is not None:
+        excess[network.devices.outlets] = 0
+    return fluxes - network.drops(network.uniform.solve(excess.unsqueeze(1), False)[:, 0])
 
 
 def solve_linear(network: Network, conductances: Tensor, start: Tensor, sources: Tensor, lifts: Tensor) -> Flow:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any, NamedTuple
 
 import torch
@@ -10,8 +11,10 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from gpgraph.runtime import chunks
+from gpgraph.solvers.bordered import TiltedFactor
 from gpgraph.solvers.loads import Loads
 from gpgraph.solvers.network import Network
+from gpgraph.solvers.regulation import DeviceTerms
 
 
 class Response(NamedTuple):
@@ -22,12 +25,19 @@ class Response(NamedTuple):
         slopes: As in :meth:`Network.laplacian`.
         floor: Small positive slopes.
         stable: Whether only stable flows are wanted. If not, Newton's method may also end on a saddle.
+        devices: What regulators and outlets add.
     """
 
     fluxes: Tensor
     slopes: Tensor
     floor: Tensor
     stable: bool = True
+    devices: DeviceTerms | None = None
+
+    def excess(self, network: Network, sources: Tensor) -> Tensor:
+        """``V x n``: what leaves each vertex beyond its source."""
+        outflows = self.devices and self.devices.outflows
+        return network.outflow(self.fluxes) - (sources if outflows is None else sources - outflows)
 
 
 class Tangent:
@@ -40,32 +50,53 @@ class Tangent:
         network: The graph.
         slopes: As in :meth:`Network.laplacian`.
         pivot: Whether the Laplacian may be indefinite.
+        devices: What regulators and outlets add.
 
     Attributes:
         is_singular: Whether it could not be factorised, so that other, positive slopes stand in.
+        even: The slopes without the regulators' tilt, which ``slopes`` has.
     """
 
-    def __init__(self, network: Network, slopes: Tensor, pivot: bool = False):
-        self.network, self.slopes, self.pivots, self.is_singular = network, slopes, pivot, False
+    def __init__(self, network: Network, slopes: Tensor, pivot: bool = False, devices: DeviceTerms | None = None):
+        self.network, self.pivots, self.is_singular, self.devices = network, pivot, False, devices
+        self.diagonal, self.delivered = (devices.outflow_slopes, devices.delivered) if devices else (None, None)
         try:
-            self._factor = network.factorise(slopes, pivot)
+            self._factor = network.factorise(slopes, pivot, self.diagonal)
         except LinAlgError:  # slopes cancel, or span more decades than a float holds
             sizes = slopes.detach().abs().nan_to_num(1.0, 1.0).clamp(1e-100, 1e100)
-            self.slopes, self.is_singular = sizes.maximum(1e-8 * sizes.amax(0)).to(slopes), True
-            self.pivots, self._factor = True, network.factorise(self.slopes, True)
+            slopes, self.is_singular = sizes.maximum(1e-8 * sizes.amax(0)).to(slopes), True
+            self.pivots, self._factor = True, network.factorise(slopes, True)
+        self.slopes = self.even = slopes
+        if devices and network.devices and (is_tilted := devices.tilt.flatten(1).any(1)).any():
+            edges, tilt = network.devices.edges[network.devices.springs[is_tilted]], devices.tilt[is_tilted]
+            self.slopes = slopes.expand(-1, -1, 2).index_add(0, edges, tilt)
+            ends = torch.stack([network.source[edges], network.target[edges]])
+            self._factor = TiltedFactor(self._factor, ends, tilt.detach(), network.vertex_count)
+            self._tilted = edges
 
     @classmethod
     def of(cls, network: Network, response: Response) -> Tangent:
         """The tangent with the true slopes, raised to the floor in snapshots where they make a stable flow unstable."""
-        _, slopes, floor, stable = response
+        _, slopes, floor, stable, devices = response
         if not stable:
             slopes = slopes.where(slopes.abs() > 1e-6 * floor, 1e-6 * floor)
         is_monotone = bool((slopes > 0).all())
-        tangent = cls(network, slopes, pivot=not (stable or is_monotone))
+        tangent = cls(network, slopes, not (stable or is_monotone), devices)
         if is_monotone or not stable:
             return tangent
         unstable = ~tangent._factor.is_positive() | tangent.is_singular
-        return cls(network, slopes.maximum(floor).where(unstable.unsqueeze(-1), slopes)) if unstable.any() else tangent
+        if not unstable.any():
+            return tangent
+        return cls(network, slopes.maximum(floor).where(unstable.unsqueeze(-1), slopes), devices=devices)
+
+    def untilted(self) -> tuple[Tangent, Tensor, Tensor] | None:
+        """If regulators hold potentials: the tangent with ``even`` slopes, their edges, and the ``V x n x r``
+        derivatives in the sources of the further fluxes that they carry."""
+        if not isinstance(self._factor, TiltedFactor):
+            return None
+        plain = copy.copy(self)
+        vars(plain).update(slopes=self.even, _factor=self._factor.base)
+        return plain, self._tilted, self.solve(self._factor.tilts, transpose=True)
 
     def solve(self, loads: Tensor, transpose: bool = False) -> Tensor:
         """:math:`J^{-1}` on the inner rows of ``V x n x k`` loads; the boundary rows of the result are 0."""
@@ -83,18 +114,28 @@ class Tangent:
     def respond(self, changes: Tensor, imposed: Tensor | None = None) -> Tensor:
         """The ``sites x n x k`` change of state that ``E x n x k`` changes of the laws cause.
 
-        ``imposed`` holds any ``V x n x k`` changes of the potentials on the boundary and of the sources elsewhere.
+        ``imposed`` holds any changes of the potentials on the boundary, of the sources elsewhere, and of the settings.
         """
-        potentials = self.potential_change(changes, imposed)
+        changes, potentials = self.first_effects(changes, imposed)
         return self.network.state(potentials, changes + self.flux_change(potentials))
 
-    def potential_change(self, changes: Tensor, imposed: Tensor | None) -> Tensor:
-        """The potentials of :meth:`respond`."""
-        network = self.network
+    def first_effects(self, changes: Tensor, imposed: Tensor | None) -> tuple[Tensor, Tensor]:
+        """For :meth:`respond`: the changes with those that the settings make, and the change of the potentials."""
+        network, count = self.network, self.network.vertex_count
         if imposed is None:
-            return -self.solve(network.outflow(changes))
+            return changes, -self.solve(network.outflow(changes))
+        if self.devices and len(imposed) > count:
+            changes = changes.index_add(0, network.setting_edges, self.devices.gains.unsqueeze(-1) * imposed[count:])
+        imposed, outer = imposed[:count], network.outer_edges
+        if self.delivered is not None:
+            imposed = imposed * self.delivered.unsqueeze(-1)
+        loads, on_boundary = imposed - network.outflow(changes), imposed[network.boundary]
+        if not (imposed.requires_grad or on_boundary.any()):
+            return changes, self.solve(loads)
         raised = imposed.index_fill(0, network.inner, 0.0)
-        return raised + self.solve(imposed - network.outflow(changes + self.flux_change(raised)))
+        through = self.flux_change(raised, outer)
+        loads = loads.index_add_(0, network.source[outer], -through).index_add_(0, network.target[outer], through)
+        return changes, raised + self.solve(loads)
 
     def respond_to_boundary(self) -> Tensor:
         """The ``sites x n x b`` derivatives of the state in the boundary's potentials."""
@@ -114,12 +155,16 @@ class Tangent:
         slopes, through = self.slopes[outer], on_edges[outer]
         on_boundary = network.at_boundary(slopes[..., :1] * through, -slopes[..., -1:] * through)
         on_boundary = on_boundary + (network.boundary.unsqueeze(-1) == sites).unsqueeze(1)
-        vertices = loads.vertices
+        vertices, settings = loads.vertices, loads.settings
         places = network.boundary_place[vertices]
         is_boundary = places < len(on_boundary)
-        on_vertices = on_sources[vertices].index_copy(0, is_boundary.nonzero()[:, 0], on_boundary[places[is_boundary]])
-        on_gauges = (loads.on_gauges(sites)[len(vertices) :] & read).to(on_edges)
-        return on_edges, torch.cat([on_vertices, on_gauges.expand(-1, on_edges.shape[1], -1)])
+        on_vertices = on_sources[vertices] * (1.0 if self.delivered is None else self.delivered[vertices, :, None])
+        on_vertices = on_vertices.index_copy(0, is_boundary.nonzero()[:, 0], on_boundary[places[is_boundary]])
+        on_gauges = (loads.on_gauges(sites)[len(vertices) : len(loads) - len(settings)] & read).to(on_edges)
+        parts = [on_vertices, on_gauges.expand(-1, on_edges.shape[1], -1)]
+        if self.devices and len(settings):
+            parts.append(on_edges[network.setting_edges[settings]] * self.devices.gains[settings].unsqueeze(-1))
+        return on_edges, torch.cat(parts)
 
     def _on_edges(self, on_fluxes: Tensor, on_sources: Tensor) -> Tensor:
         def of_edges(edges: slice) -> Tensor:

@@ -20,7 +20,7 @@ from gpgraph.inference.problem import Problem
 from gpgraph.inference.report import FitReport
 from gpgraph.inputs.arrays import tables_of
 from gpgraph.inputs.graph import graph_of, layout_of
-from gpgraph.inputs.known_laws import ABSOLUTE_COLUMNS
+from gpgraph.inputs.known_laws import STATING_COLUMNS
 from gpgraph.inputs.layout import Layout
 from gpgraph.inputs.sites import Site
 from gpgraph.inputs.snapshots import Snapshots
@@ -101,7 +101,7 @@ def opened(path: str | PathLike) -> Iterator[SavedModel]:
 def _assemble(content: dict, state: dict[str, Tensor]) -> SavedModel:
     (edges, vertices, boundary), options = content["graph"], content["options"]
     # In format 1, the columns that now state the laws were the user's own attributes.
-    layout = Layout(edges, vertices, boundary, content.get("plain_columns", ABSOLUTE_COLUMNS))
+    layout = Layout(edges, vertices, boundary, content.get("plain_columns", STATING_COLUMNS))
     graph, layout.epanet = graph_of(layout), content["epanet"] or {}
     mean = PowerLawMean(graph) if content["own_power_law"] else options["mean_module"]
     choices = Choices(options["covar_module"], mean, options["likelihood"], options["edge_nuggets"])

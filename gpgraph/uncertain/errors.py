@@ -11,9 +11,11 @@ from torch import Tensor
 
 from gpgraph.edges.priors import add_buffers, between, positive, scalar
 from gpgraph.inputs.scaled import Conditions, TrainingData
+from gpgraph.inputs.regulating import setting_units
+from gpgraph.solvers.regulation import DROP
 from gpgraph.uncertain.groups import Group, shifts
 
-# Each learned spread, with its size in the field and its bound. The sources' are relative, and the last two are scaled
+# Each learned spread, with its size in the field and its bound. The sources' are relative, and the last three are scaled
 # potentials. Errors beyond the bounds are no longer small, so a first-order model of them biases the laws.
 SPREADS = {
     "lasting": (0.1, 0.25),
@@ -22,13 +24,15 @@ SPREADS = {
     "common": (0.05, 0.3),
     "boundary": (0.03, 1.0),
     "datum": (0.02, 1.0),
+    "setting": (0.01, 1.0),  # relative, unless it is a potential; only a network with regulators has it
 }
 _USUAL, _LOG_STD, _LEAST = 1e-3, 3.0, 1e-9  # a spread that the readings say nothing of stays at the usual one
 # A boundary potential is a reading of the truth, and holding its noise at 0 would flatten the laws, as noise in a
 # regressor flattens a line. So the fit climbs on it. A source is an estimate about which the truth varies.
 BY_SNAPSHOT = ("gaps", "boundary", "stated_potentials")
 _LASTING = ("factors", "total_factor", "outflows", "datums")
-_VALUES = {"lasting": "factors total_factor", "outflow": "outflows", "boundary": "boundary", "datum": "datums"}
+_OF_SETTINGS = ("settings", "stated_settings")
+_VALUES = {"setting": "settings", "lasting": "factors total_factor", "outflow": "outflows", "boundary": "boundary", "datum": "datums"}
 LEAST_DATUM = 2.0  # in standard deviations of the quietest gauge's readings
 _FACTOR_STEP, _EVEN_OUTFLOW = 0.5, 0.3
 
@@ -36,8 +40,8 @@ _FACTOR_STEP, _EVEN_OUTFLOW = 0.5, 0.3
 class SpreadPrior(NormalPrior):
     """Nearly flat in the logarithm, so that exact data take a spread to nothing; exponential beyond a typical size."""
 
-    def __init__(self, typical: float):
-        super().__init__(scalar(_USUAL).log(), scalar(_LOG_STD), transform=torch.log)
+    def __init__(self, typical: float, usual: float):
+        super().__init__(scalar(usual).log(), scalar(_LOG_STD), transform=torch.log)
         self.typical = typical
 
     def log_prob(self, x: Tensor) -> Tensor:
@@ -57,6 +61,22 @@ def _stated_groups(conditions: Conditions, modes: Mapping[str, Tensor]) -> dict[
         if len(rows := std.any(-1).nonzero()[:, 0]):
             value = modes[name][rows] if name in modes else None
             found[name] = Group(rows, std[rows], lasting=False, value=value)
+    return found
+
+
+def _setting_groups(conditions: Conditions, modes: Mapping[str, Tensor]) -> dict[str, Group]:
+    regulation, units, found = conditions.regulation, conditions.units, {}
+    assert regulation is not None
+    held, stated = regulation.devices.held, regulation.devices.setting_std.unsqueeze(-1)
+    stated = (stated / setting_units(held, units.potential, units.flux)).expand_as(regulation.settings)
+    sizes = regulation.settings.detach().where(held.unsqueeze(-1) > DROP, 1.0)
+    for name, spread, pattern, chosen in (
+        ("settings", "setting", sizes, stated[:, 0].isnan()),
+        ("stated_settings", None, stated, stated[:, 0] > 0),
+    ):
+        if len(places := chosen.nonzero()[:, 0]):
+            rows = 2 * conditions.network.vertex_count + places
+            found[name] = Group(rows, pattern[places], spread, lasting=True, value=modes[name][places])
     return found
 
 
@@ -90,17 +110,21 @@ class ConditionErrors(gpytorch.Module):
         sources, is_free = conditions.sources[network.inner], conditions.is_unstated
         present = dict.fromkeys(SPREADS, bool((is_free[network.inner] & (sources != 0)).any()))
         present |= {"boundary": bool(is_free[network.boundary].any()), "datum": len(self._gauges) > 0}
+        del present["setting"]
+        if network.devices and (count := len(network.setting_edges)):
+            present["setting"] = bool(network.devices.setting_std.isnan().any())
+            add_buffers(self, **{name: sources.new_zeros(count, 1) for name in _OF_SETTINGS})
         self.register_buffer("is_learned", torch.tensor(list(present.values())))
-        for name, (start, most) in SPREADS.items():
+        for name, (start, most) in list(SPREADS.items())[: len(present)]:
             constraint = between(_LEAST, most)
             raw = torch.nn.Parameter(constraint.inverse_transform(scalar(start)), present[name])
             self.register_parameter(f"raw_{name}", raw)
             self.register_constraint(f"raw_{name}", constraint)
             if present[name]:
-                self.register_prior(f"{name}_prior", SpreadPrior(start), partial(positive, name))
+                self.register_prior(f"{name}_prior", SpreadPrior(start, start if name == "setting" else _USUAL), partial(positive, name))
         if present["lasting"]:
-            # Sources that miss row by row miss for good as well. Otherwise the evidence, which can hardly tell a
-            # lasting factor from an outflow, would give all to one of them.
+            # Sources that miss together miss singly too, and those that miss row by row miss for good as well. Otherwise
+            # the evidence, which can hardly tell these apart, would give all to one of them.
             self.register_prior("lasting_share_prior", GammaPrior(scalar(1.0), scalar(2.0)), _passing_over_lasting)
         for name in ("factors", "outflows", "outflow_units", "datums"):
             self.register_buffer(name, torch.zeros(network.vertex_count, 1, dtype=torch.float64))
@@ -136,7 +160,7 @@ class ConditionErrors(gpytorch.Module):
         network, learned = self._network, self._learned
         modes = {name: getattr(self, name) for name in _LASTING + BY_SNAPSHOT * trained} | dict(values or {})
         found, is_free = _stated_groups(conditions, modes), conditions.is_unstated.to(self.factors)
-        if set(learned) - {"boundary", "datum"}:
+        if set(learned) - {"boundary", "datum", "setting"}:
             inner, total = network.inner, modes["total_factor"].clone()
             given, factors = (conditions.sources * is_free)[inner], modes["factors"][inner]
             sources, outflows = given * (total + factors).exp(), (self.outflow_units * is_free)[inner]
@@ -154,6 +178,8 @@ class ConditionErrors(gpytorch.Module):
         if "datum" in learned:
             gauges, ones = self._gauges, torch.ones_like(is_free[self._gauges])
             found["datums"] = Group(network.vertex_count + gauges, ones, "datum", True, value=modes["datums"][gauges])
+        if conditions.regulation and len(network.setting_edges):
+            found |= _setting_groups(conditions, {name: modes.get(name, getattr(self, name)) for name in _OF_SETTINGS})
         return {name: group for name, group in found.items() if group.spread in (None, *learned)}
 
     def with_gauges(self, sites: Tensor) -> "ConditionErrors":
@@ -165,7 +191,7 @@ class ConditionErrors(gpytorch.Module):
     @torch.no_grad()
     def drop(self, spreads: Collection[str]) -> None:
         """Take these errors as absent."""
-        for spread in spreads:
+        for spread in set(spreads) & set(self._learned):
             self.is_learned[list(SPREADS).index(spread)] = False
             for name in _VALUES.get(spread, "").split():
                 getattr(self, name).zero_()
@@ -173,21 +199,26 @@ class ConditionErrors(gpytorch.Module):
     @torch.no_grad()
     def revive(self) -> None:
         """Allow again for every error that the training data can have."""
-        for place, (name, (start, _)) in enumerate(SPREADS.items()):
+        for place, (name, (start, _)) in enumerate(list(SPREADS.items())[: len(self.is_learned)]):
             if (raw := getattr(self, f"raw_{name}")).requires_grad and not self.is_learned[place]:
                 raw.copy_(getattr(self, f"raw_{name}_constraint").inverse_transform(scalar(start)))
                 self.is_learned[place] = True
+
+    def slots(self, group: Group) -> Tensor:
+        """The rows of its buffer that a group has."""
+        count = self._network.vertex_count
+        return group.rows - count * (group.rows // count).clamp_max(2)
 
     def assign(self, name: str, group: Group, value: Tensor) -> None:
         """Keep a new value for one of the training groups."""
         if group.common:
             getattr(self, name).copy_(value)
         else:
-            getattr(self, name)[group.rows % self._network.vertex_count] = value
+            getattr(self, name)[self.slots(group)] = value
 
     def corrected(self, data: TrainingData) -> tuple[Conditions, Tensor]:
         """The training conditions at the groups' values, and what the gauges' datums add to each reading."""
-        imposed, datums = shifts(self.groups(data.conditions, trained=True), data.conditions.sources)
+        imposed, datums = shifts(self.groups(data.conditions, trained=True), data.conditions)
         return data.conditions.shifted(imposed), data.at_gauges(datums)
 
     @torch.no_grad()
@@ -198,8 +229,10 @@ class ConditionErrors(gpytorch.Module):
 
     @property
     def _learned(self) -> list[str]:
-        return [name for name, on in zip(SPREADS, self.is_learned.tolist(), strict=True) if on]
+        return [name for name, on in zip(SPREADS, self.is_learned.tolist(), strict=False) if on]
 
 
 def _passing_over_lasting(errors: ConditionErrors) -> Tensor:
-    return positive("passing", errors) / positive("lasting", errors)
+    """And the common spread over the passing one."""
+    common, passing, lasting = (positive(name, errors) for name in ("common", "passing", "lasting"))
+    return torch.stack([passing / lasting, common / passing])

@@ -6,7 +6,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from gpgraph.inputs.scaled import Conditions
 from gpgraph.solvers.loads import Loads
+from gpgraph.solvers.network import Network
 
 
 @dataclass(frozen=True)
@@ -46,16 +48,17 @@ class Group:
         return influence.sum(0, keepdim=True) if self.common else influence
 
 
-def loads_of(groups: Mapping[str, Group], vertex_count: int) -> Loads:
+def loads_of(groups: Mapping[str, Group], network: Network) -> Loads:
     """The loads that any of the groups changes."""
     rows = [torch.zeros(0, dtype=torch.int64), *(group.rows for group in groups.values())]
-    return Loads(torch.cat(rows).unique(), vertex_count)
+    return Loads(torch.cat(rows).unique(), network.vertex_count, len(network.setting_edges))
 
 
-def shifts(groups: Mapping[str, Group], like: Tensor) -> tuple[Tensor, Tensor]:
-    """What the groups' values add to the imposed values and to the gauges, each ``V x n`` as ``like`` is."""
-    total = like.new_zeros(2 * len(like), like.shape[1])
+def shifts(groups: Mapping[str, Group], conditions: Conditions) -> tuple[Tensor, Tensor]:
+    """What the groups' values add to the conditions, as their ``shifted`` takes it, and to the ``V x n`` gauges."""
+    (count, snapshots), settings = conditions.sources.shape, len(conditions.network.setting_edges)
+    total = conditions.sources.new_zeros(2 * count + settings, snapshots)
     for group in groups.values():
         if group.value is not None:
-            total = total.index_add(0, group.rows, group.change)
-    return total[: len(like)], total[len(like) :]
+            total.index_add_(0, group.rows, group.change)
+    return torch.cat([total[:count], total[2 * count :]]), total[count : 2 * count]

@@ -25,13 +25,10 @@ def test_shipped_networks_load(name, sizes):
     assert (len(graph.vertices), len(graph.edges), len(graph.boundary)) == sizes
 
 
-def test_what_cannot_be_represented_is_named():
-    with pytest.warns(gpgraph.DataWarning, match="constant power.*Pump-1"):
-        assert len(gpgraph.from_epanet(path_of("ky4")).edges) == 1158
-    network = wntr.network.WaterNetworkModel(path_of("Net1"))
-    network.add_valve("reducer", "22", "32", valve_type="PRV")
-    with pytest.warns(gpgraph.DataWarning, match="regulate.*'reducer'"):
-        gpgraph.from_epanet(network)
+@pytest.mark.parametrize("name", ["ky4", "ky10", "Net6"])
+def test_ordinary_files_load_without_a_warning(name):
+    edges = gpgraph.from_epanet(path_of(name)).to_tables()[0]
+    assert edges.one_way.notna().sum() >= edges.active.sum() > 0 and "power" in set(edges.regulates)
 
 
 def losses(network, folder):
@@ -109,14 +106,6 @@ def test_pumps_lift_what_epanets_do(tmp_path, points, metres):
     pump = losses(network, tmp_path).loc["x"]
     assert pump.ours == pytest.approx(pump.epanet, abs=metres)
     assert pump.conductance_std == 0.1
-
-
-def test_regulators_and_constant_power_have_no_law(tmp_path):
-    network = main_with_a_gap()
-    network.add_pump("pump", "a", "b", "POWER", 5e3)
-    network.add_valve("reducer", "a", "b", 0.15, "PRV", 3.0, 20.0)
-    columns = ["conductance", "conductance_std", "exponent", "lift", "minor_loss"]
-    assert losses(network, tmp_path).loc[["pump", "reducer"], columns].isna().all(axis=None)
 
 
 def test_the_typical_head_is_that_of_reservoirs_and_half_full_tanks():

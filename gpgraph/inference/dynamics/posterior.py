@@ -49,7 +49,8 @@ class RunPosterior(Posterior):
         multipliers, flux_std = factor.solve(residual), std[self.problem.sites.span["flux"]]
         norm = (multipliers @ (residual - factor.noise * multipliers)).clamp_min(0).sqrt().expand(len(flux_std), 1)
         sources, always = rows.sources(self.data.network), torch.ones(len(rows.X), dtype=torch.bool)
-        return States(mean, std, sources, 0 * sources, always, ~always, flux_std, flux_std, norm)
+        none = always.expand(0, -1)
+        return States(mean, std, sources, 0 * sources, always, ~always, flux_std, flux_std, norm, none.long(), none)
 
     def learned(self) -> Learned:
         """The laws are linear, so there are no exponents."""

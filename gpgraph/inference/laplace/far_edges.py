@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from gpgraph.algebra.evidence import ReadingFactor
-from gpgraph.edges.mean import FAR_STD, SMOOTHING, PowerLawMean
+from gpgraph.edges.mean import FAR_STD, PowerLawMean
 from gpgraph.inference.laplace.linearisation import Linearisation
 
 _CANDIDATES, _HYSTERESIS = 64, 1.0
@@ -64,8 +64,9 @@ def _jump(
     growth = 1 - (wanted - wanted.clamp(-error, error)) * (1 - bypass) / power
     growth = growth.clamp_min(_LEAST_DROP).minimum(1 + (1 - _LEAST_FLUX) / diverted)
     flux = 1 - diverted * (growth - 1)
-    law = growth.log() + (exponent - 1) / 2 * ((squared * growth**2 + SMOOTHING) / (squared + SMOOTHING)).log()
-    slope = power / (1 - bypass) / (diverted / flux + _local_exponent(exponent, squared * growth**2) / growth)
+    smoothing = mean.smoothing[edges]
+    law = growth.log() + (exponent - 1) / 2 * ((squared * growth**2 + smoothing) / (squared + smoothing)).log()
+    slope = power / (1 - bypass) / (diverted / flux + _local_exponent(exponent, squared * growth**2 / smoothing) / growth)
     return flux.log() - law, -power * (growth - 1) / (1 - bypass), slope
 
 
@@ -76,11 +77,11 @@ def _surroundings(mean: PowerLawMean, linearisation: Linearisation, edges: Tenso
     own = linearisation.tangent.sensitivities(network.vertex_count + edges)[edges, :, torch.arange(len(edges))]
     bypass = ((own * weights).sum(-1) / weights.sum(-1)).clamp(1e-12, 1 - 1e-9)
     squared = network.drops(flow.potentials, edges).square().mean(-1)
-    return bypass, _local_exponent(mean.edge_exponent[edges], squared), squared
+    return bypass, _local_exponent(mean.edge_exponent[edges], squared / mean.smoothing[edges]), squared
 
 
-def _local_exponent(exponent: Tensor, squared_drop: Tensor) -> Tensor:
-    return exponent - (exponent - 1) * SMOOTHING / (squared_drop + SMOOTHING)
+def _local_exponent(exponent: Tensor, over_smoothing: Tensor) -> Tensor:
+    return exponent - (exponent - 1) / (over_smoothing + 1)
 
 
 def _log_normal(value: Tensor, variance: Tensor) -> Tensor:

@@ -16,6 +16,7 @@ from gpgraph.inference.objective import ConservedMarginalLogLikelihood as MLL
 from gpgraph.inference.posterior import Posterior
 
 _WORTH_AN_ERROR = 2.0  # log evidence
+_IMPLIED_BY = {"lasting": "passing", "passing": "common"}  # see the prior that ties them
 _ROUGH_PASSES, _FALSE_ALARMS = 3, 1e-3
 _FOLDS, _STEPS, _MAX_FACTOR = 5, 8, 5.0
 _NOTABLE_MISFIT, _LEAST_SPARE = 0.01, 3.0
@@ -41,7 +42,7 @@ def finish(contest: Contest, unfitted: MLL, has_fault: Callable[[Posterior], boo
 def _drop_idle_errors(inference: LaplaceInference) -> None:
     """Take the conditions as exact in every way in which the evidence has no use for their errors."""
     has_noisy_gauges = inference.errors.least_datum > inference.noise_floor
-    idle = [name for name in inference.errors.spreads() if not (name == "datum" and has_noisy_gauges)]
+    idle = [name for name in inference.errors.spreads() if name != "setting" and not (name == "datum" and has_noisy_gauges)]
     if not idle:
         return
     linearisation, noise = inference.linearise(), inference.noise()
@@ -51,10 +52,10 @@ def _drop_idle_errors(inference: LaplaceInference) -> None:
         return float(linearisation.prior().log_density(inference.data.readings, noise))
 
     if evidence_without(idle) < (needed := evidence_without([]) - _WORTH_AN_ERROR):
-        spreads, idle = reversed(idle), []
+        spreads, idle = idle[::-1], []
         for name in spreads:
-            has_passing = name == "lasting" and "passing" not in idle  # see the prior that ties them
-            idle += [name] if not has_passing and evidence_without([*idle, name]) > needed else []
+            is_implied = _IMPLIED_BY.get(name) in set(spreads) - set(idle)
+            idle += [name] if not is_implied and evidence_without([*idle, name]) > needed else []
     if idle:
         inference.errors.drop(idle)
         inference.refresh()

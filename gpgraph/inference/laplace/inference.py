@@ -136,7 +136,7 @@ class LaplaceInference(Inference):
         """Start from a flow that other data's laws gave, and follow the readings with the hyperparameters held."""
         edges, data = self.edges, self.data
         self.potentials, self.fluxes = flow.potentials, flow.fluxes
-        edges.set_latent_data(data.conditions.edge_inputs(flow.potentials), flow.fluxes)
+        edges.set_latent_data(data.conditions.edge_inputs(flow.potentials, flow.modes), flow.lawful(data.network))
         self.noise_floor, self.pull = scalar(self._last_floor), scalar(1.0)
         self.admit_misfit()
         self.settle(_MAX_WARM_UP, 1e-2, anneal=True)
@@ -262,7 +262,7 @@ class LaplaceInference(Inference):
     def _follow(self, laws: Laws, strays: Tensor | float = 0.0) -> None:
         conditions = self.errors.corrected(self.data)[0]
         flow = laws.solve(conditions, self.potentials)
-        inputs, self.potentials, self.fluxes = conditions.edge_inputs(flow.potentials), flow.potentials, flow.fluxes
+        inputs, self.potentials, self.fluxes = conditions.edge_inputs(flow.potentials, flow.modes), flow.potentials, flow.fluxes
         self.edges.set_latent_data(inputs, laws(inputs).fluxes + strays)
 
     def floor(self, scale: Tensor | None = None) -> Tensor:
@@ -289,7 +289,7 @@ def first_flow(problem: Problem) -> Flow:
     """The training snapshots under a roughly fitted power law."""
     power_law = problem.choices.mean if isinstance(problem.choices.mean, PowerLawMean) else None
     of_drops = problem.changed(scales=problem.records.scales * problem.records.scales.new_tensor([1, 1, torch.nan]))
-    start = LaplaceInference(replace(of_drops, choices=Choices(None, power_law, None, False)))
+    start = LaplaceInference(replace(of_drops.without_devices(), choices=Choices(None, power_law, None, False)))
     start.errors.drop(SPREADS)
     start.warm_up()
     start.settle(_PATIENCE, 0.1)  # no rounds follow that would mend a shortened last step

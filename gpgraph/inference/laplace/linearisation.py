@@ -14,6 +14,7 @@ from torch import Tensor
 
 from gpgraph.algebra.evidence import ReadingFactor, ReadingPrior, edge_patterns, spread_blocks
 from gpgraph.algebra.schur import SchurComplement, constraint_operator
+from gpgraph.edges.balance import Balance
 from gpgraph.edges.blocks import AnchoredBlocks, Blocks
 from gpgraph.edges.stock_mean import power_law_of
 from gpgraph.inference.laplace.error_effects import ErrorEffects
@@ -52,10 +53,14 @@ class Linearisation:
             self.weights = blocks.weights()
             self.residuals = blocks.kernel_times(self.weights)
             self.laws = blocks.laws(self.weights)
-            response = self.laws(edges.inputs)
-            self.tangent = Tangent.of(data.network, response)
             groups = errors.groups(data.conditions, trained=True)
-            loads = loads_of(groups, data.network.vertex_count)
+            imposed, datums = shifts(groups, data.conditions)
+            if data.conditions.regulation is None:
+                response = self.laws(edges.inputs)
+            else:
+                response = Balance(self.laws, data.conditions.shifted(imposed)).respond(flow.potentials)[1]
+            self.tangent = Tangent.of(data.network, response)
+            loads = loads_of(groups, data.network)
             self.sensitivities, on_loads = self.tangent.influences(data.sensors, loads, read=True)
             self.errors = ErrorEffects(errors, groups, data, loads, on_loads)
             self.features = edges.mean_module.features(edges.inputs)
@@ -63,7 +68,6 @@ class Linearisation:
             self._operator = constraint_operator(self._constraints, len(self._constraints))
             # New hyperparameters part the latent fluxes anew into laws and strays, so the flow lags a little behind.
             lag = self.effect((response.fluxes - flow.fluxes).unsqueeze(-1))[:, 0]
-            datums = shifts(groups, flow.potentials)[1]
             self.predicted = data.read(flow.potentials, flow.fluxes) + data.at_gauges(datums) + lag
             self.coefficients = edges.mean_module.coefficients()
             shared = [name for name, coefficient in self.coefficients.items() if coefficient.shared]

@@ -188,7 +188,7 @@ class Step:
 
     def _accept(self, point: Point, flow: Flow) -> None:
         self._assign(point)
-        inputs = self.data.conditions.edge_inputs(flow.potentials)
+        inputs = self.data.conditions.edge_inputs(flow.potentials, flow.modes)
         # Not flow.fluxes: on an edge that carries nothing, their rounding error would dwarf the nugget.
         fluxes = self.blocks.laws(point[_WEIGHTS])(inputs).fluxes + self.blocks.nugget * point[_WEIGHTS]
         self.edges.set_latent_data(inputs, fluxes)

@@ -10,11 +10,11 @@ import torch
 from torch import Tensor
 
 from gpgraph.algebra.covariance import LawCovariance
-from gpgraph.edges import flux_newton
 from gpgraph.edges.drawn import DrawnLaws
-from gpgraph.inference.steady.nowcast import nowcast
+from gpgraph.inference.steady.nowcast import delivered, nowcast
 from gpgraph.inference.steady.posterior import SteadyPosterior
 from gpgraph.inference.steady.scene import Scene
+from gpgraph.inputs.columns import split
 from gpgraph.inputs.rows import Rows
 from gpgraph.inputs.scaled import Conditions
 from gpgraph.runtime.chance import Chance
@@ -93,17 +93,14 @@ class Ensemble:
 
     def _of_draws(self, scene: _DrawnScene, rows: Rows, noise: Tensor | None, chance: Chance) -> DrawnStates:
         network, given, flow, count = scene.network, scene.given, scene.flow, len(scene.laws)
-        state, sources, converged = (
-            network.state(flow.potentials, flow.fluxes),
-            scene.conditions.sources,
-            flow.converged,
-        )
+        state, converged, modes = network.state(flow.potentials, flow.fluxes), flow.converged, flow.modes
+        sources = delivered(scene, state, scene.conditions.sources)
         if noise is not None:
             noise, readings = noise.repeat(1, count), given.scale(rows.sites, rows.Y.mT.repeat(1, count))
             found = nowcast(scene, rows.sites, readings + noise.sqrt() * chance.normal(*noise.shape), noise, True)
-            state, sources, converged = found.state, found.sources, found.converged
+            state, sources, converged, modes = found.state, found.sources, found.converged, found.modes
         potentials, fluxes, _ = state.split([network.vertex_count, network.edge_count, len(network.boundary)])
-        strays = fluxes - replace(scene.laws, strays=0.0)(given.edge_inputs(potentials)).fluxes
+        strays = Flow(potentials, fluxes - scene.laws(given.edge_inputs(potentials)).fluxes, converged, modes).lawful(network)
         state, unit = given.unscale(torch.arange(len(state)), state), given.units.flux
         return DrawnStates(state, sources[network.inner] * unit, strays * unit, converged)
 
@@ -122,23 +119,23 @@ class _DrawnScene(Scene):
         for name, group in self.groups.items():
             normal = chance.normal(1 if group.common else len(group.rows), len(columns))
             groups[name] = replace(group, value=self._stds[name] * normal)
-        self.loads = loads_of(self.groups, self.network.vertex_count)
-        imposed, self.datums = shifts(groups, self.given.sources)
-        self.conditions, laws = self.given.shifted(imposed), ensemble.laws[draws]
-        factor = laws.edges.covar_module.state_factor(self.given.edge_inputs(self._start))
+        self.loads = loads_of(self.groups, self.network)
+        imposed, self.datums = shifts(groups, self.given)
+        self.conditions, self.laws = self.given.shifted(imposed), ensemble.laws[draws]
+        factor = self.laws.edges.covar_module.state_factor(self.given.edge_inputs(self._start))
         self._nugget = ensemble.nugget[columns].mT * factor**2
-        self.laws = replace(laws, strays=self._nugget.sqrt() * chance.normal(*self._nugget.shape))
+        self._strays = self._nugget.sqrt() * chance.normal(*self._nugget.shape)
 
     @cached_property
     def flow(self) -> Flow:
-        return flux_newton.solve(self.laws, self.conditions, self._start)
+        return self.laws.solve(self.conditions, self._start, self._strays)
 
     def solve(self, conditions: Conditions, start: Tensor, strays: Tensor) -> Flow:
-        return flux_newton.solve(replace(self.laws, strays=self.laws.strays + strays), conditions, start)
+        return super().solve(conditions, start, self._strays + strays)
 
     def covariance(self, inputs: Tensor) -> LawCovariance:
-        nothing = self._nugget.new_zeros(*self._nugget.shape, 1)
-        strays = LawCovariance(self._nugget, nothing, nothing)
+        nothing, is_open = self._nugget.new_zeros(*self._nugget.shape, 1), split(inputs, self.given.units.ends).flux_factor > 1e-6
+        strays = LawCovariance(self._nugget * is_open, nothing, nothing)
         return strays.with_loads(self._of_loads(1)) if self.groups else strays
 
     def roots(self) -> dict[str, Tensor]:

@@ -42,12 +42,17 @@ class Estimate:
     surprise: Tensor
     doubt: Tensor
 
+    @property
+    def modes(self) -> Tensor:
+        devices = self.tangent.devices
+        return self.state.new_zeros(0, self.state.shape[1], dtype=torch.int64) if devices is None else devices.modes
+
 
 def forecast(scene: Scene) -> Estimate:
     flow = scene.flow
-    inputs, tangent = scene.linearise(flow.potentials)
+    inputs, tangent = scene.linearise(flow.potentials, flow.modes)
     state, never = scene.network.state(flow.potentials, flow.fluxes), torch.zeros_like(flow.converged)
-    sources, covariance = scene.conditions.sources, scene.covariance(inputs)
+    sources, covariance = delivered(scene, state, scene.conditions.sources), scene.covariance(inputs)
     return Estimate(
         state, sources, inputs, tangent, covariance, flow.converged, never, never.to(state), 1 + never.to(state)
     )
@@ -72,13 +77,21 @@ def nowcast(scene: Scene, sites: Tensor, readings: Tensor, noise: Tensor, widen:
     return search.finish()
 
 
+def delivered(scene: Scene, state: Tensor, sources: Tensor) -> Tensor:
+    """The sources, with what really leaves at the outlets."""
+    network = scene.network
+    if network.devices is None or not len(outlets := network.devices.outlets):
+        return sources
+    return sources.index_copy(0, outlets, network.outflow(state[network.vertex_count :][: network.edge_count])[outlets])
+
+
 class _Search:
     def __init__(self, scene: Scene, sites: Tensor, readings: Tensor, noise: Tensor, widen: bool):
         self.scene, self.sites, self.widen, self.seen = scene, sites, widen, readings.isfinite().mT
         self.readings = readings - scene.network.at_gauges(scene.datums, sites)
         self.noise = noise.mT.where(self.seen, 1.0)
         self.flow, self.iterates = scene.flow, scene.iterates
-        self.inputs, self.tangent = scene.linearise(self.flow.potentials)
+        self.inputs, self.tangent = scene.linearise(self.flow.potentials, self.flow.modes)
         self.covariance = scene.covariance(self.inputs)
         self.causes = torch.zeros_like(self.covariance.local)
         # Precise readings also see each tangent's own error, so they are odd only if every tangent finds them so.
@@ -107,7 +120,7 @@ class _Search:
         converged = flow.converged & (self.is_settled | (self.size < _UNSETTLED)) if self.iterates else flow.converged
         state = scene.network.state(flow.potentials, flow.fluxes) + self.change
         verdict = converged, self.contradicted, self.surprise, self.doubt.where(self.contradicted, 1.0)
-        return Estimate(state, sources, self.inputs, self.tangent, covariance, *verdict)
+        return Estimate(state, delivered(scene, state, sources), self.inputs, self.tangent, covariance, *verdict)
 
     def _propose(self) -> None:
         """Find the causes that are most probable under the present tangent, and the change of state to them."""
@@ -161,7 +174,7 @@ class _Search:
             length = length.where(accepted, length / 2)
         self.causes = causes.where(accepted, self.causes)
         self.flow = replace(flow, converged=accepted).or_else(self.flow)
-        self.inputs, self.tangent = self.scene.linearise(self.flow.potentials)
+        self.inputs, self.tangent = self.scene.linearise(self.flow.potentials, self.flow.modes)
         return accepted
 
     def _solve(self, causes: Tensor, start: Tensor) -> Flow:

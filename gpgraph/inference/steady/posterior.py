@@ -106,6 +106,9 @@ class SteadyPosterior(Posterior, LawPosterior):
         given, fluxes, everywhere = scene.given, self.problem.sites.span["flux"], torch.arange(self.problem.sites.count)
         found = self.estimate(scene, rows)
 
+        parts = found.state.split([network.vertex_count, network.edge_count, len(network.boundary)])[:2]
+        unmet = given.regulation.unmet(*parts, found.modes) if given.regulation else found.modes.bool()
+
         def reported(state: Tensor) -> Tensor:
             if projection is not None:
                 state[fluxes] = torch.tensor(projection(state[fluxes].numpy(force=True)))
@@ -121,8 +124,11 @@ class SteadyPosterior(Posterior, LawPosterior):
         sources, imposed = found.sources[network.inner], rows.sources(network)
         sources = imposed.where(imposed.isfinite() & (sources == given.sources[network.inner]), sources * units.flux)
         sources_std = found.covariance.imposed_variance(network.vertex_count)[network.inner].sqrt() * units.flux
+        if (tangent := found.tangent).delivered is not None and tangent.diagonal is not None:
+            of_outlets = tangent.diagonal[network.inner] * std[network.inner] * units.flux / units.potential
+            sources_std = torch.hypot(sources_std * tangent.delivered[network.inner], of_outlets)
         bounds = power * units.flux, noise_gain * units.flux, norm.unsqueeze(-1)
-        return States(mean, std, sources, sources_std, found.converged, found.contradicted, *bounds)
+        return States(mean, std, sources, sources_std, found.converged, found.contradicted, *bounds, found.modes, unmet)
 
 
 def steady(posterior: Posterior) -> SteadyPosterior:

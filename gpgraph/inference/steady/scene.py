@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from gpgraph.algebra.covariance import LawCovariance
-from gpgraph.edges.gp import FluxLaws
+from gpgraph.edges.balance import Balance, FluxLaws
 from gpgraph.inference.steady.laws import LawPosterior
 from gpgraph.inputs.scaled import Conditions
 from gpgraph.solvers.newton import Flow
@@ -31,8 +31,8 @@ class Scene:
         self.posterior, self.given, self.network = posterior, given, given.network
         self.laws: FluxLaws = posterior.laws
         self.groups = posterior.errors.groups(given)
-        self.loads = loads_of(self.groups, self.network.vertex_count)
-        imposed, self.datums = shifts(self.groups, given.sources)
+        self.loads = loads_of(self.groups, self.network)
+        imposed, self.datums = shifts(self.groups, given)
         self.conditions, self.iterates = given.shifted(imposed), bool(self.groups) or not posterior.nowcasts_linearly
 
     @cached_property
@@ -44,10 +44,10 @@ class Scene:
         """The flow under other conditions and with ``E x t`` strays, from a ``V x t`` guess."""
         return self.laws.solve(conditions, start, strays, tolerance=_TOLERANCE)
 
-    def linearise(self, potentials: Tensor) -> tuple[Tensor, Tangent]:
-        """The laws' inputs at ``V x t`` potentials, and the tangent there."""
-        inputs = self.conditions.edge_inputs(potentials)
-        return inputs, Tangent.of(self.network, self.laws(inputs))
+    def linearise(self, potentials: Tensor, modes: Tensor | None = None) -> tuple[Tensor, Tangent]:
+        """The laws' inputs at ``V x t`` potentials, and the tangent there. By default the modes follow from those."""
+        inputs, response = Balance(self.laws, self.conditions).respond(potentials, modes)
+        return inputs, Tangent.of(self.network, response)
 
     def covariance(self, inputs: Tensor) -> LawCovariance:
         """That of the laws at the inputs, and of the loads, within each snapshot."""

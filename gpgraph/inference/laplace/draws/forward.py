@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpgraph.edges import flux_newton
+from gpgraph.edges.balance import Balance, Iterate
 from gpgraph.inference.laplace.draws.mode import WEIGHTS, Mode, Priors
 from gpgraph.inference.laplace.draws.unknowns import Jacobian
 from gpgraph.inputs.scaled import Conditions
@@ -20,34 +20,41 @@ class Point(NamedTuple):
 
     Attributes:
         values: ``D x P`` unknowns.
-        potentials: ``D x V x n``.
-        drops: ``D x E x n``: where the laws are linearised.
+        potentials: ``D x V x n``. With the next four, an :class:`Iterate` for each draw.
         squares: ``D x E``: the mean squared fluxes in the normal state, against which the nugget is measured.
         misfit: ``D x n x m``.
-        is_solved: Whether all of a draw's flows converged.
     """
 
     values: Tensor
     potentials: Tensor
+    fluxes: Tensor
+    modes: Tensor
     drops: Tensor
+    change: Tensor
     squares: Tensor
     misfit: Tensor
-    is_solved: Tensor
+
+    @property
+    def is_solved(self) -> Tensor:
+        return (self.change < 3 * _TOLERANCE).all(1)
+
+    @property
+    def flow(self) -> Iterate:
+        """With one draw's snapshots after another's."""
+        return Iterate(*(part.movedim(0, -2).flatten(-2) for part in self[1:6]))
 
 
-def solve(mode: Mode, values: Tensor, potentials: Tensor, drops: Tensor) -> Point:
-    """The point with these unknowns, from the potentials and drops of one nearby."""
+def solve(mode: Mode, values: Tensor, near: Point | None) -> Point:
+    """The point with these unknowns, from one nearby or else from the fitted flow."""
     readings, network, count = mode.readings, mode.network, len(values)
     laws, (_, conditions, datums) = mode.laws(values), _conditions(mode, values)
-    flow = flux_newton.iterate(laws, conditions, _as_columns(potentials), _as_columns(drops), _TOLERANCE)
+    balance = Balance(laws, conditions)
+    flow = balance.iterate(balance.starting(readings.potentials) if near is None else near.flow, _TOLERANCE)
     read = network.state(flow.potentials, flow.fluxes)[readings.sites] + network.at_gauges(datums, readings.sites)
     misfit = (readings.table - read.mT.unflatten(0, (count, -1))) * readings.seen
     normal = flow.fluxes / laws.edges.covar_module.state_factor(conditions.edge_inputs(flow.potentials))
-    potentials, drops, normal = (
-        x.unflatten(1, (count, -1)).transpose(0, 1) for x in (flow.potentials, flow.drops, normal)
-    )
-    is_solved = (flow.change < 3 * _TOLERANCE).view(count, -1).all(1)
-    return Point(values, potentials, drops, normal.square().mean(-1) + 1e-12, misfit, is_solved)
+    *by_draw, squares = (part.unflatten(-1, (count, len(readings.table))).movedim(-2, 0) for part in (*flow, normal.square()))
+    return Point._make([values, *by_draw, squares.mean(-1) + 1e-12, misfit])
 
 
 def linearise(mode: Mode, priors: Priors, point: Point) -> tuple[Jacobian, Tensor]:
@@ -55,9 +62,9 @@ def linearise(mode: Mode, priors: Priors, point: Point) -> tuple[Jacobian, Tenso
     errors too."""
     readings, count, laws = mode.readings, len(point.values), mode.laws(point.values)
     groups, conditions, _ = _conditions(mode, point.values)
-    inputs = flux_newton.inputs_at(conditions, _as_columns(point.potentials), _as_columns(point.drops))
-    loads = loads_of(groups, mode.network.vertex_count)
-    on_edges, on_loads = Tangent.of(mode.network, laws(inputs)).influences(readings.sites, loads, read=True)
+    inputs, response = Balance(laws, conditions).linearise(point.flow)
+    loads = loads_of(groups, mode.network)
+    on_edges, on_loads = Tangent.of(mode.network, response).influences(readings.sites, loads, read=True)
 
     def by_draw(derivatives: Tensor) -> Tensor:
         return derivatives.permute(1, 2, 0).unflatten(0, (count, -1)) * readings.seen.unsqueeze(-1)
@@ -87,9 +94,5 @@ def _conditions(mode: Mode, values: Tensor) -> tuple[dict[str, Group], Condition
     """The groups, the corrected conditions and the gauges' datums, with one draw's snapshots after another's."""
     given = mode.readings.conditions.repeated(len(values))
     groups = mode.errors.groups(given, values=mode.error_values(values, len(mode.readings.table)))
-    imposed, datums = shifts(groups, given.sources)
+    imposed, datums = shifts(groups, given)
     return groups, given.shifted(imposed), datums
-
-
-def _as_columns(by_draw: Tensor) -> Tensor:
-    return by_draw.transpose(0, 1).flatten(1)

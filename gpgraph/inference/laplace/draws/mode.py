@@ -84,12 +84,12 @@ class Mode:
 
     def error_values(self, values: Tensor, snapshots: int, only_lasting: bool = False) -> dict[str, Tensor]:
         """As :meth:`ConditionErrors.groups` takes them, with one draw's snapshots after another's."""
-        parts, found, count = self.unknowns.unpack(values), {}, self.network.vertex_count
+        parts, found = self.unknowns.unpack(values), {}
         for name, group in self.groups.items():
             if group.lasting or not only_lasting:
                 value = parts[name].expand(-1, snapshots, -1).flatten(0, 1).mT
-                by_vertex = value.new_zeros(count, value.shape[1])
-                found[name] = value if group.common else by_vertex.index_copy_(0, group.rows % count, value)
+                buffer = value.new_zeros(len(getattr(self.errors, name)), value.shape[1])
+                found[name] = value if group.common else buffer.index_copy_(0, self.errors.slots(group), value)
         return found
 
     def spreads(self, priors: Priors) -> dict[str | None, Tensor]:

@@ -51,9 +51,8 @@ def updated(draws: T, which: Tensor, new: T) -> T:
 
 def refit(mode: Mode, priors: Priors, floor: float, max_steps: int) -> tuple[Point, Search]:
     """Move each draw from the fitted values to where its perturbed readings and its own centre put it."""
-    ones, potentials = priors.std.new_ones(len(priors.std)), mode.readings.potentials
-    point = forward.solve(mode, mode.values, potentials[None], mode.network.drops(potentials)[None])
-    point = some(point, torch.zeros(len(ones), dtype=torch.int64))
+    ones = priors.std.new_ones(len(priors.std))
+    point = some(forward.solve(mode, mode.values, None), torch.zeros(len(ones), dtype=torch.int64))
     search = Search(floor * ones, ones, torch.ones_like(priors.std), ones < 0, torch.inf * ones, torch.inf * ones)
     for _ in range(max_steps):
         if not len(active := (~search.finished).nonzero()[:, 0]):
@@ -105,7 +104,7 @@ class _Step:
         best, least, trial, values = self.point, before, self.point, aim
         active, last = torch.arange(len(aim)), torch.full_like(before, torch.inf)
         for _ in range(_CORRECTIONS):
-            solved = forward.solve(self.mode, values[active], trial.potentials[active], trial.drops[active])
+            solved = forward.solve(self.mode, values[active], some(trial, active))
             trial = updated(trial, active, solved)
             cost = self._cost(trial.values, trial.misfit).nan_to_num(torch.inf, torch.inf)
             better = ((cost < least) & trial.is_solved).nonzero()[:, 0]

@@ -1,0 +1,49 @@
+"""A network's devices under given conditions, scaled."""
+
+import torch
+from torch import Tensor
+
+from gpgraph.solvers.network import Network
+from gpgraph.solvers.regulation import DROP, FLUX, POWER, SOURCE, Regulation
+
+
+def regulation(
+    network: Network, imposed: Tensor, datum: Tensor, speeds: Tensor, settings: Tensor, potential: float, flux: float
+) -> Regulation:
+    """From values in the user's units.
+
+    Args:
+        network: Has the devices.
+        imposed: ``b x n`` boundary potentials.
+        datum: ``components x n``: the potentials that count as 0.
+        speeds: ``E x n``.
+        settings: ``n x S``, NaN where one is as usual; or empty.
+        potential: The unit.
+        flux: Likewise.
+    """
+    devices = network.devices
+    assert devices is not None
+    edges, count, held = devices.edges, len(devices.held), devices.held.unsqueeze(-1)
+    ends, usual = torch.stack([network.source[edges], network.target[edges]]), devices.setting.unsqueeze(-1)
+    values = settings.mT.where(settings.mT.isfinite(), usual) if settings.numel() else usual
+    zero = datum[network.component[ends[0, :count]]]
+    values = (values - zero * (held <= SOURCE)) / setting_units(devices.held, potential, flux)
+    values = values * speeds[edges[:count]].pow(3).where(held == POWER, 1.0)
+
+    levels = torch.nn.functional.pad(imposed.detach(), (0, 0, 0, 1))[network.boundary_place[ends]]
+    is_full, is_empty = levels >= devices.full.unsqueeze(-1), levels <= devices.empty.unsqueeze(-1)
+    barred = torch.stack([is_empty[0] | is_full[1], is_full[0] | is_empty[1] | devices.one_way.unsqueeze(-1)])
+
+    ground = datum[network.component[devices.outlets]]
+    (conductance, exponent, elevation), (none, full, power) = devices.emitters[..., None], devices.demands[..., None]
+    emitters = conductance * potential**exponent / flux, exponent, (elevation - ground) / potential
+    demands = (none - ground) / potential, (full - ground) / potential, power
+    outlets = (torch.stack(torch.broadcast_tensors(*parts)) for parts in (emitters, demands))
+    return Regulation(devices, ends, values, -zero / potential, speeds[edges] > 0, barred, *outlets)
+
+
+def setting_units(held: Tensor, potential: float, flux: float) -> Tensor:
+    """``S x 1``."""
+    units = torch.ones(POWER + 1, dtype=torch.float64, device=held.device)
+    units[: DROP + 1], units[FLUX], units[POWER] = potential, flux, potential * flux
+    return units[held].unsqueeze(-1)
