@@ -71,7 +71,8 @@ class Greedy:
         cut = torch.cholesky_solve(self._useful[chosen], factor).diagonal(dim1=-2, dim2=-1).sum(-1)
         return cut.clamp_min(0) / self._total
 
-    def take(self, candidate: int) -> None:
+    def take(self, candidate: int) -> Tensor:
+        """Returns the covariance of all rows with its whitened readings."""
         self.value += float(self.gains(candidate))
         read = self._read(candidate)
         update = gaussian.whiten(self._factor(candidate), self._remaining(read.mT).mT).mT
@@ -84,6 +85,7 @@ class Greedy:
         self.variance = (self.variance - on_rows.square().sum(-1)).clamp_min(0)
         self._learned = torch.cat([self._learned, update], -1)
         self.taken.append(candidate)
+        return on_rows
 
     def _read(self, chosen: int | Tensor) -> Tensor:
         return self.root[self.rows[chosen]] * self.used[chosen]
@@ -91,7 +93,7 @@ class Greedy:
     def _remaining(self, columns: Tensor) -> Tensor:
         return columns - self._learned @ (self._learned.mT @ columns)
 
-    def _factor(self, chosen: int | slice) -> Tensor:
+    def _factor(self, chosen: int | slice | Tensor) -> Tensor:
         first = self._first_own[chosen].diagonal(dim1=-2, dim2=-1)
         return gaussian.factorise(self._own[chosen], self.noise[chosen], first)
 

@@ -9,9 +9,10 @@ from torch import Tensor
 
 from gpgraph.base.errors import InputError, listing
 from gpgraph.design.greedy import Greedy, remaining, target_weights
+from gpgraph.design.leaks import LeakGreedy, trial_leaks
 from gpgraph.design.root import state_root
 from gpgraph.inference.steady.posterior import SteadyPosterior
-from gpgraph.inputs.arguments import check_positive
+from gpgraph.inputs.arguments import check_choice, check_positive
 from gpgraph.inputs.rows import Rows
 from gpgraph.inputs.sites import Site
 from gpgraph.inputs.snapshots import Snapshots
@@ -67,25 +68,29 @@ class Placement:
         self.candidates = [sensor for sensor, _ in offered]
 
         self._scenarios = count = len(scenarios)
-        known = _readings(posterior, located[len(candidates) :], count) if present else None
+        check_choice(criterion, ("variance", "information", "leaks"), "criterion")
+        known = _readings(posterior, located[len(candidates) :], count) if present and criterion != "leaks" else None
         if known is not None:
-            known = (
-                known[0],
-                known[1].masked_fill(_read_in_training(posterior, given_rows).flatten()[known[0]], torch.inf),
-            )
+            is_repeated = _read_in_training(posterior, given_rows).flatten()[known[0]]
+            known = known[0], known[1].masked_fill(is_repeated, torch.inf)
         state = state_root(posterior, given_rows, known)
         weights = target_weights(self.problem, state, targets, count)
         # An edge that seems quiet promises precise readings, and would be chosen for that, but may not be quiet at all.
         unsure = torch.linalg.vector_norm(state.root[: sites.count * count], dim=-1).square().view(-1, count).mean(-1)
-        rows, noise = _readings(posterior, offered, count, unsure)
+        watching = located[len(candidates) :] if criterion == "leaks" else []
+        rows, noise = _readings(posterior, offered + watching, count, unsure)
         # A new gauge's datum is the same in all scenarios, and only that gauge reads it.
         read_sites = rows // count
         datums = posterior.errors.unknown_datum_variance(read_sites.flatten()).view_as(noise)
         is_gauge = torch.isin(read_sites, self.problem.network.inner) & noise.isfinite()
         datums = datums.maximum(LEAST_DATUM**2 * noise).where(is_gauge, 0.0)  # as the refit will take it
         is_same_gauge = (read_sites.unsqueeze(-1) == read_sites.unsqueeze(-2)) * noise.isfinite().unsqueeze(-2)
-        alike = datums.unsqueeze(-1) * is_same_gauge
-        self._greedy = Greedy(state.root, weights, rows, noise, criterion, alike if alike.any() else None)
+        shared = datums.unsqueeze(-1) * is_same_gauge if datums.any() else None
+        if criterion == "leaks":  # by the time of a leak, every gauge's datum has long been known
+            leaks = trial_leaks(posterior, given_rows)
+            self._greedy: Greedy = LeakGreedy(leaks, len(watching), state.root, weights, rows, noise)
+        else:
+            self._greedy = Greedy(state.root, weights, rows, noise, criterion, shared)
 
     def values(self, sets: Tensor) -> Tensor:
         """Those of ``b x q`` indices into ``candidates``."""
@@ -98,6 +103,10 @@ class Placement:
             greedy = self._having(list(others))
             values[rows] = greedy.value + greedy.gains()[sets[rows, 0]]
         return values
+
+    def _remaining(self, greedy: Greedy) -> dict[str, float]:
+        located = {"leak_distance": greedy.distance} if isinstance(greedy, LeakGreedy) else {}
+        return remaining(self.problem, greedy, self._scenarios) | located
 
     def _having(self, chosen: list[int]) -> Greedy:
         greedy = self._greedy
@@ -113,13 +122,13 @@ class Placement:
         costs = torch.tensor([float(sensor.cost) for sensor in self.candidates], dtype=torch.float64)
         left, greedy = torch.inf if budget is None else budget * (1 + 1e-12), self._having([])
         rows: list[list] = []
-        before, is_open = remaining(self.problem, greedy, self._scenarios), torch.ones_like(costs, dtype=torch.bool)
+        before, is_open = self._remaining(greedy), torch.ones_like(costs, dtype=torch.bool)
         while len(rows) != count and (is_open := is_open & (costs <= left)).any():
             gains = greedy.gains()
             greedy.take(best := int((gains / costs).where(is_open, -torch.inf).argmax()))
             sensor, is_open[best] = self.candidates[best], False
             left -= sensor.cost
-            after = remaining(self.problem, greedy, self._scenarios)
+            after = self._remaining(greedy)
             rows.append([*_label(sensor), list(sensor.sites), sensor.cost, float(gains[best]), *after.values()])
         table = pd.DataFrame(rows, columns=["kind", "name", "sites", "cost", "gain", *before], dtype=object)
         table = table.astype(dict.fromkeys(["cost", "gain", *before], float))

@@ -14,7 +14,9 @@ from gpgraph.inputs.tables import name_index
 def condition_errors(posterior: Posterior) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The tables of the sources' lasting corrections, as means over the training rows, and of the gauges' datums."""
     network, data, names = posterior.data.network, posterior.data, name_index(posterior.problem.graph.vertices)
-    shifts, variances = (data.readings.new_zeros(2 * network.vertex_count + len(network.setting_edges)) for _ in range(2))
+    shifts, variances = (
+        data.readings.new_zeros(2 * network.vertex_count + len(network.setting_edges)) for _ in range(2)
+    )
     if isinstance(posterior, SteadyPosterior):
         groups = {name: group for name, group in posterior.errors.groups(data.conditions).items() if group.lasting}
         explained = shifts.new_zeros(len(shifts), 1)

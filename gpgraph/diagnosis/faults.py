@@ -18,11 +18,11 @@ from gpgraph.runtime.chunks import VALUES_PER_BATCH
 
 NOTABLE = 0.02  # a smaller fault is not worth an alarm, however certain
 _ALIKE = 8.0
-_SIGNIFICANT = 30.0  # chance reaches it with three patterns about once in a million tests
+SIGNIFICANT = 30.0  # chance reaches it with three patterns about once in a million tests
 _GROSS = 0.15  # of the sensor's RMS reading
 _EXTRA_PATTERNS = 6.0  # what two more patterns gain by chance
 SMALL_SENSOR = 0.05  # of the typical reading; a meter on a still pipe is not judged against its own noise
-_LEAST_RUN, _LEAST_CORRELATION = 5, 0.01
+LEAST_RUN, _LEAST_CORRELATION = 5, 0.01
 _MOST = 0.7
 _CHUNK = 512
 
@@ -49,7 +49,7 @@ class Faults:
 
     @property
     def is_alarming(self) -> bool:
-        return bool(self.score[self.worst] > _SIGNIFICANT and self.size[self.worst].abs() > NOTABLE)
+        return bool(self.score[self.worst] > SIGNIFICANT and self.size[self.worst].abs() > NOTABLE)
 
     def rivals(self) -> Tensor:
         """The places that explain the readings about as well as the best, best first."""
@@ -80,7 +80,7 @@ def likeliest(posterior: Posterior) -> Faults:
 
     error, std = evidence.factor.leave_readings_out(evidence.residual)
     squares = (error / std).square()
-    doubted = data.unstack(squares > _SIGNIFICANT).any(0)
+    doubted = data.unstack(squares > SIGNIFICANT).any(0)
     squares = squares.masked_fill(explained_by_sources(posterior, doubted)[data.snapshot], 0.0)
     found = [rescaled("reading", squares, error.abs() / scale)]
 
@@ -96,7 +96,7 @@ def likeliest(posterior: Posterior) -> Faults:
     found.append(rescaled("sensor", gain * has_witnesses, (errors.square().sum(-1) / counts.clamp_min(1)).sqrt()))
     if evidence.balances:  # the frames of one beat have no order to drift in
         gain, sizes = _fit(evidence.factor, whitened, of_sensor * (scale * _elapsed(posterior)[data.snapshot])[:, None])
-        found.append(rescaled("drift", gain * has_witnesses * (counts >= _LEAST_RUN), sizes[:, 0]))
+        found.append(rescaled("drift", gain * has_witnesses * (counts >= LEAST_RUN), sizes[:, 0]))
     if evidence.balances and len(data.network.inner):
         found.append(rescaled("leak", *_leaks(posterior, evidence.balances, evidence.factor, whitened)))
     return max(found, key=lambda faults: faults.strength)
@@ -110,7 +110,7 @@ def gross_fault(posterior: Posterior, least_share: float = 0.0) -> Tensor | None
         return stuck
     faults = likeliest(posterior)
     worst = faults.worst
-    needed = max(1.5 * _SIGNIFICANT, least_share * faults.total)
+    needed = max(1.5 * SIGNIFICANT, least_share * faults.total)
     if faults.kind in ("leak", "drift") or faults.score[worst] < needed or faults.size[worst] < _GROSS:
         return None
     if faults.kind == "sensor" and _could_be_an_edge(evidence, faults):
@@ -120,6 +120,8 @@ def gross_fault(posterior: Posterior, least_share: float = 0.0) -> Tensor | None
         return None
     mask = torch.zeros_like(posterior.problem.records.set_aside)
     mask[data.rows] = data.unstack(wrong).mT
+    if faults.kind == "sensor":  # also in the rows of a long log that are not fitted one by one
+        mask[:, worst] = posterior.problem.records.train_Y[:, worst].isfinite()
     return mask
 
 
@@ -132,7 +134,7 @@ def stuck_readings(posterior: Posterior) -> Tensor:
     for gauge in (data.sensors < data.network.vertex_count).nonzero()[:, 0]:
         seen = data.seen[gauge]
         values, lengths = records.train_Y[rows[seen], gauge].unique_consecutive(return_counts=True)
-        if not (lengths >= _LEAST_RUN).any():
+        if not (lengths >= LEAST_RUN).any():
             continue
         # A logger that rounds repeats itself too, but only while the truth moves by less than its steps.
         steps = values.unique().diff()
@@ -141,7 +143,7 @@ def stuck_readings(posterior: Posterior) -> Tensor:
         for run, expected in zip(
             rows[seen].split(lengths.tolist()), predicted[gauge, seen].split(lengths.tolist()), strict=True
         ):
-            if len(run) >= _LEAST_RUN and expected.max() - expected.min() > least:
+            if len(run) >= LEAST_RUN and expected.max() - expected.min() > least:
                 stuck[run, gauge] = True
     return stuck
 

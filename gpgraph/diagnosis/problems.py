@@ -78,7 +78,11 @@ def _irregularity(posterior: Posterior, evidence: Evidence) -> str | None:
 
 
 def _of_devices(posterior: Posterior) -> str | None:
-    problem, regulation, layout = posterior.problem, posterior.data.conditions.regulation, layout_of(posterior.problem.graph)
+    problem, regulation, layout = (
+        posterior.problem,
+        posterior.data.conditions.regulation,
+        layout_of(posterior.problem.graph),
+    )
     if regulation is None and len(layout.setting_edges):
         names = listing(problem.graph.edges[edge] for edge in layout.setting_edges)
         return f"Only steady laws by the default method can regulate, so the edges {names} were learned as fixed laws."

@@ -45,6 +45,12 @@ class Diagnosis:
             with ``low`` and ``high``.
         offsets: A row per gauge: the ``offset`` by which it reads too high, with ``low`` and ``high``.
         suspect_edges: Those that are far from their guess, furthest first.
+        closures: Of new readings: a row for each edge that may have been shut, likeliest first. Like ``leaks`` then, it
+            has the ``probability`` of that event at that place, its ``size`` with ``low`` and ``high``, and the snapshot
+            ``since`` which it shows. A leak's size is its flux, and a closure's is 1 if the edge is shut wholly.
+        failures: Likewise for sensors, whose size is their mean error.
+        is_of_new_readings: If so, the ``left_out`` fields, the suspects and the alarms are about those readings, and
+            ``suspect_edges`` are those of ``closures``.
     """
 
     terms: tuple[str, ...]
@@ -62,11 +68,17 @@ class Diagnosis:
     sources: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
     offsets: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
     suspect_edges: list[Hashable] = field(default_factory=list, repr=False)
+    closures: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+    failures: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+    is_of_new_readings: bool = field(default=False, repr=False)
 
     def __str__(self) -> str:
-        unknown = self.edges.index[~self.edges.identified]
+        unknown, alarms = self.edges.index[~self.edges.identified], [f"Alarm: {alarm}" for alarm in self.alarms]
+        checked = f"{self.left_out_error:.2%} error, {self.left_out_coverage:.0%} inside the 95% band."
+        if self.is_of_new_readings:
+            return "\n".join([f"New readings beside their forecast: {checked}", *(alarms or ["No alarms."])])
         lines = [
-            f"Left-out snapshots: {self.left_out_error:.2%} error, {self.left_out_coverage:.0%} inside the 95% band.",
+            f"Left-out snapshots: {checked}",
             f"Further terms: {', '.join(self.terms) or 'none'}.",
             *(
                 f"Exponent ({row.Index}): {row.exponent:.3f} [{row.low:.3f}, {row.high:.3f}]."
@@ -75,7 +87,7 @@ class Diagnosis:
             f"Edges identified: {len(self.edges) - len(unknown)} of {len(self.edges)}."
             + (f" Not: {listing(unknown)}." if len(unknown) else ""),
         ]
-        return "\n".join([*lines, *([f"Alarm: {alarm}" for alarm in self.alarms] or ["No alarms."])])
+        return "\n".join([*lines, *(alarms or ["No alarms."])])
 
 
 @torch.no_grad()
@@ -83,7 +95,7 @@ def diagnose(posterior: Posterior) -> Diagnosis:
     problem, data, evidence = posterior.problem, posterior.data, evidence_of(posterior)
     labels, (error, std) = problem.read_labels, evidence.left_out()
     unit = data.stack(data.units.of(problem.network, data.sensors))
-    measured = data.stack(problem.records.train_Y[data.rows].mT)
+    measured = data.stack(data.given.Y.mT)
     places = [
         (labels[int(row)], *problem.sensors[column]) for column, row in zip(data.sensor, data.snapshot, strict=True)
     ]

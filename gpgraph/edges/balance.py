@@ -150,7 +150,9 @@ class Balance:
         moved = reached - last.drops
         if regulation is not None:
             edges, is_open = regulation.devices.edges, modes == OPEN
-            apart[edges] = apart[edges].where(is_open, (fluxes - last.fluxes)[edges] * (modes == ACTIVE) * ~regulation.is_linear)
+            apart[edges] = apart[edges].where(
+                is_open, (fluxes - last.fluxes)[edges] * (modes == ACTIVE) * ~regulation.is_linear
+            )
             moved[edges] *= is_open
         change = apart.abs().amax(0) / (fluxes.abs().amax(0) + 1e-9)
         # What a shut edge cuts off has an ill-conditioned potential, but no drop within it.
@@ -166,8 +168,12 @@ class Balance:
             # The inverse of the local power law; on the way up, of no flatter one than a square root.
             power = exponent.where(ratio.abs() < 1, exponent.clamp_min(0.5))
             factor = ((1 + (ratio.abs() - 1) * power / exponent).log() / power).exp().copysign(ratio)
-            drops = (last.drops + lifted * (factor - 1)).where((exponent > 0) & (exponent < 0.95), last.drops + (fluxes - law.fluxes) / slopes[..., 0])
-            drops = ((drops + last.drops) / 2).where((change > 0.7 * last.change) & (change < 1), drops)  # a wavy law can make it cycle
+            drops = (last.drops + lifted * (factor - 1)).where(
+                (exponent > 0) & (exponent < 0.95), last.drops + (fluxes - law.fluxes) / slopes[..., 0]
+            )
+            drops = ((drops + last.drops) / 2).where(
+                (change > 0.7 * last.change) & (change < 1), drops
+            )  # a wavy law can make it cycle
         if regulation is not None:
             by_law = law.fluxes + slopes[..., 0] * (reached - last.drops)
             wanted = regulation.next_modes(modes, potentials, fluxes, by_law)
@@ -206,6 +212,10 @@ class Balance:
     def _regulated(self, law: Response, potentials: Tensor, modes: Tensor, last: Tensor | None = None) -> Response:
         if (regulation := self.conditions.regulation) is None:
             return law
-        fluxes, slopes, terms = regulation.apply(law.fluxes, law.slopes, potentials, self.conditions.sources, modes, last)
-        floor = law.floor.index_copy(0, edges := regulation.devices.edges, law.floor[edges] * (modes == OPEN).unsqueeze(-1))
+        fluxes, slopes, terms = regulation.apply(
+            law.fluxes, law.slopes, potentials, self.conditions.sources, modes, last
+        )
+        floor = law.floor.index_copy(
+            0, edges := regulation.devices.edges, law.floor[edges] * (modes == OPEN).unsqueeze(-1)
+        )
         return Response(fluxes, slopes, floor, law.stable, terms)

@@ -28,7 +28,7 @@ class Blocks:
     _POWER = 1.0  # of the variance, with which ``kernel`` grows
 
     def __init__(self, edges: EdgeGP):
-        self.edges, self.nugget = edges, edges.nugget(edges.inputs)
+        self.edges, self.nugget = edges, edges.latent_nugget()
         self.kernel = self._kernel()
 
     def _kernel(self) -> Tensor:
@@ -38,7 +38,7 @@ class Blocks:
     def rescaled(self, variance: Tensor | float) -> Self:
         """With the kernel times this, and the nugget as it is now. It serves for a prior, and not for laws."""
         other = copy.copy(self)
-        other.kernel, other.nugget = self.kernel * variance**self._POWER, self.edges.nugget(self.edges.inputs)
+        other.kernel, other.nugget = self.kernel * variance**self._POWER, self.edges.latent_nugget()
         return other
 
     def plus(self, root: Tensor) -> Tensor:

@@ -52,6 +52,7 @@ class EdgeGP(ExactGP):
 
     inputs: Tensor
     fluxes: Tensor
+    shares: Tensor | float = 1.0  # on the nugget of snapshots that stand for the means of several
 
     def __init__(self, inputs: Tensor, fluxes: Tensor, mean: Mean, kernel: EdgeKernel, nugget: Nugget):
         super().__init__(inputs, fluxes, nugget)
@@ -89,6 +90,9 @@ class EdgeGP(ExactGP):
     def nugget(self, inputs: Tensor) -> Tensor:
         """The ``E x n`` variances of the strays from the laws."""
         return (self.likelihood.variance * self.covar_module.state_factor(inputs) ** 2).expand(inputs.shape[:-1])
+
+    def latent_nugget(self) -> Tensor:
+        return self.nugget(self.inputs) * self.shares
 
     def blocks(self, inputs: Tensor | None = None) -> Tensor:
         """``E x n x n`` covariances of the latent fluxes, nugget included; at the latent inputs by default."""

@@ -184,7 +184,9 @@ class PowerLawMean(Mean):
         log_drop = (math.log(_STRAIGHT_FLUX) - self.log_guess) / self.known_exponent
         if not (is_known := self.is_absolute & (self.known_exponent < 1) & ~self.active).any():
             return torch.full_like(log_drop, _SMOOTHING)
-        return (2 * (log_drop - self.log_drop_unit)).exp().clamp(_LEAST_SMOOTHING, _SMOOTHING).where(is_known, _SMOOTHING)
+        return (
+            (2 * (log_drop - self.log_drop_unit)).exp().clamp(_LEAST_SMOOTHING, _SMOOTHING).where(is_known, _SMOOTHING)
+        )
 
     @property
     def is_steep(self) -> bool:

@@ -84,7 +84,7 @@ def place_sensors(
         count: The most sensors to choose.
         budget: The most to spend. Give this, ``count`` or both.
         candidates: Sites or :class:`Sensor` objects. By default, every inner potential and every flux.
-        criterion: ``"variance"`` of the targets, or ``"information"`` about the laws.
+        criterion: ``"variance"`` of the targets, ``"information"`` about the laws, or locating new ``"leaks"``.
         targets: The sites whose variance counts. By default, every inner potential and every flux.
         installed: Sensors that will be read in the scenarios anyway. By default, the model's own.
         barred: Sites at which nothing can be installed.
@@ -92,7 +92,8 @@ def place_sensors(
     Returns:
         A row per sensor in the order chosen: ``kind``, ``name``, ``sites``, ``cost``, ``gain``, and what is expected to
         remain after it: ``uncertainty`` (the targets' relative RMS error), ``potential_std`` and ``flux_std``.
-        ``attrs["before"]`` holds those three before the first.
+        For leaks, ``leak_distance`` is how far along the edges the first suspect is expected to be from the truth.
+        ``attrs["before"]`` holds those before the first sensor.
     """
     if count is None and budget is None:
         raise InputError("Give a count of sensors, a budget, or both.")
@@ -143,8 +144,8 @@ def _model_or_prior(
         raise InputError(f"Expected Snapshots, not {type(scenarios).__name__}.")
     X = torch.tensor(imposed(scenarios))
     # A reading that says nothing keeps the scenarios as the model's snapshots, which set its scales.
-    nothing = X.new_zeros(len(X), 1)
-    prior = ConservedGraphGP(model, X, nothing, nothing + 1e100, sensors=[("potential", scenarios.graph.boundary[0])])
+    nothing, site = X.new_zeros(len(X), 1), ("potential", scenarios.graph.boundary[0])
+    prior = ConservedGraphGP(model, X, nothing, nothing + 1e100, sensors=[site])
     prior.inference.noise_floor.fill_(1e-5)
     prior.inference.errors.drop(["boundary"])  # it is what the user asks for; sources are as rough as in the field
     return prior, [] if sensors is None else sensors

@@ -9,8 +9,8 @@ from gpgraph.inference.laplace import forms
 from gpgraph.inference.laplace.inference import LaplaceInference, first_flow
 from gpgraph.inference.method import Inference
 from gpgraph.inference.problem import Problem, network_of
-from gpgraph.inputs.graph import layout_of
 from gpgraph.inference.recovery import build as recovery
+from gpgraph.inputs.graph import layout_of
 from gpgraph.runtime import memory
 
 # For each: its untrained modules, and how many floats its fit holds at its peak, by what to have fewer of. The

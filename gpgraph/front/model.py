@@ -32,15 +32,18 @@ from torch import Tensor
 
 from gpgraph.algebra.evidence import ReadingPrior
 from gpgraph.base.errors import InputError, listing
+from gpgraph.diagnosis.news import diagnose_new
 from gpgraph.diagnosis.report import Diagnosis, diagnose
 from gpgraph.edges.choices import Choices
 from gpgraph.edges.gp import EdgeGP
 from gpgraph.edges.mean import PowerLawMean
 from gpgraph.edges.single import select_edge
 from gpgraph.front import stock
+from gpgraph.front.logs import shortened
 from gpgraph.front.methods import build, check_memory
-from gpgraph.front.objectives import TRAININGS, fit_objective
-from gpgraph.front.state import load_state, replace_data, take_over
+from gpgraph.front.more_data import adopt, extended, replace_data
+from gpgraph.front.objectives import TRAININGS, fit_objective, warn_of_problems
+from gpgraph.front.state import load_state
 from gpgraph.inference.method import install
 from gpgraph.inference.problem import Problem, as_rows
 from gpgraph.inference.report import FitReport
@@ -148,7 +151,8 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
             records = Records.checked(graph, train_X, read, train_Y, train_Yvar)
             if _snapshots is not None:
                 records = records.with_extras(as_rows(_snapshots, _snapshots, edge_input))
-            self._begin(Problem.of(graph, records, choices, _snapshots).scaled(edge_input), method, outputs)
+            problem = Problem.of(graph, records, choices, _snapshots).scaled(edge_input)
+            self._begin(shortened(problem, method), method, outputs)
 
     def _begin(self, problem: Problem, method: str, outputs: list[Site]) -> None:
         self.graph, self.snapshots, self.method, self.outputs = problem.graph, problem.snapshots, method, outputs
@@ -347,7 +351,7 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
             model._fantasies = [*self._fantasies, observed]  # noqa: SLF001
         else:
             rows = observed.X, observed.sites, observed.Y, observed.Yvar
-            take_over(model, self, problem.records.with_rows(*rows, problem.network.normal_speeds))
+            adopt(model, self, problem.records.with_rows(*rows, problem.network.normal_speeds))
         return model
 
     def custom_fit(self, mll: MarginalLogLikelihood, optimizer_kwargs: dict | None = None, **kwargs: Any) -> Any:
@@ -397,10 +401,21 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
         return sites if indices is None else sites[list(indices)]
 
     @on_model_device
-    def diagnose(self) -> Diagnosis:
-        """How well the model predicts left-out snapshots, what it has learned, and what disagrees with it."""
+    def diagnose(self, snapshots: Snapshots | None = None) -> Diagnosis:
+        """How well the model predicts left-out snapshots, what it has learned, and what disagrees with it.
+
+        Given new snapshots in the order of time, it looks in them for a leak, a shut edge or a failed sensor instead.
+        """
         arguments.check_method(self, "laplace", "diagnose")
-        return diagnose(self.inference.posterior())
+        posterior = self.inference.posterior()
+        return diagnose(posterior) if snapshots is None else diagnose_new(steady(posterior_of(self)), snapshots)
+
+    @on_model_device
+    def update(self, snapshots: Snapshots, *, progress: bool | None = None) -> ConservedGraphGP:
+        """A new model that has also seen these snapshots. It starts from these laws and keeps the hyperparameters."""
+        steady(posterior_of(self))
+        warn_of_problems(model := extended(self, snapshots, progress))
+        return model
 
     @on_model_device
     def save(self, path: str | PathLike) -> None:

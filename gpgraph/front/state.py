@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 from gpytorch.models import GP
-from torch import Tensor
 
 from gpgraph.base.errors import InputError
 from gpgraph.front.methods import build
@@ -32,7 +31,7 @@ _OF_THE_DATA = (
 def rebuild(model: GP, records: Records) -> None:
     """Take the records as the training data, with untrained modules."""
     copies = {name: value.detach().clone() for name, value in records.tensors().items()}
-    install(model, build(model.inference.problem.changed(**copies), model.method))
+    install(model, build(replace(model.inference.problem, records=Records(**copies)), model.method))
 
 
 def load_state(model: GP, given: Mapping[str, Any], strict: bool) -> Any:
@@ -55,28 +54,18 @@ def load_state(model: GP, given: Mapping[str, Any], strict: bool) -> Any:
 def take_over(model: GP, source: GP, records: Records) -> None:
     """Make ``model`` one of these records, starting from the laws and hyperparameters of ``source``."""
     laws = steady(source.inference.posterior())
-    rebuild(model, replace(records, scales=source.scales))
     kept = {
         name: value for name, value in names.saved(source.state_dict()).items() if not name.startswith(_OF_THE_DATA)
     }
+    if source is model:
+        laws = (
+            copy.deepcopy(source).inference.posterior()
+            if any(vars(source.inference.problem.choices).values())
+            else laws
+        )
+    rebuild(model, replace(records, scales=source.scales))
     if (flags := "errors/is_learned") in kept:  # an error is learned only if both sets of data can have it
         kept[flags] = kept[flags] & model.inference.errors.is_learned
     torch.nn.Module.load_state_dict(model, names.keyed(kept, model.state_dict()), strict=False)
     with torch.no_grad():
         model.inference.adopt(Scene(laws, model.inference.data.conditions).flow)
-
-
-def replace_data(model: GP, X: Tensor, Y: Tensor) -> None:
-    """Give the model other rows. Its parameters stay the objects that an optimiser may be holding."""
-    problem, parameters = model.inference.problem, dict(model.named_parameters())
-    records = problem.records.with_data(problem.graph, X, Y)
-    if model.inference.has_begun:
-        take_over(model, copy.deepcopy(model), records)
-    else:
-        rebuild(model, replace(problem, records=records).scaled(records.edge_input).records)
-    for name, new in list(model.named_parameters()):
-        if (old := parameters.get(name)) is not None and old is not new:
-            old.data, old.grad, (owner, _, leaf) = new.data, None, name.rpartition(".")
-            setattr(model.get_submodule(owner), leaf, old.requires_grad_(new.requires_grad))
-    if model.snapshots is not None and not model.snapshots.covariates:  # those name the columns of the edges' states
-        model.snapshots, model.inference.problem = None, replace(model.inference.problem, snapshots=None)

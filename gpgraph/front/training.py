@@ -8,7 +8,9 @@ from tqdm.auto import tqdm
 
 from gpgraph.base.errors import InputError
 from gpgraph.diagnosis.faults import gross_fault, likeliest
+from gpgraph.front.logs import shortened, take_in_all_rows
 from gpgraph.front.methods import build
+from gpgraph.front.state import take_over
 from gpgraph.inference.contest import WORTH_A_TERM, Candidate, Contest, fork
 from gpgraph.inference.dynamics import training as in_time
 from gpgraph.inference.laplace import training as steady
@@ -56,6 +58,8 @@ def train(
         _check_terms(terms := [terms] if isinstance(terms, str) else list(terms), obstacle)
     screen = screen and not mll.model.inference.problem.records.is_standardised  # no sensor is to blame then
     start = _with_terms(mll, ()) if mll.model.inference.problem.records.terms else mll
+    if (problem := start.model.inference.problem).records.leaders is not None and start.model.inference.has_begun:
+        take_over(start.model, start.model, shortened(problem, mll.method).records)  # variances need single rows
     with progress_bar(progress, "rounds") as bar, torch.enable_grad():
         for faults_left in range(_MAX_FAULTS * screen, -1, -1):
             steady.reset(start.model.inference)
@@ -77,6 +81,7 @@ def train(
             finish(contest, unfitted, lambda posterior: likeliest(posterior).is_alarming)
     if contest.best.mll is not mll:
         mll.model.load_state_dict(contest.best.mll.model.state_dict())
+    take_in_all_rows(mll.model, progress)
     return contest.report
 
 

@@ -12,6 +12,7 @@ from torch import Tensor
 from gpgraph.edges.gp import EdgeGP
 from gpgraph.inference.posterior import Posterior
 from gpgraph.inference.problem import Problem
+from gpgraph.inputs.records import Records
 from gpgraph.inputs.rows import Rows
 from gpgraph.runtime.chance import Chance
 from gpgraph.runtime.memo import Memo
@@ -56,7 +57,7 @@ class Inference(gpytorch.Module, ABC):
     def noise(self) -> Tensor:
         """The noise variance of each training reading."""
         data = self.data
-        return data.stack(self.noise_at(data.sensors, data.sensor_scale, data.known_variance))
+        return data.stack(self.noise_at(data.sensors, data.sensor_scale, data.known_variance) * data.conditions.shares)
 
     @abstractmethod
     def noise_at(self, sites: Tensor, scale: Tensor, known: Tensor) -> Tensor:
@@ -68,8 +69,8 @@ class Inference(gpytorch.Module, ABC):
 
 def install(model: gpytorch.Module, inference: Inference) -> None:
     """Make the inference's modules the model's children, and its records the model's buffers."""
-    for name, value in inference.problem.records.tensors().items():
-        model.register_buffer(name, value)
+    for name in Records.__annotations__:
+        model.register_buffer(name, getattr(inference.problem.records, name))
     model.edges, model.likelihood, model.inference = inference.edges, inference.likelihood, inference
     model.train(model.training)
 

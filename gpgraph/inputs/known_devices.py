@@ -31,7 +31,9 @@ def read_devices(
     _refuse(edges, (held > 1) & (setting < 0), "have a negative setting.")
     _refuse(edges, std < 0, "have a negative setting_std.")
     at_source, at_target = is_boundary[ends]
-    is_fixed = np.select([held == 0, held == 1, (held == 2) | (held == 3)], [at_target, at_source, at_source & at_target])
+    is_fixed = np.select(
+        [held == 0, held == 1, (held == 2) | (held == 3)], [at_target, at_source, at_source & at_target]
+    )
     _refuse(edges, is_fixed > 0, "would hold a potential that the boundary imposes. Put a vertex and an edge between.")
 
     one_way = tables.flags(edges.reindex(columns=["one_way"])["one_way"], "The column 'one_way'")
@@ -47,7 +49,12 @@ def read_devices(
         return None
     has_law = (held != HELD.index("power")) & ((held != HELD.index("ratio")) | active)
     of_settings = {"held": held[has_setting], "setting": setting[has_setting], "setting_std": std[has_setting]}
-    of_edges = {"has_law": has_law[chosen], "one_way": one_way[chosen], "full": full[:, chosen], "empty": empty[:, chosen]}
+    of_edges = {
+        "has_law": has_law[chosen],
+        "one_way": one_way[chosen],
+        "full": full[:, chosen],
+        "empty": empty[:, chosen],
+    }
     return {"edges": chosen} | of_settings | of_edges | outlets
 
 

@@ -38,7 +38,10 @@ class KnownLaws:
                 raise InputError(f"The {name} of edges {listing(edges.index[bad])} {cause}")
 
         conductance, std, exponent = (column(edges, name) for name in ("conductance", "conductance_std", "exponent"))
-        lift, minor_loss = column(edges, "lift", np.isfinite(std) & active), column(edges, "minor_loss", np.isfinite(std))
+        lift, minor_loss = (
+            column(edges, "lift", np.isfinite(std) & active),
+            column(edges, "minor_loss", np.isfinite(std)),
+        )
         unknown = "Give NaN where it is unknown"
         refuse(
             conductance <= 0, "conductance", f"is not positive. {unknown}, and leave out an edge that is always shut."

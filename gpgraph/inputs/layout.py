@@ -69,7 +69,9 @@ class Layout:
         self.plain_columns = [name for name in plain if name in edges or name in vertices]
         stating = [table.drop(columns=self.plain_columns, errors="ignore") for table in (edges, vertices)]
         self.laws, self.speeds = KnownLaws.read(stating[0], self.active), normal_speeds(stating[0])
-        self.devices = read_devices(stating[0], stating[1], np.stack([self.source, self.target]), self.boundary, self.active)
+        self.devices = read_devices(
+            stating[0], stating[1], np.stack([self.source, self.target]), self.boundary, self.active
+        )
         self.coordinates = tables.numbers(vertices.reindex(columns=["x", "y"]), "vertices")
 
     @property

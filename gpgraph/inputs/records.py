@@ -37,6 +37,9 @@ class Records:
         dynamic_terms: Whether the model has inertia, and a GP on the context.
         scales: The potential, flux and origin of :class:`Units`; NaN for no origin.
         settings: As in :class:`Rows`.
+        groups: Of a long log: each row's. The ``k`` groups' ``leaders`` are the rows that are fitted.
+        shifts: What is added to the leaders' ``k x m`` readings, to make them their groups' means.
+        shares: The ``k`` variances of those means' errors, over that of one row's.
     """
 
     train_X: Tensor
@@ -51,6 +54,10 @@ class Records:
     dynamic_terms: Tensor
     scales: Tensor
     settings: Tensor | None = None
+    groups: Tensor | None = None
+    leaders: Tensor | None = None
+    shifts: Tensor | None = None
+    shares: Tensor | None = None
 
     @classmethod
     def checked(cls, graph: FlowGraph, X: Tensor, sites: Tensor, Y: Tensor, Yvar: Tensor | None) -> Records:
@@ -107,13 +114,22 @@ class Records:
         origin = torch.nan if units.origin is None else units.origin
         return replace(self, scales=self.train_X.new_tensor([units.potential, units.flux, origin]))
 
-    def training_data(self, network: Network) -> TrainingData:
+    def rows(self) -> Rows:
+        """All of them, without the readings that were set aside."""
         states = self.standardised(self.edge_states)
         given = Rows(self.train_X, self.train_X_std, states, self.sensor_sites, self.trusted_Y, self.train_Yvar)
-        return TrainingData(network, replace(given, settings=self.settings), self.units)
+        return replace(given, settings=self.settings)
+
+    def training_data(self, network: Network) -> TrainingData:
+        is_whole = self.leaders is None or self.shifts is None or self.shares is None
+        return TrainingData(
+            network, self.rows(), self.units, None if is_whole else (self.leaders, self.shifts, self.shares)
+        )
 
     def standardised(self, states: Tensor) -> Tensor:
         """States whose covariates are measured from their training mean, in training standard deviations."""
+        if states.shape[-1] == 1:
+            return states
         trained = self.edge_states[..., 1:].flatten(0, 1)
         centre = trained.nanmean(0)
         spread = (trained - centre).square().nanmean(0).sqrt()

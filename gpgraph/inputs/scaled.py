@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -78,9 +79,11 @@ class Conditions:
         stated_std: ``V x n``, scaled: of the potential on the boundary, and of the source elsewhere.
         gap_std: Likewise.
         regulation: The network's devices, if it has any.
+        shares: If snapshots stand for the means of several, the ``n`` factors on the variances of their passing errors.
     """
 
     regulation: Regulation | None = None
+    shares: Tensor | float = 1.0
 
     def __init__(self, network: Network, rows: Rows, units: Units, widths: Tensor | None = None):
         self.network, self.units, X = network, units, rows.X
@@ -128,6 +131,7 @@ class Conditions:
             setattr(chosen, name, getattr(self, name)[:, snapshots])
         chosen.states = None if self.states is None else self.states[:, snapshots]
         chosen.regulation = self.regulation and self.regulation.at(snapshots)
+        chosen.shares = self.shares[snapshots] if isinstance(self.shares, Tensor) else self.shares
         return chosen
 
     def repeated(self, times: int) -> Conditions:
@@ -143,7 +147,18 @@ class Conditions:
             both.states = torch.cat(states, 1)
         if self.regulation and other.regulation:
             both.regulation = self.regulation.followed_by(other.regulation)
+        both.shares = torch.cat([each.shares * torch.ones_like(each.sources[0]) for each in (self, other)])
         return both
+
+    def closing(self, edges: Tensor) -> Conditions:
+        """These with the ``E x n`` flagged edges closed."""
+        closed = copy.copy(self)
+        closed.states = self.sources.new_ones(*edges.shape, 1) if self.states is None else self.states.clone()
+        closed.states[..., 0].masked_fill_(edges, 0.0)
+        if self.regulation:
+            is_running = self.regulation.is_running & ~edges[self.regulation.devices.edges]
+            closed.regulation = replace(self.regulation, is_running=is_running)
+        return closed
 
     def starting_from(self, potentials: Tensor) -> Tensor:
         """``V x n`` potentials with these on the boundary."""
@@ -201,17 +216,28 @@ class TrainingData:
         network: The graph.
         given: All training rows.
         units: The scales.
+        summary: Of a long log, the ``leaders``, ``shifts`` and ``shares`` of its :class:`Records`.
     """
 
-    def __init__(self, network: Network, given: Rows, units: Units):
+    _shifts: Tensor | float = 0.0
+
+    def __init__(self, network: Network, given: Rows, units: Units, summary: tuple[Any, Any, Any] | None = None):
         self.network, self.sensors, self.units = network, given.sites, units
         self.rows = given.Y.isfinite().any(-1)
+        if summary is not None:
+            is_kept = self.rows[summary[0]]
+            self.rows, self._shifts = (
+                self.rows & torch.isin(torch.arange(len(self.rows)), summary[0]),
+                summary[1][is_kept],
+            )
         self._gaps, read = Gaps(network, given.X, given.sites, given.Y), given[self.rows]
         # Sources stay estimates, whereas a new boundary potential without a stated error is a what-if.
         self._usual_std = read.X_std.where(read.X.isfinite(), 0.0).square().mean(0).sqrt()
         self._usual_std[: len(network.boundary)] *= 0
         self._usual_std[read.X.isnan().all(0)] = torch.nan
-        self.given, self.conditions = read, self.imposing(read)
+        self.given, self.conditions = replace(read, Y=read.Y + self._shifts), self.imposing(read)
+        if summary is not None:
+            self.conditions.shares = summary[2][is_kept]
         self.table = self.scale(given.Y)
         self.seen = self.table.isfinite()
         self._read = self.seen.flatten().nonzero()[:, 0]
@@ -250,7 +276,7 @@ class TrainingData:
 
     def scale(self, Y: Tensor) -> Tensor:
         """A table like ``Y`` as ``m x n`` scaled values."""
-        return self.conditions.scale(self.sensors, Y.reshape(len(Y), -1)[self.rows].mT)
+        return self.conditions.scale(self.sensors, (Y.reshape(len(Y), -1)[self.rows] + self._shifts).mT)
 
     def stack(self, table: Tensor) -> Tensor:
         """``m x n x ...`` values as one row for each reading."""

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs import arrays, tables
-from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.sites import TABLE_NAMES
 
 Noise: TypeAlias = float | Mapping[Hashable, float] | pd.Series | pd.DataFrame | None
@@ -114,7 +114,9 @@ class Snapshots:
         return f"Snapshots({len(self)} rows, {len(arrays.readings(self)[0])} sensors, on {self.graph})"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update({"sources_std": state["sources"] * np.nan, "settings": state["sources"].iloc[:, :0]} | state)  # of older pickles
+        vars(self).update(
+            {"sources_std": state["sources"] * np.nan, "settings": state["sources"].iloc[:, :0]} | state
+        )  # of older pickles
 
     def _table(self, table: Any, what: str) -> pd.DataFrame:
         if table is None:
@@ -175,3 +177,26 @@ class Snapshots:
         if (negative := table.to_numpy() < 0).any():
             raise InputError(f"{what} is negative in {tables.cells(table, negative)}.")
         return table.reindex(columns=readings.columns)
+
+
+def joined(first: Snapshots, second: Snapshots) -> Snapshots:
+    """One's rows and then the other's, without times. A column that one lacks means there what its absence meant."""
+    layout, parts = layout_of(first.graph), {}
+    edges = tables.name_index(first.graph.edges)
+    for name in arrays.tables_of(first):
+        both = [getattr(each, name) for each in (first, second)]
+        columns, filled = both[0].columns.append(both[1].columns).unique(), []
+        for each, table in zip((first, second), both, strict=True):
+            is_closed = pd.Series(layout.closed & ~edges.isin(each.speeds.columns), edges)
+            speeds = pd.Series(layout.speeds * (~layout.closed | edges.isin(each.closed.columns)), edges)
+            usual = {"sources": 0.0, "closed": is_closed, "speeds": speeds}.get(name, np.nan)
+            absent = pd.Series(usual, columns[~columns.isin(table.columns)], dtype=float)
+            added = pd.DataFrame(np.tile(absent.to_numpy(), (len(table), 1)), table.index, absent.index)
+            filled.append(
+                pd.concat([table, added], axis=1)
+                .iloc[:, np.argsort(columns.get_indexer(table.columns.append(absent.index)))]
+                .to_numpy()
+            )
+        parts[name] = pd.DataFrame(np.vstack(filled), first.index.append(second.index), columns)
+    covariates = {name: pd.concat([table, second.covariates[name]]) for name, table in first.covariates.items()}
+    return Snapshots(first.graph, **parts, covariates=covariates)

@@ -153,7 +153,9 @@ def complete(graph: FlowGraph, found: dict[str, pd.DataFrame], index: pd.Index, 
                 f"{high / length:g}. Check the units (now {units!r}), and give a level as the kind 'level'."
             )
     if silent := [
-        link for link in known["controlled"] if link not in (*found.get("closed", ()), *found.get("speeds", ()), *found.get("settings", ()))
+        link
+        for link in known["controlled"]
+        if link not in (*found.get("closed", ()), *found.get("speeds", ()), *found.get("settings", ()))
     ]:
         warnings.warn(
             f"Controls switch the links {listing(silent)}, whose status is not given. Each keeps its first one.",

@@ -209,7 +209,9 @@ def _read_graph(source: _Source) -> FlowGraph:
                 _check_names(sheet, header, is_key=column == required[0], known=names if table == "edges" else [])
                 columns[column] = text
             else:
-                columns[column] = text if column in ("kind", "regulates") else _attribute(sheet, header, column in numeric)
+                columns[column] = (
+                    text if column in ("kind", "regulates") else _attribute(sheet, header, column in numeric)
+                )
         parts[table], names = pd.DataFrame(columns).reset_index(drop=True), list(columns[required[0]])
     try:
         return FlowGraph.from_tables(**parts)

@@ -21,7 +21,7 @@ from gpgraph.base.errors import ConvergenceWarning, InputError, listing
 from gpgraph.inference.method import Inference, copied
 from gpgraph.inference.posterior import Posterior
 from gpgraph.inference.problem import Problem
-from gpgraph.inference.steady.ensemble import DrawnStates, Ensemble
+from gpgraph.inference.steady.ensemble import MOST_MISFIT, DrawnStates, Ensemble
 from gpgraph.inputs.arguments import check_count
 from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.rows import Rows
@@ -151,6 +151,11 @@ class Drawer:
                 "Give the edges a rough conductance, or state the sensors' noise.",
                 ConvergenceWarning,
                 stacklevel=4,
+            )
+        if missing := int((ensemble.misfit > MOST_MISFIT).sum()):
+            message = f"{missing} of {count} draws miss the readings, by up to {float(ensemble.misfit.max()):.0%}"
+            warnings.warn(
+                f"{message} beyond their noise, so their bands may be too wide.", ConvergenceWarning, stacklevel=4
             )
         return ensemble
 

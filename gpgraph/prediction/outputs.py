@@ -48,17 +48,17 @@ class Observations:
         return replace(self, X=self.X.detach(), Y=self.Y.detach(), Yvar=self.Yvar.detach())
 
 
-class _Outputs:
-    """The sites at ``... x q x d`` conditions, linearised in the laws and in the conditions' errors.
+class Outputs:
+    """The sites in rows that are arranged as ``... x q`` points, linearised in the laws and in the conditions' errors.
 
     Rows are point by point, then site by site. If ``read``, they are readings, with their gauges' datums.
     """
 
-    def __init__(self, fitted: SteadyPosterior, X: Tensor, sites: Tensor, read: bool = False):
-        self.posterior, network, points = fitted, fitted.data.network, X.shape[:-1]
-        scene = fitted.scene(Rows.imposing(X.flatten(0, -2)))
+    def __init__(self, fitted: SteadyPosterior, rows: Rows, points: torch.Size, sites: Tensor, read: bool = False):
+        self.posterior, network, scene = fitted, fitted.data.network, fitted.scene(rows)
         potentials, fluxes = self._solve(scene)
         inputs, tangent = scene.linearise(potentials, scene.flow.modes)
+        self.scene, self.tangent = scene, tangent
         sensitivities, on_loads = tangent.influences(sites, scene.loads, read)
         shared, explained = self.posterior.projected_roots(inputs, sensitivities)
         state = network.state(potentials, fluxes)[sites]
@@ -80,17 +80,25 @@ class _Outputs:
             root.unflatten(0, points).flatten(-3, -2) for root in (torch.cat(lasting, -1), explained)
         )
 
-    def prior_covariance(self, other: _Outputs) -> Tensor:
+    def lasting_covariance(self, other: Outputs) -> Tensor:
+        """Before training, and without what each point draws anew."""
         blocks = self.posterior.local_covariance(self.inputs, other.inputs)
-        if other is self:
-            blocks = blocks + self.posterior.nugget(self.inputs).diag_embed()
         right = (blocks.unsqueeze(-1) * other.sensitivities.unsqueeze(-3)).flatten(-2)
         local = torch.einsum("...eim,...eik->...imk", self.sensitivities, right).flatten(-3, -2)
-        if other is self and isinstance(self.passing, Tensor):
-            local = local + self.passing.movedim(-3, -1).diag_embed(dim1=-4, dim2=-2).flatten(-2).flatten(-3, -2)
         return local + self.shared @ other.shared.mT
 
-    def covariance(self, other: _Outputs) -> Tensor:
+    def passing_blocks(self) -> Tensor:
+        """``... x q x m x m``: what the nugget and the passing errors add at each point."""
+        weighted = self.sensitivities * self.posterior.nugget(self.inputs).unsqueeze(-1)
+        return torch.einsum("...eim,...eik->...imk", weighted, self.sensitivities) + self.passing
+
+    def prior_covariance(self, other: Outputs) -> Tensor:
+        if other is not self:
+            return self.lasting_covariance(other)
+        passing = self.passing_blocks().movedim(-3, -1).diag_embed(dim1=-4, dim2=-2)
+        return self.lasting_covariance(self) + passing.flatten(-2).flatten(-3, -2)
+
+    def covariance(self, other: Outputs) -> Tensor:
         """In scaled units."""
         return self.prior_covariance(other) - self.explained @ other.explained.mT
 
@@ -102,6 +110,10 @@ class _Outputs:
         return differentiable(scene.laws, conditions, flow)
 
 
+def _at(fitted: SteadyPosterior, X: Tensor, sites: Tensor, read: bool) -> Outputs:
+    return Outputs(fitted, Rows.imposing(X.flatten(0, -2)), X.shape[:-1], sites, read)
+
+
 def differentiable(laws: FluxLaws, conditions: Conditions, flow: Flow) -> tuple[Tensor, Tensor]:
     """The flow's potentials and fluxes, with their derivatives in the conditions."""
     if not conditions.potentials.requires_grad:
@@ -111,7 +123,10 @@ def differentiable(laws: FluxLaws, conditions: Conditions, flow: Flow) -> tuple[
     potentials = flow.potentials + (imposed - imposed.detach())
     response = Balance(laws, conditions).respond(potentials, flow.modes)[1]
     tangent = Tangent.of(network, tree_map_only(Tensor, Tensor.detach, response))
-    fluxes, excess = flow.fluxes + (response.fluxes - response.fluxes.detach()), response.excess(network, conditions.sources)
+    fluxes, excess = (
+        flow.fluxes + (response.fluxes - response.fluxes.detach()),
+        response.excess(network, conditions.sources),
+    )
     step = -tangent.solve((excess - excess.detach()).unsqueeze(-1))
     return potentials + step[..., 0], fluxes + tangent.flux_change(step)[..., 0]
 
@@ -125,7 +140,7 @@ def joint(
     sources = [X, *(tensor for observed in fantasies for tensor in (observed.X, observed.Y))]
     with torch.set_grad_enabled(torch.is_grad_enabled() and any(tensor.requires_grad for tensor in sources)):
         is_read = observation_noise is not False and observation_noise is not None
-        outputs = _Outputs(fitted, X, sites, is_read)
+        outputs = _at(fitted, X, sites, is_read)
         mean, prior = outputs.mean, outputs.prior_covariance(outputs)
         covariance = prior - outputs.explained @ outputs.explained.mT
         if fantasies:
@@ -147,9 +162,9 @@ def joint(
     return GPyTorchPosterior(Normal(mean[..., 0], covariance) if len(sites) == 1 else MultitaskNormal(mean, covariance))
 
 
-def _condition(fitted: SteadyPosterior, fantasies: list[Observations], outputs: _Outputs) -> tuple[Tensor, Tensor]:
+def _condition(fitted: SteadyPosterior, fantasies: list[Observations], outputs: Outputs) -> tuple[Tensor, Tensor]:
     """What the fantasies add to the scaled mean, and the root of what they take from the covariance."""
-    seen = [_Outputs(fitted, observed.X, observed.sites, read=True) for observed in fantasies]
+    seen = [_at(fitted, observed.X, observed.sites, True) for observed in fantasies]
     pairs = list(zip(fantasies, seen, strict=True))
     gram = _join([_join([first.covariance(second) for second in seen], -1, 2) for first in seen], -2, 2)
     cross = _join([first.covariance(outputs) for first in seen], -2, 2)

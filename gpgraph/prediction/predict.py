@@ -12,14 +12,14 @@ from torch import Tensor
 from gpgraph.base.errors import ConvergenceWarning, DataWarning, listing
 from gpgraph.inference.posterior import Posterior
 from gpgraph.inference.problem import Problem
-from gpgraph.inputs.tables import name_index
-from gpgraph.solvers.regulation import MODE_NAMES
 from gpgraph.inputs.rows import Rows
 from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.inputs.tables import name_index
 from gpgraph.prediction.bounds import ErrorBounds
 from gpgraph.prediction.draws import Drawer
 from gpgraph.prediction.hodge import GradientProjection
 from gpgraph.prediction.results import Means, Prediction, tabulate, tabulate_means
+from gpgraph.solvers.regulation import MODE_NAMES
 
 _OVERSHOOT = 0.1
 

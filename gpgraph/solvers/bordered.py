@@ -55,4 +55,6 @@ class TiltedFactor:
 
     def _read(self, slopes: Tensor, potentials: Tensor) -> Tensor:
         """``n x r x k`` fluxes through these slopes."""
-        return (slopes[..., :1] * potentials[self._ends[0]] - slopes[..., 1:] * potentials[self._ends[1]]).transpose(0, 1)
+        return (slopes[..., :1] * potentials[self._ends[0]] - slopes[..., 1:] * potentials[self._ends[1]]).transpose(
+            0, 1
+        )

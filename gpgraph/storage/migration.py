@@ -29,6 +29,8 @@ def is_format_1(state: Mapping[str, Tensor]) -> bool:
 def records_of(state: Mapping[str, Tensor], default: Records | None = None) -> Records:
     """Those in a state of any format; what it lacks comes from ``default``."""
     found = default.tensors() if default else {}
+    if "data/train_X" in state:  # then what it lacks of the optional records, it does not have
+        found = {name: value for name, value in found.items() if not hasattr(Records, name)}
     found |= {"train_X_std": state["data/train_X"] + torch.nan} if is_format_1(state) else {}
     return Records(
         **found | {name: state[f"data/{name}"] for name in Records.__annotations__ if f"data/{name}" in state}

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from functools import partial
 
 import gpytorch
@@ -10,8 +11,8 @@ from gpytorch.priors import GammaPrior, NormalPrior
 from torch import Tensor
 
 from gpgraph.edges.priors import add_buffers, between, positive, scalar
-from gpgraph.inputs.scaled import Conditions, TrainingData
 from gpgraph.inputs.regulating import setting_units
+from gpgraph.inputs.scaled import Conditions, TrainingData
 from gpgraph.solvers.regulation import DROP
 from gpgraph.uncertain.groups import Group, shifts
 
@@ -32,7 +33,13 @@ _USUAL, _LOG_STD, _LEAST = 1e-3, 3.0, 1e-9  # a spread that the readings say not
 BY_SNAPSHOT = ("gaps", "boundary", "stated_potentials")
 _LASTING = ("factors", "total_factor", "outflows", "datums")
 _OF_SETTINGS = ("settings", "stated_settings")
-_VALUES = {"setting": "settings", "lasting": "factors total_factor", "outflow": "outflows", "boundary": "boundary", "datum": "datums"}
+_VALUES = {
+    "setting": "settings",
+    "lasting": "factors total_factor",
+    "outflow": "outflows",
+    "boundary": "boundary",
+    "datum": "datums",
+}
 LEAST_DATUM = 2.0  # in standard deviations of the quietest gauge's readings
 _FACTOR_STEP, _EVEN_OUTFLOW = 0.5, 0.3
 
@@ -121,7 +128,9 @@ class ConditionErrors(gpytorch.Module):
             self.register_parameter(f"raw_{name}", raw)
             self.register_constraint(f"raw_{name}", constraint)
             if present[name]:
-                self.register_prior(f"{name}_prior", SpreadPrior(start, start if name == "setting" else _USUAL), partial(positive, name))
+                self.register_prior(
+                    f"{name}_prior", SpreadPrior(start, start if name == "setting" else _USUAL), partial(positive, name)
+                )
         if present["lasting"]:
             # Sources that miss together miss singly too, and those that miss row by row miss for good as well. Otherwise
             # the evidence, which can hardly tell these apart, would give all to one of them.
@@ -180,6 +189,12 @@ class ConditionErrors(gpytorch.Module):
             found["datums"] = Group(network.vertex_count + gauges, ones, "datum", True, value=modes["datums"][gauges])
         if conditions.regulation and len(network.setting_edges):
             found |= _setting_groups(conditions, {name: modes.get(name, getattr(self, name)) for name in _OF_SETTINGS})
+        if isinstance(conditions.shares, Tensor):
+            passing = {name: group for name, group in found.items() if not group.lasting and name != "gaps"}
+            found |= {
+                name: replace(group, pattern=group.pattern * conditions.shares.sqrt())
+                for name, group in passing.items()
+            }
         return {name: group for name, group in found.items() if group.spread in (None, *learned)}
 
     def with_gauges(self, sites: Tensor) -> "ConditionErrors":

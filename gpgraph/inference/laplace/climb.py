@@ -45,7 +45,7 @@ def climb(mll: ConservedMarginalLogLikelihood, max_rounds: int, bar: tqdm) -> Fi
         if not converged:
             scoring.assign(proposal.values)
     if converged and last < best - _PLATEAU_TOLERANCE * readings:
-        torch.nn.Module.load_state_dict(model, kept)
+        torch.nn.Module.load_state_dict(model, kept, strict=False)
     inference.admit_misfit()
     with torch.no_grad():
         objective = mll(inference.linearise().prior(), model.train_targets) * len(inference.data.readings)
@@ -53,4 +53,5 @@ def climb(mll: ConservedMarginalLogLikelihood, max_rounds: int, bar: tqdm) -> Fi
 
 
 def _state_of(model: torch.nn.Module) -> dict[str, Tensor]:
-    return {name: value.clone() for name, value in model.state_dict().items()}
+    """Without the data, which are the model's own buffers."""
+    return {name: value.clone() for name, value in model.state_dict().items() if "." in name}

@@ -66,7 +66,9 @@ def _jump(
     flux = 1 - diverted * (growth - 1)
     smoothing = mean.smoothing[edges]
     law = growth.log() + (exponent - 1) / 2 * ((squared * growth**2 + smoothing) / (squared + smoothing)).log()
-    slope = power / (1 - bypass) / (diverted / flux + _local_exponent(exponent, squared * growth**2 / smoothing) / growth)
+    slope = (
+        power / (1 - bypass) / (diverted / flux + _local_exponent(exponent, squared * growth**2 / smoothing) / growth)
+    )
     return flux.log() - law, -power * (growth - 1) / (1 - bypass), slope
 
 

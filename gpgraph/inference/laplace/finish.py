@@ -42,7 +42,9 @@ def finish(contest: Contest, unfitted: MLL, has_fault: Callable[[Posterior], boo
 def _drop_idle_errors(inference: LaplaceInference) -> None:
     """Take the conditions as exact in every way in which the evidence has no use for their errors."""
     has_noisy_gauges = inference.errors.least_datum > inference.noise_floor
-    idle = [name for name in inference.errors.spreads() if name != "setting" and not (name == "datum" and has_noisy_gauges)]
+    idle = [
+        name for name in inference.errors.spreads() if name != "setting" and not (name == "datum" and has_noisy_gauges)
+    ]
     if not idle:
         return
     linearisation, noise = inference.linearise(), inference.noise()

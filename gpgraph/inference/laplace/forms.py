@@ -11,6 +11,7 @@ from gpgraph.inputs.scaled import TrainingData
 
 _NO_WORK = 1e9  # operations in a round, below which nothing is gained by approximating
 _CLEARLY_LESS = 0.5
+_MOST_WORK, _MOST_SNAPSHOTS, _LEADERS_WORK, _FEWEST, _MOST_LEADERS = 3e10, 1000, 4e9, 24, 96
 
 
 class Size(NamedTuple):
@@ -34,12 +35,24 @@ class Size(NamedTuple):
         return math.prod(ANCHORS[self.ends]) + 1
 
     @property
-    def suits_weight_space(self) -> bool:
-        """Whether a round takes far fewer operations there than among the readings, where the kernel is exact."""
+    def work(self) -> tuple[int, int]:
+        """The operations of a round among the readings, and among the weights."""
         weights = self.edges * self.weights_each
         among_readings = 4 * self.edges * self.readings**2 + self.readings**3 + 500 * self.edges * self.snapshots**2
-        among_weights = 12 * self.snapshots * weights**2 + 2 * weights**3
-        return among_readings > max(_NO_WORK, among_weights / _CLEARLY_LESS)
+        return among_readings, 12 * self.snapshots * weights**2 + 2 * weights**3
+
+    @property
+    def suits_weight_space(self) -> bool:
+        """Whether a round takes far fewer operations there than among the readings, where the kernel is exact."""
+        return self.work[0] > max(_NO_WORK, self.work[1] / _CLEARLY_LESS)
+
+    @property
+    def affordable_snapshots(self) -> int:
+        """How many to fit one by one: all of them, or so few that the cost no longer depends on the log's length."""
+        if self.snapshots <= 2 * _FEWEST or (min(self.work) <= _MOST_WORK and self.snapshots <= _MOST_SNAPSHOTS):
+            return self.snapshots
+        counts = range(_FEWEST, min(self.snapshots // 2, _MOST_LEADERS) + 1)
+        return max((n for n in counts if self._replace(snapshots=n).work[0] <= _LEADERS_WORK), default=_FEWEST)
 
 
 def peak_floats(problem: Problem) -> dict[str, int]:

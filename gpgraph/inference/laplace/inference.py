@@ -84,6 +84,7 @@ class LaplaceInference(Inference):
         kernel = EdgeKernel(residual_kernel(choices.kernel, most), ~power_law.active & (ends == 1), ends, covariates)
         nugget = Nugget(count, 0.03**2, choices.edge_nuggets, between(1e-12, 4.0), log_normal(1e-6, 6.0))
         edges = EdgeGP(inputs, torch.zeros_like(inputs[..., 0]), mean, kernel, nugget)
+        edges.shares = data.conditions.shares
         super().__init__(problem, edges, choices.likelihood or SensorLikelihood())
         add_buffers(
             self,
@@ -262,7 +263,11 @@ class LaplaceInference(Inference):
     def _follow(self, laws: Laws, strays: Tensor | float = 0.0) -> None:
         conditions = self.errors.corrected(self.data)[0]
         flow = laws.solve(conditions, self.potentials)
-        inputs, self.potentials, self.fluxes = conditions.edge_inputs(flow.potentials, flow.modes), flow.potentials, flow.fluxes
+        inputs, self.potentials, self.fluxes = (
+            conditions.edge_inputs(flow.potentials, flow.modes),
+            flow.potentials,
+            flow.fluxes,
+        )
         self.edges.set_latent_data(inputs, laws(inputs).fluxes + strays)
 
     def floor(self, scale: Tensor | None = None) -> Tensor:

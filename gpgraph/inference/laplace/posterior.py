@@ -9,7 +9,7 @@ from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
 from gpgraph.algebra.covariance import LawCovariance
-from gpgraph.algebra.evidence import DenseFactor
+from gpgraph.algebra.evidence import DenseFactor, spread_blocks
 from gpgraph.edges.blocks import AnchoredBlocks
 from gpgraph.inference.laplace import estimates
 from gpgraph.inference.laplace.linearisation import Linearisation
@@ -21,6 +21,7 @@ from gpgraph.inference.steady.posterior import NoiseAt, SteadyPosterior
 from gpgraph.runtime import chunks
 
 _NEGLIGIBLE = 1e-6  # of an edge's largest prior variance
+_MANY_READINGS, _LEAST_SIGNAL, _MOST_KEPT = 400, 0.01, 3e7
 
 
 class LaplacePosterior(SteadyPosterior):
@@ -108,12 +109,12 @@ class AmongReadings(LaplacePosterior):
 
     @property
     def rank(self) -> int:
-        return len(self.residual)
+        return len(self.residual) if self._informative is None else self._informative.shape[1]
 
     @cached_property
     @torch.no_grad()
     def _taught(self) -> dict[str, Tensor]:
-        return {name: self.factor.whiten(root).mT for name, root in self.linearisation.errors.lasting_roots().items()}
+        return {name: self._whiten(root.mT) for name, root in self.linearisation.errors.lasting_roots().items()}
 
     def at_ignored_readings(self) -> tuple[Tensor, Tensor]:
         covariance = self.factor.covariance
@@ -135,11 +136,15 @@ class AmongReadings(LaplacePosterior):
         covariance = torch.cat(rows, -2)
         edge, values = _principal_parts(covariance, covariance)
         own = (linearisation.sensitivities[edge] * values[:, :trained, None]).permute(2, 1, 0) / self.band_factor
-        learned = self.factor.whiten(torch.cat([linearisation.data.stack(own), linearisation.shared_root()], -1))
-        return Expansion(edge, values[:, trained:], self.coefficient_roots(inputs)[1], learned.mT)
+        learned = self._whiten(torch.cat([linearisation.data.stack(own), linearisation.shared_root()], -1).mT)
+        return Expansion(edge, values[:, trained:], self.coefficient_roots(inputs)[1], learned)
 
     def _explained(self, inputs: Tensor, shared: Tensor, chosen: slice) -> Tensor:
-        cross = self.local_covariance(inputs, self.edges.inputs)[chosen].unsqueeze(-2)
+        cross = self.local_covariance(inputs, self.edges.inputs)[chosen]
+        if self._per_flux is not None:
+            of_own, of_shared = self._per_flux
+            return (shared @ of_shared).baddbmm(cross, of_own[chosen])
+        cross = cross.unsqueeze(-2)
         sensitivities = self.linearisation.sensitivities[chosen].mT.unsqueeze(1)
 
         def of_edges(edges: slice) -> Tensor:
@@ -151,7 +156,37 @@ class AmongReadings(LaplacePosterior):
         """Whiten the covariance with the readings, from its ``... x m x n`` local part and the shared root."""
         seen, local = self.linearisation.data.seen, local / self.band_factor
         with_readings = (local.flatten(-2) if seen.all() else local[..., seen]) + shared @ self._shared_root.mT
-        return self.factor.whiten(with_readings.flatten(0, -2).mT).mT.view_as(with_readings)
+        return self._whiten(with_readings.flatten(0, -2)).unflatten(0, with_readings.shape[:-1])
+
+    def _whiten(self, rows: Tensor) -> Tensor:
+        """From ``k x readings`` covariances with the readings to ``k x rank``."""
+        return self.factor.whiten(rows.mT).mT if self._informative is None else rows @ self._informative
+
+    @cached_property
+    @torch.no_grad()
+    def _informative(self) -> Tensor | None:
+        """For many readings: the ``readings x rank`` whitened mixes of them that are more than their passing errors.
+
+        Leaving out a mix whose signal is a share of its variance raises no variance by more than that share.
+        """
+        at, count = self.linearisation, len(self.residual)
+        if count < _MANY_READINGS:
+            return None
+        blocks = at.held_blocks() + at.errors.passing(at.errors.values)
+        noise = self.factor.whiten(self.factor.whiten(spread_blocks(self.data, blocks) + self.factor.noise.diag()).mT)
+        shares, mixes = torch.linalg.eigh(noise)
+        kept = mixes[:, : max(1, int((shares < 1 - _LEAST_SIGNAL).sum()))]
+        return torch.linalg.solve_triangular(self.factor.lower.mT, kept, upper=True)
+
+    @cached_property
+    @torch.no_grad()
+    def _per_flux(self) -> tuple[Tensor, Tensor] | None:
+        """:meth:`_whitened` as ``E x n x rank`` and ``shared x rank`` factors, where those are not too large to keep."""
+        sensitivities, mixes = self.linearisation.sensitivities, self._informative
+        if mixes is None or sensitivities[..., 0].numel() * self.rank > _MOST_KEPT:
+            return None
+        own = (sensitivities.transpose(0, 1) @ self.data.unstack(mixes).transpose(0, 1)).transpose(0, 1)
+        return own.contiguous() / self.band_factor, self._shared_root.mT @ mixes
 
     @cached_property
     def _shared_root(self) -> Tensor:

@@ -105,7 +105,7 @@ class Scoring:
         # Products with each owner's terms, to be differenced alone: in a sum, a nugget would be lost to rounding.
         products = (
             lambda: linearisation.effect(type(linearisation.blocks)(edges).kernel_times(weights[..., 0])[..., None]),
-            lambda: linearisation.effect(edges.nugget(edges.inputs).unsqueeze(-1) * weights),
+            lambda: linearisation.effect(edges.latent_nugget().unsqueeze(-1) * weights),
             lambda: (inference.noise() * multipliers).unsqueeze(-1),
             of_mean,
             lambda: torch.stack([part * units[name] for name, part in linearisation.errors.variances().items()], -1),

@@ -23,6 +23,8 @@ from gpgraph.solvers.newton import Flow
 from gpgraph.uncertain.errors import ConditionErrors
 from gpgraph.uncertain.groups import Group, loads_of, shifts
 
+MOST_MISFIT = 0.01  # with which a draw still agrees with the readings
+
 
 class DrawnStates(NamedTuple):
     """In the user's units, with ``D x t`` as the last dimensions.
@@ -100,7 +102,9 @@ class Ensemble:
             found = nowcast(scene, rows.sites, readings + noise.sqrt() * chance.normal(*noise.shape), noise, True)
             state, sources, converged, modes = found.state, found.sources, found.converged, found.modes
         potentials, fluxes, _ = state.split([network.vertex_count, network.edge_count, len(network.boundary)])
-        strays = Flow(potentials, fluxes - scene.laws(given.edge_inputs(potentials)).fluxes, converged, modes).lawful(network)
+        strays = Flow(potentials, fluxes - scene.laws(given.edge_inputs(potentials)).fluxes, converged, modes).lawful(
+            network
+        )
         state, unit = given.unscale(torch.arange(len(state)), state), given.units.flux
         return DrawnStates(state, sources[network.inner] * unit, strays * unit, converged)
 
@@ -134,7 +138,10 @@ class _DrawnScene(Scene):
         return super().solve(conditions, start, self._strays + strays)
 
     def covariance(self, inputs: Tensor) -> LawCovariance:
-        nothing, is_open = self._nugget.new_zeros(*self._nugget.shape, 1), split(inputs, self.given.units.ends).flux_factor > 1e-6
+        nothing, is_open = (
+            self._nugget.new_zeros(*self._nugget.shape, 1),
+            split(inputs, self.given.units.ends).flux_factor > 1e-6,
+        )
         strays = LawCovariance(self._nugget * is_open, nothing, nothing)
         return strays.with_loads(self._of_loads(1)) if self.groups else strays
 

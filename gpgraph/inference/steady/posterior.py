@@ -70,7 +70,7 @@ class SteadyPosterior(Posterior, LawPosterior):
     def training_noise(self) -> Tensor:
         """That of each training reading, at the present hyperparameters."""
         data = self.data
-        return data.stack(self._noise_at(data.sensors, data.sensor_scale, data.known_variance))
+        return data.stack(self._noise_at(data.sensors, data.sensor_scale, data.known_variance) * data.conditions.shares)
 
     def noise_of(self, rows: Rows) -> Tensor:
         """:meth:`reading_noise` for the rows' readings."""

@@ -53,7 +53,9 @@ def solve(mode: Mode, values: Tensor, near: Point | None) -> Point:
     read = network.state(flow.potentials, flow.fluxes)[readings.sites] + network.at_gauges(datums, readings.sites)
     misfit = (readings.table - read.mT.unflatten(0, (count, -1))) * readings.seen
     normal = flow.fluxes / laws.edges.covar_module.state_factor(conditions.edge_inputs(flow.potentials))
-    *by_draw, squares = (part.unflatten(-1, (count, len(readings.table))).movedim(-2, 0) for part in (*flow, normal.square()))
+    *by_draw, squares = (
+        part.unflatten(-1, (count, len(readings.table))).movedim(-2, 0) for part in (*flow, normal.square())
+    )
     return Point._make([values, *by_draw, squares.mean(-1) + 1e-12, misfit])
 
 
@@ -81,7 +83,9 @@ def linearise(mode: Mode, priors: Priors, point: Point) -> tuple[Jacobian, Tenso
         torch.cat([constraints[..., :0], *(effects[name] for name in passing)], -1),
     )
     factor = torch.ones_like(inputs[..., 0]) * laws.edges.covar_module.state_factor(inputs)
-    nugget = (priors.nugget * point.squares).unsqueeze(1) * factor.square().mT.unflatten(0, (count, -1))
+    nugget = (priors.nugget * point.squares).unsqueeze(1) * (factor.square() * conditions.shares).mT.unflatten(
+        0, (count, -1)
+    )
     noise = (constraints * nugget.unsqueeze(-2)) @ constraints.mT + priors.noise.diag_embed()
     spreads = mode.spreads(priors)
     for name, group in groups.items():

@@ -8,26 +8,30 @@ from gpgraph.inference.laplace.draws.readings import Readings
 from gpgraph.inference.laplace.draws.refit import refit, some, updated
 from gpgraph.inference.laplace.posterior import LaplacePosterior
 from gpgraph.inference.report import progress_bar
-from gpgraph.inference.steady.ensemble import Ensemble
+from gpgraph.inference.steady.ensemble import MOST_MISFIT, Ensemble
 from gpgraph.inputs.rows import Rows
 from gpgraph.runtime.chance import Chance
 from gpgraph.runtime.chunks import VALUES_PER_BATCH
 
 _HOT_FLOOR, _HOT_STEPS, _COLD_STEPS = 0.05, 40, 15
-_MOST_EXCESS = 0.01
 
 
 @torch.no_grad()
 def draw(posterior: LaplacePosterior, count: int, chance: Chance, new: Rows | None) -> Ensemble:
     """``count`` draws that agree with the training readings, and with those of any ``new`` rows."""
     mode = Mode(posterior, Readings(posterior, new))
-    priors, sensors = mode.priors(count, chance), len(mode.readings.sites)
-    size, parts = max(1, 4 * VALUES_PER_BATCH // mode.unknowns.floats(sensors)), []
+    priors, sensors = mode.priors(count + 2 + count // 4, chance), len(mode.readings.sites)
+    size, parts, taken = max(1, 4 * VALUES_PER_BATCH // mode.unknowns.floats(sensors)), [], 0
     with progress_bar(None, "draws", "drawing", count) as bar:
-        for chunk in torch.arange(count).tensor_split(-(-count // size)):
+        wanted = count
+        while wanted := min(wanted, len(priors.std) - taken):  # spares stand in for draws that miss the readings
+            chunk = torch.arange(taken, taken + wanted).tensor_split(-(-wanted // size))[0]
             parts.append(_fit(mode, some(priors, chunk)))
-            bar.update(len(chunk))
+            bar.update(int((parts[-1][2] <= MOST_MISFIT).sum()))
+            wanted, taken = count - sum(int((part[2] <= MOST_MISFIT).sum()) for part in parts), taken + len(chunk)
     values, squares, excess, lags = map(torch.cat, zip(*parts, strict=True))
+    kept = excess.where(excess > MOST_MISFIT, 0.0).argsort(stable=True)[:count]
+    priors, (values, squares, excess, lags) = some(priors, kept), (x[kept] for x in (values, squares, excess, lags))
     lasting = mode.error_values(values, 1, only_lasting=True)
     spreads, nugget = mode.spreads(priors), priors.nugget * squares
     return Ensemble(posterior, mode.laws(values), mode.errors, lasting, spreads, nugget, excess, lags)
@@ -48,8 +52,8 @@ def _fit(mode: Mode, priors: Priors) -> tuple[Tensor, ...]:
         nearby, cold = refit(mode, some(priors, again), 0.0, _COLD_STEPS)
         fits = cold.chi_squared <= limit
         wins = (cold.finished & fits) | (
-            (hot.excess[again] > _MOST_EXCESS) & (cold.chi_squared < hot.chi_squared[again])
+            (hot.excess[again] > MOST_MISFIT) & (cold.chi_squared < hot.chi_squared[again])
         )
         point = updated(point, again[wins], some(nearby, wins))
         excess[again[wins]], lags[again[wins]] = cold.excess.where(~fits, 0.0)[wins], ~cold.finished[wins]
-    return point.values, point.squares, excess, lags | (excess > _MOST_EXCESS)
+    return point.values, point.squares, excess, lags
