@@ -45,7 +45,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     using = argparse.ArgumentParser(add_help=False)
     using.add_argument("model", type=Path, help="a file that gpgraph fit wrote")
-    using.add_argument("--plot", type=Path, help="also draw a picture: .png, .pdf or .svg")
+    drawing = argparse.ArgumentParser(add_help=False)
+    drawing.add_argument("--plot", type=Path, help="also draw a picture: .png, .pdf or .svg")
 
     fit = commands.add_parser("fit", parents=[reading], help="learn a network from its readings")
     fit.add_argument("data", type=Path, help="a folder of tables, a workbook, or one file of readings")
@@ -58,21 +59,36 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--device", default="cpu", help="where to compute, such as cuda; default: %(default)s")
     fit.add_argument("-q", "--quiet", action="store_true", help="show no progress")
 
+    update = commands.add_parser("update", parents=[using, reading], help="fold further readings into a fitted model")
+    update.add_argument("data", type=Path, help="the new readings, laid out as for fit")
+    update.add_argument("-o", "--output", type=Path, required=True, help="the model file to write")
+    update.add_argument("-q", "--quiet", action="store_true", help="show no progress")
+
     predict = commands.add_parser(
-        "predict", parents=[using, reading], help="predict every potential and flux, with bands"
+        "predict", parents=[using, drawing, reading], help="predict every potential and flux, with bands"
     )
     predict.add_argument("data", type=Path, help="the new conditions, laid out as for fit")
     predict.add_argument("-o", "--output", type=Path, required=True, help="the table to write: .csv or .xlsx")
     predict.add_argument("--sources", action="store_true", help="also write the sources, as corrected")
+    predict.add_argument("--modes", type=Path, help="also write the valves' modes: .csv or .xlsx")
 
-    sensors = commands.add_parser("sensors", parents=[using, reading], help="rank the sites for further sensors")
-    sensors.add_argument("data", type=Path, nargs="?", help="the scenarios; by default the training conditions")
+    sensors = commands.add_parser("sensors", parents=[drawing, reading], help="rank the sites for further sensors")
+    sensors.add_argument("model", type=Path, help="a file that gpgraph fit wrote, or an EPANET .inp file")
+    sensors.add_argument(
+        "data", type=Path, nargs="?", help="the scenarios; by default the training conditions, or the file's first day"
+    )
+    sensors.add_argument("--criterion", choices=["variance", "information", "leaks"], default="variance")
     sensors.add_argument("-n", "--count", type=_count, default=5, help="default: %(default)s")
     sensors.add_argument("--kind", choices=["potential", "flux"], help="consider only gauges, or only meters")
     sensors.add_argument("-o", "--output", type=Path, help="also write the list: .csv or .xlsx")
 
-    diagnose = commands.add_parser("diagnose", parents=[using], help="check a fit, and look for bad sensors and leaks")
-    diagnose.add_argument("-o", "--output", type=Path, help="also write the edges' conductances: .csv or .xlsx")
+    diagnose = commands.add_parser(
+        "diagnose", parents=[using, drawing, reading], help="check a fit or new readings for leaks and bad sensors"
+    )
+    diagnose.add_argument("data", type=Path, nargs="?", help="new readings; by default the fit itself is checked")
+    diagnose.add_argument(
+        "-o", "--output", type=Path, help="also write the suspects, or without data the edges: .csv or .xlsx"
+    )
 
     demo = commands.add_parser("demo", help="fit a generated fracture network and draw the result")
     demo.add_argument("-o", "--output", type=Path, default=Path("gpgraph-demo.png"), help="default: %(default)s")

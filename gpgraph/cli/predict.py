@@ -8,8 +8,11 @@ from gpgraph.cli.shared import check_outputs, deliver, read_for_model
 from gpgraph.front.model import load
 
 
-def run(model: Path, data: Path, output: Path, plot: Path | None, sources: bool, **reading: Any) -> None:
+def run(
+    model: Path, data: Path, output: Path, plot: Path | None, sources: bool, modes: Path | None, **reading: Any
+) -> None:
     check_outputs(output, plot)
+    check_outputs(modes, None)
     fitted = load(model)
     result = fitted.predict(read_for_model(data, fitted.graph, **reading))
 
@@ -22,3 +25,4 @@ def run(model: Path, data: Path, output: Path, plot: Path | None, sources: bool,
 
     print(f"Predicted {len(result.converged)} snapshots; {result.outside_range.sum()} lie outside the training range.")
     deliver(result.to_table(sources=sources), output, plot, draw, 3)
+    deliver(result.modes.rename_axis("snapshot").reset_index(), modes, None, draw, 0)

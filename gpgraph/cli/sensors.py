@@ -7,26 +7,52 @@ from gpgraph import plots
 from gpgraph.base.errors import InputError
 from gpgraph.cli.shared import check_outputs, deliver, read_for_model
 from gpgraph.front.design import place_sensors
-from gpgraph.front.model import load
+from gpgraph.front.model import ConservedGraphGP, load
+from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.io.epanet_day import typical_day
+from gpgraph.io.folder import read_folder
 
 
 def run(
-    model: Path, data: Path | None, count: int, kind: str | None, output: Path | None, plot: Path | None, **reading: Any
+    model: Path,
+    data: Path | None,
+    count: int,
+    kind: str | None,
+    criterion: str,
+    output: Path | None,
+    plot: Path | None,
+    **reading: Any,
 ) -> None:
     check_outputs(output, plot)
-    fitted = load(model)
-    graph = fitted.graph
-    scenarios = fitted.snapshots if data is None else read_for_model(data, graph, **reading)
-    if scenarios is None:
-        raise InputError(f"{model} was not fitted to named snapshots, so name a folder of scenarios.")
+    known, scenarios = (_planned if model.suffix.lower() == ".inp" else _fitted)(model, data, **reading)
+    graph = scenarios.graph
     candidates = None if kind is None else [(kind, name) for name in (graph.edges if kind == "flux" else graph.inner)]
-    chosen = place_sensors(fitted, scenarios, count, candidates=candidates)
-    table = chosen.drop(columns=["sites", "cost"])
+    chosen = place_sensors(known, scenarios, count, candidates=candidates, criterion=criterion)
+    table, before = chosen.drop(columns=["sites", "cost"]), chosen.attrs["before"]
     table.insert(0, "rank", range(1, len(table) + 1))
-    print(f"Relative uncertainty now: {chosen.attrs['before']['uncertainty']:.3g}. After each further sensor:")
+    if "leak_distance" in before:
+        print(f"Expected distance from a leak to its first suspect now: {before['leak_distance']:.3g}.")
+    print(f"Relative uncertainty now: {before['uncertainty']:.3g}. After each further sensor:")
     print(table.to_string(index=False, float_format="{:.3g}".format))
 
     def draw(ax: Any) -> None:
         plots.sensors(graph, chosen, ax=ax)
 
     deliver(table, output, plot, draw, 1)
+
+
+def _planned(network: Path, data: Path | None, units: str | None, **reading: Any) -> tuple[FlowGraph, Snapshots]:
+    units = units or "file"
+    scenarios = typical_day(network, units) if data is None else read_folder(data, network, units=units, **reading)
+    return scenarios.graph, scenarios
+
+
+def _fitted(model: Path, data: Path | None, **reading: Any) -> tuple[ConservedGraphGP, Snapshots]:
+    fitted = load(model)
+    if data is not None:
+        return fitted, read_for_model(data, fitted.graph, **reading)
+    if fitted.snapshots is None:
+        raise InputError(f"{model} was not fitted to named snapshots, so name a folder of scenarios.")
+    leaders = fitted.inference.problem.records.leaders
+    return fitted, fitted.snapshots if leaders is None else fitted.snapshots[leaders.numpy()]

@@ -45,6 +45,7 @@ class Physics:
         injected = np.broadcast_to(np.asarray(sources, dtype=float), (len(imposed), len(graph.inner)))
         potentials = np.array([self._solve_one(*row) for row in zip(imposed, injected, strict=True)])
         index = pd.RangeIndex(len(imposed), name="snapshot")
+        index = boundary_potentials.index if isinstance(boundary_potentials, pd.DataFrame) else index
         fluxes = self.flux(potentials @ graph.incidence.T)
         return pd.DataFrame(potentials, index, graph.vertices), pd.DataFrame(fluxes, index, graph.edges)
 

@@ -16,7 +16,7 @@ from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.io.epanet import from_epanet, from_wntr_results, read_network, scheduled
-from gpgraph.io.units import converted, in_force
+from gpgraph.io.units import converted, in_force, setting_sizes
 
 
 @dataclass(frozen=True)
@@ -111,15 +111,10 @@ def water_log(
         sources=-believed / flow,
         closed=true(exact.closed),
         speeds=true(exact.speeds),
-        settings=true(exact.settings) / _setting_units(graph, exact, length, flow),
+        settings=true(exact.settings) / setting_sizes(graph, exact.settings, length, flow),
     )
     roughness = pd.Series({name: pipe.roughness for name, pipe in network.pipes()})
     return WaterLog(held.graph, held, heads, flows, true(exact.sources, flow), roughness, offsets)
-
-
-def _setting_units(graph: FlowGraph, exact: Snapshots, length: float, flow: float) -> list[float]:
-    held = layout_of(graph).edge_table.get("regulates")
-    return [flow if held[name] == "flux" else length for name in exact.settings]
 
 
 def _gauges(graph: FlowGraph, gauges: int | Iterable[str]) -> list:

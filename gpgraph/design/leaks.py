@@ -36,7 +36,7 @@ def trial_leaks(posterior: SteadyPosterior, scenarios: Rows) -> tuple[Tensor, Te
         places.append(int(np.min(apart, 0).argmax()))
         apart.append(dijkstra(links, False, layout.inner[places[-1]])[layout.inner])
     distances = np.array(apart)[:, places]
-    distances = torch.tensor(np.nan_to_num(distances, posinf=2 * distances[np.isfinite(distances)].max() + 1))
+    distances = np.nan_to_num(distances, posinf=2 * distances[np.isfinite(distances)].max() + 1)
 
     network, flow = scene.network, scene.flow
     taken = flow.potentials.new_zeros(*flow.potentials.shape, len(places))
@@ -46,7 +46,7 @@ def trial_leaks(posterior: SteadyPosterior, scenarios: Rows) -> tuple[Tensor, Te
     effects = scene.linearise(flow.potentials, flow.modes)[1].respond(
         taken.new_zeros(*flow.fluxes.shape, len(places)), taken
     )
-    return torch.nn.functional.pad(effects.flatten(0, 1), (0, 0, 0, network.edge_count)), distances
+    return torch.nn.functional.pad(effects.flatten(0, 1), (0, 0, 0, network.edge_count)), torch.tensor(distances)
 
 
 class LeakGreedy(Greedy):

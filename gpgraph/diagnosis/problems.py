@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -16,6 +17,7 @@ from gpgraph.diagnosis.faults import (
     likeliest,
     stuck_readings,
 )
+from gpgraph.edges.stock_mean import power_law_of
 from gpgraph.inference.posterior import Evidence, Posterior
 from gpgraph.inference.problem import Problem
 from gpgraph.inference.steady.posterior import SteadyPosterior
@@ -88,6 +90,10 @@ def _of_devices(posterior: Posterior) -> str | None:
         return f"Only steady laws by the default method can regulate, so the edges {names} were learned as fixed laws."
     if regulation is None or not isinstance(posterior, SteadyPosterior):
         return None
+    has_absolute = np.isfinite(layout.laws.conductance_std).any()
+    if len(layout.setting_edges) and has_absolute and not power_law_of(posterior.edges.mean_module).is_absolute.any():
+        names = listing(problem.graph.edges[edge] for edge in layout.setting_edges)
+        return f"The snapshots seem to be in other units than the graph and the settings of {names}. Convert them."
     flow = posterior.laws.solve(posterior.errors.corrected(posterior.data)[0], posterior.flow.potentials)
     unmet = regulation.unmet(flow.potentials, flow.fluxes, flow.modes)
     return unmet_devices(problem, unmet, problem.read_labels) if unmet.any() else None

@@ -46,8 +46,8 @@ class Diagnosis:
         offsets: A row per gauge: the ``offset`` by which it reads too high, with ``low`` and ``high``.
         suspect_edges: Those that are far from their guess, furthest first.
         closures: Of new readings: a row for each edge that may have been shut, likeliest first. Like ``leaks`` then, it
-            has the ``probability`` of that event at that place, its ``size`` with ``low`` and ``high``, and the snapshot
-            ``since`` which it shows. A leak's size is its flux, and a closure's is 1 if the edge is shut wholly.
+            has the ``probability`` of that event at that place, its ``size`` with ``low`` and ``high``, and the
+            snapshot ``since`` which it shows. A leak's size is its flux, and a closure's 1 if the edge is shut wholly.
         failures: Likewise for sensors, whose size is their mean error.
         is_of_new_readings: If so, the ``left_out`` fields, the suspects and the alarms are about those readings, and
             ``suspect_edges`` are those of ``closures``.

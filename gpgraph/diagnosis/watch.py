@@ -35,15 +35,14 @@ class Watch:
         middle = (group + 0.5) * count / spells - 0.5
         badness = (torch.arange(count) - middle).abs() + count * (misfit.isnan().sum(1) + rows.X.isnan().sum(1))
         leaders = torch.stack([part.argmin() for part in badness.split(group.bincount().tolist())]) + self.first_rows
-        shifts, counts = averaged(misfit, rows.X, group, leaders)
         self.rows = rows[leaders]
-        self.rows.Y.add_(shifts)
         self.outputs = outputs = Outputs(posterior, self.rows, torch.Size([spells]), rows.sites, read=True)
-        residual = (misfit[leaders] + shifts) / outputs.unit
+        roots = outputs.passing_roots(self.rows)
+        shifts, counts = averaged(misfit / outputs.unit, rows.X, group, leaders, roots)
+        self.rows.Y.add_(shifts * outputs.unit)
+        residual = misfit[leaders] / outputs.unit + shifts
         self.seen, self.residual = residual.isfinite(), residual.nan_to_num(0.0)
 
-        blocks = outputs.passing_blocks() + posterior.noise_of(self.rows).mT.nan_to_num(1.0).diag_embed()
-        roots = gaussian.factorise(blocks, blocks.new_zeros(()))
         lags = torch.arange(count, dtype=torch.float64)
         alike = _between_spells(_persistence(misfit / outputs.unit, roots[len(roots) // 2]) ** lags, self.first_rows)
         alike = alike * (scale := (group.bincount() / counts).sqrt()).outer(scale)
@@ -75,11 +74,12 @@ class Watch:
 
 
 def _persistence(misfit: Tensor, root: Tensor) -> float:
-    """The correlation of successive rows' errors, from how differences grow with the lag. A fault's step hardly shows."""
-    whitened = gaussian.whiten(root, (misfit - misfit.nanmean(0)).nan_to_num(0.0).mT)
-    if len(misfit) < 6 or not (near := (whitened[:, 1:] - whitened[:, :-1]).abs().mean()):
-        return 0.0
-    return float((((whitened[:, 2:] - whitened[:, :-2]).abs().mean() / near) ** 2 - 1).clamp(0, _MOST_PERSISTENCE))
+    """The correlation of successive errors, from how differences grow with the lag. A fault's step hardly shows."""
+    order = misfit.isnan().sum(0).argsort(stable=True)  # a gap spoils the whitened values of all later sensors
+    misfit, root = misfit[:, order].mT, gaussian.factorise(root[order] @ root[order].mT, root.new_zeros(()))
+    whitened = gaussian.whiten(root, misfit.nan_to_num(0.0)).masked_fill(misfit.isnan().cumsum(0) > 0, torch.nan)
+    near, far = ((whitened[:, lag:] - whitened[:, :-lag]).abs().nanmean() for lag in (1, 2))
+    return float(((far / near) ** 2 - 1).nan_to_num(0.0).clamp(0, _MOST_PERSISTENCE)) if misfit.shape[1] > 5 else 0.0
 
 
 def _between_spells(by_lag: Tensor, first_rows: Tensor) -> Tensor:

@@ -2,8 +2,8 @@
 
 Steep laws take Newton's method with each edge linearised where it carries its last flux, and not at its last drop. On a
 square-root law a step in the drop overshoots zero by as much as it started from, so one quiet edge halves every step of
-its snapshot, and among many snapshots some always have one. A step in the flux, which EPANET takes, needs no line search,
-and the regulators change mode between steps. Nothing ensures that it converges, so what it leaves goes to a line search.
+its snapshot, and among many snapshots some always have one. A step in the flux, as in EPANET, needs no line search, and
+the regulators change mode between steps. Nothing ensures that it converges, so what it leaves goes to a line search.
 """
 
 from __future__ import annotations
@@ -119,7 +119,7 @@ class Balance:
         return Iterate(potentials, torch.zeros_like(drops), modes, drops, torch.full_like(drops[0], torch.inf))
 
     def iterate(self, now: Iterate, tolerance: float) -> Iterate:
-        """Step until the change is within the tolerance, and the error about its square. Snapshots drop out as they do."""
+        """Step until the change is within the tolerance, and the error about its square, in every snapshot."""
         now = self._step(now._replace(change=torch.full_like(now.change, torch.inf)), True)
         for count in range(1, _MAX_STEPS if self.conditions.regulation is None else _MAX_STEPS_WITH_MODES):
             if not (is_open := now.change.nan_to_num(0.0, torch.inf) > tolerance).any():

@@ -1,6 +1,7 @@
 """Choosing what to measure, for a model or for a bare graph."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import pandas as pd
 import torch
@@ -12,6 +13,8 @@ from gpgraph.base.errors import InputError
 from gpgraph.design.conditions import choose
 from gpgraph.design.sensors import Placement, Sensor
 from gpgraph.front.model import ConservedGraphGP, posterior_of
+from gpgraph.front.state import rebuild
+from gpgraph.inference.problem import as_rows
 from gpgraph.inference.steady.posterior import steady
 from gpgraph.inputs.arguments import check_count, check_method, check_positive
 from gpgraph.inputs.arrays import imposed
@@ -146,6 +149,8 @@ def _model_or_prior(
     # A reading that says nothing keeps the scenarios as the model's snapshots, which set its scales.
     nothing, site = X.new_zeros(len(X), 1), ("potential", scenarios.graph.boundary[0])
     prior = ConservedGraphGP(model, X, nothing, nothing + 1e100, sensors=[site])
+    problem, rows = prior.inference.problem, as_rows(scenarios, None, "drop")
+    rebuild(prior, replace(problem.records, edge_states=rows.states, settings=rows.settings))
     prior.inference.noise_floor.fill_(1e-5)
     prior.inference.errors.drop(["boundary"])  # it is what the user asks for; sources are as rough as in the field
     return prior, [] if sensors is None else sensors

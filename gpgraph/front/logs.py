@@ -1,13 +1,14 @@
 """Logs that are too long to fit row by row.
 
-A few rows, each the leader of a group with like conditions, are fitted as usual. Every other row then passes through the
-fitted network, a batch at a time, and the leaders take on their groups' mean misfits with a smaller variance.
+A few rows, each the leader of a group with like conditions, are fitted as usual. Every other row then passes through
+the fitted network, a batch at a time, and the leaders become their groups' means, with a smaller variance.
 """
 
 from dataclasses import replace
 
 import torch
 from gpytorch.models import GP
+from tqdm.auto import tqdm
 
 from gpgraph.front.state import take_over
 from gpgraph.inference.dynamics.training import obstacle
@@ -15,7 +16,10 @@ from gpgraph.inference.laplace.forms import Size
 from gpgraph.inference.problem import Problem
 from gpgraph.inference.report import progress_bar
 from gpgraph.inference.steady.averages import averaged, misfits, persistence, tamed
+from gpgraph.inference.steady.posterior import SteadyPosterior
 from gpgraph.inputs.grouping import groups_of
+from gpgraph.inputs.records import Records
+from gpgraph.prediction.outputs import Outputs
 
 _PASSES = 2  # the second sees how the errors persist once the laws' own misfit has gone
 
@@ -27,20 +31,34 @@ def shortened(problem: Problem, method: str) -> Problem:
     count = Size(problem.network.edge_count, rows, sensors, records.units.ends).affordable_snapshots
     if method == "laplace" and count < rows and obstacle(problem):
         groups, leaders = groups_of(records, len(problem.graph.boundary), count)
-        shifts, shares = records.train_Y.new_zeros(len(leaders), sensors), records.train_Y.new_ones(len(leaders))
-        records = replace(records, groups=groups, leaders=leaders, shifts=shifts, shares=shares)
+        shifts = records.train_Y.new_zeros(len(leaders), records.train_X.shape[1] + sensors)
+        records = replace(records, groups=groups, leaders=leaders, shifts=shifts, shares=shifts.new_ones(len(leaders)))
     return replace(problem, records=records)
 
 
+@torch.no_grad()
 def take_in_all_rows(model: GP, progress: bool | None = None) -> None:
     """Infer the laws again from the groups' means, with the hyperparameters held."""
     if model.inference.problem.records.leaders is None:
         return
     with progress_bar(progress, "rows", "averaging", _PASSES * len(model.train_X)) as bar:
         for _ in range(_PASSES):
-            records = model.inference.problem.records
-            misfit = tamed(misfits(model.inference.posterior(), records.rows(), bar.update))
-            shifts, counts = averaged(misfit, records.train_X, records.groups, records.leaders)
-            shares = (persistence(misfit) / counts).clamp_max(1)
-            with torch.no_grad():
-                take_over(model, model, replace(records, shifts=shifts, shares=shares))
+            take_over(model, model, _with_means(model.inference.posterior(), bar))
+
+
+def _with_means(posterior: SteadyPosterior, bar: tqdm) -> Records:
+    """Each leader moves to its group's mean conditions, where the laws act on it as on the group's mean misfit."""
+    records = posterior.problem.records
+    rows, groups, leaders = records.rows(), records.groups, records.leaders
+    assert groups is not None and leaders is not None
+    away = rows.X - rows.X[leaders[groups]]
+    away, sizes = away.nan_to_num(0.0), away.isfinite().to(away)
+    totals, sizes = (away.new_zeros(len(leaders), away.shape[1]).index_add_(0, groups, x) for x in (away, sizes))
+    moved = totals / sizes.clamp_min(1)
+    centres = replace(rows[leaders], X=rows.X[leaders] + moved)
+    outputs = Outputs(posterior, centres, leaders.shape, rows.sites, read=True)
+    misfit = tamed(misfits(posterior, rows, bar.update)) / outputs.unit
+    shifts, worth = averaged(misfit, rows.X, groups, leaders, outputs.passing_roots(centres))
+    shifts = (outputs.mean + (misfit[leaders] + shifts) * outputs.unit - centres.Y).nan_to_num(0.0)
+    shifts = torch.cat([moved, shifts], 1) * (worth > 1).unsqueeze(-1)
+    return replace(records, shifts=shifts, shares=(persistence(misfit) / worth).clamp_max(1))

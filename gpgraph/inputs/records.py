@@ -38,7 +38,7 @@ class Records:
         scales: The potential, flux and origin of :class:`Units`; NaN for no origin.
         settings: As in :class:`Rows`.
         groups: Of a long log: each row's. The ``k`` groups' ``leaders`` are the rows that are fitted.
-        shifts: What is added to the leaders' ``k x m`` readings, to make them their groups' means.
+        shifts: ``k x (d + m)``: what is added to the leaders' conditions and readings to give their groups' means.
         shares: The ``k`` variances of those means' errors, over that of one row's.
     """
 

@@ -31,7 +31,9 @@ def regulation(
     values = values * speeds[edges[:count]].pow(3).where(held == POWER, 1.0)
 
     levels = torch.nn.functional.pad(imposed.detach(), (0, 0, 0, 1))[network.boundary_place[ends]]
-    is_full, is_empty = levels >= devices.full.unsqueeze(-1), levels <= devices.empty.unsqueeze(-1)
+    top, bottom = devices.full.unsqueeze(-1), devices.empty.unsqueeze(-1)
+    is_near = (levels <= 2 * top - bottom) & (levels >= 2 * bottom - top)  # or else it is in other units than these
+    is_full, is_empty = is_near & (levels >= top), is_near & (levels <= bottom)
     barred = torch.stack([is_empty[0] | is_full[1], is_full[0] | is_empty[1] | devices.one_way.unsqueeze(-1)])
 
     ground = datum[network.component[devices.outlets]]

@@ -114,7 +114,7 @@ class Conditions:
         return self.stated_std.isnan()
 
     def shifted(self, changes: Tensor | None) -> Conditions:
-        """These with scaled changes of the potentials on the boundary, of the sources elsewhere, and of any settings."""
+        """These with scaled changes of the boundary's potentials, of the sources elsewhere, and of any settings."""
         if changes is None:
             return self
         moved, count = copy.copy(self), self.network.vertex_count
@@ -171,7 +171,7 @@ class Conditions:
         return table.new_full((network.vertex_count, len(table)), fill).index_copy(0, vertices, scaled)
 
     def edge_inputs(self, potentials: Tensor, modes: Tensor | None = None) -> Tensor:
-        """The edge GPs' ``E x n x d`` inputs at ``V x n`` potentials. An edge whose mode is not open counts as closed."""
+        """The edge GPs' ``E x n x d`` inputs at ``V x n`` potentials. A mode other than open counts as closed."""
         network, units = self.network, self.units
         if units.origin is None:
             inputs = network.drops(potentials).unsqueeze(-1)
@@ -224,18 +224,18 @@ class TrainingData:
     def __init__(self, network: Network, given: Rows, units: Units, summary: tuple[Any, Any, Any] | None = None):
         self.network, self.sensors, self.units = network, given.sites, units
         self.rows = given.Y.isfinite().any(-1)
+        moved: Tensor | float = 0.0
         if summary is not None:
             is_kept = self.rows[summary[0]]
-            self.rows, self._shifts = (
-                self.rows & torch.isin(torch.arange(len(self.rows)), summary[0]),
-                summary[1][is_kept],
-            )
+            self.rows = self.rows & torch.isin(torch.arange(len(self.rows)), summary[0])
+            moved, self._shifts = summary[1][is_kept].split([given.X.shape[1], given.Y.shape[1]], 1)
         self._gaps, read = Gaps(network, given.X, given.sites, given.Y), given[self.rows]
         # Sources stay estimates, whereas a new boundary potential without a stated error is a what-if.
         self._usual_std = read.X_std.where(read.X.isfinite(), 0.0).square().mean(0).sqrt()
         self._usual_std[: len(network.boundary)] *= 0
         self._usual_std[read.X.isnan().all(0)] = torch.nan
-        self.given, self.conditions = replace(read, Y=read.Y + self._shifts), self.imposing(read)
+        self.given = replace(read, X=read.X + moved, Y=read.Y + self._shifts)
+        self.conditions = self.imposing(self.given)
         if summary is not None:
             self.conditions.shares = summary[2][is_kept]
         self.table = self.scale(given.Y)

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 
 from gpgraph.base.errors import InputError
 from gpgraph.inputs.graph import FlowGraph, layout_of
@@ -93,3 +94,8 @@ def converted(graph: FlowGraph, units: str) -> FlowGraph:
     copy, known = FlowGraph(edges, vertices, graph.boundary), layout_of(graph).epanet
     layout_of(copy).epanet = known | {"law_units": wanted, "head": known["head"] * length}
     return copy
+
+
+def setting_sizes(graph: FlowGraph, valves: Iterable, length: float, flow: float) -> list[float]:
+    """The unit of each valve's setting, given those of head and flow."""
+    return [flow if layout_of(graph).edge_table.regulates[name] == "flux" else length for name in valves]

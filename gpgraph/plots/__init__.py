@@ -2,6 +2,6 @@
 
 from gpgraph.plots.checks import coverage, parity
 from gpgraph.plots.curves import edge_law, time_series
-from gpgraph.plots.maps import network, sensors
+from gpgraph.plots.maps import network, sensors, suspects
 
-__all__ = ["coverage", "edge_law", "network", "parity", "sensors", "time_series"]
+__all__ = ["coverage", "edge_law", "network", "parity", "sensors", "suspects", "time_series"]

@@ -10,6 +10,7 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import CenteredNorm, LogNorm, Normalize
 
 from gpgraph.base.errors import InputError
+from gpgraph.diagnosis.report import Diagnosis
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.sites import Site, Sites
 from gpgraph.plots.layout import positions
@@ -17,6 +18,14 @@ from gpgraph.plots.style import DATA_COLOUR, axes, literal
 
 _GREY = "0.7"
 _DECADES = 4
+_NAMED = 3
+_LEGEND: dict[str, Any] = {
+    "loc": "upper center",
+    "bbox_to_anchor": (0.5, 0),
+    "ncols": 3,
+    "frameon": False,
+    "fontsize": "small",
+}
 _SENSOR_MARKS = {"potential": ("^", "potential gauge"), "flux": ("D", "flux meter"), "inflow": ("o", "inflow meter")}
 
 
@@ -81,6 +90,32 @@ def sensors(graph: FlowGraph, chosen: pd.DataFrame, *, ax: Axes | None = None) -
     return ax
 
 
+def suspects(graph: FlowGraph, diagnosis: Diagnosis, *, ax: Axes | None = None) -> Axes:
+    """Map what ``model.diagnose(snapshots)`` suspects. Area is probability, and the likeliest are named."""
+    if not diagnosis.is_of_new_readings:
+        raise InputError("Only a diagnosis of new readings has probabilities to map: use model.diagnose(snapshots).")
+    read = list(dict.fromkeys(zip(diagnosis.left_out["kind"], diagnosis.left_out["name"], strict=True)))
+    ax, points = network(graph, sensors=read, ax=ax), positions(graph)
+    events = (
+        ("leak", "o", "tab:blue", diagnosis.leaks, [("potential", name) for name in diagnosis.leaks.index]),
+        ("shut edge", "X", "tab:purple", diagnosis.closures, [("flux", name) for name in diagnosis.closures.index]),
+        ("failed sensor", "P", "tab:green", diagnosis.failures, list(diagnosis.failures.index)),
+    )
+    named: list[tuple] = []
+    for label, marker, colour, table, sites in events:
+        if sites:
+            x, y = site_points(graph, points, sites).T
+            style: dict[str, Any] = {"marker": marker, "color": colour, "alpha": 0.6, "linewidths": 0, "zorder": 6}
+            ax.scatter(x, y, s=8 + 500 * table["probability"], label=label, **style)
+            named += zip(table["probability"], (name for _, name in sites), x, y, strict=True)
+    for rank, (probability, name, x, y) in enumerate(sorted(named, key=lambda each: -each[0])[:_NAMED]):
+        text, line = f"{literal(str(name))}: {probability:.0%}", {"arrowstyle": "-", "linewidth": 0.5}
+        ax.annotate(text, (x, y), (22, 30 - 14 * rank), textcoords="offset points", arrowprops=line, zorder=7)
+    ax.set_title("Suspects" if named else "No suspects")
+    ax.legend(**_LEGEND)
+    return ax
+
+
 def site_points(graph: FlowGraph, points: np.ndarray, sites: list[Site]) -> np.ndarray:
     """Where each site is drawn."""
     everywhere = np.r_[points, abs(graph.incidence) @ points / 2, points[layout_of(graph).boundary]]
@@ -94,7 +129,7 @@ def mark_sites(ax: Axes, graph: FlowGraph, points: np.ndarray, sites: list[Site]
             style: dict[str, Any] = {"facecolors": "white", "edgecolors": DATA_COLOUR, "zorder": 5}
             ax.scatter(where[chosen, 0], where[chosen, 1], marker=marker, s=area, label=name, **style)
     if sites:
-        ax.legend(loc="upper center", bbox_to_anchor=(0.5, 0), ncols=3, frameon=False, fontsize="small")
+        ax.legend(**_LEGEND)
 
 
 def _colours(series: pd.Series, scale: str, limits: tuple[float, float] | None) -> tuple[np.ndarray, dict[str, Any]]:

@@ -92,6 +92,10 @@ class Outputs:
         weighted = self.sensitivities * self.posterior.nugget(self.inputs).unsqueeze(-1)
         return torch.einsum("...eim,...eik->...imk", weighted, self.sensitivities) + self.passing
 
+    def passing_roots(self, rows: Rows) -> Tensor:
+        """The Cholesky factors of :meth:`passing_blocks` and the rows' noise together."""
+        return gaussian.factorise(self.passing_blocks(), self.posterior.noise_of(rows).mT.nan_to_num(1.0))
+
     def prior_covariance(self, other: Outputs) -> Tensor:
         if other is not self:
             return self.lasting_covariance(other)

@@ -7,7 +7,7 @@ very stiff spring, so every mode is a law of the two end potentials, and the tan
 from __future__ import annotations
 
 from dataclasses import dataclass, fields, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -108,7 +108,8 @@ class Regulation:
         return replace(self, **{name: getattr(self, name)[..., snapshots] for name in self._by_snapshot()})
 
     def followed_by(self, other: Regulation) -> Regulation:
-        return replace(self, **{n: torch.cat([getattr(self, n), getattr(other, n)], -1) for n in self._by_snapshot()})
+        both: dict[str, Any] = {n: torch.cat([getattr(self, n), getattr(other, n)], -1) for n in self._by_snapshot()}
+        return replace(self, **both)
 
     def modes(self, potentials: Tensor, by_law: Tensor) -> Tensor:
         """Those of a flow that has converged, from its potentials and the ``E x n`` fluxes that the laws give there."""
@@ -133,7 +134,7 @@ class Regulation:
     def apply(
         self, fluxes: Tensor, slopes: Tensor, potentials: Tensor, sources: Tensor, modes: Tensor, last: Tensor | None
     ) -> tuple[Tensor, Tensor, DeviceTerms]:
-        """The laws' fluxes and slopes, changed where an edge is not open. ``last`` holds any fluxes of the last step."""
+        """The laws' fluxes and slopes, changed where an edge is not open. ``last`` has the last step's fluxes."""
         edges, count, springs = self.devices.edges, len(self.settings), self.devices.springs
         asked, ends, gains = self._asked(potentials, None if last is None else last[edges[:count]])
         is_active, is_open = modes[:count] == ACTIVE, modes == OPEN

@@ -16,8 +16,8 @@ from gpgraph.inputs.scaled import Conditions, TrainingData
 from gpgraph.solvers.regulation import DROP
 from gpgraph.uncertain.groups import Group, shifts
 
-# Each learned spread, with its size in the field and its bound. The sources' are relative, and the last three are scaled
-# potentials. Errors beyond the bounds are no longer small, so a first-order model of them biases the laws.
+# Each learned spread, with its size in the field and its bound. The sources' are relative, and the last three are
+# scaled potentials. Errors beyond the bounds are no longer small, so a first-order model of them biases the laws.
 SPREADS = {
     "lasting": (0.1, 0.25),
     "outflow": (0.05, 0.3),
@@ -132,8 +132,8 @@ class ConditionErrors(gpytorch.Module):
                     f"{name}_prior", SpreadPrior(start, start if name == "setting" else _USUAL), partial(positive, name)
                 )
         if present["lasting"]:
-            # Sources that miss together miss singly too, and those that miss row by row miss for good as well. Otherwise
-            # the evidence, which can hardly tell these apart, would give all to one of them.
+            # Sources that miss together miss singly too, and those that miss row by row miss for good as well.
+            # Otherwise the evidence, which can hardly tell these apart, would give all to one of them.
             self.register_prior("lasting_share_prior", GammaPrior(scalar(1.0), scalar(2.0)), _passing_over_lasting)
         for name in ("factors", "outflows", "outflow_units", "datums"):
             self.register_buffer(name, torch.zeros(network.vertex_count, 1, dtype=torch.float64))

@@ -102,3 +102,16 @@ def test_the_trained_circuit_meets_the_papers_claims():
     measures = circuit.run(epochs=2500)[0]["recovery"]
     assert measures["share over the bound"] <= 0.05
     assert measures["median log2(error / bound)"] > -10
+
+
+@pytest.mark.parametrize("criterion", ["variance", "leaks"])
+def test_sensors_are_planned_from_an_epanet_file_alone(tmp_path, criterion):
+    path, plans = wntr.library.model_library.get_filepath("Net1"), []
+    for units in ("file", "si"):
+        options = ["-n", "3", "--kind", "potential", "--criterion", criterion, "--units", units]
+        assert main(["sensors", path, *options, "-o", str(tmp_path / "plan.csv")]) == 0
+        plans.append(pd.read_csv(tmp_path / "plan.csv", dtype={"name": str}))
+    assert set(plans[0].name) < set(gpgraph.from_epanet(path).inner)
+    assert plans[0].name.tolist() == plans[1].name.tolist()
+    assert plans[0].potential_std.tolist() == pytest.approx((plans[1].potential_std / 0.3048).tolist(), rel=1e-3)
+    assert (plans[0].gain > 0).all()

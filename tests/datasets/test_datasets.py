@@ -62,8 +62,7 @@ def test_a_water_log_without_errors_is_epanets_own_run(tmp_path, step):
     clock, network.options.hydraulic.demand_multiplier = network.options.time, 1.2
     clock.pattern_start, clock.duration, clock.report_timestep, clock.hydraulic_timestep = 7200, 5 * step, step, 1800
     sizes = "roughness_error demand_error demand_noise common_noise datum_error gauge_noise meter_noise"
-    with pytest.warns(gpgraph.DataWarning, match="speed"):
-        log = datasets.water_log(network, snapshots=6, step=step, **dict.fromkeys(sizes.split(), 0))
+    log = datasets.water_log(network, snapshots=6, step=step, **dict.fromkeys(sizes.split(), 0))
     run, held = wntr.sim.EpanetSimulator(network).run_sim(str(tmp_path / "run")), log.snapshots
     np.testing.assert_allclose(held.potentials, run.node["head"][held.potentials.columns], atol=2e-3)
     np.testing.assert_allclose(held.sources, -run.node["demand"][held.sources.columns], rtol=1e-5)

@@ -21,10 +21,12 @@ def test_values_match_dense_conditioning_of_the_joint_posterior(grid, noisy_mode
     X = torch.tensor(scenarios.potentials.to_numpy())
     covariance = noisy_model.with_outputs(sites).posterior(X).distribution.covariance_matrix
     read, target = [0, 1, 4, 5, 8, 9], [2, 6, 10]
-    gram, cross = covariance[read][:, read] + 1e-4 * torch.eye(6), covariance[read][:, target]
+    is_gauge = torch.tensor([1.0, 0.0] * 3)
+    noise = 1e-4 * (torch.eye(6) + 2**2 * is_gauge.outer(is_gauge))  # a new gauge's datum is two deviations off
+    gram, cross = covariance[read][:, read] + noise, covariance[read][:, target]
     removed = (cross * torch.linalg.solve(gram, cross)).sum() / covariance[target, target].sum()
     separate, device = [Sensor([site], noise=0.01) for site in sites[:2]], [Sensor(sites[:2], noise=0.01), sites[3]]
-    for criterion, expected in {"variance": removed, "information": (gram / 1e-4).logdet() / 2}.items():
+    for criterion, expected in {"variance": removed, "information": (gram.logdet() - noise.logdet()) / 2}.items():
         options = {"criterion": criterion, "targets": [sites[2]], "installed": []}
         pair = SensorValue(noisy_model, scenarios, separate, **options)(torch.tensor([[[0.0], [1.0]]]))
         together = SensorValue(noisy_model, scenarios, device, **options)(torch.tensor([[[0.0]]]))

@@ -25,7 +25,7 @@ def inputs(outcomes, features=GRAPH.boundary, **options):
 def test_the_manuals_ax_loop_finds_the_optimum():
     def run(parameters):
         inflows = DATA.physics.inflows([parameters[vertex] for vertex in GRAPH.boundary])
-        return {f"inflow_{vertex}": float(inflow) for vertex, inflow in zip(GRAPH.boundary, inflows, strict=True)}
+        return {"inflow_v4": float(inflows[0])}
 
     torch.manual_seed(0)
     manual, names = (

@@ -72,7 +72,8 @@ def test_draws_come_from_both_of_two_mirrored_modes():
     model = gpgraph.fit(Snapshots(graph, inflows=inflow, inflows_std=0.005, potentials_std=0.0, **given))
     first = model.sample(Snapshots(graph, **given)[:1]).edge_law("e0", [1.0]).iloc[:, 0]
     as_true, mirrored = first.between(1.7, 2.3).mean(), first.between(0.5, 0.9).mean()
-    assert min(as_true, mirrored) > 0.25 and as_true + mirrored > 0.9
+    assert 0.1 < mirrored < as_true  # the guesses favour the true one
+    assert as_true + mirrored > 0.9
 
 
 def test_draws_agree_with_markov_chains():

@@ -21,7 +21,7 @@ def obstacle(problem: Problem) -> str | None:
     """What the terms in time cannot do with it, to follow their names in a sentence."""
     if len(problem.records.times) < 4:
         return "need times, for at least 4 frames"
-    if problem.data.conditions.states is not None or layout_of(problem.graph).active.any():
+    if problem.records.edge_states.numel() or layout_of(problem.graph).active.any():
         return "do not allow for pumps or for edges whose state changes"
     return "need every boundary potential and source, in every frame" if problem.records.train_X.isnan().any() else None
 

@@ -181,7 +181,7 @@ class AmongReadings(LaplacePosterior):
     @cached_property
     @torch.no_grad()
     def _per_flux(self) -> tuple[Tensor, Tensor] | None:
-        """:meth:`_whitened` as ``E x n x rank`` and ``shared x rank`` factors, where those are not too large to keep."""
+        """:meth:`_whitened` as ``E x n x rank`` and ``shared x rank`` factors, unless too large to keep."""
         sensitivities, mixes = self.linearisation.sensitivities, self._informative
         if mixes is None or sensitivities[..., 0].numel() * self.rank > _MOST_KEPT:
             return None

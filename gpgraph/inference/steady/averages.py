@@ -3,11 +3,12 @@
 Averaging the misfits, and not the readings, keeps the nonlinear response to each row's own conditions exact.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import torch
 from torch import Tensor
 
+from gpgraph.algebra import gaussian
 from gpgraph.inference.steady.posterior import SteadyPosterior
 from gpgraph.inputs.rows import Rows
 from gpgraph.runtime.chunks import VALUES_PER_BATCH
@@ -28,19 +29,44 @@ def misfits(posterior: SteadyPosterior, rows: Rows, done: Callable[[int], object
     return torch.cat(parts)
 
 
-def averaged(misfit: Tensor, X: Tensor, group: Tensor, leaders: Tensor) -> tuple[Tensor, Tensor]:
-    """What to add to the ``k x m`` readings of the groups' ``leaders``, and how many rows each then stands for.
+def averaged(misfit: Tensor, X: Tensor, group: Tensor, leaders: Tensor, roots: Tensor) -> tuple[Tensor, Tensor]:
+    """What to add to the ``k x m`` readings of the groups' ``leaders``, and how many rows each is then worth.
 
-    A row that lacks a condition which its leader has is left out, since its misfit is mostly that gap's.
+    ``roots`` are the ``k x m x m`` Cholesky factors of the leaders' passing errors. A row that lacks a condition which
+    its leader has is left out, since its misfit is mostly that gap's.
     """
     misfit = misfit.masked_fill((X.isnan() & ~X[leaders[group]].isnan()).any(1, keepdim=True), torch.nan)
-    seen = misfit.isfinite()
-    totals, counts = (
-        misfit.new_zeros(len(leaders), x.shape[1]).index_add_(0, group, x)
-        for x in (misfit.nan_to_num(0.0), seen.to(misfit))
+    shifts, worth = torch.zeros_like(misfit[leaders]), misfit.new_ones(len(leaders))
+    for place, members in enumerate(group.argsort(stable=True).split(group.bincount().tolist())):
+        read = misfit[leaders[place]].isfinite()
+        table, root = (misfit[members] - misfit[leaders[place]])[:, read], roots[place, read]
+        if len(table := table[table.isfinite().any(1)]) > 1:
+            mean, count = _mean_and_worth(table, root @ root.mT)
+            if count > 1:
+                shifts[place, read], worth[place] = mean, count
+    return shifts, worth
+
+
+def _mean_and_worth(table: Tensor, covariance: Tensor) -> tuple[Tensor, float]:
+    """By generalised least squares, since plain means over different rows would tear correlated sensors apart."""
+    patterns, which, sizes = table.isfinite().unique(dim=0, return_inverse=True, return_counts=True)
+    parts = table.nan_to_num(0.0)[which.argsort()].split(sizes.tolist())
+
+    def precisions() -> Iterator[Tensor]:
+        for seen in patterns:
+            both = seen.outer(seen)
+            yield torch.cholesky_inverse(gaussian.factorise(covariance * both, (~seen).to(table))) * both
+
+    total, pull = torch.zeros_like(covariance), torch.zeros_like(table[0])
+    for precision, part in zip(precisions(), parts, strict=True):
+        total, pull = total + len(part) * precision, pull + precision @ part.sum(0)
+    mean, root = torch.linalg.solve(total, pull), gaussian.factorise(covariance, table.new_zeros(()))
+    whitened = torch.cat(
+        [(part - mean) @ precision @ root for precision, part in zip(precisions(), parts, strict=True)]
     )
-    counts = counts.where(seen[leaders], torch.nan)
-    return (totals / counts - misfit[leaders]).nan_to_num(0.0), counts.nanmedian(1).values.nan_to_num(1.0)
+    # Rows unlike their leader scatter where it does not. Chance alone reaches Marchenko and Pastur's edge.
+    scatter = torch.linalg.matrix_norm(whitened, 2) / ((len(table) - 1) ** 0.5 + len(mean) ** 0.5)
+    return mean, float(table.isfinite().sum(0).median() / scatter.square().clamp_min(1))
 
 
 def tamed(misfit: Tensor) -> Tensor:

@@ -106,8 +106,8 @@ class SteadyPosterior(Posterior, LawPosterior):
         given, fluxes, everywhere = scene.given, self.problem.sites.span["flux"], torch.arange(self.problem.sites.count)
         found = self.estimate(scene, rows)
 
-        parts = found.state.split([network.vertex_count, network.edge_count, len(network.boundary)])[:2]
-        unmet = given.regulation.unmet(*parts, found.modes) if given.regulation else found.modes.bool()
+        flow = found.state[: network.vertex_count], found.state[fluxes]
+        unmet = given.regulation.unmet(*flow, found.modes) if given.regulation else found.modes.bool()
 
         def reported(state: Tensor) -> Tensor:
             if projection is not None:

@@ -74,7 +74,8 @@ def test_marginal_likelihood_matches_a_dense_density_and_finite_differences(nois
     def objective():
         return mll(linearisation.prior(Blocks(model.edges)), model.train_targets)
 
-    prior = model(*model.train_inputs)
+    with torch.no_grad():
+        prior = model.train()(*model.train_inputs)
     dense = torch.distributions.MultivariateNormal(prior.mean, prior.covariance_matrix + model.inference.noise().diag())
     expected = (dense.log_prob(model.inference.data.readings) + log_prior(model)) / len(prior.mean)
     assert objective().item() == pytest.approx(expected.item(), rel=1e-7)

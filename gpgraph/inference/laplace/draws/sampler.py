@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from gpgraph.edges.stock_mean import power_law_of
 from gpgraph.inference.laplace.draws.mode import Mode, Priors
 from gpgraph.inference.laplace.draws.readings import Readings
 from gpgraph.inference.laplace.draws.refit import refit, some, updated
@@ -13,7 +14,9 @@ from gpgraph.inputs.rows import Rows
 from gpgraph.runtime.chance import Chance
 from gpgraph.runtime.chunks import VALUES_PER_BATCH
 
-_HOT_FLOOR, _HOT_STEPS, _COLD_STEPS = 0.05, 40, 15
+_HOT_STEPS, _COLD_STEPS = 40, 15
+# Where flows meet in a loop of nonlinear laws is a choice of mode, which only a floor as large as the readings undoes.
+_LINEAR_FLOOR, _NONLINEAR_FLOOR, _NEAR_LINEAR = 0.05, 0.5, 0.05
 
 
 @torch.no_grad()
@@ -44,7 +47,9 @@ def _fit(mode: Mode, priors: Priors) -> tuple[Tensor, ...]:
     precise readings that may be one that does not fit them. It then starts again without a floor, and so stays in the
     fitted mode; but along a curved valley it may not get far, and a draw that misses by a little is then the safer one.
     """
-    point, hot = refit(mode, priors, _HOT_FLOOR, _HOT_STEPS)
+    exponents = power_law_of(mode.posterior.edges.mean_module).edge_exponent
+    floor = _LINEAR_FLOOR if ((exponents - 1).abs() < _NEAR_LINEAR).all() else _NONLINEAR_FLOOR
+    point, hot = refit(mode, priors, floor, _HOT_STEPS)
     count = int(mode.readings.seen.sum())
     limit = hot.chi_squared.quantile(0.25).clamp(count, 2 * count) + 5 * (2 * count) ** 0.5 + 5
     excess, lags = hot.excess.where(hot.chi_squared > limit, 0.0), torch.zeros_like(hot.finished)
