@@ -124,3 +124,12 @@ def test_the_command_names_the_leak_and_maps_it(model, tmp_path, capsys, monkeyp
     assert pd.read_csv("suspects.csv").empty
     assert main(["update", "model", "quiet", "-o", "model", "-q"]) == 0
     assert len(gpgraph.load("model").snapshots) == 72
+
+
+def test_a_nowcast_follows_a_surge_at_one_vertex_but_not_a_wrong_gauge(model):
+    usual, surging = readings(3, 6), readings(3, 6, since=4, leak="b")
+    gained = (model.predict(usual).sources - model.predict(surging).sources)[4:].mean()
+    assert (gained.idxmax(), gained.sum()) == ("b", pytest.approx(0.4, rel=0.2))
+    usual.potentials.loc[usual.index[4], "b"] -= 2.0
+    with pytest.warns(gpgraph.DataWarning, match="contradict"):
+        model.predict(usual)

@@ -8,6 +8,7 @@ from torch import Tensor
 from gpgraph.algebra import gaussian
 from gpgraph.algebra.covariance import LawCovariance
 from gpgraph.inference.steady.scene import Scene
+from gpgraph.inference.steady.surges import surge_variances
 from gpgraph.solvers.newton import Flow
 from gpgraph.solvers.tangent import Tangent
 
@@ -72,7 +73,7 @@ def nowcast(scene: Scene, sites: Tensor, readings: Tensor, noise: Tensor, widen:
     search = _Search(scene, sites, readings, noise, widen)
     # The covariance depends on the state, but costs far more than a step, so it is renewed once and not every time.
     if search.iterates and search.iterate():
-        search.covariance = scene.covariance(search.inputs)
+        search.usual = scene.covariance(search.inputs)
         search.iterate()
     return search.finish()
 
@@ -92,7 +93,7 @@ class _Search:
         self.noise = noise.mT.where(self.seen, 1.0)
         self.flow, self.iterates = scene.flow, scene.iterates
         self.inputs, self.tangent = scene.linearise(self.flow.potentials, self.flow.modes)
-        self.covariance = scene.covariance(self.inputs)
+        self.covariance = self.usual = scene.covariance(self.inputs)
         self.causes = torch.zeros_like(self.covariance.local)
         # Precise readings also see each tangent's own error, so they are odd only if every tangent finds them so.
         self.surprise = torch.full_like(self.causes[0], torch.inf)
@@ -124,13 +125,18 @@ class _Search:
 
     def _propose(self) -> None:
         """Find the causes that are most probable under the present tangent, and the change of state to them."""
-        covariance, seen, noise = self.covariance, self.seen, self.noise
+        covariance, seen, noise = self.usual, self.seen, self.noise
         sensitivities = covariance.sensitivities(self.tangent, self.sites, read=True) * seen
         self.sensitivities, gram = sensitivities, covariance.gram(sensitivities)
         prior = (sensitivities.square() * covariance.local.unsqueeze(-1)).sum(0)
         misfit = self._misfit(self.flow, self.causes)
         innovation = misfit + torch.einsum("etm,et->tm", sensitivities, self.causes).unsqueeze(-1)
-        widened = torch.zeros_like(self.contradicted)
+        if self.widen and self.iterates:
+            fit = gaussian.factorise(gram, noise, prior), innovation
+            if (surges := surge_variances(covariance, self.scene.network.inner, sensitivities, *fit)) is not None:
+                covariance = replace(covariance, local=covariance.local + surges)
+                gram = gram + torch.einsum("eti,etj->tij", sensitivities * surges.unsqueeze(-1), sensitivities)
+        self.covariance, widened = covariance, torch.zeros_like(self.contradicted)
         for _ in range(_MAX_WIDENINGS):
             self.factor = gaussian.factorise(gram, noise, prior)
             surprise = gaussian.whiten(self.factor, innovation).square().sum((-2, -1))
