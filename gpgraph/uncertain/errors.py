@@ -248,6 +248,6 @@ class ConditionErrors(gpytorch.Module):
 
 
 def _passing_over_lasting(errors: ConditionErrors) -> Tensor:
-    """And the common spread over the passing one."""
+    """And the common spread over the passing one, unless a single snapshot leaves it one with the lasting total."""
     common, passing, lasting = (positive(name, errors) for name in ("common", "passing", "lasting"))
-    return torch.stack([passing / lasting, common / passing])
+    return torch.stack([passing / lasting, common / passing][: errors.get_buffer("gaps").shape[1]])
