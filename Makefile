@@ -2,12 +2,12 @@ PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
 
-.PHONY: demo test lint docs tutorials
+.PHONY: browser demo test lint docs tutorials
 
 demo: $(READY)
 	$(BIN)/gpgraph demo
 
-test: lint docs
+test: lint docs browser
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2
 
 lint: $(READY)
@@ -18,6 +18,11 @@ lint: $(READY)
 
 docs: $(READY)
 	$(BIN)/mkdocs build --strict --quiet
+
+# The report is tested in Chromium: the machine's own, Debian's, or else Playwright's.
+browser: $(READY)
+	@command -v chromium || command -v chromium-browser || command -v google-chrome \
+		|| (apt-get update -qq && apt-get install -y -qq chromium) || $(BIN)/playwright install chromium
 
 tutorials: $(READY)
 	$(BIN)/python tutorials/execute.py

@@ -25,9 +25,11 @@ from .inputs.graph import FlowGraph as FlowGraph
 from .inputs.snapshots import Snapshots as Snapshots
 from .io.epanet import from_epanet as from_epanet
 from .io.epanet import from_wntr_results as from_wntr_results
-from .io.epanet import heads_from_pressures as heads_from_pressures
+from .io.epanet_export import export_epanet as export_epanet
+from .io.epanet_schedule import heads_from_pressures as heads_from_pressures
 from .io.folder import read_folder as read_folder
 from .io.writing import write_folder as write_folder
+from .pages.report import write_report as write_report
 from .prediction.draws import Draws as Draws
 from .prediction.draws import Interval as Interval
 from .prediction.hodge import hodge_decomposition as hodge_decomposition

@@ -19,11 +19,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            import_module(f"gpgraph.cli.{options.pop('command')}").run(**options)
+            import_module("gpgraph.cli.guard").check_inputs_are_safe(command := options.pop("command"), options)
+            import_module(f"gpgraph.cli.{command}").run(**options)
     except (InputError, OSError) as error:
         print(f"gpgraph: error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
+        if argv is None:  # the process ends, and a half-written workbook would complain as it is collected
+            sys.unraisablehook = lambda _: None
         print("gpgraph: interrupted", file=sys.stderr)
         return 130
     return 0
@@ -43,6 +46,10 @@ def _parser() -> argparse.ArgumentParser:
     reading.add_argument(
         "--units", choices=["file", "si"], help="of readings on an EPANET network; default: the model's, or the file's"
     )
+    reading.add_argument("--tags", type=Path, help="a table with the columns tag, name and kind")
+    reading.add_argument("--timezone", help="the network's, such as Europe/London; a model remembers it")
+    reading.add_argument("--origin", help="when the EPANET file's patterns begin; a model remembers it")
+    reading.add_argument("--every", help="resample to this step, such as 1h")
     using = argparse.ArgumentParser(add_help=False)
     using.add_argument("model", type=Path, help="a file that gpgraph fit wrote")
     drawing = argparse.ArgumentParser(add_help=False)
@@ -89,6 +96,14 @@ def _parser() -> argparse.ArgumentParser:
     diagnose.add_argument(
         "-o", "--output", type=Path, help="also write the suspects, or without data the edges: .csv or .xlsx"
     )
+
+    export = commands.add_parser("export", parents=[using], help="write the EPANET file, calibrated")
+    export.add_argument("-o", "--output", type=Path, required=True, help="the .inp file to write")
+    export.add_argument("--graph", type=Path, help="the original file, if the model does not hold it")
+
+    report = commands.add_parser("report", parents=[using, reading], help="write one page with a map and every check")
+    report.add_argument("data", type=Path, nargs="?", help="new readings; by default those of the fit")
+    report.add_argument("-o", "--output", type=Path, required=True, help="the .html file to write")
 
     demo = commands.add_parser("demo", help="fit a generated fracture network and draw the result")
     demo.add_argument("-o", "--output", type=Path, default=Path("gpgraph-demo.png"), help="default: %(default)s")

@@ -5,6 +5,7 @@ from typing import Any
 
 from gpgraph.front.fitting import fit
 from gpgraph.io.folder import read_folder
+from gpgraph.io.summary import summary
 from gpgraph.storage.atomic import check_writable
 
 
@@ -21,6 +22,7 @@ def run(
 ) -> None:
     check_writable(output)
     train = read_folder(data, graph, units=units or "file", **reading)
+    print("\n".join(summary(train)), flush=True)
     options: dict[str, Any] = {} if terms is None else {"terms": terms}
     model = fit(train, method=method, device=device, progress=not quiet, **options)
     model.save(output)

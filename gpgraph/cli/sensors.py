@@ -12,6 +12,7 @@ from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.io.epanet_day import typical_day
 from gpgraph.io.folder import read_folder
+from gpgraph.io.words import Words
 
 
 def run(
@@ -34,7 +35,13 @@ def run(
     if "leak_distance" in before:
         print(f"Expected distance from a leak to its first suspect now: {before['leak_distance']:.3g}.")
     print(f"Relative uncertainty now: {before['uncertainty']:.3g}. After each further sensor:")
-    print(table.to_string(index=False, float_format="{:.3g}".format))
+    words = Words.of(graph)
+    labels = {f"{kind}_std": words.label(kind, "std of") for kind in ("potential", "flux") if words.is_water}
+    print(
+        table.assign(kind=table.kind.map(words.word))
+        .rename(columns=labels)
+        .to_string(index=False, float_format="{:.3g}".format)
+    )
 
     def draw(ax: Any) -> None:
         plots.sensors(graph, chosen, ax=ax)

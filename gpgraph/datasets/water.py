@@ -15,8 +15,11 @@ import pandas as pd
 from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.io.epanet import from_epanet, from_wntr_results, read_network, scheduled
-from gpgraph.io.units import converted, in_force, setting_sizes
+from gpgraph.io.epanet import from_epanet, from_wntr_results
+from gpgraph.io.epanet_file import read_text
+from gpgraph.io.epanet_schedule import scheduled, with_facts
+from gpgraph.io.epanet_wntr import parsed
+from gpgraph.io.units import converted, in_force
 
 
 @dataclass(frozen=True)
@@ -82,8 +85,9 @@ def water_log(
     """
     if not all(isinstance(count, int | np.integer) and count > 0 for count in (snapshots, step)):
         raise InputError(f"snapshots and step must be whole numbers above 0, not {listing([snapshots, step])}.")
-    network = read_network(Path(network)) if isinstance(network, str | PathLike) else copy.deepcopy(network)
-    graph, rng = from_epanet(network), np.random.default_rng(seed)
+    text = read_text(Path(network)) if isinstance(network, str | PathLike) else None
+    network = copy.deepcopy(network) if text is None else parsed(text, Path(network))
+    graph, rng = with_facts(from_epanet(network), text=text), np.random.default_rng(seed)
     length, flow, _ = in_force(graph, units)
     gauges, meters = _gauges(graph, gauges), _main_links(graph) if meters is None else list(meters)
     known, index = layout_of(graph).epanet, pd.Index(step * np.arange(snapshots), name="seconds")
@@ -111,7 +115,8 @@ def water_log(
         sources=-believed / flow,
         closed=true(exact.closed),
         speeds=true(exact.speeds),
-        settings=true(exact.settings) / setting_sizes(graph, exact.settings, length, flow),
+        settings=true(exact.settings)
+        / [flow if layout_of(graph).edge_table.regulates[name] == "flux" else length for name in exact.settings],
     )
     roughness = pd.Series({name: pipe.roughness for name, pipe in network.pipes()})
     return WaterLog(held.graph, held, heads, flows, true(exact.sources, flow), roughness, offsets)

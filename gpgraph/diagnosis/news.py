@@ -29,6 +29,8 @@ _UNEXPLAINED = 4.0  # chi-squared for each reading
 @torch.no_grad()
 def diagnose_new(posterior: SteadyPosterior, snapshots: Snapshots) -> Diagnosis:
     problem, rows = posterior.problem, posterior.problem.rows_of(snapshots)
+    if snapshots.index.dtype.kind in "Mm" and not snapshots.index.is_monotonic_increasing:
+        return diagnose_new(posterior, snapshots[snapshots.index.argsort(kind="stable")])
     if not len(rows.sites):
         raise InputError("The snapshots have no readings to check. Give at least one flux, inflow or inner potential.")
     sensors, units = [problem.sites.label(site) for site in rows.sites.tolist()], posterior.data.units

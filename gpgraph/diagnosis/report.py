@@ -139,6 +139,23 @@ def diagnose(posterior: Posterior) -> Diagnosis:
     )
 
 
+def suspects_table(diagnosis: Diagnosis) -> pd.DataFrame:
+    """The three tables of events in new readings as one, likeliest first."""
+    numbers = ["probability", "size", "low", "high", "since"]
+    places = {
+        "leak": (diagnosis.leaks, [("vertex", name) for name in diagnosis.leaks.index]),
+        "closure": (diagnosis.closures, [("edge", name) for name in diagnosis.closures.index]),
+        "failure": (diagnosis.failures, diagnosis.failures.index),
+    }
+    rows = [
+        (event, *place, *values)
+        for event, (table, named) in places.items()
+        for place, values in zip(named, table.reindex(columns=numbers).itertuples(index=False), strict=True)
+    ]
+    table = pd.DataFrame(rows, columns=["event", "kind", "name", *numbers])
+    return table.sort_values("probability", ascending=False, kind="stable")
+
+
 def _far_edges(problem: Problem, edges: pd.DataFrame) -> pd.Series:
     if "far" not in edges:
         return pd.Series(dtype=float)

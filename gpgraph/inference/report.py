@@ -1,8 +1,10 @@
 """What a fit tells of itself, while it runs and afterwards."""
 
 import os
+import sys
 from dataclasses import dataclass
 
+from tqdm import tqdm as plain_tqdm
 from tqdm.auto import tqdm
 
 _QUIET_SECONDS = 5.0
@@ -23,8 +25,27 @@ class FitReport:
     objective: float
 
 
+class _Lines(plain_tqdm):
+    """For a log file: whole lines, each twice as late as the one before."""
+
+    _due = 0.0
+
+    def display(self, msg: str | None = None, pos: int | None = None) -> bool:
+        state = self.format_dict
+        if state["elapsed"] >= self._due:
+            self._due, of_all = max(2 * state["elapsed"], 2 * _QUIET_SECONDS), f" of {self.total}" if self.total else ""
+            print(f"{self.desc}: {self.n}{of_all}{self.unit} in {state['elapsed']:.0f} s", file=sys.stderr, flush=True)
+        return True
+
+    def close(self) -> None:
+        self.disable = True
+
+
 def progress_bar(show: bool | None, unit: str, doing: str = "fitting", total: int | None = None) -> tqdm:
     """A counter on standard error. If ``show`` is None, it appears only once the work has taken a while."""
     delay = _QUIET_SECONDS if show is None else 0.0
     hidden = show is False or (show is None and bool(os.environ.get("TQDM_DISABLE")))  # tqdm's notebook bar ignores it
-    return tqdm(desc=f"gpgraph: {doing}", total=total, unit=f" {unit}", disable=hidden, delay=delay, mininterval=1.0)
+    is_watched = sys.stderr.isatty() or "ipykernel" in sys.modules
+    return (tqdm if is_watched else _Lines)(
+        desc=f"gpgraph: {doing}", total=total, unit=f" {unit}", disable=hidden, delay=delay, mininterval=1.0
+    )

@@ -1,32 +1,59 @@
-"""Numbers, times and yes-or-no words, as people type them."""
+"""Numbers and yes-or-no words, as people type them."""
 
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
 
-from gpgraph.io.sheets import Sheet, plain
+from gpgraph.base.errors import listing
+from gpgraph.io.quality import FAILURE
+from gpgraph.io.sheets import Sheet
+from gpgraph.io.units import SIZES, unit_word
 
+YES_NO = {"": 0.0} | dict.fromkeys(("1", "true", "yes", "y"), 1.0) | dict.fromkeys(("0", "false", "no", "n"), 0.0)
 _NOT_MEASURED = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "\u2013", "\u2014"}
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{0}]\d{{3}})+(?:[{1}]\d*)?"
-_NUMBER = r"[+-]?(?:\d+[{0}]?\d*|[{0}]\d+)(?:[eE][+-]?\d+)?"
+NUMBER = r"[+-]?(?:\d+[{0}]?\d*|[{0}]\d+)(?:[eE][+-]?\d+)?"
 _SPACES = " \u00a0\u202f'\u2019"
-_CLOCK = r"(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?"
-_DATE = r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d[- ]?[A-Za-z]{3,9}\.?[- ,]*\d|[A-Za-z]{3,9}\.? \d{1,2},? \d{4}|\d{8}T\d"
 
 
-def numbers(sheet: Sheet, columns: list[str], rows: pd.Index | None = None) -> pd.DataFrame:
-    """The cells as floats, NaN where nothing was measured. They share one decimal mark, which they must make plain."""
-    cells = sheet.cells[columns] if rows is None else sheet.cells.loc[rows, columns]
-    text = pd.Series(cells.to_numpy().ravel(), dtype=object).str.replace("\u2212", "-")
-    text = text[~text.str.lower().isin(_NOT_MEASURED)]
+def numbers(sheet: Sheet, columns: list[str]) -> pd.DataFrame:
+    """The cells as floats, NaN where there is none. They share one decimal mark, which they must make plain."""
+    return pd.DataFrame(_parsed(sheet, sheet.cells[columns], False)[0], sheet.cells.index, columns)
+
+
+def measured(sheet: Sheet, cells: pd.DataFrame) -> tuple[np.ndarray, np.ndarray | None]:
+    """As :func:`numbers`, but a cell may report a failure or name its unit. The units come too, if any does."""
+    return _parsed(sheet, cells, True)
+
+
+def _parsed(sheet: Sheet, cells: pd.DataFrame, are_readings: bool) -> tuple[np.ndarray, np.ndarray | None]:
+    values = np.empty(cells.shape, order="F")
+    try:
+        for place, (_, column) in enumerate(cells.items()):
+            values[:, place] = _plain(column.to_numpy())
+        if not np.isinf(values).any():
+            return values, None
+    except ValueError:
+        pass
+    codes, texts = pd.factorize(cells.to_numpy().ravel())
+    text = pd.Series(texts, dtype=object).str.replace("\u2212", "-")
+    text, units = text[~text.str.lower().isin(_NOT_MEASURED)], np.full(len(texts), "", dtype=object)
+    if are_readings and len(worded := text[text.str.contains(r"[^-+\d.,eE]")]):
+        failed = worded[worded.str.fullmatch(FAILURE, case=False)]
+        if len(failed):
+            sheet.notice(f"{np.isin(codes, failed.index).sum()} cells say {listing(failed)}, and are gaps")
+        parts = worded.drop(failed.index).str.extract(r"^(.*?\d)\s*([A-Za-z%].*)$").dropna()
+        named = parts[1].map({unit: unit_word(unit) for unit in set(parts[1])})
+        named = named[named.isin(list(SIZES))]
+        text[named.index], units[named.index] = parts[0][named.index], named
+        text = text.drop(failed.index)
 
     def fail(position: int, cause: str) -> Exception:
-        row, column = divmod(position, len(columns))
-        return sheet.error(cells.index[row], f"{cells.iat[row, column]!r} under {columns[column]!r} {cause}")
+        row, column = divmod(int((codes == position).argmax()), cells.shape[1])
+        return sheet.error(cells.index[row], f"{cells.iat[row, column]!r} under {cells.columns[column]!r} {cause}")
 
-    fits = {mark: text.str.fullmatch(_NUMBER.format(mark)) for mark in ".,"}
+    fits = {mark: text.str.fullmatch(NUMBER.format(mark)) for mark in ".,"}
     for mark, other in (".,", ",."):
         fits[mark] |= (
             text[~fits[mark]]
@@ -47,79 +74,30 @@ def numbers(sheet: Sheet, columns: list[str], rows: pd.Index | None = None) -> p
             )
         mark = ","
     cleaned = text.str.replace(f"[{_SPACES}{',' if mark == '.' else '.'}]", "", regex=True).str.replace(",", ".")
-    values = np.full(cells.size, np.nan)
+    values = np.full(len(texts), np.nan)
     values[text.index] = cleaned.to_numpy().astype(float)
     if np.isinf(values).any():
         raise fail(int(np.isinf(values).argmax()), "is too large.")
-    return pd.DataFrame(values.reshape(cells.shape), cells.index, cells.columns)
+    return values[codes].reshape(cells.shape), units[codes].reshape(cells.shape) if any(units) else None
 
 
-def flags(sheet: Sheet, column: str, words: dict[str, float], rows: pd.Index | None = None) -> pd.Series:
-    """The column through a dictionary of lower-case words."""
-    cells = sheet.cells[column] if rows is None else sheet.cells.loc[rows, column]
-    values = cells.str.lower().str.replace(r"^([01])[.,]0*$", r"\1", regex=True).map(words)
-    if values.isna().any():
-        row = values.isna().idxmax()
-        raise sheet.error(row, f"{cells[row]!r} under {column!r} is none of {', '.join(filter(None, words))}.")
-    return values.astype(float)
+def _plain(column: np.ndarray) -> np.ndarray:
+    try:
+        return column.astype(float)
+    except ValueError:
+        return np.where(column == "", "nan", column).astype(float)
 
 
-def labels(sheet: Sheet, column: str, dayfirst: bool | None) -> pd.Index:
-    """Row labels: numbers, durations or timestamps if all are such, and otherwise the text as typed."""
-    text = sheet.cells[column]
-    if (empty := text == "").any():
-        raise sheet.error(empty.idxmax(), f"there is nothing under {column!r}.")
-    is_only_label = sheet.column("snapshot") is None
-    if (
-        is_only_label
-        and plain(column).startswith(("time", "date"))
-        and text.str.fullmatch(r"[345]\d{4}(?:[.,]\d+)?").all()
-    ):
-        raise sheet.error(
-            text.index[0],
-            f"{text.iloc[0]!r} could be a spreadsheet's day number. Format the column as dates, or head it 'seconds'.",
-        )
-    if text.str.fullmatch(r"0|-?[1-9]\d{0,17}").all():
-        return pd.Index(text.astype("int64"))
-    if text.str.fullmatch(_NUMBER.format(".,")).all() and not text.str.match(r"0\d").any():
-        return pd.Index(numbers(sheet, [column])[column])
-    if text.str.fullmatch(_CLOCK).all():
-        parts = text.str.extract(_CLOCK).fillna("0").astype(float)
-        return pd.Index(pd.to_timedelta(parts @ np.array([3600, 60, 1]), unit="s"))
-    if text.str.fullmatch(r"\d+ days? \d+:\d\d:[\d.]+").all():
-        return pd.Index(pd.to_timedelta(text))
-    if text.str.contains(_DATE).any():
-        return _timestamps(sheet, text, dayfirst)
-    return pd.Index(text, dtype=object)
-
-
-def _timestamps(sheet: Sheet, text: pd.Series, dayfirst: bool | None) -> pd.Index:
-    leading = text.str.extract(r"^(\d{1,2})([-/.])(\d{1,2})[-/.]\d").dropna()
-    if dayfirst is None and len(leading):
-        first, second = leading[0].astype(int), leading[2].astype(int)
-        if (first > 12).any() or (second > 12).any() or (leading[1] == ".").all():
-            dayfirst = not (second > 12).any()
-        elif (first != second).any():
-            row = (first != second).idxmax()
-            raise sheet.error(
-                row, f"{text[row]!r} could be day first or month first. Say which (dayfirst), or write 2026-01-31."
-            )
-    if len(leading) and (bad := leading[2 if dayfirst else 0].astype(int) > 12).any():
-        raise sheet.error(bad.idxmax(), f"{text[bad.idxmax()]!r} has day and month in another order than the rest.")
-    zoned = text.str.contains(r"\d:\d\d(?::[\d.]+)?\s*(?:Z|UTC|GMT|[+-]\d\d:?\d{0,2})$")
-    if zoned.any() and not zoned.all():
-        raise sheet.error((~zoned).idxmax(), f"{text[(~zoned).idxmax()]!r} has no time zone, and other rows have.")
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        # pandas would apply dayfirst to 2026-01-02 as well.
-        parsed = {
-            value: pd.to_datetime(
-                value, dayfirst=bool(dayfirst) and not re.match(r"\d{4}", value), errors="coerce", utc=zoned.any()
-            )
-            for value in text.unique()
-        }
-    stamps = pd.DatetimeIndex([parsed[value] for value in text]).as_unit("us")
-    if stamps.hasnans:
-        row = text.index[stamps.isna()][0]
-        raise sheet.error(row, f"{text[row]!r} is not a date, and other rows are.")
-    return stamps
+def flags(sheet: Sheet, cells: pd.Series, words: dict[str, float]) -> np.ndarray:
+    """The cells through a dictionary of lower-case words. Where a blank is a gap, so is a reported failure."""
+    codes, texts = pd.factorize(cells.to_numpy())
+    values = []
+    for place, text in enumerate(texts):
+        word = re.sub(r"^([012])[.,]0*$", r"\1", text.lower())
+        if word not in words and np.isnan(words[""]) and (word in _NOT_MEASURED or re.fullmatch(FAILURE, word)):
+            word = ""
+        if word not in words:
+            row = cells.index[(codes == place).argmax()]
+            raise sheet.error(row, f"{text!r} under {cells.name!r} is none of {', '.join(filter(None, words))}.")
+        values.append(words[word])
+    return np.array(values, dtype=float)[codes]

@@ -1,32 +1,55 @@
 """A day of a water network as its own file describes it, for planning before there are any readings."""
 
-import tempfile
+import ctypes
 from pathlib import Path
-from typing import Any
+
+import pandas as pd
 
 from gpgraph.base.errors import InputError
-from gpgraph.inputs import arrays
+from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.io.epanet import from_epanet, from_wntr_results, read_network
-from gpgraph.io.units import FLOW_TABLES, HEAD_TABLES, converted, in_force, setting_sizes
+from gpgraph.io.epanet import from_epanet
+from gpgraph.io.epanet_engine import EngineError, Project, library, opened
+from gpgraph.io.epanet_schedule import complete
+from gpgraph.io.units import converted, in_force
 
 _DAY, _STEP = 86400, 4 * 3600
+_TIMES = {0: _DAY - _STEP, 5: _STEP, 6: 0}  # the toolkit's duration, report step and report start
+_HEAD, _STATUS, _SETTING = 10, 11, 12
 
 
 def typical_day(path: Path, units: str) -> Snapshots:
     """Every fourth hour of EPANET's run, which supplies the tanks' levels and what the controls do."""
-    network = read_network(path)
-    import wntr
+    graph = converted(from_epanet(path), units)
+    if library() is None:
+        raise InputError("Running an EPANET file needs gpgraph-torch with the extra 'epanet'.")
+    layout, known = layout_of(graph), layout_of(graph).epanet
+    switched = layout.edge_table.loc[known["controlled"]]
+    pumps = list(switched.index[switched.active])
+    try:
+        with opened(known["text"]) as project:
+            heads, status, speeds = _run(project, list(known["tanks"]), list(switched.index), pumps)
+    except EngineError as error:
+        raise InputError(f"EPANET cannot run {path}: {error}. Name a folder of scenarios.") from error
+    heads *= known["units"][0] / in_force(graph, units)[0]
+    found = {"potentials": heads, "status": status.clip(upper=1), "speeds": speeds}
+    return Snapshots(graph, **complete(graph, found, heads.index, units))
 
-    graph, clock = from_epanet(path), network.options.time
-    clock.duration, clock.report_start, clock.report_timestep, clock.statistic = _DAY - _STEP, 0, _STEP, "NONE"
-    network.options.quality.parameter = "NONE"
-    with tempfile.TemporaryDirectory() as folder:
-        try:
-            run = wntr.sim.EpanetSimulator(network).run_sim(file_prefix=str(Path(folder) / "day"))
-        except Exception as error:  # WNTR raises many kinds
-            raise InputError(f"EPANET cannot run {path}: {error}. Name a folder of scenarios.") from error
-    (length, flow, _), tables = in_force(graph, units), arrays.tables_of(from_wntr_results(graph, run))
-    sizes: dict[str, Any] = dict.fromkeys(HEAD_TABLES, length) | dict.fromkeys(FLOW_TABLES, flow)
-    sizes["settings"] = setting_sizes(graph, tables["settings"], length, flow)
-    return Snapshots(converted(graph, units), **{name: table / sizes.get(name, 1) for name, table in tables.items()})
+
+def _run(project: Project, tanks: list[str], switched: list[str], pumps: list[str]) -> list[pd.DataFrame]:
+    def values(kind: str, names: list[str], code: int) -> list[float]:
+        places = (project(f"get{kind}index", name.encode(), gives="i") for name in names)
+        return [project(f"get{kind}value", at, code, gives="d") for at in places]
+
+    for code, seconds in _TIMES.items():
+        project("settimeparam", code, ctypes.c_long(seconds))
+    project("openH")
+    project("initH", 0)
+    wanted, rows, goes_on = (("node", tanks, _HEAD), ("link", switched, _STATUS), ("link", pumps, _SETTING)), {}, True
+    while goes_on:
+        if (seconds := project("runH", gives="l")) % _STEP == 0:
+            rows[seconds] = [values(*each) for each in wanted]
+        goes_on = project("nextH", gives="l") > 0
+    project("closeH")
+    index = pd.Index(rows, name="seconds")
+    return [pd.DataFrame([row[at] for row in rows.values()], index, each[1], float) for at, each in enumerate(wanted)]

@@ -4,26 +4,22 @@ A link carries the flow ``q`` at the head loss ``h`` where
 ``h + lift = (q / conductance) ** (1 / exponent) + minor_loss * q**2``.
 """
 
-from typing import Any
-
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-FOOT = 0.3048
+from gpgraph.io.epanet_parts import FOOT, Link
+
 _COLUMNS = ("conductance", "conductance_std", "exponent", "lift", "minor_loss")
 _PIPE_STD, _VALVE_STD, _PUMP_STD = 0.2, 1.0, 0.1
 _GRAVITY = 32.2 * FOOT  # EPANET's constants are in feet
 _TYPICAL_REYNOLDS = 1e5
 _LEAST_COEFFICIENT = 0.01  # a valve without loss would have no finite conductance
-_ACTIVE = 2
+_LEAST_OPENING = 1e-3
 
 
-def law(link: Any, formula: str) -> dict[str, float]:
-    """The columns of a WNTR link under the head-loss ``formula``; NaN for what the file does not say."""
-    if link.link_type == "Pipe":
-        known = _pipe(link, formula)
-    else:
-        known = _pump(link) if link.link_type == "Pump" else _valve(link)
+def law(link: Link, formula: str) -> dict[str, float]:
+    """The columns of a link under the head-loss ``formula``; NaN for what the file does not say."""
+    known = {"pump": _pump, "valve": _valve}[link.kind](link) if link.kind != "pipe" else _pipe(link, formula)
     return dict.fromkeys(_COLUMNS, np.nan) | known
 
 
@@ -32,12 +28,17 @@ def _power_law(resistance: float, power: float, std: float) -> dict[str, float]:
     return {"conductance": resistance ** (-1 / power), "exponent": 1 / power, "conductance_std": std}
 
 
-def _velocity_head(diameter: float) -> float:
+def velocity_head(diameter: float) -> float:
     """``v**2 / 2g`` at unit flow."""
     return 8 / (_GRAVITY * np.pi**2 * diameter**4)
 
 
-def _pipe(pipe: Any, formula: str) -> dict[str, float]:
+def friction(relative_roughness: float, reynolds: float = _TYPICAL_REYNOLDS) -> float:
+    """Darcy's factor, by Swamee and Jain."""
+    return 0.25 / np.log10(relative_roughness / 3.7 + 5.74 / reynolds**0.9) ** 2
+
+
+def _pipe(pipe: Link, formula: str) -> dict[str, float]:
     diameter, length, roughness = pipe.diameter, pipe.length, pipe.roughness
     if formula == "H-W":
         power = 1.852
@@ -47,21 +48,22 @@ def _pipe(pipe: Any, formula: str) -> dict[str, float]:
         gradient = (4 * roughness / (1.49 * np.pi * diameter**2 * FOOT)) ** 2 / (diameter / FOOT / 4) ** 1.333
     else:
         power = 2.0
-        friction = 0.25 / np.log10(roughness / (3.7 * diameter) + 5.74 / _TYPICAL_REYNOLDS**0.9) ** 2  # Swamee and Jain
-        gradient = friction / diameter * _velocity_head(diameter)
-    return _power_law(gradient * length, power, _PIPE_STD) | {"minor_loss": pipe.minor_loss * _velocity_head(diameter)}
+        gradient = friction(roughness / diameter) / diameter * velocity_head(diameter)
+    return _power_law(gradient * length, power, _PIPE_STD) | {"minor_loss": pipe.minor_loss * velocity_head(diameter)}
 
 
-def _valve(valve: Any) -> dict[str, float]:
-    if valve.valve_type == "GPV":  # follows its curve whatever its status
-        points = [(flow, loss) for flow, loss in valve.headloss_curve.points if flow > 0 and loss > 0]
+def _valve(valve: Link) -> dict[str, float]:
+    if valve.form == "GPV":  # follows its curve whatever its status
+        points = [(flow, loss) for flow, loss in valve.curve if flow > 0 and loss > 0]
         if points:
             return _valve_curve(*np.log(points).T)
         coefficient = 0.0
+    elif valve.form == "PCV" and valve.status == "active":
+        opening, capacity = np.transpose([(0, 0), *valve.curve, (100, 100)])
+        coefficient = valve.minor_loss / max(np.interp(valve.setting, opening, capacity) / 100, _LEAST_OPENING) ** 2
     else:
-        is_throttled = valve.valve_type == "TCV" and int(valve.initial_status) == _ACTIVE
-        coefficient = valve.initial_setting if is_throttled else valve.minor_loss
-    return _power_law(max(coefficient, _LEAST_COEFFICIENT) * _velocity_head(valve.diameter), 2.0, _VALVE_STD)
+        coefficient = valve.setting if valve.form == "TCV" and valve.status == "active" else valve.minor_loss
+    return _power_law(max(coefficient, _LEAST_COEFFICIENT) * velocity_head(valve.diameter), 2.0, _VALVE_STD)
 
 
 def _valve_curve(log_flow: np.ndarray, log_loss: np.ndarray) -> dict[str, float]:
@@ -71,10 +73,10 @@ def _valve_curve(log_flow: np.ndarray, log_loss: np.ndarray) -> dict[str, float]
     return _power_law(np.exp(np.mean(log_loss - power * log_flow)), power, _VALVE_STD)
 
 
-def _pump(pump: Any) -> dict[str, float]:
-    if pump.pump_type == "POWER":  # its setting takes the place of a law
+def _pump(pump: Link) -> dict[str, float]:
+    if pump.form == "POWER":  # its setting takes the place of a law
         return {"exponent": 1.0}
-    flow, head = np.array(sorted(pump.get_pump_curve().points), dtype=float).reshape(-1, 2).T
+    flow, head = np.array(sorted(pump.curve), dtype=float).reshape(-1, 2).T
     if len(flow) == 1:
         flow, head = flow * [0, 1, 2], head * [1.33334, 1, 0]
     if not len(flow) or flow[0] < 0 or (np.diff(flow) <= 0).any() or (np.diff(head) >= 0).any():

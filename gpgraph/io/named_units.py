@@ -1,7 +1,7 @@
 """Tables whose name carries a unit, such as ``heads_m``: whether to read them, and in what units."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import pandas as pd
 
@@ -12,33 +12,38 @@ from gpgraph.io.units import FLOW_TABLES, HEAD_TABLES, UNITS, factor
 
 @dataclass(frozen=True)
 class Table:
-    """Values as they were read, with the file that they came from and the unit that it names, if any."""
+    """Values as they were read, with the file that they came from and the unit that it names, if any.
+
+    The kind is empty for readings at a water network's nodes that do not say what they are.
+    """
 
     origin: str
     kind: str
     unit: str
     values: pd.DataFrame
+    is_long: bool = False
 
 
 def unknown_unit(kind: str, unit: str) -> str:
-    return f"{unit!r} is not a unit of {kind}, as are {listing(UNITS[kind], 30)}"
+    known = UNITS.get(kind, ["%"] if kind == "speeds" else [])
+    return f"{unit!r} is not a unit of {kind}" + (f", as are {listing(known, 30)}" if known else "")
 
 
 def suffice(tables: list[Table], graph: FlowGraph) -> bool:
     """Whether the tables give readings and the whole boundary, so that other files may be mere copies or exports."""
     needed = layout_of(graph).epanet.get("tanks", graph.boundary)
-    given = {name for table in tables if table.kind in HEAD_TABLES for name in table.values}
-    has_values = any(table.kind in UNITS and not table.kind.endswith("_std") for table in tables)
+    given = {name for table in tables if table.kind in (*HEAD_TABLES, "") for name in table.values}
+    has_values = any(table.kind in (*UNITS, "") and not table.kind.endswith("_std") for table in tables)
     return has_values and given.issuperset(needed)
 
 
-def in_common_units(tables: list[Table], graph: FlowGraph, units: str) -> list[tuple[str, pd.DataFrame]]:
-    """Each table's kind and values. Only an EPANET file says what to convert them to."""
+def in_common_units(tables: list[Table], graph: FlowGraph, units: str) -> list[Table]:
+    """Only an EPANET file says what to convert them to."""
     if not layout_of(graph).epanet:
         _check_alike([table for table in tables if table.unit])
-        return [(table.kind, table.values) for table in tables]
+        return tables
     return [
-        (table.kind, table.values * factor(graph, table.kind, table.unit, units) if table.unit else table.values)
+        replace(table, values=table.values * factor(graph, table.kind, table.unit, units)) if table.unit else table
         for table in tables
     ]
 

@@ -1,159 +1,245 @@
 """Tables of values by snapshot and name, in wide or long form."""
 
 import re
-from collections.abc import Hashable
+from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import listing
-from gpgraph.inputs.graph import FlowGraph
+from gpgraph.base.errors import InputError, listing
+from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.tables import name_index
-from gpgraph.io import cells
-from gpgraph.io.named_units import unknown_unit
-from gpgraph.io.sheets import Sheet, composed, plain
-from gpgraph.io.units import UNITS, unit_word
+from gpgraph.io import cells, quality
+from gpgraph.io.data_rows import data_rows, merged
+from gpgraph.io.labels import Clock, is_time_header, label_columns
+from gpgraph.io.named_units import Table, unknown_unit
+from gpgraph.io.naming import KIND_WORDS, NAME_WORDS, STEPWISE, Meaning, Names, described, kind_of
+from gpgraph.io.sheets import MAX_CELLS, Sheet, plain
+from gpgraph.io.units import ABOVE_DATUM, SIZES, UNITS
 
-COVARIATE = "covariate-"
-TIME_WORDS = ("snapshot", "time", "timestamp", "datetime", "date time", "date", "hours", "seconds")
-KIND_WORDS = {
-    word: table
-    for table, words in {
-        "potentials": "potential head heads",
-        "fluxes": "flux flow flows flowrate",
-        "inflows": "inflow",
-        "sources": "source",
-        "demands": "demand",
-        "pressures": "pressure",
-        "levels": "level",
-        "closed": "",
-        "status": "",
-        "speeds": "speed",
-        "settings": "setting",
-    }.items()
-    for word in (table, *words.split())
-}
-NOISE_TABLES = ("potentials_std", "fluxes_std", "inflows_std", "sources_std", "demands_std")
-YES_NO = {"": 0.0} | dict.fromkeys(("1", "true", "yes", "y"), 1.0) | dict.fromkeys(("0", "false", "no", "n"), 0.0)
+_RUNNING = ("1", "2", "open", "opened", "on", "active", "running", "run", "started", "start", "true", "yes")
+_STOPPED = ("0", "closed", "close", "shut", "off", "stopped", "stop", "idle", "inactive", "false", "no")
 _WORDS = {
-    "closed": YES_NO | {"closed": 1.0, "open": 0.0},
-    "status": dict.fromkeys(("1", "open", "on", "active"), 1.0) | dict.fromkeys(("0", "closed", "off"), 0.0),
+    "closed": cells.YES_NO | {"closed": 1.0, "open": 0.0},
+    "status": {"": np.nan} | dict.fromkeys(_RUNNING, 1.0) | dict.fromkeys(_STOPPED, 0.0),
 }
-_ON_EDGES = ("fluxes", "closed", "status", "speeds", "settings", COVARIATE)
+_KIND_HEADERS = ("kind", "type", "parameter", "quantity", "variable", "measurement")
+_UNIT_HEADERS = ("unit", "units", "uom", "eng units", "engunits", "engineering units")
+LONG_WORDS = (*NAME_WORDS, "value", *_KIND_HEADERS)
+_MOST_SPEED, _MOST_PERCENT = 5.0, 150.0
 
 
-class _Names:
-    """The graph's own names for typed ones. Case is ignored where that leaves no doubt."""
-
-    def __init__(self, graph: FlowGraph, table: str):
-        self.kind, names = ("an edge", graph.edges) if table.startswith(_ON_EDGES) else ("a vertex", graph.vertices)
-        folded = pd.Series(name_index(names), [str(name).casefold() for name in names])
-        self.exact = {composed(str(name)): name for name in names}
-        self.folded = folded[~folded.index.duplicated(keep=False)].to_dict()
-
-    def get(self, typed: str) -> Hashable | None:
-        return self.exact.get(typed, self.folded.get(typed.casefold()))
-
-    def find(self, sheet: Sheet, row: int, typed: str) -> Hashable:
-        if (name := self.get(typed)) is None:
-            raise sheet.error(row, f"{typed!r} is not {self.kind} of the graph.")
-        return name
+def value_column(sheet: Sheet) -> str | None:
+    """That of a table in long form."""
+    found = (name for name in sheet.cells if re.fullmatch(r"(?:value|val|reading)(?: ?[(\[].*)?", plain(name)))
+    return next(found, None) if sheet.first(*NAME_WORDS) else None
 
 
-def kind_and_unit(name: str) -> tuple[str, str] | None:
-    """``("fluxes", "m3h")`` for ``Flows (m3/h)``: the table that a name begins with, and what follows it."""
-    name = plain(name).replace(" ", "_")
-    for word, kind in ({noise: noise for noise in NOISE_TABLES} | KIND_WORDS).items():
-        if name == word:
-            return kind, ""
-        if kind in UNITS and re.match(rf"{word}[_(\[]", name) and (unit := unit_word(name[len(word) :])):
-            return kind, unit
-    return None
+@dataclass(frozen=True)
+class Reader:
+    """``kind`` and ``unit`` are what a table's name says, and its own cells may overrule them."""
 
+    graph: FlowGraph
+    names: Names
+    clock: Clock
 
-def read_wide(sheet: Sheet, table: str, graph: FlowGraph, dayfirst: bool | None) -> pd.DataFrame:
-    """A row per snapshot, with a column of labels and a column for each name."""
-    names, first = _Names(graph, table), sheet.cells.columns[0]
-    label = sheet.column(*TIME_WORDS) or first
-    if plain(label) not in TIME_WORDS and names.get(label) is not None:
-        raise sheet.error(sheet.header_row, "there is no column 'snapshot' or 'time' to label the rows.")
-    headers = [
-        header
-        for header, text in sheet.cells.items()
-        if header != label and (names.get(header) is not None or table in _WORDS or not _is_remark(text))
-    ]
-    columns = name_index(names.find(sheet, sheet.header_row, header) for header in headers)
-    index = cells.labels(sheet, label, dayfirst).rename(plain(label) or "snapshot")
-    if index.has_duplicates:
-        row = sheet.cells.index[index.duplicated()][0]
-        raise sheet.error(row, f"{sheet.cells[label][row]!r} labels an earlier row too.")
-    if table in _WORDS:
-        values = pd.DataFrame(
-            {header: cells.flags(sheet, header, _WORDS[table]) for header in headers}, sheet.cells.index
+    def wide(self, sheet: Sheet, kind: str = "", unit: str = "") -> list[Table]:
+        """A row per snapshot, with a column of labels and a column for each name."""
+        if not (labels := label_columns(sheet)) and self.names.get(sheet.cells.columns[0], kind) is not None:
+            raise sheet.error(sheet.header_row, "there is no column 'snapshot' or 'time' to label the rows.")
+        labels = labels or [sheet.cells.columns[0]]
+        sheet, said = data_rows(sheet, labels[0])
+        meanings, flags = self._columns(
+            sheet, labels, {name: (own[0] or kind, own[1] or unit) for name, own in said.items()}, (kind, unit)
         )
-    else:
-        values = cells.numbers(sheet, headers)
-    return pd.DataFrame(values.to_numpy(dtype=float), index, columns)
+        headers, index = list(meanings), self.clock.labels(sheet, labels)
+        numeric = [header for header in headers if meanings[header].kind not in _WORDS]
+        measured, units = cells.measured(sheet, sheet.cells[numeric])
+        values = np.empty((len(index), len(headers)), order="F")
+        for place, (header, meaning) in enumerate(meanings.items()):
+            if meaning.kind in _WORDS:
+                values[:, place] = cells.flags(sheet, sheet.cells[header], _WORDS[meaning.kind])
+            else:
+                values[:, place], own = (
+                    measured[:, (at := numeric.index(header))],
+                    None if units is None else units[:, at],
+                )
+                meanings[header] = self._tidied(sheet, meaning, values[:, place], own)
+        for column, name in flags.items():
+            marked = [name is None or meaning.name == name for meaning in meanings.values()]
+            values[np.ix_(quality.flagged(sheet, column), marked)] = np.nan
+        keys = np.arange(len(index)) if index.is_unique else pd.factorize(index)[0]
+        kept = merged(
+            sheet, keys, values, index, lambda row: f"{sheet.cells[labels[-1]][row]!r} labels an earlier row too."
+        )
+        return _tables(sheet, list(meanings.values()), values if kept.all() else values[kept], index[kept], None)
 
+    def long(self, sheet: Sheet, kind: str = "") -> list[Table]:
+        """A row per value: ``time, name, value``, and perhaps its kind, its unit and its quality."""
+        labels = label_columns(sheet) or [sheet.required("time")]
+        value, name = value_column(sheet) or sheet.required("value"), sheet.first(*NAME_WORDS) or sheet.required("name")
+        sheet = data_rows(sheet, labels[0])[0]
+        kinds, unit_column = sheet.first(*_KIND_HEADERS), sheet.first(*_UNIT_HEADERS)
+        series, meanings = self._series(sheet, name, kinds, value, kind)
+        is_known, index = series >= 0, self.clock.labels(sheet, labels, series)
+        is_number = is_known & np.array([each.kind not in _WORDS for each in meanings])[series]
+        values, units = np.full(len(index), np.nan), np.full(len(index), "", dtype=object)
+        measured, typed_units = cells.measured(sheet, sheet.cells.loc[is_number, [value]])
+        values[is_number] = measured[:, 0]
+        if unit_column:
+            units[is_number] = _units(sheet, sheet.cells.loc[is_number, unit_column])
+        if typed_units is not None:
+            units[is_number] = np.where(typed_units[:, 0] == "", units[is_number], typed_units[:, 0])
+        is_bad = np.zeros(len(index), dtype=bool)
+        for column in sheet.cells:
+            if re.fullmatch(quality.FLAG_HEADER, plain(column)) or plain(column) == "status":
+                is_bad |= quality.flagged(sheet, column)
+        values[is_bad] = np.nan
+        for place, rows in pd.Series(series).groupby(series).indices.items():
+            if place >= 0 and meanings[place].kind in _WORDS:
+                rows = rows[~is_bad[rows]]
+                values[rows] = cells.flags(sheet, sheet.cells[value].iloc[rows], _WORDS[meanings[place].kind])
+            elif place >= 0:
+                own = values[rows], units[rows] if unit_column or typed_units is not None else None
+                meanings[place], values[rows] = self._tidied(sheet, meanings[place], *own), own[0]
 
-def read_long(sheet: Sheet, graph: FlowGraph, dayfirst: bool | None) -> dict[tuple[str, str], pd.DataFrame]:
-    """A row per value: ``time, name, value``, and ``kind`` unless each name is only a vertex or only an edge.
+        moment, moments = pd.factorize(index)
+        if len(moments) * len(meanings) > 4 * MAX_CELLS:
+            raise InputError(f"{sheet.origin} has {len(moments)} times and {len(meanings)} sensors, which is too many.")
+        keys = np.where(is_known, moment * len(meanings) + series, -1 - np.arange(len(index)))
+        other = "has another value for this time in an earlier row."
+        kept = is_known & merged(sheet, keys, values[:, None], index, lambda row: f"{sheet.cells[name][row]!r} {other}")
+        table = np.full((len(moments), len(meanings)), np.nan, order="F")
+        logged = np.zeros_like(table, dtype=bool)
+        table[moment[kept], series[kept]], logged[moment[kept], series[kept]] = values[kept], True
+        return _tables(sheet, meanings, table, moments.rename(index.name), logged)
 
-    The tables come by their kind and the unit that follows it, if any.
-    """
-    label, name, value = sheet.required(*TIME_WORDS[1:], TIME_WORDS[0]), sheet.required("name"), sheet.required("value")
-    typed, index = sheet.cells[name], cells.labels(sheet, label, dayfirst).rename(plain(label))
-    if (kind := sheet.column("kind")) is None:
-        tables, units = _kinds_by_name(sheet, typed, graph), pd.Series("", typed.index)
-    else:
-        tables, units = _typed_kinds(sheet, sheet.cells[kind])
-    is_number = ~tables.isin(list(_WORDS))
-    values = cells.numbers(sheet, [value], tables.index[is_number])[value].reindex(tables.index)
-    moment, moments = pd.factorize(index)
-    found = {}
-    for table, unit in dict.fromkeys(zip(tables, units, strict=True)):
-        chosen, names = ((tables == table) & (units == unit)).to_numpy(), _Names(graph, table)
-        rows = tables.index[chosen]
-        if table in _WORDS:
-            values[rows] = cells.flags(sheet, value, _WORDS[table], rows)
-        own = {text: names.find(sheet, row, text) for row, text in typed[rows].drop_duplicates().items()}
-        place, columns = pd.factorize(name_index(own[text] for text in typed[rows]))
-        entries = pd.DataFrame({"moment": moment[chosen], "place": place, "value": values[rows]}).drop_duplicates()
-        if (twice := entries.duplicated(["moment", "place"])).any():
-            raise sheet.error(
-                twice.idxmax(), f"{typed[twice.idxmax()]!r} has another value for this time in an earlier row."
+    def _columns(
+        self, sheet: Sheet, labels: list[str], said: dict[str, tuple[str, str]], usual: tuple[str, str]
+    ) -> tuple[dict[str, Meaning], dict[str, object]]:
+        """What each column of readings is, and the site to which each column of flags belongs; None is all."""
+        meanings, flags, skipped, guessed = {}, {}, [], {}
+        for header, text in sheet.cells.drop(columns=labels).items():
+            found = self.names.get(header, *said.get(header, usual))
+            flag = re.fullmatch(quality.FLAG_HEADER, header, re.IGNORECASE) if found is None else None
+            owner = self.names.get(flag[1], usual[0]) if flag and flag[1] else None
+            if flag and (owner or not flag[1]):
+                flags[header] = owner.name if owner else None
+                continue
+            if found is None and (self.names.tags or is_time_header(header)):
+                skipped.append(header)
+            elif found is not None or usual[0] in _WORDS or not _is_remark(text):
+                found = found or self.names.find(sheet, sheet.header_row, header, *usual)
+                meanings[header] = self._with_kind(sheet, sheet.header_row, found, text, True)
+                guessed |= {header: "status"} if meanings[header].kind == "status" != found.kind else {}
+        if skipped:
+            sheet.notice(f"the columns {listing(skipped)} name no site and no tag, and are skipped")
+        if guessed:
+            sheet.notice(f"the columns {listing(guessed)} are taken as statuses")
+        return meanings, flags
+
+    def _series(
+        self, sheet: Sheet, name: str, kinds: str | None, value: str, kind: str
+    ) -> tuple[np.ndarray, list[Meaning]]:
+        """The series of each row of a long table, or -1 if it is skipped, and what each series is."""
+        pairs, texts = pd.factorize(sheet.cells[name].to_numpy())
+        if kinds:
+            pairs = pd.factorize(pairs + len(texts) * pd.factorize(sheet.cells[kinds].to_numpy())[0])[0]
+        unit = kind_of(sheet, sheet.header_row, re.sub(r"^\w+", "", value))[1]
+        places: dict[Meaning, int] = {}
+        series, skipped = [], []
+        for rows in pd.Series(pairs).groupby(pairs).indices.values():
+            row = sheet.cells.index[rows[0]]
+            typed, said = sheet.cells[name][row], sheet.cells[kinds][row] if kinds else ""
+            is_foreign = kinds and plain(kinds) != "kind" and described(said) is None  # such as chlorine, or "float"
+            own = ("", "") if is_foreign else kind_of(sheet, row, said)
+            own = own[0] or kind, own[1] or unit
+            is_tagged = typed.casefold() in self.names.tags
+            if (is_foreign and not is_tagged) or (self.names.tags and self.names.get(typed, *own) is None):
+                skipped.append(f"{typed} {said}".strip())
+                series.append(-1)
+                continue
+            found = self._with_kind(
+                sheet, row, self.names.find(sheet, row, typed, *own), sheet.cells[value].iloc[rows], False
             )
-        wide = entries.pivot(index="moment", columns="place", values="value").reindex(range(len(moments)))
-        found[table, unit] = pd.DataFrame(wide.to_numpy(), moments.rename(index.name), columns)
+            series.append(places.setdefault(found, len(places)))
+        if not places:
+            raise InputError(f"{sheet.origin} has no reading of a known site and kind, only {listing(skipped)}.")
+        if skipped:
+            sheet.notice(f"the readings {listing(skipped)} are of no known site or kind, and are skipped")
+        return np.array(series)[pairs], list(places)
+
+    def _with_kind(self, sheet: Sheet, row: int, found: Meaning, text: pd.Series, may_be_binary: bool) -> Meaning:
+        """That of a water network's node stays open until its unit or its size tells it."""
+        if found.kind:
+            if found.unit and found.unit not in (*UNITS.get(found.kind, SIZES), *ABOVE_DATUM):
+                raise sheet.error(row, f"{unknown_unit(found.kind, found.unit)}.")
+            return found
+        is_vertex, is_edge = self.names.is_vertex(found.name), self.names.is_edge(found.name)
+        if is_vertex and is_edge and not found.unit:
+            advice = "Say its kind: in a column 'kind', in its header, or in a table 'tags'"
+            raise sheet.error(row, f"{str(found.name)!r} is both a vertex and an edge. {advice}.")
+        if not is_edge or (is_vertex and found.unit in UNITS["pressures"]):
+            return found if layout_of(self.graph).epanet else found._replace(kind="potentials")
+        typed = {each.lower() for each in pd.unique(text.to_numpy()[:10_000])} - {""}
+        is_machine = layout_of(self.graph).edge_table.get("kind", {}).get(found.name) in ("pump", "valve")
+        is_worded = not typed.isdisjoint(set(_WORDS["status"]) - {"0", "1", "2"})
+        is_status = is_worded or (may_be_binary and is_machine and "1" in typed and typed <= {"0", "1"})
+        return found._replace(kind="speeds" if found.unit == "percent" else "status" if is_status else "fluxes")
+
+    def _tidied(self, sheet: Sheet, meaning: Meaning, values: np.ndarray, units: np.ndarray | None) -> Meaning:
+        """Bring one series, in place, to one unit and blank its sentinels."""
+        name, kind, unit = meaning
+        if kind in (*KIND_WORDS, "") and (is_sentinel := quality.sentinels(values)).any():
+            marks = listing(np.unique(values[is_sentinel]))
+            sheet.notice(f"{is_sentinel.sum()} readings of {name!r} are {marks}, far from its others, and are gaps")
+            values[is_sentinel] = np.nan
+        named = [] if units is None else [each for each in pd.unique(units) if each]
+        if not kind and (unit := unit or next(iter(named), "")):
+            kind = "demands" if unit in UNITS["demands"] else "" if unit in UNITS["levels"] else "pressures"
+        unit = unit or next(iter(named), "")
+        if unit in ABOVE_DATUM and kind in ("pressures", "levels", "potentials"):
+            kind, unit, named = "potentials", "m", [each for each in named if each not in ABOVE_DATUM]
+        for each in filter(None, (unit, *named)):
+            if each not in (["percent"] if kind == "speeds" else UNITS.get(kind or "levels", ())):
+                raise InputError(f"{sheet.origin}, at {name!r}: {unknown_unit(kind or 'levels', each)}.")
+            values[units == each] *= SIZES[each] / SIZES[unit]
+        if kind == "speeds" and (unit or (layout_of(self.graph).epanet and (values > _MOST_SPEED).any())):
+            if (values > _MOST_PERCENT).any():
+                raise InputError(f"{sheet.origin}: the speed of {name!r} must be relative to its normal one, not rpm.")
+            if not unit:
+                sheet.notice(
+                    f"the speed of {name!r} reaches {np.nanmax(values):g}, and is taken as a percentage, not Hz"
+                )
+            values /= 100
+            unit = ""
+        return Meaning(name, kind, unit)
+
+
+def _tables(
+    sheet: Sheet, meanings: list[Meaning], values: np.ndarray, index: pd.Index, logged: np.ndarray | None
+) -> list[Table]:
+    """One for each kind and unit. Of a long table, a stepwise one has only the rows in which it was logged."""
+    found = []
+    for key in dict.fromkeys(meaning[1:] for meaning in meanings):
+        places = [place for place, meaning in enumerate(meanings) if meaning[1:] == key]
+        own = values if len(places) == len(meanings) else values[:, places]
+        table = pd.DataFrame(own, index, name_index(meanings[place].name for place in places), copy=False)
+        if table.columns.has_duplicates:
+            twice = listing(table.columns[table.columns.duplicated()])
+            raise InputError(f"{sheet.origin}: the {key[0] or 'readings'} of {twice} are given twice.")
+        if logged is not None:
+            continuous = [place for place, meaning in enumerate(meanings) if meaning.kind not in STEPWISE]
+            table = table[logged[:, places if key[0] in STEPWISE else continuous].any(1)]
+        found.append(Table(sheet.origin, key[0], key[1], table, logged is not None))
     return found
+
+
+def _units(sheet: Sheet, typed: pd.Series) -> np.ndarray:
+    return typed.map({text: kind_of(sheet, row, text)[1] for row, text in typed.drop_duplicates().items()}).to_numpy()
 
 
 def _is_remark(text: pd.Series) -> bool:
     """Whether a column holds words and no numbers. One that holds numbers may be a misspelled sensor."""
-    return bool((text != "").any() and not text.str.fullmatch(r"[\d.,eE+\- ]*\d").any())
-
-
-def _typed_kinds(sheet: Sheet, typed: pd.Series) -> tuple[pd.Series, pd.Series]:
-    kinds, units = {}, {}
-    for row, text in typed.drop_duplicates().items():
-        kind, unit = kind_and_unit(text) or ("", "")
-        if kind not in KIND_WORDS:
-            raise sheet.error(row, f"the kind {text!r} is none of {listing(KIND_WORDS, 40)}.")
-        if unit and unit not in UNITS[kind]:
-            raise sheet.error(row, f"{unknown_unit(kind, unit)}.")
-        kinds[text], units[text] = kind, unit
-    return typed.map(kinds), typed.map(units)
-
-
-def _kinds_by_name(sheet: Sheet, typed: pd.Series, graph: FlowGraph) -> pd.Series:
-    vertices, edges, kinds = _Names(graph, "potentials"), _Names(graph, "fluxes"), {}
-    for row, text in typed.drop_duplicates().items():
-        is_vertex, is_edge = vertices.get(text) is not None, edges.get(text) is not None
-        if is_vertex == is_edge:
-            cause = (
-                "is both a vertex and an edge. Add a column 'kind'"
-                if is_edge
-                else "is not a vertex or an edge of the graph"
-            )
-            raise sheet.error(row, f"{text!r} {cause}.")
-        kinds[text] = "fluxes" if is_edge else "potentials"
-    return typed.map(kinds)
+    texts = pd.unique(text.to_numpy())
+    return any(texts) and not any(re.fullmatch(r"[\d.,eE+\- ]*\d", each) for each in texts)

@@ -1,30 +1,22 @@
 """Text files and workbooks as tables of strings, however they were saved."""
 
-import codecs
 import io
 import re
 import unicodedata
 import warnings
-import zipfile
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
-import charset_normalizer
+import numpy as np
 import pandas as pd
 
 from gpgraph.base.errors import DataWarning, InputError, listing
+from gpgraph.io.decoding import decode
 
-MAX_BYTES, MAX_CELLS = 500 * 2**20, 50_000_000
+MAX_CELLS = 50_000_000
 _DELIMITERS = ",;\t|"
 _TITLE_ROWS = 30
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gbk", "cp949", "cp950"]
 FORMULA_START = r"[=+\-@]"
 
 
@@ -46,6 +38,16 @@ class Sheet:
 
     def error(self, row: int, cause: str) -> InputError:
         return InputError(f"{self.origin}, row {row}: {cause}")
+
+    def notice(self, what: str) -> None:
+        warnings.warn(f"{self.origin}: {what}.", DataWarning, stacklevel=2)
+
+    def without(self, rows: Collection[int]) -> "Sheet":
+        return replace(self, cells=self.cells.drop(index=list(rows))) if len(rows) else self
+
+    def first(self, *spellings: str) -> str | None:
+        """The column of the first of the spellings that has one."""
+        return next(filter(None, map(self.column, spellings)), None)
 
     def column(self, *spellings: str) -> str | None:
         """The column whose header is one of the spellings, in any case."""
@@ -69,31 +71,19 @@ def composed(text: str) -> str:
     return text if text.isascii() else unicodedata.normalize("NFC", text)
 
 
-def worksheets(path: Path) -> dict[str, pd.DataFrame]:
-    """Every worksheet that holds anything, as strings."""
-    _check_size(path, path.stat().st_size)
-    try:
-        with zipfile.ZipFile(path) as archive:
-            _check_size(path, sum(entry.file_size for entry in archive.infolist()))
-        sheets = pd.read_excel(
-            path, sheet_name=None, header=None, dtype=object, keep_default_na=False, engine="openpyxl"
-        )
-    except InputError:
-        raise
-    except Exception as error:  # openpyxl has no error class of its own
-        raise InputError(f"{path} is not a readable xlsx workbook: {error}") from error
-    return {name: grid.fillna("").map(_typed) for name, grid in sheets.items() if not grid.empty}
-
-
 def read_text(path: Path, vocabulary: Collection[str], encoding: str | None) -> Sheet:
-    """Read a delimited file. The delimiter and the header are those that give the most names in ``vocabulary``."""
-    text = decode(path, vocabulary, encoding).replace("\r\n", "\n").replace("\r", "\n")
+    return from_text(path, decode(path, vocabulary, encoding), vocabulary)
+
+
+def from_text(path: Path, text: str, vocabulary: Collection[str]) -> Sheet:
+    """The delimiter and the header are those that give the most names in ``vocabulary``."""
+    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
     words, lines = {plain(word) for word in vocabulary}, text.split("\n")
     if "\0" in text:
         raise InputError(
             f"{path}, row {text[: text.index(chr(0))].count(chr(10)) + 1}: there is a NUL byte; is this text?"
         )
-    if not text.strip():
+    if not text or text.isspace():
         raise InputError(f"{path} is empty.")
     filled = [row for row, line in enumerate(lines[:10_000]) if line.strip(_DELIMITERS + " ")][:_TITLE_ROWS] or [0]
     options = [(row, delimiter) for row in filled for delimiter in _DELIMITERS]
@@ -103,7 +93,7 @@ def read_text(path: Path, vocabulary: Collection[str], encoding: str | None) -> 
         raise InputError(f"{path} has {len(lines)} rows of up to {width} columns; the limit is {MAX_CELLS} cells.")
     try:
         grid = pd.read_csv(
-            io.StringIO("\n".join(lines[start:])),
+            io.BytesIO((body := text[sum(len(line) + 1 for line in lines[:start]) :]).encode()),
             sep=delimiter,
             names=range(width),
             dtype=object,
@@ -113,7 +103,9 @@ def read_text(path: Path, vocabulary: Collection[str], encoding: str | None) -> 
         )
     except pd.errors.ParserError as error:
         raise InputError(f"{path} cannot be read below row {start + 1}; look for an unclosed quote. {error}") from error
-    return _under_header(str(path), grid.set_axis(grid.index + start), delimiter)
+    padded = (f" {delimiter}", " \n", "'", '"', *({"\t"} - {delimiter}))
+    is_trim = body.isascii() and not body.endswith(" ") and not any(mark in body for mark in padded)
+    return _under_header(str(path), grid.set_axis(grid.index + start), delimiter, is_trim)
 
 
 def from_grid(origin: str, grid: pd.DataFrame, vocabulary: Collection[str]) -> Sheet:
@@ -122,76 +114,42 @@ def from_grid(origin: str, grid: pd.DataFrame, vocabulary: Collection[str]) -> S
     return _under_header(origin, grid.iloc[start:], None)
 
 
-def decode(path: Path, vocabulary: Collection[str], encoding: str | None) -> str:
-    _check_size(path, path.stat().st_size)
-    raw = path.read_bytes()
-    if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise InputError(f"{path} is a workbook, not text. Save it as CSV, or as xlsx under that ending.")
-    marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
-    if not marked and raw[:200].count(0) > len(raw[:200]) / 8:
-        marked = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
-    try:
-        return raw.decode(marked or ("utf-8" if raw.startswith(codecs.BOM_UTF8) else encoding) or "utf-8").lstrip(
-            "\ufeff"
-        )
-    except LookupError as error:
-        raise InputError(f"There is no encoding {encoding!r}.") from error
-    except UnicodeDecodeError as error:
-        if marked or encoding:
-            row = raw[: error.start].count(b"\n") + 1
-            raise InputError(f"{path}, row {row}: this is not {marked or encoding} text.") from error
-    return _decode_legacy(path, raw, vocabulary)
-
-
-def _decode_legacy(path: Path, raw: bytes, vocabulary: Collection[str]) -> str:
-    """The code page in which the graph's names appear; failing that the detector's, with a warning."""
-    readings = {page: text for page in _CODE_PAGES if "\ufffd" not in (text := raw.decode(page, "replace"))}
-    if not readings:
-        raise InputError(f"{path} is in no known encoding. Save it as UTF-8, or name its encoding.")
-    accented = [word for word in vocabulary if not word.isascii()][:200]
-    matches = {page: sum(word in text for word in accented) for page, text in readings.items()}
-    if max(matches.values()):
-        return readings[max(matches, key=matches.__getitem__)]
-    ranked = charset_normalizer.from_bytes(raw, cp_isolation=list(readings))
-    best = ranked.best()
-    # A few accents fit many code pages equally well, and the Western one is by far the commonest.
-    tied = {
-        page for match in ranked if best and match.chaos <= best.chaos + 0.1 for page in match.could_be_from_charset
-    }
-    page = (
-        "cp1252"
-        if "cp1252" in readings and ("cp1252" in tied or best is None)
-        else best.encoding
-        if best
-        else next(iter(readings))
+def _familiarity(cells: list[str], words: set[str]) -> tuple[bool, bool, int]:
+    """Headers are the first row with two known names, else the widest with one; ``max`` keeps the first of equals."""
+    typed = [plain(cell.strip(" \"'")) for cell in cells]
+    known = sum(cell in words for cell in typed)
+    near = sum(cell in words or not words.isdisjoint(re.split(r"[\s(\[./:]+", cell)[:2]) for cell in typed)
+    has_numbers = any(
+        re.fullmatch(r"\d+\.\d+|\d+:\d\d.*|\d{4} \d\d \d\d.*", cell) for cell in typed if cell not in words
     )
-    text = raw.decode(page, "replace")
-    example = re.search(r"\w*[^\x00-\x7f]+\w*", text)
-    message = f"{path} was read as {page}, giving {example and example[0]!r}. If that is wrong, name its encoding."
-    warnings.warn(message, DataWarning, stacklevel=2)
-    return text
-
-
-def _familiarity(cells: list[str], words: set[str]) -> tuple[bool, bool]:
-    """Headers are the first row with two known names; ``max`` keeps the first of equals."""
-    known = sum(plain(cell.strip(" \"'")) in words for cell in cells)
-    return known > 1, known > 0 and len(cells) > 1
-
-
-def _under_header(origin: str, grid: pd.DataFrame, delimiter: str | None) -> Sheet:
-    # An apostrophe before a formula's first character is how a spreadsheet, and our writer, keep a name as text.
-    grid = (
-        grid.fillna("")
-        .astype(object)
-        .map(lambda cell: composed(cell.strip()))
-        .replace(f"^'(?={FORMULA_START})", "", regex=True)
+    is_header = known > 1 or (near > 1 and not has_numbers)
+    return (
+        is_header,
+        is_header or ((known > 0 or (near > 0 and not has_numbers)) and len(cells) > 1),
+        0 if is_header or has_numbers or not near else sum(map(bool, typed)),
     )
-    grid = grid.set_axis(grid.index + 1)
-    header, cells = grid.iloc[0], grid.iloc[1:]
-    cells = cells[(cells != "").any(axis=1)]
-    used = (header != "") | (cells != "").any()
-    sheet = Sheet(origin, cells.loc[:, used].set_axis(list(header[used]), axis=1), int(grid.index[0]), delimiter)
-    names = sheet.cells.columns
+
+
+def _trimmed(column: np.ndarray) -> np.ndarray:
+    """An apostrophe before a formula's first character is how a spreadsheet, and our writer, keep a name as text."""
+    codes, texts = pd.factorize(column)
+    trimmed = (composed(text.strip()) for text in texts)
+    kept = [text[1:] if text[:1] == "'" and re.match(FORMULA_START, text[1:]) else text for text in trimmed]
+    return np.array(kept, dtype=object)[codes]
+
+
+def _under_header(origin: str, grid: pd.DataFrame, delimiter: str | None, is_trim: bool = False) -> Sheet:
+    columns = [column.to_numpy(dtype=object) for _, column in grid.items()]
+    columns = columns if is_trim else list(map(_trimmed, columns))
+    columns = [column for column in columns if any(column)]
+    is_blank = np.ones(len(grid), dtype=bool)
+    for column in columns:
+        is_blank[is_blank] = column[is_blank] == ""
+    is_blank[0] = True
+    rows = grid.index[~is_blank] + 1
+    cells = pd.DataFrame(dict(enumerate(column[~is_blank] for column in columns)), rows, dtype=object, copy=False)
+    cells.columns = names = pd.Index([column[0] for column in columns], dtype=object)
+    sheet = Sheet(origin, cells, int(grid.index[0]) + 1, delimiter)
     if "" in names[1:]:
         stray = sheet.cells.iloc[:, 1 + list(names[1:]).index("")]
         row = stray.index[stray != ""][0]
@@ -203,15 +161,3 @@ def _under_header(origin: str, grid: pd.DataFrame, delimiter: str | None) -> She
     if sheet.cells.empty:
         raise sheet.error(sheet.header_row, "there is nothing below the header.")
     return sheet
-
-
-def _typed(value: object) -> str:
-    """A worksheet's value as text. Fractions get an exponent, which cannot be mistaken for a mark of thousands."""
-    if isinstance(value, float):
-        return f"{value!r}e0" if re.fullmatch(r"-?\d{1,3}\.\d{3}", repr(value)) else repr(value)
-    return str(value)
-
-
-def _check_size(path: Path, size: int) -> None:
-    if size > MAX_BYTES:
-        raise InputError(f"{path} holds {size / 2**20:.0f} MB; the limit is {MAX_BYTES // 2**20} MB.")

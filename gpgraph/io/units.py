@@ -2,11 +2,10 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
 
 from gpgraph.base.errors import InputError
 from gpgraph.inputs.graph import FlowGraph, layout_of
-from gpgraph.io.epanet_laws import FOOT
+from gpgraph.io.epanet_parts import FOOT
 
 _PSI = FOOT / 0.4333  # in metres of water, by EPANET's constant
 _KPA = _PSI / 6.895
@@ -19,19 +18,28 @@ def _spelled(sizes: dict[str, float]) -> dict[str, float]:
 
 _LENGTHS = _spelled({"m metres meters": 1.0, "cm": 1e-2, "mm": 1e-3, "ft feet": FOOT})
 PRESSURES = _LENGTHS | _spelled(
-    {"mh2o": 1.0, "psi psig": _PSI, "pa": _KPA / 1e3, "kpa": _KPA, "bar barg": 100 * _KPA, "mbar": _KPA / 10}
+    {
+        "mh2o mwc mhead": 1.0,
+        "fth2o": FOOT,
+        "mpa": 1e3 * _KPA,
+        "psi psig": _PSI,
+        "pa": _KPA / 1e3,
+        "kpa": _KPA,
+        "bar barg": 100 * _KPA,
+        "mbar": _KPA / 10,
+    }
 )
 _FLOWS = _spelled(
     {
-        "cms m3s": 1.0,
+        "cms m3s m3sec": 1.0,
         "cmh m3h m3hr": 1 / 3600,
         "cmd m3d m3day": 1 / _DAY,
-        "lps ls": 1e-3,
+        "lps ls lsec litress literss": 1e-3,
         "lpm lmin": 1e-3 / 60,
         "lph lh": 1e-3 / 3600,
-        "mld": 1e3 / _DAY,
+        "mld mlday": 1e3 / _DAY,
         "cfs ft3s": FOOT**3,
-        "gpm galmin": _GALLON / 60,
+        "gpm galmin usgpm": _GALLON / 60,
         "mgd": 1e6 * _GALLON / _DAY,
         "imgd": 1e6 * _IMPERIAL_GALLON / _DAY,
         "afd": 43560 * FOOT**3 / _DAY,
@@ -45,11 +53,14 @@ UNITS = (
     | {"pressures": PRESSURES}
     | dict.fromkeys(FLOW_TABLES, _FLOWS)
 )
+ABOVE_DATUM = ("maod", "masl", "mad", "mahd")  # metres, which make a reading a head
+SIZES = PRESSURES | _FLOWS | dict.fromkeys(ABOVE_DATUM, 1.0) | {"percent": 0.01}
 
 
 def unit_word(typed: str) -> str:
     """A unit as ``UNITS`` spells it: ``(m³/h)`` and ``m3_per_h`` are both ``m3h``."""
-    return "".join(word for word in re.split(r"[\W_]+", unicodedata.normalize("NFKC", typed).lower()) if word != "per")
+    words = re.split(r"[\W_]+", unicodedata.normalize("NFKC", typed).lower().replace("%", " percent"))
+    return "".join(word for word in words if word != "per")
 
 
 def in_force(graph: FlowGraph, units: str) -> tuple[float, float, float]:
@@ -94,8 +105,3 @@ def converted(graph: FlowGraph, units: str) -> FlowGraph:
     copy, known = FlowGraph(edges, vertices, graph.boundary), layout_of(graph).epanet
     layout_of(copy).epanet = known | {"law_units": wanted, "head": known["head"] * length}
     return copy
-
-
-def setting_sizes(graph: FlowGraph, valves: Iterable, length: float, flow: float) -> list[float]:
-    """The unit of each valve's setting, given those of head and flow."""
-    return [flow if layout_of(graph).edge_table.regulates[name] == "flux" else length for name in valves]

@@ -15,9 +15,9 @@ from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.arrays import tables_of
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.inputs.tables import require_unique
-from gpgraph.io.folder import TEXT_SUFFIXES, table_name
-from gpgraph.io.readings import COVARIATE, KIND_WORDS, NOISE_TABLES
+from gpgraph.io.naming import COVARIATE, KIND_WORDS, NOISE_TABLES
 from gpgraph.io.sheets import FORMULA_START
+from gpgraph.io.source import TEXT_SUFFIXES, table_name
 from gpgraph.storage.atomic import check_writable, replacing
 
 _WORKSHEET_ROWS = 1_048_575
@@ -34,6 +34,8 @@ def write_folder(snapshots: Snapshots, path: str | PathLike) -> None:
     if snapshots.times is not None:
         series["times"] = pd.DataFrame({"time": snapshots.times}, snapshots.index)
     tables = dict(zip(("edges", "vertices"), graph.to_tables(), strict=True))
+    if not snapshots.settings.empty:  # in a log, an empty setting would hold the last one
+        series["settings"] = snapshots.settings.fillna(tables["edges"].set_index("edge").setting)
     for name, table in series.items():
         # An empty source is unknown, whereas an absent one is 0.
         if table.notna().any(axis=None) or (name == "sources" and not table.empty):

@@ -1,6 +1,7 @@
 """Where to draw the vertices."""
 
 import numpy as np
+from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from gpgraph.inputs.graph import FlowGraph, layout_of
@@ -23,12 +24,15 @@ def positions(graph: FlowGraph) -> np.ndarray:
     return points
 
 
-def _stress_layout(adjacency: np.ndarray) -> np.ndarray:
+def _stress_layout(adjacency: csr_array) -> np.ndarray:
     """Match distances to hop counts, to neighbours and to a few far-flung pivots.
 
     networkx's spring layout tangles long pipe runs, and its Kamada-Kawai layout needs all pairs.
     """
-    size = adjacency.shape[0]
+    size, adjacency = adjacency.shape[0], csr_array(adjacency)
+    adjacency.indices, adjacency.indptr = (
+        part.astype(np.int32) for part in (adjacency.indices, adjacency.indptr)
+    )  # for SciPy 1.13
     pivots, hops = [0], [dijkstra(adjacency, indices=0)]
     while len(pivots) < min(size, _PIVOTS):
         pivots.append(int(np.min(hops, axis=0).argmax()))

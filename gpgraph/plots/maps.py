@@ -26,6 +26,7 @@ _LEGEND: dict[str, Any] = {
     "frameon": False,
     "fontsize": "small",
 }
+_WATER_WORDS = {"potential": "pressure gauge", "flux": "flow meter"}
 _SENSOR_MARKS = {"potential": ("^", "potential gauge"), "flux": ("D", "flux meter"), "inflow": ("o", "inflow meter")}
 
 
@@ -127,6 +128,7 @@ def mark_sites(ax: Axes, graph: FlowGraph, points: np.ndarray, sites: list[Site]
     for kind, (marker, name) in _SENSOR_MARKS.items():
         if chosen := [place for place, site in enumerate(sites) if site[0] == kind]:
             style: dict[str, Any] = {"facecolors": "white", "edgecolors": DATA_COLOUR, "zorder": 5}
+            name = _WATER_WORDS.get(kind, name) if layout_of(graph).epanet else name
             ax.scatter(where[chosen, 0], where[chosen, 1], marker=marker, s=area, label=name, **style)
     if sites:
         ax.legend(**_LEGEND)

@@ -22,8 +22,15 @@ def check_memory(job: str, floats: dict[str, int], device: torch.device) -> None
 
 
 def memory_limit(device: torch.device) -> int:
-    """In bytes: the GPU's memory, or the machine's, or its container's if that is less."""
+    """In bytes: the GPU's memory, or the machine's, or its container's or the process's own if that is less."""
     if device.type == "cuda":
         return torch.cuda.get_device_properties(device).total_memory
     texts = [path.read_text().strip() for path in map(Path, _CONTAINER_LIMITS) if path.exists()]
-    return min([psutil.virtual_memory().total, *(int(text) for text in texts if text.isdecimal())])
+    own = psutil.Process().rlimit(psutil.RLIMIT_AS)[:1] if hasattr(psutil, "RLIMIT_AS") else ()
+    return min(
+        [
+            psutil.virtual_memory().total,
+            *(cap for cap in own if cap > 0),
+            *(int(text) for text in texts if text.isdecimal()),
+        ]
+    )

@@ -1,6 +1,7 @@
 """The model file: a zip archive of one JSON header and NumPy arrays."""
 
 import json
+import math
 import zipfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -24,12 +25,15 @@ from gpgraph.inputs.known_laws import STATING_COLUMNS
 from gpgraph.inputs.layout import Layout
 from gpgraph.inputs.sites import Site
 from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.runtime.memory import memory_limit
 from gpgraph.storage import codec, names
 from gpgraph.storage.atomic import replacing
 from gpgraph.storage.migration import records_of
 
 FORMAT = 2
 _HEADER, _MAX_BYTES = "gpgraph.json", 8 * 2**30
+_COPIES, _CPU = 4, torch.device("cpu")  # opening holds several of everything
+_SMALL, _MOST_PACKED = 2**24, 400  # at the level of compression that models have, even zeros pack by under 250
 
 
 class SavedModel(NamedTuple):
@@ -79,23 +83,44 @@ def opened(path: str | PathLike) -> Iterator[SavedModel]:
         with zipfile.ZipFile(path) as archive:
             if _HEADER not in archive.namelist():
                 raise InputError("it is an archive of something else")
-            if sum(entry.file_size for entry in archive.infolist()) > _MAX_BYTES:
-                raise InputError(f"it unpacks to more than {_MAX_BYTES // 2**30} GB")
+            _check_sizes(archive.infolist())
             header = json.loads(archive.read(_HEADER))
             if header["format"] > FORMAT:
                 raise InputError(
                     f"it has format {header['format']}, and this gpgraph reads up to {FORMAT}. Upgrade gpgraph"
                 )
-            entries = [name for name in archive.namelist() if name.startswith("state/")]
-            arrays = {
-                name[len("state/") : -len(".npy")]: np.load(archive.open(name), allow_pickle=False) for name in entries
-            }
+            entries = [entry for entry in archive.infolist() if entry.filename.startswith("state/")]
+            arrays = {entry.filename[len("state/") : -len(".npy")]: _array(archive, entry) for entry in entries}
         state = {name: torch.tensor(values) for name, values in arrays.items()}
         yield _assemble(codec.decode(header["content"]), names.saved(state))
     except InputError as error:
         raise InputError(f"{path} cannot be opened as a gpgraph model: {error}.") from error
     except Exception as error:  # damage can surface anywhere in unpacking and rebuilding
         raise InputError(f"{path} is not a gpgraph model, or is cut short or damaged ({error}).") from error
+
+
+def _check_sizes(entries: list[zipfile.ZipInfo]) -> None:
+    """By what the archive declares, beyond which zipfile unpacks nothing."""
+    if (total := sum(entry.file_size for entry in entries)) > (most := min(_MAX_BYTES, memory_limit(_CPU) // _COPIES)):
+        raise InputError(f"it unpacks to {total / 2**30:.1f} GB, and the limit here is {most / 2**30:.1f} GB")
+    for entry in entries:
+        if entry.file_size > _SMALL + _MOST_PACKED * entry.compress_size:
+            raise InputError(
+                f"its member {entry.filename} unpacks to {entry.file_size >> 20} MB, far more than any model's would"
+            )
+
+
+def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
+    """NumPy allocates what an array's own header asks for, so that must agree with the archive."""
+    with archive.open(entry) as member:
+        is_first = np.lib.format.read_magic(member) == (1, 0)
+        shape, _, dtype = (np.lib.format.read_array_header_1_0 if is_first else np.lib.format.read_array_header_2_0)(
+            member
+        )
+        if math.prod(shape) * dtype.itemsize > entry.file_size:
+            raise InputError(f"its member {entry.filename} claims more values than it holds")
+        member.seek(0)
+        return np.load(member, allow_pickle=False)
 
 
 def _assemble(content: dict, state: dict[str, Tensor]) -> SavedModel:

@@ -1,0 +1,15 @@
+"""``gpgraph report``."""
+
+from pathlib import Path
+from typing import Any
+
+from gpgraph.cli.shared import read_for_model
+from gpgraph.front.model import load
+from gpgraph.pages.report import check_report_path, write_report
+
+
+def run(model: Path, data: Path | None, output: Path, **reading: Any) -> None:
+    check_report_path(output)
+    fitted = load(model)
+    write_report(fitted, output, None if data is None else read_for_model(data, fitted.graph, **reading))
+    print(f"Wrote {output}")

@@ -1,0 +1,28 @@
+"""EPANET's calibration files: lines of location, time and value, where a location holds until the next."""
+
+from pathlib import Path
+
+import pandas as pd
+
+from gpgraph.io.sheets import Sheet
+
+
+def calibration_sheet(path: Path, text: str) -> Sheet:
+    """As a table in long form, with times as ``h:mm:ss`` since the start of the run."""
+    sheet, rows, name = Sheet(str(path), pd.DataFrame(), 1, None), {}, ""
+    for row, line in enumerate(text.splitlines(), 1):
+        if not (words := line.partition(";")[0].split()):
+            continue
+        if len(words) != 3 and not (len(words) == 2 and name):
+            raise sheet.error(row, f"{line.strip()!r} is not a location, a time and a value, as in a calibration file.")
+        name, time = words[0] if len(words) == 3 else name, words[-2]
+        if ":" not in time:
+            try:
+                minutes, seconds = divmod(round(3600 * float(time)), 60)
+            except (ValueError, OverflowError) as error:
+                raise sheet.error(row, f"{time!r} is neither hours nor h:mm.") from error
+            time = f"{minutes // 60}:{minutes % 60:02}:{seconds:02}"
+        rows[row] = time, name, words[-1]
+    if not rows:
+        raise sheet.error(1, "there are no readings.")
+    return Sheet(str(path), pd.DataFrame(rows.values(), list(rows), ["time", "name", "value"], dtype=object), 1, None)

@@ -1,0 +1,99 @@
+"""Telling a table's readings from the rows around and among them: units, summaries, and repeats."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+
+from gpgraph.base.errors import listing
+from gpgraph.io.labels import DATE
+from gpgraph.io.naming import described, kind_of
+from gpgraph.io.sheets import Sheet
+
+_SUMMARY = re.compile(
+    r"\b(average|avg|mean|median|min(imum)?|max(imum)?|sum|totals?|count|std ?dev|summary|rows?|records?|page|"
+    r"exported|generated|printed|created|report|end of|units?|description)\b",
+    re.IGNORECASE,
+)
+_MOST_AROUND = 30
+_CHANGING_MONTHS, _SUNDAY, _LAST_HOUR = (3, 4, 9, 10, 11), 6, 3
+
+
+def data_rows(sheet: Sheet, label: str) -> tuple[Sheet, dict[str, tuple[str, str]]]:
+    """The sheet without its other rows, and the kinds and units that rows below the header give for each column."""
+    labels = sheet.cells[label]
+    headers = list(labels.index[labels.to_numpy() == label]) if label else []
+    usual = next((text for text in labels.iloc[len(labels) // 2 :] if _is_time(text)), "")
+    if not usual and not _is_time(usual := labels.iloc[0]):
+        return sheet, {}
+
+    def is_other(text: str) -> bool:
+        return bool(_SUMMARY.search(text)) or (not _is_time(text) and (not text or not _is_number(usual)))
+
+    above, below = (_run(part.iloc[:_MOST_AROUND], is_other) for part in (labels, labels.iloc[::-1]))
+    if len(above) == len(labels):
+        return sheet, {}
+    said: dict[str, tuple[str, str]] = {}
+    skipped = [*headers, *below]
+    for row in above:
+        cells = sheet.cells.loc[row].drop(label)
+        known = [any(described(text) or ()) for text in cells[cells != ""]]
+        if sum(known) * 2 < max(len(known), 1) and not labels[row].lower().startswith("unit"):
+            skipped.append(row)
+            continue
+        for column, text in cells.items():
+            (kind, unit), before = kind_of(sheet, row, text), said.get(column, ("", ""))
+            said[column] = kind or before[0], unit or before[1]
+    for row in skipped:
+        if not labels[row] and _is_number(usual) and any(map(_is_number, sheet.cells.loc[row])):
+            raise sheet.error(row, f"there is nothing under {label!r}.")
+    if skipped := sorted(set(skipped)):
+        sheet.notice(f"the rows {listing(skipped)}, labelled {listing(labels[skipped].unique())}, are no readings")
+    return sheet.without({*skipped, *above}), said
+
+
+def merged(
+    sheet: Sheet, keys: np.ndarray, values: np.ndarray, times: pd.Index, cause: Callable[[int], str]
+) -> np.ndarray:
+    """Which rows to keep, one for each key. It takes on, in ``values``, what its repeats add.
+
+    ``cause`` words the error for a row whose values differ from an earlier one's.
+    """
+    index = pd.Index(keys)
+    if index.is_unique:
+        return np.ones(len(keys), dtype=bool)
+    rows, is_kept = np.flatnonzero(index.duplicated(keep=False)), ~index.duplicated()
+    first = pd.DataFrame(values[rows]).groupby(keys[rows]).transform("first").to_numpy()
+    differing = rows[((values[rows] != first) & ~np.isnan(values[rows])).any(1)]
+    if len(differing) and not _clocks_went_back(times[differing]):
+        raise sheet.error(row := sheet.cells.index[differing[0]], cause(row))
+    if len(differing):
+        sheet.notice(
+            f"the hour of {times[differing[0]]} comes twice, as when the clocks go back, and its second pass is left "
+            "out. To keep both, give the timezone (--timezone)"
+        )
+    if len(same := np.setdiff1d(np.flatnonzero(~is_kept), differing)):
+        sheet.notice(f"the rows {listing(sheet.cells.index[same])} repeat earlier times, and count once")
+    values[rows] = first
+    return is_kept
+
+
+def _clocks_went_back(times: pd.Index) -> bool:
+    if not isinstance(times, pd.DatetimeIndex) or times.tz is not None:
+        return False
+    is_the_night = times.month.isin(_CHANGING_MONTHS) & (times.day_of_week == _SUNDAY) & (times.hour <= _LAST_HOUR)
+    spans = times.to_series().groupby(times.year).agg(lambda own: own.max() - own.min())
+    return bool(is_the_night.all() and (spans <= pd.Timedelta(hours=1)).all())
+
+
+def _run(labels: pd.Series, belongs: Callable[[str], bool]) -> list[int]:
+    return list(labels.index[: next((count for count, text in enumerate(labels) if not belongs(text)), len(labels))])
+
+
+def _is_number(text: str) -> bool:
+    return bool(re.fullmatch(r"[+-]?[\d.,]*\d(?:[eE][+-]?\d+)?", text)) and text.count(".") < 2
+
+
+def _is_time(text: str) -> bool:
+    return _is_number(text) or bool(re.search(rf"\d:\d\d|{DATE}", text))

@@ -1,0 +1,82 @@
+"""EPANET 2.3's own library, as the package owa-epanet ships it.
+
+It is called through ctypes. WNTR's EPANET 2.2 has the same library name, so the package's own wrapper binds to that one
+and fails in any process in which WNTR has simulated.
+"""
+
+import ctypes
+import functools
+import importlib.util
+import re
+import tempfile
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+_LAST_WARNING, _LEAST_VERSION, _SHOWN = 100, 20300, 3
+_OUTPUTS = {"i": ctypes.c_int, "l": ctypes.c_long, "d": ctypes.c_double, "s": ctypes.c_char * 256}
+
+
+class EngineError(Exception):
+    """EPANET's own complaint."""
+
+
+@functools.cache
+def library() -> ctypes.CDLL | None:
+    """None if it is not installed."""
+    package = importlib.util.find_spec("epanet")
+    for folder in (package and package.submodule_search_locations) or ():
+        for file in Path(folder).glob("*epanet2*"):
+            if file.suffix in (".so", ".dylib", ".dll"):
+                found, version = ctypes.CDLL(str(file)), ctypes.c_int()
+                found.EN_getversion(ctypes.byref(version))
+                return found if version.value >= _LEAST_VERSION else None
+    return None
+
+
+class Project:
+    """An open network."""
+
+    def __init__(self, engine: Any):
+        self._engine, self._handle = engine, ctypes.c_void_p()
+        engine.EN_createproject(ctypes.byref(self._handle))
+
+    def __call__(self, function: str, *arguments: Any, gives: str = "") -> Any:
+        """``gives`` has a letter for each output: i, l, d or s for an int, a long, a double or a string."""
+        outputs: list[Any] = [_OUTPUTS[letter]() for letter in gives]
+        code = getattr(self._engine, f"EN_{function}")(self._handle, *arguments, *map(ctypes.byref, outputs))
+        if code > _LAST_WARNING:
+            self._engine.EN_geterror(code, message := ctypes.create_string_buffer(256), 255)
+            raise EngineError(message.value.decode(errors="replace"))
+        values = [
+            each.value.decode(errors="replace") if isinstance(each.value, bytes) else each.value for each in outputs
+        ]
+        return values[0] if len(values) == 1 else values
+
+    def each(self, count: int) -> range:
+        """The indices of what has this code."""
+        return range(1, self("getcount", count, gives="i") + 1)
+
+    def close(self) -> None:
+        self._engine.EN_deleteproject(self._handle)
+
+
+@contextmanager
+def opened(text: str) -> Iterator[Project]:
+    """The network of this input file. A refusal quotes the lines that EPANET names."""
+    with tempfile.TemporaryDirectory() as folder:
+        source, report, results = (Path(folder) / name for name in ("network.inp", "report", "results"))
+        source.write_bytes(re.sub(r"\r\n?", "\n", text).encode())
+        project = Project(library())
+        try:
+            project("open", *map(bytes, (source, report, results)))
+        except EngineError as error:
+            project("close")  # which writes the report
+            project.close()
+            said = re.findall(r"Error 2(?!00)\d\d.*(?:\n(?!\s*Error).+)?", report.read_text(errors="replace"))
+            raise EngineError("; ".join(" ".join(each.split()) for each in said[:_SHOWN]) or str(error)) from error
+        try:
+            yield project
+        finally:
+            project.close()

@@ -1,0 +1,168 @@
+"""Reading an input file with EPANET's own parser. The numbers that name its properties are those of its toolkit."""
+
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+from gpgraph.base.errors import DataWarning, InputError, listing
+from gpgraph.io import decoding, epanet_wntr
+from gpgraph.io.epanet_engine import EngineError, Project, library, opened
+from gpgraph.io.epanet_parts import FOOT, Link, Node, WaterNetwork
+from gpgraph.io.epanet_text import InputText, modernised, parameter_place
+from gpgraph.io.units import PRESSURES, UNITS
+
+NODES, LINKS, _PATTERNS, _CONTROLS, _RULES = 0, 2, 3, 5, 6
+_ELEVATION, _HEAD_PATTERN, _EMITTER, _TANK_DIAMETER, _LEVELS, _OVERFLOWS = 0, 2, 3, 17, (20, 21), 26
+_INITIAL_LEVEL = 8
+_DIAMETER, _LENGTH, _ROUGHNESS, _MINOR_LOSS, _STATUS, _SETTING = range(6)
+_SPEED_PATTERN, _CURVES, _LEAK_AREAS = 15, {"HEAD": 19, "GPV": 24, "PCV": 25}, (26, 27)
+_EMITTER_EXPONENT, _MULTIPLIER, _FORMULA, _GRAVITY, _DEFAULT_PATTERN, _PRESSURE_UNIT = 3, 4, 7, 12, 23, 25
+_PATTERN_TIMES = {"step": 3, "start": 4, "clock": 10}
+_FLOW_UNITS = ("cfs", "gpm", "mgd", "imgd", "afd", "lps", "lpm", "mld", "cmh", "cmd", "cms")
+_PRESSURE_UNITS = ("psi", "kpa", "meters", "bar", "feet")
+_NODE_KINDS, _LINK_KINDS = ("junction", "reservoir", "tank"), ("pipe", "pump", "valve")
+_FORMS = ("CV", "", "HEAD", "PRV", "PSV", "PBV", "FCV", "TCV", "GPV", "PCV")
+_HORSEPOWER = 745.7
+
+
+def read_file(path: Path) -> WaterNetwork:
+    return read_network(read_text(path), path)
+
+
+def read_network(text: str, path: Path) -> WaterNetwork:
+    """WNTR reads what EPANET refuses, such as a drawing with a loose node."""
+    if library() is None:
+        return replace(epanet_wntr.described(epanet_wntr.parsed(text, path)), text=text)
+    try:
+        with opened(text) as project:
+            return _Reader(project, path, text).network()
+    except EngineError as complaint:
+        if (newer := modernised(text)) != text:
+            return read_network(newer, path)
+        try:
+            network = epanet_wntr.described(epanet_wntr.parsed(text, path))
+        except InputError:
+            raise InputError(f"{path} is not a valid EPANET file: {complaint}") from complaint
+        if network.links:
+            warnings.warn(f"EPANET refuses {path}, so WNTR read it: {complaint}", DataWarning, stacklevel=3)
+        return replace(network, text=text)
+
+
+def read_text(path: Path) -> str:
+    if not path.is_file():
+        raise InputError(f"There is no file {path}.")
+    return decoding.decode(path, (), None).rstrip("\0\x1a")
+
+
+class _Reader:
+    def __init__(self, project: Project, path: Path, text: str):
+        self.ask, self.path, flow = project, path, project("getflowunits", gives="i")
+        self.is_us, self.gravity = flow < _FLOW_UNITS.index("lps"), self.option(_GRAVITY)
+        self.length, self.flow = FOOT if self.is_us else 1.0, UNITS["fluxes"][_FLOW_UNITS[flow]]
+        unit = _PRESSURE_UNITS[int(self.option(_PRESSURE_UNIT))]
+        is_head = unit in ("meters", "feet")
+        self.pressure = PRESSURES[unit] / (1.0 if is_head else self.gravity)
+        if (unit != "psi" if self.is_us else unit == "psi") or (is_head and self.gravity != 1):
+            fluid = " of the fluid itself" if is_head else ""
+            older = "psi" if self.is_us else "metres of water"
+            self.warn(f"its pressures are taken in {unit}{fluid}, as by EPANET 2.3. EPANET 2.2 takes them in {older}")
+        self.names = {0: None} | {at: project("getpatternid", at, gives="s") for at in project.each(_PATTERNS)}
+        # As written, since 2.3.5 converts kilowatts twice.
+        self.text, pumps = text, [words for _, words in InputText(text).lines("PUMPS")]
+        self.powers = {words[0]: float(words[at]) for words in pumps if (at := parameter_place(words, "POWER"))}
+
+    def network(self) -> WaterNetwork:
+        ask, links = self.ask, self.ask.each(LINKS)
+        if leaky := [at for at in links if any(ask("getlinkvalue", at, code, gives="d") for code in _LEAK_AREAS)]:
+            names = listing(ask("getlinkid", at, gives="s") for at in leaky)
+            self.warn(f"the leakage of the pipes {names} is not modelled. The fit learns a steady outflow in its place")
+        follows_pressure, least, full, exponent = ask("getdemandmodel", gives="iddd")
+        patterns = {
+            name: [
+                ask("getpatternvalue", at, 1 + period, gives="d")
+                for period in range(ask("getpatternlen", at, gives="i"))
+            ]
+            for at, name in self.names.items()
+            if name
+        }
+        return WaterNetwork(
+            sorted(map(self.node, ask.each(NODES)), key=lambda node: _NODE_KINDS.index(node.kind)),
+            sorted(map(self.link, links), key=lambda link: _LINK_KINDS.index(link.kind)),
+            formula=("H-W", "D-W", "C-M")[int(self.option(_FORMULA))],
+            units=(self.length, self.flow, self.pressure),
+            specific_gravity=self.gravity,
+            emitter_exponent=self.option(_EMITTER_EXPONENT),
+            pressure_range=(least * self.pressure, full * self.pressure, exponent) if follows_pressure else None,
+            patterns=patterns,
+            **{name: float(ask("gettimeparam", code, gives="l")) for name, code in _PATTERN_TIMES.items()},
+            controlled=sorted({ask("getlinkid", at, gives="s") for at in self.controlled()}),
+            text=self.text,
+        )
+
+    def node(self, at: int) -> Node:
+        def value(code: int) -> float:
+            return self.ask("getnodevalue", at, code, gives="d")
+
+        try:
+            x, y = self.ask("getcoord", at, gives="dd")
+        except EngineError:
+            x = y = 0.0
+        name, kind = self.ask("getnodeid", at, gives="s"), _NODE_KINDS[self.ask("getnodetype", at, gives="i")]
+        node = Node(name, kind, value(_ELEVATION) * self.length, (x, y))
+        if kind == "reservoir":  # as is a tank without a diameter, at its initial level
+            head = node.elevation + value(_INITIAL_LEVEL) * self.length
+            return replace(node, elevation=float("nan"), values=[(head, self.names[int(value(_HEAD_PATTERN))])])
+        if kind == "tank":
+            low, high = (value(code) * self.length for code in _LEVELS)
+            return replace(
+                node, levels=(low, high), has_size=value(_TANK_DIAMETER) > 0, overflows=bool(value(_OVERFLOWS))
+            )
+        demands = [
+            (
+                self.ask("getbasedemand", at, part, gives="d") * self.flow * self.option(_MULTIPLIER),
+                self.names[self.ask("getdemandpattern", at, part, gives="i") or int(self.option(_DEFAULT_PATTERN))],
+            )
+            for part in range(1, self.ask("getnumdemands", at, gives="i") + 1)
+        ]
+        pressure = PRESSURES["psi"] / self.gravity if self.is_us else 1.0  # whatever the file's unit of pressure
+        emitter = value(_EMITTER) * self.flow / pressure ** self.option(_EMITTER_EXPONENT)
+        return replace(node, values=[part for part in demands if part[0]], emitter=emitter)
+
+    def link(self, at: int) -> Link:
+        def value(code: int) -> float:
+            return self.ask("getlinkvalue", at, code, gives="d")
+
+        form = _FORMS[self.ask("getlinktype", at, gives="i")]
+        kind = {"CV": "pipe", "": "pipe", "HEAD": "pump"}.get(form, "valve")
+        source, target = (self.ask("getnodeid", end, gives="s") for end in self.ask("getlinknodes", at, gives="ii"))
+        status = ("closed", "open", "active")[int(value(_STATUS))]
+        link = Link(self.ask("getlinkid", at, gives="s"), kind, source, target, form, status)
+        if form in _CURVES and (curve := int(value(_CURVES[form]))):
+            across, up = (1.0, 1.0) if form == "PCV" else (self.flow, self.length)
+            count = self.ask("getcurvelen", curve, gives="i")
+            points = [self.ask("getcurvevalue", curve, 1 + point, gives="dd") for point in range(count)]
+            link = replace(link, curve=[(x * across, y * up) for x, y in points])
+        if kind == "pump":
+            speed, power = value(_SETTING), self.powers.get(link.name, 0.0) * (_HORSEPOWER if self.is_us else 1e3)
+            link = replace(link, form="HEAD" if link.curve else "POWER", status=status if speed else "closed")
+            return replace(link, setting=speed or 1.0, power=power, pattern=self.names[int(value(_SPEED_PATTERN))])
+        diameter = value(_DIAMETER) * (FOOT / 12 if self.is_us else 1e-3)
+        link = replace(link, diameter=diameter, minor_loss=value(_MINOR_LOSS))
+        if kind == "valve":
+            unit = dict.fromkeys(("PRV", "PSV", "PBV"), self.pressure) | {"FCV": self.flow}
+            return replace(link, setting=value(_SETTING) * unit.get(form, 1.0))
+        unit_of_roughness = 1e-3 * self.length if self.option(_FORMULA) == 1 else 1.0
+        return replace(link, length=value(_LENGTH) * self.length, roughness=value(_ROUGHNESS) * unit_of_roughness)
+
+    def controlled(self) -> list[int]:
+        found = [self.ask("getcontrol", at, gives="iidid")[1] for at in self.ask.each(_CONTROLS)]
+        for rule in self.ask.each(_RULES):
+            for action, count in zip(("then", "else"), self.ask("getrule", rule, gives="iiid")[1:3], strict=True):
+                found += [self.ask(f"get{action}action", rule, 1 + at, gives="iid")[0] for at in range(count)]
+        return found
+
+    def option(self, code: int) -> float:
+        return self.ask("getoption", code, gives="d")
+
+    def warn(self, what: str) -> None:
+        warnings.warn(f"{self.path}: {what}.", DataWarning, stacklevel=5)

@@ -1,0 +1,168 @@
+"""The tables of a folder, a workbook or one file, by name."""
+
+import json
+import warnings
+from collections.abc import Collection
+from pathlib import Path
+from typing import NamedTuple
+
+import pandas as pd
+
+from gpgraph.base.errors import DataWarning, InputError, listing
+from gpgraph.io import sheets
+from gpgraph.io.calibration_file import calibration_sheet
+from gpgraph.io.decoding import decode
+from gpgraph.io.labels import TIME_WORDS, is_time_header
+from gpgraph.io.naming import COVARIATE, KIND_WORDS, NOISE_TABLES, kind_and_unit
+from gpgraph.io.sheets import Sheet
+from gpgraph.io.workbook import worksheets
+
+TEXT_SUFFIXES, CALIBRATION = (".csv", ".tsv", ".txt"), ".dat"
+OTHER_TABLES = ("edges", "vertices", "times", "tags")
+_UNREADABLE = (".xls", ".ods", ".xlsb", ".numbers")
+_OUR_RESULTS = ("mean", "mode")
+_GLANCE = 2**17  # characters
+
+
+def table_name(stem: str) -> str:
+    if stem.lower().startswith(COVARIATE):
+        return COVARIATE + stem.strip()[len(COVARIATE) :]
+    return sheets.plain(stem).replace(" ", "_")
+
+
+def is_table_name(name: str) -> bool:
+    return name in (*KIND_WORDS, *NOISE_TABLES, *OTHER_TABLES, "readings") or name.startswith(COVARIATE)
+
+
+class _Entry(NamedTuple):
+    origin: str
+    file: Path
+    grid: pd.DataFrame | None = None
+
+
+class Source:
+    """Calibration files, and tables whose names mean nothing, are kept under their origin as their name.
+
+    Attributes:
+        lone_name: That of a single file, which may hold one table or any readings.
+        unreadable: For each file that could not be opened and may not be needed, why.
+    """
+
+    def __init__(self, path: Path, encoding: str | None):
+        if not path.exists():
+            raise InputError(f"There is no file or folder {path}.")
+        self.path, self.encoding, self.lone_name = path, encoding, ""
+        self.unreadable: list[str] = []
+        self.files = [path]
+        if path.is_dir():
+            self.files = sorted(file for file in path.iterdir() if file.name[0] not in ".~" and file.is_file())
+        self._tables: dict[str, _Entry] = {}
+        for file in self.files:
+            try:
+                entries = self._entries(file)
+            except InputError as error:
+                if file is path or is_table_name(name := table_name(file.stem)) or kind_and_unit(name):
+                    raise
+                self.unreadable.append(str(error))
+                continue
+            for stem, entry in entries.items():
+                self._add(stem, entry, len(entries) == 1)
+        self.names = list(self._tables)
+
+    def sheet(self, name: str, vocabulary: Collection[str]) -> Sheet:
+        if name not in self._tables:
+            raise InputError(f"{self.path} has no table {name!r}, such as {name}.csv, and no EPANET file.")
+        origin, file, grid = self._tables[name]
+        if grid is not None:
+            return sheets.from_grid(origin, grid, vocabulary)
+        if self.is_calibration(name):
+            return calibration_sheet(file, decode(file, vocabulary, self.encoding))
+        return sheets.read_text(file, vocabulary, self.encoding)
+
+    def log_headers(self, name: str, vocabulary: Collection[str] = TIME_WORDS) -> list[str]:
+        """At a glance: the headers beside a column of times, if the table has one and is not a result of ours."""
+        origin, file, grid = self._tables[name]
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                if grid is None:
+                    text = decode(file, vocabulary, self.encoding)[:_GLANCE]
+                    sheet = sheets.from_text(
+                        file, text[: text.rfind("\n") + 1] if len(text) == _GLANCE else text, vocabulary
+                    )
+                else:
+                    sheet = sheets.from_grid(origin, grid[:100], vocabulary)
+        except InputError:
+            return []
+        headers = [header for header in sheet.cells if not is_time_header(header)]
+        is_log = len(headers) < sheet.cells.shape[1] or sheet.cells.iloc[:, 0].str.contains(r"\d:\d\d").all()
+        return headers if is_log and not sheet.first(*_OUR_RESULTS) else []
+
+    def is_calibration(self, name: str) -> bool:
+        file = self._tables[name].file
+        if file.suffix.lower() != CALIBRATION:
+            return False
+        with file.open("rb") as content:  # loggers give that ending to delimited tables too
+            lines = [
+                line.partition(b";")[0].strip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n") for line in content.readlines(4096)
+            ]
+        first = next(filter(None, lines), b"").replace(b"\0", b"").split()
+        return len(first) == 3 and first[1][:1].isdigit() and b"," not in b"".join(first)
+
+    def origin(self, name: str) -> str:
+        return self._tables[name].origin
+
+    def stem(self, name: str) -> str:
+        return self._tables[name].file.stem
+
+    def inputs(self) -> set[Path]:
+        """The files that hold, or may hold, the user's data."""
+        holding = (
+            name for name in self.names if is_table_name(name) or self.is_calibration(name) or self.log_headers(name)
+        )
+        others = (file for file in self.files if file.suffix.lower() in (".inp", ".json") or file is self.path)
+        return {*(self._tables[name].file for name in holding), *others}
+
+    def epanet_file(self) -> Path | None:
+        found = [file for file in self.files if file.suffix.lower() == ".inp"]
+        if "edges" not in self._tables and len(found) > 1:
+            raise InputError(
+                f"{self.path} has several EPANET files: {listing(file.name for file in found)}. Name one as the graph."
+            )
+        return found[0] if found and "edges" not in self._tables else None
+
+    def period(self) -> float | None:
+        for file in self.files:
+            if file.name.lower() == "case.json":
+                try:
+                    return json.loads(decode(file, (), self.encoding)).get("period")
+                except (json.JSONDecodeError, AttributeError) as error:
+                    raise InputError(f"{file} must hold a JSON object: {error}") from error
+        return None
+
+    def warn_of_unreadable(self) -> None:
+        for cause in self.unreadable:
+            warnings.warn(f"A file is ignored: {cause}", DataWarning, stacklevel=4)
+
+    def _entries(self, file: Path) -> dict[str, _Entry]:
+        if file.suffix.lower() in (".xlsx", ".xlsm"):
+            grids = worksheets(file)
+            titles = list(grids) if len(grids) > 1 else [file.stem] * len(grids)
+            return {
+                name: _Entry(f"{file}, sheet {title!r}", file, grid)
+                for name, (title, grid) in zip(titles, grids.items(), strict=True)
+            }
+        if file.suffix.lower() in _UNREADABLE:
+            raise InputError(f"{file} cannot be read. Save it as xlsx or CSV.")
+        is_text = file.suffix.lower() in (*TEXT_SUFFIXES, CALIBRATION) or file is self.path
+        return {file.stem: _Entry(str(file), file)} if is_text else {}
+
+    def _add(self, stem: str, entry: _Entry, is_alone: bool) -> None:
+        name = KIND_WORDS.get(name := table_name(stem), name)
+        if is_alone and not self.path.is_dir():
+            if name not in KIND_WORDS.values():
+                self.lone_name, name = name, "readings"
+        elif entry.file.suffix.lower() == CALIBRATION or not (is_table_name(name) or kind_and_unit(name)):
+            name = entry.origin
+        if name in self._tables:
+            raise InputError(f"{self.origin(name)} and {entry.origin} are both the table {name!r}. Remove one.")
+        self._tables[name] = entry

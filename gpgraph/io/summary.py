@@ -1,0 +1,45 @@
+"""What was understood of the user's files, in a few lines."""
+
+import numpy as np
+
+from gpgraph.base.errors import listing
+from gpgraph.inputs.graph import layout_of
+from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.io.words import Words
+
+
+def summary(snapshots: Snapshots) -> list[str]:
+    graph, index, words = snapshots.graph, snapshots.index, Words.of(snapshots.graph)
+    period = ""
+    if index.dtype.kind in "mM" or index.name in ("hours", "seconds"):
+        steps, unit = index.sort_values().to_series().diff().iloc[1:], f" {index.name}" * (index.dtype.kind not in "mM")
+        period = f" from {index.min()} to {index.max()}{unit}"
+        if len(steps):
+            usual = steps.median()
+            period += f", {str(usual).removeprefix('0 days ')}{unit} apart"
+            if breaks := int((steps > 1.5 * usual).sum()):
+                period += f", with {breaks} longer breaks"
+    lines = [
+        f"Network: {len(graph.vertices)} vertices and {len(graph.edges)} edges.",
+        f"Snapshots: {len(index)}{period}.",
+    ]
+    if words.is_water:
+        lines.append(f"Units: {', '.join(f'{words.word(kind)} in {unit}' for kind, unit in words.units.items())}.")
+    on_boundary = snapshots.potentials.columns.isin(graph.boundary)
+    tables = {
+        f"Boundary {words.word('potential')}s": snapshots.potentials.loc[:, on_boundary],
+        "Gauges": snapshots.potentials.loc[:, ~on_boundary],
+        f"{words.word('flux').capitalize()} meters": snapshots.fluxes,
+        "Inflow meters": snapshots.inflows,
+        "Demands" if words.is_water else "Sources": snapshots.sources,
+        "Statuses": snapshots.closed,
+        "Speeds": snapshots.speeds,
+    }
+    for title, table in tables.items():
+        if table.shape[1]:
+            gaps = table.isna().mean()
+            lacking = f"; {gaps.mean():.1%} gaps, most at {listing([gaps.idxmax()])}" if np.any(gaps) else ""
+            lines.append(f"{title}: {table.shape[1]} ({listing(table.columns, 4)}){lacking}.")
+    if origin := layout_of(graph).epanet.get("origin"):
+        lines.append(f"Patterns begin at {origin}.")
+    return lines

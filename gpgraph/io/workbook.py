@@ -1,0 +1,62 @@
+"""A workbook's sheets as grids of strings. They are streamed, so a stray cell far away costs nothing."""
+
+import datetime
+import re
+import warnings
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import openpyxl
+import pandas as pd
+
+from gpgraph.base.errors import InputError
+from gpgraph.io.decoding import check_size
+from gpgraph.io.sheets import MAX_CELLS
+
+_DAY_ZERO = datetime.datetime(1899, 12, 31)  # h:mm past 24:00 is stored as a date from here on
+_LAST_DURATION = datetime.datetime(1900, 3, 1)
+
+
+def worksheets(path: Path) -> dict[str, pd.DataFrame]:
+    """Every worksheet that holds anything, without its empty rows and columns. Rows keep their numbers, from 0."""
+    check_size(path, path.stat().st_size)
+    try:
+        with zipfile.ZipFile(path) as archive:
+            check_size(path, sum(entry.file_size for entry in archive.infolist()))
+        with warnings.catch_warnings(action="ignore"), path.open("rb") as file:  # openpyxl remarks on styles
+            book = openpyxl.load_workbook(file, read_only=True, data_only=True)
+            grids = {sheet.title: _grid(path, sheet) for sheet in book.worksheets}
+    except InputError:
+        raise
+    except Exception as error:  # openpyxl has no error class of its own
+        raise InputError(f"{path} is not a readable xlsx workbook: {error or type(error).__name__}") from error
+    return {name: grid for name, grid in grids.items() if not grid.empty}
+
+
+def _grid(path: Path, sheet: Any) -> pd.DataFrame:
+    sheet.reset_dimensions()
+    rows: dict[int, dict[int, str]] = {}
+    columns: set[int] = set()
+    passed = 0
+    for number, row in enumerate(sheet.values):
+        if filled := {place: text for place, value in enumerate(row) if value is not None and (text := _typed(value))}:
+            rows[number] = filled
+            columns.update(filled)
+        if max(passed := passed + len(row), len(rows) * len(columns)) > MAX_CELLS:
+            raise InputError(
+                f"{path}, sheet {sheet.title!r}, passes the limit of {MAX_CELLS} cells at row {number + 1}."
+            )
+    order = sorted(columns)
+    return pd.DataFrame([[row.get(place, "") for place in order] for row in rows.values()], list(rows), dtype=object)
+
+
+def _typed(value: object) -> str:
+    """Fractions get an exponent, which cannot be mistaken for a mark of thousands."""
+    if isinstance(value, float):
+        if value.is_integer() and abs(value) < 2**53:
+            return str(int(value))
+        return f"{value!r}e0" if re.fullmatch(r"-?\d{1,3}\.\d{3}", repr(value)) else repr(value)
+    if isinstance(value, datetime.datetime) and _DAY_ZERO < value < _LAST_DURATION:
+        value = value - _DAY_ZERO
+    return str(value).strip()

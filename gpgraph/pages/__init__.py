@@ -1,0 +1,1 @@
+"""One page on a fitted model that works offline."""
