@@ -90,7 +90,11 @@ def _step(times: np.ndarray) -> float:
 
 
 def _may_be_apart(tables: list[Table], index: pd.Index, every: pd.Timedelta | None) -> bool:
-    return every is not None or all(table.values.count().max() < len(index) for table in tables)
+    """Not if one logger has all rows, or most of evenly spaced ones."""
+    if every is not None or not tables:
+        return every is not None
+    share = max(table.values.count().max() for table in tables) / len(index)
+    return share < 1 and not (share > 0.75 and np.ptp(np.diff(_seconds(index))) == 0)
 
 
 def _ticks(

@@ -1,5 +1,6 @@
 """Numbers and yes-or-no words, as people type them."""
 
+import contextlib
 import re
 
 import numpy as np
@@ -28,15 +29,10 @@ def measured(sheet: Sheet, cells: pd.DataFrame) -> tuple[np.ndarray, np.ndarray 
 
 
 def _parsed(sheet: Sheet, cells: pd.DataFrame, are_readings: bool) -> tuple[np.ndarray, np.ndarray | None]:
-    values = np.empty(cells.shape, order="F")
-    try:
-        for place, (_, column) in enumerate(cells.items()):
-            values[:, place] = _plain(column.to_numpy())
-        if not np.isinf(values).any():
-            return values, None
-    except ValueError:
-        pass
-    codes, texts = pd.factorize(cells.to_numpy().ravel())
+    codes, texts = _distinct(cells)
+    with contextlib.suppress(ValueError):
+        if not np.isinf(plain := np.where(texts == "", "nan", texts).astype(float)).any():
+            return plain[codes], None
     text = pd.Series(texts, dtype=object).str.replace("\u2212", "-")
     text, units = text[~text.str.lower().isin(_NOT_MEASURED)], np.full(len(texts), "", dtype=object)
     if are_readings and len(worded := text[text.str.contains(r"[^-+\d.,eE]")]):
@@ -78,14 +74,18 @@ def _parsed(sheet: Sheet, cells: pd.DataFrame, are_readings: bool) -> tuple[np.n
     values[text.index] = cleaned.to_numpy().astype(float)
     if np.isinf(values).any():
         raise fail(int(np.isinf(values).argmax()), "is too large.")
-    return values[codes].reshape(cells.shape), units[codes].reshape(cells.shape) if any(units) else None
+    return values[codes], units[codes] if any(units) else None
 
 
-def _plain(column: np.ndarray) -> np.ndarray:
-    try:
-        return column.astype(float)
-    except ValueError:
-        return np.where(column == "", "nan", column).astype(float)
+def _distinct(cells: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's place among the distinct texts. A logger has few, so each is parsed once."""
+    codes, parts = np.empty(cells.shape, dtype=np.intp, order="F"), [np.empty(0, dtype=object)]
+    for place, (_, column) in enumerate(cells.items()):
+        own, texts = pd.factorize(column.to_numpy())
+        codes[:, place] = own + sum(map(len, parts))
+        parts.append(texts)
+    merged, texts = pd.factorize(np.concatenate(parts))
+    return merged[codes], texts
 
 
 def flags(sheet: Sheet, cells: pd.Series, words: dict[str, float]) -> np.ndarray:

@@ -62,13 +62,29 @@ def export_epanet(model: ConservedGraphGP, path: str | PathLike, source: str | P
     if len(bent := edges.misfit[(edges.misfit > _NOTABLE) & (edges.flux > _NOTABLE * edges.flux.mean())]):
         names = listing(bent.sort_values(ascending=False).index)
         notes.append(f"The learned laws of {names} stray from EPANET's formulas by up to {bent.max():.0%}.")
-    if len(offsets := model.diagnose().offsets.query("low > 0 or high < 0").offset):
+    diagnosis = model.diagnose()
+    notes += _of_demands(network, -diagnosis.sources[["given", "correction"]] * flow)
+    if len(offsets := diagnosis.offsets.query("low > 0 or high < 0").offset):
         sizes_of = ", ".join(f"{name!r} by {offset:+.2g}" for name, offset in offsets.items())
-        notes.append(f"These gauges read too high, in units of head, which is no part of the network: {sizes_of}.")
+        notes.append(f"The gauges' datums, in units of head, are no part of the network. They are off: {sizes_of}.")
     ending = "\r\n" if "\r\n" in str(network.text) else "\n"
     heading = "".join(f"; {line[:250]}{ending}" for line in ("Calibrated by gpgraph.", *notes))
     with replacing(Path(path)) as temporary:
         temporary.write_bytes((heading + str(writer.text)).encode())
+    return notes
+
+
+def _of_demands(network: WaterNetwork, demands: pd.DataFrame) -> list[str]:
+    """Roughness and demands were fitted together, so each holds only with the other."""
+    given, change, notes = demands.given.sum(), demands.correction.sum(), []
+    junctions = [node for node in network.nodes if node.kind == "junction"]
+    filed = sum(
+        base * np.mean(network.patterns.get(name or "") or 1.0) for node in junctions for base, name in node.values
+    )
+    if abs(filed - given) > _NOTABLE * abs(given):
+        notes.append("The fit had other mean demands than the file. Their factors are applied to the file's own.")
+    if given and abs(change / given) > _NOTABLE:
+        notes.append(f"The total demand changes by {change / given:+.0%}. The roughness holds only together with that.")
     return notes
 
 
@@ -164,9 +180,6 @@ class _Writer:
                     text.add("DEMANDS", name, *line.words[2:4])
             if added[name]:
                 text.add("DEMANDS", name, -added[name] / unit, steady_pattern, comment="fitted outflow")
-        filed = [node.name for node in self.network.nodes if node.values]
-        for name in factors.index[(factors != 1) & ((factors - factors.median()).abs() > 1e-9)].difference(filed):
-            self.lose("junctions whose demand came from a table, so that the file has none to scale", name)
 
     def set_minor_loss(self, line: Line, coefficient: float) -> None:
         if len(words := line.words) == 7 and words[6].isalpha():  # a status without a minor loss before it

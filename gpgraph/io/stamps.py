@@ -65,13 +65,13 @@ def parsed(texts: np.ndarray, dayfirst: bool | None, refuse: Refusal) -> tuple[p
         stamps = pd.to_datetime(texts, format="ISO8601", errors="coerce")
         if stamps.tz is None and not stamps.hasnans:
             return stamps.as_unit("us"), np.full(len(texts), "", dtype=object)
-    parts = np.array([(*_TIME.split(text, 1), "", "")[:3] for text in texts], dtype=object)
-    ends, tails = pd.factorize(parts[:, 2])
+    before, clock, after = _split(texts)
+    ends, tails = pd.factorize(after)
     tails = np.array([tail.strip(" ()[]") if is_zone(tail.strip(" ()[]")) else tail.strip() for tail in tails], object)
     is_zoned = np.array(list(map(is_zone, tails)))
     rest = np.where(is_zoned, "", " " + tails)  # the date may follow the time
-    days, dates = pd.factorize(parts[:, 0] + rest[ends])
-    moments, times = pd.factorize(parts[:, 1])
+    days, dates = pd.factorize(before + rest[ends])
+    moments, times = pd.factorize(clock)
 
     def of_date(place: int, cause: str) -> Exception:
         return refuse(int((days == place).argmax()), cause)
@@ -82,6 +82,16 @@ def parsed(texts: np.ndarray, dayfirst: bool | None, refuse: Refusal) -> tuple[p
         raise refuse(int(np.isnan(seconds).argmax()), "has no such time of day.")
     stamps = midnights[days] + np.round(seconds * 1e6).astype("timedelta64[us]")
     return stamps.as_unit("us"), np.where(is_zoned, tails, "")[ends]
+
+
+def _split(texts: np.ndarray) -> np.ndarray:
+    """What comes before the time of day, that time, and what follows. Mostly it is at one place in all."""
+    if (first := _TIME.search(texts[0])) and len(set(map(len, texts))) == 1:
+        cuts = slice(first.start()), slice(*first.span()), slice(first.end(), None)
+        parts = np.array([[text[cut] for text in texts] for cut in cuts], dtype=object)
+        if all(map(_TIME.fullmatch, set(parts[1]))) and not any(part[-1:].isdigit() for part in set(parts[0])):
+            return parts
+    return np.array([(*_TIME.split(text, 1), "", "")[:3] for text in texts], dtype=object).T
 
 
 def _is_plain(text: str) -> bool:
@@ -99,17 +109,22 @@ def _dates(dates: list[str], dayfirst: bool | None, refuse: Refusal) -> pd.Datet
             raise refuse((first != second).idxmax(), cause)
     if len(leading) and (bad := leading[2 if dayfirst else 0].astype(int) > 12).any():
         raise refuse(bad.idxmax(), "has day and month in another order than the rest.")
-    with warnings.catch_warnings(action="ignore"):
-        # pandas would apply dayfirst to 2026-01-02 as well, and takes a bare "now" or "May" for a date.
-        found = [
-            pd.to_datetime(date, dayfirst=bool(dayfirst) and not re.match(r"\d{4}", date), errors="coerce", utc=True)
-            if len(re.findall(r"\d", date)) > 2
-            else pd.NaT
-            for date in dates
-        ]
+    order = r"\3-\2-\1" if dayfirst else r"\3-\1-\2"
+    dates = [re.sub(r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4})$", order, date) for date in dates]
+    if all(re.fullmatch(r"\d{4}-\d\d?-\d\d?", date) for date in dates):
+        found = pd.to_datetime(dates, format="%Y-%m-%d", errors="coerce", utc=True)
+    else:
+        found = [_date(date, bool(dayfirst)) for date in dates]
     if (stamps := pd.DatetimeIndex(found, tz="UTC")).hasnans:
         raise refuse(int(stamps.isna().argmax()), "is not a date, and other rows are.")
     return stamps.tz_localize(None).as_unit("us")
+
+
+def _date(date: str, dayfirst: bool) -> pd.Timestamp:
+    if len(re.findall(r"\d", date)) < 3:  # pandas takes a bare "now" or "May" for a date
+        return pd.NaT
+    with warnings.catch_warnings(action="ignore"):  # and would apply dayfirst to 2026-01-02 as well
+        return pd.to_datetime(date, dayfirst=dayfirst and not re.match(r"\d{4}", date), errors="coerce", utc=True)
 
 
 def _seconds(time: str) -> float:

@@ -146,7 +146,15 @@ def test_epanet_on_the_exported_file_gives_the_models_forecast(tmp_path, changes
 
     written, forecast = (tmp_path / "out.inp").read_bytes().decode(), model.predict(rows[0].without_readings())
     before, after = (
-        (wntr.sim.EpanetSimulator(wntr.network.WaterNetworkModel(str(each))).run_sim(str(tmp_path / "run")).node["head"].iloc[0] - forecast.potentials.iloc[0]).abs().max()
+        (
+            wntr.sim.EpanetSimulator(wntr.network.WaterNetworkModel(str(each)))
+            .run_sim(str(tmp_path / "run"))
+            .node["head"]
+            .iloc[0]
+            - forecast.potentials.iloc[0]
+        )
+        .abs()
+        .max()
         for each in (path, tmp_path / "out.inp")
     )
     assert after < 0.05 < before / 2
@@ -165,7 +173,7 @@ def test_an_export_needs_the_file_and_says_what_it_cannot_hold(tmp_path, grid_mo
     model = gpgraph.fit(held, terms=[], restarts=0)
     with pytest.raises(gpgraph.InputError, match="does not hold its EPANET file"):
         gpgraph.export_epanet(model, tmp_path / "out.inp")
-    assert "gauges read too high" in gpgraph.export_epanet(model, tmp_path / "out.inp", tmp_path / "town.inp")[-1]
+    assert "gauges' datums" in gpgraph.export_epanet(model, tmp_path / "out.inp", tmp_path / "town.inp")[-1]
     assert gpgraph.from_epanet(tmp_path / "out.inp").edges == graph.edges
     with pytest.raises(gpgraph.InputError, match="not fitted to the laws of an EPANET file"):
         gpgraph.export_epanet(copy.deepcopy(grid_model), tmp_path / "out.inp")
