@@ -86,20 +86,20 @@ def water_log(
     if not all(isinstance(count, int | np.integer) and count > 0 for count in (snapshots, step)):
         raise InputError(f"snapshots and step must be whole numbers above 0, not {listing([snapshots, step])}.")
     text = read_text(Path(network)) if isinstance(network, str | PathLike) else None
-    network = copy.deepcopy(network) if text is None else parsed(text, Path(network))
-    graph, rng = with_facts(from_epanet(network), text=text), np.random.default_rng(seed)
+    model: Any = copy.deepcopy(network) if text is None else parsed(text, Path(network))
+    graph, rng = with_facts(from_epanet(model), text=text), np.random.default_rng(seed)
     length, flow, _ = in_force(graph, units)
     gauges, meters = _gauges(graph, gauges), _main_links(graph) if meters is None else list(meters)
     known, index = layout_of(graph).epanet, pd.Index(step * np.arange(snapshots), name="seconds")
     believed = scheduled(known, known["demands"], index)
 
-    for _, pipe in network.pipes():
+    for _, pipe in model.pipes():
         pipe.roughness *= rng.lognormal(0, roughness_error)
     lasting = rng.lognormal(0, demand_error, believed.shape[1])
     own, common = rng.normal(1, demand_noise, believed.shape), rng.normal(1, common_noise, (snapshots, 1))
     factors = pd.DataFrame(lasting * own.clip(0) * common.clip(0), index, believed.columns)
-    _reschedule(network, known, factors, step)
-    results = _simulate(network, index, step)
+    _reschedule(model, known, factors, step)
+    results = _simulate(model, index, step)
     exact = from_wntr_results(graph, results, gauges=gauges, meters=meters)
 
     def true(table: pd.DataFrame, unit: float = 1.0) -> pd.DataFrame:
@@ -118,7 +118,7 @@ def water_log(
         settings=true(exact.settings)
         / [flow if layout_of(graph).edge_table.regulates[name] == "flux" else length for name in exact.settings],
     )
-    roughness = pd.Series({name: pipe.roughness for name, pipe in network.pipes()})
+    roughness = pd.Series({name: pipe.roughness for name, pipe in model.pipes()})
     return WaterLog(held.graph, held, heads, flows, true(exact.sources, flow), roughness, offsets)
 
 

@@ -53,8 +53,8 @@ def aligned(tables: list[Table], tanks: Collection, every: pd.Timedelta | None) 
         step, index = float(np.median(np.diff(ticks))) if len(ticks) > 1 else np.inf, _labels(ticks, index)
         tables = [table if table.kind in STEPWISE else _sampled(table, ticks, index, step) for table in tables]
         done.append(
-            f"the readings were brought to {len(ticks)} times, {pd.Timedelta(seconds=min(step, 1e9))} apart: each is one "
-            "logged within a tenth of that, or is interpolated between two neighbours, or else is a gap"
+            f"the readings were brought to {len(ticks)} times, {pd.Timedelta(seconds=min(step, 1e9))} apart: each "
+            "is one logged within a tenth of that, or is interpolated between two neighbours, or else is a gap"
         )
     filled = [_held(table, index) if table.kind in STEPWISE else _with_levels(table, index, tanks) for table in tables]
     done += dict.fromkeys(sentence for _, sentence in filled if sentence)
@@ -177,7 +177,8 @@ def _held(table: Table, index: pd.Index) -> tuple[Table, str]:
     values = table.values.reindex(index)
     if not len(lacking := values.columns[values.isna().any()]):
         return replace(table, values=values), ""
-    ticks, opposite = _seconds(index), []
+    ticks = _seconds(index)
+    opposite: list = []
     for name in lacking:
         times, states = _series(table, name)
         if not len(times):

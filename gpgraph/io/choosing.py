@@ -19,7 +19,7 @@ from gpgraph.io.units import UNITS
 
 
 def read_tables(source: Source, reader: Reader) -> list[Table]:
-    """Plain names first, then those with a unit, then any log, until the tables give readings and the whole boundary."""
+    """Plain names first, then those with a unit, then any log, until there are readings and the whole boundary."""
     graph, chooser = reader.graph, _Chooser(source, reader)
     names = [name for name in source.names if name not in OTHER_TABLES]
     plainly_named = [name for name in names if is_table_name(name)]

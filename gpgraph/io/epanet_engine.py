@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import Any
 
 _LAST_WARNING, _LEAST_VERSION, _SHOWN = 100, 20300, 3
-_OUTPUTS = {"i": ctypes.c_int, "l": ctypes.c_long, "d": ctypes.c_double, "s": ctypes.c_char * 256}
+_OUTPUTS: dict[str, Any] = {"i": ctypes.c_int, "l": ctypes.c_long, "d": ctypes.c_double, "s": ctypes.c_char * 256}
 
 
 class EngineError(Exception):

@@ -32,7 +32,7 @@ def heads_from_pressures(graph: FlowGraph, pressures: pd.DataFrame) -> pd.DataFr
 
 
 def complete(graph: FlowGraph, found: dict[str, pd.DataFrame], local: pd.Index, units: str) -> dict[str, pd.DataFrame]:
-    """The tables of :class:`Snapshots`, from ones that share their rows. ``local`` has those rows' times on the clock."""
+    """The tables of :class:`Snapshots`, from ones that share their rows. ``local`` has their times on the clock."""
     index = next(iter(found.values())).index
     found, known = dict(found), layout_of(graph).epanet
     length, flow, pressure = in_force(graph, units)
@@ -122,8 +122,9 @@ def with_origin(graph: FlowGraph, found: dict[str, pd.DataFrame], local: pd.Inde
     patterns = {name: values for name, values in known["patterns"].items() if name in used and len(set(values)) > 1}
     if not (long := [name for name, values in patterns.items() if not _is_daily(values, known["step"])]):
         return graph
+    start = run_start(known, local)
     warnings.warn(
-        f"The patterns {listing(long)} do not repeat daily, and are taken to begin at {(start := run_start(known, local))}. "
+        f"The patterns {listing(long)} do not repeat daily, and are taken to begin at {start}. "
         "A model of these readings keeps that time. If they begin at another, give it as origin (--origin).",
         DataWarning,
         stacklevel=4,

@@ -113,13 +113,15 @@ class Names:
                 self.tags[cells[tag].casefold()] = self.find(sheet, row, cells[name], *said)
 
     def get(self, typed: str, kind: str = "", unit: str = "") -> Meaning | None:
-        """What is typed may add a kind or a unit to the name, as in ``J2 pressure (m)``, and overrules the given ones."""
+        """What is typed may add a kind or a unit to the name, as in ``J2 pressure (m)``, which overrule these."""
         if tagged := self.tags.get(typed.casefold()):
             return Meaning(tagged.name, tagged.kind or kind, tagged.unit or unit)
         words = list(re.finditer(r"[^\s_.:/|()\[\],-]+", typed))
         spans = [(0, len(typed)), *((a.start(), b.end()) for a, b in itertools.combinations_with_replacement(words, 2))]
         for start, end in sorted(spans, key=lambda span: span[0] - span[1]):
             rest = f"{typed[:start]} {typed[end:]}"
+            if (before := described(typed[:start])) and before[1] and not before[0]:
+                continue  # FT-10 is a flow transmitter's tag, and not vertex 10 in feet
             if (said := described(rest)) is not None and (any(said) or not re.search(r"\d", rest)):
                 own = said[0] or kind
                 tagged = self.tags.get(typed[start:end].casefold())

@@ -10,8 +10,9 @@ from gpgraph.io.sheets import Sheet
 
 FAILURE = (
     r"#[\w/]+[!?]?|[?*#x-]{2,}|\?|n\.a\.?|n/?d|null|"
-    r"[a-z/ _-]*(?:bad|err|fail|fault|invalid|missing|no ?data|no ?value|no ?signal|time ?out|off ?line|unknown|uncertain"
-    r"|questionable|suspect|stale|overflow|range|shutdown|scan off|pt created|not connect|disconnect|unavailable)[a-z/ _-]*"
+    r"[a-z/ _-]*(?:bad|err|fail|fault|invalid|missing|no ?data|no ?value|no ?signal|time ?out|off ?line|unknown"
+    r"|uncertain|questionable|suspect|stale|overflow|range|shutdown|scan off|pt created|not connect|disconnect"
+    r"|unavailable)[a-z/ _-]*"
 )
 FLAG_HEADER = r"(?:(.+?)[\s_.:/-]+)?(?:data )?(?:quality|qual|flag|qc|valid|validity)(?: code| flag)?"
 _GOOD = r"|good.*|ok|g|valid|normal|true|yes|raw|verified|approved"
@@ -38,7 +39,7 @@ _HUGE, _APART = 1e29, 10.0
 
 
 def flagged(sheet: Sheet, column: str) -> np.ndarray:
-    """The rows that a column of quality flags calls bad. Of codes that say nothing by themselves, the commonest is good."""
+    """The rows that a column of quality flags calls bad. Of codes without a meaning, the commonest is good."""
     counts = sheet.cells[column].value_counts()
     good = [
         flag

@@ -66,7 +66,7 @@ class Reader:
                 )
                 meanings[header] = self._tidied(sheet, meaning, values[:, place], own)
         for column, name in flags.items():
-            marked = [name is None or meaning.name == name for meaning in meanings.values()]
+            marked = np.array([name is None or meaning.name == name for meaning in meanings.values()])
             values[np.ix_(quality.flagged(sheet, column), marked)] = np.nan
         keys = np.arange(len(index)) if index.is_unique else pd.factorize(index)[0]
         kept = merged(
@@ -118,7 +118,7 @@ class Reader:
         self, sheet: Sheet, labels: list[str], said: dict[str, tuple[str, str]], usual: tuple[str, str]
     ) -> tuple[dict[str, Meaning], dict[str, object]]:
         """What each column of readings is, and the site to which each column of flags belongs; None is all."""
-        meanings, flags, skipped, guessed = {}, {}, [], {}
+        meanings, flags, skipped, guessed = {}, {}, [], []
         for header, text in sheet.cells.drop(columns=labels).items():
             found = self.names.get(header, *said.get(header, usual))
             flag = re.fullmatch(quality.FLAG_HEADER, header, re.IGNORECASE) if found is None else None
@@ -131,7 +131,8 @@ class Reader:
             elif found is not None or usual[0] in _WORDS or not _is_remark(text):
                 found = found or self.names.find(sheet, sheet.header_row, header, *usual)
                 meanings[header] = self._with_kind(sheet, sheet.header_row, found, text, True)
-                guessed |= {header: "status"} if meanings[header].kind == "status" != found.kind else {}
+                if meanings[header].kind == "status" != found.kind:
+                    guessed.append(header)
         if skipped:
             sheet.notice(f"the columns {listing(skipped)} name no site and no tag, and are skipped")
         if guessed:

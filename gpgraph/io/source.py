@@ -103,7 +103,8 @@ class Source:
             return False
         with file.open("rb") as content:  # loggers give that ending to delimited tables too
             lines = [
-                line.partition(b";")[0].strip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n") for line in content.readlines(4096)
+                line.partition(b";")[0].strip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")
+                for line in content.read(_GLANCE).splitlines()
             ]
         first = next(filter(None, lines), b"").replace(b"\0", b"").split()
         return len(first) == 3 and first[1][:1].isdigit() and b"," not in b"".join(first)

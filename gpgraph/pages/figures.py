@@ -53,7 +53,7 @@ def network_map(words: Words, result: Prediction, marked: dict[str, list[Site]])
     )
     values, kind = result.potentials.mean().to_numpy(), "pressure" if words.is_water else "potential"
     values = words.pressures(values, graph.vertices) if words.is_water else values
-    text = np.array(hovering("potential", graph.vertices, result.potentials, result.potentials_std), dtype=object)
+    texts = np.array(hovering("potential", graph.vertices, result.potentials, result.potentials_std), dtype=object)
     size = float(np.clip(150 / len(values) ** 0.5, 4, 12))
     coloured = {
         "color": values[layout.inner],
@@ -64,7 +64,7 @@ def network_map(words: Words, result: Prediction, marked: dict[str, list[Site]])
         ("", layout.inner, coloured),
         ("boundary", layout.boundary, {"symbol": "square", "color": "#222"}),
     ):
-        hover = {"hovertext": text[own], "hoverinfo": "text", "name": name, "showlegend": bool(name)}
+        hover = {"hovertext": texts[own], "hoverinfo": "text", "name": name, "showlegend": bool(name)}
         figure.add_scatter(x=points[own, 0], y=points[own, 1], mode="markers", marker=marker | {"size": size}, **hover)
     for (name, sites), (symbol, colour) in zip(marked.items(), _MARKS, strict=False):
         if sites:

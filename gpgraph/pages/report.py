@@ -70,7 +70,8 @@ def write_report(model: ConservedGraphGP, path: str | PathLike, snapshots: Snaps
     parts = [
         "<h1>Network report</h1>",
         _items(summary(rows)),
-        f"<p>{checked} an error of {diagnosis.left_out_error:.2%}, with {diagnosis.left_out_coverage:.0%} in the 95% band.</p>",
+        f"<p>{checked} a relative error of {diagnosis.left_out_error:.2%}, ",
+        f"with {diagnosis.left_out_coverage:.0%} inside the 95% band.</p>",
         "<h2>Alarms</h2>",
         _items(alarms, "alarms") if alarms else "<p>None.</p>",
         _table(suspects, ""),
@@ -148,7 +149,8 @@ def _next_sensors(words: Words, chosen: pd.DataFrame | None) -> str:
     table = pd.DataFrame(
         {"sensor": kinds, "at": chosen.name, "uncertainty left": chosen.uncertainty.map("{:.2%}".format)}
     )
-    return f"<p>In the order to buy them. The uncertainty now is {chosen.attrs['before']['uncertainty']:.2%}.</p>{_table(table, '')}"
+    now = chosen.attrs["before"]["uncertainty"]
+    return f"<p>In the order to buy them. The relative uncertainty now is {now:.2%}.</p>{_table(table, '')}"
 
 
 def _figure(figure: Figure, name: str, **config: bool) -> str:

@@ -177,6 +177,11 @@ def test_tags_need_a_table(read, shape):
     assert_clean(read({"export.csv": export, "tags.csv": table}, "'CL2'.* skipped"))
 
 
+def test_a_tag_that_begins_like_a_unit_is_no_site(read):
+    with pytest.raises(InputError, match="'FT-B' is not"):
+        read({"export.csv": LOG.rename(columns={"B": "FT-B"})})
+
+
 IN_KPA = LOG[["B", "C"]] * 9.80185
 
 
