@@ -92,7 +92,7 @@ class _Chooser:
             local = self.reader.clock.local(like)
             start = run_start(layout_of(self.reader.graph).epanet, local)
             self.warn(name, f"has times since the start of the run, which is taken to be {start}")
-            since = like[0] + (start - local[0]) + since
+            since = (like[0] + (start - local[0]) + since).as_unit(like.unit)
         elif like.name in ("hours", "seconds"):
             since = since.total_seconds() / (3600 if like.name == "hours" else 1)
         return [replace(table, values=table.values.set_axis(since.rename(like.name)))]

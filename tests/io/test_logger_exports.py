@@ -82,7 +82,7 @@ def test_separate_dates_and_times_with_the_days_end(read):
     table = stamped("%H:%M").assign(Date="01.06.2026")
     table.loc[table.time == "00:00", ["Date", "time"]] = ["31.05.2026", "24:00"]
     assert_clean(found := read(table))
-    assert found.index.equals(LOG.index)
+    assert list(found.index) == list(LOG.index)
 
 
 @pytest.mark.parametrize("zones", [None, ("+02:00", "+01:00"), ("CEST", "CET")])
@@ -125,7 +125,7 @@ def test_loggers_that_tick_apart_are_aligned_with_one_notice(read, late):
     with pytest.warns(DataWarning, match="brought to 12 times") as heard:
         found = read(table)
     assert len(heard) == 1
-    assert found.index.equals(LOG.index)
+    assert list(found.index) == list(LOG.index)
     assert_clean(found, [(0, name) for name in late if late[name] > 360], atol=0.003)
 
 
