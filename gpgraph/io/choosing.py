@@ -29,9 +29,12 @@ def read_tables(source: Source, reader: Reader) -> list[Table]:
     for name in names:
         if name not in plainly_named + unnamed:
             tables += chooser.with_unit(name, kinds, are_spare)
-    are_spare = suffice(tables, graph)
+    are_spare, is_alone = suffice(tables, graph), not tables
     for name in sorted(unnamed, key=source.is_calibration):
-        tables += chooser.calibration(name, tables) if source.is_calibration(name) else chooser.unnamed(name, are_spare)
+        if source.is_calibration(name):
+            tables += chooser.calibration(name, tables)
+        elif chooser.may_hold_readings(name) or (is_alone and source.log_headers(name, chooser.words)):
+            tables += chooser.unnamed(name, are_spare)
     source.warn_of_unreadable()
     return tables
 
@@ -71,8 +74,6 @@ class _Chooser:
         return []
 
     def unnamed(self, name: str, are_spare: bool) -> list[Table]:
-        if not self.source.log_headers(name, self.words) or (are_spare and not self.may_hold_readings(name)):
-            return []
         if are_spare:
             self.warn(name, "may hold readings, and is ignored. To have it read, name it by their kind, or 'readings'")
             return []
@@ -100,7 +101,8 @@ class _Chooser:
     def may_hold_readings(self, name: str) -> bool:
         headers = self.source.log_headers(name, self.words)
         is_long = any(plain(header).startswith(("value", "reading")) for header in headers)
-        return is_long or any(self.reader.names.get(header) is not None for header in headers)
+        sites = (self.reader.names.get(word) for header in headers for word in {header, *re.split(r"[-_.: ]", header)})
+        return is_long or any(sites)
 
     def warn(self, name: str, cause: str) -> None:
         warnings.warn(f"{self.source.origin(name)} {cause}.", DataWarning, stacklevel=5)

@@ -18,7 +18,7 @@ from gpgraph.io.epanet_schedule import complete, with_facts, with_origin
 from gpgraph.io.graph_tables import read_graph
 from gpgraph.io.labels import TIME_WORDS, Clock
 from gpgraph.io.named_units import Table, in_common_units
-from gpgraph.io.naming import COVARIATE, Names
+from gpgraph.io.naming import COVARIATE, SITE_HEADERS, TAG_HEADERS, Names
 from gpgraph.io.node_readings import with_kinds
 from gpgraph.io.readings import Reader
 from gpgraph.io.source import Source
@@ -65,8 +65,8 @@ def read_folder(
     if tags is not None or "tags" in source.names:
         holder = source if tags is None else Source(Path(tags), encoding)
         name = "tags" if "tags" in holder.names else "readings"
-        sheet = holder.sheet(name, ["tag", "name", "site", "kind", "unit"])
-        if tags is not None or sheet.first("tag", "tagname", "tag name"):
+        sheet = holder.sheet(name, [*TAG_HEADERS, *SITE_HEADERS, "kind", "unit"])
+        if tags is not None or (sheet.first(*TAG_HEADERS) and sheet.first(*SITE_HEADERS)):
             reader.names.read_tags(sheet)
     if not (tables := in_common_units(with_kinds(read_tables(source, reader), graph, units), graph, units)):
         raise InputError(f"{path} has no table of potentials or of readings.")

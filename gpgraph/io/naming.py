@@ -48,21 +48,8 @@ _SYNONYMS = KIND_WORDS | {
 }
 _ON_EDGES = ("fluxes", *STEPWISE, COVARIATE)
 _NO_UNITS = ("", "none", "na", "bool", "boolean", "onoff", "01", "10")
-NAME_WORDS = (
-    "name",
-    "tag",
-    "tagname",
-    "tag name",
-    "tag id",
-    "sensor",
-    "sensor id",
-    "point",
-    "signal",
-    "site",
-    "location",
-    "asset",
-    "id",
-)
+TAG_HEADERS, SITE_HEADERS = ("tag", "tagname", "tag name", "tag id"), ("name", "site", "location", "asset", "id")
+NAME_WORDS = ("name", *TAG_HEADERS, "sensor", "sensor id", "point", "signal", *SITE_HEADERS[1:])
 
 
 class Meaning(NamedTuple):
@@ -103,7 +90,7 @@ class Names:
 
     def read_tags(self, sheet: Sheet) -> None:
         """From a table of ``tag``, ``name``, and perhaps ``kind`` and ``unit``."""
-        tag, name = sheet.required("tag", "tagname", "tag name"), sheet.required("name", "site", "location", "id")
+        tag, name = (sheet.first(*each) or sheet.required(*each) for each in (TAG_HEADERS, SITE_HEADERS))
         notes = [column for column in (sheet.first("kind", "type"), sheet.first("unit", "units")) if column]
         for row, cells in sheet.cells.iterrows():
             said = kind_of(sheet, row, " ".join(cells[notes]))

@@ -58,7 +58,7 @@ def sentinels(values: np.ndarray) -> np.ndarray:
     sizes = np.abs(values)
     if not (sizes >= _SENTINELS[0]).any():
         return np.zeros(len(values), dtype=bool)
-    is_odd = pd.Index(sizes).isin(_SENTINELS) | (sizes > _HUGE)
+    is_odd = (pd.Index(sizes).isin(_SENTINELS) & (values != 99)) | (sizes > _HUGE)
     others = values[~is_odd & ~np.isnan(values)]
     if len(others) < 3:
         return (is_odd & (values < -999.5)) | (sizes > _HUGE)

@@ -15,7 +15,7 @@ from gpgraph.io.labels import Clock, is_time_header, label_columns
 from gpgraph.io.named_units import Table, unknown_unit
 from gpgraph.io.naming import KIND_WORDS, NAME_WORDS, STEPWISE, Meaning, Names, described, kind_of
 from gpgraph.io.sheets import MAX_CELLS, Sheet, plain
-from gpgraph.io.units import ABOVE_DATUM, SIZES, UNITS
+from gpgraph.io.units import ABOVE_DATUM, FLOW_TABLES, SIZES, UNITS, unit_word
 
 _RUNNING = ("1", "2", "open", "opened", "on", "active", "running", "run", "started", "start", "true", "yes")
 _STOPPED = ("0", "closed", "close", "shut", "off", "stopped", "stop", "idle", "inactive", "false", "no")
@@ -79,10 +79,15 @@ class Reader:
         labels = label_columns(sheet) or [sheet.required("time")]
         value, name = value_column(sheet) or sheet.required("value"), sheet.first(*NAME_WORDS) or sheet.required("name")
         sheet = data_rows(sheet, labels[0])[0]
-        kinds, unit_column = sheet.first(*_KIND_HEADERS), sheet.first(*_UNIT_HEADERS)
+        kinds, unit_column = _kind_column(sheet), sheet.first(*_UNIT_HEADERS)
         series, meanings = self._series(sheet, name, kinds, value, kind)
         is_known, index = series >= 0, self.clock.labels(sheet, labels, series)
         is_number = is_known & np.array([each.kind not in _WORDS for each in meanings])[series]
+        if unit_column and not layout_of(self.graph).epanet:
+            _check_one_unit(
+                sheet, unit_column, np.array([each.kind in FLOW_TABLES for each in meanings])[series], is_number
+            )
+            unit_column = None
         values, units = np.full(len(index), np.nan), np.full(len(index), "", dtype=object)
         measured, typed_units = cells.measured(sheet, sheet.cells.loc[is_number, [value]])
         values[is_number] = measured[:, 0]
@@ -234,6 +239,22 @@ def _tables(
             table = table[logged[:, places if key[0] in STEPWISE else continuous].any(1)]
         found.append(Table(sheet.origin, key[0], key[1], table, logged is not None))
     return found
+
+
+def _kind_column(sheet: Sheet) -> str | None:
+    """Any but ``kind`` itself must name one, since a ``type`` may as well be ``float``."""
+    others = filter(None, map(sheet.column, _KIND_HEADERS))
+    naming = (name for name in others if any((described(text) or ("",))[0] for text in sheet.cells[name].unique()))
+    return sheet.column("kind") or next(naming, None)
+
+
+def _check_one_unit(sheet: Sheet, column: str, is_flux: np.ndarray, is_number: np.ndarray) -> None:
+    """Without an EPANET file any units will do, and none is converted."""
+    for chosen in (is_flux & is_number, ~is_flux & is_number):
+        typed = sheet.cells[column][chosen].drop_duplicates()
+        if len({unit_word(text) for text in typed} - {""}) > 1:
+            cause = "Units are converted only on an EPANET network."
+            raise sheet.error(typed.index[-1], f"readings of one quantity are in {listing(typed)}. {cause}")
 
 
 def _units(sheet: Sheet, typed: pd.Series) -> np.ndarray:

@@ -193,3 +193,11 @@ def test_unknown_sources_and_their_errors_read_back(tmp_path, sources):
     again = gpgraph.read_folder(tmp_path / "out")
     np.testing.assert_array_equal(again.sources["1e3"], sources)
     assert again.sources_std["1e3"].tolist() == [0.5, 0.5]
+
+
+def test_a_long_table_may_have_any_units_but_one_for_each_quantity(tmp_path):
+    rows = "time,name,value,type,unit\n0,Zürich,99,float,V\n0,NA,1,float,V\n0,007,2,float,mA\n"
+    read = gpgraph.read_folder(folder(tmp_path, potentials=None, fluxes=None, readings=rows))
+    assert (read.potentials["Zürich"][0], read.fluxes["007"][0]) == (99, 2)
+    with pytest.raises(InputError, match="row 5: readings of one quantity are in 'mA', 'A'"):
+        gpgraph.read_folder(folder(tmp_path, potentials=None, fluxes=None, readings=rows + "0,=A1,2,float,A\n"))

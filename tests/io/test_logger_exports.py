@@ -265,6 +265,12 @@ def test_what_is_skipped_and_may_hold_readings_is_named(read):
     assert [name in said for name in others] == [True, True, True, False]
 
 
+def test_a_sheet_of_tags_beside_named_tables_is_named_and_the_weather_is_not(read):
+    with pytest.warns(DataWarning, match="scada.csv may hold readings") as heard:
+        assert_clean(read(by_kind(scada=LOG.add_prefix("PT-"), weather=LOG[["B"]].set_axis(["rain"], axis=1))))
+    assert len(heard) == 1
+
+
 def test_a_weekly_pattern_keeps_its_origin_with_the_model(read, tmp_path):
     weekly = TOWN.replace("0.7 1.2 1.6 1.3 0.7", "0.6 0.7 0.8 0.9 1 1.1").replace("Timestep 4:00", "Timestep 24:00")
     first = read(long(), "begin at 2026-06-01 00:00:00.*origin", weekly)
