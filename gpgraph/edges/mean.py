@@ -226,10 +226,18 @@ class PowerLawMean(Mean):
             return std
         # The readings can show that a stated error is too small, but not that it is too large where they see nothing.
         excess = positive("excess", self)
-        stated = self.guess_std.nan_to_num(1.0)
+        stated = self.guess_std.nan_to_num(1.0) * self._of_pumps()
         added = stated * excess[self.kind % len(excess)]
         stated = torch.hypot(stated, _MOST_EXCESS * torch.tanh(added / _MOST_EXCESS))
         return stated.where(self.is_absolute, std)
+
+    def _of_pumps(self) -> Tensor | float:
+        """A factor below 2 on the stated errors of active edges. Unlike pipes these are watched, so several that keep
+        to their curves speak for the rest."""
+        if not hasattr(self, "raw_kind_spread") or not (is_pump := self.active & self.is_absolute).any():
+            return 1.0
+        square = positive("kind_spread", self)[self.kind].square()
+        return (2 * square / (1 + square)).where(is_pump, 1.0)
 
     def minor_loss_factor(self, drops: Tensor) -> Tensor:
         """By how much each edge would carry more at ``E`` lifted drops, were it not for its minor loss."""
@@ -258,7 +266,9 @@ class PowerLawMean(Mean):
         if len(self.kinds) > 1:
             found["kind_level"] = Coefficient(self.kind_level, zero, self.kind_std, 1.0, True)
         if self.active.any():
-            found["offset"] = Coefficient(self.offset, offset_prior.loc, offset_prior.scale, 0.5, False)
+            found["offset"] = Coefficient(
+                self.offset, offset_prior.loc, offset_prior.scale * self._of_pumps(), 0.5, False
+            )
         if covariates := len(self.shared_covariate_effect):
             stds = zero.new_tensor(_COVARIATE_STDS).repeat_interleave(covariates)
             found["covariate_effect"] = Coefficient(self.covariate_effect, zero, stds, 0.3, False)

@@ -143,3 +143,17 @@ def test_snapshots_in_other_units_than_the_files_still_fit(net1, length, flow):
     result = model.predict(other[24:].without_readings())
     assert not model.mean_module.is_absolute.any()
     assert relative_error(result.fluxes / flow, net1.fluxes[24:][["10", "110"]]) < 0.01
+
+
+def test_pumps_that_keep_to_their_curves_speak_for_one_that_is_not_watched():
+    count, rng = 7, np.random.default_rng(0)
+    links = " ".join(f"r-{name} {name}-t" for name in "abcdefg")
+    laws = {"exponent": 0.5, "conductance": 1.0, "conductance_std": [0.1, 0.2] * count, "lift": [10, np.nan] * count}
+    graph = graph_of(links, "rt", kind=["pump", "pipe"] * count, active=[True, False] * count, **laws)
+    level, pipes = pd.DataFrame({"r": 0.0, "t": rng.uniform(2, 8, 12)}), np.linspace(1.2, 0.75, count)
+    flows = np.sqrt(np.outer(10 - level.t, 1 / (1 + pipes**-2)))
+    heads = pd.DataFrame(10 - flows**2, columns=list("abcdefg"))
+    model = gpgraph.fit(
+        Snapshots(graph, level.join(heads.drop(columns="g")), pd.DataFrame(flows, columns=graph.edges[::2]))
+    )
+    assert model.predict(model.snapshots.without_readings()).potentials.g.to_numpy() == pytest.approx(heads.g, abs=0.02)

@@ -67,7 +67,7 @@ class Scoring:
         if in_use.sum() <= _MAX_PROBES:
             information = self._information(linearisation, prior, in_use)
             step = torch.linalg.solve(information + damping.diag(), gradient)
-            leap, leap_gain = _leap((gradient - prior_gradient) * self._owned[4], information.diagonal())
+            leap, leap_gain = _leap((gradient - prior_gradient) * self._owned[4], information.diagonal(), origin)
         else:
             step = gradient / (damping + gradient.abs())
         step = step.clamp(-fall, _MAX_STEP)
@@ -133,12 +133,13 @@ class Scoring:
         return _flat(torch.autograd.grad(value, self.parameters, allow_unused=True, materialize_grads=True))
 
 
-def _leap(slope: Tensor, information: Tensor) -> tuple[Tensor, Tensor]:
+def _leap(slope: Tensor, information: Tensor, raw: Tensor) -> tuple[Tensor, Tensor]:
     """The rise of a log standard deviation that a scoring step on its variance gives, and the gain that it promises.
 
     A spread that sank while the noise floor hid it has no slope left in its logarithm, but it still has in its square.
+    The rise ends where ``raw`` is 0, at half the spread's bound, since one that no reading sees has no information.
     """
-    ratio = slope.clamp_min(0) / information.clamp_min(1e-300)
+    ratio = (slope.clamp_min(0) / information.clamp_min(1e-300)).minimum((-2 * raw.clamp(-100, 0)).expm1() / 2)
     return (2 * ratio).log1p() / 2, slope * ratio / 2
 
 

@@ -11,6 +11,7 @@ from helpers import central_difference
 
 import gpgraph
 from gpgraph.edges.blocks import Blocks
+from gpgraph.inference.laplace.scoring import _leap
 from gpgraph.inference.objective import log_prior
 
 
@@ -112,3 +113,10 @@ def test_predictions_follow_the_kernels_parameters(grid, noisy_model):
     before = model.predict(grid.conditions([12])).inflows_std
     model.covar_module.outputscale = torch.tensor(0.5, dtype=torch.float64)
     assert (model.predict(grid.conditions([12])).inflows_std > 1.5 * before).all(axis=None)
+
+
+def test_a_spread_that_no_reading_sees_does_not_leap():
+    slope, information, raw = (torch.tensor(pair, dtype=torch.float64) for pair in ([1e-12, 1e-3], [0, 1e-7], [-6, -9]))
+    rise, gain = _leap(slope, information, raw)
+    assert gain[0] < 1e-6
+    assert (rise[1].item(), gain[1].item()) == pytest.approx((np.log(1 + 2e4) / 2, 5))
