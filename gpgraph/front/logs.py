@@ -61,4 +61,7 @@ def _with_means(posterior: SteadyPosterior, bar: tqdm) -> Records:
     shifts, worth = averaged(misfit, rows.X, groups, leaders, outputs.passing_roots(centres))
     shifts = (outputs.mean + (misfit[leaders] + shifts) * outputs.unit - centres.Y).nan_to_num(0.0)
     shifts = torch.cat([moved, shifts], 1) * (worth > 1).unsqueeze(-1)
-    return replace(records, shifts=shifts, shares=(persistence(misfit) / worth).clamp_max(1))
+    # The sources' errors act to second order too, by half their relative size times their first, and that has a mean.
+    spreads = posterior.errors.spreads()
+    curvature = sum(float(spreads[name] / 2) ** 2 for name in ("passing", "common") if name in spreads)
+    return replace(records, shifts=shifts, shares=(persistence(misfit) / worth + curvature).clamp_max(1))
