@@ -38,6 +38,9 @@ class _Lines(plain_tqdm):
         return True
 
     def close(self) -> None:
+        if not self.disable and self._due:  # a count that has been shown is also ended
+            self._due = 0.0
+            self.display()
         self.disable = True
 
 

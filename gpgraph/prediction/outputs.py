@@ -140,7 +140,9 @@ def joint(
 ) -> GPyTorchPosterior:
     dtype = X.dtype if isinstance(X, Tensor) and X.is_floating_point() else torch.float64
     device = X.device if isinstance(X, Tensor) else sites.device
-    X = check_conditions(fitted.problem, X)
+    trained = fitted.problem.records.train_X  # whose gaps stay gaps
+    has_gaps = isinstance(X, Tensor) and X.shape == trained.shape and bool(X.isnan().any())
+    X = trained if has_gaps and X.to(trained).allclose(trained, 0, 0, True) else check_conditions(fitted.problem, X)
     sources = [X, *(tensor for observed in fantasies for tensor in (observed.X, observed.Y))]
     with torch.set_grad_enabled(torch.is_grad_enabled() and any(tensor.requires_grad for tensor in sources)):
         is_read = observation_noise is not False and observation_noise is not None

@@ -55,7 +55,7 @@ def test_from_a_folder_to_predictions_sensors_and_a_diagnosis(grid, tmp_path, ca
     before = Path("out.csv").read_bytes()
     for arguments, message in (
         (["fit", "new", "-o", "model"], "no readings"),
-        (["predict", "out.csv", "new", "-o", "out.csv"], "not a gpgraph model"),
+        (["predict", "out.csv", "new", "-o", "other.csv"], "not a gpgraph model"),
         (["predict", "model", "nowhere", "-o", "out.csv"], "no file or folder nowhere"),
     ):
         assert main(arguments) == 2

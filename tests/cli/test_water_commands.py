@@ -85,7 +85,7 @@ def test_progress_in_a_log_file_is_a_few_plain_lines(capsys, monkeypatch):
         for second in range(1, 200):
             bar._time = lambda now=bar.start_t + second: now
             bar.update()
-    assert re.fullmatch(r"(gpgraph: fitting: \d+ rounds in \d+ s\n){4,7}", capsys.readouterr().err)
+    assert re.fullmatch(r"(gpgraph: fitting: \d+ rounds in \d+ s\n){4,8}", capsys.readouterr().err)
 
 
 def test_an_oversized_member_of_a_model_is_refused_unpacked(grid_model, tmp_path):

@@ -67,10 +67,8 @@ def test_means_alone_equal_those_with_bands(grid, grid_model):
 def test_a_fit_too_large_for_memory_is_refused_at_once():
     graph = gpgraph.datasets.lattice(30, snapshots=1).graph
     X = torch.zeros(50_000, len(graph.boundary))
-    with pytest.raises(
-        gpgraph.InputError, match=r"50000 snapshots of 60 sensors needs about [\d.]+ GB.*fewer snapshots"
-    ):
-        gpgraph.ConservedGraphGP(graph, X, X)
+    with pytest.raises(gpgraph.InputError, match=r"50000 snapshots of 60 sensors needs about [\d.]+ GB.*Use fewer"):
+        gpgraph.ConservedGraphGP(graph, X, X, method="recovery")  # the default one would group the rows
 
 
 def test_bridges_are_the_edges_on_no_loop_through_the_boundary():
