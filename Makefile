@@ -8,7 +8,7 @@ demo: $(READY)
 	$(BIN)/gpgraph demo
 
 test: lint docs browser
-	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(READY)
 	$(BIN)/ruff check .

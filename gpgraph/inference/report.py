@@ -28,6 +28,7 @@ class FitReport:
 class _Lines(plain_tqdm):
     """For a log file: whole lines, each twice as late as the one before."""
 
+    disable: bool
     _due = 0.0
 
     def display(self, msg: str | None = None, pos: int | None = None) -> bool:
