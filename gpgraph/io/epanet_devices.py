@@ -2,11 +2,11 @@
 
 from typing import Any
 
-from gpgraph.io.epanet_parts import FOOT, Link, Node, WaterNetwork
+from gpgraph.io.epanet_parts import FOOT, HORSEPOWER, Link, Node, WaterNetwork
 
 _HELD = {"PRV": "target", "PSV": "source", "PBV": "drop", "FCV": "flux"}
 _FLOW_STD, _POWER_STD = 0.05, 0.1  # relative
-_LIFTING_WATT = 8.814 * FOOT**4 / 745.7  # flow times head for a watt, by EPANET's constants
+_LIFTING_WATT = 8.814 * FOOT**4 / HORSEPOWER  # flow times head for a watt, by EPANET's constants
 _NEARLY = 1e-3  # m; a level that was logged at its limit has been rounded
 
 

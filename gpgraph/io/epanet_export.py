@@ -18,7 +18,7 @@ from gpgraph.io import epanet_devices, epanet_laws
 from gpgraph.io.epanet_file import read_file, read_network
 from gpgraph.io.epanet_parts import Link, WaterNetwork
 from gpgraph.io.epanet_text import InputText, Line, parameter_place
-from gpgraph.io.units import law_units
+from gpgraph.io.units import law_units, setting_sizes, valve_setting_size
 from gpgraph.runtime.devices import on_model_device
 from gpgraph.storage.atomic import replacing
 
@@ -52,7 +52,7 @@ def export_epanet(model: ConservedGraphGP, path: str | PathLike, source: str | P
     (length, flow), found = sizes, calibration(posterior)
     edges, own = found.edges, layout_of(graph).edge_table.reindex(columns=["exponent", "regulates"])
     edges["conductance"] *= flow / length**own.exponent
-    edges["setting"] *= own.regulates.map({"flux": flow, "power": flow * length}).astype(float).fillna(length)
+    edges["setting"] *= setting_sizes(own.regulates, length, flow)
     edges[["lift", "flux"]] *= [length, flow]
 
     writer = _Writer(network)
@@ -144,8 +144,7 @@ class _Writer:
         if link.form == "TCV" and link.status == "active":
             return _loss_coefficient(link, fitted.conductance)
         moved = np.nan_to_num(fitted.setting - filed.get("setting", np.nan))
-        unit = dict.fromkeys(("PRV", "PSV", "PBV"), self.pressure) | {"FCV": self.flow}
-        return (link.setting + moved) / unit.get(link.form, 1.0)
+        return (link.setting + moved) / valve_setting_size(link.form, self.pressure, self.flow)
 
     def pump(self, line: Line, link: Link, fitted: pd.Series, filed: pd.Series) -> None:
         place = parameter_place(line.words, link.form)

@@ -7,9 +7,9 @@ from pathlib import Path
 from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.io import decoding, epanet_wntr
 from gpgraph.io.epanet_engine import EngineError, Project, library, opened
-from gpgraph.io.epanet_parts import FOOT, Link, Node, WaterNetwork
+from gpgraph.io.epanet_parts import FOOT, HORSEPOWER, Link, Node, WaterNetwork
 from gpgraph.io.epanet_text import InputText, modernised, parameter_place
-from gpgraph.io.units import PRESSURES, UNITS
+from gpgraph.io.units import PRESSURES, UNITS, valve_setting_size
 
 NODES, LINKS, _PATTERNS, _CONTROLS, _RULES = 0, 2, 3, 5, 6
 _ELEVATION, _HEAD_PATTERN, _EMITTER, _TANK_DIAMETER, _LEVELS, _OVERFLOWS = 0, 2, 3, 17, (20, 21), 26
@@ -22,7 +22,6 @@ _FLOW_UNITS = ("cfs", "gpm", "mgd", "imgd", "afd", "lps", "lpm", "mld", "cmh", "
 _PRESSURE_UNITS = ("psi", "kpa", "meters", "bar", "feet")
 _NODE_KINDS, _LINK_KINDS = ("junction", "reservoir", "tank"), ("pipe", "pump", "valve")
 _FORMS = ("CV", "", "HEAD", "PRV", "PSV", "PBV", "FCV", "TCV", "GPV", "PCV")
-_HORSEPOWER = 745.7
 
 
 def read_file(path: Path) -> WaterNetwork:
@@ -143,14 +142,13 @@ class _Reader:
             points = [self.ask("getcurvevalue", curve, 1 + point, gives="dd") for point in range(count)]
             link = replace(link, curve=[(x * across, y * up) for x, y in points])
         if kind == "pump":
-            speed, power = value(_SETTING), self.powers.get(link.name, 0.0) * (_HORSEPOWER if self.is_us else 1e3)
+            speed, power = value(_SETTING), self.powers.get(link.name, 0.0) * (HORSEPOWER if self.is_us else 1e3)
             link = replace(link, form="HEAD" if link.curve else "POWER", status=status if speed else "closed")
             return replace(link, setting=speed or 1.0, power=power, pattern=self.names[int(value(_SPEED_PATTERN))])
         diameter = value(_DIAMETER) * (FOOT / 12 if self.is_us else 1e-3)
         link = replace(link, diameter=diameter, minor_loss=value(_MINOR_LOSS))
         if kind == "valve":
-            unit = dict.fromkeys(("PRV", "PSV", "PBV"), self.pressure) | {"FCV": self.flow}
-            return replace(link, setting=value(_SETTING) * unit.get(form, 1.0))
+            return replace(link, setting=value(_SETTING) * valve_setting_size(form, self.pressure, self.flow))
         unit_of_roughness = 1e-3 * self.length if self.option(_FORMULA) == 1 else 1.0
         return replace(link, length=value(_LENGTH) * self.length, roughness=value(_ROUGHNESS) * unit_of_roughness)
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-FOOT = 0.3048
+FOOT, HORSEPOWER = 0.3048, 745.7  # in m and W
 Demand = tuple[float, str | None]  # a base value and its pattern
 
 

@@ -3,6 +3,8 @@
 import re
 import unicodedata
 
+import pandas as pd
+
 from gpgraph.base.errors import InputError
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.io.epanet_parts import FOOT
@@ -84,6 +86,16 @@ def law_units(graph: FlowGraph) -> tuple[float, float] | None:
     return layout_of(graph).epanet.get("law_units")
 
 
+def setting_sizes(regulates: pd.Series, length: float, flow: float) -> pd.Series:
+    """The unit of each edge's ``setting``, given those of head and flow."""
+    return regulates.map({"flux": flow, "power": flow * length}).astype(float).fillna(length)
+
+
+def valve_setting_size(form: str, pressure: float, flow: float) -> float:
+    """The unit in which a file has the setting of this type of valve."""
+    return pressure if form in ("PRV", "PSV", "PBV") else flow if form == "FCV" else 1.0
+
+
 def converted(graph: FlowGraph, units: str) -> FlowGraph:
     """The graph with its laws in the readings' units: a copy, or itself if they are in those already."""
     wanted, present = in_force(graph, units)[:2], law_units(graph)
@@ -95,7 +107,7 @@ def converted(graph: FlowGraph, units: str) -> FlowGraph:
     edges["lift"] *= length
     edges["minor_loss"] *= length / flow**2
     if "regulates" in edges:
-        sizes = edges["regulates"].map({"flux": flow, "power": flow * length}).astype(float).fillna(length)
+        sizes = setting_sizes(edges["regulates"], length, flow)
         for name in edges.columns.intersection(["setting", "setting_std"]):
             edges[name] *= sizes
     for name in vertices.columns.intersection(["full_at", "empty_at", "no_demand_at", "full_demand_at", "emitter_at"]):
