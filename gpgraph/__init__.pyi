@@ -23,11 +23,13 @@ from .inference.recovery.mll import OptimalRecoveryMLL as OptimalRecoveryMLL
 from .inference.report import FitReport as FitReport
 from .inputs.graph import FlowGraph as FlowGraph
 from .inputs.snapshots import Snapshots as Snapshots
+from .io.centreline import from_centreline as from_centreline
 from .io.epanet import from_epanet as from_epanet
 from .io.epanet import from_wntr_results as from_wntr_results
 from .io.epanet_export import export_epanet as export_epanet
 from .io.epanet_schedule import heads_from_pressures as heads_from_pressures
 from .io.folder import read_folder as read_folder
+from .io.svzerod import read_svzerod as read_svzerod
 from .io.writing import write_folder as write_folder
 from .pages.report import write_report as write_report
 from .prediction.draws import Draws as Draws

@@ -63,3 +63,24 @@ def rough_log(rows=30, seed=0, *, lasting=0.15, passing=0.1, common=0.1, datum=0
         factors=factors,
         offsets=offsets,
     )
+
+
+def imbalance_with_storage(graph, result):
+    """The same for the fluxes at the edges' ends, with the result's sources and what its vertices store."""
+    net = (result.sources - result.stored).reindex(columns=graph.vertices, fill_value=0.0)
+    for edge in graph.to_tables()[0].itertuples():
+        net[edge.source] -= result.fluxes_at_source[edge.edge]
+        net[edge.target] += result.fluxes_at_target[edge.edge]
+    return np.abs(net[graph.inner].to_numpy()).max() / np.sqrt((result.fluxes.to_numpy() ** 2).mean())
+
+
+def error_of(found, true):
+    """The relative RMS error, of arrays or of tables with the same columns."""
+    if isinstance(found, pd.DataFrame) and isinstance(true, pd.DataFrame):
+        found = found[true.columns]
+    return np.linalg.norm(np.asarray(found) - np.asarray(true)) / np.linalg.norm(np.asarray(true))
+
+
+def share_inside(found, std, true):
+    """Of the 95% bands."""
+    return np.mean(np.asarray(abs(found - true) <= 1.96 * std))

@@ -58,10 +58,10 @@ def _parser() -> argparse.ArgumentParser:
     fit = commands.add_parser("fit", parents=[reading], help="learn a network from its readings")
     fit.add_argument("data", type=Path, help="a folder of tables, a workbook, or one file of readings")
     fit.add_argument("-o", "--output", type=Path, required=True, help="the model file to write")
-    fit.add_argument("--graph", type=Path, help="an EPANET .inp file; by default the graph is among the data")
+    fit.add_argument("--graph", type=Path, help="an EPANET, svZeroDSolver or .vtp file; by default, among the data")
     fit.add_argument("--method", choices=["laplace", "recovery"], default="laplace")
     fit.add_argument(
-        "--terms", nargs="*", help="any of shape, rectifying, inertia, context; chosen by evidence by default"
+        "--terms", nargs="*", help="any of shape, rectifying, inertia, storage, context; chosen by evidence by default"
     )
     fit.add_argument("--device", default="cpu", help="where to compute, such as cuda; default: %(default)s")
     fit.add_argument("-q", "--quiet", action="store_true", help="show no progress")

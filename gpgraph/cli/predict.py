@@ -35,7 +35,7 @@ def run(
         )
 
     print(f"Predicted {len(result.converged)} snapshots; {result.outside_range.sum()} lie outside the training range.")
-    deliver(words.annotated(result.to_table(sources=sources)), output, plot, draw, 3)
+    deliver(words.annotated(result.to_table(sources=sources, storage="storage" in fitted.terms)), output, plot, draw, 3)
     deliver(
         result.modes.rename_axis("snapshot").melt(var_name="name", value_name="mode", ignore_index=False).reset_index(),
         modes,

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from gpgraph.algebra.variances import state_variance
 from gpgraph.base.errors import InputError, listing
+from gpgraph.inference.posterior import Posterior
 from gpgraph.inference.steady.posterior import SteadyPosterior
 from gpgraph.inputs import tables
 from gpgraph.inputs.rows import Rows
@@ -100,10 +101,10 @@ class SolverPart:
         return inflows
 
 
-class ModelPart:
+class FittedPart:
     """A posterior. Its conditions are as uncertain as in ``predict``, but for the potentials of the interface."""
 
-    def __init__(self, posterior: SteadyPosterior, sources: pd.DataFrame, imposed: Collection[Hashable]):
+    def __init__(self, posterior: Posterior, sources: pd.DataFrame, imposed: Collection[Hashable]):
         self.posterior, self.problem, self.boundary = posterior, posterior.problem, posterior.problem.graph.boundary
         own = sources.set_axis(tables.name_index(sources.columns), axis=1)
         own = own.reindex(columns=tables.name_index(self.problem.graph.inner), fill_value=0.0)
@@ -111,6 +112,15 @@ class ModelPart:
         self.is_solved_for = torch.tensor([vertex not in imposed for vertex in self.boundary])
         self.sites = torch.arange(self.problem.sites.count)
         self.unit = posterior.data.units.of(self.problem.network, self.sites)
+
+    def rows(self, potentials: Tensor) -> Rows:
+        rows = Rows.imposing(torch.cat([potentials, self.sources], -1))
+        rows.X_std[:, : len(self.boundary)].masked_fill_(self.is_solved_for, 0.0)
+        return rows
+
+
+class ModelPart(FittedPart):
+    posterior: SteadyPosterior
 
     def linearise(self, potentials: Tensor) -> Linearised:
         scene = self.posterior.scene(self.rows(potentials))
@@ -135,8 +145,3 @@ class ModelPart:
         return Uncertainty(
             cross[span["inflow"]].transpose(0, 1), variance, cross, *(part[network.inner] * unit for part in sources)
         )
-
-    def rows(self, potentials: Tensor) -> Rows:
-        rows = Rows.imposing(torch.cat([potentials, self.sources], -1))
-        rows.X_std[:, : len(self.boundary)].masked_fill_(self.is_solved_for, 0.0)
-        return rows

@@ -10,8 +10,8 @@ from gpgraph.datasets.dataset import Dataset
 from gpgraph.datasets.physics import Physics
 from gpgraph.inputs.graph import FlowGraph, layout_of
 
-_DENSITY, _VISCOSITY, _MMHG = 1.06, 0.04, 1333.2  # g/cm^3, poise, dyn/cm^2
-_HARMONICS = 12
+DENSITY, VISCOSITY, MMHG = 1.06, 0.04, 1333.2  # g/cm^3, poise, dyn/cm^2
+BASE_FLOW, _HARMONICS = 25.0, 12
 
 
 def arterial_tree(
@@ -42,12 +42,10 @@ def arterial_tree(
     rng = np.random.default_rng(seed)
     edges, vertices = _geometry(segments, outlets, rng)
     graph = FlowGraph.from_tables(edges, vertices)
-    resistance = (8 * np.pi * _VISCOSITY * edges.length / edges.area**2).to_numpy() / _MMHG
-    inertance = (_DENSITY * edges.length / edges.area).to_numpy() / _MMHG
+    resistance = (8 * np.pi * VISCOSITY * edges.length / edges.area**2).to_numpy() / MMHG
+    inertance = (DENSITY * edges.length / edges.area).to_numpy() / MMHG
 
-    phase = np.arange(1024) / 1024
-    pulse = 320 * np.exp(-(((phase - 0.2) / 0.09) ** 2)) - 40 * np.exp(-(((phase - 0.42) / 0.05) ** 2)) + 25
-    inflow = np.fft.rfft(pulse)[: _HARMONICS + 1] / len(phase)
+    inflow = np.fft.rfft(pulse(np.arange(1024) / 1024), norm="forward")[: _HARMONICS + 1]
     drain = 1.3 * outlets * rng.lognormal(0, 0.25, outlets)
     relaxation = rng.uniform(0.8, 1.6, outlets)
     times = np.arange(frames) * period / frames
@@ -67,6 +65,11 @@ def arterial_tree(
     index = pd.RangeIndex(frames, name="snapshot")
     tables = pd.DataFrame(potentials, index, graph.vertices), pd.DataFrame(fluxes, index, graph.edges)
     return Dataset(graph, *tables, Physics(graph, 1 / resistance), times, period)
+
+
+def pulse(phase: np.ndarray) -> np.ndarray:
+    """The heart's outflow, at shares of its beat."""
+    return 320 * np.exp(-(((phase - 0.2) / 0.09) ** 2)) - 40 * np.exp(-(((phase - 0.42) / 0.05) ** 2)) + BASE_FLOW
 
 
 def _geometry(segments: int, outlets: int, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:

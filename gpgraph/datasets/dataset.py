@@ -25,6 +25,7 @@ class Dataset:
         physics: The true steady laws: ``physics.solve(boundary_potentials)`` gives other states.
         times: Each row's time, for a pulsatile flow.
         period: The duration of its cycle.
+        sources: What is injected at inner vertices, if anything.
     """
 
     graph: FlowGraph
@@ -33,6 +34,7 @@ class Dataset:
     physics: Physics
     times: np.ndarray | None = None
     period: float | None = None
+    sources: pd.DataFrame | None = None
 
     @classmethod
     def solved(cls, physics: Physics, boundary_potentials: np.ndarray) -> Dataset:
@@ -81,10 +83,11 @@ class Dataset:
         imposed, gauged = potentials[self.graph.boundary], potentials[list(vertices)]
         metered = self.fluxes.iloc[rows][self.boundary_edges if edges is None else list(edges)]
         gauged = read(gauged, gauged.sub(imposed.mean(axis=1), axis=0))
-        return Snapshots(self.graph, potentials=pd.concat([imposed, gauged], axis=1), fluxes=read(metered, metered))
+        sources = None if self.sources is None else self.sources.iloc[rows]
+        return Snapshots(self.graph, pd.concat([imposed, gauged], axis=1), read(metered, metered), sources=sources)
 
     def observe_in_time(self, rows: Any = (), **sensors: Any) -> Snapshots:
-        """Every frame's time and boundary potentials, with the readings of :meth:`observe` in the given rows only."""
+        """Every frame's time and conditions, with the readings of :meth:`observe` in the given rows only."""
         read = (
             self.observe(rows, **sensors)
             if len(self.fluxes.iloc[rows if isinstance(rows, slice) else list(rows)])
@@ -92,7 +95,7 @@ class Dataset:
         )
         potentials = self.potentials[self.graph.boundary].join(read.potentials.drop(columns=self.graph.boundary))
         fluxes = read.fluxes.reindex(potentials.index)
-        return Snapshots(self.graph, potentials=potentials, fluxes=fluxes, times=self.times, period=self.period)
+        return Snapshots(self.graph, potentials, fluxes, sources=self.sources, times=self.times, period=self.period)
 
     def split(self, labels: Mapping[Hashable, Hashable]) -> dict[Hashable, Physics]:
         """Cut the network into parts, given each edge's part. Vertices that parts share join their boundaries."""

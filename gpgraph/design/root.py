@@ -11,6 +11,7 @@ from gpgraph.algebra import gaussian
 from gpgraph.algebra.variances import COLUMNS_PER_SOLVE
 from gpgraph.inference.steady.posterior import SteadyPosterior
 from gpgraph.inference.steady.scene import Scene
+from gpgraph.inference.timed import TimePosterior
 from gpgraph.inputs.rows import Rows
 from gpgraph.runtime import chunks
 
@@ -23,10 +24,23 @@ class StateRoot:
     """``sites x t`` scaled means, and a root of the joint covariance with ``k`` columns.
 
     Its rows are the sites in each scenario, ``site * t + scenario``, and then each edge's own log conductance.
+    For a time series, ``passing`` is the variance of the sites' rows that the root leaves out.
     """
 
     mean: Tensor
     root: Tensor
+    passing: Tensor | None = None
+
+
+@torch.no_grad()
+def run_root(posterior: TimePosterior, frames: Rows, installed: tuple[Tensor, Tensor] | None) -> StateRoot:
+    """:func:`state_root` for the frames of one run."""
+    found = posterior.root(replace(frames, sites=frames.sites[:0], Y=frames.Y[:, :0], Yvar=frames.Yvar[:, :0]))
+    root, passing = torch.cat([found.root, found.of_edges]), found.passing.flatten()
+    if installed is not None:
+        rows, noise = (part.flatten() for part in installed)
+        root = _after_reading(root.mT, root[rows].mT / (noise + passing[rows]).sqrt()).mT
+    return StateRoot(found.mean, root, passing)
 
 
 @torch.no_grad()

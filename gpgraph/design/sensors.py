@@ -10,8 +10,10 @@ from torch import Tensor
 from gpgraph.base.errors import InputError, listing
 from gpgraph.design.greedy import Greedy, remaining, target_weights
 from gpgraph.design.leaks import LeakGreedy, trial_leaks
-from gpgraph.design.root import state_root
-from gpgraph.inference.steady.posterior import SteadyPosterior
+from gpgraph.design.root import run_root, state_root
+from gpgraph.inference.posterior import Posterior
+from gpgraph.inference.steady.posterior import steady
+from gpgraph.inference.timed import TimePosterior
 from gpgraph.inputs.arguments import check_choice, check_positive
 from gpgraph.inputs.rows import Rows
 from gpgraph.inputs.sites import Site
@@ -42,7 +44,7 @@ class Placement:
 
     def __init__(
         self,
-        posterior: SteadyPosterior,
+        posterior: Posterior,
         scenarios: Snapshots,
         candidates: Sequence[Sensor | Site] | None,
         criterion: str,
@@ -73,21 +75,25 @@ class Placement:
         if known is not None:
             is_repeated = _read_in_training(posterior, given_rows).flatten()[known[0]]
             known = known[0], known[1].masked_fill(is_repeated, torch.inf)
-        state = state_root(posterior, given_rows, known)
+        if isinstance(posterior, TimePosterior):
+            state = run_root(posterior, given_rows, known)
+        else:
+            state = state_root(steady(posterior, "place_sensors"), given_rows, known)
         weights = target_weights(self.problem, state, targets, count)
         # An edge that seems quiet promises precise readings, and would be chosen for that, but may not be quiet at all.
         unsure = torch.linalg.vector_norm(state.root[: sites.count * count], dim=-1).square().view(-1, count).mean(-1)
         watching = located[len(candidates) :] if criterion == "leaks" else []
         rows, noise = _readings(posterior, offered + watching, count, unsure)
+        noise = noise if state.passing is None else noise + state.passing[rows]
         # A new gauge's datum is the same in all scenarios, and only that gauge reads it.
         read_sites = rows // count
-        datums = posterior.errors.unknown_datum_variance(read_sites.flatten()).view_as(noise)
+        datums = posterior.unknown_datum_variance(read_sites.flatten()).view_as(noise)
         is_gauge = torch.isin(read_sites, self.problem.network.inner) & noise.isfinite()
         datums = datums.maximum(LEAST_DATUM**2 * noise).where(is_gauge, 0.0)  # as the refit will take it
         is_same_gauge = (read_sites.unsqueeze(-1) == read_sites.unsqueeze(-2)) * noise.isfinite().unsqueeze(-2)
         shared = datums.unsqueeze(-1) * is_same_gauge if datums.any() else None
         if criterion == "leaks":  # by the time of a leak, every gauge's datum has long been known
-            leaks = trial_leaks(posterior, given_rows)
+            leaks = trial_leaks(steady(posterior, "Placing sensors to locate leaks"), given_rows)
             self._greedy: Greedy = LeakGreedy(leaks, len(watching), state.root, weights, rows, noise)
         else:
             self._greedy = Greedy(state.root, weights, rows, noise, criterion, shared)
@@ -136,7 +142,7 @@ class Placement:
         return table
 
 
-def _read_in_training(posterior: SteadyPosterior, scenarios: Rows) -> Tensor:
+def _read_in_training(posterior: Posterior, scenarios: Rows) -> Tensor:
     """``sites x t``. A scenario that repeats a training snapshot is that snapshot, whose readings count only once."""
     data = posterior.data
     found = torch.zeros(posterior.problem.sites.count, len(scenarios.X), dtype=torch.bool)
@@ -162,7 +168,7 @@ def _as_sensor(given: Sensor | Site) -> Sensor:
 
 
 def _readings(
-    posterior: SteadyPosterior, located: list[tuple[Sensor, list[int]]], count: int, unsure: Tensor | None = None
+    posterior: Posterior, located: list[tuple[Sensor, list[int]]], count: int, unsure: Tensor | None = None
 ) -> tuple[Tensor, Tensor]:
     """The rows that each sensor reads over ``count`` scenarios, and their noise, padded to one width."""
     width, places, stds = max(len(own) for _, own in located), [], []

@@ -7,32 +7,19 @@ from torch import Tensor
 from gpgraph.base.metrics import Z95
 from gpgraph.inference.posterior import Evidence, Posterior, interval
 from gpgraph.inference.problem import Problem
-from gpgraph.inference.steady.posterior import SteadyPosterior
 from gpgraph.inputs.tables import name_index
 
 
 def condition_errors(posterior: Posterior) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The tables of the sources' lasting corrections, as means over the training rows, and of the gauges' datums."""
     network, data, names = posterior.data.network, posterior.data, name_index(posterior.problem.graph.vertices)
-    shifts, variances = (
-        data.readings.new_zeros(2 * network.vertex_count + len(network.setting_edges)) for _ in range(2)
-    )
-    if isinstance(posterior, SteadyPosterior):
-        groups = {name: group for name, group in posterior.errors.groups(data.conditions).items() if group.lasting}
-        explained = shifts.new_zeros(len(shifts), 1)
-        for name, std in posterior.stds(groups).items():
-            group, taught = groups[name], posterior.taught(name)
-            root = std * group.pattern.mean(-1)
-            shifts.index_add_(0, group.rows, group.change.mean(-1))
-            variances.index_add_(0, group.rows, root.square())
-            explained = explained.expand(-1, taught.shape[1]).index_add(0, group.rows, root[:, None] * taught)
-        variances = (variances - explained.square().sum(-1)).clamp_min(0)
+    shifts, variances = posterior.lasting_errors()
 
     def table(name: str, vertices: Tensor, first: int, unit: float) -> pd.DataFrame:
         value, half = shifts[first + vertices] * unit, Z95 * variances[first + vertices].sqrt() * unit
         return as_frame({name: value, "low": value - half, "high": value + half}, names[vertices.numpy(force=True)])
 
-    given = data.conditions.sources
+    given = posterior.trained_on.sources
     vertices = network.inner if given.any() else network.inner[:0]
     sources = table("correction", vertices, 0, data.units.flux)
     sources.insert(0, "given", (given[vertices].mean(-1) * data.units.flux).numpy(force=True))

@@ -158,7 +158,7 @@ def explained_by_sources(posterior: Posterior, doubted: Tensor) -> Tensor:
     balances, noise = evidence.balances, evidence.factor.noise
     if not (balances and doubted.any()) or (data.stack(balances.sources_std).square() < noise).all():
         return explained
-    scene = steady(posterior).scene(data.given[doubted])
+    scene = steady(posterior, "Following the sources").scene(data.given[doubted])
     found = nowcast(scene, data.sensors, data.table[:, doubted], data.unstack(noise)[:, doubted], widen=False)
     explained[doubted] = found.surprise < chance_limit(data.seen.sum(0))[doubted]
     return explained
@@ -202,7 +202,7 @@ def _is_witnessed(coupling: Tensor) -> Tensor:
 
 def _leaks(posterior: Posterior, balances: Balances, factor: ReadingFactor, whitened: Tensor) -> tuple[Tensor, Tensor]:
     """A leak may be constant, follow the flow through the network, or follow its vertex's potential."""
-    data, network, flow = posterior.data, posterior.data.network, steady(posterior).flow
+    data, network, flow = posterior.data, posterior.data.network, steady(posterior, "Looking for leaks").flow
     on_sources = balances.tangent.adjoint(data.sensors)[1]
     through = network.outflow(flow.fluxes).abs().sum(0) / 2
     potentials = data.conditions.unscale(network.inner, flow.potentials[network.inner])

@@ -32,7 +32,7 @@ class Diagnosis:
         edges: A row per edge: ``conductance`` (flux over ``(drop + lift) ** exponent``, at ``typical_drop``), ``low``,
             ``high``, and whether the readings alone have ``identified`` it to about 20%. ``over_guess`` is its factor
             over the guess, beside the other edges, and ``far`` tells if that is beyond the usual. A time series has
-            ``inertia`` in place of those.
+            ``inertia``, ``capacity`` and any learned ``exponent`` in place of those, each with its interval.
         exponents: A row per kind of edge: ``exponent, low, high``.
         noise: A row per sensor: ``kind, name, noise, low, high``. It is never below 1e-5 of the RMS reading.
         suspect_sensors: Sensors that disagree with the rest, as ``(kind, name)``.
@@ -51,6 +51,7 @@ class Diagnosis:
         failures: Likewise for sensors, whose size is their mean error.
         is_of_new_readings: If so, the ``left_out`` fields, the suspects and the alarms are about those readings, and
             ``suspect_edges`` are those of ``closures``.
+        stores: With storage, a row per inner vertex: its own ``capacity``, with ``low`` and ``high``.
     """
 
     terms: tuple[str, ...]
@@ -71,6 +72,7 @@ class Diagnosis:
     closures: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
     failures: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
     is_of_new_readings: bool = field(default=False, repr=False)
+    stores: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
 
     def __str__(self) -> str:
         unknown, alarms = self.edges.index[~self.edges.identified], [f"Alarm: {alarm}" for alarm in self.alarms]
@@ -120,6 +122,7 @@ def diagnose(posterior: Posterior) -> Diagnosis:
         factors = ", ".join(f"{listing([edge])} ({factor:.2g} times)" for edge, factor in far.items())
         alarms.append(f"These edges, or others in series with them, conduct far from their guess: {factors}.")
     sources, offsets = estimates.condition_errors(posterior)
+    stores = estimates.as_frame(learned.vertices or {}, name_index(problem.graph.vertices))
     return Diagnosis(
         terms=posterior.terms,
         left_out=left_out,
@@ -136,6 +139,7 @@ def diagnose(posterior: Posterior) -> Diagnosis:
         sources=sources,
         offsets=offsets,
         suspect_edges=list(far.index),
+        stores=stores.iloc[layout_of(problem.graph).inner if learned.vertices else []],
     )
 
 

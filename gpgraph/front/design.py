@@ -54,7 +54,7 @@ class SensorValue(AcquisitionFunction):
         super().__init__(model)
         self.set_X_pending(None)
         with devices.default(model.device):
-            posterior = steady(posterior_of(model))
+            posterior = posterior_of(model)
             self._placement = Placement(posterior, scenarios, candidates, criterion, targets, installed, barred)
             self.candidates = self._placement.candidates
             self.choices = torch.arange(len(self.candidates), dtype=torch.float64).unsqueeze(-1)
@@ -84,6 +84,7 @@ def place_sensors(
     Args:
         model: A model fitted by the Laplace method or, before any data exist, the graph.
         scenarios: The conditions under which the sensors will be read, and predictions wanted.
+            For a time series, the frames of one run.
         count: The most sensors to choose.
         budget: The most to spend. Give this, ``count`` or both.
         candidates: Sites or :class:`Sensor` objects. By default, every inner potential and every flux.
@@ -105,7 +106,7 @@ def place_sensors(
     if budget is not None:
         check_positive(budget, "budget")
     model, installed = _model_or_prior(model, scenarios, installed)
-    placement = Placement(steady(posterior_of(model)), scenarios, candidates, criterion, targets, installed, barred)
+    placement = Placement(posterior_of(model), scenarios, candidates, criterion, targets, installed, barred)
     return placement.choose(count, budget)
 
 
@@ -133,7 +134,9 @@ def choose_conditions(
         A row per choice in order, with the candidate's index label, its ``gain``, and what is expected to remain.
     """
     model, sensors = _model_or_prior(model, candidates, sensors)
-    return choose(steady(posterior_of(model)), candidates, count, scenarios, sensors, criterion, targets)
+    return choose(
+        steady(posterior_of(model), "choose_conditions"), candidates, count, scenarios, sensors, criterion, targets
+    )
 
 
 def _model_or_prior(

@@ -11,7 +11,6 @@ from gpytorch.models import GP
 from tqdm.auto import tqdm
 
 from gpgraph.front.state import take_over
-from gpgraph.inference.dynamics.training import obstacle
 from gpgraph.inference.laplace.forms import Size
 from gpgraph.inference.problem import Problem
 from gpgraph.inference.report import progress_bar
@@ -25,14 +24,13 @@ _PASSES = 2  # the second sees how the errors persist once the laws' own misfit 
 
 
 def shortened(problem: Problem, method: str) -> Problem:
-    """The problem with leaders for its rows, if there are too many and they are not frames of one run."""
-    records = replace(problem.records, groups=None, leaders=None, shifts=None, shares=None)
+    """The problem with leaders for its rows, if there are too many."""
+    records = problem.records.with_leaders(None)
     rows, sensors = int(records.train_Y.isfinite().any(1).sum()), records.train_Y.shape[1]
     count = Size(problem.network.edge_count, rows, sensors, records.units.ends).affordable_snapshots
-    if method == "laplace" and count < rows and obstacle(problem):
+    if method == "laplace" and count < rows:
         groups, leaders = groups_of(records, len(problem.graph.boundary), count)
-        shifts = records.train_Y.new_zeros(len(leaders), records.train_X.shape[1] + sensors)
-        records = replace(records, groups=groups, leaders=leaders, shifts=shifts, shares=shifts.new_ones(len(leaders)))
+        records = replace(records.with_leaders(leaders), groups=groups)
     return replace(problem, records=records)
 
 

@@ -47,7 +47,9 @@ from gpgraph.front.state import load_state
 from gpgraph.inference.method import install
 from gpgraph.inference.problem import Problem, as_rows
 from gpgraph.inference.report import FitReport
+from gpgraph.inference.steady.ensemble import Ensemble
 from gpgraph.inference.steady.posterior import steady
+from gpgraph.inference.timed import TimePosterior
 from gpgraph.inputs import arguments, arrays
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.records import Records
@@ -55,7 +57,8 @@ from gpgraph.inputs.sites import Site, Sites
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.prediction.calls import Marginal, NoisyReadings, posterior_call
 from gpgraph.prediction.draws import Drawer, Draws, drawer_of
-from gpgraph.prediction.laws import law_table
+from gpgraph.prediction.frames import joint_in_time
+from gpgraph.prediction.laws import impedance_table, law_table
 from gpgraph.prediction.outputs import Observations, joint
 from gpgraph.prediction.paths import NetworkPaths
 from gpgraph.prediction.predict import predict, predict_means
@@ -206,7 +209,7 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
 
     @property
     def terms(self) -> tuple[str, ...]:
-        """The further terms: any of ``"shape"``, ``"rectifying"``, ``"inertia"`` and ``"context"``."""
+        """The further terms: any of ``"shape"``, ``"rectifying"``, ``"inertia"``, ``"storage"`` and ``"context"``."""
         return self.inference.terms
 
     @property
@@ -303,18 +306,22 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
         output_indices: list[int] | None = None,
         observation_noise: bool | Tensor = False,
         posterior_transform: PosteriorTransform | None = None,
+        *,
+        period: float | None = None,
     ) -> Posterior:
         """The joint distribution of the outputs. It is differentiable in ``X``, and its samples conserve flux.
 
         Args:
-            X: ``batch x q x d``, with the columns of ``train_X``.
+            X: ``batch x q x d``, with the columns of ``train_X``. For a time series the ``q`` points are the evenly
+                spaced frames of one cycle, or of a stretch with the training's step if that had no period.
             output_indices: Which of :attr:`outputs` to describe, in this order.
             observation_noise: Whether to add the sensors' noise, or the variances to add. Noise does not balance.
             posterior_transform: Applied to the result.
+            period: For a time series, the cycle's duration if it is not the training's.
         """
         if self.training:
             self.eval()
-        found = self._joint(X, output_indices, observation_noise)
+        found = self._joint(X, output_indices, observation_noise, period)
         return found if posterior_transform is None else posterior_transform(posterior=found, X=X)
 
     def with_outputs(self, sites: Sequence[Site]) -> ConservedGraphGP:
@@ -330,6 +337,7 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
     @on_model_device
     def jacobian(self, X: Tensor) -> Tensor:
         """The ``batch x q x m x d`` derivatives of the mean outputs at each point in that point's conditions."""
+        steady(self.inference.posterior(), "jacobian")
         X = (X if isinstance(X, Tensor) else torch.as_tensor(X)).detach().requires_grad_()
         with torch.enable_grad():
             mean = self._joint(X, None, False).mean
@@ -344,7 +352,7 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
         Plain data join the training data, and the laws are inferred again. Batched or differentiable data, as from
         ``fantasize``, update the linearised :meth:`posterior` only. ``noise`` holds known variances.
         """
-        problem = self.inference.problem
+        problem = steady(self.inference.posterior(), "condition_on_observations").problem
         observed = Observations.checked(problem, X, self._output_sites(None), Y, noise)
         model = copy.deepcopy(self)
         if observed.Y.dim() > 2 or observed.X.requires_grad or observed.Y.requires_grad or self._fantasies:
@@ -391,8 +399,7 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
             self.train(state["training"])
 
     def _is_training_input(self, X: Tensor) -> bool:
-        X = arguments.as_tensor(X, "X")
-        return X.shape == self.train_X.shape and torch.allclose(X, self.train_X, 0, 0, equal_nan=True)
+        return self.inference.problem.records.has_conditions(arguments.as_tensor(X, "X"))
 
     def _output_sites(self, indices: list[int] | None) -> Tensor:
         sites = torch.tensor(Sites(self.graph).locate(self.outputs, "outputs"))
@@ -407,13 +414,14 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
         Given new snapshots in the order of time, it looks in them for a leak, a shut edge or a failed sensor instead.
         """
         arguments.check_method(self, "laplace", "diagnose")
-        posterior = self.inference.posterior()
-        return diagnose(posterior) if snapshots is None else diagnose_new(steady(posterior_of(self)), snapshots)
+        if snapshots is None:
+            return diagnose(self.inference.posterior())
+        return diagnose_new(steady(posterior_of(self), "Diagnosing new snapshots"), snapshots)
 
     @on_model_device
     def update(self, snapshots: Snapshots, *, progress: bool | None = None) -> ConservedGraphGP:
         """A new model that has also seen these snapshots. It starts from these laws and keeps the hyperparameters."""
-        steady(posterior_of(self))
+        steady(posterior_of(self), "update")
         warn_of_problems(model := extended(self, snapshots, progress))
         return model
 
@@ -429,7 +437,7 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
         It takes the inferred drops and fluxes as known. :meth:`edge_law` allows for their uncertainty.
         """
         with devices.default(self.device):
-            posterior = steady(self.inference.posterior())
+            posterior = steady(self.inference.posterior(), "edge")
             single = select_edge(posterior.edges, self._edge_position(name), posterior.data.units)
         devices.move(single, torch.device("cpu"))
         return single
@@ -441,24 +449,41 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
         The last two are the band of :meth:`Prediction.interval`, in which a passive edge never flows uphill. Its draws
         take as long as several fits, once; with ``level=None`` there is no such band and no wait.
         With ``edge_input="potentials"``, give ``t x 2`` potentials; the columns ``source, target`` then hold them.
+        For a time series it is the law of a flow that does not change.
         """
-        posterior = steady(self.inference.posterior())
+        posterior = self.inference.posterior()
         return law_table(posterior, drawer_of(self.inference, posterior), name, drops, level)
+
+    @on_model_device
+    def edge_impedance(self, name: Hashable, frequencies: ArrayLike, *, level: float = 0.95) -> pd.DataFrame:
+        """The series impedance ``R + 2 pi i frequency L`` of an edge in a time series, with its band.
+
+        The columns are ``frequency``, in cycles for each unit of time; ``modulus``, ``low`` and ``high``; and
+        ``phase``, ``phase_low`` and ``phase_high``, in radians. Its capacity is in ``diagnose().edges``.
+        """
+        return impedance_table(self.inference.posterior(), name, frequencies, level)
 
     def _edge_position(self, name: Hashable) -> int:
         return int(layout_of(self.graph).edge_positions([name], "name")[0])
 
     @on_model_device
-    def _joint(self, X: Tensor, indices: list[int] | None, observation_noise: bool | Tensor) -> GPyTorchPosterior:
-        return joint(
-            steady(self.inference.posterior()), self._fantasies, X, self._output_sites(indices), observation_noise
-        )
+    def _joint(
+        self, X: Tensor, indices: list[int] | None, observation_noise: bool | Tensor, period: float | None = None
+    ) -> GPyTorchPosterior:
+        fitted, sites = self.inference.posterior(), self._output_sites(indices)
+        if isinstance(fitted, TimePosterior):
+            return joint_in_time(fitted, X, sites, observation_noise, period)
+        if period is not None:
+            raise InputError("period needs terms in time, and this model has steady laws.")
+        return joint(fitted, self._fantasies, X, sites, observation_noise)
 
 
 @DrawMatheronPaths.register(ConservedGraphGP)
 @on_model_device
 def _draw_paths(model: ConservedGraphGP, *, sample_shape: torch.Size, **strategies: Any) -> NetworkPaths:
-    ensemble = required_drawer(model, "draw_matheron_paths").ensemble(torch.Size(sample_shape).numel(), None)
+    drawer = required_drawer(model, "draw_matheron_paths")
+    steady(posterior_of(model), "draw_matheron_paths")
+    ensemble = cast(Ensemble, drawer.ensemble(torch.Size(sample_shape).numel(), None))
     return NetworkPaths(
         ensemble, torch.tensor(Sites(model.graph).locate(model.outputs, "outputs")), torch.Size(sample_shape)
     )
@@ -485,7 +510,7 @@ def posterior_of(model: ConservedGraphGP, refusal: str = "A fantasy model offers
 
 def required_drawer(model: ConservedGraphGP, taker: str) -> Drawer:
     arguments.check_method(model, "laplace", taker)
-    drawer = drawer_of(model.inference, steady(posterior_of(model)))
+    drawer = drawer_of(model.inference, posterior_of(model))
     assert drawer is not None
     return drawer
 

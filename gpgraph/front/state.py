@@ -15,7 +15,7 @@ from gpgraph.inference.steady.posterior import steady
 from gpgraph.inference.steady.scene import Scene
 from gpgraph.inputs.records import Records
 from gpgraph.storage import names
-from gpgraph.storage.migration import is_format_1, records_of, upgraded
+from gpgraph.storage.migration import is_older, records_of, upgraded
 from gpgraph.uncertain.errors import BY_SNAPSHOT
 
 _OF_THE_DATA = (
@@ -40,10 +40,12 @@ def load_state(model: GP, given: Mapping[str, Any], strict: bool) -> Any:
     if not torch.equal(state.get("data/edge_ends", model.edge_ends), model.edge_ends):
         raise InputError("The state belongs to another graph.")
     records = records_of(state, own)
-    loaded = model if records.has_shape_of(own) else copy.deepcopy(model)
-    if is_format_1(state) or not records.equals(own):
+    # Only steady laws group the rows of a long log.
+    comparable = own.with_leaders(None) if records.terms else own
+    loaded = model if records.has_shape_of(comparable) else copy.deepcopy(model)
+    if is_older(state) or not records.equals(own):
         rebuild(loaded, records)
-    if is_format_1(state):
+    if is_older(state):
         state = upgraded(state, names.saved(loaded.state_dict()))
     result = torch.nn.Module.load_state_dict(loaded, names.keyed(state, [*given, *loaded.state_dict()]), strict)
     if loaded is not model:
@@ -53,7 +55,7 @@ def load_state(model: GP, given: Mapping[str, Any], strict: bool) -> Any:
 
 def take_over(model: GP, source: GP, records: Records) -> None:
     """Make ``model`` one of these records, starting from the laws and hyperparameters of ``source``."""
-    laws = steady(source.inference.posterior())
+    laws = steady(source.inference.posterior(), "Taking other data without a new fit")
     kept = {
         name: value for name, value in names.saved(source.state_dict()).items() if not name.startswith(_OF_THE_DATA)
     }

@@ -10,13 +10,22 @@ import torch
 from torch import Tensor
 
 from gpgraph.algebra.evidence import ReadingFactor
+from gpgraph.base.errors import InputError, listing
 from gpgraph.base.metrics import Z95
 from gpgraph.inference.problem import Problem
 from gpgraph.inputs.rows import Rows
 from gpgraph.solvers.tangent import Tangent
 
 IDENTIFIED = 0.1  # the largest standard deviation of a log conductance that counts as known
+NoiseAt = Callable[[Tensor, Tensor, Tensor], Tensor]  # see Inference.noise_at
 Projection = Callable[[np.ndarray], np.ndarray]  # a linear map of ``E x ...`` fluxes
+
+
+class Storage(NamedTuple):
+    """Each edge's flux at its source, then at its target, and then the rate at which each vertex stores."""
+
+    mean: Tensor
+    std: Tensor
 
 
 class States(NamedTuple):
@@ -30,6 +39,7 @@ class States(NamedTuple):
         power: With the next two, the terms of the paper's bound for each edge.
         modes: Those of the network's devices, if the method has them.
         unmet: Which of those the network does not let do their job.
+        storage: None if nothing stores.
     """
 
     mean: Tensor
@@ -43,6 +53,7 @@ class States(NamedTuple):
     norm: Tensor
     modes: Tensor
     unmet: Tensor
+    storage: Storage | None = None
 
 
 class Balances(NamedTuple):
@@ -98,11 +109,12 @@ class Evidence:
 
 
 class Learned(NamedTuple):
-    """Columns in the user's units: with a row for each edge, and for each of the ``kinds``."""
+    """Columns in the user's units: with a row for each edge, for each of the ``kinds``, and for each vertex."""
 
     edges: dict[str, Tensor]
     exponents: dict[str, Tensor]
     kinds: list[Hashable]
+    vertices: dict[str, Tensor] | None = None
 
 
 class Posterior(ABC):
@@ -114,6 +126,7 @@ class Posterior(ABC):
     """
 
     uses_absolute_guesses = False
+    _noise_at: NoiseAt
 
     def __init__(self, problem: Problem, terms: tuple[str, ...] = ()):
         self.problem, self.data, self.terms = problem, problem.data, terms
@@ -132,9 +145,67 @@ class Posterior(ABC):
         """None for a method that does not give the readings a distribution."""
         return None
 
+    def left_out_error(self) -> float:
+        """The RMS relative misfit of the readings when their snapshot is left out; to first order."""
+        assert self.evidence is not None
+        return self.data.relative_size(self.evidence.left_out()[0])
+
     def learned(self) -> Learned:
         """For a method with :attr:`evidence`."""
         raise NotImplementedError
+
+    @abstractmethod
+    def lasting_errors(self) -> tuple[Tensor, Tensor]:
+        """The scaled means and variances of each vertex's mean correction of its source, and then of its datum."""
+
+    @abstractmethod
+    def unknown_datum_variance(self, sites: Tensor) -> Tensor:
+        """``m x 1``: that of gauges which training has not seen; 0 at other sites."""
+
+    def reading_noise(self, sites: Tensor, known: Tensor, unsure: Tensor | float = 0.0) -> Tensor:
+        """The ``m x n`` scaled noise variances of new readings: ``known``, or where that is NaN, as in training.
+
+        Noise goes with a sensor's mean squared reading, to which the ``m x 1`` variance ``unsure`` adds.
+        """
+        data = self.data
+        in_training = data.readings.new_full((self.problem.sites.count, 1), torch.nan)
+        in_training[data.sensors] = data.known_variance.nanmean(-1, keepdim=True)
+        known = torch.where(known.isnan(), in_training[sites], known)
+        return self._noise_at(sites, (self._sizes(sites).square() + unsure).sqrt(), known).detach()
+
+    @torch.no_grad()
+    def planned_noise(self, sites: Tensor, known: Tensor, unsure: Tensor | float = 0.0) -> Tensor:
+        """:meth:`reading_noise` for sensors that are yet to be installed.
+
+        The readings say nothing of a kind that the model lacks, or whose noise was always stated. Such a sensor is
+        taken to be as good, beside its RMS reading, as the model's typical one.
+        """
+        data, noise = self.data, self.reading_noise(sites, known, unsure)
+        is_gauge, are_gauges = (each.unsqueeze(-1) < data.network.vertex_count for each in (sites, data.sensors))
+        is_learned = data.known_variance.isnan() & data.seen
+        is_told = torch.where(is_gauge, (is_learned & are_gauges).any(), (is_learned & ~are_gauges).any())
+        is_told = is_told | torch.isin(sites, data.sensors).unsqueeze(-1) | ~known.isnan()
+        typical = (self.training_noise() / data.stack(data.sensor_scale).square()).median()
+        is_told |= typical > 1  # there are no data yet
+        return noise.where(is_told, typical * (self._sizes(sites).square() + unsure))
+
+    def training_noise(self) -> Tensor:
+        """That of each training reading, at the present hyperparameters."""
+        data = self.data
+        return data.stack(self._noise_at(data.sensors, data.sensor_scale, data.known_variance) * data.conditions.shares)
+
+    def noise_of(self, rows: Rows) -> Tensor:
+        """:meth:`reading_noise` for the rows' readings."""
+        return self.reading_noise(rows.sites, rows.Yvar.mT / self.data.units.of(self.data.network, rows.sites).square())
+
+    @abstractmethod
+    def _sizes(self, sites: Tensor) -> Tensor:
+        """Their ``m x 1`` scaled RMS values in training."""
+
+
+def refusal(posterior: Posterior, what: str, advice: str = "Fit with terms=[].") -> InputError:
+    """For all that a time series is not offered."""
+    return InputError(f"{what} needs steady laws, and the model has the terms {listing(posterior.terms)}. {advice}")
 
 
 def interval(name: str, value: Tensor, log_std: Tensor, prefix: str = "") -> dict[str, Tensor]:

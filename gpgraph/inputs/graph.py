@@ -45,7 +45,9 @@ class FlowGraph:
                 ``conductance_std``, which makes the guess absolute, to that error in its logarithm; and with that, an
                 active edge's ``lift`` and a ``minor_loss``, which adds ``minor_loss * flux ** 2`` to the drop.
                 For regulators and check valves: ``regulates, setting, setting_std, one_way``; see ``docs/devices.md``.
-            vertices: Columns ``vertex, boundary``. Optional: ``x, y``, and that page's for tanks and outlets.
+                For a time series: ``inertia`` and ``capacity``, rough guesses like ``conductance``; 0 for none.
+            vertices: Columns ``vertex, boundary``. Optional: ``x, y``, and that page's for tanks and emitters;
+                ``capacity``; and ``drain_potential`` and ``drain_resistance`` for outlets, as in ``docs/arteries.md``.
         """
         return cls(edges, vertices)
 

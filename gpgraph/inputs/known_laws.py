@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.base.errors import InputError, listing
+from gpgraph.inputs.drains import DRAIN_COLUMNS
 from gpgraph.inputs.known_devices import DEVICE_COLUMNS, column
 
-STATING_COLUMNS = ["exponent", "conductance_std", "lift", "minor_loss", *DEVICE_COLUMNS]  # none did in format 1
+STORAGE_COLUMNS = ["inertia", "capacity", *DRAIN_COLUMNS]  # since format 3
+STATING_COLUMNS = ["exponent", "conductance_std", "lift", "minor_loss", *DEVICE_COLUMNS, *STORAGE_COLUMNS]  # none in 1
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """A graph's tables, checked, and as the arrays that the rest of the package works with."""
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Mapping
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,8 @@ from scipy.sparse.csgraph import connected_components
 
 from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs import tables
-from gpgraph.inputs.known_devices import normal_speeds, read_devices
+from gpgraph.inputs.drains import with_drains
+from gpgraph.inputs.known_devices import column, normal_speeds, read_devices
 from gpgraph.inputs.known_laws import KnownLaws
 
 
@@ -23,10 +25,12 @@ class Layout:
         plain_columns: Columns that are the user's own attributes, although their names would state the laws.
         speeds: Each edge's normal one, when it is not closed.
         devices: See :func:`read_devices`.
+        fixed_potentials: Those of the boundary vertices that snapshots may leave out.
     """
 
     speeds: np.ndarray | float = 1.0
     devices: dict[str, Any] | None = None
+    fixed_potentials: Mapping[Hashable, float] = MappingProxyType({})
 
     def __init__(
         self,
@@ -37,6 +41,8 @@ class Layout:
     ):
         edges, vertices = tables.as_table(edges, "edges"), tables.as_table(vertices, "vertices")
         tables.require_columns(edges, ["edge", "source", "target"], "edges")
+        if "drain_potential" in vertices and "drain_potential" not in (plain := list(plain)):
+            edges, vertices, boundary = with_drains(edges, vertices, boundary)
         tables.require_columns(vertices, ["vertex", "boundary"] if boundary is None else ["vertex"], "vertices")
         if edges.empty:
             raise InputError("The graph has no edges.")
@@ -72,6 +78,8 @@ class Layout:
         self.devices = read_devices(
             stating[0], stating[1], np.stack([self.source, self.target]), self.boundary, self.active
         )
+        fixed = column(stating[1], "fixed_potential", self.boundary)
+        self.fixed_potentials = dict(zip(vertices.index[np.isfinite(fixed)], fixed[np.isfinite(fixed)], strict=True))
         self.coordinates = tables.numbers(vertices.reindex(columns=["x", "y"]), "vertices")
 
     @property

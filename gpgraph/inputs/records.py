@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import dataclass, fields, replace
 from itertools import compress
 
@@ -17,6 +18,9 @@ from gpgraph.inputs.rows import Rows
 from gpgraph.inputs.scaled import TrainingData, Units, choose_units
 from gpgraph.solvers.network import Network
 
+TIME_TERMS = ("inertia", "context", "storage")
+_FLAGS = (*TIME_TERMS, "shape", "rectifying")
+FLAG_COUNT = len(_FLAGS) + 1
 _EXACTLY = 1e-5  # allows for float32
 
 
@@ -34,7 +38,7 @@ class Records:
         edge_states: ``n x E x (1 + k)`` speeds and covariates, NaN where an edge has none; or ``n x 0 x 1``.
         times: ``n`` times, or none.
         period: NaN if there is none.
-        dynamic_terms: Whether the model has inertia, and a GP on the context.
+        dynamic_terms: Of a time series: which terms it has, and last, that it is not :attr:`is_plain`.
         scales: The potential, flux and origin of :class:`Units`; NaN for no origin.
         settings: As in :class:`Rows`.
         groups: Of a long log: each row's. The ``k`` groups' ``leaders`` are the rows that are fitted.
@@ -70,7 +74,7 @@ class Records:
         if Y.isnan().all():
             raise InputError("There are no readings: give at least one flux, inflow or inner potential to learn from.")
         arguments.check_anchored(graph, X, sites, Y)
-        no_terms, no_states = torch.zeros(2, dtype=torch.bool), X.new_zeros(len(X), 0, 1)
+        no_terms, no_states = torch.zeros(FLAG_COUNT, dtype=torch.bool), X.new_zeros(len(X), 0, 1)
         X, Y, Yvar = (part.detach().clone() for part in (X, Y, Yvar))
         none_aside, nan = torch.zeros_like(Y, dtype=torch.bool), X.new_tensor(torch.nan)
         return cls(X, X + nan, sites, Y, Yvar, none_aside, no_states, X.new_zeros(0), nan, no_terms, nan.repeat(3))
@@ -92,7 +96,24 @@ class Records:
 
     @property
     def terms(self) -> tuple[str, ...]:
-        return tuple(compress(("inertia", "context"), self.dynamic_terms))
+        return tuple(compress(_FLAGS, self.dynamic_terms.tolist()))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a time series takes its conditions as exact and its edges as of one kind, as before format 3."""
+        return not self.dynamic_terms[len(_FLAGS) :].any()
+
+    def with_terms(self, terms: Collection[str]) -> Records:
+        """Those of a time series, or with no terms, of steady snapshots."""
+        return replace(self, dynamic_terms=torch.tensor([*(term in terms for term in _FLAGS), bool(terms)]))
+
+    def with_leaders(self, rows: Tensor | None) -> Records:
+        """With the readings of only these rows in use, or of all."""
+        shifts = (
+            None if rows is None else self.train_Y.new_zeros(len(rows), self.train_X.shape[1] + self.train_Y.shape[1])
+        )
+        shares = None if rows is None else self.train_Y.new_ones(len(rows))
+        return replace(self, groups=None, leaders=rows, shifts=shifts, shares=shares)
 
     @property
     def edge_input(self) -> str:
@@ -172,6 +193,10 @@ class Records:
             return replace(new, scales=self.scales)
         X_std = self.train_X_std if new.train_X.shape == self.train_X.shape else new.train_X_std
         return replace(self, train_X=new.train_X, train_X_std=X_std, train_Y=new.train_Y, set_aside=new.set_aside)
+
+    def has_conditions(self, X: Tensor) -> bool:
+        """Whether they are those of training, gaps and all."""
+        return X.shape == self.train_X.shape and torch.allclose(X, self.train_X, 0, 0, equal_nan=True)
 
     def has_shape_of(self, other: Records) -> bool:
         own, others = ({name: value.shape for name, value in each.tensors().items()} for each in (self, other))

@@ -27,11 +27,12 @@ class Snapshots:
     Args:
         graph: The network.
         potentials: Every boundary vertex, and any inner vertices that were measured. NaN on the boundary is inferred.
+            A drain, or any vertex with a ``fixed_potential``, may be left out.
         fluxes: Measured fluxes, positive from an edge's source to its target.
         inflows: Measured net flux that enters the network at boundary vertices.
         sources: Injection at inner vertices. A demand is negative, an absent column is 0, and NaN is inferred.
         times: Each row's time, as numbers or as timestamps, if the rows are frames of one run. The flow may then have
-            inertia, so give the boundary potentials at every frame, and readings where there are any.
+            inertia and storage, so give the conditions at every frame, and readings where there are any.
         period: The duration of one cycle, if the run repeats; in seconds if ``times`` are timestamps.
         closed: True where an edge is shut. An absent column is as the graph has it, by default open.
         speeds: A pump's speed, relative to its normal one; 0 is shut.
@@ -65,6 +66,9 @@ class Snapshots:
     ):
         if not isinstance(graph, FlowGraph):
             raise InputError(f"graph must be a FlowGraph, not {type(graph).__name__}.")
+        fixed = layout_of(graph).fixed_potentials
+        if potentials is None and sources is not None and len(fixed) == len(graph.boundary):
+            potentials = tables.as_table(sources, "sources").iloc[:, :0]
         if potentials is None:
             raise InputError(f"potentials is missing: give those of the boundary vertices {listing(graph.boundary)}.")
         self.graph = graph
@@ -72,6 +76,9 @@ class Snapshots:
         if self.index.empty:
             raise InputError("potentials has no rows.")
         self.potentials = self._table(potentials, "potentials")
+        if absent := {name: value for name, value in fixed.items() if name not in self.potentials.columns}:
+            filled = pd.DataFrame([list(absent.values())] * len(self), self.index, tables.name_index(absent))
+            self.potentials = pd.concat([self.potentials, filled], axis=1)
         self.fluxes = self._table(fluxes, "fluxes")
         self.inflows = self._table(inflows, "inflows")
         self.sources = self._table(sources, "sources")
@@ -79,7 +86,7 @@ class Snapshots:
         self.fluxes_std = self._noise(fluxes_std, self.fluxes, "fluxes")
         self.inflows_std = self._noise(inflows_std, self.inflows, "inflows")
         self.sources_std = self._noise(sources_std, self.sources, "sources")
-        self.times, self.period = self._check_times(times, period), period
+        self.times, self.period = checked_times(times, period, self.index), period
         if closed is not None:
             closed = tables.as_table(closed, "closed")
             flags = [tables.flags(column, f"closed for {name!r}") for name, column in closed.items()]
@@ -123,45 +130,8 @@ class Snapshots:
             return pd.DataFrame(np.empty((len(self), 0)), index=self.index)
         table = tables.as_table(table, what)
         tables.require_unique(table.columns, f"The columns of {what}")
-        if not table.index.equals(self.index):
-            table = self._align(table, what)
+        table = _aligned(table, self.index, what)
         return pd.DataFrame(tables.numbers(table, what), self.index, tables.name_index(table.columns))
-
-    def _check_times(self, times: Any, period: float | None) -> np.ndarray | None:
-        if times is None:
-            if period is not None:
-                raise InputError("period needs times.")
-            return None
-        if not isinstance(times, pd.Series):
-            if np.shape(times) != (len(self),):
-                raise InputError(f"times must have one value for each of the {len(self)} rows, not {np.shape(times)}.")
-            times = pd.Series(times, self.index)
-        if times.dtype.kind in "Mm":
-            times = (times - times.min()).dt.total_seconds()
-        values = self._table(times.to_frame("times"), "times").to_numpy()[:, 0]
-        if (bad := np.isnan(values) | pd.Index(values).duplicated(keep=False)).any():
-            raise InputError(f"times is empty or repeated in rows {listing(self.index[bad])}.")
-        if period is not None and not (isinstance(period, Real) and np.ptp(values) < period < np.inf):
-            raise InputError(
-                f"period must be longer than the span of times, {np.ptp(values):g}, and is {period!r}. "
-                "Give one cycle without its closing frame, or leave period out."
-            )
-        return values
-
-    def _align(self, table: pd.DataFrame, what: str) -> pd.DataFrame:
-        problems = {
-            f"only potentials has {listing(lacking := self.index[~self.index.isin(table.index)])}": lacking,
-            f"only {what} has {listing(extra := table.index[~table.index.isin(self.index)])}": extra,
-        }
-        if not (len(lacking) or len(extra)):
-            repeated = table.index[table.index.duplicated()].append(self.index[self.index.duplicated()]).unique()
-            problems = {f"the repeated labels {listing(repeated)} cannot be paired": repeated}
-        if found := [problem for problem, rows in problems.items() if len(rows)]:
-            raise InputError(
-                f"The rows of {what} do not match those of potentials: {'; '.join(found)}. "
-                "Give every table the same index, with NaN for what was not measured."
-            )
-        return table.reindex(self.index)
 
     def _noise(self, noise: Noise, readings: pd.DataFrame, name: str) -> pd.DataFrame:
         what = f"{name}_std"
@@ -177,6 +147,46 @@ class Snapshots:
         if (negative := table.to_numpy() < 0).any():
             raise InputError(f"{what} is negative in {tables.cells(table, negative)}.")
         return table.reindex(columns=readings.columns)
+
+
+def checked_times(times: Any, period: float | None, index: pd.Index) -> np.ndarray | None:
+    if times is None:
+        if period is not None:
+            raise InputError("period needs times.")
+        return None
+    if not isinstance(times, pd.Series):
+        if np.shape(times) != (len(index),):
+            raise InputError(f"times must have one value for each of the {len(index)} rows, not {np.shape(times)}.")
+        times = pd.Series(times, index)
+    if times.dtype.kind in "Mm":
+        times = (times - times.min()).dt.total_seconds()
+    values = tables.numbers(_aligned(times.to_frame("times"), index, "times"), "times")[:, 0]
+    if (bad := np.isnan(values) | pd.Index(values).duplicated(keep=False)).any():
+        raise InputError(f"times is empty or repeated in rows {listing(index[bad])}.")
+    if period is not None and not (isinstance(period, Real) and np.ptp(values) < period < np.inf):
+        raise InputError(
+            f"period must be longer than the span of times, {np.ptp(values):g}, and is {period!r}. "
+            "Give one cycle without its closing frame, or leave period out."
+        )
+    return values
+
+
+def _aligned(table: pd.DataFrame, index: pd.Index, what: str) -> pd.DataFrame:
+    if table.index.equals(index):
+        return table
+    problems = {
+        f"only potentials has {listing(lacking := index[~index.isin(table.index)])}": lacking,
+        f"only {what} has {listing(extra := table.index[~table.index.isin(index)])}": extra,
+    }
+    if not (len(lacking) or len(extra)):
+        repeated = table.index[table.index.duplicated()].append(index[index.duplicated()]).unique()
+        problems = {f"the repeated labels {listing(repeated)} cannot be paired": repeated}
+    if found := [problem for problem, rows in problems.items() if len(rows)]:
+        raise InputError(
+            f"The rows of {what} do not match those of potentials: {'; '.join(found)}. "
+            "Give every table the same index, with NaN for what was not measured."
+        )
+    return table.reindex(index)
 
 
 def joined(first: Snapshots, second: Snapshots) -> Snapshots:

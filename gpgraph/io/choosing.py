@@ -56,7 +56,7 @@ class _Chooser:
                     name, f"is in long form, so the unit in its name is not used. Write kinds like '{kind} ({unit})'"
                 )
             return reader.long(sheet, _kind_in(self.source.lone_name) if self.source.is_calibration(name) else "")
-        if unit and unit not in UNITS[kind] and re.fullmatch(r"[a-z]{1,3}", unit):
+        if unit and unit not in UNITS[kind]:
             raise InputError(f"{sheet.origin}: {unknown_unit(kind, unit)}. Rename the file.")
         return reader.wide(sheet, kind, unit if unit in UNITS.get(kind, ()) else "")
 

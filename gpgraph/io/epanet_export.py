@@ -39,7 +39,7 @@ def export_epanet(model: ConservedGraphGP, path: str | PathLike, source: str | P
         Sentences on what EPANET's formulas could not express. They head the file too, as comments.
     """
     check_method(model, "laplace", "export_epanet")
-    graph, known, posterior = model.graph, layout_of(model.graph).epanet, steady(posterior_of(model))
+    graph, known, posterior = model.graph, layout_of(model.graph).epanet, steady(posterior_of(model), "export_epanet")
     if (sizes := law_units(graph)) is None or not power_law_of(model.edges.mean_module).is_absolute.any():
         raise InputError("The model was not fitted to the laws of an EPANET file, in their units. Fit its .inp file.")
     if source is None and not known.get("text"):

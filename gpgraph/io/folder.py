@@ -12,6 +12,7 @@ from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.io.alignment import aligned, all_rows
+from gpgraph.io.centreline import from_centreline
 from gpgraph.io.choosing import read_tables
 from gpgraph.io.epanet import from_epanet
 from gpgraph.io.epanet_schedule import complete, with_facts, with_origin
@@ -22,6 +23,7 @@ from gpgraph.io.naming import COVARIATE, SITE_HEADERS, TAG_HEADERS, Names
 from gpgraph.io.node_readings import with_kinds
 from gpgraph.io.readings import Reader
 from gpgraph.io.source import Source
+from gpgraph.io.svzerod import read_svzerod
 from gpgraph.io.units import HEAD_TABLES, converted
 
 
@@ -43,7 +45,8 @@ def read_folder(
 
     Args:
         path: A folder, a workbook with a sheet for each table, or one file of readings.
-        graph: The network, or an EPANET file. By default, the folder's own.
+        graph: The network, or its file: EPANET's, svZeroDSolver's JSON or a ``.vtp`` centreline.
+            By default, the folder's own.
         encoding: That of text files without a byte-order mark. By default it is detected.
         dayfirst: Whether 01/02/2026 is in February. Needed only if the dates do not show it.
         units: On an EPANET network, those of the readings: ``"file"``, as EPANET shows them, or ``"si"``, as WNTR does.
@@ -57,7 +60,7 @@ def read_folder(
     source = Source(Path(path), encoding)
     if graph is None:
         graph = source.epanet_file() or read_graph(source)
-    graph = converted(graph if isinstance(graph, FlowGraph) else from_epanet(graph), units)
+    graph = converted(graph if isinstance(graph, FlowGraph) else _network(Path(graph)), units)
     if layout_of(graph).epanet:
         graph = with_facts(graph, timezone=timezone, origin=_origin(origin))
     known = layout_of(graph).epanet
@@ -91,6 +94,12 @@ def read_folder(
         return Snapshots(graph, **found, covariates=covariates, times=times, period=period)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
+
+
+def _network(path: Path) -> FlowGraph:
+    if path.suffix.lower() == ".json":
+        return read_svzerod(path).graph
+    return from_centreline(path) if path.suffix.lower() == ".vtp" else from_epanet(path)
 
 
 def _origin(origin: str | datetime.datetime | None) -> str | None:

@@ -5,6 +5,7 @@ from collections.abc import Hashable
 import pandas as pd
 
 from gpgraph.base.errors import InputError
+from gpgraph.inputs.drains import DRAIN_COLUMNS
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.known_devices import VERTEX_NUMBERS
 from gpgraph.io import cells, sheets
@@ -23,7 +24,7 @@ def read_graph(source: Source) -> FlowGraph:
     for table, required in reversed(_GRAPH_COLUMNS.items()):
         sheet = source.sheet(table, [*required, *(name for name in names if not name.isascii())])
         renamed = {sheet.required(column): column for column in required}
-        numeric = (*_NUMERIC, *_LAWS) if table == "edges" else (*_NUMERIC, *VERTEX_NUMBERS)
+        numeric = (*_NUMERIC, *_LAWS) if table == "edges" else (*_NUMERIC, *VERTEX_NUMBERS, *DRAIN_COLUMNS)
         optional = (*numeric, *_FLAGS, "kind", "regulates")
         renamed |= {found: column for column in optional if (found := sheet.column(sheets.plain(column)))}
         columns: dict[Hashable, pd.Series] = {}

@@ -14,6 +14,7 @@ from gpgraph.base.errors import InputError
 from gpgraph.diagnosis.report import Diagnosis, suspects_table
 from gpgraph.front.design import place_sensors
 from gpgraph.front.model import ConservedGraphGP
+from gpgraph.inputs.records import TIME_TERMS
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.io.summary import summary
 from gpgraph.io.words import Words
@@ -21,7 +22,7 @@ from gpgraph.pages import figures
 from gpgraph.storage.atomic import check_writable, replacing
 
 _MOST_ROWS, _SCENARIOS, _LISTED, _NEXT_SENSORS = 300, 8, 10, 5
-_NOTABLE_FACTOR = 1.25
+_MOST_FRAMES, _NOTABLE_FACTOR = 120, 1.25
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 2em auto; padding: 0 1em; color: #222 }
 table { border-collapse: collapse } th, td { padding: 3px 14px; border-bottom: 1px solid #ddd; text-align: left }
@@ -40,7 +41,7 @@ def write_report(model: ConservedGraphGP, path: str | PathLike, snapshots: Snaps
     check_report_path(path := Path(path))
     if (rows := model.snapshots if snapshots is None else snapshots) is None:
         raise InputError("The model was not fitted to named snapshots, so give some to report on.")
-    words, is_steady = Words.of(model.graph), not {"inertia", "context"} & set(model.terms)
+    words, is_steady = Words.of(model.graph), set(TIME_TERMS).isdisjoint(model.terms)
     shown = _thinned(rows, _MOST_ROWS) if is_steady else rows
     with warnings.catch_warnings(record=True) as heard:
         warnings.simplefilter("always", UserWarning)
@@ -48,8 +49,9 @@ def write_report(model: ConservedGraphGP, path: str | PathLike, snapshots: Snaps
         readings = forecast.compare(shown)
         is_new = snapshots is not None and is_steady and len(readings) > 0
         diagnosis = model.diagnose(snapshots if is_new else None)
+        scenarios = _thinned(rows, _SCENARIOS) if is_steady else rows
         chosen = (
-            place_sensors(model, _thinned(rows, _SCENARIOS), _count(model)) if is_steady and _count(model) else None
+            place_sensors(model, scenarios, _count(model)) if _count(model) and len(scenarios) <= _MOST_FRAMES else None
         )
     alarms = list(
         dict.fromkeys(
@@ -144,7 +146,7 @@ def _far_edges(diagnosis: Diagnosis) -> pd.DataFrame:
 
 def _next_sensors(words: Words, chosen: pd.DataFrame | None) -> str:
     if chosen is None:
-        return "<p>None can be chosen: every site is read, or the laws have terms in time.</p>"
+        return "<p>None can be chosen: every site is read, or the run has too many frames.</p>"
     kinds = chosen.kind.map(lambda kind: "pressure" if words.is_water and kind == "potential" else words.word(kind))
     table = pd.DataFrame(
         {"sensor": kinds, "at": chosen.name, "uncertainty left": chosen.uncertainty.map("{:.2%}".format)}

@@ -18,18 +18,18 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from gpgraph.base.errors import ConvergenceWarning, InputError, listing
+from gpgraph.inference.drawn import MOST_MISFIT, Drawn, DrawnStates
 from gpgraph.inference.method import Inference, copied
 from gpgraph.inference.posterior import Posterior
 from gpgraph.inference.problem import Problem
-from gpgraph.inference.steady.ensemble import MOST_MISFIT, DrawnStates, Ensemble
 from gpgraph.inputs.arguments import check_count
 from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.rows import Rows
 from gpgraph.inputs.sites import TABLE_NAMES
 from gpgraph.inputs.tables import name_index
+from gpgraph.prediction.stored import Stored, storage_tables
 from gpgraph.runtime import devices, memory
 from gpgraph.runtime.chance import Chance
-from gpgraph.runtime.chunks import VALUES_PER_BATCH
 
 _LEAST_DRAWS, _IN_THE_TAILS = 100, 4
 _FEW = 0.1
@@ -52,14 +52,14 @@ class Interval(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Draws:
+class Draws(Stored):
     """Whole networks drawn from the posterior, in the user's units.
 
     The tables' rows are indexed by ``(draw, snapshot)``, so ``draws.fluxes.loc[3]`` is one network in all snapshots.
 
     Attributes:
         potentials: At every vertex.
-        fluxes: On every edge; they balance against ``sources`` at every inner vertex.
+        fluxes: At the middle of every edge; they balance as those of a :class:`Prediction` do.
         inflows: The net flux that enters at every boundary vertex.
         sources: At every inner vertex, with the draw's own errors of them.
         strays: Each flux less its own law at its drop. This is the nugget, which is next to 0 where the laws fit.
@@ -77,6 +77,7 @@ class Draws:
     misfit: pd.Series
     _drawer: Drawer = field(repr=False)
     _key: tuple[int, int, Rows] = field(repr=False)
+    _storage: dict[str, pd.DataFrame] | None = field(default=None, repr=False)
 
     def __len__(self) -> int:
         return len(self.misfit)
@@ -94,7 +95,7 @@ class Drawer:
 
     def __init__(self, inference: Inference):
         self.inference, self.problem = copied(inference, inference.problem), inference.problem
-        self._kept: dict[bool, tuple[tuple[int, int], Rows | None, Ensemble]] = {}
+        self._kept: dict[bool, tuple[tuple[int, int], Rows | None, Drawn]] = {}
 
     def __getstate__(self) -> dict:
         return vars(self) | {"_kept": {}}
@@ -117,6 +118,7 @@ class Drawer:
             pd.Series(ensemble.misfit.numpy(force=True), draws, name="misfit"),
             self,
             (count, seed, rows),
+            storage_tables(graph, index, stored) if len(stored := state[self.problem.sites.count :]) else None,
         )
 
     def interval(self, rows: Rows, level: float, count: int | None, seed: int | None) -> Interval:
@@ -132,13 +134,10 @@ class Drawer:
         """``D x t`` fluxes."""
         with self._on_device(rows):
             edge, units = int(layout_of(self.problem.graph).edge_positions([name], "name")[0]), self.problem.data.units
-            inputs, edges = units.law_inputs(drops), self.problem.network.edge_count
-            laws, size = self.ensemble(count, seed, rows).laws, max(1, VALUES_PER_BATCH // (8 * edges * len(inputs)))
-            parts = (laws[first : first + size] for first in range(0, count, size))
-            fluxes = [part(inputs.repeat(len(part), 1).expand(edges, -1, -1)).fluxes[edge] for part in parts]
-        return torch.cat(fluxes).view(count, -1).numpy(force=True) * units.flux
+            inputs = units.law_inputs(drops)
+            return self.ensemble(count, seed, rows).edge_fluxes(edge, inputs).numpy(force=True) * units.flux
 
-    def ensemble(self, count: int, seed: int | None, rows: Rows | None = None) -> Ensemble:
+    def ensemble(self, count: int, seed: int | None, rows: Rows | None = None) -> Drawn:
         """Draws that agree with the training readings, and with any others that the rows have."""
         seed, new = _checked_seed(seed), None if rows is None else self._new_readings(rows)
         key, asked, ensemble = self._kept.get(new is None, (None, None, None))
@@ -161,13 +160,14 @@ class Drawer:
 
     def _new_readings(self, rows: Rows) -> Rows | None:
         """The rows that have a reading, but for those of training, which must not count twice."""
-        records = self.problem.records
+        if (records := self.problem.records).terms:  # the frames of a run are given their readings together, later
+            return None
         known = set(_signatures(records.train_X, records.sensor_sites, records.train_Y))
         is_new = torch.tensor([signature not in known for signature in _signatures(rows.X, rows.sites, rows.Y)])
         is_new &= rows.Y.isfinite().any(-1)
         return rows[is_new] if is_new.any() else None
 
-    def _states(self, ensemble: Ensemble, rows: Rows, seed: int) -> Iterator[DrawnStates]:
+    def _states(self, ensemble: Drawn, rows: Rows, seed: int) -> Iterator[DrawnStates]:
         chance, flags = Chance([seed, 1]), []
         for batch in ensemble.batches(self._trusted(rows)):
             yield (found := ensemble.states(batch, chance))
@@ -183,7 +183,7 @@ class Drawer:
     def _trusted(self, rows: Rows) -> Rows:
         """Without the training readings that the fit set aside."""
         records, Y = self.problem.records, rows.Y.clone()
-        if records.set_aside.any():
+        if records.set_aside.any() and not records.terms:
             known = _signatures(records.train_X, records.sensor_sites, records.train_Y)
             aside = dict(zip(known, records.set_aside, strict=True))
             for row, signature in enumerate(_signatures(rows.X, rows.sites, rows.Y)):

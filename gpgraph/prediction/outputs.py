@@ -15,6 +15,7 @@ from gpgraph.algebra import gaussian
 from gpgraph.algebra.distributions import MultitaskNormal, Normal
 from gpgraph.base.errors import ConvergenceWarning, InputError
 from gpgraph.edges.balance import Balance, FluxLaws
+from gpgraph.inference.posterior import Posterior
 from gpgraph.inference.problem import Problem
 from gpgraph.inference.steady.posterior import SteadyPosterior
 from gpgraph.inference.steady.scene import Scene
@@ -136,13 +137,13 @@ def differentiable(laws: FluxLaws, conditions: Conditions, flow: Flow) -> tuple[
 
 
 def joint(
-    fitted: SteadyPosterior, fantasies: list[Observations], X: Tensor, sites: Tensor, observation_noise: bool | Tensor
+    fitted: SteadyPosterior,
+    fantasies: list[Observations],
+    given: Tensor,
+    sites: Tensor,
+    observation_noise: bool | Tensor,
 ) -> GPyTorchPosterior:
-    dtype = X.dtype if isinstance(X, Tensor) and X.is_floating_point() else torch.float64
-    device = X.device if isinstance(X, Tensor) else sites.device
-    trained = fitted.problem.records.train_X  # whose gaps stay gaps
-    has_gaps = isinstance(X, Tensor) and X.shape == trained.shape and bool(X.isnan().any())
-    X = trained if has_gaps and X.to(trained).allclose(trained, 0, 0, True) else check_conditions(fitted.problem, X)
+    X = checked_points(fitted.problem, given)
     sources = [X, *(tensor for observed in fantasies for tensor in (observed.X, observed.Y))]
     with torch.set_grad_enabled(torch.is_grad_enabled() and any(tensor.requires_grad for tensor in sources)):
         is_read = observation_noise is not False and observation_noise is not None
@@ -158,14 +159,34 @@ def joint(
                 covariance, _free_directions(fitted.data.network, sites, outputs.loads), rounding.amax(-1)
             )
         else:
-            given = observation_noise
-            known = torch.nan if isinstance(given, bool) else _check_noise(given, mean, "observation_noise")
-            noise = _noise(fitted, sites, outputs.unit, known * torch.ones_like(outputs.mean))
+            noise = observed_noise(fitted, sites, outputs.unit, mean, observation_noise)
             root = gaussian.factorise(covariance, noise, rounding.flatten(-2))
-        root = root * outputs.unit.repeat(X.shape[-2]).unsqueeze(-1)
-        root = root.expand(*mean.shape[:-2], -1, -1)
-    mean, covariance = mean.to(device, dtype), RootLinearOperator(root.to(device, dtype))
-    return GPyTorchPosterior(Normal(mean[..., 0], covariance) if len(sites) == 1 else MultitaskNormal(mean, covariance))
+        return as_posterior(given, mean, root * outputs.unit.repeat(X.shape[-2]).unsqueeze(-1))
+
+
+def checked_points(problem: Problem, X: Tensor) -> Tensor:
+    """As :func:`check_conditions`, but the training inputs may keep their gaps."""
+    values = arguments.as_tensor(X, "X")
+    return values if problem.records.has_conditions(values) else check_conditions(problem, values)
+
+
+def as_posterior(X: Tensor, mean: Tensor, root: Tensor) -> GPyTorchPosterior:
+    """In the dtype and on the device of the points as they were given."""
+    dtype = X.dtype if isinstance(X, Tensor) and X.is_floating_point() else torch.float64
+    device = X.device if isinstance(X, Tensor) else mean.device
+    mean, covariance = (
+        mean.to(device, dtype),
+        RootLinearOperator(root.expand(*mean.shape[:-2], -1, -1).to(device, dtype)),
+    )
+    return GPyTorchPosterior(
+        Normal(mean[..., 0], covariance) if mean.shape[-1] == 1 else MultitaskNormal(mean, covariance)
+    )
+
+
+def observed_noise(fitted: Posterior, sites: Tensor, unit: Tensor, mean: Tensor, given: bool | Tensor) -> Tensor:
+    """The flattened scaled variances for ``observation_noise``."""
+    known = torch.nan if isinstance(given, bool) else _check_noise(given, mean, "observation_noise")
+    return _noise(fitted, sites, unit, known * mean.new_ones(mean.shape[-2:]))
 
 
 def _condition(fitted: SteadyPosterior, fantasies: list[Observations], outputs: Outputs) -> tuple[Tensor, Tensor]:
@@ -191,10 +212,10 @@ def _join(parts: list[Tensor], dim: int, event_dims: int) -> Tensor:
     return torch.cat([part.expand(*batch, *part.shape[-event_dims:]) for part in parts], dim)
 
 
-def _noise(fitted: SteadyPosterior, sites: Tensor, unit: Tensor, known: Tensor) -> Tensor:
+def _noise(fitted: Posterior, sites: Tensor, unit: Tensor, known: Tensor) -> Tensor:
     """Scaled variances, flattened, from ``... x q x m`` known ones in the user's units."""
     learned = fitted.reading_noise(sites, torch.full((len(sites), 1), torch.nan, dtype=unit.dtype))[:, 0]
-    datums = fitted.errors.unknown_datum_variance(sites)[:, 0]
+    datums = fitted.unknown_datum_variance(sites)[:, 0]
     return (torch.where(known.isnan(), learned, known / unit.square()) + datums).flatten(-2)
 
 

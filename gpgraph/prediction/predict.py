@@ -38,7 +38,7 @@ def predict(posterior: Posterior, snapshots: Snapshots, curl_free: bool, drawer:
         )
     terms = (part.numpy(force=True).T for part in (found.power, found.noise_gain, found.norm[:, 0]))
     bounds = None if curl_free else ErrorBounds(problem.graph, index, *terms)
-    result = tabulate(problem.sites, index, (*found[:5], outside_range(posterior, rows)), bounds)
+    result = tabulate(problem.sites, index, (*found[:5], outside_range(posterior, rows)), found.storage, bounds)
     if devices := problem.network.devices:
         names = name_index(problem.graph.edges)[devices.edges.numpy(force=True)]
         modes = pd.DataFrame(np.array(MODE_NAMES)[found.modes.numpy(force=True).T], index, names)

@@ -12,12 +12,14 @@ from torch import Tensor
 
 from gpgraph.base.errors import InputError
 from gpgraph.base.metrics import Z95
+from gpgraph.inference.posterior import Storage
 from gpgraph.inputs.arrays import readings
 from gpgraph.inputs.sites import TABLE_NAMES, Sites
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.inputs.tables import name_index
 from gpgraph.prediction.bounds import ErrorBounds, Norm
 from gpgraph.prediction.draws import Interval, Tables, count_for
+from gpgraph.prediction.stored import STORAGE_TABLES, Stored, storage_tables
 
 
 class Means(NamedTuple):
@@ -30,14 +32,15 @@ class Means(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Prediction:
+class Prediction(Stored):
     """Means and standard deviations in the user's units, with a row per snapshot and a column per name.
 
     They describe the true values: a sensor's noise comes on top.
 
     Attributes:
         potentials: At every vertex.
-        fluxes: On every edge; they balance against ``sources`` at every inner vertex.
+        fluxes: At the middle of every edge. They balance against ``sources`` at every inner vertex, unless the network
+            stores; :attr:`fluxes_at_source`, :attr:`fluxes_at_target` and :attr:`stored` always do.
         inflows: The net flux that enters at every boundary vertex.
         potentials_std: Standard deviations of ``potentials``.
         fluxes_std: Standard deviations of ``fluxes``.
@@ -62,13 +65,26 @@ class Prediction:
     sources_std: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True, repr=False)
     modes: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True, repr=False)
     _drawn: Callable[..., Interval] | None = field(default=None, kw_only=True, repr=False, compare=False)
+    _storage: dict[str, pd.DataFrame] | None = field(default=None, kw_only=True, repr=False)
+
+    @property
+    def fluxes_at_source_std(self) -> pd.DataFrame:
+        return self._table("fluxes_at_source_std", self.fluxes_std)
+
+    @property
+    def fluxes_at_target_std(self) -> pd.DataFrame:
+        return self._table("fluxes_at_target_std", self.fluxes_std)
+
+    @property
+    def stored_std(self) -> pd.DataFrame:
+        return self._table("stored_std", 0 * self.sources_std)
 
     def interval(self, level: float = 0.95, *, draws: int | None = None, seed: int | None = 0) -> Interval:
         """Bands that hold the true values with this probability, from the draws of :meth:`ConservedGraphGP.sample`.
 
         They need not be symmetric about the mean. The first call takes as long as several fits; the model's other
         predictions and :meth:`ConservedGraphGP.edge_law` then use the same draws. A result that has no draws (of the
-        recovery method, of a time series, coupled or curl-free) gives the bands of its standard deviations.
+        recovery method, coupled or curl-free) gives the bands of its standard deviations.
 
         Args:
             level: Between 0 and 1.
@@ -82,14 +98,17 @@ class Prediction:
         halves = [norm.ppf((1 + level) / 2) * getattr(self, f"{name}_std", 0) for name in Tables._fields]
         return Interval(*(Tables._make(map(end, means, halves)) for end in (operator.sub, operator.add)))
 
-    def to_table(self, *, sources: bool = False, level: float | None = None) -> pd.DataFrame:
+    def to_table(self, *, sources: bool = False, storage: bool = False, level: float | None = None) -> pd.DataFrame:
         """A row per value: ``snapshot, kind, name, mean, std``, the band ``low, high``, and the two flags.
 
         The band is 1.96 standard deviations, or with a ``level`` that of :meth:`interval`.
-        With ``sources``, those follow as the kind ``"source"``.
+        With ``sources``, those follow as the kind ``"source"``. With ``storage`` the kinds ``"flux_at_source"``,
+        ``"flux_at_target"`` and ``"stored"`` do, with the bands of their standard deviations.
         """
         parts, ends = [], None if level is None else self.interval(level)
-        for kind, name in (TABLE_NAMES | ({"source": "sources"} if sources else {})).items():
+        reach = Z95 if level is None else norm.ppf((1 + level) / 2)
+        kinds = TABLE_NAMES | ({"source": "sources"} if sources else {}) | (STORAGE_TABLES if storage else {})
+        for kind, name in kinds.items():
             mean, std = getattr(self, name), getattr(self, f"{name}_std")
             rows, columns = np.indices(mean.shape).reshape(2, -1)
             part = pd.DataFrame({"snapshot": mean.index[rows], "kind": kind, "name": mean.columns[columns]})
@@ -97,8 +116,8 @@ class Prediction:
             flags = {flag.name: flag.to_numpy()[rows] for flag in (self.converged, self.outside_range)}
             low, high = (
                 (getattr(end, name).to_numpy().ravel() for end in ends)
-                if ends
-                else (mean - Z95 * std, mean + Z95 * std)
+                if ends and name in Tables._fields
+                else (mean - reach * std, mean + reach * std)
             )
             parts.append(part.assign(mean=mean, std=std, low=low, high=high, **flags))
         return pd.concat(parts, ignore_index=True)
@@ -135,7 +154,9 @@ class Prediction:
         return self._bounds
 
 
-def tabulate(sites: Sites, index: pd.Index, found: Sequence[Tensor], bounds: ErrorBounds | None = None) -> Prediction:
+def tabulate(
+    sites: Sites, index: pd.Index, found: Sequence[Tensor], storage: Storage | None, bounds: ErrorBounds | None = None
+) -> Prediction:
     """Name the first five parts of :class:`States`, and which snapshots lie outside the training range."""
     mean, std, sources, sources_std, converged, outside = found
     frames = _frames(sites, index, mean) | _frames(sites, index, std, "_std")
@@ -143,6 +164,11 @@ def tabulate(sites: Sites, index: pd.Index, found: Sequence[Tensor], bounds: Err
         frames[name] = pd.DataFrame(values.numpy(force=True).T, index, name_index(sites.graph.inner))
     for name, values in (("converged", converged), ("outside_range", outside)):
         frames[name] = pd.Series(values.numpy(force=True), index, name=name)
+    if storage is not None:
+        means, stds = (part.numpy(force=True) for part in storage)
+        frames["_storage"] = storage_tables(sites.graph, index, means) | storage_tables(
+            sites.graph, index, stds, "_std"
+        )
     return Prediction(**frames, _bounds=bounds)
 
 

@@ -66,7 +66,8 @@ def move(owner: Any, device: torch.device) -> None:
                 Module._apply(thing, tensor, recurse=False)
                 visit(list(thing.children()))
             for name, value in getattr(thing, "__dict__", {}).items():
-                vars(thing)[name] = visit(value)
+                is_own_table = type(value) is dict and not (isinstance(thing, Module) and name.startswith("_"))
+                vars(thing)[name] = {key: visit(x) for key, x in value.items()} if is_own_table else visit(value)
         return thing
 
     visit(owner)

@@ -21,7 +21,7 @@ from gpgraph.inference.problem import Problem
 from gpgraph.inference.report import FitReport
 from gpgraph.inputs.arrays import tables_of
 from gpgraph.inputs.graph import graph_of, layout_of
-from gpgraph.inputs.known_laws import STATING_COLUMNS
+from gpgraph.inputs.known_laws import STATING_COLUMNS, STORAGE_COLUMNS
 from gpgraph.inputs.layout import Layout
 from gpgraph.inputs.sites import Site
 from gpgraph.inputs.snapshots import Snapshots
@@ -30,7 +30,7 @@ from gpgraph.storage import codec, names
 from gpgraph.storage.atomic import replacing
 from gpgraph.storage.migration import records_of
 
-FORMAT = 2
+FORMAT = 3
 _HEADER, _MAX_BYTES = "gpgraph.json", 8 * 2**30
 _COPIES, _CPU = 4, torch.device("cpu")  # opening holds several of everything
 _SMALL, _MOST_PACKED = 2**24, 400  # at the level of compression that models have, even zeros pack by under 250
@@ -92,7 +92,7 @@ def opened(path: str | PathLike) -> Iterator[SavedModel]:
             entries = [entry for entry in archive.infolist() if entry.filename.startswith("state/")]
             arrays = {entry.filename[len("state/") : -len(".npy")]: _array(archive, entry) for entry in entries}
         state = {name: torch.tensor(values) for name, values in arrays.items()}
-        yield _assemble(codec.decode(header["content"]), names.saved(state))
+        yield _assemble(codec.decode(header["content"]), names.saved(state), header["format"])
     except InputError as error:
         raise InputError(f"{path} cannot be opened as a gpgraph model: {error}.") from error
     except Exception as error:  # damage can surface anywhere in unpacking and rebuilding
@@ -123,10 +123,11 @@ def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
         return np.load(member, allow_pickle=False)
 
 
-def _assemble(content: dict, state: dict[str, Tensor]) -> SavedModel:
+def _assemble(content: dict, state: dict[str, Tensor], version: int) -> SavedModel:
     (edges, vertices, boundary), options = content["graph"], content["options"]
-    # In format 1, the columns that now state the laws were the user's own attributes.
-    layout = Layout(edges, vertices, boundary, content.get("plain_columns", STATING_COLUMNS))
+    # In earlier formats, columns that now state the laws were the user's own attributes.
+    plain = content.get("plain_columns", STATING_COLUMNS) + STORAGE_COLUMNS * (version == 2)
+    layout = Layout(edges, vertices, boundary, plain)
     graph, layout.epanet = graph_of(layout), content["epanet"] or {}
     mean = PowerLawMean(graph) if content["own_power_law"] else options["mean_module"]
     choices = Choices(options["covar_module"], mean, options["likelihood"], options["edge_nuggets"])

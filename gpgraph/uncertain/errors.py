@@ -27,7 +27,7 @@ SPREADS = {
     "datum": (0.02, 1.0),
     "setting": (0.01, 1.0),  # relative, unless it is a potential; only a network with regulators has it
 }
-_USUAL, _LOG_STD, _LEAST = 1e-3, 3.0, 1e-9  # a spread that the readings say nothing of stays at the usual one
+USUAL_SPREAD, _LOG_STD, _LEAST = 1e-3, 3.0, 1e-9  # a spread that the readings say nothing of stays at the usual one
 # A boundary potential is a reading of the truth, and holding its noise at 0 would flatten the laws, as noise in a
 # regressor flattens a line. So the fit climbs on it. A source is an estimate about which the truth varies.
 BY_SNAPSHOT = ("gaps", "boundary", "stated_potentials")
@@ -129,7 +129,9 @@ class ConditionErrors(gpytorch.Module):
             self.register_constraint(f"raw_{name}", constraint)
             if present[name]:
                 self.register_prior(
-                    f"{name}_prior", SpreadPrior(start, start if name == "setting" else _USUAL), partial(positive, name)
+                    f"{name}_prior",
+                    SpreadPrior(start, start if name == "setting" else USUAL_SPREAD),
+                    partial(positive, name),
                 )
         if present["lasting"]:
             # Sources that miss together miss singly too, and those that miss row by row miss for good as well.

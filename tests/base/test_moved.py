@@ -15,7 +15,8 @@ hodge_decomposition Means Prediction OptimalRecoveryMLL FitReport select_kernel 
 
 
 def test_the_public_names_are_the_released_ones():
-    assert set(gpgraph.__all__) == {*RELEASED.split(), "Draws", "Interval", "export_epanet", "write_report"}
+    added = "Draws Interval export_epanet write_report from_centreline read_svzerod"
+    assert set(gpgraph.__all__) == {*RELEASED.split(), *added.split()}
     assert all(getattr(gpgraph, name).__doc__ for name in gpgraph.__all__)
 
 

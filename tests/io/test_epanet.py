@@ -232,6 +232,8 @@ def test_a_unit_may_follow_a_kind_or_a_single_files_name(tmp_path, net1):
         assert gpgraph.read_folder(tmp_path / "flows_lps.csv", net1).fluxes["11"][0] == 50
     with pytest.raises(gpgraph.InputError, match=r"levels_yd.csv: 'yd' is not a unit of levels"):
         gpgraph.read_folder(tmp_path / "levels_yd.csv", net1)
+    with pytest.raises(gpgraph.InputError, match=r"flows_buckets.csv: 'buckets' is not a unit"):
+        gpgraph.read_folder(tables(tmp_path, flows_buckets="hours,10\n0,3\n") / "flows_buckets.csv", net1)
     with pytest.raises(gpgraph.InputError, match="row 3: 'm' is not a unit of fluxes"):
         gpgraph.read_folder(tables(tmp_path, log=long.replace("m3/h", "m")) / "log.csv", net1)
 

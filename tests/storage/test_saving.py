@@ -84,6 +84,19 @@ def test_files_of_format_1_still_open(name):
     np.testing.assert_allclose(result.fluxes_std.iloc[1], std, rtol=1e-3)
 
 
+def test_a_stretch_of_format_1_predicts_as_it_did(tmp_path):
+    """It has kicks and a context. Its columns "capacity" of -1 and "drain_potential" were then the user's own."""
+    gpgraph.load(DATA / "format-1-stretch.gpgraph").save(tmp_path / "again")
+    seen = (model := gpgraph.load(tmp_path / "again")).snapshots
+    runs = {
+        "trained": seen.without_readings(),
+        "new": Snapshots(model.graph, seen.potentials * 1.1, times=seen.times * 0.8),
+    }
+    for name, expected in json.loads((DATA / "format-1-stretch.json").read_text()).items():
+        result = model.predict(runs[name])
+        np.testing.assert_allclose([result.fluxes.iloc[1], result.fluxes_std.iloc[1]], expected, rtol=1e-6)
+
+
 def test_a_pickle_of_the_published_method_still_opens():
     model = unpickled("format-1-recovery")
     mean = json.loads((DATA / "format-1.json").read_text())["recovery"][0]

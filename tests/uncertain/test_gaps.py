@@ -68,7 +68,5 @@ def test_what_cannot_infer_a_gap_names_it():
     train = Snapshots(SERIES, heads, pd.DataFrame({"e0": [1.0, 2, 3, 4]}, heads.index), times=[0, 1, 2, 3])
     with pytest.raises(InputError, match=r"recovery method.*row 'x' of 'a'"):
         gpgraph.fit(train, method="recovery")
-    with pytest.raises(InputError, match="need every boundary potential"):
-        gpgraph.fit(train, terms=["inertia"])
     with pytest.raises(InputError, match="'a', 'b' are missing in every row"):
         gpgraph.fit(Snapshots(SERIES, heads * np.nan, train.fluxes))

@@ -1,1 +1,1 @@
-"""Time series: edges with resistance and inertia, and a GP on each frame's context for what those leave over."""
+"""Time series: edges with resistance, inertia and capacity, and a GP on the frames' context for what is left over."""

@@ -1,21 +1,24 @@
 """The GP on each frame's context."""
 
+from functools import partial
+
 import torch
 from gpytorch.kernels import Kernel, LinearKernel, RBFKernel, ScaleKernel
 from torch import Tensor
 
-from gpgraph.edges.priors import between, log_normal, scalar
-from gpgraph.inference.dynamics.timeline import Timeline
+from gpgraph.edges.priors import attribute, between, log_normal, scalar
+from gpgraph.inference.dynamics.drive import Drive
 
 
-def context(imposed: Tensor, times: Tensor, timeline: Timeline) -> Tensor:
+def context(drive: Drive) -> Tensor:
     """``t x (b + 4)``: the boundary's potentials about their mean, that mean, its rate of change, and the phase.
 
     A stretch without a period has its elapsed share of the stretch in place of the phase.
     """
+    imposed, times, timeline = drive.X[:, : len(drive.network.boundary)], drive.times, drive.timeline
     mean = imposed.mean(-1, keepdim=True)
     rate = timeline.frames(timeline.spectrum(mean.mT - mean[0]) * timeline.rates).mT
-    if timeline.kick is None:
+    if timeline.is_periodic:
         angle = 2 * torch.pi * times / timeline.cycle
         phase = torch.stack([angle.cos(), angle.sin()], -1)
     else:
@@ -42,9 +45,8 @@ def context_kernel(width: int) -> Kernel:
         for group in groups(width)
     ]
     smooth = ScaleKernel(factors[0] * factors[1] * factors[2] * factors[3], log_normal(1e-2, 5.0), between(1e-12, 1e3))
-    linear = LinearKernel(
-        active_dims=range(width - 2), variance_prior=log_normal(1e-2, 5.0), variance_constraint=between(1e-12, 1e3)
-    )
+    linear = LinearKernel(active_dims=range(width - 2), variance_constraint=between(1e-12, 1e3))
+    linear.register_prior("variance_prior", log_normal(1e-2, 5.0), partial(attribute, "variance"))
     kernel = (smooth + linear).double()
     smooth.outputscale = linear.variance = scalar(1e-3)
     for factor in factors:

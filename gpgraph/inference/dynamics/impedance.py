@@ -1,111 +1,196 @@
-"""The edges' resistance and inertia, and the flow that they give."""
+"""What the edges and vertices are like, in every run: the weights that last, and their priors."""
+
+import math
+from functools import partial
+from typing import NamedTuple
 
 import gpytorch
+import pandas as pd
 import torch
 from torch import Tensor
 from torch.nn import Parameter
 
-from gpgraph.edges.priors import LEVEL_STD, UNGUESSED_STD, add_positive, positive
-from gpgraph.inference.dynamics.timeline import Timeline
-from gpgraph.inputs.graph import FlowGraph, layout_of
-from gpgraph.inputs.scaled import Conditions, TrainingData
-from gpgraph.solvers.tangent import Tangent
+from gpgraph.edges.priors import LEVEL_STD, UNGUESSED_STD, add_positive, between, positive, scalar
+from gpgraph.inference.dynamics.weights import Block
+from gpgraph.inference.problem import Problem
+from gpgraph.inputs.graph import layout_of
+from gpgraph.inputs.known_stores import known_stores
+from gpgraph.uncertain.errors import SPREADS, USUAL_SPREAD, SpreadPrior
 
-_LOSS_STD, _KICK_STD = 0.1, 3.0
+_LOSS_STD, _KIND_STD, _TREND_STD, _MOST_KINDS = 0.1, 1.0, 0.5, 12
+_LEAST_SPREAD, _MOST_SPREAD = 0.05, 2.0
+_POWER_STD, _THROAT, _THROAT_STD, _REVERSE_STD, _LIFT_STD, _COVARIATE_STD = 0.5, 0.02, 2.5, 2.0, 5.0, 0.7
+# The learned spreads, in the order of Impedance.spreads: of the guessed, then of the others, then of the errors.
+_GUESSED, _UNGUESSED, _FACTOR, _DATUM = {"resistance": 1, "inertia": 2, "capacity": 3, "store": 3}, 3, 7, 8
+
+
+class Fixed(NamedTuple):
+    """What is known of each edge's law, scaled."""
+
+    one_way: Tensor
+    minor_loss: Tensor
+    is_linear: bool
 
 
 class Impedance(gpytorch.Module):
-    r"""Laws :math:`R_e f\, (1 + s_e |f| / F_e) + L_e\, df/dt = \text{drop}`, in scaled units and the user's time.
+    r"""Edges with :math:`\text{drop} = R f + L\, df/dt` that store :math:`C` for each unit of potential, and vertices
+    that store. All is in scaled units and the user's time.
 
-    :math:`\log R_e` and :math:`\log L_e` are each minus the log of the graph's guess, plus a shared level, plus the
-    edge's own part. The quadratic loss :math:`s_e`, at the edge's RMS flux :math:`F_e`, is a shared level plus an own
-    part too, and is taken to first order. ``values`` holds the three levels, the three sets of own parts, and the kicks
-    of :class:`Timeline`. The Laplace method integrates them out under normal priors about ``centres``.
-    """
-
-    log_guess: Tensor
-    unguessed: Tensor
-    centres: Tensor
-
-    def __init__(self, graph: FlowGraph, has_inertia: bool):
-        super().__init__()
-        log_guess, self.has_inertia = torch.tensor(layout_of(graph).laws.conductance).log(), has_inertia
-        self.register_buffer("log_guess", (log_guess - log_guess.nanmean()).nan_to_num(0.0))
-        self.register_buffer("unguessed", log_guess.isnan() & log_guess.isfinite().any())
-        self.register_buffer("centres", log_guess.new_zeros(3 + 4 * len(log_guess)))
-        self.values = Parameter(torch.zeros_like(self.centres), requires_grad=False)
-        add_positive(self, "spread", start=0.7, least=1e-3, log_std=1.0, size=2)
-
-    @property
-    def kicks(self) -> slice:
-        return slice(3 + 3 * len(self.log_guess), None)
-
-    def stds(self) -> Tensor:
-        own = torch.where(self.unguessed, UNGUESSED_STD, positive("spread", self).unsqueeze(-1))
-        ones = torch.ones_like(own[0])
-        return torch.cat(
-            [own.new_tensor([LEVEL_STD, LEVEL_STD, _LOSS_STD]), own.flatten(), _LOSS_STD * ones, _KICK_STD * ones]
-        )
-
-    def by_edge(self, values: Tensor) -> Tensor:
-        """``4 x E x ...`` log resistances, log inertias (both without the guess), losses and kicks."""
-        own = values[3:].unflatten(0, (4, -1))
-        return own + torch.cat([values[:3], 0 * values[:1]]).unsqueeze(1)
-
-    def from_edges(self, derivatives: Tensor) -> Tensor:
-        """The adjoint of :meth:`by_edge`."""
-        return torch.cat([derivatives[:3].sum(1), derivatives.flatten(0, 1)])
-
-    def elements(self, values: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """Each edge's ``E x 1`` resistance, inertia, loss and kick."""
-        resistance, inertia, loss, kick = self.by_edge(values).unsqueeze(-1)
-        guess = self.log_guess.unsqueeze(-1)
-        return (resistance - guess).exp(), (inertia - guess).exp() * self.has_inertia, loss, kick
-
-
-class Run:
-    """The flow over one run of frames, solved at each frequency, and its derivatives in the impedance's values.
+    Each logarithm is that of the graph's guess, plus a shared level, one for its kind, and an own part. The resistive
+    drop has a small quadratic ``loss`` on top. Where the flow is found by stepping it is instead
+    :math:`R\, (f^\text{power} + \text{throat}\, f^2) - \text{lift}`, with a factor ``reverse`` against the edge.
+    The Laplace method integrates the ``values`` out under normal priors about ``centres``.
 
     Attributes:
-        state: ``sites x t``, scaled.
-        typical_flux: The ``E x 1`` fluxes :math:`F_e`; by default, the RMS of this run.
+        blocks: The layout of the values, which is the same for all terms. Files rely on its order.
+        guesses: What each quantity is when its weights are 0.
+        is_guessed: For the four logarithms, where that is a guess.
     """
 
-    def __init__(
-        self,
-        impedance: Impedance,
-        values: Tensor,
-        conditions: Conditions,
-        timeline: Timeline,
-        typical: Tensor | None = None,
-    ):
-        self.impedance, self.timeline, network = impedance, timeline, conditions.network
-        resistance, inertia, loss, kick = impedance.elements(values)
-        impulse = inertia * (0 * timeline.rates if timeline.kick is None else timeline.kick)
-        admittance = 1 / (resistance + inertia * timeline.rates)
-        self._tangent = Tangent(network, admittance.unsqueeze(-1))
-        imposed = timeline.spectrum(conditions.potentials)
-        driven = admittance * (network.drops(imposed) + kick * impulse)
-        inner = -self._tangent.solve((network.outflow(driven) - timeline.spectrum(conditions.sources)).unsqueeze(-1))
-        fluxes = driven + self._tangent.flux_change(inner)[..., 0]
-        linear = timeline.frames(fluxes)
-        self.typical_flux = TrainingData.typical_size(linear) if typical is None else typical
-        quadratic = -resistance * timeline.spectrum(linear * linear.abs() / self.typical_flux)
-        state = network.state(imposed + inner[..., 0], fluxes)
-        state = state + self._tangent.respond((admittance * loss * quadratic).unsqueeze(-1))[..., 0]
-        self.state, fluxes = timeline.frames(state), state[network.vertex_count :][: network.edge_count]
-        by_resistance, by_inertia = (
-            loss * quadratic - resistance * fluxes,
-            kick * impulse - inertia * timeline.rates * fluxes,
+    centres: Tensor
+
+    def __init__(self, problem: Problem):
+        super().__init__()
+        layout, terms, data = layout_of(problem.graph), problem.records.terms, problem.data
+        laws, stores, units, self.is_plain = layout.laws, known_stores(layout), data.units, problem.records.is_plain
+        power, std = 1 / torch.tensor(laws.exponent), torch.tensor(laws.conductance_std)
+        one_way = torch.zeros_like(std).bool()
+        if layout.devices is not None:
+            one_way[torch.tensor(layout.devices["edges"][layout.devices["one_way"]])] = True
+        minor_loss = torch.tensor(laws.minor_loss) * units.flux**2 / units.potential
+        self.fixed = Fixed(one_way, minor_loss, is_linear(problem))
+        given = {"resistance": 1 / laws.conductance, "inertia": stores.inertia, "capacity": stores.capacity}
+        logs = {name: torch.tensor(guess).log() for name, guess in (given | {"store": stores.store}).items()}
+        absolute = (
+            power.nan_to_num(1.0) * (logs["resistance"] + scalar(units.flux).log()) - scalar(units.potential).log()
         )
-        self._features = admittance * torch.stack([by_resistance, by_inertia, quadratic, impulse])
+        self.is_guessed = {name: log.isfinite() for name, log in logs.items()}
+        self.guesses = {name: _centred(log) for name, log in logs.items()}
+        relative = logs["resistance"].where(std.isnan(), torch.nan) * power.nan_to_num(1.0)
+        self.guesses["resistance"] = _centred(relative).where(std.isnan(), absolute)
+        self.guesses["power"], self.guesses["throat"] = (
+            power.nan_to_num(1.0).log(),
+            0 * minor_loss + scalar(_THROAT).log(),
+        )
+        self.guesses["lift"] = torch.tensor(laws.lift).nan_to_num(0.0) / units.potential
 
-    def design(self, sites: Tensor, rows: Tensor) -> Tensor:
-        """The ``m x n x P`` derivatives of the sites, at the chosen frames, in the values."""
-        spectra = torch.einsum("efm,kef->mfke", self._tangent.sensitivities(sites), self._features)
-        return self.impedance.from_edges(self.timeline.frames(spectra, rows).permute(2, 3, 0, 1)).permute(1, 2, 0)
+        kinds = [_kinds(table) for table in (layout.edge_table, layout.vertex_table)]
+        is_on = {"resistance": True, "inertia": "inertia" in terms} | dict.fromkeys(
+            ["capacity", "store"], "storage" in terms
+        )
+        level, own, of_kinds = {}, {}, {}
+        for name, log in logs.items():
+            stated = std * power.nan_to_num(1.0) if name == "resistance" else log + torch.nan
+            level[name], of_kinds[name], own[name] = self._of_logarithm(
+                name, log, stated, kinds[name == "store"], is_on[name]
+            )
+        everywhere, has_loss = torch.ones_like(one_way), self.fixed.is_linear
+        self.blocks = [
+            *(level["resistance"], level["inertia"], Block.levels("loss", 0 * kinds[0], [_LOSS_STD], has_loss)),
+            *(own["resistance"], own["inertia"], Block.each("loss", everywhere, _LOSS_STD, has_loss)),
+            *(level["capacity"], level["store"], own["capacity"], own["store"], *of_kinds.values()),
+            *_of_laws(problem, kinds[0], power.isnan()),
+            *self._of_errors(problem),
+            *self._trends(logs, kinds[0], [own[name] for name in given]),
+        ]
+        self.register_buffer("centres", std.new_zeros(sum(len(block.std) for block in self.blocks)))
+        self.values = Parameter(torch.zeros_like(self.centres), requires_grad=False)
+        add_positive(self, "spread", start=0.7, least=1e-3, size=2)
+        add_positive(self, "capacity_spread", start=0.7, least=0.05)
+        add_positive(self, "unguessed_spread", start=1.0, least=0.2, log_std=0.7, size=3)
 
-    def respond(self, changes: Tensor) -> Tensor:
-        """The ``sites x t x k`` change of state for ``P x k`` changes of the values."""
-        on_edges = torch.einsum("kef,kec->efc", self._features, self.impedance.by_edge(changes).to(self._features))
-        return self.timeline.frames(self._tangent.respond(on_edges))
+    def bounds(self) -> list[tuple[Parameter, float, float]]:
+        """Of the raw spreads. None may collapse for edges that no sensor sees, or leave the linear model behind."""
+        return [
+            (raw, math.log(_LEAST_SPREAD), math.log(_MOST_SPREAD))
+            for raw in (self.raw_spread, self.raw_capacity_spread, self.raw_unguessed_spread)
+        ]
+
+    def spreads(self) -> Tensor:
+        """What ``Block.spread`` numbers."""
+        names = "spread", "capacity_spread", "unguessed_spread", "lasting", "datum"
+        return torch.cat([self.centres.new_ones(1), *(positive(name, self).view(-1) for name in names)])
+
+    def _of_logarithm(self, name: str, log: Tensor, stated: Tensor, kind: Tensor, is_on: bool) -> list[Block]:
+        """Its shared level, the levels of its kinds, and the own parts. An absolute guess has its ``stated`` error."""
+        has_level, is_unguessed = stated.isnan() & (log != -torch.inf), log.isnan() & log.isfinite().any()
+        groups, group = (2 * kind + is_unguessed)[has_level].unique(return_inverse=True)
+        stds = [LEVEL_STD if each % 2 or not log.isfinite().any() else _KIND_STD for each in groups.tolist()]
+        index = torch.full_like(kind, -1).masked_scatter(has_level, group)
+        std, spread = stated.nan_to_num(1.0) * (log != -torch.inf), _GUESSED[name] + _UNGUESSED * is_unguessed
+        if self.is_plain:
+            std, spread = std.masked_fill(is_unguessed, UNGUESSED_STD), spread * ~is_unguessed
+        return [
+            Block.levels(name, has_level.long() - 1, [LEVEL_STD], is_on),
+            Block.levels(name, index, stds, is_on and len(stds) > 1 and not self.is_plain),
+            Block.each(name, torch.ones_like(has_level), std, is_on, spread * stated.isnan()),
+        ]
+
+    def _trends(self, logs: dict[str, Tensor], kind: Tensor, own: list[Block]) -> list[Block]:
+        """Each of an edge's quantities may go with any power of the guesses, as all go with its area and length."""
+        blocks = []
+        for name in ("resistance", "capacity"):
+            members = torch.nn.functional.one_hot(kind).bool() & logs[name].isfinite().unsqueeze(-1)
+            apart = logs[name].unsqueeze(-1).where(members, torch.nan)
+            slopes = (apart - apart.nanmean(0)).nansum(-1)
+            for block in own:
+                index = (torch.isin(block.spread, torch.tensor([*_GUESSED.values()]))).long() - 1
+                is_on = block.is_on and not self.is_plain and bool((slopes.abs() > 1e-9).any())
+                blocks.append(
+                    Block.levels(block.quantity, index, [_TREND_STD], is_on)._replace(is_level=False, slopes=slopes)
+                )
+        return blocks
+
+    def _of_errors(self, problem: Problem) -> list[Block]:
+        """A lasting factor on each source, and each gauge's datum."""
+        network, records, count = problem.network, problem.records, len(problem.network.boundary)
+        is_rough = ((records.train_X.nan_to_num(0.0) != 0) & (records.train_X_std != 0)).any(0)[count:]
+        gauges = records.sensor_sites[torch.isin(records.sensor_sites, network.inner)]
+        blocks = []
+        for quantity, name, spread, vertices in (
+            ("factor", "lasting", _FACTOR, network.inner[: len(is_rough)][is_rough]),
+            ("datum", "datum", _DATUM, gauges),
+        ):
+            chosen, (start, most) = torch.isin(torch.arange(network.vertex_count), vertices), SPREADS[name]
+            blocks.append(Block.each(quantity, chosen, 1.0, not self.is_plain, spread))
+            constraint = between(1e-9, most)
+            self.register_parameter(
+                f"raw_{name}", Parameter(constraint.inverse_transform(scalar(start)), bool(len(vertices)))
+            )
+            self.register_constraint(f"raw_{name}", constraint)
+            if len(vertices):
+                self.register_prior(f"{name}_prior", SpreadPrior(start, USUAL_SPREAD), partial(positive, name))
+        return blocks
+
+
+def is_linear(problem: Problem) -> bool:
+    """Whether every law is linear and never changes, so that each frequency can be solved by itself."""
+    layout, records = layout_of(problem.graph), problem.records
+    is_curved = (abs(layout.laws.exponent - 1) > 0).any() or layout.laws.minor_loss.any()
+    has_machines = records.edge_states.numel() or layout.active.any() or layout.devices is not None
+    return not (is_curved or has_machines or {"shape", "rectifying"} & set(records.terms))
+
+
+def _of_laws(problem: Problem, kind: Tensor, is_free: Tensor) -> list[Block]:
+    layout, terms, states = layout_of(problem.graph), problem.records.terms, problem.records.edge_states
+    everywhere, has_shape, rectifies = torch.ones_like(is_free), "shape" in terms, "rectifying" in terms
+    is_active, is_known = torch.tensor(layout.active), torch.tensor(layout.laws.lift).isfinite()
+    has_covariate = states[..., 1:].isfinite().any(0).mT.repeat(3, 1).flatten()  # by power, covariate and edge
+    return [
+        Block.levels("power", kind.where(is_free, -1), [_POWER_STD] * (int(kind.max()) + 1), has_shape),
+        Block.each("throat", is_free, _THROAT_STD, has_shape),
+        Block.levels("reverse", 0 * kind, [_REVERSE_STD], rectifies),
+        Block.each("reverse", everywhere, _REVERSE_STD, rectifies),
+        Block.each("lift", is_active, torch.where(is_known, 0.0, _LIFT_STD)),
+        Block.each("covariate", has_covariate, _COVARIATE_STD),
+    ]
+
+
+def _centred(log: Tensor) -> Tensor:
+    """0 where nothing is guessed, and minus infinity where there is none."""
+    return (log - log.where(log.isfinite(), torch.nan).nanmean().nan_to_num(0.0)).nan_to_num(0.0, neginf=-torch.inf)
+
+
+def _kinds(table: pd.DataFrame) -> Tensor:
+    kind = pd.factorize(table.reindex(columns=["kind"])["kind"].map(str), use_na_sentinel=False)[0]
+    return torch.tensor(kind * (kind.max() < _MOST_KINDS))

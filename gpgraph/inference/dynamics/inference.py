@@ -1,79 +1,88 @@
-"""The Laplace method for a time series: its start, its step and its end."""
+"""The Laplace method for a time series: its step and its end."""
 
 import torch
 from torch import Tensor
 
-from gpgraph.algebra import gaussian
+from gpgraph.algebra.evidence import ReadingFactor
 from gpgraph.edges.priors import scalar
+from gpgraph.inference.dynamics.descent import Descent, Point
+from gpgraph.inference.dynamics.ensemble import RunEnsemble
 from gpgraph.inference.dynamics.linear_model import Linearised, LinearModel
-from gpgraph.inference.dynamics.posterior import RunPosterior
+from gpgraph.inference.dynamics.posterior import BAND_MARGIN, RunPosterior
+from gpgraph.inference.dynamics.run import Run
+from gpgraph.inference.dynamics.weights import Weights
 from gpgraph.inference.problem import Problem
+from gpgraph.inputs.rows import Rows
+from gpgraph.runtime.chance import Chance
 
-_BAND_MARGIN = 1.5  # neighbouring frames share their errors, so left-out ones look better than new ones
+_MEMORY = ("inertia", "capacity", "store")
+_HANDED_OVER = 2.0  # the fall in the logarithms of their variances
 
 
 def peak_floats(problem: Problem) -> dict[str, int]:
-    readings = problem.data.seen.numel()
-    return {"snapshots or sensors, or terms=[]": 6 * readings**2 + 60 * problem.network.edge_count * readings}
+    network, readings = problem.network, problem.data.seen.numel()
+    weights = 6 * network.edge_count + 2 * network.vertex_count + 50 * len(problem.data.sensors)
+    return {"snapshots or sensors, or terms=[]": 14 * min(readings, 2 * weights) ** 2 + 10 * weights * readings}
 
 
 class DynamicInference(LinearModel):
-    def __init__(self, problem: Problem):
-        super().__init__(problem)
-        with torch.no_grad():
-            self._start()
+    can_draw = True
 
     def _posterior(self) -> RunPosterior:
         return RunPosterior(self)
 
+    def draw(self, count: int, chance: Chance, new: Rows | None) -> RunEnsemble:
+        return RunEnsemble(self.posterior(), count, chance)
+
+    @torch.no_grad()
+    def misfit(self) -> float:
+        """That of the impedances alone, relative to each sensor's RMS reading."""
+        return self.data.relative_size(self.data.readings - self.read(self.run(self.values)))
+
+    @torch.no_grad()
+    def misfit_without_memory(self) -> float:
+        """:meth:`misfit` with the same resistances, and no inertia or capacity."""
+        blocks = [*self.impedance.blocks, *self.drive.blocks(False, False)]
+        weights = Weights([each._replace(is_on=each.is_on and each.quantity not in _MEMORY) for each in blocks])
+        run = self.solve(weights, torch.cat([self.impedance.values, self.own])[weights.used], self.drive)
+        return self.data.relative_size(self.data.readings - self.read(run))
+
+    @torch.no_grad()
+    def open_context(self) -> None:
+        """Hand it the present misfit. Once the noise and the nugget have taken that, it would find nothing to gain."""
+        size = self.misfit() ** 2
+        smooth, linear = self.edges.covar_module.base_kernel.kernels
+        smooth.outputscale = linear.variance = scalar(min(max(size, 1e-10), 1.0))
+        for likelihood in (self.edges.likelihood, self.likelihood):
+            for raw in likelihood.parameters():
+                raw -= _HANDED_OVER * raw.requires_grad
+
     @torch.no_grad()
     def finish(self) -> None:
         """Hand the edge GP its latent data, and widen the bands by the errors on left-out frames."""
-        edges, data = self.edges, self.data
-        linearised, contexts = self.linearise(), self.contexts[data.rows]
-        weights = linearised.sensitivities @ data.unstack(self.leftover_multipliers(linearised))
+        edges, data, posterior = self.edges, self.data, self.posterior()
+        at, contexts = posterior.linearised, self.contexts[data.rows]
+        weights = at.sensitivities @ data.unstack(posterior.leftover_factor.solve(data.readings - at.predicted))
+        fluxes = weights @ self.kernel(contexts, contexts) + edges.likelihood.noise * weights
+        error, std = posterior.evidence.left_out()
         inputs = contexts.expand(len(weights), -1, -1).clone()
-        frames = self.frame_covariance(contexts)
-        edges.set_latent_data(inputs, edges.covar_module.output_scale.unsqueeze(-1) * weights @ frames)
-        error, std = self.posterior().evidence.left_out()
-        self.band_factor = _BAND_MARGIN * (error / std).square().mean().sqrt().clamp(1, 5)
+        edges.set_latent_data(inputs, edges.covar_module.output_scale.unsqueeze(-1) * fluxes)
+        self.band_factor = BAND_MARGIN * (self.band_factor * error / std).square().mean().sqrt().clamp(1, 5)
 
     @torch.no_grad()
-    def advance(self, linearised: Linearised) -> float:
-        """One Levenberg-Marquardt step on the impedances. Returns the rise in log posterior."""
-        impedance, data = self.impedance, self.data
-        leftover, stds = self.leftover_covariance(linearised).to_dense(), impedance.stds()
-        factor, root = gaussian.factorise(leftover, self.noise()), linearised.design * stds
+    def advance(self, at: Linearised, damping: float) -> tuple[Run, float, float]:
+        """One step on the weights. Returns the run there, the rise in log posterior and the damping that it took."""
+        factor: ReadingFactor = self.prior(at, with_weights=False).factor(self.noise())
+        stds, centres = self.stds(), self.centres
 
-        def cost(values: Tensor, predicted: Tensor) -> float:
-            misfit = gaussian.whiten(factor, (data.readings - predicted).unsqueeze(-1))
-            return float(misfit.square().sum() + ((values - impedance.centres) / stds).square().sum()) / 2
+        def point(weights: Tensor, run: Run | None = None) -> Point:
+            run = self.run(centres + stds * weights) if run is None else run
+            return Point(weights, run, factor.whiten((self.data.readings - self.read(run)).unsqueeze(-1))[:, 0])
 
-        start, departure = cost(impedance.values, linearised.predicted), (impedance.values - impedance.centres) / stds
-        for pull in (0.25**attempt for attempt in range(10)):
-            damped = gaussian.factorise(root @ root.mT + leftover / pull, self.noise() / pull)
-            multipliers = gaussian.solve(damped, data.readings - linearised.predicted + pull * root @ departure)
-            step = stds * (root.mT @ multipliers - pull * departure)
-            values = impedance.values + step / step[: impedance.kicks.start].abs().max().clamp_min(1)
-            run = self.run(values)
-            if (reached := cost(values, self.read(run))) < start:
-                impedance.values.copy_(values)
-                self.rescale(run)
-                return start - reached
-        return 0.0
-
-    def _start(self) -> None:
-        """Try time constants over the range that the frames resolve, each with the level that fits best."""
-        impedance, data = self.impedance, self.data
-        is_flux = data.stack(data.sensors.unsqueeze(-1) >= data.network.vertex_count)
-        best = torch.inf
-        for share in (0.003, 0.02, 0.1, 0.5, 2.5) if impedance.has_inertia else (1.0,):
-            values = torch.zeros_like(impedance.values)
-            values[1] = scalar(share * self.timeline.cycle).log()
-            ratio = self.read(self.run(values))[is_flux].norm() / data.readings[is_flux].norm()
-            values[:2] += ratio.log().nan_to_num(0.0, 0.0, 0.0)
-            if (misfit := data.relative_size(data.readings - self.read(run := self.run(values)))) < best:
-                best = misfit
-                impedance.values.copy_(values)
-                self.rescale(run)
-        impedance.centres.copy_(impedance.values)
+        descent = Descent(factor.whiten(at.design * stds), stds * self.weights.is_curved, point, damping)
+        reached = descent.step(start := point((self.values - centres) / stds, at.run))
+        if reached is start:
+            return at.run, 0.0, 1.0
+        self.assign(centres + stds * reached.weights)
+        self.rescale(reached.run)
+        return reached.run, start.cost - reached.cost, descent.damping

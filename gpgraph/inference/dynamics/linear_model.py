@@ -1,6 +1,9 @@
 """The readings of a time series as a Gaussian model about the present impedances."""
 
-from dataclasses import dataclass
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import torch
 from gpytorch.means import ZeroMean
@@ -14,23 +17,29 @@ from linear_operator.operators import (
     SumLinearOperator,
 )
 from torch import Tensor
+from torch.nn import Parameter
 
 from gpgraph.algebra import gaussian
 from gpgraph.algebra.evidence import ReadingPrior
+from gpgraph.algebra.low_rank import LowRankPrior
 from gpgraph.edges.gp import EdgeGP, Nugget
 from gpgraph.edges.kernel import EdgeKernel
 from gpgraph.edges.likelihood import SensorLikelihood, noise_variance
-from gpgraph.edges.priors import between, log_normal, scalar
+from gpgraph.edges.priors import add_buffers, between, log_normal, scalar
 from gpgraph.inference.dynamics.context import context, context_kernel, standardisation
-from gpgraph.inference.dynamics.impedance import Impedance, Run
-from gpgraph.inference.dynamics.timeline import Timeline
+from gpgraph.inference.dynamics.drive import Drive
+from gpgraph.inference.dynamics.impedance import Impedance
+from gpgraph.inference.dynamics.leftover import Leftover
+from gpgraph.inference.dynamics.run import Run
+from gpgraph.inference.dynamics.stepping import Stepping
+from gpgraph.inference.dynamics.waves import Waves
+from gpgraph.inference.dynamics.weights import Weights
 from gpgraph.inference.method import Inference
 from gpgraph.inference.problem import Problem
-from gpgraph.inputs.rows import Rows
-from gpgraph.inputs.scaled import Conditions
-from gpgraph.solvers.tangent import Tangent
 
-_FIRST_FLOOR = 0.2
+FIRST_FLOOR = 0.2
+_LEAST_ANCHORS, _CONTEXT_WEIGHTS = 48, 300
+_FEW_READINGS = 300  # so many are quicker as one matrix, whatever the rank
 
 
 @dataclass(frozen=True)
@@ -40,23 +49,35 @@ class Linearised:
     Attributes:
         run: The flow under them.
         predicted: Its readings.
-        design: Their ``readings x P`` derivatives in the impedance's values.
-        leftover: The steady network through which the context GP and the nugget are made to conserve flux.
-        sensitivities: Its ``E x m`` sensitivities, times each edge's RMS flux.
+        design: Their ``readings x P`` derivatives in the weights.
+        sensitivities: The sensors' ``E x m`` sensitivities to what the edges leave over.
     """
 
     run: Run
     predicted: Tensor
     design: Tensor
-    leftover: Tangent
     sensitivities: Tensor
+
+    @cached_property
+    def grams(self) -> tuple[Tensor, Tensor]:
+        """The spreads in use, and the covariance of the readings that each gives when it is 1."""
+        weights = self.run.weights
+        spreads, root = weights.spread.unique(), self.design * weights.std
+        parts = [root[:, weights.spread == spread] for spread in spreads]
+        return spreads, torch.stack([part @ part.mT for part in parts])
 
 
 class LinearModel(Inference):
-    """Holds the impedances. The edge GP holds what they leave over, as a function of the frame's context."""
+    """Holds the weights. The edge GP holds what they leave over, as a function of the frame's context.
+
+    Attributes:
+        weights: Those of the impedance, and then those of the training run, whose values are ``own``.
+        contexts: Those of the training frames.
+    """
 
     noise_floor: Tensor
     band_factor: Tensor
+    patterns: Tensor
 
     def __init__(self, problem: Problem):
         graph, data, records = problem.graph, problem.data, problem.records
@@ -66,34 +87,66 @@ class LinearModel(Inference):
         inputs = records.train_X.new_zeros(count, data.seen.shape[1], width)
         edges = EdgeGP(inputs, inputs[..., 0].clone(), ZeroMean(), kernel, nugget)
         super().__init__(problem, edges, problem.choices.likelihood or SensorLikelihood())
-        has_inertia, self.has_context = records.dynamic_terms.tolist()
-        self.impedance = Impedance(graph, has_inertia)
-        self.timeline = Timeline(records.times, float(records.period))
-        self.conditions = Conditions(data.network, Rows.imposing(records.train_X), data.units)
-        raw = context(records.train_X[:, : len(graph.boundary)], records.times, self.timeline)
+        self.has_context, self.impedance = "context" in records.terms, Impedance(problem)
+        kernel.base_kernel.requires_grad_(self.has_context)
+        rows = replace(records.rows(), times=records.times, period=float(records.period))
+        self.drive = Drive(data, rows, False, records.is_plain)
+        self.weights = self.weights_of(self.drive)
+        self.own = Parameter(inputs.new_zeros(self.weights.count - len(self.impedance.values)), requires_grad=False)
+        raw = context(self.drive)
         self._centre, self._scale = standardisation(raw)
-        self.contexts = self.standardised(raw)
-        self.register_buffer("noise_floor", scalar(_FIRST_FLOOR))
-        self.register_buffer("band_factor", scalar(1.0))
+        self.contexts = (raw - self._centre) / self._scale
+        # The patterns are saved, since rounding may turn those of equal size into one another.
+        add_buffers(self, noise_floor=scalar(FIRST_FLOOR), band_factor=scalar(1.0), patterns=self.drive.patterns)
 
-    def standardised(self, contexts: Tensor) -> Tensor:
-        return (contexts - self._centre) / self._scale
+    def weights_of(self, drive: Drive) -> Weights:
+        return Weights([*self.impedance.blocks, *drive.blocks("inertia" in self.terms, "storage" in self.terms)])
+
+    @property
+    def values(self) -> Tensor:
+        return torch.cat([self.impedance.values, self.own])[self.weights.used]
+
+    @property
+    def centres(self) -> Tensor:
+        return torch.cat([self.impedance.centres, torch.zeros_like(self.own)])[self.weights.used]
+
+    def stds(self, weights: Weights | None = None) -> Tensor:
+        weights = self.weights if weights is None else weights
+        return weights.std * self.impedance.spreads()[weights.spread]
+
+    @torch.no_grad()
+    def assign(self, values: Tensor, as_centres: bool = False) -> None:
+        whole = torch.cat([self.impedance.values, self.own]).index_copy(0, self.weights.used, values)
+        lasting, own = whole.split([len(self.impedance.values), len(self.own)])
+        self.impedance.values.copy_(lasting)
+        self.own.copy_(own)
+        if as_centres:
+            self.impedance.centres.copy_(lasting)
+
+    def solve(self, weights: Weights, values: Tensor, drive: Drive, typical_flux: Tensor | None = None) -> Run:
+        states = drive.conditions.states
+        is_linear = self.impedance.fixed.is_linear and (states is None or bool((states == 1).all()))
+        return (Waves if is_linear else Stepping)(self.impedance, weights, values, drive, typical_flux)
 
     def run(self, values: Tensor) -> Run:
-        return Run(self.impedance, values, self.conditions, self.timeline)
+        self.drive.patterns = self.patterns
+        return self.solve(self.weights, values, self.drive)
 
     def read(self, run: Run) -> Tensor:
         data = self.data
-        return data.stack(run.state[data.sensors][:, data.rows])
+        return data.stack(run.read(data.sensors)[:, data.rows])
+
+    def design(self, run: Run) -> Tensor:
+        data = self.data
+        return data.stack(run.design(data.sensors, data.rows))
+
+    def leftover(self, run: Run, states: Tensor | None = None) -> Leftover:
+        return Leftover(run, self.edges.covar_module.output_scale, states)
 
     @torch.no_grad()
-    def linearise(self) -> Linearised:
-        edges, data = self.edges, self.data
-        run = self.run(self.impedance.values)
-        resistance, inertia, *_ = self.impedance.elements(self.impedance.values)
-        leftover = Tangent(data.network, 1 / (resistance + inertia * self.timeline.rates[1].abs()).unsqueeze(-1))
-        sensitivities = leftover.sensitivities(data.sensors)[:, 0] * edges.covar_module.output_scale.unsqueeze(-1)
-        return Linearised(run, self.read(run), data.stack(run.design(data.sensors, data.rows)), leftover, sensitivities)
+    def linearise(self, run: Run | None = None) -> Linearised:
+        run = self.run(self.values) if run is None else run
+        return Linearised(run, self.read(run), self.design(run), self.leftover(run).sensitivities(self.data.sensors))
 
     @torch.no_grad()
     def rescale(self, run: Run) -> None:
@@ -103,32 +156,60 @@ class LinearModel(Inference):
         edges.covar_module.output_scale = data.typical_size(fluxes)[:, 0]
         edges.likelihood.scale = edges.covar_module.output_scale.clone()
 
-    def frame_covariance(self, contexts: Tensor) -> Tensor:
-        """The context kernel and the nugget, which all edges share up to their scales."""
-        kernel, nugget = self.edges.covar_module.base_kernel, self.edges.likelihood.noise * torch.eye(len(contexts))
-        return to_dense(kernel.forward(contexts, contexts)) + nugget if self.has_context else nugget
+    def contexts_of(self, drive: Drive) -> Tensor:
+        return (context(drive) - self._centre) / self._scale
 
-    def leftover_covariance(self, linearised: Linearised) -> LinearOperator:
-        """The Schur complement of the edge GP. All frames share the constraints, so it is a Kronecker product."""
-        data, frames = self.data, self.frame_covariance(self.contexts[self.data.rows])
-        sensors = linearised.sensitivities.mT @ linearised.sensitivities
-        covariance = KroneckerProductLinearOperator(DenseLinearOperator(sensors), DenseLinearOperator(frames))
-        return covariance if data.seen.all() else MaskedLinearOperator(covariance, *[data.seen.flatten()] * 2)
+    def kernel(self, first: Tensor, second: Tensor, diag: bool = False) -> Tensor:
+        """The context kernel, which all edges share up to their scales."""
+        if not self.has_context:
+            return first.new_zeros((len(first),) if diag else (len(first), len(second)))
+        return to_dense(self.edges.covar_module.base_kernel.forward(first, second, diag=diag))
 
-    def prior(self, linearised: Linearised) -> ReadingPrior:
-        impedance = self.impedance
-        mean = linearised.predicted - linearised.design @ (impedance.values - impedance.centres)
-        root = RootLinearOperator(linearised.design * impedance.stds())
-        return ReadingPrior(self.data, mean, SumLinearOperator(self.leftover_covariance(linearised), root))
+    def anchors(self, contexts: Tensor, sensors: int) -> Tensor:
+        """Those of the contexts by whose values the GP is described: all, or so many evenly spread ones."""
+        count = min(len(contexts), max(_LEAST_ANCHORS, _CONTEXT_WEIGHTS // max(sensors, 1))) * self.has_context
+        return contexts[torch.linspace(0, len(contexts) - 1, count, dtype=torch.float64).round().long()]
+
+    def features(self, contexts: Tensor, anchors: Tensor) -> Tensor:
+        """``t x r``: the context GP for standard normal weights. Further anchors only add columns."""
+        lower = gaussian.factorise(self.kernel(anchors, anchors), anchors.new_zeros(()), jitters=(1e-11, 1e-8, 1e-5))
+        return gaussian.whiten(lower, self.kernel(anchors, contexts)).mT
+
+    def context_root(self, sensitivities: Tensor, features: Tensor) -> Tensor:
+        """The readings for unit weights of the features, each along ``m x m'`` directions of the edges."""
+        return self.data.stack((sensitivities[:, None, :, None] * features[None, :, None]).flatten(-2))
+
+    def prior(self, at: Linearised, with_weights: bool = True) -> ReadingPrior:
+        """The Schur complement of the edge GP is a Kronecker product, since all frames share the constraints."""
+        data, nugget, coupling = self.data, self.edges.likelihood.noise, at.sensitivities.mT @ at.sensitivities
+        contexts, readings = self.contexts[data.rows], len(data.readings)
+        anchors = self.anchors(contexts, len(coupling))
+        mean = at.predicted - at.design @ (self.values - self.centres) if with_weights else at.predicted
+        features = self.features(contexts, anchors) if len(anchors) < len(contexts) else None
+        is_long = readings > max(_FEW_READINGS, 1.5 * (with_weights * len(self.weights) + len(anchors) * len(coupling)))
+        if is_long and features is not None:
+            root = self.context_root(torch.linalg.qr(at.sensitivities).R.mT, features)
+            root = torch.cat([at.design * self.stds(), root], 1) if with_weights else root
+            strays = self._over_readings(coupling, nugget * torch.eye(len(contexts)))
+            return LowRankPrior(
+                data, mean, SumLinearOperator(strays, RootLinearOperator(root)), nugget * coupling, root
+            )
+        frames = self.kernel(contexts, contexts) if features is None else features @ features.mT
+        covariance = self._over_readings(coupling, frames + nugget * torch.eye(len(contexts)))
+        if with_weights:
+            spreads, grams = at.grams
+            of_weights = torch.tensordot(self.impedance.spreads()[spreads].square(), grams, 1)
+            covariance = SumLinearOperator(covariance, DenseLinearOperator(of_weights))
+        return ReadingPrior(data, mean, covariance)
 
     def forward(self) -> ReadingPrior:
         return self.prior(self.linearise())
 
-    def leftover_multipliers(self, linearised: Linearised) -> Tensor:
-        """The weight of each reading's misfit in the edge GP."""
-        factor = gaussian.factorise(self.leftover_covariance(linearised).to_dense(), self.noise())
-        return gaussian.solve(factor, self.data.readings - linearised.predicted)
-
     def noise_at(self, sites: Tensor, scale: Tensor, known: Tensor) -> Tensor:
         learned = noise_variance(self.likelihood, sites < self.data.network.vertex_count, scale)
         return learned.where(known.isnan(), known) + (self.noise_floor * scale).square()
+
+    def _over_readings(self, sensors: Tensor, frames: Tensor) -> LinearOperator:
+        seen = self.data.seen.flatten()
+        covariance = KroneckerProductLinearOperator(DenseLinearOperator(sensors), DenseLinearOperator(frames))
+        return covariance if seen.all() else MaskedLinearOperator(covariance, seen, seen)

@@ -1,153 +1,231 @@
-"""The posterior of a time series, carried to a run of frames."""
+"""The posterior of a time series."""
 
+import warnings
+from dataclasses import replace
 from functools import cached_property
+from math import isnan
 
 import torch
 from torch import Tensor
 
-from gpgraph.algebra import gaussian
-from gpgraph.algebra.covariance import LawCovariance
-from gpgraph.algebra.variances import state_variance
-from gpgraph.base.errors import InputError
-from gpgraph.inference.dynamics.context import context
-from gpgraph.inference.dynamics.impedance import Run
-from gpgraph.inference.dynamics.linear_model import LinearModel
-from gpgraph.inference.dynamics.timeline import Timeline
-from gpgraph.inference.posterior import IDENTIFIED, Evidence, Learned, Posterior, Projection, States, interval
-from gpgraph.inputs.arguments import check_complete
+from gpgraph.algebra.evidence import ReadingFactor
+from gpgraph.base.errors import ConvergenceWarning, InputError
+from gpgraph.inference.dynamics.course import Course, training_frames
+from gpgraph.inference.dynamics.drive import Drive
+from gpgraph.inference.dynamics.edge_laws import series_impedance, steady_flux
+from gpgraph.inference.dynamics.linear_model import Linearised, LinearModel
+from gpgraph.inference.dynamics.run import unit_columns
+from gpgraph.inference.dynamics.trained import Trained
+from gpgraph.inference.posterior import IDENTIFIED, Evidence, Learned, Projection, States, Storage, interval, refusal
+from gpgraph.inference.timed import LEAST_FRAMES, FrameRoot, TimePosterior
+from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.rows import Rows
-from gpgraph.inputs.scaled import Conditions
 
-_COLUMNS = 16
+BAND_MARGIN = 1.5  # neighbouring frames share their errors, so left-out ones look better than new ones
+_DIFFERENCE = 1e-6
 
 
-class RunPosterior(Posterior):
-    def __init__(self, inference: LinearModel):
-        super().__init__(inference.problem, inference.terms)
-        self.inference, self.trained_on = inference, inference.conditions
+class RunPosterior(TimePosterior):
+    def __init__(self, model: LinearModel):
+        super().__init__(model.problem, model.terms)
+        self.model, self.trained, self.trained_on = model, Trained(model), model.drive.given
+        self.band_factor, self._noise_at = float(model.band_factor), model.noise_at
+        self.uses_absolute_guesses = bool(
+            torch.tensor(layout_of(self.problem.graph).laws.conductance_std).isfinite().any()
+        )
+        network, sites = self.data.network, self.problem.sites.count
+        self._rows = torch.arange(len(self.trained.at.run.state))
+        self._unit = self.data.units.of(network, self._rows)
+        self._sites = self._rows[:sites]
+
+    @property
+    def linearised(self) -> Linearised:
+        return self.trained.at
+
+    @property
+    def leftover_factor(self) -> ReadingFactor:
+        return self.trained.factor
 
     @cached_property
     @torch.no_grad()
     def evidence(self) -> Evidence:
-        inference, data = self.inference, self.data
-        prior = inference.prior(at := inference.linearise())
-        factor, coupling = prior.factor(inference.noise()), at.sensitivities.mT @ at.sensitivities
-        noise = inference.noise_at(data.sensors, data.sensor_scale, data.known_variance)
-        band_factor = inference.band_factor
-        return Evidence(
-            factor, data.readings - prior.mean, at.predicted, noise, float(band_factor), coupling, 0 * noise
-        )
+        model, data, at = self.model, self.data, self.trained.at
+        prior, noise = model.prior(at), model.noise_at(data.sensors, data.sensor_scale, data.known_variance)
+        factor, coupling = prior.factor(model.noise()), at.sensitivities.mT @ at.sensitivities
+        return Evidence(factor, data.readings - prior.mean, at.predicted, noise, self.band_factor, coupling, 0 * noise)
+
+    def course(self, rows: Rows, is_exact: bool = False) -> Course:
+        if rows.times is None:
+            raise InputError("This model has terms in time, so the snapshots need times. Or fit with terms=[].")
+        if (
+            rows.labels is not None
+            and len(rows.X) < LEAST_FRAMES
+            and training_frames(self.problem.records, rows) is None
+        ):
+            raise InputError(f"A time series needs at least {LEAST_FRAMES} frames, not {len(rows.X)}.")
+        if self.problem.records.is_plain and rows.X.isnan().any():
+            raise InputError("A time series that an earlier release fitted needs every condition. Fit it again.")
+        return Course(self.trained, rows, self.noise_of(rows) + self.unknown_datum_variance(rows.sites), is_exact)
+
+    def unknown_datum_variance(self, sites: Tensor) -> Tensor:
+        is_new = torch.isin(sites, self.data.network.inner) & ~torch.isin(sites, self.data.sensors)
+        return (is_new & ("datum" in self.model.weights)).unsqueeze(-1) * self.model.impedance.spreads()[
+            -1
+        ].detach() ** 2
 
     def states(self, rows: Rows, projection: Projection | None = None) -> States:
-        if rows.states.numel():
-            raise InputError("A model with terms in time does not allow for edges whose state changes.")
         if projection is not None:
-            raise InputError("curl_free needs steady laws. Apply gpgraph.hodge_decomposition to the fluxes instead.")
-        check_complete(self.problem.graph, rows.X, rows.labels, "A model with terms in time")
-        mean, std = _predict_run(self.inference, rows)
-        factor, residual = self.evidence.factor, self.evidence.residual
-        multipliers, flux_std = factor.solve(residual), std[self.problem.sites.span["flux"]]
+            raise refusal(self, "curl_free", "Apply gpgraph.hodge_decomposition to the fluxes instead.")
+        course, network, span = self.course(rows), self.data.network, self.problem.sites.span
+        (state, sources), (variance, of_sources) = course.mean(), course.variances()
+        variance, count = variance * self.band_factor**2, self.problem.sites.count
+        if not course.run.has_storage:  # true fluxes then miss balance by what the fit took for the meters' noise
+            sizes = self._sizes(self._sites)
+            variance[span["flux"].start :] += self._noise_at(self._sites, sizes, sizes + torch.nan)[
+                span["flux"].start :
+            ]
+        mean, std = self.unscaled(course, state), variance.sqrt() * self._unit
+        factor, residual, flux_std = self.evidence.factor, self.evidence.residual, std[span["flux"]]
+        multipliers, given = factor.solve(residual), rows.sources(network)
         norm = (multipliers @ (residual - factor.noise * multipliers)).clamp_min(0).sqrt().expand(len(flux_std), 1)
-        sources, always = rows.sources(self.data.network), torch.ones(len(rows.X), dtype=torch.bool)
-        none = always.expand(0, -1)
-        return States(mean, std, sources, 0 * sources, always, ~always, flux_std, flux_std, norm, none.long(), none)
+        is_kept = given.isfinite() & (sources == course.given.sources)[network.inner]
+        sources = given.where(is_kept, sources[network.inner] * self.data.units.flux)
+        sources_std = of_sources[network.inner].sqrt() * self.band_factor * self.data.units.flux
+        converged = torch.full((len(rows.X),), course.run.converged)
+        flags, none = (converged, torch.zeros_like(converged)), converged.expand(0, -1)
+        storage = Storage(mean[count:], std[count:]) if course.run.has_storage else None
+        bounds = flux_std, flux_std, norm
+        return States(mean[:count], std[:count], sources, sources_std, *flags, *bounds, none.long(), none, storage)
+
+    def means(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        state, converged = self._mean(self.course(rows))
+        return state[: len(self._sites)], torch.full((len(rows.X),), converged)
+
+    def unscaled(self, course: Course, state: Tensor) -> Tensor:
+        return state * self._unit + course.given.datum(self._rows)
+
+    def frames_at(self, X: Tensor, period: float | None) -> Rows:
+        records, timeline, rows = self.problem.records, self.model.drive.timeline, Rows.imposing(X)
+        if period is None and records.has_conditions(X):
+            states = records.standardised(records.edge_states)
+            return replace(rows, states=states, times=records.times, period=float(records.period))
+        period = float(records.period) if period is None else period
+        if isnan(period) and len(X) < LEAST_FRAMES:
+            raise InputError(f"The training run has no period, so X needs one, or at least {LEAST_FRAMES} frames.")
+        times = torch.arange(len(X), dtype=torch.float64) * (timeline.step if isnan(period) else period / len(X))
+        return replace(rows, states=self.normal_states(len(X)), times=times, period=period)
+
+    def joint(self, rows: Rows, sites: Tensor, read: bool = False) -> tuple[Tensor, Tensor]:
+        course = self.course(rows, not rows.X.isnan().any())
+        _warn_if_unsolved(course)
+        state = course.run.state[:, course.frames] + course.context_mean(course.contexts)
+        state = state[sites] + (course.run.datums(course.run.quantities, sites) if read else 0.0)
+        root = course.site_root(sites, read)
+        covariance = torch.tensordot(root, root, ([2], [2])) + course.passing_covariance(sites, sites)
+        return course.given.unscale(sites, state), covariance * self.band_factor**2
+
+    def root(self, rows: Rows) -> FrameRoot:
+        course, count = self.course(rows), len(self._sites)
+        _warn_if_unsolved(course)
+        parts = [
+            (changes[:count].flatten(0, 1), course.weights.quantities(course.of_run(weights))["resistance"])
+            for weights, changes in course.columns()
+        ]
+        root, of_edges = (self.band_factor * torch.cat(part, -1) for part in zip(*parts, strict=True))
+        mean = course.run.state[:count, course.frames]
+        return FrameRoot(mean, root, of_edges, self.band_factor**2 * course.passing_variance()[:count])
+
+    def flow(self, rows: Rows) -> tuple[Tensor, bool]:
+        return self._mean(self.course(rows))
+
+    def response(self, rows: Rows, places: Tensor) -> Tensor:
+        course, network, count, parts = self.course(rows), self.data.network, len(rows.X), []
+        for columns in unit_columns(len(places) * count):
+            changes = columns.new_zeros(network.vertex_count, len(course.drive.times), columns.shape[1])
+            changes[network.boundary[places, None], course.frames] = columns.unflatten(0, (len(places), count))
+            parts.append(course.run.respond_to_conditions(changes)[:, course.frames])
+        found = torch.cat(parts, -1).unflatten(-1, (len(places), count))
+        if self.model.has_context:  # which is cheap, so differences will do
+            rows, step = replace(rows, X=course.drive.X[course.frames]), _DIFFERENCE * self.data.units.potential
+            drive, base = (
+                Drive(self.data, rows, True, self.problem.records.is_plain),
+                course.context_mean(course.contexts),
+            )
+            for column, frame in torch.cartesian_prod(torch.arange(len(places)), torch.arange(count)).tolist():
+                drive.X = rows.X.clone()
+                drive.X[frame, places[column]] += step
+                found[..., column, frame] += (course.context_mean(self.model.contexts_of(drive)) - base) / _DIFFERENCE
+        return found * self._unit[..., None, None] / self.data.units.potential
+
+    def with_inflows(self, rows: Rows) -> Tensor:
+        course, inflows = self.course(rows), self._sites[self.problem.sites.span["inflow"]]
+        covariance = course.passing_covariance(self._rows, inflows)
+        for _, changes in course.columns():
+            covariance += torch.tensordot(changes, changes[inflows], ([2], [2]))
+        return covariance * self._unit[..., None, None] * self.data.units.flux * self.band_factor**2
+
+    def impedance(self, edge: int, frequencies: Tensor) -> tuple[Tensor, Tensor]:
+        units = self.data.units
+        impedance, derivatives = series_impedance(self.trained.at.run, edge, 2j * torch.pi * frequencies)
+        parts = ({name: part(x) for name, x in derivatives.items()} for part in (torch.real, torch.imag))
+        return impedance * units.potential / units.flux, torch.stack([self._std(edge, part) for part in parts])
+
+    def steady_law(self, edge: int, drops: Tensor) -> tuple[Tensor, Tensor]:
+        units = self.data.units
+        flux, derivatives = steady_flux(self.trained.at.run, edge, drops / units.potential)
+        return flux * units.flux, self._std(edge, derivatives) * units.flux
 
     def learned(self) -> Learned:
-        """The laws are linear, so there are no exponents."""
-        impedance, evidence, units = self.inference.impedance, self.evidence, self.data.units
-        stds = impedance.stds()
-        taught = impedance.by_edge((evidence.factor.whiten(self.inference.linearise().design * stds) * stds).mT)
-        log_std = (
-            evidence.band_factor * (impedance.by_edge(stds.square()) - taught.square().sum(-1)).clamp_min(0).sqrt()
-        )
-        resistance, inertia = (x[:, 0] * units.potential / units.flux for x in impedance.elements(impedance.values)[:2])
-        edges = interval("conductance", 1 / resistance, log_std[0]) | {"identified": log_std[0] < IDENTIFIED}
-        edges |= interval("inertia", inertia, log_std[1], "inertia_") if impedance.has_inertia else {}
-        return Learned(edges, interval("exponent", stds[:0], stds[:0]), [])
+        run, units, stds = self.trained.at.run, self.data.units, self._stds
+        power = (run.impedance.guesses["power"] + run.quantities.get("power", 0 * run.resistance)[:, 0]).exp()
+        conductance = units.flux / (run.resistance[:, 0] * units.potential) ** (1 / power)
+        edges = interval("conductance", conductance, stds["resistance"] / power)
+        edges["identified"] = stds["resistance"] < IDENTIFIED
+        if "inertia" in stds:
+            edges |= interval("inertia", run.inertia[:, 0] * units.potential / units.flux, stds["inertia"], "inertia_")
+        if "power" in stds:
+            edges |= interval("exponent", 1 / power, stds["power"], "exponent_")
+        vertices = {}
+        if run.has_storage:
+            unit = units.flux / units.potential
+            edges |= interval("capacity", run.capacity[:, 0] * unit, stds["capacity"], "capacity_")
+            vertices = interval("capacity", run.store[:, 0] * unit, stds["store"])
+        return Learned(edges, interval("exponent", power[:0], power[:0]), [], vertices)
+
+    def lasting_errors(self) -> tuple[Tensor, Tensor]:
+        found, stds, given = self.trained.at.run.quantities, self._stds, self.model.drive.conditions.sources.mean(-1)
+        scales = {"factor": given, "datum": torch.ones_like(given)}
+        shifts = [found[name][:, 0] * scale if name in found else 0 * given for name, scale in scales.items()]
+        return torch.cat(shifts), torch.cat([(stds.get(name, 0.0) * scale) ** 2 for name, scale in scales.items()])
+
+    def _sizes(self, sites: Tensor) -> Tensor:
+        return self.data.typical_size(self.trained.at.run.state[sites])
+
+    def _mean(self, course: Course) -> tuple[Tensor, bool]:
+        return self.unscaled(course, course.mean()[0]), course.run.converged
+
+    def _root_times(self, derivatives: Tensor) -> Tensor:
+        """For ``P x k`` derivatives in the solver's values."""
+        trained = self.trained
+        columns = torch.nn.functional.pad(trained.stds.unsqueeze(-1) * derivatives, (0, 0, 0, len(trained.context)))
+        return self.band_factor * trained.belief.root(columns)
+
+    def _std(self, edge: int, derivatives: dict[str, Tensor]) -> Tensor:
+        weights, own = self.model.weights, (torch.arange(self.data.network.edge_count) == edge).unsqueeze(-1)
+        parts = {name: own * values for name, values in derivatives.items() if name in weights}
+        return self._root_times(weights.gathered(parts, parts["resistance"][0])).norm(dim=0)
+
+    @cached_property
+    def _stds(self) -> dict[str, Tensor]:
+        """Of every quantity."""
+        trained, squares = self.trained, dict[str, Tensor]()
+        for columns in unit_columns(len(trained.stds) + len(trained.context)):
+            changes = trained.stds.unsqueeze(-1) * trained.belief.root(columns)[: len(trained.stds)]
+            for name, values in self.model.weights.quantities(changes).items():
+                squares[name] = values.square().sum(-1) + squares.get(name, 0.0)
+        return {name: self.band_factor * values.sqrt() for name, values in squares.items()}
 
 
-def _predict_run(inference: LinearModel, rows: Rows) -> tuple[Tensor, Tensor]:
-    """The ``sites x t`` means and standard deviations, in the user's units. Readings inform all frames of the run."""
-    data, impedance, trained = inference.data, inference.impedance, inference.linearise()
-    network = data.network
-    conditions = Conditions(network, rows, data.units)
-    run, frames, contexts = _locate(inference, trained.run, rows, conditions)
-    is_new = run is not None
-    run = trained.run if run is None else run
-    scale, stds = inference.edges.covar_module.output_scale, impedance.stds()
-    # A new stretch starts from fluxes of its own, so it shares every value but the kicks.
-    is_shared = torch.ones_like(stds).index_fill(0, torch.arange(len(stds))[impedance.kicks], float(not is_new))
-
-    sites, state, table = rows.sites, run.state[:, frames], conditions.scale(rows.sites, rows.Y.mT)
-    sensor, frame = table.isfinite().nonzero(as_tuple=True)
-    old_sensor, old_frame = data.sensor, data.snapshot
-    old_root = trained.design * stds
-    new_root = run.design(sites, frames)[sensor, frame] * stds if len(sites) else stds[:0, None] * stds
-    root = torch.cat([old_root * is_shared, new_root])
-    new_sensitivities = trained.leftover.sensitivities(sites)[:, 0] * scale.unsqueeze(-1)
-    on_edges = torch.cat([trained.sensitivities[:, old_sensor], new_sensitivities[:, sensor]], 1)
-
-    points = torch.cat([inference.contexts[data.rows], contexts])
-    read_at, offset = torch.cat([old_frame, frame + data.seen.shape[1]]), data.seen.shape[1]
-    between = inference.frame_covariance(points)
-    covariance = root @ root.mT + (on_edges.mT @ on_edges) * between[read_at][:, read_at]
-    own = old_root * (1 - is_shared)
-    covariance[: len(own), : len(own)] += own @ own.mT
-    size = data.typical_size(trained.run.state)
-    new_noise = inference.noise_at(sites, size[sites], rows.Yvar.mT / data.units.of(network, sites).square())
-    factor = gaussian.factorise(covariance, torch.cat([inference.noise(), new_noise[sensor, frame]]))
-
-    departure = (impedance.values - impedance.centres) / stds
-    old_misfit = data.readings - trained.predicted + old_root @ departure
-    new_misfit = (table - state[sites])[sensor, frame] + new_root @ (departure * is_shared)
-    weights = torch.linalg.solve_triangular(factor.mT, torch.eye(len(factor)).to(factor), upper=True)
-    multipliers = gaussian.solve(factor, torch.cat([old_misfit, new_misfit]))
-
-    def through_laws(columns: Tensor) -> Tensor:
-        return run.respond(stds.unsqueeze(-1) * columns)[:, frames]
-
-    def through_context(columns: Tensor) -> Tensor:
-        changes = torch.einsum("er,trk->etk", on_edges * scale.unsqueeze(-1), between[offset:, read_at, None] * columns)
-        return trained.leftover.respond(changes.flatten(1).unsqueeze(1)).view(len(state), len(frames), -1)
-
-    if len(sites):
-        state = state + through_laws((root.mT @ multipliers - departure * is_shared).unsqueeze(-1))[..., 0]
-    else:  # the impedances are at their mode already
-        multipliers = inference.leftover_multipliers(trained)
-    state = state + through_context(multipliers.unsqueeze(-1))[..., 0]
-    nothing = scale.new_zeros(len(scale), 1, 1)
-    variance = state_variance(trained.leftover, LawCovariance(scale.square().unsqueeze(-1), nothing, nothing))
-    variance = variance * between.diagonal()[offset:]
-    used = torch.arange(len(stds) if run.timeline.kick is not None else impedance.kicks.start)
-    for chosen in used.split(_COLUMNS):
-        variance += through_laws(torch.nn.functional.one_hot(chosen, len(stds)).mT.to(stds)).square().sum(-1)
-    for columns in weights.split(_COLUMNS, 1):
-        variance -= (through_laws(root.mT @ columns) + through_context(columns)).square().sum(-1)
-
-    everywhere, span = torch.arange(len(state)), inference.problem.sites.span
-    variance = variance.clamp_min(0) * inference.band_factor**2
-    # Vessels store volume, so true fluxes miss balance by what the fit took for the meters' noise.
-    stray = inference.noise_at(everywhere, size, torch.full_like(size, torch.nan))
-    variance[span["flux"].start :] += stray[span["flux"].start :]
-    # Interpolating uneven frames leaves the sources a little off.
-    excess = network.outflow(state[span["flux"]]) - conditions.sources
-    correction = -trained.leftover.solve(excess.unsqueeze(1))
-    state = state + network.state(correction, trained.leftover.flux_change(correction))[:, 0]
-    return conditions.unscale(everywhere, state), variance.sqrt() * data.units.of(network, everywhere)
-
-
-def _locate(
-    inference: LinearModel, trained: Run, rows: Rows, conditions: Conditions
-) -> tuple[Run | None, Tensor, Tensor]:
-    """The rows' run (None if they are frames of the training run), their frames in it, and their contexts."""
-    X, times, records = rows.X, rows.times, inference.problem.records
-    if times is None:
-        raise InputError("This model has terms in time, so the snapshots need times. Or fit with terms=[].")
-    frames = (times.unsqueeze(-1) - records.times).abs().argmin(-1)
-    if torch.equal(records.times[frames], times) and torch.equal(records.train_X[frames], X):
-        return None, frames, inference.contexts[frames]
-    timeline, values = Timeline(times, rows.period), inference.impedance.values.clone()
-    values[inference.impedance.kicks] = 0
-    run = Run(inference.impedance, values, conditions, timeline, trained.typical_flux)
-    contexts = inference.standardised(context(X[:, : len(conditions.network.boundary)], times, timeline))
-    return run, torch.arange(len(X)), contexts
+def _warn_if_unsolved(course: Course) -> None:
+    if not course.run.converged:
+        warnings.warn("The flow over the frames did not converge.", ConvergenceWarning, stacklevel=2)

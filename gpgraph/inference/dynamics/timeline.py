@@ -1,64 +1,111 @@
 """Frames at any times, as one cycle of a periodic signal."""
 
+from functools import cached_property
+
 import numpy as np
 import torch
+from scipy.fft import next_fast_len
 from scipy.interpolate import CubicSpline
 from torch import Tensor
 
-from gpgraph.base.errors import InputError
-
-_LEAST_FRAMES = 4
-_REFINEMENT = 4
+_MOST_BY_MATRICES = 200  # frames; matrices are quicker than Fourier transforms until then, but quadratic
+_ROOM_FOR_A_KICK, _STENCIL = 9, 8
 
 
 class Timeline:
     """Maps between frames and Fourier coefficients.
 
     Uneven frames are interpolated by a periodic spline. A stretch without a period is closed by a short gap. What
-    happens in the gap is unknown, and amounts to one kick on each edge, which sets its starting flux.
+    happens in the gap is unknown, and amounts to one kick on each edge and each store, which sets how it starts.
 
     Args:
         times: ``t`` distinct times, in any order.
         period: The cycle's duration, or NaN.
+        refinement: How much finer than the frames the spline is sampled; half of that for a long run.
+        is_plain: Whether to treat an even stretch as an uneven one, as the models of earlier formats did.
 
     Attributes:
+        order: Sorts the frames by time.
+        knots: The sorted times since the first, and then the cycle's end.
         rates: ``F`` complex frequencies, the factor of a time derivative.
-        kick: The ``F`` coefficients of a unit impulse in the gap, or None.
+        kick: The ``F`` coefficients of a unit impulse in the gap; 0 if there is none.
     """
 
-    def __init__(self, times: Tensor, period: float):
-        if len(times) < _LEAST_FRAMES:
-            raise InputError(f"A time series needs at least {_LEAST_FRAMES} frames, not {len(times)}.")
-        self._order = times.argsort()
-        elapsed = (times[self._order] - times.min()).numpy(force=True)
-        step, is_periodic = float(np.median(np.diff(elapsed))), not np.isnan(period)
-        gap = max(0.05 * elapsed[-1], 4 * step)
-        self.cycle = period if is_periodic else elapsed[-1] + gap
-        self._knots, self._size = np.append(elapsed, self.cycle), len(times)
-        self._is_even = is_periodic and np.allclose(np.diff(self._knots), self.cycle / len(times), rtol=1e-4)
-        if not self._is_even:
-            self._size = min(int(_REFINEMENT * self.cycle / step), 16 * len(times)) | 1
+    def __init__(self, times: Tensor, period: float, refinement: float = 4.0, is_plain: bool = False):
+        self.order, self._elapsed = times.argsort(), times - times.min()
+        elapsed, self.is_periodic = self._elapsed[self.order].numpy(force=True), not np.isnan(period)
+        self.step = float(np.median(np.diff(elapsed))) if len(times) > 1 else period
+        self._is_short, self._size, self._between = len(times) <= _MOST_BY_MATRICES, len(times), 1
+        gap = max(0.05 * elapsed[-1], 4 * self.step)
+        steps = np.diff(elapsed, append=period) if self.is_periodic else np.diff(elapsed)
+        self._is_on_grid = (self.is_periodic or not is_plain) and np.allclose(steps, steps.mean(), 1e-4, 0)
+        if self._is_on_grid and not self.is_periodic:
+            count = len(times) - 1 + max(4, len(times) // 20)
+            self._between = 1 if count - len(times) >= _ROOM_FOR_A_KICK else 2
+            count = count if self._is_short else next_fast_len(count, real=True)
+            self._size, gap = count * self._between, count * steps.mean() - elapsed[-1]
+        self.cycle = period if self.is_periodic else elapsed[-1] + gap
+        self.knots, self._is_whole = np.append(elapsed, self.cycle), self._is_on_grid and self.is_periodic
+        if not self._is_on_grid:
+            size = min(int(refinement * self.cycle / self.step), 16 * len(times))
+            self._size = size | 1 if self._is_short else next_fast_len(max(size // 2, len(times)), real=True)
         frequencies = 2 * torch.pi * torch.arange(self._size // 2 + 1, dtype=torch.float64) / self.cycle
         self.rates = 1j * frequencies
-        self.kick = None
-        if not is_periodic:
-            self.kick = (-self.rates * (self.cycle - gap / 2) - (frequencies * gap / 9) ** 2 / 2).exp() / self.cycle
-        # The frames' values are the real part of this matrix times the coefficients.
-        self._synthesis = 2 * torch.outer(times - times.min(), self.rates).exp()
-        self._synthesis[:, [0, -1] if self._size % 2 == 0 else 0] /= 2
+        width = gap / (7.5 if self._is_on_grid else 9)  # it must be over by the first frame, and yet be resolved
+        impulse = (-self.rates * (self.cycle - gap / 2) - (frequencies * width) ** 2 / 2).exp() / self.cycle
+        self.kick = impulse * (not self.is_periodic)
 
     def spectrum(self, values: Tensor) -> Tensor:
         """``k x t`` values to ``k x F`` coefficients."""
-        values = values[:, self._order]
-        if not self._is_even:
-            spline = CubicSpline(
-                self._knots, torch.cat([values, values[:, :1]], 1).numpy(force=True), axis=1, bc_type="periodic"
-            )
-            values = torch.tensor(spline(np.arange(self._size) * self.cycle / self._size))
-        return torch.fft.rfft(values, norm="forward")
+        values = values[:, self.order]
+        if not self._is_whole and (self._is_short or values.requires_grad):
+            return torch.view_as_complex((values @ self._analysis).unflatten(-1, (-1, 2)))
+        return torch.fft.rfft(values if self._is_whole else self._resample(values), norm="forward")
 
     def frames(self, coefficients: Tensor, rows: Tensor | slice = slice(None)) -> Tensor:
         """``k x F x ...`` coefficients to ``k x t x ...`` values at the chosen frames."""
-        synthesis = self._synthesis[rows]
-        parts = torch.cat([coefficients.real, coefficients.imag], 1)
-        return torch.einsum("tf,kf...->kt...", torch.cat([synthesis.real, -synthesis.imag], 1), parts)
+        coefficients = coefficients.movedim(1, -1)
+        if self._is_short or len(self._elapsed[rows]) <= _MOST_BY_MATRICES // 4:
+            parts = torch.view_as_real(coefficients.resolve_conj().contiguous()).flatten(-2)
+            return (parts @ (self._synthesis[:, rows] if self._is_short else self._waves(rows))).movedim(-1, 1)
+        values = torch.fft.irfft(coefficients, self._size, norm="forward")
+        if self._is_on_grid:
+            return values[..., self._between * self.order.argsort()[rows]].movedim(-1, 1)
+        places, weights = (part[rows] for part in self._stencils)
+        grid = values.flatten(0, -2).mT.contiguous()
+        found = sum(grid[place] * weight[:, None] for place, weight in zip(places.mT, weights.mT, strict=True))
+        return torch.as_tensor(found).view(-1, *values.shape[:-1]).movedim(0, 1)
+
+    def _resample(self, values: Tensor) -> Tensor:
+        closed = torch.cat([values, values[:, :1]], 1).numpy(force=True)
+        spline = CubicSpline(self.knots, closed, axis=1, bc_type="periodic")
+        return torch.tensor(spline(np.arange(self._size) * self.cycle / self._size))
+
+    def _waves(self, rows: Tensor | slice) -> Tensor:
+        """The ``2 F x t`` weights of the coefficients' real and imaginary parts."""
+        waves = 2 * torch.outer(self.rates, self._elapsed[rows]).exp()
+        waves[[0, -1] if self._size % 2 == 0 else 0] /= 2
+        return torch.stack([waves.real, -waves.imag], 1).flatten(0, 1)
+
+    @cached_property
+    def _synthesis(self) -> Tensor:
+        return self._waves(slice(None))
+
+    @cached_property
+    def _analysis(self) -> Tensor:
+        spectra = torch.fft.rfft(self._resample(torch.eye(len(self.order), dtype=torch.float64)), norm="forward")
+        return torch.view_as_real(spectra).flatten(1)
+
+    @cached_property
+    def _stencils(self) -> tuple[Tensor, Tensor]:
+        grid = np.arange(self._size + 1) * self.cycle / self._size
+        return stencils(grid, self._elapsed.numpy(force=True), _STENCIL)
+
+
+def stencils(knots: np.ndarray, points: np.ndarray, width: int) -> tuple[Tensor, Tensor]:
+    """For Lagrange's interpolation in a cycle that ends at the last knot: each point's nearest knots, and weights."""
+    near = np.searchsorted(knots, points, "right")[:, None] + np.arange(width) - width // 2
+    turns, places = np.divmod(near, len(knots) - 1)
+    at, is_own = knots[places] + turns * knots[-1], np.eye(width, dtype=bool)
+    factors = (points[:, None] - at)[:, None] / (at[:, :, None] - at[:, None] + is_own)
+    return torch.tensor(places), torch.tensor(np.where(is_own, 1.0, factors).prod(-1))

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from gpgraph.algebra.covariance import LawCovariance
 from gpgraph.edges.drawn import DrawnLaws
+from gpgraph.inference.drawn import DrawnStates
 from gpgraph.inference.steady.nowcast import delivered, nowcast
 from gpgraph.inference.steady.posterior import SteadyPosterior
 from gpgraph.inference.steady.scene import Scene
@@ -22,24 +22,6 @@ from gpgraph.runtime.chunks import VALUES_PER_BATCH
 from gpgraph.solvers.newton import Flow
 from gpgraph.uncertain.errors import ConditionErrors
 from gpgraph.uncertain.groups import Group, loads_of, shifts
-
-MOST_MISFIT = 0.01  # with which a draw still agrees with the readings
-
-
-class DrawnStates(NamedTuple):
-    """In the user's units, with ``D x t`` as the last dimensions.
-
-    Attributes:
-        state: Of every site.
-        sources: Of the inner vertices.
-        strays: Each edge's flux less its law's.
-        converged: Where the flow was found.
-    """
-
-    state: Tensor
-    sources: Tensor
-    strays: Tensor
-    converged: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +71,13 @@ class Ensemble:
             for draws in groups
         ]
         return DrawnStates(*(torch.cat(part, -1).unflatten(-1, (len(self), -1)) for part in zip(*parts, strict=True)))
+
+    def edge_fluxes(self, edge: int, inputs: Tensor) -> Tensor:
+        edges = self.posterior.data.network.edge_count
+        size = max(1, VALUES_PER_BATCH // (8 * edges * len(inputs)))
+        parts = (self.laws[first : first + size] for first in range(0, len(self), size))
+        fluxes = [part(inputs.repeat(len(part), 1).expand(edges, -1, -1)).fluxes[edge] for part in parts]
+        return torch.cat(fluxes).view(len(self), -1)
 
     def _most_columns(self, rows: Rows) -> int:
         return VALUES_PER_BATCH // (self.posterior.data.network.edge_count * max(8, len(rows.sites)))

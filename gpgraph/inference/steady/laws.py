@@ -80,10 +80,6 @@ class LawPosterior(ABC):
     def bound_terms(self, inputs: Tensor, flux_std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """For :class:`ErrorBounds`: the ``E x t`` power function and noise gain, and the ``E`` fitted norms."""
 
-    @abstractmethod
-    def left_out_error(self) -> float:
-        """The RMS relative misfit of the readings when their snapshot is left out; to first order."""
-
     def expansion(self, inputs: Tensor) -> Expansion:
         """The laws at ``E x t x d`` inputs, for a method whose posterior is joint over the edges."""
         raise NotImplementedError

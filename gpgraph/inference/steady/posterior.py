@@ -1,14 +1,11 @@
 """A posterior whose snapshots each balance by themselves, so that any conditions give a scene."""
 
-from collections.abc import Callable
-
 import torch
 from torch import Tensor
 
 from gpgraph.algebra.variances import COLUMNS_PER_SOLVE, state_variance
-from gpgraph.base.errors import InputError, listing
 from gpgraph.edges.gp import EdgeGP, Laws
-from gpgraph.inference.posterior import Posterior, Projection, States
+from gpgraph.inference.posterior import NoiseAt, Posterior, Projection, States, refusal
 from gpgraph.inference.problem import Problem
 from gpgraph.inference.steady.laws import LawPosterior
 from gpgraph.inference.steady.nowcast import Estimate, forecast, nowcast
@@ -17,8 +14,6 @@ from gpgraph.inputs.rows import Rows
 from gpgraph.runtime.chunks import VALUES_PER_BATCH
 from gpgraph.solvers.newton import Flow
 from gpgraph.uncertain.errors import ConditionErrors
-
-NoiseAt = Callable[[Tensor, Tensor, Tensor], Tensor]
 
 
 class SteadyPosterior(Posterior, LawPosterior):
@@ -40,41 +35,21 @@ class SteadyPosterior(Posterior, LawPosterior):
     def scene(self, rows: Rows) -> Scene:
         return Scene(self, self.data.imposing(rows))
 
-    def reading_noise(self, sites: Tensor, known: Tensor, unsure: Tensor | float = 0.0) -> Tensor:
-        """The ``m x n`` scaled noise variances of new readings: ``known``, or where that is NaN, as in training.
+    def unknown_datum_variance(self, sites: Tensor) -> Tensor:
+        return self.errors.unknown_datum_variance(sites)
 
-        Noise goes with a sensor's mean squared reading, to which the ``m x 1`` variance ``unsure`` adds.
-        """
-        data = self.data
-        in_training = data.readings.new_full((self.problem.sites.count, 1), torch.nan)
-        in_training[data.sensors] = data.known_variance.nanmean(-1, keepdim=True)
-        known = torch.where(known.isnan(), in_training[sites], known)
-        return self._noise_at(sites, (self._sizes(sites).square() + unsure).sqrt(), known).detach()
-
-    @torch.no_grad()
-    def planned_noise(self, sites: Tensor, known: Tensor, unsure: Tensor | float = 0.0) -> Tensor:
-        """:meth:`reading_noise` for sensors that are yet to be installed.
-
-        The readings say nothing of a kind that the model lacks, or whose noise was always stated. Such a sensor is
-        taken to be as good, beside its RMS reading, as the model's typical one.
-        """
-        data, noise = self.data, self.reading_noise(sites, known, unsure)
-        is_gauge, are_gauges = (each.unsqueeze(-1) < data.network.vertex_count for each in (sites, data.sensors))
-        is_learned = data.known_variance.isnan() & data.seen
-        is_told = torch.where(is_gauge, (is_learned & are_gauges).any(), (is_learned & ~are_gauges).any())
-        is_told = is_told | torch.isin(sites, data.sensors).unsqueeze(-1) | ~known.isnan()
-        typical = (self.training_noise() / data.stack(data.sensor_scale).square()).median()
-        is_told |= typical > 1  # there are no data yet
-        return noise.where(is_told, typical * (self._sizes(sites).square() + unsure))
-
-    def training_noise(self) -> Tensor:
-        """That of each training reading, at the present hyperparameters."""
-        data = self.data
-        return data.stack(self._noise_at(data.sensors, data.sensor_scale, data.known_variance) * data.conditions.shares)
-
-    def noise_of(self, rows: Rows) -> Tensor:
-        """:meth:`reading_noise` for the rows' readings."""
-        return self.reading_noise(rows.sites, rows.Yvar.mT / self.data.units.of(self.data.network, rows.sites).square())
+    def lasting_errors(self) -> tuple[Tensor, Tensor]:
+        network = self.data.network
+        shifts, variances = self.data.readings.new_zeros(2, 2 * network.vertex_count + len(network.setting_edges))
+        groups = {name: group for name, group in self.errors.groups(self.data.conditions).items() if group.lasting}
+        explained = shifts.new_zeros(len(shifts), 1)
+        for name, std in self.stds(groups).items():
+            group, taught = groups[name], self.taught(name)
+            root = std * group.pattern.mean(-1)
+            shifts.index_add_(0, group.rows, group.change.mean(-1))
+            variances.index_add_(0, group.rows, root.square())
+            explained = explained.expand(-1, taught.shape[1]).index_add(0, group.rows, root[:, None] * taught)
+        return shifts, (variances - explained.square().sum(-1)).clamp_min(0)
 
     def estimate(self, scene: Scene, rows: Rows) -> Estimate:
         """The rows' scene, given their readings."""
@@ -87,7 +62,7 @@ class SteadyPosterior(Posterior, LawPosterior):
         width = max(self.rank, len(rows.sites), COLUMNS_PER_SOLVE)
         size = max(torch.get_num_threads(), VALUES_PER_BATCH // (self.data.network.edge_count * width))
         batches = [self._of_batch(batch, projection) for batch in rows.split(size)]
-        return States(*(torch.cat(part, -1) for part in zip(*batches, strict=True)))
+        return States._make(None if part[0] is None else torch.cat(part, -1) for part in zip(*batches, strict=True))
 
     def means(self, rows: Rows) -> tuple[Tensor, Tensor] | None:
         if len(rows.sites):
@@ -131,8 +106,7 @@ class SteadyPosterior(Posterior, LawPosterior):
         return States(mean, std, sources, sources_std, found.converged, found.contradicted, *bounds, found.modes, unmet)
 
 
-def steady(posterior: Posterior) -> SteadyPosterior:
+def steady(posterior: Posterior, what: str) -> SteadyPosterior:
     if not isinstance(posterior, SteadyPosterior):
-        terms = listing(posterior.terms)
-        raise InputError(f"This needs steady laws, and the model has the terms {terms}. Fit with terms=[].")
+        raise refusal(posterior, what)
     return posterior

@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pytest
-import torch
 from helpers import graph_of, imbalance
 from scipy.integrate import solve_ivp
 
@@ -27,16 +26,6 @@ def test_inertia_is_chosen_and_carries_over_to_a_faster_beat(model):
         assert relative_error(result.fluxes, data.fluxes) < limit
         assert coverage(result.potentials, result.potentials_std + 1e-9, data.potentials) > 0.9
         assert imbalance(data.graph, result.fluxes) < 1e-12
-
-
-def test_the_derivatives_of_a_run_match_finite_differences(model):
-    inference = model.inference
-    values = inference.impedance.centres.clone()
-    change = 1e-6 * torch.randn(len(values), 1, dtype=values.dtype, generator=torch.Generator().manual_seed(0))
-    run, sites = inference.run(values), torch.arange(model.inference.problem.sites.count)
-    expected = (inference.run(values + change[:, 0]).state - inference.run(values - change[:, 0]).state) / 2
-    torch.testing.assert_close(run.respond(change)[..., 0], expected, rtol=1e-4, atol=1e-12)
-    torch.testing.assert_close((run.design(sites, torch.arange(80)) @ change)[..., 0], expected, rtol=1e-4, atol=1e-12)
 
 
 def one_vessel(times, first_flux):
@@ -99,8 +88,23 @@ def test_steady_data_with_timestamps_stay_steady(grid):
 def test_what_a_time_series_cannot_do_is_said(model):
     with pytest.raises(gpgraph.InputError, match="need times"):
         model.predict(BEAT.conditions())
-    with pytest.raises(gpgraph.InputError, match="steady laws"):
-        model.posterior(model.train_X)
+    conditions, X = BEAT.observe_in_time([]), model.train_X
+    for name, call in {
+        "update": lambda: model.update(conditions),
+        "edge": lambda: model.edge("e0"),
+        "jacobian": lambda: model.jacobian(X),
+        "curl_free": lambda: model.predict(conditions, curl_free=True),
+        "condition_on_observations": lambda: model.condition_on_observations(X, X),
+        "Diagnosing new snapshots": lambda: model.diagnose(conditions),
+        "choose_conditions": lambda: gpgraph.choose_conditions(model, conditions),
+        "Placing sensors to locate leaks": lambda: gpgraph.place_sensors(model, conditions, 1, criterion="leaks"),
+    }.items():
+        with pytest.raises(gpgraph.InputError, match=f"^{name} needs steady laws.*'inertia'"):
+            call()
+    regulated = graph_of("a-m m-b", "ab", regulates=["target", None], setting=[1.0, None])
+    heads = pd.DataFrame({"a": [2.0, 3, 4, 3], "b": 0.0})
+    with pytest.raises(gpgraph.InputError, match="do not allow for regulators"):
+        gpgraph.fit(Snapshots(regulated, heads, {"e1": [1.0] * 4}, times=np.arange(4)), terms=["storage"])
     with pytest.raises(gpgraph.InputError, match="period must be longer"):
         Snapshots(BEAT.graph, BEAT.conditions().potentials, times=BEAT.times, period=0.5)
     with pytest.raises(gpgraph.InputError, match="repeated in rows 0, 1"):
@@ -113,3 +117,13 @@ def test_a_beat_without_its_times_gives_a_warning_and_no_crash():
     with pytest.warns(gpgraph.DataWarning):
         model = gpgraph.fit(beat.observe(range(0, 100, 10)), max_rounds=3)
     assert np.isfinite(model.predict(beat.conditions()).fluxes_std.to_numpy()).all()
+
+
+@pytest.mark.parametrize("shape", ["linear", "stiffening"])
+def test_steady_laws_under_a_smooth_beat_stay_steady(shape):
+    data, times = gpgraph.datasets.lattice(3, law=shape, snapshots=3), np.arange(24) / 24
+    first, second, third = data.potentials[data.graph.boundary].to_numpy()
+    heads = first + np.outer(np.sin(2 * np.pi * times), second) + np.outer(np.cos(4 * np.pi * times), third)
+    seen = gpgraph.datasets.Dataset.solved(data.physics, heads).observe()
+    train = Snapshots(data.graph, seen.potentials, seen.fluxes, times=times, period=1.0)
+    assert not {"inertia", "storage", "context"} & set(gpgraph.fit(train.without_readings(slice(0, None, 2))).terms)

@@ -4,12 +4,13 @@ import torch
 from torch import Tensor
 
 from gpgraph.edges.stock_mean import power_law_of
+from gpgraph.inference.drawn import MOST_MISFIT
 from gpgraph.inference.laplace.draws.mode import Mode, Priors
 from gpgraph.inference.laplace.draws.readings import Readings
 from gpgraph.inference.laplace.draws.refit import refit, some, updated
 from gpgraph.inference.laplace.posterior import LaplacePosterior
 from gpgraph.inference.report import progress_bar
-from gpgraph.inference.steady.ensemble import MOST_MISFIT, Ensemble
+from gpgraph.inference.steady.ensemble import Ensemble
 from gpgraph.inputs.rows import Rows
 from gpgraph.runtime.chance import Chance
 from gpgraph.runtime.chunks import VALUES_PER_BATCH

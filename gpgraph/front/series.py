@@ -1,0 +1,80 @@
+"""When a fit turns to terms in time. Those are chosen on some of the frames, and the winner then takes in the rest."""
+
+from collections.abc import Collection
+from dataclasses import replace
+
+import torch
+from tqdm.auto import tqdm
+
+from gpgraph.front.methods import check_memory
+from gpgraph.inference.contest import WORTH_A_TERM, Candidate, Contest
+from gpgraph.inference.dynamics import terms as in_time
+from gpgraph.inference.dynamics.training import climb
+from gpgraph.inference.objective import ConservedMarginalLogLikelihood as MLL
+from gpgraph.inputs.records import Records
+
+_TO_GLANCE_AT, _TO_CHOOSE_BY = (12, 48), (40, 240)  # frames, and readings
+_STEADY_ENOUGH, _RESISTIVE_ENOUGH = 3e-3, 0.05  # relative misfits
+_EVIDENT = 0.5  # of the misfit of resistances alone; no steady law looks so much like memory
+_MOST_READINGS_ON_A_HUNCH = 2000
+
+
+def as_asked(unfitted: MLL, terms: Collection[str], rounds: int, bar: tqdm) -> Contest:
+    first = in_time.started(unfitted, _thinned(unfitted, *_TO_CHOOSE_BY).with_terms(terms))
+    return _with_all_frames(Contest(Candidate(climb, first), rounds, bar))
+
+
+def if_evident(unfitted: MLL, rounds: int, bar: tqdm) -> Contest | None:
+    """The fit of a time series, if memory explains so much that steady laws, which are slow to fail, need no try."""
+    problem = unfitted.model.inference.problem
+    if not in_time.is_smooth(problem.records):
+        return None
+    misfit = in_time.resistive_misfit(unfitted, _thinned(unfitted, *_TO_GLANCE_AT), bar)
+    if misfit < (_STEADY_ENOUGH if in_time.expects_storage(problem) else _RESISTIVE_ENOUGH):
+        return None
+    contest = in_time.begin(unfitted, _thinned(unfitted, *_TO_CHOOSE_BY), rounds, bar)
+    # The glance is brief, so resistances alone may yet fit; but then the memory of this fit does next to nothing.
+    misfit = min(misfit, contest.inference.misfit_without_memory())
+    is_evident = contest.inference.posterior().left_out_error() < _EVIDENT * misfit
+    return _with_all_frames(in_time.choose(contest)) if is_evident else None
+
+
+def if_better(steady: Contest, unfitted: MLL) -> Contest:
+    """The steady fit, unless it falls short and the evidence prefers a time series."""
+    problem, error = unfitted.model.inference.problem, steady.inference.posterior().left_out_error()
+    is_long_log = problem.records.train_Y.isfinite().sum() > _MOST_READINGS_ON_A_HUNCH
+    if error < _STEADY_ENOUGH or (is_long_log and not in_time.is_smooth(problem.records)):
+        return steady
+    rival = in_time.choose(in_time.begin(unfitted, _thinned(unfitted, *_TO_CHOOSE_BY), steady.max_rounds, steady.bar))
+    if not torch.equal(rival.inference.data.rows, problem.data.rows):  # evidence compares on the same readings only
+        if rival.inference.posterior().left_out_error() > 2 * error:
+            return steady
+        rival = _on(rival, problem.records)
+    return _with_all_frames(rival) if rival.report.objective > steady.report.objective + WORTH_A_TERM else steady
+
+
+def _thinned(mll: MLL, frames: int, readings: int) -> Records:
+    """Records that read at least so many of each. The golden ratio keeps their frames out of step with any beat."""
+    records = mll.model.inference.problem.records.with_leaders(None)
+    read = records.trusted_Y.isfinite()
+    rows = (order := records.times.argsort())[read.any(1)[order]]
+    count = max(frames, readings * len(rows) // int(read.sum()))
+    if 1.5 * count >= len(rows):
+        return records
+    places = torch.arange(count, dtype=torch.float64)
+    chosen = rows[((places + places * (5**0.5 - 1) / 2 % 1) * len(rows) / count).long()]
+    rare = read[:, read[chosen].sum(0) < 4]  # a sensor that is seldom read must not be lost
+    return records.with_leaders(
+        torch.cat([chosen, (rare & (rare.cumsum(0) <= frames)).any(1).nonzero()[:, 0]]).unique()
+    )
+
+
+def _with_all_frames(contest: Contest) -> Contest:
+    records = contest.inference.problem.records
+    return contest if records.leaders is None else _on(contest, records.with_leaders(None))
+
+
+def _on(contest: Contest, records: Records) -> Contest:
+    records = records.with_terms(contest.inference.terms)
+    check_memory(replace(contest.inference.problem, records=records), "laplace", records.times.device)
+    return Contest(Candidate(climb, in_time.continued(contest.best.mll, records)), contest.max_rounds, contest.bar)

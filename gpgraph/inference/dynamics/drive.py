@@ -1,0 +1,117 @@
+"""What drives one run: its frames, and the conditions imposed on them."""
+
+from __future__ import annotations
+
+import copy
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from gpgraph.inference.dynamics import signals
+from gpgraph.inference.dynamics.timeline import Timeline
+from gpgraph.inference.dynamics.weights import Block
+from gpgraph.inputs.rows import Rows
+from gpgraph.inputs.scaled import Conditions, TrainingData
+
+_KICK_STD, _CHARGE_STD = 3.0, 2.0
+
+
+class Drive:
+    """All values are scaled, with a column for each frame.
+
+    Args:
+        data: Gives the scales.
+        rows: With their times.
+        is_exact: Whether to take the conditions as they are.
+        is_plain: As in :class:`Records`.
+
+    Attributes:
+        given: The conditions from whose datum states and readings are measured.
+        conditions: Those that are most probable, with gaps filled and noise removed.
+        X: The latter in the user's units.
+        offset: ``V x t``: their datum over the given one.
+        level: ``V x t``: their datum about its mean in time. Storage feels this, and a drop does not.
+        vertices: Those of the ``K x t`` ``patterns``, the errors that the conditions may still have.
+        guess: Where a solver that iterates may start.
+    """
+
+    def __init__(self, data: TrainingData, rows: Rows, is_exact: bool, is_plain: bool = False):
+        assert rows.times is not None
+        self.network, self.times, self.timeline = (
+            data.network,
+            rows.times,
+            Timeline(rows.times, rows.period, is_plain=is_plain),
+        )
+        self.given = self.conditions = given = data.imposing(rows)
+        self.guess: Tensor | None = None
+        everywhere, units = torch.arange(self.network.vertex_count), data.units
+        self.X, self.vertices, self.patterns = rows.X, everywhere[:0], rows.X.new_zeros(0, len(rows.X))
+        if not (is_exact or is_plain):
+            self._infer(rows)
+        self.conditions = Conditions(self.network, replace(rows, X=self.X), units) if len(self.vertices) else given
+        datum = self.conditions.datum(everywhere)
+        self.offset = (datum - given.datum(everywhere)) / units.potential
+        self.level = (datum - datum.mean(-1, keepdim=True)) / units.potential
+        self.swing = max(1.0, float(self.level.detach().square().mean().sqrt()))
+
+    def coarse(self) -> Drive:
+        """The same with no more frequencies than the frames resolve, which is good enough for a first look."""
+        twin = copy.copy(self)
+        twin.timeline = Timeline(self.times, self.timeline.cycle if self.timeline.is_periodic else torch.nan, 1.0)
+        return twin
+
+    def blocks(self, has_inertia: bool, has_storage: bool) -> list[Block]:
+        """The weights that belong to this run alone: how it starts, and the errors of its conditions."""
+        network, is_open = self.network, not self.timeline.is_periodic
+        is_inner = network.boundary_place == len(network.boundary)
+        return [
+            Block.each("kick", torch.ones_like(network.source).bool(), _KICK_STD, is_open and has_inertia),
+            Block.each("charge", is_inner, _CHARGE_STD * self.swing, is_open and has_storage),
+            Block.each("error", torch.ones_like(self.vertices).bool(), 1.0),
+        ]
+
+    def imposed(self, changes: dict[str, Tensor]) -> Tensor | None:
+        """The ``V x t x k`` changes of boundary potentials and of sources, for those of the weights' quantities."""
+        sources, found = self.conditions.sources.unsqueeze(-1), None
+        if "factor" in changes:
+            found = sources * changes["factor"].unsqueeze(1)
+        if "error" in changes:
+            errors = changes["error"]
+            found = sources.new_zeros(*sources.shape[:2], errors.shape[-1]) if found is None else found
+            owners = self.vertices.unique()
+            parts = [self.patterns[own].mT @ errors[own] for own in self.vertices == owners.unsqueeze(-1)]
+            found = found.index_add(0, owners, torch.stack(parts))
+        return found
+
+    @cached_property
+    def pace(self) -> float:
+        """The angular frequency at which the conditions vary most."""
+        conditions = self.conditions
+        varying = torch.cat([conditions.potentials[self.network.boundary], conditions.sources, self.level[:1]])
+        power = self.timeline.spectrum(varying[varying.any(-1)] if varying.any() else varying[:1]).abs().square()
+        return float(self.timeline.rates[1 + power.sum(0)[1:].argmax()].imag)
+
+    def _infer(self, rows: Rows) -> None:
+        network, given, order, count = self.network, self.given, self.timeline.order, len(self.network.boundary)
+        vertices = torch.cat([network.boundary, network.inner])[: rows.X.shape[1]]
+        is_potential = torch.arange(len(vertices)) < count
+        unit = given.units.of(network, network.vertex_count * ~is_potential)
+        level = given.datum(vertices) * is_potential.unsqueeze(-1) / unit
+        scaled = (given.potentials + given.sources)[vertices] + level
+        tables = scaled, rows.X_std.mT / unit, given.gap_std[vertices]
+        values, stds, widths = (table[:, order].numpy(force=True).copy() for table in tables)
+        used = np.flatnonzero(values.any(1) | widths.any(1) | (stds > 0).any(1) | is_potential.numpy(force=True))
+        known = np.where(widths > 0, np.nan, values)[used]
+        noise = signals.visible_noise(self.timeline, known, used < count)
+        stds[used] = np.where(np.isnan(stds[used]), noise[:, None], stds[used])
+        if not len(unsure := np.flatnonzero((stds > 0).any(1) | widths.any(1))):
+            return
+        found = [signals.inferred(self.timeline, values[row], stds[row], widths[row]) for row in unsure]
+        chosen, back = torch.tensor(unsure), order.argsort()
+        self.X = rows.X.clone()
+        self.X[:, chosen] = (torch.tensor(np.stack([each.values for each in found]))[:, back] * unit[chosen]).mT
+        self.vertices = vertices[torch.tensor(np.repeat(unsure, [len(each.patterns) for each in found]))]
+        self.patterns = torch.tensor(np.concatenate([each.patterns for each in found]))[:, back]

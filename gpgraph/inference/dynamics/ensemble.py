@@ -1,0 +1,87 @@
+"""Whole networks drawn from the posterior of a time series.
+
+Each draw is the mode of a problem whose prior centres and readings have been jostled, so that it follows the curved
+valleys which the readings leave open. Readings in another run then move it by the linearised model.
+"""
+
+import torch
+from torch import Tensor
+
+from gpgraph.inference.drawn import DrawnStates
+from gpgraph.inference.dynamics.descent import Descent, Point
+from gpgraph.inference.dynamics.edge_laws import steady_flux
+from gpgraph.inference.dynamics.posterior import BAND_MARGIN, RunPosterior
+from gpgraph.inference.dynamics.run import Run
+from gpgraph.inference.report import progress_bar
+from gpgraph.inputs.rows import Rows
+from gpgraph.runtime.chance import Chance
+
+_MAX_STEPS, _SETTLED, _WORTH_KEEPING = 40, 0.5, 0.05
+
+
+class RunEnsemble:
+    """See :class:`gpgraph.inference.drawn.Drawn`."""
+
+    @torch.no_grad()
+    def __init__(self, posterior: RunPosterior, count: int, chance: Chance):
+        self.posterior, self.trained, model = posterior, posterior.trained, posterior.model
+        # Draws need no margin for the linearisation, but do for what left-out frames show.
+        self._widening, found = max(1.0, posterior.band_factor / BAND_MARGIN), []
+        self._design = self.trained.factor.whiten(self.trained.at.design * self.trained.stds)
+        with progress_bar(None, "draws", "drawing", count) as bar:
+            for _ in range(count):
+                found.append(self._draw(chance))
+                bar.update()
+        self._values, self._contexts, self.misfit, self.unconverged = map(torch.stack, zip(*found, strict=True))
+        self._solve = model.run
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def batches(self, rows: Rows) -> list[Rows]:
+        return [rows]
+
+    @torch.no_grad()
+    def states(self, rows: Rows, chance: Chance) -> DrawnStates:
+        posterior, network, found = self.posterior, self.posterior.data.network, []
+        course, unit, noise = posterior.course(rows), posterior.data.units.flux, posterior.noise_of(rows).sqrt()
+        others = course.count - len(self.trained.stds) - len(self.trained.context)
+        for values, context in zip(self._values, self._contexts, strict=True):
+            own, in_frames = chance.normal(others), self._widening * chance.normal(2, network.edge_count, len(rows.X))
+            run = course.solve(values, own[: course.own])
+            added = course.drawn_leftover(in_frames[0], in_frames[1], own)
+            state, sources = course.given_readings(run, context, added, noise * chance.normal(*noise.shape))
+            strays = (state - run.state[:, course.frames])[posterior.problem.sites.span["flux"]]
+            converged = torch.full((len(rows.X),), run.converged)
+            found.append((posterior.unscaled(course, state), sources[network.inner] * unit, strays * unit, converged))
+        return DrawnStates(*(torch.stack(part, -2) for part in zip(*found, strict=True)))
+
+    @torch.no_grad()
+    def edge_fluxes(self, edge: int, inputs: Tensor) -> Tensor:
+        return torch.stack([steady_flux(self._solve(values), edge, inputs[:, 0])[0] for values in self._values])
+
+    def _draw(self, chance: Chance) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        trained, model, data = self.trained, self.posterior.model, self.posterior.data
+        stds, factor, design = trained.stds, trained.factor, self._design
+        centres = model.centres + stds * chance.normal(len(stds))
+        jostle = self._widening * chance.normal(len(design))
+
+        def point(weights: Tensor, run: Run | None = None) -> Point:
+            run = model.run(centres + stds * weights) if run is None else run
+            return Point(weights, run, factor.whiten((data.readings - model.read(run)).unsqueeze(-1))[:, 0] + jostle)
+
+        found, reach = point((model.values - centres) / stds, trained.at.run), stds * model.weights.is_curved
+        descent, is_fresh, is_settled = Descent(design, reach, point), True, False
+        for _ in range(_MAX_STEPS):
+            before, found = found.cost, descent.step(found, 4 if is_fresh else 1)
+            if is_settled := is_fresh and before - found.cost < _SETTLED:
+                break
+            # A Jacobian costs several runs, so it is kept for as long as its steps pay.
+            if is_fresh := before - found.cost < max(_SETTLED, _WORTH_KEEPING * before):
+                descent = Descent(factor.whiten(model.design(found.run) * stds), reach, point, descent.damping)
+        misfit = data.readings - model.read(found.run)
+        context = trained.drawn_context(misfit, self._widening * chance.normal(len(trained.context)))
+        squares, count = (found.misfit - jostle).square().sum(), len(misfit)
+        limit = self._widening**2 * (count + 5 * (2 * count) ** 0.5 + 5)
+        excess = data.relative_size(misfit) * (1 - limit / squares).clamp_min(0).sqrt()
+        return centres + stds * found.weights, context, excess, torch.tensor(not is_settled)

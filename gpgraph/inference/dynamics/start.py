@@ -1,0 +1,121 @@
+"""Where the fit of a time series starts: the best of a few time constants, with the levels fitted."""
+
+from itertools import product
+from math import log
+
+import torch
+from torch import Tensor
+
+from gpgraph.inference.dynamics.descent import Descent, Point
+from gpgraph.inference.dynamics.linear_model import FIRST_FLOOR, LinearModel
+from gpgraph.inference.dynamics.waves import Waves
+from gpgraph.inference.dynamics.weights import Weights
+
+_INERTIAL = (0.02, 0.13, 0.6, 3.0, 16.0)  # the edges' inertial over their resistive drop
+_STORED = (0.02, 0.3, 1.5)  # the stored share of the flux
+_UNGUESSED = (1.0, 30.0, 1000.0)  # the resistance of edges without a guess, such as outlets, over the others'
+_AFTERTHOUGHT = 0.02  # the capacity of what has no guess, beside that of what has
+_FIRST_SPREAD = 0.15
+_SCALINGS, _FINALISTS, _STEPS = 3, 3, 8
+
+
+@torch.no_grad()
+def start(model: LinearModel) -> None:
+    """The waves stand in for any other solver, and only levels are solved for."""
+    data, impedance, terms = model.data, model.impedance, model.terms
+    weights = Weights([block._replace(is_on=block.is_on and block.is_level) for block in impedance.blocks])
+    noise, is_gauge = FIRST_FLOOR * data.stack(data.sensor_scale), data.sensors[data.sensor] < data.network.vertex_count
+    levels, drive = _Levels(model, weights), model.drive.coarse()
+
+    def solved(values: Tensor) -> tuple[Waves, Tensor]:
+        run = Waves(impedance, weights, values, drive)
+        return run, model.read(run)
+
+    def first(inertial: float, stored: float, unguessed: float) -> tuple[Tensor, Point]:
+        values = levels.of(inertial, stored, unguessed)
+        for _ in range(_SCALINGS):
+            predicted = solved(values)[1]
+            if drive.conditions.sources.any() and is_gauge.any():
+                factor = data.readings[is_gauge].norm() / predicted[is_gauge].norm()
+            else:
+                factor = predicted[~is_gauge].norm() / data.readings[~is_gauge].norm()
+            values = values + levels.of_impedance * (change := factor.log().nan_to_num(0.0, 0.0, 0.0).clamp(-20, 20))
+            if "storage" not in terms or change.abs() < 1:
+                break
+        return values, at(values, torch.zeros_like(values))
+
+    def at(centres: Tensor, standard: Tensor) -> Point:
+        run, predicted = solved(centres + weights.std * standard)
+        return Point(standard, run, ((data.readings - predicted) / noise).nan_to_num(1e9))
+
+    def refined(centres: Tensor, point: Point) -> tuple[Tensor, Point]:
+        for _ in range(_STEPS):
+            design = model.design(point.run) * weights.std / noise.unsqueeze(-1)
+            before, point = point.cost, Descent(design, weights.std, lambda standard: at(centres, standard)).step(point)
+            if before - point.cost < 0.02 * before:
+                break
+        return centres + weights.std * point.weights, point
+
+    grid = product(
+        _INERTIAL if "inertia" in terms else (1.0,),
+        _STORED if "storage" in terms else (1.0,),
+        _UNGUESSED if levels.of_unguessed.any() else (1.0,),
+    )
+    found = sorted((first(*choice) for choice in grid), key=lambda each: each[1].cost) if len(weights) else []
+    if found:
+        values = min((refined(*each) for each in found[:_FINALISTS]), key=lambda each: each[1].cost)[0]
+        impedance.centres[weights.used] = impedance.values[weights.used] = values
+    if impedance.is_guessed["resistance"].any():  # waves have many modes, and the one nearest the guesses is wanted
+        for raw in (impedance.raw_spread, impedance.raw_capacity_spread):
+            raw.fill_(log(_FIRST_SPREAD))
+    model.rescale(model.run(model.values))
+
+
+class _Levels:
+    """Directions among the levels' weights.
+
+    Attributes:
+        of_impedance: Multiplies every resistance and inertia.
+        of_unguessed: Multiplies the resistances that have no guess.
+    """
+
+    def __init__(self, model: LinearModel, weights: Weights):
+        self._model, impedance = model, model.impedance
+        self._members = weights.quantities(torch.eye(len(weights), dtype=torch.float64))
+        self._nothing = model.impedance.centres.new_zeros(len(weights))
+        self.of_impedance = self._all("resistance") + self._all("inertia")
+        self.of_unguessed = self._only("resistance", ~impedance.is_guessed["resistance"])
+
+    def of(self, inertial: float, stored: float, unguessed: float) -> Tensor:
+        model, data, pace = self._model, self._model.data, self._model.drive.pace
+        guesses, is_guessed = model.impedance.guesses, model.impedance.is_guessed
+        resistance = guesses["resistance"].mean()  # not 0 if the guesses are absolute
+        values = self._all("resistance") * resistance + self._all("inertia") * (resistance + log(inertial / pace))
+        values = values + self.of_unguessed * log(unguessed)
+        gauges = data.sensors < data.network.vertex_count
+        swings = data.table[gauges] + model.drive.level[data.sensors[gauges]][:, data.rows]
+        swings = (swings - swings.nanmean(-1, keepdim=True)).square().nanmean(-1).nan_to_num(0.0).sqrt()
+        imposed = (model.drive.conditions.potentials + model.drive.level)[data.network.boundary].std(-1)
+        total = stored / (pace * (float(torch.cat([swings, imposed]).max()) or 1.0))
+        expects = is_guessed["capacity"].any() or is_guessed["store"].any()
+        for name in ("capacity", "store"):
+            sizes, has_guess = guesses[name].exp(), is_guessed[name]
+            sizes = sizes.where(has_guess, _AFTERTHOUGHT * sizes) if has_guess.any() else sizes
+            share = 1.0 if has_guess.any() else _AFTERTHOUGHT if expects else 0.5
+            values = values + self._all(name) * log(share * total / (float(sizes.sum()) or 1.0))
+            values = values + self._only(name, ~has_guess) * log(_AFTERTHOUGHT)
+        return values
+
+    def _all(self, quantity: str) -> Tensor:
+        """The shared level comes first."""
+        if quantity not in self._members:
+            return self._nothing
+        has_members = self._members[quantity].any(0)
+        return (has_members & (has_members.cumsum(0) == 1)).double()
+
+    def _only(self, quantity: str, chosen: Tensor) -> Tensor:
+        """The levels that belong to the chosen elements alone, if there are others."""
+        if quantity not in self._members or not self._model.impedance.is_guessed[quantity].any():
+            return self._nothing
+        members = self._members[quantity]
+        return (members[chosen].any(0) & ~members[~chosen].any(0)).double()

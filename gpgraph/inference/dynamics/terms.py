@@ -1,0 +1,161 @@
+"""Which terms a time series has. One model is fitted in full, and each other starts where that one stands."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+from tqdm.auto import tqdm
+
+from gpgraph.inference.contest import WORTH_A_TERM, Candidate, Contest, fork
+from gpgraph.inference.dynamics.impedance import is_linear
+from gpgraph.inference.dynamics.inference import DynamicInference
+from gpgraph.inference.dynamics.start import start
+from gpgraph.inference.dynamics.training import climb, value_of
+from gpgraph.inference.method import install
+from gpgraph.inference.objective import ConservedMarginalLogLikelihood as MLL
+from gpgraph.inference.problem import Problem
+from gpgraph.inference.timed import LEAST_FRAMES
+from gpgraph.inputs.graph import layout_of
+from gpgraph.inputs.known_stores import known_stores
+from gpgraph.inputs.records import Records
+
+_GLANCE_ROUNDS, _FIRST_ROUNDS = 3, 12
+# Storage costs the balance of the fluxes at the edges' middles. Unless the graph expects it, less is left to the bands.
+_NOTABLE_STORAGE = 0.05
+_WITHIN_REACH = 0.5  # the loss of log evidence, for each reading, that a climb may still make good
+
+
+def obstacle(problem: Problem) -> str | None:
+    """What the terms in time cannot do with it, to follow their names in a sentence."""
+    if len(problem.records.times) < 4:
+        return "need times, for at least 4 frames"
+    devices = layout_of(problem.graph).devices
+    if devices is not None:
+        has_limits = np.isfinite(devices["full"]).any() or np.isfinite(devices["empty"]).any()
+        present = {"regulators": len(devices["held"]), "tanks that fill or empty": has_limits}
+        present["emitters or demands that depend on the potential"] = len(devices["outlets"])
+        if found := [name for name, is_there in present.items() if is_there]:
+            return f"do not allow for {' or '.join(found)}"
+    return None
+
+
+def expects_storage(problem: Problem) -> bool:
+    return known_stores(layout_of(problem.graph)).expects_storage
+
+
+def is_candidate(problem: Problem) -> bool:
+    """Whether to try terms in time unasked. Stepping is too slow for a hunch, but a capacity says what is wanted."""
+    return not obstacle(problem) and (is_linear(problem) or expects_storage(problem))
+
+
+def started(mll: MLL, records: Records) -> MLL:
+    """A new time series, at its start."""
+    mll = _rebuilt(mll, records)
+    start(mll.model.inference)
+    return mll
+
+
+def continued(mll: MLL, records: Records) -> MLL:
+    """A time series with other terms or more readings, which goes on from this one."""
+    state, mll = mll.model.state_dict(), _rebuilt(mll, records)
+    own = {name: value for name, value in state.items() if "." in name and name not in ("edges.inputs", "edges.fluxes")}
+    torch.nn.Module.load_state_dict(mll.model, own, strict=False)
+    return mll
+
+
+def begin(unfitted: MLL, records: Records, max_rounds: int, bar: tqdm) -> Contest:
+    """The first rounds of a model with inertia and, unless the meters rule it out, storage."""
+    problem = replace(unfitted.model.inference.problem, records=records)
+    terms = ["inertia", "storage"] if expects_storage(problem) or not _meters_balance(problem) else ["inertia"]
+    return Contest(
+        Candidate(climb, started(unfitted, records.with_terms(terms))), max_rounds, bar, min(_FIRST_ROUNDS, max_rounds)
+    )
+
+
+def resistive_misfit(unfitted: MLL, records: Records, bar: tqdm) -> float:
+    """The relative misfit of edges without memory. So early in a climb, the context has not yet come in."""
+    climb(mll := started(unfitted, records.with_terms(["context"])), _GLANCE_ROUNDS, bar)
+    return mll.model.inference.misfit()
+
+
+def is_smooth(records: Records) -> bool:
+    """Whether the frames follow the conditions. If those were drawn anew in each, this ratio would be 3."""
+    X = records.train_X[records.times.argsort()]
+    first, second = (X.diff(order, 0).square().nanmean(0) for order in (1, 2))
+    return bool((second < 1.5 * first).any())
+
+
+def choose(contest: Contest) -> Contest:
+    """The best model with at least one term in time, from one that has begun."""
+    contest = _with_context(contest)
+    terms = contest.inference.terms
+    contest.hold(_with_fewer(contest))
+    if "storage" in terms and contest.inference.terms == ("inertia",):  # it may have stood in for the context
+        return _with_context(contest)
+    return contest
+
+
+def _with_context(contest: Contest) -> Contest:
+    """Where much is left over, a fit without context is slow to settle, and would lose in any case."""
+    (rival := _toggled(contest, "context", 0.0)).mll.model.inference.open_context()
+    rivals = Contest(rival, contest.max_rounds, contest.bar)
+    if not contest.report.converged and rivals.report.objective - contest.report.objective < _reach(contest):
+        contest.resume()
+    return rivals if rivals.report.objective > contest.report.objective + WORTH_A_TERM else contest
+
+
+def _meters_balance(problem: Problem) -> bool:
+    """Whether all that crosses the boundary is metered in enough frames, and next to none of it is missing."""
+    network, data = problem.network, problem.data
+    table = data.table.new_full((problem.sites.count, data.table.shape[1]), torch.nan).index_copy(
+        0, data.sensors, data.table
+    )
+    metered, inflows = (
+        network.inflows(table[problem.sites.span["flux"]][network.outer_edges]),
+        table[problem.sites.span["inflow"]],
+    )
+    entering = torch.cat([inflows.where(inflows.isfinite(), metered), data.conditions.sources])
+    entering = entering[:, entering.isfinite().all(0)]
+    return (
+        entering.shape[1] >= LEAST_FRAMES and _stored_share(entering) < _NOTABLE_STORAGE / 2
+    )  # meters are at the middles
+
+
+def _stored_share(entering: Tensor) -> float:
+    return float(2 * entering.sum(0).norm() / entering.abs().sum(0).norm())
+
+
+def _with_fewer(contest: Contest) -> Iterator[Candidate]:
+    for term in ("context", "storage", "inertia"):
+        inference = contest.inference
+        if term in inference.terms and len(inference.terms) > 1:
+            is_forced = term == "storage" and _stores_little(inference)
+            rival = _toggled(contest, term, -torch.inf if is_forced else -WORTH_A_TERM)
+            loss = contest.report.objective - value_of(rival.mll, rival.mll.model.inference.linearise())
+            if is_forced or loss < _reach(contest):
+                yield rival
+
+
+def _reach(contest: Contest) -> float:
+    return WORTH_A_TERM + _WITHIN_REACH * len(contest.inference.data.readings)
+
+
+def _toggled(contest: Contest, term: str, margin: float) -> Candidate:
+    records = contest.inference.problem.records
+    return Candidate(climb, continued(contest.best.mll, records.with_terms({*records.terms} ^ {term})), margin)
+
+
+@torch.no_grad()
+def _stores_little(inference: DynamicInference) -> bool:
+    if expects_storage(inference.problem):
+        return False
+    run = inference.run(inference.values)
+    return _stored_share(torch.cat([run.state[inference.problem.sites.span["inflow"]], run.sources])) < _NOTABLE_STORAGE
+
+
+def _rebuilt(mll: MLL, records: Records) -> MLL:
+    problem = (mll := fork(mll)).model.inference.problem
+    install(mll.model, DynamicInference(replace(problem, records=records).without_devices()))
+    return mll

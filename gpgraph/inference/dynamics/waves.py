@@ -1,0 +1,118 @@
+"""A run of linear edges, solved at each frequency."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from gpgraph.inference.dynamics.run import Run
+from gpgraph.inputs.scaled import TrainingData
+from gpgraph.solvers.lines import Lines
+
+
+class Waves(Run):
+    """The quadratic loss is taken to first order: it acts on the flux that the edges would have without it."""
+
+    def _solve(self) -> None:
+        network, timeline, quantities = self.network, self.drive.timeline, self.quantities
+        rates, count = timeline.rates, network.vertex_count
+        self._series = self.resistance + self.inertia * rates
+        shunts = (self.capacity * rates, self.store * rates) if self.has_storage else None
+        self._lines = Lines(network, self._series, shunts)
+        level = timeline.spectrum(self.drive.level) if self.has_storage else 0 * rates
+        on_boundary = (network.boundary_place < len(network.boundary)).unsqueeze(-1)
+        imposed = timeline.spectrum(self.conditions.potentials + self.sources) + level * on_boundary
+        self._kicked = self.inertia * quantities.get("kick", 0.0) * timeline.kick
+        self._charged = quantities.get("charge", 0 * self.store) * timeline.kick
+        drawn = (-self._held * self._charged).unsqueeze(-1) if "charge" in quantities else None
+        spectra = self._lines.state(self._along(self._kicked), drawn, imposed.unsqueeze(-1))[..., 0]
+        self._lost = self._quadratic = torch.zeros_like(self._series)
+        if "loss" in quantities:
+            linear = timeline.frames(spectra[count:][: network.edge_count])
+            if self.typical_flux is None:
+                self.typical_flux = TrainingData.typical_size(linear)
+            self._relative = linear.abs() / self.typical_flux
+            self._quadratic = -self.resistance * timeline.spectrum(linear * self._relative)
+            self._lost = quantities["loss"] * self._quadratic
+            spectra = spectra + self._lines.state(self._along(self._lost))[..., 0]
+        self._potentials = spectra[:count]
+        self.state = timeline.frames(torch.cat([self._potentials - level, spectra[count:]]))
+
+    def respond_to_conditions(self, changes: Tensor) -> Tensor:
+        """With what the loss makes of them, which a Newton's method on the conditions needs."""
+        found, network = super().respond_to_conditions(changes), self.network
+        slopes = -2 * self.quantities["loss"] * self.resistance * self._relative
+        lost = self._spectra(slopes.unsqueeze(-1) * found[network.vertex_count :][: network.edge_count])
+        return found + self.drive.timeline.frames(self._lines.state((lost / self._series.unsqueeze(-1))[None]))
+
+    def _respond(self, changes: dict[str, Tensor], imposed: Tensor | None, frames: Tensor | slice) -> Tensor:
+        def total(features: dict[str, Tensor]) -> Tensor | None:
+            parts = [feature * changes[name].unsqueeze(1) for name, feature in features.items() if name in changes]
+            return sum(parts[1:], parts[0]) if parts else None
+
+        pushed, drawn = map(total, self._features)
+        pushed = self._along(0 * self._series) if pushed is None else pushed
+        spectra = self._lines.state(pushed, drawn, None if imposed is None else self._spectra(imposed))
+        return self.drive.timeline.frames(spectra, frames)
+
+    def _design(self, sites: Tensor, frames: Tensor) -> Tensor:
+        drive, (pushing, drawing), found = self.drive, self._features, []
+        signals = {
+            "factor": (torch.arange(self.network.vertex_count), drive.conditions.sources),
+            "error": (drive.vertices, drive.patterns),
+        }
+        spectra = {name: drive.timeline.spectrum(signals[name][1]) for name in signals if name in self.weights}
+        for some in sites.split(max(1, 2**21 // (len(self.weights) * len(drive.timeline.rates)))):
+            on_pushed, on_imposed = self._lines.adjoint(some)
+            parts = {name: (on_pushed * feature).sum(0) for name, feature in pushing.items()}
+            parts |= {name: -on_imposed * feature for name, feature in drawing.items()}
+            parts |= {name: on_imposed[signals[name][0]] * each.unsqueeze(-1) for name, each in spectra.items()}
+            parts = {name: drive.timeline.frames(part, frames) for name, part in parts.items()}
+            found.append(self.weights.gathered(parts, parts["resistance"][0]))
+        return torch.cat(found, -1).permute(2, 1, 0)
+
+    @cached_property
+    def _features(self) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+        """For a unit change of each quantity: the fluxes that its edge pushes, and what its vertex draws."""
+        network, timeline, potentials = self.network, self.drive.timeline, self._potentials.unsqueeze(-1)
+        by_series, by_shunt = self._lines.derivatives(potentials)
+        by_series = by_series - self._along(self._kicked + self._lost)
+        resistive = (self.resistance / self._series).unsqueeze(-1)
+        pushing = {
+            "resistance": by_series * resistive + self._along(self._lost),
+            "inertia": by_series * (1 - resistive) + self._along(self._kicked),
+            "loss": self._along(self._quadratic),
+            "kick": self._along(self.inertia * timeline.kick),
+        }
+        drawing = {}
+        if self.has_storage:
+            at_source, at_target = (self.capacity / 2 * self._charged[end] for end in (network.source, network.target))
+            pushing["capacity"] = by_shunt + torch.stack([0 * at_source, -at_source, at_target]).unsqueeze(-1)
+            drawing["store"] = (self.store * (timeline.rates * self._potentials - self._charged)).unsqueeze(-1)
+            drawing["charge"] = (-self._held * timeline.kick).unsqueeze(-1)
+        pushing, drawing = (
+            {name: x for name, x in each.items() if name in self.weights} for each in (pushing, drawing)
+        )
+        return pushing, drawing
+
+    @cached_property
+    def _held(self) -> Tensor:
+        """``V x 1``: each inner vertex's capacity, with half of its edges'."""
+        network = self.network
+        held = self.store.index_add(0, network.source, self.capacity / 2).index_add(
+            0, network.target, self.capacity / 2
+        )
+        return held.index_fill(0, network.boundary, 0.0)
+
+    def _along(self, rise: Tensor) -> Tensor:
+        """What an ``E x F`` rise of potential pushes. Spread evenly, it drives the same flux all along the edge."""
+        return (rise / self._series)[None, ..., None]
+
+    def _spectra(self, values: Tensor) -> Tensor:
+        """From ``rows x t x k``, most of whose rows may be 0."""
+        timeline, used = self.drive.timeline, values.flatten(1).any(1).nonzero()[:, 0]
+        found = self._series.new_zeros(len(values), len(timeline.rates), values.shape[-1])
+        if not len(used):
+            return found
+        spectra = timeline.spectrum(values[used].mT.flatten(0, 1)).unflatten(0, (len(used), -1)).mT
+        return found.index_copy(0, used, spectra)
