@@ -13,7 +13,7 @@ from gpgraph.inference.dynamics.training import climb
 from gpgraph.inference.objective import ConservedMarginalLogLikelihood as MLL
 from gpgraph.inputs.records import Records
 
-_TO_GLANCE_AT, _TO_CHOOSE_BY = (12, 48), (40, 240)  # frames, and readings
+_TO_GLANCE_AT, _TO_CHOOSE_BY = (12, 48), (32, 240)  # frames, and readings
 _STEADY_ENOUGH, _RESISTIVE_ENOUGH = 3e-3, 0.05  # relative misfits
 _EVIDENT = 0.5  # of the misfit of resistances alone; no steady law looks so much like memory
 _MOST_READINGS_ON_A_HUNCH = 2000

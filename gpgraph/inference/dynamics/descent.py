@@ -9,7 +9,7 @@ from torch import Tensor
 from gpgraph.algebra import gaussian
 from gpgraph.inference.dynamics.run import Run
 
-_GROWTH, _ATTEMPTS, _LONGEST = 5.0, 16, 1.0
+_GROWTH, _ATTEMPTS, _LONGEST = 5.0, 16, 1.5
 _FAIR_SHARE = 0.25  # of the gain that the linear model promises
 
 
@@ -42,7 +42,7 @@ class Descent:
 
     def step(self, start: Point, attempts: int = _ATTEMPTS) -> Point:
         """A point of lower cost, or else the start."""
-        self.damping = max(1.0, self.damping / _GROWTH**2)
+        self.damping = max(1.0, self.damping / _GROWTH)
         for _ in range(_ATTEMPTS):
             factor = gaussian.factorise(self._gram, self._gram.new_tensor(self.damping))
             step = self._solve(factor, start.misfit, start.weights)

@@ -70,8 +70,8 @@ class DynamicInference(LinearModel):
         self.band_factor = BAND_MARGIN * (self.band_factor * error / std).square().mean().sqrt().clamp(1, 5)
 
     @torch.no_grad()
-    def advance(self, at: Linearised, damping: float) -> tuple[Run, float, float]:
-        """One step on the weights. Returns the run there, the rise in log posterior and the damping that it took."""
+    def advance(self, at: Linearised, damping: float) -> tuple[Run, float, float, float]:
+        """One step on the weights. Returns the run there, the fall in cost, the cost left, and the damping it took."""
         factor: ReadingFactor = self.prior(at, with_weights=False).factor(self.noise())
         stds, centres = self.stds(), self.centres
 
@@ -82,7 +82,7 @@ class DynamicInference(LinearModel):
         descent = Descent(factor.whiten(at.design * stds), stds * self.weights.is_curved, point, damping)
         reached = descent.step(start := point((self.values - centres) / stds, at.run))
         if reached is start:
-            return at.run, 0.0, 1.0
+            return at.run, 0.0, start.cost, 1.0
         self.assign(centres + stds * reached.weights)
         self.rescale(reached.run)
-        return reached.run, start.cost - reached.cost, descent.damping
+        return reached.run, start.cost - reached.cost, reached.cost, descent.damping

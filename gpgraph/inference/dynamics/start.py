@@ -23,7 +23,12 @@ _SCALINGS, _FINALISTS, _STEPS = 3, 3, 8
 def start(model: LinearModel) -> None:
     """The waves stand in for any other solver, and only levels are solved for."""
     data, impedance, terms = model.data, model.impedance, model.terms
-    weights = Weights([block._replace(is_on=block.is_on and block.is_level) for block in impedance.blocks])
+    weights = Weights(
+        [
+            block._replace(is_on=block.is_on and block.is_level and block.quantity != "loss")
+            for block in impedance.blocks
+        ]
+    )
     noise, is_gauge = FIRST_FLOOR * data.stack(data.sensor_scale), data.sensors[data.sensor] < data.network.vertex_count
     levels, drive = _Levels(model, weights), model.drive.coarse()
 

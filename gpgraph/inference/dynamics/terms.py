@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -21,7 +22,7 @@ from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.known_stores import known_stores
 from gpgraph.inputs.records import Records
 
-_GLANCE_ROUNDS, _FIRST_ROUNDS = 3, 12
+_GLANCE_ROUNDS = 3
 # Storage costs the balance of the fluxes at the edges' middles. Unless the graph expects it, less is left to the bands.
 _NOTABLE_STORAGE = 0.05
 _WITHIN_REACH = 0.5  # the loss of log evidence, for each reading, that a climb may still make good
@@ -66,12 +67,12 @@ def continued(mll: MLL, records: Records) -> MLL:
 
 
 def begin(unfitted: MLL, records: Records, max_rounds: int, bar: tqdm) -> Contest:
-    """The first rounds of a model with inertia and, unless the meters rule it out, storage."""
+    """A rough fit of a model with inertia and, unless the meters rule it out, storage."""
     problem = replace(unfitted.model.inference.problem, records=records)
     terms = ["inertia", "storage"] if expects_storage(problem) or not _meters_balance(problem) else ["inertia"]
-    return Contest(
-        Candidate(climb, started(unfitted, records.with_terms(terms))), max_rounds, bar, min(_FIRST_ROUNDS, max_rounds)
-    )
+    first = Candidate(partial(climb, roughly=True), started(unfitted, records.with_terms(terms)))
+    (contest := Contest(first, max_rounds, bar)).best = first._replace(climb=climb)
+    return contest
 
 
 def resistive_misfit(unfitted: MLL, records: Records, bar: tqdm) -> float:
