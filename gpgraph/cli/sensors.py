@@ -9,6 +9,7 @@ from gpgraph.cli.shared import check_outputs, deliver, read_for_model
 from gpgraph.front.design import place_sensors
 from gpgraph.front.model import ConservedGraphGP, load
 from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.sites import Sites
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.io.epanet_day import typical_day
 from gpgraph.io.folder import read_folder
@@ -28,7 +29,7 @@ def run(
     check_outputs(output, plot)
     known, scenarios = (_planned if model.suffix.lower() == ".inp" else _fitted)(model, data, **reading)
     graph = scenarios.graph
-    candidates = None if kind is None else [(kind, name) for name in (graph.edges if kind == "flux" else graph.inner)]
+    candidates = None if kind is None else [site for site in Sites(graph).inside() if site[0] == kind]
     chosen = place_sensors(known, scenarios, count, candidates=candidates, criterion=criterion)
     table, before = chosen.drop(columns=["sites", "cost"]), chosen.attrs["before"]
     table.insert(0, "rank", range(1, len(table) + 1))

@@ -104,12 +104,9 @@ def target_weights(problem: Problem, state: StateRoot, targets: Sequence[Site] |
     Potentials and fluxes count equally, each kind relative to its RMS over the whole network.
     """
     span, weights = problem.sites.span, torch.zeros(problem.sites.count, dtype=torch.float64)
-    if targets is None:
-        weights[problem.network.inner] = weights[span["flux"]] = 1.0
-    else:
-        weights[problem.sites.locate(targets, "targets")] = 1.0
-        if not weights.any():
-            raise InputError("targets must name at least one site.")
+    weights[problem.sites.locate(problem.sites.inside() if targets is None else targets, "targets")] = 1.0
+    if not weights.any():
+        raise InputError("targets must name at least one site.")
     potentials, fluxes = state.mean[span["potential"], :scenarios], state.mean[span["flux"], :scenarios]
     kinds = [(span["potential"], potentials - potentials.mean(0)), (slice(span["flux"].start, None), fluxes)]
     present = [(sites, values) for sites, values in kinds if weights[sites].any()]

@@ -53,10 +53,10 @@ class Placement:
         barred: Sequence[Site],
     ):
         self.problem, given_rows = posterior.problem, posterior.problem.rows_of(scenarios)
-        graph, sites = self.problem.graph, self.problem.sites
+        sites = self.problem.sites
         present = [_as_sensor(given) for given in installed]
         if candidates is None:
-            candidates = [("potential", name) for name in graph.inner] + [("flux", name) for name in graph.edges]
+            candidates = sites.inside()
         sensors = [_as_sensor(given) for given in candidates] + present
         places = iter(sites.locate([site for sensor in sensors for site in sensor.sites], "candidates").tolist())
         located = [(sensor, [next(places) for _ in sensor.sites]) for sensor in sensors]

@@ -30,6 +30,7 @@ PHYSICAL_EXPONENTS, ANY_EXPONENTS, _HELD_STD = (0.45, 1.1), (1 / 6, 6.0), 1e-7
 # Readings that match the guesses say nothing of the edges that they do not see, so the spread must not collapse.
 _LEAST_SPREAD, _LEAST_GUESS_STD = 0.05, 1e-6
 _MOST_EXCESS = 1.0  # edges that are further off are far
+NEAR_LINEAR = 0.05  # of an exponent from 1
 _KIND_STD = 1.0  # of the level of one kind's relative guesses about that of all
 _MOST_FAMILIES = 6  # with more kinds, they share one spread
 _COVARIATE_STDS = (0.5, 0.15, 0.05)  # of the linear, quadratic and cubic effect on an edge's log conductance

@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 from tqdm.auto import tqdm
 
+from gpgraph.base.errors import InputError
 from gpgraph.front.methods import check_memory
 from gpgraph.inference.contest import WORTH_A_TERM, Candidate, Contest
 from gpgraph.inference.dynamics import terms as in_time
@@ -20,6 +21,7 @@ _MOST_READINGS_ON_A_HUNCH = 2000
 
 
 def as_asked(unfitted: MLL, terms: Collection[str], rounds: int, bar: tqdm) -> Contest:
+    _check_memory(unfitted, unfitted.model.inference.problem.records.with_leaders(None).with_terms(terms))
     first = in_time.started(unfitted, _thinned(unfitted, *_TO_CHOOSE_BY).with_terms(terms))
     return _with_all_frames(Contest(Candidate(climb, first), rounds, bar))
 
@@ -27,7 +29,7 @@ def as_asked(unfitted: MLL, terms: Collection[str], rounds: int, bar: tqdm) -> C
 def if_evident(unfitted: MLL, rounds: int, bar: tqdm) -> Contest | None:
     """The fit of a time series, if memory explains so much that steady laws, which are slow to fail, need no try."""
     problem = unfitted.model.inference.problem
-    if not in_time.is_smooth(problem.records):
+    if not (in_time.is_smooth(problem.records) and _is_affordable(unfitted)):
         return None
     misfit = in_time.resistive_misfit(unfitted, _thinned(unfitted, *_TO_GLANCE_AT), bar)
     if misfit < (_STEADY_ENOUGH if in_time.expects_storage(problem) else _RESISTIVE_ENOUGH):
@@ -43,7 +45,11 @@ def if_better(steady: Contest, unfitted: MLL) -> Contest:
     """The steady fit, unless it falls short and the evidence prefers a time series."""
     problem, error = unfitted.model.inference.problem, steady.inference.posterior().left_out_error()
     is_long_log = problem.records.train_Y.isfinite().sum() > _MOST_READINGS_ON_A_HUNCH
-    if error < _STEADY_ENOUGH or (is_long_log and not in_time.is_smooth(problem.records)):
+    if (
+        error < _STEADY_ENOUGH
+        or (is_long_log and not in_time.is_smooth(problem.records))
+        or not _is_affordable(unfitted)
+    ):
         return steady
     rival = in_time.choose(in_time.begin(unfitted, _thinned(unfitted, *_TO_CHOOSE_BY), steady.max_rounds, steady.bar))
     if not torch.equal(rival.inference.data.rows, problem.data.rows):  # evidence compares on the same readings only
@@ -76,5 +82,19 @@ def _with_all_frames(contest: Contest) -> Contest:
 
 def _on(contest: Contest, records: Records) -> Contest:
     records = records.with_terms(contest.inference.terms)
-    check_memory(replace(contest.inference.problem, records=records), "laplace", records.times.device)
     return Contest(Candidate(climb, in_time.continued(contest.best.mll, records)), contest.max_rounds, contest.bar)
+
+
+def _is_affordable(mll: MLL) -> bool:
+    """What nobody asked for must not end a fit that steady laws could finish."""
+    try:
+        _check_memory(mll, mll.model.inference.problem.records.with_leaders(None).with_terms(["inertia"]))
+    except InputError:
+        if in_time.expects_storage(mll.model.inference.problem):
+            raise
+        return False
+    return True
+
+
+def _check_memory(mll: MLL, records: Records) -> None:
+    check_memory(replace(mll.model.inference.problem, records=records), mll.method, records.times.device)

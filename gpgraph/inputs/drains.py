@@ -55,6 +55,7 @@ def with_drains(
             | {"conductance": 1 / (share * total), "inertia": 0.0, "capacity": 0.0}
             for kind, source, target, share in parts
         ]
+    links, points = ([row | {"lumped": True} for row in rows] for rows in (links, points))
     vertices = vertices.drop(columns=["drain_potential", "drain_resistance"], errors="ignore").assign(boundary=is_held)
     if "capacity" in vertices:
         vertices = vertices.assign(capacity=vertices["capacity"].mask(is_outlet, 0.0))
@@ -69,3 +70,8 @@ def _extended(table: pd.DataFrame, rows: list[dict]) -> pd.DataFrame:
     whole = pd.DataFrame([*table.astype(object).to_dict("records"), *rows], dtype=object)
     names = [name for name in ("edge", "source", "target", "vertex") if name in whole]
     return whole[names].join(whole.drop(columns=names).infer_objects())
+
+
+def is_lumped(table: pd.DataFrame) -> np.ndarray:
+    """Which rows stand for what lies beyond the network, and so are no place for a sensor."""
+    return table.reindex(columns=["lumped"])["lumped"].map(str).str.lower().eq("true").to_numpy(dtype=bool)

@@ -11,7 +11,7 @@ from scipy.sparse.csgraph import connected_components
 
 from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs import tables
-from gpgraph.inputs.drains import with_drains
+from gpgraph.inputs.drains import is_lumped, with_drains
 from gpgraph.inputs.known_devices import column, normal_speeds, read_devices
 from gpgraph.inputs.known_laws import KnownLaws
 
@@ -81,6 +81,11 @@ class Layout:
         fixed = column(stating[1], "fixed_potential", self.boundary)
         self.fixed_potentials = dict(zip(vertices.index[np.isfinite(fixed)], fixed[np.isfinite(fixed)], strict=True))
         self.coordinates = tables.numbers(vertices.reindex(columns=["x", "y"]), "vertices")
+
+    @property
+    def lumped(self) -> tuple[np.ndarray, np.ndarray]:
+        """Which vertices and which edges belong to drains."""
+        return is_lumped(self.vertex_table), is_lumped(self.edge_table)
 
     @property
     def setting_edges(self) -> np.ndarray:

@@ -1,7 +1,7 @@
 """One numbering for everything that can be read or predicted on a graph."""
 
 from collections.abc import Hashable, Iterable
-from itertools import accumulate
+from itertools import accumulate, compress
 
 import numpy as np
 
@@ -45,6 +45,12 @@ class Sites:
             chosen = [place for place, site in enumerate(sites) if site[0] == kind]
             found[chosen] = self.of_kind(kind, (sites[place][1] for place in chosen), what)
         return found
+
+    def inside(self) -> list[Site]:
+        """Every inner potential and every flux, but for those of the drains."""
+        vertices, edges = (layout := layout_of(self.graph)).lumped
+        potentials = [("potential", name) for name in compress(self.graph.inner, ~vertices[layout.inner])]
+        return [*potentials, *(("flux", name) for name in compress(self.graph.edges, ~edges))]
 
     def label(self, position: int) -> Site:
         """The kind and name at a position."""

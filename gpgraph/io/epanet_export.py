@@ -9,6 +9,7 @@ from scipy.optimize import brentq
 
 from gpgraph.base.errors import InputError, listing
 from gpgraph.diagnosis.calibration import calibration
+from gpgraph.diagnosis.estimates import condition_errors
 from gpgraph.edges.stock_mean import power_law_of
 from gpgraph.front.model import ConservedGraphGP, posterior_of
 from gpgraph.inference.steady.posterior import steady
@@ -62,9 +63,9 @@ def export_epanet(model: ConservedGraphGP, path: str | PathLike, source: str | P
     if len(bent := edges.misfit[(edges.misfit > _NOTABLE) & (edges.flux > _NOTABLE * edges.flux.mean())]):
         names = listing(bent.sort_values(ascending=False).index)
         notes.append(f"The learned laws of {names} stray from EPANET's formulas by up to {bent.max():.0%}.")
-    diagnosis = model.diagnose()
-    notes += _of_demands(network, -diagnosis.sources[["given", "correction"]] * flow)
-    if len(offsets := diagnosis.offsets.query("low > 0 or high < 0").offset):
+    sources, offsets = condition_errors(posterior)
+    notes += _of_demands(network, -sources[["given", "correction"]] * flow)
+    if len(offsets := offsets.query("low > 0 or high < 0").offset):
         sizes_of = ", ".join(f"{name!r} by {offset:+.2g}" for name, offset in offsets.items())
         notes.append(f"The gauges' datums, in units of head, are no part of the network. They are off: {sizes_of}.")
     ending = "\r\n" if "\r\n" in str(network.text) else "\n"

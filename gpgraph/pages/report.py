@@ -15,6 +15,7 @@ from gpgraph.diagnosis.report import Diagnosis, suspects_table
 from gpgraph.front.design import place_sensors
 from gpgraph.front.model import ConservedGraphGP
 from gpgraph.inputs.records import TIME_TERMS
+from gpgraph.inputs.sites import Sites
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.io.summary import summary
 from gpgraph.io.words import Words
@@ -107,7 +108,7 @@ def _thinned(rows: Snapshots, most: int) -> Snapshots:
 
 
 def _count(model: ConservedGraphGP) -> int:
-    free = len(model.graph.inner) + len(model.graph.edges) - len(model.sensors)
+    free = len(set(Sites(model.graph).inside()) - set(model.sensors))
     return max(0, min(_NEXT_SENSORS, free))
 
 

@@ -119,7 +119,9 @@ def suspects(graph: FlowGraph, diagnosis: Diagnosis, *, ax: Axes | None = None) 
 
 def site_points(graph: FlowGraph, points: np.ndarray, sites: list[Site]) -> np.ndarray:
     """Where each site is drawn."""
-    everywhere = np.r_[points, abs(graph.incidence) @ points / 2, points[layout_of(graph).boundary]]
+    sources, targets = points[layout_of(graph).source], points[layout_of(graph).target]
+    middles = (sources + np.where(np.isnan(targets), sources, targets)) / 2
+    everywhere = np.r_[points, middles, points[layout_of(graph).boundary]]
     return everywhere[Sites(graph).locate(sites, "sensors")]
 
 

@@ -72,11 +72,12 @@ def test_the_recovery_method(elsewhere):
 
 @pytest.mark.filterwarnings("ignore::gpgraph.ConvergenceWarning")
 def test_a_time_series(elsewhere):
-    data = datasets.arterial_tree(2, frames=26)
+    data = datasets.compliant_tree(1, frames=12)
+    train = data.observe_in_time(np.arange(0, 12, 2), edges=["e0"], vertices=["v0"], noise=0.01)
 
     def work(device):
-        model = gpgraph.fit(data.observe_in_time(np.arange(0, 26, 3)), terms=["inertia"], max_rounds=7, device=device)
-        return tables(model.predict(data.observe_in_time([])))
+        model = gpgraph.fit(train, terms=["inertia", "context", "storage"], max_rounds=2, device=device)
+        return tables(model.predict(data.observe_in_time([3], edges=["e0"])))
 
     assert_same(elsewhere, work)
 

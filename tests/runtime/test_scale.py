@@ -1,7 +1,5 @@
 """The paths that large networks take, checked on small ones."""
 
-from dataclasses import replace
-
 import networkx as nx
 import numpy as np
 import pytest
@@ -11,7 +9,6 @@ from helpers import graph_of
 import gpgraph
 from gpgraph.algebra import variances
 from gpgraph.base.metrics import relative_error
-from gpgraph.front.methods import build
 from gpgraph.inference.problem import network_of
 
 
@@ -91,10 +88,10 @@ def test_memory_is_judged_for_the_method_in_use(monkeypatch):
     train = gpgraph.Snapshots(data.graph, data.observe().potentials, data.observe().fluxes, times=np.arange(1000.0))
     with pytest.raises(gpgraph.InputError, match="fewer snapshots, or the default method"):
         gpgraph.fit(train, method="recovery")
-    records = (problem := gpgraph.ConservedGraphGP.from_snapshots(train).inference.problem).records
+    model = gpgraph.ConservedGraphGP.from_snapshots(train)
     monkeypatch.setattr("gpgraph.runtime.memory.memory_limit", lambda device: 2**24)
     with pytest.raises(gpgraph.InputError, match=r"fewer snapshots or sensors, or terms=\[\]"):
-        build(replace(problem, records=records.with_leaders(None).with_terms(["inertia"])), "laplace")
+        model.custom_fit(gpgraph.ConservedMarginalLogLikelihood(model.likelihood, model), {"terms": ["inertia"]})
 
 
 def test_a_long_noisy_log_is_not_tried_as_a_time_series(monkeypatch):

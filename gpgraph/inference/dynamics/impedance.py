@@ -45,6 +45,7 @@ class Impedance(gpytorch.Module):
         blocks: The layout of the values, which is the same for all terms. Files rely on its order.
         guesses: What each quantity is when its weights are 0.
         is_guessed: For the four logarithms, where that is a guess.
+        is_lumped: The edges of drains, whose guesses may be in other units than the rest.
     """
 
     centres: Tensor
@@ -64,6 +65,7 @@ class Impedance(gpytorch.Module):
         absolute = (
             power.nan_to_num(1.0) * (logs["resistance"] + scalar(units.flux).log()) - scalar(units.potential).log()
         )
+        self.is_lumped = torch.tensor(layout.lumped[1])
         self.is_guessed = {name: log.isfinite() for name, log in logs.items()}
         self.guesses = {name: _centred(log) for name, log in logs.items()}
         relative = logs["resistance"].where(std.isnan(), torch.nan) * power.nan_to_num(1.0)
@@ -115,7 +117,8 @@ class Impedance(gpytorch.Module):
         """Its shared level, the levels of its kinds, and the own parts. An absolute guess has its ``stated`` error."""
         has_level, is_unguessed = stated.isnan() & (log != -torch.inf), log.isnan() & log.isfinite().any()
         groups, group = (2 * kind + is_unguessed)[has_level].unique(return_inverse=True)
-        stds = [LEVEL_STD if each % 2 or not log.isfinite().any() else _KIND_STD for each in groups.tolist()]
+        is_apart = (log.isnan() | self.is_lumped if name == "resistance" else log.isnan())[has_level]
+        stds = [LEVEL_STD if is_apart[group == each].any() else _KIND_STD for each in range(len(groups))]
         index = torch.full_like(kind, -1).masked_scatter(has_level, group)
         std, spread = stated.nan_to_num(1.0) * (log != -torch.inf), _GUESSED[name] + _UNGUESSED * is_unguessed
         if self.is_plain:

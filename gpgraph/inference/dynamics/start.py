@@ -81,7 +81,7 @@ class _Levels:
 
     Attributes:
         of_impedance: Multiplies every resistance and inertia.
-        of_unguessed: Multiplies the resistances that have no guess.
+        of_unguessed: Multiplies the resistances of drains, and those that have no guess where others have.
     """
 
     def __init__(self, model: LinearModel, weights: Weights):
@@ -89,7 +89,8 @@ class _Levels:
         self._members = weights.quantities(torch.eye(len(weights), dtype=torch.float64))
         self._nothing = model.impedance.centres.new_zeros(len(weights))
         self.of_impedance = self._all("resistance") + self._all("inertia")
-        self.of_unguessed = self._only("resistance", ~impedance.is_guessed["resistance"])
+        is_guessed = impedance.is_guessed["resistance"]
+        self.of_unguessed = self._only("resistance", (~is_guessed & is_guessed.any()) | impedance.is_lumped)
 
     def of(self, inertial: float, stored: float, unguessed: float) -> Tensor:
         model, data, pace = self._model, self._model.data, self._model.drive.pace
@@ -108,7 +109,7 @@ class _Levels:
             sizes = sizes.where(has_guess, _AFTERTHOUGHT * sizes) if has_guess.any() else sizes
             share = 1.0 if has_guess.any() else _AFTERTHOUGHT if expects else 0.5
             values = values + self._all(name) * log(share * total / (float(sizes.sum()) or 1.0))
-            values = values + self._only(name, ~has_guess) * log(_AFTERTHOUGHT)
+            values = values + self._only(name, ~has_guess & has_guess.any()) * log(_AFTERTHOUGHT)
         return values
 
     def _all(self, quantity: str) -> Tensor:
@@ -120,7 +121,7 @@ class _Levels:
 
     def _only(self, quantity: str, chosen: Tensor) -> Tensor:
         """The levels that belong to the chosen elements alone, if there are others."""
-        if quantity not in self._members or not self._model.impedance.is_guessed[quantity].any():
+        if quantity not in self._members or chosen.all():
             return self._nothing
         members = self._members[quantity]
         return (members[chosen].any(0) & ~members[~chosen].any(0)).double()

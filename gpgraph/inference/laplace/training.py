@@ -4,7 +4,7 @@ from collections.abc import Collection, Iterator
 
 import torch
 
-from gpgraph.edges.mean import ANY_EXPONENTS, PHYSICAL_EXPONENTS
+from gpgraph.edges.mean import ANY_EXPONENTS, NEAR_LINEAR, PHYSICAL_EXPONENTS
 from gpgraph.edges.priors import scalar
 from gpgraph.inference.contest import WORTH_A_TERM, Candidate, Contest, fork
 from gpgraph.inference.laplace.climb import climb
@@ -15,7 +15,7 @@ from gpgraph.inference.objective import ConservedMarginalLogLikelihood as MLL
 _LARGE_NUGGET = 0.5
 # The log evidence for each reading with which data insist on a less usual exponent, and on laws that fall.
 _INSISTENCE, _INSISTENCE_ON_FALLING = 0.1, 1.0
-_NEAR_LINEAR, _FEW = 0.05, 0.05
+_FEW = 0.05
 
 
 def reset(inference: LaplaceInference) -> None:
@@ -70,7 +70,7 @@ def _may_be_linear(inference: LaplaceInference) -> bool:
     """Errors flatten the laws that they pass through, and so pull an exponent from 1."""
     mean = inference.power_law
     learned = mean.edge_exponent[mean.known_exponent.isnan() & ~mean.active]
-    return bool(((learned - 1).abs() > _NEAR_LINEAR).any()) and inference.posterior().left_out_error() > ROUGH
+    return bool(((learned - 1).abs() > NEAR_LINEAR).any()) and inference.posterior().left_out_error() > ROUGH
 
 
 def _strains_its_bounds(inference: LaplaceInference) -> bool:

@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from gpgraph.edges.mean import NEAR_LINEAR
 from gpgraph.edges.stock_mean import power_law_of
 from gpgraph.inference.drawn import MOST_MISFIT
 from gpgraph.inference.laplace.draws.mode import Mode, Priors
@@ -17,7 +18,7 @@ from gpgraph.runtime.chunks import VALUES_PER_BATCH
 
 _HOT_STEPS, _COLD_STEPS = 40, 15
 # Where flows meet in a loop of nonlinear laws is a choice of mode, which only a floor as large as the readings undoes.
-_LINEAR_FLOOR, _NONLINEAR_FLOOR, _NEAR_LINEAR = 0.05, 0.5, 0.05
+_LINEAR_FLOOR, _NONLINEAR_FLOOR = 0.05, 0.5
 
 
 @torch.no_grad()
@@ -49,7 +50,7 @@ def _fit(mode: Mode, priors: Priors) -> tuple[Tensor, ...]:
     fitted mode; but along a curved valley it may not get far, and a draw that misses by a little is then the safer one.
     """
     exponents = power_law_of(mode.posterior.edges.mean_module).edge_exponent
-    floor = _LINEAR_FLOOR if ((exponents - 1).abs() < _NEAR_LINEAR).all() else _NONLINEAR_FLOOR
+    floor = _LINEAR_FLOOR if ((exponents - 1).abs() < NEAR_LINEAR).all() else _NONLINEAR_FLOOR
     point, hot = refit(mode, priors, floor, _HOT_STEPS)
     count = int(mode.readings.seen.sum())
     limit = hot.chi_squared.quantile(0.25).clamp(count, 2 * count) + 5 * (2 * count) ** 0.5 + 5
