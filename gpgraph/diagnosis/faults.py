@@ -93,6 +93,9 @@ def likeliest(posterior: Posterior) -> Faults:
     # Shrinking a sensor's readings shrinks their misfit whatever it is, which the density's Jacobian charges for.
     gain = (gain + 2 * counts * (1 - sizes[:, 0]).abs().clamp(0.02, 1).log()).clamp_min(0)
     has_witnesses = (counts > 3) & (2 * counts < counts.sum()) & _is_witnessed(evidence.coupling)
+    if not evidence.balances:  # a meter whose mean is right has a store beside it, and no wrong sign or unit
+        means = (of_sensor[..., 0] * data.readings / scale).sum(-1).abs()
+        has_witnesses &= (errors.sum(-1).abs() > _GROSS * means) | (data.sensors < data.network.vertex_count)
     found.append(rescaled("sensor", gain * has_witnesses, (errors.square().sum(-1) / counts.clamp_min(1)).sqrt()))
     if evidence.balances:  # the frames of one beat have no order to drift in
         gain, sizes = _fit(evidence.factor, whitened, of_sensor * (scale * _elapsed(posterior)[data.snapshot])[:, None])

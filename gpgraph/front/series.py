@@ -22,8 +22,8 @@ _MOST_READINGS_ON_A_HUNCH = 2000
 
 def as_asked(unfitted: MLL, terms: Collection[str], rounds: int, bar: tqdm) -> Contest:
     _check_memory(unfitted, unfitted.model.inference.problem.records.with_leaders(None).with_terms(terms))
-    first = in_time.started(unfitted, _thinned(unfitted, *_TO_CHOOSE_BY).with_terms(terms))
-    return _with_all_frames(Contest(Candidate(climb, first), rounds, bar))
+    records = _thinned(unfitted, *_TO_CHOOSE_BY).with_terms(terms)
+    return _with_all_frames(in_time.with_terms(unfitted, records, rounds, bar))
 
 
 def if_evident(unfitted: MLL, rounds: int, bar: tqdm) -> Contest | None:

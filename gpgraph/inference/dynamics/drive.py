@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from dataclasses import replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -35,8 +36,11 @@ class Drive:
         offset: ``V x t``: their datum over the given one.
         level: ``V x t``: their datum about its mean in time. Storage feels this, and a drop does not.
         vertices: Those of the ``K x t`` ``patterns``, the errors that the conditions may still have.
-        guess: Where a solver that iterates may start.
+        guess: Where a solver that iterates may start, and its last ``factor``. Copies have neither.
     """
+
+    guess: Tensor | None = None
+    factor: Any = None
 
     def __init__(self, data: TrainingData, rows: Rows, is_exact: bool, is_plain: bool = False):
         assert rows.times is not None
@@ -46,7 +50,6 @@ class Drive:
             Timeline(rows.times, rows.period, is_plain=is_plain),
         )
         self.given = self.conditions = given = data.imposing(rows)
-        self.guess: Tensor | None = None
         everywhere, units = torch.arange(self.network.vertex_count), data.units
         self.X, self.vertices, self.patterns = rows.X, everywhere[:0], rows.X.new_zeros(0, len(rows.X))
         if not (is_exact or is_plain):
@@ -57,19 +60,25 @@ class Drive:
         self.level = (datum - datum.mean(-1, keepdim=True)) / units.potential
         self.swing = max(1.0, float(self.level.detach().square().mean().sqrt()))
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"guess": None, "factor": None}
+
     def coarse(self) -> Drive:
         """The same with no more frequencies than the frames resolve, which is good enough for a first look."""
         twin = copy.copy(self)
         twin.timeline = Timeline(self.times, self.timeline.cycle if self.timeline.is_periodic else torch.nan, 1.0)
         return twin
 
-    def blocks(self, has_inertia: bool, has_storage: bool) -> list[Block]:
-        """The weights that belong to this run alone: how it starts, and the errors of its conditions."""
+    def blocks(self, has_inertia: bool, has_storage: bool, spread: int = 0) -> list[Block]:
+        """The weights that belong to this run alone: how it starts, and the errors of its conditions.
+
+        ``spread`` is that of the former.
+        """
         network, is_open = self.network, not self.timeline.is_periodic
         is_inner = network.boundary_place == len(network.boundary)
         return [
-            Block.each("kick", torch.ones_like(network.source).bool(), _KICK_STD, is_open and has_inertia),
-            Block.each("charge", is_inner, _CHARGE_STD * self.swing, is_open and has_storage),
+            Block.each("kick", torch.ones_like(network.source).bool(), _KICK_STD, is_open and has_inertia, spread),
+            Block.each("charge", is_inner, _CHARGE_STD * self.swing, is_open and has_storage, spread),
             Block.each("error", torch.ones_like(self.vertices).bool(), 1.0),
         ]
 

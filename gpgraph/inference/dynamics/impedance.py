@@ -21,7 +21,8 @@ _LOSS_STD, _KIND_STD, _TREND_STD, _MOST_KINDS = 0.1, 1.0, 0.5, 12
 _LEAST_SPREAD, _MOST_SPREAD = 0.05, 2.0
 _POWER_STD, _THROAT, _THROAT_STD, _REVERSE_STD, _LIFT_STD, _COVARIATE_STD = 0.5, 0.02, 2.5, 2.0, 5.0, 0.7
 # The learned spreads, in the order of Impedance.spreads: of the guessed, then of the others, then of the errors.
-_GUESSED, _UNGUESSED, _FACTOR, _DATUM = {"resistance": 1, "inertia": 2, "capacity": 3, "store": 3}, 3, 7, 8
+# Last comes that of how a run starts.
+_GUESSED, _UNGUESSED, _FACTOR, DATUM, START = {"resistance": 1, "inertia": 2, "capacity": 3, "store": 3}, 3, 7, 8, 9
 
 
 class Fixed(NamedTuple):
@@ -100,6 +101,7 @@ class Impedance(gpytorch.Module):
         add_positive(self, "spread", start=0.7, least=1e-3, size=2)
         add_positive(self, "capacity_spread", start=0.7, least=0.05)
         add_positive(self, "unguessed_spread", start=1.0, least=0.2, log_std=0.7, size=3)
+        add_positive(self, "start", start=1.0, least=0.1)
 
     def bounds(self) -> list[tuple[Parameter, float, float]]:
         """Of the raw spreads. None may collapse for edges that no sensor sees, or leave the linear model behind."""
@@ -110,7 +112,7 @@ class Impedance(gpytorch.Module):
 
     def spreads(self) -> Tensor:
         """What ``Block.spread`` numbers."""
-        names = "spread", "capacity_spread", "unguessed_spread", "lasting", "datum"
+        names = "spread", "capacity_spread", "unguessed_spread", "lasting", "datum", "start"
         return torch.cat([self.centres.new_ones(1), *(positive(name, self).view(-1) for name in names)])
 
     def _of_logarithm(self, name: str, log: Tensor, stated: Tensor, kind: Tensor, is_on: bool) -> list[Block]:
@@ -152,7 +154,7 @@ class Impedance(gpytorch.Module):
         blocks = []
         for quantity, name, spread, vertices in (
             ("factor", "lasting", _FACTOR, network.inner[: len(is_rough)][is_rough]),
-            ("datum", "datum", _DATUM, gauges),
+            ("datum", "datum", DATUM, gauges),
         ):
             chosen, (start, most) = torch.isin(torch.arange(network.vertex_count), vertices), SPREADS[name]
             blocks.append(Block.each(quantity, chosen, 1.0, not self.is_plain, spread))

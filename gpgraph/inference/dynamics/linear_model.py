@@ -28,7 +28,7 @@ from gpgraph.edges.likelihood import SensorLikelihood, noise_variance
 from gpgraph.edges.priors import add_buffers, between, log_normal, scalar
 from gpgraph.inference.dynamics.context import context, context_kernel, standardisation
 from gpgraph.inference.dynamics.drive import Drive
-from gpgraph.inference.dynamics.impedance import Impedance
+from gpgraph.inference.dynamics.impedance import START, Impedance
 from gpgraph.inference.dynamics.leftover import Leftover
 from gpgraph.inference.dynamics.run import Run
 from gpgraph.inference.dynamics.stepping import Stepping
@@ -100,7 +100,11 @@ class LinearModel(Inference):
         add_buffers(self, noise_floor=scalar(FIRST_FLOOR), band_factor=scalar(1.0), patterns=self.drive.patterns)
 
     def weights_of(self, drive: Drive) -> Weights:
-        return Weights([*self.impedance.blocks, *drive.blocks("inertia" in self.terms, "storage" in self.terms)])
+        """The training run learns how far its start is from its end. That tells nothing of another run's."""
+        spread = START if drive is self.drive and not self.problem.records.is_plain else 0
+        return Weights(
+            [*self.impedance.blocks, *drive.blocks("inertia" in self.terms, "storage" in self.terms, spread)]
+        )
 
     @property
     def values(self) -> Tensor:

@@ -13,6 +13,7 @@ from gpgraph.base.errors import ConvergenceWarning, InputError
 from gpgraph.inference.dynamics.course import Course, training_frames
 from gpgraph.inference.dynamics.drive import Drive
 from gpgraph.inference.dynamics.edge_laws import series_impedance, steady_flux
+from gpgraph.inference.dynamics.impedance import DATUM
 from gpgraph.inference.dynamics.linear_model import Linearised, LinearModel
 from gpgraph.inference.dynamics.run import unit_columns
 from gpgraph.inference.dynamics.trained import Trained
@@ -70,7 +71,7 @@ class RunPosterior(TimePosterior):
     def unknown_datum_variance(self, sites: Tensor) -> Tensor:
         is_new = torch.isin(sites, self.data.network.inner) & ~torch.isin(sites, self.data.sensors)
         return (is_new & ("datum" in self.model.weights)).unsqueeze(-1) * self.model.impedance.spreads()[
-            -1
+            DATUM
         ].detach() ** 2
 
     def states(self, rows: Rows, projection: Projection | None = None) -> States:

@@ -12,16 +12,20 @@ from gpgraph.inference.dynamics.waves import Waves
 from gpgraph.inference.dynamics.weights import Weights
 
 _INERTIAL = (0.02, 0.13, 0.6, 3.0, 16.0)  # the edges' inertial over their resistive drop
-_STORED = (0.02, 0.3, 1.5)  # the stored share of the flux
+_STORED = (0.02, 0.3, 1.5, 15.0)  # the stored share of the flux
 _UNGUESSED = (1.0, 30.0, 1000.0)  # the resistance of edges without a guess, such as outlets, over the others'
 _AFTERTHOUGHT = 0.02  # the capacity of what has no guess, beside that of what has
-_FIRST_SPREAD = 0.15
+_STORES = ("capacity", "store")
+_FIRST_SPREAD, _SETTLING = 0.15, 0.1
 _SCALINGS, _FINALISTS, _STEPS = 3, 3, 8
 
 
 @torch.no_grad()
-def start(model: LinearModel) -> None:
-    """The waves stand in for any other solver, and only levels are solved for."""
+def start(model: LinearModel, in_vertices: bool = False) -> None:
+    """The waves stand in for any other solver, and only levels are solved for.
+
+    What has a guess of its capacity does the storing at first. If nothing has, the edges do, or else the vertices.
+    """
     data, impedance, terms = model.data, model.impedance, model.terms
     weights = Weights(
         [
@@ -30,14 +34,17 @@ def start(model: LinearModel) -> None:
         ]
     )
     noise, is_gauge = FIRST_FLOOR * data.stack(data.sensor_scale), data.sensors[data.sensor] < data.network.vertex_count
-    levels, drive = _Levels(model, weights), model.drive.coarse()
+    if not model.drive.timeline.is_periodic:  # how the run starts is not yet known, so its first frames count less
+        early = (model.drive.times - model.drive.times.min())[data.rows] / (_SETTLING * model.drive.timeline.cycle)
+        noise = noise * (1 + 10 * (-early).exp())[data.snapshot]
+    levels, drive = _Levels(model, weights, in_vertices), model.drive.coarse()
 
     def solved(values: Tensor) -> tuple[Waves, Tensor]:
         run = Waves(impedance, weights, values, drive)
         return run, model.read(run)
 
-    def first(inertial: float, stored: float, unguessed: float) -> tuple[Tensor, Point]:
-        values = levels.of(inertial, stored, unguessed)
+    def first(*choice: float) -> tuple[Tensor, Point]:
+        values = levels.of(*choice)
         for _ in range(_SCALINGS):
             predicted = solved(values)[1]
             if drive.conditions.sources.any() and is_gauge.any():
@@ -84,13 +91,15 @@ class _Levels:
         of_unguessed: Multiplies the resistances of drains, and those that have no guess where others have.
     """
 
-    def __init__(self, model: LinearModel, weights: Weights):
+    def __init__(self, model: LinearModel, weights: Weights, in_vertices: bool):
         self._model, impedance = model, model.impedance
         self._members = weights.quantities(torch.eye(len(weights), dtype=torch.float64))
         self._nothing = model.impedance.centres.new_zeros(len(weights))
         self.of_impedance = self._all("resistance") + self._all("inertia")
         is_guessed = impedance.is_guessed["resistance"]
         self.of_unguessed = self._only("resistance", (~is_guessed & is_guessed.any()) | impedance.is_lumped)
+        guessed = tuple(name for name in _STORES if impedance.is_guessed[name].any())
+        self._carriers = guessed or ("store" if in_vertices else "capacity",)
 
     def of(self, inertial: float, stored: float, unguessed: float) -> Tensor:
         model, data, pace = self._model, self._model.data, self._model.drive.pace
@@ -103,11 +112,10 @@ class _Levels:
         swings = (swings - swings.nanmean(-1, keepdim=True)).square().nanmean(-1).nan_to_num(0.0).sqrt()
         imposed = (model.drive.conditions.potentials + model.drive.level)[data.network.boundary].std(-1)
         total = stored / (pace * (float(torch.cat([swings, imposed]).max()) or 1.0))
-        expects = is_guessed["capacity"].any() or is_guessed["store"].any()
-        for name in ("capacity", "store"):
+        for name in _STORES:
             sizes, has_guess = guesses[name].exp(), is_guessed[name]
             sizes = sizes.where(has_guess, _AFTERTHOUGHT * sizes) if has_guess.any() else sizes
-            share = 1.0 if has_guess.any() else _AFTERTHOUGHT if expects else 0.5
+            share = 1.0 if name in self._carriers else _AFTERTHOUGHT
             values = values + self._all(name) * log(share * total / (float(sizes.sum()) or 1.0))
             values = values + self._only(name, ~has_guess & has_guess.any()) * log(_AFTERTHOUGHT)
         return values

@@ -1,7 +1,7 @@
 """A run whose laws are not linear or change with time, solved on a fine grid of times, all at once.
 
-Each edge is a chain of cells, which have their capacity at their ends. Time derivatives are backward differences of
-second order, round the cycle. The unknowns are the potentials of all nodes and then the fluxes of all cells.
+Each edge is a chain of cells, which have their capacity at their ends. The unknowns are the potentials of all nodes
+and then the fluxes of all cells.
 """
 
 from __future__ import annotations
@@ -17,55 +17,13 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from gpgraph.inference.dynamics.cell_laws import SHUT, CellLaws
+from gpgraph.inference.dynamics.grid import Grid
 from gpgraph.inference.dynamics.run import Run
-from gpgraph.inference.dynamics.timeline import Timeline, stencils
 
-_LEAST_STEPS, _CELLS = 256, 3
-_TOLERANCE, _FLUTTER, _MAX_STEPS, _BACKTRACKS = 1e-9, 1e-7, 100, 5
+_CELLS = 3
+_TOLERANCE, _FLUTTER, _MAX_STEPS, _BACKTRACKS = 1e-10, 1e-7, 100, 5
+_TURN, _CONTRACTION, _PIVOT = 1e-4, 0.7, 1e-4
 _LEAKY = (1.0, 4.0, 16.0, 16.0, 64.0, 64.0, 256.0, 1e3)
-
-
-class Grid:
-    """``N`` times, among which are the frames.
-
-    Attributes:
-        frames: Each one's place.
-        latest: For each time, the last frame, whose states still hold.
-        impulse: A unit impulse in the gap of a stretch without a period.
-    """
-
-    def __init__(self, timeline: Timeline):
-        knots, spans = timeline.knots, np.diff(timeline.knots)
-        longest = max(min(timeline.cycle / _LEAST_STEPS, timeline.step / 2), timeline.cycle / (64 * len(spans) + 512))
-        counts = np.ceil(spans / longest - 1e-6).astype(int)
-        firsts, steps = np.cumsum(counts) - counts, np.repeat(spans / counts, counts)
-        times = np.repeat(knots[:-1], counts) + steps * (np.arange(len(steps)) - np.repeat(firsts, counts))
-        self.frames = torch.tensor(firsts)[timeline.order.argsort()]
-        self.latest = timeline.order[torch.tensor(np.repeat(np.arange(len(spans)), counts))]
-        places, self._shares = stencils(knots, times, 4)
-        self._places, last, before = timeline.order[places], np.roll(steps, 1), np.roll(steps, 2)
-        both = last + before
-        self._weights = torch.tensor(
-            np.stack([(last + both) / (last * both), -both / (last * before), last / (before * both)])
-        )
-        self.impulse = torch.zeros(len(times), 1, dtype=torch.float64)
-        self.impulse[firsts[-1] + counts[-1] // 3] = (not timeline.is_periodic) / steps[-1]
-
-    def spread(self, values: Tensor) -> Tensor:
-        """From ``rows x t x k`` at the frames."""
-        return (values[:, self._places] * self._shares.unsqueeze(-1)).sum(2)
-
-    def rate(self, values: Tensor) -> Tensor:
-        """The derivative of ``rows x N x k`` values."""
-        first, *others = (values.roll(lag, 1) * weight.unsqueeze(-1) for lag, weight in enumerate(self._weights))
-        return sum(others, first)
-
-    @property
-    def matrix(self) -> sp.csr_array:
-        """That of :meth:`rate`."""
-        rows = np.tile(np.arange(count := len(self.latest)), 3)
-        columns = (rows - np.repeat(np.arange(3), count)) % count
-        return sp.csr_array((self._weights.numpy(force=True).ravel(), (rows, columns)), (count, count))
 
 
 class Stepping(Run):
@@ -87,7 +45,9 @@ class Stepping(Run):
         imposed = self.conditions.potentials + drive.level.index_fill(0, network.inner, 0.0) + self.sources
         self._loads = self._padded(self._grid.spread(imposed.unsqueeze(-1)))
         with torch.no_grad():
-            found = self._newton()
+            found = self._by_last_factor()
+            found = self._newton() if found is None else found
+        self._solution = found
         if self._loads.requires_grad:  # one more step has the solution's derivative
             found = found - _Solve.apply(self._factor, None, (residual := self._residual(found)) - residual.detach())
         self._unknowns, self._rates = found, self._grid.rate(found)
@@ -114,22 +74,53 @@ class Stepping(Run):
     def _derivatives(self) -> dict[str, Tensor]:
         return self._laws.derivatives(self._unknowns[self._nodes :])
 
+    @cached_property
+    def _factor(self) -> SuperLU:
+        """The Jacobian at the solution."""
+        self.drive.guess = self._solution
+        self.drive.factor = self._factorise(self._laws(self._solution[self._nodes :])[1])
+        return self.drive.factor
+
+    def _factorise(self, slopes: Tensor) -> SuperLU:
+        jacobian = self._linear_part + sp.diags_array(self._of_cells(slopes).numpy(force=True).ravel())
+        return splu(jacobian.tocsc(), "MMD_AT_PLUS_A", _PIVOT, options={"SymmetricMode": True})
+
+    def _by_last_factor(self) -> Tensor | None:
+        """A factor costs as much as a hundred solves, and that of a run nearby mostly does."""
+        found, factor, last = self.drive.guess, self.drive.factor, torch.inf
+        if found is None or factor is None or found.shape != self._loads.shape or self.impedance.fixed.one_way.any():
+            return None
+        while factor.shape[0] == len(found.flatten()):
+            size = float((step := _solved(factor, self._residual(found))).abs().max())
+            if not size < _CONTRACTION * last:
+                break
+            if size <= _TOLERANCE * (found := found - step).abs().max():
+                return found
+            last = size
+        return None
+
     def _newton(self) -> Tensor:
         """Damped Newton. A step is kept when the next one, with the same Jacobian, is shorter."""
-        found, linear = self.drive.guess, self._linear_part()
+        found = self.drive.guess
         is_first = found is None or found.shape != self._loads.shape
         found = torch.zeros_like(self._loads) if found is None or is_first else found
-        self.converged, still = False, 0
+        self.converged, still, before = False, 0, found[self._nodes :]
         # A check valve that is tight from the start would move by one step of time in each step of the method.
         leaky = _LEAKY if self.impedance.fixed.one_way.any() else ()
         for count in range(_MAX_STEPS):
             self._laws.tightness = leaky[count] if count < len(leaky) else SHUT
-            slopes = self._of_cells(self._laws(found[self._nodes :] + is_first)[1])  # no law is flat at a unit flux
-            self._factor = splu((linear + sp.diags_array(slopes.numpy(force=True).ravel())).tocsc())
-            step = _solved(self._factor, self._residual(found))
-            was_blocked = self._laws.is_blocked(found[self._nodes :])
+            fluxes = found[self._nodes :]
+            slopes = self._laws(fluxes + is_first)[1]  # no law is flat at a unit flux
+            # Where a law is steepest at zero, tangents overshoot it from side to side, and a secant does not.
+            has_turned = (fluxes * before < 0) & ((fluxes - before).abs() > _TURN)
+            if has_turned.any():
+                secants = (self._laws(fluxes)[0] - self._laws(0 * fluxes)[0]) / fluxes
+                slopes = slopes.maximum(secants).where(has_turned, slopes)
+            factor, before = self._factorise(slopes), fluxes
+            step = _solved(factor, self._residual(found))
+            was_blocked = self._laws.is_blocked(fluxes)
             for length in (*(0.5**cuts for cuts in range(_BACKTRACKS)), 1.0):
-                following = _solved(self._factor, self._residual(trial := found - length * step))
+                following = _solved(factor, self._residual(trial := found - length * step))
                 # Once a check valve has moved, this Jacobian is no yardstick.
                 is_fresh = is_first or not torch.equal(self._laws.is_blocked(trial[self._nodes :]), was_blocked)
                 if is_fresh or following.norm() <= (1 - length / 4) * step.norm():
@@ -151,6 +142,7 @@ class Stepping(Run):
         stored = self._masses * (self._grid.rate(unknowns) - self._starts * self._grid.impulse)
         return torch.cat([outflow.index_copy(0, boundary, potentials[boundary]), excess]) + stored - self._loads
 
+    @cached_property
     def _linear_part(self) -> sp.csr_array:
         ends, masses = (x.numpy(force=True) for x in (torch.stack([self._from, self._to]), self._masses.flatten()))
         nodes, rate = sp.eye_array(self._nodes, format="csr"), self._grid.matrix

@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 from gpgraph.inference.contest import WORTH_A_TERM, Candidate, Contest, fork
 from gpgraph.inference.dynamics.impedance import is_linear
 from gpgraph.inference.dynamics.inference import DynamicInference
+from gpgraph.inference.dynamics.linear_model import FIRST_FLOOR
 from gpgraph.inference.dynamics.start import start
 from gpgraph.inference.dynamics.training import climb, value_of
 from gpgraph.inference.method import install
@@ -20,9 +21,9 @@ from gpgraph.inference.problem import Problem
 from gpgraph.inference.timed import LEAST_FRAMES
 from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.known_stores import known_stores
-from gpgraph.inputs.records import Records
+from gpgraph.inputs.records import TIME_TERMS, Records
 
-_GLANCE_ROUNDS = 3
+_GLANCE_ROUNDS, _SMOOTH = 3, 2.2
 # Storage costs the balance of the fluxes at the edges' middles. Unless the graph expects it, less is left to the bands.
 _NOTABLE_STORAGE = 0.05
 _WITHIN_REACH = 0.5  # the loss of log evidence, for each reading, that a climb may still make good
@@ -51,10 +52,10 @@ def is_candidate(problem: Problem) -> bool:
     return not obstacle(problem) and (is_linear(problem) or expects_storage(problem))
 
 
-def started(mll: MLL, records: Records) -> MLL:
+def _started(mll: MLL, records: Records, in_vertices: bool = False) -> MLL:
     """A new time series, at its start."""
     mll = _rebuilt(mll, records)
-    start(mll.model.inference)
+    start(mll.model.inference, in_vertices)
     return mll
 
 
@@ -66,26 +67,53 @@ def continued(mll: MLL, records: Records) -> MLL:
     return mll
 
 
+def with_terms(unfitted: MLL, records: Records, max_rounds: int, bar: tqdm) -> Contest:
+    """The fit with the records' own terms. A law with a shape starts from a linear fit, whose rounds cost far less."""
+    linear = records.with_terms({*records.terms} & {*TIME_TERMS})
+    if not is_linear(replace(unfitted.model.inference.problem, records=linear)):
+        linear = records
+    contest = _rough(unfitted, linear, max_rounds, bar)
+    if linear.terms != records.terms:
+        inference = (mll := continued(contest.best.mll, records)).model.inference
+        inference.noise_floor.fill_(min(inference.misfit() / 2, FIRST_FLOOR))
+        return Contest(Candidate(climb, mll), max_rounds, bar)
+    if not contest.report.converged and (left := max_rounds - contest.report.rounds):
+        contest.resume(left)
+    return contest
+
+
 def begin(unfitted: MLL, records: Records, max_rounds: int, bar: tqdm) -> Contest:
     """A rough fit of a model with inertia and, unless the meters rule it out, storage."""
     problem = replace(unfitted.model.inference.problem, records=records)
     terms = ["inertia", "storage"] if expects_storage(problem) or not _meters_balance(problem) else ["inertia"]
-    first = Candidate(partial(climb, roughly=True), started(unfitted, records.with_terms(terms)))
-    (contest := Contest(first, max_rounds, bar)).best = first._replace(climb=climb)
+    return _rough(unfitted, records.with_terms(terms), max_rounds, bar)
+
+
+def _rough(unfitted: MLL, records: Records, max_rounds: int, bar: tqdm) -> Contest:
+    """Edges that store and vertices that do are two modes, so without a guess each has a try."""
+    roughly, problem = partial(climb, roughly=True), unfitted.model.inference.problem
+    contest = Contest(Candidate(roughly, _started(unfitted, records)), max_rounds, bar)
+    if "storage" in records.terms and not expects_storage(problem) and len(problem.graph.inner):
+        rival = Contest(Candidate(roughly, _started(unfitted, records, in_vertices=True)), max_rounds, bar)
+        contest = max(contest, rival, key=lambda each: each.report.objective)
+    contest.best = contest.best._replace(climb=climb)
     return contest
 
 
 def resistive_misfit(unfitted: MLL, records: Records, bar: tqdm) -> float:
     """The relative misfit of edges without memory. So early in a climb, the context has not yet come in."""
-    climb(mll := started(unfitted, records.with_terms(["context"])), _GLANCE_ROUNDS, bar)
+    climb(mll := _started(unfitted, records.with_terms(["context"])), _GLANCE_ROUNDS, bar)
     return mll.model.inference.misfit()
 
 
 def is_smooth(records: Records) -> bool:
-    """Whether the frames follow the conditions. If those were drawn anew in each, this ratio would be 3."""
-    X = records.train_X[records.times.argsort()]
-    first, second = (X.diff(order, 0).square().nanmean(0) for order in (1, 2))
-    return bool((second < 1.5 * first).any())
+    """Whether the frames follow the conditions, or the readings. The ratio is 3 for white noise, and 2 for a step."""
+    order = records.times.argsort()
+    for table in (records.train_X[order], records.train_Y[order[records.train_Y[order].isfinite().any(1)]]):
+        first, second = (table.diff(count, 0).square().nanmean(0) for count in (1, 2))
+        if (second / first).nanmedian() < _SMOOTH:
+            return True
+    return False
 
 
 def choose(contest: Contest) -> Contest:

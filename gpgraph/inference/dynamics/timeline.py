@@ -5,7 +5,7 @@ from functools import cached_property
 import numpy as np
 import torch
 from scipy.fft import next_fast_len
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import BPoly, CubicSpline
 from torch import Tensor
 
 _MOST_BY_MATRICES = 200  # frames; matrices are quicker than Fourier transforms until then, but quadratic
@@ -49,6 +49,7 @@ class Timeline:
         if not self._is_on_grid:
             size = min(int(refinement * self.cycle / self.step), 16 * len(times))
             self._size = size | 1 if self._is_short else next_fast_len(max(size // 2, len(times)), real=True)
+        self._has_steep_gap = not (self.is_periodic or is_plain) and gap < _ROOM_FOR_A_KICK * self.step
         frequencies = 2 * torch.pi * torch.arange(self._size // 2 + 1, dtype=torch.float64) / self.cycle
         self.rates = 1j * frequencies
         width = gap / (7.5 if self._is_on_grid else 9)  # it must be over by the first frame, and yet be resolved
@@ -77,9 +78,15 @@ class Timeline:
         return torch.as_tensor(found).view(-1, *values.shape[:-1]).movedim(0, 1)
 
     def _resample(self, values: Tensor) -> Tensor:
-        closed = torch.cat([values, values[:, :1]], 1).numpy(force=True)
-        spline = CubicSpline(self.knots, closed, axis=1, bc_type="periodic")
-        return torch.tensor(spline(np.arange(self._size) * self.cycle / self._size))
+        given, grid = values.numpy(force=True).T, np.arange(self._size) * self.cycle / self._size
+        if not self._has_steep_gap:
+            return torch.tensor(CubicSpline(self.knots, np.r_[given, given[:1]], bc_type="periodic")(grid).T)
+        # One spline through the gap as well would bend the first frames' intervals towards the last frame.
+        spline, last = CubicSpline(self.knots[:-1], given), self.knots[-2]
+        bridge = BPoly.from_derivatives(
+            self.knots[-2:], [[spline(end, order) for order in range(3)] for end in (last, 0)]
+        )
+        return torch.tensor(np.r_[spline(grid[grid <= last]), bridge(grid[grid > last])].T)
 
     def _waves(self, rows: Tensor | slice) -> Tensor:
         """The ``2 F x t`` weights of the coefficients' real and imaginary parts."""
@@ -102,9 +109,15 @@ class Timeline:
         return stencils(grid, self._elapsed.numpy(force=True), _STENCIL)
 
 
-def stencils(knots: np.ndarray, points: np.ndarray, width: int) -> tuple[Tensor, Tensor]:
-    """For Lagrange's interpolation in a cycle that ends at the last knot: each point's nearest knots, and weights."""
+def stencils(knots: np.ndarray, points: np.ndarray, width: int, is_open: bool = False) -> tuple[Tensor, Tensor]:
+    """For Lagrange's interpolation in a cycle that ends at the last knot: each point's nearest knots, and weights.
+
+    If the cycle ``is_open``, no point before its last interval takes a knot from across that.
+    """
     near = np.searchsorted(knots, points, "right")[:, None] + np.arange(width) - width // 2
+    if is_open:
+        within = near - near[:, :1].clip(max=0) - (near[:, -1:] - len(knots) + 2).clip(min=0)
+        near = np.where(points[:, None] <= knots[-2], within, near)
     turns, places = np.divmod(near, len(knots) - 1)
     at, is_own = knots[places] + turns * knots[-1], np.eye(width, dtype=bool)
     factors = (points[:, None] - at)[:, None] / (at[:, :, None] - at[:, None] + is_own)

@@ -113,6 +113,7 @@ def test_a_shape_in_time_carries_over_where_a_linear_law_does_not():
     ("columns", "states", "rate"),
     [
         ({"exponent": 0.5}, {}, lambda time, drop, flux: drop - 0.7 * flux * abs(flux)),
+        ({"exponent": 2.5}, {}, lambda time, drop, flux: drop - 2 * flux / (flux**2 + 1e-6) ** 0.3),
         ({"one_way": True}, {}, lambda time, drop, flux: drop - flux * (2 if flux > 0 else 1e6)),
         (
             {"active": True},
@@ -125,7 +126,7 @@ def test_a_shape_in_time_carries_over_where_a_linear_law_does_not():
             lambda t, drop, f: drop - f * np.exp(0.3 * np.cos(2 * np.pi * t)),
         ),
     ],
-    ids=["exponent", "check valve", "pump", "covariate"],
+    ids=["exponent", "steep at zero", "check valve", "pump", "covariate"],
 )
 def test_known_laws_and_states_work_in_time(columns, states, rate):
     assert one_edge(rate, graph_of("a-b", "ab", **columns), ["inertia"], swinging, **states)[1] < 0.02
@@ -208,3 +209,17 @@ def test_a_negative_capacity_is_named_and_a_column_of_words_is_the_users_own():
     with pytest.raises(InputError, match="capacity of 'e1' is negative"):
         fitted([1, -1, 1])
     assert fitted(["high", "low", "low"]).report.converged
+
+
+def test_a_store_among_inertias_is_told_from_storing_edges_in_an_uneven_stretch():
+    times, resistance = (np.arange(50) + np.random.default_rng(0).uniform(-0.3, 0.3, 50)) / 36, np.array([1, 2, 3])
+
+    def rates(time, state):
+        drops = np.array([20 * beat(time) - state[0], state[0] - 30, state[0] - 25])
+        return np.r_[state[1:] @ [1, -1, -1] / 0.3, (drops - resistance * state[1:]) / 0.05]
+
+    fluxes = solve_ivp(rates, [-1, 2], np.zeros(4), "LSODA", times, rtol=1e-9, atol=1e-9).y[1:].T
+    heads, fluxes = pd.DataFrame({"a": 20 * beat(times), "b": 30.0, "c": 25.0}), pd.DataFrame(fluxes, columns=TEE.edges)
+    model = gpgraph.fit(train := Snapshots(TEE, heads, fluxes, times=times))
+    assert model.terms == ("inertia", "storage")
+    assert error_of(model.predict(train.without_readings()).fluxes, fluxes) < 1e-3
