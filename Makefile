@@ -7,7 +7,8 @@ READY := .venv/.ready
 demo: $(READY)
 	$(BIN)/gpgraph demo
 
-test: lint docs browser
+test: $(READY)
+	$(MAKE) --jobs --output-sync lint docs browser
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(READY)
@@ -29,5 +30,5 @@ tutorials: $(READY)
 
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --constraint constraints.txt --editable ".[dev]"
+	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable ".[dev]"
 	touch $@

@@ -32,7 +32,7 @@ class Diagnosis:
         edges: A row per edge: ``conductance`` (flux over ``(drop + lift) ** exponent``, at ``typical_drop``), ``low``,
             ``high``, and whether the readings alone have ``identified`` it to about 20%. ``over_guess`` is its factor
             over the guess, beside the other edges, and ``far`` tells if that is beyond the usual. A time series has
-            ``inertia``, ``capacity`` and any learned ``exponent`` in place of those, each with its interval.
+            no ``far``, but ``inertia``, ``capacity`` and any learned ``exponent``, each with its interval.
         exponents: A row per kind of edge: ``exponent, low, high``.
         noise: A row per sensor: ``kind, name, noise, low, high``. It is never below 1e-5 of the RMS reading.
         suspect_sensors: Sensors that disagree with the rest, as ``(kind, name)``.

@@ -13,14 +13,11 @@ _RELAXATIONS = 200
 def positions(graph: FlowGraph) -> np.ndarray:
     """``V x 2`` coordinates: the graph's own if it has them all, else a layout with its components side by side.
 
-    With its own, an outlet's store lies on the outlet, and a drain nowhere: it has NaN.
+    With its own, the vertices of drains have NaN, and are not drawn.
     """
-    layout = layout_of(graph)
-    is_lumped = layout.lumped[0]
-    if np.isfinite(layout.coordinates[~is_lumped]).all():
-        points, to_store = layout.coordinates.copy(), is_lumped[layout.target] & np.isin(layout.target, layout.inner)
-        points[layout.target[to_store]] = points[layout.source[to_store]]
-        return points
+    coordinates, is_lumped = layout_of(graph).coordinates, layout_of(graph).lumped[0]
+    if np.isfinite(coordinates[~is_lumped]).all():
+        return coordinates
     adjacency = abs(graph.incidence.T @ graph.incidence).sign()
     points, left = np.zeros((len(graph.vertices), 2)), 0.0
     for component in np.unique(layout_of(graph).component):

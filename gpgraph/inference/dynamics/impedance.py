@@ -78,6 +78,7 @@ class Impedance(gpytorch.Module):
         self.guesses["lift"] = torch.tensor(laws.lift).nan_to_num(0.0) / units.potential
 
         kinds = [_kinds(table) for table in (layout.edge_table, layout.vertex_table)]
+        self._kind = kinds[0]
         is_on = {"resistance": True, "inertia": "inertia" in terms} | dict.fromkeys(
             ["capacity", "store"], "storage" in terms
         )
@@ -94,7 +95,7 @@ class Impedance(gpytorch.Module):
             *(level["capacity"], level["store"], own["capacity"], own["store"], *of_kinds.values()),
             *_of_laws(problem, kinds[0], power.isnan()),
             *self._of_errors(problem),
-            *self._trends(logs, kinds[0], [own[name] for name in given]),
+            *self._trends(logs, [own[name] for name in given]),
         ]
         self.register_buffer("centres", std.new_zeros(sum(len(block.std) for block in self.blocks)))
         self.values = Parameter(torch.zeros_like(self.centres), requires_grad=False)
@@ -109,6 +110,10 @@ class Impedance(gpytorch.Module):
             (raw, math.log(_LEAST_SPREAD), math.log(_MOST_SPREAD))
             for raw in (self.raw_spread, self.raw_capacity_spread, self.raw_unguessed_spread)
         ]
+
+    def beside_its_kind(self, values: Tensor) -> Tensor:
+        """Each edge's value less the mean of its kind, among those whose resistance has a guess; else NaN."""
+        return _apart(values := values.where(self.is_guessed["resistance"], torch.nan), self._kind) + 0 * values
 
     def spreads(self) -> Tensor:
         """What ``Block.spread`` numbers."""
@@ -131,13 +136,11 @@ class Impedance(gpytorch.Module):
             Block.each(name, torch.ones_like(has_level), std, is_on, spread * stated.isnan()),
         ]
 
-    def _trends(self, logs: dict[str, Tensor], kind: Tensor, own: list[Block]) -> list[Block]:
+    def _trends(self, logs: dict[str, Tensor], own: list[Block]) -> list[Block]:
         """Each of an edge's quantities may go with any power of the guesses, as all go with its area and length."""
         blocks = []
         for name in ("resistance", "capacity"):
-            members = torch.nn.functional.one_hot(kind).bool() & logs[name].isfinite().unsqueeze(-1)
-            apart = logs[name].unsqueeze(-1).where(members, torch.nan)
-            slopes = (apart - apart.nanmean(0)).nansum(-1)
+            slopes = _apart(logs[name], self._kind)
             for block in own:
                 index = (torch.isin(block.spread, torch.tensor([*_GUESSED.values()]))).long() - 1
                 is_on = block.is_on and not self.is_plain and bool((slopes.abs() > 1e-9).any())
@@ -189,6 +192,13 @@ def _of_laws(problem: Problem, kind: Tensor, is_free: Tensor) -> list[Block]:
         Block.each("lift", is_active, torch.where(is_known, 0.0, _LIFT_STD)),
         Block.each("covariate", has_covariate, _COVARIATE_STD),
     ]
+
+
+def _apart(values: Tensor, kind: Tensor) -> Tensor:
+    """Each finite value less the mean of those of its kind, and 0 for the others."""
+    members = torch.nn.functional.one_hot(kind).bool() & values.isfinite().unsqueeze(-1)
+    by_kind = values.unsqueeze(-1).where(members, torch.nan)
+    return (by_kind - by_kind.nanmean(0)).nansum(-1)
 
 
 def _centred(log: Tensor) -> Tensor:

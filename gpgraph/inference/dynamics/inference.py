@@ -1,5 +1,7 @@
 """The Laplace method for a time series: its step and its end."""
 
+import copy
+
 import torch
 from torch import Tensor
 
@@ -44,7 +46,7 @@ class DynamicInference(LinearModel):
         """:meth:`misfit` with the same resistances, and no inertia or capacity."""
         blocks = [*self.impedance.blocks, *self.drive.blocks(False, False)]
         weights = Weights([each._replace(is_on=each.is_on and each.quantity not in _MEMORY) for each in blocks])
-        run = self.solve(weights, torch.cat([self.impedance.values, self.own])[weights.used], self.drive)
+        run = self.solve(weights, torch.cat([self.impedance.values, self.own])[weights.used], copy.copy(self.drive))
         return self.data.relative_size(self.data.readings - self.read(run))
 
     @torch.no_grad()

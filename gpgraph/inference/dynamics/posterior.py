@@ -182,6 +182,7 @@ class RunPosterior(TimePosterior):
         conductance = units.flux / (run.resistance[:, 0] * units.potential) ** (1 / power)
         edges = interval("conductance", conductance, stds["resistance"] / power)
         edges["identified"] = stds["resistance"] < IDENTIFIED
+        edges["over_guess"] = (-run.impedance.beside_its_kind(run.quantities["resistance"][:, 0]) / power).exp()
         if "inertia" in stds:
             edges |= interval("inertia", run.inertia[:, 0] * units.potential / units.flux, stds["inertia"], "inertia_")
         if "power" in stds:

@@ -16,6 +16,7 @@ _STORED = (0.02, 0.3, 1.5, 15.0)  # the stored share of the flux
 _UNGUESSED = (1.0, 30.0, 1000.0)  # the resistance of edges without a guess, such as outlets, over the others'
 _AFTERTHOUGHT = 0.02  # the capacity of what has no guess, beside that of what has
 _STORES = ("capacity", "store")
+_TOO_LITTLE_TO_RING = 1e-4  # the same for edges, whose resonances would give a stretch false modes
 _FIRST_SPREAD, _SETTLING = 0.15, 0.1
 _SCALINGS, _FINALISTS, _STEPS = 3, 3, 8
 
@@ -99,6 +100,7 @@ class _Levels:
         is_guessed = impedance.is_guessed["resistance"]
         self.of_unguessed = self._only("resistance", (~is_guessed & is_guessed.any()) | impedance.is_lumped)
         guessed = tuple(name for name in _STORES if impedance.is_guessed[name].any())
+        self._expects = bool(guessed)
         self._carriers = guessed or ("store" if in_vertices else "capacity",)
 
     def of(self, inertial: float, stored: float, unguessed: float) -> Tensor:
@@ -115,7 +117,13 @@ class _Levels:
         for name in _STORES:
             sizes, has_guess = guesses[name].exp(), is_guessed[name]
             sizes = sizes.where(has_guess, _AFTERTHOUGHT * sizes) if has_guess.any() else sizes
-            share = 1.0 if name in self._carriers else _AFTERTHOUGHT
+            share = (
+                1.0
+                if name in self._carriers
+                else _AFTERTHOUGHT
+                if name == "store" or self._expects
+                else _TOO_LITTLE_TO_RING
+            )
             values = values + self._all(name) * log(share * total / (float(sizes.sum()) or 1.0))
             values = values + self._only(name, ~has_guess & has_guess.any()) * log(_AFTERTHOUGHT)
         return values

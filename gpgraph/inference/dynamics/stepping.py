@@ -45,7 +45,7 @@ class Stepping(Run):
         imposed = self.conditions.potentials + drive.level.index_fill(0, network.inner, 0.0) + self.sources
         self._loads = self._padded(self._grid.spread(imposed.unsqueeze(-1)))
         with torch.no_grad():
-            found = self._by_last_factor()
+            found = self._by_factor(drive.guess, drive.factor)
             found = self._newton() if found is None else found
         self._solution = found
         if self._loads.requires_grad:  # one more step has the solution's derivative
@@ -85,15 +85,12 @@ class Stepping(Run):
         jacobian = self._linear_part + sp.diags_array(self._of_cells(slopes).numpy(force=True).ravel())
         return splu(jacobian.tocsc(), "MMD_AT_PLUS_A", _PIVOT, options={"SymmetricMode": True})
 
-    def _by_last_factor(self) -> Tensor | None:
-        """A factor costs as much as a hundred solves, and that of a run nearby mostly does."""
-        found, factor, last = self.drive.guess, self.drive.factor, torch.inf
-        if found is None or factor is None or found.shape != self._loads.shape or self.impedance.fixed.one_way.any():
+    def _by_factor(self, found: Tensor | None, factor: SuperLU | None) -> Tensor | None:
+        """The solution, if steps with a Jacobian from nearby reach it. A new one costs as much as a hundred."""
+        if found is None or factor is None or self.impedance.fixed.one_way.any():
             return None
-        while factor.shape[0] == len(found.flatten()):
-            size = float((step := _solved(factor, self._residual(found))).abs().max())
-            if not size < _CONTRACTION * last:
-                break
+        last = torch.inf
+        while (size := float((step := _solved(factor, self._residual(found))).abs().max())) < _CONTRACTION * last:
             if size <= _TOLERANCE * (found := found - step).abs().max():
                 return found
             last = size
@@ -102,8 +99,8 @@ class Stepping(Run):
     def _newton(self) -> Tensor:
         """Damped Newton. A step is kept when the next one, with the same Jacobian, is shorter."""
         found = self.drive.guess
-        is_first = found is None or found.shape != self._loads.shape
-        found = torch.zeros_like(self._loads) if found is None or is_first else found
+        is_first = found is None
+        found = torch.zeros_like(self._loads) if found is None else found
         self.converged, still, before = False, 0, found[self._nodes :]
         # A check valve that is tight from the start would move by one step of time in each step of the method.
         leaky = _LEAKY if self.impedance.fixed.one_way.any() else ()
@@ -133,6 +130,9 @@ class Stepping(Run):
             ):
                 self.converged, self.drive.guess = True, found - following
                 return found - following
+            if not is_fresh and (rest := self._by_factor(found, factor)) is not None:
+                self.converged, self.drive.guess = True, rest
+                return rest
         return found
 
     def _residual(self, unknowns: Tensor) -> Tensor:

@@ -11,6 +11,7 @@ from helpers import error_of, graph_of, imbalance_with_storage, share_inside
 import gpgraph
 from gpgraph import Snapshots
 from gpgraph.datasets import compliant_tree
+from gpgraph.plots.layout import positions
 
 BEAT, FASTER = compliant_tree(4, frames=40), compliant_tree(4, frames=36, period=0.65)
 PROBES = {"edges": ["e1", "e6"], "vertices": ["v0", "v7"], "noise": 0.01}
@@ -82,6 +83,7 @@ def test_impedances_and_capacities_hold_the_truth(model):
     assert table.high[0] < 2 * table.low[0]
     edges = model.diagnose().edges[:7]
     assert BEAT.truth.capacity[:7].between(edges.capacity_low, edges.capacity_high).mean() > 0.8
+    assert np.log(edges.over_guess).mean() == pytest.approx(0, abs=1e-9)
     with pytest.raises(gpgraph.InputError, match="none below 0"):
         model.edge_impedance("e0", [-1])
 
@@ -108,6 +110,14 @@ def test_a_probe_gains_what_placement_promises(model):
     before, after = (np.sqrt((model.predict(rows).fluxes_std ** 2).mean(axis=None)) for rows in (NEW, read))
     assert after < before
     assert 1 - chosen.flux_std[0] / chosen.attrs["before"]["flux_std"] == pytest.approx(1 - after / before, rel=0.25)
+
+
+def test_drains_are_neither_chosen_nor_drawn(model):
+    assert len(gpgraph.SensorValue(model, NEW).candidates) == 8 + 7 - 4
+    drawn = np.isfinite(positions(BEAT.graph)).all(1)
+    assert [name for name, shown in zip(BEAT.graph.vertices, drawn, strict=True) if shown] == [
+        f"v{n}" for n in range(8)
+    ]
 
 
 def test_a_saved_tree_predicts_the_same(model, forecast, tmp_path):
