@@ -11,7 +11,7 @@ import gpgraph
 from gpgraph.base.metrics import coverage, relative_error
 from gpgraph.datasets import arterial_tree, compliant_tree
 
-NOISE, SEEDS, RANDOM_SETS = 0.01, range(4), 20
+NOISE, SEEDS, RANDOM_SETS = 0.01, range(8), 20
 
 
 def observed(beat, sites, seed, every=3):

@@ -12,6 +12,7 @@ from scipy.optimize import root
 from scipy.stats import ks_2samp, norm, truncnorm
 
 import gpgraph
+from gpgraph.prediction.draws import band
 
 LEVELS = (0.5, 0.8, 0.95)
 TRAIN, TEST = 6, 4
@@ -86,7 +87,7 @@ class Network:
         return median * np.exp(log_std * truncnorm.rvs(low, high, random_state=self.rng))
 
 
-def trial(seed, draws=None):
+def trial(seed, draws=100):
     """The share of each kind of hidden value inside each band."""
     train, test, potentials, fluxes = (network := Network(seed)).problem()
     model = gpgraph.fit(train, progress=False)
@@ -94,6 +95,9 @@ def trial(seed, draws=None):
     drops = np.array([-0.1, 0.03, 0.3])
     laws = network.law(drops[:, None] * np.ones(len(graph.edges)))
     vertices, rows = [vertex for vertex in graph.inner if vertex not in train.potentials], []
+    law = pd.concat(model.edge_law(edge, drops, level=None).assign(true=laws[:, edge]) for edge in graph.edges)
+    drawn = model.sample(test, draws)
+    drawn_laws = np.hstack([drawn.edge_law(edge, drops) for edge in graph.edges])
     for level in LEVELS:
         (low, high), z = result.interval(level, draws=draws), norm.ppf((1 + level) / 2)
         for kind, true, columns in (("fluxes", fluxes, graph.edges[:-3]), ("potentials", potentials, vertices)):
@@ -101,8 +105,8 @@ def trial(seed, draws=None):
             inside = (getattr(low, kind) - 1e-12 <= true) & (true <= getattr(high, kind) + 1e-12)
             shares = (x[columns].mean(axis=None) for x in (inside, (mean - true).abs() <= z * std + 1e-12))
             rows.append((kind, level, *shares))
-        law = pd.concat(model.edge_law(edge, drops, level=level).assign(true=laws[:, edge]) for edge in graph.edges)
-        shares = law.true.between(law.low, law.high), (law.flux - law.true).abs() <= z * law.flux_std
+        low, high = band(drawn_laws, level, 0)
+        shares = law.true.between(low, high), (law.flux - law.true).abs() <= z * law.flux_std
         rows.append(("laws", level, *(share.mean() for share in shares)))
     return pd.DataFrame(rows, columns=["hidden", "level", "draws", "linearised"]).assign(seed=seed)
 

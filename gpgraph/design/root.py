@@ -24,7 +24,7 @@ class StateRoot:
     """``sites x t`` scaled means, and a root of the joint covariance with ``k`` columns.
 
     Its rows are the sites in each scenario, ``site * t + scenario``, and then each edge's own log conductance.
-    For a time series, ``passing`` is the variance of the sites' rows that the root leaves out.
+    For a time series the latter are 0, and ``passing`` is the variance of the sites' rows that the root leaves out.
     """
 
     mean: Tensor
@@ -36,7 +36,10 @@ class StateRoot:
 def run_root(posterior: TimePosterior, frames: Rows, installed: tuple[Tensor, Tensor] | None) -> StateRoot:
     """:func:`state_root` for the frames of one run."""
     found = posterior.root(replace(frames, sites=frames.sites[:0], Y=frames.Y[:, :0], Yvar=frames.Yvar[:, :0]))
-    root, passing = torch.cat([found.root, found.of_edges]), found.passing.flatten()
+    root, passing = (
+        torch.nn.functional.pad(found.root, (0, 0, 0, posterior.data.network.edge_count)),
+        found.passing.flatten(),
+    )
     if installed is not None:
         rows, noise = (part.flatten() for part in installed)
         root = _after_reading(root.mT, root[rows].mT / (noise + passing[rows]).sqrt()).mT

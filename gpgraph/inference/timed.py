@@ -15,13 +15,11 @@ class FrameRoot(NamedTuple):
     """Scaled: the ``sites x t`` means, and a root of their covariance, whose rows are ``site * t + frame``.
 
     Attributes:
-        of_edges: The same ``k`` columns for each edge's log resistance.
         passing: The ``sites x t`` variance that the root leaves out, which a reading teaches nothing lasting of.
     """
 
     mean: Tensor
     root: Tensor
-    of_edges: Tensor
     passing: Tensor
 
 

@@ -13,7 +13,7 @@ from gpgraph.inputs import tables
 from gpgraph.inputs.known_devices import column
 
 DRAIN_COLUMNS = ("drain_potential", "drain_resistance", "fixed_potential")
-_PROXIMAL = 0.1  # the guess of the share of an outlet's resistance that comes before its store
+PROXIMAL = 0.1  # the guess of the share of an outlet's resistance that comes before its store
 
 
 def with_drains(
@@ -49,7 +49,7 @@ def with_drains(
             guess = held if has_guess else 1 / total if np.isfinite(resistance).any() else 1.0
             store = f"{outlet} store"
             points.append({"vertex": store, "boundary": False, "capacity": guess, "kind": "outlet"})
-            parts = [("proximal", outlet, store, _PROXIMAL), ("distal", store, drains[level], 1 - _PROXIMAL)]
+            parts = [("proximal", outlet, store, PROXIMAL), ("distal", store, drains[level], 1 - PROXIMAL)]
         links += [
             {"edge": f"{outlet} {kind}", "source": source, "target": target, "kind": kind}
             | {"conductance": 1 / (share * total), "inertia": 0.0, "capacity": 0.0}

@@ -1,6 +1,7 @@
 """The input files of SimVascular's svZeroDSolver."""
 
 import json
+import warnings
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
+from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.inputs.arguments import check_choice, check_count
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.snapshots import Snapshots
@@ -19,6 +20,8 @@ from gpgraph.io.decoding import decode
 _PRESSURES = {"file": 1.0, "mmHg": 1333.22}  # in dyn/cm^2
 _BLOCKS_LEFT_OUT = ("valves", "chambers", "closed_loop_blocks", "external_solver_coupling_blocks")
 _PLAIN_JUNCTIONS, _LOSSY_JUNCTION = ("NORMAL_JUNCTION", "internal_junction"), "BloodVesselJunction"
+_NEGLIGIBLE = 1e-4  # a junction's resistance and inertia, beside those of the vessel that it leads to
+_KINDS = {int: "a whole number", str: "text", list: "a list", dict: "an object"}
 _SIGNALS = {"FLOW": "Q", "PRESSURE": "P"}
 
 
@@ -44,9 +47,15 @@ def read_svzerod(path: str | PathLike, frames: int = 100, *, pressure: str = "fi
     if not isinstance(content, dict) or not content.get("vessels"):
         raise InputError(f"{path} is not an svZeroDSolver network: it has no 'vessels'.")
     try:
-        return _Model(content, _PRESSURES[pressure]).snapshots(frames)
+        snapshots = (model := _Model(content, _PRESSURES[pressure])).snapshots(frames)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
+    if model.negative:
+        message = (
+            f"{path}: {listing(model.negative)} have a negative value, as a calibration may leave. It is no guess."
+        )
+        warnings.warn(message, DataWarning, stacklevel=2)
+    return snapshots
 
 
 class _Model:
@@ -63,6 +72,7 @@ class _Model:
             for each in _entries(content, "boundary_conditions")
         ]
         require_unique((name for name, _ in given), "The boundary conditions")
+        self.elements, self.negative = dict[int, np.ndarray](), list[str]()
         self.defined, self.conditions = dict(given), dict[str, Any]()
         vessels = _entries(content, "vessels")
         require_unique((_field(each, "vessel_id", "a vessel", int) for each in vessels), "The vessels' ids")
@@ -78,9 +88,8 @@ class _Model:
             self.vertex |= dict.fromkeys(ports, named[0])
 
     def snapshots(self, frames: int) -> Snapshots:
-        vertices = {
-            name: {"vertex": name, "boundary": False} for name in dict.fromkeys(self.vertex[p] for p in self.ports)
-        }
+        names = dict.fromkeys(self.vertex[port] for port in self.ports)
+        vertices = {name: {"vertex": name, "boundary": False} for name in names}
         signals, shares = dict[str, dict]({"FLOW": {}, "PRESSURE": {}}), dict[str, float]()
         for name, (port, condition) in self.conditions.items():
             what, vertex = f"the boundary condition {name!r}", self.vertex[port]
@@ -90,17 +99,13 @@ class _Model:
                 factor = 1 / self.unit if kind == "PRESSURE" else 1.0 if port[1] == "inlet" else -1.0
                 signals[kind][vertex] = _signal(values, _SIGNALS[kind], what, factor)
             elif kind in ("RESISTANCE", "RCR"):
-                before, after, held = (
-                    _constant(values, key, what) if key else 0.0
-                    for key in (("Rp", "Rd", "C") if kind == "RCR" else ("", "R", ""))
-                )
-                drain = {
-                    "drain_potential": _constant(values | {"Pd": values.get("Pd", 0)}, "Pd", what, -np.inf) / self.unit
-                }
-                vertices[vertex] |= drain | {
-                    "drain_resistance": (before + after) / self.unit,
-                    "capacity": held * self.unit,
-                }
+                given = {"Pd": 0} | values | ({} if kind == "RCR" else {"Rp": 0, "C": 0})
+                keys = "Rp", "Rd" if kind == "RCR" else "R", "C", "Pd"
+                before, after, held, level = (_constant(given, key, what) for key in keys)
+                if min(before, after, held) < 0:
+                    raise InputError(f"A resistance or the capacity of {what} is negative.")
+                drain = {"drain_potential": level / self.unit, "drain_resistance": (before + after) / self.unit}
+                vertices[vertex] |= drain | {"capacity": held * self.unit}
                 shares |= {f"{vertex} proximal": before, f"{vertex} distal": after} if held else {}
             else:
                 raise InputError(f"The type {kind!r} of {what} is none of 'FLOW', 'PRESSURE', 'RESISTANCE' and 'RCR'.")
@@ -125,12 +130,13 @@ class _Model:
 
     def _add_vessel(self, vessel: dict) -> None:
         number = vessel["vessel_id"]
-        name = str(vessel.get("vessel_name", f"vessel {number}"))
+        name = str(vessel.get("vessel_name") or f"vessel {number}")
         if (kind := vessel.get("zero_d_element_type", "BloodVessel")) != "BloodVessel":
             raise InputError(f"The vessel {name!r} has the type {kind!r}, and only 'BloodVessel' is read.")
         values, what = _field(vessel, "zero_d_element_values", f"the vessel {name!r}", dict), f"the vessel {name!r}"
         _field(values, "R_poiseuille", what, object)
-        self._add_edge(name, (number, "inlet"), (number, "outlet"), values, "vessel", vessel.get("vessel_length"))
+        self.elements[number] = own = _elements(values, what)
+        self._add_edge(name, (number, "inlet"), (number, "outlet"), own, "vessel", vessel.get("vessel_length"))
         for end, condition in _field({"boundary_conditions": {}} | vessel, "boundary_conditions", what, dict).items():
             if end not in ("inlet", "outlet") or not isinstance(condition, str) or condition not in self.defined:
                 raise InputError(f"The {end} of {what} has the boundary condition {condition!r}, which is not defined.")
@@ -145,7 +151,7 @@ class _Model:
             raise InputError(f"The type {kind!r} of {what} is none of {listing([*_PLAIN_JUNCTIONS, _LOSSY_JUNCTION])}.")
         arriving, leaving = (_field(junction, f"{end}_vessels", what, list) for end in ("inlet", "outlet"))
         ports = [(each, "outlet") for each in arriving] + [(each, "inlet") for each in leaving]
-        if unknown := [port[0] for port in ports if port not in self.ports]:
+        if unknown := [port[0] for port in ports if not isinstance(port[0], int) or port not in self.ports]:
             raise InputError(f"The vessels {listing(unknown)} of {what} are not defined.")
         if name in self.names.values():
             raise InputError(f"The name of {what} is taken.")
@@ -156,16 +162,16 @@ class _Model:
             raise InputError(f"The values of {what} must be lists with an entry for each outlet vessel.")
         for place, port in enumerate(ports, -len(arriving)):
             values = {key: each[place] for key, each in losses.items() if place >= 0}
-            if values.get("R_poiseuille") or values.get("L"):
+            own, beyond = _elements(values, what), self.elements.get(port[0], np.zeros(3))
+            if (abs(own[:2]) > _NEGLIGIBLE * abs(beyond[:2]) + 1e-12).any():
                 self.names[port] = f"{name} outlet {place}"
-                self._add_edge(f"{name} to {port[0]}", hub, port, values, "junction", None)
+                self._add_edge(f"{name} to {port[0]}", hub, port, own, "junction", None)
             else:
                 self.ports.add_edge(hub, port)
 
-    def _add_edge(self, name: str, source: Any, target: Any, values: dict, kind: str, length: Any) -> None:
-        resistance, inertia, capacity = (
-            _constant({key: 0} | values, key, f"{name!r}") for key in ("R_poiseuille", "L", "C")
-        )
+    def _add_edge(self, name: str, source: Any, target: Any, elements: np.ndarray, kind: str, length: Any) -> None:
+        self.negative += [name] * bool((elements < 0).any())
+        resistance, inertia, capacity = np.where(elements < 0, np.nan, elements)
         self.ports.add_nodes_from([source, target])
         guesses = {
             "conductance": self.unit / (resistance or np.nan),
@@ -183,7 +189,7 @@ def _entries(content: dict, key: str) -> list[dict]:
 
 def _field(entry: dict, key: str, what: str, kind: type) -> Any:
     if key not in entry or not isinstance(entry[key], kind):
-        raise InputError(f"{key!r} of {what} is {'not a ' + kind.__name__ if key in entry else 'missing'}.")
+        raise InputError(f"{key!r} of {what} is {'not ' + _KINDS[kind] if key in entry else 'missing'}.")
     return entry[key]
 
 
@@ -195,12 +201,14 @@ def _numbers(entry: dict, key: str, what: str) -> np.ndarray:
     return np.array(values, dtype=float)
 
 
-def _constant(entry: dict, key: str, what: str, least: float = 0.0) -> float:
-    if np.ptp(values := _numbers(entry, key, what)) or values[0] < least:
-        raise InputError(
-            f"{key!r} of {what} {'changes with time, which is not read' if np.ptp(values) else 'is negative'}."
-        )
+def _constant(entry: dict, key: str, what: str) -> float:
+    if np.ptp(values := _numbers(entry, key, what)):
+        raise InputError(f"{key!r} of {what} changes with time, which is not read.")
     return float(values[0])
+
+
+def _elements(values: dict, what: str) -> np.ndarray:
+    return np.array([_constant({key: 0} | values, key, what) for key in ("R_poiseuille", "L", "C")])
 
 
 def _signal(entry: dict, key: str, what: str, factor: float) -> tuple[np.ndarray, np.ndarray]:

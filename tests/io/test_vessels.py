@@ -69,20 +69,20 @@ def test_a_model_fitted_to_svzerod_predicts_its_other_vessels(tmp_path):
     solved = svzerod.simulate(patient)
     true = {name: rows.iloc[:-1:10].set_axis(beat.index) for name, rows in solved.groupby("name")}
     gauge, meter = (
-        pd.DataFrame({"IN": true["branch0"].pressure_in / 1333.22}),
+        pd.DataFrame({"IN": true["branch0"].pressure_in, "LEFT": true["branch1"].pressure_out}) / 1333.22,
         pd.DataFrame({"RIGHT distal": true["branch2"].flow_out}),
     )
     model = gpgraph.fit(Snapshots(beat.graph, gauge, meter, sources=beat.sources, times=beat.times, period=beat.period))
     result = model.predict(beat)
     assert error_of(result.fluxes_at_target.branch1, true["branch1"].flow_out) < 0.03
-    assert error_of(result.potentials.LEFT, true["branch1"].pressure_out / 1333.22) < 0.01
+    assert error_of(result.potentials.J0, true["branch0"].pressure_out / 1333.22) < 0.01
 
 
 def test_junctions_with_losses_pressures_and_a_flow_that_leaves(tmp_path):
     model = copy.deepcopy(MODEL)
     model["junctions"][0] |= {
         "junction_type": "BloodVesselJunction",
-        "junction_values": {"R_poiseuille": [0, 4], "L": [0, 1]},
+        "junction_values": {"R_poiseuille": [-1e-11, 4], "L": [0, 1]},
     }
     model["boundary_conditions"][0] = {
         "bc_name": "IN",
@@ -104,6 +104,13 @@ def test_junctions_with_losses_pressures_and_a_flow_that_leaves(tmp_path):
     assert gpgraph.read_folder(tmp_path / "log", tmp_path / "model.json").graph.edges == beat.graph.edges
 
 
+def test_a_negative_value_of_a_calibration_is_no_guess(tmp_path):
+    (model := copy.deepcopy(MODEL))["vessels"][1]["zero_d_element_values"]["R_poiseuille"] = -3
+    with pytest.warns(DataWarning, match="'branch1' have a negative value"):
+        edges = read_svzerod(written(tmp_path / "model.json", model)).graph.to_tables()[0]
+    assert edges.conductance.isna().tolist() == [False, True, False, False, False, False]
+
+
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
@@ -113,8 +120,11 @@ def test_junctions_with_losses_pressures_and_a_flow_that_leaves(tmp_path):
         (lambda model: model.update(junctions={"a": 1}), "'junctions' must be a list of objects"),
         (lambda model: model["junctions"][0].update(outlet_vessels=[1, 7]), "vessels 7 of the junction 'J0'"),
         (lambda model: model["vessels"][1].update(vessel_id=0), "ids repeat"),
-        (lambda model: model["vessels"][1]["zero_d_element_values"].update(L="x"), "'L' of 'branch1' must be a number"),
-        (lambda model: model["vessels"][1]["zero_d_element_values"].update(C=-1), "'C' of 'branch1' is negative"),
+        (
+            lambda model: model["vessels"][1]["zero_d_element_values"].update(L="x"),
+            "'L' of the vessel 'branch1' must be a number",
+        ),
+        (lambda model: model["boundary_conditions"][1]["bc_values"].update(C=-1), "'LEFT' is negative"),
         (lambda model: model["boundary_conditions"].pop(), "'RIGHT', which is not defined"),
         (
             lambda model: model["boundary_conditions"][1].update(bc_type="CORONARY"),

@@ -13,6 +13,7 @@ from torch.nn import Parameter
 from gpgraph.edges.priors import LEVEL_STD, UNGUESSED_STD, add_positive, between, positive, scalar
 from gpgraph.inference.dynamics.weights import Block
 from gpgraph.inference.problem import Problem
+from gpgraph.inputs.drains import PROXIMAL
 from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.known_stores import known_stores
 from gpgraph.uncertain.errors import SPREADS, USUAL_SPREAD, SpreadPrior
@@ -75,6 +76,8 @@ class Impedance(gpytorch.Module):
             power.nan_to_num(1.0).log(),
             0 * minor_loss + scalar(_THROAT).log(),
         )
+        is_proximal = self.is_lumped & torch.isin(problem.network.target, problem.network.inner)
+        self.guesses["resistance"] += math.log(PROXIMAL) * (is_proximal & ~self.is_guessed["resistance"]).double()
         self.guesses["lift"] = torch.tensor(laws.lift).nan_to_num(0.0) / units.potential
 
         kinds = [_kinds(table) for table in (layout.edge_table, layout.vertex_table)]
@@ -92,7 +95,9 @@ class Impedance(gpytorch.Module):
         self.blocks = [
             *(level["resistance"], level["inertia"], Block.levels("loss", 0 * kinds[0], [_LOSS_STD], has_loss)),
             *(own["resistance"], own["inertia"], Block.each("loss", everywhere, _LOSS_STD, has_loss)),
-            *(level["capacity"], level["store"], own["capacity"], own["store"], *of_kinds.values()),
+            *(level["capacity"], level["store"], own["capacity"], own["store"]),
+            Block.levels("resistance", self.is_lumped.long() - 1, [LEVEL_STD], bool(self.is_lumped.any())),
+            *of_kinds.values(),
             *_of_laws(problem, kinds[0], power.isnan()),
             *self._of_errors(problem),
             *self._trends(logs, [own[name] for name in given]),
@@ -124,7 +129,7 @@ class Impedance(gpytorch.Module):
         """Its shared level, the levels of its kinds, and the own parts. An absolute guess has its ``stated`` error."""
         has_level, is_unguessed = stated.isnan() & (log != -torch.inf), log.isnan() & log.isfinite().any()
         groups, group = (2 * kind + is_unguessed)[has_level].unique(return_inverse=True)
-        is_apart = (log.isnan() | self.is_lumped if name == "resistance" else log.isnan())[has_level]
+        is_apart = (log.isnan() & ~self.is_lumped if name == "resistance" else log.isnan())[has_level]
         stds = [LEVEL_STD if is_apart[group == each].any() else _KIND_STD for each in range(len(groups))]
         index = torch.full_like(kind, -1).masked_scatter(has_level, group)
         std, spread = stated.nan_to_num(1.0) * (log != -torch.inf), _GUESSED[name] + _UNGUESSED * is_unguessed

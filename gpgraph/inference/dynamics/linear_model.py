@@ -83,7 +83,8 @@ class LinearModel(Inference):
         graph, data, records = problem.graph, problem.data, problem.records
         count, width = len(graph.edges), len(graph.boundary) + 4
         kernel = EdgeKernel(context_kernel(width), torch.zeros(count, dtype=torch.bool), width)
-        nugget = Nugget(count, 1e-4, False, between(1e-12, 100.0), log_normal(1e-4, 5.0))
+        # What is white from frame to frame is a sensor's and not an edge's, unless the readings insist.
+        nugget = Nugget(count, 1e-4, False, between(1e-12, 100.0), log_normal(1e-10, 4.0))
         inputs = records.train_X.new_zeros(count, data.seen.shape[1], width)
         edges = EdgeGP(inputs, inputs[..., 0].clone(), ZeroMean(), kernel, nugget)
         super().__init__(problem, edges, problem.choices.likelihood or SensorLikelihood())

@@ -128,13 +128,9 @@ class RunPosterior(TimePosterior):
     def root(self, rows: Rows) -> FrameRoot:
         course, count = self.course(rows), len(self._sites)
         _warn_if_unsolved(course)
-        parts = [
-            (changes[:count].flatten(0, 1), course.weights.quantities(course.of_run(weights))["resistance"])
-            for weights, changes in course.columns()
-        ]
-        root, of_edges = (self.band_factor * torch.cat(part, -1) for part in zip(*parts, strict=True))
+        root = self.band_factor * torch.cat([changes[:count].flatten(0, 1) for _, changes in course.columns()], -1)
         mean = course.run.state[:count, course.frames]
-        return FrameRoot(mean, root, of_edges, self.band_factor**2 * course.passing_variance()[:count])
+        return FrameRoot(mean, root, self.band_factor**2 * course.passing_variance()[:count])
 
     def flow(self, rows: Rows) -> tuple[Tensor, bool]:
         return self._mean(self.course(rows))

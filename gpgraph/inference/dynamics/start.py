@@ -89,7 +89,7 @@ class _Levels:
 
     Attributes:
         of_impedance: Multiplies every resistance and inertia.
-        of_unguessed: Multiplies the resistances of drains, and those that have no guess where others have.
+        of_unguessed: Multiplies the resistances of drains, or else those that have no guess where others have.
     """
 
     def __init__(self, model: LinearModel, weights: Weights, in_vertices: bool):
@@ -98,7 +98,10 @@ class _Levels:
         self._nothing = model.impedance.centres.new_zeros(len(weights))
         self.of_impedance = self._all("resistance") + self._all("inertia")
         is_guessed = impedance.is_guessed["resistance"]
-        self.of_unguessed = self._only("resistance", (~is_guessed & is_guessed.any()) | impedance.is_lumped)
+        if impedance.is_lumped.any():  # their common level comes before those of their kinds
+            self.of_unguessed = _first(self._only("resistance", impedance.is_lumped))
+        else:
+            self.of_unguessed = self._only("resistance", ~is_guessed & is_guessed.any())
         guessed = tuple(name for name in _STORES if impedance.is_guessed[name].any())
         self._expects = bool(guessed)
         self._carriers = guessed or ("store" if in_vertices else "capacity",)
@@ -132,8 +135,7 @@ class _Levels:
         """The shared level comes first."""
         if quantity not in self._members:
             return self._nothing
-        has_members = self._members[quantity].any(0)
-        return (has_members & (has_members.cumsum(0) == 1)).double()
+        return _first(self._members[quantity].any(0))
 
     def _only(self, quantity: str, chosen: Tensor) -> Tensor:
         """The levels that belong to the chosen elements alone, if there are others."""
@@ -141,3 +143,7 @@ class _Levels:
             return self._nothing
         members = self._members[quantity]
         return (members[chosen].any(0) & ~members[~chosen].any(0)).double()
+
+
+def _first(chosen: Tensor) -> Tensor:
+    return (chosen * (chosen.cumsum(0) == 1)).double()

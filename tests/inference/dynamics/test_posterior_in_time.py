@@ -115,9 +115,7 @@ def test_a_probe_gains_what_placement_promises(model):
 def test_drains_are_neither_chosen_nor_drawn(model):
     assert len(gpgraph.SensorValue(model, NEW).candidates) == 8 + 7 - 4
     drawn = np.isfinite(positions(BEAT.graph)).all(1)
-    assert [name for name, shown in zip(BEAT.graph.vertices, drawn, strict=True) if shown] == [
-        f"v{n}" for n in range(8)
-    ]
+    assert list(np.array(BEAT.graph.vertices)[drawn]) == [f"v{count}" for count in range(8)]
 
 
 def test_a_saved_tree_predicts_the_same(model, forecast, tmp_path):
