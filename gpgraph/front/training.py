@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from gpgraph.base.errors import InputError
+from gpgraph.base.errors import InputError, listing
 from gpgraph.diagnosis.faults import gross_fault, likeliest
 from gpgraph.front import series
 from gpgraph.front.logs import shortened, take_in_all_rows
@@ -124,5 +124,5 @@ def _without(mll: MLL, readings: Tensor) -> MLL:
 def _check_terms(terms: list[str], problem: Problem) -> None:
     for term in terms:
         check_choice(term, _STEADY_TERMS + TIME_TERMS, "Each of terms")
-    if set(TIME_TERMS) & set(terms) and (reason := obstacle(problem)):
-        raise InputError(f"The terms inertia, storage and context {reason}.")
+    if set(TIME_TERMS) & set(terms) and (reason := obstacle(problem, terms)):
+        raise InputError(f"The terms {listing(terms)} {reason}.")

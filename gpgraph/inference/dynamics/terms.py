@@ -1,6 +1,6 @@
 """Which terms a time series has. One model is fitted in full, and each other starts where that one stands."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import replace
 from functools import partial
 
@@ -29,12 +29,15 @@ _NOTABLE_STORAGE = 0.05
 _WITHIN_REACH = 0.5  # the loss of log evidence, for each reading, that a climb may still make good
 
 
-def obstacle(problem: Problem) -> str | None:
-    """What the terms in time cannot do with it, to follow their names in a sentence."""
-    if len(problem.records.times) < 4:
-        return "need times, for at least 4 frames"
+def obstacle(problem: Problem, terms: Collection[str] = TIME_TERMS) -> str | None:
+    """What the terms cannot do with it, to follow their names in a sentence.
+
+    Inertia and context have always taken a device for a fixed law, with a warning, and programs may rely on that.
+    """
+    if len(problem.records.times) < LEAST_FRAMES:
+        return f"need times, for at least {LEAST_FRAMES} frames"
     devices = layout_of(problem.graph).devices
-    if devices is not None:
+    if devices is not None and set(terms) - {"inertia", "context"}:
         has_limits = np.isfinite(devices["full"]).any() or np.isfinite(devices["empty"]).any()
         present = {"regulators": len(devices["held"]), "tanks that fill or empty": has_limits}
         present["emitters or demands that depend on the potential"] = len(devices["outlets"])
