@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from gpgraph.solvers.ldl import Analysis
 
 _WORTH_COMPILING = 20_000  # entries in a batch
+_COMPLEX = 5  # times as many, since a time series takes few factors
 
 
 class Factor(Protocol):
@@ -45,7 +46,7 @@ class Pattern:
         """Factorise ``entries x n`` values. A zero pivot raises NumPy's ``LinAlgError``."""
         if not is_sparse_path(values.device):
             return BandedFactor(self._bands, values)
-        if symmetric and not pivot and values.numel() > _WORTH_COMPILING:
+        if symmetric and not pivot and values.numel() > _WORTH_COMPILING * (_COMPLEX if values.is_complex() else 1):
             return self._analysis.factorise(values)
         return SuperLUFactor(self.labels, self.places, values, pivot)
 
