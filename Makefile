@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+# pip compiles nothing, so what is imported must be cached then: the tests start many processes.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: browser demo test lint docs tutorials
 

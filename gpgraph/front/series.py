@@ -17,6 +17,7 @@ from gpgraph.inputs.records import Records
 _TO_GLANCE_AT, _TO_CHOOSE_BY = (12, 48), (32, 240)  # frames, and readings
 _STEADY_ENOUGH, _RESISTIVE_ENOUGH = 3e-3, 0.05  # relative misfits
 _EVIDENT = 0.5  # of the misfit of resistances alone; no steady law looks so much like memory
+_IDLE = 1.1  # the rise in misfit without memory that does next to nothing
 _MOST_READINGS_ON_A_HUNCH = 2000
 
 
@@ -45,13 +46,13 @@ def if_better(steady: Contest, unfitted: MLL) -> Contest:
     """The steady fit, unless it falls short and the evidence prefers a time series."""
     problem, error = unfitted.model.inference.problem, steady.inference.posterior().left_out_error()
     is_long_log = problem.records.train_Y.isfinite().sum() > _MOST_READINGS_ON_A_HUNCH
-    if (
-        error < _STEADY_ENOUGH
-        or (is_long_log and not in_time.is_smooth(problem.records))
-        or not _is_affordable(unfitted)
-    ):
+    is_hunch = is_long_log and not in_time.is_smooth(problem.records)
+    if error < _STEADY_ENOUGH or is_hunch or not _is_affordable(unfitted):
         return steady
     rival = in_time.choose(in_time.begin(unfitted, _thinned(unfitted, *_TO_CHOOSE_BY), steady.max_rounds, steady.bar))
+    found = rival.inference
+    if "context" not in found.terms and found.misfit_without_memory() < _IDLE * found.misfit():
+        return steady  # its priors may suit the data better, but it is a steady law too
     if not torch.equal(rival.inference.data.rows, problem.data.rows):  # evidence compares on the same readings only
         if rival.inference.posterior().left_out_error() > 2 * error:
             return steady

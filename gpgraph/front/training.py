@@ -60,11 +60,9 @@ def train(
         _check_terms(terms := [terms] if isinstance(terms, str) else list(terms), problem)
     screen = screen and not problem.records.is_standardised  # no sensor is to blame then
     if problem.records.terms:
+        problem = (start := fork(mll)).model.inference.problem
         problem = shortened(replace(problem, records=problem.records.with_terms(())), mll.method)
-        install(
-            (start := fork(mll)).model,
-            build(replace(problem, choices=start.model.inference.problem.choices), mll.method),
-        )
+        install(start.model, build(problem, mll.method))
     if (problem := start.model.inference.problem).records.leaders is not None and start.model.inference.has_begun:
         take_over(start.model, start.model, shortened(problem, mll.method).records)  # variances need single rows
     may_be_in_time = terms is None and is_candidate(problem)

@@ -54,51 +54,33 @@ class Impedance(gpytorch.Module):
 
     def __init__(self, problem: Problem):
         super().__init__()
-        layout, terms, data = layout_of(problem.graph), problem.records.terms, problem.data
-        laws, stores, units, self.is_plain = layout.laws, known_stores(layout), data.units, problem.records.is_plain
+        layout, terms, units = layout_of(problem.graph), problem.records.terms, problem.data.units
+        laws, stores, self.is_plain = layout.laws, known_stores(layout), problem.records.is_plain
         power, std = 1 / torch.tensor(laws.exponent), torch.tensor(laws.conductance_std)
-        one_way = torch.zeros_like(std).bool()
+        one_way, self.is_lumped = torch.zeros_like(std).bool(), torch.tensor(layout.lumped[1])
         if layout.devices is not None:
             one_way[torch.tensor(layout.devices["edges"][layout.devices["one_way"]])] = True
-        minor_loss = torch.tensor(laws.minor_loss) * units.flux**2 / units.potential
-        self.fixed = Fixed(one_way, minor_loss, is_linear(problem))
+        self.fixed = Fixed(one_way, torch.tensor(laws.minor_loss) * units.flux**2 / units.potential, is_linear(problem))
         given = {"resistance": 1 / laws.conductance, "inertia": stores.inertia, "capacity": stores.capacity}
         logs = {name: torch.tensor(guess).log() for name, guess in (given | {"store": stores.store}).items()}
-        absolute = (
-            power.nan_to_num(1.0) * (logs["resistance"] + scalar(units.flux).log()) - scalar(units.potential).log()
-        )
-        self.is_lumped = torch.tensor(layout.lumped[1])
         self.is_guessed = {name: log.isfinite() for name, log in logs.items()}
-        self.guesses = {name: _centred(log) for name, log in logs.items()}
-        relative = logs["resistance"].where(std.isnan(), torch.nan) * power.nan_to_num(1.0)
-        self.guesses["resistance"] = _centred(relative).where(std.isnan(), absolute)
-        self.guesses["power"], self.guesses["throat"] = (
-            power.nan_to_num(1.0).log(),
-            0 * minor_loss + scalar(_THROAT).log(),
-        )
-        is_proximal = self.is_lumped & torch.isin(problem.network.target, problem.network.inner)
-        self.guesses["resistance"] += math.log(PROXIMAL) * (is_proximal & ~self.is_guessed["resistance"]).double()
-        self.guesses["lift"] = torch.tensor(laws.lift).nan_to_num(0.0) / units.potential
+        self.guesses = {name: _centred(log) for name, log in logs.items()} | self._resistive_guesses(problem)
 
-        kinds = [_kinds(table) for table in (layout.edge_table, layout.vertex_table)]
-        self._kind = kinds[0]
-        is_on = {"resistance": True, "inertia": "inertia" in terms} | dict.fromkeys(
-            ["capacity", "store"], "storage" in terms
-        )
+        self._kind, is_on = _kinds(layout.edge_table), {"resistance": True, "inertia": "inertia" in terms}
         level, own, of_kinds = {}, {}, {}
         for name, log in logs.items():
             stated = std * power.nan_to_num(1.0) if name == "resistance" else log + torch.nan
-            level[name], of_kinds[name], own[name] = self._of_logarithm(
-                name, log, stated, kinds[name == "store"], is_on[name]
-            )
+            kind = _kinds(layout.vertex_table) if name == "store" else self._kind
+            blocks = self._of_logarithm(name, log, stated, kind, is_on.get(name, "storage" in terms))
+            level[name], of_kinds[name], own[name] = blocks
         everywhere, has_loss = torch.ones_like(one_way), self.fixed.is_linear
         self.blocks = [
-            *(level["resistance"], level["inertia"], Block.levels("loss", 0 * kinds[0], [_LOSS_STD], has_loss)),
+            *(level["resistance"], level["inertia"], Block.levels("loss", 0 * self._kind, [_LOSS_STD], has_loss)),
             *(own["resistance"], own["inertia"], Block.each("loss", everywhere, _LOSS_STD, has_loss)),
             *(level["capacity"], level["store"], own["capacity"], own["store"]),
             Block.levels("resistance", self.is_lumped.long() - 1, [LEVEL_STD], bool(self.is_lumped.any())),
             *of_kinds.values(),
-            *_of_laws(problem, kinds[0], power.isnan()),
+            *_of_laws(problem, self._kind, power.isnan()),
             *self._of_errors(problem),
             *self._trends(logs, [own[name] for name in given]),
         ]
@@ -124,6 +106,20 @@ class Impedance(gpytorch.Module):
         """What ``Block.spread`` numbers."""
         names = "spread", "capacity_spread", "unguessed_spread", "lasting", "datum", "start"
         return torch.cat([self.centres.new_ones(1), *(positive(name, self).view(-1) for name in names)])
+
+    def _resistive_guesses(self, problem: Problem) -> dict[str, Tensor]:
+        laws, units, network = layout_of(problem.graph).laws, problem.data.units, problem.network
+        power, log = 1 / torch.tensor(laws.exponent).nan_to_num(1.0), -torch.tensor(laws.conductance).log()
+        is_absolute = torch.tensor(laws.conductance_std).isfinite()
+        absolute = power * (log + math.log(units.flux)) - math.log(units.potential)
+        resistance = absolute.where(is_absolute, _centred((power * log).masked_fill(is_absolute, torch.nan)))
+        is_proximal = self.is_lumped & torch.isin(network.target, network.inner) & log.isnan()
+        return {
+            "resistance": resistance.where(~is_proximal, math.log(PROXIMAL)),
+            "power": power.log(),
+            "throat": torch.full_like(power, math.log(_THROAT)),
+            "lift": torch.tensor(laws.lift).nan_to_num(0.0) / units.potential,
+        }
 
     def _of_logarithm(self, name: str, log: Tensor, stated: Tensor, kind: Tensor, is_on: bool) -> list[Block]:
         """Its shared level, the levels of its kinds, and the own parts. An absolute guess has its ``stated`` error."""

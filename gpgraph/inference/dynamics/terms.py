@@ -140,19 +140,14 @@ def _with_context(contest: Contest) -> Contest:
 
 def _meters_balance(problem: Problem) -> bool:
     """Whether all that crosses the boundary is metered in enough frames, and next to none of it is missing."""
-    network, data = problem.network, problem.data
-    table = data.table.new_full((problem.sites.count, data.table.shape[1]), torch.nan).index_copy(
-        0, data.sensors, data.table
-    )
-    metered, inflows = (
-        network.inflows(table[problem.sites.span["flux"]][network.outer_edges]),
-        table[problem.sites.span["inflow"]],
-    )
+    network, data, span = problem.network, problem.data, problem.sites.span
+    table = data.table.new_full((problem.sites.count, data.table.shape[1]), torch.nan)
+    table[data.sensors] = data.table
+    inflows, metered = table[span["inflow"]], network.inflows(table[span["flux"]][network.outer_edges])
     entering = torch.cat([inflows.where(inflows.isfinite(), metered), data.conditions.sources])
     entering = entering[:, entering.isfinite().all(0)]
-    return (
-        entering.shape[1] >= LEAST_FRAMES and _stored_share(entering) < _NOTABLE_STORAGE / 2
-    )  # meters are at the middles
+    # Meters at the edges' middles see only half of what those edges store.
+    return entering.shape[1] >= LEAST_FRAMES and _stored_share(entering) < _NOTABLE_STORAGE / 2
 
 
 def _stored_share(entering: Tensor) -> float:

@@ -122,11 +122,20 @@ def test_a_beat_without_its_times_gives_a_warning_and_no_crash():
     assert np.isfinite(model.predict(beat.conditions()).fluxes_std.to_numpy()).all()
 
 
-@pytest.mark.parametrize("shape", ["linear", "stiffening"])
-def test_steady_laws_under_a_smooth_beat_stay_steady(shape):
-    data, times = gpgraph.datasets.lattice(3, law=shape, snapshots=3), np.arange(24) / 24
+@pytest.mark.parametrize(("law", "noise"), [("linear", 0.0), ("linear", 0.02), ("stiffening", 0.0)])
+def test_steady_laws_under_a_smooth_beat_stay_steady(law, noise):
+    data, times = gpgraph.datasets.lattice(3, law=law, snapshots=3), np.arange(24) / 24
     first, second, third = data.potentials[data.graph.boundary].to_numpy()
     heads = first + np.outer(np.sin(2 * np.pi * times), second) + np.outer(np.cos(4 * np.pi * times), third)
-    seen = gpgraph.datasets.Dataset.solved(data.physics, heads).observe()
+    seen = gpgraph.datasets.Dataset.solved(data.physics, heads).observe(noise=noise)
     train = Snapshots(data.graph, seen.potentials, seen.fluxes, times=times, period=1.0)
     assert not {"inertia", "storage", "context"} & set(gpgraph.fit(train.without_readings(slice(0, None, 2))).terms)
+
+
+def test_an_absolute_guess_fixes_what_the_gauges_cannot():
+    """Two edges in series, of which only the sum is seen. The first is known, and so the second follows."""
+    graph = graph_of("a-m m-b", "ab", conductance=[4e-3, np.nan], conductance_std=[0.01, np.nan])
+    heads = pd.DataFrame({"a": 300 + 100 * np.sin(2 * np.pi * np.arange(16) / 16), "b": 0.0})
+    fluxes = {"e0": np.fft.irfft(np.fft.rfft(heads.a) / (250 + 1000 + 2j * np.pi * np.arange(9) * 80))}
+    model = gpgraph.fit(Snapshots(graph, heads, fluxes, times=np.arange(16) / 16, period=1.0), terms=["inertia"])
+    np.testing.assert_allclose(model.diagnose().edges.conductance, [4e-3, 1e-3], rtol=0.02)
