@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from gpgraph.algebra import gaussian
+from gpgraph.algebra.belief import Belief
 from gpgraph.algebra.variances import COLUMNS_PER_SOLVE
 from gpgraph.inference.steady.posterior import SteadyPosterior
 from gpgraph.inference.steady.scene import Scene
@@ -42,7 +43,7 @@ def run_root(posterior: TimePosterior, frames: Rows, installed: tuple[Tensor, Te
     )
     if installed is not None:
         rows, noise = (part.flatten() for part in installed)
-        root = _after_reading(root.mT, root[rows].mT / (noise + passing[rows]).sqrt()).mT
+        root = Belief(root[rows] / (noise + passing[rows]).sqrt().unsqueeze(-1)).root(root.mT).mT
     return StateRoot(found.mean, root, passing)
 
 
@@ -70,7 +71,7 @@ def state_root(
         on_shared = torch.einsum("ets,etk->kts", sensitivities, shared)[:, scenario, site]
         on_own = sensitivities[:, scenario, site][edge] * basis[:, scenario]
         read = torch.cat([on_own, on_shared, *errors.derivatives(on_loads, scenario, site)])
-        weights = _after_reading(weights, after_training(read) / noise.sqrt())
+        weights = Belief((after_training(read) / noise.sqrt()).mT).root(weights)
     weights = after_training(weights)
 
     root = chunks.allocate(inputs, sites_each * count + network.edge_count, weights.shape[1])
@@ -115,12 +116,6 @@ class _ErrorWeights:
         for group, (_, scenarios) in self.parts:
             influence = group.influence(on_loads[self.scene.loads.places(group.rows)])[:, None, scenario, site]
             yield (influence * (group.lasting or torch.arange(scenarios).unsqueeze(-1) == scenario)).flatten(0, 1)
-
-
-def _after_reading(columns: Tensor, readings: Tensor) -> Tensor:
-    """The root of the weights' covariance times ``columns``, given ``weights x r`` readings with unit noise."""
-    directions, strengths, _ = torch.linalg.svd(readings, full_matrices=False)
-    return columns + directions * ((1 + strengths.square()).rsqrt() - 1) @ (directions.mT @ columns)
 
 
 def _columns(weights: int, rows: int) -> Tensor:

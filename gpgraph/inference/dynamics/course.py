@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from gpgraph.algebra import gaussian
+from gpgraph.algebra.belief import Belief
 from gpgraph.algebra.low_rank import block_roots
-from gpgraph.inference.dynamics.belief import Belief
 from gpgraph.inference.dynamics.drive import Drive
 from gpgraph.inference.dynamics.run import Run, unit_columns
 from gpgraph.inference.dynamics.trained import Trained
@@ -114,7 +114,7 @@ class Course:
         variance = self.leftover.variance() * (prior + nugget)
         variance = variance - self._along.square().sum(-1, keepdim=True) * self._features.square().sum(-1)
         if self._seen.any():
-            of_sites = self.leftover.respond(self._sensitivities).mT.unsqueeze(1).expand(-1, len(self.frames), -1)
+            of_sites = self._with_sites.mT.unsqueeze(1).expand(-1, len(self.frames), -1)
             variance = variance - nugget**2 * self._whiten(of_sites, self._seen).square().sum(1).mT
         return variance.clamp_min(0)
 
@@ -212,10 +212,15 @@ class Course:
     def _strays(self, misfit: Tensor) -> Tensor:
         """The ``rows x t x k`` state of the nugget that best explains ``m x t x k`` misfits."""
         solved = torch.linalg.solve_triangular(self._lower.mT, self._whiten(misfit, self._seen), upper=True)
-        return self.trained.nugget * torch.einsum("sm,tmk->stk", self.leftover.respond(self._sensitivities), solved)
+        return self.trained.nugget * torch.einsum("sm,tmk->stk", self._with_sites, solved)
 
     def _roots(self, seen: Tensor) -> Tensor:
         return block_roots(seen.mT, self.trained.nugget * self._sensitivities.mT @ self._sensitivities, self._noise.mT)
+
+    @cached_property
+    def _with_sites(self) -> Tensor:
+        """The ``rows x m`` covariance of the state with the sites that are read, for a unit nugget."""
+        return self.leftover.respond(self._sensitivities)
 
     @cached_property
     def _lower(self) -> Tensor:

@@ -49,7 +49,7 @@ class Drive:
             rows.times,
             Timeline(rows.times, rows.period, is_plain=is_plain),
         )
-        self.given = self.conditions = given = data.imposing(rows)
+        self.given = given = data.imposing(rows)
         everywhere, units = torch.arange(self.network.vertex_count), data.units
         self.X, self.vertices, self.patterns = rows.X, everywhere[:0], rows.X.new_zeros(0, len(rows.X))
         if not (is_exact or is_plain):

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from gpgraph.algebra import gaussian
+from gpgraph.algebra.belief import Belief
 from gpgraph.algebra.evidence import ReadingFactor
 from gpgraph.algebra.low_rank import block_roots
-from gpgraph.inference.dynamics.belief import Belief
 from gpgraph.inference.dynamics.linear_model import LinearModel
 
 

@@ -66,7 +66,6 @@ class Weights:
         self.used = torch.cat([(block.std > 0) & block.is_on for block in blocks]).nonzero()[:, 0]
         self.std, self.spread = joined([block.std for block in blocks]), joined([block.spread for block in blocks])
         self.is_curved = joined([torch.full_like(block.spread, block.quantity in _CURVED) for block in blocks]).bool()
-        self.is_level = joined([torch.full_like(block.spread, block.is_level) for block in blocks]).bool()
         place = torch.full((self.count + 1,), len(self.used))  # what adds nothing points past the last
         place[self.used] = torch.arange(len(self.used))
         self._places: dict[str, list[tuple[Tensor, Tensor | None]]] = {}
