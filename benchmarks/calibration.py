@@ -38,17 +38,16 @@ class Network:
         self.graph = gpgraph.FlowGraph.from_tables(edges, vertices)
         self.incidence, self.inner = self.graph.incidence.toarray(), inner
 
-        self.conductance = np.exp(rng.gamma(5, 1 / 4) * rng.standard_normal(len(links)))
+        self.conductance = np.exp(rng.gamma(2.2, 1 / 1.5) * rng.standard_normal(len(links)))
         self.exponent = self._log_normal(1.0, 0.4, 0.45, 1.1)
         self.noise = self._log_normal(1e-7**0.5, 3.0, 3e-4, 0.03)
         self.boundary = rng.random((TRAIN + TEST, 3))
-        self.waves = np.zeros((3, len(links), 1))
+        self.waves, self.typical = np.zeros((3, len(links), 1)), 1.0
         drops = self.solve(self.boundary[:TRAIN]) @ self.incidence.T
         self.typical = np.sqrt((drops**2).mean(0)) + 1e-9
-        # Random Fourier features of the RBF kernel, less their value at zero drop.
-        size = self._log_normal(0.03, 3.0, 1e-7, 0.1) * np.sqrt((self.law(drops) ** 2).mean(0))[:, None]
-        shape = len(links), 50
-        frequencies = rng.standard_normal(shape) / self._log_normal(1.5, 0.7, 0.6, 20) / self.typical[:, None]
+        # Random Fourier features of the RBF kernel.
+        size, shape = self._log_normal(0.03, 3.0, 1e-7, 0.1), (len(links), 50)
+        frequencies = rng.standard_normal(shape) / self._log_normal(1.3, 0.3, 0.6, 20)
         self.waves = size * rng.standard_normal(shape) * (2 / 50) ** 0.5, frequencies, rng.uniform(0, 7, shape)
 
     def problem(self):
@@ -67,8 +66,9 @@ class Network:
 
     def law(self, drops):
         amplitude, frequency, phase = self.waves
-        residual = (amplitude * (np.cos(frequency * drops[..., None] + phase) - np.cos(phase))).sum(-1)
-        return self.conductance * drops * (drops**2 + 1e-10) ** ((self.exponent - 1) / 2) + residual
+        place = np.log((drops / self.typical) ** 2 + 0.02**2)[..., None] / 2
+        residual = (amplitude * np.cos(frequency * place + phase)).sum(-1)
+        return self.conductance * drops * (drops**2 + 1e-10) ** ((self.exponent - 1) / 2) * np.exp(residual)
 
     def solve(self, boundary):
         inside, outside = np.hsplit(self.incidence, [self.inner])
@@ -136,7 +136,7 @@ def against_mcmc(draws=1000, chains=400, steps=10_000):
         """Of five log conductances and the log of their spread, with the flat common level integrated out."""
         own, spread = x[:, :5] - x[:, :5].mean(1, keepdims=True), np.exp(x[:, 5])
         misfit = (drops * state(np.exp(x[:, :5]))[:, None, 2:4] - read) / noise
-        return (5 - 4) * x[:, 5] - 4 * spread - ((own**2).sum(1) / spread**2 + (misfit**2).sum((1, 2))) / 2
+        return (2.2 - 4) * x[:, 5] - 1.5 * spread - ((own**2).sum(1) / spread**2 + (misfit**2).sum((1, 2))) / 2
 
     x = np.tile(np.log([2.0, 0.5, 0.4, 1.5, 1.0, 1.0]), (chains, 1))
     density, kept = log_density(x), []

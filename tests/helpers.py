@@ -84,3 +84,8 @@ def error_of(found, true):
 def share_inside(found, std, true):
     """Of the 95% bands."""
     return np.mean(np.asarray(abs(found - true) <= 1.96 * std))
+
+
+def flux_change(coefficient, feature, change):
+    """The ``E x n`` change of flux that a feature promises for a change of its coefficient."""
+    return feature @ change if coefficient.shared else (feature * change.reshape(len(change), 1, -1)).sum(-1)

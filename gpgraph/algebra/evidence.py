@@ -117,16 +117,20 @@ class ReadingPrior(MultivariateNormal):
         self._last: ReadingFactor | None = None
         self._prepare()
 
+    @property
+    def noise(self) -> Tensor:
+        """That of its last factor."""
+        assert self._last is not None
+        return self._last.noise
+
     def factor(self, noise: Tensor) -> ReadingFactor:
-        if self._last is None or not torch.equal(self._last.noise, noise):
+        if self._last is None or not (self._last.noise is noise or torch.equal(self._last.noise, noise)):
             self._last = self._factorise(noise)
         return self._last
 
-    def damped_factor(self, noise: Tensor, held: Tensor, pull: float) -> ReadingFactor:
-        """The factor with the noise, and the covariance's ``n x m x m`` ``held`` blocks, divided by ``pull``."""
-        if pull == 1:
-            return self.factor(noise)
-        return self._factorise(noise / pull, (1 / pull - 1) * held)
+    def damped_factor(self, noise: Tensor, held: Tensor, damping: float) -> ReadingFactor:
+        """The factor with the noise, and the covariance's ``n x m x m`` ``held`` blocks, times the damping."""
+        return self.factor(noise) if damping == 1 else self._factorise(damping * noise, (damping - 1) * held)
 
     def log_density(self, readings: Tensor, noise: Tensor) -> Tensor:
         self._last = self._factorise(noise)  # afresh, since a step's factor has no gradient
@@ -144,8 +148,7 @@ class ReadingPrior(MultivariateNormal):
 def spread_blocks(data: TrainingData, blocks: Tensor) -> Tensor:
     """``n x m x m`` blocks, one for each snapshot, as a matrix over the readings."""
     whole = blocks.permute(1, 2, 0).diag_embed().transpose(1, 2).flatten(2).flatten(0, 1)
-    seen = data.seen.flatten()
-    return whole if seen.all() else whole[seen][:, seen]
+    return whole if len(whole) == len(data.readings) else whole[(seen := data.seen.flatten())][:, seen]
 
 
 class RowNoise:

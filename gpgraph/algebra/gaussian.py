@@ -10,6 +10,7 @@ from torch import Tensor
 # Shares of each diagonal entry. The first covers the rounding of the assembly; readings differ too much in size for
 # the absolute jitter of psd_safe_cholesky.
 _JITTERS = (1e-13, 1e-11, 1e-9, 1e-7, 1e-5)
+_PANEL = 192
 
 
 def factorise(
@@ -41,6 +42,15 @@ def solve_columns(factor: Tensor, columns: Tensor) -> Tensor:
 
 def whiten(factor: Tensor, columns: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(factor, columns, upper=False)
+
+
+def gram(rows: Tensor) -> Tensor:
+    """``rows @ rows.mT``, without a gradient. Torch has no symmetric product, so panels spare it half the work."""
+    found = rows.new_empty(len(rows), len(rows))
+    for first in range(0, len(rows), _PANEL):
+        panel = rows[first : first + _PANEL] @ rows[first:].mT
+        found[first : first + _PANEL, first:], found[first:, first : first + _PANEL] = panel, panel.mT
+    return found
 
 
 def remaining_root(learned: Tensor) -> Callable[[Tensor], Tensor]:

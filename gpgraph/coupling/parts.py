@@ -138,7 +138,10 @@ class ModelPart(FittedPart):
         network = scene.network
         inputs, tangent = scene.linearise(scene.conditions.scale(self.sites, at.state)[span["potential"]])
         covariance = scene.covariance(inputs)
-        causes = covariance.times(covariance.sensitivities(tangent, self.sites[span["inflow"]]))
+        inflows = self.sites[span["inflow"]]
+        causes = covariance.seen_by(covariance.sensitivities(tangent, inflows)).cross(
+            torch.eye(len(inflows)).to(covariance.local)
+        )
         cross = tangent.respond(*covariance.split(causes)) * self.unit.unsqueeze(-1) * unit
         variance = state_variance(tangent, covariance) * self.unit.square()
         sources = scene.conditions.sources, covariance.imposed_variance(network.vertex_count).sqrt()

@@ -5,6 +5,7 @@ are fitted under the linearised model, with the laws free to adapt. The faults c
 """
 
 from dataclasses import dataclass
+from weakref import WeakKeyDictionary
 
 import torch
 from scipy.stats import chi2
@@ -61,14 +62,23 @@ class Faults:
         return float(self.score.max()) - _EXTRA_PATTERNS * (self.kind in ("sensor", "leak")) if len(self.score) else 0.0
 
 
+_LIKELIEST: WeakKeyDictionary[Posterior, Faults] = WeakKeyDictionary()
+
+
 def evidence_of(posterior: Posterior) -> Evidence:
     assert posterior.evidence is not None
     return posterior.evidence
 
 
-@torch.no_grad()
 def likeliest(posterior: Posterior) -> Faults:
-    """The scores of the kind of fault that explains the most."""
+    """The scores of the kind of fault that explains the most. They are kept for as long as the posterior is."""
+    if posterior not in _LIKELIEST:
+        _LIKELIEST[posterior] = _likeliest(posterior)
+    return _LIKELIEST[posterior]
+
+
+@torch.no_grad()
+def _likeliest(posterior: Posterior) -> Faults:
     data, evidence = posterior.data, evidence_of(posterior)
     whitened = evidence.factor.whiten(evidence.residual.unsqueeze(-1))[:, 0]
     total, scale = float(whitened.square().sum()), data.stack(data.sensor_scale.clamp_min(SMALL_SENSOR))

@@ -10,14 +10,17 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from gpgraph.edges.law_table import LawTable
 from gpgraph.inputs.columns import split
 from gpgraph.inputs.scaled import Conditions
 from gpgraph.solvers.newton import Flow, balanced, solve_flow
+from gpgraph.solvers.pattern import is_sparse_path
 from gpgraph.solvers.regulation import ACTIVE, OPEN
 from gpgraph.solvers.tangent import Response, Tangent
 
@@ -28,16 +31,31 @@ _LOOSEST_TOLERANCE = 1e-6
 
 
 class FluxLaws(ABC):
-    """Every edge's flux as a function of its input.
+    """Every edge's flux as a function of its input."""
 
-    Attributes:
-        is_steep: Whether they are known to be like a square root, so that steps in the flux suit them.
-    """
+    @property
+    @abstractmethod
+    def is_steep(self) -> bool:
+        """Whether they may be like a square root, so that steps in the flux suit them."""
 
-    is_steep = False
+    @property
+    @abstractmethod
+    def table(self) -> LawTable | None:
+        """For the compiled loops, if they can take these laws."""
 
     @abstractmethod
-    def __call__(self, inputs: Tensor) -> Response: ...
+    def _in_torch(self, inputs: Tensor) -> tuple[Response, Tensor]: ...
+
+    def __call__(self, inputs: Tensor) -> Response:
+        return self.evaluate(inputs)[0]
+
+    def evaluate(self, inputs: Tensor) -> tuple[Response, Tensor]:
+        """The response to ``E x n x d`` inputs, and the residuals' values there."""
+        if (inputs.requires_grad and torch.is_grad_enabled()) or not is_sparse_path(inputs.device) or not self.table:
+            return self._in_torch(inputs)
+        from gpgraph.edges import compiled
+
+        return compiled.respond(self.table, inputs)
 
     @abstractmethod
     def lifts(self, snapshots: int) -> Tensor | float:
@@ -53,7 +71,7 @@ class FluxLaws(ABC):
     def solve(self, conditions: Conditions, start: Tensor, strays: Tensor | float = 0.0, **options: Any) -> Flow:
         """The flow from a ``V x n`` guess, with ``E x n`` strays added to the fluxes. See :func:`solve_flow`."""
         balance = Balance(self, conditions, strays)
-        if self.is_steep or conditions.regulation is not None:
+        if balance.is_compiled or self.is_steep or conditions.regulation is not None:
             return balance.solve(start, **options)
         return balance.search(start, None, **options)
 
@@ -75,6 +93,14 @@ class Balance:
     laws: FluxLaws
     conditions: Conditions
     strays: Tensor | float = 0.0
+
+    @property
+    def is_compiled(self) -> bool:
+        """Whether the compiled loops can find this flow."""
+        network, regulation = self.conditions.network, self.conditions.regulation
+        if not (is_sparse_path(network.inner.device) and len(network.inner) and self.laws.table):
+            return False
+        return regulation is None or regulation.has_lines
 
     def respond(self, potentials: Tensor, modes: Tensor | None = None) -> tuple[Tensor, Response]:
         """The laws' inputs at ``V x n`` potentials, and the response with any devices in these modes or their own."""
@@ -120,18 +146,40 @@ class Balance:
 
     def iterate(self, now: Iterate, tolerance: float) -> Iterate:
         """Step until the change is within the tolerance, and the error about its square, in every snapshot."""
-        now = self._step(now._replace(change=torch.full_like(now.change, torch.inf)), True)
-        for count in range(1, _MAX_STEPS if self.conditions.regulation is None else _MAX_STEPS_WITH_MODES):
+        advance, has_modes = partial(Balance._step), self.conditions.regulation is not None
+        most = _MAX_STEPS_WITH_MODES if has_modes else _MAX_STEPS
+        if self.is_compiled:
+            advance, most = partial(Balance._settle, tolerance=tolerance), _FREE_SWITCHES if has_modes else 1
+        now = advance(self, now._replace(change=torch.full_like(now.change, torch.inf)), True)
+        for count in range(1, most):
             if not (is_open := now.change.nan_to_num(0.0, torch.inf) > tolerance).any():
                 break
             may_switch = count < _FREE_SWITCHES or count % 3 == 0
             if 4 * is_open.sum() > 3 * len(is_open):
-                now = self._step(now, may_switch)
+                now = advance(self, now, may_switch)
                 continue
             columns, part = self._where(is_open)
-            moved = part._step(Iterate(*(values[..., columns] for values in now)), may_switch)  # noqa: SLF001
+            moved = advance(part, Iterate(*(values[..., columns] for values in now)), may_switch)
             now = Iterate(*(values.index_copy_(-1, columns, new) for values, new in zip(now, moved, strict=True)))
         return now
+
+    def _settle(self, last: Iterate, may_switch: bool, tolerance: float) -> Iterate:
+        """As many compiled steps as the flow needs with its modes held, and the modes that it then asks for."""
+        from gpgraph.edges import compiled
+
+        regulation, modes, table = self.conditions.regulation, last.modes, self.laws.table
+        assert table is not None
+        start = self.conditions.starting_from(last.potentials)
+        if regulation is not None and (modes < 0).any():
+            modes = regulation.first_modes(start, self._by_law(self._inputs(last)).fluxes)
+        found = compiled.balance(table, self.conditions, self.strays, (start, modes, last.drops), tolerance)
+        potentials, fluxes, drops, change, by_law = found
+        if regulation is not None:
+            wanted = regulation.next_modes(
+                modes, potentials, fluxes, fluxes.index_copy(0, regulation.devices.edges, by_law)
+            )
+            change, modes = change.masked_fill((wanted != modes).any(0), torch.inf), wanted if may_switch else modes
+        return Iterate(potentials, fluxes, modes, drops, change)
 
     def _step(self, last: Iterate, may_switch: bool) -> Iterate:
         conditions, network, regulation = self.conditions, self.conditions.network, self.conditions.regulation
@@ -171,11 +219,12 @@ class Balance:
             drops = (last.drops + lifted * (factor - 1)).where(
                 (exponent > 0) & (exponent < 0.95), last.drops + (fluxes - law.fluxes) / slopes[..., 0]
             )
-            drops = ((drops + last.drops) / 2).where(
-                (change > 0.7 * last.change) & (change < 1), drops
-            )  # a wavy law can make it cycle
+            is_cycling = (change > 0.7 * last.change) & (change < 1)  # as a wavy law can make it
+            drops = ((drops + last.drops) / 2).where(is_cycling, drops)
         if regulation is not None:
             by_law = law.fluxes + slopes[..., 0] * (reached - last.drops)
+            if (change <= _LOOSEST_TOLERANCE).any():  # a held edge's drop may be far from where it was linearised
+                by_law = self._by_law(conditions.edge_inputs(potentials)).fluxes
             wanted = regulation.next_modes(modes, potentials, fluxes, by_law)
             change = change.masked_fill((wanted != modes).any(0), torch.inf)
             modes = wanted if may_switch else modes

@@ -9,7 +9,9 @@ from torch import Tensor
 
 from gpgraph.algebra import gaussian
 from gpgraph.edges.expansion import KernelExpansion
-from gpgraph.edges.gp import EdgeGP, Laws
+from gpgraph.edges.gp import EdgeGP
+from gpgraph.edges.laws import Laws
+from gpgraph.inputs.columns import split
 from gpgraph.runtime import chunks
 
 # For laws of the drop, and along the drop and the level for laws of both end potentials.
@@ -23,20 +25,31 @@ class Blocks:
     Attributes:
         kernel: ``E x n x n``.
         nugget: ``E x n``.
+        gains: The latent fluxes' ``E x n`` derivatives in the residual.
     """
 
     _POWER = 1.0  # of the variance, with which ``kernel`` grows
 
-    def __init__(self, edges: EdgeGP):
+    def __init__(self, edges: EdgeGP, mean: Tensor | None = None):
+        """``mean`` is the mean's value at the latent inputs, if that is at hand."""
         self.edges, self.nugget = edges, edges.latent_nugget()
+        with torch.no_grad():
+            mean = edges.mean_module(edges.inputs) if mean is None else mean
+            self._mean, self.gains = edges.linearised(mean, edges.log_factors)
         self.kernel = self._kernel()
 
     def _kernel(self) -> Tensor:
         self.anchors = self.edges.inputs
-        return self.edges.covar_module.forward(self.anchors, self.anchors)
+        return self.edges.covar_module.forward(self.anchors, self.anchors, gains=(self.gains, self.gains))
+
+    def renewed(self) -> Self:
+        """At the present hyperparameters. It serves for a prior, and not for laws."""
+        other = copy.copy(self)
+        other.kernel, other.nugget = other._kernel(), self.edges.latent_nugget()  # noqa: SLF001
+        return other
 
     def rescaled(self, variance: Tensor | float) -> Self:
-        """With the kernel times this, and the nugget as it is now. It serves for a prior, and not for laws."""
+        """The same, if no more has changed of the kernel than its variance, by this factor."""
         other = copy.copy(self)
         other.kernel, other.nugget = self.kernel * variance**self._POWER, self.edges.latent_nugget()
         return other
@@ -48,9 +61,14 @@ class Blocks:
     def kernel_times(self, weights: Tensor) -> Tensor:
         return (self.kernel @ weights.unsqueeze(-1)).squeeze(-1)
 
+    def strays(self, weights: Tensor, inputs: Tensor) -> Tensor:
+        """The nugget's part of the latent fluxes, carried to other inputs. An edge that shuts there strays no more."""
+        new, old = (split(x, self.edges.covar_module.ends).flux_factor for x in (inputs, self.edges.inputs))
+        return self.nugget * weights * ((new / old).clamp_max(1).square() if isinstance(new, Tensor) else 1.0)
+
     def weights(self) -> Tensor:
         """Those of the present laws."""
-        return self.solve(self.edges.fluxes - self.edges.mean_module(self.edges.inputs))
+        return self.solve(self.edges.fluxes - self._mean)
 
     def solve(self, residuals: Tensor) -> Tensor:
         """The ``E x n`` representer weights with which kernel and nugget give the residual fluxes."""
@@ -62,7 +80,10 @@ class Blocks:
 
     def laws(self, weights: Tensor) -> Laws:
         """The laws that pass through :meth:`kernel_times` of the weights."""
-        return Laws(self.edges.mean_module, self._expansion, weights)
+        return Laws(self.edges.mean_module, self._expansion, self._on_anchors(weights))
+
+    def _on_anchors(self, weights: Tensor) -> Tensor:
+        return self.gains * weights
 
     @cached_property
     def _expansion(self) -> KernelExpansion:
@@ -82,15 +103,15 @@ class AnchoredBlocks(Blocks):
 
     def _kernel(self) -> Tensor:
         kernel = self.edges.covar_module
-        self.anchors = _spanning(self.edges.inputs[..., : kernel.ends])
+        self.anchors = kernel.inputs_at(_spanning(kernel.coordinates(self.edges.inputs)))
         gram = kernel.forward(self.anchors, self.anchors)
         variances = gram.diagonal(dim1=-2, dim2=-1)
         self._factor = gaussian.factorise(gram, _JITTER * (variances.mean(-1, keepdim=True) + 1e-100))
-        return self.features(self.edges.inputs)
+        return self.features(self.edges.inputs, self.gains)
 
-    def features(self, inputs: Tensor) -> Tensor:
-        """:math:`\\Phi` at ``E x t x d`` inputs."""
-        return gaussian.whiten(self._factor, self.edges.covar_module.forward(self.anchors, inputs)).mT
+    def features(self, inputs: Tensor, gains: Tensor) -> Tensor:
+        """:math:`\\Phi` at ``E x t x d`` inputs, where the fluxes have these derivatives in the residual."""
+        return gaussian.whiten(self._factor, self.edges.covar_module.forward(self.anchors, inputs, gains=(1, gains))).mT
 
     def kernel_times(self, weights: Tensor) -> Tensor:
         return (self.kernel @ (self.kernel.mT @ weights.unsqueeze(-1))).squeeze(-1)
@@ -103,10 +124,9 @@ class AnchoredBlocks(Blocks):
             outside = outside - basis @ (basis.mT @ outside)
         return ((outside + basis @ (inside / (1 + strengths.square().unsqueeze(-1)))) / std).squeeze(-1)
 
-    def laws(self, weights: Tensor) -> Laws:
+    def _on_anchors(self, weights: Tensor) -> Tensor:
         on_features = self.kernel.mT @ weights.unsqueeze(-1)
-        on_anchors = torch.linalg.solve_triangular(self._factor.mT, on_features, upper=True).squeeze(-1)
-        return super().laws(on_anchors)
+        return torch.linalg.solve_triangular(self._factor.mT, on_features, upper=True).squeeze(-1)
 
 
 class _Sum(torch.autograd.Function):

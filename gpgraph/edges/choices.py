@@ -19,6 +19,10 @@ class Choices:
     likelihood: GaussianLikelihood | None
     edge_nuggets: bool
 
+    @property
+    def has_modules(self) -> bool:
+        return any(module is not None for module in (self.kernel, self.mean, self.likelihood))
+
     def check(self, edge_count: int) -> None:
         for name, module, kind in (
             ("covar_module", self.kernel, Kernel),

@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 
 from gpgraph.edges.balance import FluxLaws
-from gpgraph.edges.gp import SLOPE_FLOOR, EdgeGP
+from gpgraph.edges.gp import EdgeGP
+from gpgraph.edges.law_table import LawTable
+from gpgraph.edges.laws import joined
+from gpgraph.edges.mean import PowerLawMean
 from gpgraph.edges.spline import KernelSplines
-from gpgraph.inputs.columns import column, split
 from gpgraph.solvers.tangent import Response
 
 
@@ -47,23 +49,27 @@ class DrawnLaws(FluxLaws):
     def among(self, sets: Tensor) -> DrawnLaws:
         return self[sets]
 
-    def __call__(self, inputs: Tensor) -> Response:
-        mean, mean_gradients = self._of_mean(self.edges.mean_module.value_and_gradient, inputs)
+    @cached_property
+    def table(self) -> LawTable | None:
+        mean = self.edges.mean_module
+        if not (isinstance(mean, PowerLawMean) and mean.is_plain):
+            return None
+        parts = self._of_mean(lambda _: mean.parts(), self.weights.new_zeros(1, len(self)), 0)
+        return mean.tabulated(*parts, **self.splines.tabulated(self._combined[0]))
+
+    def _in_torch(self, inputs: Tensor) -> tuple[Response, Tensor]:
+        mean, slopes = (part.flatten(1, 2) for part in self._of_mean(self.edges.mean_module.value_and_gradient, inputs))
         values, gradients = (part.flatten(1, 2) for part in self.splines(self._by_draw(inputs), self._combined[0]))
-        mean_gradients = mean_gradients.flatten(1, 2)
-        fluxes, by_mean, by_spline = self._joined(inputs, mean.flatten(1, 2), values)
-        slopes = by_mean.unsqueeze(-1) * mean_gradients + by_spline.unsqueeze(-1) * gradients
-        slopes = slopes * column(split(inputs, self._ends).drop_factor)
-        if self._ends == 2:
-            slopes = slopes * slopes.new_tensor([1.0, -1.0])
-        return Response(fluxes, slopes, SLOPE_FLOOR * by_mean.unsqueeze(-1) * mean_gradients.abs())
+        factor = self.edges.covar_module.state_factor(inputs)
+        return joined(inputs, (mean, slopes), (values, gradients), self.splines.is_relative, factor), values
 
     def features(self, inputs: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         """The fluxes' ``E x D t x k`` derivatives in each of the coefficients, and in the weights."""
-        found, (coefficients, freedom) = self._of_mean(self.edges.mean_module.features, inputs), self._combined
-        functions = self.splines.features(self._by_draw(inputs), freedom)
-        values = self.splines(self._by_draw(inputs), coefficients)[0].flatten(1)
-        _, by_mean, by_spline = self._joined(inputs, found["deviation"].flatten(1), values)
+        found, is_relative = self._of_mean(self.edges.mean_module.features, inputs), self.splines.is_relative[:, None]
+        functions = self.splines.features(self._by_draw(inputs), self._combined[1])
+        response, values = self.evaluate(inputs)
+        by_mean = (values * is_relative).exp()
+        by_spline = response.fluxes.where(is_relative, self.edges.covar_module.state_factor(inputs))
         of_mean = {name: found[name].flatten(1, 2) * by_mean.unsqueeze(-1) for name in self.coefficients}
         return of_mean, functions.flatten(1, 2) * by_spline.unsqueeze(-1)
 
@@ -82,18 +88,8 @@ class DrawnLaws(FluxLaws):
     def _by_draw(self, inputs: Tensor) -> Tensor:
         return inputs[..., : self._ends].unflatten(1, (len(self), -1))
 
-    def _joined(self, inputs: Tensor, mean: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The fluxes, and their derivatives in the mean and in the splines' values."""
-        is_relative = self.splines.is_relative.unsqueeze(-1)
-        factor = (values * is_relative).exp()
-        fluxes = mean * factor
-        if is_relative.all():
-            return fluxes, factor, fluxes
-        added = ~is_relative * self.edges.covar_module.state_factor(inputs)
-        return fluxes + added * values, factor, fluxes * is_relative + added
-
-    def _of_mean(self, method: Callable[[Tensor], Any], inputs: Tensor) -> Any:
-        """A method of the mean under each draw's coefficients; the results are ``E x D x t x ...``."""
+    def _of_mean(self, method: Callable[[Tensor], Any], inputs: Tensor, place: int = 1) -> Any:
+        """A method of the mean under each draw's coefficients; the results have the draws in that ``place``."""
         caller, values = _Caller(self.edges.mean_module, method), {}
         for key, parameter in caller.named_parameters():
             for name, value in self.coefficients.items():
@@ -103,7 +99,7 @@ class DrawnLaws(FluxLaws):
         def of_one(own: dict[str, Tensor], x: Tensor) -> Any:
             return torch.func.functional_call(caller, own, (x,), tie_weights=False)
 
-        return torch.func.vmap(of_one, (0, 1), 1)(values, inputs.unflatten(1, (len(self), -1)))
+        return torch.func.vmap(of_one, (0, 1), place)(values, inputs.unflatten(1, (len(self), -1)))
 
 
 class _Caller(torch.nn.Module):

@@ -1,10 +1,14 @@
 """The kernel's part of the laws, as Newton's method evaluates it again and again."""
 
+from functools import cached_property
+from typing import Any
+
 import torch
 from gpytorch.kernels import RBFKernel, ScaleKernel
 from torch import Tensor
 
 from gpgraph.edges.kernel import EdgeKernel
+from gpgraph.edges.law_table import plain
 from gpgraph.runtime import chunks
 
 _DIFFERENCE = 1e-4
@@ -16,35 +20,48 @@ class KernelExpansion:
     Args:
         kernel: :math:`k`.
         anchors: ``E x n x d`` points :math:`z`.
+
+    Attributes:
+        is_radial: Whether the kernel is an RBF.
     """
 
     def __init__(self, kernel: EdgeKernel, anchors: Tensor):
-        self.kernel, self.anchors = kernel, kernel.with_origin(anchors[..., : kernel.ends])
-        self._scale = kernel.state_factor(anchors) * kernel.output_scale.square().unsqueeze(-1)
-        # Pinning amounts to one more anchor, at the origin.
-        origin = kernel.of_scaled(self.anchors[..., -1:, :], self.anchors)[..., 0, :]
-        self._to_origin = -origin[..., :-1] * kernel.pin_weight(origin[..., -1:])
+        self.kernel, self.anchors, self._to_origin = kernel, kernel.coordinates(anchors), None
+        self._scale = kernel.amplitude(anchors) * kernel.amplitude(anchors[..., : kernel.ends])
+        if kernel.pinned.any():  # that amounts to one more anchor
+            origin = torch.zeros_like(kernel.input_scale)[:, None, None].expand(-1, 1, kernel.ends)
+            self._to_origin = -kernel.of_scaled(origin, self.anchors)[..., 0, :] * kernel.pin_weight(origin)
+            self.anchors = torch.cat([self.anchors, origin], -2)
         base = kernel.base_kernel
         core = base.base_kernel if type(base) is ScaleKernel else base
-        self._is_rbf = type(core) is RBFKernel and core.active_dims is None
-        if self._is_rbf:
+        self.is_radial = type(core) is RBFKernel and core.active_dims is None
+        if self.is_radial:
             self._scale = self._scale if core is base else self._scale * base.outputscale.unsqueeze(-1)
-            self._lengthscale = core.lengthscale * kernel.input_scale[..., None, None]
-            self._stacked = (self.anchors / core.lengthscale).transpose(0, 1).unsqueeze(2).contiguous()
+            self._lengthscale = core.lengthscale.expand(len(anchors), 1, -1)
+            self._stacked = (self.anchors / self._lengthscale).transpose(0, 1).unsqueeze(2).contiguous()
 
     def prepare(self, weights: Tensor) -> Tensor:
         """``E x n`` weights in the form that a call takes."""
         weights = weights * self._scale
-        weights = torch.cat([weights, (self._to_origin * weights).sum(-1, keepdim=True)], -1)
-        return (weights.mT.contiguous() if self._is_rbf else weights).unsqueeze(-1)
+        if self._to_origin is not None:
+            weights = torch.cat([weights, (self._to_origin * weights).sum(-1, keepdim=True)], -1)
+        return (weights.mT.contiguous() if self.is_radial else weights).unsqueeze(-1)
+
+    @cached_property
+    def tabulated(self) -> dict[str, Any]:
+        """Its part of a ``LawTable``, if it :attr:`is_radial`."""
+        found = {"on_log": self.kernel.on_log, "input_scale": self.kernel.input_scale}
+        found |= {"spacing": self._lengthscale[:, 0, 0], "anchors": self._stacked[..., 0, 0]}
+        return {name: plain(value) for name, value in found.items()}
 
     def __call__(self, x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """``E x t`` values and ``E x t x d`` gradients at ``E x t x d`` potentials, in the normal state."""
-        return self._of_rbf(x, weights) if self._is_rbf else self._of_any(x, weights)
+        values, gradients = (self._of_rbf if self.is_radial else self._of_any)(self.kernel.coordinates(x), weights)
+        return values, gradients * self.kernel.coordinate_slopes(x)
 
     def _of_rbf(self, x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """Plain differences take half the time of the kernel's matrix product, and give the gradient too."""
-        scaled = (x - self.kernel.input_origin) / self._lengthscale
+        scaled = x / self._lengthscale
 
         def of_edges(edges: slice) -> Tensor:
             apart = self._stacked[:, edges] - scaled[edges]
@@ -57,8 +74,8 @@ class KernelExpansion:
 
     def _of_any(self, x: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
         """By differences: the gradient must itself be differentiable, and autograd fails at that for stock kernels."""
-        kernel, moves = self.kernel, _DIFFERENCE * torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
-        stencil = kernel.scaled(x).unsqueeze(-2) + torch.cat([0 * moves[:1], moves, -moves])
-        around = (kernel.of_scaled(stencil.flatten(-3, -2), self.anchors) @ weights).view(stencil.shape[:-1])
+        moves = _DIFFERENCE * torch.eye(x.shape[-1], dtype=x.dtype, device=x.device)
+        stencil = x.unsqueeze(-2) + torch.cat([0 * moves[:1], moves, -moves])
+        around = (self.kernel.of_scaled(stencil.flatten(-3, -2), self.anchors) @ weights).view(stencil.shape[:-1])
         ahead, behind = around[..., 1:].chunk(2, -1)
-        return around[..., 0], (ahead - behind) / (2 * _DIFFERENCE * kernel.input_scale[..., None, None])
+        return around[..., 0], (ahead - behind) / (2 * _DIFFERENCE)

@@ -12,16 +12,12 @@ from linear_operator.operators import DenseLinearOperator, DiagLinearOperator, L
 from torch import Tensor
 
 from gpgraph.algebra.distributions import Normal
-from gpgraph.edges.balance import FluxLaws
-from gpgraph.edges.expansion import KernelExpansion
 from gpgraph.edges.kernel import EdgeKernel
 from gpgraph.edges.priors import add_buffers
 from gpgraph.edges.stock_mean import power_law_of
-from gpgraph.inputs.columns import column, split
-from gpgraph.solvers.tangent import Response
+from gpgraph.inputs.columns import split
 
 _SMALLEST_SCALE = 1e-6  # of an edge that carried nothing
-SLOPE_FLOOR = 0.05
 
 
 class Nugget(GaussianLikelihood):
@@ -47,24 +43,49 @@ class Nugget(GaussianLikelihood):
 class EdgeGP(ExactGP):
     """All edges' laws as one ``ExactGP`` with ``batch_shape = [E]``, in the model's scaled units.
 
-    Its training data are latent: the inputs and fluxes that have been inferred for the snapshots.
+    Its training data are latent: the inputs and fluxes that have been inferred for the snapshots. Where the
+    residual :math:`h` acts on the logarithm, the law :math:`f = m e^h` is linearised about its present value: the
+    GP has the mean :math:`f (1 - h)` and the covariance :math:`f(x) f(x') k(s, s')`.
+
+    Attributes:
+        log_factors: :math:`h` at the latent inputs; 0 where the residual is added.
     """
 
     inputs: Tensor
     fluxes: Tensor
+    log_factors: Tensor
     shares: Tensor | float = 1.0  # on the nugget of snapshots that stand for the means of several
 
     def __init__(self, inputs: Tensor, fluxes: Tensor, mean: Mean, kernel: EdgeKernel, nugget: Nugget):
         super().__init__(inputs, fluxes, nugget)
         self.mean_module, self.covar_module = mean, kernel
         # The same tensors again, since an ExactGP leaves its data out of the state dict.
-        add_buffers(self, inputs=inputs, fluxes=fluxes)
+        add_buffers(self, inputs=inputs, fluxes=fluxes, log_factors=torch.zeros_like(fluxes))
+
+    def __setstate__(self, state: dict) -> None:
+        super().__setstate__(state)
+        if "log_factors" not in self._buffers:  # pickled before format 4
+            add_buffers(self, log_factors=torch.zeros_like(self.fluxes))
 
     def forward(self, x: Tensor) -> Normal:
-        return Normal(self.mean_module(x), DenseLinearOperator(self.covar_module.forward(x, x)))
+        kernel, log_factors = self.covar_module, x.new_zeros(())
+        if kernel.on_log.any():
+            mean, gains = self.linearised(self.mean_module(self.inputs), self.log_factors)
+            blocks = kernel.forward(self.inputs, self.inputs, gains=(gains, gains)) + self.latent_nugget().diag_embed()
+            weights = (gains * torch.linalg.solve(blocks, self.fluxes - mean)).unsqueeze(-1)
+            log_factors = (kernel.forward(x, self.inputs) @ weights)[..., 0] * kernel.on_log.unsqueeze(-1)
+        mean, gains = self.linearised(self.mean_module(x), log_factors)
+        return Normal(mean, DenseLinearOperator(kernel.forward(x, x, gains=(gains, gains))))
 
-    def set_latent_data(self, inputs: Tensor, fluxes: Tensor) -> None:
-        self.inputs, self.fluxes = inputs, fluxes
+    def linearised(self, mean: Tensor, log_factors: Tensor) -> tuple[Tensor, Tensor]:
+        """About this mean and this :math:`h`: the prior mean, and the fluxes' derivatives in the residual."""
+        fluxes = mean * log_factors.exp()
+        return fluxes * (1 - log_factors), fluxes.where(self.covar_module.on_log.unsqueeze(-1), 1.0)
+
+    def set_latent_data(self, inputs: Tensor, fluxes: Tensor, residuals: Tensor | None = None) -> None:
+        """``residuals`` are the values about which to linearise; by default 0."""
+        self.inputs, self.fluxes, on_log = inputs, fluxes, self.covar_module.on_log.unsqueeze(-1)
+        self.log_factors = torch.zeros_like(fluxes) if residuals is None else residuals * on_log
         self.set_train_data(inputs, fluxes, strict=False)
 
     def rescale(self) -> None:
@@ -84,8 +105,9 @@ class EdgeGP(ExactGP):
     @torch.no_grad()
     def departure(self) -> float:
         """The prior size of the kernel's part of a typical edge's flux, relative to that flux."""
-        variance = self.covar_module.forward(self.inputs, self.inputs, diag=True).mean(-1)
-        return float((variance / self.covar_module.output_scale.square()).median().sqrt())
+        kernel = self.covar_module
+        variance = kernel.forward(self.inputs, self.inputs, diag=True).mean(-1)
+        return float((variance / kernel.output_scale.square().masked_fill(kernel.on_log, 1.0)).median().sqrt())
 
     def nugget(self, inputs: Tensor) -> Tensor:
         """The ``E x n`` variances of the strays from the laws."""
@@ -104,34 +126,3 @@ def _typical(squares: Tensor, flux_factor: Tensor | float) -> Tensor:
     """The root of each edge's mean square over the snapshots in which it is open."""
     weights = torch.ones_like(squares) * flux_factor
     return ((weights * squares).sum(-1) / weights.sum(-1) + _SMALLEST_SCALE**2).sqrt()
-
-
-class Laws(FluxLaws):
-    """The edges' posterior mean functions for given representer weights, as Newton's method needs them.
-
-    Args:
-        mean: The prior mean.
-        expansion: The kernel about its anchors.
-        weights: The ``E x n`` weights of the anchors.
-        conductances: Each edge's typical slope, for laws whose mean does not make them monotone.
-    """
-
-    def __init__(self, mean: Mean, expansion: KernelExpansion, weights: Tensor, conductances: Tensor | None = None):
-        self.mean, self.expansion, self.conductances = mean, expansion, conductances
-        self._weights = expansion.prepare(weights)
-        self.is_steep = conductances is None and power_law_of(mean).is_steep
-
-    def lifts(self, snapshots: int) -> Tensor:
-        return power_law_of(self.mean).offset.unsqueeze(-1)
-
-    def __call__(self, inputs: Tensor) -> Response:
-        potentials, _, drop_factor, _ = split(inputs, self.expansion.kernel.ends)
-        flux_factor = self.expansion.kernel.state_factor(inputs)
-        values, gradients = self.expansion(potentials, self._weights)
-        mean, mean_gradients = self.mean.value_and_gradient(inputs)
-        slopes = (mean_gradients + gradients * column(flux_factor)) * column(drop_factor)
-        if potentials.shape[-1] == 2:
-            slopes = slopes * slopes.new_tensor([1.0, -1.0])
-        known = self.conductances
-        typical = mean_gradients.abs() if known is None else known[:, None, None] * column(flux_factor)
-        return Response(mean + values * flux_factor, slopes, SLOPE_FLOOR * typical, self.conductances is None)

@@ -23,9 +23,9 @@ class SensorLikelihood(GaussianLikelihood):
         self.noise = torch.tensor([1e-4, 1e-7], dtype=torch.float64).view(2, 1, 1).expand(2, 2, 1)
 
 
-def noise_variance(likelihood: GaussianLikelihood, is_potential: Tensor, scale: Tensor) -> Tensor:
-    """The ``m x 1`` learned variances of sensors with those RMS readings."""
-    if not isinstance(likelihood, SensorLikelihood):
-        return likelihood.noise * scale.square()
-    proportional, constant = likelihood.noise[:, is_potential.long()]
+def noise_variance(noise: Tensor, is_potential: Tensor, scale: Tensor) -> Tensor:
+    """The ``m x 1`` variances of sensors with those RMS readings, given the ``noise`` of this or a stock likelihood."""
+    if noise.numel() == 1:
+        return noise * scale.square()
+    proportional, constant = noise[:, is_potential.long()]
     return proportional * scale.square() + constant

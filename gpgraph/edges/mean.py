@@ -6,6 +6,7 @@ import copy
 import math
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,9 +16,10 @@ from gpytorch.priors import GammaPrior, NormalPrior
 from torch import Tensor
 from torch.nn import Parameter
 
+from gpgraph.edges.law_table import LawTable, plain
 from gpgraph.edges.priors import LEVEL_STD, UNGUESSED_STD, add_buffers, add_positive, attribute, positive, scalar
 from gpgraph.edges.shape import SharedShape
-from gpgraph.inputs.columns import powers, split
+from gpgraph.inputs.columns import BUMPS, CUBIC_TERMS, column, covariate_terms, split
 from gpgraph.inputs.graph import FlowGraph, layout_of
 
 # Below a drop of 1e-4 a law is straight, which keeps its slope at zero finite and positive. A main that is known to
@@ -33,7 +35,8 @@ _MOST_EXCESS = 1.0  # edges that are further off are far
 NEAR_LINEAR = 0.05  # of an exponent from 1
 _KIND_STD = 1.0  # of the level of one kind's relative guesses about that of all
 _MOST_FAMILIES = 6  # with more kinds, they share one spread
-_COVARIATE_STDS = (0.5, 0.15, 0.05)  # of the linear, quadratic and cubic effect on an edge's log conductance
+# Of the terms of a covariate's effect on an edge's own log conductance.
+_CUBIC_STDS, _CURVE_STDS = (0.5, 0.15, 0.05), (0.05, *[0.15] * BUMPS)
 
 
 @dataclass(frozen=True)
@@ -56,18 +59,6 @@ class Coefficient:
     shared: bool
     bounds: tuple[float, float] | None = None
 
-    def root(self, feature: Tensor) -> Tensor:
-        """The root of the prior covariance of the fluxes, from their ``... x E x n x k`` derivatives."""
-        return feature * (self.std if self.shared else self.std.expand_as(self.value).reshape(len(self.value), 1, -1))
-
-    def expand(self, feature: Tensor, change: Tensor) -> Tensor:
-        """The ``E x n`` change of flux for a change of the value."""
-        return feature @ change if self.shared else (feature * change.reshape(len(change), 1, -1)).sum(-1)
-
-    def contract(self, feature: Tensor, weights: Tensor) -> Tensor:
-        """The adjoint of :meth:`expand`, for ``E x n x 1`` weights."""
-        return (feature * weights).sum((0, 1) if self.shared else 1).view_as(self.value)
-
 
 class PowerLawMean(Mean):
     r""":math:`e^{g_e} z\, (z^2 + \epsilon)^{(p - 1)/2}` with :math:`z = x + o_e`, in the model's scaled units.
@@ -77,7 +68,7 @@ class PowerLawMean(Mean):
     the level, and its stated error in place of the spread. The few edges that are ``far`` from their guess have a wide
     prior. Edges of one ``kind`` share the ``exponent`` :math:`p` unless theirs is known: 1 for Darcy's and Ohm's laws,
     0.54 for Hazen-Williams. The ``offset`` :math:`o_e` is the lift of an active edge, and 0 elsewhere. ``shape`` may
-    bend the law, and covariates add a cubic to :math:`g_e`.
+    bend the law, and covariates add a curve to :math:`g_e`.
 
     Args:
         graph: Gives the number of edges, what is known of their laws, the kinds and the active edges.
@@ -118,7 +109,7 @@ class PowerLawMean(Mean):
             prior = NormalPrior(torch.zeros_like(getattr(self, name)), scalar(std))
             self.register_prior(f"{name}_prior", prior, partial(attribute, name))
         add_positive(self, "spread", start=1.0, least=_LEAST_SPREAD)
-        self.register_prior("spread_prior", GammaPrior(scalar(5.0), scalar(4.0)), partial(positive, "spread"))
+        self.register_prior("spread_prior", GammaPrior(scalar(3.0), scalar(2.2)), partial(positive, "spread"))
         families = len(self.kinds) if len(self.kinds) <= _MOST_FAMILIES else 1
         if families > 1:
             add_positive(self, "kind_spread", start=1.0, least=0.1, log_std=0.5, size=families)
@@ -156,10 +147,10 @@ class PowerLawMean(Mean):
     def bound_exponents(self, low: float, high: float) -> None:
         self.exponent_bounds.copy_(self.exponent_bounds.new_tensor([low, high]))
 
-    def expect_inputs(self, ends: int, covariates: int) -> None:
-        """Set how many end potentials and covariates the inputs hold."""
+    def expect_inputs(self, ends: int, covariates: int, is_cubic: bool = False) -> None:
+        """Set how many end potentials and covariates the inputs hold, and whether those act as before format 4."""
         self.ends = ends
-        self.covariate_effect = _fixed(len(self.active), covariates * len(_COVARIATE_STDS))
+        self.covariate_effect = _fixed(len(self.active), covariates * len(_CUBIC_STDS if is_cubic else _CURVE_STDS))
         self.shared_covariate_effect = _fixed(covariates)
 
     @property
@@ -182,12 +173,11 @@ class PowerLawMean(Mean):
     @property
     def smoothing(self) -> Tensor:
         r""":math:`\epsilon` for each edge."""
+        if not (is_absolute := self.is_absolute).any():
+            return torch.full_like(self.log_guess, _SMOOTHING)
         log_drop = (math.log(_STRAIGHT_FLUX) - self.log_guess) / self.known_exponent
-        if not (is_known := self.is_absolute & (self.known_exponent < 1) & ~self.active).any():
-            return torch.full_like(log_drop, _SMOOTHING)
-        return (
-            (2 * (log_drop - self.log_drop_unit)).exp().clamp(_LEAST_SMOOTHING, _SMOOTHING).where(is_known, _SMOOTHING)
-        )
+        own = (2 * (log_drop - self.log_drop_unit)).exp().clamp(_LEAST_SMOOTHING, _SMOOTHING)
+        return own.where(is_absolute & (self.known_exponent < 1) & ~self.active, _SMOOTHING)
 
     @property
     def is_steep(self) -> bool:
@@ -213,9 +203,11 @@ class PowerLawMean(Mean):
 
     @property
     def covariate_weights(self) -> Tensor:
-        """Those of the covariates' powers in each edge's log conductance."""
+        """Those of the covariates' terms in each edge's log conductance."""
         shared = self.shared_covariate_effect
-        return self.covariate_effect + torch.nn.functional.pad(shared, (0, 2 * len(shared)))
+        return self.covariate_effect + torch.nn.functional.pad(
+            shared, (0, self.covariate_effect.shape[-1] - len(shared))
+        )
 
     def usual_std(self) -> Tensor:
         """The prior standard deviation of each edge's ``deviation``, unless it is ``far``."""
@@ -251,8 +243,23 @@ class PowerLawMean(Mean):
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The ``E x n`` fluxes and their derivatives in the drop or in the end potentials."""
-        value, slope = self._evaluate(x)
+        value, slope, *_ = self._evaluate(x)
         return value, slope.unsqueeze(-1) if self.ends == 1 else torch.stack([slope, -slope], -1)
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether a ``LawTable`` can hold it."""
+        return type(self) is PowerLawMean and self.ends == 1 and not len(self.shared_covariate_effect)
+
+    def parts(self) -> tuple[Tensor, Tensor]:
+        """What differs between sets of laws: a ``LawTable``'s ``power`` and ``bends``, for one set."""
+        power = torch.stack([self.log_conductance, self.edge_exponent, self.offset, self.shape.stretch])
+        return power, self.shape.used_bends
+
+    def tabulated(self, power: Tensor, bends: Tensor, **residual: Any) -> LawTable:
+        """For several sets' :meth:`parts`."""
+        arrays = map(plain, (power, bends, self.smoothing, self.minor_loss, self.kind, self.shape.exponential_knots))
+        return LawTable(float(self.shape.typical_drop), *arrays, **residual)
 
     def coefficients(self) -> dict[str, Coefficient]:
         """The parameters that the Laplace method integrates out."""
@@ -271,7 +278,8 @@ class PowerLawMean(Mean):
                 self.offset, offset_prior.loc, offset_prior.scale * self._of_pumps(), 0.5, False
             )
         if covariates := len(self.shared_covariate_effect):
-            stds = zero.new_tensor(_COVARIATE_STDS).repeat_interleave(covariates)
+            is_cubic = self.covariate_effect.shape[-1] == CUBIC_TERMS * covariates
+            stds = zero.new_tensor(_CUBIC_STDS if is_cubic else _CURVE_STDS).repeat_interleave(covariates)
             found["covariate_effect"] = Coefficient(self.covariate_effect, zero, stds, 0.3, False)
             found["shared_covariate_effect"] = Coefficient(self.shared_covariate_effect, zero, scalar(1.0), 0.5, True)
         if self.shape.is_on:
@@ -281,26 +289,33 @@ class PowerLawMean(Mean):
 
     def features(self, x: Tensor) -> dict[str, Tensor]:
         """The mean's ``E x n x k`` derivatives in each coefficient."""
-        value, slope = (part.unsqueeze(-1) for part in self._evaluate(x))
-        z, covariates = self._lifted(x), split(x, self.ends).covariates
-        of_kind = torch.nn.functional.one_hot(self.kind, len(self.kinds)).unsqueeze(-2)
-        log_drop = (z.square() + self.smoothing.unsqueeze(-1)).log() / 2 + self.log_drop_unit.unsqueeze(-1)
-        by_exponent = value * (log_drop * self.known_exponent.isnan().unsqueeze(-1)).unsqueeze(-1)
-        found = {"level": value, "log_exponent": by_exponent * of_kind * self.log_exponent.exp(), "deviation": value}
+        value, slope, log_drop, steepness = self._evaluate(x)
+        value, slope, covariates = value.unsqueeze(-1), slope.unsqueeze(-1), split(x, self.ends).covariates
+        log_drop = (log_drop + self.log_drop_unit.unsqueeze(-1)) * self.known_exponent.isnan().unsqueeze(-1)
+        by_exponent = self.by_kind(value * log_drop.unsqueeze(-1))
+        found = {"level": value, "log_exponent": by_exponent * self.log_exponent.exp(), "deviation": value}
         if self.is_absolute.any():
             found["level"] = value * ~self.is_absolute[:, None, None]
-            found["shift"] = value * self.guess_std.nan_to_num(0.0)[:, None, None] * of_kind
+            found["shift"] = self.by_kind(value * self.guess_std.nan_to_num(0.0)[:, None, None])
         if len(self.kinds) > 1:
-            found["kind_level"] = found["level"] * of_kind
+            found["kind_level"] = self.by_kind(found["level"])
         if self.active.any():
             found["offset"] = slope * self.active[:, None, None]
         if count := len(self.shared_covariate_effect):
             covariates = value.new_zeros(*value.shape[:-1], count) if covariates is None else covariates
-            found |= {"covariate_effect": value * powers(covariates), "shared_covariate_effect": value * covariates}
+            terms = covariate_terms(covariates, self.covariate_effect.shape[-1])
+            found |= {"covariate_effect": value * terms, "shared_covariate_effect": value * covariates}
         if self.shape.is_on:
-            found["bends"] = value * (of_kind.unsqueeze(-1) * self.shape.basis(z)[0].unsqueeze(-2)).flatten(-2)
-            found["stretch"] = value * self.shape(z, self.kind)[1].unsqueeze(-1)
+            found["bends"] = self.by_kind(value * self.shape.basis(self.lifted(x)))
+            found["stretch"] = value * column(steepness)
         return found
+
+    def by_kind(self, features: Tensor) -> Tensor:
+        """``E x n x k`` features as those of ``k`` coefficients for each kind."""
+        if len(self.kinds) == 1:
+            return features
+        of_kind = torch.nn.functional.one_hot(self.kind, len(self.kinds))
+        return (of_kind[..., None, :, None] * features.unsqueeze(-2)).flatten(-2)
 
     def select(self, edge: int) -> PowerLawMean:
         """A copy that holds one edge, and takes inputs without the edge dimension."""
@@ -316,29 +331,33 @@ class PowerLawMean(Mean):
     def _exponent_coefficient(self) -> Coefficient:
         """An exponent that has come to a bound is held there, until the readings pull it back."""
         prior, value, (low, high) = self.log_exponent_prior, self.log_exponent, self.exponent_bounds.log().tolist()
-        is_held = self.exponent_is_held
+        if not (is_held := (value <= low) | (value >= high)).any():
+            return Coefficient(value, prior.loc, prior.scale, 0.15, True, (low, high))
         centre, std = value.where(is_held, prior.loc), torch.where(is_held, _HELD_STD, prior.scale)
         return Coefficient(value, centre, std, 0.15, True, (low, high))
 
-    def _evaluate(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _evaluate(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor | float]:
+        """The fluxes and their slopes, the logs of the drops, and what the shape adds to the local exponent."""
         _, factor, _, covariates = split(x, self.ends)
-        z, exponent = self._lifted(x), self.edge_exponent.unsqueeze(-1)
+        z, exponent = self.lifted(x), self.edge_exponent.unsqueeze(-1)
         squared = z.square() + (smoothing := self.smoothing.unsqueeze(-1))
-        log_secant = self.log_conductance.unsqueeze(-1) + (exponent - 1) / 2 * squared.log()
+        log_drop, steepness = squared.log() / 2, 0.0
+        log_secant = self.log_conductance.unsqueeze(-1) + (exponent - 1) * log_drop
         local_exponent = exponent - (exponent - 1) * smoothing / squared
         if self.minor_loss.any():
-            log_share, slope = _friction_share(squared.log() / 2, exponent, self.minor_loss.unsqueeze(-1))
+            log_share, slope = _friction_share(log_drop, exponent, self.minor_loss.unsqueeze(-1))
             log_secant = log_secant + exponent * log_share
             local_exponent = local_exponent + exponent * slope * (1 - smoothing / squared)
         if self.shape.is_on:
-            bend, steepness = self.shape(z, self.kind)
-            log_secant, local_exponent = log_secant + bend, local_exponent + steepness
+            log_bend, steepness = self.shape(z, self.kind)
+            log_secant, local_exponent = log_secant + log_bend, local_exponent + steepness
         if covariates is not None and covariates.shape[-1]:
-            log_secant = log_secant + (powers(covariates) * self.covariate_weights.unsqueeze(-2)).sum(-1)
+            weights = self.covariate_weights.unsqueeze(-2)
+            log_secant = log_secant + (covariate_terms(covariates, weights.shape[-1]) * weights).sum(-1)
         secant = log_secant.exp() * factor
-        return secant * z, secant * local_exponent
+        return secant * z, secant * local_exponent, log_drop, steepness
 
-    def _lifted(self, x: Tensor) -> Tensor:
+    def lifted(self, x: Tensor) -> Tensor:
         return (x[..., 0] if self.ends == 1 else x[..., 0] - x[..., 1]) + self.offset.unsqueeze(-1)
 
 

@@ -29,6 +29,7 @@ def select_edge(edges: EdgeGP, edge: int, units: Units) -> EdgeGP:
     batched = edges.covar_module
     base = batched.base_kernel[edge] if batched.base_kernel.batch_shape else batched.base_kernel
     kernel = EdgeKernel(copy.deepcopy(base), batched.pinned[edge].clone(), batched.ends)
+    kernel.on_log = batched.on_log[edge].clone()
     kernel.input_origin.fill_(units.origin or 0.0)
     kernel.input_scale = batched.input_scale[edge] * units.potential
     kernel.output_scale = batched.output_scale[edge] * units.flux
@@ -43,4 +44,6 @@ def select_edge(edges: EdgeGP, edge: int, units: Units) -> EdgeGP:
     )
     is_open = (torch.ones_like(fluxes) * factor)[edge] > 1e-6
     inputs = potentials[edge, is_open] * units.potential + kernel.input_origin
-    return EdgeGP(inputs, fluxes[edge, is_open] * units.flux, mean, kernel, nugget).eval()
+    single = EdgeGP(inputs, fluxes[edge, is_open] * units.flux, mean, kernel, nugget)
+    single.log_factors = edges.log_factors[edge, is_open]
+    return single.eval()

@@ -1,16 +1,20 @@
 """The kernel's part of the laws as a finite sum of functions, for laws that are drawn and not averaged."""
 
 from functools import reduce
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from gpgraph.edges.gp import EdgeGP, Laws
+from gpgraph.edges.gp import EdgeGP
+from gpgraph.edges.law_table import LEAST_DROP, plain
+from gpgraph.edges.laws import Laws
 from gpgraph.edges.mean import PowerLawMean
 
 # By the number of ends: the knots along each axis, and their spacing in asinh(input / _EVEN).
 _KNOTS, _SPACING = {1: 37, 2: 15}, {1: 0.15, 2: 0.27}
 _EVEN = 2.0  # up to this many RMS inputs, the knots are about evenly spread
+_LOG_SPACING = 0.42  # for a residual on the logarithm, whose knots are even only up to LEAST_DROP
 _LEAST_SHARE = 0.02  # of the first function's size, above which a function is kept for the sake of extrapolation
 _MOST_FALL = 0.8  # the share of the mean's rise that the residual may take back
 
@@ -34,33 +38,38 @@ class KernelSplines:
 
     def __init__(self, edges: EdgeGP, laws: Laws, negligible: float):
         kernel, ends = edges.covar_module, edges.covar_module.ends
-        self.count, self.spacing = _KNOTS[ends], _SPACING[ends]
-        line = _EVEN * torch.sinh(self.spacing * (torch.arange(self.count).to(edges.inputs) - self.count // 2))
+        on_log, self.count = kernel.on_log[:, None, None], _KNOTS[ends]
+        self.spacing = torch.full_like(on_log, _SPACING[ends], dtype=torch.float64).masked_fill(on_log, _LOG_SPACING)
+        rms = kernel.input_scale[:, None, None]
+        self.scale = (LEAST_DROP * rms).where(on_log, _EVEN * rms)
         self.centre = edges.inputs[..., :ends].mean(1, keepdim=True) * (ends - 1)
-        self.scale = kernel.input_scale[:, None, None]
-        knots = self.centre + self.scale * torch.cartesian_prod(*[line] * ends).view(-1, ends)
+        line = torch.arange(self.count).to(edges.inputs) - self.count // 2
+        knots = self.centre + self.scale * torch.sinh(
+            self.spacing * torch.cartesian_prod(*[line] * ends).view(-1, ends)
+        )
         variances, shapes = torch.linalg.eigh(kernel.forward(knots, knots))
         sizes = variances.clamp_min(1e-300).sqrt()
-        typical = (sizes / kernel.output_scale.unsqueeze(-1)).amax(0)
+        typical = (sizes / kernel.amplitude(knots)).amax(0)
         rank = max(1, int((typical > min(negligible, _LEAST_SHARE * float(typical[-1]))).sum()))
         shapes, sizes, mean = shapes[..., -rank:], sizes[:, None, -rank:], edges.mean_module(knots)
-        self.fitted = ((laws(knots).fluxes - mean).unsqueeze(1) @ (shapes / sizes))[:, 0]
+        self.fitted = (laws.evaluate(knots)[1].unsqueeze(1) @ (shapes / sizes))[:, 0]
 
         # Readings that insist on an uphill flow, as through an undeclared pump, get it.
         trained = laws(edges.inputs)
         is_downhill = (trained.fluxes * edges.inputs[..., 0]).sum(-1) >= 0
-        self.is_relative = kernel.pinned & is_downhill & isinstance(edges.mean_module, PowerLawMean)
+        is_pinned = kernel.pinned & is_downhill & isinstance(edges.mean_module, PowerLawMean)
+        self.is_relative = kernel.on_log | is_pinned
         values, self._sums = shapes * sizes, torch.eye(knots.shape[1]).to(line)
         self._least = torch.full_like(mean, -1e100)
         if self.is_relative.any():
             zero, place = self.count // 2, torch.arange(self.count) - self.count // 2
-            unit = kernel.output_scale.unsqueeze(-1) * mean / edges.mean_module(self.scale)
+            unit = kernel.output_scale.unsqueeze(-1) * mean / edges.mean_module(rms)
             shares = values / unit.unsqueeze(-1)
             shares[:, zero] = (shares[:, zero - 1] + shares[:, zero + 1]) / 2
-            values = shares.where(self.is_relative[:, None, None], values)
+            values = shares.where(is_pinned[:, None, None], values)
             self._sums = ((place * place[:, None] >= 0) & (place.abs() <= place.abs()[:, None])).to(line)
             inward = zero + place - place.sign()
-            rise = (mean / mean[:, inward]).log().maximum(0.05 * (line / line[inward]).log())
+            rise = (mean / mean[:, inward]).log().fmax(0.05 * (knots / knots[:, inward])[..., 0].log())
             is_rising = self.is_relative & (trained.slopes > 0).flatten(1).all(-1)
             self._least = (-_MOST_FALL * rise).where(is_rising.unsqueeze(-1) & (place.abs() > 1), self._least)
         at_knots = torch.eye(self.count).to(line)
@@ -73,6 +82,11 @@ class KernelSplines:
         steps, half = weights.transpose(0, 1) @ self._steps.mT, self._least.unsqueeze(1) / 2
         beyond = (steps / half - 1).clamp_min(0)
         return (steps - half * beyond.square() / (1 + beyond)) @ self._sums.mT, (1 + beyond).pow(-2)
+
+    def tabulated(self, coefficients: Tensor) -> dict[str, Any]:
+        """The residual's part of a ``LawTable``."""
+        found = {"on_log": self.is_relative, "input_scale": self.scale[:, 0, 0], "spacing": self.spacing[:, 0, 0]}
+        return {name: plain(value) for name, value in (found | {"splines": coefficients}).items()}
 
     def __call__(self, x: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         """``E x D x t`` values and their gradients, at ``E x D x t x ends`` inputs."""
@@ -102,14 +116,14 @@ class KernelSplines:
 
     def _locate(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The first spline that is not 0 at each input, the place within its cell, and that place's derivative."""
-        scale = _EVEN * self.scale.unsqueeze(1)
-        relative = ((x - self.centre.unsqueeze(1)) / scale).clamp(-1e3, 1e3)
+        scale, spacing = self.scale.unsqueeze(1), self.spacing.unsqueeze(1)
+        relative = ((x - self.centre.unsqueeze(1)) / scale).clamp(-1e4, 1e4)
         root = (1 + relative.square()).sqrt()
-        free = (relative + root).log() / self.spacing + (self.count // 2 - 1)  # asinh itself is far slower
+        free = (relative + root).log() / spacing + (self.count // 2 - 1)  # asinh itself is far slower
         place = free.nan_to_num(0.0).clamp(0, self.count - 3)
         cell = place.detach().floor().clamp_max(self.count - 4)
         first = cell[..., 0] if x.shape[-1] == 1 else self.count * cell[..., 0] + cell[..., 1]
-        return first.long(), place - cell, (place == free) / (self.spacing * scale * root)
+        return first.long(), place - cell, (place == free) / (spacing * scale * root)
 
 
 def _cubic(t: Tensor, before: Tensor, left: Tensor, right: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:

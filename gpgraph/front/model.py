@@ -83,8 +83,8 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
             A NaN is inferred.
         train_Y: ``n x m`` readings, NaN where there is none.
         train_Yvar: ``n x m`` known noise variances. Noise that is not given, or is NaN, is learned.
-        covar_module: Any GPyTorch kernel, in place of the RBF. It sees inputs relative to each edge's RMS input, and
-            has either no batch shape or one entry for each edge.
+        covar_module: Any GPyTorch kernel, in place of the RBF. It sees the log of a passive edge's drop over its
+            RMS drop, and on other edges the input over its RMS. It has no batch shape, or one entry for each edge.
         mean_module: Any GPyTorch mean, in scaled units. The Laplace method adds it to the power law, which keeps the
             flow well posed; a :class:`PowerLawMean` takes that law's place.
         likelihood: A ``GaussianLikelihood``, whose noise is relative to each sensor's mean squared reading.
@@ -438,7 +438,7 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
         """
         with devices.default(self.device):
             posterior = steady(self.inference.posterior(), "edge")
-            single = select_edge(posterior.edges, self._edge_position(name), posterior.data.units)
+            single = select_edge(posterior.edges, layout_of(self.graph).edge_position(name), posterior.data.units)
         devices.move(single, torch.device("cpu"))
         return single
 
@@ -462,9 +462,6 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
         ``phase``, ``phase_low`` and ``phase_high``, in radians. Its capacity is in ``diagnose().edges``.
         """
         return impedance_table(self.inference.posterior(), name, frequencies, level)
-
-    def _edge_position(self, name: Hashable) -> int:
-        return int(layout_of(self.graph).edge_positions([name], "name")[0])
 
     @on_model_device
     def _joint(

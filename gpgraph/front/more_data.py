@@ -42,7 +42,7 @@ def replace_data(model: GP, X: Tensor, Y: Tensor) -> None:
     problem, parameters = model.inference.problem, dict(model.named_parameters())
     records = problem.records.with_data(problem.graph, X, Y)
     if model.inference.has_begun:
-        adopt(model, copy.deepcopy(model), records)
+        adopt(model, model, records)
     else:
         rebuild(model, shortened(replace(problem, records=records).scaled(records.edge_input), model.method).records)
     for name, new in list(model.named_parameters()):

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from tqdm.auto import tqdm
@@ -27,37 +28,43 @@ def as_asked(unfitted: MLL, terms: Collection[str], rounds: int, bar: tqdm) -> C
     return _with_all_frames(in_time.with_terms(unfitted, records, rounds, bar))
 
 
-def if_evident(unfitted: MLL, rounds: int, bar: tqdm) -> Contest | None:
-    """The fit of a time series, if memory explains so much that steady laws, which are slow to fail, need no try."""
-    problem = unfitted.model.inference.problem
-    if not (in_time.is_smooth(problem.records) and _is_affordable(unfitted)):
-        return None
-    misfit = in_time.resistive_misfit(unfitted, _thinned(unfitted, *_TO_GLANCE_AT), bar)
-    if misfit < (_STEADY_ENOUGH if in_time.expects_storage(problem) else _RESISTIVE_ENOUGH):
-        return None
-    contest = in_time.begin(unfitted, _thinned(unfitted, *_TO_CHOOSE_BY), rounds, bar)
-    # The glance is brief, so resistances alone may yet fit; but then the memory of this fit does next to nothing.
-    misfit = min(misfit, contest.inference.misfit_without_memory())
-    is_evident = contest.inference.posterior().left_out_error() < _EVIDENT * misfit
-    return _with_all_frames(in_time.choose(contest)) if is_evident else None
+class Unasked:
+    """Terms in time that nobody asked for. Both ways of coming to them share one rough fit."""
 
+    def __init__(self, unfitted: MLL, rounds: int, bar: tqdm):
+        self.unfitted, self.rounds, self.bar, self.problem = unfitted, rounds, bar, unfitted.model.inference.problem
 
-def if_better(steady: Contest, unfitted: MLL) -> Contest:
-    """The steady fit, unless it falls short and the evidence prefers a time series."""
-    problem, error = unfitted.model.inference.problem, steady.inference.posterior().left_out_error()
-    is_long_log = problem.records.train_Y.isfinite().sum() > _MOST_READINGS_ON_A_HUNCH
-    is_hunch = is_long_log and not in_time.is_smooth(problem.records)
-    if error < _STEADY_ENOUGH or is_hunch or not _is_affordable(unfitted):
-        return steady
-    rival = in_time.choose(in_time.begin(unfitted, _thinned(unfitted, *_TO_CHOOSE_BY), steady.max_rounds, steady.bar))
-    found = rival.inference
-    if "context" not in found.terms and found.misfit_without_memory() < _IDLE * found.misfit():
-        return steady  # its priors may suit the data better, but it is a steady law too
-    if not torch.equal(rival.inference.data.rows, problem.data.rows):  # evidence compares on the same readings only
-        if rival.inference.posterior().left_out_error() > 2 * error:
+    def if_evident(self) -> Contest | None:
+        """Their fit, if memory explains so much that steady laws, which are slow to fail, need no try."""
+        if not (in_time.is_smooth(self.problem.records) and _is_affordable(self.unfitted)):
+            return None
+        misfit = in_time.resistive_misfit(self.unfitted, _thinned(self.unfitted, *_TO_GLANCE_AT), self.bar)
+        if misfit < (_STEADY_ENOUGH if in_time.expects_storage(self.problem) else _RESISTIVE_ENOUGH):
+            return None
+        # The glance is brief, so resistances alone may yet fit; but then the memory of this fit does next to nothing.
+        misfit = min(misfit, self._rough.inference.misfit_without_memory())
+        is_evident = self._rough.inference.posterior().left_out_error() < _EVIDENT * misfit
+        return _with_all_frames(in_time.choose(self._rough)) if is_evident else None
+
+    def if_better(self, steady: Contest) -> Contest:
+        """The steady fit, unless it falls short and the evidence prefers a time series."""
+        problem, error = self.problem, steady.inference.posterior().left_out_error()
+        is_long_log = problem.records.train_Y.isfinite().sum() > _MOST_READINGS_ON_A_HUNCH
+        is_hunch = is_long_log and not in_time.is_smooth(problem.records)
+        if error < _STEADY_ENOUGH or is_hunch or not _is_affordable(self.unfitted):
             return steady
-        rival = _on(rival, problem.records)
-    return _with_all_frames(rival) if rival.report.objective > steady.report.objective + WORTH_A_TERM else steady
+        found = (rival := in_time.choose(self._rough)).inference
+        if "context" not in found.terms and found.misfit_without_memory() < _IDLE * found.misfit():
+            return steady  # its priors may suit the data better, but it is a steady law too
+        if not torch.equal(found.data.rows, problem.data.rows):  # evidence compares on the same readings only
+            if found.posterior().left_out_error() > 2 * error:
+                return steady
+            rival = _on(rival, problem.records)
+        return _with_all_frames(rival) if rival.report.objective > steady.report.objective + WORTH_A_TERM else steady
+
+    @cached_property
+    def _rough(self) -> Contest:
+        return in_time.begin(self.unfitted, _thinned(self.unfitted, *_TO_CHOOSE_BY), self.rounds, self.bar)
 
 
 def _thinned(mll: MLL, frames: int, readings: int) -> Records:

@@ -41,7 +41,7 @@ def load_state(model: GP, given: Mapping[str, Any], strict: bool) -> Any:
         raise InputError("The state belongs to another graph.")
     records = records_of(state, own)
     # Only steady laws group the rows of a long log.
-    comparable = own.with_leaders(None) if records.terms else own
+    comparable = replace(own.with_leaders(None) if records.terms else own, is_positive=records.is_positive)
     loaded = model if records.has_shape_of(comparable) else copy.deepcopy(model)
     if is_older(state) or not records.equals(own):
         rebuild(loaded, records)
@@ -59,15 +59,11 @@ def take_over(model: GP, source: GP, records: Records) -> None:
     kept = {
         name: value for name, value in names.saved(source.state_dict()).items() if not name.startswith(_OF_THE_DATA)
     }
-    if source is model:
-        laws = (
-            copy.deepcopy(source).inference.posterior()
-            if any(vars(source.inference.problem.choices).values())
-            else laws
-        )
-    rebuild(model, replace(records, scales=source.scales))
+    if source is model and source.inference.problem.choices.has_modules:  # those stay, and are about to change
+        laws = copy.deepcopy(source).inference.posterior()
+    rebuild(model, replace(records, scales=source.scales, is_positive=source.is_positive))
     if (flags := "errors/is_learned") in kept:  # an error is learned only if both sets of data can have it
         kept[flags] = kept[flags] & model.inference.errors.is_learned
     torch.nn.Module.load_state_dict(model, names.keyed(kept, model.state_dict()), strict=False)
     with torch.no_grad():
-        model.inference.adopt(Scene(laws, model.inference.data.conditions).flow)
+        model.inference.adopt(Scene(laws, model.inference.data.conditions).flow, laws.laws)

@@ -13,10 +13,12 @@ from gpgraph.front import series
 from gpgraph.front.logs import shortened, take_in_all_rows
 from gpgraph.front.methods import build
 from gpgraph.front.state import take_over
-from gpgraph.inference.contest import Contest, fork
+from gpgraph.inference.contest import Candidate, Contest, fork
 from gpgraph.inference.dynamics.terms import is_candidate, obstacle
 from gpgraph.inference.laplace import training as steady
-from gpgraph.inference.laplace.finish import finish
+from gpgraph.inference.laplace.climb import climb
+from gpgraph.inference.laplace.forms import Size
+from gpgraph.inference.laplace.restarts import restart
 from gpgraph.inference.method import install
 from gpgraph.inference.objective import ConservedMarginalLogLikelihood as MLL
 from gpgraph.inference.problem import Problem
@@ -24,6 +26,7 @@ from gpgraph.inference.report import FitReport, progress_bar
 from gpgraph.inputs.arguments import check_choice, check_count
 from gpgraph.inputs.records import TIME_TERMS
 from gpgraph.runtime.devices import on_model_device
+from gpgraph.runtime.threads import threads_for
 
 _STEADY_TERMS = ("shape", "rectifying")
 _MAX_FAULTS = 8
@@ -45,8 +48,8 @@ def train(
     Args:
         mll: The objective, which holds the model.
         max_rounds: The most rounds for one climb. It stops earlier once it has converged.
-        restarts: The most attempts to find a better mode, made only if the fit looks like a wrong one. By default up
-            to 32, and fewer on large networks.
+        restarts: The most further starts, which are made only for a misfit that the climb leaves. By default up to
+            32, and fewer on large networks.
         terms: Which of ``"shape"``, ``"rectifying"``, ``"inertia"``, ``"storage"`` and ``"context"`` the laws have.
             By default the evidence decides, and ``model.terms`` tells.
         screen: Whether to set aside, and name in a warning, readings and sensors that are grossly wrong.
@@ -66,23 +69,25 @@ def train(
     if (problem := start.model.inference.problem).records.leaders is not None and start.model.inference.has_begun:
         take_over(start.model, start.model, shortened(problem, mll.method).records)  # variances need single rows
     may_be_in_time = terms is None and is_candidate(problem)
-    with progress_bar(progress, "rounds") as bar, torch.enable_grad():
+    # Only a time series and the user's own modules need the model as it was.
+    needs_copy = may_be_in_time or bool(terms) or problem.choices.has_modules
+    with progress_bar(progress, "rounds") as bar, torch.enable_grad(), threads_for(min(Size.of(problem.data).work)):
         for faults_left in range(_MAX_FAULTS * screen, -1, -1):
-            steady.reset(start.model.inference)
-            unfitted, fault = fork(start), None
+            steady.prepare(start.model.inference, terms and [term for term in terms if term in _STEADY_TERMS])
+            unfitted, fault = fork(start) if needs_copy else start, None
+            unasked = series.Unasked(unfitted, max_rounds, bar) if may_be_in_time else None
+            found = unasked.if_evident() if unasked else None
             if terms is not None and set(terms) & set(TIME_TERMS):
-                found: Contest | None = series.as_asked(unfitted, terms, max_rounds, bar)
-            else:
-                found = series.if_evident(unfitted, max_rounds, bar) if may_be_in_time else None
+                found = series.as_asked(unfitted, terms, max_rounds, bar)
             if found is None:
                 start.model.inference.warm_up()
                 # A fault that the mean alone shows spares a long fit to bad data. To it, inertia is a bad meter.
                 if faults_left and not is_candidate(problem):
                     fault = gross_fault(start.model.inference.posterior(), _EARLY_SHARE)
             if fault is None:
-                contest = found or _steady(start, unfitted, terms, restarts, max_rounds, bar)
-                if may_be_in_time and found is None:
-                    contest = series.if_better(contest, unfitted)
+                contest = found or _steady(start, restarts, max_rounds, bar)
+                if unasked and found is None:
+                    contest = unasked.if_better(contest)
                 if faults_left and not _is_cut_short(contest):
                     fault = gross_fault(contest.inference.posterior())
             if fault is None:
@@ -90,20 +95,20 @@ def train(
             start = _without(unfitted, fault)
         if contest.inference.problem.records.terms:
             contest.inference.finish()
-        elif not _is_cut_short(contest):
-            finish(contest, unfitted, lambda posterior: likeliest(posterior).is_alarming)
+        else:
+            if not _is_cut_short(contest):
+                steady.weigh_sensors(contest, lambda posterior: likeliest(posterior).is_alarming)
+            contest.inference.admit_misfit()
     if contest.best.mll is not mll:
         mll.model.load_state_dict(contest.best.mll.model.state_dict())
     take_in_all_rows(mll.model, progress)
     return contest.report
 
 
-def _steady(
-    warmed: MLL, unfitted: MLL, terms: Collection[str] | None, restarts: int | None, rounds: int, bar: tqdm
-) -> Contest:
-    contest = Contest(steady.first(warmed, unfitted, terms), rounds, bar)
+def _steady(mll: MLL, restarts: int | None, rounds: int, bar: tqdm) -> Contest:
+    contest = Contest(Candidate(climb, mll), rounds, bar)
     if not _is_cut_short(contest):
-        contest.hold(steady.rivals(contest, unfitted, restarts, terms is None))
+        restart(contest, restarts)
     return contest
 
 

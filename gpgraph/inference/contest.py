@@ -37,11 +37,11 @@ class Contest:
 
     def hold(self, candidates: Iterable[Candidate]) -> None:
         """Give each a short climb, and let a winner finish its own. A generator may look at the best so far."""
-        for rival in candidates:
-            report = rival.climb(rival.mll, min(_TRIAL_ROUNDS, self.max_rounds), self.bar)
-            if report.objective > self.report.objective + rival.margin:
+        for candidate in candidates:
+            report = candidate.climb(candidate.mll, min(_TRIAL_ROUNDS, self.max_rounds), self.bar)
+            if report.objective > self.report.objective + candidate.margin:
                 self.inference.memo.clear()
-                self.best, self.report = rival, report
+                self.best, self.report = candidate, report
                 if not report.converged:
                     self.resume()
 

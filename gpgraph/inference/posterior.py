@@ -145,6 +145,7 @@ class Posterior(ABC):
         """None for a method that does not give the readings a distribution."""
         return None
 
+    @torch.no_grad()
     def left_out_error(self) -> float:
         """The RMS relative misfit of the readings when their snapshot is left out; to first order."""
         assert self.evidence is not None

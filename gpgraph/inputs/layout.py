@@ -97,6 +97,9 @@ class Layout:
     def edge_positions(self, names: Iterable[Hashable], what: str) -> np.ndarray:
         return tables.positions(names, self._edge_position, what, "edges")
 
+    def edge_position(self, name: Hashable) -> int:
+        return int(self.edge_positions([name], "name")[0])
+
     def _ends(self, column: pd.Series) -> np.ndarray:
         if (empty := column.isna()).any():
             raise InputError(f"Edges {listing(column.index[empty])} have no {column.name}.")

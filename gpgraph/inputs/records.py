@@ -22,6 +22,7 @@ TIME_TERMS = ("inertia", "context", "storage")
 _FLAGS = (*TIME_TERMS, "shape", "rectifying")
 FLAG_COUNT = len(_FLAGS) + 1
 _EXACTLY = 1e-5  # allows for float32
+_LEAST_COVARIATE = 0.02  # of its mean
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class Records:
         groups: Of a long log: each row's. The ``k`` groups' ``leaders`` are the rows that are fitted.
         shifts: ``k x (d + m)``: what is added to the leaders' conditions and readings to give their groups' means.
         shares: The ``k`` variances of those means' errors, over that of one row's.
+        is_positive: Which covariates count by their logarithm. None before format 4, and without covariates.
     """
 
     train_X: Tensor
@@ -62,6 +64,7 @@ class Records:
     leaders: Tensor | None = None
     shifts: Tensor | None = None
     shares: Tensor | None = None
+    is_positive: Tensor | None = None
 
     @classmethod
     def checked(cls, graph: FlowGraph, X: Tensor, sites: Tensor, Y: Tensor, Yvar: Tensor | None) -> Records:
@@ -128,7 +131,9 @@ class Records:
         """With what only named snapshots can say."""
         times, period = self.times if rows.times is None else rows.times, self.period.new_tensor(rows.period)
         extras = {"train_X_std": rows.X_std, "edge_states": rows.states, "times": times, "period": period}
-        return replace(self, **extras, settings=rows.settings)
+        covariates = rows.states[..., 1:].flatten(0, 1)
+        is_positive = ~(covariates < 0).any(0) & (covariates > 0).any(0) if covariates.numel() else None
+        return replace(self, **extras, settings=rows.settings, is_positive=is_positive)
 
     def with_scales(self, network: Network, edge_input: str, laws: KnownLaws) -> Records:
         units = choose_units(network, self.train_X, self.sensor_sites, self.trusted_Y, edge_input, laws)
@@ -151,11 +156,14 @@ class Records:
         """States whose covariates are measured from their training mean, in training standard deviations."""
         if states.shape[-1] == 1:
             return states
-        trained = self.edge_states[..., 1:].flatten(0, 1)
+        trained, given = self.edge_states[..., 1:].flatten(0, 1), states[..., 1:]
+        if self.is_positive is not None:  # a power of an opening is a straight line then; asinh is a log that takes 0
+            least = _LEAST_COVARIATE * trained.nanmean(0)
+            trained, given = ((part / least).asinh().where(self.is_positive, part) for part in (trained, given))
         centre = trained.nanmean(0)
         spread = (trained - centre).square().nanmean(0).sqrt()
         return torch.cat(
-            [states[..., :1], ((states[..., 1:] - centre) / spread.where(spread > 0, 1.0)).nan_to_num(0.0)], -1
+            [states[..., :1], ((given - centre) / spread.where(spread > 1e-12 * centre.abs(), 1.0)).nan_to_num(0.0)], -1
         )
 
     def with_rows(self, X: Tensor, sites: Tensor, Y: Tensor, Yvar: Tensor, speeds: Tensor) -> Records:

@@ -24,6 +24,7 @@ from gpgraph.solvers.regulation import OPEN, Regulation
 
 LEAST_SCALE = 0.1  # a sensor that reads next to nothing must not outweigh all others while the laws are far off
 _SMALLEST_SENSOR_SCALE = 1e-3  # of a sensor that read nothing
+_RUNNING = 0.3  # of a meter's RMS reading
 _BY_SNAPSHOT = ("potentials", "sources", "stated_std", "gap_std", "_datum")
 
 
@@ -244,6 +245,18 @@ class TrainingData:
         self.readings = self.stack(self.table)
         self.sensor, self.snapshot = self.seen.nonzero(as_tuple=True)
         self.known_variance = read.Yvar.mT / units.of(network, given.sites).square()
+        if self.conditions.regulation is not None:
+            self.conditions.regulation = self._as_metered(self.conditions.regulation)
+
+    def _as_metered(self, regulation: Regulation) -> Regulation:
+        """An edge whose meter shows it running the way it may is open, wherever the estimated sources would drive it.
+
+        Shut, it would not respond to anything, and no error of the sources could explain its reading.
+        """
+        is_on = (regulation.devices.edges.unsqueeze(-1) + self.network.vertex_count == self.sensors).to(self.table)
+        shown = is_on @ (self.table / self.sensor_scale.clamp_min(LEAST_SCALE**2)).nan_to_num(0.0)
+        is_open = torch.stack([shown < -_RUNNING, shown > _RUNNING]) & ~regulation.barred.flip(0)
+        return replace(regulation, barred=regulation.barred & ~is_open)
 
     def imposing(self, rows: Rows) -> Conditions:
         """Any rows' conditions in these units, with their gaps filled. An error that training stated carries over."""
@@ -280,12 +293,16 @@ class TrainingData:
 
     def stack(self, table: Tensor) -> Tensor:
         """``m x n x ...`` values as one row for each reading."""
-        return table.expand(*self.seen.shape, *table.shape[2:]).flatten(0, 1).index_select(0, self._read)
+        shape = self.seen.shape
+        whole = (table if table.shape[:2] == shape else table.expand(*shape, *table.shape[2:])).flatten(0, 1)
+        return whole if whole.shape[0] == self._read.shape[0] else whole.index_select(0, self._read)
 
     def unstack(self, vector: Tensor) -> Tensor:
         """The inverse of :meth:`stack`, with 0 in the gaps."""
-        table = vector.new_zeros(self.seen.numel(), *vector.shape[1:]).index_copy_(0, self._read, vector)
-        return table.unflatten(0, self.seen.shape)
+        (count, *rest), shape = vector.shape, self.seen.shape
+        if count < shape.numel():
+            vector = vector.new_zeros(shape.numel(), *rest).index_copy_(0, self._read, vector)
+        return vector.reshape(*shape, *rest)
 
 
 def choose_units(network: Network, X: Tensor, sensors: Tensor, Y: Tensor, edge_input: str, laws: KnownLaws) -> Units:

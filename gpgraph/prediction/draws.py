@@ -133,7 +133,7 @@ class Drawer:
     def edge_law(self, name: Hashable, drops: ArrayLike, count: int, seed: int, rows: Rows | None = None) -> np.ndarray:
         """``D x t`` fluxes."""
         with self._on_device(rows):
-            edge, units = int(layout_of(self.problem.graph).edge_positions([name], "name")[0]), self.problem.data.units
+            edge, units = layout_of(self.problem.graph).edge_position(name), self.problem.data.units
             inputs = units.law_inputs(drops)
             return self.ensemble(count, seed, rows).edge_fluxes(edge, inputs).numpy(force=True) * units.flux
 

@@ -24,7 +24,7 @@ def law_table(
     posterior: Posterior, drawer: Drawer | None, name: Hashable, drops: ArrayLike, level: float | None
 ) -> pd.DataFrame:
     """See :meth:`ConservedGraphGP.edge_law`."""
-    units, edge = posterior.data.units, int(layout_of(posterior.problem.graph).edge_positions([name], "name")[0])
+    units, edge = posterior.data.units, layout_of(posterior.problem.graph).edge_position(name)
     inputs = units.law_inputs(drops)
     if isinstance(posterior, TimePosterior) and units.ends == 1:
         flux, std = posterior.steady_law(edge, inputs[:, 0] * units.potential)
@@ -48,10 +48,7 @@ def impedance_table(posterior: Posterior, name: Hashable, frequencies: ArrayLike
     if not isinstance(posterior, TimePosterior):
         raise InputError("An impedance needs terms in time, and this model has steady laws. Use edge_law.")
     count_for(level, None)
-    edge, values = (
-        int(layout_of(posterior.problem.graph).edge_positions([name], "name")[0]),
-        as_tensor(frequencies, "frequencies"),
-    )
+    edge, values = layout_of(posterior.problem.graph).edge_position(name), as_tensor(frequencies, "frequencies")
     if not values.numel() or not ((values >= 0) & values.isfinite()).all():
         raise InputError("frequencies must hold at least one finite number, and none below 0.")
     impedance, stds = (part.numpy(force=True) for part in posterior.impedance(edge, values.flatten()))

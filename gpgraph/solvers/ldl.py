@@ -1,9 +1,7 @@
-"""Symmetric factorisation for large networks: one symbolic analysis, then compiled numerics on all cores."""
+"""Symmetric factorisation: one symbolic analysis, then compiled numerics on all cores."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -12,6 +10,7 @@ import torch
 from scipy.sparse.csgraph import depth_first_order
 from torch import Tensor
 
+from gpgraph.runtime.compiling import on_all_cores
 from gpgraph.solvers import ldl_kernels as kernels
 
 _INDEX = np.uint32  # unsigned, so that the compiled loops need not allow for negative indices
@@ -23,6 +22,9 @@ class Analysis:
     Args:
         labels: A symmetric pattern in a fill-reducing order, whose data number its entries from 1.
         places: The row of the loads that belongs to each unknown.
+
+    Attributes:
+        positions: Where in the factor each entry of the matrix, or its mirror image, is stored.
     """
 
     def __init__(self, labels: sp.csc_array, places: np.ndarray):
@@ -31,11 +33,10 @@ class Analysis:
         # Numbering each subtree consecutively leaves the fill as it is, and keeps the solves in cache.
         tree = sp.csr_array((np.ones(size), (parent % (size + 1), np.arange(size))), (size + 1, size + 1))
         order = depth_first_order(tree, size, return_predecessors=False)[:0:-1]
-        labels, self.places = labels[order][:, order].tocsc(), places[order].astype(_INDEX)
+        labels, places = labels[order][:, order].tocsc(), places[order].astype(_INDEX)
         parent, below = _tree(labels)
         pattern = sp.csc_array((np.ones(below.shape[1]), tuple(below)), (size, size)) + sp.eye_array(size, format="csc")
         counts = np.diff(pattern.indptr)
-        self.starts, self.rows = pattern.indptr.astype(_INDEX), pattern.indices.astype(_INDEX)
 
         continues = np.r_[False, (parent[:-1] == np.arange(1, size)) & (counts[:-1] == counts[1:] + 1)]
         self.supernodes = np.r_[np.flatnonzero(~continues), size]
@@ -43,8 +44,9 @@ class Analysis:
         by_row = sp.tril(sp.csc_array((remaining, pattern.indices, pattern.indptr)), -1).tocsr()
         first = np.flatnonzero(~continues[by_row.indices])
         last = by_row.indices[np.r_[first, by_row.nnz][1:] - 1] + 1
-        self.updates = np.c_[by_row.indices[first], last, by_row.data[first]].astype(_INDEX)
-        self.update_starts = np.searchsorted(first, by_row.indptr)
+        updates = np.c_[by_row.indices[first], last, by_row.data[first]].astype(_INDEX, order="C")
+        columns = pattern.indptr.astype(_INDEX), pattern.indices.astype(_INDEX)
+        self.structure = kernels.Structure(*columns, places, np.searchsorted(first, by_row.indptr), updates)
 
         given, keys = labels.tocoo(), np.repeat(np.arange(size), counts) * size + pattern.indices
         low, high = np.sort(np.stack([given.row, given.col]).astype(np.int64), axis=0)
@@ -53,25 +55,19 @@ class Analysis:
     def factorise(self, values: Tensor) -> LDLFactor:
         return LDLFactor(self, values)
 
-    def factorise_into(self, values: np.ndarray, lower: np.ndarray) -> None:
-        """Write the factor of one matrix into ``lower``, which must hold zeros."""
-        lower[self.positions] = values
-        work = np.zeros((2, len(self.places)), lower.dtype)
-        kernels.factorise(self.starts, self.rows, self.update_starts, self.updates, lower, work)
-
     def selected_inverse(self, values: Tensor) -> Tensor:
         """The entries of the inverses at the matrices' own ``entries x n`` places."""
-        matrices, found = values.numpy().T, np.empty_like(values.numpy().T, order="C")
-        widest = int(np.diff(self.starts).max())
+        matrices, (starts, rows, *_) = values.contiguous().numpy(), self.structure
+        found, widest = np.empty(matrices.shape[::-1], matrices.dtype), int(np.diff(starts).max())
 
         def invert(batch: np.ndarray) -> None:
             for index in batch:
-                lower = np.zeros(len(self.rows), matrices.dtype)
-                self.factorise_into(matrices[index], lower)
-                kernels.invert(self.starts, self.rows, self.supernodes, lower, np.empty((widest,) * 2, lower.dtype))
-                found[index] = lower[self.positions]
+                lower, one = np.zeros((1, len(rows)), matrices.dtype), matrices[:, index : index + 1].copy()
+                kernels.factorise(self.structure, self.positions, one, lower, np.arange(1))
+                kernels.invert(starts, rows, self.supernodes, lower[0], np.empty((widest,) * 2, lower.dtype))
+                found[index] = lower[0, self.positions]
 
-        _on_all_cores(invert, len(matrices))
+        on_all_cores(invert, len(found), len(rows))
         return torch.from_numpy(found).mT
 
 
@@ -79,24 +75,20 @@ class LDLFactor:
     r""":math:`L D L^\top` without pivoting, for ``entries x n`` real or complex symmetric values."""
 
     def __init__(self, analysis: Analysis, values: Tensor):
-        matrices, self.analysis = values.numpy().T, analysis
-        self.lower = np.zeros((len(matrices), len(analysis.rows)), matrices.dtype)
-
-        def factorise(batch: np.ndarray) -> None:
-            for index in batch:
-                analysis.factorise_into(matrices[index], self.lower[index])
-
-        _on_all_cores(factorise, len(matrices))
-        self._pivots = self.lower[:, analysis.starts[:-1]]
+        matrices, self.structure = values.contiguous().numpy(), analysis.structure
+        self.lower = np.zeros((matrices.shape[1], len(self.structure.rows)), matrices.dtype)
+        factorise = partial(kernels.factorise, self.structure, analysis.positions, matrices, self.lower)
+        on_all_cores(factorise, *self.lower.shape)
+        self._pivots = self.lower[:, self.structure.starts[:-1]]
         if not (np.isfinite(self._pivots).all() and self._pivots.all()):
             raise np.linalg.LinAlgError("A pivot is zero.")
 
     def solve(self, loads: Tensor, transpose: bool) -> Tensor:
-        analysis, given = self.analysis, np.asarray(loads.resolve_conj().contiguous().numpy(), self.lower.dtype)
+        given = np.asarray(loads.resolve_conj().contiguous().numpy(), self.lower.dtype)
         solved = np.zeros(given.shape, given.dtype)
         kernel = kernels.solve_vector if given.shape[2] == 1 else kernels.solve
-        solve = partial(kernel, analysis.starts, analysis.rows, analysis.places, self.lower, given, solved)
-        _on_all_cores(solve, len(self.lower))
+        solve = partial(kernel, self.structure, self.lower, given, solved)
+        on_all_cores(solve, len(self.lower), self.lower.shape[1] * (1 + given.shape[2] // 8))
         return torch.from_numpy(solved)
 
     def is_positive(self) -> Tensor:
@@ -105,13 +97,3 @@ class LDLFactor:
 
 def _tree(pattern: sp.csc_array) -> tuple[np.ndarray, np.ndarray]:
     return kernels.elimination_tree(pattern.indptr.astype(np.int64), pattern.indices.astype(np.int64))
-
-
-def _on_all_cores(work: Callable[[np.ndarray], None], count: int) -> None:
-    threads = min(torch.get_num_threads(), count)
-    first, *others = np.array_split(np.arange(count), threads)
-    with ThreadPoolExecutor(threads) as pool:
-        running = [pool.submit(work, batch) for batch in others]
-        work(first)
-        for future in running:
-            future.result()

@@ -2,27 +2,36 @@
 
 A factor is stored by columns: ``rows[starts[j]:starts[j + 1]]`` are the rows of column ``j``, the diagonal first.
 ``lower`` holds the pivot there, and the entries of the unit triangle after it. A supernode is a run of columns whose
-rows below the run are the same, so that their entries line up from the end.
+rows below the run are the same, so that their entries line up from the end. An unsymmetric matrix also has ``upper``,
+which is the same for its transpose.
 """
 
-from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
-from numba import njit
+
+from gpgraph.runtime.compiling import compiled
 
 Array = np.ndarray
 
 
-def _compiled(function: Callable[..., Any]) -> Any:
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
-    try:
-        return njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder can be written, so each process compiles for itself
-        return njit(**options)(function)
+class Structure(NamedTuple):
+    """That of a factor.
+
+    Attributes:
+        places: The row of the loads that belongs to each unknown.
+        updates: From ``update_starts[j]`` on, the earlier supernodes that change column ``j``: the first column of
+            each, the column after its last, and how many of its rows remain.
+    """
+
+    starts: Array
+    rows: Array
+    places: Array
+    update_starts: Array
+    updates: Array
 
 
-@_compiled
+@compiled
 def elimination_tree(starts: Array, rows: Array) -> tuple[Array, Array]:
     """Each column's parent, or -1, and the ``2 x k`` rows and columns of the factor's entries below the diagonal."""
     size, total = len(starts) - 1, 0
@@ -42,38 +51,50 @@ def elimination_tree(starts: Array, rows: Array) -> tuple[Array, Array]:
     return parent, found
 
 
-@_compiled
-def factorise(starts: Array, rows: Array, update_starts: Array, updates: Array, lower: Array, work: Array) -> None:
-    """Turn the lower triangle of a matrix into its factor, a column at a time.
+@compiled
+def eliminate(structure: Structure, sides: Array, work: Array) -> None:
+    """Turn a matrix into its factor, a column at a time. ``sides`` holds ``lower``, and then any ``upper``.
 
-    Each of a column's ``updates`` is an earlier supernode: its first column, the column after its last, and how many of
-    its rows remain. Their contributions are summed densely, and scattered once.
+    The contributions of a supernode are summed densely, and scattered once.
     """
+    starts, rows, _, update_starts, updates = structure
     column, dense = work[0], work[1]
     for j in range(len(starts) - 1):
-        for update in range(update_starts[j], update_starts[j + 1]):
-            first, last, length = updates[update, 0], updates[update, 1], updates[update, 2]
-            for k in range(first, last):
-                tail = starts[k + 1] - length
-                multiple = lower[tail] * lower[starts[k]]
+        for side in range(len(sides)):
+            other = len(sides) - 1 - side
+            for update in range(update_starts[j], update_starts[j + 1]):
+                first, last, length = updates[update, 0], updates[update, 1], updates[update, 2]
+                for k in range(first, last):
+                    tail = starts[k + 1] - length
+                    multiple = sides[other, tail] * sides[side, starts[k]]
+                    for i in range(length):
+                        dense[i] += multiple * sides[side, tail + i]
+                tail = starts[last] - length
                 for i in range(length):
-                    dense[i] += multiple * lower[tail + i]
-            tail = starts[last] - length
-            for i in range(length):
-                column[rows[tail + i]] += dense[i]
-                dense[i] = 0
-        own, own_rows = lower[starts[j] : starts[j + 1]], rows[starts[j] : starts[j + 1]]
-        pivot = own[0] - column[j]
-        inverse = 1 / pivot if pivot != 0 else pivot
-        for i in range(len(own)):
-            own[i] = (own[i] - column[own_rows[i]]) * inverse
-            column[own_rows[i]] = 0
-        own[0] = pivot
+                    column[rows[tail + i]] += dense[i]
+                    dense[i] = 0
+            pivot = sides[side, starts[j]] - column[j]
+            inverse = 1 / pivot if pivot != 0 else pivot
+            for p in range(starts[j], starts[j + 1]):
+                sides[side, p] = (sides[side, p] - column[rows[p]]) * inverse
+                column[rows[p]] = 0
+            sides[side, starts[j]] = pivot
 
 
-@_compiled
-def solve(starts: Array, rows: Array, places: Array, factors: Array, loads: Array, solved: Array, batch: Array) -> None:
+@compiled
+def factorise(structure: Structure, positions: Array, values: Array, factors: Array, batch: Array) -> None:
+    """Write the factors of a batch of symmetric ``entries x n`` values into ``factors``, which must hold zeros."""
+    work = np.zeros((2, len(structure.places)), factors.dtype)
+    for index in batch:
+        for entry in range(len(positions)):
+            factors[index, positions[entry]] = values[entry, index]
+        eliminate(structure, factors[index : index + 1], work)
+
+
+@compiled
+def solve(structure: Structure, factors: Array, loads: Array, solved: Array, batch: Array) -> None:
     """Solve a batch of the matrices for the rows ``places`` of ``... x n x k`` loads, all ``k`` in one pass."""
+    starts, rows, places = structure[:3]
     size, width = len(places), loads.shape[2]
     work, own = np.empty((size, width), loads.dtype), np.empty(width, loads.dtype)
     for index in batch:
@@ -100,28 +121,34 @@ def solve(starts: Array, rows: Array, places: Array, factors: Array, loads: Arra
                 work[j, k] = solved[places[j], index, k] = own[k]
 
 
-@_compiled
-def solve_vector(
-    starts: Array, rows: Array, places: Array, factors: Array, loads: Array, solved: Array, batch: Array
-) -> None:
+@compiled
+def substitute(structure: Structure, sides: Array, vector: Array) -> None:
+    """Turn one load, in the order of the unknowns, into its solution."""
+    starts, rows, upper = structure.starts, structure.rows, len(sides) - 1
+    for j in range(len(starts) - 1):
+        known = vector[j]
+        for p in range(starts[j] + 1, starts[j + 1]):
+            vector[rows[p]] -= sides[0, p] * known
+    for j in range(len(starts) - 2, -1, -1):
+        total = vector[j] / sides[0, starts[j]]
+        for p in range(starts[j] + 1, starts[j + 1]):
+            total -= sides[upper, p] * vector[rows[p]]
+        vector[j] = total
+
+
+@compiled
+def solve_vector(structure: Structure, factors: Array, loads: Array, solved: Array, batch: Array) -> None:
     """:func:`solve` for ``k = 1``, without the cost of a loop over it."""
-    work = np.empty(len(places), loads.dtype)
+    places, work = structure.places, np.empty(len(structure.places), loads.dtype)
     for index in batch:
-        lower = factors[index]
         for j in range(len(work)):
             work[j] = loads[places[j], index, 0]
+        substitute(structure, factors[index : index + 1], work)
         for j in range(len(work)):
-            known = work[j]
-            for p in range(starts[j] + 1, starts[j + 1]):
-                work[rows[p]] -= lower[p] * known
-        for j in range(len(work) - 1, -1, -1):
-            total = work[j] / lower[starts[j]]
-            for p in range(starts[j] + 1, starts[j + 1]):
-                total -= lower[p] * work[rows[p]]
-            work[j] = solved[places[j], index, 0] = total
+            solved[places[j], index, 0] = work[j]
 
 
-@_compiled
+@compiled
 def invert(starts: Array, rows: Array, supernodes: Array, lower: Array, block: Array) -> None:
     """Turn a factor into the entries of the inverse that lie in its pattern, by Takahashi's recurrence."""
     for node in range(len(supernodes) - 2, -1, -1):

@@ -16,6 +16,7 @@ from gpgraph.solvers.tangent import Response, Tangent
 Law = Callable[[Tensor], Response]  # of the ``V x n`` potentials
 
 _TOLERANCE, _NOISY_TOLERANCE = 1e-9, 1e-6
+_ROUNDING = 2e-15
 _MAX_STEPS = 60
 _MAX_BACKTRACKS = 15
 _SHORTEST_STEP = 3e-3  # without a stable flow to fall towards, a shorter step means that there is no root nearby
@@ -112,6 +113,8 @@ def balanced(network: Network, fluxes: Tensor, sources: Tensor) -> Tensor:
     excess = network.outflow(fluxes) - sources
     if network.devices is not None:
         excess[network.devices.outlets] = 0
+    if not (excess[network.inner].abs() > _ROUNDING * fluxes.abs().amax(0)).any():
+        return fluxes
     return fluxes - network.drops(network.uniform.solve(excess.unsqueeze(1), False)[:, 0])
 
 

@@ -17,8 +17,7 @@ from gpgraph.solvers.superlu import SuperLUFactor
 if TYPE_CHECKING:
     from gpgraph.solvers.ldl import Analysis
 
-_WORTH_COMPILING = 20_000  # entries in a batch
-_COMPLEX = 5  # times as many, since a time series takes few factors
+_WORTH_COMPILING = 0, 100_000  # real and complex entries in a batch; a time series takes few factors
 
 
 class Factor(Protocol):
@@ -46,13 +45,13 @@ class Pattern:
         """Factorise ``entries x n`` values. A zero pivot raises NumPy's ``LinAlgError``."""
         if not is_sparse_path(values.device):
             return BandedFactor(self._bands, values)
-        if symmetric and not pivot and values.numel() > _WORTH_COMPILING * (_COMPLEX if values.is_complex() else 1):
-            return self._analysis.factorise(values)
+        if symmetric and not pivot and values.numel() > _WORTH_COMPILING[values.is_complex()]:
+            return self.analysis.factorise(values)
         return SuperLUFactor(self.labels, self.places, values, pivot)
 
     def selected_inverse(self, values: Tensor) -> Tensor:
         """The inverses' ``entries x n`` values at the matrices' own entries; on the sparse path, unpivoted."""
-        return self._analysis.selected_inverse(values)
+        return self.analysis.selected_inverse(values)
 
     @property
     def banded_size(self) -> int:
@@ -60,8 +59,8 @@ class Pattern:
         return sum(self._bands.sizes)
 
     @cached_property
-    def _analysis(self) -> Analysis:
-        from gpgraph.solvers.ldl import Analysis  # late, so that small networks never wait for Numba
+    def analysis(self) -> Analysis:
+        from gpgraph.solvers.ldl import Analysis  # late, so that what solves nothing never waits for Numba
 
         return Analysis(self.labels, self.places)
 

@@ -104,6 +104,17 @@ class Regulation:
         """``R x 1``: whether an edge's flux is linear in the potentials unless it is open."""
         return self._padded((self.devices.held != POWER).unsqueeze(-1), True)
 
+    @property
+    def has_lines(self) -> bool:
+        """Whether, with the modes held, the devices are no more than :meth:`lines`."""
+        return not len(self.devices.outlets) and not (self.devices.held == POWER).any()
+
+    def lines(self, potentials: Tensor, modes: Tensor) -> Tensor:
+        """``R x n x 4``: whether an edge is not open, and then its flux and its slopes at the source and the target."""
+        own, ends, _ = self._not_open(potentials, modes, None)
+        slopes = torch.nn.functional.pad(ends, (0, 0, 0, 0, 0, len(modes) - len(ends))) + _LEAK
+        return torch.cat([(modes != OPEN).unsqueeze(-1), own.unsqueeze(-1), slopes], -1)
+
     def at(self, snapshots: Tensor) -> Regulation:
         return replace(self, **{name: getattr(self, name)[..., snapshots] for name in self._by_snapshot()})
 
@@ -136,17 +147,15 @@ class Regulation:
     ) -> tuple[Tensor, Tensor, DeviceTerms]:
         """The laws' fluxes and slopes, changed where an edge is not open. ``last`` has the last step's fluxes."""
         edges, count, springs = self.devices.edges, len(self.settings), self.devices.springs
-        asked, ends, gains = self._asked(potentials, None if last is None else last[edges[:count]])
+        own, ends, gains = self._not_open(potentials, modes, None if last is None else last[edges[:count]])
         is_active, is_open = modes[:count] == ACTIVE, modes == OPEN
-        drops = potentials[self.ends[0]] - potentials[self.ends[1]]
-        own = self._padded(asked.where(is_active, 0.0), 0.0) + _LEAK * drops
         # The symmetric part has a plain resistor in a spring's place.
         even = ends[..., 0].index_fill(0, springs, 1.0) * is_active
-        tilt = (ends * is_active.unsqueeze(-1) - even.unsqueeze(-1))[springs]
+        tilt = (ends - even.unsqueeze(-1))[springs]
         fluxes = fluxes.index_copy(0, edges, fluxes[edges].where(is_open, own))
         even = (self._padded(even, 0.0) + _LEAK).unsqueeze(-1)
         slopes = slopes.index_copy(0, edges, slopes[edges].where(is_open.unsqueeze(-1), even))
-        return fluxes, slopes, DeviceTerms(modes, tilt, gains * is_active, *self._outlets(potentials, sources))
+        return fluxes, slopes, DeviceTerms(modes, tilt, gains, *self._outlets(potentials, sources))
 
     def unmet(self, potentials: Tensor, fluxes: Tensor, modes: Tensor) -> Tensor:
         """``R x n``: where the network forces flux past a shut or limiting edge, or a spring off its setting."""
@@ -154,6 +163,12 @@ class Regulation:
         is_spring = self._padded((self.devices.held <= RATIO).unsqueeze(-1), False) & (modes == ACTIVE)
         is_strained = is_spring & (fluxes[self.devices.edges].abs() > _MOST_FLUX)
         return is_strained | ((modes != OPEN) & (drops.abs() > _MOST_DROP))
+
+    def _not_open(self, potentials: Tensor, modes: Tensor, last: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """The ``R x n`` fluxes of edges that are active or shut, and the slopes and gains of the active ones."""
+        (asked, ends, gains), is_active = self._asked(potentials, last), modes[: len(self.settings)] == ACTIVE
+        leak = _LEAK * (potentials[self.ends[0]] - potentials[self.ends[1]])
+        return self._padded(asked.where(is_active, 0.0), 0.0) + leak, ends * is_active.unsqueeze(-1), gains * is_active
 
     def _asked(self, potentials: Tensor, last: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """The ``S x n`` fluxes that the settings ask for, their ``S x n x 2`` slopes, and their gains."""

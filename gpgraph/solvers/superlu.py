@@ -1,4 +1,4 @@
-"""SciPy's sparse LU: for small matrices, and for those that are not symmetric or need pivoting."""
+"""SciPy's sparse LU: for small complex matrices, and for those that are not symmetric or need pivoting."""
 
 import numpy as np
 import scipy.sparse as sp

@@ -1,6 +1,7 @@
 """States of earlier formats, by their saved names.
 
-Format 1 knew nothing of uncertain conditions or of known physics, and format 2 nothing of storage.
+Format 1 knew nothing of uncertain conditions or of known physics, format 2 nothing of storage, and format 3
+added every residual to the flux.
 """
 
 from collections.abc import Mapping
@@ -26,7 +27,8 @@ _NEUTRAL = {
 
 
 def is_older(state: Mapping[str, Tensor]) -> bool:
-    return _is_format_1(state) or len(state.get("data/dynamic_terms", range(FLAG_COUNT))) < FLAG_COUNT
+    is_before_4 = "kernel/pinned" in state and "kernel/on_log" not in state
+    return is_before_4 or _is_format_1(state) or len(state.get("data/dynamic_terms", range(FLAG_COUNT))) < FLAG_COUNT
 
 
 def _is_format_1(state: Mapping[str, Tensor]) -> bool:
@@ -45,8 +47,15 @@ def records_of(state: Mapping[str, Tensor], default: Records | None = None) -> R
 
 def upgraded(state: Mapping[str, Tensor], fresh: Mapping[str, Tensor]) -> dict[str, Tensor]:
     """An older state that predicts as it did, given the state of a new model of the same records."""
+    is_before_3 = len(state.get("data/dynamic_terms", range(FLAG_COUNT))) < FLAG_COUNT
     state = {**state, "data/dynamic_terms": fresh["data/dynamic_terms"]}
-    if "impedance/values" in state:  # the levels and three values for each edge, and then the run's kicks
+    state["kernel/on_log"] = torch.zeros_like(fresh["kernel/on_log"])
+    state["latent/log_factors"] = torch.zeros_like(state.get("latent/fluxes", fresh["latent/fluxes"]))
+    if "search/pull" in state:
+        state["search/damping"] = state.pop("search/pull").reciprocal()
+    if (
+        is_before_3 and "impedance/values" in state
+    ):  # the levels and three values for each edge, and then the run's kicks
         edges = state["data/edge_ends"].shape[1]
         state["search/own"] = _padded(state["impedance/values"][-edges:], len(fresh["search/own"]))
         state |= {

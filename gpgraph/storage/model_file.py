@@ -30,7 +30,7 @@ from gpgraph.storage import codec, names
 from gpgraph.storage.atomic import replacing
 from gpgraph.storage.migration import records_of
 
-FORMAT = 3
+FORMAT = 4
 _HEADER, _MAX_BYTES = "gpgraph.json", 8 * 2**30
 _COPIES, _CPU = 4, torch.device("cpu")  # opening holds several of everything
 _SMALL, _MOST_PACKED = 2**24, 400  # at the level of compression that models have, even zeros pack by under 250

@@ -41,6 +41,7 @@ _VALUES = {
     "datum": "datums",
 }
 LEAST_DATUM = 2.0  # in standard deviations of the quietest gauge's readings
+_SMALL_NUGGET = 0.05  # noise alone can pass for as much
 _FACTOR_STEP, _EVEN_OUTFLOW = 0.5, 0.3
 
 
@@ -98,6 +99,8 @@ class ConditionErrors(gpytorch.Module):
         datums: Each gauge's lasting error, by vertex.
         least_datum: A floor on the spread of those. A noisy gauge is off as well, but its datum looks so much like an
             edge's conductance that the evidence alone lets the spread collapse.
+        least_passing: A floor on that of the sources' passing errors. Where edges stray from their laws, gauges cannot
+            tell that the sources do not, and a flux that these alone fix would be left without a band.
     """
 
     is_learned: Tensor
@@ -107,6 +110,7 @@ class ConditionErrors(gpytorch.Module):
     outflow_units: Tensor
     datums: Tensor
     least_datum: Tensor
+    least_passing: Tensor
 
     def __init__(self, data: TrainingData):
         super().__init__()
@@ -140,7 +144,13 @@ class ConditionErrors(gpytorch.Module):
         for name in ("factors", "outflows", "outflow_units", "datums"):
             self.register_buffer(name, torch.zeros(network.vertex_count, 1, dtype=torch.float64))
         add_buffers(self, total_factor=torch.zeros(1, 1, dtype=torch.float64), least_datum=scalar(0.0))
+        add_buffers(self, least_passing=scalar(0.0))
         add_buffers(self, **{name: torch.zeros_like(conditions.sources) for name in BY_SNAPSHOT})
+
+    def __setstate__(self, state: dict) -> None:
+        super().__setstate__(state)
+        if "least_passing" not in self._buffers:  # pickled before format 4
+            add_buffers(self, least_passing=torch.zeros_like(self.least_datum))
 
     def size_outflows(self, sources: Tensor, fluxes: Tensor) -> None:
         """What is lost at a vertex goes with what passes through it, and some is lost even at a dead end."""
@@ -154,7 +164,18 @@ class ConditionErrors(gpytorch.Module):
     def spreads(self) -> dict[str, Tensor]:
         """Those that are learned, by name."""
         found = {name: positive(name, self) for name in self._learned}
-        return found | ({"datum": found["datum"].hypot(self.least_datum)} if "datum" in found else {})
+        floors = {"datum": self.least_datum, "passing": self.least_passing}
+        return found | {name: found[name].hypot(least) for name, least in floors.items() if name in found}
+
+    @torch.no_grad()
+    def set_floors(self, gauge_noise: Tensor, nugget: Tensor) -> None:
+        """From the quietest gauge's noise and the edges' relative strays, both as standard deviations."""
+        self.least_datum = LEAST_DATUM * gauge_noise
+        self.least_passing = ((nugget - _SMALL_NUGGET) / 2).clamp(0, SPREADS["passing"][0])
+
+    def floored(self, noise_floor: Tensor) -> list[str]:
+        """The spreads that have a floor to speak of."""
+        return ["datum"] * bool(self.least_datum > noise_floor) + ["passing"] * bool(self.least_passing > 0)
 
     def stds(self, groups: Mapping[str, Group]) -> dict[str, Tensor]:
         """That of each group's variables."""

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import torch
 import wntr
-from helpers import graph_of
+from helpers import flux_change, graph_of
 
 import gpgraph
 from gpgraph import InputError, Snapshots
@@ -57,7 +57,7 @@ def test_the_mean_obeys_the_stated_law_and_has_its_derivatives():
         coefficient, feature, before = mean.coefficients()[name], mean.features(x)[name], mean(x)
         change = 1e-7 * torch.arange(1, 1 + coefficient.value.numel(), dtype=torch.float64)
         coefficient.value.add_(change)
-        torch.testing.assert_close(coefficient.expand(feature, change), mean(x) - before, rtol=1e-4, atol=1e-13)
+        torch.testing.assert_close(flux_change(coefficient, feature, change), mean(x) - before, rtol=1e-4, atol=1e-13)
 
 
 @pytest.mark.parametrize(

@@ -5,14 +5,14 @@ import pandas as pd
 import pytest
 import torch
 from gpytorch.kernels import MaternKernel
-from helpers import graph_of, imbalance
+from helpers import flux_change, graph_of, imbalance
 
 import gpgraph
 from gpgraph import Snapshots
 from gpgraph.base.metrics import coverage, relative_error
 from gpgraph.datasets.physics import Physics
 from gpgraph.edges.mean import PowerLawMean
-from gpgraph.inference.laplace import training
+from gpgraph.edges.shape import SharedShape
 
 TEST = slice(10, None)
 
@@ -74,7 +74,9 @@ def test_the_means_derivatives_match_finite_differences():
     for name, coefficient in mean.coefficients().items():
         change, before = 1e-7 * torch.randn_like(coefficient.value) * (mean.active if name == "offset" else 1), mean(x)
         coefficient.value.add_(change)
-        torch.testing.assert_close(coefficient.expand(features[name], change), mean(x) - before, rtol=1e-3, atol=1e-12)
+        torch.testing.assert_close(
+            flux_change(coefficient, features[name], change), mean(x) - before, rtol=1e-3, atol=1e-12
+        )
 
 
 @pytest.fixture(scope="module")
@@ -142,23 +144,26 @@ def test_bad_states_are_refused():
 
 
 def test_symmetric_laws_are_spared_the_climb_with_rectifiers(monkeypatch):
-    tried, start = [], training._shaped
-    monkeypatch.setattr(training, "_shaped", lambda mll, *sides: tried.append(sides) or start(mll, *sides))
+    admitted, admit = [], SharedShape.admit
+    monkeypatch.setattr(SharedShape, "admit", lambda it, side, *more: admitted.append(side) or admit(it, side, *more))
     gpgraph.fit(gpgraph.datasets.lattice(3, law="saturating").observe(slice(10)))
-    assert tried == [(True, False)]
+    assert admitted == [0]
 
 
 @pytest.mark.filterwarnings("ignore::gpgraph.DataWarning")
-@pytest.mark.parametrize(("extra", "is_widened"), [(0.0, False), (0.02, True)])
-def test_bands_widen_when_one_sensor_misses_by_more_than_the_noise(extra, is_widened):
+def test_bands_widen_when_one_sensor_misses_by_more_than_the_noise():
     data = gpgraph.datasets.lattice(5)
-    gauges = data.graph.inner[::2]
-    seen = data.observe(slice(20), vertices=gauges, noise=0.004)
-    heads = seen.potentials.copy()
-    heads[gauges[6]] += extra * heads[gauges[6]].std() * np.random.default_rng(0).standard_normal(20)
-    model = gpgraph.fit(Snapshots(data.graph, heads, seen.fluxes), terms=[], restarts=0, screen=False)
-    assert not training.departs_from_mean(model.inference)
-    assert (model.inference.band_factor >= 2) == is_widened
+    inner, gauges = data.graph.inner, data.graph.inner[::2]
+    seen, widths = data.observe(slice(20), vertices=gauges, noise=0.004), []
+    for extra in (0.0, 0.02):
+        heads = seen.potentials.copy()
+        heads[gauges[6]] += extra * heads[gauges[6]].std() * np.random.default_rng(0).standard_normal(20)
+        model = gpgraph.fit(Snapshots(data.graph, heads, seen.fluxes), terms=[], restarts=0, screen=False)
+        result = model.predict(data.conditions(slice(20, None)))
+        assert model.inference.band_factor == 1
+        assert coverage(result.potentials[inner], result.potentials_std[inner], data.potentials[20:][inner]) > 0.93
+        widths.append(result.potentials_std[inner].mean(axis=None))
+    assert widths[1] > 1.5 * widths[0]
 
 
 @pytest.mark.filterwarnings("ignore::gpgraph.DataWarning")
@@ -176,7 +181,7 @@ def test_the_users_own_modules_hold_the_winning_candidate():
     train = Snapshots(graph_of("a-m m-b", "ab"), {"a": drop, "b": 0 * drop}, {"e0": drop**2.5})
     model = gpgraph.fit(train, covar_module=kernel)
     assert model.edges.covar_module.base_kernel.base_kernel is model.covar_module is kernel
-    assert model.mean_module.exponent.item() == pytest.approx(2.5, rel=1e-3)  # which only a rival can reach
+    assert model.mean_module.exponent.item() == pytest.approx(2.5, rel=1e-3)
 
 
 def test_a_shape_is_found_when_the_nugget_has_taken_the_misfit():

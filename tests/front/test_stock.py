@@ -140,7 +140,7 @@ def test_get_fantasy_model_is_gaussian_conditioning(model, single):
     fantasy = single.get_fantasy_model(X[10:12], values, noise=torch.full((2,), 1e-4))
     torch.testing.assert_close(fantasy(X[[12]]).mean, joint.mean[2] + (values - joint.mean[:2]) @ weights)
     more = model.get_fantasy_model([X[10:14]], NOISY[10:14])
-    assert more(X[14:]).variance.mean() < 0.9 * model(X[14:]).variance.mean()
+    assert (more(X[14:]).variance / model(X[14:]).variance).median() < 0.9
 
 
 def test_outputs_and_their_subsets(model):

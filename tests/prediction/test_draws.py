@@ -214,7 +214,7 @@ def test_both_forms_of_the_algebra_give_the_same_draws(model, monkeypatch):
 
 def test_a_result_without_draws_gives_normal_bands(model):
     result = model.predict(TEST, curl_free=True)
-    np.testing.assert_allclose(result.interval().high.fluxes, result.fluxes + 1.959964 * result.fluxes_std)
+    np.testing.assert_allclose(result.interval().high.fluxes, result.fluxes + 1.959963984540 * result.fluxes_std)
 
 
 def test_draws_that_stop_short_say_so(model, monkeypatch):

@@ -44,13 +44,14 @@ def test_selected_inversion_allows_for_parallel_edges_dead_ends_and_readings(mon
 
 
 @pytest.mark.parametrize("edge_input", ["drop", "potentials"])
-def test_chunks_threads_and_the_compiled_solver_give_the_same_fit(grid, monkeypatch, edge_input):
+def test_chunks_and_threads_give_the_same_fit(grid, monkeypatch, edge_input):
     def predicted():
         model = gpgraph.fit(grid.observe(slice(5), noise=0.02), edge_input=edge_input, terms=[])
         return model.predict(grid.conditions()).to_table()[["mean", "std"]]
 
     expected = predicted()
-    monkeypatch.setattr("gpgraph.solvers.pattern._WORTH_COMPILING", 0)
+    monkeypatch.setattr("gpgraph.runtime.compiling._WORTH_A_THREAD", 1)
+    monkeypatch.setattr("gpgraph.runtime.threads._WORTH_THREADS", 0)
     monkeypatch.setattr("gpgraph.runtime.chunks._VALUES_PER_CHUNK", 100)
     monkeypatch.setattr("gpgraph.algebra.assembly._LEAST_EDGES", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)

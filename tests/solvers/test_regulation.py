@@ -41,9 +41,11 @@ def test_a_reducing_valve_holds_its_target_whatever_the_supply(valve_model):
     assert imbalance(valve_model.graph, result.fluxes, result.sources) < 1e-10
 
 
-def test_it_opens_when_the_supply_falls_and_follows_a_new_setting(valve_model):
+@pytest.mark.parametrize("in_torch", [False, True])
+def test_it_opens_when_the_supply_falls_and_follows_a_new_setting(valve_model, in_torch):
     settings = pd.DataFrame({"e1": [np.nan, 33.0]})
-    result = valve_model.predict(asked(valve_model.graph, [30.0, 70.0], [1.0, 1.0], settings=settings))
+    with gpgraph.settings.torch_only(in_torch):
+        result = valve_model.predict(asked(valve_model.graph, [30.0, 70.0], [1.0, 1.0], settings=settings))
     assert result.modes.e1.tolist() == ["open", "active"]
     assert result.potentials.b[0] < 29.5
     assert result.potentials.c[1] == pytest.approx(31.5, abs=0.02)

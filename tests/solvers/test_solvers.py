@@ -14,7 +14,7 @@ from gpgraph.solvers.tangent import Response, Tangent
 
 @pytest.fixture(params=["superlu", "compiled", "torch"])
 def solver(request, monkeypatch):
-    monkeypatch.setattr("gpgraph.solvers.pattern._WORTH_COMPILING", 0 if request.param == "compiled" else np.inf)
+    monkeypatch.setattr("gpgraph.solvers.pattern._WORTH_COMPILING", [0 if request.param == "compiled" else np.inf] * 2)
     monkeypatch.setattr("gpgraph.solvers.banded._LEAST_WIDTH", 3)
     with gpgraph.settings.torch_only(request.param == "torch"):
         yield

@@ -112,10 +112,19 @@ def test_a_pickled_edge_and_a_pickled_prediction_still_work():
     assert "fluxes_std" in repr(result)
 
 
+def test_a_pickled_edge_and_prediction_of_format_3_keep_their_added_residual():
+    edge, result, high = unpickled("format-3-result")
+    model = gpgraph.load(DATA / "format-3-shape.gpgraph")
+    drops = torch.tensor([-0.2, 0.3], dtype=torch.float64)
+    np.testing.assert_allclose(edge(drops).mean.detach(), model.edge_law("e1", drops, level=None).flux, rtol=1e-6)
+    moved = (result.interval(0.8, draws=20).high.fluxes - high) / result.fluxes_std
+    assert moved.abs().max(axis=None) < 0.2
+
+
 def test_the_saved_names_stay_when_a_buffer_moves(tmp_path, monkeypatch):
     """The file is written by a model whose band factor lives on its edges, and read by one as it is now."""
-    original = DATA / "format-2-sources.gpgraph"
-    model = gpgraph.load(original)
+    model = gpgraph.load(DATA / "format-2-sources.gpgraph")
+    model.save(original := tmp_path / "original")
     state = {key.replace("inference.band_factor", "edges.widening"): value for key, value in model.state_dict().items()}
     monkeypatch.setattr(model, "state_dict", lambda: state)
     monkeypatch.setitem(names._NAMES, "edges.widening", "search/band_factor")
@@ -138,7 +147,7 @@ def through_its_state_dict(name):
     return model
 
 
-@pytest.mark.parametrize("name", ["format-1-sources", "format-2-sources"])
+@pytest.mark.parametrize("name", ["format-1-sources", "format-2-sources", "format-3-shape", "format-3-covariate"])
 @pytest.mark.parametrize(
     "opened", [lambda name: gpgraph.load(DATA / f"{name}.gpgraph"), unpickled, through_its_state_dict]
 )

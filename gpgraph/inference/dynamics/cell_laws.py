@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from gpgraph.inference.dynamics.run import Run
-from gpgraph.inputs.columns import powers
+from gpgraph.inputs.columns import cubic_terms
 
 SHUT = 1e9  # times the resistance
 _ROUNDED = 1e-3  # a power is linear below this scaled flux, so that its slope is neither 0 nor infinite
@@ -33,7 +33,7 @@ class CellLaws:
         )
         self._cells, count = cells, run.network.edge_count
         states = run.resistance.new_ones(count, 1, 1) if states is None or frames is None else states[:, frames]
-        self._covariates, resistance = powers(states[..., 1:]), run.resistance.unsqueeze(1)
+        self._covariates, resistance = cubic_terms(states[..., 1:]), run.resistance.unsqueeze(1)
         if self._covariates.numel():
             resistance = resistance * self._by_covariates(found["covariate"]).exp()
         self._resistance, self._speed = (

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from gpgraph.inference.dynamics import signals
+from gpgraph.inference.dynamics.grid import Grid
 from gpgraph.inference.dynamics.timeline import Timeline
 from gpgraph.inference.dynamics.weights import Block
 from gpgraph.inputs.rows import Rows
@@ -61,13 +62,18 @@ class Drive:
         self.swing = max(1.0, float(self.level.detach().square().mean().sqrt()))
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"guess": None, "factor": None}
+        return {name: value for name, value in vars(self).items() if name not in ("guess", "factor", "grid")}
 
     def coarse(self) -> Drive:
         """The same with no more frequencies than the frames resolve, which is good enough for a first look."""
         twin = copy.copy(self)
         twin.timeline = Timeline(self.times, self.timeline.cycle if self.timeline.is_periodic else torch.nan, 1.0)
+        vars(twin).pop("grid", None)
         return twin
+
+    @cached_property
+    def grid(self) -> Grid:
+        return Grid(self.timeline)
 
     def blocks(self, has_inertia: bool, has_storage: bool, spread: int = 0) -> list[Block]:
         """The weights that belong to this run alone: how it starts, and the errors of its conditions.

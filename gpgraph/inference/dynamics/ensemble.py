@@ -4,14 +4,15 @@ Each draw is the mode of a problem whose prior centres and readings have been jo
 valleys which the readings leave open. Readings in another run then move it by the linearised model.
 """
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from gpgraph.inference.drawn import DrawnStates
-from gpgraph.inference.dynamics.descent import Descent, Point
+from gpgraph.inference.dynamics.descent import Descent
 from gpgraph.inference.dynamics.edge_laws import steady_flux
 from gpgraph.inference.dynamics.posterior import BAND_MARGIN, RunPosterior
-from gpgraph.inference.dynamics.run import Run
 from gpgraph.inference.report import progress_bar
 from gpgraph.inputs.rows import Rows
 from gpgraph.runtime.chance import Chance
@@ -65,11 +66,7 @@ class RunEnsemble:
         stds, factor, design = trained.stds, trained.factor, self._design
         centres = model.centres + stds * chance.normal(len(stds))
         jostle = self._widening * chance.normal(len(design))
-
-        def point(weights: Tensor, run: Run | None = None) -> Point:
-            run = model.run(centres + stds * weights) if run is None else run
-            return Point(weights, run, factor.whiten((data.readings - model.read(run)).unsqueeze(-1))[:, 0] + jostle)
-
+        point = partial(model.point, factor, centres, stds, jostle)
         found, reach = point((model.values - centres) / stds, trained.at.run), stds * model.weights.is_curved
         descent, is_fresh, is_settled = Descent(design, reach, point), True, False
         for _ in range(_MAX_STEPS):

@@ -1,13 +1,13 @@
 """The Laplace method for a time series: its step and its end."""
 
 import copy
+from functools import partial
 
 import torch
-from torch import Tensor
 
 from gpgraph.algebra.evidence import ReadingFactor
 from gpgraph.edges.priors import scalar
-from gpgraph.inference.dynamics.descent import Descent, Point
+from gpgraph.inference.dynamics.descent import Descent
 from gpgraph.inference.dynamics.ensemble import RunEnsemble
 from gpgraph.inference.dynamics.linear_model import Linearised, LinearModel
 from gpgraph.inference.dynamics.posterior import BAND_MARGIN, RunPosterior
@@ -76,11 +76,7 @@ class DynamicInference(LinearModel):
         """One step on the weights. Returns the run there, the fall in cost, the cost left, and the damping it took."""
         factor: ReadingFactor = self.prior(at, with_weights=False).factor(self.noise())
         stds, centres = self.stds(), self.centres
-
-        def point(weights: Tensor, run: Run | None = None) -> Point:
-            run = self.run(centres + stds * weights) if run is None else run
-            return Point(weights, run, factor.whiten((self.data.readings - self.read(run)).unsqueeze(-1))[:, 0])
-
+        point = partial(self.point, factor, centres, stds, 0.0)
         descent = Descent(factor.whiten(at.design * stds), stds * self.weights.is_curved, point, damping)
         reached = descent.step(start := point((self.values - centres) / stds, at.run))
         if reached is start:

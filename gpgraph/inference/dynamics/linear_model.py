@@ -20,13 +20,14 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from gpgraph.algebra import gaussian
-from gpgraph.algebra.evidence import ReadingPrior
+from gpgraph.algebra.evidence import ReadingFactor, ReadingPrior
 from gpgraph.algebra.low_rank import LowRankPrior
 from gpgraph.edges.gp import EdgeGP, Nugget
 from gpgraph.edges.kernel import EdgeKernel
 from gpgraph.edges.likelihood import SensorLikelihood, noise_variance
 from gpgraph.edges.priors import add_buffers, between, log_normal, scalar
 from gpgraph.inference.dynamics.context import context, context_kernel, standardisation
+from gpgraph.inference.dynamics.descent import Point
 from gpgraph.inference.dynamics.drive import Drive
 from gpgraph.inference.dynamics.impedance import START, Impedance
 from gpgraph.inference.dynamics.leftover import Leftover
@@ -141,6 +142,19 @@ class LinearModel(Inference):
         data = self.data
         return data.stack(run.read(data.sensors)[:, data.rows])
 
+    def point(
+        self,
+        factor: ReadingFactor,
+        centres: Tensor,
+        stds: Tensor,
+        jostle: Tensor | float,
+        weights: Tensor,
+        run: Run | None = None,
+    ) -> Point:
+        """The run of standard normal ``weights``, unless it is given, and its whitened misfit plus ``jostle``."""
+        run = self.run(centres + stds * weights) if run is None else run
+        return Point(weights, run, factor.whiten((self.data.readings - self.read(run)).unsqueeze(-1))[:, 0] + jostle)
+
     def design(self, run: Run) -> Tensor:
         data = self.data
         return data.stack(run.design(data.sensors, data.rows))
@@ -211,7 +225,7 @@ class LinearModel(Inference):
         return self.prior(self.linearise())
 
     def noise_at(self, sites: Tensor, scale: Tensor, known: Tensor) -> Tensor:
-        learned = noise_variance(self.likelihood, sites < self.data.network.vertex_count, scale)
+        learned = noise_variance(self.likelihood.noise, sites < self.data.network.vertex_count, scale)
         return learned.where(known.isnan(), known) + (self.noise_floor * scale).square()
 
     def _over_readings(self, sensors: Tensor, frames: Tensor) -> LinearOperator:

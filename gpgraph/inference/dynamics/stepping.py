@@ -17,7 +17,6 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from gpgraph.inference.dynamics.cell_laws import SHUT, CellLaws
-from gpgraph.inference.dynamics.grid import Grid
 from gpgraph.inference.dynamics.run import Run
 
 _CELLS = 3
@@ -30,7 +29,7 @@ class Stepping(Run):
     """Arrays are ``rows x N x k``."""
 
     def _solve(self) -> None:
-        network, drive, self._grid = self.network, self.drive, Grid(self.drive.timeline)
+        network, drive, self._grid = self.network, self.drive, self.drive.grid
         self._cells = cells = _CELLS if self.has_storage else 1
         between = network.vertex_count + torch.arange((cells - 1) * network.edge_count).view(-1, network.edge_count)
         chain = torch.cat([network.source[None], between, network.target[None]])

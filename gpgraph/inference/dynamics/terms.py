@@ -23,6 +23,7 @@ from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.known_stores import known_stores
 from gpgraph.inputs.records import TIME_TERMS, Records
 
+_LATENT = "edges.inputs", "edges.fluxes", "edges.log_factors"
 _GLANCE_ROUNDS, _SMOOTH = 3, 2.2
 # Storage costs the balance of the fluxes at the edges' middles. Unless the graph expects it, less is left to the bands.
 _NOTABLE_STORAGE = 0.05
@@ -65,7 +66,7 @@ def _started(mll: MLL, records: Records, in_vertices: bool = False) -> MLL:
 def continued(mll: MLL, records: Records) -> MLL:
     """A time series with other terms or more readings, which goes on from this one."""
     state, mll = mll.model.state_dict(), _rebuilt(mll, records)
-    own = {name: value for name, value in state.items() if "." in name and name not in ("edges.inputs", "edges.fluxes")}
+    own = {name: value for name, value in state.items() if "." in name and name not in _LATENT}
     torch.nn.Module.load_state_dict(mll.model, own, strict=False)
     return mll
 
@@ -160,9 +161,12 @@ def _with_fewer(contest: Contest) -> Iterator[Candidate]:
         if term in inference.terms and len(inference.terms) > 1:
             is_forced = term == "storage" and _stores_little(inference)
             rival = _toggled(contest, term, -torch.inf if is_forced else -WORTH_A_TERM)
-            loss = contest.report.objective - value_of(rival.mll, rival.mll.model.inference.linearise())
-            if is_forced or loss < _reach(contest):
+            if is_forced or contest.report.objective - _value(rival.mll) < _reach(contest):
                 yield rival
+
+
+def _value(mll: MLL) -> float:
+    return value_of(mll, mll.model.inference.linearise())
 
 
 def _reach(contest: Contest) -> float:

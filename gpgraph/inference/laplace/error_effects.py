@@ -1,11 +1,13 @@
 """What the groups of uncertain conditions do to the training readings, to first order."""
 
+import copy
 from collections.abc import Collection, Iterable, Mapping
-from functools import cached_property
+from typing import Self
 
 import torch
 from torch import Tensor
 
+from gpgraph.algebra import gaussian
 from gpgraph.inputs.scaled import TrainingData
 from gpgraph.solvers.loads import Loads
 from gpgraph.uncertain.errors import ConditionErrors
@@ -15,7 +17,7 @@ from gpgraph.uncertain.groups import Group
 class ErrorEffects:
     r"""A lasting group adds :math:`\sigma^2 J J^\top` to the readings' covariance; a passing one, a block a snapshot.
 
-    Whatever holds a :math:`\sigma` takes it as it is at the call, and is differentiable in it.
+    It is differentiable in the spreads :math:`\sigma`, which it takes as they are when it is made.
 
     Args:
         errors: The spreads.
@@ -28,7 +30,7 @@ class ErrorEffects:
         values: Those of the groups that the fit climbs on.
         held: The other groups, which it holds at 0.
         noisy: All but the gaps, which are no noise.
-        muted: The spreads that count as 0.
+        variances: Those of each group's variables.
     """
 
     def __init__(
@@ -37,8 +39,8 @@ class ErrorEffects:
         self.errors, self.data, self.groups = errors, data, groups
         self.values = {name: group.value for name, group in self.groups.items() if group.value is not None}
         self.held, self.noisy = [n for n in groups if n not in self.values], [n for n in groups if n != "gaps"]
-        self.muted: Collection[str] = ()
-        self._first_variances = self.variances()
+        self.variances = self._variances()
+        self._grams: dict[str, Tensor] = {}
         self._columns, self._blocks, self._influences = {}, {}, {}
         for name, group in self.groups.items():
             influence = group.influence(on_loads[loads.places(group.rows)])
@@ -50,9 +52,13 @@ class ErrorEffects:
             if name in self.values:
                 self._influences[name] = influence
 
-    def variances(self) -> dict[str, Tensor]:
-        stds = self.errors.stds(self.groups).items()
-        return {name: std.square() * (self.groups[name].spread not in self.muted) for name, std in stds}
+    def renewed(self) -> Self:
+        """With the spreads as they are now."""
+        (other := copy.copy(self)).variances = self._variances()
+        return other
+
+    def _variances(self) -> dict[str, Tensor]:
+        return {name: std.square() for name, std in self.errors.stds(self.groups).items()}
 
     def effect(self, changes: Mapping[str, Tensor]) -> Tensor:
         """The change of each reading for changes of the :attr:`values`."""
@@ -61,14 +67,16 @@ class ErrorEffects:
             if name in self._columns:
                 total = total + self._columns[name] @ changes[name][:, 0]
             else:
-                total = total + self.data.stack(torch.einsum("knm,kn->mn", self._influences[name], changes[name]))
+                total = total + self.data.stack((self._influences[name] * changes[name].unsqueeze(-1)).sum(0).mT)
         return total
 
-    def contract(self, multipliers: Tensor) -> dict[str, Tensor]:
-        """The adjoint of :meth:`effect`."""
-        found = {name: (multipliers @ columns).unsqueeze(-1) for name, columns in self._columns.items()}
-        table = self.data.unstack(multipliers)
-        return found | {name: torch.einsum("knm,mn->kn", part, table) for name, part in self._influences.items()}
+    def contract(self, multipliers: Tensor) -> list[Tensor]:
+        """The adjoint of :meth:`effect`, in the order of the :attr:`values`."""
+        table = self.data.unstack(multipliers).mT
+        return [
+            multipliers @ self._columns[name] if name in self._columns else (self._influences[name] * table).sum(-1)
+            for name in self.values
+        ]
 
     def unit_products(self, multipliers: Tensor) -> dict[str, Tensor]:
         """Each group's covariance of the readings at a unit spread, times the multipliers."""
@@ -76,24 +84,22 @@ class ErrorEffects:
         lasting = {name: columns @ (multipliers @ columns) for name, columns in self._columns.items()}
         return lasting | {name: self.data.stack((part @ table)[..., 0].mT) for name, part in self._blocks.items()}
 
-    def lasting_roots(self) -> dict[str, Tensor]:
-        r""":math:`\sigma J`, as ``readings x k``."""
-        variances = self.variances()
-        return {name: columns * variances[name].sqrt() for name, columns in self._columns.items()}
+    def lasting_roots(self, names: Collection[str] | None = None) -> dict[str, Tensor]:
+        r""":math:`\sigma J`, as ``readings x k``; of all lasting groups, or of those among the ``names``."""
+        chosen = [name for name in self._columns if names is None or name in names]
+        return {name: self._columns[name] * self.variances[name].sqrt() for name in chosen}
 
-    def lasting_covariances(self) -> list[Tensor]:
-        variances = self.variances()
-        return [variances[name] * gram for name, gram in self._grams.items()]
+    def lasting_covariances(self, names: Collection[str]) -> list[Tensor]:
+        if not self._grams:
+            self._grams.update((name, gaussian.gram(columns)) for name, columns in self._columns.items())
+        return [self.variances[name] * gram for name, gram in self._grams.items() if name in names]
 
+    @torch.no_grad()
     def squared_norm(self, values: Mapping[str, Tensor]) -> float:
-        return sum(float(values[name].square().sum() / self._first_variances[name]) for name in self.values)
+        return sum(float(values[name].square().sum() / self.variances[name]) for name in self.values)
 
     def passing(self, names: Iterable[str]) -> Tensor:
         """The sum of those groups' ``n x m x m`` blocks. Lasting groups have none."""
-        variances, (sensors, snapshots) = self.variances(), self.data.seen.shape
+        sensors, snapshots = self.data.seen.shape
         nothing = self.data.readings.new_zeros(snapshots, sensors, sensors)
-        return sum((variances[name] * self._blocks[name] for name in names if name in self._blocks), nothing)
-
-    @cached_property
-    def _grams(self) -> dict[str, Tensor]:
-        return {name: columns @ columns.mT for name, columns in self._columns.items()}
+        return sum((self.variances[name] * self._blocks[name] for name in names if name in self._blocks), nothing)

@@ -20,31 +20,16 @@ _LEAST_DROP, _LEAST_FLUX = 1e-2, 1e-2  # the most that one change may open or sh
 
 
 @torch.no_grad()
-def revise(mean: PowerLawMean, linearisation: Linearisation, factor: ReadingFactor, residual: Tensor) -> bool:
-    """Make the one change of ``mean.far`` that the evidence favours most. Returns whether ``mean`` has changed."""
-    usual = mean.usual_std().square()
-    precision, projected = linearisation.edge_patterns(factor, residual)
-    # Without the edge's own prior, which the factor holds.
-    kept = (1 - usual.clamp_min(FAR_STD**2).where(mean.far, usual) * precision).clamp_min(1e-12)
-    wanted, error = projected / precision.clamp_min(1e-300), kept / precision.clamp_min(1e-300)
+def admit(at: Linearisation, factor: ReadingFactor, residual: Tensor) -> bool:
+    """Let the one edge jump that the evidence favours most. Returns whether any has."""
+    mean, (usual, wanted, error, odds) = at.power_law, _asked(at, factor, residual)
     as_usual = _log_normal(wanted, usual + error) + error.log() / 2
-    odds = (_EXPECTED * usual / usual[~mean.active].sum()).log()
-
-    if len(edges := mean.far.nonzero()[:, 0]):
-        now, (bypass, power, _) = mean.deviation[edges], _surroundings(mean, linearisation, edges)
-        back = 1 / (1 / (-now).expm1() + (1 - bypass) / power)
-        as_far = _log_normal(wanted[edges], FAR_STD**2 + error[edges]) + odds[edges]
-        as_guessed = _log_normal(wanted[edges] - now - back, usual[edges] * (back / now).square() + error[edges])
-        if (gain := as_guessed - as_far).max() > _HYSTERESIS:
-            edge = edges[gain.argmax()]
-            mean.far[edge], mean.deviation[edge] = False, 0.0
-            return True
-    hope = (odds - as_usual).where(~mean.far & ~mean.active & (precision > 0), -torch.inf)
+    hope = (odds - as_usual).where(~mean.far & ~mean.active & (error < 1e200), -torch.inf)
     if hope.max() <= 0:
         return False
     edges = hope.topk(min(_CANDIDATES, int((hope > 0).sum()))).indices
     now = mean.deviation[edges]
-    change, reached, slope = _jump(mean, linearisation, edges, wanted[edges] - now, error[edges].sqrt())
+    change, reached, slope = _jump(mean, at, edges, wanted[edges] - now, error[edges].sqrt())
     width = error[edges] / slope.square()
     gain = hope[edges] - (wanted[edges] - now - reached).square() / (2 * error[edges])
     gain = gain + _log_normal(now + change, FAR_STD**2 + width) + width.log() / 2
@@ -53,6 +38,34 @@ def revise(mean: PowerLawMean, linearisation: Linearisation, factor: ReadingFact
     mean.far[edges[best]] = True
     mean.deviation[edges[best]] += change[best]
     return True
+
+
+@torch.no_grad()
+def dismiss(at: Linearisation, factor: ReadingFactor, residual: Tensor) -> bool:
+    """Take the far edge that is least needed back to its guess, if the evidence favours that. Returns whether it did.
+
+    While the errors' spreads are still large, the linear model lets them stand in for a drop that would be gone.
+    """
+    if not len(edges := (mean := at.power_law).far.nonzero()[:, 0]):
+        return False
+    usual, wanted, error, odds = (part[edges] for part in _asked(at, factor, residual))
+    now, (bypass, power, _) = mean.deviation[edges], _surroundings(mean, at, edges)
+    back = 1 / (1 / (-now).expm1() + (1 - bypass) / power)
+    as_guessed = _log_normal(wanted - now - back, usual * (back / now).square() + error)
+    if not (gain := as_guessed - _log_normal(wanted, FAR_STD**2 + error) - odds).max() > _HYSTERESIS:
+        return False
+    mean.far[edges[gain.argmax()]], mean.deviation[edges[gain.argmax()]] = False, 0.0
+    return True
+
+
+def _asked(at: Linearisation, factor: ReadingFactor, residual: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """For each edge: its usual variance, the deviation that the readings ask for, that one's variance, and the log
+    prior odds of its being far."""
+    mean, (precision, projected) = at.power_law, at.edge_patterns(factor, residual)
+    usual, precision = mean.usual_std().square(), precision.clamp_min(1e-300)
+    # Without the edge's own prior, which the factor holds.
+    kept = (1 - usual.clamp_min(FAR_STD**2).where(mean.far, usual) * precision).clamp_min(1e-12)
+    return usual, projected / precision, kept / precision, (_EXPECTED * usual / usual[~mean.active].sum()).log()
 
 
 def _jump(

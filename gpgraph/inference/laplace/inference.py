@@ -1,5 +1,7 @@
 """The state of the Laplace method, and its rounds."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import torch
@@ -9,8 +11,9 @@ from gpgraph.algebra.evidence import ReadingPrior, RowNoise
 from gpgraph.edges.blocks import AnchoredBlocks, Blocks
 from gpgraph.edges.choices import Choices
 from gpgraph.edges.expansion import KernelExpansion
-from gpgraph.edges.gp import EdgeGP, Laws, Nugget
+from gpgraph.edges.gp import EdgeGP, Nugget
 from gpgraph.edges.kernel import EdgeKernel, residual_kernel
+from gpgraph.edges.laws import Laws
 from gpgraph.edges.likelihood import SensorLikelihood, noise_variance
 from gpgraph.edges.mean import PowerLawMean
 from gpgraph.edges.priors import add_buffers, between, log_normal, scalar
@@ -29,21 +32,22 @@ from gpgraph.inputs.rows import Rows
 from gpgraph.inputs.scaled import LEAST_SCALE
 from gpgraph.runtime.chance import Chance
 from gpgraph.solvers.newton import Flow
-from gpgraph.uncertain.errors import LEAST_DATUM, SPREADS, ConditionErrors
+from gpgraph.uncertain.errors import SPREADS, ConditionErrors
 
-ROUGH = 0.02  # a relative error that no exact data leave
-_FIRST_FLOOR, _LAST_FLOOR, _ANNEALING = 0.3, 1e-5, 0.65
-_WARM_FLOOR = _FIRST_FLOOR * _ANNEALING**5.5  # passed after six rounds of annealing
-_EASY_LAG, _EASY_MISFIT = 0.1, 0.4  # the misfit as a share of the floor
+EXACT, ROUGH = 7e-4, 0.02  # relative misfits: below which laws fit, and that no exact data leave
+FIRST_SPREAD = 0.03  # of the residual and of the nugget
+_FIRST_FLOOR, _WARM_FLOOR, _LAST_FLOOR = 0.3, 0.04, 1e-5
+_FASTEST_FALL, _SLOWEST_FALL = 1 / 3, 0.65  # of the floor in one round
+_SHAPE_DETAIL = 0.002  # of the largest change between two of its bends
 _FLOOR_SHARE = 0.05  # of all noise
-_STRIDE = 3  # by how many rounds the floor falls at once in a hurry
 _MOST_DEPARTURE = 0.1  # from laws of a known form; a freer kernel takes errors of the sources for the laws
+_FRESH_DAMPING = 100.0  # at most; a stall says nothing of the steps after a jump
 _MAX_WARM_UP, _PATIENCE = 40, 8
 _STALLED = 0.005  # rise in log posterior a round, for each reading
 
 
 class LaplaceInference(Inference):
-    """The inferred snapshots, and the schedule of the search for the most probable laws.
+    """The inferred snapshots, and the annealed steps towards the most probable laws.
 
     Attributes:
         potentials: ``V x n``, scaled.
@@ -54,21 +58,22 @@ class LaplaceInference(Inference):
         nowcasts_linearly: True of a model saved in format 1, which must predict as it did.
         noise_floor: A relative noise that is added to every reading and annealed away, so that the laws are not forced
             through the readings while they are still far from them.
-        ignored: Training readings that get no weight.
-        pull: The damping of :class:`Step`.
+        damping: That of :class:`Step`.
+        chooses_terms: Whether the evidence decides on the shape.
         gain: The rise in log posterior at the last step; infinite if that step also annealed.
         lag: How far the laws are behind the optimum of the linear model; below 1 they count as caught up.
-        band_factor: A factor on every standard deviation; see :mod:`gpgraph.inference.laplace.finish`.
+        band_factor: A factor on every standard deviation; 1 unless other modes fit about as well, or the model was
+            fitted before format 4.
     """
 
-    can_draw = True
+    can_draw, chooses_terms, _is_settled = True, False, False
     potentials: Tensor
     fluxes: Tensor
     noise_factors: Tensor
     nowcasts_linearly: Tensor
     least_scale: Tensor
     noise_floor: Tensor
-    pull: Tensor
+    damping: Tensor
     gain: Tensor
     lag: Tensor
     band_factor: Tensor
@@ -77,34 +82,39 @@ class LaplaceInference(Inference):
         data, choices = problem.data, problem.choices
         count, ends, covariates = data.network.edge_count, data.units.ends, data.conditions.covariate_count
         power_law = choices.mean if isinstance(choices.mean, PowerLawMean) else PowerLawMean(problem.graph)
-        power_law.expect_inputs(ends, covariates)
+        power_law.expect_inputs(ends, covariates, is_cubic=problem.records.is_positive is None)
         mean = power_law if choices.mean in (None, power_law) else StockMean(choices.mean, count, ends, power_law)
         inputs = data.conditions.edge_inputs(data.conditions.potentials)
-        most = _MOST_DEPARTURE if power_law.has_known_form else 1.0
-        kernel = EdgeKernel(residual_kernel(choices.kernel, most), ~power_law.active & (ends == 1), ends, covariates)
-        nugget = Nugget(count, 0.03**2, choices.edge_nuggets, between(1e-12, 4.0), log_normal(1e-6, 6.0))
+        residual = residual_kernel(choices.kernel, FIRST_SPREAD, _MOST_DEPARTURE if power_law.has_known_form else 1.0)
+        kernel = EdgeKernel(residual, torch.zeros_like(power_law.active), ends)
+        kernel.on_log = ~power_law.active & (ends == 1)
+        nugget = Nugget(count, FIRST_SPREAD**2, choices.edge_nuggets, between(1e-12, 4.0), log_normal(1e-6, 6.0))
         edges = EdgeGP(inputs, torch.zeros_like(inputs[..., 0]), mean, kernel, nugget)
         edges.shares = data.conditions.shares
         super().__init__(problem, edges, choices.likelihood or SensorLikelihood())
         add_buffers(
             self,
             potentials=data.conditions.potentials,
-            **dict.fromkeys(["fluxes", "noise_floor", "pull", "gain", "lag"]),
+            **dict.fromkeys(["fluxes", "noise_floor", "damping", "gain", "lag"]),
         )
         add_buffers(
             self, band_factor=scalar(1.0), least_scale=scalar(LEAST_SCALE), nowcasts_linearly=torch.tensor(False)
         )
         add_buffers(self, noise_factors=torch.ones(problem.sites.count, 1, dtype=torch.float64))
         self.errors = ConditionErrors(data)
-        self.ignored = torch.tensor(False)
         self._blocks, self._last_floor = Blocks, _LAST_FLOOR
         if Size.of(data).suits_weight_space:
             # Many readings average the floor away, and the weights' precision would outgrow what a float can hold.
             self._blocks, self._last_floor = AnchoredBlocks, _LAST_FLOOR * (1 + len(data.readings) / 100) ** 0.5
         with torch.no_grad():
             start_mean(power_law, data)
-        self.restart(_FIRST_FLOOR)
+        self.restart()
         self.errors.size_outflows(data.conditions.sources, self.fluxes)
+
+    def __setstate__(self, state: dict) -> None:
+        super().__setstate__(state)
+        if "pull" in self._buffers:  # pickled before format 4
+            add_buffers(self, damping=self._buffers.pop("pull").reciprocal())
 
     @property
     def power_law(self) -> PowerLawMean:
@@ -123,22 +133,23 @@ class LaplaceInference(Inference):
         return bool(self.noise_floor != _FIRST_FLOOR or self.gain.isfinite())
 
     @torch.no_grad()
-    def restart(self, noise_floor: float) -> None:
-        """Begin the search from the mean's present coefficients."""
+    def restart(self, noise_floor: float = _FIRST_FLOOR) -> None:
+        """Begin again from the mean's present coefficients."""
         edges = self.edges
         self._follow(
             Laws(edges.mean_module, KernelExpansion(edges.covar_module, edges.inputs[:, :0]), edges.fluxes[:, :0])
         )
         edges.rescale()
-        self.noise_floor, self.pull, self.gain, self.lag = map(scalar, (noise_floor, 1.0, torch.inf, 0.0))
+        self.noise_floor, self.damping, self.gain, self.lag = map(scalar, (noise_floor, 1.0, torch.inf, 0.0))
 
     @torch.no_grad()
-    def adopt(self, flow: Flow) -> None:
+    def adopt(self, flow: Flow, laws: Laws) -> None:
         """Start from a flow that other data's laws gave, and follow the readings with the hyperparameters held."""
         edges, data = self.edges, self.data
         self.potentials, self.fluxes = flow.potentials, flow.fluxes
-        edges.set_latent_data(data.conditions.edge_inputs(flow.potentials, flow.modes), flow.lawful(data.network))
-        self.noise_floor, self.pull = scalar(self._last_floor), scalar(1.0)
+        inputs = data.conditions.edge_inputs(flow.potentials, flow.modes)
+        edges.set_latent_data(inputs, flow.lawful(data.network), laws.evaluate(inputs)[1])
+        self.noise_floor, self.damping = scalar(self._last_floor), scalar(1.0)
         self.admit_misfit()
         self.settle(_MAX_WARM_UP, 1e-2, anneal=True)
         self.admit_misfit()
@@ -148,13 +159,13 @@ class LaplaceInference(Inference):
         """Step with the hyperparameters held until a step gains little. Returns how many were taken."""
         for taken in range(1, most_steps + 1):
             linearisation = self.linearise()
-            self.advance(linearisation, linearisation.prior(), anneal)
+            self.advance(linearisation, linearisation.prior(), self.noise(), anneal)
             if self.gain < least_gain:
                 return taken
         return most_steps
 
     def linearise(self) -> Linearisation:
-        return Linearisation(self._blocks(self.edges), self.data, self.flow, self.errors)
+        return Linearisation(self.edges, self._blocks, self.data, self.flow, self.errors)
 
     def forward(self) -> ReadingPrior:
         """The prior of the readings. While learning, the laws then take a step."""
@@ -164,7 +175,7 @@ class LaplaceInference(Inference):
         linearisation = self.linearise()
         prior = linearisation.prior()
         if learning:
-            self.advance(linearisation, prior)
+            self.advance(linearisation, prior, self.noise())
         return prior
 
     def misfits(self) -> Tensor:
@@ -176,13 +187,6 @@ class LaplaceInference(Inference):
         """The RMS of :meth:`misfits`, relative to each sensor's RMS reading."""
         return self.data.relative_size(self.misfits())
 
-    @property
-    def is_ahead(self) -> bool:
-        """Whether the laws have caught up with the noise floor, and fit far within it."""
-        data = self.data
-        shares = self.misfits() / data.stack(self.floor())
-        return bool(self.lag < _EASY_LAG and shares.square().mean() < _EASY_MISFIT**2)
-
     def _posterior(self) -> LaplacePosterior:
         form = AmongWeights if self._blocks is AnchoredBlocks else AmongReadings
         posterior = form(self.problem, self.linearise(), self.noise_at, self.noise())
@@ -193,101 +197,120 @@ class LaplaceInference(Inference):
     def draw(self, count: int, chance: Chance, new: Rows | None) -> Ensemble:
         return sampler.draw(self.posterior(), count, chance, new)
 
-    def log_evidence(self) -> Tensor:
-        return self.linearise().prior().log_density(self.data.readings, self.noise())
-
-    def noise(self) -> Tensor:
-        return super().noise() + 1e6 * self.ignored
+    def noise_patterns(self) -> Tensor:
+        """The ``readings x k`` derivatives of :meth:`noise` in the likelihood's variances."""
+        data, like = self.data, self.likelihood.noise
+        is_gauge, scale = data.sensors < data.network.vertex_count, data.sensor_scale
+        weights = self.noise_factors[data.sensors] * data.conditions.shares * data.known_variance.isnan()
+        units = torch.eye(like.numel()).to(like).view(-1, *like.shape)
+        return torch.stack([data.stack(noise_variance(unit, is_gauge, scale) * weights) for unit in units], -1)
 
     def _gauge_noise(self) -> Tensor:
         """That of the quietest gauge, without the floor. At the others, more of it goes with the reading."""
         data, is_gauge = self.data, self.data.sensors < self.data.network.vertex_count
-        learned, known = noise_variance(self.likelihood, is_gauge, data.sensor_scale), data.known_variance
-        return learned.where(known.isnan(), known)[is_gauge].mean(-1).min().sqrt() if is_gauge.any() else scalar(0.0)
+        if not is_gauge.any():
+            return scalar(0.0)
+        learned, known = noise_variance(self.likelihood.noise, is_gauge, data.sensor_scale), data.known_variance
+        return learned.where(known.isnan(), known)[is_gauge].mean(-1).min().sqrt()
 
     def noise_at(self, sites: Tensor, scale: Tensor, known: Tensor) -> Tensor:
-        learned = noise_variance(self.likelihood, sites < self.data.network.vertex_count, scale)
+        learned = noise_variance(self.likelihood.noise, sites < self.data.network.vertex_count, scale)
         return (self.noise_factors[sites] * learned).where(known.isnan(), known) + self.floor(scale).square()
 
     @torch.no_grad()
     def warm_up(self) -> None:
         """Fit the mean with the hyperparameters held, since the kernel would otherwise swallow the early misfit."""
+        if self.noise_floor <= _WARM_FLOOR:
+            return
         for count in range(_MAX_WARM_UP):
-            if self.noise_floor <= _WARM_FLOOR:
-                return
-            if count >= _PATIENCE and self.gain < _STALLED * len(self.data.readings):
+            prior = (at := self.linearise()).prior()
+            if not (count and self.admit_far_edge(at, prior)):
+                self.advance(at, prior, self.noise())
+            is_stalled = count >= _PATIENCE and self.gain < _STALLED * len(self.data.readings)
+            if self.noise_floor <= _WARM_FLOOR or is_stalled:
                 break
-            linearisation = self.linearise()
-            prior = linearisation.prior()
-            if not (count and self.revise_far_edges(linearisation, prior)):
-                self.advance(linearisation, prior)
-        self.noise_floor = scalar(_WARM_FLOOR)
+        self.noise_floor = self.noise_floor.clamp_max(_WARM_FLOOR)
+        # Learned noise takes over from the floor, and anneals itself.
+        if self.problem.choices.likelihood is None and self.likelihood.raw_noise.requires_grad:
+            parts = self.noise_floor * torch.stack([scalar(1.0), scalar(LEAST_SCALE)])
+            self.likelihood.noise = parts.square().view(2, 1, 1).expand(2, 2, 1)
+            if self.data.known_variance.isnan().all():
+                self.noise_floor = self.noise_floor * _FASTEST_FALL
 
     @torch.no_grad()
-    def revise_far_edges(self, linearisation: Linearisation, prior: ReadingPrior) -> bool:
-        """Returns whether an edge has jumped, which outdates the linearisation."""
-        if self.lag > 1:
+    def admit_far_edge(self, at: Linearisation, prior: ReadingPrior) -> bool:
+        """Once the laws have settled. Returns whether an edge has jumped, which outdates the linearisation."""
+        if not (self._is_settled and far_edges.admit(at, prior.factor(self.noise()), self.data.readings - prior.mean)):
             return False
-        factor = prior.factor(self.noise())
-        if has_jumped := far_edges.revise(self.power_law, linearisation, factor, self.data.readings - prior.mean):
-            self.restart(float(self.noise_floor))
-            self.lag = scalar(torch.inf)
-        return has_jumped
+        self.follow(at)
+        self.edges.rescale()
+        self.lag, self._is_settled = scalar(torch.inf), False
+        return True
+
+    def follow(self, at: Linearisation) -> None:
+        """Solve the flow again after a change of the mean or of the errors, with the residual that it had."""
+        self._follow(at.blocks.laws(at.weights), at)
+        self.damping = self.damping.clamp_max(_FRESH_DAMPING)
+
+    @contextmanager
+    @torch.no_grad()
+    def holding_laws(self) -> Iterator[None]:
+        """Around a change of the spreads. The latent fluxes are parted anew, so that the laws stay as they are."""
+        blocks, amplitude = self._blocks(edges := self.edges), edges.covar_module.base_kernel
+        weights, before = blocks.weights(), amplitude.outputscale
+        yield
+        strays = edges.latent_nugget() * (before / amplitude.outputscale).view(-1, 1) - blocks.nugget
+        edges.set_latent_data(edges.inputs, edges.fluxes + strays * weights, edges.log_factors)
 
     @torch.no_grad()
-    def advance(self, linearisation: Linearisation, prior: ReadingPrior, anneal: bool = True) -> float:
+    def advance(self, linearisation: Linearisation, prior: ReadingPrior, noise: Tensor, anneal: bool = True) -> float:
         """Take one step on the laws, and lower the noise floor if they have caught up with it.
 
         Returns how far their log posterior was below the optimum of the linear model before the step.
         """
-        outcome = Step(linearisation, prior, self.noise()).take(float(self.pull))
+        outcome = Step(linearisation, prior, noise).take(float(self.damping))
         self.potentials, self.fluxes = outcome.flow.potentials, outcome.flow.fluxes
-        self.pull, self.gain = scalar(outcome.pull), scalar(outcome.gain)
-        self.lag = scalar(outcome.shortfall / (10 + 0.1 * len(prior.mean)))
-        may_fall = anneal and self.lag < 1 and self._floor_matters(linearisation)
-        if may_fall and ((hurries := self.is_ahead) or outcome.full or outcome.gain < _STALLED * len(prior.mean)):
-            lowered = self.noise_floor * _ANNEALING ** (_STRIDE if hurries else 1)
-            self.noise_floor, self.gain = lowered.clamp_min(self._last_floor), scalar(torch.inf)
+        self.damping, self.gain = scalar(outcome.damping), scalar(outcome.gain)
+        allowed = 10 + 0.1 * len(prior.mean)
+        self.lag, self._is_settled = scalar(outcome.shortfall / allowed), outcome.shortfall + outcome.gain < allowed
+        if anneal and self.lag < 1 and self._floor_matters(linearisation, noise):
+            fall = min(max(float(self.lag.clamp_min(0).sqrt()), _FASTEST_FALL), _SLOWEST_FALL)
+            self.noise_floor, self.gain = (self.noise_floor * fall).clamp_min(self._last_floor), scalar(torch.inf)
         linearisation.edges.rescale()
-        self.errors.least_datum = LEAST_DATUM * self._gauge_noise()
+        self.errors.set_floors(self._gauge_noise(), self.edges.likelihood.noise.mean().sqrt())
         return outcome.shortfall + outcome.gain
 
-    def _floor_matters(self, linearisation: Linearisation) -> bool:
+    def _floor_matters(self, linearisation: Linearisation, noise: Tensor) -> bool:
         """Beneath the other errors, a lower floor only rewards laws that mute them at the quietest sensors."""
         data = self.data
         if not self._last_floor < self.noise_floor <= _WARM_FLOOR:
             return bool(self.noise_floor > _WARM_FLOOR)
-        precision = RowNoise(data, self.noise(), linearisation.errors.passing(linearisation.errors.noisy)).precision()
+        precision = RowNoise(data, noise, linearisation.errors.passing(linearisation.errors.noisy)).precision()
         return bool((data.stack(self.floor()).square() * precision).mean() > _FLOOR_SHARE)
 
-    def _follow(self, laws: Laws, strays: Tensor | float = 0.0) -> None:
+    def _follow(self, laws: Laws, at: Linearisation | None = None) -> None:
         conditions = self.errors.corrected(self.data)[0]
         flow = laws.solve(conditions, self.potentials)
-        inputs, self.potentials, self.fluxes = (
-            conditions.edge_inputs(flow.potentials, flow.modes),
-            flow.potentials,
-            flow.fluxes,
-        )
-        self.edges.set_latent_data(inputs, laws(inputs).fluxes + strays)
+        self.potentials, self.fluxes = flow.potentials, flow.fluxes
+        response, residuals = laws.evaluate(inputs := conditions.edge_inputs(flow.potentials, flow.modes))
+        strays = 0.0 if at is None else at.blocks.strays(at.weights, inputs)
+        self.edges.set_latent_data(inputs, response.fluxes + strays, residuals)
 
     def floor(self, scale: Tensor | None = None) -> Tensor:
         """The noise floor of sensors with these RMS readings; by default, those of training."""
         return self.noise_floor * (self.data.sensor_scale if scale is None else scale).maximum(self.least_scale)
 
     @torch.no_grad()
-    def refresh(self) -> None:
-        """Solve the flow again under the present laws and conditions, and step from there if that shows."""
-        blocks = self._blocks(self.edges)
-        self._follow(blocks.laws(weights := blocks.weights()), blocks.nugget * weights)
-        if self.misfit() > self.noise_floor:
-            self.settle(3, 0.1)
-
-    @torch.no_grad()
     def admit_misfit(self) -> None:
-        """Raise the noise floor to the misfit of a search that has stalled, so that the bands allow for it."""
-        misfits, passing = self.misfits(), self.linearise().held_blocks()
+        """Raise the noise floor to the misfit of a search that has stalled, so that the bands allow for it.
+
+        And raise it to what the linearisation misses of a shape. More precise readings would seem to pin the hidden
+        state through the bends' finest detail, which moves with that state.
+        """
+        self.noise_floor = self.noise_floor.clamp_min(_SHAPE_DETAIL * self.power_law.shape.size)
+        misfits, passing = self.misfits(), self.posterior().linearisation.held_blocks
         while RowNoise(self.data, self.noise(), passing).chi_squared(misfits) > 2 * len(misfits):
-            self.noise_floor = self.noise_floor / _ANNEALING
+            self.noise_floor = self.noise_floor / _SLOWEST_FALL
 
 
 def first_flow(problem: Problem) -> Flow:

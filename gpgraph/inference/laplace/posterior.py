@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -18,10 +19,27 @@ from gpgraph.inference.posterior import Balances, Evidence, Learned
 from gpgraph.inference.problem import Problem
 from gpgraph.inference.steady.laws import Expansion, project
 from gpgraph.inference.steady.posterior import NoiseAt, SteadyPosterior
+from gpgraph.inputs.scaled import Conditions
 from gpgraph.runtime import chunks
+from gpgraph.solvers.newton import Flow
 
 _NEGLIGIBLE = 1e-6  # of an edge's largest prior variance
 _MANY_READINGS, _LEAST_SIGNAL, _MOST_KEPT = 400, 0.01, 3e7
+
+
+class _Roots(NamedTuple):
+    """Those of the prior covariance at some inputs.
+
+    Attributes:
+        gains: The fluxes' ``... x E x t`` derivatives in the residual.
+        own: ``... x E x t x k``, from the edges' own coefficients.
+        shared: Likewise, from the shared ones.
+    """
+
+    inputs: Tensor
+    gains: Tensor
+    own: Tensor
+    shared: Tensor
 
 
 class LaplacePosterior(SteadyPosterior):
@@ -37,7 +55,7 @@ class LaplacePosterior(SteadyPosterior):
         self, problem: Problem, at: Linearisation, noise_at: NoiseAt, noise: Tensor, shares: Tensor | None = None
     ):
         super().__init__(problem, at.edges, at.laws, at.errors.errors, at.flow, noise_at)
-        self.linearisation, self.shares, self.prior = at, shares, at.prior(shares=shares)
+        self.linearisation, self.shares, self.prior = at, shares, at.prior(shares)
         self.factor, self.residual = self.prior.factor(noise), self.data.readings - self.prior.mean
         self.terms = at.power_law.shape.terms
         self.uses_absolute_guesses = bool(np.isfinite(at.power_law.known.conductance_std).any())
@@ -47,13 +65,25 @@ class LaplacePosterior(SteadyPosterior):
     def evidence(self) -> Evidence:
         at, mean, errors = self.linearisation, self.linearisation.power_law, self.linearisation.errors
         weighted = (at.sensitivities * self.edges.covar_module.output_scale[:, None, None]).flatten(0, 1)
-        coupling, fluxes = weighted.mT @ weighted, at.features["deviation"][..., 0]
+        coupling, fluxes = weighted.mT @ weighted, at.law_fluxes
         strays = torch.einsum("enm,en->mn", at.sensitivities.square(), at.blocks.nugget).sqrt()
         held, passing = (errors.passing(names).diagonal(0, 1, 2).mT.sqrt() for names in (errors.held, errors.noisy))
         exponents = dict(zip(mean.kinds, mean.log_exponent.exp().tolist(), strict=True))
-        balances = Balances(at.tangent, at.sensitivities, fluxes, strays, held, self.edges.departure(), exponents)
+        balances = Balances(at.tangent, at.sensitivities, fluxes, strays, held, self._departure(), exponents)
         noise = self._noise_at(self.data.sensors, self.data.sensor_scale, self.data.known_variance)
         return Evidence(self.factor, self.residual, at.predicted, noise, self.band_factor, coupling, passing, balances)
+
+    def _departure(self) -> float:
+        """The kernel's share of a typical flux. Where the readings leave it idle, its prior size says nothing."""
+        fitted = (self.linearisation.residuals / self.edges.covar_module.output_scale.unsqueeze(-1)).square().mean()
+        return min(self.edges.departure(), 3 * float(fitted.sqrt()))
+
+    def solve(self, conditions: Conditions) -> Flow:
+        """From the training snapshot that is most like each, scaled to its size; that halves Newton's steps."""
+        new, old = (torch.cat([each.potentials, each.sources]).mT for each in (conditions, self.data.conditions))
+        nearest = torch.cdist(new, old).argmin(1)
+        ratio = (new.norm(dim=1) / old.norm(dim=1)[nearest]).nan_to_num(0.0).clamp_max(1)
+        return self.laws.solve(conditions, self.flow.potentials[:, nearest] * ratio)
 
     def learned(self) -> Learned:
         at = self.linearisation
@@ -63,12 +93,8 @@ class LaplacePosterior(SteadyPosterior):
         return estimates.learned(self, unaided, at)
 
     @abstractmethod
-    def at_ignored_readings(self) -> tuple[Tensor, Tensor]:
-        """The mean and variance of the noise-free training readings, valid for those whose noise is vast."""
-
-    @abstractmethod
-    def _explained(self, inputs: Tensor, shared: Tensor, chosen: slice) -> Tensor:
-        """``LawCovariance.explained`` of the chosen edges, given its ``shared`` for them."""
+    def _explained(self, at: _Roots, chosen: slice) -> Tensor:
+        """``LawCovariance.explained`` of the chosen edges."""
 
     def taught(self, name: str) -> Tensor:
         return self._taught[name]
@@ -78,30 +104,36 @@ class LaplacePosterior(SteadyPosterior):
     def _taught(self) -> dict[str, Tensor]: ...
 
     def covariance(self, inputs: Tensor, chosen: slice = slice(None)) -> LawCovariance:
-        own, shared = self.coefficient_roots(inputs)
-        kernel = self.band_factor**2 * self.edges.covar_module.forward(inputs, inputs, diag=True)
-        local = kernel + self.nugget(inputs) + own.square().sum(-1)
-        return LawCovariance(local[chosen], shared[chosen], self._explained(inputs, shared[chosen], chosen))
+        at = self._at(inputs)
+        kernel = self.edges.covar_module.forward(inputs, inputs, diag=True, gains=(at.gains, at.gains))
+        local = kernel + self.nugget(inputs) + at.own.square().sum(-1)
+        return LawCovariance(local[chosen], at.shared[chosen], self._explained(at, chosen))
 
     def local_covariance(self, first: Tensor, second: Tensor) -> Tensor:
-        left, right = self.coefficient_roots(first)[0], self.coefficient_roots(second)[0]
-        return self.band_factor**2 * self.edges.covar_module.forward(first, second) + left @ right.mT
+        return self._between(left := self._at(first), left if second is first else self._at(second))
 
-    def coefficient_roots(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """``... x E x t x k`` roots of the prior covariance from the edges' own coefficients, and from shared ones."""
-        features, coefficients = self.edges.mean_module.features(inputs), self.edges.mean_module.coefficients()
-        shared = [c.root(features[name]) for name, c in coefficients.items() if c.shared]
-        return self.band_factor * self.linearisation.own_root(self.shares, features), self.band_factor * torch.cat(
-            shared, -1
-        )
+    def _between(self, first: _Roots, second: _Roots) -> Tensor:
+        kernel = self.edges.covar_module.forward(first.inputs, second.inputs, gains=(first.gains, second.gains))
+        return kernel + first.own @ second.own.mT
+
+    def _at(self, inputs: Tensor) -> _Roots:
+        gains, bend = self.laws.gains(inputs)
+        return self._scaled(inputs, gains, *self.linearisation.features(inputs, bend))
+
+    @cached_property
+    def _trained(self) -> _Roots:
+        """Just as the readings' covariance has them, since precise readings leave a tiny difference of large terms."""
+        at = self.linearisation
+        return self._scaled(self.edges.inputs, at.blocks.gains, at.own_features, at.stds[1].new_zeros(()))
+
+    def _scaled(self, inputs: Tensor, gains: Tensor, own: Tensor, shared: Tensor) -> _Roots:
+        at, factor = self.linearisation, self.band_factor
+        own_stds = factor * at.own_stds(self.shares).unsqueeze(1)
+        return _Roots(inputs, factor * gains, own * own_stds, shared * (factor * at.stds[1]))
 
     def bound_terms(self, inputs: Tensor, flux_std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The theorem for the linearised network as a whole, whose noise term is at most the standard deviation."""
         return flux_std, flux_std, self.linearisation.squared_norm.sqrt().expand(len(flux_std))
-
-    @torch.no_grad()
-    def left_out_error(self) -> float:
-        return self.data.relative_size(self.factor.leave_snapshots_out(self.residual)[0])
 
 
 class AmongReadings(LaplacePosterior):
@@ -116,14 +148,9 @@ class AmongReadings(LaplacePosterior):
     def _taught(self) -> dict[str, Tensor]:
         return {name: self._whiten(root.mT) for name, root in self.linearisation.errors.lasting_roots().items()}
 
-    def at_ignored_readings(self) -> tuple[Tensor, Tensor]:
-        covariance = self.factor.covariance
-        variance = (covariance.diagonal() - self.factor.whiten(covariance).square().sum(0)).clamp_min(0)
-        return self.prior.mean + covariance @ self.factor.solve(self.residual), self.band_factor**2 * variance
-
     def projected_roots(self, inputs: Tensor, sensitivities: Tensor) -> tuple[Tensor, Tensor]:
-        shared = project(sensitivities, self.coefficient_roots(inputs)[1])
-        cross = self.local_covariance(inputs, self.edges.inputs)
+        shared = project(sensitivities, (at := self._at(inputs)).shared)
+        cross = self._between(at, self._trained)
         trained = self.linearisation.sensitivities.unbind(1)
         local = [
             torch.einsum("etm,ek->tmk", sensitivities * cross[..., n, None], part) for n, part in enumerate(trained)
@@ -131,16 +158,16 @@ class AmongReadings(LaplacePosterior):
         return shared, self._whitened(torch.stack(local, -1), shared)
 
     def expansion(self, inputs: Tensor) -> Expansion:
-        linearisation, both, trained = self.linearisation, (self.edges.inputs, inputs), self.edges.inputs.shape[1]
-        rows = [torch.cat([self.local_covariance(first, second) for second in both], -1) for first in both]
+        linearisation, both, trained = self.linearisation, (self._trained, self._at(inputs)), self.edges.inputs.shape[1]
+        rows = [torch.cat([self._between(first, second) for second in both], -1) for first in both]
         covariance = torch.cat(rows, -2)
         edge, values = _principal_parts(covariance, covariance)
         own = (linearisation.sensitivities[edge] * values[:, :trained, None]).permute(2, 1, 0) / self.band_factor
         learned = self._whiten(torch.cat([linearisation.data.stack(own), linearisation.shared_root()], -1).mT)
-        return Expansion(edge, values[:, trained:], self.coefficient_roots(inputs)[1], learned)
+        return Expansion(edge, values[:, trained:], both[1].shared, learned)
 
-    def _explained(self, inputs: Tensor, shared: Tensor, chosen: slice) -> Tensor:
-        cross = self.local_covariance(inputs, self.edges.inputs)[chosen]
+    def _explained(self, at: _Roots, chosen: slice) -> Tensor:
+        cross, shared = self._between(at, self._trained)[chosen], at.shared[chosen]
         if self._per_flux is not None:
             of_own, of_shared = self._per_flux
             return (shared @ of_shared).baddbmm(cross, of_own[chosen])
@@ -150,7 +177,7 @@ class AmongReadings(LaplacePosterior):
         def of_edges(edges: slice) -> Tensor:
             return self._whitened(cross[edges] * sensitivities[edges], shared[edges])
 
-        return chunks.by_rows(of_edges, len(cross), inputs.shape[1] * min(self.rank, 64), cross)
+        return chunks.by_rows(of_edges, len(cross), cross.shape[1] * min(self.rank, 64), cross)
 
     def _whitened(self, local: Tensor, shared: Tensor) -> Tensor:
         """Whiten the covariance with the readings, from its ``... x m x n`` local part and the shared root."""
@@ -172,7 +199,7 @@ class AmongReadings(LaplacePosterior):
         at, count = self.linearisation, len(self.residual)
         if count < _MANY_READINGS:
             return None
-        blocks = at.held_blocks() + at.errors.passing(at.errors.values)
+        blocks = at.held_blocks + at.errors.passing(at.errors.values)
         noise = self.factor.whiten(self.factor.whiten(spread_blocks(self.data, blocks) + self.factor.noise.diag()).mT)
         shares, mixes = torch.linalg.eigh(noise)
         kept = mixes[:, : max(1, int((shares < 1 - _LEAST_SIGNAL).sum()))]
@@ -217,33 +244,28 @@ class AmongWeights(LaplacePosterior):
         errors = sum(root.shape[1] for root in self.linearisation.errors.lasting_roots().values())
         return self.factor.taught[: self.rank - errors]
 
-    def at_ignored_readings(self) -> tuple[Tensor, Tensor]:
-        mean, variance = self.factor.of_weights(self.residual)
-        strays = self.linearisation.data.stack(self.prior.strays.diagonal(dim1=-2, dim2=-1).mT)
-        return self.prior.mean + mean, self.band_factor**2 * (variance + strays)
-
     def projected_roots(self, inputs: Tensor, sensitivities: Tensor) -> tuple[Tensor, Tensor]:
-        shared = project(sensitivities, self.coefficient_roots(inputs)[1])
-        own = torch.einsum("etm,etk->tmke", sensitivities, self._own_root(inputs))
+        shared = project(sensitivities, (at := self._at(inputs)).shared)
+        own = torch.einsum("etm,etk->tmke", sensitivities, self._own_root(at))
         return shared, torch.cat([own.flatten(-2), shared], -1) @ self._taught_laws
 
     def expansion(self, inputs: Tensor) -> Expansion:
-        own, prior, taught = self._own_root(inputs), self.local_covariance(inputs, inputs), self._taught_laws
+        own, prior, taught = self._own_root(at := self._at(inputs)), self._between(at, at), self._taught_laws
         edge, values = _principal_parts(prior - own @ own.mT, prior)
         edges = torch.arange(len(own), device=own.device).repeat(own.shape[-1])
         untaught = taught.new_zeros(len(edge), taught.shape[1])
-        values, shared = torch.cat([values, own.movedim(-1, 0).flatten(0, 1)]), self.coefficient_roots(inputs)[1]
+        values, shared = torch.cat([values, own.movedim(-1, 0).flatten(0, 1)]), at.shared
         return Expansion(torch.cat([edge, edges]), values, shared, torch.cat([untaught, taught]))
 
-    def _explained(self, inputs: Tensor, shared: Tensor, chosen: slice) -> Tensor:
-        own = self._own_root(inputs)
+    def _explained(self, at: _Roots, chosen: slice) -> Tensor:
+        own = self._own_root(at)
         of_own, of_shared = split_weights(self._taught_laws, len(own), own.shape[-1])
-        return own[chosen] @ of_own[chosen] + shared @ of_shared
+        return own[chosen] @ of_own[chosen] + at.shared[chosen] @ of_shared
 
-    def _own_root(self, inputs: Tensor) -> Tensor:
+    def _own_root(self, at: _Roots) -> Tensor:
         blocks = self.linearisation.blocks
         assert isinstance(blocks, AnchoredBlocks)
-        return torch.cat([self.band_factor * blocks.features(inputs), self.coefficient_roots(inputs)[0]], -1)
+        return torch.cat([blocks.features(at.inputs, at.gains), at.own], -1)
 
 
 def _principal_parts(covariance: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,96 +1,98 @@
-"""Looking for a better mode of the posterior.
-
-Where flows meet in a loop, the readings tell how much a pipe carries more clearly than which way. Each placing of the
-meeting points is a mode, and annealing leads to the same one from every start. A wrong one shows as a small, smooth
-departure from the power law. Scouts then fit the power law alone from scattered conductances, at a low noise floor.
-"""
+"""Second starts: the last resort for a misfit that is left when every term has had its chance."""
 
 from collections.abc import Iterator
 
 import torch
-from torch import Tensor
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
-from tqdm.auto import tqdm
 
-from gpgraph.inference.contest import Contest, fork
-from gpgraph.inference.laplace.inference import ROUGH, LaplaceInference
-from gpgraph.inference.objective import ConservedMarginalLogLikelihood as MLL
+from gpgraph.edges.mean import NEAR_LINEAR
+from gpgraph.edges.priors import scalar
+from gpgraph.inference.contest import Candidate, Contest, fork
+from gpgraph.inference.laplace.climb import climb
+from gpgraph.inference.laplace.inference import EXACT, FIRST_SPREAD, ROUGH, LaplaceInference
+from gpgraph.inference.laplace.modes import ModeSearch
+from gpgraph.inference.laplace.terms import INSISTENCE, take
+from gpgraph.uncertain.errors import SPREADS
 
-EXACT = 7e-4  # a relative misfit below which the power law fits
 _PRECISE = 3e-3  # noise below this may itself be the misfit of a wrong mode
-_NEEDED = 2.0  # the log evidence that the kernel must bring
-_MAX_SCOUTS, _EDGE_BUDGET = 32, 1500
-_SCATTERS = (1.0, 1.5)  # amplitudes, in log conductance
-_FLOORS = (3e-3, 2e-3, *(1e-3,) * 12)
-_CLEARLY_BETTER, _NEARLY_AS_GOOD = 0.5, 1.2
-_MUTING = 9.2  # of the logs of all that could hide the mean's misfit
+_MOST_STARTS, _EDGE_BUDGET = 32, 1500
+_FEW, _INSISTENCE_ON_FALLING = 0.05, 1.0  # a share of the inferred fluxes, and log evidence for each reading
+
+
+def restart(contest: Contest, count: int | None) -> None:
+    """Try at most ``count`` further starts, by what the climb has left unexplained, and keep the best."""
+    edges = contest.inference.data.network.edge_count
+    numbers = iter(range(1, 1 + (max(1, min(_MOST_STARTS, _EDGE_BUDGET // edges)) if count is None else count)))
+    search = ModeSearch(numbers, contest.bar)
+    contest.hold(_plainer_laws(contest, numbers))
+    if count is None and 2 * edges > _EDGE_BUDGET:  # a single start finds nothing
+        return
+    contest.hold(_other_modes(contest, search))
+    if _may_meet_elsewhere(contest.inference):
+        contest.inference.band_factor.fill_(search.widening(contest.inference))
+
+
+def _plainer_laws(contest: Contest, numbers: Iterator[int]) -> Iterator[Candidate]:
+    """For errors that have passed for laws. Such laws have the higher evidence, so they must win by far to stay."""
+    falls = _has_falling_laws(contest.inference)
+    if (falls or _may_be_flattened(contest.inference)) and next(numbers, None):
+        _start_plain((mll := fork(contest.best.mll)).model.inference, is_linear=not falls)
+        insistence = _INSISTENCE_ON_FALLING if falls else INSISTENCE
+        yield Candidate(climb, mll, -insistence * len(mll.model.inference.data.readings))
 
 
 @torch.no_grad()
-def departs_from_mean(inference: LaplaceInference) -> bool:
-    """Whether the kernel's part is large beside noise and nugget, and needed: it may only have kept its prior size."""
-    data, noise = inference.data, inference.noise()
-    learned = noise - data.stack(inference.floor()).square()  # a floor that has stuck is a symptom, and no excuse
-    scale, posterior = data.stack(data.sensor_scale).square(), inference.posterior()
-    typical = (learned / scale).median().maximum(inference.edges.likelihood.noise.mean())
-    if inference.edges.departure() <= max(EXACT, float(typical.sqrt())):
-        return False
-    if ((learned + data.stack(posterior.evidence.passing_std).square()) / scale).median() < _PRECISE**2:
-        return True
-    without = posterior.linearisation.prior(posterior.linearisation.blocks.rescaled(0.0))
-    return bool(posterior.factor.log_density(posterior.residual) - without.log_density(data.readings, noise) > _NEEDED)
+def _start_plain(inference: LaplaceInference, is_linear: bool) -> None:
+    """Begin again with a power law or a straight line, and keep the residual small."""
+    mean, edges, amplitude = inference.power_law, inference.edges, inference.edges.covar_module.base_kernel
+    if is_linear:
+        mean.bound_exponents(1.0, 1.0)
+    for coefficient in mean.coefficients().values():
+        coefficient.value.copy_(coefficient.centre.expand_as(coefficient.value))
+    mean.log_exponent.zero_()
+    mean.far.zero_()
+    if amplitude.raw_outputscale.requires_grad:
+        amplitude.outputscale = scalar(FIRST_SPREAD**2)
+    if edges.likelihood.raw_noise.requires_grad:
+        edges.likelihood.noise = scalar(FIRST_SPREAD**2)
+    amplitude.raw_outputscale.requires_grad_(False)
+    inference.errors.drop(SPREADS)
+    inference.errors.revive()
+    if inference.chooses_terms:
+        take(inference, ())
+    inference.chooses_terms = False
+    inference.restart()
 
 
-def better_starts(contest: Contest, count: int | None) -> Iterator[MLL]:
-    """Starts with a clearly lower misfit than the best fit's power law, from at most ``count`` scouts in all."""
-    count = min(_MAX_SCOUTS, _EDGE_BUDGET // contest.inference.data.network.edge_count) if count is None else count
-    scouts = iter(range(1, count + 1))
-    for number in scouts:
-        if contest.inference.terms or not departs_from_mean(contest.inference):
-            return
-        inference = (mll := fork(contest.best.mll)).model.inference
-        edges = inference.edges
-        raw = edges.covar_module.base_kernel.raw_outputscale, edges.likelihood.raw_noise, *inference.errors.parameters()
-        kept = parameters_to_vector(raw).detach()
-        vector_to_parameters(kept.clamp_max(0) - _MUTING, raw)
-        if not _search(inference, number, scouts, contest.bar):
-            return
-        vector_to_parameters(kept, raw)
-        inference.restart(_FLOORS[-1])
-        yield mll
+def _other_modes(contest: Contest, search: ModeSearch) -> Iterator[Candidate]:
+    while _may_meet_elsewhere(contest.inference) and (start := search.better_start(contest.best.mll)) is not None:
+        yield Candidate(climb, start)
 
 
 @torch.no_grad()
-def _search(inference: LaplaceInference, number: int, scouts: Iterator[int], bar: tqdm) -> bool:
-    """Leave the inference at a better start, if one is found."""
-    kernel = inference.edges.covar_module
-    # Scattering by a function of each edge's flow makes the result independent of the edges' order and direction.
-    signature = (kernel.output_scale + 1e-3).log() * 37 + (kernel.input_scale + 1e-3).log() * 11
-    first, best = _scout(inference, {}, bar)
-    if first > ROUGH:  # the laws have another form
+def _has_falling_laws(inference: LaplaceInference) -> bool:
+    """A drift in time can pass for a flux that falls as its drop grows."""
+    falls = inference.posterior().laws(inference.edges.inputs).slopes[~inference.power_law.active] < 0
+    return bool(falls.double().mean() > _FEW)
+
+
+@torch.no_grad()
+def _may_be_flattened(inference: LaplaceInference) -> bool:
+    """Large errors of the conditions flatten the laws that they pass through, and so pull an exponent from 1."""
+    mean, data, evidence = inference.power_law, inference.data, inference.posterior().evidence
+    learned = mean.edge_exponent[mean.known_exponent.isnan() & ~mean.active]
+    passing = data.relative_size(data.stack(torch.hypot(evidence.passing_std, evidence.balances.stray_std)))
+    is_bent = ((learned - 1).abs() > NEAR_LINEAR).any() or (len(learned) and inference.terms)
+    return bool(is_bent) and passing > max(ROUGH, data.relative_size(data.stack(evidence.noise).sqrt()))
+
+
+@torch.no_grad()
+def _may_meet_elsewhere(inference: LaplaceInference) -> bool:
+    """A wrong placing of the points where flows meet in loops shows as a departure among precise readings."""
+    data, network = inference.data, inference.data.network
+    if network.edge_count == len(network.inner) or not data.conditions.sources.any():
         return False
-    if number == 1:  # dropping the kernel's share of the fit can itself free it
-        return True
-    least = first
-    for sent in scouts:
-        scatter = _SCATTERS[sent % len(_SCATTERS)] * torch.sin(signature * sent + sent**2)
-        misfit, reached = _scout(inference, best | {"deviation": best["deviation"] + scatter}, bar)
-        if misfit < _CLEARLY_BETTER * first:
-            return True
-        if misfit < _NEARLY_AS_GOOD * least:  # a walk among the near-best modes reaches more than hops from one
-            least, best = min(least, misfit), reached
-    return False
-
-
-def _scout(inference: LaplaceInference, start: dict[str, Tensor], bar: tqdm) -> tuple[float, dict[str, Tensor]]:
-    """The RMS relative misfit that the mean reaches from ``start``, and its coefficients there."""
-    values = {name: coefficient.value for name, coefficient in inference.edges.mean_module.coefficients().items()}
-    for name, value in start.items():
-        values[name].copy_(value)
-    inference.restart(_FLOORS[0])
-    for floor in _FLOORS:
-        inference.noise_floor.fill_(floor)
-        bar.update(inference.settle(1, 0.0))
-        if floor == _FLOORS[-1] and inference.gain < 0.05:
-            break
-    return inference.misfit(), {name: value.clone() for name, value in values.items()}
+    learned = (inference.noise() - data.stack(inference.floor()).square()).clamp_min(0)
+    passing = data.stack(inference.posterior().evidence.passing_std).square()
+    is_precise = ((learned + passing) / data.stack(data.sensor_scale).square()).median() < _PRECISE**2
+    departure = max(inference.edges.departure(), float(inference.edges.likelihood.noise.mean().sqrt()))
+    return bool(is_precise) and (departure > EXACT or (inference.chooses_terms and bool(inference.terms)))

@@ -1,136 +1,106 @@
 """Newton-like steps on the hyperparameters, for one gradient of the marginal likelihood each."""
 
-from collections.abc import Iterable
+import math
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
-from torch.nn import Module
 
 from gpgraph.algebra.evidence import ReadingPrior
+from gpgraph.inference.laplace.information import PROBE, Hyperparameters
 from gpgraph.inference.laplace.linearisation import Linearisation
 from gpgraph.inference.objective import ConservedMarginalLogLikelihood, log_prior
 
-_PROBE = 0.02
-_MAX_STEP, _MAX_FALL = 2.0, 4.0  # the latter while the laws fit far within the noise floor
+_MAX_STEP = 2.5  # in the log of a variance
 _LEAST_CURVATURE = 0.02
-_LAG_LIMIT = 3.0
+_FAR_BEHIND = 3.0
 _WORTH_A_LEAP = 2.0
 _MAX_PROBES = 32  # beyond this many hyperparameters, steps are sized by their changes of sign alone
+_MOST_WIDENING = 2.0
 
 
 @dataclass(frozen=True)
 class Proposal:
-    """New raw hyperparameters, the rise in the objective that they promise, and the objective at the old ones."""
+    """A step of the raw hyperparameters from ``origin``, and the objective and its gradient there."""
 
-    values: Tensor
-    gain: float
+    origin: Tensor
+    step: Tensor
+    gradient: Tensor
     objective: float
+
+    @property
+    def gain(self) -> float:
+        """The rise in the objective that the step promises."""
+        return float((self.gradient * self.step).abs().sum()) / 2
 
 
 class Scoring:
-    r"""Average-information scoring, as used for variance components.
+    """Average-information scoring, as used for variance components.
 
-    The curvature is :math:`\tfrac12 v_i^\top S^{-1} v_j` with :math:`v_i = (\partial_i S) S^{-1} y`, which takes only
-    products with :math:`S`. A line search would take many assemblies of :math:`S` in every round, for an objective
-    that the next linearisation replaces.
+    A line search would take many assemblies of the readings' covariance in every round, for an objective that the next
+    linearisation replaces.
     """
 
     def __init__(self, mll: ConservedMarginalLogLikelihood):
-        self.mll = mll
-        self.parameters = [parameter for parameter in mll.model.parameters() if parameter.requires_grad]
-        self._entries = [(parameter, place) for parameter in self.parameters for place in range(parameter.numel())]
-        self._last_step = torch.zeros_like(_flat(self.parameters))
-        self.inference = inference = mll.model.inference
-        edges = inference.edges
-        owners = edges.covar_module, edges.likelihood, inference.likelihood, edges.mean_module, inference.errors
-        self._owned = [self._within(owner) for owner in owners]
-        self._is_slack = self._owned[1] | self._owned[2] | self._owned[4]
-        self._relaxation = torch.ones_like(self._last_step)
+        self.mll, self.inference, self.raw = mll, mll.model.inference, Hyperparameters(mll.model, mll.model.inference)
+        self._variances = self._last_step = torch.zeros_like(origin := self.raw.values())
+        self._relaxation, self._curvature = torch.ones_like(origin), torch.zeros_like(origin)
+        self.raw.assign(origin + PROBE)
+        self._last_prior = origin + PROBE, self.raw.gradient(log_prior(mll.model))
+        self.raw.assign(origin)
 
-    def propose(self, linearisation: Linearisation, prior: ReadingPrior) -> Proposal:
-        """While the laws lag behind the linear model, its evidence is too hopeful: only noise and nugget grow."""
+    def propose(self, at: Linearisation, prior: ReadingPrior) -> Proposal:
         evidence, of_prior = self.mll.log_evidence(prior, self.mll.model.train_targets), log_prior(self.mll.model)
-        objective, origin = float((evidence + of_prior).detach()), _flat(self.parameters)
-        if not self.parameters:
-            return Proposal(origin, 0.0, objective)
-        prior_gradient = self._gradient(of_prior)
-        gradient = self._gradient(evidence) + prior_gradient
-        self.assign(origin + _PROBE)
-        prior_curvature = (prior_gradient - self._gradient(log_prior(self.mll.model))) / _PROBE
-        self.assign(origin)
-        fall = _MAX_FALL if self.inference.is_ahead else _MAX_STEP
+        raw, objective, origin = self.raw, float((evidence + of_prior).detach()), self.raw.values()
+        slope, prior_slope = raw.gradient(evidence), raw.gradient(of_prior)
+        gradient, curvature = slope + prior_slope, self._prior_curvature(origin, prior_slope)
         # A variance that is far too large has a slope and no information; this term bounds its step.
-        damping = prior_curvature.clamp_min(_LEAST_CURVATURE) + (prior_gradient - gradient).clamp_min(0) / fall
-        in_use = (gradient - prior_gradient).abs() > 1e-12
+        damping, in_use = curvature + (-slope).clamp_min(0) / _MAX_STEP, slope.abs() > 1e-12
         leap = leap_gain = torch.zeros_like(gradient)
         if in_use.sum() <= _MAX_PROBES:
-            information = self._information(linearisation, prior, in_use)
-            step = torch.linalg.solve(information + damping.diag(), gradient)
-            leap, leap_gain = _leap((gradient - prior_gradient) * self._owned[4], information.diagonal(), origin)
+            information = raw.information(at, prior, in_use)
+            step, own = torch.linalg.solve(information + damping.diag(), gradient), information.diagonal()
+            # Where the readings decide, the evidence is far more like a parabola in a precision than in its logarithm.
+            bend = (raw.powers * own / (own + damping)).clamp_min(1e-6)
+            step = -(-bend * step).clamp_min(-0.9).log1p() / bend
+            (leap, leap_gain), self._variances = _leap(slope * raw.of_errors, own, origin), in_use / (own + curvature)
         else:
             step = gradient / (damping + gradient.abs())
-        step = step.clamp(-fall, _MAX_STEP)
-        if self.inference.lag > _LAG_LIMIT:
-            step = step.clamp_min(0) * self._is_slack
-        reversed_ = step * self._last_step < 0
-        self._relaxation = (self._relaxation * torch.where(reversed_, 0.5, 1.3)).clamp(0.01, 1)
-        self._last_step = step
-        step = step * self._relaxation
-        gain = float((gradient * step).abs().sum()) / 2
-        if self.inference.lag < 1 and gain < _WORTH_A_LEAP < leap_gain[best := leap_gain.argmax()]:
-            step[best], gain = leap[best], float(leap_gain[best])
-        return Proposal(origin + step, gain, objective)
+        longest = _MAX_STEP / raw.powers.clamp_min(1)
+        step = step.clamp(-longest, longest)
+        self._relaxation = (self._relaxation * torch.where(step * self._last_step < 0, 0.5, 1.3)).clamp(0.01, 1)
+        self._last_step, proposal = step, Proposal(origin, step * self._relaxation, gradient, objective)
+        if self.inference.lag < 1 and proposal.gain < _WORTH_A_LEAP and (leap_gain > _WORTH_A_LEAP).any():
+            best = leap_gain.argmax()
+            proposal.step[best], proposal.gradient[best] = leap[best], 2 * leap_gain[best] / leap[best]
+        return proposal
 
-    @torch.no_grad()
-    def assign(self, values: Tensor) -> None:
-        for parameter, part in zip(self.parameters, values.split([p.numel() for p in self.parameters]), strict=False):
-            parameter.copy_(part.view_as(parameter))
+    def take(self, proposal: Proposal) -> None:
+        """The evidence of the linear model is too hopeful while the laws lag behind it. So noise, nugget and errors
+        fall no further than would bring the lag to 1, and far behind, nothing else moves."""
+        raw, lag = self.raw, float(self.inference.lag)
+        least = math.log(min(max(lag, 1e-9), 1.0)) / raw.powers.clamp_min(1)
+        is_slack = raw.of_nugget | raw.of_noise | raw.of_errors
+        raw.assign(proposal.origin + proposal.step.maximum(least).where(is_slack, proposal.step * (lag < _FAR_BEHIND)))
 
-    @torch.no_grad()
-    def _information(self, linearisation: Linearisation, prior: ReadingPrior, in_use: Tensor) -> Tensor:
-        inference, edges = self.inference, linearisation.edges
-        factor = prior.factor(inference.noise())
-        multipliers = factor.solve(linearisation.data.readings - prior.mean)
-        weights, units = (
-            linearisation.spread(multipliers.unsqueeze(-1)),
-            linearisation.errors.unit_products(multipliers),
-        )
+    def widen(self) -> None:
+        """Move each spread from its mode to about the root of its mean square.
 
-        def of_mean() -> Tensor:
-            own, shared = linearisation.own_root(), linearisation.shared_root()
-            of_own = linearisation.effect(own * (own * weights).sum(-2, keepdim=True))
-            return torch.cat([of_own, shared * (multipliers @ shared)], -1)
+        One that was learned from few values is uncertain, with a variance ``v`` in its logarithm, and its likelihood
+        falls far more slowly above the mode than below. It is taken ``exp(2 v)`` times as large, and at most twice.
+        Noise and nugget stay: they only stand for what no other term explains.
+        """
+        per_raw = self.raw.powers / 2
+        rise = (2 * per_raw.square() * self._variances).clamp_max(math.log(_MOST_WIDENING))
+        rise = rise * ~(self.raw.of_nugget | self.raw.of_noise)
+        self.raw.assign(self.raw.values() + rise / per_raw.clamp_min(0.5))
 
-        # Products with each owner's terms, to be differenced alone: in a sum, a nugget would be lost to rounding.
-        products = (
-            lambda: linearisation.effect(type(linearisation.blocks)(edges).kernel_times(weights[..., 0])[..., None]),
-            lambda: linearisation.effect(edges.latent_nugget().unsqueeze(-1) * weights),
-            lambda: (inference.noise() * multipliers).unsqueeze(-1),
-            of_mean,
-            lambda: torch.stack([part * units[name] for name, part in linearisation.errors.variances().items()], -1),
-        )
-        columns, origin = multipliers.new_zeros(len(multipliers), len(in_use)), _flat(self.parameters)
-        for owned, product in zip(self._owned, products, strict=True):
-            indices = (in_use & owned).nonzero()[:, 0].tolist()
-            base = product() if indices else 0.0
-            for index in indices:
-                parameter, place = self._entries[index]
-                parameter.view(-1)[place] += _PROBE
-                columns[:, index] += (product() - base).sum(-1)
-                parameter.view(-1)[place] = origin[index]
-        whitened = factor.whiten(columns / _PROBE)
-        return whitened.mT @ whitened / 2
-
-    def _within(self, module: Module) -> Tensor:
-        """Which entries of the flat hyperparameters belong to the module."""
-        own = {id(parameter) for parameter in module.parameters()}
-        return _flat(torch.full_like(parameter, id(parameter) in own) for parameter in self.parameters).bool()
-
-    def _gradient(self, value: Tensor) -> Tensor:
-        if not value.requires_grad:
-            return torch.zeros_like(self._last_step)
-        return _flat(torch.autograd.grad(value, self.parameters, allow_unused=True, materialize_grads=True))
+    def _prior_curvature(self, values: Tensor, slope: Tensor) -> Tensor:
+        """By the secant from the last round."""
+        moved, fall = values - self._last_prior[0], self._last_prior[1] - slope
+        self._curvature = (fall / moved).where(moved.abs() > PROBE / 2, self._curvature)
+        self._last_prior = values, slope
+        return self._curvature.clamp_min(_LEAST_CURVATURE)
 
 
 def _leap(slope: Tensor, information: Tensor, raw: Tensor) -> tuple[Tensor, Tensor]:
@@ -141,7 +111,3 @@ def _leap(slope: Tensor, information: Tensor, raw: Tensor) -> tuple[Tensor, Tens
     """
     ratio = (slope.clamp_min(0) / information.clamp_min(1e-300)).minimum((-2 * raw.clamp(-100, 0)).expm1() / 2)
     return (2 * ratio).log1p() / 2, slope * ratio / 2
-
-
-def _flat(tensors: Iterable[Tensor]) -> Tensor:
-    return torch.cat([torch.zeros(0, dtype=torch.float64), *(tensor.detach().flatten() for tensor in tensors)])

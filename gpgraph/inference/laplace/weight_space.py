@@ -84,23 +84,30 @@ class WeightSpacePrior(ReadingPrior):
         nugget: ``E x n``.
         C: As an operator, with a row for each reading.
         errors: The ``n x m x m`` blocks of the conditions' passing errors.
+        strays: Those with the nugget's added.
     """
 
     def __init__(
-        self, data: TrainingData, mean: Tensor, design: Design, nugget: Tensor, C: LinearOperator, errors: Tensor
+        self,
+        data: TrainingData,
+        mean: Tensor,
+        design: Design,
+        nugget: Tensor,
+        C: LinearOperator,
+        errors: Tensor,
+        strays: Tensor,
     ):
         blocks = SumLinearOperator(
             BlockDiagLinearOperator(RootLinearOperator(design.own)), DiagLinearOperator(nugget.flatten())
         )
         schur = MatmulLinearOperator(C, MatmulLinearOperator(blocks, C.mT))
-        self.design, self.nugget, self._errors, seen = design, nugget, errors, data.seen.flatten()
+        self.design, self.strays, seen = design, strays, data.seen.flatten()
         shared = RootLinearOperator(data.stack(design.shared.transpose(0, 1)))
         passing = MaskedLinearOperator(BlockInterleavedLinearOperator(DenseLinearOperator(errors)), seen, seen)
         super().__init__(data, mean, SumLinearOperator(schur, shared, passing))
 
     def _prepare(self) -> None:
-        constraints = self.design.constraints
-        self.strays = self._errors + (constraints * self.nugget.mT.unsqueeze(-2)) @ constraints.mT
+        """Nothing is dense."""
 
     def _factorise(self, noise: Tensor, blocks: Tensor | None = None) -> WeightSpaceFactor:
         return WeightSpaceFactor(self, noise, self.strays if blocks is None else self.strays + blocks)
@@ -149,7 +156,7 @@ class WeightSpaceFactor(ReadingFactor):
     def __init__(self, prior: WeightSpacePrior, noise: Tensor, strays: Tensor):
         super().__init__(data := prior.data, noise)
         # Not the prior itself, which holds this factor: the cycle would keep both in memory.
-        self._covariance, self._unwhitened = prior.lazy_covariance_matrix, prior.design
+        self._covariance = prior.lazy_covariance_matrix
         self._local = gaussian.factorise(strays, data.unstack(noise).where(data.seen, 1.0).mT)
         self._core = Woodbury(prior.design, self._local)
         self.lower, self._gram = self._core.lower, self._core.gram
@@ -186,13 +193,6 @@ class WeightSpaceFactor(ReadingFactor):
         eye = torch.eye(self._local.shape[-1]).to(self.lower)
         root = gaussian.whiten(self._local, eye) * self.data.seen.mT.unsqueeze(-2)
         return root.mT @ (eye - self._posterior_blocks(self._core.design)) @ root
-
-    @torch.no_grad()
-    def of_weights(self, residual: Tensor) -> tuple[Tensor, Tensor]:
-        """The posterior mean and variance of what the weights add to each reading."""
-        mean = self._unwhitened.times(self._fit(residual.unsqueeze(-1))[1])[..., 0]
-        variance = self._posterior_blocks(self._unwhitened).diagonal(dim1=-2, dim2=-1)
-        return self.data.stack(mean.mT), self.data.stack(variance.mT)
 
     @cached_property
     @torch.no_grad()

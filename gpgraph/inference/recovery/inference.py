@@ -7,6 +7,7 @@ from torch import Tensor
 
 from gpgraph.algebra.schur import SchurComplement
 from gpgraph.edges.gp import EdgeGP
+from gpgraph.edges.laws import Laws
 from gpgraph.inference.method import Inference
 from gpgraph.inference.problem import Problem
 from gpgraph.inference.recovery.constraints import Constraints
@@ -57,7 +58,7 @@ class RecoveryInference(Inference):
         )
 
     @torch.no_grad()
-    def adopt(self, flow: Flow) -> None:
+    def adopt(self, flow: Flow, laws: Laws) -> None:
         """Start from a flow that other data's laws gave."""
         self.hidden_potentials.copy_(flow.potentials)
 

@@ -9,7 +9,8 @@ from torch import Tensor
 from gpgraph.algebra import gaussian
 from gpgraph.algebra.covariance import LawCovariance
 from gpgraph.edges.expansion import KernelExpansion
-from gpgraph.edges.gp import EdgeGP, Laws
+from gpgraph.edges.gp import EdgeGP
+from gpgraph.edges.laws import Laws
 from gpgraph.inference.problem import Problem
 from gpgraph.inference.steady.posterior import NoiseAt, SteadyPosterior
 from gpgraph.inputs.graph import layout_of

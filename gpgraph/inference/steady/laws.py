@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 
 from gpgraph.algebra.covariance import LawCovariance
-from gpgraph.edges.gp import EdgeGP, Laws
+from gpgraph.edges.gp import EdgeGP
+from gpgraph.edges.laws import Laws
 from gpgraph.inputs.scaled import Conditions
 from gpgraph.solvers.newton import Flow
 from gpgraph.uncertain.errors import ConditionErrors

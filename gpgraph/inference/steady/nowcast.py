@@ -12,7 +12,7 @@ from gpgraph.inference.steady.surges import surge_variances
 from gpgraph.solvers.newton import Flow
 from gpgraph.solvers.tangent import Tangent
 
-_MAX_WIDENINGS, _MAX_STEPS, _MAX_HALVINGS = 30, 8, 6
+_MAX_WIDENINGS, _MAX_STEPS, _MAX_HALVINGS = 30, 12, 6
 # Relative changes of the state. The last step is taken linearly, so its error is about the square of its size.
 _SETTLED, _UNSETTLED = 2e-3, 0.1
 
@@ -71,9 +71,7 @@ def nowcast(scene: Scene, sites: Tensor, readings: Tensor, noise: Tensor, widen:
             throw the hidden state off by as many standard deviations.
     """
     search = _Search(scene, sites, readings, noise, widen)
-    # The covariance depends on the state, but costs far more than a step, so it is renewed once and not every time.
-    if search.iterates and search.iterate():
-        search.usual = scene.covariance(search.inputs)
+    if search.iterates:
         search.iterate()
     return search.finish()
 
@@ -99,23 +97,28 @@ class _Search:
         self.surprise = torch.full_like(self.causes[0], torch.inf)
         self.contradicted, self.stuck = torch.ones_like(self.flow.converged), ~self.flow.converged
 
-    def iterate(self) -> bool:
-        """Step until the state has settled. Returns whether it moved."""
-        for count in range(_MAX_STEPS):
+    def iterate(self) -> None:
+        """Step until the state has settled.
+
+        The covariance depends on the state but costs far more than a step, so it is renewed only after the first step,
+        which goes most of the way, and once more at the end if others followed.
+        """
+        steps = renewed = 0
+        while True:
             self._propose()
-            active = ~self.is_settled & ~self.stuck
-            if not active.any():
-                return count > 0
-            self.stuck |= active & ~self._advance(active)
-        self._propose()
-        return True
+            if steps < _MAX_STEPS and (active := ~self.is_settled & ~self.stuck).any():
+                self.stuck |= active & ~self._advance(active)
+                if (steps := steps + 1) > 1:
+                    continue
+            elif steps == renewed or renewed > 1:
+                return
+            self.usual, renewed = self.scene.covariance(self.inputs), steps
 
     def finish(self) -> Estimate:
         scene, flow = self.scene, self.flow
         if not self.iterates:
             self._propose()
-        cross = self.covariance.times(self.sensitivities)
-        gain = gaussian.whiten(self.factor, cross.permute(1, 2, 0)).permute(2, 0, 1)
+        gain = self.projected.cross(gaussian.whiten(self.factor, self.seen.to(self.factor).diag_embed()).mT)
         covariance = replace(self.covariance, explained=torch.cat([self.covariance.explained, gain], -1))
         sources = scene.conditions.shifted(covariance.split(self.target)[1]).sources
         converged = flow.converged & (self.is_settled | (self.size < _UNSETTLED)) if self.iterates else flow.converged
@@ -126,29 +129,30 @@ class _Search:
     def _propose(self) -> None:
         """Find the causes that are most probable under the present tangent, and the change of state to them."""
         covariance, seen, noise = self.usual, self.seen, self.noise
-        sensitivities = covariance.sensitivities(self.tangent, self.sites, read=True) * seen
-        self.sensitivities, gram = sensitivities, covariance.gram(sensitivities)
-        prior = (sensitivities.square() * covariance.local.unsqueeze(-1)).sum(0)
-        misfit = self._misfit(self.flow, self.causes)
-        innovation = misfit + torch.einsum("etm,et->tm", sensitivities, self.causes).unsqueeze(-1)
+        projected = covariance.seen_by(covariance.sensitivities(self.tangent, self.sites, read=True))
+        (gram, local), both = projected.grams(), seen.unsqueeze(-1) & seen.unsqueeze(-2)
+        prior, misfit = local.diagonal(dim1=-2, dim2=-1) * seen, self._misfit(self.flow, self.causes)
+        innovation = misfit + (self.causes.mT.unsqueeze(1) @ projected.columns).mT * seen.unsqueeze(-1)
+        self.factor = gaussian.factorise(gram := gram * both, noise, prior)
         if self.widen and self.iterates:
-            fit = gaussian.factorise(gram, noise, prior), innovation
-            if (surges := surge_variances(covariance, self.scene.network.inner, sensitivities, *fit)) is not None:
+            surges = surge_variances(projected, self.scene.network.inner, seen, self.factor, innovation)
+            if surges is not None:
                 covariance = replace(covariance, local=covariance.local + surges)
-                gram = gram + torch.einsum("eti,etj->tij", sensitivities * surges.unsqueeze(-1), sensitivities)
-        self.covariance, widened = covariance, torch.zeros_like(self.contradicted)
+                projected = covariance.seen_by(projected.columns.transpose(0, 1))
+                self.factor = gaussian.factorise(gram := projected.grams()[0] * both, noise, prior)
+        self.covariance, self.projected, widened = covariance, projected, torch.zeros_like(self.contradicted)
         for _ in range(_MAX_WIDENINGS):
-            self.factor = gaussian.factorise(gram, noise, prior)
             surprise = gaussian.whiten(self.factor, innovation).square().sum((-2, -1))
             implausible = surprise > torch.where(widened, 4, 50) + 4 * seen.sum(-1)
             if not (self.widen and implausible.any()):
                 break
             widened |= implausible
             noise = torch.where(implausible.unsqueeze(-1), 10 * noise, noise)
+            self.factor = gaussian.factorise(gram, noise, prior)
         self.surprise, self.contradicted = self.surprise.minimum(surprise), self.contradicted & widened
         self.doubt = (noise / self.noise).amax(-1)
         multipliers = gaussian.solve_columns(self.factor, innovation)
-        self.target = covariance.times((sensitivities * multipliers[..., 0]).sum(-1, keepdim=True))[..., 0]
+        self.target = projected.cross(multipliers)[..., 0]
         self.left_over = noise.unsqueeze(-1) * multipliers
         self.change = self.tangent.respond(*covariance.split((self.target - self.causes).unsqueeze(-1)))[..., 0]
         network = self.scene.network

@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from gpgraph.algebra.variances import COLUMNS_PER_SOLVE, state_variance
-from gpgraph.edges.gp import EdgeGP, Laws
+from gpgraph.edges.gp import EdgeGP
+from gpgraph.edges.laws import Laws
 from gpgraph.inference.posterior import NoiseAt, Posterior, Projection, States, refusal
 from gpgraph.inference.problem import Problem
 from gpgraph.inference.steady.laws import LawPosterior
@@ -60,7 +61,7 @@ class SteadyPosterior(Posterior, LawPosterior):
 
     def states(self, rows: Rows, projection: Projection | None = None) -> States:
         width = max(self.rank, len(rows.sites), COLUMNS_PER_SOLVE)
-        size = max(torch.get_num_threads(), VALUES_PER_BATCH // (self.data.network.edge_count * width))
+        size = max(torch.get_num_threads(), VALUES_PER_BATCH // (2 * self.data.network.edge_count * width))
         batches = [self._of_batch(batch, projection) for batch in rows.split(size)]
         return States._make(None if part[0] is None else torch.cat(part, -1) for part in zip(*batches, strict=True))
 

@@ -10,7 +10,6 @@ from gpytorch.models import ExactGP
 from helpers import central_difference
 
 import gpgraph
-from gpgraph.edges.blocks import Blocks
 from gpgraph.inference.laplace.scoring import _leap
 from gpgraph.inference.objective import log_prior
 
@@ -23,25 +22,26 @@ def dense_reference(model, test_potentials):
     Z = edges.train_inputs[0][..., 0]
     x = torch.cat([Z, B @ test_potentials], 1).requires_grad_()
     count = x.shape[1]
-    length = model.covar_module.base_kernel.lengthscale.item() * Z.square().mean(1).sqrt()[:, None, None]
+    length, rms = model.covar_module.base_kernel.lengthscale.item(), Z.square().mean(1, keepdim=True).sqrt()
     size = edges.train_targets.square().mean(1)[:, None, None]
 
     def kernel(a, b):
-        def rbf(a, b):
-            return torch.exp(-((a - b) ** 2) / (2 * length**2))
-
-        a, b = a[:, :, None], b[:, None, :]
-        return model.covar_module.outputscale.item() * size * (rbf(a, b) - rbf(a, 0) * rbf(0, b))
+        a, b = (((x / rms) ** 2 + 0.02**2).log() / 2 for x in (a, b))
+        return model.covar_module.outputscale.item() * torch.exp(-((a[..., None] - b[:, None]) ** 2) / (2 * length**2))
 
     def power(x):
         return (mean.level + mean.deviation).exp()[:, None] * x * (x**2 + 1e-8) ** ((mean.exponent - 1) / 2)
 
-    nugget = edges.likelihood.noise.item() * size * torch.eye(count)
-    weights = torch.linalg.solve(kernel(Z, Z) + nugget[:, :-1, :-1], edges.train_targets - power(Z))
-    (slopes,) = torch.autograd.grad((power(x) + (kernel(x, Z) @ weights[..., None])[..., 0]).sum(), x)
-    x = x.detach()
-    m = power(x)
-    K = torch.block_diag(*(kernel(x, x) + nugget + mean.spread.item() ** 2 * m[:, :, None] * m[:, None, :]))
+    def outer(values):
+        return values[:, :, None] * values[:, None, :]
+
+    nugget, trained = edges.likelihood.noise.item() * size * torch.eye(count), power(Z) * edges.log_factors.exp()
+    targets = edges.train_targets - trained * (1 - edges.log_factors)
+    weights = trained * torch.linalg.solve(outer(trained) * kernel(Z, Z) + nugget[:, :-1, :-1], targets)
+    law = power(x) * (kernel(x, Z) @ weights[..., None])[..., 0].exp()
+    (slopes,) = torch.autograd.grad(law.sum(), x)
+    x, m = x.detach(), torch.cat([trained, law[:, -1:].detach()], 1)
+    K = torch.block_diag(*(outer(m) * (kernel(x, x) + mean.spread.item() ** 2) + nugget))
     by_exponent = m * mean.exponent * (x**2 + 1e-8).log() / 2
     K += 9 * m.flatten().outer(m.flatten()) + 0.16 * by_exponent.flatten().outer(by_exponent.flatten())
     response = torch.zeros(count, len(graph.inner) + len(B), len(B), count, dtype=torch.float64)
@@ -73,7 +73,7 @@ def test_marginal_likelihood_matches_a_dense_density_and_finite_differences(nois
     linearisation = model.inference.linearise()
 
     def objective():
-        return mll(linearisation.prior(Blocks(model.edges)), model.train_targets)
+        return mll(linearisation.under(linearisation.blocks.renewed()).prior(), model.train_targets)
 
     with torch.no_grad():
         prior = model.train()(*model.train_inputs)

@@ -85,14 +85,11 @@ def test_both_forms_give_the_same_answers(pair, use):
     np.testing.assert_allclose(anchored, exact, rtol=0.01, atol=1e-4 * np.abs(exact).max())
 
 
-def test_both_forms_predict_ignored_readings_alike(pair):
-    found = []
-    for model in pair:
-        held = model.inference.data.snapshot < 4
-        (refit := copy.deepcopy(model.inference)).ignored = held
-        with torch.no_grad():
-            found.append([part[held] for part in refit.posterior().at_ignored_readings()])
-    torch.testing.assert_close(*found, rtol=0.01, atol=0)
+def test_both_forms_predict_left_out_readings_alike(pair):
+    evidences = (model.inference.posterior().evidence for model in pair)
+    exact, anchored = (each.factor.leave_snapshots_out(each.residual) for each in evidences)
+    torch.testing.assert_close(anchored[1], exact[1], rtol=0.01, atol=0)
+    assert ((anchored[0] - exact[0]).abs() < 0.02 * exact[1]).all()
 
 
 @pytest.mark.parametrize("options", [{}, {"edge_input": "potentials"}, {"covar_module": MaternKernel()}], ids=str)

@@ -17,6 +17,7 @@ from gpgraph.runtime.chance import Chance
 T = TypeVar("T")
 _FIRST_STEP, _PROBE, _FURTHEST = 0.15, 3.0, 20.0  # in the logarithm
 _DEEPEST = 6.0  # in log density
+_SHARES_OF_A_FALL = (1.0, 0.3, 0.0)
 _MOST_ENTRIES = 6  # a parameter with more has one for each edge, and they average out
 
 
@@ -47,7 +48,8 @@ def under_draws(
     """What ``read`` gives under each draw of the modules' variances, which are then put back.
 
     Each variance is drawn from its own slice of ``log_density`` through the fitted values. Such a slice is flat on one
-    side and falls off a cliff on the other, which no normal can stand for.
+    side and falls off a cliff on the other, which no normal can stand for. Variances that can stand in for each other may
+    each vanish, but not all at once; so where the evidence rules a draw out, its falls are shortened.
 
     Args:
         modules: Hold the parameters.
@@ -68,10 +70,13 @@ def under_draws(
         for entry in entries:
             columns.append(_quantiles(entry, lambda: np.subtract(log_density(), top), chance.shares(count)))
             restore()
-        found = []
-        for row in np.transpose(columns) if columns else [()] * count:
-            for entry, log_value in zip(entries, row, strict=True):
-                entry.assign(log_value)
+        found, start = [], np.array([entry.log_value for entry in entries])
+        for moves in np.reshape(columns, (-1, count)).T - start:
+            for share in _SHARES_OF_A_FALL:
+                for entry, log_value in zip(entries, start + np.maximum(moves, share * moves), strict=True):
+                    entry.assign(log_value)
+                if not share or (moves < 0).sum() < 2 or log_density()[0] > top[0] - _DEEPEST:
+                    break
             found.append(read())
         return found
     finally:

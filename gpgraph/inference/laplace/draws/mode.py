@@ -106,7 +106,7 @@ class Mode:
 
         def log_density() -> tuple[float, float]:
             blocks = at.blocks.rescaled(growth())
-            evidence = at.prior(blocks).log_density(posterior.data.readings, posterior.training_noise())
+            evidence = at.under(blocks).prior().log_density(posterior.data.readings, posterior.training_noise())
             return float(evidence), float(sum(map(log_prior, (edges, posterior.likelihood, posterior.errors))))
 
         def read() -> tuple[Tensor, ...]:

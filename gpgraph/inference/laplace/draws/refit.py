@@ -23,15 +23,15 @@ class Search(NamedTuple):
 
     Attributes:
         floor: A relative noise that is annealed to 0.
-        pull: The damping; 1 is plain Gauss-Newton.
-        shares: ``D x P`` factors on it, for unknowns that ask for too much by themselves.
+        damping: 1 is plain Gauss-Newton.
+        shares: ``D x P`` factors on the step, for unknowns that ask for too much by themselves.
         finished: Whether there is no more to gain.
         chi_squared: Of the readings as they were taken, without the floor.
         excess: The RMS misfit that their noise does not explain, relative to the sensors' RMS readings.
     """
 
     floor: Tensor
-    pull: Tensor
+    damping: Tensor
     shares: Tensor
     finished: Tensor
     chi_squared: Tensor
@@ -70,13 +70,13 @@ class _Step:
         self.perturbation = (self.exact @ priors.perturbation.unsqueeze(-1))[..., 0]
         self.floor = search.floor[:, None, None] * readings.scale * readings.seen
         noise = noise + self.floor.square().diag_embed()
-        self.lower, self.damping = gaussian.factorise(noise, nothing), search.pull.unsqueeze(-1) * search.shares
-        self.variances, self.reach = self.damping * priors.std.square(), _REACH * mode.reach
+        self.lower, self.shares = gaussian.factorise(noise, nothing), search.shares / search.damping.unsqueeze(-1)
+        self.variances, self.reach = self.shares * priors.std.square(), _REACH * mode.reach
         self.solve = self.jacobian.scaled(mode.unknowns.blocks(self.variances.sqrt())).solver(noise, readings.seen)
 
     def take(self) -> tuple[Point, Search]:
         point, search, readings = self.point, self.search, self.mode.readings
-        pulled = point.values + self.damping * (self.priors.centre - point.values)
+        pulled = point.values + self.shares * (self.priors.centre - point.values)
         move = self._corrected(pulled, self._foretold(pulled) + self.perturbation) - point.values
         overreach = move.abs() / self.reach
         length = overreach.amax(1).clamp_min(1).reciprocal()
@@ -85,10 +85,10 @@ class _Step:
         best, least = self._descend(aim, before, promised)
 
         agreement = ((before - least) / promised.clamp_min(1e-300)).clamp_max(1)
-        pull = search.pull / (1 - (2 * agreement - 1) ** 3).clamp_min(0.25).where(least < before, 4.0)
+        damping = search.damping * (1 - (2 * agreement - 1) ** 3).clamp_min(0.25).where(least < before, 4.0)
         shares = search.shares * (0.7 / overreach).square().clamp(0.01, 2)
-        lag = (promised / (search.pull * length).sqrt() - (before - least)) / (least + 20)
-        fall = _FALL ** (1 + ((agreement > 0.95) & (search.pull == 1)).to(lag))
+        lag = (promised * (search.damping / length).sqrt() - (before - least)) / (least + 20)
+        fall = _FALL ** (1 + ((agreement > 0.95) & (search.damping == 1)).to(lag))
         still_matters = fall * (self.floor / self.exact.diagonal(0, 2, 3)).amax((1, 2)) > 1
         may_fall = lag < (_LAG_TIMES_FLOOR / search.floor).clamp_max(_MOST_LAG)
         floor = search.floor * (fall * still_matters).where(may_fall, 1.0)
@@ -97,7 +97,7 @@ class _Step:
         variance = self.exact.square().sum(-1) * readings.seen
         excess = ((best.misfit.square() - variance) / readings.scale.square()).sum((1, 2)).clamp_min(0) / count
         finished = (lag < _LAST_LAG) & (search.floor == 0)
-        return best, Search(floor, pull.clamp_max(1), shares.clamp_max(1), finished, chi_squared, excess.sqrt())
+        return best, Search(floor, damping.clamp_min(1), shares.clamp_max(1), finished, chi_squared, excess.sqrt())
 
     def _descend(self, aim: Tensor, before: Tensor, promised: Tensor) -> tuple[Point, Tensor]:
         """The best of the start, the aim and its corrections for the readings' curvature, with its cost."""
