@@ -38,7 +38,7 @@ class Network:
         self.graph = gpgraph.FlowGraph.from_tables(edges, vertices)
         self.incidence, self.inner = self.graph.incidence.toarray(), inner
 
-        self.conductance = np.exp(rng.gamma(2.2, 1 / 1.5) * rng.standard_normal(len(links)))
+        self.conductance = np.exp(rng.gamma(3.0, 1 / 2.2) * rng.standard_normal(len(links)))
         self.exponent = self._log_normal(1.0, 0.4, 0.45, 1.1)
         self.noise = self._log_normal(1e-7**0.5, 3.0, 3e-4, 0.03)
         self.boundary = rng.random((TRAIN + TEST, 3))
@@ -136,7 +136,7 @@ def against_mcmc(draws=1000, chains=400, steps=10_000):
         """Of five log conductances and the log of their spread, with the flat common level integrated out."""
         own, spread = x[:, :5] - x[:, :5].mean(1, keepdims=True), np.exp(x[:, 5])
         misfit = (drops * state(np.exp(x[:, :5]))[:, None, 2:4] - read) / noise
-        return (2.2 - 4) * x[:, 5] - 1.5 * spread - ((own**2).sum(1) / spread**2 + (misfit**2).sum((1, 2))) / 2
+        return (3 - 4) * x[:, 5] - 2.2 * spread - ((own**2).sum(1) / spread**2 + (misfit**2).sum((1, 2))) / 2
 
     x = np.tile(np.log([2.0, 0.5, 0.4, 1.5, 1.0, 1.0]), (chains, 1))
     density, kept = log_density(x), []

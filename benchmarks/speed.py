@@ -82,28 +82,30 @@ def ky4(options):
     return _beside_single_task_gp(tasks.ky4())
 
 
+def rough(options):
+    """ky4 with no more than a rough guess of each pipe's conductance."""
+    return pd.DataFrame([apart(ours, tasks.roughly_known(tasks.ky4()))])
+
+
 def net3(options):
-    """A week's hourly conditions in turn, from a model of its first day."""
+    """A week's hourly conditions in turn, from a model of its first day, beside as many solves of EPANET's toolkit."""
     import wntr
+    from toolkit import Toolkit
 
     network = tasks.water_network("Net3")
     graph, meters = gpgraph.from_epanet(network), ["10", "335", "20", "40", "50"]
     with tempfile.TemporaryDirectory() as folder:
-
-        def simulate():
-            return wntr.sim.EpanetSimulator(network).run_sim(file_prefix=f"{folder}/run")
-
-        week = gpgraph.from_wntr_results(graph, simulate(), gauges=graph.inner[2::6], meters=meters)
-        network.options.time.duration = 0
-        rows = {"EpanetSimulator": {"predict, s": timeit.timeit(simulate, number=RUNS)}}
+        run = wntr.sim.EpanetSimulator(network).run_sim(file_prefix=f"{folder}/run")
+        week = gpgraph.from_wntr_results(graph, run, gauges=graph.inner[2::6], meters=meters)
+        rows = {"EPANET": {"predict, s": min(timeit.repeat(Toolkit(network, folder).solve, number=RUNS, repeat=3))}}
     for method in ("predict_means", "predict"):
         rows[method] = apart(_predict_week, week, method)
     table = pd.DataFrame(rows).T
-    return table.assign(**{"EPANET / this": table["predict, s"]["EpanetSimulator"] / table["predict, s"]})
+    return table.assign(**{"this / EPANET": table["predict, s"] / table["predict, s"]["EPANET"]})
 
 
 def choices(options):
-    """What the default's search costs on a day of field-like data, beside one plain fit."""
+    """What choosing terms and restarts costs on a day of field-like data."""
     day = (
         gpgraph.read_folder(options.district)
         if options.district
@@ -167,7 +169,8 @@ def _superlu_seconds(graph):
 
 def _predict_week(week, method):
     model, rows = gpgraph.fit(week[:24], progress=False), np.arange(RUNS) % len(week)
-    result, seconds = timed(getattr(model, method), week.without_readings()[rows])
+    asked = week.without_readings()[rows]
+    result, seconds = min((timed(getattr(model, method), asked) for _ in range(3)), key=lambda run: run[1])
     error = relative_error(result.fluxes.reset_index(drop=True), week.fluxes.iloc[rows].reset_index(drop=True))
     return {"predict, s": seconds, "error": error}
 
@@ -189,7 +192,7 @@ def _place_ten(task):
     return {"candidates": candidates, "fit, s": fit, "place ten, s": seconds, "place / fit": seconds / fit}
 
 
-JOBS = {job.__name__: job for job in (small, edges, snapshots, sensors, ky4, net3, choices, placement, draws, epoch)}
+JOBS = {job.__name__: job for job in (small, edges, snapshots, sensors, ky4, rough, net3, choices, placement, draws, epoch)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

@@ -17,7 +17,7 @@ class Task:
 
     def __init__(self, seen):
         self.graph, self.train, self.test = seen.graph, seen[:-TESTS], seen[-TESTS:].without_readings()
-        self.truth, boundary = seen[-TESTS:].fluxes, seen.graph.boundary
+        self.seen, self.truth, boundary = seen, seen[-TESTS:].fluxes, seen.graph.boundary
         sources = seen.sources.loc[:, seen.sources.any()]
         X = np.hstack([seen.potentials[boundary], sources])
         Y = self.train.fluxes.join(self.train.potentials.drop(columns=boundary), rsuffix=" potential")
@@ -58,6 +58,16 @@ def ky4():
             runs.append(wntr.sim.EpanetSimulator(network).run_sim(file_prefix=f"{folder}/run"))
     results = SimpleNamespace(node=_stacked([run.node for run in runs]), link=_stacked([run.link for run in runs]))
     return Task(gpgraph.from_wntr_results(graph, results, gauges=graph.inner[2::6], meters=_meters(graph)))
+
+
+def roughly_known(task):
+    """Without the exponents, the pumps' curves and the units that the file gave."""
+    data, (edges, vertices) = task.seen, task.graph.to_tables()
+    guess = (edges.diameter**2.63 / edges.length**0.54).where(edges.kind == "pipe")
+    edges = edges[["edge", "source", "target"]].assign(active=edges.kind == "pump", conductance=guess)[~edges.closed]
+    graph = gpgraph.FlowGraph.from_tables(edges, vertices[["vertex", "boundary"]])
+    fluxes = data.fluxes.loc[:, data.fluxes.columns.isin(edges.edge)]
+    return Task(gpgraph.Snapshots(graph, data.potentials, fluxes, sources=data.sources))
 
 
 def water_network(name):

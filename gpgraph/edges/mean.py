@@ -336,12 +336,12 @@ class PowerLawMean(Mean):
         centre, std = value.where(is_held, prior.loc), torch.where(is_held, _HELD_STD, prior.scale)
         return Coefficient(value, centre, std, 0.15, True, (low, high))
 
-    def _evaluate(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor | float]:
+    def _evaluate(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The fluxes and their slopes, the logs of the drops, and what the shape adds to the local exponent."""
         _, factor, _, covariates = split(x, self.ends)
         z, exponent = self.lifted(x), self.edge_exponent.unsqueeze(-1)
         squared = z.square() + (smoothing := self.smoothing.unsqueeze(-1))
-        log_drop, steepness = squared.log() / 2, 0.0
+        log_drop, steepness = squared.log() / 2, z.new_zeros(())
         log_secant = self.log_conductance.unsqueeze(-1) + (exponent - 1) * log_drop
         local_exponent = exponent - (exponent - 1) * smoothing / squared
         if self.minor_loss.any():

@@ -53,14 +53,14 @@ class Unasked:
         is_hunch = is_long_log and not in_time.is_smooth(problem.records)
         if error < _STEADY_ENOUGH or is_hunch or not _is_affordable(self.unfitted):
             return steady
-        found = (rival := in_time.choose(self._rough)).inference
+        found = (other := in_time.choose(self._rough)).inference
         if "context" not in found.terms and found.misfit_without_memory() < _IDLE * found.misfit():
             return steady  # its priors may suit the data better, but it is a steady law too
         if not torch.equal(found.data.rows, problem.data.rows):  # evidence compares on the same readings only
             if found.posterior().left_out_error() > 2 * error:
                 return steady
-            rival = _on(rival, problem.records)
-        return _with_all_frames(rival) if rival.report.objective > steady.report.objective + WORTH_A_TERM else steady
+            other = _on(other, problem.records)
+        return _with_all_frames(other) if other.report.objective > steady.report.objective + WORTH_A_TERM else steady
 
     @cached_property
     def _rough(self) -> Contest:

@@ -40,14 +40,15 @@ def imposed(snapshots: Tabled) -> np.ndarray:
             f"sources names the boundary vertices {listing(boundary[misplaced])}. "
             "What enters there follows from the potentials; pass it as inflows if it was measured."
         )
-    return _side_by_side(graph, given["potentials"], given["sources"], 0.0)
+    return _side_by_side(graph, given["potentials"], None if given["sources"].empty else sources)
 
 
 def imposed_std(snapshots: Tabled) -> np.ndarray:
     """The stated errors of those, or NaN. In a row that states all its sources, the absent ones are exactly 0."""
-    given = tables_of(snapshots)
+    graph, given = snapshots.graph, tables_of(snapshots)
     absent = np.where(given["sources_std"].notna().all(axis=1), 0.0, np.nan)[:, None]
-    return _side_by_side(snapshots.graph, given["potentials_std"], given["sources_std"], absent)
+    sources = None if given["sources_std"].empty else _by_vertex(graph, given["sources_std"], "sources", absent)
+    return _side_by_side(graph, given["potentials_std"], sources)
 
 
 def readings(snapshots: Tabled) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -116,12 +117,9 @@ def check(snapshots: Tabled) -> None:
     settings(snapshots)
 
 
-def _side_by_side(
-    graph: FlowGraph, potentials: pd.DataFrame, sources: pd.DataFrame, absent: float | np.ndarray
-) -> np.ndarray:
+def _side_by_side(graph: FlowGraph, potentials: pd.DataFrame, sources: np.ndarray | None) -> np.ndarray:
     boundary = _by_vertex(graph, potentials, "potentials", np.nan)[:, layout_of(graph).boundary]
-    inner = _by_vertex(graph, sources, "sources", absent)[:, layout_of(graph).inner]
-    return boundary if sources.empty else np.hstack([boundary, inner])
+    return boundary if sources is None else np.hstack([boundary, sources[:, layout_of(graph).inner]])
 
 
 def _by_vertex(graph: FlowGraph, table: pd.DataFrame, what: str, fill: float | np.ndarray) -> np.ndarray:

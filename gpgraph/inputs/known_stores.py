@@ -1,6 +1,7 @@
 """What the tables say of inertia and of storage. Only a time series reads it."""
 
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -28,7 +29,16 @@ class KnownStores(NamedTuple):
         return bool((self.capacity > 0).any() or (self.store > 0).any())
 
 
+_READ: WeakKeyDictionary[Layout, KnownStores] = WeakKeyDictionary()
+
+
 def known_stores(layout: Layout) -> KnownStores:
+    if layout not in _READ:
+        _READ[layout] = _read(layout)
+    return _READ[layout]
+
+
+def _read(layout: Layout) -> KnownStores:
     edges, vertices = (
         table.drop(columns=layout.plain_columns, errors="ignore") for table in (layout.edge_table, layout.vertex_table)
     )

@@ -13,6 +13,7 @@ from gpgraph.base.errors import ConvergenceWarning, DataWarning, listing
 from gpgraph.inference.posterior import Posterior
 from gpgraph.inference.problem import Problem
 from gpgraph.inputs.rows import Rows
+from gpgraph.inputs.rows import Rows
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.inputs.tables import name_index
 from gpgraph.prediction.bounds import ErrorBounds
@@ -25,8 +26,12 @@ _OVERSHOOT = 0.1
 
 
 @torch.no_grad()
-def predict(posterior: Posterior, snapshots: Snapshots, curl_free: bool, drawer: Drawer | None = None) -> Prediction:
-    problem, rows, index = posterior.problem, posterior.problem.rows_of(snapshots), snapshots.index
+def predict(
+    posterior: Posterior, snapshots: Snapshots, curl_free: bool, drawer: Drawer | None = None, rows: Rows | None = None
+) -> Prediction:
+    """``rows`` are the snapshots', if those are at hand."""
+    problem, index = posterior.problem, snapshots.index
+    rows = problem.rows_of(snapshots) if rows is None else rows
     found = posterior.states(rows, GradientProjection(problem.graph) if curl_free else None)
     _warn_if_unconverged(index, found.converged)
     if found.contradicted.any():
@@ -50,8 +55,8 @@ def predict(posterior: Posterior, snapshots: Snapshots, curl_free: bool, drawer:
 
 @torch.no_grad()
 def predict_means(posterior: Posterior, snapshots: Snapshots) -> Means:
-    if (found := posterior.means(posterior.problem.rows_of(snapshots))) is None:
-        result = predict(posterior, snapshots, False)
+    if (found := posterior.means(rows := posterior.problem.rows_of(snapshots))) is None:
+        result = predict(posterior, snapshots, False, rows=rows)
         return Means(result.potentials, result.fluxes, result.inflows, result.converged)
     _warn_if_unconverged(snapshots.index, found[1])
     return tabulate_means(posterior.problem.sites, snapshots.index, *found)

@@ -98,8 +98,8 @@ def _rough(unfitted: MLL, records: Records, max_rounds: int, bar: tqdm) -> Conte
     roughly, problem = partial(climb, roughly=True), unfitted.model.inference.problem
     contest = Contest(Candidate(roughly, _started(unfitted, records)), max_rounds, bar)
     if "storage" in records.terms and not expects_storage(problem) and len(problem.graph.inner):
-        rival = Contest(Candidate(roughly, _started(unfitted, records, in_vertices=True)), max_rounds, bar)
-        contest = max(contest, rival, key=lambda each: each.report.objective)
+        other = Contest(Candidate(roughly, _started(unfitted, records, in_vertices=True)), max_rounds, bar)
+        contest = max(contest, other, key=lambda each: each.report.objective)
     contest.best = contest.best._replace(climb=climb)
     return contest
 
@@ -132,11 +132,11 @@ def choose(contest: Contest) -> Contest:
 
 def _with_context(contest: Contest) -> Contest:
     """Where much is left over, a fit without context is slow to settle, and would lose in any case."""
-    (rival := _toggled(contest, "context", 0.0)).mll.model.inference.open_context()
-    rivals = Contest(rival, contest.max_rounds, contest.bar)
-    if not contest.report.converged and rivals.report.objective - contest.report.objective < _reach(contest):
+    (other := _toggled(contest, "context", 0.0)).mll.model.inference.open_context()
+    with_context = Contest(other, contest.max_rounds, contest.bar)
+    if not contest.report.converged and with_context.report.objective - contest.report.objective < _reach(contest):
         contest.resume()
-    return rivals if rivals.report.objective > contest.report.objective + WORTH_A_TERM else contest
+    return with_context if with_context.report.objective > contest.report.objective + WORTH_A_TERM else contest
 
 
 def _meters_balance(problem: Problem) -> bool:
@@ -160,9 +160,9 @@ def _with_fewer(contest: Contest) -> Iterator[Candidate]:
         inference = contest.inference
         if term in inference.terms and len(inference.terms) > 1:
             is_forced = term == "storage" and _stores_little(inference)
-            rival = _toggled(contest, term, -torch.inf if is_forced else -WORTH_A_TERM)
-            if is_forced or contest.report.objective - _value(rival.mll) < _reach(contest):
-                yield rival
+            other = _toggled(contest, term, -torch.inf if is_forced else -WORTH_A_TERM)
+            if is_forced or contest.report.objective - _value(other.mll) < _reach(contest):
+                yield other
 
 
 def _value(mll: MLL) -> float:

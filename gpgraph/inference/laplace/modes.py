@@ -16,13 +16,14 @@ from gpgraph.algebra.variances import state_variance
 from gpgraph.base.metrics import Z95
 from gpgraph.inference.contest import fork
 from gpgraph.inference.laplace import terms
-from gpgraph.inference.laplace.inference import EXACT, ROUGH, LaplaceInference
+from gpgraph.inference.laplace.inference import ROUGH, LaplaceInference
 from gpgraph.inference.objective import ConservedMarginalLogLikelihood as MLL
 from gpgraph.inference.steady.nowcast import forecast
 from gpgraph.inference.steady.scene import Scene
 
 _SCATTERS = (1.0, 1.5)  # amplitudes, in log conductance
 _FLOORS = (3e-3, 2e-3, *(1e-3,) * 12)
+_FITS = 0.2 * _FLOORS[-1]  # the right mode misses exact readings by half of this
 _CLEARLY_BETTER, _NEARLY_AS_GOOD, _PLAUSIBLE = 0.5, 1.2, 2.0  # ratios of misfits
 _MUTING = 9.2  # of the logs of all that could hide the mean's misfit
 _MOST_WIDENING = 3.0
@@ -38,7 +39,7 @@ class ModeSearch:
     @torch.no_grad()
     def better_start(self, fitted: MLL) -> MLL | None:
         """One at which the power law fits clearly better than at the fitted mode, if any is found."""
-        if (number := next(self.numbers, None)) is None:
+        if next(self.numbers, None) is None:
             return None
         inference = (mll := fork(fitted)).model.inference
         edges, slack = inference.edges, (*inference.errors.parameters(), *inference.likelihood.parameters())
@@ -47,7 +48,7 @@ class ModeSearch:
         vector_to_parameters(kept.clamp_max(0) - _MUTING, raw)
         if inference.chooses_terms:
             terms.take(inference, ())
-        if not self._search(inference, number):
+        if not self._search(inference):
             return None
         vector_to_parameters(kept, raw)
         inference.restart(_FLOORS[-1])
@@ -64,16 +65,16 @@ class ModeSearch:
         scores = ((torch.stack(states) - found.state).abs() / std)[:, std > 1e-9]
         return float((scores.quantile(0.95) / Z95).clamp(1, _MOST_WIDENING))
 
-    def _search(self, inference: LaplaceInference, number: int) -> bool:
+    def _search(self, inference: LaplaceInference) -> bool:
         """Leave the inference at a better start, if one is found."""
         kernel = inference.edges.covar_module
         # Scattering by a function of each edge's flow makes the result independent of the edges' order and direction.
         signature = (kernel.output_scale + 1e-3).log() * 37 + (kernel.input_scale + 1e-3).log() * 11
         first, best = self._settled(inference, {})
-        if not EXACT < first < ROUGH:  # the power law fits already, or the laws have another form
-            return False
-        if number == 1:  # dropping the residual's share of the fit can itself free it
+        if len(self._met) == 1 and first < ROUGH:  # dropping the residual's share of the fit can itself free it
             return True
+        if not _FITS < first < ROUGH:  # the power law fits already, or the laws have another form
+            return False
         least = first
         for sent in self.numbers:
             scatter = _SCATTERS[sent % len(_SCATTERS)] * torch.sin(signature * sent + sent**2)

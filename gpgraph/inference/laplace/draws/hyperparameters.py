@@ -48,8 +48,8 @@ def under_draws(
     """What ``read`` gives under each draw of the modules' variances, which are then put back.
 
     Each variance is drawn from its own slice of ``log_density`` through the fitted values. Such a slice is flat on one
-    side and falls off a cliff on the other, which no normal can stand for. Variances that can stand in for each other may
-    each vanish, but not all at once; so where the evidence rules a draw out, its falls are shortened.
+    side and falls off a cliff on the other, which no normal can stand for. Variances that stand in for each other may
+    each vanish, but not all at once, so where the evidence rules a draw out, its falls are shortened.
 
     Args:
         modules: Hold the parameters.
