@@ -5,7 +5,7 @@ from contextlib import contextmanager
 
 import torch
 
-_WORTH_THREADS = 1e8  # operations between two looks at the result
+_WORTH_THREADS = 6e8  # operations between two looks at the result
 
 
 @contextmanager

@@ -14,6 +14,7 @@ from gpgraph.inference.laplace.terms import INSISTENCE, take
 from gpgraph.uncertain.errors import SPREADS
 
 _PRECISE = 3e-3  # noise below this may itself be the misfit of a wrong mode
+_LARGE_NUGGET = 0.2**2
 _MOST_STARTS, _EDGE_BUDGET = 32, 1500
 _FEW, _INSISTENCE_ON_FALLING = 0.05, 1.0  # a share of the inferred fluxes, and log evidence for each reading
 
@@ -23,12 +24,29 @@ def restart(contest: Contest, count: int | None) -> None:
     edges = contest.inference.data.network.edge_count
     numbers = iter(range(1, 1 + (max(1, min(_MOST_STARTS, _EDGE_BUDGET // edges)) if count is None else count)))
     search = ModeSearch(numbers, contest.bar)
+    contest.hold(_straying_edges(contest, numbers))
     contest.hold(_plainer_laws(contest, numbers))
     if count is None and 2 * edges > _EDGE_BUDGET:  # a single start finds nothing
         return
     contest.hold(_other_modes(contest, search))
     if _may_meet_elsewhere(contest.inference):
         contest.inference.band_factor.fill_(search.widening(contest.inference))
+
+
+def _straying_edges(contest: Contest, numbers: Iterator[int]) -> Iterator[Candidate]:
+    """A large noise and a large nugget are two modes. The other is climbed if it starts about as high."""
+    inference, data = contest.inference, contest.inference.data
+    is_learned = inference.likelihood.raw_noise.requires_grad and inference.edges.likelihood.raw_noise.requires_grad
+    is_noisy = data.relative_size(inference.noise().detach().sqrt()) > ROUGH
+    if not (is_learned and is_noisy and inference.edges.likelihood.noise.max() < _LARGE_NUGGET / 4):
+        return
+    other, posterior = (mll := fork(contest.best.mll)).model.inference, inference.posterior()
+    with torch.no_grad():
+        other.likelihood.raw_noise.sub_(1.0)
+        other.edges.likelihood.noise = torch.full_like(other.edges.likelihood.noise, _LARGE_NUGGET)
+        before, after = (each.factor.log_density(each.residual) for each in (posterior, other.posterior()))
+    if after > before - INSISTENCE * len(data.readings) and next(numbers, None):
+        yield Candidate(climb, mll)
 
 
 def _plainer_laws(contest: Contest, numbers: Iterator[int]) -> Iterator[Candidate]:
