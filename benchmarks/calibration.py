@@ -21,8 +21,8 @@ TRAIN, TEST = 6, 4
 class Network:
     """Four to seven inner vertices on a tree, two or three further edges that close loops, and three terminals.
 
-    The spread of the conductances, the conductances and the exponent follow the model's priors. So do the size of the
-    residual and of the noise, within what a user would accept: at most 10%, and 0.03% to 3%.
+    The conductances and their spread follow the model's priors. So do the exponent, the size of the residual and the
+    noise, within what is usual: 0.45 to 1.1, at most 10%, and 0.03% to 3%.
     """
 
     def __init__(self, seed):

@@ -192,7 +192,9 @@ def _place_ten(task):
     return {"candidates": candidates, "fit, s": fit, "place ten, s": seconds, "place / fit": seconds / fit}
 
 
-JOBS = {job.__name__: job for job in (small, edges, snapshots, sensors, ky4, rough, net3, choices, placement, draws, epoch)}
+JOBS = {
+    job.__name__: job for job in (small, edges, snapshots, sensors, ky4, rough, net3, choices, placement, draws, epoch)
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

@@ -26,9 +26,8 @@ from gpgraph.inputs.graph import FlowGraph, layout_of
 # carry much at less, as in a town behind a reducing valve, stays curved down to a flux of 1e-4.
 _SMOOTHING, _LEAST_SMOOTHING, _STRAIGHT_FLUX = 1e-8, 1e-14, 1e-4
 FAR_STD = 3.0
-# The exponents of most real laws lie between the square root and the straight line. Data that no law fits drive a free
-# one off to where the flow cannot be solved.
-PHYSICAL_EXPONENTS, ANY_EXPONENTS, _HELD_STD = (0.45, 1.1), (1 / 6, 6.0), 1e-7
+# Data that no law fits would drive a free exponent off to where the flow cannot be solved.
+ANY_EXPONENTS, _HELD_STD = (1 / 6, 6.0), 1e-7
 # Readings that match the guesses say nothing of the edges that they do not see, so the spread must not collapse.
 _LEAST_SPREAD, _LEAST_GUESS_STD = 0.05, 1e-6
 _MOST_EXCESS = 1.0  # edges that are further off are far

@@ -13,7 +13,6 @@ from gpgraph.base.errors import ConvergenceWarning, DataWarning, listing
 from gpgraph.inference.posterior import Posterior
 from gpgraph.inference.problem import Problem
 from gpgraph.inputs.rows import Rows
-from gpgraph.inputs.rows import Rows
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.inputs.tables import name_index
 from gpgraph.prediction.bounds import ErrorBounds

@@ -25,6 +25,7 @@ _SCATTERS = (1.0, 1.5)  # amplitudes, in log conductance
 _FLOORS = (3e-3, 2e-3, *(1e-3,) * 12)
 _FITS = 0.2 * _FLOORS[-1]  # the right mode misses exact readings by half of this
 _CLEARLY_BETTER, _NEARLY_AS_GOOD, _PLAUSIBLE = 0.5, 1.2, 2.0  # ratios of misfits
+_SAME_MODE, _ENOUGH_RETURNS = 0.1, 4  # there is one mode if so many more starts return to it than find another
 _MUTING = 9.2  # of the logs of all that could hide the mean's misfit
 _MOST_WIDENING = 3.0
 
@@ -75,7 +76,7 @@ class ModeSearch:
             return True
         if not _FITS < first < ROUGH:  # the power law fits already, or the laws have another form
             return False
-        least = first
+        least, lead = first, 0
         for sent in self.numbers:
             scatter = _SCATTERS[sent % len(_SCATTERS)] * torch.sin(signature * sent + sent**2)
             misfit, reached = self._settled(inference, best | {"deviation": best["deviation"] + scatter})
@@ -83,6 +84,9 @@ class ModeSearch:
                 return True
             if misfit < _NEARLY_AS_GOOD * least:  # a walk among the near-best modes reaches more than hops from one
                 least, best = min(least, misfit), reached
+            lead += 1 if abs(misfit / first - 1) < _SAME_MODE else -(misfit < _PLAUSIBLE * first)
+            if lead == _ENOUGH_RETURNS:
+                break
         return False
 
     def _settled(self, inference: LaplaceInference, start: dict[str, Tensor]) -> tuple[float, dict[str, Tensor]]:
