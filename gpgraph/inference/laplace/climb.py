@@ -37,10 +37,12 @@ def climb(mll: ConservedMarginalLogLikelihood, max_rounds: int, bar: tqdm) -> Fi
             is_pruned, has_changed = True, terms.prune(inference, at, prior)
             best.evidence, stale = best.evidence - _PRICE_OF_PRUNING * has_changed, 0
         if has_changed:
+            del at, prior
             prior = (at := inference.linearise()).prior()
         proposal, before = scoring.propose(at, prior), best.present()
         # The linear model's evidence, less what it promises and the laws have not yet delivered.
         evidence = proposal.objective - inference.advance(at, prior, prior.noise)
+        del at, prior  # or two rounds' matrices would be in memory at once
         is_catching_up = inference.lag > 1 and inference.gain > _PLATEAU * readings
         stale = 0 if evidence > best.evidence + _PLATEAU * readings else stale + (not is_catching_up)
         best.offer(evidence, before)

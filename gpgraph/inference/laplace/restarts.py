@@ -96,11 +96,13 @@ def _has_falling_laws(inference: LaplaceInference) -> bool:
 @torch.no_grad()
 def _may_be_flattened(inference: LaplaceInference) -> bool:
     """Large errors of the conditions flatten the laws that they pass through, and so pull an exponent from 1."""
-    mean, data, evidence = inference.power_law, inference.data, inference.posterior().evidence
+    mean, data = inference.power_law, inference.data
     learned = mean.edge_exponent[mean.known_exponent.isnan() & ~mean.active]
+    if not (((learned - 1).abs() > NEAR_LINEAR).any() or (len(learned) and inference.terms)):
+        return False
+    evidence = inference.posterior().evidence
     passing = data.relative_size(data.stack(torch.hypot(evidence.passing_std, evidence.balances.stray_std)))
-    is_bent = ((learned - 1).abs() > NEAR_LINEAR).any() or (len(learned) and inference.terms)
-    return bool(is_bent) and passing > max(ROUGH, data.relative_size(data.stack(evidence.noise).sqrt()))
+    return passing > max(ROUGH, data.relative_size(data.stack(evidence.noise).sqrt()))
 
 
 @torch.no_grad()
