@@ -13,7 +13,8 @@ from gpgraph.inference.laplace.inference import EXACT, LaplaceInference
 from gpgraph.inference.laplace.terms import take
 from gpgraph.inference.posterior import Posterior
 
-_CHEAP_SHAPE = 10_000  # edges times snapshots, up to which the shape is there from the start
+# Up to so many, the shape is there from the start. An idle one costs a dozen rounds.
+_FEW_FLUXES, _FEW_READINGS = 10_000, 1000
 _ROUGH_PASSES, _FALSE_ALARMS = 3, 1e-3
 
 
@@ -24,7 +25,7 @@ def prepare(inference: LaplaceInference, terms: Collection[str] | None) -> None:
     inference.errors.revive()
     inference.power_law.bound_exponents(*ANY_EXPONENTS)
     inference.chooses_terms = terms is None
-    is_cheap = inference.edges.fluxes.numel() <= _CHEAP_SHAPE
+    is_cheap = inference.edges.fluxes.numel() <= _FEW_FLUXES and len(inference.data.readings) <= _FEW_READINGS
     if terms is not None or (is_cheap and not (inference.power_law.has_known_form or inference.has_begun)):
         take(inference, ["shape"] if terms is None else terms)
 
