@@ -38,7 +38,7 @@ EXACT, ROUGH = 7e-4, 0.02  # relative misfits: below which laws fit, and that no
 FIRST_SPREAD = 0.03  # of the residual and of the nugget
 _FIRST_FLOOR, _WARM_FLOOR, _LAST_FLOOR = 0.3, 0.04, 1e-5
 _FASTEST_FALL, _SLOWEST_FALL = 1 / 3, 0.65  # of the floor in one round
-_SHAPE_DETAIL = 0.001  # of the largest change between two of its bends
+_SHAPE_DETAIL, _FEW_SNAPSHOTS = 0.002, 10  # of the largest change between two of its bends; more snapshots resolve it
 _FLOOR_SHARE = 0.05  # of all noise
 _MOST_DEPARTURE = 0.1  # from laws of a known form; a freer kernel takes errors of the sources for the laws
 _FRESH_DAMPING = 100.0  # at most; a stall says nothing of the steps after a jump
@@ -307,7 +307,8 @@ class LaplaceInference(Inference):
         And raise it to what the linearisation misses of a shape. More precise readings would seem to pin the hidden
         state through the bends' finest detail, which moves with that state.
         """
-        self.noise_floor = self.noise_floor.clamp_min(_SHAPE_DETAIL * self.power_law.shape.size)
+        detail = _SHAPE_DETAIL * min(1.0, _FEW_SNAPSHOTS / self.fluxes.shape[1]) ** 0.5
+        self.noise_floor = self.noise_floor.clamp_min(detail * self.power_law.shape.size)
         misfits, passing = self.misfits(), self.posterior().linearisation.held_blocks
         while RowNoise(self.data, self.noise(), passing).chi_squared(misfits) > 2 * len(misfits):
             self.noise_floor = self.noise_floor / _SLOWEST_FALL

@@ -37,7 +37,7 @@ def _straying_edges(contest: Contest, numbers: Iterator[int]) -> Iterator[Candid
     """A large noise and a large nugget are two modes. The other is climbed if it starts about as high."""
     inference, data = contest.inference, contest.inference.data
     is_learned = inference.likelihood.raw_noise.requires_grad and inference.edges.likelihood.raw_noise.requires_grad
-    is_noisy = data.relative_size(inference.noise().detach().sqrt()) > ROUGH
+    is_noisy = ROUGH < data.relative_size(inference.noise().detach().sqrt()) < _LARGE_NUGGET**0.5  # more is a fault
     if not (is_learned and is_noisy and inference.edges.likelihood.noise.max() < _LARGE_NUGGET / 4):
         return
     other, posterior = (mll := fork(contest.best.mll)).model.inference, inference.posterior()
