@@ -23,7 +23,8 @@ from gpgraph.inference.steady.scene import Scene
 
 _SCATTERS = (1.0, 1.5)  # amplitudes, in log conductance
 _FLOORS = (3e-3, 2e-3, *(1e-3,) * 12)
-_FITS = 0.2 * _FLOORS[-1]  # the right mode misses exact readings by half of this
+# A power law misses exact readings by half of the first in the right mode, and by less than the second in any.
+_FITS, _OTHER_FORM = 2e-4, 5e-3
 _CLEARLY_BETTER, _NEARLY_AS_GOOD, _PLAUSIBLE = 0.5, 1.2, 2.0  # ratios of misfits
 _SAME_MODE, _ENOUGH_RETURNS = 0.1, 4  # there is one mode if so many more starts return to it than find another
 _MUTING = 9.2  # of the logs of all that could hide the mean's misfit
@@ -74,7 +75,7 @@ class ModeSearch:
         first, best = self._settled(inference, {})
         if len(self._met) == 1 and first < ROUGH:  # dropping the residual's share of the fit can itself free it
             return True
-        if not _FITS < first < ROUGH:  # the power law fits already, or the laws have another form
+        if not _FITS < first < _OTHER_FORM:
             return False
         least, lead = first, 0
         for sent in self.numbers:

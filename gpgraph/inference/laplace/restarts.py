@@ -13,7 +13,7 @@ from gpgraph.inference.laplace.modes import ModeSearch
 from gpgraph.inference.laplace.terms import INSISTENCE, take
 from gpgraph.uncertain.errors import SPREADS
 
-_PRECISE = 3e-3  # noise below this may itself be the misfit of a wrong mode
+_PRECISE = 2e-3  # a misfit below this may be that of a wrong mode, and one above it is noise
 _LARGE_NUGGET = 0.2**2
 _MOST_STARTS, _EDGE_BUDGET = 32, 1500
 _FEW, _INSISTENCE_ON_FALLING = 0.05, 1.0  # a share of the inferred fluxes, and log evidence for each reading
@@ -111,8 +111,7 @@ def _may_meet_elsewhere(inference: LaplaceInference) -> bool:
     data, network = inference.data, inference.data.network
     if network.edge_count == len(network.inner) or not data.conditions.sources.any():
         return False
-    learned = (inference.noise() - data.stack(inference.floor()).square()).clamp_min(0)
-    passing = data.stack(inference.posterior().evidence.passing_std).square()
-    is_precise = ((learned + passing) / data.stack(data.sensor_scale).square()).median() < _PRECISE**2
+    passing = data.stack(inference.posterior().evidence.passing_std) / data.stack(data.sensor_scale)
+    is_precise = max(inference.misfit(), float(passing.median())) < _PRECISE
     departure = max(inference.edges.departure(), float(inference.edges.likelihood.noise.mean().sqrt()))
-    return bool(is_precise) and (departure > EXACT or (inference.chooses_terms and bool(inference.terms)))
+    return is_precise and (departure > EXACT or (inference.chooses_terms and bool(inference.terms)))
