@@ -33,11 +33,9 @@ class RunPart(FittedPart):
         return replace(rows, states=self.posterior.normal_states(len(rows.X)), times=self._times, period=self._period)
 
     def linearise(self, potentials: Tensor) -> Linearised:
-        rows = self.rows(potentials)
-        state, converged = self.posterior.flow(rows)
+        state, converged, derivatives = self.posterior.linearise(self.rows(potentials), self._places)
         response = state.new_zeros(*state.shape, len(self.boundary), len(self._times))
-        if len(self._places):
-            response[:, :, self._places] = self.posterior.response(rows, self._places)
+        response[:, :, self._places] = derivatives
         return Linearised(potentials, self._flat(state), self._flat(response.flatten(2)), torch.tensor([converged]))
 
     def uncertainty(self, at: Linearised) -> Uncertainty:

@@ -45,16 +45,13 @@ class TimePosterior(Posterior):
         """For rows without readings."""
 
     @abstractmethod
-    def flow(self, rows: Rows) -> tuple[Tensor, bool]:
-        """The mean state of ``States`` and ``Storage`` as one table, and whether it was found."""
-
-    @abstractmethod
-    def response(self, rows: Rows, places: Tensor) -> Tensor:
-        """The ``rows x t x j x t`` derivatives of that in ``j`` of the boundary's potentials."""
+    def linearise(self, rows: Rows, places: Tensor) -> tuple[Tensor, bool, Tensor]:
+        """The mean state of ``States`` and ``Storage`` as one table, whether it was found, and its
+        ``rows x t x j x t`` derivatives in ``j`` of the boundary's potentials."""
 
     @abstractmethod
     def with_inflows(self, rows: Rows) -> Tensor:
-        """Its ``rows x t x b x t`` covariance with the inflows."""
+        """That state's ``rows x t x b x t`` covariance with the inflows."""
 
     @abstractmethod
     def impedance(self, edge: int, frequencies: Tensor) -> tuple[Tensor, Tensor]:

@@ -132,11 +132,13 @@ class RunPosterior(TimePosterior):
         mean = course.run.state[:count, course.frames]
         return FrameRoot(mean, root, self.band_factor**2 * course.passing_variance()[:count])
 
-    def flow(self, rows: Rows) -> tuple[Tensor, bool]:
-        return self._mean(self.course(rows))
+    def linearise(self, rows: Rows, places: Tensor) -> tuple[Tensor, bool, Tensor]:
+        state, converged = self._mean(course := self.course(rows))
+        nothing = state.new_zeros(*state.shape, 0, len(rows.X))
+        return state, converged, self._response(course, rows, places) if len(places) else nothing
 
-    def response(self, rows: Rows, places: Tensor) -> Tensor:
-        course, network, count, parts = self.course(rows), self.data.network, len(rows.X), []
+    def _response(self, course: Course, rows: Rows, places: Tensor) -> Tensor:
+        network, count, parts = self.data.network, len(rows.X), []
         for columns in unit_columns(len(places) * count):
             changes = columns.new_zeros(network.vertex_count, len(course.drive.times), columns.shape[1])
             changes[network.boundary[places, None], course.frames] = columns.unflatten(0, (len(places), count))
