@@ -15,6 +15,15 @@ _HOMES = {
 }
 _MOVED = {name: f"{home}.{name}" for home, names in _HOMES.items() for name in names}
 _MOVED |= {"laplace.mll": "inference.objective", "io.model_file": "front.model"}
+_READERS = {
+    "text": "decoding sheets workbook cells quality",
+    "logs": "source choosing naming labels stamps data_rows readings alignment named_units node_readings",
+    "vessels": "svzerod centreline",
+}
+_MOVED |= {f"io.{name}": f"io.{home}.{name}" for home, names in _READERS.items() for name in names.split()}
+_OF_EPANET = ("day", "devices", "engine", "export", "file", "laws", "parts", "schedule", "text")
+_MOVED |= {f"io.epanet_{name}": f"io.epanet.{name}" for name in _OF_EPANET}
+_MOVED |= {"io.epanet_wntr": "io.epanet.wntr_model", "io.calibration_file": "io.logs.calibration_file"}
 
 
 def _present_name(name: str) -> str | None:

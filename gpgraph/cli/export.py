@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from gpgraph.front.model import load
-from gpgraph.io.epanet_export import export_epanet
+from gpgraph.io.epanet.export import export_epanet
 
 
 def run(model: Path, output: Path, graph: Path | None) -> None:

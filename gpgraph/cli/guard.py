@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Any
 
 from gpgraph.base.errors import InputError
-from gpgraph.io.source import Source
+from gpgraph.io.logs.source import Source
 
 _INPUTS, _OUTPUTS = ("data", "graph", "model", "tags"), ("output", "plot", "modes")
 

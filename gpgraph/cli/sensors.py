@@ -11,7 +11,7 @@ from gpgraph.front.model import ConservedGraphGP, load
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.sites import Sites
 from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.io.epanet_day import typical_day
+from gpgraph.io.epanet.day import typical_day
 from gpgraph.io.folder import read_folder
 from gpgraph.io.words import Words
 

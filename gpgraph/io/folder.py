@@ -11,20 +11,20 @@ import pandas as pd
 from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.io.alignment import aligned, all_rows
-from gpgraph.io.centreline import from_centreline
-from gpgraph.io.choosing import read_tables
-from gpgraph.io.epanet import from_epanet
-from gpgraph.io.epanet_schedule import complete, with_facts, with_origin
+from gpgraph.io.epanet.graph import from_epanet
+from gpgraph.io.epanet.schedule import complete, with_facts, with_origin
 from gpgraph.io.graph_tables import read_graph
-from gpgraph.io.labels import TIME_WORDS, Clock
-from gpgraph.io.named_units import Table, in_common_units
-from gpgraph.io.naming import COVARIATE, SITE_HEADERS, TAG_HEADERS, Names
-from gpgraph.io.node_readings import with_kinds
-from gpgraph.io.readings import Reader
-from gpgraph.io.source import Source
-from gpgraph.io.svzerod import read_svzerod
+from gpgraph.io.logs.alignment import aligned, all_rows
+from gpgraph.io.logs.choosing import read_tables
+from gpgraph.io.logs.labels import TIME_WORDS, Clock
+from gpgraph.io.logs.named_units import Table, in_common_units
+from gpgraph.io.logs.naming import COVARIATE, SITE_HEADERS, TAG_HEADERS, Names
+from gpgraph.io.logs.node_readings import with_kinds
+from gpgraph.io.logs.readings import Reader
+from gpgraph.io.logs.source import Source
 from gpgraph.io.units import HEAD_TABLES, converted
+from gpgraph.io.vessels.centreline import from_centreline
+from gpgraph.io.vessels.svzerod import read_svzerod
 
 
 def read_folder(

@@ -8,9 +8,9 @@ from gpgraph.base.errors import InputError
 from gpgraph.inputs.drains import DRAIN_COLUMNS
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.known_devices import VERTEX_NUMBERS
-from gpgraph.io import cells, sheets
-from gpgraph.io.sheets import Sheet
-from gpgraph.io.source import Source
+from gpgraph.io.logs.source import Source
+from gpgraph.io.text import cells, sheets
+from gpgraph.io.text.sheets import Sheet
 
 _GRAPH_COLUMNS = {"edges": ["edge", "source", "target"], "vertices": ["vertex", "boundary"]}
 _NUMERIC = ("conductance", "x", "y")

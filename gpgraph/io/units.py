@@ -7,8 +7,8 @@ import pandas as pd
 
 from gpgraph.base.errors import InputError
 from gpgraph.inputs.graph import FlowGraph, layout_of
-from gpgraph.io.epanet_parts import FOOT
 
+FOOT = 0.3048  # m
 _PSI = FOOT / 0.4333  # in metres of water, by EPANET's constant
 _KPA = _PSI / 6.895
 _GALLON, _IMPERIAL_GALLON, _DAY = 3.785411784e-3, 4.54609e-3, 86400

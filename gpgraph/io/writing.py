@@ -15,9 +15,9 @@ from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.arrays import tables_of
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.inputs.tables import require_unique
-from gpgraph.io.naming import COVARIATE, KIND_WORDS, NOISE_TABLES
-from gpgraph.io.sheets import FORMULA_START
-from gpgraph.io.source import TEXT_SUFFIXES, table_name
+from gpgraph.io.logs.naming import COVARIATE, KIND_WORDS, NOISE_TABLES
+from gpgraph.io.logs.source import TEXT_SUFFIXES, table_name
+from gpgraph.io.text.sheets import FORMULA_START
 from gpgraph.storage.atomic import check_writable, replacing
 
 _WORKSHEET_ROWS = 1_048_575

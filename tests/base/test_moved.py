@@ -1,10 +1,12 @@
 import importlib
+import pickle
 import subprocess
 import sys
 
 import pytest
 
 import gpgraph
+from gpgraph.io.epanet.parts import Link
 
 RELEASED = """
 Solver CoupledPrediction couple choose_conditions Sensor SensorValue place_sensors Diagnosis PowerLawMean
@@ -30,11 +32,28 @@ def test_the_public_names_are_the_released_ones():
         "laplace.mll.ConservedMarginalLogLikelihood",
         "recovery.mll.OptimalRecoveryMLL",
         "io.model_file.load",
+        "io.epanet.from_epanet",
+        "io.epanet_export.export_epanet",
+        "io.epanet_schedule.heads_from_pressures",
+        "io.svzerod.read_svzerod",
+        "io.centreline.from_centreline",
     ],
 )
 def test_an_old_path_gives_the_same_object(path):
     module, _, name = path.rpartition(".")
     assert getattr(importlib.import_module(f"gpgraph.{module}"), name) is getattr(gpgraph, name)
+
+
+def test_every_released_module_of_readers_still_imports():
+    released = """alignment calibration_file cells centreline choosing data_rows decoding epanet epanet_day
+    epanet_devices epanet_engine epanet_export epanet_file epanet_laws epanet_parts epanet_schedule epanet_text
+    epanet_wntr folder graph_tables labels named_units naming node_readings quality readings sheets source stamps
+    summary svzerod units words workbook writing"""
+    assert all(importlib.import_module(f"gpgraph.io.{name}").__doc__ for name in released.split())
+
+
+def test_a_pickle_of_a_class_in_a_moved_module_opens():
+    assert pickle.loads(b"cgpgraph.io.epanet_parts\nLink\n.") is Link
 
 
 def test_importing_the_package_or_its_scores_does_not_wait_for_torch():

@@ -11,8 +11,8 @@ from town import TOWN
 import gpgraph
 from gpgraph import DataWarning, Snapshots
 from gpgraph.inputs.graph import layout_of
-from gpgraph.io.epanet_engine import opened
-from gpgraph.io.epanet_schedule import complete
+from gpgraph.io.epanet.engine import opened
+from gpgraph.io.epanet.schedule import complete
 
 
 def graph_of(tmp_path, text):

@@ -287,7 +287,7 @@ def test_a_stray_cell_costs_nothing_and_too_many_cells_are_refused(read, tmp_pat
     book.active["XFD1048576"] = " "
     book.save(tmp_path / "readings.xlsx")
     assert_clean(read({}))
-    monkeypatch.setattr("gpgraph.io.workbook.MAX_CELLS", 100)
+    monkeypatch.setattr("gpgraph.io.text.workbook.MAX_CELLS", 100)
     with pytest.raises(InputError, match="limit of 100 cells"):
         read({})
 

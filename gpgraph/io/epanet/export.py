@@ -15,10 +15,10 @@ from gpgraph.front.model import ConservedGraphGP, posterior_of
 from gpgraph.inference.steady.posterior import steady
 from gpgraph.inputs.arguments import check_method
 from gpgraph.inputs.graph import layout_of
-from gpgraph.io import epanet_devices, epanet_laws
-from gpgraph.io.epanet_file import read_file, read_network
-from gpgraph.io.epanet_parts import Link, WaterNetwork
-from gpgraph.io.epanet_text import InputText, Line, parameter_place
+from gpgraph.io.epanet import devices, laws
+from gpgraph.io.epanet.file import read_file, read_network
+from gpgraph.io.epanet.parts import Link, WaterNetwork
+from gpgraph.io.epanet.text import InputText, Line, parameter_place
 from gpgraph.io.units import law_units, setting_sizes, valve_setting_size
 from gpgraph.runtime.devices import on_model_device
 from gpgraph.storage.atomic import replacing
@@ -104,7 +104,7 @@ class _Writer:
         for section, write in (("PIPES", self.pipe), ("VALVES", self.valve), ("PUMPS", self.pump)):
             for line, (name, *_) in self.text.lines(section):
                 link, own = links[name], fitted.loc[name]
-                filed = epanet_laws.law(link, network.formula) | epanet_devices.of_link(link, elevations)
+                filed = laws.law(link, network.formula) | devices.of_link(link, elevations)
                 write(line, link, own, pd.Series(filed))
                 if name in statuses and section == "VALVES":
                     statuses[name].set(1, line.words[5])
@@ -115,10 +115,10 @@ class _Writer:
             line.set(5, link.roughness * (factor if self.network.formula == "H-W" else 1 / factor))
             return
         reynolds = max(4 * fitted.flux / (np.pi * link.diameter * _VISCOSITY), _LEAST_REYNOLDS)
-        wanted = epanet_laws.friction(link.roughness / link.diameter) / factor**2
-        least, most = (epanet_laws.friction(end, reynolds) for end in _ROUGHNESS_RANGE)
+        wanted = laws.friction(link.roughness / link.diameter) / factor**2
+        least, most = (laws.friction(end, reynolds) for end in _ROUGHNESS_RANGE)
         within = np.clip(wanted, least, most)
-        relative = brentq(lambda each: epanet_laws.friction(each, reynolds) - within, *_ROUGHNESS_RANGE)
+        relative = brentq(lambda each: laws.friction(each, reynolds) - within, *_ROUGHNESS_RANGE)
         line.set(5, relative * link.diameter / (1e-3 * self.length))
         if wanted > most:
             self.set_minor_loss(line, link.minor_loss + (wanted - most) * link.length / link.diameter)
@@ -197,7 +197,7 @@ class _Writer:
 
 
 def _loss_coefficient(valve: Link, conductance: float) -> float:
-    return conductance**-2 / epanet_laws.velocity_head(valve.diameter)
+    return conductance**-2 / laws.velocity_head(valve.diameter)
 
 
 def _points(pump: Link) -> list[tuple[float, float]]:

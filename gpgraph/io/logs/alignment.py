@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.base.errors import DataWarning, InputError, listing
-from gpgraph.io.named_units import Table
-from gpgraph.io.naming import STEPWISE
-from gpgraph.io.sheets import MAX_CELLS
+from gpgraph.io.logs.named_units import Table
+from gpgraph.io.logs.naming import STEPWISE
+from gpgraph.io.text.sheets import MAX_CELLS
 
 _NEAR, _BRIDGED = 0.1, 1.5  # in steps: a reading that counts as on a tick, and the longest span to interpolate over
 _SECONDS = {"hours": 3600.0, "seconds": 1.0}

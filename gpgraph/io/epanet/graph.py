@@ -11,11 +11,11 @@ import pandas as pd
 from gpgraph.base.errors import InputError
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.io import epanet_devices, epanet_wntr
-from gpgraph.io.epanet_file import read_file
-from gpgraph.io.epanet_laws import law
-from gpgraph.io.epanet_parts import WaterNetwork
-from gpgraph.io.epanet_schedule import as_settings, scheduled
+from gpgraph.io.epanet import devices, wntr_model
+from gpgraph.io.epanet.file import read_file
+from gpgraph.io.epanet.laws import law
+from gpgraph.io.epanet.parts import WaterNetwork
+from gpgraph.io.epanet.schedule import as_settings, scheduled
 from gpgraph.io.units import converted
 
 _NO_LIMIT = 1e4  # m, or m^3/s
@@ -30,20 +30,20 @@ def from_epanet(path: str | PathLike | Any) -> FlowGraph:
     Regulating and check valves, tanks' limits, constant power, emitters and pressure-dependent demands get the columns
     of ``docs/devices.md``.
     """
-    network = read_file(Path(path)) if isinstance(path, str | PathLike) else epanet_wntr.described(path)
+    network = read_file(Path(path)) if isinstance(path, str | PathLike) else wntr_model.described(path)
     elevations = {node.name: node.elevation for node in network.nodes}
     vertices = [
         {"vertex": node.name, "boundary": node.kind != "junction", "kind": node.kind}
         | dict(zip("xy", node.place, strict=False))
         | {"elevation": node.elevation}
-        | epanet_devices.of_node(node, network)
+        | devices.of_node(node, network)
         for node in network.nodes
     ]
     edges = [
         {"edge": link.name, "source": link.source, "target": link.target, "kind": link.kind}
         | {"active": link.kind == "pump", "closed": link.status == "closed"}
         | law(link, network.formula)
-        | epanet_devices.of_link(link, elevations)
+        | devices.of_link(link, elevations)
         | {"length": link.length, "diameter": link.diameter, "roughness": link.roughness}
         for link in network.links
     ]

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.base.errors import listing
-from gpgraph.io.sheets import Sheet
+from gpgraph.io.text.sheets import Sheet
 
 FAILURE = (
     r"#[\w/]+[!?]?|[?*#x-]{2,}|\?|n\.a\.?|n/?d|null|"

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 
-FOOT, HORSEPOWER = 0.3048, 745.7  # in m and W
+HORSEPOWER = 745.7  # W
 Demand = tuple[float, str | None]  # a base value and its pattern
 
 

@@ -9,12 +9,12 @@ import pandas as pd
 from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.tables import name_index
-from gpgraph.io import cells, quality
-from gpgraph.io.data_rows import data_rows, merged
-from gpgraph.io.labels import Clock, is_time_header, label_columns
-from gpgraph.io.named_units import Table, unknown_unit
-from gpgraph.io.naming import KIND_WORDS, NAME_WORDS, STEPWISE, Meaning, Names, described, kind_of
-from gpgraph.io.sheets import MAX_CELLS, Sheet, plain
+from gpgraph.io.logs.data_rows import data_rows, merged
+from gpgraph.io.logs.labels import Clock, is_time_header, label_columns
+from gpgraph.io.logs.named_units import Table, unknown_unit
+from gpgraph.io.logs.naming import KIND_WORDS, NAME_WORDS, STEPWISE, Meaning, Names, described, kind_of
+from gpgraph.io.text import cells, quality
+from gpgraph.io.text.sheets import MAX_CELLS, Sheet, plain
 from gpgraph.io.units import ABOVE_DATUM, FLOW_TABLES, SIZES, UNITS, unit_word
 
 _RUNNING = ("1", "2", "open", "opened", "on", "active", "running", "run", "started", "start", "true", "yes")

@@ -10,7 +10,7 @@ import pandas as pd
 from gpgraph.base.errors import listing
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.tables import name_index
-from gpgraph.io.sheets import Sheet, composed, plain
+from gpgraph.io.text.sheets import Sheet, composed, plain
 from gpgraph.io.units import SIZES, UNITS, unit_word
 
 COVARIATE = "covariate-"

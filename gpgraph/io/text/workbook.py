@@ -11,8 +11,8 @@ import openpyxl
 import pandas as pd
 
 from gpgraph.base.errors import InputError
-from gpgraph.io.decoding import check_size
-from gpgraph.io.sheets import MAX_CELLS
+from gpgraph.io.text.decoding import check_size
+from gpgraph.io.text.sheets import MAX_CELLS
 
 _DAY_ZERO = datetime.datetime(1899, 12, 31)  # h:mm past 24:00 is stored as a date from here on
 _LAST_DURATION = datetime.datetime(1900, 3, 1)

@@ -7,8 +7,9 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.base.errors import InputError, listing
-from gpgraph.io import cells, stamps
-from gpgraph.io.sheets import Sheet, plain
+from gpgraph.io.logs import stamps
+from gpgraph.io.text import cells
+from gpgraph.io.text.sheets import Sheet, plain
 
 _STAMP_WORDS = ("time", "timestamp", "time stamp", "datetime", "date time", "date/time", "date & time", "date and time")
 _LOCAL_WORDS = ("local time", "time local", "sample time", "reading time", "date")

@@ -8,9 +8,9 @@ import pandas as pd
 from gpgraph.base.errors import InputError
 from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.io.epanet import from_epanet
-from gpgraph.io.epanet_engine import EngineError, Project, library, opened
-from gpgraph.io.epanet_schedule import complete
+from gpgraph.io.epanet.engine import EngineError, Project, library, opened
+from gpgraph.io.epanet.graph import from_epanet
+from gpgraph.io.epanet.schedule import complete
 from gpgraph.io.units import converted, in_force
 
 _DAY, _STEP = 86400, 4 * 3600

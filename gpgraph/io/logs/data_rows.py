@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.base.errors import listing
-from gpgraph.io.labels import DATE
-from gpgraph.io.naming import described, kind_of
-from gpgraph.io.sheets import Sheet
+from gpgraph.io.logs.labels import DATE
+from gpgraph.io.logs.naming import described, kind_of
+from gpgraph.io.text.sheets import Sheet
 
 _SUMMARY = re.compile(
     r"\b(average|avg|mean|median|min(imum)?|max(imum)?|sum|totals?|count|std ?dev|summary|rows?|records?|page|"

@@ -5,11 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from gpgraph.base.errors import DataWarning, InputError, listing
-from gpgraph.io import decoding, epanet_wntr
-from gpgraph.io.epanet_engine import EngineError, Project, library, opened
-from gpgraph.io.epanet_parts import FOOT, HORSEPOWER, Link, Node, WaterNetwork
-from gpgraph.io.epanet_text import InputText, modernised, parameter_place
-from gpgraph.io.units import PRESSURES, UNITS, valve_setting_size
+from gpgraph.io.epanet import wntr_model
+from gpgraph.io.epanet.engine import EngineError, Project, library, opened
+from gpgraph.io.epanet.parts import HORSEPOWER, Link, Node, WaterNetwork
+from gpgraph.io.epanet.text import InputText, modernised, parameter_place
+from gpgraph.io.text import decoding
+from gpgraph.io.units import FOOT, PRESSURES, UNITS, valve_setting_size
 
 NODES, LINKS, _PATTERNS, _CONTROLS, _RULES = 0, 2, 3, 5, 6
 _ELEVATION, _HEAD_PATTERN, _EMITTER, _TANK_DIAMETER, _LEVELS, _OVERFLOWS = 0, 2, 3, 17, (20, 21), 26
@@ -31,7 +32,7 @@ def read_file(path: Path) -> WaterNetwork:
 def read_network(text: str, path: Path) -> WaterNetwork:
     """WNTR reads what EPANET refuses, such as a drawing with a loose node."""
     if library() is None:
-        return replace(epanet_wntr.described(epanet_wntr.parsed(text, path)), text=text)
+        return replace(wntr_model.described(wntr_model.parsed(text, path)), text=text)
     try:
         with opened(text) as project:
             return _Reader(project, path, text).network()
@@ -39,7 +40,7 @@ def read_network(text: str, path: Path) -> WaterNetwork:
         if (newer := modernised(text)) != text:
             return read_network(newer, path)
         try:
-            network = epanet_wntr.described(epanet_wntr.parsed(text, path))
+            network = wntr_model.described(wntr_model.parsed(text, path))
         except InputError:
             raise InputError(f"{path} is not a valid EPANET file: {complaint}") from complaint
         if network.links:

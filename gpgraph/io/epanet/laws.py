@@ -7,7 +7,8 @@ A link carries the flow ``q`` at the head loss ``h`` where
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from gpgraph.io.epanet_parts import FOOT, Link
+from gpgraph.io.epanet.parts import Link
+from gpgraph.io.units import FOOT
 
 _COLUMNS = ("conductance", "conductance_std", "exponent", "lift", "minor_loss")
 _PIPE_STD, _VALVE_STD, _PUMP_STD = 0.2, 1.0, 0.1

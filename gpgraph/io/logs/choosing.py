@@ -8,13 +8,13 @@ import pandas as pd
 
 from gpgraph.base.errors import DataWarning, InputError
 from gpgraph.inputs.graph import layout_of
-from gpgraph.io.epanet_schedule import run_start
-from gpgraph.io.labels import TIME_WORDS
-from gpgraph.io.named_units import Table, suffice, unknown_unit
-from gpgraph.io.naming import KIND_WORDS, kind_and_unit
-from gpgraph.io.readings import LONG_WORDS, Reader, value_column
-from gpgraph.io.sheets import plain
-from gpgraph.io.source import OTHER_TABLES, Source, is_table_name
+from gpgraph.io.epanet.schedule import run_start
+from gpgraph.io.logs.labels import TIME_WORDS
+from gpgraph.io.logs.named_units import Table, suffice, unknown_unit
+from gpgraph.io.logs.naming import KIND_WORDS, kind_and_unit
+from gpgraph.io.logs.readings import LONG_WORDS, Reader, value_column
+from gpgraph.io.logs.source import OTHER_TABLES, Source, is_table_name
+from gpgraph.io.text.sheets import plain
 from gpgraph.io.units import UNITS
 
 

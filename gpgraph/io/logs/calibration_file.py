@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from gpgraph.io.sheets import Sheet
+from gpgraph.io.text.sheets import Sheet
 
 
 def calibration_sheet(path: Path, text: str) -> Sheet:

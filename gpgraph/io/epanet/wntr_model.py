@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from gpgraph.base.errors import InputError
-from gpgraph.io.epanet_parts import FOOT, Link, Node, WaterNetwork
-from gpgraph.io.units import PRESSURES, UNITS
+from gpgraph.io.epanet.parts import Link, Node, WaterNetwork
+from gpgraph.io.units import FOOT, PRESSURES, UNITS
 
 _US_UNITS = ("cfs", "gpm", "mgd", "imgd", "afd")
 

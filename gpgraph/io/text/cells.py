@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.base.errors import listing
-from gpgraph.io.quality import FAILURE
-from gpgraph.io.sheets import Sheet
+from gpgraph.io.text.quality import FAILURE
+from gpgraph.io.text.sheets import Sheet
 from gpgraph.io.units import SIZES, unit_word
 
 YES_NO = {"": 0.0} | dict.fromkeys(("1", "true", "yes", "y"), 1.0) | dict.fromkeys(("0", "false", "no", "n"), 0.0)

@@ -15,7 +15,7 @@ from gpgraph.inputs.arguments import check_choice, check_count
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.inputs.tables import require_unique
-from gpgraph.io.decoding import decode
+from gpgraph.io.text.decoding import decode
 
 _PRESSURES = {"file": 1.0, "mmHg": 1333.22}  # in dyn/cm^2
 _BLOCKS_LEFT_OUT = ("valves", "chambers", "closed_loop_blocks", "external_solver_coupling_blocks")

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import pandas as pd
 
 from gpgraph.base.errors import DataWarning, InputError, listing
-from gpgraph.io import sheets
-from gpgraph.io.calibration_file import calibration_sheet
-from gpgraph.io.decoding import decode
-from gpgraph.io.labels import TIME_WORDS, is_time_header
-from gpgraph.io.naming import COVARIATE, KIND_WORDS, NOISE_TABLES, kind_and_unit
-from gpgraph.io.sheets import Sheet
-from gpgraph.io.workbook import worksheets
+from gpgraph.io.logs.calibration_file import calibration_sheet
+from gpgraph.io.logs.labels import TIME_WORDS, is_time_header
+from gpgraph.io.logs.naming import COVARIATE, KIND_WORDS, NOISE_TABLES, kind_and_unit
+from gpgraph.io.text import sheets
+from gpgraph.io.text.decoding import decode
+from gpgraph.io.text.sheets import Sheet
+from gpgraph.io.text.workbook import worksheets
 
 TEXT_SUFFIXES, CALIBRATION = (".csv", ".tsv", ".txt"), ".dat"
 OTHER_TABLES = ("edges", "vertices", "times", "tags")

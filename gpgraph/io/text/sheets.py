@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.base.errors import DataWarning, InputError, listing
-from gpgraph.io.decoding import decode
+from gpgraph.io.text.decoding import decode
 
 MAX_CELLS = 50_000_000
 _DELIMITERS = ",;\t|"

@@ -1,0 +1,1 @@
+"""Loggers' exports: which sensor, kind, unit and time each value has."""

@@ -1,0 +1,1 @@
+"""Text files and workbooks as grids of cells, and cells as numbers."""
