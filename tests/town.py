@@ -1,7 +1,11 @@
 """A small water network, and a log of it."""
 
+import ctypes
+
 import numpy as np
 import pandas as pd
+
+from gpgraph.io.epanet.engine import opened
 
 TOWN = """[TITLE]
 Hill village ; a comment that must stay
@@ -42,3 +46,41 @@ KINDS = {"Top": "level", "B": "pressure", "C": "pressure", "AB": "flow"}
 def long(log=LOG):
     table = log.melt(var_name="name", ignore_index=False).sort_index(kind="stable").reset_index()
     return table.assign(kind=table.name.map(KINDS))[["time", "kind", "name", "value"]]
+
+
+def epanets_run(text, hours, roughness=None, encoding="utf-8"):
+    """Hourly heads, flows, and whether each link is open, from EPANET's own run through time, in the file's units.
+
+    ``roughness`` gives a factor for each pipe in turn.
+    """
+    with opened(text, encoding) as project:
+        nodes, links = (
+            {project(f"get{what}id", at, gives="s"): at for at in project.each(code)}
+            for what, code in (("node", 0), ("link", 2))
+        )
+        for at in (at for at in links.values() if roughness and project("getlinktype", at, gives="i") < 2):
+            project("setlinkvalue", at, 2, project("getlinkvalue", at, 2, gives="d") * float(roughness()))
+        for code, seconds in {0: 3600 * (hours - 1), 5: 3600, 6: 0}.items():
+            project("settimeparam", code, ctypes.c_long(seconds))
+        project("setoption", 0, 200.0), project("setoption", 1, 1e-7), project("openH"), project("initH", 0)
+        wanted, rows, goes_on = (("node", nodes, 10), ("link", links, 8), ("link", links, 11)), {}, True
+        while goes_on:
+            if (seconds := project("runH", gives="l")) % 3600 == 0:
+                rows[seconds // 3600] = [
+                    {name: project(f"get{what}value", at, code, gives="d") for name, at in places.items()}
+                    for what, places, code in wanted
+                ]
+            goes_on = project("nextH", gives="l") > 0
+    return [pd.DataFrame([row[part] for row in rows.values()], pd.Index(rows, name="hours")) for part in range(3)]
+
+
+def readings_of(run, graph, gauges, meters, switched=()):
+    """A wide table of such a run, with the heads of the tanks."""
+    heads, flows, status = run
+    tanks = graph.to_tables()[1].query("kind == 'tank'").vertex
+    parts = {
+        "head": heads[[*tanks, *gauges]],
+        "flow": flows[list(meters)],
+        "status": status[list(switched)].clip(upper=1),
+    }
+    return pd.concat([table.add_suffix(f" {kind}") for kind, table in parts.items()], axis=1)

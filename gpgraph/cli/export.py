@@ -3,10 +3,10 @@
 from pathlib import Path
 
 from gpgraph.front.model import load
-from gpgraph.io.epanet.export import export_epanet
+from gpgraph.io.epanet.export import write_calibrated
 
 
 def run(model: Path, output: Path, graph: Path | None) -> None:
-    notes = export_epanet(load(model), output, graph)
-    print("\n".join(["Not expressed in the file:", *notes] if notes else ["EPANET's formulas express the whole fit."]))
-    print(f"Wrote {output}")
+    notes, checks = write_calibrated(load(model), output, graph)
+    notes = [note for note in notes if note not in checks]
+    print("\n".join([*checks, *(["Not expressed in the file:", *notes] if notes else []), f"Wrote {output}"]))

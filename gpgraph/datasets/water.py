@@ -15,7 +15,7 @@ import pandas as pd
 from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.io.epanet.file import read_text
+from gpgraph.io.epanet.file import read_saved
 from gpgraph.io.epanet.graph import from_epanet, from_wntr_results
 from gpgraph.io.epanet.schedule import scheduled, with_facts
 from gpgraph.io.epanet.wntr_model import parsed
@@ -85,9 +85,9 @@ def water_log(
     """
     if not all(isinstance(count, int | np.integer) and count > 0 for count in (snapshots, step)):
         raise InputError(f"snapshots and step must be whole numbers above 0, not {listing([snapshots, step])}.")
-    text = read_text(Path(network)) if isinstance(network, str | PathLike) else None
+    text, encoding = read_saved(Path(network)) if isinstance(network, str | PathLike) else (None, None)
     model: Any = copy.deepcopy(network) if text is None else parsed(text, Path(network))
-    graph, rng = with_facts(from_epanet(model), text=text), np.random.default_rng(seed)
+    graph, rng = with_facts(from_epanet(model), text=text, encoding=encoding), np.random.default_rng(seed)
     length, flow, _ = in_force(graph, units)
     gauges, meters = _gauges(graph, gauges), _main_links(graph) if meters is None else list(meters)
     known, index = layout_of(graph).epanet, pd.Index(step * np.arange(snapshots), name="seconds")

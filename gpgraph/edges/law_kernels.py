@@ -39,6 +39,10 @@ def respond(laws: LawTable, draw: int, drops: Array, factors: Array, out: Array)
             log_share, slope = _friction_share(log_drop, exponent, laws.minor_loss[edge])
             log_secant += exponent * log_share
             local_exponent += exponent * slope * sharp
+        if laws.pieces.size and laws.pieces[edge, 0, 0] == 0 and not math.isnan(laws.log_drop_unit[edge]):
+            log_flux, slope = _along_pieces(laws.pieces, edge, math.exp(log_drop + laws.log_drop_unit[edge]))
+            log_secant += log_flux - exponent * (log_drop + laws.log_drop_unit[edge])
+            local_exponent += (slope - exponent) * sharp
         if len(knots):
             position = math.log((lifted / laws.typical_drop) ** 2 + 1e-12) / 2 + power[3, edge]
             decay, side, kind = math.exp(-SHAPE_SHARPNESS * position), np.sign(lifted), laws.kind[edge]
@@ -108,6 +112,19 @@ def _splines(laws: LawTable, draw: int, out: Array) -> None:
         out[_VALUE, edge] = left + bend / 6 + t * (slope + t * (bend + twist / 3) / 2)
         if place == free:
             out[_RISE, edge] = (slope + t * (bend + twist / 2)) / (spacing * laws.input_scale[edge] * root)
+
+
+@compiled
+def _along_pieces(pieces: Array, edge: int, drop: float) -> tuple[float, float]:
+    """The log flux, and its slope in the log drop."""
+    low, high = 0, pieces.shape[1]
+    while high - low > 1:
+        middle = (low + high) // 2
+        low, high = (middle, high) if pieces[edge, middle, 0] < drop else (low, middle)
+    along, slope = drop - pieces[edge, low, 0], pieces[edge, low, 2]
+    bend, twist = pieces[edge, low, 3], pieces[edge, low, 4]
+    flux = pieces[edge, low, 1] + along * (slope + along * (bend + along * twist))
+    return math.log(flux), (slope + along * (2 * bend + 3 * along * twist)) * drop / flux
 
 
 @compiled

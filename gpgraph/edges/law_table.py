@@ -17,6 +17,8 @@ class LawTable(NamedTuple):
     Attributes:
         power: ``D x 4 x E``: the log conductance, the exponent, the offset and the stretch.
         bends: ``D x kinds x 2 x knots``, of the shape.
+        pieces: ``E x K x 5``, of the edges' own curves.
+        log_drop_unit: What brings a log drop to the units of those; NaN where a guess is not absolute.
         shape_knots: The exponentials of its sharpness times its knots; empty without a shape.
         on_log: Which edges' residuals act on the logarithm of the law.
         input_scale: That of each edge's residual.
@@ -31,6 +33,8 @@ class LawTable(NamedTuple):
     bends: Array
     smoothing: Array
     minor_loss: Array
+    pieces: Array
+    log_drop_unit: Array
     kind: Array
     shape_knots: Array
     on_log: Array

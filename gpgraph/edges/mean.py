@@ -16,6 +16,7 @@ from gpytorch.priors import GammaPrior, NormalPrior
 from torch import Tensor
 from torch.nn import Parameter
 
+from gpgraph.edges import known_forms
 from gpgraph.edges.law_table import LawTable, plain
 from gpgraph.edges.priors import LEVEL_STD, UNGUESSED_STD, add_buffers, add_positive, attribute, positive, scalar
 from gpgraph.edges.shape import SharedShape
@@ -67,7 +68,7 @@ class PowerLawMean(Mean):
     the level, and its stated error in place of the spread. The few edges that are ``far`` from their guess have a wide
     prior. Edges of one ``kind`` share the ``exponent`` :math:`p` unless theirs is known: 1 for Darcy's and Ohm's laws,
     0.54 for Hazen-Williams. The ``offset`` :math:`o_e` is the lift of an active edge, and 0 elsewhere. ``shape`` may
-    bend the law, and covariates add a curve to :math:`g_e`.
+    bend the law, and covariates add a curve to :math:`g_e`. An absolute guess brings its minor loss or its own curve.
 
     Args:
         graph: Gives the number of edges, what is known of their laws, the kinds and the active edges.
@@ -81,6 +82,7 @@ class PowerLawMean(Mean):
     guess_std: Tensor
     log_drop_unit: Tensor
     minor_loss: Tensor
+    pieces: Tensor
     far: Tensor
     kind_std: Tensor
     exponent_bounds: Tensor
@@ -100,6 +102,7 @@ class PowerLawMean(Mean):
         add_buffers(self, known_exponent=torch.tensor(self.known.exponent), guess_std=log_guess + torch.nan)
         add_buffers(self, log_drop_unit=torch.zeros_like(log_guess), minor_loss=torch.zeros_like(log_guess))
         add_buffers(self, exponent_bounds=log_guess.new_tensor(ANY_EXPONENTS), kind_std=scalar(_KIND_STD))
+        self.register_buffer("pieces", torch.tensor(self.known.piece_table()), persistent=False)
 
         self.has_known_form = not np.isnan(self.known.exponent[~layout.active]).any()
         self.level, self.log_exponent, self.shift = _fixed(1), _fixed(len(self.kinds)), _fixed(len(self.kinds))
@@ -142,6 +145,8 @@ class PowerLawMean(Mean):
         if "guess_std" not in self._buffers:  # pickled in format 1, perhaps as the mean of one edge's GP
             add_buffers(self, known_exponent=self.log_guess + torch.nan, guess_std=self.log_guess + torch.nan)
             add_buffers(self, minor_loss=0 * self.log_guess, kind_level=0 * self.log_exponent)
+        if "pieces" not in self._buffers:  # pickled before format 4
+            self.register_buffer("pieces", self.log_guess.new_zeros(*self.log_guess.shape, 0, 5), persistent=False)
 
     def bound_exponents(self, low: float, high: float) -> None:
         self.exponent_bounds.copy_(self.exponent_bounds.new_tensor([low, high]))
@@ -232,9 +237,8 @@ class PowerLawMean(Mean):
         return (2 * square / (1 + square)).where(is_pump, 1.0)
 
     def minor_loss_factor(self, drops: Tensor) -> Tensor:
-        """By how much each edge would carry more at ``E`` lifted drops, were it not for its minor loss."""
-        exponent = self.edge_exponent
-        return (-exponent * _friction_share(drops.abs().log(), exponent, self.minor_loss)[0]).exp()
+        """By how much each edge would carry more at ``E`` lifted drops, were it not for its minor loss or its curve."""
+        return (-self._known_form(drops.abs().log().unsqueeze(-1), self.edge_exponent.unsqueeze(-1))[0]).exp()[..., 0]
 
     def forward(self, x: Tensor) -> Tensor:
         """``E x n x d`` inputs to ``E x n`` fluxes."""
@@ -257,7 +261,8 @@ class PowerLawMean(Mean):
 
     def tabulated(self, power: Tensor, bends: Tensor, **residual: Any) -> LawTable:
         """For several sets' :meth:`parts`."""
-        arrays = map(plain, (power, bends, self.smoothing, self.minor_loss, self.kind, self.shape.exponential_knots))
+        of_guesses = self.smoothing, self.minor_loss, self.pieces, self.log_drop_unit + 0 * self.guess_std
+        arrays = map(plain, (power, bends, *of_guesses, self.kind, self.shape.exponential_knots))
         return LawTable(float(self.shape.typical_drop), *arrays, **residual)
 
     def coefficients(self) -> dict[str, Coefficient]:
@@ -343,10 +348,9 @@ class PowerLawMean(Mean):
         log_drop, steepness = squared.log() / 2, z.new_zeros(())
         log_secant = self.log_conductance.unsqueeze(-1) + (exponent - 1) * log_drop
         local_exponent = exponent - (exponent - 1) * smoothing / squared
-        if self.minor_loss.any():
-            log_share, slope = _friction_share(log_drop, exponent, self.minor_loss.unsqueeze(-1))
-            log_secant = log_secant + exponent * log_share
-            local_exponent = local_exponent + exponent * slope * (1 - smoothing / squared)
+        if self.pieces.numel() or self.minor_loss.any():
+            term, slope = self._known_form(log_drop, exponent)
+            log_secant, local_exponent = log_secant + term, local_exponent + slope * (1 - smoothing / squared)
         if self.shape.is_on:
             log_bend, steepness = self.shape(z, self.kind)
             log_secant, local_exponent = log_secant + log_bend, local_exponent + steepness
@@ -356,19 +360,19 @@ class PowerLawMean(Mean):
         secant = log_secant.exp() * factor
         return secant * z, secant * local_exponent, log_drop, steepness
 
+    def _known_form(self, log_drop: Tensor, exponent: Tensor) -> tuple[Tensor, Tensor]:
+        term = slope = torch.zeros_like(log_drop)
+        if self.minor_loss.any():
+            term, slope = known_forms.of_minor_loss(log_drop, exponent, self.minor_loss.unsqueeze(-1))
+        if not self.pieces.numel():
+            return term, slope
+        is_used = (self.pieces[..., :1, 0] == 0) & self.is_absolute.unsqueeze(-1)
+        more = known_forms.of_pieces(log_drop + self.log_drop_unit.unsqueeze(-1), exponent, self.pieces, is_used)
+        return term + more[0], slope + more[1]
+
     def lifted(self, x: Tensor) -> Tensor:
         return (x[..., 0] if self.ends == 1 else x[..., 0] - x[..., 1]) + self.offset.unsqueeze(-1)
 
 
 def _fixed(*shape: int) -> Parameter:
     return Parameter(torch.zeros(shape, dtype=torch.float64), requires_grad=False)
-
-
-def _friction_share(log_drop: Tensor, exponent: Tensor, minor_loss: Tensor) -> tuple[Tensor, Tensor]:
-    """The log of ``h / drop`` where ``h + minor_loss * h ** (2 * exponent) = drop``, and its slope in the log drop."""
-    power, log_minor = 2 * exponent, minor_loss.clamp_min(1e-300).log()
-    log_h = torch.minimum(log_drop, (log_drop - log_minor) / power)
-    for _ in range(4):  # Newton's method, on a function that is nearly straight
-        growth = 1 + (power - 1) * torch.sigmoid(log_minor + (power - 1) * log_h)
-        log_h = log_h - (torch.logaddexp(log_h, log_minor + power * log_h) - log_drop) / growth
-    return log_h - log_drop, 1 / growth - 1

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
 from gpgraph.base.errors import InputError, listing
+from gpgraph.inputs import curves
 from gpgraph.inputs.drains import DRAIN_COLUMNS
 from gpgraph.inputs.known_devices import DEVICE_COLUMNS, column
 
+CURVE_COLUMNS = ["loss_curve", "laminar_flux"]  # since format 4
 STORAGE_COLUMNS = ["inertia", "capacity", *DRAIN_COLUMNS]  # since format 3
-STATING_COLUMNS = ["exponent", "conductance_std", "lift", "minor_loss", *DEVICE_COLUMNS, *STORAGE_COLUMNS]  # none in 1
+_SINCE_2 = ["exponent", "conductance_std", "lift", "minor_loss", *DEVICE_COLUMNS]
+STATING_COLUMNS = [*_SINCE_2, *STORAGE_COLUMNS, *CURVE_COLUMNS]
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,8 @@ class KnownLaws:
         conductance_std: The error of its logarithm.
         exponent: Where it is given, it is not learned.
         lift: Of active edges with an absolute guess.
-        minor_loss: 0, except on edges with an absolute guess and an exponent.
+        minor_loss: 0, except on edges with an absolute guess and an exponent, and without pieces.
+        pieces: By an edge's position, the cubics that take the place of that formula. See :mod:`gpgraph.inputs.curves`.
     """
 
     conductance: np.ndarray
@@ -32,6 +36,10 @@ class KnownLaws:
     exponent: np.ndarray
     lift: np.ndarray
     minor_loss: np.ndarray
+    pieces: dict[int, np.ndarray] = field(default_factory=dict)
+
+    def __setstate__(self, state: dict) -> None:
+        vars(self).update({"pieces": {}} | state)  # none before format 4
 
     @classmethod
     def read(cls, edges: pd.DataFrame, active: np.ndarray) -> KnownLaws:
@@ -40,17 +48,50 @@ class KnownLaws:
                 raise InputError(f"The {name} of edges {listing(edges.index[bad])} {cause}")
 
         conductance, std, exponent = (column(edges, name) for name in ("conductance", "conductance_std", "exponent"))
-        lift, minor_loss = (
-            column(edges, "lift", np.isfinite(std) & active),
-            column(edges, "minor_loss", np.isfinite(std)),
-        )
-        unknown = "Give NaN where it is unknown"
+        is_absolute, unknown = np.isfinite(std), "Give NaN where it is unknown"
+        lift, minor_loss = column(edges, "lift", is_absolute & active), column(edges, "minor_loss", is_absolute)
         refuse(
             conductance <= 0, "conductance", f"is not positive. {unknown}, and leave out an edge that is always shut."
         )
         refuse(exponent <= 0, "exponent", f"is not positive. {unknown}.")
         refuse(std < 0, "conductance_std", f"is negative. {unknown}.")
-        refuse(np.isfinite(std) & np.isnan(conductance), "conductance", "is empty, but they have a conductance_std.")
+        pieces = {}
+        for edge, points in _loss_curves(edges, is_absolute).items():
+            own, exponent[edge] = curves.nearest_power_law(points, exponent[edge])
+            conductance[edge], pieces[edge] = (
+                np.nan_to_num(conductance[edge], nan=own),
+                curves.straight_pieces(points, own),
+            )
+        has_curve, laminar = np.isin(np.arange(len(edges)), list(pieces)), column(edges, "laminar_flux", is_absolute)
+        refuse(is_absolute & np.isnan(conductance), "conductance", "is empty, but they have a conductance_std.")
         refuse(minor_loss < 0, "minor_loss", "is negative.")
+        exponent[(laminar > 0) & np.isnan(exponent)] = 0.5
         refuse((minor_loss > 0) & np.isnan(exponent), "minor_loss", "needs their exponent.")
-        return cls(conductance, std, exponent, lift, np.nan_to_num(minor_loss))
+        refuse(has_curve & ((minor_loss > 0) | (laminar > 0)), "loss_curve", "allows no minor_loss or laminar_flux.")
+        roughness, minor_loss = column(edges, "relative_roughness", laminar > 0), np.nan_to_num(minor_loss)
+        refuse((laminar <= 0) | (roughness < 0), "laminar_flux", "must be positive, and no roughness negative.")
+        if len(pipes := np.flatnonzero(laminar > 0)):
+            of_pipes = (values[pipes] for values in (conductance, minor_loss, laminar, np.nan_to_num(roughness)))
+            pieces |= zip(pipes.tolist(), curves.friction_pieces(*of_pipes), strict=True)
+            minor_loss[pipes] = 0.0
+            refuse((laminar > 0) & (exponent != 0.5), "laminar_flux", "needs the exponent 0.5.")
+        return cls(conductance, std, exponent, lift, minor_loss, pieces)
+
+    def piece_table(self) -> np.ndarray:
+        """``E x K x 5``. An edge without pieces has none but padding."""
+        table = np.zeros((len(self.conductance), max(map(len, self.pieces.values()), default=0), 5))
+        table[..., 0] = curves.NO_PIECE
+        for edge, pieces in self.pieces.items():
+            table[edge, : len(pieces)] = pieces
+        return table
+
+
+def _loss_curves(edges: pd.DataFrame, is_absolute: np.ndarray) -> dict[int, np.ndarray]:
+    found, cells = {}, edges.reindex(columns=["loss_curve"])["loss_curve"]
+    for edge in np.flatnonzero(cells.notna() & is_absolute).tolist():
+        try:
+            if len(cell := cells.iloc[edge]):
+                found[edge] = curves.rising(curves.points_of(cell))
+        except (TypeError, ValueError) as error:
+            raise InputError(f"The loss_curve of edge {edges.index[edge]!r} cannot be read: {error}.") from error
+    return found

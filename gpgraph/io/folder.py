@@ -60,7 +60,7 @@ def read_folder(
     source = Source(Path(path), encoding)
     if graph is None:
         graph = source.epanet_file() or read_graph(source)
-    graph = converted(graph if isinstance(graph, FlowGraph) else _network(Path(graph)), units)
+    graph = converted(graph if isinstance(graph, FlowGraph) else _network(Path(graph), encoding), units)
     if layout_of(graph).epanet:
         graph = with_facts(graph, timezone=timezone, origin=_origin(origin))
     known = layout_of(graph).epanet
@@ -96,10 +96,10 @@ def read_folder(
         raise InputError(f"{path}: {error}") from error
 
 
-def _network(path: Path) -> FlowGraph:
+def _network(path: Path, encoding: str | None) -> FlowGraph:
     if path.suffix.lower() == ".json":
         return read_svzerod(path).graph
-    return from_centreline(path) if path.suffix.lower() == ".vtp" else from_epanet(path)
+    return from_centreline(path) if path.suffix.lower() == ".vtp" else from_epanet(path, encoding=encoding)
 
 
 def _origin(origin: str | datetime.datetime | None) -> str | None:

@@ -14,7 +14,8 @@ from gpgraph.io.text.sheets import Sheet
 
 _GRAPH_COLUMNS = {"edges": ["edge", "source", "target"], "vertices": ["vertex", "boundary"]}
 _NUMERIC = ("conductance", "x", "y")
-_LAWS = ("conductance_std", "exponent", "lift", "minor_loss", "setting_std", "normal_speed")
+_LAWS = ("conductance_std", "exponent", "lift", "minor_loss", "setting_std", "normal_speed", "laminar_flux")
+_WORDED = ("kind", "regulates", "loss_curve")
 _FLAGS = ("boundary", "active", "closed", "one_way")
 
 
@@ -25,7 +26,7 @@ def read_graph(source: Source) -> FlowGraph:
         sheet = source.sheet(table, [*required, *(name for name in names if not name.isascii())])
         renamed = {sheet.required(column): column for column in required}
         numeric = (*_NUMERIC, *_LAWS) if table == "edges" else (*_NUMERIC, *VERTEX_NUMBERS, *DRAIN_COLUMNS)
-        optional = (*numeric, *_FLAGS, "kind", "regulates")
+        optional = (*numeric, *_FLAGS, *_WORDED)
         renamed |= {found: column for column in optional if (found := sheet.column(sheets.plain(column)))}
         columns: dict[Hashable, pd.Series] = {}
         for header, text in sheet.cells.items():
@@ -36,9 +37,7 @@ def read_graph(source: Source) -> FlowGraph:
                 _check_names(sheet, header, is_key=column == required[0], known=names if table == "edges" else [])
                 columns[column] = text
             else:
-                columns[column] = (
-                    text if column in ("kind", "regulates") else _attribute(sheet, header, column in numeric)
-                )
+                columns[column] = text if column in _WORDED else _attribute(sheet, header, column in numeric)
         parts[table], names = pd.DataFrame(columns).reset_index(drop=True), list(columns[required[0]])
     try:
         return FlowGraph.from_tables(**parts)

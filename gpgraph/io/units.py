@@ -106,6 +106,12 @@ def converted(graph: FlowGraph, units: str) -> FlowGraph:
     edges["conductance"] *= flow / length ** edges["exponent"]
     edges["lift"] *= length
     edges["minor_loss"] *= length / flow**2
+    if "laminar_flux" in edges:
+        edges["laminar_flux"] *= flow
+    if "loss_curve" in edges:
+        edges["loss_curve"] = edges["loss_curve"].map(
+            lambda points: tuple((flux * flow, loss * length) for flux, loss in points), na_action="ignore"
+        )
     if "regulates" in edges:
         sizes = setting_sizes(edges["regulates"], length, flow)
         for name in edges.columns.intersection(["setting", "setting_std"]):

@@ -21,7 +21,7 @@ from gpgraph.inference.problem import Problem
 from gpgraph.inference.report import FitReport
 from gpgraph.inputs.arrays import tables_of
 from gpgraph.inputs.graph import graph_of, layout_of
-from gpgraph.inputs.known_laws import STATING_COLUMNS, STORAGE_COLUMNS
+from gpgraph.inputs.known_laws import CURVE_COLUMNS, STATING_COLUMNS, STORAGE_COLUMNS
 from gpgraph.inputs.layout import Layout
 from gpgraph.inputs.sites import Site
 from gpgraph.inputs.snapshots import Snapshots
@@ -127,6 +127,7 @@ def _assemble(content: dict, state: dict[str, Tensor], version: int) -> SavedMod
     (edges, vertices, boundary), options = content["graph"], content["options"]
     # In earlier formats, columns that now state the laws were the user's own attributes.
     plain = content.get("plain_columns", STATING_COLUMNS) + STORAGE_COLUMNS * (version == 2)
+    plain += CURVE_COLUMNS * (version in (2, 3))
     layout = Layout(edges, vertices, boundary, plain)
     graph, layout.epanet = graph_of(layout), content["epanet"] or {}
     mean = PowerLawMean(graph) if content["own_power_law"] else options["mean_module"]

@@ -38,10 +38,19 @@ def pumped():
     return Snapshots(graph, heads, meters, sources={"b": -rng.uniform(0, 0.3, 10)}, speeds=speeds, closed=closed)
 
 
-@pytest.fixture(scope="module", params=["turbulent", "rectifying", "pumped"])
+def curved():
+    """Two pipes between laminar and rough, and a valve with a curve."""
+    pipes = {"laminar_flux": [0.4, None, 0.05], "relative_roughness": [0, None, 1e-3], "minor_loss": [0.2, None, None]}
+    curve = [None, [(0.3, 0.1), (0.6, 0.5), (2, 0.6)], None]
+    graph = graph_of("s-a a-b b-t", "st", conductance=[2, None, 1], conductance_std=0.2, loss_curve=curve, **pipes)
+    heads = pd.DataFrame({"s": np.geomspace(0.05, 3, 10), "t": 0.0})
+    return Snapshots(graph, heads, {"e0": 0.55 * heads.s**0.6})
+
+
+@pytest.fixture(scope="module", params=["turbulent", "rectifying", "pumped", "curved"])
 def model(request):
     """With every term large enough to show."""
-    train = pumped() if request.param == "pumped" else lattice(request.param)
+    train = {"pumped": pumped, "curved": curved}.get(request.param, lambda: lattice(request.param))()
     model = gpgraph.fit(train, terms=["shape", "rectifying"] * (request.param == "rectifying"), screen=False)
     model.covar_module.outputscale = torch.tensor(0.009, dtype=torch.float64)
     return model

@@ -26,6 +26,30 @@ def test_a_known_exponent_is_not_learned_and_carries_one_snapshot_far():
     np.testing.assert_allclose(model.diagnose().edges.conductance, [3, 0.5], rtol=0.01)
 
 
+def test_a_loss_curve_is_the_law_and_lasts_through_files(tmp_path):
+    graph = graph_of("a-m m-b", "ab", loss_curve=[[(1, 2), (3, 3)], "0 0; 2 1"], conductance_std=0.05)
+    gpgraph.write_folder(Snapshots(graph, {"a": [2.5, 4.5], "b": [0.0, 0.0], "m": [0.5, 1.5]}), tmp_path / "data")
+    gpgraph.fit(train := gpgraph.read_folder(tmp_path / "data")).save(tmp_path / "model")
+    model = gpgraph.load(tmp_path / "model")
+    result = model.predict(Snapshots(train.graph, {"a": [1.25, 3.5, -6.5], "b": [0.0] * 3}))
+    np.testing.assert_allclose(result.fluxes.e0, [0.5, 2, -5], rtol=0.01)
+    np.testing.assert_allclose(model.edge("e0")(torch.tensor([[2.5]]).double()).mean.detach(), [2], rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("columns", "message"),
+    [
+        ({"loss_curve": ["1 2 3"]}, "loss_curve of edge 'e0' cannot be read"),
+        ({"loss_curve": [[(2, 1), (1, 2)]]}, "fluxes must rise"),
+        ({"loss_curve": [[(1, 2)]], "minor_loss": 1}, "allows no minor_loss"),
+        ({"conductance": 1, "laminar_flux": 1, "exponent": 0.54}, "needs the exponent 0.5"),
+    ],
+)
+def test_a_curve_that_is_no_law_is_refused(columns, message):
+    with pytest.raises(InputError, match=message):
+        graph_of("a-b", "ab", conductance_std=0.1, **columns)
+
+
 def test_an_absolute_guess_gives_the_flux_that_no_meter_reads_with_its_stated_error():
     graph = graph_of("a-m m-b", "ab", conductance=[3e-6, 3e-6], conductance_std=0.1, exponent=0.5)
     model = gpgraph.fit(Snapshots(graph, {"a": 200 * DROP, "m": 100 * DROP, "b": 0 * DROP}))

@@ -1,10 +1,12 @@
 """EPANET files, checked against EPANET's own solver."""
 
 import warnings
+from itertools import product
 
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 import wntr
 
 import gpgraph
@@ -32,16 +34,23 @@ def test_ordinary_files_load_without_a_warning(name):
 
 
 def losses(network, folder):
-    """Each link's ``h + lift`` by EPANET, and by the graph's columns at EPANET's flow, with the columns."""
+    """Each link's ``h + lift`` by EPANET, and by the graph's law at EPANET's flow, with the columns."""
     network.options.hydraulic.accuracy = 1e-6
     results = simulate(network, folder, 0)
     wntr.network.write_inpfile(network, str(folder / "net.inp"))
     with warnings.catch_warnings(action="ignore"):
-        edges = gpgraph.from_epanet(folder / "net.inp").to_tables()[0].set_index("edge")
+        edges = (graph := gpgraph.from_epanet(folder / "net.inp")).to_tables()[0].set_index("edge")
     heads, flow = results.node["head"].iloc[0].astype(float), results.link["flowrate"].iloc[0].astype(float)
     drop = (edges.source.map(heads) - edges.target.map(heads)) * np.sign(flow)
-    ours = (flow.abs() / edges.conductance) ** (1 / edges.exponent) + edges.minor_loss.fillna(0) * flow**2
-    return edges.assign(epanet=drop + edges.lift.fillna(0), ours=ours)
+    mean = gpgraph.PowerLawMean(graph)
+    mean.take_absolute_guesses(1.0, 1.0)
+    drops, flows = torch.full((len(edges), 2, 1), 1e-9).double(), torch.tensor(flow[edges.index].abs().to_numpy())
+    drops[:, 1] = 1e3
+    for _ in range(70):  # bisection of the law that the model starts from
+        middle = drops.mean(1, keepdim=True)
+        is_short = mean(middle - mean.offset[:, None, None]) < flows[:, None]
+        drops = torch.cat([middle, drops[:, 1:]], 1).where(is_short[..., None], torch.cat([drops[:, :1], middle], 1))
+    return edges.assign(epanet=drop + edges.lift.fillna(0), ours=drops[:, 0, 0].numpy())
 
 
 def main_with_a_gap():
@@ -56,18 +65,22 @@ def main_with_a_gap():
 
 @pytest.mark.parametrize("minor_loss", [0, 40])
 @pytest.mark.parametrize(
-    # The Darcy-Weisbach friction factor depends on the flow, which a guess cannot know.
-    ("formula", "roughness", "tolerance"),
-    [("H-W", 100, 5e-4), ("C-M", 0.012, 5e-4), ("D-W", 1e-3, 0.03)],
+    ("formula", "roughness", "viscosity"),
+    [
+        ("H-W", 100, 1),
+        ("C-M", 0.012, 1),
+        *(("D-W", *each) for each in product([1e-6, 1e-3], [0.3, 1, 30, 90, 130, 900])),
+    ],
 )
-def test_pipes_lose_what_epanets_do(tmp_path, formula, roughness, tolerance, minor_loss):
+def test_pipes_lose_what_epanets_do(tmp_path, formula, roughness, viscosity, minor_loss):
+    """The Reynolds numbers run from a million through the transition down to 350."""
     network = main_with_a_gap()
     with warnings.catch_warnings(action="ignore"):
         network.options.hydraulic.headloss = formula
-    network.get_link("main").roughness = roughness
+    network.get_link("main").roughness, network.options.hydraulic.viscosity = roughness, viscosity
     network.add_pipe("x", "a", "b", length=700, diameter=0.2, roughness=roughness, minor_loss=minor_loss)
     pipe = losses(network, tmp_path).loc["x"]
-    assert pipe.ours == pytest.approx(pipe.epanet, rel=tolerance)
+    assert pipe.ours == pytest.approx(pipe.epanet, rel=5e-4)
     assert pipe.conductance_std == 0.2 and np.isnan(pipe.lift)
 
 
@@ -83,6 +96,35 @@ def test_valves_lose_what_epanets_do(tmp_path, kind, status):
     assert valve.conductance_std == 1
 
 
+@pytest.mark.parametrize(
+    "points", [[(0, 0), (0.02, 6), (0.1, 6)], [(0.03, 4), (0.07, 5)], [(0.1, 9)], [(0, 0), (0.01, 1), (0.02, 5)]]
+)
+def test_a_valves_curve_is_followed_as_by_epanet(tmp_path, points):
+    network = main_with_a_gap()
+    network.add_curve("loss", "HEADLOSS", points if len(points) > 1 else [(0, 0), *points])
+    network.add_valve("x", "a", "b", 0.15, "GPV", 0.0, "loss")
+    valve = losses(network, tmp_path).loc["x"]
+    assert valve.ours == pytest.approx(valve.epanet, rel=2e-4)
+
+
+@pytest.mark.filterwarnings("ignore:The leaks at")
+def test_a_runs_leaks_and_a_junctions_own_pressures_are_taken_from_wntr():
+    network = wntr.network.WaterNetworkModel()
+    network.add_reservoir("r", 30.0)
+    for name, before in zip("abc", "rab", strict=True):
+        network.add_junction(name, base_demand=0.01)
+        network.add_pipe(before + name, before, name, length=400, diameter=0.15)
+    hydraulic, network.get_node("c").required_pressure = network.options.hydraulic, 60.0
+    hydraulic.demand_model, hydraulic.required_pressure, network.options.time.duration = "PDD", 5.0, 7200
+    network.get_node("b").add_leak(network, area=4e-4, start_time=3600)
+    with pytest.warns(gpgraph.DataWarning, match="The leaks at 'b' are no part of the graph"):
+        graph = gpgraph.from_epanet(network)
+    run = wntr.sim.WNTRSimulator(network).run_sim()
+    result = gpgraph.fit(rows := gpgraph.from_wntr_results(graph, run, gauges=["a"]), terms=[]).predict(rows)
+    assert run.node["leak_demand"].b.max() > 0.003 and run.node["demand"].c.max() < 0.007
+    np.testing.assert_allclose(result.fluxes, run.link["flowrate"][graph.edges].astype(float), rtol=0.01)
+
+
 def test_a_valve_without_loss_has_a_finite_conductance(tmp_path):
     network = main_with_a_gap()
     network.add_valve("x", "a", "b", 0.15, "TCV", 0.0, 0.0)
@@ -90,21 +132,22 @@ def test_a_valve_without_loss_has_a_finite_conductance(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("points", "metres"),
+    "points",
     [
-        ([(0.04, 30)], 1e-3),
-        ([(0, 50), (0.03, 45), (0.08, 20)], 1e-3),
-        ([(0.01, 50), (0.09, 20)], 1e-3),
-        ([(0.01, 50), (0.04, 44), (0.08, 25)], 1.0),
-        ([(0, 52), (0.02, 50), (0.04, 45), (0.06, 36), (0.08, 23)], 0.5),
+        [(0.04, 30)],
+        [(0, 50), (0.03, 45), (0.08, 20)],
+        [(0.01, 50), (0.09, 20)],
+        [(0.01, 50), (0.04, 44), (0.08, 25)],
+        [(0, 52), (0.02, 50), (0.04, 45), (0.06, 36), (0.08, 23)],
+        [(0, 52), (0.01, 50), (0.02, 45), (0.03, 44)],
     ],
 )
-def test_pumps_lift_what_epanets_do(tmp_path, points, metres):
+def test_pumps_lift_what_epanets_do(tmp_path, points):
     network = main_with_a_gap()
     network.add_curve("curve", "HEAD", points)
     network.add_pump("x", "a", "b", "HEAD", "curve")
     pump = losses(network, tmp_path).loc["x"]
-    assert pump.ours == pytest.approx(pump.epanet, abs=metres)
+    assert pump.ours == pytest.approx(pump.epanet, abs=1e-3)
     assert pump.conductance_std == 0.1
 
 

@@ -18,16 +18,16 @@ _TIMES = {0: _DAY - _STEP, 5: _STEP, 6: 0}  # the toolkit's duration, report ste
 _HEAD, _STATUS, _SETTING = 10, 11, 12
 
 
-def typical_day(path: Path, units: str) -> Snapshots:
+def typical_day(path: Path, units: str, encoding: str | None = None) -> Snapshots:
     """Every fourth hour of EPANET's run, which supplies the tanks' levels and what the controls do."""
-    graph = converted(from_epanet(path), units)
+    graph = converted(from_epanet(path, encoding=encoding), units)
     if library() is None:
         raise InputError("Running an EPANET file needs gpgraph-torch with the extra 'epanet'.")
     layout, known = layout_of(graph), layout_of(graph).epanet
     switched = layout.edge_table.loc[known["controlled"]]
     pumps = list(switched.index[switched.active])
     try:
-        with opened(known["text"]) as project:
+        with opened(known["text"], known["encoding"]) as project:
             heads, status, speeds = _run(project, list(known["tanks"]), list(switched.index), pumps)
     except EngineError as error:
         raise InputError(f"EPANET cannot run {path}: {error}. Name a folder of scenarios.") from error
@@ -38,7 +38,7 @@ def typical_day(path: Path, units: str) -> Snapshots:
 
 def _run(project: Project, tanks: list[str], switched: list[str], pumps: list[str]) -> list[pd.DataFrame]:
     def values(kind: str, names: list[str], code: int) -> list[float]:
-        places = (project(f"get{kind}index", name.encode(), gives="i") for name in names)
+        places = (project(f"get{kind}index", name, gives="i") for name in names)
         return [project(f"get{kind}value", at, code, gives="d") for at in places]
 
     for code, seconds in _TIMES.items():

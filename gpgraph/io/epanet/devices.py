@@ -33,7 +33,7 @@ def of_node(node: Node, network: WaterNetwork) -> dict[str, float]:
     if node.emitter:
         found = {"emitter_conductance": node.emitter, "emitter_exponent": network.emitter_exponent}
         found["emitter_at"] = node.elevation
-    if node.kind == "junction" and network.pressure_range:
-        none, full, found["demand_exponent"] = network.pressure_range
+    if node.pressure_range:
+        none, full, found["demand_exponent"] = node.pressure_range
         found |= {"no_demand_at": node.elevation + none, "full_demand_at": node.elevation + full}
     return found

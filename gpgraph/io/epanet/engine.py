@@ -36,22 +36,22 @@ def library() -> ctypes.CDLL | None:
 
 
 class Project:
-    """An open network."""
+    """An open network. ``warning`` is the code of the last call."""
 
-    def __init__(self, engine: Any):
-        self._engine, self._handle = engine, ctypes.c_void_p()
+    def __init__(self, engine: Any, encoding: str):
+        self._engine, self._handle, self._encoding, self.warning = engine, ctypes.c_void_p(), encoding, 0
         engine.EN_createproject(ctypes.byref(self._handle))
 
     def __call__(self, function: str, *arguments: Any, gives: str = "") -> Any:
         """``gives`` has a letter for each output: i, l, d or s for an int, a long, a double or a string."""
         outputs: list[Any] = [_OUTPUTS[letter]() for letter in gives]
-        code = getattr(self._engine, f"EN_{function}")(self._handle, *arguments, *map(ctypes.byref, outputs))
+        given = (self._for_c(argument) for argument in arguments)
+        self.warning = code = getattr(self._engine, f"EN_{function}")(self._handle, *given, *map(ctypes.byref, outputs))
         if code > _LAST_WARNING:
             self._engine.EN_geterror(code, message := ctypes.create_string_buffer(256), 255)
             raise EngineError(message.value.decode(errors="replace"))
-        values = [
-            each.value.decode(errors="replace") if isinstance(each.value, bytes) else each.value for each in outputs
-        ]
+        values = [each.value for each in outputs]
+        values = [each.decode(self._encoding, "replace") if isinstance(each, bytes) else each for each in values]
         return values[0] if len(values) == 1 else values
 
     def each(self, count: int) -> range:
@@ -61,20 +61,31 @@ class Project:
     def close(self) -> None:
         self._engine.EN_deleteproject(self._handle)
 
+    def _for_c(self, argument: Any) -> Any:
+        if isinstance(argument, str):
+            return argument.encode(self._encoding)
+        return ctypes.c_double(argument) if isinstance(argument, float) else argument
+
+
+def byte_encoding(encoding: str) -> str:
+    """That one, if EPANET can take it. It knows no wide characters and no byte-order mark."""
+    return encoding if "[A]".encode(encoding) == b"[A]" else "utf-8"
+
 
 @contextmanager
-def opened(text: str) -> Iterator[Project]:
-    """The network of this input file. A refusal quotes the lines that EPANET names."""
+def opened(text: str, encoding: str = "utf-8") -> Iterator[Project]:
+    """The network of this input file, whose IDs may have 31 bytes. A refusal quotes the lines that EPANET names."""
+    encoding = byte_encoding(encoding)
     with tempfile.TemporaryDirectory() as folder:
         source, report, results = (Path(folder) / name for name in ("network.inp", "report", "results"))
-        source.write_bytes(re.sub(r"\r\n?", "\n", text).encode())
-        project = Project(library())
+        source.write_bytes(re.sub(r"\r\n?", "\n", text).encode(encoding))
+        project = Project(library(), encoding)
         try:
             project("open", *map(bytes, (source, report, results)))
         except EngineError as error:
             project("close")  # which writes the report
             project.close()
-            said = re.findall(r"Error 2(?!00)\d\d.*(?:\n(?!\s*Error).+)?", report.read_text(errors="replace"))
+            said = re.findall(r"Error 2(?!00)\d\d.*(?:\n(?!\s*Error).+)?", report.read_text(encoding, "replace"))
             raise EngineError("; ".join(" ".join(each.split()) for each in said[:_SHOWN]) or str(error)) from error
         try:
             yield project

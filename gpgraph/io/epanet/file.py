@@ -7,7 +7,7 @@ from pathlib import Path
 from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.io.epanet import wntr_model
 from gpgraph.io.epanet.engine import EngineError, Project, library, opened
-from gpgraph.io.epanet.parts import HORSEPOWER, Link, Node, WaterNetwork
+from gpgraph.io.epanet.parts import HORSEPOWER, WATER_VISCOSITY, Link, Node, WaterNetwork
 from gpgraph.io.epanet.text import InputText, modernised, parameter_place
 from gpgraph.io.text import decoding
 from gpgraph.io.units import FOOT, PRESSURES, UNITS, valve_setting_size
@@ -17,41 +17,44 @@ _ELEVATION, _HEAD_PATTERN, _EMITTER, _TANK_DIAMETER, _LEVELS, _OVERFLOWS = 0, 2,
 _INITIAL_LEVEL = 8
 _DIAMETER, _LENGTH, _ROUGHNESS, _MINOR_LOSS, _STATUS, _SETTING = range(6)
 _SPEED_PATTERN, _CURVES, _LEAK_AREAS = 15, {"HEAD": 19, "GPV": 24, "PCV": 25}, (26, 27)
-_EMITTER_EXPONENT, _MULTIPLIER, _FORMULA, _GRAVITY, _DEFAULT_PATTERN, _PRESSURE_UNIT = 3, 4, 7, 12, 23, 25
-_PATTERN_TIMES = {"step": 3, "start": 4, "clock": 10}
+_EMITTER_EXPONENT, _MULTIPLIER, _FORMULA, _GRAVITY, _VISCOSITY = 3, 4, 7, 12, 13
+_DEFAULT_PATTERN, _BACKFLOW, _PRESSURE_UNIT = 23, 24, 25
+_PATTERN_TIMES = 3, 4, 10
 _FLOW_UNITS = ("cfs", "gpm", "mgd", "imgd", "afd", "lps", "lpm", "mld", "cmh", "cmd", "cms")
 _PRESSURE_UNITS = ("psi", "kpa", "meters", "bar", "feet")
 _NODE_KINDS, _LINK_KINDS = ("junction", "reservoir", "tank"), ("pipe", "pump", "valve")
 _FORMS = ("CV", "", "HEAD", "PRV", "PSV", "PBV", "FCV", "TCV", "GPV", "PCV")
 
 
-def read_file(path: Path) -> WaterNetwork:
-    return read_network(read_text(path), path)
+def read_file(path: Path, encoding: str | None = None) -> WaterNetwork:
+    return read_network(*read_saved(path, encoding), path)
 
 
-def read_network(text: str, path: Path) -> WaterNetwork:
+def read_network(text: str, encoding: str, path: Path) -> WaterNetwork:
     """WNTR reads what EPANET refuses, such as a drawing with a loose node."""
     if library() is None:
-        return replace(wntr_model.described(wntr_model.parsed(text, path)), text=text)
+        return replace(wntr_model.described(wntr_model.parsed(text, path)), text=text, encoding=encoding)
     try:
-        with opened(text) as project:
-            return _Reader(project, path, text).network()
+        with opened(text, encoding) as project:
+            return replace(_Reader(project, path, text).network(), encoding=encoding)
     except EngineError as complaint:
         if (newer := modernised(text)) != text:
-            return read_network(newer, path)
+            return read_network(newer, encoding, path)
         try:
             network = wntr_model.described(wntr_model.parsed(text, path))
         except InputError:
             raise InputError(f"{path} is not a valid EPANET file: {complaint}") from complaint
         if network.links:
             warnings.warn(f"EPANET refuses {path}, so WNTR read it: {complaint}", DataWarning, stacklevel=3)
-        return replace(network, text=text)
+        return replace(network, text=text, encoding=encoding)
 
 
-def read_text(path: Path) -> str:
+def read_saved(path: Path, encoding: str | None = None) -> tuple[str, str]:
+    """The text and its encoding."""
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
-    return decoding.decode(path, (), None).rstrip("\0\x1a")
+    text, encoding = decoding.decoded(path, (), encoding)
+    return text.rstrip("\0\x1a"), encoding
 
 
 class _Reader:
@@ -66,6 +69,8 @@ class _Reader:
             fluid = " of the fluid itself" if is_head else ""
             older = "psi" if self.is_us else "metres of water"
             self.warn(f"its pressures are taken in {unit}{fluid}, as by EPANET 2.3. EPANET 2.2 takes them in {older}")
+        follows_pressure, least, full, exponent = project("getdemandmodel", gives="iddd")
+        self.pressure_range = (least * self.pressure, full * self.pressure, exponent) if follows_pressure else None
         self.names = {0: None} | {at: project("getpatternid", at, gives="s") for at in project.each(_PATTERNS)}
         # As written, since 2.3.5 converts kilowatts twice.
         self.text, pumps = text, [words for _, words in InputText(text).lines("PUMPS")]
@@ -76,7 +81,10 @@ class _Reader:
         if leaky := [at for at in links if any(ask("getlinkvalue", at, code, gives="d") for code in _LEAK_AREAS)]:
             names = listing(ask("getlinkid", at, gives="s") for at in leaky)
             self.warn(f"the leakage of the pipes {names} is not modelled. The fit learns a steady outflow in its place")
-        follows_pressure, least, full, exponent = ask("getdemandmodel", gives="iddd")
+        nodes = sorted(map(self.node, ask.each(NODES)), key=lambda node: _NODE_KINDS.index(node.kind))
+        if not self.option(_BACKFLOW) and (emitting := [node.name for node in nodes if node.emitter]):
+            self.warn(f"BACKFLOW ALLOWED NO is not used: below zero pressure, the emitters {listing(emitting)} draw in")
+        step, start, clock = (float(ask("gettimeparam", code, gives="l")) for code in _PATTERN_TIMES)
         patterns = {
             name: [
                 ask("getpatternvalue", at, 1 + period, gives="d")
@@ -86,15 +94,17 @@ class _Reader:
             if name
         }
         return WaterNetwork(
-            sorted(map(self.node, ask.each(NODES)), key=lambda node: _NODE_KINDS.index(node.kind)),
+            nodes,
             sorted(map(self.link, links), key=lambda link: _LINK_KINDS.index(link.kind)),
             formula=("H-W", "D-W", "C-M")[int(self.option(_FORMULA))],
             units=(self.length, self.flow, self.pressure),
             specific_gravity=self.gravity,
             emitter_exponent=self.option(_EMITTER_EXPONENT),
-            pressure_range=(least * self.pressure, full * self.pressure, exponent) if follows_pressure else None,
+            viscosity=self.option(_VISCOSITY) * WATER_VISCOSITY,
             patterns=patterns,
-            **{name: float(ask("gettimeparam", code, gives="l")) for name, code in _PATTERN_TIMES.items()},
+            step=step,
+            start=start,
+            clock=clock,
             controlled=sorted({ask("getlinkid", at, gives="s") for at in self.controlled()}),
             text=self.text,
         )
@@ -126,7 +136,8 @@ class _Reader:
         ]
         pressure = PRESSURES["psi"] / self.gravity if self.is_us else 1.0  # whatever the file's unit of pressure
         emitter = value(_EMITTER) * self.flow / pressure ** self.option(_EMITTER_EXPONENT)
-        return replace(node, values=[part for part in demands if part[0]], emitter=emitter)
+        demands = [part for part in demands if part[0]]
+        return replace(node, values=demands, emitter=emitter, pressure_range=self.pressure_range)
 
     def link(self, at: int) -> Link:
         def value(code: int) -> float:

@@ -1,5 +1,6 @@
 """EPANET's networks as graphs, and WNTR's results as snapshots."""
 
+import warnings
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError
+from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.io.epanet import devices, wntr_model
@@ -21,16 +22,18 @@ from gpgraph.io.units import converted
 _NO_LIMIT = 1e4  # m, or m^3/s
 
 
-def from_epanet(path: str | PathLike | Any) -> FlowGraph:
+def from_epanet(path: str | PathLike | Any, *, encoding: str | None = None) -> FlowGraph:
     """The graph of an EPANET file, or of a WNTR model. It needs the extra ``epanet``.
 
     Reservoirs and tanks are the boundary, and pumps are active. Each link gets the law that the file gives it, in the
-    edge columns ``conductance``, ``conductance_std``, ``exponent``, ``lift`` and ``minor_loss``. A link that starts
-    closed is closed unless the snapshots say otherwise. Laws and attributes are in m and m^3/s.
+    edge columns of ``docs/epanet.md``. A link that starts closed is closed unless the snapshots say otherwise. Laws and
+    attributes are in m and m^3/s. The file's ``encoding`` is detected unless it is given.
     Regulating and check valves, tanks' limits, constant power, emitters and pressure-dependent demands get the columns
     of ``docs/devices.md``.
     """
-    network = read_file(Path(path)) if isinstance(path, str | PathLike) else wntr_model.described(path)
+    if not isinstance(path, str | PathLike) and (encoding or not hasattr(path, "junction_name_list")):
+        raise InputError(f"path must name a file, or without an encoding be a WNTR model, not {type(path).__name__}.")
+    network = read_file(Path(path), encoding) if isinstance(path, str | PathLike) else wntr_model.described(path)
     elevations = {node.name: node.elevation for node in network.nodes}
     vertices = [
         {"vertex": node.name, "boundary": node.kind != "junction", "kind": node.kind}
@@ -42,13 +45,14 @@ def from_epanet(path: str | PathLike | Any) -> FlowGraph:
     edges = [
         {"edge": link.name, "source": link.source, "target": link.target, "kind": link.kind}
         | {"active": link.kind == "pump", "closed": link.status == "closed"}
-        | law(link, network.formula)
+        | law(link, network)
         | devices.of_link(link, elevations)
         | {"length": link.length, "diameter": link.diameter, "roughness": link.roughness}
         for link in network.links
     ]
     if not edges:
         raise InputError(f"{path} has no pipes. Is it an EPANET input file?")
+    _warn_of_unusable_curves(path, network, edges)
     vertex_table = pd.DataFrame(vertices)
     if not vertex_table[["x", "y"]].any(axis=None):  # nodes without coordinates are at the origin
         vertex_table = vertex_table.drop(columns=["x", "y"])
@@ -63,7 +67,7 @@ def from_epanet(path: str | PathLike | Any) -> FlowGraph:
 def from_wntr_results(
     graph: FlowGraph, results: Any, *, gauges: Iterable[str] = (), meters: Iterable[str] = ()
 ) -> Snapshots:
-    """What sensors would show of a WNTR simulation, in m and m^3/s, with its demands and its links' states.
+    """What sensors would show of a WNTR simulation, in m and m^3/s, with its demands, leaks and links' states.
 
     Args:
         graph: From :func:`from_epanet`.
@@ -82,6 +86,15 @@ def from_wntr_results(
         # The results have what was delivered there, and the model wants what was asked for.
         wanted = {name: layout.epanet["demands"].get(name, [(0.0, None)]) for name in outlets}
         sources[outlets] = -scheduled(layout.epanet, wanted, sources.index.rename("seconds")).to_numpy()
+    if "leak_demand" in results.node:
+        sources = sources - results.node["leak_demand"][graph.inner].fillna(0.0)
+    if given is not None:
+        fixed = given[[edge for edge in graph.edges if edge not in {*pumps, *valves}]]
+        if len(moved := fixed.columns[fixed.mask(is_shut[fixed.columns]).nunique() > 1]):
+            advice = "Give their settings as covariates"
+            warnings.warn(
+                f"The run throttles {listing(moved)}, which is not used. {advice}.", DataWarning, stacklevel=2
+            )
     settings = None
     if valves:  # one that a control has fixed open has the setting 0, and must never limit
         typed, is_upper = given[valves].astype(float), layout.edge_table.regulates[valves].isin(["target", "flux"])
@@ -98,6 +111,21 @@ def from_wntr_results(
     )
 
 
+def _warn_of_unusable_curves(path: Any, network: WaterNetwork, edges: list[dict[str, Any]]) -> None:
+    pairs = zip(network.links, edges, strict=True)
+    if lawless := [link.name for link, edge in pairs if link.form == "HEAD" and np.isnan(edge["conductance"])]:
+        message = (
+            f"{path}: the curves of the pumps {listing(lawless)} do not fall, so their laws are left to be learned."
+        )
+        warnings.warn(message, DataWarning, stacklevel=3)
+    valves = (link for link in network.links if link.form == "GPV")
+    if falling := [link.name for link in valves if (np.diff([loss for _, loss in link.curve]) < 0).any()]:
+        message = (
+            f"{path}: where the losses of the valves {listing(falling)} fall as the flow grows, they are held level."
+        )
+        warnings.warn(message, DataWarning, stacklevel=3)
+
+
 def _operation(network: WaterNetwork) -> dict[str, Any]:
     """What the readings' tables are completed with, as plain data that a saved model can hold."""
     reservoirs = {node.name: node.values for node in network.nodes if node.kind == "reservoir"}
@@ -108,7 +136,7 @@ def _operation(network: WaterNetwork) -> dict[str, Any]:
     }
     # Some files put a reservoir's heads in its pattern, over a base head of 1.
     heads = [base * np.mean(network.patterns.get(pattern or "") or 1.0) for [(base, pattern)] in reservoirs.values()]
-    copied = ("units", "specific_gravity", "patterns", "step", "start", "clock", "controlled", "text")
+    copied = ("units", "specific_gravity", "patterns", "step", "start", "clock", "controlled", "text", "encoding")
     return {name: getattr(network, name) for name in copied} | {
         "head": float(np.mean([*heads, *map(np.mean, tanks.values())])),
         "law_units": (1.0, 1.0),

@@ -2,7 +2,10 @@
 
 from dataclasses import dataclass, field
 
-HORSEPOWER = 745.7  # W
+from gpgraph.io.units import FOOT
+
+HORSEPOWER, WATER_VISCOSITY = 745.7, 1.1e-5 * FOOT**2  # in W and m^2/s
+CALIBRATED = "Calibrated by gpgraph."  # the first comment of an export
 Demand = tuple[float, str | None]  # a base value and its pattern
 
 
@@ -15,6 +18,7 @@ class Node:
         levels: A tank's least and greatest.
         has_size: Whether it has a diameter, without which EPANET holds its level.
         emitter: The outflow under a head of 1 m.
+        pressure_range: The pressure heads of no and of full demand and the exponent between, if it has such.
     """
 
     name: str
@@ -26,6 +30,7 @@ class Node:
     has_size: bool = False
     overflows: bool = False
     emitter: float = 0.0
+    pressure_range: tuple[float, float, float] | None = None
 
 
 @dataclass(frozen=True)
@@ -64,10 +69,10 @@ class WaterNetwork:
     Attributes:
         formula: ``"H-W"``, ``"D-W"`` or ``"C-M"``.
         units: The sizes of the file's units of head, flow and pressure.
-        pressure_range: The heads of no and of full demand and the exponent between, if demands follow the pressure.
+        viscosity: Kinematic.
         step: The patterns' seconds for each value, as ``start`` is where they begin and ``clock`` the time of day then.
         controlled: The links on which a control or a rule acts.
-        text: The file, if there is one.
+        text: The file, if there is one, and ``encoding`` the one in which it was saved.
     """
 
     nodes: list[Node]
@@ -76,10 +81,11 @@ class WaterNetwork:
     units: tuple[float, float, float]
     specific_gravity: float
     emitter_exponent: float
-    pressure_range: tuple[float, float, float] | None
+    viscosity: float
     patterns: dict[str, list[float]]
     step: float
     start: float
     clock: float
     controlled: list[str]
     text: str | None = None
+    encoding: str = "utf-8"

@@ -5,7 +5,10 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-_TOKEN = re.compile(r'"[^"]*"|[^\s"]\S*')
+from gpgraph.io.text.decoding import CODE_PAGES
+
+_TOKEN = re.compile(r'"[^"]*"|[^ \t"][^ \t]*')  # to EPANET, any other space is a letter
+_MOST_ID_BYTES = 31
 _SECTION_LETTERS = 4  # EPANET compares no more
 
 
@@ -78,6 +81,15 @@ def parameter_place(pump: list[str], keyword: str) -> int | None:
 
 def typed(value: float | str) -> str:
     return f"{value:.8g}" if not isinstance(value, str) else f'"{value}"' if " " in value else value
+
+
+def encoding_for(text: str, names: list[str]) -> str:
+    """For a text whose own is not known: UTF-8, unless an ID would then be too long for EPANET."""
+    for encoding in ("utf-8", *CODE_PAGES):
+        is_whole = text.encode(encoding, "replace").decode(encoding) == text
+        if is_whole and all(len(name.encode(encoding)) <= _MOST_ID_BYTES for name in names):
+            return encoding
+    return "utf-8"
 
 
 def modernised(text: str) -> str:

@@ -6,8 +6,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from gpgraph.base.errors import InputError
-from gpgraph.io.epanet.parts import Link, Node, WaterNetwork
+from gpgraph.base.errors import DataWarning, InputError, listing
+from gpgraph.io.epanet.parts import WATER_VISCOSITY, Link, Node, WaterNetwork
 from gpgraph.io.units import FOOT, PRESSURES, UNITS
 
 _US_UNITS = ("cfs", "gpm", "mgd", "imgd", "afd")
@@ -34,20 +34,21 @@ def described(model: Any) -> WaterNetwork:
     flow, gravity = options.inpfile_units.lower(), float(options.specific_gravity)
     is_us = flow in _US_UNITS
     pressure = PRESSURES.get(str(options.inpfile_pressure_units).lower(), PRESSURES["psi" if is_us else "m"])
-    limits = options.minimum_pressure / gravity, options.required_pressure / gravity, options.pressure_exponent
+    # As in EPANET, a small value is the viscosity itself and not its ratio to water's.
+    viscosity = options.viscosity * (WATER_VISCOSITY if options.viscosity > 1e-3 else FOOT**2 if is_us else 1.0)
+    if leaky := [name for name, node in model.junctions() if node.leak_area]:
+        message = f"The leaks at {listing(leaky)} are no part of the graph. from_wntr_results gives a run's as sources."
+        warnings.warn(message, DataWarning, stacklevel=3)
     # WNTR converts an emitter's coefficient from psi as if the exponent were always a half.
     per_metre = PRESSURES["psi"] ** (0.5 - options.emitter_exponent) if is_us else 1.0
     return WaterNetwork(
-        [
-            _node(node, options.demand_multiplier, per_metre * gravity**options.emitter_exponent)
-            for _, node in model.nodes()
-        ],
+        [_node(node, options, per_metre * gravity**options.emitter_exponent) for _, node in model.nodes()],
         [_link(link, gravity) for _, link in model.links()],
         formula=options.headloss,
         units=(FOOT if is_us else 1.0, UNITS["fluxes"].get(flow, 1.0), pressure / gravity),
         specific_gravity=gravity,
         emitter_exponent=options.emitter_exponent,
-        pressure_range=limits if options.demand_model in ("PDA", "PDD") else None,
+        viscosity=viscosity,
         patterns={name: list(map(float, pattern.multipliers)) for name, pattern in model.patterns()},
         step=float(time.pattern_timestep),
         start=float(time.pattern_start),
@@ -56,17 +57,21 @@ def described(model: Any) -> WaterNetwork:
     )
 
 
-def _node(node: Any, multiplier: float, emitter_unit: float) -> Node:
+def _node(node: Any, options: Any, emitter_unit: float) -> Node:
     found = Node(node.name, node.node_type.lower(), getattr(node, "elevation", float("nan")), node.coordinates)
     if found.kind == "reservoir":
         return replace(found, values=[(node.base_head, node.head_pattern_name)])
     if found.kind == "tank":
         levels = node.min_level, node.max_level
         return replace(found, levels=levels, has_size=node.diameter > 0, overflows=bool(node.overflow))
-    parts = [
-        (part.base_value * multiplier, part.pattern_name) for part in node.demand_timeseries_list if part.base_value
-    ]
-    return replace(found, values=parts, emitter=(node.emitter_coefficient or 0.0) * emitter_unit)
+    demands = [part for part in node.demand_timeseries_list if part.base_value]
+    parts = [(part.base_value * options.demand_multiplier, part.pattern_name) for part in demands]
+    found = replace(found, values=parts, emitter=(node.emitter_coefficient or 0.0) * emitter_unit)
+    if options.demand_model not in ("PDA", "PDD"):
+        return found
+    names = "minimum_pressure", "required_pressure", "pressure_exponent"
+    none, full, exponent = (getattr(options if getattr(node, name) is None else node, name) for name in names)
+    return replace(found, pressure_range=(none / options.specific_gravity, full / options.specific_gravity, exponent))
 
 
 def _link(link: Any, gravity: float) -> Link:

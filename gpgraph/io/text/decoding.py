@@ -17,10 +17,15 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gbk", "cp949", "cp950"]
+CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gbk", "cp949", "cp950"]
 
 
 def decode(path: Path, vocabulary: Collection[str], encoding: str | None) -> str:
+    return decoded(path, vocabulary, encoding)[0]
+
+
+def decoded(path: Path, vocabulary: Collection[str], encoding: str | None) -> tuple[str, str]:
+    """The text, and the encoding that it had."""
     check_size(path, path.stat().st_size)
     raw = path.read_bytes()
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
@@ -28,10 +33,9 @@ def decode(path: Path, vocabulary: Collection[str], encoding: str | None) -> str
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
     if not marked and raw[:200].count(0) > len(raw[:200]) / 8:
         marked = "utf-16-le" if raw[1:200:2].count(0) > raw[:200:2].count(0) else "utf-16-be"
+    used = marked or ("utf-8-sig" if raw.startswith(codecs.BOM_UTF8) else encoding) or "utf-8"
     try:
-        return raw.decode(marked or ("utf-8" if raw.startswith(codecs.BOM_UTF8) else encoding) or "utf-8").lstrip(
-            "\ufeff"
-        )
+        return raw.decode(used).lstrip("\ufeff"), used
     except LookupError as error:
         raise InputError(f"There is no encoding {encoding!r}.") from error
     except UnicodeDecodeError as error:
@@ -41,15 +45,15 @@ def decode(path: Path, vocabulary: Collection[str], encoding: str | None) -> str
     return _decode_legacy(path, raw, vocabulary)
 
 
-def _decode_legacy(path: Path, raw: bytes, vocabulary: Collection[str]) -> str:
+def _decode_legacy(path: Path, raw: bytes, vocabulary: Collection[str]) -> tuple[str, str]:
     """The code page in which the graph's names appear; failing that the detector's, with a warning."""
-    readings = {page: text for page in _CODE_PAGES if "\ufffd" not in (text := raw.decode(page, "replace"))}
+    readings = {page: text for page in CODE_PAGES if "\ufffd" not in (text := raw.decode(page, "replace"))}
     if not readings:
         raise InputError(f"{path} is in no known encoding. Save it as UTF-8, or name its encoding.")
     accented = [word for word in vocabulary if not word.isascii()][:200]
     matches = {page: sum(word in text for word in accented) for page, text in readings.items()}
     if max(matches.values()):
-        return readings[max(matches, key=matches.__getitem__)]
+        return readings[page := max(matches, key=matches.__getitem__)], page
     ranked = charset_normalizer.from_bytes(raw, cp_isolation=list(readings))
     best = ranked.best()
     # A few accents fit many code pages equally well, and the Western one is by far the commonest.
@@ -67,7 +71,7 @@ def _decode_legacy(path: Path, raw: bytes, vocabulary: Collection[str]) -> str:
     example = re.search(r"\w*[^\x00-\x7f]+\w*", text)
     message = f"{path} was read as {page}, giving {example and example[0]!r}. If that is wrong, name its encoding."
     warnings.warn(message, DataWarning, stacklevel=2)
-    return text
+    return text, page
 
 
 def check_size(path: Path, size: int) -> None:

@@ -1,0 +1,115 @@
+"""EPANET on a file under a model's own training conditions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from gpgraph.diagnosis.calibration import Trial
+from gpgraph.io.epanet.engine import Project, opened
+from gpgraph.io.epanet.parts import Link, WaterNetwork
+from gpgraph.io.units import valve_setting_size
+
+# The toolkit's codes.
+_CONTROLS, _RULES, _TRIALS, _ACCURACY, _MULTIPLIER, _FROM_COLD = 5, 6, 0, 1, 4, 10
+_ELEVATION, _HEAD_PATTERN, _LEVEL, _DEMAND, _HEAD, _LEVEL_RANGE = 0, 2, 8, 9, 10, (20, 21)
+_FLOW, _STATUS, _SETTING, _SPEED_PATTERN, _UNBALANCED = 8, 11, 12, 15, 1
+_ACCURACIES = 1e-5, 1e-3, 1e-2  # rounding keeps some networks from the first, and few files ask for more than the last
+_CONSTANT = "gpgraph-constant"
+
+
+@dataclass(frozen=True)
+class Replay:
+    """``sizes`` are those of the trial's units of head and flow, and ``original`` is the file that was fitted."""
+
+    trial: Trial
+    sizes: tuple[float, float]
+    original: WaterNetwork
+
+    def at_sensors(self, network: WaterNetwork) -> pd.DataFrame:
+        """A steady solve for each row, which is NaN if EPANET cannot balance it. The rows replace the controls."""
+        trial, (length, flow) = self.trial, np.divide(self.sizes, network.units[:2])
+        demands, found = self._demands(network) / network.units[1], []
+        with opened(network.text or "", network.encoding) as project:
+            nodes = {node.name: project("getnodeindex", node.name, gives="i") for node in network.nodes}
+            links = {link.name: project("getlinkindex", link.name, gives="i") for link in network.links}
+            parts = _make_steady(project, network, nodes, links)
+            project("openH")
+            for row in trial.boundary.index:
+                for name, demand in demands.loc[row].items():
+                    project("setbasedemand", nodes[name], parts[name], float(demand))
+                for node in (node for node in network.nodes if node.kind != "junction"):
+                    _set_head(project, nodes[node.name], node.kind, trial.boundary[node.name][row] * length)
+                project("initH", _FROM_COLD)
+                speeds, moved = trial.speeds.loc[row].to_dict(), trial.settings.loc[row].to_dict()
+                for link in network.links:
+                    self._set_state(project, links[link.name], link, speeds[link.name], moved.get(link.name), network)
+                unbalanced = 0.0 if _balances(project) else np.nan
+                readers = {
+                    "potential": lambda name: project("getnodevalue", nodes[name], _HEAD, gives="d") / length,
+                    "flux": lambda name: project("getlinkvalue", links[name], _FLOW, gives="d") / flow,
+                    "inflow": lambda name: -project("getnodevalue", nodes[name], _DEMAND, gives="d") / flow,
+                }
+                found.append([readers[kind](name) + unbalanced for kind, name in trial.read.columns])
+            project("closeH")
+        return pd.DataFrame(found, columns=trial.read.columns)
+
+    def _demands(self, network: WaterNetwork) -> pd.DataFrame:
+        """The trial's in m^3/s, changed as this file changes the original's."""
+        before, factors, added = {node.name: node.values for node in self.original.nodes}, {}, {}
+        for node in (node for node in network.nodes if node.kind == "junction"):
+            new = [part for part in node.values if part[1] and part[1] not in self.original.patterns]
+            now, then = (sum(abs(base) for base, _ in parts) for parts in (node.values, before[node.name]))
+            factors[node.name] = (now - sum(abs(base) for base, _ in new)) / then if then else 1.0
+            added[node.name] = sum(base for base, _ in new)
+        return pd.Series(added) - self.trial.sources * self.sizes[1] * pd.Series(factors)
+
+    def _set_state(
+        self, project: Project, at: int, link: Link, speed: float, moved: float | None, network: WaterNetwork
+    ) -> None:
+        if link.kind == "pump":
+            project("setlinkvalue", at, _SETTING, float(speed))
+        elif speed and moved is not None:
+            setting = link.setting + moved * self.sizes[link.form == "FCV"]
+            unit = valve_setting_size(link.form, network.units[2], network.units[1])
+            project("setlinkvalue", at, _SETTING, float(setting / unit))
+        elif link.form != "CV" and bool(speed) == (link.status == "closed"):
+            project("setlinkvalue", at, _STATUS, float(bool(speed)))
+
+
+def _make_steady(project: Project, network: WaterNetwork, nodes: dict[str, int], links: dict[str, int]) -> dict:
+    """Without patterns and controls. Returns the number of a new, constant demand at each junction."""
+    for what, count in (("control", _CONTROLS), ("rule", _RULES)):
+        for at in reversed(project.each(count)):
+            project(f"delete{what}", at)
+    for option, value in ((_TRIALS, 200.0), (_MULTIPLIER, 1.0)):
+        project("setoption", option, value)
+    for link in (link for link in network.links if link.pattern):
+        project("setlinkvalue", links[link.name], _SPEED_PATTERN, 0.0)
+    project("addpattern", _CONSTANT)
+    parts = {}
+    for node in network.nodes:
+        if node.kind == "reservoir":
+            project("setnodevalue", nodes[node.name], _HEAD_PATTERN, 0.0)
+        elif node.kind == "junction":
+            project("adddemand", nodes[node.name], 0.0, _CONSTANT, "")
+            parts[node.name] = project("getnumdemands", nodes[node.name], gives="i")
+            for part in range(1, parts[node.name]):
+                project("setbasedemand", nodes[node.name], part, 0.0)
+    return parts
+
+
+def _balances(project: Project) -> bool:
+    for accuracy in _ACCURACIES:
+        project("setoption", _ACCURACY, accuracy)
+        project("runH", gives="l")
+        if project.warning != _UNBALANCED:
+            return True
+    return False
+
+
+def _set_head(project: Project, at: int, kind: str, head: float) -> None:
+    if kind == "tank":
+        floor, low, high = (project("getnodevalue", at, code, gives="d") for code in (_ELEVATION, *_LEVEL_RANGE))
+        head = np.clip(head - floor, low + 1e-9, high - 1e-9)
+    project("setnodevalue", at, _LEVEL, float(head))

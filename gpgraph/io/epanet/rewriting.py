@@ -1,0 +1,146 @@
+"""Putting learned laws and demands into an EPANET file's own terms."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpgraph.inputs import curves
+from gpgraph.io.epanet import devices, laws
+from gpgraph.io.epanet.parts import Link, WaterNetwork
+from gpgraph.io.epanet.roughness import LEAST_LOSS, Learned, fitted_pipes, pipe_loss
+from gpgraph.io.epanet.text import InputText, Line, parameter_place
+from gpgraph.io.units import valve_setting_size
+
+NOTABLE = 0.05  # a relative misfit or change
+
+
+class Rewriter:
+    """Takes values in m and m^3/s.
+
+    Attributes:
+        lost: Names, under what could not be done for them.
+        strays: By link, the RMS head by which the written law misses the learned one, where that is notable.
+    """
+
+    def __init__(self, network: WaterNetwork):
+        self.network, self.text = network, InputText(network.text or "")
+        self.length, self.flow, self.pressure = network.units
+        self.lost: dict[str, list[str]] = {}
+        self.strays: dict[str, float] = {}
+
+    def links(self, learned: dict[str, Learned]) -> None:
+        links, network = {link.name: link for link in self.network.links}, self.network
+        elevations = {node.name: node.elevation for node in network.nodes}
+        statuses = {words[0]: line for line, words in self.text.lines("STATUS") if words[-1][:1] in "0123456789."}
+        pipes = fitted_pipes(network, learned)
+        for line, (name, *_) in self.text.lines("PIPES"):
+            self._pipe(line, links[name], pipes[name], learned[name])
+        for section, write in (("VALVES", self._valve), ("PUMPS", self._pump)):
+            for line, (name, *_) in self.text.lines(section):
+                link = links[name]
+                write(line, link, learned[name], laws.law(link, network) | devices.of_link(link, elevations))
+                if name in statuses and section == "VALVES" and link.form != "GPV":
+                    statuses[name].set(1, line.words[5])
+
+    def demands(self, factors: pd.Series, added: pd.Series) -> None:
+        text, listed = self.text, set()
+        for line, words in text.lines("DEMANDS"):
+            if words[0] in factors.index:
+                line.set(1, float(words[1]) * factors[words[0]])
+                listed.add(words[0])
+        multipliers = [
+            float(words[-1]) for _, words in text.lines("OPTIONS") if " ".join(words).upper().startswith("DEMAND MU")
+        ]
+        unit, steady_pattern = self.flow * [1.0, *multipliers][-1], text.unused_name("steady")
+        if added.any():
+            text.add("PATTERNS", steady_pattern, 1.0)
+        for line, (name, *values) in text.lines("JUNCTIONS"):
+            if name not in listed and len(values) > 1 and float(values[1]):
+                line.set(2, float(values[1]) * factors[name])
+                if added[name]:  # a junction's first line under [DEMANDS] replaces this one
+                    text.add("DEMANDS", name, *line.words[2:4])
+            if added[name]:
+                text.add("DEMANDS", name, -added[name] / unit, steady_pattern, comment="fitted outflow")
+
+    def _pipe(self, line: Line, pipe: Link, new: Link, learned: Learned) -> None:
+        written = pipe_loss(new, self.network, learned.flows)
+        sizes = pipe.length / self.length, pipe.diameter / (1e-3 if self.length == 1 else self.length / 12)
+        for place in range(len(line.words), 5):  # EPANET 2.3 has defaults
+            line.set(place, sizes[place - 3])
+        line.set(5, new.roughness / (1e-3 * self.length if self.network.formula == "D-W" else 1.0))
+        if new.minor_loss != pipe.minor_loss:
+            self._set_minor_loss(line, new.minor_loss)
+        if self._misses(pipe, learned, written) and self.network.formula == "D-W":
+            smooth = pipe_loss(replace(new, roughness=0.0), self.network, learned.flows)
+            if learned.rms(smooth) > learned.rms(learned.losses):
+                self._lose("pipes that lose less than a smooth one, and are written as smooth", pipe.name)
+
+    def _valve(self, line: Line, valve: Link, learned: Learned, filed: dict[str, Any]) -> None:
+        if valve.form == "GPV":
+            if "loss_curve" in filed:
+                stretch = self._stretch(valve, learned, filed)
+                line.set(5, self._curve([(flow * stretch, loss) for flow, loss in valve.curve]))
+            return
+        factor = self._stretch(valve, learned, filed)
+        coefficient = (filed["conductance"] * factor) ** -2 / laws.velocity_head(valve.diameter)
+        is_throttling = valve.form in ("TCV", "PCV") and valve.status == "active"
+        moved = np.nan_to_num(learned.setting - filed.get("setting", np.nan))
+        setting = (valve.setting + moved) / valve_setting_size(valve.form, self.pressure, self.flow)
+        line.set(5, coefficient if is_throttling and valve.form == "TCV" else setting)
+        if is_throttling and valve.form == "PCV" and valve.minor_loss:
+            self._set_minor_loss(line, valve.minor_loss / factor**2)
+        elif not (is_throttling and valve.form == "TCV"):
+            self._set_minor_loss(line, coefficient)
+        if valve.name in self.network.controlled and valve.status == "active":
+            self._lose("valves whose controls may set them back, since those are kept", valve.name)
+
+    def _pump(self, line: Line, pump: Link, learned: Learned, filed: dict[str, Any]) -> None:
+        place = parameter_place(line.words, pump.form)
+        assert place is not None
+        if pump.form == "POWER":
+            line.set(place, float(line.words[place]) * learned.setting / filed["setting"])
+        elif learned.lift > 0 and np.isfinite(filed["conductance"]):
+            stretch, raised = self._stretch(pump, learned, filed), learned.lift - filed["lift"]
+            line.set(place, self._curve([(flow * stretch, head + raised) for flow, head in _points(pump)]))
+        else:
+            self._lose("pumps whose fitted law is no curve, and which keep their own", pump.name)
+
+    def _stretch(self, link: Link, learned: Learned, filed: dict[str, Any]) -> float:
+        """The factor on the flows of the link's filed law."""
+
+        def loss(factor: Any) -> np.ndarray:
+            if "loss_curve" in filed:
+                return curves.loss_at(curves.rising(np.array(filed["loss_curve"])), learned.flows / factor)
+            return (learned.flows / factor / filed["conductance"]) ** (1 / filed["exponent"])
+
+        self._misses(link, learned, loss(factor := learned.best_factor(loss)))
+        return factor
+
+    def _misses(self, link: Link, learned: Learned, written: np.ndarray) -> bool:
+        if (left := learned.rms(learned.losses - written)) > max(NOTABLE * learned.rms(learned.losses), LEAST_LOSS):
+            self.strays[link.name] = left
+        return link.name in self.strays
+
+    def _set_minor_loss(self, line: Line, coefficient: float) -> None:
+        if len(words := line.words) == 7 and words[6].isalpha():  # a status without a minor loss before it
+            line.set(7, words[6])
+        line.set(6, coefficient)
+
+    def _curve(self, points: list[tuple[float, float]]) -> str:
+        name = self.text.unused_name("fitted")
+        for flow, head in points:
+            self.text.add("CURVES", name, flow / self.flow, head / self.length)
+        return name
+
+    def _lose(self, what: str, name: str) -> None:
+        self.lost.setdefault(what, []).append(name)
+
+
+def _points(pump: Link) -> list[tuple[float, float]]:
+    """Three in place of one, since EPANET ties a single point's shut-off head to its design head."""
+    (flow, head), *others = pump.curve
+    return (
+        pump.curve if others else [(0.0, 1.33334 * head), (flow, head), (1.5 * flow, (1.33334 - 0.33334 * 2.25) * head)]
+    )
