@@ -41,11 +41,22 @@ LOG = pd.DataFrame(
     pd.date_range("2026-06-01", periods=12, freq="h", name="time"),
 )
 KINDS = {"Top": "level", "B": "pressure", "C": "pressure", "AB": "flow"}
+HEADS, DEMANDS = LOG[["Top", "B", "C"]] + [45, 9, 4], 6 * np.repeat([0.5, 0.7, 1.2], 4)
 
 
 def long(log=LOG):
     table = log.melt(var_name="name", ignore_index=False).sort_index(kind="stable").reset_index()
     return table.assign(kind=table.name.map(KINDS))[["time", "kind", "name", "value"]]
+
+
+def assert_clean(snapshots, gaps=(), atol=1e-3):
+    """That they are the log's."""
+    heads = HEADS.copy()
+    for row, name in gaps:
+        heads.iloc[row, heads.columns.get_loc(name)] = np.nan
+    np.testing.assert_allclose(snapshots.potentials[heads.columns], heads, atol=atol)
+    np.testing.assert_allclose(snapshots.fluxes.AB, LOG.AB, atol=atol)
+    np.testing.assert_allclose(-snapshots.sources.B, DEMANDS)
 
 
 def epanets_run(text, hours, roughness=None, encoding="utf-8"):

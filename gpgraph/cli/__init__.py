@@ -19,7 +19,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            import_module("gpgraph.cli.guard").check_inputs_are_safe(command := options.pop("command"), options)
+            (guard := import_module("gpgraph.cli.guard")).check_inputs_are_safe(
+                command := options.pop("command"), options
+            )
+            guard.warn_of_idle_options(options)
             import_module(f"gpgraph.cli.{command}").run(**options)
     except (InputError, OSError) as error:
         print(f"gpgraph: error: {error}", file=sys.stderr)
@@ -50,15 +53,22 @@ def _parser() -> argparse.ArgumentParser:
     reading.add_argument("--timezone", help="the network's, such as Europe/London; a model remembers it")
     reading.add_argument("--origin", help="when the EPANET file's patterns begin; a model remembers it")
     reading.add_argument("--every", help="resample to this step, such as 1h")
+    reading.add_argument("--layout", type=Path, help="how to read each table: a file that gpgraph check wrote")
     using = argparse.ArgumentParser(add_help=False)
     using.add_argument("model", type=Path, help="a file that gpgraph fit wrote")
     drawing = argparse.ArgumentParser(add_help=False)
     drawing.add_argument("--plot", type=Path, help="also draw a picture: .png, .pdf or .svg")
 
-    fit = commands.add_parser("fit", parents=[reading], help="learn a network from its readings")
-    fit.add_argument("data", type=Path, help="a folder of tables, a workbook, or one file of readings")
+    first = argparse.ArgumentParser(add_help=False)
+    first.add_argument("data", type=Path, help="a folder of tables, a workbook, or one file of readings")
+    first.add_argument("--graph", type=Path, help="an EPANET, svZeroDSolver or .vtp file; by default, among the data")
+
+    check = commands.add_parser("check", parents=[first, reading], help="show what the readings are taken for")
+    check.add_argument("-o", "--output", type=Path, help="the layout to write; default: gpgraph-layout.toml")
+    check.add_argument("--plot", type=Path, default=Path("gpgraph-check.png"), help="default: %(default)s")
+
+    fit = commands.add_parser("fit", parents=[first, reading], help="learn a network from its readings")
     fit.add_argument("-o", "--output", type=Path, required=True, help="the model file to write")
-    fit.add_argument("--graph", type=Path, help="an EPANET, svZeroDSolver or .vtp file; by default, among the data")
     fit.add_argument("--method", choices=["laplace", "recovery"], default="laplace")
     fit.add_argument(
         "--terms", nargs="*", help="any of shape, rectifying, inertia, storage, context; chosen by evidence by default"

@@ -1,12 +1,14 @@
-"""Keeping a command from writing over what it reads."""
+"""Keeping a command from writing over what it reads, and from ignoring an option."""
 
+import warnings
 from pathlib import Path
 from typing import Any
 
-from gpgraph.base.errors import InputError
+from gpgraph.base.errors import DataWarning, InputError
 from gpgraph.io.logs.source import Source
 
-_INPUTS, _OUTPUTS = ("data", "graph", "model", "tags"), ("output", "plot", "modes")
+_INPUTS, _OUTPUTS = ("data", "graph", "model", "tags", "layout"), ("output", "plot", "modes")
+_OF_READINGS = ("dayfirst", "tags", "timezone", "origin", "every", "layout")
 
 
 def check_inputs_are_safe(command: str, options: dict[str, Any]) -> None:
@@ -21,3 +23,11 @@ def check_inputs_are_safe(command: str, options: dict[str, Any]) -> None:
             files = Source(path, options.get("encoding")).inputs() if is_inside else [path]
             if any(map(output.samefile, files)):
                 raise InputError(f"Cannot write {output}: it is one of the inputs. Choose another name.")
+
+
+def warn_of_idle_options(options: dict[str, Any]) -> None:
+    if options.get("data") is None:
+        is_planning = str(options.get("model")).lower().endswith(".inp")
+        names = _OF_READINGS if is_planning else (*_OF_READINGS, "encoding", "units")
+        if idle := [f"--{name}" for name in names if options.get(name) is not None]:
+            warnings.warn(f"Without data to read, {', '.join(idle)} cannot be used.", DataWarning, stacklevel=1)

@@ -52,7 +52,10 @@ def run(
 
 def _planned(network: Path, data: Path | None, units: str | None, **reading: Any) -> tuple[FlowGraph, Snapshots]:
     units = units or "file"
-    scenarios = typical_day(network, units) if data is None else read_folder(data, network, units=units, **reading)
+    if data is None:
+        scenarios = typical_day(network, units, reading["encoding"])
+    else:
+        scenarios = read_folder(data, network, units=units, **reading)
     return scenarios.graph, scenarios
 
 

@@ -53,8 +53,7 @@ def imposed_std(snapshots: Tabled) -> np.ndarray:
 
 def readings(snapshots: Tabled) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The ``m`` sites that were read, in ascending order, their ``n x m`` values and their known noise."""
-    sites, given = Sites(snapshots.graph), tables_of(snapshots)
-    read = np.concatenate([sites.of_kind(kind, given[name].columns, name) for kind, name in TABLE_NAMES.items()])
+    read, given = _sites(snapshots), tables_of(snapshots)
     values, stds = (np.hstack([given[name + end].to_numpy() for name in TABLE_NAMES.values()]) for end in ("", "_std"))
     keep = np.flatnonzero(~np.isin(read, layout_of(snapshots.graph).boundary) & ~np.isnan(values).all(axis=0))
     keep = keep[np.argsort(read[keep])]
@@ -113,8 +112,13 @@ def check(snapshots: Tabled) -> None:
                 f"In row {listing([speeds.index[row]])}, closed edges cut the vertices "
                 f"{listing(tables.name_index(graph.inner)[starved])} off from the boundary, yet they have sources."
             )
-    readings(snapshots)
+    _sites(snapshots)
     settings(snapshots)
+
+
+def _sites(snapshots: Tabled) -> np.ndarray:
+    sites, given = Sites(snapshots.graph), tables_of(snapshots)
+    return np.concatenate([sites.of_kind(kind, given[name].columns, name) for kind, name in TABLE_NAMES.items()])
 
 
 def _side_by_side(graph: FlowGraph, potentials: pd.DataFrame, sources: np.ndarray | None) -> np.ndarray:

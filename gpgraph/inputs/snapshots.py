@@ -131,12 +131,14 @@ class Snapshots:
         table = tables.as_table(table, what)
         tables.require_unique(table.columns, f"The columns of {what}")
         table = _aligned(table, self.index, what)
-        return pd.DataFrame(tables.numbers(table, what), self.index, tables.name_index(table.columns))
+        return pd.DataFrame(tables.numbers(table, what), self.index, tables.name_index(table.columns), copy=False)
 
     def _noise(self, noise: Noise, readings: pd.DataFrame, name: str) -> pd.DataFrame:
         what = f"{name}_std"
-        if noise is None or isinstance(noise, Real):
-            noise = pd.DataFrame(np.nan if noise is None else float(noise), self.index, readings.columns)
+        if noise is None:
+            return pd.DataFrame(np.full(readings.shape, np.nan), self.index, readings.columns, copy=False)
+        if isinstance(noise, Real):
+            noise = pd.DataFrame(float(noise), self.index, readings.columns)
         elif isinstance(noise, Mapping | pd.Series):
             by_name = list(noise.items())
             row = [value for _, value in by_name]

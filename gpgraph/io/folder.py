@@ -5,6 +5,7 @@ import warnings
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -12,16 +13,21 @@ from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.io.epanet.graph import from_epanet
+from gpgraph.io.epanet.plausibility import doubts
 from gpgraph.io.epanet.schedule import complete, with_facts, with_origin
 from gpgraph.io.graph_tables import read_graph
 from gpgraph.io.logs.alignment import aligned, all_rows
 from gpgraph.io.logs.choosing import read_tables
-from gpgraph.io.logs.labels import TIME_WORDS, Clock
+from gpgraph.io.logs.labels import Clock
+from gpgraph.io.logs.layout import Layout
+from gpgraph.io.logs.layout_file import read_layout
 from gpgraph.io.logs.named_units import Table, in_common_units
 from gpgraph.io.logs.naming import COVARIATE, SITE_HEADERS, TAG_HEADERS, Names
 from gpgraph.io.logs.node_readings import with_kinds
 from gpgraph.io.logs.readings import Reader
 from gpgraph.io.logs.source import Source
+from gpgraph.io.logs.time_columns import TIME_WORDS
+from gpgraph.io.text.sheets import Hints
 from gpgraph.io.units import HEAD_TABLES, converted
 from gpgraph.io.vessels.centreline import from_centreline
 from gpgraph.io.vessels.svzerod import read_svzerod
@@ -38,6 +44,7 @@ def read_folder(
     timezone: str | None = None,
     origin: str | datetime.datetime | None = None,
     every: str | datetime.timedelta | None = None,
+    layout: str | PathLike | None = None,
 ) -> Snapshots:
     """Read snapshots, and their graph, from the tables that ``docs/files.md`` describes.
 
@@ -56,25 +63,49 @@ def read_folder(
         origin: The local time at which an EPANET file's patterns begin; it matters unless they repeat daily.
             The graph of an EPANET network, and so its model, remembers this and the timezone.
         every: Resample to this step, such as ``"1h"``.
+        layout: A file that says how to read each table, as ``gpgraph check`` writes it. Other arguments overrule it.
     """
-    source = Source(Path(path), encoding)
+    options = {"encoding": encoding, "timezone": timezone, "origin": origin, "every": every}
+    return read_with_layout(Path(path), graph, Layout(), layout, units, dayfirst, tags, **options)
+
+
+def read_with_layout(
+    path: Path,
+    graph: FlowGraph | str | PathLike | None,
+    taken: Layout,
+    layout: str | PathLike | None,
+    units: str,
+    dayfirst: bool | None,
+    tags: str | PathLike | None,
+    **options: Any,
+) -> Snapshots:
+    """As :func:`read_folder`. ``taken`` receives how the tables were read, even if that ends in an error."""
+    given = Layout() if layout is None else read_layout(Path(layout))
+    options = {name: given.options.get(name) if value is None else value for name, value in options.items()}
+    taken.options |= {name: str(value) for name, value in options.items() if value is not None}
+    source, timezone = Source(path, encoding := options["encoding"]), options["timezone"]
     if graph is None:
         graph = source.epanet_file() or read_graph(source)
     graph = converted(graph if isinstance(graph, FlowGraph) else _network(Path(graph), encoding), units)
     if layout_of(graph).epanet:
-        graph = with_facts(graph, timezone=timezone, origin=_origin(origin))
+        graph = with_facts(graph, timezone=timezone, origin=_origin(options["origin"]))
     known = layout_of(graph).epanet
-    reader = Reader(graph, Names(graph), Clock(dayfirst, timezone or known.get("timezone")))
+    reader = Reader(graph, Names(graph), Clock(dayfirst, timezone or known.get("timezone"), bool(known)))
     if tags is not None or "tags" in source.names:
         holder = source if tags is None else Source(Path(tags), encoding)
-        name = "tags" if "tags" in holder.names else "readings"
-        sheet = holder.sheet(name, [*TAG_HEADERS, *SITE_HEADERS, "kind", "unit"])
+        sheet = holder.sheet(
+            "tags" if "tags" in holder.names else "readings", Hints([*TAG_HEADERS, *SITE_HEADERS, "kind", "unit"])
+        )
         if tags is not None or (sheet.first(*TAG_HEADERS) and sheet.first(*SITE_HEADERS)):
             reader.names.read_tags(sheet)
-    if not (tables := in_common_units(with_kinds(read_tables(source, reader), graph, units), graph, units)):
+        else:
+            sheet.notice("it has no columns 'tag' and 'name', and is not used")
+    tables = with_kinds(read_tables(source, reader, given, taken), graph, units, taken)
+    if not (tables := in_common_units(tables, graph, units)):
         raise InputError(f"{path} has no table of potentials or of readings.")
     try:
-        tables, index = aligned(_one_of_each_kind(tables), known.get("tanks", ()), _step(every))
+        tables, index = aligned(_one_of_each_kind(tables), known.get("tanks", ()), _step(options["every"]))
+        _warn_of_idle_options(path, options | {"units": None if units == "file" else units}, index, bool(known))
         _warn_of_absent_rows(path, tables, index, graph)
         found, local = (
             {each.kind: each.values.reindex(index).set_axis(index) for each in tables},
@@ -91,9 +122,26 @@ def read_folder(
         raise InputError(f"{path}: {error}") from error
     times, period = _read_times(source, index, reader.clock), source.period()
     try:
-        return Snapshots(graph, **found, covariates=covariates, times=times, period=period)
+        snapshots = Snapshots(graph, **found, covariates=covariates, times=times, period=period)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
+    for doubt in doubts(snapshots, local):
+        warnings.warn(f"{path}: {doubt}", DataWarning, stacklevel=3)
+    return snapshots
+
+
+def _warn_of_idle_options(path: Path, options: dict[str, Any], index: pd.Index, is_epanet: bool) -> None:
+    is_dated = isinstance(index, pd.DatetimeIndex)
+    needs = {
+        "timezone": ("dates", is_dated),
+        "origin": ("dates on an EPANET network", is_dated and is_epanet),
+        "units": ("an EPANET network", is_epanet),
+    }
+    for name, (need, is_met) in needs.items():
+        if options[name] is not None and not is_met:
+            warnings.warn(
+                f"{path}: {name}={options[name]!r} is not used, as it needs {need}.", DataWarning, stacklevel=4
+            )
 
 
 def _network(path: Path, encoding: str | None) -> FlowGraph:
@@ -138,8 +186,9 @@ def _one_of_each_kind(tables: list[Table]) -> list[Table]:
 def _read_times(source: Source, index: pd.Index, clock: Clock) -> pd.Series | None:
     if "times" not in source.names:
         return None
-    sheet = source.sheet("times", TIME_WORDS)
-    rows, values = (clock.labels(sheet, [sheet.required(*names)]) for names in (["snapshot"], ["time", "seconds"]))
+    sheet = source.sheet("times", Hints(TIME_WORDS))
+    sheet.name_unused(columns := [sheet.required("snapshot"), sheet.required("time", "seconds")])
+    rows, values = (clock.labels(sheet, [column]) for column in columns)
     if rows.has_duplicates:
         raise sheet.error(sheet.cells.index[rows.duplicated()][0], "this snapshot has a time already.")
     return pd.Series(values, rows).reindex(index)

@@ -9,8 +9,9 @@ from gpgraph.inputs.drains import DRAIN_COLUMNS
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.known_devices import VERTEX_NUMBERS
 from gpgraph.io.logs.source import Source
-from gpgraph.io.text import cells, sheets
-from gpgraph.io.text.sheets import Sheet
+from gpgraph.io.text import cells
+from gpgraph.io.text.grid import plain
+from gpgraph.io.text.sheets import Hints, Sheet
 
 _GRAPH_COLUMNS = {"edges": ["edge", "source", "target"], "vertices": ["vertex", "boundary"]}
 _NUMERIC = ("conductance", "x", "y")
@@ -23,16 +24,17 @@ def read_graph(source: Source) -> FlowGraph:
     parts: dict[str, pd.DataFrame] = {}
     names: list[str] = []
     for table, required in reversed(_GRAPH_COLUMNS.items()):
-        sheet = source.sheet(table, [*required, *(name for name in names if not name.isascii())])
+        sheet = source.sheet(table, Hints([*required, *(name for name in names if not name.isascii())]))
+        sheet.name_unused(list(sheet.cells))
         renamed = {sheet.required(column): column for column in required}
         numeric = (*_NUMERIC, *_LAWS) if table == "edges" else (*_NUMERIC, *VERTEX_NUMBERS, *DRAIN_COLUMNS)
         optional = (*numeric, *_FLAGS, *_WORDED)
-        renamed |= {found: column for column in optional if (found := sheet.column(sheets.plain(column)))}
+        renamed |= {found: column for column in optional if (found := sheet.column(plain(column)))}
         columns: dict[Hashable, pd.Series] = {}
-        for header, text in sheet.cells.items():
-            column = renamed.get(header, header)
+        for header in sheet.cells:
+            column, text = renamed.get(header, header), sheet.cells[header]
             if column in _FLAGS:
-                columns[column] = pd.Series(cells.flags(sheet, text, cells.YES_NO) > 0, text.index)
+                columns[column] = pd.Series(cells.flags(sheet, header, cells.YES_NO) > 0, text.index)
             elif column in required:
                 _check_names(sheet, header, is_key=column == required[0], known=names if table == "edges" else [])
                 columns[column] = text
@@ -62,7 +64,7 @@ def _attribute(sheet: Sheet, header: str, must_be_numeric: bool) -> pd.Series:
     if not must_be_numeric and sheet.cells[header].str.match(r"0\d").any():
         return sheet.cells[header]
     try:
-        return cells.numbers(sheet, [header])[header]
+        return cells.numbers(sheet, header)
     except InputError:
         if must_be_numeric:
             raise

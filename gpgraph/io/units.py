@@ -18,30 +18,40 @@ def _spelled(sizes: dict[str, float]) -> dict[str, float]:
     return {word: size for words, size in sizes.items() for word in words.split()}
 
 
-_LENGTHS = _spelled({"m metres meters": 1.0, "cm": 1e-2, "mm": 1e-3, "ft feet": FOOT})
+_LENGTHS = _spelled({"m metres meters м": 1.0, "cm": 1e-2, "mm": 1e-3, "ft feet": FOOT, "inch inches": FOOT / 12})
 PRESSURES = _LENGTHS | _spelled(
     {
-        "mh2o mwc mhead": 1.0,
-        "fth2o": FOOT,
-        "mpa": 1e3 * _KPA,
+        "mh2o mwc mhead mws mca mce mwg": 1.0,
+        "cmh2o": 1e-2,
+        "mmh2o": 1e-3,
+        "fth2o ftwc": FOOT,
+        "inh2o inwc": FOOT / 12,
+        "kgcm2 kgfcm2 kpcm2": 10.0,
+        "mpa мпа": 1e3 * _KPA,
         "psi psig": _PSI,
         "pa": _KPA / 1e3,
-        "kpa": _KPA,
-        "bar barg": 100 * _KPA,
-        "mbar": _KPA / 10,
+        "kpa kpag кпа": _KPA,
+        "bar bars barg бар": 100 * _KPA,  # noqa: RUF001
+        "mbar hpa": _KPA / 10,
+        "atm": 101.325 * _KPA,
     }
 )
 _FLOWS = _spelled(
     {
         "cms m3s m3sec": 1.0,
-        "cmh m3h m3hr": 1 / 3600,
-        "cmd m3d m3day": 1 / _DAY,
-        "lps ls lsec litress literss": 1e-3,
+        "m3min": 1 / 60,
+        "cmh m3h m3hr m3u м3ч": 1 / 3600,
+        "cmd m3d m3day m3j kld klday": 1 / _DAY,
+        "lps ls lsec litress literss dm3s лс": 1e-3,
         "lpm lmin": 1e-3 / 60,
-        "lph lh": 1e-3 / 3600,
+        "lph lh lhr": 1e-3 / 3600,
         "mld mlday": 1e3 / _DAY,
         "cfs ft3s": FOOT**3,
+        "cfm ft3min": FOOT**3 / 60,
         "gpm galmin usgpm": _GALLON / 60,
+        "igpm": _IMPERIAL_GALLON / 60,
+        "gph galh": _GALLON / 3600,
+        "gpd gald galday": _GALLON / _DAY,
         "mgd": 1e6 * _GALLON / _DAY,
         "imgd": 1e6 * _IMPERIAL_GALLON / _DAY,
         "afd": 43560 * FOOT**3 / _DAY,
@@ -55,14 +65,31 @@ UNITS = (
     | {"pressures": PRESSURES}
     | dict.fromkeys(FLOW_TABLES, _FLOWS)
 )
-ABOVE_DATUM = ("maod", "masl", "mad", "mahd")  # metres, which make a reading a head
+ABOVE_DATUM = (
+    "maod",
+    "masl",
+    "mad",
+    "mahd",
+    "mamsl",
+    "mnn",
+    "münn",
+    "mngf",
+    "mnap",
+    "msnm",
+)  # metres, which make a reading a head
 SIZES = PRESSURES | _FLOWS | dict.fromkeys(ABOVE_DATUM, 1.0) | {"percent": 0.01}
+_WITH_MARKS = "L/s L/min L/h m3/s m3/min m3/h m3/hr m3/d ML/d kL/d ft3/s gal/min Pa kPa MPa hPa kg/cm2 kgf/cm2 mAOD %"
 
 
 def unit_word(typed: str) -> str:
     """A unit as ``UNITS`` spells it: ``(m³/h)`` and ``m3_per_h`` are both ``m3h``."""
     words = re.split(r"[\W_]+", unicodedata.normalize("NFKC", typed).lower().replace("%", " percent"))
     return "".join(word for word in words if word != "per")
+
+
+def spelled_out(unit: str) -> str:
+    """The inverse of :func:`unit_word`, for the units that need it."""
+    return next((typed for typed in _WITH_MARKS.split() if unit_word(typed) == unit), unit)
 
 
 def in_force(graph: FlowGraph, units: str) -> tuple[float, float, float]:

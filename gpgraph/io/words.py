@@ -20,7 +20,7 @@ class Words:
 
     graph: FlowGraph
     units: dict[str, str]
-    _pressure_per_head: float = 1.0
+    pressure_per_head: float = 1.0
 
     @classmethod
     def of(cls, graph: FlowGraph) -> "Words":
@@ -53,7 +53,7 @@ class Words:
         """NaN where there is no junction. A water network's elevations are in metres."""
         table = layout_of(self.graph).vertex_table
         ground = table.elevation.where(~table.boundary).reindex(vertices).to_numpy() / SIZES[self.units["potential"]]
-        return (heads - ground) * self._pressure_per_head
+        return (heads - ground) * self.pressure_per_head
 
     def as_read(self, table: pd.DataFrame, values: list[str], spreads: list[str]) -> pd.DataFrame:
         """A table by ``kind`` and ``name``, with a junction's heads as pressures."""
@@ -62,7 +62,7 @@ class Words:
         table, is_gauge = table.copy(), (table.kind == "potential") & table.name.isin(self.graph.inner)
         for column in values:
             table.loc[is_gauge, column] = self.pressures(table[column][is_gauge].to_numpy(), table.name[is_gauge])
-        table.loc[is_gauge, spreads] *= self._pressure_per_head
+        table.loc[is_gauge, spreads] *= self.pressure_per_head
         table.loc[is_gauge, "kind"] = "pressure"
         return table
 

@@ -17,7 +17,7 @@ from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.inputs.tables import require_unique
 from gpgraph.io.logs.naming import COVARIATE, KIND_WORDS, NOISE_TABLES
 from gpgraph.io.logs.source import TEXT_SUFFIXES, table_name
-from gpgraph.io.text.sheets import FORMULA_START
+from gpgraph.io.text.grid import FORMULA_START
 from gpgraph.storage.atomic import check_writable, replacing
 
 _WORKSHEET_ROWS = 1_048_575

@@ -38,10 +38,9 @@ def assert_clean(snapshots):
         lambda text: text.replace(",", ";").replace(".", ","),
         lambda text: text.replace(",", ";").replace(".", ",").replace("1234", "1.234"),
         lambda text: text.replace(",", "\t").replace("\n", "\r"),
-        lambda text: text.replace("\n", ",Remarks\n", 1).replace("0.25", "0.25,rain") if "0.25" in text else text,
         lambda text: text.replace("ü", "u\u0308") if "snapshot" in text else text,
         lambda text: text.replace(",", " , ").replace("\n", "\r\n\r\n"),
-        lambda text: "Logger export, site 4\n\n" + text + ",,\n",
+        lambda text: "\n\n" + text + ",,\n",
         lambda text: "sep=;\n" + text.replace(",", ";").replace("\n", ";\n"),
         lambda text: text.replace("snapshot", "SNAPSHOT ").replace("edge,source", "Edge, Source"),
         lambda text: text.replace("1234.5", '"1,234.5"').replace("0.5,\n", "0.5,#N/A\n"),
@@ -49,6 +48,13 @@ def assert_clean(snapshots):
 )
 def test_layouts(tmp_path, change):
     assert_clean(gpgraph.read_folder(folder(tmp_path, change)))
+
+
+def test_titles_and_remarks_are_named_as_unused(tmp_path):
+    remarked = CLEAN["potentials"].replace("\n", ",Remarks\n", 1).replace("0.25", "0.25,rain")
+    with pytest.warns(gpgraph.DataWarning, match="'Logger export site 4' are not used|'Remarks' are no") as heard:
+        assert_clean(gpgraph.read_folder(folder(tmp_path, "Logger export, site 4\n\n".__add__, potentials=remarked)))
+    assert len(heard) == len(CLEAN) + 1
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
@@ -197,7 +203,8 @@ def test_unknown_sources_and_their_errors_read_back(tmp_path, sources):
 
 def test_a_long_table_may_have_any_units_but_one_for_each_quantity(tmp_path):
     rows = "time,name,value,type,unit\n0,Zürich,99,float,V\n0,NA,1,float,V\n0,007,2,float,mA\n"
-    read = gpgraph.read_folder(folder(tmp_path, potentials=None, fluxes=None, readings=rows))
+    with pytest.warns(gpgraph.DataWarning, match="the columns 'type' are not used"):
+        read = gpgraph.read_folder(folder(tmp_path, potentials=None, fluxes=None, readings=rows))
     assert (read.potentials["Zürich"][0], read.fluxes["007"][0]) == (99, 2)
     with pytest.raises(InputError, match="row 5: readings of one quantity are in 'mA', 'A'"):
         gpgraph.read_folder(folder(tmp_path, potentials=None, fluxes=None, readings=rows + "0,=A1,2,float,A\n"))

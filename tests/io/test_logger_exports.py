@@ -7,43 +7,10 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from town import HOURS, KINDS, LOG, TOWN, long
+from town import DEMANDS, HEADS, HOURS, KINDS, LOG, TOWN, assert_clean, long
 
 import gpgraph
 from gpgraph import DataWarning, InputError
-
-HEADS = LOG[["Top", "B", "C"]] + [45, 9, 4]
-DEMANDS = 6 * np.repeat([0.5, 0.7, 1.2], 4)
-
-
-@pytest.fixture
-def read(tmp_path):
-    """Write tables, or texts, by file name. Returns the snapshots; ``said`` is a pattern that a warning must match."""
-
-    def reading(files, said=None, network=TOWN, **options):
-        (tmp_path / "town.inp").write_text(network)
-        for name, table in (files if isinstance(files, dict) else {"readings.csv": files}).items():
-            text = table if isinstance(table, str) else table.to_csv(index=bool(table.index.name))
-            (tmp_path / name).write_text(text, encoding="utf-8")
-        if said is None:
-            return gpgraph.read_folder(tmp_path, **options)
-        with pytest.warns(DataWarning) as heard:
-            found = gpgraph.read_folder(tmp_path, **options)
-        assert pd.Series([str(each.message) for each in heard]).str.contains(said).any(), [
-            each.message for each in heard
-        ]
-        return found
-
-    return reading
-
-
-def assert_clean(snapshots, gaps=(), atol=1e-3):
-    heads = HEADS.copy()
-    for row, name in gaps:
-        heads.iloc[row, heads.columns.get_loc(name)] = np.nan
-    np.testing.assert_allclose(snapshots.potentials[heads.columns], heads, atol=atol)
-    np.testing.assert_allclose(snapshots.fluxes.AB, LOG.AB, atol=atol)
-    np.testing.assert_allclose(-snapshots.sources.B, DEMANDS)
 
 
 def stamped(form):
@@ -178,8 +145,7 @@ def test_tags_need_a_table(read, shape):
 
 
 def test_a_tag_that_begins_like_a_unit_is_no_site(read):
-    with pytest.raises(InputError, match="'FT-B' is not"):
-        read({"export.csv": LOG.rename(columns={"B": "FT-B"})})
+    assert "B" not in read({"export.csv": LOG.rename(columns={"B": "FT-B"})}, "'FT-B' name no known site").potentials
 
 
 IN_KPA = LOG[["B", "C"]] * 9.80185
@@ -222,7 +188,7 @@ def test_quality_flags(read, tmp_path, good, bad):
 
 
 def test_a_round_number_among_its_like_is_a_reading(read):
-    assert read(long(LOG.assign(AB=994.0 + HOURS))).fluxes.AB.notna().all()
+    assert read(long(LOG.assign(AB=994.0 + HOURS)), "times the network file").fluxes.AB.notna().all()
 
 
 @pytest.mark.parametrize(

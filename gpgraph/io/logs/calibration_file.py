@@ -1,15 +1,17 @@
 """EPANET's calibration files: lines of location, time and value, where a location holds until the next."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
+from gpgraph.io.text.grid import Grid
 from gpgraph.io.text.sheets import Sheet
 
 
 def calibration_sheet(path: Path, text: str) -> Sheet:
     """As a table in long form, with times as ``h:mm:ss`` since the start of the run."""
-    sheet, rows, name = Sheet(str(path), pd.DataFrame(), 1, None), {}, ""
+    sheet, rows, name = Sheet(str(path), Grid.of_columns({"time": [""]}, pd.Index([1])), 1, None), {}, ""
     for row, line in enumerate(text.splitlines(), 1):
         if not (words := line.partition(";")[0].split()):
             continue
@@ -25,4 +27,5 @@ def calibration_sheet(path: Path, text: str) -> Sheet:
         rows[row] = time, name, words[-1]
     if not rows:
         raise sheet.error(1, "there are no readings.")
-    return Sheet(str(path), pd.DataFrame(rows.values(), list(rows), ["time", "name", "value"], dtype=object), 1, None)
+    columns = dict(zip(("time", "name", "value"), zip(*rows.values(), strict=True), strict=True))
+    return replace(sheet, cells=Grid.of_columns(columns, pd.Index(list(rows))))

@@ -7,23 +7,28 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.base.errors import listing
-from gpgraph.io.logs.labels import DATE
-from gpgraph.io.logs.naming import described, kind_of
-from gpgraph.io.text.sheets import Sheet
+from gpgraph.io.logs.naming import described
+from gpgraph.io.text.headers import is_stamp
+from gpgraph.io.text.sheets import Sheet, as_typed
 
 _SUMMARY = re.compile(
-    r"\b(average|avg|mean|median|min(imum)?|max(imum)?|sum|totals?|count|std ?dev|summary|rows?|records?|page|"
-    r"exported|generated|printed|created|report|end of|units?|description)\b",
+    r"\b(average|avg|mean|median|min(imum)?|max(imum)?|sum|(sub)?totals?|count|std ?dev|summary|rows?|records?|"
+    r"page|exported|generated|printed|created|report|end of|units?|description)\b",
     re.IGNORECASE,
 )
 _MOST_AROUND = 30
 _CHANGING_MONTHS, _SUNDAY, _LAST_HOUR = (3, 4, 9, 10, 11), 6, 3
 
 
-def data_rows(sheet: Sheet, label: str) -> tuple[Sheet, dict[str, tuple[str, str]]]:
-    """The sheet without its other rows, and the kinds and units that rows below the header give for each column."""
+def data_rows(sheet: Sheet, label: str) -> tuple[Sheet, dict[int, dict[str, str]]]:
+    """The sheet without its other rows, and by their numbers, the rows below the header that give kinds or units."""
     labels = sheet.cells[label]
-    headers = list(labels.index[labels.to_numpy() == label]) if label else []
+    if not labels.index.is_unique:  # its times were across, or its kinds side by side
+        found = labels.map({text: _is_time(text) for text in labels.unique()}).to_numpy()
+        if found.any() and len(others := labels.index[~found].unique()):
+            sheet.notice(f"the rows {listing(others)}, labelled {listing(labels[~found].unique())}, are no readings")
+        return sheet.where(found | ~found.any()), {}
+    headers = list(labels.index[labels.to_numpy() == as_typed(label)]) if label else []
     usual = next((text for text in labels.iloc[len(labels) // 2 :] if _is_time(text)), "")
     if not usual and not _is_time(usual := labels.iloc[0]):
         return sheet, {}
@@ -34,19 +39,18 @@ def data_rows(sheet: Sheet, label: str) -> tuple[Sheet, dict[str, tuple[str, str
     above, below = (_run(part.iloc[:_MOST_AROUND], is_other) for part in (labels, labels.iloc[::-1]))
     if len(above) == len(labels):
         return sheet, {}
-    said: dict[str, tuple[str, str]] = {}
-    skipped = [*headers, *below]
-    for row in above:
-        cells = sheet.cells.loc[row].drop(label)
-        known = [any(described(text) or ()) for text in cells[cells != ""]]
+    codes, texts = sheet.cells.distinct(label)
+    among = np.array([not text[:1].isdigit() and bool(_SUMMARY.search(text)) for text in texts])[codes]
+    said, skipped = {}, [*headers, *below, *labels.index[among].difference(above)]
+    for position, row in enumerate(above):
+        cells = {column: text for column, text in sheet.cells.row(position).items() if text and column != label}
+        known = [any(described(text) or ()) for text in cells.values()]
         if sum(known) * 2 < max(len(known), 1) and not labels[row].lower().startswith("unit"):
             skipped.append(row)
-            continue
-        for column, text in cells.items():
-            (kind, unit), before = kind_of(sheet, row, text), said.get(column, ("", ""))
-            said[column] = kind or before[0], unit or before[1]
-    for row in skipped:
-        if not labels[row] and _is_number(usual) and any(map(_is_number, sheet.cells.loc[row])):
+        else:
+            said[row] = cells
+    for row in (row for row in skipped if not labels[row] and _is_number(usual)):
+        if any(map(_is_number, sheet.cells.row(labels.index.get_loc(row)).values())):
             raise sheet.error(row, f"there is nothing under {label!r}.")
     if skipped := sorted(set(skipped)):
         sheet.notice(f"the rows {listing(skipped)}, labelled {listing(labels[skipped].unique())}, are no readings")
@@ -58,7 +62,7 @@ def merged(
 ) -> np.ndarray:
     """Which rows to keep, one for each key. It takes on, in ``values``, what its repeats add.
 
-    ``cause`` words the error for a row whose values differ from an earlier one's.
+    ``cause`` words the error for the position of a row whose values differ from an earlier one's.
     """
     index = pd.Index(keys)
     if index.is_unique:
@@ -67,7 +71,7 @@ def merged(
     first = pd.DataFrame(values[rows]).groupby(keys[rows]).transform("first").to_numpy()
     differing = rows[((values[rows] != first) & ~np.isnan(values[rows])).any(1)]
     if len(differing) and not _clocks_went_back(times[differing]):
-        raise sheet.error(row := sheet.cells.index[differing[0]], cause(row))
+        raise sheet.error(sheet.cells.index[differing[0]], cause(differing[0]))
     if len(differing):
         sheet.notice(
             f"the hour of {times[differing[0]]} comes twice, as when the clocks go back, and its second pass is left "
@@ -96,4 +100,4 @@ def _is_number(text: str) -> bool:
 
 
 def _is_time(text: str) -> bool:
-    return _is_number(text) or bool(re.search(rf"\d:\d\d|{DATE}", text))
+    return _is_number(text) or is_stamp(text)

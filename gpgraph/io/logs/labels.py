@@ -1,57 +1,23 @@
 """What labels a table's rows: numbers, durations, timestamps or text."""
 
 import re
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
-from gpgraph.io.logs import stamps
+from gpgraph.base.errors import InputError
+from gpgraph.io.logs import stamps, zones
+from gpgraph.io.logs.dates import DateReader
+from gpgraph.io.logs.time_columns import header_word
 from gpgraph.io.text import cells
-from gpgraph.io.text.sheets import Sheet, plain
+from gpgraph.io.text.grid import plain
+from gpgraph.io.text.headers import DATE
+from gpgraph.io.text.sheets import Sheet, as_typed
 
-_STAMP_WORDS = ("time", "timestamp", "time stamp", "datetime", "date time", "date/time", "date & time", "date and time")
-_LOCAL_WORDS = ("local time", "time local", "sample time", "reading time", "date")
-TIME_WORDS = ("snapshot", *_STAMP_WORDS, *_LOCAL_WORDS, "hours", "seconds", "minutes")
-_ELAPSED = {"hours": "h hr hrs hour hours", "seconds": "s sec secs seconds", "minutes": "min mins minutes"}
 _DURATION = r"(?:(\d+) days?,? )?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?"
-DATE = (
-    r"\d{1,4}[-/.]\d{1,2}[-/.]\d{1,4}|\d[- /]?[A-Za-z]{3,9}\.?[- ,/]*\d|[A-Za-z]{3,9}\.? \d{1,2},? .*\d{4}|\d{8}[T ]\d"
-)
-_DRIFT, _LEAST_SPAN = pd.Timedelta("20ms"), pd.Timedelta("1min")
-
-
-def label_columns(sheet: Sheet) -> list[str]:
-    """The one that labels the rows, or a date's and a time's; or none."""
-    found = {name: word for name in sheet.cells if (word := _header(name)[0])}
-    dates, others = ([name for name in found if (found[name] == "date") == wanted] for wanted in (True, False))
-    if len(dates) == len(others) == 1 and found[others[0]] == "time":
-        return dates + others
-    if len(found) > 1:
-        # Of a local and a universal time, patterns need the local one.
-        local = [name for name in found if found[name] in (*_STAMP_WORDS, *_LOCAL_WORDS) and not _header(name)[1]]
-        if len(local) != 1 or not all(_header(name)[1] for name in found if name not in local):
-            raise sheet.error(sheet.header_row, f"the columns {listing(found)} mean the same. Keep one.")
-        return local
-    return list(found)
-
-
-def is_time_header(text: str) -> bool:
-    return bool(_header(text)[0])
-
-
-def _header(text: str) -> tuple[str, str]:
-    """The time word of a header such as ``Time (UTC)`` or ``time [h]``, and its zone."""
-    if plain(text) in TIME_WORDS:
-        return plain(text), ""
-    if parts := re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]|(.+?)[ _]?(UTC|GMT|utc|local|[hs]|min)", text):
-        word, note = plain(parts[1] or parts[3]), (parts[2] or parts[4]).strip()
-        if word in TIME_WORDS and (parts[1] or len(note) > 1 or text[-2] in " _"):
-            note = note.upper() if note.lower() in ("utc", "gmt") else note
-            elapsed = [name for name, units in _ELAPSED.items() if note.lower() in units.split()]
-            return (elapsed or [word])[0], note if stamps.is_zone(note) else ""
-    return "", ""
+_DRIFT, _LEAST_SPAN, _DAY = pd.Timedelta("20ms"), pd.Timedelta("1min"), pd.Timedelta(days=1)
+_DAY_NUMBER, _DAY_ZERO = r"[345]\d{4}(?:[.,]\d+)?", "1899-12-30"
 
 
 @dataclass
@@ -60,63 +26,72 @@ class Clock:
 
     Attributes:
         timezone: The network's, if it was given.
+        needs_dates: Whether the rows are times on a network with patterns, so that large numbers can only be dates.
     """
 
     dayfirst: bool | None = None
     timezone: str | None = None
+    needs_dates: bool = False
     _ahead: list[pd.Series] = field(default_factory=list)
 
     def __post_init__(self) -> None:
-        if self.timezone and stamps.offsets(pd.DatetimeIndex([]), self.timezone, np.zeros(0, bool)) is None:
+        if self.timezone and zones.offsets(pd.DatetimeIndex([]), self.timezone, np.zeros(0, bool)) is None:
             raise InputError(f"There is no time zone {self.timezone!r}. Name one like 'Europe/London' or '+01:00'.")
 
     def local(self, index: pd.Index) -> pd.Index:
         """The times on the network's clock: in its zone if that was given, and otherwise as they were written."""
         if not isinstance(index, pd.DatetimeIndex) or index.tz is None:
             return index
-        if self.timezone and not stamps.is_fixed(self.timezone):
+        if self.timezone and not zones.is_fixed(self.timezone):
             return index.tz_convert(self.timezone).tz_localize(None)
         index = index.tz_localize(None)
         if self.timezone:
-            return index + stamps.offsets(index, self.timezone, np.ones(len(index), bool))
+            return index + zones.offsets(index, self.timezone, np.ones(len(index), bool))
         ahead = pd.concat([each for each in self._ahead if each.ne(pd.Timedelta(0)).any()] or self._ahead).sort_index()
         return index + ahead.to_numpy()[(ahead.index.searchsorted(index, "right") - 1).clip(0)]
 
-    def labels(self, sheet: Sheet, columns: list[str], series: np.ndarray | int = 0) -> pd.Index:
+    def date_reader(self, order: str | None = None) -> DateReader:
+        return DateReader(order or {True: "dmy", False: "mdy", None: None}[self.dayfirst])
+
+    def labels(
+        self, sheet: Sheet, columns: list[str], series: np.ndarray | int = 0, dates: DateReader | None = None
+    ) -> pd.Index:
         """One for each row. ``series`` numbers the sensors of a table in long form."""
-        column, typed = columns[-1], sheet.cells[columns[-1]].to_numpy()
-        word, zone = _header(column)
-        if len(columns) == 2:
-            codes, dates = pd.factorize(sheet.cells[columns[0]].to_numpy())
-            typed = np.array([re.sub(r"[ T]00:00(:00)?$", "", date) + " " for date in dates], object)[codes] + typed
-        codes, texts = pd.factorize(typed)
+        column, (codes, texts), dates = columns[-1], _joined(sheet, columns), dates or self.date_reader()
+        word, zone = header_word(column)
+        zone = zone or header_word(columns[0])[1]
 
         def refuse(place: int, cause: str) -> InputError:
             return sheet.error(sheet.cells.index[(codes == place).argmax()], f"{texts[place]!r} {cause}")
 
         if "" in texts:
-            raise sheet.error(sheet.cells.index[(typed == "").argmax()], f"there is nothing under {column!r}.")
-        name = "seconds" if word == "minutes" else word or plain(column) or "snapshot"
-        if (found := _counted(sheet, columns, codes, texts)) is not None:
+            raise sheet.error(sheet.cells.index[(texts == "")[codes].argmax()], f"there is nothing under {column!r}.")
+        name = "seconds" if word == "minutes" else word or plain(as_typed(column)) or "snapshot"
+        name = "time" if len(columns) > 2 or not sheet.header_row else name
+        if self.needs_dates and word != "snapshot" and (found := _numbered_dates(sheet, word, texts)) is not None:
+            texts, name = found, "time"
+        elif (found := _counted(sheet, column, codes, texts, series)) is not None:
             return (found * 60 if word == "minutes" else found).rename(name)
         if not any(map(re.compile(DATE).search, texts)):
-            return pd.Index(typed, dtype=object, name=name)
-        local, zones = stamps.parsed(texts, self.dayfirst, refuse)
-        if any(zones) and not all(zones):
-            raise refuse(int((zones == "").argmax()), "has no time zone, and other rows have.")
+            return pd.Index(texts[codes], dtype=object, name=name)
+        local, written = stamps.parsed(texts, dates, refuse)
+        if dates.doubt:
+            sheet.notice(dates.doubt)
+        if any(written) and not all(written):
+            raise refuse(int((written == "").argmax()), "has no time zone, and other rows have.")
         local = _steadied(local)[codes].rename(name)
-        if not (any(zones) or zone or self.timezone):
+        if not (any(written) or zone or self.timezone):
             return local
         return self._placed(
-            sheet, local, zones[codes] if any(zones) else np.full(len(local), zone or self.timezone), series
+            sheet, local, written[codes] if any(written) else np.full(len(local), zone or self.timezone), series
         )
 
-    def _placed(self, sheet: Sheet, local: pd.Index, zones: np.ndarray, series: np.ndarray | int) -> pd.Index:
-        ahead, names = np.zeros(len(local), "timedelta64[us]"), pd.unique(zones)
+    def _placed(self, sheet: Sheet, local: pd.Index, written: np.ndarray, series: np.ndarray | int) -> pd.Index:
+        ahead, names = np.zeros(len(local), "timedelta64[us]"), pd.unique(written)
         is_first = ~pd.DataFrame({"time": local, "series": series}).duplicated(keep=_earlier(local)).to_numpy()
         for zone in names:
-            rows = zones == zone
-            if (found := stamps.offsets(local[rows], zone, is_first[rows])) is None:
+            rows = written == zone
+            if (found := zones.offsets(local[rows], zone, is_first[rows])) is None:
                 if len(names) > 1:
                     raise sheet.error(
                         sheet.cells.index[rows.argmax()], f"the zone {zone!r} is unknown. Write its offset."
@@ -134,24 +109,92 @@ def _earlier(local: pd.Index) -> str:
     return "first" if local[0] <= local[-1] else "last"
 
 
-def _counted(sheet: Sheet, columns: list[str], codes: np.ndarray, texts: np.ndarray) -> pd.Index | None:
-    """The labels if all are numbers or durations."""
+def _joined(sheet: Sheet, columns: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """Each row's place among the distinct labels. A date that is left out is the one above."""
+    if len(columns) == 1:
+        return sheet.cells.distinct(columns[0])
+    parts = [sheet.cells[name] for name in columns]
+    days = [part.mask(part == "").ffill().fillna("") for part in parts[: 1 if len(parts) == 2 else 3]]
+    if len(days) == 1:
+        date = days[0].map({text: stamps.without_time_of_day(text) for text in days[0].unique()})
+    else:
+        date = days[0].where(days[0].str.len() > 2, "20" + days[0].str.zfill(2)) + "-" + days[1] + "-" + days[2]
+    if not (clock := parts[len(days) :]):
+        return pd.factorize(date.to_numpy())
+    time = _times_of_day(clock[0]) if len(clock) == 1 else clock[0].str.cat([x.str.zfill(2) for x in clock[1:]], ":")
+    return pd.factorize((date + " " + time).where(time != "", "").to_numpy())
+
+
+def _times_of_day(typed: pd.Series) -> pd.Series:
+    """From bare hours, from ``hhmm``, or from a spreadsheet's shares of a day."""
+    texts = pd.Series(typed.unique(), dtype=object)
+    if texts.str.fullmatch(r"\d{1,4}").all():
+        minutes = texts.astype(int) * (100 if texts.astype(int).max() <= 24 else 1)
+        seconds = 3600 * (minutes // 100) + 60 * (minutes % 100)
+    elif texts.str.fullmatch(r"0|0[.,]\d+(?:e0)?").all() and texts.str.len().max() > 4:
+        seconds = (texts.str.replace(",", ".").astype(float) * 86400).round().astype(int)
+    else:
+        return typed
+    return typed.map(
+        {text: f"{x // 3600}:{x // 60 % 60:02}:{x % 60:02}" for text, x in zip(texts, seconds, strict=True)}
+    )
+
+
+def _numbered_dates(sheet: Sheet, word: str, texts: np.ndarray) -> np.ndarray | None:
+    """Timestamps for Unix times, for dates and times without marks, and for a spreadsheet's days with fractions."""
 
     def all_are(pattern: str) -> bool:
         return all(map(re.compile(pattern).fullmatch, texts))
 
-    is_dated = sheet.column("snapshot") is None and _header(columns[-1])[0].startswith(("time", "date"))
-    if is_dated and all_are(r"[345]\d{4}(?:[.,]\d+)?"):
+    if all_are(r"(?:19|20)\d\d[01]\d[0-3]\d[0-2]\d(?:[0-5]\d){0,2}"):
+        return np.array(
+            ["{}{}-{}-{} {}:{}:{}".format(*re.findall("..", text.ljust(14, "0"))) for text in texts], object
+        )
+    if all_are(r"1\d{9}(?:\d{3}){0,3}(?:\.\d+)?"):
+        seconds = np.array([float(text) / 10 ** (len(text.partition(".")[0]) - 10) for text in texts])
+        return pd.to_datetime(np.round(seconds * 1e3), unit="ms").astype(str).to_numpy(object) + " UTC"
+    if word not in ("hours", "seconds", "minutes") and all_are(_DAY_NUMBER) and not all_are(r"\d+"):
+        days = np.array([float(text.replace(",", ".")) for text in texts])
+        found = pd.to_datetime(np.round(days * 86400), unit="s", origin=_DAY_ZERO).astype(str).to_numpy(object)
+        sheet.notice(f"{texts[0]} is taken as a spreadsheet's number for {found[0]}")
+        return found
+    return None
+
+
+def _counted(
+    sheet: Sheet, column: str, codes: np.ndarray, texts: np.ndarray, series: np.ndarray | int
+) -> pd.Index | None:
+    """The labels if all are numbers, durations or times of day."""
+
+    def all_are(pattern: str) -> bool:
+        return all(map(re.compile(pattern).fullmatch, texts))
+
+    is_dated = sheet.column("snapshot") is None and header_word(column)[0].startswith(("time", "date"))
+    if is_dated and all_are(_DAY_NUMBER):
         cause = "could be a spreadsheet's day number. Format the column as dates, or head it 'seconds'."
         raise sheet.error(sheet.cells.index[0], f"{texts[0]!r} {cause}")
     if all_are(r"0|-?[1-9]\d{0,17}"):
         return pd.Index(texts.astype("int64")[codes])
     if all_are(rf"(?!0\d){cells.NUMBER.format('.,')}"):
-        return pd.Index(cells.numbers(replace(sheet, cells=sheet.cells[columns]), columns).iloc[:, 0].to_numpy())
+        return pd.Index(cells.numbers(sheet, column).to_numpy())
     if all_are(_DURATION):
         parts = pd.Series(texts, dtype=object).str.extract(_DURATION).astype(float).fillna(0.0)
-        return _steadied(pd.to_timedelta(parts.to_numpy() @ [86400, 3600, 60, 1], unit="s").as_unit("us"))[codes]
-    return None
+        seconds = parts.to_numpy() @ [86400, 3600, 60, 1]
+    elif all(map(stamps.is_time_of_day, texts)):
+        seconds = np.array([stamps.seconds_of(stamps.respelled(text)) for text in texts])
+    else:
+        return None
+    return _past_midnight(_steadied(pd.to_timedelta(seconds, unit="s").as_unit("us"))[codes], series)
+
+
+def _past_midnight(times: pd.Index, series: np.ndarray | int) -> pd.Index:
+    """Times of day that come again, in rows that are in order, belong to the following days."""
+    table = pd.DataFrame({"time": times, "series": series})
+    steps = table.groupby("series").time.diff()
+    is_in_order = not ((steps < pd.Timedelta(0)) & (steps > -_DAY / 2)).any()
+    if times.max() >= _DAY or not (is_in_order and table.duplicated().any()):
+        return times
+    return times + (steps <= -_DAY / 2).groupby(table.series).cumsum().to_numpy() * _DAY.as_unit("us").asm8
 
 
 def _steadied(times: pd.Index) -> pd.Index:

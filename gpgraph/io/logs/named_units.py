@@ -26,7 +26,7 @@ class Table:
 
 def unknown_unit(kind: str, unit: str) -> str:
     known = UNITS.get(kind, ["%"] if kind == "speeds" else [])
-    return f"{unit!r} is not a unit of {kind}" + (f", as are {listing(known, 30)}" if known else "")
+    return f"{unit!r} is not a unit of {kind}" + (f", as are {listing(known, 12)}" if known else "")
 
 
 def suffice(tables: list[Table], graph: FlowGraph) -> bool:

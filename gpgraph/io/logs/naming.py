@@ -1,5 +1,6 @@
 """What a header, a tag or a table's name means: which site, which kind of reading, and in which unit."""
 
+import functools
 import itertools
 import re
 from collections.abc import Hashable
@@ -10,10 +11,12 @@ import pandas as pd
 from gpgraph.base.errors import listing
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.tables import name_index
-from gpgraph.io.text.sheets import Sheet, composed, plain
+from gpgraph.io.text.grid import composed, plain
+from gpgraph.io.text.sheets import Sheet
 from gpgraph.io.units import SIZES, UNITS, unit_word
 
 COVARIATE = "covariate-"
+NAMING_ADVICE = "Say what it is in a table 'tags' (--tags), or in the layout that gpgraph check writes (--layout)"
 KIND_WORDS = {
     word: table
     for table, words in {
@@ -38,16 +41,23 @@ _SYNONYMS = KIND_WORDS | {
     word: table
     for table, words in {
         "potentials": "totalhead hydraulichead hgl",
-        "fluxes": "discharge",
-        "pressures": "press pres",
-        "levels": "tanklevel waterlevel lvl depth",
-        "status": "state pumpstatus valvestatus",
-        "speeds": "pumpspeed",
+        "fluxes": "discharge q durchfluss débit debit caudal portata vazão debiet flöde virtaama przepływ расход 流量",
+        "pressures": "press pres druck pression presión presion pressione pressão druk tryck paine давление 压力 圧力",
+        "levels": "lvl depth füllstand pegel niveau nivel livello nível nivå уровень 液位 水位",
+        "status": "state zustand état estado",
+        "speeds": "drehzahl vitesse",
     }.items()
     for word in words.split()
 }
+STATISTIC = "statistic"  # the kind of what is no reading of one moment
+_STATISTICS = "min minimum max maximum std stdev stddev sd sum total tot count cumulative volume m3 gal gallons"
+_FILLERS = (
+    "value values val reading readings avg average mean smp inst instantaneous actual measured pv water rate at of in "
+    "tank pump valve pipe link node junction sensor logger gauge meter wert mittelwert valeur valor"
+)
+_MOST_WORDS = 16
 _ON_EDGES = ("fluxes", *STEPWISE, COVARIATE)
-_NO_UNITS = ("", "none", "na", "bool", "boolean", "onoff", "01", "10")
+_NO_UNITS = ("", "none", "na", "bool", "boolean", "onoff", "01", "10", "rel")
 TAG_HEADERS, SITE_HEADERS = ("tag", "tagname", "tag name", "tag id"), ("name", "site", "location", "asset", "id")
 NAME_WORDS = ("name", *TAG_HEADERS, "sensor", "sensor id", "point", "signal", *SITE_HEADERS[1:])
 
@@ -71,14 +81,20 @@ def kind_and_unit(name: str) -> tuple[str, str] | None:
     return None
 
 
+@functools.lru_cache(4096)
 def described(text: str) -> tuple[str, str] | None:
-    """The kind and the unit, if the text says nothing but those."""
-    if (words := re.sub("value|reading", "", unit_word(text))) in (*_NO_UNITS, *SIZES):
-        return "", words if words in SIZES else ""
-    for word, kind in _SYNONYMS.items():
-        if words.startswith(word) and (unit := words[len(word) :]) in ("", *SIZES):
-            return kind, unit
-    return None
+    """The kind and the unit, if the text says nothing but those, in either order."""
+    words = [unit_word(word) for word in re.split(r"[\s_.:,;()\[\]|-]+", text)]
+    telling = [word for word in words if word not in _FILLERS.split()]
+    for typed in (words, telling):
+        joined = re.sub("^(?:tank|water|pump|valve)|value|reading", "", "".join(typed))
+        if joined in (*_NO_UNITS, *SIZES):
+            return "", joined if joined in SIZES else ""
+        for word, kind in _SYNONYMS.items():
+            if word in joined and (unit := joined.removeprefix(word).removesuffix(word)) in (*_NO_UNITS, *SIZES):
+                return kind, unit if unit in SIZES else ""
+    rest = [word for word in telling if word not in _STATISTICS.split()]
+    return (STATISTIC, "") if len(rest) < len(telling) and described(" ".join(rest)) else None
 
 
 class Names:
@@ -86,14 +102,17 @@ class Names:
 
     def __init__(self, graph: FlowGraph):
         self._vertices, self._edges = _spellings(graph.vertices), _spellings(graph.edges)
+        self._inner = set(graph.inner)
         self.tags: dict[str, Meaning] = {}
 
     def read_tags(self, sheet: Sheet) -> None:
         """From a table of ``tag``, ``name``, and perhaps ``kind`` and ``unit``."""
         tag, name = (sheet.first(*each) or sheet.required(*each) for each in (TAG_HEADERS, SITE_HEADERS))
         notes = [column for column in (sheet.first("kind", "type"), sheet.first("unit", "units")) if column]
-        for row, cells in sheet.cells.iterrows():
-            said = kind_of(sheet, row, " ".join(cells[notes]))
+        sheet.name_unused([tag, name, *notes])
+        for position, row in enumerate(sheet.cells.index):
+            cells = sheet.cells.row(position)
+            said = kind_of(sheet, row, " ".join(cells[column] for column in notes))
             if cells[tag].casefold() in self.tags:
                 raise sheet.error(row, f"the tag {cells[tag]!r} is in an earlier row too.")
             if cells[name]:
@@ -103,25 +122,50 @@ class Names:
         """What is typed may add a kind or a unit to the name, as in ``J2 pressure (m)``, which overrule these."""
         if tagged := self.tags.get(typed.casefold()):
             return Meaning(tagged.name, tagged.kind or kind, tagged.unit or unit)
-        words = list(re.finditer(r"[^\s_.:/|()\[\],-]+", typed))
+        words = list(re.finditer(r"[^\s_.:/|()\[\],-]+", typed))[:_MOST_WORDS]
         spans = [(0, len(typed)), *((a.start(), b.end()) for a, b in itertools.combinations_with_replacement(words, 2))]
         for start, end in sorted(spans, key=lambda span: span[0] - span[1]):
-            rest = f"{typed[:start]} {typed[end:]}"
+            rest, inner = f"{typed[:start]} {typed[end:]}", typed[start:end]
+            if self._name(inner, "") is None and inner.casefold() not in self.tags:
+                continue
             if (before := described(typed[:start])) and before[1] and not before[0]:
                 continue  # FT-10 is a flow transmitter's tag, and not vertex 10 in feet
             if (said := described(rest)) is not None and (any(said) or not re.search(r"\d", rest)):
                 own = said[0] or kind
-                tagged = self.tags.get(typed[start:end].casefold())
-                if (name := tagged.name if tagged else self._name(typed[start:end], own)) is not None:
+                tagged = self.tags.get(inner.casefold())
+                if (name := tagged.name if tagged else self._name(inner, own)) is not None:
                     return Meaning(name, (tagged and tagged.kind) or own, said[1] or (tagged and tagged.unit) or unit)
         return None
 
+    def at_end_of_path(self, typed: str, kind: str, unit: str) -> Meaning | None:
+        """What a historian's ``Plant/Zone/J2.Pressure`` means without its folders, if it says its kind."""
+        tails = (self.get(typed[mark.end() :], "", unit) for mark in re.finditer(r"[./\\:|]", typed))
+        return next((found for found in tails if found and found.kind and kind in ("", found.kind)), None)
+
+    def within(self, text: str) -> Meaning | None:
+        """The one site that a file's name or a title row speaks of. A bare number must be all that it says."""
+        if (found := self.get(text)) is not None:
+            return found
+        words = [word for word in re.split(r"[\s_.,:;=()\[\]]+", text) if not word.isdecimal()]
+        sites = {self.get(part) for word in words for part in {word, *word.split("-")} if not part.isdecimal()} - {None}
+        return sites.pop() if len(sites) == 1 else None
+
     def find(self, sheet: Sheet, row: int, typed: str, kind: str = "", unit: str = "") -> Meaning:
         if (found := self.get(typed, kind, unit)) is None:
-            what = "a vertex or an edge" if not kind else "an edge" if kind.startswith(_ON_EDGES) else "a vertex"
-            advice = "If it is a logger's tag, give a table 'tags' (--tags) with the columns tag, name and kind."
-            raise sheet.error(row, f"{typed!r} is not {what} of the graph. {advice}")
+            raise self.refusal(sheet, row, typed, kind)
         return found
+
+    def refusal(self, sheet: Sheet, row: int, typed: str, kind: str) -> Exception:
+        what = "a vertex or an edge" if not kind else "an edge" if kind.startswith(_ON_EDGES) else "a vertex"
+        cause = f"is not {what} of the graph"
+        if (site := self.within(typed)) and str(site.name) != typed:
+            cause = f"names {site.name!r}, but the rest of it is no kind or unit that this can have"
+        elif described(typed) is not None:
+            cause = "names no site, and nor does the file's name"
+        return sheet.error(row, f"{typed!r} {cause}. {NAMING_ADVICE}.")
+
+    def is_inner(self, name: Hashable) -> bool:
+        return name in self._inner
 
     def is_vertex(self, name: Hashable) -> bool:
         return composed(str(name)) in self._vertices[0]
@@ -132,7 +176,7 @@ class Names:
     def _name(self, typed: str, kind: str) -> Hashable | None:
         among = (
             [self._vertices, self._edges]
-            if not kind
+            if kind in ("", STATISTIC)
             else [self._edges if kind.startswith(_ON_EDGES) else self._vertices]
         )
         found = [*(exact.get(typed) for exact, _ in among), *(folded.get(typed.casefold()) for _, folded in among)]

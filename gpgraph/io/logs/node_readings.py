@@ -8,13 +8,14 @@ import pandas as pd
 
 from gpgraph.base.errors import DataWarning, listing
 from gpgraph.inputs.graph import FlowGraph, layout_of
+from gpgraph.io.logs.layout import Layout
 from gpgraph.io.logs.named_units import Table
 from gpgraph.io.units import SIZES, in_force, law_units
 
 _CLEARLY = 5.0  # m
 
 
-def with_kinds(tables: list[Table], graph: FlowGraph, units: str) -> list[Table]:
+def with_kinds(tables: list[Table], graph: FlowGraph, units: str, taken: Layout) -> list[Table]:
     """Whichever the file's elevations make the likelier. Where both will do, junctions go the way of the tanks."""
     found = [table for table in tables if table.kind]
     for table in (table for table in tables if not table.kind):
@@ -32,11 +33,14 @@ def with_kinds(tables: list[Table], graph: FlowGraph, units: str) -> list[Table]
             has_levels = "levels" in {*kinds, *(other.kind for other in tables)} or not (table.is_long or tanks)
             is_clear = abs(as_head - as_pressure) > _CLEARLY
             kinds[junctions] = "pressures" if (as_pressure < as_head if is_clear else has_levels) else "potentials"
+        for sensors in (each.sensors for each in taken.tables.values()):
+            still_open = {key: x for key, x in sensors.items() if x and not x.kind and x.name in kinds}
+            sensors |= {key: sensor._replace(kind=kinds[sensor.name]) for key, sensor in still_open.items()}
         groups = {kind: kinds.index[kinds == kind] for kind in kinds.unique()}
         found += [replace(table, kind=kind, values=table.values[names]) for kind, names in groups.items()]
         words = {"potentials": "total heads, not pressures or levels"}
-        taken = "; ".join(f"{listing(names)} as {words.get(kind, kind)}" for kind, names in groups.items())
-        message = f"{table.origin} does not say what its nodes' readings are. By their sizes it takes {taken}."
+        said = "; ".join(f"{listing(names)} as {words.get(kind, kind)}" for kind, names in groups.items())
+        message = f"{table.origin} does not say what its nodes' readings are. By their sizes it takes {said}."
         warnings.warn(f"{message} To be sure, name their kind.", DataWarning, stacklevel=4)
     return found
 

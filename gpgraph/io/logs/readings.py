@@ -1,225 +1,229 @@
-"""Tables of values by snapshot and name, in wide or long form."""
+"""Tables of values by snapshot and name, in wide or long form. Every column is used, or named as unused."""
 
 import re
-from dataclasses import dataclass
+import warnings
+from collections.abc import Hashable
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
+from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.tables import name_index
+from gpgraph.io.logs import shapes
 from gpgraph.io.logs.data_rows import data_rows, merged
-from gpgraph.io.logs.labels import Clock, is_time_header, label_columns
+from gpgraph.io.logs.labels import Clock
+from gpgraph.io.logs.layout import Sensor, TableLayout
 from gpgraph.io.logs.named_units import Table, unknown_unit
-from gpgraph.io.logs.naming import KIND_WORDS, NAME_WORDS, STEPWISE, Meaning, Names, described, kind_of
+from gpgraph.io.logs.naming import STEPWISE, Meaning, Names, described, kind_of
+from gpgraph.io.logs.series import WORDS, tidied, with_kind
+from gpgraph.io.logs.sorting import Sorter
+from gpgraph.io.logs.time_columns import label_columns
+from gpgraph.io.logs.titles import read_titles
 from gpgraph.io.text import cells, quality
-from gpgraph.io.text.sheets import MAX_CELLS, Sheet, plain
-from gpgraph.io.units import ABOVE_DATUM, FLOW_TABLES, SIZES, UNITS, unit_word
-
-_RUNNING = ("1", "2", "open", "opened", "on", "active", "running", "run", "started", "start", "true", "yes")
-_STOPPED = ("0", "closed", "close", "shut", "off", "stopped", "stop", "idle", "inactive", "false", "no")
-_WORDS = {
-    "closed": cells.YES_NO | {"closed": 1.0, "open": 0.0},
-    "status": {"": np.nan} | dict.fromkeys(_RUNNING, 1.0) | dict.fromkeys(_STOPPED, 0.0),
-}
-_KIND_HEADERS = ("kind", "type", "parameter", "quantity", "variable", "measurement")
-_UNIT_HEADERS = ("unit", "units", "uom", "eng units", "engunits", "engineering units")
-LONG_WORDS = (*NAME_WORDS, "value", *_KIND_HEADERS)
-_MOST_SPEED, _MOST_PERCENT = 5.0, 150.0
-
-
-def value_column(sheet: Sheet) -> str | None:
-    """That of a table in long form."""
-    found = (name for name in sheet.cells if re.fullmatch(r"(?:value|val|reading)(?: ?[(\[].*)?", plain(name)))
-    return next(found, None) if sheet.first(*NAME_WORDS) else None
+from gpgraph.io.text.grid import plain
+from gpgraph.io.text.sheets import MAX_CELLS, Sheet, as_typed
+from gpgraph.io.units import FLOW_TABLES, UNITS, unit_word
 
 
 @dataclass(frozen=True)
 class Reader:
-    """``kind`` and ``unit`` are what a table's name says, and its own cells may overrule them."""
-
     graph: FlowGraph
     names: Names
     clock: Clock
 
-    def wide(self, sheet: Sheet, kind: str = "", unit: str = "") -> list[Table]:
+
+@dataclass
+class TableReader:
+    """Reads one sheet as ``given`` says, and notes in ``taken`` how it was read, as far as it got.
+
+    ``kind`` and ``unit`` are what the table's ``title`` says, and its own cells may overrule them. In a table that
+    ``is_strict`` because its name is a kind, a column of numbers that names nothing is an error.
+    """
+
+    reader: Reader
+    given: TableLayout
+    taken: TableLayout
+    title: str
+    kind: str = ""
+    unit: str = ""
+    is_strict: bool = False
+    _used: set[str | None] = field(default_factory=set)
+
+    def read(self, sheet: Sheet) -> list[Table]:
+        given, taken, names = self.given, self.taken, self.reader.names
+        taken.is_used, taken.header_row, taken.delimiter = True, sheet.header_row, sheet.delimiter
+        sheet = shapes.with_times_down(sheet)
+        said = [*(given.time or ()), *(given.value or ()), *filter(None, [given.name, given.kind, given.unit])]
+        if lacking := [name for name in said if name not in sheet.cells.places]:
+            raise sheet.error(
+                sheet.header_row, f"the layout names {listing(lacking)}, not among {listing(sheet.cells)}."
+            )
+        parts = [sheet] if given.time else shapes.side_by_side(sheet)
+        roles = shapes.long_roles(sheet, names, given) if len(parts) == 1 else None
+        if self.unit and not self.is_strict:
+            self._heed_name(sheet, roles is not None)
+        needs_site = roles is None and not any(names.get(as_typed(name), self.kind) for name in sheet.cells)
+        sheet, titles = read_titles(sheet, self.title, names, needs_site)
+        self.sorter = Sorter(names, given, taken, titles, self.is_strict, bool(layout_of(self.reader.graph).epanet))
+        if roles is None:
+            taken.name, tables = "", [table for part in parts for table in self._wide(part, len(parts) == 1)]
+        else:
+            taken.name, taken.value, taken.kind, taken.unit = (
+                roles.name,
+                roles.values,
+                roles.kind or "",
+                roles.unit or "",
+            )
+            self._used.update(roles.values)
+            tables = self._long(*shapes.with_one_value(sheet, roles))
+        self.sorter.give_notice(sheet)
+        sheet.name_unused({*self._used, *self.sorter.keys} if roles is None else self._used)
+        return tables
+
+    def _wide(self, sheet: Sheet, is_whole: bool) -> list[Table]:
         """A row per snapshot, with a column of labels and a column for each name."""
-        if not (labels := label_columns(sheet)) and self.names.get(sheet.cells.columns[0], kind) is not None:
+        names, first = self.reader.names, next(iter(sheet.cells))
+        if not (labels := self.given.time or label_columns(sheet)) and names.get(first, self.kind) is not None:
             raise sheet.error(sheet.header_row, "there is no column 'snapshot' or 'time' to label the rows.")
-        labels = labels or [sheet.cells.columns[0]]
-        sheet, said = data_rows(sheet, labels[0])
-        meanings, flags = self._columns(
-            sheet, labels, {name: (own[0] or kind, own[1] or unit) for name, own in said.items()}, (kind, unit)
-        )
-        headers, index = list(meanings), self.clock.labels(sheet, labels)
-        numeric = [header for header in headers if meanings[header].kind not in _WORDS]
-        measured, units = cells.measured(sheet, sheet.cells[numeric])
-        values = np.empty((len(index), len(headers)), order="F")
-        for place, (header, meaning) in enumerate(meanings.items()):
-            if meaning.kind in _WORDS:
-                values[:, place] = cells.flags(sheet, sheet.cells[header], _WORDS[meaning.kind])
-            else:
-                values[:, place], own = (
-                    measured[:, (at := numeric.index(header))],
-                    None if units is None else units[:, at],
-                )
-                meanings[header] = self._tidied(sheet, meaning, values[:, place], own)
-        for column, name in flags.items():
-            marked = np.array([name is None or meaning.name == name for meaning in meanings.values()])
-            values[np.ix_(quality.flagged(sheet, column), marked)] = np.nan
+        labels = labels or [first]
+        self.taken.time = labels if is_whole else None
+        sheet, said = data_rows(sheet, labels[-1])
+        sensors, flags = self._columns(sheet, labels, said)
+        self._used.update([*labels, *flags])
+        if not sensors:
+            return []
+        index, numeric = self._labels(sheet, labels), [name for name in sensors if sensors[name].kind not in WORDS]
+        (values, units), worded = cells.measured(sheet, numeric), [name for name in sensors if name not in numeric]
+        meanings = [self._tidied(sheet, sensors[x], values[:, at], units.get(x)) for at, x in enumerate(numeric)]
+        if worded:
+            values = np.column_stack([values, *(cells.flags(sheet, x, WORDS[sensors[x].kind]) for x in worded)])
+            meanings += [Meaning(*sensors[name][:2]) for name in worded]
+        for column, owners in flags.items():
+            marked = np.array([owners is None or name in owners for name in numeric + worded])
+            values[np.ix_(self._flagged(sheet, column), marked)] = np.nan
         keys = np.arange(len(index)) if index.is_unique else pd.factorize(index)[0]
         kept = merged(
-            sheet, keys, values, index, lambda row: f"{sheet.cells[labels[-1]][row]!r} labels an earlier row too."
+            sheet, keys, values, index, lambda at: f"{sheet.cells.row(at)[labels[-1]]!r} labels an earlier row too."
         )
-        return _tables(sheet, list(meanings.values()), values if kept.all() else values[kept], index[kept], None)
+        return _tables(sheet, meanings, values if kept.all() else values[kept], index[kept], None)
 
-    def long(self, sheet: Sheet, kind: str = "") -> list[Table]:
+    def _columns(
+        self, sheet: Sheet, labels: list[str], said: dict[int, dict[str, str]]
+    ) -> tuple[dict[str, Sensor], dict[str, list[str] | None]]:
+        """What each column of readings is, and the columns for which each column of flags speaks; None is all."""
+        names, sensors, sites = self.reader.names, dict[str, Sensor](), dict[str, Hashable | list[str] | None]()
+        headers = [name for name in sheet.cells if name not in labels]
+        for before, header in zip([None, *headers], headers, strict=False):
+            typed, notes = as_typed(header), {row: cells[header] for row, cells in said.items() if header in cells}
+            is_free = header not in self.given.sensors and names.get(typed, self.kind) is None
+            flag = re.fullmatch(quality.FLAG_HEADER, typed, re.I) if is_free else None
+            owner = names.get(flag[1]) if flag and flag[1] else None
+            if owner or (flag and not flag[1]) or header in self.given.good:
+                is_repeated = sum(as_typed(name) == typed for name in headers) > 1
+                sites[header] = owner or ([str(before)] if is_repeated else None)
+            elif found := self.sorter.of_column(sheet, header, notes, self.kind, self.unit):
+                sensors[header] = self.sorter.settled(
+                    header, with_kind(sheet, header, found, self.reader.graph, names, True), found
+                )
+
+        def owned(owner: Hashable | list[str] | None) -> list[str] | None:
+            if not isinstance(owner, Meaning):
+                return owner if isinstance(owner, list) else None
+            return [key for key, each in sensors.items() if each.name == owner.name and owner.kind in ("", each.kind)]
+
+        return sensors, {header: owned(owner) for header, owner in sites.items()}
+
+    def _long(self, sheet: Sheet, roles: shapes.Roles) -> list[Table]:
         """A row per value: ``time, name, value``, and perhaps its kind, its unit and its quality."""
-        labels = label_columns(sheet) or [sheet.required("time")]
-        value, name = value_column(sheet) or sheet.required("value"), sheet.first(*NAME_WORDS) or sheet.required("name")
-        sheet = data_rows(sheet, labels[0])[0]
-        kinds, unit_column = _kind_column(sheet), sheet.first(*_UNIT_HEADERS)
-        series, meanings = self._series(sheet, name, kinds, value, kind)
-        is_known, index = series >= 0, self.clock.labels(sheet, labels, series)
-        is_number = is_known & np.array([each.kind not in _WORDS for each in meanings])[series]
-        if unit_column and not layout_of(self.graph).epanet:
-            _check_one_unit(
-                sheet, unit_column, np.array([each.kind in FLOW_TABLES for each in meanings])[series], is_number
-            )
-            unit_column = None
+        graph, (name, (value,), _, unit_column) = self.reader.graph, roles
+        self.taken.time = labels = self.given.time or label_columns(sheet) or [sheet.required("time")]
+        sheet, said = data_rows(sheet, labels[-1])
+        series, sensors = self._series(sheet, roles, " ".join(row.get(value, "") for row in said.values()))
+        if not sensors:
+            return []
+        sheet, series = sheet.where(series >= 0), series[series >= 0]
+        index, is_number = self._labels(sheet, labels, series), np.array([x.kind not in WORDS for x in sensors])[series]
         values, units = np.full(len(index), np.nan), np.full(len(index), "", dtype=object)
-        measured, typed_units = cells.measured(sheet, sheet.cells.loc[is_number, [value]])
+        measured, typed_units = cells.measured(numeric := sheet.where(is_number), [value])
         values[is_number] = measured[:, 0]
-        if unit_column:
-            units[is_number] = _units(sheet, sheet.cells.loc[is_number, unit_column])
-        if typed_units is not None:
-            units[is_number] = np.where(typed_units[:, 0] == "", units[is_number], typed_units[:, 0])
+        if unit_column and not layout_of(graph).epanet:
+            _check_one_unit(numeric, unit_column, np.array([x.kind in FLOW_TABLES for x in sensors])[series][is_number])
+        elif unit_column:
+            is_open = is_number & ~np.array([self.sorter.has_stated_unit(sensor) for sensor in sensors])[series]
+            units[is_open] = _units(sheet.where(is_open), unit_column)
+        if value in typed_units:
+            units[is_number] = np.where(typed_units[value] == "", units[is_number], typed_units[value])
+        self._used.update([*labels, name, roles.kind, unit_column])
         is_bad = np.zeros(len(index), dtype=bool)
-        for column in sheet.cells:
-            if re.fullmatch(quality.FLAG_HEADER, plain(column)) or plain(column) == "status":
-                is_bad |= quality.flagged(sheet, column)
-        values[is_bad] = np.nan
+        for column in (column for column in sheet.cells if column not in self._used and column != value):
+            if re.fullmatch(f"{quality.FLAG_HEADER}|status", column, re.I) or column in self.given.good:
+                is_bad |= self._flagged(sheet, column)
+                self._used.add(column)
+        values[is_bad], meanings = np.nan, [Meaning(*sensor[:2]) for sensor in sensors]
         for place, rows in pd.Series(series).groupby(series).indices.items():
-            if place >= 0 and meanings[place].kind in _WORDS:
+            if sensors[place].kind in WORDS:
                 rows = rows[~is_bad[rows]]
-                values[rows] = cells.flags(sheet, sheet.cells[value].iloc[rows], _WORDS[meanings[place].kind])
-            elif place >= 0:
-                own = values[rows], units[rows] if unit_column or typed_units is not None else None
-                meanings[place], values[rows] = self._tidied(sheet, meanings[place], *own), own[0]
+                values[rows] = cells.flags(sheet.where(rows), value, WORDS[sensors[place].kind])
+            else:
+                own = values[rows], units[rows] if unit_column or typed_units else None
+                meanings[place], values[rows] = self._tidied(sheet, sensors[place], *own), own[0]
 
         moment, moments = pd.factorize(index)
         if len(moments) * len(meanings) > 4 * MAX_CELLS:
             raise InputError(f"{sheet.origin} has {len(moments)} times and {len(meanings)} sensors, which is too many.")
-        keys = np.where(is_known, moment * len(meanings) + series, -1 - np.arange(len(index)))
-        other = "has another value for this time in an earlier row."
-        kept = is_known & merged(sheet, keys, values[:, None], index, lambda row: f"{sheet.cells[name][row]!r} {other}")
+        keys, other = moment * len(meanings) + series, "has another value for this time in an earlier row."
+        kept = merged(sheet, keys, values[:, None], index, lambda at: f"{sheet.cells.row(at)[name]!r} {other}")
         table = np.full((len(moments), len(meanings)), np.nan, order="F")
         logged = np.zeros_like(table, dtype=bool)
         table[moment[kept], series[kept]], logged[moment[kept], series[kept]] = values[kept], True
         return _tables(sheet, meanings, table, moments.rename(index.name), logged)
 
-    def _columns(
-        self, sheet: Sheet, labels: list[str], said: dict[str, tuple[str, str]], usual: tuple[str, str]
-    ) -> tuple[dict[str, Meaning], dict[str, object]]:
-        """What each column of readings is, and the site to which each column of flags belongs; None is all."""
-        meanings, flags, skipped, guessed = {}, {}, [], []
-        for header, text in sheet.cells.drop(columns=labels).items():
-            found = self.names.get(header, *said.get(header, usual))
-            flag = re.fullmatch(quality.FLAG_HEADER, header, re.IGNORECASE) if found is None else None
-            owner = self.names.get(flag[1], usual[0]) if flag and flag[1] else None
-            if flag and (owner or not flag[1]):
-                flags[header] = owner.name if owner else None
-                continue
-            if found is None and (self.names.tags or is_time_header(header)):
-                skipped.append(header)
-            elif found is not None or usual[0] in _WORDS or not _is_remark(text):
-                found = found or self.names.find(sheet, sheet.header_row, header, *usual)
-                meanings[header] = self._with_kind(sheet, sheet.header_row, found, text, True)
-                if meanings[header].kind == "status" != found.kind:
-                    guessed.append(header)
-        if skipped:
-            sheet.notice(f"the columns {listing(skipped)} name no site and no tag, and are skipped")
-        if guessed:
-            sheet.notice(f"the columns {listing(guessed)} are taken as statuses")
-        return meanings, flags
-
-    def _series(
-        self, sheet: Sheet, name: str, kinds: str | None, value: str, kind: str
-    ) -> tuple[np.ndarray, list[Meaning]]:
+    def _series(self, sheet: Sheet, roles: shapes.Roles, note: str) -> tuple[np.ndarray, list[Sensor]]:
         """The series of each row of a long table, or -1 if it is skipped, and what each series is."""
-        pairs, texts = pd.factorize(sheet.cells[name].to_numpy())
-        if kinds:
-            pairs = pd.factorize(pairs + len(texts) * pd.factorize(sheet.cells[kinds].to_numpy())[0])[0]
-        unit = kind_of(sheet, sheet.header_row, re.sub(r"^\w+", "", value))[1]
-        places: dict[Meaning, int] = {}
-        series, skipped = [], []
+        (pairs, texts), value = sheet.cells.distinct(roles.name), roles.values[0]
+        if roles.kind:
+            pairs = pd.factorize(pairs + len(texts) * sheet.cells.distinct(roles.kind)[0])[0]
+        usual = described(f"{value} {note}") or kind_of(sheet, sheet.header_row, re.sub(r"^[^(\[]*", "", value) + note)
+        usual = usual[0] or self.kind, usual[1] or self.unit
+        places, series = dict[Sensor, int](), []
         for rows in pd.Series(pairs).groupby(pairs).indices.values():
-            row = sheet.cells.index[rows[0]]
-            typed, said = sheet.cells[name][row], sheet.cells[kinds][row] if kinds else ""
-            is_foreign = kinds and plain(kinds) != "kind" and described(said) is None  # such as chlorine, or "float"
-            own = ("", "") if is_foreign else kind_of(sheet, row, said)
-            own = own[0] or kind, own[1] or unit
-            is_tagged = typed.casefold() in self.names.tags
-            if (is_foreign and not is_tagged) or (self.names.tags and self.names.get(typed, *own) is None):
-                skipped.append(f"{typed} {said}".strip())
-                series.append(-1)
-                continue
-            found = self._with_kind(
-                sheet, row, self.names.find(sheet, row, typed, *own), sheet.cells[value].iloc[rows], False
-            )
-            series.append(places.setdefault(found, len(places)))
-        if not places:
-            raise InputError(f"{sheet.origin} has no reading of a known site and kind, only {listing(skipped)}.")
-        if skipped:
-            sheet.notice(f"the readings {listing(skipped)} are of no known site or kind, and are skipped")
+            own, cells = sheet.where(rows), sheet.cells.row(rows[0])
+            typed, said = cells[roles.name], cells[roles.kind] if roles.kind else ""
+            if found := self.sorter.of_rows(own, typed, said, plain(roles.kind or "") == "kind", *usual):
+                # Its unit may tell its kind, but each row keeps its own.
+                told = (described(cells[roles.unit]) or ("", ""))[1] if roles.unit else ""
+                sensor = found._replace(unit=found.unit or told)
+                sensor = with_kind(own, value, sensor, self.reader.graph, self.reader.names, False)
+                found = self.sorter.settled(f"{typed} {said}".strip(), sensor._replace(unit=found.unit), sensor)
+            series.append(places.setdefault(found, len(places)) if found else -1)
         return np.array(series)[pairs], list(places)
 
-    def _with_kind(self, sheet: Sheet, row: int, found: Meaning, text: pd.Series, may_be_binary: bool) -> Meaning:
-        """That of a water network's node stays open until its unit or its size tells it."""
-        if found.kind:
-            if found.unit and found.unit not in (*UNITS.get(found.kind, SIZES), *ABOVE_DATUM):
-                raise sheet.error(row, f"{unknown_unit(found.kind, found.unit)}.")
-            return found
-        is_vertex, is_edge = self.names.is_vertex(found.name), self.names.is_edge(found.name)
-        if is_vertex and is_edge and not found.unit:
-            advice = "Say its kind: in a column 'kind', in its header, or in a table 'tags'"
-            raise sheet.error(row, f"{str(found.name)!r} is both a vertex and an edge. {advice}.")
-        if not is_edge or (is_vertex and found.unit in UNITS["pressures"]):
-            return found if layout_of(self.graph).epanet else found._replace(kind="potentials")
-        typed = {each.lower() for each in pd.unique(text.to_numpy()[:10_000])} - {""}
-        is_machine = layout_of(self.graph).edge_table.get("kind", {}).get(found.name) in ("pump", "valve")
-        is_worded = not typed.isdisjoint(set(_WORDS["status"]) - {"0", "1", "2"})
-        is_status = is_worded or (may_be_binary and is_machine and "1" in typed and typed <= {"0", "1"})
-        return found._replace(kind="speeds" if found.unit == "percent" else "status" if is_status else "fluxes")
+    def _tidied(self, sheet: Sheet, sensor: Sensor, values: np.ndarray, units: np.ndarray | None) -> Meaning:
+        return self.sorter.tidied(sensor, tidied(sheet, sensor, values, units, self.reader.graph))
 
-    def _tidied(self, sheet: Sheet, meaning: Meaning, values: np.ndarray, units: np.ndarray | None) -> Meaning:
-        """Bring one series, in place, to one unit and blank its sentinels."""
-        name, kind, unit = meaning
-        if kind in (*KIND_WORDS, "") and (is_sentinel := quality.sentinels(values)).any():
-            marks = listing(np.unique(values[is_sentinel]))
-            sheet.notice(f"{is_sentinel.sum()} readings of {name!r} are {marks}, far from its others, and are gaps")
-            values[is_sentinel] = np.nan
-        named = [] if units is None else [each for each in pd.unique(units) if each]
-        if not kind and (unit := unit or next(iter(named), "")):
-            kind = "demands" if unit in UNITS["demands"] else "" if unit in UNITS["levels"] else "pressures"
-        unit = unit or next(iter(named), "")
-        if unit in ABOVE_DATUM and kind in ("pressures", "levels", "potentials"):
-            kind, unit, named = "potentials", "m", [each for each in named if each not in ABOVE_DATUM]
-        for each in filter(None, (unit, *named)):
-            if each not in (["percent"] if kind == "speeds" else UNITS.get(kind or "levels", ())):
-                raise InputError(f"{sheet.origin}, at {name!r}: {unknown_unit(kind or 'levels', each)}.")
-            values[units == each] *= SIZES[each] / SIZES[unit]
-        if kind == "speeds" and (unit or (layout_of(self.graph).epanet and (values > _MOST_SPEED).any())):
-            if (values > _MOST_PERCENT).any():
-                raise InputError(f"{sheet.origin}: the speed of {name!r} must be relative to its normal one, not rpm.")
-            if not unit:
-                sheet.notice(
-                    f"the speed of {name!r} reaches {np.nanmax(values):g}, and is taken as a percentage, not Hz"
-                )
-            values /= 100
-            unit = ""
-        return Meaning(name, kind, unit)
+    def _heed_name(self, sheet: Sheet, is_long: bool) -> None:
+        """A lone file's name may say anything, and a long one mostly has several kinds."""
+        is_unit = self.unit in UNITS.get(self.kind, ())
+        if is_long and is_unit:
+            advice = f"Write kinds like '{self.kind} ({self.unit})'"
+            message = f"{sheet.origin} is in long form, so the unit in its name is not used. {advice}."
+            warnings.warn(message, DataWarning, stacklevel=2)
+        if not (is_long or is_unit or self.given.sensors or self.reader.names.within(self.title)):
+            raise InputError(f"{sheet.origin}: {unknown_unit(self.kind, self.unit)}. Rename the file.")
+        self.kind, self.unit = ("", "") if is_long else (self.kind, self.unit * is_unit)
+
+    def _labels(self, sheet: Sheet, columns: list[str], series: np.ndarray | int = 0) -> pd.Index:
+        dates = self.reader.clock.date_reader(self.given.date_order)
+        index = self.reader.clock.labels(sheet, columns, series, dates)
+        self.taken.date_order = dates.order
+        return index
+
+    def _flagged(self, sheet: Sheet, column: str) -> np.ndarray:
+        good = self.given.good[column] if column in self.given.good else quality.good_flags(sheet, column)
+        self.taken.good[column] = good
+        return quality.flagged(sheet, column, good)
 
 
 def _tables(
@@ -241,27 +245,16 @@ def _tables(
     return found
 
 
-def _kind_column(sheet: Sheet) -> str | None:
-    """Any but ``kind`` itself must name one, since a ``type`` may as well be ``float``."""
-    others = filter(None, map(sheet.column, _KIND_HEADERS))
-    naming = (name for name in others if any((described(text) or ("",))[0] for text in sheet.cells[name].unique()))
-    return sheet.column("kind") or next(naming, None)
-
-
-def _check_one_unit(sheet: Sheet, column: str, is_flux: np.ndarray, is_number: np.ndarray) -> None:
+def _check_one_unit(sheet: Sheet, column: str, is_flux: np.ndarray) -> None:
     """Without an EPANET file any units will do, and none is converted."""
-    for chosen in (is_flux & is_number, ~is_flux & is_number):
+    for chosen in (is_flux, ~is_flux):
         typed = sheet.cells[column][chosen].drop_duplicates()
         if len({unit_word(text) for text in typed} - {""}) > 1:
             cause = "Units are converted only on an EPANET network."
             raise sheet.error(typed.index[-1], f"readings of one quantity are in {listing(typed)}. {cause}")
 
 
-def _units(sheet: Sheet, typed: pd.Series) -> np.ndarray:
-    return typed.map({text: kind_of(sheet, row, text)[1] for row, text in typed.drop_duplicates().items()}).to_numpy()
-
-
-def _is_remark(text: pd.Series) -> bool:
-    """Whether a column holds words and no numbers. One that holds numbers may be a misspelled sensor."""
-    texts = pd.unique(text.to_numpy())
-    return any(texts) and not any(re.fullmatch(r"[\d.,eE+\- ]*\d", each) for each in texts)
+def _units(sheet: Sheet, column: str) -> np.ndarray:
+    codes, texts = sheet.cells.distinct(column)
+    rows = sheet.cells.index[np.unique(codes, return_index=True)[1]]
+    return np.array([kind_of(sheet, row, text)[1] for row, text in zip(rows, texts, strict=True)], object)[codes]

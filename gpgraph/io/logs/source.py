@@ -1,5 +1,6 @@
 """The tables of a folder, a workbook or one file, by name."""
 
+import contextlib
 import json
 import warnings
 from collections.abc import Collection
@@ -10,24 +11,26 @@ import pandas as pd
 
 from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.io.logs.calibration_file import calibration_sheet
-from gpgraph.io.logs.labels import TIME_WORDS, is_time_header
 from gpgraph.io.logs.naming import COVARIATE, KIND_WORDS, NOISE_TABLES, kind_and_unit
+from gpgraph.io.logs.shapes import with_times_down
+from gpgraph.io.logs.time_columns import TIME_WORDS, label_columns
 from gpgraph.io.text import sheets
-from gpgraph.io.text.decoding import decode
-from gpgraph.io.text.sheets import Sheet
+from gpgraph.io.text.decoding import as_utf8, decode
+from gpgraph.io.text.grid import plain
+from gpgraph.io.text.sheets import Hints, Sheet
 from gpgraph.io.text.workbook import worksheets
 
-TEXT_SUFFIXES, CALIBRATION = (".csv", ".tsv", ".txt"), ".dat"
+TEXT_SUFFIXES, CALIBRATION = (".csv", ".tsv", ".txt", ".prn"), ".dat"
 OTHER_TABLES = ("edges", "vertices", "times", "tags")
 _UNREADABLE = (".xls", ".ods", ".xlsb", ".numbers")
 _OUR_RESULTS = ("mean", "mode")
-_GLANCE = 2**17  # characters
+_GLANCE, _GLANCED_ROWS = 2**18, 200  # in bytes, and of a worksheet
 
 
 def table_name(stem: str) -> str:
     if stem.lower().startswith(COVARIATE):
         return COVARIATE + stem.strip()[len(COVARIATE) :]
-    return sheets.plain(stem).replace(" ", "_")
+    return plain(stem).replace(" ", "_")
 
 
 def is_table_name(name: str) -> bool:
@@ -38,6 +41,7 @@ class _Entry(NamedTuple):
     origin: str
     file: Path
     grid: pd.DataFrame | None = None
+    worksheet: str = ""
 
 
 class Source:
@@ -57,6 +61,7 @@ class Source:
         if path.is_dir():
             self.files = sorted(file for file in path.iterdir() if file.name[0] not in ".~" and file.is_file())
         self._tables: dict[str, _Entry] = {}
+        self._glances: dict[str, list[str]] = {}
         for file in self.files:
             try:
                 entries = self._entries(file)
@@ -69,33 +74,36 @@ class Source:
                 self._add(stem, entry, len(entries) == 1)
         self.names = list(self._tables)
 
-    def sheet(self, name: str, vocabulary: Collection[str]) -> Sheet:
+    def sheet(self, name: str, hints: Hints) -> Sheet:
         if name not in self._tables:
             raise InputError(f"{self.path} has no table {name!r}, such as {name}.csv, and no EPANET file.")
-        origin, file, grid = self._tables[name]
-        if grid is not None:
-            return sheets.from_grid(origin, grid, vocabulary)
-        if self.is_calibration(name):
-            return calibration_sheet(file, decode(file, vocabulary, self.encoding))
-        return sheets.read_text(file, vocabulary, self.encoding)
+        _, file, grid, _ = self._tables[name]
+        if grid is None and self.is_calibration(name):
+            return calibration_sheet(file, decode(file, hints.vocabulary, self.encoding))
+        return self._sheet(name, hints)
 
     def log_headers(self, name: str, vocabulary: Collection[str] = TIME_WORDS) -> list[str]:
         """At a glance: the headers beside a column of times, if the table has one and is not a result of ours."""
-        origin, file, grid = self._tables[name]
-        try:
-            with warnings.catch_warnings(action="ignore"):
-                if grid is None:
-                    text = decode(file, vocabulary, self.encoding)[:_GLANCE]
-                    sheet = sheets.from_text(
-                        file, text[: text.rfind("\n") + 1] if len(text) == _GLANCE else text, vocabulary
-                    )
-                else:
-                    sheet = sheets.from_grid(origin, grid[:100], vocabulary)
-        except InputError:
-            return []
-        headers = [header for header in sheet.cells if not is_time_header(header)]
-        is_log = len(headers) < sheet.cells.shape[1] or sheet.cells.iloc[:, 0].str.contains(r"\d:\d\d").all()
-        return headers if is_log and not sheet.first(*_OUR_RESULTS) else []
+        if name not in self._glances:
+            self._glances[name] = []
+            with warnings.catch_warnings(action="ignore"), contextlib.suppress(InputError):
+                sheet = with_times_down(self._sheet(name, Hints(vocabulary, True), is_glance=True))
+                if (labels := label_columns(sheet)) and not (sheet.first(*_OUR_RESULTS) and sheet.first("snapshot")):
+                    self._glances[name] = [header for header in sheet.cells if header not in labels]
+        return self._glances[name]
+
+    def title(self, name: str) -> str:
+        """How a layout calls it."""
+        _, file, _, worksheet = self._tables[name]
+        return f"{file.name}/{worksheet}" if worksheet else file.name
+
+    def _sheet(self, name: str, hints: Hints, is_glance: bool = False) -> Sheet:
+        origin, file, grid, _ = self._tables[name]
+        if grid is not None:
+            return sheets.from_grid(origin, grid[:_GLANCED_ROWS] if is_glance else grid, hints)
+        return sheets.from_text(
+            file, as_utf8(file, hints.vocabulary, self.encoding, _GLANCE if is_glance else -1), hints
+        )
 
     def is_calibration(self, name: str) -> bool:
         file = self._tables[name].file
@@ -113,7 +121,12 @@ class Source:
         return self._tables[name].origin
 
     def stem(self, name: str) -> str:
-        return self._tables[name].file.stem
+        """The name of its file, or of its worksheet if there are several."""
+        return self._tables[name].worksheet or self._tables[name].file.stem
+
+    def other_files(self) -> list[Path]:
+        """Those that hold no table."""
+        return [file for file in self.files if file not in {entry.file for entry in self._tables.values()}]
 
     def inputs(self) -> set[Path]:
         """The files that hold, or may hold, the user's data."""
@@ -149,7 +162,7 @@ class Source:
             grids = worksheets(file)
             titles = list(grids) if len(grids) > 1 else [file.stem] * len(grids)
             return {
-                name: _Entry(f"{file}, sheet {title!r}", file, grid)
+                name: _Entry(f"{file}, sheet {title!r}", file, grid, title * (len(grids) > 1))
                 for name, (title, grid) in zip(titles, grids.items(), strict=True)
             }
         if file.suffix.lower() in _UNREADABLE:

@@ -2,102 +2,150 @@
 
 import contextlib
 import re
+from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import listing
+from gpgraph.base.errors import InputError, listing
 from gpgraph.io.text.quality import FAILURE
 from gpgraph.io.text.sheets import Sheet
+from gpgraph.io.text.workbook import UNCOMPUTED
 from gpgraph.io.units import SIZES, unit_word
 
 YES_NO = {"": 0.0} | dict.fromkeys(("1", "true", "yes", "y"), 1.0) | dict.fromkeys(("0", "false", "no", "n"), 0.0)
-_NOT_MEASURED = {"", "na", "n/a", "#n/a", "nan", "null", "none", "-", "--", "\u2013", "\u2014"}
+_NOT_MEASURED = {"", "na", "n/a", "#n/a", "nan", "null", "none", "\\n", "-", "--", "\u2013", "\u2014"}
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{0}]\d{{3}})+(?:[{1}]\d*)?"
 NUMBER = r"[+-]?(?:\d+[{0}]?\d*|[{0}]\d+)(?:[eE][+-]?\d+)?"
 _SPACES = " \u00a0\u202f'\u2019"
+_WITH_MARK = {
+    mark: re.compile(f"{NUMBER.format(mark)}|{_GROUPED.format(other + _SPACES, mark)}") for mark, other in (".,", ",.")
+}
 
 
-def numbers(sheet: Sheet, columns: list[str]) -> pd.DataFrame:
-    """The cells as floats, NaN where there is none. They share one decimal mark, which they must make plain."""
-    return pd.DataFrame(_parsed(sheet, sheet.cells[columns], False)[0], sheet.cells.index, columns)
+class Measured(NamedTuple):
+    """``rows x columns`` values, and for the columns in which any cell names a unit, each cell's."""
+
+    values: np.ndarray
+    units: dict[str, np.ndarray]
 
 
-def measured(sheet: Sheet, cells: pd.DataFrame) -> tuple[np.ndarray, np.ndarray | None]:
-    """As :func:`numbers`, but a cell may report a failure or name its unit. The units come too, if any does."""
-    return _parsed(sheet, cells, True)
+def numbers(sheet: Sheet, header: str) -> pd.Series:
+    """A column as floats, NaN where there is none."""
+    values, units = _parsed(sheet, [header], False)
+    return pd.Series(
+        values[:, 0] / np.where(units.get(header, "") == "percent", 100, 1), sheet.cells.index, name=header
+    )
 
 
-def _parsed(sheet: Sheet, cells: pd.DataFrame, are_readings: bool) -> tuple[np.ndarray, np.ndarray | None]:
-    codes, texts = _distinct(cells)
-    with contextlib.suppress(ValueError):
-        if not np.isinf(plain := np.where(texts == "", "nan", texts).astype(float)).any():
-            return plain[codes], None
-    text = pd.Series(texts, dtype=object).str.replace("\u2212", "-")
-    text, units = text[~text.str.lower().isin(_NOT_MEASURED)], np.full(len(texts), "", dtype=object)
-    if are_readings and len(worded := text[text.str.contains(r"[^-+\d.,eE]")]):
-        failed = worded[worded.str.fullmatch(FAILURE, case=False)]
-        if len(failed):
-            sheet.notice(f"{np.isin(codes, failed.index).sum()} cells say {listing(failed)}, and are gaps")
-        parts = worded.drop(failed.index).str.extract(r"^(.*?\d)\s*([A-Za-z%].*)$").dropna()
-        named = parts[1].map({unit: unit_word(unit) for unit in set(parts[1])})
-        named = named[named.isin(list(SIZES))]
-        text[named.index], units[named.index] = parts[0][named.index], named
-        text = text.drop(failed.index)
+def measured(sheet: Sheet, headers: list[str]) -> Measured:
+    """A cell may report a failure or name its unit. All share one decimal mark, which they must make plain."""
+    return _parsed(sheet, headers, True)
 
-    def fail(position: int, cause: str) -> Exception:
-        row, column = divmod(int((codes == position).argmax()), cells.shape[1])
-        return sheet.error(cells.index[row], f"{cells.iat[row, column]!r} under {cells.columns[column]!r} {cause}")
 
-    fits = {mark: text.str.fullmatch(NUMBER.format(mark)) for mark in ".,"}
-    for mark, other in (".,", ",."):
-        fits[mark] |= (
-            text[~fits[mark]]
-            .str.fullmatch(_GROUPED.format(other + _SPACES, mark))
-            .reindex(text.index, fill_value=False)
-        )
-    if (bad := ~(fits["."] | fits[","])).any():
-        raise fail(bad.idxmax(), "is not a number. Leave the cell empty if nothing was measured.")
-    mark = "." if fits["."].all() else ","
-    if not fits[mark].all():
-        raise fail(
-            (~fits[min(fits, key=lambda mark: -fits[mark].sum())]).idxmax(), "has another decimal mark than the rest."
-        )
-    if mark == "." and fits[","].all() and (comma := text.str.contains(",")).any():
-        if sheet.delimiter != ";":
-            raise fail(
-                comma.idxmax(), "could have a decimal comma or a mark of thousands. Write it with a decimal point."
+class _Column:
+    """One's distinct texts, as ``digits`` that are empty where there is no number."""
+
+    def __init__(self, sheet: Sheet, header: str, is_reading: bool):
+        self.sheet, self.header, (self.codes, self.typed) = sheet, header, sheet.cells.distinct(header)
+        self.digits, self.failures = self.typed, dict[str, int]()
+        self.units: np.ndarray | None = None
+        if not re.fullmatch(r"[-\d.,\n]*", joined := "\n".join(self.typed)) or re.search("(?m)^-+$", joined):
+            self._part_words(is_reading)
+            joined = "\n".join(self.digits)
+        self.has_marks = "," in joined or "." in joined
+        self.known = {mark: self._plainly(joined, mark) for mark in ".,"}
+        self.marks = [mark for mark in ".," if self.known[mark] is not None or self.misfit(mark) is None]
+        if not self.marks:
+            fits = np.array(
+                [[bool(not text or form.fullmatch(text)) for text in self.digits] for form in _WITH_MARK.values()]
             )
-        mark = ","
-    cleaned = text.str.replace(f"[{_SPACES}{',' if mark == '.' else '.'}]", "", regex=True).str.replace(",", ".")
-    values = np.full(len(texts), np.nan)
-    values[text.index] = cleaned.to_numpy().astype(float)
-    if np.isinf(values).any():
-        raise fail(int(np.isinf(values).argmax()), "is too large.")
-    return values[codes], units[codes] if any(units) else None
+            if not fits.any(0).all():
+                raise self.error(fits.any(0).argmin(), "is not a number. Leave the cell empty if nothing was measured.")
+            raise self.error(fits[fits.sum(1).argmax()].argmin(), "has another decimal mark than the rest.")
+
+    def misfit(self, mark: str) -> int | None:
+        """The first text that is no number with that decimal mark."""
+        fits = _WITH_MARK[mark].fullmatch
+        return next((place for place, text in enumerate(self.digits) if text and not fits(text)), None)
+
+    def values(self, mark: str) -> np.ndarray:
+        if (found := self.known[mark]) is None:
+            dropped = re.compile(f"[{_SPACES}{',' if mark == '.' else '.'}]")
+            found = np.array([float(dropped.sub("", text).replace(",", ".") or "nan") for text in self.digits])
+        if np.isinf(found).any():
+            raise self.error(np.isinf(found).argmax(), "is too large.")
+        return found[self.codes]
+
+    def error(self, place: int | np.integer, cause: str) -> InputError:
+        row = self.sheet.cells.index[(self.codes == place).argmax()]
+        return self.sheet.error(row, f"{self.typed[place]!r} under {self.header!r} {cause}")
+
+    def _plainly(self, joined: str, mark: str) -> np.ndarray | None:
+        if re.search(r"[^-+\deE\n" + mark + "]", joined) is None:
+            with contextlib.suppress(ValueError):
+                return np.array([float(text or "nan") for text in joined.replace(",", ".").split("\n")])
+        return None
+
+    def _part_words(self, is_reading: bool) -> None:
+        self.digits, units = self.typed.copy(), np.full(len(self.typed), "", object)
+        counts = np.bincount(self.codes)
+        for place, text in enumerate(self.typed):
+            if re.fullmatch(r"[-+]?[\d.,]+(?:[eE][-+]?\d+)?", text):
+                continue
+            self.digits[place] = text = "" if text.lower() in _NOT_MEASURED else text.replace("\u2212", "-")
+            if is_reading and re.fullmatch(rf"{FAILURE}|[+-]?inf(?:inity)?|[<>]=? ?[-\d.,]+", text, re.IGNORECASE):
+                self.digits[place], self.failures[text] = "", int(counts[place])
+            elif (parts := re.fullmatch(r"(.*?\d)\s*((?:[^\W\d]|%).*)", text)) and (unit := unit_word(parts[2])) in (
+                SIZES if is_reading else ["percent"]
+            ):
+                self.digits[place], units[place] = parts[1], unit
+        self.units = units if any(units) else None
 
 
-def _distinct(cells: pd.DataFrame) -> tuple[np.ndarray, np.ndarray]:
-    """Each cell's place among the distinct texts. A logger has few, so each is parsed once."""
-    codes, parts = np.empty(cells.shape, dtype=np.intp, order="F"), [np.empty(0, dtype=object)]
-    for place, (_, column) in enumerate(cells.items()):
-        own, texts = pd.factorize(column.to_numpy())
-        codes[:, place] = own + sum(map(len, parts))
-        parts.append(texts)
-    merged, texts = pd.factorize(np.concatenate(parts))
-    return merged[codes], texts
+def _parsed(sheet: Sheet, headers: list[str], are_readings: bool) -> Measured:
+    """A column at a time, so that a large table's texts are never all there at once."""
+    found = Measured(np.empty((len(sheet.cells), len(headers)), order="F"), {})
+    failures, witnesses, undecided = Counter[str](), dict[str, InputError](), dict[int, InputError | None]()
+    for place, header in enumerate(headers):
+        failures.update((column := _Column(sheet, header, are_readings)).failures)
+        if column.units is not None:
+            found.units[header] = column.units[column.codes]
+        if len(column.marks) == 1 and column.marks[0] not in witnesses:
+            witness = column.misfit("." if column.marks == [","] else ",") or 0
+            witnesses[column.marks[0]] = column.error(witness, "has another decimal mark than the rest.")
+        if len(witnesses) == 2:
+            raise witnesses[column.marks[0]]
+        if len(column.marks) == 2 and column.has_marks:
+            cause = "could have a decimal comma or a mark of thousands. Write it with a decimal point."
+            comma = next((at for at, text in enumerate(column.digits) if "," in text), None)
+            undecided[place] = None if comma is None else column.error(comma, cause)
+        found.values[:, place] = column.values(column.marks[0])
+    doubt = next(filter(None, undecided.values()), None)
+    if doubt and not witnesses and sheet.delimiter != ";":
+        raise doubt
+    for place in undecided if "," in witnesses or (doubt and not witnesses) else ():
+        found.values[:, place] = _Column(sheet, headers[place], are_readings).values(",")
+    if count := failures.pop(UNCOMPUTED, 0):
+        advice = "Open the workbook in a spreadsheet and save it again"
+        sheet.notice(f"{count} cells hold a formula whose value was never saved, and are gaps. {advice}")
+    if failures:
+        sheet.notice(f"{failures.total()} cells say {listing(failures)}, and are gaps")
+    return found
 
 
-def flags(sheet: Sheet, cells: pd.Series, words: dict[str, float]) -> np.ndarray:
-    """The cells through a dictionary of lower-case words. Where a blank is a gap, so is a reported failure."""
-    codes, texts = pd.factorize(cells.to_numpy())
-    values = []
+def flags(sheet: Sheet, header: str, words: dict[str, float]) -> np.ndarray:
+    """A column through a dictionary of lower-case words. Where a blank is a gap, so is a reported failure."""
+    (codes, texts), values, failed = sheet.cells.distinct(header), [], list[str]()
     for place, text in enumerate(texts):
         word = re.sub(r"^([012])[.,]0*$", r"\1", text.lower())
         if word not in words and np.isnan(words[""]) and (word in _NOT_MEASURED or re.fullmatch(FAILURE, word)):
-            word = ""
+            word, failed = "", failed + [text] * (word not in _NOT_MEASURED)
         if word not in words:
-            row = cells.index[(codes == place).argmax()]
-            raise sheet.error(row, f"{text!r} under {cells.name!r} is none of {', '.join(filter(None, words))}.")
+            row = sheet.cells.index[(codes == place).argmax()]
+            raise sheet.error(row, f"{text!r} under {header!r} is none of {', '.join(filter(None, words))}.")
         values.append(words[word])
+    if failed:
+        sheet.notice(f"cells under {header!r} say {listing(failed)}, and are gaps")
     return np.array(values, dtype=float)[codes]

@@ -24,10 +24,20 @@ def decode(path: Path, vocabulary: Collection[str], encoding: str | None) -> str
     return decoded(path, vocabulary, encoding)[0]
 
 
-def decoded(path: Path, vocabulary: Collection[str], encoding: str | None) -> tuple[str, str]:
+def as_utf8(path: Path, vocabulary: Collection[str], encoding: str | None, most: int = -1) -> bytes:
+    """With plain line ends. Of a file of more than ``most`` bytes, the whole lines within those."""
+    content = decoded(path, vocabulary, encoding, most)[0].encode(errors="replace")
+    content = content.replace(b"\r\n", b"\n").replace(b"\r", b"\n").rstrip(b"\x1a")
+    return content[: content.rfind(b"\n") + 1] if 0 <= most < path.stat().st_size else content
+
+
+def decoded(path: Path, vocabulary: Collection[str], encoding: str | None, most: int = -1) -> tuple[str, str]:
     """The text, and the encoding that it had."""
     check_size(path, path.stat().st_size)
-    raw = path.read_bytes()
+    with path.open("rb") as file:
+        raw = file.read(most)
+    if len(raw) == most:  # so as not to cut a character in two
+        raw = raw[: most // 4 * 4] if b"\0" in raw else raw[: raw.rfind(b"\n") + 1]
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         raise InputError(f"{path} is a workbook, not text. Save it as CSV, or as xlsx under that ending.")
     marked = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)

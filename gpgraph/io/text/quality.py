@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.base.errors import listing
-from gpgraph.io.text.sheets import Sheet
+from gpgraph.io.text.sheets import Sheet, as_typed
 
 FAILURE = (
     r"#[\w/]+[!?]?|[?*#x-]{2,}|\?|n\.a\.?|n/?d|null|"
@@ -14,53 +14,56 @@ FAILURE = (
     r"|uncertain|questionable|suspect|stale|overflow|range|shutdown|scan off|pt created|not connect|disconnect"
     r"|unavailable)[a-z/ _-]*"
 )
-FLAG_HEADER = r"(?:(.+?)[\s_.:/-]+)?(?:data )?(?:quality|qual|flag|qc|valid|validity)(?: code| flag)?"
-_GOOD = r"|good.*|ok|g|valid|normal|true|yes|raw|verified|approved"
-_BAD = rf"{FAILURE}|b|false|no"
+_VOUCHING = "quality|qual|valid|validity|good|ok|qualität|qualité|calidad"
+_DOUBTING = "questionable|bad|suspect|invalid|error|fault|substituted|estimated|stale"
+FLAG_HEADER = rf"(?:(.+?)[\s_.:/-]+)??(?:data |is[ _]?)?({_VOUCHING}|{_DOUBTING}|flags?|qc)(?:[ _]?(?:code|flag))?"
+_GOOD, _BAD = r"|good.*|ok|g|valid|normal|raw|verified|approved|gut|bon", rf"{FAILURE}|b"
+_YES, _NO = r"true|yes|y|wahr|vrai", r"false|no|n|falsch|faux"
 _OPC_GOOD = range(192, 256)
-_SENTINELS = (
-    99,
-    999,
-    999.9,
-    999.25,
-    999.99,
-    9999,
-    9999.9,
-    9999.99,
-    99999,
-    999999,
-    32767,
-    32768,
-    65535,
-    2**31,
-    2**31 - 1,
-)
-_HUGE, _APART = 1e29, 10.0
+# As their digits, wherever the decimal point is: nines, a logger's own, and the ends of integers' ranges.
+_SENTINEL = re.compile(r"[1-9]?9{3,}[0-8]?|99925|([78])\1{3,}|3276[78]|6553[45]|214748364[78]|4294967295")
+_HUGE, _APART, _MOST_KINDS = 1e29, 10.0, 5
 
 
-def flagged(sheet: Sheet, column: str) -> np.ndarray:
-    """The rows that a column of quality flags calls bad. Of codes without a meaning, the commonest is good."""
-    counts = sheet.cells[column].value_counts()
-    good = [
-        flag
-        for flag in counts.index
-        if re.fullmatch(_GOOD, flag, re.I) or (flag.isdecimal() and int(flag) in _OPC_GOOD)
-    ]
-    if not any(good):
-        good += [flag for flag in counts.index if flag and not re.fullmatch(_BAD, flag, re.I)][: counts.index[0] != ""]
-    if len(bad := counts.drop(good)):
-        sheet.notice(f"{bad.sum()} rows are flagged {listing(bad.index)} under {column!r}, and their readings are gaps")
-    return sheet.cells[column].isin(bad.index).to_numpy()
+def good_flags(sheet: Sheet, column: str) -> list[str]:
+    """Those in a column of quality flags that call a reading good. Of codes without a meaning, the commonest."""
+    counts, found = sheet.cells[column].value_counts(), re.fullmatch(FLAG_HEADER, as_typed(column), re.I)
+    word, is_binary = (
+        found[2].lower() if found else "",
+        all(re.fullmatch(rf"[01]?|{_YES}|{_NO}", x, re.I) for x in counts.index),
+    )
+    if is_binary and re.fullmatch(_DOUBTING, word):
+        return [flag for flag in counts.index if re.fullmatch(rf"0?|{_NO}", flag, re.I)]
+    vouches = bool(re.fullmatch(_VOUCHING, word))
+    wanted = f"{_GOOD}|{_YES}{'|1' * (is_binary and not word.startswith('qual'))}" if vouches else _GOOD
+    good = [x for x in counts.index if re.fullmatch(wanted, x, re.I) or (x.isdecimal() and int(x) in _OPC_GOOD)]
+    if not any(good) and counts.index[0]:
+        unwanted = f"{_BAD}|{_NO}" if vouches else _BAD
+        good += [flag for flag in counts.index if flag and not re.fullmatch(unwanted, flag, re.I)][:1]
+    return good
 
 
-def sentinels(values: np.ndarray) -> np.ndarray:
-    """Where one sensor has a number like -9999 that is far from all its others."""
-    sizes = np.abs(values)
-    if not (sizes >= _SENTINELS[0]).any():
-        return np.zeros(len(values), dtype=bool)
-    is_odd = (pd.Index(sizes).isin(_SENTINELS) & (values != 99)) | (sizes > _HUGE)
-    others = values[~is_odd & ~np.isnan(values)]
-    if len(others) < 3:
+def flagged(sheet: Sheet, column: str, good: list[str]) -> np.ndarray:
+    """The rows that have any other flag."""
+    codes, texts = sheet.cells.distinct(column)
+    if (rows := (is_bad := ~pd.Index(texts).isin(good))[codes]).any():
+        sheet.notice(
+            f"{rows.sum()} rows are flagged {listing(texts[is_bad])} under {column!r}, and their readings are gaps"
+        )
+    return rows
+
+
+def sentinels(values: np.ndarray, is_pressure: bool) -> np.ndarray:
+    """Where one sensor has a number like -9999, or a gauge exactly 0, that is far from all its others."""
+    sizes, known = np.abs(values), np.unique(values[~np.isnan(values)])
+    ends = {*known[:_MOST_KINDS], *known[-_MOST_KINDS:]}
+    marks = [x for x in ends if x == -99 or (abs(x) > 99 and _SENTINEL.fullmatch(f"{abs(x):.10g}".replace(".", "")))]
+    is_odd = np.isin(values, marks) | (sizes > _HUGE)
+    is_zero = (values == 0) & is_pressure
+    if not (is_odd | is_zero).any():
+        return is_odd
+    if len(others := values[~is_odd & ~is_zero & ~np.isnan(values)]) < 3:
         return (is_odd & (values < -999.5)) | (sizes > _HUGE)
     margin = max(_APART * np.ptp(others), np.abs(others).max())
-    return is_odd & ((values < others.min() - margin) | (values > others.max() + margin))
+    is_far = (values < others.min() - margin) | (values > others.max() + margin)
+    return (is_odd & is_far) | (is_zero & (others.min() > np.ptp(others)) & (is_zero.sum() < len(others)))

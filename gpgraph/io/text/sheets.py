@@ -1,23 +1,43 @@
 """Text files and workbooks as tables of strings, however they were saved."""
 
+import csv
 import io
+import itertools
 import re
-import unicodedata
 import warnings
-from collections.abc import Collection
-from dataclasses import dataclass, replace
+from collections import Counter
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from gpgraph.base.errors import DataWarning, InputError, listing
-from gpgraph.io.text.decoding import decode
+from gpgraph.io.text import headers
+from gpgraph.io.text.grid import Grid, plain
 
 MAX_CELLS = 50_000_000
-_DELIMITERS = ",;\t|"
-_TITLE_ROWS = 30
-FORMULA_START = r"[=+\-@]"
+DELIMITERS, SPACES = ",;\t|", " "
+_FIRST_ROWS, _CELLS_AT_ONCE = 150, 1_000_000
+_AGAIN = " #"  # and a count, after a header that is there already
+
+
+class Hints(NamedTuple):
+    """What is known of a table before it is read.
+
+    Attributes:
+        vocabulary: Names that its header may hold.
+        is_log: Whether it holds readings. Its headers may then repeat, or be absent.
+        header_row: From 1, or 0 for none, if the user has said.
+        delimiter: Likewise.
+    """
+
+    vocabulary: Collection[str]
+    is_log: bool = False
+    header_row: int | None = None
+    delimiter: str | None = None
 
 
 @dataclass(frozen=True)
@@ -26,15 +46,17 @@ class Sheet:
 
     Attributes:
         origin: The file, and the worksheet if there are several.
-        cells: Trimmed strings under the header's names, indexed by their row number in the file.
-        header_row: The header's row number.
+        cells: Under the header's names, indexed by their row number in the file.
+        header_row: The header's row number; 0 if it has none.
         delimiter: None for a worksheet.
+        titles: The rows above the header, by their numbers.
     """
 
     origin: str
-    cells: pd.DataFrame
+    cells: Grid
     header_row: int
     delimiter: str | None
+    titles: dict[int, str] = field(default_factory=dict)
 
     def error(self, row: int, cause: str) -> InputError:
         return InputError(f"{self.origin}, row {row}: {cause}")
@@ -42,8 +64,11 @@ class Sheet:
     def notice(self, what: str) -> None:
         warnings.warn(f"{self.origin}: {what}.", DataWarning, stacklevel=2)
 
+    def where(self, rows: np.ndarray | slice) -> "Sheet":
+        return replace(self, cells=self.cells.where(rows))
+
     def without(self, rows: Collection[int]) -> "Sheet":
-        return replace(self, cells=self.cells.drop(index=list(rows))) if len(rows) else self
+        return self.where(~self.cells.index.isin(list(rows))) if len(rows) else self
 
     def first(self, *spellings: str) -> str | None:
         """The column of the first of the spellings that has one."""
@@ -61,103 +86,124 @@ class Sheet:
             raise self.error(self.header_row, f"there is no column {spellings[0]!r}, only {listing(self.cells)}.")
         return name
 
-
-def plain(header: str) -> str:
-    return re.sub(r"[\s_-]+", " ", composed(header).casefold()).strip()
-
-
-def composed(text: str) -> str:
-    """macOS stores an accent apart from its letter; both forms are one name."""
-    return text if text.isascii() else unicodedata.normalize("NFC", text)
-
-
-def read_text(path: Path, vocabulary: Collection[str], encoding: str | None) -> Sheet:
-    return from_text(path, decode(path, vocabulary, encoding), vocabulary)
+    def name_unused(self, used: Collection[str | None]) -> None:
+        """Give notice of the title rows, and of all columns but these."""
+        for what, names in (
+            ("title rows", self.titles.values()),
+            ("columns", [x for x in self.cells if x not in used]),
+        ):
+            if names:
+                self.notice(f"the {what} {listing(names, len(names))} are not used")
 
 
-def from_text(path: Path, text: str, vocabulary: Collection[str]) -> Sheet:
-    """The delimiter and the header are those that give the most names in ``vocabulary``."""
-    text = text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
-    words, lines = {plain(word) for word in vocabulary}, text.split("\n")
-    if "\0" in text:
-        raise InputError(
-            f"{path}, row {text[: text.index(chr(0))].count(chr(10)) + 1}: there is a NUL byte; is this text?"
-        )
-    if not text or text.isspace():
+def as_typed(header: str) -> str:
+    """Without the count that tells it from an earlier one."""
+    return re.sub(rf"{_AGAIN}\d+$", "", header) if _AGAIN in header else header
+
+
+def from_text(path: Path, content: bytes, hints: Hints) -> Sheet:
+    """From UTF-8 with plain line ends."""
+    if b"\0" in content:
+        row = content.count(b"\n", 0, content.index(b"\0")) + 1
+        raise InputError(f"{path}, row {row}: there is a NUL byte; is this text?")
+    if not content or content.isspace():
         raise InputError(f"{path} is empty.")
-    filled = [row for row, line in enumerate(lines[:10_000]) if line.strip(_DELIMITERS + " ")][:_TITLE_ROWS] or [0]
-    options = [(row, delimiter) for row in filled for delimiter in _DELIMITERS]
-    start, delimiter = max(options, key=lambda at: _familiarity(lines[at[0]].split(at[1]), words))
-    width = max(line.count(delimiter) for line in lines[start:]) + 1
-    if width * len(lines) > MAX_CELLS:
-        raise InputError(f"{path} has {len(lines)} rows of up to {width} columns; the limit is {MAX_CELLS} cells.")
+    lines = [line.decode().rstrip("\n") for line in _first_lines(content)]
+    if marked := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" ")):
+        lines[0], hints = "", hints._replace(delimiter=hints.delimiter or marked[1])
+    is_spaced = not any(mark in line for line in lines[len(lines) // 2 :] for mark in DELIMITERS)
+    if hints.delimiter == SPACES or (hints.is_log and is_spaced and not hints.delimiter):
+        gap = rb" {2,}" if "  " in lines[len(lines) // 2].strip() else rb" +"
+        tabbed = re.sub(gap, b"\t", re.sub(rb"(?m)^ +", b"", content))
+        return replace(from_text(path, tabbed, hints._replace(delimiter="\t")), delimiter=SPACES)
+    splits = {mark: [_split(line, mark) for line in lines] for mark in hints.delimiter or DELIMITERS}
+    header = _header(str(path), splits, hints)
+    file, mark = io.BytesIO(content), header.delimiter.encode()
+    start = sum(map(len, itertools.islice(file, header.row)))
+    counts = np.fromiter((line.count(mark) for line in file), np.int32)
+    if (width := int(counts.max()) + 1) * len(counts) > MAX_CELLS:
+        raise InputError(f"{path} has {len(counts)} rows of up to {width} columns; the limit is {MAX_CELLS} cells.")
+    padded = (b" " + mark, b" \n", b"'", b'"', *({b"\t"} - {mark}))
+    is_trim = content.isascii() and not content.endswith(b" ") and all(content.find(x, start) < 0 for x in padded)
+    file.seek(start)
     try:
-        grid = pd.read_csv(
-            io.BytesIO((body := text[sum(len(line) + 1 for line in lines[:start]) :]).encode()),
-            sep=delimiter,
-            names=range(width),
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-        )
+        index = pd.RangeIndex(header.row + 1, header.row + 1 + len(counts))
+        grid = Grid.of_blocks(_blocks(file, header.delimiter, width), index, width, is_trim)
     except pd.errors.ParserError as error:
-        raise InputError(f"{path} cannot be read below row {start + 1}; look for an unclosed quote. {error}") from error
-    padded = (f" {delimiter}", " \n", "'", '"', *({"\t"} - {delimiter}))
-    is_trim = body.isascii() and not body.endswith(" ") and not any(mark in body for mark in padded)
-    return _under_header(str(path), grid.set_axis(grid.index + start), delimiter, is_trim)
-
-
-def from_grid(origin: str, grid: pd.DataFrame, vocabulary: Collection[str]) -> Sheet:
-    words = {plain(word) for word in vocabulary}
-    start = max(range(min(len(grid), _TITLE_ROWS)), key=lambda row: _familiarity(list(grid.iloc[row]), words))
-    return _under_header(origin, grid.iloc[start:], None)
-
-
-def _familiarity(cells: list[str], words: set[str]) -> tuple[bool, bool, int]:
-    """Headers are the first row with two known names, else the widest with one; ``max`` keeps the first of equals."""
-    typed = [plain(cell.strip(" \"'")) for cell in cells]
-    known = sum(cell in words for cell in typed)
-    near = sum(cell in words or not words.isdisjoint(re.split(r"[\s(\[./:]+", cell)[:2]) for cell in typed)
-    has_numbers = any(
-        re.fullmatch(r"\d+\.\d+|\d+:\d\d.*|\d{4} \d\d \d\d.*", cell) for cell in typed if cell not in words
-    )
-    is_header = known > 1 or (near > 1 and not has_numbers)
-    return (
-        is_header,
-        is_header or ((known > 0 or (near > 0 and not has_numbers)) and len(cells) > 1),
-        0 if is_header or has_numbers or not near else sum(map(bool, typed)),
-    )
-
-
-def _trimmed(column: np.ndarray) -> np.ndarray:
-    """An apostrophe before a formula's first character is how a spreadsheet, and our writer, keep a name as text."""
-    codes, texts = pd.factorize(column)
-    trimmed = (composed(text.strip()) for text in texts)
-    kept = [text[1:] if text[:1] == "'" and re.match(FORMULA_START, text[1:]) else text for text in trimmed]
-    return np.array(kept, dtype=object)[codes]
-
-
-def _under_header(origin: str, grid: pd.DataFrame, delimiter: str | None, is_trim: bool = False) -> Sheet:
-    columns = [column.to_numpy(dtype=object) for _, column in grid.items()]
-    columns = columns if is_trim else list(map(_trimmed, columns))
-    columns = [column for column in columns if any(column)]
-    is_blank = np.ones(len(grid), dtype=bool)
-    for column in columns:
-        is_blank[is_blank] = column[is_blank] == ""
-    is_blank[0] = True
-    rows = grid.index[~is_blank] + 1
-    cells = pd.DataFrame(dict(enumerate(column[~is_blank] for column in columns)), rows, dtype=object, copy=False)
-    cells.columns = names = pd.Index([column[0] for column in columns], dtype=object)
-    sheet = Sheet(origin, cells, int(grid.index[0]) + 1, delimiter)
-    if "" in names[1:]:
-        stray = sheet.cells.iloc[:, 1 + list(names[1:]).index("")]
-        row = stray.index[stray != ""][0]
-        raise sheet.error(
-            row, f"{stray[row]!r} is under no header. If commas are decimal marks, part the columns by semicolons."
-        )
-    if names.has_duplicates:
-        raise sheet.error(sheet.header_row, f"the header repeats {listing(names[names.duplicated()])}.")
-    if sheet.cells.empty:
-        raise sheet.error(sheet.header_row, "there is nothing below the header.")
+        cause = f"cannot be read below row {header.row + 1}; look for an unclosed quote. {error}"
+        raise InputError(f"{path} {cause}") from error
+    sheet = _under_header(str(path), grid, header, splits[header.delimiter], hints.is_log)
+    is_cut = not content.endswith(b"\n") and len(counts) > 3 and counts[-1] < counts[-4:-1].min()
+    if hints.is_log and is_cut and (last := sheet.cells.index[-1]) == index[-1]:
+        sheet.notice(f"the last row, {last}, is cut short, and is not used")
+        return sheet.without([last])
     return sheet
+
+
+def from_grid(origin: str, table: pd.DataFrame, hints: Hints) -> Sheet:
+    """From a worksheet's filled rows, numbered from 0."""
+    first = table.iloc[:_FIRST_ROWS]
+    rows = first.reindex(range(first.index[-1] + 1), fill_value="").to_numpy().tolist()
+    header = _header(origin, {"": rows}, hints)
+    table = table.loc[header.row :]
+    grid = Grid.of_blocks([table.to_numpy(object)], table.index + 1, table.shape[1])
+    return replace(_under_header(origin, grid, header, rows, hints.is_log), delimiter=None)
+
+
+def _first_lines(content: bytes) -> Iterator[bytes]:
+    filled = 0
+    for line in itertools.islice(io.BytesIO(content), 100 * _FIRST_ROWS):
+        yield line
+        if (filled := filled + bool(line.strip(DELIMITERS.encode() + b" \n"))) == _FIRST_ROWS:
+            return
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    try:
+        cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if '"' in line else None
+    except csv.Error:
+        cells = None
+    return [cell.strip() for cell in cells or line.split(delimiter)]
+
+
+def _header(origin: str, splits: dict[str, headers.Rows], hints: Hints) -> headers.Header:
+    if hints.header_row is None:
+        return headers.find(splits, set(map(plain, hints.vocabulary)), hints.is_log)
+    if (row := max(hints.header_row - 1, 0)) >= min(map(len, splits.values())):
+        raise InputError(f"{origin}: the header cannot be as far down as row {hints.header_row}.")
+    return headers.Header(row, max(splits, key=lambda mark: len(splits[mark][row])), not hints.header_row)
+
+
+def _blocks(file: io.BytesIO, delimiter: str, width: int) -> Iterator[np.ndarray]:
+    options = {"dtype": object, "na_filter": False, "skip_blank_lines": False, "skipinitialspace": True}
+    size = max(_CELLS_AT_ONCE // width, 100)
+    with pd.read_csv(file, sep=delimiter, names=range(width), chunksize=size, low_memory=False, **options) as reader:
+        yield from (block.to_numpy() for block in reader)
+
+
+def _under_header(origin: str, grid: Grid, header: headers.Header, rows: headers.Rows, is_log: bool) -> Sheet:
+    grid = grid.headed({name: place for name, place in grid.places.items() if grid.is_filled(name).any()})
+    names, body = list(grid.row(0).values()), grid.where(slice(int(not header.is_headless), None))
+    body = body.where(body.is_filled(*body))
+    titles = {row + 1: " ".join(filter(None, cells)) for row, cells in enumerate(rows[: header.row]) if any(cells)}
+    sheet = Sheet(origin, body, 0 if header.is_headless else int(grid.index[0]), header.delimiter, titles)
+    if not len(body):
+        raise sheet.error(sheet.header_row, "there is nothing below the header.")
+    if header.is_headless:
+        names = [f"column {place + 1}" for place in grid.places.values()]
+    names[0], below = re.sub(r"^#+ *(?=\w)", "", names[0]) if is_log else names[0], list(body.row(0).values())
+    is_second_header = is_log and not any(re.fullmatch(r"[-+\d.,eE]*\d", text) for text in below)
+    for place, column in enumerate(body):
+        if place and not names[place]:  # a cell that is merged over several columns
+            if not (is_second_header and below[place]):
+                row = (stray := body[column]).index[stray != ""][0]
+                advice = "If commas are decimal marks, part the columns by semicolons"
+                raise sheet.error(row, f"{stray[row]!r} is under no header. {advice}.")
+            names[place] = names[place - 1]
+    seen, places = Counter[str](), {}
+    for name, place in zip(names, grid.places.values(), strict=True):
+        seen[name] += 1
+        places[f"{name}{_AGAIN}{seen[name]}" if seen[name] > 1 else name] = place
+    if not is_log and (repeated := [name for name in seen if seen[name] > 1]):
+        raise sheet.error(sheet.header_row, f"the header repeats {listing(repeated)}.")
+    return replace(sheet, cells=body.headed(places))

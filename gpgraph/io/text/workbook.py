@@ -1,6 +1,7 @@
 """A workbook's sheets as grids of strings. They are streamed, so a stray cell far away costs nothing."""
 
 import datetime
+import functools
 import re
 import warnings
 import zipfile
@@ -13,7 +14,10 @@ import pandas as pd
 from gpgraph.base.errors import InputError
 from gpgraph.io.text.decoding import check_size
 from gpgraph.io.text.sheets import MAX_CELLS
+from gpgraph.io.units import SIZES, unit_word
 
+UNCOMPUTED = "#FORMULA"  # stands for one that was saved without its value, as by a program that is no spreadsheet
+_FORMULA_ALONE = re.compile(rb"(?:</f>|<f [^>]*/>)(?:<v ?/>|<v></v>|</c>)")
 _DAY_ZERO = datetime.datetime(1899, 12, 31)  # h:mm past 24:00 is stored as a date from here on
 _LAST_DURATION = datetime.datetime(1900, 3, 1)
 
@@ -24,9 +28,12 @@ def worksheets(path: Path) -> dict[str, pd.DataFrame]:
     try:
         with zipfile.ZipFile(path) as archive:
             check_size(path, sum(entry.file_size for entry in archive.infolist()))
+            parts = (archive.read(name) for name in archive.namelist() if name.startswith("xl/worksheets/"))
+            lacks_values = any(map(_FORMULA_ALONE.search, parts))
         with warnings.catch_warnings(action="ignore"), path.open("rb") as file:  # openpyxl remarks on styles
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
-            grids = {sheet.title: _grid(path, sheet) for sheet in book.worksheets}
+            typed = openpyxl.load_workbook(file, read_only=True) if lacks_values else None
+            grids = {sheet.title: _grid(path, sheet, typed and typed[sheet.title]) for sheet in book.worksheets}
     except InputError:
         raise
     except Exception as error:  # openpyxl has no error class of its own
@@ -34,13 +41,20 @@ def worksheets(path: Path) -> dict[str, pd.DataFrame]:
     return {name: grid for name, grid in grids.items() if not grid.empty}
 
 
-def _grid(path: Path, sheet: Any) -> pd.DataFrame:
+def _grid(path: Path, sheet: Any, with_formulas: Any) -> pd.DataFrame:
     sheet.reset_dimensions()
     rows: dict[int, dict[int, str]] = {}
     columns: set[int] = set()
-    passed = 0
-    for number, row in enumerate(sheet.values):
-        if filled := {place: text for place, value in enumerate(row) if value is not None and (text := _typed(value))}:
+    passed, formulas = 0, None
+    if with_formulas is not None:
+        with_formulas.reset_dimensions()
+        formulas = with_formulas.iter_rows()
+    for number, row in enumerate(sheet.iter_rows()):
+        filled = {place: text for place, cell in enumerate(row) if cell.value is not None and (text := _shown(cell))}
+        for place, cell in enumerate(next(formulas) if formulas else ()):
+            if cell.data_type == "f" and row[place].value is None and row[place].data_type == "n":
+                filled[place] = UNCOMPUTED
+        if filled:
             rows[number] = filled
             columns.update(filled)
         if max(passed := passed + len(row), len(rows) * len(columns)) > MAX_CELLS:
@@ -49,6 +63,23 @@ def _grid(path: Path, sheet: Any) -> pd.DataFrame:
             )
     order = sorted(columns)
     return pd.DataFrame([[row.get(place, "") for place in order] for row in rows.values()], list(rows), dtype=object)
+
+
+def _shown(cell: Any) -> str:
+    """With the percent sign or the unit that its format adds."""
+    if type(value := cell.value) not in (int, float) or not cell.has_style:
+        return _typed(value)
+    unit = _unit_of(cell.number_format)
+    return _typed(float(f"{value * 100:.15g}")) + "%" if unit == "%" else f"{_typed(value)} {unit}".strip()
+
+
+@functools.lru_cache(256)
+def _unit_of(form: str) -> str:
+    form = form.partition(";")[0]
+    if "%" in re.sub(r'"[^"]*"|\\.', "", form):
+        return "%"
+    literal = "".join(a or b for a, b in re.findall(r'"([^"]*)"|\\(.)', form)).strip()
+    return "percent" if literal == "%" else literal if unit_word(literal) in SIZES else ""
 
 
 def _typed(value: object) -> str:

@@ -1,0 +1,96 @@
+"""Each sensor as it was understood, and what of the user's files was not used."""
+
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from gpgraph.base.errors import listing
+from gpgraph.inputs.graph import layout_of
+from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.io.epanet.text import InputText
+from gpgraph.io.logs.layout import Layout, Sensor
+from gpgraph.io.logs.layout_file import kind_word
+from gpgraph.io.logs.naming import COVARIATE
+from gpgraph.io.units import FLOW_TABLES, HEAD_TABLES, SIZES, spelled_out
+from gpgraph.io.words import Words
+
+_NO_BEARING = (
+    "QUALITY",
+    "SOURCES",
+    "REACTIONS",
+    "MIXING",
+    "ENERGY",
+    "REPORT",
+    "TAGS",
+    "VERTICES",
+    "LABELS",
+    "BACKDROP",
+)
+
+
+def sensor_series(snapshots: Snapshots, layout: Layout) -> dict[str, pd.DataFrame]:
+    """For each kind that was read, under its word and unit, the values in the results' units."""
+    found: dict[str, dict] = {}
+    for sensor in (each for table in layout.tables.values() for each in table.sensors.values() if each):
+        found.setdefault(_label(snapshots, sensor), {})[sensor.name] = _values(snapshots, sensor)
+    return {label: pd.DataFrame(columns).sort_index() for label, columns in found.items()}
+
+
+def sensor_table(snapshots: Snapshots, layout: Layout) -> pd.DataFrame:
+    """A row for each, with its range in the results' units."""
+    rows = []
+    for title, table in layout.tables.items():
+        for key, sensor in ((key, sensor) for key, sensor in table.sensors.items() if sensor):
+            values, unit = _values(snapshots, sensor), _unit(snapshots, sensor.kind)
+            said = "" if sensor.unit == "percent" and not unit else unit or spelled_out(sensor.unit)
+            row = {"table": title, "column": key, "name": sensor.name, "kind": _word(snapshots, sensor.kind)}
+            row |= {"read in": spelled_out(sensor.unit) or said, "least": values.min(), "most": values.max()}
+            rows.append(row | {"unit": said, "gaps": f"{values.isna().sum()} of {len(values)}"})
+    return pd.DataFrame(rows)
+
+
+def unused(snapshots: Snapshots, layout: Layout, other_files: list[Path]) -> list[str]:
+    lines, text = [], InputText(layout_of(snapshots.graph).epanet.get("text") or "")
+    for title, table in layout.tables.items():
+        if keys := [key for key, sensor in table.sensors.items() if sensor is None]:
+            lines.append(f"Not used in {title}: {listing(keys, len(keys))}.")
+    if files := [
+        *(title for title, table in layout.tables.items() if not table.is_used),
+        *(x.name for x in other_files),
+    ]:
+        lines.append(f"Not read as readings: {listing(files, len(files))}.")
+    if sections := [f"[{name}]" for name in _NO_BEARING if any(text.lines(name))]:
+        lines.append(f"Not used in the network's file, as they have no bearing on the flow: {', '.join(sections)}.")
+    if any(text.lines("CONTROLS")) or any(text.lines("RULES")):
+        lines.append("Its controls and rules are not run: the readings' statuses take their place.")
+    return lines
+
+
+def _word(snapshots: Snapshots, kind: str) -> str:
+    is_plain = kind in ("potentials", "fluxes") and not Words.of(snapshots.graph).is_water
+    return {"potentials": "potential", "fluxes": "flux"}[kind] if is_plain else kind_word(kind)
+
+
+def _unit(snapshots: Snapshots, kind: str) -> str:
+    words = Words.of(snapshots.graph)
+    if kind in (*HEAD_TABLES, "potentials_std"):
+        return words.unit("pressure" if kind == "pressures" else "potential")
+    return words.unit("flux") if kind in FLOW_TABLES else ""
+
+
+def _label(snapshots: Snapshots, sensor: Sensor) -> str:
+    unit = _unit(snapshots, sensor.kind)
+    return _word(snapshots, sensor.kind) + f" ({unit})" * bool(unit)
+
+
+def _values(snapshots: Snapshots, sensor: Sensor) -> pd.Series:
+    name, kind, words = sensor.name, sensor.kind, Words.of(snapshots.graph)
+    if kind in ("pressures", "levels"):
+        ground = layout_of(snapshots.graph).vertex_table.elevation[name] / SIZES.get(words.unit("potential"), 1.0)
+        return (snapshots.potentials[name] - ground) * (words.pressure_per_head if kind == "pressures" else 1.0)
+    if kind.startswith(COVARIATE):
+        return snapshots.covariates[kind.removeprefix(COVARIATE)][name]
+    table = getattr(snapshots, {"demands": "sources", "demands_std": "sources_std", "status": "closed"}.get(kind, kind))
+    values = table[name] if name in table else pd.Series(np.nan, snapshots.index)
+    return -values if kind == "demands" else 1 - values if kind == "status" else values

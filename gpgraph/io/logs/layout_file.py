@@ -1,0 +1,109 @@
+"""A layout as TOML, for a user to edit."""
+
+import json
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from gpgraph.base.errors import InputError, listing
+from gpgraph.io.logs.dates import ORDERS
+from gpgraph.io.logs.layout import OPTIONS, Layout, Sensor, TableLayout
+from gpgraph.io.logs.naming import COVARIATE, KIND_WORDS, NOISE_TABLES, described
+from gpgraph.io.text.decoding import decode
+from gpgraph.io.text.sheets import DELIMITERS, SPACES
+from gpgraph.io.units import SIZES, spelled_out, unit_word
+
+_UNUSED = "unused"
+_HEADING = """\
+# How gpgraph read these files. Change what is wrong, and pass this file back with --layout.
+# What you delete is made out from the files again.
+#
+# A sensor is "unused", or has a name on the network, a kind, a unit, and if need be a scale and an offset:
+#   "PT-7" = { name = "J2", kind = "pressure", unit = "bar", scale = 1, offset = 0 }
+# Kinds: pressure, head, level, flow, demand, status, speed, setting. No unit means the network file's own.
+"""
+_FIELDS: dict[str, type] = {"header_row": int, "delimiter": str, "time": list, "date_order": str}
+_FIELDS |= {"name": str, "value": list, "kind": str, "unit": str}
+_CHOICES = {"delimiter": (*DELIMITERS, SPACES), "date_order": ORDERS}
+_SINGULAR = {"potentials": "head", "fluxes": "flow", "status": "status"}
+
+
+def as_text(layout: Layout) -> str:
+    lines = [_HEADING, *(f"{name} = {_typed(value)}" for name, value in layout.options.items())]
+    for title, table in layout.tables.items():
+        lines += ["", f"[tables.{_typed(title)}]", f"used = {_typed(bool(table.is_used))}"]
+        lines += [f"{name} = {_typed(value)}" for name in _FIELDS if (value := getattr(table, name)) is not None]
+        sensors = {key: _entry(sensor) for key, sensor in table.sensors.items()}
+        for part, entries in (("good", table.good), ("sensors", sensors)):
+            lines += ["", f"[tables.{_typed(title)}.{part}]"] * bool(entries)
+            lines += [f"{_typed(key)} = {_typed(entry)}" for key, entry in entries.items()]
+    return "\n".join([*lines, ""]).replace("\n\n\n", "\n\n")
+
+
+def read_layout(path: Path) -> Layout:
+    if not path.is_file():
+        raise InputError(f"There is no file {path}.")
+    try:
+        given = _checked(tomllib.loads(decode(path, (), None)), dict.fromkeys(OPTIONS, str) | {"tables": dict}, "it")
+        tables = given.pop("tables", {})
+        return Layout(given, {title: _table(entry, f"the table {title!r}") for title, entry in tables.items()})
+    except ValueError as error:
+        raise InputError(f"{path} is no layout: {str(error).rstrip('.')}.") from error
+
+
+def kind_word(kind: str) -> str:
+    return _SINGULAR.get(kind, kind.removesuffix("s") if kind in KIND_WORDS else kind)
+
+
+def _entry(sensor: Sensor | None) -> str | dict[str, Any]:
+    if sensor is None:
+        return _UNUSED
+    changes = {
+        name: value for name in ("scale", "offset") if (value := getattr(sensor, name)) != Sensor._field_defaults[name]
+    }
+    return {"name": str(sensor.name), "kind": kind_word(sensor.kind), "unit": spelled_out(sensor.unit)} | changes
+
+
+def _typed(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{name} = {_typed(each)}" for name, each in value.items()) + " }"
+    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+
+
+def _checked(entry: Any, kinds: dict[str, Any], where: str) -> dict[str, Any]:
+    if not isinstance(entry, dict):
+        raise ValueError(f"{where} must have entries such as {listing(kinds)}, and is {entry!r}")
+    for name, value in entry.items():
+        if name not in kinds:
+            raise ValueError(f"{where} has {name!r}, which is none of {listing(kinds, 20)}")
+        is_right = isinstance(value, kinds[name]) and isinstance(value, bool) == (kinds[name] is bool)
+        if not is_right or (isinstance(value, list) and not all(isinstance(each, str) for each in value)):
+            wanted = {str: "text in quotes", list: 'a list such as ["a"]', bool: "true or false", dict: "a section"}
+            raise ValueError(f"{where} has {name} = {value!r}, which must be {wanted.get(kinds[name], 'a number')}")
+    return entry
+
+
+def _table(entry: Any, where: str) -> TableLayout:
+    given = _checked(entry, _FIELDS | {"used": bool, "good": dict, "sensors": dict}, where)
+    for name, choices in _CHOICES.items():
+        if given.get(name, choices[0]) not in choices:
+            raise ValueError(f"{where} has {name} = {given[name]!r}, which is none of {listing(choices)}")
+    good = given.pop("good", {})
+    sensors = {key: _sensor(each, f"the sensor {key!r} of {where}") for key, each in given.pop("sensors", {}).items()}
+    good = _checked(good, dict.fromkeys(good, list), where)
+    return TableLayout(given.pop("used", None), good=good, sensors=sensors, **given)
+
+
+def _sensor(entry: Any, where: str) -> Sensor | None:
+    if entry == _UNUSED:
+        return None
+    given = _checked(
+        entry, {"name": str | int, "kind": str, "unit": str, "scale": int | float, "offset": int | float}, where
+    )
+    kind, unit = given.get("kind", ""), unit_word(given.get("unit", ""))
+    kind = kind if kind in NOISE_TABLES or kind.startswith(COVARIATE) else (described(kind) or ("?",))[0]
+    if "name" not in given or not (kind in ("", *KIND_WORDS, *NOISE_TABLES) or kind.startswith(COVARIATE)):
+        raise ValueError(f"{where} needs a name, and one of the kinds {listing(KIND_WORDS, 40)}")
+    if unit not in ("", *SIZES):
+        raise ValueError(f"{where} has the unknown unit {given['unit']!r}. Name a known one, with a scale")
+    return Sensor(str(given["name"]), kind, unit, given.get("scale", 1.0), given.get("offset", 0.0))

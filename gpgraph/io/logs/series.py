@@ -1,0 +1,81 @@
+"""One sensor's values: what kind they are, and bringing them to one unit without their sentinels."""
+
+import numpy as np
+import pandas as pd
+
+from gpgraph.base.errors import InputError, listing
+from gpgraph.inputs.graph import FlowGraph, layout_of
+from gpgraph.io.logs.layout import Sensor
+from gpgraph.io.logs.named_units import unknown_unit
+from gpgraph.io.logs.naming import COVARIATE, KIND_WORDS, Meaning, Names
+from gpgraph.io.text import cells, quality
+from gpgraph.io.text.sheets import Sheet
+from gpgraph.io.units import ABOVE_DATUM, FLOW_TABLES, SIZES, UNITS
+
+_RUNNING = ("1", "2", "open", "opened", "on", "active", "running", "run", "started", "start", "true", "yes", "ein")
+_STOPPED = ("0", "closed", "close", "shut", "off", "stopped", "stop", "idle", "inactive", "false", "no", "aus")
+WORDS = {
+    "closed": cells.YES_NO | {"closed": 1.0, "open": 0.0},
+    "status": {"": np.nan} | dict.fromkeys(_RUNNING, 1.0) | dict.fromkeys(_STOPPED, 0.0),
+}
+_MOST_SPEED, _MOST_PERCENT = 5.0, 150.0
+
+
+def with_kind(sheet: Sheet, header: str, found: Sensor, graph: FlowGraph, names: Names, may_be_binary: bool) -> Sensor:
+    """For the sheet's column of it. That of a water network's node stays open until its unit or its size tells it."""
+    row = sheet.header_row if may_be_binary else sheet.cells.index[0]
+    if found.kind in FLOW_TABLES and found.unit and found.unit not in UNITS[found.kind]:
+        raise sheet.error(row, f"{unknown_unit(found.kind, found.unit)}.")
+    if found.kind:
+        return found
+    is_vertex, is_edge = names.is_vertex(found.name), names.is_edge(found.name)
+    if is_vertex and is_edge and not found.unit:
+        advice = "Say its kind: in a column 'kind', in its header, or in a table 'tags'"
+        raise sheet.error(row, f"{str(found.name)!r} is both a vertex and an edge. {advice}.")
+    if not is_edge or (is_vertex and found.unit in UNITS["pressures"]):
+        return found if layout_of(graph).epanet else found._replace(kind="potentials")
+    typed = {each.lower() for each in sheet.where(slice(10_000)).cells.distinct(header)[1]} - {""}
+    is_machine = layout_of(graph).edge_table.get("kind", {}).get(found.name) in ("pump", "valve")
+    is_worded = not typed.isdisjoint(set(WORDS["status"]) - {"0", "1", "2"})
+    is_status = is_worded or (may_be_binary and is_machine and "1" in typed and typed <= {"0", "1"})
+    return found._replace(kind="speeds" if found.unit == "percent" else "status" if is_status else "fluxes")
+
+
+def tidied(sheet: Sheet, sensor: Sensor, values: np.ndarray, units: np.ndarray | None, graph: FlowGraph) -> Meaning:
+    """Works in place. ``units`` are those that single cells name."""
+    name, kind, unit, scale, offset = sensor
+    named = [] if units is None else [each for each in pd.unique(units) if each]
+    unit, tanks = unit or next(iter(named), ""), layout_of(graph).epanet.get("tanks", {})
+    is_pressure = kind in ("pressures", "") and bool(layout_of(graph).epanet) and name not in graph.boundary
+    if kind in (*KIND_WORDS, "") and (is_sentinel := quality.sentinels(values, is_pressure)).any():
+        marks = listing(np.unique(values[is_sentinel]))
+        sheet.notice(f"{is_sentinel.sum()} readings of {name!r} are {marks}, far from its others, and are gaps")
+        values[is_sentinel] = np.nan
+    if (scale, offset) != (1, 0):
+        values[:] = values * scale + offset
+    if unit == "percent" and (kind.startswith(COVARIATE) or (kind in ("levels", "") and name in tanks)):
+        is_share = (units == "percent") | (sensor.unit == "percent")
+        values /= np.where(is_share, 100, 1)
+        if kind.startswith(COVARIATE):
+            return Meaning(name, kind)
+        values *= (full := tanks[name][1] - layout_of(graph).vertex_table.elevation[name])
+        sheet.notice(f"the level of {name!r} is in percent, and 100% is taken as its greatest, {full:.4g} m")
+        return Meaning(name, "levels", "m")
+    if not kind and unit:
+        kind = "demands" if unit in UNITS["demands"] else "" if unit in UNITS["levels"] else "pressures"
+    if unit in ABOVE_DATUM and kind in ("pressures", "levels", "potentials"):
+        kind, unit, named = "potentials", "m", [each for each in named if each not in ABOVE_DATUM]
+    if kind == "levels" and unit in UNITS["pressures"] and unit not in UNITS["levels"]:
+        kind = "pressures"  # a gauge at the tank's floor
+    for each in filter(None, (unit, *named)):
+        if each not in (["percent"] if kind == "speeds" else UNITS.get(kind or "levels", ())):
+            raise InputError(f"{sheet.origin}, at {name!r}: {unknown_unit(kind or 'levels', each)}.")
+        values[units == each] *= SIZES[each] / SIZES[unit]
+    if kind == "speeds" and (unit or (layout_of(graph).epanet and (values > _MOST_SPEED).any())):
+        if (values > _MOST_PERCENT).any():
+            raise InputError(f"{sheet.origin}: the speed of {name!r} must be relative to its normal one, not rpm.")
+        if not unit:
+            sheet.notice(f"the speed of {name!r} reaches {np.nanmax(values):g}, and is taken as a percentage, not Hz")
+        values /= 100
+        unit = ""
+    return Meaning(name, kind, unit)

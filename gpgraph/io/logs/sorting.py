@@ -1,0 +1,149 @@
+"""Sorting a table's columns, or the names in its rows, into sensors and what is not used."""
+
+import re
+from dataclasses import dataclass, field
+
+from gpgraph.base.errors import listing
+from gpgraph.io.logs.layout import Sensor, TableLayout
+from gpgraph.io.logs.naming import NAMING_ADVICE, STATISTIC, Meaning, Names, described, kind_of
+from gpgraph.io.logs.series import WORDS
+from gpgraph.io.logs.time_columns import is_time_header
+from gpgraph.io.logs.titles import Titles
+from gpgraph.io.text.headers import is_stamp
+from gpgraph.io.text.sheets import Sheet, as_typed
+from gpgraph.io.units import spelled_out
+
+_HOUSEKEEPING = r"(?i)^(?:|#|no|nr|id|index|row|unnamed.*)$|batt|temp|volt|record|signal|rssi|serial|humid"
+_OTHER, _UNKNOWN, _OF_A_SPAN = "other", "unknown", "of a span"
+_REASONS = {
+    _OTHER: "are no readings of the network, and are not used",
+    _UNKNOWN: f"name no known site, kind and unit, and are skipped. {NAMING_ADVICE}",
+    _OF_A_SPAN: "are extremes, spreads or totals, and are skipped",
+}
+
+
+@dataclass
+class Sorter:
+    """Follows the ``given`` layout, and notes each choice in ``taken``. The other fields are a ``TableReader``'s."""
+
+    names: Names
+    given: TableLayout
+    taken: TableLayout
+    titles: Titles
+    is_strict: bool
+    has_units: bool
+    _skipped: dict[str, list[str]] = field(default_factory=dict)
+    _guessed: dict[str, str] = field(default_factory=dict)
+    _first_error: Exception | None = None
+
+    @property
+    def keys(self) -> list[str]:
+        return list(self.taken.sensors)
+
+    def of_column(self, sheet: Sheet, header: str, notes: dict[int, str], kind: str, unit: str) -> Sensor | None:
+        """``notes`` are the column's cells in the rows of kinds and units below the header."""
+        if header in self.given.sensors:
+            return self._as_given(sheet, header)
+        typed, row, site = as_typed(header), sheet.header_row, self.titles.site
+        for said in filter(None, map(described, notes.values())):
+            kind, unit = said[0] or kind if kind != STATISTIC else kind, said[1] or unit
+        found = self._named(header, typed, kind, unit)
+        own = described(typed) if typed and row else ("", "") if len(sheet.cells.places) == 2 else None
+        if found is None and site and own:
+            found = Meaning(site.name, own[0] or site.kind or kind, own[1] or site.unit or unit)
+        if found:
+            for number, text in notes.items():
+                kind_of(sheet, number, text)
+            return self._of(header, found._replace(kind=STATISTIC) if kind == STATISTIC else found)
+        texts = sheet.cells.distinct(header)[1]
+        is_numeric = any(re.fullmatch(r"[\d.,eE+\- ]*\d", text) and not is_stamp(text) for text in texts)
+        is_other = is_time_header(header) or re.search(_HOUSEKEEPING, typed) or not (is_numeric or kind in WORDS)
+        return self._unknown(sheet, row, header, typed, kind, _OTHER if is_other and any(texts) else _UNKNOWN)
+
+    def of_rows(self, sheet: Sheet, typed: str, said: str, is_a_kind: bool, kind: str, unit: str) -> Sensor | None:
+        """For the rows of a long table that have this name, and ``said`` as their kind."""
+        if (key := f"{typed} {said}".strip()) in self.given.sensors:
+            return self._as_given(sheet, key)
+        row, own = sheet.cells.index[0], described(said)
+        if own is None and typed.casefold() not in self.names.tags:  # such as chlorine
+            if is_a_kind and re.match(r"\w+", said) and described(re.split(r"\W", said)[0]):
+                kind_of(sheet, row, said)
+            self.taken.sensors[key] = None
+            return self._skip(key, _UNKNOWN)
+        kind, unit = (own[0] or kind, own[1] or unit) if own else (kind, unit)
+        if found := self._named(key, typed, kind, unit):
+            return self._of(key, found)
+        return self._unknown(sheet, row, key, typed, kind, _OTHER if re.search(_HOUSEKEEPING, typed) else _UNKNOWN)
+
+    def settled(self, key: str, sensor: Sensor, found: Sensor) -> Sensor:
+        """The ``found`` one now has its kind, and so any unit that a title row gives for that."""
+        if sensor.kind == "status" != found.kind:
+            self._guessed[key] = "statuses"
+        if not sensor.unit and self.has_units:
+            is_tank = sensor.kind == "" and not self.names.is_inner(sensor.name)
+            sensor = sensor._replace(
+                unit=self.titles.units.get(sensor.kind or ("levels" if is_tank else "pressures"), "")
+            )
+            if sensor.unit:
+                self._guessed[key] = f"being in {spelled_out(sensor.unit)}, as a title row says"
+        self.taken.sensors[key] = sensor
+        return sensor
+
+    def tidied(self, sensor: Sensor, meaning: Meaning) -> Meaning:
+        """Note the kind that a unit has told."""
+        if not sensor.kind or meaning.kind != sensor.kind == "levels":
+            same = [key for key, each in self.taken.sensors.items() if each == sensor]
+            self.taken.sensors |= dict.fromkeys(same, sensor._replace(kind=meaning.kind))
+        return meaning
+
+    def has_stated_unit(self, sensor: Sensor) -> bool:
+        """Whether the user's layout gives one, which overrules a column of units."""
+        return any(
+            each and each.unit and self.taken.sensors.get(key) == sensor for key, each in self.given.sensors.items()
+        )
+
+    def give_notice(self, sheet: Sheet) -> None:
+        """Or refuse a table of which nothing could be used."""
+        if not any(self.taken.sensors.values()) and not self.given.sensors:
+            raise self._first_error or sheet.error(sheet.header_row, f"there is no reading, only {listing(self.keys)}.")
+        what = "readings" if self.taken.name else "columns"
+        for reason, keys in self._skipped.items():
+            sheet.notice(f"the {what} {listing(keys, len(keys))} {_REASONS[reason]}")
+        for guess in dict.fromkeys(self._guessed.values()):
+            sheet.notice(
+                f"the {what} {listing(x for x in self._guessed if self._guessed[x] == guess)} are taken as {guess}"
+            )
+        if idle := [
+            key for key in (*self.given.sensors, *self.given.good) if key not in (*self.keys, *self.taken.good)
+        ]:
+            sheet.notice(f"the layout's {listing(idle, len(idle))} are not in it, and are not used")
+
+    def _named(self, key: str, typed: str, kind: str, unit: str) -> Meaning | None:
+        if (found := self.names.get(typed, kind, unit)) is None and (
+            found := self.names.at_end_of_path(typed, kind, unit)
+        ):
+            self._guessed[key] = "the sites at the ends of their paths"
+        return found
+
+    def _of(self, key: str, found: Meaning) -> Sensor | None:
+        self.taken.sensors[key] = None
+        return self._skip(key, _OF_A_SPAN) if found.kind == STATISTIC else Sensor(*found)
+
+    def _as_given(self, sheet: Sheet, key: str) -> Sensor | None:
+        self.taken.sensors[key] = sensor = self.given.sensors[key]
+        if sensor and (found := self.names.get(str(sensor.name), sensor.kind)) is None:
+            what = f"the {sensor.kind or 'readings'} of {sensor.name!r}"
+            raise sheet.error(sheet.header_row, f"the layout calls {key!r} {what}, which the graph cannot have.")
+        return sensor and found and sensor._replace(name=found.name)
+
+    def _unknown(self, sheet: Sheet, row: int, key: str, typed: str, kind: str, reason: str) -> Sensor | None:
+        self.taken.sensors[key] = None
+        if reason == _UNKNOWN and not self._first_error:
+            self._first_error = self.names.refusal(sheet, row, typed, kind)
+            if self.is_strict and not self.names.tags:
+                raise self._first_error
+        return self._skip(key, reason)
+
+    def _skip(self, key: str, reason: str) -> Sensor | None:
+        self._skipped.setdefault(reason, []).append(key)
+        return None
