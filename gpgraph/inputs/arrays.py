@@ -72,12 +72,16 @@ def edge_states(snapshots: Tabled, trained: Mapping[str, pd.DataFrame]) -> np.nd
     # A speed says that an edge which is normally closed is running.
     normally_closed = layout.closed.copy()
     normally_closed[layout.edge_positions(own["speeds"].columns, "speeds")] = False
-    is_open = 1 - _by_edge(graph, own["closed"], "closed", normally_closed)
-    speeds = _by_edge(graph, own["speeds"], "speeds", layout.speeds) * is_open
-    if not trained and (speeds == 1).all() and not layout.closed.any() and np.all(layout.speeds == 1):
+    is_normal = not trained and not layout.closed.any() and np.all(layout.speeds == 1)
+    if is_normal and own["closed"].empty and own["speeds"].empty:  # spares tables as large as all readings
+        return np.zeros((len(own["speeds"]), 0, 1))
+    is_open = _by_edge(graph, own["closed"], "closed", normally_closed) == 0
+    speeds = _by_edge(graph, own["speeds"], "speeds", layout.speeds)
+    speeds *= is_open
+    if is_normal and (speeds == 1).all():
         return np.zeros((len(speeds), 0, 1))
     covariates = [_by_edge(graph, snapshots.covariates[name], f"The covariate {name!r}", np.nan) for name in trained]
-    return np.stack([speeds, *covariates], -1)
+    return np.stack([speeds, *covariates], -1) if covariates else speeds[..., None]
 
 
 def settings(snapshots: Tabled) -> np.ndarray:
