@@ -102,7 +102,7 @@ def _likeliest(posterior: Posterior) -> Faults:
     counts = data.seen.sum(-1)
     # Shrinking a sensor's readings shrinks their misfit whatever it is, which the density's Jacobian charges for.
     gain = (gain + 2 * counts * (1 - sizes[:, 0]).abs().clamp(0.02, 1).log()).clamp_min(0)
-    has_witnesses = (counts > 3) & (2 * counts < counts.sum()) & _is_witnessed(evidence.coupling)
+    has_witnesses = (counts > 3) & (2 * counts < counts.sum()) & _is_witnessed(evidence)
     if not evidence.balances:  # a meter whose mean is right has a store beside it, and no wrong sign or unit
         means = (of_sensor[..., 0] * data.readings / scale).sum(-1).abs()
         has_witnesses &= (errors.sum(-1).abs() > _GROSS * means) | (data.sensors < data.network.vertex_count)
@@ -205,12 +205,14 @@ def _elapsed(posterior: Posterior) -> Tensor:
     return (times - times.min()) / (times.max() - times.min()).clamp_min(1e-300) - 0.5
 
 
-def _is_witnessed(coupling: Tensor) -> Tensor:
+def _is_witnessed(evidence: Evidence) -> Tensor:
     """Which sensors the network ties to at least two others. The prior that edges are alike does not count."""
-    size = coupling.diagonal().sqrt()
-    correlation = coupling / size.outer(size).clamp_min(1e-300)
-    # A meter whose flux the sources alone fix has them as its witnesses.
-    return ((correlation.abs() > _LEAST_CORRELATION).sum(-1) > 2) | (size < 1e-9)
+    data, size = evidence.factor.data, evidence.coupling.diagonal().sqrt()
+    correlation = evidence.coupling / size.outer(size).clamp_min(1e-300)
+    # A meter whose flux the sources alone fix has them as its witnesses. So has one whose edge the fit has shut, as the
+    # nearest that a law can come to a reversed meter: that cuts its ties to the others.
+    is_fixed = (size < SMALL_SENSOR * data.sensor_scale[:, 0]) & (data.sensors >= data.network.vertex_count)
+    return ((correlation.abs() > _LEAST_CORRELATION).sum(-1) > 2) | is_fixed | (size < 1e-9)
 
 
 def _leaks(posterior: Posterior, balances: Balances, factor: ReadingFactor, whitened: Tensor) -> tuple[Tensor, Tensor]:
