@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -17,6 +16,7 @@ from gpgraph.diagnosis.faults import (
     likeliest,
     stuck_readings,
 )
+from gpgraph.diagnosis.unused import unused_columns
 from gpgraph.edges.stock_mean import power_law_of
 from gpgraph.inference.posterior import Evidence, Posterior
 from gpgraph.inference.problem import Problem
@@ -40,7 +40,8 @@ def data_problems(posterior: Posterior) -> list[str]:
             "They then no longer balance, and no flux laws fit them. Pass them in physical units: the model scales "
             "them itself. In Ax, leave out the transforms Winsorize, BilogY and StandardizeY."
         ]
-    found = [_unfixed_scale(posterior), _of_devices(posterior), *_set_aside(problem)]
+    found = [*unused_columns(layout_of(problem.graph)), _unused_laws(posterior), _unfixed_scale(posterior)]
+    found += [_of_devices(posterior), *_set_aside(problem)]
     if evidence := posterior.evidence:
         found += [_fault(problem, likeliest(posterior)), _irregularity(posterior, evidence)]
         found += [*_stuck(problem, stuck_readings(posterior), ""), _odd_exponent(posterior, evidence)]
@@ -79,6 +80,21 @@ def _irregularity(posterior: Posterior, evidence: Evidence) -> str | None:
     return None
 
 
+def _unused_laws(posterior: Posterior) -> str | None:
+    """What the graph states of its laws, and this kind of fit does not take."""
+    problem, layout = posterior.problem, layout_of(posterior.problem.graph)
+    if not isinstance(posterior, SteadyPosterior):
+        curved, choices = listing(problem.graph.edges[edge] for edge in layout.laws.pieces), problem.choices
+        unused = [f"the curves of the edges {curved}, which follow their nearest power laws"] * bool(curved)
+        unused += [name for name, x in (("covar_module", choices.kernel), ("mean_module", choices.mean)) if x]
+        return f"A time series does not use {', or '.join(unused)}." if unused else None
+    if posterior.uses_absolute_guesses and not power_law_of(posterior.edges.mean_module).is_absolute.any():
+        settings = listing(problem.graph.edges[edge] for edge in layout.setting_edges)
+        outcome = f" and the settings of {settings}" if settings else ", so its laws serve only as relative guesses"
+        return f"The snapshots seem to be in other units than the graph{outcome}. Convert them."
+    return None
+
+
 def _of_devices(posterior: Posterior) -> str | None:
     problem, regulation, layout = (
         posterior.problem,
@@ -90,10 +106,6 @@ def _of_devices(posterior: Posterior) -> str | None:
         return f"Only steady laws by the default method can regulate, so the edges {names} were learned as fixed laws."
     if regulation is None or not isinstance(posterior, SteadyPosterior):
         return None
-    has_absolute = np.isfinite(layout.laws.conductance_std).any()
-    if len(layout.setting_edges) and has_absolute and not power_law_of(posterior.edges.mean_module).is_absolute.any():
-        names = listing(problem.graph.edges[edge] for edge in layout.setting_edges)
-        return f"The snapshots seem to be in other units than the graph and the settings of {names}. Convert them."
     flow = posterior.laws.solve(posterior.errors.corrected(posterior.data)[0], posterior.flow.potentials)
     unmet = regulation.unmet(flow.potentials, flow.fluxes, flow.modes)
     return unmet_devices(problem, unmet, problem.read_labels) if unmet.any() else None

@@ -19,6 +19,7 @@ from gpgraph.inference.steady.posterior import steady
 from gpgraph.inputs.arguments import check_count, check_method, check_positive
 from gpgraph.inputs.arrays import imposed
 from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.records import NO_INFORMATION
 from gpgraph.inputs.sites import Site
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.runtime import devices
@@ -151,7 +152,7 @@ def _model_or_prior(
     X = torch.tensor(imposed(scenarios))
     # A reading that says nothing keeps the scenarios as the model's snapshots, which set its scales.
     nothing, site = X.new_zeros(len(X), 1), ("potential", scenarios.graph.boundary[0])
-    prior = ConservedGraphGP(model, X, nothing, nothing + 1e100, sensors=[site])
+    prior = ConservedGraphGP(model, X, nothing, nothing + NO_INFORMATION, sensors=[site])
     problem, rows = prior.inference.problem, as_rows(scenarios, None, "drop")
     rebuild(prior, replace(problem.records, edge_states=rows.states, settings=rows.settings))
     prior.inference.noise_floor.fill_(1e-5)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+import inspect
+import warnings
 import weakref
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import replace
@@ -18,9 +20,11 @@ from botorch.models.gpytorch import GPyTorchModel
 from botorch.models.model import FantasizeMixin
 from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
+from botorch.models.utils.assorted import fantasize
 from botorch.posteriors import GPyTorchPosterior, Posterior
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from botorch.utils.datasets import SupervisedDataset
+from gpytorch import settings
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import GaussianLikelihood
@@ -31,19 +35,20 @@ from numpy.typing import ArrayLike
 from torch import Tensor
 
 from gpgraph.algebra.evidence import ReadingPrior
-from gpgraph.base.errors import InputError, listing
+from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.diagnosis.news import diagnose_new
 from gpgraph.diagnosis.report import Diagnosis, diagnose
 from gpgraph.edges.choices import Choices
 from gpgraph.edges.gp import EdgeGP
 from gpgraph.edges.mean import PowerLawMean
 from gpgraph.edges.single import select_edge
-from gpgraph.front import stock
+from gpgraph.front import stock, transforms
+from gpgraph.front.batch import BatchOfModels
 from gpgraph.front.logs import shortened
 from gpgraph.front.methods import build, check_memory
 from gpgraph.front.more_data import adopt, extended, replace_data
 from gpgraph.front.objectives import TRAININGS, fit_objective, warn_of_problems
-from gpgraph.front.state import load_state
+from gpgraph.front.state import in_force, load_state, replace_module
 from gpgraph.inference.method import install
 from gpgraph.inference.problem import Problem, as_rows
 from gpgraph.inference.report import FitReport
@@ -69,6 +74,8 @@ from gpgraph.storage import names
 from gpgraph.storage.migration import records_of
 from gpgraph.storage.model_file import SavedModel, opened, write
 
+_CHOICES = {"covar_module": "kernel", "mean_module": "mean", "likelihood": "likelihood"}
+
 
 class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
     """A Gaussian process for every edge's flux law, tied together by exact conservation.
@@ -76,6 +83,9 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
     :func:`gpgraph.fit` builds and trains one from named tables. Values go in and come out in the user's units. As a
     BoTorch model it is the Dirichlet-to-Neumann map, from boundary potentials to the boundary's inflows. It computes in
     float64 whatever its inputs are, and answers in their dtype.
+
+    Assigning a ``covar_module``, ``mean_module`` or ``likelihood`` makes it untrained again. Training data with batch
+    dimensions give a batch of separate models, which offers ``fit_gpytorch_mll`` and ``posterior``.
 
     Args:
         graph: The network.
@@ -89,7 +99,7 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
             flow well posed; a :class:`PowerLawMean` takes that law's place.
         likelihood: A ``GaussianLikelihood``, whose noise is relative to each sensor's mean squared reading.
         outcome_transform: Accepted for stock code, and not used: conservation holds in physical units alone.
-        input_transform: Likewise, if it only rescales.
+        input_transform: What it does besides rescaling, such as perturbing or rounding, takes effect.
         sensors: What each column of ``train_Y`` is, as pairs such as ``("flux", edge)``, ``("potential", vertex)`` or
             ``("inflow", vertex)``. By default, the inflows at ``graph.boundary``.
         outputs: The sites that :meth:`posterior` describes, as in :meth:`with_outputs`; by default those inflows. They
@@ -108,13 +118,19 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
         graph: The network. Attributes that are not listed here are internal.
     """
 
-    _supports_cache_root = False  # the outputs are correlated, and their covariance singular
     edge_ends: Tensor
     train_X: Tensor
     train_Y: Tensor
     scales: Tensor
     edges: EdgeGP
     inference: Any  # that of the method and terms
+
+    def __new__(cls, *args: Any, **options: Any) -> Any:
+        X = args[1] if len(args) > 1 else options.get("train_X")
+        if not (isinstance(X, Tensor) and X.dim() > 2):
+            return super().__new__(cls)
+        given = inspect.signature(ConservedGraphGP.__init__).bind(None, *args, **options).arguments
+        return BatchOfModels(cls, **{name: value for name, value in given.items() if name != "self"})
 
     def __init__(
         self,
@@ -142,7 +158,9 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
         arguments.check_choice(edge_input, ("drop", "potentials"), "edge_input")
         choices, sites = Choices(covar_module, mean_module, likelihood, edge_nuggets), Sites(graph)
         choices.check(len(graph.edges))
-        stock.check_transforms(input_transform, outcome_transform)
+        transforms.check_outcome_transform(outcome_transform)
+        if transform := transforms.physical(input_transform, train_X):
+            self.input_transform, train_X = transform, transform.preprocess_transform(train_X)
         inflows: list[Site] = [("inflow", vertex) for vertex in graph.boundary]
         outputs = inflows if outputs is None else _checked_outputs(graph, outputs, "outputs")
         if sensors is None:
@@ -157,6 +175,8 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
             problem = Problem.of(graph, records, choices, _snapshots).scaled(edge_input)
             self._begin(shortened(problem, method), method, outputs)
 
+    __new__.__signature__ = inspect.signature(__init__)  # type: ignore[attr-defined]  # Ax reads the class's arguments
+
     def _begin(self, problem: Problem, method: str, outputs: list[Site]) -> None:
         self.graph, self.snapshots, self.method, self.outputs = problem.graph, problem.snapshots, method, outputs
         self.edge_input = problem.records.edge_input
@@ -165,6 +185,20 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
         self.register_buffer("edge_ends", torch.stack([problem.network.source, problem.network.target]))
         install(self, build(problem, method))
         vars(self.likelihood)["marginal"] = Marginal(self.likelihood)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _CHOICES:
+            if value is not getattr(self, name):
+                on_model_device(replace_module)(self, _CHOICES[name], value)
+                vars(self.likelihood)["marginal"] = Marginal(self.likelihood)
+        elif name == "outcome_transform":
+            transforms.check_outcome_transform(value)
+        elif name == "input_transform":
+            self._modules.pop(name, None)
+            if transform := transforms.physical(value, getattr(self, "train_X", None)):
+                super().__setattr__(name, transform.train(self.training))
+        else:
+            super().__setattr__(name, value)
 
     @classmethod
     def from_snapshots(
@@ -196,11 +230,17 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
         return self.scales.device
 
     @property
+    def _supports_cache_root(self) -> bool:
+        """Several outputs are correlated, and their covariance singular. But BoTorch needs it for perturbed inputs."""
+        return self.num_outputs == 1 and getattr(self._modules.get("input_transform"), "is_one_to_many", False)
+
+    @property
     def train_inputs(self) -> tuple[Tensor]:
         return (self.train_X,)
 
     @property
     def train_targets(self) -> Tensor:
+        stock.refuse_loo_cv()
         return self.train_Y
 
     @property
@@ -248,7 +288,7 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
         takes one step towards the most probable laws, so that a loop over this and an optimiser's step is a whole fit.
         Recovery: the prior of every edge's fluxes at the present hidden potentials.
         """
-        if not self._is_training_input(X):
+        if not (self._is_training_input(X) or self._is_training_input(self._as_trained(X))):
             raise InputError("In train mode the model is called on its training inputs only. Call model.eval() first.")
         if isinstance(prior := self.inference(), ReadingPrior):
             # A weak reference, since a cycle would keep each round's matrices in memory.
@@ -260,7 +300,7 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
         """Replace ``train_X``, ``train_Y`` or both. The laws are inferred again, with the same hyperparameters."""
         if self._fantasies:
             raise InputError("A fantasy model's data cannot be replaced.")
-        X = self.train_X if inputs is None else arguments.as_tensor(_only(inputs), "inputs")
+        X = self.train_X if inputs is None else self._as_trained(arguments.as_tensor(_only(inputs), "inputs"))
         Y = self.train_Y if targets is None else arguments.as_tensor(targets, "targets")
         Y = Y.unsqueeze(-1) if Y.dim() == 1 else Y
         if strict and (X.shape, Y.shape) != (self.train_X.shape, self.train_Y.shape):
@@ -270,10 +310,10 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
 
     def get_fantasy_model(self, inputs: Tensor, targets: Tensor, **kwargs: Any) -> ConservedGraphGP:
         """:meth:`condition_on_observations` as GPyTorch calls it: one output's targets have no last dimension of 1."""
-        X, noise = _only(inputs), kwargs.get("noise")
+        X, noise = _only(inputs), kwargs.pop("noise", None)
         if self.num_outputs == 1 and np.shape(targets)[-1:] == np.shape(X)[-2:-1]:
             targets, noise = targets[..., None], None if noise is None else noise[..., None]
-        return self.condition_on_observations(X, targets, noise)
+        return self.condition_on_observations(X, targets, noise, **kwargs)
 
     @on_model_device
     def predict(self, snapshots: Snapshots, *, curl_free: bool = False) -> Prediction:
@@ -283,7 +323,7 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
         With ``curl_free``, the fluxes are only the gradient part of :func:`gpgraph.hodge_decomposition`.
         """
         posterior = posterior_of(self)
-        return predict(posterior, snapshots, curl_free, drawer_of(self.inference, posterior))
+        return predict(posterior, snapshots, curl_free, drawer_of(in_force(self), posterior))
 
     @on_model_device
     def sample(self, snapshots: Snapshots, count: int = 100, *, seed: int | None = 0) -> Draws:
@@ -321,7 +361,7 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
         """
         if self.training:
             self.eval()
-        found = self._joint(X, output_indices, observation_noise, period)
+        found = self._joint(self.transform_inputs(X), output_indices, observation_noise, period)
         return found if posterior_transform is None else posterior_transform(posterior=found, X=X)
 
     def with_outputs(self, sites: Sequence[Site]) -> ConservedGraphGP:
@@ -353,6 +393,8 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
         ``fantasize``, update the linearised :meth:`posterior` only. ``noise`` holds known variances.
         """
         problem = steady(self.inference.posterior(), "condition_on_observations").problem
+        stock.warn_of_unused(kwargs, "condition_on_observations")
+        X = self.transform_inputs(X) if fantasize.on() else self._as_trained(X)
         observed = Observations.checked(problem, X, self._output_sites(None), Y, noise)
         model = copy.deepcopy(self)
         if observed.Y.dim() > 2 or observed.X.requires_grad or observed.Y.requires_grad or self._fantasies:
@@ -364,9 +406,25 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
 
     def custom_fit(self, mll: MarginalLogLikelihood, optimizer_kwargs: dict | None = None, **kwargs: Any) -> Any:
         """What ``fit_gpytorch_mll`` calls: :func:`gpgraph.fit`'s training, with options in ``optimizer_kwargs``."""
-        if unusable := [name for name in ("closure", "optimizer") if kwargs.get(name) is not None]:
-            raise InputError(f"This model has its own training and takes no {listing(unusable)}; use an Adam loop.")
+        stock.check_fit_options(kwargs)
         return fit_objective(mll, **(optimizer_kwargs or {}))
+
+    def transform_inputs(self, X: Tensor, input_transform: torch.nn.Module | None = None) -> Tensor:
+        """The network's conditions for the user's ``X``."""
+        transform = input_transform or self._modules.get("input_transform")
+        return X if transform is None else transform(X)
+
+    def _as_trained(self, X: Tensor) -> Tensor:
+        return self.input_transform.preprocess_transform(X) if "input_transform" in self._modules else X
+
+    def _set_transformed_inputs(self) -> None:
+        """The training data are held as the network's conditions in either mode."""
+
+    def pyro_sample_from_prior(self) -> Any:
+        raise InputError(stock.NO_SAMPLER)
+
+    def pyro_load_from_samples(self, samples_dict: Any) -> None:
+        raise InputError(stock.NO_SAMPLER)
 
     @on_model_device
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:  # type: ignore[override]
@@ -429,7 +487,10 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
     def save(self, path: str | PathLike) -> None:
         """Write the graph, the data and the fitted state to one file, whole or not at all. See :func:`gpgraph.load`."""
         posterior_of(self, "A fantasy model cannot be saved.")  # brings any latent data up to date
-        write(path, SavedModel(self.inference.problem, self.method, self.outputs, self.report, self.state_dict()))
+        state = {name: value for name, value in self.state_dict().items() if not name.startswith("input_transform.")}
+        write(path, SavedModel(self.inference.problem, self.method, self.outputs, self.report, state))
+        if "input_transform" in self._modules:
+            warnings.warn("The input_transform is not saved. Assign it again after loading.", DataWarning, stacklevel=3)
 
     def edge(self, name: Hashable) -> ExactGP:
         """A copy of the edge's GP from drop to flux, in the user's units, in eval mode and on the CPU.
@@ -451,8 +512,8 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
         With ``edge_input="potentials"``, give ``t x 2`` potentials; the columns ``source, target`` then hold them.
         For a time series it is the law of a flow that does not change.
         """
-        posterior = self.inference.posterior()
-        return law_table(posterior, drawer_of(self.inference, posterior), name, drops, level)
+        posterior = in_force(self).posterior()
+        return law_table(posterior, drawer_of(in_force(self), posterior), name, drops, level)
 
     @on_model_device
     def edge_impedance(self, name: Hashable, frequencies: ArrayLike, *, level: float = 0.95) -> pd.DataFrame:
@@ -467,12 +528,12 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
     def _joint(
         self, X: Tensor, indices: list[int] | None, observation_noise: bool | Tensor, period: float | None = None
     ) -> GPyTorchPosterior:
-        fitted, sites = self.inference.posterior(), self._output_sites(indices)
+        fitted, sites = in_force(self).posterior(), self._output_sites(indices)
         if isinstance(fitted, TimePosterior):
             return joint_in_time(fitted, X, sites, observation_noise, period)
         if period is not None:
             raise InputError("period needs terms in time, and this model has steady laws.")
-        return joint(fitted, self._fantasies, X, sites, observation_noise)
+        return joint(fitted, self._fantasies * settings.prior_mode.off(), X, sites, observation_noise)
 
 
 @DrawMatheronPaths.register(ConservedGraphGP)
@@ -481,9 +542,10 @@ def _draw_paths(model: ConservedGraphGP, *, sample_shape: torch.Size, **strategi
     drawer = required_drawer(model, "draw_matheron_paths")
     steady(posterior_of(model), "draw_matheron_paths")
     ensemble = cast(Ensemble, drawer.ensemble(torch.Size(sample_shape).numel(), None))
-    return NetworkPaths(
-        ensemble, torch.tensor(Sites(model.graph).locate(model.outputs, "outputs")), torch.Size(sample_shape)
-    )
+    sites = torch.tensor(Sites(model.graph).locate(model.outputs, "outputs"))
+    paths = NetworkPaths(ensemble, sites, torch.Size(sample_shape))
+    paths.input_transform = getattr(model, "input_transform", None)
+    return paths
 
 
 def _checked_outputs(graph: FlowGraph, sites: Sequence[Site], what: str) -> list[Site]:
@@ -502,12 +564,12 @@ def _only(inputs: Any) -> Tensor:
 def posterior_of(model: ConservedGraphGP, refusal: str = "A fantasy model offers posterior only.") -> Any:
     if model._fantasies:  # noqa: SLF001
         raise InputError(refusal)
-    return model.inference.posterior()
+    return in_force(model).posterior()
 
 
 def required_drawer(model: ConservedGraphGP, taker: str) -> Drawer:
     arguments.check_method(model, "laplace", taker)
-    drawer = drawer_of(model.inference, posterior_of(model))
+    drawer = drawer_of(in_force(model), posterior_of(model))
     assert drawer is not None
     return drawer
 

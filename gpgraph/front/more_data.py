@@ -27,7 +27,7 @@ def extended(source: GP, snapshots: Snapshots, progress: bool | None) -> GP:
     problem, old = source.inference.problem, source.inference.problem.records
     if problem.snapshots is None or len(problem.snapshots) != len(old.train_X):
         raise InputError("The model's data are tensors, and not Snapshots. Use condition_on_observations.")
-    problem.rows_of(snapshots)
+    problem.rows_of(snapshots, is_what_if=False)
     rows = as_rows(both := joined(problem.snapshots, snapshots), both, old.edge_input)
     records = Records.checked(problem.graph, rows.X, rows.sites, rows.Y, rows.Yvar).with_extras(rows)
     records.set_aside[: len(old.train_X), torch.searchsorted(rows.sites, old.sensor_sites)] = old.set_aside

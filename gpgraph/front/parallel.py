@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from joblib import Parallel, delayed
 
 from gpgraph.base.errors import InputError
@@ -14,7 +15,9 @@ from gpgraph.front.model import ConservedGraphGP
 from gpgraph.front.objectives import warn_of_problems
 from gpgraph.inputs.arguments import check_count
 from gpgraph.inputs.arrays import readings
+from gpgraph.inputs.sites import TABLE_NAMES
 from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.inputs.tables import name_index
 
 
 def fit_many(
@@ -38,12 +41,12 @@ def fit_many(
 
 
 def cross_validate(
-    train: Snapshots, folds: int | None = None, *, n_jobs: int | None = None, **options: Any
+    train: Snapshots | ConservedGraphGP, folds: int | None = None, *, n_jobs: int | None = None, **options: Any
 ) -> pd.DataFrame:
     """Refit without each fold's readings, and predict them.
 
     Args:
-        train: Conditions and readings.
+        train: Conditions and readings; or a model, such as one made from tensors, for its data and its modules.
         folds: How many; snapshots are dealt to them in turn. By default, one for each snapshot with a reading.
         n_jobs: As in :func:`fit_many`.
         options: Passed to :func:`gpgraph.fit`.
@@ -51,6 +54,9 @@ def cross_validate(
     Returns:
         A row per reading: ``fold``, ``snapshot``, ``kind``, ``name``, ``measured``, ``predicted`` and ``std``.
     """
+    if isinstance(train, ConservedGraphGP):
+        options = _options_of(train) | options
+    train = _data_of(train)
     read = np.flatnonzero(~np.isnan(readings(train)[1]).all(axis=1))
     folds = len(read) if folds is None else folds
     check_count(folds, "folds (by default, the snapshots with readings)", least=2)
@@ -63,6 +69,36 @@ def cross_validate(
         tables.append(model.predict(conditions).compare(held))
         tables[-1].insert(0, "fold", fold)
     return pd.concat(tables, ignore_index=True)
+
+
+def _data_of(model: Any) -> Snapshots:
+    if isinstance(model, Snapshots):
+        return model
+    if not isinstance(model, ConservedGraphGP):
+        advice = "For tensors, pass ConservedGraphGP(graph, train_X, train_Y)"
+        raise InputError(f"train must be Snapshots or a model, not {type(model).__name__}. {advice}.")
+    if model.snapshots is not None and len(model.snapshots) == len(model.train_X):
+        return model.snapshots
+    graph, records = model.graph, model.inference.problem.records
+    if records.edge_states.numel() or len(records.times):
+        raise InputError("The model's rows have edge states or times that it no longer holds by name. Pass Snapshots.")
+    imposed = [*(("potential", name) for name in graph.boundary), *(("source", name) for name in graph.inner)]
+    sites, tables = [*imposed[: records.train_X.shape[1]], *model.sensors], dict[str, Any]()
+    values = torch.cat([records.train_X, records.train_Y], 1).numpy(force=True)
+    stds = torch.cat([records.train_X_std, records.train_Yvar.sqrt()], 1).numpy(force=True)
+    for kind, name in (TABLE_NAMES | {"source": "sources"}).items():
+        if chosen := [place for place, site in enumerate(sites) if site[0] == kind]:
+            columns = name_index(sites[place][1] for place in chosen)
+            tables |= {
+                name + end: pd.DataFrame(x[:, chosen], None, columns) for end, x in (("", values), ("_std", stds))
+            }
+    return Snapshots(graph, **tables)
+
+
+def _options_of(model: ConservedGraphGP) -> dict[str, Any]:
+    choices = model.inference.problem.choices
+    modules = {"covar_module": choices.kernel, "mean_module": choices.mean, "likelihood": choices.likelihood}
+    return modules | {"method": model.method, "edge_input": model.edge_input, "edge_nuggets": choices.edge_nuggets}
 
 
 def _fit_part(name: Hashable, train: Snapshots, options: dict[str, Any]) -> ConservedGraphGP:

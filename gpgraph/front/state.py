@@ -4,20 +4,26 @@ import copy
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
+from gpytorch import settings
 from gpytorch.models import GP
 
 from gpgraph.base.errors import InputError
 from gpgraph.front.methods import build
-from gpgraph.inference.method import install
+from gpgraph.inference.method import Inference, install
+from gpgraph.inference.posterior import Posterior
 from gpgraph.inference.steady.posterior import steady
 from gpgraph.inference.steady.scene import Scene
+from gpgraph.inputs.arguments import check_method
 from gpgraph.inputs.records import Records
+from gpgraph.runtime import devices
 from gpgraph.storage import names
 from gpgraph.storage.migration import is_older, records_of, upgraded
 from gpgraph.uncertain.errors import BY_SNAPSHOT
 
+_PRIORS: WeakKeyDictionary[Posterior, Inference] = WeakKeyDictionary()
 _OF_THE_DATA = (
     "data/",
     "latent/",
@@ -32,6 +38,29 @@ def rebuild(model: GP, records: Records) -> None:
     """Take the records as the training data, with untrained modules."""
     copies = {name: value.detach().clone() for name, value in records.tensors().items()}
     install(model, build(replace(model.inference.problem, records=Records(**copies)), model.method))
+
+
+def replace_module(model: GP, choice: str, module: Any) -> None:
+    """Start again, untrained, with this kernel, mean or likelihood."""
+    problem = model.inference.problem
+    choices = replace(problem.choices, **{choice: module})
+    choices.check(len(problem.graph.edges))
+    devices.move(choices, model.device)
+    install(model, build(replace(problem, choices=choices), model.method))
+    model.report = None
+
+
+def in_force(model: GP) -> Inference:
+    """The model's inference, or under GPyTorch's ``prior_mode`` one with its hyperparameters and no readings."""
+    if settings.prior_mode.off():
+        return model.inference
+    check_method(model, "laplace", "prior_mode")
+    fitted = steady(model.inference.posterior(), "prior_mode")
+    if fitted not in _PRIORS:
+        with settings.prior_mode(False):
+            take_over(prior := copy.deepcopy(model), model, fitted.problem.records.unread(fitted.problem.network))
+        _PRIORS[fitted] = prior.inference
+    return _PRIORS[fitted]
 
 
 def load_state(model: GP, given: Mapping[str, Any], strict: bool) -> Any:

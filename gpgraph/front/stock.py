@@ -1,30 +1,45 @@
 """What stock BoTorch and Ax code hands to a model, in the model's terms."""
 
+import inspect
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from botorch.models.transforms.input import ChainedInputTransform, ReversibleInputTransform
-from botorch.models.transforms.outcome import OutcomeTransform
+from botorch import cross_validation
 from botorch.utils.datasets import SupervisedDataset
 
-from gpgraph.base.errors import InputError, listing
+from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.sites import Site, Sites
 
+NO_SAMPLER = (
+    "NUTS cannot sample this model: a call in train mode also moves its laws, so it has no fixed density. "
+    "model.sample draws laws and spreads from the posterior, and draw_matheron_paths gives those as functions of X."
+)
 
-def check_transforms(of_inputs: object, of_outcomes: OutcomeTransform | None) -> None:
-    """A change of scale is of no use to a model that scales for itself. Any other would change the question."""
-    if not isinstance(of_outcomes, OutcomeTransform | None):
-        raise InputError(f"outcome_transform must be a BoTorch OutcomeTransform, not {type(of_outcomes).__name__}.")
-    if isinstance(of_inputs, ChainedInputTransform):
-        for part in of_inputs.values():
-            check_transforms(part, None)
-    elif not isinstance(of_inputs, ReversibleInputTransform | None):
+
+def refuse_loo_cv() -> None:
+    """BoTorch asks a model nothing before it applies its formula for a plain GP, so the caller is all that tells."""
+    if inspect.currentframe().f_back.f_back.f_globals.get("__name__") == cross_validation.__name__:  # type: ignore[union-attr]
         raise InputError(
-            f"input_transform must only rescale the inputs, as Normalize does, and {type(of_inputs).__name__} does "
-            "not. Apply it to X yourself."
+            "loo_cv needs independent outputs with a fixed prior, and this model has neither. model.diagnose() leaves "
+            "out each snapshot without a refit; gpgraph.cross_validate(model) and batch_cross_validation refit."
         )
+
+
+def check_fit_options(options: dict[str, Any]) -> None:
+    """Those of ``fit_gpytorch_mll``. Its own retries have no part in this model's training."""
+    if unusable := [name for name in ("closure", "optimizer") if options.pop(name, None) is not None]:
+        raise InputError(f"This model has its own training and takes no {listing(unusable)}; use an Adam loop.")
+    warn_of_unused(options, "fit_gpytorch_mll", " Give this model's own options as optimizer_kwargs.")
+
+
+def warn_of_unused(options: dict[str, Any], taker: str, advice: str = "") -> None:
+    if given := [
+        name for name, value in options.items() if value is not None and not (isinstance(value, dict) and not value)
+    ]:
+        warnings.warn(f"{taker} does not use {listing(given)} on this model.{advice}", DataWarning, stacklevel=4)
 
 
 def inputs_of(data: SupervisedDataset, graph: FlowGraph | None, options: dict[str, Any]) -> dict[str, Any]:

@@ -71,7 +71,8 @@ def install(model: gpytorch.Module, inference: Inference) -> None:
     """Make the inference's modules the model's children, and its records the model's buffers."""
     for name in Records.__annotations__:
         model.register_buffer(name, getattr(inference.problem.records, name))
-    model.edges, model.likelihood, model.inference = inference.edges, inference.likelihood, inference
+    for name, child in (("edges", inference.edges), ("likelihood", inference.likelihood), ("inference", inference)):
+        torch.nn.Module.__setattr__(model, name, child)  # to the model, an assignment is the user's new choice
     model.train(model.training)
 
 

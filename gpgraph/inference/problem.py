@@ -14,6 +14,7 @@ from torch import Tensor
 from gpgraph.base.errors import InputError
 from gpgraph.edges.choices import Choices
 from gpgraph.inputs import arrays
+from gpgraph.inputs.changed_laws import flux_factors
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.records import Records
 from gpgraph.inputs.rows import Rows
@@ -78,8 +79,8 @@ class Problem:
     def scaled(self, edge_input: str) -> Problem:
         return replace(self, records=self.records.with_scales(self.network, edge_input, layout_of(self.graph).laws))
 
-    def rows_of(self, snapshots: Snapshots) -> Rows:
-        """Other snapshots of this network, checked."""
+    def rows_of(self, snapshots: Snapshots, is_what_if: bool = True) -> Rows:
+        """Other snapshots of this network, checked. In a what-if, other conductances in their graph scale the laws."""
         if not isinstance(snapshots, Snapshots):
             raise InputError(f"Expected Snapshots, not {type(snapshots).__name__}.")
         own, other = layout_of(self.graph), layout_of(snapshots.graph)
@@ -92,6 +93,8 @@ class Problem:
         if ours and theirs and list(ours) != list(theirs):
             raise InputError("The snapshots were read in other units than the model's. Pass the same units to both.")
         rows = as_rows(snapshots, self.snapshots, self.records.edge_input)
+        if (factors := flux_factors(own, other, is_what_if and not self.records.terms)) is not None:
+            rows = replace(rows, factors=torch.tensor(factors).expand(len(rows.X), -1))
         return replace(rows, states=self.records.standardised(rows.states))
 
 

@@ -28,10 +28,11 @@ def split(x: Tensor, ends: int) -> Inputs:
     return Inputs(x[..., :ends], x[..., ends], x[..., ends + 1], x[..., ends + 2 :])
 
 
-def with_states(potentials: Tensor, speeds: Tensor, covariates: Tensor) -> Tensor:
+def with_states(potentials: Tensor, speeds: Tensor, covariates: Tensor, factors: Tensor | None = None) -> Tensor:
     """By the affinity laws, an edge at speed ``s`` carries ``s * law(drop / s^2)``. Speed 0 is closed."""
     drop_factor = torch.where(speeds > 0, speeds, 1.0).pow(-2).unsqueeze(-1)
-    return torch.cat([potentials * drop_factor, speeds.clamp_min(_SHUT).unsqueeze(-1), drop_factor, covariates], -1)
+    flux_factor = (speeds if factors is None else speeds * factors).clamp_min(_SHUT)
+    return torch.cat([potentials * drop_factor, flux_factor.unsqueeze(-1), drop_factor, covariates], -1)
 
 
 def column(factor: Tensor | float) -> Tensor | float:

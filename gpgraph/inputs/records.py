@@ -21,6 +21,7 @@ from gpgraph.solvers.network import Network
 TIME_TERMS = ("inertia", "context", "storage")
 _FLAGS = (*TIME_TERMS, "shape", "rectifying")
 FLAG_COUNT = len(_FLAGS) + 1
+NO_INFORMATION = 1e100  # as a noise variance
 _EXACTLY = 1e-5  # allows for float32
 _LEAST_COVARIATE = 0.02  # of its mean
 
@@ -71,7 +72,7 @@ class Records:
         """Steady snapshots with every edge in its normal state, and with the scales still to be chosen."""
         X = arguments.check_conditions(graph, X, "train_X", may_have_gaps=True)
         if X.dim() > 2:
-            raise InputError("train_X must have no batch dimensions. For folds, use gpgraph.cross_validate.")
+            raise InputError("train_X must have no batch dimensions here.")
         Y = arguments.check_readings(Y, (len(X), len(sites)), "train_Y")
         Yvar = arguments.check_variances(Yvar, Y, "train_Yvar")
         if Y.isnan().all():
@@ -109,6 +110,12 @@ class Records:
     def with_terms(self, terms: Collection[str]) -> Records:
         """Those of a time series, or with no terms, of steady snapshots."""
         return replace(self, dynamic_terms=torch.tensor([*(term in terms for term in _FLAGS), bool(terms)]))
+
+    def unread(self, network: Network) -> Records:
+        """With one reading in each row, which says nothing and keeps the row among the snapshots."""
+        nothing = self.train_X.new_zeros(len(self.train_X), 1)
+        muted = {"train_Y": nothing, "train_Yvar": nothing + NO_INFORMATION, "set_aside": nothing.bool()}
+        return replace(self, sensor_sites=network.boundary[:1], **muted).with_leaders(self.leaders)
 
     def with_leaders(self, rows: Tensor | None) -> Records:
         """With the readings of only these rows in use, or of all."""

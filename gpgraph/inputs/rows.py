@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import pandas as pd
 import torch
@@ -26,6 +27,7 @@ class Rows:
         period: NaN if there is none.
         labels: For messages.
         settings: ``t x S``, NaN where a regulator has its usual one; or None if all have.
+        factors: ``t x E``: each edge's learned law is multiplied by this; or None.
     """
 
     X: Tensor
@@ -38,6 +40,7 @@ class Rows:
     period: float = torch.nan
     labels: pd.Index | None = None
     settings: Tensor | None = None
+    factors: Tensor | None = None
 
     @classmethod
     def imposing(cls, X: Tensor) -> Rows:
@@ -54,11 +57,13 @@ class Rows:
         states = [part.states for part in parts]
         if any(part.numel() for part in states):
             states = [part if part.numel() else normal_speeds[:, None].expand(len(part), -1, 1) for part in states]
-        settings = next((part.settings for part in parts if part.settings is not None), None)
-        if settings is not None:
-            usual = settings[:1] + torch.nan
-            settings = torch.cat([usual.expand(len(p.X), -1) if p.settings is None else p.settings for p in parts])
-        return replace(cls.imposing(X), X_std=X_std, states=torch.cat(states), settings=settings)
+        optional: dict[str, Any] = {}
+        for name, usual in (("settings", torch.nan), ("factors", 1.0)):
+            tables = [getattr(part, name) for part in parts]
+            if widths := [table.shape[1] for table in tables if table is not None]:
+                fills = [X.new_full((len(part.X), widths[0]), usual) for part in parts]
+                optional[name] = torch.cat([a if b is None else b for a, b in zip(fills, tables, strict=True)])
+        return replace(cls.imposing(X), X_std=X_std, states=torch.cat(states), **optional)
 
     def sources(self, network: Network) -> Tensor:
         """The ``inner x t`` sources as they were given."""
@@ -67,8 +72,8 @@ class Rows:
         ].mT
 
     def __getitem__(self, rows: slice | Tensor) -> Rows:
-        names = ["X", "X_std", "states", "Y", "Yvar", *(["settings"] if self.settings is not None else [])]
-        return replace(self, **{name: getattr(self, name)[rows] for name in names})
+        tables = {name: getattr(self, name) for name in ("X", "X_std", "states", "Y", "Yvar", "settings", "factors")}
+        return replace(self, **{name: table[rows] for name, table in tables.items() if table is not None})
 
     def split(self, size: int) -> list[Rows]:
         return [self[first : first + size] for first in range(0, len(self.X), size)]

@@ -80,16 +80,20 @@ class Conditions:
         stated_std: ``V x n``, scaled: of the potential on the boundary, and of the source elsewhere.
         gap_std: Likewise.
         regulation: The network's devices, if it has any.
+        factors: ``E x n``, on the learned laws; or None.
         shares: If snapshots stand for the means of several, the ``n`` factors on the variances of their passing errors.
     """
 
     regulation: Regulation | None = None
     shares: Tensor | float = 1.0
+    factors: Tensor | None = None
 
     def __init__(self, network: Network, rows: Rows, units: Units, widths: Tensor | None = None):
         self.network, self.units, X = network, units, rows.X
         self.states = rows.states.transpose(0, 1) if rows.states.numel() else None
-        if self.states is None and (network.devices is not None or (network.normal_speeds != 1).any()):
+        self.factors = None if rows.factors is None else rows.factors.mT
+        has_states = network.devices is not None or self.factors is not None or (network.normal_speeds != 1).any()
+        if self.states is None and has_states:
             self.states = network.normal_speeds[:, None, None].expand(-1, len(X), 1)
         self.covariate_count = 0 if self.states is None else self.states.shape[-1] - 1
         imposed, sources = X.mT[: len(network.boundary)], X.mT[len(network.boundary) :]
@@ -131,6 +135,7 @@ class Conditions:
         for name in _BY_SNAPSHOT:
             setattr(chosen, name, getattr(self, name)[:, snapshots])
         chosen.states = None if self.states is None else self.states[:, snapshots]
+        chosen.factors = None if self.factors is None else self.factors[:, snapshots]
         chosen.regulation = self.regulation and self.regulation.at(snapshots)
         chosen.shares = self.shares[snapshots] if isinstance(self.shares, Tensor) else self.shares
         return chosen
@@ -142,19 +147,22 @@ class Conditions:
         both = copy.copy(self)
         for name in _BY_SNAPSHOT:
             setattr(both, name, torch.cat([getattr(self, name), getattr(other, name)], 1))
-        if self.states is not None or other.states is not None:
-            normal = [self.sources.new_ones(self.network.edge_count, c.sources.shape[1], 1) for c in (self, other)]
-            states = [ones if c.states is None else c.states for c, ones in zip((self, other), normal, strict=True)]
-            both.states = torch.cat(states, 1)
+        for name, rest in (("states", (1,)), ("factors", ())):
+            if any(getattr(each, name) is not None for each in (self, other)):
+                setattr(both, name, torch.cat([each._or_ones(name, rest) for each in (self, other)], 1))  # noqa: SLF001
         if self.regulation and other.regulation:
             both.regulation = self.regulation.followed_by(other.regulation)
         both.shares = torch.cat([each.shares * torch.ones_like(each.sources[0]) for each in (self, other)])
         return both
 
+    def _or_ones(self, name: str, rest: tuple[int, ...]) -> Tensor:
+        found = getattr(self, name)
+        return self.sources.new_ones(self.network.edge_count, self.sources.shape[1], *rest) if found is None else found
+
     def closing(self, edges: Tensor) -> Conditions:
         """These with the ``E x n`` flagged edges closed."""
         closed = copy.copy(self)
-        closed.states = self.sources.new_ones(*edges.shape, 1) if self.states is None else self.states.clone()
+        closed.states = self._or_ones("states", (1,)).clone()
         closed.states[..., 0].masked_fill_(edges, 0.0)
         if self.regulation:
             is_running = self.regulation.is_running & ~edges[self.regulation.devices.edges]
@@ -185,7 +193,7 @@ class Conditions:
         if self.regulation and modes is not None:
             edges = self.regulation.devices.edges
             speeds = speeds.index_copy(0, edges, speeds[edges] * (modes == OPEN))
-        return with_states(inputs, speeds, self.states[..., 1:])
+        return with_states(inputs, speeds, self.states[..., 1:], self.factors)
 
     def potential_range(self) -> tuple[Tensor, Tensor]:
         """The ``V x n`` least and greatest boundary potential in each vertex's component."""

@@ -8,6 +8,7 @@ from gpgraph.algebra import gaussian
 from gpgraph.inference.timed import TimePosterior
 from gpgraph.inputs.arguments import check_positive
 from gpgraph.prediction.outputs import as_posterior, checked_points, observed_noise
+from gpgraph.runtime.derivatives import up_to_order
 
 
 def joint_in_time(
@@ -29,4 +30,4 @@ def joint_in_time(
         noise = observed_noise(fitted, sites, unit, mean, observation_noise) if is_read else X.new_zeros(())
         sizes = covariance.detach().diagonal(dim1=-2, dim2=-1)
         root = gaussian.factorise(covariance, noise, sizes + 1e-9 * sizes.amax(-1, True) + 1e-30)
-        return as_posterior(given, mean, root * unit.repeat(count).unsqueeze(-1))
+        return as_posterior(given, *(up_to_order(part, 2) for part in (mean, root * unit.repeat(count).unsqueeze(-1))))

@@ -22,6 +22,7 @@ from gpgraph.inference.steady.scene import Scene
 from gpgraph.inputs import arguments
 from gpgraph.inputs.rows import Rows
 from gpgraph.inputs.scaled import Conditions
+from gpgraph.runtime.derivatives import up_to_order
 from gpgraph.solvers.loads import Loads
 from gpgraph.solvers.network import Network
 from gpgraph.solvers.newton import Flow
@@ -120,20 +121,19 @@ def _at(fitted: SteadyPosterior, X: Tensor, sites: Tensor, read: bool) -> Output
 
 
 def differentiable(laws: FluxLaws, conditions: Conditions, flow: Flow) -> tuple[Tensor, Tensor]:
-    """The flow's potentials and fluxes, with their derivatives in the conditions."""
+    """The flow's potentials and fluxes, with their first and second derivatives in the conditions."""
     if not conditions.potentials.requires_grad:
         return flow.potentials, flow.fluxes
-    # By the implicit function theorem, one Newton step from the solution has the solution's derivative.
-    network, imposed = conditions.network, conditions.potentials
+    network, imposed, tangent = conditions.network, conditions.potentials, None
     potentials = flow.potentials + (imposed - imposed.detach())
-    response = Balance(laws, conditions).respond(potentials, flow.modes)[1]
-    tangent = Tangent.of(network, tree_map_only(Tensor, Tensor.detach, response))
-    fluxes, excess = (
-        flow.fluxes + (response.fluxes - response.fluxes.detach()),
-        response.excess(network, conditions.sources),
-    )
-    step = -tangent.solve((excess - excess.detach()).unsqueeze(-1))
-    return potentials + step[..., 0], fluxes + tangent.flux_change(step)[..., 0]
+    # Each Newton step from the solution, with the solution's tangent, makes one more order of derivative right.
+    for _ in range(2):
+        response = Balance(laws, conditions).respond(potentials, flow.modes)[1]
+        tangent = tangent or Tangent.of(network, tree_map_only(Tensor, Tensor.detach, response))
+        excess = response.excess(network, conditions.sources)
+        step = -tangent.solve((excess - excess.detach()).unsqueeze(-1))
+        potentials, fluxes = potentials + step[..., 0], response.fluxes + tangent.flux_change(step)[..., 0]
+    return up_to_order(potentials, 2), up_to_order(flow.fluxes + (fluxes - fluxes.detach()), 2)
 
 
 def joint(

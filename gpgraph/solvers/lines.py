@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from gpgraph.solvers.network import Network
 
@@ -137,6 +136,5 @@ class _Solve(torch.autograd.Function):
         return factor.solve(loads.detach(), False)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor]:
-        return None, ctx.factor.solve(gradient.conj().resolve_conj(), False).conj().resolve_conj()
+        return None, _Solve.apply(ctx.factor, gradient.conj().resolve_conj()).conj().resolve_conj()

@@ -194,11 +194,12 @@ class Regulation:
             return ()
         (conductance, exponent, ground), (none, full, power) = self.emitters, self.demands
         emitted, slope = _smooth_power(potentials[outlets] - ground, exponent)
-        place = (potentials[outlets] - none) / (full - none)
+        can_starve, span = none.isfinite(), (full - none).nan_to_num(1.0)  # a NaN would spoil the gradients
+        place = (potentials[outlets] - none.where(can_starve, 0.0)) / span
         share, rise = _smooth_power(place.clamp(0, 1), power)
         demand = -sources[outlets].clamp_max(0)
-        share = (share / _smooth_power(torch.ones_like(place), power)[0]).where(place.isfinite() & (demand > 0), 1.0)
-        rise = (rise / (full - none)).where((place > 0) & (place < 1), 0.0)
+        share = (share / _smooth_power(torch.ones_like(place), power)[0]).where(can_starve & (demand > 0), 1.0)
+        rise = (rise / span).where(can_starve & (place > 0) & (place < 1), 0.0)
         parts = conductance * emitted - demand * (1 - share), conductance * slope + demand * rise, share - 1
         outflows, slopes, lacking = (torch.zeros_like(potentials).index_copy(0, outlets, part) for part in parts)
         return outflows, slopes, 1 + lacking

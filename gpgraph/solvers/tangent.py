@@ -8,7 +8,6 @@ from typing import Any, NamedTuple
 import torch
 from numpy.linalg import LinAlgError
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from gpgraph.runtime import chunks
 from gpgraph.solvers.bordered import TiltedFactor
@@ -101,7 +100,7 @@ class Tangent:
     def solve(self, loads: Tensor, transpose: bool = False) -> Tensor:
         """:math:`J^{-1}` on the inner rows of ``V x n x k`` loads; the boundary rows of the result are 0."""
         if torch.is_grad_enabled() and (loads.requires_grad or self.slopes.requires_grad):
-            return _Solve.apply(self, self.slopes, loads, transpose)
+            return _Solve.apply(self, self.slopes, self.diagonal, loads, transpose)
         return self._factor.solve(loads.detach(), transpose)
 
     def flux_change(self, potentials: Tensor, edges: slice | Tensor = slice(None)) -> Tensor:
@@ -187,18 +186,20 @@ class _Solve(torch.autograd.Function):
     """The sparse solve, differentiated by its adjoint."""
 
     @staticmethod
-    def forward(ctx: Any, tangent: Tangent, slopes: Tensor, loads: Tensor, transpose: bool) -> Tensor:
+    def forward(
+        ctx: Any, tangent: Tangent, slopes: Tensor, diagonal: Tensor | None, loads: Tensor, transpose: bool
+    ) -> Tensor:
         solution = tangent.solve(loads.detach(), transpose)
         ctx.tangent, ctx.transpose = tangent, transpose
         ctx.save_for_backward(solution)
         return solution
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor, Tensor, None]:
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor, Tensor | None, Tensor, None]:
         network, (solution,) = ctx.tangent.network, ctx.saved_tensors
         adjoint = ctx.tangent.solve(gradient, not ctx.transpose)
         left, right = (solution, adjoint) if ctx.transpose else (adjoint, solution)
         ends = torch.stack([-right[network.source], right[network.target]], -1)
         for_slopes = (network.drops(left).unsqueeze(-1) * ends).sum(-2)
-        return None, for_slopes.sum_to_size(ctx.tangent.slopes.shape), adjoint, None
+        for_diagonal = -(left * right).sum(-1) if ctx.needs_input_grad[2] else None
+        return None, for_slopes.sum_to_size(ctx.tangent.slopes.shape), for_diagonal, adjoint, None

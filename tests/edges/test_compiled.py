@@ -30,6 +30,7 @@ def pumped():
         conductance=[None, 3.0, 1.5, 1.0, 0.5, 0.7],
         exponent=[None, 0.5, 0.54, 0.54, 0.54, 0.54],
         minor_loss=[None, None, 0.3, None, None, None],
+        conductance_std=[None, None, 0.5, None, None, None],
     )
     rng = np.random.default_rng(0)
     heads = pd.DataFrame({"s": 0.0, "t": rng.uniform(0.5, 1.5, 10), "u": rng.uniform(1, 2.2, 10)})

@@ -209,7 +209,7 @@ def test_integrated_variance_finds_an_informative_point(model):
         (lambda model: model.posterior(X / 0 * 0), "not finite in rows 0, 1"),
         (lambda model: model.posterior(X, output_indices=[4]), "among the 4 outputs"),
         (lambda model: model.condition_on_observations(X, Y[:3]), r"\(20, 4\), not \(3, 4\)"),
-        (lambda model: ConservedGraphGP(GRAPH, X[None], Y[None]), "cross_validate"),
+        (lambda model: ConservedGraphGP(GRAPH, X[None], Y), "train_Y must be a tensor of the shape"),
     ],
 )
 def test_bad_tensors_are_refused(model, call, message):

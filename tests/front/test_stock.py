@@ -13,7 +13,6 @@ from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP
 from botorch.models.transforms import Normalize, Standardize
-from botorch.models.transforms.input import InputPerturbation
 from botorch.optim import optimize_acqf, optimize_acqf_discrete
 from botorch.sampling.pathwise import draw_matheron_paths, get_matheron_path_model
 from botorch.utils.transforms import standardize
@@ -191,8 +190,6 @@ def test_transforms_leave_the_physical_answer(model):
     for noise in (False, True):
         found, expected = (each.posterior(X[14:], observation_noise=noise) for each in (scaled, model))
         torch.testing.assert_close((found.mean, found.variance), (expected.mean, expected.variance))
-    with pytest.raises(gpgraph.InputError, match="InputPerturbation does not"):
-        ConservedGraphGP(GRAPH, X, Y, input_transform=InputPerturbation(X[:2]))
 
 
 def test_outputs_standardised_by_hand_are_named_and_no_sensor_is_blamed():

@@ -14,7 +14,6 @@ import scipy.sparse as sp
 import torch
 from scipy.sparse.linalg import SuperLU, splu
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
 from gpgraph.inference.dynamics.cell_laws import SHUT, CellLaws
 from gpgraph.inference.dynamics.run import Run
@@ -47,8 +46,10 @@ class Stepping(Run):
             found = self._by_factor(drive.guess, drive.factor)
             found = self._newton() if found is None else found
         self._solution = found
-        if self._loads.requires_grad:  # one more step has the solution's derivative
-            found = found - _Solve.apply(self._factor, None, (residual := self._residual(found)) - residual.detach())
+        for _ in range(2 * self._loads.requires_grad):  # each further step makes one more order of derivative right
+            found = found - _Solve.apply(
+                self._factor, None, (residual := self._residual(found)) - residual.detach(), "N"
+            )
         self._unknowns, self._rates = found, self._grid.rate(found)
         state = self._state(found, self._rates, self.capacity, self.store, slice(None))[..., 0]
         self.state = torch.cat([state[: network.vertex_count] - drive.level, state[network.vertex_count :]])
@@ -65,7 +66,7 @@ class Stepping(Run):
         forcing = forcing + self._of_cells(self._laws.change(self._derivatives, changes, columns))
         forcing = forcing if imposed is None else forcing - self._padded(grid.spread(imposed))
         slopes = self._of_cells(self._laws(fluxes)[1]) if fluxes.requires_grad else None
-        found = -_Solve.apply(self._factor, slopes, forcing)
+        found = -_Solve.apply(self._factor, slopes, forcing, "N")
         state = self._state(found, grid.rate(found), self.capacity, self.store, frames)
         return state + self._state(0 * found, self._rates, capacity, store, frames) if self.has_storage else state
 
@@ -204,13 +205,13 @@ class _Solve(torch.autograd.Function):
     """Differentiated in the loads, and in the slopes on the factor's diagonal."""
 
     @staticmethod
-    def forward(ctx: Any, factor: SuperLU, slopes: Tensor | None, loads: Tensor) -> Tensor:
-        ctx.factor = factor
-        ctx.save_for_backward(solution := _solved(factor, loads))
+    def forward(ctx: Any, factor: SuperLU, slopes: Tensor | None, loads: Tensor, transpose: str) -> Tensor:
+        ctx.factor, ctx.other = factor, "N" if transpose == "T" else "T"
+        ctx.save_for_backward(slopes, solution := _solved(factor, loads, transpose))
         return solution
 
     @staticmethod
-    @once_differentiable
-    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor | None, Tensor]:
-        adjoint = _solved(ctx.factor, gradient, "T")
-        return None, -(adjoint * ctx.saved_tensors[0]).sum(-1, True) if ctx.needs_input_grad[1] else None, adjoint
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor | None, Tensor, None]:
+        slopes, solution = ctx.saved_tensors
+        adjoint = _Solve.apply(ctx.factor, slopes, gradient, ctx.other)
+        return None, -(adjoint * solution).sum(-1, True) if ctx.needs_input_grad[1] else None, adjoint, None

@@ -15,7 +15,7 @@ from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.io.epanet import devices, wntr_model
 from gpgraph.io.epanet.file import read_file
 from gpgraph.io.epanet.laws import law
-from gpgraph.io.epanet.parts import WaterNetwork
+from gpgraph.io.epanet.parts import CALIBRATED, WaterNetwork
 from gpgraph.io.epanet.schedule import as_settings, scheduled
 from gpgraph.io.units import converted
 
@@ -140,6 +140,7 @@ def _operation(network: WaterNetwork) -> dict[str, Any]:
     return {name: getattr(network, name) for name in copied} | {
         "head": float(np.mean([*heads, *map(np.mean, tanks.values())])),
         "law_units": (1.0, 1.0),
+        "is_calibrated": CALIBRATED in (network.text or ""),
         "demands": {node.name: node.values for node in network.nodes if node.kind == "junction" and node.values},
         "reservoirs": reservoirs,
         "speeds": {link.name: [(1.0, link.pattern)] for link in network.links if link.pattern},
