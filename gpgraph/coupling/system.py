@@ -18,7 +18,7 @@ from gpgraph.coupling.parts import FittedPart, Linearised, ModelPart, Solver, So
 from gpgraph.inference.posterior import Posterior, Storage
 from gpgraph.inference.timed import LEAST_FRAMES, TimePosterior
 from gpgraph.inputs import tables
-from gpgraph.inputs.snapshots import checked_times
+from gpgraph.inputs.runs import checked_times
 from gpgraph.prediction.predict import outside_range
 from gpgraph.prediction.results import Prediction, tabulate
 

@@ -36,7 +36,13 @@ class Unasked:
 
     def if_evident(self) -> Contest | None:
         """Their fit, if memory explains so much that steady laws, which are slow to fail, need no try."""
-        if not (in_time.is_smooth(self.problem.records) and _is_affordable(self.unfitted)):
+        records = self.problem.records
+        if records.has_start and _is_affordable(self.unfitted):
+            return _with_all_frames(in_time.choose(self._rough))
+        if records.is_open and in_time.expects_storage(self.problem) and _is_affordable(self.unfitted):
+            rough = self._rough.inference
+            return None if rough.misfit_without_memory() < _IDLE * rough.misfit() else in_time.choose(self._rough)
+        if not (in_time.is_smooth(records) and _is_affordable(self.unfitted)):
             return None
         misfit = in_time.resistive_misfit(self.unfitted, _thinned(self.unfitted, *_TO_GLANCE_AT), self.bar)
         if misfit < (_STEADY_ENOUGH if in_time.expects_storage(self.problem) else _RESISTIVE_ENOUGH):
@@ -73,7 +79,8 @@ def _thinned(mll: MLL, frames: int, readings: int) -> Records:
     read = records.trusted_Y.isfinite()
     rows = (order := records.times.argsort())[read.any(1)[order]]
     count = max(frames, readings * len(rows) // int(read.sum()))
-    if 1.5 * count >= len(rows):
+    # Slow sources are told from noise by neighbouring frames.
+    if 1.5 * count >= len(rows) or (records.is_open and in_time.expects_storage(mll.model.inference.problem)):
         return records
     places = torch.arange(count, dtype=torch.float64)
     chosen = rows[((places + places * (5**0.5 - 1) / 2 % 1) * len(rows) / count).long()]

@@ -70,7 +70,8 @@ def load_state(model: GP, given: Mapping[str, Any], strict: bool) -> Any:
         raise InputError("The state belongs to another graph.")
     records = records_of(state, own)
     # Only steady laws group the rows of a long log.
-    comparable = replace(own.with_leaders(None) if records.terms else own, is_positive=records.is_positive)
+    comparable = own.with_leaders(None) if records.terms else own
+    comparable = replace(comparable, is_positive=records.is_positive, runs=records.runs)
     loaded = model if records.has_shape_of(comparable) else copy.deepcopy(model)
     if is_older(state) or not records.equals(own):
         rebuild(loaded, records)

@@ -18,6 +18,7 @@ from gpgraph.inputs.changed_laws import flux_factors
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.records import Records
 from gpgraph.inputs.rows import Rows
+from gpgraph.inputs.runs import run_table
 from gpgraph.inputs.scaled import TrainingData
 from gpgraph.inputs.sites import Site, Sites
 from gpgraph.inputs.snapshots import Snapshots
@@ -95,6 +96,14 @@ class Problem:
         rows = as_rows(snapshots, self.snapshots, self.records.edge_input)
         if (factors := flux_factors(own, other, is_what_if and not self.records.terms)) is not None:
             rows = replace(rows, factors=torch.tensor(factors).expand(len(rows.X), -1))
+        if (
+            rows.times is not None
+            and snapshots.epoch
+            and self.snapshots
+            and self.snapshots.epoch
+            and self.records.is_open
+        ):
+            rows = replace(rows, times=rows.times + (snapshots.epoch - self.snapshots.epoch))
         return replace(rows, states=self.records.standardised(rows.states))
 
 
@@ -113,7 +122,9 @@ def as_rows(snapshots: Snapshots, trained: Snapshots | None, edge_input: str) ->
     states = arrays.edge_states(snapshots, trained.covariates if trained else {})
     given = arrays.imposed(snapshots), arrays.imposed_std(snapshots), states, *arrays.readings(snapshots)
     X, X_std, edge_states, sites, Y, Ystd = map(torch.tensor, given)
-    times = None if snapshots.times is None else torch.tensor(snapshots.times)
     settings = None if snapshots.settings.empty else torch.tensor(arrays.settings(snapshots))
-    period = snapshots.period or torch.nan
-    return Rows(X, X_std, edge_states, sites, Y, Ystd.square(), times, period, snapshots.index, settings)
+    rows = Rows(X, X_std, edge_states, sites, Y, Ystd.square(), labels=snapshots.index, settings=settings)
+    if snapshots.times is None:
+        return rows
+    runs = torch.tensor(run_table(len(X), snapshots.runs, snapshots.start, snapshots.period))
+    return replace(rows, times=torch.tensor(snapshots.times), period=float(runs[0, 2]), runs=runs)

@@ -47,6 +47,7 @@ class Records:
         shifts: ``k x (d + m)``: what is added to the leaders' conditions and readings to give their groups' means.
         shares: The ``k`` variances of those means' errors, over that of one row's.
         is_positive: Which covariates count by their logarithm. None before format 4, and without covariates.
+        runs: As in :class:`Rows`. None without times, and before format 4, when a stretch was closed into a cycle.
     """
 
     train_X: Tensor
@@ -66,6 +67,7 @@ class Records:
     shifts: Tensor | None = None
     shares: Tensor | None = None
     is_positive: Tensor | None = None
+    runs: Tensor | None = None
 
     @classmethod
     def checked(cls, graph: FlowGraph, X: Tensor, sites: Tensor, Y: Tensor, Yvar: Tensor | None) -> Records:
@@ -109,7 +111,24 @@ class Records:
 
     def with_terms(self, terms: Collection[str]) -> Records:
         """Those of a time series, or with no terms, of steady snapshots."""
-        return replace(self, dynamic_terms=torch.tensor([*(term in terms for term in _FLAGS), bool(terms)]))
+        flags, runs = torch.tensor([*(term in terms for term in _FLAGS), bool(terms)]), self.runs
+        if runs is None and len(self.times):
+            runs = pad(self.period.expand(len(self.times), 1), (2, 0))
+        return replace(self, dynamic_terms=flags, runs=runs)
+
+    @property
+    def is_open(self) -> bool:
+        """Whether any run does not repeat, and is followed forwards from its start."""
+        return self.runs is not None and bool(self.runs[:, 2].isnan().any())
+
+    @property
+    def has_start(self) -> bool:
+        """Whether it is stated how any run starts."""
+        return self.runs is not None and bool(self.runs[:, 1].any())
+
+    def frames(self) -> Rows:
+        """:meth:`rows` with their times."""
+        return replace(self.rows(), times=self.times, period=float(self.period), runs=self.runs)
 
     def unread(self, network: Network) -> Records:
         """With one reading in each row, which says nothing and keeps the row among the snapshots."""
@@ -140,7 +159,7 @@ class Records:
         extras = {"train_X_std": rows.X_std, "edge_states": rows.states, "times": times, "period": period}
         covariates = rows.states[..., 1:].flatten(0, 1)
         is_positive = ~(covariates < 0).any(0) & (covariates > 0).any(0) if covariates.numel() else None
-        return replace(self, **extras, settings=rows.settings, is_positive=is_positive)
+        return replace(self, **extras, settings=rows.settings, is_positive=is_positive, runs=rows.runs)
 
     def with_scales(self, network: Network, edge_input: str, laws: KnownLaws) -> Records:
         units = choose_units(network, self.train_X, self.sensor_sites, self.trusted_Y, edge_input, laws)
@@ -195,6 +214,7 @@ class Records:
             set_aside=stacked(self.set_aside, torch.zeros_like(Y, dtype=torch.bool), False),
             edge_states=torch.cat([self.edge_states, normal]),
             times=self.times[:0],
+            runs=None,
             settings=None if self.settings is None else pad(self.settings, (0, 0, 0, len(X)), value=torch.nan),
         )
 

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from gpgraph.solvers.network import Network
 
+_BY_ROW = ("X", "X_std", "states", "Y", "Yvar", "times", "settings", "factors", "runs")
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -28,6 +30,7 @@ class Rows:
         labels: For messages.
         settings: ``t x S``, NaN where a regulator has its usual one; or None if all have.
         factors: ``t x E``: each edge's learned law is multiplied by this; or None.
+        runs: As :func:`gpgraph.inputs.runs.run_table` has them; or None for one run whose start is unknown.
     """
 
     X: Tensor
@@ -41,6 +44,7 @@ class Rows:
     labels: pd.Index | None = None
     settings: Tensor | None = None
     factors: Tensor | None = None
+    runs: Tensor | None = None
 
     @classmethod
     def imposing(cls, X: Tensor) -> Rows:
@@ -72,8 +76,20 @@ class Rows:
         ].mT
 
     def __getitem__(self, rows: slice | Tensor) -> Rows:
-        tables = {name: getattr(self, name) for name in ("X", "X_std", "states", "Y", "Yvar", "settings", "factors")}
+        tables = {name: getattr(self, name) for name in _BY_ROW}
         return replace(self, **{name: table[rows] for name, table in tables.items() if table is not None})
+
+    @property
+    def start(self) -> int:
+        """Of the first row's run."""
+        return 0 if self.runs is None else int(self.runs[0, 1])
+
+    def by_run(self) -> list[tuple[Tensor, Rows]]:
+        """The positions of each run's rows, and those rows."""
+        if self.runs is None:
+            return [(torch.arange(len(self.X)), self)]
+        places = [(self.runs[:, 0] == run).nonzero()[:, 0] for run in self.runs[:, 0].unique()]
+        return [(rows, replace(self[rows], period=float(self.runs[rows[0], 2]))) for rows in places]
 
     def split(self, size: int) -> list[Rows]:
         return [self[first : first + size] for first in range(0, len(self.X), size)]

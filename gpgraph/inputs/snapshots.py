@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs import arrays, tables
 from gpgraph.inputs.graph import FlowGraph, layout_of
+from gpgraph.inputs.runs import Period, Start, checked_runs, checked_times, epoch_of, selected
 from gpgraph.inputs.sites import TABLE_NAMES
 
 Noise: TypeAlias = float | Mapping[Hashable, float] | pd.Series | pd.DataFrame | None
@@ -34,6 +35,10 @@ class Snapshots:
         times: Each row's time, as numbers or as timestamps, if the rows are frames of one run. The flow may then have
             inertia and storage, so give the conditions at every frame, and readings where there are any.
         period: The duration of one cycle, if the run repeats; in seconds if ``times`` are timestamps.
+        start: ``"rest"`` if, just before its first frame, the run was steady with that frame's boundary and no sources;
+            ``"steady"`` if with its sources too. By default it is unknown.
+        runs: A label for each row, if they are frames of several runs. These share the laws, and each has its own
+            times. ``period`` and ``start`` may then be mappings by label.
         closed: True where an edge is shut. An absent column is as the graph has it, by default open.
         speeds: A pump's speed, relative to its normal one; 0 is shut.
         settings: The regulators' settings, where they change. NaN or an absent column is as the graph has it.
@@ -45,6 +50,10 @@ class Snapshots:
         sources_std: The same for ``sources``; 0 declares them exact.
     """
 
+    start: Start = None
+    runs: np.ndarray | None = None
+    epoch: float | None = None  # of times that were timestamps
+
     def __init__(
         self,
         graph: FlowGraph,
@@ -54,7 +63,9 @@ class Snapshots:
         sources: pd.DataFrame | None = None,
         *,
         times: ArrayLike | None = None,
-        period: float | None = None,
+        period: Period = None,
+        start: Start = None,
+        runs: ArrayLike | None = None,
         closed: pd.DataFrame | None = None,
         speeds: pd.DataFrame | None = None,
         settings: pd.DataFrame | None = None,
@@ -86,7 +97,8 @@ class Snapshots:
         self.fluxes_std = self._noise(fluxes_std, self.fluxes, "fluxes")
         self.inflows_std = self._noise(inflows_std, self.inflows, "inflows")
         self.sources_std = self._noise(sources_std, self.sources, "sources")
-        self.times, self.period = checked_times(times, period, self.index), period
+        self.runs, self.start, self.period, self.epoch = checked_runs(runs, self.index), start, period, epoch_of(times)
+        self.times = checked_times(times, period, self.index, self.runs, start)
         if closed is not None:
             closed = tables.as_table(closed, "closed")
             flags = [tables.flags(column, f"closed for {name!r}") for name, column in closed.items()]
@@ -104,10 +116,9 @@ class Snapshots:
     def __getitem__(self, rows: Any) -> Snapshots:
         """The snapshots at the given positions: an integer, a slice, a list or a boolean mask."""
         chosen = np.atleast_1d(np.arange(len(self))[rows])
-        times = None if self.times is None else self.times[chosen]
         parts = {name: table.iloc[chosen] for name, table in arrays.tables_of(self).items()}
         covariates = {name: table.iloc[chosen] for name, table in self.covariates.items()}
-        return Snapshots(self.graph, **parts, covariates=covariates, times=times, period=self.period)
+        return self._like(chosen, **parts, covariates=covariates)
 
     def without_readings(self, rows: Any = slice(None)) -> Snapshots:
         """The same conditions, with no readings in the rows at the given positions; by default, in none."""
@@ -115,7 +126,13 @@ class Snapshots:
         for kind, name in TABLE_NAMES.items():
             read = ~parts[name].columns.isin(tables.name_index(self.graph.boundary)) | (kind != "potential")
             parts[name].iloc[rows, np.flatnonzero(read)] = np.nan
-        return Snapshots(self.graph, **parts, covariates=self.covariates, times=self.times, period=self.period)
+        return self._like(np.arange(len(self)), **parts, covariates=self.covariates)
+
+    def _like(self, rows: np.ndarray, **parts: Any) -> Snapshots:
+        timing = {} if self.times is None else selected(self.times, self.runs, self.start, self.period, rows)
+        found = Snapshots(self.graph, **parts, **timing)
+        found.epoch = self.epoch
+        return found
 
     def __repr__(self) -> str:
         return f"Snapshots({len(self)} rows, {len(arrays.readings(self)[0])} sensors, on {self.graph})"
@@ -130,7 +147,7 @@ class Snapshots:
             return pd.DataFrame(np.empty((len(self), 0)), index=self.index)
         table = tables.as_table(table, what)
         tables.require_unique(table.columns, f"The columns of {what}")
-        table = _aligned(table, self.index, what)
+        table = tables.aligned(table, self.index, what)
         return pd.DataFrame(tables.numbers(table, what), self.index, tables.name_index(table.columns), copy=False)
 
     def _noise(self, noise: Noise, readings: pd.DataFrame, name: str) -> pd.DataFrame:
@@ -149,46 +166,6 @@ class Snapshots:
         if (negative := table.to_numpy() < 0).any():
             raise InputError(f"{what} is negative in {tables.cells(table, negative)}.")
         return table.reindex(columns=readings.columns)
-
-
-def checked_times(times: Any, period: float | None, index: pd.Index) -> np.ndarray | None:
-    if times is None:
-        if period is not None:
-            raise InputError("period needs times.")
-        return None
-    if not isinstance(times, pd.Series):
-        if np.shape(times) != (len(index),):
-            raise InputError(f"times must have one value for each of the {len(index)} rows, not {np.shape(times)}.")
-        times = pd.Series(times, index)
-    if times.dtype.kind in "Mm":
-        times = (times - times.min()).dt.total_seconds()
-    values = tables.numbers(_aligned(times.to_frame("times"), index, "times"), "times")[:, 0]
-    if (bad := np.isnan(values) | pd.Index(values).duplicated(keep=False)).any():
-        raise InputError(f"times is empty or repeated in rows {listing(index[bad])}.")
-    if period is not None and not (isinstance(period, Real) and np.ptp(values) < period < np.inf):
-        raise InputError(
-            f"period must be longer than the span of times, {np.ptp(values):g}, and is {period!r}. "
-            "Give one cycle without its closing frame, or leave period out."
-        )
-    return values
-
-
-def _aligned(table: pd.DataFrame, index: pd.Index, what: str) -> pd.DataFrame:
-    if table.index.equals(index):
-        return table
-    problems = {
-        f"only potentials has {listing(lacking := index[~index.isin(table.index)])}": lacking,
-        f"only {what} has {listing(extra := table.index[~table.index.isin(index)])}": extra,
-    }
-    if not (len(lacking) or len(extra)):
-        repeated = table.index[table.index.duplicated()].append(index[index.duplicated()]).unique()
-        problems = {f"the repeated labels {listing(repeated)} cannot be paired": repeated}
-    if found := [problem for problem, rows in problems.items() if len(rows)]:
-        raise InputError(
-            f"The rows of {what} do not match those of potentials: {'; '.join(found)}. "
-            "Give every table the same index, with NaN for what was not measured."
-        )
-    return table.reindex(index)
 
 
 def joined(first: Snapshots, second: Snapshots) -> Snapshots:

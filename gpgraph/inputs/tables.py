@@ -28,6 +28,25 @@ def as_table(table: Any, what: str) -> pd.DataFrame:
         raise InputError(f"{what} must hold columns of equal length: {error}.") from error
 
 
+def aligned(table: pd.DataFrame, index: pd.Index, what: str) -> pd.DataFrame:
+    """With its rows in the order of the potentials' ``index``."""
+    if table.index.equals(index):
+        return table
+    problems = {
+        f"only potentials has {listing(lacking := index[~index.isin(table.index)])}": lacking,
+        f"only {what} has {listing(extra := table.index[~table.index.isin(index)])}": extra,
+    }
+    if not (len(lacking) or len(extra)):
+        repeated = table.index[table.index.duplicated()].append(index[index.duplicated()]).unique()
+        problems = {f"the repeated labels {listing(repeated)} cannot be paired": repeated}
+    if found := [problem for problem, rows in problems.items() if len(rows)]:
+        raise InputError(
+            f"The rows of {what} do not match those of potentials: {'; '.join(found)}. "
+            "Give every table the same index, with NaN for what was not measured."
+        )
+    return table.reindex(index)
+
+
 def require_columns(table: pd.DataFrame, columns: Iterable[str], what: str) -> None:
     require_unique(table.columns, f"The columns of {what}")
     if missing := [column for column in columns if column not in table.columns]:

@@ -23,7 +23,7 @@ class SuperLUFactor:
         starts = np.append(labels.indptr[:-1] + block * labels.nnz, values.numel()).astype(block.dtype)
         parts = values.numpy().T.ravel(), (labels.indices + block * size).ravel(), starts
         try:
-            self._lu = factorise_sparse(sp.csc_array(parts, (self.count * size,) * 2), "NATURAL", pivot)
+            self._lu = factorise_sparse(sp.csc_array(parts, (self.count * size,) * 2), "NATURAL", 0.1 * pivot)
         except RuntimeError as error:
             raise np.linalg.LinAlgError(error) from error
 
@@ -40,11 +40,12 @@ class SuperLUFactor:
         return torch.from_numpy((pivots.reshape(self.count, len(self.places)) > 0).all(-1))
 
 
-def factorise_sparse(matrix: sp.csc_array, ordering: str, pivot: bool = False) -> SuperLU:
+def factorise_sparse(matrix: sp.csc_array, ordering: str, pivot: float = 0.0) -> SuperLU:
+    """A diagonal entry is the pivot unless it is less than the share ``pivot`` of its column's largest."""
     # A Laplacian has small supernodes; a matrix of dense blocks has wide ones.
     panel = 2 if matrix.nnz < 12 * matrix.shape[0] else 8
     options = {"SymmetricMode": True, "Equil": False}
-    return splu(matrix, permc_spec=ordering, diag_pivot_thresh=0.1 * pivot, relax=1, panel_size=panel, options=options)
+    return splu(matrix, permc_spec=ordering, diag_pivot_thresh=pivot, relax=1, panel_size=panel, options=options)
 
 
 def fill_reducing_order(definite: sp.sparray) -> tuple[np.ndarray, int]:

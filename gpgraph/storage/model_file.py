@@ -51,7 +51,10 @@ def write(path: str | PathLike, model: SavedModel) -> None:
         "epanet": layout_of(graph).epanet,
         "plain_columns": layout_of(graph).plain_columns,
         "snapshots": train
-        and tables_of(train) | {name: getattr(train, name) for name in ("covariates", "times", "period")},
+        and tables_of(train)
+        | {name: getattr(train, name) for name in ("covariates", "times", "period", "start")}
+        | {"runs": None if train.runs is None else list(train.runs)},
+        "epoch": train and train.epoch,
         "options": {
             "covar_module": choices.kernel,
             "mean_module": None if isinstance(choices.mean, PowerLawMean) else choices.mean,
@@ -133,6 +136,8 @@ def _assemble(content: dict, state: dict[str, Tensor], version: int) -> SavedMod
     mean = PowerLawMean(graph) if content["own_power_law"] else options["mean_module"]
     choices = Choices(options["covar_module"], mean, options["likelihood"], options["edge_nuggets"])
     choices.check(len(graph.edges))
-    snapshots, report = content["snapshots"], content["report"]
-    problem = Problem.of(graph, records_of(state), choices, snapshots and Snapshots(graph, **snapshots))
+    snapshots, report = content["snapshots"] and Snapshots(graph, **content["snapshots"]), content["report"]
+    if snapshots:
+        snapshots.epoch = content.get("epoch")
+    problem = Problem.of(graph, records_of(state), choices, snapshots)
     return SavedModel(problem, options["method"], content["outputs"], report and FitReport(**report), state)

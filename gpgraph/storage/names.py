@@ -18,6 +18,7 @@ _NAMES = {
     "inference.": "search/",
     "inference.errors.": "errors/",
     "inference.impedance.": "impedance/",
+    "inference.slow.": "slow/",
 }
 
 

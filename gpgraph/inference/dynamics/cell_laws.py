@@ -2,6 +2,7 @@
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gpgraph.inference.dynamics.run import Run
 from gpgraph.inputs.columns import cubic_terms
@@ -15,7 +16,7 @@ class CellLaws:
 
     Args:
         run: Gives the quantities.
-        frames: The ``N`` frames whose states hold, or None for the normal state.
+        frames: The ``N`` frames whose states hold, -1 for the normal state; or None if all are open.
         cells: Into how many each edge is cut.
 
     Attributes:
@@ -32,7 +33,11 @@ class CellLaws:
             run.conditions.states,
         )
         self._cells, count = cells, run.network.edge_count
-        states = run.resistance.new_ones(count, 1, 1) if states is None or frames is None else states[:, frames]
+        if states is None or frames is None:
+            states = run.resistance.new_ones(count, 1, 1)
+        else:
+            normal = pad(run.network.normal_speeds[:, None, None], (0, states.shape[-1] - 1))
+            states = torch.cat([states, normal], 1)[:, frames]
         self._covariates, resistance = cubic_terms(states[..., 1:]), run.resistance.unsqueeze(1)
         if self._covariates.numel():
             resistance = resistance * self._by_covariates(found["covariate"]).exp()
@@ -77,14 +82,12 @@ class CellLaws:
             "lift": -scale * self._is_running,
         }
 
-    def change(self, derivatives: dict[str, Tensor], changes: dict[str, Tensor], columns: int) -> Tensor:
-        """That of the drops, for ``elements x k`` changes of the quantities."""
-        total = derivatives["resistance"].new_zeros(1, 1, columns) * derivatives["resistance"]
-        for name in (name for name in derivatives if name in changes):
-            total = total + derivatives[name] * self._each(changes[name].unsqueeze(1))
-        if self._covariates.numel() and "covariate" in changes:
-            total = total + derivatives["resistance"] * self._each(self._by_covariates(changes["covariate"]))
-        return total
+    def features(self, fluxes: Tensor) -> dict[str, Tensor]:
+        """:meth:`derivatives`, and with a column for each of an edge's weights, those in the covariates'."""
+        found = self.derivatives(fluxes)
+        return found | (
+            {"covariate": found["resistance"] * self._each(self._covariates)} if self._covariates.numel() else {}
+        )
 
     def _parts(self, fluxes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """By the affinity laws, the flux at normal speed; and its resistance and its power's factor on it."""

@@ -1,6 +1,7 @@
 """The GP on each frame's context."""
 
 from functools import partial
+from math import isnan
 
 import torch
 from gpytorch.kernels import Kernel, LinearKernel, RBFKernel, ScaleKernel
@@ -8,21 +9,31 @@ from torch import Tensor
 
 from gpgraph.edges.priors import attribute, between, log_normal, scalar
 from gpgraph.inference.dynamics.drive import Drive
+from gpgraph.inference.dynamics.open_drive import OpenDrive
 
 
-def context(drive: Drive) -> Tensor:
+def context(drive: Drive, period: float | None) -> Tensor:
     """``t x (b + 4)``: the boundary's potentials about their mean, that mean, its rate of change, and the phase.
 
-    A stretch without a period has its elapsed share of the stretch in place of the phase.
+    Args:
+        drive: The run.
+        period: That of training, which gives the phase of a run without its own. If it is NaN there is no phase. If it
+            is None, a stretch has its elapsed share instead, as before format 4.
     """
     imposed, times, timeline = drive.X[:, : len(drive.network.boundary)], drive.times, drive.timeline
     mean = imposed.mean(-1, keepdim=True)
-    rate = timeline.frames(timeline.spectrum(mean.mT - mean[0]) * timeline.rates).mT
-    if timeline.is_periodic:
-        angle = 2 * torch.pi * times / timeline.cycle
-        phase = torch.stack([angle.cos(), angle.sin()], -1)
+    if isinstance(drive, OpenDrive):
+        slopes = mean[timeline.order].diff(dim=0) / times[timeline.order].diff().unsqueeze(-1)
+        rate = torch.cat([slopes[:1], slopes])[timeline.order.argsort()]
     else:
+        rate = timeline.frames(timeline.spectrum(mean.mT - mean[0]) * timeline.rates).mT
+    if period is None and not timeline.is_periodic:
         phase = torch.stack([(times - times.min()) / timeline.cycle, 0 * times], -1)
+    elif period is not None and isnan(period):
+        phase = times.new_zeros(len(times), 2)
+    else:
+        angle = 2 * torch.pi * times / (timeline.cycle if timeline.is_periodic or period is None else period)
+        phase = torch.stack([angle.cos(), angle.sin()], -1)
     return torch.cat([imposed - mean, mean, rate, phase], -1)
 
 

@@ -12,17 +12,20 @@ import torch
 from torch import Tensor
 
 from gpgraph.inference.dynamics import signals
-from gpgraph.inference.dynamics.grid import Grid
+from gpgraph.inference.dynamics.grid import CycleGrid, Grid
 from gpgraph.inference.dynamics.timeline import Timeline
 from gpgraph.inference.dynamics.weights import Block
 from gpgraph.inputs.rows import Rows
+from gpgraph.inputs.runs import UNKNOWN
 from gpgraph.inputs.scaled import Conditions, TrainingData
 
-_KICK_STD, _CHARGE_STD = 3.0, 2.0
+KICK_STD, CHARGE_STD = 3.0, 2.0
 
 
 class Drive:
-    """All values are scaled, with a column for each frame.
+    """A cycle. Before format 4, a stretch without a period was closed into one too.
+
+    All values are scaled, with a column for each frame.
 
     Args:
         data: Gives the scales.
@@ -40,6 +43,7 @@ class Drive:
         guess: Where a solver that iterates may start, and its last ``factor``. Copies have neither.
     """
 
+    start = UNKNOWN
     guess: Tensor | None = None
     factor: Any = None
 
@@ -50,6 +54,7 @@ class Drive:
             rows.times,
             Timeline(rows.times, rows.period, is_plain=is_plain),
         )
+        self.rows = rows
         self.given = given = data.imposing(rows)
         everywhere, units = torch.arange(self.network.vertex_count), data.units
         self.X, self.vertices, self.patterns = rows.X, everywhere[:0], rows.X.new_zeros(0, len(rows.X))
@@ -73,7 +78,16 @@ class Drive:
 
     @cached_property
     def grid(self) -> Grid:
-        return Grid(self.timeline)
+        return CycleGrid(self.timeline)
+
+    def spread(self, values: Tensor, as_slow: bool = False) -> tuple[Tensor, Tensor]:
+        """From ``V x t x k`` conditions, or slow sources, to some vertices and their values on the grid."""
+        assert isinstance(self.grid, CycleGrid)
+        return torch.arange(len(values)), self.grid.spread(values)
+
+    def loads(self, values: Tensor, lags: Tensor | None) -> tuple[Tensor, Tensor]:
+        """:meth:`spread` for the conditions themselves, and not for changes of them."""
+        return self.spread(values)
 
     def blocks(self, has_inertia: bool, has_storage: bool, spread: int = 0) -> list[Block]:
         """The weights that belong to this run alone: how it starts, and the errors of its conditions.
@@ -83,8 +97,8 @@ class Drive:
         network, is_open = self.network, not self.timeline.is_periodic
         is_inner = network.boundary_place == len(network.boundary)
         return [
-            Block.each("kick", torch.ones_like(network.source).bool(), _KICK_STD, is_open and has_inertia, spread),
-            Block.each("charge", is_inner, _CHARGE_STD * self.swing, is_open and has_storage, spread),
+            Block.each("kick", torch.ones_like(network.source).bool(), KICK_STD, is_open and has_inertia, spread),
+            Block.each("charge", is_inner, CHARGE_STD * self.swing, is_open and has_storage, spread),
             Block.each("error", torch.ones_like(self.vertices).bool(), 1.0),
         ]
 
@@ -109,7 +123,7 @@ class Drive:
         power = self.timeline.spectrum(varying[varying.any(-1)] if varying.any() else varying[:1]).abs().square()
         return float(self.timeline.rates[1 + power.sum(0)[1:].argmax()].imag)
 
-    def _infer(self, rows: Rows) -> None:
+    def _infer(self, rows: Rows, only_gaps: bool = False) -> None:
         network, given, order, count = self.network, self.given, self.timeline.order, len(self.network.boundary)
         vertices = torch.cat([network.boundary, network.inner])[: rows.X.shape[1]]
         is_potential = torch.arange(len(vertices)) < count
@@ -119,9 +133,11 @@ class Drive:
         tables = scaled, rows.X_std.mT / unit, given.gap_std[vertices]
         values, stds, widths = (table[:, order].numpy(force=True).copy() for table in tables)
         used = np.flatnonzero(values.any(1) | widths.any(1) | (stds > 0).any(1) | is_potential.numpy(force=True))
-        known = np.where(widths > 0, np.nan, values)[used]
-        noise = signals.visible_noise(self.timeline, known, used < count)
-        stds[used] = np.where(np.isnan(stds[used]), noise[:, None], stds[used])
+        if only_gaps:
+            stds = np.zeros_like(stds)
+        else:
+            noise = signals.visible_noise(self.timeline, np.where(widths > 0, np.nan, values)[used], used < count)
+            stds[used] = np.where(np.isnan(stds[used]), noise[:, None], stds[used])
         if not len(unsure := np.flatnonzero((stds > 0).any(1) | widths.any(1))):
             return
         found = [signals.inferred(self.timeline, values[row], stds[row], widths[row]) for row in unsure]

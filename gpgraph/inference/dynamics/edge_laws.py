@@ -13,8 +13,9 @@ _SMALL = 1e-6
 def steady_flux(run: Run, edge: int, drops: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
     """The scaled flux under ``t`` scaled drops that do not change, and its derivatives in the edge's quantities."""
     if run.impedance.fixed.is_linear:
-        assert run.typical_flux is not None
         linear = drops / run.resistance[edge]
+        if run.typical_flux is None:
+            return linear, {"resistance": -linear}
         quadratic, loss = -linear * linear.abs() / run.typical_flux[edge], run.quantities["loss"][edge]
         # The loss is of first order, so beyond the flux at which it would turn the law round, it stops growing.
         quadratic = quadratic.clamp(-linear.abs() / (4 * loss.abs() + _SMALL), linear.abs() / (4 * loss.abs() + _SMALL))

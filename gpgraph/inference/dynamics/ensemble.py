@@ -12,7 +12,7 @@ from torch import Tensor
 from gpgraph.inference.drawn import DrawnStates
 from gpgraph.inference.dynamics.descent import Descent
 from gpgraph.inference.dynamics.edge_laws import steady_flux
-from gpgraph.inference.dynamics.posterior import BAND_MARGIN, RunPosterior
+from gpgraph.inference.dynamics.posterior import RunPosterior
 from gpgraph.inference.report import progress_bar
 from gpgraph.inputs.rows import Rows
 from gpgraph.runtime.chance import Chance
@@ -27,7 +27,7 @@ class RunEnsemble:
     def __init__(self, posterior: RunPosterior, count: int, chance: Chance):
         self.posterior, self.trained, model = posterior, posterior.trained, posterior.model
         # Draws need no margin for the linearisation, but do for what left-out frames show.
-        self._widening, found = max(1.0, posterior.band_factor / BAND_MARGIN), []
+        self._widening, found = max(1.0, posterior.band_factor / posterior.margin), []
         self._design = self.trained.factor.whiten(self.trained.at.design * self.trained.stds)
         with progress_bar(None, "draws", "drawing", count) as bar:
             for _ in range(count):
@@ -45,13 +45,9 @@ class RunEnsemble:
     @torch.no_grad()
     def states(self, rows: Rows, chance: Chance) -> DrawnStates:
         posterior, network, found = self.posterior, self.posterior.data.network, []
-        course, unit, noise = posterior.course(rows), posterior.data.units.flux, posterior.noise_of(rows).sqrt()
-        others = course.count - len(self.trained.stds) - len(self.trained.context)
+        course, unit = posterior.course(rows), posterior.data.units.flux
         for values, context in zip(self._values, self._contexts, strict=True):
-            own, in_frames = chance.normal(others), self._widening * chance.normal(2, network.edge_count, len(rows.X))
-            run = course.solve(values, own[: course.own])
-            added = course.drawn_leftover(in_frames[0], in_frames[1], own)
-            state, sources = course.given_readings(run, context, added, noise * chance.normal(*noise.shape))
+            run, state, sources = course.draw(values, context, chance, self._widening)
             strays = (state - run.state[:, course.frames])[posterior.problem.sites.span["flux"]]
             converged = torch.full((len(rows.X),), run.converged)
             found.append((posterior.unscaled(course, state), sources[network.inner] * unit, strays * unit, converged))

@@ -11,6 +11,7 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from gpgraph.edges.priors import LEVEL_STD, UNGUESSED_STD, add_positive, between, positive, scalar
+from gpgraph.inference.dynamics.habits import Habits
 from gpgraph.inference.dynamics.weights import Block
 from gpgraph.inference.problem import Problem
 from gpgraph.inputs.drains import PROXIMAL
@@ -20,6 +21,7 @@ from gpgraph.uncertain.errors import SPREADS, USUAL_SPREAD, SpreadPrior
 
 _LOSS_STD, _KIND_STD, _TREND_STD, _MOST_KINDS = 0.1, 1.0, 0.5, 12
 _LEAST_SPREAD, _MOST_SPREAD = 0.05, 2.0
+_LAG_STD = 0.4  # of the time between frames: a log does not say when in it a condition changed
 _POWER_STD, _THROAT, _THROAT_STD, _REVERSE_STD, _LIFT_STD, _COVARIATE_STD = 0.5, 0.02, 2.5, 2.0, 5.0, 0.7
 # The learned spreads, in the order of Impedance.spreads: of the guessed, then of the others, then of the errors.
 # Last comes that of how a run starts.
@@ -52,7 +54,7 @@ class Impedance(gpytorch.Module):
 
     centres: Tensor
 
-    def __init__(self, problem: Problem):
+    def __init__(self, problem: Problem, habits: Habits):
         super().__init__()
         layout, terms, units = layout_of(problem.graph), problem.records.terms, problem.data.units
         laws, stores, self.is_plain = layout.laws, known_stores(layout), problem.records.is_plain
@@ -73,16 +75,19 @@ class Impedance(gpytorch.Module):
             kind = _kinds(layout.vertex_table) if name == "store" else self._kind
             blocks = self._of_logarithm(name, log, stated, kind, is_on.get(name, "storage" in terms))
             level[name], of_kinds[name], own[name] = blocks
-        everywhere, has_loss = torch.ones_like(one_way), self.fixed.is_linear
+        # A quadratic loss is an effect of inertia, and a stated exponent rules it out.
+        is_lossy = (power.isnan() & (logs["inertia"] != -torch.inf)) | (problem.records.runs is None)
+        has_loss, is_lagging = self.fixed.is_linear and bool(is_lossy.any()), habits.is_imposed & ~habits.is_smooth
         self.blocks = [
-            *(level["resistance"], level["inertia"], Block.levels("loss", 0 * self._kind, [_LOSS_STD], has_loss)),
-            *(own["resistance"], own["inertia"], Block.each("loss", everywhere, _LOSS_STD, has_loss)),
+            *(level["resistance"], level["inertia"], Block.levels("loss", is_lossy.long() - 1, [_LOSS_STD], has_loss)),
+            *(own["resistance"], own["inertia"], Block.each("loss", is_lossy, _LOSS_STD, has_loss)),
             *(level["capacity"], level["store"], own["capacity"], own["store"]),
             Block.levels("resistance", self.is_lumped.long() - 1, [LEVEL_STD], bool(self.is_lumped.any())),
             *of_kinds.values(),
             *_of_laws(problem, self._kind, power.isnan()),
             *self._of_errors(problem),
             *self._trends(logs, [own[name] for name in given]),
+            Block.each("lag", is_lagging & problem.records.is_open, _LAG_STD),
         ]
         self.register_buffer("centres", std.new_zeros(sum(len(block.std) for block in self.blocks)))
         self.values = Parameter(torch.zeros_like(self.centres), requires_grad=False)

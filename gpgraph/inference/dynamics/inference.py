@@ -8,9 +8,10 @@ import torch
 from gpgraph.algebra.evidence import ReadingFactor
 from gpgraph.edges.priors import scalar
 from gpgraph.inference.dynamics.descent import Descent
+from gpgraph.inference.dynamics.drives import Drives
 from gpgraph.inference.dynamics.ensemble import RunEnsemble
 from gpgraph.inference.dynamics.linear_model import Linearised, LinearModel
-from gpgraph.inference.dynamics.posterior import BAND_MARGIN, RunPosterior
+from gpgraph.inference.dynamics.posterior import RunPosterior
 from gpgraph.inference.dynamics.run import Run
 from gpgraph.inference.dynamics.weights import Weights
 from gpgraph.inference.problem import Problem
@@ -44,9 +45,10 @@ class DynamicInference(LinearModel):
     @torch.no_grad()
     def misfit_without_memory(self) -> float:
         """:meth:`misfit` with the same resistances, and no inertia or capacity."""
-        blocks = [*self.impedance.blocks, *self.drive.blocks(False, False)]
+        blocks = [*self.impedance.blocks, *self.drives.blocks(False, False, [0] * len(self.drives.parts))]
         weights = Weights([each._replace(is_on=each.is_on and each.quantity not in _MEMORY) for each in blocks])
-        run = self.solve(weights, torch.cat([self.impedance.values, self.own])[weights.used], copy.copy(self.drive))
+        drives = Drives(list(map(copy.copy, self.drives.parts)), self.drives.places)
+        run = self.solve(weights, torch.cat([self.impedance.values, self.own])[weights.used], drives)
         return self.data.relative_size(self.data.readings - self.read(run))
 
     @torch.no_grad()
@@ -69,7 +71,7 @@ class DynamicInference(LinearModel):
         error, std = posterior.evidence.left_out()
         inputs = contexts.expand(len(weights), -1, -1).clone()
         edges.set_latent_data(inputs, edges.covar_module.output_scale.unsqueeze(-1) * fluxes)
-        self.band_factor = BAND_MARGIN * (self.band_factor * error / std).square().mean().sqrt().clamp(1, 5)
+        self.band_factor = posterior.margin * (self.band_factor * error / std).square().mean().sqrt().clamp(1, 5)
 
     @torch.no_grad()
     def advance(self, at: Linearised, damping: float) -> tuple[Run, float, float, float]:

@@ -30,11 +30,18 @@ class Leftover:
 
     def sensitivities(self, sites: Tensor) -> Tensor:
         """``E x m``."""
+        if not len(sites):
+            return self._scale[:, :0]
         return self._tangent.sensitivities(sites)[:, 0] * self._scale
 
     def respond(self, changes: Tensor) -> Tensor:
         """The ``rows x k`` change of a run's state for ``E x k`` changes."""
         return self._whole(self._tangent.respond((changes * self._scale).unsqueeze(1))[:, 0])
+
+    def carry(self, sources: Tensor) -> Tensor:
+        """The same for ``V x k`` sources."""
+        nothing = sources.new_zeros(len(self._scale), 1, sources.shape[1])
+        return self._whole(self._tangent.respond(nothing, sources.unsqueeze(1))[:, 0])
 
     def variance(self) -> Tensor:
         """``rows x 1``, when each edge's change is standard normal."""

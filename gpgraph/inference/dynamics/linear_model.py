@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from functools import cached_property
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from math import isnan, nan
 
 import torch
 from gpytorch.means import ZeroMean
 from linear_operator import to_dense
 from linear_operator.operators import (
+    ConstantDiagLinearOperator,
     DenseLinearOperator,
     KroneckerProductLinearOperator,
     LinearOperator,
@@ -21,7 +24,9 @@ from torch.nn import Parameter
 
 from gpgraph.algebra import gaussian
 from gpgraph.algebra.evidence import ReadingFactor, ReadingPrior
+from gpgraph.algebra.kalman import ChainCovariance, Filter
 from gpgraph.algebra.low_rank import LowRankPrior
+from gpgraph.algebra.whitening import Blocks, Whitening
 from gpgraph.edges.gp import EdgeGP, Nugget
 from gpgraph.edges.kernel import EdgeKernel
 from gpgraph.edges.likelihood import SensorLikelihood, noise_variance
@@ -29,18 +34,25 @@ from gpgraph.edges.priors import add_buffers, between, log_normal, scalar
 from gpgraph.inference.dynamics.context import context, context_kernel, standardisation
 from gpgraph.inference.dynamics.descent import Point
 from gpgraph.inference.dynamics.drive import Drive
+from gpgraph.inference.dynamics.drives import Drives, Runs
+from gpgraph.inference.dynamics.habits import Habits
 from gpgraph.inference.dynamics.impedance import START, Impedance
 from gpgraph.inference.dynamics.leftover import Leftover
+from gpgraph.inference.dynamics.marching import Marching
+from gpgraph.inference.dynamics.open_drive import OpenDrive
 from gpgraph.inference.dynamics.run import Run
+from gpgraph.inference.dynamics.slow_sources import Passage, Response, SlowSources, places_of
 from gpgraph.inference.dynamics.stepping import Stepping
 from gpgraph.inference.dynamics.waves import Waves
 from gpgraph.inference.dynamics.weights import Weights
 from gpgraph.inference.method import Inference
 from gpgraph.inference.problem import Problem
+from gpgraph.inputs.scaled import TrainingData
 
 FIRST_FLOOR = 0.2
 _LEAST_ANCHORS, _CONTEXT_WEIGHTS = 48, 300
 _FEW_READINGS = 300  # so many are quicker as one matrix, whatever the rank
+_MOST_FRAMES_AT_ONCE = 150  # of the slow sources' kernel
 
 
 @dataclass(frozen=True)
@@ -48,16 +60,31 @@ class Linearised:
     """The readings near the present impedances.
 
     Attributes:
+        data: The readings.
         run: The flow under them.
         predicted: Its readings.
         design: Their ``readings x P`` derivatives in the weights.
         sensitivities: The sensors' ``E x m`` sensitivities to what the edges leave over.
+        slow: The network's response to slow sources, and its passage over the frames that were read; or None.
     """
 
+    data: TrainingData
     run: Run
     predicted: Tensor
     design: Tensor
     sensitivities: Tensor
+    slow: tuple[Response, Passage] | None
+
+    @cached_property
+    def slow_effects(self) -> Tensor:
+        """The ``t x q x readings`` derivatives in the slow sources."""
+        assert self.slow is not None
+        response, passage = self.slow
+        forces = self.design.new_zeros(self.data.seen.shape[1], response.outputs.shape[1], len(self.predicted))
+        forces[self.data.snapshot, :, torch.arange(len(self.predicted))] = response.outputs[
+            self.data.sensors[self.data.sensor]
+        ]
+        return passage.effects(forces)
 
     @cached_property
     def grams(self) -> tuple[Tensor, Tensor]:
@@ -72,7 +99,9 @@ class LinearModel(Inference):
     """Holds the weights. The edge GP holds what they leave over, as a function of the frame's context.
 
     Attributes:
-        weights: Those of the impedance, and then those of the training run, whose values are ``own``.
+        weights: Those of the impedance, and then those of the training runs, whose values are ``own``.
+        slow: None if there is no place for any.
+        reads_ahead: Whether the context holds the elapsed share of a stretch, as before format 4.
         contexts: Those of the training frames.
     """
 
@@ -89,23 +118,33 @@ class LinearModel(Inference):
         inputs = records.train_X.new_zeros(count, data.seen.shape[1], width)
         edges = EdgeGP(inputs, inputs[..., 0].clone(), ZeroMean(), kernel, nugget)
         super().__init__(problem, edges, problem.choices.likelihood or SensorLikelihood())
-        self.has_context, self.impedance = "context" in records.terms, Impedance(problem)
+        rows, is_closed = records.frames(), records.runs is None and bool(records.period.isnan())
+        self.has_context, self.habits = "context" in records.terms, Habits.of(data, rows)
+        self.impedance, self.reads_ahead = Impedance(problem, self.habits), is_closed and self.has_context
         kernel.base_kernel.requires_grad_(self.has_context)
-        rows = replace(records.rows(), times=records.times, period=float(records.period))
-        self.drive = Drive(data, rows, False, records.is_plain)
-        self.weights = self.weights_of(self.drive)
+        places, runs = zip(*rows.by_run(), strict=True)
+        parts = [
+            OpenDrive(data, run, self.habits, is_training=True)
+            if isnan(run.period) and not is_closed
+            else Drive(data, run, False, records.is_plain)
+            for run in runs
+        ]
+        self.drives = Drives(parts, places)
+        self.weights = self.weights_of(self.drives, [True] * len(parts))
         self.own = Parameter(inputs.new_zeros(self.weights.count - len(self.impedance.values)), requires_grad=False)
-        raw = context(self.drive)
+        self.slow = SlowSources(problem, self.drives) if torch.cat(places_of(problem)).any() else None
+        self._period = None if self.reads_ahead else nan if records.is_open else rows.period
+        raw = self.drives.joined(context(part, self._period) for part in parts)
         self._centre, self._scale = standardisation(raw)
         self.contexts = (raw - self._centre) / self._scale
         # The patterns are saved, since rounding may turn those of equal size into one another.
-        add_buffers(self, noise_floor=scalar(FIRST_FLOOR), band_factor=scalar(1.0), patterns=self.drive.patterns)
+        add_buffers(self, noise_floor=scalar(FIRST_FLOOR), band_factor=scalar(1.0), patterns=self.drives.patterns)
 
-    def weights_of(self, drive: Drive) -> Weights:
-        """The training run learns how far its start is from its end. That tells nothing of another run's."""
-        spread = START if drive is self.drive and not self.problem.records.is_plain else 0
+    def weights_of(self, drives: Drives, is_trained: Sequence[bool]) -> Weights:
+        """The training runs learn how far their starts are from the usual. That tells nothing of another run's."""
+        spreads = [START * (each and not self.problem.records.is_plain) for each in is_trained]
         return Weights(
-            [*self.impedance.blocks, *drive.blocks("inertia" in self.terms, "storage" in self.terms, spread)]
+            [*self.impedance.blocks, *drives.blocks("inertia" in self.terms, "storage" in self.terms, spreads)]
         )
 
     @property
@@ -121,22 +160,37 @@ class LinearModel(Inference):
         return weights.std * self.impedance.spreads()[weights.spread]
 
     @torch.no_grad()
-    def assign(self, values: Tensor, as_centres: bool = False) -> None:
-        whole = torch.cat([self.impedance.values, self.own]).index_copy(0, self.weights.used, values)
+    def assign(self, values: Tensor, weights: Weights | None = None) -> None:
+        """Of the weights in use, or of some others with the same layout."""
+        used = (self.weights if weights is None else weights).used
+        whole = torch.cat([self.impedance.values, self.own]).index_copy(0, used, values)
         lasting, own = whole.split([len(self.impedance.values), len(self.own)])
         self.impedance.values.copy_(lasting)
         self.own.copy_(own)
-        if as_centres:
-            self.impedance.centres.copy_(lasting)
 
-    def solve(self, weights: Weights, values: Tensor, drive: Drive, typical_flux: Tensor | None = None) -> Run:
-        states = drive.conditions.states
-        is_linear = self.impedance.fixed.is_linear and (states is None or bool((states == 1).all()))
-        return (Waves if is_linear else Stepping)(self.impedance, weights, values, drive, typical_flux)
+    def solve(
+        self,
+        weights: Weights,
+        values: Tensor,
+        drives: Drives,
+        typical_flux: Tensor | None = None,
+        as_linear: bool = False,
+    ) -> Run:
+        states, parts = drives.conditions.states, list[Run]()
+        is_linear = as_linear or (self.impedance.fixed.is_linear and (states is None or bool((states == 1).all())))
+        for number, drive in enumerate(drives.parts):
+            solver = Stepping if not is_linear else Marching if isinstance(drive, OpenDrive) else Waves
+            parts.append(solver(self.impedance, weights.of_run(number), values, drive, typical_flux))
+        if len(parts) == 1:
+            return parts[0]
+        runs = Runs(parts, weights, drives)
+        if typical_flux is None and runs.typical_flux is not None:  # each has measured the loss by its own
+            return self.solve(weights, values, drives, runs.typical_flux_of_all(), as_linear)
+        return runs
 
     def run(self, values: Tensor) -> Run:
-        self.drive.patterns = self.patterns
-        return self.solve(self.weights, values, self.drive)
+        self.drives.patterns = self.patterns
+        return self.solve(self.weights, values, self.drives)
 
     def read(self, run: Run) -> Tensor:
         data = self.data
@@ -165,7 +219,19 @@ class LinearModel(Inference):
     @torch.no_grad()
     def linearise(self, run: Run | None = None) -> Linearised:
         run = self.run(self.values) if run is None else run
-        return Linearised(run, self.read(run), self.design(run), self.leftover(run).sensitivities(self.data.sensors))
+        data, response = self.data, self.slow and self.slow.response(run)
+        slow = response and (response, response.over(self.drives).at(data.rows))
+        return Linearised(
+            data, run, self.read(run), self.design(run), self.leftover(run).sensitivities(data.sensors), slow
+        )
+
+    def local(self, at: Linearised, noise: Tensor) -> Whitening:
+        """Whitens the readings by what no weight holds: their noise, the nugget and the slow sources."""
+        data, block = self.data, self.edges.likelihood.noise.detach() * at.sensitivities.mT @ at.sensitivities
+        errors = Blocks.alike(data.seen.mT, block, data.unstack(noise.detach()).mT)
+        if self.slow is None or at.slow is None:
+            return errors
+        return Filter(self.slow.chain(at.slow[1]), at.slow[0].outputs[data.sensors], data.seen.mT, errors)
 
     @torch.no_grad()
     def rescale(self, run: Run) -> None:
@@ -176,7 +242,7 @@ class LinearModel(Inference):
         edges.likelihood.scale = edges.covar_module.output_scale.clone()
 
     def contexts_of(self, drive: Drive) -> Tensor:
-        return (context(drive) - self._centre) / self._scale
+        return (context(drive, self._period) - self._centre) / self._scale
 
     def kernel(self, first: Tensor, second: Tensor, diag: bool = False) -> Tensor:
         """The context kernel, which all edges share up to their scales."""
@@ -206,15 +272,24 @@ class LinearModel(Inference):
         mean = at.predicted - at.design @ (self.values - self.centres) if with_weights else at.predicted
         features = self.features(contexts, anchors) if len(anchors) < len(contexts) else None
         is_long = readings > max(_FEW_READINGS, 1.5 * (with_weights * len(self.weights) + len(anchors) * len(coupling)))
-        if is_long and features is not None:
+        if (is_long and features is not None) or (self.slow and len(self.contexts) > _MOST_FRAMES_AT_ONCE):
+            features = self.features(contexts, anchors) if features is None else features
             root = self.context_root(torch.linalg.qr(at.sensitivities).R.mT, features)
             root = torch.cat([at.design * self.stds(), root], 1) if with_weights else root
-            strays = self._over_readings(coupling, nugget * torch.eye(len(contexts)))
-            return LowRankPrior(
-                data, mean, SumLinearOperator(strays, RootLinearOperator(root)), nugget * coupling, root
-            )
+            strays = self._over_readings(coupling, ConstantDiagLinearOperator(nugget.view(1), len(contexts)))
+            covariance = SumLinearOperator(strays, RootLinearOperator(root))
+            if self.slow and at.slow:
+                covariance = SumLinearOperator(
+                    covariance,
+                    ChainCovariance(at.slow[0].outputs[data.sensors], data.seen, self.slow.chain(at.slow[1])),
+                )
+            return LowRankPrior(data, mean, covariance, nugget * coupling, root, partial(self.local, at))
         frames = self.kernel(contexts, contexts) if features is None else features @ features.mT
-        covariance = self._over_readings(coupling, frames + nugget * torch.eye(len(contexts)))
+        covariance = self._over_readings(coupling, DenseLinearOperator(frames + nugget * torch.eye(len(contexts))))
+        if self.slow and at.slow:
+            covariance = SumLinearOperator(
+                covariance, DenseLinearOperator(self.slow.covariance(at.slow[1], at.slow_effects))
+            )
         if with_weights:
             spreads, grams = at.grams
             of_weights = torch.tensordot(self.impedance.spreads()[spreads].square(), grams, 1)
@@ -228,7 +303,7 @@ class LinearModel(Inference):
         learned = noise_variance(self.likelihood.noise, sites < self.data.network.vertex_count, scale)
         return learned.where(known.isnan(), known) + (self.noise_floor * scale).square()
 
-    def _over_readings(self, sensors: Tensor, frames: Tensor) -> LinearOperator:
+    def _over_readings(self, sensors: Tensor, frames: LinearOperator) -> LinearOperator:
         seen = self.data.seen.flatten()
-        covariance = KroneckerProductLinearOperator(DenseLinearOperator(sensors), DenseLinearOperator(frames))
+        covariance = KroneckerProductLinearOperator(DenseLinearOperator(sensors), frames)
         return covariance if seen.all() else MaskedLinearOperator(covariance, seen, seen)

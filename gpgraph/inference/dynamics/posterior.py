@@ -1,5 +1,6 @@
 """The posterior of a time series."""
 
+import copy
 import warnings
 from dataclasses import replace
 from functools import cached_property
@@ -10,8 +11,7 @@ from torch import Tensor
 
 from gpgraph.algebra.evidence import ReadingFactor
 from gpgraph.base.errors import ConvergenceWarning, InputError
-from gpgraph.inference.dynamics.course import Course, training_frames
-from gpgraph.inference.dynamics.drive import Drive
+from gpgraph.inference.dynamics.course import Course
 from gpgraph.inference.dynamics.edge_laws import series_impedance, steady_flux
 from gpgraph.inference.dynamics.impedance import DATUM
 from gpgraph.inference.dynamics.linear_model import Linearised, LinearModel
@@ -22,14 +22,15 @@ from gpgraph.inference.timed import LEAST_FRAMES, FrameRoot, TimePosterior
 from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.rows import Rows
 
-BAND_MARGIN = 1.5  # neighbouring frames share their errors, so left-out ones look better than new ones
+_MARGIN_OF_A_CYCLE = 1.5  # neighbouring frames share their errors, so left-out ones look better than new ones
 _DIFFERENCE = 1e-6
 
 
 class RunPosterior(TimePosterior):
     def __init__(self, model: LinearModel):
         super().__init__(model.problem, model.terms)
-        self.model, self.trained, self.trained_on = model, Trained(model), model.drive.given
+        self.model, self.trained, self.trained_on = model, Trained(model), model.drives.given
+        self.margin = 1.0 if self.problem.records.is_open else _MARGIN_OF_A_CYCLE
         self.band_factor, self._noise_at = float(model.band_factor), model.noise_at
         self.uses_absolute_guesses = bool(
             torch.tensor(layout_of(self.problem.graph).laws.conductance_std).isfinite().any()
@@ -58,15 +59,11 @@ class RunPosterior(TimePosterior):
     def course(self, rows: Rows, is_exact: bool = False) -> Course:
         if rows.times is None:
             raise InputError("This model has terms in time, so the snapshots need times. Or fit with terms=[].")
-        if (
-            rows.labels is not None
-            and len(rows.X) < LEAST_FRAMES
-            and training_frames(self.problem.records, rows) is None
-        ):
-            raise InputError(f"A time series needs at least {LEAST_FRAMES} frames, not {len(rows.X)}.")
         if self.problem.records.is_plain and rows.X.isnan().any():
             raise InputError("A time series that an earlier release fitted needs every condition. Fit it again.")
-        return Course(self.trained, rows, self.noise_of(rows) + self.unknown_datum_variance(rows.sites), is_exact)
+        return Course(
+            self.trained, rows, lambda read: self.noise_of(read) + self.unknown_datum_variance(read.sites), is_exact
+        )
 
     def unknown_datum_variance(self, sites: Tensor) -> Tensor:
         is_new = torch.isin(sites, self.data.network.inner) & ~torch.isin(sites, self.data.sensors)
@@ -106,10 +103,10 @@ class RunPosterior(TimePosterior):
         return state * self._unit + course.given.datum(self._rows)
 
     def frames_at(self, X: Tensor, period: float | None) -> Rows:
-        records, timeline, rows = self.problem.records, self.model.drive.timeline, Rows.imposing(X)
+        records, timeline, rows = self.problem.records, self.model.drives.parts[0].timeline, Rows.imposing(X)
         if period is None and records.has_conditions(X):
             states = records.standardised(records.edge_states)
-            return replace(rows, states=states, times=records.times, period=float(records.period))
+            return replace(rows, states=states, times=records.times, period=float(records.period), runs=records.runs)
         period = float(records.period) if period is None else period
         if isnan(period) and len(X) < LEAST_FRAMES:
             raise InputError(f"The training run has no period, so X needs one, or at least {LEAST_FRAMES} frames.")
@@ -119,7 +116,10 @@ class RunPosterior(TimePosterior):
     def joint(self, rows: Rows, sites: Tensor, read: bool = False) -> tuple[Tensor, Tensor]:
         course = self.course(rows, not rows.X.isnan().any())
         _warn_if_unsolved(course)
-        state = course.run.state[:, course.frames] + course.context_mean(course.contexts)
+        if course.has_readings:
+            state = course.mean()[0]
+        else:
+            state = (course.run.state + course.context_mean(course.contexts))[:, course.frames]
         state = state[sites] + (course.run.datums(course.run.quantities, sites) if read else 0.0)
         root = course.site_root(sites, read)
         covariance = torch.tensordot(root, root, ([2], [2])) + course.passing_covariance(sites, sites)
@@ -128,9 +128,9 @@ class RunPosterior(TimePosterior):
     def root(self, rows: Rows) -> FrameRoot:
         course, count = self.course(rows), len(self._sites)
         _warn_if_unsolved(course)
-        root = self.band_factor * torch.cat([changes[:count].flatten(0, 1) for _, changes in course.columns()], -1)
+        root = self.band_factor * torch.cat([changes[:count].flatten(0, 1) for changes, _ in course.columns()], -1)
         mean = course.run.state[:count, course.frames]
-        return FrameRoot(mean, root, self.band_factor**2 * course.passing_variance()[:count])
+        return FrameRoot(mean, root, self.band_factor**2 * course.passing_variances()[0][:count])
 
     def linearise(self, rows: Rows, places: Tensor) -> tuple[Tensor, bool, Tensor]:
         state, converged = self._mean(course := self.course(rows))
@@ -140,26 +140,24 @@ class RunPosterior(TimePosterior):
     def _response(self, course: Course, rows: Rows, places: Tensor) -> Tensor:
         network, count, parts = self.data.network, len(rows.X), []
         for columns in unit_columns(len(places) * count):
-            changes = columns.new_zeros(network.vertex_count, len(course.drive.times), columns.shape[1])
+            changes = columns.new_zeros(network.vertex_count, len(course.drives.times), columns.shape[1])
             changes[network.boundary[places, None], course.frames] = columns.unflatten(0, (len(places), count))
             parts.append(course.run.respond_to_conditions(changes)[:, course.frames])
         found = torch.cat(parts, -1).unflatten(-1, (len(places), count))
         if self.model.has_context:  # which is cheap, so differences will do
-            rows, step = replace(rows, X=course.drive.X[course.frames]), _DIFFERENCE * self.data.units.potential
-            drive, base = (
-                Drive(self.data, rows, True, self.problem.records.is_plain),
-                course.context_mean(course.contexts),
-            )
+            drive, step = copy.copy(course.drives.parts[0]), _DIFFERENCE * self.data.units.potential
+            given, base = drive.X, course.context_mean(course.contexts)
             for column, frame in torch.cartesian_prod(torch.arange(len(places)), torch.arange(count)).tolist():
-                drive.X = rows.X.clone()
-                drive.X[frame, places[column]] += step
-                found[..., column, frame] += (course.context_mean(self.model.contexts_of(drive)) - base) / _DIFFERENCE
+                drive.X = given.clone()
+                drive.X[course.frames[frame], places[column]] += step
+                change = course.context_mean(self.model.contexts_of(drive)) - base
+                found[..., column, frame] += change[:, course.frames] / _DIFFERENCE
         return found * self._unit[..., None, None] / self.data.units.potential
 
     def with_inflows(self, rows: Rows) -> Tensor:
         course, inflows = self.course(rows), self._sites[self.problem.sites.span["inflow"]]
         covariance = course.passing_covariance(self._rows, inflows)
-        for _, changes in course.columns():
+        for changes, _ in course.columns():
             covariance += torch.tensordot(changes, changes[inflows], ([2], [2]))
         return covariance * self._unit[..., None, None] * self.data.units.flux * self.band_factor**2
 
@@ -193,7 +191,7 @@ class RunPosterior(TimePosterior):
         return Learned(edges, interval("exponent", power[:0], power[:0]), [], vertices)
 
     def lasting_errors(self) -> tuple[Tensor, Tensor]:
-        found, stds, given = self.trained.at.run.quantities, self._stds, self.model.drive.conditions.sources.mean(-1)
+        found, stds, given = self.trained.at.run.quantities, self._stds, self.model.drives.conditions.sources.mean(-1)
         scales = {"factor": given, "datum": torch.ones_like(given)}
         shifts = [found[name][:, 0] * scale if name in found else 0 * given for name, scale in scales.items()]
         return torch.cat(shifts), torch.cat([(stds.get(name, 0.0) * scale) ** 2 for name, scale in scales.items()])

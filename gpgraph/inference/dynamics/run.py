@@ -1,6 +1,7 @@
 """The flow over one run of frames, and its derivatives in the weights."""
 
-from abc import ABC, abstractmethod
+from __future__ import annotations
+
 from collections.abc import Iterator
 
 import torch
@@ -13,7 +14,7 @@ from gpgraph.inference.dynamics.weights import Weights
 _COLUMNS = 32
 
 
-class Run(ABC):
+class Run:
     """The state has a row for each site. With storage, each edge's flux at its source and at its target follow, and
     then the rate at which each vertex stores.
 
@@ -54,14 +55,24 @@ class Run(ABC):
     def datums(self, quantities: dict[str, Tensor], sites: Tensor) -> Tensor | float:
         return self.network.at_gauges(quantities["datum"], sites) if "datum" in quantities else 0.0
 
-    def respond(self, changes: Tensor, frames: Tensor | slice = slice(None)) -> Tensor:
-        """The ``rows x t x k`` change of state for ``P x k`` changes of the values."""
-        quantities = self.weights.quantities(changes)
-        return self._respond(quantities, self.drive.imposed(quantities), frames)
+    @property
+    def pieces(self) -> list[Run]:
+        """The single runs that it is made of."""
+        return [self]
 
-    def respond_to_conditions(self, changes: Tensor) -> Tensor:
-        """The same for ``V x t x k`` changes of the boundary's potentials and of the sources."""
-        return self._respond({}, changes, slice(None))
+    def imposed(self, changes: Tensor) -> Tensor:
+        """The ``V x t x k`` change of the conditions for ``P x k`` changes of the values."""
+        found = self.drive.imposed(self.weights.quantities(changes))
+        return self.sources.new_zeros(*self.sources.shape, changes.shape[1]) if found is None else found
+
+    def respond(self, changes: Tensor) -> Tensor:
+        """Likewise, the ``rows x t x k`` change of state."""
+        quantities = self.weights.quantities(changes)
+        return self._respond(quantities, self.drive.imposed(quantities))
+
+    def respond_to_conditions(self, changes: Tensor, as_slow: bool = False) -> Tensor:
+        """The same for ``V x t x k`` changes of the boundary's potentials and of the sources, or for slow sources."""
+        return self._respond({}, changes)
 
     def design(self, sites: Tensor, frames: Tensor, read: bool = True) -> Tensor:
         """The ``m x n x P`` derivatives of the sites, or of their readings, at the chosen frames."""
@@ -72,14 +83,14 @@ class Run(ABC):
         return found
 
     def _design(self, sites: Tensor, frames: Tensor) -> Tensor:
-        return torch.cat([self.respond(part, frames)[sites] for part in unit_columns(len(self.weights))], -1)
+        raise NotImplementedError
 
-    @abstractmethod
     def _solve(self) -> None:
         """Set the state, with potentials measured from the conditions' own datum."""
+        raise NotImplementedError
 
-    @abstractmethod
-    def _respond(self, changes: dict[str, Tensor], imposed: Tensor | None, frames: Tensor | slice) -> Tensor: ...
+    def _respond(self, changes: dict[str, Tensor], imposed: Tensor | None) -> Tensor:
+        raise NotImplementedError
 
 
 def element(impedance: Impedance, quantities: dict[str, Tensor], name: str) -> Tensor:
@@ -88,6 +99,6 @@ def element(impedance: Impedance, quantities: dict[str, Tensor], name: str) -> T
     return (guess + quantities[name]).exp() if name in quantities else torch.zeros_like(guess)
 
 
-def unit_columns(count: int) -> Iterator[Tensor]:
+def unit_columns(count: int, size: int = _COLUMNS) -> Iterator[Tensor]:
     """The identity, a few columns at a time."""
-    return (torch.nn.functional.one_hot(chosen, count).mT.double() for chosen in torch.arange(count).split(_COLUMNS))
+    return (torch.nn.functional.one_hot(chosen, count).mT.double() for chosen in torch.arange(count).split(size))

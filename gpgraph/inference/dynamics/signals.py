@@ -31,7 +31,7 @@ def inferred(timeline: Timeline, given: np.ndarray, std: np.ndarray, width: np.n
     is_gap = width > 0
     std = np.where(is_gap, width, std)
     free, steps = np.flatnonzero(std > 0), timeline.knots / timeline.step
-    bends = _differences(steps[:-1], _ORDER, steps[-1] if timeline.is_periodic else None)
+    bends = differences(steps[:-1], _ORDER, steps[-1] if timeline.is_periodic else None)
     roughness, weights = (bends.T @ bends).tocsc(), std[free] ** -2.0
     among_free, pull = roughness[free][:, free], (roughness @ given)[free]
 
@@ -66,7 +66,7 @@ def visible_noise(timeline: Timeline, signals: np.ndarray, is_potential: np.ndar
     noise = np.zeros(len(signals))
     if signals.shape[1] < _LEAST_FRAMES:
         return noise
-    operators = [_differences(timeline.knots[:-1] / timeline.step, order, None) for order in (5, 8)]
+    operators = [differences(timeline.knots[:-1] / timeline.step, order) for order in (5, 8)]
     operators = [sp.diags_array(each.power(2).sum(1) ** -0.5) @ each for each in operators]
 
     def level(rows: np.ndarray) -> np.ndarray:
@@ -85,7 +85,7 @@ def visible_noise(timeline: Timeline, signals: np.ndarray, is_potential: np.ndar
     return noise
 
 
-def _differences(times: np.ndarray, order: int, cycle: float | None) -> sp.csr_array:
+def differences(times: np.ndarray, order: int, cycle: float | None = None) -> sp.csr_array:
     """Divided differences, which go round the cycle if there is one."""
     turns, places = np.divmod(np.arange(len(times) + order * (cycle is not None)), len(times))
     at, found = times[places] + turns * (cycle or 0.0), sp.eye_array(len(times), format="csr")[places]

@@ -7,12 +7,16 @@ import torch
 from torch import Tensor
 
 from gpgraph.inference.dynamics.descent import Descent, Point
+from gpgraph.inference.dynamics.drive import Drive
+from gpgraph.inference.dynamics.drives import Drives
 from gpgraph.inference.dynamics.linear_model import FIRST_FLOOR, LinearModel
-from gpgraph.inference.dynamics.waves import Waves
+from gpgraph.inference.dynamics.run import Run
 from gpgraph.inference.dynamics.weights import Weights
+from gpgraph.inputs.runs import UNKNOWN
 
 _INERTIAL = (0.02, 0.13, 0.6, 3.0, 16.0)  # the edges' inertial over their resistive drop
 _STORED = (0.02, 0.3, 1.5, 15.0)  # the stored share of the flux
+_STORED_IN_A_RUN = (0.01, 0.1, 1.0, 10.0, 100.0, 1000.0)
 _UNGUESSED = (1.0, 30.0, 1000.0)  # the resistance of edges without a guess, such as outlets, over the others'
 _AFTERTHOUGHT = 0.02  # the capacity of what has no guess, beside that of what has
 _STORES = ("capacity", "store")
@@ -23,36 +27,35 @@ _SCALINGS, _FINALISTS, _STEPS = 3, 3, 8
 
 @torch.no_grad()
 def start(model: LinearModel, in_vertices: bool = False) -> None:
-    """The waves stand in for any other solver, and only levels are solved for.
+    """Linear laws stand in for any others, and only levels are solved for.
 
     What has a guess of its capacity does the storing at first. If nothing has, the edges do, or else the vertices.
     """
     data, impedance, terms = model.data, model.impedance, model.terms
+    drives = Drives([part.coarse() for part in model.drives.parts], model.drives.places)
+    blocks = [*impedance.blocks, *drives.blocks("inertia" in terms, "storage" in terms, [0] * len(drives.parts))]
     weights = Weights(
-        [
-            block._replace(is_on=block.is_on and block.is_level and block.quantity != "loss")
-            for block in impedance.blocks
-        ]
+        [each._replace(is_on=each.is_on and each.is_level and each.quantity != "loss") for each in blocks]
     )
     noise, is_gauge = FIRST_FLOOR * data.stack(data.sensor_scale), data.sensors[data.sensor] < data.network.vertex_count
-    if not model.drive.timeline.is_periodic:  # how the run starts is not yet known, so its first frames count less
-        early = (model.drive.times - model.drive.times.min())[data.rows] / (_SETTLING * model.drive.timeline.cycle)
-        noise = noise * (1 + 10 * (-early).exp())[data.snapshot]
-    levels, drive = _Levels(model, weights, in_vertices), model.drive.coarse()
+    noise = noise * drives.joined(map(_unsettled, drives.parts))[data.rows][data.snapshot]
+    levels, is_open = _Levels(model, weights, in_vertices), model.problem.records.is_open
+    # A run may be all storage or all resistance, so its time constants are kept while its size is matched.
+    of_size = levels.of_impedance - is_open * levels.of_capacity
 
-    def solved(values: Tensor) -> tuple[Waves, Tensor]:
-        run = Waves(impedance, weights, values, drive)
+    def solved(values: Tensor) -> tuple[Run, Tensor]:
+        run = model.solve(weights, values, drives, as_linear=True)
         return run, model.read(run)
 
     def first(*choice: float) -> tuple[Tensor, Point]:
         values = levels.of(*choice)
         for _ in range(_SCALINGS):
             predicted = solved(values)[1]
-            if drive.conditions.sources.any() and is_gauge.any():
+            if drives.conditions.sources.any() and is_gauge.any():
                 factor = data.readings[is_gauge].norm() / predicted[is_gauge].norm()
             else:
                 factor = predicted[~is_gauge].norm() / data.readings[~is_gauge].norm()
-            values = values + levels.of_impedance * (change := factor.log().nan_to_num(0.0, 0.0, 0.0).clamp(-20, 20))
+            values = values + of_size * (change := factor.log().nan_to_num(0.0, 0.0, 0.0).clamp(-20, 20))
             if "storage" not in terms or change.abs() < 1:
                 break
         return values, at(values, torch.zeros_like(values))
@@ -71,17 +74,24 @@ def start(model: LinearModel, in_vertices: bool = False) -> None:
 
     grid = product(
         _INERTIAL if "inertia" in terms else (1.0,),
-        _STORED if "storage" in terms else (1.0,),
+        (_STORED_IN_A_RUN if is_open else _STORED) if "storage" in terms else (1.0,),
         _UNGUESSED if levels.of_unguessed.any() else (1.0,),
     )
     found = sorted((first(*choice) for choice in grid), key=lambda each: each[1].cost) if len(weights) else []
     if found:
         values = min((refined(*each) for each in found[:_FINALISTS]), key=lambda each: each[1].cost)[0]
-        impedance.centres[weights.used] = impedance.values[weights.used] = values
+        model.assign(values, weights)
+        impedance.centres.copy_(impedance.values)
     if impedance.is_guessed["resistance"].any():  # waves have many modes, and the one nearest the guesses is wanted
         for raw in (impedance.raw_spread, impedance.raw_capacity_spread):
             raw.fill_(log(_FIRST_SPREAD))
     model.rescale(model.run(model.values))
+
+
+def _unsettled(drive: Drive) -> Tensor:
+    """A factor on each frame's noise. While it is not known how a run starts, its first frames count less."""
+    is_unknown = not drive.timeline.is_periodic and drive.start == UNKNOWN
+    return 1 + 10 * is_unknown * ((drive.times.min() - drive.times) / (_SETTLING * drive.timeline.cycle)).exp()
 
 
 class _Levels:
@@ -89,6 +99,7 @@ class _Levels:
 
     Attributes:
         of_impedance: Multiplies every resistance and inertia.
+        of_capacity: Multiplies every capacity.
         of_unguessed: Multiplies the resistances of drains, or else those that have no guess where others have.
     """
 
@@ -97,6 +108,7 @@ class _Levels:
         self._members = weights.quantities(torch.eye(len(weights), dtype=torch.float64))
         self._nothing = model.impedance.centres.new_zeros(len(weights))
         self.of_impedance = self._all("resistance") + self._all("inertia")
+        self.of_capacity = self._all("capacity") + self._all("store")
         is_guessed = impedance.is_guessed["resistance"]
         if impedance.is_lumped.any():  # their common level comes before those of their kinds
             self.of_unguessed = _first(self._only("resistance", impedance.is_lumped))
@@ -107,15 +119,16 @@ class _Levels:
         self._carriers = guessed or ("store" if in_vertices else "capacity",)
 
     def of(self, inertial: float, stored: float, unguessed: float) -> Tensor:
-        model, data, pace = self._model, self._model.data, self._model.drive.pace
+        model, data, pace = self._model, self._model.data, self._model.drives.parts[0].pace
         guesses, is_guessed = model.impedance.guesses, model.impedance.is_guessed
         resistance = guesses["resistance"].mean()  # not 0 if the guesses are absolute
         values = self._all("resistance") * resistance + self._all("inertia") * (resistance + log(inertial / pace))
         values = values + self.of_unguessed * log(unguessed)
         gauges = data.sensors < data.network.vertex_count
-        swings = data.table[gauges] + model.drive.level[data.sensors[gauges]][:, data.rows]
+        level = model.drives.joined((part.level for part in model.drives.parts), 1)
+        swings = data.table[gauges] + level[data.sensors[gauges]][:, data.rows]
         swings = (swings - swings.nanmean(-1, keepdim=True)).square().nanmean(-1).nan_to_num(0.0).sqrt()
-        imposed = (model.drive.conditions.potentials + model.drive.level)[data.network.boundary].std(-1)
+        imposed = (model.drives.conditions.potentials + level)[data.network.boundary].std(-1)
         total = stored / (pace * (float(torch.cat([swings, imposed]).max()) or 1.0))
         for name in _STORES:
             sizes, has_guess = guesses[name].exp(), is_guessed[name]

@@ -37,6 +37,8 @@ def obstacle(problem: Problem, terms: Collection[str] = TIME_TERMS) -> str | Non
     """
     if len(problem.records.times) < LEAST_FRAMES:
         return f"need times, for at least {LEAST_FRAMES} frames"
+    if min(len(places) for places, _ in problem.records.frames().by_run()) < LEAST_FRAMES:
+        return f"need at least {LEAST_FRAMES} frames in each run"
     devices = layout_of(problem.graph).devices
     if devices is not None and set(terms) - {"inertia", "context"}:
         has_limits = np.isfinite(devices["full"]).any() or np.isfinite(devices["empty"]).any()
@@ -87,9 +89,11 @@ def with_terms(unfitted: MLL, records: Records, max_rounds: int, bar: tqdm) -> C
 
 
 def begin(unfitted: MLL, records: Records, max_rounds: int, bar: tqdm) -> Contest:
-    """A rough fit of a model with inertia and, unless the meters rule it out, storage."""
+    """A rough fit with inertia unless the graph rules it out, and storage unless the meters do."""
     problem = replace(unfitted.model.inference.problem, records=records)
-    terms = ["inertia", "storage"] if expects_storage(problem) or not _meters_balance(problem) else ["inertia"]
+    stores = known_stores(layout_of(problem.graph))
+    may_store = stores.expects_storage or not _meters_balance(problem)
+    terms = ["inertia"] * bool((stores.inertia != 0).any() or not may_store) + ["storage"] * may_store
     return _rough(unfitted, records.with_terms(terms), max_rounds, bar)
 
 
@@ -112,7 +116,7 @@ def resistive_misfit(unfitted: MLL, records: Records, bar: tqdm) -> float:
 
 def is_smooth(records: Records) -> bool:
     """Whether the frames follow the conditions, or the readings. The ratio is 3 for white noise, and 2 for a step."""
-    order = records.times.argsort()
+    order = torch.cat([places[records.times[places].argsort()] for places, _ in records.frames().by_run()])
     for table in (records.train_X[order], records.train_Y[order[records.train_Y[order].isfinite().any(1)]]):
         first, second = (table.diff(count, 0).square().nanmean(0) for count in (1, 2))
         if (second / first).nanmedian() < _SMOOTH:
@@ -122,7 +126,10 @@ def is_smooth(records: Records) -> bool:
 
 def choose(contest: Contest) -> Contest:
     """The best model with at least one term in time, from one that has begun."""
-    contest = _with_context(contest)
+    if contest.inference.slow is None:
+        contest = _with_context(contest)
+    elif not contest.report.converged:
+        contest.resume()
     terms = contest.inference.terms
     contest.hold(_with_fewer(contest))
     if "storage" in terms and contest.inference.terms == ("inertia",):  # it may have stood in for the context
@@ -160,6 +167,9 @@ def _with_fewer(contest: Contest) -> Iterator[Candidate]:
         inference = contest.inference
         if term in inference.terms and len(inference.terms) > 1:
             is_forced = term == "storage" and _stores_little(inference)
+            # The context only memorises what a store does.
+            if term == "storage" and not is_forced and ("context" in inference.terms or inference.slow):
+                continue
             other = _toggled(contest, term, -torch.inf if is_forced else -WORTH_A_TERM)
             if is_forced or contest.report.objective - _value(other.mll) < _reach(contest):
                 yield other

@@ -119,6 +119,11 @@ def stencils(knots: np.ndarray, points: np.ndarray, width: int, is_open: bool = 
         within = near - near[:, :1].clip(max=0) - (near[:, -1:] - len(knots) + 2).clip(min=0)
         near = np.where(points[:, None] <= knots[-2], within, near)
     turns, places = np.divmod(near, len(knots) - 1)
-    at, is_own = knots[places] + turns * knots[-1], np.eye(width, dtype=bool)
+    return torch.tensor(places), torch.tensor(lagrange(knots[places] + turns * knots[-1], points))
+
+
+def lagrange(at: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The weights of each point's own knots."""
+    is_own = np.eye(at.shape[1], dtype=bool)
     factors = (points[:, None] - at)[:, None] / (at[:, :, None] - at[:, None] + is_own)
-    return torch.tensor(places), torch.tensor(np.where(is_own, 1.0, factors).prod(-1))
+    return np.where(is_own, 1.0, factors).prod(-1)

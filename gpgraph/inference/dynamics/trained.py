@@ -5,11 +5,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from gpgraph.algebra import gaussian
 from gpgraph.algebra.belief import Belief
 from gpgraph.algebra.evidence import ReadingFactor
-from gpgraph.algebra.low_rank import block_roots
 from gpgraph.inference.dynamics.linear_model import LinearModel
+
+_UNTESTED_OVER_MISFIT, _MOST_UNTESTED = 3.0, 0.1
 
 
 class Trained:
@@ -19,7 +19,6 @@ class Trained:
     Attributes:
         at: The linearised model.
         stds: The solver's weights' prior standard deviations.
-        lasting: How many of those weights hold in other runs too. They come first.
     """
 
     def __init__(self, model: LinearModel):
@@ -29,10 +28,17 @@ class Trained:
             model.edges.likelihood.noise.detach(),
             model.noise().detach(),
         )
-        self.lasting = int((model.weights.used < len(model.impedance.values)).sum())
         self.leftover = model.leftover(self.at.run)
         self.anchors = model.anchors(model.contexts[data.rows], len(data.sensors))
         self.directions, self._along = torch.linalg.qr(self.at.sensitivities)
+
+    @cached_property
+    def untested_std(self) -> float:
+        """The relative error of a source at a vertex that had none in training. Readings cannot show that a graph is
+        wrong about a place that nothing drove, but they do show how good a picture it is."""
+        data = self.model.data
+        misfit = data.relative_size(data.readings - self.at.predicted) * self.model.problem.records.is_open
+        return min(_UNTESTED_OVER_MISFIT * misfit, _MOST_UNTESTED)
 
     @cached_property
     @torch.no_grad()
@@ -67,5 +73,4 @@ class Trained:
 
     def _whiten(self, columns: Tensor) -> Tensor:
         data = self.model.data
-        lower = block_roots(data.seen.mT, self.nugget * self._along.mT @ self._along, data.unstack(self.noise).mT)
-        return gaussian.whiten(lower, data.unstack(columns).transpose(0, 1))[data.seen.mT]
+        return self.model.local(self.at, self.noise).whiten(data.unstack(columns).transpose(0, 1))[data.seen.mT]

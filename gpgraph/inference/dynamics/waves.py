@@ -38,14 +38,16 @@ class Waves(Run):
         self._potentials = spectra[:count]
         self.state = timeline.frames(torch.cat([self._potentials - level, spectra[count:]]))
 
-    def respond_to_conditions(self, changes: Tensor) -> Tensor:
+    def respond_to_conditions(self, changes: Tensor, as_slow: bool = False) -> Tensor:
         """With what the loss makes of them, which a Newton's method on the conditions needs."""
         found, network = super().respond_to_conditions(changes), self.network
+        if "loss" not in self.quantities:
+            return found
         slopes = -2 * self.quantities["loss"] * self.resistance * self._relative
         lost = self._spectra(slopes.unsqueeze(-1) * found[network.vertex_count :][: network.edge_count])
         return found + self.drive.timeline.frames(self._lines.state((lost / self._series.unsqueeze(-1))[None]))
 
-    def _respond(self, changes: dict[str, Tensor], imposed: Tensor | None, frames: Tensor | slice) -> Tensor:
+    def _respond(self, changes: dict[str, Tensor], imposed: Tensor | None) -> Tensor:
         def total(features: dict[str, Tensor]) -> Tensor | None:
             parts = [feature * changes[name].unsqueeze(1) for name, feature in features.items() if name in changes]
             return sum(parts[1:], parts[0]) if parts else None
@@ -53,7 +55,7 @@ class Waves(Run):
         pushed, drawn = map(total, self._features)
         pushed = self._along(0 * self._series) if pushed is None else pushed
         spectra = self._lines.state(pushed, drawn, None if imposed is None else self._spectra(imposed))
-        return self.drive.timeline.frames(spectra, frames)
+        return self.drive.timeline.frames(spectra)
 
     def _design(self, sites: Tensor, frames: Tensor) -> Tensor:
         drive, (pushing, drawing), found = self.drive, self._features, []

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Sequence
 from itertools import accumulate
 from typing import NamedTuple
@@ -24,6 +25,7 @@ class Block(NamedTuple):
         is_on: Whether the model's terms use them. They have their places in any case.
         is_level: Whether many elements share each.
         slopes: For each element, how much of its weight it takes.
+        run: The number of the run that they belong to, or None if they last.
     """
 
     quantity: str
@@ -33,6 +35,7 @@ class Block(NamedTuple):
     is_on: bool = True
     is_level: bool = False
     slopes: Tensor | None = None
+    run: int | None = None
 
     @classmethod
     def each(
@@ -49,11 +52,12 @@ class Block(NamedTuple):
 
 
 class Weights:
-    """Those of some blocks that are in use.
+    """Those of some blocks that are in use. The quantities are those that last, and those of the first run.
 
     Attributes:
         count: How many there are in all.
         used: The places of the ``P`` in use. Every other attribute, and every change, is of those alone.
+        run: The number of each one's run, or -1 if it lasts.
     """
 
     def __init__(self, blocks: Sequence[Block]):
@@ -68,11 +72,25 @@ class Weights:
         self.is_curved = joined([torch.full_like(block.spread, block.quantity in _CURVED) for block in blocks]).bool()
         place = torch.full((self.count + 1,), len(self.used))  # what adds nothing points past the last
         place[self.used] = torch.arange(len(self.used))
-        self._places: dict[str, list[tuple[Tensor, Tensor | None]]] = {}
-        for block, first in zip(blocks, ends, strict=False):
-            if block.is_on and len(block.std):
-                own = place[(first + block.index).where(block.index >= 0, -1)]
-                self._places.setdefault(block.quantity, []).append((own, block.slopes))
+        self.run = joined([torch.full_like(block.spread, -1 if block.run is None else block.run) for block in blocks])
+        self._blocks = [
+            (block, place[(first + block.index).where(block.index >= 0, -1)])
+            for block, first in zip(blocks, ends, strict=False)
+            if block.is_on and len(block.std)
+        ]
+        self._places = self._places_in(0)
+
+    def of_run(self, run: int) -> Weights:
+        """The same weights, with the quantities of that run."""
+        (view := copy.copy(self))._places = self._places_in(run)  # noqa: SLF001
+        return view
+
+    def _places_in(self, run: int) -> dict[str, list[tuple[Tensor, Tensor | None]]]:
+        found: dict[str, list[tuple[Tensor, Tensor | None]]] = {}
+        for block, places in self._blocks:
+            if block.run in (None, run):
+                found.setdefault(block.quantity, []).append((places, block.slopes))
+        return found
 
     def __len__(self) -> int:
         return len(self.used)

@@ -17,13 +17,14 @@ from torch import Tensor
 
 from gpgraph.algebra.evidence import ReadingFactor, ReadingPrior, edge_patterns, spread_blocks
 from gpgraph.algebra.schur import SchurComplement, constraint_operator
+from gpgraph.algebra.woodbury import Design
 from gpgraph.edges.balance import Balance
 from gpgraph.edges.blocks import AnchoredBlocks, Blocks
 from gpgraph.edges.gp import EdgeGP
 from gpgraph.edges.mean import Coefficient
 from gpgraph.edges.stock_mean import power_law_of
 from gpgraph.inference.laplace.error_effects import ErrorEffects
-from gpgraph.inference.laplace.weight_space import Design, WeightSpacePrior
+from gpgraph.inference.laplace.weight_space import WeightSpacePrior
 from gpgraph.inputs.scaled import TrainingData
 from gpgraph.solvers.newton import Flow
 from gpgraph.solvers.tangent import Tangent

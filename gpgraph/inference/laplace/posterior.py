@@ -11,10 +11,11 @@ from torch import Tensor
 
 from gpgraph.algebra.covariance import LawCovariance
 from gpgraph.algebra.evidence import DenseFactor, spread_blocks
+from gpgraph.algebra.woodbury import split_weights
 from gpgraph.edges.blocks import AnchoredBlocks
 from gpgraph.inference.laplace import estimates
 from gpgraph.inference.laplace.linearisation import Linearisation
-from gpgraph.inference.laplace.weight_space import WeightSpaceFactor, WeightSpacePrior, split_weights
+from gpgraph.inference.laplace.weight_space import WeightSpaceFactor, WeightSpacePrior
 from gpgraph.inference.posterior import Balances, Evidence, Learned
 from gpgraph.inference.problem import Problem
 from gpgraph.inference.steady.laws import Expansion, project

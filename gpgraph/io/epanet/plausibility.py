@@ -21,6 +21,7 @@ _FLOW_UNITS = {
 # Ratios to the file. A night's flows are a third of the day's, so less is odd only further off than more.
 _ODD_PRESSURES, _ODD_PRESSURE, _ODD_FLOWS, _ODD_FLOW = (0.77, 1.3), (0.4, 2.5), (0.15, 2.2), (0.02, 3.0)
 _LEAST_PRESSURE, _MAIN_FLOW, _MOST_ROWS = 5.0, 0.1, 2000  # in m; of the total demand
+_INLET_OFF = 0.25  # of its head
 _ADVICE = "Name their unit in their headers, or in the layout that gpgraph check writes."
 
 
@@ -44,13 +45,17 @@ def doubts(snapshots: Snapshots, local: pd.Index) -> Iterator[str]:
     if not (known.get("text") and library() and len(heads.columns) + len(flows.columns)):
         return
     try:
-        expected = first_day(known, {HEAD: list(heads), FLOW: list(flows)}, 2)
+        expected, flowing = first_day(known, {HEAD: [*heads, *known["reservoirs"]], FLOW: list(flows)}, 2)
     except EngineError:  # a file that does not run expects nothing
         return
     ground = layout_of(graph).vertex_table.elevation[heads.columns]
     unit = known["units"][2] if list(sizes) == list(known["units"][:2]) else 1.0
-    yield from _of_pressures(heads - ground, expected[0] * known["units"][0] - ground, ground, unit)
-    yield from _of_flows(flows, expected[1] * known["units"][1], total.mean(), flow)
+    expected, inlets = expected * known["units"][0], list(known["reservoirs"])
+    # An inlet that is logged a little off the file's head moves every head with it; one far off is in a wrong unit.
+    raised = snapshots.potentials[inlets].mean() * length - expected[inlets].mean()
+    raised = np.nan_to_num(raised[raised.abs() < _INLET_OFF * expected[inlets].mean().abs()].mean())
+    yield from _of_pressures(heads - ground, expected[heads.columns] + raised - ground, ground, unit)
+    yield from _of_flows(flows, flowing * known["units"][1], total.mean(), flow)
 
 
 def _of_pressures(read: pd.DataFrame, expected: pd.DataFrame, ground: pd.Series, unit: float) -> Iterator[str]:

@@ -68,7 +68,7 @@ def test_both_solvers_agree_with_the_generator(solver, limit):
         kept = beat.fluxes[store.replace("store", "proximal")] - beat.fluxes[store.replace("store", "distal")]
         stores[store] = abs(np.fft.rfft(kept)[1] / np.fft.rfft(beat.potentials[store])[1]) * beat.period / (2 * np.pi)
     impedance.guesses["store"] = torch.tensor(stores.to_numpy() / ratio).log()
-    state = solver(impedance, inference.weights, inference.values, inference.drive).state.numpy().T
+    state = solver(impedance, inference.weights, inference.values, inference.drives.parts[0]).state.numpy().T
     vertices, edges = len(stores), len(beat.truth)
     potentials, middle, _, entering, leaving, _ = np.split(state, np.cumsum([vertices, edges, 1, edges, edges]), 1)
     assert error_of(potentials * units.potential + 5, beat.potentials.to_numpy()) < limit

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from gpgraph.algebra import gaussian
 from gpgraph.algebra.schur import SchurComplement
-from gpgraph.inference.laplace.weight_space import Design, Woodbury
+from gpgraph.algebra.whitening import Blocks
+from gpgraph.algebra.woodbury import Design, Woodbury
 
 _LOOPING = 3e7  # in operations: among the weights, draws are solved one by one
 
@@ -93,7 +94,7 @@ class Jacobian(NamedTuple):
         noise, nothing = noise + self.passing @ self.passing.mT, noise.new_zeros(())
         if self._suits_weight_space():
             designs = map(Design, self.constraints, self.own, self.shared)
-            each = list(map(Woodbury, designs, gaussian.factorise(noise, nothing)))
+            each = list(map(Woodbury, designs, map(Blocks, gaussian.factorise(noise, nothing))))
             return lambda table: torch.stack([one.solve(part) for one, part in zip(each, table, strict=True)])
         covariance = SchurComplement(self.own @ self.own.mT, self.constraints).to_dense()
         sensors, snapshots = seen.mT.shape

@@ -1,0 +1,249 @@
+"""A run that is solved on a fine grid of times.
+
+Each edge is a chain of cells, which have their capacity at their ends. The unknowns are the potentials of all nodes
+and then the fluxes of all cells.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any, Protocol
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from gpgraph.inference.dynamics.grid import CycleGrid
+from gpgraph.inference.dynamics.open_drive import OpenDrive
+from gpgraph.inference.dynamics.run import Run, unit_columns
+from gpgraph.solvers.network import Network
+from gpgraph.solvers.superlu import factorise_sparse
+
+_CELLS, _PIVOT = 3, 1e-4
+_VALUES_AT_ONCE = 2**21
+_PRICE_OF_AN_ADJOINT = 2.5  # in forward solves
+_CUT: WeakKeyDictionary[Network, Network] = WeakKeyDictionary()
+
+
+class Jacobian(Protocol):
+    def solve(self, loads: Tensor, transpose: bool) -> Tensor: ...
+
+
+class Cells(Run):
+    """Arrays are ``rows x N x k``.
+
+    Attributes:
+        masses: What multiplies each unknown's derivative.
+    """
+
+    _unknowns: Tensor
+
+    def stiffness(self) -> sp.csc_array:
+        """The derivative of the equations in the unknowns, with each cell at its mean conductance."""
+        slopes = self._of_cells(self._slopes(self._unknowns[self._nodes :]).reciprocal().mean(1, True).reciprocal())
+        return (self._ties() + sp.diags_array(slopes.numpy(force=True).ravel())).tocsc()
+
+    def state_of(self, unknowns: Tensor, rates: Tensor) -> Tensor:
+        """The ``rows x t x k`` state, from the unknowns and their derivatives at those frames."""
+        return self._state(unknowns, rates, self.capacity, self.store)
+
+    def respond_to_conditions(self, changes: Tensor, as_slow: bool = False) -> Tensor:
+        return self._at_frames(self._solved(self._placed(*self.drive.spread(changes, as_slow))))
+
+    def _slopes(self, fluxes: Tensor) -> Tensor:
+        """The derivatives of the cells' drops."""
+        raise NotImplementedError
+
+    def _law_features(self, fluxes: Tensor) -> dict[str, Tensor]:
+        """Those in the edges' quantities, with a column for each of an edge's."""
+        raise NotImplementedError
+
+    def _prepare(self) -> None:
+        drive, network, self._grid = self.drive, self.network, self.drive.grid
+        is_cut = self.has_storage and (isinstance(self._grid, CycleGrid) or bool(self.capacity.any()))
+        self._cells, self._chain = (_CELLS, _cut(network)) if is_cut else (1, network)
+        self._nodes = self._chain.vertex_count
+        self.masses = self._masses_of(self.inertia, self.capacity, self.store)
+        self._imposed = self.conditions.potentials + drive.level.index_fill(0, network.inner, 0.0) + self.sources
+        self._kicks = self._starts_of(self.quantities, 1) * self._grid.impulse
+        self._loads = self._placed(*drive.loads(self._imposed.unsqueeze(-1), self.quantities.get("lag")))
+        self._loads = self._loads + self.masses * self._kicks
+
+    def _accept(self, unknowns: Tensor) -> None:
+        self._unknowns, count = unknowns, self.network.vertex_count
+        state = self._at_frames(unknowns)[..., 0]
+        self.state = torch.cat([state[:count] - self.drive.level, state[count:]])
+
+    def _factorise(self, slopes: Tensor) -> Jacobian:
+        if not isinstance(self._grid, CycleGrid):
+            from gpgraph.solvers.marching import MarchingFactor  # late, so that a cycle never waits for Numba
+
+            return MarchingFactor(self._chain, self.masses.flatten(), slopes[..., 0].detach(), self._grid.weights)
+        return _WholeCycle(self._round_the_cycle + sp.diags_array(self._of_cells(slopes).numpy(force=True).ravel()))
+
+    @cached_property
+    def _factor(self) -> Jacobian:
+        """At the solution."""
+        return self._factorise(self._slopes(self._unknowns[self._nodes :].detach()))
+
+    def _solved(self, loads: Tensor) -> Tensor:
+        fluxes = self._unknowns[self._nodes :]
+        return solved(self._factor, self._of_cells(self._slopes(fluxes)) if fluxes.requires_grad else None, loads)
+
+    def respond(self, changes: Tensor) -> Tensor:
+        whole = super().respond
+        return torch.cat([whole(part) for part in changes.split(self._width, 1)], -1)
+
+    def _respond(self, changes: dict[str, Tensor], imposed: Tensor | None) -> Tensor:
+        columns, (names, features) = changes["resistance"].shape[-1], self._features
+        inertia, capacity, store = (
+            value * changes.get(name, value.new_zeros(1, columns))
+            for name, value in (("inertia", self.inertia), ("capacity", self.capacity), ("store", self.store))
+        )
+        amounts = [self._masses_of(inertia, capacity, store), self.masses * self._starts_of(changes, columns)]
+        for name in names:
+            if name == "lag":
+                amounts.append(self._placed(torch.arange(self.network.vertex_count), changes[name].unsqueeze(1)))
+            else:
+                by_edge = changes[name].unflatten(0, (-1, self.network.edge_count)).transpose(0, 1)
+                amounts.append(self._of_cells(by_edge.repeat(self._cells, 1, 1)))
+        loads = features @ torch.cat(amounts, 1)
+        loads = loads if imposed is None else loads.index_add_(0, *self.drive.spread(imposed))
+        state = self._at_frames(self._solved(loads))
+        if not self.has_storage:
+            return state
+        rates = self._grid.rate(self._unknowns, self._grid.frames)
+        return state + self._state(rates.new_zeros(*rates.shape[:2], columns), rates, capacity, store)
+
+    def _design(self, sites: Tensor, frames: Tensor) -> Tensor:
+        """By a solve for each weight, or by a transposed one for each reading."""
+        frames, count = torch.arange(self.state.shape[1])[frames], len(self.weights)
+        if self._unknowns.requires_grad or _PRICE_OF_AN_ADJOINT * len(sites) * len(frames) > count:
+            return torch.cat([self.respond(part)[sites][:, frames] for part in unit_columns(count)], -1)
+        found = []
+        for pairs in torch.cartesian_prod(sites, frames).split(self._width):
+            with torch.enable_grad():
+                changes = self.state.new_zeros(count, len(pairs), requires_grad=True)
+                read = self.respond(changes)[pairs[:, 0], pairs[:, 1], torch.arange(len(pairs))]
+                found.append(torch.autograd.grad(read.sum(), changes)[0].mT)
+        return torch.cat(found).view(len(sites), len(frames), count)
+
+    @property
+    def _width(self) -> int:
+        return max(8, _VALUES_AT_ONCE // self._unknowns.numel())
+
+    @cached_property
+    def _features(self) -> tuple[list[str], Tensor]:
+        """The loads that unit changes of the masses, of the start and of the named quantities amount to."""
+        grid, unknowns = self._grid, self._unknowns
+        laws = self._law_features(unknowns[self._nodes :])
+        named = {name: -self._of_cells(feature) for name, feature in laws.items() if name in self.weights}
+        if "lag" in self.weights and isinstance(self.drive, OpenDrive):
+            lateness = self.drive.lateness(self._imposed)
+            named["lag"] = self._placed(torch.arange(len(lateness)), lateness.unsqueeze(-1))
+        return list(named), torch.cat(
+            [self._kicks - grid.rate(unknowns), grid.impulse.expand_as(unknowns), *named.values()], -1
+        )
+
+    def _ties(self) -> sp.csr_array:
+        chain, nodes = self._chain, sp.eye_array(self._nodes, format="csr")
+        drops = nodes[chain.source.numpy(force=True)] - nodes[chain.target.numpy(force=True)]
+        is_held = np.isin(np.arange(self._nodes), chain.boundary.tolist())
+        return sp.block_array(
+            [[sp.diags_array(1.0 * is_held), sp.diags_array(1.0 - is_held) @ drops.T], [-drops, None]]
+        )
+
+    @cached_property
+    def _round_the_cycle(self) -> sp.csr_array:
+        assert isinstance(self._grid, CycleGrid)
+        rate, masses = self._grid.matrix, sp.diags_array(self.masses.flatten().numpy(force=True))
+        return sp.kron(self._ties(), sp.eye_array(rate.shape[0]), "csr") + sp.kron(masses, rate, "csr")
+
+    def _masses_of(self, inertia: Tensor, capacity: Tensor, store: Tensor) -> Tensor:
+        halves, chain = capacity.repeat(self._cells, 1) / (2 * self._cells), self._chain
+        held = pad(store, (0, 0, 0, self._nodes - len(store))).index_add(0, chain.source, halves)
+        held = held.index_add(0, chain.target, halves).index_fill(0, chain.boundary, 0.0)
+        return torch.cat([held, inertia.repeat(self._cells, 1) / self._cells])[:, None]
+
+    def _starts_of(self, quantities: dict[str, Tensor], columns: int) -> Tensor:
+        """How far the start moves each unknown. Between an edge's ends, its potentials move with theirs."""
+        network, zero = self.network, self.store.new_zeros(1, columns)
+        charge = quantities.get("charge", zero.expand(network.vertex_count, -1))
+        between = [
+            charge[network.source].lerp(charge[network.target], at / self._cells) for at in range(1, self._cells)
+        ]
+        kicks = quantities.get("kick", zero.expand(network.edge_count, -1)).repeat(self._cells, 1)
+        return torch.cat([charge, *between, kicks])[:, None]
+
+    def _at_frames(self, unknowns: Tensor) -> Tensor:
+        grid = self._grid
+        near = unknowns[:, (grid.frames - torch.arange(3).unsqueeze(-1)).flatten()].unflatten(1, (3, -1))
+        rates = (near[: self.network.vertex_count] * grid.weights[:, grid.frames].unsqueeze(-1)).sum(1)
+        return self.state_of(near[:, 0], rates)
+
+    def _state(self, unknowns: Tensor, rates: Tensor, capacity: Tensor, store: Tensor) -> Tensor:
+        network = self.network
+        potentials, rates = unknowns[: network.vertex_count], rates[: network.vertex_count]
+        fluxes = unknowns[self._nodes :].unflatten(0, (self._cells, -1))
+        if not self.has_storage:
+            return network.state(potentials, fluxes[0])
+        half = capacity.unsqueeze(1) / (2 * self._cells)
+        at_source, at_target = fluxes[0] + half * rates[network.source], fluxes[-1] - half * rates[network.target]
+        inflows = network.at_boundary(at_source[network.outer_edges], -at_target[network.outer_edges])
+        return torch.cat(
+            [potentials, fluxes[self._cells // 2], inflows, at_source, at_target, store.unsqueeze(1) * rates]
+        )
+
+    def _placed(self, vertices: Tensor, values: Tensor) -> Tensor:
+        return values.new_zeros(len(self.masses), *values.shape[1:]).index_copy(0, vertices, values)
+
+    def _of_cells(self, values: Tensor) -> Tensor:
+        return pad(values, (0, 0, 0, 0, self._nodes, 0))
+
+
+def _cut(network: Network) -> Network:
+    """With the cells for edges: first all that begin an edge. The nodes between them come after the vertices."""
+    if network not in _CUT:
+        between = network.vertex_count + torch.arange((_CELLS - 1) * network.edge_count).view(-1, network.edge_count)
+        chain = torch.cat([network.source[None], between, network.target[None]])
+        component = torch.cat([network.component, network.component[network.source].repeat(_CELLS - 1)])
+        parts = (
+            chain[:-1].flatten(),
+            chain[1:].flatten(),
+            network.boundary,
+            component,
+            network.normal_speeds.repeat(_CELLS),
+        )
+        _CUT[network] = Network(*(part.numpy(force=True) for part in parts))
+    return _CUT[network]
+
+
+class _WholeCycle:
+    def __init__(self, jacobian: sp.sparray):
+        self._factor = factorise_sparse(jacobian.tocsc(), "MMD_AT_PLUS_A", _PIVOT)
+
+    def solve(self, loads: Tensor, transpose: bool) -> Tensor:
+        found = self._factor.solve(loads.flatten(0, 1).numpy(force=True), "T" if transpose else "N")
+        return torch.tensor(found, device=loads.device).reshape(loads.shape)
+
+
+def solved(factor: Jacobian, slopes: Tensor | None, loads: Tensor) -> Tensor:
+    """Differentiable in the loads, and in the slopes on the factor's diagonal."""
+    return _Solve.apply(factor, slopes, loads, False)
+
+
+class _Solve(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, factor: Jacobian, slopes: Tensor | None, loads: Tensor, transpose: bool) -> Tensor:
+        ctx.factor, ctx.other = factor, not transpose
+        ctx.save_for_backward(slopes, solution := factor.solve(loads, transpose) if loads.any() else loads.clone())
+        return solution
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor | None, Tensor, None]:
+        slopes, solution = ctx.saved_tensors
+        adjoint = _Solve.apply(ctx.factor, slopes, gradient, ctx.other)
+        return None, -(adjoint * solution).sum(-1, True) if ctx.needs_input_grad[1] else None, adjoint, None
