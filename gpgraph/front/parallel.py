@@ -56,16 +56,16 @@ def cross_validate(
     """
     if isinstance(train, ConservedGraphGP):
         options = _options_of(train) | options
-    train = _data_of(train)
-    read = np.flatnonzero(~np.isnan(readings(train)[1]).all(axis=1))
+    data = _data_of(train)
+    read = np.flatnonzero(~np.isnan(readings(data)[1]).all(axis=1))
     folds = len(read) if folds is None else folds
     check_count(folds, "folds (by default, the snapshots with readings)", least=2)
     if folds > len(read):
         raise InputError(f"folds is {folds}, but only {len(read)} snapshots have readings.")
-    parts: dict[Hashable, Snapshots] = {fold: train.without_readings(read[fold::folds]) for fold in range(folds)}
-    conditions, tables = train.without_readings(), []
+    parts: dict[Hashable, Snapshots] = {fold: data.without_readings(read[fold::folds]) for fold in range(folds)}
+    conditions, tables = data.without_readings(), []
     for fold, model in enumerate(fit_many(parts, n_jobs=n_jobs, **options).values()):
-        held = train.without_readings(np.setdiff1d(read, read[fold::folds]))
+        held = data.without_readings(np.setdiff1d(read, read[fold::folds]))
         tables.append(model.predict(conditions).compare(held))
         tables[-1].insert(0, "fold", fold)
     return pd.concat(tables, ignore_index=True)

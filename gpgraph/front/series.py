@@ -11,7 +11,7 @@ from gpgraph.base.errors import InputError
 from gpgraph.front.methods import check_memory
 from gpgraph.inference.contest import WORTH_A_TERM, Candidate, Contest
 from gpgraph.inference.dynamics import terms as in_time
-from gpgraph.inference.dynamics.training import climb
+from gpgraph.inference.dynamics.training import climb, continued
 from gpgraph.inference.objective import ConservedMarginalLogLikelihood as MLL
 from gpgraph.inputs.records import Records
 
@@ -97,7 +97,7 @@ def _with_all_frames(contest: Contest) -> Contest:
 
 def _on(contest: Contest, records: Records) -> Contest:
     records = records.with_terms(contest.inference.terms)
-    return Contest(Candidate(climb, in_time.continued(contest.best.mll, records)), contest.max_rounds, contest.bar)
+    return Contest(Candidate(climb, continued(contest.best.mll, records)), contest.max_rounds, contest.bar)
 
 
 def _is_affordable(mll: MLL) -> bool:

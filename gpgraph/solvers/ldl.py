@@ -41,7 +41,7 @@ class Analysis:
         continues = np.r_[False, (parent[:-1] == np.arange(1, size)) & (counts[:-1] == counts[1:] + 1)]
         self.supernodes = np.r_[np.flatnonzero(~continues), size]
         remaining = np.repeat(pattern.indptr[1:], counts) - np.arange(pattern.nnz)
-        by_row = sp.tril(sp.csc_array((remaining, pattern.indices, pattern.indptr)), -1).tocsr()
+        by_row = sp.tril(sp.csc_array((remaining, pattern.indices, pattern.indptr), pattern.shape), -1).tocsr()
         first = np.flatnonzero(~continues[by_row.indices])
         last = by_row.indices[np.r_[first, by_row.nnz][1:] - 1] + 1
         updates = np.c_[by_row.indices[first], last, by_row.data[first]].astype(_INDEX, order="C")

@@ -4,6 +4,7 @@ import pickle
 import subprocess
 import sys
 import zipfile
+from contextlib import nullcontext
 from pathlib import Path
 
 import networkx as nx
@@ -93,7 +94,8 @@ def test_a_stretch_of_format_1_predicts_as_it_did(tmp_path):
         "new": Snapshots(model.graph, seen.potentials * 1.1, times=seen.times * 0.8),
     }
     for name, expected in json.loads((DATA / "format-1-stretch.json").read_text()).items():
-        result = model.predict(runs[name])
+        with pytest.warns(gpgraph.DataWarning, match="Fit it again") if name == "new" else nullcontext():
+            result = model.predict(runs[name])
         np.testing.assert_allclose([result.fluxes.iloc[1], result.fluxes_std.iloc[1]], expected, rtol=1e-6)
 
 

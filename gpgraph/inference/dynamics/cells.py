@@ -23,8 +23,7 @@ from gpgraph.solvers.network import Network
 from gpgraph.solvers.superlu import factorise_sparse
 
 _CELLS, _PIVOT = 3, 1e-4
-_VALUES_AT_ONCE = 2**21
-_PRICE_OF_AN_ADJOINT = 2.5  # in forward solves
+_VALUES_AT_ONCE = 2**22
 _CUT: WeakKeyDictionary[Network, Network] = WeakKeyDictionary()
 
 
@@ -98,38 +97,68 @@ class Cells(Run):
         return torch.cat([whole(part) for part in changes.split(self._width, 1)], -1)
 
     def _respond(self, changes: dict[str, Tensor], imposed: Tensor | None) -> Tensor:
-        columns, (names, features) = changes["resistance"].shape[-1], self._features
-        inertia, capacity, store = (
-            value * changes.get(name, value.new_zeros(1, columns))
-            for name, value in (("inertia", self.inertia), ("capacity", self.capacity), ("store", self.store))
-        )
-        amounts = [self._masses_of(inertia, capacity, store), self.masses * self._starts_of(changes, columns)]
-        for name in names:
+        loads = self._features[1] @ self._amounts(changes)
+        loads = loads if imposed is None else loads.index_add_(0, *self.drive.spread(imposed))
+        state = self._at_frames(self._solved(loads))
+        return state + self._by_capacities(changes, self._grid.rate(self._unknowns, self._grid.frames))
+
+    def _design(self, sites: Tensor, frames: Tensor) -> Tensor:
+        """By a solve for each weight, or by a transposed one for each reading."""
+        frames, count = torch.arange(self.state.shape[1])[frames], len(self.weights)
+        if self._unknowns.requires_grad or len(sites) * len(frames) > count:
+            return torch.cat([self.respond(part)[sites][:, frames] for part in unit_columns(count)], -1)
+        times, order = self._grid.frames[frames].sort()
+        with torch.enable_grad():
+            inputs = [self.state.new_zeros(len(self.masses), 1, len(sites), requires_grad=True) for _ in range(2)]
+            read = self.state_of(*inputs)[sites, 0, torch.arange(len(sites))].sum()
+            on_values, on_rates = torch.autograd.grad(read, inputs, materialize_grads=True)
+            found = [
+                self._adjoint(sites, on_values, on_rates, some) for some in times.split(1 + self._width // len(sites))
+            ]
+        return torch.cat(found)[order.argsort()].transpose(0, 1)
+
+    def _adjoint(self, sites: Tensor, on_values: Tensor, on_rates: Tensor, times: Tensor) -> Tensor:
+        """``times x m x P``, given the sites' ``rows x 1 x m`` derivatives in the unknowns and in their rates."""
+        grid, each = self._grid, torch.arange(len(times))
+        count = len(grid.latest) if isinstance(grid, CycleGrid) else int(times.max()) + 1  # nothing later matters
+        loads = on_values.new_zeros(len(on_values), count, len(times), len(sites))
+        for lag, weights in enumerate(grid.weights[:, times]):
+            loads[:, times - lag, each] = on_rates * weights.unsqueeze(-1) + on_values * (lag == 0)
+        multipliers = self._factor.solve(loads.flatten(2), True)
+        changes = loads.new_zeros(len(self.weights), multipliers.shape[2], requires_grad=True)
+        quantities = self.weights.quantities(changes)
+        total = ((self._features[1][:, :count].mT @ multipliers) * self._amounts(quantities)).sum()
+        if (imposed := self.drive.imposed(quantities)) is not None:
+            vertices, values = self.drive.spread(imposed)
+            total = total + (multipliers[vertices] * values[:, :count]).sum()
+        if self.has_storage:
+            rates = grid.rate(self._unknowns, times).mT.repeat_interleave(len(sites), -1)
+            direct = torch.as_tensor(self._by_capacities(quantities, rates))
+            total = total + direct[sites.repeat(len(times)), 0, torch.arange(changes.shape[1])].sum()
+        return torch.autograd.grad(total, changes)[0].mT.unflatten(0, (len(times), len(sites)))
+
+    def _amounts(self, changes: dict[str, Tensor]) -> Tensor:
+        """How much of each of the ``_features`` the changes make, ``rows x features x k``."""
+        columns = changes["resistance"].shape[-1]
+        amounts = [self._masses_of(*self._changed_masses(changes)), self.masses * self._starts_of(changes, columns)]
+        for name in self._features[0]:
             if name == "lag":
                 amounts.append(self._placed(torch.arange(self.network.vertex_count), changes[name].unsqueeze(1)))
             else:
                 by_edge = changes[name].unflatten(0, (-1, self.network.edge_count)).transpose(0, 1)
                 amounts.append(self._of_cells(by_edge.repeat(self._cells, 1, 1)))
-        loads = features @ torch.cat(amounts, 1)
-        loads = loads if imposed is None else loads.index_add_(0, *self.drive.spread(imposed))
-        state = self._at_frames(self._solved(loads))
-        if not self.has_storage:
-            return state
-        rates = self._grid.rate(self._unknowns, self._grid.frames)
-        return state + self._state(rates.new_zeros(*rates.shape[:2], columns), rates, capacity, store)
+        return torch.cat(amounts, 1)
 
-    def _design(self, sites: Tensor, frames: Tensor) -> Tensor:
-        """By a solve for each weight, or by a transposed one for each reading."""
-        frames, count = torch.arange(self.state.shape[1])[frames], len(self.weights)
-        if self._unknowns.requires_grad or _PRICE_OF_AN_ADJOINT * len(sites) * len(frames) > count:
-            return torch.cat([self.respond(part)[sites][:, frames] for part in unit_columns(count)], -1)
-        found = []
-        for pairs in torch.cartesian_prod(sites, frames).split(self._width):
-            with torch.enable_grad():
-                changes = self.state.new_zeros(count, len(pairs), requires_grad=True)
-                read = self.respond(changes)[pairs[:, 0], pairs[:, 1], torch.arange(len(pairs))]
-                found.append(torch.autograd.grad(read.sum(), changes)[0].mT)
-        return torch.cat(found).view(len(sites), len(frames), count)
+    def _changed_masses(self, changes: dict[str, Tensor]) -> list[Tensor]:
+        nothing = torch.zeros_like(changes["resistance"][:1])
+        return [getattr(self, name) * changes.get(name, nothing) for name in ("inertia", "capacity", "store")]
+
+    def _by_capacities(self, changes: dict[str, Tensor], rates: Tensor) -> Tensor | float:
+        """What other capacities store at the same rates."""
+        if not self.has_storage:
+            return 0.0
+        _, capacity, store = self._changed_masses(changes)
+        return self._state(rates.new_zeros(*rates.shape[:2], store.shape[1]), rates, capacity, store)
 
     @property
     def _width(self) -> int:
@@ -239,7 +268,7 @@ class _Solve(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, factor: Jacobian, slopes: Tensor | None, loads: Tensor, transpose: bool) -> Tensor:
         ctx.factor, ctx.other = factor, not transpose
-        ctx.save_for_backward(slopes, solution := factor.solve(loads, transpose) if loads.any() else loads.clone())
+        ctx.save_for_backward(slopes, solution := factor.solve(loads, transpose))
         return solution
 
     @staticmethod

@@ -52,8 +52,9 @@ class Course:
         self.given, self._sites = self.drives.given.at(self.frames), self._read_rows.sites
 
         self._table, self._noise = self.drives.given.scale(self._sites, self._read_rows.Y.mT), noise_of(self._read_rows)
-        seen, response = self._table.isfinite(), trained.at.slow and trained.at.slow[0]
-        self._slow = model.slow and response and (response, model.slow.chain(response.over(self.drives)))
+        seen, self._slow = self._table.isfinite(), None
+        if model.slow is not None and trained.at.slow is not None:
+            self._slow = trained.at.slow[0], model.slow.chain(trained.at.slow[0].over(self.drives))
         self._passing = Passing(self.leftover, trained.nugget, self._slow, self._sites, seen, self._noise)
         self._fresh, self.has_readings = seen & ~self._is_old, bool(seen.any())
         self._extend_context()
@@ -97,7 +98,8 @@ class Course:
             if self.has_readings:
                 misfit = self._read(changes, weights)
                 changes = changes - self._passing.explain(misfit)
-                sources = sources - self._passing.attribute(misfit)[1] if self._slow else sources
+                if self._slow and (slow := self._passing.attribute(misfit)[1]) is not None:
+                    sources = sources - slow
             yield changes[:, self.frames], sources[:, self.frames]
 
     def variances(self) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ from torch import Tensor
 from gpgraph.inference.dynamics.timeline import Timeline, lagrange, stencils
 
 _LEAST_STEPS = 256
-_WHILE_CHANGING, _FEWEST, _MOST = 8, 2, 16  # steps from one frame to the next
+_WHILE_CHANGING, _FEWEST, _MOST = 8, 3, 16  # steps from one frame to the next
 _FADING = 0.08  # the longest step, over the time since a condition last changed
 _INSTANT = 1e-5  # of the time between two frames
 _REACH = 2.0  # the longest interval that a cubic spans, over the other two that it rests on
@@ -75,18 +75,23 @@ class OpenGrid(Grid):
         changes: For each interval between frames in the order of time, whether a condition changes in it.
         switches: Likewise, whether one jumps at its end.
         starts_normally: Whether the steady state has the normal states, and not the first frame's.
+        longest: The step that is short enough while conditions change.
 
     Attributes:
         interval: That of each time, as is ``share``, how much of it has passed.
         has_ended: Where it is over, and any jump has been made.
     """
 
-    def __init__(self, timeline: Timeline, changes: np.ndarray, switches: np.ndarray, starts_normally: bool):
+    def __init__(
+        self, timeline: Timeline, changes: np.ndarray, switches: np.ndarray, starts_normally: bool, longest: float
+    ):
         self._knots = knots = timeline.knots[:-1]
         spans, restarts = np.diff(knots), np.r_[True, switches[:-1]]
         quiet = knots[:-1] - np.maximum.accumulate(np.r_[0, knots[1:-1] * changes[:-1]])
-        fading = np.ceil(spans / np.maximum(_FADING * quiet, spans / _MOST) - 1e-6).clip(_FEWEST)
-        counts = np.where(restarts, _MOST, np.where(changes, _WHILE_CHANGING, fading)).astype(int)
+        steps = np.where(
+            changes, np.maximum(longest, spans / _WHILE_CHANGING), np.maximum(_FADING * quiet, spans / _MOST)
+        )
+        counts = np.where(restarts, _MOST, np.ceil(spans / steps - 1e-6).clip(_FEWEST)).astype(int)
         sizes = counts + 2 * switches
         interval = np.repeat(np.arange(len(spans)), sizes)
         number = np.arange(len(interval)) + 1 - np.repeat(np.cumsum(sizes) - sizes, sizes)

@@ -11,6 +11,7 @@ from gpgraph.inputs.rows import Rows
 from gpgraph.inputs.scaled import TrainingData
 
 _RESOLVED = 0.25  # the power in fourth differences over that in second ones, which is 1 for white noise
+_TURN = 0.045  # radians in one step of a grid, whose error is a third of the square
 
 
 class Habits(NamedTuple):
@@ -23,6 +24,7 @@ class Habits(NamedTuple):
         is_smooth: Whether the frames resolve it.
         usual: Its scaled mean.
         swing: The scaled RMS of the datum about its mean, and at least 1.
+        longest_step: Of a grid that follows them well enough.
     """
 
     is_imposed: Tensor
@@ -31,20 +33,25 @@ class Habits(NamedTuple):
     is_smooth: Tensor
     usual: Tensor
     swing: float
+    longest_step: float
 
     @classmethod
     def of(cls, data: TrainingData, rows: Rows) -> "Habits":
-        network, given, counts = data.network, data.imposing(rows), np.zeros((4, data.network.vertex_count))
+        network, given, counts = data.network, data.imposing(rows), np.zeros((5, data.network.vertex_count))
+        spans = []
         for _, run in rows.by_run():
             assert run.times is not None
             times, signals = (x[run.times.argsort()].numpy(force=True) for x in (run.times, by_vertex(data, run.X)))
+            spans.append(np.diff(times))
             changes = np.abs(np.diff(signals, axis=0)) > 0
             counts[:2] += changes.sum(0), (changes[1:] & ~changes[:-1]).sum(0)
-            for row, order in ((2, 2), (3, 4)) if len(times) > 4 else ():
+            for row, order in ((2, 1), (3, 2), (4, 4)) if len(times) > 4 else ():
                 operator = differences((times - times[0]) / np.ptp(times), order)
                 counts[row] += np.nansum(np.square(operator @ signals).T / operator.power(2).sum(1), 1)
-        changed, jumped, bent, rough = torch.tensor(counts)
+        changed, jumped, moved, bent, rough = torch.tensor(counts)
         is_stepped, datum = 2 * jumped > changed, given.datum(network.boundary) / data.units.potential
+        turns = (3 * bent / moved).sqrt()[(changed > 0) & (moved > 0)]  # from frame to frame, in radians
+        step = float(np.median(np.concatenate(spans)))
         return cls(
             given.sources.any(-1).index_fill(0, network.boundary, True),
             changed == 0,
@@ -52,6 +59,7 @@ class Habits(NamedTuple):
             (rough < _RESOLVED * bent) & (changed > 0) & ~is_stepped,
             (given.potentials + given.sources).mean(-1),
             max(1.0, float(datum.var(-1, correction=0).mean().sqrt())),
+            step * _TURN / max(float(turns.median()) if len(turns) else 1.0, _TURN),
         )
 
     def switches(self, changes: Tensor) -> Tensor:

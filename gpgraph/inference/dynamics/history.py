@@ -3,7 +3,7 @@
 import warnings
 from dataclasses import replace
 from math import isnan
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -81,7 +81,7 @@ def _continued(model: LinearModel, run: Rows, origin: _Origin, is_exact: bool) -
     known, later = _alike(model, replace(past.rows, X=past.X, X_std=past.X + torch.nan), run[is_later])
     assert isinstance(past, OpenDrive) and known.runs is not None
     sites = torch.cat([known.sites, later.sites[~torch.isin(later.sites, known.sites)]])
-    tables = {
+    tables: dict[str, Any] = {
         name: torch.cat([getattr(known, name), getattr(later, name)]) for name in ("X", "X_std", "states", "times")
     }
     Y = torch.cat([_at_sites(each.Y, each.sites, sites) for each in (known, later)])  # they help to fill gaps

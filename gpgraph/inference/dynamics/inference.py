@@ -4,6 +4,7 @@ import copy
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from gpgraph.algebra.evidence import ReadingFactor
 from gpgraph.edges.priors import scalar
@@ -13,19 +14,35 @@ from gpgraph.inference.dynamics.ensemble import RunEnsemble
 from gpgraph.inference.dynamics.linear_model import Linearised, LinearModel
 from gpgraph.inference.dynamics.posterior import RunPosterior
 from gpgraph.inference.dynamics.run import Run
+from gpgraph.inference.dynamics.slow_sources import MOST_SOURCES, MOST_STATES, places_of
 from gpgraph.inference.dynamics.weights import Weights
 from gpgraph.inference.problem import Problem
+from gpgraph.inputs.graph import layout_of
+from gpgraph.inputs.known_stores import known_stores
 from gpgraph.inputs.rows import Rows
 from gpgraph.runtime.chance import Chance
 
 _MEMORY = ("inertia", "capacity", "store")
 _HANDED_OVER = 2.0  # the fall in the logarithms of their variances
+# Storage costs the balance of the fluxes at the edges' middles. Unless the graph expects it, less is left to the bands.
+NOTABLE_STORAGE = 0.05
+_ERROR_OF_THE_GRID = 3e-3
+_ON_THE_GRID = 500  # floats for each frame and unknown
 
 
 def peak_floats(problem: Problem) -> dict[str, int]:
     network, readings = problem.network, problem.data.seen.numel()
     weights = 6 * network.edge_count + 2 * network.vertex_count + 50 * len(problem.data.sensors)
-    return {"snapshots or sensors, or terms=[]": 14 * min(readings, 2 * weights) ** 2 + 10 * weights * readings}
+    of_readings = 14 * min(readings, 2 * weights) ** 2 + 10 * weights * readings
+    sources = min(int(torch.cat(places_of(problem)).sum()), MOST_SOURCES)
+    states, frames = sources + min(network.vertex_count + network.edge_count, MOST_STATES), len(problem.records.times)
+    on_the_grid = _ON_THE_GRID * problem.records.is_open * (network.vertex_count + network.edge_count)
+    return {"snapshots or sensors, or terms=[]": of_readings + frames * (12 * bool(sources) * states**2 + on_the_grid)}
+
+
+def stored_share(entering: Tensor) -> float:
+    """How much of the ``k x t`` fluxes into a network does not come out at once."""
+    return float(2 * entering.sum(0).norm() / entering.abs().sum(0).norm())
 
 
 class DynamicInference(LinearModel):
@@ -50,6 +67,18 @@ class DynamicInference(LinearModel):
         drives = Drives(list(map(copy.copy, self.drives.parts)), self.drives.places)
         run = self.solve(weights, torch.cat([self.impedance.values, self.own])[weights.used], drives)
         return self.data.relative_size(self.data.readings - self.read(run))
+
+    @torch.no_grad()
+    def stores_little(self) -> bool:
+        if known_stores(layout_of(self.problem.graph)).expects_storage:
+            return False
+        run = self.run(self.values)
+        return stored_share(torch.cat([run.state[self.problem.sites.span["inflow"]], run.sources])) < NOTABLE_STORAGE
+
+    def may_lack_context(self) -> bool:
+        """Slow sources take its place, and what a grid of times gets wrong is no term."""
+        is_exact = self.problem.records.is_open and self.misfit() < _ERROR_OF_THE_GRID
+        return not (self.has_context or self.slow or is_exact)
 
     @torch.no_grad()
     def open_context(self) -> None:

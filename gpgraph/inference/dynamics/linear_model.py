@@ -219,8 +219,9 @@ class LinearModel(Inference):
     @torch.no_grad()
     def linearise(self, run: Run | None = None) -> Linearised:
         run = self.run(self.values) if run is None else run
-        data, response = self.data, self.slow and self.slow.response(run)
-        slow = response and (response, response.over(self.drives).at(data.rows))
+        data, slow = self.data, None
+        if self.slow is not None:
+            slow = (response := self.slow.response(run)), response.over(self.drives).at(data.rows)
         return Linearised(
             data, run, self.read(run), self.design(run), self.leftover(run).sensitivities(data.sensors), slow
         )

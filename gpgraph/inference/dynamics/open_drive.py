@@ -32,8 +32,6 @@ class OpenDrive(Drive):
         past: The training run whose frames the rows begin with.
     """
 
-    grid: OpenGrid
-
     def __init__(
         self,
         data: TrainingData,
@@ -63,9 +61,9 @@ class OpenDrive(Drive):
         return copy.copy(self)
 
     @cached_property
-    def grid(self) -> OpenGrid:  # type: ignore[no-redef]
+    def grid(self) -> OpenGrid:
         flags = ((each.any(0) | self._new_states).numpy(force=True) for each in (self._changes, self._switches))
-        return OpenGrid(self.timeline, next(flags), next(flags), self.start == UNKNOWN)
+        return OpenGrid(self.timeline, next(flags), next(flags), self.start == UNKNOWN, self._habits.longest_step)
 
     def spread(self, values: Tensor, as_slow: bool = False) -> tuple[Tensor, Tensor]:
         grid, network = self.grid, self.network

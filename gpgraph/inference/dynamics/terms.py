@@ -1,21 +1,19 @@
-"""Which terms a time series has. One model is fitted in full, and each other starts where that one stands."""
+"""Which terms a time series may have, and with which its climb begins."""
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 
 import numpy as np
 import torch
-from torch import Tensor
 from tqdm.auto import tqdm
 
-from gpgraph.inference.contest import WORTH_A_TERM, Candidate, Contest, fork
+from gpgraph.inference.contest import Candidate, Contest
 from gpgraph.inference.dynamics.impedance import is_linear
-from gpgraph.inference.dynamics.inference import DynamicInference
+from gpgraph.inference.dynamics.inference import NOTABLE_STORAGE, stored_share
 from gpgraph.inference.dynamics.linear_model import FIRST_FLOOR
 from gpgraph.inference.dynamics.start import start
-from gpgraph.inference.dynamics.training import climb, value_of
-from gpgraph.inference.method import install
+from gpgraph.inference.dynamics.training import climb, continued, rebuilt
 from gpgraph.inference.objective import ConservedMarginalLogLikelihood as MLL
 from gpgraph.inference.problem import Problem
 from gpgraph.inference.timed import LEAST_FRAMES
@@ -23,11 +21,7 @@ from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.known_stores import known_stores
 from gpgraph.inputs.records import TIME_TERMS, Records
 
-_LATENT = "edges.inputs", "edges.fluxes", "edges.log_factors"
 _GLANCE_ROUNDS, _SMOOTH = 3, 2.2
-# Storage costs the balance of the fluxes at the edges' middles. Unless the graph expects it, less is left to the bands.
-_NOTABLE_STORAGE = 0.05
-_WITHIN_REACH = 0.5  # the loss of log evidence, for each reading, that a climb may still make good
 
 
 def obstacle(problem: Problem, terms: Collection[str] = TIME_TERMS) -> str | None:
@@ -60,16 +54,8 @@ def is_candidate(problem: Problem) -> bool:
 
 def _started(mll: MLL, records: Records, in_vertices: bool = False) -> MLL:
     """A new time series, at its start."""
-    mll = _rebuilt(mll, records)
+    mll = rebuilt(mll, records)
     start(mll.model.inference, in_vertices)
-    return mll
-
-
-def continued(mll: MLL, records: Records) -> MLL:
-    """A time series with other terms or more readings, which goes on from this one."""
-    state, mll = mll.model.state_dict(), _rebuilt(mll, records)
-    own = {name: value for name, value in state.items() if "." in name and name not in _LATENT}
-    torch.nn.Module.load_state_dict(mll.model, own, strict=False)
     return mll
 
 
@@ -83,7 +69,7 @@ def with_terms(unfitted: MLL, records: Records, max_rounds: int, bar: tqdm) -> C
         inference = (mll := continued(contest.best.mll, records)).model.inference
         inference.noise_floor.fill_(min(inference.misfit() / 2, FIRST_FLOOR))
         return Contest(Candidate(climb, mll), max_rounds, bar)
-    if not contest.report.converged and (left := max_rounds - contest.report.rounds):
+    if left := max_rounds - contest.report.rounds:
         contest.resume(left)
     return contest
 
@@ -125,25 +111,8 @@ def is_smooth(records: Records) -> bool:
 
 
 def choose(contest: Contest) -> Contest:
-    """The best model with at least one term in time, from one that has begun."""
-    if contest.inference.slow is None:
-        contest = _with_context(contest)
-    elif not contest.report.converged:
-        contest.resume()
-    terms = contest.inference.terms
-    contest.hold(_with_fewer(contest))
-    if "storage" in terms and contest.inference.terms == ("inertia",):  # it may have stood in for the context
-        return _with_context(contest)
-    return contest
-
-
-def _with_context(contest: Contest) -> Contest:
-    """Where much is left over, a fit without context is slow to settle, and would lose in any case."""
-    (other := _toggled(contest, "context", 0.0)).mll.model.inference.open_context()
-    with_context = Contest(other, contest.max_rounds, contest.bar)
-    if not contest.report.converged and with_context.report.objective - contest.report.objective < _reach(contest):
-        contest.resume()
-    return with_context if with_context.report.objective > contest.report.objective + WORTH_A_TERM else contest
+    """Climb on from a rough fit, while terms come and go."""
+    return Contest(Candidate(partial(climb, chooses=True), contest.best.mll), contest.max_rounds, contest.bar)
 
 
 def _meters_balance(problem: Problem) -> bool:
@@ -155,48 +124,4 @@ def _meters_balance(problem: Problem) -> bool:
     entering = torch.cat([inflows.where(inflows.isfinite(), metered), data.conditions.sources])
     entering = entering[:, entering.isfinite().all(0)]
     # Meters at the edges' middles see only half of what those edges store.
-    return entering.shape[1] >= LEAST_FRAMES and _stored_share(entering) < _NOTABLE_STORAGE / 2
-
-
-def _stored_share(entering: Tensor) -> float:
-    return float(2 * entering.sum(0).norm() / entering.abs().sum(0).norm())
-
-
-def _with_fewer(contest: Contest) -> Iterator[Candidate]:
-    for term in ("context", "storage", "inertia"):
-        inference = contest.inference
-        if term in inference.terms and len(inference.terms) > 1:
-            is_forced = term == "storage" and _stores_little(inference)
-            # The context only memorises what a store does.
-            if term == "storage" and not is_forced and ("context" in inference.terms or inference.slow):
-                continue
-            other = _toggled(contest, term, -torch.inf if is_forced else -WORTH_A_TERM)
-            if is_forced or contest.report.objective - _value(other.mll) < _reach(contest):
-                yield other
-
-
-def _value(mll: MLL) -> float:
-    return value_of(mll, mll.model.inference.linearise())
-
-
-def _reach(contest: Contest) -> float:
-    return WORTH_A_TERM + _WITHIN_REACH * len(contest.inference.data.readings)
-
-
-def _toggled(contest: Contest, term: str, margin: float) -> Candidate:
-    records = contest.inference.problem.records
-    return Candidate(climb, continued(contest.best.mll, records.with_terms({*records.terms} ^ {term})), margin)
-
-
-@torch.no_grad()
-def _stores_little(inference: DynamicInference) -> bool:
-    if expects_storage(inference.problem):
-        return False
-    run = inference.run(inference.values)
-    return _stored_share(torch.cat([run.state[inference.problem.sites.span["inflow"]], run.sources])) < _NOTABLE_STORAGE
-
-
-def _rebuilt(mll: MLL, records: Records) -> MLL:
-    problem = (mll := fork(mll)).model.inference.problem
-    install(mll.model, DynamicInference(replace(problem, records=records).without_devices()))
-    return mll
+    return entering.shape[1] >= LEAST_FRAMES and stored_share(entering) < NOTABLE_STORAGE / 2

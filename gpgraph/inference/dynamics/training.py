@@ -1,4 +1,6 @@
-"""Fitting a time series."""
+"""The steps by which a time series climbs, and how its terms come and go on the way."""
+
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -6,51 +8,112 @@ from scipy.optimize import minimize
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from tqdm.auto import tqdm
 
+from gpgraph.inference.climb import Ascent, Round, ascend
+from gpgraph.inference.contest import WORTH_A_TERM, fork
 from gpgraph.inference.dynamics.inference import DynamicInference
 from gpgraph.inference.dynamics.linear_model import FIRST_FLOOR, Linearised
+from gpgraph.inference.dynamics.run import Run
+from gpgraph.inference.method import install
 from gpgraph.inference.objective import ConservedMarginalLogLikelihood as MLL
 from gpgraph.inference.report import FitReport
+from gpgraph.inputs.records import Records
 
 _HELD_FLOOR, _LAST_FLOOR = FIRST_FLOOR / 8, 1e-4  # above the first, the hyperparameters are held
-_TOLERANCE, _NEAR = 2e-3, 0.05  # rises in log probability, for each reading
-_CIRCLE = 4  # rounds
 _ON_THEIR_WAY = 0.1  # of the cost that is left
-_MAX_STEP, _ITERATIONS = 2.0, 6
+_MAX_STEP, _ITERATIONS, _TRIES = 2.0, 6, 3
+_LATENT = "edges.inputs", "edges.fluxes", "edges.log_factors"
 
 
-def climb(mll: MLL, max_rounds: int, bar: tqdm, roughly: bool = False) -> FitReport:
-    """Alternate a step on the weights with L-BFGS on the hyperparameters, which never touches the edges.
+def climb(mll: MLL, max_rounds: int, bar: tqdm, roughly: bool = False, chooses: bool = False) -> FitReport:
+    """Unless it ``chooses``, the terms stay as they are."""
+    return ascend(_RunAscent(mll, chooses), max_rounds, bar, roughly)
 
-    A rough climb ends as soon as the weights are near their best.
+
+def rebuilt(mll: MLL, records: Records) -> MLL:
+    """An unfitted time series of these records."""
+    problem = (mll := fork(mll)).model.inference.problem
+    install(mll.model, DynamicInference(replace(problem, records=records).without_devices()))
+    return mll
+
+
+def continued(mll: MLL, records: Records) -> MLL:
+    """A time series with other terms or more readings, which goes on from this one."""
+    state, mll = mll.model.state_dict(), rebuilt(mll, records)
+    own = {name: value for name, value in state.items() if "." in name and name not in _LATENT}
+    torch.nn.Module.load_state_dict(mll.model, own, strict=False)
+    return mll
+
+
+class _RunAscent(Ascent):
+    """A Gauss-Newton step on the weights, after L-BFGS on the spreads, which never touches the network.
+
+    A floor under the noise sinks from round to round, or the spreads would excuse a misfit that the weights can mend.
     """
-    inference = mll.model.inference
-    assert isinstance(inference, DynamicInference)
-    readings = max(len(inference.data.readings), 50)
-    objectives, converged, run, damping = [-torch.inf], False, None, 1.0
-    while len(objectives) <= max_rounds and not converged:
-        at, floor = inference.linearise(run), float(inference.noise_floor)
-        objectives.append(value_of(mll, at) if floor > _HELD_FLOOR else _tune(mll, at))
-        run, gain, left, damping = inference.advance(at, damping)
-        is_near = floor <= _LAST_FLOOR and run.converged and gain < _NEAR * readings
-        # Weights and hyperparameters climb different surfaces, and may go round a small circle for ever.
-        is_circling = len(objectives) > 2 * _CIRCLE and _rise(objectives) < _TOLERANCE * readings
-        converged = is_near and (is_circling or max(gain, abs(objectives[-1] - objectives[-2])) < _TOLERANCE * readings)
-        # The floor waits for weights that are still on their way, or the hyperparameters would excuse their misfit.
-        if floor <= _HELD_FLOOR or gain < _ON_THEIR_WAY * max(left, readings):
+
+    def __init__(self, mll: MLL, chooses: bool):
+        super().__init__(mll)
+        self._chooses, self._may_admit, self._damping, self._evidence = chooses, chooses, 1.0, -torch.inf
+        self._run: Run | None = None
+
+    @property
+    def _inference(self) -> DynamicInference:
+        return self.mll.model.inference
+
+    def linearise(self) -> None:
+        self._at = self._inference.linearise(self._run)
+
+    def admit(self, rounds: int, is_near: bool, may_prune: bool) -> bool:
+        if not (self._may_admit and is_near and self._inference.may_lack_context()):
+            return False
+        self._may_admit = False
+        return self._toggle("context", WORTH_A_TERM)
+
+    def prune(self) -> bool:
+        has_changed = False
+        for term in ("storage", "inertia") if self._chooses else ():
+            inference = self._inference
+            if term not in inference.terms or len(inference.terms) == 1:
+                continue
+            if term == "storage" and inference.stores_little():
+                self._may_admit = has_changed = self._toggle(term, -torch.inf)  # it may have stood in for the context
+            elif term == "inertia" or not (inference.has_context or inference.slow):  # those would only mimic a store
+                has_changed |= self._toggle(term, -WORTH_A_TERM)
+        return has_changed
+
+    def propose(self) -> None:
+        is_held = self._inference.noise_floor > _HELD_FLOOR
+        self._objective = _value(self.mll, self._at) if is_held else _tune(self.mll, self._at)
+
+    def advance(self) -> Round:
+        inference, floor = self._inference, float(self._inference.noise_floor)
+        self._run, gain, left, self._damping = inference.advance(self._at, self._damping)
+        if floor <= _HELD_FLOOR or gain < _ON_THEIR_WAY * max(left, self.readings):
             inference.noise_floor.fill_(max(floor * (0.6 if floor > _HELD_FLOOR else 0.3), _LAST_FLOOR))
-        bar.update()
-        if roughly and is_near:
-            break
-    return FitReport(converged, len(objectives) - 1, objectives[-1])
+        rise, self._evidence = self._objective - self._evidence, self._objective
+        if floor > _LAST_FLOOR or not self._run.converged:
+            return Round(-torch.inf, torch.inf, True)
+        return Round(self._objective - gain, max(gain, abs(rise)), False)
 
+    def take(self, is_last: bool, is_wanted: bool) -> None:
+        """The spreads have moved already. If the best state has been restored, the last run is not its own."""
+        self._run = self._run if is_wanted else None
 
-def _rise(objectives: list[float]) -> float:
-    """That of the last few rounds' best over the best of as many before."""
-    return max(objectives[-_CIRCLE:]) - max(objectives[-2 * _CIRCLE : -_CIRCLE])
+    def _toggle(self, term: str, margin: float) -> bool:
+        """Add or drop it if that raises the evidence by more than the margin, with the spreads at their best."""
+        records = self._inference.problem.records
+        other = continued(self.mll, records.with_terms({*records.terms} ^ {term}))
+        if term == "context":
+            other.model.inference.open_context()
+        at, needed = other.model.inference.linearise(), _tune(self.mll, self._at) + margin
+        if not any(_tune(other, at) > needed for _ in range(_TRIES)):
+            return False
+        install(self.mll.model, other.model.inference)
+        self._at, self._run, self._evidence = at, at.run, -torch.inf
+        return True
 
 
 @torch.no_grad()
-def value_of(mll: MLL, at: Linearised) -> float:
+def _value(mll: MLL, at: Linearised) -> float:
     """The objective of the model as linearised there."""
     inference = mll.model.inference
     return float(mll(inference.prior(at), mll.model.train_targets)) * len(inference.data.readings)
