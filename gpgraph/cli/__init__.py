@@ -56,6 +56,10 @@ def _parser() -> argparse.ArgumentParser:
     reading.add_argument("--layout", type=Path, help="how to read each table: a file that gpgraph check wrote")
     using = argparse.ArgumentParser(add_help=False)
     using.add_argument("model", type=Path, help="a file that gpgraph fit wrote")
+    planning = argparse.ArgumentParser(add_help=False)
+    planning.add_argument(
+        "model", type=Path, help="a file that gpgraph fit wrote; or before any reading, the network's"
+    )
     drawing = argparse.ArgumentParser(add_help=False)
     drawing.add_argument("--plot", type=Path, help="also draw a picture: .png, .pdf or .svg")
 
@@ -82,15 +86,21 @@ def _parser() -> argparse.ArgumentParser:
     update.add_argument("-q", "--quiet", action="store_true", help="show no progress")
 
     predict = commands.add_parser(
-        "predict", parents=[using, drawing, reading], help="predict every potential and flux, with bands"
+        "predict", parents=[planning, drawing, reading], help="predict every potential and flux, with bands"
     )
-    predict.add_argument("data", type=Path, help="the new conditions, laid out as for fit")
+    predict.add_argument(
+        "data",
+        type=Path,
+        nargs="?",
+        help="the new conditions, laid out as for fit; by default the model's or the file's",
+    )
     predict.add_argument("-o", "--output", type=Path, required=True, help="the table to write: .csv or .xlsx")
     predict.add_argument("--sources", action="store_true", help="also write the sources, as corrected")
     predict.add_argument("--modes", type=Path, help="also write the valves' modes: .csv or .xlsx")
 
-    sensors = commands.add_parser("sensors", parents=[drawing, reading], help="rank the sites for further sensors")
-    sensors.add_argument("model", type=Path, help="a file that gpgraph fit wrote, or an EPANET .inp file")
+    sensors = commands.add_parser(
+        "sensors", parents=[planning, drawing, reading], help="rank the sites for further sensors"
+    )
     sensors.add_argument(
         "data", type=Path, nargs="?", help="the scenarios; by default the training conditions, or the file's first day"
     )

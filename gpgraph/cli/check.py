@@ -28,7 +28,9 @@ def run(data: Path, graph: Path | None, output: Path | None, plot: Path, units: 
         raise
     source = Source(data, taken.options.get("encoding"))
     others = [
-        file for file in source.other_files() if file != (graph or source.epanet_file()) and file.name != "case.json"
+        file
+        for file in source.other_files()
+        if file != (graph or source.epanet_file() or source.vessel_file()) and file.name != "case.json"
     ]
     table = account.sensor_table(snapshots, taken).to_string(index=False, float_format="{:.4g}".format)
     print("\n".join([*summary(snapshots), "", table, "", *account.unused(snapshots, taken, others)]))

@@ -6,19 +6,28 @@ from typing import Any
 import pandas as pd
 
 from gpgraph import plots
-from gpgraph.cli.shared import check_outputs, deliver, read_for_model
-from gpgraph.front.model import load
+from gpgraph.base.errors import InputError
+from gpgraph.cli.shared import check_outputs, deliver, is_network, read_for_model, read_for_network
+from gpgraph.front.fitting import fit
+from gpgraph.front.model import ConservedGraphGP, load
+from gpgraph.front.unread import has_absolute_guesses
+from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.io.words import Words
 
 
 def run(
-    model: Path, data: Path, output: Path, plot: Path | None, sources: bool, modes: Path | None, **reading: Any
+    model: Path, data: Path | None, output: Path, plot: Path | None, sources: bool, modes: Path | None, **reading: Any
 ) -> None:
     check_outputs(output, plot)
     check_outputs(modes, None)
-    fitted = load(model)
-    result = fitted.predict(read_for_model(data, fitted.graph, **reading))
-
+    if is_network(model):
+        fitted = _prior(model, conditions := read_for_network(model, data, **reading))
+    else:
+        fitted = load(model)
+        if (given := fitted.snapshots if data is None else read_for_model(data, fitted.graph, **reading)) is None:
+            raise InputError(f"{model} was not fitted to named snapshots, so name a folder of conditions.")
+        conditions = given
+    result = fitted.predict(conditions)
     words = Words.of(fitted.graph)
 
     def draw(axes: Any) -> None:
@@ -43,3 +52,11 @@ def run(
         draw,
         0,
     )
+
+
+def _prior(network: Path, conditions: Snapshots) -> ConservedGraphGP:
+    if not has_absolute_guesses(conditions.graph):
+        raise InputError(
+            f"{network} gives the vessels' shapes, and not their sizes in any unit. Fit it to readings first."
+        )
+    return fit(conditions.without_readings())

@@ -5,14 +5,12 @@ from typing import Any
 
 from gpgraph import plots
 from gpgraph.base.errors import InputError
-from gpgraph.cli.shared import check_outputs, deliver, read_for_model
+from gpgraph.cli.shared import check_outputs, deliver, is_network, read_for_model, read_for_network
 from gpgraph.front.design import place_sensors
 from gpgraph.front.model import ConservedGraphGP, load
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.sites import Sites
 from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.io.epanet.day import typical_day
-from gpgraph.io.folder import read_folder
 from gpgraph.io.words import Words
 
 
@@ -27,7 +25,10 @@ def run(
     **reading: Any,
 ) -> None:
     check_outputs(output, plot)
-    known, scenarios = (_planned if model.suffix.lower() == ".inp" else _fitted)(model, data, **reading)
+    if is_network(model):
+        known: ConservedGraphGP | FlowGraph = (scenarios := read_for_network(model, data, **reading)).graph
+    else:
+        known, scenarios = _fitted(model, data, **reading)
     graph = scenarios.graph
     candidates = None if kind is None else [site for site in Sites(graph).inside() if site[0] == kind]
     chosen = place_sensors(known, scenarios, count, candidates=candidates, criterion=criterion)
@@ -48,15 +49,6 @@ def run(
         plots.sensors(graph, chosen, ax=ax)
 
     deliver(table, output, plot, draw, 1)
-
-
-def _planned(network: Path, data: Path | None, units: str | None, **reading: Any) -> tuple[FlowGraph, Snapshots]:
-    units = units or "file"
-    if data is None:
-        scenarios = typical_day(network, units, reading["encoding"])
-    else:
-        scenarios = read_folder(data, network, units=units, **reading)
-    return scenarios.graph, scenarios
 
 
 def _fitted(model: Path, data: Path | None, **reading: Any) -> tuple[ConservedGraphGP, Snapshots]:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+from zipfile import is_zipfile
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -10,8 +11,10 @@ from matplotlib.figure import Figure
 from gpgraph.base.errors import InputError
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.io.epanet.day import typical_day
 from gpgraph.io.folder import read_folder
 from gpgraph.io.units import converted
+from gpgraph.io.vessels.svzerod import read_svzerod
 from gpgraph.io.writing import check_table_path, write_table
 from gpgraph.plots.saving import check_picture_path, save
 
@@ -25,6 +28,22 @@ def read_for_model(data: Path, graph: FlowGraph, units: str | None, **reading: A
             "as in heads_m.csv, and leave --units out."
         )
     return read_folder(data, graph, units=units or own, **reading)
+
+
+def is_network(path: Path) -> bool:
+    """Whether a command was given a network's own file in place of a fitted model. Those are archives by any name."""
+    return path.suffix.lower() in (".inp", ".json", ".vtp") and not is_zipfile(path)
+
+
+def read_for_network(network: Path, data: Path | None, units: str | None, **reading: Any) -> Snapshots:
+    """By default, the file's own conditions."""
+    if data is not None:
+        return read_folder(data, network, units=units or "file", **reading)
+    if network.suffix.lower() == ".vtp":
+        raise InputError(f"{network} holds no conditions, so name a folder of them.")
+    if network.suffix.lower() == ".json":
+        return read_svzerod(network)
+    return typical_day(network, units or "file", reading["encoding"])
 
 
 def check_outputs(output: Path | None, plot: Path | None) -> None:

@@ -21,6 +21,7 @@ from gpgraph.edges.stock_mean import power_law_of
 from gpgraph.inference.posterior import Evidence, Posterior
 from gpgraph.inference.problem import Problem
 from gpgraph.inference.steady.posterior import SteadyPosterior
+from gpgraph.inference.timed import TimePosterior
 from gpgraph.inputs.graph import layout_of
 from gpgraph.prediction.predict import unmet_devices
 
@@ -34,6 +35,11 @@ _ODD_EXPONENTS = 0.3, 2.0
 @torch.no_grad()
 def data_problems(posterior: Posterior) -> list[str]:
     problem = posterior.problem
+    if problem.records.is_unread:
+        return [
+            "There are no readings, so nothing was learned: predictions are the graph's guesses, with their errors.",
+            *unused_columns(layout_of(problem.graph)),
+        ]
     if problem.records.is_standardised:
         return [
             "Every column of the readings has mean 0 and standard deviation 1, so they seem to have been standardised. "
@@ -83,6 +89,8 @@ def _irregularity(posterior: Posterior, evidence: Evidence) -> str | None:
 def _unused_laws(posterior: Posterior) -> str | None:
     """What the graph states of its laws, and this kind of fit does not take."""
     problem, layout = posterior.problem, layout_of(posterior.problem.graph)
+    if isinstance(posterior, TimePosterior) and posterior.is_in_other_units:
+        return "The snapshots seem to be in other units than the graph, so its guesses were rescaled. Convert them."
     if not isinstance(posterior, SteadyPosterior):
         curved, choices = listing(problem.graph.edges[edge] for edge in layout.laws.pieces), problem.choices
         unused = [f"the curves of the edges {curved}, which follow their nearest power laws"] * bool(curved)

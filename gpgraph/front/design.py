@@ -12,6 +12,7 @@ from torch import Tensor
 from gpgraph.base.errors import InputError
 from gpgraph.design.conditions import choose
 from gpgraph.design.sensors import Placement, Sensor
+from gpgraph.front import unread
 from gpgraph.front.model import ConservedGraphGP, posterior_of
 from gpgraph.front.state import rebuild
 from gpgraph.inference.problem import as_rows
@@ -19,7 +20,6 @@ from gpgraph.inference.steady.posterior import steady
 from gpgraph.inputs.arguments import check_count, check_method, check_positive
 from gpgraph.inputs.arrays import imposed
 from gpgraph.inputs.graph import FlowGraph
-from gpgraph.inputs.records import NO_INFORMATION
 from gpgraph.inputs.sites import Site
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.runtime import devices
@@ -51,7 +51,7 @@ class SensorValue(AcquisitionFunction):
         installed: Sequence[Sensor | Site] | None = None,
         barred: Sequence[Site] = (),
     ):
-        model, installed = _model_or_prior(model, scenarios, installed)
+        model, installed = _model_or_prior(model, scenarios, installed, criterion != "leaks")
         super().__init__(model)
         self.set_X_pending(None)
         with devices.default(model.device):
@@ -106,7 +106,7 @@ def place_sensors(
         check_count(count, "count")
     if budget is not None:
         check_positive(budget, "budget")
-    model, installed = _model_or_prior(model, scenarios, installed)
+    model, installed = _model_or_prior(model, scenarios, installed, criterion != "leaks")
     placement = Placement(posterior_of(model), scenarios, candidates, criterion, targets, installed, barred)
     return placement.choose(count, budget)
 
@@ -141,7 +141,7 @@ def choose_conditions(
 
 
 def _model_or_prior(
-    model: ConservedGraphGP | FlowGraph, scenarios: Snapshots, sensors: Sequence | None
+    model: ConservedGraphGP | FlowGraph, scenarios: Snapshots, sensors: Sequence | None, is_timed: bool = False
 ) -> tuple[ConservedGraphGP, Sequence]:
     """The model, or for a graph one that has learned nothing; and the sensors, by default its own."""
     if not isinstance(model, FlowGraph):
@@ -149,12 +149,10 @@ def _model_or_prior(
         return model, model.sensors if sensors is None else sensors
     if not isinstance(scenarios, Snapshots):
         raise InputError(f"Expected Snapshots, not {type(scenarios).__name__}.")
-    X = torch.tensor(imposed(scenarios))
-    # A reading that says nothing keeps the scenarios as the model's snapshots, which set its scales.
-    nothing, site = X.new_zeros(len(X), 1), ("potential", scenarios.graph.boundary[0])
-    prior = ConservedGraphGP(model, X, nothing, nothing + NO_INFORMATION, sensors=[site])
-    problem, rows = prior.inference.problem, as_rows(scenarios, None, "drop")
-    rebuild(prior, replace(problem.records, edge_states=rows.states, settings=rows.settings))
-    prior.inference.noise_floor.fill_(1e-5)
-    prior.inference.errors.drop(["boundary"])  # it is what the user asks for; sources are as rough as in the field
+    site, *tables = unread.mute_readings(scenarios.graph, len(scenarios))
+    X, nothing, std = map(torch.tensor, (imposed(scenarios), *tables))
+    prior, rows = ConservedGraphGP(model, X, nothing, std**2, sensors=site), as_rows(scenarios, None, "drop")
+    records = replace(prior.inference.problem.records, edge_states=rows.states, settings=rows.settings)
+    rebuild(prior, records.with_extras(replace(rows, X_std=records.train_X_std)) if is_timed else records)
+    unread.settle(prior)
     return prior, [] if sensors is None else sensors

@@ -42,7 +42,7 @@ from gpgraph.edges.choices import Choices
 from gpgraph.edges.gp import EdgeGP
 from gpgraph.edges.mean import PowerLawMean
 from gpgraph.edges.single import select_edge
-from gpgraph.front import stock, transforms
+from gpgraph.front import stock, transforms, unread
 from gpgraph.front.batch import BatchOfModels
 from gpgraph.front.logs import shortened
 from gpgraph.front.methods import build, check_memory
@@ -204,14 +204,23 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
     def from_snapshots(
         cls, train: Snapshots, *, device: torch.device | str = "cpu", **options: Any
     ) -> ConservedGraphGP:
-        """An unfitted model of the snapshots. ``options`` go to the constructor."""
+        """An unfitted model of the snapshots. ``options`` go to the constructor.
+
+        Without any reading, a graph with absolute guesses gives the prior, which predicts as it stands.
+        """
         if not isinstance(train, Snapshots):
             raise InputError(f"train must be Snapshots, not {type(train).__name__}.")
         read, values, stds = arrays.readings(train)
         sensors = list(map(Sites(train.graph).label, read))
+        is_prior = options.get("method", "laplace") == "laplace" and unread.has_absolute_guesses(train.graph)
+        if is_prior := is_prior and np.isnan(values).all():
+            sensors, values, stds = unread.mute_readings(train.graph, len(train))
         tables, device = (arrays.imposed(train), values, stds**2), devices.checked(device)
         X, Y, Yvar = (torch.tensor(table, device=device) for table in tables)
-        return cls(train.graph, X, Y, Yvar, sensors=sensors, _snapshots=train, **options)
+        model = cls(train.graph, X, Y, Yvar, sensors=sensors, _snapshots=train, **options)
+        if is_prior:
+            on_model_device(unread.settle)(model)
+        return model
 
     @classmethod
     def construct_inputs(  # type: ignore[override]
@@ -245,7 +254,7 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
 
     @property
     def sensors(self) -> list[Site]:
-        return self.inference.problem.sensors
+        return [] if self.inference.problem.records.is_unread else self.inference.problem.sensors
 
     @property
     def terms(self) -> tuple[str, ...]:

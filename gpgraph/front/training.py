@@ -15,6 +15,7 @@ from gpgraph.front.methods import build
 from gpgraph.front.state import take_over
 from gpgraph.inference.contest import Candidate, Contest, fork
 from gpgraph.inference.dynamics.terms import is_candidate, obstacle
+from gpgraph.inference.dynamics.training import finish
 from gpgraph.inference.laplace import training as steady
 from gpgraph.inference.laplace.climb import climb
 from gpgraph.inference.laplace.forms import Size
@@ -59,6 +60,10 @@ def train(
     if restarts is not None:
         check_count(restarts, "restarts", least=0)
     problem, start = mll.model.inference.problem, mll
+    if problem.records.is_unread:
+        if terms is not None:
+            raise InputError("There are no readings to learn terms from. Leave terms out to predict from the guesses.")
+        return FitReport(True, 0, 0.0)
     if terms is not None:
         _check_terms(terms := [terms] if isinstance(terms, str) else list(terms), problem)
     screen = screen and not problem.records.is_standardised  # no sensor is to blame then
@@ -94,7 +99,7 @@ def train(
                 break
             start = _without(unfitted, fault)
         if contest.inference.problem.records.terms:
-            contest.inference.finish()
+            finish(contest.best.mll)
         else:
             if not _is_cut_short(contest):
                 steady.weigh_sensors(contest, lambda posterior: likeliest(posterior).is_alarming)

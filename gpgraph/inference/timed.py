@@ -26,6 +26,8 @@ class FrameRoot(NamedTuple):
 class TimePosterior(Posterior):
     """Rows are one whole run, with their times. Values are in the user's units unless they are said to be scaled."""
 
+    is_in_other_units = False  # than the graph's absolute guesses
+
     def normal_states(self, count: int) -> Tensor:
         """``Rows.states`` for so many frames."""
         states = self.data.readings.new_zeros(count, *self.problem.records.edge_states.shape[1:])

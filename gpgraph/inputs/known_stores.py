@@ -18,11 +18,13 @@ class KnownStores(NamedTuple):
         inertia: Each edge's. Without such a column it goes with the guess of the resistance.
         capacity: Each edge's.
         store: Each vertex's capacity, 0 on the boundary.
+        has_inertia: Whether any inertia is the table's own.
     """
 
     inertia: np.ndarray
     capacity: np.ndarray
     store: np.ndarray
+    has_inertia: bool
 
     @property
     def expects_storage(self) -> bool:
@@ -43,10 +45,10 @@ def _read(layout: Layout) -> KnownStores:
         table.drop(columns=layout.plain_columns, errors="ignore") for table in (layout.edge_table, layout.vertex_table)
     )
     inertia, store = _guess(edges, "inertia"), _guess(vertices, "capacity")
-    if not (inertia > 0).any():
+    if not (has_inertia := bool((inertia > 0).any())):
         inertia = np.where(inertia == 0, 0.0, 1 / layout.laws.conductance)
     store[layout.boundary] = 0.0
-    return KnownStores(inertia, _guess(edges, "capacity"), store)
+    return KnownStores(inertia, _guess(edges, "capacity"), store, has_inertia)
 
 
 def _guess(table: pd.DataFrame, name: str) -> np.ndarray:

@@ -136,6 +136,10 @@ class Records:
         muted = {"train_Y": nothing, "train_Yvar": nothing + NO_INFORMATION, "set_aside": nothing.bool()}
         return replace(self, sensor_sites=network.boundary[:1], **muted).with_leaders(self.leaders)
 
+    @property
+    def is_unread(self) -> bool:
+        return bool((self.train_Yvar > NO_INFORMATION / 2).all())
+
     def with_leaders(self, rows: Tensor | None) -> Records:
         """With the readings of only these rows in use, or of all."""
         shifts = (

@@ -22,15 +22,17 @@ from gpgraph.io.logs.labels import Clock
 from gpgraph.io.logs.layout import Layout
 from gpgraph.io.logs.layout_file import read_layout
 from gpgraph.io.logs.named_units import Table, in_common_units
-from gpgraph.io.logs.naming import COVARIATE, SITE_HEADERS, TAG_HEADERS, Names
+from gpgraph.io.logs.naming import COVARIATE, SITE_HEADERS, TAG_HEADERS, Names, kind_and_unit
 from gpgraph.io.logs.node_readings import with_kinds
 from gpgraph.io.logs.readings import Reader
 from gpgraph.io.logs.source import Source
-from gpgraph.io.logs.time_columns import TIME_WORDS
 from gpgraph.io.text.sheets import Hints
-from gpgraph.io.units import HEAD_TABLES, converted
+from gpgraph.io.timing import timing, with_cycle
+from gpgraph.io.units import HEAD_TABLES, converted, pressure_unit
 from gpgraph.io.vessels.centreline import from_centreline
 from gpgraph.io.vessels.svzerod import read_svzerod
+
+_OF_A_CENTRELINE = ("radius", "inlet", "max_length", "drain_potential")
 
 
 def read_folder(
@@ -51,7 +53,8 @@ def read_folder(
     Whatever is skipped, filled in or taken for something else is named in a :class:`DataWarning`.
 
     Args:
-        path: A folder, a workbook with a sheet for each table, or one file of readings.
+        path: A folder, a workbook with a sheet for each table, or one file of readings. Of svZeroDSolver's JSON
+            file, its own conditions are read.
         graph: The network, or its file: EPANET's, svZeroDSolver's JSON or a ``.vtp`` centreline.
             By default, the folder's own.
         encoding: That of text files without a byte-order mark. By default it is detected.
@@ -85,8 +88,11 @@ def read_with_layout(
     taken.options |= {name: str(value) for name, value in options.items() if value is not None}
     source, timezone = Source(path, encoding := options["encoding"]), options["timezone"]
     if graph is None:
-        graph = source.epanet_file() or read_graph(source)
-    graph = converted(graph if isinstance(graph, FlowGraph) else _network(Path(graph), encoding), units)
+        graph = source.epanet_file() or source.vessel_file() or read_graph(source)
+    if path.suffix.lower() == ".json":
+        return _beat(path, graph)
+    file = None if isinstance(graph, FlowGraph) else Path(graph)
+    graph = converted(graph if isinstance(graph, FlowGraph) else _network(Path(graph), source), units)
     if layout_of(graph).epanet:
         graph = with_facts(graph, timezone=timezone, origin=_origin(options["origin"]))
     known = layout_of(graph).epanet
@@ -101,6 +107,9 @@ def read_with_layout(
         else:
             sheet.notice("it has no columns 'tag' and 'name', and is not used")
     tables = with_kinds(read_tables(source, reader, given, taken), graph, units, taken)
+    if file and pressure_unit(graph) and "mmhg" in {table.unit for table in tables}:  # answer in the readings' unit
+        with warnings.catch_warnings(action="ignore"):
+            graph = read_svzerod(file, pressure="mmHg").graph
     if not (tables := in_common_units(tables, graph, units)):
         raise InputError(f"{path} has no table of potentials or of readings.")
     try:
@@ -112,17 +121,17 @@ def read_with_layout(
             reader.clock.local(index),
         )
         found = complete(graph := with_origin(graph, found, local), found, local, units)
-        covariates = {
-            name.removeprefix(COVARIATE): found.pop(name) for name in list(found) if name.startswith(COVARIATE)
-        }
+        covariates = {name: table for name, table in found.items() if name.startswith(COVARIATE)}
         if "closed" in found and found["closed"].isna().any(axis=None):
             row, edge = found["closed"].isna().stack().idxmax()
             raise InputError(f"Whether {edge!r} is closed is not given for {listing([row])}.")
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    times, period = _read_times(source, index, reader.clock), source.period()
+    when = timing(source, graph, index, reader.clock)
     try:
-        snapshots = Snapshots(graph, **found, covariates=covariates, times=times, period=period)
+        found, when = with_cycle(path, graph, found, when)
+        covariates = {name.removeprefix(COVARIATE): found.pop(name) for name in covariates}
+        snapshots = Snapshots(graph, **found, covariates=covariates, **when)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     for doubt in doubts(snapshots, local):
@@ -144,10 +153,24 @@ def _warn_of_idle_options(path: Path, options: dict[str, Any], index: pd.Index, 
             )
 
 
-def _network(path: Path, encoding: str | None) -> FlowGraph:
+def _network(path: Path, source: Source) -> FlowGraph:
+    """A tree that is driven by a source has outlets that drain."""
     if path.suffix.lower() == ".json":
         return read_svzerod(path).graph
-    return from_centreline(path) if path.suffix.lower() == ".vtp" else from_epanet(path, encoding=encoding)
+    if path.suffix.lower() != ".vtp":
+        return from_epanet(path, encoding=source.encoding)
+    options = {name: value for name, value in source.case().items() if name in _OF_A_CENTRELINE}
+    if "drain_potential" not in options and any((kind_and_unit(name) or [""])[0] == "sources" for name in source.names):
+        message = f"{path}: the outlets are taken to drain to 0. To change that, give drain_potential in case.json."
+        warnings.warn(message, DataWarning, stacklevel=4)
+        options["drain_potential"] = 0.0
+    return from_centreline(path, **options)
+
+
+def _beat(path: Path, graph: FlowGraph | str | PathLike) -> Snapshots:
+    """An svZeroDSolver file's own conditions, in the unit of the graph that they are for."""
+    is_converted = isinstance(graph, FlowGraph) and pressure_unit(graph) == "mmhg"
+    return read_svzerod(path, pressure="mmHg" if is_converted else "file")
 
 
 def _origin(origin: str | datetime.datetime | None) -> str | None:
@@ -181,17 +204,6 @@ def _one_of_each_kind(tables: list[Table]) -> list[Table]:
             table = replace(earlier, values=pd.concat([first.fillna(second[both]), second.drop(columns=both)], axis=1))
         found[table.kind] = table
     return list(found.values())
-
-
-def _read_times(source: Source, index: pd.Index, clock: Clock) -> pd.Series | None:
-    if "times" not in source.names:
-        return None
-    sheet = source.sheet("times", Hints(TIME_WORDS))
-    sheet.name_unused(columns := [sheet.required("snapshot"), sheet.required("time", "seconds")])
-    rows, values = (clock.labels(sheet, [column]) for column in columns)
-    if rows.has_duplicates:
-        raise sheet.error(sheet.cells.index[rows.duplicated()][0], "this snapshot has a time already.")
-    return pd.Series(values, rows).reindex(index)
 
 
 def _warn_of_absent_rows(path: str | PathLike, tables: list[Table], index: pd.Index, graph: FlowGraph) -> None:

@@ -5,6 +5,7 @@ import numpy as np
 from gpgraph.base.errors import listing
 from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.io.units import pressure_unit, spelled_out
 from gpgraph.io.words import Words
 
 
@@ -23,6 +24,12 @@ def summary(snapshots: Snapshots) -> list[str]:
         f"Network: {len(graph.vertices)} vertices and {len(graph.edges)} edges.",
         f"Snapshots: {len(index)}{period}.",
     ]
+    if snapshots.times is not None:
+        runs = "one run" if snapshots.runs is None else f"{len(set(snapshots.runs))} runs"
+        start = "an unknown start" if snapshots.start is None else f"the start {snapshots.start!r}"
+        lines.append(f"In time: {runs}, with {f'the period {snapshots.period}' if snapshots.period else start}.")
+    if unit := pressure_unit(graph):
+        lines.append(f"Units: pressure in {spelled_out(unit)}, flow in mL/s.")
     if words.is_water:
         lines.append(f"Units: {', '.join(f'{words.word(kind)} in {unit}' for kind, unit in words.units.items())}.")
     on_boundary = snapshots.potentials.columns.isin(graph.boundary)

@@ -5,10 +5,10 @@ import unicodedata
 
 import pandas as pd
 
-from gpgraph.base.errors import InputError
+from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.graph import FlowGraph, layout_of
 
-FOOT = 0.3048  # m
+FOOT, MMHG = 0.3048, 1333.22  # in m, and in dyn/cm^2
 _PSI = FOOT / 0.4333  # in metres of water, by EPANET's constant
 _KPA = _PSI / 6.895
 _GALLON, _IMPERIAL_GALLON, _DAY = 3.785411784e-3, 4.54609e-3, 86400
@@ -34,6 +34,8 @@ PRESSURES = _LENGTHS | _spelled(
         "bar bars barg бар": 100 * _KPA,  # noqa: RUF001
         "mbar hpa": _KPA / 10,
         "atm": 101.325 * _KPA,
+        "mmhg torr": MMHG * _KPA / 1e4,
+        "dyncm2 barye": _KPA / 1e4,
     }
 )
 _FLOWS = _spelled(
@@ -43,6 +45,8 @@ _FLOWS = _spelled(
         "cmh m3h m3hr m3u м3ч": 1 / 3600,
         "cmd m3d m3day m3j kld klday": 1 / _DAY,
         "lps ls lsec litress literss dm3s лс": 1e-3,
+        "mls cm3s ccs": 1e-6,
+        "mlmin cm3min": 1e-6 / 60,
         "lpm lmin": 1e-3 / 60,
         "lph lh lhr": 1e-3 / 3600,
         "mld mlday": 1e3 / _DAY,
@@ -79,6 +83,7 @@ ABOVE_DATUM = (
 )  # metres, which make a reading a head
 SIZES = PRESSURES | _FLOWS | dict.fromkeys(ABOVE_DATUM, 1.0) | {"percent": 0.01}
 _WITH_MARKS = "L/s L/min L/h m3/s m3/min m3/h m3/hr m3/d ML/d kL/d ft3/s gal/min Pa kPa MPa hPa kg/cm2 kgf/cm2 mAOD %"
+_WITH_MARKS += " mmHg dyn/cm2 mL/s mL/min"
 
 
 def unit_word(typed: str) -> str:
@@ -106,6 +111,14 @@ def factor(graph: FlowGraph, table: str, unit: str, units: str) -> float:
     if table == "pressures":
         return PRESSURES[unit] / layout_of(graph).epanet.get("specific_gravity", 1.0) / pressure
     return UNITS[table][unit] / (flow if table in FLOW_TABLES else length)
+
+
+def pressure_unit(graph: FlowGraph) -> str:
+    """That of a graph of blood vessels, whose flows are then in mL/s, as ``UNITS`` spells it; or nothing."""
+    stated = layout_of(graph).vertex_table.get("pressure_unit", pd.Series()).dropna()
+    if len(found := {unit_word(str(unit)) for unit in stated}) > 1 or not found <= set(PRESSURES):
+        raise InputError(f"The vertices' pressure_unit must be one unit, such as 'mmHg', not {listing(set(stated))}.")
+    return found.pop() if found else ""
 
 
 def law_units(graph: FlowGraph) -> tuple[float, float] | None:

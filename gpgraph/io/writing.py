@@ -2,6 +2,7 @@
 
 import json
 import re
+from collections.abc import Mapping
 from contextlib import ExitStack
 from os import PathLike
 from pathlib import Path
@@ -33,6 +34,9 @@ def write_folder(snapshots: Snapshots, path: str | PathLike) -> None:
     series = tables_of(snapshots) | {f"{COVARIATE}{name}": table for name, table in snapshots.covariates.items()}
     if snapshots.times is not None:
         series["times"] = pd.DataFrame({"time": snapshots.times}, snapshots.index)
+    if snapshots.runs is not None:
+        require_unique((str(name).strip() for name in set(snapshots.runs)), "As text, the runs")
+        series["times"]["run"] = list(map(str, snapshots.runs))
     tables = dict(zip(("edges", "vertices"), graph.to_tables(), strict=True))
     if not snapshots.settings.empty:  # in a log, an empty setting would hold the last one
         series["settings"] = snapshots.settings.fillna(tables["edges"].set_index("edge").setting)
@@ -53,12 +57,12 @@ def write_folder(snapshots: Snapshots, path: str | PathLike) -> None:
             raise InputError(f"{file} would be read back with these snapshots. Remove it, or choose another folder.")
     case = folder / "case.json"
     facts = json.loads(case.read_text(encoding="utf-8")) if case.exists() else {}
+    for name, value in (("period", snapshots.period), ("start", snapshots.start)):
+        facts[name] = {str(run).strip(): each for run, each in value.items()} if isinstance(value, Mapping) else value
     with ExitStack() as stack:  # every file is written before any is replaced
         for name, table in tables.items():
             _write_csv(table, stack.enter_context(replacing(folder / f"{name}.csv")))
-        stack.enter_context(replacing(case)).write_text(
-            json.dumps(facts | {"period": snapshots.period}), encoding="utf-8"
-        )
+        stack.enter_context(replacing(case)).write_text(json.dumps(facts), encoding="utf-8")
 
 
 def check_table_path(path: Path) -> None:

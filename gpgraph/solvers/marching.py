@@ -9,6 +9,7 @@ from gpgraph.solvers import ldl_kernels as kernels
 from gpgraph.solvers.network import Network
 
 Array = np.ndarray
+_VALUES_AT_ONCE = 2**22
 
 
 class MarchingFactor:
@@ -46,6 +47,36 @@ class MarchingFactor:
 
         on_all_cores(march, found.shape[2], found[..., 0].size)
         return torch.from_numpy(found).to(loads.device)
+
+
+class CycleFactor:
+    """The same for times that go round a cycle, so that the first two steps look back to the last two.
+
+    What the cycle hands on to itself is one small dense system, over the unknowns that have a mass.
+    """
+
+    def __init__(self, network: Network, masses: Tensor, slopes: Tensor, weights: Tensor):
+        self._open, self._rows = MarchingFactor(network, masses, slopes, weights), masses.nonzero()[:, 0]
+        # From the last two values to the first two loads.
+        back = torch.stack([weights[[2, 1], 0], weights[2, 1] * weights.new_tensor([0.0, 1.0])])
+        self._back, eye = -masses[self._rows, None, None] * back, torch.eye(2 * len(self._rows)).to(masses)
+        self._shape, handed = (len(masses), weights.shape[1]), [eye[:, :0]]
+        for part in eye.split(1 + _VALUES_AT_ONCE // (len(masses) * weights.shape[1]), 1) if len(eye) else ():
+            handed.append(self._taken(self._open.solve(self._given(part, False), False), False))
+        self._closing = torch.linalg.lu_factor_ex(eye - torch.cat(handed, 1))[:2]
+
+    def solve(self, loads: Tensor, transpose: bool) -> Tensor:
+        taken = self._taken(self._open.solve(loads, transpose), transpose)
+        handed = torch.linalg.lu_solve(*self._closing, taken, adjoint=transpose)
+        return self._open.solve(self._given(handed, transpose).add_(loads), transpose)
+
+    def _taken(self, found: Tensor, transpose: bool) -> Tensor:
+        return (self._back.mT @ found[self._rows, :2] if transpose else found[self._rows, -2:]).flatten(0, 1)
+
+    def _given(self, handed: Tensor, transpose: bool) -> Tensor:
+        loads, handed = handed.new_zeros(*self._shape, handed.shape[1]), handed.unflatten(0, (len(self._rows), 2))
+        loads[self._rows, slice(-2, None) if transpose else slice(2)] = handed if transpose else self._back @ handed
+        return loads
 
 
 @compiled

@@ -51,7 +51,7 @@ class CellLaws:
         )
         self._power, self._throat = self._power.exp(), throat.exp() * ("throat" in found)
         self._reverse = self._each(found.get("reverse", 0 * run.resistance).unsqueeze(1)).exp()
-        self._minor_loss = self._each(fixed.minor_loss[:, None, None])
+        self._minor_loss, self._stated = (self._each(x[:, None, None]) for x in (fixed.minor_loss, fixed.throat))
         is_middle = (torch.arange(cells * count) // count == cells // 2)[:, None, None]
         self._is_closed = self._each(states[..., :1] == 0) & is_middle
         self._is_one_way = self._each(fixed.one_way[:, None, None]) & is_middle
@@ -60,7 +60,7 @@ class CellLaws:
     def __call__(self, fluxes: Tensor) -> tuple[Tensor, Tensor]:
         """Each cell's drop, and its slope."""
         normal, resistance, gain = self._parts(fluxes)
-        curved = (resistance * self._throat + self._minor_loss) * normal.abs()
+        curved = (resistance * (self._throat + self._stated) + self._minor_loss) * normal.abs()
         drop = (resistance * gain + curved) * normal - self._lift * self._is_running
         slope = resistance * gain * (1 + (self._power - 1) * normal**2 / (normal**2 + _ROUNDED**2)) + 2 * curved
         blocked = self._resistance * torch.where(self._is_closed, SHUT, self.tightness * self.is_blocked(fluxes))
@@ -73,10 +73,11 @@ class CellLaws:
         """Those of the drops in each quantity of their edge."""
         normal, resistance, gain = self._parts(fluxes)
         scale = self._speed**2 / self._cells
-        of_power, of_throat = (scale * resistance * normal * x for x in (gain, self._throat * normal.abs()))
+        parts = gain, self._throat * normal.abs(), self._stated * normal.abs()
+        of_power, of_throat, of_stated = (scale * resistance * normal * part for part in parts)
         return {
-            "resistance": of_power + of_throat,
-            "reverse": (of_power + of_throat) * (fluxes < 0),
+            "resistance": (whole := of_power + of_throat + of_stated),
+            "reverse": whole * (fluxes < 0),
             "power": of_power * self._power * (normal**2 + _ROUNDED**2).log() / 2,
             "throat": of_throat,
             "lift": -scale * self._is_running,

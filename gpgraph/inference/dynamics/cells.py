@@ -20,9 +20,8 @@ from gpgraph.inference.dynamics.grid import CycleGrid
 from gpgraph.inference.dynamics.open_drive import OpenDrive
 from gpgraph.inference.dynamics.run import Run, unit_columns
 from gpgraph.solvers.network import Network
-from gpgraph.solvers.superlu import factorise_sparse
 
-_CELLS, _PIVOT = 3, 1e-4
+_CELLS = 3
 _VALUES_AT_ONCE = 2**22
 _CUT: WeakKeyDictionary[Network, Network] = WeakKeyDictionary()
 
@@ -77,11 +76,10 @@ class Cells(Run):
         self.state = torch.cat([state[:count] - self.drive.level, state[count:]])
 
     def _factorise(self, slopes: Tensor) -> Jacobian:
-        if not isinstance(self._grid, CycleGrid):
-            from gpgraph.solvers.marching import MarchingFactor  # late, so that a cycle never waits for Numba
+        from gpgraph.solvers.marching import CycleFactor, MarchingFactor  # late, so that waves never wait for Numba
 
-            return MarchingFactor(self._chain, self.masses.flatten(), slopes[..., 0].detach(), self._grid.weights)
-        return _WholeCycle(self._round_the_cycle + sp.diags_array(self._of_cells(slopes).numpy(force=True).ravel()))
+        factor = CycleFactor if isinstance(self._grid, CycleGrid) else MarchingFactor
+        return factor(self._chain, self.masses.flatten(), slopes[..., 0].detach(), self._grid.weights)
 
     @cached_property
     def _factor(self) -> Jacobian:
@@ -185,12 +183,6 @@ class Cells(Run):
             [[sp.diags_array(1.0 * is_held), sp.diags_array(1.0 - is_held) @ drops.T], [-drops, None]]
         )
 
-    @cached_property
-    def _round_the_cycle(self) -> sp.csr_array:
-        assert isinstance(self._grid, CycleGrid)
-        rate, masses = self._grid.matrix, sp.diags_array(self.masses.flatten().numpy(force=True))
-        return sp.kron(self._ties(), sp.eye_array(rate.shape[0]), "csr") + sp.kron(masses, rate, "csr")
-
     def _masses_of(self, inertia: Tensor, capacity: Tensor, store: Tensor) -> Tensor:
         halves, chain = capacity.repeat(self._cells, 1) / (2 * self._cells), self._chain
         held = pad(store, (0, 0, 0, self._nodes - len(store))).index_add(0, chain.source, halves)
@@ -248,15 +240,6 @@ def _cut(network: Network) -> Network:
         )
         _CUT[network] = Network(*(part.numpy(force=True) for part in parts))
     return _CUT[network]
-
-
-class _WholeCycle:
-    def __init__(self, jacobian: sp.sparray):
-        self._factor = factorise_sparse(jacobian.tocsc(), "MMD_AT_PLUS_A", _PIVOT)
-
-    def solve(self, loads: Tensor, transpose: bool) -> Tensor:
-        found = self._factor.solve(loads.flatten(0, 1).numpy(force=True), "T" if transpose else "N")
-        return torch.tensor(found, device=loads.device).reshape(loads.shape)
 
 
 def solved(factor: Jacobian, slopes: Tensor | None, loads: Tensor) -> Tensor:

@@ -1,7 +1,6 @@
 """Fine grids of times, with backward differences of second order."""
 
 import numpy as np
-import scipy.sparse as sp
 import torch
 from torch import Tensor
 
@@ -55,13 +54,6 @@ class CycleGrid(Grid):
     def spread(self, values: Tensor) -> Tensor:
         """From ``rows x t x k`` at the frames."""
         return (values[:, self._places] * self._shares.unsqueeze(-1)).sum(2)
-
-    @property
-    def matrix(self) -> sp.csr_array:
-        """That of :meth:`rate`."""
-        rows = np.tile(np.arange(count := len(self.latest)), 3)
-        columns = (rows - np.repeat(np.arange(3), count)) % count
-        return sp.csr_array((self.weights.numpy(force=True).ravel(), (rows, columns)), (count, count))
 
 
 class OpenGrid(Grid):

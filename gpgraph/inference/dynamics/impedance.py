@@ -29,10 +29,12 @@ _GUESSED, _UNGUESSED, _FACTOR, DATUM, START = {"resistance": 1, "inertia": 2, "c
 
 
 class Fixed(NamedTuple):
-    """What is known of each edge's law, scaled."""
+    """What is known of each edge's law, scaled. Since format 4, a minor loss is a ``throat``: it goes with the
+    resistance."""
 
     one_way: Tensor
     minor_loss: Tensor
+    throat: Tensor
     is_linear: bool
 
 
@@ -50,9 +52,14 @@ class Impedance(gpytorch.Module):
         guesses: What each quantity is when its weights are 0.
         is_guessed: For the four logarithms, where that is a guess.
         is_lumped: The edges of drains, whose guesses may be in other units than the rest.
+        is_absolute: The edges whose resistance has an absolute guess.
+        at_face_value: The levels with which inertias and capacities are as guessed. Before any reading they are that,
+            with the error of their edge's conductance, and what has no guess is 0.
+        log_unit: If all guesses are absolute: what is added to them because the readings are in other units, or 0.
     """
 
     centres: Tensor
+    log_unit: Tensor | None
 
     def __init__(self, problem: Problem, habits: Habits):
         super().__init__()
@@ -62,27 +69,43 @@ class Impedance(gpytorch.Module):
         one_way, self.is_lumped = torch.zeros_like(std).bool(), torch.tensor(layout.lumped[1])
         if layout.devices is not None:
             one_way[torch.tensor(layout.devices["edges"][layout.devices["one_way"]])] = True
-        self.fixed = Fixed(one_way, torch.tensor(laws.minor_loss) * units.flux**2 / units.potential, is_linear(problem))
         given = {"resistance": 1 / laws.conductance, "inertia": stores.inertia, "capacity": stores.capacity}
         logs = {name: torch.tensor(guess).log() for name, guess in (given | {"store": stores.store}).items()}
         self.is_guessed = {name: log.isfinite() for name, log in logs.items()}
         self.guesses = {name: _centred(log) for name, log in logs.items()} | self._resistive_guesses(problem)
+        minor_loss, is_current = (
+            torch.tensor(laws.minor_loss) * units.flux**2 / units.potential,
+            problem.records.runs is not None,
+        )
+        throat = minor_loss / self.guesses["resistance"].exp()
+        self.fixed = Fixed(one_way, minor_loss * (not is_current), throat * is_current, is_linear(problem))
+        self.is_absolute, self.at_face_value = std.isfinite(), {}
+        for name, sign in (("inertia", 1), ("capacity", -1), ("store", -1)):
+            mean = logs[name].where(self.is_guessed[name], torch.nan).nanmean().nan_to_num(0.0)
+            self.at_face_value[name] = mean + sign * math.log(units.flux / units.potential)
+            if problem.records.is_unread:
+                logs[name] = logs[name].nan_to_num(-torch.inf, neginf=-torch.inf)
+                self.guesses[name] = _centred(logs[name]) + self.at_face_value[name]
+        self.register_buffer("log_unit", std.new_zeros(()) if is_current and self.is_absolute.all() else None)
 
         self._kind, is_on = _kinds(layout.edge_table), {"resistance": True, "inertia": "inertia" in terms}
         level, own, of_kinds = {}, {}, {}
         for name, log in logs.items():
             stated = std * power.nan_to_num(1.0) if name == "resistance" else log + torch.nan
+            if problem.records.is_unread and name != "resistance":
+                stated = std.nanmedian().expand_as(log) if name == "store" else std.nan_to_num(float(std.nanmedian()))
             kind = _kinds(layout.vertex_table) if name == "store" else self._kind
             blocks = self._of_logarithm(name, log, stated, kind, is_on.get(name, "storage" in terms))
             level[name], of_kinds[name], own[name] = blocks
         # A quadratic loss is an effect of inertia, and a stated exponent rules it out.
-        is_lossy = (power.isnan() & (logs["inertia"] != -torch.inf)) | (problem.records.runs is None)
+        is_lossy = (power.isnan() & (logs["inertia"] != -torch.inf)) | (not is_current)
         has_loss, is_lagging = self.fixed.is_linear and bool(is_lossy.any()), habits.is_imposed & ~habits.is_smooth
+        is_beyond = self.is_lumped & ~(self.is_absolute & is_current)
         self.blocks = [
             *(level["resistance"], level["inertia"], Block.levels("loss", is_lossy.long() - 1, [_LOSS_STD], has_loss)),
             *(own["resistance"], own["inertia"], Block.each("loss", is_lossy, _LOSS_STD, has_loss)),
             *(level["capacity"], level["store"], own["capacity"], own["store"]),
-            Block.levels("resistance", self.is_lumped.long() - 1, [LEVEL_STD], bool(self.is_lumped.any())),
+            Block.levels("resistance", is_beyond.long() - 1, [LEVEL_STD], bool(is_beyond.any())),
             *of_kinds.values(),
             *_of_laws(problem, self._kind, power.isnan()),
             *self._of_errors(problem),

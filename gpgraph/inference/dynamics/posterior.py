@@ -35,6 +35,7 @@ class RunPosterior(TimePosterior):
         self.uses_absolute_guesses = bool(
             torch.tensor(layout_of(self.problem.graph).laws.conductance_std).isfinite().any()
         )
+        self.is_in_other_units = bool(model.impedance.log_unit)
         network, sites = self.data.network, self.problem.sites.count
         self._rows = torch.arange(len(self.trained.at.run.state))
         self._unit = self.data.units.of(network, self._rows)

@@ -96,6 +96,7 @@ class Run:
 def element(impedance: Impedance, quantities: dict[str, Tensor], name: str) -> Tensor:
     """The ``elements x k`` values of a quantity that is a logarithm; 0 if the model lacks its term."""
     guess = impedance.guesses[name].unsqueeze(-1)
+    guess = guess + impedance.log_unit if name == "resistance" and impedance.log_unit is not None else guess
     return (guess + quantities[name]).exp() if name in quantities else torch.zeros_like(guess)
 
 

@@ -21,6 +21,7 @@ _UNGUESSED = (1.0, 30.0, 1000.0)  # the resistance of edges without a guess, suc
 _AFTERTHOUGHT = 0.02  # the capacity of what has no guess, beside that of what has
 _STORES = ("capacity", "store")
 _TOO_LITTLE_TO_RING = 1e-4  # the same for edges, whose resonances would give a stretch false modes
+_OTHER_UNITS = 8.0  # absolute guesses that miss the readings by this factor
 _FIRST_SPREAD, _SETTLING = 0.15, 0.1
 _SCALINGS, _FINALISTS, _STEPS = 3, 3, 8
 
@@ -47,15 +48,18 @@ def start(model: LinearModel, in_vertices: bool = False) -> None:
         run = model.solve(weights, values, drives, as_linear=True)
         return run, model.read(run)
 
-    def first(*choice: float) -> tuple[Tensor, Point]:
-        values = levels.of(*choice)
-        for _ in range(_SCALINGS):
-            predicted = solved(values)[1]
-            if drives.conditions.sources.any() and is_gauge.any():
-                factor = data.readings[is_gauge].norm() / predicted[is_gauge].norm()
-            else:
-                factor = predicted[~is_gauge].norm() / data.readings[~is_gauge].norm()
-            values = values + of_size * (change := factor.log().nan_to_num(0.0, 0.0, 0.0).clamp(-20, 20))
+    def mismatch(values: Tensor) -> Tensor:
+        """The logarithm of the factor on all impedances that would give the readings their size."""
+        predicted = solved(values)[1]
+        if drives.conditions.sources.any() and is_gauge.any():
+            factor = data.readings[is_gauge].norm() / predicted[is_gauge].norm()
+        else:
+            factor = predicted[~is_gauge].norm() / data.readings[~is_gauge].norm()
+        return factor.log().nan_to_num(0.0, 0.0, 0.0).clamp(-20, 20)
+
+    def first(values: Tensor) -> tuple[Tensor, Point]:
+        for _ in range(_SCALINGS * (impedance.log_unit is None)):
+            values = values + of_size * (change := mismatch(values))
             if "storage" not in terms or change.abs() < 1:
                 break
         return values, at(values, torch.zeros_like(values))
@@ -77,7 +81,12 @@ def start(model: LinearModel, in_vertices: bool = False) -> None:
         (_STORED_IN_A_RUN if is_open else _STORED) if "storage" in terms else (1.0,),
         _UNGUESSED if levels.of_unguessed.any() else (1.0,),
     )
-    found = sorted((first(*choice) for choice in grid), key=lambda each: each[1].cost) if len(weights) else []
+    tries = []
+    if impedance.log_unit is not None:
+        impedance.log_unit += (change := mismatch(levels.at_face_value())) * (change.abs() > log(_OTHER_UNITS))
+        tries.append(levels.at_face_value())
+    tries += [levels.of(*choice) for choice in grid]
+    found = sorted(map(first, tries), key=lambda each: each[1].cost) if len(weights) else []
     if found:
         values = min((refined(*each) for each in found[:_FINALISTS]), key=lambda each: each[1].cost)[0]
         model.assign(values, weights)
@@ -122,6 +131,7 @@ class _Levels:
         model, data, pace = self._model, self._model.data, self._model.drives.parts[0].pace
         guesses, is_guessed = model.impedance.guesses, model.impedance.is_guessed
         resistance = guesses["resistance"].mean()  # not 0 if the guesses are absolute
+        resistance = resistance if model.impedance.log_unit is None else resistance + model.impedance.log_unit
         values = self._all("resistance") * resistance + self._all("inertia") * (resistance + log(inertial / pace))
         values = values + self.of_unguessed * log(unguessed)
         gauges = data.sensors < data.network.vertex_count
@@ -141,6 +151,15 @@ class _Levels:
                 else _TOO_LITTLE_TO_RING
             )
             values = values + self._all(name) * log(share * total / (float(sizes.sum()) or 1.0))
+            values = values + self._only(name, ~has_guess & has_guess.any()) * log(_AFTERTHOUGHT)
+        return values
+
+    def at_face_value(self) -> Tensor:
+        """With inertias and capacities in the units of the resistances, and little of them where there is no guess."""
+        impedance, values = self._model.impedance, self._nothing
+        for name, level in impedance.at_face_value.items():
+            has_guess, unit = impedance.is_guessed[name], 0.0 if impedance.log_unit is None else impedance.log_unit
+            values = values + self._all(name) * (level + (unit if name == "inertia" else -unit))
             values = values + self._only(name, ~has_guess & has_guess.any()) * log(_AFTERTHOUGHT)
         return values
 

@@ -38,7 +38,7 @@ class Stepping(Cells):
         return self.drive.factor
 
     def _by_factor(self, found: Tensor | None, factor: Jacobian | None) -> Tensor | None:
-        """The solution, if steps with a Jacobian from nearby reach it. A new one costs as much as a hundred."""
+        """The solution, if steps with a Jacobian from nearby reach it. Round a cycle, a new one costs many steps."""
         if found is None or factor is None or self.impedance.fixed.one_way.any():
             return None
         last = torch.inf

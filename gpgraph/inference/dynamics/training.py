@@ -1,10 +1,13 @@
 """The steps by which a time series climbs, and how its terms come and go on the way."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 import torch
 from scipy.optimize import minimize
+from torch import Tensor
+from torch.nn import Parameter
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from tqdm.auto import tqdm
 
@@ -21,12 +24,19 @@ from gpgraph.inputs.records import Records
 _HELD_FLOOR, _LAST_FLOOR = FIRST_FLOOR / 8, 1e-4  # above the first, the hyperparameters are held
 _ON_THEIR_WAY = 0.1  # of the cost that is left
 _MAX_STEP, _ITERATIONS, _TRIES = 2.0, 6, 3
+_PROBE, _LEAST_CURVATURE, _MOST_WIDENING = 0.02, 0.1, 2.0
 _LATENT = "edges.inputs", "edges.fluxes", "edges.log_factors"
 
 
 def climb(mll: MLL, max_rounds: int, bar: tqdm, roughly: bool = False, chooses: bool = False) -> FitReport:
     """Unless it ``chooses``, the terms stay as they are."""
     return ascend(_RunAscent(mll, chooses), max_rounds, bar, roughly)
+
+
+def finish(mll: MLL) -> None:
+    if mll.model.inference.problem.records.is_open:
+        _widen(mll)
+    mll.model.inference.finish()
 
 
 def rebuilt(mll: MLL, records: Records) -> MLL:
@@ -123,10 +133,8 @@ def _tune(mll: MLL, at: Linearised) -> float:
     inference, parameters = mll.model.inference, [each for each in mll.model.parameters() if each.requires_grad]
 
     def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
-        vector_to_parameters(torch.tensor(values), parameters)
-        value = -mll(inference.prior(at), mll.model.train_targets) * len(inference.data.readings)
-        gradient = parameters_to_vector(torch.autograd.grad(value, parameters, materialize_grads=True))
-        return float(value.detach()), gradient.numpy(force=True)
+        value, gradient = _loss(mll, at, parameters, torch.tensor(values))
+        return value, gradient.numpy(force=True)
 
     start = parameters_to_vector(parameters).numpy(force=True)
     limits = {id(raw): ends for raw, *ends in inference.impedance.bounds()}
@@ -136,3 +144,29 @@ def _tune(mll: MLL, at: Linearised) -> float:
     found = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=box, options=options)
     vector_to_parameters(torch.tensor(found.x), parameters)
     return -float(found.fun)
+
+
+def _widen(mll: MLL) -> None:
+    """Move the spreads of an open run from their mode to about the root of their mean square, as steady laws do.
+
+    The slow sources' time goes along, since the readings fix their roughness far better than either.
+    """
+    inference = mll.model.inference
+    at, slow = inference.linearise(), inference.slow
+    spreads = [raw for raw, *_ in inference.impedance.bounds()] + ([] if slow is None else [slow.raw_spread])
+    parameters = spreads + ([] if slow is None else [slow.raw_time])
+    origin, count = parameters_to_vector(parameters).detach(), sum(each.numel() for each in spreads)
+    slopes = [_loss(mll, at, parameters, origin + step)[1] for step in _PROBE * torch.eye(len(origin) + 1)[:, 1:]]
+    curvature = (torch.stack(slopes[1:]) - slopes[0]) / _PROBE
+    strengths, directions = torch.linalg.eigh((curvature + curvature.mT) / 2)
+    covariance = directions / strengths.clamp_min(_LEAST_CURVATURE) @ directions.mT
+    rise = (2 * covariance.diagonal()[:count]).clamp_max(math.log(_MOST_WIDENING))
+    along = covariance[count:, :count] / covariance.diagonal()[:count] @ rise
+    vector_to_parameters(origin + torch.cat([rise, along.clamp(0, 2 * math.log(_MOST_WIDENING))]), parameters)
+
+
+def _loss(mll: MLL, at: Linearised, parameters: list[Parameter], values: Tensor) -> tuple[float, Tensor]:
+    inference = mll.model.inference
+    vector_to_parameters(values, parameters)
+    value = -mll(inference.prior(at), mll.model.train_targets) * len(inference.data.readings)
+    return float(value.detach()), parameters_to_vector(torch.autograd.grad(value, parameters, materialize_grads=True))

@@ -9,6 +9,7 @@ import pandas as pd
 from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.inputs.graph import layout_of
 from gpgraph.io.epanet.schedule import run_start
+from gpgraph.io.logs import solver_output
 from gpgraph.io.logs.layout import Layout, TableLayout
 from gpgraph.io.logs.named_units import Table, suffice, unknown_unit
 from gpgraph.io.logs.naming import KIND_WORDS, kind_and_unit
@@ -30,9 +31,12 @@ def read_tables(source: Source, reader: Reader, given: Layout, taken: Layout) ->
     chooser = _Chooser(source, reader, _matched(source, names, given), taken)
     taken.tables |= {source.title(name): TableLayout(is_used=False) for name in names}
     names = [name for name in names if chooser.given[name].is_used is not False]
+    solved = [name for name in names if not source.is_calibration(name) and chooser.is_from_solver(name)]
+    names = [name for name in names if name not in solved]
     plainly_named = [name for name in names if is_table_name(name)]
     unnamed = [name for name in names if name == source.origin(name)]
     tables = [table for name in plainly_named for table in chooser.plain(name)]
+    tables += [table for name in solved for table in chooser.from_solver(name)]
     kinds, are_spare = {table.kind for table in tables}, suffice(tables, graph)
     for name in names:
         if name not in plainly_named + unnamed:
@@ -75,6 +79,14 @@ class _Chooser:
             return self.read(name, name, is_strict=True)
         kind, unit = kind_and_unit(lone := self.source.lone_name) or ("", "")
         return self.read(name, kind or (_kind_in(lone) if self.source.is_calibration(name) else ""), unit)
+
+    def is_from_solver(self, name: str) -> bool:
+        is_water = bool(layout_of(self.reader.graph).epanet)
+        return not is_water and solver_output.is_solver_output(self.source.log_headers(name, self.words))
+
+    def from_solver(self, name: str) -> list[Table]:
+        self.taken.tables[self.source.title(name)].is_used = True
+        return solver_output.solver_tables(self.source.sheet(name, Hints(solver_output.WORDS)), self.reader.graph)
 
     def with_unit(self, name: str, kinds: set[str], are_spare: bool) -> list[Table]:
         (kind, unit), is_wanted = kind_and_unit(name) or ("", ""), self.given[name].is_used

@@ -7,7 +7,7 @@ import pandas as pd
 
 from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.inputs.graph import FlowGraph, layout_of
-from gpgraph.io.units import FLOW_TABLES, HEAD_TABLES, UNITS, factor
+from gpgraph.io.units import FLOW_TABLES, HEAD_TABLES, SIZES, UNITS, factor, pressure_unit
 
 
 @dataclass(frozen=True)
@@ -38,21 +38,31 @@ def suffice(tables: list[Table], graph: FlowGraph) -> bool:
 
 
 def in_common_units(tables: list[Table], graph: FlowGraph, units: str) -> list[Table]:
-    """Only an EPANET file says what to convert them to."""
+    """Only an EPANET file, or a graph's ``pressure_unit``, says what to convert them to."""
     if not layout_of(graph).epanet:
-        _check_alike([table for table in tables if table.unit])
-        return tables
+        if own := pressure_unit(graph):
+            tables = [_of_vessels(table, own) for table in tables]
+        has_ground = "elevation" in layout_of(graph).vertex_table
+        _check_alike([table for table in tables if table.unit], has_ground)
+        return [replace(x, kind="potentials") if x.kind == "pressures" and not has_ground else x for x in tables]
     return [
         replace(table, values=table.values * factor(graph, table.kind, table.unit, units)) if table.unit else table
         for table in tables
     ]
 
 
-def _check_alike(named: list[Table]) -> None:
+def _of_vessels(table: Table, pressure: str) -> Table:
+    if not table.unit:
+        return table
+    own = SIZES["mls" if table.kind in FLOW_TABLES else pressure]
+    return replace(table, unit="", values=table.values * SIZES[table.unit] / own)
+
+
+def _check_alike(named: list[Table], has_ground: bool) -> None:
     first: dict[bool, Table] = {}
-    cause = "Units are converted only on an EPANET network"
+    cause = "Units are converted only on an EPANET or svZeroDSolver network"
     for table in named:
-        if table.kind == "pressures" and table.unit not in UNITS["levels"]:
+        if has_ground and table.kind == "pressures" and table.unit not in UNITS["levels"]:
             raise InputError(f"{table.origin}: pressures in {table.unit} cannot be added to elevations. {cause}.")
         other = first.setdefault(table.kind in FLOW_TABLES, table)
         if UNITS[table.kind][table.unit] != UNITS[other.kind][other.unit]:

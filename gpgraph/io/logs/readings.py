@@ -24,7 +24,7 @@ from gpgraph.io.logs.titles import read_titles
 from gpgraph.io.text import cells, quality
 from gpgraph.io.text.grid import plain
 from gpgraph.io.text.sheets import MAX_CELLS, Sheet, as_typed
-from gpgraph.io.units import FLOW_TABLES, UNITS, unit_word
+from gpgraph.io.units import FLOW_TABLES, UNITS, pressure_unit, unit_word
 
 
 @dataclass(frozen=True)
@@ -148,7 +148,7 @@ class TableReader:
         values, units = np.full(len(index), np.nan), np.full(len(index), "", dtype=object)
         measured, typed_units = cells.measured(numeric := sheet.where(is_number), [value])
         values[is_number] = measured[:, 0]
-        if unit_column and not layout_of(graph).epanet:
+        if unit_column and not (layout_of(graph).epanet or pressure_unit(graph)):
             _check_one_unit(numeric, unit_column, np.array([x.kind in FLOW_TABLES for x in sensors])[series][is_number])
         elif unit_column:
             is_open = is_number & ~np.array([self.sorter.has_stated_unit(sensor) for sensor in sensors])[series]

@@ -5,7 +5,7 @@ import json
 import warnings
 from collections.abc import Collection
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pandas as pd
 
@@ -133,7 +133,7 @@ class Source:
         holding = (
             name for name in self.names if is_table_name(name) or self.is_calibration(name) or self.log_headers(name)
         )
-        others = (file for file in self.files if file.suffix.lower() in (".inp", ".json") or file is self.path)
+        others = (file for file in self.files if file.suffix.lower() in (".inp", ".json", ".vtp") or file is self.path)
         return {*(self._tables[name].file for name in holding), *others}
 
     def epanet_file(self) -> Path | None:
@@ -144,14 +144,28 @@ class Source:
             )
         return found[0] if found and "edges" not in self._tables else None
 
-    def period(self) -> float | None:
+    def vessel_file(self) -> Path | None:
+        """A centreline, or a JSON file with vessels, if there is no table of edges."""
+        found = [
+            file
+            for file in self.files
+            if file.suffix.lower() == ".vtp" or (file.suffix.lower() == ".json" and b'"vessels"' in file.read_bytes())
+        ]
+        if "edges" not in self._tables and len(found) > 1:
+            raise InputError(
+                f"{self.path} has the networks {listing(file.name for file in found)}. Name one as the graph."
+            )
+        return found[0] if found and "edges" not in self._tables else None
+
+    def case(self) -> dict[str, Any]:
+        """What ``case.json`` says."""
         for file in self.files:
             if file.name.lower() == "case.json":
                 try:
-                    return json.loads(decode(file, (), self.encoding)).get("period")
-                except (json.JSONDecodeError, AttributeError) as error:
+                    return {**json.loads(decode(file, (), self.encoding))}
+                except (json.JSONDecodeError, TypeError) as error:
                     raise InputError(f"{file} must hold a JSON object: {error}") from error
-        return None
+        return {}
 
     def warn_of_unreadable(self) -> None:
         for cause in self.unreadable:
@@ -167,6 +181,8 @@ class Source:
             }
         if file.suffix.lower() in _UNREADABLE:
             raise InputError(f"{file} cannot be read. Save it as xlsx or CSV.")
+        if file.suffix.lower() in (".json", ".vtp"):
+            return {}
         is_text = file.suffix.lower() in (*TEXT_SUFFIXES, CALIBRATION) or file is self.path
         return {file.stem: _Entry(str(file), file)} if is_text else {}
 

@@ -125,6 +125,10 @@ def _joined(points: np.ndarray, lines: list[np.ndarray], radii: np.ndarray) -> n
     for group in nx.connected_components(nx.Graph(list(KDTree(points[used]).query_pairs(near)))):
         same[used[list(group)]] = used[min(group)]
 
+    # VMTK's branch extractor cuts each line into pieces, which follow one another in the file.
+    cuts = [place for place, (before, after) in enumerate(pairwise(lines), 1) if same[before[-1]] != same[after[0]]]
+    lines = [np.concatenate(lines[first:last]) for first, last in pairwise([0, *cuts, len(lines)])]
+
     def shares_root(line: np.ndarray, end: int) -> bool:
         return bool(
             len(line) > 2 and np.linalg.norm(points[line[end]] - points[lines[0][end]]) <= radii[line[end]] + near

@@ -16,11 +16,16 @@ from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.inputs.tables import require_unique
 from gpgraph.io.text.decoding import decode
+from gpgraph.io.units import MMHG
+from gpgraph.io.vessels.cycle import conditions_at, period_of
 
-_PRESSURES = {"file": 1.0, "mmHg": 1333.22}  # in dyn/cm^2
+_PRESSURES = {"file": 1.0, "mmHg": MMHG}  # in dyn/cm^2
 _BLOCKS_LEFT_OUT = ("valves", "chambers", "closed_loop_blocks", "external_solver_coupling_blocks")
+_VESSELS = ("BloodVessel", "BloodVesselCRL")  # which differ in where the capacity is lumped
 _PLAIN_JUNCTIONS, _LOSSY_JUNCTION = ("NORMAL_JUNCTION", "internal_junction"), "BloodVesselJunction"
 _NEGLIGIBLE = 1e-4  # a junction's resistance and inertia, beside those of the vessel that it leads to
+_GUESS_STD = 0.5  # of a logarithm
+_NOTABLE = 0.01  # a stenosis's resistance at the peak flow, beside that of all outlets together
 _KINDS = {int: "a whole number", str: "text", list: "a list", dict: "an object"}
 _SIGNALS = {"FLOW": "Q", "PRESSURE": "P"}
 
@@ -28,8 +33,9 @@ _SIGNALS = {"FLOW": "Q", "PRESSURE": "P"}
 def read_svzerod(path: str | PathLike, frames: int = 100, *, pressure: str = "file") -> Snapshots:
     """One cycle of the conditions in a 0D model's JSON file, without readings. Its ``graph`` is the network.
 
-    Each vessel is an edge whose ``R_poiseuille``, ``L`` and ``C`` are guesses. A vertex has the name of its junction or
-    its boundary condition. An inflow is a source, a pressure is a boundary, and a resistance or an RCR is a drain.
+    Each vessel is an edge whose ``R_poiseuille``, ``stenosis_coefficient``, ``L`` and ``C`` are absolute guesses.
+    A vertex has the name of its junction or its boundary condition. An inflow is a source, a pressure is a boundary,
+    and a resistance or an RCR is a drain.
 
     Args:
         path: The file.
@@ -50,10 +56,8 @@ def read_svzerod(path: str | PathLike, frames: int = 100, *, pressure: str = "fi
         snapshots = (model := _Model(content, _PRESSURES[pressure])).snapshots(frames)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    if model.negative:
-        message = (
-            f"{path}: {listing(model.negative)} have a negative value, as a calibration may leave. It is no guess."
-        )
+    if negative := model.notably_negative(snapshots):
+        message = f"{path}: {listing(negative)} have a negative value, as a calibration may leave. It is no guess."
         warnings.warn(message, DataWarning, stacklevel=2)
     return snapshots
 
@@ -72,12 +76,13 @@ class _Model:
             for each in _entries(content, "boundary_conditions")
         ]
         require_unique((name for name, _ in given), "The boundary conditions")
-        self.elements, self.negative = dict[int, np.ndarray](), list[str]()
+        self.elements, self._negative = dict[int, np.ndarray](), dict[str, float]()
         self.defined, self.conditions = dict(given), dict[str, Any]()
         vessels = _entries(content, "vessels")
         require_unique((_field(each, "vessel_id", "a vessel", int) for each in vessels), "The vessels' ids")
         for vessel in vessels:
             self._add_vessel(vessel)
+        self._numbers = {edge["edge"]: edge["source"][0] for edge in self.edges}
         for junction in _entries(content, "junctions"):
             self._add_junction(junction)
         self.vertex: dict[Any, str] = {}
@@ -90,14 +95,14 @@ class _Model:
     def snapshots(self, frames: int) -> Snapshots:
         names = dict.fromkeys(self.vertex[port] for port in self.ports)
         vertices = {name: {"vertex": name, "boundary": False} for name in names}
-        signals, shares = dict[str, dict]({"FLOW": {}, "PRESSURE": {}}), dict[str, float]()
+        shares = dict[str, float]()
         for name, (port, condition) in self.conditions.items():
             what, vertex = f"the boundary condition {name!r}", self.vertex[port]
             kind, values = _field(condition, "bc_type", what, str), _field(condition, "bc_values", what, dict)
             if kind in _SIGNALS:
                 vertices[vertex]["boundary"] = kind == "PRESSURE"
                 factor = 1 / self.unit if kind == "PRESSURE" else 1.0 if port[1] == "inlet" else -1.0
-                signals[kind][vertex] = _signal(values, _SIGNALS[kind], what, factor)
+                vertices[vertex]["waveform"] = _signal(values, _SIGNALS[kind], what, factor)
             elif kind in ("RESISTANCE", "RCR"):
                 given = {"Pd": 0} | values | ({} if kind == "RCR" else {"Rp": 0, "C": 0})
                 keys = "Rp", "Rd" if kind == "RCR" else "R", "C", "Pd"
@@ -112,27 +117,33 @@ class _Model:
         edges = pd.DataFrame(
             [edge | {end: self.vertex[edge[end]] for end in ("source", "target")} for edge in self.edges]
         )
+        free = [*edges.edge[np.isinf(edges.conductance)], *(name for name, value in shares.items() if not value)]
+        edges["conductance"] = edges.conductance.replace(np.inf, np.nan)
         edges, points = FlowGraph.from_tables(edges, pd.DataFrame(vertices.values())).to_tables()
         own = edges["edge"].map({name: self.unit / value for name, value in shares.items() if value > 0})
-        graph = FlowGraph.from_tables(edges.assign(conductance=own.fillna(edges.conductance).astype(float)), points)
-        spans = {
-            name: np.ptp(times) for each in signals.values() for name, (times, values) in each.items() if np.ptp(values)
-        }
-        if spans and np.ptp([*spans.values()]) > 1e-6 * max(spans.values()):
-            raise InputError(f"The conditions {listing(spans)} have cycles of different lengths.")
-        period = float(max(spans.values(), default=1.0))
-        times, index = np.arange(frames) * period / frames, pd.RangeIndex(frames, name="snapshot")
-        sources, potentials = (
-            pd.DataFrame({name: np.interp(times + at[0], at, values) for name, (at, values) in each.items()}, index)
-            for each in signals.values()
-        )
-        return Snapshots(graph, potentials, sources=sources, times=times, period=period)
+        conductance = own.fillna(edges.conductance).astype(float)
+        is_free = edges["edge"].isin(free)  # of resistance
+        conductance = conductance.mask(is_free, np.fmax(conductance[~is_free].max(), self.unit) / _NEGLIGIBLE)
+        is_stenosed = (edges.minor_loss > 0) & conductance.notna()
+        edges = edges.assign(conductance=conductance, conductance_std=conductance * 0 + _GUESS_STD)
+        edges = edges.assign(minor_loss=edges.minor_loss.where(is_stenosed), exponent=np.where(is_stenosed, 1, np.nan))
+        graph = FlowGraph.from_tables(edges, points.assign(pressure_unit="dyn/cm2" if self.unit == 1 else "mmHg"))
+        period = period_of(graph) or 1.0
+        times = pd.Series(np.arange(frames) * period / frames, pd.RangeIndex(frames, name="snapshot"))
+        return Snapshots(graph, **conditions_at(graph, times), times=times, period=period)
+
+    def notably_negative(self, beat: Snapshots) -> list[str]:
+        """A calibration leaves many stenoses a little below 0."""
+        edges = beat.graph.to_tables()[0]
+        outlets = edges.conductance[edges.kind == "distal"].sum()
+        peak = beat.sources.abs().sum(axis=1).max() if outlets and not beat.sources.empty else np.nan
+        return [name for name, size in self._negative.items() if not size * peak * outlets < _NOTABLE]
 
     def _add_vessel(self, vessel: dict) -> None:
         number = vessel["vessel_id"]
         name = str(vessel.get("vessel_name") or f"vessel {number}")
-        if (kind := vessel.get("zero_d_element_type", "BloodVessel")) != "BloodVessel":
-            raise InputError(f"The vessel {name!r} has the type {kind!r}, and only 'BloodVessel' is read.")
+        if (kind := vessel.get("zero_d_element_type", "BloodVessel")) not in _VESSELS:
+            raise InputError(f"The vessel {name!r} has the type {kind!r}, and only {listing(_VESSELS)} are read.")
         values, what = _field(vessel, "zero_d_element_values", f"the vessel {name!r}", dict), f"the vessel {name!r}"
         _field(values, "R_poiseuille", what, object)
         self.elements[number] = own = _elements(values, what)
@@ -149,7 +160,7 @@ class _Model:
         what, kind = f"the junction {name!r}", junction.get("junction_type", _PLAIN_JUNCTIONS[0])
         if kind not in (*_PLAIN_JUNCTIONS, _LOSSY_JUNCTION):
             raise InputError(f"The type {kind!r} of {what} is none of {listing([*_PLAIN_JUNCTIONS, _LOSSY_JUNCTION])}.")
-        arriving, leaving = (_field(junction, f"{end}_vessels", what, list) for end in ("inlet", "outlet"))
+        arriving, leaving = (self._vessels_at(junction, end, what) for end in ("inlet", "outlet"))
         ports = [(each, "outlet") for each in arriving] + [(each, "inlet") for each in leaving]
         if unknown := [port[0] for port in ports if not isinstance(port[0], int) or port not in self.ports]:
             raise InputError(f"The vessels {listing(unknown)} of {what} are not defined.")
@@ -162,19 +173,32 @@ class _Model:
             raise InputError(f"The values of {what} must be lists with an entry for each outlet vessel.")
         for place, port in enumerate(ports, -len(arriving)):
             values = {key: each[place] for key, each in losses.items() if place >= 0}
-            own, beyond = _elements(values, what), self.elements.get(port[0], np.zeros(3))
-            if (abs(own[:2]) > _NEGLIGIBLE * abs(beyond[:2]) + 1e-12).any():
+            own, beyond = _elements(values, what), self.elements.get(port[0], np.zeros(4))
+            if (abs(own[:2]) > _NEGLIGIBLE * abs(beyond[:2]) + 1e-12).any() or own[3] > _NEGLIGIBLE * abs(
+                beyond[0]
+            ) + 1e-12:
                 self.names[port] = f"{name} outlet {place}"
                 self._add_edge(f"{name} to {port[0]}", hub, port, own, "junction", None)
             else:
                 self.ports.add_edge(hub, port)
 
+    def _vessels_at(self, junction: dict, end: str, what: str) -> list:
+        """Newer files give them by name."""
+        if f"{end}_blocks" not in junction:
+            return _field(junction, f"{end}_vessels", what, list)
+        names = _field(junction, f"{end}_blocks", what, list)
+        if unknown := [name for name in names if not isinstance(name, str) or name not in self._numbers]:
+            raise InputError(f"The blocks {listing(unknown)} of {what} are no vessels.")
+        return [self._numbers[name] for name in names]
+
     def _add_edge(self, name: str, source: Any, target: Any, elements: np.ndarray, kind: str, length: Any) -> None:
-        self.negative += [name] * bool((elements < 0).any())
-        resistance, inertia, capacity = np.where(elements < 0, np.nan, elements)
+        if (elements < 0).any():
+            self._negative[name] = np.inf if (elements[:3] < 0).any() else -elements[3] / self.unit
+        resistance, inertia, capacity, stenosis = np.where(elements < 0, np.nan, elements)
         self.ports.add_nodes_from([source, target])
         guesses = {
-            "conductance": self.unit / (resistance or np.nan),
+            "conductance": self.unit / resistance if resistance else np.inf,
+            "minor_loss": stenosis / self.unit,
             "inertia": inertia / self.unit,
             "capacity": capacity * self.unit,
         }
@@ -208,12 +232,14 @@ def _constant(entry: dict, key: str, what: str) -> float:
 
 
 def _elements(values: dict, what: str) -> np.ndarray:
-    return np.array([_constant({key: 0} | values, key, what) for key in ("R_poiseuille", "L", "C")])
+    return np.array(
+        [_constant({key: 0} | values, key, what) for key in ("R_poiseuille", "L", "C", "stenosis_coefficient")]
+    )
 
 
-def _signal(entry: dict, key: str, what: str, factor: float) -> tuple[np.ndarray, np.ndarray]:
+def _signal(entry: dict, key: str, what: str, factor: float) -> tuple[tuple[float, float], ...]:
     values = _numbers(entry, key, what)
     times = _numbers(entry, "t", what) if len(values) > 1 else np.zeros(1)
     if len(times) != len(values) or (np.diff(times) <= 0).any():
         raise InputError(f"'t' of {what} must rise, with one time for each value of {key!r}.")
-    return times, factor * values
+    return tuple(zip((times - times[0]).tolist(), (factor * values).tolist(), strict=True))

@@ -1,0 +1,61 @@
+"""The CSV file that svZeroDSolver writes, by vessel or by variable, as readings."""
+
+import numpy as np
+import pandas as pd
+
+from gpgraph.base.errors import InputError, listing
+from gpgraph.inputs.graph import FlowGraph, layout_of
+from gpgraph.io.logs.named_units import Table
+from gpgraph.io.text import cells
+from gpgraph.io.text.sheets import Sheet
+from gpgraph.io.units import pressure_unit
+
+_BY_VESSEL = ["flow_in", "flow_out", "pressure_in", "pressure_out"]
+WORDS = ["name", "time", "y", *_BY_VESSEL]
+_DIGITS = 12  # each vessel's times are the same, but for their last digit
+
+
+def is_solver_output(headers: list[str]) -> bool:
+    """Given those beside the time."""
+    return "name" in headers and ("y" in headers or not set(_BY_VESSEL).isdisjoint(headers))
+
+
+def solver_tables(sheet: Sheet, graph: FlowGraph) -> list[Table]:
+    """A meter at a vessel's middle reads the mean of the flows at its ends."""
+    times, names = cells.numbers(sheet, sheet.required("time")).round(_DIGITS), sheet.cells[sheet.required("name")]
+    if times.isna().any():
+        raise sheet.error(times.isna().idxmax(), "there is no time. Run the solver without output_mean_only.")
+    edges = layout_of(graph).edge_table.rename(index=str)
+    used = [name for name in (*_BY_VESSEL, "y") if name in list(sheet.cells)]
+    sheet.name_unused(["name", "time", *used])
+    table = pd.DataFrame({"time": times, "name": names} | {name: cells.numbers(sheet, name) for name in used})
+    table = _by_vessel(sheet, table, edges.index) if "y" in used else table
+    if len(unknown := table.name[~table.name.isin(edges.index)].unique()):
+        raise InputError(f"{sheet.origin}: the graph has no vessels {listing(unknown)}.")
+    if (repeated := table.duplicated(["time", "name"])).any():
+        raise sheet.error(repeated.idxmax(), "this vessel has this time already.")
+    table = table.reindex(columns=["time", "name", *_BY_VESSEL])
+    edge = table.name.map(dict(zip(edges.index, graph.edges, strict=True)))
+    fluxes = pd.DataFrame({"time": table.time, "site": edge, "value": table[_BY_VESSEL[:2]].mean(axis=1)})
+    pressures = pd.concat(
+        pd.DataFrame({"time": table.time, "site": table.name.map(edges[end]), "value": table[column]})
+        for end, column in (("source", "pressure_in"), ("target", "pressure_out"))
+    )
+    found = []
+    for kind, unit, long in (("fluxes", "", fluxes), ("pressures", "dyncm2" * bool(pressure_unit(graph)), pressures)):
+        if len(long := long.dropna()):
+            values = long.pivot_table("value", "time", "site", sort=False).sort_index().rename_axis(columns=None)
+            found.append(Table(sheet.origin, kind, unit, values, is_long=True))
+    return found
+
+
+def _by_vessel(sheet: Sheet, table: pd.DataFrame, vessels: pd.Index) -> pd.DataFrame:
+    """A variable is named by its kind and the two blocks that it lies between."""
+    parts = table.name.str.extract(r"^(flow|pressure):([^:]+):([^:]+)$")
+    ends = [
+        table.assign(name=parts[at], end=parts[0] + end)[parts[at].isin(vessels)]
+        for at, end in ((1, "_out"), (2, "_in"))
+    ]
+    if len(idle := table.name.drop(np.union1d(ends[0].index, ends[1].index)).unique()):
+        sheet.notice(f"the variables {listing(idle)} are at no vessel's end, and are not used")
+    return pd.concat(ends).pivot_table("y", ["time", "name"], "end").reset_index()

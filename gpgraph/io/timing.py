@@ -1,0 +1,102 @@
+"""When a folder's rows were, which run they belong to, and the conditions that the graph has for those times."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gpgraph.base.errors import DataWarning, InputError, listing
+from gpgraph.inputs.graph import FlowGraph, layout_of
+from gpgraph.inputs.known_stores import known_stores
+from gpgraph.io.logs.labels import Clock
+from gpgraph.io.logs.source import Source
+from gpgraph.io.logs.time_columns import TIME_WORDS
+from gpgraph.io.text.sheets import Hints
+from gpgraph.io.vessels.cycle import conditions_at, period_of, waveforms
+
+_RESOLVING, _SAME_TIME = 40, 1e-4  # frames in a cycle; and a share of it
+Tables = dict[str, pd.DataFrame]
+
+
+def timing(source: Source, graph: FlowGraph, index: pd.Index, clock: Clock) -> dict[str, Any]:
+    """The keywords of :class:`Snapshots`. On a graph that stores, rows that are labelled by their times have those."""
+    case, layout = source.case(), layout_of(graph)
+    found: dict[str, Any] = {"times": None, "runs": None, "period": case.get("period"), "start": case.get("start")}
+    if "times" in source.names:
+        sheet = source.sheet("times", Hints([*TIME_WORDS, "run"]))
+        columns, run = [sheet.required("snapshot"), sheet.required("time", "seconds")], sheet.column("run")
+        sheet.name_unused([*columns, run])
+        rows, values = (clock.labels(sheet, [column]) for column in columns)
+        if rows.has_duplicates:
+            raise sheet.error(sheet.cells.index[rows.duplicated()][0], "this snapshot has a time already.")
+        found["times"] = pd.Series(values, rows).reindex(index)
+        if run is not None:
+            found["runs"] = pd.Series(sheet.cells[run].to_numpy(), rows).replace("", None).reindex(index)
+    elif index.dtype.kind in "mM" or (index.dtype.kind in "fi" and index.name in TIME_WORDS[1:]):
+        is_wanted = found["period"] or found["start"] or waveforms(graph) or known_stores(layout).expects_storage
+        found["times"] = index.to_series() if is_wanted and not layout.epanet else None
+    return found
+
+
+def with_cycle(path: object, graph: FlowGraph, tables: Tables, when: dict[str, Any]) -> tuple[Tables, dict[str, Any]]:
+    """The graph's own conditions and period stand for those that the tables lack."""
+    given = {
+        name
+        for kind in ("potentials", "sources")
+        for name in tables.get(kind, ())
+        if (name in graph.boundary) == (kind == "potentials")
+    }
+    lacking, period, index = (
+        [x for x in waveforms(graph) if x not in given],
+        period_of(graph),
+        next(iter(tables.values())).index,
+    )
+    if when["times"] is None and lacking and period:
+        raise InputError(f"The network's conditions at {listing(lacking)} change with time, so the rows need times.")
+    times = pd.Series(0.0, index) if when["times"] is None else _in_seconds(when["times"])
+    if period and when["times"] is not None and when["runs"] is None and when["start"] is None and times.notna().all():
+        times = _one_cycle(path, times, when["period"] or period, bool(lacking), when["period"] is not None)
+        if np.ptp(times) < (cycle := when["period"] or period) and (
+            lacking or np.ptp(times) + 1.5 * times.diff().max() > cycle
+        ):
+            when = when | {"period": cycle}
+        if lacking and not given & set(waveforms(graph)) and when["period"]:
+            times = _filled(times, when["period"])
+        tables, when = {kind: table.reindex(times.index) for kind, table in tables.items()}, when | {"times": times}
+    if lacking and when["period"] and period and abs(when["period"] / period - 1) > _SAME_TIME:
+        raise InputError(
+            f"The period is {when['period']:g}, and the network's own {period:g}. Give {listing(lacking)} too."
+        )
+    for kind, table in conditions_at(graph, times).items() if lacking else ():
+        tables = tables | {kind: pd.concat([tables.get(kind), table.loc[:, table.columns.isin(lacking)]], axis=1)}
+    return tables, when
+
+
+def _in_seconds(times: pd.Series) -> pd.Series:
+    return (times - times.min()).dt.total_seconds() if times.dtype.kind in "mM" else pd.to_numeric(times, "coerce")
+
+
+def _one_cycle(path: object, times: pd.Series, period: float, follows_graph: bool, is_stated: bool) -> pd.Series:
+    """The solver writes a cycle with its closing frame, or all the cycles that led up to it."""
+    times, slack = times.sort_values(), _SAME_TIME * period
+    cycles = np.ptp(times) / period
+    is_whole = abs(cycles - round(cycles)) < _SAME_TIME * max(cycles, 1) and round(cycles) >= 1
+    if is_stated or not is_whole or not (follows_graph or round(cycles) == 1):
+        return times
+    if round(cycles) > 1:
+        message = f"{path}: of {round(cycles)} cycles under the same conditions, only the last is used."
+        warnings.warn(message, DataWarning, stacklevel=5)
+    return times[(times > times.max() - period - slack) & (times < times.max() - slack)]
+
+
+def _filled(times: pd.Series, period: float) -> pd.Series:
+    """With further rows where the frames are too far apart to resolve the conditions."""
+    gaps, more = np.diff(times, append=times.iloc[0] + period), list[float]()
+    for time, gap in zip(times, gaps, strict=True):
+        count = round(gap * _RESOLVING / period)
+        more += [time + gap * step / count for step in range(1, count)]
+    if not more:
+        return times
+    labels = more if np.array_equal(times.index, times) else [f"time {time:.6g}" for time in more]
+    return pd.concat([times, pd.Series(more, pd.Index(labels, name=times.index.name))]).sort_values()
