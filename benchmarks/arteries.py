@@ -6,6 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 from measure import timed
+from scipy.signal import lfilter, lsim
 
 import gpgraph
 from gpgraph.base.metrics import coverage, relative_error
@@ -62,12 +63,26 @@ def frames():
         seen = compliant(count)
         return gpgraph.Snapshots(seen.graph, seen.potentials, seen.fluxes, sources=seen.sources, times=seen.times)
 
+    def building(count):
+        """Two stores with an unlogged gain, and three times the frames."""
+        rng, hours = np.random.default_rng(0), np.arange(3.0 * count)
+        outside, heat = 5 + 3 * np.sin(hours * np.pi / 12), np.repeat(rng.uniform(0, 4, count), 8)[: len(hours)]
+        gain = lfilter([0.1], [1, -0.95], rng.standard_normal(len(hours)))
+        system = [[-0.5, 0.5], [0.04, -0.045]], np.diag([0.3, 0.005]), [1, 0], [0, 0]
+        air = lsim(system, np.c_[heat + gain, outside], hours, [15, 14], interp=False)[1]
+        edges = pd.DataFrame({"edge": ["in", "out"], "source": ["air", "wall"], "target": ["wall", "out"]})
+        stores = pd.DataFrame({"vertex": ["air", "wall", "out"], "boundary": [0, 0, 1], "capacity": [1, 5, None]})
+        graph = gpgraph.FlowGraph.from_tables(edges.assign(exponent=1.0, inertia=0.0, capacity=0.0), stores)
+        read = {"out": outside, "air": air + 0.05 * rng.standard_normal(len(hours))}
+        return gpgraph.Snapshots(graph, read, sources={"air": heat}, times=hours)
+
+    gpgraph.fit(building(100), progress=False)
     gpgraph.fit(rigid(30), progress=False)
     table = pd.DataFrame(
         {
             count: {
                 make.__name__: timed(gpgraph.fit, make(count), progress=False)[1]
-                for make in (rigid, compliant, stretch)
+                for make in (rigid, compliant, stretch, building)
             }
             for count in (100, 1000)
         }

@@ -23,12 +23,14 @@ from gpgraph.inference.problem import Problem
 from gpgraph.inference.steady.posterior import SteadyPosterior
 from gpgraph.inference.timed import TimePosterior
 from gpgraph.inputs.graph import layout_of
+from gpgraph.inputs.known_stores import known_stores
 from gpgraph.prediction.predict import unmet_devices
 
 _GROSS_MISFIT = 0.15  # of a sensor's RMS reading
 _NOTABLE_MISFIT, _NOISE_RATIO = 0.004, 4.0
 _IRREGULAR = 0.05  # the kernel's share of a typical flux
 _LAWLESS_MISFIT = 0.6  # no learned noise excuses this share of a sensor's RMS reading
+_UNFITTED, _BEYOND_CHANCE = 0.08, 3.5  # of a sensor's RMS reading; and standard deviations
 _ODD_EXPONENTS = 0.3, 2.0
 
 
@@ -47,8 +49,10 @@ def data_problems(posterior: Posterior) -> list[str]:
             "them itself. In Ax, leave out the transforms Winsorize, BilogY and StandardizeY."
         ]
     found = [*unused_columns(layout_of(problem.graph)), _unused_laws(posterior), _unfixed_scale(posterior)]
-    found += [_of_devices(posterior), *_set_aside(problem)]
+    found += [_unused_waveforms(problem), _of_devices(posterior), *_set_aside(problem)]
     if evidence := posterior.evidence:
+        if isinstance(posterior, TimePosterior) and (failure := _unfitted_run(posterior, evidence)):
+            return [sentence for sentence in (failure, *found) if sentence]  # no sensor is to blame then
         found += [_fault(problem, likeliest(posterior)), _irregularity(posterior, evidence)]
         found += [*_stuck(problem, stuck_readings(posterior), ""), _odd_exponent(posterior, evidence)]
     if isinstance(posterior, SteadyPosterior):
@@ -86,6 +90,28 @@ def _irregularity(posterior: Posterior, evidence: Evidence) -> str | None:
     return None
 
 
+def _unfitted_run(posterior: Posterior, evidence: Evidence) -> str | None:
+    """Learned noise excuses any misfit, but true noise does not carry over from one frame to the next."""
+    data, records = posterior.data, posterior.problem.records
+    error, std = evidence.left_out()
+    if (size := data.relative_size(error)) < _UNFITTED:
+        return None
+    order = records.times[data.rows][data.snapshot].argsort()
+    for key in (None if records.runs is None else records.runs[data.rows, 0][data.snapshot], data.sensor):
+        order = order if key is None else order[key[order].argsort(stable=True)]
+    error = data.readings - evidence.predicted if "context" in posterior.terms else error  # it blurs any pattern
+    scores, is_next = (error / std)[order], data.sensor[order].diff() == 0
+    if (scores[1:] * scores[:-1])[is_next].sum() < _BEYOND_CHANCE * scores.square().mean() * is_next.sum() ** 0.5:
+        return None
+    layout = layout_of(posterior.problem.graph)
+    is_guessed = (layout.laws.conductance > 0).any() and known_stores(layout).expects_storage
+    advice = "Check the guesses, signs and units" if is_guessed else "Give guesses of the conductances and capacities"
+    return (
+        f"The network has not been fitted: it misses left-out frames by {size:.0%}, and in a pattern, so its "
+        f"predictions cannot be trusted. {advice}, or add terms such as 'shape'."
+    )
+
+
 def _unused_laws(posterior: Posterior) -> str | None:
     """What the graph states of its laws, and this kind of fit does not take."""
     problem, layout = posterior.problem, layout_of(posterior.problem.graph)
@@ -96,11 +122,22 @@ def _unused_laws(posterior: Posterior) -> str | None:
         unused = [f"the curves of the edges {curved}, which follow their nearest power laws"] * bool(curved)
         unused += [name for name, x in (("covar_module", choices.kernel), ("mean_module", choices.mean)) if x]
         return f"A time series does not use {', or '.join(unused)}." if unused else None
+    if problem.records.has_start:
+        return "Steady laws have no memory, so start is not used."
     if posterior.uses_absolute_guesses and not power_law_of(posterior.edges.mean_module).is_absolute.any():
         settings = listing(problem.graph.edges[edge] for edge in layout.setting_edges)
         outcome = f" and the settings of {settings}" if settings else ", so its laws serve only as relative guesses"
         return f"The snapshots seem to be in other units than the graph{outcome}. Convert them."
     return None
+
+
+def _unused_waveforms(problem: Problem) -> str | None:
+    table, inner = layout_of(problem.graph).vertex_table, problem.network.inner
+    is_idle = ~problem.data.conditions.sources[inner].any(-1).numpy(force=True)
+    cells = table.reindex(columns=["waveform"]).waveform.iloc[inner.numpy(force=True)]
+    if not len(names := cells.index[cells.notna() & is_idle]):
+        return None
+    return f"The graph has a waveform for {listing(names)}, and the snapshots have no source there. Give it, or times."
 
 
 def _of_devices(posterior: Posterior) -> str | None:

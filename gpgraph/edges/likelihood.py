@@ -15,12 +15,17 @@ class SensorLikelihood(GaussianLikelihood):
 
     Each part is at most 50% in standard deviation. Readings that miss by more say that the laws do not hold, and that
     must go to the edges' nugget, where it widens the bands.
+
+    Args:
+        starts_even: Whether the two parts start alike. A step by gradients never finds a part that starts far smaller.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, starts_even: bool = False) -> None:
         super().__init__(log_normal(1e-7, 6.0), between(1e-18, 0.25), torch.Size([2, 2]))
         self.double()
-        self.noise = torch.tensor([1e-4, 1e-7], dtype=torch.float64).view(2, 1, 1).expand(2, 2, 1)
+        self.noise = (
+            torch.tensor([1e-4, 1e-4 if starts_even else 1e-7], dtype=torch.float64).view(2, 1, 1).expand(2, 2, 1)
+        )
 
 
 def noise_variance(noise: Tensor, is_potential: Tensor, scale: Tensor) -> Tensor:

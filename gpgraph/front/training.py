@@ -66,6 +66,8 @@ def train(
         return FitReport(True, 0, 0.0)
     if terms is not None:
         _check_terms(terms := [terms] if isinstance(terms, str) else list(terms), problem)
+    elif problem.records.has_start and (reason := obstacle(problem)):
+        raise InputError(f"A start makes a time series, whose terms {reason}.")
     screen = screen and not problem.records.is_standardised  # no sensor is to blame then
     if problem.records.terms:
         problem = (start := fork(mll)).model.inference.problem
@@ -73,7 +75,7 @@ def train(
         install(start.model, build(problem, mll.method))
     if (problem := start.model.inference.problem).records.leaders is not None and start.model.inference.has_begun:
         take_over(start.model, start.model, shortened(problem, mll.method).records)  # variances need single rows
-    may_be_in_time = terms is None and is_candidate(problem)
+    may_be_in_time = terms is None and (is_candidate(problem) or problem.records.has_start)
     # Only a time series and the user's own modules need the model as it was.
     needs_copy = may_be_in_time or bool(terms) or problem.choices.has_modules
     with progress_bar(progress, "rounds") as bar, torch.enable_grad(), threads_for(min(Size.of(problem.data).work)):

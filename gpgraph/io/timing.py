@@ -52,8 +52,8 @@ def with_cycle(path: object, graph: FlowGraph, tables: Tables, when: dict[str, A
         period_of(graph),
         next(iter(tables.values())).index,
     )
-    if when["times"] is None and lacking and period:
-        raise InputError(f"The network's conditions at {listing(lacking)} change with time, so the rows need times.")
+    if when["times"] is None and period:  # a fit says what is missing then
+        return tables, when
     times = pd.Series(0.0, index) if when["times"] is None else _in_seconds(when["times"])
     if period and when["times"] is not None and when["runs"] is None and when["start"] is None and times.notna().all():
         times = _one_cycle(path, times, when["period"] or period, bool(lacking), when["period"] is not None)

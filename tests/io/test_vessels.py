@@ -15,6 +15,7 @@ from vtkmodules.vtkIOXML import vtkXMLPolyDataWriter
 
 import gpgraph
 from gpgraph import DataWarning, InputError, Snapshots, from_centreline, read_svzerod
+from gpgraph.cli import main
 
 TIMES = np.linspace(0, 0.8, 81)
 
@@ -76,6 +77,91 @@ def test_a_model_fitted_to_svzerod_predicts_its_other_vessels(tmp_path):
     result = model.predict(beat)
     assert error_of(result.fluxes_at_target.branch1, true["branch1"].flow_out) < 0.03
     assert error_of(result.potentials.J0, true["branch0"].pressure_out / 1333.22) < 0.01
+
+
+def stenosed():
+    model = copy.deepcopy(MODEL)
+    model["vessels"][2]["zero_d_element_values"]["stenosis_coefficient"] = 300.0
+    model["junctions"] = [{"junction_name": "J0", "junction_type": "NORMAL_JUNCTION"}]
+    model["junctions"][0] |= {"inlet_blocks": ["branch0"], "outlet_blocks": ["branch1", "branch2"]}
+    return model
+
+
+def solved(model, column):
+    return svzerod.simulate(model).pivot(index="time", columns="name", values=column)[:-1]
+
+
+def command(capsys, *words):
+    assert main(list(map(str, words))) == 0, capsys.readouterr().err
+    return capsys.readouterr()
+
+
+def predicted(path, kind, name):
+    return pd.read_csv(path).query("kind == @kind and name == @name")
+
+
+@pytest.mark.filterwarnings("default::gpgraph.DataWarning")
+def test_a_file_alone_gives_the_solvers_flows_with_its_stenosis_and_a_first_probe(tmp_path, capsys):
+    path = written(tmp_path / "model.json", stenosed())
+    assert "nothing was learned" in command(capsys, "predict", path, "-o", tmp_path / "prior.csv").err
+    flow, true = predicted(tmp_path / "prior.csv", "flux_at_target", "branch2"), solved(stenosed(), "flow_out")[::4]
+    assert error_of(flow["mean"].to_numpy(), true.branch2.to_numpy()) < 0.01
+    assert true.branch2.max() < 0.7 * solved(MODEL, "flow_out").branch2.max()
+    assert 0.1 < (flow["std"] / flow["mean"]).median() < 0.6
+    assert "potential" in command(capsys, "sensors", path, "-n", "1", "--kind", "potential").out
+
+
+@pytest.mark.filterwarnings("default::gpgraph.DataWarning")
+def test_readings_in_mmhg_by_time_take_the_files_conditions(tmp_path, capsys):
+    patient = copy.deepcopy(MODEL)
+    patient["boundary_conditions"][1]["bc_values"]["Rd"] = 3600
+    path, pressures, flows = (
+        written(tmp_path / "model.json"),
+        solved(patient, "pressure_in"),
+        solved(patient, "flow_out"),
+    )
+    (pressures[["branch0"]][::20].set_axis(["IN"], axis=1) / 1333.22).to_csv(tmp_path / "pressures_mmHg.csv")
+    (0.06 * flows[["branch2"]][::20]).to_csv(tmp_path / "flows_lpm.csv")
+    said = command(capsys, "fit", tmp_path, "-o", tmp_path / "fitted", "-q")
+    assert ("the period 0.8" in said.out, "pressure in mmHg" in said.out, said.err) == (True, True, "")
+    command(capsys, "predict", tmp_path / "fitted", path, "-o", out := tmp_path / "beat.xlsx")
+    table = pd.read_excel(out).query("kind == 'potential' and name == 'J0'")
+    assert error_of(table["mean"].to_numpy(), pressures.branch1[::4].to_numpy() / 1333.22) < 0.01
+    command(capsys, "sensors", tmp_path / "fitted", path, "-n", "1")
+
+
+def test_pressures_in_a_unit_that_is_not_named_are_fitted_with_a_warning(tmp_path):
+    model = copy.deepcopy(MODEL)
+    for condition in model["boundary_conditions"][1:]:
+        condition["bc_values"]["Pd"] = 0
+    beat, true = read_svzerod(written(tmp_path / "model.json", model), 20), solved(model, "pressure_in")[::20] / 1333.22
+    train = Snapshots(beat.graph, {"IN": true.branch0.to_numpy()}, sources=beat.sources, times=beat.times, period=0.8)
+    with pytest.warns(DataWarning, match="in other units than the graph"):
+        result = gpgraph.fit(train).predict(beat)
+    assert error_of(result.potentials.J0.to_numpy(), true.branch1.to_numpy()) < 0.02
+
+
+@pytest.mark.filterwarnings("ignore::gpgraph.DataWarning")
+@pytest.mark.parametrize("options", [{}, {"output_variable_based": True, "output_all_cycles": True}])
+def test_the_solvers_output_is_one_cycle_of_readings(tmp_path, options):
+    model = copy.deepcopy(MODEL)
+    model["simulation_parameters"] |= {"number_of_time_pts_per_cardiac_cycle": 41}
+    flows = (solved(model, "flow_in") + solved(model, "flow_out")) / 2
+    pressures = solved(model, "pressure_out")
+    model["simulation_parameters"] |= options
+    svzerod.simulate(model).to_csv(tmp_path / "output.csv", index=False)
+    rows = gpgraph.read_folder(tmp_path / "output.csv", written(tmp_path / "model.json"))
+    assert (len(rows), rows.period) == (40, pytest.approx(0.8))
+    np.testing.assert_allclose(rows.fluxes[flows.columns], flows, rtol=1e-6)
+    np.testing.assert_allclose(rows.potentials[["J0", "LEFT", "RIGHT"]], pressures, rtol=1e-6)
+    np.testing.assert_allclose(rows.sources.IN, solved(MODEL, "flow_in").branch0[::10], rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:The snapshots hold no", "ignore:No flux laws")
+def test_a_fit_says_that_the_files_inflow_needs_times(tmp_path):
+    (tmp_path / "potentials.csv").write_text("snapshot,J0\n0,4000\n1,4000\n")
+    with pytest.warns(DataWarning, match="waveform for 'IN', and the snapshots have no source"):
+        gpgraph.fit(gpgraph.read_folder(tmp_path, written(tmp_path / "model.json")))
 
 
 def test_junctions_with_losses_pressures_and_a_flow_that_leaves(tmp_path):
@@ -163,7 +249,7 @@ def fork(count, side):
     return np.c_[along - 0.4 * beyond, side * 0.8 * beyond, 0 * along], np.where(beyond > 0, 0.2, 0.4)
 
 
-@pytest.mark.parametrize("style", ["vmtk", "vmtk backwards", "simvascular"])
+@pytest.mark.parametrize("style", ["vmtk", "vmtk backwards", "vmtk in pieces", "simvascular"])
 def test_a_fork_has_three_vessels_with_poiseuilles_guesses(tmp_path, style):
     (left, radii), (right, others) = fork(201, 1), fork(201 if style == "simvascular" else 187, -1)
     points, radii = np.r_[left, right], np.r_[radii, others]
@@ -172,6 +258,8 @@ def test_a_fork_has_three_vessels_with_poiseuilles_guesses(tmp_path, style):
         path = polydata(tmp_path / "a.vtp", points, lines, CenterlineSectionArea=np.pi * radii**2)
     else:
         lines = [each[:: -1 if "back" in style else 1] for each in (range(201), range(201, 388))]
+        if "pieces" in style:
+            lines = [piece for line in lines for piece in (line[:81], line[80:121], line[120:])]
         path = polydata(tmp_path / "a.vtp", points, lines, MaximumInscribedSphereRadius=radii)
     edges, vertices = from_centreline(path).to_tables()
     assert vertices.role.tolist() == ["inlet", "inner", "outlet", "outlet"]
@@ -208,3 +296,20 @@ def test_a_file_that_is_no_network_is_refused_quietly(tmp_path, capfd):
         from_centreline(path, radius="r")
     with pytest.raises(InputError, match="is not JSON"):
         read_svzerod(path)
+
+
+@pytest.mark.filterwarnings("default::gpgraph.DataWarning")
+def test_a_centreline_and_an_inflow_give_a_prediction_and_a_probe(tmp_path, capsys):
+    """The pressure is that of one Windkessel, and the two branches are alike."""
+    (left, radii), (right, _) = fork(41, 1), fork(41, -1)
+    polydata(tmp_path / "tree.vtp", np.r_[left, right], [range(41), range(41, 82)], Radius=np.r_[radii, radii])
+    times = pd.Index(np.arange(32) / 40, name="time")
+    inflow = 5 + 20 * np.sin(np.pi * times / 0.8) ** 6
+    pressure = np.fft.irfft(np.fft.rfft(inflow) * (1 + 7 / (1 + 2j * np.pi * np.arange(17))))
+    for name, table in (("sources", {"v0": inflow}), ("pressures", {"v0": pressure}), ("flows", {"e1": inflow / 2})):
+        pd.DataFrame(table, times).to_csv(tmp_path / f"{name}.csv")
+    (tmp_path / "case.json").write_text('{"period": 0.8}')
+    assert "taken to drain to 0" in command(capsys, "fit", tmp_path, "-o", tmp_path / "fitted", "-q").err
+    command(capsys, "predict", tmp_path / "fitted", "-o", tmp_path / "beat.csv")
+    assert error_of(predicted(tmp_path / "beat.csv", "flux", "e2")["mean"].to_numpy(), inflow.to_numpy() / 2) < 0.05
+    assert "rank" in command(capsys, "sensors", tmp_path / "fitted", "-n", "1").out

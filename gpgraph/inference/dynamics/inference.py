@@ -77,7 +77,8 @@ class DynamicInference(LinearModel):
 
     def may_lack_context(self) -> bool:
         """Slow sources take its place, and what a grid of times gets wrong is no term."""
-        is_exact = self.problem.records.is_open and self.misfit() < _ERROR_OF_THE_GRID
+        is_on_a_grid = self.problem.records.is_open or not self.impedance.fixed.is_linear
+        is_exact = is_on_a_grid and self.misfit() < _ERROR_OF_THE_GRID
         return not (self.has_context or self.slow or is_exact)
 
     @torch.no_grad()

@@ -117,7 +117,7 @@ class LinearModel(Inference):
         nugget = Nugget(count, 1e-4, False, between(1e-12, 100.0), log_normal(1e-10, 4.0))
         inputs = records.train_X.new_zeros(count, data.seen.shape[1], width)
         edges = EdgeGP(inputs, inputs[..., 0].clone(), ZeroMean(), kernel, nugget)
-        super().__init__(problem, edges, problem.choices.likelihood or SensorLikelihood())
+        super().__init__(problem, edges, problem.choices.likelihood or SensorLikelihood(records.is_open))
         rows, is_closed = records.frames(), records.runs is None and bool(records.period.isnan())
         self.has_context, self.habits = "context" in records.terms, Habits.of(data, rows)
         self.impedance, self.reads_ahead = Impedance(problem, self.habits), is_closed and self.has_context

@@ -9,9 +9,11 @@ from gpgraph.io.logs.named_units import Table
 from gpgraph.io.text import cells
 from gpgraph.io.text.sheets import Sheet
 from gpgraph.io.units import pressure_unit
+from gpgraph.io.vessels.cycle import period_of
 
 _BY_VESSEL = ["flow_in", "flow_out", "pressure_in", "pressure_out"]
 WORDS = ["name", "time", "y", *_BY_VESSEL]
+_FRAMES = 60  # in a cycle
 _DIGITS = 12  # each vessel's times are the same, but for their last digit
 
 
@@ -34,7 +36,11 @@ def solver_tables(sheet: Sheet, graph: FlowGraph) -> list[Table]:
         raise InputError(f"{sheet.origin}: the graph has no vessels {listing(unknown)}.")
     if (repeated := table.duplicated(["time", "name"])).any():
         raise sheet.error(repeated.idxmax(), "this vessel has this time already.")
-    table = table.reindex(columns=["time", "name", *_BY_VESSEL])
+    table, times = table.reindex(columns=["time", "name", *_BY_VESSEL]), np.unique(table.time)
+    count = _FRAMES * max(round(np.ptp(times) / (period_of(graph) or np.inf)), 1) + 1
+    if len(times) > 1.5 * count and period_of(graph):
+        sheet.notice(f"{count} of its {len(times)} times are used, which is enough to resolve a cycle")
+        table = table[table.time.isin(times[np.linspace(0, len(times) - 1, count).round().astype(int)])]
     edge = table.name.map(dict(zip(edges.index, graph.edges, strict=True)))
     fluxes = pd.DataFrame({"time": table.time, "site": edge, "value": table[_BY_VESSEL[:2]].mean(axis=1)})
     pressures = pd.concat(
