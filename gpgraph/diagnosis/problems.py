@@ -94,8 +94,9 @@ def _unfitted_run(posterior: Posterior, evidence: Evidence) -> str | None:
     """Learned noise excuses any misfit, but true noise does not carry over from one frame to the next."""
     data, records = posterior.data, posterior.problem.records
     error, std = evidence.left_out()
-    if (size := data.relative_size(error)) < _UNFITTED:
+    if data.relative_size(data.stack(evidence.noise.sqrt())) < _UNFITTED:
         return None
+    size = data.relative_size(error)
     order = records.times[data.rows][data.snapshot].argsort()
     for key in (None if records.runs is None else records.runs[data.rows, 0][data.snapshot], data.sensor):
         order = order if key is None else order[key[order].argsort(stable=True)]

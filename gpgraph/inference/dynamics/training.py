@@ -147,7 +147,7 @@ def _tune(mll: MLL, at: Linearised) -> float:
 
 
 def _widen(mll: MLL) -> None:
-    """Move the spreads of an open run from their mode to about the root of their mean square, as steady laws do.
+    """Move the spreads of an open run from their mode to the root of their mean square.
 
     The slow sources' time goes along, since the readings fix their roughness far better than either.
     """
@@ -160,7 +160,7 @@ def _widen(mll: MLL) -> None:
     curvature = (torch.stack(slopes[1:]) - slopes[0]) / _PROBE
     strengths, directions = torch.linalg.eigh((curvature + curvature.mT) / 2)
     covariance = directions / strengths.clamp_min(_LEAST_CURVATURE) @ directions.mT
-    rise = (2 * covariance.diagonal()[:count]).clamp_max(math.log(_MOST_WIDENING))
+    rise = covariance.diagonal()[:count].clamp_max(math.log(_MOST_WIDENING))
     along = covariance[count:, :count] / covariance.diagonal()[:count] @ rise
     vector_to_parameters(origin + torch.cat([rise, along.clamp(0, 2 * math.log(_MOST_WIDENING))]), parameters)
 
