@@ -127,7 +127,7 @@ def trial(posterior: SteadyPosterior) -> Trial:
         _table(sources, graph.inner),
         _table(speeds, graph.edges),
         _table(settings, [graph.edges[edge] for edge in layout.setting_edges]),
-        *(_table(values, problem.sensors) for values in (rows.Y.mT, found[0][rows.sites])),
+        *(_table(values, problem.sensors) for values in (rows.Y.mT, network.read(found[0], rows.sites))),
     )
 
 

@@ -150,7 +150,9 @@ def _change(watch: Watch, conditions: Conditions) -> Tensor:
     scene, sites, count = watch.outputs.scene, watch.rows.sites, len(watch.seen)
     copies = conditions.sources.shape[1] // count
     flow = scene.laws.solve(conditions, scene.flow.potentials.repeat(1, copies), tolerance=1e-6)
-    now, before = (scene.network.state(each.potentials, each.fluxes)[sites].mT for each in (flow, scene.flow))
+    now, before = (
+        scene.network.read(scene.network.state(each.potentials, each.fluxes), sites).mT for each in (flow, scene.flow)
+    )
     return (now.view(copies, count, -1) - before).nan_to_num(0.0).clamp(-1e3, 1e3)
 
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from gpgraph.base.errors import listing
+from gpgraph.diagnosis.estimates import condition_errors
 from gpgraph.diagnosis.faults import (
     NOTABLE,
     SMALL_SENSOR,
@@ -31,6 +32,7 @@ _NOTABLE_MISFIT, _NOISE_RATIO = 0.004, 4.0
 _IRREGULAR = 0.05  # the kernel's share of a typical flux
 _LAWLESS_MISFIT = 0.6  # no learned noise excuses this share of a sensor's RMS reading
 _UNFITTED, _BEYOND_CHANCE = 0.08, 3.5  # of a sensor's RMS reading; and standard deviations
+_FAR_IN_METRES, _FAR_DATUM = 1.5, 0.3  # on a water network; elsewhere, of the typical potential
 _ODD_EXPONENTS = 0.3, 2.0
 
 
@@ -54,7 +56,11 @@ def data_problems(posterior: Posterior) -> list[str]:
         if isinstance(posterior, TimePosterior) and (failure := _unfitted_run(posterior, evidence)):
             return [sentence for sentence in (failure, *found) if sentence]  # no sensor is to blame then
         found += [_fault(problem, likeliest(posterior)), _irregularity(posterior, evidence)]
-        found += [*_stuck(problem, stuck_readings(posterior), ""), _odd_exponent(posterior, evidence)]
+        found += [
+            *_stuck(problem, stuck_readings(posterior), ""),
+            _odd_exponent(posterior, evidence),
+            _far_datums(posterior),
+        ]
     if isinstance(posterior, SteadyPosterior):
         found.append(_contradiction(posterior))
     return [sentence for sentence in found if sentence]
@@ -169,6 +175,20 @@ def _has_machines(problem: Problem) -> bool:
     return bool(layout.epanet or layout.active.any() or kinds.str.contains("valve|pump", case=False).any())
 
 
+def _far_datums(posterior: Posterior) -> str | None:
+    problem, offsets = posterior.problem, condition_errors(posterior)[1]
+    sizes = layout_of(problem.graph).epanet.get("law_units")
+    least = _FAR_IN_METRES / sizes[0] if sizes else _FAR_DATUM * posterior.data.units.potential
+    far = offsets.offset[(offsets.offset.abs() > least) & (offsets.offset.abs() > offsets.high - offsets.low)]
+    if far.empty:
+        return None
+    far = far.iloc[(-far.abs()).argsort()]
+    return (
+        f"The gauges at {listing(far.index)} read off the network by a constant, the first by {far.iloc[0]:+.2g}. "
+        "Check their elevations and zeros. result.gauges allows for it, and result.potentials does not."
+    )
+
+
 def _odd_exponent(posterior: Posterior, evidence: Evidence) -> str | None:
     (low, high), exponents = _ODD_EXPONENTS, evidence.balances.exponents if evidence.balances else {}
     odd = {kind: exponent for kind, exponent in exponents.items() if not low <= exponent <= high}
@@ -254,7 +274,7 @@ def _contradiction(posterior: SteadyPosterior) -> str | None:
     problem, data, evidence = posterior.problem, posterior.data, posterior.evidence
     conditions, datums = posterior.errors.corrected(data)
     flow = posterior.laws.solve(conditions, posterior.flow.potentials)
-    misfit = data.table - data.unstack(datums) - data.network.state(flow.potentials, flow.fluxes)[data.sensors]
+    misfit = data.table - data.unstack(datums + data.read(flow.potentials, flow.fluxes))
     scale = data.sensor_scale.clamp_min(0.2)
     allowed, passing = _GROSS_MISFIT * scale, _NOISE_RATIO * evidence.passing_std if evidence else 0.0
     if evidence and evidence.balances:

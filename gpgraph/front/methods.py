@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import torch
 
+from gpgraph.base.errors import InputError
 from gpgraph.inference.dynamics import inference as dynamics
 from gpgraph.inference.laplace import forms
 from gpgraph.inference.laplace.inference import LaplaceInference, first_flow
@@ -25,6 +26,8 @@ _ROUTES = {
 def build(problem: Problem, method: str) -> Inference:
     check_memory(problem, method, problem.records.train_X.device)
     route = _route(problem, method)
+    if method == "recovery" and (problem.records.sensor_sites < 0).any():
+        raise InputError("The recovery method cannot read differences. Use the default method.")
     if route is not _ROUTES["laplace"]:
         return route[0](problem.without_devices())
     has_lost_them = problem.network.devices is None and layout_of(problem.graph).devices is not None

@@ -22,6 +22,7 @@ from botorch.models.transforms.input import InputTransform
 from botorch.models.transforms.outcome import OutcomeTransform
 from botorch.models.utils.assorted import fantasize
 from botorch.posteriors import GPyTorchPosterior, Posterior
+from botorch.sampling import ListSampler, MCSampler
 from botorch.sampling.pathwise.posterior_samplers import DrawMatheronPaths
 from botorch.utils.datasets import SupervisedDataset
 from gpytorch import settings
@@ -50,7 +51,7 @@ from gpgraph.front.more_data import adopt, extended, replace_data
 from gpgraph.front.objectives import TRAININGS, fit_objective, warn_of_problems
 from gpgraph.front.state import in_force, load_state, replace_module
 from gpgraph.inference.method import install
-from gpgraph.inference.problem import Problem, as_rows
+from gpgraph.inference.problem import NO_FACTORS, Problem, as_rows
 from gpgraph.inference.report import FitReport
 from gpgraph.inference.steady.ensemble import Ensemble
 from gpgraph.inference.steady.posterior import steady
@@ -68,6 +69,7 @@ from gpgraph.prediction.outputs import Observations, joint
 from gpgraph.prediction.paths import NetworkPaths
 from gpgraph.prediction.predict import predict, predict_means
 from gpgraph.prediction.results import Means, Prediction
+from gpgraph.prediction.what_if import what_if
 from gpgraph.runtime import devices
 from gpgraph.runtime.devices import on_model_device
 from gpgraph.storage import names
@@ -124,6 +126,8 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
     scales: Tensor
     edges: EdgeGP
     inference: Any  # that of the method and terms
+    _read: Sequence[Site] | None = None
+    _factor_edges: tuple[Hashable, ...] = ()
 
     def __new__(cls, *args: Any, **options: Any) -> Any:
         X = args[1] if len(args) > 1 else options.get("train_X")
@@ -210,6 +214,8 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
         """
         if not isinstance(train, Snapshots):
             raise InputError(f"train must be Snapshots, not {type(train).__name__}.")
+        if not train.factors.empty:
+            raise InputError(NO_FACTORS)
         read, values, stds = arrays.readings(train)
         sensors = list(map(Sites(train.graph).label, read))
         is_prior = options.get("method", "laplace") == "laplace" and unread.has_absolute_guesses(train.graph)
@@ -331,8 +337,7 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
         Readings in a snapshot are conditioned on, for that snapshot alone; the model does not change.
         With ``curl_free``, the fluxes are only the gradient part of :func:`gpgraph.hodge_decomposition`.
         """
-        posterior = posterior_of(self)
-        return predict(posterior, snapshots, curl_free, drawer_of(in_force(self), posterior))
+        return predict(posterior_of(self), snapshots, curl_free, inference=in_force(self))
 
     @on_model_device
     def sample(self, snapshots: Snapshots, count: int = 100, *, seed: int | None = 0) -> Draws:
@@ -357,6 +362,7 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
         posterior_transform: PosteriorTransform | None = None,
         *,
         period: float | None = None,
+        factors: Mapping[Hashable, Tensor | float] | Tensor | None = None,
     ) -> Posterior:
         """The joint distribution of the outputs. It is differentiable in ``X``, and its samples conserve flux.
 
@@ -367,21 +373,53 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
             observation_noise: Whether to add the sensors' noise, or the variances to add. Noise does not balance.
             posterior_transform: Applied to the result.
             period: For a time series, the cycle's duration if it is not the training's.
+            factors: A what-if, in which it is differentiable too: numbers that multiply edges' learned laws. By edge,
+                each broadcasting to ``batch x q``; or for all edges, broadcasting to ``batch x q x E``.
         """
         if self.training:
             self.eval()
-        found = self._joint(self.transform_inputs(X), output_indices, observation_noise, period)
+        found = self._joint(self.transform_inputs(X), output_indices, observation_noise, period, factors)
         return found if posterior_transform is None else posterior_transform(posterior=found, X=X)
 
-    def with_outputs(self, sites: Sequence[Site]) -> ConservedGraphGP:
-        """A copy whose outputs are any sites, given like ``sensors``."""
+    def with_outputs(self, sites: Sequence[Site], *, read: Sequence[Site] | None = None) -> ConservedGraphGP:
+        """A copy whose outputs are any sites, given like ``sensors``.
+
+        A fantasy reads the outputs, or the sites in ``read``. Give those if the outputs are hidden.
+        """
         outputs, model = _checked_outputs(self.graph, sites, "sites"), copy.deepcopy(self)
-        model.outputs = outputs
+        model.outputs, model._read = outputs, read and _checked_outputs(self.graph, read, "read")  # noqa: SLF001
         return model
+
+    def with_factors(self, edges: Sequence[Hashable]) -> ConservedGraphGP:
+        """A copy whose points end with a column for each of these edges: its ``factors`` in :meth:`posterior`.
+
+        Any acquisition function that only asks for the posterior can then choose them.
+        """
+        steady(self.inference.posterior(), "with_factors")
+        layout_of(self.graph).edge_positions(edges := tuple(edges), "edges")
+        (model := copy.deepcopy(self))._factor_edges = edges  # noqa: SLF001
+        return model
+
+    def fantasize(  # type: ignore[override]
+        self,
+        X: Tensor,
+        sampler: MCSampler,
+        observation_noise: Tensor | None = None,
+        evaluation_mask: Tensor | None = None,
+        **kwargs: Any,
+    ) -> ConservedGraphGP:
+        """As in BoTorch. Only the outputs that a ``q x m`` ``evaluation_mask`` flags are read."""
+        if self._read:
+            found = self.with_outputs(self._read).fantasize(X, sampler, observation_noise, evaluation_mask, **kwargs)
+            found.outputs, found._read = self.outputs, self._read  # noqa: SLF001
+            return found
+        sampler = sampler.samplers[0] if isinstance(sampler, ListSampler) else sampler  # the outputs are drawn together
+        return super().fantasize(X, sampler, observation_noise, evaluation_mask=evaluation_mask, **kwargs)
 
     def subset_output(self, idcs: list[int]) -> ConservedGraphGP:
         """A copy with these of the outputs. It still knows all readings."""
-        return self.with_outputs([Sites(self.graph).label(site) for site in self._output_sites(idcs).tolist()])
+        sites = [Sites(self.graph).label(site) for site in self._output_sites(idcs).tolist()]
+        return self.with_outputs(sites, read=self._read)
 
     @on_model_device
     def jacobian(self, X: Tensor) -> Tensor:
@@ -402,9 +440,12 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
         ``fantasize``, update the linearised :meth:`posterior` only. ``noise`` holds known variances.
         """
         problem = steady(self.inference.posterior(), "condition_on_observations").problem
+        mask = kwargs.pop("evaluation_mask", None)
         stock.warn_of_unused(kwargs, "condition_on_observations")
+        if self._factor_edges:
+            raise InputError(NO_FACTORS)
         X = self.transform_inputs(X) if fantasize.on() else self._as_trained(X)
-        observed = Observations.checked(problem, X, self._output_sites(None), Y, noise)
+        observed = Observations.checked(problem, X, self._output_sites(None), Y, noise, mask)
         model = copy.deepcopy(self)
         if observed.Y.dim() > 2 or observed.X.requires_grad or observed.Y.requires_grad or self._fantasies:
             model._fantasies = [*self._fantasies, observed]  # noqa: SLF001
@@ -500,6 +541,8 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
         write(path, SavedModel(self.inference.problem, self.method, self.outputs, self.report, state))
         if "input_transform" in self._modules:
             warnings.warn("The input_transform is not saved. Assign it again after loading.", DataWarning, stacklevel=3)
+        if self._read or self._factor_edges:
+            warnings.warn("What with_factors or read chose is not saved. Choose it again.", DataWarning, stacklevel=3)
 
     def edge(self, name: Hashable) -> ExactGP:
         """A copy of the edge's GP from drop to flux, in the user's units, in eval mode and on the CPU.
@@ -535,20 +578,30 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
 
     @on_model_device
     def _joint(
-        self, X: Tensor, indices: list[int] | None, observation_noise: bool | Tensor, period: float | None = None
+        self,
+        X: Tensor,
+        indices: list[int] | None,
+        observation_noise: bool | Tensor,
+        period: float | None = None,
+        factors: Any = None,
     ) -> GPyTorchPosterior:
         fitted, sites = in_force(self).posterior(), self._output_sites(indices)
+        X, factors = what_if(self.graph, X, factors, self._factor_edges)
         if isinstance(fitted, TimePosterior):
+            if factors is not None:
+                raise InputError(NO_FACTORS)
             return joint_in_time(fitted, X, sites, observation_noise, period)
         if period is not None:
             raise InputError("period needs terms in time, and this model has steady laws.")
-        return joint(fitted, self._fantasies * settings.prior_mode.off(), X, sites, observation_noise)
+        return joint(fitted, self._fantasies * settings.prior_mode.off(), X, sites, observation_noise, factors)
 
 
 @DrawMatheronPaths.register(ConservedGraphGP)
 @on_model_device
 def _draw_paths(model: ConservedGraphGP, *, sample_shape: torch.Size, **strategies: Any) -> NetworkPaths:
     drawer = required_drawer(model, "draw_matheron_paths")
+    if model._factor_edges:  # noqa: SLF001
+        raise InputError("Sample paths take no factors. Draw from the posterior, or use model.sample.")
     steady(posterior_of(model), "draw_matheron_paths")
     ensemble = cast(Ensemble, drawer.ensemble(torch.Size(sample_shape).numel(), None))
     sites = torch.tensor(Sites(model.graph).locate(model.outputs, "outputs"))

@@ -15,7 +15,7 @@ from gpgraph.front.model import ConservedGraphGP
 from gpgraph.front.objectives import warn_of_problems
 from gpgraph.inputs.arguments import check_count
 from gpgraph.inputs.arrays import readings
-from gpgraph.inputs.sites import TABLE_NAMES
+from gpgraph.inputs.sites import READ_TABLES
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.inputs.tables import name_index
 
@@ -86,7 +86,7 @@ def _data_of(model: Any) -> Snapshots:
     sites, tables = [*imposed[: records.train_X.shape[1]], *model.sensors], dict[str, Any]()
     values = torch.cat([records.train_X, records.train_Y], 1).numpy(force=True)
     stds = torch.cat([records.train_X_std, records.train_Yvar.sqrt()], 1).numpy(force=True)
-    for kind, name in (TABLE_NAMES | {"source": "sources"}).items():
+    for kind, name in (READ_TABLES | {"source": "sources"}).items():
         if chosen := [place for place, site in enumerate(sites) if site[0] == kind]:
             columns = name_index(sites[place][1] for place in chosen)
             tables |= {

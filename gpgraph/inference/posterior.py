@@ -15,6 +15,7 @@ from gpgraph.base.metrics import Z95
 from gpgraph.inference.problem import Problem
 from gpgraph.inputs.rows import Rows
 from gpgraph.solvers.tangent import Tangent
+from gpgraph.uncertain.errors import LEAST_DATUM
 
 IDENTIFIED = 0.1  # the largest standard deviation of a log conductance that counts as known
 NoiseAt = Callable[[Tensor, Tensor, Tensor], Tensor]  # see Inference.noise_at
@@ -136,6 +137,10 @@ class Posterior(ABC):
     def states(self, rows: Rows, projection: Projection | None = None) -> States:
         """The flow under the rows' conditions and given their readings, with its fluxes projected."""
 
+    @abstractmethod
+    def at_sites(self, rows: Rows, sites: Tensor, read: bool) -> tuple[Tensor, Tensor]:
+        """The ``m x t`` means and variances of any sites, in the user's units; with their datums if they are ``read``."""
+
     def means(self, rows: Rows) -> tuple[Tensor, Tensor] | None:
         """``States.mean`` and ``converged``, if they can be had without the rest."""
         return None
@@ -169,9 +174,8 @@ class Posterior(ABC):
         Noise goes with a sensor's mean squared reading, to which the ``m x 1`` variance ``unsure`` adds.
         """
         data = self.data
-        in_training = data.readings.new_full((self.problem.sites.count, 1), torch.nan)
-        in_training[data.sensors] = data.known_variance.nanmean(-1, keepdim=True)
-        known = torch.where(known.isnan(), in_training[sites], known)
+        stated = data.known_variance.nanmean(-1).where(sites.unsqueeze(-1) == data.sensors, torch.nan)
+        known = torch.where(known.isnan(), stated.nanmean(-1, keepdim=True), known)
         return self._noise_at(sites, (self._sizes(sites).square() + unsure).sqrt(), known).detach()
 
     @torch.no_grad()
@@ -189,6 +193,11 @@ class Posterior(ABC):
         typical = (self.training_noise() / data.stack(data.sensor_scale).square()).median()
         is_told |= typical > 1  # there are no data yet
         return noise.where(is_told, typical * (self._sizes(sites).square() + unsure))
+
+    def planned_datum_variance(self, sites: Tensor, noise: Tensor) -> Tensor:
+        """That of gauges which are yet to be installed, for ``... x m`` noise variances, as a refit will take it."""
+        is_new = torch.isin(sites, self.data.network.inner) & ~torch.isin(sites, self.data.sensors)
+        return self.unknown_datum_variance(sites)[:, 0].detach().maximum(LEAST_DATUM**2 * noise).where(is_new, 0.0)
 
     def training_noise(self) -> Tensor:
         """That of each training reading, at the present hyperparameters."""

@@ -25,6 +25,11 @@ from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.solvers.network import Network
 from gpgraph.solvers.regulation import Devices
 
+NO_FACTORS = (
+    "factors are a what-if for the predictions of steady laws. "
+    "For edges that changed while they were read, or in a time series, give covariates."
+)
+
 
 @dataclass(frozen=True, eq=False)
 class Problem:
@@ -94,8 +99,13 @@ class Problem:
         if ours and theirs and list(ours) != list(theirs):
             raise InputError("The snapshots were read in other units than the model's. Pass the same units to both.")
         rows = as_rows(snapshots, self.snapshots, self.records.edge_input)
-        if (factors := flux_factors(own, other, is_what_if and not self.records.terms)) is not None:
-            rows = replace(rows, factors=torch.tensor(factors).expand(len(rows.X), -1))
+        stated = arrays.factors(snapshots)
+        if stated is not None and not (is_what_if and not self.records.terms):
+            raise InputError(NO_FACTORS)
+        for factors in (flux_factors(own, other, is_what_if and not self.records.terms), stated):
+            if factors is not None:
+                earlier = 1.0 if rows.factors is None else rows.factors
+                rows = replace(rows, factors=earlier * torch.tensor(factors).expand(len(rows.X), -1))
         if (
             rows.times is not None
             and snapshots.epoch

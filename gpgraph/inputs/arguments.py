@@ -51,7 +51,7 @@ def check_complete(graph: FlowGraph, X: Tensor, index: pd.Index | None, taker: s
 def check_anchored(graph: FlowGraph, X: Tensor, sites: Tensor, Y: Tensor) -> None:
     """Some potential of each part of the network must be known in some row."""
     is_known = X[:, : len(graph.boundary)].isfinite().any(0).numpy(force=True)
-    gauges = sites[Y.isfinite().any(0) & (sites < len(graph.vertices))].numpy(force=True)
+    gauges = sites[Y.isfinite().any(0) & (sites >= 0) & (sites < len(graph.vertices))].numpy(force=True)
     component, boundary = layout_of(graph).component, layout_of(graph).boundary
     if (floating := ~np.isin(component[boundary], component[np.r_[boundary[is_known], gauges]])).any():
         raise InputError(

@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs import tables
 from gpgraph.inputs.graph import FlowGraph, layout_of
-from gpgraph.inputs.sites import TABLE_NAMES, Sites
+from gpgraph.inputs.sites import READ_TABLES, Sites
 
 
 class Tabled(Protocol):
@@ -54,7 +54,7 @@ def imposed_std(snapshots: Tabled) -> np.ndarray:
 def readings(snapshots: Tabled) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The ``m`` sites that were read, in ascending order, their ``n x m`` values and their known noise."""
     read, given = _sites(snapshots), tables_of(snapshots)
-    values, stds = (np.hstack([given[name + end].to_numpy() for name in TABLE_NAMES.values()]) for end in ("", "_std"))
+    values, stds = (np.hstack([given[name + end].to_numpy() for name in READ_TABLES.values()]) for end in ("", "_std"))
     keep = np.flatnonzero(~np.isin(read, layout_of(snapshots.graph).boundary) & ~np.isnan(values).all(axis=0))
     keep = keep[np.argsort(read[keep])]
     return read[keep], values[:, keep], stds[:, keep]
@@ -82,6 +82,15 @@ def edge_states(snapshots: Tabled, trained: Mapping[str, pd.DataFrame]) -> np.nd
         return np.zeros((len(speeds), 0, 1))
     covariates = [_by_edge(graph, snapshots.covariates[name], f"The covariate {name!r}", np.nan) for name in trained]
     return np.stack([speeds, *covariates], -1) if covariates else speeds[..., None]
+
+
+def factors(snapshots: Tabled) -> np.ndarray | None:
+    """``n x E``, or None if none is given."""
+    if (table := tables_of(snapshots)["factors"]).empty:
+        return None
+    if (bad := table.to_numpy() <= 0).any():
+        raise InputError(f"factors is not positive in {tables.cells(table, bad)}. To shut an edge, use closed.")
+    return _by_edge(snapshots.graph, table, "factors", 1.0)
 
 
 def settings(snapshots: Tabled) -> np.ndarray:
@@ -118,11 +127,12 @@ def check(snapshots: Tabled) -> None:
             )
     _sites(snapshots)
     settings(snapshots)
+    factors(snapshots)
 
 
 def _sites(snapshots: Tabled) -> np.ndarray:
     sites, given = Sites(snapshots.graph), tables_of(snapshots)
-    return np.concatenate([sites.of_kind(kind, given[name].columns, name) for kind, name in TABLE_NAMES.items()])
+    return np.concatenate([sites.of_kind(kind, given[name].columns, name) for kind, name in READ_TABLES.items()])
 
 
 def _side_by_side(graph: FlowGraph, potentials: pd.DataFrame, sources: np.ndarray | None) -> np.ndarray:

@@ -59,7 +59,7 @@ class Gaps:
 
     def _potentials(self, X: Tensor, sites: Tensor, Y: Tensor) -> Tensor:
         """``n x V``, NaN where nothing is known."""
-        network, is_gauge = self.network, sites < self.network.vertex_count
+        network, is_gauge = self.network, self.network.is_potential(sites)
         table = X.new_full((len(X), network.vertex_count), torch.nan)
         table[:, sites[is_gauge]] = Y[:, is_gauge]
         return table.index_copy(1, network.boundary, X[:, : len(network.boundary)])

@@ -205,8 +205,9 @@ class Conditions:
 
     def datum(self, sites: Tensor) -> Tensor:
         """The ``m x n`` values, in the user's units, that the sites' scaled values are measured from."""
-        is_potential = sites < self.network.vertex_count
-        return self._datum[self.network.component[sites * is_potential]] * is_potential.unsqueeze(-1)
+        is_potential, component = sites < self.network.vertex_count, self.network.component
+        first, second = (self._datum[component[end * is_potential]] for end in self.network.ends(sites))
+        return first * is_potential.unsqueeze(-1) - second * (sites < 0).unsqueeze(-1)
 
     def scale(self, sites: Tensor, values: Tensor) -> Tensor:
         """``m x n`` values at the sites, from the user's units to the model's."""
@@ -293,7 +294,7 @@ class TrainingData:
 
     def read(self, potentials: Tensor, fluxes: Tensor) -> Tensor:
         """The vector of readings that a state gives."""
-        return self.stack(self.network.state(potentials, fluxes)[self.sensors])
+        return self.stack(self.network.read(self.network.state(potentials, fluxes), self.sensors))
 
     def scale(self, Y: Tensor) -> Tensor:
         """A table like ``Y`` as ``m x n`` scaled values."""

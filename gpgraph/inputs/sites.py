@@ -11,10 +11,14 @@ from gpgraph.inputs.graph import FlowGraph, layout_of
 
 Site = tuple[str, Hashable]
 TABLE_NAMES = {"potential": "potentials", "flux": "fluxes", "inflow": "inflows"}
+READ_TABLES = TABLE_NAMES | {"difference": "differences"}
 
 
 class Sites:
-    """Positions in the state vector: all potentials, then all fluxes, then the boundary's inflows."""
+    """Positions in the state vector: all potentials, then all fluxes, then the boundary's inflows.
+
+    The potential at vertex ``a`` less that at ``b`` is no part of the state, and has the number ``-1 - (a V + b)``.
+    """
 
     def __init__(self, graph: FlowGraph):
         self.graph = graph
@@ -24,6 +28,8 @@ class Sites:
 
     def of_kind(self, kind: str, names: Iterable[Hashable], what: str) -> np.ndarray:
         """The positions of several sites of one kind. ``what`` says where the names came from, for errors."""
+        if kind == "difference":
+            return self._differences(list(names), what)
         if kind == "potential":
             found = layout_of(self.graph).vertex_positions(names, what)
         elif kind == "flux":
@@ -32,7 +38,7 @@ class Sites:
             known = {name: position for position, name in enumerate(self.graph.boundary)}
             found = tables.positions(names, known, what, "boundary vertices")
         else:
-            raise InputError(f"{what} has the kind {kind!r}; the kinds are 'potential', 'flux' and 'inflow'.")
+            raise InputError(f"{what} has the kind {kind!r}; the kinds are {listing(READ_TABLES)}.")
         return found + self.span[kind].start
 
     def locate(self, sites: Iterable[Site], what: str) -> np.ndarray:
@@ -54,5 +60,15 @@ class Sites:
 
     def label(self, position: int) -> Site:
         """The kind and name at a position."""
+        if position < 0:
+            return "difference", tuple(
+                self.graph.vertices[end] for end in divmod(-1 - position, len(self.graph.vertices))
+            )
         kind, span = next((kind, span) for kind, span in self.span.items() if position < span.stop)
         return kind, self.names[kind][position - span.start]
+
+    def _differences(self, pairs: list, what: str) -> np.ndarray:
+        if odd := [pair for pair in pairs if not (isinstance(pair, tuple) and len(pair) == 2 and pair[0] != pair[1])]:
+            raise InputError(f"In {what}, a difference must be named by a pair of two vertices, not {listing(odd)}.")
+        first, second = (layout_of(self.graph).vertex_positions((pair[end] for pair in pairs), what) for end in (0, 1))
+        return -1 - (first * len(self.graph.vertices) + second).astype(np.int64)

@@ -14,7 +14,7 @@ from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs import arrays, tables
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.runs import Period, Start, checked_runs, checked_times, epoch_of, selected
-from gpgraph.inputs.sites import TABLE_NAMES
+from gpgraph.inputs.sites import READ_TABLES
 
 Noise: TypeAlias = float | Mapping[Hashable, float] | pd.Series | pd.DataFrame | None
 
@@ -32,6 +32,8 @@ class Snapshots:
         fluxes: Measured fluxes, positive from an edge's source to its target.
         inflows: Measured net flux that enters the network at boundary vertices.
         sources: Injection at inner vertices. A demand is negative, an absent column is 0, and NaN is inferred.
+        differences: Readings of one potential less another. Each column is named by that pair of vertices.
+        factors: A what-if for :meth:`ConservedGraphGP.predict`: each named edge's learned law is multiplied by this.
         times: Each row's time, as numbers or as timestamps, if the rows are frames of one run. The flow may then have
             inertia and storage, so give the conditions at every frame, and readings where there are any.
         period: The duration of one cycle, if the run repeats; in seconds if ``times`` are timestamps.
@@ -48,6 +50,7 @@ class Snapshots:
         fluxes_std: The same for ``fluxes``.
         inflows_std: The same for ``inflows``.
         sources_std: The same for ``sources``; 0 declares them exact.
+        differences_std: The same for ``differences``.
     """
 
     start: Start = None
@@ -62,6 +65,8 @@ class Snapshots:
         inflows: pd.DataFrame | None = None,
         sources: pd.DataFrame | None = None,
         *,
+        differences: pd.DataFrame | None = None,
+        factors: pd.DataFrame | None = None,
         times: ArrayLike | None = None,
         period: Period = None,
         start: Start = None,
@@ -74,6 +79,7 @@ class Snapshots:
         fluxes_std: Noise = None,
         inflows_std: Noise = None,
         sources_std: Noise = None,
+        differences_std: Noise = None,
     ):
         if not isinstance(graph, FlowGraph):
             raise InputError(f"graph must be a FlowGraph, not {type(graph).__name__}.")
@@ -97,6 +103,8 @@ class Snapshots:
         self.fluxes_std = self._noise(fluxes_std, self.fluxes, "fluxes")
         self.inflows_std = self._noise(inflows_std, self.inflows, "inflows")
         self.sources_std = self._noise(sources_std, self.sources, "sources")
+        self.differences, self.factors = self._table(differences, "differences"), self._table(factors, "factors")
+        self.differences_std = self._noise(differences_std, self.differences, "differences")
         self.runs, self.start, self.period, self.epoch = checked_runs(runs, self.index), start, period, epoch_of(times)
         self.times = checked_times(times, period, self.index, self.runs, start)
         if closed is not None:
@@ -123,7 +131,7 @@ class Snapshots:
     def without_readings(self, rows: Any = slice(None)) -> Snapshots:
         """The same conditions, with no readings in the rows at the given positions; by default, in none."""
         parts = {name: table.copy() for name, table in arrays.tables_of(self).items()}
-        for kind, name in TABLE_NAMES.items():
+        for kind, name in READ_TABLES.items():
             read = ~parts[name].columns.isin(tables.name_index(self.graph.boundary)) | (kind != "potential")
             parts[name].iloc[rows, np.flatnonzero(read)] = np.nan
         return self._like(np.arange(len(self)), **parts, covariates=self.covariates)
@@ -138,9 +146,8 @@ class Snapshots:
         return f"Snapshots({len(self)} rows, {len(arrays.readings(self)[0])} sensors, on {self.graph})"
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(
-            {"sources_std": state["sources"] * np.nan, "settings": state["sources"].iloc[:, :0]} | state
-        )  # of older pickles
+        absent = dict.fromkeys(("settings", "differences", "differences_std", "factors"), state["sources"].iloc[:, :0])
+        vars(self).update(absent | {"sources_std": state["sources"] * np.nan} | state)  # of older pickles
 
     def _table(self, table: Any, what: str) -> pd.DataFrame:
         if table is None:
@@ -178,7 +185,7 @@ def joined(first: Snapshots, second: Snapshots) -> Snapshots:
         for each, table in zip((first, second), both, strict=True):
             is_closed = pd.Series(layout.closed & ~edges.isin(each.speeds.columns), edges)
             speeds = pd.Series(layout.speeds * (~layout.closed | edges.isin(each.closed.columns)), edges)
-            usual = {"sources": 0.0, "closed": is_closed, "speeds": speeds}.get(name, np.nan)
+            usual = {"sources": 0.0, "factors": 1.0, "closed": is_closed, "speeds": speeds}.get(name, np.nan)
             absent = pd.Series(usual, columns[~columns.isin(table.columns)], dtype=float)
             added = pd.DataFrame(np.tile(absent.to_numpy(), (len(table), 1)), table.index, absent.index)
             filled.append(

@@ -74,7 +74,7 @@ def _word(snapshots: Snapshots, kind: str) -> str:
 
 def _unit(snapshots: Snapshots, kind: str) -> str:
     words = Words.of(snapshots.graph)
-    if kind in (*HEAD_TABLES, "potentials_std"):
+    if kind in (*HEAD_TABLES, "potentials_std", "differences", "differences_std"):
         return words.unit("pressure" if kind == "pressures" else "potential")
     return words.unit("flux") if kind in FLOW_TABLES else ""
 

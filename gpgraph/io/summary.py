@@ -37,6 +37,7 @@ def summary(snapshots: Snapshots) -> list[str]:
         f"Boundary {words.word('potential')}s": snapshots.potentials.loc[:, on_boundary],
         "Gauges": snapshots.potentials.loc[:, ~on_boundary],
         f"{words.word('flux').capitalize()} meters": snapshots.fluxes,
+        "Differential gauges": snapshots.differences,
         "Inflow meters": snapshots.inflows,
         "Demands" if words.is_water else "Sources": snapshots.sources,
         "Statuses": snapshots.closed,

@@ -66,7 +66,7 @@ FLOW_TABLES = ("fluxes", "inflows", "sources", "demands", "fluxes_std", "inflows
 # For each table that has a unit, the size of each in m or m^3/s.
 UNITS = (
     dict.fromkeys(("potentials", "potentials_std", "levels"), _LENGTHS)
-    | {"pressures": PRESSURES}
+    | dict.fromkeys(("pressures", "differences", "differences_std"), PRESSURES)
     | dict.fromkeys(FLOW_TABLES, _FLOWS)
 )
 ABOVE_DATUM = (
@@ -110,6 +110,8 @@ def factor(graph: FlowGraph, table: str, unit: str, units: str) -> float:
     length, flow, pressure = in_force(graph, units)
     if table == "pressures":
         return PRESSURES[unit] / layout_of(graph).epanet.get("specific_gravity", 1.0) / pressure
+    if table.startswith("differences") and unit not in _LENGTHS:
+        return PRESSURES[unit] / layout_of(graph).epanet.get("specific_gravity", 1.0) / length
     return UNITS[table][unit] / (flow if table in FLOW_TABLES else length)
 
 

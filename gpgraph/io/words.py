@@ -43,7 +43,7 @@ class Words:
         return {"potential": "head", "flux": "flow"}.get(kind, kind) if self.is_water else kind
 
     def unit(self, kind: str) -> str:
-        return self.units.get(kind, self.units.get("flux", ""))
+        return self.units.get("potential" if kind == "difference" else kind, self.units.get("flux", ""))
 
     def label(self, kind: str, before: str = "") -> str:
         """Such as ``mean flow (L/s)``."""

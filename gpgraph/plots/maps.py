@@ -28,6 +28,7 @@ _LEGEND: dict[str, Any] = {
 }
 _WATER_WORDS = {"potential": "pressure gauge", "flux": "flow meter"}
 _SENSOR_MARKS = {"potential": ("^", "potential gauge"), "flux": ("D", "flux meter"), "inflow": ("o", "inflow meter")}
+_SENSOR_MARKS["difference"] = "X", "differential gauge"
 
 
 def network(
@@ -122,7 +123,8 @@ def site_points(graph: FlowGraph, points: np.ndarray, sites: list[Site]) -> np.n
     sources, targets = points[layout_of(graph).source], points[layout_of(graph).target]
     middles = (sources + np.where(np.isnan(targets), sources, targets)) / 2
     everywhere = np.r_[points, middles, points[layout_of(graph).boundary]]
-    return everywhere[Sites(graph).locate(sites, "sensors")]
+    ends = np.array(divmod(-1 - (places := Sites(graph).locate(sites, "sensors")), len(points))) % len(points)
+    return np.where((places < 0)[:, None], points[ends].mean(0), everywhere[places.clip(0)])
 
 
 def mark_sites(ax: Axes, graph: FlowGraph, points: np.ndarray, sites: list[Site], area: float) -> None:

@@ -28,6 +28,7 @@ def joint_in_time(
             covariances.append(covariance.permute(1, 0, 3, 2).flatten(0, 1).flatten(1))
         mean, covariance = (torch.stack(parts).view(*X.shape[:-2], *parts[0].shape) for parts in (means, covariances))
         noise = observed_noise(fitted, sites, unit, mean, observation_noise) if is_read else X.new_zeros(())
+        noise = noise + is_read * fitted.unknown_datum_variance(sites)[:, 0].repeat(count)
         sizes = covariance.detach().diagonal(dim1=-2, dim2=-1)
         root = gaussian.factorise(covariance, noise, sizes + 1e-9 * sizes.amax(-1, True) + 1e-30)
         return as_posterior(given, *(up_to_order(part, 2) for part in (mean, root * unit.repeat(count).unsqueeze(-1))))

@@ -5,7 +5,9 @@ from __future__ import annotations
 import warnings
 from dataclasses import dataclass, replace
 
+import numpy as np
 import torch
+from botorch.models.utils import fantasize
 from botorch.posteriors import GPyTorchPosterior
 from linear_operator.operators import RootLinearOperator
 from torch import Tensor
@@ -39,9 +41,16 @@ class Observations:
     Yvar: Tensor
 
     @classmethod
-    def checked(cls, problem: Problem, X: Tensor, sites: Tensor, Y: Tensor, noise: Tensor | None) -> Observations:
-        X, Y = check_conditions(problem, X), arguments.as_tensor(Y, "Y")
+    def checked(
+        cls, problem: Problem, X: Tensor, sites: Tensor, Y: Tensor, noise: Tensor | None, mask: Tensor | None = None
+    ) -> Observations:
+        """What a ``q x m`` mask does not flag was not read."""
+        X, Y = X.double() if np.shape(X)[-2:-1] == (0,) else check_conditions(problem, X), arguments.as_tensor(Y, "Y")
         Y = arguments.check_readings(Y, (*Y.shape[:-2], X.shape[-2], len(sites)), "Y")
+        if mask is not None:
+            if mask.shape != Y.shape[-2:]:
+                raise InputError(f"evaluation_mask must have the shape {tuple(Y.shape[-2:])}, not {tuple(mask.shape)}.")
+            Y = Y.where(mask.bool(), torch.nan)
         Y = Y.expand(*torch.broadcast_shapes(X.shape[:-2], Y.shape[:-2]), -1, -1)
         Yvar = torch.full(Y.shape[-2:], torch.nan).to(Y) if noise is None else _check_noise(noise, Y, "noise")
         return cls(X, sites, Y, Yvar)
@@ -63,7 +72,7 @@ class Outputs:
         self.scene, self.tangent = scene, tangent
         sensitivities, on_loads = tangent.influences(sites, scene.loads, read)
         shared, explained = self.posterior.projected_roots(inputs, sensitivities)
-        state = network.state(potentials, fluxes)[sites]
+        state = network.read(network.state(potentials, fluxes), sites)
         if read:
             state = state + network.at_gauges(scene.datums, sites)
         lasting, self.passing = [shared], 0.0
@@ -116,13 +125,16 @@ class Outputs:
         return differentiable(scene.laws, conditions, flow)
 
 
-def _at(fitted: SteadyPosterior, X: Tensor, sites: Tensor, read: bool) -> Outputs:
-    return Outputs(fitted, Rows.imposing(X.flatten(0, -2)), X.shape[:-1], sites, read)
+def _at(fitted: SteadyPosterior, X: Tensor, sites: Tensor, read: bool, factors: Tensor | None = None) -> Outputs:
+    rows = replace(
+        Rows.imposing(X.flatten(0, -2)), factors=None if factors is None else factors.reshape(-1, factors.shape[-1])
+    )
+    return Outputs(fitted, rows, X.shape[:-1], sites, read)
 
 
 def differentiable(laws: FluxLaws, conditions: Conditions, flow: Flow) -> tuple[Tensor, Tensor]:
     """The flow's potentials and fluxes, with their first and second derivatives in the conditions."""
-    if not conditions.potentials.requires_grad:
+    if not any(part is not None and part.requires_grad for part in (conditions.potentials, conditions.factors)):
         return flow.potentials, flow.fluxes
     network, imposed, tangent = conditions.network, conditions.potentials, None
     potentials = flow.potentials + (imposed - imposed.detach())
@@ -142,15 +154,21 @@ def joint(
     given: Tensor,
     sites: Tensor,
     observation_noise: bool | Tensor,
+    factors: Tensor | None = None,
 ) -> GPyTorchPosterior:
     X = checked_points(fitted.problem, given)
-    sources = [X, *(tensor for observed in fantasies for tensor in (observed.X, observed.Y))]
+    sources = [
+        X,
+        X if factors is None else factors,
+        *(tensor for observed in fantasies for tensor in (observed.X, observed.Y)),
+    ]
     with torch.set_grad_enabled(torch.is_grad_enabled() and any(tensor.requires_grad for tensor in sources)):
         is_read = observation_noise is not False and observation_noise is not None
-        outputs = _at(fitted, X, sites, is_read)
+        outputs = _at(fitted, X, sites, is_read, factors)
         mean, prior = outputs.mean, outputs.prior_covariance(outputs)
         covariance = prior - outputs.explained @ outputs.explained.mT
-        if fantasies:
+        mean = mean.expand(*torch.broadcast_shapes(mean.shape[:-2], *(x.Y.shape[:-2] for x in fantasies)), -1, -1)
+        if fantasies := [observed for observed in fantasies if observed.X.shape[-2]]:
             shift, gain = _condition(fitted, fantasies, outputs)
             mean, covariance = mean + shift.unflatten(-1, mean.shape[-2:]) * outputs.unit, covariance - gain.mT @ gain
         rounding = prior.detach().diagonal(dim1=-2, dim2=-1).unflatten(-1, mean.shape[-2:]) + 1e-30
@@ -160,6 +178,10 @@ def joint(
             )
         else:
             noise = observed_noise(fitted, sites, outputs.unit, mean, observation_noise)
+            if fantasize.on():
+                covariance = covariance + _shared_datums(fitted, sites.repeat(X.shape[-2]), noise)
+            else:
+                noise = noise + fitted.unknown_datum_variance(sites)[:, 0].repeat(X.shape[-2])
             root = gaussian.factorise(covariance, noise, rounding.flatten(-2))
         return as_posterior(given, mean, root * outputs.unit.repeat(X.shape[-2]).unsqueeze(-1))
 
@@ -186,7 +208,7 @@ def as_posterior(X: Tensor, mean: Tensor, root: Tensor) -> GPyTorchPosterior:
 def observed_noise(fitted: Posterior, sites: Tensor, unit: Tensor, mean: Tensor, given: bool | Tensor) -> Tensor:
     """The flattened scaled variances for ``observation_noise``."""
     known = torch.nan if isinstance(given, bool) else _check_noise(given, mean, "observation_noise")
-    return _noise(fitted, sites, unit, known * mean.new_ones(mean.shape[-2:]))
+    return _noise(fitted, sites, unit, known * mean.new_ones(mean.shape[-2:]), fantasize.on())
 
 
 def _condition(fitted: SteadyPosterior, fantasies: list[Observations], outputs: Outputs) -> tuple[Tensor, Tensor]:
@@ -197,8 +219,10 @@ def _condition(fitted: SteadyPosterior, fantasies: list[Observations], outputs: 
     cross = _join([first.covariance(outputs) for first in seen], -2, 2)
     misfit = _join([((observed.Y - at.mean) / at.unit).flatten(-2) for observed, at in pairs], -1, 1)
     noise = _join([_noise(fitted, observed.sites, at.unit, observed.Yvar) for observed, at in pairs], -1, 1)
-    if misfit.isnan().any():
-        noise = torch.where(misfit.isnan(), 1e30, noise)
+    gram = gram + _shared_datums(fitted, torch.cat([each.sites.repeat(each.X.shape[-2]) for each in fantasies]), noise)
+    if (is_unread := misfit.isnan()).any():  # a mask is the same for all fantasies, which then share their factor
+        is_same = (is_unread == (first := is_unread.reshape(-1, misfit.shape[-1])[0])).all()
+        noise = torch.where(first if is_same else is_unread, 1e30, noise)
     prior = gram.detach().diagonal(dim1=-2, dim2=-1) + _join(
         [at.explained.detach().square().sum(-1) for at in seen], -1, 1
     )
@@ -212,11 +236,17 @@ def _join(parts: list[Tensor], dim: int, event_dims: int) -> Tensor:
     return torch.cat([part.expand(*batch, *part.shape[-event_dims:]) for part in parts], dim)
 
 
-def _noise(fitted: Posterior, sites: Tensor, unit: Tensor, known: Tensor) -> Tensor:
+def _noise(fitted: Posterior, sites: Tensor, unit: Tensor, known: Tensor, is_planned: bool = True) -> Tensor:
     """Scaled variances, flattened, from ``... x q x m`` known ones in the user's units."""
-    learned = fitted.reading_noise(sites, torch.full((len(sites), 1), torch.nan, dtype=unit.dtype))[:, 0]
-    datums = fitted.unknown_datum_variance(sites)[:, 0]
-    return (torch.where(known.isnan(), learned, known / unit.square()) + datums).flatten(-2)
+    noise_at = fitted.planned_noise if is_planned else fitted.reading_noise
+    learned = noise_at(sites, torch.full((len(sites), 1), torch.nan, dtype=unit.dtype))[:, 0]
+    return torch.where(known.isnan(), learned, known / unit.square()).flatten(-2)
+
+
+def _shared_datums(fitted: Posterior, sites: Tensor, noise: Tensor) -> Tensor:
+    """The covariance that new gauges' datums add to readings with this noise. It is what placement takes."""
+    std = fitted.planned_datum_variance(sites, noise).sqrt()
+    return std.unsqueeze(-1) * std.unsqueeze(-2) * (sites.unsqueeze(-1) == sites)
 
 
 def _free_directions(network: Network, sites: Tensor, loads: Loads) -> Tensor:

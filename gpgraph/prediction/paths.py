@@ -54,4 +54,6 @@ class NetworkPaths(SamplePath):
         if not flow.converged.all():
             message = f"The flow did not converge at {int((~flow.converged).sum())} of {len(X)} points of the paths."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        return conditions.unscale(self.sites, scene.network.state(*differentiable(laws, conditions, flow))[self.sites])
+        return conditions.unscale(
+            self.sites, scene.network.read(scene.network.state(*differentiable(laws, conditions, flow)), self.sites)
+        )

@@ -10,13 +10,15 @@ import torch
 from torch import Tensor
 
 from gpgraph.base.errors import ConvergenceWarning, DataWarning, listing
+from gpgraph.inference.method import Inference
 from gpgraph.inference.posterior import Posterior
 from gpgraph.inference.problem import Problem
 from gpgraph.inputs.rows import Rows
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.inputs.tables import name_index
+from gpgraph.prediction.asked import Asked
 from gpgraph.prediction.bounds import ErrorBounds
-from gpgraph.prediction.draws import Drawer
+from gpgraph.prediction.draws import drawer_of
 from gpgraph.prediction.hodge import GradientProjection
 from gpgraph.prediction.results import Means, Prediction, tabulate, tabulate_means
 from gpgraph.solvers.regulation import MODE_NAMES
@@ -26,9 +28,13 @@ _OVERSHOOT = 0.1
 
 @torch.no_grad()
 def predict(
-    posterior: Posterior, snapshots: Snapshots, curl_free: bool, drawer: Drawer | None = None, rows: Rows | None = None
+    posterior: Posterior,
+    snapshots: Snapshots,
+    curl_free: bool,
+    rows: Rows | None = None,
+    inference: Inference | None = None,
 ) -> Prediction:
-    """``rows`` are the snapshots', if those are at hand."""
+    """``rows`` are the snapshots', if those are at hand. The posterior's ``inference`` answers later questions."""
     problem, index = posterior.problem, snapshots.index
     rows = problem.rows_of(snapshots) if rows is None else rows
     found = posterior.states(rows, GradientProjection(problem.graph) if curl_free else None)
@@ -49,6 +55,10 @@ def predict(
         result = replace(result, modes=modes, converged=result.converged & ~found.unmet.any(0).numpy(force=True))
         if found.unmet.any():
             warnings.warn(unmet_devices(problem, found.unmet, index), DataWarning, stacklevel=5)
+    if inference is None:
+        return result
+    drawer = drawer_of(inference, posterior)
+    result = replace(result, _asked=Asked(inference if drawer is None else drawer.inference, rows))
     return result if drawer is None or curl_free else replace(result, _drawn=partial(drawer.interval, rows))
 
 

@@ -1,7 +1,7 @@
 """Predictions as named tables."""
 
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from gpgraph.inputs.arrays import readings
 from gpgraph.inputs.sites import TABLE_NAMES, Sites
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.inputs.tables import name_index
+from gpgraph.prediction.asked import Asked
 from gpgraph.prediction.bounds import ErrorBounds, Norm
 from gpgraph.prediction.draws import Interval, Tables, count_for
 from gpgraph.prediction.stored import STORAGE_TABLES, Stored, storage_tables
@@ -65,6 +66,7 @@ class Prediction(Stored):
     sources_std: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True, repr=False)
     modes: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True, repr=False)
     _drawn: Callable[..., Interval] | None = field(default=None, kw_only=True, repr=False, compare=False)
+    _asked: Asked | None = field(default=None, kw_only=True, repr=False, compare=False)
     _storage: dict[str, pd.DataFrame] | None = field(default=None, kw_only=True, repr=False)
 
     @property
@@ -78,6 +80,26 @@ class Prediction(Stored):
     @property
     def stored_std(self) -> pd.DataFrame:
         return self._table("stored_std", 0 * self.sources_std)
+
+    @property
+    def gauges(self) -> pd.DataFrame:
+        """What the fitted gauges will show: their potentials plus their learned datums."""
+        return self._on_request().gauges[0]
+
+    @property
+    def gauges_std(self) -> pd.DataFrame:
+        """Standard deviations of :attr:`gauges`, with their noise."""
+        return self._on_request().gauges[1]
+
+    def difference(self, first: Hashable, second: Hashable) -> pd.DataFrame:
+        """The potential at one vertex less that at another, as the columns ``difference`` and ``difference_std``."""
+        mean, std = (table.iloc[:, 0] for table in self._on_request().at([("difference", (first, second))]))
+        return pd.DataFrame({"difference": mean, "difference_std": std})
+
+    def _on_request(self) -> Asked:
+        if self._asked is None:
+            raise InputError("Only a prediction of one model has gauges and differences, and not a coupled one.")
+        return self._asked
 
     def interval(self, level: float = 0.95, *, draws: int | None = None, seed: int | None = 0) -> Interval:
         """Bands that hold the true values with this probability, from the draws of :meth:`ConservedGraphGP.sample`.
@@ -128,11 +150,13 @@ class Prediction(Stored):
             raise InputError("The snapshots must have the rows that were predicted.")
         sites, values, _ = readings(snapshots)
         mean, std = (np.hstack([getattr(self, name + end) for name in TABLE_NAMES.values()]) for end in ("", "_std"))
-        rows, columns = np.nonzero(~np.isnan(values))
-        labels = pd.DataFrame(map(Sites(snapshots.graph).label, sites), columns=["kind", "name"]).iloc[columns]
+        named, (mean, std) = list(map(Sites(snapshots.graph).label, sites)), (x[:, sites.clip(0)] for x in (mean, std))
+        if count := int((sites < 0).sum()):  # which come first
+            mean[:, :count], std[:, :count] = self._on_request().at(named[:count])
+        at = rows, columns = np.nonzero(~np.isnan(values))
+        labels = pd.DataFrame(named, columns=["kind", "name"]).iloc[columns]
         labels.insert(0, "snapshot", snapshots.index[rows])
-        at = rows, sites[columns]
-        return labels.assign(measured=values[rows, columns], predicted=mean[at], std=std[at]).reset_index(drop=True)
+        return labels.assign(measured=values[at], predicted=mean[at], std=std[at]).reset_index(drop=True)
 
     def error_bound(self, delta: float = 0.05, *, rkhs_norm: Norm = None) -> pd.DataFrame:
         """The paper's bound on each flux's absolute error, which holds with probability ``1 - delta``.

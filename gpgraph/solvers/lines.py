@@ -83,7 +83,7 @@ class Lines:
     def adjoint(self, sites: Tensor) -> tuple[Tensor, Tensor]:
         """The ``m`` sites' ``J x E x F x m`` derivatives in what is pushed, and ``V x F x m`` in what is imposed."""
         network = self.network
-        on_potentials = (torch.arange(network.vertex_count).unsqueeze(-1) == sites).unsqueeze(1).to(self._middle)
+        on_potentials = network.picks(torch.arange(network.vertex_count), sites).unsqueeze(1).to(self._middle)
         on_middles = (torch.arange(network.edge_count).unsqueeze(-1) + network.vertex_count == sites).unsqueeze(1)
         inflows = network.vertex_count + network.edge_count + network.boundary_place
         on_inflows = (inflows.unsqueeze(-1) == sites).unsqueeze(1).to(self._middle)

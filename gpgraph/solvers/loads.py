@@ -42,7 +42,7 @@ class Loads:
 
     def on_gauges(self, sites: Tensor) -> Tensor:
         """Which loads are the datum of which sites, as ``loads x 1 x m``."""
-        is_datum = (self.rows.unsqueeze(-1) == sites + self.vertex_count) & (sites < self.vertex_count)
+        is_datum = (self.rows.unsqueeze(-1) == sites + self.vertex_count) & (sites >= 0) & (sites < self.vertex_count)
         return is_datum.unsqueeze(1)
 
     def at_vertices(self, changes: Tensor) -> Tensor:
@@ -51,3 +51,9 @@ class Loads:
         found = changes.new_zeros(self.vertex_count + self.setting_count, *changes.shape[1:])
         found.index_copy_(0, vertices, changes[: len(vertices)])
         return found.index_copy_(0, self.vertex_count + settings, changes[len(changes) - len(settings) :])
+
+    def at_gauges(self, changes: Tensor) -> Tensor:
+        """``loads x ...`` changes as the ``V x ...`` changes of the gauges' datums."""
+        is_datum = self.rows // self.vertex_count == 1
+        found = changes.new_zeros(self.vertex_count, *changes.shape[1:])
+        return found.index_copy_(0, self.rows[is_datum] - self.vertex_count, changes[is_datum])

@@ -80,16 +80,41 @@ class Network:
         """Potentials, fluxes and inflows stacked in the order of :class:`gpgraph.inputs.sites.Sites`."""
         return torch.cat([potentials, fluxes, self.inflows(fluxes[self.outer_edges])])
 
+    def read(self, state: Tensor, sites: Tensor) -> Tensor:
+        """The ``m x ...`` values of the sites in a state. A negative site is a difference of two potentials."""
+        if not (is_difference := sites < 0).any():
+            return state[sites]
+        first, second = self.ends(sites)
+        return state[first] - state[second] * is_difference.view(-1, *[1] * (state.dim() - 1))
+
+    def ends(self, sites: Tensor) -> tuple[Tensor, Tensor]:
+        """Of a difference, its two vertices; of another site, itself twice."""
+        first, second = (-1 - sites) // self.vertex_count, (-1 - sites) % self.vertex_count
+        return first.where(sites < 0, sites), second.where(sites < 0, sites)
+
+    def is_potential(self, sites: Tensor) -> Tensor:
+        """Unlike ``sites < vertex_count``, which says that they are measured in its unit, this leaves out differences."""
+        return (sites >= 0) & (sites < self.vertex_count)
+
+    def picks(self, rows: Tensor, sites: Tensor) -> Tensor:
+        """The ``k x m`` weights of some rows of a state in the sites."""
+        first, second = (rows.unsqueeze(-1) == end for end in self.ends(sites))
+        return first.to(torch.int8) - (second & (sites < 0)).to(torch.int8)
+
     def at_gauges(self, values: Tensor, sites: Tensor) -> Tensor:
         """``V x n`` values as ``m x n`` at the sites, and 0 at those that are no potential."""
-        is_gauge = sites < self.vertex_count
+        is_gauge = self.is_potential(sites)
         return values[sites * is_gauge] * is_gauge.unsqueeze(-1)
 
     def weights(self, sites: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The sites as ``V x 1 x m`` weights on potentials and ``E x 1 x m`` on fluxes, and the edges that have any."""
-        sizes = [self.vertex_count, self.edge_count, len(self.boundary)]
-        picks = sites.new_zeros(sum(sizes), 1, len(sites), dtype=torch.int8)
-        picks[sites, 0, torch.arange(len(sites), device=sites.device)] = 1
+        sizes, (first, second) = [self.vertex_count, self.edge_count, len(self.boundary)], self.ends(sites)
+        picks, each = (
+            sites.new_zeros(sum(sizes), 1, len(sites), dtype=torch.int8),
+            torch.arange(len(sites), device=sites.device),
+        )
+        picks[second, 0, each] = -1
+        picks[first, 0, each] = 1
         on_potentials, on_fluxes, on_inflows = picks.split(sizes)
         on_fluxes = on_fluxes + self.drops(torch.zeros_like(on_potentials).index_copy_(0, self.boundary, on_inflows))
         return on_potentials, on_fluxes, on_fluxes.flatten(1).any(1).nonzero()[:, 0]

@@ -153,7 +153,7 @@ class Tangent:
         on_edges, outer = self._on_edges(on_fluxes, on_sources), network.outer_edges
         slopes, through = self.slopes[outer], on_edges[outer]
         on_boundary = network.at_boundary(slopes[..., :1] * through, -slopes[..., -1:] * through)
-        on_boundary = on_boundary + (network.boundary.unsqueeze(-1) == sites).unsqueeze(1)
+        on_boundary = on_boundary + network.picks(network.boundary, sites).unsqueeze(1)
         vertices, settings = loads.vertices, loads.settings
         places = network.boundary_place[vertices]
         is_boundary = places < len(on_boundary)

@@ -104,11 +104,13 @@ class Cells(Run):
         """By a solve for each weight, or by a transposed one for each reading."""
         frames, count = torch.arange(self.state.shape[1])[frames], len(self.weights)
         if self._unknowns.requires_grad or len(sites) * len(frames) > count:
-            return torch.cat([self.respond(part)[sites][:, frames] for part in unit_columns(count)], -1)
+            return torch.cat(
+                [self.network.read(self.respond(part), sites)[:, frames] for part in unit_columns(count)], -1
+            )
         times, order = self._grid.frames[frames].sort()
         with torch.enable_grad():
             inputs = [self.state.new_zeros(len(self.masses), 1, len(sites), requires_grad=True) for _ in range(2)]
-            read = self.state_of(*inputs)[sites, 0, torch.arange(len(sites))].sum()
+            read = self.network.read(self.state_of(*inputs)[:, 0], sites).diagonal().sum()
             on_values, on_rates = torch.autograd.grad(read, inputs, materialize_grads=True)
             found = [
                 self._adjoint(sites, on_values, on_rates, some) for some in times.split(1 + self._width // len(sites))
@@ -132,7 +134,7 @@ class Cells(Run):
         if self.has_storage:
             rates = grid.rate(self._unknowns, times).mT.repeat_interleave(len(sites), -1)
             direct = torch.as_tensor(self._by_capacities(quantities, rates))
-            total = total + direct[sites.repeat(len(times)), 0, torch.arange(changes.shape[1])].sum()
+            total = total + self.network.read(direct[:, 0], sites.repeat(len(times))).diagonal().sum()
         return torch.autograd.grad(total, changes)[0].mT.unflatten(0, (len(times), len(sites)))
 
     def _amounts(self, changes: dict[str, Tensor]) -> Tensor:

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from gpgraph.algebra.belief import Belief
 from gpgraph.inference.dynamics.history import history
-from gpgraph.inference.dynamics.passing import Passing
+from gpgraph.inference.dynamics.passing import EVERY, Passing
 from gpgraph.inference.dynamics.run import Run, unit_columns
 from gpgraph.inference.dynamics.trained import Trained
 from gpgraph.inputs.rows import Rows
@@ -39,7 +39,7 @@ class Course:
     """
 
     def __init__(self, trained: Trained, rows: Rows, noise_of: Callable[[Rows], Tensor], is_exact: bool = False):
-        self.trained, model = trained, trained.model
+        self.trained, model, self.read = trained, trained.model, trained.model.data.network.read
         self.drives, origins, self.frames, self._read_rows, self._is_old = history(model, rows, is_exact)
         self.weights = model.weights_of(self.drives, [origin is not None for origin in origins])
         self.stds, self._first = model.stds(self.weights).detach(), len(trained.stds) + len(trained.context)
@@ -109,16 +109,29 @@ class Course:
             of_state, of_sources = of_state + changes.square().sum(-1), of_sources + sources.square().sum(-1)
         return of_state, of_sources
 
+    def at_sites(self, sites: Tensor, read: bool) -> tuple[Tensor, Tensor]:
+        """The ``m x t`` means and variances of any sites, or of their readings."""
+        mean = self.read(self.mean()[0], sites) + read * self.run.datums(self.run.quantities, sites)
+        root = self.site_root(sites, read).flatten(0, 1).mT
+        variance = (self._update.root(root) if self._fresh.any() else root).square().sum(0).view_as(mean)
+        return mean, variance + self._passing_variances(sites)[0]
+
     def passing_variances(self) -> tuple[Tensor, Tensor]:
         """Their parts that no weight holds: the nugget, the slow sources, and the rest of the context GP."""
-        variance, of_sources = self._passing.variances()
-        of_context = self.leftover.variance() * self.trained.model.kernel(self.contexts, self.contexts, diag=True)
-        of_context = of_context - self._along.square().sum(-1, keepdim=True) * self._features.square().sum(-1)
+        return self._passing_variances(EVERY)
+
+    def _passing_variances(self, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
+        (variance, of_sources), along = (
+            self._passing.variances(rows),
+            self._along if isinstance(rows, slice) else self.read(self._along, rows),
+        )
+        of_context = self.leftover.variance(rows) * self.trained.model.kernel(self.contexts, self.contexts, diag=True)
+        of_context = of_context - along.square().sum(-1, keepdim=True) * self._features.square().sum(-1)
         of_sources = of_sources + torch.zeros_like(self.run.sources)
         return (variance + of_context).clamp_min(0)[:, self.frames], of_sources[:, self.frames]
 
     def site_root(self, sites: Tensor, read: bool) -> Tensor:
-        """The ``m x t x count`` root of some sites' covariance, in rows without readings."""
+        """The ``m x t x count`` root of some sites' covariance, before any fresh readings."""
         design = self._design(sites, read)
         if self.has_readings:
             design = design - self._passing.explain(self._design(self._sites, True), sites)
@@ -129,8 +142,8 @@ class Course:
         contexts, features = self.contexts[self.frames], self._features[self.frames]
         frames = self.trained.model.kernel(contexts, contexts) + self.trained.nugget * torch.eye(len(contexts))
         whole, along = (
-            self.leftover.respond(self.leftover.sensitivities(sites))[rows],
-            self._along[rows] @ self._along[sites].mT,
+            self.read(self.leftover.respond(self.leftover.sensitivities(sites)), rows),
+            self.read(self._along, rows) @ self.read(self._along, sites).mT,
         )
         found = whole[:, None, :, None] * frames[:, None] - along[:, None, :, None] * (features @ features.mT)[:, None]
         return found + self._passing.slow_covariance(rows, sites, self.frames)
@@ -184,7 +197,9 @@ class Course:
 
         state, sources = with_slow(slow)
         if self.has_readings:
-            misfit = (self._table + noise - state[self._sites] - run.datums(run.quantities, self._sites)).unsqueeze(-1)
+            misfit = (
+                self._table + noise - self.read(state, self._sites) - run.datums(run.quantities, self._sites)
+            ).unsqueeze(-1)
             if self._fresh.any():
                 shift = self._after_training(self._update.mean(self._news(misfit)))
                 state, misfit = state + (changes := self._changes(shift))[..., 0], misfit - self._read(changes, shift)
@@ -234,13 +249,13 @@ class Course:
 
     def _read(self, changes: Tensor, weights: Tensor) -> Tensor:
         datums = self.run.datums(self.weights.quantities(self._of_run(weights)), self._sites)
-        return changes[self._sites] + (datums.unsqueeze(1) if isinstance(datums, Tensor) else datums)
+        return self.read(changes, self._sites) + (datums.unsqueeze(1) if isinstance(datums, Tensor) else datums)
 
     def _design(self, sites: Tensor, read: bool) -> Tensor:
         of_run = self.run.design(sites, torch.arange(len(self.contexts)), read) * self.stds
-        of_context = self._along[sites][:, None, :, None] * self._features[None, :, None]
+        of_context = self.read(self._along, sites)[:, None, :, None] * self._features[None, :, None]
         trained, own = (of_run.new_zeros(*of_run.shape[:2], size) for size in (len(self.trained.stds), self._own))
-        untested, is_trained = self._carried[sites].unsqueeze(1) * self._untested_std.mT, self._is_trained
+        untested, is_trained = self.read(self._carried, sites).unsqueeze(1) * self._untested_std.mT, self._is_trained
         whole = torch.cat([trained, of_context[..., is_trained], own, untested, of_context[..., ~is_trained]], -1)
         return whole.index_add(-1, self._places, of_run)
 

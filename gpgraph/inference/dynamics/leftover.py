@@ -43,10 +43,12 @@ class Leftover:
         nothing = sources.new_zeros(len(self._scale), 1, sources.shape[1])
         return self._whole(self._tangent.respond(nothing, sources.unsqueeze(1))[:, 0])
 
-    def variance(self) -> Tensor:
-        """``rows x 1``, when each edge's change is standard normal."""
+    def variance(self, rows: Tensor | slice) -> Tensor:
+        """``rows x 1``, when each edge's change is standard normal: for some sites, or for a slice of the state."""
+        if isinstance(rows, Tensor):
+            return self.sensitivities(rows).square().sum(0).unsqueeze(-1)
         nothing = self._scale.new_zeros(len(self._scale), 1, 1)
-        return self._whole(state_variance(self._tangent, LawCovariance(self._scale.square(), nothing, nothing)))
+        return self._whole(state_variance(self._tangent, LawCovariance(self._scale.square(), nothing, nothing)))[rows]
 
     def balanced(self, state: Tensor, sources: Tensor) -> Tensor:
         """The ``rows x t`` state without the small imbalance that interpolating uneven frames leaves."""

@@ -81,9 +81,9 @@ class Linearised:
         assert self.slow is not None
         response, passage = self.slow
         forces = self.design.new_zeros(self.data.seen.shape[1], response.outputs.shape[1], len(self.predicted))
-        forces[self.data.snapshot, :, torch.arange(len(self.predicted))] = response.outputs[
-            self.data.sensors[self.data.sensor]
-        ]
+        forces[self.data.snapshot, :, torch.arange(len(self.predicted))] = self.data.network.read(
+            response.outputs, self.data.sensors[self.data.sensor]
+        )
         return passage.effects(forces)
 
     @cached_property
@@ -232,7 +232,9 @@ class LinearModel(Inference):
         errors = Blocks.alike(data.seen.mT, block, data.unstack(noise.detach()).mT)
         if self.slow is None or at.slow is None:
             return errors
-        return Filter(self.slow.chain(at.slow[1]), at.slow[0].outputs[data.sensors], data.seen.mT, errors)
+        return Filter(
+            self.slow.chain(at.slow[1]), data.network.read(at.slow[0].outputs, data.sensors), data.seen.mT, errors
+        )
 
     @torch.no_grad()
     def rescale(self, run: Run) -> None:
@@ -282,7 +284,9 @@ class LinearModel(Inference):
             if self.slow and at.slow:
                 covariance = SumLinearOperator(
                     covariance,
-                    ChainCovariance(at.slow[0].outputs[data.sensors], data.seen, self.slow.chain(at.slow[1])),
+                    ChainCovariance(
+                        data.network.read(at.slow[0].outputs, data.sensors), data.seen, self.slow.chain(at.slow[1])
+                    ),
                 )
             return LowRankPrior(data, mean, covariance, nugget * coupling, root, partial(self.local, at))
         frames = self.kernel(contexts, contexts) if features is None else features @ features.mT

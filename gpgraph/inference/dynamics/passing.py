@@ -10,7 +10,7 @@ from gpgraph.algebra.whitening import Blocks, Whitening
 from gpgraph.inference.dynamics.leftover import Leftover
 from gpgraph.inference.dynamics.slow_sources import Response
 
-_EVERY = slice(None)
+EVERY = slice(None)
 
 
 class Passing:
@@ -44,22 +44,26 @@ class Passing:
         """As a row for each reading."""
         return self._whitening.whiten(self._by_frame(misfit))[self.seen.mT]
 
-    def explain(self, misfit: Tensor, rows: Tensor | slice = _EVERY) -> Tensor:
+    def explain(self, misfit: Tensor, rows: Tensor | slice = EVERY) -> Tensor:
         """The ``rows x t x k`` state that explains them best."""
         strays, states = self._explained(misfit, rows)
-        return strays if self._slow is None else strays + (self._slow[0].outputs[rows] @ states).transpose(0, 1)
+        return (
+            strays
+            if self._slow is None
+            else strays + (self._read(self._slow[0].outputs, rows) @ states).transpose(0, 1)
+        )
 
     def attribute(self, misfit: Tensor) -> tuple[Tensor, Tensor | None]:
         """The nugget's part of that state, and the ``V x t x k`` slow sources."""
-        strays, states = self._explained(misfit, _EVERY)
+        strays, states = self._explained(misfit, EVERY)
         return strays, self._slow and self._slow[0].sources_of(states)
 
-    def variances(self) -> tuple[Tensor, Tensor | float]:
+    def variances(self, rows: Tensor | slice) -> tuple[Tensor, Tensor | float]:
         """Of the ``rows x t`` state, and of the ``V x t`` sources."""
         count = self.seen.shape[1]
-        variance = (self._leftover.variance() * self._nugget).expand(-1, count)
+        variance = (self._leftover.variance(rows) * self._nugget).expand(-1, count)
         if self.seen.any():
-            of_sites = self._by_frame(self._with_sites.mT.unsqueeze(1).expand(-1, count, -1))
+            of_sites = self._by_frame(self._read(self._with_sites, rows).mT.unsqueeze(1).expand(-1, count, -1))
             variance = (variance - self._nugget**2 * self._blocks.whiten(of_sites).square().sum(1).mT).clamp_min(0)
         if self._slow is None or not isinstance(self._whitening, Filter):
             return variance, 0.0
@@ -67,7 +71,7 @@ class Passing:
         of_state, of_sources = (
             (weights[:, None, :] * weights[:, :, None]).flatten(1) @ covariances.flatten(1).mT
             for weights in (
-                response.outputs,
+                self._read(response.outputs, rows),
                 response.sources_of(torch.eye(len(covariances[0]))[None].to(variance))[:, 0],
             )
         )
@@ -79,17 +83,24 @@ class Passing:
             return 0.0
         (response, chain), outputs = self._slow, self._slow[0].outputs
         picks = torch.nn.functional.one_hot(frames, self.seen.shape[1]).mT
-        states = chain.covary(chain.spread((outputs[sites].mT[None, :, :, None] * picks[:, None, None]).flatten(2)))[
-            chain.places
-        ]
+        states = chain.covary(
+            chain.spread((self._read(outputs, sites).mT[None, :, :, None] * picks[:, None, None]).flatten(2))
+        )[chain.places]
         if self.seen.any():
-            states = states - self._explained((outputs[self._sites] @ states).transpose(0, 1), rows[:0])[1]
-        return (response.outputs[rows] @ states[frames]).transpose(0, 1).unflatten(2, (len(sites), len(frames)))
+            states = states - self._explained((self._read(outputs, self._sites) @ states).transpose(0, 1), rows[:0])[1]
+        return (
+            (self._read(response.outputs, rows) @ states[frames])
+            .transpose(0, 1)
+            .unflatten(2, (len(sites), len(frames)))
+        )
 
     def _explained(self, misfit: Tensor, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
         solved = self._whitening.solve(self._by_frame(misfit))
-        strays = self._nugget * torch.einsum("sm,tmk->stk", self._with_sites[rows], solved)
+        strays = self._nugget * torch.einsum("sm,tmk->stk", self._read(self._with_sites, rows), solved)
         return strays, self._whitening.states(solved) if isinstance(self._whitening, Filter) else solved
+
+    def _read(self, state: Tensor, rows: Tensor | slice) -> Tensor:
+        return state[rows] if isinstance(rows, slice) else self._leftover.network.read(state, rows)
 
     def _by_frame(self, misfit: Tensor) -> Tensor:
         return misfit.where(self.seen.unsqueeze(-1), 0.0).transpose(0, 1)
@@ -108,4 +119,4 @@ class Passing:
     def _whitening(self) -> Whitening:
         if self._slow is None:
             return self._blocks
-        return Filter(self._slow[1], self._slow[0].outputs[self._sites], self.seen.mT, self._blocks)
+        return Filter(self._slow[1], self._read(self._slow[0].outputs, self._sites), self.seen.mT, self._blocks)

@@ -96,6 +96,11 @@ class RunPosterior(TimePosterior):
         bounds = flux_std, flux_std, norm
         return States(mean[:count], std[:count], sources, sources_std, *flags, *bounds, none.long(), none, storage)
 
+    def at_sites(self, rows: Rows, sites: Tensor, read: bool) -> tuple[Tensor, Tensor]:
+        mean, variance = (course := self.course(rows)).at_sites(sites, read)
+        unit = self.data.units.of(self.data.network, sites)
+        return course.given.unscale(sites, mean), variance * (self.band_factor * unit).square()
+
     def means(self, rows: Rows) -> tuple[Tensor, Tensor]:
         state, converged = self._mean(self.course(rows))
         return state[: len(self._sites)], torch.full((len(rows.X),), converged)
@@ -121,7 +126,7 @@ class RunPosterior(TimePosterior):
             state = course.mean()[0]
         else:
             state = (course.run.state + course.context_mean(course.contexts))[:, course.frames]
-        state = state[sites] + (course.run.datums(course.run.quantities, sites) if read else 0.0)
+        state = course.read(state, sites) + (course.run.datums(course.run.quantities, sites) if read else 0.0)
         root = course.site_root(sites, read)
         covariance = torch.tensordot(root, root, ([2], [2])) + course.passing_covariance(sites, sites)
         return course.given.unscale(sites, state), covariance * self.band_factor**2
@@ -198,7 +203,7 @@ class RunPosterior(TimePosterior):
         return torch.cat(shifts), torch.cat([(stds.get(name, 0.0) * scale) ** 2 for name, scale in scales.items()])
 
     def _sizes(self, sites: Tensor) -> Tensor:
-        return self.data.typical_size(self.trained.at.run.state[sites])
+        return self.data.typical_size(self.data.network.read(self.trained.at.run.state, sites))
 
     def _mean(self, course: Course) -> tuple[Tensor, bool]:
         return self.unscaled(course, course.mean()[0]), course.run.converged

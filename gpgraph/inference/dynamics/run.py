@@ -50,7 +50,7 @@ class Run:
 
     def read(self, sites: Tensor) -> Tensor:
         """The ``m x t`` readings."""
-        return self.state[sites] + self.datums(self.quantities, sites)
+        return self.network.read(self.state, sites) + self.datums(self.quantities, sites)
 
     def datums(self, quantities: dict[str, Tensor], sites: Tensor) -> Tensor | float:
         return self.network.at_gauges(quantities["datum"], sites) if "datum" in quantities else 0.0

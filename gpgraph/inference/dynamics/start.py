@@ -134,7 +134,7 @@ class _Levels:
         resistance = resistance if model.impedance.log_unit is None else resistance + model.impedance.log_unit
         values = self._all("resistance") * resistance + self._all("inertia") * (resistance + log(inertial / pace))
         values = values + self.of_unguessed * log(unguessed)
-        gauges = data.sensors < data.network.vertex_count
+        gauges = data.network.is_potential(data.sensors)
         level = model.drives.joined((part.level for part in model.drives.parts), 1)
         swings = data.table[gauges] + level[data.sensors[gauges]][:, data.rows]
         swings = (swings - swings.nanmean(-1, keepdim=True)).square().nanmean(-1).nan_to_num(0.0).sqrt()

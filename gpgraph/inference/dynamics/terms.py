@@ -119,7 +119,7 @@ def _meters_balance(problem: Problem) -> bool:
     """Whether all that crosses the boundary is metered in enough frames, and next to none of it is missing."""
     network, data, span = problem.network, problem.data, problem.sites.span
     table = data.table.new_full((problem.sites.count, data.table.shape[1]), torch.nan)
-    table[data.sensors] = data.table
+    table[data.sensors[data.sensors >= 0]] = data.table[data.sensors >= 0]
     inflows, metered = table[span["inflow"]], network.inflows(table[span["flux"]][network.outer_edges])
     entering = torch.cat([inflows.where(inflows.isfinite(), metered), data.conditions.sources])
     entering = entering[:, entering.isfinite().all(0)]

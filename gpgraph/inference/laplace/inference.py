@@ -201,9 +201,13 @@ class LaplaceInference(Inference):
         """The ``readings x k`` derivatives of :meth:`noise` in the likelihood's variances."""
         data, like = self.data, self.likelihood.noise
         is_gauge, scale = data.sensors < data.network.vertex_count, data.sensor_scale
-        weights = self.noise_factors[data.sensors] * data.conditions.shares * data.known_variance.isnan()
+        weights = self._noise_factors_at(data.sensors) * data.conditions.shares * data.known_variance.isnan()
         units = torch.eye(like.numel()).to(like).view(-1, *like.shape)
         return torch.stack([data.stack(noise_variance(unit, is_gauge, scale) * weights) for unit in units], -1)
+
+    def _noise_factors_at(self, sites: Tensor) -> Tensor:
+        """A difference has none of its own."""
+        return self.noise_factors[sites.clamp_min(0)].where(sites.unsqueeze(-1) >= 0, 1.0)
 
     def _gauge_noise(self) -> Tensor:
         """That of the quietest gauge, without the floor. At the others, more of it goes with the reading."""
@@ -215,7 +219,7 @@ class LaplaceInference(Inference):
 
     def noise_at(self, sites: Tensor, scale: Tensor, known: Tensor) -> Tensor:
         learned = noise_variance(self.likelihood.noise, sites < self.data.network.vertex_count, scale)
-        return (self.noise_factors[sites] * learned).where(known.isnan(), known) + self.floor(scale).square()
+        return (self._noise_factors_at(sites) * learned).where(known.isnan(), known) + self.floor(scale).square()
 
     @torch.no_grad()
     def warm_up(self) -> None:

@@ -71,7 +71,9 @@ def matching_level(data: TrainingData, conductances: Tensor, lifts: Tensor) -> T
     nothing = torch.zeros_like(conditions.sources)
     driven = solve_linear(network, conductances, conditions.potentials, nothing, lifts)
     raised = solve_linear(network, conductances, nothing, conditions.sources, 0 * lifts)
-    imposed, injected = (network.state(flow.potentials, flow.fluxes)[data.sensors] for flow in (driven, raised))
+    imposed, injected = (
+        network.read(network.state(flow.potentials, flow.fluxes), data.sensors) for flow in (driven, raised)
+    )
     levels = torch.linspace(-15, 15, 301, dtype=lifts.dtype)
     loss = 1e-3 * levels.square()
     is_potential = (data.sensors < network.vertex_count).unsqueeze(-1)

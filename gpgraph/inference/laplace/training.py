@@ -36,7 +36,8 @@ def weigh_sensors(contest: Contest, has_fault: Callable[[Posterior], bool]) -> N
     for passes in range(_ROUGH_PASSES):
         if (factors := _roughness(inference)).max() == 1 or (not passes and has_fault(inference.posterior())):
             break
-        inference.noise_factors[inference.data.sensors, 0] *= factors
+        sensors = inference.data.sensors
+        inference.noise_factors[sensors[sensors >= 0], 0] *= factors[sensors >= 0]
         contest.resume()
 
 
@@ -48,5 +49,6 @@ def _roughness(inference: LaplaceInference) -> Tensor:
     squares, counts = data.unstack(noise.standardised(inference.misfits()).square()).sum(1), data.seen.sum(1)
     limits = torch.tensor(stats.chi2.isf(_FALSE_ALARMS / len(counts), counts.numpy(force=True)))
     return (squares / counts).where(
-        (squares > limits) & data.known_variance.isnan().any(-1) & (inference.misfit() > EXACT), 1.0
+        (squares > limits) & data.known_variance.isnan().any(-1) & (data.sensors >= 0) & (inference.misfit() > EXACT),
+        1.0,
     )

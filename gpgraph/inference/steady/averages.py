@@ -22,7 +22,7 @@ def misfits(posterior: SteadyPosterior, rows: Rows, done: Callable[[int], object
     network, parts = posterior.data.network, []
     for batch in rows.split(max(1, VALUES_PER_BATCH // (16 * network.edge_count))):
         scene = posterior.scene(batch)
-        state = network.state(scene.flow.potentials, scene.flow.fluxes)[rows.sites]
+        state = network.read(network.state(scene.flow.potentials, scene.flow.fluxes), rows.sites)
         expected = scene.given.unscale(rows.sites, state + network.at_gauges(scene.datums, rows.sites))
         parts.append(batch.Y - expected.where(scene.flow.converged, torch.nan).mT)
         done(len(batch.X))

@@ -31,6 +31,7 @@ class Estimate:
         contradicted: Which had readings that the model all but rules out.
         surprise: The chi-squared of each one's readings.
         doubt: The factor by which the noise variance of contradicted readings was raised.
+        datums: ``V x t``: what a gauge at each vertex is expected to read too high.
     """
 
     state: Tensor
@@ -42,6 +43,7 @@ class Estimate:
     contradicted: Tensor
     surprise: Tensor
     doubt: Tensor
+    datums: Tensor
 
     @property
     def modes(self) -> Tensor:
@@ -55,7 +57,16 @@ def forecast(scene: Scene) -> Estimate:
     state, never = scene.network.state(flow.potentials, flow.fluxes), torch.zeros_like(flow.converged)
     sources, covariance = delivered(scene, state, scene.conditions.sources), scene.covariance(inputs)
     return Estimate(
-        state, sources, inputs, tangent, covariance, flow.converged, never, never.to(state), 1 + never.to(state)
+        state,
+        sources,
+        inputs,
+        tangent,
+        covariance,
+        flow.converged,
+        never,
+        never.to(state),
+        1 + never.to(state),
+        scene.datums,
     )
 
 
@@ -124,7 +135,10 @@ class _Search:
         converged = flow.converged & (self.is_settled | (self.size < _UNSETTLED)) if self.iterates else flow.converged
         state = scene.network.state(flow.potentials, flow.fluxes) + self.change
         verdict = converged, self.contradicted, self.surprise, self.doubt.where(self.contradicted, 1.0)
-        return Estimate(state, delivered(scene, state, sources), self.inputs, self.tangent, covariance, *verdict)
+        datums = scene.datums + scene.loads.at_gauges(self.target[len(self.target) - len(scene.loads) :])
+        return Estimate(
+            state, delivered(scene, state, sources), self.inputs, self.tangent, covariance, *verdict, datums
+        )
 
     def _propose(self) -> None:
         """Find the causes that are most probable under the present tangent, and the change of state to them."""
@@ -193,6 +207,7 @@ class _Search:
 
     def _misfit(self, flow: Flow, causes: Tensor) -> Tensor:
         """``t x m x 1``, and 0 where nothing was read."""
-        loads, read = self.scene.loads, self.scene.network.state(flow.potentials, flow.fluxes)[self.sites]
+        loads, network = self.scene.loads, self.scene.network
+        read = network.read(network.state(flow.potentials, flow.fluxes), self.sites)
         read = read + loads.on_gauges(self.sites)[:, 0].to(read).mT @ causes[len(causes) - len(loads) :]
         return (self.readings - read).mT.nan_to_num(0.0).unsqueeze(-1)

@@ -60,10 +60,21 @@ class SteadyPosterior(Posterior, LawPosterior):
         return nowcast(scene, rows.sites, scene.given.scale(rows.sites, rows.Y.mT), noise, self.doubts_readings)
 
     def states(self, rows: Rows, projection: Projection | None = None) -> States:
-        width = max(self.rank, len(rows.sites), COLUMNS_PER_SOLVE)
-        size = max(torch.get_num_threads(), VALUES_PER_BATCH // (2 * self.data.network.edge_count * width))
-        batches = [self._of_batch(batch, projection) for batch in rows.split(size)]
+        batches = [self._of_batch(batch, projection) for batch in self._batches(rows, len(rows.sites))]
         return States._make(None if part[0] is None else torch.cat(part, -1) for part in zip(*batches, strict=True))
+
+    def at_sites(self, rows: Rows, sites: Tensor, read: bool) -> tuple[Tensor, Tensor]:
+        network, means, variances = self.data.network, [], []
+        for batch in self._batches(rows, max(len(rows.sites), len(sites))):
+            found = self.estimate(scene := self.scene(batch), batch)
+            values = network.read(found.state, sites) + read * network.at_gauges(found.datums, sites)
+            means.append(scene.given.unscale(sites, values))
+            variances.append(found.covariance.of_sites(found.covariance.sensitivities(found.tangent, sites, read)))
+        return torch.cat(means, -1), torch.cat(variances, -1).clamp_min(0) * self.data.units.of(network, sites).square()
+
+    def _batches(self, rows: Rows, sites: int) -> list[Rows]:
+        width = max(self.rank, sites, COLUMNS_PER_SOLVE)
+        return rows.split(max(torch.get_num_threads(), VALUES_PER_BATCH // (2 * self.data.network.edge_count * width)))
 
     def means(self, rows: Rows) -> tuple[Tensor, Tensor] | None:
         if len(rows.sites):
@@ -75,7 +86,8 @@ class SteadyPosterior(Posterior, LawPosterior):
         return torch.cat(means, -1), torch.cat(flags)
 
     def _sizes(self, sites: Tensor) -> Tensor:
-        return self.data.typical_size(self.data.network.state(self.flow.potentials, self.flow.fluxes)[sites])
+        network = self.data.network
+        return self.data.typical_size(network.read(network.state(self.flow.potentials, self.flow.fluxes), sites))
 
     def _of_batch(self, rows: Rows, projection: Projection | None) -> States:
         network, units, scene = self.data.network, self.data.units, self.scene(rows)

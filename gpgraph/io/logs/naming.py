@@ -27,6 +27,8 @@ KIND_WORDS = {
         "demands": "demand",
         "pressures": "pressure",
         "levels": "level",
+        "differences": "difference",
+        "factors": "",
         "closed": "",
         "status": "",
         "speeds": "speed",
@@ -34,7 +36,7 @@ KIND_WORDS = {
     }.items()
     for word in (table, *words.split())
 }
-NOISE_TABLES = ("potentials_std", "fluxes_std", "inflows_std", "sources_std", "demands_std")
+NOISE_TABLES = ("potentials_std", "fluxes_std", "inflows_std", "sources_std", "demands_std", "differences_std")
 STEPWISE = ("closed", "status", "speeds", "settings")
 # These name a kind within a table only. As a table's name they are too likely to be something else.
 _SYNONYMS = KIND_WORDS | {
@@ -56,7 +58,7 @@ _FILLERS = (
     "tank pump valve pipe link node junction sensor logger gauge meter wert mittelwert valeur valor"
 )
 _MOST_WORDS = 16
-_ON_EDGES = ("fluxes", *STEPWISE, COVARIATE)
+_ON_EDGES = ("fluxes", "factors", *STEPWISE, COVARIATE)
 _NO_UNITS = ("", "none", "na", "bool", "boolean", "onoff", "01", "10", "rel")
 TAG_HEADERS, SITE_HEADERS = ("tag", "tagname", "tag name", "tag id"), ("name", "site", "location", "asset", "id")
 NAME_WORDS = ("name", *TAG_HEADERS, "sensor", "sensor id", "point", "signal", *SITE_HEADERS[1:])
@@ -122,6 +124,8 @@ class Names:
         """What is typed may add a kind or a unit to the name, as in ``J2 pressure (m)``, which overrule these."""
         if tagged := self.tags.get(typed.casefold()):
             return Meaning(tagged.name, tagged.kind or kind, tagged.unit or unit)
+        if pair := self._pair(typed, kind, unit):
+            return pair
         words = list(re.finditer(r"[^\s_.:/|()\[\],-]+", typed))[:_MOST_WORDS]
         spans = [(0, len(typed)), *((a.start(), b.end()) for a, b in itertools.combinations_with_replacement(words, 2))]
         for start, end in sorted(spans, key=lambda span: span[0] - span[1]):
@@ -157,6 +161,7 @@ class Names:
 
     def refusal(self, sheet: Sheet, row: int, typed: str, kind: str) -> Exception:
         what = "a vertex or an edge" if not kind else "an edge" if kind.startswith(_ON_EDGES) else "a vertex"
+        what = "a pair such as 'A - B' of vertices" if kind.startswith("differences") else what
         cause = f"is not {what} of the graph"
         if (site := self.within(typed)) and str(site.name) != typed:
             cause = f"names {site.name!r}, but the rest of it is no kind or unit that this can have"
@@ -173,6 +178,22 @@ class Names:
     def is_edge(self, name: Hashable) -> bool:
         return composed(str(name)) in self._edges[0]
 
+    def _pair(self, typed: str, kind: str, unit: str) -> Meaning | None:
+        """Two vertices with a minus between them, as ``J1 - J2 difference (m)``."""
+        if not (kind.startswith("differences") or "difference" in typed.lower()):
+            return None
+        for end in (len(typed), *(mark.start() for mark in re.finditer(r"[\s(\[_]", typed))):
+            if (said := described(typed[end:])) is None or not (said[0] or kind).startswith("differences"):
+                continue
+            for minus in re.finditer(r"\s*[-\u2212]\s*", typed[:end]):
+                ends = [
+                    self._name(part, "potentials")
+                    for part in (typed[: minus.start()], typed[minus.end() : end].strip())
+                ]
+                if None not in ends:
+                    return Meaning(tuple(ends), said[0] or kind, said[1] or unit)
+        return None
+
     def _name(self, typed: str, kind: str) -> Hashable | None:
         among = (
             [self._vertices, self._edges]
@@ -188,6 +209,11 @@ def kind_of(sheet: Sheet, row: int, text: str) -> tuple[str, str]:
     if (found := described(text) or kind_and_unit(text)) is None:
         raise sheet.error(row, f"{text!r} is no known unit, and none of the kinds {listing(KIND_WORDS, 40)}.")
     return found
+
+
+def as_text(name: Hashable) -> str:
+    """A site's name as it is typed."""
+    return " - ".join(map(str, name)) if isinstance(name, tuple) and len(name) == 2 else str(name)
 
 
 def _spellings(names: list) -> tuple[dict[str, Hashable], dict[str, Hashable]]:

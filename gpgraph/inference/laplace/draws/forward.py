@@ -50,7 +50,9 @@ def solve(mode: Mode, values: Tensor, near: Point | None) -> Point:
     laws, (_, conditions, datums) = mode.laws(values), _conditions(mode, values)
     balance = Balance(laws, conditions)
     flow = balance.iterate(balance.starting(readings.potentials) if near is None else near.flow, _TOLERANCE)
-    read = network.state(flow.potentials, flow.fluxes)[readings.sites] + network.at_gauges(datums, readings.sites)
+    read = network.read(network.state(flow.potentials, flow.fluxes), readings.sites) + network.at_gauges(
+        datums, readings.sites
+    )
     misfit = (readings.table - read.mT.unflatten(0, (count, -1))) * readings.seen
     normal = flow.fluxes / laws.edges.covar_module.state_factor(conditions.edge_inputs(flow.potentials))
     *by_draw, squares = (
