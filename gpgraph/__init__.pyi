@@ -5,7 +5,7 @@ from .base.errors import DataWarning as DataWarning
 from .base.errors import InputError as InputError
 from .coupling.parts import Solver as Solver
 from .coupling.system import CoupledPrediction as CoupledPrediction
-from .design.sensors import Sensor as Sensor
+from .design.offers import Sensor as Sensor
 from .diagnosis.report import Diagnosis as Diagnosis
 from .edges.mean import PowerLawMean as PowerLawMean
 from .front.coupling import couple as couple

@@ -106,6 +106,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     sensors.add_argument("--criterion", choices=["variance", "information", "leaks"], default="variance")
     sensors.add_argument("-n", "--count", type=_count, default=5, help="default: %(default)s")
+    sensors.add_argument("--spacing", type=float, help="the least distance between sensors, along the edges")
     sensors.add_argument("--kind", choices=["potential", "flux"], help="consider only gauges, or only meters")
     sensors.add_argument("-o", "--output", type=Path, help="also write the list: .csv or .xlsx")
 

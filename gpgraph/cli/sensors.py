@@ -6,7 +6,7 @@ from typing import Any
 from gpgraph import plots
 from gpgraph.base.errors import InputError
 from gpgraph.cli.shared import check_outputs, deliver, is_network, read_for_model, read_for_network
-from gpgraph.front.design import place_sensors
+from gpgraph.front.design import place_sensors, usual_scenarios
 from gpgraph.front.model import ConservedGraphGP, load
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.sites import Sites
@@ -20,6 +20,7 @@ def run(
     count: int,
     kind: str | None,
     criterion: str,
+    spacing: float | None,
     output: Path | None,
     plot: Path | None,
     **reading: Any,
@@ -31,7 +32,7 @@ def run(
         known, scenarios = _fitted(model, data, **reading)
     graph = scenarios.graph
     candidates = None if kind is None else [site for site in Sites(graph).inside() if site[0] == kind]
-    chosen = place_sensors(known, scenarios, count, candidates=candidates, criterion=criterion)
+    chosen = place_sensors(known, scenarios, count, candidates=candidates, criterion=criterion, spacing=spacing)
     table, before = chosen.drop(columns=["sites", "cost"]), chosen.attrs["before"]
     table.insert(0, "rank", range(1, len(table) + 1))
     if "leak_distance" in before:
@@ -45,17 +46,17 @@ def run(
         .to_string(index=False, float_format="{:.3g}".format)
     )
 
-    def draw(ax: Any) -> None:
-        plots.sensors(graph, chosen, ax=ax)
+    def draw(axes: Any) -> None:
+        plots.sensors(graph, chosen, ax=axes[0])
+        plots.spending(chosen, ax=axes[1])
 
-    deliver(table, output, plot, draw, 1)
+    deliver(table, output, plot, draw, 2)
 
 
 def _fitted(model: Path, data: Path | None, **reading: Any) -> tuple[ConservedGraphGP, Snapshots]:
     fitted = load(model)
     if data is not None:
         return fitted, read_for_model(data, fitted.graph, **reading)
-    if fitted.snapshots is None:
+    if (scenarios := usual_scenarios(fitted)) is None:
         raise InputError(f"{model} was not fitted to named snapshots, so name a folder of scenarios.")
-    leaders = fitted.inference.problem.records.leaders
-    return fitted, fitted.snapshots if leaders is None else fitted.snapshots[leaders.numpy()]
+    return fitted, scenarios

@@ -2,14 +2,17 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 import torch
 
 from gpgraph.base.errors import InputError
-from gpgraph.design.greedy import Greedy, remaining, target_weights
+from gpgraph.design.goals import learned_by_each, stages
 from gpgraph.design.root import state_root
+from gpgraph.design.search import Limits, best_set
+from gpgraph.design.targets import Targets, Wanted, remaining
 from gpgraph.inference.steady.posterior import SteadyPosterior
-from gpgraph.inputs.arguments import check_count
+from gpgraph.inputs.arguments import check_choice, check_count
 from gpgraph.inputs.rows import Rows
 from gpgraph.inputs.sites import Site
 from gpgraph.inputs.snapshots import Snapshots
@@ -22,7 +25,7 @@ def choose(
     scenarios: Snapshots | None,
     sensors: Sequence[Site],
     criterion: str,
-    targets: Sequence[Site] | None,
+    targets: Wanted,
 ) -> pd.DataFrame:
     """See :func:`gpgraph.choose_conditions`."""
     problem, groups = posterior.problem, [candidates] if scenarios is None else [scenarios, candidates]
@@ -33,13 +36,14 @@ def choose(
     sites = torch.tensor(problem.sites.locate(sensors, "sensors"))
     if not len(sites):
         raise InputError("Name the sensors that will be read.")
-    X, state, wanted = both.X, state_root(posterior, both), len(groups[0])
-    weights = target_weights(problem, state, targets, wanted)
-    rows = sites * len(X) + torch.arange(len(X) - len(candidates), len(X)).unsqueeze(-1)
-    noise = posterior.planned_noise(sites, X.new_full((len(sites), len(candidates)), torch.nan)).mT
-    greedy, table = Greedy(state.root, weights, rows, noise, criterion), []
-    for _ in range(count):
-        gains = greedy.gains().index_fill(0, torch.tensor(greedy.taken, dtype=torch.int64), -torch.inf)
-        greedy.take(int(gains.argmax()))
-        table.append({"gain": float(gains.max())} | remaining(problem, greedy, wanted))
-    return pd.DataFrame(table, candidates.index[greedy.taken])
+    state, wanted = state_root(posterior, both), len(groups[0])
+    check_choice(criterion, ("variance", "information"), "criterion")
+    aims, known = Targets(problem, targets, None, wanted), state.mean.new_full((len(sites), 1), torch.nan)
+    std = posterior.planned_noise(sites, known).sqrt().unsqueeze(-1)
+    readings = (state.at(sites)[:, -len(candidates) :] / std).transpose(0, 1).contiguous()
+    goal = aims.goal(criterion, state)(readings)
+    chosen = best_set(goal, Limits(known.new_ones(len(candidates)), count))
+    left = remaining(problem, state, aims, learned_by_each(readings[chosen]), wanted)[1:]
+    table = pd.DataFrame(left, candidates.index[chosen])
+    table.insert(0, "gain", np.diff([each.value for each in stages(goal, chosen)]))
+    return table

@@ -1,15 +1,17 @@
 """How well a set of sensors would tell where a new leak is."""
 
+import copy
+from collections.abc import Sequence
+from typing import Self
+
 import numpy as np
-import pandas as pd
-import scipy.sparse as sp
 import torch
-from scipy.sparse.csgraph import dijkstra
 from torch import Tensor
 
 from gpgraph.algebra import gaussian
 from gpgraph.base.errors import InputError
-from gpgraph.design.greedy import Greedy
+from gpgraph.design.distances import Distances
+from gpgraph.design.goals import Information, Step
 from gpgraph.inference.steady.posterior import SteadyPosterior
 from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.rows import Rows
@@ -19,22 +21,15 @@ _CANDIDATES_PER_CHUNK = 64
 
 
 def trial_leaks(posterior: SteadyPosterior, scenarios: Rows) -> tuple[Tensor, Tensor]:
-    """What leaks at ``L`` vertices do to the rows of a :class:`StateRoot`, and the ``L x L`` distances between them.
-
-    A distance is along the edges' ``length``, if they have one, and otherwise counts edges.
-    """
+    """The ``sites x t x L`` effects of leaks at ``L`` vertices, and the ``L x L`` distances between those."""
     layout, scene = layout_of(posterior.problem.graph), posterior.scene(scenarios)
     if len(layout.inner) < 2:
         raise InputError("The criterion 'leaks' needs at least two inner vertices to tell apart.")
-    lengths = pd.to_numeric(layout.edge_table.reindex(columns=["length"]).length, errors="coerce").to_numpy()
-    lengths = np.nan_to_num(lengths).clip(1e-9) if np.isfinite(lengths).any() else np.ones(len(lengths))
-    links = pd.Series(lengths).groupby([layout.source, layout.target]).min()
-    ends = tuple(links.index.get_level_values(level).to_numpy(np.int32) for level in (0, 1))
-    links = sp.csr_array((links.to_numpy(), ends), (scene.network.vertex_count,) * 2)
-    places, apart = [0], [dijkstra(links, False, layout.inner[0])[layout.inner]]
+    along = Distances(layout)
+    places, apart = [0], [along(layout.inner[0])[layout.inner]]
     while len(places) < min(_MOST_PLACES, len(layout.inner)):
         places.append(int(np.min(apart, 0).argmax()))
-        apart.append(dijkstra(links, False, layout.inner[places[-1]])[layout.inner])
+        apart.append(along(layout.inner[places[-1]])[layout.inner])
     distances = np.array(apart)[:, places]
     distances = np.nan_to_num(distances, posinf=2 * distances[np.isfinite(distances)].max() + 1)
 
@@ -46,59 +41,48 @@ def trial_leaks(posterior: SteadyPosterior, scenarios: Rows) -> tuple[Tensor, Te
     effects = scene.linearise(flow.potentials, flow.modes)[1].respond(
         taken.new_zeros(*flow.fluxes.shape, len(places)), taken
     )
-    return torch.nn.functional.pad(effects.flatten(0, 1), (0, 0, 0, network.edge_count)), torch.tensor(distances)
+    return effects, torch.tensor(distances)
 
 
-class LeakGreedy(Greedy):
-    """The value is the fall in the expected distance from a leak to its suspect, as a share of the first.
+class Leaks(Information):
+    """The fall in the expected distance from a leak to its suspect, as a share of the first.
 
     Two leaks whose readings lie :math:`d` standard deviations apart are confused with odds of about
     :math:`e^{-d^2 / 4}`.
 
-    ``leaks`` is from :func:`trial_leaks`, and the last so many ``installed`` candidates are read already.
+    Args:
+        readings: As above.
+        effects: ``c x r x L``: those of the trial leaks on the readings, whitened likewise.
+        distances: Between the leaks.
     """
 
-    def __init__(
-        self, leaks: tuple[Tensor, Tensor], installed: int, root: Tensor, weights: Tensor, rows: Tensor, noise: Tensor
-    ):
-        (self._first_effects, self._distances), self._installed = leaks, installed
-        super().__init__(root, weights, rows, noise, "information")
+    _by_candidate = (*Information._by_candidate, "_effects")  # noqa: SLF001
+
+    def __init__(self, readings: Tensor, effects: Tensor, distances: Tensor):
+        super().__init__(readings)
+        self._effects, self._distances, self._gram = effects, distances, torch.zeros_like(distances)
+        self._at_first = self.distance or 1.0
 
     @property
     def distance(self) -> float:
-        return float(self._missed(self._gram_of_leaks))
+        return float(self._missed(self._gram))
 
-    def reset(self) -> None:
-        super().reset()
-        self._effects, self._gram_of_leaks, self._first = self._first_effects, torch.zeros_like(self._distances), 1.0
-        for candidate in range(len(self.rows) - self._installed, len(self.rows)):
-            self.take(candidate)
-        self.taken, self.value, self._first = [], 0.0, self.distance or 1.0
+    def beyond(self, installed: Sequence[int]) -> Self:
+        """With the value counted from when these have been read."""
+        later = copy.copy(self.after(installed))
+        vars(later).update(value=0.0, _at_first=later.distance or 1.0)
+        return later
 
-    def gains(self, chosen: int | slice = slice(None)) -> Tensor:
-        now, offered = self._missed(self._gram_of_leaks), torch.arange(len(self.rows) - self._installed)
-        if isinstance(chosen, int):
-            return (now - self._missed(self._gram_of_leaks + self._gram_of(chosen))) / self._first
-        after = [
-            self._missed(self._gram_of_leaks + self._gram_of(part))
-            for part in offered[chosen].split(_CANDIDATES_PER_CHUNK)
-        ]
-        return (now - torch.cat(after)) / self._first
+    def gains(self) -> Tensor:
+        parts = gaussian.whiten(self._factor(), self._effects).split(_CANDIDATES_PER_CHUNK)
+        return (
+            self.distance - torch.cat([self._missed(self._gram + part.mT @ part) for part in parts])
+        ) / self._at_first
 
-    def take(self, candidate: int) -> Tensor:
-        whitened = self._whitened(candidate)
-        on_rows = super().take(candidate)
-        self._effects, self._gram_of_leaks = (
-            self._effects - on_rows @ whitened,
-            self._gram_of_leaks + whitened.mT @ whitened,
-        )
-        return on_rows
-
-    def _whitened(self, chosen: int | Tensor) -> Tensor:
-        return gaussian.whiten(self._factor(chosen), self._effects[self.rows[chosen]] * self.used[chosen])
-
-    def _gram_of(self, chosen: int | Tensor) -> Tensor:
-        return (whitened := self._whitened(chosen)).mT @ whitened
+    def _take(self, step: Step) -> None:
+        whitened = gaussian.whiten(step.factor, self._effects[step.chosen].flatten(0, 1))
+        self._effects, self._gram = self._effects - step.on_readings @ whitened, self._gram + whitened.mT @ whitened
+        self.value = 1 - self.distance / self._at_first
 
     def _missed(self, gram: Tensor) -> Tensor:
         odds = (gram / 2 - gram.diagonal(dim1=-2, dim2=-1).unsqueeze(-2) / 4).softmax(-1)

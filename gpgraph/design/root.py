@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -10,48 +11,87 @@ from torch import Tensor
 from gpgraph.algebra import gaussian
 from gpgraph.algebra.belief import Belief
 from gpgraph.algebra.variances import COLUMNS_PER_SOLVE
+from gpgraph.inference.posterior import Posterior
 from gpgraph.inference.steady.posterior import SteadyPosterior
 from gpgraph.inference.steady.scene import Scene
 from gpgraph.inference.timed import TimePosterior
 from gpgraph.inputs.rows import Rows
+from gpgraph.inputs.scaled import Conditions
 from gpgraph.runtime import chunks
 
 _NEGLIGIBLE = 1e-5  # a scaled error below the least noise of any reading
+_ALIKE = 0.1  # of the training conditions' spread
 _WORK, _LEAST_COLUMNS = 3e9, 384  # rows times squared columns; past it, a random subspace stands for the whole
 
 
-@dataclass(frozen=True)
-class StateRoot:
-    """``sites x t`` scaled means, and a root of the joint covariance with ``k`` columns.
+class Installed(NamedTuple):
+    """Readings that are taken in any case: one-dimensional, with their noise variances."""
 
-    Its rows are the sites in each scenario, ``site * t + scenario``, and then each edge's own log conductance.
-    For a time series the latter are 0, and ``passing`` is the variance of the sites' rows that the root leaves out.
+    sites: Tensor
+    scenarios: Tensor
+    noise: Tensor
+
+
+@dataclass(frozen=True, eq=False)
+class StateRoot:
+    """All is scaled, and a root has ``k`` columns.
+
+    Attributes:
+        given: The ``t`` conditions.
+        mean: ``sites x t``.
+        root: ``sites x t x k``.
+        own: ``E x k``: of the part of each log conductance that is the edge's own; 0 for a time series.
+        conductances: Likewise, of the whole; None for a time series.
+        passing: Of a time series: the ``sites x t`` variance that the root leaves out.
     """
 
+    given: Conditions
     mean: Tensor
     root: Tensor
+    own: Tensor
+    conductances: Tensor | None = None
     passing: Tensor | None = None
+
+    def at(self, sites: Tensor) -> Tensor:
+        return self.given.network.read(self.root, sites)
+
+    def passing_at(self, sites: Tensor) -> Tensor:
+        """The ends of a difference count as independent."""
+        if self.passing is None:
+            return self.mean.new_zeros(len(sites), self.mean.shape[1])
+        first, second = self.given.network.ends(sites)
+        return self.passing[first] + self.passing[second] * (sites < 0).unsqueeze(-1)
 
 
 @torch.no_grad()
-def run_root(posterior: TimePosterior, frames: Rows, installed: tuple[Tensor, Tensor] | None) -> StateRoot:
+def run_root(posterior: TimePosterior, frames: Rows, installed: Installed | None) -> StateRoot:
     """:func:`state_root` for the frames of one run."""
-    found = posterior.root(replace(frames, sites=frames.sites[:0], Y=frames.Y[:, :0], Yvar=frames.Yvar[:, :0]))
-    root, passing = (
-        torch.nn.functional.pad(found.root, (0, 0, 0, posterior.data.network.edge_count)),
-        found.passing.flatten(),
+    found = posterior.root(
+        frames := replace(frames, sites=frames.sites[:0], Y=frames.Y[:, :0], Yvar=frames.Yvar[:, :0])
     )
-    if installed is not None:
-        rows, noise = (part.flatten() for part in installed)
-        root = Belief(root[rows] / (noise + passing[rows]).sqrt().unsqueeze(-1)).root(root.mT).mT
-    return StateRoot(found.mean, root, passing)
+    own = found.root.new_zeros(posterior.data.network.edge_count, found.root.shape[1])
+    state = StateRoot(
+        posterior.data.imposing(frames), found.mean, found.root.unflatten(0, found.mean.shape), own, None, found.passing
+    )
+    if installed is None:
+        return state
+    sites, site = installed.sites.unique(return_inverse=True)
+    noise = installed.noise + state.passing_at(sites)[site, installed.scenarios]
+    read = (
+        state.at(sites)[site, installed.scenarios]
+        * (_novelty(posterior, state.given, installed) / noise).sqrt()[:, None]
+    )
+    return replace(state, root=Belief(read).root(found.root.mT).mT.reshape_as(state.root))
 
 
 @torch.no_grad()
 def state_root(
-    posterior: SteadyPosterior, scenarios: Rows, installed: tuple[Tensor, Tensor] | None = None
+    posterior: SteadyPosterior, scenarios: Rows, installed: Installed | None = None, asked: Conditions | None = None
 ) -> StateRoot:
-    """The root that is left once the ``installed`` rows have been read, with the noise variances beside them."""
+    """The root that is left once the installed sensors have been read.
+
+    The scenarios may be a draw about those that were ``asked``.
+    """
     network, count, scene = posterior.data.network, len(scenarios.X), posterior.scene(scenarios)
     flow, sites_each = scene.flow, posterior.problem.sites.count
     inputs, tangent = scene.linearise(flow.potentials, flow.modes)
@@ -65,26 +105,60 @@ def state_root(
 
     if installed is not None:
         # Among all weights: many readings would use up a random subspace, and leave no variance anywhere.
-        rows, noise = (part.flatten() for part in installed)
-        sites, site = (rows // count).unique(return_inverse=True)
-        scenario, (sensitivities, on_loads) = rows % count, tangent.influences(sites, scene.loads, read=True)
+        (sites, site), scenario = installed.sites.unique(return_inverse=True), installed.scenarios
+        sensitivities, on_loads = tangent.influences(sites, scene.loads, read=True)
         on_shared = torch.einsum("ets,etk->kts", sensitivities, shared)[:, scenario, site]
         on_own = sensitivities[:, scenario, site][edge] * basis[:, scenario]
         read = torch.cat([on_own, on_shared, *errors.derivatives(on_loads, scenario, site)])
-        weights = Belief((after_training(read) / noise.sqrt()).mT).root(weights)
+        read = (after_training(read) / installed.noise.sqrt()).mT
+        weights = _given(
+            read.tensor_split([len(learned)], 1), _novelty(posterior, asked or scene.given, installed), weights
+        )
     weights = after_training(weights)
 
-    root = chunks.allocate(inputs, sites_each * count + network.edge_count, weights.shape[1])
-    relative = flow.fluxes / (flow.fluxes.square().sum(-1, keepdim=True) + 1e-12)
+    root = chunks.allocate(inputs, sites_each, count, weights.shape[1])
+    relative = (flow.fluxes / (flow.fluxes.square().sum(-1, keepdim=True) + 1e-12)).unsqueeze(1)
+    own, conductances = inputs.new_empty(2, network.edge_count, weights.shape[1])
     for first in range(0, weights.shape[1], COLUMNS_PER_SOLVE):
         columns = slice(first, first + COLUMNS_PER_SOLVE)
         of_own, of_shared, of_errors = weights[:, columns].split(sizes)
-        changes = shared @ of_shared
-        own = torch.zeros_like(changes).index_add_(0, edge, basis[..., None] * of_own[:, None])
-        response = tangent.respond(changes.add_(own), errors.imposed(of_errors))
-        root[: -network.edge_count, columns] = response.flatten(0, 1)
-        root[-network.edge_count :, columns] = (relative.unsqueeze(1) @ own)[:, 0]
-    return StateRoot(network.state(flow.potentials, flow.fluxes), root)
+        changes = inputs.new_zeros(*flow.fluxes.shape, of_own.shape[1]).index_add_(
+            0, edge, basis[..., None] * of_own[:, None]
+        )
+        own[:, columns] = (relative @ changes)[:, 0]
+        conductances[:, columns] = (relative @ changes.add_(shared @ of_shared))[:, 0]
+        root[..., columns] = tangent.respond(changes, errors.imposed(of_errors))
+    return StateRoot(scene.given, network.state(flow.potentials, flow.fluxes), root, own, conductances)
+
+
+def _novelty(posterior: Posterior, scenarios: Conditions, installed: Installed) -> Tensor:
+    """How much of each reading is news about what lasts: none if training has read that site under those conditions."""
+    data, found = posterior.data, torch.ones_like(installed.noise)
+    old, new = (_as_points(each) for each in (data.conditions, scenarios))
+    near = _ALIKE * (old.var(0, correction=0).sum().sqrt() + _NEGLIGIBLE * old.norm(dim=1).mean()).clamp_min(1e-12)
+    apart = torch.cdist(new, old, compute_mode="donot_use_mm_for_euclid_dist") / near
+    for sensor, seen in zip(data.sensors, data.seen, strict=True):
+        if seen.any() and (is_own := installed.sites == sensor).any():
+            found[is_own] = -(-apart[:, seen].amin(1).square()).expm1()[installed.scenarios[is_own]]
+    return found
+
+
+def _as_points(conditions: Conditions) -> Tensor:
+    speeds = conditions.network.normal_speeds[:, None] if conditions.states is None else conditions.states[..., 0]
+    speeds = speeds if conditions.factors is None else speeds * conditions.factors
+    return torch.cat([conditions.potentials + conditions.sources, speeds.expand(-1, conditions.sources.shape[1])]).mT
+
+
+def _given(read: tuple[Tensor, ...], novelty: Tensor, columns: Tensor) -> Tensor:
+    """A root of the weights' covariance times the columns, given whitened readings of the lasting and passing ones.
+
+    Even a reading that is no news tells what was drawn anew in its scenario.
+    """
+    on_lasting, on_passing = read
+    lasting, passing = columns.tensor_split([on_lasting.shape[1]])
+    news = Belief(on_passing.mT).root(novelty.sqrt().unsqueeze(-1) * on_lasting)
+    lasting, anew = Belief(news).root(lasting), Belief(on_passing)
+    return torch.cat([lasting, anew.root(passing) - anew.mean(on_lasting @ lasting)])
 
 
 class _ErrorWeights:

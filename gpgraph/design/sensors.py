@@ -1,188 +1,190 @@
 """Where to put the next sensors."""
 
-from collections.abc import Hashable, Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cache
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from gpgraph.base.errors import InputError, listing
-from gpgraph.design.greedy import Greedy, remaining, target_weights
-from gpgraph.design.leaks import LeakGreedy, trial_leaks
-from gpgraph.design.root import run_root, state_root
+from gpgraph.base.errors import InputError
+from gpgraph.design.distances import Distances
+from gpgraph.design.goals import Decisions, Goal, Sum, learned_by_each, stages
+from gpgraph.design.leaks import Leaks, trial_leaks
+from gpgraph.design.offers import Offers, Sensor, label
+from gpgraph.design.root import StateRoot, run_root, state_root
+from gpgraph.design.search import Limits, best_set, in_order
+from gpgraph.design.targets import Targets, Wanted, remaining
 from gpgraph.inference.posterior import Posterior
 from gpgraph.inference.steady.posterior import steady
 from gpgraph.inference.timed import TimePosterior
-from gpgraph.inputs.arguments import check_choice, check_positive
+from gpgraph.inputs.arguments import check_choice, check_count
+from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.rows import Rows
 from gpgraph.inputs.sites import Site
 from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.uncertain.errors import LEAST_DATUM
+from gpgraph.runtime.chance import Chance
+
+_FURTHEST_DRAW = 3.0  # in the logarithm of a conductance
+_USUAL_DRAWS, _ABOUT_AS_GOOD, _CHEAP = 6, 0.96, 3e8  # the last is the root's rows times its squared columns
 
 
 @dataclass(frozen=True)
-class Sensor:
-    """Something that could be installed.
+class Request:
+    """The arguments of :func:`gpgraph.place_sensors` that say what a set is worth."""
 
-    Attributes:
-        sites: What it reads: one or more of ``("potential", vertex)``, ``("flux", edge)`` and ``("inflow", vertex)``.
-        cost: Its price.
-        noise: The standard deviation of its readings in the user's units: one number, or one for each site. By default,
-            as the model found for its own sensors, or 1% before any data.
-        name: What to call a device with several sites; by default, their names.
-    """
-
-    sites: Sequence[Site]
-    cost: float = 1.0
-    noise: float | Sequence[float] | None = None
-    name: Hashable = None
+    scenarios: Snapshots
+    candidates: Sequence[Sensor | Site] | None
+    criterion: str
+    targets: Wanted
+    thresholds: Mapping[Site, float] | None
+    installed: Sequence[Sensor | Site]
+    barred: Sequence[Site]
+    draws: int | None
+    conditions: Snapshots | None = None
 
 
 class Placement:
-    """The value of any set of sensors. The arguments are those of :func:`gpgraph.place_sensors`."""
+    """The value of any set of sensors.
 
-    def __init__(
-        self,
-        posterior: Posterior,
-        scenarios: Snapshots,
-        candidates: Sequence[Sensor | Site] | None,
-        criterion: str,
-        targets: Sequence[Site] | None,
-        installed: Sequence[Sensor | Site],
-        barred: Sequence[Site],
-    ):
-        self.problem, given_rows = posterior.problem, posterior.problem.rows_of(scenarios)
-        sites = self.problem.sites
-        present = [_as_sensor(given) for given in installed]
-        if candidates is None:
-            candidates = sites.inside()
-        sensors = [_as_sensor(given) for given in candidates] + present
-        places = iter(sites.locate([site for sensor in sensors for site in sensor.sites], "candidates").tolist())
-        located = [(sensor, [next(places) for _ in sensor.sites]) for sensor in sensors]
-        forbidden = set(sites.locate(barred, "barred").tolist())
-        read = {place for _, own in located[len(candidates) :] for place in own}
-        offered = [
-            pair for pair in located[: len(candidates)] if forbidden.isdisjoint(pair[1]) and not read >= set(pair[1])
-        ]
-        if not offered:
+    Attributes:
+        candidates: Those that are neither barred nor installed.
+    """
+
+    def __init__(self, posterior: Posterior, request: Request):
+        self._posterior, self._request, self._problem = posterior, request, posterior.problem
+        check_choice(request.criterion, ("variance", "information", "threshold", "leaks"), "criterion")
+        check_count(request.draws or 0, "draws", least=0)
+        if request.criterion == "leaks" and (request.draws or request.conditions or request.thresholds):
+            raise InputError("The criterion 'leaks' takes no draws, conditions or thresholds.")
+        problem, sites, self._count = self._problem, self._problem.sites, len(request.scenarios)
+        self._rows = rows = problem.rows_of(request.scenarios)
+        offers = Offers(posterior, sites.inside() if request.candidates is None else request.candidates, "candidates")
+        self._installed, barred = (
+            Offers(posterior, request.installed, "installed"),
+            set(sites.locate(request.barred, "barred").tolist()),
+        )
+        read = set(self._installed.sites.flatten().tolist())
+        each = zip(offers.sensors, offers.places, strict=True)
+        self.candidates = [sensor for sensor, own in each if barred.isdisjoint(own) and not read.issuperset(own)]
+        if not self.candidates:
             raise InputError("No candidate is left: all are barred or installed.")
-        self.candidates = [sensor for sensor, _ in offered]
-
-        self._scenarios = count = len(scenarios)
-        check_choice(criterion, ("variance", "information", "leaks"), "criterion")
-        known = _readings(posterior, located[len(candidates) :], count) if present and criterion != "leaks" else None
-        if known is not None:
-            is_repeated = _read_in_training(posterior, given_rows).flatten()[known[0]]
-            known = known[0], known[1].masked_fill(is_repeated, torch.inf)
-        if isinstance(posterior, TimePosterior):
-            state = run_root(posterior, given_rows, known)
-        else:
-            state = state_root(steady(posterior, "place_sensors"), given_rows, known)
-        weights = target_weights(self.problem, state, targets, count)
-        # An edge that seems quiet promises precise readings, and would be chosen for that, but may not be quiet at all.
-        unsure = torch.linalg.vector_norm(state.root[: sites.count * count], dim=-1).square().view(-1, count).mean(-1)
-        watching = located[len(candidates) :] if criterion == "leaks" else []
-        rows, noise = _readings(posterior, offered + watching, count, unsure)
-        noise = noise if state.passing is None else noise + state.passing[rows]
-        # A new gauge's datum is the same in all scenarios, and only that gauge reads it.
-        read_sites = rows // count
-        datums = posterior.unknown_datum_variance(read_sites.flatten()).view_as(noise)
-        is_gauge = torch.isin(read_sites, self.problem.network.inner) & noise.isfinite()
-        datums = datums.maximum(LEAST_DATUM**2 * noise).where(is_gauge, 0.0)  # as the refit will take it
-        is_same_gauge = (read_sites.unsqueeze(-1) == read_sites.unsqueeze(-2)) * noise.isfinite().unsqueeze(-2)
-        shared = datums.unsqueeze(-1) * is_same_gauge if datums.any() else None
-        if criterion == "leaks":  # by the time of a leak, every gauge's datum has long been known
-            leaks = trial_leaks(steady(posterior, "Placing sensors to locate leaks"), given_rows)
-            self._greedy: Greedy = LeakGreedy(leaks, len(watching), state.root, weights, rows, noise)
-        else:
-            self._greedy = Greedy(state.root, weights, rows, noise, criterion, shared)
+        self.costs = torch.tensor([float(sensor.cost) for sensor in self.candidates], dtype=torch.float64)
+        # These two ways take the installed sensors as candidates that are chosen first.
+        are_first = request.criterion == "leaks" or request.conditions is not None
+        self._offers = Offers(posterior, self.candidates + self._installed.sensors * are_first, "candidates")
+        if request.conditions is not None:
+            steady(posterior, "Choosing conditions")
+            rows = Rows.joined([rows, problem.rows_of(request.conditions)], problem.network.normal_speeds)
+        self._states = self._linearised(rows, None if are_first else self._installed)
+        self._targets = Targets(problem, request.targets, request.thresholds, self._count)
+        self._makers = (
+            [] if request.criterion == "leaks" else [self._targets.goal(request.criterion, x) for x in self._states]
+        )
+        self._goal, self._readings = self._reading(slice(None) if request.conditions is None else slice(-1, None))
 
     def values(self, sets: Tensor) -> Tensor:
         """Those of ``b x q`` indices into ``candidates``."""
         if ((sets < 0) | (sets >= len(self.candidates))).any():
             raise InputError(f"X must hold indices below {len(self.candidates)}, the number of candidates.")
-        values = torch.empty(len(sets), dtype=torch.float64)
+        values = torch.zeros(len(sets), dtype=torch.float64)
         # Pending sensors come last and are the same in every row, so they are conditioned on once.
-        for others in {tuple(row) for row in sets[:, 1:].tolist()}:
+        for others in {tuple(row) for row in sets[:, 1:].tolist()} if sets.shape[1] else ():
             rows = (sets[:, 1:] == sets.new_tensor(others)).all(-1)
-            greedy = self._having(list(others))
-            values[rows] = greedy.value + greedy.gains()[sets[rows, 0]]
+            kept = torch.cat([sets.new_tensor(others), sets[rows, 0]])
+            goal = self._goal.among(kept).after(range(len(others)))
+            values[rows] = goal.value + goal.gains()[len(others) :]
         return values
 
-    def _remaining(self, greedy: Greedy) -> dict[str, float]:
-        located = {"leak_distance": greedy.distance} if isinstance(greedy, LeakGreedy) else {}
-        return remaining(self.problem, greedy, self._scenarios) | located
-
-    def _having(self, chosen: list[int]) -> Greedy:
-        greedy = self._greedy
-        if chosen[: len(greedy.taken)] != greedy.taken:
-            greedy.reset()
-        for candidate in chosen[len(greedy.taken) :]:
-            greedy.take(candidate)
-        return greedy
-
-    def choose(self, count: int | None, budget: float | None) -> pd.DataFrame:
+    def choose(self, count: int | None, budget: float | None, spacing: float | None) -> pd.DataFrame:
         if budget is None and count is not None and count > len(self.candidates):
             raise InputError(f"count is {count}, but there are only {len(self.candidates)} candidates.")
-        costs = torch.tensor([float(sensor.cost) for sensor in self.candidates], dtype=torch.float64)
-        left, greedy = torch.inf if budget is None else budget * (1 + 1e-12), self._having([])
-        rows: list[list] = []
-        before, is_open = self._remaining(greedy), torch.ones_like(costs, dtype=torch.bool)
-        while len(rows) != count and (is_open := is_open & (costs <= left)).any():
-            gains = greedy.gains()
-            greedy.take(best := int((gains / costs).where(is_open, -torch.inf).argmax()))
-            sensor, is_open[best] = self.candidates[best], False
-            left -= sensor.cost
-            after = self._remaining(greedy)
-            rows.append([*_label(sensor), list(sensor.sites), sensor.cost, float(gains[best]), *after.values()])
-        table = pd.DataFrame(rows, columns=["kind", "name", "sites", "cost", "gain", *before], dtype=object)
-        table = table.astype(dict.fromkeys(["cost", "gain", *before], float))
-        table.attrs["before"] = before
+        limits = self._spaced(Limits(self.costs, count, torch.inf if budget is None else budget), spacing)
+        if (conditions := self._request.conditions) is None:
+            return self._table(self._goal, self._readings, self._robust(self.best(limits), limits))
+        best: tuple | None = None
+        for place in range(len(conditions)):
+            goal, readings = self._reading(slice(self._count + place, self._count + place + 1))
+            value = stages(goal, chosen := best_set(goal, limits))[-1].value
+            best = (value, place, goal, readings, chosen) if best is None or value > best[0] else best
+        assert best is not None
+        (table := self._table(*best[2:])).attrs["condition"] = conditions.index[best[1]]
         return table
 
+    def best(self, limits: Limits) -> list[int]:
+        return best_set(self._goal, limits)
 
-def _read_in_training(posterior: Posterior, scenarios: Rows) -> Tensor:
-    """``sites x t``. A scenario that repeats a training snapshot is that snapshot, whose readings count only once."""
-    data = posterior.data
-    found = torch.zeros(posterior.problem.sites.count, len(scenarios.X), dtype=torch.bool)
-    if data.given.X.shape[1] == scenarios.X.shape[1]:
-        _, labels = torch.cat([data.given.X, scenarios.X]).nan_to_num(torch.inf).unique(dim=0, return_inverse=True)
-        trained, asked = labels.split([len(data.given.X), len(scenarios.X)])
-        found[data.sensors] = data.seen.double() @ (trained.unsqueeze(-1) == asked).double() > 0
-    return found
+    def _robust(self, chosen: list[int], limits: Limits) -> list[int]:
+        """Unasked, and where they are cheap, draws decide among sets that the mean network finds about as good."""
+        state, request = self._states[0], self._request
+        is_cheap = state.root.numel() * state.root.shape[-1] < _CHEAP and state.conductances is not None
+        if request.draws is not None or request.criterion == "leaks" or not is_cheap:
+            return chosen
+        other = Placement(self._posterior, replace(request, draws=_USUAL_DRAWS)).best(limits)
+        values = [stages(self._goal, each)[-1].value for each in (chosen, other)]
+        return in_order(self._goal, self.costs, other) if values[1] > _ABOUT_AS_GOOD * values[0] else chosen
 
+    def _linearised(self, rows: Rows, installed: Offers | None) -> list[StateRoot]:
+        """About the mean, and then about each draw of the conductances."""
+        read, draws = installed.as_installed(len(rows.X)) if installed else None, self._request.draws or 0
+        if isinstance(self._posterior, TimePosterior) and not draws:
+            return [run_root(self._posterior, rows, read)]
+        posterior = steady(self._posterior, "Averaging over draws")
+        first, usual = state_root(posterior, rows, read), 1.0 if rows.factors is None else rows.factors
+        assert first.conductances is not None
+        logs = first.conductances @ Chance([0]).normal(first.conductances.shape[1], (draws + 1) // 2)
+        logs = torch.stack([logs, -logs], -1).flatten(1)[:, :draws].clamp(-_FURTHEST_DRAW, _FURTHEST_DRAW)
+        drawn = (replace(rows, factors=usual * each.exp().expand(len(rows.X), -1)) for each in logs.mT)
+        return [first, *(state_root(posterior, each, read, first.given) for each in drawn)]
 
-def _label(sensor: Sensor) -> Site:
-    if len(sensor.sites) == 1:
-        return sensor.sites[0]
-    return "device", tuple(name for _, name in sensor.sites) if sensor.name is None else sensor.name
+    def _reading(self, rows: slice) -> tuple[Goal, Tensor]:
+        """The goal if sensors are read in these scenarios, and their whitened readings about the mean."""
+        first, offered = self._states[0], torch.arange(len(self.candidates))
+        installed = range(len(self.candidates), len(self._offers))
+        if self._request.criterion == "leaks":  # by the time of a leak, every gauge's datum has long been known
+            effects, distances = trial_leaks(steady(self._posterior, "Placing sensors to locate leaks"), self._rows)
+            readings, effects = self._offers.whitened(first, [effects], rows, has_datums=False)
+            return Leaks(readings, effects, distances).beyond(installed).among(offered), readings
+        each = [self._offers.whitened(state, [], rows)[0] for state in self._states]
+        goals = [make(readings) for make, readings in zip(self._makers, each, strict=True)]
+        goal = goals[0] if len(goals) == 1 else Sum([(1 / len(goals), goal) for goal in goals])
+        return (goal.after(installed).among(offered) if installed else goal), each[0]
 
+    def _spaced(self, limits: Limits, spacing: float | None) -> Limits:
+        if spacing is None:
+            return limits
+        network, along = self._problem.network, Distances(layout_of(self._problem.graph))
+        spots = torch.cat([torch.arange(network.vertex_count + network.edge_count), network.boundary])
+        own, installed = (
+            spots[torch.cat(network.ends(offers.sites), 1)].numpy(force=True)
+            for offers in (self._offers, self._installed)
+        )
 
-def _as_sensor(given: Sensor | Site) -> Sensor:
-    sensor = given if isinstance(given, Sensor) else Sensor([given])
-    if not len(sensor.sites):
-        raise InputError("A Sensor must read at least one site.")
-    check_positive(sensor.cost, f"The cost of the sensor at {listing(sensor.sites)}")
-    return sensor
+        def too_near(places: np.ndarray) -> Tensor:
+            return torch.tensor(along(places)[own[: len(self.candidates)]].min(1) < spacing)
 
+        costs = limits.costs.masked_fill(too_near(installed.ravel()), torch.nan) if installed.size else limits.costs
+        return replace(limits, costs=costs, clashes=cache(lambda candidate: too_near(own[candidate])))
 
-def _readings(
-    posterior: Posterior, located: list[tuple[Sensor, list[int]]], count: int, unsure: Tensor | None = None
-) -> tuple[Tensor, Tensor]:
-    """The rows that each sensor reads over ``count`` scenarios, and their noise, padded to one width."""
-    width, places, stds = max(len(own) for _, own in located), [], []
-    for sensor, own in located:
-        given = sensor.noise if isinstance(sensor.noise, Sequence) else [sensor.noise] * len(own)
-        if len(given) != len(own) or not all(std is None or 0 <= std < torch.inf for std in given):
-            raise InputError(
-                f"The sensor at {listing(sensor.sites)} needs one noise of at least 0, or one for each site."
-            )
-        places.append(own + own[:1] * (width - len(own)))
-        stds.append([torch.nan if std is None else std for std in given] + [torch.inf] * (width - len(own)))
-    sites = torch.tensor(places).flatten()
-    known = (
-        torch.tensor(stds, dtype=torch.float64).view(-1, 1) / posterior.data.units.of(posterior.data.network, sites)
-    ).square()
-    noise = posterior.planned_noise(sites, known, 0.0 if unsure is None else unsure[sites, None]).expand(-1, count)
-    return (sites.unsqueeze(-1) * count + torch.arange(count)).view(len(located), -1), noise.reshape(len(located), -1)
+    def _table(self, goal: Goal, readings: Tensor, chosen: list[int]) -> pd.DataFrame:
+        first, steps = list(range(len(self.candidates), len(self._offers))), stages(goal, chosen)
+        learned = learned_by_each(readings[first + chosen])
+        left = pd.DataFrame(remaining(self._problem, self._states[0], self._targets, learned, self._count))[
+            len(first) :
+        ]
+        if isinstance(goal, Leaks):
+            left["leak_distance"] = [each.distance for each in stages(goal, chosen)]
+        if self._request.criterion == "threshold":
+            decided = Decisions(readings[first + chosen], *self._targets.decisions(self._states[0]))
+            left["wrong"] = [each.wrong for each in stages(decided, range(len(learned)))][len(first) :]
+        sensors = [self.candidates[at] for at in chosen]
+        table = pd.DataFrame(
+            [[*label(x), list(x.sites)] for x in sensors], columns=["kind", "name", "sites"], dtype=object
+        )
+        table = table.assign(cost=self.costs[chosen].tolist(), gain=np.diff([each.value for each in steps]))
+        table = table.astype({"cost": float}).join(left[1:].reset_index(drop=True))
+        table.attrs["before"] = left.iloc[0].to_dict()
+        table.attrs["installed"] = [site for sensor in self._installed.sensors for site in sensor.sites]
+        return table

@@ -1,17 +1,22 @@
 """Choosing what to measure, for a model or for a bare graph."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import pandas as pd
 import torch
 from botorch.acquisition import AcquisitionFunction
-from botorch.utils.transforms import concatenate_pending_points, t_batch_mode_transform
+from botorch.acquisition.cost_aware import CostAwareUtility
+from botorch.models.deterministic import GenericDeterministicModel
+from botorch.utils.transforms import t_batch_mode_transform
 from torch import Tensor
 
 from gpgraph.base.errors import InputError
 from gpgraph.design.conditions import choose
-from gpgraph.design.sensors import Placement, Sensor
+from gpgraph.design.offers import Sensor
+from gpgraph.design.sensors import Placement, Request
+from gpgraph.design.targets import Wanted
 from gpgraph.front import unread
 from gpgraph.front.model import ConservedGraphGP, posterior_of
 from gpgraph.front.state import rebuild
@@ -30,12 +35,14 @@ class SensorValue(AcquisitionFunction):
     """The value of a set of sensors that are read in every scenario, and so teach the laws.
 
     ``X`` holds ``b x q x 1`` indices into :attr:`candidates`, as ``optimize_acqf_discrete(acqf, q, acqf.choices)``
-    passes them. The value is the share of the variance that the set removes, or its information gain in nats.
-    The arguments are those of :func:`place_sensors`.
+    passes them. The value is the sum of the gains of :func:`place_sensors`, whose arguments it takes. What ``X`` adds
+    to the pending sensors is divided by its mean cost, or else goes through ``cost_aware_utility``, such as
+    ``InverseCostWeightedUtility(acqf.cost_model)``.
 
     Attributes:
         candidates: The sensors to choose from.
         choices: Their ``c x 1`` indices.
+        cost_model: Gives the costs of such indices.
     """
 
     model: ConservedGraphGP
@@ -47,24 +54,37 @@ class SensorValue(AcquisitionFunction):
         candidates: Sequence[Sensor | Site] | None = None,
         *,
         criterion: str = "variance",
-        targets: Sequence[Site] | None = None,
+        targets: Wanted = None,
+        thresholds: Mapping[Site, float] | None = None,
         installed: Sequence[Sensor | Site] | None = None,
         barred: Sequence[Site] = (),
+        draws: int = 0,
+        cost_aware_utility: CostAwareUtility | None = None,
     ):
         model, installed = _model_or_prior(model, scenarios, installed, criterion != "leaks")
         super().__init__(model)
         self.set_X_pending(None)
         with devices.default(model.device):
-            posterior = posterior_of(model)
-            self._placement = Placement(posterior, scenarios, candidates, criterion, targets, installed, barred)
-            self.candidates = self._placement.candidates
+            request = Request(scenarios, candidates, criterion, targets, thresholds, installed, barred, draws)
+            self._placement = Placement(posterior_of(model), request)
+            self.candidates, self.cost_aware_utility = self._placement.candidates, cost_aware_utility
             self.choices = torch.arange(len(self.candidates), dtype=torch.float64).unsqueeze(-1)
+            self.cost_model = GenericDeterministicModel(partial(_costs, self._placement.costs))
 
-    @concatenate_pending_points
     @t_batch_mode_transform()  # type: ignore[arg-type]
     @on_model_device
     def forward(self, X: Tensor) -> Tensor:
-        return self._placement.values(X[..., 0].long().reshape(-1, X.shape[-2])).view(X.shape[:-2])
+        new = X[..., 0].long().reshape(-1, X.shape[-2])
+        pending = new[:1, :0] if self.X_pending is None else self.X_pending.long().view(1, -1)
+        before = self._placement.values(pending)
+        gains = (self._placement.values(torch.cat([new, pending.expand(len(new), -1)], 1)) - before).view(X.shape[:-2])
+        if self.cost_aware_utility is not None:
+            return self.cost_aware_utility(X=X, deltas=gains.unsqueeze(0))[0]
+        return before + gains / self.cost_model(X).mean((-2, -1))
+
+
+def _costs(costs: Tensor, X: Tensor) -> Tensor:
+    return costs[X.long()]
 
 
 @on_model_device
@@ -76,11 +96,15 @@ def place_sensors(
     budget: float | None = None,
     candidates: Sequence[Sensor | Site] | None = None,
     criterion: str = "variance",
-    targets: Sequence[Site] | None = None,
+    targets: Wanted = None,
+    thresholds: Mapping[Site, float] | None = None,
     installed: Sequence[Sensor | Site] | None = None,
     barred: Sequence[Site] = (),
+    spacing: float | None = None,
+    draws: int | None = None,
+    conditions: Snapshots | None = None,
 ) -> pd.DataFrame:
-    """Choose sensors one at a time, each for the greatest gain per cost.
+    """Choose the set of sensors with the greatest :class:`SensorValue`, by greedy passes and exchanges.
 
     Args:
         model: A model fitted by the Laplace method or, before any data exist, the graph.
@@ -89,26 +113,41 @@ def place_sensors(
         count: The most sensors to choose.
         budget: The most to spend. Give this, ``count`` or both.
         candidates: Sites or :class:`Sensor` objects. By default, every inner potential and every flux.
-        criterion: ``"variance"`` of the targets, ``"information"`` about the laws, or locating new ``"leaks"``.
-        targets: The sites whose variance counts. By default, every inner potential and every flux.
+        criterion: ``"variance"`` of the targets; ``"information"`` about them, or without any about the laws;
+            deciding on which side of its ``"threshold"`` each is; or locating new ``"leaks"``.
+        targets: Sites and pairs ``("conductance", edge)``, or a mapping from those to their weights.
+            By default, every inner potential and every flux, or the sites that have thresholds.
+        thresholds: By site, in the user's units.
         installed: Sensors that will be read in the scenarios anyway. By default, the model's own.
         barred: Sites at which nothing can be installed.
+        spacing: The least distance from a new sensor to any other, along the edges' ``length`` or in edges.
+        draws: Gains are averaged over the mean network and so many drawn ones, each of which takes as long again.
+            By default, on a small network six draws decide among sets that the mean one finds within 4% of the best.
+        conditions: Those that could be run next. If given, one is chosen with the sensors, which are read in it alone.
 
     Returns:
-        A row per sensor in the order chosen: ``kind``, ``name``, ``sites``, ``cost``, ``gain``, and what is expected to
-        remain after it: ``uncertainty`` (the targets' relative RMS error), ``potential_std`` and ``flux_std``.
-        For leaks, ``leak_distance`` is how far along the edges the first suspect is expected to be from the truth.
-        ``attrs["before"]`` holds those before the first sensor.
+        A row per sensor, in the order to buy them: ``kind``, ``name``, ``sites``, ``cost``, ``gain``, and what is
+        expected to remain after it: ``uncertainty`` (the targets' relative RMS error), ``potential_std`` and
+        ``flux_std``. For thresholds, ``wrong`` is the share of wrong decisions. For leaks, ``leak_distance`` is how far
+        along the edges the first suspect is from the truth. ``attrs["before"]`` holds those before the first sensor,
+        ``attrs["installed"]`` the sites that were read already, and ``attrs["condition"]`` the label of any chosen row.
     """
     if count is None and budget is None:
         raise InputError("Give a count of sensors, a budget, or both.")
     if count is not None:
         check_count(count, "count")
-    if budget is not None:
-        check_positive(budget, "budget")
+    for name, value in (("budget", budget), ("spacing", spacing)):
+        if value is not None:
+            check_positive(value, name)
     model, installed = _model_or_prior(model, scenarios, installed, criterion != "leaks")
-    placement = Placement(posterior_of(model), scenarios, candidates, criterion, targets, installed, barred)
-    return placement.choose(count, budget)
+    request = Request(scenarios, candidates, criterion, targets, thresholds, installed, barred, draws, conditions)
+    return Placement(posterior_of(model), request).choose(count, budget, spacing)
+
+
+def usual_scenarios(model: ConservedGraphGP) -> Snapshots | None:
+    """The training rows, or of a long log those that stand for it; None if the model has no named ones."""
+    leaders = model.inference.problem.records.leaders
+    return model.snapshots if model.snapshots is None or leaders is None else model.snapshots[leaders.numpy(force=True)]
 
 
 @on_model_device
@@ -120,9 +159,9 @@ def choose_conditions(
     scenarios: Snapshots | None = None,
     sensors: Sequence[Site] | None = None,
     criterion: str = "variance",
-    targets: Sequence[Site] | None = None,
+    targets: Wanted = None,
 ) -> pd.DataFrame:
-    """Choose, one at a time, the conditions whose readings would teach the most.
+    """Choose the conditions whose readings would teach the most.
 
     Args:
         model: As in :func:`place_sensors`, as are ``criterion`` and ``targets``.

@@ -413,7 +413,8 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
             found = self.with_outputs(self._read).fantasize(X, sampler, observation_noise, evaluation_mask, **kwargs)
             found.outputs, found._read = self.outputs, self._read  # noqa: SLF001
             return found
-        sampler = sampler.samplers[0] if isinstance(sampler, ListSampler) else sampler  # the outputs are drawn together
+        if isinstance(sampler, ListSampler):  # the outputs are drawn together
+            sampler = cast(MCSampler, sampler.samplers[0])
         return super().fantasize(X, sampler, observation_noise, evaluation_mask=evaluation_mask, **kwargs)
 
     def subset_output(self, idcs: list[int]) -> ConservedGraphGP:
@@ -528,7 +529,10 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
 
     @on_model_device
     def update(self, snapshots: Snapshots, *, progress: bool | None = None) -> ConservedGraphGP:
-        """A new model that has also seen these snapshots. It starts from these laws and keeps the hyperparameters."""
+        """A new model that has also seen these snapshots. It starts from these laws.
+
+        It keeps the hyperparameters, unless the snapshots bring a new sensor.
+        """
         steady(posterior_of(self), "update")
         warn_of_problems(model := extended(self, snapshots, progress))
         return model

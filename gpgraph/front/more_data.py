@@ -10,6 +10,8 @@ from torch import Tensor
 from gpgraph.base.errors import InputError
 from gpgraph.front.logs import shortened, take_in_all_rows
 from gpgraph.front.state import rebuild, take_over
+from gpgraph.front.training import train
+from gpgraph.inference.objective import ConservedMarginalLogLikelihood
 from gpgraph.inference.problem import as_rows
 from gpgraph.inputs.records import Records
 from gpgraph.inputs.snapshots import Snapshots, joined
@@ -30,11 +32,16 @@ def extended(source: GP, snapshots: Snapshots, progress: bool | None) -> GP:
     problem.rows_of(snapshots, is_what_if=False)
     rows = as_rows(both := joined(problem.snapshots, snapshots), both, old.edge_input)
     records = Records.checked(problem.graph, rows.X, rows.sites, rows.Y, rows.Yvar).with_extras(rows)
-    records.set_aside[: len(old.train_X), torch.searchsorted(rows.sites, old.sensor_sites)] = old.set_aside
+    if not old.is_unread:
+        records.set_aside[: len(old.train_X), torch.searchsorted(rows.sites, old.sensor_sites)] = old.set_aside
     model = copy.deepcopy(source)
     model.snapshots, model.inference.problem = both, replace(model.inference.problem, snapshots=both)
     adopt(model, source, records, progress)
-    return model
+    # Spreads that few sensors have taught are too sure of what those could not see.
+    if source.method == "laplace" and not torch.isin(rows.sites, old.sensor_sites).all():
+        mll = ConservedMarginalLogLikelihood(model.likelihood, model.train())
+        model.report = train(mll, restarts=0, terms=source.terms, screen=False, progress=progress)
+    return model.train(source.training)
 
 
 def replace_data(model: GP, X: Tensor, Y: Tensor) -> None:

@@ -139,7 +139,7 @@ class Posterior(ABC):
 
     @abstractmethod
     def at_sites(self, rows: Rows, sites: Tensor, read: bool) -> tuple[Tensor, Tensor]:
-        """The ``m x t`` means and variances of any sites, in the user's units; with their datums if they are ``read``."""
+        """Any sites' ``m x t`` means and variances, in the user's units; with their datums if they are ``read``."""
 
     def means(self, rows: Rows) -> tuple[Tensor, Tensor] | None:
         """``States.mean`` and ``converged``, if they can be had without the rest."""
@@ -171,12 +171,15 @@ class Posterior(ABC):
     def reading_noise(self, sites: Tensor, known: Tensor, unsure: Tensor | float = 0.0) -> Tensor:
         """The ``m x n`` scaled noise variances of new readings: ``known``, or where that is NaN, as in training.
 
-        Noise goes with a sensor's mean squared reading, to which the ``m x 1`` variance ``unsure`` adds.
+        Noise goes with a sensor's mean squared reading. To that of a new one the ``m x 1`` variance ``unsure`` adds.
         """
         data = self.data
-        stated = data.known_variance.nanmean(-1).where(sites.unsqueeze(-1) == data.sensors, torch.nan)
-        known = torch.where(known.isnan(), stated.nanmean(-1, keepdim=True), known)
-        return self._noise_at(sites, (self._sizes(sites).square() + unsure).sqrt(), known).detach()
+        stated, size = (
+            own.where(sites.unsqueeze(-1) == data.sensors, torch.nan).nanmean(-1, keepdim=True)
+            for own in (data.known_variance.nanmean(-1), data.sensor_scale[:, 0])
+        )
+        size = size.where(size.isfinite(), (self._sizes(sites).square() + unsure).sqrt())
+        return self._noise_at(sites, size, torch.where(known.isnan(), stated, known)).detach()
 
     @torch.no_grad()
     def planned_noise(self, sites: Tensor, known: Tensor, unsure: Tensor | float = 0.0) -> Tensor:

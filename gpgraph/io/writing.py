@@ -16,7 +16,7 @@ from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.arrays import tables_of
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.inputs.tables import require_unique
-from gpgraph.io.logs.naming import COVARIATE, KIND_WORDS, NOISE_TABLES, as_text
+from gpgraph.io.logs.naming import COVARIATE, KIND_WORDS, NOISE_TABLES, as_written
 from gpgraph.io.logs.source import TEXT_SUFFIXES, table_name
 from gpgraph.io.text.grid import FORMULA_START
 from gpgraph.storage.atomic import check_writable, replacing
@@ -44,7 +44,7 @@ def write_folder(snapshots: Snapshots, path: str | PathLike) -> None:
         # An empty source is unknown, whereas an absent one is 0.
         if table.notna().any(axis=None) or (name == "sources" and not table.empty):
             tables[name] = (
-                table.set_axis(list(map(as_text if name.startswith("differences") else str, table.columns)), axis=1)
+                table.set_axis(list(map(as_written if name.startswith("differences") else str, table.columns)), axis=1)
                 .rename_axis("snapshot")
                 .reset_index()
             )

@@ -12,7 +12,7 @@ from plotly.offline import get_plotlyjs
 
 from gpgraph.base.errors import InputError
 from gpgraph.diagnosis.report import Diagnosis, suspects_table
-from gpgraph.front.design import place_sensors
+from gpgraph.front.design import place_sensors, usual_scenarios
 from gpgraph.front.model import ConservedGraphGP
 from gpgraph.inputs.records import TIME_TERMS
 from gpgraph.inputs.sites import Sites
@@ -51,6 +51,7 @@ def write_report(model: ConservedGraphGP, path: str | PathLike, snapshots: Snaps
         is_new = snapshots is not None and is_steady and len(readings) > 0
         diagnosis = model.diagnose(snapshots if is_new else None)
         scenarios = _thinned(rows, _SCENARIOS) if is_steady else rows
+        scenarios = (snapshots is None and usual_scenarios(model)) or scenarios  # as the command has them
         chosen = (
             place_sensors(model, scenarios, _count(model)) if _count(model) and len(scenarios) <= _MOST_FRAMES else None
         )

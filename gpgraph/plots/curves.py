@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
 from numpy.typing import ArrayLike
 
 from gpgraph.base.errors import InputError
@@ -20,6 +21,8 @@ if TYPE_CHECKING:  # so that plotting a graph does not import torch
     from gpgraph.prediction.results import Prediction
 
 _MOST_BAND = 3.0  # of the largest flux, beyond which the band runs off the plot
+
+_LEFT = {"wrong": "wrong decisions", "leak_distance": "distance to a leak", "uncertainty": "relative error left"}
 
 
 def edge_law(
@@ -70,6 +73,19 @@ def time_series(result: Prediction, site: Site, measured: Snapshots | None = Non
         ax.plot(x, readings[name], "o", color=DATA_COLOUR, markersize=4, label="measured")
     ax.set(xlabel=literal(x.name or "snapshot"), ylabel=f"{kind} of {literal(name)}")
     ax.legend(frameon=False, fontsize="small")
+    return ax
+
+
+def spending(chosen: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """What :func:`gpgraph.place_sensors` expects to be left after each sensor, against the money spent."""
+    column = next(name for name in _LEFT if name in chosen)
+    spent, left, ax = np.r_[0, chosen.cost.cumsum()], np.r_[chosen.attrs["before"][column], chosen[column]], axes(ax)
+    ax.plot(spent, left, "o-", color=MODEL_COLOUR, drawstyle="steps-post", clip_on=False)
+    for name, x, y in zip(chosen["name"], spent[1:], left[1:], strict=True):
+        ax.annotate(literal(str(name)), (x, y), (4, 5), textcoords="offset points", fontsize="small")
+    ax.set(xlabel="cost", ylabel=_LEFT[column], ylim=(0, None), xlim=(0, 1.12 * spent[-1] or 1))
+    if column != "leak_distance":
+        ax.yaxis.set_major_formatter(PercentFormatter(1.0))
     return ax
 
 

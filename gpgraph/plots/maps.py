@@ -14,7 +14,7 @@ from gpgraph.diagnosis.report import Diagnosis
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.sites import Site, Sites
 from gpgraph.plots.layout import positions
-from gpgraph.plots.style import DATA_COLOUR, axes, literal
+from gpgraph.plots.style import DATA_COLOUR, MODEL_COLOUR, axes, literal
 
 _GREY = "0.7"
 _DECADES = 4
@@ -26,6 +26,7 @@ _LEGEND: dict[str, Any] = {
     "frameon": False,
     "fontsize": "small",
 }
+_MOST_NAMED = 30  # installed sensors
 _WATER_WORDS = {"potential": "pressure gauge", "flux": "flow meter"}
 _SENSOR_MARKS = {"potential": ("^", "potential gauge"), "flux": ("D", "flux meter"), "inflow": ("o", "inflow meter")}
 _SENSOR_MARKS["difference"] = "X", "differential gauge"
@@ -81,14 +82,19 @@ def network(
 
 
 def sensors(graph: FlowGraph, chosen: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
-    """Mark the sensors of :func:`gpgraph.place_sensors` on the network, numbered in the order chosen."""
-    ax, points = network(graph, ax=ax), positions(graph)
-    mark_sites(ax, graph, points, [site for sites in chosen["sites"] for site in sites], 60)
+    """Mark and name the sensors of :func:`gpgraph.place_sensors`, numbered in their order, and the installed ones."""
+    ax, points, installed = network(graph, ax=ax), positions(graph), chosen.attrs.get("installed", [])
+    mark_sites(ax, graph, points, installed, 30, "installed ")
+    mark_sites(ax, graph, points, [site for sites in chosen["sites"] for site in sites], 80, "proposed ", MODEL_COLOUR)
+    named: list[tuple[Site, str, dict[str, Any]]] = [
+        (site, "", {"color": DATA_COLOUR, "fontsize": "x-small"})
+        for site in installed[: _MOST_NAMED * (len(installed) <= _MOST_NAMED)]
+    ]
     for rank, sites in enumerate(chosen["sites"], 1):
-        for x, y in site_points(graph, points, sites):
-            ax.annotate(
-                str(rank), (x, y), (5, 5), textcoords="offset points", color=DATA_COLOUR, weight="bold", zorder=6
-            )
+        named += [(site, f"{rank}: ", {"color": MODEL_COLOUR, "fontsize": "small", "weight": "bold"}) for site in sites]
+    for (site, before, style), spot in zip(named, site_points(graph, points, [each[0] for each in named]), strict=True):
+        text = before + literal(str(site[1]))
+        ax.annotate(text, spot, (6, 6 if before else -10), textcoords="offset points", zorder=6, **style)
     return ax
 
 
@@ -127,13 +133,25 @@ def site_points(graph: FlowGraph, points: np.ndarray, sites: list[Site]) -> np.n
     return np.where((places < 0)[:, None], points[ends].mean(0), everywhere[places.clip(0)])
 
 
-def mark_sites(ax: Axes, graph: FlowGraph, points: np.ndarray, sites: list[Site], area: float) -> None:
+def mark_sites(
+    ax: Axes,
+    graph: FlowGraph,
+    points: np.ndarray,
+    sites: list[Site],
+    area: float,
+    before: str = "",
+    fill: str = "white",
+) -> None:
     where = site_points(graph, points, sites)
     for kind, (marker, name) in _SENSOR_MARKS.items():
         if chosen := [place for place, site in enumerate(sites) if site[0] == kind]:
-            style: dict[str, Any] = {"facecolors": "white", "edgecolors": DATA_COLOUR, "zorder": 5}
+            style: dict[str, Any] = {
+                "facecolors": fill,
+                "edgecolors": DATA_COLOUR if fill == "white" else fill,
+                "zorder": 5,
+            }
             name = _WATER_WORDS.get(kind, name) if layout_of(graph).epanet else name
-            ax.scatter(where[chosen, 0], where[chosen, 1], marker=marker, s=area, label=name, **style)
+            ax.scatter(where[chosen, 0], where[chosen, 1], marker=marker, s=area, label=before + name, **style)
     if sites:
         ax.legend(**_LEGEND)
 

@@ -83,7 +83,7 @@ class Network:
     def read(self, state: Tensor, sites: Tensor) -> Tensor:
         """The ``m x ...`` values of the sites in a state. A negative site is a difference of two potentials."""
         if not (is_difference := sites < 0).any():
-            return state[sites]
+            return state.index_select(0, sites)
         first, second = self.ends(sites)
         return state[first] - state[second] * is_difference.view(-1, *[1] * (state.dim() - 1))
 
@@ -93,7 +93,7 @@ class Network:
         return first.where(sites < 0, sites), second.where(sites < 0, sites)
 
     def is_potential(self, sites: Tensor) -> Tensor:
-        """Unlike ``sites < vertex_count``, which says that they are measured in its unit, this leaves out differences."""
+        """Without the differences, which ``sites < vertex_count`` counts too, as they have the same unit."""
         return (sites >= 0) & (sites < self.vertex_count)
 
     def picks(self, rows: Tensor, sites: Tensor) -> Tensor:

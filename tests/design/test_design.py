@@ -26,8 +26,14 @@ def test_values_match_dense_conditioning_of_the_joint_posterior(grid, noisy_mode
     gram, cross = covariance[read][:, read] + noise, covariance[read][:, target]
     removed = (cross * torch.linalg.solve(gram, cross)).sum() / covariance[target, target].sum()
     separate, device = [Sensor([site], noise=0.01) for site in sites[:2]], [Sensor(sites[:2], noise=0.01), sites[3]]
-    for criterion, expected in {"variance": removed, "information": (gram.logdet() - noise.logdet()) / 2}.items():
-        options = {"criterion": criterion, "targets": [sites[2]], "installed": []}
+    own = covariance[target][:, target]
+    unrelated = gram - cross @ torch.linalg.solve(own + 1e-6 * own.diag().diag(), cross.mT)
+    for criterion, targets, expected in (
+        ("variance", [sites[2]], removed),
+        ("information", None, (gram.logdet() - noise.logdet()) / 2),
+        ("information", [sites[2]], (gram.logdet() - unrelated.logdet()) / 2),
+    ):
+        options = {"criterion": criterion, "targets": targets, "installed": []}
         pair = SensorValue(noisy_model, scenarios, separate, **options)(torch.tensor([[[0.0], [1.0]]]))
         together = SensorValue(noisy_model, scenarios, device, **options)(torch.tensor([[[0.0]]]))
         assert [pair.item(), together.item()] == pytest.approx([expected.item()] * 2, rel=0.01)

@@ -202,10 +202,8 @@ class Cells(Run):
         return torch.cat([charge, *between, kicks])[:, None]
 
     def _at_frames(self, unknowns: Tensor) -> Tensor:
-        grid = self._grid
-        near = unknowns[:, (grid.frames - torch.arange(3).unsqueeze(-1)).flatten()].unflatten(1, (3, -1))
-        rates = (near[: self.network.vertex_count] * grid.weights[:, grid.frames].unsqueeze(-1)).sum(1)
-        return self.state_of(near[:, 0], rates)
+        rates = self._grid.rate(unknowns[: self.network.vertex_count], self._grid.frames)
+        return self.state_of(unknowns.index_select(1, self._grid.frames), rates)
 
     def _state(self, unknowns: Tensor, rates: Tensor, capacity: Tensor, store: Tensor) -> Tensor:
         network = self.network

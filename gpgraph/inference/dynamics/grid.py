@@ -31,7 +31,10 @@ class Grid:
     def rate(self, values: Tensor, at: Tensor | slice = slice(None)) -> Tensor:
         """The derivative of ``rows x N x k`` values, at some of the times."""
         times = torch.arange(len(self.latest))[at]
-        parts = (values[:, times - lag] * weight.unsqueeze(-1) for lag, weight in enumerate(self.weights[:, times]))
+        parts = (
+            values.index_select(1, (times - lag) % len(self.latest)) * weight.unsqueeze(-1)
+            for lag, weight in enumerate(self.weights[:, times])
+        )
         return sum(parts, next(parts))
 
 
@@ -65,6 +68,7 @@ class OpenGrid(Grid):
     Args:
         timeline: The frames.
         changes: For each interval between frames in the order of time, whether a condition changes in it.
+        rough: Likewise, whether one that the frames do not resolve does.
         switches: Likewise, whether one jumps at its end.
         starts_normally: Whether the steady state has the normal states, and not the first frame's.
         longest: The step that is short enough while conditions change.
@@ -75,7 +79,13 @@ class OpenGrid(Grid):
     """
 
     def __init__(
-        self, timeline: Timeline, changes: np.ndarray, switches: np.ndarray, starts_normally: bool, longest: float
+        self,
+        timeline: Timeline,
+        changes: np.ndarray,
+        rough: np.ndarray,
+        switches: np.ndarray,
+        starts_normally: bool,
+        longest: float,
     ):
         self._knots = knots = timeline.knots[:-1]
         spans, restarts = np.diff(knots), np.r_[True, switches[:-1]]
@@ -83,7 +93,9 @@ class OpenGrid(Grid):
         steps = np.where(
             changes, np.maximum(longest, spans / _WHILE_CHANGING), np.maximum(_FADING * quiet, spans / _MOST)
         )
-        counts = np.where(restarts, _MOST, np.ceil(spans / steps - 1e-6).clip(_FEWEST)).astype(int)
+        counts = np.where(
+            restarts, _MOST, np.ceil(spans / steps - 1e-6).clip(np.where(changes & ~rough, 1, _FEWEST))
+        ).astype(int)
         sizes = counts + 2 * switches
         interval = np.repeat(np.arange(len(spans)), sizes)
         number = np.arange(len(interval)) + 1 - np.repeat(np.cumsum(sizes) - sizes, sizes)

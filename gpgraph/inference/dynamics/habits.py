@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpgraph.inference.dynamics.signals import differences
+from gpgraph.inference.dynamics.signals import unit_differences
 from gpgraph.inputs.rows import Rows
 from gpgraph.inputs.scaled import TrainingData
 
@@ -46,8 +46,9 @@ class Habits(NamedTuple):
             changes = np.abs(np.diff(signals, axis=0)) > 0
             counts[:2] += changes.sum(0), (changes[1:] & ~changes[:-1]).sum(0)
             for row, order in ((2, 1), (3, 2), (4, 4)) if len(times) > 4 else ():
-                operator = differences((times - times[0]) / np.ptp(times), order)
-                counts[row] += np.nansum(np.square(operator @ signals).T / operator.power(2).sum(1), 1)
+                counts[row] += np.nansum(
+                    np.square(unit_differences((times - times[0]) / np.ptp(times), order) @ signals), 0
+                )
         changed, jumped, moved, bent, rough = torch.tensor(counts)
         is_stepped, datum = 2 * jumped > changed, given.datum(network.boundary) / data.units.potential
         turns = (3 * bent / moved).sqrt()[(changed > 0) & (moved > 0)]  # from frame to frame, in radians

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from math import isnan, nan
 
@@ -47,6 +47,8 @@ from gpgraph.inference.dynamics.waves import Waves
 from gpgraph.inference.dynamics.weights import Weights
 from gpgraph.inference.method import Inference
 from gpgraph.inference.problem import Problem
+from gpgraph.inputs.graph import layout_of
+from gpgraph.inputs.known_stores import known_stores
 from gpgraph.inputs.scaled import TrainingData
 
 FIRST_FLOOR = 0.2
@@ -123,8 +125,10 @@ class LinearModel(Inference):
         self.impedance, self.reads_ahead = Impedance(problem, self.habits), is_closed and self.has_context
         kernel.base_kernel.requires_grad_(self.has_context)
         places, runs = zip(*rows.by_run(), strict=True)
+        # Weather is as rough as noise. Stores smooth either away, and only inertia makes the difference matter.
+        unstated = torch.nan if known_stores(layout_of(graph)).inertia.any() else 0.0
         parts = [
-            OpenDrive(data, run, self.habits, is_training=True)
+            OpenDrive(data, replace(run, X_std=run.X_std.nan_to_num(unstated)), self.habits, is_training=True)
             if isnan(run.period) and not is_closed
             else Drive(data, run, False, records.is_plain)
             for run in runs

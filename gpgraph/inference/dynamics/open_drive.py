@@ -62,8 +62,9 @@ class OpenDrive(Drive):
 
     @cached_property
     def grid(self) -> OpenGrid:
-        flags = ((each.any(0) | self._new_states).numpy(force=True) for each in (self._changes, self._switches))
-        return OpenGrid(self.timeline, next(flags), next(flags), self.start == UNKNOWN, self._habits.longest_step)
+        each = self._changes, self._changes & ~self._habits.is_smooth.unsqueeze(-1), self._switches
+        changes, rough, switches = ((flags.any(0) | self._new_states).numpy(force=True) for flags in each)
+        return OpenGrid(self.timeline, changes, rough, switches, self.start == UNKNOWN, self._habits.longest_step)
 
     def spread(self, values: Tensor, as_slow: bool = False) -> tuple[Tensor, Tensor]:
         grid, network = self.grid, self.network

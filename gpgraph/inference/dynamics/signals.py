@@ -16,7 +16,7 @@ _ORDER, _MOST_PATTERNS = 3, 128
 _UNSEEN_SMOOTHNESS = 2.0  # in frames, of a signal that is missing throughout
 _LEAST_FRAMES, _LEAST_NOISE = 24, 1e-3
 _LEVELS_OFF, _UNEVEN, _ALL_NOISE = 0.7, 1.5, 0.5
-_QUARTILE = 0.6745
+_LOW, _HIGH, _QUARTILE = 5, 8, 0.6745
 
 
 class Signal(NamedTuple):
@@ -31,7 +31,7 @@ def inferred(timeline: Timeline, given: np.ndarray, std: np.ndarray, width: np.n
     is_gap = width > 0
     std = np.where(is_gap, width, std)
     free, steps = np.flatnonzero(std > 0), timeline.knots / timeline.step
-    bends = differences(steps[:-1], _ORDER, steps[-1] if timeline.is_periodic else None)
+    bends = _differences(steps[:-1], _ORDER, steps[-1] if timeline.is_periodic else None)
     roughness, weights = (bends.T @ bends).tocsc(), std[free] ** -2.0
     among_free, pull = roughness[free][:, free], (roughness @ given)[free]
 
@@ -66,13 +66,12 @@ def visible_noise(timeline: Timeline, signals: np.ndarray, is_potential: np.ndar
     noise = np.zeros(len(signals))
     if signals.shape[1] < _LEAST_FRAMES:
         return noise
-    operators = [differences(timeline.knots[:-1] / timeline.step, order) for order in (5, 8)]
-    operators = [sp.diags_array(each.power(2).sum(1) ** -0.5) @ each for each in operators]
+    times = timeline.knots[:-1] / timeline.step
+    operators = [unit_differences(times, order) for order in (_LOW, _HIGH)]
 
     def level(rows: np.ndarray) -> np.ndarray:
-        sizes = [np.ma.masked_invalid(np.abs(each @ rows.T)) for each in operators]
-        low, high = (np.ma.median(size, 0).filled(0.0) / _QUARTILE for size in sizes)
-        is_even = np.ma.sqrt((sizes[1] ** 2).mean(0)).filled(0.0) < _UNEVEN * high
+        low, high = (_level(each, rows) for each in operators)
+        is_even = np.ma.sqrt((np.ma.masked_invalid(operators[1] @ rows.T) ** 2).mean(0)).filled(0.0) < _UNEVEN * high
         return high * ((high > _LEVELS_OFF * low) & (high > _LEAST_NOISE) & is_even)
 
     noise, spread = level(signals), np.ma.masked_invalid(signals).std(1).filled(0.0)
@@ -85,7 +84,17 @@ def visible_noise(timeline: Timeline, signals: np.ndarray, is_potential: np.ndar
     return noise
 
 
-def differences(times: np.ndarray, order: int, cycle: float | None = None) -> sp.csr_array:
+def unit_differences(times: np.ndarray, order: int) -> sp.csr_array:
+    """Differences that leave white noise its size."""
+    found = _differences(times, order)
+    return sp.diags_array(found.power(2).sum(1) ** -0.5) @ found
+
+
+def _level(operator: sp.csr_array, signals: np.ndarray) -> np.ndarray:
+    return np.ma.median(np.ma.masked_invalid(np.abs(operator @ signals.T)), 0).filled(0.0) / _QUARTILE
+
+
+def _differences(times: np.ndarray, order: int, cycle: float | None = None) -> sp.csr_array:
     """Divided differences, which go round the cycle if there is one."""
     turns, places = np.divmod(np.arange(len(times) + order * (cycle is not None)), len(times))
     at, found = times[places] + turns * (cycle or 0.0), sp.eye_array(len(times), format="csr")[places]

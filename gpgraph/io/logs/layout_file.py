@@ -8,7 +8,7 @@ from typing import Any
 from gpgraph.base.errors import InputError, listing
 from gpgraph.io.logs.dates import ORDERS
 from gpgraph.io.logs.layout import OPTIONS, Layout, Sensor, TableLayout
-from gpgraph.io.logs.naming import COVARIATE, KIND_WORDS, NOISE_TABLES, described
+from gpgraph.io.logs.naming import COVARIATE, KIND_WORDS, NOISE_TABLES, as_written, described
 from gpgraph.io.text.decoding import decode
 from gpgraph.io.text.sheets import DELIMITERS, SPACES
 from gpgraph.io.units import SIZES, spelled_out, unit_word
@@ -61,7 +61,7 @@ def _entry(sensor: Sensor | None) -> str | dict[str, Any]:
     changes = {
         name: value for name in ("scale", "offset") if (value := getattr(sensor, name)) != Sensor._field_defaults[name]
     }
-    return {"name": str(sensor.name), "kind": kind_word(sensor.kind), "unit": spelled_out(sensor.unit)} | changes
+    return {"name": as_written(sensor.name), "kind": kind_word(sensor.kind), "unit": spelled_out(sensor.unit)} | changes
 
 
 def _typed(value: Any) -> str:

@@ -211,7 +211,7 @@ def kind_of(sheet: Sheet, row: int, text: str) -> tuple[str, str]:
     return found
 
 
-def as_text(name: Hashable) -> str:
+def as_written(name: Hashable) -> str:
     """A site's name as it is typed."""
     return " - ".join(map(str, name)) if isinstance(name, tuple) and len(name) == 2 else str(name)
 

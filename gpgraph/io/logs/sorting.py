@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from gpgraph.base.errors import listing
 from gpgraph.io.logs.layout import Sensor, TableLayout
-from gpgraph.io.logs.naming import NAMING_ADVICE, STATISTIC, Meaning, Names, as_text, described, kind_of
+from gpgraph.io.logs.naming import NAMING_ADVICE, STATISTIC, Meaning, Names, as_written, described, kind_of
 from gpgraph.io.logs.series import WORDS
 from gpgraph.io.logs.time_columns import is_time_header
 from gpgraph.io.logs.titles import Titles
@@ -131,7 +131,7 @@ class Sorter:
 
     def _as_given(self, sheet: Sheet, key: str) -> Sensor | None:
         self.taken.sensors[key] = sensor = self.given.sensors[key]
-        if sensor and (found := self.names.get(as_text(sensor.name), sensor.kind)) is None:
+        if sensor and (found := self.names.get(as_written(sensor.name), sensor.kind)) is None:
             what = f"the {sensor.kind or 'readings'} of {sensor.name!r}"
             raise sheet.error(sheet.header_row, f"the layout calls {key!r} {what}, which the graph cannot have.")
         return sensor and found and sensor._replace(name=found.name)
