@@ -86,11 +86,15 @@ def run_root(posterior: TimePosterior, frames: Rows, installed: Installed | None
 
 @torch.no_grad()
 def state_root(
-    posterior: SteadyPosterior, scenarios: Rows, installed: Installed | None = None, asked: Conditions | None = None
+    posterior: SteadyPosterior,
+    scenarios: Rows,
+    installed: Installed | None = None,
+    asked: Conditions | None = None,
+    only_passing: bool = False,
 ) -> StateRoot:
     """The root that is left once the installed sensors have been read.
 
-    The scenarios may be a draw about those that were ``asked``.
+    The scenarios may be a draw about those that were ``asked``. With ``only_passing``, what lasts is known.
     """
     network, count, scene = posterior.data.network, len(scenarios.X), posterior.scene(scenarios)
     flow, sites_each = scene.flow, posterior.problem.sites.count
@@ -98,7 +102,10 @@ def state_root(
     (edge, basis, shared, learned), errors = posterior.expansion(inputs), _ErrorWeights(scene)
     sizes = [len(edge), shared.shape[-1], errors.count]
     learned = torch.cat([learned, *errors.taught])
-    remaining, weights = gaussian.remaining_root(learned), _columns(sum(sizes), sites_each * count)
+    remaining, known = gaussian.remaining_root(learned), len(learned) * only_passing
+    weights = torch.nn.functional.pad(
+        _columns(sum(sizes) - known, sites_each * count), (0, int(only_passing), known, 0)
+    )
 
     def after_training(columns: Tensor) -> Tensor:  # the passing errors come last, and training tells nothing of them
         return torch.cat([remaining(columns[: len(learned)]), columns[len(learned) :]])

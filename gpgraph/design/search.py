@@ -87,10 +87,10 @@ def best_set(goal: Goal, limits: Limits) -> list[int]:
         tried.add(parts[0])
         if improves([each for each in chosen if each not in parts[0]], parts[0]) and len(chosen) <= _MOST_FOR_PAIRS:
             tried.clear()
-    return kept[in_order(goal, limits.costs, chosen)].tolist()
+    return kept[_in_order(goal, limits.costs, chosen)].tolist()
 
 
-def in_order(goal: Goal, costs: Tensor, chosen: list[int]) -> list[int]:
+def _in_order(goal: Goal, costs: Tensor, chosen: list[int]) -> list[int]:
     """By their gain for each cost."""
     own = torch.tensor(sorted(chosen), dtype=torch.int64)
     return own[_greedy(goal.among(own), Limits(costs[own]), [], True)[0]].tolist()

@@ -15,7 +15,7 @@ from gpgraph.design.goals import Decisions, Goal, Sum, learned_by_each, stages
 from gpgraph.design.leaks import Leaks, trial_leaks
 from gpgraph.design.offers import Offers, Sensor, label
 from gpgraph.design.root import StateRoot, run_root, state_root
-from gpgraph.design.search import Limits, best_set, in_order
+from gpgraph.design.search import Limits, best_set
 from gpgraph.design.targets import Targets, Wanted, remaining
 from gpgraph.inference.posterior import Posterior
 from gpgraph.inference.steady.posterior import steady
@@ -28,7 +28,6 @@ from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.runtime.chance import Chance
 
 _FURTHEST_DRAW = 3.0  # in the logarithm of a conductance
-_USUAL_DRAWS, _ABOUT_AS_GOOD, _CHEAP = 6, 0.96, 3e8  # the last is the root's rows times its squared columns
 
 
 @dataclass(frozen=True)
@@ -42,7 +41,7 @@ class Request:
     thresholds: Mapping[Site, float] | None
     installed: Sequence[Sensor | Site]
     barred: Sequence[Site]
-    draws: int | None
+    draws: int
     conditions: Snapshots | None = None
 
 
@@ -56,7 +55,7 @@ class Placement:
     def __init__(self, posterior: Posterior, request: Request):
         self._posterior, self._request, self._problem = posterior, request, posterior.problem
         check_choice(request.criterion, ("variance", "information", "threshold", "leaks"), "criterion")
-        check_count(request.draws or 0, "draws", least=0)
+        check_count(request.draws, "draws", least=0)
         if request.criterion == "leaks" and (request.draws or request.conditions or request.thresholds):
             raise InputError("The criterion 'leaks' takes no draws, conditions or thresholds.")
         problem, sites, self._count = self._problem, self._problem.sites, len(request.scenarios)
@@ -103,7 +102,7 @@ class Placement:
             raise InputError(f"count is {count}, but there are only {len(self.candidates)} candidates.")
         limits = self._spaced(Limits(self.costs, count, torch.inf if budget is None else budget), spacing)
         if (conditions := self._request.conditions) is None:
-            return self._table(self._goal, self._readings, self._robust(self.best(limits), limits))
+            return self._table(self._goal, self._readings, best_set(self._goal, limits))
         best: tuple | None = None
         for place in range(len(conditions)):
             goal, readings = self._reading(slice(self._count + place, self._count + place + 1))
@@ -113,22 +112,9 @@ class Placement:
         (table := self._table(*best[2:])).attrs["condition"] = conditions.index[best[1]]
         return table
 
-    def best(self, limits: Limits) -> list[int]:
-        return best_set(self._goal, limits)
-
-    def _robust(self, chosen: list[int], limits: Limits) -> list[int]:
-        """Unasked, and where they are cheap, draws decide among sets that the mean network finds about as good."""
-        state, request = self._states[0], self._request
-        is_cheap = state.root.numel() * state.root.shape[-1] < _CHEAP and state.conductances is not None
-        if request.draws is not None or request.criterion == "leaks" or not is_cheap:
-            return chosen
-        other = Placement(self._posterior, replace(request, draws=_USUAL_DRAWS)).best(limits)
-        values = [stages(self._goal, each)[-1].value for each in (chosen, other)]
-        return in_order(self._goal, self.costs, other) if values[1] > _ABOUT_AS_GOOD * values[0] else chosen
-
     def _linearised(self, rows: Rows, installed: Offers | None) -> list[StateRoot]:
         """About the mean, and then about each draw of the conductances."""
-        read, draws = installed.as_installed(len(rows.X)) if installed else None, self._request.draws or 0
+        read, draws = installed.as_installed(len(rows.X)) if installed else None, self._request.draws
         if isinstance(self._posterior, TimePosterior) and not draws:
             return [run_root(self._posterior, rows, read)]
         posterior = steady(self._posterior, "Averaging over draws")
@@ -143,10 +129,15 @@ class Placement:
         """The goal if sensors are read in these scenarios, and their whitened readings about the mean."""
         first, offered = self._states[0], torch.arange(len(self.candidates))
         installed = range(len(self.candidates), len(self._offers))
-        if self._request.criterion == "leaks":  # by the time of a leak, every gauge's datum has long been known
-            effects, distances = trial_leaks(steady(self._posterior, "Placing sensors to locate leaks"), self._rows)
-            readings, effects = self._offers.whitened(first, [effects], rows, has_datums=False)
-            return Leaks(readings, effects, distances).beyond(installed).among(offered), readings
+        if self._request.criterion == "leaks":
+            # By the time of a leak, the sensors have long shown their datums and what the laws make of usual days.
+            posterior = steady(self._posterior, "Placing sensors to locate leaks")
+            passing, (effects, distances) = (
+                state_root(posterior, self._rows, only_passing=True),
+                trial_leaks(posterior, self._rows),
+            )
+            readings, anew, effects = self._offers.whitened(first, [passing.root, effects], rows, has_datums=False)
+            return Leaks(anew, effects, distances).beyond(installed).among(offered), readings
         each = [self._offers.whitened(state, [], rows)[0] for state in self._states]
         goals = [make(readings) for make, readings in zip(self._makers, each, strict=True)]
         goal = goals[0] if len(goals) == 1 else Sum([(1 / len(goals), goal) for goal in goals])

@@ -101,7 +101,7 @@ def place_sensors(
     installed: Sequence[Sensor | Site] | None = None,
     barred: Sequence[Site] = (),
     spacing: float | None = None,
-    draws: int | None = None,
+    draws: int = 0,
     conditions: Snapshots | None = None,
 ) -> pd.DataFrame:
     """Choose the set of sensors with the greatest :class:`SensorValue`, by greedy passes and exchanges.
@@ -122,7 +122,6 @@ def place_sensors(
         barred: Sites at which nothing can be installed.
         spacing: The least distance from a new sensor to any other, along the edges' ``length`` or in edges.
         draws: Gains are averaged over the mean network and so many drawn ones, each of which takes as long again.
-            By default, on a small network six draws decide among sets that the mean one finds within 4% of the best.
         conditions: Those that could be run next. If given, one is chosen with the sensors, which are read in it alone.
 
     Returns:
