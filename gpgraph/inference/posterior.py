@@ -174,11 +174,9 @@ class Posterior(ABC):
         Noise goes with a sensor's mean squared reading. To that of a new one the ``m x 1`` variance ``unsure`` adds.
         """
         data = self.data
-        stated, size = (
-            own.where(sites.unsqueeze(-1) == data.sensors, torch.nan).nanmean(-1, keepdim=True)
-            for own in (data.known_variance.nanmean(-1), data.sensor_scale[:, 0])
-        )
-        size = size.where(size.isfinite(), (self._sizes(sites).square() + unsure).sqrt())
+        is_same = sites.unsqueeze(-1) == data.sensors
+        stated = data.known_variance.nanmean(-1).where(is_same, torch.nan).nanmean(-1, keepdim=True)
+        size = (self._sizes(sites).square() + unsure * ~is_same.any(-1, keepdim=True)).sqrt()
         return self._noise_at(sites, size, torch.where(known.isnan(), stated, known)).detach()
 
     @torch.no_grad()

@@ -163,7 +163,8 @@ def test_a_missing_tank_level_does_no_harm(net1):
 def test_snapshots_in_other_units_than_the_files_still_fit(net1, length, flow):
     held = net1.snapshots
     other = changed(net1, potentials=held.potentials * length, fluxes=held.fluxes * flow, sources=held.sources * flow)
-    model = gpgraph.fit(other[:24], terms=[])
+    with pytest.warns(gpgraph.DataWarning, match="other units than the graph"):
+        model = gpgraph.fit(other[:24], terms=[])
     result = model.predict(other[24:].without_readings())
     assert not model.mean_module.is_absolute.any()
     assert relative_error(result.fluxes / flow, net1.fluxes[24:][["10", "110"]]) < 0.01
