@@ -46,7 +46,8 @@ class Prediction(Stored):
         potentials_std: Standard deviations of ``potentials``.
         fluxes_std: Standard deviations of ``fluxes``.
         inflows_std: Standard deviations of ``inflows``.
-        converged: Whether each snapshot's fluxes also obey the learned laws.
+        converged: Whether each snapshot's fluxes also obey the learned laws; for the recovery method, or come as
+            near to them as they can.
         outside_range: Whether each snapshot's conditions lie outside those of training.
         sources: At every inner vertex, as corrected by what the fit learned and by the snapshot's own readings.
         sources_std: Standard deviations of ``sources``.

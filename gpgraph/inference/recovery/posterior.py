@@ -1,7 +1,7 @@
 """The recovered laws: each edge's GP, conditioned on its inferred data as if they were known."""
 
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import astuple, replace
 
 import torch
 from torch import Tensor
@@ -12,6 +12,7 @@ from gpgraph.edges.expansion import KernelExpansion
 from gpgraph.edges.gp import EdgeGP
 from gpgraph.edges.laws import Laws
 from gpgraph.inference.problem import Problem
+from gpgraph.inference.recovery.frames import FrameObjective
 from gpgraph.inference.steady.posterior import NoiseAt, SteadyPosterior
 from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.scaled import Conditions
@@ -34,7 +35,9 @@ class RecoveryPosterior(SteadyPosterior):
         self.factor = gaussian.factorise(edges.blocks(), torch.zeros(()))
 
     def solve(self, conditions: Conditions) -> Flow:
-        """Newton from several informed guesses in turn, since a law with zero mean is flat far from its data.
+        """Newton from several informed guesses, since a law with zero mean is flat far from its data.
+
+        The training objective chooses among the answers, and is minimised from there if that is no root.
 
         The potentials stay in the boundary's range unless sources or pumps can drive them out of it.
         """
@@ -42,17 +45,25 @@ class RecoveryPosterior(SteadyPosterior):
         # A dead end sits exactly at the end of the range, and a learned law misses that by a little.
         margin = torch.where(sources.any(0) | (not self.is_passive), torch.inf, 1e-3 * (high - low) + 1e-6)
         bounds = low - margin, high + margin
-        flow = None
-        for guess in self._guesses(conditions):
-            attempt = self.laws.solve(conditions, guess, bounds=bounds)
-            flow = attempt if flow is None else flow.or_else(attempt)
-            if flow.converged.all():
-                break
-        assert flow is not None
+        missed = self._left_out().square().mean(-1, keepdim=True)  # the variances alone are far too sure of the laws
+        objective = FrameObjective(self.laws, lambda inputs: self._variance(inputs) + missed, conditions)
+        guesses = list(map(conditions.starting_from, self._guesses(conditions)))
+        flows = [self.laws.solve(conditions, guess, bounds=bounds) for guess in guesses]
+        flow, least = flows[0], objective(flows[0].potentials)
+        for other in flows[1:]:
+            value = objective(other.potentials)
+            is_better = (other.converged & ~flow.converged) | ((other.converged == flow.converged) & (value < least))
+            parts = zip(astuple(other)[:3], astuple(flow)[:3], strict=True)
+            flow, least = Flow(*(new.where(is_better, old) for new, old in parts)), value.where(is_better, least)
+        starts = torch.stack([flow.potentials, *guesses])
+        best = torch.stack(list(map(objective, starts))).argmin(0)
+        start = starts.take_along_dim(best[None, None], 0)[0]
+        if not flow.converged.all():
+            flow = flow.or_else(objective.minimise(start, bounds, flow.converged))
         return replace(flow, potentials=torch.where(margin.isinf(), flow.potentials, flow.potentials.clamp(low, high)))
 
     def covariance(self, inputs: Tensor, chosen: slice = slice(None)) -> LawCovariance:
-        local = (self._conditional(inputs)[0] + self.edges.nugget(inputs))[chosen]
+        local = self._variance(inputs)[chosen]
         nothing = local.new_zeros(*local.shape, 1)
         return LawCovariance(local, nothing, nothing)
 
@@ -66,16 +77,26 @@ class RecoveryPosterior(SteadyPosterior):
         noise = self.edges.likelihood.variance
         squared_norm = (self.factor.mT @ self.weights.unsqueeze(-1)).square().sum((-2, -1))
         squared_norm = squared_norm - (noise * self.weights.square()).sum(-1)
-        return variance.sqrt(), noise.sqrt() * phi.norm(dim=-2), squared_norm.clamp_min(0).sqrt()
+        # An edge beyond its data leaves every potential in doubt, which the theorem takes as known.
+        of_network = (flux_std.square() - self.edges.nugget(inputs)) * self._is_beyond(inputs)
+        return variance.maximum(of_network).sqrt(), noise.sqrt() * phi.norm(dim=-2), squared_norm.clamp_min(0).sqrt()
 
     @torch.no_grad()
     def left_out_error(self) -> float:
         """Each edge leaves out its own point. The other snapshots' latent data stay as they were inferred with it."""
-        variance = 1 / torch.cholesky_inverse(self.factor).diagonal(dim1=-2, dim2=-1)
         tangent = Tangent.of(self.data.network, self.laws(self.edges.inputs))
         sensitivities = tangent.sensitivities(self.data.sensors)
-        misfit = torch.einsum("enm,en->mn", sensitivities, self.weights * variance)
+        misfit = torch.einsum("enm,en->mn", sensitivities, self._left_out())
         return self.data.relative_size(self.data.stack(misfit))
+
+    def _is_beyond(self, inputs: Tensor) -> Tensor:
+        """The frames in which some edge's input is outside those of its training."""
+        trained = self.edges.inputs
+        return ((inputs < trained.amin(1, keepdim=True)) | (inputs > trained.amax(1, keepdim=True))).any(-1).any(0)
+
+    def _left_out(self) -> Tensor:
+        """By how much each edge's law misses each of its ``n`` points without it."""
+        return self.weights / torch.cholesky_inverse(self.factor).diagonal(dim1=-2, dim2=-1)
 
     def _guesses(self, conditions: Conditions) -> Iterator[Tensor]:
         network, trained = conditions.network, self.data.conditions
@@ -90,6 +111,9 @@ class RecoveryPosterior(SteadyPosterior):
         new, old = (torch.cat([given.potentials, given.sources]).mT for given in (conditions, trained))
         yield self.flow.potentials[:, torch.cdist(new, old).argmin(-1)]
         yield linear(self.conductances)
+
+    def _variance(self, inputs: Tensor) -> Tensor:
+        return self._conditional(inputs)[0] + self.edges.nugget(inputs)
 
     def _conditional(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
         """The ``E x t`` conditional variances, and the whitened ``E x n x t`` covariances with the data."""

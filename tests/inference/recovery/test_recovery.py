@@ -11,6 +11,8 @@ from helpers import graph_of, imbalance
 import gpgraph
 from gpgraph import ConservedGraphGP, OptimalRecoveryMLL, Snapshots
 from gpgraph.base.metrics import relative_error
+from gpgraph.inference.recovery.frames import FrameObjective
+from gpgraph.inputs.rows import Rows
 
 CIRCUIT = gpgraph.datasets.series_circuit(snapshots=40)
 BY_DROP = np.argsort((CIRCUIT.potentials.v0 - CIRCUIT.potentials.v3).to_numpy())
@@ -98,7 +100,7 @@ def test_inner_sensors_gaps_sources_and_unbalanced_meters():
     np.testing.assert_allclose(model.edge("e3").train_inputs[0][:, 0], heads.n - heads.b, atol=1e-12)
 
 
-def test_inner_potentials_stay_in_a_negative_range_and_failure_is_reported_by_snapshot(circuit_model):
+def test_inner_potentials_stay_in_a_negative_range_and_failure_is_reported_by_snapshot(circuit_model, monkeypatch):
     far = Snapshots(CIRCUIT.graph, {"v0": [-50.0, -50.0], "v3": [-50.5, -90.0]})
     result = circuit_model.predict(far)
     assert result.potentials.v1.between(far.potentials.v3, far.potentials.v0).all()
@@ -108,8 +110,12 @@ def test_inner_potentials_stay_in_a_negative_range_and_failure_is_reported_by_sn
     graph = graph_of("a-m m-b", "ab")
     x = np.linspace(-1, 1, 7)
     model = recover(Snapshots(graph, {"a": x + 0.5, "m": x * 0, "b": 0.5 - x}, {"e0": x, "e1": x}), epochs=1)
+    result = model.predict(new := Snapshots(graph, {"a": [1.5, 0.5], "b": [-0.5, 0.5]}))
+    assert result.converged.all()
+    assert result.fluxes.iloc[1].tolist() == pytest.approx([0, 0], abs=1e-3)  # midway between the laws' -0.5 and 0.5
+    monkeypatch.setattr("gpgraph.inference.recovery.frames._MAX_STEPS", 0)
     with pytest.warns(gpgraph.ConvergenceWarning, match="snapshots 1:"):
-        result = model.predict(Snapshots(graph, {"a": [1.5, 0.5], "b": [-0.5, 0.5]}))
+        result = model.predict(new)
     assert result.converged.tolist() == [True, False]
     assert result.potentials.m[1] == pytest.approx(0.5)
 
@@ -224,3 +230,22 @@ def test_the_start_has_followed_the_readings_to_the_end():
         model = gpgraph.fit(data.observe(slice(10)), method="recovery", epochs=1)
     result = model.predict_means(data.conditions(slice(10, 20)))
     assert relative_error(result.fluxes, data.fluxes[10:20][data.boundary_edges]) < 0.005
+
+
+def test_a_frame_without_a_root_gets_the_least_objective(monkeypatch):
+    """The reference is a scan over the one hidden potential, with the objective of two edges in closed form."""
+    monkeypatch.setattr("gpgraph.inference.recovery.frames._SETTLED", 1e-9)
+    graph, x = graph_of("a-m m-b", "ab"), np.linspace(-1, 1, 7)
+    model = recover(Snapshots(graph, {"a": x + 0.5, "m": x * 0, "b": 0.5 - 2 * x}, {"e0": x, "e1": x}), epochs=1)
+    posterior = model.inference.posterior()
+    conditions = posterior.data.imposing(Rows.imposing(torch.tensor([[0.9, 0.1]], dtype=torch.float64)))
+    objective = FrameObjective(posterior.laws, lambda inputs: 0.1 + inputs[..., 0].square(), conditions)
+    inner, start = conditions.network.inner, conditions.potentials
+    bounds = start - 0.3, start + 0.3
+    scan = start.repeat(1, 2001).index_copy(0, inner, torch.linspace(-0.3, 0.3, 2001).double()[None] + start[inner])
+    inputs = conditions.repeated(2001).edge_inputs(scan)
+    means, variances = posterior.laws(inputs).fluxes, objective.variance(inputs)
+    least = ((means[0] - means[1]).square() / variances.sum(0) + variances.log().sum(0)).min()
+    found = objective.minimise(start, bounds, torch.tensor([False]))
+    assert objective(found.potentials).item() == pytest.approx(least.item(), abs=1e-4)
+    assert objective(start).item() > least + 0.01
