@@ -17,6 +17,7 @@ from .front.model import ConservedGraphGP as ConservedGraphGP
 from .front.model import load as load
 from .front.parallel import cross_validate as cross_validate
 from .front.parallel import fit_many as fit_many
+from .front.ports import fit_ports as fit_ports
 from .front.selection import select_kernel as select_kernel
 from .inference.objective import ConservedMarginalLogLikelihood as ConservedMarginalLogLikelihood
 from .inference.recovery.mll import OptimalRecoveryMLL as OptimalRecoveryMLL
@@ -28,6 +29,9 @@ from .io.epanet.graph import from_epanet as from_epanet
 from .io.epanet.graph import from_wntr_results as from_wntr_results
 from .io.epanet.schedule import heads_from_pressures as heads_from_pressures
 from .io.folder import read_folder as read_folder
+from .io.fractures.dfnworks import from_dfnworks as from_dfnworks
+from .io.fractures.statoil import from_statoil as from_statoil
+from .io.fractures.traces import from_traces as from_traces
 from .io.vessels.centreline import from_centreline as from_centreline
 from .io.vessels.svzerod import read_svzerod as read_svzerod
 from .io.writing import write_folder as write_folder
@@ -38,3 +42,4 @@ from .prediction.hodge import hodge_decomposition as hodge_decomposition
 from .prediction.results import Means as Means
 from .prediction.results import Prediction as Prediction
 from .runtime import settings as settings
+from .surrogate.port_map import Surrogate as Surrogate

@@ -65,7 +65,7 @@ def _parser() -> argparse.ArgumentParser:
 
     first = argparse.ArgumentParser(add_help=False)
     first.add_argument("data", type=Path, help="a folder of tables, a workbook, or one file of readings")
-    first.add_argument("--graph", type=Path, help="an EPANET, svZeroDSolver or .vtp file; by default, among the data")
+    first.add_argument("--graph", type=Path, help="a file of EPANET, svZeroDSolver, VMTK, dfnWorks, traces or pores")
 
     check = commands.add_parser("check", parents=[first, reading], help="show what the readings are taken for")
     check.add_argument("-o", "--output", type=Path, help="the layout to write; default: gpgraph-layout.toml")

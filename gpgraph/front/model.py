@@ -58,6 +58,7 @@ from gpgraph.inference.steady.posterior import steady
 from gpgraph.inference.timed import TimePosterior
 from gpgraph.inputs import arguments, arrays
 from gpgraph.inputs.graph import FlowGraph, layout_of
+from gpgraph.inputs.pruning import check_flow
 from gpgraph.inputs.records import Records
 from gpgraph.inputs.sites import Site, Sites
 from gpgraph.inputs.snapshots import Snapshots
@@ -75,6 +76,8 @@ from gpgraph.runtime.devices import on_model_device
 from gpgraph.storage import names
 from gpgraph.storage.migration import records_of
 from gpgraph.storage.model_file import SavedModel, opened, write
+from gpgraph.surrogate.port_map import Surrogate
+from gpgraph.surrogate.tabulation import tabulate
 
 _CHOICES = {"covar_module": "kernel", "mean_module": "mean", "likelihood": "likelihood"}
 
@@ -174,6 +177,8 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
             devices.move(choices, device)
             read = torch.tensor(sites.locate(sensors, "sensors"))
             records = Records.checked(graph, train_X, read, train_Y, train_Yvar)
+            if _snapshots is None or _snapshots.times is None:
+                check_flow(layout_of(graph), records.train_X.numpy(force=True))
             if _snapshots is not None:
                 records = records.with_extras(as_rows(_snapshots, _snapshots, edge_input))
             problem = Problem.of(graph, records, choices, _snapshots).scaled(edge_input)
@@ -547,6 +552,16 @@ class ConservedGraphGP(GP, GPyTorchModel, FantasizeMixin):
             warnings.warn("The input_transform is not saved. Assign it again after loading.", DataWarning, stacklevel=3)
         if self._read or self._factor_edges:
             warnings.warn("What with_factors or read chose is not saved. Choose it again.", DataWarning, stacklevel=3)
+
+    @on_model_device
+    def surrogate(self, sources: Mapping[Hashable, float] | pd.Series | None = None) -> Surrogate:
+        """The mean map from boundary potentials to inflows, with its Jacobian, as a NumPy callable for a simulator.
+
+        Args:
+            sources: The inner vertices' injections, which it holds. By default the training's, if they never changed.
+        """
+        arguments.check_method(self, "laplace", "surrogate")
+        return tabulate(steady(posterior_of(self), "surrogate"), sources)
 
     def edge(self, name: Hashable) -> ExactGP:
         """A copy of the edge's GP from drop to flux, in the user's units, in eval mode and on the CPU.

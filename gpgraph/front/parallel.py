@@ -13,20 +13,23 @@ from gpgraph.base.errors import InputError
 from gpgraph.front.fitting import fit_quietly
 from gpgraph.front.model import ConservedGraphGP
 from gpgraph.front.objectives import warn_of_problems
+from gpgraph.front.ports import fit_ports_quietly
 from gpgraph.inputs.arguments import check_count
 from gpgraph.inputs.arrays import readings
 from gpgraph.inputs.sites import READ_TABLES
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.inputs.tables import name_index
 
+Ports = tuple[pd.DataFrame, pd.DataFrame]
+
 
 def fit_many(
-    parts: Mapping[Hashable, Snapshots], *, n_jobs: int | None = None, **options: Any
+    parts: Mapping[Hashable, Snapshots | Ports], *, n_jobs: int | None = None, **options: Any
 ) -> dict[Hashable, ConservedGraphGP]:
     """Fit a model to each set of snapshots. Errors and warnings name the part.
 
     Args:
-        parts: Training data by name.
+        parts: Training data by name. A pair ``(potentials, inflows)`` is fitted as by :func:`gpgraph.fit_ports`.
         n_jobs: As in ``joblib.Parallel``. By default, that of the enclosing ``joblib.parallel_config``, or 1.
         options: Passed to :func:`gpgraph.fit`; each part gets its own copy of any module.
     """
@@ -101,9 +104,11 @@ def _options_of(model: ConservedGraphGP) -> dict[str, Any]:
     return modules | {"method": model.method, "edge_input": model.edge_input, "edge_nuggets": choices.edge_nuggets}
 
 
-def _fit_part(name: Hashable, train: Snapshots, options: dict[str, Any]) -> ConservedGraphGP:
+def _fit_part(name: Hashable, train: Snapshots | Ports, options: dict[str, Any]) -> ConservedGraphGP:
     try:
         own: dict[str, Any] = {"progress": False, **copy.deepcopy(options)}
+        if isinstance(train, tuple) and len(train) == 2:
+            return fit_ports_quietly(*train, **own)
         return fit_quietly(train, **own)
     except InputError as error:
         raise InputError(f"Part {name!r}: {error}") from error

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from gpgraph.base.errors import InputError
 from gpgraph.inputs.known_laws import STATING_COLUMNS
 from gpgraph.inputs.layout import Layout
+from gpgraph.inputs.pruning import pruned
 
 
 class FlowGraph:
@@ -34,7 +35,7 @@ class FlowGraph:
         self.__setstate__({"_layout": Layout(edges, vertices, boundary)})
 
     @classmethod
-    def from_tables(cls, edges: pd.DataFrame, vertices: pd.DataFrame) -> FlowGraph:
+    def from_tables(cls, edges: pd.DataFrame, vertices: pd.DataFrame, *, prune: bool = False) -> FlowGraph:
         """Build a graph from two tables. Columns other than those below are kept as attributes.
 
         Args:
@@ -46,21 +47,25 @@ class FlowGraph:
                 active edge's ``lift`` and a ``minor_loss``, which adds ``minor_loss * flux ** 2`` to the drop.
                 For regulators and check valves: ``regulates, setting, setting_std, one_way``; see ``docs/devices.md``.
                 For a time series: ``inertia`` and ``capacity``, rough guesses like ``conductance``; 0 for none.
-            vertices: Columns ``vertex, boundary``. Optional: ``x, y``, and that page's for tanks and emitters;
+            vertices: Columns ``vertex, boundary``. Optional: ``x, y, z``, and that page's for tanks and emitters;
                 ``capacity``; and ``drain_potential`` and ``drain_resistance`` for outlets, as in ``docs/arteries.md``.
+            prune: Whether to drop what has no path to the boundary, with a warning of how much, and not refuse it.
         """
-        return cls(edges, vertices)
+        return cls(*pruned(edges, vertices, None)) if prune else cls(edges, vertices)
 
     @classmethod
-    def from_networkx(cls, G: nx.Graph, boundary: Iterable[Hashable] | None = None) -> FlowGraph:
+    def from_networkx(
+        cls, G: nx.Graph, boundary: Iterable[Hashable] | None = None, *, prune: bool = False
+    ) -> FlowGraph:
         """Build a graph from a networkx graph, digraph or multigraph, keeping its attributes.
 
         An edge is named by its attribute ``edge`` if it has one, else as networkx names it: ``(u, v)``, or
-        ``(u, v, key)`` in a multigraph. It points from ``u`` to ``v``. A node's ``pos`` serves as ``x, y``.
+        ``(u, v, key)`` in a multigraph. It points from ``u`` to ``v``. A node's ``pos`` serves as ``x, y, z``.
 
         Args:
             G: The network. The edge attributes ``conductance`` and ``active`` are as in :meth:`from_tables`.
             boundary: The boundary nodes, in the order to use. By default, those whose ``boundary`` is true.
+            prune: As in :meth:`from_tables`.
         """
         if not isinstance(G, nx.Graph):
             raise InputError(f"G must be a networkx graph, not {type(G).__name__}.")
@@ -72,7 +77,9 @@ class FlowGraph:
         ]
         if not edges:
             raise InputError("The graph has no edges.")
-        return cls(_records(edges, ["edge", "source", "target"]), _records(vertices, ["vertex"]), boundary)
+        both = _records(edges, ["edge", "source", "target"]), _records(vertices, ["vertex"])
+        boundary = None if boundary is None else list(boundary)
+        return cls(*(pruned(*both, boundary) if prune else both), boundary)
 
     def to_tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Copies of the edge and vertex tables, as :meth:`from_tables` takes them."""
@@ -130,7 +137,7 @@ def graph_of(layout: Layout) -> FlowGraph:
 
 
 def _coordinates(pos: Any) -> dict[str, Any]:
-    return dict(zip("xy", pos, strict=False)) if pd.api.types.is_list_like(pos) else {}
+    return dict(zip("xyz", pos, strict=False)) if pd.api.types.is_list_like(pos) else {}
 
 
 def _records(rows: list[dict[str, Any]], name_columns: list[str]) -> pd.DataFrame:

@@ -65,7 +65,8 @@ class Layout:
         if (floating := ~np.isin(self.component, self.component[self.boundary])).any():
             raise InputError(
                 f"Vertices {listing(vertices.index[floating])} have no path to a boundary vertex, so "
-                "nothing fixes their potentials. Put one on the boundary, join them to the rest, or remove them."
+                "nothing fixes their potentials. Put one on the boundary, join them to the rest, or remove them, "
+                "as prune=True does."
             )
 
         self.active, self.closed = (

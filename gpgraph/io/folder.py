@@ -10,11 +10,13 @@ from typing import Any
 import pandas as pd
 
 from gpgraph.base.errors import DataWarning, InputError, listing
+from gpgraph.front.objectives import keywords
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.io.epanet.graph import from_epanet
 from gpgraph.io.epanet.plausibility import doubts
 from gpgraph.io.epanet.schedule import complete, with_facts, with_origin
+from gpgraph.io.fractures.formats import fracture_reader
 from gpgraph.io.graph_tables import read_graph
 from gpgraph.io.logs.alignment import aligned, all_rows
 from gpgraph.io.logs.choosing import read_tables
@@ -55,7 +57,8 @@ def read_folder(
     Args:
         path: A folder, a workbook with a sheet for each table, or one file of readings. Of svZeroDSolver's JSON
             file, its own conditions are read.
-        graph: The network, or its file: EPANET's, svZeroDSolver's JSON or a ``.vtp`` centreline.
+        graph: The network, or its file: EPANET's, svZeroDSolver's JSON, a ``.vtp`` centreline, or what
+            :func:`from_dfnworks`, :func:`from_traces` or :func:`from_statoil` takes.
             By default, the folder's own.
         encoding: That of text files without a byte-order mark. By default it is detected.
         dayfirst: Whether 01/02/2026 is in February. Needed only if the dates do not show it.
@@ -155,6 +158,8 @@ def _warn_of_idle_options(path: Path, options: dict[str, Any], index: pd.Index, 
 
 def _network(path: Path, source: Source) -> FlowGraph:
     """A tree that is driven by a source has outlets that drain."""
+    if reader := fracture_reader(path):
+        return reader(path, **{name: value for name, value in source.case().items() if name in keywords(reader)})
     if path.suffix.lower() == ".json":
         return read_svzerod(path).graph
     if path.suffix.lower() != ".vtp":

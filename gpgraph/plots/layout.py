@@ -1,11 +1,13 @@
 """Where to draw the vertices."""
 
 import numpy as np
+import pandas as pd
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from gpgraph.inputs.graph import FlowGraph, layout_of
 
+_OBLIQUE = (0.25, 0.4)
 _PIVOTS = 50
 _RELAXATIONS = 200
 
@@ -13,11 +15,12 @@ _RELAXATIONS = 200
 def positions(graph: FlowGraph) -> np.ndarray:
     """``V x 2`` coordinates: the graph's own if it has them all, else a layout with its components side by side.
 
-    With its own, the vertices of drains have NaN, and are not drawn.
+    With its own, the vertices of drains have NaN, and are not drawn. A ``z`` shifts them up and to the right.
     """
     coordinates, is_lumped = layout_of(graph).coordinates, layout_of(graph).lumped[0]
     if np.isfinite(coordinates[~is_lumped]).all():
-        return coordinates
+        height = pd.to_numeric(layout_of(graph).vertex_table.reindex(columns=["z"]).z, errors="coerce")
+        return coordinates + np.outer((height - height.min()).fillna(0.0), _OBLIQUE)
     adjacency = abs(graph.incidence.T @ graph.incidence).sign()
     points, left = np.zeros((len(graph.vertices), 2)), 0.0
     for component in np.unique(layout_of(graph).component):

@@ -1,0 +1,1 @@
+"""Fracture and pore networks from their own files."""

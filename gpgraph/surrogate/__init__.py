@@ -1,0 +1,1 @@
+"""A fitted model's mean map, for use inside a simulator."""
