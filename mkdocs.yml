@@ -27,7 +27,7 @@ nav:
       - tutorials/7-coupling.ipynb
       - tutorials/8-gas.ipynb
       - tutorials/9-building.ipynb
-  - Input: [data.md, files.md, epanet.md, command-line.md]
+  - Input: [data.md, files.md, epanet.md, fractures.md, command-line.md]
   - The model: [model.md, laws.md, arteries.md, runs.md, devices.md, long-logs.md, diagnosis.md, paper.md]
   - Using it: [draws.md, botorch.md, sensors.md, coupling.md]
   - Reference: [accuracy.md, speed.md, limits.md, troubleshooting.md, api.md, layout.md]

@@ -13,6 +13,7 @@ from gpgraph.base.errors import InputError, listing
 from gpgraph.front.fitting import fit_quietly
 from gpgraph.front.model import ConservedGraphGP
 from gpgraph.front.objectives import warn_of_problems
+from gpgraph.inference.laplace.inference import LaplaceInference
 from gpgraph.inputs import tables
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.snapshots import Snapshots
@@ -57,7 +58,12 @@ def fit_ports_quietly(
         fit_quietly(Snapshots(_stand_in(ports, links, inside), potentials, inflows=inflows, **given), **options)
         for inside in insides
     ]
-    return max(models, key=lambda model: model.report.objective if model.report else 0.0)
+    best = max(models, key=lambda model: model.report.objective if model.report else 0.0)
+    if isinstance(best.inference, LaplaceInference) and len(best.train_X) > 1:
+        # The evidence takes the graph as true, and a stand-in is not. Left-out snapshots show by how much.
+        misses = best.diagnose().left_out.eval("(measured - predicted) / std")
+        best.inference.band_factor *= max(1.0, float(np.sqrt(np.mean(misses**2))))
+    return best
 
 
 def _links(data: Snapshots) -> list[tuple[int, int]]:

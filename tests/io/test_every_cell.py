@@ -291,3 +291,14 @@ def test_a_large_table_is_never_held_as_strings(tmp_path):
         tracemalloc.stop()
     np.testing.assert_array_equal(found.potentials, table)
     assert peak < 55 * table.size  # a string alone takes 58 bytes
+
+
+def test_an_inlet_logged_above_the_files_head_raises_no_doubt_of_the_pressures(tmp_path):
+    text = "[JUNCTIONS]\nA 90 1\nB 91 1\n[RESERVOIRS]\nR 100\n"
+    text += "[PIPES]\nRA R A 99 200 110\nAB A B 99 200 110\n[OPTIONS]\nUnits LPS\n"
+    (network := tmp_path / "net.inp").write_text(text)
+    (log := tmp_path / "log.csv").write_text("hour,R head,A pressure,B pressure\n0,110,20,19\n1,110,20,19\n")
+    assert gpgraph.read_folder(log, network).potentials.A.tolist() == [110, 110]
+    log.write_text(log.read_text().replace("110", "100"))
+    with pytest.warns(gpgraph.DataWarning, match="pressures at 'A', 'B'"):
+        gpgraph.read_folder(log, network)

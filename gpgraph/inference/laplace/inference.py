@@ -62,8 +62,8 @@ class LaplaceInference(Inference):
         chooses_terms: Whether the evidence decides on the shape.
         gain: The rise in log posterior at the last step; infinite if that step also annealed.
         lag: How far the laws are behind the optimum of the linear model; below 1 they count as caught up.
-        band_factor: A factor on every standard deviation; 1 unless other modes fit about as well, or the model was
-            fitted before format 4.
+        band_factor: A factor on every standard deviation; 1 unless other modes fit about as well, the graph stands
+            in for an unknown one, or the model was fitted before format 4.
     """
 
     can_draw, chooses_terms, _is_settled = True, False, False
