@@ -15,6 +15,7 @@ from gpgraph.inputs.rows import Rows
 from gpgraph.runtime.chunks import VALUES_PER_BATCH
 from gpgraph.solvers.newton import Flow
 from gpgraph.uncertain.errors import ConditionErrors
+from gpgraph.uncertain.groups import shifts
 
 
 class SteadyPosterior(Posterior, LawPosterior):
@@ -86,8 +87,10 @@ class SteadyPosterior(Posterior, LawPosterior):
         return torch.cat(means, -1), torch.cat(flags)
 
     def _sizes(self, sites: Tensor) -> Tensor:
-        network = self.data.network
-        return self.data.typical_size(network.read(network.state(self.flow.potentials, self.flow.fluxes), sites))
+        network, conditions = self.data.network, self.data.conditions
+        datums = network.at_gauges(shifts(self.errors.groups(conditions), conditions)[1], sites)
+        state = network.state(self.flow.potentials, self.flow.fluxes)
+        return self.data.typical_size(network.read(state, sites) + datums)
 
     def _of_batch(self, rows: Rows, projection: Projection | None) -> States:
         network, units, scene = self.data.network, self.data.units, self.scene(rows)
