@@ -56,6 +56,15 @@ def test_dfnworks_json_loses_its_source_and_target(tmp_path, key):
     assert graph.to_tables()[0].conductance.tolist() == [1.5, 0.75]
 
 
+@pytest.mark.parametrize("ends", ["st", "ts"])
+def test_a_fracture_that_touches_both_faces_is_named_in_either_order(tmp_path, ends):
+    nodes, links = [{"id": name} for name in ("s", "t", 1)], [{"source": 1, "target": end} for end in ends]
+    found = {"graph": {"representation": "fracture"}, "nodes": nodes, "links": links}
+    (path := tmp_path / "graph.json").write_text(json.dumps(found))
+    with pytest.raises(InputError, match="1 touch both"):
+        gpgraph.from_dfnworks(path)
+
+
 def test_statoil_throats_conduct_as_ducts_between_the_reservoirs(tmp_path):
     with pytest.warns(DataWarning, match="1 of 5 vertices and 0 of 3 edges"):
         graph = gpgraph.from_statoil(statoil(tmp_path))

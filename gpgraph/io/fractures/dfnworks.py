@@ -82,8 +82,9 @@ def _from_node_link(path: Path) -> FlowGraph:
         pairs = [(link["source"], link["target"]) for link in links]
         if form not in ("intersection", "fracture"):
             raise InputError(f"{path} is a {form!r} graph. Dump the 'intersection' or the 'fracture' graph.")
-        face = {a: b for pair in pairs for a, b in (pair, pair[::-1]) if b in _ENDS}
-        if both := [a for a, b in face.items() if {(a, "s"), ("s", a)} & set(pairs) and b == "t"]:
+        touching = [(a, b) for pair in pairs for a, b in (pair, pair[::-1]) if b in _ENDS]
+        face = dict(touching)
+        if both := [a for a, b in touching if face[a] != b]:
             raise InputError(f"{path}: {listing(both)} touch both 's' and 't', so they cannot be given one potential.")
         rows = [
             {"source": a, "target": b, **_sizes(form, link, nodes[a], nodes[b])}
