@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gpgraph.algebra.whitening import Blocks, Whitening
+from gpgraph.runtime.devices import plain
 
 
 @dataclass(frozen=True)
@@ -97,7 +98,7 @@ class Filter(Whitening):
         entered = (chain.entering * chain.variance.detach().unsqueeze(1)) @ chain.entering.mT
         noise = chain.spread(errors.lower @ errors.lower.mT, eye)
         covariances, rows = _copied(entered), _copied(pad(eye, (0, size)).expand(len(noise), -1, -1))
-        kernels.riccati(*map(_array, (chain.transitions, sensing, noise)), covariances, rows)
+        kernels.riccati(*map(plain, (chain.transitions, sensing, noise)), covariances, rows)
         self._filtered = torch.from_numpy(covariances).to(eye)
         self._whitening, gain = torch.from_numpy(rows).to(eye).split([width, size], -1)
         self._gain, self._sensed = gain.mT, self._whitening @ sensing
@@ -149,7 +150,7 @@ class Filter(Whitening):
         """What the later innovations tell of each state."""
         from gpgraph.algebra import kalman_kernels as kernels
 
-        kernels.gather(_array(self._closed), found := _copied(_later(self._expected.mT @ self._expected)))
+        kernels.gather(plain(self._closed), found := _copied(_later(self._expected.mT @ self._expected)))
         return torch.from_numpy(found).to(self._closed)
 
 
@@ -157,7 +158,7 @@ def scan(transitions: Tensor, values: Tensor, backwards: bool = False) -> Tensor
     """``x[k] = transitions[k] @ x[k - 1] + values[k]``, or the transpose of that map. It has no gradient."""
     from gpgraph.algebra import kalman_kernels as kernels
 
-    kernels.scan(_array(transitions), found := _copied(values), backwards)
+    kernels.scan(plain(transitions), found := _copied(values), backwards)
     return torch.from_numpy(found).to(values)
 
 
@@ -167,10 +168,6 @@ def _earlier(values: Tensor) -> Tensor:
 
 def _later(values: Tensor) -> Tensor:
     return pad(values[1:], (0, 0, 0, 0, 0, 1))
-
-
-def _array(values: Tensor) -> np.ndarray:
-    return np.ascontiguousarray(values.numpy(force=True))
 
 
 def _copied(values: Tensor) -> np.ndarray:

@@ -165,8 +165,8 @@ class Placement:
         left = pd.DataFrame(remaining(self._problem, self._states[0], self._targets, learned, self._count))[
             len(first) :
         ]
-        if isinstance(goal, Leaks):
-            left["leak_distance"] = [each.distance for each in stages(goal, chosen)]
+        if distances := [each.distance for each in steps if isinstance(each, Leaks)]:
+            left["leak_distance"] = distances
         if self._request.criterion == "threshold":
             decided = Decisions(readings[first + chosen], *self._targets.decisions(self._states[0]))
             left["wrong"] = [each.wrong for each in stages(decided, range(len(learned)))][len(first) :]

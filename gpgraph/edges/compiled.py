@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from gpgraph.edges import flow_kernels, law_kernels
-from gpgraph.edges.law_table import LawTable, plain
+from gpgraph.edges.law_table import LawTable
 from gpgraph.inputs.scaled import Conditions
 from gpgraph.runtime.compiling import on_all_cores
+from gpgraph.runtime.devices import plain
 from gpgraph.solvers.network import Network
 from gpgraph.solvers.pattern import Pattern
 from gpgraph.solvers.tangent import Response

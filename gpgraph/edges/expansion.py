@@ -8,8 +8,8 @@ from gpytorch.kernels import RBFKernel, ScaleKernel
 from torch import Tensor
 
 from gpgraph.edges.kernel import EdgeKernel
-from gpgraph.edges.law_table import plain
 from gpgraph.runtime import chunks
+from gpgraph.runtime.devices import plain
 
 _DIFFERENCE = 1e-4
 

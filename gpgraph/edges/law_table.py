@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-from torch import Tensor
 
 Array = np.ndarray
 SLOPE_FLOOR = 0.05  # of the mean's slope
@@ -43,8 +42,3 @@ class LawTable(NamedTuple):
     anchors: Array = np.zeros((0, 0))
     weights: Array = np.zeros((0, 0))
     splines: Array = np.zeros((0, 0, 0))
-
-
-def plain(tensor: Tensor) -> Array:
-    """In one memory layout, since each would be compiled anew."""
-    return np.ascontiguousarray(tensor.numpy(force=True))

@@ -8,10 +8,11 @@ from torch import Tensor
 
 from gpgraph.edges.balance import FluxLaws
 from gpgraph.edges.expansion import KernelExpansion
-from gpgraph.edges.law_table import SLOPE_FLOOR, LawTable, plain
+from gpgraph.edges.law_table import SLOPE_FLOOR, LawTable
 from gpgraph.edges.mean import PowerLawMean
 from gpgraph.edges.stock_mean import power_law_of
 from gpgraph.inputs.columns import column, split
+from gpgraph.runtime.devices import plain
 from gpgraph.solvers.tangent import Response
 
 

@@ -17,11 +17,12 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from gpgraph.edges import known_forms
-from gpgraph.edges.law_table import LawTable, plain
+from gpgraph.edges.law_table import LawTable
 from gpgraph.edges.priors import LEVEL_STD, UNGUESSED_STD, add_buffers, add_positive, attribute, positive, scalar
 from gpgraph.edges.shape import SharedShape
 from gpgraph.inputs.columns import BUMPS, CUBIC_TERMS, column, covariate_terms, split
 from gpgraph.inputs.graph import FlowGraph, layout_of
+from gpgraph.runtime.devices import plain
 
 # Below a drop of 1e-4 a law is straight, which keeps its slope at zero finite and positive. A main that is known to
 # carry much at less, as in a town behind a reducing valve, stays curved down to a flux of 1e-4.

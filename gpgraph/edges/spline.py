@@ -7,9 +7,10 @@ import torch
 from torch import Tensor
 
 from gpgraph.edges.gp import EdgeGP
-from gpgraph.edges.law_table import LEAST_DROP, plain
+from gpgraph.edges.law_table import LEAST_DROP
 from gpgraph.edges.laws import Laws
 from gpgraph.edges.mean import PowerLawMean
+from gpgraph.runtime.devices import plain
 
 # By the number of ends: the knots along each axis, and their spacing in asinh(input / _EVEN).
 _KNOTS, _SPACING = {1: 37, 2: 15}, {1: 0.15, 2: 0.27}

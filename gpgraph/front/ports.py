@@ -61,8 +61,8 @@ def fit_ports_quietly(
     best = max(models, key=lambda model: model.report.objective if model.report else 0.0)
     if isinstance(best.inference, LaplaceInference) and len(best.train_X) > 1:
         # The evidence takes the graph as true, and a stand-in is not. Left-out snapshots show by how much.
-        misses = best.diagnose().left_out.eval("(measured - predicted) / std")
-        best.inference.band_factor *= max(1.0, float(np.sqrt(np.mean(misses**2))))
+        error, std = best.inference.posterior().evidence.left_out()
+        best.inference.band_factor *= max(1.0, float((error / std).square().mean().sqrt()))
     return best
 
 

@@ -9,6 +9,7 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import wraps
 from typing import Any, TypeVar, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import Module
@@ -71,3 +72,8 @@ def move(owner: Any, device: torch.device) -> None:
         return thing
 
     visit(owner)
+
+
+def plain(tensor: torch.Tensor) -> np.ndarray:
+    """As an array in one memory layout, since the compiled loops would be compiled anew for each."""
+    return np.ascontiguousarray(tensor.numpy(force=True))

@@ -5,6 +5,7 @@ import torch
 from torch import Tensor
 
 from gpgraph.runtime.compiling import compiled, on_all_cores
+from gpgraph.runtime.devices import plain
 from gpgraph.solvers import ldl_kernels as kernels
 from gpgraph.solvers.network import Network
 
@@ -36,7 +37,7 @@ class MarchingFactor:
             network.laplacian(conductances.unsqueeze(-1), stored).detach().cpu()
         )
         arrays = network.source, network.target, network.boundary, masses, weights, conductances.mT, which
-        self._arrays = factor.structure, factor.lower, *(np.ascontiguousarray(x.numpy(force=True)) for x in arrays)
+        self._arrays = factor.structure, factor.lower, *map(plain, arrays)
 
     def solve(self, loads: Tensor, transpose: bool) -> Tensor:
         """For ``rows x N x k`` loads."""

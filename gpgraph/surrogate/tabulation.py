@@ -13,6 +13,7 @@ from gpgraph.inputs import tables
 from gpgraph.inputs.columns import split
 from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.rows import Rows
+from gpgraph.runtime.devices import plain
 from gpgraph.surrogate.port_map import KNOT_SPACING, Surrogate, TabulatedNetwork
 
 _REACH = 1.1  # of the trained drops, so that rounding flags no condition of the training
@@ -55,8 +56,7 @@ def tabulate(posterior: SteadyPosterior, sources: Mapping[Hashable, float] | pd.
         torch.stack([seen.amin(-1).clamp_max(0), seen.amax(-1).clamp_min(0)]) * _REACH * units.potential,
         conditions.sources[network.inner, 0] * units.flux,
     ]
-    arrays = (np.ascontiguousarray(part.numpy(force=True)) for part in parts)
-    return Surrogate(problem.graph.boundary, TabulatedNetwork(*arrays))
+    return Surrogate(problem.graph.boundary, TabulatedNetwork(*map(plain, parts)))
 
 
 def _conditions(posterior: SteadyPosterior, sources: Mapping[Hashable, float] | pd.Series | None) -> Tensor:

@@ -1,7 +1,7 @@
 """The recovered laws: each edge's GP, conditioned on its inferred data as if they were known."""
 
 from collections.abc import Iterator
-from dataclasses import astuple, replace
+from dataclasses import replace
 
 import torch
 from torch import Tensor
@@ -53,12 +53,12 @@ class RecoveryPosterior(SteadyPosterior):
         for other in flows[1:]:
             value = objective(other.potentials)
             is_better = (other.converged & ~flow.converged) | ((other.converged == flow.converged) & (value < least))
-            parts = zip(astuple(other)[:3], astuple(flow)[:3], strict=True)
-            flow, least = Flow(*(new.where(is_better, old) for new, old in parts)), value.where(is_better, least)
-        starts = torch.stack([flow.potentials, *guesses])
-        best = torch.stack(list(map(objective, starts))).argmin(0)
-        start = starts.take_along_dim(best[None, None], 0)[0]
+            potentials = other.potentials.where(is_better, flow.potentials)
+            flow = Flow(potentials, other.fluxes.where(is_better, flow.fluxes), flow.converged | other.converged)
+            least = value.where(is_better, least)
         if not flow.converged.all():
+            best = torch.stack([least, *map(objective, guesses)]).argmin(0)
+            start = torch.stack([flow.potentials, *guesses]).take_along_dim(best[None, None], 0)[0]
             flow = flow.or_else(objective.minimise(start, bounds, flow.converged))
         return replace(flow, potentials=torch.where(margin.isinf(), flow.potentials, flow.potentials.clamp(low, high)))
 
