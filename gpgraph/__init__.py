@@ -3,7 +3,9 @@
 import lazy_loader
 
 import gpgraph.base.moved
+import gpgraph.base.version
 
 # The public names are in the stub. They load on first use, so that the command line can answer without importing torch.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+__version__ = gpgraph.base.version.VERSION
 del gpgraph, lazy_loader

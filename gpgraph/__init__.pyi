@@ -43,3 +43,5 @@ from .prediction.results import Means as Means
 from .prediction.results import Prediction as Prediction
 from .runtime import settings as settings
 from .surrogate.port_map import Surrogate as Surrogate
+
+__version__: str

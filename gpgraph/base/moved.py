@@ -14,6 +14,7 @@ _HOMES = {
     "front": ("model", "fitting", "parallel", "selection"),
 }
 _MOVED = {name: f"{home}.{name}" for home, names in _HOMES.items() for name in names}
+_MOVED |= {"io.units": "inputs.units", "io.words": "inputs.words"}
 _MOVED |= {"laplace.mll": "inference.objective", "io.model_file": "front.model"}
 _READERS = {
     "text": "decoding sheets workbook cells quality",

@@ -1,14 +1,20 @@
 """The command line. Each command imports what it needs, so that ``--help`` answers at once."""
 
 import argparse
+import atexit
+import gc
 import io
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 from pathlib import Path
 
 from gpgraph.base.errors import InputError
+from gpgraph.base.version import VERSION
+
+_NEW_OBJECTS = 50_000  # between collections; torch imports more of itself on first use
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -19,11 +25,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            (guard := import_module("gpgraph.cli.guard")).check_inputs_are_safe(
-                command := options.pop("command"), options
-            )
-            guard.warn_of_idle_options(options)
-            import_module(f"gpgraph.cli.{command}").run(**options)
+            command = options.pop("command")
+            with _as_a_program() if argv is None else nullcontext():
+                guard = import_module("gpgraph.cli.guard")
+                guard.check_inputs_are_safe(command, options)
+                guard.warn_of_idle_options(options)
+                run = import_module(f"gpgraph.cli.{command}").run
+            run(**options)
     except (InputError, OSError) as error:
         print(f"gpgraph: error: {error}", file=sys.stderr)
         return 2
@@ -35,12 +43,26 @@ def main(argv: Sequence[str] | None = None) -> int:
     return 0
 
 
+@contextmanager
+def _as_a_program() -> Iterator[None]:
+    """Keep the collector from searching what is imported, which is never garbage. That saves over a second."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.set_threshold(_NEW_OBJECTS)
+        gc.enable()
+        atexit.register(gc.freeze)
+
+
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     print(f"gpgraph: warning: {message}", file=sys.stderr)
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="gpgraph", description="Learn a flow network's flux laws from a few sensors.")
+    parser.add_argument("--version", action="version", version=f"gpgraph {VERSION}")
     commands = parser.add_subparsers(dest="command", required=True)
 
     reading = argparse.ArgumentParser(add_help=False)
@@ -126,7 +148,7 @@ def _parser() -> argparse.ArgumentParser:
     report.add_argument("data", type=Path, nargs="?", help="new readings; by default those of the fit")
     report.add_argument("-o", "--output", type=Path, required=True, help="the .html file to write")
 
-    demo = commands.add_parser("demo", help="fit a generated fracture network and draw the result")
+    demo = commands.add_parser("demo", help="learn a generated nonlinear network, and draw the result")
     demo.add_argument("-o", "--output", type=Path, default=Path("gpgraph-demo.png"), help="default: %(default)s")
     demo.add_argument("--seed", type=_count, default=0, help="chooses the network; default: %(default)s")
 

@@ -3,47 +3,84 @@
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gpgraph import datasets, plots
-from gpgraph.base.metrics import coverage, relative_error
+from gpgraph import plots
+from gpgraph.base.metrics import Z95, coverage, relative_error
+from gpgraph.datasets import Dataset, lattice
+from gpgraph.front.design import place_sensors
 from gpgraph.front.fitting import fit
+from gpgraph.front.model import ConservedGraphGP
+from gpgraph.plots.curves import draw_band
 from gpgraph.plots.saving import check_picture_path, save
+from gpgraph.plots.style import DATA_COLOUR
+from gpgraph.prediction.results import Prediction
 
 _TRAIN, _TEST = slice(0, 10), slice(10, 30)
+_GAUGES, _NOISE, _NEXT = ["v5", "v6", "v9", "v10"], 0.01, 3
 
 
 def run(output: Path, seed: int) -> None:
     check_picture_path(output)
-    data = datasets.fracture_network(36, snapshots=_TEST.stop, seed=seed)
-    graph, metered = data.graph, data.boundary_edges
-    print(f"A fracture network with {len(graph.edges)} edges, of which {len(metered)} are metered, with 1% noise.")
-    model = fit(data.observe(_TRAIN, noise=0.01))
-    result = model.predict(data.conditions(_TEST))
+    data = lattice(4, law="saturating", snapshots=_TEST.stop, seed=seed)
+    graph, meters, new = data.graph, data.boundary_edges, data.conditions(_TEST)
+    print(f"{len(graph.edges)} edges, each with an unknown law that saturates. No guess is given.")
+    print(f"{len(meters)} meters and {len(_GAUGES)} gauges read {_TRAIN.stop} snapshots, with {_NOISE:.0%} noise.")
+    model = fit(data.observe(_TRAIN, vertices=_GAUGES, noise=_NOISE))
+    result, chosen = model.predict(new), place_sensors(model, data.conditions(_TRAIN), _NEXT)
+    added = {kind: list(chosen.name[chosen.kind == kind]) for kind in ("flux", "potential")}
+    more = data.observe(_TRAIN, edges=meters + added["flux"], vertices=_GAUGES + added["potential"], noise=_NOISE)
+    better = fit(more).predict(new)
 
-    print("Fitted to 10 snapshots. On 20 unseen sets of boundary heads:\n")
-    print(f"{'':18}{'relative error':>16}{'inside the 95% band':>22}")
-    fluxes = data.fluxes.iloc[_TEST]
-    for name, mean, std, truth in (
-        ("metered fluxes", result.fluxes, result.fluxes_std, fluxes[metered]),
-        ("hidden fluxes", result.fluxes, result.fluxes_std, fluxes.drop(columns=metered)),
-        ("hidden heads", result.potentials, result.potentials_std, data.potentials.iloc[_TEST][graph.inner]),
+    print(f"\nUnder {len(new)} new boundary conditions:")
+    print(f"{'':20}{'error':>8}{'inside the 95% band':>22}{f'error with {_NEXT} more sensors':>28}")
+    fluxes, errors = data.fluxes.iloc[_TEST], {}
+    for name, table, truth in (
+        ("metered fluxes", "fluxes", fluxes[meters]),
+        ("hidden fluxes", "fluxes", fluxes.drop(columns=meters)),
+        ("hidden potentials", "potentials", data.potentials.iloc[_TEST][graph.inner].drop(columns=_GAUGES)),
     ):
-        print(f"{name:18}{relative_error(mean, truth):16.2%}{coverage(mean, std, truth):22.0%}")
+        errors[name] = now, then = [relative_error(getattr(each, table), truth) for each in (result, better)]
+        inside = coverage(getattr(result, table), getattr(result, f"{table}_std"), truth)
+        print(f"{name:20}{now:8.1%}{inside:22.0%}{then:28.1%}")
 
-    figure = Figure(figsize=(15, 4.8), layout="constrained")
-    left, middle, right = figure.subplots(1, 3)
-    for ax, table, title in (
-        (left, result.fluxes, "predicted flux"),
-        (middle, result.fluxes_std, "its standard deviation"),
-    ):
-        plots.network(graph, edges=table.iloc[0], scale="log", label="m²/s", sensors=model.sensors, ax=ax)
-        ax.set_title(title)
-    shown = fluxes.drop(columns=metered).abs().mean().idxmax()
-    plots.edge_law(model, shown, ax=right)
-    drops = np.array(right.get_xlim())
-    right.plot(drops, data.physics.conductance[graph.edges.index(shown)] * drops, "k--", linewidth=1, label="true law")
-    right.set(xlabel="head drop (m)", ylabel="flux (m²/s)")
-    right.legend(frameon=False, fontsize="small")
+    figure = Figure(figsize=(14, 4.1), layout="constrained")
+    given, law, parity, plan = figure.subplots(1, 4, width_ratios=[6, 5, 5, 6])
+    plots.network(graph, sensors=model.sensors, ax=given)
+    given.set_title(f"In: a graph, {len(model.sensors)} sensors\nand {_TRAIN.stop} noisy snapshots")
+    _law(law, given, model, data)
+    now, then = errors["hidden fluxes"]
+    _beside_the_truth(parity, result, fluxes.drop(columns=meters))
+    parity.set_title(f"Out: every flux, in new conditions\n({now:.1%} off where there is no meter)")
+    chosen.attrs["installed"] = []
+    plots.sensors(graph, chosen, ax=plan)
+    plan.set_title(f"Where to measure next\n(from {now:.1%} off to {then:.1%})")
     save(figure, output)
     print(f"\nWrote {output}")
+
+
+def _law(ax: Axes, on_map: Axes, model: ConservedGraphGP, data: Dataset) -> None:
+    """That of the edge between two gauges which has the largest drops."""
+    edges, vertices = data.graph.to_tables()
+    spans = np.abs(data.potentials.to_numpy() @ data.graph.incidence.T).max(0)
+    place = int(np.argmax(spans * (edges.source.isin(_GAUGES) & edges.target.isin(_GAUGES))))
+    name, drops = edges.edge[place], np.linspace(-2.5, 2.5, 81) * spans[place]
+    law = model.edge_law(name, drops, level=None)
+    draw_band(ax, drops, law.flux, law.flux - Z95 * law.flux_std, law.flux + Z95 * law.flux_std, "learned")
+    ax.plot(drops, data.physics.flux(drops[:, None])[:, place], "k--", linewidth=1, label="truth")
+    edge = model.edge(name)
+    ax.plot(edge.train_inputs[0][:, 0], edge.train_targets, ".", color=DATA_COLOUR, label="inferred in training")
+    ax.locator_params(nbins=5)
+    ax.set(xlabel="drop in potential", ylabel="flux", title=f"Out: every edge's law\n(here {name}, which has no meter)")
+    ax.legend(frameon=False, fontsize="small")
+    ends = vertices.set_index("vertex").loc[[edges.source[place], edges.target[place]]]
+    on_map.plot(ends.x, ends.y, color="k", linewidth=3)
+    on_map.annotate(name, (ends.x.mean(), ends.y.mean()), (5, 5), textcoords="offset points")
+
+
+def _beside_the_truth(ax: Axes, result: Prediction, truth: pd.DataFrame) -> None:
+    tables = {"measured": truth, "predicted": result.fluxes[truth.columns], "std": result.fluxes_std[truth.columns]}
+    plots.parity(pd.DataFrame({name: table.to_numpy().ravel() for name, table in tables.items()}), ax=ax)
+    ax.set(xlabel="true flux", ylabel="predicted flux, with its 95% band")

@@ -3,11 +3,13 @@
 from pathlib import Path
 from typing import Any
 
+from matplotlib.figure import Figure
+
 from gpgraph import plots
-from gpgraph.cli.shared import check_outputs, deliver, read_for_model
+from gpgraph.cli.shared import check_outputs, deliver, panels, read_for_model
 from gpgraph.diagnosis.report import suspects_table
 from gpgraph.front.model import load
-from gpgraph.io.words import Words
+from gpgraph.inputs.words import Words
 
 _PRINTED = 10
 
@@ -23,12 +25,14 @@ def run(model: Path, data: Path | None, output: Path | None, plot: Path | None, 
     if data is not None and len(table):
         print(table.head(_PRINTED).to_string(index=False, float_format="{:.3g}".format))
 
-    def draw(axes: Any) -> None:
+    def draw() -> Figure:
+        figure, axes = panels(1 + kinds.ngroups)
         if data is None:
             plots.coverage(diagnosis.left_out, ax=axes[0])
         else:
             plots.suspects(fitted.graph, diagnosis, ax=axes[0])
         for ax, (kind, readings) in zip(axes[1:], kinds, strict=True):
             plots.parity(readings, label=words.label(kind), ax=ax)
+        return figure
 
-    deliver(table, output, plot, draw, 1 + kinds.ngroups)
+    deliver(table, output, plot, draw)

@@ -3,18 +3,19 @@
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
-
-from gpgraph import plots
 from gpgraph.base.errors import InputError
 from gpgraph.cli.shared import check_outputs, deliver, is_network, read_for_model, read_for_network
 from gpgraph.front.fitting import fit
 from gpgraph.front.model import ConservedGraphGP, load
 from gpgraph.front.unread import has_absolute_guesses
 from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.io.words import Words
+from gpgraph.inputs.words import Words
+from gpgraph.plots.overview import overview
+from gpgraph.prediction.lowest import Pressures
+from gpgraph.runtime.one_off import one_off
 
 
+@one_off()
 def run(
     model: Path, data: Path | None, output: Path, plot: Path | None, sources: bool, modes: Path | None, **reading: Any
 ) -> None:
@@ -30,28 +31,13 @@ def run(
     result = fitted.predict(conditions)
     words = Words.of(fitted.graph)
 
-    def draw(axes: Any) -> None:
-        graph, values, kind = fitted.graph, result.potentials.mean(), "pressure" if words.is_water else "potential"
-        if words.is_water:
-            values = pd.Series(words.pressures(values.to_numpy(), values.index), values.index).dropna()
-        plots.network(graph, vertices=values, label=words.label(kind, "mean"), ax=axes[0])
-        plots.network(
-            graph, edges=result.fluxes.abs().mean(), scale="log", label=words.label("flux", "mean absolute"), ax=axes[1]
-        )
-        label = words.label("flux", "mean standard deviation of")
-        plots.network(
-            graph, edges=result.fluxes_std.mean(), scale="log", label=label, sensors=fitted.sensors, ax=axes[2]
-        )
-
+    pressures = Pressures.of(words, result, -conditions.sources)
     print(f"Predicted {len(result.converged)} snapshots; {result.outside_range.sum()} lie outside the training range.")
-    deliver(words.annotated(result.to_table(sources=sources, storage="storage" in fitted.terms)), output, plot, draw, 3)
-    deliver(
-        result.modes.rename_axis("snapshot").melt(var_name="name", value_name="mode", ignore_index=False).reset_index(),
-        modes,
-        None,
-        draw,
-        0,
-    )
+    print(pressures.sentence())
+    table = words.annotated(result.to_table(sources=sources, storage="storage" in fitted.terms))
+    deliver(table, output, plot, lambda: overview(pressures, result, fitted.sensors))
+    by_row = result.modes.rename_axis("snapshot").melt(var_name="name", value_name="mode", ignore_index=False)
+    deliver(by_row.reset_index(), modes)
 
 
 def _prior(network: Path, conditions: Snapshots) -> ConservedGraphGP:

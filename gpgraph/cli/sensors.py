@@ -3,15 +3,17 @@
 from pathlib import Path
 from typing import Any
 
+from matplotlib.figure import Figure
+
 from gpgraph import plots
 from gpgraph.base.errors import InputError
-from gpgraph.cli.shared import check_outputs, deliver, is_network, read_for_model, read_for_network
+from gpgraph.cli.shared import check_outputs, deliver, is_network, panels, read_for_model, read_for_network
 from gpgraph.front.design import place_sensors, usual_scenarios
 from gpgraph.front.model import ConservedGraphGP, load
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.sites import Sites
 from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.io.words import Words
+from gpgraph.inputs.words import Words
 
 
 def run(
@@ -46,11 +48,13 @@ def run(
         .to_string(index=False, float_format="{:.3g}".format)
     )
 
-    def draw(axes: Any) -> None:
+    def draw() -> Figure:
+        figure, axes = panels(2)
         plots.sensors(graph, chosen, ax=axes[0])
         plots.spending(chosen, ax=axes[1])
+        return figure
 
-    deliver(table, output, plot, draw, 2)
+    deliver(table, output, plot, draw)
 
 
 def _fitted(model: Path, data: Path | None, **reading: Any) -> tuple[ConservedGraphGP, Snapshots]:

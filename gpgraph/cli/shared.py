@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 from gpgraph.base.errors import InputError
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.inputs.units import converted
 from gpgraph.io.epanet.day import typical_day
 from gpgraph.io.folder import read_folder
-from gpgraph.io.units import converted
 from gpgraph.io.vessels.svzerod import read_svzerod
 from gpgraph.io.writing import check_table_path, write_table
 from gpgraph.plots.saving import check_picture_path, save
@@ -53,14 +53,17 @@ def check_outputs(output: Path | None, plot: Path | None) -> None:
         check_picture_path(plot)
 
 
+def panels(count: int) -> tuple[Figure, Any]:
+    figure = Figure(figsize=(6 * count, 5.5), layout="constrained")
+    return figure, figure.subplots(1, count)
+
+
 def deliver(
-    table: pd.DataFrame, output: Path | None, plot: Path | None, draw: Callable[[Any], None], panels: int
+    table: pd.DataFrame, output: Path | None, plot: Path | None = None, draw: Callable[[], Figure] | None = None
 ) -> None:
     """Write the table and the picture, where they were asked for."""
-    if plot:
-        figure = Figure(figsize=(6 * panels, 5.5), layout="constrained")
-        draw(figure.subplots(1, panels))
-        save(figure, plot)
+    if plot and draw:
+        save(draw(), plot)
     if output:
         write_table(table, output)
     for path in filter(None, (output, plot)):

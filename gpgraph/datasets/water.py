@@ -15,11 +15,11 @@ import pandas as pd
 from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.inputs.units import converted, in_force
 from gpgraph.io.epanet.file import read_saved
 from gpgraph.io.epanet.graph import from_epanet, from_wntr_results
 from gpgraph.io.epanet.schedule import scheduled, with_facts
 from gpgraph.io.epanet.wntr_model import parsed
-from gpgraph.io.units import converted, in_force
 
 
 @dataclass(frozen=True)

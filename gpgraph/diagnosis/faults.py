@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import torch
-from scipy.stats import chi2
+from scipy.special import chdtri
 from torch import Tensor
 
 from gpgraph.algebra.evidence import ReadingFactor, edge_patterns
@@ -179,7 +179,7 @@ def explained_by_sources(posterior: Posterior, doubted: Tensor) -> Tensor:
 
 def chance_limit(counts: Tensor) -> Tensor:
     """The chi-squared that hardly ever one of several sets of so many readings reaches."""
-    return torch.tensor(chi2.isf(1e-4 / len(counts), counts.numpy(force=True)))
+    return torch.tensor(chdtri(counts.numpy(force=True), 1e-4 / len(counts)))
 
 
 def _could_be_an_edge(evidence: Evidence, faults: Faults) -> bool:

@@ -14,7 +14,9 @@ from gpgraph.diagnosis.estimates import as_frame
 from gpgraph.diagnosis.events import ALARMING, Events
 from gpgraph.diagnosis.faults import LEAST_RUN, SIGNIFICANT
 from gpgraph.diagnosis.report import Diagnosis, diagnose
+from gpgraph.diagnosis.scores import scores, uncalibrated
 from gpgraph.diagnosis.watch import Watch
+from gpgraph.inference.posterior import Posterior
 from gpgraph.inference.steady.averages import misfits
 from gpgraph.inference.steady.posterior import SteadyPosterior
 from gpgraph.inputs.rows import Rows
@@ -27,17 +29,17 @@ _UNEXPLAINED = 4.0  # chi-squared for each reading
 
 
 @torch.no_grad()
-def diagnose_new(posterior: SteadyPosterior, snapshots: Snapshots) -> Diagnosis:
+def diagnose_new(posterior: SteadyPosterior, snapshots: Snapshots, prior: Posterior | None) -> Diagnosis:
     problem, rows = posterior.problem, posterior.problem.rows_of(snapshots)
     if snapshots.index.dtype.kind in "Mm" and not snapshots.index.is_monotonic_increasing:
-        return diagnose_new(posterior, snapshots[snapshots.index.argsort(kind="stable")])
+        return diagnose_new(posterior, snapshots[snapshots.index.argsort(kind="stable")], prior)
     if not len(rows.sites):
         raise InputError("The snapshots have no readings to check. Give at least one flux, inflow or inner potential.")
     sensors, units = [problem.sites.label(site) for site in rows.sites.tolist()], posterior.data.units
     stuck = _stuck(posterior, rows)
     watch = Watch(posterior, replace(rows, Y=rows.Y.masked_fill(stuck, torch.nan)))
     labels = snapshots.index[watch.first_rows.numpy(force=True)]
-    checked = _checked(watch, labels, sensors)
+    checked = _checked(watch, labels, sensors, prior)
     outliers = [(labels[row], *sensors[column]) for row, column in _set_outliers_aside(watch)]
 
     found = {"leak": events.leaks(watch)} if len(problem.graph.inner) else {}
@@ -81,7 +83,7 @@ def diagnose_new(posterior: SteadyPosterior, snapshots: Snapshots) -> Diagnosis:
     )
 
 
-def _checked(watch: Watch, labels: pd.Index, sensors: list) -> dict:
+def _checked(watch: Watch, labels: pd.Index, sensors: list, prior: Posterior | None) -> dict:
     """The fields of :class:`Diagnosis` that set the readings beside their forecast."""
     row, column = watch.seen.nonzero(as_tuple=True)
     unit, measured = watch.outputs.unit[column], watch.rows.Y[row, column]
@@ -90,8 +92,10 @@ def _checked(watch: Watch, labels: pd.Index, sensors: list) -> dict:
     table = pd.DataFrame(places, columns=["snapshot", "kind", "name"])
     values = as_frame({"measured": measured, "predicted": measured - error * unit, "std": std * unit}, table.index)
     scaled = watch.outputs.scene.given.scale(watch.rows.sites, watch.rows.Y.mT)
+    guessed = uncalibrated(prior, watch.rows)[row, column]
     return {
         "left_out": table.join(values),
+        "errors": scores(watch.posterior.problem.graph, table.join(values), uncalibrated=guessed),
         "left_out_error": float((error / watch.posterior.data.typical_size(scaled)[column, 0]).square().mean().sqrt()),
         "left_out_coverage": float((error.abs() <= Z95 * std).double().mean()),
     }

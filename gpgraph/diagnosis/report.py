@@ -12,6 +12,7 @@ from gpgraph.base.metrics import Z95
 from gpgraph.diagnosis import estimates
 from gpgraph.diagnosis.faults import Faults, evidence_of, likeliest, stuck_readings
 from gpgraph.diagnosis.problems import data_problems, odd_snapshots, stuck_sensors, wholly_set_aside
+from gpgraph.diagnosis.scores import in_words, scores, uncalibrated
 from gpgraph.inference.posterior import Posterior
 from gpgraph.inference.problem import Problem
 from gpgraph.inputs.graph import layout_of
@@ -51,6 +52,9 @@ class Diagnosis:
         failures: Likewise for sensors, whose size is their mean error.
         is_of_new_readings: If so, the ``left_out`` fields, the suspects and the alarms are about those readings, and
             ``suspect_edges`` are those of ``closures``.
+        errors: A row for each kind of reading, in its ``unit``: the RMS ``reading``; the RMS errors of the guesses as
+            they stand (``uncalibrated``, if they are absolute), of the ``forecast`` in ``left_out``, and of a
+            ``nowcast`` of each reading from all the others; and the share ``inside`` the forecast's band.
         stores: With storage, a row per inner vertex: its own ``capacity``, with ``low`` and ``high``.
     """
 
@@ -73,27 +77,29 @@ class Diagnosis:
     failures: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
     is_of_new_readings: bool = field(default=False, repr=False)
     stores: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+    errors: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
 
     def __str__(self) -> str:
-        unknown, alarms = self.edges.index[~self.edges.identified], [f"Alarm: {alarm}" for alarm in self.alarms]
-        checked = f"{self.left_out_error:.2%} error, {self.left_out_coverage:.0%} inside the 95% band."
-        if self.is_of_new_readings:
-            return "\n".join([f"New readings beside their forecast: {checked}", *(alarms or ["No alarms."])])
-        lines = [
-            f"Left-out snapshots: {checked}",
-            f"Further terms: {', '.join(self.terms) or 'none'}.",
-            *(
+        checked = "the new readings" if self.is_of_new_readings else "snapshots that are left out of the fit"
+        errors = getattr(self, "errors", pd.DataFrame())  # an older pickle has none
+        table = in_words(errors).to_string() if len(errors) else f"{self.left_out_error:.2%} of the readings"
+        lines = [f"RMS error at the sensors, in {checked}:", table]
+        if not self.is_of_new_readings:
+            lines += [f"Further terms: {', '.join(self.terms)}."] * bool(self.terms)
+            lines += [
                 f"Exponent ({row.Index}): {row.exponent:.3f} [{row.low:.3f}, {row.high:.3f}]."
                 for row in self.exponents.itertuples()
-            ),
-            f"Edges identified: {len(self.edges) - len(unknown)} of {len(self.edges)}."
-            + (f" Not: {listing(unknown)}." if len(unknown) else ""),
-        ]
-        return "\n".join([*lines, *(alarms or ["No alarms."])])
+                if row.high > row.low
+            ]
+            known = f"{self.edges.identified.sum()} of {len(self.edges)}"
+            lines.append(f"The readings alone fix {known} conductances to about 20%.")
+        alarms = [f"Alarm: {alarm}" for alarm in self.alarms]
+        return "\n".join([*lines, *(alarms or ["No alarms: no sensor, snapshot or edge contradicts the rest."])])
 
 
 @torch.no_grad()
-def diagnose(posterior: Posterior) -> Diagnosis:
+def diagnose(posterior: Posterior, prior: Posterior | None = None) -> Diagnosis:
+    """The ``prior`` is that of absolute guesses, to compare with."""
     problem, data, evidence = posterior.problem, posterior.data, evidence_of(posterior)
     labels, (error, std) = problem.read_labels, evidence.left_out()
     unit = data.stack(data.units.of(problem.network, data.sensors))
@@ -104,6 +110,10 @@ def diagnose(posterior: Posterior) -> Diagnosis:
     left_out = pd.DataFrame(places, columns=["snapshot", "kind", "name"])
     columns = {"measured": measured, "predicted": measured - error * unit, "std": std * unit}
     left_out = left_out.join(estimates.as_frame(columns, left_out.index))
+
+    stages = {"uncalibrated": data.stack(uncalibrated(prior, data.given).mT)}
+    if evidence.balances is not None:  # in a time series, the same sensor's next frames would give a reading away
+        stages["nowcast"] = measured - evidence.factor.leave_readings_out(evidence.residual)[0] * unit
 
     stuck = stuck_sensors(problem, problem.records.set_aside) | stuck_readings(posterior)
     whole = wholly_set_aside(problem) | stuck.any(0)
@@ -139,6 +149,7 @@ def diagnose(posterior: Posterior) -> Diagnosis:
         sources=sources,
         offsets=offsets,
         suspect_edges=list(far.index),
+        errors=scores(problem.graph, left_out, **stages),
         stores=stores.iloc[layout_of(problem.graph).inner if learned.vertices else []],
     )
 

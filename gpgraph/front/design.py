@@ -18,7 +18,8 @@ from gpgraph.design.offers import Sensor
 from gpgraph.design.sensors import Placement, Request
 from gpgraph.design.targets import Wanted
 from gpgraph.front import unread
-from gpgraph.front.model import ConservedGraphGP, posterior_of
+from gpgraph.front.core import posterior_of
+from gpgraph.front.model import ConservedGraphGP
 from gpgraph.front.state import rebuild
 from gpgraph.inference.problem import as_rows
 from gpgraph.inference.steady.posterior import steady

@@ -6,7 +6,6 @@ import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from botorch import cross_validation
 from botorch.utils.datasets import SupervisedDataset
 
 from gpgraph.base.errors import DataWarning, InputError, listing
@@ -21,7 +20,7 @@ NO_SAMPLER = (
 
 def refuse_loo_cv() -> None:
     """BoTorch asks a model nothing before it applies its formula for a plain GP, so the caller is all that tells."""
-    if inspect.currentframe().f_back.f_back.f_globals.get("__name__") == cross_validation.__name__:  # type: ignore[union-attr]
+    if inspect.currentframe().f_back.f_back.f_globals.get("__name__") == "botorch.cross_validation":  # type: ignore[union-attr]
         raise InputError(
             "loo_cv needs independent outputs with a fixed prior, and this model has neither. model.diagnose() leaves "
             "out each snapshot without a refit; gpgraph.cross_validate(model) and batch_cross_validation refit."

@@ -6,9 +6,12 @@ import numpy as np
 import torch
 from gpytorch.models import GP
 
+from gpgraph.edges.choices import Choices
 from gpgraph.front.methods import build
 from gpgraph.inference.dynamics import terms as in_time
 from gpgraph.inference.method import install
+from gpgraph.inference.posterior import Posterior
+from gpgraph.inference.steady.posterior import SteadyPosterior
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.known_stores import known_stores
 from gpgraph.inputs.records import NO_INFORMATION
@@ -39,3 +42,14 @@ def settle(model: GP) -> None:
     else:
         model.inference.errors.drop(["boundary"])  # it is what the user asks for; sources are as rough as in the field
     model.inference.noise_floor.fill_(_FLOOR)
+
+
+def guesses_of(model: GP) -> Posterior | None:
+    """The steady network as its absolute guesses have it, under the same scales as the model."""
+    fitted, problem = model.inference.posterior(), model.inference.problem
+    if not (isinstance(fitted, SteadyPosterior) and fitted.uses_absolute_guesses):
+        return None
+    choices = Choices(None, None, None, False)
+    unread = replace(problem, records=problem.records.unread(problem.network), choices=choices)
+    prior = build(unread, model.method).posterior()
+    return prior if prior.uses_absolute_guesses else None

@@ -8,12 +8,12 @@ import pandas as pd
 from gpgraph.base.errors import listing
 from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.inputs.units import FLOW_TABLES, HEAD_TABLES, SIZES, spelled_out
+from gpgraph.inputs.words import Words
 from gpgraph.io.epanet.text import InputText
 from gpgraph.io.logs.layout import Layout, Sensor
 from gpgraph.io.logs.layout_file import kind_word
 from gpgraph.io.logs.naming import COVARIATE
-from gpgraph.io.units import FLOW_TABLES, HEAD_TABLES, SIZES, spelled_out
-from gpgraph.io.words import Words
 
 _NO_BEARING = (
     "QUALITY",

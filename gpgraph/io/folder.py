@@ -13,6 +13,7 @@ from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.front.objectives import keywords
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.inputs.units import HEAD_TABLES, converted, pressure_unit
 from gpgraph.io.epanet.graph import from_epanet
 from gpgraph.io.epanet.plausibility import doubts
 from gpgraph.io.epanet.schedule import complete, with_facts, with_origin
@@ -30,7 +31,6 @@ from gpgraph.io.logs.readings import Reader
 from gpgraph.io.logs.source import Source
 from gpgraph.io.text.sheets import Hints
 from gpgraph.io.timing import timing, with_cycle
-from gpgraph.io.units import HEAD_TABLES, converted, pressure_unit
 from gpgraph.io.vessels.centreline import from_centreline
 from gpgraph.io.vessels.svzerod import read_svzerod
 

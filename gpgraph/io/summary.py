@@ -5,8 +5,8 @@ import numpy as np
 from gpgraph.base.errors import listing
 from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.io.units import pressure_unit, spelled_out
-from gpgraph.io.words import Words
+from gpgraph.inputs.units import pressure_unit, spelled_out
+from gpgraph.inputs.words import Words
 
 
 def summary(snapshots: Snapshots) -> list[str]:
@@ -46,8 +46,8 @@ def summary(snapshots: Snapshots) -> list[str]:
     for title, table in tables.items():
         if table.shape[1]:
             gaps = table.isna().mean()
-            lacking = f"; {gaps.mean():.1%} gaps, most at {listing([gaps.idxmax()])}" if np.any(gaps) else ""
-            lines.append(f"{title}: {table.shape[1]} ({listing(table.columns, 4)}){lacking}.")
+            lacking = f"; {gaps.mean():.1%} gaps, most at {gaps.idxmax()}" if np.any(gaps) else ""
+            lines.append(f"{title}: {table.shape[1]} ({listing(table.columns, 4, str)}){lacking}.")
     if origin := layout_of(graph).epanet.get("origin"):
         lines.append(f"Patterns begin at {origin}.")
     return lines

@@ -8,9 +8,6 @@ from os import PathLike
 from pathlib import Path
 
 import pandas as pd
-from openpyxl import Workbook
-from openpyxl.cell import WriteOnlyCell
-from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
 from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.arrays import tables_of
@@ -19,6 +16,7 @@ from gpgraph.inputs.tables import require_unique
 from gpgraph.io.logs.naming import COVARIATE, KIND_WORDS, NOISE_TABLES, as_written
 from gpgraph.io.logs.source import TEXT_SUFFIXES, table_name
 from gpgraph.io.text.grid import FORMULA_START
+from gpgraph.io.xlsx import write_xlsx
 from gpgraph.storage.atomic import check_writable, replacing
 
 _WORKSHEET_ROWS = 1_048_575
@@ -81,7 +79,7 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
     if path.suffix.lower() == ".xlsx" and len(table) > _WORKSHEET_ROWS:
         raise InputError(f"Cannot write {path}: a worksheet cannot hold {len(table)} rows. Write CSV.")
     with replacing(path) as temporary:
-        (_write_csv if path.suffix.lower() == ".csv" else _write_xlsx)(table, temporary)
+        (_write_csv if path.suffix.lower() == ".csv" else write_xlsx)(table, temporary)
 
 
 def _write_csv(table: pd.DataFrame, path: Path) -> None:
@@ -95,19 +93,3 @@ def _write_csv(table: pd.DataFrame, path: Path) -> None:
     # Excel takes a file without a byte-order mark to be in the local code page.
     is_ascii = all(str(value).isascii() for values in (table.columns, *text.values()) for value in values)
     table.rename(columns=guarded).to_csv(path, index=False, encoding="utf-8" if is_ascii else "utf-8-sig")
-
-
-def _write_xlsx(table: pd.DataFrame, path: Path) -> None:
-    book = Workbook(write_only=True)
-    sheet = book.create_sheet()
-
-    def cell(value: object) -> object:
-        if isinstance(value, bool | int | float) or (isinstance(value, pd.Timestamp) and value.tzinfo is None):
-            return None if pd.isna(value) else value
-        text = WriteOnlyCell(sheet, ILLEGAL_CHARACTERS_RE.sub(" ", str(value)))
-        text.data_type = "s"
-        return text
-
-    for row in (table.columns, *table.astype(object).itertuples(index=False)):
-        sheet.append([cell(value) for value in row])
-    book.save(path)

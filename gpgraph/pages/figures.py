@@ -9,7 +9,7 @@ import plotly.graph_objects as go
 from gpgraph.base.metrics import Z95
 from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.sites import Site
-from gpgraph.io.words import Words
+from gpgraph.inputs.words import Words
 from gpgraph.plots.layout import positions
 from gpgraph.plots.maps import site_points
 from gpgraph.plots.style import DATA_COLOUR, MODEL_COLOUR
@@ -20,12 +20,13 @@ _LOOK = {
     "margin": {"l": 60, "r": 10, "t": 30, "b": 40},
     "font": {"family": "system-ui, sans-serif"},
 }
-_MARKS = (("diamond-open", DATA_COLOUR), ("x", "#7b3294"), ("star", "#e08214"), ("circle-open", "#000000"))
+_SENSORS = {"potential": "triangle-up", "flux": "diamond", "inflow": "circle", "difference": "hourglass"}
+_MARKS = (("x", "#7b3294"), ("star", "#e08214"), ("circle-open", "#000000"))
 _WIDTHS = (1.0, 2.0, 4.0)
 
 
-def network_map(words: Words, result: Prediction, marked: dict[str, list[Site]]) -> go.Figure:
-    """Vertices are coloured by their mean value, and wider edges carry more. Up to four sets of sites are marked."""
+def network_map(words: Words, result: Prediction, sensors: list[Site], marked: dict[str, list[Site]]) -> go.Figure:
+    """Vertices are coloured by their least value, and wider edges carry more. Up to three more sets of sites show."""
     graph, layout, points = words.graph, layout_of(words.graph), positions(words.graph)
     figure, sizes = go.Figure(layout=_LOOK), result.fluxes.abs().mean().to_numpy()
     width_of = np.searchsorted(sizes.max() * np.array([0.03, 0.3]), sizes)
@@ -51,14 +52,14 @@ def network_map(words: Words, result: Prediction, marked: dict[str, list[Site]])
     figure.add_scatter(
         x=x, y=y, mode="markers", marker={"size": 6, "opacity": 0}, hovertext=text, hoverinfo="text", showlegend=False
     )
-    values, kind = result.potentials.mean().to_numpy(), "pressure" if words.is_water else "potential"
+    values, kind = result.potentials.min().to_numpy(), "pressure" if words.is_water else "potential"
     values = words.pressures(values, graph.vertices) if words.is_water else values
     texts = np.array(hovering("potential", graph.vertices, result.potentials, result.potentials_std), dtype=object)
     size = float(np.clip(150 / len(values) ** 0.5, 4, 12))
     coloured = {
         "color": values[layout.inner],
         "colorscale": "Viridis",
-        "colorbar": {"title": {"text": words.label(kind, "mean"), "side": "right"}},
+        "colorbar": {"title": {"text": words.label(kind, "lowest"), "side": "right"}},
     }
     for name, own, marker in (
         ("", layout.inner, coloured),
@@ -66,15 +67,18 @@ def network_map(words: Words, result: Prediction, marked: dict[str, list[Site]])
     ):
         hover = {"hovertext": texts[own], "hoverinfo": "text", "name": name, "showlegend": bool(name)}
         figure.add_scatter(x=points[own, 0], y=points[own, 1], mode="markers", marker=marker | {"size": size}, **hover)
-    for (name, sites), (symbol, colour) in zip(marked.items(), _MARKS, strict=False):
+    of_kind = {words.instrument(kind): [site for site in sensors if site[0] == kind] for kind in _SENSORS}
+    marks = [*((f"{symbol}-open", DATA_COLOUR) for symbol in _SENSORS.values()), *_MARKS]
+    for (name, sites), (symbol, colour) in zip((of_kind | marked).items(), marks, strict=False):
         if sites:
             (x, y), marker = site_points(graph, points, sites).T, {"symbol": symbol, "color": colour, "size": size + 6}
+            marker["line"] = {"width": 2 * symbol.endswith("open")}
             figure.add_scatter(x=x, y=y, mode="markers", marker=marker, name=name, hoverinfo="skip")
     figure.update_layout(height=620, dragmode="pan", hovermode="closest", legend={"orientation": "h", "y": 0})
     return figure.update_xaxes(visible=False).update_yaxes(visible=False, scaleanchor="x")
 
 
-def sensor_plot(readings: pd.DataFrame, title: str, label: str) -> go.Figure:
+def course(readings: pd.DataFrame, title: str, label: str) -> go.Figure:
     """From rows of ``snapshot, measured, predicted, std``."""
     figure, x, middle = go.Figure(layout=_LOOK), readings.snapshot, readings.predicted
     if isinstance(x.dtype, pd.DatetimeTZDtype):

@@ -1,14 +1,11 @@
 """The report's sections, and the file that holds them with plotly's script."""
 
-import html
 import warnings
 from os import PathLike
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from plotly.graph_objects import Figure
-from plotly.offline import get_plotlyjs
 
 from gpgraph.base.errors import InputError
 from gpgraph.diagnosis.report import Diagnosis, suspects_table
@@ -17,22 +14,20 @@ from gpgraph.front.model import ConservedGraphGP
 from gpgraph.inputs.records import TIME_TERMS
 from gpgraph.inputs.sites import Sites
 from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.inputs.words import Words
 from gpgraph.io.summary import summary
-from gpgraph.io.words import Words
-from gpgraph.pages import figures
+from gpgraph.pages import answers, figures, markup
+from gpgraph.prediction.lowest import Pressures
 from gpgraph.storage.atomic import check_writable, replacing
 
 _MOST_ROWS, _SCENARIOS, _LISTED, _NEXT_SENSORS = 300, 8, 10, 5
 _MOST_FRAMES, _NOTABLE_FACTOR = 120, 1.25
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; max-width: 1100px; margin: 2em auto; padding: 0 1em; color: #222 }
-table { border-collapse: collapse } th, td { padding: 3px 14px; border-bottom: 1px solid #ddd; text-align: left }
-.alarms li { color: #a01c2e } .sensors { display: grid; grid-template-columns: repeat(auto-fill, minmax(340px, 1fr)) }
-"""
 
 
 def write_report(model: ConservedGraphGP, path: str | PathLike, snapshots: Snapshots | None = None) -> None:
-    """Write one HTML file with the alarms, a map, every sensor beside its prediction, and what to measure next.
+    """Write one HTML file that says how far off the model is, where the pressure is lowest, and what to do next.
+
+    A map follows, and every sensor beside its forecast.
 
     Args:
         model: One that the default method has fitted.
@@ -62,7 +57,6 @@ def write_report(model: ConservedGraphGP, path: str | PathLike, snapshots: Snaps
     )
     far, suspects = _far_edges(diagnosis), suspects_table(diagnosis).head(_LISTED)
     marked = {
-        "sensors": model.sensors,
         "far from their guess": [("flux", name) for name in far.edge],
         "next sensors": [] if chosen is None else [sites[0] for sites in chosen.sites],
         "suspects": [
@@ -70,31 +64,24 @@ def write_report(model: ConservedGraphGP, path: str | PathLike, snapshots: Snaps
             for kind, name in zip(suspects.kind, suspects.name, strict=True)
         ],
     }
-    checked = "Beside their forecast, the new readings have" if is_new else "When left out of the fit, a snapshot has"
     parts = [
-        "<h1>Network report</h1>",
-        _items(summary(rows)),
-        f"<p>{checked} a relative error of {diagnosis.left_out_error:.2%}, ",
-        f"with {diagnosis.left_out_coverage:.0%} inside the 95% band.</p>",
-        "<h2>Alarms</h2>",
-        _items(alarms, "alarms") if alarms else "<p>None.</p>",
-        _table(suspects, ""),
+        *answers.how_far_off(diagnosis),
+        *answers.where_lowest(Pressures.of(words, forecast, -shown.sources)),
+        *answers.next_steps(words, diagnosis, alarms, chosen),
+        markup.table(suspects),
         "<h2>Map</h2><p>Scroll to zoom, drag to move, and hover for a mean value with its 95% band.</p>",
-        _figure(figures.network_map(words, forecast, marked), "map", scrollZoom=True),
-        "<h2>Sensors</h2>",
-        *_sensors(words, readings, diagnosis, len(shown) < len(rows)),
-        "<h2>Edges far from their guess</h2>",
-        _table(far, f"None is beyond {_NOTABLE_FACTOR} times its guess."),
+        markup.figure(figures.network_map(words, forecast, model.sensors, marked), "map", scrollZoom=True),
         "<h2>Next sensors</h2>",
         _next_sensors(words, chosen),
+        "<h2>Edges far from their guess</h2>",
+        markup.table(far, f"None is beyond {_NOTABLE_FACTOR} times its guess."),
+        "<h2>Sensors</h2>",
+        *_sensors(words, readings, diagnosis, len(shown) < len(rows)),
+        "<h2>What was read</h2>",
+        markup.items(summary(rows), "read"),
     ]
-    head = (
-        f'<meta charset="utf-8"><title>Network report</title><style>{_STYLE}</style><script>{get_plotlyjs()}</script>'
-    )
     with replacing(path) as temporary:
-        temporary.write_text(
-            f'<!doctype html><html lang="en"><head>{head}</head><body>{"".join(parts)}</body></html>', "utf-8"
-        )
+        temporary.write_text(markup.page("Network report", parts), "utf-8")
 
 
 def check_report_path(path: Path) -> None:
@@ -126,7 +113,7 @@ def _sensors(words: Words, readings: pd.DataFrame, diagnosis: Diagnosis, is_thin
     )
     groups = words.as_read(readings, ["measured", "predicted"], ["std"]).groupby(["kind", "name"], sort=False)
     plots = [
-        _figure(figures.sensor_plot(table, f"{name}", words.label(kind)), f"sensor-{count}", displayModeBar=False)
+        markup.figure(figures.course(table, f"{name}", words.label(kind)), f"sensor-{count}", displayModeBar=False)
         for count, ((kind, name), table) in enumerate(groups)
     ]
     legend = "Dots are readings. The line is the forecast from the conditions alone, with its 95% band."
@@ -149,28 +136,9 @@ def _far_edges(diagnosis: Diagnosis) -> pd.DataFrame:
 def _next_sensors(words: Words, chosen: pd.DataFrame | None) -> str:
     if chosen is None:
         return "<p>None can be chosen: every site is read, or the run has too many frames.</p>"
-    kinds = chosen.kind.map(lambda kind: "pressure" if words.is_water and kind == "potential" else words.word(kind))
+    kinds = chosen.kind.map(words.instrument)
     table = pd.DataFrame(
         {"sensor": kinds, "at": chosen.name, "uncertainty left": chosen.uncertainty.map("{:.2%}".format)}
     )
     now = chosen.attrs["before"]["uncertainty"]
-    return f"<p>In the order to buy them. The relative uncertainty now is {now:.2%}.</p>{_table(table, '')}"
-
-
-def _figure(figure: Figure, name: str, **config: bool) -> str:
-    height = f"{figure.layout.height}px"
-    return figure.to_html(
-        {"displaylogo": False, "responsive": True, **config},
-        include_plotlyjs=False,
-        full_html=False,
-        div_id=name,
-        default_height=height,
-    )
-
-
-def _items(lines: list[str], style: str = "") -> str:
-    return f'<ul class="{style}">{"".join(f"<li>{html.escape(line)}</li>" for line in lines)}</ul>'
-
-
-def _table(table: pd.DataFrame, if_empty: str) -> str:
-    return table.to_html(index=False, border=0, float_format="{:.3g}".format) if len(table) else f"<p>{if_empty}</p>"
+    return f"<p>In the order to buy them. A prediction is now uncertain by about {now:.2%}.</p>{markup.table(table)}"

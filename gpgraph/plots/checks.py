@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from scipy.stats import norm
+from scipy.special import ndtri
 
 from gpgraph.base.errors import InputError
 from gpgraph.base.metrics import Z95
@@ -32,7 +32,7 @@ def coverage(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """The share of measurements inside each band, against the share promised. ``table`` is as in :func:`parity`."""
     measured, predicted, std = _columns(table)
     promised = np.linspace(0, 0.999, 100)
-    inside = (np.abs(measured - predicted) <= norm.ppf(0.5 + promised[:, None] / 2) * std).mean(axis=1)
+    inside = (np.abs(measured - predicted) <= ndtri(0.5 + promised[:, None] / 2) * std).mean(axis=1)
     ax = axes(ax)
     ax.plot([0, 1], [0, 1], color="k", linewidth=0.8)
     ax.plot(promised, inside, color=MODEL_COLOUR)

@@ -2,12 +2,10 @@
 
 from collections.abc import Mapping
 
-import matplotlib.dates as dates
-import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from gpgraph.plots.style import literal
+from gpgraph.plots.style import along_rows, literal
 
 _MOST_NAMED, _MOST_LINES, _MOST_POINTS = 10, 200, 5000
 
@@ -18,23 +16,12 @@ def readings(series: Mapping[str, pd.DataFrame]) -> Figure:
     axes = figure.subplots(len(series), sharex=True, squeeze=False)[:, 0]
     for ax, (label, whole) in zip(axes, series.items(), strict=True):
         table = whole.iloc[:: len(whole) // _MOST_POINTS + 1, :_MOST_LINES]
-        places, name = _axis(table.index)
-        lines = ax.plot(places, table.to_numpy(), marker=".", markersize=3, linewidth=0.9)
+        lines = ax.plot(along_rows(ax, table.index), table.to_numpy(), marker=".", markersize=3, linewidth=0.9)
         ax.set(ylabel=literal(label))
         ax.grid(alpha=0.3)
+        ax.label_outer()
         if whole.shape[1] <= _MOST_NAMED:
             ax.legend(lines, list(map(literal, table)), loc="upper left", bbox_to_anchor=(1, 1), fontsize="small")
         else:
             ax.set_title(f"{table.shape[1]} of {whole.shape[1]} sensors", loc="right", fontsize="small")
-    axes[-1].set(xlabel=literal(name))
-    if isinstance(places, pd.DatetimeIndex):
-        axes[-1].xaxis.set_major_formatter(dates.ConciseDateFormatter(axes[-1].xaxis.get_major_locator()))
     return figure
-
-
-def _axis(index: pd.Index) -> tuple[pd.Index | np.ndarray, str]:
-    if isinstance(index, pd.DatetimeIndex):
-        return index.tz_localize(None), "time" + " (UTC)" * (index.tz is not None)
-    if isinstance(index, pd.TimedeltaIndex):
-        return index.total_seconds() / 3600, "hours"
-    return (index, str(index.name)) if index.dtype.kind in "if" else (np.arange(len(index)), "row")

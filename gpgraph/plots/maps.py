@@ -13,6 +13,7 @@ from gpgraph.base.errors import InputError
 from gpgraph.diagnosis.report import Diagnosis
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.sites import Site, Sites
+from gpgraph.inputs.words import Words
 from gpgraph.plots.layout import positions
 from gpgraph.plots.style import DATA_COLOUR, MODEL_COLOUR, axes, literal
 
@@ -27,9 +28,7 @@ _LEGEND: dict[str, Any] = {
     "fontsize": "small",
 }
 _MOST_NAMED = 30  # installed sensors
-_WATER_WORDS = {"potential": "pressure gauge", "flux": "flow meter"}
-_SENSOR_MARKS = {"potential": ("^", "potential gauge"), "flux": ("D", "flux meter"), "inflow": ("o", "inflow meter")}
-_SENSOR_MARKS["difference"] = "X", "differential gauge"
+_SENSOR_MARKS = {"potential": "^", "flux": "D", "inflow": "o", "difference": "X"}
 
 
 def network(
@@ -143,14 +142,14 @@ def mark_sites(
     fill: str = "white",
 ) -> None:
     where = site_points(graph, points, sites)
-    for kind, (marker, name) in _SENSOR_MARKS.items():
+    for kind, marker in _SENSOR_MARKS.items():
         if chosen := [place for place, site in enumerate(sites) if site[0] == kind]:
             style: dict[str, Any] = {
                 "facecolors": fill,
                 "edgecolors": DATA_COLOUR if fill == "white" else fill,
                 "zorder": 5,
             }
-            name = _WATER_WORDS.get(kind, name) if layout_of(graph).epanet else name
+            name = Words.of(graph).instrument(kind)
             ax.scatter(where[chosen, 0], where[chosen, 1], marker=marker, s=area, label=before + name, **style)
     if sites:
         ax.legend(**_LEGEND)

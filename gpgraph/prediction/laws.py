@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import torch
 from numpy.typing import ArrayLike
-from scipy.stats import norm
+from scipy.special import ndtri
 from torch import Tensor
 
 from gpgraph.base.errors import InputError
@@ -36,7 +36,7 @@ def law_table(
         return table
     draws = count_for(level, None)
     if drawer is None:
-        half = norm.ppf((1 + level) / 2) * table.flux_std
+        half = ndtri((1 + level) / 2) * table.flux_std
         return table.assign(low=table.flux - half, high=table.flux + half)
     low, high = band(drawer.edge_law(name, drops, draws, 0), level, 0)
     return table.assign(low=low, high=high)
@@ -52,7 +52,7 @@ def impedance_table(posterior: Posterior, name: Hashable, frequencies: ArrayLike
     if not values.numel() or not ((values >= 0) & values.isfinite()).all():
         raise InputError("frequencies must hold at least one finite number, and none below 0.")
     impedance, stds = (part.numpy(force=True) for part in posterior.impedance(edge, values.flatten()))
-    (modulus, phase), (factor, half) = (np.abs(impedance), np.angle(impedance)), norm.ppf((1 + level) / 2) * stds
+    (modulus, phase), (factor, half) = (np.abs(impedance), np.angle(impedance)), ndtri((1 + level) / 2) * stds
     factor = np.exp(factor.clip(max=30))
     return pd.DataFrame(
         {"frequency": values.flatten().numpy(force=True), "modulus": modulus, "low": modulus / factor}

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.stats import norm
+from scipy.special import ndtri
 from torch import Tensor
 
 from gpgraph.base.errors import InputError
@@ -118,7 +118,7 @@ class Prediction(Stored):
             return self._drawn(level, draws, seed)
         count_for(level, draws)
         means = [getattr(self, name, pd.DataFrame()) for name in Tables._fields]
-        halves = [norm.ppf((1 + level) / 2) * getattr(self, f"{name}_std", 0) for name in Tables._fields]
+        halves = [ndtri((1 + level) / 2) * getattr(self, f"{name}_std", 0) for name in Tables._fields]
         return Interval(*(Tables._make(map(end, means, halves)) for end in (operator.sub, operator.add)))
 
     def to_table(self, *, sources: bool = False, storage: bool = False, level: float | None = None) -> pd.DataFrame:
@@ -129,7 +129,7 @@ class Prediction(Stored):
         ``"flux_at_target"`` and ``"stored"`` do, with the bands of their standard deviations.
         """
         parts, ends = [], None if level is None else self.interval(level)
-        reach = Z95 if level is None else norm.ppf((1 + level) / 2)
+        reach = Z95 if level is None else ndtri((1 + level) / 2)
         kinds = TABLE_NAMES | ({"source": "sources"} if sources else {}) | (STORAGE_TABLES if storage else {})
         for kind, name in kinds.items():
             mean, std = getattr(self, name), getattr(self, f"{name}_std")

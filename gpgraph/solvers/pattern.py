@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from gpgraph.runtime import settings
+from gpgraph.runtime.one_off import is_worth_compiling
 from gpgraph.solvers.banded import BandedFactor, Bands
 from gpgraph.solvers.superlu import SuperLUFactor
 
@@ -45,7 +46,8 @@ class Pattern:
         """Factorise ``entries x n`` values. A zero pivot raises NumPy's ``LinAlgError``."""
         if not is_sparse_path(values.device):
             return BandedFactor(self._bands, values)
-        if symmetric and not pivot and values.numel() > _WORTH_COMPILING[values.is_complex()]:
+        is_large = values.numel() > _WORTH_COMPILING[values.is_complex()] and is_worth_compiling(values.numel())
+        if symmetric and not pivot and is_large:
             return self.analysis.factorise(values)
         return SuperLUFactor(self.labels, self.places, values, pivot)
 

@@ -1,4 +1,5 @@
 import functools
+import importlib.metadata
 import re
 import subprocess
 import sys
@@ -17,9 +18,12 @@ from gpgraph.experiments import circuit
 
 def test_demo_prints_its_scores_and_draws(tmp_path, capsys):
     assert main(["demo", "-o", str(tmp_path / "demo.png")]) == 0
-    error, inside = re.search(r"metered fluxes +([\d.]+)% +(\d+)%", capsys.readouterr().out).groups()
+    printed = capsys.readouterr().out
+    error, inside = re.search(r"metered fluxes +([\d.]+)% +(\d+)%", printed).groups()
     assert float(error) < 1
     assert int(inside) > 85
+    now, then = re.search(r"hidden fluxes +([\d.]+)% +\d+% +([\d.]+)%", printed).groups()
+    assert float(then) < 0.7 * float(now) < 5
     assert imread(tmp_path / "demo.png").std() > 0.05
 
 
@@ -115,3 +119,21 @@ def test_sensors_are_planned_from_an_epanet_file_alone(tmp_path, criterion):
     assert plans[0].name.tolist() == plans[1].name.tolist()
     assert plans[0].potential_std.tolist() == pytest.approx((plans[1].potential_std / 0.3048).tolist(), rel=1e-3)
     assert (plans[0].gain > 0).all()
+
+
+def test_the_version_is_the_packages_and_the_distributions(capsys):
+    with pytest.raises(SystemExit, match="0"):
+        main(["--version"])
+    assert capsys.readouterr().out == f"gpgraph {gpgraph.__version__}\n"
+    assert importlib.metadata.version("gpgraph-torch") == gpgraph.__version__
+
+
+def test_a_small_prediction_is_the_same_without_its_slow_imports(grid, grid_model, tmp_path):
+    grid_model.save(tmp_path / "model")
+    gpgraph.write_folder(new := grid.conditions(slice(8, None)), tmp_path / "new")
+    arguments = ["-X", "importtime", "-m", "gpgraph", "predict", "model", "new", "-o", "out.xlsx", "--plot", "out.png"]
+    run = subprocess.run([sys.executable, *arguments], cwd=tmp_path, capture_output=True, text=True, check=True)
+    assert not re.findall(r"\| +(numba|openpyxl|scipy\.stats|scipy\.optimize)$", run.stderr, re.MULTILINE)
+    written, expected = pd.read_excel(tmp_path / "out.xlsx"), grid_model.predict(new).to_table()
+    assert written["mean"].tolist() == pytest.approx(expected["mean"].tolist(), abs=1e-8)
+    assert written["std"].tolist() == pytest.approx(expected["std"].tolist(), rel=1e-3, abs=1e-7)

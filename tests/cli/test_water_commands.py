@@ -34,7 +34,7 @@ def log(tmp_path, monkeypatch):
 def test_a_fit_says_what_it_understood_and_its_model_remembers_the_units(log, capsys):
     assert main([*FIT, "model"]) == 0
     printed = capsys.readouterr().out
-    for line in ("12 from 0 to 39600 seconds, 3600.0 seconds apart", "flow in m³/s", "Gauges: 1 ('B'); 25.0% gaps"):
+    for line in ("12 from 0 to 39600 seconds, 3600.0 seconds apart", "flow in m³/s", "Gauges: 1 (B); 25.0% gaps"):
         assert printed.index(line) < printed.index("Fitted")
     assert main(["predict", "model", "log", "-o", "log/out.csv", "--modes", "log/modes.csv"]) == 0
     table = pd.read_csv("log/out.csv").query("name == 'C'")
@@ -107,3 +107,40 @@ def test_a_faultless_log_of_net1_raises_no_alarm(seed):
     path, meters = wntr.library.model_library.get_filepath("Net1"), [["9", "110"], ["10", "110", "121"]][seed]
     log = gpgraph.datasets.water_log(path, seed=seed, snapshots=24, gauges=3, meters=meters, meter_noise=0.01, **exact)
     assert gpgraph.fit(log.snapshots).diagnose().alarms == []
+
+
+def test_predict_names_the_lowest_pressure_at_a_demand_and_its_time(log, capsys):
+    assert main([*FIT, "model"]) == 0
+    assert main(["predict", "model", "log", "-o", "out.csv", "--plot", "out.svg"]) == 0
+    found = re.search(r"Lowest pressure: ([\d.]+) m at junction (\w+), after (\d+) seconds", capsys.readouterr().out)
+    served = log.snapshots.sources.columns[(log.snapshots.sources < 0).any()]
+    table = pd.read_csv("out.csv").query("kind == 'potential'")
+    lowest = table[table.name.isin(served)].nsmallest(1, "pressure").iloc[0]
+    assert (float(found[1]), found[2], int(found[3])) == (
+        pytest.approx(lowest.pressure, abs=0.01),
+        *lowest[["name", "snapshot"]],
+    )
+    assert "seconds" in Path("out.svg").read_text()
+
+
+@pytest.mark.filterwarnings("ignore::gpgraph.DataWarning")
+@pytest.mark.parametrize("is_new", [False, True])
+def test_the_uncalibrated_error_is_that_of_epanet_on_the_file(is_new):
+    path, meters = wntr.library.model_library.get_filepath("Net2"), ["1", "13"]
+    log = gpgraph.datasets.water_log(path, snapshots=12, gauges=4, meters=meters, units="file")
+    rows = log.snapshots[6:] if is_new else log.snapshots[:6]
+    model = gpgraph.fit(log.snapshots[:6], terms=[], restarts=0, screen=False)
+    errors = model.diagnose(rows if is_new else None).errors
+
+    gauges, misses = [name for name in rows.potentials if name in rows.graph.inner], []
+    for time in rows.index:
+        network = wntr.network.WaterNetworkModel(path)
+        network.options.time.duration, network.options.time.pattern_start = 0, int(time)
+        tank = network.get_node("26")
+        tank.init_level = rows.potentials["26"][time] * 0.3048 - tank.elevation
+        heads = wntr.sim.WNTRSimulator(network).run_sim().node["head"].iloc[0]
+        misses.append(heads[gauges] / 0.3048 - rows.potentials.loc[time, gauges])
+    assert errors.unit.tolist() == ["psi", "gpm"]
+    assert errors.uncalibrated["pressure"] == pytest.approx(0.4333 * np.sqrt(np.mean(np.square(misses))), rel=0.02)
+    assert errors.forecast["pressure"] != pytest.approx(errors.uncalibrated["pressure"], rel=0.1)
+    assert ("nowcast" in errors) != is_new

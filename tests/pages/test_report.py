@@ -1,5 +1,6 @@
 """The report in headless Chromium."""
 
+import re
 import shutil
 
 import numpy as np
@@ -53,6 +54,14 @@ def test_a_water_network_has_pressures_in_its_units_and_a_map_that_zooms(browser
     page = opened(browser, tmp_path / "report.html")
 
     assert "('potential', 'C') off by +2" in page.locator(".alarms").text_content()
+    assert page.locator("h2").all_text_contents()[:3] == [
+        "How far off is it?",
+        "Where is the pressure lowest, and when?",
+        "What to do next",
+    ]
+    assert re.search(r"typically [\d.]+ kPa \([\d.]+ m\) off. Before", page.locator(".answer").first.text_content())
+    symbols = dict(page.evaluate("document.getElementById('map').data.map(each => [each.name, each.marker?.symbol])"))
+    assert symbols["pressure gauge"] == "triangle-up-open"
     assert page.locator("#sensor-0 .ytitle").text_content() == "pressure (kPa)"
     dots = page.evaluate("Array.from(document.getElementById('sensor-0')._fullData[3].y)")
     np.testing.assert_allclose(dots, (heads.B - 9) * 9.80185, rtol=1e-4)
@@ -77,4 +86,4 @@ def test_names_stay_text(browser, tmp_path):
     assert page.locator("img, b").count() == 0
     assert page.locator("#sensor-0 .gtitle").text_content() == MARKUP
     assert hover_texts(page)[0].startswith(f"{MARKUP}mean potential")
-    assert MARKUP in page.locator("ul").first.text_content()
+    assert MARKUP in page.locator(".read").text_content()

@@ -3,9 +3,8 @@
 from functools import cached_property
 
 import numpy as np
+import scipy
 import torch
-from scipy.fft import next_fast_len
-from scipy.interpolate import BPoly, CubicSpline
 from torch import Tensor
 
 _MOST_BY_MATRICES = 200  # frames; matrices are quicker than Fourier transforms until then, but quadratic
@@ -42,13 +41,13 @@ class Timeline:
         if self._is_on_grid and not self.is_periodic:
             count = len(times) - 1 + max(4, len(times) // 20)
             self._between = 1 if count - len(times) >= _ROOM_FOR_A_KICK else 2
-            count = count if self._is_short else next_fast_len(count, real=True)
+            count = count if self._is_short else scipy.fft.next_fast_len(count, real=True)
             self._size, gap = count * self._between, count * steps.mean() - elapsed[-1]
         self.cycle = period if self.is_periodic else elapsed[-1] + gap
         self.knots, self._is_whole = np.append(elapsed, self.cycle), self._is_on_grid and self.is_periodic
         if not self._is_on_grid:
             size = min(int(refinement * self.cycle / self.step), 16 * len(times))
-            self._size = size | 1 if self._is_short else next_fast_len(max(size // 2, len(times)), real=True)
+            self._size = size | 1 if self._is_short else scipy.fft.next_fast_len(max(size // 2, len(times)), real=True)
         self._has_steep_gap = not (self.is_periodic or is_plain) and gap < _ROOM_FOR_A_KICK * self.step
         frequencies = 2 * torch.pi * torch.arange(self._size // 2 + 1, dtype=torch.float64) / self.cycle
         self.rates = 1j * frequencies
@@ -80,10 +79,12 @@ class Timeline:
     def _resample(self, values: Tensor) -> Tensor:
         given, grid = values.numpy(force=True).T, np.arange(self._size) * self.cycle / self._size
         if not self._has_steep_gap:
-            return torch.tensor(CubicSpline(self.knots, np.r_[given, given[:1]], bc_type="periodic")(grid).T)
+            return torch.tensor(
+                scipy.interpolate.CubicSpline(self.knots, np.r_[given, given[:1]], bc_type="periodic")(grid).T
+            )
         # One spline through the gap as well would bend the first frames' intervals towards the last frame.
-        spline, last = CubicSpline(self.knots[:-1], given), self.knots[-2]
-        bridge = BPoly.from_derivatives(
+        spline, last = scipy.interpolate.CubicSpline(self.knots[:-1], given), self.knots[-2]
+        bridge = scipy.interpolate.BPoly.from_derivatives(
             self.knots[-2:], [[spline(end, order) for order in range(3)] for end in (last, 0)]
         )
         return torch.tensor(np.r_[spline(grid[grid <= last]), bridge(grid[grid > last])].T)

@@ -4,8 +4,8 @@ import math
 from dataclasses import replace
 
 import numpy as np
+import scipy
 import torch
-from scipy.optimize import minimize
 from torch import Tensor
 from torch.nn import Parameter
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
@@ -141,7 +141,7 @@ def _tune(mll: MLL, at: Linearised) -> float:
     ends = np.array([limits.get(id(each), (-np.inf, np.inf)) for each in parameters for _ in range(each.numel())])
     box = np.c_[start - _MAX_STEP, start + _MAX_STEP].clip(ends[:, :1], ends[:, 1:])
     options = {"maxiter": _ITERATIONS, "ftol": 1e-5}
-    found = minimize(loss, start, jac=True, method="L-BFGS-B", bounds=box, options=options)
+    found = scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=box, options=options)
     vector_to_parameters(torch.tensor(found.x), parameters)
     return -float(found.fun)
 

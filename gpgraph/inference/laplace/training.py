@@ -3,7 +3,7 @@
 from collections.abc import Callable, Collection
 
 import torch
-from scipy import stats
+from scipy.special import chdtri
 from torch import Tensor
 
 from gpgraph.algebra.evidence import RowNoise
@@ -47,7 +47,7 @@ def _roughness(inference: LaplaceInference) -> Tensor:
     data = inference.data
     noise = RowNoise(data, inference.noise(), inference.posterior().linearisation.held_blocks)
     squares, counts = data.unstack(noise.standardised(inference.misfits()).square()).sum(1), data.seen.sum(1)
-    limits = torch.tensor(stats.chi2.isf(_FALSE_ALARMS / len(counts), counts.numpy(force=True)))
+    limits = torch.tensor(chdtri(counts.numpy(force=True), _FALSE_ALARMS / len(counts)))
     return (squares / counts).where(
         (squares > limits) & data.known_variance.isnan().any(-1) & (data.sensors >= 0) & (inference.misfit() > EXACT),
         1.0,

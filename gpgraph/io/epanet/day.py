@@ -9,10 +9,10 @@ import pandas as pd
 from gpgraph.base.errors import InputError
 from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.inputs.units import converted, in_force
 from gpgraph.io.epanet.engine import EngineError, library, opened
 from gpgraph.io.epanet.graph import from_epanet
 from gpgraph.io.epanet.schedule import complete
-from gpgraph.io.units import converted, in_force
 
 _DAY, _HOUR, _PLANNING_STEP = 86400, 3600, 4
 _DURATION, _REPORT_STEP, _REPORT_START = 0, 5, 6

@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from gpgraph.inputs.units import FOOT
 from gpgraph.io.epanet.parts import HORSEPOWER, Link, Node, WaterNetwork
-from gpgraph.io.units import FOOT
 
 _HELD = {"PRV": "target", "PSV": "source", "PBV": "drop", "FCV": "flux"}
 _FLOW_STD, _POWER_STD = 0.05, 0.1  # relative

@@ -12,10 +12,13 @@ from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.diagnosis.calibration import Calibration, calibration, trial
 from gpgraph.diagnosis.estimates import condition_errors
 from gpgraph.edges.stock_mean import power_law_of
-from gpgraph.front.model import ConservedGraphGP, posterior_of
+from gpgraph.front.core import posterior_of
+from gpgraph.front.model import ConservedGraphGP
 from gpgraph.inference.steady.posterior import SteadyPosterior, steady
 from gpgraph.inputs.arguments import check_method
 from gpgraph.inputs.graph import FlowGraph, layout_of
+from gpgraph.inputs.units import law_units, setting_sizes
+from gpgraph.inputs.words import Words
 from gpgraph.io.epanet.engine import EngineError, byte_encoding, library
 from gpgraph.io.epanet.file import read_file, read_network
 from gpgraph.io.epanet.parts import CALIBRATED, WaterNetwork
@@ -24,8 +27,6 @@ from gpgraph.io.epanet.rewriting import NOTABLE, Rewriter
 from gpgraph.io.epanet.roughness import Learned
 from gpgraph.io.epanet.text import encoding_for
 from gpgraph.io.epanet.verdict import Verdict, verdict
-from gpgraph.io.units import law_units, setting_sizes
-from gpgraph.io.words import Words
 from gpgraph.runtime.devices import on_model_device
 from gpgraph.storage.atomic import replacing
 

@@ -5,12 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 
 from gpgraph.base.errors import DataWarning, InputError, listing
+from gpgraph.inputs.units import FOOT, PRESSURES, UNITS, valve_setting_size
 from gpgraph.io.epanet import wntr_model
 from gpgraph.io.epanet.engine import EngineError, Project, library, opened
 from gpgraph.io.epanet.parts import HORSEPOWER, WATER_VISCOSITY, Link, Node, WaterNetwork
 from gpgraph.io.epanet.text import InputText, modernised, parameter_place
 from gpgraph.io.text import decoding
-from gpgraph.io.units import FOOT, PRESSURES, UNITS, valve_setting_size
 
 NODES, LINKS, _PATTERNS, _CONTROLS, _RULES = 0, 2, 3, 5, 6
 _ELEVATION, _HEAD_PATTERN, _EMITTER, _TANK_DIAMETER, _LEVELS, _OVERFLOWS = 0, 2, 3, 17, (20, 21), 26

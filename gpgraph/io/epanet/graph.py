@@ -12,12 +12,12 @@ import pandas as pd
 from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.inputs.units import converted
 from gpgraph.io.epanet import devices, wntr_model
 from gpgraph.io.epanet.file import read_file
 from gpgraph.io.epanet.laws import law
 from gpgraph.io.epanet.parts import CALIBRATED, WaterNetwork
 from gpgraph.io.epanet.schedule import as_settings, scheduled
-from gpgraph.io.units import converted
 
 _NO_LIMIT = 1e4  # m, or m^3/s
 

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from gpgraph.inputs import curves
+from gpgraph.inputs.units import FOOT
 from gpgraph.io.epanet.parts import Link, WaterNetwork
-from gpgraph.io.units import FOOT
 
 _COLUMNS = ("conductance", "conductance_std", "exponent", "lift", "minor_loss")
 _PIPE_STD, _VALVE_STD, _PUMP_STD = 0.2, 1.0, 0.1

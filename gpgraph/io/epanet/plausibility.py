@@ -8,10 +8,10 @@ import pandas as pd
 from gpgraph.base.errors import listing
 from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.inputs.units import PRESSURES, UNITS, law_units, unit_word
 from gpgraph.io.epanet.day import FLOW, HEAD, first_day
 from gpgraph.io.epanet.engine import EngineError, library
 from gpgraph.io.epanet.schedule import scheduled
-from gpgraph.io.units import PRESSURES, UNITS, law_units, unit_word
 
 _PRESSURE_UNITS = {name: PRESSURES[unit_word(name)] for name in ("m", "ft", "psi", "kPa", "bar", "MPa", "mbar", "Pa")}
 _FLOW_UNITS = {

@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.diagnosis.calibration import Trial
+from gpgraph.inputs.units import valve_setting_size
 from gpgraph.io.epanet.engine import Project, opened
 from gpgraph.io.epanet.parts import Link, WaterNetwork
-from gpgraph.io.units import valve_setting_size
 
 # The toolkit's codes.
 _CONTROLS, _RULES, _TRIALS, _ACCURACY, _MULTIPLIER, _FROM_COLD = 5, 6, 0, 1, 4, 10

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.inputs import curves
+from gpgraph.inputs.units import valve_setting_size
 from gpgraph.io.epanet import devices, laws
 from gpgraph.io.epanet.parts import Link, WaterNetwork
 from gpgraph.io.epanet.roughness import LEAST_LOSS, Learned, fitted_pipes, pipe_loss
 from gpgraph.io.epanet.text import InputText, Line, parameter_place
-from gpgraph.io.units import valve_setting_size
 
 NOTABLE = 0.05  # a relative misfit or change
 

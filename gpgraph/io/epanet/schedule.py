@@ -11,7 +11,7 @@ import pandas as pd
 from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.inputs import tables
 from gpgraph.inputs.graph import FlowGraph, graph_of, layout_of
-from gpgraph.io.units import in_force
+from gpgraph.inputs.units import in_force
 
 _DAY = 86400
 

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from gpgraph.base.errors import DataWarning, InputError, listing
+from gpgraph.inputs.units import FOOT, PRESSURES, UNITS
 from gpgraph.io.epanet.parts import WATER_VISCOSITY, Link, Node, WaterNetwork
-from gpgraph.io.units import FOOT, PRESSURES, UNITS
 
 _US_UNITS = ("cfs", "gpm", "mgd", "imgd", "afd")
 

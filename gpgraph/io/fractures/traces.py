@@ -7,10 +7,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import scipy
 import scipy.sparse as sp
 import shapely
 from scipy.sparse.csgraph import connected_components
-from scipy.spatial import KDTree
 
 from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.inputs.arguments import check_positive
@@ -117,7 +117,7 @@ def _junctions(lines: np.ndarray, snap: float) -> tuple[np.ndarray, np.ndarray]:
 
 def _merged(points: np.ndarray, snap: float) -> tuple[np.ndarray, np.ndarray]:
     """Each point's vertex, and the vertices' places."""
-    vertex = _clusters(KDTree(points).query_pairs(snap, output_type="ndarray").T, len(points))
+    vertex = _clusters(scipy.spatial.KDTree(points).query_pairs(snap, output_type="ndarray").T, len(points))
     return vertex, points[np.unique(vertex, return_index=True)[1]]
 
 

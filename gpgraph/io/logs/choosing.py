@@ -8,6 +8,7 @@ import pandas as pd
 
 from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.inputs.graph import layout_of
+from gpgraph.inputs.units import UNITS
 from gpgraph.io.epanet.schedule import run_start
 from gpgraph.io.logs import solver_output
 from gpgraph.io.logs.layout import Layout, TableLayout
@@ -19,7 +20,6 @@ from gpgraph.io.logs.source import OTHER_TABLES, Source, is_table_name
 from gpgraph.io.logs.time_columns import TIME_WORDS
 from gpgraph.io.text.grid import plain
 from gpgraph.io.text.sheets import Hints
-from gpgraph.io.units import UNITS
 
 
 def read_tables(source: Source, reader: Reader, given: Layout, taken: Layout) -> list[Table]:

@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from gpgraph.base.errors import InputError, listing
+from gpgraph.inputs.units import SIZES, spelled_out, unit_word
 from gpgraph.io.logs.dates import ORDERS
 from gpgraph.io.logs.layout import OPTIONS, Layout, Sensor, TableLayout
 from gpgraph.io.logs.naming import COVARIATE, KIND_WORDS, NOISE_TABLES, as_written, described
 from gpgraph.io.text.decoding import decode
 from gpgraph.io.text.sheets import DELIMITERS, SPACES
-from gpgraph.io.units import SIZES, spelled_out, unit_word
 
 _UNUSED = "unused"
 _HEADING = """\

@@ -7,7 +7,7 @@ import pandas as pd
 
 from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.inputs.graph import FlowGraph, layout_of
-from gpgraph.io.units import FLOW_TABLES, HEAD_TABLES, SIZES, UNITS, factor, pressure_unit
+from gpgraph.inputs.units import FLOW_TABLES, HEAD_TABLES, SIZES, UNITS, factor, pressure_unit
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ import pandas as pd
 from gpgraph.base.errors import listing
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.tables import name_index
+from gpgraph.inputs.units import SIZES, UNITS, unit_word
 from gpgraph.io.text.grid import composed, plain
 from gpgraph.io.text.sheets import Sheet
-from gpgraph.io.units import SIZES, UNITS, unit_word
 
 COVARIATE = "covariate-"
 NAMING_ADVICE = "Say what it is in a table 'tags' (--tags), or in the layout that gpgraph check writes (--layout)"

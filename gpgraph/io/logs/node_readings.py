@@ -8,9 +8,9 @@ import pandas as pd
 
 from gpgraph.base.errors import DataWarning, listing
 from gpgraph.inputs.graph import FlowGraph, layout_of
+from gpgraph.inputs.units import SIZES, in_force, law_units
 from gpgraph.io.logs.layout import Layout
 from gpgraph.io.logs.named_units import Table
-from gpgraph.io.units import SIZES, in_force, law_units
 
 _CLEARLY = 5.0  # m
 

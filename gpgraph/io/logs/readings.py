@@ -11,6 +11,7 @@ import pandas as pd
 from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.tables import name_index
+from gpgraph.inputs.units import FLOW_TABLES, UNITS, pressure_unit, unit_word
 from gpgraph.io.logs import shapes
 from gpgraph.io.logs.data_rows import data_rows, merged
 from gpgraph.io.logs.labels import Clock
@@ -24,7 +25,6 @@ from gpgraph.io.logs.titles import read_titles
 from gpgraph.io.text import cells, quality
 from gpgraph.io.text.grid import plain
 from gpgraph.io.text.sheets import MAX_CELLS, Sheet, as_typed
-from gpgraph.io.units import FLOW_TABLES, UNITS, pressure_unit, unit_word
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,12 @@ import pandas as pd
 
 from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.graph import FlowGraph, layout_of
+from gpgraph.inputs.units import ABOVE_DATUM, FLOW_TABLES, SIZES, UNITS
 from gpgraph.io.logs.layout import Sensor
 from gpgraph.io.logs.named_units import unknown_unit
 from gpgraph.io.logs.naming import COVARIATE, KIND_WORDS, Meaning, Names
 from gpgraph.io.text import cells, quality
 from gpgraph.io.text.sheets import Sheet
-from gpgraph.io.units import ABOVE_DATUM, FLOW_TABLES, SIZES, UNITS
 
 _RUNNING = ("1", "2", "open", "opened", "on", "active", "running", "run", "started", "start", "true", "yes", "ein")
 _STOPPED = ("0", "closed", "close", "shut", "off", "stopped", "stop", "idle", "inactive", "false", "no", "aus")

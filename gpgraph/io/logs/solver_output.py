@@ -5,10 +5,10 @@ import pandas as pd
 
 from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.graph import FlowGraph, layout_of
+from gpgraph.inputs.units import pressure_unit
 from gpgraph.io.logs.named_units import Table
 from gpgraph.io.text import cells
 from gpgraph.io.text.sheets import Sheet
-from gpgraph.io.units import pressure_unit
 from gpgraph.io.vessels.cycle import period_of
 
 _BY_VESSEL = ["flow_in", "flow_out", "pressure_in", "pressure_out"]

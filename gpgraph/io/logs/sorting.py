@@ -4,6 +4,7 @@ import re
 from dataclasses import dataclass, field
 
 from gpgraph.base.errors import listing
+from gpgraph.inputs.units import spelled_out
 from gpgraph.io.logs.layout import Sensor, TableLayout
 from gpgraph.io.logs.naming import NAMING_ADVICE, STATISTIC, Meaning, Names, as_written, described, kind_of
 from gpgraph.io.logs.series import WORDS
@@ -11,7 +12,6 @@ from gpgraph.io.logs.time_columns import is_time_header
 from gpgraph.io.logs.titles import Titles
 from gpgraph.io.text.headers import is_stamp
 from gpgraph.io.text.sheets import Sheet, as_typed
-from gpgraph.io.units import spelled_out
 
 _HOUSEKEEPING = r"(?i)^(?:|#|no|nr|id|index|row|unnamed.*)$|batt|temp|volt|record|signal|rssi|serial|humid"
 _OTHER, _UNKNOWN, _OF_A_SPAN = "other", "unknown", "of a span"

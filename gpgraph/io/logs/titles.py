@@ -4,9 +4,9 @@ import re
 from dataclasses import replace
 from typing import NamedTuple
 
+from gpgraph.inputs.units import SIZES, UNITS, unit_word
 from gpgraph.io.logs.naming import Meaning, Names, described
 from gpgraph.io.text.sheets import Sheet
-from gpgraph.io.units import SIZES, UNITS, unit_word
 
 _UNIT = r"[^\W\d][\w/²³]*"
 

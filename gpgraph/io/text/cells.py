@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.base.errors import InputError, listing
+from gpgraph.inputs.units import SIZES, unit_word
 from gpgraph.io.text.quality import FAILURE
 from gpgraph.io.text.sheets import Sheet
 from gpgraph.io.text.workbook import UNCOMPUTED
-from gpgraph.io.units import SIZES, unit_word
 
 YES_NO = {"": 0.0} | dict.fromkeys(("1", "true", "yes", "y"), 1.0) | dict.fromkeys(("0", "false", "no", "n"), 0.0)
 _NOT_MEASURED = {"", "na", "n/a", "#n/a", "nan", "null", "none", "\\n", "-", "--", "\u2013", "\u2014"}

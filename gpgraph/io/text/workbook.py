@@ -8,13 +8,12 @@ import zipfile
 from pathlib import Path
 from typing import Any
 
-import openpyxl
 import pandas as pd
 
 from gpgraph.base.errors import InputError
+from gpgraph.inputs.units import SIZES, unit_word
 from gpgraph.io.text.decoding import check_size
 from gpgraph.io.text.sheets import MAX_CELLS
-from gpgraph.io.units import SIZES, unit_word
 
 UNCOMPUTED = "#FORMULA"  # stands for one that was saved without its value, as by a program that is no spreadsheet
 _FORMULA_ALONE = re.compile(rb"(?:</f>|<f [^>]*/>)(?:<v ?/>|<v></v>|</c>)")
@@ -24,6 +23,8 @@ _LAST_DURATION = datetime.datetime(1900, 3, 1)
 
 def worksheets(path: Path) -> dict[str, pd.DataFrame]:
     """Every worksheet that holds anything, without its empty rows and columns. Rows keep their numbers, from 0."""
+    import openpyxl  # late, as most commands read no workbook
+
     check_size(path, path.stat().st_size)
     try:
         with zipfile.ZipFile(path) as archive:

@@ -8,7 +8,7 @@ from pathlib import Path
 import networkx as nx
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
+import scipy
 
 from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.inputs.arguments import check_positive
@@ -122,7 +122,7 @@ def _joined(points: np.ndarray, lines: list[np.ndarray], radii: np.ndarray) -> n
     used = np.unique(np.concatenate(lines))
     near = _SAME_POINT * np.linalg.norm(np.ptp(points[used], axis=0))
     same = np.arange(len(points))
-    for group in nx.connected_components(nx.Graph(list(KDTree(points[used]).query_pairs(near)))):
+    for group in nx.connected_components(nx.Graph(list(scipy.spatial.KDTree(points[used]).query_pairs(near)))):
         same[used[list(group)]] = used[min(group)]
 
     # VMTK's branch extractor cuts each line into pieces, which follow one another in the file.
@@ -139,7 +139,7 @@ def _joined(points: np.ndarray, lines: list[np.ndarray], radii: np.ndarray) -> n
     tree, is_from_root = nx.Graph(), len(lines) > 1 and all(shares_root(line, 0) for line in lines)
     for line in (same[line] for line in lines):
         if is_from_root and len(known := np.array(tree)):
-            distance, nearest = KDTree(points[known]).query(points[line])
+            distance, nearest = scipy.spatial.KDTree(points[known]).query(points[line])
             is_shared = (
                 distance <= _SAME_VESSEL * radii[line] + near + _spacing(points[known], tree, known)[nearest] / 2
             )

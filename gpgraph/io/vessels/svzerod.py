@@ -15,8 +15,8 @@ from gpgraph.inputs.arguments import check_choice, check_count
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.inputs.tables import require_unique
+from gpgraph.inputs.units import MMHG
 from gpgraph.io.text.decoding import decode
-from gpgraph.io.units import MMHG
 from gpgraph.io.vessels.cycle import conditions_at, period_of
 
 _PRESSURES = {"file": 1.0, "mmHg": MMHG}  # in dyn/cm^2

@@ -4,12 +4,12 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple, TypeVar
 
 import numpy as np
+import scipy
 import torch
 from gpytorch import Module
 from gpytorch.constraints import Interval
 from gpytorch.kernels import Kernel
 from gpytorch.priors import NormalPrior
-from scipy.interpolate import PchipInterpolator
 from torch.nn import Parameter
 
 from gpgraph.runtime.chance import Chance
@@ -113,5 +113,7 @@ def _quantiles(entry: _Entry, rise: Callable[[], np.ndarray], shares: np.ndarray
             step *= 2 if points[place] < -0.1 else 3
     places = sorted(points)
     grid = np.linspace(places[0], places[-1], 1001)
-    density = np.exp(PchipInterpolator(places, [points[place] - max(points.values()) for place in places])(grid))
+    density = np.exp(
+        scipy.interpolate.PchipInterpolator(places, [points[place] - max(points.values()) for place in places])(grid)
+    )
     return np.interp(shares, (density.cumsum() - density / 2) / density.sum(), grid)

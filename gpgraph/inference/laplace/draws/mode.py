@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+import scipy
 import torch
-from scipy.stats import truncnorm
 from torch import Tensor
 
 from gpgraph.edges.drawn import DrawnLaws
@@ -131,7 +131,9 @@ class Mode:
             centre = self._as_part(name, coefficient.centre)
             if coefficient.bounds and coefficient.bounds[0] < coefficient.bounds[1]:
                 low, high = (((bound - centre) / stds[name]).numpy(force=True) for bound in coefficient.bounds)
-                parts[name] = stds[name] * torch.tensor(truncnorm.ppf(chance.generator.random(low.shape), low, high))
+                parts[name] = stds[name] * torch.tensor(
+                    scipy.stats.truncnorm.ppf(chance.generator.random(low.shape), low, high)
+                )
             parts[name] = parts[name] + centre
         return self.unknowns.pack(parts)
 

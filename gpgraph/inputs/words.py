@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.inputs.graph import FlowGraph, layout_of
-from gpgraph.io.units import SIZES, law_units
+from gpgraph.inputs.units import SIZES, law_units
 
 _FLOWS = {"cms": "m³/s", "cmh": "m³/h", "cmd": "m³/d", "lps": "L/s", "lpm": "L/min", "mld": "ML/d"}
 _FLOWS |= {name: name for name in ("cfs", "gpm", "mgd", "imgd", "afd")}
 _HEADS, _PRESSURES = {"m": "m", "ft": "ft"}, {"psi": "psi", "kpa": "kPa", "bar": "bar"}
+_INSTRUMENTS = {"potential": "potential gauge", "flux": "flux meter", "inflow": "inflow meter"}
+_INSTRUMENTS["difference"] = "differential gauge"
+_ON_WATER = {"potential": "pressure gauge", "flux": "flow meter"}
 
 
 @dataclass(frozen=True)
@@ -42,8 +45,16 @@ class Words:
     def word(self, kind: str) -> str:
         return {"potential": "head", "flux": "flow"}.get(kind, kind) if self.is_water else kind
 
+    def instrument(self, kind: str) -> str:
+        return (_INSTRUMENTS | _ON_WATER if layout_of(self.graph).epanet else _INSTRUMENTS)[kind]
+
     def unit(self, kind: str) -> str:
         return self.units.get("potential" if kind == "difference" else kind, self.units.get("flux", ""))
+
+    @staticmethod
+    def metres_in(unit: str) -> float | None:
+        """The height of water that a unit of head or pressure stands for."""
+        return next((SIZES[word] for word, name in (_HEADS | _PRESSURES).items() if name == unit), None)
 
     def label(self, kind: str, before: str = "") -> str:
         """Such as ``mean flow (L/s)``."""

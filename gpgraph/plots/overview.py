@@ -1,0 +1,61 @@
+"""A prediction on one sheet: where and when the pressure is lowest, and what feeds the network."""
+
+import textwrap
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from gpgraph.base.metrics import Z95
+from gpgraph.inputs.sites import Site
+from gpgraph.plots.layout import positions
+from gpgraph.plots.maps import network, site_points
+from gpgraph.plots.style import DATA_COLOUR, along_rows, literal
+from gpgraph.prediction.lowest import Pressures, when
+from gpgraph.prediction.results import Prediction
+
+_LOWEST, _FEEDS, _MOST_BARS = 3, 6, 24
+
+
+def overview(pressures: Pressures, result: Prediction, sensors: list[Site]) -> Figure:
+    words, lowest, figure = pressures.words, pressures.lowest(_LOWEST), Figure(figsize=(12, 8.5))
+    margins = {"left": 0.07, "right": 0.97, "bottom": 0.08, "top": 0.94, "hspace": 0.2, "wspace": 0.2}
+    (least, flows), (course, feeds) = figure.subplots(2, 2, height_ratios=[3, 2], gridspec_kw=margins)
+    row = 0
+    if len(lowest):
+        network(words.graph, vertices=pressures.mean.min(), label=words.label(pressures.kind, "lowest"), ax=least)
+        spot = site_points(words.graph, positions(words.graph), [("potential", lowest.name[0])])[0]
+        least.scatter(*spot, s=220, facecolors="none", edgecolors=DATA_COLOUR, linewidths=1.5, zorder=6)
+        least.annotate(literal(lowest.name[0]), spot, (0, 12), textcoords="offset points", ha="center", zorder=7)
+        _courses(course, pressures.mean[list(lowest.name)], pressures.std, words.label(pressures.kind))
+        row = result.fluxes.index.get_loc(lowest.snapshot[0])
+    least.set_title(literal(textwrap.fill(pressures.sentence(), 72)), fontsize="medium", y=0.97)
+    course.set_title("Those that fall lowest, with 95% bands", fontsize="medium")
+
+    fluxes = result.fluxes.iloc[row]
+    network(words.graph, edges=fluxes, scale="log", label=words.label("flux"), sensors=sensors, ax=flows)
+    flows.set_title(literal(f"{words.word('flux').capitalize()} {when(fluxes.name, result.fluxes.index)}"), fontsize=10)
+    largest = result.inflows.abs().mean().nlargest(_FEEDS).index
+    _courses(feeds, result.inflows[largest], result.inflows_std, words.label("inflow"))
+    feeds.set_title("What enters at the boundary" + f": the {_FEEDS} largest" * (len(words.graph.boundary) > _FEEDS))
+    feeds.title.set_fontsize("medium")
+    return figure
+
+
+def _courses(ax: Axes, means: pd.DataFrame, stds: pd.DataFrame, label: str) -> None:
+    """Rows that are no times are separate cases, so no line joins them."""
+    x, is_time = along_rows(ax, means.index), means.index.dtype.kind in "mMf"
+    is_time = (is_time or means.index.name in ("hours", "seconds", "time")) and len(x) > 1
+    order, lines = np.argsort(x), []
+    for name in means:
+        mean, half = means[name].to_numpy()[order], Z95 * stds[name].to_numpy()[order]
+        if is_time or len(x) > _MOST_BARS:
+            lines += ax.plot(x[order], mean)
+            ax.fill_between(x[order], mean - half, mean + half, color=lines[-1].get_color(), alpha=0.2, linewidth=0)
+        else:
+            lines.append(ax.errorbar(x[order], mean, half, fmt="o", markersize=3, elinewidth=0.8).lines[0])
+    ax.set_ylabel(literal(label))
+    ax.grid(alpha=0.3)
+    ax.margins(x=0.02, y=0.2)
+    ax.legend(lines, list(map(literal, means)), loc="upper center", ncols=_FEEDS, frameon=False, fontsize="small")

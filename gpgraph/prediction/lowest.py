@@ -1,0 +1,65 @@
+"""Where and when the pressure is lowest."""
+
+from collections.abc import Hashable
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from gpgraph.base.metrics import Z95
+from gpgraph.inputs.graph import layout_of
+from gpgraph.inputs.words import Words
+from gpgraph.prediction.results import Prediction
+
+
+class Pressures(NamedTuple):
+    """A row for each snapshot whose flow was found, and a column for each vertex that counts. Off a water network
+    they are the potentials."""
+
+    words: Words
+    mean: pd.DataFrame
+    std: pd.DataFrame
+
+    @classmethod
+    def of(cls, words: Words, result: Prediction, demands: pd.DataFrame) -> "Pressures":
+        """On a water network, junctions without a demand do not count: a pump's inlet is low, and serves nobody."""
+        layout, graph = layout_of(words.graph), words.graph
+        names = [graph.vertices[place] for place in layout.inner if not layout.lumped[0][place]] or graph.vertices
+        if words.is_water:
+            names = list(demands.columns[(demands > 0).any()]) or names
+        mean, std = (table[names][result.converged] for table in (result.potentials, result.potentials_std))
+        if words.is_water:
+            mean = pd.DataFrame(words.pressures(mean.to_numpy(), names), mean.index, mean.columns)
+        return cls(words, mean.dropna(axis=1), words.pressure_per_head * std)
+
+    @property
+    def kind(self) -> str:
+        return "pressure" if self.words.is_water else "potential"
+
+    def lowest(self, count: int) -> pd.DataFrame:
+        """The vertices that fall lowest, with their ``snapshot``, and the ``value``, ``low`` and ``high`` there."""
+        rows = []
+        for name in self.mean.min().dropna().nsmallest(count).index:
+            row = int(np.argmin(self.mean[name]))
+            value, half = self.mean[name].iloc[row], Z95 * self.std[name].iloc[row]
+            rows.append((name, self.mean.index[row], value, value - half, value + half))
+        return pd.DataFrame(rows, columns=["name", "snapshot", "value", "low", "high"], dtype=object)
+
+    def sentence(self) -> str:
+        if (table := self.lowest(1)).empty:
+            return f"The lowest {self.kind} is not known, as no snapshot converged."
+        name, snapshot, value, low, high = table.iloc[0]
+        place, size = "junction" if self.words.is_water else "vertex", f"{value:.4g} {self.words.unit(self.kind)}"
+        band, lows = f"95% band: {low:.4g} to {high:.4g}", (self.mean - Z95 * self.std[self.mean.columns]).min()
+        text = f"Lowest {self.kind}: {size.strip()} at {place} {name}, {when(snapshot, self.mean.index)} ({band})."
+        if lows.min() < low - (high - low) / 2 and (other := lows.idxmin()) != name:
+            text += f" At {other} it is less sure, and may fall to {lows.min():.4g}."
+        return text
+
+
+def when(label: Hashable, index: pd.Index) -> str:
+    if isinstance(label, pd.Timestamp):
+        return f"on {label:%Y-%m-%d} at {label:%H:%M}" + f" {label:%Z}".rstrip()
+    if isinstance(label, pd.Timedelta):
+        return f"after {label / pd.Timedelta(hours=1):g} hours"
+    return f"after {label} {index.name}" if index.name in ("hours", "seconds") else f"in snapshot {label}"
