@@ -13,8 +13,9 @@ from jupyter_client import AsyncKernelManager
 from nbclient import NotebookClient
 
 
-def executed(path):
+def executed(path, *further_cells):
     book = nbformat.read(path, as_version=4)
+    book.cells += map(nbformat.v4.new_code_cell, further_cells)
     with tempfile.TemporaryDirectory() as folder:
         manager = AsyncKernelManager(transport="ipc", ip=str(Path(folder) / "kernel"))  # so that no port is opened
         resources = {"metadata": {"path": path.parent}}

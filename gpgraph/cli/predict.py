@@ -31,7 +31,7 @@ def run(
     result = fitted.predict(conditions)
     words = Words.of(fitted.graph)
 
-    pressures = Pressures.of(words, result, -conditions.sources)
+    pressures = Pressures.of(words, result, conditions)
     print(f"Predicted {len(result.converged)} snapshots; {result.outside_range.sum()} lie outside the training range.")
     print(pressures.sentence())
     table = words.annotated(result.to_table(sources=sources, storage="storage" in fitted.terms))

@@ -48,8 +48,8 @@ def train(
 
     Args:
         mll: The objective, which holds the model.
-        max_rounds: The most rounds for one climb. It stops earlier once it has converged.
-        restarts: The most further starts, which are made only for a misfit that the climb leaves. By default up to
+        max_rounds: The most rounds from one start. It stops earlier once it has converged.
+        restarts: The most further starts, which are made only if the first leaves a misfit. By default up to
             32, and fewer on large networks.
         terms: Which of ``"shape"``, ``"rectifying"``, ``"inertia"``, ``"storage"`` and ``"context"`` the laws have.
             By default the evidence decides, and ``model.terms`` tells.

@@ -1,4 +1,4 @@
-"""The user's words and units: pressure and flow on a water network, potential and flux on any other."""
+"""The user's words and units: pressure and flow in pipes and vessels, potential and flux elsewhere."""
 
 from collections.abc import Hashable, Iterable
 from dataclasses import dataclass
@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.inputs.graph import FlowGraph, layout_of
-from gpgraph.inputs.units import SIZES, law_units
+from gpgraph.inputs.units import SIZES, law_units, pressure_unit, spelled_out
 
 _FLOWS = {"cms": "m³/s", "cmh": "m³/h", "cmd": "m³/d", "lps": "L/s", "lpm": "L/min", "mld": "ML/d"}
 _FLOWS |= {name: name for name in ("cfs", "gpm", "mgd", "imgd", "afd")}
 _HEADS, _PRESSURES = {"m": "m", "ft": "ft"}, {"psi": "psi", "kpa": "kPa", "bar": "bar"}
 _INSTRUMENTS = {"potential": "potential gauge", "flux": "flux meter", "inflow": "inflow meter"}
 _INSTRUMENTS["difference"] = "differential gauge"
-_ON_WATER = {"potential": "pressure gauge", "flux": "flow meter"}
+_IN_PIPES = {"potential": "pressure gauge", "flux": "flow meter"}
 
 
 @dataclass(frozen=True)
 class Words:
-    """``units`` has those of potential, flux and pressure, and is empty where they are unknown."""
+    """``units`` has those of potential and flux, and on a water network of pressure. It is empty if unknown."""
 
     graph: FlowGraph
     units: dict[str, str]
@@ -28,7 +28,8 @@ class Words:
     @classmethod
     def of(cls, graph: FlowGraph) -> "Words":
         if (sizes := law_units(graph)) is None:
-            return cls(graph, {})
+            unit = pressure_unit(graph)
+            return cls(graph, {"potential": spelled_out(unit), "flux": "mL/s"} if unit else {})
         known, (length, flow) = layout_of(graph).epanet, sizes
         pressure = known["units"][2] if list(sizes) == list(known["units"][:2]) else 1.0
         named = _named(pressure, _HEADS) or _named(pressure * known["specific_gravity"], _HEADS | _PRESSURES)
@@ -40,16 +41,18 @@ class Words:
 
     @property
     def is_water(self) -> bool:
-        return bool(self.units)
+        return "pressure" in self.units
 
     def word(self, kind: str) -> str:
-        return {"potential": "head", "flux": "flow"}.get(kind, kind) if self.is_water else kind
+        known = {"potential": "head" if self.is_water else "pressure", "flux": "flow"}
+        return known.get(kind, kind) if self.units else kind
 
     def instrument(self, kind: str) -> str:
-        return (_INSTRUMENTS | _ON_WATER if layout_of(self.graph).epanet else _INSTRUMENTS)[kind]
+        return (_INSTRUMENTS | _IN_PIPES if self.units or layout_of(self.graph).epanet else _INSTRUMENTS)[kind]
 
     def unit(self, kind: str) -> str:
-        return self.units.get("potential" if kind == "difference" else kind, self.units.get("flux", ""))
+        like = "potential" if kind in ("difference", "pressure") else "flux"
+        return self.units.get(kind, self.units.get(like, ""))
 
     @staticmethod
     def metres_in(unit: str) -> float | None:

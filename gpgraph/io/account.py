@@ -87,7 +87,8 @@ def _label(snapshots: Snapshots, sensor: Sensor) -> str:
 def _values(snapshots: Snapshots, sensor: Sensor) -> pd.Series:
     name, kind, words = sensor.name, sensor.kind, Words.of(snapshots.graph)
     if kind in ("pressures", "levels"):
-        ground = layout_of(snapshots.graph).vertex_table.elevation[name] / SIZES.get(words.unit("potential"), 1.0)
+        elevation = layout_of(snapshots.graph).vertex_table.get("elevation", {name: 0.0})[name]
+        ground = elevation / SIZES[words.unit("potential")] if words.is_water else elevation
         return (snapshots.potentials[name] - ground) * (words.pressure_per_head if kind == "pressures" else 1.0)
     if kind.startswith(COVARIATE):
         return snapshots.covariates[kind.removeprefix(COVARIATE)][name]

@@ -50,7 +50,7 @@ def read_folder(
     every: str | datetime.timedelta | None = None,
     layout: str | PathLike | None = None,
 ) -> Snapshots:
-    """Read snapshots, and their graph, from the tables that ``docs/files.md`` describes.
+    """Read snapshots, and their graph, from the tables that ``docs/reference/files.md`` describes.
 
     Whatever is skipped, filled in or taken for something else is named in a :class:`DataWarning`.
 

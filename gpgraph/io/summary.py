@@ -5,7 +5,6 @@ import numpy as np
 from gpgraph.base.errors import listing
 from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.inputs.units import pressure_unit, spelled_out
 from gpgraph.inputs.words import Words
 
 
@@ -28,9 +27,7 @@ def summary(snapshots: Snapshots) -> list[str]:
         runs = "one run" if snapshots.runs is None else f"{len(set(snapshots.runs))} runs"
         start = "an unknown start" if snapshots.start is None else f"the start {snapshots.start!r}"
         lines.append(f"In time: {runs}, with {f'the period {snapshots.period}' if snapshots.period else start}.")
-    if unit := pressure_unit(graph):
-        lines.append(f"Units: pressure in {spelled_out(unit)}, flow in mL/s.")
-    if words.is_water:
+    if words.units:
         lines.append(f"Units: {', '.join(f'{words.word(kind)} in {unit}' for kind, unit in words.units.items())}.")
     on_boundary = snapshots.potentials.columns.isin(graph.boundary)
     tables = {

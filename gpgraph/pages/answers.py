@@ -37,7 +37,7 @@ def how_far_off(diagnosis: Diagnosis) -> list[str]:
 
 def where_lowest(pressures: Pressures) -> list[str]:
     lowest, words = pressures.lowest(_LOWEST), pressures.words
-    parts = [f"<h2>Where is the {pressures.kind} lowest, and when?</h2>"]
+    parts = [f"<h2>Where is the {words.word(pressures.kind)} lowest, and when?</h2>"]
     parts.append(markup.paragraph(pressures.sentence(), "answer"))
     if lowest.empty:
         return parts

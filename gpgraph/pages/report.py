@@ -66,7 +66,7 @@ def write_report(model: ConservedGraphGP, path: str | PathLike, snapshots: Snaps
     }
     parts = [
         *answers.how_far_off(diagnosis),
-        *answers.where_lowest(Pressures.of(words, forecast, -shown.sources)),
+        *answers.where_lowest(Pressures.of(words, forecast, shown)),
         *answers.next_steps(words, diagnosis, alarms, chosen),
         markup.table(suspects),
         "<h2>Map</h2><p>Scroll to zoom, drag to move, and hover for a mean value with its 95% band.</p>",

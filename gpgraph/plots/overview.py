@@ -20,7 +20,7 @@ _LOWEST, _FEEDS, _MOST_BARS = 3, 6, 24
 
 def overview(pressures: Pressures, result: Prediction, sensors: list[Site]) -> Figure:
     words, lowest, figure = pressures.words, pressures.lowest(_LOWEST), Figure(figsize=(12, 8.5))
-    margins = {"left": 0.07, "right": 0.97, "bottom": 0.08, "top": 0.94, "hspace": 0.2, "wspace": 0.2}
+    margins = {"left": 0.07, "right": 0.96, "bottom": 0.08, "top": 0.94, "hspace": 0.2, "wspace": 0.2}
     (least, flows), (course, feeds) = figure.subplots(2, 2, height_ratios=[3, 2], gridspec_kw=margins)
     row = 0
     if len(lowest):
@@ -29,15 +29,16 @@ def overview(pressures: Pressures, result: Prediction, sensors: list[Site]) -> F
         least.scatter(*spot, s=220, facecolors="none", edgecolors=DATA_COLOUR, linewidths=1.5, zorder=6)
         least.annotate(literal(lowest.name[0]), spot, (0, 12), textcoords="offset points", ha="center", zorder=7)
         _courses(course, pressures.mean[list(lowest.name)], pressures.std, words.label(pressures.kind))
-        row = result.fluxes.index.get_loc(lowest.snapshot[0])
+        row = pressures.rows.get_loc(lowest.snapshot[0])
     least.set_title(literal(textwrap.fill(pressures.sentence(), 72)), fontsize="medium", y=0.97)
     course.set_title("Those that fall lowest, with 95% bands", fontsize="medium")
 
     fluxes = result.fluxes.iloc[row]
     network(words.graph, edges=fluxes, scale="log", label=words.label("flux"), sensors=sensors, ax=flows)
-    flows.set_title(literal(f"{words.word('flux').capitalize()} {when(fluxes.name, result.fluxes.index)}"), fontsize=10)
+    moment = when(pressures.rows[row], pressures.rows)
+    flows.set_title(literal(f"{words.word('flux').capitalize()} {moment}"), fontsize="medium")
     largest = result.inflows.abs().mean().nlargest(_FEEDS).index
-    _courses(feeds, result.inflows[largest], result.inflows_std, words.label("inflow"))
+    _courses(feeds, result.inflows[largest].set_axis(pressures.rows), result.inflows_std, words.label("inflow"))
     feeds.set_title("What enters at the boundary" + f": the {_FEEDS} largest" * (len(words.graph.boundary) > _FEEDS))
     feeds.title.set_fontsize("medium")
     return figure

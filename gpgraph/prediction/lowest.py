@@ -8,32 +8,42 @@ import pandas as pd
 
 from gpgraph.base.metrics import Z95
 from gpgraph.inputs.graph import layout_of
+from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.inputs.words import Words
 from gpgraph.prediction.results import Prediction
 
 
 class Pressures(NamedTuple):
-    """A row for each snapshot whose flow was found, and a column for each vertex that counts. Off a water network
-    they are the potentials."""
+    """Off a water network they are the potentials.
+
+    Attributes:
+        mean: A row for each snapshot whose flow was found, and a column for each vertex that counts.
+        rows: The labels of all snapshots, or the times of one run.
+    """
 
     words: Words
     mean: pd.DataFrame
     std: pd.DataFrame
+    rows: pd.Index
 
     @classmethod
-    def of(cls, words: Words, result: Prediction, demands: pd.DataFrame) -> "Pressures":
+    def of(cls, words: Words, result: Prediction, conditions: Snapshots) -> "Pressures":
         """On a water network, junctions without a demand do not count: a pump's inlet is low, and serves nobody."""
-        layout, graph = layout_of(words.graph), words.graph
+        layout, graph, rows = layout_of(words.graph), words.graph, conditions.index
         names = [graph.vertices[place] for place in layout.inner if not layout.lumped[0][place]] or graph.vertices
         if words.is_water:
-            names = list(demands.columns[(demands > 0).any()]) or names
-        mean, std = (table[names][result.converged] for table in (result.potentials, result.potentials_std))
+            names = list(conditions.sources.columns[(conditions.sources < 0).any()]) or names
+        if conditions.times is not None and conditions.runs is None and rows.dtype.kind not in "mM":
+            rows = pd.Index(conditions.times, name="time")
+        found = result.converged.to_numpy()
+        mean, std = (table[names].set_axis(rows)[found] for table in (result.potentials, result.potentials_std))
         if words.is_water:
             mean = pd.DataFrame(words.pressures(mean.to_numpy(), names), mean.index, mean.columns)
-        return cls(words, mean.dropna(axis=1), words.pressure_per_head * std)
+        return cls(words, mean.dropna(axis=1), words.pressure_per_head * std, rows)
 
     @property
     def kind(self) -> str:
+        """The quantity, for ``words``."""
         return "pressure" if self.words.is_water else "potential"
 
     def lowest(self, count: int) -> pd.DataFrame:
@@ -47,14 +57,14 @@ class Pressures(NamedTuple):
 
     def sentence(self) -> str:
         if (table := self.lowest(1)).empty:
-            return f"The lowest {self.kind} is not known, as no snapshot converged."
+            return f"The lowest {self.words.word(self.kind)} is not known, as no snapshot converged."
         name, snapshot, value, low, high = table.iloc[0]
         place, size = "junction" if self.words.is_water else "vertex", f"{value:.4g} {self.words.unit(self.kind)}"
         band, lows = f"95% band: {low:.4g} to {high:.4g}", (self.mean - Z95 * self.std[self.mean.columns]).min()
-        text = f"Lowest {self.kind}: {size.strip()} at {place} {name}, {when(snapshot, self.mean.index)} ({band})."
+        text = f"{size.strip()} at {place} {name}, {when(snapshot, self.rows)} ({band})."
         if lows.min() < low - (high - low) / 2 and (other := lows.idxmin()) != name:
             text += f" At {other} it is less sure, and may fall to {lows.min():.4g}."
-        return text
+        return f"Lowest {self.words.word(self.kind)}: {text}"
 
 
 def when(label: Hashable, index: pd.Index) -> str:
@@ -62,4 +72,6 @@ def when(label: Hashable, index: pd.Index) -> str:
         return f"on {label:%Y-%m-%d} at {label:%H:%M}" + f" {label:%Z}".rstrip()
     if isinstance(label, pd.Timedelta):
         return f"after {label / pd.Timedelta(hours=1):g} hours"
+    if index.name == "time" and isinstance(label, float):
+        return f"at the time {label:g}"
     return f"after {label} {index.name}" if index.name in ("hours", "seconds") else f"in snapshot {label}"

@@ -137,3 +137,16 @@ def test_a_small_prediction_is_the_same_without_its_slow_imports(grid, grid_mode
     written, expected = pd.read_excel(tmp_path / "out.xlsx"), grid_model.predict(new).to_table()
     assert written["mean"].tolist() == pytest.approx(expected["mean"].tolist(), abs=1e-8)
     assert written["std"].tolist() == pytest.approx(expected["std"].tolist(), rel=1e-3, abs=1e-7)
+
+
+def test_vessels_are_checked_and_predicted_in_their_units_and_times(tmp_path, capsys, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    files = Path(__file__).parents[2] / "tutorials"
+    given = [str(files / "branch-probes"), "--graph", str(files / "branch.json")]
+    read = pd.read_csv(files / "branch-probes/pressures_mmHg.csv").set_index("time").IN
+    assert main(["check", *given]) == 0
+    assert re.search(rf"IN +pressure +mmHg +{read.min():g} +{read.max():g} +mmHg", capsys.readouterr().out)
+    assert main(["fit", *given, "-o", "model"]) == main(["predict", "model", "-o", "out.csv"]) == 0
+    found = re.search(r"Lowest pressure: ([\d.]+) mmHg at vertex \w+, at the time ([\d.]+)", capsys.readouterr().out)
+    assert float(found[1]) == pytest.approx(read.min(), abs=3)
+    assert float(found[2]) == pytest.approx(read.idxmin(), abs=0.05)

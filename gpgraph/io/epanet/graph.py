@@ -26,10 +26,10 @@ def from_epanet(path: str | PathLike | Any, *, encoding: str | None = None) -> F
     """The graph of an EPANET file, or of a WNTR model. It needs the extra ``epanet``.
 
     Reservoirs and tanks are the boundary, and pumps are active. Each link gets the law that the file gives it, in the
-    edge columns of ``docs/epanet.md``. A link that starts closed is closed unless the snapshots say otherwise. Laws and
+    edge columns of a stated law. A link that starts closed is closed unless the snapshots say otherwise. Laws and
     attributes are in m and m^3/s. The file's ``encoding`` is detected unless it is given.
     Regulating and check valves, tanks' limits, constant power, emitters and pressure-dependent demands get the columns
-    of ``docs/devices.md``.
+    of ``docs/reference/data.md``.
     """
     if not isinstance(path, str | PathLike) and (encoding or not hasattr(path, "junction_name_list")):
         raise InputError(f"path must name a file, or without an encoding be a WNTR model, not {type(path).__name__}.")
