@@ -1,5 +1,3 @@
-import sys
+from gpgraph.cli import program
 
-from gpgraph.cli import main
-
-sys.exit(main())
+program()

@@ -4,6 +4,7 @@ import argparse
 import atexit
 import gc
 import io
+import os
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -17,6 +18,21 @@ from gpgraph.base.version import VERSION
 _NEW_OBJECTS = 50_000  # between collections; torch imports more of itself on first use
 
 
+def program() -> None:
+    """Run :func:`main`, and end the process without the wait for Python to take torch apart."""
+    status: list[int] = []
+    atexit.register(_leave, status)  # first, so that it runs after all others
+    status.append(main())
+    sys.exit(*status)
+
+
+def _leave(status: list[int]) -> None:
+    if status:  # or else main has raised, and Python reports it
+        for stream in filter(None, (sys.stdout, sys.stderr)):
+            stream.flush()
+        os._exit(*status)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command and return its exit status: 0, 2 for bad input, or 130 if interrupted."""
     options = vars(_parser().parse_args(argv))
@@ -26,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
             command = options.pop("command")
-            with _as_a_program() if argv is None else nullcontext():
+            with _uncollected() if argv is None else nullcontext():
                 guard = import_module("gpgraph.cli.guard")
                 guard.check_inputs_are_safe(command, options)
                 guard.warn_of_idle_options(options)
@@ -44,8 +60,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 @contextmanager
-def _as_a_program() -> Iterator[None]:
-    """Keep the collector from searching what is imported, which is never garbage. That saves over a second."""
+def _uncollected() -> Iterator[None]:
+    """Keep the collector from searching what is imported, which is never garbage."""
     gc.disable()
     try:
         yield
@@ -53,7 +69,6 @@ def _as_a_program() -> Iterator[None]:
         gc.freeze()
         gc.set_threshold(_NEW_OBJECTS)
         gc.enable()
-        atexit.register(gc.freeze)
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:

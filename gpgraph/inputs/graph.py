@@ -5,11 +5,11 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable
 from typing import Any
 
-import networkx as nx
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from gpgraph.base import late_networkx as nx
 from gpgraph.base.errors import InputError
 from gpgraph.inputs.known_laws import STATING_COLUMNS
 from gpgraph.inputs.layout import Layout

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import CenteredNorm, LogNorm, Normalize
+from matplotlib.ticker import LogFormatter
 
 from gpgraph.base.errors import InputError
 from gpgraph.diagnosis.report import Diagnosis
@@ -29,6 +30,11 @@ _LEGEND: dict[str, Any] = {
 }
 _MOST_NAMED = 30  # installed sensors
 _SENSOR_MARKS = {"potential": "^", "flux": "D", "inflow": "o", "difference": "X"}
+
+
+class _PlainNumbers(LogFormatter):
+    def __call__(self, x: float, pos: int | None = None) -> str:
+        return super().__call__(x, pos) and f"{x:g}"
 
 
 def network(
@@ -72,7 +78,9 @@ def network(
     x, y = points[layout_of(graph).boundary].T
     ax.scatter(x, y, marker="s", s=12 + 4 * size**2, facecolors="none", edgecolors="k", zorder=4)
     if coloured is not None:
-        ax.figure.colorbar(coloured, ax=ax, label=literal(label), shrink=0.8)
+        bar = ax.figure.colorbar(coloured, ax=ax, label=literal(label), shrink=0.8)
+        if scale == "log":  # plain numbers, where matplotlib would write 2.8 x 10^1
+            bar.formatter, bar.minorformatter = _PlainNumbers(), _PlainNumbers()
     mark_sites(ax, graph, points, list(sensors), 14 + 2 * size**2)
     ax.set_aspect("equal", adjustable="datalim")
     ax.autoscale_view()

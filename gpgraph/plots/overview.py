@@ -20,7 +20,7 @@ _LOWEST, _FEEDS, _MOST_BARS = 3, 6, 24
 
 def overview(pressures: Pressures, result: Prediction, sensors: list[Site]) -> Figure:
     words, lowest, figure = pressures.words, pressures.lowest(_LOWEST), Figure(figsize=(12, 8.5))
-    margins = {"left": 0.07, "right": 0.96, "bottom": 0.08, "top": 0.94, "hspace": 0.2, "wspace": 0.2}
+    margins = {"left": 0.07, "right": 0.96, "bottom": 0.08, "top": 0.93, "hspace": 0.2, "wspace": 0.2}
     (least, flows), (course, feeds) = figure.subplots(2, 2, height_ratios=[3, 2], gridspec_kw=margins)
     row = 0
     if len(lowest):
@@ -30,18 +30,20 @@ def overview(pressures: Pressures, result: Prediction, sensors: list[Site]) -> F
         least.annotate(literal(lowest.name[0]), spot, (0, 12), textcoords="offset points", ha="center", zorder=7)
         _courses(course, pressures.mean[list(lowest.name)], pressures.std, words.label(pressures.kind))
         row = pressures.rows.get_loc(lowest.snapshot[0])
-    least.set_title(literal(textwrap.fill(pressures.sentence(), 72)), fontsize="medium", y=0.97)
-    course.set_title("Those that fall lowest, with 95% bands", fontsize="medium")
+    _title(least, textwrap.fill(pressures.sentence(), 72))
+    _title(course, "Those that fall lowest, with 95% bands")
 
     fluxes = result.fluxes.iloc[row]
     network(words.graph, edges=fluxes, scale="log", label=words.label("flux"), sensors=sensors, ax=flows)
-    moment = when(pressures.rows[row], pressures.rows)
-    flows.set_title(literal(f"{words.word('flux').capitalize()} {moment}"), fontsize="medium")
+    _title(flows, f"{words.word('flux').capitalize()} {when(pressures.rows[row], pressures.rows)}")
     largest = result.inflows.abs().mean().nlargest(_FEEDS).index
     _courses(feeds, result.inflows[largest].set_axis(pressures.rows), result.inflows_std, words.label("inflow"))
-    feeds.set_title("What enters at the boundary" + f": the {_FEEDS} largest" * (len(words.graph.boundary) > _FEEDS))
-    feeds.title.set_fontsize("medium")
+    _title(feeds, "What enters at the boundary" + f": the {_FEEDS} largest" * (len(words.graph.boundary) > _FEEDS))
     return figure
+
+
+def _title(ax: Axes, text: str) -> None:
+    ax.set_title(literal(text), fontsize="medium", y=1.0)
 
 
 def _courses(ax: Axes, means: pd.DataFrame, stds: pd.DataFrame, label: str) -> None:

@@ -1,6 +1,7 @@
 """Where and when the pressure is lowest."""
 
 from collections.abc import Hashable
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -30,7 +31,7 @@ class Pressures(NamedTuple):
     def of(cls, words: Words, result: Prediction, conditions: Snapshots) -> "Pressures":
         """On a water network, junctions without a demand do not count: a pump's inlet is low, and serves nobody."""
         layout, graph, rows = layout_of(words.graph), words.graph, conditions.index
-        names = [graph.vertices[place] for place in layout.inner if not layout.lumped[0][place]] or graph.vertices
+        names = list(compress(graph.inner, ~layout.lumped[0][layout.inner])) or graph.vertices
         if words.is_water:
             names = list(conditions.sources.columns[(conditions.sources < 0).any()]) or names
         if conditions.times is not None and conditions.runs is None and rows.dtype.kind not in "mM":

@@ -133,7 +133,7 @@ def test_a_small_prediction_is_the_same_without_its_slow_imports(grid, grid_mode
     gpgraph.write_folder(new := grid.conditions(slice(8, None)), tmp_path / "new")
     arguments = ["-X", "importtime", "-m", "gpgraph", "predict", "model", "new", "-o", "out.xlsx", "--plot", "out.png"]
     run = subprocess.run([sys.executable, *arguments], cwd=tmp_path, capture_output=True, text=True, check=True)
-    assert not re.findall(r"\| +(numba|openpyxl|scipy\.stats|scipy\.optimize)$", run.stderr, re.MULTILINE)
+    assert not re.findall(r"\| +(networkx|numba|openpyxl|scipy\.stats|scipy\.optimize)$", run.stderr, re.MULTILINE)
     written, expected = pd.read_excel(tmp_path / "out.xlsx"), grid_model.predict(new).to_table()
     assert written["mean"].tolist() == pytest.approx(expected["mean"].tolist(), abs=1e-8)
     assert written["std"].tolist() == pytest.approx(expected["std"].tolist(), rel=1e-3, abs=1e-7)
@@ -150,3 +150,14 @@ def test_vessels_are_checked_and_predicted_in_their_units_and_times(tmp_path, ca
     found = re.search(r"Lowest pressure: ([\d.]+) mmHg at vertex \w+, at the time ([\d.]+)", capsys.readouterr().out)
     assert float(found[1]) == pytest.approx(read.min(), abs=3)
     assert float(found[2]) == pytest.approx(read.idxmin(), abs=0.05)
+
+
+def test_the_program_ends_with_its_commands_status_and_output(tmp_path):
+    def ended(*arguments):
+        run = subprocess.run(
+            [sys.executable, "-m", "gpgraph", *arguments], cwd=tmp_path, capture_output=True, text=True
+        )
+        return run.returncode, run.stdout + run.stderr
+
+    assert ended("export", "nowhere", "-o", "out.inp") == (2, "gpgraph: error: There is no file nowhere.\n")
+    assert ended("--version") == (0, f"gpgraph {gpgraph.__version__}\n")

@@ -1,15 +1,17 @@
 """A vessel tree's centreline in VTK's ``.vtp``, as VMTK and SimVascular write it."""
 
+from __future__ import annotations
+
 import warnings
 from itertools import pairwise
 from os import PathLike
 from pathlib import Path
 
-import networkx as nx
 import numpy as np
 import pandas as pd
 import scipy
 
+from gpgraph.base import late_networkx as nx
 from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.inputs.arguments import check_positive
 from gpgraph.inputs.graph import FlowGraph
