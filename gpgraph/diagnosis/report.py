@@ -53,7 +53,7 @@ class Diagnosis:
         is_of_new_readings: If so, the ``left_out`` fields, the suspects and the alarms are about those readings, and
             ``suspect_edges`` are those of ``closures``.
         errors: A row for each kind of reading, in its ``unit``: the RMS ``reading``; the RMS errors of the guesses as
-            they stand (``uncalibrated``, if they are absolute), of the ``forecast`` in ``left_out``, and of a
+            they stand (``uncalibrated``, if absolute and solvable), of the ``forecast`` in ``left_out``, and of a
             ``nowcast`` of each reading from all the others; and the share ``inside`` the forecast's band.
         stores: With storage, a row per inner vertex: its own ``capacity``, with ``low`` and ``high``.
     """
@@ -82,7 +82,9 @@ class Diagnosis:
     def __str__(self) -> str:
         checked = "the new readings" if self.is_of_new_readings else "snapshots that are left out of the fit"
         errors = getattr(self, "errors", pd.DataFrame())  # an older pickle has none
-        table = in_words(errors).to_string() if len(errors) else f"{self.left_out_error:.2%} of the readings"
+        table = f"{self.left_out_error:.2%} of the readings"
+        if len(errors):
+            table = in_words(errors).to_string(col_space={"inside the 95% band": 22})
         lines = [f"RMS error at the sensors, in {checked}:", table]
         if not self.is_of_new_readings:
             lines += [f"Further terms: {', '.join(self.terms)}."] * bool(self.terms)

@@ -27,7 +27,7 @@ def uncalibrated(prior: Posterior | None, rows: Rows) -> Tensor:
 def scores(graph: FlowGraph, readings: pd.DataFrame, **given: Tensor) -> pd.DataFrame:
     """``Diagnosis.errors``, from a table like ``left_out`` and the values that the other stages give for its rows."""
     words, others = Words.of(graph), {stage: values.numpy(force=True) for stage, values in given.items()}
-    stages = [stage for stage in _STAGES if stage == "forecast" or np.isfinite(others.get(stage, np.nan)).any()]
+    stages = [stage for stage in _STAGES if stage == "forecast" or np.isfinite(others.get(stage, np.nan)).all()]
     table = words.as_read(readings.assign(forecast=readings.predicted, **others), ["measured", *stages], ["std"])
     return pd.DataFrame.from_dict(
         {

@@ -56,7 +56,9 @@ def where_lowest(pressures: Pressures) -> list[str]:
     return [*parts, markup.paragraph(f"From the forecast of these snapshots.{counted}", "note")]
 
 
-def next_steps(words: Words, diagnosis: Diagnosis, alarms: list[str], chosen: pd.DataFrame | None) -> list[str]:
+def next_steps(
+    words: Words, diagnosis: Diagnosis, alarms: list[str], suspects: pd.DataFrame, chosen: pd.DataFrame | None
+) -> list[str]:
     errors, steps = diagnosis.errors, []
     if len(narrow := errors.index[errors.inside < _LEAST_COVERAGE]):
         steps.append(f"Do not rely on the bands of the {' and '.join(narrow)}: too many readings lie outside them.")
@@ -78,6 +80,14 @@ def next_steps(words: Words, diagnosis: Diagnosis, alarms: list[str], chosen: pd
     return [
         "<h2>What to do next</h2>",
         markup.paragraph(answer, "answer"),
-        markup.items(alarms, "alarms"),
+        markup.items([_with_instruments(alarm, words, diagnosis) for alarm in alarms], "alarms"),
+        markup.table(suspects),
         markup.items(steps, "steps"),
     ]
+
+
+def _with_instruments(alarm: str, words: Words, diagnosis: Diagnosis) -> str:
+    """A warning names a sensor as a program would, by its pair."""
+    for kind, name in diagnosis.suspect_sensors:
+        alarm = alarm.replace(f"sensor {(kind, name)!r}", f"{words.instrument(kind)} {name}")
+    return alarm

@@ -81,6 +81,8 @@ def network_map(words: Words, result: Prediction, sensors: list[Site], marked: d
 def course(readings: pd.DataFrame, title: str, label: str) -> go.Figure:
     """From rows of ``snapshot, measured, predicted, std``."""
     figure, x, middle = go.Figure(layout=_LOOK), readings.snapshot, readings.predicted
+    if x.dtype.kind == "m":
+        figure.update_xaxes(ticksuffix=" h")
     if isinstance(x.dtype, pd.DatetimeTZDtype):
         x = x.dt.tz_localize(None)
     elif x.dtype.kind not in "ifM":

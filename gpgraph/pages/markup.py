@@ -32,7 +32,9 @@ def items(lines: list[str], style: str = "") -> str:
 
 
 def table(rows: pd.DataFrame, if_empty: str = "") -> str:
-    return rows.to_html(index=False, border=0, float_format="{:.3g}".format) if len(rows) else paragraph(if_empty)
+    if rows.empty:
+        return paragraph(if_empty) * bool(if_empty)
+    return rows.to_html(index=False, border=0, float_format="{:.3g}".format)
 
 
 def figure(drawn: Figure, name: str, **config: bool) -> str:

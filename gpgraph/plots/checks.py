@@ -23,7 +23,7 @@ def parity(table: pd.DataFrame, *, label: str = "", ax: Axes | None = None) -> A
     ax = axes(ax)
     ax.errorbar(measured, predicted, Z95 * std, fmt="o", markersize=3, color=MODEL_COLOUR, elinewidth=0.6, alpha=0.7)
     ax.axline((measured[0], measured[0]), slope=1, color="k", linewidth=0.8)
-    ax.ticklabel_format(scilimits=(-2, 4))
+    ax.ticklabel_format(scilimits=(-2, 6))
     ax.set(xlabel=f"measured {literal(label)}", ylabel=f"predicted {literal(label)}")
     return ax
 

@@ -60,5 +60,5 @@ def _courses(ax: Axes, means: pd.DataFrame, stds: pd.DataFrame, label: str) -> N
             lines.append(ax.errorbar(x[order], mean, half, fmt="o", markersize=3, elinewidth=0.8).lines[0])
     ax.set_ylabel(literal(label))
     ax.grid(alpha=0.3)
-    ax.margins(x=0.02, y=0.2)
+    ax.margins(y=0.2)
     ax.legend(lines, list(map(literal, means)), loc="upper center", ncols=_FEEDS, frameon=False, fontsize="small")

@@ -20,6 +20,7 @@ def axes(ax: Axes | None) -> Axes:
 
 def along_rows(ax: Axes, index: pd.Index) -> np.ndarray:
     """Label the horizontal axis for these rows, and give their places on it."""
+    ax.margins(x=0.02)  # with more, one day's axis is labelled with the next day's date
     if isinstance(index, pd.DatetimeIndex):
         ax.xaxis.set_major_locator(locator := AutoDateLocator())
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))

@@ -30,10 +30,12 @@ class Pressures(NamedTuple):
     @classmethod
     def of(cls, words: Words, result: Prediction, conditions: Snapshots) -> "Pressures":
         """On a water network, junctions without a demand do not count: a pump's inlet is low, and serves nobody."""
-        layout, graph, rows = layout_of(words.graph), words.graph, conditions.index
+        layout, graph, rows = layout_of(words.graph), words.graph, conditions.index.to_flat_index()
         names = list(compress(graph.inner, ~layout.lumped[0][layout.inner])) or graph.vertices
         if words.is_water:
             names = list(conditions.sources.columns[(conditions.sources < 0).any()]) or names
+        if words.is_water and rows.name in ("hours", "seconds") and rows.dtype.kind in "if":
+            rows = pd.to_timedelta(rows, unit=rows.name)
         if conditions.times is not None and conditions.runs is None and rows.dtype.kind not in "mM":
             rows = pd.Index(conditions.times, name="time")
         found = result.converged.to_numpy()
@@ -72,7 +74,8 @@ def when(label: Hashable, index: pd.Index) -> str:
     if isinstance(label, pd.Timestamp):
         return f"on {label:%Y-%m-%d} at {label:%H:%M}" + f" {label:%Z}".rstrip()
     if isinstance(label, pd.Timedelta):
-        return f"after {label / pd.Timedelta(hours=1):g} hours"
+        hours, seconds = divmod(round(label.total_seconds()), 3600)
+        return f"{hours}:{seconds // 60:02}:{seconds % 60:02}".removesuffix(":00") + " after the start"
     if index.name == "time" and isinstance(label, float):
         return f"at the time {label:g}"
     return f"after {label} {index.name}" if index.name in ("hours", "seconds") else f"in snapshot {label}"

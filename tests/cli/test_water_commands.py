@@ -112,15 +112,15 @@ def test_a_faultless_log_of_net1_raises_no_alarm(seed):
 def test_predict_names_the_lowest_pressure_at_a_demand_and_its_time(log, capsys):
     assert main([*FIT, "model"]) == 0
     assert main(["predict", "model", "log", "-o", "out.csv", "--plot", "out.svg"]) == 0
-    found = re.search(r"Lowest pressure: ([\d.]+) m at junction (\w+), after (\d+) seconds", capsys.readouterr().out)
+    found = re.search(r"Lowest pressure: ([\d.]+) m at junction (\w+), (\d+):00 after", capsys.readouterr().out)
     served = log.snapshots.sources.columns[(log.snapshots.sources < 0).any()]
     table = pd.read_csv("out.csv").query("kind == 'potential'")
     lowest = table[table.name.isin(served)].nsmallest(1, "pressure").iloc[0]
-    assert (float(found[1]), found[2], int(found[3])) == (
+    assert (float(found[1]), found[2], 3600 * int(found[3])) == (
         pytest.approx(lowest.pressure, abs=0.01),
         *lowest[["name", "snapshot"]],
     )
-    assert "seconds" in Path("out.svg").read_text()
+    assert "hours" in Path("out.svg").read_text()
 
 
 @pytest.mark.filterwarnings("ignore::gpgraph.DataWarning")

@@ -53,7 +53,7 @@ def test_a_water_network_has_pressures_in_its_units_and_a_map_that_zooms(browser
     assert main(["report", "model", "heads.csv", "-o", "report.html"]) == 0
     page = opened(browser, tmp_path / "report.html")
 
-    assert "('potential', 'C') off by +2" in page.locator(".alarms").text_content()
+    assert "pressure gauge C off by +2" in page.locator(".alarms").text_content()
     assert page.locator("h2").all_text_contents()[:3] == [
         "How far off is it?",
         "Where is the pressure lowest, and when?",

@@ -1,12 +1,16 @@
 import numpy as np
 import pandas as pd
+import pytest
 from helpers import graph_of
 from matplotlib.figure import Figure
 from scipy.spatial.distance import pdist
 
 import gpgraph
 from gpgraph import plots
+from gpgraph.inputs.words import Words
 from gpgraph.plots.layout import positions
+from gpgraph.plots.overview import overview
+from gpgraph.prediction.lowest import Pressures
 
 
 def test_a_network_is_coloured_by_name_and_its_sensors_marked(grid):
@@ -48,3 +52,21 @@ def test_coverage_follows_the_diagonal_only_for_honest_bands():
     assert np.abs(np.diff(honest)).max() < 0.03
     assert np.diff(narrow).min() < -0.25
     assert len(plots.parity(table[:9], ax=Figure().subplots()).lines[0].get_xdata()) == 9
+
+
+@pytest.mark.parametrize(
+    ("rows", "moment"),
+    [
+        (pd.Index(["a", "$b"]), "in snapshot $b"),
+        (pd.MultiIndex.from_tuples([(1, "a"), (2, "b")]), "in snapshot (2, 'b')"),
+        (pd.to_timedelta([0, 90], "min"), "1:30 after the start"),
+        (pd.date_range("2026-03-29", periods=2, freq="h", tz="Europe/London"), "on 2026-03-29 at 02:00 BST"),
+    ],
+)
+def test_the_overview_names_the_lowest_moment_under_any_labels(grid, grid_model, rows, moment):
+    imposed = grid.conditions([0, 0]).potentials.set_axis(rows).sub([0, 5], axis=0)
+    result = grid_model.predict(conditions := gpgraph.Snapshots(grid.graph, imposed))
+    figure = overview(Pressures.of(Words.of(grid.graph), result, conditions), result, grid_model.sensors)
+    figure.draw_without_rendering()
+    title = figure.axes[0].get_title().replace("\n", " ").replace(r"\$", "$")
+    assert f"at vertex {result.potentials[grid.graph.inner].min().idxmin()}, {moment} (" in title
