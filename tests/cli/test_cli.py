@@ -133,7 +133,9 @@ def test_a_small_prediction_is_the_same_without_its_slow_imports(grid, grid_mode
     gpgraph.write_folder(new := grid.conditions(slice(8, None)), tmp_path / "new")
     arguments = ["-X", "importtime", "-m", "gpgraph", "predict", "model", "new", "-o", "out.xlsx", "--plot", "out.png"]
     run = subprocess.run([sys.executable, *arguments], cwd=tmp_path, capture_output=True, text=True, check=True)
-    assert not re.findall(r"\| +(networkx|numba|openpyxl|scipy\.stats|scipy\.optimize)$", run.stderr, re.MULTILINE)
+    assert not re.findall(
+        r"\| +(networkx|numba|openpyxl|sympy|scipy\.stats|scipy\.optimize)$", run.stderr, re.MULTILINE
+    )
     written, expected = pd.read_excel(tmp_path / "out.xlsx"), grid_model.predict(new).to_table()
     assert written["mean"].tolist() == pytest.approx(expected["mean"].tolist(), abs=1e-8)
     assert written["std"].tolist() == pytest.approx(expected["std"].tolist(), rel=1e-3, abs=1e-7)
