@@ -158,7 +158,7 @@ def test_written_folders_read_back_whole(tmp_path):
 def test_a_name_like_a_formula_stays_text_and_a_failed_write_keeps_the_old_file(tmp_path, monkeypatch):
     path = tmp_path / "table.xlsx"
     write_table(pd.DataFrame({"name": ["=1+1"], "value": [-2.0]}), path)
-    monkeypatch.setattr("gpgraph.io.writing._write_xlsx", lambda _, target: (target.write_text("half"), 1 / 0))
+    monkeypatch.setattr("gpgraph.io.writing.write_xlsx", lambda _, target: (target.write_text("half"), 1 / 0))
     with pytest.raises(ZeroDivisionError):
         write_table(pd.DataFrame(), path)
     name, value = openpyxl.load_workbook(path).active[2]
