@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 import torch
 from linear_operator.utils.errors import NotPSDError
+from scipy.special import chdtri
 from torch import Tensor
 
 # Shares of each diagonal entry. The first covers the rounding of the assembly; readings differ too much in size for
@@ -58,3 +59,8 @@ def remaining_root(learned: Tensor) -> Callable[[Tensor], Tensor]:
     squares, directions = torch.linalg.eigh(learned.mT @ learned)
     shrink = directions / (1 + (1 - squares).clamp_min(0).sqrt()).unsqueeze(-2) @ directions.mT
     return lambda columns: columns - learned @ (shrink @ (learned.mT @ columns))
+
+
+def chance_limit(counts: Tensor, chance: float = 1e-4) -> Tensor:
+    """The chi-squared that one of several sets of so many readings reaches with at most this chance."""
+    return torch.tensor(chdtri(counts.numpy(force=True), chance / len(counts)))

@@ -1,3 +1,3 @@
-"""The release's number. docs/upgrading.md needs a section for each."""
+"""The release's number. docs/how-to/upgrading.md needs a section for each."""
 
 VERSION = "0.4.0"

@@ -66,9 +66,7 @@ class StateRoot:
 @torch.no_grad()
 def run_root(posterior: TimePosterior, frames: Rows, installed: Installed | None) -> StateRoot:
     """:func:`state_root` for the frames of one run."""
-    found = posterior.root(
-        frames := replace(frames, sites=frames.sites[:0], Y=frames.Y[:, :0], Yvar=frames.Yvar[:, :0])
-    )
+    found = posterior.root(frames := frames.without_readings())
     own = found.root.new_zeros(posterior.data.network.edge_count, found.root.shape[1])
     state = StateRoot(
         posterior.data.imposing(frames), found.mean, found.root.unflatten(0, found.mean.shape), own, None, found.passing

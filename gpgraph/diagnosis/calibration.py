@@ -116,7 +116,7 @@ def trial(posterior: SteadyPosterior) -> Trial:
     )
     sources = sources * posterior.data.units.flux
     X = torch.cat([boundary, sources]).mT[:, : rows.X.shape[1]]
-    found = posterior.means(replace(rows, X=X, sites=rows.sites[:0], Y=rows.Y[:, :0], Yvar=rows.Y[:, :0]))
+    found = posterior.means(replace(rows.without_readings(), X=X))
     assert found is not None
     speeds = boundary.new_ones(network.edge_count, len(X)) if given.states is None else given.states[..., 0]
     settings = boundary.new_zeros(len(layout.setting_edges), len(X))

@@ -8,10 +8,10 @@ from dataclasses import dataclass
 from weakref import WeakKeyDictionary
 
 import torch
-from scipy.special import chdtri
 from torch import Tensor
 
 from gpgraph.algebra.evidence import ReadingFactor, edge_patterns
+from gpgraph.algebra.gaussian import chance_limit
 from gpgraph.inference.posterior import Balances, Evidence, Posterior
 from gpgraph.inference.steady.nowcast import nowcast
 from gpgraph.inference.steady.posterior import steady
@@ -175,11 +175,6 @@ def explained_by_sources(posterior: Posterior, doubted: Tensor) -> Tensor:
     found = nowcast(scene, data.sensors, data.table[:, doubted], data.unstack(noise)[:, doubted], widen=False)
     explained[doubted] = found.surprise < chance_limit(data.seen.sum(0))[doubted]
     return explained
-
-
-def chance_limit(counts: Tensor) -> Tensor:
-    """The chi-squared that hardly ever one of several sets of so many readings reaches."""
-    return torch.tensor(chdtri(counts.numpy(force=True), 1e-4 / len(counts)))
 
 
 def _could_be_an_edge(evidence: Evidence, faults: Faults) -> bool:

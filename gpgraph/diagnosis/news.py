@@ -92,10 +92,10 @@ def _checked(watch: Watch, labels: pd.Index, sensors: list, prior: Posterior | N
     table = pd.DataFrame(places, columns=["snapshot", "kind", "name"])
     values = as_frame({"measured": measured, "predicted": measured - error * unit, "std": std * unit}, table.index)
     scaled = watch.outputs.scene.given.scale(watch.rows.sites, watch.rows.Y.mT)
-    guessed = uncalibrated(prior, watch.rows)[row, column]
+    left_out, guessed = table.join(values), uncalibrated(prior, watch.rows)[row, column]
     return {
-        "left_out": table.join(values),
-        "errors": scores(watch.posterior.problem.graph, table.join(values), uncalibrated=guessed),
+        "left_out": left_out,
+        "errors": scores(watch.posterior.problem.graph, left_out, uncalibrated=guessed),
         "left_out_error": float((error / watch.posterior.data.typical_size(scaled)[column, 0]).square().mean().sqrt()),
         "left_out_coverage": float((error.abs() <= Z95 * std).double().mean()),
     }

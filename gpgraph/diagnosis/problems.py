@@ -6,13 +6,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from gpgraph.algebra.gaussian import chance_limit
 from gpgraph.base.errors import listing
 from gpgraph.diagnosis.estimates import condition_errors
 from gpgraph.diagnosis.faults import (
     NOTABLE,
     SMALL_SENSOR,
     Faults,
-    chance_limit,
     explained_by_sources,
     likeliest,
     stuck_readings,
@@ -25,6 +25,7 @@ from gpgraph.inference.steady.posterior import SteadyPosterior
 from gpgraph.inference.timed import TimePosterior
 from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.known_stores import known_stores
+from gpgraph.inputs.units import law_units
 from gpgraph.prediction.predict import unmet_devices
 
 _GROSS_MISFIT = 0.15  # of a sensor's RMS reading
@@ -177,7 +178,7 @@ def _has_machines(problem: Problem) -> bool:
 
 def _far_datums(posterior: Posterior) -> str | None:
     problem, offsets = posterior.problem, condition_errors(posterior)[1]
-    sizes = layout_of(problem.graph).epanet.get("law_units")
+    sizes = law_units(problem.graph)
     least = _FAR_IN_METRES / sizes[0] if sizes else _FAR_DATUM * posterior.data.units.potential
     far = offsets.offset[(offsets.offset.abs() > least) & (offsets.offset.abs() > offsets.high - offsets.low)]
     if far.empty:

@@ -19,6 +19,8 @@ from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.sites import Site
 from gpgraph.inputs.tables import name_index
 
+NO_ALARMS = "No alarms: no sensor, snapshot or edge contradicts the rest."
+
 
 @dataclass(frozen=True)
 class Diagnosis:
@@ -96,7 +98,7 @@ class Diagnosis:
             known = f"{self.edges.identified.sum()} of {len(self.edges)}"
             lines.append(f"The readings alone fix {known} conductances to about 20%.")
         alarms = [f"Alarm: {alarm}" for alarm in self.alarms]
-        return "\n".join([*lines, *(alarms or ["No alarms: no sensor, snapshot or edge contradicts the rest."])])
+        return "\n".join([*lines, *(alarms or [NO_ALARMS])])
 
 
 @torch.no_grad()

@@ -1,7 +1,5 @@
 """How far predictions are from the readings, in the user's units."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 import torch
@@ -18,8 +16,7 @@ _STAGES = ("uncalibrated", "forecast", "nowcast")
 
 def uncalibrated(prior: Posterior | None, rows: Rows) -> Tensor:
     """The ``t x m`` readings that the guesses alone give; NaN without absolute ones, or where they find no flow."""
-    conditions = replace(rows, sites=rows.sites[:0], Y=rows.Y[:, :0], Yvar=rows.Y[:, :0])
-    if prior is None or (found := prior.means(conditions)) is None:
+    if prior is None or (found := prior.means(rows.without_readings())) is None:
         return torch.full_like(rows.Y, torch.nan)
     return prior.data.network.read(found[0], rows.sites).where(found[1], torch.nan).mT
 

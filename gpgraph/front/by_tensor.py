@@ -48,8 +48,6 @@ class TensorCalls(ModelCore, GPyTorchModel, FantasizeMixin):  # type: ignore[mis
     """The part of :class:`ConservedGraphGP` that is a map from ``X`` to its outputs."""
 
     input_transform: Any
-    _read: Sequence[Site] | None = None
-    _factor_edges: tuple[Hashable, ...] = ()
 
     @property
     def _supports_cache_root(self) -> bool:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from typing import Any, Self
 
 import torch
@@ -40,6 +40,8 @@ class ModelCore(GP):
     edges: EdgeGP
     likelihood: Any
     inference: Any  # that of the method and terms
+    _read: Sequence[Site] | None = None
+    _factor_edges: tuple[Hashable, ...] = ()
 
     def _begin(self, problem: Problem, method: str, outputs: list[Site]) -> None:
         self.graph, self.snapshots, self.method, self.outputs = problem.graph, problem.snapshots, method, outputs

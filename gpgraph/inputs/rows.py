@@ -69,6 +69,9 @@ class Rows:
                 optional[name] = torch.cat([a if b is None else b for a, b in zip(fills, tables, strict=True)])
         return replace(cls.imposing(X), X_std=X_std, states=torch.cat(states), **optional)
 
+    def without_readings(self) -> Rows:
+        return replace(self, sites=self.sites[:0], Y=self.Y[:, :0], Yvar=self.Yvar[:, :0])
+
     def sources(self, network: Network) -> Tensor:
         """The ``inner x t`` sources as they were given."""
         return torch.nn.functional.pad(self.X, (0, network.vertex_count - self.X.shape[1]))[

@@ -43,6 +43,11 @@ class Words:
     def is_water(self) -> bool:
         return "pressure" in self.units
 
+    @property
+    def at_junctions(self) -> str:
+        """The kind of value that is shown for an inner vertex."""
+        return "pressure" if self.is_water else "potential"
+
     def word(self, kind: str) -> str:
         known = {"potential": "head" if self.is_water else "pressure", "flux": "flow"}
         return known.get(kind, kind) if self.units else kind

@@ -34,8 +34,6 @@ from gpgraph.io.timing import timing, with_cycle
 from gpgraph.io.vessels.centreline import from_centreline
 from gpgraph.io.vessels.svzerod import read_svzerod
 
-_OF_A_CENTRELINE = ("radius", "inlet", "max_length", "drain_potential")
-
 
 def read_folder(
     path: str | PathLike,
@@ -164,7 +162,7 @@ def _network(path: Path, source: Source) -> FlowGraph:
         return read_svzerod(path).graph
     if path.suffix.lower() != ".vtp":
         return from_epanet(path, encoding=source.encoding)
-    options = {name: value for name, value in source.case().items() if name in _OF_A_CENTRELINE}
+    options = {name: value for name, value in source.case().items() if name in keywords(from_centreline)}
     if "drain_potential" not in options and any((kind_and_unit(name) or [""])[0] == "sources" for name in source.names):
         message = f"{path}: the outlets are taken to drain to 0. To change that, give drain_potential in case.json."
         warnings.warn(message, DataWarning, stacklevel=4)

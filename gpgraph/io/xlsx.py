@@ -1,4 +1,4 @@
-"""One table as a workbook. Its XML is formed by columns, which takes a fifteenth of openpyxl's time."""
+"""One table as a workbook. Its XML is formed by columns, since openpyxl's cell by cell is slow."""
 
 import html
 import math

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from gpgraph.diagnosis.report import Diagnosis
+from gpgraph.diagnosis.report import NO_ALARMS, Diagnosis
 from gpgraph.diagnosis.scores import in_words
 from gpgraph.inputs.words import Words
 from gpgraph.pages import figures, markup
@@ -37,19 +37,19 @@ def how_far_off(diagnosis: Diagnosis) -> list[str]:
 
 def where_lowest(pressures: Pressures) -> list[str]:
     lowest, words = pressures.lowest(_LOWEST), pressures.words
-    parts = [f"<h2>Where is the {words.word(pressures.kind)} lowest, and when?</h2>"]
+    parts = [f"<h2>Where is the {words.word(words.at_junctions)} lowest, and when?</h2>"]
     parts.append(markup.paragraph(pressures.sentence(), "answer"))
     if lowest.empty:
         return parts
     table = {
         "at": lowest.name,
         "when": [when(label, pressures.mean.index).removeprefix("on ") for label in lowest.snapshot],
-        words.label(pressures.kind): lowest.value.map("{:.4g}".format),
+        words.label(words.at_junctions): lowest.value.map("{:.4g}".format),
         "95% band": [f"{low:.4g} to {high:.4g}" for low, high in zip(lowest.low, lowest.high, strict=True)],
     }
     name = lowest.name[0]
     course = pd.DataFrame({"predicted": pressures.mean[name], "std": pressures.std[name], "measured": float("nan")})
-    drawn = figures.course(course.rename_axis("snapshot").reset_index(), f"At {name}", words.label(pressures.kind))
+    drawn = figures.course(course.rename_axis("snapshot").reset_index(), f"At {name}", words.label(words.at_junctions))
     plot = markup.figure(drawn, "lowest", displayModeBar=False)
     parts.append(f'<div class="beside">{markup.table(pd.DataFrame(table))}{plot}</div>')
     counted = " Only junctions with a demand count." * words.is_water
@@ -76,7 +76,7 @@ def next_steps(
         )
     if words.is_water and not alarms and not diagnosis.is_of_new_readings:
         steps.append("Write the calibrated EPANET file with gpgraph export.")
-    answer = "First clear these alarms." if alarms else "No alarms: no sensor, snapshot or edge contradicts the rest."
+    answer = "First clear these alarms." if alarms else NO_ALARMS
     return [
         "<h2>What to do next</h2>",
         markup.paragraph(answer, "answer"),

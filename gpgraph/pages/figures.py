@@ -52,7 +52,7 @@ def network_map(words: Words, result: Prediction, sensors: list[Site], marked: d
     figure.add_scatter(
         x=x, y=y, mode="markers", marker={"size": 6, "opacity": 0}, hovertext=text, hoverinfo="text", showlegend=False
     )
-    values, kind = result.potentials.min().to_numpy(), "pressure" if words.is_water else "potential"
+    values, kind = result.potentials.min().to_numpy(), words.at_junctions
     values = words.pressures(values, graph.vertices) if words.is_water else values
     texts = np.array(hovering("potential", graph.vertices, result.potentials, result.potentials_std), dtype=object)
     size = float(np.clip(150 / len(values) ** 0.5, 4, 12))
@@ -81,12 +81,13 @@ def network_map(words: Words, result: Prediction, sensors: list[Site], marked: d
 def course(readings: pd.DataFrame, title: str, label: str) -> go.Figure:
     """From rows of ``snapshot, measured, predicted, std``."""
     figure, x, middle = go.Figure(layout=_LOOK), readings.snapshot, readings.predicted
-    if x.dtype.kind == "m":
-        figure.update_xaxes(ticksuffix=" h")
     if isinstance(x.dtype, pd.DatetimeTZDtype):
         x = x.dt.tz_localize(None)
+    elif x.dtype.kind == "m":
+        x = x.dt.total_seconds() / 3600
+        figure.update_xaxes(ticksuffix=" h")
     elif x.dtype.kind not in "ifM":
-        x = x.dt.total_seconds() / 3600 if x.dtype.kind == "m" else x.map(_text)
+        x = x.map(_text)
     half, edge = Z95 * readings["std"], {"mode": "lines", "line": {"width": 0}, "hoverinfo": "skip"}
     figure.add_scatter(x=x, y=middle - half, **edge)
     figure.add_scatter(x=x, y=middle + half, fill="tonexty", fillcolor="rgba(31,111,178,0.2)", **edge)

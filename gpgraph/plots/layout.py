@@ -1,15 +1,19 @@
 """Where to draw the vertices."""
 
+from weakref import WeakKeyDictionary
+
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
 from gpgraph.inputs.graph import FlowGraph, layout_of
+from gpgraph.inputs.layout import Layout
 
 _OBLIQUE = (0.25, 0.4)
 _PIVOTS = 50
 _RELAXATIONS = 200
+_POSITIONS: WeakKeyDictionary[Layout, np.ndarray] = WeakKeyDictionary()  # a picture asks for them several times
 
 
 def positions(graph: FlowGraph) -> np.ndarray:
@@ -17,6 +21,12 @@ def positions(graph: FlowGraph) -> np.ndarray:
 
     With its own, the vertices of drains have NaN, and are not drawn. A ``z`` shifts them up and to the right.
     """
+    if (layout := layout_of(graph)) not in _POSITIONS:
+        _POSITIONS[layout] = _laid_out(graph)
+    return _POSITIONS[layout]
+
+
+def _laid_out(graph: FlowGraph) -> np.ndarray:
     coordinates, is_lumped = layout_of(graph).coordinates, layout_of(graph).lumped[0]
     if np.isfinite(coordinates[~is_lumped]).all():
         height = pd.to_numeric(layout_of(graph).vertex_table.reindex(columns=["z"]).z, errors="coerce")

@@ -24,11 +24,11 @@ def overview(pressures: Pressures, result: Prediction, sensors: list[Site]) -> F
     (least, flows), (course, feeds) = figure.subplots(2, 2, height_ratios=[3, 2], gridspec_kw=margins)
     row = 0
     if len(lowest):
-        network(words.graph, vertices=pressures.mean.min(), label=words.label(pressures.kind, "lowest"), ax=least)
+        network(words.graph, vertices=pressures.mean.min(), label=words.label(words.at_junctions, "lowest"), ax=least)
         spot = site_points(words.graph, positions(words.graph), [("potential", lowest.name[0])])[0]
         least.scatter(*spot, s=220, facecolors="none", edgecolors=DATA_COLOUR, linewidths=1.5, zorder=6)
         least.annotate(literal(lowest.name[0]), spot, (0, 12), textcoords="offset points", ha="center", zorder=7)
-        _courses(course, pressures.mean[list(lowest.name)], pressures.std, words.label(pressures.kind))
+        _courses(course, pressures.mean[list(lowest.name)], pressures.std, words.label(words.at_junctions))
         row = pressures.rows.get_loc(lowest.snapshot[0])
     _title(least, textwrap.fill(pressures.sentence(), 72))
     _title(course, "Those that fall lowest, with 95% bands")

@@ -44,11 +44,6 @@ class Pressures(NamedTuple):
             mean = pd.DataFrame(words.pressures(mean.to_numpy(), names), mean.index, mean.columns)
         return cls(words, mean.dropna(axis=1), words.pressure_per_head * std, rows)
 
-    @property
-    def kind(self) -> str:
-        """The quantity, for ``words``."""
-        return "pressure" if self.words.is_water else "potential"
-
     def lowest(self, count: int) -> pd.DataFrame:
         """The vertices that fall lowest, with their ``snapshot``, and the ``value``, ``low`` and ``high`` there."""
         rows = []
@@ -59,15 +54,16 @@ class Pressures(NamedTuple):
         return pd.DataFrame(rows, columns=["name", "snapshot", "value", "low", "high"], dtype=object)
 
     def sentence(self) -> str:
+        words, quantity = self.words, self.words.word(self.words.at_junctions)
         if (table := self.lowest(1)).empty:
-            return f"The lowest {self.words.word(self.kind)} is not known, as no snapshot converged."
+            return f"The lowest {quantity} is not known, as no snapshot converged."
         name, snapshot, value, low, high = table.iloc[0]
-        place, size = "junction" if self.words.is_water else "vertex", f"{value:.4g} {self.words.unit(self.kind)}"
+        place, size = "junction" if words.is_water else "vertex", f"{value:.4g} {words.unit(words.at_junctions)}"
         band, lows = f"95% band: {low:.4g} to {high:.4g}", (self.mean - Z95 * self.std[self.mean.columns]).min()
         text = f"{size.strip()} at {place} {name}, {when(snapshot, self.rows)} ({band})."
         if lows.min() < low - (high - low) / 2 and (other := lows.idxmin()) != name:
             text += f" At {other} it is less sure, and may fall to {lows.min():.4g}."
-        return f"Lowest {self.words.word(self.kind)}: {text}"
+        return f"Lowest {quantity}: {text}"
 
 
 def when(label: Hashable, index: pd.Index) -> str:

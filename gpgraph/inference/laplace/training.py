@@ -3,10 +3,10 @@
 from collections.abc import Callable, Collection
 
 import torch
-from scipy.special import chdtri
 from torch import Tensor
 
 from gpgraph.algebra.evidence import RowNoise
+from gpgraph.algebra.gaussian import chance_limit
 from gpgraph.edges.mean import ANY_EXPONENTS
 from gpgraph.inference.contest import Contest
 from gpgraph.inference.laplace.inference import EXACT, LaplaceInference
@@ -47,7 +47,7 @@ def _roughness(inference: LaplaceInference) -> Tensor:
     data = inference.data
     noise = RowNoise(data, inference.noise(), inference.posterior().linearisation.held_blocks)
     squares, counts = data.unstack(noise.standardised(inference.misfits()).square()).sum(1), data.seen.sum(1)
-    limits = torch.tensor(chdtri(counts.numpy(force=True), _FALSE_ALARMS / len(counts)))
+    limits = chance_limit(counts, _FALSE_ALARMS)
     return (squares / counts).where(
         (squares > limits) & data.known_variance.isnan().any(-1) & (data.sensors >= 0) & (inference.misfit() > EXACT),
         1.0,
