@@ -1,6 +1,17 @@
+import gc
+
 import pytest
 
 import gpgraph.front.fitting  # now, so that its import's warnings do not land in the first pytest.warns
+
+
+def pytest_collection_modifyitems(items):
+    # The notebooks are the longest tests. At the end they would leave one worker idle.
+    items.sort(key=lambda item: item.path.name != "test_tutorials.py")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # what is imported is never garbage, and is slow to search
 
 
 @pytest.fixture(scope="session")

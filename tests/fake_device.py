@@ -1,12 +1,12 @@
 """A stand-in for a GPU. Its tensors compute on the CPU, but like CUDA's they refuse NumPy and CPU tensors."""
 
 from contextlib import contextmanager
+from functools import cache
 
 import numpy as np
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode, return_and_correct_aliasing
-from torch.utils._pytree import tree_leaves, tree_map_only
 
 DEVICE = torch.device("meta")
 aten = torch.ops.aten
@@ -45,25 +45,50 @@ class Away(torch.Tensor):
         return twin
 
 
+def tensors_in(values):
+    """Torch's own walk over trees takes longer than the operations do."""
+    for value in values:
+        if isinstance(value, torch.Tensor):
+            yield value
+        elif isinstance(value, (list, tuple)):
+            yield from tensors_in(value)
+
+
+def with_tensors(change, value):
+    if isinstance(value, (list, tuple)):
+        return type(value)([with_tensors(change, each) for each in value])
+    return change(value) if isinstance(value, torch.Tensor) else value
+
+
+def at_home(tensor):
+    return tensor.home if isinstance(tensor, Away) else tensor
+
+
+@cache
+def has_aliases(func):
+    schema = func._schema
+    return any(each.alias_info for each in (*schema.arguments, *schema.returns))
+
+
 def dispatch(func, args, kwargs):
-    assert not any(type(x) is torch.Tensor and x.is_meta for x in tree_leaves(args)), "a tensor has lost its values"
-    is_away = any(isinstance(leaf, Away) for leaf in tree_leaves((args, kwargs)))
-    if not is_away and kwargs.get("device") != DEVICE:
+    tensors = list(tensors_in((*args, *kwargs.values())))
+    assert not any(type(x) is torch.Tensor and x.is_meta for x in tensors), "a tensor has lost its values"
+    if not any(isinstance(x, Away) for x in tensors) and kwargs.get("device") != DEVICE:
         return func(*args, **kwargs)
-    checked = (args[0], args[2:]) if func in TAKE_CPU_INDICES else (args, kwargs)
+    checked = tensors_in((args[0], args[2:])) if func in TAKE_CPU_INDICES else tensors
     crosses = func in (aten._to_copy.default, aten.copy_.default)
-    if not crosses and any(torch.is_tensor(x) and not isinstance(x, Away) and x.dim() for x in tree_leaves(checked)):
+    if not crosses and any(not isinstance(x, Away) and x.dim() for x in checked):
         raise RuntimeError(f"{func} found tensors on two devices.")
-    home_args, home_kwargs = tree_map_only(Away, lambda away: away.home, (args, kwargs))
+    home_kwargs = {name: "cpu" if name == "device" else with_tensors(at_home, value) for name, value in kwargs.items()}
     # Complex solves conjugate lazily, which the dispatcher no longer resolves at this depth.
     with torch._C._SetExcludeDispatchKeyGuard(torch._C.DispatchKey.Conjugate, False):
-        result = func(*home_args, **home_kwargs | ({"device": "cpu"} if "device" in kwargs else {}))
-        result = tree_map_only(torch.Tensor, torch.resolve_conj, result)
+        result = with_tensors(torch.resolve_conj, func(*with_tensors(at_home, args), **home_kwargs))
     if (kwargs.get("device") or DEVICE) != DEVICE:
         return result
     if func is aten.copy_.default:
         return args[0]
-    return return_and_correct_aliasing(func, args, kwargs, tree_map_only(torch.Tensor, Away, result))
+    result = with_tensors(Away, result)
+    return return_and_correct_aliasing(func, args, kwargs, result) if has_aliases(func) else result
 
 
 class Operations(TorchDispatchMode):
