@@ -1,16 +1,20 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+HAS_CHROMIUM := command -v chromium || command -v chromium-browser || command -v google-chrome
 # pip compiles nothing, so what is imported must be cached then: the tests start many processes.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: browser demo test lint docs pictures tutorials
+.PHONY: browser system-browser demo test suite lint docs pictures tutorials
 
 demo: $(READY)
 	$(BIN)/gpgraph demo
 
-test: $(READY)
-	$(MAKE) --jobs --output-sync lint docs browser
+# Side by side: the browser installs while pip does, and the linters run while the tests do.
+test:
+	$(MAKE) --jobs lint suite
+
+suite: $(READY) browser
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 
 lint: $(READY)
@@ -19,13 +23,16 @@ lint: $(READY)
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+# With --quiet, --strict would miss every warning.
 docs: $(READY)
-	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict --quiet
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 # The report is tested in Chromium: the machine's own, Debian's, or else Playwright's.
-browser: $(READY)
-	@command -v chromium || command -v chromium-browser || command -v google-chrome \
-		|| (apt-get update -qq && apt-get install -y -qq chromium) || $(BIN)/playwright install chromium
+browser: $(READY) system-browser
+	@$(HAS_CHROMIUM) || $(BIN)/playwright install chromium
+
+system-browser:
+	@$(HAS_CHROMIUM) || (apt-get update -qq && apt-get install -y -qq chromium) || echo "Playwright's Chromium will be used."
 
 pictures: $(READY)
 	$(BIN)/gpgraph demo -o docs/demo.png

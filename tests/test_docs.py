@@ -125,7 +125,7 @@ def test_this_release_has_its_upgrade_steps():
 
 
 def test_the_built_manual_is_typeset_and_needs_no_network(tmp_path):
-    subprocess.run([sys.executable, "-m", "mkdocs", "build", "-qd", tmp_path], cwd=ROOT, check=True)
+    subprocess.run([sys.executable, "-m", "mkdocs", "build", "--strict", "-d", tmp_path], cwd=ROOT, check=True)
     for page in tmp_path.glob("*/*.html"):
         text = page.read_text()
         assert not re.findall(r'<(?:script|img|link)[^>]*"https?:[^>]*>|import\("https?:', text), page
