@@ -1,8 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+INSTALL := install --quiet --no-compile --constraint constraints.txt
 HAS_CHROMIUM := command -v chromium || command -v chromium-browser || command -v google-chrome
-# pip compiles nothing, so what is imported must be cached then: the tests start many processes.
+# The install compiles nothing, so what is imported must be cached then: the tests start many processes.
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: browser system-browser demo test suite lint docs pictures tutorials
@@ -10,7 +11,7 @@ unexport PYTHONDONTWRITEBYTECODE
 demo: $(READY)
 	$(BIN)/gpgraph demo
 
-# Side by side: the browser installs while pip does, and the linters run while the tests do.
+# Side by side: the browser installs while the packages do, and the linters run while the tests do.
 test:
 	$(MAKE) --jobs lint suite
 
@@ -32,7 +33,8 @@ browser: $(READY) system-browser
 	@$(HAS_CHROMIUM) || $(BIN)/playwright install chromium
 
 system-browser:
-	@$(HAS_CHROMIUM) || (apt-get update -qq && apt-get install -y -qq chromium) || echo "Playwright's Chromium will be used."
+	@$(HAS_CHROMIUM) || (apt-get update -qq && apt-get install -y -qq --no-install-recommends chromium) \
+		|| echo "Playwright's Chromium will be used."
 
 pictures: $(READY)
 	$(BIN)/gpgraph demo -o docs/demo.png
@@ -43,7 +45,9 @@ pictures: $(READY)
 tutorials: $(READY)
 	$(BIN)/python tutorials/execute.py
 
+# uv is several times quicker, but reads none of pip's settings. So pip picks torch's build, and stands in if uv fails.
 $(READY): pyproject.toml constraints.txt
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --no-compile --constraint constraints.txt --editable ".[dev]"
+	$(BIN)/pip $(INSTALL) torch uv
+	$(BIN)/uv pip $(INSTALL) --python $(BIN)/python --editable ".[dev]" || $(BIN)/pip $(INSTALL) --editable ".[dev]"
 	touch $@
