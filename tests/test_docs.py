@@ -24,6 +24,8 @@ NUMBER = re.compile(r"\d+\.?\d*")
 def readme(names, printed):
     # Its readings come from conductances 2, 1 and 1, which put the tee at 7.
     np.testing.assert_allclose(names["result"].fluxes.iloc[0], [8, 6, 2], rtol=1e-3)
+    epanet(names, printed)
+    assert imread("net3-sensors.png").std() > 0.02
 
 
 def epanet(names, printed):
