@@ -45,10 +45,11 @@ class FlowGraph:
                 shut unless the snapshots say otherwise. For known physics: ``exponent``, which is then not learned;
                 ``conductance_std``, which makes the guess absolute, to that error in its logarithm; and with that, an
                 active edge's ``lift`` and a ``minor_loss``, which adds ``minor_loss * flux ** 2`` to the drop.
-                For regulators and check valves: ``regulates, setting, setting_std, one_way``, as in the manual.
+                For regulators and check valves: ``regulates, setting, setting_std, one_way``.
                 For a time series: ``inertia`` and ``capacity``, rough guesses like ``conductance``; 0 for none.
-            vertices: Columns ``vertex, boundary``. Optional: ``x, y, z``, and that page's for tanks and emitters;
-                ``capacity``; and ``drain_potential`` and ``drain_resistance`` for outlets, as in the manual.
+            vertices: Columns ``vertex, boundary``. Optional: ``x, y, z``; those for tanks and emitters, which
+                ``docs/reference/data.md`` has with the valves'; ``capacity``; and ``drain_potential`` and
+                ``drain_resistance`` for outlets, as in ``docs/reference/time-series.md``.
             prune: Whether to drop what has no path to the boundary, with a warning of how much, and not refuse it.
         """
         return cls(*pruned(edges, vertices, None)) if prune else cls(edges, vertices)
