@@ -12,6 +12,7 @@ from torch import Tensor
 
 from gpgraph.algebra import gaussian
 from gpgraph.inputs.scaled import TrainingData
+from gpgraph.runtime import lu
 from gpgraph.runtime.chunks import VALUES_PER_BATCH
 
 
@@ -45,7 +46,7 @@ class ReadingFactor(ABC):
     def leave_snapshots_out(self, residual: Tensor) -> tuple[Tensor, Tensor]:
         """Each reading's error, and its standard deviation, when its snapshot is predicted from all the others."""
         data = self.data
-        covariance = torch.linalg.inv(self.precisions + (~data.seen.mT).diag_embed())
+        covariance = lu.inverse(self.precisions + (~data.seen.mT).diag_embed())
         error = (covariance @ data.unstack(self.solve(residual)).mT.unsqueeze(-1)).squeeze(-1)
         return data.stack(error.mT), data.stack(covariance.diagonal(dim1=-2, dim2=-1).mT).clamp_min(0).sqrt()
 

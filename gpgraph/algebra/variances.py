@@ -12,7 +12,7 @@ from torch import Tensor
 
 from gpgraph.algebra import gaussian
 from gpgraph.algebra.covariance import LawCovariance
-from gpgraph.runtime import chunks
+from gpgraph.runtime import chunks, lu
 from gpgraph.solvers.pattern import is_sparse_path
 from gpgraph.solvers.tangent import Tangent
 
@@ -141,7 +141,7 @@ def _samples(covariance: LawCovariance) -> Iterator[Tensor]:
     shared, explained = (root.transpose(0, 1) / std for root in (covariance.shared, covariance.explained))
     basis, triangle = torch.linalg.qr(shared)
     inside = basis.mT @ explained
-    solved = torch.linalg.solve(triangle @ triangle.mT + torch.eye(triangle.shape[-2]), inside)
+    solved = lu.solve(triangle @ triangle.mT + torch.eye(triangle.shape[-2]), inside)
     Z = torch.cat([explained.baddbmm_(basis, solved - inside), triangle.mT @ solved], -2)
     remaining = gaussian.remaining_root(Z)
     generator, edges = torch.Generator().manual_seed(0), std.shape[1]

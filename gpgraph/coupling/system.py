@@ -21,6 +21,7 @@ from gpgraph.inputs import tables
 from gpgraph.inputs.runs import checked_times
 from gpgraph.prediction.predict import outside_range
 from gpgraph.prediction.results import Prediction, tabulate
+from gpgraph.runtime import lu
 
 Parts = Mapping[Hashable, Posterior | Solver]
 _TOLERANCE = 1e-8
@@ -59,7 +60,7 @@ def join(
     jacobian = system.gather([state.jacobian for state in states])
     # The interface moves by `shift` times the parts' errors of inflow, summed at each vertex.
     shift = torch.zeros_like(jacobian)
-    shift[:, interface[:, None], interface] = -torch.linalg.inv(jacobian[:, interface[:, None], interface])
+    shift[:, interface[:, None], interface] = -lu.inverse(jacobian[:, interface[:, None], interface])
     own = [part.uncertainty(state) for part, state in zip(system.parts, states, strict=True)]
     errors = system.gather([uncertainty.inflows for uncertainty in own])
     step = (shift @ system.excess(states).unsqueeze(-1)).squeeze(-1)
@@ -143,10 +144,10 @@ class _System:
         states = self._evaluate(U)
         for _ in range(_MAX_STEPS):
             jacobian = self.gather([state.jacobian for state in states])[:, interface[:, None], interface]
-            if (singular := torch.linalg.lu_factor_ex(jacobian).info > 0).any():
+            if (singular := lu.factor(jacobian)[2] > 0).any():
                 rows = listing(self.index[singular.expand(len(self.index)).numpy()])
                 raise InputError(f"The parts' inflows do not fix the interface in snapshots {rows}.")
-            step = -torch.linalg.solve(jacobian, self.excess(states)[:, interface])
+            step = -lu.solve(jacobian, self.excess(states)[:, interface])
             scale = scale.maximum((U - U.mean(-1, keepdim=True)).abs().amax(-1))
             balanced = step.norm(dim=-1) <= _TOLERANCE * scale
             if balanced.all():
@@ -155,7 +156,7 @@ class _System:
             for _ in range(_MAX_BACKTRACKS):
                 trial = U.index_add(1, interface, length * step)
                 states = self._evaluate(trial)
-                following = torch.linalg.solve(jacobian, self.excess(states)[:, interface]).norm(dim=-1)
+                following = lu.solve(jacobian, self.excess(states)[:, interface]).norm(dim=-1)
                 accepted = balanced | (following <= (1 - length[:, 0] / 2) * step.norm(dim=-1))
                 if accepted.all():
                     break

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from gpgraph.diagnosis.watch import Watch
 from gpgraph.inputs.scaled import Conditions
+from gpgraph.runtime import lu
 from gpgraph.runtime.chunks import VALUES_PER_BATCH
 from gpgraph.solvers.tangent import Tangent
 
@@ -92,7 +93,7 @@ def failures(watch: Watch) -> Events:
     gram, projected = watch.since(torch.eye(sensors).to(std)[:, None, :, None] * shapes)
     found = []
     for scale in _SENSOR_ERRORS:
-        covariance = torch.linalg.inv(gram + torch.eye(2).to(std) / scale**2)
+        covariance = lu.inverse(gram + torch.eye(2).to(std) / scale**2)
         sizes = (covariance @ projected.unsqueeze(-1))[..., 0]
         score = (sizes * projected).sum(-1)
         found.append((score + (covariance / scale**2).logdet()) / 2)

@@ -15,6 +15,7 @@ from gpgraph.algebra.gaussian import chance_limit
 from gpgraph.inference.posterior import Balances, Evidence, Posterior
 from gpgraph.inference.steady.nowcast import nowcast
 from gpgraph.inference.steady.posterior import steady
+from gpgraph.runtime import lu
 from gpgraph.runtime.chunks import VALUES_PER_BATCH
 
 NOTABLE = 0.02  # a smaller fault is not worth an alarm, however certain
@@ -234,5 +235,5 @@ def _fit(factor: ReadingFactor, whitened: Tensor, patterns: Tensor) -> tuple[Ten
     columns = factor.whiten(patterns.transpose(0, 1).flatten(1)).unflatten(1, (count, width)).transpose(0, 1)
     gram, projected = columns.mT @ columns, whitened @ columns
     # A broad prior on the sizes keeps a pattern that the sensors cannot see from explaining anything.
-    sizes = torch.linalg.solve(gram + (1e-9 * gram.diagonal(dim1=-2, dim2=-1) + 0.1).diag_embed(), projected)
+    sizes = lu.solve(gram + (1e-9 * gram.diagonal(dim1=-2, dim2=-1) + 0.1).diag_embed(), projected)
     return (projected * sizes).sum(-1), sizes

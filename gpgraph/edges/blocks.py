@@ -12,7 +12,7 @@ from gpgraph.edges.expansion import KernelExpansion
 from gpgraph.edges.gp import EdgeGP
 from gpgraph.edges.laws import Laws
 from gpgraph.inputs.columns import split
-from gpgraph.runtime import chunks
+from gpgraph.runtime import chunks, lu
 
 # For laws of the drop, and along the drop and the level for laws of both end potentials.
 ANCHORS = {1: (12,), 2: (8, 4)}
@@ -74,7 +74,7 @@ class Blocks:
         """The ``E x n`` representer weights with which kernel and nugget give the residual fluxes."""
 
         def of_edges(edges: slice) -> Tensor:
-            return torch.linalg.solve(self.kernel[edges] + self.nugget[edges].diag_embed(), residuals[edges])
+            return lu.solve(self.kernel[edges] + self.nugget[edges].diag_embed(), residuals[edges])
 
         return chunks.by_rows(of_edges, len(residuals), self.kernel[0].numel(), residuals)
 

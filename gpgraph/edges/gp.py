@@ -16,6 +16,7 @@ from gpgraph.edges.kernel import EdgeKernel
 from gpgraph.edges.priors import add_buffers
 from gpgraph.edges.stock_mean import power_law_of
 from gpgraph.inputs.columns import split
+from gpgraph.runtime import lu
 
 _SMALLEST_SCALE = 1e-6  # of an edge that carried nothing
 
@@ -72,7 +73,7 @@ class EdgeGP(ExactGP):
         if kernel.on_log.any():
             mean, gains = self.linearised(self.mean_module(self.inputs), self.log_factors)
             blocks = kernel.forward(self.inputs, self.inputs, gains=(gains, gains)) + self.latent_nugget().diag_embed()
-            weights = (gains * torch.linalg.solve(blocks, self.fluxes - mean)).unsqueeze(-1)
+            weights = (gains * lu.solve(blocks, self.fluxes - mean)).unsqueeze(-1)
             log_factors = (kernel.forward(x, self.inputs) @ weights)[..., 0] * kernel.on_log.unsqueeze(-1)
         mean, gains = self.linearised(self.mean_module(x), log_factors)
         return Normal(mean, DenseLinearOperator(kernel.forward(x, x, gains=(gains, gains))))

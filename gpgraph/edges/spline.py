@@ -10,6 +10,7 @@ from gpgraph.edges.gp import EdgeGP
 from gpgraph.edges.law_table import LEAST_DROP
 from gpgraph.edges.laws import Laws
 from gpgraph.edges.mean import PowerLawMean
+from gpgraph.runtime import lu
 from gpgraph.runtime.devices import plain
 
 # By the number of ends: the knots along each axis, and their spacing in asinh(input / _EVEN).
@@ -76,7 +77,7 @@ class KernelSplines:
         at_knots = torch.eye(self.count).to(line)
         at_knots[1:-1] = (at_knots[:-2] + 4 * at_knots[1:-1] + at_knots[2:]) / 6
         # The splines' coefficients are the sums, outwards from 0, of these.
-        self._steps = torch.linalg.inv(reduce(torch.kron, [at_knots] * ends) @ self._sums) @ values
+        self._steps = lu.inverse(reduce(torch.kron, [at_knots] * ends) @ self._sums) @ values
 
     def combine(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The ``E x D x G`` coefficients for ``D x E x rank`` weights, and how free of its limit each step is."""

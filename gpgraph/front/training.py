@@ -18,7 +18,6 @@ from gpgraph.inference.dynamics.terms import is_candidate, obstacle
 from gpgraph.inference.dynamics.training import finish
 from gpgraph.inference.laplace import training as steady
 from gpgraph.inference.laplace.climb import climb
-from gpgraph.inference.laplace.forms import Size
 from gpgraph.inference.laplace.restarts import restart
 from gpgraph.inference.method import install
 from gpgraph.inference.objective import ConservedMarginalLogLikelihood as MLL
@@ -27,7 +26,6 @@ from gpgraph.inference.report import FitReport, progress_bar
 from gpgraph.inputs.arguments import check_choice, check_count
 from gpgraph.inputs.records import TIME_TERMS
 from gpgraph.runtime.devices import on_model_device
-from gpgraph.runtime.threads import threads_for
 
 _STEADY_TERMS = ("shape", "rectifying")
 _MAX_FAULTS = 8
@@ -78,7 +76,7 @@ def train(
     may_be_in_time = terms is None and (is_candidate(problem) or problem.records.has_start)
     # Only a time series and the user's own modules need the model as it was.
     needs_copy = may_be_in_time or bool(terms) or problem.choices.has_modules
-    with progress_bar(progress, "rounds") as bar, torch.enable_grad(), threads_for(min(Size.of(problem.data).work)):
+    with progress_bar(progress, "rounds") as bar, torch.enable_grad():
         for faults_left in range(_MAX_FAULTS * screen, -1, -1):
             steady.prepare(start.model.inference, terms and [term for term in terms if term in _STEADY_TERMS])
             unfitted, fault = fork(start) if needs_copy else start, None

@@ -12,6 +12,8 @@ import torch
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 from torch import Tensor
 
+from gpgraph.runtime import lu
+
 _LEAST_WIDTH = 64  # narrower blocks would only lengthen the chain
 
 
@@ -62,8 +64,8 @@ class BandedFactor:
         for step, pivot in enumerate(self.pivots):
             if step:
                 pivot -= self.below[step - 1] @ self._divide(step - 1, self.above[step - 1], False)
-            self.factors.append(torch.linalg.lu_factor_ex(pivot)[:2])
-        diagonal = torch.cat([lu.diagonal(dim1=-2, dim2=-1) for lu, _ in self.factors], -1)
+            self.factors.append(lu.factor(pivot)[:2])
+        diagonal = torch.cat([factor.diagonal(dim1=-2, dim2=-1) for factor, _ in self.factors], -1)
         if not (diagonal.isfinite() & (diagonal != 0)).all():
             raise np.linalg.LinAlgError("A pivot is zero.")
 

@@ -5,6 +5,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from gpgraph.runtime import lu
 from gpgraph.solvers.pattern import Factor
 
 
@@ -27,8 +28,9 @@ class TiltedFactor:
         self.incidence, self.tilts = (self._columns(part, vertex_count) for part in (torch.ones_like(tilt), tilt))
         self._moved = base.solve(self.incidence, False)
         capacitance = self._read(tilt, self._moved) + torch.eye(len(tilt)).to(tilt)
-        self._inverse, failed = torch.linalg.inv_ex(capacitance)
-        if failed.any():
+        try:
+            self._inverse = lu.inverse(capacitance)
+        except torch.linalg.LinAlgError:
             self._inverse = torch.linalg.pinv(capacitance.nan_to_num(0.0))
 
     def solve(self, loads: Tensor, transpose: bool) -> Tensor:

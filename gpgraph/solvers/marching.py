@@ -4,6 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from gpgraph.runtime import lu
 from gpgraph.runtime.compiling import compiled, on_all_cores
 from gpgraph.runtime.devices import plain
 from gpgraph.solvers import ldl_kernels as kernels
@@ -64,7 +65,7 @@ class CycleFactor:
         self._shape, handed = (len(masses), weights.shape[1]), [eye[:, :0]]
         for part in eye.split(1 + _VALUES_AT_ONCE // (len(masses) * weights.shape[1]), 1) if len(eye) else ():
             handed.append(self._taken(self._open.solve(self._given(part, False), False), False))
-        self._closing = torch.linalg.lu_factor_ex(eye - torch.cat(handed, 1))[:2]
+        self._closing = lu.factor(eye - torch.cat(handed, 1))[:2]
 
     def solve(self, loads: Tensor, transpose: bool) -> Tensor:
         taken = self._taken(self._open.solve(loads, transpose), transpose)

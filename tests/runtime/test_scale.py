@@ -51,7 +51,6 @@ def test_chunks_and_threads_give_the_same_fit(grid, monkeypatch, edge_input):
 
     expected = predicted()
     monkeypatch.setattr("gpgraph.runtime.compiling._WORTH_A_THREAD", 1)
-    monkeypatch.setattr("gpgraph.runtime.threads._WORTH_THREADS", 0)
     monkeypatch.setattr("gpgraph.runtime.chunks._VALUES_PER_CHUNK", 100)
     monkeypatch.setattr("gpgraph.algebra.assembly._LEAST_EDGES", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)

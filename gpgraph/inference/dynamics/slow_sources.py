@@ -22,6 +22,7 @@ from gpgraph.inference.problem import Problem
 from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.known_stores import known_stores
 from gpgraph.inputs.runs import STEADY
+from gpgraph.runtime import lu
 from gpgraph.solvers.superlu import factorise_sparse
 from gpgraph.uncertain.errors import USUAL_SPREAD, SpreadPrior
 
@@ -154,7 +155,7 @@ class Response:
         carried, entering = (held - pad(ramped, (count, 0)))[which] * (steps > 0)[:, None, None], ramped[which]
         for first, part in zip((steps == 0).nonzero()[:, 0], drives.parts, strict=True):
             if part.start == STEADY or part.timeline.is_periodic:
-                entering[first, :count] = -torch.linalg.solve(*self._rates.split([count, width], 1))
+                entering[first, :count] = -lu.solve(*self._rates.split([count, width], 1))
         return Passage(carried, entering, steps, order.argsort())
 
 

@@ -10,6 +10,7 @@ from gpgraph.algebra.evidence import ReadingPrior
 from gpgraph.inference.laplace.information import PROBE, Hyperparameters
 from gpgraph.inference.laplace.linearisation import Linearisation
 from gpgraph.inference.objective import ConservedMarginalLogLikelihood, log_prior
+from gpgraph.runtime import lu
 
 _MAX_STEP = 2.5  # in the log of a variance
 _LEAST_CURVATURE = 0.02
@@ -59,7 +60,7 @@ class Scoring:
         leap = leap_gain = torch.zeros_like(gradient)
         if in_use.sum() <= _MAX_PROBES:
             information = raw.information(at, prior, in_use)
-            step, own = torch.linalg.solve(information + damping.diag(), gradient), information.diagonal()
+            step, own = lu.solve(information + damping.diag(), gradient), information.diagonal()
             # Where the readings decide, the evidence is far more like a parabola in a precision than in its logarithm.
             bend = (raw.powers * own / (own + damping)).clamp_min(1e-6)
             step = -(-bend * step).clamp_min(-0.9).log1p() / bend

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from gpgraph.edges.laws import Laws
 from gpgraph.inputs.scaled import Conditions
+from gpgraph.runtime import lu
 from gpgraph.solvers.newton import Flow, balanced
 
 _MAX_STEPS = 1000
@@ -82,7 +83,7 @@ class FrameObjective:
         curvature = 2 * whitened.mT @ whitened
         diagonal = curvature.diagonal(dim1=-2, dim2=-1)
         diagonal += damping.unsqueeze(-1) * (diagonal + 1) + 1e-12 * diagonal
-        return value.detach(), -torch.linalg.solve(curvature, gradient[inner].mT * is_free).mT
+        return value.detach(), -lu.solve(curvature, gradient[inner].mT * is_free).mT
 
     def _laplacian(self, slopes: Tensor) -> Tensor:
         """``t x inner x inner``, for ``E x t x 1`` weights, or ``E x t x 2`` with one for each end."""

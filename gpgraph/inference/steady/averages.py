@@ -11,6 +11,7 @@ from torch import Tensor
 from gpgraph.algebra import gaussian
 from gpgraph.inference.steady.posterior import SteadyPosterior
 from gpgraph.inputs.rows import Rows
+from gpgraph.runtime import lu
 from gpgraph.runtime.chunks import VALUES_PER_BATCH
 
 _WILD = 8.0  # robust standard deviations, to which a misfit is cut
@@ -60,7 +61,7 @@ def _mean_and_worth(table: Tensor, covariance: Tensor) -> tuple[Tensor, float]:
     total, pull = torch.zeros_like(covariance), torch.zeros_like(table[0])
     for precision, part in zip(precisions(), parts, strict=True):
         total, pull = total + len(part) * precision, pull + precision @ part.sum(0)
-    mean, root = torch.linalg.solve(total, pull), gaussian.factorise(covariance, table.new_zeros(()))
+    mean, root = lu.solve(total, pull), gaussian.factorise(covariance, table.new_zeros(()))
     whitened = torch.cat(
         [(part - mean) @ precision @ root for precision, part in zip(precisions(), parts, strict=True)]
     )
