@@ -3,9 +3,9 @@
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
+import networkx as nx
 import pandas as pd
 
-from gpgraph.base import late_networkx as nx
 from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.pruning import pruned

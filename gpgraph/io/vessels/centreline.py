@@ -7,11 +7,11 @@ from itertools import pairwise
 from os import PathLike
 from pathlib import Path
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import scipy
 
-from gpgraph.base import late_networkx as nx
 from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.inputs.arguments import check_positive
 from gpgraph.inputs.graph import FlowGraph

@@ -6,10 +6,10 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 
-from gpgraph.base import late_networkx as nx
 from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.inputs.arguments import check_choice, check_count
 from gpgraph.inputs.graph import FlowGraph
