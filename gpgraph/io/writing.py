@@ -15,6 +15,7 @@ from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.inputs.tables import require_unique
 from gpgraph.io.logs.naming import COVARIATE, KIND_WORDS, NOISE_TABLES, as_written
 from gpgraph.io.logs.source import TEXT_SUFFIXES, table_name
+from gpgraph.io.text.documents import read_json
 from gpgraph.io.text.grid import FORMULA_START
 from gpgraph.io.xlsx import write_xlsx
 from gpgraph.storage.atomic import check_writable, replacing
@@ -58,7 +59,7 @@ def write_folder(snapshots: Snapshots, path: str | PathLike) -> None:
         ):
             raise InputError(f"{file} would be read back with these snapshots. Remove it, or choose another folder.")
     case = folder / "case.json"
-    facts = json.loads(case.read_text(encoding="utf-8")) if case.exists() else {}
+    facts = read_json(case) if case.exists() else {}
     for name, value in (("period", snapshots.period), ("start", snapshots.start)):
         facts[name] = {str(run).strip(): each for run, each in value.items()} if isinstance(value, Mapping) else value
     with ExitStack() as stack:  # every file is written before any is replaced

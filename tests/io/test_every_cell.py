@@ -270,7 +270,7 @@ def test_a_layout_is_the_way_out_of_a_refusal_and_serves_the_next_file(town, cap
         ("[tables.'readings.csv']\ntime = ['when']", "the layout names 'when'"),
         ("[tables.'readings.csv'.sensors]\n'B pressure' = {name = 'B', unit = 'furlong'}", "unknown unit 'furlong'"),
         ("[tables.'readings.csv'.sensors]\n'B pressure' = {name = 'B', kind = 'flow'}", "graph cannot have"),
-        ("[tables", "is no layout"),
+        ("[tables", "is not TOML"),
     ],
 )
 def test_a_faulty_layout_is_refused(read, tmp_path, text, message):

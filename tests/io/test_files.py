@@ -57,9 +57,16 @@ def test_titles_and_remarks_are_named_as_unused(tmp_path):
     assert len(heard) == len(CLEAN) + 1
 
 
-@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-32"])
 def test_unicode_encodings(tmp_path, encoding):
     assert_clean(gpgraph.read_folder(folder(tmp_path, encoding=encoding)))
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_utf16_without_its_mark_must_be_named(tmp_path, encoding):
+    assert_clean(gpgraph.read_folder(folder(tmp_path, encoding=encoding), encoding=encoding))
+    with pytest.raises(InputError, match=r"NUL byte.* name its encoding"), pytest.warns(gpgraph.DataWarning):
+        gpgraph.read_folder(tmp_path)
 
 
 def test_a_code_page_is_guessed_aloud_or_named(tmp_path):

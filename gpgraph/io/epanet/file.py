@@ -53,7 +53,7 @@ def read_saved(path: Path, encoding: str | None = None) -> tuple[str, str]:
     """The text and its encoding."""
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
-    text, encoding = decoding.decoded(path, (), encoding)
+    text, encoding = decoding.decoded(path, encoding)
     return text.rstrip("\0\x1a"), encoding
 
 

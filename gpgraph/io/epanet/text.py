@@ -5,8 +5,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass
 
-from gpgraph.io.text.decoding import CODE_PAGES
-
+_CODE_PAGES = ["cp1252", "cp1250", "cp1251", "cp1253", "cp1254", "cp1257", "cp932", "gbk", "cp949", "cp950"]
 _TOKEN = re.compile(r'"[^"]*"|[^ \t"][^ \t]*')  # to EPANET, any other space is a letter
 _MOST_ID_BYTES = 31
 _SECTION_LETTERS = 4  # EPANET compares no more
@@ -85,7 +84,7 @@ def typed(value: float | str) -> str:
 
 def encoding_for(text: str, names: list[str]) -> str:
     """For a text whose own is not known: UTF-8, unless an ID would then be too long for EPANET."""
-    for encoding in ("utf-8", *CODE_PAGES):
+    for encoding in ("utf-8", *_CODE_PAGES):
         is_whole = text.encode(encoding, "replace").decode(encoding) == text
         if is_whole and all(len(name.encode(encoding)) <= _MOST_ID_BYTES for name in names):
             return encoding

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpgraph.base.errors import InputError
-from gpgraph.io.text.decoding import decode
+from gpgraph.io.text.decoding import read_text
 
 
 def lines_of(path: Path) -> list[tuple[int, list[str]]]:
@@ -58,4 +58,4 @@ def read_json(path: Path) -> dict[str, Any]:
 def _text(path: Path) -> str:
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
-    return decode(path, (), None)
+    return read_text(path)

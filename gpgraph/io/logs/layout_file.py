@@ -1,7 +1,6 @@
 """A layout as TOML, for a user to edit."""
 
 import json
-import tomllib
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +9,7 @@ from gpgraph.inputs.units import SIZES, spelled_out, unit_word
 from gpgraph.io.logs.dates import ORDERS
 from gpgraph.io.logs.layout import OPTIONS, Layout, Sensor, TableLayout
 from gpgraph.io.logs.naming import COVARIATE, KIND_WORDS, NOISE_TABLES, as_written, described
-from gpgraph.io.text.decoding import decode
+from gpgraph.io.text.documents import read_toml
 from gpgraph.io.text.sheets import DELIMITERS, SPACES
 
 _UNUSED = "unused"
@@ -41,10 +40,9 @@ def as_text(layout: Layout) -> str:
 
 
 def read_layout(path: Path) -> Layout:
-    if not path.is_file():
-        raise InputError(f"There is no file {path}.")
+    document = read_toml(path)
     try:
-        given = _checked(tomllib.loads(decode(path, (), None)), dict.fromkeys(OPTIONS, str) | {"tables": dict}, "it")
+        given = _checked(document, dict.fromkeys(OPTIONS, str) | {"tables": dict}, "it")
         tables = given.pop("tables", {})
         return Layout(given, {title: _table(entry, f"the table {title!r}") for title, entry in tables.items()})
     except ValueError as error:

@@ -1,22 +1,22 @@
 """The tables of a folder, a workbook or one file, by name."""
 
 import contextlib
-import json
-import warnings
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from gpgraph.base.errors import DataWarning, InputError, listing
+from gpgraph.base.errors import InputError, listing
 from gpgraph.io.logs.calibration_file import calibration_sheet
 from gpgraph.io.logs.naming import COVARIATE, KIND_WORDS, NOISE_TABLES, kind_and_unit
 from gpgraph.io.logs.shapes import with_times_down
 from gpgraph.io.logs.time_columns import TIME_WORDS, label_columns
 from gpgraph.io.text import sheets
-from gpgraph.io.text.decoding import as_utf8, decode
+from gpgraph.io.text.decoding import as_utf8, read_text
+from gpgraph.io.text.documents import read_json
 from gpgraph.io.text.grid import plain
+from gpgraph.io.text.notices import notice, quietly
 from gpgraph.io.text.sheets import Hints, Sheet
 from gpgraph.io.text.workbook import worksheets
 
@@ -79,14 +79,14 @@ class Source:
             raise InputError(f"{self.path} has no table {name!r}, such as {name}.csv, and no EPANET file.")
         _, file, grid, _ = self._tables[name]
         if grid is None and self.is_calibration(name):
-            return calibration_sheet(file, decode(file, hints.vocabulary, self.encoding))
+            return calibration_sheet(file, read_text(file, self.encoding))
         return self._sheet(name, hints)
 
     def log_headers(self, name: str, vocabulary: Collection[str] = TIME_WORDS) -> list[str]:
         """At a glance: the headers beside a column of times, if the table has one and is not a result of ours."""
         if name not in self._glances:
             self._glances[name] = []
-            with warnings.catch_warnings(action="ignore"), contextlib.suppress(InputError):
+            with quietly(), contextlib.suppress(InputError):
                 sheet = with_times_down(self._sheet(name, Hints(vocabulary, True), is_glance=True))
                 if (labels := label_columns(sheet)) and not (sheet.first(*_OUR_RESULTS) and sheet.first("snapshot")):
                     self._glances[name] = [header for header in sheet.cells if header not in labels]
@@ -101,9 +101,10 @@ class Source:
         origin, file, grid, _ = self._tables[name]
         if grid is not None:
             return sheets.from_grid(origin, grid[:_GLANCED_ROWS] if is_glance else grid, hints)
-        return sheets.from_text(
-            file, as_utf8(file, hints.vocabulary, self.encoding, _GLANCE if is_glance else -1), hints
-        )
+        content = as_utf8(read_text(file, self.encoding))
+        if is_glance and len(content) > _GLANCE:
+            content = content[: content.rfind(b"\n", 0, _GLANCE) + 1]
+        return sheets.from_text(file, content, hints)
 
     def is_calibration(self, name: str) -> bool:
         file = self._tables[name].file
@@ -161,15 +162,12 @@ class Source:
         """What ``case.json`` says."""
         for file in self.files:
             if file.name.lower() == "case.json":
-                try:
-                    return {**json.loads(decode(file, (), self.encoding))}
-                except (json.JSONDecodeError, TypeError) as error:
-                    raise InputError(f"{file} must hold a JSON object: {error}") from error
+                return read_json(file, self.encoding)
         return {}
 
     def warn_of_unreadable(self) -> None:
         for cause in self.unreadable:
-            warnings.warn(f"A file is ignored: {cause}", DataWarning, stacklevel=4)
+            notice(f"A file is ignored: {cause}")
 
     def _entries(self, file: Path) -> dict[str, _Entry]:
         if file.suffix.lower() in (".xlsx", ".xlsm"):

@@ -33,10 +33,15 @@ class Measured(NamedTuple):
 
 def numbers(sheet: Sheet, header: str) -> pd.Series:
     """A column as floats, NaN where there is none."""
-    values, units = _parsed(sheet, [header], False)
-    return pd.Series(
-        values[:, 0] / np.where(units.get(header, "") == "percent", 100, 1), sheet.cells.index, name=header
-    )
+    return pd.Series(number_columns(sheet, [header])[:, 0], sheet.cells.index, name=header)
+
+
+def number_columns(sheet: Sheet, headers: list[str]) -> np.ndarray:
+    """``rows x columns`` floats, NaN where there is none. The columns share one decimal mark."""
+    values, units = _parsed(sheet, headers, False)
+    for place, header in enumerate(headers):
+        values[:, place] /= np.where(units.get(header, "") == "percent", 100, 1)
+    return values
 
 
 def measured(sheet: Sheet, headers: list[str]) -> Measured:

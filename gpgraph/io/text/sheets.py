@@ -4,7 +4,6 @@ import csv
 import io
 import itertools
 import re
-import warnings
 from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
@@ -14,9 +13,11 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import DataWarning, InputError, listing
+from gpgraph.base.errors import InputError, listing
 from gpgraph.io.text import headers
+from gpgraph.io.text.decoding import ENCODING_ADVICE
 from gpgraph.io.text.grid import Grid, plain
+from gpgraph.io.text.notices import notice
 
 MAX_CELLS = 50_000_000
 DELIMITERS, SPACES = ",;\t|", " "
@@ -31,13 +32,15 @@ class Hints(NamedTuple):
         vocabulary: Names that its header may hold.
         is_log: Whether it holds readings. Its headers may then repeat, or be absent.
         header_row: From 1, or 0 for none, if the user has said.
-        delimiter: Likewise.
+        delimiter: The one between its columns, if the user has said.
+        first_row: Where a table without a header begins, from 1.
     """
 
     vocabulary: Collection[str]
     is_log: bool = False
     header_row: int | None = None
     delimiter: str | None = None
+    first_row: int = 1
 
 
 @dataclass(frozen=True)
@@ -62,7 +65,7 @@ class Sheet:
         return InputError(f"{self.origin}, row {row}: {cause}")
 
     def notice(self, what: str) -> None:
-        warnings.warn(f"{self.origin}: {what}.", DataWarning, stacklevel=2)
+        notice(f"{self.origin}: {what}.")
 
     def where(self, rows: np.ndarray | slice) -> "Sheet":
         return replace(self, cells=self.cells.where(rows))
@@ -105,18 +108,17 @@ def from_text(path: Path, content: bytes, hints: Hints) -> Sheet:
     """From UTF-8 with plain line ends."""
     if b"\0" in content:
         row = content.count(b"\n", 0, content.index(b"\0")) + 1
-        raise InputError(f"{path}, row {row}: there is a NUL byte; is this text?")
+        raise InputError(f"{path}, row {row}: there is a NUL byte. If this is text: {ENCODING_ADVICE}.")
     if not content or content.isspace():
         raise InputError(f"{path} is empty.")
-    lines = [line.decode().rstrip("\n") for line in _first_lines(content)]
+    lines = [line.decode().rstrip("\n") for line in first_lines(content)]
     if marked := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" ")):
         lines[0], hints = "", hints._replace(delimiter=hints.delimiter or marked[1])
     is_spaced = not any(mark in line for line in lines[len(lines) // 2 :] for mark in DELIMITERS)
     if hints.delimiter == SPACES or (hints.is_log and is_spaced and not hints.delimiter):
-        gap = rb" {2,}" if "  " in lines[len(lines) // 2].strip() else rb" +"
-        tabbed = re.sub(gap, b"\t", re.sub(rb"(?m)^ +", b"", content))
+        tabbed = _with_tabs(content, is_padded=hints.is_log and "  " in lines[len(lines) // 2].strip())
         return replace(from_text(path, tabbed, hints._replace(delimiter="\t")), delimiter=SPACES)
-    splits = {mark: [_split(line, mark) for line in lines] for mark in hints.delimiter or DELIMITERS}
+    splits = {mark: [split(line, mark) for line in lines] for mark in hints.delimiter or DELIMITERS}
     header = _header(str(path), splits, hints)
     file, mark = io.BytesIO(content), header.delimiter.encode()
     start = sum(map(len, itertools.islice(file, header.row)))
@@ -150,7 +152,17 @@ def from_grid(origin: str, table: pd.DataFrame, hints: Hints) -> Sheet:
     return replace(_under_header(origin, grid, header, rows, hints.is_log), delimiter=None)
 
 
-def _first_lines(content: bytes) -> Iterator[bytes]:
+def _with_tabs(content: bytes, is_padded: bool) -> bytes:
+    """Tabs for the blanks between cells. In columns that are padded, one blank alone is part of its cell."""
+    gap = rb" {2,}" if is_padded else rb" +"
+    content = re.sub(rb"(?m)^ +", b"", content)
+    if b'"' not in content:
+        return re.sub(gap, b"\t", content)
+    return re.sub(rb'("[^"\n]*")|' + gap, lambda found: found[1] or b"\t", content)
+
+
+def first_lines(content: bytes) -> Iterator[bytes]:
+    """Enough lines to find the header in."""
     filled = 0
     for line in itertools.islice(io.BytesIO(content), 100 * _FIRST_ROWS):
         yield line
@@ -158,7 +170,7 @@ def _first_lines(content: bytes) -> Iterator[bytes]:
             return
 
 
-def _split(line: str, delimiter: str) -> list[str]:
+def split(line: str, delimiter: str) -> list[str]:
     try:
         cells = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True)) if '"' in line else None
     except csv.Error:
@@ -169,7 +181,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 def _header(origin: str, splits: dict[str, headers.Rows], hints: Hints) -> headers.Header:
     if hints.header_row is None:
         return headers.find(splits, set(map(plain, hints.vocabulary)), hints.is_log)
-    if (row := max(hints.header_row - 1, 0)) >= min(map(len, splits.values())):
+    if (row := (hints.header_row or hints.first_row) - 1) >= min(map(len, splits.values())):
         raise InputError(f"{origin}: the header cannot be as far down as row {hints.header_row}.")
     return headers.Header(row, max(splits, key=lambda mark: len(splits[mark][row])), not hints.header_row)
 

@@ -16,7 +16,7 @@ from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.inputs.tables import require_unique
 from gpgraph.inputs.units import MMHG
-from gpgraph.io.text.decoding import decode
+from gpgraph.io.text.decoding import read_text
 from gpgraph.io.vessels.cycle import conditions_at, period_of
 
 _PRESSURES = {"file": 1.0, "mmHg": MMHG}  # in dyn/cm^2
@@ -47,7 +47,7 @@ def read_svzerod(path: str | PathLike, frames: int = 100, *, pressure: str = "fi
     if not (path := Path(path)).is_file():
         raise InputError(f"There is no file {path}.")
     try:
-        content = json.loads(decode(path, (), None))
+        content = json.loads(read_text(path))
     except (json.JSONDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not JSON: {error}.") from error
     if not isinstance(content, dict) or not content.get("vessels"):
