@@ -35,7 +35,7 @@ def doubts(snapshots: Snapshots, local: pd.Index) -> Iterator[str]:
     total, drawn = filed.clip(lower=0).sum(axis=1), -snapshots.sources.iloc[rows].reindex(columns=filed.columns) * flow
     is_read = drawn.notna().all(axis=1) & drawn.any(axis=1)
     if total.mean() > 0 and is_read.any():
-        given = drawn[is_read].where(filed.mean() > 0, 0.0, axis=1).sum(axis=1).mean()
+        given = drawn.loc[is_read, filed.mean() > 0].sum(axis=1).mean()
         if given < 0:
             yield "the demands are negative, and so supply the network. A demand is positive, and a source negative."
         elif not _ODD_FLOWS[0] * total.mean() < given < _ODD_FLOWS[1] * total.max():

@@ -50,7 +50,7 @@ def complete(graph: FlowGraph, found: dict[str, pd.DataFrame], local: pd.Index, 
     if "demands_std" in found:
         add("sources_std", found.pop("demands_std"))
     if "status" in found:
-        add("closed", 1 - found.pop("status"))
+        add("closed", 1 - found.pop("status").clip(upper=1))
     if not known:
         return found
 
