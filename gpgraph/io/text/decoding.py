@@ -36,10 +36,9 @@ def decoded(path: Path, encoding: str | None = None) -> tuple[str, str]:
         except LookupError as error:
             raise InputError(f"There is no encoding {encoding!r}.") from error
 
-    # No threshold, as rows of digits and punctuation look like noise to it.
-    match = charset_normalizer.from_bytes(
-        raw, cp_isolation=_DETECTED, threshold=math.inf, preemptive_behaviour=False
-    ).best()
+    # Rows of digits and punctuation look like noise to its scores, so they neither exclude nor outrank Unicode.
+    matches = charset_normalizer.from_bytes(raw, cp_isolation=_DETECTED, threshold=math.inf, preemptive_behaviour=False)
+    match = min(matches, key=lambda each: each.encoding == _WESTERN, default=None)
     if match is None:
         raise InputError(f"{path} is neither Unicode nor Western European text. {ENCODING_ADVICE}.")
     text = str(match).lstrip("\ufeff")
