@@ -1,82 +1,48 @@
-"""One table as a workbook. Its XML is formed by columns, since openpyxl's cell by cell is slow."""
+"""One table as a workbook."""
 
-import html
 import math
-import re
-import zipfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import xlsxwriter
 
-_SCHEMAS = "http://schemas.openxmlformats.org"
-_SHEET, _LINKS = f"{_SCHEMAS}/spreadsheetml/2006/main", f"{_SCHEMAS}/officeDocument/2006/relationships"
-_TYPE = "application/vnd.openxmlformats-officedocument.spreadsheetml"
-_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
-_DAY_ZERO, _FIRST_DATE = pd.Timestamp("1899-12-30"), pd.Timestamp("1900-03-01")  # Excel's 1900 is a leap year
-_LONGEST_TEXT, _ROWS_AT_ONCE = 32_767, 20_000
-_EMPTY = "<c/>"
-
-
-def _links(*parts: tuple[str, str]) -> str:
-    links = (f'<Relationship Id="{kind}" Type="{_LINKS}/{kind}" Target="{target}"/>' for kind, target in parts)
-    return f'<Relationships xmlns="{_SCHEMAS}/package/2006/relationships">{"".join(links)}</Relationships>'
-
-
-_PARTS = {
-    "[Content_Types].xml": f'<Types xmlns="{_SCHEMAS}/package/2006/content-types">'
-    '<Default Extension="rels" ContentType="application/vnd.openxmlformats-package.relationships+xml"/>'
-    f'<Override PartName="/xl/workbook.xml" ContentType="{_TYPE}.sheet.main+xml"/>'
-    f'<Override PartName="/xl/worksheets/sheet1.xml" ContentType="{_TYPE}.worksheet+xml"/>'
-    f'<Override PartName="/xl/styles.xml" ContentType="{_TYPE}.styles+xml"/></Types>',
-    "_rels/.rels": _links(("officeDocument", "xl/workbook.xml")),
-    "xl/_rels/workbook.xml.rels": _links(("worksheet", "worksheets/sheet1.xml"), ("styles", "styles.xml")),
-    "xl/workbook.xml": f'<workbook xmlns="{_SHEET}" xmlns:r="{_LINKS}">'
-    '<sheets><sheet name="Sheet" sheetId="1" r:id="worksheet"/></sheets></workbook>',
-    "xl/styles.xml": f'<styleSheet xmlns="{_SHEET}">'
-    '<numFmts count="1"><numFmt numFmtId="164" formatCode="yyyy-mm-dd h:mm:ss"/></numFmts>'
-    '<fonts count="1"><font><sz val="11"/><name val="Calibri"/></font></fonts>'
-    '<fills count="2"><fill><patternFill patternType="none"/></fill><fill><patternFill patternType="gray125"/></fill>'
-    '</fills><borders count="1"><border/></borders><cellStyleXfs count="1"><xf/></cellStyleXfs>'
-    '<cellXfs count="2"><xf xfId="0"/><xf numFmtId="164" xfId="0" applyNumberFormat="1"/></cellXfs>'
-    '<cellStyles count="1"><cellStyle name="Normal" xfId="0" builtinId="0"/></cellStyles></styleSheet>',
-}
+_FIRST_DATE = pd.Timestamp("1900-03-01")  # Excel's 1900 is a leap year
+_LARGEST_INTEGER = 10**15  # a cell keeps 15 digits
+_DATE_WIDTH, _LEAST_WIDTH = 19, 11
 
 
 def write_xlsx(table: pd.DataFrame, path: Path) -> None:
     """Numbers, truth values and times without a zone keep their types. All else is text, and never a formula."""
-    widths = "".join(
-        f'<col min="{place}" max="{place}" width="{max(len(str(name)) + 2, 19 if kind.kind == "M" else 11)}" '
-        'customWidth="1"/>'
-        for place, (name, kind) in enumerate(table.dtypes.items(), 1)
-    )
-    with zipfile.ZipFile(path, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as book:
-        for name, content in _PARTS.items():
-            book.writestr(name, content)
-        with book.open("xl/worksheets/sheet1.xml", "w") as sheet:
-            header = "".join(map(_cell, table.columns))
-            sheet.write(f'<worksheet xmlns="{_SHEET}"><cols>{widths}</cols><sheetData><row>{header}</row>'.encode())
-            for start in range(0, len(table), _ROWS_AT_ONCE):
-                columns = (_cells(column) for _, column in table.iloc[start : start + _ROWS_AT_ONCE].items())
-                sheet.write("".join(f"<row>{''.join(row)}</row>" for row in zip(*columns, strict=True)).encode())
-            sheet.write(b"</sheetData></worksheet>")
+    options = {"constant_memory": True, "default_date_format": "yyyy-mm-dd h:mm:ss"}
+    with path.open("wb") as file, xlsxwriter.Workbook(file, options) as book:
+        sheet = book.add_worksheet("Sheet")
+        for column, (name, kind) in enumerate(table.dtypes.items()):
+            sheet.set_column(column, column, max(len(str(name)) + 2, _DATE_WIDTH if kind.kind == "M" else _LEAST_WIDTH))
+            _write_cell(sheet, 0, column, name)
+        for row, values in enumerate(table.itertuples(index=False, name=None), 1):
+            for column, value in enumerate(values):
+                _write_cell(sheet, row, column, value)
 
 
-def _cells(column: pd.Series) -> list[str]:
-    if column.dtype == object and pd.api.types.infer_dtype(column) != "string":  # 1, 1.0 and True are three values
-        return list(map(_cell, column))
-    codes, values = pd.factorize(column)
-    return np.array([*map(_cell, values.tolist()), _EMPTY], dtype=object)[codes].tolist()
+def _write_cell(sheet: Any, row: int, column: int, value: Any) -> None:
+    if isinstance(value, str):
+        _write_text(sheet, row, column, value)
+    elif isinstance(value, float | np.floating) and math.isfinite(value):
+        sheet.write_number(row, column, value)
+    elif isinstance(value, bool | np.bool_):
+        sheet.write_boolean(row, column, bool(value))
+    elif isinstance(value, int | np.integer) and abs(int(value)) <= _LARGEST_INTEGER:
+        sheet.write_number(row, column, value)
+    elif isinstance(value, pd.Timestamp) and value.tzinfo is None and value >= _FIRST_DATE:
+        sheet.write_datetime(row, column, value)
+    elif pd.isna(value) is not True:
+        _write_text(sheet, row, column, str(value))
 
 
-def _cell(value: object) -> str:
-    if isinstance(value, bool | np.bool_):
-        return f'<c t="b"><v>{value:d}</v></c>'
-    if isinstance(value, int | float | np.integer) and math.isfinite(value):
-        return f"<c><v>{value}</v></c>"
-    if pd.isna(value) is True:
-        return _EMPTY
-    if isinstance(value, pd.Timestamp) and value.tzinfo is None and value >= _FIRST_DATE:
-        return f'<c s="1"><v>{(value.as_unit("us") - _DAY_ZERO) / pd.Timedelta(days=1)}</v></c>'
-    text = html.escape(_NOT_XML.sub(" ", str(value))[:_LONGEST_TEXT], quote=False)
-    return f'<c t="inlineStr"><is><t xml:space="preserve">{text}</t></is></c>'
+def _write_text(sheet: Any, row: int, column: int, text: str) -> None:
+    if text.startswith("<r>") and text.endswith("</r>"):  # XlsxWriter would take the whole for its own markup
+        sheet.write_rich_string(row, column, text[0], text[1], text[2:])
+    else:
+        sheet.write_string(row, column, text)
