@@ -1,8 +1,9 @@
 """A layout as TOML, for a user to edit."""
 
-import json
 from pathlib import Path
 from typing import Any
+
+import tomlkit
 
 from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.units import SIZES, spelled_out, unit_word
@@ -28,15 +29,8 @@ _SINGULAR = {"potentials": "head", "fluxes": "flow", "status": "status"}
 
 
 def as_text(layout: Layout) -> str:
-    lines = [_HEADING, *(f"{name} = {_typed(value)}" for name, value in layout.options.items())]
-    for title, table in layout.tables.items():
-        lines += ["", f"[tables.{_typed(title)}]", f"used = {_typed(bool(table.is_used))}"]
-        lines += [f"{name} = {_typed(value)}" for name in _FIELDS if (value := getattr(table, name)) is not None]
-        sensors = {key: _entry(sensor) for key, sensor in table.sensors.items()}
-        for part, entries in (("good", table.good), ("sensors", sensors)):
-            lines += ["", f"[tables.{_typed(title)}.{part}]"] * bool(entries)
-            lines += [f"{_typed(key)} = {_typed(entry)}" for key, entry in entries.items()]
-    return "\n".join([*lines, ""]).replace("\n\n\n", "\n\n")
+    tables = {title: _section(table) for title, table in layout.tables.items()}
+    return f"{_HEADING}\n{tomlkit.dumps(layout.options | {'tables': tables})}"
 
 
 def read_layout(path: Path) -> Layout:
@@ -53,19 +47,22 @@ def kind_word(kind: str) -> str:
     return _SINGULAR.get(kind, kind.removesuffix("s") if kind in KIND_WORDS else kind)
 
 
-def _entry(sensor: Sensor | None) -> str | dict[str, Any]:
+def _section(table: TableLayout) -> dict[str, Any]:
+    section: dict[str, Any] = {"used": bool(table.is_used)}
+    section |= {name: getattr(table, name) for name in _FIELDS if getattr(table, name) is not None}
+    parts = {"good": table.good, "sensors": {key: _entry(sensor) for key, sensor in table.sensors.items()}}
+    return section | {name: part for name, part in parts.items() if part}
+
+
+def _entry(sensor: Sensor | None) -> Any:
     if sensor is None:
         return _UNUSED
-    changes = {
-        name: value for name in ("scale", "offset") if (value := getattr(sensor, name)) != Sensor._field_defaults[name]
-    }
-    return {"name": as_written(sensor.name), "kind": kind_word(sensor.kind), "unit": spelled_out(sensor.unit)} | changes
-
-
-def _typed(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{name} = {_typed(each)}" for name, each in value.items()) + " }"
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")
+    entry = tomlkit.inline_table()
+    entry.update(name=as_written(sensor.name), kind=kind_word(sensor.kind), unit=spelled_out(sensor.unit))
+    for name in ("scale", "offset"):
+        if getattr(sensor, name) != Sensor._field_defaults[name]:
+            entry[name] = getattr(sensor, name)
+    return entry
 
 
 def _checked(entry: Any, kinds: dict[str, Any], where: str) -> dict[str, Any]:
