@@ -16,6 +16,7 @@ from gpgraph.edges.choices import Choices
 from gpgraph.inputs import arrays
 from gpgraph.inputs.changed_laws import flux_factors
 from gpgraph.inputs.graph import FlowGraph, layout_of
+from gpgraph.inputs.graph_units import require_same_units
 from gpgraph.inputs.records import Records
 from gpgraph.inputs.rows import Rows
 from gpgraph.inputs.runs import run_table
@@ -98,6 +99,7 @@ class Problem:
         ours, theirs = own.epanet.get("law_units"), other.epanet.get("law_units")
         if ours and theirs and list(ours) != list(theirs):
             raise InputError("The snapshots were read in other units than the model's. Pass the same units to both.")
+        require_same_units(self.graph, self.snapshots, snapshots)
         rows = as_rows(snapshots, self.snapshots, self.records.edge_input)
         stated = arrays.factors(snapshots)
         if stated is not None and not (is_what_if and not self.records.terms):

@@ -26,6 +26,7 @@ PRESSURES = _LENGTHS | _spelled(
         "mmh2o": 1e-3,
         "fth2o ftwc": FOOT,
         "inh2o inwc": FOOT / 12,
+        "inhg": 25.4 * MMHG * _KPA / 1e4,
         "kgcm2 kgfcm2 kpcm2": 10.0,
         "mpa мпа": 1e3 * _KPA,
         "psi psig": _PSI,
@@ -81,9 +82,10 @@ ABOVE_DATUM = (
     "mnap",
     "msnm",
 )  # metres, which make a reading a head
-SIZES = PRESSURES | _FLOWS | dict.fromkeys(ABOVE_DATUM, 1.0) | {"percent": 0.01}
+TURNING = ("hz", "rpm")  # of a speed, which they cannot give without the normal one
+SIZES = PRESSURES | _FLOWS | dict.fromkeys(ABOVE_DATUM, 1.0) | {"percent": 0.01} | dict.fromkeys(TURNING, 1.0)
 _WITH_MARKS = "L/s L/min L/h m3/s m3/min m3/h m3/hr m3/d ML/d kL/d ft3/s gal/min Pa kPa MPa hPa kg/cm2 kgf/cm2 mAOD %"
-_WITH_MARKS += " mmHg dyn/cm2 mL/s mL/min"
+_WITH_MARKS += " mmHg dyn/cm2 mL/s mL/min Hz"
 
 
 def unit_word(typed: str) -> str:
@@ -162,6 +164,9 @@ def converted(graph: FlowGraph, units: str) -> FlowGraph:
         vertices[name] *= length
     if "emitter_conductance" in vertices:
         vertices["emitter_conductance"] *= flow / length ** vertices["emitter_exponent"]
+    if "leak_conductance" in vertices:
+        vertices["leak_conductance"] *= flow / length**0.5
+        vertices["leak_expansion"] *= flow / length**1.5
     copy, known = FlowGraph(edges, vertices, graph.boundary), layout_of(graph).epanet
     layout_of(copy).epanet = known | {"law_units": wanted, "head": known["head"] * length}
     return copy

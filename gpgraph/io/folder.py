@@ -1,6 +1,7 @@
 """Reading a graph and its snapshots from a folder of tables."""
 
 import datetime
+import re
 import warnings
 from dataclasses import replace
 from os import PathLike
@@ -29,6 +30,8 @@ from gpgraph.io.logs.naming import COVARIATE, SITE_HEADERS, TAG_HEADERS, Names, 
 from gpgraph.io.logs.node_readings import with_kinds
 from gpgraph.io.logs.readings import Reader
 from gpgraph.io.logs.source import Source
+from gpgraph.io.text.locking import one_at_a_time
+from gpgraph.io.text.notices import notice, quietly
 from gpgraph.io.text.sheets import Hints
 from gpgraph.io.timing import timing, with_cycle
 from gpgraph.io.vessels.centreline import from_centreline
@@ -73,6 +76,7 @@ def read_folder(
     return read_with_layout(Path(path), graph, Layout(), layout, units, dayfirst, tags, **options)
 
 
+@one_at_a_time
 def read_with_layout(
     path: Path,
     graph: FlowGraph | str | PathLike | None,
@@ -109,9 +113,10 @@ def read_with_layout(
             sheet.notice("it has no columns 'tag' and 'name', and is not used")
     tables = with_kinds(read_tables(source, reader, given, taken), graph, units, taken)
     if file and pressure_unit(graph) and "mmhg" in {table.unit for table in tables}:  # answer in the readings' unit
-        with warnings.catch_warnings(action="ignore"):
+        with quietly():
             graph = read_svzerod(file, pressure="mmHg").graph
-    if not (tables := in_common_units(tables, graph, units)):
+    tables, graph = in_common_units(tables, graph, units)
+    if not tables:
         raise InputError(f"{path} has no table of potentials or of readings.")
     try:
         tables, index = aligned(_one_of_each_kind(tables), known.get("tanks", ()), _step(options["every"]))
@@ -149,9 +154,7 @@ def _warn_of_idle_options(path: Path, options: dict[str, Any], index: pd.Index, 
     }
     for name, (need, is_met) in needs.items():
         if options[name] is not None and not is_met:
-            warnings.warn(
-                f"{path}: {name}={options[name]!r} is not used, as it needs {need}.", DataWarning, stacklevel=4
-            )
+            notice(f"{path}: {name}={options[name]!r} is not used, as it needs {need}.")
 
 
 def _network(path: Path, source: Source) -> FlowGraph:
@@ -164,8 +167,7 @@ def _network(path: Path, source: Source) -> FlowGraph:
         return from_epanet(path, encoding=source.encoding)
     options = {name: value for name, value in source.case().items() if name in keywords(from_centreline)}
     if "drain_potential" not in options and any((kind_and_unit(name) or [""])[0] == "sources" for name in source.names):
-        message = f"{path}: the outlets are taken to drain to 0. To change that, give drain_potential in case.json."
-        warnings.warn(message, DataWarning, stacklevel=4)
+        notice(f"{path}: the outlets are taken to drain to 0. To change that, give drain_potential in case.json.")
         options["drain_potential"] = 0.0
     return from_centreline(path, **options)
 
@@ -188,8 +190,10 @@ def _origin(origin: str | datetime.datetime | None) -> str | None:
 def _step(every: str | datetime.timedelta | None) -> pd.Timedelta | None:
     if every is None:
         return None
-    with warnings.catch_warnings(action="ignore"):
-        step = pd.to_timedelta(every, errors="coerce")
+    typed = (
+        re.sub(r"(?<=[\d ])d\b", "D", every.lower()) if isinstance(every, str) else every
+    )  # as pandas 3 spells units
+    step = pd.to_timedelta(typed, errors="coerce")
     if not step >= pd.Timedelta("1ms"):  # a bare number would be nanoseconds
         raise InputError(f"every must be a duration such as '15min' or '1h', not {every!r}.")
     return step
@@ -219,7 +223,7 @@ def _warn_of_absent_rows(path: str | PathLike, tables: list[Table], index: pd.In
             and len(table.values) < len(index)
         ):
             absent = listing(index[~index.isin(table.values.index)])
-            message = (
-                f"{path}: the {table.kind} have no rows {absent}, which other tables have, and are inferred there."
-            )
-            warnings.warn(message, DataWarning, stacklevel=3)
+            if not any(table.values.index.isin(other.values.index).any() for other in tables if other is not table):
+                own = listing(table.values.index, 4)
+                raise InputError(f"the {table.kind} have the rows {own}, and other tables {absent}. Label them alike.")
+            notice(f"{path}: the {table.kind} have no rows {absent}, which other tables have, and are inferred there.")

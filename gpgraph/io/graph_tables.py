@@ -1,71 +1,79 @@
 """A graph from its tables of edges and vertices."""
 
-from collections.abc import Hashable
-
 import pandas as pd
 
 from gpgraph.base.errors import InputError
-from gpgraph.inputs.drains import DRAIN_COLUMNS
 from gpgraph.inputs.graph import FlowGraph
-from gpgraph.inputs.known_devices import VERTEX_NUMBERS
+from gpgraph.inputs.graph_units import UNIT_COLUMNS
+from gpgraph.inputs.known_devices import EDGE_NUMBERS, VERTEX_NUMBERS
+from gpgraph.inputs.known_laws import STORAGE_COLUMNS
 from gpgraph.io.logs.source import Source
 from gpgraph.io.text import cells
 from gpgraph.io.text.grid import plain
 from gpgraph.io.text.sheets import Hints, Sheet
 
-_GRAPH_COLUMNS = {"edges": ["edge", "source", "target"], "vertices": ["vertex", "boundary"]}
-_NUMERIC = ("conductance", "x", "y")
-_LAWS = ("conductance_std", "exponent", "lift", "minor_loss", "setting_std", "normal_speed", "laminar_flux")
-_WORDED = ("kind", "regulates", "loss_curve")
-_FLAGS = ("boundary", "active", "closed", "one_way")
+_NAMES = {"vertices": ["vertex", "boundary"], "edges": ["edge", "source", "target"]}
+_LAWS = ("conductance", "conductance_std", "exponent", "lift", "minor_loss", "laminar_flux", "relative_roughness")
+_NUMERIC = {
+    "vertices": ("x", "y", "z", "elevation", *VERTEX_NUMBERS, *STORAGE_COLUMNS),
+    "edges": (*_LAWS, *EDGE_NUMBERS, *STORAGE_COLUMNS),
+}
+_WORDED = ("kind", "regulates", "loss_curve", "waveform", "pressure_unit", *UNIT_COLUMNS.values())
+_FLAGS = ("boundary", "active", "closed", "one_way", "fully_open", "emitter_one_way")
 
 
 def read_graph(source: Source) -> FlowGraph:
-    parts: dict[str, pd.DataFrame] = {}
-    names: list[str] = []
-    for table, required in reversed(_GRAPH_COLUMNS.items()):
-        sheet = source.sheet(table, Hints([*required, *(name for name in names if not name.isascii())]))
-        sheet.name_unused(list(sheet.cells))
-        renamed = {sheet.required(column): column for column in required}
-        numeric = (*_NUMERIC, *_LAWS) if table == "edges" else (*_NUMERIC, *VERTEX_NUMBERS, *DRAIN_COLUMNS)
-        optional = (*numeric, *_FLAGS, *_WORDED)
-        renamed |= {found: column for column in optional if (found := sheet.column(plain(column)))}
-        columns: dict[Hashable, pd.Series] = {}
-        for header in sheet.cells:
-            column, text = renamed.get(header, header), sheet.cells[header]
-            if column in _FLAGS:
-                columns[column] = pd.Series(cells.flags(sheet, header, cells.YES_NO) > 0, text.index)
-            elif column in required:
-                _check_names(sheet, header, is_key=column == required[0], known=names if table == "edges" else [])
-                columns[column] = text
-            else:
-                columns[column] = text if column in _WORDED else _attribute(sheet, header, column in numeric)
-        parts[table], names = pd.DataFrame(columns).reset_index(drop=True), list(columns[required[0]])
+    vertices = _table(source, "vertices", [])
+    edges = _table(source, "edges", list(vertices.vertex))
     try:
-        return FlowGraph.from_tables(**parts)
+        return FlowGraph.from_tables(edges, vertices)
     except InputError as error:
         raise InputError(f"{source.path}: {error}") from error
 
 
+def _table(source: Source, name: str, vertices: list[str]) -> pd.DataFrame:
+    """Known columns are found in any case and spelling. The others are kept as they are."""
+    required, numeric = _NAMES[name], _NUMERIC[name]
+    sheet = source.sheet(name, Hints(required))
+    sheet.name_unused(list(sheet.cells))
+    meant = {sheet.required(column): column for column in required}
+    meant |= {found: column for column in (*numeric, *_FLAGS, *_WORDED) if (found := sheet.column(plain(column)))}
+    headers = [header for header in meant if meant[header] in numeric]
+    numbers = pd.DataFrame(cells.number_columns(sheet, headers), sheet.cells.index, headers)
+    columns = {}
+    for header in sheet.cells:
+        column, text = meant.get(header, header), sheet.cells[header]
+        if column in _FLAGS:
+            columns[column] = pd.Series(cells.flags(sheet, header, cells.YES_NO) > 0, text.index)
+        elif column in required:
+            _check_names(sheet, header, is_key=column == required[0], known=vertices)
+            columns[column] = text
+        elif column in numeric:
+            columns[column] = numbers[header]
+        elif column == "regulates":
+            columns[column] = text.str.lower()
+        else:
+            columns[column] = text if column in _WORDED else _attribute(sheet, header)
+    return pd.DataFrame(columns).reset_index(drop=True)
+
+
 def _check_names(sheet: Sheet, header: str, is_key: bool, known: list[str]) -> None:
     text = sheet.cells[header]
-    problems = {
-        "is empty": text == "",
-        "is repeated" if is_key else "is not in the table of vertices": text.duplicated()
-        if is_key
-        else ~text.isin(known),
-    }
+    problems = {"is empty": text == ""}
+    if is_key:
+        problems["is repeated"] = text.duplicated()
+    else:
+        problems["is not in the table of vertices"] = ~text.isin(known)
     for cause, bad in problems.items():
         if bad.any():
             raise sheet.error(bad.idxmax(), f"{text[bad.idxmax()]!r} under {header!r} {cause}.")
 
 
-def _attribute(sheet: Sheet, header: str, must_be_numeric: bool) -> pd.Series:
-    if not must_be_numeric and sheet.cells[header].str.match(r"0\d").any():
+def _attribute(sheet: Sheet, header: str) -> pd.Series:
+    """Numbers, unless any is none, or is a code such as 007."""
+    if sheet.cells[header].str.match(r"0\d").any():
         return sheet.cells[header]
     try:
         return cells.numbers(sheet, header)
     except InputError:
-        if must_be_numeric:
-            raise
         return sheet.cells[header]

@@ -4,7 +4,9 @@ import numpy as np
 
 from gpgraph.base.errors import listing
 from gpgraph.inputs.graph import layout_of
+from gpgraph.inputs.graph_units import units_of
 from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.inputs.units import spelled_out
 from gpgraph.inputs.words import Words
 
 
@@ -29,6 +31,8 @@ def summary(snapshots: Snapshots) -> list[str]:
         lines.append(f"In time: {runs}, with {f'the period {snapshots.period}' if snapshots.period else start}.")
     if words.units:
         lines.append(f"Units: {', '.join(f'{words.word(kind)} in {unit}' for kind, unit in words.units.items())}.")
+    elif units := units_of(graph):
+        lines.append(f"Units: {', '.join(f'{kind} in {spelled_out(unit)}' for kind, unit in units.items())}.")
     on_boundary = snapshots.potentials.columns.isin(graph.boundary)
     tables = {
         f"Boundary {words.word('potential')}s": snapshots.potentials.loc[:, on_boundary],

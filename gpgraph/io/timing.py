@@ -1,17 +1,17 @@
 """When a folder's rows were, which run they belong to, and the conditions that the graph has for those times."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import DataWarning, InputError, listing
+from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.known_stores import known_stores
 from gpgraph.io.logs.labels import Clock
 from gpgraph.io.logs.source import Source
 from gpgraph.io.logs.time_columns import TIME_WORDS
+from gpgraph.io.text.notices import notice
 from gpgraph.io.text.sheets import Hints
 from gpgraph.io.vessels.cycle import conditions_at, period_of, waveforms
 
@@ -85,8 +85,7 @@ def _one_cycle(path: object, times: pd.Series, period: float, follows_graph: boo
     if is_stated or not is_whole or not (follows_graph or round(cycles) == 1):
         return times
     if round(cycles) > 1:
-        message = f"{path}: of {round(cycles)} cycles under the same conditions, only the last is used."
-        warnings.warn(message, DataWarning, stacklevel=5)
+        notice(f"{path}: of {round(cycles)} cycles under the same conditions, only the last is used.")
     return times[(times > times.max() - period - slack) & (times < times.max() - slack)]
 
 

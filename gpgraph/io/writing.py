@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Hashable, Mapping
 from contextlib import ExitStack
 from os import PathLike
 from pathlib import Path
@@ -14,27 +14,29 @@ from gpgraph.inputs.arrays import tables_of
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.inputs.tables import require_unique
 from gpgraph.io.logs.naming import COVARIATE, KIND_WORDS, NOISE_TABLES, as_written
-from gpgraph.io.logs.source import TEXT_SUFFIXES, table_name
+from gpgraph.io.logs.source import TEXT_SUFFIXES, is_note, table_name
 from gpgraph.io.text.documents import read_json
-from gpgraph.io.text.grid import FORMULA_START
+from gpgraph.io.text.grid import guarded
+from gpgraph.io.text.locking import one_at_a_time
 from gpgraph.io.xlsx import write_xlsx
 from gpgraph.storage.atomic import check_writable, replacing
 
-_WORKSHEET_ROWS = 1_048_575
+_WORKSHEET_ROWS, _WORKSHEET_COLUMNS = 1_048_575, 16_384
 
 
+@one_at_a_time
 def write_folder(snapshots: Snapshots, path: str | PathLike) -> None:
     """Write the graph and the snapshots as CSV files that :func:`read_folder` reads. Names come back as text."""
     folder, graph = Path(path), snapshots.graph
     for what, names in (("vertices", graph.vertices), ("edges", graph.edges), ("snapshots", snapshots.index)):
-        require_unique((str(name).strip() for name in names), f"As text, the {what}")
+        _require_writable(names, what)
     if odd := [name for name in snapshots.covariates if not re.fullmatch(r"\w[\w .-]*", str(name))]:
         raise InputError(f"The covariates {listing(odd)} cannot name a file.")
     series = tables_of(snapshots) | {f"{COVARIATE}{name}": table for name, table in snapshots.covariates.items()}
     if snapshots.times is not None:
         series["times"] = pd.DataFrame({"time": snapshots.times}, snapshots.index)
     if snapshots.runs is not None:
-        require_unique((str(name).strip() for name in set(snapshots.runs)), "As text, the runs")
+        _require_writable(set(snapshots.runs), "runs")
         series["times"]["run"] = list(map(str, snapshots.runs))
     tables = dict(zip(("edges", "vertices"), graph.to_tables(), strict=True))
     if not snapshots.settings.empty:  # in a log, an empty setting would hold the last one
@@ -45,7 +47,7 @@ def write_folder(snapshots: Snapshots, path: str | PathLike) -> None:
             tables[name] = (
                 table.set_axis(list(map(as_written if name.startswith("differences") else str, table.columns)), axis=1)
                 .rename_axis("snapshot")
-                .reset_index()
+                .reset_index(allow_duplicates=True)
             )
 
     folder.mkdir(parents=True, exist_ok=True)
@@ -56,16 +58,23 @@ def write_folder(snapshots: Snapshots, path: str | PathLike) -> None:
             is_table
             and file.suffix.lower() in (*TEXT_SUFFIXES, ".xlsx")
             and not (file.stem in tables and file.suffix == ".csv")
+            and not is_note(file)
         ):
             raise InputError(f"{file} would be read back with these snapshots. Remove it, or choose another folder.")
     case = folder / "case.json"
     facts = read_json(case) if case.exists() else {}
     for name, value in (("period", snapshots.period), ("start", snapshots.start)):
-        facts[name] = {str(run).strip(): each for run, each in value.items()} if isinstance(value, Mapping) else value
+        facts[name] = {str(run): each for run, each in value.items()} if isinstance(value, Mapping) else value
     with ExitStack() as stack:  # every file is written before any is replaced
         for name, table in tables.items():
             _write_csv(table, stack.enter_context(replacing(folder / f"{name}.csv")))
         stack.enter_context(replacing(case)).write_text(json.dumps(facts), encoding="utf-8")
+
+
+def _require_writable(names: Collection[Hashable], what: str) -> None:
+    require_unique(map(str, names), f"As text, the {what}")
+    if odd := [name for name in names if re.search(r"^\Z|[\0\r\ud800-\udfff]", str(name))]:
+        raise InputError(f"The {what} {listing(odd)} are empty, or have a character that a CSV file cannot keep.")
 
 
 def check_table_path(path: Path) -> None:
@@ -77,20 +86,23 @@ def check_table_path(path: Path) -> None:
 def write_table(table: pd.DataFrame, path: Path) -> None:
     """Write one table as CSV or xlsx, whole or not at all."""
     check_table_path(path)
-    if path.suffix.lower() == ".xlsx" and len(table) > _WORKSHEET_ROWS:
-        raise InputError(f"Cannot write {path}: a worksheet cannot hold {len(table)} rows. Write CSV.")
+    if path.suffix.lower() == ".xlsx" and (len(table) > _WORKSHEET_ROWS or table.shape[1] > _WORKSHEET_COLUMNS):
+        size = f"{len(table)} rows of {table.shape[1]} columns"
+        raise InputError(f"Cannot write {path}: a worksheet cannot hold {size}. Write CSV.")
     with replacing(path) as temporary:
         (_write_csv if path.suffix.lower() == ".csv" else write_xlsx)(table, temporary)
 
 
-def _write_csv(table: pd.DataFrame, path: Path) -> None:
-    def guarded(value: object) -> object:
-        return f"'{value}" if isinstance(value, str) and re.match(FORMULA_START, value) else value
+def _as_cell(value: object) -> object:
+    return guarded(value) if isinstance(value, str) else value
 
-    text = {
-        name: column.astype(object).map(guarded) for name, column in table.items() if column.dtype.kind not in "fiubmM"
-    }
-    table = pd.DataFrame({name: text.get(name, column) for name, column in table.items()})
+
+def _write_csv(table: pd.DataFrame, path: Path) -> None:
+    table = table.rename(columns=_as_cell)
+    texts = list(table.columns)
+    for place in (place for place, kind in enumerate(table.dtypes) if kind.kind not in "fiubmM"):
+        table.isetitem(place, table.iloc[:, place].astype(object).map(_as_cell))
+        texts.extend(table.iloc[:, place])
     # Excel takes a file without a byte-order mark to be in the local code page.
-    is_ascii = all(str(value).isascii() for values in (table.columns, *text.values()) for value in values)
-    table.rename(columns=guarded).to_csv(path, index=False, encoding="utf-8" if is_ascii else "utf-8-sig")
+    is_ascii = all(str(text).isascii() for text in texts)
+    table.to_csv(path, index=False, encoding="utf-8" if is_ascii else "utf-8-sig")

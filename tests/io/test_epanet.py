@@ -271,21 +271,13 @@ def test_a_unit_may_follow_a_kind_or_a_single_files_name(tmp_path, net1):
     tables(tmp_path, pressure_log=long, levels_m="hours,2\n0,30.48\n", levels_yd=LEVELS, flows_lps=long)
     np.testing.assert_allclose(gpgraph.read_folder(tmp_path / "pressure_log.csv", net1).fluxes, [[0.1 / GPM, 50]], 1e-5)
     np.testing.assert_allclose(gpgraph.read_folder(tmp_path / "levels_m.csv", net1).potentials["2"], 950)
-    with pytest.warns(gpgraph.DataWarning, match="flows_lps.csv is in long form"):
-        assert gpgraph.read_folder(tmp_path / "flows_lps.csv", net1).fluxes["11"][0] == 50
+    np.testing.assert_allclose(gpgraph.read_folder(tmp_path / "flows_lps.csv", net1).fluxes * GPM, [[0.1, 0.05]], 1e-5)
     with pytest.raises(gpgraph.InputError, match=r"levels_yd.csv: 'yd' is not a unit of levels"):
         gpgraph.read_folder(tmp_path / "levels_yd.csv", net1)
     with pytest.raises(gpgraph.InputError, match=r"flows_buckets.csv: 'buckets' is not a unit"):
         gpgraph.read_folder(tables(tmp_path, flows_buckets="hours,10\n0,3\n") / "flows_buckets.csv", net1)
     with pytest.raises(gpgraph.InputError, match="row 3: 'm' is not a unit of fluxes"):
         gpgraph.read_folder(tables(tmp_path, log=long.replace("m3/h", "m")) / "log.csv", net1)
-
-
-def test_a_table_in_an_unknown_unit_is_ignored_aloud(tmp_path, net1):
-    with pytest.warns(gpgraph.DataWarning, match="flows_buckets.csv is ignored: 'buckets' is not a unit"):
-        assert gpgraph.read_folder(
-            tables(tmp_path, levels_ft=LEVELS, flows_buckets="hours,10\n0,1\n"), net1
-        ).fluxes.empty
 
 
 def test_gaps_in_levels_and_demands_stay_unknown_and_stated_errors_are_read(tmp_path, net1):

@@ -189,14 +189,6 @@ def test_plainly_named_tables_that_suffice_are_read_alone(tmp_path):
     assert len(caught) == 1
 
 
-def test_without_an_epanet_file_named_units_must_agree(tmp_path):
-    named = {"potentials": None, "fluxes": None, "heads_m": CLEAN["potentials"], "flows_lps": CLEAN["fluxes"]}
-    with pytest.warns(gpgraph.DataWarning, match=r"(heads_m|flows_lps).csv is read as it stands"):
-        assert_clean(gpgraph.read_folder(folder(tmp_path, **named)))
-    with pytest.raises(InputError, match=r"flows_lps.csv is in lps and .*sources_gpm.csv in gpm"):
-        gpgraph.read_folder(folder(tmp_path, **named, sources_gpm="snapshot,1e3\n0,1\n1,1\n"))
-
-
 @pytest.mark.parametrize("sources", [[np.nan, np.nan], [np.nan, 2.0]])
 def test_unknown_sources_and_their_errors_read_back(tmp_path, sources):
     read = gpgraph.read_folder(folder(tmp_path))

@@ -218,21 +218,8 @@ def test_speeds_in_percent_and_in_rpm(read):
         read(by_kind(speeds=speeds + 1450))
 
 
-def test_what_is_skipped_and_may_hold_readings_is_named(read):
-    others = {
-        "Flow meters.csv": LOG[["AB"]],
-        "spare loggers.csv": long(),
-        "budget.xls": "x",
-        "staff.csv": "name,age\nx,1",
-    }
-    with pytest.warns(DataWarning) as heard:
-        assert_clean(read(by_kind() | others))
-    said = " ".join(str(each.message) for each in heard)
-    assert [name in said for name in others] == [True, True, True, False]
-
-
 def test_a_sheet_of_tags_beside_named_tables_is_named_and_the_weather_is_not(read):
-    with pytest.warns(DataWarning, match="scada.csv may hold readings") as heard:
+    with pytest.warns(DataWarning, match="scada.csv is ignored") as heard:
         assert_clean(read(by_kind(scada=LOG.add_prefix("PT-"), weather=LOG[["B"]].set_axis(["rain"], axis=1))))
     assert len(heard) == 1
 

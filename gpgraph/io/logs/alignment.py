@@ -1,15 +1,15 @@
 """Bringing the tables of loggers that do not tick together to one set of rows."""
 
-import warnings
 from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import DataWarning, InputError, listing
+from gpgraph.base.errors import InputError, listing
 from gpgraph.io.logs.named_units import Table
 from gpgraph.io.logs.naming import STEPWISE
+from gpgraph.io.text.notices import notice
 from gpgraph.io.text.sheets import MAX_CELLS
 
 _NEAR, _BRIDGED = 0.1, 1.5  # in steps: a reading that counts as on a tick, and the longest span to interpolate over
@@ -59,7 +59,7 @@ def aligned(tables: list[Table], tanks: Collection, every: pd.Timedelta | None) 
     filled = [_held(table, index) if table.kind in STEPWISE else _with_levels(table, index, tanks) for table in tables]
     done += dict.fromkeys(sentence for _, sentence in filled if sentence)
     if done:
-        warnings.warn(f"The tables do not share their times, so {'; '.join(done)}.", DataWarning, stacklevel=4)
+        notice(f"The tables do not share their times, so {'; '.join(done)}.")
     return [table for table, _ in filled], index
 
 
@@ -184,7 +184,7 @@ def _held(table: Table, index: pd.Index) -> tuple[Table, str]:
         if not len(times):
             values = values.drop(columns=name) if table.kind == "settings" else values
             continue
-        is_polled = (np.diff(states) == 0).any()
+        is_polled = (states[1:] == states[:-1]).any()
         last = (
             times.searchsorted(
                 ticks + _NEAR * _step(np.sort(ticks)) * np.where(is_polled, 1, ticks < times[0]), "right"
@@ -193,7 +193,7 @@ def _held(table: Table, index: pd.Index) -> tuple[Table, str]:
         )
         before = np.nan
         if table.kind in ("status", "closed") and not is_polled and len(times) > 1 and (last < 0).any():
-            before, opposite = 1 - states[0], [*opposite, name]
+            before, opposite = float(states[0] == 0), [*opposite, name]
         values[name] = values[name].where(values[name].notna(), np.where(last < 0, before, states[last]))
     start = f", and before their first change {listing(opposite)} were the other way" * bool(opposite)
     return replace(

@@ -8,8 +8,9 @@ import pandas as pd
 
 from gpgraph.base.errors import listing
 from gpgraph.io.logs.naming import described
+from gpgraph.io.text.grid import plain
 from gpgraph.io.text.headers import is_stamp
-from gpgraph.io.text.sheets import Sheet, as_typed
+from gpgraph.io.text.sheets import Sheet
 
 _SUMMARY = re.compile(
     r"\b(average|avg|mean|median|min(imum)?|max(imum)?|sum|(sub)?totals?|count|std ?dev|summary|rows?|records?|"
@@ -28,10 +29,12 @@ def data_rows(sheet: Sheet, label: str) -> tuple[Sheet, dict[int, dict[str, str]
         if found.any() and len(others := labels.index[~found].unique()):
             sheet.notice(f"the rows {listing(others)}, labelled {listing(labels[~found].unique())}, are no readings")
         return sheet.where(found | ~found.any()), {}
-    headers = list(labels.index[labels.to_numpy() == as_typed(label)]) if label else []
+    headers = list(labels.index[labels.to_numpy() == sheet.typed(label)]) if label else []
     usual = next((text for text in labels.iloc[len(labels) // 2 :] if _is_time(text)), "")
     if not usual and not _is_time(usual := labels.iloc[0]):
         return sheet, {}
+    if plain(label) == "snapshot" and 2 * sum(map(_is_time, sample := sheet.cells.sample(label))) < len(sample):
+        return sheet, {}  # they have names, of which some happen to look like times
 
     def is_other(text: str) -> bool:
         return bool(_SUMMARY.search(text)) or (not _is_time(text) and (not text or not _is_number(usual)))
@@ -44,11 +47,10 @@ def data_rows(sheet: Sheet, label: str) -> tuple[Sheet, dict[int, dict[str, str]
     said, skipped = {}, [*headers, *below, *labels.index[among].difference(above)]
     for position, row in enumerate(above):
         cells = {column: text for column, text in sheet.cells.row(position).items() if text and column != label}
-        known = [any(described(text) or ()) for text in cells.values()]
-        if sum(known) * 2 < max(len(known), 1) and not labels[row].lower().startswith("unit"):
-            skipped.append(row)
-        else:
+        if _tells_kinds_or_units(labels[row], list(cells.values())):
             said[row] = cells
+        else:
+            skipped.append(row)
     for row in (row for row in skipped if not labels[row] and _is_number(usual)):
         if any(map(_is_number, sheet.cells.row(labels.index.get_loc(row)).values())):
             raise sheet.error(row, f"there is nothing under {label!r}.")
@@ -81,6 +83,13 @@ def merged(
         sheet.notice(f"the rows {listing(sheet.cells.index[same])} repeat earlier times, and count once")
     values[rows] = first
     return is_kept
+
+
+def _tells_kinds_or_units(label: str, texts: list[str]) -> bool:
+    """One unit is enough, since the other columns may be temperatures and voltages."""
+    meanings = [described(text) or ("", "") for text in texts]
+    has_unit = any(unit for _, unit in meanings) or any(re.fullmatch(r"\[.+\]", text) for text in texts)
+    return has_unit or label.lower().startswith("unit") or 2 * sum(map(any, meanings)) >= max(len(texts), 1)
 
 
 def _clocks_went_back(times: pd.Index) -> bool:

@@ -3,7 +3,6 @@
 import datetime
 import functools
 import re
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -36,8 +35,9 @@ class DateReader:
             found.update(_in_order(leading, "ymd"))
         if others := {place: parts for place, parts in figures.items() if place not in leading}:
             found.update(self._settled(others, has_times, refuse))
+        in_any_language = functools.cache(_parser_of_any_language)  # one for each table, as it remembers the language
         for place in (place for place in range(len(dates)) if place not in figures):
-            found[place] = _worded(dates[place], self.order == "dmy")
+            found[place] = _worded(dates[place], self.order == "dmy", in_any_language)
             if pd.isna(found[place]):
                 break
         if found.hasnans:
@@ -59,6 +59,8 @@ class DateReader:
             valid = [order for order in valid if order != "mdy"]
         is_daily = {order: readings[order].drop_duplicates().sort_values().diff().median().days == 1 for order in valid}
         left = [order for order in valid if is_daily[order]] if has_times and any(is_daily.values()) else valid
+        if is_daily.get("ymd"):  # 25/06/14, 25/06/15 are hardly one day in each year
+            left = [order for order in left if is_daily[order]]
         if {"dmy", "mdy"} <= set(left) and (differ := readings["dmy"] != readings["mdy"]).any():
             raise refuse(
                 differ.idxmax(), "could be day first or month first. Say which (dayfirst), or write 2026-01-31."
@@ -86,20 +88,19 @@ def _in_order(figures: dict[int, re.Match], order: str) -> pd.Series:
     return pd.Series(list(map(date, figures.values())), list(figures), "datetime64[us]")
 
 
-def _worded(date: str, dayfirst: bool) -> Any:
+def _worded(date: str, dayfirst: bool, in_any_language: Callable[[], Any]) -> Any:
     if len(re.findall(r"\d", date)) < 3:  # a bare "now" or "May" would pass for a date
         return pd.NaT
     if re.fullmatch(r"\d{4}-W\d\d-\d", date):
         return pd.to_datetime(date, format="%G-W%V-%u", errors="coerce")
-    with warnings.catch_warnings(action="ignore"):  # pandas would apply dayfirst to 2026-01-02 as well
-        found = pd.to_datetime(date, dayfirst=dayfirst and not re.match(r"\d{4}", date), errors="coerce", utc=True)
+    is_day_first = dayfirst and not re.match(r"\d{4}", date)  # pandas would apply it to 2026-01-02 as well
+    found = pd.to_datetime(date, format="mixed", dayfirst=is_day_first, errors="coerce", utc=True)
     if pd.notna(found):
         return found.tz_localize(None)
-    return (re.search(r"[^\W\d]", date) and _in_any_language().get_date_data(date).date_obj) or pd.NaT
+    return (re.search(r"[^\W\d]", date) and in_any_language().get_date_data(date).date_obj) or pd.NaT
 
 
-@functools.cache
-def _in_any_language() -> Any:
-    from dateparser.date import DateDataParser
+def _parser_of_any_language() -> Any:
+    from dateparser.date import DateDataParser  # late, as it is slow to import
 
     return DateDataParser(settings={"PARSERS": ["absolute-time"], "STRICT_PARSING": True})

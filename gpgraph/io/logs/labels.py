@@ -1,5 +1,6 @@
 """What labels a table's rows: numbers, durations, timestamps or text."""
 
+import datetime
 import re
 from dataclasses import dataclass, field
 
@@ -13,7 +14,7 @@ from gpgraph.io.logs.time_columns import header_word
 from gpgraph.io.text import cells
 from gpgraph.io.text.grid import plain
 from gpgraph.io.text.headers import DATE
-from gpgraph.io.text.sheets import Sheet, as_typed
+from gpgraph.io.text.sheets import Sheet
 
 _DURATION = r"(?:(\d+) days?,? )?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?"
 _DRIFT, _LEAST_SPAN, _DAY = pd.Timedelta("20ms"), pd.Timedelta("1min"), pd.Timedelta(days=1)
@@ -33,20 +34,20 @@ class Clock:
     timezone: str | None = None
     needs_dates: bool = False
     _ahead: list[pd.Series] = field(default_factory=list)
+    _zone: datetime.tzinfo | None = None
 
     def __post_init__(self) -> None:
-        if self.timezone and zones.offsets(pd.DatetimeIndex([]), self.timezone, np.zeros(0, bool)) is None:
+        self._zone = zones.zone_named(self.timezone) if self.timezone else None
+        if self.timezone and self._zone is None:
             raise InputError(f"There is no time zone {self.timezone!r}. Name one like 'Europe/London' or '+01:00'.")
 
     def local(self, index: pd.Index) -> pd.Index:
         """The times on the network's clock: in its zone if that was given, and otherwise as they were written."""
         if not isinstance(index, pd.DatetimeIndex) or index.tz is None:
             return index
-        if self.timezone and not zones.is_fixed(self.timezone):
-            return index.tz_convert(self.timezone).tz_localize(None)
+        if self._zone is not None:
+            return index.tz_convert(self._zone).tz_localize(None)
         index = index.tz_localize(None)
-        if self.timezone:
-            return index + zones.offsets(index, self.timezone, np.ones(len(index), bool))
         ahead = pd.concat([each for each in self._ahead if each.ne(pd.Timedelta(0)).any()] or self._ahead).sort_index()
         return index + ahead.to_numpy()[(ahead.index.searchsorted(index, "right") - 1).clip(0)]
 
@@ -58,21 +59,23 @@ class Clock:
     ) -> pd.Index:
         """One for each row. ``series`` numbers the sensors of a table in long form."""
         column, (codes, texts), dates = columns[-1], _joined(sheet, columns), dates or self.date_reader()
-        word, zone = header_word(column)
-        zone = zone or header_word(columns[0])[1]
+        word, zone = header_word(sheet.typed(column))
+        zone = zone or header_word(sheet.typed(columns[0]))[1]
 
         def refuse(place: int, cause: str) -> InputError:
             return sheet.error(sheet.cells.index[(codes == place).argmax()], f"{texts[place]!r} {cause}")
 
         if "" in texts:
             raise sheet.error(sheet.cells.index[(texts == "")[codes].argmax()], f"there is nothing under {column!r}.")
-        name = "seconds" if word == "minutes" else word or plain(as_typed(column)) or "snapshot"
+        name = "seconds" if word == "minutes" else word or plain(sheet.typed(column)) or "snapshot"
         name = "time" if len(columns) > 2 or not sheet.header_row else name
         if self.needs_dates and word != "snapshot" and (found := _numbered_dates(sheet, word, texts)) is not None:
             texts, name = found, "time"
         elif (found := _counted(sheet, column, codes, texts, series)) is not None:
             return (found * 60 if word == "minutes" else found).rename(name)
-        if not any(map(re.compile(DATE).search, texts)):
+        # Among snapshots' names, one such as "3 bar 20" is no reason to take all for dates.
+        are_dates = all if word == "snapshot" and not self.needs_dates else any
+        if not are_dates(map(re.compile(DATE).search, texts)):
             return pd.Index(texts[codes], dtype=object, name=name)
         local, written = stamps.parsed(texts, dates, refuse)
         if dates.doubt:
@@ -91,7 +94,7 @@ class Clock:
         is_first = ~pd.DataFrame({"time": local, "series": series}).duplicated(keep=_earlier(local)).to_numpy()
         for zone in names:
             rows = written == zone
-            if (found := zones.offsets(local[rows], zone, is_first[rows])) is None:
+            if (found := zones.zone_named(zone, self._zone)) is None:
                 if len(names) > 1:
                     raise sheet.error(
                         sheet.cells.index[rows.argmax()], f"the zone {zone!r} is unknown. Write its offset."
@@ -100,7 +103,8 @@ class Clock:
                 return (
                     self._placed(sheet, local, np.full(len(local), self.timezone), series) if self.timezone else local
                 )
-            ahead[rows] = found
+            placed = local[rows].tz_localize(found, ambiguous=is_first[rows], nonexistent=pd.Timedelta(hours=1))
+            ahead[rows] = local[rows] - placed.tz_convert(None)
         self._ahead.append(pd.Series(ahead, local - ahead))
         return (local - ahead).tz_localize("UTC")
 
@@ -169,7 +173,9 @@ def _counted(
     def all_are(pattern: str) -> bool:
         return all(map(re.compile(pattern).fullmatch, texts))
 
-    is_dated = sheet.column("snapshot") is None and header_word(column)[0].startswith(("time", "date"))
+    is_dated = "snapshot" not in map(plain, sheet.cells) and header_word(sheet.typed(column))[0].startswith(
+        ("time", "date")
+    )
     if is_dated and all_are(_DAY_NUMBER):
         cause = "could be a spreadsheet's day number. Format the column as dates, or head it 'seconds'."
         raise sheet.error(sheet.cells.index[0], f"{texts[0]!r} {cause}")

@@ -47,7 +47,7 @@ _SYNONYMS = KIND_WORDS | {
         "pressures": "press pres druck pression presión presion pressione pressão druk tryck paine давление 压力 圧力",
         "levels": "lvl depth füllstand pegel niveau nivel livello nível nivå уровень 液位 水位",
         "status": "state zustand état estado",
-        "speeds": "drehzahl vitesse",
+        "speeds": "drehzahl vitesse frequency freq frequenz",
     }.items()
     for word in words.split()
 }
@@ -169,14 +169,19 @@ class Names:
             cause = "names no site, and nor does the file's name"
         return sheet.error(row, f"{typed!r} {cause}. {NAMING_ADVICE}.")
 
+    def before_unknown_unit(self, typed: str) -> Meaning | None:
+        """The site and kind of such as ``J2 pressure (psia)``."""
+        found = self.get(re.sub(r"\s*[(\[].*[)\]]$|[\s_]+[^\s_]+$", "", typed, count=1))
+        return found if found and found.kind not in ("", STATISTIC) else None
+
     def is_inner(self, name: Hashable) -> bool:
         return name in self._inner
 
     def is_vertex(self, name: Hashable) -> bool:
-        return composed(str(name)) in self._vertices[0]
+        return str(name) in self._vertices[0]
 
     def is_edge(self, name: Hashable) -> bool:
-        return composed(str(name)) in self._edges[0]
+        return str(name) in self._edges[0]
 
     def _pair(self, typed: str, kind: str, unit: str) -> Meaning | None:
         """Two vertices with a minus between them, as ``J1 - J2 difference (m)``."""
@@ -218,4 +223,5 @@ def as_written(name: Hashable) -> str:
 
 def _spellings(names: list) -> tuple[dict[str, Hashable], dict[str, Hashable]]:
     folded = pd.Series(name_index(names), [str(name).casefold() for name in names])
-    return {composed(str(name)): name for name in names}, folded[~folded.index.duplicated(keep=False)].to_dict()
+    exact = {composed(str(name).strip()): name for name in names} | {str(name): name for name in names}
+    return exact, folded[~folded.index.duplicated(keep=False)].to_dict()

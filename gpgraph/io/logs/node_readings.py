@@ -1,38 +1,28 @@
 """Readings at a water network's nodes that do not say whether they are heads, or pressures and levels."""
 
-import warnings
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import DataWarning, listing
+from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.units import SIZES, in_force, law_units
+from gpgraph.io.epanet.day import HEAD, first_day
+from gpgraph.io.epanet.engine import EngineError, library
 from gpgraph.io.logs.layout import Layout
 from gpgraph.io.logs.named_units import Table
+from gpgraph.io.text.notices import notice
 
-_CLEARLY = 5.0  # m
+_CLEARLY, _NEGLIGIBLE = 5.0, 0.01  # in m
+_MUCH_NEARER = 3.0  # a ratio of two misses
 
 
 def with_kinds(tables: list[Table], graph: FlowGraph, units: str, taken: Layout) -> list[Table]:
-    """Whichever the file's elevations make the likelier. Where both will do, junctions go the way of the tanks."""
+    """Whichever the network's file makes far the likelier. Where both will do, the table is refused."""
     found = [table for table in tables if table.kind]
     for table in (table for table in tables if not table.kind):
-        layout, (length, _, pressure) = layout_of(graph), in_force(graph, units)
-        length, pressure = (SIZES[table.unit],) * 2 if table.unit else (length, pressure)
-        tanks, usual, ground = layout.epanet["tanks"], table.values.median(), layout.vertex_table.elevation
-        kinds = pd.Series("potentials", usual.index, dtype=object)
-        for tank in usual.index.intersection(list(tanks)):
-            as_head, as_level = (_outside(usual[tank] * length + zero, *tanks[tank]) for zero in (0, ground[tank]))
-            kinds[tank] = "levels" if as_level < as_head else "potentials"
-        if len(junctions := usual.index.intersection(graph.inner)):
-            low, high = _head_range(graph)
-            heads = usual[junctions] * length, usual[junctions] * pressure + ground[junctions]
-            as_head, as_pressure = (_outside(each, ground[junctions].clip(low), high).mean() for each in heads)
-            has_levels = "levels" in {*kinds, *(other.kind for other in tables)} or not (table.is_long or tanks)
-            is_clear = abs(as_head - as_pressure) > _CLEARLY
-            kinds[junctions] = "pressures" if (as_pressure < as_head if is_clear else has_levels) else "potentials"
+        kinds = _kinds(table, graph, units)
         for sensors in (each.sensors for each in taken.tables.values()):
             still_open = {key: x for key, x in sensors.items() if x and not x.kind and x.name in kinds}
             sensors |= {key: sensor._replace(kind=kinds[sensor.name]) for key, sensor in still_open.items()}
@@ -41,8 +31,46 @@ def with_kinds(tables: list[Table], graph: FlowGraph, units: str, taken: Layout)
         words = {"potentials": "total heads, not pressures or levels"}
         said = "; ".join(f"{listing(names)} as {words.get(kind, kind)}" for kind, names in groups.items())
         message = f"{table.origin} does not say what its nodes' readings are. By their sizes it takes {said}."
-        warnings.warn(f"{message} To be sure, name their kind.", DataWarning, stacklevel=4)
+        notice(f"{message} To be sure, name their kind.")
     return found
+
+
+def _kinds(table: Table, graph: FlowGraph, units: str) -> pd.Series:
+    length, _, pressure = in_force(graph, units)
+    if table.unit:
+        length = pressure = SIZES[table.unit]
+    tanks, ground = layout_of(graph).epanet["tanks"], layout_of(graph).vertex_table.elevation
+    usual = table.values.median()
+    kinds = pd.Series("potentials", usual.index, dtype=object)
+    for tank in usual.index.intersection(list(tanks)):
+        as_head, as_level = (_outside(usual[tank] * length + zero, *tanks[tank]) for zero in (0, ground[tank]))
+        kinds[tank] = "levels" if as_level < as_head else "potentials"
+    if len(junctions := usual.dropna().index.intersection(graph.inner)):
+        heads = {"potentials": usual[junctions] * length, "pressures": usual[junctions] * pressure + ground[junctions]}
+        if (kind := _likelier(pd.DataFrame(heads), graph)) is None:
+            cause = f"the readings at {listing(junctions)} could be heads or pressures"
+            raise InputError(f"{table.origin}: {cause}. Name their kind, in their headers or in the file's name.")
+        kinds[junctions] = kind
+    return kinds
+
+
+def _likelier(heads: pd.DataFrame, graph: FlowGraph) -> str | None:
+    """Of the junctions' heads in m under each kind: by what the supplies allow, or else by the file's own first day."""
+    if (heads.potentials - heads.pressures).abs().max() < _NEGLIGIBLE:
+        return "potentials"
+    known, ground = layout_of(graph).epanet, layout_of(graph).vertex_table.elevation[heads.index]
+    low, high = _head_range(graph)
+    beyond = heads.apply(_outside, args=(ground.clip(low), high)).mean()
+    if np.ptp(beyond) > _CLEARLY:
+        return beyond.idxmin()
+    if not (known.get("text") and library()):
+        return None
+    try:
+        (expected,) = first_day(known, {HEAD: list(heads.index)}, 2)
+    except EngineError:
+        return None
+    misses = heads.sub(expected.median() * known["units"][0], axis=0).abs().mean()
+    return misses.idxmin() if misses.max() > _MUCH_NEARER * misses.min() else None
 
 
 def _head_range(graph: FlowGraph) -> tuple[float, float]:

@@ -1,30 +1,30 @@
 """Tables of values by snapshot and name, in wide or long form. Every column is used, or named as unused."""
 
 import re
-import warnings
 from collections.abc import Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import DataWarning, InputError, listing
+from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.graph import FlowGraph, layout_of
+from gpgraph.inputs.graph_units import as_unit
 from gpgraph.inputs.tables import name_index
-from gpgraph.inputs.units import FLOW_TABLES, UNITS, pressure_unit, unit_word
+from gpgraph.inputs.units import FLOW_TABLES, SIZES, UNITS, pressure_unit
 from gpgraph.io.logs import shapes
 from gpgraph.io.logs.data_rows import data_rows, merged
 from gpgraph.io.logs.labels import Clock
 from gpgraph.io.logs.layout import Sensor, TableLayout
-from gpgraph.io.logs.named_units import Table, unknown_unit
+from gpgraph.io.logs.named_units import Table
 from gpgraph.io.logs.naming import STEPWISE, Meaning, Names, described, kind_of
 from gpgraph.io.logs.series import WORDS, tidied, with_kind
 from gpgraph.io.logs.sorting import Sorter
-from gpgraph.io.logs.time_columns import label_columns
+from gpgraph.io.logs.time_columns import is_time_header, label_columns
 from gpgraph.io.logs.titles import read_titles
 from gpgraph.io.text import cells, quality
 from gpgraph.io.text.grid import plain
-from gpgraph.io.text.sheets import MAX_CELLS, Sheet, as_typed
+from gpgraph.io.text.sheets import MAX_CELLS, Sheet
 
 
 @dataclass(frozen=True)
@@ -38,8 +38,12 @@ class Reader:
 class TableReader:
     """Reads one sheet as ``given`` says, and notes in ``taken`` how it was read, as far as it got.
 
-    ``kind`` and ``unit`` are what the table's ``title`` says, and its own cells may overrule them. In a table that
-    ``is_strict`` because its name is a kind, a column of numbers that names nothing is an error.
+    ``kind`` is what the table's ``title`` says, and its own cells may overrule it. In a table that ``is_strict``
+    because its name is a kind, a column of numbers that names nothing is an error. A kind that ``is_loose`` does not
+    hold for a table in long form, which mostly has several.
+
+    Attributes:
+        has_guessed_kinds: Whether any sensor's kind was said nowhere.
     """
 
     reader: Reader
@@ -47,14 +51,20 @@ class TableReader:
     taken: TableLayout
     title: str
     kind: str = ""
-    unit: str = ""
     is_strict: bool = False
+    is_loose: bool = False
+    has_guessed_kinds: bool = False
     _used: set[str | None] = field(default_factory=set)
 
     def read(self, sheet: Sheet) -> list[Table]:
         given, taken, names = self.given, self.taken, self.reader.names
         taken.is_used, taken.header_row, taken.delimiter = True, sheet.header_row, sheet.delimiter
-        sheet = shapes.with_times_down(sheet)
+        if self._is_as_written(sheet):
+            given = self.given = replace(given, time=["snapshot"], name="")
+        else:
+            sheet = shapes.with_times_down(sheet)
+        if self.is_strict and len(sheet.cells.places) == 1 and is_time_header(*sheet.cells):
+            return []
         said = [*(given.time or ()), *(given.value or ()), *filter(None, [given.name, given.kind, given.unit])]
         if lacking := [name for name in said if name not in sheet.cells.places]:
             raise sheet.error(
@@ -62,9 +72,9 @@ class TableReader:
             )
         parts = [sheet] if given.time else shapes.side_by_side(sheet)
         roles = shapes.long_roles(sheet, names, given) if len(parts) == 1 else None
-        if self.unit and not self.is_strict:
-            self._heed_name(sheet, roles is not None)
-        needs_site = roles is None and not any(names.get(as_typed(name), self.kind) for name in sheet.cells)
+        if self.is_loose and roles is not None:
+            self.kind = ""
+        needs_site = roles is None and not any(names.get(sheet.typed(name), self.kind) for name in sheet.cells)
         sheet, titles = read_titles(sheet, self.title, names, needs_site)
         self.sorter = Sorter(names, given, taken, titles, self.is_strict, bool(layout_of(self.reader.graph).epanet))
         if roles is None:
@@ -82,6 +92,12 @@ class TableReader:
         sheet.name_unused({*self._used, *self.sorter.keys} if roles is None else self._used)
         return tables
 
+    def _is_as_written(self, sheet: Sheet) -> bool:
+        """Whether it is ``snapshot`` and then sites, which may have any names: ``date``, ``value`` or ``12:00``."""
+        first, *others = map(sheet.typed, sheet.cells)
+        is_open = self.is_strict and self.given.time is None and self.given.name is None
+        return is_open and first == "snapshot" and all(self.reader.names.get(name, self.kind) for name in others)
+
     def _wide(self, sheet: Sheet, is_whole: bool) -> list[Table]:
         """A row per snapshot, with a column of labels and a column for each name."""
         names, first = self.reader.names, next(iter(sheet.cells))
@@ -95,7 +111,8 @@ class TableReader:
         if not sensors:
             return []
         index, numeric = self._labels(sheet, labels), [name for name in sensors if sensors[name].kind not in WORDS]
-        (values, units), worded = cells.measured(sheet, numeric), [name for name in sensors if name not in numeric]
+        values, units = cells.measured(sheet, numeric, [name for name in numeric if sensors[name].kind == "settings"])
+        worded = [name for name in sensors if name not in numeric]
         meanings = [self._tidied(sheet, sensors[x], values[:, at], units.get(x)) for at, x in enumerate(numeric)]
         if worded:
             values = np.column_stack([values, *(cells.flags(sheet, x, WORDS[sensors[x].kind]) for x in worded)])
@@ -116,16 +133,17 @@ class TableReader:
         names, sensors, sites = self.reader.names, dict[str, Sensor](), dict[str, Hashable | list[str] | None]()
         headers = [name for name in sheet.cells if name not in labels]
         for before, header in zip([None, *headers], headers, strict=False):
-            typed, notes = as_typed(header), {row: cells[header] for row, cells in said.items() if header in cells}
+            typed, notes = sheet.typed(header), {row: cells[header] for row, cells in said.items() if header in cells}
             is_free = header not in self.given.sensors and names.get(typed, self.kind) is None
             flag = re.fullmatch(quality.FLAG_HEADER, typed, re.I) if is_free else None
             owner = names.get(flag[1]) if flag and flag[1] else None
             if owner or (flag and not flag[1]) or header in self.given.good:
-                is_repeated = sum(as_typed(name) == typed for name in headers) > 1
+                is_repeated = sum(sheet.typed(name) == typed for name in headers) > 1
                 sites[header] = owner or ([str(before)] if is_repeated else None)
-            elif found := self.sorter.of_column(sheet, header, notes, self.kind, self.unit):
+            elif found := self.sorter.of_column(sheet, header, notes, self.kind):
+                self.has_guessed_kinds |= not (found.kind or found.unit)
                 sensors[header] = self.sorter.settled(
-                    header, with_kind(sheet, header, found, self.reader.graph, names, True), found
+                    sheet, header, with_kind(sheet, header, found, self.reader.graph, names, True), found
                 )
 
         def owned(owner: Hashable | list[str] | None) -> list[str] | None:
@@ -146,15 +164,20 @@ class TableReader:
         sheet, series = sheet.where(series >= 0), series[series >= 0]
         index, is_number = self._labels(sheet, labels, series), np.array([x.kind not in WORDS for x in sensors])[series]
         values, units = np.full(len(index), np.nan), np.full(len(index), "", dtype=object)
-        measured, typed_units = cells.measured(numeric := sheet.where(is_number), [value])
-        values[is_number] = measured[:, 0]
-        if unit_column and not (layout_of(graph).epanet or pressure_unit(graph)):
-            _check_one_unit(numeric, unit_column, np.array([x.kind in FLOW_TABLES for x in sensors])[series][is_number])
-        elif unit_column:
+        foreign = {}
+        if unit_column:
             is_open = is_number & ~np.array([self.sorter.has_stated_unit(sensor) for sensor in sensors])[series]
+            if not (layout_of(graph).epanet or pressure_unit(graph)):
+                foreign = _foreign_units(sheet, unit_column, sensors, np.where(is_open, series, -1))
+                is_open &= np.array([x.kind in (*UNITS, "speeds") for x in sensors])[series]
+                is_open &= ~np.isin(series, list(foreign))
             units[is_open] = _units(sheet.where(is_open), unit_column)
-        if value in typed_units:
-            units[is_number] = np.where(typed_units[value] == "", units[is_number], typed_units[value])
+        is_setting, has_units = np.array([x.kind == "settings" for x in sensors])[series], bool(unit_column)
+        for rows, settings in ((is_number & ~is_setting, []), (is_setting, [value])):
+            measured, typed_units = cells.measured(sheet.where(rows), [value], settings)
+            values[rows] = measured[:, 0]
+            if value in typed_units:
+                units[rows], has_units = np.where(typed_units[value] == "", units[rows], typed_units[value]), True
         self._used.update([*labels, name, roles.kind, unit_column])
         is_bad = np.zeros(len(index), dtype=bool)
         for column in (column for column in sheet.cells if column not in self._used and column != value):
@@ -167,9 +190,11 @@ class TableReader:
                 rows = rows[~is_bad[rows]]
                 values[rows] = cells.flags(sheet.where(rows), value, WORDS[sensors[place].kind])
             else:
-                own = values[rows], units[rows] if unit_column or typed_units else None
+                own = values[rows], units[rows] if has_units else None
                 meanings[place], values[rows] = self._tidied(sheet, sensors[place], *own), own[0]
 
+        for place, unit in foreign.items():
+            meanings[place] = meanings[place]._replace(unit=unit)
         moment, moments = pd.factorize(index)
         if len(moments) * len(meanings) > 4 * MAX_CELLS:
             raise InputError(f"{sheet.origin} has {len(moments)} times and {len(meanings)} sensors, which is too many.")
@@ -186,7 +211,7 @@ class TableReader:
         if roles.kind:
             pairs = pd.factorize(pairs + len(texts) * sheet.cells.distinct(roles.kind)[0])[0]
         usual = described(f"{value} {note}") or kind_of(sheet, sheet.header_row, re.sub(r"^[^(\[]*", "", value) + note)
-        usual = usual[0] or self.kind, usual[1] or self.unit
+        usual = usual[0] or self.kind, usual[1]
         places, series = dict[Sensor, int](), []
         for rows in pd.Series(pairs).groupby(pairs).indices.values():
             own, cells = sheet.where(rows), sheet.cells.row(rows[0])
@@ -195,24 +220,14 @@ class TableReader:
                 # Its unit may tell its kind, but each row keeps its own.
                 told = (described(cells[roles.unit]) or ("", ""))[1] if roles.unit else ""
                 sensor = found._replace(unit=found.unit or told)
+                self.has_guessed_kinds |= not (sensor.kind or sensor.unit)
                 sensor = with_kind(own, value, sensor, self.reader.graph, self.reader.names, False)
-                found = self.sorter.settled(f"{typed} {said}".strip(), sensor._replace(unit=found.unit), sensor)
+                found = self.sorter.settled(own, f"{typed} {said}".strip(), sensor._replace(unit=found.unit), sensor)
             series.append(places.setdefault(found, len(places)) if found else -1)
         return np.array(series)[pairs], list(places)
 
     def _tidied(self, sheet: Sheet, sensor: Sensor, values: np.ndarray, units: np.ndarray | None) -> Meaning:
         return self.sorter.tidied(sensor, tidied(sheet, sensor, values, units, self.reader.graph))
-
-    def _heed_name(self, sheet: Sheet, is_long: bool) -> None:
-        """A lone file's name may say anything, and a long one mostly has several kinds."""
-        is_unit = self.unit in UNITS.get(self.kind, ())
-        if is_long and is_unit:
-            advice = f"Write kinds like '{self.kind} ({self.unit})'"
-            message = f"{sheet.origin} is in long form, so the unit in its name is not used. {advice}."
-            warnings.warn(message, DataWarning, stacklevel=2)
-        if not (is_long or is_unit or self.given.sensors or self.reader.names.within(self.title)):
-            raise InputError(f"{sheet.origin}: {unknown_unit(self.kind, self.unit)}. Rename the file.")
-        self.kind, self.unit = ("", "") if is_long else (self.kind, self.unit * is_unit)
 
     def _labels(self, sheet: Sheet, columns: list[str], series: np.ndarray | int = 0) -> pd.Index:
         dates = self.reader.clock.date_reader(self.given.date_order)
@@ -245,13 +260,20 @@ def _tables(
     return found
 
 
-def _check_one_unit(sheet: Sheet, column: str, is_flux: np.ndarray) -> None:
-    """Without an EPANET file any units will do, and none is converted."""
-    for chosen in (is_flux, ~is_flux):
-        typed = sheet.cells[column][chosen].drop_duplicates()
-        if len({unit_word(text) for text in typed} - {""}) > 1:
-            cause = "Units are converted only on an EPANET network."
-            raise sheet.error(typed.index[-1], f"readings of one quantity are in {listing(typed)}. {cause}")
+def _foreign_units(sheet: Sheet, column: str, sensors: list[Sensor], series: np.ndarray) -> dict[int, str]:
+    """By series, the units that cannot be converted, such as V and mA. Any will do, but one for each quantity."""
+    found: dict[int, str] = {}
+    for kinds in (FLOW_TABLES, [kind for kind in UNITS if kind not in FLOW_TABLES]):
+        places = [place for place, sensor in enumerate(sensors) if sensor.kind in kinds]
+        typed = sheet.cells[column][np.isin(series, places)].drop_duplicates()
+        units = {as_unit(text) for text in typed if described(text) != ("", "")}
+        if units <= SIZES.keys():
+            continue
+        if len(units) > 1:
+            cause = f"readings of one quantity are in {listing(typed)}, which cannot be converted to each other"
+            raise sheet.error(typed.index[-1], f"{cause}. Give them in one unit.")
+        found |= dict.fromkeys(places, units.pop())
+    return found
 
 
 def _units(sheet: Sheet, column: str) -> np.ndarray:

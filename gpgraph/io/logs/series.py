@@ -5,20 +5,20 @@ import pandas as pd
 
 from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.graph import FlowGraph, layout_of
-from gpgraph.inputs.units import ABOVE_DATUM, FLOW_TABLES, SIZES, UNITS
+from gpgraph.inputs.statuses import STATUS_WORDS
+from gpgraph.inputs.units import ABOVE_DATUM, FLOW_TABLES, SIZES, TURNING, UNITS, spelled_out
 from gpgraph.io.logs.layout import Sensor
-from gpgraph.io.logs.named_units import unknown_unit
+from gpgraph.io.logs.named_units import units_for, unknown_unit
 from gpgraph.io.logs.naming import COVARIATE, KIND_WORDS, Meaning, Names
 from gpgraph.io.text import cells, quality
 from gpgraph.io.text.sheets import Sheet
 
-_RUNNING = ("1", "2", "open", "opened", "on", "active", "running", "run", "started", "start", "true", "yes", "ein")
-_STOPPED = ("0", "closed", "close", "shut", "off", "stopped", "stop", "idle", "inactive", "false", "no", "aus")
 WORDS = {
     "closed": cells.YES_NO | {"closed": 1.0, "open": 0.0},
-    "status": {"": np.nan} | dict.fromkeys(_RUNNING, 1.0) | dict.fromkeys(_STOPPED, 0.0),
+    "status": {"": np.nan} | STATUS_WORDS,
 }
-_MOST_SPEED, _MOST_PERCENT = 5.0, 150.0
+_MOST_SPEED, _MOST_HERTZ, _MOST_PERCENT = 5.0, 65.0, 150.0
+_SPEED_ADVICE = "A speed is relative to the normal one: for 50 Hz, give scale = 0.02 in a layout (gpgraph check)"
 
 
 def with_kind(sheet: Sheet, header: str, found: Sensor, graph: FlowGraph, names: Names, may_be_binary: bool) -> Sensor:
@@ -38,7 +38,7 @@ def with_kind(sheet: Sheet, header: str, found: Sensor, graph: FlowGraph, names:
     is_machine = layout_of(graph).edge_table.get("kind", {}).get(found.name) in ("pump", "valve")
     is_worded = not typed.isdisjoint(set(WORDS["status"]) - {"0", "1", "2"})
     is_status = is_worded or (may_be_binary and is_machine and "1" in typed and typed <= {"0", "1"})
-    return found._replace(kind="speeds" if found.unit == "percent" else "status" if is_status else "fluxes")
+    return found._replace(kind="speeds" if found.unit in ("percent", *TURNING) else "status" if is_status else "fluxes")
 
 
 def tidied(sheet: Sheet, sensor: Sensor, values: np.ndarray, units: np.ndarray | None, graph: FlowGraph) -> Meaning:
@@ -47,12 +47,20 @@ def tidied(sheet: Sheet, sensor: Sensor, values: np.ndarray, units: np.ndarray |
     named = [] if units is None else [each for each in pd.unique(units) if each]
     unit, tanks = unit or next(iter(named), ""), layout_of(graph).epanet.get("tanks", {})
     is_pressure = kind in ("pressures", "") and bool(layout_of(graph).epanet) and name not in graph.boundary
-    if kind in (*KIND_WORDS, "") and (is_sentinel := quality.sentinels(values, is_pressure)).any():
+    if (
+        kind in (*KIND_WORDS, "")
+        and kind != "settings"
+        and (is_sentinel := quality.sentinels(values, is_pressure)).any()
+    ):
         marks = listing(np.unique(values[is_sentinel]))
         sheet.notice(f"{is_sentinel.sum()} readings of {name!r} are {marks}, far from its others, and are gaps")
         values[is_sentinel] = np.nan
     if (scale, offset) != (1, 0):
         values[:] = values * scale + offset
+    if kind == "speeds" and unit in TURNING:
+        if scale == 1:
+            raise InputError(f"{sheet.origin}: the speed of {name!r} is in {spelled_out(unit)}. {_SPEED_ADVICE}.")
+        unit, named = "", []
     if unit == "percent" and (kind.startswith(COVARIATE) or (kind in ("levels", "") and name in tanks)):
         is_share = (units == "percent") | (sensor.unit == "percent")
         values /= np.where(is_share, 100, 1)
@@ -68,14 +76,24 @@ def tidied(sheet: Sheet, sensor: Sensor, values: np.ndarray, units: np.ndarray |
     if kind == "levels" and unit in UNITS["pressures"] and unit not in UNITS["levels"]:
         kind = "pressures"  # a gauge at the tank's floor
     for each in filter(None, (unit, *named)):
-        if each not in (["percent"] if kind == "speeds" else UNITS.get(kind or "levels", ())):
+        if each not in units_for(kind or "levels", graph):
             raise InputError(f"{sheet.origin}, at {name!r}: {unknown_unit(kind or 'levels', each)}.")
         values[units == each] *= SIZES[each] / SIZES[unit]
-    if kind == "speeds" and (unit or (layout_of(graph).epanet and (values > _MOST_SPEED).any())):
-        if (values > _MOST_PERCENT).any():
-            raise InputError(f"{sheet.origin}: the speed of {name!r} must be relative to its normal one, not rpm.")
-        if not unit:
-            sheet.notice(f"the speed of {name!r} reaches {np.nanmax(values):g}, and is taken as a percentage, not Hz")
-        values /= 100
-        unit = ""
-    return Meaning(name, kind, unit)
+    if kind == "speeds":
+        values /= _full_speed(sheet, name, values, unit, bool(layout_of(graph).epanet))
+    return Meaning(name, kind, "" if kind in ("speeds", "settings") else unit)
+
+
+def _full_speed(sheet: Sheet, name: object, values: np.ndarray, unit: str, is_water: bool) -> float:
+    """What stands for the normal speed among these values: 1, or 100."""
+    most = np.nanmax(values, initial=0.0)
+    if not unit and not (is_water and most > _MOST_SPEED):
+        return 1.0
+    speed = f"{sheet.origin}: the speed of {name!r}"
+    if most > _MOST_PERCENT:
+        raise InputError(f"{speed} reaches {most:g}, as if in rpm. {_SPEED_ADVICE}.")
+    if not unit and most <= _MOST_HERTZ:
+        raise InputError(f"{speed} reaches {most:g}, in Hz or in percent. If percent, name that unit. {_SPEED_ADVICE}.")
+    if not unit:
+        sheet.notice(f"the speed of {name!r} reaches {most:g}, too much for Hz, and is taken as a percentage")
+    return 100.0

@@ -14,7 +14,7 @@ from gpgraph.io.logs.time_columns import dated_columns, is_time_header, label_co
 from gpgraph.io.text.grid import Grid, plain
 from gpgraph.io.text.headers import is_stamp
 from gpgraph.io.text.quality import FLAG_HEADER
-from gpgraph.io.text.sheets import Sheet, as_typed
+from gpgraph.io.text.sheets import Sheet
 
 _KIND_HEADERS = ("kind", "type", "parameter", "quantity", "variable", "measurement", "channel", "attribute", "field")
 _UNIT_HEADER = r"(?:.* )?units?(?: .*)?|uom|engunits|eu|einheit|unité|unidad|unitofmeasure"
@@ -72,7 +72,7 @@ def long_roles(sheet: Sheet, names: Names, given: TableLayout) -> Roles | None:
     if (column := given.name or _name_column(sheet, free, names, bool(plain_values))) is None:
         return None
     numeric = [name for name in free if name != column and _holds_numbers(sheet, name) and names.get(name) is None]
-    said = {name: described(as_typed(name)) for name in free if name != column and re.search(r"\w", name)}
+    said = {name: described(sheet.typed(name)) for name in free if name != column and re.search(r"\w", name)}
     of_kinds = [
         name for name, words in said.items() if words and words[0] != STATISTIC and (name in numeric or words[0])
     ]

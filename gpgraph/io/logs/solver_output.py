@@ -8,6 +8,7 @@ from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.units import pressure_unit
 from gpgraph.io.logs.named_units import Table
 from gpgraph.io.text import cells
+from gpgraph.io.text.grid import plain
 from gpgraph.io.text.sheets import Sheet
 from gpgraph.io.vessels.cycle import period_of
 
@@ -19,18 +20,20 @@ _DIGITS = 12  # each vessel's times are the same, but for their last digit
 
 def is_solver_output(headers: list[str]) -> bool:
     """Given those beside the time."""
-    return "name" in headers and ("y" in headers or not set(_BY_VESSEL).isdisjoint(headers))
+    words = set(map(plain, headers))
+    return "name" in words and not words.isdisjoint(map(plain, ("y", *_BY_VESSEL)))
 
 
 def solver_tables(sheet: Sheet, graph: FlowGraph) -> list[Table]:
     """A meter at a vessel's middle reads the mean of the flows at its ends."""
-    times, names = cells.numbers(sheet, sheet.required("time")).round(_DIGITS), sheet.cells[sheet.required("name")]
-    if times.isna().any():
-        raise sheet.error(times.isna().idxmax(), "there is no time. Run the solver without output_mean_only.")
+    used = {"time": sheet.required("time")}
+    used |= {name: header for name in (*_BY_VESSEL, "y") if (header := sheet.column(plain(name)))}
+    table = pd.DataFrame(cells.number_columns(sheet, list(used.values())), sheet.cells.index, list(used))
+    table = table.assign(time=table.time.round(_DIGITS), name=sheet.cells[sheet.required("name")])
+    if table.time.isna().any():
+        raise sheet.error(table.time.isna().idxmax(), "there is no time. Run the solver without output_mean_only.")
     edges = layout_of(graph).edge_table.rename(index=str)
-    used = [name for name in (*_BY_VESSEL, "y") if name in list(sheet.cells)]
-    sheet.name_unused(["name", "time", *used])
-    table = pd.DataFrame({"time": times, "name": names} | {name: cells.numbers(sheet, name) for name in used})
+    sheet.name_unused([sheet.required("name"), *used.values()])
     table = _by_vessel(sheet, table, edges.index) if "y" in used else table
     if len(unknown := table.name[~table.name.isin(edges.index)].unique()):
         raise InputError(f"{sheet.origin}: the graph has no vessels {listing(unknown)}.")
@@ -62,6 +65,13 @@ def _by_vessel(sheet: Sheet, table: pd.DataFrame, vessels: pd.Index) -> pd.DataF
         table.assign(name=parts[at], end=parts[0] + end)[parts[at].isin(vessels)]
         for at, end in ((1, "_out"), (2, "_in"))
     ]
+    if not any(len(end) for end in ends):
+        raise InputError(
+            f"{sheet.origin}: none of the variables {listing(table.name.unique(), 4)} is at a vessel of the graph, "
+            f"which has {listing(vessels, 4)}. Is it the output of another model?"
+        )
+    if (repeated := table.duplicated(["time", "name"])).any():
+        raise sheet.error(repeated.idxmax(), "this variable has this time already.")
     if len(idle := table.name.drop(np.union1d(ends[0].index, ends[1].index)).unique()):
         sheet.notice(f"the variables {listing(idle)} are at no vessel's end, and are not used")
-    return pd.concat(ends).pivot_table("y", ["time", "name"], "end").reset_index()
+    return pd.concat(ends).groupby(["time", "name", "end"]).y.mean().unstack().reset_index()

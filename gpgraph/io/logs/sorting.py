@@ -4,14 +4,14 @@ import re
 from dataclasses import dataclass, field
 
 from gpgraph.base.errors import listing
-from gpgraph.inputs.units import spelled_out
+from gpgraph.inputs.units import HEAD_TABLES, spelled_out
 from gpgraph.io.logs.layout import Sensor, TableLayout
 from gpgraph.io.logs.naming import NAMING_ADVICE, STATISTIC, Meaning, Names, as_written, described, kind_of
 from gpgraph.io.logs.series import WORDS
 from gpgraph.io.logs.time_columns import is_time_header
-from gpgraph.io.logs.titles import Titles
+from gpgraph.io.logs.titles import IN_NAME, Titles
 from gpgraph.io.text.headers import is_stamp
-from gpgraph.io.text.sheets import Sheet, as_typed
+from gpgraph.io.text.sheets import Sheet
 
 _HOUSEKEEPING = r"(?i)^(?:|#|no|nr|id|index|row|unnamed.*)$|batt|temp|volt|record|signal|rssi|serial|humid"
 _OTHER, _UNKNOWN, _OF_A_SPAN = "other", "unknown", "of a span"
@@ -31,7 +31,7 @@ class Sorter:
     taken: TableLayout
     titles: Titles
     is_strict: bool
-    has_units: bool
+    is_water: bool
     _skipped: dict[str, list[str]] = field(default_factory=dict)
     _guessed: dict[str, str] = field(default_factory=dict)
     _first_error: Exception | None = None
@@ -40,11 +40,12 @@ class Sorter:
     def keys(self) -> list[str]:
         return list(self.taken.sensors)
 
-    def of_column(self, sheet: Sheet, header: str, notes: dict[int, str], kind: str, unit: str) -> Sensor | None:
+    def of_column(self, sheet: Sheet, header: str, notes: dict[int, str], kind: str) -> Sensor | None:
         """``notes`` are the column's cells in the rows of kinds and units below the header."""
         if header in self.given.sensors:
             return self._as_given(sheet, header)
-        typed, row, site = as_typed(header), sheet.header_row, self.titles.site
+        typed, row, site = sheet.typed(header), sheet.header_row, self.titles.site
+        unit = ""
         for said in filter(None, map(described, notes.values())):
             kind, unit = said[0] or kind if kind != STATISTIC else kind, said[1] or unit
         found = self._named(header, typed, kind, unit)
@@ -57,7 +58,7 @@ class Sorter:
             return self._of(header, found._replace(kind=STATISTIC) if kind == STATISTIC else found)
         texts = sheet.cells.distinct(header)[1]
         is_numeric = any(re.fullmatch(r"[\d.,eE+\- ]*\d", text) and not is_stamp(text) for text in texts)
-        is_other = is_time_header(header) or re.search(_HOUSEKEEPING, typed) or not (is_numeric or kind in WORDS)
+        is_other = is_time_header(typed) or re.search(_HOUSEKEEPING, typed) or not (is_numeric or kind in WORDS)
         return self._unknown(sheet, row, header, typed, kind, _OTHER if is_other and any(texts) else _UNKNOWN)
 
     def of_rows(self, sheet: Sheet, typed: str, said: str, is_a_kind: bool, kind: str, unit: str) -> Sensor | None:
@@ -75,19 +76,29 @@ class Sorter:
             return self._of(key, found)
         return self._unknown(sheet, row, key, typed, kind, _OTHER if re.search(_HOUSEKEEPING, typed) else _UNKNOWN)
 
-    def settled(self, key: str, sensor: Sensor, found: Sensor) -> Sensor:
-        """The ``found`` one now has its kind, and so any unit that a title row gives for that."""
+    def settled(self, sheet: Sheet, key: str, sensor: Sensor, found: Sensor) -> Sensor:
+        """The ``found`` one now has its kind, and so any unit that a title or the file's name gives for that."""
         if sensor.kind == "status" != found.kind:
             self._guessed[key] = "statuses"
-        if not sensor.unit and self.has_units:
-            is_tank = sensor.kind == "" and not self.names.is_inner(sensor.name)
-            sensor = sensor._replace(
-                unit=self.titles.units.get(sensor.kind or ("levels" if is_tank else "pressures"), "")
-            )
-            if sensor.unit:
-                self._guessed[key] = f"being in {spelled_out(sensor.unit)}, as a title row says"
+        if not sensor.unit:
+            kind = self._titled_kind(sensor)
+            unit, where = self.titles.unit_of(sheet, kind)
+            is_only_kind = self.titles.units.keys() & HEAD_TABLES == {kind}
+            sensor = sensor._replace(unit=unit, kind=sensor.kind or (kind if is_only_kind else ""))
+            if unit and where != IN_NAME:
+                self._guessed[key] = f"being in {spelled_out(unit)}, as {where} says"
         self.taken.sensors[key] = sensor
         return sensor
+
+    def _titled_kind(self, sensor: Sensor) -> str:
+        """The kind under which a title would give its unit."""
+        if not sensor.kind:
+            kinds = ["pressures" if self.names.is_inner(sensor.name) else "levels", "potentials"]
+        elif sensor.kind == "potentials" and not self.is_water:
+            kinds = ["potentials", "pressures"]
+        else:
+            kinds = [sensor.kind]
+        return next((kind for kind in kinds if kind in self.titles.units), "")
 
     def tidied(self, sensor: Sensor, meaning: Meaning) -> Meaning:
         """Note the kind that a unit has told."""
@@ -106,6 +117,11 @@ class Sorter:
         """Or refuse a table of which nothing could be used."""
         if not any(self.taken.sensors.values()) and not self.given.sensors:
             raise self._first_error or sheet.error(sheet.header_row, f"there is no reading, only {listing(self.keys)}.")
+        read = {sensor[:2] for sensor in self.taken.sensors.values() if sensor}
+        for key in self._skipped.get(_UNKNOWN, ()):
+            if (lost := self.names.before_unknown_unit(key)) and lost[:2] not in read:
+                cause = f"{key!r} is the {lost.kind} of {lost.name!r}, but the rest of it is no known unit"
+                raise sheet.error(sheet.header_row, f"{cause}. {NAMING_ADVICE}.")
         what = "readings" if self.taken.name else "columns"
         for reason, keys in self._skipped.items():
             sheet.notice(f"the {what} {listing(keys, len(keys))} {_REASONS[reason]}")

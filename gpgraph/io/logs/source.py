@@ -1,6 +1,5 @@
 """The tables of a folder, a workbook or one file, by name."""
 
-import contextlib
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -8,7 +7,7 @@ from typing import Any, NamedTuple
 import pandas as pd
 
 from gpgraph.base.errors import InputError, listing
-from gpgraph.io.logs.calibration_file import calibration_sheet
+from gpgraph.io.logs.calibration_file import calibration_sheet, is_calibration
 from gpgraph.io.logs.naming import COVARIATE, KIND_WORDS, NOISE_TABLES, kind_and_unit
 from gpgraph.io.logs.shapes import with_times_down
 from gpgraph.io.logs.time_columns import TIME_WORDS, label_columns
@@ -16,13 +15,15 @@ from gpgraph.io.text import sheets
 from gpgraph.io.text.decoding import as_utf8, read_text
 from gpgraph.io.text.documents import read_json
 from gpgraph.io.text.grid import plain
-from gpgraph.io.text.notices import notice, quietly
+from gpgraph.io.text.notices import quietly
+from gpgraph.io.text.prose import is_prose, looks_like_a_log
 from gpgraph.io.text.sheets import Hints, Sheet
 from gpgraph.io.text.workbook import worksheets
 
 TEXT_SUFFIXES, CALIBRATION = (".csv", ".tsv", ".txt", ".prn"), ".dat"
 OTHER_TABLES = ("edges", "vertices", "times", "tags")
 _UNREADABLE = (".xls", ".ods", ".xlsb", ".numbers")
+_OTHER_FORMATS = (".parquet", ".feather", ".gz", ".zip", ".h5", ".pkl", ".mat", ".npy", ".xml")
 _OUR_RESULTS = ("mean", "mode")
 _GLANCE, _GLANCED_ROWS = 2**18, 200  # in bytes, and of a worksheet
 
@@ -44,35 +45,66 @@ class _Entry(NamedTuple):
     worksheet: str = ""
 
 
+def is_note(file: Path) -> bool:
+    """Whether it is a text such as ``SOURCE.txt``, which only happens to have a table's name."""
+    return _is_note(_Entry(str(file), file))
+
+
+def _is_note(entry: _Entry) -> bool:
+    return (entry.file.suffix.lower() == ".txt" or bool(entry.worksheet)) and is_prose(_first_lines(entry))
+
+
+def _is_calibration(entry: _Entry) -> bool:
+    return entry.file.suffix.lower() in (CALIBRATION, ".txt") and is_calibration(_first_lines(entry))
+
+
+def _first_lines(entry: _Entry) -> list[str]:
+    """Only their ASCII characters are right, but so they are in any encoding."""
+    if entry.grid is not None:
+        return ["\t".join(row) for row in entry.grid[:_GLANCED_ROWS].to_numpy()]
+    with entry.file.open("rb") as file:
+        return (
+            file.read(_GLANCE)
+            .replace(b"\0", b"")
+            .lstrip(b"\xef\xbb\xbf\xff\xfe")
+            .decode("ascii", "replace")
+            .splitlines()
+        )
+
+
 class Source:
     """Calibration files, and tables whose names mean nothing, are kept under their origin as their name.
 
     Attributes:
-        lone_name: That of a single file, which may hold one table or any readings.
-        unreadable: For each file that could not be opened and may not be needed, why.
+        unreadable: By its name, why a file that may hold readings could not be opened.
     """
 
     def __init__(self, path: Path, encoding: str | None):
         if not path.exists():
             raise InputError(f"There is no file or folder {path}.")
-        self.path, self.encoding, self.lone_name = path, encoding, ""
-        self.unreadable: list[str] = []
+        self.path, self.encoding = path, encoding
+        self.unreadable: dict[str, str] = {}
         self.files = [path]
         if path.is_dir():
             self.files = sorted(file for file in path.iterdir() if file.name[0] not in ".~" and file.is_file())
         self._tables: dict[str, _Entry] = {}
         self._glances: dict[str, list[str]] = {}
+        self._failures: dict[str, str] = {}
         for file in self.files:
             try:
                 entries = self._entries(file)
             except InputError as error:
-                if file is path or is_table_name(name := table_name(file.stem)) or kind_and_unit(name):
+                if file is path or table_name(file.stem) in OTHER_TABLES:
                     raise
-                self.unreadable.append(str(error))
+                self.unreadable[file.name] = str(error)
                 continue
             for stem, entry in entries.items():
                 self._add(stem, entry, len(entries) == 1)
         self.names = list(self._tables)
+        for file in (file for file in self.files if file.suffix.lower() in _OTHER_FORMATS):
+            name = table_name(file.name.partition(".")[0])
+            if kind_and_unit(name) and KIND_WORDS.get(name, name) not in self._tables:
+                self.unreadable[file.name] = f"{file} cannot be read. Save it as xlsx or CSV."
 
     def sheet(self, name: str, hints: Hints) -> Sheet:
         if name not in self._tables:
@@ -86,11 +118,19 @@ class Source:
         """At a glance: the headers beside a column of times, if the table has one and is not a result of ours."""
         if name not in self._glances:
             self._glances[name] = []
-            with quietly(), contextlib.suppress(InputError):
-                sheet = with_times_down(self._sheet(name, Hints(vocabulary, True), is_glance=True))
+            try:
+                with quietly():
+                    sheet = with_times_down(self._sheet(name, Hints(vocabulary, True), is_glance=True))
                 if (labels := label_columns(sheet)) and not (sheet.first(*_OUR_RESULTS) and sheet.first("snapshot")):
                     self._glances[name] = [header for header in sheet.cells if header not in labels]
+            except InputError as error:
+                self._failures[name] = str(error)
         return self._glances[name]
+
+    def why_unreadable(self, name: str) -> str:
+        """The error that a glance at it ended in, if it looks like a log all the same."""
+        is_lost = name in self._failures and looks_like_a_log(_first_lines(self._tables[name]))
+        return self._failures[name] if is_lost else ""
 
     def title(self, name: str) -> str:
         """How a layout calls it."""
@@ -107,16 +147,7 @@ class Source:
         return sheets.from_text(file, content, hints)
 
     def is_calibration(self, name: str) -> bool:
-        file = self._tables[name].file
-        if file.suffix.lower() != CALIBRATION:
-            return False
-        with file.open("rb") as content:  # loggers give that ending to delimited tables too
-            lines = [
-                line.partition(b";")[0].strip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n")
-                for line in content.read(_GLANCE).splitlines()
-            ]
-        first = next(filter(None, lines), b"").replace(b"\0", b"").split()
-        return len(first) == 3 and first[1][:1].isdigit() and b"," not in b"".join(first)
+        return _is_calibration(self._tables[name])
 
     def origin(self, name: str) -> str:
         return self._tables[name].origin
@@ -165,10 +196,6 @@ class Source:
                 return read_json(file, self.encoding)
         return {}
 
-    def warn_of_unreadable(self) -> None:
-        for cause in self.unreadable:
-            notice(f"A file is ignored: {cause}")
-
     def _entries(self, file: Path) -> dict[str, _Entry]:
         if file.suffix.lower() in (".xlsx", ".xlsm"):
             grids = worksheets(file)
@@ -188,9 +215,14 @@ class Source:
         name = KIND_WORDS.get(name := table_name(stem), name)
         if is_alone and not self.path.is_dir():
             if name not in KIND_WORDS.values():
-                self.lone_name, name = name, "readings"
-        elif entry.file.suffix.lower() == CALIBRATION or not (is_table_name(name) or kind_and_unit(name)):
+                name = "readings"
+        elif not (is_table_name(name) or kind_and_unit(name)) or entry.file.suffix.lower() == CALIBRATION:
             name = entry.origin
+        elif name not in OTHER_TABLES:
+            if _is_calibration(entry):
+                name = entry.origin
+            elif _is_note(entry):
+                return
         if name in self._tables:
             raise InputError(f"{self.origin(name)} and {entry.origin} are both the table {name!r}. Remove one.")
         self._tables[name] = entry

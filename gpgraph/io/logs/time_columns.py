@@ -6,7 +6,7 @@ from gpgraph.base.errors import listing
 from gpgraph.io.logs import stamps, zones
 from gpgraph.io.text.grid import plain
 from gpgraph.io.text.headers import DATE
-from gpgraph.io.text.sheets import Sheet, as_typed
+from gpgraph.io.text.sheets import Sheet
 
 _STAMP_WORDS = ("time", "timestamp", "time stamp", "datetime", "date time", "date/time", "date & time", "date and time")
 _LOCAL_WORDS = ("local time", "time local", "sample time", "reading time", "date")
@@ -29,12 +29,12 @@ def is_time_header(text: str) -> bool:
 
 def header_word(text: str) -> tuple[str, str]:
     """The time word of a header such as ``Time (UTC)`` or ``time [h]``, and its zone."""
-    if plain(text := as_typed(text)) in TIME_WORDS:
+    if plain(text) in TIME_WORDS:
         return plain(text), ""
     if parts := re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]|(.+?),?[ _]?((?:UTC|GMT)[-+:\d]*|utc|local|[hs]|ms|min)", text):
         word, note = plain(parts[1] or parts[3]), (parts[2] or parts[4]).strip()
-        note = note.upper() if note.lower() in ("utc", "gmt") else note
-        zone = note if zones.is_zone(note) else ""
+        is_abbreviation = word in TIME_WORDS and zones.is_zone(note.upper()) and zones.zone_named(note) is not None
+        zone = note if zones.is_zone(note) or is_abbreviation else ""
         if word in TIME_WORDS and (parts[1] or len(note) > 1 or text[-2] in " _"):
             return next((name for name, units in _ELAPSED.items() if note.lower() in units.split()), word), zone
         return "", zone
@@ -43,12 +43,15 @@ def header_word(text: str) -> tuple[str, str]:
 
 def label_columns(sheet: Sheet) -> list[str]:
     """The one that labels the rows, or a date's and a time's, or those from the year on; or none."""
-    named, dated = {name: word for name in sheet.cells if (word := header_word(name)[0])}, dated_columns(sheet)
+    named, dated = (
+        {name: word for name in sheet.cells if (word := header_word(sheet.typed(name))[0])},
+        dated_columns(sheet),
+    )
     if "snapshot" not in named.values():
         if len(parts := date_parts(sheet)) > 2:
             return parts + _clocks(sheet, parts)[: len(parts) == 3]
         # Of a local and a universal time, patterns need the local one.
-        date = min(dated, key=lambda name: (name not in named, bool(header_word(name)[1])), default=None)
+        date = min(dated, key=lambda name: (name not in named, bool(header_word(sheet.typed(name))[1])), default=None)
         if date and all(map(stamps.lacks_time_of_day, sheet.cells.sample(date))) and (clocks := _clocks(sheet, dated)):
             return [date, clocks[0]]
         if date and (date in named or not named):
@@ -77,7 +80,9 @@ def _clocks(sheet: Sheet, others: list[str]) -> list[str]:
     """Those that may hold the time of day, the likeliest first."""
     found = {}
     for name in (name for name in sheet.cells if name not in others):
-        is_named = header_word(name)[0] in ("time", "zeit", "uhrzeit") or plain(name) in _PARTS["hour"].split()
+        is_named = (
+            header_word(sheet.typed(name))[0] in ("time", "zeit", "uhrzeit") or plain(name) in _PARTS["hour"].split()
+        )
         if is_named or _mostly(sheet, name, r"^\D{0,3}\d\d?:\d\d"):
             found[name] = not is_named
     return sorted(found, key=found.__getitem__)

@@ -1,45 +1,108 @@
 """What a table's title rows, and its file's name, say of all its readings."""
 
 import re
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-from gpgraph.inputs.units import SIZES, UNITS, unit_word
-from gpgraph.io.logs.naming import Meaning, Names, described
+from gpgraph.base.errors import InputError
+from gpgraph.inputs.units import ABOVE_DATUM, FLOW_TABLES, HEAD_TABLES, SIZES, UNITS, spelled_out, unit_word
+from gpgraph.io.logs.naming import Meaning, Names, described, kind_and_unit
 from gpgraph.io.text.sheets import Sheet
 
-_UNIT = r"[^\W\d][\w/²³]*"
+IN_NAME = "its name"
+_WORD = r"[^\W\d_][^\W_]*(?:(?:/| per )[^\W_]+)?|%"
+_MOST_PARTS = 3  # of a unit in a file's name, as in m3_per_h
+_UNMISTAKABLE = ("kpa", "mpa", "mbar", "psi", "psig", "mmhg", "mh2o", "gpm", "lps", "mgd", "cfs", "m3h")
+_ANNOUNCEMENT = r"(?:\b(?:in|en)\s+|[(\[]\s*|\b(?:units?|einheit|unités?)\b.*)$"
 
 
 class Titles(NamedTuple):
-    """``site`` is for columns that name none, and ``units`` has one for each kind that a title gives one."""
+    """``site`` is for columns that name none. ``units`` has, for each kind, every unit that is said, and where."""
 
     site: Meaning | None
-    units: dict[str, str]
+    units: dict[str, dict[str, str]]
+
+    def unit_of(self, sheet: Sheet, kind: str) -> tuple[str, str]:
+        """The unit and where it is said, or nothing."""
+        said = list(self.units.get(kind, {}).items())
+        if len({SIZES[unit] for unit, _ in said}) > 1:
+            both = " and ".join(f"in {spelled_out(unit)} by {where}" for unit, where in said)
+            raise InputError(f"{sheet.origin}: the {kind} are {both}. Name their unit in their headers.")
+        return said[0] if said else ("", "")
 
 
 def read_titles(sheet: Sheet, name: str, names: Names, needs_site: bool) -> tuple[Sheet, Titles]:
     """And the sheet with only those title rows that said nothing of use."""
-    site, units, left = names.within(name) if needs_site else None, dict[str, str](), {}
+    site, left = names.within(name) if needs_site else None, {}
+    units = {kind: {unit: IN_NAME} for kind, unit in units_in_name(name, names).items()}
     for row, text in sheet.titles.items():
         own = names.within(text) if needs_site else None
-        site, found = site or own, _units(text)
-        units = found | units
+        site, found = site or own, _units(text, names)
+        for kind, unit in found.items():
+            units.setdefault(kind, {}).setdefault(unit, f"the title in row {row}")
         if not found and (own is None or own.name != (site and site.name)):
             left[row] = text
     return replace(sheet, titles=left), Titles(site, units)
 
 
-def _units(text: str) -> dict[str, str]:
-    """From ``Pressure in bar`` or ``Units: bar, m3/h``. A length alone could be of a level or of a pressure."""
-    found, kind = {}, ""
-    for word in re.findall(_UNIT, text):
-        if (unit := unit_word(word)) not in SIZES:
-            kind = (described(word) or ("",))[0] or kind
-        elif unit in UNITS.get(kind, ()):
+def units_in_name(name: str, names: Names) -> dict[str, str]:
+    """By kind, from such as ``heads_m``, ``Flow (m³ per h)`` or ``north_kPa_2026``."""
+    kind, rest = kind_and_unit(name) or ("", "")
+    if kind and _suits(rest, kind) and rest != "meters":
+        return {kind: rest}
+    found = _units(" ".join(_words_of_name(name)), names, kind)
+    return {kind: found[kind.removesuffix("_std")]} if kind.removesuffix("_std") in found and "_" in kind else found
+
+
+def _words_of_name(name: str) -> Iterator[str]:
+    """A file's name cannot hold a slash, so its units come in parts. They are joined here, and numbers dropped."""
+    words = re.findall(r"[^\W_]+|[%(\[]", name)
+    while words:
+        lengths = (
+            count for count in range(min(_MOST_PARTS, len(words)), 1, -1) if all(map(str.isalnum, words[:count]))
+        )
+        count = next((count for count in lengths if unit_word(" ".join(words[:count])) in SIZES), 1)
+        if not words[0].isdecimal():
+            yield unit_word(" ".join(words[:count])) if count > 1 else words[0]
+        words = words[count:]
+
+
+def _units(text: str, names: Names, kind: str = "") -> dict[str, str]:
+    """By kind, from such as ``Pressure in bar`` or ``Units: bar, m3/h``."""
+    found, follows_kind = {}, False
+    for word in re.finditer(_WORD, text):
+        unit, before = unit_word(word[0]), text[: word.start()]
+        if unit not in SIZES:
+            said = (described(word[0]) or ("",))[0]
+            kind, follows_kind = said or kind, bool(said)
+            continue
+        is_announced = bool(re.search(_ANNOUNCEMENT, before, re.I)) or (follows_kind and unit != "meters")
+        is_amount = bool(re.search(r"(?<![\w:/.-])[\d.,-]*\d ?$", before))  # as in "Range 0-16 bar"
+        follows_kind = False
+        if is_amount or not (is_announced or _can_only_be_a_unit(word[0], names)):
+            continue
+        if _suits(unit, kind):
             found[kind] = unit
-        elif re.search(r"\b(?:units?|in|einheit)\b", text, re.I) and unit in UNITS["pressures"] | UNITS["fluxes"]:
-            found = {
-                each: unit for each in ("pressures", "levels", "potentials", "fluxes", "demands") if unit in UNITS[each]
-            } | found
+        elif unit in UNITS["levels"] and not kind:
+            found = dict.fromkeys(HEAD_TABLES, unit) | found
+        elif unit not in UNITS["levels"]:
+            found = {each: unit for each in ("pressures", *FLOW_TABLES[:4]) if unit in UNITS[each]} | found
     return found
+
+
+def _suits(unit: str, kind: str) -> bool:
+    """Whether it could be that kind's on any graph."""
+    if kind == "speeds":
+        return unit in ("percent", "hz", "rpm")
+    if kind in HEAD_TABLES:
+        return unit in (*UNITS["pressures"], *ABOVE_DATUM) or (kind, unit) == ("levels", "percent")
+    return unit in UNITS.get("pressures" if kind == "potentials_std" else kind, ())
+
+
+def _can_only_be_a_unit(word: str, names: Names) -> bool:
+    """Unlike the place in ``Potters Bar``, a site ``PA``, or a length, which could be of anything."""
+    unit = unit_word(word)
+    if unit in UNITS["levels"] or names.get(word) is not None:
+        return False
+    return unit in _UNMISTAKABLE or "/" in word or word.islower() or word == spelled_out(unit)

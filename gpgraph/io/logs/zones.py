@@ -1,60 +1,57 @@
-"""Time zones, by name or by offset."""
+"""Time zones: by name, by offset, or by the abbreviations of the time zone database."""
 
+import datetime
+import functools
 import re
 import zoneinfo
+from collections import Counter, defaultdict
 
-import numpy as np
-import pandas as pd
-
-_OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])(\d\d?):?(\d\d)?(?: ?[(\[]?[A-Za-z][\w/ ]*[)\]]?)?")
-# IST, and the Asian CST and BST, name several zones. A single zone's offset matters only beside another table's.
-_HOURS = {
-    name: hours
-    for hours, names in {
-        0: "Z UTC GMT WET",
-        1: "BST CET WEST MEZ",
-        2: "CEST EET MESZ SAST",
-        3: "EEST MSK",
-        8: "AWST SGT HKT",
-        9: "JST KST",
-        9.5: "ACST",
-        10: "AEST",
-        10.5: "ACDT",
-        11: "AEDT",
-        12: "NZST",
-        13: "NZDT",
-        -3: "ADT",
-        -4: "EDT AST",
-        -5: "EST CDT",
-        -6: "CST MDT",
-        -7: "MST PDT",
-        -8: "PST AKDT",
-        -9: "AKST",
-        -10: "HST",
-    }.items()
-    for name in names.split()
-}
+_OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])([01]?\d):?([0-5]\d)?(?: ?[(\[]?[A-Za-z][\w/ ]*[)\]]?)?", re.IGNORECASE)
+_UNIVERSAL = ("Z", "UTC", "GMT")
+_GERMAN = {"MEZ": "CET", "MESZ": "CEST"}
+_WINTER_AND_SUMMER = datetime.datetime(2025, 1, 15), datetime.datetime(2025, 7, 15)
+_MAJORITY = 2 / 3  # of the zones with one abbreviation: CST is then America's, and IST is nobody's
 
 
 def is_zone(text: str) -> bool:
-    return is_fixed(text) or bool(re.fullmatch(r"[A-Z]{1,4}T|[A-Z]\w+/[\w/+-]+", text))
+    """Whether it has the form of one, known or not."""
+    is_named = re.fullmatch(r"[A-Z]{1,4}T|MSK|[A-Z]\w+/[\w/+-]+", text)
+    return bool(is_named or _OFFSET.fullmatch(text)) or text.upper() in (*_UNIVERSAL, *_GERMAN)
 
 
-def offsets(local: pd.DatetimeIndex, zone: str, is_first: np.ndarray) -> np.ndarray | None:
-    """By how much the zone is ahead of UTC at these times, or None if it is unknown.
+def zone_named(text: str, own: datetime.tzinfo | None = None) -> datetime.tzinfo | None:
+    """None if it is unknown. An abbreviation has one offset all year, which is that of the ``own`` zone if it fits."""
+    name = _GERMAN.get(text.upper(), text.upper())
+    if name in _UNIVERSAL:
+        return datetime.UTC
+    if parts := _OFFSET.fullmatch(text):
+        return datetime.datetime.strptime(f"{parts[1]}{parts[2]:0>2}{parts[3] or '00'}", "%z").tzinfo
+    if name.isalpha():
+        offset = _abbreviations(own).get(name, _usual_offsets().get(name))
+        if offset is not None:
+            return datetime.timezone(offset)
+    key = _keys().get(name)
+    return None if key is None else zoneinfo.ZoneInfo(key)
 
-    ``is_first`` tells the two passes through an hour that the clocks repeat.
-    """
-    if zone in _HOURS or (found := _OFFSET.fullmatch(zone)):
-        hours = _HOURS[zone] if zone in _HOURS else float(f"{found[1]}1") * (int(found[2]) + int(found[3] or 0) / 60)  # type: ignore[index]
-        return np.full(len(local), np.timedelta64(round(3600 * hours), "s"))
-    try:
-        placed = local.tz_localize(zoneinfo.ZoneInfo(zone), ambiguous=is_first, nonexistent=pd.Timedelta(hours=1))
-    except (zoneinfo.ZoneInfoNotFoundError, ValueError):
-        return None
-    return (local - placed.tz_convert(None)).to_numpy()
+
+def _abbreviations(zone: datetime.tzinfo | None) -> dict[str | None, datetime.timedelta | None]:
+    return {} if zone is None else {zone.tzname(day): zone.utcoffset(day) for day in _WINTER_AND_SUMMER}
 
 
-def is_fixed(zone: str) -> bool:
-    """Whether its offset is the same all year."""
-    return zone in _HOURS or bool(_OFFSET.fullmatch(zone))
+@functools.cache
+def _keys() -> dict[str, str]:
+    return {key.upper(): key for key in zoneinfo.available_timezones()}
+
+
+@functools.cache
+def _usual_offsets() -> dict[str | None, datetime.timedelta | None]:
+    counts: dict[str | None, Counter] = defaultdict(Counter)
+    for key in _keys().values():
+        for name, offset in _abbreviations(zoneinfo.ZoneInfo(key)).items():
+            counts[name][offset] += 1
+    return {
+        name: offset
+        for name, offsets in counts.items()
+        for offset, count in offsets.items()
+        if count > _MAJORITY * offsets.total()
+    }

@@ -3,6 +3,7 @@
 import contextlib
 import re
 from collections import Counter
+from collections.abc import Collection
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from gpgraph.io.text.workbook import UNCOMPUTED
 
 YES_NO = {"": 0.0} | dict.fromkeys(("1", "true", "yes", "y"), 1.0) | dict.fromkeys(("0", "false", "no", "n"), 0.0)
 _NOT_MEASURED = {"", "na", "n/a", "#n/a", "nan", "null", "none", "\\n", "-", "--", "\u2013", "\u2014"}
+_OPEN = ("open", "opened", "inf", "+inf")
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:[{0}]\d{{3}})+(?:[{1}]\d*)?"
 NUMBER = r"[+-]?(?:\d+[{0}]?\d*|[{0}]\d+)(?:[eE][+-]?\d+)?"
 _SPACES = " \u00a0\u202f'\u2019"
@@ -44,18 +46,24 @@ def number_columns(sheet: Sheet, headers: list[str]) -> np.ndarray:
     return values
 
 
-def measured(sheet: Sheet, headers: list[str]) -> Measured:
-    """A cell may report a failure or name its unit. All share one decimal mark, which they must make plain."""
-    return _parsed(sheet, headers, True)
+def measured(sheet: Sheet, headers: list[str], settings: Collection[str] = ()) -> Measured:
+    """A cell may report a failure or name its unit. All share one decimal mark, which they must make plain.
+
+    In the columns of ``settings`` a cell may say ``open``, which is infinite.
+    """
+    return _parsed(sheet, headers, True, settings)
 
 
 class _Column:
     """One's distinct texts, as ``digits`` that are empty where there is no number."""
 
-    def __init__(self, sheet: Sheet, header: str, is_reading: bool):
+    def __init__(self, sheet: Sheet, header: str, is_reading: bool, may_be_open: bool):
         self.sheet, self.header, (self.codes, self.typed) = sheet, header, sheet.cells.distinct(header)
         self.digits, self.failures = self.typed, dict[str, int]()
         self.units: np.ndarray | None = None
+        self.is_open = np.zeros(len(self.typed), bool)
+        if may_be_open:
+            self.is_open[:] = [text.lower() in _OPEN for text in self.typed]
         if not re.fullmatch(r"[-\d.,\n]*", joined := "\n".join(self.typed)) or re.search("(?m)^-+$", joined):
             self._part_words(is_reading)
             joined = "\n".join(self.digits)
@@ -81,7 +89,7 @@ class _Column:
             found = np.array([float(dropped.sub("", text).replace(",", ".") or "nan") for text in self.digits])
         if np.isinf(found).any():
             raise self.error(np.isinf(found).argmax(), "is too large.")
-        return found[self.codes]
+        return np.where(self.is_open, np.inf, found)[self.codes]
 
     def error(self, place: int | np.integer, cause: str) -> InputError:
         row = self.sheet.cells.index[(self.codes == place).argmax()]
@@ -99,7 +107,9 @@ class _Column:
         for place, text in enumerate(self.typed):
             if re.fullmatch(r"[-+]?[\d.,]+(?:[eE][-+]?\d+)?", text):
                 continue
-            self.digits[place] = text = "" if text.lower() in _NOT_MEASURED else text.replace("\u2212", "-")
+            self.digits[place] = text = (
+                "" if text.lower() in _NOT_MEASURED or self.is_open[place] else text.replace("\u2212", "-")
+            )
             if is_reading and re.fullmatch(rf"{FAILURE}|[+-]?inf(?:inity)?|[<>]=? ?[-\d.,]+", text, re.IGNORECASE):
                 self.digits[place], self.failures[text] = "", int(counts[place])
             elif (parts := re.fullmatch(r"(.*?\d)\s*((?:[^\W\d]|%).*)", text)) and (unit := unit_word(parts[2])) in (
@@ -109,12 +119,14 @@ class _Column:
         self.units = units if any(units) else None
 
 
-def _parsed(sheet: Sheet, headers: list[str], are_readings: bool) -> Measured:
+def _parsed(sheet: Sheet, headers: list[str], are_readings: bool, settings: Collection[str] = ()) -> Measured:
     """A column at a time, so that a large table's texts are never all there at once."""
     found = Measured(np.empty((len(sheet.cells), len(headers)), order="F"), {})
+    if not len(sheet.cells):
+        return found
     failures, witnesses, undecided = Counter[str](), dict[str, InputError](), dict[int, InputError | None]()
     for place, header in enumerate(headers):
-        failures.update((column := _Column(sheet, header, are_readings)).failures)
+        failures.update((column := _Column(sheet, header, are_readings, header in settings)).failures)
         if column.units is not None:
             found.units[header] = column.units[column.codes]
         if len(column.marks) == 1 and column.marks[0] not in witnesses:
@@ -131,7 +143,7 @@ def _parsed(sheet: Sheet, headers: list[str], are_readings: bool) -> Measured:
     if doubt and not witnesses and sheet.delimiter != ";":
         raise doubt
     for place in undecided if "," in witnesses or (doubt and not witnesses) else ():
-        found.values[:, place] = _Column(sheet, headers[place], are_readings).values(",")
+        found.values[:, place] = _Column(sheet, headers[place], are_readings, headers[place] in settings).values(",")
     if count := failures.pop(UNCOMPUTED, 0):
         advice = "Open the workbook in a spreadsheet and save it again"
         sheet.notice(f"{count} cells hold a formula whose value was never saved, and are gaps. {advice}")

@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-FORMULA_START = r"[=+\-@]"
+_FORMULA_START = r"'*[=+\-@]"
 _TEXTS_AT_ONCE = 2**18
 
 
@@ -112,7 +112,25 @@ def composed(text: str) -> str:
     return text if text.isascii() else unicodedata.normalize("NFC", text)
 
 
+def guarded(text: str) -> str:
+    """A name as it must be written for a spreadsheet to show it as text, and for a grid to give it back whole."""
+    if _is_fragile(text):
+        return f"'{text}'"
+    return f"'{text}" if re.match(_FORMULA_START, text) else text
+
+
+def _is_fragile(text: str) -> bool:
+    """Whether trimming or composing would change it, or what it has between apostrophes."""
+    depth = min(len(text) - len(text.lstrip("'")), len(text) - len(text.rstrip("'")))
+    inner = text[depth : len(text) - depth]
+    return composed(inner.strip()) != inner
+
+
 def _trimmed(text: str) -> str:
-    """An apostrophe before a formula's first character is how a spreadsheet, and our writer, keep a name as text."""
-    text = composed(text.strip())
-    return text[1:] if text[:1] == "'" and re.match(FORMULA_START, text[1:]) else text
+    """A cell's text. This undoes :func:`guarded`."""
+    text = text.strip()
+    if text[:1] != "'":
+        return composed(text)
+    if text[-1] == "'" and _is_fragile(text[1:-1]):
+        return text[1:-1]
+    return composed(text[1:] if re.match(_FORMULA_START, text[1:]) else text)

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.base.errors import listing
-from gpgraph.io.text.sheets import Sheet, as_typed
+from gpgraph.io.text.sheets import Sheet
 
 FAILURE = (
     r"#[\w/]+[!?]?|[?*#x-]{2,}|\?|n\.a\.?|n/?d|null|"
@@ -20,14 +20,15 @@ FLAG_HEADER = rf"(?:(.+?)[\s_.:/-]+)??(?:data |is[ _]?)?({_VOUCHING}|{_DOUBTING}
 _GOOD, _BAD = r"|good.*|ok|g|valid|normal|raw|verified|approved|gut|bon", rf"{FAILURE}|b"
 _YES, _NO = r"true|yes|y|wahr|vrai", r"false|no|n|falsch|faux"
 _OPC_GOOD = range(192, 256)
+_USUAL_SHARE = 0.75  # of the rows, for a code without a meaning to be the good one
 # As their digits, wherever the decimal point is: nines, a logger's own, and the ends of integers' ranges.
 _SENTINEL = re.compile(r"[1-9]?9{3,}[0-8]?|99925|([78])\1{3,}|3276[78]|6553[45]|214748364[78]|4294967295")
 _HUGE, _APART, _MOST_KINDS = 1e29, 10.0, 5
 
 
 def good_flags(sheet: Sheet, column: str) -> list[str]:
-    """Those in a column of quality flags that call a reading good. Of codes without a meaning, the commonest."""
-    counts, found = sheet.cells[column].value_counts(), re.fullmatch(FLAG_HEADER, as_typed(column), re.I)
+    """Those in a column of quality flags that call a reading good. Of codes without a meaning, the usual one."""
+    counts, found = sheet.cells[column].value_counts(), re.fullmatch(FLAG_HEADER, sheet.typed(column), re.I)
     word, is_binary = (
         found[2].lower() if found else "",
         all(re.fullmatch(rf"[01]?|{_YES}|{_NO}", x, re.I) for x in counts.index),
@@ -39,7 +40,11 @@ def good_flags(sheet: Sheet, column: str) -> list[str]:
     good = [x for x in counts.index if re.fullmatch(wanted, x, re.I) or (x.isdecimal() and int(x) in _OPC_GOOD)]
     if not any(good) and counts.index[0]:
         unwanted = f"{_BAD}|{_NO}" if vouches else _BAD
-        good += [flag for flag in counts.index if flag and not re.fullmatch(unwanted, flag, re.I)][:1]
+        codes = counts[[bool(flag) and not re.fullmatch(unwanted, flag, re.I) for flag in counts.index]]
+        if len(codes) and codes.iloc[0] < _USUAL_SHARE * codes.sum():
+            cause = f"nothing shows which of the flags {listing(codes.index)} under {column!r} call a reading good"
+            raise sheet.error(sheet.header_row, f"{cause}. List those under 'good' in a layout (gpgraph check).")
+        good += list(codes.index[:1])
     return good
 
 

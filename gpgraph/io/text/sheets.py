@@ -4,7 +4,6 @@ import csv
 import io
 import itertools
 import re
-from collections import Counter
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -16,13 +15,12 @@ import pandas as pd
 from gpgraph.base.errors import InputError, listing
 from gpgraph.io.text import headers
 from gpgraph.io.text.decoding import ENCODING_ADVICE
-from gpgraph.io.text.grid import Grid, plain
+from gpgraph.io.text.grid import Grid, guarded, plain
 from gpgraph.io.text.notices import notice
 
 MAX_CELLS = 50_000_000
 DELIMITERS, SPACES = ",;\t|", " "
 _FIRST_ROWS, _CELLS_AT_ONCE = 150, 1_000_000
-_AGAIN = " #"  # and a count, after a header that is there already
 
 
 class Hints(NamedTuple):
@@ -53,6 +51,7 @@ class Sheet:
         header_row: The header's row number; 0 if it has none.
         delimiter: None for a worksheet.
         titles: The rows above the header, by their numbers.
+        repeats: For each column whose header is there already, and so has a count added, that header.
     """
 
     origin: str
@@ -60,6 +59,11 @@ class Sheet:
     header_row: int
     delimiter: str | None
     titles: dict[int, str] = field(default_factory=dict)
+    repeats: dict[str, str] = field(default_factory=dict)
+
+    def typed(self, column: str) -> str:
+        """Its header as it is in the file."""
+        return self.repeats.get(column, column)
 
     def error(self, row: int, cause: str) -> InputError:
         return InputError(f"{self.origin}, row {row}: {cause}")
@@ -99,11 +103,6 @@ class Sheet:
                 self.notice(f"the {what} {listing(names, len(names))} are not used")
 
 
-def as_typed(header: str) -> str:
-    """Without the count that tells it from an earlier one."""
-    return re.sub(rf"{_AGAIN}\d+$", "", header) if _AGAIN in header else header
-
-
 def from_text(path: Path, content: bytes, hints: Hints) -> Sheet:
     """From UTF-8 with plain line ends."""
     if b"\0" in content:
@@ -114,6 +113,8 @@ def from_text(path: Path, content: bytes, hints: Hints) -> Sheet:
     lines = [line.decode().rstrip("\n") for line in first_lines(content)]
     if marked := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" ")):
         lines[0], hints = "", hints._replace(delimiter=hints.delimiter or marked[1])
+    if hints.header_row is None and not hints.delimiter and _begins_with_names(content, hints.vocabulary):
+        hints = hints._replace(header_row=1, delimiter=",")
     is_spaced = not any(mark in line for line in lines[len(lines) // 2 :] for mark in DELIMITERS)
     if hints.delimiter == SPACES or (hints.is_log and is_spaced and not hints.delimiter):
         tabbed = _with_tabs(content, is_padded=hints.is_log and "  " in lines[len(lines) // 2].strip())
@@ -150,6 +151,16 @@ def from_grid(origin: str, table: pd.DataFrame, hints: Hints) -> Sheet:
     table = table.loc[header.row :]
     grid = Grid.of_blocks([table.to_numpy(object)], table.index + 1, table.shape[1])
     return replace(_under_header(origin, grid, header, rows, hints.is_log), delimiter=None)
+
+
+def _begins_with_names(content: bytes, vocabulary: Collection[str]) -> bool:
+    """Whether the first row is known names between commas, as we write it. Such names may look like anything."""
+    try:
+        first = next(csv.reader(line.decode() for line in io.BytesIO(content)), [])
+    except csv.Error:
+        return False
+    known = set(map(guarded, vocabulary))
+    return len(first) > 1 and known.issuperset(first)
 
 
 def _with_tabs(content: bytes, is_padded: bool) -> bytes:
@@ -203,7 +214,8 @@ def _under_header(origin: str, grid: Grid, header: headers.Header, rows: headers
         raise sheet.error(sheet.header_row, "there is nothing below the header.")
     if header.is_headless:
         names = [f"column {place + 1}" for place in grid.places.values()]
-    names[0], below = re.sub(r"^#+ *(?=\w)", "", names[0]) if is_log else names[0], list(body.row(0).values())
+    names[0] = re.sub(r"^#+ *(?=\w)", "", names[0])  # as numpy.savetxt writes a header
+    below = list(body.row(0).values())
     is_second_header = is_log and not any(re.fullmatch(r"[-+\d.,eE]*\d", text) for text in below)
     for place, column in enumerate(body):
         if place and not names[place]:  # a cell that is merged over several columns
@@ -212,10 +224,20 @@ def _under_header(origin: str, grid: Grid, header: headers.Header, rows: headers
                 advice = "If commas are decimal marks, part the columns by semicolons"
                 raise sheet.error(row, f"{stray[row]!r} is under no header. {advice}.")
             names[place] = names[place - 1]
-    seen, places = Counter[str](), {}
-    for name, place in zip(names, grid.places.values(), strict=True):
-        seen[name] += 1
-        places[f"{name}{_AGAIN}{seen[name]}" if seen[name] > 1 else name] = place
-    if not is_log and (repeated := [name for name in seen if seen[name] > 1]):
-        raise sheet.error(sheet.header_row, f"the header repeats {listing(repeated)}.")
-    return replace(sheet, cells=body.headed(places))
+    columns = _numbered(names)
+    repeats = {column: name for column, name in zip(columns, names, strict=True) if column != name}
+    if repeats and not is_log:
+        raise sheet.error(sheet.header_row, f"the header repeats {listing(dict.fromkeys(repeats.values()))}.")
+    return replace(sheet, cells=body.headed(dict(zip(columns, grid.places.values(), strict=True))), repeats=repeats)
+
+
+def _numbered(names: list[str]) -> list[str]:
+    """The second ``Flag`` becomes ``Flag #2``, or has the next count that no other header has."""
+    typed, counts, columns = set(names), dict[str, Iterator[int]](), []
+    for name in names:
+        if name in counts:
+            columns.append(next(each for count in counts[name] if (each := f"{name} #{count}") not in typed))
+        else:
+            counts[name] = itertools.count(2)
+            columns.append(name)
+    return columns

@@ -3,7 +3,6 @@
 import datetime
 import functools
 import re
-import warnings
 import zipfile
 from pathlib import Path
 from typing import Any
@@ -17,8 +16,7 @@ from gpgraph.io.text.sheets import MAX_CELLS
 
 UNCOMPUTED = "#FORMULA"  # stands for one that was saved without its value, as by a program that is no spreadsheet
 _FORMULA_ALONE = re.compile(rb"(?:</f>|<f [^>]*/>)(?:<v ?/>|<v></v>|</c>)")
-_DAY_ZERO = datetime.datetime(1899, 12, 31)  # h:mm past 24:00 is stored as a date from here on
-_LAST_DURATION = datetime.datetime(1900, 3, 1)
+_LONGEST_DURATION = 3660  # in days. A cell in h:mm that is past 24:00 comes as a date just after 1900, or 1904.
 
 
 def worksheets(path: Path) -> dict[str, pd.DataFrame]:
@@ -31,7 +29,7 @@ def worksheets(path: Path) -> dict[str, pd.DataFrame]:
             check_size(path, sum(entry.file_size for entry in archive.infolist()))
             parts = (archive.read(name) for name in archive.namelist() if name.startswith("xl/worksheets/"))
             lacks_values = any(map(_FORMULA_ALONE.search, parts))
-        with warnings.catch_warnings(action="ignore"), path.open("rb") as file:  # openpyxl remarks on styles
+        with path.open("rb") as file:
             book = openpyxl.load_workbook(file, read_only=True, data_only=True)
             typed = openpyxl.load_workbook(file, read_only=True) if lacks_values else None
             grids = {sheet.title: _grid(path, sheet, typed and typed[sheet.title]) for sheet in book.worksheets}
@@ -68,10 +66,21 @@ def _grid(path: Path, sheet: Any, with_formulas: Any) -> pd.DataFrame:
 
 def _shown(cell: Any) -> str:
     """With the percent sign or the unit that its format adds."""
-    if type(value := cell.value) not in (int, float) or not cell.has_style:
+    value = cell.value
+    if isinstance(value, datetime.datetime):
+        return str(_as_duration(value, cell.parent.parent.epoch) or value)
+    if type(value) not in (int, float) or not cell.has_style:
         return _typed(value)
     unit = _unit_of(cell.number_format)
     return _typed(float(f"{value * 100:.15g}")) + "%" if unit == "%" else f"{_typed(value)} {unit}".strip()
+
+
+def _as_duration(value: datetime.datetime, epoch: datetime.datetime) -> datetime.timedelta | None:
+    from openpyxl.utils.datetime import to_excel
+
+    if not 0 <= (value - epoch).days < _LONGEST_DURATION:
+        return None
+    return datetime.timedelta(milliseconds=round(to_excel(value, epoch) * 86_400_000))
 
 
 @functools.lru_cache(256)
@@ -89,6 +98,4 @@ def _typed(value: object) -> str:
         if value.is_integer() and abs(value) < 2**53:
             return str(int(value))
         return f"{value!r}e0" if re.fullmatch(r"-?\d{1,3}\.\d{3}", repr(value)) else repr(value)
-    if isinstance(value, datetime.datetime) and _DAY_ZERO < value < _LAST_DURATION:
-        value = value - _DAY_ZERO
     return str(value).strip()
