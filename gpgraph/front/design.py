@@ -191,7 +191,8 @@ def _model_or_prior(
     site, *tables = unread.mute_readings(scenarios.graph, len(scenarios))
     X, nothing, std = map(torch.tensor, (imposed(scenarios), *tables))
     prior, rows = ConservedGraphGP(model, X, nothing, std**2, sensors=site), as_rows(scenarios, None, "drop")
-    records = replace(prior.inference.problem.records, edge_states=rows.states, settings=rows.settings)
+    records = prior.inference.problem.records
+    records = replace(records, edge_states=rows.states, settings=rows.settings, factors=rows.factors)
     rebuild(prior, records.with_extras(replace(rows, X_std=records.train_X_std)) if is_timed else records)
     unread.settle(prior)
     return prior, [] if sensors is None else sensors

@@ -83,7 +83,7 @@ def _data_of(model: Any) -> Snapshots:
     if model.snapshots is not None and len(model.snapshots) == len(model.train_X):
         return model.snapshots
     graph, records = model.graph, model.inference.problem.records
-    if records.edge_states.numel() or len(records.times):
+    if records.edge_states.numel() or len(records.times) or records.settings is not None or records.factors is not None:
         raise InputError("The model's rows have edge states or times that it no longer holds by name. Pass Snapshots.")
     imposed = [*(("potential", name) for name in graph.boundary), *(("source", name) for name in graph.inner)]
     sites, tables = [*imposed[: records.train_X.shape[1]], *model.sensors], dict[str, Any]()

@@ -134,8 +134,10 @@ def as_rows(snapshots: Snapshots, trained: Snapshots | None, edge_input: str) ->
     states = arrays.edge_states(snapshots, trained.covariates if trained else {})
     given = arrays.imposed(snapshots), arrays.imposed_std(snapshots), states, *arrays.readings(snapshots)
     X, X_std, edge_states, sites, Y, Ystd = map(torch.tensor, given)
-    settings = None if snapshots.settings.empty else torch.tensor(arrays.settings(snapshots))
-    rows = Rows(X, X_std, edge_states, sites, Y, Ystd.square(), labels=snapshots.index, settings=settings)
+    of_valves = arrays.settings(snapshots), arrays.throttling(snapshots)
+    settings, factors = (None if table is None else torch.tensor(table) for table in of_valves)
+    rows = Rows(X, X_std, edge_states, sites, Y, Ystd.square(), labels=snapshots.index)
+    rows = replace(rows, settings=settings, factors=factors)
     if snapshots.times is None:
         return rows
     runs = torch.tensor(run_table(len(X), snapshots.runs, snapshots.start, snapshots.period))

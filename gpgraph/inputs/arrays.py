@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs import tables
 from gpgraph.inputs.graph import FlowGraph, layout_of
+from gpgraph.inputs.known_devices import CAN_OPEN
 from gpgraph.inputs.sites import READ_TABLES, Sites
 
 
@@ -93,19 +94,32 @@ def factors(snapshots: Tabled) -> np.ndarray | None:
     return _by_edge(snapshots.graph, table, "factors", 1.0)
 
 
-def settings(snapshots: Tabled) -> np.ndarray:
-    """``n x S``, NaN where a regulator has its usual one; or ``n x 0`` if none is given."""
+def settings(snapshots: Tabled) -> np.ndarray | None:
+    """``n x S``, NaN where a regulator has its usual one; or None if none is given."""
     layout, table = layout_of(snapshots.graph), tables_of(snapshots)["settings"]
-    if table.empty:
-        return np.zeros((len(table), 0))
+    if (table := table.loc[:, np.isnan(_usual_coefficients(snapshots))]).empty:
+        return None
     places = pd.Index(layout.setting_edges).get_indexer(layout.edge_positions(table.columns, "settings"))
     if layout.devices is None or (places < 0).any():
         raise InputError(f"settings names the edges {listing(table.columns[places < 0])}, which regulate nothing.")
-    if (negative := (table.to_numpy() < 0) & (layout.devices["held"][places] > 1)).any():
+    held = layout.devices["held"][places]
+    if (negative := (table.to_numpy() < 0) & (held > 1)).any():
         raise InputError(f"settings is negative in {tables.cells(table, negative)}.")
+    if (opened := np.isinf(table.to_numpy()) & ~np.isin(held, CAN_OPEN)).any():
+        raise InputError(f"settings is infinite in {tables.cells(table, opened)}. Only a valve can be fully open.")
     values = np.full((len(table), len(layout.setting_edges)), np.nan)
     values[:, places] = table.to_numpy()
     return values
+
+
+def throttling(snapshots: Tabled) -> np.ndarray | None:
+    """The ``n x E`` factors that the throttles' settings put on their laws, or None if none is given."""
+    usual = _usual_coefficients(snapshots)
+    if (table := tables_of(snapshots)["settings"].loc[:, np.isfinite(usual)]).empty:
+        return None
+    if (bad := (table.to_numpy() <= 0) | np.isinf(table.to_numpy())).any():
+        raise InputError(f"A loss coefficient must be positive and finite, and is not in {tables.cells(table, bad)}.")
+    return _by_edge(snapshots.graph, np.sqrt(usual[np.isfinite(usual)] / table).fillna(1.0), "settings", 1.0)
 
 
 def check(snapshots: Tabled) -> None:
@@ -127,7 +141,14 @@ def check(snapshots: Tabled) -> None:
             )
     _sites(snapshots)
     settings(snapshots)
+    throttling(snapshots)
     factors(snapshots)
+
+
+def _usual_coefficients(snapshots: Tabled) -> np.ndarray:
+    """For each column of the settings, NaN unless it is a throttle's."""
+    layout, names = layout_of(snapshots.graph), tables_of(snapshots)["settings"].columns
+    return layout.loss_coefficients[layout.edge_positions(names, "settings")] if len(names) else np.zeros(0)
 
 
 def _sites(snapshots: Tabled) -> np.ndarray:

@@ -14,12 +14,17 @@ def groups_of(records: Records, boundary: int, count: int) -> tuple[Tensor, Tens
     X, states = records.train_X, records.standardised(records.edge_states)
     X = X.where(X.isfinite(), X.nanmean(0).nan_to_num(0.0))
     parts = [X[:, :boundary], X[:, boundary:], X[:, boundary:].sum(1, keepdim=True), states.flatten(1)]
+    switches = [states[..., 0] > 0]
     if records.settings is not None:
-        parts.append(records.settings.where(records.settings.isfinite(), records.settings.nanmean(0).nan_to_num(0.0)))
+        settings = records.settings.where(records.settings.isfinite(), torch.nan)
+        parts.append(settings.where(settings.isfinite(), settings.nanmean(0).nan_to_num(0.0)))
+        switches.append(records.settings.isinf())
+    if records.factors is not None:
+        parts.append(records.factors.log())
     parts = [_varying(part) for part in parts]
     parts = [part / part.square().mean(0).sum().sqrt().clamp_min(1e-300) for part in parts]
     order = torch.linspace(0, 1, len(X)).to(X).unsqueeze(-1)  # so that even identical rows are told apart
-    points = torch.cat([*parts, _SWITCHED * _varying((states[..., 0] > 0).to(X)), order], 1)
+    points = torch.cat([*parts, _SWITCHED * _varying(torch.cat(switches, 1).to(X)), order], 1)
 
     seen = records.trusted_Y.isfinite()
     # Evenly through the log at first, so that the groups are of like size and stand for the usual, not the extreme.

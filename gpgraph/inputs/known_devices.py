@@ -10,13 +10,16 @@ from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs import tables
 
 HELD = ("target", "source", "drop", "ratio", "flux", "power")
-EDGE_NUMBERS, EDGE_FLAGS = ("setting", "setting_std", "normal_speed"), ("one_way",)
+CAN_OPEN = [HELD.index(name) for name in ("target", "source", "drop", "flux")]  # the valves
+EDGE_NUMBERS = ("setting", "setting_std", "normal_speed", "loss_coefficient")
+FLAGS = ("one_way", "fully_open", "emitter_one_way")
 VERTEX_NUMBERS = (
     *("full_at", "empty_at"),
     *("emitter_conductance", "emitter_exponent", "emitter_at"),
     *("no_demand_at", "full_demand_at", "demand_exponent"),
+    *("leak_conductance", "leak_expansion"),
 )
-DEVICE_COLUMNS = ["regulates", *EDGE_NUMBERS, *EDGE_FLAGS, *VERTEX_NUMBERS]
+DEVICE_COLUMNS = ["regulates", *EDGE_NUMBERS, *FLAGS, *VERTEX_NUMBERS]
 
 
 def read_devices(
@@ -36,8 +39,13 @@ def read_devices(
     )
     _refuse(edges, is_fixed > 0, "would hold a potential that the boundary imposes. Put a vertex and an edge between.")
 
-    one_way = tables.flags(edges.reindex(columns=["one_way"])["one_way"], "The column 'one_way'")
-    one_way = one_way | np.isin(held, [HELD.index(name) for name in ("target", "source", "ratio", "power")])
+    is_open = _flags(edges, "fully_open")
+    _refuse(edges, is_open & ~np.isin(held, CAN_OPEN), "are fully_open, but are no regulating valves.")
+    setting[is_open] = np.inf
+
+    one_way = _flags(edges, "one_way") | np.isin(
+        held, [HELD.index(name) for name in ("target", "source", "ratio", "power")]
+    )
     full, empty = (column(vertices, name) for name in ("full_at", "empty_at"))
     _refuse(vertices, ~is_boundary & ~(np.isnan(full) & np.isnan(empty)), "can be full or empty, but are no boundary.")
     _refuse(vertices, full < empty, "have full_at below empty_at.")
@@ -64,12 +72,23 @@ def normal_speeds(edges: pd.DataFrame) -> NDArray:
     return speeds
 
 
+def loss_coefficients(edges: pd.DataFrame) -> NDArray:
+    """Those at which the throttles' laws are stated, and NaN for other edges."""
+    coefficients = column(edges, "loss_coefficient", _held(edges) < 0)
+    _refuse(edges, coefficients < 0, "have a negative loss_coefficient.")
+    return np.where(coefficients > 0, coefficients, np.nan)
+
+
 def column(table: pd.DataFrame, name: str, rows: NDArray | slice = slice(None)) -> NDArray:
     """As numbers, with NaN outside the rows, where it may hold anything."""
     values = np.full(len(table), np.nan)
     what = "edges" if "edge" in table else "vertices"
     values[rows] = tables.numbers(table.reindex(columns=[name]).iloc[rows], what)[:, 0]
     return values
+
+
+def _flags(table: pd.DataFrame, name: str) -> NDArray:
+    return tables.flags(table.reindex(columns=[name])[name], f"The column {name!r}")
 
 
 def _held(edges: pd.DataFrame) -> NDArray:
@@ -80,13 +99,16 @@ def _held(edges: pd.DataFrame) -> NDArray:
 
 
 def _outlets(vertices: pd.DataFrame, is_boundary: NDArray) -> dict[str, NDArray]:
-    conductance, exponent, ground, none, full, power = (column(vertices, name) for name in VERTEX_NUMBERS[2:])
-    emits, starves = conductance > 0, ~(np.isnan(none) & np.isnan(full))
-    _refuse(vertices, (conductance < 0) | (exponent <= 0) | (power <= 0), "have an outlet law that is not positive.")
+    conductance, exponent, ground, none, full, power, *leak = (column(vertices, name) for name in VERTEX_NUMBERS[2:])
+    sizes = np.nan_to_num([conductance, *leak])
+    emits = (sizes > 0).any(0)
+    starves = ~(np.isnan(none) & np.isnan(full))
+    _refuse(vertices, (sizes < 0).any(0) | (exponent <= 0) | (power <= 0), "have an outlet law that is not positive.")
     _refuse(vertices, starves & ~(none < full), "need a no_demand_at below their full_demand_at.")
     _refuse(vertices, is_boundary & (emits | starves), "are on the boundary, and so can have no outlet law.")
     chosen, ground = np.flatnonzero(emits | starves), np.nan_to_num(ground)
-    emitters = np.stack([np.nan_to_num(conductance), np.nan_to_num(exponent, nan=0.5), ground])
+    is_one_way = _flags(vertices, "emitter_one_way")
+    emitters = np.stack([sizes[0], np.nan_to_num(exponent, nan=0.5), ground, is_one_way, *sizes[1:]])
     demands = np.stack([none, full, np.nan_to_num(power, nan=0.5)])
     return {"outlets": chosen, "emitters": emitters[:, chosen], "demands": demands[:, chosen]}
 

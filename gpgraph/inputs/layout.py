@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs import tables
 from gpgraph.inputs.drains import is_lumped, with_drains
-from gpgraph.inputs.known_devices import column, normal_speeds, read_devices
+from gpgraph.inputs.known_devices import column, loss_coefficients, normal_speeds, read_devices
 from gpgraph.inputs.known_laws import KnownLaws
 
 
@@ -87,6 +87,19 @@ class Layout:
     def lumped(self) -> tuple[np.ndarray, np.ndarray]:
         """Which vertices and which edges belong to drains."""
         return is_lumped(self.vertex_table), is_lumped(self.edge_table)
+
+    @property
+    def loss_coefficients(self) -> np.ndarray:
+        """NaN for an edge that is no throttle."""
+        return loss_coefficients(self.edge_table.drop(columns=self.plain_columns, errors="ignore"))
+
+    @property
+    def usual_settings(self) -> pd.Series:
+        """By edge, what an empty cell of the snapshots' settings stands for."""
+        usual = self.loss_coefficients
+        if self.devices is not None:
+            usual[self.setting_edges] = self.devices["setting"]
+        return pd.Series(usual, self.edge_table.index).dropna()
 
     @property
     def setting_edges(self) -> np.ndarray:

@@ -43,6 +43,7 @@ class Records:
         dynamic_terms: Of a time series: which terms it has, and last, that it is not :attr:`is_plain`.
         scales: The potential, flux and origin of :class:`Units`; NaN for no origin.
         settings: As in :class:`Rows`.
+        factors: Likewise.
         groups: Of a long log: each row's. The ``k`` groups' ``leaders`` are the rows that are fitted.
         shifts: ``k x (d + m)``: what is added to the leaders' conditions and readings to give their groups' means.
         shares: The ``k`` variances of those means' errors, over that of one row's.
@@ -68,6 +69,7 @@ class Records:
     shares: Tensor | None = None
     is_positive: Tensor | None = None
     runs: Tensor | None = None
+    factors: Tensor | None = None
 
     @classmethod
     def checked(cls, graph: FlowGraph, X: Tensor, sites: Tensor, Y: Tensor, Yvar: Tensor | None) -> Records:
@@ -163,7 +165,9 @@ class Records:
         extras = {"train_X_std": rows.X_std, "edge_states": rows.states, "times": times, "period": period}
         covariates = rows.states[..., 1:].flatten(0, 1)
         is_positive = ~(covariates < 0).any(0) & (covariates > 0).any(0) if covariates.numel() else None
-        return replace(self, **extras, settings=rows.settings, is_positive=is_positive, runs=rows.runs)
+        return replace(
+            self, **extras, settings=rows.settings, factors=rows.factors, is_positive=is_positive, runs=rows.runs
+        )
 
     def with_scales(self, network: Network, edge_input: str, laws: KnownLaws) -> Records:
         units = choose_units(network, self.train_X, self.sensor_sites, self.trusted_Y, edge_input, laws)
@@ -174,7 +178,7 @@ class Records:
         """All of them, without the readings that were set aside."""
         states = self.standardised(self.edge_states)
         given = Rows(self.train_X, self.train_X_std, states, self.sensor_sites, self.trusted_Y, self.train_Yvar)
-        return replace(given, settings=self.settings)
+        return replace(given, settings=self.settings, factors=self.factors)
 
     def training_data(self, network: Network) -> TrainingData:
         is_whole = self.leaders is None or self.shifts is None or self.shares is None
@@ -220,6 +224,7 @@ class Records:
             times=self.times[:0],
             runs=None,
             settings=None if self.settings is None else pad(self.settings, (0, 0, 0, len(X)), value=torch.nan),
+            factors=None if self.factors is None else pad(self.factors, (0, 0, 0, len(X)), value=1.0),
         )
 
     def with_data(self, graph: FlowGraph, X: Tensor, Y: Tensor) -> Records:
@@ -227,7 +232,7 @@ class Records:
         usual = self.train_Yvar.nanmean(0).expand(len(X), -1)
         new = Records.checked(graph, X, self.sensor_sites, Y, usual)
         if len(X) != len(self.train_X):
-            if self.edge_states.numel() or len(self.times) or self.settings is not None:
+            if self.edge_states.numel() or len(self.times) or self.settings is not None or self.factors is not None:
                 raise InputError("The model's snapshots have edge states or times, so fit new Snapshots instead.")
             return replace(new, scales=self.scales)
         X_std = self.train_X_std if new.train_X.shape == self.train_X.shape else new.train_X_std

@@ -17,7 +17,7 @@ def regulation(
         imposed: ``b x n`` boundary potentials.
         datum: ``components x n``: the potentials that count as 0.
         speeds: ``E x n``.
-        settings: ``n x S``, NaN where one is as usual; or empty.
+        settings: ``n x S``, NaN where one is as usual and infinite where it is fully open; or empty.
         potential: The unit.
         flux: Likewise.
     """
@@ -25,23 +25,28 @@ def regulation(
     assert devices is not None
     edges, count, held = devices.edges, len(devices.held), devices.held.unsqueeze(-1)
     ends, usual = torch.stack([network.source[edges], network.target[edges]]), devices.setting.unsqueeze(-1)
-    values = settings.mT.where(settings.mT.isfinite(), usual) if settings.numel() else usual
     zero = datum[network.component[ends[0, :count]]]
+    values = usual.where(settings.mT.isnan(), settings.mT) if settings.numel() else usual.expand_as(zero)
+    is_regulating = values.isfinite()
     values = (values - zero * (held <= SOURCE)) / setting_units(devices.held, potential, flux)
-    values = values * speeds[edges[:count]].pow(3).where(held == POWER, 1.0)
+    values = values.where(is_regulating, 0.0) * speeds[edges[:count]].pow(3).where(held == POWER, 1.0)
+    is_two_way = torch.nn.functional.pad(~is_regulating & (held <= SOURCE), (0, 0, 0, len(edges) - count))
+    is_one_way = devices.one_way.unsqueeze(-1) & ~is_two_way
 
     levels = torch.nn.functional.pad(imposed.detach(), (0, 0, 0, 1))[network.boundary_place[ends]]
     top, bottom = devices.full.unsqueeze(-1), devices.empty.unsqueeze(-1)
     is_near = (levels <= 2 * top - bottom) & (levels >= 2 * bottom - top)  # or else it is in other units than these
     is_full, is_empty = is_near & (levels >= top), is_near & (levels <= bottom)
-    barred = torch.stack([is_empty[0] | is_full[1], is_full[0] | is_empty[1] | devices.one_way.unsqueeze(-1)])
+    barred = torch.stack([is_empty[0] | is_full[1], is_full[0] | is_empty[1] | is_one_way])
 
     ground = datum[network.component[devices.outlets]]
-    (conductance, exponent, elevation), (none, full, power) = devices.emitters[..., None], devices.demands[..., None]
-    emitters = conductance * potential**exponent / flux, exponent, (elevation - ground) / potential
+    conductance, exponent, elevation, draws_nothing_in, leak, expansion = devices.emitters[..., None]
+    emitters = conductance * potential**exponent / flux, exponent, (elevation - ground) / potential, draws_nothing_in
+    leaks = leak * potential**0.5 / flux, expansion * potential**1.5 / flux
+    none, full, power = devices.demands[..., None]
     demands = (none - ground) / potential, (full - ground) / potential, power
-    outlets = (torch.stack(torch.broadcast_tensors(*parts)) for parts in (emitters, demands))
-    return Regulation(devices, ends, values, -zero / potential, speeds[edges] > 0, barred, *outlets)
+    outlets = (torch.stack(torch.broadcast_tensors(*parts)) for parts in (emitters + leaks, demands))
+    return Regulation(devices, ends, values, -zero / potential, is_regulating, speeds[edges] > 0, barred, *outlets)
 
 
 def setting_units(held: Tensor, potential: float, flux: float) -> Tensor:

@@ -28,7 +28,7 @@ class Rows:
         times: Those of the frames of one run, if the rows are such.
         period: NaN if there is none.
         labels: For messages.
-        settings: ``t x S``, NaN where a regulator has its usual one; or None if all have.
+        settings: ``t x S``, NaN where a regulator has its usual one and infinite where it is fully open; or None.
         factors: ``t x E``: each edge's learned law is multiplied by this; or None.
         runs: As :func:`gpgraph.inputs.runs.run_table` has them; or None for one run whose start is unknown.
     """

@@ -20,10 +20,11 @@ from gpgraph.inputs.known_laws import KnownLaws
 from gpgraph.inputs.regulating import regulation
 from gpgraph.inputs.rows import Rows
 from gpgraph.solvers.network import Network
-from gpgraph.solvers.regulation import OPEN, Regulation
+from gpgraph.solvers.regulation import DROP, OPEN, Regulation
 
 LEAST_SCALE = 0.1  # a sensor that reads next to nothing must not outweigh all others while the laws are far off
 _SMALLEST_SENSOR_SCALE = 1e-3  # of a sensor that read nothing
+_LEAST_SHARE = 0.03  # the springs and leaks of devices are sized by the units, which must not be far too small
 _RUNNING = 0.3  # of a meter's RMS reading
 _BY_SNAPSHOT = ("potentials", "sources", "stated_std", "gap_std", "_datum")
 
@@ -332,5 +333,18 @@ def choose_units(network: Network, X: Tensor, sensors: Tensor, Y: Tensor, edge_i
         conductance, exponent = laws.conductance[absolute], np.nan_to_num(laws.exponent[absolute], nan=1.0)
         potential = potential or float(np.median((flux / conductance) ** (1 / exponent)))
         flux = flux or float(np.median(conductance * potential**exponent))
+    if conditions.regulation is not None:
+        potential = max(potential, _LEAST_SHARE * _device_drop(conditions.regulation, laws, flux))
+        if absolute.any() and is_potential.all():  # the sources may be slight beside what passes through
+            through = np.median(conductance * (potential / network.edge_count) ** exponent)
+            flux = max(flux, _LEAST_SHARE * float(through))
     potential, flux = potential or 1.0, flux or 1.0
     return Units(potential, flux, float(X[:, : len(network.boundary)].mean()) if edge_input == "potentials" else None)
+
+
+def _device_drop(regulation: Regulation, laws: KnownLaws, flux: float) -> float:
+    """The drop that a device may have to hold: a setting, a pump's lift, or what a share of the flux loses."""
+    settings = regulation.settings[regulation.devices.held <= DROP].abs().flatten().tolist()
+    losses = (flux / np.sqrt(len(laws.lift)) / laws.conductance) ** (1 / laws.exponent)
+    losses = losses[np.isfinite(laws.conductance_std * losses)]
+    return float(max(*settings, np.nan_to_num(laws.lift).max(), np.median(losses) if len(losses) else 0.0))

@@ -43,7 +43,8 @@ class Snapshots:
             times. ``period`` and ``start`` may then be mappings by label.
         closed: True where an edge is shut. An absent column is as the graph has it, by default open.
         speeds: A pump's speed, relative to its normal one; 0 is shut.
-        settings: The regulators' settings, where they change. NaN or an absent column is as the graph has it.
+        settings: The regulators' settings and the throttles' loss coefficients, where they change. NaN or an absent
+            column is as the graph has it, and ``inf`` holds a regulating valve fully open.
         covariates: By name, any other known quantity that changes an edge's conductance, such as a valve's opening.
         potentials_std: Known standard deviation of the potentials, the boundary's too: one number, one for each
             column by name, or a table with one for each value. Noise that is not given (or is NaN) is learned.
@@ -112,11 +113,13 @@ class Snapshots:
             flags = [tables.flags(column, f"closed for {name!r}") for name, column in closed.items()]
             closed = pd.DataFrame(np.reshape(flags, closed.shape[::-1]).T.astype(float), closed.index, closed.columns)
         self.closed, self.speeds = self._table(closed, "closed"), self._table(speeds, "speeds")
-        self.settings = self._table(settings, "settings")
+        self.settings = self._settings(settings)
         if not isinstance(covariates := {} if covariates is None else covariates, Mapping):
             raise InputError("covariates must be a mapping from each covariate's name to its table.")
         self.covariates = {name: self._table(table, f"The covariate {name!r}") for name, table in covariates.items()}
         arrays.check(self)
+        if self.times is not None and arrays.throttling(self) is not None:
+            raise InputError("A time series cannot take a throttle's settings. Give them as covariates.")
 
     def __len__(self) -> int:
         return len(self.index)
@@ -156,6 +159,14 @@ class Snapshots:
         tables.require_unique(table.columns, f"The columns of {what}")
         table = tables.aligned(table, self.index, what)
         return pd.DataFrame(tables.numbers(table, what), self.index, tables.name_index(table.columns), copy=False)
+
+    def _settings(self, table: Any) -> pd.DataFrame:
+        if table is None:
+            return self._table(None, "settings")
+        table = tables.aligned(tables.as_table(table, "settings"), self.index, "settings")
+        if not (is_open := table.isin([np.inf]).to_numpy(bool)).any():
+            return self._table(table, "settings")
+        return self._table(table.mask(is_open), "settings").mask(is_open, np.inf)
 
     def _noise(self, noise: Noise, readings: pd.DataFrame, name: str) -> pd.DataFrame:
         what = f"{name}_std"

@@ -11,6 +11,7 @@ import pandas as pd
 
 from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.arrays import tables_of
+from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.inputs.tables import require_unique
 from gpgraph.io.logs.naming import COVARIATE, KIND_WORDS, NOISE_TABLES, as_written
@@ -40,7 +41,7 @@ def write_folder(snapshots: Snapshots, path: str | PathLike) -> None:
         series["times"]["run"] = list(map(str, snapshots.runs))
     tables = dict(zip(("edges", "vertices"), graph.to_tables(), strict=True))
     if not snapshots.settings.empty:  # in a log, an empty setting would hold the last one
-        series["settings"] = snapshots.settings.fillna(tables["edges"].set_index("edge").setting)
+        series["settings"] = snapshots.settings.fillna(layout_of(graph).usual_settings)
     for name, table in series.items():
         # An empty source is unknown, whereas an absent one is 0.
         if table.notna().any(axis=None) or (name == "sources" and not table.empty):

@@ -17,7 +17,7 @@ MODE_NAMES = ("open", "active", "shut")
 TARGET, SOURCE, DROP, RATIO, FLUX, POWER = range(6)  # what an edge holds
 _STIFFNESS, _LEAK = 1e6, 1e-9  # the leak gives a potential to what a shut edge cuts off
 _SLACK = 1e-9
-_MOST_FLUX, _MOST_DROP = 1e2, 1e3  # scaled; beyond them only the spring or the leak keeps a flow finite
+_MOST_FLUX, _MOST_DROP = 1e4, 1e3  # scaled; beyond them only the spring or the leak keeps a flow finite
 _LEAST_LIFT, _LEAST_PRESSURE = 1e-3, 1e-4
 
 
@@ -27,14 +27,15 @@ class Devices(NamedTuple):
     Attributes:
         edges: The ``R`` edges that have modes. The ``S`` with a setting come first.
         held: For each of those, what it holds.
-        setting: Their usual settings.
+        setting: Their usual settings; infinity for one that is held fully open.
         setting_std: The stated errors of these, or NaN.
         has_law: Whether each of the ``R`` edges is also limited by its law.
         one_way: Whether each is.
         full: ``2 x R``: the potentials from which its source and its target take nothing more, or infinity.
         empty: Likewise, those from which they give nothing more.
         outlets: The vertices whose outflow follows their potential.
-        emitters: ``3 x outlets``: conductance, exponent, and the potential at which nothing leaves.
+        emitters: ``6 x outlets``: conductance, exponent, the potential at which nothing leaves, 1 if nothing enters
+            below that, and a leak's conductance and expansion.
         demands: ``3 x outlets``: the potentials of no and of full demand, and the exponent between; or NaN.
     """
 
@@ -85,15 +86,17 @@ class Regulation:
         ends: The ``2 x R`` vertices of their edges.
         settings: ``S x n``.
         zero: ``S x n``: the scaled value of the user's potential 0, from which a ratio counts.
+        is_regulating: ``S x n``: not held fully open.
         is_running: ``R x n``: not declared closed.
         barred: ``2 x R x n``: whether flux may not go forwards, and backwards.
-        emitters: ``3 x outlets x n``, as are ``demands``.
+        emitters: ``6 x outlets x n``, as ``demands`` are ``3 x outlets x n``.
     """
 
     devices: Devices
     ends: Tensor
     settings: Tensor
     zero: Tensor
+    is_regulating: Tensor
     is_running: Tensor
     barred: Tensor
     emitters: Tensor
@@ -124,12 +127,13 @@ class Regulation:
 
     def modes(self, potentials: Tensor, by_law: Tensor) -> Tensor:
         """Those of a flow that has converged, from its potentials and the ``E x n`` fluxes that the laws give there."""
-        allowed, asked = self._allowed(by_law), self._padded(self._asked(potentials)[0], torch.inf)
+        allowed = self._allowed(by_law)
+        asked = self._as_limit(self._asked(potentials)[0], self._is_overrun(potentials))
         return self._choose(asked < allowed, self._is_barred(allowed.minimum(asked)))
 
     def first_modes(self, potentials: Tensor, by_law: Tensor) -> Tensor:
         """For a guess. As in EPANET, whatever holds a potential starts active."""
-        holds = self._padded((self.devices.held != FLUX).unsqueeze(-1), False) & self.is_running
+        holds = self._padded((self.devices.held != FLUX).unsqueeze(-1) & self.is_regulating, False) & self.is_running
         return self.modes(potentials, by_law).masked_fill(holds & ~self.barred[0], ACTIVE)
 
     def next_modes(self, modes: Tensor, potentials: Tensor, fluxes: Tensor, by_law: Tensor) -> Tensor:
@@ -137,7 +141,8 @@ class Regulation:
         allowed, carried, count = self._allowed(by_law), fluxes[self.devices.edges], len(self.settings)
         asked, own = self._asked(potentials)[0], carried[:count]
         asked = (own + (asked - own) / _STIFFNESS).where((self.devices.held <= RATIO).unsqueeze(-1), asked)
-        asked = self._padded(asked, torch.inf)
+        is_flooded = (self.devices.held == DROP).unsqueeze(-1) & (own < -allowed[:count].abs())
+        asked = self._as_limit(asked, is_flooded.where(modes[:count] == ACTIVE, self._is_overrun(potentials)))
         is_less = asked < allowed + _SLACK * torch.where(modes == ACTIVE, 1e-6, -1e-6)
         is_shut = self._is_barred(allowed.minimum(asked), 0.0).where(modes == SHUT, self._is_barred(carried))
         return self._choose(is_less, is_shut)
@@ -163,6 +168,15 @@ class Regulation:
         is_spring = self._padded((self.devices.held <= RATIO).unsqueeze(-1), False) & (modes == ACTIVE)
         is_strained = is_spring & (fluxes[self.devices.edges].abs() > _MOST_FLUX)
         return is_strained | ((modes != OPEN) & (drops.abs() > _MOST_DROP))
+
+    def _as_limit(self, asked: Tensor, is_overrun: Tensor) -> Tensor:
+        """The ``R x n`` most that the settings let through."""
+        return self._padded(asked.where(self.is_regulating & ~is_overrun, torch.inf), torch.inf)
+
+    def _is_overrun(self, potentials: Tensor) -> Tensor:
+        """``S x n``. As in EPANET, an edge that holds a drop is open once it loses more than that backwards."""
+        source, target = (potentials[end[: len(self.settings)]] for end in self.ends)
+        return (self.devices.held == DROP).unsqueeze(-1) & (target - source > self.settings)
 
     def _not_open(self, potentials: Tensor, modes: Tensor, last: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         """The ``R x n`` fluxes of edges that are active or shut, and the slopes and gains of the active ones."""
@@ -192,17 +206,29 @@ class Regulation:
     def _outlets(self, potentials: Tensor, sources: Tensor) -> tuple[Tensor, ...]:
         if not len(outlets := self.devices.outlets):
             return ()
-        (conductance, exponent, ground), (none, full, power) = self.emitters, self.demands
-        emitted, slope = _smooth_power(potentials[outlets] - ground, exponent)
+        emitted, slope = self._emitted(potentials[outlets])
+        none, full, power = self.demands
         can_starve, span = none.isfinite(), (full - none).nan_to_num(1.0)  # a NaN would spoil the gradients
         place = (potentials[outlets] - none.where(can_starve, 0.0)) / span
         share, rise = _smooth_power(place.clamp(0, 1), power)
         demand = -sources[outlets].clamp_max(0)
         share = (share / _smooth_power(torch.ones_like(place), power)[0]).where(can_starve & (demand > 0), 1.0)
         rise = (rise / span).where(can_starve & (place > 0) & (place < 1), 0.0)
-        parts = conductance * emitted - demand * (1 - share), conductance * slope + demand * rise, share - 1
+        parts = emitted - demand * (1 - share), slope + demand * rise, share - 1
         outflows, slopes, lacking = (torch.zeros_like(potentials).index_copy(0, outlets, part) for part in parts)
         return outflows, slopes, 1 + lacking
+
+    def _emitted(self, potentials: Tensor) -> tuple[Tensor, Tensor]:
+        """What the outlets' emitters and leaks let out at their own potentials, and its slopes."""
+        conductance, exponent, ground, is_one_way, leak, expansion = self.emitters
+        pressure = potentials - ground
+        is_pressed = pressure > 0
+        conductance = conductance * (is_pressed | (is_one_way == 0))
+        emitted, slope = _smooth_power(pressure, exponent)
+        root, root_slope = _smooth_power(pressure, torch.full_like(exponent, 0.5))
+        opening = (leak + expansion * pressure) * is_pressed
+        leak_slope = opening * root_slope + expansion * root * is_pressed
+        return conductance * emitted + opening * root, conductance * slope + leak_slope
 
     def _allowed(self, by_law: Tensor) -> Tensor:
         return by_law[self.devices.edges].where(self.devices.has_law.unsqueeze(-1), torch.inf)

@@ -23,6 +23,8 @@ def start_mean(mean: PowerLawMean, data: TrainingData) -> None:
         conductances = conductances.unsqueeze(-1)
     else:
         conductances = conductances.unsqueeze(-1) * conditions.states[..., 0].clamp(_NEARLY_SHUT**1.5, 1)
+    if conditions.factors is not None:
+        conductances = conductances * conditions.factors
     level = matching_level(data, conductances, lifts)
     if mean.active.any():
         # A pump that starts backwards gets closed instead of learned, so each starts above the lift that it faces.
