@@ -5,6 +5,7 @@ import ctypes
 import numpy as np
 import pandas as pd
 
+import gpgraph
 from gpgraph.io.epanet.engine import opened
 
 TOWN = """[TITLE]
@@ -59,8 +60,8 @@ def assert_clean(snapshots, gaps=(), atol=1e-3):
     np.testing.assert_allclose(-snapshots.sources.B, DEMANDS)
 
 
-def epanets_run(text, hours, roughness=None, encoding="utf-8"):
-    """Hourly heads, flows, and whether each link is open, from EPANET's own run through time, in the file's units.
+def epanets_run(text, hours, roughness=None, encoding="utf-8", step=3600):
+    """Heads, flows, and whether each link is open, ``step`` seconds apart, from EPANET's run, in the file's units.
 
     ``roughness`` gives a factor for each pipe in turn.
     """
@@ -71,13 +72,14 @@ def epanets_run(text, hours, roughness=None, encoding="utf-8"):
         )
         for at in (at for at in links.values() if roughness and project("getlinktype", at, gives="i") < 2):
             project("setlinkvalue", at, 2, project("getlinkvalue", at, 2, gives="d") * float(roughness()))
-        for code, seconds in {0: 3600 * (hours - 1), 5: 3600, 6: 0}.items():
+        for code, seconds in {0: 3600 * (hours - 1), 5: step, 6: 0}.items():
             project("settimeparam", code, ctypes.c_long(seconds))
+        project("setoption", 14, 10.0)  # go on where that accuracy cannot be met
         project("setoption", 0, 200.0), project("setoption", 1, 1e-7), project("openH"), project("initH", 0)
         wanted, rows, goes_on = (("node", nodes, 10), ("link", links, 8), ("link", links, 11)), {}, True
         while goes_on:
-            if (seconds := project("runH", gives="l")) % 3600 == 0:
-                rows[seconds // 3600] = [
+            if (seconds := project("runH", gives="l")) % step == 0:
+                rows[seconds / 3600 if step % 3600 else seconds // 3600] = [
                     {name: project(f"get{what}value", at, code, gives="d") for name, at in places.items()}
                     for what, places, code in wanted
                 ]
@@ -95,3 +97,37 @@ def readings_of(run, graph, gauges, meters, switched=()):
         "status": status[list(switched)].clip(upper=1),
     }
     return pd.concat([table.add_suffix(f" {kind}") for kind, table in parts.items()], axis=1)
+
+
+def crossing(link, extra="", heads=(75, 30), draw=3):
+    """Two reservoirs, and between the junctions ``west`` and ``east`` the link ``x``, given with its section."""
+    section, _, rest = link.partition(" ")
+    return f"""[JUNCTIONS]
+west 2 0
+east 8 {draw}
+[RESERVOIRS]
+Lake {heads[0]}
+Pond {heads[1]}
+[PIPES]
+feed Lake west 700 250 120
+spill east Pond 900 200 120
+[{section}]
+x west east {rest}
+[OPTIONS]
+Units LPS
+{extra}
+[END]
+"""
+
+
+def unfitted(rows):
+    """What the file's own laws give under the conditions of these snapshots."""
+    conditions = rows.without_readings()
+    return gpgraph.ConservedGraphGP.from_snapshots(conditions).predict(conditions)
+
+
+def read_log(folder, text, log):
+    """The snapshots of a wide table on the network of this text."""
+    (folder / "net.inp").write_text(text)
+    log.to_csv(folder / "log.csv")
+    return gpgraph.read_folder(folder / "log.csv", folder / "net.inp")

@@ -18,7 +18,9 @@ from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.inputs.units import converted, in_force
 from gpgraph.io.epanet.file import read_saved
 from gpgraph.io.epanet.graph import from_epanet, from_wntr_results
-from gpgraph.io.epanet.schedule import scheduled, with_facts
+from gpgraph.io.epanet.patterns import scheduled
+from gpgraph.io.epanet.schedule import with_facts
+from gpgraph.io.epanet.settings import LinkFacts
 from gpgraph.io.epanet.wntr_model import parsed
 
 
@@ -116,7 +118,7 @@ def water_log(
         closed=true(exact.closed),
         speeds=true(exact.speeds),
         settings=true(exact.settings)
-        / [flow if layout_of(graph).edge_table.regulates[name] == "flux" else length for name in exact.settings],
+        / [LinkFacts(layout_of(graph), name).setting_size((length, flow, length)) for name in exact.settings],
     )
     roughness = pd.Series({name: pipe.roughness for name, pipe in model.pipes()})
     return WaterLog(held.graph, held, heads, flows, true(exact.sources, flow), roughness, offsets)

@@ -49,7 +49,8 @@ class Trial:
     Attributes:
         boundary: The potentials there. Like the ``sources``, they are as given, with their gaps filled.
         speeds: Of all edges; 0 is closed.
-        settings: By how much each regulator's differs from its usual one.
+        settings: Each regulator's; infinite where it is held fully open.
+        factors: What the throttles' settings put on the laws, for all edges.
         read: The sensors' readings, under their kinds and names.
         forecast: What the model expects there from the conditions alone, without the gauges' datums.
     """
@@ -58,6 +59,7 @@ class Trial:
     sources: pd.DataFrame
     speeds: pd.DataFrame
     settings: pd.DataFrame
+    factors: pd.DataFrame
     read: pd.DataFrame
     forecast: pd.DataFrame
 
@@ -120,13 +122,16 @@ def trial(posterior: SteadyPosterior) -> Trial:
     assert found is not None
     speeds = boundary.new_ones(network.edge_count, len(X)) if given.states is None else given.states[..., 0]
     settings = boundary.new_zeros(len(layout.setting_edges), len(X))
-    if rows.settings is not None and network.devices is not None:
-        settings = (rows.settings - network.devices.setting).nan_to_num(0.0).mT
+    if network.devices is not None:
+        settings = settings + network.devices.setting.unsqueeze(-1)
+    if rows.settings is not None:
+        settings = settings.where(rows.settings.mT.isnan(), rows.settings.mT)
     return Trial(
         _table(boundary, graph.boundary),
         _table(sources, graph.inner),
         _table(speeds, graph.edges),
         _table(settings, [graph.edges[edge] for edge in layout.setting_edges]),
+        _table(torch.ones_like(speeds) if rows.factors is None else rows.factors.mT, graph.edges),
         *(_table(values, problem.sensors) for values in (rows.Y.mT, network.read(found[0], rows.sites))),
     )
 

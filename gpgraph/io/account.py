@@ -63,7 +63,7 @@ def unused(snapshots: Snapshots, layout: Layout, other_files: list[Path]) -> lis
     if sections := [f"[{name}]" for name in _NO_BEARING if any(text.lines(name))]:
         lines.append(f"Not used in the network's file, as they have no bearing on the flow: {', '.join(sections)}.")
     if any(text.lines("CONTROLS")) or any(text.lines("RULES")):
-        lines.append("Its controls and rules are not run: the readings' statuses take their place.")
+        lines.append("Its controls and rules act on the links whose state the readings do not give.")
     return lines
 
 

@@ -25,7 +25,7 @@ from gpgraph.io.logs.choosing import read_tables
 from gpgraph.io.logs.labels import Clock
 from gpgraph.io.logs.layout import Layout
 from gpgraph.io.logs.layout_file import read_layout
-from gpgraph.io.logs.named_units import Table, in_common_units
+from gpgraph.io.logs.named_units import Table, in_common_units, stated_units
 from gpgraph.io.logs.naming import COVARIATE, SITE_HEADERS, TAG_HEADERS, Names, kind_and_unit
 from gpgraph.io.logs.node_readings import with_kinds
 from gpgraph.io.logs.readings import Reader
@@ -118,6 +118,7 @@ def read_with_layout(
     tables, graph = in_common_units(tables, graph, units)
     if not tables:
         raise InputError(f"{path} has no table of potentials or of readings.")
+    stated = stated_units(tables)
     try:
         tables, index = aligned(_one_of_each_kind(tables), known.get("tanks", ()), _step(options["every"]))
         _warn_of_idle_options(path, options | {"units": None if units == "file" else units}, index, bool(known))
@@ -126,7 +127,10 @@ def read_with_layout(
             {each.kind: each.values.reindex(index).set_axis(index) for each in tables},
             reader.clock.local(index),
         )
-        found = complete(graph := with_origin(graph, found, local), found, local, units)
+        graph = with_origin(graph, found, local)
+        # Beside a table of edges, as write_folder leaves them, settings are the graph's and not EPANET's.
+        as_written = {"settings": found.pop("settings")} if "settings" in found and "edges" in source.names else {}
+        found = complete(graph, found, local, units) | as_written
         covariates = {name: table for name, table in found.items() if name.startswith(COVARIATE)}
         if "closed" in found and found["closed"].isna().any(axis=None):
             row, edge = found["closed"].isna().stack().idxmax()
@@ -138,9 +142,10 @@ def read_with_layout(
         found, when = with_cycle(path, graph, found, when)
         covariates = {name.removeprefix(COVARIATE): found.pop(name) for name in covariates}
         snapshots = Snapshots(graph, **found, covariates=covariates, **when)
+        doubted = doubts(snapshots, local, {each.kind: each.values.columns for each in tables}, stated)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
-    for doubt in doubts(snapshots, local):
+    for doubt in doubted:
         warnings.warn(f"{path}: {doubt}", DataWarning, stacklevel=3)
     return snapshots
 

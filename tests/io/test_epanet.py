@@ -107,7 +107,6 @@ def test_a_valves_curve_is_followed_as_by_epanet(tmp_path, points):
     assert valve.ours == pytest.approx(valve.epanet, rel=2e-4)
 
 
-@pytest.mark.filterwarnings("ignore:The leaks at")
 def test_a_runs_leaks_and_a_junctions_own_pressures_are_taken_from_wntr():
     network = wntr.network.WaterNetworkModel()
     network.add_reservoir("r", 30.0)
@@ -117,8 +116,7 @@ def test_a_runs_leaks_and_a_junctions_own_pressures_are_taken_from_wntr():
     hydraulic, network.get_node("c").required_pressure = network.options.hydraulic, 60.0
     hydraulic.demand_model, hydraulic.required_pressure, network.options.time.duration = "PDD", 5.0, 7200
     network.get_node("b").add_leak(network, area=4e-4, start_time=3600)
-    with pytest.warns(gpgraph.DataWarning, match="The leaks at 'b' are no part of the graph"):
-        graph = gpgraph.from_epanet(network)
+    graph = gpgraph.from_epanet(network)
     run = wntr.sim.WNTRSimulator(network).run_sim()
     result = gpgraph.fit(rows := gpgraph.from_wntr_results(graph, run, gauges=["a"]), terms=[]).predict(rows)
     assert run.node["leak_demand"].b.max() > 0.003 and run.node["demand"].c.max() < 0.007
@@ -185,8 +183,7 @@ def test_readings_in_the_files_units_with_demands_from_its_patterns(tmp_path, un
         ("pressures", results.node["pressure"][["22"]] / pressure),
     ):
         table.rename_axis("Seconds").to_csv(data / f"{name}.csv")
-    with pytest.warns(gpgraph.DataWarning, match="Controls switch the links '9'"):
-        read = gpgraph.read_folder(data, tmp_path / "net.inp")
+    read = gpgraph.read_folder(data, tmp_path / "net.inp")
     np.testing.assert_allclose(read.potentials * length, results.node["head"][read.potentials.columns], rtol=1e-5)
     np.testing.assert_allclose(-read.sources * flow, results.node["demand"][read.sources.columns], rtol=1e-4)
 

@@ -96,7 +96,6 @@ def test_a_file_and_its_wntr_model_give_one_graph(name):
     ("lines", "said"),
     [
         ("[OPTIONS]\nPressure PSI", "taken in psi, as by EPANET 2.3"),
-        ("[LEAKAGE]\nAB 1 0.1", "leakage of the pipes 'AB'"),
         ("[RESERVOIRS]\nSpare 1\n[VALVES]\nV Spare A 100 TCV 1 0\n[REPORT]\nNodes Gone", "EPANET refuses"),
     ],
 )

@@ -1,60 +1,81 @@
 """A day of a water network as its own file describes it, for planning before there are any readings."""
 
-import ctypes
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gpgraph.base.errors import InputError
 from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.inputs.statuses import CLOSED, IN_SERVICE
 from gpgraph.inputs.units import converted, in_force
-from gpgraph.io.epanet.engine import EngineError, library, opened
+from gpgraph.io.epanet.controls import SHUT, Controls
+from gpgraph.io.epanet.engine import EngineError, Project, opened_for_run
 from gpgraph.io.epanet.graph import from_epanet
+from gpgraph.io.epanet.patterns import DAY
 from gpgraph.io.epanet.schedule import complete
+from gpgraph.io.epanet.settings import LinkFacts
+from gpgraph.io.text.locking import one_at_a_time
 
-_DAY, _HOUR, _PLANNING_STEP = 86400, 3600, 4
-_DURATION, _REPORT_STEP, _REPORT_START = 0, 5, 6
-HEAD, FLOW, STATUS, SETTING = ("node", 10), ("link", 8), ("link", 11), ("link", 12)
+_HOUR, _PLANNING_STEP = 3600, 4
+_DURATION, _REPORT_STEP, _REPORT_START, _HEAD, _FLOW = 0, 5, 6, 10, 8
 
 
+@one_at_a_time
 def typical_day(path: Path, units: str, encoding: str | None = None) -> Snapshots:
     """Every fourth hour of EPANET's run, which supplies the tanks' levels and what the controls do."""
     graph = converted(from_epanet(path, encoding=encoding), units)
-    if library() is None:
-        raise InputError("Running an EPANET file needs gpgraph-torch with the extra 'epanet'.")
-    layout, known = layout_of(graph), layout_of(graph).epanet
-    switched = layout.edge_table.loc[known["controlled"]]
-    wanted = {HEAD: list(known["tanks"]), STATUS: list(switched.index), SETTING: list(switched.index[switched.active])}
+    layout, known, sizes = layout_of(graph), layout_of(graph).epanet, in_force(graph, units)
     try:
-        heads, status, speeds = first_day(known, wanted, _PLANNING_STEP)
+        heads, _, commands = first_day(known, _PLANNING_STEP, list(known["tanks"]), [], known["controlled"])
     except EngineError as error:
         raise InputError(f"EPANET cannot run {path}: {error}. Name a folder of scenarios.") from error
-    heads *= known["units"][0] / in_force(graph, units)[0]
-    found = {"potentials": heads, "status": status.clip(upper=1), "speeds": speeds}
+    found = {"potentials": heads * known["units"][0] / sizes[0]}
+    found["status"] = pd.DataFrame(np.where(commands == SHUT, CLOSED, IN_SERVICE), commands.index, commands.columns)
+    found |= {kind: pd.DataFrame(index=heads.index) for kind in ("speeds", "settings")}
+    for link in (LinkFacts(layout, name) for name in commands):
+        running = commands[link.name].where(commands[link.name] != SHUT)
+        if link.edge.active:
+            found["speeds"][link.name] = running
+        elif link.form not in ("", "GPV"):
+            found["settings"][link.name] = running * link.setting_size(known["units"]) / link.setting_size(sizes)
+            found["status"][link.name] = found["status"][link.name].where(running.isna())  # its setting says it all
     return Snapshots(graph, **complete(graph, found, heads.index, units))
 
 
-def first_day(known: dict[str, Any], wanted: dict[tuple[str, int], list[str]], hours: int) -> list[pd.DataFrame]:
-    """A table for each of the ``wanted`` quantities, in the file's units, with rows that many hours apart."""
-    step, rows, goes_on = hours * _HOUR, {}, True
-    with opened(known["text"], known.get("encoding", "utf-8")) as project:
-        places = {key: [project(f"get{key[0]}index", x, gives="i") for x in names] for key, names in wanted.items()}
-        for code, seconds in {_DURATION: _DAY - step, _REPORT_STEP: step, _REPORT_START: 0}.items():
-            project("settimeparam", code, ctypes.c_long(seconds))
-        project("openH")
-        project("initH", 0)
-        while goes_on:
-            if (seconds := project("runH", gives="l")) % step == 0:
-                rows[seconds] = [
-                    [project(f"get{kind}value", at, code, gives="d") for at in places[kind, code]]
-                    for kind, code in wanted
-                ]
-            goes_on = project("nextH", gives="l") > 0
-        project("closeH")
+def first_day(
+    known: dict[str, Any], hours: int, nodes: list[str], metered: list[str], commanded: list[str]
+) -> list[pd.DataFrame]:
+    """The heads, the flows and the commands of these, in the file's units, with rows that many hours apart."""
+    with opened_for_run(known) as project:
+        readers: list[tuple[str, list[str], Callable[[int], float]]] = [
+            ("node", nodes, lambda at: project.node_value(at, _HEAD)),
+            ("link", metered, lambda at: project.link_value(at, _FLOW)),
+            ("link", commanded, Controls(project).command),
+        ]
+        places = [[project(f"get{kind}index", name, gives="i") for name in names] for kind, names, _ in readers]
+        rows = {
+            seconds: [list(map(read, each)) for (_, _, read), each in zip(readers, places, strict=True)]
+            for seconds in _steps(project, hours * _HOUR)
+        }
     index = pd.Index(rows, name="seconds")
     return [
-        pd.DataFrame([row[at] for row in rows.values()], index, names, float)
-        for at, names in enumerate(wanted.values())
+        pd.DataFrame([row[part] for row in rows.values()], index, names, float)
+        for part, (_, names, _) in enumerate(readers)
     ]
+
+
+def _steps(project: Project, step: int) -> Iterator[int]:
+    """Run the first day, and stop at each multiple of the step."""
+    for code, seconds in {_DURATION: DAY - step, _REPORT_STEP: step, _REPORT_START: 0}.items():
+        project.set_time(code, seconds)
+    project("openH")
+    project("initH", 0)
+    while True:
+        if (seconds := project.solve()) % step == 0:
+            yield seconds
+        if not project.advance():
+            return

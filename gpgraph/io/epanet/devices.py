@@ -3,6 +3,7 @@
 from typing import Any
 
 from gpgraph.inputs.units import FOOT
+from gpgraph.io.epanet.laws import THROTTLES, usual_coefficient
 from gpgraph.io.epanet.parts import HORSEPOWER, Link, Node, WaterNetwork
 
 _HELD = {"PRV": "target", "PSV": "source", "PBV": "drop", "FCV": "flux"}
@@ -18,11 +19,15 @@ def of_link(link: Link, elevations: dict[str, float]) -> dict[str, Any]:
             power = link.power * _LIFTING_WATT
             found |= {"regulates": "power", "setting": power, "setting_std": _POWER_STD * power}
         return found
-    if link.form not in _HELD or link.status == "open":
+    if link.form in THROTTLES:
+        return {"loss_coefficient": usual_coefficient(link)}
+    if link.form not in _HELD:
         return {"one_way": True} if link.form == "CV" else {}
-    if (held := _HELD[link.form]) == "flux":
-        return {"regulates": held, "setting": link.setting, "setting_std": _FLOW_STD * link.setting}
-    return {"regulates": held, "setting": link.setting + (0.0 if held == "drop" else elevations[getattr(link, held)])}
+    held = _HELD[link.form]
+    found = {"regulates": held} | ({"fully_open": True} if link.status == "open" else {})
+    if held == "flux":
+        return found | {"setting": link.setting, "setting_std": _FLOW_STD * link.setting}
+    return found | {"setting": link.setting + (0.0 if held == "drop" else elevations[getattr(link, held)])}
 
 
 def of_node(node: Node, network: WaterNetwork) -> dict[str, float]:
@@ -32,6 +37,10 @@ def of_node(node: Node, network: WaterNetwork) -> dict[str, float]:
     found = {}
     if node.emitter:
         found = {"emitter_conductance": node.emitter, "emitter_exponent": network.emitter_exponent}
+        found |= {} if network.has_backflow else {"emitter_one_way": True}
+    if any(node.leak):
+        found["leak_conductance"], found["leak_expansion"] = node.leak
+    if found:
         found["emitter_at"] = node.elevation
     if node.pressure_range:
         none, full, found["demand_exponent"] = node.pressure_range

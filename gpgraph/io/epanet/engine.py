@@ -9,13 +9,18 @@ import functools
 import importlib.util
 import re
 import tempfile
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 _LAST_WARNING, _LEAST_VERSION, _SHOWN = 100, 20300, 3
+_EXTRA_TRIALS = 14
 _OUTPUTS: dict[str, Any] = {"i": ctypes.c_int, "l": ctypes.c_long, "d": ctypes.c_double, "s": ctypes.c_char * 256}
+
+# EPANET's parser keeps its place in a line with C's strtok, which all threads share.
+_PARSING = threading.Lock()
 
 
 class EngineError(Exception):
@@ -41,25 +46,60 @@ class Project:
     def __init__(self, engine: Any, encoding: str):
         self._engine, self._handle, self._encoding, self.warning = engine, ctypes.c_void_p(), encoding, 0
         engine.EN_createproject(ctypes.byref(self._handle))
+        self._number = ctypes.c_double()
+        self._to_number = ctypes.byref(self._number)
 
     def __call__(self, function: str, *arguments: Any, gives: str = "") -> Any:
         """``gives`` has a letter for each output: i, l, d or s for an int, a long, a double or a string."""
         outputs: list[Any] = [_OUTPUTS[letter]() for letter in gives]
         given = (self._for_c(argument) for argument in arguments)
         self.warning = code = getattr(self._engine, f"EN_{function}")(self._handle, *given, *map(ctypes.byref, outputs))
-        if code > _LAST_WARNING:
-            self._engine.EN_geterror(code, message := ctypes.create_string_buffer(256), 255)
-            raise EngineError(message.value.decode(errors="replace"))
+        self._check(code)
         values = [each.value for each in outputs]
         values = [each.decode(self._encoding, "replace") if isinstance(each, bytes) else each for each in values]
         return values[0] if len(values) == 1 else values
+
+    # These are called at every step of a long run, and cost a fifth of a general call.
+
+    def node_value(self, at: int, code: int) -> float:
+        self._check(self._engine.EN_getnodevalue(self._handle, at, code, self._to_number))
+        return self._number.value
+
+    def link_value(self, at: int, code: int) -> float:
+        self._check(self._engine.EN_getlinkvalue(self._handle, at, code, self._to_number))
+        return self._number.value
+
+    def set_node_value(self, at: int, code: int, value: float) -> None:
+        self._check(self._engine.EN_setnodevalue(self._handle, at, code, ctypes.c_double(value)))
+
+    def set_time(self, code: int, seconds: int) -> None:
+        self._check(self._engine.EN_settimeparam(self._handle, code, ctypes.c_long(seconds)))
+
+    def solve(self) -> int:
+        """Apply the simple controls and balance the network. Returns the time."""
+        seconds = ctypes.c_long()
+        self.warning = self._engine.EN_runH(self._handle, ctypes.byref(seconds))
+        self._check(self.warning)
+        return seconds.value
+
+    def advance(self) -> int:
+        """Move the tanks and apply the rules, up to the next event. Returns the step."""
+        seconds = ctypes.c_long()
+        self._check(self._engine.EN_nextH(self._handle, ctypes.byref(seconds)))
+        return seconds.value
 
     def each(self, count: int) -> range:
         """The indices of what has this code."""
         return range(1, self("getcount", count, gives="i") + 1)
 
     def close(self) -> None:
+        self._engine.EN_closeH(self._handle)
         self._engine.EN_deleteproject(self._handle)
+
+    def _check(self, code: int) -> None:
+        if code > _LAST_WARNING:
+            self._engine.EN_geterror(code, message := ctypes.create_string_buffer(256), 255)
+            raise EngineError(message.value.decode(errors="replace"))
 
     def _for_c(self, argument: Any) -> Any:
         if isinstance(argument, str):
@@ -81,13 +121,28 @@ def opened(text: str, encoding: str = "utf-8") -> Iterator[Project]:
         source.write_bytes(re.sub(r"\r\n?", "\n", text).encode(encoding))
         project = Project(library(), encoding)
         try:
-            project("open", *map(bytes, (source, report, results)))
+            with _PARSING:
+                project("open", *map(bytes, (source, report, results)))
         except EngineError as error:
             project("close")  # which writes the report
             project.close()
             said = re.findall(r"Error 2(?!00)\d\d.*(?:\n(?!\s*Error).+)?", report.read_text(encoding, "replace"))
             raise EngineError("; ".join(" ".join(each.split()) for each in said[:_SHOWN]) or str(error)) from error
         try:
+            project("setstatusreport", 0)
+            project("setreport", "MESSAGES NO")  # a long run would fill the disk with them
             yield project
         finally:
             project.close()
+
+
+@contextmanager
+def opened_for_run(known: dict[str, Any]) -> Iterator[Project]:
+    """The network of a graph's ``epanet`` facts. A run of it goes on where EPANET cannot balance a step."""
+    if library() is None:
+        raise EngineError("EPANET 2.3 is not installed; it comes with the extra 'epanet'")
+    if not (known.get("written") or known.get("text")):
+        raise EngineError("the graph does not hold its EPANET file")
+    with opened(known.get("written") or known["text"], known.get("encoding", "utf-8")) as project:
+        project("setoption", _EXTRA_TRIALS, 10.0)
+        yield project

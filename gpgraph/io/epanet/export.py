@@ -1,6 +1,5 @@
 """The user's own EPANET file, with what a fit has learned in place of its guesses."""
 
-import warnings
 from os import PathLike
 from pathlib import Path
 from typing import NamedTuple
@@ -8,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import DataWarning, InputError, listing
+from gpgraph.base.errors import InputError, listing
 from gpgraph.diagnosis.calibration import Calibration, calibration, trial
 from gpgraph.diagnosis.estimates import condition_errors
 from gpgraph.edges.stock_mean import power_law_of
@@ -27,6 +26,8 @@ from gpgraph.io.epanet.rewriting import NOTABLE, Rewriter
 from gpgraph.io.epanet.roughness import Learned
 from gpgraph.io.epanet.text import encoding_for
 from gpgraph.io.epanet.verdict import Verdict, verdict
+from gpgraph.io.text.locking import one_at_a_time
+from gpgraph.io.text.notices import notice, quietly
 from gpgraph.runtime.devices import on_model_device
 from gpgraph.storage.atomic import replacing
 
@@ -55,6 +56,7 @@ def export_epanet(model: ConservedGraphGP, path: str | PathLike, source: str | P
     return write_calibrated(model, Path(path), None if source is None else Path(source)).notes
 
 
+@one_at_a_time
 @on_model_device
 def write_calibrated(model: ConservedGraphGP, path: Path, source: Path | None) -> Exported:
     check_method(model, "laplace", "export_epanet")
@@ -134,7 +136,7 @@ def _checked(replay: Replay, text: str, encoding: str, words: Words, path: Path)
     try:
         if library() is None:
             raise EngineError("EPANET 2.3 is not installed; it comes with the extra 'epanet'")
-        with warnings.catch_warnings(action="ignore"):  # the original has given them
+        with quietly():  # the original has given its notices
             runs = [replay.at_sensors(each) for each in (read_network(text, encoding, path), replay.original)]
         if (is_unsolved := (runs[0] + runs[1]).isna().all(axis=1)).all():
             raise EngineError("it balances none of the training rows")
@@ -147,5 +149,5 @@ def _checked(replay: Replay, text: str, encoding: str, words: Words, path: Path)
         if is_unsolved.any():
             found.remarks.append(f"EPANET cannot balance {is_unsolved.sum()} of the rows, which are not compared.")
     if found.warning:
-        warnings.warn(f"{path}: {found.warning}", DataWarning, stacklevel=6)
+        notice(f"{path}: {found.warning}")
     return found.remarks, found.distances

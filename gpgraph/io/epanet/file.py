@@ -1,18 +1,20 @@
 """Reading an input file with EPANET's own parser. The numbers that name its properties are those of its toolkit."""
 
-import warnings
+import re
 from dataclasses import replace
 from pathlib import Path
 
-from gpgraph.base.errors import DataWarning, InputError, listing
+from gpgraph.base.errors import InputError
 from gpgraph.inputs.units import FOOT, PRESSURES, UNITS, valve_setting_size
 from gpgraph.io.epanet import wntr_model
+from gpgraph.io.epanet.controls import Controls
 from gpgraph.io.epanet.engine import EngineError, Project, library, opened
 from gpgraph.io.epanet.parts import HORSEPOWER, WATER_VISCOSITY, Link, Node, WaterNetwork
 from gpgraph.io.epanet.text import InputText, modernised, parameter_place
 from gpgraph.io.text import decoding
+from gpgraph.io.text.notices import notice
 
-NODES, LINKS, _PATTERNS, _CONTROLS, _RULES = 0, 2, 3, 5, 6
+NODES, LINKS, _PATTERNS = 0, 2, 3
 _ELEVATION, _HEAD_PATTERN, _EMITTER, _TANK_DIAMETER, _LEVELS, _OVERFLOWS = 0, 2, 3, 17, (20, 21), 26
 _INITIAL_LEVEL = 8
 _DIAMETER, _LENGTH, _ROUGHNESS, _MINOR_LOSS, _STATUS, _SETTING = range(6)
@@ -24,6 +26,7 @@ _FLOW_UNITS = ("cfs", "gpm", "mgd", "imgd", "afd", "lps", "lpm", "mld", "cmh", "
 _PRESSURE_UNITS = ("psi", "kpa", "meters", "bar", "feet")
 _NODE_KINDS, _LINK_KINDS = ("junction", "reservoir", "tank"), ("pipe", "pump", "valve")
 _FORMS = ("CV", "", "HEAD", "PRV", "PSV", "PBV", "FCV", "TCV", "GPV", "PCV")
+_ORIFICE = 4.8149766e-6  # EPANET's 0.6 sqrt(2 g) in feet, times the m^2 in a mm^2
 
 
 def read_file(path: Path, encoding: str | None = None) -> WaterNetwork:
@@ -33,7 +36,7 @@ def read_file(path: Path, encoding: str | None = None) -> WaterNetwork:
 def read_network(text: str, encoding: str, path: Path) -> WaterNetwork:
     """WNTR reads what EPANET refuses, such as a drawing with a loose node."""
     if library() is None:
-        return replace(wntr_model.described(wntr_model.parsed(text, path)), text=text, encoding=encoding)
+        return replace(wntr_model.of_file(text, path), text=text, encoding=encoding)
     try:
         with opened(text, encoding) as project:
             return replace(_Reader(project, path, text).network(), encoding=encoding)
@@ -41,18 +44,16 @@ def read_network(text: str, encoding: str, path: Path) -> WaterNetwork:
         if (newer := modernised(text)) != text:
             return read_network(newer, encoding, path)
         try:
-            network = wntr_model.described(wntr_model.parsed(text, path))
+            network = wntr_model.of_file(text, path)
         except InputError:
             raise InputError(f"{path} is not a valid EPANET file: {complaint}") from complaint
         if network.links:
-            warnings.warn(f"EPANET refuses {path}, so WNTR read it: {complaint}", DataWarning, stacklevel=3)
+            notice(f"EPANET refuses {path}, so WNTR read it: {complaint}")
         return replace(network, text=text, encoding=encoding)
 
 
 def read_saved(path: Path, encoding: str | None = None) -> tuple[str, str]:
     """The text and its encoding."""
-    if not path.is_file():
-        raise InputError(f"There is no file {path}.")
     text, encoding = decoding.decoded(path, encoding)
     return text.rstrip("\0\x1a"), encoding
 
@@ -65,10 +66,12 @@ class _Reader:
         unit = _PRESSURE_UNITS[int(self.option(_PRESSURE_UNIT))]
         is_head = unit in ("meters", "feet")
         self.pressure = PRESSURES[unit] / (1.0 if is_head else self.gravity)
-        if (unit != "psi" if self.is_us else unit == "psi") or (is_head and self.gravity != 1):
+        is_overruled = (unit != "psi" if self.is_us else unit == "psi") or (is_head and self.gravity != 1)
+        if is_overruled and unit not in ("bar", "feet") and not re.search(r"(?im)^\s*(\[LEAKAGE|BACKFLOW)", text):
             fluid = " of the fluid itself" if is_head else ""
             older = "psi" if self.is_us else "metres of water"
-            self.warn(f"its pressures are taken in {unit}{fluid}, as by EPANET 2.3. EPANET 2.2 takes them in {older}")
+            taken = f"{path}: its pressures are taken in {unit}{fluid}, as by EPANET 2.3."
+            notice(f"{taken} EPANET 2.2 takes them in {older}.")
         follows_pressure, least, full, exponent = project("getdemandmodel", gives="iddd")
         self.pressure_range = (least * self.pressure, full * self.pressure, exponent) if follows_pressure else None
         self.names = {0: None} | {at: project("getpatternid", at, gives="s") for at in project.each(_PATTERNS)}
@@ -77,13 +80,8 @@ class _Reader:
         self.powers = {words[0]: float(words[at]) for words in pumps if (at := parameter_place(words, "POWER"))}
 
     def network(self) -> WaterNetwork:
-        ask, links = self.ask, self.ask.each(LINKS)
-        if leaky := [at for at in links if any(ask("getlinkvalue", at, code, gives="d") for code in _LEAK_AREAS)]:
-            names = listing(ask("getlinkid", at, gives="s") for at in leaky)
-            self.warn(f"the leakage of the pipes {names} is not modelled. The fit learns a steady outflow in its place")
-        nodes = sorted(map(self.node, ask.each(NODES)), key=lambda node: _NODE_KINDS.index(node.kind))
-        if not self.option(_BACKFLOW) and (emitting := [node.name for node in nodes if node.emitter]):
-            self.warn(f"BACKFLOW ALLOWED NO is not used: below zero pressure, the emitters {listing(emitting)} draw in")
+        ask, leaks = self.ask, self.leaks()
+        nodes = [replace(self.node(at), leak=leaks.get(at, (0.0, 0.0))) for at in ask.each(NODES)]
         step, start, clock = (float(ask("gettimeparam", code, gives="l")) for code in _PATTERN_TIMES)
         patterns = {
             name: [
@@ -94,8 +92,8 @@ class _Reader:
             if name
         }
         return WaterNetwork(
-            nodes,
-            sorted(map(self.link, links), key=lambda link: _LINK_KINDS.index(link.kind)),
+            sorted(nodes, key=lambda node: _NODE_KINDS.index(node.kind)),
+            sorted(map(self.link, ask.each(LINKS)), key=lambda link: _LINK_KINDS.index(link.kind)),
             formula=("H-W", "D-W", "C-M")[int(self.option(_FORMULA))],
             units=(self.length, self.flow, self.pressure),
             specific_gravity=self.gravity,
@@ -105,13 +103,14 @@ class _Reader:
             step=step,
             start=start,
             clock=clock,
-            controlled=sorted({ask("getlinkid", at, gives="s") for at in self.controlled()}),
+            controlled=sorted({ask("getlinkid", at, gives="s") for at in Controls(ask).commands}),
             text=self.text,
+            has_backflow=bool(self.option(_BACKFLOW)),
         )
 
     def node(self, at: int) -> Node:
         def value(code: int) -> float:
-            return self.ask("getnodevalue", at, code, gives="d")
+            return self.ask.node_value(at, code)
 
         try:
             x, y = self.ask("getcoord", at, gives="dd")
@@ -141,7 +140,7 @@ class _Reader:
 
     def link(self, at: int) -> Link:
         def value(code: int) -> float:
-            return self.ask("getlinkvalue", at, code, gives="d")
+            return self.ask.link_value(at, code)
 
         form = _FORMS[self.ask("getlinktype", at, gives="i")]
         kind = {"CV": "pipe", "": "pipe", "HEAD": "pump"}.get(form, "valve")
@@ -159,20 +158,28 @@ class _Reader:
             return replace(link, setting=speed or 1.0, power=power, pattern=self.names[int(value(_SPEED_PATTERN))])
         diameter = value(_DIAMETER) * (FOOT / 12 if self.is_us else 1e-3)
         link = replace(link, diameter=diameter, minor_loss=value(_MINOR_LOSS))
+        if form == "PCV" and status == "active" and value(_SETTING) <= 0:
+            return replace(link, status="closed", setting=0.0)
         if kind == "valve":
             return replace(link, setting=value(_SETTING) * valve_setting_size(form, self.pressure, self.flow))
         unit_of_roughness = 1e-3 * self.length if self.option(_FORMULA) == 1 else 1.0
         return replace(link, length=value(_LENGTH) * self.length, roughness=value(_ROUGHNESS) * unit_of_roughness)
 
-    def controlled(self) -> list[int]:
-        found = [self.ask("getcontrol", at, gives="iidid")[1] for at in self.ask.each(_CONTROLS)]
-        for rule in self.ask.each(_RULES):
-            for action, count in zip(("then", "else"), self.ask("getrule", rule, gives="iiid")[1:3], strict=True):
-                found += [self.ask(f"get{action}action", rule, 1 + at, gives="iid")[0] for at in range(count)]
+    def leaks(self) -> dict[int, tuple[float, float]]:
+        """By junction. As in EPANET, a pipe leaks at those of its ends that are junctions, in equal parts."""
+        found: dict[int, tuple[float, float]] = {}
+        for at in self.ask.each(LINKS):
+            area, expansion = (self.ask.link_value(at, code) for code in _LEAK_AREAS)
+            if not (area or expansion):
+                continue
+            ends = self.ask("getlinknodes", at, gives="ii")
+            junctions = [end for end in ends if _NODE_KINDS[self.ask("getnodetype", end, gives="i")] == "junction"]
+            for end in junctions:
+                # The areas are in mm^2 for 100 of the file's units of length, and widen with each metre of head.
+                size = _ORIFICE * FOOT**0.5 * self.ask.link_value(at, _LENGTH) / 100 / len(junctions)
+                fixed, widening = found.get(end, (0.0, 0.0))
+                found[end] = fixed + size * area, widening + size * expansion
         return found
 
     def option(self, code: int) -> float:
         return self.ask("getoption", code, gives="d")
-
-    def warn(self, what: str) -> None:
-        warnings.warn(f"{self.path}: {what}.", DataWarning, stacklevel=5)

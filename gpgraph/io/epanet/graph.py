@@ -1,6 +1,5 @@
 """EPANET's networks as graphs, and WNTR's results as snapshots."""
 
-import warnings
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
@@ -9,27 +8,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import DataWarning, InputError, listing
+from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.inputs.units import converted
+from gpgraph.inputs.units import PRESSURES, converted
 from gpgraph.io.epanet import devices, wntr_model
+from gpgraph.io.epanet.controls import FULLY_OPEN, SHUT
 from gpgraph.io.epanet.file import read_file
 from gpgraph.io.epanet.laws import law
 from gpgraph.io.epanet.parts import CALIBRATED, WaterNetwork
-from gpgraph.io.epanet.schedule import as_settings, scheduled
+from gpgraph.io.epanet.patterns import scheduled
+from gpgraph.io.epanet.settings import LinkFacts
+from gpgraph.io.text.locking import one_at_a_time
+from gpgraph.io.text.notices import notice
 
-_NO_LIMIT = 1e4  # m, or m^3/s
 
-
+@one_at_a_time
 def from_epanet(path: str | PathLike | Any, *, encoding: str | None = None) -> FlowGraph:
     """The graph of an EPANET file, or of a WNTR model. It needs the extra ``epanet``.
 
     Reservoirs and tanks are the boundary, and pumps are active. Each link gets the law that the file gives it, in the
     edge columns of a stated law. A link that starts closed is closed unless the snapshots say otherwise. Laws and
     attributes are in m and m^3/s. The file's ``encoding`` is detected unless it is given.
-    Regulating and check valves, tanks' limits, constant power, emitters and pressure-dependent demands get the columns
-    of ``docs/reference/data.md``.
+    Valves, tanks' limits, constant power, emitters, leakage and pressure-dependent demands get the columns of
+    ``docs/reference/data.md``.
     """
     if not isinstance(path, str | PathLike) and (encoding or not hasattr(path, "junction_name_list")):
         raise InputError(f"path must name a file, or without an encoding be a WNTR model, not {type(path).__name__}.")
@@ -52,7 +54,7 @@ def from_epanet(path: str | PathLike | Any, *, encoding: str | None = None) -> F
     ]
     if not edges:
         raise InputError(f"{path} has no pipes. Is it an EPANET input file?")
-    _warn_of_unusable_curves(path, network, edges)
+    _check_curves(path, network, edges)
     vertex_table = pd.DataFrame(vertices)
     if not vertex_table[["x", "y"]].any(axis=None):  # nodes without coordinates are at the origin
         vertex_table = vertex_table.drop(columns=["x", "y"])
@@ -78,52 +80,59 @@ def from_wntr_results(
     graph, gauges, meters = converted(graph, "si"), list(gauges), list(meters)
     layout_of(graph).vertex_positions(gauges, "gauges")
     layout_of(graph).edge_positions(meters, "meters")
-    pumps = [edge for edge, active in zip(graph.edges, layout_of(graph).active, strict=True) if active]
-    layout, given = layout_of(graph), results.link.get("setting")
-    valves = [graph.edges[edge] for edge in layout.setting_edges if not layout.active[edge] and given is not None]
-    sources, is_shut = -results.node["demand"][graph.inner], results.link["status"][graph.edges] == 0
+    layout, known, given = layout_of(graph), layout_of(graph).epanet, results.link.get("setting")
+    pumps = list(layout.edge_table.index[layout.active])
+    sources = -results.node["demand"][graph.inner]
     if layout.devices is not None and len(outlets := layout.vertex_table.index[layout.devices["outlets"]]):
         # The results have what was delivered there, and the model wants what was asked for.
-        wanted = {name: layout.epanet["demands"].get(name, [(0.0, None)]) for name in outlets}
-        sources[outlets] = -scheduled(layout.epanet, wanted, sources.index.rename("seconds")).to_numpy()
+        wanted = {name: known["demands"].get(name, [(0.0, None)]) for name in outlets}
+        sources[outlets] = -scheduled(known, wanted, sources.index.rename("seconds")).to_numpy()
     if "leak_demand" in results.node:
-        sources = sources - results.node["leak_demand"][graph.inner].fillna(0.0)
-    if given is not None:
-        fixed = given[[edge for edge in graph.edges if edge not in {*pumps, *valves}]]
-        if len(moved := fixed.columns[fixed.mask(is_shut[fixed.columns]).nunique() > 1]):
-            advice = "Give their settings as covariates"
-            warnings.warn(
-                f"The run throttles {listing(moved)}, which is not used. {advice}.", DataWarning, stacklevel=2
-            )
-    settings = None
-    if valves:  # one that a control has fixed open has the setting 0, and must never limit
-        typed, is_upper = given[valves].astype(float), layout.edge_table.regulates[valves].isin(["target", "flux"])
-        typed = typed.mask((typed == 0) & (results.link["status"][valves] == 1) & is_upper, _NO_LIMIT)
-        settings = as_settings(graph, typed, 1 / layout.epanet["specific_gravity"], 1.0)
+        is_in_graph = layout.vertex_table.reindex(graph.inner, columns=["leak_conductance"]).leak_conductance > 0
+        sources = sources - results.node["leak_demand"][graph.inner].fillna(0.0) * ~is_in_graph
     return Snapshots(
         graph,
         potentials=results.node["head"][graph.boundary + gauges],
         fluxes=results.link["flowrate"][meters],
         sources=sources,
-        closed=is_shut,
+        closed=results.link["status"][graph.edges] == 0,
         speeds=None if given is None else given[pumps].fillna(1.0),
-        settings=settings,
+        settings=None if given is None else _settings_of_run(graph, results),
     )
 
 
-def _warn_of_unusable_curves(path: Any, network: WaterNetwork, edges: list[dict[str, Any]]) -> None:
+def _settings_of_run(graph: FlowGraph, results: Any) -> pd.DataFrame:
+    """Those of the regulating valves, and of the throttles that move."""
+    layout, known = layout_of(graph), layout_of(graph).epanet
+    is_wntrs_own = "leak_demand" in results.node
+    # EPANET's output has a pressure in the file's unit, which WNTR converts only if that is psi.
+    is_kpa = np.isclose(known["units"][2] * known["specific_gravity"], PRESSURES["kpa"]) and known["units"][0] == 1
+    sizes = 1.0, 1.0, known["units"][2] if is_kpa and not is_wntrs_own else 1 / known["specific_gravity"]
+    found = {}
+    for name in layout.edge_table.index[layout.edge_table.kind == "valve"]:
+        valve = LinkFacts(layout, name)
+        if valve.form == "GPV" or not (valve.form or valve.held):
+            continue
+        status, setting = (results.link[kind][name].to_numpy(float) for kind in ("status", "setting"))
+        # EPANET shows a valve that is held open as having the setting 0, whereas WNTR's own simulator keeps it.
+        is_open = (status == 1) & ((setting == 0) | is_wntrs_own)
+        commands = np.where(is_open, FULLY_OPEN, setting * valve.setting_size(sizes))
+        commands[status == 0] = SHUT
+        if valve.held or not valve.is_usual(commands):
+            found[name] = valve.as_setting(commands, sizes)
+    return pd.DataFrame(found, results.link["status"].index)
+
+
+def _check_curves(path: Any, network: WaterNetwork, edges: list[dict[str, Any]]) -> None:
     pairs = zip(network.links, edges, strict=True)
     if lawless := [link.name for link, edge in pairs if link.form == "HEAD" and np.isnan(edge["conductance"])]:
-        message = (
-            f"{path}: the curves of the pumps {listing(lawless)} do not fall, so their laws are left to be learned."
-        )
-        warnings.warn(message, DataWarning, stacklevel=3)
+        notice(f"{path}: the curves of the pumps {listing(lawless)} do not fall, so their laws are left to be learned.")
     valves = (link for link in network.links if link.form == "GPV")
-    if falling := [link.name for link in valves if (np.diff([loss for _, loss in link.curve]) < 0).any()]:
-        message = (
-            f"{path}: where the losses of the valves {listing(falling)} fall as the flow grows, they are held level."
+    if falling := [link.name for link in valves if (np.diff([loss for _, loss in sorted(link.curve)]) < 0).any()]:
+        raise InputError(
+            f"{path}: the losses of the valves {listing(falling)} fall as the flow grows, so one loss would allow "
+            "several flows. Give them curves that do not fall."
         )
-        warnings.warn(message, DataWarning, stacklevel=3)
 
 
 def _operation(network: WaterNetwork) -> dict[str, Any]:
@@ -145,4 +154,10 @@ def _operation(network: WaterNetwork) -> dict[str, Any]:
         "reservoirs": reservoirs,
         "speeds": {link.name: [(1.0, link.pattern)] for link in network.links if link.pattern},
         "tanks": tanks,
+        "valves": {
+            link.name: {name: getattr(link, name) for name in ("form", "status", "setting", "minor_loss", "curve")}
+            for link in network.links
+            if link.kind == "valve"
+        },
+        **network.of_wntr,
     }

@@ -17,7 +17,8 @@ _COLUMNS = ("conductance", "conductance_std", "exponent", "lift", "minor_loss")
 _PIPE_STD, _VALVE_STD, _PUMP_STD = 0.2, 1.0, 0.1
 _GRAVITY = 32.2 * FOOT  # EPANET's constants are in feet
 _LEAST_COEFFICIENT = 0.01  # a valve without loss would have no finite conductance
-_LEAST_OPENING = 1e-3
+_LEAST_CAPACITY = 1e-6
+THROTTLES = ("TCV", "PCV")
 
 
 def law(link: Link, network: WaterNetwork) -> dict[str, Any]:
@@ -67,17 +68,37 @@ def _pipe(pipe: Link, network: WaterNetwork) -> dict[str, Any]:
 
 
 def _valve(valve: Link) -> dict[str, Any]:
-    if valve.form == "GPV":  # follows its curve whatever its status
-        if any(flow > 0 and loss > 0 for flow, loss in valve.curve):
-            flows, losses = _from_no_flow(valve.curve).T
-            return _of_curve(flows, np.maximum.accumulate(losses.clip(0)), _VALVE_STD)
-        coefficient = 0.0
-    elif valve.form == "PCV" and valve.status == "active":
-        opening, capacity = np.transpose([(0, 0), *valve.curve, (100, 100)])
-        coefficient = valve.minor_loss / max(np.interp(valve.setting, opening, capacity) / 100, _LEAST_OPENING) ** 2
+    if valve.form == "GPV" and any(flow > 0 and loss > 0 for flow, loss in valve.curve):  # whatever its status
+        flows, losses = _from_no_flow(valve.curve).T
+        return _of_curve(flows, losses.clip(0), _VALVE_STD)
+    return _power_law(usual_coefficient(valve) * velocity_head(valve.diameter), 2.0, _VALVE_STD)
+
+
+def usual_coefficient(valve: Link) -> float:
+    """The loss coefficient at the start, or that of the open valve if it starts closed."""
+    is_throttling = valve.form in THROTTLES and valve.status == "active"
+    minor_loss = 0.0 if valve.form == "GPV" else valve.minor_loss
+    return float(loss_coefficient(valve.form, minor_loss, valve.curve, valve.setting if is_throttling else np.inf))
+
+
+def loss_coefficient(form: str, minor_loss: float, curve: list, settings: Any) -> np.ndarray:
+    """A throttle's at these settings, of which infinity is fully open."""
+    if form == "PCV":
+        found = minor_loss / _capacity(curve, np.minimum(settings, 100.0)) ** 2
     else:
-        coefficient = valve.setting if valve.form == "TCV" and valve.status == "active" else valve.minor_loss
-    return _power_law(max(coefficient, _LEAST_COEFFICIENT) * velocity_head(valve.diameter), 2.0, _VALVE_STD)
+        found = np.where(np.isinf(settings), minor_loss, settings)
+    return np.maximum(found, _LEAST_COEFFICIENT)
+
+
+def _capacity(curve: list, opening: np.ndarray) -> np.ndarray:
+    """The share of a positional valve's full capacity, at percentages open."""
+    points = list(curve) or [(100.0, 100.0)]
+    percent = np.interp(opening, *np.transpose([(0.0, 0.0), *points] if points[0][0] > 0 else points))
+    # Past the last point EPANET follows the line from (1, 1) through it, and not one to (100, 100).
+    last_opening, last = points[-1]
+    if last_opening != 1:
+        percent = percent + np.maximum(opening - last_opening, 0) * (last - 1) / (last_opening - 1)
+    return np.where(opening >= 100, 1.0, np.clip(percent / 100, _LEAST_CAPACITY, 1.0))
 
 
 def _pump(pump: Link) -> dict[str, Any]:
@@ -91,7 +112,8 @@ def _pump(pump: Link) -> dict[str, Any]:
     if len(flow) == 3 and flow[0] == 0:
         power = np.log((head[0] - head[2]) / (head[0] - head[1])) / np.log(flow[2] / flow[1])
         return _power_law((head[0] - head[1]) / flow[1] ** power, power, _PUMP_STD) | {"lift": head[0]}
-    flow, head = _from_no_flow(pump.curve).T
+    if flow[0] > 0:  # EPANET shuts a pump that is asked for more head than its first point has
+        flow, head = np.r_[0.0, flow], np.r_[head[0], head]
     return _of_curve(flow, head[0] - head, _PUMP_STD) | {"lift": head[0]}
 
 

@@ -1,6 +1,7 @@
 """A water network as plain records in m and m^3/s, whichever program read it."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from gpgraph.inputs.units import FOOT
 
@@ -18,6 +19,7 @@ class Node:
         levels: A tank's least and greatest.
         has_size: Whether it has a diameter, without which EPANET holds its level.
         emitter: The outflow under a head of 1 m.
+        leak: The ``c`` and ``e`` of a further outflow of ``(c + e * p) * sqrt(p)`` under the pressure head ``p``.
         pressure_range: The pressure heads of no and of full demand and the exponent between, if it has such.
     """
 
@@ -30,6 +32,7 @@ class Node:
     has_size: bool = False
     overflows: bool = False
     emitter: float = 0.0
+    leak: tuple[float, float] = (0.0, 0.0)
     pressure_range: tuple[float, float, float] | None = None
 
 
@@ -73,6 +76,8 @@ class WaterNetwork:
         step: The patterns' seconds for each value, as ``start`` is where they begin and ``clock`` the time of day then.
         controlled: The links on which a control or a rule acts.
         text: The file, if there is one, and ``encoding`` the one in which it was saved.
+        has_backflow: Whether emitters draw water in below zero pressure.
+        of_wntr: What a WNTR model knows besides, as plain data. See :mod:`gpgraph.io.epanet.wntr_model`.
     """
 
     nodes: list[Node]
@@ -89,3 +94,5 @@ class WaterNetwork:
     controlled: list[str]
     text: str | None = None
     encoding: str = "utf-8"
+    has_backflow: bool = True
+    of_wntr: dict[str, Any] = field(default_factory=dict)

@@ -1,21 +1,24 @@
 """EPANET on a file under a model's own training conditions."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from gpgraph.diagnosis.calibration import Trial
 from gpgraph.inputs.units import valve_setting_size
+from gpgraph.io.epanet.devices import of_link
+from gpgraph.io.epanet.driving import STEADY, level_range, make_steady, set_level
 from gpgraph.io.epanet.engine import Project, opened
+from gpgraph.io.epanet.laws import THROTTLES, usual_coefficient
 from gpgraph.io.epanet.parts import Link, WaterNetwork
 
 # The toolkit's codes.
 _CONTROLS, _RULES, _TRIALS, _ACCURACY, _MULTIPLIER, _FROM_COLD = 5, 6, 0, 1, 4, 10
-_ELEVATION, _HEAD_PATTERN, _LEVEL, _DEMAND, _HEAD, _LEVEL_RANGE = 0, 2, 8, 9, 10, (20, 21)
-_FLOW, _STATUS, _SETTING, _SPEED_PATTERN, _UNBALANCED = 8, 11, 12, 15, 1
+_ELEVATION, _HEAD_PATTERN, _LEVEL, _DEMAND, _HEAD = 0, 2, 8, 9, 10
+_MINOR_LOSS, _FLOW, _STATUS, _SETTING, _SPEED_PATTERN, _UNBALANCED = 3, 8, 11, 12, 15, 1
 _ACCURACIES = 1e-5, 1e-3, 1e-2  # rounding keeps some networks from the first, and few files ask for more than the last
-_CONSTANT = "gpgraph-constant"
 
 
 @dataclass(frozen=True)
@@ -34,6 +37,8 @@ class Replay:
             nodes = {node.name: project("getnodeindex", node.name, gives="i") for node in network.nodes}
             links = {link.name: project("getlinkindex", link.name, gives="i") for link in network.links}
             parts = _make_steady(project, network, nodes, links)
+            is_ever_closed = (trial.speeds == 0).any()
+            changing = [x for x in network.links if x.kind != "pipe" or x.status == "closed" or is_ever_closed[x.name]]
             project("openH")
             for row in trial.boundary.index:
                 for name, demand in demands.loc[row].items():
@@ -41,9 +46,8 @@ class Replay:
                 for node in (node for node in network.nodes if node.kind != "junction"):
                     _set_head(project, nodes[node.name], node.kind, trial.boundary[node.name][row] * length)
                 project("initH", _FROM_COLD)
-                speeds, moved = trial.speeds.loc[row].to_dict(), trial.settings.loc[row].to_dict()
-                for link in network.links:
-                    self._set_state(project, links[link.name], link, speeds[link.name], moved.get(link.name), network)
+                for link in changing:
+                    self._set_state(project, links[link.name], link, row, network)
                 unbalanced = 0.0 if _balances(project) else np.nan
                 readers = {
                     "potential": lambda name: project("getnodevalue", nodes[name], _HEAD, gives="d") / length,
@@ -64,17 +68,26 @@ class Replay:
             added[node.name] = sum(base for base, _ in new)
         return pd.Series(added) - self.trial.sources * self.sizes[1] * pd.Series(factors)
 
-    def _set_state(
-        self, project: Project, at: int, link: Link, speed: float, moved: float | None, network: WaterNetwork
-    ) -> None:
+    def _set_state(self, project: Project, at: int, link: Link, row: int, network: WaterNetwork) -> None:
+        """A valve's setting is the row's, changed as this file changes the original's."""
+        speed = float(self.trial.speeds[link.name][row])
         if link.kind == "pump":
-            project("setlinkvalue", at, _SETTING, float(speed))
-        elif speed and moved is not None:
-            setting = link.setting + moved * self.sizes[link.form == "FCV"]
+            project("setlinkvalue", at, _SETTING, speed)
+        elif speed and link.name in self.trial.settings and np.isfinite(held := self.trial.settings[link.name][row]):
+            setting = link.setting + held * self.sizes[link.form == "FCV"] - self._filed_settings[link.name]
             unit = valve_setting_size(link.form, network.units[2], network.units[1])
             project("setlinkvalue", at, _SETTING, float(setting / unit))
-        elif link.form != "CV" and bool(speed) == (link.status == "closed"):
+        elif link.form != "CV":
+            if link.form in THROTTLES:
+                factor = self.trial.factors[link.name][row]
+                project("setlinkvalue", at, _MINOR_LOSS, float(usual_coefficient(link) / factor**2))
             project("setlinkvalue", at, _STATUS, float(bool(speed)))
+
+    @cached_property
+    def _filed_settings(self) -> dict[str, float]:
+        """The original's, as heads, drops and flows."""
+        elevations = {node.name: node.elevation for node in self.original.nodes}
+        return {link.name: of_link(link, elevations).get("setting", np.nan) for link in self.original.links}
 
 
 def _make_steady(project: Project, network: WaterNetwork, nodes: dict[str, int], links: dict[str, int]) -> dict:
@@ -86,16 +99,13 @@ def _make_steady(project: Project, network: WaterNetwork, nodes: dict[str, int],
         project("setoption", option, value)
     for link in (link for link in network.links if link.pattern):
         project("setlinkvalue", links[link.name], _SPEED_PATTERN, 0.0)
-    project("addpattern", _CONSTANT)
+    project("addpattern", STEADY)
     parts = {}
     for node in network.nodes:
         if node.kind == "reservoir":
             project("setnodevalue", nodes[node.name], _HEAD_PATTERN, 0.0)
         elif node.kind == "junction":
-            project("adddemand", nodes[node.name], 0.0, _CONSTANT, "")
-            parts[node.name] = project("getnumdemands", nodes[node.name], gives="i")
-            for part in range(1, parts[node.name]):
-                project("setbasedemand", nodes[node.name], part, 0.0)
+            parts[node.name] = make_steady(project, nodes[node.name])
     return parts
 
 
@@ -110,6 +120,7 @@ def _balances(project: Project) -> bool:
 
 def _set_head(project: Project, at: int, kind: str, head: float) -> None:
     if kind == "tank":
-        floor, low, high = (project("getnodevalue", at, code, gives="d") for code in (_ELEVATION, *_LEVEL_RANGE))
-        head = np.clip(head - floor, low + 1e-9, high - 1e-9)
-    project("setnodevalue", at, _LEVEL, float(head))
+        low, high = level_range(project, at)
+        set_level(project, at, head - project.node_value(at, _ELEVATION), (low + 1e-9, high - 1e-9))
+    else:
+        project.set_node_value(at, _LEVEL, head)

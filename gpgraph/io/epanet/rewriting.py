@@ -86,7 +86,7 @@ class Rewriter:
         factor = self._stretch(valve, learned, filed)
         coefficient = (filed["conductance"] * factor) ** -2 / laws.velocity_head(valve.diameter)
         is_throttling = valve.form in ("TCV", "PCV") and valve.status == "active"
-        moved = np.nan_to_num(learned.setting - filed.get("setting", np.nan))
+        moved = np.nan_to_num(learned.setting - filed.get("setting", np.nan), posinf=0.0)
         setting = (valve.setting + moved) / valve_setting_size(valve.form, self.pressure, self.flow)
         line.set(5, coefficient if is_throttling and valve.form == "TCV" else setting)
         if is_throttling and valve.form == "PCV" and valve.minor_loss:

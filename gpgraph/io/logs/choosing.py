@@ -10,7 +10,7 @@ import pandas as pd
 
 from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.graph import layout_of
-from gpgraph.io.epanet.schedule import run_start
+from gpgraph.io.epanet.patterns import run_start
 from gpgraph.io.logs import overlap, solver_output
 from gpgraph.io.logs.layout import Layout, TableLayout
 from gpgraph.io.logs.named_units import Table, unknown_unit

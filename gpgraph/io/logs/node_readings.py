@@ -8,8 +8,8 @@ import pandas as pd
 from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.units import SIZES, in_force, law_units
-from gpgraph.io.epanet.day import HEAD, first_day
-from gpgraph.io.epanet.engine import EngineError, library
+from gpgraph.io.epanet.day import first_day
+from gpgraph.io.epanet.engine import EngineError
 from gpgraph.io.logs.layout import Layout
 from gpgraph.io.logs.named_units import Table
 from gpgraph.io.text.notices import notice
@@ -63,10 +63,8 @@ def _likelier(heads: pd.DataFrame, graph: FlowGraph) -> str | None:
     beyond = heads.apply(_outside, args=(ground.clip(low), high)).mean()
     if np.ptp(beyond) > _CLEARLY:
         return beyond.idxmin()
-    if not (known.get("text") and library()):
-        return None
     try:
-        (expected,) = first_day(known, {HEAD: list(heads.index)}, 2)
+        expected = first_day(known, 2, list(heads.index), [], [])[0]
     except EngineError:
         return None
     misses = heads.sub(expected.median() * known["units"][0], axis=0).abs().mean()
