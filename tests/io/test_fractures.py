@@ -8,6 +8,7 @@ from helpers import graph_of
 
 import gpgraph
 from gpgraph import DataWarning, FlowGraph, InputError, Snapshots
+from gpgraph.io.fractures.dfnworks import MAX_INTERSECTIONS
 from gpgraph.plots.layout import positions
 
 INTERSECTIONS = "f1 f2 x y z length\n1 -3 0 0 0 2\n1 2 3 4 0 4\n2 -5 3 4 2 1\n2 -1 3 9 9 1\n2 3 5 5 5 1\n"
@@ -25,15 +26,6 @@ def statoil(folder, links=LINKS):
     (folder / "A_node1.dat").write_text(NODES)
     (folder / "A_link1.dat").write_text(links)
     return folder
-
-
-def geojson(path, *geometries, **properties):
-    features = [
-        {"geometry": {"type": kind, "coordinates": points}, "properties": {k: v[n] for k, v in properties.items()}}
-        for n, (kind, points) in enumerate(geometries)
-    ]
-    path.write_text(json.dumps({"type": "FeatureCollection", "features": features}))
-    return path
 
 
 def test_dfnworks_intersections_become_vertices_with_guesses_from_apertures(tmp_path):
@@ -88,42 +80,68 @@ def test_a_bad_file_is_named_with_its_line(tmp_path, read, write, text, message)
         read(write(tmp_path, text))
 
 
-@pytest.mark.parametrize("header", ["FID,START_X,START_Y,END_X,END_Y\n", "# no header\n"])
-def test_segments_are_cut_at_their_crossings(tmp_path, header):
-    (path := tmp_path / "traces.csv").write_text(header + "1,0,0,8,6\n2,0,6,8,0\n3,1,3,2,3\n")
-    with pytest.warns(DataWarning, match="2 of 7 vertices and 1 of 5 edges"):
-        edges, vertices = gpgraph.from_traces(path).to_tables()
-    assert edges.length.tolist() == pytest.approx([5] * 4)
-    assert vertices.query("not boundary")[["x", "y"]].to_numpy().tolist() == [[4, 3]]
+def test_dfngens_zeros_leave_guesses_from_the_geometry_until_they_are_filled_in(tmp_path):
+    (folder := tmp_path / "dfnGen_output").mkdir()
+    fractures = dfn(folder) / "fracture_info.dat"
+    fractures.rename(folder / "stressed_fracture_info.dat")
+    fractures.write_text("num_connections perm aperture\n" + "2 0 0\n" * 3)
+    with pytest.warns(DataWarning, match="geometry alone.*dump_hydraulic_values"):
+        assert guesses_along(tmp_path) == pytest.approx([3 / 5, 2.5 / 2])
+    assert guesses_along(folder / "stressed_fracture_info.dat") == pytest.approx([0.3 * 3 / 5, 2.5 / 2])
+
+    for rows in ("2 0 6\n" * 3, "2 3 0\n" * 3):  # the cubic law gives either from the other
+        fractures.write_text(rows)
+        assert guesses_along(tmp_path) == pytest.approx([18 * 3 / 5, 18 * 2.5 / 2])
+    fractures.write_text("2 3 1\n4 0 0\n1 1 1\n")
+    with pytest.raises(InputError, match="line 2: perm and aperture must be positive"):
+        gpgraph.from_dfnworks(tmp_path)
 
 
-def test_a_spreadsheets_table_of_segments_keeps_its_other_columns(tmp_path):
-    (path := tmp_path / "traces.csv").write_text(
-        '"Start_X",START_Y,END_X,END_Y,aperture,set,\n"0",0,4,3,2,NE,\n,,,,,,\n'
-    )
-    edges = gpgraph.from_traces(path).to_tables()[0]
-    assert edges[["conductance", "trace_set"]].to_numpy().tolist() == [[8 / 5, "NE"]]
+def guesses_along(path):
+    guesses = gpgraph.from_dfnworks(path).to_tables()[0].set_index(["source", "target"]).conductance
+    return [guesses[0, 1], guesses[1, 2]]
 
 
-def test_without_a_domain_the_network_is_let_reach_a_side_that_it_nearly_does(tmp_path):
-    (path := tmp_path / "traces.csv").write_text("0 0 95 10\n98 2 100 3\n")
-    with pytest.warns(DataWarning, match=r"no domain. It is taken as \[0.0, 0.0, 95.0, 10.0\]"):
-        assert len(gpgraph.from_traces(path).boundary) == 2
-    path.write_text("0 0 60 10\n70 2 100 3\n")
-    with pytest.raises(InputError, match="largest cluster spans x 0 to 60"):
-        gpgraph.from_traces(path)
+def test_an_intersection_may_be_a_point_and_the_columns_in_any_order(tmp_path):
+    dfn(tmp_path, INTERSECTIONS.replace("1 2 3 4 0 4", "1 2 3 4 0 0"))
+    (tmp_path / "fracture_info.dat").write_text("APERTURE,perm,num_connections\n0.1,3,2\n0.2,5,4\n1,1,1\n", "utf-16")
+    assert guesses_along(tmp_path) == pytest.approx([0.3 * 1 / 5, 0.5 / 2], rel=1e-4)
 
 
-def test_traces_are_snapped_and_cut_off_at_the_area_beside_them(tmp_path):
-    far = np.array([466e3, 6692e3])
-    lines = [[-1, 2], [4, 2], [4, 5]], [[4.0002, 4], [12, 4]]
-    path = geojson(tmp_path / "a_traces.geojson", *(("LineString", (far + x).tolist()) for x in lines), Aperture=[2, 1])
-    geojson(tmp_path / "a_area.geojson", ("Polygon", [(far + np.array([[0, 0], [10, 0], [10, 9], [0, 9]])).tolist()]))
-    with pytest.warns(DataWarning, match="can carry no flux"):
-        edges = gpgraph.from_traces(path).to_tables()[0]
-    assert edges.conductance.tolist() == pytest.approx([8 / 6, 1 / 6], rel=1e-4)
-    with pytest.raises(InputError, match=r"carries no flow.*larger snap"):
-        gpgraph.from_traces(path, snap=1e-5)
+def test_a_fracture_with_too_many_intersections_is_refused_with_their_number(tmp_path):
+    count = MAX_INTERSECTIONS
+    (tmp_path / "fracture_info.dat").write_text("1 1 1\n" * (count + 1))
+    rows = "".join(f"1 {other + 2} {other} 0 0 1\n" for other in range(count))
+    (tmp_path / "intersection_list.dat").write_text("1 -3 0 0 0 1\n1 -5 1 0 0 1\n" + rows)
+    with pytest.raises(InputError, match=f"fracture 1 has {count + 2:,} intersections.*the limit is {count:,}"):
+        gpgraph.from_dfnworks(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("[" * 3000 + "]" * 3000, "nested too deeply"),
+        ('{"graph": [], "nodes": []}', "not a graph from dfnWorks"),
+        ('{"graph": {"representation": "fracture"}, "nodes": [], "links": []}', "carries no flow"),
+        (
+            '{"graph": {"representation": "fracture"}, "nodes": [{"id": 1, "perm": 0}, {"id": 2}], '
+            '"links": [{"source": 1, "target": 2}]}',
+            "'perm' at 1 is 0.*dump_hydraulic_values",
+        ),
+    ],
+    ids=["deep", "foreign", "empty", "zeros"],
+)
+def test_what_is_wrong_with_a_dumped_graph_is_named(tmp_path, text, message):
+    (path := tmp_path / "graph.json").write_text(text)
+    with pytest.raises(InputError, match=message):
+        gpgraph.from_dfnworks(path)
+
+
+@pytest.mark.filterwarnings("ignore:.*can carry no flux")
+def test_a_throat_from_a_pore_to_itself_is_dropped(tmp_path):
+    with pytest.warns(DataWarning, match="throats 4 join a pore to itself"):
+        graph = gpgraph.from_statoil(statoil(tmp_path, "4" + LINKS[1:] + "4 2 2 1 0.04 1\n"))
+    assert graph.edges == [1, 2, 3]
 
 
 def test_a_folder_of_readings_takes_such_a_graph_and_its_faces(tmp_path):

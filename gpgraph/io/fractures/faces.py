@@ -3,19 +3,29 @@
 from collections.abc import Collection, Sequence
 from pathlib import Path
 
-import networkx as nx
+import numpy as np
 import pandas as pd
+import torch
 
 from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.pruning import pruned
+from gpgraph.io.proximity import clusters
+from gpgraph.runtime.memory import check_memory
 
 LEFT_TO_RIGHT = ("left", "right")
+_FLOATS_PER_EDGE = 200  # at the peak of building a graph
 
 
 def check_faces(faces: Sequence[str], known: Collection[str]) -> None:
-    if isinstance(faces, str) or len(set(faces)) < 2 or not set(faces) <= set(known):
+    is_list = pd.api.types.is_list_like(faces) and all(isinstance(face, str) for face in faces)
+    if not is_list or len(set(faces)) < 2 or not set(faces) <= set(known):
         raise InputError(f"faces must list at least two of {listing(known)}, not {faces!r}.")
+
+
+def check_room(job: str, edges: int, fewer: str) -> None:
+    """Refuse a graph of so many edges if the memory that is left cannot hold it."""
+    check_memory(job, {fewer: edges * _FLOATS_PER_EDGE}, torch.device("cpu"))
 
 
 def driven(
@@ -23,18 +33,24 @@ def driven(
 ) -> FlowGraph:
     """The boundary is the vertices whose ``face`` is among ``faces``."""
     vertices = vertices.assign(boundary=vertices.face.isin(faces))
-    face_of = dict(zip(vertices.vertex[vertices.boundary], vertices.face[vertices.boundary], strict=True))
-    clusters = list(nx.connected_components(nx.Graph(zip(edges.source, edges.target, strict=True))))
-    reached = [{face_of[vertex] for vertex in cluster if vertex in face_of} for cluster in clusters]
-    if idle := [face for face in faces if not any(face in each and len(each) > 1 for each in reached)]:
-        largest = vertices[vertices.vertex.isin(max(clusters, key=len, default=()))]
-        spans = [f"{axis} {largest[axis].min():.9g} to {largest[axis].max():.9g}" for axis in "xyz" if axis in largest]
-        extent = f" The largest cluster spans {', '.join(spans)}." if spans and clusters else ""
+    names = pd.Index(vertices.vertex)
+    ends = np.array([names.get_indexer(edges.source), names.get_indexer(edges.target)])
+    cluster = clusters(ends, len(names))
+
+    reached = vertices.assign(cluster=cluster)[vertices.boundary].drop_duplicates(["cluster", "face"])
+    joined = set(reached.face[reached.cluster.duplicated(keep=False)])
+    if idle := [face for face in faces if face not in joined]:
         raise InputError(
             f"{path} carries no flow through {listing(idle)}: no cluster joins that to another of the driven faces."
-            f"{extent}{advice}"
+            f"{_largest_extent(vertices, cluster) if len(edges) else ''}{advice}"
         )
     try:
         return FlowGraph(*pruned(edges, vertices, None, dead_ends=True))
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
+
+
+def _largest_extent(vertices: pd.DataFrame, cluster: np.ndarray) -> str:
+    largest = vertices[cluster == np.bincount(cluster).argmax()]
+    spans = [f"{axis} {largest[axis].min():.9g} to {largest[axis].max():.9g}" for axis in "xyz" if axis in largest]
+    return f" The largest cluster spans {', '.join(spans)}." if spans else ""

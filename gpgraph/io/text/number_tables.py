@@ -18,15 +18,15 @@ _COMMENT_MARK = r"^\s*#+\s*"
 def read_number_table(path: Path, vocabulary: Collection[str], encoding: str | None = None) -> Sheet:
     """Read a table whose header, if it has one, holds two or more names of the ``vocabulary``.
 
-    Without a header, ``header_row`` is 0 and the columns are ``column 1``, ``column 2`` and so on.
+    Without a header, ``header_row`` is 0 and the columns are ``column 1``, ``column 2`` and so on. One row of
+    numbers may stand above the header, as a title.
     """
     content = as_utf8(read_text(path, encoding))
     lines = [line.decode().rstrip("\n") for line in first_lines(content)]
-    first = next((row for row, line in enumerate(lines) if _holds_values(line)), None)
+    header, first = _header_and_first_row(lines, set(map(plain, vocabulary)))
     if first is None:
         raise InputError(f"{path} has no row of {_LEAST_NUMBERS} or more numbers.")
     delimiter = _delimiter(lines[first])
-    header = _header(lines[:first], set(map(plain, vocabulary)), len(_cells(lines[first])))
 
     start = first if header is None else header + 1
     *above, body = content.split(b"\n", start)
@@ -56,8 +56,6 @@ def _cells(line: str) -> list[str]:
 
 
 def _holds_values(line: str) -> bool:
-    if re.match(_COMMENT_MARK, line):
-        return False
     return sum(bool(re.fullmatch(NUMBER.format(".,"), cell)) for cell in _cells(line)) >= _LEAST_NUMBERS
 
 
@@ -65,12 +63,17 @@ def _names(line: str) -> list[str]:
     return _cells(re.sub(_COMMENT_MARK, "", line))
 
 
-def _header(lines: list[str], words: set[str], width: int) -> int | None:
-    """Of the lines above the values, the last with two known names, or else the last if it is as wide as they are."""
+def _header_and_first_row(lines: list[str], words: set[str]) -> tuple[int | None, int | None]:
+    """The header is the last line with two known names, or else one as wide as the values just below it."""
     filled = [row for row, line in enumerate(lines) if any(_names(line))]
-    for row in reversed(filled):
+    uncommented = [row for row in filled if not re.match(_COMMENT_MARK, lines[row])]
+    values = [row for row in uncommented if _holds_values(lines[row])]
+    end = values[1] if len(values) > 1 else max(uncommented, default=0)
+    for row in reversed(range(end)):
         if sum(plain(name) in words for name in _names(lines[row])) > 1:
-            return row
-    if filled and not re.match(_COMMENT_MARK, lines[filled[-1]]) and len(_names(lines[filled[-1]])) == width:
-        return filled[-1]
-    return None
+            return row, next(each for each in uncommented if each > row)
+    if not values:
+        return None, None
+    above = max((row for row in filled if row < values[0]), default=None)
+    is_header = above in uncommented and len(_names(lines[above or 0])) == len(_cells(lines[values[0]]))
+    return above if is_header else None, values[0]
