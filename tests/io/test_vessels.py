@@ -2,6 +2,8 @@
 
 import copy
 import json
+from concurrent.futures import ThreadPoolExecutor
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
@@ -9,13 +11,14 @@ import pytest
 import svzerod
 from helpers import error_of
 from vtkmodules.util.numpy_support import numpy_to_vtk
-from vtkmodules.vtkCommonCore import vtkPoints
+from vtkmodules.vtkCommonCore import vtkObject, vtkPoints
 from vtkmodules.vtkCommonDataModel import vtkCellArray, vtkPolyData
 from vtkmodules.vtkIOXML import vtkXMLPolyDataWriter
 
 import gpgraph
 from gpgraph import DataWarning, InputError, Snapshots, from_centreline, read_svzerod
 from gpgraph.cli import main
+from gpgraph.io.vessels.svzerod import vessel_ends
 
 TIMES = np.linspace(0, 0.8, 81)
 
@@ -211,6 +214,12 @@ def test_a_negative_value_of_a_calibration_is_no_guess(tmp_path):
             "'L' of the vessel 'branch1' must be a number",
         ),
         (lambda model: model["boundary_conditions"][1]["bc_values"].update(C=-1), "'LEFT' is negative"),
+        (lambda model: model["vessels"][1]["zero_d_element_values"].update(c=1), "values 'c' of the vessel 'branch1'"),
+        (lambda model: model["simulation_parameters"].update(cardiac_period=1), "is 1, but its waveforms last 0.8"),
+        (
+            lambda model: model["boundary_conditions"][0].update(bc_type="RESISTANCE", bc_values={"R": 1}),
+            "gives the boundary condition 'IN' a negative resistance",
+        ),
         (lambda model: model["boundary_conditions"].pop(), "'RIGHT', which is not defined"),
         (
             lambda model: model["boundary_conditions"][1].update(bc_type="CORONARY"),
@@ -223,6 +232,110 @@ def test_what_is_wrong_with_a_model_is_named(tmp_path, spoil, message):
     spoil(model := copy.deepcopy(MODEL))
     with pytest.raises(InputError, match=rf"model\.json.*{message}"):
         read_svzerod(written(tmp_path / "model.json", model))
+
+
+def differences(tmp_path, model):
+    """Of the prediction from the file alone from the solver: in the vessels' flows, and in their pressures."""
+    beat = read_svzerod(written(tmp_path / "model.json", model), 50)
+    with pytest.warns(DataWarning, match="nothing was learned"):
+        result = gpgraph.fit(beat).predict(beat)
+    true = svzerod.simulate(model).pivot(index="time", columns="name")[:-1:8]
+    names, ends = true.flow_in.columns, vessel_ends(beat.graph)
+    flows = np.c_[result.fluxes_at_source[names], result.fluxes_at_target[names]]
+    pressures = np.c_[result.potentials[ends.source[names]], result.potentials[ends.target[names]]]
+    return (
+        error_of(flows, np.c_[true.flow_in, true.flow_out]),
+        error_of(pressures, np.c_[true.pressure_in, true.pressure_out]),
+    )
+
+
+def junction(name, inlets, outlets, **losses):
+    kind = {"junction_type": "BloodVesselJunction", "junction_values": losses} if losses else {}
+    named = {"junction_name": name, "junction_type": "NORMAL_JUNCTION"}
+    return named | {"inlet_blocks": inlets, "outlet_blocks": outlets} | kind
+
+
+LOSS = {"R_poiseuille": [300, 900], "L": [0, 5], "stenosis_coefficient": [0, 0], "_note": "calibrated"}
+
+
+@pytest.mark.parametrize(
+    "junctions",
+    [
+        [
+            junction("A", ["IN"], ["branch0"]),
+            junction("B", ["branch0"], ["branch1", "branch2"]),
+            junction("C", ["branch1"], ["LEFT"]),
+            junction("D", ["branch2"], ["RIGHT"]),
+        ],
+        [
+            junction("A", ["IN"], ["branch0", "LEFT"]),
+            junction("B", ["branch0"], ["C", "branch2"]),
+            junction("C", [], ["branch1"]),
+            junction("D", ["branch1", "branch2"], ["RIGHT"]),
+        ],
+        [
+            junction("A", ["IN"], ["branch0", "branch1"]),
+            junction("B", ["branch0", "branch1"], ["branch2"]),
+            junction("C", ["branch2"], ["LEFT", "RIGHT"], **LOSS),
+        ],
+    ],
+    ids=["one on each", "two on one, and a junction on another", "behind losses"],
+)
+def test_conditions_on_junctions_give_the_solvers_flows(tmp_path, junctions):
+    model = copy.deepcopy(MODEL) | {"junctions": junctions}
+    for each in model["vessels"]:
+        del each["boundary_conditions"]
+    assert max(differences(tmp_path, model)) < 0.005
+
+
+@pytest.mark.parametrize("kind", ["BloodVessel", "BloodVesselCRL"])
+def test_a_vessel_that_fills_slowly_has_its_capacity_where_the_solver_has(tmp_path, kind):
+    model = copy.deepcopy(MODEL)
+    model["vessels"][1] = vessel(1, 2000, 60, 2e-4, outlet="LEFT") | {"zero_d_element_type": kind}
+    model["vessels"][0]["zero_d_element_values"]["L"] = 0  # between two stores it would ring for ever
+    assert max(differences(tmp_path, model)) < 0.005
+
+
+def test_an_outlet_without_resistance_holds_its_pressure(tmp_path):
+    model = copy.deepcopy(MODEL)
+    model["boundary_conditions"][2]["bc_values"]["R"] = 0
+    assert max(differences(tmp_path, model)) < 0.005
+
+
+def with_inflow(times, flows):
+    model = copy.deepcopy(MODEL)
+    model["boundary_conditions"][0]["bc_values"] = {"t": list(times), "Q": list(flows)}
+    return model
+
+
+@pytest.mark.filterwarnings("ignore:.*its first step is extended")
+@pytest.mark.parametrize("seed", range(8))
+def test_a_waveform_is_looked_up_as_the_solver_does(tmp_path, seed):
+    rng = np.random.default_rng(seed)
+    times = np.sort(np.r_[0, rng.uniform(0, 1, 7), 1]) + [0, 0.01, 0.3, 0.77][seed % 4]
+    times[4] = times[3 + seed % 2]  # a jump
+    model = with_inflow(times, rng.uniform(0, 100, 9))
+    model["simulation_parameters"] = {"number_of_cardiac_cycles": 2, "number_of_time_pts_per_cardiac_cycle": 2001}
+    inflow = read_svzerod(written(tmp_path / "model.json", model), 20).sources.IN
+    # The solver's steps ring for a while after the jump at the cycle's start.
+    np.testing.assert_allclose(inflow[1:], solved(model, "flow_in").branch0[100::100], atol=0.1)
+
+
+def test_a_cycle_that_starts_late_is_named_and_one_that_starts_early_repeats(tmp_path):
+    path, flows = tmp_path / "model.json", [4, 8, 2, 0, 4]
+    with pytest.warns(DataWarning, match=r"'IN' starts at 0.5. .* Subtract 0.5"):
+        assert read_svzerod(written(path, with_inflow(np.arange(2, 7) / 4, flows)), 4).sources.IN[2] == 4
+    assert read_svzerod(written(path, with_inflow(np.arange(-1, 4) / 4, flows)), 4).sources.IN.tolist() == [8, 2, 0, 4]
+    with pytest.raises(InputError, match="from 0 to 4, outside its own times"):
+        read_svzerod(written(path, with_inflow(range(5, 10), flows)))
+
+
+def test_steady_conditions_keep_the_files_period_and_an_idle_one_is_named(tmp_path):
+    model = with_inflow([0, 0.7], [5, 5])
+    model["boundary_conditions"].append({"bc_name": "SPÄT", "bc_type": "CORONARY"})
+    (path := tmp_path / "model.json").write_text(json.dumps(model, ensure_ascii=False), "cp850")
+    with pytest.warns(DataWarning, match="'SPÄT' are on no vessel or junction"):
+        assert read_svzerod(path, encoding="cp850").period == 0.7
 
 
 def polydata(path, points, lines=(), polygons=(), **arrays):
@@ -271,6 +384,88 @@ def test_a_fork_has_three_vessels_with_poiseuilles_guesses(tmp_path, style):
     assert (len(graph.edges), graph.boundary) == (9 + 4, ["drain"])
 
 
+def random_tree(rng):
+    """Its points, the path from the root to each tip, and the lengths of its vessels. Some are short side branches."""
+    points, paths = [np.zeros(3), np.array([10.0, 0, 0])], [[0, 1]]
+    for _ in range(rng.integers(1, 6)):
+        path = paths.pop(rng.integers(len(paths)))
+        ahead = points[path[-1]] - points[path[-2]]
+        ahead /= np.linalg.norm(ahead)
+        aside = np.cross(ahead, rng.normal(size=3))
+        for side, length in ((0.3, rng.uniform(8, 20)), (-2, rng.choice([0.7, 3, 12]))):
+            direction = ahead + side * aside / np.linalg.norm(aside)
+            points.append(points[path[-1]] + length * direction / np.linalg.norm(direction))
+            paths.append([*path, len(points) - 1])
+    steps = {step for path in paths for step in pairwise(path)}
+    return np.array(points), paths, sorted(np.linalg.norm(points[a] - points[b]) for a, b in steps)
+
+
+@pytest.mark.filterwarnings("ignore:.*by length alone")
+@pytest.mark.parametrize("has_radii", [True, False])
+@pytest.mark.parametrize("style", ["by number", "steps", "copied", "copied backwards", "sampled anew"])
+def test_a_coarse_tree_keeps_every_branch(tmp_path, style, has_radii):
+    for seed in range(12):
+        rng = np.random.default_rng(seed)
+        points, lines, lengths = random_tree(rng)
+        if style == "steps":
+            lines = sorted({step for line in lines for step in pairwise(line)})
+        elif style != "by number":
+            drawn = [points[line] for line in lines]
+            if style == "sampled anew":  # each line has points of its own within the steps
+                within = [line[:-1] + rng.uniform(0.3, 0.7) * np.diff(line, axis=0) for line in drawn]
+                drawn = [np.insert(a, range(1, len(a)), b, axis=0) for a, b in zip(drawn, within, strict=True)]
+            points = np.concatenate(drawn)
+            lines = np.split(np.arange(len(points)), np.cumsum([len(line) for line in drawn])[:-1])
+            lines = [line[::-1] if "backwards" in style else line for line in lines]
+        radii = {"Radius": np.full(len(points), 0.2)} if has_radii else {}
+        edges = from_centreline(polydata(tmp_path / "a.vtp", points, lines, **radii)).to_tables()[0]
+        assert sorted(edges.length) == pytest.approx(lengths), seed
+
+
+def test_a_branch_may_leave_a_coarse_line_between_its_points(tmp_path):
+    points = [[0, 0, 0], [20, 0, 0], [40, 0, 0], [0, 0, 0], [13, 0, 0], [13, 2, 0]]
+    edges = from_centreline(polydata(tmp_path / "a.vtp", points, [(0, 1, 2), (3, 4, 5)], Radius=[1] * 6)).to_tables()[0]
+    assert sorted(edges.length) == pytest.approx([2, 13, 27])
+
+
+def test_two_coarse_samplings_of_a_bend_are_one_vessel(tmp_path):
+    angles = [np.linspace(0, 3, 7), np.linspace(0, 2, 6)]
+    trunk, other = (10 * np.c_[np.cos(each), np.sin(each), 0 * each] for each in angles)
+    points = np.r_[trunk, other, other[-1:] + np.array([0, 0, 2])]
+    path = polydata(tmp_path / "a.vtp", points, [range(7), range(7, 14)], Radius=[0.2] * 14)
+    assert sorted(from_centreline(path).to_tables()[0].length) == pytest.approx([2, 10, 20], rel=0.02)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [
+        (b'NumberOfPoints="4"', b'NumberOfPoints="4000000000"', "4,000,000,000 points; the limit is 1,000,000"),
+        (b'NumberOfLines="1"', b'NumberOfLines="2000000"', "2,000,000 cells; the limit"),
+        (b'NumberOfPoints="4"', b'NumberOfPoints="400"', "damaged"),
+        (b'NumberOfComponents="3"', b'NumberOfComponents="300000000"', "damaged"),
+        (b"<Lines>", b"<a>" * 50_000, "nested too deeply"),
+        (b'"Radius"', b'"MeanDiameter"', "'MeanDiameter' may hold its radii"),
+    ],
+    ids=lambda value: str(value)[:30],
+)
+def test_what_a_centrelines_header_shows_to_be_wrong_is_named(tmp_path, capfd, old, new, message):
+    path = polydata(tmp_path / "a.vtp", np.eye(4, 3), [(0, 1, 2, 3)], Radius=[1] * 4)
+    path.write_bytes(path.read_bytes().replace(old, new))
+    with pytest.raises(InputError, match=message):
+        from_centreline(path)
+    assert capfd.readouterr().err == ""
+
+
+def test_centrelines_are_read_in_threads_and_leave_vtks_own_warnings_on(tmp_path):
+    paths = [polydata(tmp_path / f"{n}.vtp", [[0, 0, 0], [n, 0, 0]], [(0, 1)], Radius=[1, 1]) for n in range(1, 33)]
+
+    def read(path):
+        return from_centreline(path).to_tables()[0].length[0], vtkObject.GetGlobalWarningDisplay()
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(read, paths)) == [(length, 1) for length in range(1, 33)]
+
+
 def test_a_file_that_is_no_network_is_refused_quietly(tmp_path, capfd):
     path, corners = tmp_path / "a.vtp", np.eye(4, 3)
     whole = polydata(path, corners, [(0, 1, 2, 3)], Radius=[1] * 4).read_bytes()
@@ -292,6 +487,8 @@ def test_a_file_that_is_no_network_is_refused_quietly(tmp_path, capfd):
     assert capfd.readouterr().err == ""
     with pytest.warns(DataWarning, match="by length alone"):
         assert from_centreline(polydata(path, corners, [(0, 1, 2)]), inlet=2).vertices == ["v2", "v0"]
+    with pytest.raises(InputError, match="no radii to tell the inlet by"):
+        from_centreline(path, drain_potential=0)
     with pytest.raises(InputError, match="no point array 'r'"):
         from_centreline(path, radius="r")
     with pytest.raises(InputError, match="is not JSON"):

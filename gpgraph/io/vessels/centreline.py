@@ -1,25 +1,29 @@
 """A vessel tree's centreline in VTK's ``.vtp``, as VMTK and SimVascular write it."""
 
-from __future__ import annotations
-
-import warnings
-from itertools import pairwise
+import re
+from collections.abc import Iterator
+from numbers import Integral, Real
 from os import PathLike
 from pathlib import Path
 
 import networkx as nx
 import numpy as np
 import pandas as pd
-import scipy
 
-from gpgraph.base.errors import DataWarning, InputError, listing
+from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.arguments import check_positive
 from gpgraph.inputs.graph import FlowGraph
+from gpgraph.io.text.locking import one_at_a_time
+from gpgraph.io.text.notices import notice
+from gpgraph.io.vessels.joining import Joined, joined
+from gpgraph.io.vessels.polydata import PolyData, read_polydata
 
-_AREAS, _RADII = ("centerlinesectionarea", "area"), ("maximuminscribedsphereradius", "radius")
-_SAME_POINT, _SAME_VESSEL = 1e-6, 0.25  # of the tree's size, and of the radius
+_AREAS = ("centerlinesectionarea", "area")
+_RADII = ("maximuminscribedsphereradius", "radius")
+_LIKE_A_RADIUS = "radi(us|i)|diam"
 
 
+@one_at_a_time
 def from_centreline(
     path: str | PathLike,
     *,
@@ -37,172 +41,128 @@ def from_centreline(
         path: A ``.vtp`` file of lines.
         radius: The point array of radii. By default, VMTK's or SimVascular's array of areas or radii.
         inlet: The number of the point where flow enters; by default, the widest end.
-        max_length: Longer vessels are cut into edges of about equal length.
+        max_length: Longer vessels are cut, at their points, into edges of about equal length.
         drain_potential: If given, the outlets drain to it and the inlet takes a source. Else all ends are the boundary.
     """
     if max_length is not None:
         check_positive(max_length, "max_length")
-    points, lines, arrays = _read(path := Path(path))
+    if drain_potential is not None and not (isinstance(drain_potential, Real) and np.isfinite(float(drain_potential))):
+        raise InputError(f"drain_potential must be a number, not {drain_potential!r}.")
+    path = Path(path)
+    data = read_polydata(path, (*_AREAS, *_RADII) if radius is None else [str(radius).lower()])
     try:
-        area = _areas(arrays, radius, np.unique(np.concatenate(lines)), len(points))
+        area = _areas(data, radius)
+        network = joined(data.points, data.lines, None if area is None else np.sqrt(area / np.pi))
+        tree = nx.Graph((first, second) for first, second in network.steps.tolist() if first != second)
         if area is None:
-            warnings.warn(
-                f"{path} has no array of radii or areas, so the guesses go by length alone.", DataWarning, stacklevel=2
-            )
-        tree = _joined(points, lines, np.zeros(len(points)) if area is None else np.sqrt(area / np.pi))
-        return _graph(tree, points, np.ones(len(points)) if area is None else area, inlet, max_length, drain_potential)
+            if inlet is None and network.root is None and drain_potential is not None:
+                raise InputError(f"It has no radii to tell the inlet by. Give inlet, one of {listing(_ends(tree))}.")
+            notice(f"{path} has no array of radii or areas, so the guesses go by length alone.")
+            area = np.ones(len(data.points))
+        inlet = _inlet(tree, network, area, inlet)
+        edges = _vessels(list(_chains(tree, inlet)), data.points, area, max_length)
+        vertices = _vertices(tree, edges, data.points, inlet, drain_potential)
+        ends = {end: "v" + edges[end].astype(str) for end in ("source", "target")}
+        return FlowGraph.from_tables(edges.assign(**ends), vertices)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
 
 
-def _read(path: Path) -> tuple[np.ndarray, list[np.ndarray], dict[str, np.ndarray]]:
-    try:
-        from vtkmodules.util.numpy_support import vtk_to_numpy
-        from vtkmodules.vtkCommonCore import vtkCommand
-        from vtkmodules.vtkIOXML import vtkXMLPolyDataReader
-    except ImportError as error:
-        raise ImportError('Reading a centreline needs VTK: pip install "gpgraph-torch[vtk]".') from error
-    if not path.is_file():
-        raise InputError(f"There is no file {path}.")
-    reader, faults = vtkXMLPolyDataReader(), []
-    reader.AddObserver(vtkCommand.ErrorEvent, lambda *_: faults.append(True))
-    reader.SetFileName(str(path))
-    was_loud = reader.GetGlobalWarningDisplay()
-    reader.GlobalWarningDisplayOff()  # VTK prints its errors, and does not raise them
-    try:
-        is_read = reader.CanReadFile(str(path)) and reader.GetExecutive().Update()
-    finally:
-        reader.SetGlobalWarningDisplay(was_loud)
-    if faults or not is_read or not (data := reader.GetOutput()).GetNumberOfPoints():
-        raise InputError(f"{path} is not VTK PolyData in XML, or is empty or damaged.")
-    if not data.GetNumberOfLines():
-        what = (
-            "a surface. Extract its centreline first, as with VMTK"
-            if data.GetNumberOfPolys()
-            else "points without lines"
-        )
-        raise InputError(f"{path} is not a network: it holds {what}.")
-    points, cells, of_points = (
-        vtk_to_numpy(data.GetPoints().GetData()).astype(float),
-        data.GetLines(),
-        data.GetPointData(),
-    )
-    members, offsets = (
-        vtk_to_numpy(each).astype(int) for each in (cells.GetConnectivityArray(), cells.GetOffsetsArray())
-    )
-    if (strays := members[(members < 0) | (members >= len(points))]).size:
-        raise InputError(f"{path}: its lines name the points {listing(strays)}, which it does not have.")
-    if (bad := members[~np.isfinite(points[members]).all(1)]).size:
-        raise InputError(f"{path}: the points {listing(np.unique(bad))} have no finite position.")
-    if not (lines := [line for line in np.split(members, offsets[1:-1]) if len(line) > 1]):
-        raise InputError(f"{path} is not a network: none of its lines has two points.")
-    found = (of_points.GetArray(place) for place in range(of_points.GetNumberOfArrays()))
-    arrays = {each.GetName(): vtk_to_numpy(each).astype(float) for each in found if each is not None and each.GetName()}
-    return points, lines, {name: values for name, values in arrays.items() if values.shape == (len(points),)}
-
-
-def _areas(arrays: dict[str, np.ndarray], radius: str | None, used: np.ndarray, count: int) -> np.ndarray | None:
-    if radius is not None and radius not in arrays:
-        raise InputError(f"It has no point array {radius!r}; it has {listing(arrays) or 'none'}.")
-    spelled = {name.lower(): name for name in arrays}
-    names = [radius] if radius is not None else [spelled[name] for name in (*_AREAS, *_RADII) if name in spelled]
+def _areas(data: PolyData, radius: str | None) -> np.ndarray | None:
+    """At each point, or None if the file has nothing of the kind."""
+    spelled = {name.lower(): name for name in data.arrays}
+    if radius is None:
+        names = [spelled[name] for name in (*_AREAS, *_RADII) if name in spelled]
+    else:
+        names = [radius] if str(radius) in data.arrays else list(spelled.values())
+    cell_advice = "An array of the cells must be converted first, as by ParaView's Cell Data to Point Data."
+    if radius is not None and not names:
+        raise InputError(f"It has no point array {radius!r}; it has {listing(data.others) or 'none'}. {cell_advice}")
     if not names:
+        if likely := [name for name in data.others if re.search(_LIKE_A_RADIUS, name, re.IGNORECASE)]:
+            raise InputError(f"{listing(likely)} may hold its radii. Name their point array as radius. {cell_advice}")
         return None
-    area = np.full(count, np.nan)
+
+    area = np.full(len(data.points), np.nan)
     for name in names:  # where a section could not be cut, the inscribed sphere stands in
-        values = np.where((arrays[name] > 0) & np.isfinite(arrays[name]), arrays[name], np.nan)
-        area = np.where(
-            np.isnan(area), values if radius is None and name.lower() in _AREAS else np.pi * values**2, area
-        )
+        values = np.where((data.arrays[name] > 1e-30) & (data.arrays[name] < 1e30), data.arrays[name], np.nan)
+        is_area = radius is None and name.lower() in _AREAS
+        area = np.where(np.isnan(area), values if is_area else np.pi * values**2, area)
+    used = np.unique(np.concatenate(data.lines))
     if (bad := used[np.isnan(area[used])]).size:
         raise InputError(f"{listing(names)} must be positive, and is not at the points {listing(bad)}.")
     return area
 
 
-def _joined(points: np.ndarray, lines: list[np.ndarray], radii: np.ndarray) -> nx.Graph:
-    """Points that coincide are one. VMTK draws each line from the inlet, so those share their first part."""
-    used = np.unique(np.concatenate(lines))
-    near = _SAME_POINT * np.linalg.norm(np.ptp(points[used], axis=0))
-    same = np.arange(len(points))
-    for group in nx.connected_components(nx.Graph(list(scipy.spatial.KDTree(points[used]).query_pairs(near)))):
-        same[used[list(group)]] = used[min(group)]
-
-    # VMTK's branch extractor cuts each line into pieces, which follow one another in the file.
-    cuts = [place for place, (before, after) in enumerate(pairwise(lines), 1) if same[before[-1]] != same[after[0]]]
-    lines = [np.concatenate(lines[first:last]) for first, last in pairwise([0, *cuts, len(lines)])]
-
-    def shares_root(line: np.ndarray, end: int) -> bool:
-        return bool(
-            len(line) > 2 and np.linalg.norm(points[line[end]] - points[lines[0][end]]) <= radii[line[end]] + near
-        )
-
-    if sum(shares_root(line, -1) for line in lines) > sum(shares_root(line, 0) for line in lines):
-        lines = [line[::-1] for line in lines]
-    tree, is_from_root = nx.Graph(), len(lines) > 1 and all(shares_root(line, 0) for line in lines)
-    for line in (same[line] for line in lines):
-        if is_from_root and len(known := np.array(tree)):
-            distance, nearest = scipy.spatial.KDTree(points[known]).query(points[line])
-            is_shared = (
-                distance <= _SAME_VESSEL * radii[line] + near + _spacing(points[known], tree, known)[nearest] / 2
-            )
-            last = len(line) - 1 if is_shared.all() else max(int(is_shared.argmin()) - 1, 0)
-            line = np.r_[known[nearest[last]], line[last + 1 :]]
-        tree.add_edges_from((int(first), int(second)) for first, second in pairwise(line) if first != second)
-    return tree
+def _ends(tree: nx.Graph) -> list[int]:
+    return sorted(point for point, degree in tree.degree if degree == 1)
 
 
-def _spacing(places: np.ndarray, tree: nx.Graph, known: np.ndarray) -> np.ndarray:
-    """How far each known point is from its furthest neighbour."""
-    where = dict(zip(known.tolist(), places, strict=True))
-    return np.array([max(np.linalg.norm(where[point] - where[other]) for other in tree[point]) for point in where])
-
-
-def _graph(
-    tree: nx.Graph, points: np.ndarray, area: np.ndarray, inlet: int | None, longest: float | None, drain: float | None
-) -> FlowGraph:
-    if not (ends := sorted(point for point, degree in tree.degree if degree == 1)):
+def _inlet(tree: nx.Graph, network: Joined, area: np.ndarray, given: int | None) -> int:
+    ends = _ends(tree)
+    if not ends:
         raise InputError("It is not a network of vessels: its lines have no ends.")
-    if inlet is not None and inlet not in ends:
-        raise InputError(f"inlet must be one of the end points {listing(ends)}, not {inlet!r}.")
-    inlet = max(ends, key=lambda point: area[point]) if inlet is None else inlet
+    if given is None:
+        inlet = max(ends, key=lambda point: (area[point], point == network.root))
+    elif isinstance(given, Integral) and 0 <= given < len(area) and network.same[given] in ends:
+        inlet = int(network.same[given])
+    else:
+        raise InputError(f"inlet must be one of the end points {listing(ends)}, not {given!r}.")
     if apart := sorted(set(tree) - nx.node_connected_component(tree, inlet)):
         raise InputError(f"The points {listing(apart)} are not joined to the inlet, point {inlet}.")
-    edges, left = list[dict](), tree.copy()
-    for start in (point for point in nx.bfs_tree(tree, inlet) if tree.degree[point] != 2):
-        while left.degree[start]:
-            chain = [start]
-            while len(chain) == 1 or tree.degree[chain[-1]] == 2:
-                chain.append(next(iter(left[chain[-1]])))
-                left.remove_edge(*chain[-2:])
-            edges += [
-                {"edge": f"e{len(edges) + count}"} | edge
-                for count, edge in enumerate(_vessels(chain, points, area, longest))
-            ]
-    kept = list(dict.fromkeys(edge[end] for edge in edges for end in ("source", "target")))
-    centred = points[list(tree)] - (centre := points[list(tree)].mean(0))
-    view = (points[kept] - centre) @ np.linalg.eigh(centred.T @ centred).eigenvectors[:, :0:-1]
-    role = np.where(np.equal(kept, inlet), "inlet", np.where(np.isin(kept, ends), "outlet", "inner"))
-    vertices = pd.DataFrame({"vertex": [f"v{point}" for point in kept], "role": role, "x": view[:, 0], "y": view[:, 1]})
+    return inlet
+
+
+def _chains(tree: nx.Graph, inlet: int) -> Iterator[list[int]]:
+    """The points of each vessel, outwards from the inlet."""
+    arrivals = set()
+    for start in [inlet, *(point for _, point in nx.bfs_edges(tree, inlet) if len(tree[point]) != 2)]:
+        for neighbour in tree[start]:
+            if (start, neighbour) in arrivals:
+                continue
+            chain = [start, neighbour]
+            while len(tree[chain[-1]]) == 2:
+                chain.append(next(point for point in tree[chain[-1]] if point != chain[-2]))
+            arrivals.add((chain[-1], chain[-2]))
+            yield chain
+
+
+def _vessels(chains: list[list[int]], points: np.ndarray, area: np.ndarray, longest: float | None) -> pd.DataFrame:
+    """Poiseuille's resistance, the blood's inertia and the volume, each summed along a vessel or a piece of it."""
+    source = np.concatenate([chain[:-1] for chain in chains])
+    target = np.concatenate([chain[1:] for chain in chains])
+    length = np.linalg.norm(points[target] - points[source], axis=1)
+    section = np.sqrt(area[source] * area[target])
+
+    step_counts = np.array([len(chain) - 1 for chain in chains])
+    vessel = np.repeat(np.arange(len(chains)), step_counts)
+    whole = np.bincount(vessel, length)
+    middle = pd.Series(length).groupby(vessel).cumsum().to_numpy() - length / 2
+    # A loop is cut in two, since an edge needs two ends.
+    fewest = [2 if chain[0] == chain[-1] else 1 for chain in chains]
+    piece_counts = np.maximum(np.minimum(np.ceil(whole / (longest or np.inf)), step_counts), fewest)
+    piece = (middle * piece_counts[vessel] / whole[vessel]).astype(int)
+    first = np.flatnonzero(np.r_[True, (np.diff(vessel) != 0) | (np.diff(piece) != 0)])
+
+    def summed(power: int) -> np.ndarray:
+        return np.add.reduceat(length * section**power, first)
+
+    edges = pd.DataFrame({"edge": [f"e{number}" for number in range(len(first))]})
+    edges = edges.assign(source=source[first], target=target[np.r_[first[1:], len(target)] - 1], kind="vessel")
+    edges = edges.assign(length=summed(0), area=summed(1) / summed(0))
+    return edges.assign(conductance=1 / summed(-2), inertia=summed(-1), capacity=summed(1))
+
+
+def _vertices(tree: nx.Graph, edges: pd.DataFrame, points: np.ndarray, inlet: int, drain: float | None) -> pd.DataFrame:
+    kept = pd.unique(edges[["source", "target"]].to_numpy().ravel())
+    centre = points[list(tree)].mean(0)
+    centred = points[list(tree)] - centre
+    widest_axes = np.linalg.eigh(centred.T @ centred).eigenvectors[:, :0:-1]
+    x, y = ((points[kept] - centre) @ widest_axes).T
+
+    role = np.where(kept == inlet, "inlet", np.where(np.isin(kept, _ends(tree)), "outlet", "inner"))
+    vertices = pd.DataFrame({"vertex": [f"v{point}" for point in kept], "role": role, "x": x, "y": y})
     vertices["boundary"] = (role != "inner") & (drain is None)
     if drain is not None:
-        vertices["drain_potential"] = [drain if each == "outlet" else np.nan for each in role]
-    table = pd.DataFrame(edges)
-    return FlowGraph.from_tables(
-        table.assign(**{end: "v" + table[end].astype(str) for end in ("source", "target")}), vertices
-    )
-
-
-def _vessels(chain: list[int], points: np.ndarray, area: np.ndarray, longest: float | None) -> list[dict]:
-    """Poiseuille's resistance, the blood's inertia and the volume, each summed along the vessel."""
-    steps, sections = (
-        np.linalg.norm(np.diff(points[chain], axis=0), axis=1),
-        np.sqrt(area[chain[:-1]] * area[chain[1:]]),
-    )
-    count = max(int(min(np.ceil(steps.sum() / (longest or np.inf)), len(steps))), 1 + (chain[0] == chain[-1]))
-    piece = ((np.cumsum(steps) - steps / 2) * count / steps.sum()).astype(int)
-    return [
-        {"source": chain[own[0]], "target": chain[own[-1] + 1], "kind": "vessel", "length": steps[own].sum()}
-        | {"area": steps[own] @ sections[own] / steps[own].sum(), "conductance": 1 / (steps[own] @ sections[own] ** -2)}
-        | {"inertia": steps[own] @ (1 / sections[own]), "capacity": steps[own] @ sections[own]}
-        for own in (np.flatnonzero(piece == each) for each in np.unique(piece))
-    ]
+        vertices["drain_potential"] = np.where(role == "outlet", drain, np.nan)
+    return vertices

@@ -33,9 +33,11 @@ def period_of(graph: FlowGraph) -> float | None:
 
 def conditions_at(graph: FlowGraph, times: pd.Series) -> dict[str, pd.DataFrame]:
     """The potentials and sources, with the times' index."""
-    phases = times.to_numpy(float) % (period_of(graph) or 1.0)
-    table = pd.DataFrame(
-        {name: np.interp(phases + at[0], at, x) for name, (at, x) in waveforms(graph).items()}, times.index
-    )
+    period = period_of(graph) or 1.0
+    columns = {}
+    for name, (own_times, values) in waveforms(graph).items():
+        within_cycle = (times.to_numpy(float) - own_times[0]) % period + own_times[0]
+        columns[name] = np.interp(within_cycle, own_times, values)
+    table = pd.DataFrame(columns, times.index)
     is_held = table.columns.isin(graph.boundary)
     return {"potentials": table.loc[:, is_held], "sources": table.loc[:, ~is_held]}
