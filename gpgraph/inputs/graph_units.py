@@ -11,15 +11,16 @@ from gpgraph.inputs.graph import FlowGraph, graph_of, layout_of
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.inputs.units import SIZES, pressure_unit, spelled_out, unit_word
 
-UNIT_COLUMNS = {"potential": "potential_unit", "flux": "flux_unit"}
+UNIT_COLUMNS = {"potential": "potential_unit", "flux": "flux_unit", "time": "time_unit"}
+_SIZES = SIZES | {"ms": 1e-3, "s": 1.0, "h": 3600.0, "d": 86400.0}
 _TABLES = {"potential": ("potentials", "differences"), "flux": ("fluxes", "inflows", "sources")}
 _OTHER_UNIT = 2.5  # a ratio of sizes; the nearest of the common units are feet and metres
 
 
 def units_of(graph: FlowGraph) -> dict[str, str]:
-    """For ``"potential"`` and ``"flux"``, where known: a key of ``SIZES``, or another unit as it was typed."""
+    """For each key of ``UNIT_COLUMNS``, where known: a key of ``SIZES``, or another unit as it was typed."""
     if pressure := pressure_unit(graph):
-        return {"potential": pressure, "flux": "mls"}
+        return {"potential": pressure, "flux": "mls", "time": "s"}
     vertices, found = layout_of(graph).vertex_table, {}
     for quantity, column in UNIT_COLUMNS.items():
         stated = {as_unit(str(unit)) for unit in vertices.get(column, pd.Series()).dropna().unique()} - {""}
@@ -47,8 +48,8 @@ def as_unit(typed: str) -> str:
 
 def size_ratio(unit: str, other: str) -> float | None:
     """How many of the ``other`` make one ``unit``; None if that is not known."""
-    if unit in SIZES and other in SIZES:
-        return SIZES[unit] / SIZES[other]
+    if unit in _SIZES and other in _SIZES:
+        return _SIZES[unit] / _SIZES[other]
     return 1.0 if unit == other else None
 
 
@@ -56,13 +57,13 @@ def require_same_units(graph: FlowGraph, trained: Snapshots | None, snapshots: S
     """Refuse snapshots in other units than those of the model that has this ``graph`` and was ``trained`` so."""
     own = units_of(graph)
     for quantity, unit in units_of(snapshots.graph).items():
-        named = f"The snapshots' {_TABLES[quantity][0]} are in {spelled_out(unit)}"
+        named = f"The snapshots' {_TABLES.get(quantity, ['times'])[0]} are in {spelled_out(unit)}"
         if quantity in own and size_ratio(unit, own[quantity]) != 1:
             raise InputError(
                 f"{named}, and the model's in {spelled_out(own[quantity])}. "
                 "Read them on its graph, as read_folder(path, model.graph) does, which converts them."
             )
-        if quantity in own or trained is None or layout_of(graph).epanet:
+        if quantity in own or quantity == "time" or trained is None or layout_of(graph).epanet:
             continue
         ratio = _ratio_of_sizes(snapshots, trained, _TABLES[quantity])
         if ratio > _OTHER_UNIT or ratio < 1 / _OTHER_UNIT:

@@ -48,6 +48,9 @@ _FLOWS = _spelled(
         "lps ls lsec litress literss dm3s лс": 1e-3,
         "mls cm3s ccs": 1e-6,
         "mlmin cm3min": 1e-6 / 60,
+        "mlh": 1e-6 / 3600,
+        "uls μls": 1e-9,
+        "ulmin μlmin": 1e-9 / 60,
         "lpm lmin": 1e-3 / 60,
         "lph lh lhr": 1e-3 / 3600,
         "mld mlday": 1e3 / _DAY,
@@ -85,7 +88,7 @@ ABOVE_DATUM = (
 TURNING = ("hz", "rpm")  # of a speed, which they cannot give without the normal one
 SIZES = PRESSURES | _FLOWS | dict.fromkeys(ABOVE_DATUM, 1.0) | {"percent": 0.01} | dict.fromkeys(TURNING, 1.0)
 _WITH_MARKS = "L/s L/min L/h m3/s m3/min m3/h m3/hr m3/d ML/d kL/d ft3/s gal/min Pa kPa MPa hPa kg/cm2 kgf/cm2 mAOD %"
-_WITH_MARKS += " mmHg dyn/cm2 mL/s mL/min Hz"
+_WITH_MARKS += " mmHg dyn/cm2 mL/s mL/min mL/h µL/s µL/min Hz"
 
 
 def unit_word(typed: str) -> str:

@@ -7,8 +7,9 @@ import pandas as pd
 
 from gpgraph.base.errors import listing
 from gpgraph.inputs.graph import layout_of
+from gpgraph.inputs.graph_units import units_of
 from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.inputs.units import FLOW_TABLES, HEAD_TABLES, SIZES, spelled_out
+from gpgraph.inputs.units import FLOW_TABLES, HEAD_TABLES, SIZES, UNITS, spelled_out
 from gpgraph.inputs.words import Words
 from gpgraph.io.epanet.text import InputText
 from gpgraph.io.logs.layout import Layout, Sensor
@@ -74,6 +75,8 @@ def _word(snapshots: Snapshots, kind: str) -> str:
 
 def _unit(snapshots: Snapshots, kind: str) -> str:
     words = Words.of(snapshots.graph)
+    if not words.units and kind in UNITS:
+        return spelled_out(units_of(snapshots.graph).get("flux" if kind in FLOW_TABLES else "potential", ""))
     if kind in (*HEAD_TABLES, "potentials_std", "differences", "differences_std"):
         return words.unit("pressure" if kind == "pressures" else "potential")
     return words.unit("flux") if kind in FLOW_TABLES else ""

@@ -2,39 +2,35 @@
 
 import datetime
 import re
-import warnings
-from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from gpgraph.base.errors import DataWarning, InputError, listing
-from gpgraph.front.objectives import keywords
+from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.inputs.units import HEAD_TABLES, converted, pressure_unit
-from gpgraph.io.epanet.graph import from_epanet
+from gpgraph.inputs.units import converted, pressure_unit
 from gpgraph.io.epanet.plausibility import doubts
 from gpgraph.io.epanet.schedule import complete, with_facts, with_origin
-from gpgraph.io.fractures.formats import fracture_reader
+from gpgraph.io.graph_files import read_graph_file
 from gpgraph.io.graph_tables import read_graph
-from gpgraph.io.logs.alignment import aligned, all_rows
+from gpgraph.io.logs.alignment import aligned
 from gpgraph.io.logs.choosing import read_tables
 from gpgraph.io.logs.labels import Clock
 from gpgraph.io.logs.layout import Layout
 from gpgraph.io.logs.layout_file import read_layout
-from gpgraph.io.logs.named_units import Table, in_common_units, stated_units
-from gpgraph.io.logs.naming import COVARIATE, SITE_HEADERS, TAG_HEADERS, Names, kind_and_unit
+from gpgraph.io.logs.merging import check_absent_rows, one_of_each_kind
+from gpgraph.io.logs.named_units import in_common_units, stated_units
+from gpgraph.io.logs.naming import COVARIATE, SITE_HEADERS, TAG_HEADERS, Names
 from gpgraph.io.logs.node_readings import with_kinds
 from gpgraph.io.logs.readings import Reader
 from gpgraph.io.logs.source import Source
 from gpgraph.io.text.locking import one_at_a_time
 from gpgraph.io.text.notices import notice, quietly
 from gpgraph.io.text.sheets import Hints
-from gpgraph.io.timing import timing, with_cycle
-from gpgraph.io.vessels.centreline import from_centreline
+from gpgraph.io.timing import in_unit_of_time, timing, with_cycle
 from gpgraph.io.vessels.svzerod import read_svzerod
 
 
@@ -61,7 +57,7 @@ def read_folder(
         graph: The network, or its file: EPANET's, svZeroDSolver's JSON, a ``.vtp`` centreline, or what
             :func:`from_dfnworks`, :func:`from_traces` or :func:`from_statoil` takes.
             By default, the folder's own.
-        encoding: That of text files without a byte-order mark. By default it is detected.
+        encoding: That of text files without a byte-order mark. By default, UTF-8 or Windows-1252.
         dayfirst: Whether 01/02/2026 is in February. Needed only if the dates do not show it.
         units: On an EPANET network, those of the readings: ``"file"``, as EPANET shows them, or ``"si"``, as WNTR does.
             The snapshots' graph has its laws in the same units, and a table that names its own unit is converted.
@@ -91,38 +87,30 @@ def read_with_layout(
     given = Layout() if layout is None else read_layout(Path(layout))
     options = {name: given.options.get(name) if value is None else value for name, value in options.items()}
     taken.options |= {name: str(value) for name, value in options.items() if value is not None}
-    source, timezone = Source(path, encoding := options["encoding"]), options["timezone"]
+    source, timezone = Source(path, options["encoding"]), options["timezone"]
     if graph is None:
         graph = source.epanet_file() or source.vessel_file() or read_graph(source)
     if path.suffix.lower() == ".json":
-        return _beat(path, graph)
+        return _beat(path, graph, options | {"dayfirst": dayfirst, "tags": tags})
     file = None if isinstance(graph, FlowGraph) else Path(graph)
-    graph = converted(graph if isinstance(graph, FlowGraph) else _network(Path(graph), source), units)
+    graph = converted(graph if isinstance(graph, FlowGraph) else read_graph_file(Path(graph), source), units)
     if layout_of(graph).epanet:
         graph = with_facts(graph, timezone=timezone, origin=_origin(options["origin"]))
     known = layout_of(graph).epanet
     reader = Reader(graph, Names(graph), Clock(dayfirst, timezone or known.get("timezone"), bool(known)))
-    if tags is not None or "tags" in source.names:
-        holder = source if tags is None else Source(Path(tags), encoding)
-        sheet = holder.sheet(
-            "tags" if "tags" in holder.names else "readings", Hints([*TAG_HEADERS, *SITE_HEADERS, "kind", "unit"])
-        )
-        if tags is not None or (sheet.first(*TAG_HEADERS) and sheet.first(*SITE_HEADERS)):
-            reader.names.read_tags(sheet)
-        else:
-            sheet.notice("it has no columns 'tag' and 'name', and is not used")
+    _read_tags(source, tags, reader.names)
     tables = with_kinds(read_tables(source, reader, given, taken), graph, units, taken)
     if file and pressure_unit(graph) and "mmhg" in {table.unit for table in tables}:  # answer in the readings' unit
         with quietly():
-            graph = read_svzerod(file, pressure="mmHg").graph
+            graph = read_svzerod(file, pressure="mmHg", encoding=source.encoding).graph
     tables, graph = in_common_units(tables, graph, units)
     if not tables:
         raise InputError(f"{path} has no table of potentials or of readings.")
     stated = stated_units(tables)
     try:
-        tables, index = aligned(_one_of_each_kind(tables), known.get("tanks", ()), _step(options["every"]))
+        tables, index = aligned(one_of_each_kind(tables), known.get("tanks", ()), _step(options["every"]))
         _warn_of_idle_options(path, options | {"units": None if units == "file" else units}, index, bool(known))
-        _warn_of_absent_rows(path, tables, index, graph)
+        check_absent_rows(path, tables, index, graph)
         found, local = (
             {each.kind: each.values.reindex(index).set_axis(index) for each in tables},
             reader.clock.local(index),
@@ -139,6 +127,7 @@ def read_with_layout(
         raise InputError(f"{path}: {error}") from error
     when = timing(source, graph, index, reader.clock)
     try:
+        graph, when = in_unit_of_time(graph, when)
         found, when = with_cycle(path, graph, found, when)
         covariates = {name.removeprefix(COVARIATE): found.pop(name) for name in covariates}
         snapshots = Snapshots(graph, **found, covariates=covariates, **when)
@@ -146,8 +135,21 @@ def read_with_layout(
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
     for doubt in doubted:
-        warnings.warn(f"{path}: {doubt}", DataWarning, stacklevel=3)
+        notice(f"{path}: {doubt}")
     return snapshots
+
+
+def _read_tags(source: Source, path: str | PathLike | None, names: Names) -> None:
+    """From that path, or else from the source's own table, if it has one."""
+    if path is None and "tags" not in source.names:
+        return
+    holder = source if path is None else Source(Path(path), source.encoding)
+    hints = Hints([*TAG_HEADERS, *SITE_HEADERS, "kind", "unit"])
+    sheet = holder.sheet("tags" if "tags" in holder.names else "readings", hints)
+    if path is not None or (sheet.first(*TAG_HEADERS) and sheet.first(*SITE_HEADERS)):
+        names.read_tags(sheet)
+    else:
+        sheet.notice("it has no columns 'tag' and 'name', and is not used")
 
 
 def _warn_of_idle_options(path: Path, options: dict[str, Any], index: pd.Index, is_epanet: bool) -> None:
@@ -162,25 +164,12 @@ def _warn_of_idle_options(path: Path, options: dict[str, Any], index: pd.Index, 
             notice(f"{path}: {name}={options[name]!r} is not used, as it needs {need}.")
 
 
-def _network(path: Path, source: Source) -> FlowGraph:
-    """A tree that is driven by a source has outlets that drain."""
-    if reader := fracture_reader(path):
-        return reader(path, **{name: value for name, value in source.case().items() if name in keywords(reader)})
-    if path.suffix.lower() == ".json":
-        return read_svzerod(path).graph
-    if path.suffix.lower() != ".vtp":
-        return from_epanet(path, encoding=source.encoding)
-    options = {name: value for name, value in source.case().items() if name in keywords(from_centreline)}
-    if "drain_potential" not in options and any((kind_and_unit(name) or [""])[0] == "sources" for name in source.names):
-        notice(f"{path}: the outlets are taken to drain to 0. To change that, give drain_potential in case.json.")
-        options["drain_potential"] = 0.0
-    return from_centreline(path, **options)
-
-
-def _beat(path: Path, graph: FlowGraph | str | PathLike) -> Snapshots:
+def _beat(path: Path, graph: FlowGraph | str | PathLike, options: dict[str, Any]) -> Snapshots:
     """An svZeroDSolver file's own conditions, in the unit of the graph that they are for."""
     is_converted = isinstance(graph, FlowGraph) and pressure_unit(graph) == "mmhg"
-    return read_svzerod(path, pressure="mmHg" if is_converted else "file")
+    if idle := [name for name, value in options.items() if value is not None and name != "encoding"]:
+        notice(f"{path}: {listing(idle)} cannot be used, as it holds no table.")
+    return read_svzerod(path, pressure="mmHg" if is_converted else "file", encoding=options["encoding"])
 
 
 def _origin(origin: str | datetime.datetime | None) -> str | None:
@@ -195,40 +184,10 @@ def _origin(origin: str | datetime.datetime | None) -> str | None:
 def _step(every: str | datetime.timedelta | None) -> pd.Timedelta | None:
     if every is None:
         return None
-    typed = (
-        re.sub(r"(?<=[\d ])d\b", "D", every.lower()) if isinstance(every, str) else every
-    )  # as pandas 3 spells units
+    typed = every
+    if isinstance(every, str) and not every.startswith("P"):  # pandas warns of the other case of each unit
+        typed = re.sub(r"(?<=[\d ])[dw]\b", lambda unit: unit[0].upper(), every.lower())
     step = pd.to_timedelta(typed, errors="coerce")
     if not step >= pd.Timedelta("1ms"):  # a bare number would be nanoseconds
         raise InputError(f"every must be a duration such as '15min' or '1h', not {every!r}.")
     return step
-
-
-def _one_of_each_kind(tables: list[Table]) -> list[Table]:
-    """Tables may share a sensor if they cover different times, as monthly exports do."""
-    found: dict[str, Table] = {}
-    for table in tables:
-        if earlier := found.get(table.kind):
-            first, second = (each.values.reindex(all_rows([earlier, table])) for each in (earlier, table))
-            both = first.columns.intersection(second.columns)
-            if (differ := ((first[both] - second[both]).abs() > 0).any()).any():
-                raise InputError(f"the {table.kind} of {listing(both[differ])} are given in two tables, and differ.")
-            table = replace(earlier, values=pd.concat([first.fillna(second[both]), second.drop(columns=both)], axis=1))
-        found[table.kind] = table
-    return list(found.values())
-
-
-def _warn_of_absent_rows(path: str | PathLike, tables: list[Table], index: pd.Index, graph: FlowGraph) -> None:
-    """An empty cell is a gap in the log, but a whole row that conditions lack is as likely a label that differs."""
-    for table in tables:
-        on_boundary = table.kind in HEAD_TABLES and not set(table.values).isdisjoint(graph.boundary)
-        if (
-            not table.is_long
-            and (on_boundary or table.kind in ("sources", "demands"))
-            and len(table.values) < len(index)
-        ):
-            absent = listing(index[~index.isin(table.values.index)])
-            if not any(table.values.index.isin(other.values.index).any() for other in tables if other is not table):
-                own = listing(table.values.index, 4)
-                raise InputError(f"the {table.kind} have the rows {own}, and other tables {absent}. Label them alike.")
-            notice(f"{path}: the {table.kind} have no rows {absent}, which other tables have, and are inferred there.")

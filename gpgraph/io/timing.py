@@ -1,5 +1,6 @@
 """When a folder's rows were, which run they belong to, and the conditions that the graph has for those times."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -7,10 +8,11 @@ import pandas as pd
 
 from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.graph import FlowGraph, layout_of
+from gpgraph.inputs.graph_units import size_ratio, units_of, with_units
 from gpgraph.inputs.known_stores import known_stores
 from gpgraph.io.logs.labels import Clock
 from gpgraph.io.logs.source import Source
-from gpgraph.io.logs.time_columns import TIME_WORDS
+from gpgraph.io.logs.time_columns import ELAPSED_UNITS, TIME_WORDS, header_word
 from gpgraph.io.text.notices import notice
 from gpgraph.io.text.sheets import Hints
 from gpgraph.io.vessels.cycle import conditions_at, period_of, waveforms
@@ -25,18 +27,39 @@ def timing(source: Source, graph: FlowGraph, index: pd.Index, clock: Clock) -> d
     found: dict[str, Any] = {"times": None, "runs": None, "period": case.get("period"), "start": case.get("start")}
     if "times" in source.names:
         sheet = source.sheet("times", Hints([*TIME_WORDS, "run"]))
-        columns, run = [sheet.required("snapshot"), sheet.required("time", "seconds")], sheet.column("run")
+        timed = [name for name in sheet.cells if header_word(name)[0] not in ("", "snapshot")]
+        columns = [sheet.required("snapshot"), timed[0] if len(timed) == 1 else sheet.required("time", "seconds")]
+        run = sheet.column("run")
         sheet.name_unused([*columns, run])
         rows, values = (clock.labels(sheet, [column]) for column in columns)
         if rows.has_duplicates:
             raise sheet.error(sheet.cells.index[rows.duplicated()][0], "this snapshot has a time already.")
-        found["times"] = pd.Series(values, rows).reindex(index)
+        found["times"] = pd.Series(values, rows, name=values.name).reindex(index)
         if run is not None:
             found["runs"] = pd.Series(sheet.cells[run].to_numpy(), rows).replace("", None).reindex(index)
-    elif index.dtype.kind in "mM" or (index.dtype.kind in "fi" and index.name in TIME_WORDS[1:]):
+    elif index.dtype.kind in "mM" or (index.dtype.kind in "fi" and index.name in (*TIME_WORDS[1:], *ELAPSED_UNITS)):
         is_wanted = found["period"] or found["start"] or waveforms(graph) or known_stores(layout).expects_storage
         found["times"] = index.to_series() if is_wanted and not layout.epanet else None
+    period = found["period"]
+    for each in period.values() if isinstance(period, dict) and found["runs"] is not None else [period]:
+        if each is not None and not (type(each) in (int, float) and 0 < each < sys.float_info.max):
+            raise InputError(f"{source.path}: the period in case.json must be a positive number, not {each!r}.")
     return found
+
+
+def in_unit_of_time(graph: FlowGraph, when: dict[str, Any]) -> tuple[FlowGraph, dict[str, Any]]:
+    """With the times in the graph's unit. One that has none yet remembers theirs, if they name one."""
+    if (times := when["times"]) is None:
+        return graph, when
+    is_counted = times.dtype.kind in "fi"
+    if not (unit := "s" if times.dtype.kind in "mM" else ELAPSED_UNITS.get(times.name) if is_counted else None):
+        return graph, when
+    units = {"time": unit} | units_of(graph)
+    if (ratio := size_ratio(unit, units["time"])) == 1:
+        return with_units(graph, units), when
+    if ratio is None or not is_counted or when["period"] is not None:
+        raise InputError(f"the times are in {unit}, and the graph's in {units['time']}. Give them, and any period, so.")
+    return graph, when | {"times": times * ratio}
 
 
 def with_cycle(path: object, graph: FlowGraph, tables: Tables, when: dict[str, Any]) -> tuple[Tables, dict[str, Any]]:
@@ -84,9 +107,12 @@ def _one_cycle(path: object, times: pd.Series, period: float, follows_graph: boo
     is_whole = abs(cycles - round(cycles)) < _SAME_TIME * max(cycles, 1) and round(cycles) >= 1
     if is_stated or not is_whole or not (follows_graph or round(cycles) == 1):
         return times
+    last = times[(times > times.max() - period - slack) & (times < times.max() - slack)]
+    if last.empty:
+        raise InputError(f"the times are further apart than the period, {period:g}. Are they in seconds?")
     if round(cycles) > 1:
         notice(f"{path}: of {round(cycles)} cycles under the same conditions, only the last is used.")
-    return times[(times > times.max() - period - slack) & (times < times.max() - slack)]
+    return last
 
 
 def _filled(times: pd.Series, period: float) -> pd.Series:

@@ -9,7 +9,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
-from town import HEADS, HOURS, KINDS, LOG, TOWN, assert_clean, long
+from town import HOURS, KINDS, LOG, TOWN, assert_clean, long
 
 import gpgraph
 from gpgraph import InputError
@@ -192,28 +192,6 @@ def test_a_formula_without_its_value_is_named(read, tmp_path):
     assert_clean(read({}, "1 cells hold a formula whose value was never saved"), [(0, "B")])
 
 
-@pytest.mark.parametrize(
-    ("changed", "said"),
-    [
-        ({f"{x} pressure": LOG[x] / BAR for x in "BC"}, "pressures at 'B', 'C' are .* in bar"),
-        ({f"{x} pressure": LOG[x] * 1.422 for x in "BC"}, "in psi"),
-        ({"C pressure": LOG.C * 9.8}, "pressures at 'C' are .* in kPa"),
-        ({"AB flow": LOG.AB * 3.6}, "flows in 'AB' are .* in m3/h"),
-        ({"AB flow": LOG.AB / 1000}, "in m3/s"),
-        ({"B demand": 6 * 15.85, "C demand": 3 * 15.85}, "demands are .* in gpm"),
-        ({"B demand": -6, "C demand": -3}, "demands are negative"),
-    ],
-)
-def test_a_wrong_unit_is_caught_by_what_the_network_knows(read, changed, said):
-    read(WIDE.assign(**changed), said)
-
-
-def test_heads_that_are_given_as_pressures_are_caught(read):
-    high = TOWN.replace("A 5", "A 205").replace("B 9", "B 209").replace("C 4", "C 204").replace("Top 45", "Top 245")
-    table = WIDE.assign(**{f"{x} pressure": HEADS[x] + 200 for x in "BC"})
-    read(table, "seem to be heads that were given as pressures", high.replace("Well 15", "Well 215"))
-
-
 def test_an_option_that_cannot_act_is_named(read):
     read(timed(hours=HOURS), "timezone='UTC' is not used", timezone="UTC")
 
@@ -271,6 +249,9 @@ def test_a_layout_is_the_way_out_of_a_refusal_and_serves_the_next_file(town, cap
         ("[tables.'readings.csv'.sensors]\n'B pressure' = {name = 'B', unit = 'furlong'}", "unknown unit 'furlong'"),
         ("[tables.'readings.csv'.sensors]\n'B pressure' = {name = 'B', kind = 'flow'}", "graph cannot have"),
         ("[tables", "is not TOML"),
+        pytest.param("a" + ".a" * 10**5 + " = 1", "nested too deeply", id="deep"),
+        ("[tables.'readings.csv']\nheader_row = -1", "negative header_row"),
+        ("[tables.'readings.csv'.sensors]\n'B pressure' = {name = 'B', scale = nan}", "a finite scale"),
     ],
 )
 def test_a_faulty_layout_is_refused(read, tmp_path, text, message):

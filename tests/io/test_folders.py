@@ -149,6 +149,14 @@ def test_case_json_may_have_a_byte_order_mark_but_not_any_depth(tmp_path):
                 use(tmp_path)
 
 
+@pytest.mark.parametrize("period", ['"0.8"', "[1]", "-1", '{"a": 1}', "1e999"])
+def test_a_period_must_be_a_positive_number(tmp_path, period):
+    (tmp_path / "case.json").write_text(f'{{"period": {period}}}')
+    (tmp_path / "pressures.csv").write_text("time,IN\n0,1e5\n0.3,1.1e5\n")
+    with pytest.raises(InputError, match="must be a positive number"):
+        gpgraph.read_folder(tmp_path, "tutorials/branch.json")
+
+
 def test_the_solvers_output_for_another_model_is_refused(tmp_path):
     (path := tmp_path / "out.csv").write_text("Name,Time,Y\nflow:IN:other,0,1\nflow:IN:other,0.5,1\n")
     with pytest.raises(InputError, match="another model"):
@@ -166,6 +174,21 @@ def test_a_workbooks_hours_and_dates_in_either_epoch(read, tmp_path, epoch, firs
         book.active.cell(hour + 2, 1).number_format = "h:mm"
     book.save(tmp_path / "log.xlsx")
     assert list(read({}).index) == list(LOG.index if first is None else pd.to_timedelta(first + HOURS, "h"))
+
+
+def test_a_workbooks_end_of_the_day_and_its_day_that_never_was(read, tmp_path):
+    def save(*rows):
+        book = openpyxl.Workbook()
+        for row in rows:
+            book.active.append(row)
+            book.active.cell(book.active.max_row, len(row) - 1).number_format = "h:mm"
+        book.save(tmp_path / "log.xlsx")
+
+    save(["Date", "Time", "Top level"], ["2026-06-01", 0.5, 2], ["2026-06-01", 1, 2])
+    assert list(read({}).index) == [pd.Timestamp("2026-06-01 12:00"), pd.Timestamp("2026-06-02")]
+    save(["time", "Top level"], [1, 2], [60.5, 2])
+    with pytest.raises(InputError, match="A3 could be 59 or 60 days"):
+        read({})
 
 
 def test_reading_in_threads_leaves_the_warning_filters_alone(tmp_path, request):

@@ -45,6 +45,38 @@ def test_a_timezone_puts_universal_times_on_the_networks_clock_and_is_remembered
         read(table, timezone="Mars/Olympus")
 
 
+@pytest.mark.parametrize(
+    ("zone", "timezone", "hours"),
+    [
+        ("cest", None, 2),
+        ("MESZ", None, 2),
+        ("CST", None, -6),
+        ("CST", "Asia/Shanghai", 8),
+        ("IST", "Asia/Kolkata", 5.5),
+    ],
+)
+def test_an_abbreviation_is_the_networks_own_or_the_usual_one(read, zone, timezone, hours):
+    found = read(stamped(f"%Y-%m-%d %H:%M {zone}"), timezone=timezone)
+    assert found.index[0] == pd.Timestamp("2026-06-01", tz="UTC") - pd.Timedelta(hours=hours)
+
+
+def test_days_with_the_year_first_are_not_years(read):
+    assert read("date,Top level\n25/06/14,2\n25/06/15,2\n25/06/16,2\n").index[0] == pd.Timestamp("2025-06-14")
+
+
+def test_flags_of_which_none_is_usual_are_refused(read):
+    with pytest.raises(InputError, match="which of the flags 'K', 'M' under 'Quality'"):
+        read(long().assign(Quality=["K", "M", "K"] * 16))
+
+
+@pytest.mark.parametrize("is_long", [False, True])
+def test_a_setting_may_say_open_and_has_no_sentinels(read, is_long):
+    network = TOWN.replace("[CURVES]", "[VALVES]\nV A C 100 FCV 3 0\n[CURVES]")
+    table = pd.DataFrame({"V setting": ["Open", 9999, *[3] * 10]}, LOG.index)
+    table = long(table).drop(columns="kind") if is_long else table
+    assert read(by_kind(valve=table), network=network).settings.V.tolist() == [np.inf, 9999, *[3] * 10]
+
+
 def test_separate_dates_and_times_with_the_days_end(read):
     table = stamped("%H:%M").assign(Date="01.06.2026")
     table.loc[table.time == "00:00", ["Date", "time"]] = ["31.05.2026", "24:00"]
@@ -188,7 +220,7 @@ def test_quality_flags(read, tmp_path, good, bad):
 
 
 def test_a_round_number_among_its_like_is_a_reading(read):
-    assert read(long(LOG.assign(AB=994.0 + HOURS)), "times the network file").fluxes.AB.notna().all()
+    assert read(long(LOG.assign(AB=994.0 + HOURS)).replace("flow", "flow (m3/d)")).fluxes.AB.notna().all()
 
 
 @pytest.mark.parametrize(

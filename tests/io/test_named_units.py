@@ -130,6 +130,16 @@ def test_a_unit_that_cannot_be_converted_is_remembered_too(tmp_path):
         read_plain(tmp_path, {"readings.csv": stacked(BAR, unit="mV")}, graph)
 
 
+def test_times_are_converted_to_the_unit_that_was_first_named(tmp_path):
+    edges, vertices = GRAPH.to_tables()
+    storing = gpgraph.FlowGraph.from_tables(edges, vertices.assign(capacity=[0, 1.0, 0]))
+    graph = read_plain(tmp_path, {"potentials.csv": BAR.rename_axis("time (s)")}, storing).graph
+    in_ms = BAR.rename_axis("time").to_csv().replace("\n", "\nms,bar,bar\n", 1)
+    np.testing.assert_allclose(read_plain(tmp_path, {"potentials.csv": in_ms}, graph).times, np.arange(6) / 1000)
+    with pytest.raises(InputError, match="times are in ms, and the graph's in s"):
+        read_plain(tmp_path, {"case.json": '{"period": 6}'}, graph)
+
+
 GAUGES, OTHERS = METRE * LOG[["B", "C"]], {"levels.csv": LOG[["Top"]], "flows.csv": LOG[["AB"]]}
 CALIBRATION = "\n".join(f"{name} {hour} {value}" for name in GAUGES for hour, value in enumerate(GAUGES[name]))
 

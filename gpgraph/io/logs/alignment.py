@@ -9,6 +9,7 @@ import pandas as pd
 from gpgraph.base.errors import InputError, listing
 from gpgraph.io.logs.named_units import Table
 from gpgraph.io.logs.naming import STEPWISE
+from gpgraph.io.logs.time_columns import ELAPSED_UNITS
 from gpgraph.io.text.notices import notice
 from gpgraph.io.text.sheets import MAX_CELLS
 
@@ -20,7 +21,7 @@ _EPOCH = pd.Timestamp(0)
 def all_rows(tables: list[Table]) -> pd.Index:
     """In the order in which they first come, or in that of time if the tables' times differ."""
     sorts = {"numbers" if table.values.index.dtype.kind in "if" else str(table.values.index.dtype) for table in tables}
-    if len(sorts) > 1 or {table.values.index.name for table in tables} >= set(_SECONDS):
+    if len(sorts) > 1 or len({table.values.index.name for table in tables} & ELAPSED_UNITS.keys()) > 1:
         first = "; ".join(
             dict.fromkeys(
                 f"{each.origin} has {listing(each.values.index[:1])} under {each.values.index.name!r}"
@@ -52,8 +53,9 @@ def aligned(tables: list[Table], tanks: Collection, every: pd.Timedelta | None) 
     if (ticks := _ticks([each for each in series if len(each[0])], index, every)) is not None:
         step, index = float(np.median(np.diff(ticks))) if len(ticks) > 1 else np.inf, _labels(ticks, index)
         tables = [table if table.kind in STEPWISE else _sampled(table, ticks, index, step) for table in tables]
+        apart = pd.Timedelta(seconds=step) if len(ticks) > 1 else every
         done.append(
-            f"the readings were brought to {len(ticks)} times, {pd.Timedelta(seconds=min(step, 1e9))} apart: each "
+            f"the readings were brought to {len(ticks)} times, {apart} apart: each "
             "is one logged within a tenth of that, or is interpolated between two neighbours, or else is a gap"
         )
     filled = [_held(table, index) if table.kind in STEPWISE else _with_levels(table, index, tanks) for table in tables]

@@ -2,12 +2,14 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from gpgraph.base.errors import listing
 from gpgraph.io.logs.naming import described
+from gpgraph.io.logs.time_columns import header_word
 from gpgraph.io.text.grid import plain
 from gpgraph.io.text.headers import is_stamp
 from gpgraph.io.text.sheets import Sheet
@@ -40,6 +42,8 @@ def data_rows(sheet: Sheet, label: str) -> tuple[Sheet, dict[int, dict[str, str]
         return bool(_SUMMARY.search(text)) or (not _is_time(text) and (not text or not _is_number(usual)))
 
     above, below = (_run(part.iloc[:_MOST_AROUND], is_other) for part in (labels, labels.iloc[::-1]))
+    if not above and len(labels) > 1 and _is_row_of_units(sheet.cells.row(0)):
+        above = [labels.index[0]]
     if len(above) == len(labels):
         return sheet, {}
     codes, texts = sheet.cells.distinct(label)
@@ -49,6 +53,7 @@ def data_rows(sheet: Sheet, label: str) -> tuple[Sheet, dict[int, dict[str, str]
         cells = {column: text for column, text in sheet.cells.row(position).items() if text and column != label}
         if _tells_kinds_or_units(labels[row], list(cells.values())):
             said[row] = cells
+            sheet = _with_note(sheet, label, labels[row])
         else:
             skipped.append(row)
     for row in (row for row in skipped if not labels[row] and _is_number(usual)):
@@ -83,6 +88,19 @@ def merged(
         sheet.notice(f"the rows {listing(sheet.cells.index[same])} repeat earlier times, and count once")
     values[rows] = first
     return is_kept
+
+
+def _with_note(sheet: Sheet, label: str, note: str) -> Sheet:
+    """A unit or a zone below the header of the times counts as part of it."""
+    noted = f"{sheet.typed(label)} ({note.strip('()[]')})"
+    if header_word(noted) in (header_word(sheet.typed(label)), ("", "")) or any(header_word(sheet.typed(label))[1:]):
+        return sheet
+    return replace(sheet, headers=sheet.headers | {label: noted})
+
+
+def _is_row_of_units(cells: dict[str, str]) -> bool:
+    """Such as ``s, kPa, L/s``."""
+    return not any(map(_is_time, cells.values())) and any((described(text) or ("", ""))[1] for text in cells.values())
 
 
 def _tells_kinds_or_units(label: str, texts: list[str]) -> bool:

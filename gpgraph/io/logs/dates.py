@@ -97,7 +97,8 @@ def _worded(date: str, dayfirst: bool, in_any_language: Callable[[], Any]) -> An
     found = pd.to_datetime(date, format="mixed", dayfirst=is_day_first, errors="coerce", utc=True)
     if pd.notna(found):
         return found.tz_localize(None)
-    return (re.search(r"[^\W\d]", date) and in_any_language().get_date_data(date).date_obj) or pd.NaT
+    found = in_any_language().get_date_data(date).date_obj if re.search(r"[^\W\d]", date) else None
+    return pd.NaT if found is None or found.tzinfo else found
 
 
 def _parser_of_any_language() -> Any:

@@ -18,6 +18,7 @@ from gpgraph.io.text.sheets import Sheet
 
 _DURATION = r"(?:(\d+) days?,? )?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?"
 _DRIFT, _LEAST_SPAN, _DAY = pd.Timedelta("20ms"), pd.Timedelta("1min"), pd.Timedelta(days=1)
+_END_OF_DAY = "1 day, 0:00:00"  # as a worksheet gives 24:00
 _DAY_NUMBER, _DAY_ZERO = r"[345]\d{4}(?:[.,]\d+)?", "1899-12-30"
 
 
@@ -37,6 +38,7 @@ class Clock:
     _zone: datetime.tzinfo | None = None
 
     def __post_init__(self) -> None:
+        self.timezone = self.timezone and str(self.timezone)
         self._zone = zones.zone_named(self.timezone) if self.timezone else None
         if self.timezone and self._zone is None:
             raise InputError(f"There is no time zone {self.timezone!r}. Name one like 'Europe/London' or '+01:00'.")
@@ -52,7 +54,7 @@ class Clock:
         return index + ahead.to_numpy()[(ahead.index.searchsorted(index, "right") - 1).clip(0)]
 
     def date_reader(self, order: str | None = None) -> DateReader:
-        return DateReader(order or {True: "dmy", False: "mdy", None: None}[self.dayfirst])
+        return DateReader(order or (None if self.dayfirst is None else "dmy" if self.dayfirst else "mdy"))
 
     def labels(
         self, sheet: Sheet, columns: list[str], series: np.ndarray | int = 0, dates: DateReader | None = None
@@ -92,7 +94,7 @@ class Clock:
     def _placed(self, sheet: Sheet, local: pd.Index, written: np.ndarray, series: np.ndarray | int) -> pd.Index:
         ahead, names = np.zeros(len(local), "timedelta64[us]"), pd.unique(written)
         is_first = ~pd.DataFrame({"time": local, "series": series}).duplicated(keep=_earlier(local)).to_numpy()
-        for zone in names:
+        for zone in map(str, names):
             rows = written == zone
             if (found := zones.zone_named(zone, self._zone)) is None:
                 if len(names) > 1:
@@ -135,10 +137,10 @@ def _times_of_day(typed: pd.Series) -> pd.Series:
     if texts.str.fullmatch(r"\d{1,4}").all():
         minutes = texts.astype(int) * (100 if texts.astype(int).max() <= 24 else 1)
         seconds = 3600 * (minutes // 100) + 60 * (minutes % 100)
-    elif texts.str.fullmatch(r"0|0[.,]\d+(?:e0)?").all() and texts.str.len().max() > 4:
+    elif texts.str.fullmatch(r"[01]|0[.,]\d+(?:e0)?").all() and texts.str.len().max() > 4:
         seconds = (texts.str.replace(",", ".").astype(float) * 86400).round().astype(int)
     else:
-        return typed
+        return typed.replace(_END_OF_DAY, "24:00")
     return typed.map(
         {text: f"{x // 3600}:{x // 60 % 60:02}:{x % 60:02}" for text, x in zip(texts, seconds, strict=True)}
     )

@@ -1,5 +1,6 @@
 """A layout as TOML, for a user to edit."""
 
+import sys
 from pathlib import Path
 from typing import Any
 
@@ -80,6 +81,10 @@ def _checked(entry: Any, kinds: dict[str, Any], where: str) -> dict[str, Any]:
 
 def _table(entry: Any, where: str) -> TableLayout:
     given = _checked(entry, _FIELDS | {"used": bool, "good": dict, "sensors": dict}, where)
+    if given.get("header_row", 0) < 0:
+        raise ValueError(f"{where} has a negative header_row")
+    if "date_order" in given:
+        given["date_order"] = given["date_order"].lower()
     for name, choices in _CHOICES.items():
         if given.get(name, choices[0]) not in choices:
             raise ValueError(f"{where} has {name} = {given[name]!r}, which is none of {listing(choices)}")
@@ -101,4 +106,7 @@ def _sensor(entry: Any, where: str) -> Sensor | None:
         raise ValueError(f"{where} needs a name, and one of the kinds {listing(KIND_WORDS, 40)}")
     if unit not in ("", *SIZES):
         raise ValueError(f"{where} has the unknown unit {given['unit']!r}. Name a known one, with a scale")
-    return Sensor(str(given["name"]), kind, unit, given.get("scale", 1.0), given.get("offset", 0.0))
+    scale, offset = given.get("scale", 1.0), given.get("offset", 0.0)
+    if not (0 < abs(scale) < sys.float_info.max and abs(offset) < sys.float_info.max):
+        raise ValueError(f"{where} needs a finite offset, and a finite scale that is not 0")
+    return Sensor(str(given["name"]), kind, unit, scale, offset)

@@ -4,13 +4,14 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.base.errors import InputError, listing
-from gpgraph.inputs.graph import FlowGraph, layout_of
+from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.units import pressure_unit
 from gpgraph.io.logs.named_units import Table
 from gpgraph.io.text import cells
 from gpgraph.io.text.grid import plain
 from gpgraph.io.text.sheets import Sheet
 from gpgraph.io.vessels.cycle import period_of
+from gpgraph.io.vessels.svzerod import vessel_ends
 
 _BY_VESSEL = ["flow_in", "flow_out", "pressure_in", "pressure_out"]
 WORDS = ["name", "time", "y", *_BY_VESSEL]
@@ -32,7 +33,7 @@ def solver_tables(sheet: Sheet, graph: FlowGraph) -> list[Table]:
     table = table.assign(time=table.time.round(_DIGITS), name=sheet.cells[sheet.required("name")])
     if table.time.isna().any():
         raise sheet.error(table.time.isna().idxmax(), "there is no time. Run the solver without output_mean_only.")
-    edges = layout_of(graph).edge_table.rename(index=str)
+    edges = vessel_ends(graph)
     sheet.name_unused([sheet.required("name"), *used.values()])
     table = _by_vessel(sheet, table, edges.index) if "y" in used else table
     if len(unknown := table.name[~table.name.isin(edges.index)].unique()):

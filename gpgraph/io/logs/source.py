@@ -12,7 +12,7 @@ from gpgraph.io.logs.naming import COVARIATE, KIND_WORDS, NOISE_TABLES, kind_and
 from gpgraph.io.logs.shapes import with_times_down
 from gpgraph.io.logs.time_columns import TIME_WORDS, label_columns
 from gpgraph.io.text import sheets
-from gpgraph.io.text.decoding import as_utf8, read_text
+from gpgraph.io.text.decoding import as_utf8, read_text, readable
 from gpgraph.io.text.documents import read_json
 from gpgraph.io.text.grid import plain
 from gpgraph.io.text.notices import quietly
@@ -58,11 +58,16 @@ def _is_calibration(entry: _Entry) -> bool:
     return entry.file.suffix.lower() in (CALIBRATION, ".txt") and is_calibration(_first_lines(entry))
 
 
+def _has_vessels(path: Path) -> bool:
+    with readable(path) as file:
+        return b'"vessels"' in file.read().replace(b"\0", b"")  # in any encoding
+
+
 def _first_lines(entry: _Entry) -> list[str]:
     """Only their ASCII characters are right, but so they are in any encoding."""
     if entry.grid is not None:
         return ["\t".join(row) for row in entry.grid[:_GLANCED_ROWS].to_numpy()]
-    with entry.file.open("rb") as file:
+    with readable(entry.file) as file:
         return (
             file.read(_GLANCE)
             .replace(b"\0", b"")
@@ -86,7 +91,7 @@ class Source:
         self.unreadable: dict[str, str] = {}
         self.files = [path]
         if path.is_dir():
-            self.files = sorted(file for file in path.iterdir() if file.name[0] not in ".~" and file.is_file())
+            self.files = sorted(file for file in path.iterdir() if file.name[0] not in ".~" and not file.is_dir())
         self._tables: dict[str, _Entry] = {}
         self._glances: dict[str, list[str]] = {}
         self._failures: dict[str, str] = {}
@@ -181,7 +186,7 @@ class Source:
         found = [
             file
             for file in self.files
-            if file.suffix.lower() == ".vtp" or (file.suffix.lower() == ".json" and b'"vessels"' in file.read_bytes())
+            if file.suffix.lower() == ".vtp" or (file.suffix.lower() == ".json" and _has_vessels(file))
         ]
         if "edges" not in self._tables and len(found) > 1:
             raise InputError(

@@ -13,6 +13,9 @@ _LOCAL_WORDS = ("local time", "time local", "sample time", "reading time", "date
 _OTHER_WORDS = ("elapsed", "elapsed time", "epoch", "unix time", "unixtime", "ts", "zeit", "zeitstempel", "uhrzeit")
 TIME_WORDS = ("snapshot", *_STAMP_WORDS, *_LOCAL_WORDS, *_OTHER_WORDS, "hours", "seconds", "minutes")
 _ELAPSED = {"hours": "h hr hrs hour hours", "seconds": "s sec secs seconds", "minutes": "min mins minutes"}
+_ELAPSED |= {"milliseconds": "ms msec milliseconds", "days": "d day days"}
+# By the name of an index of numbers. Minutes are turned into seconds.
+ELAPSED_UNITS = {"milliseconds": "ms", "seconds": "s", "hours": "h", "days": "d"}
 _PARTS = {
     "year": "year yyyy yr jahr année año",
     "month": "month mm mo mon monat mois mes",
@@ -33,8 +36,8 @@ def header_word(text: str) -> tuple[str, str]:
         return plain(text), ""
     if parts := re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]|(.+?),?[ _]?((?:UTC|GMT)[-+:\d]*|utc|local|[hs]|ms|min)", text):
         word, note = plain(parts[1] or parts[3]), (parts[2] or parts[4]).strip()
-        is_abbreviation = word in TIME_WORDS and zones.is_zone(note.upper()) and zones.zone_named(note) is not None
-        zone = note if zones.is_zone(note) or is_abbreviation else ""
+        is_flow = "/" in note and word not in TIME_WORDS  # as in "P1 (m3/h)"
+        zone = note if not is_flow and zones.is_zone(note) else ""
         if word in TIME_WORDS and (parts[1] or len(note) > 1 or text[-2] in " _"):
             return next((name for name, units in _ELAPSED.items() if note.lower() in units.split()), word), zone
         return "", zone

@@ -7,6 +7,7 @@ import zoneinfo
 from collections import Counter, defaultdict
 
 _OFFSET = re.compile(r"(?:UTC|GMT)? ?([+-])([01]?\d):?([0-5]\d)?(?: ?[(\[]?[A-Za-z][\w/ ]*[)\]]?)?", re.IGNORECASE)
+_NAME = r"[A-Z]{1,4}T|MSK|[A-Z]\w+/[\w/+-]+"
 _UNIVERSAL = ("Z", "UTC", "GMT")
 _GERMAN = {"MEZ": "CET", "MESZ": "CEST"}
 _WINTER_AND_SUMMER = datetime.datetime(2025, 1, 15), datetime.datetime(2025, 7, 15)
@@ -14,9 +15,10 @@ _MAJORITY = 2 / 3  # of the zones with one abbreviation: CST is then America's, 
 
 
 def is_zone(text: str) -> bool:
-    """Whether it has the form of one, known or not."""
-    is_named = re.fullmatch(r"[A-Z]{1,4}T|MSK|[A-Z]\w+/[\w/+-]+", text)
-    return bool(is_named or _OFFSET.fullmatch(text)) or text.upper() in (*_UNIVERSAL, *_GERMAN)
+    """Whether it has the form of one. In lower case it must be known too."""
+    if _OFFSET.fullmatch(text) or text.upper() in (*_UNIVERSAL, *_GERMAN) or re.fullmatch(_NAME, text):
+        return True
+    return bool(re.fullmatch(_NAME, text.upper())) and zone_named(text) is not None
 
 
 def zone_named(text: str, own: datetime.tzinfo | None = None) -> datetime.tzinfo | None:

@@ -4,6 +4,7 @@ import codecs
 import math
 import re
 from pathlib import Path
+from typing import BinaryIO
 
 import charset_normalizer
 
@@ -33,7 +34,7 @@ def decoded(path: Path, encoding: str | None = None) -> tuple[str, str]:
         except UnicodeError as error:
             row = raw.count(b"\n", 0, getattr(error, "start", 0)) + 1
             raise InputError(f"{path}, row {row}: this is not {encoding} text.") from error
-        except LookupError as error:
+        except (LookupError, TypeError, ValueError) as error:
             raise InputError(f"There is no encoding {encoding!r}.") from error
 
     # Rows of digits and punctuation look like noise to its scores, so they neither exclude nor outrank Unicode.
@@ -58,14 +59,20 @@ def check_size(path: Path, size: int) -> None:
         raise InputError(f"{path} holds {size / 2**20:.0f} MB; the limit is {_MAX_BYTES // 2**20} MB.")
 
 
-def _read_bytes(path: Path) -> bytes:
+def readable(path: Path) -> BinaryIO:
+    """The file, opened."""
     if not path.is_file():
         raise InputError(f"There is no file {path}.")
-    check_size(path, path.stat().st_size)
     try:
-        raw = path.read_bytes()
+        return path.open("rb")
     except OSError as error:
         raise InputError(f"{path} cannot be read: {error.strerror}.") from error
+
+
+def _read_bytes(path: Path) -> bytes:
+    with readable(path) as file:
+        check_size(path, path.stat().st_size)
+        raw = file.read()
     if raw.startswith(_WORKBOOK_STARTS):
         raise InputError(f"{path} is a workbook, not text. Save it as CSV, or as xlsx under that ending.")
     return raw

@@ -29,7 +29,7 @@ def is_stamp(text: str) -> bool:
     return bool(_STAMP.search(text))
 
 
-def find(splits: Mapping[str, Rows], words: set[str], is_log: bool) -> Header:
+def find_header(splits: Mapping[str, Rows], words: set[str], is_log: bool) -> Header:
     """``splits`` has the first rows under each delimiter, and ``words`` the plain names that a header may hold."""
     options = [found for delimiter, rows in splits.items() for found in _above_times(rows, delimiter, words) if is_log]
     if options and (best := max(options, key=lambda option: option[0]))[0][:2] > (False, 1):

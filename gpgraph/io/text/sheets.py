@@ -13,9 +13,9 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.base.errors import InputError, listing
-from gpgraph.io.text import headers
 from gpgraph.io.text.decoding import ENCODING_ADVICE
 from gpgraph.io.text.grid import Grid, guarded, plain
+from gpgraph.io.text.headers import Header, Rows, find_header
 from gpgraph.io.text.notices import notice
 
 MAX_CELLS = 50_000_000
@@ -51,7 +51,7 @@ class Sheet:
         header_row: The header's row number; 0 if it has none.
         delimiter: None for a worksheet.
         titles: The rows above the header, by their numbers.
-        repeats: For each column whose header is there already, and so has a count added, that header.
+        headers: Of the columns that go by another name, as a repeated header does by one with a count.
     """
 
     origin: str
@@ -59,11 +59,11 @@ class Sheet:
     header_row: int
     delimiter: str | None
     titles: dict[int, str] = field(default_factory=dict)
-    repeats: dict[str, str] = field(default_factory=dict)
+    headers: dict[str, str] = field(default_factory=dict)
 
     def typed(self, column: str) -> str:
         """Its header as it is in the file."""
-        return self.repeats.get(column, column)
+        return self.headers.get(column, column)
 
     def error(self, row: int, cause: str) -> InputError:
         return InputError(f"{self.origin}, row {row}: {cause}")
@@ -189,12 +189,12 @@ def split(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells or line.split(delimiter)]
 
 
-def _header(origin: str, splits: dict[str, headers.Rows], hints: Hints) -> headers.Header:
+def _header(origin: str, splits: dict[str, Rows], hints: Hints) -> Header:
     if hints.header_row is None:
-        return headers.find(splits, set(map(plain, hints.vocabulary)), hints.is_log)
+        return find_header(splits, set(map(plain, hints.vocabulary)), hints.is_log)
     if (row := (hints.header_row or hints.first_row) - 1) >= min(map(len, splits.values())):
         raise InputError(f"{origin}: the header cannot be as far down as row {hints.header_row}.")
-    return headers.Header(row, max(splits, key=lambda mark: len(splits[mark][row])), not hints.header_row)
+    return Header(row, max(splits, key=lambda mark: len(splits[mark][row])), not hints.header_row)
 
 
 def _blocks(file: io.BytesIO, delimiter: str, width: int) -> Iterator[np.ndarray]:
@@ -204,7 +204,7 @@ def _blocks(file: io.BytesIO, delimiter: str, width: int) -> Iterator[np.ndarray
         yield from (block.to_numpy() for block in reader)
 
 
-def _under_header(origin: str, grid: Grid, header: headers.Header, rows: headers.Rows, is_log: bool) -> Sheet:
+def _under_header(origin: str, grid: Grid, header: Header, rows: Rows, is_log: bool) -> Sheet:
     grid = grid.headed({name: place for name, place in grid.places.items() if grid.is_filled(name).any()})
     names, body = list(grid.row(0).values()), grid.where(slice(int(not header.is_headless), None))
     body = body.where(body.is_filled(*body))
@@ -228,7 +228,7 @@ def _under_header(origin: str, grid: Grid, header: headers.Header, rows: headers
     repeats = {column: name for column, name in zip(columns, names, strict=True) if column != name}
     if repeats and not is_log:
         raise sheet.error(sheet.header_row, f"the header repeats {listing(dict.fromkeys(repeats.values()))}.")
-    return replace(sheet, cells=body.headed(dict(zip(columns, grid.places.values(), strict=True))), repeats=repeats)
+    return replace(sheet, cells=body.headed(dict(zip(columns, grid.places.values(), strict=True))), headers=repeats)
 
 
 def _numbered(names: list[str]) -> list[str]:

@@ -16,6 +16,7 @@ from gpgraph.io.text.sheets import MAX_CELLS
 
 UNCOMPUTED = "#FORMULA"  # stands for one that was saved without its value, as by a program that is no spreadsheet
 _FORMULA_ALONE = re.compile(rb"(?:</f>|<f [^>]*/>)(?:<v ?/>|<v></v>|</c>)")
+_DOUBLE_DAY = datetime.date(1900, 2, 28)  # it also stands for Excel's 29 February 1900
 _LONGEST_DURATION = 3660  # in days. A cell in h:mm that is past 24:00 comes as a date just after 1900, or 1904.
 
 
@@ -23,8 +24,8 @@ def worksheets(path: Path) -> dict[str, pd.DataFrame]:
     """Every worksheet that holds anything, without its empty rows and columns. Rows keep their numbers, from 0."""
     import openpyxl  # late, as most commands read no workbook
 
-    check_size(path, path.stat().st_size)
     try:
+        check_size(path, path.stat().st_size)
         with zipfile.ZipFile(path) as archive:
             check_size(path, sum(entry.file_size for entry in archive.infolist()))
             parts = (archive.read(name) for name in archive.namelist() if name.startswith("xl/worksheets/"))
@@ -68,16 +69,19 @@ def _shown(cell: Any) -> str:
     """With the percent sign or the unit that its format adds."""
     value = cell.value
     if isinstance(value, datetime.datetime):
-        return str(_as_duration(value, cell.parent.parent.epoch) or value)
+        return str(_as_duration(cell) or value)
     if type(value) not in (int, float) or not cell.has_style:
         return _typed(value)
     unit = _unit_of(cell.number_format)
     return _typed(float(f"{value * 100:.15g}")) + "%" if unit == "%" else f"{_typed(value)} {unit}".strip()
 
 
-def _as_duration(value: datetime.datetime, epoch: datetime.datetime) -> datetime.timedelta | None:
+def _as_duration(cell: Any) -> datetime.timedelta | None:
     from openpyxl.utils.datetime import to_excel
 
+    value, epoch = cell.value, cell.parent.parent.epoch
+    if value.date() == _DOUBLE_DAY:
+        raise ValueError(f"cell {cell.coordinate} could be 59 or 60 days from the start. Format it as [h]:mm.")
     if not 0 <= (value - epoch).days < _LONGEST_DURATION:
         return None
     return datetime.timedelta(milliseconds=round(to_excel(value, epoch) * 86_400_000))
