@@ -22,6 +22,7 @@ from gpgraph.io.epanet.patterns import scheduled
 from gpgraph.io.epanet.schedule import with_facts
 from gpgraph.io.epanet.settings import LinkFacts
 from gpgraph.io.epanet.wntr_model import parsed
+from gpgraph.io.text.locking import one_at_a_time
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,7 @@ class WaterLog:
     offsets: pd.Series
 
 
+@one_at_a_time
 def water_log(
     network: str | PathLike | Any,
     *,

@@ -28,20 +28,9 @@ def tables_of(snapshots: Tabled) -> dict[str, pd.DataFrame]:
 
 def imposed(snapshots: Tabled) -> np.ndarray:
     """``n x (b + inner)`` boundary potentials, then sources; ``n x b`` if no source was given."""
-    graph, layout, given = snapshots.graph, layout_of(snapshots.graph), tables_of(snapshots)
-    boundary = tables.name_index(graph.boundary)
-    if (absent := ~np.isin(layout.boundary, layout.vertex_positions(given["potentials"].columns, "potentials"))).any():
-        raise InputError(
-            f"A boundary potential is missing for {listing(boundary[absent])}. "
-            "Give each a column, with NaN where unknown."
-        )
-    sources = _by_vertex(graph, given["sources"], "sources", 0.0)
-    if (misplaced := np.nan_to_num(sources[:, layout.boundary]).any(axis=0)).any():
-        raise InputError(
-            f"sources names the boundary vertices {listing(boundary[misplaced])}. "
-            "What enters there follows from the potentials; pass it as inflows if it was measured."
-        )
-    return _side_by_side(graph, given["potentials"], None if given["sources"].empty else sources)
+    graph, given = snapshots.graph, tables_of(snapshots)
+    sources = None if given["sources"].empty else _by_vertex(graph, given["sources"], "sources", 0.0)
+    return _side_by_side(graph, given["potentials"], sources)
 
 
 def imposed_std(snapshots: Tabled) -> np.ndarray:
@@ -123,26 +112,71 @@ def throttling(snapshots: Tabled) -> np.ndarray | None:
 
 
 def check(snapshots: Tabled) -> None:
-    graph, layout, speeds = snapshots.graph, layout_of(snapshots.graph), tables_of(snapshots)["speeds"]
-    if (negative := speeds.to_numpy() < 0).any():
-        raise InputError(f"speeds is negative in {tables.cells(speeds, negative)}.")
-    is_open = edge_states(snapshots, snapshots.covariates)[..., 0] > 0
-    sources = imposed(snapshots)[:, len(graph.boundary) :]
-    states, first, of_row = np.unique(np.packbits(is_open, 1), axis=0, return_index=True, return_inverse=True)
-    for state, row in enumerate(first if sources.size and states.size else ()):
-        incidence = graph.incidence[np.flatnonzero(is_open[row])]
-        _, part = connected_components(incidence.T @ incidence, directed=False)
-        rows, is_cut = np.flatnonzero(of_row.ravel() == state), ~np.isin(part[layout.inner], part[layout.boundary])
-        if (found := is_cut & (np.nan_to_num(sources[rows]) != 0)).any():
-            row, starved = rows[found.any(1)][0], found[found.any(1)][0]
-            raise InputError(
-                f"In row {listing([speeds.index[row]])}, closed edges cut the vertices "
-                f"{listing(tables.name_index(graph.inner)[starved])} off from the boundary, yet they have sources."
-            )
+    """It builds no table of all edges or vertices in all rows, which would take longer than reading a long log."""
+    layout, given = layout_of(snapshots.graph), tables_of(snapshots)
+    if (negative := given["speeds"].to_numpy() < 0).any():
+        raise InputError(f"speeds is negative in {tables.cells(given['speeds'], negative)}.")
+    covariates = {f"The covariate {name!r}": table for name, table in snapshots.covariates.items()}
+    for what, table in ({"closed": given["closed"], "speeds": given["speeds"]} | covariates).items():
+        _require_states(table, what)
+        layout.edge_positions(table.columns, what)
+    _check_imposed(snapshots)
+    _check_supplied(snapshots)
     _sites(snapshots)
     settings(snapshots)
     throttling(snapshots)
     factors(snapshots)
+
+
+def _check_imposed(snapshots: Tabled) -> None:
+    layout, given = layout_of(snapshots.graph), tables_of(snapshots)
+    if (absent := ~np.isin(layout.boundary, layout.vertex_positions(given["potentials"].columns, "potentials"))).any():
+        raise InputError(
+            f"A boundary potential is missing for {listing(tables.name_index(snapshots.graph.boundary)[absent])}. "
+            "Give each a column, with NaN where unknown."
+        )
+    on_boundary = given["sources"].loc[
+        :, np.isin(layout.vertex_positions(given["sources"], "sources"), layout.boundary)
+    ]
+    if (misplaced := np.nan_to_num(on_boundary.to_numpy()).any(axis=0)).any():
+        raise InputError(
+            f"sources names the boundary vertices {listing(on_boundary.columns[misplaced])}. "
+            "What enters there follows from the potentials; pass it as inflows if it was measured."
+        )
+
+
+def _check_supplied(snapshots: Tabled) -> None:
+    """Refuse sources that closed edges cut off from the boundary."""
+    layout, given = layout_of(snapshots.graph), tables_of(snapshots)
+    closed, speeds, sources = given["closed"], given["speeds"], given["sources"]
+    if sources.empty:
+        return
+    shut = np.c_[closed.to_numpy() != 0, speeds.to_numpy() == 0]
+    switched = np.r_[layout.edge_positions(closed, "closed"), layout.edge_positions(speeds, "speeds")]
+    usually_open = ~layout.closed
+    usually_open[switched] = True
+    usually_open &= (layout.speeds > 0) | np.isin(np.arange(len(usually_open)), switched[closed.shape[1] :])
+    changes = np.flatnonzero(np.r_[True, (shut[1:] != shut[:-1]).any(1)])
+    packed = np.packbits(np.c_[shut[changes], np.ones(len(changes), bool)], 1)
+    _, first, of_change = np.unique(packed, axis=0, return_index=True, return_inverse=True)
+    of_row = np.repeat(of_change.ravel(), np.diff(np.r_[changes, len(shut)]))
+    places = layout.vertex_positions(sources, "sources")
+    for state, row in enumerate(changes[first]):
+        is_open = usually_open.copy()
+        is_open[switched[shut[row]]] = False
+        if is_open.all():
+            continue
+        incidence = layout.incidence[np.flatnonzero(is_open)]
+        _, part = connected_components(incidence.T @ incidence, directed=False)
+        if not (is_cut := ~np.isin(part[places], part[layout.boundary])).any():
+            continue
+        cut = sources.loc[:, is_cut].loc[of_row == state]
+        if (has_source := np.nan_to_num(cut.to_numpy()) != 0).any():
+            at = has_source.any(1).argmax()
+            raise InputError(
+                f"In row {listing([cut.index[at]])}, closed edges cut the vertices "
+                f"{listing(cut.columns[has_source[at]])} off from the boundary, yet they have sources."
+            )
 
 
 def _usual_coefficients(snapshots: Tabled) -> np.ndarray:
@@ -167,9 +201,13 @@ def _by_vertex(graph: FlowGraph, table: pd.DataFrame, what: str, fill: float | n
     return values
 
 
-def _by_edge(graph: FlowGraph, table: pd.DataFrame, what: str, fill: float | np.ndarray) -> np.ndarray:
+def _require_states(table: pd.DataFrame, what: str) -> None:
     if (gaps := np.isnan(table.to_numpy())).any():
         raise InputError(f"{what} is empty in {tables.cells(table, gaps)}. A state must be known in every row.")
+
+
+def _by_edge(graph: FlowGraph, table: pd.DataFrame, what: str, fill: float | np.ndarray) -> np.ndarray:
+    _require_states(table, what)
     values = np.full((len(table), len(graph.edges)), fill, dtype=float)
     values[:, layout_of(graph).edge_positions(table.columns, what)] = table.to_numpy()
     return values

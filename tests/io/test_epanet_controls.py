@@ -13,9 +13,11 @@ from town import TOWN, crossing, epanets_run, read_log, unfitted
 import gpgraph
 from gpgraph import DataWarning, InputError
 from gpgraph.io.epanet.day import typical_day
+from gpgraph.io.epanet.engine import opened
 
 SMALL_TANK = TOWN.replace("0 5 20 0", "0 5 8 0").replace("one 15 38", "one 22 38")
 BY_LEVEL = "[CONTROLS]\nLINK Lift CLOSED IF NODE Top ABOVE 4\nLINK Lift OPEN IF NODE Top BELOW 1.5"
+BY_PRESSURE = "[CONTROLS]\nLINK Lift CLOSED IF NODE C ABOVE 45.5\nLINK Lift OPEN IF NODE C BELOW 42"
 SHUT_BC = "THEN PIPE BC STATUS IS CLOSED\nELSE PIPE BC STATUS IS OPEN"
 AS_RULES = """[RULES]
 RULE full
@@ -45,7 +47,7 @@ def hours(*values):
         BY_LEVEL,
         AS_RULES,
         "[CONTROLS]\nLINK Lift 0.9 IF NODE Top ABOVE 3.5\nLINK Lift 1.2 IF NODE Top BELOW 2.5",
-        "[CONTROLS]\nLINK Lift CLOSED IF NODE C ABOVE 45.5\nLINK Lift OPEN IF NODE C BELOW 42",
+        BY_PRESSURE,
         f"{BY_LEVEL}\nLINK CA CLOSED AT CLOCKTIME 9:20 PM\nLINK CA OPEN AT CLOCKTIME 5 AM\n"
         "[TIMES]\nStart ClockTime 6 PM",
         f"{BY_LEVEL}\nLINK BC CLOSED AT TIME 30.5\nLINK CA CLOSED AT TIME 3 DISABLED",
@@ -75,7 +77,7 @@ def test_a_log_that_starts_anywhere_on_a_network_unlike_its_file(tmp_path, seed)
     assert (rows.closed.Lift == (status.Lift[rows.index] == 0)).mean() > 0.95
 
 
-@pytest.mark.parametrize("lines", [BY_LEVEL, AS_RULES])
+@pytest.mark.parametrize("lines", [BY_LEVEL, AS_RULES, BY_PRESSURE])
 def test_five_minute_rows_switch_when_the_tank_turns(tmp_path, lines):
     from_hours = town(f"{lines}\n[TIMES]\nRule Timestep 0:01")
     heads, _, status = epanets_run(from_hours, 120, step=300)
@@ -195,3 +197,10 @@ def test_reading_in_threads_gives_one_result_and_leaves_the_filters(tmp_path):
         days = list(pool.map(lambda _: typical_day(tmp_path / "net.inp", "file"), range(8)))
     assert all(day.closed.equals(days[0].closed) and day.potentials.equals(days[0].potentials) for day in days)
     assert warnings.filters == before
+
+    def times(_):
+        with opened(town(lines)) as project:
+            return [project("getcontrol", at, gives="iidid")[-1] for at in range(3, 603)]
+
+    with ThreadPoolExecutor(4) as pool:
+        np.testing.assert_allclose(list(pool.map(times, range(24))), [3600 * np.arange(600) + 1830] * 24, atol=1)

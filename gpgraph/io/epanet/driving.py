@@ -7,11 +7,12 @@ import numpy as np
 
 from gpgraph.io.epanet.controls import Controls
 from gpgraph.io.epanet.engine import EngineError, Project
+from gpgraph.io.epanet.patterns import DAY
 
 # The toolkit's codes.
-_DURATION, _HYDRAULIC_STEP, _REPORT_STEP, _CLOCK_START, _NOW = 0, 1, 5, 10, 11
+_DURATION, _HYDRAULIC_STEP, _PATTERN_STEP, _REPORT_STEP, _CLOCK_START, _NOW = 0, 1, 3, 5, 10, 11
 _ELEVATION, _HEAD_PATTERN, _LEVEL, _HEAD, _LEVEL_RANGE = 0, 2, 8, 10, (20, 21)
-_MULTIPLIER, _FROM_COLD = 4, 10
+_PATTERNS, _MULTIPLIER, _FROM_COLD = 3, 4, 10
 
 _FOREVER = 2**31 - 1  # seconds
 STEADY = "gpgraph-steady"  # a pattern of one value, since a demand without any gets the file's default
@@ -43,6 +44,7 @@ class Driver:
     Attributes:
         statements: The controls and rules that act on those.
         follows_flow: Whether any of their commands depends on more than levels and times.
+        period: The seconds after which all patterns and the clock repeat.
         ranges: Each tank's least and greatest level, as ``initial`` has its first.
     """
 
@@ -51,6 +53,8 @@ class Driver:
         self.statements = controls.restrict_to(asked)
         self.follows_flow = any(each.follows_flow for each in self.statements) or any(map(controls.has_pattern, asked))
         self.clock_start = project("gettimeparam", _CLOCK_START, gives="l")
+        lengths = (project("getpatternlen", at, gives="i") for at in project.each(_PATTERNS))
+        self.period = math.lcm(DAY, project("gettimeparam", _PATTERN_STEP, gives="l") * math.lcm(*lengths))
         self.ranges = {tank: level_range(project, tank) for tank in read.levels}
         self.initial = {tank: project.node_value(tank, _LEVEL) for tank in read.levels}
         self._floors = {tank: project.node_value(tank, _ELEVATION) for tank in read.levels}

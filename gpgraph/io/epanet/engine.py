@@ -9,18 +9,16 @@ import functools
 import importlib.util
 import re
 import tempfile
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+from gpgraph.io.text.locking import one_at_a_time
+
 _LAST_WARNING, _LEAST_VERSION, _SHOWN = 100, 20300, 3
 _EXTRA_TRIALS = 14
 _OUTPUTS: dict[str, Any] = {"i": ctypes.c_int, "l": ctypes.c_long, "d": ctypes.c_double, "s": ctypes.c_char * 256}
-
-# EPANET's parser keeps its place in a line with C's strtok, which all threads share.
-_PARSING = threading.Lock()
 
 
 class EngineError(Exception):
@@ -121,8 +119,8 @@ def opened(text: str, encoding: str = "utf-8") -> Iterator[Project]:
         source.write_bytes(re.sub(r"\r\n?", "\n", text).encode(encoding))
         project = Project(library(), encoding)
         try:
-            with _PARSING:
-                project("open", *map(bytes, (source, report, results)))
+            # The parser keeps its place in a line with C's strtok, which all threads share.
+            one_at_a_time(project.__call__)("open", *map(bytes, (source, report, results)))
         except EngineError as error:
             project("close")  # which writes the report
             project.close()

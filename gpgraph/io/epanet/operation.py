@@ -112,8 +112,9 @@ def _commands(driver: Driver, asked: list[Hashable], seconds: np.ndarray | None)
             seconds = seconds - (seconds[0] // _WEEK - 1) * _WEEK
         found = stepper.through(seconds.round().astype(np.int64))
     if stepper.undecided:
+        undecided = listing(names[link] for link in sorted(stepper.undecided))
         notice(
-            f"Between the levels at which controls switch {listing(names[link] for link in sorted(stepper.undecided))}, "
+            f"Between the levels at which controls switch {undecided}, "
             "only an earlier row could tell their state. As in EPANET, they have the file's initial one there. "
             "If they have not, give their status."
         )

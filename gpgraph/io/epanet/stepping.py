@@ -15,7 +15,7 @@ from gpgraph.io.epanet.driving import Driver, Levels, State
 from gpgraph.io.epanet.patterns import DAY
 
 _LEG, _LONGEST_LEG = 3600, 7 * DAY  # in seconds
-_MEMORY = 1000  # rows
+_MEMORY = 1000  # rows to look back on, after which the tanks' rates count as known
 _AT_MARK = 2e-3  # rules compare to a thousandth
 _AS_LOGGED = 0.011  # a level is rounded by no more
 _REACH = 1.5  # how far a tank may move, over the most that it has moved in as long
@@ -46,7 +46,8 @@ class Stepper:
         for tank, level in sorted({mark for each in driver.statements for mark in each.levels}):
             self._marks.setdefault(tank, []).append(level)
         self._rates = dict.fromkeys(self._marks, 0.0)
-        self._watched: dict[State, list[tuple[int, float]]] = {}
+        self._jumps = {tank: abs(np.diff(self._read.levels[tank])).tolist() for tank in self._marks}
+        self._watched: dict[State, set[tuple[int, float]]] = {}
         self.undecided: set[int] = set()
 
     def separately(self) -> np.ndarray:
@@ -69,15 +70,18 @@ class Stepper:
         is_timed = instants.searchsorted(seconds[ends], "right") > instants.searchsorted(seconds[starts] - _LEG)
         is_new = _changes([each[starts] for each in self._given()], len(starts))
         is_early = seconds[starts] < seconds[0] + DAY  # which shows how fast the tanks move
-        is_due = is_timed | is_new | is_early | self._driver.follows_flow
+        is_due = is_timed | is_new | is_early
 
         found = np.full((len(seconds), len(self._driver.asked)), np.nan)
         state = self._catch_up(instants[instants < seconds[0]], 0)
         last: Levels = {}  # where EPANET had the tanks when it last ran
         is_restless = False
+        calm: set[tuple | None] = set()  # the cases in which controls on the flow did nothing
         legs = map(Leg, starts.tolist(), ends.tolist(), seconds[starts].tolist(), seconds[ends].tolist())
         for leg, must_run, has_jumped in zip(legs, is_due.tolist(), is_new.tolist(), strict=True):
-            if not (must_run or is_restless or self._may_act(state, last, leg)):
+            case = self._case(state, leg) if self._driver.follows_flow else None
+            is_untried = self._driver.follows_flow and case not in calm
+            if not (must_run or is_restless or is_untried or self._may_act(state, last, leg)):
                 continue
             self._enter(leg, last, has_jumped, is_all=leg.then == seconds[-1])
             if leg.then - leg.now > _LONGEST_LEG:
@@ -89,6 +93,8 @@ class Stepper:
             for time, changed in changes:
                 found[leg.row + seconds[leg.row : leg.end + 1].searchsorted(time) : leg.end + 1] = changed
             is_restless = any(changed != state for _, changed in changes)
+            if case and not is_restless:
+                calm.add(case)
             state = changes[-1][1]
         return found[np.maximum.accumulate(np.where(np.isnan(found[:, 0]), 0, np.arange(len(found))))]
 
@@ -116,9 +122,12 @@ class Stepper:
             low, high = driver.ranges[tank]
             if miss <= max(_WRONG * move, _WRONG * abs(goal[tank] - start[tank]), _SLIGHT * (high - low)):
                 continue
+            if self._is_erratic(tank, leg):
+                continue
             way = int(math.copysign(1, reached[tank] - goal[tank]))
             tried, least = [changes[0][1]], _BETTER * miss
-            ahead = (mark for mark in marks[::way] if way * (mark - start[tank]) > 0)
+            watching = self._watching(tried[0])
+            ahead = (mark for mark in marks[::way] if way * (mark - start[tank]) > 0 and (tank, mark) in watching)
             for mark in (mark for mark in ahead if self._may_have_touched(tank, mark, way, leg)):
                 other = self._after_touching(leg.now, leg.row, tried[0], {tank: mark + 2 * way * _AT_MARK})
                 if other in tried:
@@ -134,8 +143,17 @@ class Stepper:
         """Not if a row has shown the tank past its marks on the other side, and none since then near this one."""
         levels = way * self._read.levels[tank][max(leg.row - _MEMORY, 0) : leg.row + 1]
         shown = np.flatnonzero(levels <= min(way * each for each in self._marks[tank]))
-        reach = _REACH * self._rates[tank] * (leg.then - leg.now)
-        return not len(shown) or levels[shown[-1] :].max() + reach > way * mark
+        return not len(shown) or levels[shown[-1] :].max() + self._reach(tank, leg) > way * mark
+
+    def _is_erratic(self, tank: int, leg: Leg) -> bool:
+        """Whether its level jumps further from a row to the next than any flow could move it in a leg."""
+        if leg.row < _MEMORY or leg.end == leg.row:
+            return False
+        most = _REACH * self._rates[tank] * max(leg.then - leg.now, _LEG)
+        return max(self._jumps[tank][leg.row : leg.end]) > most
+
+    def _reach(self, tank: int, leg: Leg) -> float:
+        return _REACH * self._rates[tank] * (leg.then - leg.now) + _AT_MARK
 
     def _after_touching(self, now: int, row: int, state: State, moved: Levels) -> State:
         """What is left of a state in a row, if just before it some tanks were elsewhere."""
@@ -160,16 +178,30 @@ class Stepper:
 
     def _may_act(self, state: State, last: Levels, leg: Leg) -> bool:
         """Whether a tank has passed a mark at which the state can change, or may do so in the leg."""
+        for tank, mark in self._watching(state):
+            level = self._read.levels[tank].item(leg.row)
+            if (level > mark) != (last[tank] > mark):
+                return True
+            if abs(level - mark) < self._reach(tank, leg) and not self._is_erratic(tank, leg):
+                return True
+        return False
+
+    def _case(self, state: State, leg: Leg) -> tuple | None:
+        """What decides the flow in a leg of a fast log, with the levels rounded; None if that hardly recurs."""
+        if leg.end == leg.row + 1 or self._read.heads or self._read.demands:
+            return None
+        ranges, levels = self._driver.ranges, self._driver.levels(leg.row)
+        fills = (level // (_SLIGHT * (ranges[tank][1] - ranges[tank][0]) + _AT_MARK) for tank, level in levels.items())
+        given = (each[leg.row].tobytes() for each in self._read.commands.values())  # NaN does not equal itself
+        return state, leg.now % self._driver.period, leg.then - leg.now, *fills, *given
+
+    def _watching(self, state: State) -> set[tuple[int, float]]:
+        """The tanks and marks of the statements that could change a state."""
         if state not in self._watched:
             under = dict(zip(self._driver.asked, state, strict=True))
             acting = (x for x in self._driver.statements if any(under.get(link, to) != to for link, to in x.actions))
-            self._watched[state] = list({mark for each in acting for mark in each.levels})
-        for tank, mark in self._watched[state]:
-            level = self._read.levels[tank].item(leg.row)
-            reach = _REACH * self._rates[tank] * (leg.then - leg.now) + _AT_MARK
-            if abs(level - mark) < reach or (level > mark) != (last[tank] > mark):
-                return True
-        return False
+            self._watched[state] = {mark for each in acting for mark in each.levels}
+        return self._watched[state]
 
     def _has_passed(self, tank: int, last: Levels, levels: Levels) -> bool:
         low, high = sorted((last[tank], levels[tank]))
