@@ -299,8 +299,8 @@ def test_too_many_crossings_are_refused_with_their_number_unless_the_domain_has_
 
 
 def test_a_map_that_memory_cannot_hold_is_refused(tmp_path, monkeypatch):
-    monkeypatch.setattr("gpgraph.io.fractures.faces._FLOATS_PER_EDGE", 2**50)
-    with pytest.raises(InputError, match="A map of 3 traces with 0 crossings needs about"):
+    monkeypatch.setattr("gpgraph.io.room._FLOATS_PER_EDGE", 2**50)
+    with pytest.raises(InputError, match="A map of 6 points needs about"):
         lengths(rungs(tmp_path / "map.geojson"))
 
 

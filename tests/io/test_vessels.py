@@ -13,7 +13,7 @@ from helpers import error_of
 from vtkmodules.util.numpy_support import numpy_to_vtk
 from vtkmodules.vtkCommonCore import vtkObject, vtkPoints
 from vtkmodules.vtkCommonDataModel import vtkCellArray, vtkPolyData
-from vtkmodules.vtkIOXML import vtkXMLPolyDataWriter
+from vtkmodules.vtkIOXML import vtkXMLPolyDataReader, vtkXMLPolyDataWriter
 
 import gpgraph
 from gpgraph import DataWarning, InputError, Snapshots, from_centreline, read_svzerod
@@ -454,6 +454,21 @@ def test_what_a_centrelines_header_shows_to_be_wrong_is_named(tmp_path, capfd, o
     with pytest.raises(InputError, match=message):
         from_centreline(path)
     assert capfd.readouterr().err == ""
+
+
+@pytest.mark.parametrize("mode", ["Ascii", "Binary", "Appended", "raw"])
+def test_a_centreline_is_read_and_measured_in_each_of_vtks_encodings(tmp_path, monkeypatch, mode):
+    (reader := vtkXMLPolyDataReader()).SetFileName(str(path := tmp_path / "a.vtp"))
+    polydata(path, np.eye(4, 3), [(0, 1, 2), (1, 3)] * 2, Radius=[0.1] * 4)
+    reader.Update()
+    (writer := vtkXMLPolyDataWriter()).SetFileName(str(path))
+    writer.SetInputData(reader.GetOutput())
+    writer.EncodeAppendedDataOff() if mode == "raw" else getattr(writer, f"SetDataModeTo{mode}")()
+    writer.Write()
+    assert sorted(from_centreline(path).to_tables()[0].length) == pytest.approx([1, 2**0.5, 2**0.5])
+    monkeypatch.setattr("gpgraph.io.vessels.polydata.MAX_POINTS", 4)
+    with pytest.raises(InputError, match="10 points along its lines; the limit is 8"):
+        from_centreline(path)
 
 
 def test_centrelines_are_read_in_threads_and_leave_vtks_own_warnings_on(tmp_path):

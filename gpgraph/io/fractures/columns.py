@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gpgraph.base.errors import InputError
+from gpgraph.io.room import check_room_to_read
 from gpgraph.io.text.decoding import read_text
 
 Lines = list[tuple[int, str]]
@@ -14,6 +15,7 @@ _TO_BLANKS = str.maketrans(',;"\x1a', "    ")
 
 def lines_of(path: Path, encoding: str | None) -> Lines:
     """The number and the text of each line that is neither empty nor a comment, with blanks between its fields."""
+    check_room_to_read(path, "rows")
     lines = enumerate(map(str.strip, read_text(path, encoding).translate(_TO_BLANKS).splitlines()), 1)
     return [(number, line) for number, line in lines if line and not line.startswith("#")]
 

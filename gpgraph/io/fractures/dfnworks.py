@@ -11,7 +11,8 @@ import pandas as pd
 from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.io.fractures.columns import Lines, is_number, lines_of, numbers, require
-from gpgraph.io.fractures.faces import LEFT_TO_RIGHT, check_faces, check_room, driven
+from gpgraph.io.fractures.faces import LEFT_TO_RIGHT, check_faces, driven
+from gpgraph.io.room import check_room, check_room_to_read
 from gpgraph.io.text.documents import read_json
 from gpgraph.io.text.locking import one_at_a_time
 from gpgraph.io.text.notices import notice
@@ -141,6 +142,7 @@ def _not_zero(lengths: np.ndarray) -> np.ndarray:
 
 
 def _from_node_link(path: Path, encoding: str | None) -> FlowGraph:
+    check_room_to_read(path, "fractures")
     found = read_json(path, encoding)
     try:
         edges, vertices = _node_link_tables(found)

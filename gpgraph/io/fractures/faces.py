@@ -5,27 +5,19 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-import torch
 
 from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.pruning import pruned
 from gpgraph.io.proximity import clusters
-from gpgraph.runtime.memory import check_memory
 
 LEFT_TO_RIGHT = ("left", "right")
-_FLOATS_PER_EDGE = 200  # at the peak of building a graph
 
 
 def check_faces(faces: Sequence[str], known: Collection[str]) -> None:
     is_list = pd.api.types.is_list_like(faces) and all(isinstance(face, str) for face in faces)
     if not is_list or len(set(faces)) < 2 or not set(faces) <= set(known):
         raise InputError(f"faces must list at least two of {listing(known)}, not {faces!r}.")
-
-
-def check_room(job: str, edges: int, fewer: str) -> None:
-    """Refuse a graph of so many edges if the memory that is left cannot hold it."""
-    check_memory(job, {fewer: edges * _FLOATS_PER_EDGE}, torch.device("cpu"))
 
 
 def driven(

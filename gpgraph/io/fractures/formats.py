@@ -8,6 +8,7 @@ from gpgraph.io.fractures.dfnworks import FRACTURES, INTERSECTIONS, from_dfnwork
 from gpgraph.io.fractures.geojson import is_geojson
 from gpgraph.io.fractures.statoil import from_statoil
 from gpgraph.io.fractures.traces import from_traces
+from gpgraph.io.room import check_room_to_read
 from gpgraph.io.text.documents import read_json
 from gpgraph.io.text.notices import quietly
 
@@ -20,6 +21,7 @@ def fracture_reader(path: Path, encoding: str | None = None) -> Callable[..., Fl
     if path.is_dir() or path.name.endswith(("_link1.dat", "_link2.dat", "_node1.dat", "_node2.dat")):
         return from_statoil
     if suffix == ".json" and path.is_file():
+        check_room_to_read(path, "edges")
         with quietly():
             found = read_json(path, encoding)
         return from_dfnworks if "nodes" in found else from_traces if is_geojson(found) else None

@@ -8,10 +8,10 @@ import pandas as pd
 import shapely
 
 from gpgraph.base.errors import InputError
-from gpgraph.io.fractures.faces import check_room
 from gpgraph.io.fractures.outline import Rim
 from gpgraph.io.fractures.projection import Plane
 from gpgraph.io.proximity import clusters, first_within
+from gpgraph.io.room import check_room
 
 MAX_CROSSINGS = 500_000
 ROUNDING = 1e-3  # of the snap: what lies this near to a line is on it
@@ -51,6 +51,8 @@ class _Marks(NamedTuple):
 
 def check_crossings(lines: np.ndarray, bounds: np.ndarray, snap: float) -> None:
     """Count the crossings and abutments within the bounds, a few traces at a time, before any is computed."""
+    points = int(shapely.get_num_coordinates(lines).sum())
+    check_room(f"A map of {points:,} points", points, "points")
     parts = shapely.get_parts(lines)
     segments = _Segments(parts)
     window = bounds + snap * np.array([-1, -1, 1, 1])
@@ -72,7 +74,8 @@ def check_crossings(lines: np.ndarray, bounds: np.ndarray, snap: float) -> None:
     at_once = max(_PAIRS_AT_ONCE // len(shapes), 8)
     count = _count(crossings, len(shapes), at_once, "crossings")
     count = max(count, _count(abutments, len(ends), at_once, f"ends within {snap:.3g} of another trace"))
-    check_room(f"A map of {len(parts):,} traces with {count:,} crossings", 2 * count + len(parts), "traces")
+    # A crossing makes two edges, and its shapes take as much again as three.
+    check_room(f"A map of {len(parts):,} traces with {count:,} crossings", 5 * count + points, "traces")
 
 
 def _count(count_of: Callable[[np.ndarray], float], total: int, at_once: int, what: str) -> int:

@@ -10,7 +10,8 @@ import pandas as pd
 from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.graph import FlowGraph
 from gpgraph.io.fractures.columns import Lines, lines_of, numbers, require
-from gpgraph.io.fractures.faces import LEFT_TO_RIGHT, check_faces, check_room, driven
+from gpgraph.io.fractures.faces import LEFT_TO_RIGHT, check_faces, driven
+from gpgraph.io.room import check_room
 from gpgraph.io.text.locking import one_at_a_time
 from gpgraph.io.text.notices import notice
 

@@ -17,6 +17,7 @@ from gpgraph.io.fractures.junctions import ROUNDING, check_crossings, pieces_of
 from gpgraph.io.fractures.outline import FACES, Rim, cut_off, default_box
 from gpgraph.io.fractures.projection import Plane, named_crs, plane_for, reprojected, unstated_crs
 from gpgraph.io.fractures.trace_map import FURTHEST, TraceMap
+from gpgraph.io.room import check_room_to_read
 from gpgraph.io.text.locking import one_at_a_time
 from gpgraph.io.text.notices import notice
 
@@ -56,6 +57,7 @@ def from_traces(
     if snap is not None:
         check_positive(snap, "snap")
     path = Path(path)
+    check_room_to_read(path, "traces")
     reader = geojson if _is_geojson(path) else porepy
     traces = reader.read_traces(path, encoding)
     plane, outline = _plane_and_outline(path, traces, domain, crs, encoding)
@@ -95,6 +97,7 @@ def _plane_and_outline(
         domain = _area_beside(path)
     outline, outline_crs = traces.outline, None
     if isinstance(domain, str | PathLike):
+        check_room_to_read(Path(domain), "points")
         outline, outline_crs = geojson.read_outline(Path(domain), encoding)
     # An outline that lies where the traces do shares their system, whichever file states it.
     is_with_traces = outline is not None and shapely.intersects(shapely.envelope(traces.lines), outline).any()

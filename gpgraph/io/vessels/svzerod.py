@@ -12,6 +12,7 @@ from gpgraph.inputs.arguments import check_choice, check_count
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.inputs.units import MMHG
+from gpgraph.io.room import check_room_to_read
 from gpgraph.io.text.documents import read_json
 from gpgraph.io.text.locking import one_at_a_time
 from gpgraph.io.text.notices import notice
@@ -45,6 +46,7 @@ def read_svzerod(
     check_count(frames, "frames", least=4)
     check_choice(pressure, _PRESSURES, "pressure")
     path = Path(path)
+    check_room_to_read(path, "vessels")
     content = read_json(path, encoding)
     if not content.get("vessels"):
         raise InputError(f"{path} is not an svZeroDSolver network: it has no 'vessels'.")
