@@ -90,6 +90,7 @@ def test_traces_are_snapped_and_cut_off_at_the_area_beside_them(tmp_path):
         "# FID,START_X,START_Y,END_X,END_Y\n0.0e+00,0,1,8,7\n1.0e+00,0,8,8,8\n",
         "# START_X START_Y END_X END_Y\n0 1 8 7\n0 8 8 8\n",
         'END_X;END_Y;START_X;START_Y;set\n8,0;7,0;0,0;1,0;"set A"\n8;8;0;8;\n',
+        "START_X,START_Y,END_X,END_Y,set\n0,1,8,7,old; wet\n0,8,8,8,new\n",
         "x1,y1,x2,y2\n0,1,8,7\n0,8,8,8\n",
         "#FID, PT_X, PT_Y\n7,0,1\n3,0,8\n7,4,4\n7,8,7\n3,8,8\n",
         "FID,PT_X,PT_Y\nA,0,1\nA,4,4\nA,8,7\nB,0,8\nB,8,8\n",
@@ -100,6 +101,12 @@ def test_every_form_of_porepys_table_gives_the_same_two_fractures(tmp_path, text
     (path := tmp_path / "network.csv").write_text(text)
     assert driven_points(path) == [[0, 1], [0, 8], [8, 7], [8, 8]]
     assert lengths(path) == pytest.approx([8, 10])
+
+
+def test_a_title_above_a_table_without_a_header_is_named(tmp_path):
+    (path := tmp_path / "network.csv").write_text("North wall,,,,\n1,0,1,8,7\n")
+    with pytest.warns(DataWarning, match="title rows 'North wall' are not used"):
+        assert lengths(path) == pytest.approx([10])
 
 
 def test_a_bare_first_row_is_the_domain_if_it_holds_the_traces(tmp_path):
@@ -122,6 +129,7 @@ def test_an_empty_aperture_takes_the_median_and_a_point_is_no_trace(tmp_path):
     ("text", "message"),
     [
         ("0,0,1,1\n-9,0.5,9,0.5\n", "row 1: this could be the domain or a trace"),
+        ("n/a,0,9,9\nSTART_X,START_Y,END_X,END_Y\n0,1,8,7\n", "row 1: .* is not a domain"),
         ("0,0,0,1,1,1\n0.5,0,0,0.5,1,0,0.5,1,1\n", "three dimensions"),
         ("0,1,8,7,0.1\n0,8,8,8,0.2\n", "first column does not number the traces"),
         ("START_X,START_Y,END_X,END_Y\n0,1,8,7\n0,8,,8\n", "row 3: a coordinate is missing"),

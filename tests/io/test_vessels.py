@@ -299,6 +299,7 @@ def test_a_vessel_that_fills_slowly_has_its_capacity_where_the_solver_has(tmp_pa
 def test_an_outlet_without_resistance_holds_its_pressure(tmp_path):
     model = copy.deepcopy(MODEL)
     model["boundary_conditions"][2]["bc_values"]["R"] = 0
+    model["vessels"][2]["vessel_id"] = model["junctions"][0]["outlet_vessels"][1] = 2.0
     assert max(differences(tmp_path, model)) < 0.005
 
 

@@ -109,13 +109,15 @@ def _domain_in_titles(sheet: Sheet) -> np.ndarray | None:
     """A row of numbers above the header. Other titles are named, unless they are comments."""
     domain, unused = None, []
     for row, title in sheet.titles.items():
-        words = title.replace(",", ".").split()
-        if len(words) > 2 and all(map(is_number, words)):
-            domain = np.array(words, float)
-            if not _is_box(domain):
-                raise sheet.error(row, "above the header, numbers must be the domain: x_min, y_min, x_max and y_max.")
-        elif not title.startswith("#"):
+        if title.startswith("#"):
+            continue
+        words = (title if "." in title or sheet.delimiter == "," else title.replace(",", ".")).split()
+        if sum(bool(re.fullmatch(r"[-+\d.,eE]+", word)) for word in words) <= max(len(words) / 2, 1):
             unused.append(title)
+            continue
+        domain = np.array([float(word) if is_number(word) else np.nan for word in words])
+        if not _is_box(domain):
+            raise sheet.error(row, f"{title!r} is above the traces, but is not a domain x_min, y_min, x_max, y_max.")
     if unused:
         sheet.notice(f"the title rows {listing(unused)} are not used")
     return domain

@@ -64,9 +64,7 @@ def from_traces(
     lines = plane.of(traces.lines)
 
     bounds = shapely.total_bounds(lines if outline is None else outline)
-    if snap is None:
-        snap = _SNAP * float(np.hypot(*(bounds[2:] - bounds[:2])))
-    snap = max(snap, 10 * np.spacing(abs(bounds).max()) / ROUNDING)
+    snap = _snap(path, snap, bounds)
     try:
         check_crossings(lines, bounds, snap)
         if outline is None:
@@ -118,6 +116,15 @@ def _plane_and_outline(
     elif domain is not None:
         return plane, _box(path, domain, plane)
     return plane, None if outline is None else shapely.make_valid(plane.of(outline))
+
+
+def _snap(path: Path, given: float | None, bounds: np.ndarray) -> float:
+    diagonal = float(np.hypot(*(bounds[2:] - bounds[:2])))
+    if given is not None and given > diagonal / 2:
+        raise InputError(f"snap is {given:g}, but the map of {path} is only {diagonal:.3g} across.")
+    # Far from the origin the coordinates themselves are coarse.
+    finest = 10 * np.spacing(abs(bounds).max()) / ROUNDING
+    return max(_SNAP * diagonal if given is None else given, finest)
 
 
 def _area_beside(path: Path) -> Path | None:

@@ -40,10 +40,11 @@ def read_number_table(path: Path, vocabulary: Collection[str], encoding: str | N
 
 
 def _delimiter(line: str) -> str:
-    """A comma comes last, since it may be the decimal mark."""
+    """A comma comes last, since it may be the decimal mark. Several commas before any other mark are not."""
     bare = re.sub(_QUOTED, "0", line).strip()
-    if mark := next((mark for mark in ";|" if mark in bare), None):
-        return mark
+    for mark in ";|":
+        if mark in bare and bare.partition(mark)[0].count(",") < _LEAST_NUMBERS:
+            return mark
     parts = [cell.strip() for cell in bare.split(",")]
     if len(parts) > 1 and not any(re.search(r"\d\s+[-+.\d]", cell) for cell in parts[:_LEAST_NUMBERS]):
         return ","
@@ -75,5 +76,6 @@ def _header_and_first_row(lines: list[str], words: set[str]) -> tuple[int | None
     if not values:
         return None, None
     above = max((row for row in filled if row < values[0]), default=None)
-    is_header = above in uncommented and len(_names(lines[above or 0])) == len(_cells(lines[values[0]]))
+    names = _names(lines[above]) if above is not None and above in uncommented else []
+    is_header = sum(map(bool, names)) > 1 and len(names) == len(_cells(lines[values[0]]))
     return above if is_header else None, values[0]

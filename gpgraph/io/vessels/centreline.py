@@ -104,8 +104,8 @@ def _inlet(tree: nx.Graph, network: Joined, area: np.ndarray, given: int | None)
         raise InputError("It is not a network of vessels: its lines have no ends.")
     if given is None:
         inlet = max(ends, key=lambda point: (area[point], point == network.root))
-    elif isinstance(given, Integral) and 0 <= given < len(area) and network.same[given] in ends:
-        inlet = int(network.same[given])
+    elif isinstance(given, Integral) and 0 <= given < len(area) and network.same[int(given)] in ends:
+        inlet = int(network.same[int(given)])
     else:
         raise InputError(f"inlet must be one of the end points {listing(ends)}, not {given!r}.")
     if apart := sorted(set(tree) - nx.node_connected_component(tree, inlet)):

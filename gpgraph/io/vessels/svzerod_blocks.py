@@ -7,7 +7,7 @@ import networkx as nx
 
 from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.tables import require_unique
-from gpgraph.io.vessels.svzerod_fields import Waveform, constant, entries, field, parameters
+from gpgraph.io.vessels.svzerod_fields import Waveform, constant, entries, field, parameters, whole
 
 NEGLIGIBLE = 1e-4  # a resistance or an inertia, beside those of the vessels
 _BLOCKS_LEFT_OUT = ("valves", "chambers", "closed_loop_blocks", "external_solver_coupling_blocks")
@@ -142,7 +142,7 @@ class Circuit:
         what = f"the junction {name!r}"
         facing = "outlet" if end == "inlet" else "inlet"
         if f"{end}_blocks" not in junction or junction.keys() >= {"inlet_vessels", "outlet_vessels"}:
-            numbers = field(junction, f"{end}_vessels", what, list)
+            numbers = list(map(whole, field(junction, f"{end}_vessels", what, list)))
             if unknown := [each for each in numbers if not isinstance(each, int) or each not in self._vessels]:
                 raise InputError(f"The vessels {listing(unknown)} of {what} are not defined.")
             return [(number, facing) for number in numbers]

@@ -20,10 +20,16 @@ def entries(content: dict, key: str) -> list[dict]:
     return found
 
 
+def whole(value: Any) -> Any:
+    """As in the solver, 3.0 is the number 3."""
+    return int(value) if isinstance(value, float) and value.is_integer() else value
+
+
 def field(entry: dict, key: str, what: str, kind: type) -> Any:
-    if key not in entry or not isinstance(entry[key], kind):
+    value = whole(entry.get(key)) if kind is int else entry.get(key)
+    if key not in entry or not isinstance(value, kind):
         raise InputError(f"{key!r} of {what} is {'not ' + _KINDS[kind] if key in entry else 'missing'}.")
-    return entry[key]
+    return value
 
 
 def parameters(entry: dict, key: str, what: str, known: Collection[str]) -> dict:
@@ -103,4 +109,4 @@ def _numbers(values: dict, key: str, what: str) -> np.ndarray:
     found = given if isinstance(given, list) else [given]
     if not found or not all(type(value) in (int, float) and abs(value) < _LARGEST for value in found):
         raise InputError(f"{key!r} of {what} must be a number or a list of numbers, not {str(given)[:40]}.")
-    return np.array(found, dtype=float)
+    return np.array([value if abs(value) > 1 / _LARGEST else 0 for value in found], dtype=float)
