@@ -80,6 +80,9 @@ nav:
       - reference/time-series.md
       - reference/files.md
       - reference/epanet.md
+      - reference/fractures.md
+      - reference/vessels.md
+      - reference/stored-models.md
       - reference/command-line.md
       - reference/botorch.md
       - reference/api.md

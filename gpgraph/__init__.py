@@ -2,8 +2,10 @@
 
 import lazy_loader
 
-import gpgraph.base.moved
 import gpgraph.base.version
+import gpgraph.storage.hooks
+
+gpgraph.storage.hooks.install()
 
 # The public names are in the stub. They load on first use, so that the command line can answer without importing torch.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -1,5 +1,6 @@
 from . import datasets as datasets
 from . import plots as plots
+from . import settings as settings
 from .base.errors import ConvergenceWarning as ConvergenceWarning
 from .base.errors import DataWarning as DataWarning
 from .base.errors import InputError as InputError
@@ -41,7 +42,6 @@ from .prediction.draws import Interval as Interval
 from .prediction.hodge import hodge_decomposition as hodge_decomposition
 from .prediction.results import Means as Means
 from .prediction.results import Prediction as Prediction
-from .runtime import settings as settings
 from .surrogate.port_map import Surrogate as Surrogate
 
 __version__: str

@@ -1,3 +1,5 @@
-from gpgraph.cli import program
+import sys
 
-program()
+from gpgraph.cli import main
+
+sys.exit(main())

@@ -1,3 +1,3 @@
 """The release's number. docs/how-to/upgrading.md needs a section for each."""
 
-VERSION = "0.4.0"
+VERSION = "0.5.0"

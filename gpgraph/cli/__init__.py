@@ -1,36 +1,15 @@
 """The command line. Each command imports what it needs, so that ``--help`` answers at once."""
 
 import argparse
-import atexit
-import gc
 import io
-import os
 import sys
 import warnings
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
 from gpgraph.base.errors import InputError
 from gpgraph.base.version import VERSION
-
-_NEW_OBJECTS = 50_000  # between collections; torch imports more of itself on first use
-
-
-def program() -> None:
-    """Run :func:`main`, and end the process without the wait for Python to take torch apart."""
-    status: list[int] = []
-    atexit.register(_leave, status)  # first, so that it runs after all others
-    status.append(main())
-    sys.exit(*status)
-
-
-def _leave(status: list[int]) -> None:
-    if status:  # or else main has raised, and Python reports it
-        for stream in filter(None, (sys.stdout, sys.stderr)):
-            stream.flush()
-        os._exit(*status)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -41,34 +20,19 @@ def main(argv: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
+            warnings.filterwarnings("ignore", module="openpyxl")  # its remarks are on styles and extensions
             command = options.pop("command")
-            with _uncollected() if argv is None else nullcontext():
-                guard = import_module("gpgraph.cli.guard")
-                guard.check_inputs_are_safe(command, options)
-                guard.warn_of_idle_options(options)
-                run = import_module(f"gpgraph.cli.{command}").run
-            run(**options)
+            guard = import_module("gpgraph.cli.guard")
+            guard.check_inputs_are_safe(command, options)
+            guard.warn_of_idle_options(options)
+            import_module(f"gpgraph.cli.{command}").run(**options)
     except (InputError, OSError) as error:
         print(f"gpgraph: error: {error}", file=sys.stderr)
         return 2
     except KeyboardInterrupt:
-        if argv is None:  # the process ends, and a half-written workbook would complain as it is collected
-            sys.unraisablehook = lambda _: None
         print("gpgraph: interrupted", file=sys.stderr)
         return 130
     return 0
-
-
-@contextmanager
-def _uncollected() -> Iterator[None]:
-    """Keep the collector from searching what is imported, which is never garbage."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.set_threshold(_NEW_OBJECTS)
-        gc.enable()
 
 
 def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
@@ -165,7 +129,7 @@ def _parser() -> argparse.ArgumentParser:
 
     demo = commands.add_parser("demo", help="learn a generated nonlinear network, and draw the result")
     demo.add_argument("-o", "--output", type=Path, default=Path("gpgraph-demo.png"), help="default: %(default)s")
-    demo.add_argument("--seed", type=_count, default=0, help="chooses the network; default: %(default)s")
+    demo.add_argument("--seed", type=_count, default=4, help="chooses the network; default: %(default)s, a typical one")
 
     paper = commands.add_parser("paper", help="rerun the paper's experiments on generated data, by both methods")
     paper.add_argument("-o", "--output", type=Path, default=Path("gpgraph-paper"), help="folder; default: %(default)s")

@@ -12,10 +12,8 @@ from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.inputs.words import Words
 from gpgraph.plots.overview import overview
 from gpgraph.prediction.lowest import Pressures
-from gpgraph.runtime.one_off import one_off
 
 
-@one_off()
 def run(
     model: Path, data: Path | None, output: Path, plot: Path | None, sources: bool, modes: Path | None, **reading: Any
 ) -> None:

@@ -42,7 +42,7 @@ def read_for_network(network: Path, data: Path | None, units: str | None, **read
     if network.suffix.lower() == ".vtp":
         raise InputError(f"{network} holds no conditions, so name a folder of them.")
     if network.suffix.lower() == ".json":
-        return read_svzerod(network)
+        return read_svzerod(network, encoding=reading["encoding"])
     return typical_day(network, units or "file", reading["encoding"])
 
 

@@ -45,14 +45,8 @@ def data_problems(posterior: Posterior) -> list[str]:
             "There are no readings, so nothing was learned: predictions are the graph's guesses, with their errors.",
             *unused_columns(layout_of(problem.graph)),
         ]
-    if problem.records.is_standardised:
-        return [
-            "Every column of the readings has mean 0 and standard deviation 1, so they seem to have been standardised. "
-            "They then no longer balance, and no flux laws fit them. Pass them in physical units: the model scales "
-            "them itself. In Ax, leave out the transforms Winsorize, BilogY and StandardizeY."
-        ]
     found = [*unused_columns(layout_of(problem.graph)), _unused_laws(posterior), _unfixed_scale(posterior)]
-    found += [_unused_waveforms(problem), _of_devices(posterior), *_set_aside(problem)]
+    found += [_of_devices(posterior), *_set_aside(problem)]
     if evidence := posterior.evidence:
         if isinstance(posterior, TimePosterior) and (failure := _unfitted_run(posterior, evidence)):
             return [sentence for sentence in (failure, *found) if sentence]  # no sensor is to blame then
@@ -124,7 +118,7 @@ def _unused_laws(posterior: Posterior) -> str | None:
     """What the graph states of its laws, and this kind of fit does not take."""
     problem, layout = posterior.problem, layout_of(posterior.problem.graph)
     if isinstance(posterior, TimePosterior) and posterior.is_in_other_units:
-        return "The snapshots seem to be in other units than the graph, so its guesses were rescaled. Convert them."
+        return "The snapshots are in other units than the graph, so its guesses were rescaled."
     if not isinstance(posterior, SteadyPosterior):
         curved, choices = listing(problem.graph.edges[edge] for edge in layout.laws.pieces), problem.choices
         unused = [f"the curves of the edges {curved}, which follow their nearest power laws"] * bool(curved)
@@ -133,30 +127,12 @@ def _unused_laws(posterior: Posterior) -> str | None:
     if problem.records.has_start:
         return "Steady laws have no memory, so start is not used."
     if posterior.uses_absolute_guesses and not power_law_of(posterior.edges.mean_module).is_absolute.any():
-        settings = listing(problem.graph.edges[edge] for edge in layout.setting_edges)
-        outcome = f" and the settings of {settings}" if settings else ", so its laws serve only as relative guesses"
-        return f"The snapshots seem to be in other units than the graph{outcome}. Convert them."
+        return "The snapshots are in other units than the graph, so its laws serve only as relative guesses."
     return None
 
 
-def _unused_waveforms(problem: Problem) -> str | None:
-    table, inner = layout_of(problem.graph).vertex_table, problem.network.inner
-    is_idle = ~problem.data.conditions.sources[inner].any(-1).numpy(force=True)
-    cells = table.reindex(columns=["waveform"]).waveform.iloc[inner.numpy(force=True)]
-    if not len(names := cells.index[cells.notna() & is_idle]):
-        return None
-    return f"The graph has a waveform for {listing(names)}, and the snapshots have no source there. Give it, or times."
-
-
 def _of_devices(posterior: Posterior) -> str | None:
-    problem, regulation, layout = (
-        posterior.problem,
-        posterior.data.conditions.regulation,
-        layout_of(posterior.problem.graph),
-    )
-    if regulation is None and len(layout.setting_edges):
-        names = listing(problem.graph.edges[edge] for edge in layout.setting_edges)
-        return f"Only steady laws by the default method can regulate, so the edges {names} were learned as fixed laws."
+    problem, regulation = posterior.problem, posterior.data.conditions.regulation
     if regulation is None or not isinstance(posterior, SteadyPosterior):
         return None
     flow = posterior.laws.solve(posterior.errors.corrected(posterior.data)[0], posterior.flow.potentials)

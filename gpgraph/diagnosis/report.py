@@ -9,6 +9,7 @@ import torch
 
 from gpgraph.base.errors import listing
 from gpgraph.base.metrics import Z95
+from gpgraph.base.pickling import Migrated
 from gpgraph.diagnosis import estimates
 from gpgraph.diagnosis.faults import Faults, evidence_of, likeliest, stuck_readings
 from gpgraph.diagnosis.problems import data_problems, odd_snapshots, stuck_sensors, wholly_set_aside
@@ -23,7 +24,7 @@ NO_ALARMS = "No alarms: no sensor, snapshot or edge contradicts the rest."
 
 
 @dataclass(frozen=True)
-class Diagnosis:
+class Diagnosis(Migrated):
     """A model's check of itself. Print it for a summary. Intervals are 95%, and values are in the user's units.
 
     Attributes:
@@ -83,10 +84,9 @@ class Diagnosis:
 
     def __str__(self) -> str:
         checked = "the new readings" if self.is_of_new_readings else "snapshots that are left out of the fit"
-        errors = getattr(self, "errors", pd.DataFrame())  # an older pickle has none
         table = f"{self.left_out_error:.2%} of the readings"
-        if len(errors):
-            table = in_words(errors).to_string(col_space={"inside the 95% band": 22})
+        if len(self.errors):
+            table = in_words(self.errors).to_string(col_space={"inside the 95% band": 22})
         lines = [f"RMS error at the sensors, in {checked}:", table]
         if not self.is_of_new_readings:
             lines += [f"Further terms: {', '.join(self.terms)}."] * bool(self.terms)

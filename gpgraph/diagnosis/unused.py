@@ -32,7 +32,6 @@ def unused_columns(layout: Layout) -> Iterator[str]:
     if layout.epanet:  # the reader made those
         return
     for what, table in (("edges", layout.edge_table), ("vertices", layout.vertex_table)):
-        table = table.drop(columns=layout.plain_columns, errors="ignore")
         for name in table.columns.intersection(list(_NEEDS)):
             is_idle = _is_stated(table, name) & ~np.all([_is_there(table, need) for need in _NEEDS[name]], axis=0)
             if is_idle.any():

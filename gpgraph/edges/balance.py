@@ -19,7 +19,6 @@ from torch import Tensor
 from gpgraph.edges.law_table import LawTable
 from gpgraph.inputs.columns import split
 from gpgraph.inputs.scaled import Conditions
-from gpgraph.runtime.one_off import is_worth_compiling
 from gpgraph.solvers.newton import Flow, balanced, solve_flow
 from gpgraph.solvers.pattern import is_sparse_path
 from gpgraph.solvers.regulation import ACTIVE, OPEN
@@ -53,7 +52,7 @@ class FluxLaws(ABC):
     def evaluate(self, inputs: Tensor) -> tuple[Response, Tensor]:
         """The response to ``E x n x d`` inputs, and the residuals' values there."""
         is_plain = is_sparse_path(inputs.device) and not (inputs.requires_grad and torch.is_grad_enabled())
-        if not (is_plain and is_worth_compiling(inputs.shape[:2].numel()) and self.table):
+        if not (is_plain and self.table):
             return self._in_torch(inputs)
         from gpgraph.edges import compiled
 
@@ -100,8 +99,7 @@ class Balance:
     def is_compiled(self) -> bool:
         """Whether the compiled loops can find this flow."""
         network, regulation = self.conditions.network, self.conditions.regulation
-        is_large = is_worth_compiling(network.edge_count * self.conditions.sources.shape[-1])
-        if not (is_sparse_path(network.inner.device) and is_large and len(network.inner) and self.laws.table):
+        if not (is_sparse_path(network.inner.device) and len(network.inner) and self.laws.table):
             return False
         return regulation is None or regulation.has_lines
 

@@ -12,6 +12,7 @@ from linear_operator.operators import DenseLinearOperator, DiagLinearOperator, L
 from torch import Tensor
 
 from gpgraph.algebra.distributions import Normal
+from gpgraph.base.pickling import Migrated
 from gpgraph.edges.kernel import EdgeKernel
 from gpgraph.edges.priors import add_buffers
 from gpgraph.edges.stock_mean import power_law_of
@@ -41,7 +42,7 @@ class Nugget(GaussianLikelihood):
         return DiagLinearOperator(self.variance.expand(base_shape))
 
 
-class EdgeGP(ExactGP):
+class EdgeGP(Migrated, ExactGP):
     """All edges' laws as one ``ExactGP`` with ``batch_shape = [E]``, in the model's scaled units.
 
     Its training data are latent: the inputs and fluxes that have been inferred for the snapshots. Where the
@@ -62,11 +63,6 @@ class EdgeGP(ExactGP):
         self.mean_module, self.covar_module = mean, kernel
         # The same tensors again, since an ExactGP leaves its data out of the state dict.
         add_buffers(self, inputs=inputs, fluxes=fluxes, log_factors=torch.zeros_like(fluxes))
-
-    def __setstate__(self, state: dict) -> None:
-        super().__setstate__(state)
-        if "log_factors" not in self._buffers:  # pickled before format 4
-            add_buffers(self, log_factors=torch.zeros_like(self.fluxes))
 
     def forward(self, x: Tensor) -> Normal:
         kernel, log_factors = self.covar_module, x.new_zeros(())

@@ -8,9 +8,11 @@ from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from linear_operator import to_dense
 from torch import Tensor
 
+from gpgraph.base.pickling import Migrated
+from gpgraph.edges.covariates import BUMP_BASIS
 from gpgraph.edges.law_table import LEAST_DROP
 from gpgraph.edges.priors import add_buffers, between, log_normal, scalar
-from gpgraph.inputs.columns import covariate_terms, split
+from gpgraph.inputs.columns import split
 from gpgraph.runtime import chunks
 
 
@@ -25,7 +27,7 @@ def residual_kernel(shape: Kernel | None, start: float, most: float) -> ScaleKer
     return kernel
 
 
-class EdgeKernel(Kernel):
+class EdgeKernel(Migrated, Kernel):
     r"""A kernel in each edge's own units.
 
     A residual that is added to the flux has :math:`a_e^2\, k(x / s_e, x' / s_e)`. One that acts on the logarithm of the
@@ -38,8 +40,10 @@ class EdgeKernel(Kernel):
 
     Attributes:
         on_log: Which edges' residuals act on the logarithm.
+        covariate_basis: That of the mean, as are the ``covariate_weights``.
     """
 
+    covariate_basis = BUMP_BASIS
     pinned: Tensor
     on_log: Tensor
     covariate_weights: Tensor
@@ -54,11 +58,6 @@ class EdgeKernel(Kernel):
         add_buffers(self, pinned=pinned, input_origin=scalar(0.0), input_scale=ones, output_scale=ones.clone())
         add_buffers(self, covariate_weights=ones.new_zeros(*pinned.shape, 0))
         add_buffers(self, on_log=torch.zeros_like(pinned))
-
-    def __setstate__(self, state: dict) -> None:
-        super().__setstate__(state)
-        if "on_log" not in self._buffers:  # pickled before format 4
-            add_buffers(self, on_log=torch.zeros_like(self.pinned))
 
     def forward(
         self, x1: Tensor, x2: Tensor, diag: bool = False, gains: tuple[Any, Any] = (1.0, 1.0), **params: Any
@@ -99,7 +98,7 @@ class EdgeKernel(Kernel):
         if covariates is None or not self.covariate_weights.numel():
             return factor
         weights = self.covariate_weights.unsqueeze(-2)
-        return factor * (covariate_terms(covariates, weights.shape[-1]) * weights).sum(-1).exp()
+        return factor * (self.covariate_basis.terms(covariates) * weights).sum(-1).exp()
 
     def coordinates(self, x: Tensor) -> Tensor:
         """What the base kernel sees of the inputs."""

@@ -16,11 +16,13 @@ from gpytorch.priors import GammaPrior, NormalPrior
 from torch import Tensor
 from torch.nn import Parameter
 
+from gpgraph.base.pickling import Migrated
 from gpgraph.edges import known_forms
+from gpgraph.edges.covariates import BUMP_BASIS, CovariateBasis
 from gpgraph.edges.law_table import LawTable
 from gpgraph.edges.priors import LEVEL_STD, UNGUESSED_STD, add_buffers, add_positive, attribute, positive, scalar
 from gpgraph.edges.shape import SharedShape
-from gpgraph.inputs.columns import BUMPS, CUBIC_TERMS, column, covariate_terms, split
+from gpgraph.inputs.columns import column, split
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.runtime.devices import plain
 
@@ -36,8 +38,7 @@ _MOST_EXCESS = 1.0  # edges that are further off are far
 NEAR_LINEAR = 0.05  # of an exponent from 1
 _KIND_STD = 1.0  # of the level of one kind's relative guesses about that of all
 _MOST_FAMILIES = 6  # with more kinds, they share one spread
-# Of the terms of a covariate's effect on an edge's own log conductance.
-_CUBIC_STDS, _CURVE_STDS = (0.5, 0.15, 0.05), (0.05, *[0.15] * BUMPS)
+LEAST_KIND_SPREAD = 0.1
 
 
 @dataclass(frozen=True)
@@ -61,7 +62,7 @@ class Coefficient:
     bounds: tuple[float, float] | None = None
 
 
-class PowerLawMean(Mean):
+class PowerLawMean(Migrated, Mean):
     r""":math:`e^{g_e} z\, (z^2 + \epsilon)^{(p - 1)/2}` with :math:`z = x + o_e`, in the model's scaled units.
 
     The log conductance :math:`g_e` is the log of the graph's guess, plus ``level``, plus the edge's own ``deviation``,
@@ -115,7 +116,7 @@ class PowerLawMean(Mean):
         self.register_prior("spread_prior", GammaPrior(scalar(3.0), scalar(2.2)), partial(positive, "spread"))
         families = len(self.kinds) if len(self.kinds) <= _MOST_FAMILIES else 1
         if families > 1:
-            add_positive(self, "kind_spread", start=1.0, least=0.1, log_std=0.5, size=families)
+            add_positive(self, "kind_spread", start=1.0, least=LEAST_KIND_SPREAD, log_std=0.5, size=families)
         if np.isfinite(self.known.conductance_std).any():
             add_positive(self, "excess", start=0.2, least=1e-3, log_std=1.5, size=families)
             add_positive(self, "shift_spread", start=0.3, least=1e-3, log_std=1.5)
@@ -141,21 +142,14 @@ class PowerLawMean(Mean):
         prior.loc.copy_(self.offset)
         prior.scale.copy_((self.guess_std * self.offset.abs() / 2 + 1e-6).where(has_lift, prior.scale))
 
-    def __setstate__(self, state: dict) -> None:
-        super().__setstate__(state)
-        if "guess_std" not in self._buffers:  # pickled in format 1, perhaps as the mean of one edge's GP
-            add_buffers(self, known_exponent=self.log_guess + torch.nan, guess_std=self.log_guess + torch.nan)
-            add_buffers(self, minor_loss=0 * self.log_guess, kind_level=0 * self.log_exponent)
-        if "pieces" not in self._buffers:  # pickled before format 4
-            self.register_buffer("pieces", self.log_guess.new_zeros(*self.log_guess.shape, 0, 5), persistent=False)
-
     def bound_exponents(self, low: float, high: float) -> None:
         self.exponent_bounds.copy_(self.exponent_bounds.new_tensor([low, high]))
 
-    def expect_inputs(self, ends: int, covariates: int, is_cubic: bool = False) -> None:
-        """Set how many end potentials and covariates the inputs hold, and whether those act as before format 4."""
+    def expect_inputs(self, ends: int, covariates: int, basis: CovariateBasis = BUMP_BASIS) -> None:
+        """Set how many end potentials and covariates the inputs hold, and through which terms the covariates act."""
         self.ends = ends
-        self.covariate_effect = _fixed(len(self.active), covariates * len(_CUBIC_STDS if is_cubic else _CURVE_STDS))
+        self.covariate_basis = basis
+        self.covariate_effect = _fixed(len(self.active), covariates * len(basis.stds))
         self.shared_covariate_effect = _fixed(covariates)
 
     @property
@@ -283,8 +277,7 @@ class PowerLawMean(Mean):
                 self.offset, offset_prior.loc, offset_prior.scale * self._of_pumps(), 0.5, False
             )
         if covariates := len(self.shared_covariate_effect):
-            is_cubic = self.covariate_effect.shape[-1] == CUBIC_TERMS * covariates
-            stds = zero.new_tensor(_CUBIC_STDS if is_cubic else _CURVE_STDS).repeat_interleave(covariates)
+            stds = zero.new_tensor(self.covariate_basis.stds).repeat_interleave(covariates)
             found["covariate_effect"] = Coefficient(self.covariate_effect, zero, stds, 0.3, False)
             found["shared_covariate_effect"] = Coefficient(self.shared_covariate_effect, zero, scalar(1.0), 0.5, True)
         if self.shape.is_on:
@@ -308,7 +301,7 @@ class PowerLawMean(Mean):
             found["offset"] = slope * self.active[:, None, None]
         if count := len(self.shared_covariate_effect):
             covariates = value.new_zeros(*value.shape[:-1], count) if covariates is None else covariates
-            terms = covariate_terms(covariates, self.covariate_effect.shape[-1])
+            terms = self.covariate_basis.terms(covariates)
             found |= {"covariate_effect": value * terms, "shared_covariate_effect": value * covariates}
         if self.shape.is_on:
             found["bends"] = self.by_kind(value * self.shape.basis(self.lifted(x)))
@@ -357,7 +350,7 @@ class PowerLawMean(Mean):
             log_secant, local_exponent = log_secant + log_bend, local_exponent + steepness
         if covariates is not None and covariates.shape[-1]:
             weights = self.covariate_weights.unsqueeze(-2)
-            log_secant = log_secant + (covariate_terms(covariates, weights.shape[-1]) * weights).sum(-1)
+            log_secant = log_secant + (self.covariate_basis.terms(covariates) * weights).sum(-1)
         secant = log_secant.exp() * factor
         return secant * z, secant * local_exponent, log_drop, steepness
 

@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Hashable, Mapping
 from os import PathLike
+from pathlib import Path
 from typing import Self
 
 import pandas as pd
@@ -12,7 +12,6 @@ import torch
 from gpytorch.models import ExactGP
 from numpy.typing import ArrayLike
 
-from gpgraph.base.errors import DataWarning
 from gpgraph.diagnosis.news import diagnose_new
 from gpgraph.diagnosis.report import Diagnosis, diagnose
 from gpgraph.edges.single import select_edge
@@ -31,7 +30,7 @@ from gpgraph.prediction.predict import predict, predict_means
 from gpgraph.prediction.results import Means, Prediction
 from gpgraph.runtime import devices
 from gpgraph.runtime.devices import on_model_device
-from gpgraph.storage.model_file import SavedModel, write
+from gpgraph.storage.model_file import SavedModel, write, write_update
 from gpgraph.surrogate.port_map import Surrogate
 from gpgraph.surrogate.tabulation import tabulate
 
@@ -77,22 +76,26 @@ class NamedCalls(ModelCore):
     def update(self, snapshots: Snapshots, *, progress: bool | None = None) -> Self:
         """A new model that has also seen these snapshots. It starts from these laws.
 
-        It keeps the hyperparameters, unless the snapshots bring a new sensor.
+        It keeps the hyperparameters, unless the snapshots bring a new sensor. A row that it has already counts once.
         """
         steady(posterior_of(self), "update")
         warn_of_problems(model := extended(self, snapshots, progress))
+        model._is_update = True  # noqa: SLF001
         return model
 
     @on_model_device
     def save(self, path: str | PathLike) -> None:
-        """Write the graph, the data and the fitted state to one file, whole or not at all. See :func:`gpgraph.load`."""
+        """Write the graph, the data and the fitted state to one file, whole or not at all. See :func:`gpgraph.load`.
+
+        An update is refused the file that it was loaded from if another update has added rows to that since.
+        """
         posterior_of(self, "A fantasy model cannot be saved.")  # brings any latent data up to date
-        state = {name: value for name, value in self.state_dict().items() if not name.startswith("input_transform.")}
-        write(path, SavedModel(self.inference.problem, self.method, self.outputs, self.report, state))
-        if "input_transform" in self._modules:
-            warnings.warn("The input_transform is not saved. Assign it again after loading.", DataWarning, stacklevel=3)
-        if self._read or self._factor_edges:
-            warnings.warn("What with_factors or read chose is not saved. Choose it again.", DataWarning, stacklevel=3)
+        parts = list(self.input_transform.chain.values()) if "input_transform" in self._modules else []
+        saved = SavedModel(self.inference, self.outputs, self.report, self._read, self._factor_edges, parts)
+        if self._is_update and Path(path).resolve() == self._file:
+            write_update(Path(path), saved)
+        else:
+            write(path, saved)
 
     @on_model_device
     def surrogate(self, sources: Mapping[Hashable, float] | pd.Series | None = None) -> Surrogate:

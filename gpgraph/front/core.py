@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
+from pathlib import Path
 from typing import Any, Self
 
 import torch
@@ -14,10 +15,9 @@ from torch import Tensor
 from gpgraph.base.errors import InputError
 from gpgraph.edges.gp import EdgeGP
 from gpgraph.front import transforms
-from gpgraph.front.methods import build, check_memory
 from gpgraph.front.state import in_force, load_state, replace_module
-from gpgraph.inference.method import install
-from gpgraph.inference.problem import Problem
+from gpgraph.inference.method import Inference, install
+from gpgraph.inference.methods import check_memory
 from gpgraph.inference.report import FitReport
 from gpgraph.inputs import arguments
 from gpgraph.inputs.sites import Site
@@ -26,6 +26,7 @@ from gpgraph.prediction.draws import Drawer, drawer_of
 from gpgraph.prediction.outputs import Observations
 from gpgraph.runtime import devices
 from gpgraph.runtime.devices import on_model_device
+from gpgraph.storage.form import add_header
 
 _CHOICES = {"covar_module": "kernel", "mean_module": "mean", "likelihood": "likelihood"}
 
@@ -42,14 +43,23 @@ class ModelCore(GP):
     inference: Any  # that of the method and terms
     _read: Sequence[Site] | None = None
     _factor_edges: tuple[Hashable, ...] = ()
+    _file: Path | None = None  # that it, or a model that it is a copy of, was read from
+    _is_update = False
 
-    def _begin(self, problem: Problem, method: str, outputs: list[Site]) -> None:
-        self.graph, self.snapshots, self.method, self.outputs = problem.graph, problem.snapshots, method, outputs
-        self.edge_input = problem.records.edge_input
+    def _begin(self, inference: Inference, outputs: list[Site]) -> None:
+        self.outputs = outputs
         self.report: FitReport | None = None
         self._fantasies: list[Observations] = []
-        self.register_buffer("edge_ends", torch.stack([problem.network.source, problem.network.target]))
-        install(self, build(problem, method))
+        self._hold(inference)
+
+    def _hold(self, inference: Inference) -> None:
+        problem = inference.problem
+        self.graph = problem.graph
+        self.snapshots = problem.snapshots
+        self.method = inference.method
+        self.edge_input = problem.records.edge_input
+        add_header(self, problem)
+        install(self, inference)
         vars(self.likelihood)["marginal"] = Marginal(self.likelihood)
 
     def __setattr__(self, name: str, value: Any) -> None:

@@ -6,6 +6,7 @@ import torch
 
 from gpgraph.front.model import ConservedGraphGP
 from gpgraph.front.objectives import TRAININGS, check_options, keywords, warn_of_problems
+from gpgraph.front.refusals import check_can_be_fitted
 from gpgraph.inputs.arguments import check_choice
 from gpgraph.inputs.snapshots import Snapshots
 
@@ -43,5 +44,6 @@ def fit_quietly(train: Snapshots, *, method: str = "laplace", **options: Any) ->
     check_options(options, for_model + keywords(trainer), f"With method={method!r}, fit")
     chosen = {name: options.pop(name) for name in for_model if name in options}
     model = ConservedGraphGP.from_snapshots(train, method=method, **chosen)
+    check_can_be_fitted(model.inference)
     model.report = trainer(objective(model.likelihood, model), **options)
     return model.eval()

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Sequence
-from dataclasses import replace
 from os import PathLike
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -19,14 +19,15 @@ from gpytorch.means import Mean
 from torch import Tensor
 
 from gpgraph.base.errors import InputError
+from gpgraph.base.pickling import Saved
 from gpgraph.edges.choices import Choices
-from gpgraph.edges.mean import PowerLawMean
 from gpgraph.front import stock, transforms, unread
 from gpgraph.front.batch import BatchOfModels
 from gpgraph.front.by_name import NamedCalls
 from gpgraph.front.by_tensor import TensorCalls, checked_outputs
 from gpgraph.front.logs import shortened
 from gpgraph.front.objectives import TRAININGS
+from gpgraph.inference.methods import build
 from gpgraph.inference.problem import NO_FACTORS, Problem, as_rows
 from gpgraph.inputs import arguments, arrays
 from gpgraph.inputs.graph import FlowGraph, layout_of
@@ -36,12 +37,10 @@ from gpgraph.inputs.sites import Site, Sites
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.runtime import devices
 from gpgraph.runtime.devices import on_model_device
-from gpgraph.storage import names
-from gpgraph.storage.migration import records_of
-from gpgraph.storage.model_file import SavedModel, opened
+from gpgraph.storage import model_file, pickles
 
 
-class ConservedGraphGP(NamedCalls, TensorCalls):  # type: ignore[misc]
+class ConservedGraphGP(Saved, NamedCalls, TensorCalls):  # type: ignore[misc]
     """A Gaussian process for every edge's flux law, tied together by exact conservation.
 
     :func:`gpgraph.fit` builds and trains one from named tables. Values go in and come out in the user's units. As a
@@ -132,7 +131,7 @@ class ConservedGraphGP(NamedCalls, TensorCalls):  # type: ignore[misc]
             if _snapshots is not None:
                 records = records.with_extras(as_rows(_snapshots, _snapshots, edge_input))
             problem = Problem.of(graph, records, choices, _snapshots).scaled(edge_input)
-            self._begin(shortened(problem, method), method, outputs)
+            self._begin(build(shortened(problem, method), method), outputs)
 
     __new__.__signature__ = inspect.signature(__init__)  # type: ignore[attr-defined]  # Ax reads the class's arguments
 
@@ -175,27 +174,23 @@ class ConservedGraphGP(NamedCalls, TensorCalls):  # type: ignore[misc]
         return super().__getstate__() | {"_fantasies": [observed.detach() for observed in self._fantasies]}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__(state)
-        if "train_X_std" not in self._buffers:  # pickled in format 1
-            choices, old = state["_choices"], self.state_dict()
-            if isinstance(choices.mean, PowerLawMean):
-                choices = replace(choices, mean=PowerLawMean(self.graph))
-            problem = Problem.of(self.graph, records_of(names.saved(old)), choices, self.snapshots)
-            self.__dict__ = _restored(SavedModel(problem, self.method, self.outputs, self.report, old)).__dict__
-            self._fantasies = state["_fantasies"]
-            self.train(state["training"])
+        inference, attributes = pickles.model_parts(state)
+        torch.nn.Module.__setstate__(self, attributes)
+        self._hold(inference)
+
+    def _copied_attributes(self) -> dict[str, Any]:
+        return self.__getstate__()
 
 
 def load(path: str | PathLike) -> ConservedGraphGP:
     """Open a model that :meth:`ConservedGraphGP.save` wrote. No code in the file is run."""
-    with opened(path) as saved:
-        return _restored(saved).eval()
-
-
-def _restored(saved: SavedModel) -> ConservedGraphGP:
+    saved = model_file.read(path)
     model = ConservedGraphGP.__new__(ConservedGraphGP)
     super(ConservedGraphGP, model).__init__()
-    model._begin(saved.problem, saved.method, saved.outputs)  # noqa: SLF001
-    model.load_state_dict(saved.state)
+    model._begin(saved.inference, saved.outputs)  # noqa: SLF001
     model.report = saved.report
-    return model
+    model._read, model._factor_edges = saved.read, saved.factor_edges  # noqa: SLF001
+    if saved.input_transforms:
+        model.input_transform = transforms.Physical(saved.input_transforms)
+    model._file = Path(path).resolve()  # noqa: SLF001
+    return model.eval()

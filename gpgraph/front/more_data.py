@@ -14,7 +14,8 @@ from gpgraph.front.training import train
 from gpgraph.inference.objective import ConservedMarginalLogLikelihood
 from gpgraph.inference.problem import as_rows
 from gpgraph.inputs.records import Records
-from gpgraph.inputs.snapshots import Snapshots, joined
+from gpgraph.inputs.repeats import merged
+from gpgraph.inputs.snapshots import Snapshots
 
 
 def adopt(model: GP, source: GP, records: Records, progress: bool | None = None) -> None:
@@ -30,8 +31,10 @@ def extended(source: GP, snapshots: Snapshots, progress: bool | None) -> GP:
     if problem.snapshots is None or len(problem.snapshots) != len(old.train_X):
         raise InputError("The model's data are tensors, and not Snapshots. Use condition_on_observations.")
     problem.rows_of(snapshots, is_what_if=False)
-    rows = as_rows(both := joined(problem.snapshots, snapshots), both, old.edge_input)
+    rows = as_rows(both := merged(problem.snapshots, snapshots), both, old.edge_input)
     records = Records.checked(problem.graph, rows.X, rows.sites, rows.Y, rows.Yvar).with_extras(rows)
+    if len(rows.X) == len(old.train_X) and rows.Y.isfinite().sum() == old.train_Y.isfinite().sum():
+        return copy.deepcopy(source)  # it has all of them already
     if not old.is_unread:
         records.set_aside[: len(old.train_X), torch.searchsorted(rows.sites, old.sensor_sites)] = old.set_aside
     model = copy.deepcopy(source)

@@ -10,6 +10,7 @@ from gpytorch.models import GP
 
 from gpgraph.base.errors import ConvergenceWarning, DataWarning, InputError, listing
 from gpgraph.diagnosis.problems import data_problems
+from gpgraph.front.refusals import check_can_be_fitted
 from gpgraph.front.training import train as train_laplace
 from gpgraph.inference.objective import ConservedMarginalLogLikelihood
 from gpgraph.inference.recovery.mll import OptimalRecoveryMLL
@@ -33,6 +34,7 @@ def fit_objective(mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLike
     if not isinstance(mll, objective | ExactMarginalLogLikelihood):
         raise InputError(f"A model with method={model.method!r} needs {objective.__name__}, not {type(mll).__name__}.")
     check_options(options, keywords(trainer), "This model's training")
+    check_can_be_fitted(model.inference)
     model.report = trainer(mll if isinstance(mll, objective) else objective(model.likelihood, model), **options)
     warn_of_problems(model)
     return mll.eval()

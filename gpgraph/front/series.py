@@ -8,10 +8,10 @@ import torch
 from tqdm.auto import tqdm
 
 from gpgraph.base.errors import InputError
-from gpgraph.front.methods import check_memory
 from gpgraph.inference.contest import WORTH_A_TERM, Candidate, Contest
 from gpgraph.inference.dynamics import terms as in_time
 from gpgraph.inference.dynamics.training import climb, continued
+from gpgraph.inference.methods import check_memory
 from gpgraph.inference.objective import ConservedMarginalLogLikelihood as MLL
 from gpgraph.inputs.records import Records
 

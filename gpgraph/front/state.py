@@ -11,8 +11,8 @@ from gpytorch import settings
 from gpytorch.models import GP
 
 from gpgraph.base.errors import InputError
-from gpgraph.front.methods import build
 from gpgraph.inference.method import Inference, install
+from gpgraph.inference.methods import build
 from gpgraph.inference.posterior import Posterior
 from gpgraph.inference.steady.posterior import steady
 from gpgraph.inference.steady.scene import Scene
@@ -20,7 +20,8 @@ from gpgraph.inputs.arguments import check_method
 from gpgraph.inputs.records import Records
 from gpgraph.runtime import devices
 from gpgraph.storage import names
-from gpgraph.storage.migration import is_older, records_of, upgraded
+from gpgraph.storage.earlier import form_of
+from gpgraph.storage.migration import State, migrated
 from gpgraph.uncertain.errors import BY_SNAPSHOT
 
 _PRIORS: WeakKeyDictionary[Posterior, Inference] = WeakKeyDictionary()
@@ -34,10 +35,10 @@ _OF_THE_DATA = (
 )
 
 
-def rebuild(model: GP, records: Records) -> None:
+def rebuild(model: GP, records: Records, subclass: type[Inference] | None = None) -> None:
     """Take the records as the training data, with untrained modules."""
     copies = {name: value.detach().clone() for name, value in records.tensors().items()}
-    install(model, build(replace(model.inference.problem, records=Records(**copies)), model.method))
+    install(model, build(replace(model.inference.problem, records=Records(**copies)), model.method, subclass))
 
 
 def replace_module(model: GP, choice: str, module: Any) -> None:
@@ -65,19 +66,24 @@ def in_force(model: GP) -> Inference:
 
 def load_state(model: GP, given: Mapping[str, Any], strict: bool) -> Any:
     """``given`` may have the keys of any release, or the names of the saved format."""
-    state, own = names.saved(given), model.inference.problem.records
-    if not torch.equal(state.get("data/edge_ends", model.edge_ends), model.edge_ends):
+    try:
+        state = migrated(names.saved(given))
+    except InputError as error:
+        raise InputError(f"The state cannot be loaded: {error}.") from error
+    if not torch.equal(state.tensors.get("data/edge_ends", model.edge_ends), model.edge_ends):
         raise InputError("The state belongs to another graph.")
-    records = records_of(state, own)
+    own = model.inference.problem.records
+    records = state.records(own)
     # Only steady laws group the rows of a long log.
     comparable = own.with_leaders(None) if records.terms else own
-    comparable = replace(comparable, is_positive=records.is_positive, runs=records.runs)
     loaded = model if records.has_shape_of(comparable) else copy.deepcopy(model)
-    if is_older(state) or not records.equals(own):
-        rebuild(loaded, records)
-    if is_older(state):
-        state = upgraded(state, names.saved(loaded.state_dict()))
-    result = torch.nn.Module.load_state_dict(loaded, names.keyed(state, [*given, *loaded.state_dict()]), strict)
+    own_state = State(names.saved(model.state_dict()))
+    is_of_another_form = "data/train_X" in state.tensors and state.fitted_format != own_state.fitted_format
+    if is_of_another_form or not (state.is_whole and records.equals(own)):
+        rebuild(loaded, records, form_of(state))
+    fresh = loaded.state_dict()
+    tensors = names.keyed(state.completed(names.saved(fresh)), [*given, *fresh])
+    result = torch.nn.Module.load_state_dict(loaded, tensors, strict)
     if loaded is not model:
         take_over(model, loaded, own)
     return result
@@ -91,7 +97,8 @@ def take_over(model: GP, source: GP, records: Records) -> None:
     }
     if source is model and source.inference.problem.choices.has_modules:  # those stay, and are about to change
         laws = copy.deepcopy(source).inference.posterior()
-    rebuild(model, replace(records, scales=source.scales, is_positive=source.is_positive))
+    subclass = type(source.inference) if source.method == "laplace" else None
+    rebuild(model, replace(records, scales=source.scales, is_positive=source.is_positive), subclass)
     if (flags := "errors/is_learned") in kept:  # an error is learned only if both sets of data can have it
         kept[flags] = kept[flags] & model.inference.errors.is_learned
     torch.nn.Module.load_state_dict(model, names.keyed(kept, model.state_dict()), strict=False)

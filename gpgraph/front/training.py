@@ -11,7 +11,6 @@ from gpgraph.base.errors import InputError, listing
 from gpgraph.diagnosis.faults import gross_fault, likeliest
 from gpgraph.front import series
 from gpgraph.front.logs import shortened, take_in_all_rows
-from gpgraph.front.methods import build
 from gpgraph.front.state import take_over
 from gpgraph.inference.contest import Candidate, Contest, fork
 from gpgraph.inference.dynamics.terms import is_candidate, obstacle
@@ -20,6 +19,7 @@ from gpgraph.inference.laplace import training as steady
 from gpgraph.inference.laplace.climb import climb
 from gpgraph.inference.laplace.restarts import restart
 from gpgraph.inference.method import install
+from gpgraph.inference.methods import build
 from gpgraph.inference.objective import ConservedMarginalLogLikelihood as MLL
 from gpgraph.inference.problem import Problem
 from gpgraph.inference.report import FitReport, progress_bar
@@ -66,7 +66,6 @@ def train(
         _check_terms(terms := [terms] if isinstance(terms, str) else list(terms), problem)
     elif problem.records.has_start and (reason := obstacle(problem)):
         raise InputError(f"A start makes a time series, whose terms {reason}.")
-    screen = screen and not problem.records.is_standardised  # no sensor is to blame then
     if problem.records.terms:
         problem = (start := fork(mll)).model.inference.problem
         problem = shortened(replace(problem, records=problem.records.with_terms(())), mll.method)

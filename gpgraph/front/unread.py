@@ -7,9 +7,9 @@ import torch
 from gpytorch.models import GP
 
 from gpgraph.edges.choices import Choices
-from gpgraph.front.methods import build
 from gpgraph.inference.dynamics import terms as in_time
 from gpgraph.inference.method import install
+from gpgraph.inference.methods import build
 from gpgraph.inference.posterior import Posterior
 from gpgraph.inference.steady.posterior import SteadyPosterior
 from gpgraph.inputs.graph import FlowGraph, layout_of

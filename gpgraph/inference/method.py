@@ -9,6 +9,7 @@ import torch
 from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
+from gpgraph.base.pickling import Saved
 from gpgraph.edges.gp import EdgeGP
 from gpgraph.inference.posterior import Posterior
 from gpgraph.inference.problem import Problem
@@ -20,13 +21,14 @@ from gpgraph.runtime.memo import Memo
 T = TypeVar("T")
 
 
-class Inference(gpytorch.Module, ABC):
+class Inference(Saved, gpytorch.Module, ABC):
     """A method's latent state for one problem. Calling it gives what the method's objective takes.
 
     Attributes:
         edges: The batched ``ExactGP``. Like ``likelihood``, it is a child of the model and not of this module.
     """
 
+    method: str
     can_draw = False
     edges: EdgeGP
     likelihood: GaussianLikelihood

@@ -104,7 +104,7 @@ class Problem:
         stated = arrays.factors(snapshots)
         if stated is not None and not (is_what_if and not self.records.terms):
             raise InputError(NO_FACTORS)
-        for factors in (flux_factors(own, other, is_what_if and not self.records.terms), stated):
+        for factors in (flux_factors(own, other, is_what_if, not self.records.terms), stated):
             if factors is not None:
                 earlier = 1.0 if rows.factors is None else rows.factors
                 rows = replace(rows, factors=earlier * torch.tensor(factors).expand(len(rows.X), -1))

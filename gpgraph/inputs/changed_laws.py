@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import DataWarning, listing
+from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.inputs.known_laws import STATING_COLUMNS
 from gpgraph.inputs.layout import Layout
 
@@ -13,21 +13,22 @@ _THROUGH_THE_SNAPSHOTS = ("fixed_potential", "drain_potential")
 _SAME = 1e-6  # allows for a table that has been through a text file
 
 
-def flux_factors(own: Layout, other: Layout, can_apply: bool) -> np.ndarray | None:
-    """Each edge's conductance in the ``other`` over its ``own``, if any differs. Other differences are warned of.
+def flux_factors(own: Layout, other: Layout, is_what_if: bool, can_scale: bool) -> np.ndarray | None:
+    """Each edge's conductance in the ``other`` over its ``own``, if any differs and the model ``can_scale`` its laws.
 
-    An edge whose law differs in more than that keeps the factor 1. So does any in a file that was calibrated to a
-    model, whose changes are learned already.
+    A what-if with any further difference is refused, as the answer would be for another network. Readings are good
+    whatever their graph guesses, and a file that was calibrated to a model holds changes that are learned already.
     """
-    if other is own:
+    if other is own or (own.epanet.get("text") and own.epanet["text"] == other.epanet.get("text")):
         return None
+    is_what_if = is_what_if and not other.epanet.get("is_calibrated")
     names, ratios = own.edge_table.index, other.laws.conductance / own.laws.conductance
     is_changed = np.isfinite(other.laws.conductance) & ~(abs(ratios - 1) < _SAME)
-    is_scaled = is_changed & np.isfinite(ratios) & can_apply & (not other.epanet.get("is_calibrated"))
+    is_scaled = is_changed & np.isfinite(ratios) & is_what_if & can_scale
     unused = {}
     for ours, theirs in ((own.edge_table, other.edge_table), (own.vertex_table, other.vertex_table)):
         for name in theirs.columns.intersection(["active", *STATING_COLUMNS]).difference(_THROUGH_THE_SNAPSHOTS):
-            if name not in own.plain_columns and (differs := _differs(ours.get(name), theirs[name])).any():
+            if (differs := _differs(ours.get(name), theirs[name])).any():
                 unused[name] = theirs.index[differs]
                 if ours is own.edge_table and name in ("active", "exponent", "lift", "loss_curve"):
                     is_scaled &= ~differs
@@ -35,6 +36,11 @@ def flux_factors(own: Layout, other: Layout, can_apply: bool) -> np.ndarray | No
         unused["conductance"] = names[is_changed & ~is_scaled]
     if unused:
         what = "; ".join(f"the {name} of {listing(where)}" for name, where in unused.items())
+        if is_what_if:
+            raise InputError(
+                f"The snapshots' graph differs from the model's in {what}, which a prediction cannot follow. "
+                "Fit a model on that graph, or build the snapshots on model.graph."
+            )
         message = f"The snapshots' graph differs from the model's, and these changes are not used: {what}."
         warnings.warn(f"{message} To use them, fit a model on that graph.", DataWarning, stacklevel=6)
     if not is_scaled.any():

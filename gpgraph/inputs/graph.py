@@ -5,18 +5,18 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable
 from typing import Any
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
-from gpgraph.base import late_networkx as nx
 from gpgraph.base.errors import InputError
-from gpgraph.inputs.known_laws import STATING_COLUMNS
+from gpgraph.base.pickling import Saved
 from gpgraph.inputs.layout import Layout
 from gpgraph.inputs.pruning import pruned
 
 
-class FlowGraph:
+class FlowGraph(Saved):
     """A flow network whose potential is imposed on its boundary vertices.
 
     An edge's drop is ``u[source] - u[target]``, and its flux is positive from source to target. Build one with
@@ -29,10 +29,15 @@ class FlowGraph:
         inner: Names of the other vertices.
     """
 
-    _layout: Layout
-
     def __init__(self, edges: pd.DataFrame, vertices: pd.DataFrame, boundary: Iterable[Hashable] | None = None):
-        self.__setstate__({"_layout": Layout(edges, vertices, boundary)})
+        self._name(Layout(edges, vertices, boundary))
+
+    def _name(self, layout: Layout) -> None:
+        self._layout = layout
+        self.vertices = layout.vertex_table.index.tolist()
+        self.edges = layout.edge_table.index.tolist()
+        self.boundary = [self.vertices[place] for place in layout.boundary]
+        self.inner = [self.vertices[place] for place in layout.inner]
 
     @classmethod
     def from_tables(cls, edges: pd.DataFrame, vertices: pd.DataFrame, *, prune: bool = False) -> FlowGraph:
@@ -116,24 +121,14 @@ class FlowGraph:
             f"FlowGraph({len(self.vertices)} vertices, {len(self.edges)} edges, {len(self.boundary)} on the boundary)"
         )
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_layout" not in state:  # pickled in format 1
-            layout = Layout(state["_edge_table"], state["_vertex_table"], state["boundary"], STATING_COLUMNS)
-            layout.epanet, state = state["_epanet"] or {}, {"_layout": layout}
-        vars(self).update(state)
-        layout = self._layout
-        self.vertices, self.edges = layout.vertex_table.index.tolist(), layout.edge_table.index.tolist()
-        self.boundary, self.inner = (
-            [self.vertices[place] for place in part] for part in (layout.boundary, layout.inner)
-        )
-
 
 def layout_of(graph: FlowGraph) -> Layout:
     return graph._layout  # noqa: SLF001
 
 
 def graph_of(layout: Layout) -> FlowGraph:
-    (graph := FlowGraph.__new__(FlowGraph)).__setstate__({"_layout": layout})
+    graph = FlowGraph.__new__(FlowGraph)
+    graph._name(layout)  # noqa: SLF001
     return graph
 
 

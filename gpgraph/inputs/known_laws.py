@@ -12,10 +12,9 @@ from gpgraph.inputs import curves
 from gpgraph.inputs.drains import DRAIN_COLUMNS
 from gpgraph.inputs.known_devices import DEVICE_COLUMNS, column
 
-CURVE_COLUMNS = ["loss_curve", "laminar_flux"]  # since format 4
-STORAGE_COLUMNS = ["inertia", "capacity", *DRAIN_COLUMNS]  # since format 3
-_SINCE_2 = ["exponent", "conductance_std", "lift", "minor_loss", *DEVICE_COLUMNS]
-STATING_COLUMNS = [*_SINCE_2, *STORAGE_COLUMNS, *CURVE_COLUMNS]
+_OF_LAWS = ["exponent", "conductance_std", "lift", "minor_loss", "loss_curve", "laminar_flux"]
+STORAGE_COLUMNS = ["inertia", "capacity", *DRAIN_COLUMNS]
+STATING_COLUMNS = [*_OF_LAWS, *DEVICE_COLUMNS, *STORAGE_COLUMNS]
 
 
 @dataclass(frozen=True)
@@ -37,9 +36,6 @@ class KnownLaws:
     lift: np.ndarray
     minor_loss: np.ndarray
     pieces: dict[int, np.ndarray] = field(default_factory=dict)
-
-    def __setstate__(self, state: dict) -> None:
-        vars(self).update({"pieces": {}} | state)  # none before format 4
 
     @classmethod
     def read(cls, edges: pd.DataFrame, active: np.ndarray) -> KnownLaws:

@@ -41,9 +41,7 @@ def known_stores(layout: Layout) -> KnownStores:
 
 
 def _read(layout: Layout) -> KnownStores:
-    edges, vertices = (
-        table.drop(columns=layout.plain_columns, errors="ignore") for table in (layout.edge_table, layout.vertex_table)
-    )
+    edges, vertices = layout.edge_table, layout.vertex_table
     inertia, store = _guess(edges, "inertia"), _guess(vertices, "capacity")
     if not (has_inertia := bool((inertia > 0).any())):
         inertia = np.where(inertia == 0, 0.0, 1 / layout.laws.conductance)

@@ -1,7 +1,6 @@
 """A graph's tables, checked, and as the arrays that the rest of the package works with."""
 
-from collections.abc import Hashable, Iterable, Mapping
-from types import MappingProxyType
+from collections.abc import Hashable, Iterable
 from typing import Any
 
 import numpy as np
@@ -22,26 +21,15 @@ class Layout:
     Attributes:
         component: Each vertex's connected part.
         epanet: What an EPANET file says of demands, tanks and units.
-        plain_columns: Columns that are the user's own attributes, although their names would state the laws.
         speeds: Each edge's normal one, when it is not closed.
         devices: See :func:`read_devices`.
         fixed_potentials: Those of the boundary vertices that snapshots may leave out.
     """
 
-    speeds: np.ndarray | float = 1.0
-    devices: dict[str, Any] | None = None
-    fixed_potentials: Mapping[Hashable, float] = MappingProxyType({})
-
-    def __init__(
-        self,
-        edges: pd.DataFrame,
-        vertices: pd.DataFrame,
-        boundary: Iterable[Hashable] | None,
-        plain: Iterable[str] = (),
-    ):
+    def __init__(self, edges: pd.DataFrame, vertices: pd.DataFrame, boundary: Iterable[Hashable] | None):
         edges, vertices = tables.as_table(edges, "edges"), tables.as_table(vertices, "vertices")
         tables.require_columns(edges, ["edge", "source", "target"], "edges")
-        if "drain_potential" in vertices and "drain_potential" not in (plain := list(plain)):
+        if "drain_potential" in vertices:
             edges, vertices, boundary = with_drains(edges, vertices, boundary)
         tables.require_columns(vertices, ["vertex", "boundary"] if boundary is None else ["vertex"], "vertices")
         if edges.empty:
@@ -73,13 +61,9 @@ class Layout:
             tables.flags(edges.reindex(columns=[name])[name], f"The column {name!r}") for name in ("active", "closed")
         )
         self.epanet: dict[str, Any] = {}
-        self.plain_columns = [name for name in plain if name in edges or name in vertices]
-        stating = [table.drop(columns=self.plain_columns, errors="ignore") for table in (edges, vertices)]
-        self.laws, self.speeds = KnownLaws.read(stating[0], self.active), normal_speeds(stating[0])
-        self.devices = read_devices(
-            stating[0], stating[1], np.stack([self.source, self.target]), self.boundary, self.active
-        )
-        fixed = column(stating[1], "fixed_potential", self.boundary)
+        self.laws, self.speeds = KnownLaws.read(edges, self.active), normal_speeds(edges)
+        self.devices = read_devices(edges, vertices, np.stack([self.source, self.target]), self.boundary, self.active)
+        fixed = column(vertices, "fixed_potential", self.boundary)
         self.fixed_potentials = dict(zip(vertices.index[np.isfinite(fixed)], fixed[np.isfinite(fixed)], strict=True))
         self.coordinates = tables.numbers(vertices.reindex(columns=["x", "y"]), "vertices")
 
@@ -91,7 +75,7 @@ class Layout:
     @property
     def loss_coefficients(self) -> np.ndarray:
         """NaN for an edge that is no throttle."""
-        return loss_coefficients(self.edge_table.drop(columns=self.plain_columns, errors="ignore"))
+        return loss_coefficients(self.edge_table)
 
     @property
     def usual_settings(self) -> pd.Series:

@@ -3,10 +3,10 @@
 import warnings
 from collections.abc import Collection, Hashable
 
+import networkx as nx
 import numpy as np
 import pandas as pd
 
-from gpgraph.base import late_networkx as nx
 from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.inputs import tables
 from gpgraph.inputs.layout import Layout

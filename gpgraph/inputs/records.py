@@ -20,7 +20,6 @@ from gpgraph.solvers.network import Network
 
 TIME_TERMS = ("inertia", "context", "storage")
 _FLAGS = (*TIME_TERMS, "shape", "rectifying")
-FLAG_COUNT = len(_FLAGS) + 1
 NO_INFORMATION = 1e100  # as a noise variance
 _EXACTLY = 1e-5  # allows for float32
 _LEAST_COVARIATE = 0.02  # of its mean
@@ -40,15 +39,15 @@ class Records:
         edge_states: ``n x E x (1 + k)`` speeds and covariates, NaN where an edge has none; or ``n x 0 x 1``.
         times: ``n`` times, or none.
         period: NaN if there is none.
-        dynamic_terms: Of a time series: which terms it has, and last, that it is not :attr:`is_plain`.
+        dynamic_terms: Of a time series: which terms it has.
         scales: The potential, flux and origin of :class:`Units`; NaN for no origin.
         settings: As in :class:`Rows`.
         factors: Likewise.
         groups: Of a long log: each row's. The ``k`` groups' ``leaders`` are the rows that are fitted.
         shifts: ``k x (d + m)``: what is added to the leaders' conditions and readings to give their groups' means.
         shares: The ``k`` variances of those means' errors, over that of one row's.
-        is_positive: Which covariates count by their logarithm. None before format 4, and without covariates.
-        runs: As in :class:`Rows`. None without times, and before format 4, when a stretch was closed into a cycle.
+        is_positive: Which covariates count by their logarithm. None without covariates.
+        runs: As in :class:`Rows`. None without times.
     """
 
     train_X: Tensor
@@ -82,7 +81,7 @@ class Records:
         if Y.isnan().all():
             raise InputError("There are no readings: give at least one flux, inflow or inner potential to learn from.")
         arguments.check_anchored(graph, X, sites, Y)
-        no_terms, no_states = torch.zeros(FLAG_COUNT, dtype=torch.bool), X.new_zeros(len(X), 0, 1)
+        no_terms, no_states = torch.zeros(len(_FLAGS), dtype=torch.bool), X.new_zeros(len(X), 0, 1)
         X, Y, Yvar = (part.detach().clone() for part in (X, Y, Yvar))
         none_aside, nan = torch.zeros_like(Y, dtype=torch.bool), X.new_tensor(torch.nan)
         return cls(X, X + nan, sites, Y, Yvar, none_aside, no_states, X.new_zeros(0), nan, no_terms, nan.repeat(3))
@@ -106,17 +105,9 @@ class Records:
     def terms(self) -> tuple[str, ...]:
         return tuple(compress(_FLAGS, self.dynamic_terms.tolist()))
 
-    @property
-    def is_plain(self) -> bool:
-        """Whether a time series takes its conditions as exact and its edges as of one kind, as before format 3."""
-        return not self.dynamic_terms[len(_FLAGS) :].any()
-
     def with_terms(self, terms: Collection[str]) -> Records:
         """Those of a time series, or with no terms, of steady snapshots."""
-        flags, runs = torch.tensor([*(term in terms for term in _FLAGS), bool(terms)]), self.runs
-        if runs is None and len(self.times):
-            runs = pad(self.period.expand(len(self.times), 1), (2, 0))
-        return replace(self, dynamic_terms=flags, runs=runs)
+        return replace(self, dynamic_terms=torch.tensor([term in terms for term in _FLAGS]))
 
     @property
     def is_open(self) -> bool:
@@ -188,12 +179,12 @@ class Records:
 
     def standardised(self, states: Tensor) -> Tensor:
         """States whose covariates are measured from their training mean, in training standard deviations."""
-        if states.shape[-1] == 1:
+        if states.shape[-1] == 1 or self.is_positive is None:
             return states
         trained, given = self.edge_states[..., 1:].flatten(0, 1), states[..., 1:]
-        if self.is_positive is not None:  # a power of an opening is a straight line then; asinh is a log that takes 0
-            least = _LEAST_COVARIATE * trained.nanmean(0)
-            trained, given = ((part / least).asinh().where(self.is_positive, part) for part in (trained, given))
+        # A power of an opening is a straight line in its logarithm. asinh is a logarithm that takes 0.
+        least = _LEAST_COVARIATE * trained.nanmean(0)
+        trained, given = ((part / least).asinh().where(self.is_positive, part) for part in (trained, given))
         centre = trained.nanmean(0)
         spread = (trained - centre).square().nanmean(0).sqrt()
         return torch.cat(

@@ -11,6 +11,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from gpgraph.base.errors import InputError, listing
+from gpgraph.base.pickling import Migrated
 from gpgraph.inputs import arrays, tables
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.runs import Period, Start, checked_runs, checked_times, epoch_of, selected
@@ -19,7 +20,7 @@ from gpgraph.inputs.sites import READ_TABLES
 Noise: TypeAlias = float | Mapping[Hashable, float] | pd.Series | pd.DataFrame | None
 
 
-class Snapshots:
+class Snapshots(Migrated):
     """States of a network: what was imposed on it, and what the sensors read.
 
     Every table has a row per snapshot and a column per vertex or edge, matched by name. A missing column or NaN
@@ -53,10 +54,6 @@ class Snapshots:
         sources_std: The same for ``sources``; 0 declares them exact.
         differences_std: The same for ``differences``.
     """
-
-    start: Start = None
-    runs: np.ndarray | None = None
-    epoch: float | None = None  # of times that were timestamps
 
     def __init__(
         self,
@@ -147,10 +144,6 @@ class Snapshots:
 
     def __repr__(self) -> str:
         return f"Snapshots({len(self)} rows, {len(arrays.readings(self)[0])} sensors, on {self.graph})"
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        absent = dict.fromkeys(("settings", "differences", "differences_std", "factors"), state["sources"].iloc[:, :0])
-        vars(self).update(absent | {"sources_std": state["sources"] * np.nan} | state)  # of older pickles
 
     def _table(self, table: Any, what: str) -> pd.DataFrame:
         if table is None:

@@ -10,6 +10,7 @@ from pathlib import Path
 import pandas as pd
 
 from gpgraph.base.errors import InputError, listing
+from gpgraph.base.files import check_writable, replacing
 from gpgraph.inputs.arrays import tables_of
 from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.snapshots import Snapshots
@@ -20,7 +21,6 @@ from gpgraph.io.text.documents import read_json
 from gpgraph.io.text.grid import guarded
 from gpgraph.io.text.locking import one_at_a_time
 from gpgraph.io.xlsx import write_xlsx
-from gpgraph.storage.atomic import check_writable, replacing
 
 _WORKSHEET_ROWS, _WORKSHEET_COLUMNS = 1_048_575, 16_384
 

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.base.errors import InputError
+from gpgraph.base.files import check_writable, replacing
 from gpgraph.diagnosis.report import Diagnosis, suspects_table
 from gpgraph.front.design import place_sensors, usual_scenarios
 from gpgraph.front.model import ConservedGraphGP
@@ -18,7 +19,6 @@ from gpgraph.inputs.words import Words
 from gpgraph.io.summary import summary
 from gpgraph.pages import answers, figures, markup
 from gpgraph.prediction.lowest import Pressures
-from gpgraph.storage.atomic import check_writable, replacing
 
 _MOST_ROWS, _SCENARIOS, _LISTED, _NEXT_SENSORS = 300, 8, 10, 5
 _MOST_FRAMES, _NOTABLE_FACTOR = 120, 1.25

@@ -6,7 +6,7 @@ from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
 from gpgraph.base.errors import InputError
-from gpgraph.storage.atomic import check_writable, replacing
+from gpgraph.base.files import check_writable, replacing
 
 
 def check_picture_path(path: Path) -> None:

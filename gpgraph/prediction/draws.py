@@ -94,11 +94,15 @@ class Drawer:
     """Draws from a model as it was when this was made. It keeps the draws that it made last."""
 
     def __init__(self, inference: Inference):
-        self.inference, self.problem = copied(inference, inference.problem), inference.problem
+        self.inference = copied(inference, inference.problem)
         self._kept: dict[bool, tuple[tuple[int, int], Rows | None, Drawn]] = {}
 
     def __getstate__(self) -> dict:
-        return vars(self) | {"_kept": {}}
+        return {"inference": self.inference, "_kept": {}}
+
+    @property
+    def problem(self) -> Problem:
+        return self.inference.problem
 
     def sample(self, rows: Rows, count: int, seed: int | None) -> Draws:
         check_count(count, "count")

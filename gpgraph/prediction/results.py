@@ -12,6 +12,7 @@ from torch import Tensor
 
 from gpgraph.base.errors import InputError
 from gpgraph.base.metrics import Z95
+from gpgraph.base.pickling import Migrated
 from gpgraph.inference.posterior import Storage
 from gpgraph.inputs.arrays import readings
 from gpgraph.inputs.sites import TABLE_NAMES, Sites
@@ -33,7 +34,7 @@ class Means(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Prediction(Stored):
+class Prediction(Migrated, Stored):
     """Means and standard deviations in the user's units, with a row per snapshot and a column per name.
 
     They describe the true values: a sensor's noise comes on top.
@@ -117,8 +118,8 @@ class Prediction(Stored):
         if self._drawn is not None:
             return self._drawn(level, draws, seed)
         count_for(level, draws)
-        means = [getattr(self, name, pd.DataFrame()) for name in Tables._fields]
-        halves = [ndtri((1 + level) / 2) * getattr(self, f"{name}_std", 0) for name in Tables._fields]
+        means = [getattr(self, name) for name in Tables._fields]
+        halves = [ndtri((1 + level) / 2) * getattr(self, f"{name}_std") for name in Tables._fields]
         return Interval(*(Tables._make(map(end, means, halves)) for end in (operator.sub, operator.add)))
 
     def to_table(self, *, sources: bool = False, storage: bool = False, level: float | None = None) -> pd.DataFrame:

@@ -1,3 +1,1 @@
 """How the work fits the machine: its cache, its memory and its devices."""
-
-from gpgraph.runtime import settings as settings

@@ -10,8 +10,7 @@ import scipy.sparse as sp
 import torch
 from torch import Tensor
 
-from gpgraph.runtime import settings
-from gpgraph.runtime.one_off import is_worth_compiling
+from gpgraph import settings
 from gpgraph.solvers.banded import BandedFactor, Bands
 from gpgraph.solvers.superlu import SuperLUFactor
 
@@ -46,7 +45,7 @@ class Pattern:
         """Factorise ``entries x n`` values. A zero pivot raises NumPy's ``LinAlgError``."""
         if not is_sparse_path(values.device):
             return BandedFactor(self._bands, values)
-        is_large = values.numel() > _WORTH_COMPILING[values.is_complex()] and is_worth_compiling(values.numel())
+        is_large = values.numel() > _WORTH_COMPILING[values.is_complex()]
         if symmetric and not pivot and is_large:
             return self.analysis.factorise(values)
         return SuperLUFactor(self.labels, self.places, values, pivot)

@@ -1,1 +1,1 @@
-"""The saved model: its file, the names of its tensors, and older formats."""
+"""Stored models: the saved form, its file and its pickle, and all that is known of earlier releases."""

@@ -1,4 +1,4 @@
-"""Names, tables and stock GPyTorch modules as plain JSON. Decoding builds only what is listed here."""
+"""Names, tables and stock GPyTorch and BoTorch modules as plain JSON. Decoding builds only what is listed here."""
 
 import datetime
 import inspect
@@ -9,6 +9,7 @@ import gpytorch
 import numpy as np
 import pandas as pd
 import torch
+from botorch.models.transforms import input as input_transforms
 from gpytorch import constraints, kernels, likelihoods, means, priors
 from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
@@ -21,7 +22,7 @@ from gpgraph.inputs.tables import name_index
 _COLLECTIONS = {"tuple": tuple, "frozenset": frozenset, "set": set, "Size": torch.Size}
 _TIMES = {"Timestamp": pd.Timestamp, "Timedelta": pd.Timedelta, "date": datetime.date.fromisoformat}
 _FUNCTIONS = {each.__name__: each for each in (torch.exp, torch.log, torch.sigmoid, inv_sigmoid, inv_softplus)}
-_STOCK = kernels, means, priors, constraints, likelihoods, likelihoods.noise_models
+_STOCK = kernels, means, priors, constraints, likelihoods, likelihoods.noise_models, input_transforms
 _CLASSES = {
     name: found
     for home in _STOCK
@@ -53,11 +54,13 @@ def encode(value: Any) -> Any:
         columns = [[encode(name), str(column.dtype), encode(column.tolist())] for name, column in value.items()]
         return {"table": [encode(value.index.tolist()), encode(list(value.index.names)), columns]}
     if isinstance(value, torch.Tensor):
-        return {"tensor": [value.tolist(), value.requires_grad]}
+        return {"tensor": [value.tolist(), value.requires_grad, str(value.numpy(force=True).dtype)]}
     if isinstance(value, torch.nn.Module):
         return {"module": _encode_module(value)}
     if name := next((name for name, function in _FUNCTIONS.items() if value is function), None):
         return {"function": name}
+    if callable(value):
+        raise InputError(f"The model holds the function {value!r}, and a saved model holds no code. Use pickle.")
     raise InputError(
         f"{value!r}, a {type(value).__name__}, cannot be saved. Names and attributes must be plain values."
     )
@@ -77,7 +80,7 @@ def decode(value: Any) -> Any:
         "dict": lambda pairs: dict(decode(pairs)),
         "bytes": bytes.fromhex,
         "table": _decode_table,
-        "tensor": lambda parts: torch.tensor(np.array(parts[0]), requires_grad=parts[1]),
+        "tensor": lambda parts: torch.tensor(np.array(parts[0], *parts[2:]), requires_grad=parts[1]),
         "module": _decode_module,
         "function": _FUNCTIONS.__getitem__,
     }
@@ -97,7 +100,7 @@ def _encode_module(module: Any) -> dict[str, Any]:
     kind = type(module)
     if _CLASSES.get(kind.__name__) is not kind:
         raise InputError(
-            f"{kind.__name__} is not a stock GPyTorch module, and a saved model holds no code. Use pickle."
+            f"{kind.__name__} is not a stock GPyTorch or BoTorch module, and a saved model holds no code. Use pickle."
         )
     if isinstance(module, Prior | Interval):
         names = [name for name in inspect.signature(kind.__init__).parameters if name not in ("self", "validate_args")]

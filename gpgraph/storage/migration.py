@@ -1,78 +1,164 @@
-"""States of earlier formats, by their saved names.
+"""The chain that brings a state and a graph from any earlier format to the present one, a step at a time."""
 
-Format 1 knew nothing of uncertain conditions or of known physics, format 2 nothing of storage, and format 3
-added every residual to the flux.
-"""
-
-from collections.abc import Mapping
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from gpgraph.edges.mean import ANY_EXPONENTS
-from gpgraph.inputs.records import FLAG_COUNT, Records
+from gpgraph.base.errors import InputError
+from gpgraph.edges.mean import ANY_EXPONENTS, LEAST_KIND_SPREAD
+from gpgraph.inputs.records import Records
 
-# The values with which what is new changes nothing.
-_NEUTRAL = {
-    "errors/is_learned": False,
-    "search/nowcasts_linearly": True,
-    "search/least_scale": 0.0,
-    "search/noise_factors": 1.0,
-    "law/exponent_bounds": ANY_EXPONENTS,
-    "kernel/covariate_weights": 0.0,
-    "law/kind_std": 1e-30,
-    **dict.fromkeys(["law/known_exponent", "law/guess_std"], torch.nan),
-    **dict.fromkeys(["law/log_drop_unit", "law/minor_loss", "law/far", "law/shift", "law/kind_level"], 0.0),
+FORMAT = 5
+
+# The columns of a graph's tables that each format began to read. Before it, they were the user's own attributes.
+_NEW_COLUMNS = {
+    2: [
+        *("exponent", "conductance_std", "lift", "minor_loss"),
+        *("regulates", "setting", "setting_std", "normal_speed", "one_way"),
+        *("full_at", "empty_at", "emitter_conductance", "emitter_exponent", "emitter_at"),
+        *("no_demand_at", "full_demand_at", "demand_exponent"),
+    ],
+    3: ["inertia", "capacity", "drain_potential", "drain_resistance", "fixed_potential"],
+    4: ["loss_curve", "laminar_flux"],
+    5: ["fully_open", "loss_coefficient", "emitter_one_way", "leak_conductance", "leak_expansion"],
 }
 
 
-def is_older(state: Mapping[str, Tensor]) -> bool:
-    is_before_4 = "kernel/pinned" in state and "kernel/on_log" not in state
-    return is_before_4 or _is_format_1(state) or len(state.get("data/dynamic_terms", range(FLAG_COUNT))) < FLAG_COUNT
+@dataclass
+class State:
+    """A model's tensors by their saved names.
+
+    Attributes:
+        tensors: Those that were stored, or that follow from them.
+        neutral: For tensors that came later, the values with which they change nothing. A model takes those it has.
+        is_whole: If not, a model keeps its own of any tensor that is in neither.
+    """
+
+    tensors: dict[str, Tensor]
+    neutral: dict[str, float | tuple[float, ...]] = field(default_factory=dict)
+    is_whole: bool = True
+
+    @property
+    def fitted_format(self) -> int:
+        """The latest format whose form of the laws the model has."""
+        return int(self.tensors.get("search/fitted_format", FORMAT))
+
+    def records(self, default: Records | None = None) -> Records:
+        """Its training data. If it has only some of them, the rest come from ``default``."""
+        own = {name: self.tensors[f"data/{name}"] for name in Records.__annotations__ if f"data/{name}" in self.tensors}
+        others = default.tensors() if default else {}
+        if "train_X" in own:  # then what it lacks of the optional records, it does not have
+            others = {name: value for name, value in others.items() if not hasattr(Records, name)}
+        return Records(**others | own)
+
+    def completed(self, fresh: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """All tensors, given those of a new model of the same records."""
+        if self.is_whole:
+            return self.tensors
+        found = {**fresh, **self.tensors}
+        for name in self.neutral.keys() & fresh.keys():
+            found[name] = fresh[name].new_tensor(self.neutral[name]).expand_as(fresh[name])
+        for name in {"impedance/values", "impedance/centres", "search/own"} & fresh.keys():
+            found[name] = pad(found[name], (0, len(fresh[name]) - len(found[name])))  # later weights come last
+        return found
 
 
-def _is_format_1(state: Mapping[str, Tensor]) -> bool:
-    return "data/train_X" in state and "data/train_X_std" not in state
+def check_format(version: int) -> None:
+    if version > FORMAT:
+        raise InputError(f"it has format {version}, and this gpgraph reads up to {FORMAT}. Upgrade gpgraph")
 
 
-def records_of(state: Mapping[str, Tensor], default: Records | None = None) -> Records:
-    """Those in a state of any format; what it lacks comes from ``default``."""
-    found = default.tensors() if default else {}
-    if "data/train_X" in state:  # then what it lacks of the optional records, it does not have
-        found = {name: value for name, value in found.items() if not hasattr(Records, name)}
-    found |= {"train_X_std": state["data/train_X"] + torch.nan} if _is_format_1(state) else {}
-    found |= {name: state[f"data/{name}"] for name in Records.__annotations__ if f"data/{name}" in state}
-    return Records(**found | {"dynamic_terms": _padded(found["dynamic_terms"], FLAG_COUNT)})
+def later_columns(version: int) -> list[str]:
+    """Those that state the laws now, and did not in this format."""
+    return [name for since, names in _NEW_COLUMNS.items() if since > version for name in names]
 
 
-def upgraded(state: Mapping[str, Tensor], fresh: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    """An older state that predicts as it did, given the state of a new model of the same records."""
-    is_before_3 = len(state.get("data/dynamic_terms", range(FLAG_COUNT))) < FLAG_COUNT
-    state = {**state, "data/dynamic_terms": fresh["data/dynamic_terms"]}
-    state["kernel/on_log"] = torch.zeros_like(fresh["kernel/on_log"])
-    state["latent/log_factors"] = torch.zeros_like(state.get("latent/fluxes", fresh["latent/fluxes"]))
-    if "search/pull" in state:
-        state["search/damping"] = state.pop("search/pull").reciprocal()
-    if (
-        is_before_3 and "impedance/values" in state
-    ):  # the levels and three values for each edge, and then the run's kicks
-        edges = state["data/edge_ends"].shape[1]
-        state["search/own"] = _padded(state["impedance/values"][-edges:], len(fresh["search/own"]))
-        state |= {
-            name: _padded(state[name][:-edges], len(fresh[name])) for name in ("impedance/values", "impedance/centres")
-        }
-        state = {
-            name: value for name, value in state.items() if name not in ("impedance/log_guess", "impedance/unguessed")
-        }
-    if not _is_format_1(state):
-        return {**fresh, **state}
-    neutral = dict(_NEUTRAL)
-    if (least := fresh.get("law/raw_kind_spread_constraint.lower_bound")) is not None:
-        neutral["law/raw_kind_spread"] = float((1 - least).log())
-    added = {name: fresh[name].new_tensor(neutral[name]).expand_as(fresh[name]) for name in neutral if name in fresh}
-    kept = {name: value for name, value in state.items() if name in fresh or not name.startswith("law/spread_prior.")}
-    return {**fresh, **added, **kept}
+def migrated(tensors: Mapping[str, Tensor]) -> State:
+    state = State(dict(tensors))
+    check_format(version := _format_of(tensors))
+    for step in range(version, FORMAT):
+        _STEPS[step](state)
+    return state
 
 
-def _padded(values: Tensor, length: int) -> Tensor:
-    return torch.cat([values, values.new_zeros(length - len(values))])
+def _format_of(tensors: Mapping[str, Tensor]) -> int:
+    """Before format 5 a state dict did not say, so it is told by what each format added."""
+    if "data/format" in tensors:
+        return int(tensors["data/format"])
+    if "data/dynamic_terms" not in tensors:  # a user's choice of some tensors
+        return FORMAT
+    if "data/train_X_std" not in tensors:
+        return 1
+    if len(tensors["data/dynamic_terms"]) < 6:
+        return 2
+    return 3 if "search/pull" in tensors or "kernel/on_log" not in tensors else 4
+
+
+def _from_1_to_2(state: State) -> None:
+    """Format 2 brought uncertain conditions and known physics."""
+    tensors = state.tensors
+    tensors["data/train_X_std"] = tensors["data/train_X"] + torch.nan
+    for name in ("law/spread_prior.loc", "law/spread_prior.scale"):  # it became a gamma prior
+        tensors.pop(name, None)
+    if "search/pull" in tensors:
+        tensors["search/nowcasts_linearly"] = torch.tensor(True)
+    state.neutral |= {
+        "errors/is_learned": False,
+        "search/least_scale": 0.0,
+        "search/noise_factors": 1.0,
+        "kernel/covariate_weights": 0.0,
+        "law/exponent_bounds": ANY_EXPONENTS,
+        "law/kind_std": 1e-30,
+        "law/raw_kind_spread": math.log(1 - LEAST_KIND_SPREAD),
+        **dict.fromkeys(["law/known_exponent", "law/guess_std"], torch.nan),
+        **dict.fromkeys(["law/log_drop_unit", "law/minor_loss", "law/far", "law/shift", "law/kind_level"], 0.0),
+    }
+
+
+def _from_2_to_3(state: State) -> None:
+    """Format 3 brought storage, and parted a time series' lasting weights from those of its run."""
+    tensors = state.tensors
+    terms = tensors["data/dynamic_terms"]
+    tensors["data/dynamic_terms"] = pad(terms, (0, 6 - len(terms)))
+    if "impedance/values" in tensors:
+        edges = tensors["data/edge_ends"].shape[1]  # the last values are the run's kicks, one for each edge
+        tensors["search/own"] = tensors["impedance/values"][-edges:]
+        for name in ("impedance/values", "impedance/centres"):
+            tensors[name] = tensors[name][:-edges]
+        del tensors["impedance/log_guess"], tensors["impedance/unguessed"]
+
+
+def _from_3_to_4(state: State) -> None:
+    """Format 4 let the edges' GPs act on the logarithm of the law, and damped the steps."""
+    if "search/pull" in state.tensors:
+        state.tensors["search/damping"] = state.tensors.pop("search/pull").reciprocal()
+    state.neutral |= {"kernel/on_log": False, "latent/log_factors": 0.0}
+    state.is_whole = False
+
+
+def _from_4_to_5(state: State) -> None:
+    """Format 5 states its number, and that of the form of its laws if it is an earlier one."""
+    tensors = state.tensors
+    terms, times = tensors["data/dynamic_terms"], tensors["data/times"]
+    covariates = tensors["data/edge_states"].shape[-1] - 1
+    has_cubics = covariates > 0 and "data/is_positive" not in tensors
+    nowcasts_linearly = tensors.pop("search/nowcasts_linearly", False)
+    if terms.any():  # the sixth flag told the time series of format 3 and later
+        fitted_format = 2 if not terms[5] else 3 if "data/runs" not in tensors else None
+    else:
+        fitted_format = 1 if nowcasts_linearly else 3 if has_cubics else None
+    if fitted_format is not None:
+        tensors["search/fitted_format"] = torch.tensor(fitted_format)
+    if has_cubics:
+        tensors["data/is_positive"] = terms.new_zeros(covariates)
+    if len(times) and "data/runs" not in tensors:
+        tensors["data/runs"] = pad(tensors["data/period"].expand(len(times), 1), (2, 0))
+    tensors["data/dynamic_terms"] = terms[:5]
+    tensors["data/format"] = torch.tensor(5)
+
+
+_STEPS: dict[int, Callable[[State], None]] = {1: _from_1_to_2, 2: _from_2_to_3, 3: _from_3_to_4, 4: _from_4_to_5}

@@ -3,7 +3,7 @@
 import json
 import math
 import zipfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import asdict
 from os import PathLike
@@ -12,74 +12,91 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from botorch.models.transforms.input import InputTransform
 
-from gpgraph.base.errors import InputError
-from gpgraph.edges.choices import Choices
-from gpgraph.edges.mean import PowerLawMean
-from gpgraph.inference.problem import Problem
+from gpgraph.base.errors import InputError, listing
+from gpgraph.base.files import locked, replacing
+from gpgraph.inference.method import Inference
 from gpgraph.inference.report import FitReport
 from gpgraph.inputs.arrays import tables_of
-from gpgraph.inputs.graph import graph_of, layout_of
-from gpgraph.inputs.known_laws import CURVE_COLUMNS, STATING_COLUMNS, STORAGE_COLUMNS
-from gpgraph.inputs.layout import Layout
+from gpgraph.inputs.graph import FlowGraph
+from gpgraph.inputs.repeats import merged
 from gpgraph.inputs.sites import Site
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.runtime.memory import memory_limit
-from gpgraph.storage import codec, names
-from gpgraph.storage.atomic import replacing
-from gpgraph.storage.migration import records_of
+from gpgraph.storage import codec, form, names
+from gpgraph.storage.migration import FORMAT, check_format
 
-FORMAT = 4
 _HEADER, _MAX_BYTES = "gpgraph.json", 8 * 2**30
 _COPIES, _CPU = 4, torch.device("cpu")  # opening holds several of everything
 _SMALL, _MOST_PACKED = 2**24, 400  # at the level of compression that models have, even zeros pack by under 250
 
 
 class SavedModel(NamedTuple):
-    problem: Problem
-    method: str
+    """A model's inference, and what it adds to that.
+
+    Attributes:
+        read: The sites that a fantasy reads, if they are not the ``outputs``.
+        factor_edges: Those whose factors are the last columns of a point.
+        input_transforms: BoTorch's, in their order.
+    """
+
+    inference: Inference
     outputs: list[Site]
     report: FitReport | None
-    state: Mapping[str, Tensor]
+    read: Sequence[Site] | None
+    factor_edges: tuple[Hashable, ...]
+    input_transforms: list[InputTransform]
 
 
 def write(path: str | PathLike, model: SavedModel) -> None:
-    graph, choices, train = model.problem.graph, model.problem.choices, model.problem.snapshots
-    content = {
-        "graph": [*graph.to_tables(), graph.boundary],
-        "epanet": layout_of(graph).epanet,
-        "plain_columns": layout_of(graph).plain_columns,
-        "snapshots": train
-        and tables_of(train)
-        | {name: getattr(train, name) for name in ("covariates", "times", "period", "start")}
-        | {"runs": None if train.runs is None else list(train.runs)},
-        "epoch": train and train.epoch,
-        "options": {
-            "covar_module": choices.kernel,
-            "mean_module": None if isinstance(choices.mean, PowerLawMean) else choices.mean,
-            "likelihood": choices.likelihood,
-            "method": model.method,
-            "edge_nuggets": choices.edge_nuggets,
-        },
-        "own_power_law": isinstance(choices.mean, PowerLawMean),
-        "outputs": model.outputs,
-        "report": model.report and asdict(model.report),
-    }
+    problem = model.inference.problem
+    content = form.graph_form(problem.graph) | form.inference_form(model.inference)
+    state = content.pop("state")
+    content |= _snapshots_form(problem.snapshots)
+    content |= {name: getattr(model, name) for name in ("outputs", "read", "factor_edges", "input_transforms")}
+    content["report"] = model.report and asdict(model.report)
     header = json.dumps({"format": FORMAT, "content": codec.encode(content)})
     with (
         replacing(Path(path)) as temporary,
         zipfile.ZipFile(temporary, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive,
     ):
         archive.writestr(_HEADER, header)
-        for name, value in names.saved(model.state).items():
+        for name, value in state.items():
             with archive.open(f"state/{name}.npy", "w", force_zip64=True) as entry:
                 np.save(entry, value.numpy(force=True), allow_pickle=False)
 
 
+def write_update(path: Path, model: SavedModel) -> None:
+    """Write an updated model over the file that it came from, unless another update has reached that first."""
+    own = model.inference.problem.snapshots
+    with locked(path):
+        if own is not None and path.exists():
+            with _opened(path) as (content, version, _):
+                theirs = _snapshots_from(content, form.graph_from(content, version))
+            if theirs is not None and len(lost := merged(own, theirs).index[len(own) :]):
+                raise InputError(
+                    f"{path} has gained the snapshots {listing(lost)} since this model was read from it, and saving "
+                    "would lose them. Load it again and repeat the update, or save under another name."
+                )
+        write(path, model)
+
+
+def read(path: str | PathLike) -> SavedModel:
+    with _opened(path) as (content, version, archive):
+        entries = [entry for entry in archive.infolist() if entry.filename.startswith("state/")]
+        arrays = {entry.filename[len("state/") : -len(".npy")]: _array(archive, entry) for entry in entries}
+        state = names.saved({name: torch.tensor(values) for name, values in arrays.items()})
+        graph = form.graph_from(content, version)
+        inference = form.inference_from(content | {"state": state}, graph, _snapshots_from(content, graph))
+        report = content["report"] and FitReport(**content["report"])
+        later = content.get("read"), content.get("factor_edges", ()), content.get("input_transforms", [])
+        return SavedModel(inference, content["outputs"], report, *later)
+
+
 @contextmanager
-def opened(path: str | PathLike) -> Iterator[SavedModel]:
-    """Whatever fails in the block is blamed on the file too."""
+def _opened(path: str | PathLike) -> Iterator[tuple[dict, int, zipfile.ZipFile]]:
+    """The header's content, its format and the archive. Whatever fails in the block is blamed on the file too."""
     if not Path(path).is_file():
         raise InputError(f"There is no file {path}.")
     try:
@@ -88,16 +105,10 @@ def opened(path: str | PathLike) -> Iterator[SavedModel]:
                 raise InputError("it is an archive of something else")
             _check_sizes(archive.infolist())
             header = json.loads(archive.read(_HEADER))
-            if header["format"] > FORMAT:
-                raise InputError(
-                    f"it has format {header['format']}, and this gpgraph reads up to {FORMAT}. Upgrade gpgraph"
-                )
-            entries = [entry for entry in archive.infolist() if entry.filename.startswith("state/")]
-            arrays = {entry.filename[len("state/") : -len(".npy")]: _array(archive, entry) for entry in entries}
-        state = {name: torch.tensor(values) for name, values in arrays.items()}
-        yield _assemble(codec.decode(header["content"]), names.saved(state), header["format"])
+            check_format(header["format"])
+            yield codec.decode(header["content"]), header["format"], archive
     except InputError as error:
-        raise InputError(f"{path} cannot be opened as a gpgraph model: {error}.") from error
+        raise InputError(f"{path} cannot be opened as a gpgraph model: {str(error).rstrip('.')}.") from error
     except Exception as error:  # damage can surface anywhere in unpacking and rebuilding
         raise InputError(f"{path} is not a gpgraph model, or is cut short or damaged ({error}).") from error
 
@@ -126,18 +137,17 @@ def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
         return np.load(member, allow_pickle=False)
 
 
-def _assemble(content: dict, state: dict[str, Tensor], version: int) -> SavedModel:
-    (edges, vertices, boundary), options = content["graph"], content["options"]
-    # In earlier formats, columns that now state the laws were the user's own attributes.
-    plain = content.get("plain_columns", STATING_COLUMNS) + STORAGE_COLUMNS * (version == 2)
-    plain += CURVE_COLUMNS * (version in (2, 3))
-    layout = Layout(edges, vertices, boundary, plain)
-    graph, layout.epanet = graph_of(layout), content["epanet"] or {}
-    mean = PowerLawMean(graph) if content["own_power_law"] else options["mean_module"]
-    choices = Choices(options["covar_module"], mean, options["likelihood"], options["edge_nuggets"])
-    choices.check(len(graph.edges))
-    snapshots, report = content["snapshots"] and Snapshots(graph, **content["snapshots"]), content["report"]
-    if snapshots:
-        snapshots.epoch = content.get("epoch")
-    problem = Problem.of(graph, records_of(state), choices, snapshots)
-    return SavedModel(problem, options["method"], content["outputs"], report and FitReport(**report), state)
+def _snapshots_form(snapshots: Snapshots | None) -> dict:
+    if snapshots is None:
+        return {"snapshots": None}
+    arguments = {name: getattr(snapshots, name) for name in ("covariates", "times", "period", "start")}
+    arguments["runs"] = None if snapshots.runs is None else list(snapshots.runs)
+    return {"snapshots": tables_of(snapshots) | arguments, "epoch": snapshots.epoch}
+
+
+def _snapshots_from(content: dict, graph: FlowGraph) -> Snapshots | None:
+    if content["snapshots"] is None:
+        return None
+    snapshots = Snapshots(graph, **content["snapshots"])
+    snapshots.epoch = content.get("epoch")
+    return snapshots

@@ -23,15 +23,15 @@ _NAMES = {
 
 
 def saved(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
-    return {_saved_name(key): value for key, value in state.items()}
+    return {saved_name(key): value for key, value in state.items()}
 
 
 def keyed(state: Mapping[str, Tensor], keys: Iterable[str]) -> dict[str, Tensor]:
     """The inverse, for a model with these keys. Of several for one name, the last counts."""
-    key_of = {_saved_name(key): key for key in keys}
+    key_of = {saved_name(key): key for key in keys}
     return {key_of.get(name, name): value for name, value in state.items()}
 
 
-def _saved_name(key: str) -> str:
+def saved_name(key: str) -> str:
     start = max(filter(key.startswith, _NAMES), key=len)
     return key if "/" in key else _NAMES[start] + key.removeprefix(start)

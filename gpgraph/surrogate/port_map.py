@@ -18,7 +18,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from gpgraph.base.errors import ConvergenceWarning, DataWarning, InputError, listing
-from gpgraph.storage.atomic import replacing
+from gpgraph.base.files import replacing
 
 Array = np.ndarray
 KNOT_SPACING = 0.08  # in asinh of the drop, which interpolates a power law to about 1e-7

@@ -147,11 +147,6 @@ class ConditionErrors(gpytorch.Module):
         add_buffers(self, least_passing=scalar(0.0))
         add_buffers(self, **{name: torch.zeros_like(conditions.sources) for name in BY_SNAPSHOT})
 
-    def __setstate__(self, state: dict) -> None:
-        super().__setstate__(state)
-        if "least_passing" not in self._buffers:  # pickled before format 4
-            add_buffers(self, least_passing=torch.zeros_like(self.least_datum))
-
     def size_outflows(self, sources: Tensor, fluxes: Tensor) -> None:
         """What is lost at a vertex goes with what passes through it, and some is lost even at a dead end."""
         network, sizes = self._network, fluxes.abs().mean(-1, keepdim=True) / 2

@@ -192,13 +192,10 @@ def test_transforms_leave_the_physical_answer(model):
         torch.testing.assert_close((found.mean, found.variance), (expected.mean, expected.variance))
 
 
-def test_outputs_standardised_by_hand_are_named_and_no_sensor_is_blamed():
+def test_outputs_standardised_by_hand_are_refused():
     model = ConservedGraphGP(GRAPH, X[:10], standardize(Y[:10]))
-    with pytest.warns(gpgraph.DataWarning) as caught:
-        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model), optimizer_kwargs={"terms": []})
-    (message,) = [str(warning.message) for warning in caught if warning.category is gpgraph.DataWarning]
-    assert "standardised" in message and "no longer balance" in message
-    assert not model.set_aside.any()
+    with pytest.raises(gpgraph.InputError, match=r"standardised.*no longer balance"):
+        fit_gpytorch_mll(ExactMarginalLogLikelihood(model.likelihood, model))
 
 
 def test_proximal_weights_are_measured_from_the_last_training_point(model):

@@ -134,7 +134,7 @@ def test_other_conductances_in_the_snapshots_graph_scale_the_laws(power, expecte
         assert np.median(model.sample(asked, 8).fluxes) == pytest.approx(expected, rel=0.02)
     with pytest.warns(DataWarning, match="not used: the conductance of 'q'"):
         model.update(through(series((1.0, 2.0)), power))
-    with pytest.warns(DataWarning, match="not used: the exponent of 'p'"):
+    with pytest.raises(gpgraph.InputError, match="differs from the model's in the exponent of 'p'"):
         model.predict(Snapshots(series(exponent=[0.7, None]), {"a": [1.0], "b": [0.0]}))
 
 
@@ -196,9 +196,8 @@ def test_perturbations_are_applied_in_the_scale_that_they_were_written_for(model
     assert torch.autograd.grad(value(point := X[[11]].requires_grad_()), point)[0].abs().sum() > 0
     assert single.fantasize(X[[11]], sampler).posterior(X[[12]]).mean.shape == (8, 3, 1)
     assert draw_matheron_paths(single, torch.Size([2]))(X[10:12]).shape == (2, 6)
-    with pytest.warns(DataWarning, match="input_transform is not saved"):
-        robust.save(tmp_path / "robust")
-    assert_close(gpgraph.load(tmp_path / "robust").posterior(X[10:]).mean, model.posterior(X[10:]).mean)
+    robust.save(tmp_path / "robust")
+    assert_close(gpgraph.load(tmp_path / "robust").posterior(X[10:]).mean, robust.posterior(X[10:]).mean)
 
 
 def test_transforms_that_change_the_columns_or_the_training_inputs(model):

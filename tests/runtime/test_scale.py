@@ -2,6 +2,7 @@
 
 import networkx as nx
 import numpy as np
+import psutil
 import pytest
 import torch
 from helpers import graph_of
@@ -100,3 +101,13 @@ def test_a_long_noisy_log_is_not_tried_as_a_time_series(monkeypatch):
     seen = data.observe(noise=0.02)
     model = gpgraph.fit(gpgraph.Snapshots(data.graph, seen.potentials, seen.fluxes, times=np.arange(600.0)))
     assert relative_error(model.predict_means(data.conditions()).fluxes, data.fluxes[data.boundary_edges]) < 0.003
+
+
+def test_a_fit_must_fit_into_what_is_left_under_a_cap(monkeypatch):
+    """The process's libraries alone take more than the gigabyte that is left."""
+    data = gpgraph.datasets.lattice(23, terminals=4, snapshots=10)
+    train = data.observe(edges=data.graph.edges[:400])
+    cap = psutil.Process().memory_info().vms + 2**30
+    monkeypatch.setattr(psutil.Process, "rlimit", lambda self, resource: (cap, cap))
+    with pytest.raises(gpgraph.InputError, match=r"needs about 1\.\d GB, and this machine has (1\.0|0\.9) GB left"):
+        gpgraph.fit(train)

@@ -4,8 +4,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from gpgraph.edges.covariates import cubic_terms
 from gpgraph.inference.dynamics.run import Run
-from gpgraph.inputs.columns import cubic_terms
 
 SHUT = 1e9  # times the resistance
 _ROUNDED = 1e-3  # a power is linear below this scaled flux, so that its slope is neither 0 nor infinite
@@ -51,7 +51,7 @@ class CellLaws:
         )
         self._power, self._throat = self._power.exp(), throat.exp() * ("throat" in found)
         self._reverse = self._each(found.get("reverse", 0 * run.resistance).unsqueeze(1)).exp()
-        self._minor_loss, self._stated = (self._each(x[:, None, None]) for x in (fixed.minor_loss, fixed.throat))
+        self._stated = self._each(fixed.throat[:, None, None])
         is_middle = (torch.arange(cells * count) // count == cells // 2)[:, None, None]
         self._is_closed = self._each(states[..., :1] == 0) & is_middle
         self._is_one_way = self._each(fixed.one_way[:, None, None]) & is_middle
@@ -60,7 +60,7 @@ class CellLaws:
     def __call__(self, fluxes: Tensor) -> tuple[Tensor, Tensor]:
         """Each cell's drop, and its slope."""
         normal, resistance, gain = self._parts(fluxes)
-        curved = (resistance * (self._throat + self._stated) + self._minor_loss) * normal.abs()
+        curved = resistance * (self._throat + self._stated) * normal.abs()
         drop = (resistance * gain + curved) * normal - self._lift * self._is_running
         slope = resistance * gain * (1 + (self._power - 1) * normal**2 / (normal**2 + _ROUNDED**2)) + 2 * curved
         blocked = self._resistance * torch.where(self._is_closed, SHUT, self.tightness * self.is_blocked(fluxes))

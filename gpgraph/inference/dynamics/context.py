@@ -1,7 +1,6 @@
 """The GP on each frame's context."""
 
 from functools import partial
-from math import isnan
 
 import torch
 from gpytorch.kernels import Kernel, LinearKernel, RBFKernel, ScaleKernel
@@ -12,14 +11,8 @@ from gpgraph.inference.dynamics.drive import Drive
 from gpgraph.inference.dynamics.open_drive import OpenDrive
 
 
-def context(drive: Drive, period: float | None) -> Tensor:
-    """``t x (b + 4)``: the boundary's potentials about their mean, that mean, its rate of change, and the phase.
-
-    Args:
-        drive: The run.
-        period: That of training, which gives the phase of a run without its own. If it is NaN there is no phase. If it
-            is None, a stretch has its elapsed share instead, as before format 4.
-    """
+def context(drive: Drive, phases: Tensor) -> Tensor:
+    """``t x (b + 4)``: the boundary's potentials about their mean, that mean, its rate of change, and the phases."""
     imposed, times, timeline = drive.X[:, : len(drive.network.boundary)], drive.times, drive.timeline
     mean = imposed.mean(-1, keepdim=True)
     if isinstance(drive, OpenDrive):
@@ -27,14 +20,7 @@ def context(drive: Drive, period: float | None) -> Tensor:
         rate = torch.cat([slopes[:1], slopes])[timeline.order.argsort()]
     else:
         rate = timeline.frames(timeline.spectrum(mean.mT - mean[0]) * timeline.rates).mT
-    if period is None and not timeline.is_periodic:
-        phase = torch.stack([(times - times.min()) / timeline.cycle, 0 * times], -1)
-    elif period is not None and isnan(period):
-        phase = times.new_zeros(len(times), 2)
-    else:
-        angle = 2 * torch.pi * times / (timeline.cycle if timeline.is_periodic or period is None else period)
-        phase = torch.stack([angle.cos(), angle.sin()], -1)
-    return torch.cat([imposed - mean, mean, rate, phase], -1)
+    return torch.cat([imposed - mean, mean, rate, phases], -1)
 
 
 def groups(width: int) -> list[list[int]]:

@@ -23,7 +23,7 @@ KICK_STD, CHARGE_STD = 3.0, 2.0
 
 
 class Drive:
-    """A cycle. Before format 4, a stretch without a period was closed into one too.
+    """A cycle.
 
     All values are scaled, with a column for each frame.
 
@@ -31,7 +31,6 @@ class Drive:
         data: Gives the scales.
         rows: With their times.
         is_exact: Whether to take the conditions as they are.
-        is_plain: As in :class:`Records`.
 
     Attributes:
         given: The conditions from whose datum states and readings are measured.
@@ -43,22 +42,21 @@ class Drive:
         guess: Where a solver that iterates may start, and its last ``factor``. Copies have neither.
     """
 
+    timeline_class = Timeline
     start = UNKNOWN
     guess: Tensor | None = None
     factor: Any = None
 
-    def __init__(self, data: TrainingData, rows: Rows, is_exact: bool, is_plain: bool = False):
+    def __init__(self, data: TrainingData, rows: Rows, is_exact: bool):
         assert rows.times is not None
-        self.network, self.times, self.timeline = (
-            data.network,
-            rows.times,
-            Timeline(rows.times, rows.period, is_plain=is_plain),
-        )
+        self.network = data.network
+        self.times = rows.times
+        self.timeline = self.timeline_class(rows.times, rows.period)
         self.rows = rows
         self.given = given = data.imposing(rows)
         everywhere, units = torch.arange(self.network.vertex_count), data.units
         self.X, self.vertices, self.patterns = rows.X, everywhere[:0], rows.X.new_zeros(0, len(rows.X))
-        if not (is_exact or is_plain):
+        if not is_exact:
             self._infer(rows)
         self.conditions = Conditions(self.network, replace(rows, X=self.X), units) if len(self.vertices) else given
         datum = self.conditions.datum(everywhere)
@@ -72,7 +70,7 @@ class Drive:
     def coarse(self) -> Drive:
         """The same with no more frequencies than the frames resolve, which is good enough for a first look."""
         twin = copy.copy(self)
-        twin.timeline = Timeline(self.times, self.timeline.cycle if self.timeline.is_periodic else torch.nan, 1.0)
+        twin.timeline = self.timeline_class(self.times, self.rows.period, 1.0)
         vars(twin).pop("grid", None)
         return twin
 

@@ -5,6 +5,7 @@ from torch import Tensor
 
 from gpgraph.inference.dynamics.cell_laws import CellLaws
 from gpgraph.inference.dynamics.run import Run
+from gpgraph.inference.dynamics.stepping import Stepping
 
 _BISECTIONS, _LARGEST = 64, 25.0  # of the flux's inverse hyperbolic sine
 _SMALL = 1e-6
@@ -20,7 +21,7 @@ def steady_flux(run: Run, edge: int, drops: Tensor) -> tuple[Tensor, dict[str, T
         # The loss is of first order, so beyond the flux at which it would turn the law round, it stops growing.
         quadratic = quadratic.clamp(-linear.abs() / (4 * loss.abs() + _SMALL), linear.abs() / (4 * loss.abs() + _SMALL))
         return linear + loss * quadratic, {"resistance": -linear - 2 * loss * quadratic, "loss": quadratic}
-    laws, low, high = CellLaws(run, None, 1), torch.full_like(drops, -_LARGEST), torch.full_like(drops, _LARGEST)
+    laws, low, high = _whole_laws(run), torch.full_like(drops, -_LARGEST), torch.full_like(drops, _LARGEST)
 
     def on_all(middle: Tensor) -> Tensor:
         return (_SMALL * middle.sinh())[None, :, None].expand(run.network.edge_count, -1, -1)
@@ -40,7 +41,7 @@ def series_impedance(run: Run, edge: int, rates: Tensor) -> tuple[Tensor, dict[s
     """
     resistance, by = run.resistance[edge], {"resistance": run.resistance[edge]}
     if not run.impedance.fixed.is_linear:
-        network, laws = run.network, CellLaws(run, None, 1)
+        network, laws = run.network, _whole_laws(run)
         fluxes = (
             run.state[network.vertex_count :][: network.edge_count].square().mean(-1).sqrt()[:, None, None] + _SMALL
         )
@@ -48,3 +49,10 @@ def series_impedance(run: Run, edge: int, rates: Tensor) -> tuple[Tensor, dict[s
         by = {name: (x / fluxes)[edge, 0] for name, x in laws.derivatives(fluxes).items() if name != "lift"}
     impedance = resistance + (inertial := run.inertia[edge] * rates)
     return impedance, {name: x / impedance for name, x in (by | {"inertia": inertial}).items()}
+
+
+def _whole_laws(run: Run) -> CellLaws:
+    """Those of uncut edges in their normal state."""
+    first = run.pieces[0]
+    assert isinstance(first, Stepping)
+    return first.laws_class(run, None, 1)

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpgraph.inference.dynamics.timeline import Timeline, lagrange, stencils
+from gpgraph.inference.dynamics.timeline import Timeline, lagrange, nearest_knots, stencils
 
 _LEAST_STEPS = 256
 _WHILE_CHANGING, _FEWEST, _MOST = 8, 3, 16  # steps from one frame to the next
@@ -49,10 +49,13 @@ class CycleGrid(Grid):
         times = np.repeat(knots[:-1], counts) + steps * (np.arange(len(steps)) - np.repeat(firsts, counts))
         self.frames = torch.tensor(firsts)[timeline.order.argsort()]
         self.latest = timeline.order[torch.tensor(np.repeat(np.arange(len(spans)), counts))]
-        places, self._shares = stencils(knots, times, 4, not timeline.is_periodic)
+        places, self._shares = stencils(knots, times, self._nearest(knots, times))
         self._places, self.weights = timeline.order[places], _backward(np.roll(steps, 1))
         self.impulse = torch.zeros(len(times), 1, dtype=torch.float64)
-        self.impulse[firsts[-1] + counts[-1] // 3] = (not timeline.is_periodic) / steps[-1]
+
+    @staticmethod
+    def _nearest(knots: np.ndarray, times: np.ndarray) -> np.ndarray:
+        return nearest_knots(knots, times, 4)
 
     def spread(self, values: Tensor) -> Tensor:
         """From ``rows x t x k`` at the frames."""

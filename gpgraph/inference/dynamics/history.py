@@ -1,6 +1,5 @@
 """Where some frames stand: within a training run, after its end, or in a run of their own."""
 
-import warnings
 from dataclasses import replace
 from math import isnan
 from typing import Any, NamedTuple
@@ -9,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gpgraph.base.errors import DataWarning, InputError
+from gpgraph.base.errors import InputError
 from gpgraph.inference.dynamics.drive import Drive
 from gpgraph.inference.dynamics.drives import Drives
 from gpgraph.inference.dynamics.linear_model import LinearModel
@@ -61,17 +60,7 @@ def history(model: LinearModel, rows: Rows, is_exact: bool) -> History:
 def _new(model: LinearModel, run: Rows, is_exact: bool) -> Drive:
     if len(run.X) < (LEAST_FRAMES if run.labels is not None else 2 * isnan(run.period)):
         raise InputError(f"A time series needs at least {LEAST_FRAMES} frames, not {len(run.X)}.")
-    is_plain = model.problem.records.is_plain
-    if isnan(run.period) and not model.reads_ahead:
-        return OpenDrive(model.data, run, model.habits, is_exact=is_exact or is_plain)
-    if isnan(run.period):
-        warnings.warn(
-            "An earlier release fitted this model with a context that learned its training run by heart, so its "
-            "forecasts depend on how many rows are asked for, and start is not used. Fit it again.",
-            DataWarning,
-            stacklevel=2,
-        )
-    return Drive(model.data, run, is_exact, is_plain)
+    return model.new_drive(run, is_exact)
 
 
 def _continued(model: LinearModel, run: Rows, origin: _Origin, is_exact: bool) -> Drive:
@@ -111,14 +100,14 @@ def _origin(model: LinearModel, run: Rows, number: int) -> _Origin | None:
 
 def _frames_in(model: LinearModel, past: Drive, run: Rows) -> Tensor | None:
     assert run.times is not None
-    timeline, is_plain = past.timeline, model.problem.records.is_plain
+    timeline = past.timeline
     times, slack = past.times[timeline.order], _SAME_TIME * timeline.step
     frames = timeline.order[torch.searchsorted(times, run.times - slack).clamp_max(len(times) - 1)]
     is_known, is_later = (past.times[frames] - run.times).abs() <= slack, run.times > times[-1] + slack
     # Only named snapshots can be a part of a run.
     if not (is_known | is_later).all() or (run.labels is None and (len(run.X) != len(times) or is_later.any())):
         return None
-    if not (is_plain or run.period == past.rows.period or (isnan(run.period) and isnan(past.rows.period))):
+    if not (run.period == past.rows.period or (isnan(run.period) and isnan(past.rows.period))):
         return None
     if run.start != UNKNOWN and (run.start != past.start or run.times.min() > times[0] + slack):
         return None
@@ -129,7 +118,7 @@ def _frames_in(model: LinearModel, past: Drive, run: Rows) -> Tensor | None:
     pairs = [
         (old.X, new.X),
         (old.states, new.states),
-        (old.X_std, new.X_std.where(new.X_std.isfinite() & (not is_plain), old.X_std)),
+        (old.X_std, new.X_std.where(new.X_std.isfinite(), old.X_std)),
     ]
     if not all(torch.allclose(a, b, 0, 0, equal_nan=True) for a, b in pairs):
         return None

@@ -1,8 +1,8 @@
 """What the edges and vertices are like, in every run: the weights that last, and their priors."""
 
 import math
+from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
 import gpytorch
 import pandas as pd
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn import Parameter
 
-from gpgraph.edges.priors import LEVEL_STD, UNGUESSED_STD, add_positive, between, positive, scalar
+from gpgraph.edges.priors import LEVEL_STD, add_positive, between, positive, scalar
 from gpgraph.inference.dynamics.habits import Habits
 from gpgraph.inference.dynamics.weights import Block
 from gpgraph.inference.problem import Problem
@@ -28,12 +28,11 @@ _POWER_STD, _THROAT, _THROAT_STD, _REVERSE_STD, _LIFT_STD, _COVARIATE_STD = 0.5,
 _GUESSED, _UNGUESSED, _FACTOR, DATUM, START = {"resistance": 1, "inertia": 2, "capacity": 3, "store": 3}, 3, 7, 8, 9
 
 
-class Fixed(NamedTuple):
-    """What is known of each edge's law, scaled. Since format 4, a minor loss is a ``throat``: it goes with the
-    resistance."""
+@dataclass(frozen=True)
+class Fixed:
+    """What is known of each edge's law, scaled. A minor loss is a ``throat``: it goes with the resistance."""
 
     one_way: Tensor
-    minor_loss: Tensor
     throat: Tensor
     is_linear: bool
 
@@ -64,7 +63,7 @@ class Impedance(gpytorch.Module):
     def __init__(self, problem: Problem, habits: Habits):
         super().__init__()
         layout, terms, units = layout_of(problem.graph), problem.records.terms, problem.data.units
-        laws, stores, self.is_plain = layout.laws, known_stores(layout), problem.records.is_plain
+        laws, stores = layout.laws, known_stores(layout)
         power, std = 1 / torch.tensor(laws.exponent), torch.tensor(laws.conductance_std)
         one_way, self.is_lumped = torch.zeros_like(std).bool(), torch.tensor(layout.lumped[1])
         if layout.devices is not None:
@@ -73,12 +72,8 @@ class Impedance(gpytorch.Module):
         logs = {name: torch.tensor(guess).log() for name, guess in (given | {"store": stores.store}).items()}
         self.is_guessed = {name: log.isfinite() for name, log in logs.items()}
         self.guesses = {name: _centred(log) for name, log in logs.items()} | self._resistive_guesses(problem)
-        minor_loss, is_current = (
-            torch.tensor(laws.minor_loss) * units.flux**2 / units.potential,
-            problem.records.runs is not None,
-        )
-        throat = minor_loss / self.guesses["resistance"].exp()
-        self.fixed = Fixed(one_way, minor_loss * (not is_current), throat * is_current, is_linear(problem))
+        minor_loss = torch.tensor(laws.minor_loss) * units.flux**2 / units.potential
+        self.fixed = Fixed(one_way, minor_loss / self.guesses["resistance"].exp(), is_linear(problem))
         self.is_absolute, self.at_face_value = std.isfinite(), {}
         for name, sign in (("inertia", 1), ("capacity", -1), ("store", -1)):
             mean = logs[name].where(self.is_guessed[name], torch.nan).nanmean().nan_to_num(0.0)
@@ -86,7 +81,7 @@ class Impedance(gpytorch.Module):
             if problem.records.is_unread:
                 logs[name] = logs[name].nan_to_num(-torch.inf, neginf=-torch.inf)
                 self.guesses[name] = _centred(logs[name]) + self.at_face_value[name]
-        self.register_buffer("log_unit", std.new_zeros(()) if is_current and self.is_absolute.all() else None)
+        self.register_buffer("log_unit", std.new_zeros(()) if self.is_absolute.all() else None)
 
         self._kind, is_on = _kinds(layout.edge_table), {"resistance": True, "inertia": "inertia" in terms}
         level, own, of_kinds = {}, {}, {}
@@ -97,10 +92,9 @@ class Impedance(gpytorch.Module):
             kind = _kinds(layout.vertex_table) if name == "store" else self._kind
             blocks = self._of_logarithm(name, log, stated, kind, is_on.get(name, "storage" in terms))
             level[name], of_kinds[name], own[name] = blocks
-        # A quadratic loss is an effect of inertia, and a stated exponent rules it out.
-        is_lossy = (power.isnan() & (logs["inertia"] != -torch.inf)) | (not is_current)
+        is_lossy = self._lossy_edges(power, logs["inertia"])
         has_loss, is_lagging = self.fixed.is_linear and bool(is_lossy.any()), habits.is_imposed & ~habits.is_smooth
-        is_beyond = self.is_lumped & ~(self.is_absolute & is_current)
+        is_beyond = self._relative_drains()
         self.blocks = [
             *(level["resistance"], level["inertia"], Block.levels("loss", is_lossy.long() - 1, [_LOSS_STD], has_loss)),
             *(own["resistance"], own["inertia"], Block.each("loss", is_lossy, _LOSS_STD, has_loss)),
@@ -135,6 +129,14 @@ class Impedance(gpytorch.Module):
         names = "spread", "capacity_spread", "unguessed_spread", "lasting", "datum", "start"
         return torch.cat([self.centres.new_ones(1), *(positive(name, self).view(-1) for name in names)])
 
+    def _lossy_edges(self, power: Tensor, log_inertia: Tensor) -> Tensor:
+        """A quadratic loss is an effect of inertia, and a stated exponent rules it out."""
+        return power.isnan() & (log_inertia != -torch.inf)
+
+    def _relative_drains(self) -> Tensor:
+        """The edges of drains whose guesses may be in other units than the rest."""
+        return self.is_lumped & ~self.is_absolute
+
     def _resistive_guesses(self, problem: Problem) -> dict[str, Tensor]:
         laws, units, network = layout_of(problem.graph).laws, problem.data.units, problem.network
         power, log = 1 / torch.tensor(laws.exponent).nan_to_num(1.0), -torch.tensor(laws.conductance).log()
@@ -157,11 +159,9 @@ class Impedance(gpytorch.Module):
         stds = [LEVEL_STD if is_apart[group == each].any() else _KIND_STD for each in range(len(groups))]
         index = torch.full_like(kind, -1).masked_scatter(has_level, group)
         std, spread = stated.nan_to_num(1.0) * (log != -torch.inf), _GUESSED[name] + _UNGUESSED * is_unguessed
-        if self.is_plain:
-            std, spread = std.masked_fill(is_unguessed, UNGUESSED_STD), spread * ~is_unguessed
         return [
             Block.levels(name, has_level.long() - 1, [LEVEL_STD], is_on),
-            Block.levels(name, index, stds, is_on and len(stds) > 1 and not self.is_plain),
+            Block.levels(name, index, stds, is_on and len(stds) > 1),
             Block.each(name, torch.ones_like(has_level), std, is_on, spread * stated.isnan()),
         ]
 
@@ -172,7 +172,7 @@ class Impedance(gpytorch.Module):
             slopes = _apart(logs[name], self._kind)
             for block in own:
                 index = (torch.isin(block.spread, torch.tensor([*_GUESSED.values()]))).long() - 1
-                is_on = block.is_on and not self.is_plain and bool((slopes.abs() > 1e-9).any())
+                is_on = block.is_on and bool((slopes.abs() > 1e-9).any())
                 blocks.append(
                     Block.levels(block.quantity, index, [_TREND_STD], is_on)._replace(is_level=False, slopes=slopes)
                 )
@@ -189,7 +189,7 @@ class Impedance(gpytorch.Module):
             ("datum", "datum", DATUM, gauges),
         ):
             chosen, (start, most) = torch.isin(torch.arange(network.vertex_count), vertices), SPREADS[name]
-            blocks.append(Block.each(quantity, chosen, 1.0, not self.is_plain, spread))
+            blocks.append(Block.each(quantity, chosen, 1.0, spread=spread))
             constraint = between(1e-9, most)
             self.register_parameter(
                 f"raw_{name}", Parameter(constraint.inverse_transform(scalar(start)), bool(len(vertices)))

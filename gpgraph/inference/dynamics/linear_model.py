@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from math import isnan, nan
+from math import isnan
 
 import torch
 from gpytorch.means import ZeroMean
@@ -49,6 +49,7 @@ from gpgraph.inference.method import Inference
 from gpgraph.inference.problem import Problem
 from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.known_stores import known_stores
+from gpgraph.inputs.rows import Rows
 from gpgraph.inputs.scaled import TrainingData
 
 FIRST_FLOOR = 0.2
@@ -103,10 +104,11 @@ class LinearModel(Inference):
     Attributes:
         weights: Those of the impedance, and then those of the training runs, whose values are ``own``.
         slow: None if there is no place for any.
-        reads_ahead: Whether the context holds the elapsed share of a stretch, as before format 4.
         contexts: Those of the training frames.
     """
 
+    method = "laplace"
+    impedance_class = Impedance
     noise_floor: Tensor
     band_factor: Tensor
     patterns: Tensor
@@ -120,33 +122,53 @@ class LinearModel(Inference):
         inputs = records.train_X.new_zeros(count, data.seen.shape[1], width)
         edges = EdgeGP(inputs, inputs[..., 0].clone(), ZeroMean(), kernel, nugget)
         super().__init__(problem, edges, problem.choices.likelihood or SensorLikelihood(records.is_open))
-        rows, is_closed = records.frames(), records.runs is None and bool(records.period.isnan())
-        self.has_context, self.habits = "context" in records.terms, Habits.of(data, rows)
-        self.impedance, self.reads_ahead = Impedance(problem, self.habits), is_closed and self.has_context
+        rows = records.frames()
+        self.has_context = "context" in records.terms
+        self.habits = Habits.of(data, rows)
+        self.impedance = self.impedance_class(problem, self.habits)
         kernel.base_kernel.requires_grad_(self.has_context)
         places, runs = zip(*rows.by_run(), strict=True)
-        # Weather is as rough as noise. Stores smooth either away, and only inertia makes the difference matter.
-        unstated = torch.nan if known_stores(layout_of(graph)).inertia.any() else 0.0
-        parts = [
-            OpenDrive(data, replace(run, X_std=run.X_std.nan_to_num(unstated)), self.habits, is_training=True)
-            if isnan(run.period) and not is_closed
-            else Drive(data, run, False, records.is_plain)
-            for run in runs
-        ]
+        parts = [self.training_drive(run) for run in runs]
         self.drives = Drives(parts, places)
         self.weights = self.weights_of(self.drives, [True] * len(parts))
         self.own = Parameter(inputs.new_zeros(self.weights.count - len(self.impedance.values)), requires_grad=False)
         self.slow = SlowSources(problem, self.drives) if torch.cat(places_of(problem)).any() else None
-        self._period = None if self.reads_ahead else nan if records.is_open else rows.period
-        raw = self.drives.joined(context(part, self._period) for part in parts)
+        raw = self.drives.joined(context(part, self.phases(part)) for part in parts)
         self._centre, self._scale = standardisation(raw)
         self.contexts = (raw - self._centre) / self._scale
         # The patterns are saved, since rounding may turn those of equal size into one another.
         add_buffers(self, noise_floor=scalar(FIRST_FLOOR), band_factor=scalar(1.0), patterns=self.drives.patterns)
 
+    def training_drive(self, run: Rows) -> Drive:
+        if not isnan(run.period):
+            return Drive(self.data, run, False)
+        # Weather is as rough as noise. Stores smooth either away, and only inertia makes the difference matter.
+        unstated = torch.nan if known_stores(layout_of(self.problem.graph)).inertia.any() else 0.0
+        return OpenDrive(self.data, replace(run, X_std=run.X_std.nan_to_num(unstated)), self.habits, is_training=True)
+
+    def new_drive(self, run: Rows, is_exact: bool) -> Drive:
+        """For a run that is none of training's."""
+        if isnan(run.period):
+            return OpenDrive(self.data, run, self.habits, is_exact=is_exact)
+        return Drive(self.data, run, is_exact)
+
+    def phases(self, drive: Drive) -> Tensor:
+        """``t x 2``: each frame's place in its cycle, or else in training's; 0 unless all training runs repeat."""
+        records = self.problem.records
+        if records.is_open:
+            return drive.times.new_zeros(len(drive.times), 2)
+        period = drive.timeline.cycle if drive.timeline.is_periodic else float(records.period)
+        angles = 2 * torch.pi * drive.times / period
+        return torch.stack([angles.cos(), angles.sin()], -1)
+
+    def solver(self, drive: Drive, is_linear: bool) -> type[Run]:
+        if not is_linear:
+            return Stepping
+        return Marching if isinstance(drive, OpenDrive) else Waves
+
     def weights_of(self, drives: Drives, is_trained: Sequence[bool]) -> Weights:
         """The training runs learn how far their starts are from the usual. That tells nothing of another run's."""
-        spreads = [START * (each and not self.problem.records.is_plain) for each in is_trained]
+        spreads = [START * each for each in is_trained]
         return Weights(
             [*self.impedance.blocks, *drives.blocks("inertia" in self.terms, "storage" in self.terms, spreads)]
         )
@@ -183,7 +205,7 @@ class LinearModel(Inference):
         states, parts = drives.conditions.states, list[Run]()
         is_linear = as_linear or (self.impedance.fixed.is_linear and (states is None or bool((states == 1).all())))
         for number, drive in enumerate(drives.parts):
-            solver = Stepping if not is_linear else Marching if isinstance(drive, OpenDrive) else Waves
+            solver = self.solver(drive, is_linear)
             parts.append(solver(self.impedance, weights.of_run(number), values, drive, typical_flux))
         if len(parts) == 1:
             return parts[0]
@@ -249,7 +271,7 @@ class LinearModel(Inference):
         edges.likelihood.scale = edges.covar_module.output_scale.clone()
 
     def contexts_of(self, drive: Drive) -> Tensor:
-        return (context(drive, self._period) - self._centre) / self._scale
+        return (context(drive, self.phases(drive)) - self._centre) / self._scale
 
     def kernel(self, first: Tensor, second: Tensor, diag: bool = False) -> Tensor:
         """The context kernel, which all edges share up to their scales."""

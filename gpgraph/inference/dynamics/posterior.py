@@ -60,8 +60,6 @@ class RunPosterior(TimePosterior):
     def course(self, rows: Rows, is_exact: bool = False) -> Course:
         if rows.times is None:
             raise InputError("This model has terms in time, so the snapshots need times. Or fit with terms=[].")
-        if self.problem.records.is_plain and rows.X.isnan().any():
-            raise InputError("A time series that an earlier release fitted needs every condition. Fit it again.")
         return Course(
             self.trained, rows, lambda read: self.noise_of(read) + self.unknown_datum_variance(read.sites), is_exact
         )

@@ -14,9 +14,11 @@ _LEAKY = (1.0, 4.0, 16.0, 16.0, 64.0, 64.0, 256.0, 1e3)
 
 
 class Stepping(Cells):
+    laws_class = CellLaws
+
     def _solve(self) -> None:
         self._prepare()
-        self._laws = CellLaws(self, self._grid.latest, self._cells)
+        self._laws = self.laws_class(self, self._grid.latest, self._cells)
         with torch.no_grad():
             found = self._by_factor(self.drive.guess, self.drive.factor)
             self._unknowns = found = self._newton() if found is None else found

@@ -25,17 +25,15 @@ _GLANCE_ROUNDS, _SMOOTH = 3, 2.2
 
 
 def obstacle(problem: Problem, terms: Collection[str] = TIME_TERMS) -> str | None:
-    """What the terms cannot do with it, to follow their names in a sentence.
-
-    Inertia and context have always taken a device for a fixed law, with a warning, and programs may rely on that.
-    """
+    """What the terms cannot do with it, to follow their names in a sentence."""
     if len(problem.records.times) < LEAST_FRAMES:
         return f"need times, for at least {LEAST_FRAMES} frames"
     if min(len(places) for places, _ in problem.records.frames().by_run()) < LEAST_FRAMES:
         return f"need at least {LEAST_FRAMES} frames in each run"
     devices = layout_of(problem.graph).devices
-    if devices is not None and set(terms) - {"inertia", "context"}:
+    if devices is not None:
         has_limits = np.isfinite(devices["full"]).any() or np.isfinite(devices["empty"]).any()
+        has_limits &= bool(set(terms) - {"inertia", "context"})  # those two leave a tank's level to the snapshots
         present = {"regulators": len(devices["held"]), "tanks that fill or empty": has_limits}
         present["emitters or demands that depend on the potential"] = len(devices["outlets"])
         if found := [name for name, is_there in present.items() if is_there]:

@@ -8,39 +8,37 @@ import torch
 from torch import Tensor
 
 _MOST_BY_MATRICES = 200  # frames; matrices are quicker than Fourier transforms until then, but quadratic
-_ROOM_FOR_A_KICK, _STENCIL = 9, 8
+_WIDE_GAP = 9  # steps
+_STENCIL = 8
 
 
 class Timeline:
     """Maps between frames and Fourier coefficients.
 
-    Uneven frames are interpolated by a periodic spline. A stretch without a period is closed by a short gap. What
-    happens in the gap is unknown, and amounts to one kick on each edge and each store, which sets how it starts.
+    Uneven frames are interpolated by a periodic spline. A stretch without a period is closed by a short gap.
 
     Args:
         times: ``t`` distinct times, in any order.
         period: The cycle's duration, or NaN.
         refinement: How much finer than the frames the spline is sampled; half of that for a long run.
-        is_plain: Whether to treat an even stretch as an uneven one, as the models of earlier formats did.
 
     Attributes:
         order: Sorts the frames by time.
         knots: The sorted times since the first, and then the cycle's end.
         rates: ``F`` complex frequencies, the factor of a time derivative.
-        kick: The ``F`` coefficients of a unit impulse in the gap; 0 if there is none.
     """
 
-    def __init__(self, times: Tensor, period: float, refinement: float = 4.0, is_plain: bool = False):
+    def __init__(self, times: Tensor, period: float, refinement: float = 4.0):
         self.order, self._elapsed = times.argsort(), times - times.min()
         elapsed, self.is_periodic = self._elapsed[self.order].numpy(force=True), not np.isnan(period)
         self.step = float(np.median(np.diff(elapsed))) if len(times) > 1 else period
         self._is_short, self._size, self._between = len(times) <= _MOST_BY_MATRICES, len(times), 1
         gap = max(0.05 * elapsed[-1], 4 * self.step)
         steps = np.diff(elapsed, append=period) if self.is_periodic else np.diff(elapsed)
-        self._is_on_grid = (self.is_periodic or not is_plain) and np.allclose(steps, steps.mean(), 1e-4, 0)
+        self._is_on_grid = self._is_even(steps)
         if self._is_on_grid and not self.is_periodic:
             count = len(times) - 1 + max(4, len(times) // 20)
-            self._between = 1 if count - len(times) >= _ROOM_FOR_A_KICK else 2
+            self._between = 1 if count - len(times) >= _WIDE_GAP else 2
             count = count if self._is_short else scipy.fft.next_fast_len(count, real=True)
             self._size, gap = count * self._between, count * steps.mean() - elapsed[-1]
         self.cycle = period if self.is_periodic else elapsed[-1] + gap
@@ -48,12 +46,9 @@ class Timeline:
         if not self._is_on_grid:
             size = min(int(refinement * self.cycle / self.step), 16 * len(times))
             self._size = size | 1 if self._is_short else scipy.fft.next_fast_len(max(size // 2, len(times)), real=True)
-        self._has_steep_gap = not (self.is_periodic or is_plain) and gap < _ROOM_FOR_A_KICK * self.step
+        self._has_steep_gap = self._is_steep(gap)
         frequencies = 2 * torch.pi * torch.arange(self._size // 2 + 1, dtype=torch.float64) / self.cycle
         self.rates = 1j * frequencies
-        width = gap / (7.5 if self._is_on_grid else 9)  # it must be over by the first frame, and yet be resolved
-        impulse = (-self.rates * (self.cycle - gap / 2) - (frequencies * width) ** 2 / 2).exp() / self.cycle
-        self.kick = impulse * (not self.is_periodic)
 
     def spectrum(self, values: Tensor) -> Tensor:
         """``k x t`` values to ``k x F`` coefficients."""
@@ -75,6 +70,12 @@ class Timeline:
         grid = values.flatten(0, -2).mT.contiguous()
         found = sum(grid[place] * weight[:, None] for place, weight in zip(places.mT, weights.mT, strict=True))
         return torch.as_tensor(found).view(-1, *values.shape[:-1]).movedim(0, 1)
+
+    def _is_even(self, steps: np.ndarray) -> bool:
+        return np.allclose(steps, steps.mean(), 1e-4, 0)
+
+    def _is_steep(self, gap: float) -> bool:
+        return not self.is_periodic and gap < _WIDE_GAP * self.step
 
     def _resample(self, values: Tensor) -> Tensor:
         given, grid = values.numpy(force=True).T, np.arange(self._size) * self.cycle / self._size
@@ -107,18 +108,17 @@ class Timeline:
     @cached_property
     def _stencils(self) -> tuple[Tensor, Tensor]:
         grid = np.arange(self._size + 1) * self.cycle / self._size
-        return stencils(grid, self._elapsed.numpy(force=True), _STENCIL)
+        points = self._elapsed.numpy(force=True)
+        return stencils(grid, points, nearest_knots(grid, points, _STENCIL))
 
 
-def stencils(knots: np.ndarray, points: np.ndarray, width: int, is_open: bool = False) -> tuple[Tensor, Tensor]:
-    """For Lagrange's interpolation in a cycle that ends at the last knot: each point's nearest knots, and weights.
+def nearest_knots(knots: np.ndarray, points: np.ndarray, width: int) -> np.ndarray:
+    """The numbers of so many for each point. They are counted on past either end."""
+    return np.searchsorted(knots, points, "right")[:, None] + np.arange(width) - width // 2
 
-    If the cycle ``is_open``, no point before its last interval takes a knot from across that.
-    """
-    near = np.searchsorted(knots, points, "right")[:, None] + np.arange(width) - width // 2
-    if is_open:
-        within = near - near[:, :1].clip(max=0) - (near[:, -1:] - len(knots) + 2).clip(min=0)
-        near = np.where(points[:, None] <= knots[-2], within, near)
+
+def stencils(knots: np.ndarray, points: np.ndarray, near: np.ndarray) -> tuple[Tensor, Tensor]:
+    """For Lagrange's interpolation in a cycle that ends at the last knot: the ``near`` knots' places, and weights."""
     turns, places = np.divmod(near, len(knots) - 1)
     return torch.tensor(places), torch.tensor(lagrange(knots[places] + turns * knots[-1], points))
 

@@ -22,10 +22,7 @@ class Waves(Run):
         level = timeline.spectrum(self.drive.level) if self.has_storage else 0 * rates
         on_boundary = (network.boundary_place < len(network.boundary)).unsqueeze(-1)
         imposed = timeline.spectrum(self.conditions.potentials + self.sources) + level * on_boundary
-        self._kicked = self.inertia * quantities.get("kick", 0.0) * timeline.kick
-        self._charged = quantities.get("charge", 0 * self.store) * timeline.kick
-        drawn = (-self._held * self._charged).unsqueeze(-1) if "charge" in quantities else None
-        spectra = self._lines.state(self._along(self._kicked), drawn, imposed.unsqueeze(-1))[..., 0]
+        spectra = self._lines.state(*self._forcing(), imposed.unsqueeze(-1))[..., 0]
         self._lost = self._quadratic = torch.zeros_like(self._series)
         if "loss" in quantities:
             linear = timeline.frames(spectra[count:][: network.edge_count])
@@ -37,6 +34,10 @@ class Waves(Run):
             spectra = spectra + self._lines.state(self._along(self._lost))[..., 0]
         self._potentials = spectra[:count]
         self.state = timeline.frames(torch.cat([self._potentials - level, spectra[count:]]))
+
+    def _forcing(self) -> tuple[Tensor, Tensor | None]:
+        """What the edges push and the vertices draw of their own accord."""
+        return self._along(torch.zeros_like(self._series)), None
 
     def respond_to_conditions(self, changes: Tensor, as_slow: bool = False) -> Tensor:
         """With what the loss makes of them, which a Newton's method on the conditions needs."""
@@ -74,37 +75,24 @@ class Waves(Run):
         return torch.cat(found, -1).permute(2, 1, 0)
 
     @cached_property
-    def _features(self) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
+    def _features(self) -> list[dict[str, Tensor]]:
+        return [{name: x for name, x in each.items() if name in self.weights} for each in self._all_features()]
+
+    def _all_features(self) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
         """For a unit change of each quantity: the fluxes that its edge pushes, and what its vertex draws."""
-        network, timeline, potentials = self.network, self.drive.timeline, self._potentials.unsqueeze(-1)
-        by_series, by_shunt = self._lines.derivatives(potentials)
-        by_series = by_series - self._along(self._kicked + self._lost)
+        by_series, by_shunt = self._lines.derivatives(self._potentials.unsqueeze(-1))
+        by_series = by_series - self._along(self._lost)
         resistive = (self.resistance / self._series).unsqueeze(-1)
         pushing = {
             "resistance": by_series * resistive + self._along(self._lost),
-            "inertia": by_series * (1 - resistive) + self._along(self._kicked),
+            "inertia": by_series * (1 - resistive),
             "loss": self._along(self._quadratic),
-            "kick": self._along(self.inertia * timeline.kick),
         }
         drawing = {}
         if self.has_storage:
-            at_source, at_target = (self.capacity / 2 * self._charged[end] for end in (network.source, network.target))
-            pushing["capacity"] = by_shunt + torch.stack([0 * at_source, -at_source, at_target]).unsqueeze(-1)
-            drawing["store"] = (self.store * (timeline.rates * self._potentials - self._charged)).unsqueeze(-1)
-            drawing["charge"] = (-self._held * timeline.kick).unsqueeze(-1)
-        pushing, drawing = (
-            {name: x for name, x in each.items() if name in self.weights} for each in (pushing, drawing)
-        )
+            pushing["capacity"] = by_shunt
+            drawing["store"] = (self.store * (self.drive.timeline.rates * self._potentials)).unsqueeze(-1)
         return pushing, drawing
-
-    @cached_property
-    def _held(self) -> Tensor:
-        """``V x 1``: each inner vertex's capacity, with half of its edges'."""
-        network = self.network
-        held = self.store.index_add(0, network.source, self.capacity / 2).index_add(
-            0, network.target, self.capacity / 2
-        )
-        return held.index_fill(0, network.boundary, 0.0)
 
     def _along(self, rise: Tensor) -> Tensor:
         """What an ``E x F`` rise of potential pushes. Spread evenly, it drives the same flux all along the edge."""

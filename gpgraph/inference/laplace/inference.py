@@ -10,6 +10,7 @@ from torch import Tensor
 from gpgraph.algebra.evidence import ReadingPrior, RowNoise
 from gpgraph.edges.blocks import AnchoredBlocks, Blocks
 from gpgraph.edges.choices import Choices
+from gpgraph.edges.covariates import BUMP_BASIS
 from gpgraph.edges.expansion import KernelExpansion
 from gpgraph.edges.gp import EdgeGP, Nugget
 from gpgraph.edges.kernel import EdgeKernel, residual_kernel
@@ -55,22 +56,22 @@ class LaplaceInference(Inference):
         errors: Those of the conditions and of the gauges' datums.
         noise_factors: For each site, a factor on the learned noise variance of a sensor that is rougher than the rest.
         least_scale: The floor is relative to each sensor's RMS reading, or to this if that is less.
-        nowcasts_linearly: True of a model saved in format 1, which must predict as it did.
         noise_floor: A relative noise that is added to every reading and annealed away, so that the laws are not forced
             through the readings while they are still far from them.
         damping: That of :class:`Step`.
         chooses_terms: Whether the evidence decides on the shape.
         gain: The rise in log posterior at the last step; infinite if that step also annealed.
         lag: How far the laws are behind the optimum of the linear model; below 1 they count as caught up.
-        band_factor: A factor on every standard deviation; 1 unless other modes fit about as well, the graph stands
-            in for an unknown one, or the model was fitted before format 4.
+        band_factor: A factor on every standard deviation; 1 unless other modes fit about as well, or the graph
+            stands in for an unknown one.
     """
 
+    method = "laplace"
+    covariate_basis = BUMP_BASIS
     can_draw, chooses_terms, _is_settled = True, False, False
     potentials: Tensor
     fluxes: Tensor
     noise_factors: Tensor
-    nowcasts_linearly: Tensor
     least_scale: Tensor
     noise_floor: Tensor
     damping: Tensor
@@ -82,11 +83,12 @@ class LaplaceInference(Inference):
         data, choices = problem.data, problem.choices
         count, ends, covariates = data.network.edge_count, data.units.ends, data.conditions.covariate_count
         power_law = choices.mean if isinstance(choices.mean, PowerLawMean) else PowerLawMean(problem.graph)
-        power_law.expect_inputs(ends, covariates, is_cubic=problem.records.is_positive is None)
+        power_law.expect_inputs(ends, covariates, self.covariate_basis)
         mean = power_law if choices.mean in (None, power_law) else StockMean(choices.mean, count, ends, power_law)
         inputs = data.conditions.edge_inputs(data.conditions.potentials)
         residual = residual_kernel(choices.kernel, FIRST_SPREAD, _MOST_DEPARTURE if power_law.has_known_form else 1.0)
         kernel = EdgeKernel(residual, torch.zeros_like(power_law.active), ends)
+        kernel.covariate_basis = self.covariate_basis
         kernel.on_log = ~power_law.active & (ends == 1)
         nugget = Nugget(count, FIRST_SPREAD**2, choices.edge_nuggets, between(1e-12, 4.0), log_normal(1e-6, 6.0))
         edges = EdgeGP(inputs, torch.zeros_like(inputs[..., 0]), mean, kernel, nugget)
@@ -97,9 +99,7 @@ class LaplaceInference(Inference):
             potentials=data.conditions.potentials,
             **dict.fromkeys(["fluxes", "noise_floor", "damping", "gain", "lag"]),
         )
-        add_buffers(
-            self, band_factor=scalar(1.0), least_scale=scalar(LEAST_SCALE), nowcasts_linearly=torch.tensor(False)
-        )
+        add_buffers(self, band_factor=scalar(1.0), least_scale=scalar(LEAST_SCALE))
         add_buffers(self, noise_factors=torch.ones(problem.sites.count, 1, dtype=torch.float64))
         self.errors = ConditionErrors(data)
         self._blocks, self._last_floor = Blocks, _LAST_FLOOR
@@ -110,11 +110,6 @@ class LaplaceInference(Inference):
             start_mean(power_law, data)
         self.restart()
         self.errors.size_outflows(data.conditions.sources, self.fluxes)
-
-    def __setstate__(self, state: dict) -> None:
-        super().__setstate__(state)
-        if "pull" in self._buffers:  # pickled before format 4
-            add_buffers(self, damping=self._buffers.pop("pull").reciprocal())
 
     @property
     def power_law(self) -> PowerLawMean:
@@ -191,7 +186,8 @@ class LaplaceInference(Inference):
         form = AmongWeights if self._blocks is AnchoredBlocks else AmongReadings
         posterior = form(self.problem, self.linearise(), self.noise_at, self.noise())
         posterior.likelihood = self.likelihood
-        posterior.band_factor, posterior.nowcasts_linearly = float(self.band_factor), bool(self.nowcasts_linearly)
+        posterior.band_factor = float(self.band_factor)
+        posterior.nowcasts_linearly = False
         return posterior
 
     def draw(self, count: int, chance: Chance, new: Rows | None) -> Ensemble:

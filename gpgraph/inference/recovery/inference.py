@@ -18,6 +18,8 @@ from gpgraph.solvers.newton import Flow
 class RecoveryInference(Inference):
     """Holds the hidden potentials as a parameter. Its entries at the boundary and at gauges are not used."""
 
+    method = "recovery"
+
     def __init__(self, problem: Problem, edges: EdgeGP, start: Tensor):
         super().__init__(problem, edges, edges.likelihood)
         data, self.constraints = problem.data, Constraints(problem.graph, problem.data)

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.base.errors import InputError, listing
+from gpgraph.base.files import replacing
 from gpgraph.diagnosis.calibration import Calibration, calibration, trial
 from gpgraph.diagnosis.estimates import condition_errors
 from gpgraph.edges.stock_mean import power_law_of
@@ -29,7 +30,6 @@ from gpgraph.io.epanet.verdict import Verdict, verdict
 from gpgraph.io.text.locking import one_at_a_time
 from gpgraph.io.text.notices import notice, quietly
 from gpgraph.runtime.devices import on_model_device
-from gpgraph.storage.atomic import replacing
 
 
 class Exported(NamedTuple):

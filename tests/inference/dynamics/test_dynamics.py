@@ -104,10 +104,9 @@ def test_what_a_time_series_cannot_do_is_said(model):
     regulated = graph_of("a-m m-b", "ab", regulates=["target", None], setting=[1.0, None])
     heads = pd.DataFrame({"a": [2.0, 3, 4, 3], "b": 0.0})
     train = Snapshots(regulated, heads, {"e1": heads.a}, times=np.arange(4))
-    with pytest.raises(gpgraph.InputError, match="do not allow for regulators"):
-        gpgraph.fit(train, terms=["storage"])
-    with pytest.warns(gpgraph.DataWarning, match="'e0' were learned as fixed laws"):
-        gpgraph.fit(train, terms=["inertia"])
+    for options in ({"terms": ["storage"]}, {"terms": ["inertia"]}, {"method": "recovery"}):
+        with pytest.raises(gpgraph.InputError, match=r"do not allow for regulators|cannot regulate the edges 'e0'"):
+            gpgraph.fit(train, **options)
     with pytest.raises(gpgraph.InputError, match="period must be longer"):
         Snapshots(BEAT.graph, BEAT.conditions().potentials, times=BEAT.times, period=0.5)
     with pytest.raises(gpgraph.InputError, match="repeated in rows 0, 1"):

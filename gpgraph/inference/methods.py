@@ -1,5 +1,6 @@
 """The one choice among the methods."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -23,15 +24,17 @@ _ROUTES = {
 }
 
 
-def build(problem: Problem, method: str) -> Inference:
+def build(problem: Problem, method: str, subclass: Callable[..., Inference] | None = None) -> Inference:
+    """The untrained modules for a problem. A ``subclass`` takes the place of the class that the method has for it."""
     check_memory(problem, method, problem.records.train_X.device)
     route = _route(problem, method)
     if method == "recovery" and (problem.records.sensor_sites < 0).any():
         raise InputError("The recovery method cannot read differences. Use the default method.")
     if route is not _ROUTES["laplace"]:
-        return route[0](problem.without_devices())
-    has_lost_them = problem.network.devices is None and layout_of(problem.graph).devices is not None
-    return route[0](replace(problem, network=network_of(problem.graph)) if has_lost_them else problem)
+        problem = problem.without_devices()
+    elif problem.network.devices is None and layout_of(problem.graph).devices is not None:
+        problem = replace(problem, network=network_of(problem.graph))
+    return (subclass or route[0])(problem)
 
 
 def check_memory(problem: Problem, method: str, device: torch.device) -> None:

@@ -1,0 +1,38 @@
+"""The functions of an edge's standardised covariates that make up their effect on its log conductance."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+_BUMPS = 13
+_BUMP_WIDTH = 0.5  # in standard deviations of a covariate
+
+
+class CovariateBasis(NamedTuple):
+    """``m`` terms for each of ``k`` covariates. The first is the covariate itself, and all are 0 at its mean.
+
+    Attributes:
+        terms: From ``... x k`` covariates to ``... x m k`` values, term by term.
+        stds: The ``m`` prior standard deviations of an edge's own weights on them.
+    """
+
+    terms: Callable[[Tensor], Tensor]
+    stds: tuple[float, ...]
+
+
+def bump_terms(covariates: Tensor) -> Tensor:
+    """The covariates and Gaussian bumps over them, so that far from the data only a straight line is left."""
+    centres = _BUMP_WIDTH * (torch.arange(_BUMPS).to(covariates) - _BUMPS // 2).unsqueeze(-1)
+    here, at_mean = (((place - centres) / _BUMP_WIDTH).square().neg().exp() for place in (covariates.unsqueeze(-2), 0))
+    return torch.cat([covariates, (here - at_mean).flatten(-2)], -1)
+
+
+def cubic_terms(covariates: Tensor) -> Tensor:
+    """The first three powers. Beyond the training range only the linear one goes on growing."""
+    bounded = 3 * torch.tanh(covariates / 3)
+    return torch.cat([covariates, bounded.square(), bounded.pow(3)], -1)
+
+
+BUMP_BASIS = CovariateBasis(bump_terms, (0.05, *[0.15] * _BUMPS))

@@ -1,0 +1,14 @@
+"""The forms that earlier releases gave to graphs and laws, as subclasses. A stored model predicts as it did."""
+
+from gpgraph.inference.method import Inference
+from gpgraph.storage.earlier.steady import Format1Laplace, Format3Laplace
+from gpgraph.storage.earlier.time_series import Format2Series, Format3Series
+from gpgraph.storage.migration import State
+
+_STEADY: dict[int, type[Inference]] = {1: Format1Laplace, 3: Format3Laplace}
+_IN_TIME: dict[int, type[Inference]] = {2: Format2Series, 3: Format3Series}
+
+
+def form_of(state: State) -> type[Inference] | None:
+    """The class that a state needs, or None for that of the present form."""
+    return (_IN_TIME if "impedance/values" in state.tensors else _STEADY).get(state.fitted_format)

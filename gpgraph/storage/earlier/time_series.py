@@ -1,0 +1,158 @@
+"""Time series as formats 1 to 3 had them."""
+
+import warnings
+from collections.abc import Collection, Sequence
+from dataclasses import replace
+from math import isnan
+
+import torch
+from torch import Tensor
+
+from gpgraph.base.errors import DataWarning, InputError
+from gpgraph.edges.priors import UNGUESSED_STD
+from gpgraph.inference.dynamics.cell_laws import CellLaws
+from gpgraph.inference.dynamics.course import Course
+from gpgraph.inference.dynamics.drive import Drive
+from gpgraph.inference.dynamics.drives import Drives
+from gpgraph.inference.dynamics.habits import Habits
+from gpgraph.inference.dynamics.impedance import Impedance
+from gpgraph.inference.dynamics.inference import DynamicInference
+from gpgraph.inference.dynamics.posterior import RunPosterior
+from gpgraph.inference.dynamics.run import Run
+from gpgraph.inference.dynamics.stepping import Stepping
+from gpgraph.inference.dynamics.weights import Block, Weights
+from gpgraph.inference.problem import Problem
+from gpgraph.inputs.graph import layout_of
+from gpgraph.inputs.records import Records
+from gpgraph.inputs.rows import Rows
+from gpgraph.inputs.runs import UNKNOWN
+from gpgraph.storage.earlier.closed_runs import ClosedDrive, ClosedWaves, Format2Drive
+
+
+class _ClosedRecords(Records):
+    @property
+    def is_open(self) -> bool:
+        return False
+
+    def with_terms(self, terms: Collection[str]) -> Records:
+        """A new fit begins with this, and has the present form."""
+        return Records(**self.tensors()).with_terms(terms)
+
+
+class _Format3Impedance(Impedance):
+    """Every edge has a quadratic loss, all drains share a level, and a minor loss does not go with the resistance."""
+
+    def __init__(self, problem: Problem, habits: Habits):
+        super().__init__(problem, habits)
+        units = problem.data.units
+        self.minor_loss = torch.tensor(layout_of(problem.graph).laws.minor_loss) * units.flux**2 / units.potential
+        self.fixed = replace(self.fixed, throat=torch.zeros_like(self.minor_loss))
+        self.log_unit = None
+
+    def _lossy_edges(self, power: Tensor, log_inertia: Tensor) -> Tensor:
+        return torch.ones_like(self.is_lumped)
+
+    def _relative_drains(self) -> Tensor:
+        return self.is_lumped
+
+
+class _Format2Impedance(_Format3Impedance):
+    """The edges are of one kind, conditions and gauges have no lasting errors, and fewer spreads are learned."""
+
+    def _of_logarithm(self, name: str, log: Tensor, stated: Tensor, kind: Tensor, is_on: bool) -> list[Block]:
+        level, of_kinds, own = super()._of_logarithm(name, log, stated, kind, is_on)
+        is_unguessed = log.isnan() & log.isfinite().any()
+        own = own._replace(std=own.std.masked_fill(is_unguessed, UNGUESSED_STD), spread=own.spread * ~is_unguessed)
+        return [level, of_kinds._replace(is_on=False), own]
+
+    def _trends(self, logs: dict[str, Tensor], own: list[Block]) -> list[Block]:
+        return [block._replace(is_on=False) for block in super()._trends(logs, own)]
+
+    def _of_errors(self, problem: Problem) -> list[Block]:
+        return [block._replace(is_on=False) for block in super()._of_errors(problem)]
+
+
+class _Format3Laws(CellLaws):
+    def __init__(self, run: Run, frames: Tensor | None, cells: int):
+        super().__init__(run, frames, cells)
+        self._minor_loss = self._each(run.impedance.minor_loss[:, None, None]) / cells
+
+    def __call__(self, fluxes: Tensor) -> tuple[Tensor, Tensor]:
+        drops, slopes = super().__call__(fluxes)
+        secants = self._minor_loss * fluxes.abs()
+        return drops + secants * fluxes, slopes + 2 * secants
+
+
+class _Format3Stepping(Stepping):
+    laws_class = _Format3Laws
+
+
+class Format3Series(DynamicInference):
+    """A run without a period is closed into a cycle, and its context has the elapsed share in place of a phase."""
+
+    impedance_class = _Format3Impedance
+    _closed_drive = ClosedDrive
+    _format = 3
+
+    def __init__(self, problem: Problem):
+        super().__init__(replace(problem, records=_ClosedRecords(**problem.records.tensors())))
+        self.register_buffer("fitted_format", torch.tensor(self._format))
+
+    @property
+    def _reads_ahead(self) -> bool:
+        return self.has_context and bool(self.problem.records.period.isnan())
+
+    def training_drive(self, run: Rows) -> Drive:
+        return self._drive(run, False)
+
+    def new_drive(self, run: Rows, is_exact: bool) -> Drive:
+        if run.start != UNKNOWN and self._reads_ahead:
+            raise InputError("An earlier release fitted this model with a context, which takes no start. Fit it again.")
+        if run.start != UNKNOWN:  # no earlier release could be told how a run starts
+            return super().new_drive(run, is_exact)
+        if isnan(run.period) and self._reads_ahead:
+            warnings.warn(
+                "An earlier release fitted this model with a context that learned its training run by heart, so its "
+                "forecasts depend on how many rows are asked for. Fit it again.",
+                DataWarning,
+                stacklevel=2,
+            )
+        return self._drive(run, is_exact)
+
+    def phases(self, drive: Drive) -> Tensor:
+        if drive.timeline.is_periodic or not self.problem.records.period.isnan():
+            return super().phases(drive)
+        elapsed = (drive.times - drive.times.min()) / drive.timeline.cycle
+        return torch.stack([elapsed, torch.zeros_like(elapsed)], -1)
+
+    def solver(self, drive: Drive, is_linear: bool) -> type[Run]:
+        if not is_linear:
+            return _Format3Stepping
+        return ClosedWaves if isinstance(drive, ClosedDrive) else super().solver(drive, is_linear)
+
+    def _drive(self, run: Rows, is_exact: bool) -> Drive:
+        return (self._closed_drive if isnan(run.period) else Drive)(self.data, run, is_exact)
+
+
+class _Format2Posterior(RunPosterior):
+    def course(self, rows: Rows, is_exact: bool = False) -> Course:
+        if rows.X.isnan().any():
+            raise InputError("A time series that an earlier release fitted needs every condition. Fit it again.")
+        return super().course(replace(rows, X_std=rows.X_std + torch.nan), True)
+
+
+class Format2Series(Format3Series):
+    """It takes its conditions as exact, and does not learn how far its start is from the usual."""
+
+    impedance_class = _Format2Impedance
+    _closed_drive = Format2Drive
+    _format = 2
+
+    def training_drive(self, run: Rows) -> Drive:
+        return self._drive(run, True)
+
+    def weights_of(self, drives: Drives, is_trained: Sequence[bool]) -> Weights:
+        return super().weights_of(drives, [False] * len(is_trained))
+
+    def _posterior(self) -> RunPosterior:
+        return _Format2Posterior(self)

@@ -1,0 +1,201 @@
+"""Pickles. A new one holds the saved form. One of formats 1 to 4 holds the objects, and the form is read from them."""
+
+import copyreg
+from collections.abc import Mapping
+from dataclasses import MISSING, fields
+from functools import singledispatch
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpgraph.base.errors import InputError
+from gpgraph.diagnosis.report import Diagnosis
+from gpgraph.edges.gp import EdgeGP
+from gpgraph.edges.kernel import EdgeKernel
+from gpgraph.edges.mean import PowerLawMean
+from gpgraph.edges.priors import add_buffers
+from gpgraph.inference.method import Inference
+from gpgraph.inputs.graph import FlowGraph, layout_of
+from gpgraph.inputs.records import Records
+from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.prediction.results import Prediction
+from gpgraph.storage import form, names, registered
+from gpgraph.storage.earlier.graph import GraphWithPlainColumns
+from gpgraph.storage.migration import FORMAT, check_format
+
+_GRAPH_ATTRIBUTES = ("_layout", "_whole", "plain_columns", "vertices", "edges", "boundary", "inner")
+_MODEL_ATTRIBUTES = ("graph", "snapshots", "method", "edge_input", "_file", "_is_update")
+_FORMAT_1_ATTRIBUTES = ("_choices", "_memo", "data", "network", "records", "sensors", "sites")
+_MODEL_BUFFERS = ("edge_ends", "format", *Records.__annotations__)
+_MODEL_CHILDREN = ("edges", "likelihood", "inference")
+
+
+@singledispatch
+def reduce(thing: Any) -> tuple:
+    """What ``__reduce_ex__`` returns for a ``Saved`` object. This is for a model."""
+    state = _without(thing.__getstate__(), _MODEL_ATTRIBUTES)
+    return copyreg.__newobj__, (type(thing),), _own_part(state) | {"format": FORMAT, "inference": thing.inference}  # type: ignore[attr-defined]
+
+
+@reduce.register
+def _reduce_graph(graph: FlowGraph) -> tuple:
+    kind = FlowGraph if type(graph) is GraphWithPlainColumns else type(graph)
+    saved = form.graph_form(graph) | {"format": FORMAT, "attributes": _without(vars(graph), _GRAPH_ATTRIBUTES)}
+    return object.__new__, (kind,), saved
+
+
+@reduce.register
+def _reduce_inference(inference: Inference) -> tuple:
+    problem = inference.problem
+    saved = form.inference_form(inference) | {"format": FORMAT, "training": inference.training}
+    return inference_from, (saved, problem.graph, problem.snapshots)
+
+
+def inference_from(saved: Mapping[str, Any], graph: FlowGraph, snapshots: Snapshots | None) -> Inference:
+    """Pickles name this function, so it must stay here."""
+    _check_format(saved)
+    inference = form.inference_from(saved, graph, snapshots)
+    for module in (inference, inference.edges, inference.likelihood):
+        module.train(saved["training"])
+    return inference
+
+
+def model_parts(state: dict[str, Any]) -> tuple[Inference, dict[str, Any]]:
+    """A pickled model's inference, and the attributes that do not follow from that, such as a subclass's own."""
+    if "format" in state:
+        _check_format(state)
+        return state["inference"], _without(state, ("format", "inference"))
+    inference = state["_modules"]["inference"]
+    if "_choices" in state:  # in format 1 the model held the problem
+        inference = _rebuilt(
+            SimpleNamespace(**state), state["_choices"], state["method"], state["graph"], state["snapshots"]
+        )
+        state = _without(state, _FORMAT_1_ATTRIBUTES)
+    return inference, _own_part(_without(state, _MODEL_ATTRIBUTES))
+
+
+@singledispatch
+def restore(thing: Any, state: dict[str, Any]) -> None:
+    """The ``__setstate__`` of a ``Migrated`` object."""
+    raise NotImplementedError(type(thing))
+
+
+@restore.register
+def _restore_graph(graph: FlowGraph, state: dict[str, Any]) -> None:
+    if "format" in state:
+        _check_format(state)
+    else:
+        state = _earlier_graph_form(state)
+    built = form.graph_from(state, state["format"])
+    if type(graph) is FlowGraph:
+        graph.__class__ = type(built)
+    vars(graph).update(vars(built), **state.get("attributes", {}))
+
+
+@restore.register
+def _restore_inference(inference: Inference, state: dict[str, Any]) -> None:
+    """One of formats 2 to 4, in a model or behind a prediction's draws."""
+    problem = state["problem"]
+    records = {name: value for name, value in vars(problem.records).items() if value is not None}
+    layout = layout_of(problem.graph)
+    records["edge_ends"] = records["sensor_sites"].new_tensor([layout.source.tolist(), layout.target.tolist()])
+    children = {"edges": state["edges"], "likelihood": state["likelihood"], "inference": SimpleNamespace(**state)}
+    model = SimpleNamespace(_modules=children, _buffers=records, training=state["training"])
+    built = _rebuilt(model, problem.choices, inference.method, problem.graph, problem.snapshots)
+    inference.__class__ = type(built)
+    inference.__dict__ = built.__dict__
+
+
+@restore.register
+def _restore_snapshots(snapshots: Snapshots, state: dict[str, Any]) -> None:
+    empty = state["sources"].iloc[:, :0]
+    later = dict.fromkeys(("settings", "differences", "differences_std", "factors"), empty)
+    later |= {"sources_std": state["sources"] * torch.nan, "start": None, "runs": None, "epoch": None}
+    vars(snapshots).update(later | state)
+
+
+@restore.register(Prediction)
+@restore.register(Diagnosis)
+def _restore_tables(result: Any, state: dict[str, Any]) -> None:
+    later = {each.name: each.default_factory() for each in fields(result) if each.default_factory is not MISSING}
+    vars(result).update(later | state)
+
+
+@restore.register
+def _restore_edges(edges: EdgeGP, state: dict[str, Any]) -> None:
+    """This and the next two are the GP of ``model.edge``, which has no other form than its modules."""
+    torch.nn.Module.__setstate__(edges, state)
+    if "log_factors" not in state["_buffers"]:  # before format 4
+        add_buffers(edges, log_factors=torch.zeros_like(edges.fluxes))
+
+
+@restore.register
+def _restore_kernel(kernel: EdgeKernel, state: dict[str, Any]) -> None:
+    torch.nn.Module.__setstate__(kernel, state)
+    if "on_log" not in state["_buffers"]:  # before format 4
+        add_buffers(kernel, on_log=torch.zeros_like(kernel.pinned))
+
+
+@restore.register
+def _restore_mean(mean: PowerLawMean, state: dict[str, Any]) -> None:
+    torch.nn.Module.__setstate__(mean, state)
+    guess = mean.log_guess
+    if "guess_std" not in state["_buffers"]:  # before format 2
+        add_buffers(mean, known_exponent=guess + torch.nan, guess_std=guess + torch.nan)
+        add_buffers(mean, minor_loss=torch.zeros_like(guess), kind_level=torch.zeros_like(mean.log_exponent))
+    if "pieces" not in state["_buffers"]:  # before format 4
+        mean.register_buffer("pieces", guess.new_zeros(*guess.shape, 0, 5), persistent=False)
+
+
+def _rebuilt(model: Any, choices: Any, method: str, graph: FlowGraph, snapshots: Snapshots | None) -> Inference:
+    """From what is left of a pickled model's modules. Children of the user's own are no part of its inference."""
+    children = {name: model._modules[name] for name in _MODEL_CHILDREN}
+    buffers = {name: value for name, value in model._buffers.items() if name in _MODEL_BUFFERS}
+    ours = SimpleNamespace(_modules=children, _buffers=buffers)
+    saved = form.choices_form(choices, method) | {"registered": registered.collect(ours), "state": _tensors_of(ours)}
+    return inference_from(saved | {"format": 4, "training": model.training}, graph, snapshots)
+
+
+def _tensors_of(model: Any) -> dict[str, Tensor]:
+    """Its state dict, by the saved names."""
+    found: dict[str, Tensor] = {}
+    for key, module in registered.modules_of(model):
+        attributes = vars(module)
+        tensors = attributes.get("_parameters", {}) | attributes["_buffers"]
+        tensors = _without(tensors, attributes.get("_non_persistent_buffers_set", ()))
+        found |= {key + name: value for name, value in tensors.items() if value is not None}
+    return names.saved(found)
+
+
+def _earlier_graph_form(state: dict[str, Any]) -> dict[str, Any]:
+    """The format is told by the attribute that each one added."""
+    if "_layout" not in state:
+        tables = [state["_edge_table"], state["_vertex_table"], state["boundary"]]
+        return {"format": 1, "graph": tables, "epanet": state["_epanet"]}
+    layout = state["_layout"]
+    return {
+        "format": 4 if "pieces" in vars(layout.laws) else 3 if "fixed_potentials" in vars(layout) else 2,
+        "graph": [layout.edge_table, layout.vertex_table, state["boundary"]],
+        "epanet": layout.epanet,
+        "plain_columns": layout.plain_columns,
+        "attributes": _without(state, _GRAPH_ATTRIBUTES),
+    }
+
+
+def _own_part(state: dict[str, Any]) -> dict[str, Any]:
+    """A model's attributes, without the children and buffers that its inference gives it."""
+    modules = _without(state["_modules"], _MODEL_CHILDREN)
+    return state | {"_modules": modules, "_buffers": _without(state["_buffers"], _MODEL_BUFFERS)}
+
+
+def _without(table: Mapping[str, Any], unwanted: Any) -> dict[str, Any]:
+    return {name: value for name, value in table.items() if name not in unwanted}
+
+
+def _check_format(saved: Mapping[str, Any]) -> None:
+    try:
+        check_format(saved["format"])
+    except InputError as error:
+        raise InputError(f"The pickle cannot be opened: {error}.") from error
