@@ -4,19 +4,23 @@ from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
+import numba
 import numpy as np
 import torch
-from numba import njit
+
+from gpgraph.runtime.numba_cache import CachedDispatcher
 
 _WORTH_A_THREAD = 50_000  # values to work on
 
 
 def compiled(function: Callable[..., Any]) -> Any:
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
-    try:
-        return njit(cache=True, **options)(function)
-    except RuntimeError:  # no folder can be written, so each process compiles for itself
-        return njit(**options)(function)
+    """As ``numba.njit(cache=True)``, with a cache that cannot stop or falsify a fit."""
+    if numba.config.DISABLE_JIT:  # type: ignore[attr-defined]
+        return function
+    options = {"nopython": True, "nogil": True, "error_model": "numpy", "fastmath": {"contract", "reassoc"}}
+    dispatcher = CachedDispatcher(function, locals={}, targetoptions=options)
+    dispatcher.enable_caching()
+    return dispatcher
 
 
 def on_all_cores(work: Callable[[np.ndarray], None], count: int, values_each: int) -> None:
