@@ -1,12 +1,13 @@
 PYTHON ?= python3
 BIN := .venv/bin
 READY := .venv/.ready
+LOWEST := .venv-lowest
 INSTALL := install --quiet --no-compile --constraint constraints.txt
 HAS_CHROMIUM := command -v chromium || command -v chromium-browser || command -v google-chrome
 # The install compiles nothing, so what is imported must be cached then: the tests start many processes.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: browser system-browser demo test suite lint docs pictures tutorials
+.PHONY: browser system-browser demo test suite lint docs lowest pictures tutorials
 
 demo: $(READY)
 	$(BIN)/gpgraph demo
@@ -23,6 +24,15 @@ lint: $(READY)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
+
+# Every snippet of the README and the manual, with each dependency at the lowest version that pyproject.toml allows.
+lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	sed -n '/^dependencies/,/^peers/p' pyproject.toml | grep -oE '[a-z-]+(\[[a-z]+\])?>=[0-9.]+' \
+		| sed 's/>=/==/' > $(LOWEST)/pins.txt
+	$(LOWEST)/bin/pip $(INSTALL) torch uv
+	$(LOWEST)/bin/uv pip $(INSTALL) --python $(LOWEST)/bin/python --requirement $(LOWEST)/pins.txt --editable . ax-platform pytest
+	OMP_NUM_THREADS=1 $(LOWEST)/bin/pytest -q tests/test_docs.py -k every_snippet -W ignore::DeprecationWarning
 
 # With --quiet, --strict would miss every warning.
 docs: $(READY)
