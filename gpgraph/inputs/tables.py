@@ -96,6 +96,8 @@ def numbers(table: pd.DataFrame, what: str) -> np.ndarray:
 
 def flags(column: pd.Series, what: str) -> np.ndarray:
     """A yes-or-no column as booleans; an empty cell means no."""
+    if column.dtype.kind in "bfiu" and (column.isin([0, 1]) | column.isna()).all():
+        return column.eq(1).to_numpy(dtype=bool, na_value=False, copy=True)
     read = [_flag(value) for value in column]
     if bad := [name for name, value in zip(column.index, read, strict=True) if value is None]:
         raise InputError(f"{what} must be true or false (or 1 or 0), and is neither for {listing(bad)}.")

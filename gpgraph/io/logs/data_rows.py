@@ -47,7 +47,8 @@ def data_rows(sheet: Sheet, label: str) -> tuple[Sheet, dict[int, dict[str, str]
     if len(above) == len(labels):
         return sheet, {}
     codes, texts = sheet.cells.distinct(label)
-    among = np.array([not text[:1].isdigit() and bool(_SUMMARY.search(text)) for text in texts])[codes]
+    worded = np.flatnonzero(~np.char.isdigit(texts.astype("U1")))
+    among = np.isin(codes, [place for place in worded if _SUMMARY.search(texts[place])])
     said, skipped = {}, [*headers, *below, *labels.index[among].difference(above)]
     for position, row in enumerate(above):
         cells = {column: text for column, text in sheet.cells.row(position).items() if text and column != label}

@@ -123,7 +123,7 @@ def from_text(path: Path, content: bytes, hints: Hints) -> Sheet:
     header = _header(str(path), splits, hints)
     file, mark = io.BytesIO(content), header.delimiter.encode()
     start = sum(map(len, itertools.islice(file, header.row)))
-    counts = np.fromiter((line.count(mark) for line in file), np.int32)
+    counts = np.fromiter(map(bytes.count, file, itertools.repeat(mark)), np.int32)
     if (width := int(counts.max()) + 1) * len(counts) > MAX_CELLS:
         raise InputError(f"{path} has {len(counts)} rows of up to {width} columns; the limit is {MAX_CELLS} cells.")
     padded = (b" " + mark, b" \n", b"'", b'"', *({b"\t"} - {mark}))
