@@ -26,7 +26,7 @@ from gpgraph.inference.timed import TimePosterior
 from gpgraph.inputs.graph import layout_of
 from gpgraph.inputs.known_stores import known_stores
 from gpgraph.inputs.units import law_units
-from gpgraph.prediction.predict import unmet_devices
+from gpgraph.prediction.unmet import unmet_devices
 
 _GROSS_MISFIT = 0.15  # of a sensor's RMS reading
 _NOTABLE_MISFIT, _NOISE_RATIO = 0.004, 4.0

@@ -12,7 +12,6 @@ from torch import Tensor
 from gpgraph.base.errors import ConvergenceWarning, DataWarning, listing
 from gpgraph.inference.method import Inference
 from gpgraph.inference.posterior import Posterior
-from gpgraph.inference.problem import Problem
 from gpgraph.inputs.rows import Rows
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.inputs.tables import name_index
@@ -21,6 +20,7 @@ from gpgraph.prediction.bounds import ErrorBounds
 from gpgraph.prediction.draws import drawer_of
 from gpgraph.prediction.hodge import GradientProjection
 from gpgraph.prediction.results import Means, Prediction, tabulate, tabulate_means
+from gpgraph.prediction.unmet import unmet_devices, valueless_sites
 from gpgraph.solvers.regulation import MODE_NAMES
 
 _OVERSHOOT = 0.1
@@ -46,6 +46,9 @@ def predict(
             DataWarning,
             stacklevel=5,
         )
+    if found.unmet.any():
+        lost = valueless_sites(problem, rows, found.modes, found.unmet)
+        found = found._replace(mean=found.mean.masked_fill(lost, torch.nan), std=found.std.masked_fill(lost, torch.nan))
     terms = (part.numpy(force=True).T for part in (found.power, found.noise_gain, found.norm[:, 0]))
     bounds = None if curl_free else ErrorBounds(problem.graph, index, *terms)
     result = tabulate(problem.sites, index, (*found[:5], outside_range(posterior, rows)), found.storage, bounds)
@@ -69,17 +72,6 @@ def predict_means(posterior: Posterior, snapshots: Snapshots) -> Means:
         return Means(result.potentials, result.fluxes, result.inflows, result.converged)
     _warn_if_unconverged(snapshots.index, found[1])
     return tabulate_means(posterior.problem.sites, snapshots.index, *found)
-
-
-def unmet_devices(problem: Problem, unmet: Tensor, index: pd.Index) -> str:
-    """A sentence, for ``R x t`` flags of which some are set."""
-    assert problem.network.devices is not None
-    names = [problem.graph.edges[edge] for edge in problem.network.devices.edges[unmet.any(1)].tolist()]
-    return (
-        f"The regulators or one-way edges {listing(names)} cannot be met in snapshots {_rows(index, unmet.any(0))}: "
-        "they starve a demand, trap a source, or fight each other. The potentials there mean nothing. "
-        "Check their settings and directions."
-    )
 
 
 def _warn_if_unconverged(index: pd.Index, converged: Tensor) -> None:

@@ -48,7 +48,7 @@ class Prediction(Migrated, Stored):
         fluxes_std: Standard deviations of ``fluxes``.
         inflows_std: Standard deviations of ``inflows``.
         converged: Whether each snapshot's fluxes also obey the learned laws; for the recovery method, or come as
-            near to them as they can.
+            near to them as they can. The potentials that an unmet regulator cuts off are NaN.
         outside_range: Whether each snapshot's conditions lie outside those of training.
         sources: At every inner vertex, as corrected by what the fit learned and by the snapshot's own readings.
         sources_std: Standard deviations of ``sources``.

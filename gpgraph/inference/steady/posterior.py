@@ -82,6 +82,9 @@ class SteadyPosterior(Posterior, LawPosterior):
             return None
         network, everywhere, means, flags = self.data.network, torch.arange(self.problem.sites.count), [], []
         for scene in map(self.scene, rows.split(max(1, VALUES_PER_BATCH // (8 * network.edge_count)))):
+            flow, regulation = scene.flow, scene.conditions.regulation
+            if regulation is not None and regulation.unmet(flow.potentials, flow.fluxes, flow.modes).any():
+                return None  # the whole prediction names them
             means.append(scene.conditions.unscale(everywhere, network.state(scene.flow.potentials, scene.flow.fluxes)))
             flags.append(scene.flow.converged)
         return torch.cat(means, -1), torch.cat(flags)
