@@ -101,11 +101,14 @@ class Driver:
         self._solve_at(now, levels)
         return self.state()
 
-    def run(self, now: int, then: int, row: int) -> tuple[list[tuple[int, State]], Levels]:
-        """On from a row that is settled. Returns each state with its first time, and the levels at the end."""
+    def run(self, now: int, then: int, row: int, step: int = _FOREVER) -> tuple[list[tuple[int, State]], Levels]:
+        """On from a row that is settled, by at most ``step`` at a time.
+
+        Returns each state with its first time, and the levels at the end.
+        """
         project, changes = self._project, [(now, self.state())]
         while now < then:
-            project.set_time(_HYDRAULIC_STEP, min(self._step, then - now))
+            project.set_time(_HYDRAULIC_STEP, min(self._step, step, then - now))
             now += max(project.advance(), 1)
             if self._controls.has_rules:  # what they do to the other links cannot be switched off
                 self._impose(row, self._given)

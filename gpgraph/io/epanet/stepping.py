@@ -5,7 +5,7 @@ one row to a later one, where its tanks are put back to what was read. Such a *l
 of a slower log, and it is passed over if no control can act in it. A *mark* is a level that a control watches.
 """
 
-import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -45,8 +45,9 @@ class Stepper:
         self._marks: dict[int, list[float]] = {}
         for tank, level in sorted({mark for each in driver.statements for mark in each.levels}):
             self._marks.setdefault(tank, []).append(level)
-        self._rates = dict.fromkeys(self._marks, 0.0)
-        self._jumps = {tank: abs(np.diff(self._read.levels[tank])).tolist() for tank in self._marks}
+        self._rates = dict.fromkeys(driver.ranges if driver.follows_flow else self._marks, 0.0)
+        self._slight = {tank: _SLIGHT * (high - low) + _AT_MARK for tank, (low, high) in driver.ranges.items()}
+        self._jumps = {tank: abs(np.diff(self._read.levels[tank])).tolist() for tank in self._rates}
         self._watched: dict[State, set[tuple[int, float]]] = {}
         self.undecided: set[int] = set()
 
@@ -111,33 +112,54 @@ class Stepper:
     def _best_run(self, leg: Leg) -> tuple[list[tuple[int, State]], Levels]:
         """The leg's run from the state that the tanks' moves bear out.
 
-        A tank that goes its own way has touched a mark unseen, or the run has touched one that the tank has not.
+        If a tank goes its own way, a control has acted unseen, or has acted in the run and not in truth.
         """
         driver = self._driver
-        changes, reached = driver.run(leg.now, leg.then, leg.row)
+        changes, reached = self._run(leg)
         start, goal = driver.levels(leg.row), driver.levels(leg.end)
-        for tank, marks in self._marks.items():
+        for tank in self._rates:
             move, miss = abs(reached[tank] - start[tank]), abs(reached[tank] - goal[tank])
             self._rates[tank] = max(self._rates[tank], move / max(leg.then - leg.now, 1))
-            low, high = driver.ranges[tank]
-            if miss <= max(_WRONG * move, _WRONG * abs(goal[tank] - start[tank]), _SLIGHT * (high - low)):
+            is_near = miss <= max(_WRONG * move, _WRONG * abs(goal[tank] - start[tank]), self._slight[tank])
+            if is_near or self._is_erratic(tank, leg):
                 continue
-            if self._is_erratic(tank, leg):
-                continue
-            way = int(math.copysign(1, reached[tank] - goal[tank]))
             tried, least = [changes[0][1]], _BETTER * miss
-            watching = self._watching(tried[0])
-            ahead = (mark for mark in marks[::way] if way * (mark - start[tank]) > 0 and (tank, mark) in watching)
-            for mark in (mark for mark in ahead if self._may_have_touched(tank, mark, way, leg)):
-                other = self._after_touching(leg.now, leg.row, tried[0], {tank: mark + 2 * way * _AT_MARK})
+            for other in self._other_states(tried[0], tank, 1 if reached[tank] > goal[tank] else -1, leg):
                 if other in tried:
                     continue
                 tried.append(other)
-                its_changes, its_levels = driver.run(leg.now, leg.then, leg.row)
+                its_changes, its_levels = self._run(leg)
                 if abs(its_levels[tank] - goal[tank]) < least:
                     changes, reached, least = its_changes, its_levels, abs(its_levels[tank] - goal[tank])
             driver.restore(changes[-1][1])
         return changes, reached
+
+    def _run(self, leg: Leg) -> tuple[list[tuple[int, State]], Levels]:
+        """EPANET looks at pressures only once a step, so where they switch a link it steps again with the rows."""
+        driver, row_step = self._driver, (leg.then - leg.now) // max(leg.end - leg.row, 1)
+        if not driver.follows_flow or leg.end - leg.row < 2:
+            return driver.run(leg.now, leg.then, leg.row)
+        changes, reached = driver.run(leg.now, leg.then, leg.row, max(leg.then - leg.now - row_step, 1))
+        if len(changes) == 1:
+            return changes, reached
+        driver.restore(changes[0][1])
+        driver.settle(leg.now, leg.row, with_rules=False)
+        return driver.run(leg.now, leg.then, leg.row, max(row_step, 1))
+
+    def _other_states(self, state: State, tank: int, way: int, leg: Leg) -> Iterator[State]:
+        """Settle the leg's first row in each state that might keep a tank from going this way, 1 being up."""
+        driver, levels = self._driver, self._read.levels[tank]
+        for mark in self._marks.get(tank, [])[::way]:
+            is_ahead = way * (mark - levels[leg.row]) > 0 and (tank, mark) in self._watching(state)
+            if is_ahead and self._may_have_touched(tank, mark, way, leg):
+                yield self._after_touching(leg.now, leg.row, state, {tank: mark + 2 * way * _AT_MARK})
+        if abs(levels[leg.end] - levels[leg.row]) < self._slight[tank]:  # a stuck gauge would look the same
+            return
+        under = dict(zip(driver.asked, state, strict=True))
+        for link, command in (action for each in driver.statements if each.follows_flow for action in each.actions):
+            if under.get(link, command) != command:
+                driver.restore(tuple((under | {link: command}).values()))
+                yield driver.settle(leg.now, leg.row)
 
     def _may_have_touched(self, tank: int, mark: float, way: int, leg: Leg) -> bool:
         """Not if a row has shown the tank past its marks on the other side, and none since then near this one."""
@@ -190,8 +212,8 @@ class Stepper:
         """What decides the flow in a leg of a fast log, with the levels rounded; None if that hardly recurs."""
         if leg.end == leg.row + 1 or self._read.heads or self._read.demands:
             return None
-        ranges, levels = self._driver.ranges, self._driver.levels(leg.row)
-        fills = (level // (_SLIGHT * (ranges[tank][1] - ranges[tank][0]) + _AT_MARK) for tank, level in levels.items())
+        start, goal = self._driver.levels(leg.row), self._driver.levels(leg.end)
+        fills = ((level // self._slight[tank], goal[tank] > level) for tank, level in start.items())
         given = (each[leg.row].tobytes() for each in self._read.commands.values())  # NaN does not equal itself
         return state, leg.now % self._driver.period, leg.then - leg.now, *fills, *given
 
