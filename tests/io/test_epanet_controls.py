@@ -182,6 +182,14 @@ def test_controls_on_pressure_see_the_heads_that_were_read(tmp_path, lines):
     assert read_log(tmp_path, crossing("VALVES 150 TCV 3 0", lines), log).settings.x.tolist() == [3, 400, 3]
 
 
+@pytest.mark.filterwarnings("ignore:Not all curves were used")
+def test_a_files_own_day_has_its_pumps_at_their_stated_power(tmp_path):
+    (tmp_path / "net.inp").write_text(TOWN.replace("HEAD one", "POWER 4"))
+    model = wntr.network.WaterNetworkModel(str(tmp_path / "net.inp"))
+    rows, true = typical_day(tmp_path / "net.inp", "si"), wntr.sim.EpanetSimulator(model).run_sim(str(tmp_path / "run"))
+    np.testing.assert_allclose(rows.potentials.Top, true.node["head"].Top[rows.index], atol=0.01)
+
+
 def test_net3_runs_by_its_own_controls(tmp_path):
     text = Path(wntr.library.model_library.get_filepath("Net3")).read_text()
     heads, _, status = epanets_run(text, 72)

@@ -50,6 +50,8 @@ def first_day(
     known: dict[str, Any], hours: int, nodes: list[str], metered: list[str], commanded: list[str]
 ) -> list[pd.DataFrame]:
     """The heads, the flows and the commands of these, in the file's units, with rows that many hours apart."""
+    if not (nodes or metered or commanded):
+        return [pd.DataFrame(index=pd.Index(range(0, DAY, hours * _HOUR), name="seconds"), dtype=float)] * 3
     with opened_for_run(known) as project:
         readers: list[tuple[str, list[str], Callable[[int], float]]] = [
             ("node", nodes, lambda at: project.node_value(at, _HEAD)),

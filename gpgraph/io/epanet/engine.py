@@ -17,7 +17,7 @@ from typing import Any
 from gpgraph.io.text.locking import one_at_a_time
 
 _LAST_WARNING, _LEAST_VERSION, _SHOWN = 100, 20300, 3
-_EXTRA_TRIALS = 14
+_EXTRA_TRIALS, _POWER = 14, 18
 _OUTPUTS: dict[str, Any] = {"i": ctypes.c_int, "l": ctypes.c_long, "d": ctypes.c_double, "s": ctypes.c_char * 256}
 
 
@@ -143,4 +143,11 @@ def opened_for_run(known: dict[str, Any]) -> Iterator[Project]:
         raise EngineError("the graph does not hold its EPANET file")
     with opened(known.get("written") or known["text"], known.get("encoding", "utf-8")) as project:
         project("setoption", _EXTRA_TRIALS, 10.0)
+        set_powers(project, known.get("powers", {}))
         yield project
+
+
+def set_powers(project: Project, powers: dict[str, float]) -> None:
+    """Give pumps these, in the file's unit, since 2.3.5 converts the kilowatts in a file twice."""
+    for pump, power in powers.items():
+        project("setlinkvalue", project("getlinkindex", pump, gives="i"), _POWER, power)

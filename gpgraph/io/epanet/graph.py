@@ -154,6 +154,7 @@ def _operation(network: WaterNetwork) -> dict[str, Any]:
         "reservoirs": reservoirs,
         "speeds": {link.name: [(1.0, link.pattern)] for link in network.links if link.pattern},
         "tanks": tanks,
+        "powers": network.powers,
         "valves": {
             link.name: {name: getattr(link, name) for name in ("form", "status", "setting", "minor_loss", "curve")}
             for link in network.links

@@ -96,3 +96,9 @@ class WaterNetwork:
     encoding: str = "utf-8"
     has_backflow: bool = True
     of_wntr: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def powers(self) -> dict[str, float]:
+        """Those of the constant-power pumps, in kW or, in a file in feet, in horsepower."""
+        unit = 1e3 if self.units[0] == 1 else HORSEPOWER
+        return {link.name: float(link.power / unit) for link in self.links if link.form == "POWER" and link.power}

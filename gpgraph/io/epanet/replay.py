@@ -10,7 +10,7 @@ from gpgraph.diagnosis.calibration import Trial
 from gpgraph.inputs.units import valve_setting_size
 from gpgraph.io.epanet.devices import of_link
 from gpgraph.io.epanet.driving import STEADY, level_range, make_steady, set_level
-from gpgraph.io.epanet.engine import Project, opened
+from gpgraph.io.epanet.engine import Project, opened, set_powers
 from gpgraph.io.epanet.laws import THROTTLES, usual_coefficient
 from gpgraph.io.epanet.parts import Link, WaterNetwork
 
@@ -37,6 +37,7 @@ class Replay:
             nodes = {node.name: project("getnodeindex", node.name, gives="i") for node in network.nodes}
             links = {link.name: project("getlinkindex", link.name, gives="i") for link in network.links}
             parts = _make_steady(project, network, nodes, links)
+            set_powers(project, network.powers)
             is_ever_closed = (trial.speeds == 0).any()
             changing = [x for x in network.links if x.kind != "pipe" or x.status == "closed" or is_ever_closed[x.name]]
             project("openH")
