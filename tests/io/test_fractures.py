@@ -117,6 +117,12 @@ def test_a_fracture_with_too_many_intersections_is_refused_with_their_number(tmp
         gpgraph.from_dfnworks(tmp_path)
 
 
+def test_too_many_edges_in_all_are_refused_with_their_number(tmp_path, monkeypatch):
+    monkeypatch.setattr("gpgraph.io.fractures.dfnworks.MAX_EDGES", 3)
+    with pytest.raises(InputError, match="make 4 edges; the limit is 3"):
+        gpgraph.from_dfnworks(dfn(tmp_path))
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

@@ -306,6 +306,15 @@ def test_too_many_crossings_are_refused_with_their_number_unless_the_domain_has_
     assert len(gpgraph.from_traces(path, domain=(0, 0, 10, 10)).inner) == 100
 
 
+def test_a_snap_that_would_join_too_much_is_refused(tmp_path, monkeypatch):
+    path = rungs(tmp_path / "map.geojson")
+    with pytest.raises(InputError, match="snap is 100, but the map"):
+        lengths(path, snap=100)
+    monkeypatch.setattr("gpgraph.io.proximity._MAX_NEAR_PAIRS", 3)
+    with pytest.raises(InputError, match="4 pairs of its points lie within 4 of each other; the limit is 3"):
+        lengths(path, snap=4)
+
+
 def test_a_map_that_memory_cannot_hold_is_refused(tmp_path, monkeypatch):
     monkeypatch.setattr("gpgraph.io.room._FLOATS_PER_EDGE", 2**50)
     with pytest.raises(InputError, match="A map of 6 points needs about"):

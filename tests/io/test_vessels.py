@@ -91,7 +91,7 @@ def stenosed():
 
 
 def solved(model, column):
-    return svzerod.simulate(model).pivot(index="time", columns="name", values=column)[:-1]
+    return svzerod.simulate(model).pivot(index="time", columns="name", values=column).iloc[:-1]
 
 
 def command(capsys, *words):
@@ -107,7 +107,10 @@ def predicted(path, kind, name):
 def test_a_file_alone_gives_the_solvers_flows_with_its_stenosis_and_a_first_probe(tmp_path, capsys):
     path = written(tmp_path / "model.json", stenosed())
     assert "nothing was learned" in command(capsys, "predict", path, "-o", tmp_path / "prior.csv").err
-    flow, true = predicted(tmp_path / "prior.csv", "flux_at_target", "branch2"), solved(stenosed(), "flow_out")[::4]
+    flow, true = (
+        predicted(tmp_path / "prior.csv", "flux_at_target", "branch2"),
+        solved(stenosed(), "flow_out").iloc[::4],
+    )
     assert error_of(flow["mean"].to_numpy(), true.branch2.to_numpy()) < 0.01
     assert true.branch2.max() < 0.7 * solved(MODEL, "flow_out").branch2.max()
     assert 0.1 < (flow["std"] / flow["mean"]).median() < 0.6
@@ -123,13 +126,13 @@ def test_readings_in_mmhg_by_time_take_the_files_conditions(tmp_path, capsys):
         solved(patient, "pressure_in"),
         solved(patient, "flow_out"),
     )
-    (pressures[["branch0"]][::20].set_axis(["IN"], axis=1) / 1333.22).to_csv(tmp_path / "pressures_mmHg.csv")
-    (0.06 * flows[["branch2"]][::20]).to_csv(tmp_path / "flows_lpm.csv")
+    (pressures[["branch0"]].iloc[::20].set_axis(["IN"], axis=1) / 1333.22).to_csv(tmp_path / "pressures_mmHg.csv")
+    (0.06 * flows[["branch2"]].iloc[::20]).to_csv(tmp_path / "flows_lpm.csv")
     said = command(capsys, "fit", tmp_path, "-o", tmp_path / "fitted", "-q")
     assert ("the period 0.8" in said.out, "pressure in mmHg" in said.out, said.err) == (True, True, "")
     command(capsys, "predict", tmp_path / "fitted", path, "-o", out := tmp_path / "beat.xlsx")
     table = pd.read_excel(out).query("kind == 'potential' and name == 'J0'")
-    assert error_of(table["mean"].to_numpy(), pressures.branch1[::4].to_numpy() / 1333.22) < 0.01
+    assert error_of(table["mean"].to_numpy(), pressures.branch1.iloc[::4].to_numpy() / 1333.22) < 0.01
     command(capsys, "sensors", tmp_path / "fitted", path, "-n", "1")
 
 
@@ -137,7 +140,10 @@ def test_pressures_in_a_unit_that_is_not_named_are_fitted_with_a_warning(tmp_pat
     model = copy.deepcopy(MODEL)
     for condition in model["boundary_conditions"][1:]:
         condition["bc_values"]["Pd"] = 0
-    beat, true = read_svzerod(written(tmp_path / "model.json", model), 20), solved(model, "pressure_in")[::20] / 1333.22
+    beat, true = (
+        read_svzerod(written(tmp_path / "model.json", model), 20),
+        solved(model, "pressure_in").iloc[::20] / 1333.22,
+    )
     train = Snapshots(beat.graph, {"IN": true.branch0.to_numpy()}, sources=beat.sources, times=beat.times, period=0.8)
     with pytest.warns(DataWarning, match="in other units than the graph"):
         result = gpgraph.fit(train).predict(beat)
@@ -157,7 +163,7 @@ def test_the_solvers_output_is_one_cycle_of_readings(tmp_path, options):
     assert (len(rows), rows.period) == (40, pytest.approx(0.8))
     np.testing.assert_allclose(rows.fluxes[flows.columns], flows, rtol=1e-6)
     np.testing.assert_allclose(rows.potentials[["J0", "LEFT", "RIGHT"]], pressures, rtol=1e-6)
-    np.testing.assert_allclose(rows.sources.IN, solved(MODEL, "flow_in").branch0[::10], rtol=1e-6)
+    np.testing.assert_allclose(rows.sources.IN, solved(MODEL, "flow_in").branch0.iloc[::10], rtol=1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:The snapshots hold no", "ignore:No flux laws")
@@ -239,7 +245,7 @@ def differences(tmp_path, model):
     beat = read_svzerod(written(tmp_path / "model.json", model), 50)
     with pytest.warns(DataWarning, match="nothing was learned"):
         result = gpgraph.fit(beat).predict(beat)
-    true = svzerod.simulate(model).pivot(index="time", columns="name")[:-1:8]
+    true = svzerod.simulate(model).pivot(index="time", columns="name").iloc[:-1:8]
     names, ends = true.flow_in.columns, vessel_ends(beat.graph)
     flows = np.c_[result.fluxes_at_source[names], result.fluxes_at_target[names]]
     pressures = np.c_[result.potentials[ends.source[names]], result.potentials[ends.target[names]]]
@@ -296,6 +302,17 @@ def test_a_vessel_that_fills_slowly_has_its_capacity_where_the_solver_has(tmp_pa
     assert max(differences(tmp_path, model)) < 0.005
 
 
+@pytest.mark.filterwarnings("ignore::gpgraph.DataWarning")
+def test_the_solvers_pressures_of_a_slow_vessel_are_those_of_its_outer_ends(tmp_path):
+    model = copy.deepcopy(MODEL)
+    model["vessels"][1] = vessel(1, 2000, 60, 2e-4, outlet="LEFT")
+    model["simulation_parameters"]["number_of_time_pts_per_cardiac_cycle"] = 41
+    svzerod.simulate(model).to_csv(tmp_path / "output.csv", index=False)
+    rows = gpgraph.read_folder(tmp_path / "output.csv", written(tmp_path / "model.json", model))
+    np.testing.assert_allclose(rows.potentials[["J0", "LEFT", "RIGHT"]], solved(model, "pressure_out"), rtol=1e-6)
+    assert "branch1 store inlet" not in rows.potentials
+
+
 def test_an_outlet_without_resistance_holds_its_pressure(tmp_path):
     model = copy.deepcopy(MODEL)
     model["boundary_conditions"][2]["bc_values"]["R"] = 0
@@ -319,7 +336,7 @@ def test_a_waveform_is_looked_up_as_the_solver_does(tmp_path, seed):
     model["simulation_parameters"] = {"number_of_cardiac_cycles": 2, "number_of_time_pts_per_cardiac_cycle": 2001}
     inflow = read_svzerod(written(tmp_path / "model.json", model), 20).sources.IN
     # The solver's steps ring for a while after the jump at the cycle's start.
-    np.testing.assert_allclose(inflow[1:], solved(model, "flow_in").branch0[100::100], atol=0.1)
+    np.testing.assert_allclose(inflow[1:], solved(model, "flow_in").branch0.iloc[100::100], atol=0.1)
 
 
 def test_a_cycle_that_starts_late_is_named_and_one_that_starts_early_repeats(tmp_path):
@@ -427,6 +444,14 @@ def test_a_branch_may_leave_a_coarse_line_between_its_points(tmp_path):
     points = [[0, 0, 0], [20, 0, 0], [40, 0, 0], [0, 0, 0], [13, 0, 0], [13, 2, 0]]
     edges = from_centreline(polydata(tmp_path / "a.vtp", points, [(0, 1, 2), (3, 4, 5)], Radius=[1] * 6)).to_tables()[0]
     assert sorted(edges.length) == pytest.approx([2, 13, 27])
+
+
+def test_too_many_overlapping_lines_are_refused(tmp_path, monkeypatch):
+    monkeypatch.setattr("gpgraph.io.vessels.joining.MAX_OVERLAPPING", 1)
+    (left, radii), (right, _) = fork(5, 1), fork(5, -1)
+    path = polydata(tmp_path / "a.vtp", np.r_[left, right], [range(5), range(5, 10)], Radius=np.r_[radii, radii])
+    with pytest.raises(InputError, match="2 lines that overlap from the inlet; the limit is 1"):
+        from_centreline(path)
 
 
 def test_two_coarse_samplings_of_a_bend_are_one_vessel(tmp_path):

@@ -52,7 +52,7 @@ class _Marks(NamedTuple):
 def check_crossings(lines: np.ndarray, bounds: np.ndarray, snap: float) -> None:
     """Count the crossings and abutments within the bounds, a few traces at a time, before any is computed."""
     points = int(shapely.get_num_coordinates(lines).sum())
-    check_room(f"A map of {points:,} points", points, "points")
+    check_room(f"A map of {points:,} points", 3 * points // 2, "points")
     parts = shapely.get_parts(lines)
     segments = _Segments(parts)
     window = bounds + snap * np.array([-1, -1, 1, 1])
@@ -75,7 +75,7 @@ def check_crossings(lines: np.ndarray, bounds: np.ndarray, snap: float) -> None:
     count = _count(crossings, len(shapes), at_once, "crossings")
     count = max(count, _count(abutments, len(ends), at_once, f"ends within {snap:.3g} of another trace"))
     # A crossing makes two edges, and its shapes take as much again as three.
-    check_room(f"A map of {len(parts):,} traces with {count:,} crossings", 5 * count + points, "traces")
+    check_room(f"A map of {len(parts):,} traces with {count:,} crossings", 5 * count, "traces")
 
 
 def _count(count_of: Callable[[np.ndarray], float], total: int, at_once: int, what: str) -> int:
