@@ -169,7 +169,7 @@ def test_the_solvers_output_is_one_cycle_of_readings(tmp_path, options):
 @pytest.mark.filterwarnings("ignore:The snapshots hold no", "ignore:No flux laws")
 def test_a_fit_says_that_the_files_inflow_needs_times(tmp_path):
     (tmp_path / "potentials.csv").write_text("snapshot,J0\n0,4000\n1,4000\n")
-    with pytest.warns(DataWarning, match="waveform for 'IN', and the snapshots have no source"):
+    with pytest.raises(InputError, match="waveform for 'IN', and the snapshots have no source"):
         gpgraph.fit(gpgraph.read_folder(tmp_path, written(tmp_path / "model.json")))
 
 

@@ -83,7 +83,7 @@ def _read(path: Path, arrays: Collection[str], content: bytes | None = None) -> 
         reader.SetFileName(str(path))
     else:
         reader.ReadFromInputStringOn()
-        reader.SetInputString(content)
+        reader.SetInputString(content)  # type: ignore[call-overload]  # it takes bytes too
 
     # VTK prints an error, and does not raise it, unless the part that meets it has an observer.
     faults = []

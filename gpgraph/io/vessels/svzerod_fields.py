@@ -57,7 +57,7 @@ class Waveform:
     """
 
     def __init__(self, given: dict, key: str, what: str):
-        self.values = _numbers(given, key, what)
+        self.values: np.ndarray = _numbers(given, key, what)
         self.times = np.zeros(1)
         self.doubt: str | None = None
         if len(self.values) > 1:
@@ -82,7 +82,9 @@ class Waveform:
         # Before its first time, the solver extends the first step backwards.
         self.times = np.r_[0, within, period]
         slope = (values[1] - values[0]) / (times[1] - start)
-        self.values = np.interp(self.times, np.r_[0, times], np.r_[values[0] - start * slope, values])
+        self.values = np.where(
+            self.times < start, values[0] + slope * (self.times - start), np.interp(self.times, times, values)
+        )
         unused = np.r_[period, times[times > period]]
         apart = np.interp(unused - period, self.times, self.values) - np.interp(unused, times, values)
         if abs(apart).max() > _APART * np.ptp(values):
