@@ -23,7 +23,7 @@ def run(data: Path, graph: Path | None, output: Path | None, plot: Path, units: 
     try:
         snapshots = read_with_layout(data, graph, taken, units=units or "file", **reading)
     except InputError:
-        if any(table.header_row is not None for table in taken.tables.values()):
+        if taken.tables:
             print(f"Wrote {_write(taken, output)}, as far as the reading got. Edit it, and pass it with --layout.")
         raise
     source = Source(data, taken.options.get("encoding"))

@@ -240,6 +240,15 @@ def test_a_layout_is_the_way_out_of_a_refusal_and_serves_the_next_file(town, cap
     assert main(["check", "july.csv", "--graph", "town.inp", "--layout", "l.toml", "-o", "l.toml"]) == 2
 
 
+def test_the_layout_of_a_failed_reading_shuts_no_table_out(town):
+    Path("logs").mkdir()
+    Path("logs/export.csv").write_text(csv(WIDE))
+    Path("logs/budget.xls").write_text("x")
+    assert main(["check", "logs", "--graph", "town.inp", "-o", "l.toml"]) == 2
+    Path("l.toml").write_text(Path("l.toml").read_text().replace('"budget.xls"]', '"budget.xls"]\nused = false'))
+    assert_clean(gpgraph.read_folder("logs", "town.inp", layout="l.toml"))
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [

@@ -125,6 +125,7 @@ def test_long_form_with_timestamps(tmp_path, stamps):
         ({"fluxes": "time,007\n01/02/2026,1\n"}, "row 2: '01/02/2026' could be day first or month first"),
         ({"fluxes": 'snapshot,007\n0,"1\n'}, "unclosed quote"),
         ({"fluxes": "time,007\n46054.25,1\n"}, "row 2: '46054.25' could be a spreadsheet's day number"),
+        ({"fluxes": "time,007\n2026-06-01,1\n9999-12-31,2\n"}, "row 3: '9999-12-31' is not between the years"),
         ({"fluxes": ""}, "fluxes.csv is empty"),
         ({"edges": "edge,source,target\n007,Zürich,nowhere\n"}, "edges.csv, row 2: 'nowhere'"),
         ({"vertices": None}, "no table 'vertices'"),

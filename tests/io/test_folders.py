@@ -47,7 +47,9 @@ def test_so_are_statuses(read):
     [
         {"spare loggers.csv": long()},
         {"flows_m3h.csv": 3.6 * LOG[["AB"]]},
-        {"flows_simulated.csv": LOG[["AB"]].assign(AB=1.0, BC=2.0)},
+        {"flows_v2.csv": LOG[["AB"]].assign(AB=1.0, BC=2.0)},
+        {"predicted flows.csv": LOG[[]].assign(BC=2.0)},
+        {"flows_lps_simulated.csv": LOG[[]].assign(BC=2.0)},
         {"tomorrow.csv": long(LOG[["Top"]].shift(freq="1D"))},
     ],
 )
@@ -65,6 +67,7 @@ def test_another_version_of_the_same_sensors_is_named_and_left(read, files):
         ({"export.csv": LOG[["AB"]].to_csv() + '2026-06-02 00:00,"1\n'}, "unclosed quote"),
         ({"export.csv": LOG[["AB"]].to_csv().encode("utf-16-le").decode()}, "NUL byte"),
         ({"chlorine.csv": LOG[["B"]].set_axis(["A"], axis=1)}, "has values for 'A'.* does not say what they are"),
+        ({"later.csv": long().assign(time=long().time + pd.Timedelta(days=9))}, "'AB'.* is of other times"),
         ({"field.dat": "A 0 40\n1 41\n"}, "whose name must say its kind"),
     ],
 )
@@ -77,15 +80,21 @@ def test_a_file_that_may_hold_readings_is_never_passed_over_unasked(read, tmp_pa
 
 @pytest.mark.parametrize("name", ["SOURCE.txt", "sources.txt", "Status.txt", "source_notes.txt"])
 def test_a_note_is_no_table(read, tmp_path, name):
-    assert_clean(found := read(TABLES | {name: NOTE}))
+    assert_clean(found := read(TABLES | {name: NOTE}, "holds no table"))
     (folder := tmp_path / "out").mkdir()
     (folder / name).write_text(NOTE)
     gpgraph.write_folder(found, folder)
-    np.testing.assert_allclose(gpgraph.read_folder(folder).sources, found.sources)
+    with pytest.warns(gpgraph.DataWarning, match="holds no table"):
+        np.testing.assert_allclose(gpgraph.read_folder(folder).sources, found.sources)
 
 
 def test_a_table_of_sources_may_be_a_text_file(read):
     assert read(TABLES | {"SOURCE.txt": pd.DataFrame({"B": -5.5}, LOG.index).to_csv(sep="\t")}).sources.B.eq(-5.5).all()
+
+
+def test_a_text_file_with_more_words_than_numbers_is_a_table(read):
+    table = long(LOG[["AB"]]).assign(unit="L/s", quality="Good", time=LOG.index.strftime("%B %d %Y %H:%M"))
+    assert_clean(read(CONDITIONS | {"flows.txt": table}))
 
 
 def test_a_table_without_sensors_is_empty(read):

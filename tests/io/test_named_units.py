@@ -144,7 +144,7 @@ GAUGES, OTHERS = METRE * LOG[["B", "C"]], {"levels.csv": LOG[["Top"]], "flows.cs
 CALIBRATION = "\n".join(f"{name} {hour} {value}" for name in GAUGES for hour, value in enumerate(GAUGES[name]))
 
 
-@pytest.mark.filterwarnings("ignore:.*(being in kPa|start of the run|are not used|are no readings)")
+@pytest.mark.filterwarnings("ignore:.*(being in|start of the run|are not used|are no readings)")
 @pytest.mark.parametrize(
     "files",
     [
@@ -153,6 +153,9 @@ CALIBRATION = "\n".join(f"{name} {hour} {value}" for name in GAUGES for hour, va
         {"loggers_kPa.csv": long(GAUGES)},
         {"pressures_kPa.dat": CALIBRATION},
         {"pressures.txt": ";Pressure (kPa)\n" + CALIBRATION},
+        {"pressures_meters.csv": LOG[["B", "C"]]},
+        {"north heads June ft.csv": HEADS[["B", "C"]] / 0.3048},
+        {"heads.csv": "Head at the school, ft\n" + (HEADS[["B", "C"]] / 0.3048).to_csv()},
         {"pressures.csv": "Hill village, kPa\n" + GAUGES.to_csv()},
         {"pressures.csv": "Pressure at Potters Bar, 5 m deep, range 0-16 bar\n" + LOG[["B", "C"]].to_csv()},
         {"pressures.csv": GAUGES.assign(Temp=9, Batt=3, Humid=50).to_csv().replace("\n", "\n,kPa,kPa,°C,V,RH\n", 1)},
@@ -167,12 +170,21 @@ def test_a_unit_on_a_water_network(read, files):
     [
         ({"x.csv": GAUGES.set_axis(["B pressure (kPa)", "C pressure (psia)"], axis=1)}, "pressures of 'C', but"),
         ({"pressures.csv": GAUGES.to_csv().replace("\n", "\n,[psia],[psia]\n", 1)}, r"'\[psia\]' is no known unit"),
+        ({"pressures.csv": "Pressure in psia\n" + GAUGES.to_csv()}, "'psia' is not a unit"),
         ({"pressures_kPa.csv": GAUGES, "demands_m3h.csv": GAUGES / 20, "demands_std.csv": GAUGES / 99}, "no unit"),
     ],
 )
 def test_a_unit_in_doubt_on_a_water_network_is_refused(read, files, message):
     with pytest.raises(InputError, match=message):
         read(OTHERS | files)
+
+
+@pytest.mark.parametrize(("file", "sheets"), [("log_kPa", ["Pressures", "Notes"]), ("log", ["Pressures (kPa)"])])
+def test_a_workbook_or_its_sheet_may_name_the_unit(read, tmp_path, file, sheets):
+    with pd.ExcelWriter(tmp_path / f"{file}.xlsx") as book:
+        for sheet, table in zip(sheets, (GAUGES, pd.DataFrame(["by the night shift"])), strict=False):
+            table.to_excel(book, sheet_name=sheet)
+    assert_clean(read(OTHERS))
 
 
 def test_junctions_do_not_go_the_way_of_the_tank(read):

@@ -26,6 +26,7 @@ from gpgraph.io.text.sheets import Hints
 
 _TO_SKIP = "To go on without it, move it away, or give it used = false in a layout (gpgraph check)"
 _TO_READ = "To have it read, name it by its kind and unit, such as 'flows_lps', or 'readings'"
+_COMPUTED = r"(?i)(?<![a-z])(?:predict|forecast|simulat|model|nominal|true|truth|expect|result|calibrated|fitted)"
 _NO_UNITS = (
     *("meters", "gauges", "loggers", "sensors", "log", "logs", "data", "export", "all", "copy"),
     *(month.lower() for month in (*calendar.month_name, *calendar.month_abbr)),
@@ -39,11 +40,13 @@ def read_tables(source: Source, reader: Reader, given: Layout, taken: Layout) ->
     """
     names = [name for name in source.names if name not in OTHER_TABLES]
     chooser = _Chooser(source, reader, _matched(source, names, given), taken)
-    taken.tables |= {source.title(name): TableLayout(is_used=False) for name in names}
-    taken.tables |= {title: TableLayout(is_used=False) for title in source.unreadable}
+    taken.tables |= {source.title(name): TableLayout(is_used=chooser.given[name].is_used) for name in names}
+    taken.tables |= {title: given.tables.get(title, TableLayout()) for title in source.unreadable}
     for title, cause in source.unreadable.items():
-        if given.tables.get(title, TableLayout()).is_used is not False:
+        if taken.tables[title].is_used is not False:
             raise InputError(f"{cause} It may hold readings. {_TO_SKIP}.")
+    for origin in source.notes:
+        notice(f"{origin} holds no table, and is not used.")
     names = [name for name in names if chooser.given[name].is_used is not False]
     solved = [name for name in names if chooser.is_from_solver(name)]
     plainly_named = [name for name in names if is_table_name(name) and name not in solved]
@@ -56,6 +59,8 @@ def read_tables(source: Source, reader: Reader, given: Layout, taken: Layout) ->
     are_spare, is_alone = overlap.suffice(tables, reader.graph), not tables
     for name in sorted(others, key=source.is_calibration):
         tables += chooser.other(name, tables, are_spare, is_alone)
+    for table in taken.tables.values():  # only now, so that a layout of a failed reading shuts none out
+        table.is_used = bool(table.is_used)
     if not tables and chooser.refusals:
         raise chooser.refusals[0]
     for refusal in chooser.refusals:
@@ -101,7 +106,8 @@ class _Chooser:
 
     def is_clearly_named(self, name: str) -> bool:
         """Whether its name is a kind, and then a known unit or nothing that could be one."""
-        return name != self.source.origin(name) and not self._unknown_unit(name)
+        is_computed = re.search(_COMPUTED, self.source.stem(name))
+        return name != self.source.origin(name) and not (is_computed or self._unknown_unit(name))
 
     def unless_a_copy(self, name: str, plain_tables: list[Table]) -> list[Table]:
         has_unit = bool(units_in_name(self.source.stem(name), self.reader.names))
@@ -121,6 +127,8 @@ class _Chooser:
             overlap.quantity_of(table.kind) for table in tables
         }
         if self._may_hold_readings(name) or (is_only_of_kind and self.source.log_headers(name, self.words)):
+            if (are_spare or is_suffixed) and re.search(_COMPUTED, self.source.stem(name)):
+                return self._ignored(name, f"its name says that it was not measured. {_TO_READ}")
             if (are_spare or is_suffixed) and not is_only_of_kind:
                 return self._if_it_adds_sensors(name, tables)
             return self._with_known_unit(name, self.read(name, self._kind(name)))
@@ -150,9 +158,11 @@ class _Chooser:
             return self._ignored(name, f"none of its columns is known. {_TO_READ}")
         if sensors <= overlap.sensors_of(tables) or overlap.contradict(found, tables):
             return self._ignored(name, f"other tables have its sensors. {_TO_READ}")
-        if trial.has_guessed_kinds:
-            new = listing(sorted({str(site) for _, site in sensors - overlap.sensors_of(tables)}))
-            cause = f"has values for {new}, which no other table has, and does not say what they are"
+        new = listing(sorted({str(site) for _, site in sensors - overlap.sensors_of(tables)}))
+        is_of_other_times = bool(found and sensors & overlap.sensors_of(tables)) and not overlap.meet(found, tables)
+        if trial.has_guessed_kinds or is_of_other_times:
+            doubt = "does not say what they are" if trial.has_guessed_kinds else "is of other times"
+            cause = f"has values for {new}, which no other table has, and {doubt}"
             raise InputError(f"{self.source.origin(name)} {cause}. {_TO_READ}. {_TO_SKIP}.")
         return self._with_known_unit(name, self.read(name, kind))
 

@@ -57,7 +57,7 @@ class DateReader:
             raise refuse(place, "is not a date, and other rows are.")
         if all(parts[2] == "." for parts in figures.values()) and "dmy" in valid:
             valid = [order for order in valid if order != "mdy"]
-        is_daily = {order: readings[order].drop_duplicates().sort_values().diff().median().days == 1 for order in valid}
+        is_daily = {order: _is_daily(readings[order]) for order in valid}
         left = [order for order in valid if is_daily[order]] if has_times and any(is_daily.values()) else valid
         if is_daily.get("ymd"):  # 25/06/14, 25/06/15 are hardly one day in each year
             left = [order for order in left if is_daily[order]]
@@ -74,6 +74,11 @@ class DateReader:
             why = "the place of the year is ambiguous" if rivals else "the days then follow each other"
             self.doubt = f"{taken}, as {why}. If that is wrong, give the date_order in a layout (gpgraph check)"
         return readings[self.order]
+
+
+def _is_daily(dates: pd.Series) -> bool:
+    steps = dates.drop_duplicates().sort_values().diff().dropna()
+    return len(steps) > 0 and steps.median().days == 1
 
 
 def _in_order(figures: dict[int, re.Match], order: str) -> pd.Series:

@@ -18,6 +18,7 @@ from gpgraph.io.text.sheets import Sheet
 
 _DURATION = r"(?:(\d+) days?,? )?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?"
 _DRIFT, _LEAST_SPAN, _DAY = pd.Timedelta("20ms"), pd.Timedelta("1min"), pd.Timedelta(days=1)
+_FIRST_YEAR, _LAST_YEAR = 1850, 2100  # databases mark a missing date by the year 1, 1753 or 9999
 _END_OF_DAY = "1 day, 0:00:00"  # as a worksheet gives 24:00
 _DAY_NUMBER, _DAY_ZERO = r"[345]\d{4}(?:[.,]\d+)?", "1899-12-30"
 
@@ -80,6 +81,8 @@ class Clock:
         if not are_dates(map(re.compile(DATE).search, texts)):
             return pd.Index(texts[codes], dtype=object, name=name)
         local, written = stamps.parsed(texts, dates, refuse)
+        if (is_odd := (local.year < _FIRST_YEAR) | (local.year > _LAST_YEAR)).any():
+            raise refuse(int(is_odd.argmax()), f"is not between the years {_FIRST_YEAR} and {_LAST_YEAR}.")
         if dates.doubt:
             sheet.notice(dates.doubt)
         if any(written) and not all(written):

@@ -49,7 +49,7 @@ def kind_word(kind: str) -> str:
 
 
 def _section(table: TableLayout) -> dict[str, Any]:
-    section: dict[str, Any] = {"used": bool(table.is_used)}
+    section: dict[str, Any] = {} if table.is_used is None else {"used": table.is_used}
     section |= {name: getattr(table, name) for name in _FIELDS if getattr(table, name) is not None}
     parts = {"good": table.good, "sensors": {key: _entry(sensor) for key, sensor in table.sensors.items()}}
     return section | {name: part for name, part in parts.items() if part}

@@ -47,5 +47,10 @@ def contradict(further: list[Table], tables: list[Table]) -> bool:
     )
 
 
+def meet(further: list[Table], tables: list[Table]) -> bool:
+    """Whether they have any row in common."""
+    return any(_share_labels(table, other) for table in further for other in tables)
+
+
 def _share_labels(table: Table, other: Table) -> bool:
     return bool(table.values.index.isin(other.values.index).any())

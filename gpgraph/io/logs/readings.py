@@ -9,7 +9,7 @@ import pandas as pd
 
 from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.graph import FlowGraph, layout_of
-from gpgraph.inputs.graph_units import as_unit
+from gpgraph.inputs.graph_units import as_unit, units_of
 from gpgraph.inputs.tables import name_index
 from gpgraph.inputs.units import FLOW_TABLES, SIZES, UNITS, pressure_unit
 from gpgraph.io.logs import shapes
@@ -76,7 +76,9 @@ class TableReader:
             self.kind = ""
         needs_site = roles is None and not any(names.get(sheet.typed(name), self.kind) for name in sheet.cells)
         sheet, titles = read_titles(sheet, self.title, names, needs_site)
-        self.sorter = Sorter(names, given, taken, titles, self.is_strict, bool(layout_of(self.reader.graph).epanet))
+        is_water = bool(layout_of(self.reader.graph).epanet)
+        has_units = is_water or bool(units_of(self.reader.graph))
+        self.sorter = Sorter(names, given, taken, titles, self.is_strict, is_water, has_units)
         if roles is None:
             taken.name, tables = "", [table for part in parts for table in self._wide(part, len(parts) == 1)]
         else:
@@ -141,10 +143,10 @@ class TableReader:
                 is_repeated = sum(sheet.typed(name) == typed for name in headers) > 1
                 sites[header] = owner or ([str(before)] if is_repeated else None)
             elif found := self.sorter.of_column(sheet, header, notes, self.kind):
-                self.has_guessed_kinds |= not (found.kind or found.unit)
                 sensors[header] = self.sorter.settled(
                     sheet, header, with_kind(sheet, header, found, self.reader.graph, names, True), found
                 )
+                self.has_guessed_kinds |= not (found.kind or sensors[header].unit)
 
         def owned(owner: Hashable | list[str] | None) -> list[str] | None:
             if not isinstance(owner, Meaning):

@@ -4,7 +4,7 @@ import re
 from dataclasses import dataclass, field
 
 from gpgraph.base.errors import listing
-from gpgraph.inputs.units import HEAD_TABLES, spelled_out
+from gpgraph.inputs.units import HEAD_TABLES, SIZES, spelled_out
 from gpgraph.io.logs.layout import Sensor, TableLayout
 from gpgraph.io.logs.naming import NAMING_ADVICE, STATISTIC, Meaning, Names, as_written, described, kind_of
 from gpgraph.io.logs.series import WORDS
@@ -32,6 +32,7 @@ class Sorter:
     titles: Titles
     is_strict: bool
     is_water: bool
+    has_units: bool
     _skipped: dict[str, list[str]] = field(default_factory=dict)
     _guessed: dict[str, str] = field(default_factory=dict)
     _first_error: Exception | None = None
@@ -83,6 +84,8 @@ class Sorter:
         if not sensor.unit:
             kind = self._titled_kind(sensor)
             unit, where = self.titles.unit_of(sheet, kind)
+            if unit not in SIZES and not self.has_units:  # on such a graph any will do
+                unit = ""
             is_only_kind = self.titles.units.keys() & HEAD_TABLES == {kind}
             sensor = sensor._replace(unit=unit, kind=sensor.kind or (kind if is_only_kind else ""))
             if unit and where != IN_NAME:

@@ -1,6 +1,7 @@
 """The tables of a folder, a workbook or one file, by name."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,6 +25,7 @@ TEXT_SUFFIXES, CALIBRATION = (".csv", ".tsv", ".txt", ".prn"), ".dat"
 OTHER_TABLES = ("edges", "vertices", "times", "tags")
 _UNREADABLE = (".xls", ".ods", ".xlsb", ".numbers")
 _OTHER_FORMATS = (".parquet", ".feather", ".gz", ".zip", ".h5", ".pkl", ".mat", ".npy", ".xml")
+_BYTE_ORDER_MARKS = b"\xef\xbb\xbf\xff\xfe"
 _OUR_RESULTS = ("mean", "mode")
 _GLANCE, _GLANCED_ROWS = 2**18, 200  # in bytes, and of a worksheet
 
@@ -43,6 +45,7 @@ class _Entry(NamedTuple):
     file: Path
     grid: pd.DataFrame | None = None
     worksheet: str = ""
+    names: tuple[str, ...] = ()
 
 
 def is_note(file: Path) -> bool:
@@ -68,13 +71,8 @@ def _first_lines(entry: _Entry) -> list[str]:
     if entry.grid is not None:
         return ["\t".join(row) for row in entry.grid[:_GLANCED_ROWS].to_numpy()]
     with readable(entry.file) as file:
-        return (
-            file.read(_GLANCE)
-            .replace(b"\0", b"")
-            .lstrip(b"\xef\xbb\xbf\xff\xfe")
-            .decode("ascii", "replace")
-            .splitlines()
-        )
+        start = file.read(_GLANCE).replace(b"\0", b"").lstrip(_BYTE_ORDER_MARKS)
+    return start.decode("ascii", "replace").splitlines()
 
 
 class Source:
@@ -82,6 +80,7 @@ class Source:
 
     Attributes:
         unreadable: By its name, why a file that may hold readings could not be opened.
+        notes: The origins of texts that only have a table's name.
     """
 
     def __init__(self, path: Path, encoding: str | None):
@@ -89,6 +88,7 @@ class Source:
             raise InputError(f"There is no file or folder {path}.")
         self.path, self.encoding = path, encoding
         self.unreadable: dict[str, str] = {}
+        self.notes: list[str] = []
         self.files = [path]
         if path.is_dir():
             self.files = sorted(file for file in path.iterdir() if file.name[0] not in ".~" and not file.is_dir())
@@ -114,7 +114,7 @@ class Source:
     def sheet(self, name: str, hints: Hints) -> Sheet:
         if name not in self._tables:
             raise InputError(f"{self.path} has no table {name!r}, such as {name}.csv, and no EPANET file.")
-        _, file, grid, _ = self._tables[name]
+        _, file, grid, *_ = self._tables[name]
         if grid is None and self.is_calibration(name):
             return calibration_sheet(file, read_text(file, self.encoding))
         return self._sheet(name, hints)
@@ -139,13 +139,13 @@ class Source:
 
     def title(self, name: str) -> str:
         """How a layout calls it."""
-        _, file, _, worksheet = self._tables[name]
+        _, file, _, worksheet, _ = self._tables[name]
         return f"{file.name}/{worksheet}" if worksheet else file.name
 
     def _sheet(self, name: str, hints: Hints, is_glance: bool = False) -> Sheet:
-        origin, file, grid, _ = self._tables[name]
+        origin, file, grid, _, names = self._tables[name]
         if grid is not None:
-            return sheets.from_grid(origin, grid[:_GLANCED_ROWS] if is_glance else grid, hints)
+            return replace(sheets.from_grid(origin, grid[:_GLANCED_ROWS] if is_glance else grid, hints), names=names)
         content = as_utf8(read_text(file, self.encoding))
         if is_glance and len(content) > _GLANCE:
             content = content[: content.rfind(b"\n", 0, _GLANCE) + 1]
@@ -206,7 +206,7 @@ class Source:
             grids = worksheets(file)
             titles = list(grids) if len(grids) > 1 else [file.stem] * len(grids)
             return {
-                name: _Entry(f"{file}, sheet {title!r}", file, grid, title * (len(grids) > 1))
+                name: _Entry(f"{file}, sheet {title!r}", file, grid, title * (len(grids) > 1), (file.stem, title))
                 for name, (title, grid) in zip(titles, grids.items(), strict=True)
             }
         if file.suffix.lower() in _UNREADABLE:
@@ -227,6 +227,7 @@ class Source:
             if _is_calibration(entry):
                 name = entry.origin
             elif _is_note(entry):
+                self.notes.append(entry.origin)
                 return
         if name in self._tables:
             raise InputError(f"{self.origin(name)} and {entry.origin} are both the table {name!r}. Remove one.")

@@ -12,6 +12,8 @@ from gpgraph.io.text.sheets import Sheet
 
 IN_NAME = "its name"
 _WORD = r"[^\W\d_][^\W_]*(?:(?:/| per )[^\W_]+)?|%"
+_UNKNOWN_UNIT = r"(?:psi|bar|kpa)a|\w{1,4}/(?:s|sec|min|h|hr|d|day)"  # absolute pressures, and flows of mass
+_LONGEST_TITLE = 500
 _MOST_PARTS = 3  # of a unit in a file's name, as in m3_per_h
 _UNMISTAKABLE = ("kpa", "mpa", "mbar", "psi", "psig", "mmhg", "mh2o", "gpm", "lps", "mgd", "cfs", "m3h")
 _ANNOUNCEMENT = r"(?:\b(?:in|en)\s+|[(\[]\s*|\b(?:units?|einheit|unités?)\b.*)$"
@@ -26,7 +28,7 @@ class Titles(NamedTuple):
     def unit_of(self, sheet: Sheet, kind: str) -> tuple[str, str]:
         """The unit and where it is said, or nothing."""
         said = list(self.units.get(kind, {}).items())
-        if len({SIZES[unit] for unit, _ in said}) > 1:
+        if len({SIZES.get(unit, unit) for unit, _ in said}) > 1:
             both = " and ".join(f"in {spelled_out(unit)} by {where}" for unit, where in said)
             raise InputError(f"{sheet.origin}: the {kind} are {both}. Name their unit in their headers.")
         return said[0] if said else ("", "")
@@ -35,7 +37,8 @@ class Titles(NamedTuple):
 def read_titles(sheet: Sheet, name: str, names: Names, needs_site: bool) -> tuple[Sheet, Titles]:
     """And the sheet with only those title rows that said nothing of use."""
     site, left = names.within(name) if needs_site else None, {}
-    units = {kind: {unit: IN_NAME} for kind, unit in units_in_name(name, names).items()}
+    named = {kind: unit for each in (*sheet.names, name) for kind, unit in units_in_name(each, names).items()}
+    units = {kind: {unit: IN_NAME} for kind, unit in named.items()}
     for row, text in sheet.titles.items():
         own = names.within(text) if needs_site else None
         site, found = site or own, _units(text, names)
@@ -49,7 +52,7 @@ def read_titles(sheet: Sheet, name: str, names: Names, needs_site: bool) -> tupl
 def units_in_name(name: str, names: Names) -> dict[str, str]:
     """By kind, from such as ``heads_m``, ``Flow (m³ per h)`` or ``north_kPa_2026``."""
     kind, rest = kind_and_unit(name) or ("", "")
-    if kind and _suits(rest, kind) and rest != "meters":
+    if kind and _suits(rest, kind):
         return {kind: rest}
     found = _units(" ".join(_words_of_name(name)), names, kind)
     return {kind: found[kind.removesuffix("_std")]} if kind.removesuffix("_std") in found and "_" in kind else found
@@ -71,13 +74,16 @@ def _words_of_name(name: str) -> Iterator[str]:
 def _units(text: str, names: Names, kind: str = "") -> dict[str, str]:
     """By kind, from such as ``Pressure in bar`` or ``Units: bar, m3/h``."""
     found, follows_kind = {}, False
-    for word in re.finditer(_WORD, text):
+    for word in re.finditer(_WORD, text := text[:_LONGEST_TITLE]):
         unit, before = unit_word(word[0]), text[: word.start()]
+        is_announced = follows_kind or bool(re.search(_ANNOUNCEMENT, before, re.I))
+        is_announced |= bool(kind) and word.end() == len(text) and word[0].islower() and not names.get(word[0])
         if unit not in SIZES:
+            if kind in UNITS and is_announced and re.fullmatch(_UNKNOWN_UNIT, word[0], re.I):
+                found[kind] = unit
             said = (described(word[0]) or ("",))[0]
             kind, follows_kind = said or kind, bool(said)
             continue
-        is_announced = bool(re.search(_ANNOUNCEMENT, before, re.I)) or (follows_kind and unit != "meters")
         is_amount = bool(re.search(r"(?<![\w:/.-])[\d.,-]*\d ?$", before))  # as in "Range 0-16 bar"
         follows_kind = False
         if is_amount or not (is_announced or _can_only_be_a_unit(word[0], names)):

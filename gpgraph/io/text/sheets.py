@@ -52,6 +52,7 @@ class Sheet:
         delimiter: None for a worksheet.
         titles: The rows above the header, by their numbers.
         headers: Of the columns that go by another name, as a repeated header does by one with a count.
+        names: Those of its workbook and its worksheet, if it is one.
     """
 
     origin: str
@@ -60,6 +61,7 @@ class Sheet:
     delimiter: str | None
     titles: dict[int, str] = field(default_factory=dict)
     headers: dict[str, str] = field(default_factory=dict)
+    names: tuple[str, ...] = ()
 
     def typed(self, column: str) -> str:
         """Its header as it is in the file."""
