@@ -24,7 +24,8 @@ from gpgraph.solvers.regulation import DROP, OPEN, Regulation
 
 LEAST_SCALE = 0.1  # a sensor that reads next to nothing must not outweigh all others while the laws are far off
 _SMALLEST_SENSOR_SCALE = 1e-3  # of a sensor that read nothing
-_LEAST_SHARE = 0.03  # the springs and leaks of devices are sized by the units, which must not be far too small
+# The springs and leaks of devices are sized by the units, which must be these shares of what they may have to bear.
+_SHARE_OF_DROP, _SHARE_OF_FLUX = 0.005, 0.03
 _RUNNING = 0.3  # of a meter's RMS reading
 _BY_SNAPSHOT = ("potentials", "sources", "stated_std", "gap_std", "_datum")
 
@@ -334,10 +335,10 @@ def choose_units(network: Network, X: Tensor, sensors: Tensor, Y: Tensor, edge_i
         potential = potential or float(np.median((flux / conductance) ** (1 / exponent)))
         flux = flux or float(np.median(conductance * potential**exponent))
     if conditions.regulation is not None:
-        potential = max(potential, _LEAST_SHARE * _device_drop(conditions.regulation, laws, flux))
+        potential = max(potential, _SHARE_OF_DROP * _device_drop(conditions.regulation, laws, flux))
         if absolute.any() and is_potential.all():  # the sources may be slight beside what passes through
             through = np.median(conductance * (potential / network.edge_count) ** exponent)
-            flux = max(flux, _LEAST_SHARE * float(through))
+            flux = max(flux, _SHARE_OF_FLUX * float(through))
     potential, flux = potential or 1.0, flux or 1.0
     return Units(potential, flux, float(X[:, : len(network.boundary)].mean()) if edge_input == "potentials" else None)
 

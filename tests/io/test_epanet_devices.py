@@ -160,10 +160,9 @@ def test_speed_patterns_and_settings_that_change_come_through_a_folder(tmp_path)
     np.testing.assert_allclose(heads * 0.3048, true.node["head"][heads.columns], atol=0.02)
 
 
-def test_snapshots_in_other_units_than_the_settings_are_named():
+def test_snapshots_in_other_units_than_the_settings_are_refused():
     network = two_reservoirs(70, 35)
     network.add_valve("x", "a", "b", 0.15, "PRV", 3.0, 30)
     held = gpgraph.datasets.water_log(network, snapshots=4, gauges=["c"]).snapshots
-    with pytest.warns(gpgraph.DataWarning) as caught:
+    with pytest.raises(gpgraph.InputError, match="other units than the graph, so the settings of 'x'"):
         gpgraph.fit(Snapshots(held.graph, held.potentials / 0.3048, held.fluxes, sources=held.sources), max_rounds=20)
-    assert any("other units" in str(each.message) and "'x'" in str(each.message) for each in caught)

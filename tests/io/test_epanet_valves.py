@@ -86,6 +86,7 @@ def test_a_link_carries_what_it_does_in_epanet_under_any_status_and_setting(tmp_
         *(("VALVES 200 PRV 30 0", "[DEMANDS]\neast " + draw, (75, 30)) for draw in ("0.05", "1e-5")),
         ("VALVES 200 PRV 30 0", "", (75, 74.999)),
         ("VALVES 200 PBV 25 0", "", (75, 74.999)),
+        ("PIPES 50 200 110 0 CV", "[DEMANDS]\nwest 150", (75, 74.999)),
         ("PIPES 50 200 110", "[LEAKAGE]\nfeed 9 0.4\nx 300 0\nspill 0 2", (75, 30)),
         ("PIPES 50 200 110", "[LEAKAGE]\nspill 90 2", (5, 3)),
         ("PIPES 500 9 110", "[LEAKAGE]\nx 9 0.4\nspill 5 2\n[OPTIONS]\nUnits GPM", (75, 30)),
