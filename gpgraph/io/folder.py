@@ -12,6 +12,7 @@ from gpgraph.base.errors import InputError, listing
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.inputs.units import converted, pressure_unit
+from gpgraph.io.epanet.graph import with_valves
 from gpgraph.io.epanet.plausibility import doubts
 from gpgraph.io.epanet.schedule import complete, with_facts, with_origin
 from gpgraph.io.graph_files import read_graph_file
@@ -95,7 +96,7 @@ def read_with_layout(
     file = None if isinstance(graph, FlowGraph) else Path(graph)
     graph = converted(graph if isinstance(graph, FlowGraph) else read_graph_file(Path(graph), source), units)
     if layout_of(graph).epanet:
-        graph = with_facts(graph, timezone=timezone, origin=_origin(options["origin"]))
+        graph = with_facts(with_valves(graph), timezone=timezone, origin=_origin(options["origin"]))
     known = layout_of(graph).epanet
     reader = Reader(graph, Names(graph), Clock(dayfirst, timezone or known.get("timezone"), bool(known)))
     _read_tags(source, tags, reader.names)

@@ -7,6 +7,7 @@ from town import crossing, epanets_run, read_log, unfitted
 
 import gpgraph
 from gpgraph import InputError, Snapshots
+from gpgraph.inputs.graph import layout_of
 from gpgraph.io.epanet.day import typical_day
 from gpgraph.io.epanet.engine import opened
 
@@ -175,6 +176,16 @@ def test_a_written_folder_keeps_the_valves_states(tmp_path, valve):
     for graph in (None, rows.graph):
         again = gpgraph.read_folder(tmp_path / "kept", graph)
         np.testing.assert_allclose(unfitted(again).fluxes, unfitted(rows).fluxes, rtol=1e-6)
+
+
+def test_a_stored_graph_that_holds_only_its_file_learns_its_throttles_from_that(tmp_path):
+    text = crossing("VALVES 150 TCV 30 1", "[CONTROLS]\nLINK x 400 AT TIME 1")
+    rows = read_log(tmp_path, text, pd.DataFrame({"Lake head": [75, 75]}).rename_axis("hours"))
+    layout = layout_of(rows.graph)
+    layout.edge_table = layout.edge_table.drop(columns="loss_coefficient")
+    del layout.epanet["valves"]
+    found = unfitted(gpgraph.read_folder(tmp_path / "log.csv", rows.graph)).fluxes.x
+    np.testing.assert_allclose(found, epanets_run(text, 2)[1].x, atol=0.03)
 
 
 def test_a_throttle_takes_its_loss_coefficient_in_snapshots(tmp_path):

@@ -1,5 +1,6 @@
 """EPANET's networks as graphs, and WNTR's results as snapshots."""
 
+import copy
 from collections.abc import Iterable
 from os import PathLike
 from pathlib import Path
@@ -9,18 +10,18 @@ import numpy as np
 import pandas as pd
 
 from gpgraph.base.errors import InputError, listing
-from gpgraph.inputs.graph import FlowGraph, layout_of
+from gpgraph.inputs.graph import FlowGraph, graph_of, layout_of
 from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.inputs.units import PRESSURES, converted
+from gpgraph.inputs.units import PRESSURES, converted, law_units
 from gpgraph.io.epanet import devices, wntr_model
 from gpgraph.io.epanet.controls import FULLY_OPEN, SHUT
-from gpgraph.io.epanet.file import read_file
-from gpgraph.io.epanet.laws import law
+from gpgraph.io.epanet.file import read_file, read_network
+from gpgraph.io.epanet.laws import THROTTLES, law, velocity_head
 from gpgraph.io.epanet.parts import CALIBRATED, WaterNetwork
 from gpgraph.io.epanet.patterns import scheduled
 from gpgraph.io.epanet.settings import LinkFacts
 from gpgraph.io.text.locking import one_at_a_time
-from gpgraph.io.text.notices import notice
+from gpgraph.io.text.notices import notice, quietly
 
 
 @one_at_a_time
@@ -101,6 +102,22 @@ def from_wntr_results(
     )
 
 
+def with_valves(graph: FlowGraph) -> FlowGraph:
+    """The graph of a stored model that holds its file and not what that says of the valves, with this read from it."""
+    layout = copy.copy(layout_of(graph))
+    known, edges = layout.epanet, layout.edge_table
+    if "valves" in known or not known.get("text") or law_units(graph) is None or not (edges.kind == "valve").any():
+        return graph
+    with quietly():
+        network = read_network(known["text"], known.get("encoding", "utf-8"), Path("The model's file"))
+    layout.epanet = known | {"valves": _valves(network), "powers": network.powers}
+    throttles = edges.loc[[link.name for link in network.links if link.form in THROTTLES]]
+    length, flow = known["law_units"]
+    coefficients = length / (throttles.conductance * flow) ** 2 / velocity_head(throttles.diameter)
+    layout.edge_table = edges.assign(loss_coefficient=coefficients)
+    return graph_of(layout)
+
+
 def _settings_of_run(graph: FlowGraph, results: Any) -> pd.DataFrame:
     """Those of the regulating valves, and of the throttles that move."""
     layout, known = layout_of(graph), layout_of(graph).epanet
@@ -155,10 +172,11 @@ def _operation(network: WaterNetwork) -> dict[str, Any]:
         "speeds": {link.name: [(1.0, link.pattern)] for link in network.links if link.pattern},
         "tanks": tanks,
         "powers": network.powers,
-        "valves": {
-            link.name: {name: getattr(link, name) for name in ("form", "status", "setting", "minor_loss", "curve")}
-            for link in network.links
-            if link.kind == "valve"
-        },
+        "valves": _valves(network),
         **network.of_wntr,
     }
+
+
+def _valves(network: WaterNetwork) -> dict[str, dict[str, Any]]:
+    fields = "form", "status", "setting", "minor_loss", "curve"
+    return {link.name: {name: getattr(link, name) for name in fields} for link in network.links if link.kind == "valve"}

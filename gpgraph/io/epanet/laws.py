@@ -32,7 +32,7 @@ def _power_law(resistance: float, power: float, std: float) -> dict[str, float]:
     return {"conductance": resistance ** (-1 / power), "exponent": 1 / power, "conductance_std": std}
 
 
-def velocity_head(diameter: float) -> float:
+def velocity_head(diameter: Any) -> Any:
     """``v**2 / 2g`` at unit flow."""
     return 8 / (_GRAVITY * np.pi**2 * diameter**4)
 
