@@ -9,7 +9,7 @@ from gpgraph.base.errors import DataWarning, InputError, listing
 from gpgraph.inputs.known_laws import STATING_COLUMNS
 from gpgraph.inputs.layout import Layout
 
-_THROUGH_THE_SNAPSHOTS = ("fixed_potential", "drain_potential")
+_THROUGH_THE_SNAPSHOTS = ("fixed_potential", "drain_potential", "loss_coefficient")
 _SAME = 1e-6  # allows for a table that has been through a text file
 
 
