@@ -25,7 +25,8 @@ _CHANGING_MONTHS, _SUNDAY, _LAST_HOUR = (3, 4, 9, 10, 11), 6, 3
 
 def data_rows(sheet: Sheet, label: str) -> tuple[Sheet, dict[int, dict[str, str]]]:
     """The sheet without its other rows, and by their numbers, the rows below the header that give kinds or units."""
-    labels = sheet.cells[label]
+    codes, texts = sheet.cells.distinct(label)
+    labels = pd.Series(texts[codes], sheet.cells.index, object)
     if not labels.index.is_unique:  # its times were across, or its kinds side by side
         found = labels.map({text: _is_time(text) for text in labels.unique()}).to_numpy()
         if found.any() and len(others := labels.index[~found].unique()):
@@ -46,7 +47,6 @@ def data_rows(sheet: Sheet, label: str) -> tuple[Sheet, dict[int, dict[str, str]
         above = [labels.index[0]]
     if len(above) == len(labels):
         return sheet, {}
-    codes, texts = sheet.cells.distinct(label)
     worded = np.flatnonzero(~np.char.isdigit(texts.astype("U1")))
     among = np.isin(codes, [place for place in worded if _SUMMARY.search(texts[place])])
     said, skipped = {}, [*headers, *below, *labels.index[among].difference(above)]
