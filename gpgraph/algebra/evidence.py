@@ -2,6 +2,8 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cached_property
 from typing import Any
 
@@ -11,6 +13,7 @@ from linear_operator.operators import LinearOperator
 from torch import Tensor
 
 from gpgraph.algebra import gaussian
+from gpgraph.algebra.factorised import FactorisedCovariance, FactorisedNormal
 from gpgraph.inputs.scaled import TrainingData
 from gpgraph.runtime import lu
 from gpgraph.runtime.chunks import VALUES_PER_BATCH
@@ -116,6 +119,7 @@ class ReadingPrior(MultivariateNormal):
         super().__init__(mean, covariance)
         self.data = data
         self._last: ReadingFactor | None = None
+        self._cuts: list[tuple[Tensor, Tensor]] | None = None
         self._prepare()
 
     @property
@@ -133,9 +137,30 @@ class ReadingPrior(MultivariateNormal):
         """The factor with the noise, and the covariance's ``n x m x m`` ``held`` blocks, times the damping."""
         return self.factor(noise) if damping == 1 else self._factorise(damping * noise, (damping - 1) * held)
 
-    def log_density(self, readings: Tensor, noise: Tensor) -> Tensor:
+    def noisy(self, noise: Tensor) -> FactorisedNormal:
+        """The readings as the sensors give them, for each one's noise variance."""
         self._last = self._factorise(noise)  # afresh, since a step's factor has no gradient
-        return self._last.log_density(readings - self.mean)
+        return FactorisedNormal(self.mean, FactorisedCovariance(self.lazy_covariance_matrix, factor=self._last))
+
+    def log_density(self, readings: Tensor, noise: Tensor) -> Tensor:
+        density = self.noisy(noise).log_prob(readings)
+        if self._cuts is None:
+            return density
+        self._cuts.append((density, leaf := density.detach().requires_grad_()))
+        return leaf
+
+    @contextmanager
+    def cut_densities(self) -> Iterator[list[tuple[Tensor, Tensor]]]:
+        """Cut autograd's graph at each :meth:`log_density` in the block, and list it with the leaf in its place.
+
+        One pass through an objective then tells what its slope owes to the evidence, and what to all else.
+        """
+        cuts: list[tuple[Tensor, Tensor]] = []
+        self._cuts = cuts
+        try:
+            yield cuts
+        finally:
+            self._cuts = None
 
     def _prepare(self) -> None:
         self._dense = self.lazy_covariance_matrix.to_dense()  # now, so that its gradient is recorded

@@ -31,7 +31,8 @@ def fit_objective(mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLike
     """
     model = mll.train().model
     objective, trainer = TRAININGS[model.method]
-    if not isinstance(mll, objective | ExactMarginalLogLikelihood):
+    # A subclass of the exact objective, such as the leave-one-out one, asks for something else.
+    if not (isinstance(mll, objective) or type(mll) is ExactMarginalLogLikelihood):
         raise InputError(f"A model with method={model.method!r} needs {objective.__name__}, not {type(mll).__name__}.")
     check_options(options, keywords(trainer), "This model's training")
     check_can_be_fitted(model.inference)

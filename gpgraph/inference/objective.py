@@ -22,6 +22,12 @@ class Objective(MarginalLogLikelihood):
     def __init__(self, likelihood: Likelihood, model: GP):
         check_method(model, self.method, type(self).__name__)
         super().__init__(likelihood, model)
+        del self._modules["likelihood"]
+
+    @property
+    def likelihood(self) -> Likelihood:  # type: ignore[override]
+        """The model's present one, since a fit that starts afresh gives it another."""
+        return self.model.likelihood
 
     @on_model_device
     def forward(self, output: MultivariateNormal, target: Tensor, *params: Any, **kwargs: Any) -> Tensor:
@@ -51,11 +57,17 @@ def log_prior(model: GP) -> Tensor:
     return total
 
 
+def added_loss(model: GP) -> Tensor | float:
+    """The sum of GPyTorch's added loss terms which, despite their name, are added to what is maximised."""
+    return sum(term.loss().sum() for term in model.added_loss_terms())
+
+
 class ConservedMarginalLogLikelihood(Objective):
     """The log evidence of the readings under the linearised network, with every edge's law integrated out.
 
-    The value includes each hyperparameter's log prior once, is that of the scaled readings, and is divided by their
-    number, as GPyTorch's exact marginal log likelihood is.
+    The value includes each hyperparameter's log prior once and any added loss term, is that of the scaled readings, and
+    is divided by their number, as GPyTorch's exact marginal log likelihood is. ``fit_gpytorch_mll`` maximises what a
+    subclass's ``forward`` makes of it.
 
     Args:
         likelihood: ``model.likelihood``.
@@ -65,8 +77,6 @@ class ConservedMarginalLogLikelihood(Objective):
     method = "laplace"
 
     def of_prior(self, output: ReadingPrior, target: Tensor) -> Tensor:
-        return (self.log_evidence(output, target) + log_prior(self.model)) / len(output.mean)
-
-    def log_evidence(self, output: ReadingPrior, target: Tensor) -> Tensor:
-        """The value without the hyperparameters' prior, and not divided."""
-        return output.log_density(output.data.stack(output.data.scale(target)), self.model.inference.noise())
+        readings = output.data.stack(output.data.scale(target))
+        evidence = output.log_density(readings, self.model.inference.noise())
+        return (evidence + log_prior(self.model) + added_loss(self.model)) / len(readings)

@@ -45,10 +45,10 @@ class Hyperparameters:
         for parameter, part in zip(self.parameters, values.split([p.numel() for p in self.parameters]), strict=False):
             parameter.copy_(part.view_as(parameter))
 
-    def gradient(self, value: Tensor) -> Tensor:
+    def gradient(self, value: Tensor, retain_graph: bool = False) -> Tensor:
         if not (value.requires_grad and self.parameters):
             return torch.zeros_like(self.powers)
-        return _flat(torch.autograd.grad(value, self.parameters, allow_unused=True, materialize_grads=True))
+        return _flat(torch.autograd.grad(value, self.parameters, retain_graph=retain_graph, materialize_grads=True))
 
     @torch.no_grad()
     def information(self, at: Linearisation, prior: ReadingPrior, in_use: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from gpgraph.algebra.evidence import ReadingPrior
+from gpgraph.base.errors import InputError
 from gpgraph.inference.laplace.information import PROBE, Hyperparameters
 from gpgraph.inference.laplace.linearisation import Linearisation
 from gpgraph.inference.objective import ConservedMarginalLogLikelihood, log_prior
@@ -45,21 +46,23 @@ class Scoring:
     def __init__(self, mll: ConservedMarginalLogLikelihood):
         self.mll, self.inference, self.raw = mll, mll.model.inference, Hyperparameters(mll.model, mll.model.inference)
         self._variances = self._last_step = torch.zeros_like(origin := self.raw.values())
-        self._relaxation, self._curvature = torch.ones_like(origin), torch.zeros_like(origin)
-        self.raw.assign(origin + PROBE)
-        self._last_prior = origin + PROBE, self.raw.gradient(log_prior(mll.model))
-        self.raw.assign(origin)
+        self._relaxation = torch.ones_like(origin)
+        self._last_prior: tuple[Tensor, Tensor] | None = None
+        slopes = []
+        for values in (origin + PROBE, origin):
+            self.raw.assign(values)
+            slopes.append(self.raw.gradient(log_prior(mll.model)))
+        self._curvature = (slopes[1] - slopes[0]) / PROBE
 
     def propose(self, at: Linearisation, prior: ReadingPrior) -> Proposal:
-        evidence, of_prior = self.mll.log_evidence(prior, self.mll.model.train_targets), log_prior(self.mll.model)
-        raw, objective, origin = self.raw, float((evidence + of_prior).detach()), self.raw.values()
-        slope, prior_slope = raw.gradient(evidence), raw.gradient(of_prior)
+        raw, origin = self.raw, self.raw.values()
+        objective, weight, slope, prior_slope = self._slopes(prior)
         gradient, curvature = slope + prior_slope, self._prior_curvature(origin, prior_slope)
         # A variance that is far too large has a slope and no information; this term bounds its step.
         damping, in_use = curvature + (-slope).clamp_min(0) / _MAX_STEP, slope.abs() > 1e-12
         leap = leap_gain = torch.zeros_like(gradient)
         if in_use.sum() <= _MAX_PROBES:
-            information = raw.information(at, prior, in_use)
+            information = weight * raw.information(at, prior, in_use)
             step, own = lu.solve(information + damping.diag(), gradient), information.diagonal()
             # Where the readings decide, the evidence is far more like a parabola in a precision than in its logarithm.
             bend = (raw.powers * own / (own + damping)).clamp_min(1e-6)
@@ -96,10 +99,25 @@ class Scoring:
         rise = rise * ~(self.raw.of_nugget | self.raw.of_noise)
         self.raw.assign(self.raw.values() + rise / per_raw.clamp_min(0.5))
 
+    def _slopes(self, prior: ReadingPrior) -> tuple[float, Tensor, Tensor, Tensor]:
+        """The objective, not divided; the evidence's weight in it; the slope that it owes to that; and the rest.
+
+        The rest is from the priors, and from whatever else a user's objective adds.
+        """
+        with prior.cut_densities() as cuts:
+            objective = self.mll(prior, self.mll.model.train_targets) * len(prior.mean)
+        if not cuts:
+            raise InputError(f"{type(self.mll).__name__}.forward must call super().forward, which gives the evidence.")
+        densities, leaves = zip(*cuts, strict=True)
+        weights = torch.stack(torch.autograd.grad(objective, leaves, retain_graph=True, materialize_grads=True))
+        rest = self.raw.gradient(objective, retain_graph=True)
+        return float(objective.detach()), weights.sum(), self.raw.gradient(weights @ torch.stack(densities)), rest
+
     def _prior_curvature(self, values: Tensor, slope: Tensor) -> Tensor:
         """By the secant from the last round."""
-        moved, fall = values - self._last_prior[0], self._last_prior[1] - slope
-        self._curvature = (fall / moved).where(moved.abs() > PROBE / 2, self._curvature)
+        if self._last_prior is not None:
+            moved, fall = values - self._last_prior[0], self._last_prior[1] - slope
+            self._curvature = (fall / moved).where(moved.abs() > PROBE / 2, self._curvature)
         self._last_prior = values, slope
         return self._curvature.clamp_min(_LEAST_CURVATURE)
 

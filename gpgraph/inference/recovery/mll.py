@@ -4,7 +4,7 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.utils.cholesky import psd_safe_cholesky
 from torch import Tensor
 
-from gpgraph.inference.objective import Objective, log_prior
+from gpgraph.inference.objective import Objective, added_loss, log_prior
 
 
 class OptimalRecoveryMLL(Objective):
@@ -25,4 +25,4 @@ class OptimalRecoveryMLL(Objective):
         # At the optimal multipliers this equals b^T S^-1 b, and so does its gradient with them held fixed.
         norm = (multipliers * (2 * values - schur._matmul(multipliers))).sum()
         log_determinant = 2 * psd_safe_cholesky(schur.blocks).diagonal(dim1=-2, dim2=-1).log().sum()
-        return (log_prior(self.model) - (norm + log_determinant) / 2) / output.mean.numel()
+        return (log_prior(self.model) + added_loss(self.model) - (norm + log_determinant) / 2) / output.mean.numel()
