@@ -35,4 +35,9 @@ def cubic_terms(covariates: Tensor) -> Tensor:
     return torch.cat([covariates, bounded.square(), bounded.pow(3)], -1)
 
 
+def or_usual(covariates: Tensor | None, usual: Tensor) -> Tensor:
+    """The ``E x n x k`` covariates of some inputs or, if those hold none, each edge's ``E x k`` usual ones."""
+    return usual.unsqueeze(-2) if covariates is None or not covariates.shape[-1] else covariates
+
+
 BUMP_BASIS = CovariateBasis(bump_terms, (0.05, *[0.15] * _BUMPS))

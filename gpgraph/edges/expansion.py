@@ -27,7 +27,7 @@ class KernelExpansion:
 
     def __init__(self, kernel: EdgeKernel, anchors: Tensor):
         self.kernel, self.anchors, self._to_origin = kernel, kernel.coordinates(anchors), None
-        self._scale = kernel.amplitude(anchors) * kernel.amplitude(anchors[..., : kernel.ends])
+        self._scale = kernel.amplitude(anchors) * kernel.unit
         if kernel.pinned.any():  # that amounts to one more anchor
             origin = torch.zeros_like(kernel.input_scale)[:, None, None].expand(-1, 1, kernel.ends)
             self._to_origin = -kernel.of_scaled(origin, self.anchors)[..., 0, :] * kernel.pin_weight(origin)

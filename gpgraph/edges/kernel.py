@@ -9,7 +9,7 @@ from linear_operator import to_dense
 from torch import Tensor
 
 from gpgraph.base.pickling import Migrated
-from gpgraph.edges.covariates import BUMP_BASIS
+from gpgraph.edges.covariates import BUMP_BASIS, or_usual
 from gpgraph.edges.law_table import LEAST_DROP
 from gpgraph.edges.priors import add_buffers, between, log_normal, scalar
 from gpgraph.inputs.columns import split
@@ -40,13 +40,14 @@ class EdgeKernel(Migrated, Kernel):
 
     Attributes:
         on_log: Which edges' residuals act on the logarithm.
-        covariate_basis: That of the mean, as are the ``covariate_weights``.
+        covariate_basis: That of the mean, as are the ``covariate_weights`` and the ``usual_covariates``.
     """
 
     covariate_basis = BUMP_BASIS
     pinned: Tensor
     on_log: Tensor
     covariate_weights: Tensor
+    usual_covariates: Tensor
     input_origin: Tensor
     input_scale: Tensor
     output_scale: Tensor
@@ -88,6 +89,11 @@ class EdgeKernel(Migrated, Kernel):
             return of_edges(...)
         return chunks.by_rows(of_edges, len(left), left.shape[-2] * right.shape[-2] // 4, left)
 
+    @property
+    def unit(self) -> Tensor:
+        """``E x 1``: :meth:`amplitude` without what an edge's state does to it."""
+        return self.output_scale.masked_fill(self.on_log, 1.0).unsqueeze(-1)
+
     def amplitude(self, x: Tensor) -> Tensor:
         """The residual's unit at each input."""
         return (self.output_scale.unsqueeze(-1) * self.state_factor(x)).masked_fill(self.on_log.unsqueeze(-1), 1.0)
@@ -95,8 +101,9 @@ class EdgeKernel(Migrated, Kernel):
     def state_factor(self, x: Tensor) -> Tensor | float:
         """What an edge's state does to its flux it does to the residual too, or a nearly shut valve could flow back."""
         _, factor, _, covariates = split(x, self.ends)
-        if covariates is None or not self.covariate_weights.numel():
+        if not self.covariate_weights.numel():
             return factor
+        covariates = or_usual(covariates, self.usual_covariates).expand(*x.shape[:-1], -1)
         weights = self.covariate_weights.unsqueeze(-2)
         return factor * (self.covariate_basis.terms(covariates) * weights).sum(-1).exp()
 

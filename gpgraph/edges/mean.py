@@ -18,7 +18,7 @@ from torch.nn import Parameter
 
 from gpgraph.base.pickling import Migrated
 from gpgraph.edges import known_forms
-from gpgraph.edges.covariates import BUMP_BASIS, CovariateBasis
+from gpgraph.edges.covariates import BUMP_BASIS, CovariateBasis, or_usual
 from gpgraph.edges.law_table import LawTable
 from gpgraph.edges.priors import LEVEL_STD, UNGUESSED_STD, add_buffers, add_positive, attribute, positive, scalar
 from gpgraph.edges.shape import SharedShape
@@ -85,6 +85,7 @@ class PowerLawMean(Migrated, Mean):
     log_drop_unit: Tensor
     minor_loss: Tensor
     pieces: Tensor
+    usual_covariates: Tensor
     far: Tensor
     kind_std: Tensor
     exponent_bounds: Tensor
@@ -121,7 +122,7 @@ class PowerLawMean(Migrated, Mean):
             add_positive(self, "excess", start=0.2, least=1e-3, log_std=1.5, size=families)
             add_positive(self, "shift_spread", start=0.3, least=1e-3, log_std=1.5)
         self.shape = SharedShape(count, len(self.kinds))
-        self.expect_inputs(1, 0)
+        self.expect_inputs(1)
 
     @torch.no_grad()
     def take_absolute_guesses(self, potential: float, flux: float) -> None:
@@ -145,8 +146,17 @@ class PowerLawMean(Migrated, Mean):
     def bound_exponents(self, low: float, high: float) -> None:
         self.exponent_bounds.copy_(self.exponent_bounds.new_tensor([low, high]))
 
-    def expect_inputs(self, ends: int, covariates: int, basis: CovariateBasis = BUMP_BASIS) -> None:
-        """Set how many end potentials and covariates the inputs hold, and through which terms the covariates act."""
+    def expect_inputs(self, ends: int, usual: Tensor | None = None, basis: CovariateBasis = BUMP_BASIS) -> None:
+        """Say what the inputs hold.
+
+        Args:
+            ends: How many end potentials.
+            usual: The ``E x k`` covariates that the edges have where the inputs hold none.
+            basis: The terms through which covariates act.
+        """
+        usual = self.log_guess.new_zeros(len(self.active), 0) if usual is None else usual
+        covariates = usual.shape[-1]
+        self.register_buffer("usual_covariates", usual, persistent=False)
         self.ends = ends
         self.covariate_basis = basis
         self.covariate_effect = _fixed(len(self.active), covariates * len(basis.stds))
@@ -299,8 +309,8 @@ class PowerLawMean(Migrated, Mean):
             found["kind_level"] = self.by_kind(found["level"])
         if self.active.any():
             found["offset"] = slope * self.active[:, None, None]
-        if count := len(self.shared_covariate_effect):
-            covariates = value.new_zeros(*value.shape[:-1], count) if covariates is None else covariates
+        if len(self.shared_covariate_effect):
+            covariates = or_usual(covariates, self.usual_covariates)
             terms = self.covariate_basis.terms(covariates)
             found |= {"covariate_effect": value * terms, "shared_covariate_effect": value * covariates}
         if self.shape.is_on:
@@ -348,7 +358,8 @@ class PowerLawMean(Migrated, Mean):
         if self.shape.is_on:
             log_bend, steepness = self.shape(z, self.kind)
             log_secant, local_exponent = log_secant + log_bend, local_exponent + steepness
-        if covariates is not None and covariates.shape[-1]:
+        if len(self.shared_covariate_effect):
+            covariates = or_usual(covariates, self.usual_covariates)
             weights = self.covariate_weights.unsqueeze(-2)
             log_secant = log_secant + (self.covariate_basis.terms(covariates) * weights).sum(-1)
         secant = log_secant.exp() * factor

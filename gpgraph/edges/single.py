@@ -32,16 +32,16 @@ def select_edge(edges: EdgeGP, edge: int, units: Units) -> EdgeGP:
     kernel.on_log = batched.on_log[edge].clone()
     kernel.input_origin.fill_(units.origin or 0.0)
     kernel.input_scale = batched.input_scale[edge] * units.potential
-    kernel.output_scale = batched.output_scale[edge] * units.flux
+    potentials, factor, *_ = split(edges.inputs, batched.ends)
+    usual = batched.state_factor(potentials[:, :1]) * torch.ones_like(edges.fluxes[:, :1])
+    kernel.output_scale = batched.output_scale[edge] * usual[edge, 0] * units.flux
     nugget = copy.deepcopy(edges.likelihood)
     if nugget.noise.dim() > 1:
         nugget.noise_covar.raw_noise.data = nugget.noise_covar.raw_noise[edge]
-    nugget.scale = nugget.scale[edge] * units.flux
+    nugget.scale = nugget.scale[edge] * usual[edge, 0] * units.flux
     mean = MeanInUnits(edges.mean_module.select(edge), units)
-    potentials, factor, *_ = split(edges.inputs, batched.ends)
-    fluxes = edges.mean_module(potentials) + (edges.fluxes - edges.mean_module(edges.inputs)) / batched.state_factor(
-        edges.inputs
-    )
+    residuals = (edges.fluxes - edges.mean_module(edges.inputs)) / batched.state_factor(edges.inputs)
+    fluxes = edges.mean_module(potentials) + usual * residuals
     is_open = (torch.ones_like(fluxes) * factor)[edge] > 1e-6
     inputs = potentials[edge, is_open] * units.potential + kernel.input_origin
     single = EdgeGP(inputs, fluxes[edge, is_open] * units.flux, mean, kernel, nugget)

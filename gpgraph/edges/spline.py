@@ -49,9 +49,10 @@ class KernelSplines:
         knots = self.centre + self.scale * torch.sinh(
             self.spacing * torch.cartesian_prod(*[line] * ends).view(-1, ends)
         )
-        variances, shapes = torch.linalg.eigh(kernel.forward(knots, knots))
+        stateless = kernel.unit / kernel.amplitude(knots)  # the state's factor is applied to each draw's values
+        variances, shapes = torch.linalg.eigh(kernel.forward(knots, knots, gains=(stateless, stateless)))
         sizes = variances.clamp_min(1e-300).sqrt()
-        typical = (sizes / kernel.amplitude(knots)).amax(0)
+        typical = (sizes / kernel.unit).amax(0)
         rank = max(1, int((typical > min(negligible, _LEAST_SHARE * float(typical[-1]))).sum()))
         shapes, sizes, mean = shapes[..., -rank:], sizes[:, None, -rank:], edges.mean_module(knots)
         self.fitted = (laws.evaluate(knots)[1].unsqueeze(1) @ (shapes / sizes))[:, 0]

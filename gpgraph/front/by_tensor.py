@@ -38,9 +38,10 @@ from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.sites import Site, Sites
 from gpgraph.prediction.calls import Marginal, NoisyReadings, posterior_call
 from gpgraph.prediction.frames import joint_in_time
-from gpgraph.prediction.outputs import Observations, joint
+from gpgraph.prediction.outputs import Observations, as_posterior, joint
 from gpgraph.prediction.paths import NetworkPaths
 from gpgraph.prediction.what_if import what_if
+from gpgraph.runtime.derivatives import is_transformed, outside_transforms
 from gpgraph.runtime.devices import on_model_device
 
 
@@ -85,8 +86,8 @@ class TensorCalls(ModelCore, GPyTorchModel, FantasizeMixin):  # type: ignore[mis
     def forward(self, X: Tensor) -> MultivariateNormal:
         """What the method's marginal log likelihood takes as its ``output``.
 
-        Laplace: the prior of the readings under the linearised network. In train mode with gradients on, a call also
-        takes one step towards the most probable laws, so that a loop over this and an optimiser's step is a whole fit.
+        Laplace: the prior of the readings under the linearised network. The laws are first made the most probable
+        ones under the present hyperparameters, so any optimiser on this and the objective makes a whole fit.
         Recovery: the prior of every edge's fluxes at the present hidden potentials.
         """
         if not (self._is_training_input(X) or self._is_training_input(self._as_trained(X))):
@@ -256,8 +257,30 @@ class TensorCalls(ModelCore, GPyTorchModel, FantasizeMixin):  # type: ignore[mis
         period: float | None = None,
         factors: Any = None,
     ) -> GPyTorchPosterior:
-        fitted, sites = in_force(self).posterior(), self._output_sites(indices)
         X, factors = what_if(self.graph, X, factors, self._factor_edges)
+        given = [X] if factors is None else [X, factors]
+        if not any(map(is_transformed, given)):
+            return self._at_conditions(indices, observation_noise, period, *given)
+
+        def mean_and_root(*plain: Tensor) -> tuple[Tensor, Tensor]:
+            found = self._at_conditions(indices, observation_noise, period, *plain)
+            return found.mean, found.distribution.lazy_covariance_matrix.root.to_dense()
+
+        return as_posterior(X, *outside_transforms(mean_and_root, *given))
+
+    @on_model_device
+    def _at_conditions(
+        self,
+        indices: list[int] | None,
+        observation_noise: bool | Tensor,
+        period: float | None,
+        X: Tensor,
+        factors: Tensor | None = None,
+    ) -> GPyTorchPosterior:
+        fitted, sites = in_force(self).posterior(), self._output_sites(indices)
+        if np.shape(X)[-2:] == (0, self.train_X.shape[-1]):
+            batch = torch.broadcast_shapes(X.shape[:-2], self.batch_shape)
+            return as_posterior(X, self.scales.new_zeros(*batch, 0, len(sites)), self.scales.new_zeros(0, 0))
         if isinstance(fitted, TimePosterior):
             if factors is not None:
                 raise InputError(NO_FACTORS)

@@ -58,7 +58,8 @@ class ModelCore(GP):
         self.snapshots = problem.snapshots
         self.method = inference.method
         self.edge_input = problem.records.edge_input
-        add_header(self, problem)
+        with devices.default(problem.records.scales.device):
+            add_header(self, problem)
         install(self, inference)
         vars(self.likelihood)["marginal"] = Marginal(self.likelihood)
 
@@ -99,6 +100,12 @@ class ModelCore(GP):
     def covar_module(self) -> Kernel:
         """The edges' kernel, in scaled units."""
         return self.inference.problem.choices.kernel or self.edges.covar_module.base_kernel
+
+    @on_model_device
+    def state_dict(self, *args: Any, **options: Any) -> Any:  # type: ignore[override]
+        """It includes the training data, and the laws that belong to the present hyperparameters."""
+        self.inference.catch_up()
+        return super().state_dict(*args, **options)
 
     @on_model_device
     def load_state_dict(self, state_dict: Mapping[str, Any], strict: bool = True, assign: bool = False) -> Any:  # type: ignore[override]

@@ -178,6 +178,10 @@ class ConservedGraphGP(Saved, NamedCalls, TensorCalls):  # type: ignore[misc]
         torch.nn.Module.__setstate__(self, attributes)
         self._hold(inference)
 
+    @on_model_device
+    def __deepcopy__(self, memo: dict[int, Any]) -> ConservedGraphGP:
+        return super().__deepcopy__(memo)
+
     def _copied_attributes(self) -> dict[str, Any]:
         return self.__getstate__()
 

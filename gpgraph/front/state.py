@@ -14,12 +14,13 @@ from gpgraph.base.errors import InputError
 from gpgraph.inference.method import Inference, install
 from gpgraph.inference.methods import build
 from gpgraph.inference.posterior import Posterior
+from gpgraph.inference.problem import Problem
 from gpgraph.inference.steady.posterior import steady
 from gpgraph.inference.steady.scene import Scene
 from gpgraph.inputs.arguments import check_method
 from gpgraph.inputs.records import Records
 from gpgraph.runtime import devices
-from gpgraph.storage import names
+from gpgraph.storage import names, registered
 from gpgraph.storage.earlier import form_of
 from gpgraph.storage.migration import State, migrated
 from gpgraph.uncertain.errors import BY_SNAPSHOT
@@ -38,7 +39,15 @@ _OF_THE_DATA = (
 def rebuild(model: GP, records: Records, subclass: type[Inference] | None = None) -> None:
     """Take the records as the training data, with untrained modules."""
     copies = {name: value.detach().clone() for name, value in records.tensors().items()}
-    install(model, build(replace(model.inference.problem, records=Records(**copies)), model.method, subclass))
+    start_afresh(model, replace(model.inference.problem, records=Records(**copies)), subclass)
+
+
+def start_afresh(model: GP, problem: Problem, subclass: type[Inference] | None = None) -> None:
+    """With untrained modules. If those are of the same kind, they keep the registered priors and constraints."""
+    old, kept = model.inference, registered.collect(model)
+    install(model, build(problem, model.method, subclass))
+    if type(model.inference) is type(old):
+        registered.register(model, kept)
 
 
 def replace_module(model: GP, choice: str, module: Any) -> None:
@@ -84,6 +93,8 @@ def load_state(model: GP, given: Mapping[str, Any], strict: bool) -> Any:
     fresh = loaded.state_dict()
     tensors = names.keyed(state.completed(names.saved(fresh)), [*given, *fresh])
     result = torch.nn.Module.load_state_dict(loaded, tensors, strict)
+    if "latent/fluxes" in state.tensors:  # or else it holds some hyperparameters, which the laws must follow
+        loaded.inference.mark_settled()
     if loaded is not model:
         take_over(model, loaded, own)
     return result
@@ -102,5 +113,6 @@ def take_over(model: GP, source: GP, records: Records) -> None:
     if (flags := "errors/is_learned") in kept:  # an error is learned only if both sets of data can have it
         kept[flags] = kept[flags] & model.inference.errors.is_learned
     torch.nn.Module.load_state_dict(model, names.keyed(kept, model.state_dict()), strict=False)
+    model.inference.mark_settled()
     with torch.no_grad():
         model.inference.adopt(Scene(laws, model.inference.data.conditions).flow, laws.laws)

@@ -13,7 +13,7 @@ from gpgraph.inputs.graph import FlowGraph
 from gpgraph.inputs.sites import Site, Sites
 
 NO_SAMPLER = (
-    "NUTS cannot sample this model: a call in train mode also moves its laws, so it has no fixed density. "
+    "NUTS cannot sample this model: Pyro would draw the laws' coefficients too, which its density integrates out. "
     "model.sample draws laws and spreads from the posterior, and draw_matheron_paths gives those as functions of X."
 )
 
@@ -30,7 +30,9 @@ def refuse_loo_cv() -> None:
 def check_fit_options(options: dict[str, Any]) -> None:
     """Those of ``fit_gpytorch_mll``. Its own retries have no part in this model's training."""
     if unusable := [name for name in ("closure", "optimizer") if options.pop(name, None) is not None]:
-        raise InputError(f"This model has its own training and takes no {listing(unusable)}; use an Adam loop.")
+        raise InputError(
+            f"This model has its own training and takes no {listing(unusable)}; use fit_gpytorch_mll_scipy, or a loop."
+        )
     warn_of_unused(options, "fit_gpytorch_mll", " Give this model's own options as optimizer_kwargs.")
 
 

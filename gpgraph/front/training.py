@@ -11,7 +11,7 @@ from gpgraph.base.errors import InputError, listing
 from gpgraph.diagnosis.faults import gross_fault, likeliest
 from gpgraph.front import series
 from gpgraph.front.logs import shortened, take_in_all_rows
-from gpgraph.front.state import take_over
+from gpgraph.front.state import start_afresh, take_over
 from gpgraph.inference.contest import Candidate, Contest, fork
 from gpgraph.inference.dynamics.terms import is_candidate, obstacle
 from gpgraph.inference.dynamics.training import finish
@@ -124,7 +124,7 @@ def _without(mll: MLL, readings: Tensor) -> MLL:
     """Start afresh, with these ``n x m`` readings set aside too."""
     problem = mll.model.inference.problem
     problem = problem.changed(set_aside=problem.records.set_aside | readings).scaled(problem.records.edge_input)
-    install(mll.model, build(problem, mll.method))
+    start_afresh(mll.model, problem)
     return mll
 
 

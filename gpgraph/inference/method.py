@@ -2,7 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import gpytorch
 import torch
@@ -30,6 +30,8 @@ class Inference(Saved, gpytorch.Module, ABC):
 
     method: str
     can_draw = False
+    _settled_at: Tensor | None = None  # the hyperparameters that the laws belong to; None while a fit moves both
+    _is_at_mode = False  # a fit ends a little off it, as it widens the priors and holds the laws
     edges: EdgeGP
     likelihood: GaussianLikelihood
 
@@ -50,7 +52,58 @@ class Inference(Saved, gpytorch.Module, ABC):
     @torch.no_grad()
     def posterior(self) -> Any:
         """It is kept for as long as no parameter or buffer changes, by whatever route."""
+        self.catch_up()
         return self.memo.get([self.edges, self.likelihood, self], self._posterior)
+
+    def train(self, mode: bool = True) -> Self:
+        if not mode and self._settled_at is None:
+            self.mark_settled()
+        return super().train(mode)
+
+    def mark_settled(self) -> None:
+        """Take the laws for those of the present hyperparameters."""
+        self._settled_at = self._hyperparameters()
+        self._is_at_mode = False
+
+    @torch.no_grad()
+    def find_mode(self) -> None:
+        """Make the laws the most probable ones under the present hyperparameters."""
+        if not (self._is_at_mode and self._is_up_to_date()):
+            self._settle()
+            self.mark_settled()
+            self._is_at_mode = True
+
+    @torch.no_grad()
+    def catch_up(self) -> None:
+        """In eval mode, infer the laws again if a hyperparameter has been set since they were learned."""
+        if self.training or self._is_up_to_date():
+            return
+        if self._settled_at is None or not self.has_begun:
+            self.mark_settled()
+        else:
+            self.find_mode()
+
+    def _is_up_to_date(self) -> bool:
+        return self._settled_at is not None and torch.equal(self._settled_at, self._hyperparameters())
+
+    def forward(self) -> Any:
+        """A function of the hyperparameters, as L-BFGS needs. The laws follow them, as in BoTorch's PairwiseGP."""
+        if self.training:
+            self.find_mode()
+        self.catch_up()
+        return self._prior()
+
+    @abstractmethod
+    def _prior(self) -> Any:
+        """What the objective takes, about the present laws."""
+
+    def _settle(self) -> None:
+        """Find the most probable laws, from the present ones, with the hyperparameters held."""
+
+    def _hyperparameters(self) -> Tensor:
+        named = (pair for module in (self.edges, self.likelihood, self) for pair in module.named_parameters())
+        # The others without a gradient are the laws' coefficients, which are inferred.
+        return torch.cat([each.detach().flatten() for name, each in named if each.requires_grad or "raw_" in name])
 
     def draw(self, count: int, chance: Chance, new: Rows | None) -> Any:
         """If it ``can_draw``: an ``Ensemble`` that agrees with the training readings, and with any new ones."""

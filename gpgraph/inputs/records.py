@@ -177,19 +177,32 @@ class Records:
             network, self.rows(), self.units, None if is_whole else (self.leaders, self.shifts, self.shares)
         )
 
+    @property
+    def usual_covariates(self) -> Tensor | None:
+        """``E x k``: the mean of each edge's standardised covariates; 0 for an edge that has none."""
+        if self.is_positive is None:
+            return None
+        return self._standardised(self.edge_states[..., 1:]).nanmean(0).nan_to_num(0.0)
+
     def standardised(self, states: Tensor) -> Tensor:
-        """States whose covariates are measured from their training mean, in training standard deviations."""
-        if states.shape[-1] == 1 or self.is_positive is None:
+        """States whose covariates are measured from their training mean, in training standard deviations.
+
+        Where one is not given, its edge has its usual one.
+        """
+        if states.shape[-1] == 1 or (usual := self.usual_covariates) is None:
             return states
-        trained, given = self.edge_states[..., 1:].flatten(0, 1), states[..., 1:]
+        given = self._standardised(states[..., 1:])
+        return torch.cat([states[..., :1], given.where(given.isfinite(), usual)], -1)
+
+    def _standardised(self, given: Tensor) -> Tensor:
+        assert self.is_positive is not None
+        trained = self.edge_states[..., 1:].flatten(0, 1)
         # A power of an opening is a straight line in its logarithm. asinh is a logarithm that takes 0.
         least = _LEAST_COVARIATE * trained.nanmean(0)
         trained, given = ((part / least).asinh().where(self.is_positive, part) for part in (trained, given))
         centre = trained.nanmean(0)
         spread = (trained - centre).square().nanmean(0).sqrt()
-        return torch.cat(
-            [states[..., :1], ((given - centre) / spread.where(spread > 1e-12 * centre.abs(), 1.0)).nan_to_num(0.0)], -1
-        )
+        return (given - centre) / spread.where(spread > 1e-12 * centre.abs(), 1.0)
 
     def with_rows(self, X: Tensor, sites: Tensor, Y: Tensor, Yvar: Tensor, speeds: Tensor) -> Records:
         """These records and more steady snapshots, with the edges at their normal ``speeds``."""

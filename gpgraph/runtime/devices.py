@@ -4,8 +4,8 @@ Every public entry makes that device torch's default, so the code behind it make
 passes and lazily evaluated objects run outside those entries, and must follow their inputs instead.
 """
 
-from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from functools import wraps
 from typing import Any, TypeVar, cast
 
@@ -29,9 +29,17 @@ def checked(device: torch.device | str) -> torch.device:
     return probe.device
 
 
-def default(device: torch.device) -> AbstractContextManager[Any]:
-    # Setting a default slows every call into torch, so it is left alone where it is right already.
-    return nullcontext() if device == torch.get_default_device() else device
+@contextmanager
+def default(device: torch.device) -> Iterator[None]:
+    """Make tensors on this device. Under ``torch.inference_mode``, make ordinary ones that can be trained."""
+    with ExitStack() as stack:
+        # Setting a default slows every call into torch, so it is left alone where it is right already.
+        if device != torch.get_default_device():
+            stack.enter_context(device)
+        if torch.is_inference_mode_enabled():
+            stack.enter_context(torch.inference_mode(False))
+            stack.enter_context(torch.no_grad())
+        yield
 
 
 def on_model_device(entry: Entry) -> Entry:

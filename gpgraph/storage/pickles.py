@@ -12,17 +12,21 @@ from torch import Tensor
 
 from gpgraph.base.errors import InputError
 from gpgraph.diagnosis.report import Diagnosis
+from gpgraph.edges.covariates import BUMP_BASIS
 from gpgraph.edges.gp import EdgeGP
 from gpgraph.edges.kernel import EdgeKernel
 from gpgraph.edges.mean import PowerLawMean
 from gpgraph.edges.priors import add_buffers
+from gpgraph.edges.stock_mean import power_law_of
 from gpgraph.inference.method import Inference
 from gpgraph.inputs.graph import FlowGraph, layout_of
 from gpgraph.inputs.records import Records
 from gpgraph.inputs.snapshots import Snapshots
 from gpgraph.prediction.results import Prediction
+from gpgraph.runtime import devices
 from gpgraph.storage import form, names, registered
 from gpgraph.storage.earlier.graph import GraphWithPlainColumns
+from gpgraph.storage.earlier.steady import Format3Laplace
 from gpgraph.storage.migration import FORMAT, check_format
 
 _GRAPH_ATTRIBUTES = ("_layout", "_whole", "plain_columns", "vertices", "edges", "boundary", "inner")
@@ -49,6 +53,8 @@ def _reduce_graph(graph: FlowGraph) -> tuple:
 @reduce.register
 def _reduce_inference(inference: Inference) -> tuple:
     problem = inference.problem
+    with devices.default(problem.records.scales.device):
+        inference.catch_up()
     saved = form.inference_form(inference) | {"format": FORMAT, "training": inference.training}
     return inference_from, (saved, problem.graph, problem.snapshots)
 
@@ -129,6 +135,11 @@ def _restore_edges(edges: EdgeGP, state: dict[str, Any]) -> None:
     torch.nn.Module.__setstate__(edges, state)
     if "log_factors" not in state["_buffers"]:  # before format 4
         add_buffers(edges, log_factors=torch.zeros_like(edges.fluxes))
+    kernel = edges.covar_module
+    if kernel.covariate_weights.numel() and not hasattr(kernel, "usual_covariates"):  # before format 5
+        mean = power_law_of(edges.mean_module)
+        kernel.covariate_basis = mean.covariate_basis
+        kernel.register_buffer("usual_covariates", mean.usual_covariates, persistent=False)
 
 
 @restore.register
@@ -136,6 +147,8 @@ def _restore_kernel(kernel: EdgeKernel, state: dict[str, Any]) -> None:
     torch.nn.Module.__setstate__(kernel, state)
     if "on_log" not in state["_buffers"]:  # before format 4
         add_buffers(kernel, on_log=torch.zeros_like(kernel.pinned))
+    if "covariate_weights" not in state["_buffers"]:  # before format 2
+        add_buffers(kernel, covariate_weights=kernel.output_scale.new_zeros(*kernel.pinned.shape, 0))
 
 
 @restore.register
@@ -145,6 +158,11 @@ def _restore_mean(mean: PowerLawMean, state: dict[str, Any]) -> None:
     if "guess_std" not in state["_buffers"]:  # before format 2
         add_buffers(mean, known_exponent=guess + torch.nan, guess_std=guess + torch.nan)
         add_buffers(mean, minor_loss=torch.zeros_like(guess), kind_level=torch.zeros_like(mean.log_exponent))
+    if "usual_covariates" not in state["_buffers"]:  # before format 5
+        usual = guess.new_zeros(*guess.shape, len(mean.shared_covariate_effect))
+        mean.register_buffer("usual_covariates", usual, persistent=False)
+        has_bumps = mean.covariate_effect.shape[-1] == len(BUMP_BASIS.stds) * usual.shape[-1]
+        mean.covariate_basis = BUMP_BASIS if has_bumps else Format3Laplace.covariate_basis
     if "pieces" not in state["_buffers"]:  # before format 4
         mean.register_buffer("pieces", guess.new_zeros(*guess.shape, 0, 5), persistent=False)
 

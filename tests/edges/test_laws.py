@@ -58,7 +58,7 @@ def test_the_means_derivatives_match_finite_differences():
 
     torch.manual_seed(0)
     mean = PowerLawMean(graph_of("a-b a-b a-b", "ab", kind=["p", "q", "p"], active=[False, False, True]))
-    mean.expect_inputs(1, 1)
+    mean.expect_inputs(1, torch.zeros(3, 1, dtype=torch.float64))
     mean.shape.sides.fill_(True)
     for coefficient in mean.coefficients().values():
         coefficient.value.normal_(0, 0.2)

@@ -26,6 +26,8 @@ _MEMORY = ("inertia", "capacity", "store")
 _HANDED_OVER = 2.0  # the fall in the logarithms of their variances
 # Storage costs the balance of the fluxes at the edges' middles. Unless the graph expects it, less is left to the bands.
 NOTABLE_STORAGE = 0.05
+_MOST_STEPS = 40
+_SETTLED = 1e-3  # fall in cost
 _ERROR_OF_THE_GRID = 3e-3
 _ON_THE_GRID = 500  # floats for each frame and unknown
 
@@ -103,9 +105,17 @@ class DynamicInference(LinearModel):
         edges.set_latent_data(inputs, edges.covar_module.output_scale.unsqueeze(-1) * fluxes)
         self.band_factor = posterior.margin * (self.band_factor * error / std).square().mean().sqrt().clamp(1, 5)
 
+    def _settle(self) -> None:
+        run, damping = None, 1.0
+        for _ in range(_MOST_STEPS):
+            run, gain, _, damping = self.advance(self.linearise(run), damping)
+            if gain < _SETTLED:
+                break
+
     @torch.no_grad()
     def advance(self, at: Linearised, damping: float) -> tuple[Run, float, float, float]:
         """One step on the weights. Returns the run there, the fall in cost, the cost left, and the damping it took."""
+        self._settled_at = None
         factor: ReadingFactor = self.prior(at, with_weights=False).factor(self.noise())
         stds, centres = self.stds(), self.centres
         point = partial(self.point, factor, centres, stds, 0.0)

@@ -327,7 +327,7 @@ class LinearModel(Inference):
             covariance = SumLinearOperator(covariance, DenseLinearOperator(of_weights))
         return ReadingPrior(data, mean, covariance)
 
-    def forward(self) -> ReadingPrior:
+    def _prior(self) -> ReadingPrior:
         return self.prior(self.linearise())
 
     def noise_at(self, sites: Tensor, scale: Tensor, known: Tensor) -> Tensor:

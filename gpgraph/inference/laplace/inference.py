@@ -44,6 +44,8 @@ _FLOOR_SHARE = 0.05  # of all noise
 _MOST_DEPARTURE = 0.1  # from laws of a known form; a freer kernel takes errors of the sources for the laws
 _FRESH_DAMPING = 100.0  # at most; a stall says nothing of the steps after a jump
 _MAX_WARM_UP, _PATIENCE = 40, 8
+_MOST_STEPS = 100  # to the mode
+_SETTLED = 1e-3  # rise in log posterior
 _STALLED = 0.005  # rise in log posterior a round, for each reading
 
 
@@ -81,14 +83,15 @@ class LaplaceInference(Inference):
 
     def __init__(self, problem: Problem):
         data, choices = problem.data, problem.choices
-        count, ends, covariates = data.network.edge_count, data.units.ends, data.conditions.covariate_count
+        count, ends = data.network.edge_count, data.units.ends
         power_law = choices.mean if isinstance(choices.mean, PowerLawMean) else PowerLawMean(problem.graph)
-        power_law.expect_inputs(ends, covariates, self.covariate_basis)
+        power_law.expect_inputs(ends, problem.records.usual_covariates, self.covariate_basis)
         mean = power_law if choices.mean in (None, power_law) else StockMean(choices.mean, count, ends, power_law)
         inputs = data.conditions.edge_inputs(data.conditions.potentials)
         residual = residual_kernel(choices.kernel, FIRST_SPREAD, _MOST_DEPARTURE if power_law.has_known_form else 1.0)
         kernel = EdgeKernel(residual, torch.zeros_like(power_law.active), ends)
         kernel.covariate_basis = self.covariate_basis
+        kernel.register_buffer("usual_covariates", power_law.usual_covariates, persistent=False)
         kernel.on_log = ~power_law.active & (ends == 1)
         nugget = Nugget(count, FIRST_SPREAD**2, choices.edge_nuggets, between(1e-12, 4.0), log_normal(1e-6, 6.0))
         edges = EdgeGP(inputs, torch.zeros_like(inputs[..., 0]), mean, kernel, nugget)
@@ -159,19 +162,15 @@ class LaplaceInference(Inference):
                 return taken
         return most_steps
 
+    def _settle(self) -> None:
+        self.damping = self.damping.clamp_max(_FRESH_DAMPING)
+        self.settle(_MOST_STEPS, _SETTLED, anneal=True)
+
     def linearise(self) -> Linearisation:
         return Linearisation(self.edges, self._blocks, self.data, self.flow, self.errors)
 
-    def forward(self) -> ReadingPrior:
-        """The prior of the readings. While learning, the laws then take a step."""
-        learning = self.training and torch.is_grad_enabled()
-        if learning:
-            self.warm_up()
-        linearisation = self.linearise()
-        prior = linearisation.prior()
-        if learning:
-            self.advance(linearisation, prior, self.noise())
-        return prior
+    def _prior(self) -> ReadingPrior:
+        return self.linearise().prior()
 
     def misfits(self) -> Tensor:
         """Each reading minus what the inferred snapshots give for it."""
@@ -268,6 +267,7 @@ class LaplaceInference(Inference):
 
         Returns how far their log posterior was below the optimum of the linear model before the step.
         """
+        self._settled_at = None
         outcome = Step(linearisation, prior, noise).take(float(self.damping))
         self.potentials, self.fluxes = outcome.flow.potentials, outcome.flow.fluxes
         self.damping, self.gain = scalar(outcome.damping), scalar(outcome.gain)

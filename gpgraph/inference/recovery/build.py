@@ -42,7 +42,7 @@ def build(problem: Problem, start: Flow) -> RecoveryInference:
         raise InputError("The recovery method takes no covariates. Use the default method.")
     power_law = choices.mean if isinstance(choices.mean, PowerLawMean) else None
     if power_law is not None:
-        power_law.expect_inputs(ends, 0)
+        power_law.expect_inputs(ends)
     inputs = data.conditions.edge_inputs(start.potentials)
     mean = power_law or StockMean(choices.mean or ZeroMean(), count, ends)
     kernel = EdgeKernel(

@@ -34,7 +34,7 @@ class RecoveryInference(Inference):
     def potentials(self) -> Tensor:
         return torch.where(self._known.isnan(), self.hidden_potentials, self._known)
 
-    def forward(self) -> MultivariateNormal:
+    def _prior(self) -> MultivariateNormal:
         """The prior of each edge's fluxes, noise included, as a batch over the edges."""
         edges, data = self.edges, self.data
         inputs = data.conditions.edge_inputs(self.potentials)
@@ -50,7 +50,7 @@ class RecoveryInference(Inference):
     def _posterior(self) -> RecoveryPosterior:
         """Condition the edge GP on the present potentials and their optimal fluxes."""
         edges, data = self.edges, self.data
-        prior = self.forward()
+        prior = self._prior()
         schur, _, multipliers = self.solve_kkt(prior, data.table)
         fluxes = prior.mean + schur.edge_values(multipliers).view_as(prior.mean)
         edges.set_latent_data(data.conditions.edge_inputs(self.potentials), fluxes)

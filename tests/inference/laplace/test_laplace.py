@@ -70,13 +70,13 @@ def test_marginal_likelihood_matches_a_dense_density_and_finite_differences(nois
     model.covar_module.outputscale = torch.tensor(0.01, dtype=torch.float64)
     model.inference.errors.revive()
     mll = gpgraph.ConservedMarginalLogLikelihood(model.likelihood, model)
+    with torch.no_grad():
+        prior = model.train()(*model.train_inputs)
     linearisation = model.inference.linearise()
 
     def objective():
         return mll(linearisation.under(linearisation.blocks.renewed()).prior(), model.train_targets)
 
-    with torch.no_grad():
-        prior = model.train()(*model.train_inputs)
     dense = torch.distributions.MultivariateNormal(prior.mean, prior.covariance_matrix + model.inference.noise().diag())
     expected = (dense.log_prob(model.inference.data.readings) + log_prior(model)) / len(prior.mean)
     assert objective().item() == pytest.approx(expected.item(), rel=1e-7)
