@@ -46,13 +46,11 @@ class Scoring:
     def __init__(self, mll: ConservedMarginalLogLikelihood):
         self.mll, self.inference, self.raw = mll, mll.model.inference, Hyperparameters(mll.model, mll.model.inference)
         self._variances = self._last_step = torch.zeros_like(origin := self.raw.values())
-        self._relaxation = torch.ones_like(origin)
-        self._last_prior: tuple[Tensor, Tensor] | None = None
-        slopes = []
-        for values in (origin + PROBE, origin):
-            self.raw.assign(values)
-            slopes.append(self.raw.gradient(log_prior(mll.model)))
-        self._curvature = (slopes[1] - slopes[0]) / PROBE
+        self._relaxation, self._curvature = torch.ones_like(origin), torch.zeros_like(origin)
+        self._is_first = True
+        self.raw.assign(origin + PROBE)
+        self._last_prior = origin + PROBE, self.raw.gradient(log_prior(mll.model))
+        self.raw.assign(origin)
 
     def propose(self, at: Linearisation, prior: ReadingPrior) -> Proposal:
         raw, origin = self.raw, self.raw.values()
@@ -115,9 +113,11 @@ class Scoring:
 
     def _prior_curvature(self, values: Tensor, slope: Tensor) -> Tensor:
         """By the secant from the last round."""
-        if self._last_prior is not None:
-            moved, fall = values - self._last_prior[0], self._last_prior[1] - slope
-            self._curvature = (fall / moved).where(moved.abs() > PROBE / 2, self._curvature)
+        moved, fall = values - self._last_prior[0], self._last_prior[1] - slope
+        if self._is_first:  # the probe saw the priors alone, and not what else the objective adds
+            fall = self._last_prior[1] - self.raw.gradient(log_prior(self.mll.model))
+            self._is_first = False
+        self._curvature = (fall / moved).where(moved.abs() > PROBE / 2, self._curvature)
         self._last_prior = values, slope
         return self._curvature.clamp_min(_LEAST_CURVATURE)
 
