@@ -150,7 +150,7 @@ def _from_4_to_5(state: State) -> None:
     if terms.any():  # the sixth flag told the time series of format 3 and later
         fitted_format = 2 if not terms[5] else 3 if "data/runs" not in tensors else None
     else:
-        fitted_format = 1 if nowcasts_linearly else 3 if has_cubics else None
+        fitted_format = 1 if nowcasts_linearly else 3 if has_cubics or _adds_passive_residuals(tensors) else None
     if fitted_format is not None:
         tensors["search/fitted_format"] = torch.tensor(fitted_format)
     if has_cubics:
@@ -159,6 +159,13 @@ def _from_4_to_5(state: State) -> None:
         tensors["data/runs"] = pad(tensors["data/period"].expand(len(times), 1), (2, 0))
     tensors["data/dynamic_terms"] = terms[:5]
     tensors["data/format"] = torch.tensor(5)
+
+
+def _adds_passive_residuals(tensors: Mapping[str, Tensor]) -> bool:
+    """Whether steady laws of the drop add a passive edge's GP to its flux, which no fit has done since format 4."""
+    if "search/damping" not in tensors or not tensors["data/scales"][2].isnan():
+        return False
+    return not (tensors["law/active"].all() or tensors.get("kernel/on_log", torch.tensor(False)).any())
 
 
 _STEPS: dict[int, Callable[[State], None]] = {1: _from_1_to_2, 2: _from_2_to_3, 3: _from_3_to_4, 4: _from_4_to_5}

@@ -125,3 +125,10 @@ def test_pickled_results_still_answer(folders, number):
         if number >= 4:
             np.testing.assert_allclose(results["prediction"].gauges, expected.gauges)
             np.testing.assert_allclose(results["surrogate"]([10.0, 1.0, 1.0])[0], 9 / (0.5 + 2 / 3), rtol=0.02)
+
+
+def test_laws_that_fall_give_the_flow_that_they_gave():
+    """Format 1's fit of the README's Net3 has two flows at 05:00 and at 06:00, over 300 gpm apart in this pipe."""
+    model = gpgraph.load(released.DATA / "format-1-net3.gpgraph")
+    found = model.predict_means(model.snapshots[4:8].without_readings()).fluxes["173"]
+    np.testing.assert_allclose(found, [7430.67, 7041.1, 6966.8, 6776.65], atol=0.01)

@@ -70,6 +70,8 @@ class LaplaceInference(Inference):
 
     method = "laplace"
     covariate_basis = BUMP_BASIS
+    among_readings: type[LaplacePosterior] = AmongReadings
+    among_weights: type[LaplacePosterior] = AmongWeights
     can_draw, chooses_terms, _is_settled = True, False, False
     potentials: Tensor
     fluxes: Tensor
@@ -182,7 +184,7 @@ class LaplaceInference(Inference):
         return self.data.relative_size(self.misfits())
 
     def _posterior(self) -> LaplacePosterior:
-        form = AmongWeights if self._blocks is AnchoredBlocks else AmongReadings
+        form = self.among_weights if self._blocks is AnchoredBlocks else self.among_readings
         posterior = form(self.problem, self.linearise(), self.noise_at, self.noise())
         posterior.likelihood = self.likelihood
         posterior.band_factor = float(self.band_factor)

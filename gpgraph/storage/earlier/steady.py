@@ -2,16 +2,39 @@
 
 import torch
 
+from gpgraph.edges.balance import Balance
 from gpgraph.edges.covariates import CovariateBasis, cubic_terms
 from gpgraph.inference.laplace.inference import LaplaceInference
-from gpgraph.inference.laplace.posterior import LaplacePosterior
+from gpgraph.inference.laplace.posterior import AmongReadings, AmongWeights, LaplacePosterior
 from gpgraph.inference.problem import Problem
+from gpgraph.inputs.scaled import Conditions
+from gpgraph.solvers.newton import Flow
+
+
+class _SolvedAsBefore(LaplacePosterior):
+    """A law with an added GP can fall, so the network may have several flows. The start and the solver choose one."""
+
+    def solve(self, conditions: Conditions) -> Flow:
+        """From the boundary's potentials alone and, for plain laws, by Newton's method and not by steps in the flux."""
+        if self.laws.is_steep or conditions.regulation is not None:
+            return self.laws.solve(conditions, conditions.potentials)
+        return Balance(self.laws, conditions).search(conditions.potentials, None)
+
+
+class _AmongReadings(_SolvedAsBefore, AmongReadings):
+    pass
+
+
+class _AmongWeights(_SolvedAsBefore, AmongWeights):
+    pass
 
 
 class Format3Laplace(LaplaceInference):
     """A covariate acts on the log conductance through a cubic."""
 
     covariate_basis = CovariateBasis(cubic_terms, (0.5, 0.15, 0.05))
+    among_readings = _AmongReadings
+    among_weights = _AmongWeights
     _format = 3
 
     def __init__(self, problem: Problem):
