@@ -72,14 +72,21 @@ def write_update(path: Path, model: SavedModel) -> None:
     own = model.inference.problem.snapshots
     with locked(path):
         if own is not None and path.exists():
-            with _opened(path) as (content, version, _):
-                theirs = _snapshots_from(content, form.graph_from(content, version))
-            if theirs is not None and len(lost := merged(own, theirs).index[len(own) :]):
-                raise InputError(
-                    f"{path} has gained the snapshots {listing(lost)} since this model was read from it, and saving "
-                    "would lose them. Load it again and repeat the update, or save under another name."
-                )
+            _check_nothing_is_lost(path, own)
         write(path, model)
+
+
+def _check_nothing_is_lost(path: Path, own: Snapshots) -> None:
+    with _opened(path) as (content, version, _):
+        stored = _snapshots_from(content, form.graph_from(content, version))
+    advice = "Load it again and repeat the update, or save under another name."
+    if stored is None or (stored.graph.edges, stored.covariates.keys()) != (own.graph.edges, own.covariates.keys()):
+        raise InputError(f"{path} holds another model than the one that was read from it. {advice}")
+    if len(lost := merged(own, stored).index[len(own) :]):
+        raise InputError(
+            f"{path} has gained the snapshots {listing(lost)} since this model was read from it, and saving would "
+            f"lose them. {advice}"
+        )
 
 
 def read(path: str | PathLike) -> SavedModel:

@@ -74,6 +74,9 @@ def test_an_update_does_not_replace_a_later_one(model, tmp_path):
     assert len(gpgraph.load(path).snapshots) == 24
     second.save(path)  # going back is no update
     assert len(gpgraph.load(path).snapshots) == 8
+    gpgraph.ConservedGraphGP.from_snapshots(released.steady(0)).save(path)
+    with pytest.raises(gpgraph.InputError, match="holds another model"):
+        second.update(day(2)).save(path)
 
 
 def test_a_log_that_overlaps_gives_the_model_of_its_new_rows(model):
