@@ -31,7 +31,8 @@ assert model.diagnose().left_out_error < 0.5
 def test_several_threads(program):
     done = subprocess.run(
         [sys.executable, "-c", program],
-        env=os.environ | {"OMP_NUM_THREADS": "2", "OMP_WAIT_POLICY": "passive"},
+        # MKL's own variable outranks OpenMP's, and a Dask cluster in an earlier test leaves it at 1.
+        env=os.environ | {"OMP_NUM_THREADS": "2", "MKL_NUM_THREADS": "2", "OMP_WAIT_POLICY": "passive"},
         capture_output=True,
         text=True,
         timeout=400,
