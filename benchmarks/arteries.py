@@ -9,8 +9,8 @@ from measure import timed
 from scipy.signal import lfilter, lsim
 
 import gpgraph
-from gpgraph.base.metrics import coverage, relative_error
 from gpgraph.datasets import arterial_tree, compliant_tree
+from gpgraph.utils.metrics import coverage, relative_error
 
 NOISE, SEEDS, RANDOM_SETS = 0.01, range(8), 20
 

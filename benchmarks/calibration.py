@@ -12,7 +12,7 @@ from scipy.optimize import root
 from scipy.stats import ks_2samp, norm, truncnorm
 
 import gpgraph
-from gpgraph.prediction.draws import band
+from gpgraph.analysis.prediction.draws import band
 
 LEVELS = (0.5, 0.8, 0.95)
 TRAIN, TEST = 6, 4

@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 import gpgraph
-from gpgraph.base.metrics import rms
 from gpgraph.datasets import lattice
+from gpgraph.utils.metrics import rms
 
 SEEDS, COUNT, NOISE, RANDOM_SETS = range(8), 6, 0.01, 7
 

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 import gpgraph
-from gpgraph.base.metrics import coverage, relative_error
+from gpgraph.utils.metrics import coverage, relative_error
 
 # The law, the lattice's side, the ports, the noise and the seed.
 CASES = [

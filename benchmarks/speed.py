@@ -20,9 +20,9 @@ from threadpoolctl import threadpool_limits
 
 import gpgraph
 from gpgraph import datasets
-from gpgraph.base.metrics import relative_error
 from gpgraph.experiments import fractures
 from gpgraph.experiments.timing import epoch_seconds
+from gpgraph.utils.metrics import relative_error
 
 DRAWS, RUNS = 5, 1000
 

@@ -2,12 +2,12 @@
 
 import lazy_loader
 
-import gpgraph.base.version
 import gpgraph.storage.hooks
+import gpgraph.utils.version
 
 gpgraph.storage.hooks.install()
 
 # The public names are in the stub. They load on first use, so that the command line can answer without importing torch.
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
-__version__ = gpgraph.base.version.VERSION
+__version__ = gpgraph.utils.version.VERSION
 del gpgraph, lazy_loader

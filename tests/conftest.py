@@ -2,7 +2,7 @@ import gc
 
 import pytest
 
-import gpgraph.front.fitting  # now, so that its import's warnings do not land in the first pytest.warns
+import gpgraph.models.fitting  # now, so that its import's warnings do not land in the first pytest.warns
 
 
 def pytest_collection_modifyitems(items):

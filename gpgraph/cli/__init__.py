@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
 
-from gpgraph.base.errors import InputError
-from gpgraph.base.version import VERSION
+from gpgraph.exceptions import InputError
+from gpgraph.utils.version import VERSION
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -4,8 +4,7 @@ import itertools
 from pathlib import Path
 from typing import Any
 
-from gpgraph.base.errors import InputError
-from gpgraph.base.files import check_writable, replacing
+from gpgraph.exceptions import InputError
 from gpgraph.io import account
 from gpgraph.io.folder import read_with_layout
 from gpgraph.io.logs.layout import Layout
@@ -14,6 +13,7 @@ from gpgraph.io.logs.source import Source
 from gpgraph.io.summary import summary
 from gpgraph.plots.logs import readings
 from gpgraph.plots.saving import check_picture_path, save
+from gpgraph.utils.files import check_writable, replacing
 
 
 def run(data: Path, graph: Path | None, output: Path | None, plot: Path, units: str | None, **reading: Any) -> None:

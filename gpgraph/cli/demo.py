@@ -8,15 +8,15 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from gpgraph import plots
-from gpgraph.base.metrics import Z95, coverage, relative_error
+from gpgraph.analysis.prediction.results import Prediction
 from gpgraph.datasets import Dataset, lattice
-from gpgraph.front.design import place_sensors
-from gpgraph.front.fitting import fit
-from gpgraph.front.model import ConservedGraphGP
+from gpgraph.models.conserved_graph_gp import ConservedGraphGP
+from gpgraph.models.design import place_sensors
+from gpgraph.models.fitting import fit
 from gpgraph.plots.curves import draw_band
 from gpgraph.plots.saving import check_picture_path, save
 from gpgraph.plots.style import DATA_COLOUR
-from gpgraph.prediction.results import Prediction
+from gpgraph.utils.metrics import Z95, coverage, relative_error
 
 _TRAIN, _TEST = slice(0, 10), slice(10, 30)
 _GAUGES, _NOISE, _NEXT = ["v5", "v6", "v9", "v10"], 0.01, 3

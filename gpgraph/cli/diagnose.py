@@ -6,11 +6,11 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from gpgraph import plots
+from gpgraph.analysis.diagnosis.report import suspects_table
+from gpgraph.analysis.diagnosis.scores import in_words
 from gpgraph.cli.shared import check_outputs, deliver, panels, read_for_model
-from gpgraph.diagnosis.report import suspects_table
-from gpgraph.diagnosis.scores import in_words
-from gpgraph.front.model import load
-from gpgraph.inputs.words import Words
+from gpgraph.data.words import Words
+from gpgraph.models.conserved_graph_gp import load
 
 _PRINTED = 10
 

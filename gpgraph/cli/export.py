@@ -2,8 +2,8 @@
 
 from pathlib import Path
 
-from gpgraph.front.model import load
 from gpgraph.io.epanet.export import write_calibrated
+from gpgraph.models.conserved_graph_gp import load
 
 
 def run(model: Path, output: Path, graph: Path | None) -> None:

@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from gpgraph.base.files import check_writable
-from gpgraph.front.fitting import fit
 from gpgraph.io.folder import read_folder
 from gpgraph.io.summary import summary
+from gpgraph.models.fitting import fit
+from gpgraph.utils.files import check_writable
 
 
 def run(

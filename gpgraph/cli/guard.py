@@ -4,7 +4,7 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-from gpgraph.base.errors import DataWarning, InputError
+from gpgraph.exceptions import DataWarning, InputError
 from gpgraph.io.logs.source import Source
 
 _INPUTS, _OUTPUTS = ("data", "graph", "model", "tags", "layout"), ("output", "plot", "modes")

@@ -3,15 +3,15 @@
 from pathlib import Path
 from typing import Any
 
-from gpgraph.base.errors import InputError
+from gpgraph.analysis.prediction.lowest import Pressures
 from gpgraph.cli.shared import check_outputs, deliver, is_network, read_for_model, read_for_network
-from gpgraph.front.fitting import fit
-from gpgraph.front.model import ConservedGraphGP, load
-from gpgraph.front.unread import has_absolute_guesses
-from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.inputs.words import Words
+from gpgraph.data.snapshots import Snapshots
+from gpgraph.data.words import Words
+from gpgraph.exceptions import InputError
+from gpgraph.models.conserved_graph_gp import ConservedGraphGP, load
+from gpgraph.models.fitting import fit
+from gpgraph.models.prior_model import has_absolute_guesses
 from gpgraph.plots.overview import overview
-from gpgraph.prediction.lowest import Pressures
 
 
 def run(

@@ -4,8 +4,8 @@ from pathlib import Path
 from typing import Any
 
 from gpgraph.cli.shared import read_for_model
-from gpgraph.front.model import load
-from gpgraph.pages.report import check_report_path, write_report
+from gpgraph.models.conserved_graph_gp import load
+from gpgraph.reports.report import check_report_path, write_report
 
 
 def run(model: Path, data: Path | None, output: Path, **reading: Any) -> None:

@@ -6,14 +6,14 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from gpgraph import plots
-from gpgraph.base.errors import InputError
 from gpgraph.cli.shared import check_outputs, deliver, is_network, panels, read_for_model, read_for_network
-from gpgraph.front.design import place_sensors, usual_scenarios
-from gpgraph.front.model import ConservedGraphGP, load
-from gpgraph.inputs.graph import FlowGraph
-from gpgraph.inputs.sites import Sites
-from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.inputs.words import Words
+from gpgraph.data.graph import FlowGraph
+from gpgraph.data.sites import Sites
+from gpgraph.data.snapshots import Snapshots
+from gpgraph.data.words import Words
+from gpgraph.exceptions import InputError
+from gpgraph.models.conserved_graph_gp import ConservedGraphGP, load
+from gpgraph.models.design import place_sensors, usual_scenarios
 
 
 def run(

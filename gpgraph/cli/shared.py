@@ -8,10 +8,10 @@ from zipfile import is_zipfile
 import pandas as pd
 from matplotlib.figure import Figure
 
-from gpgraph.base.errors import InputError
-from gpgraph.inputs.graph import FlowGraph
-from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.inputs.units import converted
+from gpgraph.data.graph import FlowGraph
+from gpgraph.data.snapshots import Snapshots
+from gpgraph.data.units import converted
+from gpgraph.exceptions import InputError
 from gpgraph.io.epanet.day import typical_day
 from gpgraph.io.folder import read_folder
 from gpgraph.io.vessels.svzerod import read_svzerod

@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from gpgraph.base.files import locked
 from gpgraph.cli.shared import read_for_model
-from gpgraph.front.model import load
+from gpgraph.models.conserved_graph_gp import load
+from gpgraph.utils.files import locked
 
 
 def run(model: Path, data: Path, output: Path, quiet: bool, **reading: Any) -> None:

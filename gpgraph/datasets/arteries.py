@@ -5,10 +5,10 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
-from gpgraph.base.errors import InputError
+from gpgraph.data.graph import FlowGraph, layout_of
 from gpgraph.datasets.dataset import Dataset
 from gpgraph.datasets.physics import Physics
-from gpgraph.inputs.graph import FlowGraph, layout_of
+from gpgraph.exceptions import InputError
 
 DENSITY, VISCOSITY, MMHG = 1.06, 0.04, 1333.2  # g/cm^3, poise, dyn/cm^2
 BASE_FLOW, _HARMONICS = 25.0, 12

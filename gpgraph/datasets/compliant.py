@@ -6,12 +6,12 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError
+from gpgraph.data.arguments import check_count, check_positive
+from gpgraph.data.graph import FlowGraph, layout_of
 from gpgraph.datasets.arteries import BASE_FLOW, DENSITY, MMHG, VISCOSITY, pulse
 from gpgraph.datasets.dataset import Dataset
 from gpgraph.datasets.physics import Physics
-from gpgraph.inputs.arguments import check_count, check_positive
-from gpgraph.inputs.graph import FlowGraph, layout_of
+from gpgraph.exceptions import InputError
 
 _CELLS, _LEAST_STEPS = 9, 2000
 _VENOUS, _RESISTANCE = 5.0, 1.2  # mmHg, and mmHg s/mL of all outlets together

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gpgraph.data.graph import FlowGraph, layout_of
+from gpgraph.data.snapshots import Snapshots
 from gpgraph.datasets.physics import Physics
-from gpgraph.inputs.graph import FlowGraph, layout_of
-from gpgraph.inputs.snapshots import Snapshots
 
 
 @dataclass(frozen=True)

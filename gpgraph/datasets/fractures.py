@@ -6,10 +6,10 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError
+from gpgraph.data.graph import FlowGraph
 from gpgraph.datasets.dataset import Dataset
 from gpgraph.datasets.physics import Physics
-from gpgraph.inputs.graph import FlowGraph
+from gpgraph.exceptions import InputError
 
 _SIDE = 10.0  # m
 _CUBIC_LAW = 1000 * 9.81 / (12 * 1e-3)  # density * gravity / (12 * viscosity) of water, in 1 / (m s)

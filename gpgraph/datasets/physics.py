@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from numpy.typing import ArrayLike
 from scipy.sparse.linalg import spsolve
 
-from gpgraph.inputs.graph import FlowGraph, layout_of
+from gpgraph.data.graph import FlowGraph, layout_of
 
 # Each shape gives the flux of unit conductance at drop x; c varies its bend from edge to edge.
 SHAPES: dict[str, Callable[[np.ndarray, np.ndarray], np.ndarray]] = {

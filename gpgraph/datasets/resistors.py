@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
+from gpgraph.data.graph import FlowGraph
 from gpgraph.datasets.dataset import Dataset
 from gpgraph.datasets.physics import SHAPES, Physics
-from gpgraph.inputs.graph import FlowGraph
+from gpgraph.exceptions import InputError, listing
 
 
 def series_circuit(resistors: int = 3, *, snapshots: int = 30, seed: int = 0) -> Dataset:

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
-from gpgraph.inputs.graph import FlowGraph, layout_of
-from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.inputs.units import converted, in_force
+from gpgraph.data.graph import FlowGraph, layout_of
+from gpgraph.data.snapshots import Snapshots
+from gpgraph.data.units import converted, in_force
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.epanet.file import read_saved
 from gpgraph.io.epanet.graph import from_epanet, from_wntr_results
 from gpgraph.io.epanet.patterns import scheduled

@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gpgraph import plots
-from gpgraph.base.metrics import relative_error
 from gpgraph.datasets import arterial_tree
 from gpgraph.experiments.common import METHODS, Outcome, fit_by
+from gpgraph.utils.metrics import relative_error
 
 
 def run(epochs: int) -> Outcome:

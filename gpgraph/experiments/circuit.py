@@ -3,9 +3,9 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from gpgraph.base.metrics import relative_error
 from gpgraph.datasets import series_circuit
 from gpgraph.experiments.common import METHODS, Outcome, draw_bound, fit_by
+from gpgraph.utils.metrics import relative_error
 
 _TRAIN, _TEST = slice(10), slice(10, None)
 

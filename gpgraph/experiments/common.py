@@ -8,12 +8,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from gpgraph.analysis.prediction.results import Prediction
+from gpgraph.data.snapshots import Snapshots
 from gpgraph.datasets import Dataset
-from gpgraph.front.fitting import fit
-from gpgraph.front.model import ConservedGraphGP
-from gpgraph.inputs.snapshots import Snapshots
+from gpgraph.models.conserved_graph_gp import ConservedGraphGP
+from gpgraph.models.fitting import fit
 from gpgraph.plots.style import DATA_COLOUR, MODEL_COLOUR
-from gpgraph.prediction.results import Prediction
 
 METHODS = ("recovery", "laplace")
 Outcome: TypeAlias = tuple[dict[str, dict[str, float]], Figure]  # measures by method and name

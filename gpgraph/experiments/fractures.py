@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gpgraph import plots
-from gpgraph.base.metrics import relative_error
 from gpgraph.datasets import Dataset, fracture_network
 from gpgraph.experiments.common import METHODS, Outcome, draw_bound, fit_by, spanning
+from gpgraph.utils.metrics import relative_error
 
 
 def network() -> Dataset:

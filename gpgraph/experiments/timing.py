@@ -7,9 +7,9 @@ from matplotlib.figure import Figure
 
 from gpgraph.experiments.common import METHODS, Outcome
 from gpgraph.experiments.fractures import network
-from gpgraph.front.model import ConservedGraphGP
-from gpgraph.inference.objective import ConservedMarginalLogLikelihood
-from gpgraph.inference.recovery.mll import OptimalRecoveryMLL
+from gpgraph.inference.mll import ConservedMarginalLogLikelihood
+from gpgraph.models.conserved_graph_gp import ConservedGraphGP
+from gpgraph.recovery.mll import OptimalRecoveryMLL
 
 _SNAPSHOTS = np.array([10, 15, 20, 30, 40])
 

@@ -1,1 +1,1 @@
-"""The methods: each takes a problem and gives a posterior."""
+"""What all methods share: the problem, the objective, the optimiser and the posterior."""

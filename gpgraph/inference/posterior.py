@@ -9,13 +9,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpgraph.algebra.evidence import ReadingFactor
-from gpgraph.base.errors import InputError, listing
-from gpgraph.base.metrics import Z95
+from gpgraph.data.rows import Rows
+from gpgraph.exceptions import InputError, listing
+from gpgraph.flow.tangent import Tangent
+from gpgraph.inference.condition_errors import LEAST_DATUM
 from gpgraph.inference.problem import Problem
-from gpgraph.inputs.rows import Rows
-from gpgraph.solvers.tangent import Tangent
-from gpgraph.uncertain.errors import LEAST_DATUM
+from gpgraph.linalg.evidence import ReadingFactor
+from gpgraph.utils.metrics import Z95
 
 IDENTIFIED = 0.1  # the largest standard deviation of a log conductance that counts as known
 NoiseAt = Callable[[Tensor, Tensor, Tensor], Tensor]  # see Inference.noise_at
@@ -65,7 +65,7 @@ class Balances(NamedTuple):
         sensitivities: The readings' ``E x n x m`` derivatives in each edge's flux.
         law_fluxes: The ``E x n`` derivatives of those fluxes in the log conductances.
         stray_std: ``m x n``: what the edges' strays from their laws do to the readings.
-        sources_std: Likewise, the passing errors that the fit holds at 0.
+        sources_std: Likewise, the random errors that the fit holds at 0.
         departure: The kernel's share of a typical flux.
         exponents: The learned ones, by kind.
     """
@@ -90,7 +90,7 @@ class Evidence:
         noise: The sensors' ``m x n`` variances.
         band_factor: A factor on every standard deviation.
         coupling: The ``m x m`` covariance of the sensors when each edge strays in proportion to its flux.
-        passing_std: ``m x n``: what all passing errors of the conditions do to the readings.
+        random_std: ``m x n``: what all random errors of the conditions do to the readings.
         balances: None if the snapshots are frames of one run.
     """
 
@@ -100,7 +100,7 @@ class Evidence:
     noise: Tensor
     band_factor: float
     coupling: Tensor
-    passing_std: Tensor
+    random_std: Tensor
     balances: Balances | None = None
 
     def left_out(self) -> tuple[Tensor, Tensor]:
@@ -161,7 +161,7 @@ class Posterior(ABC):
         raise NotImplementedError
 
     @abstractmethod
-    def lasting_errors(self) -> tuple[Tensor, Tensor]:
+    def systematic_errors(self) -> tuple[Tensor, Tensor]:
         """The scaled means and variances of each vertex's mean correction of its source, and then of its datum."""
 
     @abstractmethod

@@ -11,20 +11,20 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gpgraph.base.errors import InputError
-from gpgraph.edges.choices import Choices
-from gpgraph.inputs import arrays
-from gpgraph.inputs.changed_laws import flux_factors
-from gpgraph.inputs.graph import FlowGraph, layout_of
-from gpgraph.inputs.graph_units import require_same_units
-from gpgraph.inputs.records import Records
-from gpgraph.inputs.rows import Rows
-from gpgraph.inputs.runs import run_table
-from gpgraph.inputs.scaled import TrainingData
-from gpgraph.inputs.sites import Site, Sites
-from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.solvers.network import Network
-from gpgraph.solvers.regulation import Devices
+from gpgraph.data import arrays
+from gpgraph.data.changed_laws import flux_factors
+from gpgraph.data.graph import FlowGraph, layout_of
+from gpgraph.data.graph_units import require_same_units
+from gpgraph.data.records import Records
+from gpgraph.data.rows import Rows
+from gpgraph.data.runs import run_table
+from gpgraph.data.scaled import TrainingData
+from gpgraph.data.sites import Site, Sites
+from gpgraph.data.snapshots import Snapshots
+from gpgraph.exceptions import InputError
+from gpgraph.flow.network import Network
+from gpgraph.flow.regulation import Devices
+from gpgraph.laws.choices import Choices
 
 NO_FACTORS = (
     "factors are a what-if for the predictions of steady laws. "

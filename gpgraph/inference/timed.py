@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from gpgraph.data.rows import Rows
 from gpgraph.inference.posterior import Posterior
-from gpgraph.inputs.rows import Rows
 
 LEAST_FRAMES = 4
 
@@ -15,12 +15,12 @@ class FrameRoot(NamedTuple):
     """Scaled: the ``sites x t`` means, and a root of their covariance, whose rows are ``site * t + frame``.
 
     Attributes:
-        passing: The ``sites x t`` variance that the root leaves out, which a reading teaches nothing lasting of.
+        random: The ``sites x t`` variance that the root leaves out, which a reading teaches nothing lasting of.
     """
 
     mean: Tensor
     root: Tensor
-    passing: Tensor
+    random: Tensor
 
 
 class TimePosterior(Posterior):

@@ -5,12 +5,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import listing
-from gpgraph.inputs.graph import layout_of
-from gpgraph.inputs.graph_units import units_of
-from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.inputs.units import FLOW_TABLES, HEAD_TABLES, SIZES, UNITS, spelled_out
-from gpgraph.inputs.words import Words
+from gpgraph.data.graph import layout_of
+from gpgraph.data.graph_units import units_of
+from gpgraph.data.snapshots import Snapshots
+from gpgraph.data.units import FLOW_TABLES, HEAD_TABLES, SIZES, UNITS, spelled_out
+from gpgraph.data.words import Words
+from gpgraph.exceptions import listing
 from gpgraph.io.epanet.text import InputText
 from gpgraph.io.logs.layout import Layout, Sensor
 from gpgraph.io.logs.layout_file import kind_word

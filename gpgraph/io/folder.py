@@ -8,10 +8,10 @@ from typing import Any
 
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
-from gpgraph.inputs.graph import FlowGraph, layout_of
-from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.inputs.units import converted, pressure_unit
+from gpgraph.data.graph import FlowGraph, layout_of
+from gpgraph.data.snapshots import Snapshots
+from gpgraph.data.units import converted, pressure_unit
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.epanet.graph import with_valves
 from gpgraph.io.epanet.plausibility import doubts
 from gpgraph.io.epanet.schedule import complete, with_facts, with_origin

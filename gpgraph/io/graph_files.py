@@ -4,8 +4,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from gpgraph.front.objectives import keywords
-from gpgraph.inputs.graph import FlowGraph
+from gpgraph.data.graph import FlowGraph
 from gpgraph.io.epanet.graph import from_epanet
 from gpgraph.io.fractures.formats import fracture_reader
 from gpgraph.io.logs.naming import kind_and_unit
@@ -13,6 +12,7 @@ from gpgraph.io.logs.source import Source
 from gpgraph.io.text.notices import notice
 from gpgraph.io.vessels.centreline import from_centreline
 from gpgraph.io.vessels.svzerod import read_svzerod
+from gpgraph.models.objectives import keywords
 
 
 def read_graph_file(path: Path, source: Source) -> FlowGraph:

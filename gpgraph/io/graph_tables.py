@@ -2,11 +2,11 @@
 
 import pandas as pd
 
-from gpgraph.base.errors import InputError
-from gpgraph.inputs.graph import FlowGraph
-from gpgraph.inputs.graph_units import UNIT_COLUMNS
-from gpgraph.inputs.known_devices import EDGE_NUMBERS, VERTEX_NUMBERS
-from gpgraph.inputs.known_laws import STORAGE_COLUMNS
+from gpgraph.data.graph import FlowGraph
+from gpgraph.data.graph_units import UNIT_COLUMNS
+from gpgraph.data.known_devices import EDGE_NUMBERS, VERTEX_NUMBERS
+from gpgraph.data.known_laws import STORAGE_COLUMNS
+from gpgraph.exceptions import InputError
 from gpgraph.io.logs.source import Source
 from gpgraph.io.text import cells
 from gpgraph.io.text.grid import plain

@@ -5,7 +5,7 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 
-from gpgraph.base.errors import InputError
+from gpgraph.exceptions import InputError
 
 _MAX_NEAR_PAIRS = 5_000_000
 _GRAIN = 1e-3  # of the distance within which points are one

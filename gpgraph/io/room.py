@@ -4,7 +4,7 @@ from pathlib import Path
 
 import torch
 
-from gpgraph.runtime.memory import check_memory
+from gpgraph.utils.memory import check_memory
 
 _FLOATS_PER_EDGE = 130  # at the peak of building a graph
 _FLOATS_PER_BYTE = 3  # of a file whose numbers become Python's objects

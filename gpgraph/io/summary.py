@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from gpgraph.base.errors import listing
-from gpgraph.inputs.graph import layout_of
-from gpgraph.inputs.graph_units import units_of
-from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.inputs.units import spelled_out
-from gpgraph.inputs.words import Words
+from gpgraph.data.graph import layout_of
+from gpgraph.data.graph_units import units_of
+from gpgraph.data.snapshots import Snapshots
+from gpgraph.data.units import spelled_out
+from gpgraph.data.words import Words
+from gpgraph.exceptions import listing
 
 
 def summary(snapshots: Snapshots) -> list[str]:

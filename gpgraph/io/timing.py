@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
-from gpgraph.inputs.graph import FlowGraph, layout_of
-from gpgraph.inputs.graph_units import size_ratio, units_of, with_units
-from gpgraph.inputs.known_stores import known_stores
+from gpgraph.data.graph import FlowGraph, layout_of
+from gpgraph.data.graph_units import size_ratio, units_of, with_units
+from gpgraph.data.known_stores import known_stores
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.logs.labels import Clock
 from gpgraph.io.logs.source import Source
 from gpgraph.io.logs.time_columns import ELAPSED_UNITS, TIME_WORDS, header_word

@@ -9,18 +9,18 @@ from pathlib import Path
 
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
-from gpgraph.base.files import check_writable, replacing
-from gpgraph.inputs.arrays import tables_of
-from gpgraph.inputs.graph import layout_of
-from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.inputs.tables import require_unique
+from gpgraph.data.arrays import tables_of
+from gpgraph.data.graph import layout_of
+from gpgraph.data.snapshots import Snapshots
+from gpgraph.data.tables import require_unique
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.logs.naming import COVARIATE, KIND_WORDS, NOISE_TABLES, as_written
 from gpgraph.io.logs.source import TEXT_SUFFIXES, is_note, table_name
 from gpgraph.io.text.documents import read_json
 from gpgraph.io.text.grid import guarded
 from gpgraph.io.text.locking import one_at_a_time
 from gpgraph.io.xlsx import write_xlsx
+from gpgraph.utils.files import check_writable, replacing
 
 _WORKSHEET_ROWS, _WORKSHEET_COLUMNS = 1_048_575, 16_384
 

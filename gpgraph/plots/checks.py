@@ -5,9 +5,9 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
-from gpgraph.base.errors import InputError
-from gpgraph.base.metrics import Z95
+from gpgraph.exceptions import InputError
 from gpgraph.plots.style import MODEL_COLOUR, axes, literal
+from gpgraph.utils.metrics import Z95
 
 
 def parity(table: pd.DataFrame, *, label: str = "", ax: Axes | None = None) -> Axes:

@@ -11,14 +11,14 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 from numpy.typing import ArrayLike
 
-from gpgraph.base.errors import InputError
-from gpgraph.inputs.sites import TABLE_NAMES, Site
+from gpgraph.data.sites import TABLE_NAMES, Site
+from gpgraph.exceptions import InputError
 from gpgraph.plots.style import DATA_COLOUR, MODEL_COLOUR, axes, literal
 
 if TYPE_CHECKING:  # so that plotting a graph does not import torch
-    from gpgraph.front.model import ConservedGraphGP
-    from gpgraph.inputs.snapshots import Snapshots
-    from gpgraph.prediction.results import Prediction
+    from gpgraph.analysis.prediction.results import Prediction
+    from gpgraph.data.snapshots import Snapshots
+    from gpgraph.models.conserved_graph_gp import ConservedGraphGP
 
 _MOST_BAND = 3.0  # of the largest flux, beyond which the band runs off the plot
 

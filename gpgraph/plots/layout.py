@@ -7,8 +7,8 @@ import pandas as pd
 from scipy.sparse import csr_array
 from scipy.sparse.csgraph import dijkstra
 
-from gpgraph.inputs.graph import FlowGraph, layout_of
-from gpgraph.inputs.layout import Layout
+from gpgraph.data.graph import FlowGraph, layout_of
+from gpgraph.data.layout import Layout
 
 _OBLIQUE = (0.25, 0.4)
 _PIVOTS = 50

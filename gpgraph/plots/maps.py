@@ -10,11 +10,11 @@ from matplotlib.collections import LineCollection
 from matplotlib.colors import CenteredNorm, LogNorm, Normalize
 from matplotlib.ticker import LogFormatter
 
-from gpgraph.base.errors import InputError
-from gpgraph.diagnosis.report import Diagnosis
-from gpgraph.inputs.graph import FlowGraph, layout_of
-from gpgraph.inputs.sites import Site, Sites
-from gpgraph.inputs.words import Words
+from gpgraph.analysis.diagnosis.report import Diagnosis
+from gpgraph.data.graph import FlowGraph, layout_of
+from gpgraph.data.sites import Site, Sites
+from gpgraph.data.words import Words
+from gpgraph.exceptions import InputError
 from gpgraph.plots.layout import positions
 from gpgraph.plots.style import DATA_COLOUR, MODEL_COLOUR, axes, literal
 

@@ -7,13 +7,13 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from gpgraph.base.metrics import Z95
-from gpgraph.inputs.sites import Site
+from gpgraph.analysis.prediction.lowest import Pressures, when
+from gpgraph.analysis.prediction.results import Prediction
+from gpgraph.data.sites import Site
 from gpgraph.plots.layout import positions
 from gpgraph.plots.maps import network, site_points
 from gpgraph.plots.style import DATA_COLOUR, along_rows, literal
-from gpgraph.prediction.lowest import Pressures, when
-from gpgraph.prediction.results import Prediction
+from gpgraph.utils.metrics import Z95
 
 _LOWEST, _FEEDS, _MOST_BARS = 3, 6, 24
 

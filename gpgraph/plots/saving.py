@@ -5,8 +5,8 @@ from pathlib import Path
 from matplotlib.backend_bases import FigureCanvasBase
 from matplotlib.figure import Figure
 
-from gpgraph.base.errors import InputError
-from gpgraph.base.files import check_writable, replacing
+from gpgraph.exceptions import InputError
+from gpgraph.utils.files import check_writable, replacing
 
 
 def check_picture_path(path: Path) -> None:

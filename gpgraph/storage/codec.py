@@ -15,9 +15,9 @@ from gpytorch.constraints import Interval
 from gpytorch.priors import Prior
 from gpytorch.utils.transforms import inv_sigmoid, inv_softplus
 
-from gpgraph.base.errors import InputError
-from gpgraph.edges.likelihood import SensorLikelihood
-from gpgraph.inputs.tables import name_index
+from gpgraph.data.tables import name_index
+from gpgraph.exceptions import InputError
+from gpgraph.laws.likelihood import SensorLikelihood
 
 _COLLECTIONS = {"tuple": tuple, "frozenset": frozenset, "set": set, "Size": torch.Size}
 _TIMES = {"Timestamp": pd.Timestamp, "Timedelta": pd.Timedelta, "date": datetime.date.fromisoformat}

@@ -7,18 +7,18 @@ import gpytorch
 import torch
 from torch import Tensor
 
-from gpgraph.edges.choices import Choices
-from gpgraph.edges.mean import PowerLawMean
-from gpgraph.inference.method import Inference, install
-from gpgraph.inference.methods import build
+from gpgraph.data.graph import FlowGraph, layout_of
+from gpgraph.data.snapshots import Snapshots
+from gpgraph.inference.base import Inference, install
 from gpgraph.inference.problem import Problem
-from gpgraph.inputs.graph import FlowGraph, layout_of
-from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.runtime import devices
+from gpgraph.laws.choices import Choices
+from gpgraph.laws.mean import PowerLawMean
+from gpgraph.methods import build
 from gpgraph.storage import names, registered
 from gpgraph.storage.earlier import form_of
 from gpgraph.storage.earlier.graph import GraphWithPlainColumns
 from gpgraph.storage.migration import FORMAT, later_columns, migrated
+from gpgraph.utils import devices
 
 
 def graph_form(graph: FlowGraph) -> dict[str, Any]:

@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gpgraph.base.errors import InputError
-from gpgraph.edges.mean import ANY_EXPONENTS, LEAST_KIND_SPREAD
-from gpgraph.inputs.records import Records
+from gpgraph.data.records import Records
+from gpgraph.exceptions import InputError
+from gpgraph.laws.mean import ANY_EXPONENTS, LEAST_KIND_SPREAD
 
 FORMAT = 5
 

@@ -14,18 +14,18 @@ import numpy as np
 import torch
 from botorch.models.transforms.input import InputTransform
 
-from gpgraph.base.errors import InputError, listing
-from gpgraph.base.files import locked, replacing
-from gpgraph.inference.method import Inference
+from gpgraph.data.arrays import tables_of
+from gpgraph.data.graph import FlowGraph
+from gpgraph.data.repeats import merged
+from gpgraph.data.sites import Site
+from gpgraph.data.snapshots import Snapshots
+from gpgraph.exceptions import InputError, listing
+from gpgraph.inference.base import Inference
 from gpgraph.inference.report import FitReport
-from gpgraph.inputs.arrays import tables_of
-from gpgraph.inputs.graph import FlowGraph
-from gpgraph.inputs.repeats import merged
-from gpgraph.inputs.sites import Site
-from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.runtime.memory import memory_limit
 from gpgraph.storage import codec, form, names
 from gpgraph.storage.migration import FORMAT, check_format
+from gpgraph.utils.files import locked, replacing
+from gpgraph.utils.memory import memory_limit
 
 _HEADER, _MAX_BYTES = "gpgraph.json", 8 * 2**30
 _COPIES, _CPU = 4, torch.device("cpu")  # opening holds several of everything

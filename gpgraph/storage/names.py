@@ -18,8 +18,11 @@ _NAMES = {
     "inference.": "search/",
     "inference.errors.": "errors/",
     "inference.impedance.": "impedance/",
+    "inference.latent.": "slow/",
     "inference.slow.": "slow/",
 }
+# Words in the names of tensors before format 5, and what they are now.
+_WORDS = {"lasting": "systematic", "passing": "random", "noise_floor": "tempering", "leaders": "representatives"}
 
 
 def saved(state: Mapping[str, Tensor]) -> dict[str, Tensor]:
@@ -34,4 +37,10 @@ def keyed(state: Mapping[str, Tensor], keys: Iterable[str]) -> dict[str, Tensor]
 
 def saved_name(key: str) -> str:
     start = max(filter(key.startswith, _NAMES), key=len)
-    return key if "/" in key else _NAMES[start] + key.removeprefix(start)
+    return in_present_words(key if "/" in key else _NAMES[start] + key.removeprefix(start))
+
+
+def in_present_words(name: str) -> str:
+    for earlier, present in _WORDS.items():
+        name = name.replace(earlier, present)
+    return name

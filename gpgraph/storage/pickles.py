@@ -10,24 +10,24 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from gpgraph.base.errors import InputError
-from gpgraph.diagnosis.report import Diagnosis
-from gpgraph.edges.covariates import BUMP_BASIS
-from gpgraph.edges.gp import EdgeGP
-from gpgraph.edges.kernel import EdgeKernel
-from gpgraph.edges.mean import PowerLawMean
-from gpgraph.edges.priors import add_buffers
-from gpgraph.edges.stock_mean import power_law_of
-from gpgraph.inference.method import Inference
-from gpgraph.inputs.graph import FlowGraph, layout_of
-from gpgraph.inputs.records import Records
-from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.prediction.results import Prediction
-from gpgraph.runtime import devices
+from gpgraph.analysis.diagnosis.report import Diagnosis
+from gpgraph.analysis.prediction.results import Prediction
+from gpgraph.data.graph import FlowGraph, layout_of
+from gpgraph.data.records import Records
+from gpgraph.data.snapshots import Snapshots
+from gpgraph.exceptions import InputError
+from gpgraph.inference.base import Inference
+from gpgraph.laws.covariates import BUMP_BASIS
+from gpgraph.laws.gp import EdgeGP
+from gpgraph.laws.kernel import EdgeKernel
+from gpgraph.laws.mean import PowerLawMean
+from gpgraph.laws.priors import add_buffers
+from gpgraph.laws.stock_mean import power_law_of
 from gpgraph.storage import form, names, registered
 from gpgraph.storage.earlier.graph import GraphWithPlainColumns
-from gpgraph.storage.earlier.steady import Format3Laplace
+from gpgraph.storage.earlier.steady import Format3Steady
 from gpgraph.storage.migration import FORMAT, check_format
+from gpgraph.utils import devices
 
 _GRAPH_ATTRIBUTES = ("_layout", "_whole", "plain_columns", "vertices", "edges", "boundary", "inner")
 _MODEL_ATTRIBUTES = ("graph", "snapshots", "method", "edge_input", "_file", "_is_update")
@@ -102,7 +102,10 @@ def _restore_graph(graph: FlowGraph, state: dict[str, Any]) -> None:
 
 @restore.register
 def _restore_inference(inference: Inference, state: dict[str, Any]) -> None:
-    """One of formats 2 to 4, in a model or behind a prediction's draws."""
+    """One of formats 1 to 4, in a model or behind a prediction's draws."""
+    if "problem" not in state:  # in format 1 the model held that, and so rebuilds this
+        inference.__dict__.update(state)
+        return
     problem = state["problem"]
     records = {name: value for name, value in vars(problem.records).items() if value is not None}
     layout = layout_of(problem.graph)
@@ -162,7 +165,7 @@ def _restore_mean(mean: PowerLawMean, state: dict[str, Any]) -> None:
         usual = guess.new_zeros(*guess.shape, len(mean.shared_covariate_effect))
         mean.register_buffer("usual_covariates", usual, persistent=False)
         has_bumps = mean.covariate_effect.shape[-1] == len(BUMP_BASIS.stds) * usual.shape[-1]
-        mean.covariate_basis = BUMP_BASIS if has_bumps else Format3Laplace.covariate_basis
+        mean.covariate_basis = BUMP_BASIS if has_bumps else Format3Steady.covariate_basis
     if "pieces" not in state["_buffers"]:  # before format 4
         mean.register_buffer("pieces", guess.new_zeros(*guess.shape, 0, 5), persistent=False)
 
@@ -170,7 +173,7 @@ def _restore_mean(mean: PowerLawMean, state: dict[str, Any]) -> None:
 def _rebuilt(model: Any, choices: Any, method: str, graph: FlowGraph, snapshots: Snapshots | None) -> Inference:
     """From what is left of a pickled model's modules. Children of the user's own are no part of its inference."""
     children = {name: model._modules[name] for name in _MODEL_CHILDREN}
-    buffers = {name: value for name, value in model._buffers.items() if name in _MODEL_BUFFERS}
+    buffers = {name: value for name, value in model._buffers.items() if _is_of_the_data(name)}
     ours = SimpleNamespace(_modules=children, _buffers=buffers)
     saved = form.choices_form(choices, method) | {"registered": registered.collect(ours), "state": _tensors_of(ours)}
     return inference_from(saved | {"format": 4, "training": model.training}, graph, snapshots)
@@ -205,7 +208,12 @@ def _earlier_graph_form(state: dict[str, Any]) -> dict[str, Any]:
 def _own_part(state: dict[str, Any]) -> dict[str, Any]:
     """A model's attributes, without the children and buffers that its inference gives it."""
     modules = _without(state["_modules"], _MODEL_CHILDREN)
-    return state | {"_modules": modules, "_buffers": _without(state["_buffers"], _MODEL_BUFFERS)}
+    buffers = {name: value for name, value in state["_buffers"].items() if not _is_of_the_data(name)}
+    return state | {"_modules": modules, "_buffers": buffers}
+
+
+def _is_of_the_data(buffer: str) -> bool:
+    return names.in_present_words(buffer) in _MODEL_BUFFERS
 
 
 def _without(table: Mapping[str, Any], unwanted: Any) -> dict[str, Any]:

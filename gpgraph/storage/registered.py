@@ -29,10 +29,10 @@ def register(model: gpytorch.Module, collected: list[dict[str, Any]]) -> None:
     for entry in collected:
         module = modules[entry["module"]]
         if "constraint" in entry:
-            module.register_constraint(entry["constraint"], entry["value"])
+            module.register_constraint(names.in_present_words(entry["constraint"]), entry["value"])
         else:
             closures = [getattr(module, each) if isinstance(each, str) else each for each in entry["closures"]]
-            module.register_prior(entry["prior"], entry["value"], *closures)
+            module.register_prior(names.in_present_words(entry["prior"]), entry["value"], *closures)
 
 
 def modules_of(module: Any, key: str = "") -> Iterator[tuple[str, Any]]:

@@ -11,9 +11,9 @@ import wntr
 from matplotlib.image import imread
 
 import gpgraph
-from gpgraph.base.metrics import relative_error
 from gpgraph.cli import main
 from gpgraph.experiments import circuit
+from gpgraph.utils.metrics import relative_error
 
 
 def test_demo_prints_its_scores_and_draws(tmp_path, capsys):

@@ -8,8 +8,8 @@ from helpers import imbalance
 
 import gpgraph
 from gpgraph import datasets
+from gpgraph.data.graph import layout_of
 from gpgraph.datasets.water import write_net3_logs
-from gpgraph.inputs.graph import layout_of
 
 TUTORIALS = Path(__file__).parents[2] / "tutorials"
 NET1, NET3 = map(wntr.library.model_library.get_filepath, ("Net1", "Net3"))

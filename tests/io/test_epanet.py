@@ -10,8 +10,8 @@ import torch
 import wntr
 
 import gpgraph
-from gpgraph.base.metrics import relative_error, rms
-from gpgraph.inputs.graph import layout_of
+from gpgraph.data.graph import layout_of
+from gpgraph.utils.metrics import relative_error, rms
 
 path_of = wntr.library.model_library.get_filepath
 

@@ -10,7 +10,7 @@ from town import TOWN
 
 import gpgraph
 from gpgraph import DataWarning, Snapshots
-from gpgraph.inputs.graph import layout_of
+from gpgraph.data.graph import layout_of
 from gpgraph.io.epanet.engine import opened
 from gpgraph.io.epanet.schedule import complete
 

@@ -7,7 +7,7 @@ from town import crossing, epanets_run, read_log, unfitted
 
 import gpgraph
 from gpgraph import InputError, Snapshots
-from gpgraph.inputs.graph import layout_of
+from gpgraph.data.graph import layout_of
 from gpgraph.io.epanet.day import typical_day
 from gpgraph.io.epanet.engine import opened
 

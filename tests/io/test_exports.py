@@ -8,7 +8,7 @@ from town import TOWN, epanets_run, readings_of
 
 import gpgraph
 from gpgraph import DataWarning, cli
-from gpgraph.inputs.graph import layout_of
+from gpgraph.data.graph import layout_of
 
 MAIN = """[JUNCTIONS]
 A 0 40 day

@@ -7,10 +7,10 @@ from scipy.spatial.distance import pdist
 
 import gpgraph
 from gpgraph import plots
-from gpgraph.inputs.words import Words
+from gpgraph.analysis.prediction.lowest import Pressures
+from gpgraph.data.words import Words
 from gpgraph.plots.layout import positions
 from gpgraph.plots.overview import overview
-from gpgraph.prediction.lowest import Pressures
 
 
 def test_a_network_is_coloured_by_name_and_its_sensors_marked(grid):

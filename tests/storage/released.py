@@ -20,7 +20,7 @@ from gpytorch import kernels, means, priors
 
 import gpgraph
 
-DATA = Path(__file__).parents[1] / "data"
+DATA = Path(__file__).parent / "fixtures"
 WATER = """
 [JUNCTIONS]
 A 0 0

@@ -12,7 +12,7 @@ import released
 import gpgraph
 from gpgraph import Snapshots
 from gpgraph.cli import update
-from gpgraph.inputs.repeats import merged
+from gpgraph.data.repeats import merged
 
 
 def day(number, seed=None):

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError
-from gpgraph.inputs.graph import layout_of
-from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.inputs.statuses import CLOSED, IN_SERVICE
-from gpgraph.inputs.units import converted, in_force
+from gpgraph.data.graph import layout_of
+from gpgraph.data.snapshots import Snapshots
+from gpgraph.data.statuses import CLOSED, IN_SERVICE
+from gpgraph.data.units import converted, in_force
+from gpgraph.exceptions import InputError
 from gpgraph.io.epanet.controls import SHUT, Controls
 from gpgraph.io.epanet.engine import EngineError, Project, opened_for_run
 from gpgraph.io.epanet.graph import from_epanet

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gpgraph.inputs.units import FOOT
+from gpgraph.data.units import FOOT
 from gpgraph.io.epanet.laws import THROTTLES, usual_coefficient
 from gpgraph.io.epanet.parts import HORSEPOWER, Link, Node, WaterNetwork
 

@@ -7,18 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
-from gpgraph.base.files import replacing
-from gpgraph.diagnosis.calibration import Calibration, calibration, trial
-from gpgraph.diagnosis.estimates import condition_errors
-from gpgraph.edges.stock_mean import power_law_of
-from gpgraph.front.core import posterior_of
-from gpgraph.front.model import ConservedGraphGP
-from gpgraph.inference.steady.posterior import SteadyPosterior, steady
-from gpgraph.inputs.arguments import check_method
-from gpgraph.inputs.graph import FlowGraph, layout_of
-from gpgraph.inputs.units import law_units, setting_sizes
-from gpgraph.inputs.words import Words
+from gpgraph.analysis.diagnosis.calibration import Calibration, calibration, trial
+from gpgraph.analysis.diagnosis.estimates import condition_errors
+from gpgraph.data.arguments import check_method
+from gpgraph.data.graph import FlowGraph, layout_of
+from gpgraph.data.units import law_units, setting_sizes
+from gpgraph.data.words import Words
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.epanet.engine import EngineError, byte_encoding, library
 from gpgraph.io.epanet.file import read_file, read_network
 from gpgraph.io.epanet.parts import CALIBRATED, WaterNetwork
@@ -29,7 +24,12 @@ from gpgraph.io.epanet.text import encoding_for
 from gpgraph.io.epanet.verdict import Verdict, verdict
 from gpgraph.io.text.locking import one_at_a_time
 from gpgraph.io.text.notices import notice, quietly
-from gpgraph.runtime.devices import on_model_device
+from gpgraph.laws.stock_mean import power_law_of
+from gpgraph.models.base import posterior_of
+from gpgraph.models.conserved_graph_gp import ConservedGraphGP
+from gpgraph.steady.posterior.member import SteadyMember, steady
+from gpgraph.utils.devices import on_model_device
+from gpgraph.utils.files import replacing
 
 
 class Exported(NamedTuple):
@@ -100,7 +100,7 @@ def _in_metres(found: Calibration, graph: FlowGraph, length: float, flow: float)
     return dict(zip(graph.edges, map(Learned, *parts), strict=True))
 
 
-def _not_expressed(posterior: SteadyPosterior, writer: Rewriter, sizes: tuple[float, float]) -> list[str]:
+def _not_expressed(posterior: SteadyMember, writer: Rewriter, sizes: tuple[float, float]) -> list[str]:
     problem, notes = posterior.problem, [f"The {what}: {listing(names)}." for what, names in writer.lost.items()]
     if strays := sorted(writer.strays, key=writer.strays.__getitem__, reverse=True):
         size = f"{writer.strays[strays[0]] / sizes[0]:.2g} {Words.of(problem.graph).unit('potential')}"

@@ -4,8 +4,8 @@ import re
 from dataclasses import replace
 from pathlib import Path
 
-from gpgraph.base.errors import InputError
-from gpgraph.inputs.units import FOOT, PRESSURES, UNITS, valve_setting_size
+from gpgraph.data.units import FOOT, PRESSURES, UNITS, valve_setting_size
+from gpgraph.exceptions import InputError
 from gpgraph.io.epanet import wntr_model
 from gpgraph.io.epanet.controls import Controls
 from gpgraph.io.epanet.engine import EngineError, Project, library, opened

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
-from gpgraph.inputs.graph import FlowGraph, graph_of, layout_of
-from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.inputs.units import PRESSURES, converted, law_units
+from gpgraph.data.graph import FlowGraph, graph_of, layout_of
+from gpgraph.data.snapshots import Snapshots
+from gpgraph.data.units import PRESSURES, converted, law_units
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.epanet import devices, wntr_model
 from gpgraph.io.epanet.controls import FULLY_OPEN, SHUT
 from gpgraph.io.epanet.file import read_file, read_network

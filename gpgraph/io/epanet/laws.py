@@ -9,8 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from gpgraph.inputs import curves
-from gpgraph.inputs.units import FOOT
+from gpgraph.data import curves
+from gpgraph.data.units import FOOT
 from gpgraph.io.epanet.parts import Link, WaterNetwork
 
 _COLUMNS = ("conductance", "conductance_std", "exponent", "lift", "minor_loss")

@@ -8,10 +8,10 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
-from gpgraph.inputs import tables
-from gpgraph.inputs.layout import Layout
-from gpgraph.inputs.statuses import ACTIVE, CLOSED, IN_SERVICE, OPEN
+from gpgraph.data import tables
+from gpgraph.data.layout import Layout
+from gpgraph.data.statuses import ACTIVE, CLOSED, IN_SERVICE, OPEN
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.epanet.controls import FULLY_OPEN, SHUT
 from gpgraph.io.epanet.laws import THROTTLES
 from gpgraph.io.epanet.settings import LinkFacts

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
-from gpgraph.inputs.layout import Layout
+from gpgraph.data.layout import Layout
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.epanet.controls import SHUT, Controls
 from gpgraph.io.epanet.driving import Driver, Read
 from gpgraph.io.epanet.engine import EngineError, Project, opened_for_run

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from gpgraph.inputs.units import FOOT
+from gpgraph.data.units import FOOT
 
 HORSEPOWER, WATER_VISCOSITY = 745.7, 1.1e-5 * FOOT**2  # in W and m^2/s
 CALIBRATED = "Calibrated by gpgraph."  # the first comment of an export

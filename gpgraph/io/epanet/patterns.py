@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError
+from gpgraph.exceptions import InputError
 
 DAY = 86400
 HOW_TO_TIME = (

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
-from gpgraph.inputs.graph import layout_of
-from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.inputs.units import PRESSURES, UNITS, law_units, unit_word
+from gpgraph.data.graph import layout_of
+from gpgraph.data.snapshots import Snapshots
+from gpgraph.data.units import PRESSURES, UNITS, law_units, unit_word
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.epanet.day import first_day
 from gpgraph.io.epanet.engine import EngineError
 from gpgraph.io.epanet.patterns import elapsed, scheduled

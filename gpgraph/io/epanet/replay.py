@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from gpgraph.diagnosis.calibration import Trial
-from gpgraph.inputs.units import valve_setting_size
+from gpgraph.analysis.diagnosis.calibration import Trial
+from gpgraph.data.units import valve_setting_size
 from gpgraph.io.epanet.devices import of_link
 from gpgraph.io.epanet.driving import STEADY, level_range, make_steady, set_level
 from gpgraph.io.epanet.engine import Project, opened, set_powers

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpgraph.inputs import curves
-from gpgraph.inputs.units import valve_setting_size
+from gpgraph.data import curves
+from gpgraph.data.units import valve_setting_size
 from gpgraph.io.epanet import devices, laws
 from gpgraph.io.epanet.parts import Link, WaterNetwork
 from gpgraph.io.epanet.roughness import LEAST_LOSS, Learned, fitted_pipes, pipe_loss

@@ -5,10 +5,10 @@ from typing import Any
 
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
-from gpgraph.inputs import tables
-from gpgraph.inputs.graph import FlowGraph, graph_of, layout_of
-from gpgraph.inputs.units import in_force
+from gpgraph.data import tables
+from gpgraph.data.graph import FlowGraph, graph_of, layout_of
+from gpgraph.data.units import in_force
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.epanet.link_states import STATE_TABLES, link_states, state_tables
 from gpgraph.io.epanet.operation import on_timers, run_controls
 from gpgraph.io.epanet.patterns import elapsed, is_daily, run_start, scheduled

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError
-from gpgraph.inputs.layout import Layout
+from gpgraph.data.layout import Layout
+from gpgraph.exceptions import InputError
 from gpgraph.io.epanet.controls import FULLY_OPEN
 from gpgraph.io.epanet.laws import THROTTLES, loss_coefficient
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpgraph.inputs.words import Words
+from gpgraph.data.words import Words
 
 # In m of head, and as shares of the RMS flow that was read.
 _NEAR, _SAME, _ROUNDING = (0.05, 0.01), (1e-3, 1e-3), (1e-6, 1e-7)

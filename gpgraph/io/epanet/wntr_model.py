@@ -13,8 +13,8 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from gpgraph.base.errors import InputError
-from gpgraph.inputs.units import FOOT, PRESSURES, UNITS
+from gpgraph.data.units import FOOT, PRESSURES, UNITS
+from gpgraph.exceptions import InputError
 from gpgraph.io.epanet.parts import WATER_VISCOSITY, Link, Node, WaterNetwork
 from gpgraph.io.epanet.wntr_controls import link_controls, written
 

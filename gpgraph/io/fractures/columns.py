@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gpgraph.base.errors import InputError
+from gpgraph.exceptions import InputError
 from gpgraph.io.room import check_room_to_read
 from gpgraph.io.text.decoding import read_text
 

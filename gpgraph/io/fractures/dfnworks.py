@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
-from gpgraph.inputs.graph import FlowGraph
+from gpgraph.data.graph import FlowGraph
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.fractures.columns import Lines, is_number, lines_of, numbers, require
 from gpgraph.io.fractures.faces import LEFT_TO_RIGHT, check_faces, driven
 from gpgraph.io.room import check_room, check_room_to_read

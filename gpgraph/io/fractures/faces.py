@@ -6,9 +6,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
-from gpgraph.inputs.graph import FlowGraph
-from gpgraph.inputs.pruning import pruned
+from gpgraph.data.graph import FlowGraph
+from gpgraph.data.pruning import pruned
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.proximity import clusters
 
 LEFT_TO_RIGHT = ("left", "right")

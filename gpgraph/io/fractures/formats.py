@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from pathlib import Path
 
-from gpgraph.inputs.graph import FlowGraph
+from gpgraph.data.graph import FlowGraph
 from gpgraph.io.fractures.dfnworks import FRACTURES, INTERSECTIONS, from_dfnworks
 from gpgraph.io.fractures.geojson import is_geojson
 from gpgraph.io.fractures.statoil import from_statoil

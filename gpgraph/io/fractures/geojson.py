@@ -13,7 +13,7 @@ from pyproj import CRS
 from pyproj.exceptions import CRSError
 from shapely.geometry import shape
 
-from gpgraph.base.errors import InputError, listing
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.fractures.trace_map import FURTHEST, TraceMap, trace_map
 from gpgraph.io.text.documents import read_json
 from gpgraph.io.text.notices import notice

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from gpgraph.base.errors import InputError
+from gpgraph.exceptions import InputError
 from gpgraph.io.fractures.outline import Rim
 from gpgraph.io.fractures.projection import Plane
 from gpgraph.io.proximity import clusters, first_within

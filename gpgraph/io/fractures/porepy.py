@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from gpgraph.base.errors import InputError, listing
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.fractures.columns import is_number
 from gpgraph.io.fractures.trace_map import FURTHEST, TraceMap, is_aperture, trace_map
 from gpgraph.io.text import cells

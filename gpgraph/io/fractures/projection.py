@@ -9,7 +9,7 @@ import shapely
 from pyproj import CRS, Geod, Transformer
 from pyproj.exceptions import ProjError
 
-from gpgraph.base.errors import InputError
+from gpgraph.exceptions import InputError
 
 LOCAL = "local"
 _ELLIPSOID = Geod(ellps="WGS84")  # those of other datums differ by under 0.03%

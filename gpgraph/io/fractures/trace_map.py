@@ -9,7 +9,7 @@ import pandas as pd
 import shapely
 from pyproj import CRS
 
-from gpgraph.base.errors import InputError, listing
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.text.grid import plain
 from gpgraph.io.text.notices import notice
 

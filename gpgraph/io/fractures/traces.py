@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 import shapely
 
-from gpgraph.base.errors import InputError, listing
-from gpgraph.inputs.arguments import check_positive
-from gpgraph.inputs.graph import FlowGraph
+from gpgraph.data.arguments import check_positive
+from gpgraph.data.graph import FlowGraph
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.fractures import geojson, porepy
 from gpgraph.io.fractures.faces import LEFT_TO_RIGHT, check_faces, driven
 from gpgraph.io.fractures.junctions import ROUNDING, check_crossings, pieces_of

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.logs.named_units import Table
 from gpgraph.io.logs.naming import STEPWISE
 from gpgraph.io.logs.time_columns import ELAPSED_UNITS

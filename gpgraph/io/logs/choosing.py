@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
-from gpgraph.inputs.graph import layout_of
+from gpgraph.data.graph import layout_of
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.epanet.patterns import run_start
 from gpgraph.io.logs import overlap, solver_output
 from gpgraph.io.logs.layout import Layout, TableLayout

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import listing
+from gpgraph.exceptions import listing
 from gpgraph.io.logs.naming import described
 from gpgraph.io.logs.time_columns import header_word
 from gpgraph.io.text.grid import plain

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError
+from gpgraph.exceptions import InputError
 from gpgraph.io.logs import stamps, zones
 from gpgraph.io.logs.dates import DateReader
 from gpgraph.io.logs.time_columns import header_word

@@ -6,8 +6,8 @@ from typing import Any
 
 import tomlkit
 
-from gpgraph.base.errors import InputError, listing
-from gpgraph.inputs.units import SIZES, spelled_out, unit_word
+from gpgraph.data.units import SIZES, spelled_out, unit_word
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.logs.dates import ORDERS
 from gpgraph.io.logs.layout import OPTIONS, Layout, Sensor, TableLayout
 from gpgraph.io.logs.naming import COVARIATE, KIND_WORDS, NOISE_TABLES, as_written, described

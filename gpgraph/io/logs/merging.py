@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
-from gpgraph.inputs.graph import FlowGraph
-from gpgraph.inputs.units import HEAD_TABLES
+from gpgraph.data.graph import FlowGraph
+from gpgraph.data.units import HEAD_TABLES
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.logs.alignment import all_rows
 from gpgraph.io.logs.named_units import Table
 from gpgraph.io.text.notices import notice

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
-from gpgraph.inputs.graph import FlowGraph, layout_of
-from gpgraph.inputs.graph_units import size_ratio, units_of, with_units
-from gpgraph.inputs.units import FLOW_TABLES, PRESSURES, UNITS, factor, pressure_unit, spelled_out
+from gpgraph.data.graph import FlowGraph, layout_of
+from gpgraph.data.graph_units import size_ratio, units_of, with_units
+from gpgraph.data.units import FLOW_TABLES, PRESSURES, UNITS, factor, pressure_unit, spelled_out
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.text.notices import notice
 
 # A graph with any of these has quantities in the readings' units, so it matters which those are.

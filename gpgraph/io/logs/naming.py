@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from gpgraph.base.errors import listing
-from gpgraph.inputs.graph import FlowGraph
-from gpgraph.inputs.tables import name_index
-from gpgraph.inputs.units import SIZES, UNITS, unit_word
+from gpgraph.data.graph import FlowGraph
+from gpgraph.data.tables import name_index
+from gpgraph.data.units import SIZES, UNITS, unit_word
+from gpgraph.exceptions import listing
 from gpgraph.io.text.grid import composed, plain
 from gpgraph.io.text.sheets import Sheet
 

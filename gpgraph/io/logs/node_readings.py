@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
-from gpgraph.inputs.graph import FlowGraph, layout_of
-from gpgraph.inputs.units import SIZES, in_force, law_units
+from gpgraph.data.graph import FlowGraph, layout_of
+from gpgraph.data.units import SIZES, in_force, law_units
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.epanet.day import first_day
 from gpgraph.io.epanet.engine import EngineError
 from gpgraph.io.logs.layout import Layout

@@ -2,8 +2,8 @@
 
 from collections.abc import Hashable
 
-from gpgraph.inputs.graph import FlowGraph, layout_of
-from gpgraph.inputs.units import HEAD_TABLES, UNITS
+from gpgraph.data.graph import FlowGraph, layout_of
+from gpgraph.data.units import HEAD_TABLES, UNITS
 from gpgraph.io.logs.named_units import Table
 
 # Kinds that say the same of a site in other terms.

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
-from gpgraph.inputs.graph import FlowGraph, layout_of
-from gpgraph.inputs.graph_units import as_unit, units_of
-from gpgraph.inputs.tables import name_index
-from gpgraph.inputs.units import FLOW_TABLES, SIZES, UNITS, pressure_unit
+from gpgraph.data.graph import FlowGraph, layout_of
+from gpgraph.data.graph_units import as_unit, units_of
+from gpgraph.data.tables import name_index
+from gpgraph.data.units import FLOW_TABLES, SIZES, UNITS, pressure_unit
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.logs import shapes
 from gpgraph.io.logs.data_rows import data_rows, merged
 from gpgraph.io.logs.labels import Clock

@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
-from gpgraph.inputs.graph import FlowGraph, layout_of
-from gpgraph.inputs.statuses import STATUS_WORDS
-from gpgraph.inputs.units import ABOVE_DATUM, FLOW_TABLES, SIZES, TURNING, UNITS, spelled_out
+from gpgraph.data.graph import FlowGraph, layout_of
+from gpgraph.data.statuses import STATUS_WORDS
+from gpgraph.data.units import ABOVE_DATUM, FLOW_TABLES, SIZES, TURNING, UNITS, spelled_out
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.logs.layout import Sensor
 from gpgraph.io.logs.named_units import units_for, unknown_unit
 from gpgraph.io.logs.naming import COVARIATE, KIND_WORDS, Meaning, Names

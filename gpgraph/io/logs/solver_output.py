@@ -3,9 +3,9 @@
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
-from gpgraph.inputs.graph import FlowGraph
-from gpgraph.inputs.units import pressure_unit
+from gpgraph.data.graph import FlowGraph
+from gpgraph.data.units import pressure_unit
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.logs.named_units import Table
 from gpgraph.io.text import cells
 from gpgraph.io.text.grid import plain

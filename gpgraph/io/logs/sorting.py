@@ -3,8 +3,8 @@
 import re
 from dataclasses import dataclass, field
 
-from gpgraph.base.errors import listing
-from gpgraph.inputs.units import HEAD_TABLES, SIZES, spelled_out
+from gpgraph.data.units import HEAD_TABLES, SIZES, spelled_out
+from gpgraph.exceptions import listing
 from gpgraph.io.logs.layout import Sensor, TableLayout
 from gpgraph.io.logs.naming import NAMING_ADVICE, STATISTIC, Meaning, Names, as_written, described, kind_of
 from gpgraph.io.logs.series import WORDS

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.logs.calibration_file import calibration_sheet, is_calibration
 from gpgraph.io.logs.naming import COVARIATE, KIND_WORDS, NOISE_TABLES, kind_and_unit
 from gpgraph.io.logs.shapes import with_times_down

@@ -2,7 +2,7 @@
 
 import re
 
-from gpgraph.base.errors import listing
+from gpgraph.exceptions import listing
 from gpgraph.io.logs import stamps, zones
 from gpgraph.io.text.grid import plain
 from gpgraph.io.text.headers import DATE

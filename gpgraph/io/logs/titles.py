@@ -5,8 +5,8 @@ from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
-from gpgraph.base.errors import InputError
-from gpgraph.inputs.units import ABOVE_DATUM, FLOW_TABLES, HEAD_TABLES, SIZES, UNITS, spelled_out, unit_word
+from gpgraph.data.units import ABOVE_DATUM, FLOW_TABLES, HEAD_TABLES, SIZES, UNITS, spelled_out, unit_word
+from gpgraph.exceptions import InputError
 from gpgraph.io.logs.naming import Meaning, Names, described, kind_and_unit
 from gpgraph.io.text.sheets import Sheet
 

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
-from gpgraph.inputs.units import SIZES, unit_word
+from gpgraph.data.units import SIZES, unit_word
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.text.quality import FAILURE
 from gpgraph.io.text.sheets import Sheet
 from gpgraph.io.text.workbook import UNCOMPUTED

@@ -8,7 +8,7 @@ from typing import BinaryIO
 
 import charset_normalizer
 
-from gpgraph.base.errors import InputError
+from gpgraph.exceptions import InputError
 from gpgraph.io.text.notices import notice
 
 _MAX_BYTES = 500 * 2**20

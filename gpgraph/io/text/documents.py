@@ -7,7 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from gpgraph.base.errors import InputError
+from gpgraph.exceptions import InputError
 from gpgraph.io.text.decoding import read_text
 
 MAX_NESTING = 32

@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Iterator
 from contextvars import ContextVar
 
-from gpgraph.base.errors import DataWarning
+from gpgraph.exceptions import DataWarning
 
 _is_quiet = ContextVar("is_quiet", default=False)
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Collection
 from pathlib import Path
 
-from gpgraph.base.errors import InputError
+from gpgraph.exceptions import InputError
 from gpgraph.io.text.cells import NUMBER
 from gpgraph.io.text.decoding import as_utf8, read_text
 from gpgraph.io.text.grid import plain

@@ -4,7 +4,7 @@ import itertools
 import re
 from collections.abc import Iterable
 
-from gpgraph.inputs.statuses import STATUS_WORDS
+from gpgraph.data.statuses import STATUS_WORDS
 from gpgraph.io.text.headers import is_stamp
 from gpgraph.io.text.sheets import DELIMITERS, SPACES, split
 

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import listing
+from gpgraph.exceptions import listing
 from gpgraph.io.text.sheets import Sheet
 
 FAILURE = (

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.text.decoding import ENCODING_ADVICE
 from gpgraph.io.text.grid import Grid, guarded, plain
 from gpgraph.io.text.headers import Header, Rows, find_header

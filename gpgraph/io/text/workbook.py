@@ -9,8 +9,8 @@ from typing import Any
 
 import pandas as pd
 
-from gpgraph.base.errors import InputError
-from gpgraph.inputs.units import SIZES, unit_word
+from gpgraph.data.units import SIZES, unit_word
+from gpgraph.exceptions import InputError
 from gpgraph.io.text.decoding import check_size
 from gpgraph.io.text.sheets import MAX_CELLS
 

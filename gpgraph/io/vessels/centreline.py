@@ -10,9 +10,9 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
-from gpgraph.inputs.arguments import check_positive
-from gpgraph.inputs.graph import FlowGraph
+from gpgraph.data.arguments import check_positive
+from gpgraph.data.graph import FlowGraph
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.text.locking import one_at_a_time
 from gpgraph.io.text.notices import notice
 from gpgraph.io.vessels.joining import Joined, joined

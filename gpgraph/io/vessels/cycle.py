@@ -5,8 +5,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
-from gpgraph.inputs.graph import FlowGraph, layout_of
+from gpgraph.data.graph import FlowGraph, layout_of
+from gpgraph.exceptions import InputError, listing
 
 
 def waveforms(graph: FlowGraph) -> dict:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from gpgraph.base.errors import InputError
+from gpgraph.exceptions import InputError
 from gpgraph.io.proximity import first_within
 
 MAX_OVERLAPPING = 2_000  # lines
@@ -128,11 +128,11 @@ class _Tree:
 
         last = max(leaving - 1, 0)
         if is_by_point[last] or leaving == 0:
-            fork = nearest[last]
+            copy_of = nearest[last]
         else:
-            fork = path[last]
-            self._insert(fork)
-        self._add(_without_repeats(np.r_[fork, path[last + 1 :]]))
+            copy_of = path[last]
+            self._insert(copy_of)
+        self._add(_without_repeats(np.r_[copy_of, path[last + 1 :]]))
 
     def _tolerance(self, points: np.ndarray) -> np.ndarray:
         return _SAME_VESSEL * self.radii[points] + self.near

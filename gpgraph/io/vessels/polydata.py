@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpgraph.base.errors import InputError, listing
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.room import check_room
 from gpgraph.io.vessels.vtp_xml import CELLS, VtpXml, damaged
 

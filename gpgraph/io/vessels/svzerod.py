@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gpgraph.base.errors import InputError, listing
-from gpgraph.inputs.arguments import check_choice, check_count
-from gpgraph.inputs.graph import FlowGraph, layout_of
-from gpgraph.inputs.snapshots import Snapshots
-from gpgraph.inputs.units import MMHG
+from gpgraph.data.arguments import check_choice, check_count
+from gpgraph.data.graph import FlowGraph, layout_of
+from gpgraph.data.snapshots import Snapshots
+from gpgraph.data.units import MMHG
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.room import check_room_to_read
 from gpgraph.io.text.documents import read_json
 from gpgraph.io.text.locking import one_at_a_time

@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import networkx as nx
 
-from gpgraph.base.errors import InputError, listing
-from gpgraph.inputs.tables import require_unique
+from gpgraph.data.tables import require_unique
+from gpgraph.exceptions import InputError, listing
 from gpgraph.io.vessels.svzerod_fields import Waveform, constant, entries, field, parameters, whole
 
 NEGLIGIBLE = 1e-4  # a resistance or an inertia, beside those of the vessels

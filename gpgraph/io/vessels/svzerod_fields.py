@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gpgraph.base.errors import InputError, listing
+from gpgraph.exceptions import InputError, listing
 
 _KINDS = {int: "a whole number", str: "text", list: "a list", dict: "an object"}
 _LARGEST = 1e100

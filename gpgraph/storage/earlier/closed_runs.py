@@ -9,10 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from gpgraph.inference.dynamics.drive import Drive
-from gpgraph.inference.dynamics.grid import CycleGrid, Grid
-from gpgraph.inference.dynamics.timeline import Timeline
-from gpgraph.inference.dynamics.waves import Waves
+from gpgraph.dynamics.forcing import Forcing
+from gpgraph.dynamics.grid import CycleGrid, TimeGrid
+from gpgraph.dynamics.timeline import Timeline
+from gpgraph.dynamics.waves import Waves
 
 
 class ClosedTimeline(Timeline):
@@ -49,15 +49,15 @@ class ClosedGrid(CycleGrid):
         return np.where(times[:, None] <= knots[-2], within, near)
 
 
-class ClosedDrive(Drive):
+class ClosedForcing(Forcing):
     timeline_class = ClosedTimeline
 
     @cached_property
-    def grid(self) -> Grid:
+    def grid(self) -> TimeGrid:
         return ClosedGrid(self.timeline)
 
 
-class Format2Drive(ClosedDrive):
+class Format2Forcing(ClosedForcing):
     timeline_class = Format2Timeline
 
 
@@ -65,7 +65,7 @@ class ClosedWaves(Waves):
     """The kicks and charges are further forcing, to which the state and its derivatives respond by superposition."""
 
     def _forcing(self) -> tuple[Tensor, Tensor | None]:
-        drawn = (-self._held * self._charged).unsqueeze(-1) if "charge" in self.quantities else None
+        drawn = (-self._held * self._charged).unsqueeze(-1) if "initial_potential" in self.quantities else None
         return self._along(self._kicked), drawn
 
     def _all_features(self) -> tuple[dict[str, Tensor], dict[str, Tensor]]:
@@ -73,27 +73,27 @@ class ClosedWaves(Waves):
         of_kicks = self._along(self._kicked) * (self.resistance / self._series).unsqueeze(-1)
         pushing["resistance"] = pushing["resistance"] - of_kicks
         pushing["inertia"] = pushing["inertia"] + of_kicks
-        pushing["kick"] = self._along(self.inertia * self._impulse)
+        pushing["initial_flux"] = self._along(self.inertia * self._impulse)
         if self.has_storage:
             ends = self.network.source, self.network.target
             at_source, at_target = (self.capacity / 2 * self._charged[end] for end in ends)
             pushing["capacity"] = pushing["capacity"] + torch.stack([0 * at_source, -at_source, at_target])[..., None]
             drawing["store"] = drawing["store"] - (self.store * self._charged).unsqueeze(-1)
-            drawing["charge"] = (-self._held * self._impulse).unsqueeze(-1)
+            drawing["initial_potential"] = (-self._held * self._impulse).unsqueeze(-1)
         return pushing, drawing
 
     @property
     def _impulse(self) -> Tensor:
-        assert isinstance(self.drive.timeline, ClosedTimeline)
-        return self.drive.timeline.kick
+        assert isinstance(self.forcing.timeline, ClosedTimeline)
+        return self.forcing.timeline.kick
 
     @property
     def _kicked(self) -> Tensor:
-        return self.inertia * self.quantities.get("kick", 0.0) * self._impulse
+        return self.inertia * self.quantities.get("initial_flux", 0.0) * self._impulse
 
     @property
     def _charged(self) -> Tensor:
-        return self.quantities.get("charge", 0 * self.store) * self._impulse
+        return self.quantities.get("initial_potential", 0 * self.store) * self._impulse
 
     @cached_property
     def _held(self) -> Tensor:

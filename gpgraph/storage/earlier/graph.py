@@ -4,7 +4,7 @@ from collections.abc import Hashable, Sequence
 
 import pandas as pd
 
-from gpgraph.inputs.graph import FlowGraph
+from gpgraph.data.graph import FlowGraph
 
 
 class GraphWithPlainColumns(FlowGraph):

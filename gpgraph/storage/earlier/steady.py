@@ -2,16 +2,16 @@
 
 import torch
 
-from gpgraph.edges.balance import Balance
-from gpgraph.edges.covariates import CovariateBasis, cubic_terms
-from gpgraph.inference.laplace.inference import LaplaceInference
-from gpgraph.inference.laplace.posterior import AmongReadings, AmongWeights, LaplacePosterior
+from gpgraph.data.scaled import Conditions
+from gpgraph.flow.newton import Flow
 from gpgraph.inference.problem import Problem
-from gpgraph.inputs.scaled import Conditions
-from gpgraph.solvers.newton import Flow
+from gpgraph.laws.balance import Balance
+from gpgraph.laws.covariates import CovariateBasis, cubic_terms
+from gpgraph.steady.inference import SteadyInference
+from gpgraph.steady.posterior.laplace import FunctionSpaceMember, LaplaceMember, WeightSpaceMember
 
 
-class _SolvedAsBefore(LaplacePosterior):
+class _SolvedAsBefore(LaplaceMember):
     """A law with an added GP can fall, so the network may have several flows. The start and the solver choose one."""
 
     def solve(self, conditions: Conditions) -> Flow:
@@ -21,20 +21,20 @@ class _SolvedAsBefore(LaplacePosterior):
         return Balance(self.laws, conditions).search(conditions.potentials, None)
 
 
-class _AmongReadings(_SolvedAsBefore, AmongReadings):
+class _FunctionSpaceMember(_SolvedAsBefore, FunctionSpaceMember):
     pass
 
 
-class _AmongWeights(_SolvedAsBefore, AmongWeights):
+class _WeightSpaceMember(_SolvedAsBefore, WeightSpaceMember):
     pass
 
 
-class Format3Laplace(LaplaceInference):
+class Format3Steady(SteadyInference):
     """A covariate acts on the log conductance through a cubic."""
 
     covariate_basis = CovariateBasis(cubic_terms, (0.5, 0.15, 0.05))
-    among_readings = _AmongReadings
-    among_weights = _AmongWeights
+    function_space = _FunctionSpaceMember
+    weight_space = _WeightSpaceMember
     _format = 3
 
     def __init__(self, problem: Problem):
@@ -42,12 +42,12 @@ class Format3Laplace(LaplaceInference):
         self.register_buffer("fitted_format", torch.tensor(self._format))
 
 
-class Format1Laplace(Format3Laplace):
+class Format1Steady(Format3Steady):
     """New readings correct a prediction by one linear step."""
 
     _format = 1
 
-    def _posterior(self) -> LaplacePosterior:
+    def _posterior(self) -> LaplaceMember:
         posterior = super()._posterior()
         posterior.nowcasts_linearly = True
         return posterior

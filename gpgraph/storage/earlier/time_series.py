@@ -8,25 +8,25 @@ from math import isnan
 import torch
 from torch import Tensor
 
-from gpgraph.base.errors import DataWarning, InputError
-from gpgraph.edges.priors import UNGUESSED_STD
-from gpgraph.inference.dynamics.cell_laws import CellLaws
-from gpgraph.inference.dynamics.course import Course
-from gpgraph.inference.dynamics.drive import Drive
-from gpgraph.inference.dynamics.drives import Drives
-from gpgraph.inference.dynamics.habits import Habits
-from gpgraph.inference.dynamics.impedance import Impedance
-from gpgraph.inference.dynamics.inference import DynamicInference
-from gpgraph.inference.dynamics.posterior import RunPosterior
-from gpgraph.inference.dynamics.run import Run
-from gpgraph.inference.dynamics.stepping import Stepping
-from gpgraph.inference.dynamics.weights import Block, Weights
+from gpgraph.data.graph import layout_of
+from gpgraph.data.records import Records
+from gpgraph.data.rows import Rows
+from gpgraph.data.runs import UNKNOWN
+from gpgraph.dynamics.cell_laws import CellLaws
+from gpgraph.dynamics.forcing import Forcing
+from gpgraph.dynamics.forcing_statistics import ForcingStatistics
+from gpgraph.dynamics.forcings import Forcings
+from gpgraph.dynamics.impedance import Impedance
+from gpgraph.dynamics.inference import DynamicInference
+from gpgraph.dynamics.member import DynamicMember
+from gpgraph.dynamics.predictive import Predictive
+from gpgraph.dynamics.stepping import Stepping
+from gpgraph.dynamics.trajectory import Trajectory
+from gpgraph.dynamics.weights import Block, Weights
+from gpgraph.exceptions import DataWarning, InputError
 from gpgraph.inference.problem import Problem
-from gpgraph.inputs.graph import layout_of
-from gpgraph.inputs.records import Records
-from gpgraph.inputs.rows import Rows
-from gpgraph.inputs.runs import UNKNOWN
-from gpgraph.storage.earlier.closed_runs import ClosedDrive, ClosedWaves, Format2Drive
+from gpgraph.laws.priors import UNGUESSED_STD
+from gpgraph.storage.earlier.closed_runs import ClosedForcing, ClosedWaves, Format2Forcing
 
 
 class _ClosedRecords(Records):
@@ -42,8 +42,8 @@ class _ClosedRecords(Records):
 class _Format3Impedance(Impedance):
     """Every edge has a quadratic loss, all drains share a level, and a minor loss does not go with the resistance."""
 
-    def __init__(self, problem: Problem, habits: Habits):
-        super().__init__(problem, habits)
+    def __init__(self, problem: Problem, statistics: ForcingStatistics):
+        super().__init__(problem, statistics)
         units = problem.data.units
         self.minor_loss = torch.tensor(layout_of(problem.graph).laws.minor_loss) * units.flux**2 / units.potential
         self.fixed = replace(self.fixed, throat=torch.zeros_like(self.minor_loss))
@@ -62,7 +62,9 @@ class _Format2Impedance(_Format3Impedance):
     def _of_logarithm(self, name: str, log: Tensor, stated: Tensor, kind: Tensor, is_on: bool) -> list[Block]:
         level, of_kinds, own = super()._of_logarithm(name, log, stated, kind, is_on)
         is_unguessed = log.isnan() & log.isfinite().any()
-        own = own._replace(std=own.std.masked_fill(is_unguessed, UNGUESSED_STD), spread=own.spread * ~is_unguessed)
+        own = own._replace(
+            std=own.std.masked_fill(is_unguessed, UNGUESSED_STD), prior_scale=own.prior_scale * ~is_unguessed
+        )
         return [level, of_kinds._replace(is_on=False), own]
 
     def _trends(self, logs: dict[str, Tensor], own: list[Block]) -> list[Block]:
@@ -73,7 +75,7 @@ class _Format2Impedance(_Format3Impedance):
 
 
 class _Format3Laws(CellLaws):
-    def __init__(self, run: Run, frames: Tensor | None, cells: int):
+    def __init__(self, run: Trajectory, frames: Tensor | None, cells: int):
         super().__init__(run, frames, cells)
         self._minor_loss = self._each(run.impedance.minor_loss[:, None, None]) / cells
 
@@ -91,7 +93,7 @@ class Format3Series(DynamicInference):
     """A run without a period is closed into a cycle, and its context has the elapsed share in place of a phase."""
 
     impedance_class = _Format3Impedance
-    _closed_drive = ClosedDrive
+    _closed_forcing = ClosedForcing
     _format = 3
 
     def __init__(self, problem: Problem):
@@ -102,14 +104,14 @@ class Format3Series(DynamicInference):
     def _reads_ahead(self) -> bool:
         return self.has_context and bool(self.problem.records.period.isnan())
 
-    def training_drive(self, run: Rows) -> Drive:
-        return self._drive(run, False)
+    def training_forcing(self, run: Rows) -> Forcing:
+        return self._forcing(run, False)
 
-    def new_drive(self, run: Rows, is_exact: bool) -> Drive:
+    def new_forcing(self, run: Rows, is_exact: bool) -> Forcing:
         if run.start != UNKNOWN and self._reads_ahead:
             raise InputError("An earlier release fitted this model with a context, which takes no start. Fit it again.")
         if run.start != UNKNOWN:  # no earlier release could be told how a run starts
-            return super().new_drive(run, is_exact)
+            return super().new_forcing(run, is_exact)
         if isnan(run.period) and self._reads_ahead:
             warnings.warn(
                 "An earlier release fitted this model with a context that learned its training run by heart, so its "
@@ -117,42 +119,42 @@ class Format3Series(DynamicInference):
                 DataWarning,
                 stacklevel=2,
             )
-        return self._drive(run, is_exact)
+        return self._forcing(run, is_exact)
 
-    def phases(self, drive: Drive) -> Tensor:
-        if drive.timeline.is_periodic or not self.problem.records.period.isnan():
-            return super().phases(drive)
-        elapsed = (drive.times - drive.times.min()) / drive.timeline.cycle
+    def phases(self, forcing: Forcing) -> Tensor:
+        if forcing.timeline.is_periodic or not self.problem.records.period.isnan():
+            return super().phases(forcing)
+        elapsed = (forcing.times - forcing.times.min()) / forcing.timeline.cycle
         return torch.stack([elapsed, torch.zeros_like(elapsed)], -1)
 
-    def solver(self, drive: Drive, is_linear: bool) -> type[Run]:
+    def solver(self, forcing: Forcing, is_linear: bool) -> type[Trajectory]:
         if not is_linear:
             return _Format3Stepping
-        return ClosedWaves if isinstance(drive, ClosedDrive) else super().solver(drive, is_linear)
+        return ClosedWaves if isinstance(forcing, ClosedForcing) else super().solver(forcing, is_linear)
 
-    def _drive(self, run: Rows, is_exact: bool) -> Drive:
-        return (self._closed_drive if isnan(run.period) else Drive)(self.data, run, is_exact)
+    def _forcing(self, run: Rows, is_exact: bool) -> Forcing:
+        return (self._closed_forcing if isnan(run.period) else Forcing)(self.data, run, is_exact)
 
 
-class _Format2Posterior(RunPosterior):
-    def course(self, rows: Rows, is_exact: bool = False) -> Course:
+class _Format2Member(DynamicMember):
+    def predictive(self, rows: Rows, is_exact: bool = False) -> Predictive:
         if rows.X.isnan().any():
             raise InputError("A time series that an earlier release fitted needs every condition. Fit it again.")
-        return super().course(replace(rows, X_std=rows.X_std + torch.nan), True)
+        return super().predictive(replace(rows, X_std=rows.X_std + torch.nan), True)
 
 
 class Format2Series(Format3Series):
     """It takes its conditions as exact, and does not learn how far its start is from the usual."""
 
     impedance_class = _Format2Impedance
-    _closed_drive = Format2Drive
+    _closed_forcing = Format2Forcing
     _format = 2
 
-    def training_drive(self, run: Rows) -> Drive:
-        return self._drive(run, True)
+    def training_forcing(self, run: Rows) -> Forcing:
+        return self._forcing(run, True)
 
-    def weights_of(self, drives: Drives, is_trained: Sequence[bool]) -> Weights:
-        return super().weights_of(drives, [False] * len(is_trained))
+    def weights_of(self, forcings: Forcings, is_trained: Sequence[bool]) -> Weights:
+        return super().weights_of(forcings, [False] * len(is_trained))
 
-    def _posterior(self) -> RunPosterior:
-        return _Format2Posterior(self)
+    def _posterior(self) -> DynamicMember:
+        return _Format2Member(self)

@@ -1,1 +1,0 @@
-"""The Gaussian algebra that the methods share."""

@@ -1,0 +1,44 @@
+"""Regulators and one-way edges that the network does not let do their job."""
+
+import numpy as np
+import pandas as pd
+import scipy.sparse as sp
+import torch
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from gpgraph.data.graph import layout_of
+from gpgraph.data.rows import Rows
+from gpgraph.exceptions import listing
+from gpgraph.flow.regulation import OPEN
+from gpgraph.inference.problem import Problem
+
+
+def unmet_devices(problem: Problem, unmet: Tensor, index: pd.Index) -> str:
+    """A sentence, for ``R x t`` flags of which some are set."""
+    assert problem.network.devices is not None
+    names = [problem.graph.edges[edge] for edge in problem.network.devices.edges[unmet.any(1)].tolist()]
+    rows = listing(index[unmet.any(0).numpy(force=True)])
+    return (
+        f"The regulators or one-way edges {listing(names)} cannot be met in snapshots {rows}: "
+        "they starve a demand, trap a source, or fight each other. The potentials that they cut off have no value. "
+        "Check their settings and directions."
+    )
+
+
+def valueless_sites(problem: Problem, rows: Rows, modes: Tensor, unmet: Tensor) -> Tensor:
+    """``sites x t``: the potentials beyond the unmet edges that no open edge ties to the boundary."""
+    assert problem.network.devices is not None
+    layout, span = layout_of(problem.graph), problem.sites.span
+    devices = problem.network.devices.edges.numpy(force=True)
+    found = np.zeros((problem.sites.count, unmet.shape[1]), bool)
+    for row in unmet.any(0).nonzero()[:, 0].tolist():
+        speeds = rows.states[row, :, 0] if rows.states.numel() else problem.network.normal_speeds
+        is_open = speeds.numpy(force=True) > 0
+        is_open[devices[(modes[:, row] != OPEN).numpy(force=True)]] = False
+        incidence = sp.csr_array(layout.incidence[is_open])
+        parts = connected_components(incidence.T @ incidence, directed=False)[1]
+        failed = devices[unmet[:, row].numpy(force=True)]
+        beyond = np.setdiff1d(parts[np.r_[layout.source[failed], layout.target[failed]]], parts[layout.boundary])
+        found[span["potential"], row] = np.isin(parts, beyond)
+    return torch.tensor(found)

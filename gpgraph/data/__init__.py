@@ -1,0 +1,1 @@
+"""Users' graphs and snapshots: by name, checked, and as scaled tensors."""

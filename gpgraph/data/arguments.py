@@ -1,0 +1,100 @@
+"""Checks on the tensors and options that users hand to a model."""
+
+from collections.abc import Collection
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from gpgraph.data import tables
+from gpgraph.data.graph import FlowGraph, layout_of
+from gpgraph.exceptions import InputError, listing
+
+
+def as_tensor(values: Any, what: str) -> Tensor:
+    try:
+        if isinstance(values, Tensor):
+            return values.to(torch.get_default_device(), torch.float64)
+        return torch.tensor(np.array(values, dtype=np.float64))
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise InputError(f"{what} must be a tensor of numbers, not {type(values).__name__}: {error}") from error
+
+
+def check_conditions(graph: FlowGraph, X: Any, what: str, may_have_gaps: bool = False) -> Tensor:
+    """``... x n x d`` boundary potentials, optionally followed by sources, in float64."""
+    X = as_tensor(X, what)
+    boundary, total = len(graph.boundary), len(graph.vertices)
+    if X.dim() < 2 or X.shape[-1] not in (boundary, total):
+        raise InputError(
+            f"{what} must be n x {boundary} (the potentials of graph.boundary) or n x {total} (followed by the sources "
+            f"of graph.inner), not {tuple(X.shape)}."
+        )
+    if (bad := X.isinf() if may_have_gaps else ~X.isfinite()).any():
+        places = bad.nonzero()
+        names = [(graph.boundary + graph.inner)[column] for column in places[:, -1].unique()]
+        raise InputError(
+            f"{what} is not finite in rows {listing(places[:, -2].unique())}, at vertices {listing(names)}."
+        )
+    return X
+
+
+def check_complete(graph: FlowGraph, X: Tensor, index: pd.Index | None, taker: str) -> None:
+    """For what cannot infer a missing condition."""
+    if (gaps := X.isnan().numpy(force=True)).any():
+        table = pd.DataFrame(gaps, index, tables.name_index((graph.boundary + graph.inner)[: X.shape[1]]))
+        raise InputError(f"{taker} needs every boundary potential and source, and lacks {tables.cells(table, gaps)}.")
+
+
+def check_anchored(graph: FlowGraph, X: Tensor, sites: Tensor, Y: Tensor) -> None:
+    """Some potential of each part of the network must be known in some row."""
+    is_known = X[:, : len(graph.boundary)].isfinite().any(0).numpy(force=True)
+    gauges = sites[Y.isfinite().any(0) & (sites >= 0) & (sites < len(graph.vertices))].numpy(force=True)
+    component, boundary = layout_of(graph).component, layout_of(graph).boundary
+    if (floating := ~np.isin(component[boundary], component[np.r_[boundary[is_known], gauges]])).any():
+        raise InputError(
+            f"The potentials of {listing(tables.name_index(graph.boundary)[floating])} are missing in every row, and "
+            "no other potential of their part of the network is given. Give one, such as 0 for a reference."
+        )
+
+
+def check_readings(Y: Any, shape: tuple[int, ...], what: str) -> Tensor:
+    """A table of readings or of their variances, in float64. NaN is allowed."""
+    Y = as_tensor(Y, what)
+    if Y.shape != shape:
+        raise InputError(f"{what} must have a row per snapshot and a column per sensor: {shape}, not {tuple(Y.shape)}.")
+    if (bad := Y.isinf()).any():
+        raise InputError(f"{what} is infinite in rows {listing(bad.nonzero()[:, -2].unique())}.")
+    return Y
+
+
+def check_variances(Yvar: Any, Y: Tensor, what: str) -> Tensor:
+    """Known noise variances for ``Y``; all NaN if none are given."""
+    if Yvar is None:
+        return torch.full_like(Y, torch.nan)
+    Yvar = check_readings(Yvar, tuple(Y.shape), what)
+    if (bad := Yvar < 0).any():
+        raise InputError(f"{what} is negative in rows {listing(bad.nonzero()[:, -2].unique())}.")
+    return Yvar
+
+
+def check_count(value: Any, what: str, least: int = 1) -> None:
+    if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
+        raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
+
+
+def check_positive(value: Any, what: str) -> None:
+    if not (isinstance(value, Real) and 0 < float(value) < np.inf):
+        raise InputError(f"{what} must be a positive number, not {value!r}.")
+
+
+def check_choice(value: Any, choices: Collection[str], what: str) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{what} must be one of {listing(choices)}, not {value!r}.")
+
+
+def check_method(model: Any, method: str, what: str) -> None:
+    if getattr(model, "method", None) != method:
+        raise InputError(f"{what} needs a ConservedGraphGP made with method={method!r}.")

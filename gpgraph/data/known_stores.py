@@ -1,0 +1,61 @@
+"""What the tables say of inertia and of storage. Only a time series reads it."""
+
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
+
+import numpy as np
+import pandas as pd
+
+from gpgraph.data.known_devices import column
+from gpgraph.data.layout import Layout
+from gpgraph.exceptions import InputError, listing
+
+
+class KnownStores(NamedTuple):
+    """Guesses, each up to one factor: NaN where unknown, and 0 where there is none.
+
+    Attributes:
+        inertia: Each edge's. Without such a column it goes with the guess of the resistance.
+        capacity: Each edge's.
+        store: Each vertex's capacity, 0 on the boundary.
+        has_inertia: Whether any inertia is the table's own.
+    """
+
+    inertia: np.ndarray
+    capacity: np.ndarray
+    store: np.ndarray
+    has_inertia: bool
+
+    @property
+    def expects_storage(self) -> bool:
+        return bool((self.capacity > 0).any() or (self.store > 0).any())
+
+
+_READ: WeakKeyDictionary[Layout, KnownStores] = WeakKeyDictionary()
+
+
+def known_stores(layout: Layout) -> KnownStores:
+    if layout not in _READ:
+        _READ[layout] = _read(layout)
+    return _READ[layout]
+
+
+def _read(layout: Layout) -> KnownStores:
+    edges, vertices = layout.edge_table, layout.vertex_table
+    inertia, store = _guess(edges, "inertia"), _guess(vertices, "capacity")
+    if not (has_inertia := bool((inertia > 0).any())):
+        inertia = np.where(inertia == 0, 0.0, 1 / layout.laws.conductance)
+    store[layout.boundary] = 0.0
+    return KnownStores(inertia, _guess(edges, "capacity"), store, has_inertia)
+
+
+def _guess(table: pd.DataFrame, name: str) -> np.ndarray:
+    """A column without any number, or with no limit as networkx writes it, is the user's own."""
+    numbers = pd.to_numeric(table.reindex(columns=[name])[name], errors="coerce").astype(float)
+    if numbers.isna().all() or np.isinf(numbers).any():
+        return np.full(len(table), np.nan)
+    if (negative := (values := column(table, name)) < 0).any():
+        raise InputError(
+            f"The {name} of {listing(table.index[negative])} is negative. Give NaN where it is unknown, and 0 for none."
+        )
+    return values

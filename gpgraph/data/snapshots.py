@@ -1,0 +1,202 @@
+"""Boundary conditions and readings, by name."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from numbers import Real
+from typing import Any, TypeAlias
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from gpgraph.data import arrays, tables
+from gpgraph.data.graph import FlowGraph, layout_of
+from gpgraph.data.runs import Period, Start, checked_runs, checked_times, epoch_of, selected
+from gpgraph.data.sites import READ_TABLES
+from gpgraph.exceptions import InputError, listing
+from gpgraph.utils.pickling import Migrated
+
+Noise: TypeAlias = float | Mapping[Hashable, float] | pd.Series | pd.DataFrame | None
+
+
+class Snapshots(Migrated):
+    """States of a network: what was imposed on it, and what the sensors read.
+
+    Every table has a row per snapshot and a column per vertex or edge, matched by name. A missing column or NaN
+    means not measured. Any consistent units will do.
+
+    Args:
+        graph: The network.
+        potentials: Every boundary vertex, and any inner vertices that were measured. NaN on the boundary is inferred.
+            A drain, or any vertex with a ``fixed_potential``, may be left out.
+        fluxes: Measured fluxes, positive from an edge's source to its target.
+        inflows: Measured net flux that enters the network at boundary vertices.
+        sources: Injection at inner vertices. A demand is negative, an absent column is 0, and NaN is inferred.
+        differences: Readings of one potential less another. Each column is named by that pair of vertices.
+        factors: A what-if for :meth:`ConservedGraphGP.predict`: each named edge's learned law is multiplied by this.
+        times: Each row's time, as numbers or as timestamps, if the rows are frames of one run. The flow may then have
+            inertia and storage, so give the conditions at every frame, and readings where there are any.
+        period: The duration of one cycle, if the run repeats; in seconds if ``times`` are timestamps.
+        start: ``"rest"`` if, just before its first frame, the run was steady with that frame's boundary and no sources;
+            ``"steady"`` if with its sources too. By default it is unknown.
+        runs: A label for each row, if they are frames of several runs. These share the laws, and each has its own
+            times. ``period`` and ``start`` may then be mappings by label.
+        closed: True where an edge is shut. An absent column is as the graph has it, by default open.
+        speeds: A pump's speed, relative to its normal one; 0 is shut.
+        settings: The regulators' settings and the throttles' loss coefficients, where they change. NaN or an absent
+            column is as the graph has it, and ``inf`` holds a regulating valve fully open.
+        covariates: By name, any other known quantity that changes an edge's conductance, such as a valve's opening.
+        potentials_std: Known standard deviation of the potentials, the boundary's too: one number, one for each
+            column by name, or a table with one for each value. Noise that is not given (or is NaN) is learned.
+        fluxes_std: The same for ``fluxes``.
+        inflows_std: The same for ``inflows``.
+        sources_std: The same for ``sources``; 0 declares them exact.
+        differences_std: The same for ``differences``.
+    """
+
+    def __init__(
+        self,
+        graph: FlowGraph,
+        potentials: pd.DataFrame | None = None,
+        fluxes: pd.DataFrame | None = None,
+        inflows: pd.DataFrame | None = None,
+        sources: pd.DataFrame | None = None,
+        *,
+        differences: pd.DataFrame | None = None,
+        factors: pd.DataFrame | None = None,
+        times: ArrayLike | None = None,
+        period: Period = None,
+        start: Start = None,
+        runs: ArrayLike | None = None,
+        closed: pd.DataFrame | None = None,
+        speeds: pd.DataFrame | None = None,
+        settings: pd.DataFrame | None = None,
+        covariates: Mapping[str, pd.DataFrame] | None = None,
+        potentials_std: Noise = None,
+        fluxes_std: Noise = None,
+        inflows_std: Noise = None,
+        sources_std: Noise = None,
+        differences_std: Noise = None,
+    ):
+        if not isinstance(graph, FlowGraph):
+            raise InputError(f"graph must be a FlowGraph, not {type(graph).__name__}.")
+        fixed = layout_of(graph).fixed_potentials
+        if potentials is None and sources is not None and len(fixed) == len(graph.boundary):
+            potentials = tables.as_table(sources, "sources").iloc[:, :0]
+        if potentials is None:
+            raise InputError(f"potentials is missing: give those of the boundary vertices {listing(graph.boundary)}.")
+        self.graph = graph
+        self.index = tables.as_table(potentials, "potentials").index
+        if self.index.empty:
+            raise InputError("potentials has no rows.")
+        self.potentials = self._table(potentials, "potentials")
+        if absent := {name: value for name, value in fixed.items() if name not in self.potentials.columns}:
+            filled = pd.DataFrame([list(absent.values())] * len(self), self.index, tables.name_index(absent))
+            self.potentials = pd.concat([self.potentials, filled], axis=1)
+        self.fluxes = self._table(fluxes, "fluxes")
+        self.inflows = self._table(inflows, "inflows")
+        self.sources = self._table(sources, "sources")
+        self.potentials_std = self._noise(potentials_std, self.potentials, "potentials")
+        self.fluxes_std = self._noise(fluxes_std, self.fluxes, "fluxes")
+        self.inflows_std = self._noise(inflows_std, self.inflows, "inflows")
+        self.sources_std = self._noise(sources_std, self.sources, "sources")
+        self.differences, self.factors = self._table(differences, "differences"), self._table(factors, "factors")
+        self.differences_std = self._noise(differences_std, self.differences, "differences")
+        self.runs, self.start, self.period, self.epoch = checked_runs(runs, self.index), start, period, epoch_of(times)
+        self.times = checked_times(times, period, self.index, self.runs, start)
+        if closed is not None:
+            closed = tables.as_table(closed, "closed")
+            flags = [tables.flags(column, f"closed for {name!r}") for name, column in closed.items()]
+            closed = pd.DataFrame(np.reshape(flags, closed.shape[::-1]).T.astype(float), closed.index, closed.columns)
+        self.closed, self.speeds = self._table(closed, "closed"), self._table(speeds, "speeds")
+        self.settings = self._settings(settings)
+        if not isinstance(covariates := {} if covariates is None else covariates, Mapping):
+            raise InputError("covariates must be a mapping from each covariate's name to its table.")
+        self.covariates = {name: self._table(table, f"The covariate {name!r}") for name, table in covariates.items()}
+        arrays.check(self)
+        if self.times is not None and arrays.throttling(self) is not None:
+            raise InputError("A time series cannot take a throttle's settings. Give them as covariates.")
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    def __getitem__(self, rows: Any) -> Snapshots:
+        """The snapshots at the given positions: an integer, a slice, a list or a boolean mask."""
+        chosen = np.atleast_1d(np.arange(len(self))[rows])
+        parts = {name: table.iloc[chosen] for name, table in arrays.tables_of(self).items()}
+        covariates = {name: table.iloc[chosen] for name, table in self.covariates.items()}
+        return self._like(chosen, **parts, covariates=covariates)
+
+    def without_readings(self, rows: Any = slice(None)) -> Snapshots:
+        """The same conditions, with no readings in the rows at the given positions; by default, in none."""
+        parts = {name: table.copy() for name, table in arrays.tables_of(self).items()}
+        for kind, name in READ_TABLES.items():
+            read = ~parts[name].columns.isin(tables.name_index(self.graph.boundary)) | (kind != "potential")
+            parts[name].iloc[rows, np.flatnonzero(read)] = np.nan
+        return self._like(np.arange(len(self)), **parts, covariates=self.covariates)
+
+    def _like(self, rows: np.ndarray, **parts: Any) -> Snapshots:
+        timing = {} if self.times is None else selected(self.times, self.runs, self.start, self.period, rows)
+        found = Snapshots(self.graph, **parts, **timing)
+        found.epoch = self.epoch
+        return found
+
+    def __repr__(self) -> str:
+        return f"Snapshots({len(self)} rows, {len(arrays.readings(self)[0])} sensors, on {self.graph})"
+
+    def _table(self, table: Any, what: str) -> pd.DataFrame:
+        if table is None:
+            return pd.DataFrame(np.empty((len(self), 0)), index=self.index)
+        table = tables.as_table(table, what)
+        tables.require_unique(table.columns, f"The columns of {what}")
+        table = tables.aligned(table, self.index, what)
+        return pd.DataFrame(tables.numbers(table, what), self.index, tables.name_index(table.columns), copy=False)
+
+    def _settings(self, table: Any) -> pd.DataFrame:
+        if table is None:
+            return self._table(None, "settings")
+        table = tables.aligned(tables.as_table(table, "settings"), self.index, "settings")
+        if not (is_open := table.isin([np.inf]).to_numpy(bool)).any():
+            return self._table(table, "settings")
+        return self._table(table.mask(is_open), "settings").mask(is_open, np.inf)
+
+    def _noise(self, noise: Noise, readings: pd.DataFrame, name: str) -> pd.DataFrame:
+        what = f"{name}_std"
+        if noise is None:
+            return pd.DataFrame(np.full(readings.shape, np.nan), self.index, readings.columns, copy=False)
+        if isinstance(noise, Real):
+            noise = pd.DataFrame(float(noise), self.index, readings.columns)
+        elif isinstance(noise, Mapping | pd.Series):
+            by_name = list(noise.items())
+            row = [value for _, value in by_name]
+            noise = pd.DataFrame([row] * len(self), self.index, tables.name_index(key for key, _ in by_name))
+        table = self._table(noise, what)
+        if unread := [column for column in table.columns if column not in readings.columns]:
+            raise InputError(f"{what} names {listing(unread)}, for which {name} has no column.")
+        if (negative := table.to_numpy() < 0).any():
+            raise InputError(f"{what} is negative in {tables.cells(table, negative)}.")
+        return table.reindex(columns=readings.columns)
+
+
+def joined(first: Snapshots, second: Snapshots) -> Snapshots:
+    """One's rows and then the other's, without times. A column that one lacks means there what its absence meant."""
+    layout, parts = layout_of(first.graph), {}
+    edges = tables.name_index(first.graph.edges)
+    for name in arrays.tables_of(first):
+        both = [getattr(each, name) for each in (first, second)]
+        columns, filled = both[0].columns.append(both[1].columns).unique(), []
+        for each, table in zip((first, second), both, strict=True):
+            is_closed = pd.Series(layout.closed & ~edges.isin(each.speeds.columns), edges)
+            speeds = pd.Series(layout.speeds * (~layout.closed | edges.isin(each.closed.columns)), edges)
+            usual = {"sources": 0.0, "factors": 1.0, "closed": is_closed, "speeds": speeds}.get(name, np.nan)
+            absent = pd.Series(usual, columns[~columns.isin(table.columns)], dtype=float)
+            added = pd.DataFrame(np.tile(absent.to_numpy(), (len(table), 1)), table.index, absent.index)
+            filled.append(
+                pd.concat([table, added], axis=1)
+                .iloc[:, np.argsort(columns.get_indexer(table.columns.append(absent.index)))]
+                .to_numpy()
+            )
+        parts[name] = pd.DataFrame(np.vstack(filled), first.index.append(second.index), columns)
+    covariates = {name: pd.concat([table, second.covariates[name]]) for name, table in first.covariates.items()}
+    return Snapshots(first.graph, **parts, covariates=covariates)

@@ -1,0 +1,82 @@
+"""Whole networks drawn from the posterior of a time series.
+
+Each draw is the mode of a problem whose prior centres and readings have been jostled, so that it follows the curved
+valleys which the readings leave open. Readings in another run then move it by the linearised model.
+"""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from gpgraph.data.rows import Rows
+from gpgraph.dynamics.edge_laws import steady_flux
+from gpgraph.dynamics.forward import Descent
+from gpgraph.dynamics.member import DynamicMember
+from gpgraph.inference.ensemble import DrawnStates
+from gpgraph.inference.report import progress_bar
+from gpgraph.utils.random_numbers import RandomNumbers
+
+_MAX_STEPS, _SETTLED, _WORTH_KEEPING = 40, 0.5, 0.05
+
+
+class DynamicEnsemble:
+    """See :class:`gpgraph.inference.ensemble.Ensemble`."""
+
+    @torch.no_grad()
+    def __init__(self, posterior: DynamicMember, count: int, rng: RandomNumbers):
+        self.posterior, self.trained, model = posterior, posterior.trained, posterior.model
+        # Draws need no margin for the linearisation, but do for what left-out frames show.
+        self._widening, found = max(1.0, posterior.band_factor / posterior.margin), []
+        self._design = self.trained.factor.whiten(self.trained.at.design * self.trained.stds)
+        with progress_bar(None, "draws", "drawing", count) as bar:
+            for _ in range(count):
+                found.append(self._draw(rng))
+                bar.update()
+        self._values, self._contexts, self.misfit, self.unconverged = map(torch.stack, zip(*found, strict=True))
+        self._solve = model.run
+
+    def __len__(self) -> int:
+        return len(self._values)
+
+    def batches(self, rows: Rows) -> list[Rows]:
+        return [rows]
+
+    @torch.no_grad()
+    def states(self, rows: Rows, rng: RandomNumbers) -> DrawnStates:
+        posterior, network, found = self.posterior, self.posterior.data.network, []
+        predictive, unit = posterior.predictive(rows), posterior.data.units.flux
+        for values, context in zip(self._values, self._contexts, strict=True):
+            run, state, sources = predictive.draw(values, context, rng, self._widening)
+            strays = (state - run.state[:, predictive.frames])[posterior.problem.sites.span["flux"]]
+            converged = torch.full((len(rows.X),), run.converged)
+            found.append(
+                (posterior.unscaled(predictive, state), sources[network.inner] * unit, strays * unit, converged)
+            )
+        return DrawnStates(*(torch.stack(part, -2) for part in zip(*found, strict=True)))
+
+    @torch.no_grad()
+    def edge_fluxes(self, edge: int, inputs: Tensor) -> Tensor:
+        return torch.stack([steady_flux(self._solve(values), edge, inputs[:, 0])[0] for values in self._values])
+
+    def _draw(self, rng: RandomNumbers) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        trained, model, data = self.trained, self.posterior.model, self.posterior.data
+        stds, factor, design = trained.stds, trained.factor, self._design
+        centres = model.centres + stds * rng.normal(len(stds))
+        perturbation = self._widening * rng.normal(len(design))
+        point = partial(model.point, factor, centres, stds, perturbation)
+        found, reach = point((model.values - centres) / stds, trained.at.run), stds * model.weights.is_curved
+        descent, is_fresh, is_settled = Descent(design, reach, point), True, False
+        for _ in range(_MAX_STEPS):
+            before, found = found.cost, descent.step(found, 4 if is_fresh else 1)
+            if is_settled := is_fresh and before - found.cost < _SETTLED:
+                break
+            # A Jacobian costs several runs, so it is kept for as long as its steps pay.
+            if is_fresh := before - found.cost < max(_SETTLED, _WORTH_KEEPING * before):
+                descent = Descent(factor.whiten(model.design(found.run) * stds), reach, point, descent.damping)
+        misfit = data.readings - model.read(found.run)
+        context = trained.drawn_context(misfit, self._widening * rng.normal(len(trained.context)))
+        squares, count = (found.misfit - perturbation).square().sum(), len(misfit)
+        limit = self._widening**2 * (count + 5 * (2 * count) ** 0.5 + 5)
+        excess = data.relative_size(misfit) * (1 - limit / squares).clamp_min(0).sqrt()
+        return centres + stds * found.weights, context, excess, torch.tensor(not is_settled)

@@ -1,0 +1,235 @@
+"""The posterior of a time series."""
+
+import copy
+import warnings
+from dataclasses import replace
+from functools import cached_property
+from math import isnan
+
+import torch
+from torch import Tensor
+
+from gpgraph.data.graph import layout_of
+from gpgraph.data.rows import Rows
+from gpgraph.dynamics.edge_laws import series_impedance, steady_flux
+from gpgraph.dynamics.impedance import DATUM
+from gpgraph.dynamics.linear_model import DynamicLinearisation, LinearModel
+from gpgraph.dynamics.predictive import Predictive
+from gpgraph.dynamics.trajectory import unit_columns
+from gpgraph.dynamics.weight_posterior import WeightPosterior
+from gpgraph.exceptions import ConvergenceWarning, InputError
+from gpgraph.inference.posterior import IDENTIFIED, Evidence, Learned, Projection, States, Storage, interval, refusal
+from gpgraph.inference.timed import LEAST_FRAMES, FrameRoot, TimePosterior
+from gpgraph.linalg.evidence import ReadingFactor
+
+_MARGIN_OF_A_CYCLE = 1.5  # neighbouring frames share their errors, so left-out ones look better than new ones
+_DIFFERENCE = 1e-6
+
+
+class DynamicMember(TimePosterior):
+    def __init__(self, model: LinearModel):
+        super().__init__(model.problem, model.terms)
+        self.model, self.trained, self.trained_on = model, WeightPosterior(model), model.forcings.given
+        self.margin = 1.0 if self.problem.records.is_open else _MARGIN_OF_A_CYCLE
+        self.band_factor, self._noise_at = float(model.band_factor), model.noise_at
+        self.uses_absolute_guesses = bool(
+            torch.tensor(layout_of(self.problem.graph).laws.conductance_std).isfinite().any()
+        )
+        self.is_in_other_units = bool(model.impedance.log_unit)
+        network, sites = self.data.network, self.problem.sites.count
+        self._rows = torch.arange(len(self.trained.at.run.state))
+        self._unit = self.data.units.of(network, self._rows)
+        self._sites = self._rows[:sites]
+
+    @property
+    def linearised(self) -> DynamicLinearisation:
+        return self.trained.at
+
+    @property
+    def discrepancy_factor(self) -> ReadingFactor:
+        return self.trained.factor
+
+    @cached_property
+    @torch.no_grad()
+    def evidence(self) -> Evidence:
+        model, data, at = self.model, self.data, self.trained.at
+        prior, noise = model.prior(at), model.noise_at(data.sensors, data.sensor_scale, data.known_variance)
+        factor, coupling = prior.factor(model.noise()), at.sensitivities.mT @ at.sensitivities
+        return Evidence(factor, data.readings - prior.mean, at.predicted, noise, self.band_factor, coupling, 0 * noise)
+
+    def predictive(self, rows: Rows, is_exact: bool = False) -> Predictive:
+        if rows.times is None:
+            raise InputError("This model has terms in time, so the snapshots need times. Or fit with terms=[].")
+        return Predictive(
+            self.trained, rows, lambda read: self.noise_of(read) + self.unknown_datum_variance(read.sites), is_exact
+        )
+
+    def unknown_datum_variance(self, sites: Tensor) -> Tensor:
+        is_new = torch.isin(sites, self.data.network.inner) & ~torch.isin(sites, self.data.sensors)
+        return (is_new & ("datum" in self.model.weights)).unsqueeze(-1) * self.model.impedance.prior_scales()[
+            DATUM
+        ].detach() ** 2
+
+    def states(self, rows: Rows, projection: Projection | None = None) -> States:
+        if projection is not None:
+            raise refusal(self, "curl_free", "Apply gpgraph.hodge_decomposition to the fluxes instead.")
+        predictive, network, span = self.predictive(rows), self.data.network, self.problem.sites.span
+        (state, sources), (variance, of_sources) = predictive.mean(), predictive.variances()
+        variance, count = variance * self.band_factor**2, self.problem.sites.count
+        if not predictive.run.has_storage:  # true fluxes then miss balance by what the fit took for the meters' noise
+            sizes = self._sizes(self._sites)
+            variance[span["flux"].start :] += self._noise_at(self._sites, sizes, sizes + torch.nan)[
+                span["flux"].start :
+            ]
+        mean, std = self.unscaled(predictive, state), variance.sqrt() * self._unit
+        factor, residual, flux_std = self.evidence.factor, self.evidence.residual, std[span["flux"]]
+        multipliers, given = factor.solve(residual), rows.sources(network)
+        norm = (multipliers @ (residual - factor.noise * multipliers)).clamp_min(0).sqrt().expand(len(flux_std), 1)
+        is_kept = given.isfinite() & (sources == predictive.given.sources)[network.inner]
+        sources = given.where(is_kept, sources[network.inner] * self.data.units.flux)
+        sources_std = of_sources[network.inner].sqrt() * self.band_factor * self.data.units.flux
+        converged = torch.full((len(rows.X),), predictive.run.converged)
+        flags, none = (converged, torch.zeros_like(converged)), converged.expand(0, -1)
+        storage = Storage(mean[count:], std[count:]) if predictive.run.has_storage else None
+        bounds = flux_std, flux_std, norm
+        return States(mean[:count], std[:count], sources, sources_std, *flags, *bounds, none.long(), none, storage)
+
+    def at_sites(self, rows: Rows, sites: Tensor, read: bool) -> tuple[Tensor, Tensor]:
+        mean, variance = (predictive := self.predictive(rows)).at_sites(sites, read)
+        unit = self.data.units.of(self.data.network, sites)
+        return predictive.given.unscale(sites, mean), variance * (self.band_factor * unit).square()
+
+    def means(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        state, converged = self._mean(self.predictive(rows))
+        return state[: len(self._sites)], torch.full((len(rows.X),), converged)
+
+    def unscaled(self, predictive: Predictive, state: Tensor) -> Tensor:
+        return state * self._unit + predictive.given.datum(self._rows)
+
+    def frames_at(self, X: Tensor, period: float | None) -> Rows:
+        records, timeline, rows = self.problem.records, self.model.forcings.parts[0].timeline, Rows.imposing(X)
+        if period is None and records.has_conditions(X):
+            states = records.standardised(records.edge_states)
+            return replace(rows, states=states, times=records.times, period=float(records.period), runs=records.runs)
+        period = float(records.period) if period is None else period
+        if isnan(period) and len(X) < LEAST_FRAMES:
+            raise InputError(f"The training run has no period, so X needs one, or at least {LEAST_FRAMES} frames.")
+        times = torch.arange(len(X), dtype=torch.float64) * (timeline.step if isnan(period) else period / len(X))
+        return replace(rows, states=self.normal_states(len(X)), times=times, period=period)
+
+    def joint(self, rows: Rows, sites: Tensor, read: bool = False) -> tuple[Tensor, Tensor]:
+        predictive = self.predictive(rows, not rows.X.isnan().any())
+        _warn_if_unsolved(predictive)
+        if predictive.has_readings:
+            state = predictive.mean()[0]
+        else:
+            state = (predictive.run.state + predictive.context_mean(predictive.contexts))[:, predictive.frames]
+        state = predictive.read(state, sites) + (
+            predictive.run.datums(predictive.run.quantities, sites) if read else 0.0
+        )
+        root = predictive.site_root(sites, read)
+        covariance = torch.tensordot(root, root, ([2], [2])) + predictive.random_covariance(sites, sites)
+        return predictive.given.unscale(sites, state), covariance * self.band_factor**2
+
+    def root(self, rows: Rows) -> FrameRoot:
+        predictive, count = self.predictive(rows), len(self._sites)
+        _warn_if_unsolved(predictive)
+        root = self.band_factor * torch.cat([changes[:count].flatten(0, 1) for changes, _ in predictive.columns()], -1)
+        mean = predictive.run.state[:count, predictive.frames]
+        return FrameRoot(mean, root, self.band_factor**2 * predictive.random_variances()[0][:count])
+
+    def linearise(self, rows: Rows, places: Tensor) -> tuple[Tensor, bool, Tensor]:
+        state, converged = self._mean(predictive := self.predictive(rows))
+        nothing = state.new_zeros(*state.shape, 0, len(rows.X))
+        return state, converged, self._response(predictive, rows, places) if len(places) else nothing
+
+    def _response(self, predictive: Predictive, rows: Rows, places: Tensor) -> Tensor:
+        network, count, parts = self.data.network, len(rows.X), []
+        for columns in unit_columns(len(places) * count):
+            changes = columns.new_zeros(network.vertex_count, len(predictive.forcings.times), columns.shape[1])
+            changes[network.boundary[places, None], predictive.frames] = columns.unflatten(0, (len(places), count))
+            parts.append(predictive.run.respond_to_conditions(changes)[:, predictive.frames])
+        found = torch.cat(parts, -1).unflatten(-1, (len(places), count))
+        if self.model.has_context:  # which is cheap, so differences will do
+            forcing, step = copy.copy(predictive.forcings.parts[0]), _DIFFERENCE * self.data.units.potential
+            given, base = forcing.X, predictive.context_mean(predictive.contexts)
+            for column, frame in torch.cartesian_prod(torch.arange(len(places)), torch.arange(count)).tolist():
+                forcing.X = given.clone()
+                forcing.X[predictive.frames[frame], places[column]] += step
+                change = predictive.context_mean(self.model.contexts_of(forcing)) - base
+                found[..., column, frame] += change[:, predictive.frames] / _DIFFERENCE
+        return found * self._unit[..., None, None] / self.data.units.potential
+
+    def with_inflows(self, rows: Rows) -> Tensor:
+        predictive, inflows = self.predictive(rows), self._sites[self.problem.sites.span["inflow"]]
+        covariance = predictive.random_covariance(self._rows, inflows)
+        for changes, _ in predictive.columns():
+            covariance += torch.tensordot(changes, changes[inflows], ([2], [2]))
+        return covariance * self._unit[..., None, None] * self.data.units.flux * self.band_factor**2
+
+    def impedance(self, edge: int, frequencies: Tensor) -> tuple[Tensor, Tensor]:
+        units = self.data.units
+        impedance, derivatives = series_impedance(self.trained.at.run, edge, 2j * torch.pi * frequencies)
+        parts = ({name: part(x) for name, x in derivatives.items()} for part in (torch.real, torch.imag))
+        return impedance * units.potential / units.flux, torch.stack([self._std(edge, part) for part in parts])
+
+    def steady_law(self, edge: int, drops: Tensor) -> tuple[Tensor, Tensor]:
+        units = self.data.units
+        flux, derivatives = steady_flux(self.trained.at.run, edge, drops / units.potential)
+        return flux * units.flux, self._std(edge, derivatives) * units.flux
+
+    def learned(self) -> Learned:
+        run, units, stds = self.trained.at.run, self.data.units, self._stds
+        power = (run.impedance.guesses["power"] + run.quantities.get("power", 0 * run.resistance)[:, 0]).exp()
+        conductance = units.flux / (run.resistance[:, 0] * units.potential) ** (1 / power)
+        edges = interval("conductance", conductance, stds["resistance"] / power)
+        edges["identified"] = stds["resistance"] < IDENTIFIED
+        edges["over_guess"] = (-run.impedance.beside_its_kind(run.quantities["resistance"][:, 0]) / power).exp()
+        if "inertia" in stds:
+            edges |= interval("inertia", run.inertia[:, 0] * units.potential / units.flux, stds["inertia"], "inertia_")
+        if "power" in stds:
+            edges |= interval("exponent", 1 / power, stds["power"], "exponent_")
+        vertices = {}
+        if run.has_storage:
+            unit = units.flux / units.potential
+            edges |= interval("capacity", run.capacity[:, 0] * unit, stds["capacity"], "capacity_")
+            vertices = interval("capacity", run.store[:, 0] * unit, stds["store"])
+        return Learned(edges, interval("exponent", power[:0], power[:0]), [], vertices)
+
+    def systematic_errors(self) -> tuple[Tensor, Tensor]:
+        found, stds, given = self.trained.at.run.quantities, self._stds, self.model.forcings.conditions.sources.mean(-1)
+        scales = {"factor": given, "datum": torch.ones_like(given)}
+        shifts = [found[name][:, 0] * scale if name in found else 0 * given for name, scale in scales.items()]
+        return torch.cat(shifts), torch.cat([(stds.get(name, 0.0) * scale) ** 2 for name, scale in scales.items()])
+
+    def _sizes(self, sites: Tensor) -> Tensor:
+        return self.data.typical_size(self.data.network.read(self.trained.at.run.state, sites))
+
+    def _mean(self, predictive: Predictive) -> tuple[Tensor, bool]:
+        return self.unscaled(predictive, predictive.mean()[0]), predictive.run.converged
+
+    def _root_times(self, derivatives: Tensor) -> Tensor:
+        """For ``P x k`` derivatives in the solver's values."""
+        trained = self.trained
+        columns = torch.nn.functional.pad(trained.stds.unsqueeze(-1) * derivatives, (0, 0, 0, len(trained.context)))
+        return self.band_factor * trained.belief.root(columns)
+
+    def _std(self, edge: int, derivatives: dict[str, Tensor]) -> Tensor:
+        weights, own = self.model.weights, (torch.arange(self.data.network.edge_count) == edge).unsqueeze(-1)
+        parts = {name: own * values for name, values in derivatives.items() if name in weights}
+        return self._root_times(weights.gathered(parts, parts["resistance"][0])).norm(dim=0)
+
+    @cached_property
+    def _stds(self) -> dict[str, Tensor]:
+        """Of every quantity."""
+        trained, squares = self.trained, dict[str, Tensor]()
+        for columns in unit_columns(len(trained.stds) + len(trained.context)):
+            changes = trained.stds.unsqueeze(-1) * trained.belief.root(columns)[: len(trained.stds)]
+            for name, values in self.model.weights.quantities(changes).items():
+                squares[name] = values.square().sum(-1) + squares.get(name, 0.0)
+        return {name: self.band_factor * values.sqrt() for name, values in squares.items()}
+
+
+def _warn_if_unsolved(predictive: Predictive) -> None:
+    if not predictive.run.converged:
+        warnings.warn("The flow over the frames did not converge.", ConvergenceWarning, stacklevel=2)

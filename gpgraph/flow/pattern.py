@@ -1,0 +1,74 @@
+"""Batches of sparse matrices with one pattern, and the choice of how to factorise them."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+import scipy.sparse as sp
+import torch
+from torch import Tensor
+
+from gpgraph import settings
+from gpgraph.flow.banded import BandedFactor, Bands
+from gpgraph.flow.superlu import SuperLUFactor
+
+if TYPE_CHECKING:
+    from gpgraph.flow.ldl import Analysis
+
+_WORTH_COMPILING = 0, 100_000  # real and complex entries in a batch; a time series takes few factors
+
+
+class Factor(Protocol):
+    def solve(self, loads: Tensor, transpose: bool) -> Tensor:
+        """The solutions for ``rows x n x k`` loads. Rows that belong to no unknown are ignored, and come out as 0."""
+
+    def is_positive(self) -> Tensor:
+        """Whether each matrix is positive definite, if it was factorised without pivoting."""
+
+
+class Pattern:
+    """What can be worked out about the matrices before their values are known.
+
+    Args:
+        structure: A symmetric pattern in a fill-reducing order. Values are given in the order of its entries.
+        places: The row of the loads that belongs to each unknown.
+    """
+
+    def __init__(self, structure: sp.csc_array, places: np.ndarray):
+        indices, starts = structure.indices.astype(np.int32), structure.indptr.astype(np.int32)
+        self.labels = sp.csc_array((np.arange(1, len(indices) + 1), indices, starts), structure.shape)
+        self.places = places
+
+    def factorise(self, values: Tensor, symmetric: bool = True, pivot: bool = False) -> Factor:
+        """Factorise ``entries x n`` values. A zero pivot raises NumPy's ``LinAlgError``."""
+        if not is_sparse_path(values.device):
+            return BandedFactor(self._bands, values)
+        is_large = values.numel() > _WORTH_COMPILING[values.is_complex()]
+        if symmetric and not pivot and is_large:
+            return self.analysis.factorise(values)
+        return SuperLUFactor(self.labels, self.places, values, pivot)
+
+    def selected_inverse(self, values: Tensor) -> Tensor:
+        """The inverses' ``entries x n`` values at the matrices' own entries; on the sparse path, unpivoted."""
+        return self.analysis.selected_inverse(values)
+
+    @property
+    def banded_size(self) -> int:
+        """How many values the path in torch stores for one matrix."""
+        return sum(self._bands.sizes)
+
+    @cached_property
+    def analysis(self) -> Analysis:
+        from gpgraph.flow.ldl import Analysis  # late, so that what solves nothing never waits for Numba
+
+        return Analysis(self.labels, self.places)
+
+    @cached_property
+    def _bands(self) -> Bands:
+        return Bands(self.labels, self.places)
+
+
+def is_sparse_path(device: torch.device) -> bool:
+    return device.type == "cpu" and settings.torch_only.off()

@@ -1,1 +1,0 @@
-"""The public class and functions: they check what users pass, and hand a problem or a posterior down."""

@@ -1,1 +1,0 @@
-"""Users' input by name, its checks, and the same as tensors."""

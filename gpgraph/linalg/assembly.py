@@ -1,0 +1,78 @@
+"""The Schur complement as a dense matrix, and its gradient."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from gpgraph.utils import chunks
+
+_LEAST_EDGES = 256  # in a chunk, or adding up the chunks would take longer than their products
+
+
+class Assembly(torch.autograd.Function):
+    """``S[r i, s j] = sum_e C[i, r, e] K[e, i, j] C[j, s, e]``, for ``j >= i`` and a chunk of edges at a time.
+
+    Autograd would keep an ``n x n x m x E`` product for the backward pass; this keeps only the inputs.
+    """
+
+    @staticmethod
+    def forward(ctx: Any, blocks: Tensor, constraints: Tensor) -> Tensor:
+        ctx.save_for_backward(blocks, constraints)
+        *batch, count, rows, _ = constraints.shape
+        upper = blocks.new_zeros(*batch, count, rows, count * rows)
+        for _, K, C in _in_chunks(blocks, constraints):
+            K.diagonal(dim1=-3, dim2=-2).mul_(0.5)
+            for i in range(count):
+                weighted = (K[..., i, i:, None, :] * C[..., i:, :, :]).flatten(-3, -2)
+                upper[..., i, :, i * rows :] += C[..., i, :, :] @ weighted.mT
+        upper = _transposed_pairs(upper.flatten(-3, -2), count, rows)
+        return upper + upper.mT
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor | None]:
+        blocks, constraints = ctx.saved_tensors
+        for_blocks, for_constraints = _pull_back(
+            blocks, constraints, gradient + gradient.mT, 1, ctx.needs_input_grad[1]
+        )
+        if (skew := gradient - gradient.mT).any():
+            for_blocks += _pull_back(blocks, constraints, skew, -1, False)[0]
+        return for_blocks, for_constraints
+
+
+def _pull_back(
+    blocks: Tensor, constraints: Tensor, doubled: Tensor, sign: int, to_constraints: bool
+) -> tuple[Tensor, Tensor | None]:
+    """The gradients from twice the symmetric (``sign`` 1) or skew (-1) part of the gradient in ``S``."""
+    count, rows, _ = constraints.shape[-3:]
+    weights = _transposed_pairs(doubled, rows, count).unflatten(-2, (count, rows))
+    for_blocks = chunks.allocate(blocks, *blocks.shape)
+    for_constraints = constraints.new_empty(constraints.shape) if to_constraints else None
+    for edges, K, C in _in_chunks(blocks, constraints):
+        upper, for_C = torch.zeros_like(K), torch.zeros_like(C) if to_constraints else C
+        for i in range(count):
+            first = 0 if to_constraints else i
+            product = (weights[..., i, :, first * rows :].mT @ C[..., i, :, :]).unflatten(-2, (-1, rows))
+            if to_constraints:
+                for_C.addcmul_(K[..., i, :, None, :], product)
+            upper[..., i, i:, :] = product[..., i - first :, :, :].mul_(C[..., i:, :, :]).sum(-2)
+        upper.diagonal(dim1=-3, dim2=-2).mul_(0.5)
+        for_blocks[..., edges, :, :] = upper.add(upper.transpose(-3, -2), alpha=sign).mul_(0.5).movedim(-1, -3)
+        if for_constraints is not None:
+            for_constraints[..., edges] = for_C
+    return for_blocks, for_constraints
+
+
+def _in_chunks(blocks: Tensor, constraints: Tensor) -> Iterator[tuple[slice, Tensor, Tensor]]:
+    """Copies with the edges last, along which products vectorise."""
+    count, rows, edges = constraints.shape[-3:]
+    for span in chunks.spans(edges, count * rows // 2, blocks, _LEAST_EDGES):
+        K = blocks[..., span, :, :].movedim(-3, -1).clone(memory_format=torch.contiguous_format)
+        yield span, K, constraints[..., span].contiguous()
+
+
+def _transposed_pairs(matrix: Tensor, outer: int, inner: int) -> Tensor:
+    """Renumber rows and columns from ``a * inner + b`` to ``b * outer + a``."""
+    pairs = matrix.unflatten(-1, (outer, inner)).unflatten(-3, (outer, inner))
+    return pairs.transpose(-4, -3).transpose(-2, -1).reshape(matrix.shape)

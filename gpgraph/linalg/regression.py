@@ -1,0 +1,25 @@
+"""Standard normal weights, given readings that are linear in them."""
+
+import torch
+from torch import Tensor
+
+
+class BayesianRegression:
+    """For the ``n x P`` whitened design of the readings."""
+
+    def __init__(self, design: Tensor):
+        if design.numel():
+            self._left, self._strengths, right = torch.linalg.svd(design, full_matrices=False)
+        else:
+            self._left, self._strengths, right = design[:, :0], design.new_zeros(0), design[:0]
+        self._right = right.mT
+
+    def root(self, columns: Tensor) -> Tensor:
+        """The symmetric root of the weights' covariance, times ``P x k`` columns."""
+        shrink = (1 + self._strengths.square()).rsqrt() - 1
+        return columns + self._right @ (shrink.unsqueeze(-1) * (self._right.mT @ columns))
+
+    def mean(self, misfit: Tensor) -> Tensor:
+        """The weights' ``P x k`` means for ``n x k`` whitened misfits."""
+        gain = self._strengths / (1 + self._strengths.square())
+        return self._right @ (gain.unsqueeze(-1) * (self._left.mT @ misfit))

@@ -1,0 +1,83 @@
+"""What stock BoTorch and Ax code hands to a model, in the model's terms."""
+
+import inspect
+import re
+import warnings
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from botorch.utils.datasets import SupervisedDataset
+
+from gpgraph.data.graph import FlowGraph
+from gpgraph.data.sites import Site, Sites
+from gpgraph.exceptions import DataWarning, InputError, listing
+
+NO_SAMPLER = (
+    "NUTS cannot sample this model: Pyro would draw the laws' coefficients too, which its density integrates out. "
+    "model.sample draws laws and spreads from the posterior, and draw_matheron_paths gives those as functions of X."
+)
+
+
+def refuse_loo_cv() -> None:
+    """BoTorch asks a model nothing before it applies its formula for a plain GP, so the caller is all that tells."""
+    if inspect.currentframe().f_back.f_back.f_globals.get("__name__") == "botorch.cross_validation":  # type: ignore[union-attr]
+        raise InputError(
+            "loo_cv needs independent outputs with a fixed prior, and this model has neither. model.diagnose() leaves "
+            "out each snapshot without a refit; gpgraph.cross_validate(model) and batch_cross_validation refit."
+        )
+
+
+def check_fit_options(options: dict[str, Any]) -> None:
+    """Those of ``fit_gpytorch_mll``. Its own retries have no part in this model's training."""
+    if unusable := [name for name in ("closure", "optimizer") if options.pop(name, None) is not None]:
+        raise InputError(
+            f"This model has its own training and takes no {listing(unusable)}; use fit_gpytorch_mll_scipy, or a loop."
+        )
+    warn_of_unused(options, "fit_gpytorch_mll", " Give this model's own options as optimizer_kwargs.")
+
+
+def warn_of_unused(options: dict[str, Any], taker: str, advice: str = "") -> None:
+    if given := [
+        name for name, value in options.items() if value is not None and not (isinstance(value, dict) and not value)
+    ]:
+        warnings.warn(f"{taker} does not use {listing(given)} on this model.{advice}", DataWarning, stacklevel=4)
+
+
+def inputs_of(data: SupervisedDataset, graph: FlowGraph | None, options: dict[str, Any]) -> dict[str, Any]:
+    """See :meth:`ConservedGraphGP.construct_inputs`."""
+    if not isinstance(graph, FlowGraph):
+        raise InputError("The model needs its network: pass model_options={'graph': graph}, with a FlowGraph.")
+    if unusable := options.keys() & {"categorical_features", "fidelity_features", "hierarchical_dependencies"}:
+        raise InputError(f"The model's inputs are potentials and sources, so it takes no {listing(unusable)}.")
+    columns = [str(vertex) for vertex in (graph.boundary + graph.inner)[: data.X.shape[-1]]]
+    if (names := list(data.feature_names)) != columns and sorted(names) == sorted(columns):
+        raise InputError(f"The parameters must come in the order {listing(columns)}, not {listing(names)}.")
+    sensors = options.get("sensors")
+    if sensors is None or isinstance(sensors, Mapping):
+        sensors = _sites_of(data.outcome_names, graph, sensors or {})
+    tensors = {"train_X": data.X, "train_Y": data.Y, "train_Yvar": data.Yvar}
+    return {"graph": graph, "outputs": sensors, **options, "sensors": sensors, **tensors}
+
+
+def _sites_of(outcomes: Sequence[str], graph: FlowGraph, given: Mapping[str, Site]) -> list[Site]:
+    names = Sites(graph).names
+    with_kind = {(kind, str(name)): (kind, name) for kind in names for name in names[kind]}
+
+    def site(outcome: str) -> Site | None:
+        if outcome in given:
+            return given[outcome]
+        if (match := re.fullmatch(r"(inflow|flux|potential)[_: ](.*)", outcome)) and match.groups() in with_kind:
+            return with_kind[match[1], match[2]]
+        at_vertex = with_kind.get(("inflow", outcome)) or with_kind.get(("potential", outcome))
+        on_edge = with_kind.get(("flux", outcome))
+        return None if at_vertex and on_edge else at_vertex or on_edge
+
+    found = [site(outcome) for outcome in outcomes]
+    if not any(found) and len(found) == len(graph.boundary):
+        return [("inflow", vertex) for vertex in graph.boundary]
+    if unknown := [outcome for outcome, place in zip(outcomes, found, strict=True) if place is None]:
+        raise InputError(
+            f"The outcomes {listing(unknown)} do not name one site each. Name them like 'inflow_{graph.boundary[0]}' "
+            f"or 'flux_{graph.edges[0]}', or add 'sensors': {{outcome: (kind, name)}} to model_options."
+        )
+    return [place for place in found if place]

@@ -1,0 +1,67 @@
+"""Logs that are too long to fit row by row.
+
+A few rows, each the leader of a group with like conditions, are fitted as usual. Every other row then passes through
+the fitted network, a batch at a time, and the leaders become their groups' means, with a smaller variance.
+"""
+
+from dataclasses import replace
+
+import torch
+from gpytorch.models import GP
+from tqdm.auto import tqdm
+
+from gpgraph.analysis.prediction.outputs import Outputs
+from gpgraph.data.grouping import groups_of
+from gpgraph.data.records import Records
+from gpgraph.inference.problem import Problem
+from gpgraph.inference.report import progress_bar
+from gpgraph.models.state import take_over
+from gpgraph.steady.cost import Size
+from gpgraph.steady.posterior.averages import averaged, misfits, persistence, tamed
+from gpgraph.steady.posterior.member import SteadyMember
+
+_PASSES = 2  # the second sees how the errors persist once the laws' own misfit has gone
+
+
+def shortened(problem: Problem, method: str) -> Problem:
+    """The problem with leaders for its rows, if there are too many."""
+    records = problem.records.with_representatives(None)
+    rows, sensors = int(records.train_Y.isfinite().any(1).sum()), records.train_Y.shape[1]
+    count = Size(problem.network.edge_count, rows, sensors, records.units.ends).affordable_snapshots
+    if method == "laplace" and count < rows:
+        groups, representatives = groups_of(records, len(problem.graph.boundary), count)
+        records = replace(records.with_representatives(representatives), groups=groups)
+    return replace(problem, records=records)
+
+
+@torch.no_grad()
+def take_in_all_rows(model: GP, progress: bool | None = None) -> None:
+    """Infer the laws again from the groups' means, with the hyperparameters held."""
+    if model.inference.problem.records.representatives is None:
+        return
+    with progress_bar(progress, "rows", "averaging", _PASSES * len(model.train_X)) as bar:
+        for _ in range(_PASSES):
+            take_over(model, model, _with_means(model.inference.posterior(), bar))
+
+
+def _with_means(posterior: SteadyMember, bar: tqdm) -> Records:
+    """Each leader moves to its group's mean conditions, where the laws act on it as on the group's mean misfit."""
+    records = posterior.problem.records
+    rows, groups, representatives = records.rows(), records.groups, records.representatives
+    assert groups is not None and representatives is not None
+    away = rows.X - rows.X[representatives[groups]]
+    away, sizes = away.nan_to_num(0.0), away.isfinite().to(away)
+    totals, sizes = (
+        away.new_zeros(len(representatives), away.shape[1]).index_add_(0, groups, x) for x in (away, sizes)
+    )
+    moved = totals / sizes.clamp_min(1)
+    centres = replace(rows[representatives], X=rows.X[representatives] + moved)
+    outputs = Outputs(posterior, centres, representatives.shape, rows.sites, read=True)
+    misfit = tamed(misfits(posterior, rows, bar.update)) / outputs.unit
+    shifts, worth = averaged(misfit, rows.X, groups, representatives, outputs.random_roots(centres))
+    shifts = (outputs.mean + (misfit[representatives] + shifts) * outputs.unit - centres.Y).nan_to_num(0.0)
+    shifts = torch.cat([moved, shifts], 1) * (worth > 1).unsqueeze(-1)
+    # The sources' errors act to second order too, by half their relative size times their first, and that has a mean.
+    prior_scales = posterior.errors.prior_scales()
+    curvature = sum(float(prior_scales[name] / 2) ** 2 for name in ("random", "common") if name in prior_scales)
+    return replace(records, shifts=shifts, shares=(persistence(misfit) / worth + curvature).clamp_max(1))

@@ -1,0 +1,118 @@
+"""Moving a fitted state into a model, whose data may differ."""
+
+import copy
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import torch
+from gpytorch import settings
+from gpytorch.models import GP
+
+from gpgraph.data.arguments import check_method
+from gpgraph.data.records import Records
+from gpgraph.exceptions import InputError
+from gpgraph.inference.base import Inference, install
+from gpgraph.inference.condition_errors import BY_SNAPSHOT
+from gpgraph.inference.posterior import Posterior
+from gpgraph.inference.problem import Problem
+from gpgraph.methods import build
+from gpgraph.steady.posterior.member import steady
+from gpgraph.steady.posterior.operating_point import OperatingPoint
+from gpgraph.storage import names, registered
+from gpgraph.storage.earlier import form_of
+from gpgraph.storage.migration import State, migrated
+from gpgraph.utils import devices
+
+_PRIORS: WeakKeyDictionary[Posterior, Inference] = WeakKeyDictionary()
+_OF_THE_DATA = (
+    "data/",
+    "latent/",
+    "search/hidden",
+    "search/potentials",
+    "search/fluxes",
+    *(f"errors/{name}" for name in BY_SNAPSHOT),
+)
+
+
+def rebuild(model: GP, records: Records, subclass: type[Inference] | None = None) -> None:
+    """Take the records as the training data, with untrained modules."""
+    copies = {name: value.detach().clone() for name, value in records.tensors().items()}
+    start_afresh(model, replace(model.inference.problem, records=Records(**copies)), subclass)
+
+
+def start_afresh(model: GP, problem: Problem, subclass: type[Inference] | None = None) -> None:
+    """With untrained modules. If those are of the same kind, they keep the registered priors and constraints."""
+    old, kept = model.inference, registered.collect(model)
+    install(model, build(problem, model.method, subclass))
+    if type(model.inference) is type(old):
+        registered.register(model, kept)
+
+
+def replace_module(model: GP, choice: str, module: Any) -> None:
+    """Start again, untrained, with this kernel, mean or likelihood."""
+    problem = model.inference.problem
+    choices = replace(problem.choices, **{choice: module})
+    choices.check(len(problem.graph.edges))
+    devices.move(choices, model.device)
+    install(model, build(replace(problem, choices=choices), model.method))
+    model.report = None
+
+
+def in_force(model: GP) -> Inference:
+    """The model's inference, or under GPyTorch's ``prior_mode`` one with its hyperparameters and no readings."""
+    if settings.prior_mode.off():
+        return model.inference
+    check_method(model, "laplace", "prior_mode")
+    fitted = steady(model.inference.posterior(), "prior_mode")
+    if fitted not in _PRIORS:
+        with settings.prior_mode(False):
+            take_over(prior := copy.deepcopy(model), model, fitted.problem.records.unread(fitted.problem.network))
+        _PRIORS[fitted] = prior.inference
+    return _PRIORS[fitted]
+
+
+def load_state(model: GP, given: Mapping[str, Any], strict: bool) -> Any:
+    """``given`` may have the keys of any release, or the names of the saved format."""
+    try:
+        state = migrated(names.saved(given))
+    except InputError as error:
+        raise InputError(f"The state cannot be loaded: {error}.") from error
+    if not torch.equal(state.tensors.get("data/edge_ends", model.edge_ends), model.edge_ends):
+        raise InputError("The state belongs to another graph.")
+    own = model.inference.problem.records
+    records = state.records(own)
+    # Only steady laws group the rows of a long log.
+    comparable = own.with_representatives(None) if records.terms else own
+    loaded = model if records.has_shape_of(comparable) else copy.deepcopy(model)
+    own_state = State(names.saved(model.state_dict()))
+    is_of_another_form = "data/train_X" in state.tensors and state.fitted_format != own_state.fitted_format
+    if is_of_another_form or not (state.is_whole and records.equals(own)):
+        rebuild(loaded, records, form_of(state))
+    fresh = loaded.state_dict()
+    tensors = names.keyed(state.completed(names.saved(fresh)), [*given, *fresh])
+    result = torch.nn.Module.load_state_dict(loaded, tensors, strict)
+    if "latent/fluxes" in state.tensors:  # or else it holds some hyperparameters, which the laws must follow
+        loaded.inference.mark_settled()
+    if loaded is not model:
+        take_over(model, loaded, own)
+    return result
+
+
+def take_over(model: GP, source: GP, records: Records) -> None:
+    """Make ``model`` one of these records, starting from the laws and hyperparameters of ``source``."""
+    laws = steady(source.inference.posterior(), "Taking other data without a new fit")
+    kept = {
+        name: value for name, value in names.saved(source.state_dict()).items() if not name.startswith(_OF_THE_DATA)
+    }
+    if source is model and source.inference.problem.choices.has_modules:  # those stay, and are about to change
+        laws = copy.deepcopy(source).inference.posterior()
+    subclass = type(source.inference) if source.method == "laplace" else None
+    rebuild(model, replace(records, scales=source.scales, is_positive=source.is_positive), subclass)
+    if (flags := "errors/is_learned") in kept:  # an error is learned only if both sets of data can have it
+        kept[flags] = kept[flags] & model.inference.errors.is_learned
+    torch.nn.Module.load_state_dict(model, names.keyed(kept, model.state_dict()), strict=False)
+    model.inference.mark_settled()
+    with torch.no_grad():
+        model.inference.adopt(OperatingPoint(laws, model.inference.data.conditions).flow, laws.laws)

@@ -1,0 +1,105 @@
+"""The report's plotly figures. Plotly reads its labels as markup, so every name passes through :func:`_text`."""
+
+import html
+
+import numpy as np
+import pandas as pd
+import plotly.graph_objects as go
+
+from gpgraph.analysis.prediction.results import Prediction
+from gpgraph.data.graph import layout_of
+from gpgraph.data.sites import Site
+from gpgraph.data.words import Words
+from gpgraph.plots.layout import positions
+from gpgraph.plots.maps import site_points
+from gpgraph.plots.style import DATA_COLOUR, MODEL_COLOUR
+from gpgraph.utils.metrics import Z95
+
+_LOOK = {
+    "template": "none",
+    "margin": {"l": 60, "r": 10, "t": 30, "b": 40},
+    "font": {"family": "system-ui, sans-serif"},
+}
+_SENSORS = {"potential": "triangle-up", "flux": "diamond", "inflow": "circle", "difference": "hourglass"}
+_MARKS = (("x", "#7b3294"), ("star", "#e08214"), ("circle-open", "#000000"))
+_WIDTHS = (1.0, 2.0, 4.0)
+
+
+def network_map(words: Words, result: Prediction, sensors: list[Site], marked: dict[str, list[Site]]) -> go.Figure:
+    """Vertices are coloured by their least value, and wider edges carry more. Up to three more sets of sites show."""
+    graph, layout, points = words.graph, layout_of(words.graph), positions(words.graph)
+    figure, sizes = go.Figure(layout=_LOOK), result.fluxes.abs().mean().to_numpy()
+    width_of = np.searchsorted(sizes.max() * np.array([0.03, 0.3]), sizes)
+    for place, width in enumerate(_WIDTHS):
+        ends = (points[end[width_of == place]] for end in (layout.source, layout.target))
+        x, y = np.stack([*ends, np.full(((width_of == place).sum(), 2), np.nan)], 1).reshape(-1, 2).T
+        figure.add_scatter(
+            x=x, y=y, mode="lines", line={"color": "#999", "width": width}, hoverinfo="skip", showlegend=False
+        )
+
+    def hovering(kind: str, names: list, mean: pd.DataFrame, std: pd.DataFrame) -> list[str]:
+        table = pd.DataFrame(
+            {"kind": kind, "name": names, "mean": mean.mean().to_numpy(), "std": std.mean().to_numpy()}
+        )
+        read = words.as_read(table, ["mean"], ["std"]).itertuples(index=False)
+        return [
+            f"{_text(name)}<br>{words.label(kind, 'mean')}: {mean:.4g} ± {Z95 * std:.2g}"
+            for kind, name, mean, std in read
+        ]
+
+    x, y = site_points(graph, points, [("flux", name) for name in graph.edges]).T
+    text = hovering("flux", graph.edges, result.fluxes, result.fluxes_std)
+    figure.add_scatter(
+        x=x, y=y, mode="markers", marker={"size": 6, "opacity": 0}, hovertext=text, hoverinfo="text", showlegend=False
+    )
+    values, kind = result.potentials.min().to_numpy(), words.at_junctions
+    values = words.pressures(values, graph.vertices) if words.is_water else values
+    texts = np.array(hovering("potential", graph.vertices, result.potentials, result.potentials_std), dtype=object)
+    size = float(np.clip(150 / len(values) ** 0.5, 4, 12))
+    coloured = {
+        "color": values[layout.inner],
+        "colorscale": "Viridis",
+        "colorbar": {"title": {"text": words.label(kind, "lowest"), "side": "right"}},
+    }
+    for name, own, marker in (
+        ("", layout.inner, coloured),
+        ("boundary", layout.boundary, {"symbol": "square", "color": "#222"}),
+    ):
+        hover = {"hovertext": texts[own], "hoverinfo": "text", "name": name, "showlegend": bool(name)}
+        figure.add_scatter(x=points[own, 0], y=points[own, 1], mode="markers", marker=marker | {"size": size}, **hover)
+    of_kind = {words.instrument(kind): [site for site in sensors if site[0] == kind] for kind in _SENSORS}
+    marks = [*((f"{symbol}-open", DATA_COLOUR) for symbol in _SENSORS.values()), *_MARKS]
+    for (name, sites), (symbol, colour) in zip((of_kind | marked).items(), marks, strict=False):
+        if sites:
+            (x, y), marker = site_points(graph, points, sites).T, {"symbol": symbol, "color": colour, "size": size + 6}
+            marker["line"] = {"width": 2 * symbol.endswith("open")}
+            figure.add_scatter(x=x, y=y, mode="markers", marker=marker, name=name, hoverinfo="skip")
+    figure.update_layout(height=620, dragmode="pan", hovermode="closest", legend={"orientation": "h", "y": 0})
+    return figure.update_xaxes(visible=False).update_yaxes(visible=False, scaleanchor="x")
+
+
+def course(readings: pd.DataFrame, title: str, label: str) -> go.Figure:
+    """From rows of ``snapshot, measured, predicted, std``."""
+    figure, x, middle = go.Figure(layout=_LOOK), readings.snapshot, readings.predicted
+    if isinstance(x.dtype, pd.DatetimeTZDtype):
+        x = x.dt.tz_localize(None)
+    elif x.dtype.kind == "m":
+        x = x.dt.total_seconds() / 3600
+        figure.update_xaxes(ticksuffix=" h")
+    elif x.dtype.kind not in "ifM":
+        x = x.map(_text)
+    half, edge = Z95 * readings["std"], {"mode": "lines", "line": {"width": 0}, "hoverinfo": "skip"}
+    figure.add_scatter(x=x, y=middle - half, **edge)
+    figure.add_scatter(x=x, y=middle + half, fill="tonexty", fillcolor="rgba(31,111,178,0.2)", **edge)
+    figure.add_scatter(x=x, y=middle, mode="lines", line={"color": MODEL_COLOUR}, name="predicted")
+    figure.add_scatter(
+        x=x, y=readings.measured, mode="markers", marker={"color": DATA_COLOUR, "size": 4}, name="measured"
+    )
+    heading = {"text": _text(title), "font": {"size": 14}}
+    return figure.update_layout(
+        height=230, showlegend=False, title=heading, yaxis_title=label, yaxis_zeroline=False, xaxis_zeroline=False
+    )
+
+
+def _text(name: object) -> str:
+    return html.escape(str(name), quote=False)

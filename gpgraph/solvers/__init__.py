@@ -1,1 +1,0 @@
-"""Sparse numerics on the graph. Tensors here put vertices or edges first and snapshots second."""

@@ -1,0 +1,90 @@
+"""What a fitted method knows about the laws."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from gpgraph.data.scaled import Conditions
+from gpgraph.flow.newton import Flow
+from gpgraph.inference.condition_errors import ConditionErrors
+from gpgraph.inference.error_groups import Group
+from gpgraph.laws.gp import EdgeGP
+from gpgraph.laws.posterior_mean import Laws
+from gpgraph.linalg.covariance import LawCovariance
+
+
+class Expansion(NamedTuple):
+    r"""Laws as functions with standard normal weights: ``k`` that belong to single edges, then the shared ones.
+
+    Attributes:
+        edge: That of each of the former.
+        values: Their ``k x t`` values.
+        shared: The ``E x t x s`` values of the latter.
+        downdate: :math:`Z`, such that the posterior covariance of all weights is :math:`I - Z Z^\top`.
+    """
+
+    edge: Tensor
+    values: Tensor
+    shared: Tensor
+    downdate: Tensor
+
+
+class LawPosterior(ABC):
+    """A Gaussian posterior over all edges' laws, in scaled units. ``laws`` is its mean."""
+
+    edges: EdgeGP
+    laws: Laws
+    errors: ConditionErrors
+    band_factor = 1.0  # on every standard deviation
+    nowcasts_linearly = True  # unless the conditions are uncertain
+
+    def solve(self, conditions: Conditions) -> Flow:
+        """The flow under the mean laws."""
+        return self.laws.solve(conditions, conditions.potentials)
+
+    @property
+    def rank(self) -> int:
+        """At most how many columns ``LawCovariance.explained`` has."""
+        return 1
+
+    def stds(self, groups: dict[str, Group]) -> dict[str, Tensor]:
+        """The prior standard deviation of each group's variables."""
+        stds = self.errors.stds(groups).items()
+        return {name: std.detach() * (self.band_factor if groups[name].systematic else 1.0) for name, std in stds}
+
+    def downdate(self, name: str) -> Tensor:
+        r"""For a systematic group, the ``k x r`` :math:`Z` with the columns of ``LawCovariance.explained``.
+
+        The posterior covariance of its standardised variables is :math:`I - Z Z^\top`.
+        """
+        raise KeyError(name)
+
+    def nugget(self, inputs: Tensor) -> Tensor:
+        return self.band_factor**2 * self.edges.nugget(inputs)
+
+    @abstractmethod
+    def covariance(self, inputs: Tensor, chosen: slice = slice(None)) -> LawCovariance:
+        """The covariance of the chosen edges' fluxes at ``E x t x d`` inputs, the nugget included."""
+
+    @abstractmethod
+    def local_covariance(self, first: Tensor, second: Tensor) -> Tensor:
+        """The ``... x E x q x r`` blocks of ``LawCovariance.local`` between two sets of inputs, without the nugget."""
+
+    def projected_roots(self, inputs: Tensor, sensitivities: Tensor) -> tuple[Tensor, Tensor]:
+        """``LawCovariance.shared`` and ``explained`` as ``t x m x k``, for ``E x t x m`` sensitivities of outputs."""
+        covariance = self.covariance(inputs)
+        return project(sensitivities, covariance.shared), project(sensitivities, covariance.explained)
+
+    @abstractmethod
+    def bound_terms(self, inputs: Tensor, flux_std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """For :class:`ErrorBounds`: the ``E x t`` power function and noise gain, and the ``E`` fitted norms."""
+
+    def expansion(self, inputs: Tensor) -> Expansion:
+        """The laws at ``E x t x d`` inputs, for a method whose posterior is joint over the edges."""
+        raise NotImplementedError
+
+
+def project(sensitivities: Tensor, root: Tensor) -> Tensor:
+    return torch.einsum("etm,etk->tmk", sensitivities, root)

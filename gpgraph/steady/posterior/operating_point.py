@@ -1,0 +1,73 @@
+"""The network as a posterior expects it under given conditions."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from gpgraph.data.scaled import Conditions
+from gpgraph.flow.newton import Flow
+from gpgraph.flow.tangent import Tangent
+from gpgraph.inference.error_groups import loads_of, shifts
+from gpgraph.laws.balance import Balance, FluxLaws
+from gpgraph.linalg.covariance import LawCovariance
+from gpgraph.steady.posterior.laws import LawPosterior
+
+_TOLERANCE = 1e-6
+
+
+class OperatingPoint:
+    """The mean laws under ``t`` conditions, which the systematic errors have corrected.
+
+    Attributes:
+        groups: The conditions' errors.
+        loads: Those that the groups change.
+        conditions: As corrected.
+        datums: ``V x t``: what a gauge at each vertex is expected to read too high.
+        iterates: Whether a nowcast follows the nonlinear network.
+    """
+
+    def __init__(self, posterior: LawPosterior, given: Conditions):
+        self.posterior, self.given, self.network = posterior, given, given.network
+        self.laws: FluxLaws = posterior.laws
+        self.groups = posterior.errors.groups(given)
+        self.loads = loads_of(self.groups, self.network)
+        imposed, self.datums = shifts(self.groups, given)
+        self.conditions, self.iterates = given.shifted(imposed), bool(self.groups) or not posterior.nowcasts_linearly
+
+    @cached_property
+    @torch.no_grad()
+    def flow(self) -> Flow:
+        return self.posterior.solve(self.conditions)
+
+    def solve(self, conditions: Conditions, start: Tensor, strays: Tensor) -> Flow:
+        """The flow under other conditions and with ``E x t`` strays, from a ``V x t`` guess."""
+        return self.laws.solve(conditions, start, strays, tolerance=_TOLERANCE)
+
+    def linearise(self, potentials: Tensor, modes: Tensor | None = None) -> tuple[Tensor, Tangent]:
+        """The laws' inputs at ``V x t`` potentials, and the tangent there. By default the modes follow from those."""
+        inputs, response = Balance(self.laws, self.conditions).respond(potentials, modes)
+        return inputs, Tangent.of(self.network, response)
+
+    def covariance(self, inputs: Tensor) -> LawCovariance:
+        """That of the laws at the inputs, and of the loads, within each snapshot."""
+        laws = self.posterior.covariance(inputs)
+        return laws.with_loads(self._of_loads(laws.explained.shape[-1])) if self.groups else laws
+
+    def roots(self) -> dict[str, Tensor]:
+        """For each group, the ``k x t`` changes of its rows for standard normal variables."""
+        return {name: self.groups[name].pattern * std for name, std in self.posterior.stds(self.groups).items()}
+
+    def _of_loads(self, rank: int) -> LawCovariance:
+        local = self.datums.new_zeros(len(self.loads), self.datums.shape[1])
+        shared, explained = [local[..., None][..., :0]], local.new_zeros(*local.shape, rank)
+        for name, root in self.roots().items():
+            group = self.groups[name]
+            places = self.loads.places(group.rows)
+            if group.common:
+                shared.append(torch.zeros_like(local).index_copy_(0, places, root).unsqueeze(-1))
+            else:
+                local.index_add_(0, places, root.square())
+            if group.systematic:
+                explained.index_add_(0, places, root.unsqueeze(-1) * self.posterior.downdate(name).unsqueeze(1))
+        return LawCovariance(local, torch.cat(shared, -1), explained, self.loads)
