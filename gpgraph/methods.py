@@ -38,8 +38,10 @@ def build(problem: Problem, method: str, subclass: Callable[..., Inference] | No
 
 
 def check_memory(problem: Problem, method: str, device: torch.device) -> None:
-    edges, (sensors, snapshots) = problem.network.edge_count, problem.data.seen.shape
-    floats, of_all = _route(problem, method)[1](problem), "sensors, snapshots or edges"
+    edges = problem.network.edge_count
+    (sensors, snapshots) = problem.data.seen.shape
+    floats = _route(problem, method)[1](problem)
+    of_all = "sensors, snapshots or edges"
     floats[of_all] = floats.get(of_all, 0) + snapshots * (
         10 * edges * sensors + 3 * problem.network.factor_floats(device)
     )

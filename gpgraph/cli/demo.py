@@ -18,25 +18,32 @@ from gpgraph.plots.saving import check_picture_path, save
 from gpgraph.plots.style import DATA_COLOUR
 from gpgraph.utils.metrics import Z95, coverage, relative_error
 
-_TRAIN, _TEST = slice(0, 10), slice(10, 30)
-_GAUGES, _NOISE, _NEXT = ["v5", "v6", "v9", "v10"], 0.01, 3
+_TRAIN = slice(0, 10)
+_TEST = slice(10, 30)
+_GAUGES = ["v5", "v6", "v9", "v10"]
+_NOISE = 0.01
+_NEXT = 3
 
 
 def run(output: Path, seed: int) -> None:
     check_picture_path(output)
     data = lattice(4, law="saturating", snapshots=_TEST.stop, seed=seed)
-    graph, meters, new = data.graph, data.boundary_edges, data.conditions(_TEST)
+    graph = data.graph
+    meters = data.boundary_edges
+    new = data.conditions(_TEST)
     print(f"{len(graph.edges)} edges, each with an unknown law that saturates. No guess is given.")
     print(f"{len(meters)} meters and {len(_GAUGES)} gauges read {_TRAIN.stop} snapshots, with {_NOISE:.0%} noise.")
     model = fit(data.observe(_TRAIN, vertices=_GAUGES, noise=_NOISE))
-    result, chosen = model.predict(new), place_sensors(model, data.conditions(_TRAIN), _NEXT)
+    result = model.predict(new)
+    chosen = place_sensors(model, data.conditions(_TRAIN), _NEXT)
     added = {kind: list(chosen.name[chosen.kind == kind]) for kind in ("flux", "potential")}
     more = data.observe(_TRAIN, edges=meters + added["flux"], vertices=_GAUGES + added["potential"], noise=_NOISE)
     better = fit(more).predict(new)
 
     print(f"\nUnder {len(new)} new boundary conditions:")
     print(f"{'':20}{'error':>8}{'inside the 95% band':>22}{f'error with {_NEXT} more sensors':>28}")
-    fluxes, errors = data.fluxes.iloc[_TEST], {}
+    fluxes = data.fluxes.iloc[_TEST]
+    errors = {}
     for name, table, truth in (
         ("metered fluxes", "fluxes", fluxes[meters]),
         ("hidden fluxes", "fluxes", fluxes.drop(columns=meters)),
@@ -66,7 +73,8 @@ def _law(ax: Axes, on_map: Axes, model: ConservedGraphGP, data: Dataset) -> None
     edges, vertices = data.graph.to_tables()
     spans = np.abs(data.potentials.to_numpy() @ data.graph.incidence.T).max(0)
     place = int(np.argmax(spans * (edges.source.isin(_GAUGES) & edges.target.isin(_GAUGES))))
-    name, drops = edges.edge[place], np.linspace(-2.5, 2.5, 81) * spans[place]
+    name = edges.edge[place]
+    drops = np.linspace(-2.5, 2.5, 81) * spans[place]
     law = model.edge_law(name, drops, level=None)
     draw_band(ax, drops, law.flux, law.flux - Z95 * law.flux_std, law.flux + Z95 * law.flux_std, "learned")
     ax.plot(drops, data.physics.flux(drops[:, None])[:, place], "k--", linewidth=1, label="truth")

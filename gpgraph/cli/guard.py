@@ -7,7 +7,8 @@ from typing import Any
 from gpgraph.exceptions import DataWarning, InputError
 from gpgraph.io.logs.source import Source
 
-_INPUTS, _OUTPUTS = ("data", "graph", "model", "tags", "layout"), ("output", "plot", "modes")
+_INPUTS = ("data", "graph", "model", "tags", "layout")
+_OUTPUTS = ("output", "plot", "modes")
 _OF_READINGS = ("dayfirst", "tags", "timezone", "origin", "every", "layout")
 
 
@@ -29,5 +30,6 @@ def warn_of_idle_options(options: dict[str, Any]) -> None:
     if options.get("data") is None:
         is_planning = str(options.get("model")).lower().endswith(".inp")
         names = _OF_READINGS if is_planning else (*_OF_READINGS, "encoding", "units")
-        if idle := [f"--{name}" for name in names if options.get(name) is not None]:
+        idle = [f"--{name}" for name in names if options.get(name) is not None]
+        if idle:
             warnings.warn(f"Without data to read, {', '.join(idle)} cannot be used.", DataWarning, stacklevel=1)

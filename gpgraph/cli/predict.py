@@ -20,10 +20,12 @@ def run(
     check_outputs(output, plot)
     check_outputs(modes, None)
     if is_network(model):
-        fitted = _prior(model, conditions := read_for_network(model, data, **reading))
+        conditions = read_for_network(model, data, **reading)
+        fitted = _prior(model, conditions)
     else:
         fitted = load(model)
-        if (given := fitted.snapshots if data is None else read_for_model(data, fitted.graph, **reading)) is None:
+        given = fitted.snapshots if data is None else read_for_model(data, fitted.graph, **reading)
+        if given is None:
             raise InputError(f"{model} was not fitted to named snapshots, so name a folder of conditions.")
         conditions = given
     result = fitted.predict(conditions)

@@ -35,7 +35,8 @@ def run(
     graph = scenarios.graph
     candidates = None if kind is None else [site for site in Sites(graph).inside() if site[0] == kind]
     chosen = place_sensors(known, scenarios, count, candidates=candidates, criterion=criterion, spacing=spacing)
-    table, before = chosen.drop(columns=["sites", "cost"]), chosen.attrs["before"]
+    table = chosen.drop(columns=["sites", "cost"])
+    before = chosen.attrs["before"]
     table.insert(0, "rank", range(1, len(table) + 1))
     if "leak_distance" in before:
         print(f"Expected distance from a leak to its first suspect now: {before['leak_distance']:.3g}.")
@@ -61,6 +62,7 @@ def _fitted(model: Path, data: Path | None, **reading: Any) -> tuple[ConservedGr
     fitted = load(model)
     if data is not None:
         return fitted, read_for_model(data, fitted.graph, **reading)
-    if (scenarios := usual_scenarios(fitted)) is None:
+    scenarios = usual_scenarios(fitted)
+    if scenarios is None:
         raise InputError(f"{model} was not fitted to named snapshots, so name a folder of scenarios.")
     return fitted, scenarios

@@ -26,13 +26,15 @@ def as_tensor(values: Any, what: str) -> Tensor:
 def check_conditions(graph: FlowGraph, X: Any, what: str, may_have_gaps: bool = False) -> Tensor:
     """``... x n x d`` boundary potentials, optionally followed by sources, in float64."""
     X = as_tensor(X, what)
-    boundary, total = len(graph.boundary), len(graph.vertices)
+    boundary = len(graph.boundary)
+    total = len(graph.vertices)
     if X.dim() < 2 or X.shape[-1] not in (boundary, total):
         raise InputError(
             f"{what} must be n x {boundary} (the potentials of graph.boundary) or n x {total} (followed by the sources "
             f"of graph.inner), not {tuple(X.shape)}."
         )
-    if (bad := X.isinf() if may_have_gaps else ~X.isfinite()).any():
+    bad = X.isinf() if may_have_gaps else ~X.isfinite()
+    if bad.any():
         places = bad.nonzero()
         names = [(graph.boundary + graph.inner)[column] for column in places[:, -1].unique()]
         raise InputError(
@@ -43,7 +45,8 @@ def check_conditions(graph: FlowGraph, X: Any, what: str, may_have_gaps: bool = 
 
 def check_complete(graph: FlowGraph, X: Tensor, index: pd.Index | None, taker: str) -> None:
     """For what cannot infer a missing condition."""
-    if (gaps := X.isnan().numpy(force=True)).any():
+    gaps = X.isnan().numpy(force=True)
+    if gaps.any():
         table = pd.DataFrame(gaps, index, tables.name_index((graph.boundary + graph.inner)[: X.shape[1]]))
         raise InputError(f"{taker} needs every boundary potential and source, and lacks {tables.cells(table, gaps)}.")
 
@@ -52,8 +55,10 @@ def check_anchored(graph: FlowGraph, X: Tensor, sites: Tensor, Y: Tensor) -> Non
     """Some potential of each part of the network must be known in some row."""
     is_known = X[:, : len(graph.boundary)].isfinite().any(0).numpy(force=True)
     gauges = sites[Y.isfinite().any(0) & (sites >= 0) & (sites < len(graph.vertices))].numpy(force=True)
-    component, boundary = layout_of(graph).component, layout_of(graph).boundary
-    if (floating := ~np.isin(component[boundary], component[np.r_[boundary[is_known], gauges]])).any():
+    component = layout_of(graph).component
+    boundary = layout_of(graph).boundary
+    floating = ~np.isin(component[boundary], component[np.r_[boundary[is_known], gauges]])
+    if floating.any():
         raise InputError(
             f"The potentials of {listing(tables.name_index(graph.boundary)[floating])} are missing in every row, and "
             "no other potential of their part of the network is given. Give one, such as 0 for a reference."
@@ -65,7 +70,8 @@ def check_readings(Y: Any, shape: tuple[int, ...], what: str) -> Tensor:
     Y = as_tensor(Y, what)
     if Y.shape != shape:
         raise InputError(f"{what} must have a row per snapshot and a column per sensor: {shape}, not {tuple(Y.shape)}.")
-    if (bad := Y.isinf()).any():
+    bad = Y.isinf()
+    if bad.any():
         raise InputError(f"{what} is infinite in rows {listing(bad.nonzero()[:, -2].unique())}.")
     return Y
 
@@ -75,7 +81,8 @@ def check_variances(Yvar: Any, Y: Tensor, what: str) -> Tensor:
     if Yvar is None:
         return torch.full_like(Y, torch.nan)
     Yvar = check_readings(Yvar, tuple(Y.shape), what)
-    if (bad := Yvar < 0).any():
+    bad = Yvar < 0
+    if bad.any():
         raise InputError(f"{what} is negative in rows {listing(bad.nonzero()[:, -2].unique())}.")
     return Yvar
 

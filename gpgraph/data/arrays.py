@@ -28,14 +28,16 @@ def tables_of(snapshots: Tabled) -> dict[str, pd.DataFrame]:
 
 def imposed(snapshots: Tabled) -> np.ndarray:
     """``n x (b + inner)`` boundary potentials, then sources; ``n x b`` if no source was given."""
-    graph, given = snapshots.graph, tables_of(snapshots)
+    graph = snapshots.graph
+    given = tables_of(snapshots)
     sources = None if given["sources"].empty else _by_vertex(graph, given["sources"], "sources", 0.0)
     return _side_by_side(graph, given["potentials"], sources)
 
 
 def imposed_std(snapshots: Tabled) -> np.ndarray:
     """The stated errors of those, or NaN. In a row that states all its sources, the absent ones are exactly 0."""
-    graph, given = snapshots.graph, tables_of(snapshots)
+    graph = snapshots.graph
+    given = tables_of(snapshots)
     absent = np.where(given["sources_std"].notna().all(axis=1), 0.0, np.nan)[:, None]
     sources = None if given["sources_std"].empty else _by_vertex(graph, given["sources_std"], "sources", absent)
     return _side_by_side(graph, given["potentials_std"], sources)
@@ -43,7 +45,8 @@ def imposed_std(snapshots: Tabled) -> np.ndarray:
 
 def readings(snapshots: Tabled) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The ``m`` sites that were read, in ascending order, their ``n x m`` values and their known noise."""
-    read, given = _sites(snapshots), tables_of(snapshots)
+    read = _sites(snapshots)
+    given = tables_of(snapshots)
     values, stds = (np.hstack([given[name + end].to_numpy() for name in READ_TABLES.values()]) for end in ("", "_std"))
     keep = np.flatnonzero(~np.isin(read, layout_of(snapshots.graph).boundary) & ~np.isnan(values).all(axis=0))
     keep = keep[np.argsort(read[keep])]
@@ -58,7 +61,9 @@ def edge_states(snapshots: Tabled, trained: Mapping[str, pd.DataFrame]) -> np.nd
             raise InputError(
                 f"The covariate {name!r} must have the edges of training; these differ: {listing(given ^ wanted)}."
             )
-    graph, layout, own = snapshots.graph, layout_of(snapshots.graph), tables_of(snapshots)
+    graph = snapshots.graph
+    layout = layout_of(snapshots.graph)
+    own = tables_of(snapshots)
     # A speed says that an edge which is normally closed is running.
     normally_closed = layout.closed.copy()
     normally_closed[layout.edge_positions(own["speeds"].columns, "speeds")] = False
@@ -76,25 +81,31 @@ def edge_states(snapshots: Tabled, trained: Mapping[str, pd.DataFrame]) -> np.nd
 
 def factors(snapshots: Tabled) -> np.ndarray | None:
     """``n x E``, or None if none is given."""
-    if (table := tables_of(snapshots)["factors"]).empty:
+    table = tables_of(snapshots)["factors"]
+    if table.empty:
         return None
-    if (bad := table.to_numpy() <= 0).any():
+    bad = table.to_numpy() <= 0
+    if bad.any():
         raise InputError(f"factors is not positive in {tables.cells(table, bad)}. To shut an edge, use closed.")
     return _by_edge(snapshots.graph, table, "factors", 1.0)
 
 
 def settings(snapshots: Tabled) -> np.ndarray | None:
     """``n x S``, NaN where a regulator has its usual one; or None if none is given."""
-    layout, table = layout_of(snapshots.graph), tables_of(snapshots)["settings"]
-    if (table := table.loc[:, np.isnan(_usual_coefficients(snapshots))]).empty:
+    layout = layout_of(snapshots.graph)
+    table = tables_of(snapshots)["settings"]
+    table = table.loc[:, np.isnan(_usual_coefficients(snapshots))]
+    if table.empty:
         return None
     places = pd.Index(layout.setting_edges).get_indexer(layout.edge_positions(table.columns, "settings"))
     if layout.devices is None or (places < 0).any():
         raise InputError(f"settings names the edges {listing(table.columns[places < 0])}, which regulate nothing.")
     held = layout.devices["held"][places]
-    if (negative := (table.to_numpy() < 0) & (held > 1)).any():
+    negative = (table.to_numpy() < 0) & (held > 1)
+    if negative.any():
         raise InputError(f"settings is negative in {tables.cells(table, negative)}.")
-    if (opened := np.isinf(table.to_numpy()) & ~np.isin(held, CAN_OPEN)).any():
+    opened = np.isinf(table.to_numpy()) & ~np.isin(held, CAN_OPEN)
+    if opened.any():
         raise InputError(f"settings is infinite in {tables.cells(table, opened)}. Only a valve can be fully open.")
     values = np.full((len(table), len(layout.setting_edges)), np.nan)
     values[:, places] = table.to_numpy()
@@ -104,17 +115,21 @@ def settings(snapshots: Tabled) -> np.ndarray | None:
 def throttling(snapshots: Tabled) -> np.ndarray | None:
     """The ``n x E`` factors that the throttles' settings put on their laws, or None if none is given."""
     usual = _usual_coefficients(snapshots)
-    if (table := tables_of(snapshots)["settings"].loc[:, np.isfinite(usual)]).empty:
+    table = tables_of(snapshots)["settings"].loc[:, np.isfinite(usual)]
+    if table.empty:
         return None
-    if (bad := (table.to_numpy() <= 0) | np.isinf(table.to_numpy())).any():
+    bad = (table.to_numpy() <= 0) | np.isinf(table.to_numpy())
+    if bad.any():
         raise InputError(f"A loss coefficient must be positive and finite, and is not in {tables.cells(table, bad)}.")
     return _by_edge(snapshots.graph, np.sqrt(usual[np.isfinite(usual)] / table).fillna(1.0), "settings", 1.0)
 
 
 def check(snapshots: Tabled) -> None:
     """It builds no table of all edges or vertices in all rows, which would take longer than reading a long log."""
-    layout, given = layout_of(snapshots.graph), tables_of(snapshots)
-    if (negative := given["speeds"].to_numpy() < 0).any():
+    layout = layout_of(snapshots.graph)
+    given = tables_of(snapshots)
+    negative = given["speeds"].to_numpy() < 0
+    if negative.any():
         raise InputError(f"speeds is negative in {tables.cells(given['speeds'], negative)}.")
     covariates = {f"The covariate {name!r}": table for name, table in snapshots.covariates.items()}
     for what, table in ({"closed": given["closed"], "speeds": given["speeds"]} | covariates).items():
@@ -129,8 +144,10 @@ def check(snapshots: Tabled) -> None:
 
 
 def _check_imposed(snapshots: Tabled) -> None:
-    layout, given = layout_of(snapshots.graph), tables_of(snapshots)
-    if (absent := ~np.isin(layout.boundary, layout.vertex_positions(given["potentials"].columns, "potentials"))).any():
+    layout = layout_of(snapshots.graph)
+    given = tables_of(snapshots)
+    absent = ~np.isin(layout.boundary, layout.vertex_positions(given["potentials"].columns, "potentials"))
+    if absent.any():
         raise InputError(
             f"A boundary potential is missing for {listing(tables.name_index(snapshots.graph.boundary)[absent])}. "
             "Give each a column, with NaN where unknown."
@@ -138,7 +155,8 @@ def _check_imposed(snapshots: Tabled) -> None:
     on_boundary = given["sources"].loc[
         :, np.isin(layout.vertex_positions(given["sources"], "sources"), layout.boundary)
     ]
-    if (misplaced := np.nan_to_num(on_boundary.to_numpy()).any(axis=0)).any():
+    misplaced = np.nan_to_num(on_boundary.to_numpy()).any(axis=0)
+    if misplaced.any():
         raise InputError(
             f"sources names the boundary vertices {listing(on_boundary.columns[misplaced])}. "
             "What enters there follows from the potentials; pass it as inflows if it was measured."
@@ -147,8 +165,11 @@ def _check_imposed(snapshots: Tabled) -> None:
 
 def _check_supplied(snapshots: Tabled) -> None:
     """Refuse sources that closed edges cut off from the boundary."""
-    layout, given = layout_of(snapshots.graph), tables_of(snapshots)
-    closed, speeds, sources = given["closed"], given["speeds"], given["sources"]
+    layout = layout_of(snapshots.graph)
+    given = tables_of(snapshots)
+    closed = given["closed"]
+    speeds = given["speeds"]
+    sources = given["sources"]
     if sources.empty:
         return
     shut = np.c_[closed.to_numpy() != 0, speeds.to_numpy() == 0]
@@ -168,10 +189,12 @@ def _check_supplied(snapshots: Tabled) -> None:
             continue
         incidence = layout.incidence[np.flatnonzero(is_open)]
         _, part = connected_components(incidence.T @ incidence, directed=False)
-        if not (is_cut := ~np.isin(part[places], part[layout.boundary])).any():
+        is_cut = ~np.isin(part[places], part[layout.boundary])
+        if not is_cut.any():
             continue
         cut = sources.loc[:, is_cut].loc[of_row == state]
-        if (has_source := np.nan_to_num(cut.to_numpy()) != 0).any():
+        has_source = np.nan_to_num(cut.to_numpy()) != 0
+        if has_source.any():
             at = has_source.any(1).argmax()
             raise InputError(
                 f"In row {listing([cut.index[at]])}, closed edges cut the vertices "
@@ -181,12 +204,14 @@ def _check_supplied(snapshots: Tabled) -> None:
 
 def _usual_coefficients(snapshots: Tabled) -> np.ndarray:
     """For each column of the settings, NaN unless it is a throttle's."""
-    layout, names = layout_of(snapshots.graph), tables_of(snapshots)["settings"].columns
+    layout = layout_of(snapshots.graph)
+    names = tables_of(snapshots)["settings"].columns
     return layout.loss_coefficients[layout.edge_positions(names, "settings")] if len(names) else np.zeros(0)
 
 
 def _sites(snapshots: Tabled) -> np.ndarray:
-    sites, given = Sites(snapshots.graph), tables_of(snapshots)
+    sites = Sites(snapshots.graph)
+    given = tables_of(snapshots)
     return np.concatenate([sites.of_kind(kind, given[name].columns, name) for kind, name in READ_TABLES.items()])
 
 
@@ -202,7 +227,8 @@ def _by_vertex(graph: FlowGraph, table: pd.DataFrame, what: str, fill: float | n
 
 
 def _require_states(table: pd.DataFrame, what: str) -> None:
-    if (gaps := np.isnan(table.to_numpy())).any():
+    gaps = np.isnan(table.to_numpy())
+    if gaps.any():
         raise InputError(f"{what} is empty in {tables.cells(table, gaps)}. A state must be known in every row.")
 
 

@@ -22,13 +22,15 @@ def flux_factors(own: Layout, other: Layout, is_what_if: bool, can_scale: bool) 
     if other is own or (own.epanet.get("text") and own.epanet["text"] == other.epanet.get("text")):
         return None
     is_what_if = is_what_if and not other.epanet.get("is_calibrated")
-    names, ratios = own.edge_table.index, other.laws.conductance / own.laws.conductance
+    names = own.edge_table.index
+    ratios = other.laws.conductance / own.laws.conductance
     is_changed = np.isfinite(other.laws.conductance) & ~(abs(ratios - 1) < _SAME)
     is_scaled = is_changed & np.isfinite(ratios) & is_what_if & can_scale
     unused = {}
     for ours, theirs in ((own.edge_table, other.edge_table), (own.vertex_table, other.vertex_table)):
         for name in theirs.columns.intersection(["active", *STATING_COLUMNS]).difference(_THROUGH_THE_SNAPSHOTS):
-            if (differs := _differs(ours.get(name), theirs[name])).any():
+            differs = _differs(ours.get(name), theirs[name])
+            if differs.any():
                 unused[name] = theirs.index[differs]
                 if ours is own.edge_table and name in ("active", "exponent", "lift", "loss_curve"):
                     is_scaled &= ~differs

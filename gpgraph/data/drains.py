@@ -23,8 +23,10 @@ def with_drains(
     tables.require_columns(vertices, ["vertex"], "vertices")
     named = vertices.set_axis(tables.name_index(vertices["vertex"]))
     potential = column(named, "drain_potential")
-    is_outlet, boundary = np.isfinite(potential), None if boundary is None else list(boundary)
-    resistance, capacity = column(named, "drain_resistance"), column(named, "capacity", is_outlet)
+    is_outlet = np.isfinite(potential)
+    boundary = None if boundary is None else list(boundary)
+    resistance = column(named, "drain_resistance")
+    capacity = column(named, "capacity", is_outlet)
     is_held = tables.flags(named.reindex(columns=["boundary"])["boundary"], "The column 'boundary'")
     for bad, cause in (
         (
@@ -38,7 +40,8 @@ def with_drains(
             raise InputError(f"Vertices {listing(named.index[bad])} {cause}")
     levels = np.unique(potential[is_outlet])
     drains = {level: "drain" if len(levels) == 1 else f"drain {count + 1}" for count, level in enumerate(levels)}
-    points, links = [{"vertex": name, "boundary": True, "fixed_potential": level} for level, name in drains.items()], []
+    points = [{"vertex": name, "boundary": True, "fixed_potential": level} for level, name in drains.items()]
+    links = []
     has_guess = bool((capacity > 0).any())
     for outlet, level, total, held in zip(
         named.index[is_outlet], *(x[is_outlet] for x in (potential, resistance, capacity)), strict=True

@@ -5,7 +5,8 @@ from torch import Tensor
 
 from gpgraph.flow.network import Network
 
-_WIDTH, _NEVER_SEEN_WIDTH = 3.0, 10.0
+_WIDTH = 3.0
+_NEVER_SEEN_WIDTH = 10.0
 
 
 class Gaps:
@@ -26,7 +27,8 @@ class Gaps:
         """``X`` with each gap at its usual value. Potentials move with those that their row has."""
         if not X.isnan().any():
             return X
-        network, count = self.network, len(self.network.boundary)
+        network = self.network
+        count = len(self.network.boundary)
         usual = self._potentials(*self._trained).nanmean(0)
         usual = usual.where(usual.isfinite(), self._component_mean(usual[None])[0])
         apart = self._potentials(X, sites, Y) - usual
@@ -43,7 +45,8 @@ class Gaps:
         """
         if not X.isnan().any():
             return torch.zeros_like(X)
-        trained, count = self._whole(), len(self.network.boundary)
+        trained = self._whole()
+        count = len(self.network.boundary)
         centre = trained.nanmean(0)
         std = _WIDTH * (trained - centre).square().nanmean(0).sqrt()
         scale = torch.full_like(centre, flux)
@@ -59,7 +62,8 @@ class Gaps:
 
     def _potentials(self, X: Tensor, sites: Tensor, Y: Tensor) -> Tensor:
         """``n x V``, NaN where nothing is known."""
-        network, is_gauge = self.network, self.network.is_potential(sites)
+        network = self.network
+        is_gauge = self.network.is_potential(sites)
         table = X.new_full((len(X), network.vertex_count), torch.nan)
         table[:, sites[is_gauge]] = Y[:, is_gauge]
         return table.index_copy(1, network.boundary, X[:, : len(network.boundary)])

@@ -19,9 +19,11 @@ _OTHER_UNIT = 2.5  # a ratio of sizes; the nearest of the common units are feet 
 
 def units_of(graph: FlowGraph) -> dict[str, str]:
     """For each key of ``UNIT_COLUMNS``, where known: a key of ``SIZES``, or another unit as it was typed."""
-    if pressure := pressure_unit(graph):
+    pressure = pressure_unit(graph)
+    if pressure:
         return {"potential": pressure, "flux": "mls", "time": "s"}
-    vertices, found = layout_of(graph).vertex_table, {}
+    vertices = layout_of(graph).vertex_table
+    found = {}
     for quantity, column in UNIT_COLUMNS.items():
         stated = {as_unit(str(unit)) for unit in vertices.get(column, pd.Series()).dropna().unique()} - {""}
         if len(stated) > 1:

@@ -5,13 +5,15 @@ from torch import Tensor
 
 from gpgraph.data.records import Records
 
-_ROUNDS, _ROWS_AT_ONCE = 4, 4096
+_ROUNDS = 4
+_ROWS_AT_ONCE = 4096
 _SWITCHED = 10.0  # how far apart rows are whose edges are not closed alike, beside a spread of 1 in each other respect
 
 
 def groups_of(records: Records, boundary: int, count: int) -> tuple[Tensor, Tensor]:
     """Each row's group by k-means, and each group's leader: the row nearest its centre, among its most complete."""
-    X, states = records.train_X, records.standardised(records.edge_states)
+    X = records.train_X
+    states = records.standardised(records.edge_states)
     X = X.where(X.isfinite(), X.nanmean(0).nan_to_num(0.0))
     parts = [X[:, :boundary], X[:, boundary:], X[:, boundary:].sum(1, keepdim=True), states.flatten(1)]
     switches = [states[..., 0] > 0]

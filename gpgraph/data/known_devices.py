@@ -49,7 +49,8 @@ def read_devices(
     full, empty = (column(vertices, name) for name in ("full_at", "empty_at"))
     _refuse(vertices, ~is_boundary & ~(np.isnan(full) & np.isnan(empty)), "can be full or empty, but are no boundary.")
     _refuse(vertices, full < empty, "have full_at below empty_at.")
-    full, empty = np.nan_to_num(full, nan=np.inf)[ends], np.nan_to_num(empty, nan=-np.inf)[ends]
+    full = np.nan_to_num(full, nan=np.inf)[ends]
+    empty = np.nan_to_num(empty, nan=-np.inf)[ends]
     has_modes = one_way | np.isfinite(full).any(0) | np.isfinite(empty).any(0)
     chosen = np.r_[np.flatnonzero(has_setting), np.flatnonzero(has_modes & ~has_setting)]
     outlets = _outlets(vertices, is_boundary)
@@ -106,7 +107,8 @@ def _outlets(vertices: pd.DataFrame, is_boundary: NDArray) -> dict[str, NDArray]
     _refuse(vertices, (sizes < 0).any(0) | (exponent <= 0) | (power <= 0), "have an outlet law that is not positive.")
     _refuse(vertices, starves & ~(none < full), "need a no_demand_at below their full_demand_at.")
     _refuse(vertices, is_boundary & (emits | starves), "are on the boundary, and so can have no outlet law.")
-    chosen, ground = np.flatnonzero(emits | starves), np.nan_to_num(ground)
+    chosen = np.flatnonzero(emits | starves)
+    ground = np.nan_to_num(ground)
     is_one_way = _flags(vertices, "emitter_one_way")
     emitters = np.stack([sizes[0], np.nan_to_num(exponent, nan=0.5), ground, is_one_way, *sizes[1:]])
     demands = np.stack([none, full, np.nan_to_num(power, nan=0.5)])

@@ -44,8 +44,10 @@ class KnownLaws:
                 raise InputError(f"The {name} of edges {listing(edges.index[bad])} {cause}")
 
         conductance, std, exponent = (column(edges, name) for name in ("conductance", "conductance_std", "exponent"))
-        is_absolute, unknown = np.isfinite(std), "Give NaN where it is unknown"
-        lift, minor_loss = column(edges, "lift", is_absolute & active), column(edges, "minor_loss", is_absolute)
+        is_absolute = np.isfinite(std)
+        unknown = "Give NaN where it is unknown"
+        lift = column(edges, "lift", is_absolute & active)
+        minor_loss = column(edges, "minor_loss", is_absolute)
         refuse(
             conductance <= 0, "conductance", f"is not positive. {unknown}, and leave out an edge that is always shut."
         )
@@ -54,19 +56,20 @@ class KnownLaws:
         pieces = {}
         for edge, points in _loss_curves(edges, is_absolute).items():
             own, exponent[edge] = curves.nearest_power_law(points, exponent[edge])
-            conductance[edge], pieces[edge] = (
-                np.nan_to_num(conductance[edge], nan=own),
-                curves.straight_pieces(points, own),
-            )
-        has_curve, laminar = np.isin(np.arange(len(edges)), list(pieces)), column(edges, "laminar_flux", is_absolute)
+            conductance[edge] = np.nan_to_num(conductance[edge], nan=own)
+            pieces[edge] = curves.straight_pieces(points, own)
+        has_curve = np.isin(np.arange(len(edges)), list(pieces))
+        laminar = column(edges, "laminar_flux", is_absolute)
         refuse(is_absolute & np.isnan(conductance), "conductance", "is empty, but they have a conductance_std.")
         refuse(minor_loss < 0, "minor_loss", "is negative.")
         exponent[(laminar > 0) & np.isnan(exponent)] = 0.5
         refuse((minor_loss > 0) & np.isnan(exponent), "minor_loss", "needs their exponent.")
         refuse(has_curve & ((minor_loss > 0) | (laminar > 0)), "loss_curve", "allows no minor_loss or laminar_flux.")
-        roughness, minor_loss = column(edges, "relative_roughness", laminar > 0), np.nan_to_num(minor_loss)
+        roughness = column(edges, "relative_roughness", laminar > 0)
+        minor_loss = np.nan_to_num(minor_loss)
         refuse((laminar <= 0) | (roughness < 0), "laminar_flux", "must be positive, and no roughness negative.")
-        if len(pipes := np.flatnonzero(laminar > 0)):
+        pipes = np.flatnonzero(laminar > 0)
+        if len(pipes):
             of_pipes = (values[pipes] for values in (conductance, minor_loss, laminar, np.nan_to_num(roughness)))
             pieces |= zip(pipes.tolist(), curves.friction_pieces(*of_pipes), strict=True)
             minor_loss[pipes] = 0.0
@@ -83,10 +86,12 @@ class KnownLaws:
 
 
 def _loss_curves(edges: pd.DataFrame, is_absolute: np.ndarray) -> dict[int, np.ndarray]:
-    found, cells = {}, edges.reindex(columns=["loss_curve"])["loss_curve"]
+    found = {}
+    cells = edges.reindex(columns=["loss_curve"])["loss_curve"]
     for edge in np.flatnonzero(cells.notna() & is_absolute).tolist():
         try:
-            if len(cell := cells.iloc[edge]):
+            cell = cells.iloc[edge]
+            if len(cell):
                 found[edge] = curves.rising(curves.points_of(cell))
         except (TypeError, ValueError) as error:
             raise InputError(f"The loss_curve of edge {edges.index[edge]!r} cannot be read: {error}.") from error

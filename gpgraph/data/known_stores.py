@@ -41,9 +41,12 @@ def known_stores(layout: Layout) -> KnownStores:
 
 
 def _read(layout: Layout) -> KnownStores:
-    edges, vertices = layout.edge_table, layout.vertex_table
-    inertia, store = _guess(edges, "inertia"), _guess(vertices, "capacity")
-    if not (has_inertia := bool((inertia > 0).any())):
+    edges = layout.edge_table
+    vertices = layout.vertex_table
+    inertia = _guess(edges, "inertia")
+    store = _guess(vertices, "capacity")
+    has_inertia = bool((inertia > 0).any())
+    if not has_inertia:
         inertia = np.where(inertia == 0, 0.0, 1 / layout.laws.conductance)
     store[layout.boundary] = 0.0
     return KnownStores(inertia, _guess(edges, "capacity"), store, has_inertia)
@@ -54,7 +57,9 @@ def _guess(table: pd.DataFrame, name: str) -> np.ndarray:
     numbers = pd.to_numeric(table.reindex(columns=[name])[name], errors="coerce").astype(float)
     if numbers.isna().all() or np.isinf(numbers).any():
         return np.full(len(table), np.nan)
-    if (negative := (values := column(table, name)) < 0).any():
+    values = column(table, name)
+    negative = values < 0
+    if negative.any():
         raise InputError(
             f"The {name} of {listing(table.index[negative])} is negative. Give NaN where it is unknown, and 0 for none."
         )

@@ -27,7 +27,8 @@ class Layout:
     """
 
     def __init__(self, edges: pd.DataFrame, vertices: pd.DataFrame, boundary: Iterable[Hashable] | None):
-        edges, vertices = tables.as_table(edges, "edges"), tables.as_table(vertices, "vertices")
+        edges = tables.as_table(edges, "edges")
+        vertices = tables.as_table(vertices, "vertices")
         tables.require_columns(edges, ["edge", "source", "target"], "edges")
         if "drain_potential" in vertices:
             edges, vertices, boundary = with_drains(edges, vertices, boundary)
@@ -40,17 +41,20 @@ class Layout:
         self._edge_position = {name: position for position, name in enumerate(edges.index)}
 
         self.source, self.target = (self._ends(edges[end]) for end in ("source", "target"))
-        if (loops := self.source == self.target).any():
+        loops = self.source == self.target
+        if loops.any():
             raise InputError(f"Edges {listing(edges.index[loops])} are self-loops, which have no drop. Remove them.")
         if boundary is None:
             boundary = vertices.index[tables.flags(vertices["boundary"], "The column 'boundary'")]
-        tables.require_unique(boundary := list(boundary), "The boundary vertices")
+        boundary = list(boundary)
+        tables.require_unique(boundary, "The boundary vertices")
         self.boundary = self.vertex_positions(boundary, "boundary")
         self.inner = np.setdiff1d(np.arange(len(vertices)), self.boundary)
         places = np.tile(np.arange(len(edges)), 2), np.r_[self.source, self.target]
         self.incidence = sp.csr_array((np.repeat([1.0, -1.0], len(edges)), places), shape=(len(edges), len(vertices)))
         self.component = connected_components(self.incidence.T @ self.incidence, directed=False)[1].astype(np.int64)
-        if (floating := ~np.isin(self.component, self.component[self.boundary])).any():
+        floating = ~np.isin(self.component, self.component[self.boundary])
+        if floating.any():
             raise InputError(
                 f"Vertices {listing(vertices.index[floating])} have no path to a boundary vertex, so "
                 "nothing fixes their potentials. Put one on the boundary, join them to the rest, or remove them, "
@@ -61,7 +65,8 @@ class Layout:
             tables.flags(edges.reindex(columns=[name])[name], f"The column {name!r}") for name in ("active", "closed")
         )
         self.epanet: dict[str, Any] = {}
-        self.laws, self.speeds = KnownLaws.read(edges, self.active), normal_speeds(edges)
+        self.laws = KnownLaws.read(edges, self.active)
+        self.speeds = normal_speeds(edges)
         self.devices = read_devices(edges, vertices, np.stack([self.source, self.target]), self.boundary, self.active)
         fixed = column(vertices, "fixed_potential", self.boundary)
         self.fixed_potentials = dict(zip(vertices.index[np.isfinite(fixed)], fixed[np.isfinite(fixed)], strict=True))
@@ -99,17 +104,20 @@ class Layout:
         return int(self.edge_positions([name], "name")[0])
 
     def _ends(self, column: pd.Series) -> np.ndarray:
-        if (empty := column.isna()).any():
+        empty = column.isna()
+        if empty.any():
             raise InputError(f"Edges {listing(column.index[empty])} have no {column.name}.")
         strays = [edge for edge, vertex in column.items() if vertex not in self._vertex_position]
         return self.vertex_positions(column, f"The {column.name} of edges {listing(strays)}")
 
 
 def _names(column: pd.Series, what: str) -> pd.Index:
-    if (empty := column.isna()).any():
+    empty = column.isna()
+    if empty.any():
         raise InputError(f"Rows {listing(column.index[empty])} of {what} have no name.")
     names = column.tolist()
-    if unusable := [name for name in names if not pd.api.types.is_hashable(name)]:
+    unusable = [name for name in names if not pd.api.types.is_hashable(name)]
+    if unusable:
         raise InputError(f"The names {listing(unusable)} in {what} are not hashable.")
     tables.require_unique(names, f"The {what}")
     return tables.name_index(names)

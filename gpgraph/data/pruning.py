@@ -18,7 +18,8 @@ def pruned(
     edges: pd.DataFrame, vertices: pd.DataFrame, boundary: Collection[Hashable] | None, dead_ends: bool = False
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The tables without what has no path to the boundary; with ``dead_ends``, without all that no flux passes."""
-    edges, vertices = tables.as_table(edges, "edges"), tables.as_table(vertices, "vertices")
+    edges = tables.as_table(edges, "edges")
+    vertices = tables.as_table(vertices, "vertices")
     tables.require_columns(edges, ["edge", "source", "target"], "edges")
     tables.require_columns(vertices, ["vertex", "boundary"] if boundary is None else ["vertex"], "vertices")
     if boundary is None:
@@ -50,7 +51,8 @@ def pruned(
 
 def check_flow(layout: Layout, X: np.ndarray) -> None:
     """Refuse steady conditions whose boundary potentials differ only between parts that no edge joins."""
-    potentials, parts = X[:, : len(layout.boundary)], layout.component[layout.boundary]
+    potentials = X[:, : len(layout.boundary)]
+    parts = layout.component[layout.boundary]
     if layout.active.any() or layout.devices is not None or (X[:, len(parts) :] != 0).any():
         return
     _, first, part = np.unique(parts, return_index=True, return_inverse=True)

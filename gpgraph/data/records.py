@@ -81,9 +81,11 @@ class Records:
         if Y.isnan().all():
             raise InputError("There are no readings: give at least one flux, inflow or inner potential to learn from.")
         arguments.check_anchored(graph, X, sites, Y)
-        no_terms, no_states = torch.zeros(len(_FLAGS), dtype=torch.bool), X.new_zeros(len(X), 0, 1)
+        no_terms = torch.zeros(len(_FLAGS), dtype=torch.bool)
+        no_states = X.new_zeros(len(X), 0, 1)
         X, Y, Yvar = (part.detach().clone() for part in (X, Y, Yvar))
-        none_aside, nan = torch.zeros_like(Y, dtype=torch.bool), X.new_tensor(torch.nan)
+        none_aside = torch.zeros_like(Y, dtype=torch.bool)
+        nan = X.new_tensor(torch.nan)
         return cls(X, X + nan, sites, Y, Yvar, none_aside, no_states, X.new_zeros(0), nan, no_terms, nan.repeat(3))
 
     def tensors(self) -> dict[str, Tensor]:
@@ -96,7 +98,8 @@ class Records:
     @property
     def is_standardised(self) -> bool:
         """Whether each column of the readings has mean 0 and, by either convention, variance 1."""
-        counts, squares = self.train_Y.isfinite().sum(0), self.train_Y.square().nansum(0)
+        counts = self.train_Y.isfinite().sum(0)
+        squares = self.train_Y.square().nansum(0)
         is_unit = ((squares / counts - 1).abs() < _EXACTLY) | ((squares / (counts - 1) - 1).abs() < _EXACTLY)
         is_varied = len(self.train_Y.nan_to_num(0.0).abs().unique()) > 2  # unlike a test signal of 1 and -1
         return is_varied and bool((is_unit & (self.train_Y.nanmean(0).abs() < _EXACTLY)).all())
@@ -152,7 +155,8 @@ class Records:
 
     def with_extras(self, rows: Rows) -> Records:
         """With what only named snapshots can say."""
-        times, period = self.times if rows.times is None else rows.times, self.period.new_tensor(rows.period)
+        times = self.times if rows.times is None else rows.times
+        period = self.period.new_tensor(rows.period)
         extras = {"train_X_std": rows.X_std, "edge_states": rows.states, "times": times, "period": period}
         covariates = rows.states[..., 1:].flatten(0, 1)
         is_positive = ~(covariates < 0).any(0) & (covariates > 0).any(0) if covariates.numel() else None
@@ -211,7 +215,8 @@ class Records:
 
         def stacked(old: Tensor, new: Tensor, fill: float) -> Tensor:
             table = old.new_full((len(old) + len(X), len(read)), fill)
-            table[: len(old), : old.shape[1]], table[len(old) :, columns] = old, new
+            table[: len(old), : old.shape[1]] = old
+            table[len(old) :, columns] = new
             return table
 
         normal = X.new_full((len(X), *self.edge_states.shape[1:]), torch.nan)

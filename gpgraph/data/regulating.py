@@ -23,8 +23,11 @@ def regulation(
     """
     devices = network.devices
     assert devices is not None
-    edges, count, held = devices.edges, len(devices.held), devices.held.unsqueeze(-1)
-    ends, usual = torch.stack([network.source[edges], network.target[edges]]), devices.setting.unsqueeze(-1)
+    edges = devices.edges
+    count = len(devices.held)
+    held = devices.held.unsqueeze(-1)
+    ends = torch.stack([network.source[edges], network.target[edges]])
+    usual = devices.setting.unsqueeze(-1)
     zero = datum[network.component[ends[0, :count]]]
     values = usual.where(settings.mT.isnan(), settings.mT) if settings.numel() else usual.expand_as(zero)
     is_regulating = values.isfinite()
@@ -34,9 +37,11 @@ def regulation(
     is_one_way = devices.one_way.unsqueeze(-1) & ~is_two_way
 
     levels = torch.nn.functional.pad(imposed.detach(), (0, 0, 0, 1))[network.boundary_place[ends]]
-    top, bottom = devices.full.unsqueeze(-1), devices.empty.unsqueeze(-1)
+    top = devices.full.unsqueeze(-1)
+    bottom = devices.empty.unsqueeze(-1)
     is_near = (levels <= 2 * top - bottom) & (levels >= 2 * bottom - top)  # or else it is in other units than these
-    is_full, is_empty = is_near & (levels >= top), is_near & (levels <= bottom)
+    is_full = is_near & (levels >= top)
+    is_empty = is_near & (levels <= bottom)
     barred = torch.stack([is_empty[0] | is_full[1], is_full[0] | is_empty[1] | is_one_way])
 
     ground = datum[network.component[devices.outlets]]
@@ -52,5 +57,7 @@ def regulation(
 def setting_units(held: Tensor, potential: float, flux: float) -> Tensor:
     """``S x 1``."""
     units = torch.ones(POWER + 1, dtype=torch.float64, device=held.device)
-    units[: DROP + 1], units[FLUX], units[POWER] = potential, flux, potential * flux
+    units[: DROP + 1] = potential
+    units[FLUX] = flux
+    units[POWER] = potential * flux
     return units[held].unsqueeze(-1)

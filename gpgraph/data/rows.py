@@ -49,13 +49,15 @@ class Rows:
     @classmethod
     def imposing(cls, X: Tensor) -> Rows:
         """Conditions alone, with every edge in its normal state."""
-        nothing, no_sites = X.detach()[:, :0], torch.zeros(0, dtype=torch.int64, device=X.device)
+        nothing = X.detach()[:, :0]
+        no_sites = torch.zeros(0, dtype=torch.int64, device=X.device)
         return cls(X, torch.full_like(X, torch.nan), nothing.unsqueeze(-1), no_sites, nothing, nothing)
 
     @classmethod
     def joined(cls, parts: list[Rows], normal_speeds: Tensor) -> Rows:
         """The parts' conditions one after another, without their readings."""
-        width, pad = max(part.X.shape[1] for part in parts), torch.nn.functional.pad
+        width = max(part.X.shape[1] for part in parts)
+        pad = torch.nn.functional.pad
         X = torch.cat([pad(part.X, (0, width - part.X.shape[1])) for part in parts])
         X_std = torch.cat([pad(part.X_std, (0, width - part.X.shape[1]), value=torch.nan) for part in parts])
         states = [part.states for part in parts]
@@ -64,7 +66,8 @@ class Rows:
         optional: dict[str, Any] = {}
         for name, usual in (("settings", torch.nan), ("factors", 1.0)):
             tables = [getattr(part, name) for part in parts]
-            if widths := [table.shape[1] for table in tables if table is not None]:
+            widths = [table.shape[1] for table in tables if table is not None]
+            if widths:
                 fills = [X.new_full((len(part.X), widths[0]), usual) for part in parts]
                 optional[name] = torch.cat([a if b is None else b for a, b in zip(fills, tables, strict=True)])
         return replace(cls.imposing(X), X_std=X_std, states=torch.cat(states), **optional)

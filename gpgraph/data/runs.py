@@ -30,7 +30,8 @@ def checked_times(
 ) -> np.ndarray | None:
     """Timestamps become seconds since the first."""
     if times is None:
-        if given := [name for name, x in (("period", period), ("runs", runs), ("start", start)) if x is not None]:
+        given = [name for name, x in (("period", period), ("runs", runs), ("start", start)) if x is not None]
+        if given:
             raise InputError(f"{given[0]} needs times.")
         return None
     table = _by_row(times, index, "times")
@@ -38,12 +39,14 @@ def checked_times(
         table = (table.times - table.times.min()).dt.total_seconds().to_frame()
     values = tables.numbers(table, "times")[:, 0]
     places, labels = _numbered(runs, len(index))
-    if (bad := np.isnan(values) | pd.MultiIndex.from_arrays([places, values]).duplicated(keep=False)).any():
+    bad = np.isnan(values) | pd.MultiIndex.from_arrays([places, values]).duplicated(keep=False)
+    if bad.any():
         advice = " If these are several runs, label them in runs." * (runs is None and not np.isnan(values).any())
         raise InputError(f"times is empty or repeated in rows {listing(index[bad])}.{advice}")
     each = zip(labels, _by_run(period, labels, "period"), _by_run(start, labels, "start"), strict=True)
     for place, (label, cycle, how) in enumerate(each):
-        span, of_run = np.ptp(values[places == place]), f" of run {label!r}" * (runs is not None)
+        span = np.ptp(values[places == place])
+        of_run = f" of run {label!r}" * (runs is not None)
         if cycle is not None and not (isinstance(cycle, Real) and span < cycle < np.inf):
             raise InputError(
                 f"period{of_run} must be longer than the span of times, {span:g}, and is {cycle!r}. "
@@ -64,7 +67,8 @@ def epoch_of(times: Any) -> float | None:
 def run_table(count: int, runs: np.ndarray | None, start: Start, period: Period) -> np.ndarray:
     """``count x 3``: the number of each row's run, its place in :data:`STARTS`, and its period or NaN."""
     places, labels = _numbered(runs, count)
-    starts, periods = _by_run(start, labels, "start"), _by_run(period, labels, "period")
+    starts = _by_run(start, labels, "start")
+    periods = _by_run(period, labels, "period")
     return np.c_[range(len(labels)), list(map(STARTS.index, starts)), np.array(periods, dtype=float)][places]
 
 
@@ -91,7 +95,8 @@ def _numbered(runs: np.ndarray | None, count: int) -> tuple[np.ndarray, list[Has
 def _by_run(given: Any, labels: list[Hashable], what: str) -> list:
     if not isinstance(given, Mapping):
         return [given] * len(labels)
-    if unknown := [label for label in given if label not in labels]:
+    unknown = [label for label in given if label not in labels]
+    if unknown:
         raise InputError(f"{what} names the runs {listing(unknown)}, which runs does not have.")
     return [given.get(label) for label in labels]
 

@@ -25,7 +25,8 @@ from gpgraph.flow.regulation import DROP, OPEN, Regulation
 LEAST_SCALE = 0.1  # a sensor that reads next to nothing must not outweigh all others while the laws are far off
 _SMALLEST_SENSOR_SCALE = 1e-3  # of a sensor that read nothing
 # The springs and leaks of devices are sized by the units, which must be these shares of what they may have to bear.
-_SHARE_OF_DROP, _SHARE_OF_FLUX = 0.005, 0.03
+_SHARE_OF_DROP = 0.005
+_SHARE_OF_FLUX = 0.03
 _RUNNING = 0.3  # of a meter's RMS reading
 _BY_SNAPSHOT = ("potentials", "sources", "stated_std", "gap_std", "_datum")
 
@@ -91,14 +92,17 @@ class Conditions:
     factors: Tensor | None = None
 
     def __init__(self, network: Network, rows: Rows, units: Units, widths: Tensor | None = None):
-        self.network, self.units, X = network, units, rows.X
+        self.network = network
+        self.units = units
+        X = rows.X
         self.states = rows.states.transpose(0, 1) if rows.states.numel() else None
         self.factors = None if rows.factors is None else rows.factors.mT
         has_states = network.devices is not None or self.factors is not None or (network.normal_speeds != 1).any()
         if self.states is None and has_states:
             self.states = network.normal_speeds[:, None, None].expand(-1, len(X), 1)
         self.covariate_count = 0 if self.states is None else self.states.shape[-1] - 1
-        imposed, sources = X.mT[: len(network.boundary)], X.mT[len(network.boundary) :]
+        imposed = X.mT[: len(network.boundary)]
+        sources = X.mT[len(network.boundary) :]
         component = network.component[network.boundary]
         sizes = torch.bincount(component).unsqueeze(-1)
         empty = X.new_zeros(len(sizes), len(X))
@@ -124,7 +128,8 @@ class Conditions:
         """These with scaled changes of the boundary's potentials, of the sources elsewhere, and of any settings."""
         if changes is None:
             return self
-        moved, count = copy.copy(self), self.network.vertex_count
+        moved = copy.copy(self)
+        count = self.network.vertex_count
         moved.potentials = self.potentials + changes[:count].index_fill(0, self.network.inner, 0.0)
         moved.sources = self.sources + changes[:count].index_fill(0, self.network.boundary, 0.0)
         if self.regulation and len(changes) > count:
@@ -176,14 +181,16 @@ class Conditions:
         return potentials.index_copy(0, self.network.boundary, self.potentials[self.network.boundary])
 
     def _by_vertex(self, table: Tensor, fill: float) -> Tensor:
-        network, count = self.network, len(self.network.boundary)
+        network = self.network
+        count = len(self.network.boundary)
         scaled = torch.cat([table.mT[:count] / self.units.potential, table.mT[count:] / self.units.flux])
         vertices = torch.cat([network.boundary, network.inner])[: len(scaled)]
         return table.new_full((network.vertex_count, len(table)), fill).index_copy(0, vertices, scaled)
 
     def edge_inputs(self, potentials: Tensor, modes: Tensor | None = None) -> Tensor:
         """The edge GPs' ``E x n x d`` inputs at ``V x n`` potentials. A mode other than open counts as closed."""
-        network, units = self.network, self.units
+        network = self.network
+        units = self.units
         if units.origin is None:
             inputs = network.drops(potentials).unsqueeze(-1)
         else:
@@ -207,7 +214,8 @@ class Conditions:
 
     def datum(self, sites: Tensor) -> Tensor:
         """The ``m x n`` values, in the user's units, that the sites' scaled values are measured from."""
-        is_potential, component = sites < self.network.vertex_count, self.network.component
+        is_potential = sites < self.network.vertex_count
+        component = self.network.component
         first, second = (self._datum[component[end * is_potential]] for end in self.network.ends(sites))
         return first * is_potential.unsqueeze(-1) - second * (sites < 0).unsqueeze(-1)
 
@@ -234,14 +242,17 @@ class TrainingData:
     _shifts: Tensor | float = 0.0
 
     def __init__(self, network: Network, given: Rows, units: Units, summary: tuple[Any, Any, Any] | None = None):
-        self.network, self.sensors, self.units = network, given.sites, units
+        self.network = network
+        self.sensors = given.sites
+        self.units = units
         self.rows = given.Y.isfinite().any(-1)
         moved: Tensor | float = 0.0
         if summary is not None:
             is_kept = self.rows[summary[0]]
             self.rows = self.rows & torch.isin(torch.arange(len(self.rows)), summary[0])
             moved, self._shifts = summary[1][is_kept].split([given.X.shape[1], given.Y.shape[1]], 1)
-        self._gaps, read = Gaps(network, given.X, given.sites, given.Y), given[self.rows]
+        self._gaps = Gaps(network, given.X, given.sites, given.Y)
+        read = given[self.rows]
         # Sources stay estimates, whereas a new boundary potential without a stated error is a what-if.
         self._usual_std = read.X_std.where(read.X.isfinite(), 0.0).square().mean(0).sqrt()
         self._usual_std[: len(network.boundary)] *= 0
@@ -271,7 +282,8 @@ class TrainingData:
 
     def imposing(self, rows: Rows) -> Conditions:
         """Any rows' conditions in these units, with their gaps filled. An error that training stated carries over."""
-        X, units = rows.X, self.units
+        X = rows.X
+        units = self.units
         usual = torch.nn.functional.pad(self._usual_std, (0, X.shape[1] - len(self._usual_std)), value=torch.nan)
         X_std = rows.X_std.where(rows.X_std.isfinite(), usual)
         filled = replace(rows, X=self._gaps.filled(X, rows.sites, rows.Y), X_std=X_std)
@@ -310,7 +322,8 @@ class TrainingData:
 
     def unstack(self, vector: Tensor) -> Tensor:
         """The inverse of :meth:`stack`, with 0 in the gaps."""
-        (count, *rest), shape = vector.shape, self.seen.shape
+        (count, *rest) = vector.shape
+        shape = self.seen.shape
         if count < shape.numel():
             vector = vector.new_zeros(shape.numel(), *rest).index_copy_(0, self._read, vector)
         return vector.reshape(*shape, *rest)
@@ -330,8 +343,10 @@ def choose_units(network: Network, X: Tensor, sensors: Tensor, Y: Tensor, edge_i
     if conditions.sources.any():
         fluxes = torch.cat([fluxes, conditions.sources.abs().sum(0, keepdim=True)])
     potential, flux = (float(values.square().nanmean().nan_to_num(0.0).sqrt()) for values in (potentials, fluxes))
-    if (absolute := np.isfinite(laws.conductance_std)).any():
-        conductance, exponent = laws.conductance[absolute], np.nan_to_num(laws.exponent[absolute], nan=1.0)
+    absolute = np.isfinite(laws.conductance_std)
+    if absolute.any():
+        conductance = laws.conductance[absolute]
+        exponent = np.nan_to_num(laws.exponent[absolute], nan=1.0)
         potential = potential or float(np.median((flux / conductance) ** (1 / exponent)))
         flux = flux or float(np.median(conductance * potential**exponent))
     if conditions.regulation is not None:
@@ -339,7 +354,8 @@ def choose_units(network: Network, X: Tensor, sensors: Tensor, Y: Tensor, edge_i
         if absolute.any() and is_potential.all():  # the sources may be slight beside what passes through
             through = np.median(conductance * (potential / network.edge_count) ** exponent)
             flux = max(flux, _SHARE_OF_FLUX * float(through))
-    potential, flux = potential or 1.0, flux or 1.0
+    potential = potential or 1.0
+    flux = flux or 1.0
     return Units(potential, flux, float(X[:, : len(network.boundary)].mean()) if edge_input == "potentials" else None)
 
 

@@ -24,7 +24,8 @@ class Sites:
         self.graph = graph
         self.names = {"potential": graph.vertices, "flux": graph.edges, "inflow": graph.boundary}
         ends = [0, *accumulate(map(len, self.names.values()))]
-        self.count, self.span = ends[-1], {kind: slice(*ends[at : at + 2]) for at, kind in enumerate(self.names)}
+        self.count = ends[-1]
+        self.span = {kind: slice(*ends[at : at + 2]) for at, kind in enumerate(self.names)}
 
     def of_kind(self, kind: str, names: Iterable[Hashable], what: str) -> np.ndarray:
         """The positions of several sites of one kind. ``what`` says where the names came from, for errors."""
@@ -44,7 +45,8 @@ class Sites:
     def locate(self, sites: Iterable[Site], what: str) -> np.ndarray:
         """The positions of ``(kind, name)`` pairs."""
         sites = list(sites)
-        if malformed := [site for site in sites if not (isinstance(site, tuple | list) and len(site) == 2)]:
+        malformed = [site for site in sites if not (isinstance(site, tuple | list) and len(site) == 2)]
+        if malformed:
             raise InputError(f"{what} must be pairs such as ('flux', edge), not {listing(malformed)}.")
         found = np.zeros(len(sites), dtype=np.int64)
         for kind in dict.fromkeys(kind for kind, _ in sites):
@@ -54,7 +56,8 @@ class Sites:
 
     def inside(self) -> list[Site]:
         """Every inner potential and every flux, but for those of the drains."""
-        vertices, edges = (layout := layout_of(self.graph)).lumped
+        layout = layout_of(self.graph)
+        vertices, edges = layout.lumped
         potentials = [("potential", name) for name in compress(self.graph.inner, ~vertices[layout.inner])]
         return [*potentials, *(("flux", name) for name in compress(self.graph.edges, ~edges))]
 
@@ -68,7 +71,8 @@ class Sites:
         return kind, self.names[kind][position - span.start]
 
     def _differences(self, pairs: list, what: str) -> np.ndarray:
-        if odd := [pair for pair in pairs if not (isinstance(pair, tuple) and len(pair) == 2 and pair[0] != pair[1])]:
+        odd = [pair for pair in pairs if not (isinstance(pair, tuple) and len(pair) == 2 and pair[0] != pair[1])]
+        if odd:
             raise InputError(f"In {what}, a difference must be named by a pair of two vertices, not {listing(odd)}.")
         first, second = (layout_of(self.graph).vertex_positions((pair[end] for pair in pairs), what) for end in (0, 1))
         return -1 - (first * len(self.graph.vertices) + second).astype(np.int64)

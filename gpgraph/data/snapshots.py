@@ -91,7 +91,8 @@ class Snapshots(Migrated):
         if self.index.empty:
             raise InputError("potentials has no rows.")
         self.potentials = self._table(potentials, "potentials")
-        if absent := {name: value for name, value in fixed.items() if name not in self.potentials.columns}:
+        absent = {name: value for name, value in fixed.items() if name not in self.potentials.columns}
+        if absent:
             filled = pd.DataFrame([list(absent.values())] * len(self), self.index, tables.name_index(absent))
             self.potentials = pd.concat([self.potentials, filled], axis=1)
         self.fluxes = self._table(fluxes, "fluxes")
@@ -103,7 +104,10 @@ class Snapshots(Migrated):
         self.sources_std = self._noise(sources_std, self.sources, "sources")
         self.differences, self.factors = self._table(differences, "differences"), self._table(factors, "factors")
         self.differences_std = self._noise(differences_std, self.differences, "differences")
-        self.runs, self.start, self.period, self.epoch = checked_runs(runs, self.index), start, period, epoch_of(times)
+        self.runs = checked_runs(runs, self.index)
+        self.start = start
+        self.period = period
+        self.epoch = epoch_of(times)
         self.times = checked_times(times, period, self.index, self.runs, start)
         if closed is not None:
             closed = tables.as_table(closed, "closed")
@@ -111,7 +115,8 @@ class Snapshots(Migrated):
             closed = pd.DataFrame(np.reshape(flags, closed.shape[::-1]).T.astype(float), closed.index, closed.columns)
         self.closed, self.speeds = self._table(closed, "closed"), self._table(speeds, "speeds")
         self.settings = self._settings(settings)
-        if not isinstance(covariates := {} if covariates is None else covariates, Mapping):
+        covariates = {} if covariates is None else covariates
+        if not isinstance(covariates, Mapping):
             raise InputError("covariates must be a mapping from each covariate's name to its table.")
         self.covariates = {name: self._table(table, f"The covariate {name!r}") for name, table in covariates.items()}
         arrays.check(self)
@@ -157,7 +162,8 @@ class Snapshots(Migrated):
         if table is None:
             return self._table(None, "settings")
         table = tables.aligned(tables.as_table(table, "settings"), self.index, "settings")
-        if not (is_open := table.isin([np.inf]).to_numpy(bool)).any():
+        is_open = table.isin([np.inf]).to_numpy(bool)
+        if not is_open.any():
             return self._table(table, "settings")
         return self._table(table.mask(is_open), "settings").mask(is_open, np.inf)
 
@@ -172,20 +178,24 @@ class Snapshots(Migrated):
             row = [value for _, value in by_name]
             noise = pd.DataFrame([row] * len(self), self.index, tables.name_index(key for key, _ in by_name))
         table = self._table(noise, what)
-        if unread := [column for column in table.columns if column not in readings.columns]:
+        unread = [column for column in table.columns if column not in readings.columns]
+        if unread:
             raise InputError(f"{what} names {listing(unread)}, for which {name} has no column.")
-        if (negative := table.to_numpy() < 0).any():
+        negative = table.to_numpy() < 0
+        if negative.any():
             raise InputError(f"{what} is negative in {tables.cells(table, negative)}.")
         return table.reindex(columns=readings.columns)
 
 
 def joined(first: Snapshots, second: Snapshots) -> Snapshots:
     """One's rows and then the other's, without times. A column that one lacks means there what its absence meant."""
-    layout, parts = layout_of(first.graph), {}
+    layout = layout_of(first.graph)
+    parts = {}
     edges = tables.name_index(first.graph.edges)
     for name in arrays.tables_of(first):
         both = [getattr(each, name) for each in (first, second)]
-        columns, filled = both[0].columns.append(both[1].columns).unique(), []
+        columns = both[0].columns.append(both[1].columns).unique()
+        filled = []
         for each, table in zip((first, second), both, strict=True):
             is_closed = pd.Series(layout.closed & ~edges.isin(each.speeds.columns), edges)
             speeds = pd.Series(layout.speeds * (~layout.closed | edges.isin(each.closed.columns)), edges)

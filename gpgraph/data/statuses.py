@@ -2,7 +2,10 @@
 
 # The first three are EPANET's own numbers. Its older releases, like most loggers, give 1 to any valve that is not
 # closed, so only the word says that one is open in the sense of not regulating.
-CLOSED, IN_SERVICE, ACTIVE, OPEN = 0.0, 1.0, 2.0, 3.0
+CLOSED = 0.0
+IN_SERVICE = 1.0
+ACTIVE = 2.0
+OPEN = 3.0
 
 STATUS_WORDS = {
     word: status

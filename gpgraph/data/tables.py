@@ -39,7 +39,8 @@ def aligned(table: pd.DataFrame, index: pd.Index, what: str) -> pd.DataFrame:
     if not (len(lacking) or len(extra)):
         repeated = table.index[table.index.duplicated()].append(index[index.duplicated()]).unique()
         problems = {f"the repeated labels {listing(repeated)} cannot be paired": repeated}
-    if found := [problem for problem, rows in problems.items() if len(rows)]:
+    found = [problem for problem, rows in problems.items() if len(rows)]
+    if found:
         raise InputError(
             f"The rows of {what} do not match those of potentials: {'; '.join(found)}. "
             "Give every table the same index, with NaN for what was not measured."
@@ -49,7 +50,8 @@ def aligned(table: pd.DataFrame, index: pd.Index, what: str) -> pd.DataFrame:
 
 def require_columns(table: pd.DataFrame, columns: Iterable[str], what: str) -> None:
     require_unique(table.columns, f"The columns of {what}")
-    if missing := [column for column in columns if column not in table.columns]:
+    missing = [column for column in columns if column not in table.columns]
+    if missing:
         raise InputError(f"{what} lacks the columns {listing(missing)}; it has {listing(table.columns)}.")
 
 
@@ -62,7 +64,8 @@ def require_unique(names: Iterable[Hashable], what: str) -> None:
 def positions(names: Iterable[Hashable], known: Mapping[Hashable, int], what: str, kind: str) -> np.ndarray:
     """The position of each name in ``known``. ``what`` and ``kind`` word the error for those not in it."""
     names = list(names)
-    if unknown := list(dict.fromkeys(name for name in names if name not in known)):
+    unknown = list(dict.fromkeys(name for name in names if name not in known))
+    if unknown:
         spelled = {str(name).strip(): name for name in known}
         alike = [spelled[str(name).strip()] for name in unknown if str(name).strip() in spelled]
         hint = f" The graph has {listing(alike)}: names must agree in type and spacing too." if alike else ""
@@ -87,9 +90,11 @@ def numbers(table: pd.DataFrame, what: str) -> np.ndarray:
     else:
         raw = table.to_numpy(dtype=object)
         values = np.vectorize(_number, otypes=[np.float64])(raw)
-        if (bad := np.isnan(values) & ~pd.isna(raw)).any():
+        bad = np.isnan(values) & ~pd.isna(raw)
+        if bad.any():
             raise InputError(f"{what} holds {listing(raw[bad], 4)}, not a number, in {cells(table, bad)}.")
-    if (infinite := np.isinf(values)).any():
+    infinite = np.isinf(values)
+    if infinite.any():
         raise InputError(f"{what} holds an infinite value in {cells(table, infinite)}.")
     return values
 
@@ -99,7 +104,8 @@ def flags(column: pd.Series, what: str) -> np.ndarray:
     if column.dtype.kind in "bfiu" and (column.isin([0, 1]) | column.isna()).all():
         return column.eq(1).to_numpy(dtype=bool, na_value=False, copy=True)
     read = [_flag(value) for value in column]
-    if bad := [name for name, value in zip(column.index, read, strict=True) if value is None]:
+    bad = [name for name, value in zip(column.index, read, strict=True) if value is None]
+    if bad:
         raise InputError(f"{what} must be true or false (or 1 or 0), and is neither for {listing(bad)}.")
     return np.array(read, dtype=bool)
 

@@ -8,10 +8,14 @@ import pandas as pd
 from gpgraph.data.graph import FlowGraph, layout_of
 from gpgraph.exceptions import InputError, listing
 
-FOOT, MMHG = 0.3048, 1333.22  # in m, and in dyn/cm^2
+# in m, and in dyn/cm^2
+FOOT = 0.3048
+MMHG = 1333.22
 _PSI = FOOT / 0.4333  # in metres of water, by EPANET's constant
 _KPA = _PSI / 6.895
-_GALLON, _IMPERIAL_GALLON, _DAY = 3.785411784e-3, 4.54609e-3, 86400
+_GALLON = 3.785411784e-3
+_IMPERIAL_GALLON = 4.54609e-3
+_DAY = 86400
 
 
 def _spelled(sizes: dict[str, float]) -> dict[str, float]:
@@ -123,7 +127,8 @@ def factor(graph: FlowGraph, table: str, unit: str, units: str) -> float:
 def pressure_unit(graph: FlowGraph) -> str:
     """That of a graph of blood vessels, whose flows are then in mL/s, as ``UNITS`` spells it; or nothing."""
     stated = layout_of(graph).vertex_table.get("pressure_unit", pd.Series()).dropna()
-    if len(found := {unit_word(str(unit)) for unit in stated}) > 1 or not found <= set(PRESSURES):
+    found = {unit_word(str(unit)) for unit in stated}
+    if len(found) > 1 or not found <= set(PRESSURES):
         raise InputError(f"The vertices' pressure_unit must be one unit, such as 'mmHg', not {listing(set(stated))}.")
     return found.pop() if found else ""
 
@@ -145,10 +150,12 @@ def valve_setting_size(form: str, pressure: float, flow: float) -> float:
 
 def converted(graph: FlowGraph, units: str) -> FlowGraph:
     """The graph with its laws in the readings' units: a copy, or itself if they are in those already."""
-    wanted, present = in_force(graph, units)[:2], law_units(graph)
+    wanted = in_force(graph, units)[:2]
+    present = law_units(graph)
     if present is None or present == wanted:
         return graph
-    length, flow = present[0] / wanted[0], present[1] / wanted[1]
+    length = present[0] / wanted[0]
+    flow = present[1] / wanted[1]
     edges, vertices = graph.to_tables()
     edges["conductance"] *= flow / length ** edges["exponent"]
     edges["lift"] *= length
@@ -170,6 +177,7 @@ def converted(graph: FlowGraph, units: str) -> FlowGraph:
     if "leak_conductance" in vertices:
         vertices["leak_conductance"] *= flow / length**0.5
         vertices["leak_expansion"] *= flow / length**1.5
-    copy, known = FlowGraph(edges, vertices, graph.boundary), layout_of(graph).epanet
+    copy = FlowGraph(edges, vertices, graph.boundary)
+    known = layout_of(graph).epanet
     layout_of(copy).epanet = known | {"law_units": wanted, "head": known["head"] * length}
     return copy

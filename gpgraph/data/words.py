@@ -11,7 +11,8 @@ from gpgraph.data.units import SIZES, law_units, pressure_unit, spelled_out
 
 _FLOWS = {"cms": "m³/s", "cmh": "m³/h", "cmd": "m³/d", "lps": "L/s", "lpm": "L/min", "mld": "ML/d"}
 _FLOWS |= {name: name for name in ("cfs", "gpm", "mgd", "imgd", "afd")}
-_HEADS, _PRESSURES = {"m": "m", "ft": "ft"}, {"psi": "psi", "kpa": "kPa", "bar": "bar"}
+_HEADS = {"m": "m", "ft": "ft"}
+_PRESSURES = {"psi": "psi", "kpa": "kPa", "bar": "bar"}
 _INSTRUMENTS = {"potential": "potential gauge", "flux": "flux meter", "inflow": "inflow meter"}
 _INSTRUMENTS["difference"] = "differential gauge"
 _IN_PIPES = {"potential": "pressure gauge", "flux": "flow meter"}
@@ -27,10 +28,12 @@ class Words:
 
     @classmethod
     def of(cls, graph: FlowGraph) -> "Words":
-        if (sizes := law_units(graph)) is None:
+        sizes = law_units(graph)
+        if sizes is None:
             unit = pressure_unit(graph)
             return cls(graph, {"potential": spelled_out(unit), "flux": "mL/s"} if unit else {})
-        known, (length, flow) = layout_of(graph).epanet, sizes
+        known = layout_of(graph).epanet
+        (length, flow) = sizes
         pressure = known["units"][2] if list(sizes) == list(known["units"][:2]) else 1.0
         named = _named(pressure, _HEADS) or _named(pressure * known["specific_gravity"], _HEADS | _PRESSURES)
         return cls(

@@ -10,8 +10,12 @@ from gpgraph.datasets.dataset import Dataset
 from gpgraph.datasets.physics import Physics
 from gpgraph.exceptions import InputError
 
-DENSITY, VISCOSITY, MMHG = 1.06, 0.04, 1333.2  # g/cm^3, poise, dyn/cm^2
-BASE_FLOW, _HARMONICS = 25.0, 12
+# g/cm^3, poise, dyn/cm^2
+DENSITY = 1.06
+VISCOSITY = 0.04
+MMHG = 1333.2
+BASE_FLOW = 25.0
+_HARMONICS = 12
 
 
 def arterial_tree(
@@ -49,12 +53,15 @@ def arterial_tree(
     drain = 1.3 * outlets * rng.lognormal(0, 0.25, outlets)
     relaxation = rng.uniform(0.8, 1.6, outlets)
     times = np.arange(frames) * period / frames
-    B, (inlet, *ends) = graph.incidence, layout_of(graph).boundary
-    potentials, fluxes = np.zeros((frames, B.shape[1])), np.zeros((frames, B.shape[0]))
+    B = graph.incidence
+    (inlet, *ends) = layout_of(graph).boundary
+    potentials = np.zeros((frames, B.shape[1]))
+    fluxes = np.zeros((frames, B.shape[0]))
     for harmonic, amplitude in enumerate(inflow):
         s = 2j * np.pi * harmonic / period
         admittance, to_ground, load = 1 / (resistance + s * inertance), *np.zeros((2, B.shape[1]), dtype=complex)
-        to_ground[ends], load[inlet] = 1 / (0.07 * drain + 0.93 * drain / (1 + s * relaxation)), amplitude
+        to_ground[ends] = 1 / (0.07 * drain + 0.93 * drain / (1 + s * relaxation))
+        load[inlet] = amplitude
         pressure = spsolve((B.T @ sp.diags_array(admittance) @ B + sp.diags_array(to_ground)).tocsc(), load)
         wave = (2 if harmonic else 1) * np.exp(s * times)[:, None]
         potentials += (wave * pressure).real
@@ -77,13 +84,16 @@ def _geometry(segments: int, outlets: int, rng: np.random.Generator) -> tuple[pd
     edges: list[dict] = []
 
     def grow(start: dict, angle: float, length: float, area: float, is_outlet: bool) -> dict:
-        step, turn = length / segments, rng.normal(0, 0.3) / segments
+        step = length / segments
+        turn = rng.normal(0, 0.3) / segments
         for count in range(1, segments + 1):
-            x, y = start["x"] + step * np.cos(angle + turn * count), start["y"] + step * np.sin(angle + turn * count)
+            x = start["x"] + step * np.cos(angle + turn * count)
+            y = start["y"] + step * np.sin(angle + turn * count)
             end = {"vertex": f"v{len(vertices)}", "boundary": is_outlet and count == segments, "x": x, "y": y}
             link = {"edge": f"e{len(edges)}", "source": start["vertex"], "target": end["vertex"]}
             edges.append(link | {"length": step, "area": area * rng.lognormal(0, 0.05)})
-            vertices.append(start := end)
+            start = end
+            vertices.append(start)
         return start
 
     tip = vertices[0]

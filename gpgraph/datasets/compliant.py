@@ -13,8 +13,11 @@ from gpgraph.datasets.dataset import Dataset
 from gpgraph.datasets.physics import Physics
 from gpgraph.exceptions import InputError
 
-_CELLS, _LEAST_STEPS = 9, 2000
-_VENOUS, _RESISTANCE = 5.0, 1.2  # mmHg, and mmHg s/mL of all outlets together
+_CELLS = 9
+_LEAST_STEPS = 2000
+# mmHg, and mmHg s/mL of all outlets together
+_VENOUS = 5.0
+_RESISTANCE = 1.2
 
 
 @dataclass(frozen=True)
@@ -56,7 +59,8 @@ def compliant_tree(
     rng = np.random.default_rng(seed)
     edges, vertices = _geometry(outlets, rng)
     graph = FlowGraph.from_tables(edges, vertices)
-    length, area = edges.length.to_numpy(), edges.area.to_numpy() * rng.lognormal(0, error, len(edges))
+    length = edges.length.to_numpy()
+    area = edges.area.to_numpy() * rng.lognormal(0, error, len(edges))
     speed = 700 * area**-0.15 * rng.lognormal(0, error / 2, len(edges))  # cm/s; narrow arteries are stiffer
     drain, relaxation = (size * rng.lognormal(0, 2 * error, outlets) for size in (_RESISTANCE * outlets, 0.6))
     share = 0.1 * rng.lognormal(0, error, outlets)
@@ -67,7 +71,8 @@ def compliant_tree(
     truth.iloc[: len(edges), 1:] = np.c_[DENSITY * length / area / MMHG, MMHG * area * length / (DENSITY * speed**2)]
     stores = np.r_[np.zeros(len(vertices) + 1), relaxation / drain]
 
-    index, times = pd.RangeIndex(frames, name="snapshot"), np.arange(frames) * period / frames
+    index = pd.RangeIndex(frames, name="snapshot")
+    times = np.arange(frames) * period / frames
     potentials, *fluxes = _periodic_flow(graph, truth, stores, frames, period)
     middle, at_source, at_target = (pd.DataFrame(values, index, graph.edges) for values in fluxes)
     return Beat(
@@ -96,12 +101,16 @@ def _periodic_flow(
 
     The unknowns ``x`` are the nodes' pressures and the cells' fluxes, with ``mass * dx/dt = rates @ x + inflow``.
     """
-    layout, nodes, ends = layout_of(graph), len(stores), list[tuple]()
+    layout = layout_of(graph)
+    nodes = len(stores)
+    ends = list[tuple]()
     cells = np.where(truth.capacity > 0, _CELLS, 1)
     for edge, count in enumerate(cells):
-        chain, nodes = np.r_[layout.source[edge], nodes + np.arange(count - 1), layout.target[edge]], nodes + count - 1
+        chain = np.r_[layout.source[edge], nodes + np.arange(count - 1), layout.target[edge]]
+        nodes = nodes + count - 1
         ends += pairwise(chain)
-    (first, second), parts = np.transpose(ends), truth.div(cells, axis=0).iloc[np.repeat(np.arange(len(cells)), cells)]
+    (first, second) = np.transpose(ends)
+    parts = truth.div(cells, axis=0).iloc[np.repeat(np.arange(len(cells)), cells)]
     drops = np.eye(nodes)[first] - np.eye(nodes)[second]
     mass = np.r_[np.pad(stores, (0, nodes - len(stores))) + np.abs(drops).T @ parts.capacity / 2, parts.inertia]
     rates = np.block([[np.zeros((nodes, nodes)), -drops.T], [drops, -np.diag(parts.resistance)]])
@@ -110,7 +119,8 @@ def _periodic_flow(
     steps = frames * -(-_LEAST_STEPS // frames)
     earlier = np.where(mass > 0, 0.5, 0.0)[:, None]  # a row without a mass holds at the step's end
     ahead = np.linalg.inv(np.diag(mass * steps / period) - (1 - earlier) * rates)
-    step, inflow = ahead @ (np.diag(mass * steps / period) + earlier * rates), _inflow(np.arange(steps + 1) / steps)
+    step = ahead @ (np.diag(mass * steps / period) + earlier * rates)
+    inflow = _inflow(np.arange(steps + 1) / steps)
 
     def beat(state: np.ndarray) -> np.ndarray:
         states = [state]
@@ -122,11 +132,11 @@ def _periodic_flow(
     states = beat(start)[: steps : steps // frames]
     rises = states @ rates[:nodes].T + np.outer(inflow[: steps : steps // frames], np.eye(nodes)[0])
     rises = rises / np.where(mass[:nodes] > 0, mass[:nodes], np.inf)
-    lasts, half, fluxes = np.cumsum(cells) - 1, (truth.capacity / cells / 2).to_numpy(), states[:, nodes:]
-    at_source, at_target = (
-        fluxes[:, lasts - cells + 1] + half * rises[:, layout.source],
-        fluxes[:, lasts] - half * rises[:, layout.target],
-    )
+    lasts = np.cumsum(cells) - 1
+    half = (truth.capacity / cells / 2).to_numpy()
+    fluxes = states[:, nodes:]
+    at_source = fluxes[:, lasts - cells + 1] + half * rises[:, layout.source]
+    at_target = fluxes[:, lasts] - half * rises[:, layout.target]
     return [states[:, : len(stores)], fluxes[:, lasts - cells // 2], at_source, at_target]
 
 
@@ -135,7 +145,8 @@ def _geometry(outlets: int, rng: np.random.Generator) -> tuple[pd.DataFrame, pd.
     edges: list[dict] = []
 
     def grow(start: dict, served: int, angle: float, fan: float) -> None:
-        length, area = rng.uniform(8, 18), 4.5 * (served / outlets) ** 0.95 * rng.lognormal(0, 0.1)
+        length = rng.uniform(8, 18)
+        area = 4.5 * (served / outlets) ** 0.95 * rng.lognormal(0, 0.1)
         end = {
             "vertex": f"v{len(vertices)}",
             "x": start["x"] + length * np.cos(angle),

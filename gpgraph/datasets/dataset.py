@@ -80,7 +80,8 @@ class Dataset:
             return values + noise * np.sqrt((signal**2).mean()).to_numpy() * rng.standard_normal(values.shape)
 
         potentials = self.potentials.iloc[rows]
-        imposed, gauged = potentials[self.graph.boundary], potentials[list(vertices)]
+        imposed = potentials[self.graph.boundary]
+        gauged = potentials[list(vertices)]
         metered = self.fluxes.iloc[rows][self.boundary_edges if edges is None else list(edges)]
         gauged = read(gauged, gauged.sub(imposed.mean(axis=1), axis=0))
         sources = None if self.sources is None else self.sources.iloc[rows]
@@ -103,7 +104,8 @@ class Dataset:
         label = edges["edge"].map(labels)
         ends = pd.concat([pd.DataFrame({"vertex": edges[end], "part": label}) for end in ("source", "target")])
         vertices["boundary"] |= vertices["vertex"].map(ends.groupby("vertex")["part"].nunique()) > 1
-        bend, parts = np.broadcast_to(self.physics.bend, len(edges)), {}
+        bend = np.broadcast_to(self.physics.bend, len(edges))
+        parts = {}
         for name in label.unique():
             own = (label == name).to_numpy()
             graph = FlowGraph.from_tables(

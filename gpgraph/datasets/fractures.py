@@ -33,7 +33,8 @@ def fracture_network(fractures: int = 32, *, heads: str = "free", snapshots: int
         raise InputError(f"heads must be 'free' or 'drop', not {heads!r}.")
     rng = np.random.default_rng(seed)
     for _ in range(_ATTEMPTS):
-        if (backbone := _backbone(_draw(fractures, rng))) is not None:
+        backbone = _backbone(_draw(fractures, rng))
+        if backbone is not None:
             break
     else:
         raise InputError(f"{fractures} fractures did not join the two sides in {_ATTEMPTS} draws. Ask for more.")
@@ -58,7 +59,8 @@ def _draw(count: int, rng: np.random.Generator) -> nx.Graph:
     start = rng.uniform([-0.1 * _SIDE, 0], [1.1 * _SIDE, _SIDE], (count, 2)) - span / 2
     aperture = rng.lognormal(np.log(2e-4), 0.3, count)
     # The two sides are traces as well, which carry no flow.
-    start, span = np.r_[start, [[0, 0], [_SIDE, 0]]], np.r_[span, [[0, _SIDE]] * 2]
+    start = np.r_[start, [[0, 0], [_SIDE, 0]]]
+    span = np.r_[span, [[0, _SIDE]] * 2]
 
     def cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]

@@ -55,7 +55,8 @@ class Physics:
         return (self.graph.divergence @ fluxes)[layout_of(self.graph).boundary]
 
     def _solve_one(self, imposed: np.ndarray, sources: np.ndarray) -> np.ndarray:
-        incidence, inner = self.graph.incidence, layout_of(self.graph).inner
+        incidence = self.graph.incidence
+        inner = layout_of(self.graph).inner
         A = incidence[:, inner]
         u = np.zeros(incidence.shape[1])
         u[layout_of(self.graph).boundary] = imposed

@@ -41,7 +41,8 @@ def lattice(
         snapshots: How many states to solve.
         seed: Seeds the network and the voltages.
     """
-    columns, terminals = columns or rows, terminals or rows
+    columns = columns or rows
+    terminals = terminals or rows
     if law not in SHAPES:
         raise InputError(f"law must be one of {listing(SHAPES)}, not {law!r}.")
     if not 1 <= terminals <= rows:
@@ -64,6 +65,7 @@ def lattice(
             "y": np.r_[grid.ravel() // columns, fed, fed],
         }
     )
-    conductance, bend = rng.lognormal(0, 0.5, len(edges)), rng.uniform(0.6, 1.6, len(edges))
+    conductance = rng.lognormal(0, 0.5, len(edges))
+    bend = rng.uniform(0.6, 1.6, len(edges))
     physics = Physics(FlowGraph.from_tables(edges, vertices), conductance, law, bend)
     return Dataset.solved(physics, rng.random((snapshots, 2 * terminals)))

@@ -91,16 +91,20 @@ def water_log(
         raise InputError(f"snapshots and step must be whole numbers above 0, not {listing([snapshots, step])}.")
     text, encoding = read_saved(Path(network)) if isinstance(network, str | PathLike) else (None, None)
     model: Any = copy.deepcopy(network) if text is None else parsed(text, Path(network))
-    graph, rng = with_facts(from_epanet(model), text=text, encoding=encoding), np.random.default_rng(seed)
+    graph = with_facts(from_epanet(model), text=text, encoding=encoding)
+    rng = np.random.default_rng(seed)
     length, flow, _ = in_force(graph, units)
-    gauges, meters = _gauges(graph, gauges), _main_links(graph) if meters is None else list(meters)
-    known, index = layout_of(graph).epanet, pd.Index(step * np.arange(snapshots), name="seconds")
+    gauges = _gauges(graph, gauges)
+    meters = _main_links(graph) if meters is None else list(meters)
+    known = layout_of(graph).epanet
+    index = pd.Index(step * np.arange(snapshots), name="seconds")
     believed = scheduled(known, known["demands"], index)
 
     for _, pipe in model.pipes():
         pipe.roughness *= rng.lognormal(0, roughness_error)
     lasting = rng.lognormal(0, demand_error, believed.shape[1])
-    own, common = rng.normal(1, demand_noise, believed.shape), rng.normal(1, common_noise, (snapshots, 1))
+    own = rng.normal(1, demand_noise, believed.shape)
+    common = rng.normal(1, common_noise, (snapshots, 1))
     factors = pd.DataFrame(lasting * own.clip(0) * common.clip(0), index, believed.columns)
     _reschedule(model, known, factors, step)
     results = _simulate(model, index, step)
@@ -109,7 +113,8 @@ def water_log(
     def true(table: pd.DataFrame, unit: float = 1.0) -> pd.DataFrame:
         return table.astype(float).set_axis(index).rename_axis(columns=None) / unit
 
-    heads, flows = true(results.node["head"][graph.vertices], length), true(results.link["flowrate"][graph.edges], flow)
+    heads = true(results.node["head"][graph.vertices], length)
+    flows = true(results.link["flowrate"][graph.edges], flow)
     offsets = pd.Series(rng.normal(0, datum_error, len(gauges)) / length, gauges)
     gauged = heads[gauges] + offsets + rng.normal(0, gauge_noise, (snapshots, len(gauges))) / length
     held = Snapshots(
@@ -132,7 +137,8 @@ def _gauges(graph: FlowGraph, gauges: int | Iterable[str]) -> list:
         return [graph.inner[(2 * place + 1) * len(graph.inner) // (2 * count)] for place in range(count)]
     gauges = list(gauges)
     layout_of(graph).vertex_positions(gauges, "gauges")
-    if fixed := [name for name in gauges if name in graph.boundary]:
+    fixed = [name for name in gauges if name in graph.boundary]
+    if fixed:
         raise InputError(f"gauges names the tanks or reservoirs {listing(fixed)}, whose heads are always given.")
     return gauges
 
@@ -145,19 +151,23 @@ def _main_links(graph: FlowGraph) -> list:
 def _reschedule(network: Any, known: dict[str, Any], factors: pd.DataFrame, step: int) -> None:
     """Multiply each junction's demand by its factor from one row to the next."""
     # EPANET has one step for all patterns, so those of reservoirs and pumps move to the finer one as well.
-    clock, old_step, start = network.options.time, int(known["step"]), int(known["start"])
+    clock = network.options.time
+    old_step = int(known["step"])
+    start = int(known["start"])
     fine = math.gcd(step, old_step, start)
     seconds = np.arange(0, factors.index[-1] + 1, fine)
     for _, pattern in network.patterns():
         if len(pattern.multipliers):
             pattern.multipliers = np.take(pattern.multipliers, (seconds + start) // old_step, mode="wrap")
-    clock.pattern_timestep, clock.pattern_start = fine, 0
+    clock.pattern_timestep = fine
+    clock.pattern_start = 0
     demands = scheduled(known, known["demands"], pd.Index(seconds, name="seconds"))
     demands *= factors.to_numpy()[seconds // step]
     network.options.hydraulic.demand_multiplier = 1.0
     for count, (junction, values) in enumerate(demands.items()):
         peak = values.abs().max() or 1.0  # patterns are written to six decimals, so they must be of order 1
-        network.add_pattern(name := f"true-demand-{count}", list(values / peak))
+        name = f"true-demand-{count}"
+        network.add_pattern(name, list(values / peak))
         parts = network.get_node(junction).demand_timeseries_list
         parts.clear()
         parts.append((peak, name))
@@ -166,10 +176,15 @@ def _reschedule(network: Any, known: dict[str, Any], factors: pd.DataFrame, step
 def _simulate(network: Any, index: pd.Index, step: int) -> Any:
     import wntr
 
-    clock, hydraulic = network.options.time, network.options.hydraulic
-    clock.duration, clock.report_timestep, clock.report_start, clock.statistic = int(index[-1]), step, 0, "NONE"
+    clock = network.options.time
+    hydraulic = network.options.hydraulic
+    clock.duration = int(index[-1])
+    clock.report_timestep = step
+    clock.report_start = 0
+    clock.statistic = "NONE"
     clock.hydraulic_timestep = min(clock.hydraulic_timestep, clock.pattern_timestep)
-    hydraulic.accuracy, hydraulic.trials = min(hydraulic.accuracy, 1e-5), max(hydraulic.trials, 200)
+    hydraulic.accuracy = min(hydraulic.accuracy, 1e-5)
+    hydraulic.trials = max(hydraulic.trials, 200)
     network.options.quality.parameter = "NONE"
     with tempfile.TemporaryDirectory() as folder:
         try:
@@ -184,7 +199,9 @@ def write_net3_logs(folder: str | PathLike) -> None:
 
     path = wntr.library.model_library.get_filepath("Net3")
     log = water_log(path, meters=["10", "335", "20", "40", "50"], units="file")
-    held, known, (length, _, pressure) = log.snapshots, layout_of(log.graph).epanet, in_force(log.graph, "file")
+    held = log.snapshots
+    known = layout_of(log.graph).epanet
+    (length, _, pressure) = in_force(log.graph, "file")
     above_ground = held.potentials - log.graph.to_tables()[1].set_index("vertex").elevation / length
     conditions = {
         "level": above_ground[list(known["tanks"])].map("{:.2f}".format),

@@ -26,19 +26,19 @@ class CellLaws:
     tightness = SHUT
 
     def __init__(self, run: Trajectory, frames: Tensor | None, cells: int):
-        guesses, fixed, found, states = (
-            run.impedance.guesses,
-            run.impedance.fixed,
-            run.quantities,
-            run.conditions.states,
-        )
-        self._cells, count = cells, run.network.edge_count
+        guesses = run.impedance.guesses
+        fixed = run.impedance.fixed
+        found = run.quantities
+        states = run.conditions.states
+        self._cells = cells
+        count = run.network.edge_count
         if states is None or frames is None:
             states = run.resistance.new_ones(count, 1, 1)
         else:
             normal = pad(run.network.normal_speeds[:, None, None], (0, states.shape[-1] - 1))
             states = torch.cat([states, normal], 1)[:, frames]
-        self._covariates, resistance = cubic_terms(states[..., 1:]), run.resistance.unsqueeze(1)
+        self._covariates = cubic_terms(states[..., 1:])
+        resistance = run.resistance.unsqueeze(1)
         if self._covariates.numel():
             resistance = resistance * self._by_covariates(found["covariate"]).exp()
         self._resistance, self._speed = (
@@ -49,7 +49,8 @@ class CellLaws:
             self._each(guesses[name][:, None, None] + found.get(name, 0 * run.resistance).unsqueeze(1))
             for name in ("power", "throat", "lift")
         )
-        self._power, self._throat = self._power.exp(), throat.exp() * ("throat" in found)
+        self._power = self._power.exp()
+        self._throat = throat.exp() * ("throat" in found)
         self._reverse = self._each(found.get("reverse", 0 * run.resistance).unsqueeze(1)).exp()
         self._stated = self._each(fixed.throat[:, None, None])
         is_middle = (torch.arange(cells * count) // count == cells // 2)[:, None, None]

@@ -60,7 +60,9 @@ class Cells(Trajectory):
         raise NotImplementedError
 
     def _prepare(self) -> None:
-        forcing, network, self._grid = self.forcing, self.network, self.forcing.grid
+        forcing = self.forcing
+        network = self.network
+        self._grid = self.forcing.grid
         is_cut = self.has_storage and (isinstance(self._grid, CycleGrid) or bool(self.capacity.any()))
         self._cells, self._chain = (_CELLS, _cut(network)) if is_cut else (1, network)
         self._nodes = self._chain.vertex_count
@@ -71,7 +73,8 @@ class Cells(Trajectory):
         self._loads = self._loads + self.masses * self._kicks
 
     def _accept(self, unknowns: Tensor) -> None:
-        self._unknowns, count = unknowns, self.network.vertex_count
+        self._unknowns = unknowns
+        count = self.network.vertex_count
         state = self._at_frames(unknowns)[..., 0]
         self.state = torch.cat([state[:count] - self.forcing.level, state[count:]])
 
@@ -102,7 +105,8 @@ class Cells(Trajectory):
 
     def _design(self, sites: Tensor, frames: Tensor) -> Tensor:
         """By a solve for each weight, or by a transposed one for each reading."""
-        frames, count = torch.arange(self.state.shape[1])[frames], len(self.weights)
+        frames = torch.arange(self.state.shape[1])[frames]
+        count = len(self.weights)
         if self._unknowns.requires_grad or len(sites) * len(frames) > count:
             return torch.cat(
                 [self.network.read(self.respond(part), sites)[:, frames] for part in unit_columns(count)], -1
@@ -119,7 +123,8 @@ class Cells(Trajectory):
 
     def _adjoint(self, sites: Tensor, on_values: Tensor, on_rates: Tensor, times: Tensor) -> Tensor:
         """``times x m x P``, given the sites' ``rows x 1 x m`` derivatives in the unknowns and in their rates."""
-        grid, each = self._grid, torch.arange(len(times))
+        grid = self._grid
+        each = torch.arange(len(times))
         count = len(grid.latest) if isinstance(grid, CycleGrid) else int(times.max()) + 1  # nothing later matters
         loads = on_values.new_zeros(len(on_values), count, len(times), len(sites))
         for lag, weights in enumerate(grid.weights[:, times]):
@@ -128,7 +133,8 @@ class Cells(Trajectory):
         changes = loads.new_zeros(len(self.weights), multipliers.shape[2], requires_grad=True)
         quantities = self.weights.quantities(changes)
         total = ((self._features[1][:, :count].mT @ multipliers) * self._amounts(quantities)).sum()
-        if (imposed := self.forcing.imposed(quantities)) is not None:
+        imposed = self.forcing.imposed(quantities)
+        if imposed is not None:
             vertices, values = self.forcing.interpolate(imposed)
             total = total + (multipliers[vertices] * values[:, :count]).sum()
         if self.has_storage:
@@ -167,7 +173,8 @@ class Cells(Trajectory):
     @cached_property
     def _features(self) -> tuple[list[str], Tensor]:
         """The loads that unit changes of the masses, of the start and of the named quantities amount to."""
-        grid, unknowns = self._grid, self._unknowns
+        grid = self._grid
+        unknowns = self._unknowns
         laws = self._law_features(unknowns[self._nodes :])
         named = {name: -self._of_cells(feature) for name, feature in laws.items() if name in self.weights}
         if "lag" in self.weights and isinstance(self.forcing, OpenForcing):
@@ -178,7 +185,8 @@ class Cells(Trajectory):
         )
 
     def _ties(self) -> sp.csr_array:
-        chain, nodes = self._chain, sp.eye_array(self._nodes, format="csr")
+        chain = self._chain
+        nodes = sp.eye_array(self._nodes, format="csr")
         drops = nodes[chain.source.numpy(force=True)] - nodes[chain.target.numpy(force=True)]
         is_held = np.isin(np.arange(self._nodes), chain.boundary.tolist())
         return sp.block_array(
@@ -186,14 +194,16 @@ class Cells(Trajectory):
         )
 
     def _masses_of(self, inertia: Tensor, capacity: Tensor, store: Tensor) -> Tensor:
-        halves, chain = capacity.repeat(self._cells, 1) / (2 * self._cells), self._chain
+        halves = capacity.repeat(self._cells, 1) / (2 * self._cells)
+        chain = self._chain
         held = pad(store, (0, 0, 0, self._nodes - len(store))).index_add(0, chain.source, halves)
         held = held.index_add(0, chain.target, halves).index_fill(0, chain.boundary, 0.0)
         return torch.cat([held, inertia.repeat(self._cells, 1) / self._cells])[:, None]
 
     def _starts_of(self, quantities: dict[str, Tensor], columns: int) -> Tensor:
         """How far the start moves each unknown. Between an edge's ends, its potentials move with theirs."""
-        network, zero = self.network, self.store.new_zeros(1, columns)
+        network = self.network
+        zero = self.store.new_zeros(1, columns)
         charge = quantities.get("initial_potential", zero.expand(network.vertex_count, -1))
         between = [
             charge[network.source].lerp(charge[network.target], at / self._cells) for at in range(1, self._cells)
@@ -207,12 +217,14 @@ class Cells(Trajectory):
 
     def _state(self, unknowns: Tensor, rates: Tensor, capacity: Tensor, store: Tensor) -> Tensor:
         network = self.network
-        potentials, rates = unknowns[: network.vertex_count], rates[: network.vertex_count]
+        potentials = unknowns[: network.vertex_count]
+        rates = rates[: network.vertex_count]
         fluxes = unknowns[self._nodes :].unflatten(0, (self._cells, -1))
         if not self.has_storage:
             return network.state(potentials, fluxes[0])
         half = capacity.unsqueeze(1) / (2 * self._cells)
-        at_source, at_target = fluxes[0] + half * rates[network.source], fluxes[-1] - half * rates[network.target]
+        at_source = fluxes[0] + half * rates[network.source]
+        at_target = fluxes[-1] - half * rates[network.target]
         inflows = network.at_boundary(at_source[network.outer_edges], -at_target[network.outer_edges])
         return torch.cat(
             [potentials, fluxes[self._cells // 2], inflows, at_source, at_target, store.unsqueeze(1) * rates]
@@ -250,8 +262,10 @@ def solved(factor: CellJacobian, slopes: Tensor | None, loads: Tensor) -> Tensor
 class _CellSolve(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, factor: CellJacobian, slopes: Tensor | None, loads: Tensor, transpose: bool) -> Tensor:
-        ctx.factor, ctx.other = factor, not transpose
-        ctx.save_for_backward(slopes, solution := factor.solve(loads, transpose))
+        ctx.factor = factor
+        ctx.other = not transpose
+        solution = factor.solve(loads, transpose)
+        ctx.save_for_backward(slopes, solution)
         return solution
 
     @staticmethod

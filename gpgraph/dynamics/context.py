@@ -13,7 +13,9 @@ from gpgraph.laws.priors import attribute, between, log_normal, scalar
 
 def context(forcing: Forcing, phases: Tensor) -> Tensor:
     """``t x (b + 4)``: the boundary's potentials about their mean, that mean, its rate of change, and the phases."""
-    imposed, times, timeline = forcing.X[:, : len(forcing.network.boundary)], forcing.times, forcing.timeline
+    imposed = forcing.X[:, : len(forcing.network.boundary)]
+    times = forcing.times
+    timeline = forcing.timeline
     mean = imposed.mean(-1, keepdim=True)
     if isinstance(forcing, OpenForcing):
         slopes = mean[timeline.order].diff(dim=0) / times[timeline.order].diff().unsqueeze(-1)

@@ -21,7 +21,9 @@ class Discrepancy:
     """
 
     def __init__(self, run: Trajectory, scale: Tensor, states: Tensor | None = None):
-        self.network, self._has_storage, is_shut = run.network, run.has_storage, run.impedance.fixed.one_way
+        self.network = run.network
+        self._has_storage = run.has_storage
+        is_shut = run.impedance.fixed.one_way
         states = run.conditions.states if states is None else states
         is_shut = (is_shut if states is None else is_shut | (states[..., 0] == 0).any(-1)).unsqueeze(-1)
         conductance = 1 / (run.resistance + run.inertia * 2 * torch.pi / run.forcing.timeline.cycle)

@@ -17,7 +17,9 @@ from gpgraph.inference.ensemble import DrawnStates
 from gpgraph.inference.report import progress_bar
 from gpgraph.utils.random_numbers import RandomNumbers
 
-_MAX_STEPS, _SETTLED, _WORTH_KEEPING = 40, 0.5, 0.05
+_MAX_STEPS = 40
+_SETTLED = 0.5
+_WORTH_KEEPING = 0.05
 
 
 class DynamicEnsemble:
@@ -25,9 +27,12 @@ class DynamicEnsemble:
 
     @torch.no_grad()
     def __init__(self, posterior: DynamicMember, count: int, rng: RandomNumbers):
-        self.posterior, self.trained, model = posterior, posterior.trained, posterior.model
+        self.posterior = posterior
+        self.trained = posterior.trained
+        model = posterior.model
         # Draws need no margin for the linearisation, but do for what left-out frames show.
-        self._widening, found = max(1.0, posterior.band_factor / posterior.margin), []
+        self._widening = max(1.0, posterior.band_factor / posterior.margin)
+        found = []
         self._design = self.trained.factor.whiten(self.trained.at.design * self.trained.stds)
         with progress_bar(None, "draws", "drawing", count) as bar:
             for _ in range(count):
@@ -44,8 +49,11 @@ class DynamicEnsemble:
 
     @torch.no_grad()
     def states(self, rows: Rows, rng: RandomNumbers) -> DrawnStates:
-        posterior, network, found = self.posterior, self.posterior.data.network, []
-        predictive, unit = posterior.predictive(rows), posterior.data.units.flux
+        posterior = self.posterior
+        network = self.posterior.data.network
+        found = []
+        predictive = posterior.predictive(rows)
+        unit = posterior.data.units.flux
         for values, context in zip(self._values, self._contexts, strict=True):
             run, state, sources = predictive.draw(values, context, rng, self._widening)
             strays = (state - run.state[:, predictive.frames])[posterior.problem.sites.span["flux"]]
@@ -60,23 +68,34 @@ class DynamicEnsemble:
         return torch.stack([steady_flux(self._solve(values), edge, inputs[:, 0])[0] for values in self._values])
 
     def _draw(self, rng: RandomNumbers) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        trained, model, data = self.trained, self.posterior.model, self.posterior.data
-        stds, factor, design = trained.stds, trained.factor, self._design
+        trained = self.trained
+        model = self.posterior.model
+        data = self.posterior.data
+        stds = trained.stds
+        factor = trained.factor
+        design = self._design
         centres = model.centres + stds * rng.normal(len(stds))
         perturbation = self._widening * rng.normal(len(design))
         point = partial(model.point, factor, centres, stds, perturbation)
-        found, reach = point((model.values - centres) / stds, trained.at.run), stds * model.weights.is_curved
-        descent, is_fresh, is_settled = Descent(design, reach, point), True, False
+        found = point((model.values - centres) / stds, trained.at.run)
+        reach = stds * model.weights.is_curved
+        descent = Descent(design, reach, point)
+        is_fresh = True
+        is_settled = False
         for _ in range(_MAX_STEPS):
-            before, found = found.cost, descent.step(found, 4 if is_fresh else 1)
-            if is_settled := is_fresh and before - found.cost < _SETTLED:
+            before = found.cost
+            found = descent.step(found, 4 if is_fresh else 1)
+            is_settled = is_fresh and before - found.cost < _SETTLED
+            if is_settled:
                 break
             # A Jacobian costs several runs, so it is kept for as long as its steps pay.
-            if is_fresh := before - found.cost < max(_SETTLED, _WORTH_KEEPING * before):
+            is_fresh = before - found.cost < max(_SETTLED, _WORTH_KEEPING * before)
+            if is_fresh:
                 descent = Descent(factor.whiten(model.design(found.run) * stds), reach, point, descent.damping)
         misfit = data.readings - model.read(found.run)
         context = trained.drawn_context(misfit, self._widening * rng.normal(len(trained.context)))
-        squares, count = (found.misfit - perturbation).square().sum(), len(misfit)
+        squares = (found.misfit - perturbation).square().sum()
+        count = len(misfit)
         limit = self._widening**2 * (count + 5 * (2 * count) ** 0.5 + 5)
         excess = data.relative_size(misfit) * (1 - limit / squares).clamp_min(0).sqrt()
         return centres + stds * found.weights, context, excess, torch.tensor(not is_settled)

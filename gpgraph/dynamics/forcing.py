@@ -19,7 +19,8 @@ from gpgraph.dynamics.grid import CycleGrid, TimeGrid
 from gpgraph.dynamics.timeline import Timeline
 from gpgraph.dynamics.weights import Block
 
-INITIAL_FLUX_STD, INITIAL_POTENTIAL_STD = 3.0, 2.0
+INITIAL_FLUX_STD = 3.0
+INITIAL_POTENTIAL_STD = 2.0
 
 
 class Forcing:
@@ -54,8 +55,11 @@ class Forcing:
         self.timeline = self.timeline_class(rows.times, rows.period)
         self.rows = rows
         self.given = given = data.imposing(rows)
-        everywhere, units = torch.arange(self.network.vertex_count), data.units
-        self.X, self.vertices, self.patterns = rows.X, everywhere[:0], rows.X.new_zeros(0, len(rows.X))
+        everywhere = torch.arange(self.network.vertex_count)
+        units = data.units
+        self.X = rows.X
+        self.vertices = everywhere[:0]
+        self.patterns = rows.X.new_zeros(0, len(rows.X))
         if not is_exact:
             self._infer(rows)
         self.conditions = Conditions(self.network, replace(rows, X=self.X), units) if len(self.vertices) else given
@@ -92,7 +96,8 @@ class Forcing:
 
         ``prior_scale`` is that of the former.
         """
-        network, is_open = self.network, not self.timeline.is_periodic
+        network = self.network
+        is_open = not self.timeline.is_periodic
         is_inner = network.boundary_place == len(network.boundary)
         return [
             Block.each(
@@ -110,7 +115,8 @@ class Forcing:
 
     def imposed(self, changes: dict[str, Tensor]) -> Tensor | None:
         """The ``V x t x k`` changes of boundary potentials and of sources, for those of the weights' quantities."""
-        sources, found = self.conditions.sources.unsqueeze(-1), None
+        sources = self.conditions.sources.unsqueeze(-1)
+        found = None
         if "factor" in changes:
             found = sources * changes["factor"].unsqueeze(1)
         if "error" in changes:
@@ -130,7 +136,10 @@ class Forcing:
         return float(self.timeline.rates[1 + power.sum(0)[1:].argmax()].imag)
 
     def _infer(self, rows: Rows, only_gaps: bool = False) -> None:
-        network, given, order, count = self.network, self.given, self.timeline.order, len(self.network.boundary)
+        network = self.network
+        given = self.given
+        order = self.timeline.order
+        count = len(self.network.boundary)
         vertices = torch.cat([network.boundary, network.inner])[: rows.X.shape[1]]
         is_potential = torch.arange(len(vertices)) < count
         unit = given.units.of(network, network.vertex_count * ~is_potential)
@@ -144,10 +153,12 @@ class Forcing:
         else:
             noise = signals.visible_noise(self.timeline, np.where(widths > 0, np.nan, values)[used], used < count)
             stds[used] = np.where(np.isnan(stds[used]), noise[:, None], stds[used])
-        if not len(unsure := np.flatnonzero((stds > 0).any(1) | widths.any(1))):
+        unsure = np.flatnonzero((stds > 0).any(1) | widths.any(1))
+        if not len(unsure):
             return
         found = [signals.inferred(self.timeline, values[row], stds[row], widths[row]) for row in unsure]
-        chosen, back = torch.tensor(unsure), order.argsort()
+        chosen = torch.tensor(unsure)
+        back = order.argsort()
         self.X = rows.X.clone()
         self.X[:, chosen] = (torch.tensor(np.stack([each.values for each in found]))[:, back] * unit[chosen]).mT
         self.vertices = vertices[torch.tensor(np.repeat(unsure, [len(each.patterns) for each in found]))]

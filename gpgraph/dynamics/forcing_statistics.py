@@ -37,7 +37,9 @@ class ForcingStatistics(NamedTuple):
 
     @classmethod
     def of(cls, data: TrainingData, rows: Rows) -> "ForcingStatistics":
-        network, given, counts = data.network, data.imposing(rows), np.zeros((5, data.network.vertex_count))
+        network = data.network
+        given = data.imposing(rows)
+        counts = np.zeros((5, data.network.vertex_count))
         spans = []
         for _, run in rows.by_run():
             assert run.times is not None
@@ -50,7 +52,8 @@ class ForcingStatistics(NamedTuple):
                     np.square(unit_differences((times - times[0]) / np.ptp(times), order) @ signals), 0
                 )
         changed, jumped, moved, bent, rough = torch.tensor(counts)
-        is_stepped, datum = 2 * jumped > changed, given.datum(network.boundary) / data.units.potential
+        is_stepped = 2 * jumped > changed
+        datum = given.datum(network.boundary) / data.units.potential
         turns = (3 * bent / moved).sqrt()[(changed > 0) & (moved > 0)]  # from frame to frame, in radians
         step = float(np.median(np.concatenate(spans)))
         return cls(

@@ -19,7 +19,8 @@ class Forcings:
 
     def __init__(self, parts: Sequence[Forcing], places: Sequence[Tensor] | None = None):
         sizes = [len(part.times) for part in parts]
-        self.parts, self.places = list(parts), list(places or torch.arange(sum(sizes)).split(sizes))
+        self.parts = list(parts)
+        self.places = list(places or torch.arange(sum(sizes)).split(sizes))
         self._order = torch.cat(self.places).argsort()
         self.times = self.joined(part.times for part in parts)
         self.given, self.conditions = (
@@ -48,7 +49,8 @@ class Forcings:
     def patterns(self, whole: Tensor) -> None:
         for part in self.parts:
             count, frames = part.patterns.shape
-            part.patterns, whole = whole[:count, :frames], whole[count:, frames:]
+            part.patterns = whole[:count, :frames]
+            whole = whole[count:, frames:]
 
 
 class Trajectories(Trajectory):
@@ -56,7 +58,10 @@ class Trajectories(Trajectory):
 
     def __init__(self, parts: Sequence[Trajectory], weights: Weights, forcings: Forcings):
         vars(self).update({name: value for name, value in vars(parts[0]).items() if not name.startswith("_")})
-        self.parts, self.weights, self._forcings, self.conditions = list(parts), weights, forcings, forcings.conditions
+        self.parts = list(parts)
+        self.weights = weights
+        self._forcings = forcings
+        self.conditions = forcings.conditions
         self.state, self.sources = (
             forcings.joined((getattr(x, name) for x in parts), 1) for name in ("state", "sources")
         )
@@ -83,6 +88,7 @@ class Trajectories(Trajectory):
         frames = torch.arange(self.state.shape[1])[frames]
         found = self.state.new_zeros(len(sites), len(frames), len(self.weights))
         for part, places in zip(self.parts, self._forcings.places, strict=True):
-            if (is_own := torch.isin(frames, places)).any():
+            is_own = torch.isin(frames, places)
+            if is_own.any():
                 found[:, is_own] = part.design(sites, torch.searchsorted(places, frames[is_own]), read)
         return found

@@ -9,7 +9,9 @@ from torch import Tensor
 from gpgraph.dynamics.trajectory import Trajectory
 from gpgraph.linalg import gaussian
 
-_GROWTH, _ATTEMPTS, _LONGEST = 5.0, 16, 1.5
+_GROWTH = 5.0
+_ATTEMPTS = 16
+_LONGEST = 1.5
 _FAIR_SHARE = 0.25  # of the gain that the linear model promises
 
 
@@ -36,7 +38,10 @@ class Descent:
     """
 
     def __init__(self, design: Tensor, reach: Tensor, evaluate: Callable[[Tensor], Point], damping: float = 1.0):
-        self._design, self._reach, self._evaluate, self.damping = design, reach, evaluate, damping
+        self._design = design
+        self._reach = reach
+        self._evaluate = evaluate
+        self.damping = damping
         self._is_wide = len(design) < design.shape[1]
         self._gram = design @ design.mT if self._is_wide else design.mT @ design
 
@@ -47,7 +52,8 @@ class Descent:
             factor = gaussian.factorise(self._gram, self._gram.new_tensor(self.damping))
             step = self._solve(factor, start.misfit, start.weights)
             if (step * self._reach).abs().max() <= _LONGEST:
-                found, expected = self._evaluate(start.weights + step), start.misfit - self._design @ step
+                found = self._evaluate(start.weights + step)
+                expected = start.misfit - self._design @ step
                 promised = start.cost - float(expected.square().sum() + found.weights.square().sum()) / 2
                 if not start.cost - found.cost > _FAIR_SHARE * promised and found.cost < torch.inf:
                     # The valleys are curved: go back to the readings that were aimed at.
@@ -56,13 +62,15 @@ class Descent:
                         found = min(found, self._evaluate(found.weights + bend), key=lambda point: point.cost)
                 if found.cost < start.cost:
                     return found
-                if not (attempts := attempts - 1) or promised < 1e-3:
+                attempts = attempts - 1
+                if not attempts or promised < 1e-3:
                     break
             self.damping *= _GROWTH
         return start
 
     def _solve(self, factor: Tensor, misfit: Tensor, weights: Tensor) -> Tensor:
-        design, pull = self._design, weights / self.damping
+        design = self._design
+        pull = weights / self.damping
         if self._is_wide:
             return gaussian.solve(factor, misfit + design @ pull) @ design - pull
         return gaussian.solve(factor, misfit @ design - weights)

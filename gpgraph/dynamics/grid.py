@@ -7,7 +7,10 @@ from torch import Tensor
 from gpgraph.dynamics.timeline import Timeline, lagrange, nearest_knots, stencils
 
 _LEAST_STEPS = 256
-_WHILE_CHANGING, _FEWEST, _MOST = 8, 3, 16  # steps from one frame to the next
+# steps from one frame to the next
+_WHILE_CHANGING = 8
+_FEWEST = 3
+_MOST = 16
 _FADING = 0.08  # the longest step, over the time since a condition last changed
 _INSTANT = 1e-5  # of the time between two frames
 _REACH = 2.0  # the longest interval that a cubic spans, over the other two that it rests on
@@ -42,15 +45,18 @@ class CycleGrid(TimeGrid):
     """It goes round the timeline's cycle."""
 
     def __init__(self, timeline: Timeline):
-        knots, spans = timeline.knots, np.diff(timeline.knots)
+        knots = timeline.knots
+        spans = np.diff(timeline.knots)
         longest = max(min(timeline.cycle / _LEAST_STEPS, timeline.step / 2), timeline.cycle / (64 * len(spans) + 512))
         counts = np.ceil(spans / longest - 1e-6).astype(int)
-        firsts, steps = np.cumsum(counts) - counts, np.repeat(spans / counts, counts)
+        firsts = np.cumsum(counts) - counts
+        steps = np.repeat(spans / counts, counts)
         times = np.repeat(knots[:-1], counts) + steps * (np.arange(len(steps)) - np.repeat(firsts, counts))
         self.frames = torch.tensor(firsts)[timeline.order.argsort()]
         self.latest = timeline.order[torch.tensor(np.repeat(np.arange(len(spans)), counts))]
         places, self._shares = stencils(knots, times, self._nearest(knots, times))
-        self._places, self.weights = timeline.order[places], _backward(np.roll(steps, 1))
+        self._places = timeline.order[places]
+        self.weights = _backward(np.roll(steps, 1))
         self.impulse = torch.zeros(len(times), 1, dtype=torch.float64)
 
     @staticmethod
@@ -91,7 +97,8 @@ class OpenGrid(TimeGrid):
         longest: float,
     ):
         self._knots = knots = timeline.knots[:-1]
-        spans, restarts = np.diff(knots), np.r_[True, switches[:-1]]
+        spans = np.diff(knots)
+        restarts = np.r_[True, switches[:-1]]
         quiet = knots[:-1] - np.maximum.accumulate(np.r_[0, knots[1:-1] * changes[:-1]])
         steps = np.where(
             changes, np.maximum(longest, spans / _WHILE_CHANGING), np.maximum(_FADING * quiet, spans / _MOST)
@@ -102,14 +109,17 @@ class OpenGrid(TimeGrid):
         sizes = counts + 2 * switches
         interval = np.repeat(np.arange(len(spans)), sizes)
         number = np.arange(len(interval)) + 1 - np.repeat(np.cumsum(sizes) - sizes, sizes)
-        count, is_graded, is_switch = counts[interval], restarts[interval], switches[interval]
+        count = counts[interval]
+        is_graded = restarts[interval]
+        is_switch = switches[interval]
         share = (number / count).clip(max=1) ** (1 + is_graded) * (1 - 2 * _INSTANT * is_switch)
         share = share + _INSTANT * (number - count).clip(0)
         steps = np.r_[np.full(3, _INSTANT * spans[0]), (share - np.roll(share, 1) * (number > 1)) * spans[interval]]
         is_abrupt = torch.tensor(np.r_[[True] * 3, (number > count) | (is_graded & (number == 1))])
         self.weights = _backward(steps).where(~is_abrupt, torch.tensor(np.outer([1, -1, 0], 1 / steps)))
         self.weights[:, 0] = 0
-        self.interval, self.share = torch.tensor(np.r_[0, 0, 0, interval]), torch.tensor(np.r_[0, -_INSTANT, 0, share])
+        self.interval = torch.tensor(np.r_[0, 0, 0, interval])
+        self.share = torch.tensor(np.r_[0, -_INSTANT, 0, share])
         self.has_ended = torch.tensor(np.r_[[False] * 3, number >= count + is_switch])
         self.frames = torch.tensor(np.r_[2, 2 + np.cumsum(sizes)])[timeline.order.argsort()]
         self.latest = timeline.order[self.interval + self.has_ended]
@@ -120,9 +130,12 @@ class OpenGrid(TimeGrid):
     def cubic(self) -> tuple[Tensor, Tensor]:
         """For each time, four frames in the order of time that end with its interval or are the first; and their
         weights in how far the cubic through them departs from the straight line."""
-        knots, interval, share = self._knots, self.interval.numpy(force=True), self.share.numpy(force=True)
+        knots = self._knots
+        interval = self.interval.numpy(force=True)
+        share = self.share.numpy(force=True)
         near = (interval - 2).clip(0)[:, None] + np.arange(min(4, len(knots)))
-        span, place = knots[interval + 1] - knots[interval], near - interval[:, None]
+        span = knots[interval + 1] - knots[interval]
+        place = near - interval[:, None]
         line = (place == 0) * (1 - share[:, None]) + (place == 1) * share[:, None]
         is_supported = span <= _REACH * (np.ptp(knots[near], axis=1) - span)
         bend = (lagrange(knots[near], knots[interval] + share * span) - line) * is_supported[:, None]
@@ -131,6 +144,7 @@ class OpenGrid(TimeGrid):
 
 def _backward(steps: np.ndarray) -> Tensor:
     """The weights for times that have these steps before them."""
-    last, before = steps, np.roll(steps, 1)
+    last = steps
+    before = np.roll(steps, 1)
     both = last + before
     return torch.tensor(np.stack([(last + both) / (last * both), -both / (last * before), last / (before * both)]))

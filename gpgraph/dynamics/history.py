@@ -17,7 +17,9 @@ from gpgraph.dynamics.open_forcing import OpenForcing
 from gpgraph.exceptions import InputError
 from gpgraph.inference.timed import LEAST_FRAMES
 
-_NEXT_FRAME, _SAME_TIME = 1.5, 1e-9  # in steps
+# in steps
+_NEXT_FRAME = 1.5
+_SAME_TIME = 1e-9
 
 
 class History(NamedTuple):
@@ -46,7 +48,10 @@ class _Origin(NamedTuple):
 
 
 def history(model: LinearModel, rows: Rows, is_exact: bool) -> History:
-    parts, origins, frames, first = [], [], torch.zeros(len(rows.X), dtype=torch.int64), 0
+    parts = []
+    origins = []
+    frames = torch.zeros(len(rows.X), dtype=torch.int64)
+    first = 0
     for number, (places, run) in enumerate(rows.by_run()):
         origin = _origin(model, run, number)
         parts.append(_new(model, run, is_exact) if origin is None else _continued(model, run, origin, is_exact))
@@ -65,7 +70,8 @@ def _new(model: LinearModel, run: Rows, is_exact: bool) -> Forcing:
 
 def _continued(model: LinearModel, run: Rows, origin: _Origin, is_exact: bool) -> Forcing:
     past = model.forcings.parts[origin.number]
-    if not (is_later := origin.frames >= len(past.times)).any():
+    is_later = origin.frames >= len(past.times)
+    if not is_later.any():
         return past
     known, later = _alike(model, replace(past.rows, X=past.X, X_std=past.X + torch.nan), run[is_later])
     assert isinstance(past, OpenForcing) and known.runs is not None
@@ -101,9 +107,11 @@ def _origin(model: LinearModel, run: Rows, number: int) -> _Origin | None:
 def _frames_in(model: LinearModel, past: Forcing, run: Rows) -> Tensor | None:
     assert run.times is not None
     timeline = past.timeline
-    times, slack = past.times[timeline.order], _SAME_TIME * timeline.step
+    times = past.times[timeline.order]
+    slack = _SAME_TIME * timeline.step
     frames = timeline.order[torch.searchsorted(times, run.times - slack).clamp_max(len(times) - 1)]
-    is_known, is_later = (past.times[frames] - run.times).abs() <= slack, run.times > times[-1] + slack
+    is_known = (past.times[frames] - run.times).abs() <= slack
+    is_later = run.times > times[-1] + slack
     # Only named snapshots can be a part of a run.
     if not (is_known | is_later).all() or (run.labels is None and (len(run.X) != len(times) or is_later.any())):
         return None
@@ -127,10 +135,13 @@ def _frames_in(model: LinearModel, past: Forcing, run: Rows) -> Tensor | None:
 
 def _alike(model: LinearModel, first: Rows, second: Rows) -> list[Rows]:
     """Both with sources if one has, and with states if one has."""
-    width, network = max(first.X.shape[1], second.X.shape[1]), model.data.network
-    shape, found = max(first.states.shape[1:], second.states.shape[1:]), []
+    width = max(first.X.shape[1], second.X.shape[1])
+    network = model.data.network
+    shape = max(first.states.shape[1:], second.states.shape[1:])
+    found = []
     for rows in (first, second):
-        more, states = (0, width - rows.X.shape[1]), rows.states
+        more = (0, width - rows.X.shape[1])
+        states = rows.states
         if states.shape[1:] != shape:
             states = pad(network.normal_speeds.unsqueeze(-1), (0, shape[1] - 1)).expand(len(rows.X), -1, -1)
         found.append(replace(rows, X=pad(rows.X, more), X_std=pad(rows.X_std, more, value=torch.nan), states=states))
@@ -140,7 +151,8 @@ def _alike(model: LinearModel, first: Rows, second: Rows) -> list[Rows]:
 def _readings(
     model: LinearModel, rows: Rows, forcings: Forcings, origins: list[int | None], frames: Tensor
 ) -> tuple[Rows, Tensor]:
-    records, sites = model.problem.records, rows.sites
+    records = model.problem.records
+    sites = rows.sites
     is_merged = model.latent is not None and any(origin is not None for origin in origins)
     sites = torch.cat([sites, records.sensor_sites[~torch.isin(records.sensor_sites, sites) & is_merged]])
     trained = torch.full_like(forcings.times, -1).long()  # each frame's row in training

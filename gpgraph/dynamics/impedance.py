@@ -19,13 +19,26 @@ from gpgraph.inference.condition_errors import PRIOR_SCALES, USUAL_PRIOR_SCALE, 
 from gpgraph.inference.problem import Problem
 from gpgraph.laws.priors import LEVEL_STD, add_positive, between, positive, scalar
 
-_LOSS_STD, _KIND_STD, _TREND_STD, _MOST_KINDS = 0.1, 1.0, 0.5, 12
-_LEAST_SPREAD, _MOST_SPREAD = 0.05, 2.0
+_LOSS_STD = 0.1
+_KIND_STD = 1.0
+_TREND_STD = 0.5
+_MOST_KINDS = 12
+_LEAST_SPREAD = 0.05
+_MOST_SPREAD = 2.0
 _LAG_STD = 0.4  # of the time between frames: a log does not say when in it a condition changed
-_POWER_STD, _THROAT, _THROAT_STD, _REVERSE_STD, _LIFT_STD, _COVARIATE_STD = 0.5, 0.02, 2.5, 2.0, 5.0, 0.7
+_POWER_STD = 0.5
+_THROAT = 0.02
+_THROAT_STD = 2.5
+_REVERSE_STD = 2.0
+_LIFT_STD = 5.0
+_COVARIATE_STD = 0.7
 # The learned spreads, in the order of Impedance.spreads: of the guessed, then of the others, then of the errors.
 # Last comes that of how a run starts.
-_GUESSED, _UNGUESSED, _FACTOR, DATUM, START = {"resistance": 1, "inertia": 2, "capacity": 3, "store": 3}, 3, 7, 8, 9
+_GUESSED = {"resistance": 1, "inertia": 2, "capacity": 3, "store": 3}
+_UNGUESSED = 3
+_FACTOR = 7
+DATUM = 8
+START = 9
 
 
 @dataclass(frozen=True)
@@ -62,10 +75,15 @@ class Impedance(gpytorch.Module):
 
     def __init__(self, problem: Problem, statistics: ForcingStatistics):
         super().__init__()
-        layout, terms, units = layout_of(problem.graph), problem.records.terms, problem.data.units
-        laws, stores = layout.laws, known_stores(layout)
-        power, std = 1 / torch.tensor(laws.exponent), torch.tensor(laws.conductance_std)
-        one_way, self.is_lumped = torch.zeros_like(std).bool(), torch.tensor(layout.lumped[1])
+        layout = layout_of(problem.graph)
+        terms = problem.records.terms
+        units = problem.data.units
+        laws = layout.laws
+        stores = known_stores(layout)
+        power = 1 / torch.tensor(laws.exponent)
+        std = torch.tensor(laws.conductance_std)
+        one_way = torch.zeros_like(std).bool()
+        self.is_lumped = torch.tensor(layout.lumped[1])
         if layout.devices is not None:
             one_way[torch.tensor(layout.devices["edges"][layout.devices["one_way"]])] = True
         given = {"resistance": 1 / laws.conductance, "inertia": stores.inertia, "capacity": stores.capacity}
@@ -74,7 +92,8 @@ class Impedance(gpytorch.Module):
         self.guesses = {name: _centred(log) for name, log in logs.items()} | self._resistive_guesses(problem)
         minor_loss = torch.tensor(laws.minor_loss) * units.flux**2 / units.potential
         self.fixed = Fixed(one_way, minor_loss / self.guesses["resistance"].exp(), is_linear(problem))
-        self.is_absolute, self.at_face_value = std.isfinite(), {}
+        self.is_absolute = std.isfinite()
+        self.at_face_value = {}
         for name, sign in (("inertia", 1), ("capacity", -1), ("store", -1)):
             mean = logs[name].where(self.is_guessed[name], torch.nan).nanmean().nan_to_num(0.0)
             self.at_face_value[name] = mean + sign * math.log(units.flux / units.potential)
@@ -83,8 +102,11 @@ class Impedance(gpytorch.Module):
                 self.guesses[name] = _centred(logs[name]) + self.at_face_value[name]
         self.register_buffer("log_unit", std.new_zeros(()) if self.is_absolute.all() else None)
 
-        self._kind, is_on = _kinds(layout.edge_table), {"resistance": True, "inertia": "inertia" in terms}
-        level, own, of_kinds = {}, {}, {}
+        self._kind = _kinds(layout.edge_table)
+        is_on = {"resistance": True, "inertia": "inertia" in terms}
+        level = {}
+        own = {}
+        of_kinds = {}
         for name, log in logs.items():
             stated = std * power.nan_to_num(1.0) if name == "resistance" else log + torch.nan
             if problem.records.is_unread and name != "resistance":
@@ -93,10 +115,8 @@ class Impedance(gpytorch.Module):
             blocks = self._of_logarithm(name, log, stated, kind, is_on.get(name, "storage" in terms))
             level[name], of_kinds[name], own[name] = blocks
         is_lossy = self._lossy_edges(power, logs["inertia"])
-        has_loss, is_lagging = (
-            self.fixed.is_linear and bool(is_lossy.any()),
-            statistics.is_imposed & ~statistics.is_smooth,
-        )
+        has_loss = self.fixed.is_linear and bool(is_lossy.any())
+        is_lagging = statistics.is_imposed & ~statistics.is_smooth
         is_beyond = self._relative_drains()
         self.blocks = [
             *(level["resistance"], level["inertia"], Block.levels("loss", is_lossy.long() - 1, [_LOSS_STD], has_loss)),
@@ -125,7 +145,8 @@ class Impedance(gpytorch.Module):
 
     def beside_its_kind(self, values: Tensor) -> Tensor:
         """Each edge's value less the mean of its kind, among those whose resistance has a guess; else NaN."""
-        return _apart(values := values.where(self.is_guessed["resistance"], torch.nan), self._kind) + 0 * values
+        values = values.where(self.is_guessed["resistance"], torch.nan)
+        return _apart(values, self._kind) + 0 * values
 
     def prior_scales(self) -> Tensor:
         """What ``Block.prior_scale`` numbers."""
@@ -141,8 +162,11 @@ class Impedance(gpytorch.Module):
         return self.is_lumped & ~self.is_absolute
 
     def _resistive_guesses(self, problem: Problem) -> dict[str, Tensor]:
-        laws, units, network = layout_of(problem.graph).laws, problem.data.units, problem.network
-        power, log = 1 / torch.tensor(laws.exponent).nan_to_num(1.0), -torch.tensor(laws.conductance).log()
+        laws = layout_of(problem.graph).laws
+        units = problem.data.units
+        network = problem.network
+        power = 1 / torch.tensor(laws.exponent).nan_to_num(1.0)
+        log = -torch.tensor(laws.conductance).log()
         is_absolute = torch.tensor(laws.conductance_std).isfinite()
         absolute = power * (log + math.log(units.flux)) - math.log(units.potential)
         resistance = absolute.where(is_absolute, _centred((power * log).masked_fill(is_absolute, torch.nan)))
@@ -156,12 +180,14 @@ class Impedance(gpytorch.Module):
 
     def _of_logarithm(self, name: str, log: Tensor, stated: Tensor, kind: Tensor, is_on: bool) -> list[Block]:
         """Its shared level, the levels of its kinds, and the own parts. An absolute guess has its ``stated`` error."""
-        has_level, is_unguessed = stated.isnan() & (log != -torch.inf), log.isnan() & log.isfinite().any()
+        has_level = stated.isnan() & (log != -torch.inf)
+        is_unguessed = log.isnan() & log.isfinite().any()
         groups, group = (2 * kind + is_unguessed)[has_level].unique(return_inverse=True)
         is_apart = (log.isnan() & ~self.is_lumped if name == "resistance" else log.isnan())[has_level]
         stds = [LEVEL_STD if is_apart[group == each].any() else _KIND_STD for each in range(len(groups))]
         index = torch.full_like(kind, -1).masked_scatter(has_level, group)
-        std, prior_scale = stated.nan_to_num(1.0) * (log != -torch.inf), _GUESSED[name] + _UNGUESSED * is_unguessed
+        std = stated.nan_to_num(1.0) * (log != -torch.inf)
+        prior_scale = _GUESSED[name] + _UNGUESSED * is_unguessed
         return [
             Block.levels(name, has_level.long() - 1, [LEVEL_STD], is_on),
             Block.levels(name, index, stds, is_on and len(stds) > 1),
@@ -183,7 +209,9 @@ class Impedance(gpytorch.Module):
 
     def _of_errors(self, problem: Problem) -> list[Block]:
         """A systematic factor on each source, and each gauge's datum."""
-        network, records, count = problem.network, problem.records, len(problem.network.boundary)
+        network = problem.network
+        records = problem.records
+        count = len(problem.network.boundary)
         is_rough = ((records.train_X.nan_to_num(0.0) != 0) & (records.train_X_std != 0)).any(0)[count:]
         gauges = records.sensor_sites[torch.isin(records.sensor_sites, network.inner)]
         blocks = []
@@ -191,7 +219,8 @@ class Impedance(gpytorch.Module):
             ("factor", "systematic", _FACTOR, network.inner[: len(is_rough)][is_rough]),
             ("datum", "datum", DATUM, gauges),
         ):
-            chosen, (start, most) = torch.isin(torch.arange(network.vertex_count), vertices), PRIOR_SCALES[name]
+            chosen = torch.isin(torch.arange(network.vertex_count), vertices)
+            (start, most) = PRIOR_SCALES[name]
             blocks.append(Block.each(quantity, chosen, 1.0, prior_scale=prior_scale))
             constraint = between(1e-9, most)
             self.register_parameter(
@@ -205,16 +234,22 @@ class Impedance(gpytorch.Module):
 
 def is_linear(problem: Problem) -> bool:
     """Whether every law is linear and never changes, so that each frequency can be solved by itself."""
-    layout, records = layout_of(problem.graph), problem.records
+    layout = layout_of(problem.graph)
+    records = problem.records
     is_curved = (abs(layout.laws.exponent - 1) > 0).any() or layout.laws.minor_loss.any()
     has_machines = records.edge_states.numel() or layout.active.any() or layout.devices is not None
     return not (is_curved or has_machines or {"shape", "rectifying"} & set(records.terms))
 
 
 def _of_laws(problem: Problem, kind: Tensor, is_free: Tensor) -> list[Block]:
-    layout, terms, states = layout_of(problem.graph), problem.records.terms, problem.records.edge_states
-    everywhere, has_shape, rectifies = torch.ones_like(is_free), "shape" in terms, "rectifying" in terms
-    is_active, is_known = torch.tensor(layout.active), torch.tensor(layout.laws.lift).isfinite()
+    layout = layout_of(problem.graph)
+    terms = problem.records.terms
+    states = problem.records.edge_states
+    everywhere = torch.ones_like(is_free)
+    has_shape = "shape" in terms
+    rectifies = "rectifying" in terms
+    is_active = torch.tensor(layout.active)
+    is_known = torch.tensor(layout.laws.lift).isfinite()
     has_covariate = states[..., 1:].isfinite().any(0).mT.repeat(3, 1).flatten()  # by power, covariate and edge
     return [
         Block.levels("power", kind.where(is_free, -1), [_POWER_STD] * (int(kind.max()) + 1), has_shape),

@@ -33,11 +33,13 @@ _ON_THE_GRID = 500  # floats for each frame and unknown
 
 
 def peak_floats(problem: Problem) -> dict[str, int]:
-    network, readings = problem.network, problem.data.seen.numel()
+    network = problem.network
+    readings = problem.data.seen.numel()
     weights = 6 * network.edge_count + 2 * network.vertex_count + 50 * len(problem.data.sensors)
     of_readings = 14 * min(readings, 2 * weights) ** 2 + 10 * weights * readings
     sources = min(int(torch.cat(places_of(problem)).sum()), MOST_SOURCES)
-    states, frames = sources + min(network.vertex_count + network.edge_count, MOST_STATES), len(problem.records.times)
+    states = sources + min(network.vertex_count + network.edge_count, MOST_STATES)
+    frames = len(problem.records.times)
     on_the_grid = _ON_THE_GRID * problem.records.is_open * (network.vertex_count + network.edge_count)
     return {"snapshots or sensors, or terms=[]": of_readings + frames * (12 * bool(sources) * states**2 + on_the_grid)}
 
@@ -96,8 +98,11 @@ class DynamicInference(LinearModel):
     @torch.no_grad()
     def finish(self) -> None:
         """Hand the edge GP its latent data, and widen the bands by the errors on left-out frames."""
-        edges, data, posterior = self.edges, self.data, self.posterior()
-        at, contexts = posterior.linearised, self.contexts[data.rows]
+        edges = self.edges
+        data = self.data
+        posterior = self.posterior()
+        at = posterior.linearised
+        contexts = self.contexts[data.rows]
         weights = at.sensitivities @ data.unstack(posterior.discrepancy_factor.solve(data.readings - at.predicted))
         fluxes = weights @ self.kernel(contexts, contexts) + edges.likelihood.noise * weights
         error, std = posterior.evidence.left_out()
@@ -106,7 +111,8 @@ class DynamicInference(LinearModel):
         self.band_factor = posterior.margin * (self.band_factor * error / std).square().mean().sqrt().clamp(1, 5)
 
     def _settle(self) -> None:
-        run, damping = None, 1.0
+        run = None
+        damping = 1.0
         for _ in range(_MOST_STEPS):
             run, gain, _, damping = self.advance(self.linearise(run), damping)
             if gain < _SETTLED:
@@ -117,10 +123,12 @@ class DynamicInference(LinearModel):
         """One step on the weights. Returns the run there, the fall in cost, the cost left, and the damping it took."""
         self._settled_at = None
         factor: ReadingFactor = self.prior(at, with_weights=False).factor(self.noise())
-        stds, centres = self.stds(), self.centres
+        stds = self.stds()
+        centres = self.centres
         point = partial(self.point, factor, centres, stds, 0.0)
         descent = Descent(factor.whiten(at.design * stds), stds * self.weights.is_curved, point, damping)
-        reached = descent.step(start := point((self.values - centres) / stds, at.run))
+        start = point((self.values - centres) / stds, at.run)
+        reached = descent.step(start)
         if reached is start:
             return at.run, 0.0, start.cost, 1.0
         self.assign(centres + stds * reached.weights)

@@ -26,9 +26,14 @@ from gpgraph.laws.priors import add_positive, between, positive, scalar
 from gpgraph.linalg.kalman import Chain
 from gpgraph.utils import lu
 
-MOST_SOURCES, MOST_STATES = 16, 48
-_FIRST_SPREAD, _TYPICAL_SPREAD, _MOST_SPREAD = 0.05, 0.5, 10.0  # of what passes through the store
-_RATES_PER_DECADE, _NEGLIGIBLE = 2, 1e-6
+MOST_SOURCES = 16
+MOST_STATES = 48
+# of what passes through the store
+_FIRST_SPREAD = 0.05
+_TYPICAL_SPREAD = 0.5
+_MOST_SPREAD = 10.0
+_RATES_PER_DECADE = 2
+_NEGLIGIBLE = 1e-6
 
 
 def places_of(problem: Problem) -> tuple[Tensor, Tensor]:
@@ -36,8 +41,11 @@ def places_of(problem: Problem) -> tuple[Tensor, Tensor]:
 
     A source whose error is stated as 0 says that there is none.
     """
-    records, network, stores = problem.records, problem.network, known_stores(layout_of(problem.graph))
-    count, nowhere = len(network.boundary), torch.zeros(network.vertex_count, dtype=torch.bool)
+    records = problem.records
+    network = problem.network
+    stores = known_stores(layout_of(problem.graph))
+    count = len(network.boundary)
+    nowhere = torch.zeros(network.vertex_count, dtype=torch.bool)
     if not (records.is_open and "storage" in records.terms):
         return nowhere, nowhere
     given = network.inner[: records.train_X.shape[1] - count]
@@ -61,14 +69,16 @@ class LatentForces(gpytorch.Module):
     def __init__(self, problem: Problem, forcings: Forcings):
         super().__init__()
         is_logged, is_gauged = places_of(problem)
-        places, network = torch.cat([is_logged.nonzero(), is_gauged.nonzero()])[:, 0], problem.network
+        places = torch.cat([is_logged.nonzero(), is_gauged.nonzero()])[:, 0]
+        network = problem.network
         representatives = places[torch.linspace(0, len(places) - 1, min(len(places), MOST_SOURCES)).round().long()]
         ends = torch.stack([network.source, network.target]).numpy(force=True)
         links = sp.csr_array((np.ones(ends.shape[1]), tuple(ends)), (network.vertex_count,) * 2)
         nearest = torch.tensor(dijkstra(links, False, representatives.numpy(force=True), unweighted=True).argmin(0))
         self.members = one_hot(nearest, len(representatives)) * (is_logged | is_gauged).unsqueeze(-1)
         spans = [np.diff(part.timeline.knots[:-1]) for part in forcings.parts]
-        self._span, self._step = max(each.sum() for each in spans), float(np.median(np.concatenate(spans)))
+        self._span = max(each.sum() for each in spans)
+        self._step = float(np.median(np.concatenate(spans)))
         self._shortest = min(each.min() for each in spans)
         constraint = between(1e-9, _MOST_SPREAD)
         self.register_parameter(
@@ -105,7 +115,8 @@ class LatentForces(gpytorch.Module):
 
     def covariance(self, passage: Passage, effects: Tensor) -> Tensor:
         """That of readings with these ``t x q x k`` derivatives in the sources, in the order of the chain."""
-        times, runs = passage.steps.cumsum(0), (~passage.goes_on).cumsum(0)
+        times = passage.steps.cumsum(0)
+        runs = (~passage.goes_on).cumsum(0)
         kernel = (-(times.unsqueeze(-1) - times).abs() / self.time).exp() * (runs.unsqueeze(-1) == runs)
         scaled = effects * self.stds.unsqueeze(-1)
         return scaled.flatten(0, 1).mT @ (kernel @ scaled.flatten(1)).view_as(scaled).flatten(0, 1)
@@ -127,7 +138,9 @@ class ForceResponse:
     """
 
     def __init__(self, run: Cells, sources: Tensor, rates: np.ndarray):
-        stiffness, masses, self.sources = run.stiffness(), run.masses.flatten().numpy(force=True), sources
+        stiffness = run.stiffness()
+        masses = run.masses.flatten().numpy(force=True)
+        self.sources = sources
         loads = pad(sources, (0, 0, 0, len(masses) - len(sources))).numpy(force=True)
         shifted = ((stiffness + sp.diags_array(rate * masses)).tocsc() for rate in rates)
         shapes = np.hstack([factorise_sparse(matrix, "MMD_AT_PLUS_A", 0.1).solve(loads) for matrix in shifted])
@@ -145,14 +158,16 @@ class ForceResponse:
 
     def over(self, forcings: Forcings) -> Passage:
         """From frame to frame the sources change along straight lines."""
-        (count, size), width = self._rates.shape, self.sources.shape[1]
+        (count, size) = self._rates.shape
+        width = self.sources.shape[1]
         order = torch.cat([own[part.timeline.order] for part, own in zip(forcings.parts, forcings.places, strict=True)])
         steps = torch.cat([pad(part.times.sort().values.diff(), (1, 0)) for part in forcings.parts])
         distinct, which = steps.log().round(decimals=11).unique(return_inverse=True)
         exponents = pad(self._rates, (0, width, 0, 2 * width)) * distinct.exp()[:, None, None]
         exponents[:, count:size, size:] = torch.eye(width)
         held, ramped = torch.linalg.matrix_exp(exponents)[:, :size].split([size, width], -1)
-        carried, entering = (held - pad(ramped, (count, 0)))[which] * (steps > 0)[:, None, None], ramped[which]
+        carried = (held - pad(ramped, (count, 0)))[which] * (steps > 0)[:, None, None]
+        entering = ramped[which]
         for first, part in zip((steps == 0).nonzero()[:, 0], forcings.parts, strict=True):
             if part.start == STEADY or part.timeline.is_periodic:
                 entering[first, :count] = -lu.solve(*self._rates.split([count, width], 1))
@@ -163,7 +178,10 @@ class Passage:
     """A response over some frames. The attributes are those of :class:`Chain`, and the ``steps`` before its frames."""
 
     def __init__(self, carried: Tensor, entering: Tensor, steps: Tensor, places: Tensor):
-        self.carried, self.entering, self.steps, self.places = carried, entering, steps, places
+        self.carried = carried
+        self.entering = entering
+        self.steps = steps
+        self.places = places
 
     @cached_property
     def goes_on(self) -> Tensor:

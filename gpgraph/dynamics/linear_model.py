@@ -53,7 +53,8 @@ from gpgraph.linalg.low_rank import LowRankPrior
 from gpgraph.linalg.whitening import BlockWhitening, Whitening
 
 FIRST_TEMPERING = 0.2
-_LEAST_INDUCING_POINTS, _CONTEXT_WEIGHTS = 48, 300
+_LEAST_INDUCING_POINTS = 48
+_CONTEXT_WEIGHTS = 300
 _FEW_READINGS = 300  # so many are quicker as one matrix, whatever the rank
 _MOST_FRAMES_AT_ONCE = 150  # of the slow sources' kernel
 
@@ -93,7 +94,8 @@ class DynamicLinearisation:
     def grams(self) -> tuple[Tensor, Tensor]:
         """The spreads in use, and the covariance of the readings that each gives when it is 1."""
         weights = self.run.weights
-        prior_scales, root = weights.prior_scale.unique(), self.design * weights.std
+        prior_scales = weights.prior_scale.unique()
+        root = self.design * weights.std
         parts = [root[:, weights.prior_scale == prior_scale] for prior_scale in prior_scales]
         return prior_scales, torch.stack([part @ part.mT for part in parts])
 
@@ -114,8 +116,11 @@ class LinearModel(Inference):
     patterns: Tensor
 
     def __init__(self, problem: Problem):
-        graph, data, records = problem.graph, problem.data, problem.records
-        count, width = len(graph.edges), len(graph.boundary) + 4
+        graph = problem.graph
+        data = problem.data
+        records = problem.records
+        count = len(graph.edges)
+        width = len(graph.boundary) + 4
         kernel = EdgeKernel(context_kernel(width), torch.zeros(count, dtype=torch.bool), width)
         # What is white from frame to frame is a sensor's and not an edge's, unless the readings insist.
         nugget = Nugget(count, 1e-4, False, between(1e-12, 100.0), log_normal(1e-10, 4.0))
@@ -204,7 +209,8 @@ class LinearModel(Inference):
         typical_flux: Tensor | None = None,
         as_linear: bool = False,
     ) -> Trajectory:
-        states, parts = forcings.conditions.states, list[Trajectory]()
+        states = forcings.conditions.states
+        parts = list[Trajectory]()
         is_linear = as_linear or (self.impedance.fixed.is_linear and (states is None or bool((states == 1).all())))
         for number, forcing in enumerate(forcings.parts):
             solver = self.solver(forcing, is_linear)
@@ -249,16 +255,19 @@ class LinearModel(Inference):
     @torch.no_grad()
     def linearise(self, run: Trajectory | None = None) -> DynamicLinearisation:
         run = self.run(self.values) if run is None else run
-        data, latent = self.data, None
+        data = self.data
+        latent = None
         if self.latent is not None:
-            latent = (response := self.latent.response(run)), response.over(self.forcings).at(data.rows)
+            response = self.latent.response(run)
+            latent = response, response.over(self.forcings).at(data.rows)
         return DynamicLinearisation(
             data, run, self.read(run), self.design(run), self.discrepancy(run).sensitivities(data.sensors), latent
         )
 
     def local(self, at: DynamicLinearisation, noise: Tensor) -> Whitening:
         """Whitens the readings by what no weight holds: their noise, the nugget and the slow sources."""
-        data, block = self.data, self.edges.likelihood.noise.detach() * at.sensitivities.mT @ at.sensitivities
+        data = self.data
+        block = self.edges.likelihood.noise.detach() * at.sensitivities.mT @ at.sensitivities
         errors = BlockWhitening.alike(data.seen.mT, block, data.unstack(noise.detach()).mT)
         if self.latent is None or at.latent is None:
             return errors
@@ -269,7 +278,8 @@ class LinearModel(Inference):
     @torch.no_grad()
     def rescale(self, run: Trajectory) -> None:
         """Measure the leftover against each edge's present RMS flux."""
-        edges, data = self.edges, self.data
+        edges = self.edges
+        data = self.data
         fluxes = run.state[data.network.vertex_count :][: data.network.edge_count]
         edges.covar_module.output_scale = data.typical_size(fluxes)[:, 0]
         edges.likelihood.scale = edges.covar_module.output_scale.clone()
@@ -301,8 +311,11 @@ class LinearModel(Inference):
 
     def prior(self, at: DynamicLinearisation, with_weights: bool = True) -> ReadingPrior:
         """The Schur complement of the edge GP is a Kronecker product, since all frames share the constraints."""
-        data, nugget, coupling = self.data, self.edges.likelihood.noise, at.sensitivities.mT @ at.sensitivities
-        contexts, readings = self.contexts[data.rows], len(data.readings)
+        data = self.data
+        nugget = self.edges.likelihood.noise
+        coupling = at.sensitivities.mT @ at.sensitivities
+        contexts = self.contexts[data.rows]
+        readings = len(data.readings)
         inducing_points = self.inducing_points(contexts, len(coupling))
         mean = at.predicted - at.design @ (self.values - self.centres) if with_weights else at.predicted
         features = self.features(contexts, inducing_points) if len(inducing_points) < len(contexts) else None

@@ -18,7 +18,8 @@ class Marching(Cells):
             x.repeat(self._cells, 1).unsqueeze(-1)
             for x in (self.resistance / self._cells, self.quantities.get("loss", 0 * self.resistance))
         )
-        found = solved(factor := self._factorise(self._resistance), None, self._loads)
+        factor = self._factorise(self._resistance)
+        found = solved(factor, None, self._loads)
         if "loss" in self.quantities:
             fluxes = found[self._nodes :]
             if self.typical_flux is None:

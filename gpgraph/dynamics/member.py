@@ -29,14 +29,18 @@ _DIFFERENCE = 1e-6
 class DynamicMember(TimePosterior):
     def __init__(self, model: LinearModel):
         super().__init__(model.problem, model.terms)
-        self.model, self.trained, self.trained_on = model, WeightPosterior(model), model.forcings.given
+        self.model = model
+        self.trained = WeightPosterior(model)
+        self.trained_on = model.forcings.given
         self.margin = 1.0 if self.problem.records.is_open else _MARGIN_OF_A_CYCLE
-        self.band_factor, self._noise_at = float(model.band_factor), model.noise_at
+        self.band_factor = float(model.band_factor)
+        self._noise_at = model.noise_at
         self.uses_absolute_guesses = bool(
             torch.tensor(layout_of(self.problem.graph).laws.conductance_std).isfinite().any()
         )
         self.is_in_other_units = bool(model.impedance.log_unit)
-        network, sites = self.data.network, self.problem.sites.count
+        network = self.data.network
+        sites = self.problem.sites.count
         self._rows = torch.arange(len(self.trained.at.run.state))
         self._unit = self.data.units.of(network, self._rows)
         self._sites = self._rows[:sites]
@@ -52,9 +56,13 @@ class DynamicMember(TimePosterior):
     @cached_property
     @torch.no_grad()
     def evidence(self) -> Evidence:
-        model, data, at = self.model, self.data, self.trained.at
-        prior, noise = model.prior(at), model.noise_at(data.sensors, data.sensor_scale, data.known_variance)
-        factor, coupling = prior.factor(model.noise()), at.sensitivities.mT @ at.sensitivities
+        model = self.model
+        data = self.data
+        at = self.trained.at
+        prior = model.prior(at)
+        noise = model.noise_at(data.sensors, data.sensor_scale, data.known_variance)
+        factor = prior.factor(model.noise())
+        coupling = at.sensitivities.mT @ at.sensitivities
         return Evidence(factor, data.readings - prior.mean, at.predicted, noise, self.band_factor, coupling, 0 * noise)
 
     def predictive(self, rows: Rows, is_exact: bool = False) -> Predictive:
@@ -73,29 +81,39 @@ class DynamicMember(TimePosterior):
     def states(self, rows: Rows, projection: Projection | None = None) -> States:
         if projection is not None:
             raise refusal(self, "curl_free", "Apply gpgraph.hodge_decomposition to the fluxes instead.")
-        predictive, network, span = self.predictive(rows), self.data.network, self.problem.sites.span
-        (state, sources), (variance, of_sources) = predictive.mean(), predictive.variances()
-        variance, count = variance * self.band_factor**2, self.problem.sites.count
+        predictive = self.predictive(rows)
+        network = self.data.network
+        span = self.problem.sites.span
+        (state, sources) = predictive.mean()
+        (variance, of_sources) = predictive.variances()
+        variance = variance * self.band_factor**2
+        count = self.problem.sites.count
         if not predictive.run.has_storage:  # true fluxes then miss balance by what the fit took for the meters' noise
             sizes = self._sizes(self._sites)
             variance[span["flux"].start :] += self._noise_at(self._sites, sizes, sizes + torch.nan)[
                 span["flux"].start :
             ]
-        mean, std = self.unscaled(predictive, state), variance.sqrt() * self._unit
-        factor, residual, flux_std = self.evidence.factor, self.evidence.residual, std[span["flux"]]
-        multipliers, given = factor.solve(residual), rows.sources(network)
+        mean = self.unscaled(predictive, state)
+        std = variance.sqrt() * self._unit
+        factor = self.evidence.factor
+        residual = self.evidence.residual
+        flux_std = std[span["flux"]]
+        multipliers = factor.solve(residual)
+        given = rows.sources(network)
         norm = (multipliers @ (residual - factor.noise * multipliers)).clamp_min(0).sqrt().expand(len(flux_std), 1)
         is_kept = given.isfinite() & (sources == predictive.given.sources)[network.inner]
         sources = given.where(is_kept, sources[network.inner] * self.data.units.flux)
         sources_std = of_sources[network.inner].sqrt() * self.band_factor * self.data.units.flux
         converged = torch.full((len(rows.X),), predictive.run.converged)
-        flags, none = (converged, torch.zeros_like(converged)), converged.expand(0, -1)
+        flags = (converged, torch.zeros_like(converged))
+        none = converged.expand(0, -1)
         storage = Storage(mean[count:], std[count:]) if predictive.run.has_storage else None
         bounds = flux_std, flux_std, norm
         return States(mean[:count], std[:count], sources, sources_std, *flags, *bounds, none.long(), none, storage)
 
     def at_sites(self, rows: Rows, sites: Tensor, read: bool) -> tuple[Tensor, Tensor]:
-        mean, variance = (predictive := self.predictive(rows)).at_sites(sites, read)
+        predictive = self.predictive(rows)
+        mean, variance = predictive.at_sites(sites, read)
         unit = self.data.units.of(self.data.network, sites)
         return predictive.given.unscale(sites, mean), variance * (self.band_factor * unit).square()
 
@@ -107,7 +125,9 @@ class DynamicMember(TimePosterior):
         return state * self._unit + predictive.given.datum(self._rows)
 
     def frames_at(self, X: Tensor, period: float | None) -> Rows:
-        records, timeline, rows = self.problem.records, self.model.forcings.parts[0].timeline, Rows.imposing(X)
+        records = self.problem.records
+        timeline = self.model.forcings.parts[0].timeline
+        rows = Rows.imposing(X)
         if period is None and records.has_conditions(X):
             states = records.standardised(records.edge_states)
             return replace(rows, states=states, times=records.times, period=float(records.period), runs=records.runs)
@@ -132,27 +152,33 @@ class DynamicMember(TimePosterior):
         return predictive.given.unscale(sites, state), covariance * self.band_factor**2
 
     def root(self, rows: Rows) -> FrameRoot:
-        predictive, count = self.predictive(rows), len(self._sites)
+        predictive = self.predictive(rows)
+        count = len(self._sites)
         _warn_if_unsolved(predictive)
         root = self.band_factor * torch.cat([changes[:count].flatten(0, 1) for changes, _ in predictive.columns()], -1)
         mean = predictive.run.state[:count, predictive.frames]
         return FrameRoot(mean, root, self.band_factor**2 * predictive.random_variances()[0][:count])
 
     def linearise(self, rows: Rows, places: Tensor) -> tuple[Tensor, bool, Tensor]:
-        state, converged = self._mean(predictive := self.predictive(rows))
+        predictive = self.predictive(rows)
+        state, converged = self._mean(predictive)
         nothing = state.new_zeros(*state.shape, 0, len(rows.X))
         return state, converged, self._response(predictive, rows, places) if len(places) else nothing
 
     def _response(self, predictive: Predictive, rows: Rows, places: Tensor) -> Tensor:
-        network, count, parts = self.data.network, len(rows.X), []
+        network = self.data.network
+        count = len(rows.X)
+        parts = []
         for columns in unit_columns(len(places) * count):
             changes = columns.new_zeros(network.vertex_count, len(predictive.forcings.times), columns.shape[1])
             changes[network.boundary[places, None], predictive.frames] = columns.unflatten(0, (len(places), count))
             parts.append(predictive.run.respond_to_conditions(changes)[:, predictive.frames])
         found = torch.cat(parts, -1).unflatten(-1, (len(places), count))
         if self.model.has_context:  # which is cheap, so differences will do
-            forcing, step = copy.copy(predictive.forcings.parts[0]), _DIFFERENCE * self.data.units.potential
-            given, base = forcing.X, predictive.context_mean(predictive.contexts)
+            forcing = copy.copy(predictive.forcings.parts[0])
+            step = _DIFFERENCE * self.data.units.potential
+            given = forcing.X
+            base = predictive.context_mean(predictive.contexts)
             for column, frame in torch.cartesian_prod(torch.arange(len(places)), torch.arange(count)).tolist():
                 forcing.X = given.clone()
                 forcing.X[predictive.frames[frame], places[column]] += step
@@ -161,7 +187,8 @@ class DynamicMember(TimePosterior):
         return found * self._unit[..., None, None] / self.data.units.potential
 
     def with_inflows(self, rows: Rows) -> Tensor:
-        predictive, inflows = self.predictive(rows), self._sites[self.problem.sites.span["inflow"]]
+        predictive = self.predictive(rows)
+        inflows = self._sites[self.problem.sites.span["inflow"]]
         covariance = predictive.random_covariance(self._rows, inflows)
         for changes, _ in predictive.columns():
             covariance += torch.tensordot(changes, changes[inflows], ([2], [2]))
@@ -179,7 +206,9 @@ class DynamicMember(TimePosterior):
         return flux * units.flux, self._std(edge, derivatives) * units.flux
 
     def learned(self) -> Learned:
-        run, units, stds = self.trained.at.run, self.data.units, self._stds
+        run = self.trained.at.run
+        units = self.data.units
+        stds = self._stds
         power = (run.impedance.guesses["power"] + run.quantities.get("power", 0 * run.resistance)[:, 0]).exp()
         conductance = units.flux / (run.resistance[:, 0] * units.potential) ** (1 / power)
         edges = interval("conductance", conductance, stds["resistance"] / power)
@@ -197,7 +226,9 @@ class DynamicMember(TimePosterior):
         return Learned(edges, interval("exponent", power[:0], power[:0]), [], vertices)
 
     def systematic_errors(self) -> tuple[Tensor, Tensor]:
-        found, stds, given = self.trained.at.run.quantities, self._stds, self.model.forcings.conditions.sources.mean(-1)
+        found = self.trained.at.run.quantities
+        stds = self._stds
+        given = self.model.forcings.conditions.sources.mean(-1)
         scales = {"factor": given, "datum": torch.ones_like(given)}
         shifts = [found[name][:, 0] * scale if name in found else 0 * given for name, scale in scales.items()]
         return torch.cat(shifts), torch.cat([(stds.get(name, 0.0) * scale) ** 2 for name, scale in scales.items()])
@@ -215,14 +246,16 @@ class DynamicMember(TimePosterior):
         return self.band_factor * trained.belief.root(columns)
 
     def _std(self, edge: int, derivatives: dict[str, Tensor]) -> Tensor:
-        weights, own = self.model.weights, (torch.arange(self.data.network.edge_count) == edge).unsqueeze(-1)
+        weights = self.model.weights
+        own = (torch.arange(self.data.network.edge_count) == edge).unsqueeze(-1)
         parts = {name: own * values for name, values in derivatives.items() if name in weights}
         return self._root_times(weights.gathered(parts, parts["resistance"][0])).norm(dim=0)
 
     @cached_property
     def _stds(self) -> dict[str, Tensor]:
         """Of every quantity."""
-        trained, squares = self.trained, dict[str, Tensor]()
+        trained = self.trained
+        squares = dict[str, Tensor]()
         for columns in unit_columns(len(trained.stds) + len(trained.context)):
             changes = trained.stds.unsqueeze(-1) * trained.belief.root(columns)[: len(trained.stds)]
             for name, values in self.model.weights.quantities(changes).items():

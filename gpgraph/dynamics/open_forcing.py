@@ -41,19 +41,25 @@ class OpenForcing(Forcing):
         is_exact: bool = False,
         past: OpenForcing | None = None,
     ):
-        self._habits, self._is_training, self.start = statistics, is_training, rows.start
+        self._habits = statistics
+        self._is_training = is_training
+        self.start = rows.start
         super().__init__(data, rows, is_exact)
-        network, order = self.network, self.timeline.order
-        self.level, self.swing = self.level - self.level[:, order[:1]], statistics.swing
+        network = self.network
+        order = self.timeline.order
+        self.level = self.level - self.level[:, order[:1]]
+        self.swing = statistics.swing
         if past is not None:
             self.vertices = torch.cat([past.vertices, self.vertices])
             self.patterns = torch.cat([pad(past.patterns, (0, len(rows.X) - len(past.times))), self.patterns])
         unit = data.units.of(network, network.vertex_count * (network.boundary_place == len(network.boundary)))
         self._white_std = by_vertex(data, rows.X_std.where(rows.X.isfinite(), 0.0).nan_to_num(0.0)).mT / unit
         self._white_std *= not (is_training or is_exact)
-        signals, states = by_vertex(data, self.X)[order].mT, rows.states[order].flatten(1)
+        signals = by_vertex(data, self.X)[order].mT
+        states = rows.states[order].flatten(1)
         self._changes = signals.diff() != 0
-        self._switches, self._new_states = statistics.switches(self._changes), (states.diff(dim=0) != 0).any(1)
+        self._switches = statistics.switches(self._changes)
+        self._new_states = (states.diff(dim=0) != 0).any(1)
         is_driven = statistics.is_imposed | (signals != 0).any(1) | self._white_std.any(1) | rows.X.requires_grad
         self._driven = is_driven.nonzero()[:, 0]
 
@@ -67,16 +73,19 @@ class OpenForcing(Forcing):
         return OpenGrid(self.timeline, changes, rough, switches, self.start == UNKNOWN, self._habits.longest_step)
 
     def interpolate(self, values: Tensor, as_latent: bool = False) -> tuple[Tensor, Tensor]:
-        grid, network = self.grid, self.network
+        grid = self.grid
+        network = self.network
         vertices = values.flatten(1).any(1).nonzero()[:, 0] if as_latent else self._driven
-        values, share = values[vertices][:, self.timeline.order], grid.share
+        values = values[vertices][:, self.timeline.order]
+        share = grid.share
         if not as_latent:
             share = share.where(~self._switches[vertices][:, grid.interval], grid.has_ended.double())
         found = values[:, grid.interval].lerp(values[:, grid.interval + 1], share.unsqueeze(-1))
         if not as_latent and len(smooth := self._habits.is_smooth[vertices].nonzero()[:, 0]):
             near, bend = grid.cubic()
             found = found.index_add(0, smooth, (values[smooth][:, near] * bend.unsqueeze(-1)).sum(2))
-        first, is_held = values[:, 0], (network.boundary_place[vertices] < len(network.boundary)).unsqueeze(-1)
+        first = values[:, 0]
+        is_held = (network.boundary_place[vertices] < len(network.boundary)).unsqueeze(-1)
         if self.start == UNKNOWN:  # only the datum counts
             shared = (
                 is_held & is_held.mT & (network.component[vertices, None] == network.component[vertices])
@@ -97,7 +106,8 @@ class OpenForcing(Forcing):
 
     def blocks(self, has_inertia: bool, has_storage: bool, prior_scale: int = 0) -> list[Block]:
         """Those of a run that goes on from a training run begin with that run's."""
-        is_unknown, is_inner = self.start == UNKNOWN, self.network.boundary_place == len(self.network.boundary)
+        is_unknown = self.start == UNKNOWN
+        is_inner = self.network.boundary_place == len(self.network.boundary)
         return [
             Block.levels(
                 "initial_potential",

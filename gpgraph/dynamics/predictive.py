@@ -41,31 +41,36 @@ class Predictive:
     def __init__(
         self, trained: WeightPosterior, rows: Rows, noise_of: Callable[[Rows], Tensor], is_exact: bool = False
     ):
-        self.trained, model, self.read = trained, trained.model, trained.model.data.network.read
+        self.trained = trained
+        model = trained.model
+        self.read = trained.model.data.network.read
         self.forcings, origins, self.frames, self._read_rows, self._is_old = history(model, rows, is_exact)
         self.weights = model.weights_of(self.forcings, [origin is not None for origin in origins])
-        self.stds, self._first = model.stds(self.weights).detach(), len(trained.stds) + len(trained.context)
+        self.stds = model.stds(self.weights).detach()
+        self._first = len(trained.stds) + len(trained.context)
         self._number_weights(origins)
         is_training = self.forcings is model.forcings
         self.run = trained.at.run if is_training else self._solve(model.values, self.stds.new_zeros(self._own))
         states = self.forcings.conditions.states
         self.discrepancy = trained.discrepancy if states is None else model.discrepancy(trained.at.run, states)
         self.contexts = self.forcings.joined(map(model.contexts_of, self.forcings.parts))
-        self.given, self._sites = self.forcings.given.at(self.frames), self._read_rows.sites
+        self.given = self.forcings.given.at(self.frames)
+        self._sites = self._read_rows.sites
 
-        self._table, self._noise = (
-            self.forcings.given.scale(self._sites, self._read_rows.Y.mT),
-            noise_of(self._read_rows),
-        )
-        seen, self._latent = self._table.isfinite(), None
+        self._table = self.forcings.given.scale(self._sites, self._read_rows.Y.mT)
+        self._noise = noise_of(self._read_rows)
+        seen = self._table.isfinite()
+        self._latent = None
         if model.latent is not None and trained.at.latent is not None:
             self._latent = trained.at.latent[0], model.latent.chain(trained.at.latent[0].over(self.forcings))
         self._random = RandomEffects(self.discrepancy, trained.nugget, self._latent, self._sites, seen, self._noise)
-        self._fresh, self.has_readings = seen & ~self._is_old, bool(seen.any())
+        self._fresh = seen & ~self._is_old
+        self.has_readings = bool(seen.any())
         self._extend_context()
         untested = self.forcings.conditions.sources * (self.forcings.given.stated_std != 0) * trained.untested_std
         self._untested = (untested.any(1) & ~model.statistics.is_imposed).nonzero()[:, 0]
-        self._untested_std, self._last = untested[self._untested], self._first + self._own + len(self._untested)
+        self._untested_std = untested[self._untested]
+        self._last = self._first + self._own + len(self._untested)
         self.count = self._last + int((~self._is_trained).sum())
 
     def mean(self) -> tuple[Tensor, Tensor]:
@@ -79,7 +84,8 @@ class Predictive:
         count = len(self.contexts)
         own = rng.normal(self.count - self._first)
         normal, in_frames = widening * rng.normal(2, self.run.network.edge_count, count)
-        run, drawn = self._solve(values, own[: self._own]), self.trained.nugget.sqrt() * in_frames
+        run = self._solve(values, own[: self._own])
+        drawn = self.trained.nugget.sqrt() * in_frames
         if self.trained.model.has_context:
             whole = normal @ self._context_root.mT
             drawn = (
@@ -87,7 +93,8 @@ class Predictive:
             )
         weights = pad(own, (self._first, 0)).unsqueeze(-1)
         added = self.discrepancy.respond(drawn) + self._beside_the_run(weights)[..., 0]
-        noise, latent = self._noise.sqrt() * rng.normal(*self._noise.shape), None
+        noise = self._noise.sqrt() * rng.normal(*self._noise.shape)
+        latent = None
         if self._latent:
             response, chain = self._latent
             shocks = widening * chain.variance.sqrt() * rng.normal(*chain.variance.shape)
@@ -101,7 +108,8 @@ class Predictive:
     def columns(self) -> Iterator[tuple[Tensor, Tensor]]:
         """The ``rows x t x k`` changes of state and of sources that this root makes, a few columns at a time."""
         for weights in map(self.root, unit_columns(self.count)):
-            changes, sources = self._changes(weights), self._imposed(weights)
+            changes = self._changes(weights)
+            sources = self._imposed(weights)
             if self.has_readings:
                 misfit = self._read(changes, weights)
                 changes = changes - self._random.explain(misfit)
@@ -113,7 +121,8 @@ class Predictive:
         """Those of :meth:`mean`."""
         of_state, of_sources = self.random_variances()
         for changes, sources in self.columns():
-            of_state, of_sources = of_state + changes.square().sum(-1), of_sources + sources.square().sum(-1)
+            of_state = of_state + changes.square().sum(-1)
+            of_sources = of_sources + sources.square().sum(-1)
         return of_state, of_sources
 
     def at_sites(self, sites: Tensor, read: bool) -> tuple[Tensor, Tensor]:
@@ -128,10 +137,8 @@ class Predictive:
         return self._random_variances(EVERY)
 
     def _random_variances(self, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
-        (variance, of_sources), along = (
-            self._random.variances(rows),
-            self._along if isinstance(rows, slice) else self.read(self._along, rows),
-        )
+        (variance, of_sources) = self._random.variances(rows)
+        along = self._along if isinstance(rows, slice) else self.read(self._along, rows)
         of_context = self.discrepancy.variance(rows) * self.trained.model.kernel(
             self.contexts, self.contexts, diag=True
         )
@@ -148,12 +155,11 @@ class Predictive:
 
     def random_covariance(self, rows: Tensor, sites: Tensor) -> Tensor:
         """The ``rows x t x m x t`` covariance that :meth:`site_root` leaves out."""
-        contexts, features = self.contexts[self.frames], self._features[self.frames]
+        contexts = self.contexts[self.frames]
+        features = self._features[self.frames]
         frames = self.trained.model.kernel(contexts, contexts) + self.trained.nugget * torch.eye(len(contexts))
-        whole, along = (
-            self.read(self.discrepancy.respond(self.discrepancy.sensitivities(sites)), rows),
-            self.read(self._along, rows) @ self.read(self._along, sites).mT,
-        )
+        whole = self.read(self.discrepancy.respond(self.discrepancy.sensitivities(sites)), rows)
+        along = self.read(self._along, rows) @ self.read(self._along, sites).mT
         found = whole[:, None, :, None] * frames[:, None] - along[:, None, :, None] * (features @ features.mT)[:, None]
         return found + self._random.latent_covariance(rows, sites, self.frames)
 
@@ -165,7 +171,8 @@ class Predictive:
 
     def _number_weights(self, origins: list[int | None]) -> None:
         """Find the runs' weights among all. A run that goes on from a training run begins with that one's."""
-        trained, runs = self.trained.model.weights.run, self.weights.run
+        trained = self.trained.model.weights.run
+        runs = self.weights.run
         self._places = torch.full_like(runs, -1)
         for number, origin in ((-1, -1), *enumerate(origins)):
             if origin is not None:
@@ -194,7 +201,8 @@ class Predictive:
         """From a run and a trained context, with a state ``added`` and its ``surplus`` of sources, ``noise`` on the
         readings, and ``latent`` sources."""
         weights = pad(context, (len(self.trained.stds), self.count - self._first)).unsqueeze(-1)
-        state, sources = run.state + self._of_context(weights)[..., 0] + added, run.sources + surplus
+        state = run.state + self._of_context(weights)[..., 0] + added
+        sources = run.sources + surplus
 
         def with_latent(more: Tensor | None) -> tuple[Tensor, Tensor]:
             # The run's own response conserves flux exactly, and knows when an edge is shut.
@@ -211,7 +219,9 @@ class Predictive:
             ).unsqueeze(-1)
             if self._fresh.any():
                 shift = self._after_training(self._update.mean(self._news(misfit)))
-                state, misfit = state + (changes := self._changes(shift))[..., 0], misfit - self._read(changes, shift)
+                changes = self._changes(shift)
+                state = state + changes[..., 0]
+                misfit = misfit - self._read(changes, shift)
                 sources = sources + self._imposed(shift)[..., 0].index_fill(0, run.network.boundary, 0.0)
             strays, latent = self._random.attribute(misfit)
             state, sources = with_latent(latent)
@@ -223,8 +233,11 @@ class Predictive:
         return self.stds.unsqueeze(-1) * weights[self._places]
 
     def _extend_context(self) -> None:
-        trained, model = self.trained, self.trained.model
-        directions, inducing_points, has_news = trained.directions, trained.inducing_points, self._fresh.any(1)
+        trained = self.trained
+        model = self.trained.model
+        directions = trained.directions
+        inducing_points = trained.inducing_points
+        has_news = self._fresh.any(1)
         if model.has_context and has_news.any():
             seen = self.discrepancy.sensitivities(self._sites[has_news])
             others, strengths, _ = torch.linalg.svd(seen - directions @ (directions.mT @ seen), full_matrices=False)
@@ -232,7 +245,8 @@ class Predictive:
             inducing_points = torch.cat(
                 [inducing_points, model.inducing_points(self.contexts[self._fresh.any(0)], directions.shape[1])]
             )
-        self._directions, self._along = directions, self.discrepancy.respond(directions)
+        self._directions = directions
+        self._along = self.discrepancy.respond(directions)
         self._features = model.features(self.contexts, inducing_points)
         self._is_trained = torch.zeros(directions.shape[1], len(inducing_points), dtype=torch.bool)
         self._is_trained[: trained.directions.shape[1], : len(trained.inducing_points)] = True
@@ -266,7 +280,8 @@ class Predictive:
         of_run = self.run.design(sites, torch.arange(len(self.contexts)), read) * self.stds
         of_context = self.read(self._along, sites)[:, None, :, None] * self._features[None, :, None]
         trained, own = (of_run.new_zeros(*of_run.shape[:2], size) for size in (len(self.trained.stds), self._own))
-        untested, is_trained = self.read(self._carried, sites).unsqueeze(1) * self._untested_std.mT, self._is_trained
+        untested = self.read(self._carried, sites).unsqueeze(1) * self._untested_std.mT
+        is_trained = self._is_trained
         whole = torch.cat([trained, of_context[..., is_trained], own, untested, of_context[..., ~is_trained]], -1)
         return whole.index_add(-1, self._places, of_run)
 

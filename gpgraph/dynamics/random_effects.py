@@ -34,8 +34,12 @@ class RandomEffects:
         seen: Tensor,
         noise: Tensor,
     ):
-        self._discrepancy, self._nugget, self._latent = discrepancy, nugget, latent
-        self._sites, self.seen, self._noise = sites, seen, noise
+        self._discrepancy = discrepancy
+        self._nugget = nugget
+        self._latent = latent
+        self._sites = sites
+        self.seen = seen
+        self._noise = noise
 
     def only(self, seen: Tensor) -> "RandomEffects":
         return RandomEffects(self._discrepancy, self._nugget, self._latent, self._sites, seen, self._noise)
@@ -67,7 +71,8 @@ class RandomEffects:
             variance = (variance - self._nugget**2 * self._blocks.whiten(of_sites).square().sum(1).mT).clamp_min(0)
         if self._latent is None or not isinstance(self._whitening, Filter):
             return variance, 0.0
-        response, covariances = self._latent[0], self._whitening.covariances
+        response = self._latent[0]
+        covariances = self._whitening.covariances
         of_state, of_sources = (
             (weights[:, None, :] * weights[:, :, None]).flatten(1) @ covariances.flatten(1).mT
             for weights in (
@@ -81,7 +86,8 @@ class RandomEffects:
         """``rows x t x m x t``, at the chosen frames."""
         if self._latent is None:
             return 0.0
-        (response, chain), outputs = self._latent, self._latent[0].outputs
+        (response, chain) = self._latent
+        outputs = self._latent[0].outputs
         picks = torch.nn.functional.one_hot(frames, self.seen.shape[1]).mT
         states = chain.covary(
             chain.scatter((self._read(outputs, sites).mT[None, :, :, None] * picks[:, None, None]).flatten(2))

@@ -12,11 +12,17 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from gpgraph.dynamics.timeline import Timeline
 
-_ORDER, _MOST_PATTERNS = 3, 128
+_ORDER = 3
+_MOST_PATTERNS = 128
 _UNSEEN_SMOOTHNESS = 2.0  # in frames, of a signal that is missing throughout
-_LEAST_FRAMES, _LEAST_NOISE = 24, 1e-3
-_LEVELS_OFF, _UNEVEN, _ALL_NOISE = 0.7, 1.5, 0.5
-_LOW, _HIGH, _QUARTILE = 5, 8, 0.6745
+_LEAST_FRAMES = 24
+_LEAST_NOISE = 1e-3
+_LEVELS_OFF = 0.7
+_UNEVEN = 1.5
+_ALL_NOISE = 0.5
+_LOW = 5
+_HIGH = 8
+_QUARTILE = 0.6745
 
 
 class Signal(NamedTuple):
@@ -30,13 +36,17 @@ def inferred(timeline: Timeline, given: np.ndarray, std: np.ndarray, width: np.n
     """All are in the order of time. Where ``width`` is not 0, ``given`` is only a guess with that error."""
     is_gap = width > 0
     std = np.where(is_gap, width, std)
-    free, steps = np.flatnonzero(std > 0), timeline.knots / timeline.step
+    free = np.flatnonzero(std > 0)
+    steps = timeline.knots / timeline.step
     bends = _differences(steps[:-1], _ORDER, steps[-1] if timeline.is_periodic else None)
-    roughness, weights = (bends.T @ bends).tocsc(), std[free] ** -2.0
-    among_free, pull = roughness[free][:, free], (roughness @ given)[free]
+    roughness = (bends.T @ bends).tocsc()
+    weights = std[free] ** -2.0
+    among_free = roughness[free][:, free]
+    pull = (roughness @ given)[free]
 
     def solved(stiffness: float) -> tuple[float, SuperLU, np.ndarray]:
-        factor, change = splu((stiffness * among_free + sp.diags_array(weights)).tocsc()), np.zeros(len(given))
+        factor = splu((stiffness * among_free + sp.diags_array(weights)).tocsc())
+        change = np.zeros(len(given))
         change[free] = -stiffness * factor.solve(pull)
         misfit = stiffness * np.square(bends @ (given + change)).sum() + weights @ change[free] ** 2
         rank = bends.shape[0] - timeline.is_periodic
@@ -74,7 +84,8 @@ def visible_noise(timeline: Timeline, signals: np.ndarray, is_potential: np.ndar
         is_even = np.ma.sqrt((np.ma.masked_invalid(operators[1] @ rows.T) ** 2).mean(0)).filled(0.0) < _UNEVEN * high
         return high * ((high > _LEVELS_OFF * low) & (high > _LEAST_NOISE) & is_even)
 
-    noise, std = level(signals), np.ma.masked_invalid(signals).std(1).filled(0.0)
+    noise = level(signals)
+    std = np.ma.masked_invalid(signals).std(1).filled(0.0)
     if not (noise < _ALL_NOISE * std).any():
         return 0 * noise
     for row in np.flatnonzero(is_potential & (noise > 0)):
@@ -97,7 +108,8 @@ def _level(operator: sp.csr_array, signals: np.ndarray) -> np.ndarray:
 def _differences(times: np.ndarray, order: int, cycle: float | None = None) -> sp.csr_array:
     """Divided differences, which go round the cycle if there is one."""
     turns, places = np.divmod(np.arange(len(times) + order * (cycle is not None)), len(times))
-    at, found = times[places] + turns * (cycle or 0.0), sp.eye_array(len(times), format="csr")[places]
+    at = times[places] + turns * (cycle or 0.0)
+    found = sp.eye_array(len(times), format="csr")[places]
     for count in range(1, order + 1):
         found = sp.diags_array(count / (at[count:] - at[:-count])) @ (found[1:] - found[:-1])
     return found

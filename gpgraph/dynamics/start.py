@@ -22,8 +22,11 @@ _AFTERTHOUGHT = 0.02  # the capacity of what has no guess, beside that of what h
 _STORES = ("capacity", "store")
 _TOO_LITTLE_TO_RING = 1e-4  # the same for edges, whose resonances would give a stretch false modes
 _OTHER_UNITS = 8.0  # absolute guesses that miss the readings by this factor
-_FIRST_SPREAD, _SETTLING = 0.15, 0.1
-_SCALINGS, _FINALISTS, _STEPS = 3, 3, 8
+_FIRST_SPREAD = 0.15
+_SETTLING = 0.1
+_SCALINGS = 3
+_FINALISTS = 3
+_STEPS = 8
 
 
 @torch.no_grad()
@@ -32,18 +35,19 @@ def start(model: LinearModel, in_vertices: bool = False) -> None:
 
     What has a guess of its capacity does the storing at first. If nothing has, the edges do, or else the vertices.
     """
-    data, impedance, terms = model.data, model.impedance, model.terms
+    data = model.data
+    impedance = model.impedance
+    terms = model.terms
     forcings = Forcings([part.coarse() for part in model.forcings.parts], model.forcings.places)
     blocks = [*impedance.blocks, *forcings.blocks("inertia" in terms, "storage" in terms, [0] * len(forcings.parts))]
     weights = Weights(
         [each._replace(is_on=each.is_on and each.is_level and each.quantity != "loss") for each in blocks]
     )
-    noise, is_gauge = (
-        FIRST_TEMPERING * data.stack(data.sensor_scale),
-        data.sensors[data.sensor] < data.network.vertex_count,
-    )
+    noise = FIRST_TEMPERING * data.stack(data.sensor_scale)
+    is_gauge = data.sensors[data.sensor] < data.network.vertex_count
     noise = noise * forcings.joined(map(_unsettled, forcings.parts))[data.rows][data.snapshot]
-    levels, is_open = _Levels(model, weights, in_vertices), model.problem.records.is_open
+    levels = _Levels(model, weights, in_vertices)
+    is_open = model.problem.records.is_open
     # A run may be all storage or all resistance, so its time constants are kept while its size is matched.
     of_size = levels.of_impedance - is_open * levels.of_capacity
 
@@ -62,7 +66,8 @@ def start(model: LinearModel, in_vertices: bool = False) -> None:
 
     def first(values: Tensor) -> tuple[Tensor, Point]:
         for _ in range(_SCALINGS * (impedance.log_unit is None)):
-            values = values + of_size * (change := mismatch(values))
+            change = mismatch(values)
+            values = values + of_size * change
             if "storage" not in terms or change.abs() < 1:
                 break
         return values, at(values, torch.zeros_like(values))
@@ -74,7 +79,8 @@ def start(model: LinearModel, in_vertices: bool = False) -> None:
     def refined(centres: Tensor, point: Point) -> tuple[Tensor, Point]:
         for _ in range(_STEPS):
             design = model.design(point.run) * weights.std / noise.unsqueeze(-1)
-            before, point = point.cost, Descent(design, weights.std, lambda standard: at(centres, standard)).step(point)
+            before = point.cost
+            point = Descent(design, weights.std, lambda standard: at(centres, standard)).step(point)
             if before - point.cost < 0.02 * before:
                 break
         return centres + weights.std * point.weights, point
@@ -116,7 +122,8 @@ class _Levels:
     """
 
     def __init__(self, model: LinearModel, weights: Weights, in_vertices: bool):
-        self._model, impedance = model, model.impedance
+        self._model = model
+        impedance = model.impedance
         self._members = weights.quantities(torch.eye(len(weights), dtype=torch.float64))
         self._nothing = model.impedance.centres.new_zeros(len(weights))
         self.of_impedance = self._all("resistance") + self._all("inertia")
@@ -131,8 +138,11 @@ class _Levels:
         self._carriers = guessed or ("store" if in_vertices else "capacity",)
 
     def of(self, inertial: float, stored: float, unguessed: float) -> Tensor:
-        model, data, pace = self._model, self._model.data, self._model.forcings.parts[0].pace
-        guesses, is_guessed = model.impedance.guesses, model.impedance.is_guessed
+        model = self._model
+        data = self._model.data
+        pace = self._model.forcings.parts[0].pace
+        guesses = model.impedance.guesses
+        is_guessed = model.impedance.is_guessed
         resistance = guesses["resistance"].mean()  # not 0 if the guesses are absolute
         resistance = resistance if model.impedance.log_unit is None else resistance + model.impedance.log_unit
         values = self._all("resistance") * resistance + self._all("inertia") * (resistance + log(inertial / pace))
@@ -144,7 +154,8 @@ class _Levels:
         imposed = (model.forcings.conditions.potentials + level)[data.network.boundary].std(-1)
         total = stored / (pace * (float(torch.cat([swings, imposed]).max()) or 1.0))
         for name in _STORES:
-            sizes, has_guess = guesses[name].exp(), is_guessed[name]
+            sizes = guesses[name].exp()
+            has_guess = is_guessed[name]
             sizes = sizes.where(has_guess, _AFTERTHOUGHT * sizes) if has_guess.any() else sizes
             share = (
                 1.0
@@ -159,9 +170,11 @@ class _Levels:
 
     def at_face_value(self) -> Tensor:
         """With inertias and capacities in the units of the resistances, and little of them where there is no guess."""
-        impedance, values = self._model.impedance, self._nothing
+        impedance = self._model.impedance
+        values = self._nothing
         for name, level in impedance.at_face_value.items():
-            has_guess, unit = impedance.is_guessed[name], 0.0 if impedance.log_unit is None else impedance.log_unit
+            has_guess = impedance.is_guessed[name]
+            unit = 0.0 if impedance.log_unit is None else impedance.log_unit
             values = values + self._all(name) * (level + (unit if name == "inertia" else -unit))
             values = values + self._only(name, ~has_guess & has_guess.any()) * log(_AFTERTHOUGHT)
         return values

@@ -8,8 +8,12 @@ from torch import Tensor
 from gpgraph.dynamics.cell_laws import SHUT, CellLaws
 from gpgraph.dynamics.cells import CellJacobian, Cells, solved
 
-_TOLERANCE, _FLUTTER, _MAX_STEPS, _BACKTRACKS = 1e-10, 1e-7, 100, 5
-_TURN, _CONTRACTION = 1e-4, 0.7
+_TOLERANCE = 1e-10
+_FLUTTER = 1e-7
+_MAX_STEPS = 100
+_BACKTRACKS = 5
+_TURN = 1e-4
+_CONTRACTION = 0.7
 _LEAKY = (1.0, 4.0, 16.0, 16.0, 64.0, 64.0, 256.0, 1e3)
 
 
@@ -23,7 +27,8 @@ class Stepping(Cells):
             found = self._by_factor(self.forcing.guess, self.forcing.factor)
             self._unknowns = found = self._newton() if found is None else found
         for _ in range(2 * self._loads.requires_grad):  # each further step makes one more order of derivative right
-            found = found - solved(self._factor, None, (residual := self._residual(found)) - residual.detach())
+            residual = self._residual(found)
+            found = found - solved(self._factor, None, residual - residual.detach())
         self._accept(found)
 
     def _slopes(self, fluxes: Tensor) -> Tensor:
@@ -45,7 +50,8 @@ class Stepping(Cells):
             return None
         last = torch.inf
         while (size := float((step := factor.solve(self._residual(found), False)).abs().max())) < _CONTRACTION * last:
-            if size <= _TOLERANCE * (found := found - step).abs().max():
+            found = found - step
+            if size <= _TOLERANCE * found.abs().max():
                 return found
             last = size
         return None
@@ -55,7 +61,9 @@ class Stepping(Cells):
         found = self.forcing.guess
         is_first = found is None
         found = torch.zeros_like(self._loads) if found is None else found
-        self.converged, still, before = False, 0, found[self._nodes :]
+        self.converged = False
+        still = 0
+        before = found[self._nodes :]
         # A check valve that is tight from the start would move by one step of time in each step of the method.
         leaky = _LEAKY if self.impedance.fixed.one_way.any() else ()
         for count in range(_MAX_STEPS):
@@ -67,30 +75,36 @@ class Stepping(Cells):
             if has_turned.any():
                 secants = (self._laws(fluxes)[0] - self._laws(0 * fluxes)[0]) / fluxes
                 slopes = slopes.maximum(secants).where(has_turned, slopes)
-            factor, before = self._factorise(slopes), fluxes
+            factor = self._factorise(slopes)
+            before = fluxes
             step = factor.solve(self._residual(found), False)
             was_blocked = self._laws.is_blocked(fluxes)
             for length in (*(0.5**cuts for cuts in range(_BACKTRACKS)), 1.0):
-                following = factor.solve(self._residual(trial := found - length * step), False)
+                trial = found - length * step
+                following = factor.solve(self._residual(trial), False)
                 # Once a check valve has moved, this Jacobian is no yardstick.
                 is_fresh = is_first or not torch.equal(self._laws.is_blocked(trial[self._nodes :]), was_blocked)
                 if is_fresh or following.norm() <= (1 - length / 4) * step.norm():
                     break
-            found, is_first = trial, False
+            found = trial
+            is_first = False
             # A valve with no drop may flutter for ever, but one that is opening shows it in the step after.
             still = (still + 1) * bool(step.abs().max() <= _FLUTTER * found.abs().max())
             if count >= len(leaky) and (
                 still > 1 if is_fresh else following.abs().max() <= _TOLERANCE * found.abs().max()
             ):
-                self.converged, self.forcing.guess = True, found - following
+                self.converged = True
+                self.forcing.guess = found - following
                 return found - following
             if not is_fresh and (rest := self._by_factor(found, factor)) is not None:
-                self.converged, self.forcing.guess = True, rest
+                self.converged = True
+                self.forcing.guess = rest
                 return rest
         return found
 
     def _residual(self, unknowns: Tensor) -> Tensor:
-        chain, (potentials, fluxes) = self._chain, unknowns.tensor_split([self._nodes])
+        chain = self._chain
+        (potentials, fluxes) = unknowns.tensor_split([self._nodes])
         outflow = torch.zeros_like(potentials).index_add(0, chain.source, fluxes).index_add(0, chain.target, -fluxes)
         balance = outflow.index_copy(0, chain.boundary, potentials[chain.boundary])
         excess = self._laws(fluxes)[0] - chain.drops(potentials)

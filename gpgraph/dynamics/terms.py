@@ -21,7 +21,8 @@ from gpgraph.inference.multi_start import MultiStart, Start
 from gpgraph.inference.problem import Problem
 from gpgraph.inference.timed import LEAST_FRAMES
 
-_GLANCE_ROUNDS, _SMOOTH = 3, 2.2
+_GLANCE_ROUNDS = 3
+_SMOOTH = 2.2
 
 
 def obstacle(problem: Problem, terms: Collection[str] = TIME_TERMS) -> str | None:
@@ -36,7 +37,8 @@ def obstacle(problem: Problem, terms: Collection[str] = TIME_TERMS) -> str | Non
         has_limits &= bool(set(terms) - {"inertia", "context"})  # those two leave a tank's level to the snapshots
         present = {"regulators": len(devices["held"]), "tanks that fill or empty": has_limits}
         present["emitters or demands that depend on the potential"] = len(devices["outlets"])
-        if found := [name for name, is_there in present.items() if is_there]:
+        found = [name for name, is_there in present.items() if is_there]
+        if found:
             return f"do not allow for {' or '.join(found)}"
     return None
 
@@ -64,10 +66,12 @@ def with_terms(unfitted: MLL, records: Records, max_rounds: int, bar: tqdm) -> M
         linear = records
     multi_start = _rough(unfitted, linear, max_rounds, bar)
     if linear.terms != records.terms:
-        inference = (mll := continued(multi_start.best.mll, records)).model.inference
+        mll = continued(multi_start.best.mll, records)
+        inference = mll.model.inference
         inference.tempering.fill_(min(inference.misfit() / 2, FIRST_TEMPERING))
         return MultiStart(Start(optimise, mll), max_rounds, bar)
-    if left := max_rounds - multi_start.report.rounds:
+    left = max_rounds - multi_start.report.rounds
+    if left:
         multi_start.resume(left)
     return multi_start
 
@@ -83,7 +87,8 @@ def begin(unfitted: MLL, records: Records, max_rounds: int, bar: tqdm) -> MultiS
 
 def _rough(unfitted: MLL, records: Records, max_rounds: int, bar: tqdm) -> MultiStart:
     """Edges that store and vertices that do are two modes, so without a guess each has a try."""
-    roughly, problem = partial(optimise, roughly=True), unfitted.model.inference.problem
+    roughly = partial(optimise, roughly=True)
+    problem = unfitted.model.inference.problem
     multi_start = MultiStart(Start(roughly, _started(unfitted, records)), max_rounds, bar)
     if "storage" in records.terms and not expects_storage(problem) and len(problem.graph.inner):
         other = MultiStart(Start(roughly, _started(unfitted, records, in_vertices=True)), max_rounds, bar)
@@ -94,7 +99,8 @@ def _rough(unfitted: MLL, records: Records, max_rounds: int, bar: tqdm) -> Multi
 
 def resistive_misfit(unfitted: MLL, records: Records, bar: tqdm) -> float:
     """The relative misfit of edges without memory. So early in a climb, the context has not yet come in."""
-    optimise(mll := _started(unfitted, records.with_terms(["context"])), _GLANCE_ROUNDS, bar)
+    mll = _started(unfitted, records.with_terms(["context"]))
+    optimise(mll, _GLANCE_ROUNDS, bar)
     return mll.model.inference.misfit()
 
 
@@ -117,10 +123,13 @@ def choose(multi_start: MultiStart) -> MultiStart:
 
 def _meters_balance(problem: Problem) -> bool:
     """Whether all that crosses the boundary is metered in enough frames, and next to none of it is missing."""
-    network, data, span = problem.network, problem.data, problem.sites.span
+    network = problem.network
+    data = problem.data
+    span = problem.sites.span
     table = data.table.new_full((problem.sites.count, data.table.shape[1]), torch.nan)
     table[data.sensors[data.sensors >= 0]] = data.table[data.sensors >= 0]
-    inflows, metered = table[span["inflow"]], network.inflows(table[span["flux"]][network.outer_edges])
+    inflows = table[span["inflow"]]
+    metered = network.inflows(table[span["flux"]][network.outer_edges])
     entering = torch.cat([inflows.where(inflows.isfinite(), metered), data.conditions.sources])
     entering = entering[:, entering.isfinite().all(0)]
     # Meters at the edges' middles see only half of what those edges store.

@@ -29,10 +29,14 @@ class Timeline:
     """
 
     def __init__(self, times: Tensor, period: float, refinement: float = 4.0):
-        self.order, self._elapsed = times.argsort(), times - times.min()
-        elapsed, self.is_periodic = self._elapsed[self.order].numpy(force=True), not np.isnan(period)
+        self.order = times.argsort()
+        self._elapsed = times - times.min()
+        elapsed = self._elapsed[self.order].numpy(force=True)
+        self.is_periodic = not np.isnan(period)
         self.step = float(np.median(np.diff(elapsed))) if len(times) > 1 else period
-        self._is_short, self._size, self._between = len(times) <= _MOST_BY_MATRICES, len(times), 1
+        self._is_short = len(times) <= _MOST_BY_MATRICES
+        self._size = len(times)
+        self._between = 1
         gap = max(0.05 * elapsed[-1], 4 * self.step)
         steps = np.diff(elapsed, append=period) if self.is_periodic else np.diff(elapsed)
         self._is_on_grid = self._is_even(steps)
@@ -40,9 +44,11 @@ class Timeline:
             count = len(times) - 1 + max(4, len(times) // 20)
             self._between = 1 if count - len(times) >= _WIDE_GAP else 2
             count = count if self._is_short else scipy.fft.next_fast_len(count, real=True)
-            self._size, gap = count * self._between, count * steps.mean() - elapsed[-1]
+            self._size = count * self._between
+            gap = count * steps.mean() - elapsed[-1]
         self.cycle = period if self.is_periodic else elapsed[-1] + gap
-        self.knots, self._is_whole = np.append(elapsed, self.cycle), self._is_on_grid and self.is_periodic
+        self.knots = np.append(elapsed, self.cycle)
+        self._is_whole = self._is_on_grid and self.is_periodic
         if not self._is_on_grid:
             size = min(int(refinement * self.cycle / self.step), 16 * len(times))
             self._size = size | 1 if self._is_short else scipy.fft.next_fast_len(max(size // 2, len(times)), real=True)
@@ -78,13 +84,15 @@ class Timeline:
         return not self.is_periodic and gap < _WIDE_GAP * self.step
 
     def _resample(self, values: Tensor) -> Tensor:
-        given, grid = values.numpy(force=True).T, np.arange(self._size) * self.cycle / self._size
+        given = values.numpy(force=True).T
+        grid = np.arange(self._size) * self.cycle / self._size
         if not self._has_steep_gap:
             return torch.tensor(
                 scipy.interpolate.CubicSpline(self.knots, np.r_[given, given[:1]], bc_type="periodic")(grid).T
             )
         # One spline through the gap as well would bend the first frames' intervals towards the last frame.
-        spline, last = scipy.interpolate.CubicSpline(self.knots[:-1], given), self.knots[-2]
+        spline = scipy.interpolate.CubicSpline(self.knots[:-1], given)
+        last = self.knots[-2]
         bridge = scipy.interpolate.BPoly.from_derivatives(
             self.knots[-2:], [[spline(end, order) for order in range(3)] for end in (last, 0)]
         )

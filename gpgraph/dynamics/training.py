@@ -21,10 +21,16 @@ from gpgraph.inference.multi_start import WORTH_A_TERM, copy_of
 from gpgraph.inference.optimisation import RoundResult, Rounds, run_rounds
 from gpgraph.inference.report import FitReport
 
-_HELD_TEMPERING, _LAST_TEMPERING = FIRST_TEMPERING / 8, 1e-4  # above the first, the hyperparameters are held
+# above the first, the hyperparameters are held
+_HELD_TEMPERING = FIRST_TEMPERING / 8
+_LAST_TEMPERING = 1e-4
 _ON_THEIR_WAY = 0.1  # of the cost that is left
-_MAX_STEP, _ITERATIONS, _TRIES = 2.0, 6, 3
-_PROBE, _LEAST_CURVATURE, _MOST_WIDENING = 0.02, 0.1, 2.0
+_MAX_STEP = 2.0
+_ITERATIONS = 6
+_TRIES = 3
+_PROBE = 0.02
+_LEAST_CURVATURE = 0.1
+_MOST_WIDENING = 2.0
 _LATENT = "edges.inputs", "edges.fluxes", "edges.log_factors"
 
 
@@ -41,14 +47,16 @@ def finish(mll: MLL) -> None:
 
 def rebuilt(mll: MLL, records: Records) -> MLL:
     """An unfitted time series of these records."""
-    problem = (mll := copy_of(mll)).model.inference.problem
+    mll = copy_of(mll)
+    problem = mll.model.inference.problem
     install(mll.model, DynamicInference(replace(problem, records=records).without_devices()))
     return mll
 
 
 def continued(mll: MLL, records: Records) -> MLL:
     """A time series with other terms or more readings, which goes on from this one."""
-    state, mll = mll.model.state_dict(), rebuilt(mll, records)
+    state = mll.model.state_dict()
+    mll = rebuilt(mll, records)
     own = {name: value for name, value in state.items() if "." in name and name not in _LATENT}
     torch.nn.Module.load_state_dict(mll.model, own, strict=False)
     return mll
@@ -62,7 +70,10 @@ class _DynamicRounds(Rounds):
 
     def __init__(self, mll: MLL, chooses: bool):
         super().__init__(mll)
-        self._chooses, self._may_admit, self._damping, self._evidence = chooses, chooses, 1.0, -torch.inf
+        self._chooses = chooses
+        self._may_admit = chooses
+        self._damping = 1.0
+        self._evidence = -torch.inf
         self._run: Trajectory | None = None
 
     @property
@@ -95,11 +106,13 @@ class _DynamicRounds(Rounds):
         self._objective = _value(self.mll, self._at) if is_held else _tune(self.mll, self._at)
 
     def advance(self) -> RoundResult:
-        inference, floor = self._inference, float(self._inference.tempering)
+        inference = self._inference
+        floor = float(self._inference.tempering)
         self._run, gain, left, self._damping = inference.advance(self._at, self._damping)
         if floor <= _HELD_TEMPERING or gain < _ON_THEIR_WAY * max(left, self.readings):
             inference.tempering.fill_(max(floor * (0.6 if floor > _HELD_TEMPERING else 0.3), _LAST_TEMPERING))
-        rise, self._evidence = self._objective - self._evidence, self._objective
+        rise = self._objective - self._evidence
+        self._evidence = self._objective
         if floor > _LAST_TEMPERING or not self._run.converged:
             return RoundResult(-torch.inf, torch.inf, True)
         return RoundResult(self._objective - gain, max(gain, abs(rise)), False)
@@ -114,11 +127,14 @@ class _DynamicRounds(Rounds):
         other = continued(self.mll, records.with_terms({*records.terms} ^ {term}))
         if term == "context":
             other.model.inference.open_context()
-        at, needed = other.model.inference.linearise(), _tune(self.mll, self._at) + margin
+        at = other.model.inference.linearise()
+        needed = _tune(self.mll, self._at) + margin
         if not any(_tune(other, at) > needed for _ in range(_TRIES)):
             return False
         install(self.mll.model, other.model.inference)
-        self._at, self._run, self._evidence = at, at.run, -torch.inf
+        self._at = at
+        self._run = at.run
+        self._evidence = -torch.inf
         return True
 
 
@@ -130,7 +146,8 @@ def _value(mll: MLL, at: DynamicLinearisation) -> float:
 
 
 def _tune(mll: MLL, at: DynamicLinearisation) -> float:
-    inference, parameters = mll.model.inference, [each for each in mll.model.parameters() if each.requires_grad]
+    inference = mll.model.inference
+    parameters = [each for each in mll.model.parameters() if each.requires_grad]
 
     def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = _loss(mll, at, parameters, torch.tensor(values))
@@ -152,10 +169,12 @@ def _widen(mll: MLL) -> None:
     The slow sources' time goes along, since the readings fix their roughness far better than either.
     """
     inference = mll.model.inference
-    at, latent = inference.linearise(), inference.latent
+    at = inference.linearise()
+    latent = inference.latent
     prior_scales = [raw for raw, *_ in inference.impedance.bounds()] + ([] if latent is None else [latent.raw_spread])
     parameters = prior_scales + ([] if latent is None else [latent.raw_time])
-    origin, count = parameters_to_vector(parameters).detach(), sum(each.numel() for each in prior_scales)
+    origin = parameters_to_vector(parameters).detach()
+    count = sum(each.numel() for each in prior_scales)
     slopes = [_loss(mll, at, parameters, origin + step)[1] for step in _PROBE * torch.eye(len(origin) + 1)[:, 1:]]
     curvature = (torch.stack(slopes[1:]) - slopes[0]) / _PROBE
     strengths, directions = torch.linalg.eigh((curvature + curvature.mT) / 2)

@@ -41,8 +41,12 @@ class Trajectory:
         forcing: Forcing,
         typical_flux: Tensor | None = None,
     ):
-        self.impedance, self.weights, self.forcing, self.network = impedance, weights, forcing, forcing.network
-        self.typical_flux, self.has_storage = typical_flux, "capacity" in weights
+        self.impedance = impedance
+        self.weights = weights
+        self.forcing = forcing
+        self.network = forcing.network
+        self.typical_flux = typical_flux
+        self.has_storage = "capacity" in weights
         self.quantities = weights.quantities(values.unsqueeze(-1))
         self.resistance, self.inertia, self.capacity, self.store = (
             element(impedance, self.quantities, name) for name in ("resistance", "inertia", "capacity", "store")

@@ -14,8 +14,11 @@ class Waves(Trajectory):
     """The quadratic loss is taken to first order: it acts on the flux that the edges would have without it."""
 
     def _solve(self) -> None:
-        network, timeline, quantities = self.network, self.forcing.timeline, self.quantities
-        rates, count = timeline.rates, network.vertex_count
+        network = self.network
+        timeline = self.forcing.timeline
+        quantities = self.quantities
+        rates = timeline.rates
+        count = network.vertex_count
         self._series = self.resistance + self.inertia * rates
         shunts = (self.capacity * rates, self.store * rates) if self.has_storage else None
         self._lines = Lines(network, self._series, shunts)
@@ -41,7 +44,8 @@ class Waves(Trajectory):
 
     def respond_to_conditions(self, changes: Tensor, as_latent: bool = False) -> Tensor:
         """With what the loss makes of them, which a Newton's method on the conditions needs."""
-        found, network = super().respond_to_conditions(changes), self.network
+        found = super().respond_to_conditions(changes)
+        network = self.network
         if "loss" not in self.quantities:
             return found
         slopes = -2 * self.quantities["loss"] * self.resistance * self._relative
@@ -59,7 +63,9 @@ class Waves(Trajectory):
         return self.forcing.timeline.frames(spectra)
 
     def _design(self, sites: Tensor, frames: Tensor) -> Tensor:
-        forcing, (pushing, drawing), found = self.forcing, self._features, []
+        forcing = self.forcing
+        (pushing, drawing) = self._features
+        found = []
         signals = {
             "factor": (torch.arange(self.network.vertex_count), forcing.conditions.sources),
             "error": (forcing.vertices, forcing.patterns),
@@ -100,7 +106,8 @@ class Waves(Trajectory):
 
     def _spectra(self, values: Tensor) -> Tensor:
         """From ``rows x t x k``, most of whose rows may be 0."""
-        timeline, used = self.forcing.timeline, values.flatten(1).any(1).nonzero()[:, 0]
+        timeline = self.forcing.timeline
+        used = values.flatten(1).any(1).nonzero()[:, 0]
         found = self._series.new_zeros(len(values), len(timeline.rates), values.shape[-1])
         if not len(used):
             return found

@@ -9,7 +9,8 @@ from gpgraph.dynamics.linear_model import LinearModel
 from gpgraph.linalg.evidence import ReadingFactor
 from gpgraph.linalg.regression import BayesianRegression
 
-_UNTESTED_OVER_MISFIT, _MOST_UNTESTED = 3.0, 0.1
+_UNTESTED_OVER_MISFIT = 3.0
+_MOST_UNTESTED = 0.1
 
 
 class WeightPosterior:
@@ -22,12 +23,12 @@ class WeightPosterior:
     """
 
     def __init__(self, model: LinearModel):
-        self.model, self.at, data = model, model.linearise(), model.data
-        self.stds, self.nugget, self.noise = (
-            model.stds().detach(),
-            model.edges.likelihood.noise.detach(),
-            model.noise().detach(),
-        )
+        self.model = model
+        self.at = model.linearise()
+        data = model.data
+        self.stds = model.stds().detach()
+        self.nugget = model.edges.likelihood.noise.detach()
+        self.noise = model.noise().detach()
         self.discrepancy = model.discrepancy(self.at.run)
         self.inducing_points = model.inducing_points(model.contexts[data.rows], len(data.sensors))
         self.directions, self._along = torch.linalg.qr(self.at.sensitivities)

@@ -42,7 +42,8 @@ class Block(NamedTuple):
         cls, quantity: str, chosen: Tensor, std: float | Tensor, is_on: bool = True, prior_scale: int | Tensor = 0
     ) -> Block:
         """One weight for each chosen element. A tensor of ``std`` or ``prior_scale`` has an entry for every element."""
-        index, ones = (chosen.cumsum(0) - 1).where(chosen, -1), torch.ones(len(chosen), dtype=torch.float64)
+        index = (chosen.cumsum(0) - 1).where(chosen, -1)
+        ones = torch.ones(len(chosen), dtype=torch.float64)
         return cls(quantity, index, (std * ones)[chosen], (prior_scale * ones).long()[chosen], is_on)
 
     @classmethod
@@ -68,10 +69,8 @@ class Weights:
 
         self.count = ends[-1]
         self.used = torch.cat([(block.std > 0) & block.is_on for block in blocks]).nonzero()[:, 0]
-        self.std, self.prior_scale = (
-            joined([block.std for block in blocks]),
-            joined([block.prior_scale for block in blocks]),
-        )
+        self.std = joined([block.std for block in blocks])
+        self.prior_scale = joined([block.prior_scale for block in blocks])
         self.is_curved = joined(
             [torch.full_like(block.prior_scale, block.quantity in _CURVED) for block in blocks]
         ).bool()

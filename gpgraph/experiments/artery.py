@@ -11,11 +11,14 @@ from gpgraph.utils.metrics import relative_error
 
 def run(epochs: int) -> Outcome:
     data = arterial_tree(junction_error=0.3)
-    graph, frames = data.graph, len(data.fluxes)
+    graph = data.graph
+    frames = len(data.fluxes)
     train = (np.arange(10) + 0.5) * frames // 10
-    train, peak = train.astype(int), data.fluxes.e0.idxmax()
+    train = train.astype(int)
+    peak = data.fluxes.e0.idxmax()
     truth = data.fluxes.drop(index=train)
-    figure, measures = Figure(figsize=(17, 7), layout="constrained"), {}
+    figure = Figure(figsize=(17, 7), layout="constrained")
+    measures = {}
     for method, axes in zip(METHODS, figure.subplots(2, 3), strict=True):
         if method == "recovery":  # as in the paper: laws of both end pressures, and frames as separate snapshots
             result = fit_by(method, data.observe(train), epochs, edge_input="potentials").predict(data.conditions())

@@ -7,13 +7,16 @@ from gpgraph.datasets import series_circuit
 from gpgraph.experiments.common import METHODS, Outcome, draw_bound, fit_by
 from gpgraph.utils.metrics import relative_error
 
-_TRAIN, _TEST = slice(10), slice(10, None)
+_TRAIN = slice(10)
+_TEST = slice(10, None)
 
 
 def run(epochs: int) -> Outcome:
     data = series_circuit(snapshots=510)
-    truth, drop = data.fluxes.iloc[_TEST], data.potentials.v0 - data.potentials.v3
-    figure, measures = Figure(figsize=(11, 8), layout="constrained"), {}
+    truth = data.fluxes.iloc[_TEST]
+    drop = data.potentials.v0 - data.potentials.v3
+    figure = Figure(figsize=(11, 8), layout="constrained")
+    measures = {}
     for method, (law, histogram) in zip(METHODS, figure.subplots(2, 2).T, strict=True):
         result = fit_by(method, data.observe(_TRAIN), epochs).predict(data.conditions(_TEST))
         ratio = np.log2((result.fluxes.e0 - truth.e0).abs().clip(lower=1e-300) / result.error_bound().e0)

@@ -34,7 +34,8 @@ def spanning(values: pd.Series, count: int = 10) -> np.ndarray:
 def draw_bound(ax: Axes, data: Dataset, result: Prediction, edge: Hashable, x: pd.Series, train: Any) -> None:
     """An edge's predicted flux and its bound against ``x``, with the truth and the training points."""
     order = x.loc[result.fluxes.index].sort_values().index
-    mean, bound = result.fluxes.loc[order, edge], result.error_bound().loc[order, edge]
+    mean = result.fluxes.loc[order, edge]
+    bound = result.error_bound().loc[order, edge]
     ax.fill_between(x[order], mean - bound, mean + bound, color=MODEL_COLOUR, alpha=0.2, linewidth=0, label="bound")
     ax.plot(x[order], mean, color=MODEL_COLOUR, label="predicted")
     ax.plot(x[order], data.fluxes.loc[order, edge], "k.", markersize=2 if len(order) > 50 else 6, label="true")

@@ -16,12 +16,17 @@ def network() -> Dataset:
 
 def run(epochs: int) -> Outcome:
     data = network()
-    graph, metered, drop = data.graph, data.boundary_edges, data.potentials.max(axis=1)
+    graph = data.graph
+    metered = data.boundary_edges
+    drop = data.potentials.max(axis=1)
     train = spanning(drop)
     test = np.setdiff1d(np.arange(len(drop)), train)[:20]
-    heads, fluxes = data.potentials.iloc[test], data.fluxes.iloc[test]
-    shown, row = fluxes[metered].abs().mean().idxmax(), drop.iloc[test].idxmax()
-    figure, measures = Figure(figsize=(19, 12), layout="constrained"), {}
+    heads = data.potentials.iloc[test]
+    fluxes = data.fluxes.iloc[test]
+    shown = fluxes[metered].abs().mean().idxmax()
+    row = drop.iloc[test].idxmax()
+    figure = Figure(figsize=(19, 12), layout="constrained")
+    measures = {}
     *rows, true_row = figure.subplots(3, 5)
     largest = fluxes.loc[row].abs().max()
     flux_style: dict = {"scale": "log", "limits": (largest / 300, largest), "label": "m²/s"}

@@ -17,7 +17,8 @@ _SNAPSHOTS = np.array([10, 15, 20, 30, 40])
 def epoch_seconds(model: ConservedGraphGP, repeats: int = 7) -> float:
     """The median time for the objective and its gradient."""
     objective = OptimalRecoveryMLL if model.method == "recovery" else ConservedMarginalLogLikelihood
-    mll, seconds = objective(model.likelihood, model), []
+    mll = objective(model.likelihood, model)
+    seconds = []
     for _ in range(repeats + 1):
         start = time.perf_counter()
         mll(model(*model.train_inputs), model.train_targets).backward()
@@ -26,7 +27,9 @@ def epoch_seconds(model: ConservedGraphGP, repeats: int = 7) -> float:
 
 
 def run(epochs: int) -> Outcome:
-    data, figure, measures = network(), Figure(figsize=(6, 4.5), layout="constrained"), {}
+    data = network()
+    figure = Figure(figsize=(6, 4.5), layout="constrained")
+    measures = {}
     ax = figure.subplots()
     for method in METHODS:
         models = (ConservedGraphGP.from_snapshots(data.observe(slice(count)), method=method) for count in _SNAPSHOTS)

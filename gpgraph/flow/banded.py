@@ -35,7 +35,8 @@ class Bands:
         entries = labels[order][:, order].tocoo()
         reach = np.arange(size)
         np.maximum.at(reach, entries.col, entries.row)
-        reach, ends = np.maximum.accumulate(reach) + 1, [0, min(size, _LEAST_WIDTH)]
+        reach = np.maximum.accumulate(reach) + 1
+        ends = [0, min(size, _LEAST_WIDTH)]
         while ends[-1] < size:
             ends.append(min(size, max(int(reach[ends[-1] - 1]), ends[-1] + _LEAST_WIDTH)))
         self.widths = np.diff(ends).tolist()
@@ -43,9 +44,11 @@ class Bands:
 
         row, column = (np.searchsorted(ends, index, "right") - 1 for index in (entries.row, entries.col))
         block = 3 * np.minimum(row, column) + (column - row) % 3
-        firsts, offsets = np.array(ends), np.r_[0, np.prod(self.shapes, axis=1).cumsum()]
+        firsts = np.array(ends)
+        offsets = np.r_[0, np.prod(self.shapes, axis=1).cumsum()]
         within = (entries.row - firsts[row]) * np.array(self.widths)[column] + entries.col - firsts[column]
-        self.positions, self.places = (offsets[block] + within)[np.argsort(entries.data)], places[order]
+        self.positions = (offsets[block] + within)[np.argsort(entries.data)]
+        self.places = places[order]
         self.sizes = np.diff(offsets).tolist()
 
 
@@ -53,13 +56,16 @@ class BandedFactor:
     """Block LU of ``entries x n`` values, which pivots within the blocks."""
 
     def __init__(self, bands: Bands, values: Tensor):
-        self.widths, self.places = bands.widths, torch.tensor(bands.places, device=values.device)
+        self.widths = bands.widths
+        self.places = torch.tensor(bands.places, device=values.device)
         stored = values.new_zeros(values.shape[1], sum(bands.sizes))
         stored[:, torch.tensor(bands.positions, device=values.device)] = values.mT
         blocks = [
             part.unflatten(1, shape) for part, shape in zip(stored.split(bands.sizes, 1), bands.shapes, strict=True)
         ]
-        self.pivots, self.above, self.below = blocks[::3], blocks[1::3], blocks[2::3]
+        self.pivots = blocks[::3]
+        self.above = blocks[1::3]
+        self.below = blocks[2::3]
         self.factors = []
         for step, pivot in enumerate(self.pivots):
             if step:
@@ -70,7 +76,8 @@ class BandedFactor:
             raise np.linalg.LinAlgError("A pivot is zero.")
 
     def solve(self, loads: Tensor, transpose: bool) -> Tensor:
-        above, below = self.above, self.below
+        above = self.above
+        below = self.below
         if transpose:
             above, below = [block.mT for block in below], [block.mT for block in above]
         parts = list(loads[self.places].transpose(0, 1).split(self.widths, 1))

@@ -24,7 +24,9 @@ class TiltedFactor:
     """
 
     def __init__(self, base: Factor, ends: Tensor, tilt: Tensor, vertex_count: int):
-        self.base, self._ends, self._tilt = base, ends, tilt
+        self.base = base
+        self._ends = ends
+        self._tilt = tilt
         self.incidence, self.tilts = (self._columns(part, vertex_count) for part in (torch.ones_like(tilt), tilt))
         self._moved = base.solve(self.incidence, False)
         capacitance = self._read(tilt, self._moved) + torch.eye(len(tilt)).to(tilt)
@@ -36,9 +38,11 @@ class TiltedFactor:
     def solve(self, loads: Tensor, transpose: bool) -> Tensor:
         solved = self.base.solve(loads, transpose)
         if transpose:
-            moved, weights = self._moved_back, self._inverse.mT @ self._read(torch.ones_like(self._tilt), solved)
+            moved = self._moved_back
+            weights = self._inverse.mT @ self._read(torch.ones_like(self._tilt), solved)
         else:
-            moved, weights = self._moved, self._inverse @ self._read(self._tilt, solved)
+            moved = self._moved
+            weights = self._inverse @ self._read(self._tilt, solved)
         for place in range(weights.shape[1]):
             solved.addcmul_(moved[..., place, None], weights[:, place], value=-1)
         return solved
@@ -51,8 +55,10 @@ class TiltedFactor:
         return self.base.solve(self.tilts, True)
 
     def _columns(self, slopes: Tensor, vertex_count: int) -> Tensor:
-        columns, each = slopes.new_zeros(vertex_count, slopes.shape[1], len(slopes)), torch.arange(len(slopes))
-        columns[self._ends[0], :, each], columns[self._ends[1], :, each] = slopes[..., 0], -slopes[..., 1]
+        columns = slopes.new_zeros(vertex_count, slopes.shape[1], len(slopes))
+        each = torch.arange(len(slopes))
+        columns[self._ends[0], :, each] = slopes[..., 0]
+        columns[self._ends[1], :, each] = -slopes[..., 1]
         return columns
 
     def _read(self, slopes: Tensor, potentials: Tensor) -> Tensor:

@@ -33,7 +33,8 @@ class Analysis:
         # Numbering each subtree consecutively leaves the fill as it is, and keeps the solves in cache.
         tree = sp.csr_array((np.ones(size), (parent % (size + 1), np.arange(size))), (size + 1, size + 1))
         order = depth_first_order(tree, size, return_predecessors=False)[:0:-1]
-        labels, places = labels[order][:, order].tocsc(), places[order].astype(_INDEX)
+        labels = labels[order][:, order].tocsc()
+        places = places[order].astype(_INDEX)
         parent, below = _tree(labels)
         pattern = sp.csc_array((np.ones(below.shape[1]), tuple(below)), (size, size)) + sp.eye_array(size, format="csc")
         counts = np.diff(pattern.indptr)
@@ -48,7 +49,8 @@ class Analysis:
         columns = pattern.indptr.astype(_INDEX), pattern.indices.astype(_INDEX)
         self.structure = kernels.Structure(*columns, places, np.searchsorted(first, by_row.indptr), updates)
 
-        given, keys = labels.tocoo(), np.repeat(np.arange(size), counts) * size + pattern.indices
+        given = labels.tocoo()
+        keys = np.repeat(np.arange(size), counts) * size + pattern.indices
         low, high = np.sort(np.stack([given.row, given.col]).astype(np.int64), axis=0)
         self.positions = np.searchsorted(keys, low * size + high)[np.argsort(given.data)]
 
@@ -57,12 +59,15 @@ class Analysis:
 
     def selected_inverse(self, values: Tensor) -> Tensor:
         """The entries of the inverses at the matrices' own ``entries x n`` places."""
-        matrices, (starts, rows, *_) = values.contiguous().numpy(), self.structure
-        found, widest = np.empty(matrices.shape[::-1], matrices.dtype), int(np.diff(starts).max())
+        matrices = values.contiguous().numpy()
+        (starts, rows, *_) = self.structure
+        found = np.empty(matrices.shape[::-1], matrices.dtype)
+        widest = int(np.diff(starts).max())
 
         def invert(batch: np.ndarray) -> None:
             for index in batch:
-                lower, one = np.zeros((1, len(rows)), matrices.dtype), matrices[:, index : index + 1].copy()
+                lower = np.zeros((1, len(rows)), matrices.dtype)
+                one = matrices[:, index : index + 1].copy()
                 kernels.factorise(self.structure, self.positions, one, lower, np.arange(1))
                 kernels.invert(starts, rows, self.supernodes, lower[0], np.empty((widest,) * 2, lower.dtype))
                 found[index] = lower[0, self.positions]
@@ -75,7 +80,8 @@ class LDLFactor:
     r""":math:`L D L^\top` without pivoting, for ``entries x n`` real or complex symmetric values."""
 
     def __init__(self, analysis: Analysis, values: Tensor):
-        matrices, self.structure = values.contiguous().numpy(), analysis.structure
+        matrices = values.contiguous().numpy()
+        self.structure = analysis.structure
         self.lower = np.zeros((matrices.shape[1], len(self.structure.rows)), matrices.dtype)
         factorise = partial(kernels.factorise, self.structure, analysis.positions, matrices, self.lower)
         on_all_cores(factorise, *self.lower.shape)

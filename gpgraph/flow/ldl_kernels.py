@@ -34,10 +34,14 @@ class Structure(NamedTuple):
 @compiled
 def elimination_tree(starts: Array, rows: Array) -> tuple[Array, Array]:
     """Each column's parent, or -1, and the ``2 x k`` rows and columns of the factor's entries below the diagonal."""
-    size, total = len(starts) - 1, 0
-    parent, visited, found = np.empty(size, np.int64), np.empty(size, np.int64), np.empty((2, 0), np.int64)
+    size = len(starts) - 1
+    total = 0
+    parent = np.empty(size, np.int64)
+    visited = np.empty(size, np.int64)
+    found = np.empty((2, 0), np.int64)
     for is_counted in (False, True):
-        found, total = np.empty((2, total), np.int64), 0
+        found = np.empty((2, total), np.int64)
+        total = 0
         for row in range(size):
             parent[row], visited[row] = -1, row
             for p in range(starts[row], starts[row + 1]):
@@ -46,7 +50,8 @@ def elimination_tree(starts: Array, rows: Array) -> tuple[Array, Array]:
                     if parent[column] < 0:
                         parent[column] = row
                     if is_counted:
-                        found[0, total], found[1, total] = row, column
+                        found[0, total] = row
+                        found[1, total] = column
                     visited[column], column, total = row, parent[column], total + 1
     return parent, found
 
@@ -58,12 +63,15 @@ def eliminate(structure: Structure, sides: Array, work: Array) -> None:
     The contributions of a supernode are summed densely, and scattered once.
     """
     starts, rows, _, update_starts, updates = structure
-    column, dense = work[0], work[1]
+    column = work[0]
+    dense = work[1]
     for j in range(len(starts) - 1):
         for side in range(len(sides)):
             other = len(sides) - 1 - side
             for update in range(update_starts[j], update_starts[j + 1]):
-                first, last, length = updates[update, 0], updates[update, 1], updates[update, 2]
+                first = updates[update, 0]
+                last = updates[update, 1]
+                length = updates[update, 2]
                 for k in range(first, last):
                     tail = starts[k + 1] - length
                     multiple = sides[other, tail] * sides[side, starts[k]]
@@ -95,8 +103,10 @@ def factorise(structure: Structure, positions: Array, values: Array, factors: Ar
 def solve(structure: Structure, factors: Array, loads: Array, solved: Array, batch: Array) -> None:
     """Solve a batch of the matrices for the rows ``places`` of ``... x n x k`` loads, all ``k`` in one pass."""
     starts, rows, places = structure[:3]
-    size, width = len(places), loads.shape[2]
-    work, own = np.empty((size, width), loads.dtype), np.empty(width, loads.dtype)
+    size = len(places)
+    width = loads.shape[2]
+    work = np.empty((size, width), loads.dtype)
+    own = np.empty(width, loads.dtype)
     for index in batch:
         lower = factors[index]
         for j in range(size):
@@ -106,7 +116,8 @@ def solve(structure: Structure, factors: Array, loads: Array, solved: Array, bat
             for k in range(width):
                 own[k] = work[j, k]
             for p in range(starts[j] + 1, starts[j + 1]):
-                i, entry = rows[p], lower[p]
+                i = rows[p]
+                entry = lower[p]
                 for k in range(width):
                     work[i, k] -= entry * own[k]
         for j in range(size - 1, -1, -1):
@@ -114,7 +125,8 @@ def solve(structure: Structure, factors: Array, loads: Array, solved: Array, bat
             for k in range(width):
                 own[k] = entry * work[j, k]
             for p in range(starts[j] + 1, starts[j + 1]):
-                i, entry = rows[p], lower[p]
+                i = rows[p]
+                entry = lower[p]
                 for k in range(width):
                     own[k] -= entry * work[i, k]
             for k in range(width):
@@ -124,7 +136,9 @@ def solve(structure: Structure, factors: Array, loads: Array, solved: Array, bat
 @compiled
 def substitute(structure: Structure, sides: Array, vector: Array) -> None:
     """Turn one load, in the order of the unknowns, into its solution."""
-    starts, rows, upper = structure.starts, structure.rows, len(sides) - 1
+    starts = structure.starts
+    rows = structure.rows
+    upper = len(sides) - 1
     for j in range(len(starts) - 1):
         known = vector[j]
         for p in range(starts[j] + 1, starts[j + 1]):
@@ -139,7 +153,8 @@ def substitute(structure: Structure, sides: Array, vector: Array) -> None:
 @compiled
 def solve_vector(structure: Structure, factors: Array, loads: Array, solved: Array, batch: Array) -> None:
     """:func:`solve` for ``k = 1``, without the cost of a loop over it."""
-    places, work = structure.places, np.empty(len(structure.places), loads.dtype)
+    places = structure.places
+    work = np.empty(len(structure.places), loads.dtype)
     for index in batch:
         for j in range(len(work)):
             work[j] = loads[places[j], index, 0]
@@ -152,7 +167,8 @@ def solve_vector(structure: Structure, factors: Array, loads: Array, solved: Arr
 def invert(starts: Array, rows: Array, supernodes: Array, lower: Array, block: Array) -> None:
     """Turn a factor into the entries of the inverse that lie in its pattern, by Takahashi's recurrence."""
     for node in range(len(supernodes) - 2, -1, -1):
-        first, width = supernodes[node], supernodes[node + 1] - supernodes[node]
+        first = supernodes[node]
+        width = supernodes[node + 1] - supernodes[node]
         members = rows[starts[first] : starts[first + 1]]
         size = len(members)
         for a in range(width, size):
@@ -165,7 +181,8 @@ def invert(starts: Array, rows: Array, supernodes: Array, lower: Array, block: A
             own = lower[starts[first + a] + 1 : starts[first + a + 1]]
             diagonal = 1 / lower[starts[first + a]]
             for b in range(a + 1, size):
-                known, total = block[b][a + 1 : size], 0 * diagonal
+                known = block[b][a + 1 : size]
+                total = 0 * diagonal
                 for i in range(len(own)):
                     total -= known[i] * own[i]
                 block[a, b] = block[b, a] = total

@@ -27,13 +27,16 @@ class Lines:
     """
 
     def __init__(self, network: Network, series: Tensor, shunts: tuple[Tensor, Tensor] | None):
-        self.network, self.has_storage, diagonal = network, shunts is not None, None
+        self.network = network
+        self.has_storage = shunts is not None
+        diagonal = None
         self._middle = self._through = (1 / series).unsqueeze(-1)
         if shunts is not None:
             square = (series * shunts[0] / 4).unsqueeze(-1)
             passed, cosh, felt = _hyperbolic(square)
             self._middle = self._middle * passed
-            self._through, self._end = self._middle / cosh, shunts[0].unsqueeze(-1) * felt / 2
+            self._through = self._middle / cosh
+            self._end = shunts[0].unsqueeze(-1) * felt / 2
             self._functions = square, passed, cosh, felt
             self._stores = shunts[1].unsqueeze(-1)
             diagonal = self._at_ends(self._end, self._end)[..., 0] + shunts[1]
@@ -48,10 +51,12 @@ class Lines:
     def derivatives(self, potentials: Tensor) -> tuple[Tensor, Tensor]:
         """Those of :meth:`fluxes` in the logarithms of :math:`Z` and of :math:`Y`."""
         if not self.has_storage:
-            return -(fluxes := self.fluxes(potentials)), 0 * fluxes
+            fluxes = self.fluxes(potentials)
+            return -fluxes, 0 * fluxes
         # The derivatives of the three admittances' logarithms in that of h squared.
         square, passed, cosh, felt = self._functions
-        middle, end = (1 - 1 / felt) / 2, (passed / cosh - 1) / 2
+        middle = (1 - 1 / felt) / 2
+        end = (passed / cosh - 1) / 2
         through = middle - square * felt / 2
         by_square = self._fluxes(potentials, self._middle * middle, self._through * through, self._end * end)
         of_series = self._fluxes(potentials, self._middle, self._through, 0 * self._end)
@@ -65,7 +70,8 @@ class Lines:
             drawn: What the vertices store beyond that, ``V x F x k``.
             imposed: Potentials on the boundary and sources elsewhere, ``V x F x k``.
         """
-        network, raised = self.network, None
+        network = self.network
+        raised = None
         if imposed is not None:
             raised = imposed.index_fill(0, network.inner, 0.0)
             pushed = pushed + self.fluxes(raised)
@@ -73,7 +79,8 @@ class Lines:
         loads = self._at_ends(-pushed[int(self.has_storage)], pushed[-1])
         loads = loads if imposed is None else loads + imposed
         inner = _LineSolve.apply(self._factor, loads if drawn is None else loads - drawn)
-        fluxes, potentials = pushed + self.fluxes(inner), inner if raised is None else inner + raised
+        fluxes = pushed + self.fluxes(inner)
+        potentials = inner if raised is None else inner + raised
         outer = fluxes[:, network.outer_edges]
         sites = [potentials, fluxes[0], network.at_boundary(outer[int(self.has_storage)], -outer[-1])]
         if not self.has_storage:
@@ -98,8 +105,10 @@ class Lines:
         return pushed, on_sources + on_boundary
 
     def _fluxes(self, potentials: Tensor, middle: Tensor, through: Tensor, end: Tensor) -> Tensor:
-        at_source, at_target = potentials[self.network.source], potentials[self.network.target]
-        passing = through * (drops := at_source - at_target)
+        at_source = potentials[self.network.source]
+        at_target = potentials[self.network.target]
+        drops = at_source - at_target
+        passing = through * drops
         return torch.stack([middle * drops, passing + end * at_source, passing - end * at_target])
 
     def _transposed(self, weights: Tensor) -> Tensor:
@@ -115,15 +124,19 @@ class Lines:
 
 def _hyperbolic(square: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     """``h / sinh h``, ``cosh h`` and ``tanh h / h``. Real functions are several times quicker than complex ones."""
-    real, imaginary = square.real.contiguous(), square.imag.contiguous()
-    size, angle = (torch.hypot(real, imaginary) + 1e-30).sqrt(), torch.atan2(imaginary, real) / 2
-    decay, turn = size * angle.cos(), size * angle.sin()
+    real = square.real.contiguous()
+    imaginary = square.imag.contiguous()
+    size = (torch.hypot(real, imaginary) + 1e-30).sqrt()
+    angle = torch.atan2(imaginary, real) / 2
+    decay = size * angle.cos()
+    turn = size * angle.sin()
     bounded = decay.clamp_max(_MOST_DECAY)
-    even, odd, cos, sin = bounded.cosh(), bounded.sinh(), turn.cos(), turn.sin()
-    passed, cosh = (
-        torch.complex(decay, turn) / torch.complex(odd * cos, even * sin),
-        torch.complex(even * cos, odd * sin),
-    )
+    even = bounded.cosh()
+    odd = bounded.sinh()
+    cos = turn.cos()
+    sin = turn.sin()
+    passed = torch.complex(decay, turn) / torch.complex(odd * cos, even * sin)
+    cosh = torch.complex(even * cos, odd * sin)
     return passed, cosh, 1 / (passed * cosh)
 
 

@@ -47,7 +47,8 @@ class Loads:
 
     def at_vertices(self, changes: Tensor) -> Tensor:
         """``loads x ...`` changes as the ``(V + S) x ...`` changes of what is imposed, the settings last."""
-        vertices, settings = self.vertices, self.settings
+        vertices = self.vertices
+        settings = self.settings
         found = changes.new_zeros(self.vertex_count + self.setting_count, *changes.shape[1:])
         found.index_copy_(0, vertices, changes[: len(vertices)])
         return found.index_copy_(0, self.vertex_count + settings, changes[len(changes) - len(settings) :])

@@ -28,7 +28,8 @@ class MarchingFactor:
     """
 
     def __init__(self, network: Network, masses: Tensor, slopes: Tensor, weights: Tensor):
-        rates, which = weights[0], torch.arange(weights.shape[1])
+        rates = weights[0]
+        which = torch.arange(weights.shape[1])
         if slopes.shape[1] == 1:
             which = rates.log().round(decimals=11).unique(return_inverse=True)[1]
             rates = rates.new_zeros(int(which.max()) + 1).index_copy(0, which, rates)
@@ -58,11 +59,14 @@ class CycleFactor:
     """
 
     def __init__(self, network: Network, masses: Tensor, slopes: Tensor, weights: Tensor):
-        self._open, self._rows = MarchingFactor(network, masses, slopes, weights), masses.nonzero()[:, 0]
+        self._open = MarchingFactor(network, masses, slopes, weights)
+        self._rows = masses.nonzero()[:, 0]
         # From the last two values to the first two loads.
         back = torch.stack([weights[[2, 1], 0], weights[2, 1] * weights.new_tensor([0.0, 1.0])])
-        self._back, eye = -masses[self._rows, None, None] * back, torch.eye(2 * len(self._rows)).to(masses)
-        self._shape, handed = (len(masses), weights.shape[1]), [eye[:, :0]]
+        self._back = -masses[self._rows, None, None] * back
+        eye = torch.eye(2 * len(self._rows)).to(masses)
+        self._shape = (len(masses), weights.shape[1])
+        handed = [eye[:, :0]]
         for part in eye.split(1 + _VALUES_AT_ONCE // (len(masses) * weights.shape[1]), 1) if len(eye) else ():
             handed.append(self._taken(self._open.solve(self._given(part, False), False), False))
         self._closing = lu.factor(eye - torch.cat(handed, 1))[:2]
@@ -76,7 +80,8 @@ class CycleFactor:
         return (self._back.mT @ found[self._rows, :2] if transpose else found[self._rows, -2:]).flatten(0, 1)
 
     def _given(self, handed: Tensor, transpose: bool) -> Tensor:
-        loads, handed = handed.new_zeros(*self._shape, handed.shape[1]), handed.unflatten(0, (len(self._rows), 2))
+        loads = handed.new_zeros(*self._shape, handed.shape[1])
+        handed = handed.unflatten(0, (len(self._rows), 2))
         loads[self._rows, slice(-2, None) if transpose else slice(2)] = handed if transpose else self._back @ handed
         return loads
 
@@ -99,15 +104,21 @@ def _march(
 ) -> None:
     """Turn ``width`` columns of loads into solutions. The transpose runs backwards, with the fluxes' sign turned."""
     rows, count = values.shape[:2]
-    vertices, sign, only = rows - len(source), -1.0 if transpose else 1.0, np.zeros(1, np.int64)
-    recent, potentials = np.zeros((3, rows, width)), np.zeros((vertices, 1, width))
+    vertices = rows - len(source)
+    sign = -1.0 if transpose else 1.0
+    only = np.zeros(1, np.int64)
+    recent = np.zeros((3, rows, width))
+    potentials = np.zeros((vertices, 1, width))
     for step in range(count):
         now = count - 1 - step if transpose else step
-        loads, last, before = recent[step % 3], recent[(step + 2) % 3], recent[(step + 1) % 3]
+        loads = recent[step % 3]
+        last = recent[(step + 2) % 3]
+        before = recent[(step + 1) % 3]
         on_last = weights[1, min(now + 1, count - 1) if transpose else now]
         on_before = weights[2, min(now + 2, count - 1) if transpose else now]
         for row in range(rows):
-            given, mass = values[row, now, first:], masses[row]
+            given = values[row, now, first:]
+            mass = masses[row]
             for k in range(width):
                 loads[row, k] = given[k] - mass * (on_last * last[row, k] + on_before * before[row, k])
         potentials[:] = 0.0
@@ -117,7 +128,9 @@ def _march(
                     potentials[vertex, 0, k] = loads[vertex, k]
         index = which[now]
         for edge in range(len(source)):
-            a, b, conductance = source[edge], target[edge], conductances[index, edge]
+            a = source[edge]
+            b = target[edge]
+            conductance = conductances[index, edge]
             for k in range(width):
                 flux = conductance * (sign * loads[vertices + edge, k] + potentials[a, 0, k] - potentials[b, 0, k])
                 loads[a, k] -= flux
@@ -126,7 +139,9 @@ def _march(
             structure, factors[index : index + 1], loads[:vertices].reshape(vertices, 1, width), potentials, only
         )
         for edge in range(len(source)):
-            a, b, conductance = source[edge], target[edge], conductances[index, edge]
+            a = source[edge]
+            b = target[edge]
+            conductance = conductances[index, edge]
             for k in range(width):
                 driven = conductance * (potentials[a, 0, k] - potentials[b, 0, k])
                 loads[vertices + edge, k] = conductance * loads[vertices + edge, k] + sign * driven

@@ -21,10 +21,12 @@ class Network:
     def __init__(
         self, source: np.ndarray, target: np.ndarray, boundary: np.ndarray, component: np.ndarray, speeds: np.ndarray
     ):
-        self.vertex_count, self.edge_count = len(component), len(source)
+        self.vertex_count = len(component)
+        self.edge_count = len(source)
         inner = np.setdiff1d(np.arange(self.vertex_count), boundary)
         self.source, self.target, self.component = map(torch.tensor, (source, target, component))
-        self.boundary, self.inner = torch.tensor(boundary), torch.tensor(inner)
+        self.boundary = torch.tensor(boundary)
+        self.inner = torch.tensor(inner)
         self.normal_speeds = torch.tensor(speeds, dtype=torch.float64)
         place = np.full(self.vertex_count, len(boundary))
         place[boundary] = np.arange(len(boundary))
@@ -41,8 +43,10 @@ class Network:
         size = len(order)
         rank = np.full(self.vertex_count, -1)
         rank[order] = np.arange(size)
-        source, target = rank[source], rank[target]
-        rows, cols = np.stack([source, target, source, target]), np.stack([source, source, target, target])
+        source = rank[source]
+        target = rank[target]
+        rows = np.stack([source, target, source, target])
+        cols = np.stack([source, source, target, target])
         inside = (rows >= 0) & (cols >= 0)
         keys, entries = np.unique(cols[inside] * size + rows[inside], return_inverse=True)
         structure = np.ones(len(keys)), keys % max(size, 1), np.searchsorted(keys, np.arange(size + 1) * size)
@@ -82,14 +86,16 @@ class Network:
 
     def read(self, state: Tensor, sites: Tensor) -> Tensor:
         """The ``m x ...`` values of the sites in a state. A negative site is a difference of two potentials."""
-        if not (is_difference := sites < 0).any():
+        is_difference = sites < 0
+        if not is_difference.any():
             return state.index_select(0, sites)
         first, second = self.ends(sites)
         return state[first] - state[second] * is_difference.view(-1, *[1] * (state.dim() - 1))
 
     def ends(self, sites: Tensor) -> tuple[Tensor, Tensor]:
         """Of a difference, its two vertices; of another site, itself twice."""
-        first, second = (-1 - sites) // self.vertex_count, (-1 - sites) % self.vertex_count
+        first = (-1 - sites) // self.vertex_count
+        second = (-1 - sites) % self.vertex_count
         return first.where(sites < 0, sites), second.where(sites < 0, sites)
 
     def is_potential(self, sites: Tensor) -> Tensor:
@@ -108,11 +114,10 @@ class Network:
 
     def weights(self, sites: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The sites as ``V x 1 x m`` weights on potentials and ``E x 1 x m`` on fluxes, and the edges that have any."""
-        sizes, (first, second) = [self.vertex_count, self.edge_count, len(self.boundary)], self.ends(sites)
-        picks, each = (
-            sites.new_zeros(sum(sizes), 1, len(sites), dtype=torch.int8),
-            torch.arange(len(sites), device=sites.device),
-        )
+        sizes = [self.vertex_count, self.edge_count, len(self.boundary)]
+        (first, second) = self.ends(sites)
+        picks = sites.new_zeros(sum(sizes), 1, len(sites), dtype=torch.int8)
+        each = torch.arange(len(sites), device=sites.device)
         picks[second, 0, each] = -1
         picks[first, 0, each] = 1
         on_potentials, on_fluxes, on_inflows = picks.split(sizes)
@@ -127,7 +132,8 @@ class Network:
                 potential and in minus the target's.
             diagonal: ``V x n`` values to add to theirs.
         """
-        at_source, at_target = slopes[..., 0], slopes[..., -1]
+        at_source = slopes[..., 0]
+        at_target = slopes[..., -1]
         values = slopes.new_zeros(self.pattern.labels.nnz + 1, slopes.shape[1])
         for entries, part in zip(self.entries, (at_source, -at_source, -at_target, at_target), strict=True):
             values.index_add_(0, entries, part)

@@ -15,7 +15,8 @@ from gpgraph.flow.tangent import Response, Tangent
 
 Law = Callable[[Tensor], Response]  # of the ``V x n`` potentials
 
-_TOLERANCE, _NOISY_TOLERANCE = 1e-9, 1e-6
+_TOLERANCE = 1e-9
+_NOISY_TOLERANCE = 1e-6
 _ROUNDING = 2e-15
 _MAX_STEPS = 60
 _MAX_BACKTRACKS = 15
@@ -74,7 +75,8 @@ def solve_flow(
 
     now = evaluate(start)
     last_size = torch.full_like(start[0], torch.inf)
-    converged, stuck = torch.zeros_like(last_size, dtype=torch.bool), torch.zeros_like(last_size, dtype=torch.bool)
+    converged = torch.zeros_like(last_size, dtype=torch.bool)
+    stuck = torch.zeros_like(last_size, dtype=torch.bool)
     for _ in range(_MAX_STEPS):
         tangent = Tangent.of(network, now.response)
         if tangent.is_singular:
@@ -85,7 +87,8 @@ def solve_flow(
         converged |= (size <= tolerance) | ((size <= _NOISY_TOLERANCE) & (size > last_size / 2))
         if (converged | stuck).all():
             break
-        before, last_size = now.potentials, size
+        before = now.potentials
+        last_size = size
         now = _line_search(evaluate, tangent, now, step, converged | stuck)
         stuck |= _relative_size(now.potentials - before, now) < (1e-6 if now.response.stable else _SHORTEST_STEP) * size
         # The factorisation at hand is good enough to confirm convergence, which saves one in every solve.
@@ -95,16 +98,19 @@ def solve_flow(
             break
 
     # Linear corrections balance the fluxes even where Newton failed; the second removes the rounding of the first.
-    potentials, (fluxes, slopes, floor, _, devices) = now.potentials, now.response
+    potentials = now.potentials
+    (fluxes, slopes, floor, _, devices) = now.response
     if not converged.all():
         tangent = Tangent(network, tangent.even.where(converged.unsqueeze(-1), slopes.abs() + floor), True, devices)
     if not converged.all() or tangent.is_singular:
         step = _newton_step(tangent, now)
-    potentials, fluxes = potentials + step, fluxes + tangent.flux_change(step.unsqueeze(-1))[..., 0]
+    potentials = potentials + step
+    fluxes = fluxes + tangent.flux_change(step.unsqueeze(-1))[..., 0]
     if devices and devices.outflows is not None and tangent.diagonal is not None:
         sources = sources - devices.outflows - tangent.diagonal * step
     step = -tangent.solve((network.outflow(fluxes) - sources).unsqueeze(-1))
-    potentials, fluxes = potentials + step[..., 0], fluxes + tangent.flux_change(step)[..., 0]
+    potentials = potentials + step[..., 0]
+    fluxes = fluxes + tangent.flux_change(step)[..., 0]
     return Flow(confined(potentials), fluxes, converged)
 
 

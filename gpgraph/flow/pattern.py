@@ -37,7 +37,8 @@ class Pattern:
     """
 
     def __init__(self, structure: sp.csc_array, places: np.ndarray):
-        indices, starts = structure.indices.astype(np.int32), structure.indptr.astype(np.int32)
+        indices = structure.indices.astype(np.int32)
+        starts = structure.indptr.astype(np.int32)
         self.labels = sp.csc_array((np.arange(1, len(indices) + 1), indices, starts), structure.shape)
         self.places = places
 

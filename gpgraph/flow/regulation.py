@@ -15,10 +15,15 @@ from torch import Tensor
 OPEN, ACTIVE, SHUT = range(3)
 MODE_NAMES = ("open", "active", "shut")
 TARGET, SOURCE, DROP, RATIO, FLUX, POWER = range(6)  # what an edge holds
-_STIFFNESS, _LEAK = 1e6, 1e-9  # the leak gives a potential to what a shut edge cuts off
+# the leak gives a potential to what a shut edge cuts off
+_STIFFNESS = 1e6
+_LEAK = 1e-9
 _SLACK = 1e-9
-_MOST_FLUX, _MOST_DROP = 1e4, 1e3  # scaled; beyond them only the spring or the leak keeps a flow finite
-_LEAST_LIFT, _LEAST_PRESSURE = 1e-3, 1e-4
+# scaled; beyond them only the spring or the leak keeps a flow finite
+_MOST_FLUX = 1e4
+_MOST_DROP = 1e3
+_LEAST_LIFT = 1e-3
+_LEAST_PRESSURE = 1e-4
 
 
 class Devices(NamedTuple):
@@ -138,8 +143,11 @@ class Regulation:
 
     def next_modes(self, modes: Tensor, potentials: Tensor, fluxes: Tensor, by_law: Tensor) -> Tensor:
         """After a step in these modes. An edge shuts only on its own flux, so a starved regulator first opens."""
-        allowed, carried, count = self._allowed(by_law), fluxes[self.devices.edges], len(self.settings)
-        asked, own = self._asked(potentials)[0], carried[:count]
+        allowed = self._allowed(by_law)
+        carried = fluxes[self.devices.edges]
+        count = len(self.settings)
+        asked = self._asked(potentials)[0]
+        own = carried[:count]
         asked = (own + (asked - own) / _STIFFNESS).where((self.devices.held <= RATIO).unsqueeze(-1), asked)
         is_flooded = (self.devices.held == DROP).unsqueeze(-1) & (own < -allowed[:count].abs())
         asked = self._as_limit(asked, is_flooded.where(modes[:count] == ACTIVE, self._is_overrun(potentials)))
@@ -151,9 +159,12 @@ class Regulation:
         self, fluxes: Tensor, slopes: Tensor, potentials: Tensor, sources: Tensor, modes: Tensor, last: Tensor | None
     ) -> tuple[Tensor, Tensor, DeviceTerms]:
         """The laws' fluxes and slopes, changed where an edge is not open. ``last`` has the last step's fluxes."""
-        edges, count, springs = self.devices.edges, len(self.settings), self.devices.springs
+        edges = self.devices.edges
+        count = len(self.settings)
+        springs = self.devices.springs
         own, ends, gains = self._not_open(potentials, modes, None if last is None else last[edges[:count]])
-        is_active, is_open = modes[:count] == ACTIVE, modes == OPEN
+        is_active = modes[:count] == ACTIVE
+        is_open = modes == OPEN
         # The symmetric part has a plain resistor in a spring's place.
         even = ends[..., 0].index_fill(0, springs, 1.0) * is_active
         tilt = (ends - even.unsqueeze(-1))[springs]
@@ -180,35 +191,42 @@ class Regulation:
 
     def _not_open(self, potentials: Tensor, modes: Tensor, last: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         """The ``R x n`` fluxes of edges that are active or shut, and the slopes and gains of the active ones."""
-        (asked, ends, gains), is_active = self._asked(potentials, last), modes[: len(self.settings)] == ACTIVE
+        (asked, ends, gains) = self._asked(potentials, last)
+        is_active = modes[: len(self.settings)] == ACTIVE
         leak = _LEAK * (potentials[self.ends[0]] - potentials[self.ends[1]])
         return self._padded(asked.where(is_active, 0.0), 0.0) + leak, ends * is_active.unsqueeze(-1), gains * is_active
 
     def _asked(self, potentials: Tensor, last: Tensor | None = None) -> tuple[Tensor, Tensor, Tensor]:
         """The ``S x n`` fluxes that the settings ask for, their ``S x n x 2`` slopes, and their gains."""
-        held, setting = self.devices.held.unsqueeze(-1), self.settings
+        held = self.devices.held.unsqueeze(-1)
+        setting = self.settings
         source, target = (potentials[end[: len(setting)]] for end in self.ends)
         on_source = setting.where(held == RATIO, ((held == SOURCE) | (held == DROP)).to(setting))
         on_target = (held != SOURCE).to(setting).expand_as(setting)
         gains = (source - self.zero).where(held == RATIO, torch.where(held == TARGET, 1.0, -1.0))
         constant = ((1 - setting) * self.zero).where(held == RATIO, gains * setting)
         asked = _STIFFNESS * (on_source * source - on_target * target + constant)
-        ends, gains = _STIFFNESS * torch.stack([on_source, on_target], -1), _STIFFNESS * gains
+        ends = _STIFFNESS * torch.stack([on_source, on_target], -1)
+        gains = _STIFFNESS * gains
         # Flux is power over lift. Its tangent is taken at the last flux, since one at the lift can cross the pole.
         lift = target - source
         about = (lift if last is None else (setting / last).where(last > 0, lift / 2)).clamp_min(_LEAST_LIFT)
         slope = (held == POWER) * setting / about.square()
-        is_spring, of_others = held <= RATIO, (slope * (2 * about - lift)).where(held == POWER, setting)
+        is_spring = held <= RATIO
+        of_others = (slope * (2 * about - lift)).where(held == POWER, setting)
         plain_gains = about.reciprocal().where(held == POWER, 1.0)
         ends = ends.where(is_spring.unsqueeze(-1), slope.unsqueeze(-1))
         return asked.where(is_spring, of_others), ends, gains.where(is_spring, plain_gains)
 
     def _outlets(self, potentials: Tensor, sources: Tensor) -> tuple[Tensor, ...]:
-        if not len(outlets := self.devices.outlets):
+        outlets = self.devices.outlets
+        if not len(outlets):
             return ()
         emitted, slope = self._emitted(potentials[outlets])
         none, full, power = self.demands
-        can_starve, span = none.isfinite(), (full - none).nan_to_num(1.0)  # a NaN would spoil the gradients
+        # a NaN would spoil the gradients
+        can_starve = none.isfinite()
+        span = (full - none).nan_to_num(1.0)
         place = (potentials[outlets] - none.where(can_starve, 0.0)) / span
         share, rise = _smooth_power(place.clamp(0, 1), power)
         demand = -sources[outlets].clamp_max(0)

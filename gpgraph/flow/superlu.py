@@ -18,7 +18,9 @@ class SuperLUFactor:
     """
 
     def __init__(self, labels: sp.csc_array, places: np.ndarray, values: Tensor, pivot: bool):
-        self.places, self.count, size = places, values.shape[1], len(places)
+        self.places = places
+        self.count = values.shape[1]
+        size = len(places)
         block = np.arange(self.count, dtype=labels.indices.dtype)[:, None]
         starts = np.append(labels.indptr[:-1] + block * labels.nnz, values.numel()).astype(block.dtype)
         parts = values.numpy().T.ravel(), (labels.indices + block * size).ravel(), starts
@@ -28,7 +30,8 @@ class SuperLUFactor:
             raise np.linalg.LinAlgError(error) from error
 
     def solve(self, loads: Tensor, transpose: bool) -> Tensor:
-        given, columns = loads.resolve_conj().numpy(), loads.shape[-1]
+        given = loads.resolve_conj().numpy()
+        columns = loads.shape[-1]
         stacked = given[self.places].T.reshape(columns, self.count * len(self.places)).T
         solved = np.zeros(given.shape, given.dtype)
         found = self._lu.solve(stacked, "T" if transpose else "N")

@@ -57,17 +57,23 @@ class Tangent:
     """
 
     def __init__(self, network: Network, slopes: Tensor, pivot: bool = False, devices: DeviceTerms | None = None):
-        self.network, self.pivots, self.is_singular, self.devices = network, pivot, False, devices
+        self.network = network
+        self.pivots = pivot
+        self.is_singular = False
+        self.devices = devices
         self.diagonal, self.delivered = (devices.outflow_slopes, devices.delivered) if devices else (None, None)
         try:
             self._factor = network.factorise(slopes, pivot, self.diagonal)
         except LinAlgError:  # slopes cancel, or span more decades than a float holds
             sizes = slopes.detach().abs().nan_to_num(1.0, 1.0).clamp(1e-100, 1e100)
-            slopes, self.is_singular = sizes.maximum(1e-8 * sizes.amax(0)).to(slopes), True
-            self.pivots, self._factor = True, network.factorise(slopes, True)
+            slopes = sizes.maximum(1e-8 * sizes.amax(0)).to(slopes)
+            self.is_singular = True
+            self.pivots = True
+            self._factor = network.factorise(slopes, True)
         self.slopes = self.even = slopes
         if devices and network.devices and (is_tilted := devices.tilt.flatten(1).any(1)).any():
-            edges, tilt = network.devices.edges[network.devices.springs[is_tilted]], devices.tilt[is_tilted]
+            edges = network.devices.edges[network.devices.springs[is_tilted]]
+            tilt = devices.tilt[is_tilted]
             self.slopes = slopes.expand(-1, -1, 2).index_add(0, edges, tilt)
             ends = torch.stack([network.source[edges], network.target[edges]])
             self._factor = TiltedFactor(self._factor, ends, tilt.detach(), network.vertex_count)
@@ -105,7 +111,8 @@ class Tangent:
 
     def flux_change(self, potentials: Tensor, edges: slice | Tensor = slice(None)) -> Tensor:
         """The ``E x n x k`` change of flux that a ``V x n x k`` change of potential causes."""
-        network, slopes = self.network, self.slopes[edges]
+        network = self.network
+        slopes = self.slopes[edges]
         if slopes.shape[-1] == 1:
             return slopes * network.drops(potentials, edges)
         return slopes[..., :1] * potentials[network.source[edges]] - slopes[..., 1:] * potentials[network.target[edges]]
@@ -120,15 +127,18 @@ class Tangent:
 
     def first_effects(self, changes: Tensor, imposed: Tensor | None) -> tuple[Tensor, Tensor]:
         """For :meth:`respond`: the changes with those that the settings make, and the change of the potentials."""
-        network, count = self.network, self.network.vertex_count
+        network = self.network
+        count = self.network.vertex_count
         if imposed is None:
             return changes, -self.solve(network.outflow(changes))
         if self.devices and len(imposed) > count:
             changes = changes.index_add(0, network.setting_edges, self.devices.gains.unsqueeze(-1) * imposed[count:])
-        imposed, outer = imposed[:count], network.outer_edges
+        imposed = imposed[:count]
+        outer = network.outer_edges
         if self.delivered is not None:
             imposed = imposed * self.delivered.unsqueeze(-1)
-        loads, on_boundary = imposed - network.outflow(changes), imposed[network.boundary]
+        loads = imposed - network.outflow(changes)
+        on_boundary = imposed[network.boundary]
         if not (imposed.requires_grad or on_boundary.any()):
             return changes, self.solve(loads)
         raised = imposed.index_fill(0, network.inner, 0.0)
@@ -149,12 +159,16 @@ class Tangent:
 
     def influences(self, sites: Tensor, loads: Loads, read: bool = False) -> tuple[Tensor, Tensor]:
         """:meth:`sensitivities`, and the ``loads x n x m`` derivatives; of the sites' readings if ``read``."""
-        network, (on_fluxes, on_sources) = self.network, self.adjoint(sites)
-        on_edges, outer = self._on_edges(on_fluxes, on_sources), network.outer_edges
-        slopes, through = self.slopes[outer], on_edges[outer]
+        network = self.network
+        (on_fluxes, on_sources) = self.adjoint(sites)
+        on_edges = self._on_edges(on_fluxes, on_sources)
+        outer = network.outer_edges
+        slopes = self.slopes[outer]
+        through = on_edges[outer]
         on_boundary = network.at_boundary(slopes[..., :1] * through, -slopes[..., -1:] * through)
         on_boundary = on_boundary + network.picks(network.boundary, sites).unsqueeze(1)
-        vertices, settings = loads.vertices, loads.settings
+        vertices = loads.vertices
+        settings = loads.settings
         places = network.boundary_place[vertices]
         is_boundary = places < len(on_boundary)
         on_vertices = on_sources[vertices] * (1.0 if self.delivered is None else self.delivered[vertices, :, None])
@@ -175,7 +189,8 @@ class Tangent:
         """The sites' ``E x 1 x m`` direct weights on the fluxes, and ``V x n x m`` derivatives in the sources."""
         network = self.network
         on_potentials, on_fluxes, read = network.weights(sites)
-        slopes, weights = self.slopes[read], on_fluxes[read].to(self.slopes)
+        slopes = self.slopes[read]
+        weights = on_fluxes[read].to(self.slopes)
         loads = chunks.allocate(slopes, network.vertex_count, slopes.shape[1], len(sites)).copy_(on_potentials)
         loads.index_add_(0, network.source[read], slopes[..., :1] * weights)
         loads.index_add_(0, network.target[read], -slopes[..., -1:] * weights)
@@ -190,13 +205,15 @@ class _Solve(torch.autograd.Function):
         ctx: Any, tangent: Tangent, slopes: Tensor, diagonal: Tensor | None, loads: Tensor, transpose: bool
     ) -> Tensor:
         solution = tangent.solve(loads.detach(), transpose)
-        ctx.tangent, ctx.transpose = tangent, transpose
+        ctx.tangent = tangent
+        ctx.transpose = transpose
         ctx.save_for_backward(solution)
         return solution
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor, Tensor | None, Tensor, None]:
-        network, (solution,) = ctx.tangent.network, ctx.saved_tensors
+        network = ctx.tangent.network
+        (solution,) = ctx.saved_tensors
         adjoint = ctx.tangent.solve(gradient, not ctx.transpose)
         left, right = (solution, adjoint) if ctx.transpose else (adjoint, solution)
         ends = torch.stack([-right[network.source], right[network.target]], -1)

@@ -38,7 +38,9 @@ class Inference(Saved, gpytorch.Module, ABC):
     def __init__(self, problem: Problem, edges: EdgeGP, likelihood: GaussianLikelihood):
         super().__init__()
         self.__dict__.update(edges=edges, likelihood=likelihood)
-        self.problem, self.data, self.memo = problem, problem.data, Memo[Posterior]()
+        self.problem = problem
+        self.data = problem.data
+        self.memo = Memo[Posterior]()
 
     @property
     def terms(self) -> tuple[str, ...]:

@@ -27,11 +27,10 @@ PRIOR_SCALES = {
     "datum": (0.02, 1.0),
     "setting": (0.01, 1.0),  # relative, unless it is a potential; only a network with regulators has it
 }
-USUAL_PRIOR_SCALE, _LOG_STD, _LEAST = (
-    1e-3,
-    3.0,
-    1e-9,
-)  # a spread that the readings say nothing of stays at the usual one
+# a spread that the readings say nothing of stays at the usual one
+USUAL_PRIOR_SCALE = 1e-3
+_LOG_STD = 3.0
+_LEAST = 1e-9
 # A boundary potential is a reading of the truth, and holding its noise at 0 would flatten the laws, as noise in a
 # regressor flattens a line. So the fit climbs on it. A source is an estimate about which the truth varies.
 BY_SNAPSHOT = ("gaps", "boundary", "stated_potentials")
@@ -46,7 +45,8 @@ _VALUES = {
 }
 LEAST_DATUM = 2.0  # in standard deviations of the quietest gauge's readings
 _SMALL_NUGGET = 0.05  # noise alone can pass for as much
-_FACTOR_STEP, _EVEN_OUTFLOW = 0.5, 0.3
+_FACTOR_STEP = 0.5
+_EVEN_OUTFLOW = 0.3
 
 
 class ScalePrior(NormalPrior):
@@ -62,7 +62,9 @@ class ScalePrior(NormalPrior):
 
 def _stated_groups(conditions: Conditions, modes: Mapping[str, Tensor]) -> dict[str, Group]:
     """The errors that the user has stated, and the values that are missing, with any ``V x n`` modes by name."""
-    network, stated, found = conditions.network, conditions.stated_std.nan_to_num(0.0), {}
+    network = conditions.network
+    stated = conditions.stated_std.nan_to_num(0.0)
+    found = {}
     if not (stated.any() or conditions.gap_std.any()):
         return {}
     for name, std in (
@@ -70,23 +72,28 @@ def _stated_groups(conditions: Conditions, modes: Mapping[str, Tensor]) -> dict[
         ("stated_sources", stated.index_fill(0, network.boundary, 0.0)),
         ("gaps", conditions.gap_std),
     ):
-        if len(rows := std.any(-1).nonzero()[:, 0]):
+        rows = std.any(-1).nonzero()[:, 0]
+        if len(rows):
             value = modes[name][rows] if name in modes else None
             found[name] = Group(rows, std[rows], systematic=False, value=value)
     return found
 
 
 def _setting_groups(conditions: Conditions, modes: Mapping[str, Tensor]) -> dict[str, Group]:
-    regulation, units, found = conditions.regulation, conditions.units, {}
+    regulation = conditions.regulation
+    units = conditions.units
+    found = {}
     assert regulation is not None
-    held, stated = regulation.devices.held, regulation.devices.setting_std.unsqueeze(-1)
+    held = regulation.devices.held
+    stated = regulation.devices.setting_std.unsqueeze(-1)
     stated = (stated / setting_units(held, units.potential, units.flux)).expand_as(regulation.settings)
     sizes = regulation.settings.detach().where(held.unsqueeze(-1) > DROP, 1.0)
     for name, prior_scale, pattern, chosen in (
         ("settings", "setting", sizes, stated[:, 0].isnan()),
         ("stated_settings", None, stated, stated[:, 0] > 0),
     ):
-        if len(places := chosen.nonzero()[:, 0]):
+        places = chosen.nonzero()[:, 0]
+        if len(places):
             rows = 2 * conditions.network.vertex_count + places
             found[name] = Group(rows, pattern[places], prior_scale, systematic=True, value=modes[name][places])
     return found
@@ -118,11 +125,14 @@ class ConditionErrors(gpytorch.Module):
 
     def __init__(self, data: TrainingData):
         super().__init__()
-        network, conditions = data.network, data.conditions
+        network = data.network
+        conditions = data.conditions
         gauges = data.sensors[data.sensors < network.vertex_count].unique()
-        self._network, self._gauges = network, gauges[torch.isin(gauges, network.inner)]
+        self._network = network
+        self._gauges = gauges[torch.isin(gauges, network.inner)]
         self._is_metered = bool((data.sensors >= network.vertex_count).any())
-        sources, is_free = conditions.sources[network.inner], conditions.is_unstated
+        sources = conditions.sources[network.inner]
+        is_free = conditions.is_unstated
         present = dict.fromkeys(PRIOR_SCALES, bool((is_free[network.inner] & (sources != 0)).any()))
         present |= {"boundary": bool(is_free[network.boundary].any()), "datum": len(self._gauges) > 0}
         del present["setting"]
@@ -153,7 +163,8 @@ class ConditionErrors(gpytorch.Module):
 
     def size_outflows(self, sources: Tensor, fluxes: Tensor) -> None:
         """What is lost at a vertex goes with what passes through it, and some is lost even at a dead end."""
-        network, sizes = self._network, fluxes.abs().mean(-1, keepdim=True) / 2
+        network = self._network
+        sizes = fluxes.abs().mean(-1, keepdim=True) / 2
         through = (
             torch.zeros_like(self.outflows).index_add(0, network.source, sizes).index_add(0, network.target, sizes)
         )
@@ -188,13 +199,18 @@ class ConditionErrors(gpytorch.Module):
 
         ``values`` stand in for the buffers of those names, and may differ from one snapshot to the next.
         """
-        network, learned = self._network, self._learned
+        network = self._network
+        learned = self._learned
         modes = {name: getattr(self, name) for name in _SYSTEMATIC + BY_SNAPSHOT * trained} | dict(values or {})
-        found, is_free = _stated_groups(conditions, modes), conditions.is_unstated.to(self.factors)
+        found = _stated_groups(conditions, modes)
+        is_free = conditions.is_unstated.to(self.factors)
         if set(learned) - {"boundary", "datum", "setting"}:
-            inner, total = network.inner, modes["total_factor"].clone()
-            given, factors = (conditions.sources * is_free)[inner], modes["factors"][inner]
-            sources, outflows = given * (total + factors).exp(), (self.outflow_units * is_free)[inner]
+            inner = network.inner
+            total = modes["total_factor"].clone()
+            given = (conditions.sources * is_free)[inner]
+            factors = modes["factors"][inner]
+            sources = given * (total + factors).exp()
+            outflows = (self.outflow_units * is_free)[inner]
             found |= {
                 "factors": Group(inner, sources, "systematic", True, False, factors, sources - given, _FACTOR_STEP),
                 "outflows": Group(inner, outflows, "outflow", True, value=modes["outflows"][inner]),
@@ -207,7 +223,8 @@ class ConditionErrors(gpytorch.Module):
             mode = modes["boundary"][network.boundary] if "boundary" in modes else None
             found["boundary"] = Group(network.boundary, is_free[network.boundary], "boundary", value=mode)
         if "datum" in learned:
-            gauges, ones = self._gauges, torch.ones_like(is_free[self._gauges])
+            gauges = self._gauges
+            ones = torch.ones_like(is_free[self._gauges])
             found["datums"] = Group(network.vertex_count + gauges, ones, "datum", True, value=modes["datums"][gauges])
         if conditions.regulation and len(network.setting_edges):
             found |= _setting_groups(conditions, {name: modes.get(name, getattr(self, name)) for name in _OF_SETTINGS})
@@ -236,7 +253,8 @@ class ConditionErrors(gpytorch.Module):
     def revive(self) -> None:
         """Allow again for every error that the training data can have."""
         for place, (name, (start, _)) in enumerate(list(PRIOR_SCALES.items())[: len(self.is_learned)]):
-            if (raw := getattr(self, f"raw_{name}")).requires_grad and not self.is_learned[place]:
+            raw = getattr(self, f"raw_{name}")
+            if raw.requires_grad and not self.is_learned[place]:
                 raw.copy_(getattr(self, f"raw_{name}_constraint").inverse_transform(scalar(start)))
                 self.is_learned[place] = True
 

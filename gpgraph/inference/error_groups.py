@@ -56,7 +56,8 @@ def loads_of(groups: Mapping[str, Group], network: Network) -> Loads:
 
 def shifts(groups: Mapping[str, Group], conditions: Conditions) -> tuple[Tensor, Tensor]:
     """What the groups' values add to the conditions, as their ``shifted`` takes it, and to the ``V x n`` gauges."""
-    (count, snapshots), settings = conditions.sources.shape, len(conditions.network.setting_edges)
+    (count, snapshots) = conditions.sources.shape
+    settings = len(conditions.network.setting_edges)
     total = conditions.sources.new_zeros(2 * count + settings, snapshots)
     for group in groups.values():
         if group.value is not None:

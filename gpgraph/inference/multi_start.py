@@ -25,7 +25,9 @@ class MultiStart:
     """Holds the ``best`` candidate, which has climbed, and its ``report``."""
 
     def __init__(self, first: Start, max_rounds: int, bar: tqdm, first_rounds: int | None = None):
-        self.best, self.max_rounds, self.bar = first, max_rounds, bar
+        self.best = first
+        self.max_rounds = max_rounds
+        self.bar = bar
         self.resume(first_rounds)
 
     @property
@@ -41,7 +43,8 @@ class MultiStart:
             report = candidate.optimise(candidate.mll, min(_TRIAL_ROUNDS, self.max_rounds), self.bar)
             if report.objective > self.report.objective + candidate.margin:
                 self.inference.memo.clear()
-                self.best, self.report = candidate, report
+                self.best = candidate
+                self.report = report
                 if not report.converged:
                     self.resume()
 

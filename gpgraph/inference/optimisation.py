@@ -13,8 +13,11 @@ from gpgraph.inference.mll import ConservedMarginalLogLikelihood as MLL
 from gpgraph.inference.report import FitReport
 
 # Rises in log probability for each reading: at the top, on a plateau, and near the top.
-_TOP, PLATEAU, _NEAR = 2e-3, 5e-3, 2e-2
-_PATIENCE, _LEAST_READINGS = 6, 100
+_TOP = 2e-3
+PLATEAU = 5e-3
+_NEAR = 2e-2
+_PATIENCE = 6
+_LEAST_READINGS = 100
 _PRICE_OF_PRUNING = 10.0  # in log evidence; if it costs more, the terms were not idle
 
 
@@ -30,7 +33,8 @@ class Rounds(ABC):
     """A method's steps. Each round begins with :meth:`linearise`."""
 
     def __init__(self, mll: MLL):
-        self.mll, self.readings = mll, max(len(mll.model.inference.data.readings), _LEAST_READINGS)
+        self.mll = mll
+        self.readings = max(len(mll.model.inference.data.readings), _LEAST_READINGS)
 
     @abstractmethod
     def linearise(self) -> None: ...
@@ -63,28 +67,36 @@ def run_rounds(steps: Rounds, max_rounds: int, bar: tqdm, roughly: bool = False)
     small errors and so explain everything, while the evidence falls. And near a kink in a law, the steps shrink without
     end long after they have ceased to matter. A rough climb ends as soon as it is near the top.
     """
-    best, readings = _Best(steps.mll.model), steps.readings
-    evidence, stale, is_near, is_pruned = -torch.inf, 0, False, False
+    best = _Best(steps.mll.model)
+    readings = steps.readings
+    evidence = -torch.inf
+    stale = 0
+    is_near = False
+    is_pruned = False
     for rounds in range(1, max_rounds + 1):
         steps.linearise()
         may_prune = is_near and not is_pruned
         has_changed = steps.admit(rounds, is_near, may_prune)
         if may_prune and not has_changed:
-            is_pruned, has_changed = True, steps.prune()
-            best.evidence, stale = best.evidence - _PRICE_OF_PRUNING * has_changed, 0
+            is_pruned = True
+            has_changed = steps.prune()
+            best.evidence = best.evidence - _PRICE_OF_PRUNING * has_changed
+            stale = 0
         if best.inference is not steps.mll.model.inference:  # other terms have other modules
             best = _Best(steps.mll.model)
         if has_changed:
             steps.linearise()
         steps.propose()
-        before, (evidence, gain, is_catching_up) = best.present(), steps.advance()
+        before = best.present()
+        (evidence, gain, is_catching_up) = steps.advance()
         stale = 0 if evidence > best.evidence + PLATEAU * readings else stale + (not is_catching_up)
         best.offer(evidence, before)
         bar.set_postfix(evidence=f"{best.evidence:.1f}", refresh=False)
         bar.update()
 
         is_top = gain < _TOP * readings or stale >= _PATIENCE
-        is_near, has_fallen = is_top or gain < _NEAR * readings, evidence < best.evidence - PLATEAU * readings
+        is_near = is_top or gain < _NEAR * readings
+        has_fallen = evidence < best.evidence - PLATEAU * readings
         if is_top and has_fallen:
             evidence = best.restore()
         if is_top and is_pruned:
@@ -109,7 +121,8 @@ class _Best:
 
     def offer(self, evidence: float, state: list[Tensor]) -> None:
         if evidence > self.evidence:
-            self.evidence, self._kept = evidence, state
+            self.evidence = evidence
+            self._kept = state
 
     def restore(self) -> float:
         for tensor, kept in zip(self._tensors(), self._kept, strict=True):

@@ -130,7 +130,9 @@ class Posterior(ABC):
     _noise_at: NoiseAt
 
     def __init__(self, problem: Problem, terms: tuple[str, ...] = ()):
-        self.problem, self.data, self.terms = problem, problem.data, terms
+        self.problem = problem
+        self.data = problem.data
+        self.terms = terms
         self.trained_on = self.data.conditions
 
     @abstractmethod
@@ -186,7 +188,8 @@ class Posterior(ABC):
         The readings say nothing of a kind that the model lacks, or whose noise was always stated. Such a sensor is
         taken to be as good, beside its RMS reading, as the model's typical one.
         """
-        data, noise = self.data, self.reading_noise(sites, known, unsure)
+        data = self.data
+        noise = self.reading_noise(sites, known, unsure)
         is_gauge, are_gauges = (each.unsqueeze(-1) < data.network.vertex_count for each in (sites, data.sensors))
         is_learned = data.known_variance.isnan() & data.seen
         is_told = torch.where(is_gauge, (is_learned & are_gauges).any(), (is_learned & ~are_gauges).any())

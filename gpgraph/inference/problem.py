@@ -90,13 +90,15 @@ class Problem:
         """Other snapshots of this network, checked. In a what-if, other conductances in their graph scale the laws."""
         if not isinstance(snapshots, Snapshots):
             raise InputError(f"Expected Snapshots, not {type(snapshots).__name__}.")
-        own, other = layout_of(self.graph), layout_of(snapshots.graph)
+        own = layout_of(self.graph)
+        other = layout_of(snapshots.graph)
         names = all(
             getattr(self.graph, name) == getattr(snapshots.graph, name) for name in ("vertices", "edges", "boundary")
         )
         if not (names and np.array_equal([own.source, own.target], [other.source, other.target])):
             raise InputError("The snapshots belong to another graph than the model's. Build them on model.graph.")
-        ours, theirs = own.epanet.get("law_units"), other.epanet.get("law_units")
+        ours = own.epanet.get("law_units")
+        theirs = other.epanet.get("law_units")
         if ours and theirs and list(ours) != list(theirs):
             raise InputError("The snapshots were read in other units than the model's. Pass the same units to both.")
         require_same_units(self.graph, self.snapshots, snapshots)

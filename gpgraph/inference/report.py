@@ -34,7 +34,8 @@ class _Lines(plain_tqdm):
     def display(self, msg: str | None = None, pos: int | None = None) -> bool:
         state = self.format_dict
         if state["elapsed"] >= self._due:
-            self._due, of_all = max(2 * state["elapsed"], 2 * _QUIET_SECONDS), f" of {self.total}" if self.total else ""
+            self._due = max(2 * state["elapsed"], 2 * _QUIET_SECONDS)
+            of_all = f" of {self.total}" if self.total else ""
             print(f"{self.desc}: {self.n}{of_all}{self.unit} in {state['elapsed']:.0f} s", file=sys.stderr, flush=True)
         return True
 

@@ -32,7 +32,8 @@ class TimePosterior(Posterior):
         """``Rows.states`` for so many frames."""
         states = self.data.readings.new_zeros(count, *self.problem.records.edge_states.shape[1:])
         states[..., 0] = self.data.network.normal_speeds[: states.shape[1]]
-        if (usual := self.problem.records.usual_covariates) is not None:
+        usual = self.problem.records.usual_covariates
+        if usual is not None:
             states[..., 1:] = usual
         return states
 

@@ -43,7 +43,8 @@ def sensor_table(snapshots: Snapshots, layout: Layout) -> pd.DataFrame:
     rows = []
     for title, table in layout.tables.items():
         for key, sensor in ((key, sensor) for key, sensor in table.sensors.items() if sensor):
-            values, unit = _values(snapshots, sensor), _unit(snapshots, sensor.kind)
+            values = _values(snapshots, sensor)
+            unit = _unit(snapshots, sensor.kind)
             said = "" if sensor.unit == "percent" and not unit else unit or spelled_out(sensor.unit)
             row = {"table": title, "column": key, "name": sensor.name, "kind": _word(snapshots, sensor.kind)}
             row |= {"read in": spelled_out(sensor.unit) or said, "least": values.min(), "most": values.max()}
@@ -52,16 +53,20 @@ def sensor_table(snapshots: Snapshots, layout: Layout) -> pd.DataFrame:
 
 
 def unused(snapshots: Snapshots, layout: Layout, other_files: list[Path]) -> list[str]:
-    lines, text = [], InputText(layout_of(snapshots.graph).epanet.get("text") or "")
+    lines = []
+    text = InputText(layout_of(snapshots.graph).epanet.get("text") or "")
     for title, table in layout.tables.items():
-        if keys := [key for key, sensor in table.sensors.items() if sensor is None]:
+        keys = [key for key, sensor in table.sensors.items() if sensor is None]
+        if keys:
             lines.append(f"Not used in {title}: {listing(keys, len(keys))}.")
-    if files := [
+    files = [
         *(title for title, table in layout.tables.items() if not table.is_used),
         *(x.name for x in other_files),
-    ]:
+    ]
+    if files:
         lines.append(f"Not read as readings: {listing(files, len(files))}.")
-    if sections := [f"[{name}]" for name in _NO_BEARING if any(text.lines(name))]:
+    sections = [f"[{name}]" for name in _NO_BEARING if any(text.lines(name))]
+    if sections:
         lines.append(f"Not used in the network's file, as they have no bearing on the flow: {', '.join(sections)}.")
     if any(text.lines("CONTROLS")) or any(text.lines("RULES")):
         lines.append("Its controls and rules act on the links whose state the readings do not give.")
@@ -88,7 +93,9 @@ def _label(snapshots: Snapshots, sensor: Sensor) -> str:
 
 
 def _values(snapshots: Snapshots, sensor: Sensor) -> pd.Series:
-    name, kind, words = sensor.name, sensor.kind, Words.of(snapshots.graph)
+    name = sensor.name
+    kind = sensor.kind
+    words = Words.of(snapshots.graph)
     if kind in ("pressures", "levels"):
         elevation = layout_of(snapshots.graph).vertex_table.get("elevation", {name: 0.0})[name]
         ground = elevation / SIZES[words.unit("potential")] if words.is_water else elevation

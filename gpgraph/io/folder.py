@@ -88,7 +88,8 @@ def read_with_layout(
     given = Layout() if layout is None else read_layout(Path(layout))
     options = {name: given.options.get(name) if value is None else value for name, value in options.items()}
     taken.options |= {name: str(value) for name, value in options.items() if value is not None}
-    source, timezone = Source(path, options["encoding"]), options["timezone"]
+    source = Source(path, options["encoding"])
+    timezone = options["timezone"]
     if graph is None:
         graph = source.epanet_file() or source.vessel_file() or read_graph(source)
     if path.suffix.lower() == ".json":
@@ -112,10 +113,8 @@ def read_with_layout(
         tables, index = aligned(one_of_each_kind(tables), known.get("tanks", ()), _step(options["every"]))
         _warn_of_idle_options(path, options | {"units": None if units == "file" else units}, index, bool(known))
         check_absent_rows(path, tables, index, graph)
-        found, local = (
-            {each.kind: each.values.reindex(index).set_axis(index) for each in tables},
-            reader.clock.local(index),
-        )
+        found = {each.kind: each.values.reindex(index).set_axis(index) for each in tables}
+        local = reader.clock.local(index)
         graph = with_origin(graph, found, local)
         # Beside a table of edges, as write_folder leaves them, settings are the graph's and not EPANET's.
         as_written = {"settings": found.pop("settings")} if "settings" in found and "edges" in source.names else {}
@@ -168,7 +167,8 @@ def _warn_of_idle_options(path: Path, options: dict[str, Any], index: pd.Index, 
 def _beat(path: Path, graph: FlowGraph | str | PathLike, options: dict[str, Any]) -> Snapshots:
     """An svZeroDSolver file's own conditions, in the unit of the graph that they are for."""
     is_converted = isinstance(graph, FlowGraph) and pressure_unit(graph) == "mmhg"
-    if idle := [name for name, value in options.items() if value is not None and name != "encoding"]:
+    idle = [name for name, value in options.items() if value is not None and name != "encoding"]
+    if idle:
         notice(f"{path}: {listing(idle)} cannot be used, as it holds no table.")
     return read_svzerod(path, pressure="mmHg" if is_converted else "file", encoding=options["encoding"])
 

@@ -17,7 +17,8 @@ from gpgraph.models.objectives import keywords
 
 def read_graph_file(path: Path, source: Source) -> FlowGraph:
     """The ``source`` of the readings gives the encoding, and in its ``case.json`` the reader's arguments."""
-    if reader := fracture_reader(path, source.encoding):
+    reader = fracture_reader(path, source.encoding)
+    if reader:
         return reader(path, **{"encoding": source.encoding} | _arguments(reader, source))
     if path.suffix.lower() == ".json":
         return read_svzerod(path, encoding=source.encoding).graph

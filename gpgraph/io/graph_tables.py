@@ -33,7 +33,8 @@ def read_graph(source: Source) -> FlowGraph:
 
 def _table(source: Source, name: str, vertices: list[str]) -> pd.DataFrame:
     """Known columns are found in any case and spelling. The others are kept as they are."""
-    required, numeric = _NAMES[name], _NUMERIC[name]
+    required = _NAMES[name]
+    numeric = _NUMERIC[name]
     sheet = source.sheet(name, Hints(required))
     sheet.name_unused(list(sheet.cells))
     meant = {sheet.required(column): column for column in required}
@@ -42,7 +43,8 @@ def _table(source: Source, name: str, vertices: list[str]) -> pd.DataFrame:
     numbers = pd.DataFrame(cells.number_columns(sheet, headers), sheet.cells.index, headers)
     columns = {}
     for header in sheet.cells:
-        column, text = meant.get(header, header), sheet.cells[header]
+        column = meant.get(header, header)
+        text = sheet.cells[header]
         if column in _FLAGS:
             columns[column] = pd.Series(cells.flags(sheet, header, cells.YES_NO) > 0, text.index)
         elif column in required:

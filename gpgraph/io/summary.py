@@ -11,15 +11,19 @@ from gpgraph.exceptions import listing
 
 
 def summary(snapshots: Snapshots) -> list[str]:
-    graph, index, words = snapshots.graph, snapshots.index, Words.of(snapshots.graph)
+    graph = snapshots.graph
+    index = snapshots.index
+    words = Words.of(snapshots.graph)
     period = ""
     if index.dtype.kind in "mM" or index.name in ("hours", "seconds"):
-        steps, unit = index.sort_values().to_series().diff().iloc[1:], f" {index.name}" * (index.dtype.kind not in "mM")
+        steps = index.sort_values().to_series().diff().iloc[1:]
+        unit = f" {index.name}" * (index.dtype.kind not in "mM")
         period = f" from {index.min()} to {index.max()}{unit}"
         if len(steps):
             usual = steps.median()
             period += f", {str(usual).removeprefix('0 days ')}{unit} apart"
-            if breaks := int((steps > 1.5 * usual).sum()):
+            breaks = int((steps > 1.5 * usual).sum())
+            if breaks:
                 period += f", with {breaks} longer breaks"
     lines = [
         f"Network: {len(graph.vertices)} vertices and {len(graph.edges)} edges.",
@@ -49,6 +53,7 @@ def summary(snapshots: Snapshots) -> list[str]:
             gaps = table.isna().mean()
             lacking = f"; {gaps.mean():.1%} gaps, most at {gaps.idxmax()}" if np.any(gaps) else ""
             lines.append(f"{title}: {table.shape[1]} ({listing(table.columns, 4, str)}){lacking}.")
-    if origin := layout_of(graph).epanet.get("origin"):
+    origin = layout_of(graph).epanet.get("origin")
+    if origin:
         lines.append(f"Patterns begin at {origin}.")
     return lines

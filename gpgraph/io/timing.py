@@ -17,13 +17,16 @@ from gpgraph.io.text.notices import notice
 from gpgraph.io.text.sheets import Hints
 from gpgraph.io.vessels.cycle import conditions_at, period_of, waveforms
 
-_RESOLVING, _SAME_TIME = 40, 1e-4  # frames in a cycle; and a share of it
+# frames in a cycle; and a share of it
+_RESOLVING = 40
+_SAME_TIME = 1e-4
 Tables = dict[str, pd.DataFrame]
 
 
 def timing(source: Source, graph: FlowGraph, index: pd.Index, clock: Clock) -> dict[str, Any]:
     """The keywords of :class:`Snapshots`. On a graph that stores, rows that are labelled by their times have those."""
-    case, layout = source.case(), layout_of(graph)
+    case = source.case()
+    layout = layout_of(graph)
     found: dict[str, Any] = {"times": None, "runs": None, "period": case.get("period"), "start": case.get("start")}
     if "times" in source.names:
         sheet = source.sheet("times", Hints([*TIME_WORDS, "run"]))
@@ -49,13 +52,16 @@ def timing(source: Source, graph: FlowGraph, index: pd.Index, clock: Clock) -> d
 
 def in_unit_of_time(graph: FlowGraph, when: dict[str, Any]) -> tuple[FlowGraph, dict[str, Any]]:
     """With the times in the graph's unit. One that has none yet remembers theirs, if they name one."""
-    if (times := when["times"]) is None:
+    times = when["times"]
+    if times is None:
         return graph, when
     is_counted = times.dtype.kind in "fi"
-    if not (unit := "s" if times.dtype.kind in "mM" else ELAPSED_UNITS.get(times.name) if is_counted else None):
+    unit = "s" if times.dtype.kind in "mM" else ELAPSED_UNITS.get(times.name) if is_counted else None
+    if not unit:
         return graph, when
     units = {"time": unit} | units_of(graph)
-    if (ratio := size_ratio(unit, units["time"])) == 1:
+    ratio = size_ratio(unit, units["time"])
+    if ratio == 1:
         return with_units(graph, units), when
     if ratio is None or not is_counted or when["period"] is not None:
         raise InputError(f"the times are in {unit}, and the graph's in {units['time']}. Give them, and any period, so.")
@@ -70,11 +76,9 @@ def with_cycle(path: object, graph: FlowGraph, tables: Tables, when: dict[str, A
         for name in tables.get(kind, ())
         if (name in graph.boundary) == (kind == "potentials")
     }
-    lacking, period, index = (
-        [x for x in waveforms(graph) if x not in given],
-        period_of(graph),
-        next(iter(tables.values())).index,
-    )
+    lacking = [x for x in waveforms(graph) if x not in given]
+    period = period_of(graph)
+    index = next(iter(tables.values())).index
     if when["times"] is None and period:  # a fit says what is missing then
         return tables, when
     times = pd.Series(0.0, index) if when["times"] is None else _in_seconds(when["times"])
@@ -86,7 +90,8 @@ def with_cycle(path: object, graph: FlowGraph, tables: Tables, when: dict[str, A
             when = when | {"period": cycle}
         if lacking and not given & set(waveforms(graph)) and when["period"]:
             times = _filled(times, when["period"])
-        tables, when = {kind: table.reindex(times.index) for kind, table in tables.items()}, when | {"times": times}
+        tables = {kind: table.reindex(times.index) for kind, table in tables.items()}
+        when = when | {"times": times}
     if lacking and when["period"] and period and abs(when["period"] / period - 1) > _SAME_TIME:
         raise InputError(
             f"The period is {when['period']:g}, and the network's own {period:g}. Give {listing(lacking)} too."
@@ -102,7 +107,8 @@ def _in_seconds(times: pd.Series) -> pd.Series:
 
 def _one_cycle(path: object, times: pd.Series, period: float, follows_graph: bool, is_stated: bool) -> pd.Series:
     """The solver writes a cycle with its closing frame, or all the cycles that led up to it."""
-    times, slack = times.sort_values(), _SAME_TIME * period
+    times = times.sort_values()
+    slack = _SAME_TIME * period
     cycles = np.ptp(times) / period
     is_whole = abs(cycles - round(cycles)) < _SAME_TIME * max(cycles, 1) and round(cycles) >= 1
     if is_stated or not is_whole or not (follows_graph or round(cycles) == 1):
@@ -117,7 +123,8 @@ def _one_cycle(path: object, times: pd.Series, period: float, follows_graph: boo
 
 def _filled(times: pd.Series, period: float) -> pd.Series:
     """With further rows where the frames are too far apart to resolve the conditions."""
-    gaps, more = np.diff(times, append=times.iloc[0] + period), list[float]()
+    gaps = np.diff(times, append=times.iloc[0] + period)
+    more = list[float]()
     for time, gap in zip(times, gaps, strict=True):
         count = round(gap * _RESOLVING / period)
         more += [time + gap * step / count for step in range(1, count)]

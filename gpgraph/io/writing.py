@@ -22,16 +22,19 @@ from gpgraph.io.text.locking import one_at_a_time
 from gpgraph.io.xlsx import write_xlsx
 from gpgraph.utils.files import check_writable, replacing
 
-_WORKSHEET_ROWS, _WORKSHEET_COLUMNS = 1_048_575, 16_384
+_WORKSHEET_ROWS = 1_048_575
+_WORKSHEET_COLUMNS = 16_384
 
 
 @one_at_a_time
 def write_folder(snapshots: Snapshots, path: str | PathLike) -> None:
     """Write the graph and the snapshots as CSV files that :func:`read_folder` reads. Names come back as text."""
-    folder, graph = Path(path), snapshots.graph
+    folder = Path(path)
+    graph = snapshots.graph
     for what, names in (("vertices", graph.vertices), ("edges", graph.edges), ("snapshots", snapshots.index)):
         _require_writable(names, what)
-    if odd := [name for name in snapshots.covariates if not re.fullmatch(r"\w[\w .-]*", str(name))]:
+    odd = [name for name in snapshots.covariates if not re.fullmatch(r"\w[\w .-]*", str(name))]
+    if odd:
         raise InputError(f"The covariates {listing(odd)} cannot name a file.")
     series = tables_of(snapshots) | {f"{COVARIATE}{name}": table for name, table in snapshots.covariates.items()}
     if snapshots.times is not None:
@@ -74,7 +77,8 @@ def write_folder(snapshots: Snapshots, path: str | PathLike) -> None:
 
 def _require_writable(names: Collection[Hashable], what: str) -> None:
     require_unique(map(str, names), f"As text, the {what}")
-    if odd := [name for name in names if re.search(r"^\Z|[\0\r\ud800-\udfff]", str(name))]:
+    odd = [name for name in names if re.search(r"^\Z|[\0\r\ud800-\udfff]", str(name))]
+    if odd:
         raise InputError(f"The {what} {listing(odd)} are empty, or have a character that a CSV file cannot keep.")
 
 

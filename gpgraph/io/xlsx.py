@@ -10,7 +10,8 @@ import xlsxwriter
 
 _FIRST_DATE = pd.Timestamp("1900-03-01")  # Excel's 1900 is a leap year
 _LARGEST_INTEGER = 10**15  # a cell keeps 15 digits
-_DATE_WIDTH, _LEAST_WIDTH = 19, 11
+_DATE_WIDTH = 19
+_LEAST_WIDTH = 11
 
 
 def write_xlsx(table: pd.DataFrame, path: Path) -> None:

@@ -25,7 +25,9 @@ from gpgraph.flow.tangent import Response, Tangent
 from gpgraph.laws.law_table import LawTable
 
 _STIFFER = 5.0  # than the usual least slope
-_MAX_STEPS, _MAX_STEPS_WITH_MODES, _MAX_SEARCHES = 12, 30, 6
+_MAX_STEPS = 12
+_MAX_STEPS_WITH_MODES = 30
+_MAX_SEARCHES = 6
 _FREE_SWITCHES = 8  # after so many steps, modes change only at every third, which breaks most cycles
 _LOOSEST_TOLERANCE = 1e-6
 
@@ -98,7 +100,8 @@ class Balance:
     @property
     def is_compiled(self) -> bool:
         """Whether the compiled loops can find this flow."""
-        network, regulation = self.conditions.network, self.conditions.regulation
+        network = self.conditions.network
+        regulation = self.conditions.regulation
         if not (is_sparse_path(network.inner.device) and len(network.inner) and self.laws.table):
             return False
         return regulation is None or regulation.has_lines
@@ -106,7 +109,8 @@ class Balance:
     def respond(self, potentials: Tensor, modes: Tensor | None = None) -> tuple[Tensor, Response]:
         """The laws' inputs at ``V x n`` potentials, and the response with any devices in these modes or their own."""
         conditions = self.conditions
-        response = self._by_law(inputs := conditions.edge_inputs(potentials))
+        inputs = conditions.edge_inputs(potentials)
+        response = self._by_law(inputs)
         if conditions.regulation is None:
             return inputs, response
         modes = conditions.regulation.modes(potentials, response.fluxes) if modes is None else modes
@@ -119,7 +123,8 @@ class Balance:
 
     def solve(self, start: Tensor, tolerance: float = 1e-9) -> Flow:
         """The flow from a ``V x n`` guess."""
-        network, tolerance = self.conditions.network, min(100 * tolerance, _LOOSEST_TOLERANCE)
+        network = self.conditions.network
+        tolerance = min(100 * tolerance, _LOOSEST_TOLERANCE)
         now = self.iterate(self.starting(start), tolerance)
         flow = Flow(now.potentials, now.fluxes, now.change <= tolerance, now.modes)
         if not flow.converged.all():
@@ -140,20 +145,24 @@ class Balance:
         return solve_flow(conditions.network, law, conditions.starting_from(start), conditions.sources, **options)
 
     def starting(self, guess: Tensor) -> Iterate:
-        potentials, regulation = self.conditions.starting_from(guess), self.conditions.regulation
+        potentials = self.conditions.starting_from(guess)
+        regulation = self.conditions.regulation
         drops = self.conditions.network.drops(potentials)
         modes = torch.full((0 if regulation is None else len(regulation.is_running), drops.shape[1]), -1)
         return Iterate(potentials, torch.zeros_like(drops), modes, drops, torch.full_like(drops[0], torch.inf))
 
     def iterate(self, now: Iterate, tolerance: float) -> Iterate:
         """Step until the change is within the tolerance, and the error about its square, in every snapshot."""
-        advance, has_modes = partial(Balance._step), self.conditions.regulation is not None
+        advance = partial(Balance._step)
+        has_modes = self.conditions.regulation is not None
         most = _MAX_STEPS_WITH_MODES if has_modes else _MAX_STEPS
         if self.is_compiled:
-            advance, most = partial(Balance._settle, tolerance=tolerance), _FREE_SWITCHES if has_modes else 1
+            advance = partial(Balance._settle, tolerance=tolerance)
+            most = _FREE_SWITCHES if has_modes else 1
         now = advance(self, now._replace(change=torch.full_like(now.change, torch.inf)), True)
         for count in range(1, most):
-            if not (is_open := now.change.nan_to_num(0.0, torch.inf) > tolerance).any():
+            is_open = now.change.nan_to_num(0.0, torch.inf) > tolerance
+            if not is_open.any():
                 break
             may_switch = count < _FREE_SWITCHES or count % 3 == 0
             if 4 * is_open.sum() > 3 * len(is_open):
@@ -168,7 +177,9 @@ class Balance:
         """As many compiled steps as the flow needs with its modes held, and the modes that it then asks for."""
         from gpgraph.laws import compiled
 
-        regulation, modes, table = self.conditions.regulation, last.modes, self.laws.table
+        regulation = self.conditions.regulation
+        modes = last.modes
+        table = self.laws.table
         assert table is not None
         start = self.conditions.starting_from(last.potentials)
         if regulation is not None and (modes < 0).any():
@@ -179,13 +190,19 @@ class Balance:
             wanted = regulation.next_modes(
                 modes, potentials, fluxes, fluxes.index_copy(0, regulation.devices.edges, by_law)
             )
-            change, modes = change.masked_fill((wanted != modes).any(0), torch.inf), wanted if may_switch else modes
+            change = change.masked_fill((wanted != modes).any(0), torch.inf)
+            modes = wanted if may_switch else modes
         return Iterate(potentials, fluxes, modes, drops, change)
 
     def _step(self, last: Iterate, may_switch: bool) -> Iterate:
-        conditions, network, regulation = self.conditions, self.conditions.network, self.conditions.regulation
-        last = last._replace(potentials=(potentials := conditions.starting_from(last.potentials)))
-        inputs, is_of_drop, modes = self._inputs(last), conditions.units.ends == 1, last.modes
+        conditions = self.conditions
+        network = self.conditions.network
+        regulation = self.conditions.regulation
+        potentials = conditions.starting_from(last.potentials)
+        last = last._replace(potentials=potentials)
+        inputs = self._inputs(last)
+        is_of_drop = conditions.units.ends == 1
+        modes = last.modes
         law = self._by_law(inputs)
         slopes = law.slopes.maximum(_STIFFER * law.floor)
         straight = law.fluxes + (slopes[..., 0] * (network.drops(potentials) - last.drops) if is_of_drop else 0.0)
@@ -194,11 +211,14 @@ class Balance:
         response = self._regulated(law._replace(fluxes=straight, slopes=slopes), potentials, modes, last.fluxes)
         tangent = Tangent(network, response.slopes, devices=response.devices)
         step = -tangent.solve(response.excess(network, conditions.sources).unsqueeze(-1))
-        potentials, fluxes = potentials + step[..., 0], response.fluxes + tangent.flux_change(step)[..., 0]
-        reached, apart = network.drops(potentials), fluxes - law.fluxes
+        potentials = potentials + step[..., 0]
+        fluxes = response.fluxes + tangent.flux_change(step)[..., 0]
+        reached = network.drops(potentials)
+        apart = fluxes - law.fluxes
         moved = reached - last.drops
         if regulation is not None:
-            edges, is_open = regulation.devices.edges, modes == OPEN
+            edges = regulation.devices.edges
+            is_open = modes == OPEN
             apart[edges] = apart[edges].where(
                 is_open, (fluxes - last.fluxes)[edges] * (modes == ACTIVE) * ~regulation.is_linear
             )
@@ -213,7 +233,8 @@ class Balance:
         if is_of_drop:
             lifted = last.drops + self.laws.lifts(len(change)) / split(inputs, 1).drop_factor
             own = law.fluxes - self.strays
-            exponent, ratio = slopes[..., 0] * lifted / own, (fluxes - self.strays) / own
+            exponent = slopes[..., 0] * lifted / own
+            ratio = (fluxes - self.strays) / own
             # The inverse of the local power law; on the way up, of no flatter one than a square root.
             power = exponent.where(ratio.abs() < 1, exponent.clamp_min(0.5))
             factor = ((1 + (ratio.abs() - 1) * power / exponent).log() / power).exp().copysign(ratio)
@@ -232,20 +253,24 @@ class Balance:
         return Iterate(potentials, fluxes, modes, drops, change)
 
     def _search_modes(self, start: Tensor, modes: Tensor) -> Flow:
-        if (regulation := self.conditions.regulation) is None:
+        regulation = self.conditions.regulation
+        if regulation is None:
             return replace(self.search(start, None), modes=modes)
         for _ in range(_MAX_SEARCHES):
             flow = replace(self.search(start, modes), modes=modes)
-            by_law = self._by_law(self.conditions.edge_inputs(start := flow.potentials)).fluxes
+            start = flow.potentials
+            by_law = self._by_law(self.conditions.edge_inputs(start)).fluxes
             modes = regulation.next_modes(modes, flow.potentials, flow.fluxes, by_law)
-            if (is_settled := (modes == flow.modes).all(0)).all():
+            is_settled = (modes == flow.modes).all(0)
+            if is_settled.all():
                 break
         return replace(flow, converged=flow.converged & is_settled)
 
     def _where(self, chosen: Tensor) -> tuple[Tensor, Balance]:
         """The chosen snapshots, with any that share their set of laws, and the balance of those alone."""
         each = torch.arange(len(chosen)).view(self.laws.sets() or len(chosen), -1)
-        columns = each[sets := chosen[each].any(1)].flatten()
+        sets = chosen[each].any(1)
+        columns = each[sets].flatten()
         strays = self.strays[:, columns] if isinstance(self.strays, Tensor) else self.strays
         return columns, Balance(self.laws.among(sets), self.conditions.at(columns), strays)
 
@@ -260,12 +285,12 @@ class Balance:
         return response._replace(fluxes=response.fluxes + self.strays)
 
     def _regulated(self, law: Response, potentials: Tensor, modes: Tensor, last: Tensor | None = None) -> Response:
-        if (regulation := self.conditions.regulation) is None:
+        regulation = self.conditions.regulation
+        if regulation is None:
             return law
         fluxes, slopes, terms = regulation.apply(
             law.fluxes, law.slopes, potentials, self.conditions.sources, modes, last
         )
-        floor = law.floor.index_copy(
-            0, edges := regulation.devices.edges, law.floor[edges] * (modes == OPEN).unsqueeze(-1)
-        )
+        edges = regulation.devices.edges
+        floor = law.floor.index_copy(0, edges, law.floor[edges] * (modes == OPEN).unsqueeze(-1))
         return Response(fluxes, slopes, floor, law.stable, terms)

@@ -34,7 +34,8 @@ class Choices:
             if not isinstance(module, kind):
                 hint = " Known noise goes in train_Yvar." if name == "likelihood" else ""
                 raise InputError(f"{name} must be a GPyTorch {kind.__name__}, not {type(module).__name__}.{hint}")
-            if (shape := tuple(getattr(module, "batch_shape", ()))) not in ((), (edge_count,)):
+            shape = tuple(getattr(module, "batch_shape", ()))
+            if shape not in ((), (edge_count,)):
                 raise InputError(
                     f"{name} must have the batch shape () or ({edge_count},), one for each edge, not {shape}."
                 )

@@ -22,7 +22,8 @@ _GRAPHS: WeakKeyDictionary[Pattern, flow_kernels.GraphArrays] = WeakKeyDictionar
 def respond(laws: LawTable, inputs: Tensor) -> tuple[Response, Tensor]:
     """The response to ``E x n x d`` inputs, and the residuals' values."""
     factors = _factors(inputs)
-    drops, found = as_array(inputs[..., 0].mT) / factors[:, 1], np.empty((4, *inputs.shape[:2]))
+    drops = as_array(inputs[..., 0].mT) / factors[:, 1]
+    found = np.empty((4, *inputs.shape[:2]))
     on_all_cores(partial(law_kernels.respond_in_all, laws, drops, factors, found), *drops.shape)
     fluxes, slopes, floor, residuals = torch.from_numpy(found)
     return Response(fluxes, slopes.unsqueeze(-1), floor.unsqueeze(-1)), residuals
@@ -41,14 +42,16 @@ def balance(
         Its potentials and fluxes, the drops at which to linearise next, each snapshot's last relative change, and the
         ``R x n`` fluxes that the regulators' laws give.
     """
-    (potentials, modes, drops), regulation, network = start, conditions.regulation, conditions.network
-    (edges, count), sides = drops.shape, 1
-    regulators, lines = np.zeros(0, np.int64), np.zeros((count, 0, 4))
+    (potentials, modes, drops) = start
+    regulation = conditions.regulation
+    network = conditions.network
+    (edges, count) = drops.shape
+    sides = 1
+    regulators = np.zeros(0, np.int64)
+    lines = np.zeros((count, 0, 4))
     if regulation is not None:
-        regulators, lines = (
-            as_array(regulation.devices.edges),
-            as_array(regulation.lines(potentials, modes).transpose(0, 1)),
-        )
+        regulators = as_array(regulation.devices.edges)
+        lines = as_array(regulation.lines(potentials, modes).transpose(0, 1))
         sides += len(regulation.devices.springs) > 0
     rows = flow_kernels.SnapshotArrays(
         _factors(drops.unsqueeze(-1) if conditions.states is None else conditions.edge_inputs(potentials)),
@@ -70,7 +73,8 @@ def _factors(inputs: Tensor) -> np.ndarray:
 
 def _graph(network: Network) -> flow_kernels.GraphArrays:
     if network.pattern not in _GRAPHS:
-        analysis, ends = network.pattern.analysis, np.stack([network.source.numpy(), network.target.numpy()])
+        analysis = network.pattern.analysis
+        ends = np.stack([network.source.numpy(), network.target.numpy()])
         places = analysis.structure.places
         unknown = np.full(network.vertex_count, len(places))
         unknown[places] = np.arange(len(places))

@@ -32,7 +32,8 @@ class Blocks:
 
     def __init__(self, edges: EdgeGP, mean: Tensor | None = None):
         """``mean`` is the mean's value at the latent inputs, if that is at hand."""
-        self.edges, self.nugget = edges, edges.latent_nugget()
+        self.edges = edges
+        self.nugget = edges.latent_nugget()
         with torch.no_grad():
             mean = edges.mean_module(edges.inputs) if mean is None else mean
             self._mean, self.gains = edges.linearised(mean, edges.log_factors)
@@ -53,7 +54,8 @@ class Blocks:
     def rescaled(self, variance: Tensor | float) -> Self:
         """The same, if no more has changed of the kernel than its variance, by this factor."""
         other = copy.copy(self)
-        other.kernel, other.nugget = self.kernel * variance**self._POWER, self.edges.latent_nugget()
+        other.kernel = self.kernel * variance**self._POWER
+        other.nugget = self.edges.latent_nugget()
         return other
 
     def plus(self, root: Tensor) -> Tensor:
@@ -123,7 +125,8 @@ class AnchoredBlocks(Blocks):
     def solve(self, residuals: Tensor) -> Tensor:
         std = self.nugget.sqrt().unsqueeze(-1)
         basis, strengths, _ = torch.linalg.svd(self.kernel / std, full_matrices=False)
-        inside = basis.mT @ (outside := residuals.unsqueeze(-1) / std)
+        outside = residuals.unsqueeze(-1) / std
+        inside = basis.mT @ outside
         for _ in range(2):  # what rounding leaves inside the basis would be amplified by kernel over nugget
             outside = outside - basis @ (basis.mT @ outside)
         return ((outside + basis @ (inside / (1 + strengths.square().unsqueeze(-1)))) / std).squeeze(-1)

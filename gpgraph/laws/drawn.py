@@ -65,7 +65,8 @@ class DrawnLaws(FluxLaws):
 
     def features(self, inputs: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         """The fluxes' ``E x D t x k`` derivatives in each of the coefficients, and in the weights."""
-        found, is_relative = self._of_mean(self.edges.mean_module.features, inputs), self.splines.is_relative[:, None]
+        found = self._of_mean(self.edges.mean_module.features, inputs)
+        is_relative = self.splines.is_relative[:, None]
         functions = self.splines.features(self._by_draw(inputs), self._combined[1])
         response, values = self.evaluate(inputs)
         by_mean = (values * is_relative).exp()
@@ -90,7 +91,8 @@ class DrawnLaws(FluxLaws):
 
     def _of_mean(self, method: Callable[[Tensor], Any], inputs: Tensor, place: int = 1) -> Any:
         """A method of the mean under each draw's coefficients; the results have the draws in that ``place``."""
-        caller, values = _Caller(self.edges.mean_module, method), {}
+        caller = _Caller(self.edges.mean_module, method)
+        values = {}
         for key, parameter in caller.named_parameters():
             for name, value in self.coefficients.items():
                 if key.endswith(f".{name}"):

@@ -26,7 +26,9 @@ class KernelExpansion:
     """
 
     def __init__(self, kernel: EdgeKernel, inducing_points: Tensor):
-        self.kernel, self.inducing_points, self._to_origin = kernel, kernel.coordinates(inducing_points), None
+        self.kernel = kernel
+        self.inducing_points = kernel.coordinates(inducing_points)
+        self._to_origin = None
         self._scale = kernel.amplitude(inducing_points) * kernel.unit
         if kernel.pinned.any():  # that amounts to one more anchor
             origin = torch.zeros_like(kernel.input_scale)[:, None, None].expand(-1, 1, kernel.ends)

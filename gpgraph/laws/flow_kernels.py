@@ -14,7 +14,9 @@ from gpgraph.laws.law_table import LawTable
 from gpgraph.utils.compiling import compiled
 
 Array = np.ndarray
-_FLUX_STEPS, _MAX_STEPS, _MAX_BACKTRACKS = 14, 60, 15
+_FLUX_STEPS = 14
+_MAX_STEPS = 60
+_MAX_BACKTRACKS = 15
 _STIFFER = 5.0  # than the least slope, for a law that is flatter still
 _HELD_SHARE = 1e-4
 _SAME_SLOPE = 1e-4  # a smaller relative change is not worth a new factor
@@ -68,20 +70,35 @@ def balance(
     laws: LawTable, graph: GraphArrays, rows: SnapshotArrays, sides: int, tolerance: float, batch: Array
 ) -> None:
     """Solve a batch of the snapshots. ``sides`` is 2 if a line's slopes may differ between its ends, and else 1."""
-    source, target, places = graph.ends[0], graph.ends[1], graph.structure.places
-    count, each = len(source), len(rows.change) // len(laws.power)
-    law, slopes, factorised = np.empty((RESPONSE_ROWS, count)), np.empty((2, count)), np.empty((2, count))
-    factor, work = np.empty((sides, len(graph.structure.rows))), np.zeros((2, len(places)))
-    step, before, first = np.zeros(len(places) + 1), np.empty(count), np.empty(rows.potentials.shape[1])
+    source = graph.ends[0]
+    target = graph.ends[1]
+    places = graph.structure.places
+    count = len(source)
+    each = len(rows.change) // len(laws.power)
+    law = np.empty((RESPONSE_ROWS, count))
+    slopes = np.empty((2, count))
+    factorised = np.empty((2, count))
+    factor = np.empty((sides, len(graph.structure.rows)))
+    work = np.zeros((2, len(places)))
+    step = np.zeros(len(places) + 1)
+    before = np.empty(count)
+    first = np.empty(rows.potentials.shape[1])
     line_of = np.empty(count, np.int64)
     for row in batch:
-        potentials, drops, fluxes, lines = rows.potentials[row], rows.drops[row], rows.fluxes[row], rows.lines[row]
-        factors, strays = rows.factors[row % len(rows.factors)], rows.strays[row % len(rows.strays)]
-        sources, draw, change = rows.sources[row], row // each, np.inf
+        potentials = rows.potentials[row]
+        drops = rows.drops[row]
+        fluxes = rows.fluxes[row]
+        lines = rows.lines[row]
+        factors = rows.factors[row % len(rows.factors)]
+        strays = rows.strays[row % len(rows.strays)]
+        sources = rows.sources[row]
+        draw = row // each
+        change = np.inf
         for vertex in range(len(first)):
             first[vertex] = potentials[vertex]
         for edge in range(count):
-            line_of[edge], factorised[0, edge] = -1, -1.0
+            line_of[edge] = -1
+            factorised[0, edge] = -1.0
         for line in range(len(lines)):
             line_of[rows.regulators[line]] = line if lines[line, 0] else -1
         respond(laws, draw, drops, factors, law)
@@ -96,14 +113,17 @@ def balance(
 
             is_stale = False
             for edge in range(count):
-                a, b, line = source[edge], target[edge], line_of[edge]
+                a = source[edge]
+                b = target[edge]
+                line = line_of[edge]
                 slope = law[SLOPE, edge]
                 if not slope > law[FLOOR, edge]:
                     slope = law[FLOOR, edge] * (1.0 if searches else _STIFFER)
                 slopes[0, edge] = slopes[1, edge] = slope
                 fluxes[edge] = law[FLUX, edge] + strays[edge] + slope * (potentials[a] - potentials[b] - drops[edge])
                 if line >= 0:
-                    slopes[0, edge], slopes[1, edge] = lines[line, 2], lines[line, 3]
+                    slopes[0, edge] = lines[line, 2]
+                    slopes[1, edge] = lines[line, 3]
                     moved = lines[line, 2] * (potentials[a] - first[a]) - lines[line, 3] * (potentials[b] - first[b])
                     fluxes[edge] = lines[line, 1] + moved
                 is_stale |= not abs(slopes[0, edge] - factorised[0, edge]) <= _SAME_SLOPE * slopes[0, edge]
@@ -111,11 +131,19 @@ def balance(
                 _factorise(graph, slopes, factorised, factor, work)
             _conserve(graph, factor, factorised, sources, fluxes, step)
 
-            last, is_finite, most_flux, most_potential, most_apart, most_moved = change, True, 0.0, 0.0, 0.0, 0.0
+            last = change
+            is_finite = True
+            most_flux = 0.0
+            most_potential = 0.0
+            most_apart = 0.0
+            most_moved = 0.0
             for edge in range(count):
-                a, b = potentials[source[edge]], potentials[target[edge]]
-                a, b = a + step[graph.unknowns[0, edge]], b + step[graph.unknowns[1, edge]]
-                most_flux, most_potential = max(most_flux, abs(fluxes[edge])), max(most_potential, abs(a), abs(b))
+                a = potentials[source[edge]]
+                b = potentials[target[edge]]
+                a = a + step[graph.unknowns[0, edge]]
+                b = b + step[graph.unknowns[1, edge]]
+                most_flux = max(most_flux, abs(fluxes[edge]))
+                most_potential = max(most_potential, abs(a), abs(b))
                 is_finite &= math.isfinite(fluxes[edge])
                 if line_of[edge] < 0:
                     most_apart = max(most_apart, abs(fluxes[edge] - law[FLUX, edge] - strays[edge]))
@@ -161,13 +189,17 @@ def balance(
 @compiled
 def _factorise(graph: GraphArrays, slopes: Array, factorised: Array, factor: Array, work: Array) -> None:
     """Assemble the Laplacian of the slopes in ``factor``, eliminate it, and keep the slopes in ``factorised``."""
-    starts, size, upper = graph.structure.starts, len(graph.structure.places), len(factor) - 1
+    starts = graph.structure.starts
+    size = len(graph.structure.places)
+    upper = len(factor) - 1
     for side in range(len(factor)):
         for entry in range(factor.shape[1]):
             factor[side, entry] = 0.0
     for edge in range(slopes.shape[1]):
         for end in range(2):
-            own, other, slope = graph.unknowns[end, edge], graph.unknowns[1 - end, edge], slopes[end, edge]
+            own = graph.unknowns[end, edge]
+            other = graph.unknowns[1 - end, edge]
+            slope = slopes[end, edge]
             factorised[end, edge] = slope
             if own < size:
                 for side in range(len(factor)):
@@ -180,7 +212,8 @@ def _factorise(graph: GraphArrays, slopes: Array, factorised: Array, factor: Arr
 @compiled
 def _conserve(graph: GraphArrays, factor: Array, slopes: Array, sources: Array, fluxes: Array, step: Array) -> None:
     """Find the step of the inner potentials that balances the fluxes, and add what it does to them."""
-    places, unknowns = graph.structure.places, graph.unknowns
+    places = graph.structure.places
+    unknowns = graph.unknowns
     for place in range(len(places)):
         step[place] = sources[places[place]]
     for edge in range(len(fluxes)):
@@ -195,7 +228,8 @@ def _conserve(graph: GraphArrays, factor: Array, slopes: Array, sources: Array, 
 @compiled
 def _to_carry(wanted: float, flux: float, slope: float, lifted: float) -> float:
     """The change of drop for a wanted flux, by the local power law; on the way up, by no flatter one than a root."""
-    exponent, ratio = slope * lifted / flux, wanted / flux
+    exponent = slope * lifted / flux
+    ratio = wanted / flux
     if not 0 < exponent < 0.95:
         return (wanted - flux) / slope
     if abs(ratio - 1) < 1e-3 * exponent:  # to second order, which spares the logarithm
@@ -218,7 +252,10 @@ def _search(
     law: Array,
 ) -> float:
     """The share of the step that no longer overshoots the least energy. ``drops`` and ``law`` are moved there."""
-    unknowns, descent, length, reached = graph.unknowns, 0.0, 1.0, 0.0
+    unknowns = graph.unknowns
+    descent = 0.0
+    length = 1.0
+    reached = 0.0
     for edge in range(len(drops)):
         descent += slopes[0, edge] * (step[unknowns[0, edge]] - step[unknowns[1, edge]]) ** 2
         before[edge] = law[FLUX, edge]
@@ -226,7 +263,8 @@ def _search(
         for edge in range(len(drops)):
             drops[edge] += (length - reached) * (step[unknowns[0, edge]] - step[unknowns[1, edge]])
         respond(laws, draw, drops, factors, law)
-        reached, ascent = length, -descent
+        reached = length
+        ascent = -descent
         for edge in range(len(drops)):
             along = step[unknowns[0, edge]] - step[unknowns[1, edge]]
             ascent += along * (

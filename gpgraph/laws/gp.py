@@ -60,12 +60,14 @@ class EdgeGP(Migrated, ExactGP):
 
     def __init__(self, inputs: Tensor, fluxes: Tensor, mean: Mean, kernel: EdgeKernel, nugget: Nugget):
         super().__init__(inputs, fluxes, nugget)
-        self.mean_module, self.covar_module = mean, kernel
+        self.mean_module = mean
+        self.covar_module = kernel
         # The same tensors again, since an ExactGP leaves its data out of the state dict.
         add_buffers(self, inputs=inputs, fluxes=fluxes, log_factors=torch.zeros_like(fluxes))
 
     def forward(self, x: Tensor) -> Normal:
-        kernel, log_factors = self.covar_module, x.new_zeros(())
+        kernel = self.covar_module
+        log_factors = x.new_zeros(())
         if kernel.on_log.any():
             mean, gains = self.linearised(self.mean_module(self.inputs), self.log_factors)
             blocks = kernel.forward(self.inputs, self.inputs, gains=(gains, gains)) + self.latent_nugget().diag_embed()
@@ -81,13 +83,16 @@ class EdgeGP(Migrated, ExactGP):
 
     def set_latent_data(self, inputs: Tensor, fluxes: Tensor, residuals: Tensor | None = None) -> None:
         """``residuals`` are the values about which to linearise; by default 0."""
-        self.inputs, self.fluxes, on_log = inputs, fluxes, self.covar_module.on_log.unsqueeze(-1)
+        self.inputs = inputs
+        self.fluxes = fluxes
+        on_log = self.covar_module.on_log.unsqueeze(-1)
         self.log_factors = torch.zeros_like(fluxes) if residuals is None else residuals * on_log
         self.set_train_data(inputs, fluxes, strict=False)
 
     def rescale(self) -> None:
         """Measure each edge's lengthscale, amplitude and nugget against its present RMS input and flux."""
-        kernel, factor = self.covar_module, split(self.inputs, self.covar_module.ends).flux_factor
+        kernel = self.covar_module
+        factor = split(self.inputs, self.covar_module.ends).flux_factor
         kernel.covariate_weights = power_law_of(self.mean_module).covariate_weights
         kernel.input_scale = self.typical_input()
         kernel.output_scale = _typical((self.fluxes / kernel.state_factor(self.inputs)).square(), factor)

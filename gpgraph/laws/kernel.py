@@ -21,7 +21,8 @@ def residual_kernel(shape: Kernel | None, start: float, most: float) -> ScaleKer
     if shape is None:
         shape = RBFKernel(lengthscale_prior=log_normal(1.3, 0.3), lengthscale_constraint=between(0.6, 20.0)).double()
         shape.lengthscale = scalar(1.3)
-    prior, constraint = log_normal(start**2, 6.0), between(1e-14, most**2)
+    prior = log_normal(start**2, 6.0)
+    constraint = between(1e-14, most**2)
     kernel = ScaleKernel(shape, outputscale_prior=prior, outputscale_constraint=constraint).double()
     kernel.outputscale = scalar(start**2)
     return kernel
@@ -54,7 +55,8 @@ class EdgeKernel(Migrated, Kernel):
 
     def __init__(self, base_kernel: Kernel, pinned: Tensor, ends: int):
         super().__init__(batch_shape=pinned.shape)
-        self.base_kernel, self.ends = base_kernel, ends
+        self.base_kernel = base_kernel
+        self.ends = ends
         ones = torch.ones(pinned.shape, dtype=torch.float64)
         add_buffers(self, pinned=pinned, input_origin=scalar(0.0), input_scale=ones, output_scale=ones.clone())
         add_buffers(self, covariate_weights=ones.new_zeros(*pinned.shape, 0))
@@ -64,13 +66,17 @@ class EdgeKernel(Migrated, Kernel):
         self, x1: Tensor, x2: Tensor, diag: bool = False, gains: tuple[Any, Any] = (1.0, 1.0), **params: Any
     ) -> Tensor:
         """The residuals' covariance; with the fluxes' derivatives in them at both inputs as ``gains``, the fluxes'."""
-        first, left = self.amplitude(x1), self.coordinates(x1)
+        first = self.amplitude(x1)
+        left = self.coordinates(x1)
         second, right = (first, left) if x2 is x1 else (self.amplitude(x2), self.coordinates(x2))
-        first, second, is_pinned = first * gains[0], second * gains[1], bool(self.pinned.any())
+        first = first * gains[0]
+        second = second * gains[1]
+        is_pinned = bool(self.pinned.any())
         origin = left.new_zeros(*self.pinned.shape, 1, self.ends)
         if left.shape[:-2] != right.shape[:-2]:
             batch = np.broadcast_shapes(left.shape[:-2], right.shape[:-2])
-            left, right = left.expand(*batch, -1, -1), right.expand(*batch, -1, -1)
+            left = left.expand(*batch, -1, -1)
+            right = right.expand(*batch, -1, -1)
         if diag:
             values = self.base_kernel(left, right, diag=True)
             if is_pinned:
@@ -133,6 +139,8 @@ class EdgeKernel(Migrated, Kernel):
 
     def of_scaled(self, x1: Tensor, x2: Tensor) -> Tensor:
         # Calling the kernel would wrap it in a lazy tensor, which costs more than these small matrices do.
-        if (dims := self.base_kernel.active_dims) is not None:
-            x1, x2 = x1[..., dims], x2[..., dims]
+        dims = self.base_kernel.active_dims
+        if dims is not None:
+            x1 = x1[..., dims]
+            x2 = x2[..., dims]
         return to_dense(self.base_kernel.forward(x1, x2))

@@ -24,17 +24,24 @@ def respond(laws: LawTable, draw: int, drops: Array, factors: Array, out: Array)
         out: ``RESPONSE_ROWS x E``.
     """
     for edge in range(len(drops)):
-        out[_PLACE, edge], out[_VALUE, edge], out[_RISE, edge] = drops[edge] * factors[1, edge], 0.0, 0.0
+        out[_PLACE, edge] = drops[edge] * factors[1, edge]
+        out[_VALUE, edge] = 0.0
+        out[_RISE, edge] = 0.0
     if laws.splines.size:
         _splines(laws, draw, out)
     elif laws.weights.size:
         _radial_sums(laws, out)
-    power, bends, knots = laws.power[draw], laws.bends[draw], laws.shape_knots
+    power = laws.power[draw]
+    bends = laws.bends[draw]
+    knots = laws.shape_knots
     for edge in range(len(drops)):
-        exponent, lifted = power[1, edge], drops[edge] * factors[1, edge] + power[2, edge]
+        exponent = power[1, edge]
+        lifted = drops[edge] * factors[1, edge] + power[2, edge]
         squared = lifted * lifted + laws.smoothing[edge]
-        log_drop, sharp = math.log(squared) / 2, 1 - laws.smoothing[edge] / squared
-        log_secant, local_exponent = power[0, edge] + (exponent - 1) * log_drop, 1 + (exponent - 1) * sharp
+        log_drop = math.log(squared) / 2
+        sharp = 1 - laws.smoothing[edge] / squared
+        log_secant = power[0, edge] + (exponent - 1) * log_drop
+        local_exponent = 1 + (exponent - 1) * sharp
         if laws.minor_loss[edge] > 0:
             log_share, slope = _friction_share(log_drop, exponent, laws.minor_loss[edge])
             log_secant += exponent * log_share
@@ -45,13 +52,17 @@ def respond(laws: LawTable, draw: int, drops: Array, factors: Array, out: Array)
             local_exponent += (slope - exponent) * sharp
         if len(knots):
             position = math.log((lifted / laws.typical_drop) ** 2 + 1e-12) / 2 + power[3, edge]
-            decay, side, kind = math.exp(-SHAPE_SHARPNESS * position), np.sign(lifted), laws.kind[edge]
+            decay = math.exp(-SHAPE_SHARPNESS * position)
+            side = np.sign(lifted)
+            kind = laws.kind[edge]
             for knot in range(len(knots)):
                 step = 1 / (1 + decay * knots[knot])
                 rise = (bends[kind, 0, knot] + side * bends[kind, 1, knot]) * step
                 log_secant += rise
                 local_exponent += SHAPE_SHARPNESS * rise * (1 - step)
-        on_log, value, rise = laws.on_log[edge], out[_VALUE, edge], out[_RISE, edge]
+        on_log = laws.on_log[edge]
+        value = out[_VALUE, edge]
+        rise = out[_RISE, edge]
         secant = math.exp(log_secant + value if on_log else log_secant) * factors[0, edge]
         gain = secant * lifted if on_log else factors[0, edge]
         out[FLUX, edge] = gain if on_log else secant * lifted + gain * value
@@ -62,7 +73,8 @@ def respond(laws: LawTable, draw: int, drops: Array, factors: Array, out: Array)
 @compiled
 def respond_in_all(laws: LawTable, drops: Array, factors: Array, found: Array, batch: Array) -> None:
     """:func:`respond` for ``n x E`` drops and ``n x 2 x E`` or ``1 x 2 x E`` factors, into ``4 x E x n``."""
-    out, each = np.empty((RESPONSE_ROWS, drops.shape[1])), len(drops) // len(laws.power)
+    out = np.empty((RESPONSE_ROWS, drops.shape[1]))
+    each = len(drops) // len(laws.power)
     for row in batch:
         respond(laws, row // each, drops[row], factors[row % len(factors)], out)
         for part in range(len(found)):
@@ -73,18 +85,24 @@ def respond_in_all(laws: LawTable, drops: Array, factors: Array, found: Array, b
 @compiled
 def _radial_sums(laws: LawTable, out: Array) -> None:
     """Edges are innermost, and the exponential is a polynomial, so that the loop runs on vectors."""
-    place, place_slope, value, rise = out[_PLACE], out[_PLACE_SLOPE], out[_VALUE], out[_RISE]
+    place = out[_PLACE]
+    place_slope = out[_PLACE_SLOPE]
+    value = out[_VALUE]
+    rise = out[_RISE]
     for edge in range(len(place)):
-        relative, slope = place[edge] / laws.input_scale[edge], 1 / laws.input_scale[edge]
+        relative = place[edge] / laws.input_scale[edge]
+        slope = 1 / laws.input_scale[edge]
         if laws.on_log[edge]:
             squared = relative * relative + LEAST_DROP**2
             relative, slope = math.log(squared) / 2, slope * relative / squared
         place[edge], place_slope[edge] = relative / laws.spacing[edge], slope / laws.spacing[edge]
     for anchor in range(len(laws.weights)):
-        inducing_points, weights = laws.inducing_points[anchor], laws.weights[anchor]
+        inducing_points = laws.inducing_points[anchor]
+        weights = laws.weights[anchor]
         for edge in range(len(place)):
             apart = inducing_points[edge] - place[edge]
-            small, less_one = -min(apart * apart, 80.0) / 128, 0.0
+            small = -min(apart * apart, 80.0) / 128
+            less_one = 0.0
             for coefficient in _SERIES:
                 less_one = (less_one + coefficient) * small
             for _ in range(6):
@@ -99,16 +117,23 @@ def _radial_sums(laws: LawTable, out: Array) -> None:
 @compiled
 def _splines(laws: LawTable, draw: int, out: Array) -> None:
     """As :class:`KernelSplines` evaluates them."""
-    splines, count = laws.splines, laws.splines.shape[2]
+    splines = laws.splines
+    count = laws.splines.shape[2]
     for edge in range(len(splines)):
-        relative, spacing = out[_PLACE, edge] / laws.input_scale[edge], laws.spacing[edge]
+        relative = out[_PLACE, edge] / laws.input_scale[edge]
+        spacing = laws.spacing[edge]
         root = math.sqrt(1 + relative * relative)
         free = math.copysign(math.log(abs(relative) + root), relative) / spacing + (count // 2 - 1)
         place = min(free, count - 3.0) if free > 0 else 0.0
         cell = min(int(place), count - 4)
-        t, before, left = place - cell, splines[edge, draw, cell], splines[edge, draw, cell + 1]
-        right, after = splines[edge, draw, cell + 2], splines[edge, draw, cell + 3]
-        slope, bend, twist = (right - before) / 2, right + before - 2 * left, (after - before - 3 * (right - left)) * t
+        t = place - cell
+        before = splines[edge, draw, cell]
+        left = splines[edge, draw, cell + 1]
+        right = splines[edge, draw, cell + 2]
+        after = splines[edge, draw, cell + 3]
+        slope = (right - before) / 2
+        bend = right + before - 2 * left
+        twist = (after - before - 3 * (right - left)) * t
         out[_VALUE, edge] = left + bend / 6 + t * (slope + t * (bend + twist / 3) / 2)
         if place == free:
             out[_RISE, edge] = (slope + t * (bend + twist / 2)) / (spacing * laws.input_scale[edge] * root)
@@ -117,19 +142,24 @@ def _splines(laws: LawTable, draw: int, out: Array) -> None:
 @compiled
 def _along_pieces(pieces: Array, edge: int, drop: float) -> tuple[float, float]:
     """The log flux, and its slope in the log drop."""
-    low, high = 0, pieces.shape[1]
+    low = 0
+    high = pieces.shape[1]
     while high - low > 1:
         middle = (low + high) // 2
         low, high = (middle, high) if pieces[edge, middle, 0] < drop else (low, middle)
-    along, slope = drop - pieces[edge, low, 0], pieces[edge, low, 2]
-    bend, twist = pieces[edge, low, 3], pieces[edge, low, 4]
+    along = drop - pieces[edge, low, 0]
+    slope = pieces[edge, low, 2]
+    bend = pieces[edge, low, 3]
+    twist = pieces[edge, low, 4]
     flux = pieces[edge, low, 1] + along * (slope + along * (bend + along * twist))
     return math.log(flux), (slope + along * (2 * bend + 3 * along * twist)) * drop / flux
 
 
 @compiled
 def _friction_share(log_drop: float, exponent: float, minor_loss: float) -> tuple[float, float]:
-    power, log_minor, growth = 2 * exponent, math.log(minor_loss), 1.0
+    power = 2 * exponent
+    log_minor = math.log(minor_loss)
+    growth = 1.0
     log_h = min(log_drop, (log_drop - log_minor) / power)
     for _ in range(4):
         ratio = math.exp(log_minor + (power - 1) * log_h)

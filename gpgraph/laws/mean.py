@@ -28,12 +28,16 @@ from gpgraph.utils.pickling import Migrated
 
 # Below a drop of 1e-4 a law is straight, which keeps its slope at zero finite and positive. A main that is known to
 # carry much at less, as in a town behind a reducing valve, stays curved down to a flux of 1e-4.
-_SMOOTHING, _LEAST_SMOOTHING, _STRAIGHT_FLUX = 1e-8, 1e-14, 1e-4
+_SMOOTHING = 1e-8
+_LEAST_SMOOTHING = 1e-14
+_STRAIGHT_FLUX = 1e-4
 OUTLIER_STD = 3.0
 # Data that no law fits would drive a free exponent off to where the flow cannot be solved.
-ANY_EXPONENTS, _HELD_STD = (1 / 6, 6.0), 1e-7
+ANY_EXPONENTS = (1 / 6, 6.0)
+_HELD_STD = 1e-7
 # Readings that match the guesses say nothing of the edges that they do not see, so the spread must not collapse.
-_LEAST_SPREAD, _LEAST_GUESS_STD = 0.05, 1e-6
+_LEAST_SPREAD = 0.05
+_LEAST_GUESS_STD = 1e-6
 _MOST_EXCESS = 1.0  # edges that are further off are far
 NEAR_LINEAR = 0.05  # of an exponent from 1
 _KIND_STD = 1.0  # of the level of one kind's relative guesses about that of all
@@ -93,9 +97,12 @@ class PowerLawMean(Migrated, Mean):
     def __init__(self, graph: FlowGraph):
         super().__init__()
         layout = layout_of(graph)
-        self.known, self.file_potential = layout.laws, layout.epanet.get("head")
-        log_guess, active = torch.tensor(self.known.conductance).log(), torch.tensor(layout.active)
-        guessed, count = log_guess.isfinite(), len(active)
+        self.known = layout.laws
+        self.file_potential = layout.epanet.get("head")
+        log_guess = torch.tensor(self.known.conductance).log()
+        active = torch.tensor(layout.active)
+        guessed = log_guess.isfinite()
+        count = len(active)
         labels = layout.edge_table.get("kind", pd.Series(["all"] * count))
         kind, self.kinds = pd.factorize(labels, use_na_sentinel=False)
         # Guesses for active edges, or with an error of their own, need not be on the scale of the others.
@@ -108,8 +115,12 @@ class PowerLawMean(Migrated, Mean):
         self.register_buffer("pieces", torch.tensor(self.known.piece_table()), persistent=False)
 
         self.has_known_form = not np.isnan(self.known.exponent[~layout.active]).any()
-        self.level, self.log_exponent, self.shift = _fixed(1), _fixed(len(self.kinds)), _fixed(len(self.kinds))
-        self.kind_level, self.deviation, self.offset = _fixed(len(self.kinds)), _fixed(count), _fixed(count)
+        self.level = _fixed(1)
+        self.log_exponent = _fixed(len(self.kinds))
+        self.shift = _fixed(len(self.kinds))
+        self.kind_level = _fixed(len(self.kinds))
+        self.deviation = _fixed(count)
+        self.offset = _fixed(count)
         for name, std in (("level", LEVEL_STD), ("log_exponent", 0.4), ("offset", 3.0)):
             prior = NormalPrior(torch.zeros_like(getattr(self, name)), scalar(std))
             self.register_prior(f"{name}_prior", prior, partial(attribute, name))
@@ -131,7 +142,8 @@ class PowerLawMean(Migrated, Mean):
         conductance, std, lift, minor_loss = map(
             torch.tensor, (known.conductance, known.conductance_std, known.lift, known.minor_loss)
         )
-        absolute, has_lift = std.isfinite(), lift.isfinite()
+        absolute = std.isfinite()
+        has_lift = lift.isfinite()
         self.guess_std.copy_(std.clamp_min(_LEAST_GUESS_STD))
         self.unguessed &= ~absolute
         self.log_guess.copy_((conductance / flux).log().where(absolute, self.log_guess))
@@ -182,7 +194,8 @@ class PowerLawMean(Migrated, Mean):
     @property
     def smoothing(self) -> Tensor:
         r""":math:`\epsilon` for each edge."""
-        if not (is_absolute := self.is_absolute).any():
+        is_absolute = self.is_absolute
+        if not is_absolute.any():
             return torch.full_like(self.log_guess, _SMOOTHING)
         log_drop = (math.log(_STRAIGHT_FLUX) - self.log_guess) / self.known_exponent
         own = (2 * (log_drop - self.log_drop_unit)).exp().clamp(_LEAST_SMOOTHING, _SMOOTHING)
@@ -204,7 +217,8 @@ class PowerLawMean(Migrated, Mean):
     @property
     def log_conductance(self) -> Tensor:
         level = self.level + self.kind_level[self.kind]
-        if (absolute := self.is_absolute).any():
+        absolute = self.is_absolute
+        if absolute.any():
             level = (self.shift[self.kind] * self.guess_std + self.edge_exponent * self.log_drop_unit).where(
                 absolute, level
             )
@@ -272,7 +286,9 @@ class PowerLawMean(Migrated, Mean):
 
     def coefficients(self) -> dict[str, Coefficient]:
         """The parameters that the Laplace method integrates out."""
-        zero, offset_prior, std = scalar(0.0), self.offset_prior, self.usual_std()
+        zero = scalar(0.0)
+        offset_prior = self.offset_prior
+        std = self.usual_std()
         found = {
             "level": Coefficient(self.level, self.level_prior.loc, self.level_prior.scale, 1.0, True),
             "log_exponent": self._exponent_coefficient(),
@@ -286,7 +302,8 @@ class PowerLawMean(Migrated, Mean):
             found["offset"] = Coefficient(
                 self.offset, offset_prior.loc, offset_prior.scale * self._of_pumps(), 0.5, False
             )
-        if covariates := len(self.shared_covariate_effect):
+        covariates = len(self.shared_covariate_effect)
+        if covariates:
             stds = zero.new_tensor(self.covariate_basis.stds).repeat_interleave(covariates)
             found["covariate_effect"] = Coefficient(self.covariate_effect, zero, stds, 0.3, False)
             found["shared_covariate_effect"] = Coefficient(self.shared_covariate_effect, zero, scalar(1.0), 0.5, True)
@@ -298,7 +315,9 @@ class PowerLawMean(Migrated, Mean):
     def features(self, x: Tensor) -> dict[str, Tensor]:
         """The mean's ``E x n x k`` derivatives in each coefficient."""
         value, slope, log_drop, steepness = self._evaluate(x)
-        value, slope, covariates = value.unsqueeze(-1), slope.unsqueeze(-1), split(x, self.ends).covariates
+        value = value.unsqueeze(-1)
+        slope = slope.unsqueeze(-1)
+        covariates = split(x, self.ends).covariates
         log_drop = (log_drop + self.log_drop_unit.unsqueeze(-1)) * self.known_exponent.isnan().unsqueeze(-1)
         by_exponent = self.by_kind(value * log_drop.unsqueeze(-1))
         found = {"level": value, "log_exponent": by_exponent * self.log_exponent.exp(), "deviation": value}
@@ -331,33 +350,42 @@ class PowerLawMean(Migrated, Mean):
         by_edge = {name for name, _ in self.named_buffers(recurse=False)} - {"exponent_bounds", "kind_std"}
         for name in (*by_edge, "deviation", "offset", "covariate_effect"):
             getattr(single, name).data = getattr(self, name)[edge].clone()
-        single.level.data, single.shape.stretch.data = self.level[0].clone(), self.shape.stretch[edge].clone()
+        single.level.data = self.level[0].clone()
+        single.shape.stretch.data = self.shape.stretch[edge].clone()
         prior = NormalPrior(self.offset_prior.loc[edge], self.offset_prior.scale[edge])
         single.register_prior("offset_prior", prior, partial(attribute, "offset"))
         return single
 
     def _exponent_coefficient(self) -> Coefficient:
         """An exponent that has come to a bound is held there, until the readings pull it back."""
-        prior, value, (low, high) = self.log_exponent_prior, self.log_exponent, self.exponent_bounds.log().tolist()
-        if not (is_held := (value <= low) | (value >= high)).any():
+        prior = self.log_exponent_prior
+        value = self.log_exponent
+        (low, high) = self.exponent_bounds.log().tolist()
+        is_held = (value <= low) | (value >= high)
+        if not is_held.any():
             return Coefficient(value, prior.loc, prior.scale, 0.15, True, (low, high))
-        centre, std = value.where(is_held, prior.loc), torch.where(is_held, _HELD_STD, prior.scale)
+        centre = value.where(is_held, prior.loc)
+        std = torch.where(is_held, _HELD_STD, prior.scale)
         return Coefficient(value, centre, std, 0.15, True, (low, high))
 
     def _evaluate(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The fluxes and their slopes, the logs of the drops, and what the shape adds to the local exponent."""
         _, factor, _, covariates = split(x, self.ends)
-        z, exponent = self.lifted(x), self.edge_exponent.unsqueeze(-1)
+        z = self.lifted(x)
+        exponent = self.edge_exponent.unsqueeze(-1)
         squared = z.square() + (smoothing := self.smoothing.unsqueeze(-1))
-        log_drop, steepness = squared.log() / 2, z.new_zeros(())
+        log_drop = squared.log() / 2
+        steepness = z.new_zeros(())
         log_secant = self.log_conductance.unsqueeze(-1) + (exponent - 1) * log_drop
         local_exponent = exponent - (exponent - 1) * smoothing / squared
         if self.pieces.numel() or self.minor_loss.any():
             term, slope = self._known_form(log_drop, exponent)
-            log_secant, local_exponent = log_secant + term, local_exponent + slope * (1 - smoothing / squared)
+            log_secant = log_secant + term
+            local_exponent = local_exponent + slope * (1 - smoothing / squared)
         if self.shape.is_on:
             log_bend, steepness = self.shape(z, self.kind)
-            log_secant, local_exponent = log_secant + log_bend, local_exponent + steepness
+            log_secant = log_secant + log_bend
+            local_exponent = local_exponent + steepness
         if len(self.shared_covariate_effect):
             covariates = or_usual(covariates, self.usual_covariates)
             weights = self.covariate_weights.unsqueeze(-2)

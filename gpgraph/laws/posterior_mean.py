@@ -27,7 +27,9 @@ class Laws(FluxLaws):
     """
 
     def __init__(self, mean: Mean, expansion: KernelExpansion, weights: Tensor, conductances: Tensor | None = None):
-        self.mean, self.expansion, self.conductances = mean, expansion, conductances
+        self.mean = mean
+        self.expansion = expansion
+        self.conductances = conductances
         self._weights = expansion.prepare(weights)
 
     @property
@@ -39,7 +41,8 @@ class Laws(FluxLaws):
         mean = self.mean
         if not (isinstance(mean, PowerLawMean) and mean.is_plain and self.expansion.is_radial):
             return None
-        (power, bends), residual = mean.parts(), self.expansion.tabulated | {"weights": as_array(self._weights[..., 0])}
+        (power, bends) = mean.parts()
+        residual = self.expansion.tabulated | {"weights": as_array(self._weights[..., 0])}
         return mean.tabulated(power[None], bends[None], **residual) if self.conductances is None else None
 
     def lifts(self, snapshots: int) -> Tensor:
@@ -56,7 +59,8 @@ class Laws(FluxLaws):
         return of_residual, of_mean
 
     def _in_torch(self, inputs: Tensor) -> tuple[Response, Tensor]:
-        kernel, known = self.expansion.kernel, self.conductances
+        kernel = self.expansion.kernel
+        known = self.conductances
         residual = self.expansion(inputs[..., : kernel.ends], self._weights)
         flux_factor = kernel.state_factor(inputs)
         response = joined(inputs, self.mean.value_and_gradient(inputs), residual, kernel.on_log, flux_factor)
@@ -69,9 +73,11 @@ def joined(
     inputs: Tensor, mean: tuple[Tensor, Tensor], residual: tuple[Tensor, Tensor], on_log: Tensor, factor: Tensor | float
 ) -> Response:
     """From the values and gradients of both parts. An added residual takes the ``factor`` of its edge's state."""
-    on_log, ends = on_log.unsqueeze(-1), mean[1].shape[-1]
+    on_log = on_log.unsqueeze(-1)
+    ends = mean[1].shape[-1]
     bend = (residual[0] * on_log).exp()
-    bent, of_mean = mean[0] * bend, mean[1] * bend.unsqueeze(-1)
+    bent = mean[0] * bend
+    of_mean = mean[1] * bend.unsqueeze(-1)
     slopes = of_mean + residual[1] * bent.where(on_log, factor).unsqueeze(-1)
     slopes = slopes * column(split(inputs, ends).drop_factor)
     if ends == 2:

@@ -9,7 +9,8 @@ from gpytorch.constraints import GreaterThan, Interval
 from gpytorch.priors import NormalPrior
 
 # Prior standard deviations of log conductance: its shared level, and the own part of an edge that lacks a guess.
-LEVEL_STD, UNGUESSED_STD = 3.0, 2.0
+LEVEL_STD = 3.0
+UNGUESSED_STD = 2.0
 
 
 def log_normal(median: float, log_std: float) -> NormalPrior:

@@ -99,8 +99,11 @@ class SharedShape(gpytorch.Module):
 
     def forward(self, z: Tensor, kind: Tensor) -> tuple[Tensor, Tensor]:
         """The ``E x n`` term, and its derivative in the log of the drop."""
-        bends, steps, side = self.used_bends[kind].mT, self.steps(z), z.sign()
-        term, slope = steps @ bends, (SHAPE_SHARPNESS * steps * (1 - steps)) @ bends
+        bends = self.used_bends[kind].mT
+        steps = self.steps(z)
+        side = z.sign()
+        term = steps @ bends
+        slope = (SHAPE_SHARPNESS * steps * (1 - steps)) @ bends
         return term[..., 0].addcmul(side, term[..., 1]), slope[..., 0].addcmul(side, slope[..., 1])
 
     def __call__(self, z: Tensor, kind: Tensor) -> tuple[Tensor, Tensor]:

@@ -17,7 +17,8 @@ class MeanInUnits(Mean):
 
     def __init__(self, base_mean: Mean, units: Units):
         super().__init__()
-        self.base_mean, self.units = base_mean, units
+        self.base_mean = base_mean
+        self.units = units
 
     def forward(self, x: Tensor) -> Tensor:
         return self.units.flux * self.base_mean((x - (self.units.origin or 0.0)) / self.units.potential)

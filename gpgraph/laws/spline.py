@@ -14,7 +14,8 @@ from gpgraph.utils import lu
 from gpgraph.utils.devices import as_array
 
 # By the number of ends: the knots along each axis, and their spacing in asinh(input / _EVEN).
-_KNOTS, _SPACING = {1: 37, 2: 15}, {1: 0.15, 2: 0.27}
+_KNOTS = {1: 37, 2: 15}
+_SPACING = {1: 0.15, 2: 0.27}
 _EVEN = 2.0  # up to this many RMS inputs, the knots are about evenly spread
 _LOG_SPACING = 0.42  # for a residual on the logarithm, whose knots are even only up to LEAST_DROP
 _LEAST_SHARE = 0.02  # of the first function's size, above which a function is kept for the sake of extrapolation
@@ -39,8 +40,10 @@ class KernelSplines:
     """
 
     def __init__(self, edges: EdgeGP, laws: Laws, negligible: float):
-        kernel, ends = edges.covar_module, edges.covar_module.ends
-        on_log, self.count = kernel.on_log[:, None, None], _KNOTS[ends]
+        kernel = edges.covar_module
+        ends = edges.covar_module.ends
+        on_log = kernel.on_log[:, None, None]
+        self.count = _KNOTS[ends]
         self.spacing = torch.full_like(on_log, _SPACING[ends], dtype=torch.float64).masked_fill(on_log, _LOG_SPACING)
         rms = kernel.input_scale[:, None, None]
         self.scale = (LEAST_DROP * rms).where(on_log, _EVEN * rms)
@@ -54,7 +57,9 @@ class KernelSplines:
         sizes = variances.clamp_min(1e-300).sqrt()
         typical = (sizes / kernel.unit).amax(0)
         rank = max(1, int((typical > min(negligible, _LEAST_SHARE * float(typical[-1]))).sum()))
-        shapes, sizes, mean = shapes[..., -rank:], sizes[:, None, -rank:], edges.mean_module(knots)
+        shapes = shapes[..., -rank:]
+        sizes = sizes[:, None, -rank:]
+        mean = edges.mean_module(knots)
         self.fitted = (laws.evaluate(knots)[1].unsqueeze(1) @ (shapes / sizes))[:, 0]
 
         # Readings that insist on an uphill flow, as through an undeclared pump, get it.
@@ -62,10 +67,12 @@ class KernelSplines:
         is_downhill = (trained.fluxes * edges.inputs[..., 0]).sum(-1) >= 0
         is_pinned = kernel.pinned & is_downhill & isinstance(edges.mean_module, PowerLawMean)
         self.is_relative = kernel.on_log | is_pinned
-        values, self._sums = shapes * sizes, torch.eye(knots.shape[1]).to(line)
+        values = shapes * sizes
+        self._sums = torch.eye(knots.shape[1]).to(line)
         self._least = torch.full_like(mean, -1e100)
         if self.is_relative.any():
-            zero, place = self.count // 2, torch.arange(self.count) - self.count // 2
+            zero = self.count // 2
+            place = torch.arange(self.count) - self.count // 2
             unit = kernel.output_scale.unsqueeze(-1) * mean / edges.mean_module(rms)
             shares = values / unit.unsqueeze(-1)
             shares[:, zero] = (shares[:, zero - 1] + shares[:, zero + 1]) / 2
@@ -82,7 +89,8 @@ class KernelSplines:
 
     def combine(self, weights: Tensor) -> tuple[Tensor, Tensor]:
         """The ``E x D x G`` coefficients for ``D x E x rank`` weights, and how free of its limit each step is."""
-        steps, half = weights.transpose(0, 1) @ self._steps.mT, self._least.unsqueeze(1) / 2
+        steps = weights.transpose(0, 1) @ self._steps.mT
+        half = self._least.unsqueeze(1) / 2
         beyond = (steps / half - 1).clamp_min(0)
         return (steps - half * beyond.square() / (1 + beyond)) @ self._sums.mT, (1 + beyond).pow(-2)
 
@@ -119,7 +127,8 @@ class KernelSplines:
 
     def _locate(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The first spline that is not 0 at each input, the place within its cell, and that place's derivative."""
-        scale, spacing = self.scale.unsqueeze(1), self.spacing.unsqueeze(1)
+        scale = self.scale.unsqueeze(1)
+        spacing = self.spacing.unsqueeze(1)
         relative = ((x - self.centre.unsqueeze(1)) / scale).clamp(-1e4, 1e4)
         root = (1 + relative.square()).sqrt()
         free = (relative + root).log() / spacing + (self.count // 2 - 1)  # asinh itself is far slower
@@ -131,7 +140,8 @@ class KernelSplines:
 
 def _cubic(t: Tensor, before: Tensor, left: Tensor, right: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
     """The sum of four cubic B-splines with these coefficients, and its derivative."""
-    slope, bend = (right - before) / 2, (right + before).sub(left, alpha=2)
+    slope = (right - before) / 2
+    bend = (right + before).sub(left, alpha=2)
     twist = (after - before).sub(right - left, alpha=3) * t
     value = left.add(bend, alpha=1 / 6).addcmul(t, slope.addcmul(t, bend.add(twist, alpha=1 / 3), value=0.5))
     return value, slope.addcmul(t, bend.add(twist, alpha=0.5))

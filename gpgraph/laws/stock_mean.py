@@ -28,7 +28,10 @@ class StockMean(Mean):
 
     def __init__(self, stock: Mean, edge_count: int, ends: int, power_law: PowerLawMean | None = None):
         super().__init__()
-        self.stock, self.power_law, self.edge_count, self.ends = stock, power_law, edge_count, ends
+        self.stock = stock
+        self.power_law = power_law
+        self.edge_count = edge_count
+        self.ends = ends
         if power_law is not None:
             if isinstance(stock, LinearMean):  # GPyTorch draws its weights at random, which can turn the laws uphill
                 for parameter in stock.parameters():
@@ -53,7 +56,8 @@ class StockMean(Mean):
 
     def coefficients(self) -> dict[str, Coefficient]:
         assert self.power_law is not None
-        found, named = self.power_law.coefficients(), dict(self.stock.named_parameters())
+        found = self.power_law.coefficients()
+        named = dict(self.stock.named_parameters())
         centres = self.centres[1:].split([parameter.numel() for parameter in named.values()])
         for (name, parameter), centre in zip(named.items(), centres, strict=False):
             found[f"stock.{name}"] = Coefficient(
@@ -63,7 +67,8 @@ class StockMean(Mean):
 
     def features(self, x: Tensor) -> dict[str, Tensor]:
         assert self.power_law is not None
-        found, (potentials, factor, *_) = self.power_law.features(x), split(x, self.ends)
+        found = self.power_law.features(x)
+        (potentials, factor, *_) = split(x, self.ends)
         for name, parameter in self.stock.named_parameters():
 
             def moved(value: Tensor, name: str = name) -> Tensor:

@@ -36,7 +36,8 @@ class Assembly(torch.autograd.Function):
         for_blocks, for_constraints = _pull_back(
             blocks, constraints, gradient + gradient.mT, 1, ctx.needs_input_grad[1]
         )
-        if (skew := gradient - gradient.mT).any():
+        skew = gradient - gradient.mT
+        if skew.any():
             for_blocks += _pull_back(blocks, constraints, skew, -1, False)[0]
         return for_blocks, for_constraints
 
@@ -50,7 +51,8 @@ def _pull_back(
     for_blocks = chunks.allocate(blocks, *blocks.shape)
     for_constraints = constraints.new_empty(constraints.shape) if to_constraints else None
     for edges, K, C in _in_chunks(blocks, constraints):
-        upper, for_C = torch.zeros_like(K), torch.zeros_like(C) if to_constraints else C
+        upper = torch.zeros_like(K)
+        for_C = torch.zeros_like(C) if to_constraints else C
         for i in range(count):
             first = 0 if to_constraints else i
             product = (weights[..., i, :, first * rows :].mT @ C[..., i, :, :]).unflatten(-2, (-1, rows))

@@ -33,7 +33,9 @@ class LawCovariance:
 
     def with_loads(self, other: LawCovariance) -> LawCovariance:
         """These causes, then the loads of ``other``, which only the readings have tied to them."""
-        pad, left, right = torch.nn.functional.pad, self.shared.shape[-1], other.shared.shape[-1]
+        pad = torch.nn.functional.pad
+        left = self.shared.shape[-1]
+        right = other.shared.shape[-1]
         shared = _by_snapshot([pad(self.shared, (0, right)), pad(other.shared, (left, 0))])
         explained = _by_snapshot([self.explained, other.explained])
         return LawCovariance(torch.cat([self.local, other.local]), shared, explained, other.loads)
@@ -60,7 +62,9 @@ class LawCovariance:
         return ((seen.columns * seen.local).sum(1) + seen.shared.square().sum(1) - seen.explained.square().sum(1)).mT
 
     def diagonal(self, rows: slice = slice(None)) -> Tensor:
-        local, shared, explained = self.local[rows], self.shared[rows], self.explained[rows]
+        local = self.local[rows]
+        shared = self.shared[rows]
+        explained = self.explained[rows]
         return (local + shared.square().sum(-1) - explained.square().sum(-1)).clamp_min(0)
 
     def imposed_variance(self, vertex_count: int) -> Tensor:

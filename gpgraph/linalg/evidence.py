@@ -23,7 +23,8 @@ class ReadingFactor(ABC):
     """The factorised covariance :math:`S` of the readings, noise included."""
 
     def __init__(self, data: TrainingData, noise: Tensor):
-        self.data, self.noise = data, noise
+        self.data = data
+        self.noise = noise
 
     @abstractmethod
     def solve(self, vector: Tensor) -> Tensor:
@@ -68,7 +69,8 @@ class DenseFactor(ReadingFactor):
 
     def __init__(self, data: TrainingData, noise: Tensor, covariance: Tensor):
         super().__init__(data, noise)
-        self.covariance, self.lower = covariance, gaussian.factorise(covariance.detach(), noise.detach())
+        self.covariance = covariance
+        self.lower = gaussian.factorise(covariance.detach(), noise.detach())
 
     def solve(self, vector: Tensor) -> Tensor:
         return gaussian.solve(self.lower, vector)
@@ -146,7 +148,8 @@ class ReadingPrior(MultivariateNormal):
         density = self.noisy(noise).log_prob(readings)
         if self._cuts is None:
             return density
-        self._cuts.append((density, leaf := density.detach().requires_grad_()))
+        leaf = density.detach().requires_grad_()
+        self._cuts.append((density, leaf))
         return leaf
 
     @contextmanager
@@ -181,10 +184,8 @@ class RowNoise:
     """What separates the readings from the inferred snapshots: their noise, and the ``random`` errors' blocks."""
 
     def __init__(self, data: TrainingData, noise: Tensor, random: Tensor):
-        self.data, self._lower = (
-            data,
-            gaussian.factorise(random.detach(), data.unstack(noise).where(data.seen, 1.0).mT),
-        )
+        self.data = data
+        self._lower = gaussian.factorise(random.detach(), data.unstack(noise).where(data.seen, 1.0).mT)
 
     def chi_squared(self, misfit: Tensor) -> float:
         return float(gaussian.whiten(self._lower, self.data.unstack(misfit).mT.unsqueeze(-1)).square().sum())
@@ -202,7 +203,9 @@ class RowNoise:
 @torch.no_grad()
 def edge_patterns(factor: ReadingFactor, residual: Tensor, sensitivities: Tensor, fluxes: Tensor) -> Tensor:
     r""":math:`a^\top S^{-1} a` and :math:`a^\top S^{-1} y`, for the effect :math:`a` of each edge's fluxes."""
-    whitened, size, parts = factor.whiten(residual.unsqueeze(-1))[:, 0], 1 + VALUES_PER_BATCH // len(residual), []
+    whitened = factor.whiten(residual.unsqueeze(-1))[:, 0]
+    size = 1 + VALUES_PER_BATCH // len(residual)
+    parts = []
     for part, flux in zip(sensitivities.split(size), fluxes.split(size), strict=True):
         columns = factor.whiten(factor.data.stack((part * flux.unsqueeze(-1)).permute(2, 1, 0)))
         parts.append(torch.stack([columns.square().sum(0), whitened @ columns]))

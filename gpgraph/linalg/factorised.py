@@ -85,7 +85,8 @@ class _Terms(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, of_inv_quad: Tensor, of_logdet: Tensor) -> tuple[Tensor | None, ...]:
-        if not (excess := of_inv_quad - of_logdet):
+        excess = of_inv_quad - of_logdet
+        if not excess:
             return None, -2 * of_logdet, None, *[None] * ctx.count
         column = ctx.multipliers.unsqueeze(-1)
         of_parts = ctx.operator._bilinear_derivative(-excess * column, column)  # noqa: SLF001

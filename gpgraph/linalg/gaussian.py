@@ -50,7 +50,8 @@ def gram(rows: Tensor) -> Tensor:
     found = rows.new_empty(len(rows), len(rows))
     for first in range(0, len(rows), _PANEL):
         panel = rows[first : first + _PANEL] @ rows[first:].mT
-        found[first : first + _PANEL, first:], found[first:, first : first + _PANEL] = panel, panel.mT
+        found[first : first + _PANEL, first:] = panel
+        found[first:, first : first + _PANEL] = panel.mT
     return found
 
 

@@ -63,10 +63,13 @@ class ChainCovariance(LinearOperator):
 
     def __init__(self, sensing: Tensor, seen: Tensor, chain: Chain):
         super().__init__(sensing, seen, chain=chain)
-        self._sensing, self._seen, self._chain = sensing, seen, chain
+        self._sensing = sensing
+        self._seen = seen
+        self._chain = chain
 
     def _matmul(self, rhs: Tensor) -> Tensor:
-        table, chain = rhs.new_zeros(*self._seen.shape, rhs.numel() // len(rhs)), self._chain
+        table = rhs.new_zeros(*self._seen.shape, rhs.numel() // len(rhs))
+        chain = self._chain
         table[self._seen] = rhs.reshape(len(rhs), -1)
         states = chain.covary(chain.scatter(self._sensing.mT @ table.transpose(0, 1)))[chain.places]
         return (self._sensing @ states).transpose(0, 1)[self._seen].view_as(rhs)
@@ -93,15 +96,20 @@ class Filter(Whitening):
             kalman_kernels as kernels,
         )  # late, so that what filters nothing never waits for Numba
 
-        self.chain, self._sensing, (width, size) = chain, sensing, sensing.shape
-        eye, sensing = torch.eye(width).to(sensing), chain.scatter(seen.unsqueeze(-1) * sensing)
+        self.chain = chain
+        self._sensing = sensing
+        (width, size) = sensing.shape
+        eye = torch.eye(width).to(sensing)
+        sensing = chain.scatter(seen.unsqueeze(-1) * sensing)
         entered = (chain.entering * chain.variance.detach().unsqueeze(1)) @ chain.entering.mT
         noise = chain.scatter(errors.lower @ errors.lower.mT, eye)
-        covariances, rows = _copied(entered), _copied(pad(eye, (0, size)).expand(len(noise), -1, -1))
+        covariances = _copied(entered)
+        rows = _copied(pad(eye, (0, size)).expand(len(noise), -1, -1))
         kernels.riccati(*map(as_array, (chain.transitions, sensing, noise)), covariances, rows)
         self._filtered = torch.from_numpy(covariances).to(eye)
         self._whitening, gain = torch.from_numpy(rows).to(eye).split([width, size], -1)
-        self._gain, self._sensed = gain.mT, self._whitening @ sensing
+        self._gain = gain.mT
+        self._sensed = self._whitening @ sensing
         self._expected = self._sensed @ chain.transitions
         self._closed = chain.transitions - self._gain @ self._expected
 
@@ -120,7 +128,8 @@ class Filter(Whitening):
 
     @cached_property
     def precisions(self) -> Tensor:
-        root, gain = self._whitening, self._gain @ self._whitening
+        root = self._whitening
+        gain = self._gain @ self._whitening
         return (root.mT @ root + gain.mT @ self._information @ gain)[self.chain.places]
 
     @property
@@ -134,10 +143,12 @@ class Filter(Whitening):
 
     def stand_in(self, columns: Tensor) -> Tensor:
         r"""Something with the gradient of :math:`(\sum_c c^\top D c - \log \det D) / 2` in memory and variance."""
-        chain, count = self.chain, self.chain.memory.shape[1]
+        chain = self.chain
+        count = self.chain.memory.shape[1]
         pull = chain.pull(chain.scatter(self._sensing.mT @ columns))
         inputs = scan(chain.memory.detach().diag_embed(), chain.variance.detach().unsqueeze(-1) * pull)
-        sensed, before = self._sensed @ chain.entering, _earlier(self._filtered)[..., -count:]
+        sensed = self._sensed @ chain.entering
+        before = _earlier(self._filtered)[..., -count:]
         left = chain.entering - self._gain @ sensed
         informed = self._information @ left
         on_variance = pull.square().sum(-1) - sensed.square().sum(1) - (left * informed).sum(1)

@@ -37,7 +37,8 @@ def riccati(transitions: Array, sensing: Array, noise: Array, covariances: Array
     """
     width = noise.shape[1]
     for frame in range(len(covariances)):
-        covariance, own = covariances[frame], rows[frame]
+        covariance = covariances[frame]
+        own = rows[frame]
         if frame:
             carried = transitions[frame] @ covariances[frame - 1] @ transitions[frame].T
             covariance += (carried + carried.T) / 2

@@ -35,7 +35,9 @@ class LowRankPrior(ReadingPrior):
         root: Tensor,
         local: Callable[[Tensor], Whitening],
     ):
-        self._block, self._root, self._local = block, root, local
+        self._block = block
+        self._root = root
+        self._local = local
         super().__init__(data, mean, covariance)
 
     def _prepare(self) -> None:
@@ -47,14 +49,18 @@ class LowRankPrior(ReadingPrior):
 
 class LowRankFactor(WoodburyFactor):
     def __init__(self, data: TrainingData, noise: Tensor, block: Tensor, root: Tensor, local: Whitening):
-        self._block, self._root = block, data.unstack(root).transpose(0, 1)
+        self._block = block
+        self._root = data.unstack(root).transpose(0, 1)
         super().__init__(data, noise, Woodbury(Design.of_shared(self._root.detach()), local))
 
     def _stand_in(self, multipliers: Tensor) -> Tensor:
         """Linear in everything, with the gradient in closed form."""
-        data, local, seen = self.data, self._core.local, self.data.seen.mT
+        data = self.data
+        local = self._core.local
+        seen = self.data.seen.mT
         inverse = gaussian.whiten(self.lower, torch.eye(len(self.lower)).to(self.lower))
-        taken, table = local.back(self._core.design.shared @ inverse.mT), data.unstack(multipliers).mT.unsqueeze(-1)
+        taken = local.back(self._core.design.shared @ inverse.mT)
+        table = data.unstack(multipliers).mT.unsqueeze(-1)
         columns = torch.cat([table, taken], -1)
         on_blocks = (columns @ columns.mT - local.precisions) * (seen.unsqueeze(-1) & seen.unsqueeze(-2)) / 2
         on_root = table * (table * self._root.detach()).sum((0, 1)) - taken @ inverse

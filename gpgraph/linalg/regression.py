@@ -11,7 +11,9 @@ class BayesianRegression:
         if design.numel():
             self._left, self._strengths, right = torch.linalg.svd(design, full_matrices=False)
         else:
-            self._left, self._strengths, right = design[:, :0], design.new_zeros(0), design[:0]
+            self._left = design[:, :0]
+            self._strengths = design.new_zeros(0)
+            right = design[:0]
         self._right = right.mT
 
     def root(self, columns: Tensor) -> Tensor:

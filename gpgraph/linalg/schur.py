@@ -32,7 +32,8 @@ class SchurComplement(LinearOperator):
 
     def __init__(self, blocks: Tensor, constraints: Tensor):
         super().__init__(blocks, constraints)
-        self.blocks, self.constraints = blocks, constraints
+        self.blocks = blocks
+        self.constraints = constraints
 
     @property
     def edge_covariance(self) -> LinearOperator:

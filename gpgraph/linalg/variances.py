@@ -17,7 +17,8 @@ from gpgraph.linalg.covariance import LawCovariance
 from gpgraph.utils import chunks, lu
 
 COLUMNS_PER_SOLVE = 64
-_MOST_EDGES_BY_SOLVES, _MOST_EDGES_UNSAMPLED = 400, 3000
+_MOST_EDGES_BY_SOLVES = 400
+_MOST_EDGES_UNSAMPLED = 3000
 _SAMPLES = 4096  # a variance is then good to 2.2%
 _IMAGINARY_STEP = 1e-100
 _ROUNDING = 1e-12  # of the terms that cancel; a site whose variance is near that gets a solve of its own
@@ -35,7 +36,8 @@ def state_variance(
         parts = map(covariance.split, root.split(COLUMNS_PER_SOLVE, -1))
         return _total(report(tangent.respond(*part)).square().sum(-1) for part in parts)
 
-    edges, slopes = tangent.network.edge_count, tangent.even
+    edges = tangent.network.edge_count
+    slopes = tangent.even
     is_symmetric = slopes.shape[-1] == 1 and not tangent.pivots and len(tangent.network.inner)
     if edges > _MOST_EDGES_BY_SOLVES and report is None and is_symmetric and is_sparse_path(slopes.device):
         return _by_selected_inversion(tangent, covariance)
@@ -48,7 +50,8 @@ def state_variance(
 
 def _squared_response(tangent: Tangent, root: Tensor, imposed: Tensor | None) -> Tensor:
     """The sum over the columns of :meth:`Tangent.respond` squared, without holding it whole."""
-    network, (_, count, columns) = tangent.network, root.shape
+    network = tangent.network
+    (_, count, columns) = root.shape
     root, potentials = tangent.first_effects(root, imposed)
 
     def fluxes(edges: slice | Tensor) -> Tensor:
@@ -65,7 +68,9 @@ def _by_selected_inversion(tangent: Tangent, covariance: LawCovariance) -> Tenso
     It is minus the derivative of :math:`(J + \epsilon M)^{-1}`, so one inversion with an imaginary :math:`\epsilon`
     gives it exactly. The sources' own variances add to the diagonal of :math:`M`.
     """
-    network, (local, imposed), slopes = tangent.network, covariance.split(covariance.local), tangent.even[..., 0]
+    network = tangent.network
+    (local, imposed) = covariance.split(covariance.local)
+    slopes = tangent.even[..., 0]
     sources = local.new_zeros(network.vertex_count, local.shape[1])
     if imposed is not None:
         sources = imposed[: len(sources)].index_fill(0, network.boundary, 0.0)
@@ -74,7 +79,8 @@ def _by_selected_inversion(tangent: Tangent, covariance: LawCovariance) -> Tenso
     at_source, between, at_target = network.inverse_along_edges(
         torch.complex(slopes, _IMAGINARY_STEP * local), diagonal
     )
-    across, both = at_source + at_target - 2 * between, -(at_source + at_target).imag / _IMAGINARY_STEP
+    across = at_source + at_target - 2 * between
+    both = -(at_source + at_target).imag / _IMAGINARY_STEP
     potentials = local.new_zeros(network.vertex_count, local.shape[1])
     for ends, own in ((network.source, at_source), (network.target, at_target)):
         potentials[ends] = -own.imag / _IMAGINARY_STEP
@@ -88,16 +94,19 @@ def _by_selected_inversion(tangent: Tangent, covariance: LawCovariance) -> Tenso
         rows = (torch.isin(rows, network.boundary) | (rows >= 2 * network.vertex_count)).nonzero()[:, 0]
         for impulses in _impulses(covariance.local.sqrt(), len(local) + rows):
             shared += _squared_response(tangent, *covariance.split(impulses))
-    if parts := tangent.untilted():
+    parts = tangent.untilted()
+    if parts:
         added, crossed = _of_regulators(*parts, local, sources)
-        shared, explained = shared + added, explained - crossed
+        shared = shared + added
+        explained = explained - crossed
     unknown = local.new_zeros(len(network.boundary), local.shape[1])
     rounding = _ROUNDING * (torch.cat([potentials, local + slopes.square() * both, unknown]) + shared)
     variance = torch.cat([potentials, fluxes, unknown]) + shared - explained
     if not sources.any() and tangent.diagonal is None:
         is_fixed = network.vertex_count + network.bridges
         variance[is_fixed] = rounding[is_fixed] = 0
-    doubt, inflows = (rounding * (variance < 100 * rounding)).amax(-1), len(variance) - len(unknown)
+    doubt = (rounding * (variance < 100 * rounding)).amax(-1)
+    inflows = len(variance) - len(unknown)
     worst = doubt[:inflows].topk(min(_REPEAT_BUDGET // len(local), inflows))
     again = torch.cat([worst.indices[worst.values > 0], torch.arange(inflows, len(variance))])
     variance = variance.maximum(rounding)
@@ -111,12 +120,14 @@ def _of_regulators(
 ) -> tuple[Tensor, Tensor]:
     """What their further fluxes add to the local variances: by themselves, and by going with the causes."""
     on_edges = -as_array.network.drops(on_sources)
-    with_edges, with_sources = local.unsqueeze(-1) * on_edges, sources.unsqueeze(-1) * on_sources
+    with_edges = local.unsqueeze(-1) * on_edges
+    with_sources = sources.unsqueeze(-1) * on_sources
     own = torch.einsum("etr,ets->trs", on_edges, with_edges) + torch.einsum("vtr,vts->trs", on_sources, with_sources)
     impulses = torch.zeros_like(on_edges)
     impulses[edges, :, torch.arange(len(edges))] = 1
     delivered = 1.0 if as_array.delivered is None else as_array.delivered.clamp_min(1e-100).unsqueeze(-1)
-    moved, along = as_array.respond(impulses), as_array.respond(with_edges, with_sources / delivered)
+    moved = as_array.respond(impulses)
+    along = as_array.respond(with_edges, with_sources / delivered)
     return torch.einsum("vtr,trs,vts->vt", moved, own, moved), 2 * (moved * along).sum(-1)
 
 
@@ -144,7 +155,8 @@ def _samples(covariance: LawCovariance) -> Iterator[Tensor]:
     solved = lu.solve(triangle @ triangle.mT + torch.eye(triangle.shape[-2]), inside)
     Z = torch.cat([explained.baddbmm_(basis, solved - inside), triangle.mT @ solved], -2)
     remaining = gaussian.remaining_root(Z)
-    generator, edges = torch.Generator().manual_seed(0), std.shape[1]
+    generator = torch.Generator().manual_seed(0)
+    edges = std.shape[1]
     for _ in range(_SAMPLES // COLUMNS_PER_SOLVE):
         signs = torch.randint(2, (Z.shape[1], COLUMNS_PER_SOLVE), generator=generator, device="cpu").to(Z) * 2 - 1
         weights = remaining(signs)

@@ -86,7 +86,8 @@ class Woodbury:
     """
 
     def __init__(self, design: Design, local: Whitening):
-        self.local, self.design = local, design.mapped(local.whiten)
+        self.local = local
+        self.design = design.mapped(local.whiten)
         self.gram = self.design.gram()
         self.lower = gaussian.factorise(self.gram.detach(), self.gram.new_ones(()), jitters=_JITTERS)
 
@@ -104,7 +105,8 @@ class Woodbury:
         weights = columns.new_zeros(len(self.lower), columns.shape[-1])
         for _ in range(1 + _REFINEMENTS):
             change = gaussian.solve_columns(self.lower, self.design.adjoint(leftover) - weights)
-            leftover, weights = leftover - self.design.times(change), weights + change
+            leftover = leftover - self.design.times(change)
+            weights = weights + change
         return leftover, weights
 
 
@@ -117,7 +119,8 @@ class WoodburyFactor(ReadingFactor):
 
     def __init__(self, data: TrainingData, noise: Tensor, core: Woodbury):
         super().__init__(data, noise)
-        self._core, self.lower = core, core.lower
+        self._core = core
+        self.lower = core.lower
 
     @torch.no_grad()
     def solve(self, vector: Tensor) -> Tensor:
@@ -145,8 +148,10 @@ class WoodburyFactor(ReadingFactor):
     @cached_property
     @torch.no_grad()
     def precisions(self) -> Tensor:
-        local, seen = self._core.local, self.data.seen.mT
-        design, (count, width) = self._core.design.mapped(local.back), seen.shape
+        local = self._core.local
+        seen = self.data.seen.mT
+        design = self._core.design.mapped(local.back)
+        (count, width) = seen.shape
 
         def taken(snapshots: slice) -> Tensor:
             rows = design.rows(snapshots)

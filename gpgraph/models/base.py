@@ -72,7 +72,8 @@ class ModelCore(GP):
             transforms.check_outcome_transform(value)
         elif name == "input_transform":
             self._modules.pop(name, None)
-            if transform := transforms.physical(value, getattr(self, "train_X", None)):
+            transform = transforms.physical(value, getattr(self, "train_X", None))
+            if transform:
                 super().__setattr__(name, transform.train(self.training))
         else:
             super().__setattr__(name, value)
@@ -117,7 +118,8 @@ class ModelCore(GP):
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # Covariances here span twelve decades, which no shorter float can hold, so a cast changes nothing.
-        if (device := fn(self.scales).device) != self.scales.device:
+        device = fn(self.scales).device
+        if device != self.scales.device:
             check_memory(self.inference.problem, self.method, devices.checked(device))
             self.inference.memo.clear()
             devices.move(self, device)

@@ -26,7 +26,8 @@ class BatchOfModels(GP, GPyTorchModel):
 
     def __init__(self, make: Callable[..., GP], graph: FlowGraph, train_X: Tensor, **options: Any):
         super().__init__()
-        self._batch_shape, models = train_X.shape[:-2], []
+        self._batch_shape = train_X.shape[:-2]
+        models = []
         tables = {name: options.pop(name, None) for name in ("train_Y", "train_Yvar")} | {"train_X": train_X}
         for name, table in tables.items():
             if table is not None and not (isinstance(table, Tensor) and table.shape[:-1] == train_X.shape[:-1]):
@@ -37,7 +38,8 @@ class BatchOfModels(GP, GPyTorchModel):
                 models.append(make(graph, **own, **copy.deepcopy(options)))
             except InputError as error:
                 raise InputError(f"Entry {entry} of the batch: {error}") from error
-        self.models, self.method = torch.nn.ModuleList(models), models[0].method
+        self.models = torch.nn.ModuleList(models)
+        self.method = models[0].method
 
     @property
     def likelihood(self) -> Any:  # type: ignore[override]
@@ -68,7 +70,8 @@ class BatchOfModels(GP, GPyTorchModel):
         posterior_transform: PosteriorTransform | None = None,
     ) -> Posterior:
         """As for one model. The batch shape of ``X``, and of any noise, is broadcast against the models'."""
-        shape, count = torch.broadcast_shapes(X.shape[:-2], self.batch_shape), len(self.models)
+        shape = torch.broadcast_shapes(X.shape[:-2], self.batch_shape)
+        count = len(self.models)
         if shape[-len(self.batch_shape) :] != self.batch_shape:
             raise InputError(f"The batch shape of X must end like {tuple(self.batch_shape)}, not {tuple(shape)}.")
 

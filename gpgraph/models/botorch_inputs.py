@@ -29,7 +29,8 @@ def refuse_loo_cv() -> None:
 
 def check_fit_options(options: dict[str, Any]) -> None:
     """Those of ``fit_gpytorch_mll``. Its own retries have no part in this model's training."""
-    if unusable := [name for name in ("closure", "optimizer") if options.pop(name, None) is not None]:
+    unusable = [name for name in ("closure", "optimizer") if options.pop(name, None) is not None]
+    if unusable:
         raise InputError(
             f"This model has its own training and takes no {listing(unusable)}; use fit_gpytorch_mll_scipy, or a loop."
         )
@@ -37,9 +38,10 @@ def check_fit_options(options: dict[str, Any]) -> None:
 
 
 def warn_of_unused(options: dict[str, Any], taker: str, advice: str = "") -> None:
-    if given := [
+    given = [
         name for name, value in options.items() if value is not None and not (isinstance(value, dict) and not value)
-    ]:
+    ]
+    if given:
         warnings.warn(f"{taker} does not use {listing(given)} on this model.{advice}", DataWarning, stacklevel=4)
 
 
@@ -47,10 +49,12 @@ def inputs_of(data: SupervisedDataset, graph: FlowGraph | None, options: dict[st
     """See :meth:`ConservedGraphGP.construct_inputs`."""
     if not isinstance(graph, FlowGraph):
         raise InputError("The model needs its network: pass model_options={'graph': graph}, with a FlowGraph.")
-    if unusable := options.keys() & {"categorical_features", "fidelity_features", "hierarchical_dependencies"}:
+    unusable = options.keys() & {"categorical_features", "fidelity_features", "hierarchical_dependencies"}
+    if unusable:
         raise InputError(f"The model's inputs are potentials and sources, so it takes no {listing(unusable)}.")
     columns = [str(vertex) for vertex in (graph.boundary + graph.inner)[: data.X.shape[-1]]]
-    if (names := list(data.feature_names)) != columns and sorted(names) == sorted(columns):
+    names = list(data.feature_names)
+    if names != columns and sorted(names) == sorted(columns):
         raise InputError(f"The parameters must come in the order {listing(columns)}, not {listing(names)}.")
     sensors = options.get("sensors")
     if sensors is None or isinstance(sensors, Mapping):
@@ -66,7 +70,8 @@ def _sites_of(outcomes: Sequence[str], graph: FlowGraph, given: Mapping[str, Sit
     def site(outcome: str) -> Site | None:
         if outcome in given:
             return given[outcome]
-        if (match := re.fullmatch(r"(inflow|flux|potential)[_: ](.*)", outcome)) and match.groups() in with_kind:
+        match = re.fullmatch(r"(inflow|flux|potential)[_: ](.*)", outcome)
+        if match and match.groups() in with_kind:
             return with_kind[match[1], match[2]]
         at_vertex = with_kind.get(("inflow", outcome)) or with_kind.get(("potential", outcome))
         on_edge = with_kind.get(("flux", outcome))
@@ -75,7 +80,8 @@ def _sites_of(outcomes: Sequence[str], graph: FlowGraph, given: Mapping[str, Sit
     found = [site(outcome) for outcome in outcomes]
     if not any(found) and len(found) == len(graph.boundary):
         return [("inflow", vertex) for vertex in graph.boundary]
-    if unknown := [outcome for outcome, place in zip(outcomes, found, strict=True) if place is None]:
+    unknown = [outcome for outcome, place in zip(outcomes, found, strict=True) if place is None]
+    if unknown:
         raise InputError(
             f"The outcomes {listing(unknown)} do not name one site each. Name them like 'inflow_{graph.boundary[0]}' "
             f"or 'flux_{graph.edges[0]}', or add 'sensors': {{outcome: (kind, name)}} to model_options."

@@ -92,7 +92,8 @@ class TensorCalls(ModelCore, GPyTorchModel, FantasizeMixin):  # type: ignore[mis
         """
         if not (self._is_training_input(X) or self._is_training_input(self._as_trained(X))):
             raise InputError("In train mode the model is called on its training inputs only. Call model.eval() first.")
-        if isinstance(prior := self.inference(), ReadingPrior):
+        prior = self.inference()
+        if isinstance(prior, ReadingPrior):
             # A weak reference, since a cycle would keep each round's matrices in memory.
             prior.with_noise = partial(NoisyReadings, cast(ReadingPrior, weakref.proxy(prior)), self.inference.noise)
         return prior
@@ -112,9 +113,11 @@ class TensorCalls(ModelCore, GPyTorchModel, FantasizeMixin):  # type: ignore[mis
 
     def get_fantasy_model(self, inputs: Tensor, targets: Tensor, **kwargs: Any) -> Self:
         """:meth:`condition_on_observations` as GPyTorch calls it: one output's targets have no last dimension of 1."""
-        X, noise = _only(inputs), kwargs.pop("noise", None)
+        X = _only(inputs)
+        noise = kwargs.pop("noise", None)
         if self.num_outputs == 1 and np.shape(targets)[-1:] == np.shape(X)[-2:-1]:
-            targets, noise = targets[..., None], None if noise is None else noise[..., None]
+            targets = targets[..., None]
+            noise = None if noise is None else noise[..., None]
         return self.condition_on_observations(X, targets, noise, **kwargs)
 
     @on_model_device
@@ -150,7 +153,8 @@ class TensorCalls(ModelCore, GPyTorchModel, FantasizeMixin):  # type: ignore[mis
 
         A fantasy reads the outputs, or the sites in ``read``. Give those if the outputs are hidden.
         """
-        outputs, model = checked_outputs(self.graph, sites, "sites"), copy.deepcopy(self)
+        outputs = checked_outputs(self.graph, sites, "sites")
+        model = copy.deepcopy(self)
         model.outputs, model._read = outputs, read and checked_outputs(self.graph, read, "read")  # noqa: SLF001
         return model
 
@@ -277,7 +281,8 @@ class TensorCalls(ModelCore, GPyTorchModel, FantasizeMixin):  # type: ignore[mis
         X: Tensor,
         factors: Tensor | None = None,
     ) -> GPyTorchPosterior:
-        fitted, sites = in_force(self).posterior(), self._output_sites(indices)
+        fitted = in_force(self).posterior()
+        sites = self._output_sites(indices)
         if np.shape(X)[-2:] == (0, self.train_X.shape[-1]):
             batch = torch.broadcast_shapes(X.shape[:-2], self.batch_shape)
             return as_posterior(X, self.scales.new_zeros(*batch, 0, len(sites)), self.scales.new_zeros(0, 0))
@@ -305,7 +310,8 @@ def _draw_paths(model: TensorCalls, *, sample_shape: torch.Size, **strategies: A
 
 
 def checked_outputs(graph: FlowGraph, sites: Sequence[Site], what: str) -> list[Site]:
-    if not len(positions := Sites(graph).locate(sites, what)):
+    positions = Sites(graph).locate(sites, what)
+    if not len(positions):
         raise InputError(f"{what} must name at least one output.")
     return list(map(Sites(graph).label, positions))
 

@@ -112,11 +112,14 @@ class ConservedGraphGP(Saved, NamedCalls, TensorCalls):  # type: ignore[misc]
             raise InputError(f"graph must be a FlowGraph, not {type(graph).__name__}.")
         arguments.check_choice(method, TRAININGS, "method")
         arguments.check_choice(edge_input, ("drop", "potentials"), "edge_input")
-        choices, sites = Choices(covar_module, mean_module, likelihood, edge_nuggets), Sites(graph)
+        choices = Choices(covar_module, mean_module, likelihood, edge_nuggets)
+        sites = Sites(graph)
         choices.check(len(graph.edges))
         transforms.check_outcome_transform(outcome_transform)
-        if transform := transforms.physical(input_transform, train_X):
-            self.input_transform, train_X = transform, transform.preprocess_transform(train_X)
+        transform = transforms.physical(input_transform, train_X)
+        if transform:
+            self.input_transform = transform
+            train_X = transform.preprocess_transform(train_X)
         inflows: list[Site] = [("inflow", vertex) for vertex in graph.boundary]
         outputs = inflows if outputs is None else checked_outputs(graph, outputs, "outputs")
         if sensors is None:
@@ -150,9 +153,11 @@ class ConservedGraphGP(Saved, NamedCalls, TensorCalls):  # type: ignore[misc]
         read, values, stds = arrays.readings(train)
         sensors = list(map(Sites(train.graph).label, read))
         is_prior = options.get("method", "laplace") == "laplace" and prior_model.has_absolute_guesses(train.graph)
-        if is_prior := is_prior and np.isnan(values).all():
+        is_prior = is_prior and np.isnan(values).all()
+        if is_prior:
             sensors, values, stds = prior_model.mute_readings(train.graph, len(train))
-        tables, device = (arrays.imposed(train), values, stds**2), devices.checked(device)
+        tables = (arrays.imposed(train), values, stds**2)
+        device = devices.checked(device)
         X, Y, Yvar = (torch.tensor(table, device=device) for table in tables)
         model = cls(train.graph, X, Y, Yvar, sensors=sensors, _snapshots=train, **options)
         if is_prior:

@@ -68,7 +68,8 @@ class SensorValue(AcquisitionFunction):
         with devices.default(model.device):
             request = Request(scenarios, candidates, criterion, targets, thresholds, installed, barred, draws)
             self._placement = Placement(posterior_of(model), request)
-            self.candidates, self.cost_aware_utility = self._placement.candidates, cost_aware_utility
+            self.candidates = self._placement.candidates
+            self.cost_aware_utility = cost_aware_utility
             self.choices = torch.arange(len(self.candidates), dtype=torch.float64).unsqueeze(-1)
             self.cost_model = GenericDeterministicModel(partial(_costs, self._placement.costs))
 
@@ -194,7 +195,8 @@ def _model_or_prior(
         raise InputError(f"Expected Snapshots, not {type(scenarios).__name__}.")
     site, *tables = prior_model.mute_readings(scenarios.graph, len(scenarios))
     X, nothing, std = map(torch.tensor, (imposed(scenarios), *tables))
-    prior, rows = ConservedGraphGP(model, X, nothing, std**2, sensors=site), as_rows(scenarios, None, "drop")
+    prior = ConservedGraphGP(model, X, nothing, std**2, sensors=site)
+    rows = as_rows(scenarios, None, "drop")
     records = prior.inference.problem.records
     records = replace(records, edge_states=rows.states, settings=rows.settings, factors=rows.factors)
     rebuild(prior, records.with_extras(replace(rows, X_std=records.train_X_std)) if is_timed else records)

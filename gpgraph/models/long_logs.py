@@ -26,7 +26,8 @@ _PASSES = 2  # the second sees how the errors persist once the laws' own misfit 
 def shortened(problem: Problem, method: str) -> Problem:
     """The problem with leaders for its rows, if there are too many."""
     records = problem.records.with_representatives(None)
-    rows, sensors = int(records.train_Y.isfinite().any(1).sum()), records.train_Y.shape[1]
+    rows = int(records.train_Y.isfinite().any(1).sum())
+    sensors = records.train_Y.shape[1]
     count = Size(problem.network.edge_count, rows, sensors, records.units.ends).affordable_snapshots
     if method == "laplace" and count < rows:
         groups, representatives = groups_of(records, len(problem.graph.boundary), count)
@@ -47,7 +48,9 @@ def take_in_all_rows(model: GP, progress: bool | None = None) -> None:
 def _with_means(posterior: SteadyMember, bar: tqdm) -> Records:
     """Each leader moves to its group's mean conditions, where the laws act on it as on the group's mean misfit."""
     records = posterior.problem.records
-    rows, groups, representatives = records.rows(), records.groups, records.representatives
+    rows = records.rows()
+    groups = records.groups
+    representatives = records.representatives
     assert groups is not None and representatives is not None
     away = rows.X - rows.X[representatives[groups]]
     away, sizes = away.nan_to_num(0.0), away.isfinite().to(away)

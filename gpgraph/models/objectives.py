@@ -55,7 +55,8 @@ def warn_of_problems(model: GP, prefix: str = "") -> None:
 
 
 def check_options(options: dict[str, Any], known: list[str], taker: str) -> None:
-    if unknown := [name for name in options if name not in [*known, "progress"]]:
+    unknown = [name for name in options if name not in [*known, "progress"]]
+    if unknown:
         raise InputError(f"{taker} has no options {listing(unknown)}. It has {listing(known, limit=30)}.")
 
 

@@ -66,7 +66,8 @@ def cross_validate(
     if folds > len(read):
         raise InputError(f"folds is {folds}, but only {len(read)} snapshots have readings.")
     parts: dict[Hashable, Snapshots] = {fold: data.without_readings(read[fold::folds]) for fold in range(folds)}
-    conditions, tables = data.without_readings(), []
+    conditions = data.without_readings()
+    tables = []
     for fold, model in enumerate(fit_many(parts, n_jobs=n_jobs, **options).values()):
         held = data.without_readings(np.setdiff1d(read, read[fold::folds]))
         tables.append(model.predict(conditions).compare(held))
@@ -82,15 +83,18 @@ def _data_of(model: Any) -> Snapshots:
         raise InputError(f"train must be Snapshots or a model, not {type(model).__name__}. {advice}.")
     if model.snapshots is not None and len(model.snapshots) == len(model.train_X):
         return model.snapshots
-    graph, records = model.graph, model.inference.problem.records
+    graph = model.graph
+    records = model.inference.problem.records
     if records.edge_states.numel() or len(records.times) or records.settings is not None or records.factors is not None:
         raise InputError("The model's rows have edge states or times that it no longer holds by name. Pass Snapshots.")
     imposed = [*(("potential", name) for name in graph.boundary), *(("source", name) for name in graph.inner)]
-    sites, tables = [*imposed[: records.train_X.shape[1]], *model.sensors], dict[str, Any]()
+    sites = [*imposed[: records.train_X.shape[1]], *model.sensors]
+    tables = dict[str, Any]()
     values = torch.cat([records.train_X, records.train_Y], 1).numpy(force=True)
     stds = torch.cat([records.train_X_std, records.train_Yvar.sqrt()], 1).numpy(force=True)
     for kind, name in (READ_TABLES | {"source": "sources"}).items():
-        if chosen := [place for place, site in enumerate(sites) if site[0] == kind]:
+        chosen = [place for place, site in enumerate(sites) if site[0] == kind]
+        if chosen:
             columns = name_index(sites[place][1] for place in chosen)
             tables |= {
                 name + end: pd.DataFrame(x[:, chosen], None, columns) for end, x in (("", values), ("_std", stds))

@@ -39,7 +39,8 @@ def fit_ports(
         options: ``potentials_std, inflows_std, times, period, start`` and ``runs``, as in :class:`Snapshots`, and
             those of :func:`fit`.
     """
-    warn_of_problems(model := fit_ports_quietly(potentials, inflows, insides=insides, **options))
+    model = fit_ports_quietly(potentials, inflows, insides=insides, **options)
+    warn_of_problems(model)
     return model
 
 
@@ -73,9 +74,11 @@ def _links(data: Snapshots) -> list[tuple[int, int]]:
     if len(pairs) <= (most := max(_MOST_LINKS, 2 * len(ports))):
         return pairs
     incidence = np.subtract(*np.eye(len(ports))[np.transpose(pairs)])
-    heads, inflows = data.potentials[ports].to_numpy(), data.inflows.reindex(columns=ports).to_numpy()
+    heads = data.potentials[ports].to_numpy()
+    inflows = data.inflows.reindex(columns=ports).to_numpy()
     is_read = np.isfinite(inflows) & np.isfinite(heads).all(1, keepdims=True)
-    drops, seen = np.nan_to_num(heads) @ incidence.T, is_read.astype(float)
+    drops = np.nan_to_num(heads) @ incidence.T
+    seen = is_read.astype(float)
     gram = sum(np.outer(row, row) * (incidence * read @ incidence.T) for row, read in zip(drops, seen, strict=True))
     factor = np.linalg.cholesky(gram + (1e-8 * np.mean(np.diag(gram)) or 1.0) * np.eye(len(pairs)))
     wanted = solve_triangular(factor, (drops * (np.where(is_read, inflows, 0.0) @ incidence.T)).sum(0), lower=True)
@@ -86,9 +89,12 @@ def _links(data: Snapshots) -> list[tuple[int, int]]:
 def _stand_in(ports: list[Hashable], links: list[tuple[int, int]], inside: str) -> FlowGraph:
     """A linear network acts at its ports as a complete graph does. A stub takes the loss of one port's own flux."""
     mark = "~" * (1 + max(len(text) - len(text.lstrip("~")) for text in map(str, ports)))  # so no name is a port's
-    rows, vertices, behind = [], list(ports), ports
+    rows = []
+    vertices = list(ports)
+    behind = ports
     for layer in "ab" if inside == "layer" else "a":
-        front, behind = behind, [f"{mark}{layer}{number}" for number in range(len(ports))]
+        front = behind
+        behind = [f"{mark}{layer}{number}" for number in range(len(ports))]
         rows += [(f"stub {layer}{n}", *ends) for n, ends in enumerate(zip(front, behind, strict=True))]
         rows += [(f"link {layer}{m}-{n}", behind[m], behind[n]) for m, n in links]
         vertices += behind

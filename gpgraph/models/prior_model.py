@@ -37,7 +37,8 @@ def settle(model: GP) -> None:
     terms = ["inertia"] * stores.has_inertia + ["storage"] * stores.expects_storage
     if terms and has_absolute_guesses(problem.graph) and not in_time.obstacle(problem, terms):
         records = problem.records.with_representatives(None).with_terms(terms)
-        install(model, inference := build(replace(problem, records=records), model.method))
+        inference = build(replace(problem, records=records), model.method)
+        install(model, inference)
         inference.rescale(inference.run(inference.values))
     else:
         model.inference.errors.drop(["boundary"])  # it is what the user asks for; sources are as rough as in the field
@@ -46,7 +47,8 @@ def settle(model: GP) -> None:
 
 def guesses_of(model: GP) -> Posterior | None:
     """The steady network as its absolute guesses have it, under the same scales as the model."""
-    fitted, problem = model.inference.posterior(), model.inference.problem
+    fitted = model.inference.posterior()
+    problem = model.inference.problem
     if not (isinstance(fitted, SteadyMember) and fitted.uses_absolute_guesses):
         return None
     choices = Choices(None, None, None, False)

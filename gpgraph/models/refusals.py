@@ -43,7 +43,8 @@ def _check_waveforms(problem: Problem) -> None:
     waveforms = waveforms.iloc[inner.numpy(force=True)]
     is_idle = ~problem.data.conditions.sources[inner].any(-1).numpy(force=True)
     stated = [] if problem.snapshots is None else problem.snapshots.sources.columns
-    if names := [name for name in waveforms.index[waveforms.notna() & is_idle] if name not in stated]:
+    names = [name for name in waveforms.index[waveforms.notna() & is_idle] if name not in stated]
+    if names:
         raise InputError(
             f"The graph has a waveform for {listing(names)}, and the snapshots have no source there. Give it, or times."
         )

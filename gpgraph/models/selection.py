@@ -42,7 +42,8 @@ def select_kernel(
     check_choice(criterion, ("leave_one_out", "bound"), "criterion")
     if not isinstance(candidates, Mapping) or not candidates:
         raise InputError("candidates must be a mapping from names to kernels, with at least one entry.")
-    models, scores = {}, {}
+    models = {}
+    scores = {}
     for name, kernel in candidates.items():
         models[name] = model = fit(train, covar_module=copy.deepcopy(kernel), **options)
         result = model.predict(_midpoints(train) if scenarios is None else scenarios)

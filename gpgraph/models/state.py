@@ -44,7 +44,8 @@ def rebuild(model: GP, records: Records, subclass: type[Inference] | None = None
 
 def start_afresh(model: GP, problem: Problem, subclass: type[Inference] | None = None) -> None:
     """With untrained modules. If those are of the same kind, they keep the registered priors and constraints."""
-    old, kept = model.inference, registered.collect(model)
+    old = model.inference
+    kept = registered.collect(model)
     install(model, build(problem, model.method, subclass))
     if type(model.inference) is type(old):
         registered.register(model, kept)
@@ -68,7 +69,8 @@ def in_force(model: GP) -> Inference:
     fitted = steady(model.inference.posterior(), "prior_mode")
     if fitted not in _PRIORS:
         with settings.prior_mode(False):
-            take_over(prior := copy.deepcopy(model), model, fitted.problem.records.unread(fitted.problem.network))
+            prior = copy.deepcopy(model)
+            take_over(prior, model, fitted.problem.records.unread(fitted.problem.network))
         _PRIORS[fitted] = prior.inference
     return _PRIORS[fitted]
 
@@ -110,7 +112,8 @@ def take_over(model: GP, source: GP, records: Records) -> None:
         laws = copy.deepcopy(source).inference.posterior()
     subclass = type(source.inference) if source.method == "laplace" else None
     rebuild(model, replace(records, scales=source.scales, is_positive=source.is_positive), subclass)
-    if (flags := "errors/is_learned") in kept:  # an error is learned only if both sets of data can have it
+    flags = "errors/is_learned"
+    if flags in kept:  # an error is learned only if both sets of data can have it
         kept[flags] = kept[flags] & model.inference.errors.is_learned
     torch.nn.Module.load_state_dict(model, names.keyed(kept, model.state_dict()), strict=False)
     model.inference.mark_settled()

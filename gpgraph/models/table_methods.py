@@ -81,7 +81,8 @@ class NamedCalls(ModelCore):
         It keeps the hyperparameters, unless the snapshots bring a new sensor. A row that it has already counts once.
         """
         steady(posterior_of(self), "update")
-        warn_of_problems(model := extended(self, snapshots, progress))
+        model = extended(self, snapshots, progress)
+        warn_of_problems(model)
         model._is_update = True  # noqa: SLF001
         return model
 

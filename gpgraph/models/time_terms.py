@@ -15,8 +15,12 @@ from gpgraph.inference.mll import ConservedMarginalLogLikelihood as MLL
 from gpgraph.inference.multi_start import WORTH_A_TERM, MultiStart, Start
 from gpgraph.methods import check_memory
 
-_TO_GLANCE_AT, _TO_CHOOSE_BY = (12, 48), (32, 240)  # frames, and readings
-_STEADY_ENOUGH, _RESISTIVE_ENOUGH = 3e-3, 0.05  # relative misfits
+# frames, and readings
+_TO_GLANCE_AT = (12, 48)
+_TO_CHOOSE_BY = (32, 240)
+# relative misfits
+_STEADY_ENOUGH = 3e-3
+_RESISTIVE_ENOUGH = 0.05
 _EVIDENT = 0.5  # of the misfit of resistances alone; no steady law looks so much like memory
 _IDLE = 1.1  # the rise in misfit without memory that does next to nothing
 _MOST_READINGS_ON_A_HUNCH = 2000
@@ -32,7 +36,10 @@ class Unasked:
     """Terms in time that nobody asked for. Both ways of coming to them share one rough fit."""
 
     def __init__(self, unfitted: MLL, rounds: int, bar: tqdm):
-        self.unfitted, self.rounds, self.bar, self.problem = unfitted, rounds, bar, unfitted.model.inference.problem
+        self.unfitted = unfitted
+        self.rounds = rounds
+        self.bar = bar
+        self.problem = unfitted.model.inference.problem
 
     def if_evident(self) -> MultiStart | None:
         """Their fit, if memory explains so much that steady laws, which are slow to fail, need no try."""
@@ -54,12 +61,14 @@ class Unasked:
 
     def if_better(self, steady: MultiStart) -> MultiStart:
         """The steady fit, unless it falls short and the evidence prefers a time series."""
-        problem, error = self.problem, steady.inference.posterior().left_out_error()
+        problem = self.problem
+        error = steady.inference.posterior().left_out_error()
         is_long_log = problem.records.train_Y.isfinite().sum() > _MOST_READINGS_ON_A_HUNCH
         is_hunch = is_long_log and not in_time.is_smooth(problem.records)
         if error < _STEADY_ENOUGH or is_hunch or not _is_affordable(self.unfitted):
             return steady
-        found = (other := in_time.choose(self._rough)).inference
+        other = in_time.choose(self._rough)
+        found = other.inference
         if "context" not in found.terms and found.misfit_without_memory() < _IDLE * found.misfit():
             return steady  # its priors may suit the data better, but it is a steady law too
         if not torch.equal(found.data.rows, problem.data.rows):  # evidence compares on the same readings only
@@ -77,7 +86,8 @@ def _thinned(mll: MLL, frames: int, readings: int) -> Records:
     """Records that read at least so many of each. The golden ratio keeps their frames out of step with any beat."""
     records = mll.model.inference.problem.records.with_representatives(None)
     read = records.trusted_Y.isfinite()
-    rows = (order := records.times.argsort())[read.any(1)[order]]
+    order = records.times.argsort()
+    rows = order[read.any(1)[order]]
     count = max(frames, readings * len(rows) // int(read.sum()))
     # Slow sources are told from noise by neighbouring frames.
     if 1.5 * count >= len(rows) or (records.is_open and in_time.expects_storage(mll.model.inference.problem)):

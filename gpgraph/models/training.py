@@ -57,22 +57,24 @@ def train(
     check_count(max_rounds, "max_rounds")
     if restarts is not None:
         check_count(restarts, "restarts", least=0)
-    problem, start = mll.model.inference.problem, mll
+    problem = mll.model.inference.problem
+    start = mll
     if problem.records.is_unread:
         if terms is not None:
             raise InputError("There are no readings to learn terms from. Leave terms out to predict from the guesses.")
         return FitReport(True, 0, 0.0)
     if terms is not None:
-        _check_terms(terms := [terms] if isinstance(terms, str) else list(terms), problem)
+        terms = [terms] if isinstance(terms, str) else list(terms)
+        _check_terms(terms, problem)
     elif problem.records.has_start and (reason := obstacle(problem)):
         raise InputError(f"A start makes a time series, whose terms {reason}.")
     if problem.records.terms:
-        problem = (start := copy_of(mll)).model.inference.problem
+        start = copy_of(mll)
+        problem = start.model.inference.problem
         problem = shortened(replace(problem, records=problem.records.with_terms(())), mll.method)
         install(start.model, build(problem, mll.method))
-    if (
-        problem := start.model.inference.problem
-    ).records.representatives is not None and start.model.inference.has_begun:
+    problem = start.model.inference.problem
+    if (problem).records.representatives is not None and start.model.inference.has_begun:
         take_over(start.model, start.model, shortened(problem, mll.method).records)  # variances need single rows
     may_be_in_time = terms is None and (is_candidate(problem) or problem.records.has_start)
     # Only a time series and the user's own modules need the model as it was.
@@ -80,7 +82,8 @@ def train(
     with progress_bar(progress, "rounds") as bar, torch.enable_grad():
         for faults_left in range(_MAX_FAULTS * screen, -1, -1):
             steady.prepare(start.model.inference, terms and [term for term in terms if term in _STEADY_TERMS])
-            unfitted, fault = copy_of(start) if needs_copy else start, None
+            unfitted = copy_of(start) if needs_copy else start
+            fault = None
             unasked = time_terms.Unasked(unfitted, max_rounds, bar) if may_be_in_time else None
             found = unasked.if_evident() if unasked else None
             if terms is not None and set(terms) & set(TIME_TERMS):

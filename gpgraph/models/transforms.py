@@ -33,7 +33,8 @@ class Physical(inputs.InputTransform):
     def _through(self, X: Tensor, method: str) -> Tensor:
         to_undo = []
         for part in self.to(X).chain.values():
-            before, X = X, getattr(part, method)(X)
+            before = X
+            X = getattr(part, method)(X)
             if isinstance(part, inputs.ReversibleInputTransform) and X is not before:
                 to_undo.append((part, X.shape[-1]))
         for part, width in reversed(to_undo):

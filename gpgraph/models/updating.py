@@ -27,18 +27,21 @@ def adopt(model: GP, source: GP, records: Records, progress: bool | None = None)
 
 def extended(source: GP, snapshots: Snapshots, progress: bool | None) -> GP:
     """See :meth:`ConservedGraphGP.update`."""
-    problem, old = source.inference.problem, source.inference.problem.records
+    problem = source.inference.problem
+    old = source.inference.problem.records
     if problem.snapshots is None or len(problem.snapshots) != len(old.train_X):
         raise InputError("The model's data are tensors, and not Snapshots. Use condition_on_observations.")
     problem.rows_of(snapshots, is_what_if=False)
-    rows = as_rows(both := merged(problem.snapshots, snapshots), both, old.edge_input)
+    both = merged(problem.snapshots, snapshots)
+    rows = as_rows(both, both, old.edge_input)
     records = Records.checked(problem.graph, rows.X, rows.sites, rows.Y, rows.Yvar).with_extras(rows)
     if len(rows.X) == len(old.train_X) and rows.Y.isfinite().sum() == old.train_Y.isfinite().sum():
         return copy.deepcopy(source)  # it has all of them already
     if not old.is_unread:
         records.set_aside[: len(old.train_X), torch.searchsorted(rows.sites, old.sensor_sites)] = old.set_aside
     model = copy.deepcopy(source)
-    model.snapshots, model.inference.problem = both, replace(model.inference.problem, snapshots=both)
+    model.snapshots = both
+    model.inference.problem = replace(model.inference.problem, snapshots=both)
     adopt(model, source, records, progress)
     # Spreads that few sensors have taught are too sure of what those could not see.
     if source.method == "laplace" and not torch.isin(rows.sites, old.sensor_sites).all():
@@ -49,15 +52,20 @@ def extended(source: GP, snapshots: Snapshots, progress: bool | None) -> GP:
 
 def replace_data(model: GP, X: Tensor, Y: Tensor) -> None:
     """Give the model other rows. Its parameters stay the objects that an optimiser may be holding."""
-    problem, parameters = model.inference.problem, dict(model.named_parameters())
+    problem = model.inference.problem
+    parameters = dict(model.named_parameters())
     records = problem.records.with_data(problem.graph, X, Y)
     if model.inference.has_begun:
         adopt(model, model, records)
     else:
         rebuild(model, shortened(replace(problem, records=records).scaled(records.edge_input), model.method).records)
     for name, new in list(model.named_parameters()):
-        if (old := parameters.get(name)) is not None and old is not new:
-            old.data, old.grad, (owner, _, leaf) = new.data, None, name.rpartition(".")
+        old = parameters.get(name)
+        if old is not None and old is not new:
+            old.data = new.data
+            old.grad = None
+            (owner, _, leaf) = name.rpartition(".")
             setattr(model.get_submodule(owner), leaf, old.requires_grad_(new.requires_grad))
     if model.snapshots is not None and not model.snapshots.covariates:  # those name the columns of the edges' states
-        model.snapshots, model.inference.problem = None, replace(model.inference.problem, snapshots=None)
+        model.snapshots = None
+        model.inference.problem = replace(model.inference.problem, snapshots=None)

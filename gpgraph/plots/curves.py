@@ -35,7 +35,8 @@ def edge_law(
     edge = model.edge(name)
     inferred = edge.train_inputs[0][:, 0].numpy()
     if drops is None:
-        low, high = min(inferred.min(), 0), max(inferred.max(), 0)
+        low = min(inferred.min(), 0)
+        high = max(inferred.max(), 0)
         margin = (high - low) / 3 or model.inference.data.units.potential
         drops = np.linspace(low - margin, high + margin, 101)
     law = model.edge_law(name, drops)
@@ -79,7 +80,9 @@ def time_series(result: Prediction, site: Site, measured: Snapshots | None = Non
 def spending(chosen: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """What :func:`gpgraph.place_sensors` expects to be left after each sensor, against the money spent."""
     column = next(name for name in _LEFT if name in chosen)
-    spent, left, ax = np.r_[0, chosen.cost.cumsum()], np.r_[chosen.attrs["before"][column], chosen[column]], axes(ax)
+    spent = np.r_[0, chosen.cost.cumsum()]
+    left = np.r_[chosen.attrs["before"][column], chosen[column]]
+    ax = axes(ax)
     ax.plot(spent, left, "o-", color=MODEL_COLOUR, drawstyle="steps-post", clip_on=False)
     for name, x, y in zip(chosen["name"], spent[1:], left[1:], strict=True):
         ax.annotate(literal(str(name)), (x, y), (4, 5), textcoords="offset points", fontsize="small")

@@ -21,18 +21,21 @@ def positions(graph: FlowGraph) -> np.ndarray:
 
     With its own, the vertices of drains have NaN, and are not drawn. A ``z`` shifts them up and to the right.
     """
-    if (layout := layout_of(graph)) not in _POSITIONS:
+    layout = layout_of(graph)
+    if layout not in _POSITIONS:
         _POSITIONS[layout] = _laid_out(graph)
     return _POSITIONS[layout]
 
 
 def _laid_out(graph: FlowGraph) -> np.ndarray:
-    coordinates, is_lumped = layout_of(graph).coordinates, layout_of(graph).lumped[0]
+    coordinates = layout_of(graph).coordinates
+    is_lumped = layout_of(graph).lumped[0]
     if np.isfinite(coordinates[~is_lumped]).all():
         height = pd.to_numeric(layout_of(graph).vertex_table.reindex(columns=["z"]).z, errors="coerce")
         return coordinates + np.outer((height - height.min()).fillna(0.0), _OBLIQUE)
     adjacency = abs(graph.incidence.T @ graph.incidence).sign()
-    points, left = np.zeros((len(graph.vertices), 2)), 0.0
+    points = np.zeros((len(graph.vertices), 2))
+    left = 0.0
     for component in np.unique(layout_of(graph).component):
         members = np.flatnonzero(layout_of(graph).component == component)
         part = _stress_layout(adjacency[members][:, members])
@@ -46,11 +49,13 @@ def _stress_layout(adjacency: csr_array) -> np.ndarray:
 
     networkx's spring layout tangles long pipe runs, and its Kamada-Kawai layout needs all pairs.
     """
-    size, adjacency = adjacency.shape[0], csr_array(adjacency)
+    size = adjacency.shape[0]
+    adjacency = csr_array(adjacency)
     adjacency.indices, adjacency.indptr = (
         part.astype(np.int32) for part in (adjacency.indices, adjacency.indptr)
     )  # for SciPy 1.13
-    pivots, hops = [0], [dijkstra(adjacency, indices=0)]
+    pivots = [0]
+    hops = [dijkstra(adjacency, indices=0)]
     while len(pivots) < min(size, _PIVOTS):
         pivots.append(int(np.min(hops, axis=0).argmax()))
         hops.append(dijkstra(adjacency, indices=pivots[-1]))
@@ -62,7 +67,8 @@ def _stress_layout(adjacency: csr_array) -> np.ndarray:
     points[:, : start.shape[1]] += start * distance.max() / max(np.ptp(start), 1e-9)
 
     near = adjacency.nonzero()
-    moved, anchor = np.r_[near[0], np.repeat(np.arange(size), len(pivots))], np.r_[near[1], np.tile(pivots, size)]
+    moved = np.r_[near[0], np.repeat(np.arange(size), len(pivots))]
+    anchor = np.r_[near[1], np.tile(pivots, size)]
     wanted = np.r_[np.ones(len(near[0])), distance.ravel()]
     weight = np.r_[np.ones(len(near[0])), size / len(pivots) / 2 / np.maximum(distance.ravel(), 2) ** 2]
     weight[moved == anchor] = 1e-9

@@ -7,7 +7,9 @@ from matplotlib.figure import Figure
 
 from gpgraph.plots.style import along_rows, literal
 
-_MOST_NAMED, _MOST_LINES, _MOST_POINTS = 10, 200, 5000
+_MOST_NAMED = 10
+_MOST_LINES = 200
+_MOST_POINTS = 5000
 
 
 def readings(series: Mapping[str, pd.DataFrame]) -> Figure:

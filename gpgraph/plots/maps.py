@@ -62,7 +62,8 @@ def network(
     """
     if edges is not None and vertices is not None:
         raise InputError("Give either edges or vertices, since a plot has one colour bar.")
-    ax, points = axes(ax), positions(graph)
+    ax = axes(ax)
+    points = positions(graph)
     size = float(np.clip(30 / len(graph.edges) ** 0.5, 0.5, 3.0))
     segments = points[np.c_[layout_of(graph).source, layout_of(graph).target]]
     ax.add_collection(LineCollection(list(segments), colors=_GREY, linewidths=size / 2, zorder=1))
@@ -80,7 +81,8 @@ def network(
     if coloured is not None:
         bar = ax.figure.colorbar(coloured, ax=ax, label=literal(label), shrink=0.8)
         if scale == "log":  # plain numbers, where matplotlib would write 2.8 x 10^1
-            bar.formatter, bar.minorformatter = _PlainNumbers(), _PlainNumbers()
+            bar.formatter = _PlainNumbers()
+            bar.minorformatter = _PlainNumbers()
     mark_sites(ax, graph, points, list(sensors), 14 + 2 * size**2)
     ax.set_aspect("equal", adjustable="datalim")
     ax.autoscale_view()
@@ -90,7 +92,9 @@ def network(
 
 def sensors(graph: FlowGraph, chosen: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """Mark and name the sensors of :func:`gpgraph.place_sensors`, numbered in their order, and the installed ones."""
-    ax, points, installed = network(graph, ax=ax), positions(graph), chosen.attrs.get("installed", [])
+    ax = network(graph, ax=ax)
+    points = positions(graph)
+    installed = chosen.attrs.get("installed", [])
     mark_sites(ax, graph, points, installed, 30, "installed ")
     mark_sites(ax, graph, points, [site for sites in chosen["sites"] for site in sites], 80, "proposed ", MODEL_COLOUR)
     named: list[tuple[Site, str, dict[str, Any]]] = [
@@ -110,7 +114,8 @@ def suspects(graph: FlowGraph, diagnosis: Diagnosis, *, ax: Axes | None = None) 
     if not diagnosis.is_of_new_readings:
         raise InputError("Only a diagnosis of new readings has probabilities to map: use model.diagnose(snapshots).")
     read = list(dict.fromkeys(zip(diagnosis.left_out["kind"], diagnosis.left_out["name"], strict=True)))
-    ax, points = network(graph, sensors=read, ax=ax), positions(graph)
+    ax = network(graph, sensors=read, ax=ax)
+    points = positions(graph)
     events = (
         ("leak", "o", "tab:blue", diagnosis.leaks, [("potential", name) for name in diagnosis.leaks.index]),
         ("shut edge", "X", "tab:purple", diagnosis.closures, [("flux", name) for name in diagnosis.closures.index]),
@@ -124,7 +129,8 @@ def suspects(graph: FlowGraph, diagnosis: Diagnosis, *, ax: Axes | None = None) 
             ax.scatter(x, y, s=8 + 500 * table["probability"], label=label, **style)
             named += zip(table["probability"], (name for _, name in sites), x, y, strict=True)
     for rank, (probability, name, x, y) in enumerate(sorted(named, key=lambda each: -each[0])[:_NAMED]):
-        text, line = f"{literal(str(name))}: {probability:.0%}", {"arrowstyle": "-", "linewidth": 0.5}
+        text = f"{literal(str(name))}: {probability:.0%}"
+        line = {"arrowstyle": "-", "linewidth": 0.5}
         ax.annotate(text, (x, y), (22, 30 - 14 * rank), textcoords="offset points", arrowprops=line, zorder=7)
     ax.set_title("Suspects" if named else "No suspects")
     ax.legend(**_LEGEND)
@@ -133,10 +139,12 @@ def suspects(graph: FlowGraph, diagnosis: Diagnosis, *, ax: Axes | None = None) 
 
 def site_points(graph: FlowGraph, points: np.ndarray, sites: list[Site]) -> np.ndarray:
     """Where each site is drawn."""
-    sources, targets = points[layout_of(graph).source], points[layout_of(graph).target]
+    sources = points[layout_of(graph).source]
+    targets = points[layout_of(graph).target]
     middles = (sources + np.where(np.isnan(targets), sources, targets)) / 2
     everywhere = np.r_[points, middles, points[layout_of(graph).boundary]]
-    ends = np.array(divmod(-1 - (places := Sites(graph).locate(sites, "sensors")), len(points))) % len(points)
+    places = Sites(graph).locate(sites, "sensors")
+    ends = np.array(divmod(-1 - places, len(points))) % len(points)
     return np.where((places < 0)[:, None], points[ends].mean(0), everywhere[places.clip(0)])
 
 
@@ -151,7 +159,8 @@ def mark_sites(
 ) -> None:
     where = site_points(graph, points, sites)
     for kind, marker in _SENSOR_MARKS.items():
-        if chosen := [place for place, site in enumerate(sites) if site[0] == kind]:
+        chosen = [place for place, site in enumerate(sites) if site[0] == kind]
+        if chosen:
             style: dict[str, Any] = {
                 "facecolors": fill,
                 "edgecolors": DATA_COLOUR if fill == "white" else fill,

@@ -15,11 +15,15 @@ from gpgraph.plots.maps import network, site_points
 from gpgraph.plots.style import DATA_COLOUR, along_rows, literal
 from gpgraph.utils.metrics import Z95
 
-_LOWEST, _FEEDS, _MOST_BARS = 3, 6, 24
+_LOWEST = 3
+_FEEDS = 6
+_MOST_BARS = 24
 
 
 def overview(pressures: Pressures, result: Prediction, sensors: list[Site]) -> Figure:
-    words, lowest, figure = pressures.words, pressures.lowest(_LOWEST), Figure(figsize=(12, 8.5))
+    words = pressures.words
+    lowest = pressures.lowest(_LOWEST)
+    figure = Figure(figsize=(12, 8.5))
     margins = {"left": 0.07, "right": 0.96, "bottom": 0.08, "top": 0.93, "hspace": 0.2, "wspace": 0.2}
     (least, flows), (course, feeds) = figure.subplots(2, 2, height_ratios=[3, 2], gridspec_kw=margins)
     row = 0
@@ -48,11 +52,14 @@ def _title(ax: Axes, text: str) -> None:
 
 def _courses(ax: Axes, means: pd.DataFrame, stds: pd.DataFrame, label: str) -> None:
     """Rows that are no times are separate cases, so no line joins them."""
-    x, is_time = along_rows(ax, means.index), means.index.dtype.kind in "mMf"
+    x = along_rows(ax, means.index)
+    is_time = means.index.dtype.kind in "mMf"
     is_time = (is_time or means.index.name in ("hours", "seconds", "time")) and len(x) > 1
-    order, lines = np.argsort(x), []
+    order = np.argsort(x)
+    lines = []
     for name in means:
-        mean, half = means[name].to_numpy()[order], Z95 * stds[name].to_numpy()[order]
+        mean = means[name].to_numpy()[order]
+        half = Z95 * stds[name].to_numpy()[order]
         if is_time or len(x) > _MOST_BARS:
             lines += ax.plot(x[order], mean)
             ax.fill_between(x[order], mean - half, mean + half, color=lines[-1].get_color(), alpha=0.2, linewidth=0)

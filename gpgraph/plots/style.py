@@ -22,7 +22,8 @@ def along_rows(ax: Axes, index: pd.Index) -> np.ndarray:
     """Label the horizontal axis for these rows, and give their places on it."""
     ax.margins(x=0.02)  # with more, one day's axis is labelled with the next day's date
     if isinstance(index, pd.DatetimeIndex):
-        ax.xaxis.set_major_locator(locator := AutoDateLocator())
+        locator = AutoDateLocator()
+        ax.xaxis.set_major_locator(locator)
         ax.xaxis.set_major_formatter(ConciseDateFormatter(locator))
         ax.set_xlabel("time" if index.tz is None else f"time ({index.tz})")
         return index.tz_localize(None).to_numpy()

@@ -25,7 +25,8 @@ _LEAST_NOISE = 1e-12  # below this, the rounding of an RBF matrix makes it indef
 
 def peak_floats(problem: Problem) -> dict[str, int]:
     """The Schur complement has a block over the snapshots for each entry of the Laplacian."""
-    network, snapshots = problem.network, problem.data.seen.shape[1]
+    network = problem.network
+    snapshots = problem.data.seen.shape[1]
     factor = network.factor_floats(problem.records.train_X.device)
     return {
         "snapshots, or the default method": snapshots**2 * (60 * network.edge_count + 3 * factor),
@@ -36,7 +37,10 @@ def peak_floats(problem: Problem) -> dict[str, int]:
 @torch.no_grad()
 def build(problem: Problem, start: Flow) -> RecoveryInference:
     """From a uniform ``start``, many recovered fluxes run uphill, and Newton's method amplifies every small error."""
-    data, choices, count, ends = problem.data, problem.choices, problem.network.edge_count, problem.data.units.ends
+    data = problem.data
+    choices = problem.choices
+    count = problem.network.edge_count
+    ends = problem.data.units.ends
     check_complete(problem.graph, problem.records.train_X, problem.labels, "The recovery method")
     if data.conditions.covariate_count:
         raise InputError("The recovery method takes no covariates. Use the default method.")

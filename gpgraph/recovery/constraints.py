@@ -27,7 +27,8 @@ class Constraints:
     """
 
     def __init__(self, graph: FlowGraph, data: TrainingData):
-        self.data, layout = data, layout_of(graph)
+        self.data = data
+        layout = layout_of(graph)
         self._meters = data.sensors >= len(graph.vertices)
         sites = data.sensors[self._meters].numpy(force=True) - len(graph.vertices)
         if len(np.unique(sites)) < len(sites):
@@ -57,7 +58,8 @@ class Constraints:
             terms = schur.blocks.flatten(1)[self._term_edges] * self._term_signs
             blocks = terms.new_zeros(self._block_count, terms.shape[1]).index_add_(0, self._term_blocks, terms)
             factor = self._pattern.factorise(blocks.view(-1, 1).index_select(0, self._entries))
-            multipliers, wanted = values.new_zeros(values.numel(), 1), values.reshape(-1, 1)
+            multipliers = values.new_zeros(values.numel(), 1)
+            wanted = values.reshape(-1, 1)
             for _ in range(2):  # the second pass refines, since the nugget leaves S nearly singular
                 multipliers += factor.solve((wanted - schur._matmul(multipliers)).unsqueeze(1), False)[:, 0]
         return multipliers
@@ -67,7 +69,8 @@ class Constraints:
         count = kept.shape[1]
         coupled = (abs(rows) @ abs(rows).T + sp.eye_array(rows.shape[0])).tocsr()
         first, second = coupled.nonzero()
-        terms, self._block_count = rows[first].multiply(rows[second]).tocoo(), len(first)
+        terms = rows[first].multiply(rows[second]).tocoo()
+        self._block_count = len(first)
         self._term_blocks, self._term_edges = (torch.tensor(index, dtype=torch.int64) for index in terms.coords)
         self._term_signs = torch.tensor(terms.data).unsqueeze(-1)
         labels = np.arange(1, len(first) * count**2 + 1).reshape(-1, count, count)
@@ -75,7 +78,8 @@ class Constraints:
         order = (by_fill[:, None] * count + np.arange(count))[kept[by_fill]]
         structure = sp.bsr_array((labels, coupled.indices, coupled.indptr)).tocsr()[order][:, order].tocsc()
         structure.sort_indices()
-        self._pattern, self._entries = Pattern(structure, order), torch.tensor(structure.data - 1)
+        self._pattern = Pattern(structure, order)
+        self._entries = torch.tensor(structure.data - 1)
 
     def _balanced(self, table: Tensor) -> Tensor:
         data = self.data
@@ -93,7 +97,8 @@ class Constraints:
 
 def _enclosed_parts(graph: FlowGraph, sites: np.ndarray, seen: np.ndarray) -> tuple[np.ndarray, sp.csr_array]:
     """The rows to ground in one snapshot, and for each enclosed part the combination of rows that sums to zero."""
-    edges, inner = len(graph.edges), len(graph.inner)
+    edges = len(graph.edges)
+    inner = len(graph.inner)
     meter_rows = inner + np.flatnonzero(seen & (sites < edges))
     inflow_rows = inner + np.flatnonzero(seen & (sites >= edges))
     metered = sites[meter_rows - inner]

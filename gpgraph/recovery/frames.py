@@ -43,10 +43,14 @@ class FrameObjective:
 
     def minimise(self, start: Tensor, bounds: tuple[Tensor, Tensor], is_root: Tensor) -> Flow:
         """Levenberg and Marquardt's method. Frames that start at a root stay there."""
-        inner, edges = self.conditions.network.inner, self.conditions.network.edge_count
-        potentials, settled, damping = start.clamp(*bounds), is_root.clone(), torch.ones_like(start[0])
+        inner = self.conditions.network.inner
+        edges = self.conditions.network.edge_count
+        potentials = start.clamp(*bounds)
+        settled = is_root.clone()
+        damping = torch.ones_like(start[0])
         for _ in range(_MAX_STEPS):
-            if not len(open_ := (~settled).nonzero()[:, 0]):
+            open_ = (~settled).nonzero()[:, 0]
+            if not len(open_):
                 break
             part = FrameObjective(self.laws, self.variance, self.conditions.at(open_))
             low, high = (bound[..., open_] for bound in bounds)
@@ -61,8 +65,10 @@ class FrameObjective:
 
     def _at(self, potentials: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The objective, the fluxes that balance at least cost, the laws' slopes and the Cholesky factor of D V D'."""
-        network, inputs = self.conditions.network, self.conditions.edge_inputs(potentials)
-        response, variance = self.laws(inputs), self.variance(inputs)
+        network = self.conditions.network
+        inputs = self.conditions.edge_inputs(potentials)
+        response = self.laws(inputs)
+        variance = self.variance(inputs)
         variance = variance + _LEAST_VARIANCE * variance.detach().amax(0)
         excess = (network.outflow(response.fluxes) - self.conditions.sources)[network.inner].mT
         factor = torch.linalg.cholesky(self._laplacian(variance.detach().unsqueeze(-1)))
@@ -75,7 +81,8 @@ class FrameObjective:
     def _step(self, potentials: Tensor, damping: Tensor, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
         inner = self.conditions.network.inner
         with torch.enable_grad():
-            value, _, slopes, factor = self._at(leaf := potentials.detach().requires_grad_())
+            leaf = potentials.detach().requires_grad_()
+            value, _, slopes, factor = self._at(leaf)
             gradient = torch.autograd.grad(value.sum(), leaf)[0]
         is_free = ~(((potentials <= low) & (gradient > 0)) | ((potentials >= high) & (gradient < 0)))[inner].mT
         whitened = torch.linalg.solve_triangular(factor, self._laplacian(slopes.detach()), upper=False)
@@ -87,8 +94,10 @@ class FrameObjective:
 
     def _laplacian(self, slopes: Tensor) -> Tensor:
         """``t x inner x inner``, for ``E x t x 1`` weights, or ``E x t x 2`` with one for each end."""
-        (source, target), size = self._ends, len(self.conditions.network.inner) + 1
-        first, second = slopes[..., 0], slopes[..., -1]
+        (source, target) = self._ends
+        size = len(self.conditions.network.inner) + 1
+        first = slopes[..., 0]
+        second = slopes[..., -1]
         places = torch.cat([source, source, target, target]) * size + torch.cat([source, target, source, target])
         matrix = slopes.new_zeros(size * size, slopes.shape[1]).index_add_(
             0, places, torch.cat([first, -second, -first, second])

@@ -22,7 +22,8 @@ class RecoveryInference(Inference):
 
     def __init__(self, problem: Problem, edges: EdgeGP, start: Tensor):
         super().__init__(problem, edges, edges.likelihood)
-        data, self.constraints = problem.data, Constraints(problem.graph, problem.data)
+        data = problem.data
+        self.constraints = Constraints(problem.graph, problem.data)
         self.hidden_potentials = torch.nn.Parameter(start.clone())
         network = data.network
         gauges = data.sensors < network.vertex_count
@@ -36,7 +37,8 @@ class RecoveryInference(Inference):
 
     def _prior(self) -> MultivariateNormal:
         """The prior of each edge's fluxes, noise included, as a batch over the edges."""
-        edges, data = self.edges, self.data
+        edges = self.edges
+        data = self.data
         inputs = data.conditions.edge_inputs(self.potentials)
         return MultivariateNormal(edges.mean_module(inputs), DenseLinearOperator(edges.blocks(inputs)))
 
@@ -49,7 +51,8 @@ class RecoveryInference(Inference):
 
     def _posterior(self) -> RecoveryMember:
         """Condition the edge GP on the present potentials and their optimal fluxes."""
-        edges, data = self.edges, self.data
+        edges = self.edges
+        data = self.data
         prior = self._prior()
         schur, _, multipliers = self.solve_kkt(prior, data.table)
         fluxes = prior.mean + schur.edge_values(multipliers).view_as(prior.mean)

@@ -29,9 +29,11 @@ class RecoveryMember(SteadyMember):
         self.conductances = (edges.fluxes.norm(dim=-1) + 1e-9) / (drops.norm(dim=-1) + 1e-9)
         self._signs = torch.where((edges.fluxes * drops).sum(-1) < 0, -1.0, 1.0)
         laws = Laws(edges.mean_module, KernelExpansion(edges.covar_module, edges.inputs), weights, self.conductances)
-        (errors := ConditionErrors(problem.data)).drop(PRIOR_SCALES)  # only stated errors count
+        errors = ConditionErrors(problem.data)
+        errors.drop(PRIOR_SCALES)  # only stated errors count
         super().__init__(problem, edges, laws, errors, flow, noise_at)
-        self.weights, self.is_passive = weights, not layout_of(problem.graph).active.any()
+        self.weights = weights
+        self.is_passive = not layout_of(problem.graph).active.any()
         self.factor = gaussian.factorise(edges.blocks(), torch.zeros(()))
 
     def solve(self, conditions: Conditions) -> Flow:
@@ -41,7 +43,8 @@ class RecoveryMember(SteadyMember):
 
         The potentials stay in the boundary's range unless sources or pumps can drive them out of it.
         """
-        sources, (low, high) = conditions.sources, conditions.potential_range()
+        sources = conditions.sources
+        (low, high) = conditions.potential_range()
         # A dead end sits exactly at the end of the range, and a learned law misses that by a little.
         margin = torch.where(sources.any(0) | (not self.is_passive), torch.inf, 1e-3 * (high - low) + 1e-6)
         bounds = low - margin, high + margin
@@ -49,7 +52,8 @@ class RecoveryMember(SteadyMember):
         objective = FrameObjective(self.laws, lambda inputs: self._variance(inputs) + missed, conditions)
         guesses = list(map(conditions.starting_from, self._guesses(conditions)))
         flows = [self.laws.solve(conditions, guess, bounds=bounds) for guess in guesses]
-        flow, least = flows[0], objective(flows[0].potentials)
+        flow = flows[0]
+        least = objective(flows[0].potentials)
         for other in flows[1:]:
             value = objective(other.potentials)
             is_better = (other.converged & ~flow.converged) | ((other.converged == flow.converged) & (value < least))
@@ -99,7 +103,8 @@ class RecoveryMember(SteadyMember):
         return self.weights / torch.cholesky_inverse(self.factor).diagonal(dim1=-2, dim2=-1)
 
     def _guesses(self, conditions: Conditions) -> Iterator[Tensor]:
-        network, trained = conditions.network, self.data.conditions
+        network = conditions.network
+        trained = self.data.conditions
 
         def linear(conductances: Tensor) -> Tensor:
             return solve_linear(

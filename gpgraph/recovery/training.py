@@ -50,15 +50,20 @@ def train(
     model = mll.model
     optimiser = torch.optim.Adam([parameter for parameter in model.parameters() if parameter.requires_grad], lr=lr)
     schedule = torch.optim.lr_scheduler.StepLR(optimiser, step_size, gamma)
-    least, milestone, milestone_epoch, best = math.inf, math.inf, 0, None
+    least = math.inf
+    milestone = math.inf
+    milestone_epoch = 0
+    best = None
     with progress_bar(progress, "epochs") as bar, torch.enable_grad():
         for epoch in range(epochs + 1):
             if patience is not None and (epoch % _EPOCHS_PER_CHECK == 0 or epoch == epochs):
                 misfit = model.inference.posterior().left_out_error()
                 if misfit < least:
-                    least, best = misfit, copy.deepcopy(model.state_dict())
+                    least = misfit
+                    best = copy.deepcopy(model.state_dict())
                 if misfit < _PROGRESS * milestone:
-                    milestone, milestone_epoch = misfit, epoch
+                    milestone = misfit
+                    milestone_epoch = epoch
                 bar.set_postfix(left_out_misfit=f"{least:.2g}", refresh=False)
             converged = patience is not None and epoch - milestone_epoch >= patience
             if converged or epoch == epochs:

@@ -9,7 +9,8 @@ from gpgraph.data.words import Words
 from gpgraph.reports import figures, markup
 
 _LOWEST = 5
-_LEAST_COVERAGE, _BIG_GAIN = 0.8, 0.5
+_LEAST_COVERAGE = 0.8
+_BIG_GAIN = 0.5
 _STAGES = {
     "uncalibrated": "Uncalibrated is the network as it was given.",
     "forecast": "A forecast has only the boundary and the sources.",
@@ -36,7 +37,8 @@ def how_far_off(diagnosis: Diagnosis) -> list[str]:
 
 
 def where_lowest(pressures: Pressures) -> list[str]:
-    lowest, words = pressures.lowest(_LOWEST), pressures.words
+    lowest = pressures.lowest(_LOWEST)
+    words = pressures.words
     parts = [f"<h2>Where is the {words.word(words.at_junctions)} lowest, and when?</h2>"]
     parts.append(markup.paragraph(pressures.sentence(), "answer"))
     if lowest.empty:
@@ -59,8 +61,10 @@ def where_lowest(pressures: Pressures) -> list[str]:
 def next_steps(
     words: Words, diagnosis: Diagnosis, alarms: list[str], suspects: pd.DataFrame, chosen: pd.DataFrame | None
 ) -> list[str]:
-    errors, steps = diagnosis.errors, []
-    if len(narrow := errors.index[errors.inside < _LEAST_COVERAGE]):
+    errors = diagnosis.errors
+    steps = []
+    narrow = errors.index[errors.inside < _LEAST_COVERAGE]
+    if len(narrow):
         steps.append(f"Do not rely on the bands of the {' and '.join(narrow)}: too many readings lie outside them.")
     if "nowcast" in errors and words.is_water and (errors.nowcast < _BIG_GAIN * errors.forecast).all():
         steps.append(
@@ -68,7 +72,8 @@ def next_steps(
             "as demands do, so no calibration removes it."
         )
     if chosen is not None and len(chosen):
-        before, best = chosen.attrs["before"]["uncertainty"], chosen.iloc[0]
+        before = chosen.attrs["before"]["uncertainty"]
+        best = chosen.iloc[0]
         steps.append(
             f"Add a {words.instrument(best['kind'])} at {best['name']}. It should cut the predictions' uncertainty by "
             f"{1 - best.uncertainty / before:.0%}, and all the sensors listed below by "

@@ -27,8 +27,11 @@ _WIDTHS = (1.0, 2.0, 4.0)
 
 def network_map(words: Words, result: Prediction, sensors: list[Site], marked: dict[str, list[Site]]) -> go.Figure:
     """Vertices are coloured by their least value, and wider edges carry more. Up to three more sets of sites show."""
-    graph, layout, points = words.graph, layout_of(words.graph), positions(words.graph)
-    figure, sizes = go.Figure(layout=_LOOK), result.fluxes.abs().mean().to_numpy()
+    graph = words.graph
+    layout = layout_of(words.graph)
+    points = positions(words.graph)
+    figure = go.Figure(layout=_LOOK)
+    sizes = result.fluxes.abs().mean().to_numpy()
     width_of = np.searchsorted(sizes.max() * np.array([0.03, 0.3]), sizes)
     for place, width in enumerate(_WIDTHS):
         ends = (points[end[width_of == place]] for end in (layout.source, layout.target))
@@ -52,7 +55,8 @@ def network_map(words: Words, result: Prediction, sensors: list[Site], marked: d
     figure.add_scatter(
         x=x, y=y, mode="markers", marker={"size": 6, "opacity": 0}, hovertext=text, hoverinfo="text", showlegend=False
     )
-    values, kind = result.potentials.min().to_numpy(), words.at_junctions
+    values = result.potentials.min().to_numpy()
+    kind = words.at_junctions
     values = words.pressures(values, graph.vertices) if words.is_water else values
     texts = np.array(hovering("potential", graph.vertices, result.potentials, result.potentials_std), dtype=object)
     size = float(np.clip(150 / len(values) ** 0.5, 4, 12))
@@ -71,7 +75,8 @@ def network_map(words: Words, result: Prediction, sensors: list[Site], marked: d
     marks = [*((f"{symbol}-open", DATA_COLOUR) for symbol in _SENSORS.values()), *_MARKS]
     for (name, sites), (symbol, colour) in zip((of_kind | marked).items(), marks, strict=False):
         if sites:
-            (x, y), marker = site_points(graph, points, sites).T, {"symbol": symbol, "color": colour, "size": size + 6}
+            (x, y) = site_points(graph, points, sites).T
+            marker = {"symbol": symbol, "color": colour, "size": size + 6}
             marker["line"] = {"width": 2 * symbol.endswith("open")}
             figure.add_scatter(x=x, y=y, mode="markers", marker=marker, name=name, hoverinfo="skip")
     figure.update_layout(height=620, dragmode="pan", hovermode="closest", legend={"orientation": "h", "y": 0})
@@ -80,7 +85,9 @@ def network_map(words: Words, result: Prediction, sensors: list[Site], marked: d
 
 def course(readings: pd.DataFrame, title: str, label: str) -> go.Figure:
     """From rows of ``snapshot, measured, predicted, std``."""
-    figure, x, middle = go.Figure(layout=_LOOK), readings.snapshot, readings.predicted
+    figure = go.Figure(layout=_LOOK)
+    x = readings.snapshot
+    middle = readings.predicted
     if isinstance(x.dtype, pd.DatetimeTZDtype):
         x = x.dt.tz_localize(None)
     elif x.dtype.kind == "m":
@@ -88,7 +95,8 @@ def course(readings: pd.DataFrame, title: str, label: str) -> go.Figure:
         figure.update_xaxes(ticksuffix=" h")
     elif x.dtype.kind not in "ifM":
         x = x.map(_text)
-    half, edge = Z95 * readings["std"], {"mode": "lines", "line": {"width": 0}, "hoverinfo": "skip"}
+    half = Z95 * readings["std"]
+    edge = {"mode": "lines", "line": {"width": 0}, "hoverinfo": "skip"}
     figure.add_scatter(x=x, y=middle - half, **edge)
     figure.add_scatter(x=x, y=middle + half, fill="tonexty", fillcolor="rgba(31,111,178,0.2)", **edge)
     figure.add_scatter(x=x, y=middle, mode="lines", line={"color": MODEL_COLOUR}, name="predicted")

@@ -20,8 +20,12 @@ from gpgraph.models.design import place_sensors, usual_scenarios
 from gpgraph.reports import answers, figures, markup
 from gpgraph.utils.files import check_writable, replacing
 
-_MOST_ROWS, _SCENARIOS, _LISTED, _NEXT_SENSORS = 300, 8, 10, 5
-_MOST_FRAMES, _NOTABLE_FACTOR = 120, 1.25
+_MOST_ROWS = 300
+_SCENARIOS = 8
+_LISTED = 10
+_NEXT_SENSORS = 5
+_MOST_FRAMES = 120
+_NOTABLE_FACTOR = 1.25
 
 
 def write_report(model: ConservedGraphGP, path: str | PathLike, snapshots: Snapshots | None = None) -> None:
@@ -34,10 +38,13 @@ def write_report(model: ConservedGraphGP, path: str | PathLike, snapshots: Snaps
         path: The file to write.
         snapshots: New readings to check. By default the report is on those of training.
     """
-    check_report_path(path := Path(path))
-    if (rows := model.snapshots if snapshots is None else snapshots) is None:
+    path = Path(path)
+    check_report_path(path)
+    rows = model.snapshots if snapshots is None else snapshots
+    if rows is None:
         raise InputError("The model was not fitted to named snapshots, so give some to report on.")
-    words, is_steady = Words.of(model.graph), set(TIME_TERMS).isdisjoint(model.terms)
+    words = Words.of(model.graph)
+    is_steady = set(TIME_TERMS).isdisjoint(model.terms)
     shown = _thinned(rows, _MOST_ROWS) if is_steady else rows
     with warnings.catch_warnings(record=True) as heard:
         warnings.simplefilter("always", UserWarning)
@@ -55,7 +62,8 @@ def write_report(model: ConservedGraphGP, path: str | PathLike, snapshots: Snaps
             [*diagnosis.alarms, *(str(each.message) for each in heard if issubclass(each.category, UserWarning))]
         )
     )
-    far, suspects = _far_edges(diagnosis), suspects_table(diagnosis).head(_LISTED)
+    far = _far_edges(diagnosis)
+    suspects = suspects_table(diagnosis).head(_LISTED)
     marked = {
         "far from their guess": [("flux", name) for name in far.edge],
         "next sensors": [] if chosen is None else [sites[0] for sites in chosen.sites],

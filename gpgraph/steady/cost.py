@@ -11,7 +11,11 @@ from gpgraph.laws.conditioning import INDUCING_GRID
 
 _NO_WORK = 1e9  # operations in a round, below which nothing is gained by approximating
 _CLEARLY_LESS = 0.5
-_MOST_WORK, _MOST_SNAPSHOTS, _REPRESENTATIVES_WORK, _FEWEST, _MOST_REPRESENTATIVES = 3e10, 1000, 4e9, 24, 96
+_MOST_WORK = 3e10
+_MOST_SNAPSHOTS = 1000
+_REPRESENTATIVES_WORK = 4e9
+_FEWEST = 24
+_MOST_REPRESENTATIVES = 96
 
 
 class Size(NamedTuple):
@@ -56,8 +60,11 @@ class Size(NamedTuple):
 
 
 def peak_floats(problem: Problem) -> dict[str, int]:
-    size, has_sources = Size.of(problem.data), problem.records.train_X.shape[1] > len(problem.graph.boundary)
-    edges, snapshots, systematic = size.edges, size.snapshots, 2 * len(problem.graph.inner) * has_sources
+    size = Size.of(problem.data)
+    has_sources = problem.records.train_X.shape[1] > len(problem.graph.boundary)
+    edges = size.edges
+    snapshots = size.snapshots
+    systematic = 2 * len(problem.graph.inner) * has_sources
     floats = {"sensors, snapshots or edges": 3 * systematic * size.readings}  # the columns of the sources' errors
     if size.suits_weight_space:
         weights = edges * size.weights_each + systematic

@@ -36,12 +36,17 @@ class ErrorEffects:
     def __init__(
         self, errors: ConditionErrors, groups: dict[str, Group], data: TrainingData, loads: Loads, on_loads: Tensor
     ):
-        self.errors, self.data, self.groups = errors, data, groups
+        self.errors = errors
+        self.data = data
+        self.groups = groups
         self.values = {name: group.value for name, group in self.groups.items() if group.value is not None}
-        self.held, self.noisy = [n for n in groups if n not in self.values], [n for n in groups if n != "gaps"]
+        self.held = [n for n in groups if n not in self.values]
+        self.noisy = [n for n in groups if n != "gaps"]
         self.variances = self._variances()
         self._grams: dict[str, Tensor] = {}
-        self._columns, self._blocks, self._influences = {}, {}, {}
+        self._columns = {}
+        self._blocks = {}
+        self._influences = {}
         for name, group in self.groups.items():
             influence = group.influence(on_loads[loads.places(group.rows)])
             if group.systematic:

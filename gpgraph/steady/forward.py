@@ -67,8 +67,13 @@ class Step:
     """
 
     def __init__(self, at: Linearisation, prior: ReadingPrior, noise: Tensor):
-        self.at, self.prior, self.noise, self.data, errors = at, prior, noise, at.data, at.errors
-        self.row_noise, self.misfit = RowNoise(at.data, noise, at.held_blocks), at.data.readings - at.predicted
+        self.at = at
+        self.prior = prior
+        self.noise = noise
+        self.data = at.data
+        errors = at.errors
+        self.row_noise = RowNoise(at.data, noise, at.held_blocks)
+        self.misfit = at.data.readings - at.predicted
         self.start = [at.weights, *at.values, *errors.values.values()]
         self._sizes = [part.numel() for part in self.start]
         self.away = _joined([at.weights, *at.away, *errors.values.values()])
@@ -87,15 +92,18 @@ class Step:
     def take(self, damping: float) -> Outcome:
         cost = self._cost(self.misfit, float(self.at.squared_norm))
         whitened = self.prior.factor(self.noise).whiten((self.misfit + self.at.departure).unsqueeze(-1))
-        shortfall, reach = cost - float(whitened.square().sum()) / 2, 1.0
+        shortfall = cost - float(whitened.square().sum()) / 2
+        reach = 1.0
         for rejections in range(_ATTEMPTS):
             factor, move = self._direction(damping)
             if not rejections and self._restrain(self._parts(move)[1][:, 0]):
                 factor, move = self._direction(damping)
-            forecast = self._forecast(move := self._confined(move))
+            move = self._confined(move)
+            forecast = self._forecast(move)
             overreach = float(forecast.overreach.abs().max())
             if overreach > reach:
-                forecast = self._forecast(move := move * (reach / overreach))
+                move = move * (reach / overreach)
+                forecast = self._forecast(move)
             promised = cost - self._cost(*forecast[:2])
             best = self._descend(move, forecast, factor, promised)
             if best is not None and (gain := cost - best.cost) > 0:
@@ -115,9 +123,11 @@ class Step:
         return list(map(Tensor.view_as, move.split_with_sizes(self._sizes), self.start))
 
     def _direction(self, damping: float) -> tuple[ReadingFactor, Tensor]:
-        away, departure = self.away, self.at.departure
+        away = self.away
+        departure = self.at.departure
         if self.shares is not None:
-            deviations = self._parts(away := away.clone())[1][:, 0]
+            away = away.clone()
+            deviations = self._parts(away)[1][:, 0]
             spared = self.at.law_fluxes * ((1 - self.shares) * deviations).unsqueeze(-1)
             departure = departure - self.at.effect(spared.unsqueeze(-1))[:, 0]
             deviations *= self.shares
@@ -138,7 +148,10 @@ class Step:
 
     def _descend(self, aim: Tensor, aimed: _Forecast, factor: ReadingFactor, promised: float) -> _Trial | None:
         """The best of ``aim`` and its corrections for the curvature of the readings."""
-        move, forecast, flow, best = aim, aimed, self.at.flow, None
+        move = aim
+        forecast = aimed
+        flow = self.at.flow
+        best = None
         for _ in range(_CORRECTIONS):
             laws = self.at.blocks.laws(self._assign(move))
             conditions, datums = self.at.errors.errors.corrected(self.data)
@@ -147,10 +160,12 @@ class Step:
             cost = self._cost(misfit, forecast.squared_norm)
             if not (flow.converged.all() and cost < (torch.inf if best is None else best.cost)):
                 break
-            best, curvature = _Trial(cost, move, laws, flow), misfit - forecast.misfit
+            best = _Trial(cost, move, laws, flow)
+            curvature = misfit - forecast.misfit
             if cost - self._cost(*forecast[:2]) < 0.1 * promised:
                 break
-            forecast = self._forecast(move := self._confined(aim + self._update(factor.solve(curvature))))
+            move = self._confined(aim + self._update(factor.solve(curvature)))
+            forecast = self._forecast(move)
             if cost - self._cost(forecast.misfit + curvature, forecast.squared_norm) < 0.1 * promised:
                 break
             if (forecast.overreach - aimed.overreach).abs().max() > 1:
@@ -169,7 +184,9 @@ class Step:
         return move
 
     def _forecast(self, move: Tensor) -> _Forecast:
-        at, (weights, own, shared, *errors), count = self.at, self._parts(move), self.at.weights.numel()
+        at = self.at
+        (weights, own, shared, *errors) = self._parts(move)
+        count = self.at.weights.numel()
         fluxes = at.blocks.kernel_times(weights)
         effect = at.times(fluxes, own, shared) + at.errors.effect(dict(zip(at.errors.values, errors, strict=True)))
         reached = self.away + move

@@ -35,15 +35,24 @@ from gpgraph.steady.sampling.ensemble import SteadyEnsemble
 from gpgraph.steady.start import start_mean
 from gpgraph.utils.random_numbers import RandomNumbers
 
-EXACT, ROUGH = 7e-4, 0.02  # relative misfits: below which laws fit, and that no exact data leave
+# relative misfits: below which laws fit, and that no exact data leave
+EXACT = 7e-4
+ROUGH = 0.02
 FIRST_AMPLITUDE = 0.03  # of the residual and of the nugget
-_FIRST_TEMPERING, _WARM_TEMPERING, _LAST_TEMPERING = 0.3, 0.04, 1e-5
-_FASTEST_FALL, _SLOWEST_FALL = 1 / 3, 0.65  # of the floor in one round
-_SHAPE_DETAIL, _FEW_SNAPSHOTS = 0.002, 10  # of the largest change between two of its bends; more snapshots resolve it
+_FIRST_TEMPERING = 0.3
+_WARM_TEMPERING = 0.04
+_LAST_TEMPERING = 1e-5
+# of the floor in one round
+_FASTEST_FALL = 1 / 3
+_SLOWEST_FALL = 0.65
+# of the largest change between two of its bends; more snapshots resolve it
+_SHAPE_DETAIL = 0.002
+_FEW_SNAPSHOTS = 10
 _TEMPERING_SHARE = 0.05  # of all noise
 _MOST_DEPARTURE = 0.1  # from laws of a known form; a freer kernel takes errors of the sources for the laws
 _FRESH_DAMPING = 100.0  # at most; a stall says nothing of the steps after a jump
-_MAX_WARM_UP, _PATIENCE = 40, 8
+_MAX_WARM_UP = 40
+_PATIENCE = 8
 _MOST_STEPS = 100  # to the mode
 _SETTLED = 1e-3  # rise in log posterior
 _STALLED = 0.005  # rise in log posterior a round, for each reading
@@ -72,7 +81,9 @@ class SteadyInference(Inference):
     covariate_basis = BUMP_BASIS
     function_space: type[LaplaceMember] = FunctionSpaceMember
     weight_space: type[LaplaceMember] = WeightSpaceMember
-    can_draw, chooses_terms, _is_settled = True, False, False
+    can_draw = True
+    chooses_terms = False
+    _is_settled = False
     potentials: Tensor
     fluxes: Tensor
     noise_factors: Tensor
@@ -84,8 +95,10 @@ class SteadyInference(Inference):
     band_factor: Tensor
 
     def __init__(self, problem: Problem):
-        data, choices = problem.data, problem.choices
-        count, ends = data.network.edge_count, data.units.ends
+        data = problem.data
+        choices = problem.choices
+        count = data.network.edge_count
+        ends = data.units.ends
         power_law = choices.mean if isinstance(choices.mean, PowerLawMean) else PowerLawMean(problem.graph)
         power_law.expect_inputs(ends, problem.records.usual_covariates, self.covariate_basis)
         mean = power_law if choices.mean in (None, power_law) else StockMean(choices.mean, count, ends, power_law)
@@ -109,10 +122,12 @@ class SteadyInference(Inference):
         add_buffers(self, band_factor=scalar(1.0), least_scale=scalar(LEAST_SCALE))
         add_buffers(self, noise_factors=torch.ones(problem.sites.count, 1, dtype=torch.float64))
         self.errors = ConditionErrors(data)
-        self._blocks, self._last_tempering = Blocks, _LAST_TEMPERING
+        self._blocks = Blocks
+        self._last_tempering = _LAST_TEMPERING
         if Size.of(data).suits_weight_space:
             # Many readings average the floor away, and the weights' precision would outgrow what a float can hold.
-            self._blocks, self._last_tempering = AnchoredBlocks, _LAST_TEMPERING * (1 + len(data.readings) / 100) ** 0.5
+            self._blocks = AnchoredBlocks
+            self._last_tempering = _LAST_TEMPERING * (1 + len(data.readings) / 100) ** 0.5
         with torch.no_grad():
             start_mean(power_law, data)
         self.restart()
@@ -147,11 +162,14 @@ class SteadyInference(Inference):
     @torch.no_grad()
     def adopt(self, flow: Flow, laws: Laws) -> None:
         """Start from a flow that other data's laws gave, and follow the readings with the hyperparameters held."""
-        edges, data = self.edges, self.data
-        self.potentials, self.fluxes = flow.potentials, flow.fluxes
+        edges = self.edges
+        data = self.data
+        self.potentials = flow.potentials
+        self.fluxes = flow.fluxes
         inputs = data.conditions.edge_inputs(flow.potentials, flow.modes)
         edges.set_latent_data(inputs, flow.lawful(data.network), laws.evaluate(inputs)[1])
-        self.tempering, self.damping = scalar(self._last_tempering), scalar(1.0)
+        self.tempering = scalar(self._last_tempering)
+        self.damping = scalar(1.0)
         self.admit_misfit()
         self.settle(_MAX_WARM_UP, 1e-2, anneal=True)
         self.admit_misfit()
@@ -198,8 +216,10 @@ class SteadyInference(Inference):
 
     def noise_patterns(self) -> Tensor:
         """The ``readings x k`` derivatives of :meth:`noise` in the likelihood's variances."""
-        data, like = self.data, self.likelihood.noise
-        is_gauge, scale = data.sensors < data.network.vertex_count, data.sensor_scale
+        data = self.data
+        like = self.likelihood.noise
+        is_gauge = data.sensors < data.network.vertex_count
+        scale = data.sensor_scale
         weights = self._noise_factors_at(data.sensors) * data.conditions.shares * data.known_variance.isnan()
         units = torch.eye(like.numel()).to(like).view(-1, *like.shape)
         return torch.stack([data.stack(noise_variance(unit, is_gauge, scale) * weights) for unit in units], -1)
@@ -210,10 +230,12 @@ class SteadyInference(Inference):
 
     def _gauge_noise(self) -> Tensor:
         """That of the quietest gauge, without the floor. At the others, more of it goes with the reading."""
-        data, is_gauge = self.data, self.data.sensors < self.data.network.vertex_count
+        data = self.data
+        is_gauge = self.data.sensors < self.data.network.vertex_count
         if not is_gauge.any():
             return scalar(0.0)
-        learned, known = noise_variance(self.likelihood.noise, is_gauge, data.sensor_scale), data.known_variance
+        learned = noise_variance(self.likelihood.noise, is_gauge, data.sensor_scale)
+        known = data.known_variance
         return learned.where(known.isnan(), known)[is_gauge].mean(-1).min().sqrt()
 
     def noise_at(self, sites: Tensor, scale: Tensor, known: Tensor) -> Tensor:
@@ -226,7 +248,8 @@ class SteadyInference(Inference):
         if self.tempering <= _WARM_TEMPERING:
             return
         for count in range(_MAX_WARM_UP):
-            prior = (at := self.linearise()).prior()
+            at = self.linearise()
+            prior = at.prior()
             if not (count and self.admit_outlier(at, prior)):
                 self.advance(at, prior, self.noise())
             is_stalled = count >= _PATIENCE and self.gain < _STALLED * len(self.data.readings)
@@ -247,7 +270,8 @@ class SteadyInference(Inference):
             return False
         self.follow(at)
         self.edges.rescale()
-        self.lag, self._is_settled = scalar(torch.inf), False
+        self.lag = scalar(torch.inf)
+        self._is_settled = False
         return True
 
     def follow(self, at: Linearisation) -> None:
@@ -259,8 +283,11 @@ class SteadyInference(Inference):
     @torch.no_grad()
     def holding_laws(self) -> Iterator[None]:
         """Around a change of the spreads. The latent fluxes are parted anew, so that the laws stay as they are."""
-        blocks, amplitude = self._blocks(edges := self.edges), edges.covar_module.base_kernel
-        weights, before = blocks.weights(), amplitude.outputscale
+        edges = self.edges
+        blocks = self._blocks(edges)
+        amplitude = edges.covar_module.base_kernel
+        weights = blocks.weights()
+        before = amplitude.outputscale
         yield
         strays = edges.latent_nugget() * (before / amplitude.outputscale).view(-1, 1) - blocks.nugget
         edges.set_latent_data(edges.inputs, edges.fluxes + strays * weights, edges.log_factors)
@@ -273,13 +300,17 @@ class SteadyInference(Inference):
         """
         self._settled_at = None
         outcome = Step(linearisation, prior, noise).take(float(self.damping))
-        self.potentials, self.fluxes = outcome.flow.potentials, outcome.flow.fluxes
-        self.damping, self.gain = scalar(outcome.damping), scalar(outcome.gain)
+        self.potentials = outcome.flow.potentials
+        self.fluxes = outcome.flow.fluxes
+        self.damping = scalar(outcome.damping)
+        self.gain = scalar(outcome.gain)
         allowed = 10 + 0.1 * len(prior.mean)
-        self.lag, self._is_settled = scalar(outcome.shortfall / allowed), outcome.shortfall + outcome.gain < allowed
+        self.lag = scalar(outcome.shortfall / allowed)
+        self._is_settled = outcome.shortfall + outcome.gain < allowed
         if anneal and self.lag < 1 and self._tempering_matters(linearisation, noise):
             fall = min(max(float(self.lag.clamp_min(0).sqrt()), _FASTEST_FALL), _SLOWEST_FALL)
-            self.tempering, self.gain = (self.tempering * fall).clamp_min(self._last_tempering), scalar(torch.inf)
+            self.tempering = (self.tempering * fall).clamp_min(self._last_tempering)
+            self.gain = scalar(torch.inf)
         linearisation.edges.rescale()
         self.errors.set_floors(self._gauge_noise(), self.edges.likelihood.noise.mean().sqrt())
         return outcome.shortfall + outcome.gain
@@ -295,8 +326,10 @@ class SteadyInference(Inference):
     def _follow(self, laws: Laws, at: Linearisation | None = None) -> None:
         conditions = self.errors.corrected(self.data)[0]
         flow = laws.solve(conditions, self.potentials)
-        self.potentials, self.fluxes = flow.potentials, flow.fluxes
-        response, residuals = laws.evaluate(inputs := conditions.edge_inputs(flow.potentials, flow.modes))
+        self.potentials = flow.potentials
+        self.fluxes = flow.fluxes
+        inputs = conditions.edge_inputs(flow.potentials, flow.modes)
+        response, residuals = laws.evaluate(inputs)
         strays = 0.0 if at is None else at.blocks.strays(at.weights, inputs)
         self.edges.set_latent_data(inputs, response.fluxes + strays, residuals)
 
@@ -313,7 +346,8 @@ class SteadyInference(Inference):
         """
         detail = _SHAPE_DETAIL * min(1.0, _FEW_SNAPSHOTS / self.fluxes.shape[1]) ** 0.5
         self.tempering = self.tempering.clamp_min(detail * self.power_law.shape.size)
-        misfits, random = self.misfits(), self.posterior().linearisation.held_blocks
+        misfits = self.misfits()
+        random = self.posterior().linearisation.held_blocks
         while RowNoise(self.data, self.noise(), random).chi_squared(misfits) > 2 * len(misfits):
             self.tempering = self.tempering / _SLOWEST_FALL
 

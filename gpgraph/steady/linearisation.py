@@ -56,8 +56,12 @@ class Linearisation:
     """
 
     def __init__(self, edges: EdgeGP, form: type[Blocks], data: TrainingData, flow: Flow, errors: ConditionErrors):
-        self.edges, self.data, self.flow, self._is_complete = edges, data, flow, len(data.readings) == data.seen.numel()
-        self.power_law, self.coefficients = power_law_of(edges.mean_module), edges.mean_module.coefficients()
+        self.edges = edges
+        self.data = data
+        self.flow = flow
+        self._is_complete = len(data.readings) == data.seen.numel()
+        self.power_law = power_law_of(edges.mean_module)
+        self.coefficients = edges.mean_module.coefficients()
         with torch.no_grad():
             features = edges.mean_module.features(edges.inputs)
             mean = features["deviation"][..., 0] if edges.mean_module is self.power_law else None
@@ -82,7 +86,8 @@ class Linearisation:
             # New hyperparameters part the latent fluxes anew into laws and strays, so the flow lags a little behind.
             lag = self.effect((response.fluxes - flow.fluxes).unsqueeze(-1))[:, 0]
             self.predicted = data.read(flow.potentials, flow.fluxes) + data.at_gauges(datums) + lag
-            self._shared, widths = self.effect(shared), [len(c.value) for c in self.coefficients.values() if c.shared]
+            self._shared = self.effect(shared)
+            widths = [len(c.value) for c in self.coefficients.values() if c.shared]
             names = [name for name, coefficient in self.coefficients.items() if coefficient.shared]
             self.shared_effects = dict(zip(names, self._shared.split(widths, -1), strict=True))
         self.errors = ErrorEffects(errors, groups, data, loads, on_loads)
@@ -90,7 +95,8 @@ class Linearisation:
     def under(self, blocks: Blocks) -> Self:
         """About the same laws, but with these blocks and the other hyperparameters as they are now."""
         other = copy.copy(self)
-        other.blocks, other.coefficients = blocks, self.edges.mean_module.coefficients()
+        other.blocks = blocks
+        other.coefficients = self.edges.mean_module.coefficients()
         other.errors = self.errors.renewed()
         for name in ("stds", "held_blocks", "squared_norm"):
             vars(other).pop(name, None)
@@ -106,13 +112,15 @@ class Linearisation:
         return self._stacked_features(self.edges.mean_module.features(inputs), bend)
 
     def _stacked_features(self, found: dict[str, Tensor], bend: Tensor) -> tuple[Tensor, Tensor]:
-        coefficients, bend = self.coefficients.items(), bend.unsqueeze(-1)
+        coefficients = self.coefficients.items()
+        bend = bend.unsqueeze(-1)
         own, shared = ([found[name] for name, c in coefficients if c.shared is shared] for shared in (False, True))
         return torch.cat(own, -1) * bend, torch.cat(shared, -1) * bend
 
     def stacked(self, part: str, coefficients: Coefficients | None = None) -> tuple[Tensor, Tensor]:
         """An attribute of the coefficients: ``E x k`` of the own ones, and ``s`` of the shared ones."""
-        own, shared = [], []
+        own = []
+        shared = []
         for coefficient in (coefficients or self.coefficients).values():
             values = getattr(coefficient, part).expand_as(coefficient.value)
             shared.append(values) if coefficient.shared else own.append(values.reshape(len(values), -1))
@@ -128,7 +136,8 @@ class Linearisation:
 
     def limits(self) -> list[Tensor]:
         """How far a step may move each of the ``k`` own and the ``s`` shared coefficients, and the latter's bounds."""
-        own, shared = [], []
+        own = []
+        shared = []
         for c in self.coefficients.values():
             if c.shared:
                 shared += [(c.max_step, *(c.bounds or (-torch.inf, torch.inf)))] * len(c.value)
@@ -208,12 +217,14 @@ class Linearisation:
             shares: See :meth:`own_stds`.
             muted: The errors' spreads to take as 0.
         """
-        data, blocks, mean, errors = self.data, self.blocks, self.predicted - self.departure, self.errors
-        own, shared = self.own_features * self.own_stds(shares).unsqueeze(1), self.shared_root()
-        heard, seen = (
-            [name for name, group in errors.groups.items() if group.prior_scale not in muted],
-            data.seen.flatten(),
-        )
+        data = self.data
+        blocks = self.blocks
+        mean = self.predicted - self.departure
+        errors = self.errors
+        own = self.own_features * self.own_stds(shares).unsqueeze(1)
+        shared = self.shared_root()
+        heard = [name for name, group in errors.groups.items() if group.prior_scale not in muted]
+        seen = data.seen.flatten()
         random = errors.random(heard)
         if isinstance(blocks, AnchoredBlocks):
             shared = data.unstack(torch.cat([shared, *errors.systematic_roots(heard).values()], -1)).transpose(0, 1)

@@ -14,15 +14,19 @@ from gpgraph.laws.mean import OUTLIER_STD, PowerLawMean
 from gpgraph.linalg.evidence import ReadingFactor
 from gpgraph.steady.linearisation import Linearisation
 
-_CANDIDATES, _HYSTERESIS = 64, 1.0
+_CANDIDATES = 64
+_HYSTERESIS = 1.0
 _EXPECTED = 0.1  # the prior number of far edges in a network
-_LEAST_DROP, _LEAST_FLUX = 1e-2, 1e-2  # the most that one change may open or shut an edge, as factors
+# the most that one change may open or shut an edge, as factors
+_LEAST_DROP = 1e-2
+_LEAST_FLUX = 1e-2
 
 
 @torch.no_grad()
 def admit(at: Linearisation, factor: ReadingFactor, residual: Tensor) -> bool:
     """Let the one edge jump that the evidence favours most. Returns whether any has."""
-    mean, (usual, wanted, error, odds) = at.power_law, _asked(at, factor, residual)
+    mean = at.power_law
+    (usual, wanted, error, odds) = _asked(at, factor, residual)
     as_usual = _log_normal(wanted, usual + error) + error.log() / 2
     hope = (odds - as_usual).where(~mean.far & ~mean.active & (error < 1e200), -torch.inf)
     if hope.max() <= 0:
@@ -33,7 +37,8 @@ def admit(at: Linearisation, factor: ReadingFactor, residual: Tensor) -> bool:
     width = error[edges] / slope.square()
     gain = hope[edges] - (wanted[edges] - now - reached).square() / (2 * error[edges])
     gain = gain + _log_normal(now + change, OUTLIER_STD**2 + width) + width.log() / 2
-    if not gain[best := gain.nan_to_num(-1.0).argmax()] > 0:
+    best = gain.nan_to_num(-1.0).argmax()
+    if not gain[best] > 0:
         return False
     mean.far[edges[best]] = True
     mean.deviation[edges[best]] += change[best]
@@ -46,23 +51,30 @@ def dismiss(at: Linearisation, factor: ReadingFactor, residual: Tensor) -> bool:
 
     While the errors' spreads are still large, the linear model lets them stand in for a drop that would be gone.
     """
-    if not len(edges := (mean := at.power_law).far.nonzero()[:, 0]):
+    mean = at.power_law
+    edges = mean.far.nonzero()[:, 0]
+    if not len(edges):
         return False
     usual, wanted, error, odds = (part[edges] for part in _asked(at, factor, residual))
-    now, (bypass, power, _) = mean.deviation[edges], _surroundings(mean, at, edges)
+    now = mean.deviation[edges]
+    (bypass, power, _) = _surroundings(mean, at, edges)
     back = 1 / (1 / (-now).expm1() + (1 - bypass) / power)
     as_guessed = _log_normal(wanted - now - back, usual * (back / now).square() + error)
-    if not (gain := as_guessed - _log_normal(wanted, OUTLIER_STD**2 + error) - odds).max() > _HYSTERESIS:
+    gain = as_guessed - _log_normal(wanted, OUTLIER_STD**2 + error) - odds
+    if not gain.max() > _HYSTERESIS:
         return False
-    mean.far[edges[gain.argmax()]], mean.deviation[edges[gain.argmax()]] = False, 0.0
+    mean.far[edges[gain.argmax()]] = False
+    mean.deviation[edges[gain.argmax()]] = 0.0
     return True
 
 
 def _asked(at: Linearisation, factor: ReadingFactor, residual: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     """For each edge: its usual variance, the deviation that the readings ask for, that one's variance, and the log
     prior odds of its being far."""
-    mean, (precision, projected) = at.power_law, at.edge_patterns(factor, residual)
-    usual, precision = mean.usual_std().square(), precision.clamp_min(1e-300)
+    mean = at.power_law
+    (precision, projected) = at.edge_patterns(factor, residual)
+    usual = mean.usual_std().square()
+    precision = precision.clamp_min(1e-300)
     # Without the edge's own prior, which the factor holds.
     kept = (1 - usual.clamp_min(OUTLIER_STD**2).where(mean.far, usual) * precision).clamp_min(1e-12)
     return usual, projected / precision, kept / precision, (_EXPECTED * usual / usual[~mean.active].sum()).log()
@@ -72,7 +84,8 @@ def _jump(
     mean: PowerLawMean, linearisation: Linearisation, edges: Tensor, wanted: Tensor, error: Tensor
 ) -> tuple[Tensor, Tensor, Tensor]:
     r"""The change of log conductance that comes nearest to the wanted :math:`\beta`, that :math:`\beta`, its slope."""
-    (bypass, power, squared), exponent = _surroundings(mean, linearisation, edges), mean.edge_exponent[edges]
+    (bypass, power, squared) = _surroundings(mean, linearisation, edges)
+    exponent = mean.edge_exponent[edges]
     diverted = power * bypass / (1 - bypass)  # the share of the flux that each further drop sends round the edge
     growth = 1 - (wanted - wanted.clamp(-error, error)) * (1 - bypass) / power
     growth = growth.clamp_min(_LEAST_DROP).minimum(1 + (1 - _LEAST_FLUX) / diverted)
@@ -87,7 +100,8 @@ def _jump(
 
 def _surroundings(mean: PowerLawMean, linearisation: Linearisation, edges: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     r"""The edges' :math:`1 - \rho`, their :math:`p`, and their mean squared drops."""
-    network, flow = linearisation.data.network, linearisation.flow
+    network = linearisation.data.network
+    flow = linearisation.flow
     weights = flow.fluxes[edges].square() + 1e-300
     own = linearisation.tangent.sensitivities(network.vertex_count + edges)[edges, :, torch.arange(len(edges))]
     bypass = ((own * weights).sum(-1) / weights.sum(-1)).clamp(1e-12, 1 - 1e-9)

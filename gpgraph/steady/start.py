@@ -12,13 +12,16 @@ from gpgraph.flow.tangent import Response
 from gpgraph.laws.mean import PowerLawMean
 
 _NEARLY_SHUT = 1e-6
-_OTHER_DATUM, _OTHER_UNITS = 0.6, 10.0
+_OTHER_DATUM = 0.6
+_OTHER_UNITS = 10.0
 
 
 def start_mean(mean: PowerLawMean, data: TrainingData) -> None:
     """Set the level and the offsets, and centre their priors there."""
-    network, conditions = data.network, data.conditions
-    conductances, lifts = mean.log_guess.exp(), torch.zeros_like(mean.offset)
+    network = data.network
+    conditions = data.conditions
+    conductances = mean.log_guess.exp()
+    lifts = torch.zeros_like(mean.offset)
     if conditions.states is None:
         conductances = conductances.unsqueeze(-1)
     else:
@@ -47,7 +50,9 @@ def _has_the_guesses_units(mean: PowerLawMean, data: TrainingData) -> bool:
     """
     if mean.file_potential is None:
         return True
-    network, conditions, unit = data.network, data.conditions, data.units.potential
+    network = data.network
+    conditions = data.conditions
+    unit = data.units.potential
     size = max(abs(mean.file_potential), unit)
     if abs(float(conditions.datum(network.boundary).mean()) - mean.file_potential) > _OTHER_DATUM * size:
         return False
@@ -69,7 +74,8 @@ def _has_the_guesses_units(mean: PowerLawMean, data: TrainingData) -> bool:
 
 def matching_level(data: TrainingData, conductances: Tensor, lifts: Tensor) -> Tensor:
     """The log of the factor on the conductances with which a linear network gives readings of the right size."""
-    network, conditions = data.network, data.conditions
+    network = data.network
+    conditions = data.conditions
     nothing = torch.zeros_like(conditions.sources)
     driven = solve_linear(network, conductances, conditions.potentials, nothing, lifts)
     raised = solve_linear(network, conductances, nothing, conditions.sources, 0 * lifts)
@@ -84,7 +90,9 @@ def matching_level(data: TrainingData, conductances: Tensor, lifts: Tensor) -> T
         (data.seen & is_potential, imposed, injected, (-levels).exp()),
         (data.seen & ~is_potential, injected, imposed, levels.exp()),
     ):
-        a, b, read = fixed[chosen], scaled[chosen], data.table[chosen]
+        a = fixed[chosen]
+        b = scaled[chosen]
+        read = data.table[chosen]
         if read.any():
             size = (a @ a + 2 * factors * (a @ b) + factors.square() * (b @ b)) / (read @ read)
             loss = loss + size.clamp_min(1e-12).log().square()

@@ -57,7 +57,9 @@ class WeightSpacePrior(ReadingPrior):
             BlockDiagLinearOperator(RootLinearOperator(design.own)), DiagLinearOperator(nugget.flatten())
         )
         schur = MatmulLinearOperator(C, MatmulLinearOperator(blocks, C.mT))
-        self.design, self.strays, seen = design, strays, data.seen.flatten()
+        self.design = design
+        self.strays = strays
+        seen = data.seen.flatten()
         shared = RootLinearOperator(data.stack(design.shared.transpose(0, 1)))
         random = MaskedLinearOperator(BlockInterleavedLinearOperator(DenseLinearOperator(errors)), seen, seen)
         super().__init__(data, mean, SumLinearOperator(schur, shared, random))
@@ -87,7 +89,8 @@ class WeightSpaceFactor(WoodburyFactor):
 
     def _stand_in(self, multipliers: Tensor) -> Tensor:
         """With the multipliers and the inverse held."""
-        core, product = self._core, self._covariance._matmul(multipliers.unsqueeze(-1))[:, 0] + self.noise * multipliers
+        core = self._core
+        product = self._covariance._matmul(multipliers.unsqueeze(-1))[:, 0] + self.noise * multipliers
         return (
             multipliers @ product - (torch.cholesky_inverse(self.lower) * core.gram).sum()
         ) / 2 - core.local.log_root

@@ -57,7 +57,8 @@ def encode(value: Any) -> Any:
         return {"tensor": [value.tolist(), value.requires_grad, str(value.numpy(force=True).dtype)]}
     if isinstance(value, torch.nn.Module):
         return {"module": _encode_module(value)}
-    if name := next((name for name, function in _FUNCTIONS.items() if value is function), None):
+    name = next((name for name, function in _FUNCTIONS.items() if value is function), None)
+    if name:
         return {"function": name}
     if callable(value):
         raise InputError(f"The model holds the function {value!r}, and a saved model holds no code. Use pickle.")

@@ -59,7 +59,8 @@ def choices_form(choices: Choices, method: str) -> dict[str, Any]:
 
 def inference_from(form: Mapping[str, Any], graph: FlowGraph, snapshots: Snapshots | None) -> Inference:
     """Build it anew from a form of any format, on the device of its state."""
-    stored, options = form["state"], form["options"]
+    stored = form["state"]
+    options = form["options"]
     with devices.default(stored["data/train_X"].device):
         # Building starts the user's modules afresh, and the stored parameters may be theirs.
         state = migrated({name: value.detach().clone() for name, value in stored.items()})

@@ -79,7 +79,8 @@ def later_columns(version: int) -> list[str]:
 
 def migrated(tensors: Mapping[str, Tensor]) -> State:
     state = State(dict(tensors))
-    check_format(version := _format_of(tensors))
+    version = _format_of(tensors)
+    check_format(version)
     for step in range(version, FORMAT):
         _STEPS[step](state)
     return state
@@ -143,7 +144,8 @@ def _from_3_to_4(state: State) -> None:
 def _from_4_to_5(state: State) -> None:
     """Format 5 states its number, and that of the form of its laws if it is an earlier one."""
     tensors = state.tensors
-    terms, times = tensors["data/dynamic_terms"], tensors["data/times"]
+    terms = tensors["data/dynamic_terms"]
+    times = tensors["data/times"]
     covariates = tensors["data/edge_states"].shape[-1] - 1
     has_cubics = covariates > 0 and "data/is_positive" not in tensors
     nowcasts_linearly = tensors.pop("search/nowcasts_linearly", False)

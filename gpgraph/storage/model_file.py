@@ -27,9 +27,14 @@ from gpgraph.storage.migration import FORMAT, check_format
 from gpgraph.utils.files import locked, replacing
 from gpgraph.utils.memory import memory_limit
 
-_HEADER, _MAX_BYTES = "gpgraph.json", 8 * 2**30
-_COPIES, _CPU = 4, torch.device("cpu")  # opening holds several of everything
-_SMALL, _MOST_PACKED = 2**24, 400  # at the level of compression that models have, even zeros pack by under 250
+_HEADER = "gpgraph.json"
+_MAX_BYTES = 8 * 2**30
+# opening holds several of everything
+_COPIES = 4
+_CPU = torch.device("cpu")
+# at the level of compression that models have, even zeros pack by under 250
+_SMALL = 2**24
+_MOST_PACKED = 400
 
 
 class SavedModel(NamedTuple):
@@ -82,7 +87,8 @@ def _check_nothing_is_lost(path: Path, own: Snapshots) -> None:
     advice = "Load it again and repeat the update, or save under another name."
     if stored is None or (stored.graph.edges, stored.covariates.keys()) != (own.graph.edges, own.covariates.keys()):
         raise InputError(f"{path} holds another model than the one that was read from it. {advice}")
-    if len(lost := merged(own, stored).index[len(own) :]):
+    lost = merged(own, stored).index[len(own) :]
+    if len(lost):
         raise InputError(
             f"{path} has gained the snapshots {listing(lost)} since this model was read from it, and saving would "
             f"lose them. {advice}"
@@ -122,7 +128,9 @@ def _opened(path: str | PathLike) -> Iterator[tuple[dict, int, zipfile.ZipFile]]
 
 def _check_sizes(entries: list[zipfile.ZipInfo]) -> None:
     """By what the archive declares, beyond which zipfile unpacks nothing."""
-    if (total := sum(entry.file_size for entry in entries)) > (most := min(_MAX_BYTES, memory_limit(_CPU) // _COPIES)):
+    total = sum(entry.file_size for entry in entries)
+    most = min(_MAX_BYTES, memory_limit(_CPU) // _COPIES)
+    if total > most:
         raise InputError(f"it unpacks to {total / 2**30:.1f} GB, and the limit here is {most / 2**30:.1f} GB")
     for entry in entries:
         if entry.file_size > _SMALL + _MOST_PACKED * entry.compress_size:

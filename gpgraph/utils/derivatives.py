@@ -20,7 +20,8 @@ def up_to_order(values: Tensor, order: int) -> Tensor:
 class _Limited(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, values: Tensor, left: int, order: int) -> Tensor:
-        ctx.left, ctx.order = left, order
+        ctx.left = left
+        ctx.order = order
         ctx.save_for_backward(values)
         return values.clone()
 

@@ -12,7 +12,8 @@ _CONTAINER_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.
 
 def check_memory(job: str, floats: dict[str, int], device: torch.device) -> None:
     """``floats`` counts what the job holds at its peak, by what to have fewer of."""
-    needed, available = 8 * sum(floats.values()), memory_limit(device)
+    needed = 8 * sum(floats.values())
+    available = memory_limit(device)
     if needed > available:
         holder = "this machine" if device.type == "cpu" else device
         raise InputError(

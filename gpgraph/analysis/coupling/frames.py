@@ -26,7 +26,9 @@ class RunPart(FittedPart):
         period: float,
     ):
         super().__init__(posterior, sources, imposed)
-        self._times, self._period, self._places = times, period, self.is_solved_for.nonzero()[:, 0]
+        self._times = times
+        self._period = period
+        self._places = self.is_solved_for.nonzero()[:, 0]
 
     def rows(self, potentials: Tensor) -> Rows:
         rows = super().rows(potentials.view(-1, len(self._times)).mT)
@@ -39,7 +41,8 @@ class RunPart(FittedPart):
         return PartResponse(potentials, self._flat(state), self._flat(response.flatten(2)), torch.tensor([converged]))
 
     def uncertainty(self, at: PartResponse) -> Uncertainty:
-        found = self.posterior.states(rows := self.rows(at.potentials))
+        rows = self.rows(at.potentials)
+        found = self.posterior.states(rows)
         std = found.std if found.storage is None else torch.cat([found.std, found.storage.std])
         cross = self._flat(self.posterior.with_inflows(rows).flatten(2))
         inflows = cross[-at.potentials.shape[1] :].transpose(0, 1)
@@ -54,7 +57,8 @@ class FramedPart:
     """A part without memory, frame by frame. Its errors are taken as independent from one frame to the next."""
 
     def __init__(self, part: ModelPart | SolverPart):
-        self.part, self.boundary = part, part.boundary
+        self.part = part
+        self.boundary = part.boundary
 
     def linearise(self, potentials: Tensor) -> PartResponse:
         at = self.part.linearise(potentials.view(len(self.boundary), -1).mT.contiguous())

@@ -75,16 +75,20 @@ class Uncertainty:
 
 class SolverPart:
     def __init__(self, name: Hashable, solver: Solver):
-        self.name, self.function, self.boundary = name, solver.function, list(solver.boundary)
+        self.name = name
+        self.function = solver.function
+        self.boundary = list(solver.boundary)
         tables.require_unique(self.boundary, f"The boundary vertices of part {name!r}")
 
     def linearise(self, potentials: Tensor) -> PartResponse:
-        inflows, derivatives = [], []
+        inflows = []
+        derivatives = []
         for row in potentials.numpy():
             step = _DIFFERENCE * (np.ptp(row) + 1e-3 * np.abs(row).max()) or _DIFFERENCE
             inflows.append(self._call(row))
             derivatives.append([(self._call(row + move) - inflows[-1]) / step for move in step * np.eye(len(row))])
-        state, response = torch.tensor(np.array(inflows)).mT, torch.tensor(np.array(derivatives)).permute(2, 0, 1)
+        state = torch.tensor(np.array(inflows)).mT
+        response = torch.tensor(np.array(derivatives)).permute(2, 0, 1)
         return PartResponse(potentials, state, response, torch.ones(len(potentials), dtype=torch.bool))
 
     def uncertainty(self, at: PartResponse) -> Uncertainty:
@@ -105,7 +109,9 @@ class FittedPart:
     """A posterior. Its conditions are as uncertain as in ``predict``, but for the potentials of the interface."""
 
     def __init__(self, posterior: Posterior, sources: pd.DataFrame, imposed: Collection[Hashable]):
-        self.posterior, self.problem, self.boundary = posterior, posterior.problem, posterior.problem.graph.boundary
+        self.posterior = posterior
+        self.problem = posterior.problem
+        self.boundary = posterior.problem.graph.boundary
         own = sources.set_axis(tables.name_index(sources.columns), axis=1)
         own = own.reindex(columns=tables.name_index(self.problem.graph.inner), fill_value=0.0)
         self.sources = torch.tensor(tables.numbers(own, "sources"))
@@ -124,7 +130,8 @@ class ModelPart(FittedPart):
 
     def linearise(self, potentials: Tensor) -> PartResponse:
         operating_point = self.posterior.operating_point(self.rows(potentials))
-        flow, conditions = operating_point.flow, operating_point.conditions
+        flow = operating_point.flow
+        conditions = operating_point.conditions
         state = conditions.unscale(self.sites, operating_point.network.state(flow.potentials, flow.fluxes))
         response = operating_point.linearise(flow.potentials, flow.modes)[1].respond_to_boundary()
         return PartResponse(

@@ -25,7 +25,8 @@ from gpgraph.utils import lu
 
 Parts = Mapping[Hashable, Posterior | Solver]
 _TOLERANCE = 1e-8
-_MAX_STEPS, _MAX_BACKTRACKS = 50, 12
+_MAX_STEPS = 50
+_MAX_BACKTRACKS = 12
 
 
 @dataclass(frozen=True)
@@ -68,12 +69,15 @@ def join(
     net = torch.eye(U.shape[1], dtype=U.dtype) + jacobian @ shift
     inflows = system.excess(states) + system.injected + (jacobian @ step.unsqueeze(-1)).squeeze(-1)
 
-    index, predictions, converged = system.index, {}, converged.expand(len(system.index))
+    index = system.index
+    predictions = {}
+    converged = converged.expand(len(system.index))
     if not converged.all():
         message = f"The parts did not balance in snapshots {listing(index[~converged.numpy()])}."
         warnings.warn(message, ConvergenceWarning, stacklevel=4)
     for name, part, place, state, held in zip(parts, system.parts, system.places, states, own, strict=True):
-        if isinstance(fitted := part.part if isinstance(part, FramedPart) else part, FittedPart):
+        fitted = part.part if isinstance(part, FramedPart) else part
+        if isinstance(fitted, FittedPart):
             block = (slice(None), place[:, None], place)
             mean = state.state + torch.einsum("stb,tb->st", state.response, step[:, place])
             through = torch.einsum("stb,tbc->stc", state.response, shift[block])
@@ -82,7 +86,8 @@ def join(
             held_at = (
                 state.potentials.view(len(part.boundary), -1).mT if isinstance(part, FramedPart) else state.potentials
             )
-            outside, sites = outside_range(fitted.posterior, fitted.rows(held_at)), fitted.problem.sites
+            outside = outside_range(fitted.posterior, fitted.rows(held_at))
+            sites = fitted.problem.sites
             mean, std = (values.reshape(-1, len(index)) for values in (mean, variance.clamp_min(0).sqrt()))
             storage = Storage(mean[: -sites.count], std[: -sites.count]) if len(mean) > sites.count else None
             found = mean[-sites.count :], std[-sites.count :], held.sources, held.sources_std, converged, outside
@@ -130,9 +135,11 @@ class _System:
         )
         self._start = self.imposed.where(self.imposed.isfinite(), self.imposed.nanmean(-1, keepdim=True))
         self.interface = self.imposed[0].isnan().nonzero()[:, 0]
-        if missing := [self.names[place] for place in self.interface if shares[self.names[place]] < 2]:
+        missing = [self.names[place] for place in self.interface if shares[self.names[place]] < 2]
+        if missing:
             raise InputError(f"The potentials of {listing(missing)} are missing: they are on one part's boundary only.")
-        if misplaced := [name for name in sources if name in potentials.columns and sources[name].any()]:
+        misplaced = [name for name in sources if name in potentials.columns and sources[name].any()]
+        if misplaced:
             raise InputError(f"sources names {listing(misplaced)}, whose potentials are imposed.")
         self._check_anchored(list(parts))
         if any(isinstance(part, RunPart) for part in self.parts):
@@ -146,7 +153,8 @@ class _System:
         states = self._evaluate(U)
         for _ in range(_MAX_STEPS):
             jacobian = self.gather([state.jacobian for state in states])[:, interface[:, None], interface]
-            if (singular := lu.factor(jacobian)[2] > 0).any():
+            singular = lu.factor(jacobian)[2] > 0
+            if singular.any():
                 rows = listing(self.index[singular.expand(len(self.index)).numpy()])
                 raise InputError(f"The parts' inflows do not fix the interface in snapshots {rows}.")
             step = -lu.solve(jacobian, self.excess(states)[:, interface])
@@ -184,7 +192,8 @@ class _System:
             return (places.unsqueeze(-1) * len(self.index) + torch.arange(len(self.index))).flatten()
 
         self.parts = [part if isinstance(part, RunPart) else FramedPart(part) for part in self.parts]
-        self.places, self.interface = list(map(in_frames, self.places)), in_frames(self.interface)
+        self.places = list(map(in_frames, self.places))
+        self.interface = in_frames(self.interface)
         self.imposed, self.injected, self._start = (
             x.mT.reshape(1, -1) for x in (self.imposed, self.injected, self._start)
         )
@@ -194,7 +203,8 @@ class _System:
 
     def _by_vertex(self, table: pd.DataFrame, position: dict[Hashable, int], what: str, fill: float) -> Tensor:
         tables.require_unique(table.columns, f"The columns of {what}")
-        values, by_vertex = tables.numbers(table, what), np.full((len(table), len(position)), fill)
+        values = tables.numbers(table, what)
+        by_vertex = np.full((len(table), len(position)), fill)
         if np.isnan(values).any() or not len(table):
             raise InputError(f"{what} is empty in {tables.cells(table, np.isnan(values)) or 'every row'}.")
         by_vertex[:, tables.positions(table.columns, position, what, "a part's boundary vertices")] = values
@@ -205,7 +215,8 @@ class _System:
         for _ in self.places:
             for place in self.places:
                 fixed[place] |= fixed[place].any()
-        if floating := [name for name, place in zip(names, self.places, strict=True) if not fixed[place].any()]:
+        floating = [name for name, place in zip(names, self.places, strict=True) if not fixed[place].any()]
+        if floating:
             raise InputError(f"Parts {listing(floating)} have no path to an imposed potential.")
 
 

@@ -28,7 +28,8 @@ def choose(
     targets: Wanted,
 ) -> pd.DataFrame:
     """See :func:`gpgraph.choose_conditions`."""
-    problem, groups = posterior.problem, [candidates] if scenarios is None else [scenarios, candidates]
+    problem = posterior.problem
+    groups = [candidates] if scenarios is None else [scenarios, candidates]
     both = Rows.joined([problem.rows_of(group) for group in groups], problem.network.normal_speeds)
     check_count(count, "count")
     if count > len(candidates):
@@ -36,9 +37,11 @@ def choose(
     sites = torch.tensor(problem.sites.locate(sensors, "sensors"))
     if not len(sites):
         raise InputError("Name the sensors that will be read.")
-    state, wanted = state_root(posterior, both), len(groups[0])
+    state = state_root(posterior, both)
+    wanted = len(groups[0])
     check_choice(criterion, ("variance", "information"), "criterion")
-    aims, known = Targets(problem, targets, None, wanted), state.mean.new_full((len(sites), 1), torch.nan)
+    aims = Targets(problem, targets, None, wanted)
+    known = state.mean.new_full((len(sites), 1), torch.nan)
     std = posterior.planned_noise(sites, known).sqrt().unsqueeze(-1)
     readings = (state.at(sites)[:, -len(candidates) :] / std).transpose(0, 1).contiguous()
     goal = aims.goal(criterion, state)(readings)

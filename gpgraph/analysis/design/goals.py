@@ -69,20 +69,20 @@ class Information(Goal):
     _by_candidate: tuple[str, ...] = ("_readings", "_own", "_first")
 
     def __init__(self, readings: Tensor):
-        self._readings, self._own, self.learned = (
-            readings,
-            readings @ readings.mT,
-            readings.new_zeros(readings.shape[-1], 0),
-        )
+        self._readings = readings
+        self._own = readings @ readings.mT
+        self.learned = readings.new_zeros(readings.shape[-1], 0)
         self._first = self._own.diagonal(dim1=-2, dim2=-1)
 
     def gains(self) -> Tensor:
         return self._factor().diagonal(dim1=-2, dim2=-1).log().sum(-1)
 
     def after(self, chosen: Sequence[int]) -> Self:
-        if not len(chosen := list(chosen)):
+        chosen = list(chosen)
+        if not len(chosen):
             return self
-        read, later = self._readings[chosen].flatten(0, 1), copy.copy(self)
+        read = self._readings[chosen].flatten(0, 1)
+        later = copy.copy(self)
         with_weights = self._remaining(read.mT)
         factor = gaussian.factorise(read @ with_weights, read.new_ones(()), self._first[chosen].flatten())
         update = gaussian.whiten(factor, with_weights.mT).mT
@@ -94,7 +94,8 @@ class Information(Goal):
         return later
 
     def among(self, kept: Tensor) -> Self:
-        vars(fewer := copy.copy(self)).update({name: getattr(self, name)[kept] for name in self._by_candidate})
+        fewer = copy.copy(self)
+        vars(fewer).update({name: getattr(self, name)[kept] for name in self._by_candidate})
         return fewer
 
     def _take(self, step: Step) -> None:
@@ -151,8 +152,12 @@ class Decisions(Information):
 
     def __init__(self, readings: Tensor, targets: Tensor, margins: Tensor, variances: Tensor, weights: Tensor):
         super().__init__(readings)
-        self._targets, self._crossed, self._resolved = targets, readings @ targets.mT, torch.zeros_like(margins)
-        self._variances, self._scores, self._weights = variances, margins / variances.sqrt().clamp_min(_LEAST), weights
+        self._targets = targets
+        self._crossed = readings @ targets.mT
+        self._resolved = torch.zeros_like(margins)
+        self._variances = variances
+        self._scores = margins / variances.sqrt().clamp_min(_LEAST)
+        self._weights = weights
         self._at_first = max(self.wrong, _LEAST)
 
     @property
@@ -179,7 +184,8 @@ class Sum(Goal):
     """Of several goals for the same candidates, each with its coefficient."""
 
     def __init__(self, terms: Sequence[tuple[float, Goal]]):
-        self._terms, self.value = terms, sum(coefficient * goal.value for coefficient, goal in terms)
+        self._terms = terms
+        self.value = sum(coefficient * goal.value for coefficient, goal in terms)
 
     def gains(self) -> Tensor:
         return torch.stack([coefficient * goal.gains() for coefficient, goal in self._terms]).sum(0)

@@ -16,24 +16,29 @@ from gpgraph.exceptions import InputError
 from gpgraph.linalg import gaussian
 from gpgraph.steady.posterior.member import SteadyMember
 
-_LEAK, _MOST_PLACES = 0.05, 160  # a share of the flow through the network; places are spread evenly over the graph
+# a share of the flow through the network; places are spread evenly over the graph
+_LEAK = 0.05
+_MOST_PLACES = 160
 _CANDIDATES_PER_CHUNK = 64
 
 
 def trial_leaks(posterior: SteadyMember, scenarios: Rows) -> tuple[Tensor, Tensor]:
     """The ``sites x t x L`` effects of leaks at ``L`` vertices, and the ``L x L`` distances between those."""
-    layout, operating_point = layout_of(posterior.problem.graph), posterior.operating_point(scenarios)
+    layout = layout_of(posterior.problem.graph)
+    operating_point = posterior.operating_point(scenarios)
     if len(layout.inner) < 2:
         raise InputError("The criterion 'leaks' needs at least two inner vertices to tell apart.")
     along = Distances(layout)
-    places, apart = [0], [along(layout.inner[0])[layout.inner]]
+    places = [0]
+    apart = [along(layout.inner[0])[layout.inner]]
     while len(places) < min(_MOST_PLACES, len(layout.inner)):
         places.append(int(np.min(apart, 0).argmax()))
         apart.append(along(layout.inner[places[-1]])[layout.inner])
     distances = np.array(apart)[:, places]
     distances = np.nan_to_num(distances, posinf=2 * distances[np.isfinite(distances)].max() + 1)
 
-    network, flow = operating_point.network, operating_point.flow
+    network = operating_point.network
+    flow = operating_point.flow
     taken = flow.potentials.new_zeros(*flow.potentials.shape, len(places))
     taken[network.inner[places], :, torch.arange(len(places))] = (
         -_LEAK * network.outflow(flow.fluxes).abs().sum(0).mean() / 2
@@ -60,7 +65,9 @@ class Leaks(Information):
 
     def __init__(self, readings: Tensor, effects: Tensor, distances: Tensor):
         super().__init__(readings)
-        self._effects, self._distances, self._gram = effects, distances, torch.zeros_like(distances)
+        self._effects = effects
+        self._distances = distances
+        self._gram = torch.zeros_like(distances)
         self._at_first = self.distance or 1.0
 
     @property
@@ -81,7 +88,8 @@ class Leaks(Information):
 
     def _take(self, step: Step) -> None:
         whitened = gaussian.whiten(step.factor, self._effects[step.chosen].flatten(0, 1))
-        self._effects, self._gram = self._effects - step.on_readings @ whitened, self._gram + whitened.mT @ whitened
+        self._effects = self._effects - step.on_readings @ whitened
+        self._gram = self._gram + whitened.mT @ whitened
         self.value = 1 - self.distance / self._at_first
 
     def _missed(self, gram: Tensor) -> Tensor:

@@ -48,7 +48,8 @@ class Offers:
     """
 
     def __init__(self, posterior: Posterior, given: Sequence[Sensor | Site], what: str):
-        self._posterior, self.sensors = posterior, [x if isinstance(x, Sensor) else Sensor([x]) for x in given]
+        self._posterior = posterior
+        self.sensors = [x if isinstance(x, Sensor) else Sensor([x]) for x in given]
         found = posterior.problem.sites.locate(
             [site for sensor in self.sensors for site in sensor.sites], what
         ).tolist()
@@ -74,7 +75,9 @@ class Offers:
         self, state: StateRoot, tables: Sequence[Tensor], rows: slice, has_datums: bool = True
     ) -> list[Tensor]:
         """The root and each other ``sites x t x k`` table as ``c x r x k`` readings, whitened by their errors."""
-        posterior, sites, read = self._posterior, self.sites.flatten(), self._posterior.data.network.read
+        posterior = self._posterior
+        sites = self.sites.flatten()
+        read = self._posterior.data.network.read
         found = [read(table[:, rows], sites) for table in (state.root, *tables)]
         # An edge that seems quiet promises precise readings, and would be chosen for that, but may not be quiet at all.
         unsure = torch.linalg.vector_norm(found[0], dim=-1).square().mean(-1, keepdim=True)
@@ -84,7 +87,8 @@ class Offers:
         # A new gauge's datum is the same in all scenarios, and only that gauge reads it.
         gauges = datums.nonzero()[:, 0]
         shared = (scale[gauges] * datums[gauges, None].sqrt()).unsqueeze(-1)
-        shrink = ((1 + (size := shared.square().sum(1, True))).rsqrt() - 1) / size.clamp_min(1e-300)
+        size = shared.square().sum(1, True)
+        shrink = ((1 + size).rsqrt() - 1) / size.clamp_min(1e-300)
         for table in found:
             table.mul_(scale.unsqueeze(-1))
             table.index_add_(0, gauges, shrink * shared * (shared.mT @ table[gauges]))

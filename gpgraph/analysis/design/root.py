@@ -21,7 +21,9 @@ from gpgraph.utils import chunks
 
 _NEGLIGIBLE = 1e-5  # a scaled error below the least noise of any reading
 _ALIKE = 0.1  # of the training conditions' spread
-_WORK, _LEAST_COLUMNS = 3e9, 384  # rows times squared columns; past it, a random subspace stands for the whole
+# rows times squared columns; past it, a random subspace stands for the whole
+_WORK = 3e9
+_LEAST_COLUMNS = 384
 
 
 class Installed(NamedTuple):
@@ -66,7 +68,8 @@ class StateRoot:
 @torch.no_grad()
 def run_root(posterior: TimePosterior, frames: Rows, installed: Installed | None) -> StateRoot:
     """:func:`state_root` for the frames of one run."""
-    found = posterior.root(frames := frames.without_readings())
+    frames = frames.without_readings()
+    found = posterior.root(frames)
     own = found.root.new_zeros(posterior.data.network.edge_count, found.root.shape[1])
     state = StateRoot(
         posterior.data.imposing(frames), found.mean, found.root.unflatten(0, found.mean.shape), own, None, found.random
@@ -94,13 +97,18 @@ def state_root(
 
     The scenarios may be a draw about those that were ``asked``. With ``only_random``, what lasts is known.
     """
-    network, count, operating_point = posterior.data.network, len(scenarios.X), posterior.operating_point(scenarios)
-    flow, sites_each = operating_point.flow, posterior.problem.sites.count
+    network = posterior.data.network
+    count = len(scenarios.X)
+    operating_point = posterior.operating_point(scenarios)
+    flow = operating_point.flow
+    sites_each = posterior.problem.sites.count
     inputs, tangent = operating_point.linearise(flow.potentials, flow.modes)
-    (edge, basis, shared, learned), errors = posterior.expansion(inputs), _ErrorWeights(operating_point)
+    (edge, basis, shared, learned) = posterior.expansion(inputs)
+    errors = _ErrorWeights(operating_point)
     sizes = [len(edge), shared.shape[-1], errors.count]
     learned = torch.cat([learned, *errors.downdate])
-    remaining, known = gaussian.remaining_root(learned), len(learned) * only_random
+    remaining = gaussian.remaining_root(learned)
+    known = len(learned) * only_random
     weights = torch.nn.functional.pad(_columns(sum(sizes) - known, sites_each * count), (0, int(only_random), known, 0))
 
     def after_training(columns: Tensor) -> Tensor:  # the random errors come last, and training tells nothing of them
@@ -108,7 +116,8 @@ def state_root(
 
     if installed is not None:
         # Among all weights: many readings would use up a random subspace, and leave no variance anywhere.
-        (sites, site), scenario = installed.sites.unique(return_inverse=True), installed.scenarios
+        (sites, site) = installed.sites.unique(return_inverse=True)
+        scenario = installed.scenarios
         sensitivities, on_loads = tangent.influences(sites, operating_point.loads, read=True)
         on_shared = torch.einsum("ets,etk->kts", sensitivities, shared)[:, scenario, site]
         on_own = sensitivities[:, scenario, site][edge] * basis[:, scenario]
@@ -138,7 +147,8 @@ def state_root(
 
 def _novelty(posterior: Posterior, scenarios: Conditions, installed: Installed) -> Tensor:
     """How much of each reading is news about what lasts: none if training has read that site under those conditions."""
-    data, found = posterior.data, torch.ones_like(installed.noise)
+    data = posterior.data
+    found = torch.ones_like(installed.noise)
     old, new = (_as_points(each) for each in (data.conditions, scenarios))
     near = _ALIKE * (old.var(0, correction=0).sum().sqrt() + _NEGLIGIBLE * old.norm(dim=1).mean()).clamp_min(1e-12)
     apart = torch.cdist(new, old, compute_mode="donot_use_mm_for_euclid_dist") / near
@@ -162,7 +172,8 @@ def _given(read: tuple[Tensor, ...], novelty: Tensor, columns: Tensor) -> Tensor
     on_systematic, on_random = read
     systematic, random = columns.tensor_split([on_systematic.shape[1]])
     news = BayesianRegression(on_random.mT).root(novelty.sqrt().unsqueeze(-1) * on_systematic)
-    systematic, anew = BayesianRegression(news).root(systematic), BayesianRegression(on_random)
+    systematic = BayesianRegression(news).root(systematic)
+    anew = BayesianRegression(on_random)
     return torch.cat([systematic, anew.root(random) - anew.mean(on_systematic @ systematic)])
 
 
@@ -170,11 +181,14 @@ class _ErrorWeights:
     """The conditions' errors as standard normal weights: the systematic ones, then the random ones of each scenario."""
 
     def __init__(self, operating_point: OperatingPoint):
-        self.operating_point, self.parts, self.downdate = operating_point, [], []
+        self.operating_point = operating_point
+        self.parts = []
+        self.downdate = []
         for name, root in sorted(
             operating_point.roots().items(), key=lambda item: not operating_point.groups[item[0]].systematic
         ):
-            group, used = operating_point.groups[name], root.abs().amax(-1) > _NEGLIGIBLE
+            group = operating_point.groups[name]
+            used = root.abs().amax(-1) > _NEGLIGIBLE
             if used.any():
                 shape = 1 if group.common else int(used.sum()), 1 if group.systematic else root.shape[1]
                 self.parts.append((replace(group, rows=group.rows[used], pattern=root[used]), shape))

@@ -11,8 +11,13 @@ from torch import Tensor
 
 from gpgraph.analysis.design.goals import Goal
 
-_SMALL_POOL, _RUNNERS_UP, _OTHER_STARTS, _MOST_FOR_PAIRS = 64, 4, 4, 6
-_TIE, _BETTER = 1e-6, 1e-4  # relative
+_SMALL_POOL = 64
+_RUNNERS_UP = 4
+_OTHER_STARTS = 4
+_MOST_FOR_PAIRS = 6
+# relative
+_TIE = 1e-6
+_BETTER = 1e-4
 
 
 @dataclass(frozen=True)
@@ -46,7 +51,8 @@ def best_set(goal: Goal, limits: Limits) -> list[int]:
     Under a budget the first passes go by gain for each cost and by gain alone. For a goal with diminishing returns, the
     better of those has at least ``(1 - 1/e) / 2`` of the best set's value. Without a budget, no exchange costs more.
     """
-    pool, has_prices = torch.full_like(limits.costs, len(limits.costs) <= _SMALL_POOL).bool(), limits.has_prices
+    pool = torch.full_like(limits.costs, len(limits.costs) <= _SMALL_POOL).bool()
+    has_prices = limits.has_prices
     by_cost = (True, False) if has_prices else (True,)
     found = [_greedy(goal, limits, [], each, pool=pool) for each in by_cost[: 1 + (limits.budget < torch.inf)]]
     chosen, value = max(found, key=lambda each: each[1])
@@ -56,18 +62,17 @@ def best_set(goal: Goal, limits: Limits) -> list[int]:
     if limits.budget == torch.inf:
         limits = replace(limits, budget=float(limits.costs[chosen].sum()))
     kept = pool.nonzero()[:, 0]
-    goal, limits, chosen = (
-        goal.among(kept),
-        limits.among(kept),
-        torch.searchsorted(kept, torch.tensor(chosen).long()).tolist(),
-    )
+    goal = goal.among(kept)
+    limits = limits.among(kept)
+    chosen = torch.searchsorted(kept, torch.tensor(chosen).long()).tolist()
 
     def improves(start: list[int], barred: Sequence[int] = ()) -> bool:
         nonlocal chosen, value
         for each in by_cost:
             other, worth = _greedy(goal, limits, start, each, barred)
             if len(other) >= least and worth > value + _BETTER * abs(value):
-                chosen, value = other, worth
+                chosen = other
+                value = worth
                 return True
         return False
 
@@ -100,16 +105,21 @@ def _greedy(
     goal: Goal, limits: Limits, start: list[int], by_cost: bool, barred: Sequence[int] = (), pool: Tensor | None = None
 ) -> tuple[list[int], float]:
     """The set and its value. The ``barred`` cannot be added first, and the ``pool`` receives the runners-up."""
-    chosen, goal = list(start), goal.after(start)
-    value, is_open = goal.value, limits.open_to(chosen)
+    chosen = list(start)
+    goal = goal.after(start)
+    value = goal.value
+    is_open = limits.open_to(chosen)
     is_open[list(barred)] = False
     while is_open.any():
-        scores = ((gains := goal.gains()) / limits.costs**by_cost).where(is_open, -torch.inf)
+        gains = goal.gains()
+        scores = (gains / limits.costs**by_cost).where(is_open, -torch.inf)
         # Sites that read the same, such as edges in series, tie up to rounding.
-        chosen.append(best := int((scores >= scores.max() - _TIE * scores.max().abs()).long().argmax()))
+        best = int((scores >= scores.max() - _TIE * scores.max().abs()).long().argmax())
+        chosen.append(best)
         if pool is not None:
             pool[scores.topk(min(len(scores), 1 + _RUNNERS_UP)).indices] = pool[best] = True
         value = goal.value + float(gains[best])
-        if (is_open := limits.open_to(chosen)).any():
+        is_open = limits.open_to(chosen)
+        if is_open.any():
             goal = goal.after([best])
     return chosen, value

@@ -53,18 +53,20 @@ class Placement:
     """
 
     def __init__(self, posterior: Posterior, request: Request):
-        self._posterior, self._request, self._problem = posterior, request, posterior.problem
+        self._posterior = posterior
+        self._request = request
+        self._problem = posterior.problem
         check_choice(request.criterion, ("variance", "information", "threshold", "leaks"), "criterion")
         check_count(request.draws, "draws", least=0)
         if request.criterion == "leaks" and (request.draws or request.conditions or request.thresholds):
             raise InputError("The criterion 'leaks' takes no draws, conditions or thresholds.")
-        problem, sites, self._count = self._problem, self._problem.sites, len(request.scenarios)
+        problem = self._problem
+        sites = self._problem.sites
+        self._count = len(request.scenarios)
         self._rows = rows = problem.rows_of(request.scenarios)
         offers = Offers(posterior, sites.inside() if request.candidates is None else request.candidates, "candidates")
-        self._installed, barred = (
-            Offers(posterior, request.installed, "installed"),
-            set(sites.locate(request.barred, "barred").tolist()),
-        )
+        self._installed = Offers(posterior, request.installed, "installed")
+        barred = set(sites.locate(request.barred, "barred").tolist())
         read = set(self._installed.sites.flatten().tolist())
         each = zip(offers.sensors, offers.places, strict=True)
         self.candidates = [sensor for sensor, own in each if barred.isdisjoint(own) and not read.issuperset(own)]
@@ -101,12 +103,14 @@ class Placement:
         if budget is None and count is not None and count > len(self.candidates):
             raise InputError(f"count is {count}, but there are only {len(self.candidates)} candidates.")
         limits = self._spaced(Limits(self.costs, count, torch.inf if budget is None else budget), spacing)
-        if (conditions := self._request.conditions) is None:
+        conditions = self._request.conditions
+        if conditions is None:
             return self._table(self._goal, self._readings, best_set(self._goal, limits))
         best: tuple | None = None
         for place in range(len(conditions)):
             goal, readings = self._reading(slice(self._count + place, self._count + place + 1))
-            value = stages(goal, chosen := best_set(goal, limits))[-1].value
+            chosen = best_set(goal, limits)
+            value = stages(goal, chosen)[-1].value
             best = (value, place, goal, readings, chosen) if best is None or value > best[0] else best
         assert best is not None
         (table := self._table(*best[2:])).attrs["condition"] = conditions.index[best[1]]
@@ -114,11 +118,13 @@ class Placement:
 
     def _linearised(self, rows: Rows, installed: Offers | None) -> list[StateRoot]:
         """About the mean, and then about each draw of the conductances."""
-        read, draws = installed.as_installed(len(rows.X)) if installed else None, self._request.draws
+        read = installed.as_installed(len(rows.X)) if installed else None
+        draws = self._request.draws
         if isinstance(self._posterior, TimePosterior) and not draws:
             return [run_root(self._posterior, rows, read)]
         posterior = steady(self._posterior, "Averaging over draws")
-        first, usual = state_root(posterior, rows, read), 1.0 if rows.factors is None else rows.factors
+        first = state_root(posterior, rows, read)
+        usual = 1.0 if rows.factors is None else rows.factors
         assert first.conductances is not None
         logs = first.conductances @ RandomNumbers([0]).normal(first.conductances.shape[1], (draws + 1) // 2)
         logs = torch.stack([logs, -logs], -1).flatten(1)[:, :draws].clamp(-_FURTHEST_DRAW, _FURTHEST_DRAW)
@@ -127,15 +133,14 @@ class Placement:
 
     def _reading(self, rows: slice) -> tuple[Goal, Tensor]:
         """The goal if sensors are read in these scenarios, and their whitened readings about the mean."""
-        first, offered = self._states[0], torch.arange(len(self.candidates))
+        first = self._states[0]
+        offered = torch.arange(len(self.candidates))
         installed = range(len(self.candidates), len(self._offers))
         if self._request.criterion == "leaks":
             # By the time of a leak, the sensors have long shown their datums and what the laws make of usual days.
             posterior = steady(self._posterior, "Placing sensors to locate leaks")
-            random, (effects, distances) = (
-                state_root(posterior, self._rows, only_random=True),
-                trial_leaks(posterior, self._rows),
-            )
+            random = state_root(posterior, self._rows, only_random=True)
+            (effects, distances) = trial_leaks(posterior, self._rows)
             readings, anew, effects = self._offers.whitened(first, [random.root, effects], rows, has_datums=False)
             return Leaks(anew, effects, distances).beyond(installed).among(offered), readings
         each = [self._offers.whitened(state, [], rows)[0] for state in self._states]
@@ -146,7 +151,8 @@ class Placement:
     def _spaced(self, limits: Limits, spacing: float | None) -> Limits:
         if spacing is None:
             return limits
-        network, along = self._problem.network, Distances(layout_of(self._problem.graph))
+        network = self._problem.network
+        along = Distances(layout_of(self._problem.graph))
         spots = torch.cat([torch.arange(network.vertex_count + network.edge_count), network.boundary])
         own, installed = (
             spots[torch.cat(network.ends(offers.sites), 1)].numpy(force=True)
@@ -160,12 +166,14 @@ class Placement:
         return replace(limits, costs=costs, clashes=cache(lambda candidate: too_near(own[candidate])))
 
     def _table(self, goal: Goal, readings: Tensor, chosen: list[int]) -> pd.DataFrame:
-        first, steps = list(range(len(self.candidates), len(self._offers))), stages(goal, chosen)
+        first = list(range(len(self.candidates), len(self._offers)))
+        steps = stages(goal, chosen)
         learned = learned_by_each(readings[first + chosen])
         left = pd.DataFrame(remaining(self._problem, self._states[0], self._targets, learned, self._count))[
             len(first) :
         ]
-        if distances := [each.distance for each in steps if isinstance(each, Leaks)]:
+        distances = [each.distance for each in steps if isinstance(each, Leaks)]
+        if distances:
             left["leak_distance"] = distances
         if self._request.criterion == "threshold":
             decided = Decisions(readings[first + chosen], *self._targets.decisions(self._states[0]))

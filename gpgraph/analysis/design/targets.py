@@ -18,7 +18,9 @@ from gpgraph.linalg.regression import BayesianRegression
 
 Wanted: TypeAlias = Sequence[Site] | Mapping[Site, float] | None
 _RESOLUTION = 1e-3  # of a target's standard deviation; what would be learned of it beyond that is no gain
-_MOST_LEVELS, _MOST_DECISIONS, _SITES_AT_ONCE = 8, 256, 128
+_MOST_LEVELS = 8
+_MOST_DECISIONS = 256
+_SITES_AT_ONCE = 128
 
 
 class Targets:
@@ -29,8 +31,11 @@ class Targets:
     """
 
     def __init__(self, problem: Problem, given: Wanted, thresholds: Mapping[Site, float] | None, scenarios: int):
-        self._problem, self._scenarios, self._thresholds = problem, scenarios, thresholds
-        self._are_stated, given = given is not None, (thresholds or problem.sites.inside()) if given is None else given
+        self._problem = problem
+        self._scenarios = scenarios
+        self._thresholds = thresholds
+        self._are_stated = given is not None
+        given = (thresholds or problem.sites.inside()) if given is None else given
         weights = _weights(given) if isinstance(given, Mapping) and given is not thresholds else None
         weights = (
             dict.fromkeys((tuple(x) if isinstance(x, list) else x for x in given), 1.0) if weights is None else weights
@@ -59,11 +64,13 @@ class Targets:
             return lambda readings: Variance(readings, self.gram(state))
         if not self._are_stated:
             return Information
-        rows, weights = self._rows(state), self._by_row(self._weights / self._weights.max())
+        rows = self._rows(state)
+        weights = self._by_row(self._weights / self._weights.max())
         if len(weights.unique()) > _MOST_LEVELS:
             weights = weights.log2().round().clamp_min(1 - _MOST_LEVELS).exp2()
         # By the chain rule, each target adds what it does not share with weightier ones, times its weight.
-        rows, levels = rows / (_RESOLUTION * rows.norm(dim=1, keepdim=True)).clamp_min(1e-12), weights.unique()
+        rows = rows / (_RESOLUTION * rows.norm(dim=1, keepdim=True)).clamp_min(1e-12)
+        levels = weights.unique()
         steps = zip(levels.diff(prepend=levels.new_zeros(1)).tolist(), levels, strict=True)
         known = [(-step, BayesianRegression(rows[weights >= level])) for step, level in steps]
 
@@ -86,7 +93,8 @@ class Targets:
         return self._grams[state]
 
     def _shares(self, state: StateRoot) -> Tensor:
-        span, is_flux = self._problem.sites.span, self._sites >= self._problem.network.vertex_count
+        span = self._problem.sites.span
+        is_flux = self._sites >= self._problem.network.vertex_count
         potentials, fluxes = (state.mean[span[kind], : self._scenarios] for kind in ("potential", "flux"))
         squares = [float(values.square().mean()) or 1.0 for values in (potentials - potentials.mean(0), fluxes)]
         kinds = torch.cat([is_flux.long(), torch.full_like(self._edges, 2)])
@@ -98,13 +106,16 @@ class Targets:
     def decisions(self, state: StateRoot) -> tuple[Tensor, Tensor, Tensor, Tensor]:
         """The arguments of :class:`Decisions`, for those that are most in doubt."""
         assert self._thresholds is not None
-        if odd := set(self._thresholds) ^ {*self._named, *(["a conductance"] * bool(len(self._edges)))}:
+        odd = set(self._thresholds) ^ {*self._named, *(["a conductance"] * bool(len(self._edges)))}
+        if odd:
             raise InputError(f"Each target needs a threshold, and each threshold a site, unlike {listing(odd)}.")
-        if bad := [site for site, x in self._thresholds.items() if not (isinstance(x, Real) and abs(x) < torch.inf)]:
+        bad = [site for site, x in self._thresholds.items() if not (isinstance(x, Real) and abs(x) < torch.inf)]
+        if bad:
             raise InputError(f"The thresholds of {listing(bad)} are no finite numbers.")
         limits = state.mean.new_tensor([self._thresholds[site] for site in self._named]).unsqueeze(-1)
         margins = self._problem.network.read(state.mean, self._sites) - state.given.scale(self._sites, limits)
-        rows, margins = self._rows(state), margins[:, : self._scenarios].abs().flatten()
+        rows = self._rows(state)
+        margins = margins[:, : self._scenarios].abs().flatten()
         variances = rows.square().sum(1) + state.random_at(self._sites)[:, : self._scenarios].flatten()
         weights = self._by_row(self._weights / self._weights.sum()) / self._scenarios
         doubt = weights * torch.special.ndtr(-margins / variances.sqrt().clamp_min(1e-300))
@@ -129,7 +140,8 @@ def remaining(
 ) -> list[dict]:
     """What is left in the first ``count`` scenarios at first, and after each further part of what is ``learned``: the
     targets' relative error, and RMS deviations."""
-    units, whole = problem.data.units, torch.cat([state.root.new_zeros(state.root.shape[-1], 0), *learned], 1)
+    units = problem.data.units
+    whole = torch.cat([state.root.new_zeros(state.root.shape[-1], 0), *learned], 1)
     ends = torch.tensor([0, *(part.shape[1] for part in learned)]).cumsum(0)
 
     gram = targets.gram(state)
@@ -144,7 +156,8 @@ def remaining(
 
     # A network's response to one edge's log conductance is a logistic curve, so its tangent overstates the effect of
     # conductances that stay very uncertain. This is the probit correction, at the variance that matters most.
-    unknown, of_sites = variances(state.own.unsqueeze(1)), variances(state.root[:, :count])
+    unknown = variances(state.own.unsqueeze(1))
+    of_sites = variances(state.root[:, :count])
     saturation = 1 / (1 + torch.pi / 8 * unknown.square().sum(0) / unknown.sum(0).clamp_min(1e-300))
     found = {
         "uncertainty": (gram.trace() - cumulative((whole * (gram @ whole)).sum(0))).clamp_min(0),
@@ -155,6 +168,7 @@ def remaining(
 
 
 def _weights(given: Mapping[Site, float]) -> dict[Site, float]:
-    if bad := [site for site, weight in given.items() if not (isinstance(weight, Real) and 0 <= weight < torch.inf)]:
+    bad = [site for site, weight in given.items() if not (isinstance(weight, Real) and 0 <= weight < torch.inf)]
+    if bad:
         raise InputError(f"The weights of the targets {listing(bad)} must be numbers of at least 0.")
     return {site: float(weight) for site, weight in given.items() if weight}

@@ -17,8 +17,12 @@ from gpgraph.laws.stock_mean import power_law_of
 from gpgraph.steady.posterior.member import SteadyMember
 from gpgraph.steady.posterior.operating_point import OperatingPoint
 
-_CLEAR_OF_SMOOTHING, _RUNNING, _LEAST_NOISE = 10.0, 1e-6, 1e-4
-_FEWEST_ROWS, _MOST_ROWS, _MOST_READINGS = 8, 96, 1500
+_CLEAR_OF_SMOOTHING = 10.0
+_RUNNING = 1e-6
+_LEAST_NOISE = 1e-4
+_FEWEST_ROWS = 8
+_MOST_ROWS = 96
+_MOST_READINGS = 1500
 
 
 @dataclass(frozen=True)
@@ -66,29 +70,39 @@ class Trial:
 
 @torch.no_grad()
 def calibration(posterior: SteadyMember) -> Calibration:
-    graph, data, errors = posterior.problem.graph, posterior.data, posterior.errors
-    network, units, mean = data.network, data.units, power_law_of(posterior.edges.mean_module)
+    graph = posterior.problem.graph
+    data = posterior.data
+    errors = posterior.errors
+    network = data.network
+    units = data.units
+    mean = power_law_of(posterior.edges.mean_module)
     edges = as_frame({"lift": mean.offset * units.potential}, name_index(graph.edges)).assign(setting=np.nan)
     if network.devices and len(network.setting_edges):
-        held, usual, stated = network.devices.held, network.devices.setting, network.devices.setting_std
+        held = network.devices.held
+        usual = network.devices.setting
+        stated = network.devices.setting_std
         unit = setting_units(held, units.potential, units.flux)[:, 0]
         learned = errors.get_buffer("settings")[:, 0] * usual.where(held > DROP, unit)
         moved = learned.where(stated.isnan(), errors.get_buffer("stated_settings")[:, 0] * stated)
         edges.iloc[layout_of(graph).setting_edges, -1] = (usual + moved).numpy(force=True)
-    factors, added = (errors.total_factor + errors.factors).exp(), errors.outflows * errors.outflow_units * units.flux
+    factors = (errors.total_factor + errors.factors).exp()
+    added = errors.outflows * errors.outflow_units * units.flux
     sources = as_frame({"factor": factors[network.inner, 0], "added": added[network.inner, 0]}, name_index(graph.inner))
     drops, fluxes, weights, effects = (part.numpy(force=True) for part in _laws_as_used(posterior))
     return Calibration(edges, drops * units.potential, fluxes * units.flux, weights, effects / units.potential, sources)
 
 
 def _laws_as_used(posterior: SteadyMember) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    data, mean, evidence = posterior.data, power_law_of(posterior.edges.mean_module), posterior.evidence
+    data = posterior.data
+    mean = power_law_of(posterior.edges.mean_module)
+    evidence = posterior.evidence
     assert evidence is not None
     rows = _spread_over(data.seen.shape[1], max(_FEWEST_ROWS, _MOST_READINGS // len(data.sensors)))
     operating_point = OperatingPoint(posterior, data.conditions.at(rows))
     inputs, tangent = operating_point.linearise(operating_point.flow.potentials, operating_point.flow.modes)
     ends, factor, *_ = split(inputs, mean.ends)
-    lifted, offset = mean.lifted(inputs), mean.offset.unsqueeze(-1)
+    lifted = mean.lifted(inputs)
+    offset = mean.offset.unsqueeze(-1)
     is_running = (torch.ones_like(lifted) * factor > _RUNNING) & ((lifted > 0) | ~mean.active.unsqueeze(-1))
     is_idle = ~is_running.any(-1, keepdim=True)
     sizes = lifted.abs().where(~(is_idle & mean.active.unsqueeze(-1)), offset.abs() / 4)
@@ -108,14 +122,16 @@ def _spread_over(count: int, most: int) -> Tensor:
 @torch.no_grad()
 def trial(posterior: SteadyMember) -> Trial:
     """Rows from all through the training data."""
-    problem, rows, layout = posterior.problem, posterior.problem.records.rows(), layout_of(posterior.problem.graph)
-    graph, network, read = problem.graph, problem.network, rows.Y.isfinite().any(1).nonzero()[:, 0]
+    problem = posterior.problem
+    rows = posterior.problem.records.rows()
+    layout = layout_of(posterior.problem.graph)
+    graph = problem.graph
+    network = problem.network
+    read = rows.Y.isfinite().any(1).nonzero()[:, 0]
     rows = rows[read[_spread_over(len(read), _MOST_ROWS)]]
     given = posterior.data.imposing(rows)
-    boundary, sources = (
-        given.unscale(network.boundary, given.potentials[network.boundary]),
-        given.sources[network.inner],
-    )
+    boundary = given.unscale(network.boundary, given.potentials[network.boundary])
+    sources = given.sources[network.inner]
     sources = sources * posterior.data.units.flux
     X = torch.cat([boundary, sources]).mT[:, : rows.X.shape[1]]
     found = posterior.means(replace(rows.without_readings(), X=X))

@@ -12,11 +12,14 @@ from gpgraph.utils.metrics import Z95
 
 def condition_errors(posterior: Posterior) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The tables of the sources' systematic corrections, as means over the training rows, and of the gauges' datums."""
-    network, data, names = posterior.data.network, posterior.data, name_index(posterior.problem.graph.vertices)
+    network = posterior.data.network
+    data = posterior.data
+    names = name_index(posterior.problem.graph.vertices)
     shifts, variances = posterior.systematic_errors()
 
     def table(name: str, vertices: Tensor, first: int, unit: float) -> pd.DataFrame:
-        value, half = shifts[first + vertices] * unit, Z95 * variances[first + vertices].sqrt() * unit
+        value = shifts[first + vertices] * unit
+        half = Z95 * variances[first + vertices].sqrt() * unit
         return as_frame({name: value, "low": value - half, "high": value + half}, names[vertices.numpy(force=True)])
 
     given = posterior.trained_on.sources
@@ -31,7 +34,8 @@ def sensor_noise(problem: Problem, evidence: Evidence) -> pd.DataFrame:
     """Each sensor's noise. The interval comes from the Fisher information of the level that its kind shares."""
     data = problem.data
     std = evidence.noise.mean(-1).sqrt()
-    is_learned, log_std = data.known_variance.isnan().any(-1), torch.zeros_like(std)
+    is_learned = data.known_variance.isnan().any(-1)
+    log_std = torch.zeros_like(std)
     is_potential = data.sensors < problem.network.vertex_count
     for kind in (is_potential & is_learned, ~is_potential & is_learned):
         log_std[kind] = (evidence.factor.noise_information(kind[data.sensor]) + 1 / 9).rsqrt()

@@ -18,7 +18,8 @@ from gpgraph.utils.chunks import VALUES_PER_BATCH
 
 ALARMING = 1000.0  # were the model right, chance would reach this Bayes factor less than once in so many checks
 _USUAL_LEAK = 0.1  # of the flow through the network
-_FOLLOWED, _FOLLOWINGS = 32, 3
+_FOLLOWED = 32
+_FOLLOWINGS = 3
 _MOST_BYPASSED = 1e3
 _SENSOR_ERRORS = (3.0, 30.0)  # in standard deviations of a reading
 
@@ -54,7 +55,8 @@ def through_flow(watch: Watch) -> float:
 
 def leaks(watch: Watch) -> Events:
     """A constant outflow at each inner vertex."""
-    operating_point, inner = watch.outputs.operating_point, watch.outputs.operating_point.network.inner
+    operating_point = watch.outputs.operating_point
+    inner = watch.outputs.operating_point.network.inner
     patterns = -watch.outputs.tangent.adjoint(watch.rows.sites)[1][inner]
 
     def followed(places: Tensor, sizes: Tensor) -> Tensor:
@@ -68,8 +70,10 @@ def leaks(watch: Watch) -> Events:
 
 def closures(watch: Watch) -> Events:
     """Each edge shut. Its size is 1 if it is shut wholly."""
-    operating_point, tangent = watch.outputs.operating_point, watch.outputs.tangent
-    network, fluxes = operating_point.network, operating_point.flow.lawful(operating_point.network)
+    operating_point = watch.outputs.operating_point
+    tangent = watch.outputs.tangent
+    network = operating_point.network
+    fluxes = operating_point.flow.lawful(operating_point.network)
     # In a linear network, taking this much from an edge's law leaves it without flux.
     taken = fluxes / _bypass(tangent).clamp_min(1 / _MOST_BYPASSED)
     patterns = -watch.outputs.sensitivities * taken.unsqueeze(-1)
@@ -107,7 +111,8 @@ def _refined(
     watch: Watch, patterns: Tensor, scales: Tensor, followed: Callable[[Tensor, Tensor], Tensor], is_whole: bool = False
 ) -> Events:
     """Score linear patterns, then follow the likeliest through the nonlinear network until those are the likeliest."""
-    prior, is_followed = _prior(*patterns.shape[:2]), torch.zeros_like(scales, dtype=torch.bool)
+    prior = _prior(*patterns.shape[:2])
+    is_followed = torch.zeros_like(scales, dtype=torch.bool)
     events = _scored(watch, patterns, 0.0, scales, prior)
     for _ in range(_FOLLOWINGS if events.total > 0 else 0):
         by_place = events.evidence.logsumexp(1)
@@ -133,7 +138,8 @@ def _scored(watch: Watch, patterns: Tensor, centre: float, scales: Tensor, prior
     gram, projected = (torch.cat(part).flatten(1) for part in zip(*parts, strict=True))
     scales = scales.unsqueeze(-1)
     variance = 1 / (gram.clamp_min(0) + scales**-2)
-    sizes, std = variance * (projected + centre / scales**2), variance.sqrt()
+    sizes = variance * (projected + centre / scales**2)
+    std = variance.sqrt()
     score = sizes.square() / variance - (centre / scales) ** 2
     positive = torch.special.log_ndtr(sizes / std) - torch.special.log_ndtr(centre / scales)
     return Events(score / 2 + (std / scales).log() + positive + prior, sizes, std, score)
@@ -148,7 +154,9 @@ def _prior(places: int, spells: int) -> Tensor:
 
 def _change(watch: Watch, conditions: Conditions) -> Tensor:
     """The ``h x t x m`` change of the readings under ``h`` copies of the spells' conditions."""
-    operating_point, sites, count = watch.outputs.operating_point, watch.rows.sites, len(watch.seen)
+    operating_point = watch.outputs.operating_point
+    sites = watch.rows.sites
+    count = len(watch.seen)
     copies = conditions.sources.shape[1] // count
     flow = operating_point.laws.solve(conditions, operating_point.flow.potentials.repeat(1, copies), tolerance=1e-6)
     now, before = (

@@ -24,7 +24,8 @@ SIGNIFICANT = 30.0  # chance reaches it with three patterns about once in a mill
 _GROSS = 0.15  # of the sensor's RMS reading
 _EXTRA_PATTERNS = 6.0  # what two more patterns gain by chance
 SMALL_SENSOR = 0.05  # of the typical reading; a meter on a still pipe is not judged against its own noise
-LEAST_RUN, _LEAST_CORRELATION = 5, 0.01
+LEAST_RUN = 5
+_LEAST_CORRELATION = 0.01
 _MOST = 0.7
 _CHUNK = 512
 
@@ -80,9 +81,11 @@ def likeliest(posterior: Posterior) -> Faults:
 
 @torch.no_grad()
 def _likeliest(posterior: Posterior) -> Faults:
-    data, evidence = posterior.data, evidence_of(posterior)
+    data = posterior.data
+    evidence = evidence_of(posterior)
     whitened = evidence.factor.whiten(evidence.residual.unsqueeze(-1))[:, 0]
-    total, scale = float(whitened.square().sum()), data.stack(data.sensor_scale.clamp_min(SMALL_SENSOR))
+    total = float(whitened.square().sum())
+    scale = data.stack(data.sensor_scale.clamp_min(SMALL_SENSOR))
 
     def rescaled(kind: str, gain: Tensor, size: Tensor) -> Faults:
         # If much misfit remains, the model's noise is too small a yardstick.
@@ -119,8 +122,10 @@ def _likeliest(posterior: Posterior) -> Faults:
 @torch.no_grad()
 def gross_fault(posterior: Posterior, least_share: float = 0.0) -> Tensor | None:
     """The ``n x m`` readings of the one reading or sensor that is beyond doubt grossly wrong, if there is one."""
-    data, evidence = posterior.data, evidence_of(posterior)
-    if (stuck := stuck_readings(posterior)).any() and 2 * stuck.sum() < len(data.readings):
+    data = posterior.data
+    evidence = evidence_of(posterior)
+    stuck = stuck_readings(posterior)
+    if stuck.any() and 2 * stuck.sum() < len(data.readings):
         return stuck
     faults = likeliest(posterior)
     worst = faults.worst
@@ -142,8 +147,10 @@ def gross_fault(posterior: Posterior, least_share: float = 0.0) -> Tensor | None
 @torch.no_grad()
 def stuck_readings(posterior: Posterior) -> Tensor:
     """The ``n x m`` readings with which a gauge repeats itself while the other sensors show that its vertex moves."""
-    data, records = posterior.data, posterior.problem.records
-    rows, stuck = data.rows.nonzero()[:, 0], torch.zeros_like(records.set_aside)
+    data = posterior.data
+    records = posterior.problem.records
+    rows = data.rows.nonzero()[:, 0]
+    stuck = torch.zeros_like(records.set_aside)
     predicted = data.conditions.unscale(data.sensors, data.unstack(evidence_of(posterior).predicted))
     for gauge in (data.sensors < data.network.vertex_count).nonzero()[:, 0]:
         seen = data.seen[gauge]
@@ -168,8 +175,11 @@ def explained_by_sources(posterior: Posterior, doubted: Tensor) -> Tensor:
 
     Where a flow turns, a small error of the sources has an effect that no tangent shows.
     """
-    data, evidence, explained = posterior.data, evidence_of(posterior), torch.zeros_like(doubted)
-    balances, noise = evidence.balances, evidence.factor.noise
+    data = posterior.data
+    evidence = evidence_of(posterior)
+    explained = torch.zeros_like(doubted)
+    balances = evidence.balances
+    noise = evidence.factor.noise
     if not (balances and doubted.any()) or (data.stack(balances.sources_std).square() < noise).all():
         return explained
     operating_point = steady(posterior, "Following the sources").operating_point(data.given[doubted])
@@ -183,7 +193,8 @@ def _could_be_an_edge(evidence: Evidence, faults: Faults) -> bool:
 
     Then only the prior contradicts the gauge. A meter has conservation against it, whatever the edges are like.
     """
-    data, balances = evidence.factor.data, evidence.balances
+    data = evidence.factor.data
+    balances = evidence.balances
     if not balances or data.sensors[faults.worst] >= data.network.vertex_count:
         return False
     precision, projected = edge_patterns(
@@ -196,14 +207,16 @@ def _could_be_an_edge(evidence: Evidence, faults: Faults) -> bool:
 
 def _elapsed(posterior: Posterior) -> Tensor:
     """Each snapshot's share of the log, from -1/2 to 1/2, by its time or else by its row."""
-    records, rows = posterior.problem.records, posterior.data.rows
+    records = posterior.problem.records
+    rows = posterior.data.rows
     times = (records.times if len(records.times) else torch.arange(len(rows), dtype=torch.float64))[rows]
     return (times - times.min()) / (times.max() - times.min()).clamp_min(1e-300) - 0.5
 
 
 def _is_witnessed(evidence: Evidence) -> Tensor:
     """Which sensors the network ties to at least two others. The prior that edges are alike does not count."""
-    data, size = evidence.factor.data, evidence.coupling.diagonal().sqrt()
+    data = evidence.factor.data
+    size = evidence.coupling.diagonal().sqrt()
     correlation = evidence.coupling / size.outer(size).clamp_min(1e-300)
     # A meter whose flux the sources alone fix has them as its witnesses. So has one whose edge the fit has shut, as the
     # nearest that a law can come to a reversed meter: that cuts its ties to the others.
@@ -213,13 +226,16 @@ def _is_witnessed(evidence: Evidence) -> Tensor:
 
 def _leaks(posterior: Posterior, balances: Balances, factor: ReadingFactor, whitened: Tensor) -> tuple[Tensor, Tensor]:
     """A leak may be constant, follow the flow through the network, or follow its vertex's potential."""
-    data, network, flow = posterior.data, posterior.data.network, steady(posterior, "Looking for leaks").flow
+    data = posterior.data
+    network = posterior.data.network
+    flow = steady(posterior, "Looking for leaks").flow
     on_sources = balances.tangent.adjoint(data.sensors)[1]
     through = network.outflow(flow.fluxes).abs().sum(0) / 2
     potentials = data.conditions.unscale(network.inner, flow.potentials[network.inner])
     potentials = (potentials - potentials.mean(-1, keepdim=True)) / data.units.potential
     amounts = torch.stack(torch.broadcast_tensors(torch.ones_like(through), through, potentials), -1)
-    gains, sizes = [], []
+    gains = []
+    sizes = []
     size = min(_CHUNK, 1 + VALUES_PER_BATCH // len(data.readings))
     for vertices, amount in zip(network.inner.split(size), amounts.split(size), strict=True):
         effect = -on_sources[vertices][:, data.snapshot, data.sensor]
@@ -233,7 +249,8 @@ def _fit(factor: ReadingFactor, whitened: Tensor, patterns: Tensor) -> tuple[Ten
     """The fall in chi-squared and the ``h x k`` sizes, for ``h x readings x k`` patterns."""
     count, _, width = patterns.shape
     columns = factor.whiten(patterns.transpose(0, 1).flatten(1)).unflatten(1, (count, width)).transpose(0, 1)
-    gram, projected = columns.mT @ columns, whitened @ columns
+    gram = columns.mT @ columns
+    projected = whitened @ columns
     # A broad prior on the sizes keeps a pattern that the sensors cannot see from explaining anything.
     sizes = lu.solve(gram + (1e-9 * gram.diagonal(dim1=-2, dim2=-1) + 0.1).diag_embed(), projected)
     return (projected * sizes).sum(-1), sizes

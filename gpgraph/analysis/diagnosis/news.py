@@ -23,19 +23,23 @@ from gpgraph.steady.posterior.averages import misfits
 from gpgraph.steady.posterior.member import SteadyMember
 from gpgraph.utils.metrics import Z95
 
-_WORTH_NAMING, _LISTED = 0.1, 0.99  # the probability of a kind of event, and of the places that its table holds
+# the probability of a kind of event, and of the places that its table holds
+_WORTH_NAMING = 0.1
+_LISTED = 0.99
 _MOST_OUTLIERS = 3  # more than so many are no accident
 _UNEXPLAINED = 4.0  # chi-squared for each reading
 
 
 @torch.no_grad()
 def diagnose_new(posterior: SteadyMember, snapshots: Snapshots, prior: Posterior | None) -> Diagnosis:
-    problem, rows = posterior.problem, posterior.problem.rows_of(snapshots)
+    problem = posterior.problem
+    rows = posterior.problem.rows_of(snapshots)
     if snapshots.index.dtype.kind in "Mm" and not snapshots.index.is_monotonic_increasing:
         return diagnose_new(posterior, snapshots[snapshots.index.argsort(kind="stable")], prior)
     if not len(rows.sites):
         raise InputError("The snapshots have no readings to check. Give at least one flux, inflow or inner potential.")
-    sensors, units = [problem.sites.label(site) for site in rows.sites.tolist()], posterior.data.units
+    sensors = [problem.sites.label(site) for site in rows.sites.tolist()]
+    units = posterior.data.units
     stuck = _stuck(posterior, rows)
     watch = Watch(posterior, replace(rows, Y=rows.Y.masked_fill(stuck, torch.nan)))
     labels = snapshots.index[watch.first_rows.numpy(force=True)]
@@ -56,7 +60,8 @@ def diagnose_new(posterior: SteadyMember, snapshots: Snapshots, prior: Posterior
     closures = table("closure", name_index(problem.graph.edges), 1.0)
     failures = table("failure", name_index(sensors), watch.outputs.unit)
 
-    alarms, repeating = [], stuck.any(0).nonzero()[:, 0].tolist()
+    alarms = []
+    repeating = stuck.any(0).nonzero()[:, 0].tolist()
     for column in repeating:
         since = listing([snapshots.index[int(stuck[:, column].long().argmax())]])
         alarms.append(f"The sensor {sensors[column]!r} seems stuck since snapshot {since}.")
@@ -86,13 +91,16 @@ def diagnose_new(posterior: SteadyMember, snapshots: Snapshots, prior: Posterior
 def _checked(watch: Watch, labels: pd.Index, sensors: list, prior: Posterior | None) -> dict:
     """The fields of :class:`Diagnosis` that set the readings beside their forecast."""
     row, column = watch.seen.nonzero(as_tuple=True)
-    unit, measured = watch.outputs.unit[column], watch.rows.Y[row, column]
-    error, std = watch.residual[row, column], watch.covariance.diagonal().view_as(watch.residual)[row, column].sqrt()
+    unit = watch.outputs.unit[column]
+    measured = watch.rows.Y[row, column]
+    error = watch.residual[row, column]
+    std = watch.covariance.diagonal().view_as(watch.residual)[row, column].sqrt()
     places = [(labels[at], *sensors[by]) for at, by in zip(row.tolist(), column.tolist(), strict=True)]
     table = pd.DataFrame(places, columns=["snapshot", "kind", "name"])
     values = as_frame({"measured": measured, "predicted": measured - error * unit, "std": std * unit}, table.index)
     scaled = watch.outputs.operating_point.given.scale(watch.rows.sites, watch.rows.Y.mT)
-    left_out, guessed = table.join(values), uncalibrated(prior, watch.rows)[row, column]
+    left_out = table.join(values)
+    guessed = uncalibrated(prior, watch.rows)[row, column]
     return {
         "left_out": left_out,
         "errors": scores(watch.posterior.problem.graph, left_out, uncalibrated=guessed),
@@ -103,7 +111,8 @@ def _checked(watch: Watch, labels: pd.Index, sensors: list, prior: Posterior | N
 
 def _stuck(posterior: SteadyMember, rows: Rows) -> Tensor:
     """The ``t x m`` readings that repeat themselves while their forecast moves by more than their logger's steps."""
-    stuck, expected = torch.zeros_like(rows.Y, dtype=torch.bool), None
+    stuck = torch.zeros_like(rows.Y, dtype=torch.bool)
+    expected = None
     for column, readings in enumerate(rows.Y.mT):
         seen = readings.isfinite().nonzero()[:, 0]
         values, lengths = readings[seen].unique_consecutive(return_counts=True)
@@ -145,7 +154,8 @@ def _table(found: Events | None, share: float, names: pd.Index, labels: pd.Index
     if found is None or share < _WORTH_NAMING:
         return pd.DataFrame(columns=["score", "probability", "size", "low", "high", "since"], dtype=float)
     within = found.evidence.logsumexp(1).softmax(0)
-    size, half = found.best(found.size) * unit, Z95 * found.best(found.std) * unit
+    size = found.best(found.size) * unit
+    half = Z95 * found.best(found.std) * unit
     columns = {
         "score": found.best(found.score),
         "probability": share * within,
@@ -165,7 +175,8 @@ def _sentences(
     for kind, table in (("leak", leaks), ("closure", closures), ("failure", failures)):
         if table.empty:
             continue
-        best, places = table.iloc[0], listing(table.index, 5)
+        best = table.iloc[0]
+        places = listing(table.index, 5)
         if kind == "leak":
             what = f"A leak of about {best['size']:.2g} ({best.share:.0%} of the flow), at one of the vertices {places}"
         elif kind == "closure":

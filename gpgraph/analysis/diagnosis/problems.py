@@ -29,11 +29,16 @@ from gpgraph.linalg.gaussian import chance_limit
 from gpgraph.steady.posterior.member import SteadyMember
 
 _GROSS_MISFIT = 0.15  # of a sensor's RMS reading
-_NOTABLE_MISFIT, _NOISE_RATIO = 0.004, 4.0
+_NOTABLE_MISFIT = 0.004
+_NOISE_RATIO = 4.0
 _IRREGULAR = 0.05  # the kernel's share of a typical flux
 _LAWLESS_MISFIT = 0.6  # no learned noise excuses this share of a sensor's RMS reading
-_UNFITTED, _BEYOND_CHANCE = 0.08, 3.5  # of a sensor's RMS reading; and standard deviations
-_FAR_IN_METRES, _FAR_DATUM = 1.5, 0.3  # on a water network; elsewhere, of the typical potential
+# of a sensor's RMS reading; and standard deviations
+_UNFITTED = 0.08
+_BEYOND_CHANCE = 3.5
+# on a water network; elsewhere, of the typical potential
+_FAR_IN_METRES = 1.5
+_FAR_DATUM = 0.3
 _ODD_EXPONENTS = 0.3, 2.0
 
 
@@ -47,7 +52,8 @@ def data_problems(posterior: Posterior) -> list[str]:
         ]
     found = [*unused_columns(layout_of(problem.graph)), _unused_laws(posterior), _unfixed_scale(posterior)]
     found += [_of_devices(posterior), *_set_aside(problem)]
-    if evidence := posterior.evidence:
+    evidence = posterior.evidence
+    if evidence:
         if isinstance(posterior, TimePosterior) and (failure := _unfitted_run(posterior, evidence)):
             return [sentence for sentence in (failure, *found) if sentence]  # no sensor is to blame then
         found += [_fault(problem, likeliest(posterior)), _irregularity(posterior, evidence)]
@@ -81,8 +87,11 @@ def odd_snapshots(posterior: Posterior, evidence: Evidence, error: Tensor) -> li
 
 def _irregularity(posterior: Posterior, evidence: Evidence) -> str | None:
     """A change of state that the kernel has absorbed shows only when snapshots are left out."""
-    problem, data, error = posterior.problem, posterior.data, evidence.left_out()[0]
-    if snapshots := odd_snapshots(posterior, evidence, error):
+    problem = posterior.problem
+    data = posterior.data
+    error = evidence.left_out()[0]
+    snapshots = odd_snapshots(posterior, evidence, error)
+    if snapshots:
         return f"Snapshots {listing(snapshots)} disagree with the rest. {_state_hint(problem)}"
     size, noise = map(data.relative_size, (error, data.stack(evidence.noise.sqrt() + evidence.random_std)))
     if evidence.balances and evidence.balances.departure > _IRREGULAR and size > NOTABLE + _NOISE_RATIO * noise:
@@ -93,7 +102,8 @@ def _irregularity(posterior: Posterior, evidence: Evidence) -> str | None:
 
 def _unfitted_run(posterior: Posterior, evidence: Evidence) -> str | None:
     """Learned noise excuses any misfit, but true noise does not carry over from one frame to the next."""
-    data, records = posterior.data, posterior.problem.records
+    data = posterior.data
+    records = posterior.problem.records
     error, std = evidence.left_out()
     if data.relative_size(data.stack(evidence.noise.sqrt())) < _UNFITTED:
         return None
@@ -102,7 +112,8 @@ def _unfitted_run(posterior: Posterior, evidence: Evidence) -> str | None:
     for key in (None if records.runs is None else records.runs[data.rows, 0][data.snapshot], data.sensor):
         order = order if key is None else order[key[order].argsort(stable=True)]
     error = data.readings - evidence.predicted if "context" in posterior.terms else error  # it blurs any pattern
-    scores, is_next = (error / std)[order], data.sensor[order].diff() == 0
+    scores = (error / std)[order]
+    is_next = data.sensor[order].diff() == 0
     if (scores[1:] * scores[:-1])[is_next].sum() < _BEYOND_CHANCE * scores.square().mean() * is_next.sum() ** 0.5:
         return None
     layout = layout_of(posterior.problem.graph)
@@ -116,11 +127,13 @@ def _unfitted_run(posterior: Posterior, evidence: Evidence) -> str | None:
 
 def _unused_laws(posterior: Posterior) -> str | None:
     """What the graph states of its laws, and this kind of fit does not take."""
-    problem, layout = posterior.problem, layout_of(posterior.problem.graph)
+    problem = posterior.problem
+    layout = layout_of(posterior.problem.graph)
     if isinstance(posterior, TimePosterior) and posterior.is_in_other_units:
         return "The snapshots are in other units than the graph, so its guesses were rescaled."
     if not isinstance(posterior, SteadyMember):
-        curved, choices = listing(problem.graph.edges[edge] for edge in layout.laws.pieces), problem.choices
+        curved = listing(problem.graph.edges[edge] for edge in layout.laws.pieces)
+        choices = problem.choices
         unused = [f"the curves of the edges {curved}, which follow their nearest power laws"] * bool(curved)
         unused += [name for name, x in (("covar_module", choices.kernel), ("mean_module", choices.mean)) if x]
         return f"A time series does not use {', or '.join(unused)}." if unused else None
@@ -132,7 +145,8 @@ def _unused_laws(posterior: Posterior) -> str | None:
 
 
 def _of_devices(posterior: Posterior) -> str | None:
-    problem, regulation = posterior.problem, posterior.data.conditions.regulation
+    problem = posterior.problem
+    regulation = posterior.data.conditions.regulation
     if regulation is None or not isinstance(posterior, SteadyMember):
         return None
     flow = posterior.laws.solve(posterior.errors.corrected(posterior.data)[0], posterior.flow.potentials)
@@ -153,7 +167,8 @@ def _has_machines(problem: Problem) -> bool:
 
 
 def _far_datums(posterior: Posterior) -> str | None:
-    problem, offsets = posterior.problem, condition_errors(posterior)[1]
+    problem = posterior.problem
+    offsets = condition_errors(posterior)[1]
     sizes = law_units(problem.graph)
     least = _FAR_IN_METRES / sizes[0] if sizes else _FAR_DATUM * posterior.data.units.potential
     far = offsets.offset[(offsets.offset.abs() > least) & (offsets.offset.abs() > offsets.high - offsets.low)]
@@ -167,7 +182,8 @@ def _far_datums(posterior: Posterior) -> str | None:
 
 
 def _odd_exponent(posterior: Posterior, evidence: Evidence) -> str | None:
-    (low, high), exponents = _ODD_EXPONENTS, evidence.balances.exponents if evidence.balances else {}
+    (low, high) = _ODD_EXPONENTS
+    exponents = evidence.balances.exponents if evidence.balances else {}
     odd = {kind: exponent for kind, exponent in exponents.items() if not low <= exponent <= high}
     if posterior.terms or not odd or posterior.data.relative_size(evidence.left_out()[0]) < NOTABLE:
         return None
@@ -189,7 +205,8 @@ def stuck_sensors(problem: Problem, readings: Tensor) -> Tensor:
 
 
 def _stuck(problem: Problem, readings: Tensor, outcome: str) -> list[str]:
-    labels, found = problem.labels, []
+    labels = problem.labels
+    found = []
     for gauge in readings.any(0).nonzero()[:, 0]:
         first, last = (listing([labels[int(row)]]) for row in readings[:, gauge].nonzero()[[0, -1], 0])
         found.append(f"The sensor {problem.sensors[gauge]!r} seems stuck from snapshot {first} to {last}{outcome}.")
@@ -213,7 +230,8 @@ def _unfixed_scale(posterior: Posterior) -> str | None:
 
 
 def _set_aside(problem: Problem) -> list[str]:
-    stuck, labels = stuck_sensors(problem, problem.records.set_aside), problem.labels
+    stuck = stuck_sensors(problem, problem.records.set_aside)
+    labels = problem.labels
     whole = wholly_set_aside(problem) & ~stuck.any(0)
     sensors = [f"The sensor {problem.sensors[column]!r}" for column in whole.nonzero()[:, 0]]
     readings = [
@@ -228,7 +246,8 @@ def _set_aside(problem: Problem) -> list[str]:
 def _fault(problem: Problem, faults: Faults) -> str | None:
     if not faults.is_alarming:
         return None
-    data, worst = problem.data, faults.worst
+    data = problem.data
+    worst = faults.worst
     size = f"{float(faults.size[worst].abs()):.0%}"
     if faults.kind == "sensor":
         return f"The sensor {problem.sensors[worst]!r} seems to be off by {size}."
@@ -248,19 +267,23 @@ def _fault(problem: Problem, faults: Faults) -> str | None:
 
 def _contradiction(posterior: SteadyMember) -> str | None:
     """Of the readings by the laws alone, without the nugget that lets each snapshot stray."""
-    problem, data, evidence = posterior.problem, posterior.data, posterior.evidence
+    problem = posterior.problem
+    data = posterior.data
+    evidence = posterior.evidence
     conditions, datums = posterior.errors.corrected(data)
     flow = posterior.laws.solve(conditions, posterior.flow.potentials)
     misfit = data.table - data.unstack(datums + data.read(flow.potentials, flow.fluxes))
     scale = data.sensor_scale.clamp_min(0.2)
-    allowed, random = _GROSS_MISFIT * scale, _NOISE_RATIO * evidence.random_std if evidence else 0.0
+    allowed = _GROSS_MISFIT * scale
+    random = _NOISE_RATIO * evidence.random_std if evidence else 0.0
     if evidence and evidence.balances:
         strays = (_NOISE_RATIO * evidence.balances.stray_std).minimum(allowed)
         allowed = _NOISE_RATIO * evidence.noise.sqrt() + _NOTABLE_MISFIT * scale
         allowed = allowed.minimum(_LAWLESS_MISFIT * scale).maximum(strays)
     stated = _NOISE_RATIO * data.known_variance.sqrt() + _NOTABLE_MISFIT * scale
     excess = (misfit / (torch.where(stated.isnan(), allowed, stated) + random)).square()
-    by_sensor, by_snapshot = excess.nanmean(1).nan_to_num(0.0), excess.nanmean(0)
+    by_sensor = excess.nanmean(1).nan_to_num(0.0)
+    by_snapshot = excess.nanmean(0)
     if by_sensor.max() <= 1:
         return None
     sensors = [problem.sensors[column] for column in by_sensor.argsort(descending=True) if by_sensor[column] > 1]

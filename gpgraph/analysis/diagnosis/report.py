@@ -104,8 +104,11 @@ class Diagnosis(Migrated):
 @torch.no_grad()
 def diagnose(posterior: Posterior, prior: Posterior | None = None) -> Diagnosis:
     """The ``prior`` is that of absolute guesses, to compare with."""
-    problem, data, evidence = posterior.problem, posterior.data, evidence_of(posterior)
-    labels, (error, std) = problem.read_labels, evidence.left_out()
+    problem = posterior.problem
+    data = posterior.data
+    evidence = evidence_of(posterior)
+    labels = problem.read_labels
+    (error, std) = evidence.left_out()
     unit = data.stack(data.units.of(problem.network, data.sensors))
     measured = data.stack(data.given.Y.mT)
     places = [
@@ -124,7 +127,8 @@ def diagnose(posterior: Posterior, prior: Posterior | None = None) -> Diagnosis:
     sensors = [problem.sensors[column] for column in whole.nonzero()[:, 0]]
     aside = (problem.records.set_aside & ~wholly_set_aside(problem) & ~stuck).nonzero().tolist()
     readings = [(problem.labels[row], *problem.sensors[column]) for row, column in aside]
-    alarms, faults = data_problems(posterior), likeliest(posterior)
+    alarms = data_problems(posterior)
+    faults = likeliest(posterior)
     if faults.is_alarming and faults.kind == "reading":
         readings.append(places[faults.worst])
     if faults.is_alarming and faults.kind in ("sensor", "drift") and problem.sensors[faults.worst] not in sensors:

@@ -23,7 +23,8 @@ def uncalibrated(prior: Posterior | None, rows: Rows) -> Tensor:
 
 def scores(graph: FlowGraph, readings: pd.DataFrame, **given: Tensor) -> pd.DataFrame:
     """``Diagnosis.errors``, from a table like ``left_out`` and the values that the other stages give for its rows."""
-    words, others = Words.of(graph), {stage: values.numpy(force=True) for stage, values in given.items()}
+    words = Words.of(graph)
+    others = {stage: values.numpy(force=True) for stage, values in given.items()}
     stages = [stage for stage in _STAGES if stage == "forecast" or np.isfinite(others.get(stage, np.nan)).all()]
     table = words.as_read(readings.assign(forecast=readings.predicted, **others), ["measured", *stages], ["std"])
     return pd.DataFrame.from_dict(
@@ -48,7 +49,8 @@ def in_words(errors: pd.DataFrame) -> pd.DataFrame:
         text = f"{np.format_float_positional(row[stage], 3, fractional=False, trim='-')} {row.unit}"
         if not row.unit or row[stage] < 1e-4:
             text = f"{row[stage]:.3g} {row.unit}".strip()
-        if (metres := Words.metres_in(row.unit)) not in (None, 1.0):
+        metres = Words.metres_in(row.unit)
+        if metres not in (None, 1.0):
             return f"{text} ({row[stage] * metres:.2g} m)"
         is_share = not row.unit and row.name != "potential" and row.reading > 0
         return f"{text} ({row[stage] / row.reading:.2%})" if is_share else text

@@ -39,7 +39,8 @@ def unused_columns(layout: Layout) -> Iterator[str]:
                 yield f"The {name} of the {what} {listing(table.index[is_idle])} is not used, as it needs {needs}."
         absent = [name for name in _KNOWN if name not in table]
         for name in (name for name in table if name not in _KNOWN):
-            if meant := difflib.get_close_matches("_".join(str(name).lower().split()), absent, 1, _ALIKE):
+            meant = difflib.get_close_matches("_".join(str(name).lower().split()), absent, 1, _ALIKE)
+            if meant:
                 yield f"The column {name!r} of the {what} is not used. If it is their {meant[0]}, name it so."
     if "resistance" in layout.edge_table and "conductance" not in layout.edge_table:
         yield "The column 'resistance' of the edges is not used. For a guess, give its inverse as 'conductance'."

@@ -11,7 +11,9 @@ from gpgraph.linalg import gaussian
 from gpgraph.steady.posterior.averages import averaged, misfits
 from gpgraph.steady.posterior.member import SteadyMember
 
-_MOST_READINGS, _LEAST_SPELLS, _MOST_SPELLS = 1000, 6, 48
+_MOST_READINGS = 1000
+_LEAST_SPELLS = 6
+_MOST_SPELLS = 48
 _MOST_PERSISTENCE = 0.95
 
 
@@ -28,9 +30,12 @@ class Watch:
     """
 
     def __init__(self, posterior: SteadyMember, rows: Rows):
-        self.posterior, count, sensors = posterior, len(rows.X), len(rows.sites)
+        self.posterior = posterior
+        count = len(rows.X)
+        sensors = len(rows.sites)
         spells = min(count, max(_LEAST_SPELLS, min(_MOST_SPELLS, _MOST_READINGS // sensors)))
-        group, misfit = torch.arange(count) * spells // count, misfits(posterior, rows)
+        group = torch.arange(count) * spells // count
+        misfit = misfits(posterior, rows)
         self.first_rows = torch.searchsorted(group, torch.arange(spells))
         middle = (group + 0.5) * count / spells - 0.5
         badness = (torch.arange(count) - middle).abs() + count * (misfit.isnan().sum(1) + rows.X.isnan().sum(1))
@@ -43,11 +48,13 @@ class Watch:
         shifts, counts = averaged(misfit / outputs.unit, rows.X, group, representatives, roots)
         self.rows.Y.add_(shifts * outputs.unit)
         residual = misfit[representatives] / outputs.unit + shifts
-        self.seen, self.residual = residual.isfinite(), residual.nan_to_num(0.0)
+        self.seen = residual.isfinite()
+        self.residual = residual.nan_to_num(0.0)
 
         lags = torch.arange(count, dtype=torch.float64)
         alike = _between_spells(_persistence(misfit / outputs.unit, roots[len(roots) // 2]) ** lags, self.first_rows)
-        alike = alike * (scale := (group.bincount() / counts).sqrt()).outer(scale)
+        scale = (group.bincount() / counts).sqrt()
+        alike = alike * scale.outer(scale)
         random = torch.einsum("st,sik,tjk->sitj", alike, roots, roots).flatten(2).flatten(0, 1)
         datums = posterior.errors.unknown_datum_variance(rows.sites)[:, 0].diag().repeat(spells, spells)
         systematic = outputs.systematic_covariance(outputs)
@@ -78,7 +85,8 @@ class Watch:
 def _persistence(misfit: Tensor, root: Tensor) -> float:
     """The correlation of successive errors, from how differences grow with the lag. A fault's step hardly shows."""
     order = misfit.isnan().sum(0).argsort(stable=True)  # a gap spoils the whitened values of all later sensors
-    misfit, root = misfit[:, order].mT, gaussian.factorise(root[order] @ root[order].mT, root.new_zeros(()))
+    misfit = misfit[:, order].mT
+    root = gaussian.factorise(root[order] @ root[order].mT, root.new_zeros(()))
     whitened = gaussian.whiten(root, misfit.nan_to_num(0.0)).masked_fill(misfit.isnan().cumsum(0) > 0, torch.nan)
     near, far = ((whitened[:, lag:] - whitened[:, :-lag]).abs().nanmean() for lag in (1, 2))
     return float(((far / near) ** 2 - 1).nan_to_num(0.0).clamp(0, _MOST_PERSISTENCE)) if misfit.shape[1] > 5 else 0.0

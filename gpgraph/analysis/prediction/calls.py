@@ -56,7 +56,8 @@ class NoisyReadings(MultivariateNormal):
     """The prior of the readings with their noise. Its density takes ``train_Y``, as GPyTorch's objective gives it."""
 
     def __init__(self, prior: ReadingPrior, noise: Callable[[], Tensor]):
-        self._prior, self._noise = prior, noise()
+        self._prior = prior
+        self._noise = noise()
         super().__init__(prior.mean, prior.lazy_covariance_matrix + DiagLinearOperator(self._noise))
 
     def log_prob(self, value: Tensor) -> Tensor:
@@ -74,6 +75,7 @@ class Marginal:
         self.likelihood = likelihood
 
     def __call__(self, distribution: MultivariateNormal, *args: Any, **kwargs: Any) -> MultivariateNormal:
-        if (with_noise := vars(distribution).get("with_noise")) is None:
+        with_noise = vars(distribution).get("with_noise")
+        if with_noise is None:
             return type(self.likelihood).marginal(self.likelihood, distribution, *args, **kwargs)
         return with_noise(**{name: torch.as_tensor(kwargs[name]) for name in kwargs.keys() & {"noise"}})

@@ -16,7 +16,8 @@ class DeferredSites:
     """Any sites in the predicted rows."""
 
     def __init__(self, inference: Inference, rows: Rows):
-        self._inference, self._rows = inference, rows
+        self._inference = inference
+        self._rows = rows
 
     @cached_property
     def gauges(self) -> list[pd.DataFrame]:
@@ -28,11 +29,13 @@ class DeferredSites:
     @torch.no_grad()
     def at(self, sites: list[Site], read: bool = False) -> list[pd.DataFrame]:
         """Their means and standard deviations, with a column for each name."""
-        columns, problem = name_index(name for _, name in sites), self._inference.problem
+        columns = name_index(name for _, name in sites)
+        problem = self._inference.problem
         if not sites:
             return [pd.DataFrame(index=self._rows.labels, columns=columns, dtype=float)] * 2
         with devices.default(self._rows.X.device):
-            posterior, places = self._inference.posterior(), torch.tensor(problem.sites.locate(sites, "The site"))
+            posterior = self._inference.posterior()
+            places = torch.tensor(problem.sites.locate(sites, "The site"))
             mean, variance = posterior.at_sites(self._rows, places, read)
             if read:
                 noise = posterior.reading_noise(places, mean[:, :1] + torch.nan)

@@ -31,7 +31,8 @@ from gpgraph.inference.problem import Problem
 from gpgraph.utils import devices, memory
 from gpgraph.utils.random_numbers import RandomNumbers
 
-_LEAST_DRAWS, _IN_THE_TAILS = 100, 4
+_LEAST_DRAWS = 100
+_IN_THE_TAILS = 4
 _FEW = 0.1
 
 
@@ -106,14 +107,16 @@ class Sampler:
 
     def sample(self, rows: Rows, count: int, seed: int | None) -> Draws:
         check_count(count, "count")
-        seed, graph = _checked_seed(seed), self.problem.graph
+        seed = _checked_seed(seed)
+        graph = self.problem.graph
         floats = {"draws or snapshots": 5 * count * len(rows.X) * self.problem.sites.count}
         memory.check_memory(f"Drawing {count} networks in {len(rows.X)} snapshots", floats, torch.device("cpu"))
         with self._on_device(rows):
             ensemble = self.ensemble(count, seed, rows)
             found = zip(*self._states(ensemble, rows, seed), strict=True)
             state, sources, strays, converged = (torch.cat(part, -1).flatten(-2).numpy(force=True) for part in found)
-        draws, labels = pd.RangeIndex(count, name="draw"), _labels(rows)
+        draws = pd.RangeIndex(count, name="draw")
+        labels = _labels(rows)
         index = pd.MultiIndex.from_product([draws, labels.to_flat_index()], names=["draw", labels.name or "snapshot"])
         return Draws(
             *tables(self.problem, index, state, sources),
@@ -126,7 +129,8 @@ class Sampler:
         )
 
     def interval(self, rows: Rows, level: float, count: int | None, seed: int | None) -> Interval:
-        count, seed = count_for(level, count), _checked_seed(seed)
+        count = count_for(level, count)
+        seed = _checked_seed(seed)
         with self._on_device(rows):
             batches = self._states(self.ensemble(count, seed, rows), rows, seed)
             ends = [[band(part.numpy(force=True), level, 1) for part in found[:2]] for found in batches]
@@ -137,25 +141,29 @@ class Sampler:
     def edge_law(self, name: Hashable, drops: ArrayLike, count: int, seed: int, rows: Rows | None = None) -> np.ndarray:
         """``D x t`` fluxes."""
         with self._on_device(rows):
-            edge, units = layout_of(self.problem.graph).edge_position(name), self.problem.data.units
+            edge = layout_of(self.problem.graph).edge_position(name)
+            units = self.problem.data.units
             inputs = units.law_inputs(drops)
             return self.ensemble(count, seed, rows).edge_fluxes(edge, inputs).numpy(force=True) * units.flux
 
     def ensemble(self, count: int, seed: int | None, rows: Rows | None = None) -> Ensemble:
         """Draws that agree with the training readings, and with any others that the rows have."""
-        seed, new = _checked_seed(seed), None if rows is None else self._new_readings(rows)
+        seed = _checked_seed(seed)
+        new = None if rows is None else self._new_readings(rows)
         key, asked, ensemble = self._kept.get(new is None, (None, None, None))
         if ensemble is None or key != (count, seed) or (new is not None and asked is not rows):
             ensemble = self.inference.draw(count, RandomNumbers([seed, 0]), new)
             self._kept[new is None] = (count, seed), rows, ensemble
-        if (short := int(ensemble.unconverged.sum())) > _FEW * count:
+        short = int(ensemble.unconverged.sum())
+        if short > _FEW * count:
             warnings.warn(
                 f"{short} of {count} draws stopped before they had converged, so their bands may be too narrow. "
                 "Give the edges a rough conductance, or state the sensors' noise.",
                 ConvergenceWarning,
                 stacklevel=4,
             )
-        if missing := int((ensemble.misfit > MOST_MISFIT).sum()):
+        missing = int((ensemble.misfit > MOST_MISFIT).sum())
+        if missing:
             message = f"{missing} of {count} draws miss the readings, by up to {float(ensemble.misfit.max()):.0%}"
             warnings.warn(
                 f"{message} beyond their noise, so their bands may be too wide.", ConvergenceWarning, stacklevel=4
@@ -164,7 +172,8 @@ class Sampler:
 
     def _new_readings(self, rows: Rows) -> Rows | None:
         """The rows that have a reading, but for those of training, which must not count twice."""
-        if (records := self.problem.records).terms:  # the frames of a run are given their readings together, later
+        records = self.problem.records
+        if records.terms:  # the frames of a run are given their readings together, later
             return None
         known = set(_signatures(records.train_X, records.sensor_sites, records.train_Y))
         is_new = torch.tensor([signature not in known for signature in _signatures(rows.X, rows.sites, rows.Y)])
@@ -172,11 +181,14 @@ class Sampler:
         return rows[is_new] if is_new.any() else None
 
     def _states(self, ensemble: Ensemble, rows: Rows, seed: int) -> Iterator[DrawnStates]:
-        rng, flags = RandomNumbers([seed, 1]), []
+        rng = RandomNumbers([seed, 1])
+        flags = []
         for batch in ensemble.batches(self._trusted(rows)):
-            yield (found := ensemble.states(batch, rng))
+            found = ensemble.states(batch, rng)
+            yield found
             flags.append(found.converged)
-        if (failed := ~torch.cat(flags, -1)).any():
+        failed = ~torch.cat(flags, -1)
+        if failed.any():
             warnings.warn(
                 f"The flow of {int(failed.any(-1).sum())} of {len(ensemble)} draws did not converge in snapshots "
                 f"{listing(_labels(rows)[failed.any(0).numpy(force=True)])}: it balances but strays from its laws.",
@@ -186,7 +198,8 @@ class Sampler:
 
     def _trusted(self, rows: Rows) -> Rows:
         """Without the training readings that the fit set aside."""
-        records, Y = self.problem.records, rows.Y.clone()
+        records = self.problem.records
+        Y = rows.Y.clone()
         if records.set_aside.any() and not records.terms:
             known = _signatures(records.train_X, records.sensor_sites, records.train_Y)
             aside = dict(zip(known, records.set_aside, strict=True))

@@ -24,7 +24,8 @@ def law_table(
     posterior: Posterior, sampler: Sampler | None, name: Hashable, drops: ArrayLike, level: float | None
 ) -> pd.DataFrame:
     """See :meth:`ConservedGraphGP.edge_law`."""
-    units, edge = posterior.data.units, layout_of(posterior.problem.graph).edge_position(name)
+    units = posterior.data.units
+    edge = layout_of(posterior.problem.graph).edge_position(name)
     inputs = units.law_inputs(drops)
     if isinstance(posterior, TimePosterior) and units.ends == 1:
         flux, std = posterior.steady_law(edge, inputs[:, 0] * units.potential)
@@ -48,11 +49,14 @@ def impedance_table(posterior: Posterior, name: Hashable, frequencies: ArrayLike
     if not isinstance(posterior, TimePosterior):
         raise InputError("An impedance needs terms in time, and this model has steady laws. Use edge_law.")
     count_for(level, None)
-    edge, values = layout_of(posterior.problem.graph).edge_position(name), as_tensor(frequencies, "frequencies")
+    edge = layout_of(posterior.problem.graph).edge_position(name)
+    values = as_tensor(frequencies, "frequencies")
     if not values.numel() or not ((values >= 0) & values.isfinite()).all():
         raise InputError("frequencies must hold at least one finite number, and none below 0.")
     impedance, stds = (part.numpy(force=True) for part in posterior.impedance(edge, values.flatten()))
-    (modulus, phase), (factor, half) = (np.abs(impedance), np.angle(impedance)), ndtri((1 + level) / 2) * stds
+    modulus = np.abs(impedance)
+    phase = np.angle(impedance)
+    (factor, half) = ndtri((1 + level) / 2) * stds
     factor = np.exp(factor.clip(max=30))
     return pd.DataFrame(
         {"frequency": values.flatten().numpy(force=True), "modulus": modulus, "low": modulus / factor}
@@ -62,7 +66,8 @@ def impedance_table(posterior: Posterior, name: Hashable, frequencies: ArrayLike
 
 
 def _of_gp(posterior: SteadyMember, edge: int, inputs: Tensor) -> tuple[Tensor, Tensor]:
-    unit, (count, inducing_points, _) = posterior.data.units.flux, posterior.laws.expansion.inducing_points.shape
+    unit = posterior.data.units.flux
+    (count, inducing_points, _) = posterior.laws.expansion.inducing_points.shape
     parts = [part.expand(count, -1, -1) for part in inputs.split(max(1, VALUES_PER_BATCH // (count * inducing_points)))]
     flux = torch.cat([posterior.laws(part).fluxes[edge] for part in parts])
     variance = torch.cat([posterior.covariance(part, slice(edge, edge + 1)).diagonal()[0] for part in parts])

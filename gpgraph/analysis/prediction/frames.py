@@ -15,10 +15,13 @@ def joint_in_time(
     fitted: TimePosterior, given: Tensor, sites: Tensor, observation_noise: bool | Tensor, period: float | None
 ) -> GPyTorchPosterior:
     """See :meth:`ConservedGraphGP.posterior`."""
-    X, is_read = checked_points(fitted.problem, given), observation_noise is not False and observation_noise is not None
+    X = checked_points(fitted.problem, given)
+    is_read = observation_noise is not False and observation_noise is not None
     if period is not None:
         check_positive(period, "period")
-    means, covariances, count = [], [], X.shape[-2]
+    means = []
+    covariances = []
+    count = X.shape[-2]
     unit = fitted.data.units.of(fitted.data.network, sites)[:, 0]
     with torch.set_grad_enabled(torch.is_grad_enabled() and X.requires_grad):
         for run in X.reshape(-1, *X.shape[-2:]):

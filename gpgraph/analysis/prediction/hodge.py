@@ -39,7 +39,8 @@ def hodge_decomposition(graph: FlowGraph, fluxes: pd.DataFrame) -> tuple[pd.Data
     values = np.full((len(fluxes), len(graph.edges)), np.nan)
     values[:, layout_of(graph).edge_positions(fluxes.columns, "fluxes")] = tables.numbers(fluxes, "fluxes")
     whole = pd.DataFrame(values, fluxes.index, tables.name_index(graph.edges))
-    if (gaps := np.isnan(values)).any():
+    gaps = np.isnan(values)
+    if gaps.any():
         raise InputError(f"The decomposition needs every flux, and lacks {tables.cells(whole, gaps)}.")
     gradient = pd.DataFrame(GradientProjection(graph)(values.T).T, whole.index, whole.columns)
     return gradient, whole - gradient

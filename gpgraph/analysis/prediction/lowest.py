@@ -30,7 +30,9 @@ class Pressures(NamedTuple):
     @classmethod
     def of(cls, words: Words, result: Prediction, conditions: Snapshots) -> "Pressures":
         """On a water network, junctions without a demand do not count: a pump's inlet is low, and serves nobody."""
-        layout, graph, rows = layout_of(words.graph), words.graph, conditions.index.to_flat_index()
+        layout = layout_of(words.graph)
+        graph = words.graph
+        rows = conditions.index.to_flat_index()
         names = list(compress(graph.inner, ~layout.lumped[0][layout.inner])) or graph.vertices
         if words.is_water:
             names = list(conditions.sources.columns[(conditions.sources < 0).any()]) or names
@@ -49,17 +51,22 @@ class Pressures(NamedTuple):
         rows = []
         for name in self.mean.min().dropna().nsmallest(count).index:
             row = int(np.argmin(self.mean[name]))
-            value, half = self.mean[name].iloc[row], Z95 * self.std[name].iloc[row]
+            value = self.mean[name].iloc[row]
+            half = Z95 * self.std[name].iloc[row]
             rows.append((name, self.mean.index[row], value, value - half, value + half))
         return pd.DataFrame(rows, columns=["name", "snapshot", "value", "low", "high"], dtype=object)
 
     def sentence(self) -> str:
-        words, quantity = self.words, self.words.word(self.words.at_junctions)
-        if (table := self.lowest(1)).empty:
+        words = self.words
+        quantity = self.words.word(self.words.at_junctions)
+        table = self.lowest(1)
+        if table.empty:
             return f"The lowest {quantity} is not known, as no snapshot converged."
         name, snapshot, value, low, high = table.iloc[0]
-        place, size = "junction" if words.is_water else "vertex", f"{value:.4g} {words.unit(words.at_junctions)}"
-        band, lows = f"95% band: {low:.4g} to {high:.4g}", (self.mean - Z95 * self.std[self.mean.columns]).min()
+        place = "junction" if words.is_water else "vertex"
+        size = f"{value:.4g} {words.unit(words.at_junctions)}"
+        band = f"95% band: {low:.4g} to {high:.4g}"
+        lows = (self.mean - Z95 * self.std[self.mean.columns]).min()
         text = f"{size.strip()} at {place} {name}, {when(snapshot, self.rows)} ({band})."
         if lows.min() < low - (high - low) / 2 and (other := lows.idxmin()) != name:
             text += f" At {other} it is less sure, and may fall to {lows.min():.4g}."

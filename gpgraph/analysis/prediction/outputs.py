@@ -45,7 +45,8 @@ class Observations:
         cls, problem: Problem, X: Tensor, sites: Tensor, Y: Tensor, noise: Tensor | None, mask: Tensor | None = None
     ) -> Observations:
         """What a ``q x m`` mask does not flag was not read."""
-        X, Y = X.double() if np.shape(X)[-2:-1] == (0,) else check_conditions(problem, X), arguments.as_tensor(Y, "Y")
+        X = X.double() if np.shape(X)[-2:-1] == (0,) else check_conditions(problem, X)
+        Y = arguments.as_tensor(Y, "Y")
         Y = arguments.check_readings(Y, (*Y.shape[:-2], X.shape[-2], len(sites)), "Y")
         if mask is not None:
             if mask.shape != Y.shape[-2:]:
@@ -66,16 +67,20 @@ class Outputs:
     """
 
     def __init__(self, fitted: SteadyMember, rows: Rows, points: torch.Size, sites: Tensor, read: bool = False):
-        self.posterior, network, operating_point = fitted, fitted.data.network, fitted.operating_point(rows)
+        self.posterior = fitted
+        network = fitted.data.network
+        operating_point = fitted.operating_point(rows)
         potentials, fluxes = self._solve(operating_point)
         inputs, tangent = operating_point.linearise(potentials, operating_point.flow.modes)
-        self.operating_point, self.tangent = operating_point, tangent
+        self.operating_point = operating_point
+        self.tangent = tangent
         sensitivities, on_loads = tangent.influences(sites, operating_point.loads, read)
         shared, explained = self.posterior.projected_roots(inputs, sensitivities)
         state = network.read(network.state(potentials, fluxes), sites)
         if read:
             state = state + network.at_gauges(operating_point.datums, sites)
-        systematic, self.random = [shared], 0.0
+        systematic = [shared]
+        self.random = 0.0
         for name, std in self.posterior.stds(operating_point.groups).items():
             group = operating_point.groups[name]
             root = std * group.influence(on_loads[operating_point.loads.places(group.rows)]).permute(1, 2, 0)
@@ -85,7 +90,8 @@ class Outputs:
             else:
                 self.random = self.random + (root @ root.mT).unflatten(0, points)
         self.mean = operating_point.conditions.unscale(sites, state).mT.reshape(*points, -1)
-        self.unit, self.loads = fitted.data.units.of(network, sites)[:, 0], operating_point.loads
+        self.unit = fitted.data.units.of(network, sites)[:, 0]
+        self.loads = operating_point.loads
         self.inputs, self.sensitivities = (x.unflatten(1, points).movedim(0, -3) for x in (inputs, sensitivities))
         self.shared, self.explained = (
             root.unflatten(0, points).flatten(-3, -2) for root in (torch.cat(systematic, -1), explained)
@@ -118,7 +124,8 @@ class Outputs:
         return self.prior_covariance(other) - self.explained @ other.explained.mT
 
     def _solve(self, operating_point: OperatingPoint) -> tuple[Tensor, Tensor]:
-        flow, conditions = operating_point.flow, operating_point.conditions
+        flow = operating_point.flow
+        conditions = operating_point.conditions
         if not flow.converged.all():
             message = f"The flow did not converge at {int((~flow.converged).sum())} of {len(flow.converged)} points."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -136,7 +143,9 @@ def differentiable(laws: FluxLaws, conditions: Conditions, flow: Flow) -> tuple[
     """The flow's potentials and fluxes, with their first and second derivatives in the conditions."""
     if not any(part is not None and part.requires_grad for part in (conditions.potentials, conditions.factors)):
         return flow.potentials, flow.fluxes
-    network, imposed, tangent = conditions.network, conditions.potentials, None
+    network = conditions.network
+    imposed = conditions.potentials
+    tangent = None
     potentials = flow.potentials + (imposed - imposed.detach())
     # Each Newton step from the solution, with the solution's tangent, makes one more order of derivative right.
     for _ in range(2):
@@ -144,7 +153,8 @@ def differentiable(laws: FluxLaws, conditions: Conditions, flow: Flow) -> tuple[
         tangent = tangent or Tangent.of(network, tree_map_only(Tensor, Tensor.detach, response))
         excess = response.excess(network, conditions.sources)
         step = -tangent.solve((excess - excess.detach()).unsqueeze(-1))
-        potentials, fluxes = potentials + step[..., 0], response.fluxes + tangent.flux_change(step)[..., 0]
+        potentials = potentials + step[..., 0]
+        fluxes = response.fluxes + tangent.flux_change(step)[..., 0]
     return up_to_order(potentials, 2), up_to_order(flow.fluxes + (fluxes - fluxes.detach()), 2)
 
 
@@ -165,12 +175,15 @@ def joint(
     with torch.set_grad_enabled(torch.is_grad_enabled() and any(tensor.requires_grad for tensor in sources)):
         is_read = observation_noise is not False and observation_noise is not None
         outputs = _at(fitted, X, sites, is_read, factors)
-        mean, prior = outputs.mean, outputs.prior_covariance(outputs)
+        mean = outputs.mean
+        prior = outputs.prior_covariance(outputs)
         covariance = prior - outputs.explained @ outputs.explained.mT
         mean = mean.expand(*torch.broadcast_shapes(mean.shape[:-2], *(x.Y.shape[:-2] for x in fantasies)), -1, -1)
-        if fantasies := [observed for observed in fantasies if observed.X.shape[-2]]:
+        fantasies = [observed for observed in fantasies if observed.X.shape[-2]]
+        if fantasies:
             shift, gain = _condition(fitted, fantasies, outputs)
-            mean, covariance = mean + shift.unflatten(-1, mean.shape[-2:]) * outputs.unit, covariance - gain.mT @ gain
+            mean = mean + shift.unflatten(-1, mean.shape[-2:]) * outputs.unit
+            covariance = covariance - gain.mT @ gain
         rounding = prior.detach().diagonal(dim1=-2, dim2=-1).unflatten(-1, mean.shape[-2:]) + 1e-30
         if not is_read:
             root = _balanced_root(
@@ -220,8 +233,10 @@ def _condition(fitted: SteadyMember, fantasies: list[Observations], outputs: Out
     misfit = _join([((observed.Y - at.mean) / at.unit).flatten(-2) for observed, at in pairs], -1, 1)
     noise = _join([_noise(fitted, observed.sites, at.unit, observed.Yvar) for observed, at in pairs], -1, 1)
     gram = gram + _shared_datums(fitted, torch.cat([each.sites.repeat(each.X.shape[-2]) for each in fantasies]), noise)
-    if (is_unread := misfit.isnan()).any():  # a mask is the same for all fantasies, which then share their factor
-        is_same = (is_unread == (first := is_unread.reshape(-1, misfit.shape[-1])[0])).all()
+    is_unread = misfit.isnan()
+    if is_unread.any():  # a mask is the same for all fantasies, which then share their factor
+        first = is_unread.reshape(-1, misfit.shape[-1])[0]
+        is_same = (is_unread == first).all()
         noise = torch.where(first if is_same else is_unread, 1e30, noise)
     prior = gram.detach().diagonal(dim1=-2, dim2=-1) + _join(
         [at.explained.detach().square().sum(-1) for at in seen], -1, 1
@@ -269,7 +284,8 @@ def _balanced_root(covariance: Tensor, basis: Tensor, prior: Tensor) -> Tensor:
 
 
 def check_conditions(problem: Problem, X: Tensor) -> Tensor:
-    X, width = arguments.check_conditions(problem.graph, X, "X"), problem.records.train_X.shape[-1]
+    X = arguments.check_conditions(problem.graph, X, "X")
+    width = problem.records.train_X.shape[-1]
     if X.shape[-1] != width:
         raise InputError(f"X must have the {width} columns of train_X, not {X.shape[-1]}.")
     return X

@@ -23,14 +23,17 @@ class NetworkPaths(SamplePath):
 
     def __init__(self, ensemble: SteadyEnsemble, sites: Tensor, sample_shape: torch.Size):
         super().__init__()
-        self.ensemble, self.sites, self.sample_shape = ensemble, sites, sample_shape
+        self.ensemble = ensemble
+        self.sites = sites
+        self.sample_shape = sample_shape
 
     def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
         """The model is no ensemble in BoTorch's sense."""
 
     def forward(self, x: Tensor) -> Tensor:
         with devices.default(self.sites.device):
-            X, count = check_conditions(self.ensemble.posterior.problem, x), len(self.sites)
+            X = check_conditions(self.ensemble.posterior.problem, x)
+            count = len(self.sites)
             draws = torch.arange(len(self.ensemble)).view((*self.sample_shape, *[1] * (count > 1)))
             try:
                 batch = torch.broadcast_shapes(draws.shape, X.shape[:-2])
@@ -46,9 +49,11 @@ class NetworkPaths(SamplePath):
 
     def _solve(self, draws: Tensor, X: Tensor) -> Tensor:
         """The ``m x t`` values, with equally many rows of ``X`` for each of the draws."""
-        ensemble, operating_point = self.ensemble, self.ensemble.posterior.operating_point(Rows.imposing(X))
+        ensemble = self.ensemble
+        operating_point = self.ensemble.posterior.operating_point(Rows.imposing(X))
         groups = ensemble.groups(operating_point.given, draws.repeat_interleave(len(X) // len(draws)))
-        laws, conditions = ensemble.laws[draws], operating_point.given.shifted(shifts(groups, operating_point.given)[0])
+        laws = ensemble.laws[draws]
+        conditions = operating_point.given.shifted(shifts(groups, operating_point.given)[0])
         with torch.no_grad():
             flow = laws.solve(conditions, conditions.potentials)
         if not flow.converged.all():

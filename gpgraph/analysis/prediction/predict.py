@@ -35,7 +35,8 @@ def predict(
     inference: Inference | None = None,
 ) -> Prediction:
     """``rows`` are the snapshots', if those are at hand. The posterior's ``inference`` answers later questions."""
-    problem, index = posterior.problem, snapshots.index
+    problem = posterior.problem
+    index = snapshots.index
     rows = problem.rows_of(snapshots) if rows is None else rows
     found = posterior.states(rows, GradientProjection(problem.graph) if curl_free else None)
     _warn_if_unconverged(index, found.converged)
@@ -52,7 +53,8 @@ def predict(
     terms = (part.numpy(force=True).T for part in (found.power, found.noise_gain, found.norm[:, 0]))
     bounds = None if curl_free else ErrorBounds(problem.graph, index, *terms)
     result = tabulate(problem.sites, index, (*found[:5], outside_range(posterior, rows)), found.storage, bounds)
-    if devices := problem.network.devices:
+    devices = problem.network.devices
+    if devices:
         names = name_index(problem.graph.edges)[devices.edges.numpy(force=True)]
         modes = pd.DataFrame(np.array(MODE_NAMES)[found.modes.numpy(force=True).T], index, names)
         result = replace(result, modes=modes, converged=result.converged & ~found.unmet.any(0).numpy(force=True))
@@ -67,7 +69,9 @@ def predict(
 
 @torch.no_grad()
 def predict_means(posterior: Posterior, snapshots: Snapshots) -> Means:
-    if (found := posterior.means(rows := posterior.problem.rows_of(snapshots))) is None:
+    rows = posterior.problem.rows_of(snapshots)
+    found = posterior.means(rows)
+    if found is None:
         result = predict(posterior, snapshots, False, rows=rows)
         return Means(result.potentials, result.fluxes, result.inflows, result.converged)
     _warn_if_unconverged(snapshots.index, found[1])
@@ -90,11 +94,14 @@ def _rows(index: pd.Index, chosen: Tensor) -> str:
 
 def outside_range(posterior: Posterior, rows: Rows) -> Tensor:
     """Whether the imposed values overshoot their training ranges by a tenth in RMS, or an edge is in a new state."""
-    network, conditions, trained = posterior.data.network, posterior.data.imposing(rows), posterior.trained_on
+    network = posterior.data.network
+    conditions = posterior.data.imposing(rows)
+    trained = posterior.trained_on
     outside = torch.zeros(conditions.potentials.shape[1], dtype=torch.bool)
 
     def overshoot(new: Tensor, old: Tensor) -> Tensor:
-        low, high = old.amin(1, keepdim=True), old.amax(1, keepdim=True)
+        low = old.amin(1, keepdim=True)
+        high = old.amax(1, keepdim=True)
         width = (high - low).clamp_min(0.1 * float(old.abs().numpy(force=True).max(initial=0)) or 1e-3)
         return (new - new.clamp(low, high)).abs() / width
 

@@ -129,14 +129,17 @@ class Prediction(Migrated, Stored):
         With ``sources``, those follow as the kind ``"source"``. With ``storage`` the kinds ``"flux_at_source"``,
         ``"flux_at_target"`` and ``"stored"`` do, with the bands of their standard deviations.
         """
-        parts, ends = [], None if level is None else self.interval(level)
+        parts = []
+        ends = None if level is None else self.interval(level)
         reach = Z95 if level is None else ndtri((1 + level) / 2)
         kinds = TABLE_NAMES | ({"source": "sources"} if sources else {}) | (STORAGE_TABLES if storage else {})
         for kind, name in kinds.items():
-            mean, std = getattr(self, name), getattr(self, f"{name}_std")
+            mean = getattr(self, name)
+            std = getattr(self, f"{name}_std")
             rows, columns = np.indices(mean.shape).reshape(2, -1)
             part = pd.DataFrame({"snapshot": mean.index[rows], "kind": kind, "name": mean.columns[columns]})
-            mean, std = mean.to_numpy().ravel(), std.to_numpy().ravel()
+            mean = mean.to_numpy().ravel()
+            std = std.to_numpy().ravel()
             flags = {flag.name: flag.to_numpy()[rows] for flag in (self.converged, self.outside_range)}
             low, high = (
                 (getattr(end, name).to_numpy().ravel() for end in ends)
@@ -152,8 +155,10 @@ class Prediction(Migrated, Stored):
             raise InputError("The snapshots must have the rows that were predicted.")
         sites, values, _ = readings(snapshots)
         mean, std = (np.hstack([getattr(self, name + end) for name in TABLE_NAMES.values()]) for end in ("", "_std"))
-        named, (mean, std) = list(map(Sites(snapshots.graph).label, sites)), (x[:, sites.clip(0)] for x in (mean, std))
-        if count := int((sites < 0).sum()):  # which come first
+        named = list(map(Sites(snapshots.graph).label, sites))
+        (mean, std) = (x[:, sites.clip(0)] for x in (mean, std))
+        count = int((sites < 0).sum())
+        if count:  # which come first
             mean[:, :count], std[:, :count] = self._on_request().at(named[:count])
         at = rows, columns = np.nonzero(~np.isnan(values))
         labels = pd.DataFrame(named, columns=["kind", "name"]).iloc[columns]

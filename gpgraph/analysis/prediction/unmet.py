@@ -29,7 +29,8 @@ def unmet_devices(problem: Problem, unmet: Tensor, index: pd.Index) -> str:
 def valueless_sites(problem: Problem, rows: Rows, modes: Tensor, unmet: Tensor) -> Tensor:
     """``sites x t``: the potentials beyond the unmet edges that no open edge ties to the boundary."""
     assert problem.network.devices is not None
-    layout, span = layout_of(problem.graph), problem.sites.span
+    layout = layout_of(problem.graph)
+    span = problem.sites.span
     devices = problem.network.devices.edges.numpy(force=True)
     found = np.zeros((problem.sites.count, unmet.shape[1]), bool)
     for row in unmet.any(0).nonzero()[:, 0].tolist():

@@ -22,7 +22,8 @@ def what_if(graph: FlowGraph, X: Tensor, given: Any, in_points: Sequence[Hashabl
             X[..., : -len(in_points)],
             [*named, *zip(in_points, X[..., -len(in_points) :].unbind(-1), strict=True)],
         )
-    shape, edges = X.shape[:-1], torch.arange(len(graph.edges))
+    shape = X.shape[:-1]
+    edges = torch.arange(len(graph.edges))
     factors = (
         torch.ones((), dtype=torch.float64)
         if given is None or isinstance(given, Mapping)

@@ -24,7 +24,9 @@ Array = np.ndarray
 KNOT_SPACING = 0.08  # in asinh of the drop, which interpolates a power law to about 1e-7
 _FORMAT = 1
 _MOST_DENSE = 150  # vertices
-_TOLERANCE, _MAX_STEPS, _MAX_CUTS = 1e-8, 100, 20
+_TOLERANCE = 1e-8
+_MAX_STEPS = 100
+_MAX_CUTS = 20
 
 
 class TabulatedNetwork(NamedTuple):
@@ -77,12 +79,15 @@ class Surrogate:
     """
 
     def __init__(self, boundary: Sequence[Hashable], network: TabulatedNetwork):
-        self.boundary, self._network = list(boundary), network
-        (edges, knots), vertices = network.fluxes.shape, len(boundary) + len(network.sources)
+        self.boundary = list(boundary)
+        self._network = network
+        (edges, knots) = network.fluxes.shape
+        vertices = len(boundary) + len(network.sources)
         places = np.tile(np.arange(edges), 2), network.ends.ravel()
         incidence = sp.csr_array((np.repeat([1.0, -1.0], edges), places), shape=(edges, vertices))
         self._incidence = incidence.toarray() if vertices <= _MOST_DENSE else incidence
-        self._knots, self._rows = np.sinh(KNOT_SPACING * (np.arange(knots) - knots // 2)), knots * np.arange(edges)
+        self._knots = np.sinh(KNOT_SPACING * (np.arange(knots) - knots // 2))
+        self._rows = knots * np.arange(edges)
 
     @classmethod
     def join(cls, parts: Iterable[Surrogate], boundary: Sequence[Hashable]) -> Surrogate:
@@ -92,15 +97,18 @@ class Surrogate:
             parts: In the same units.
             boundary: The outer vertices. At the others, the parts' fluxes balance.
         """
-        parts, boundary = list(parts), list(boundary)
+        parts = list(parts)
+        boundary = list(boundary)
         shares = Counter(name for part in parts for name in part.boundary)
         if len(set(boundary)) < max(len(boundary), 1) or not set(boundary) <= set(shares):
             raise InputError(f"boundary must name some of {listing(shares)} once each, not {listing(boundary)}.")
         interface = [name for name in shares if name not in boundary]
-        if loose := [name for name in interface if shares[name] < 2]:
+        loose = [name for name in interface if shares[name] < 2]
+        if loose:
             raise InputError(f"{listing(loose)} are on one part's boundary only, so they must be in boundary.")
         position = {name: place for place, name in enumerate(boundary + interface)}
-        networks, count = [], len(position)
+        networks = []
+        count = len(position)
         for part in parts:
             own = part._network  # noqa: SLF001
             places = np.r_[[position[name] for name in part.boundary], count + np.arange(len(own.sources))]
@@ -109,13 +117,15 @@ class Surrogate:
         columns = zip(TabulatedNetwork._fields, *networks, strict=True)
         whole = TabulatedNetwork(*(np.concatenate(each, int(name in ("ends", "trained"))) for name, *each in columns))
         component = connected_components(sp.coo_matrix((whole.typical + 1, whole.ends), (count, count)), False)[1]
-        if floating := [name for name in interface if component[position[name]] not in component[: len(boundary)]]:
+        floating = [name for name in interface if component[position[name]] not in component[: len(boundary)]]
+        if floating:
             raise InputError(f"{listing(floating)} have no path to the boundary.")
         return cls(boundary, whole._replace(sources=np.r_[np.zeros(len(interface)), whole.sources]))
 
     def __call__(self, potentials: ArrayLike) -> Array:
         """The inflows. It warns of conditions outside the training; :meth:`evaluate` flags them instead."""
-        if (found := self.evaluate(potentials)).outside.any():
+        found = self.evaluate(potentials)
+        if found.outside.any():
             warnings.warn("The surrogate is used outside its training.", DataWarning, stacklevel=2)
         return found.inflows
 
@@ -125,14 +135,17 @@ class Surrogate:
 
     def evaluate(self, potentials: ArrayLike) -> PortResponse:
         """The inflows, their Jacobian and the flags, from one solve."""
-        given, network, count = self._checked(potentials), self._network, len(self.boundary)
+        given = self._checked(potentials)
+        network = self._network
+        count = len(self.boundary)
         imposed = given.reshape(-1, count)
         drops = (imposed - imposed.mean(-1, keepdims=True)) @ self._incidence[:, :count].T + network.lifts
         drops += self._step(network.typical * drops, np.broadcast_to(network.typical, drops.shape))[0]
         fluxes, slopes = self._laws(drops)
         for _ in range(_MAX_STEPS):
             change, supplied = self._step(fluxes, slopes)
-            balanced, tangent = fluxes + slopes * change, slopes
+            balanced = fluxes + slopes * change
+            tangent = slopes
             converged = np.abs(slopes * change).max(-1) <= _TOLERANCE * np.abs(balanced).max(-1) + self._least_flux
             if converged.all():
                 break
@@ -140,7 +153,8 @@ class Surrogate:
         else:
             message = f"The surrogate's flow did not converge in rows {listing(np.flatnonzero(~converged))}."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        power, is_beyond = np.abs(balanced * drops), (drops < network.trained[0]) | (drops > network.trained[1])
+        power = np.abs(balanced * drops)
+        is_beyond = (drops < network.trained[0]) | (drops > network.trained[1])
         outside = (power * is_beyond).sum(-1) > power.sum(-1) / 2
         parts = balanced @ self._incidence[:, :count], self._condensed(tangent), outside, converged
         return PortResponse(*(part.reshape(given.shape[:-1] + part.shape[1:]) for part in parts))
@@ -148,7 +162,8 @@ class Surrogate:
     def save(self, path: str | PathLike) -> None:
         """Write it as NumPy's ``.npz``, whole or not at all. Names must be text, numbers or tuples of them."""
         try:
-            ast.literal_eval(names := repr(self.boundary))
+            names = repr(self.boundary)
+            ast.literal_eval(names)
         except (ValueError, SyntaxError) as error:
             raise InputError(f"The names {listing(self.boundary)} are not all text, numbers or tuples.") from error
         with replacing(Path(path)) as temporary, temporary.open("wb") as file:
@@ -159,7 +174,8 @@ class Surrogate:
         """Open what :meth:`save` wrote. No code in the file is run."""
         try:
             with Path(path).open("rb") as file, np.load(file) as saved:
-                if (version := int(saved["surrogate_format"])) <= _FORMAT:
+                version = int(saved["surrogate_format"])
+                if version <= _FORMAT:
                     network = TabulatedNetwork(*(saved[name] for name in TabulatedNetwork._fields))
                     return cls(ast.literal_eval(str(saved["boundary"])), network)
         except (OSError, EOFError, BadZipFile, KeyError, TypeError, ValueError) as error:
@@ -180,29 +196,37 @@ class Surrogate:
         given = np.asarray(potentials, dtype=float)
         if given.shape[-1:] != (len(self.boundary),):
             raise InputError(f"potentials must end with one for each of {listing(self.boundary)}, not {given.shape}.")
-        if not (is_finite := np.isfinite(given).reshape(-1, len(self.boundary)).all(0)).all():
+        is_finite = np.isfinite(given).reshape(-1, len(self.boundary)).all(0)
+        if not is_finite.all():
             absent = [name for name, is_given in zip(self.boundary, is_finite, strict=True) if not is_given]
             raise InputError(f"The potentials of {listing(absent)} are not all finite.")
         return given
 
     def _laws(self, drops: Array) -> tuple[Array, Array]:
         """Cubics between the knots, and straight lines beyond them."""
-        network, knots = self._network, self._knots
+        network = self._network
+        knots = self._knots
         relative = drops / network.fine
         cell = np.clip(np.arcsinh(relative) / KNOT_SPACING + len(knots) // 2, 0, len(knots) - 2).astype(int)
-        width, left = knots[cell + 1] - knots[cell], cell + self._rows
-        along = np.clip(free := (relative - knots[cell]) / width, 0, 1)
+        width = knots[cell + 1] - knots[cell]
+        left = cell + self._rows
+        free = (relative - knots[cell]) / width
+        along = np.clip(free, 0, 1)
         width = width * network.fine
-        start, first, last = network.fluxes.take(left), network.slopes.take(left), network.slopes.take(left + 1)
+        start = network.fluxes.take(left)
+        first = network.slopes.take(left)
+        last = network.slopes.take(left + 1)
         secant = (network.fluxes.take(left + 1) - start) / width
-        bend, twist = 3 * secant - 2 * first - last, first + last - 2 * secant
+        bend = 3 * secant - 2 * first - last
+        twist = first + last - 2 * secant
         slopes = first + along * (2 * bend + 3 * along * twist)
         fluxes = start + width * (along * (first + along * (bend + along * twist)) + (free - along) * slopes)
         return fluxes, slopes
 
     def _step(self, fluxes: Array, slopes: Array) -> tuple[Array, Array]:
         """Newton's change of the drops, and the work that the sources do along it."""
-        inner, sources = self._incidence[:, len(self.boundary) :], self._network.sources
+        inner = self._incidence[:, len(self.boundary) :]
+        sources = self._network.sources
         move = self._solve(slopes, (sources - fluxes @ inner)[..., None])[..., 0]
         return move @ inner.T, move @ sources
 
@@ -210,11 +234,11 @@ class Surrogate:
         """Rising laws make the flow minimise a convex energy. Cut a step while it ends far up the other side."""
         size = np.ones(len(drops))
         for _ in range(_MAX_CUTS):
-            fluxes, slopes = self._laws(moved := drops + size[:, None] * change)
+            moved = drops + size[:, None] * change
+            fluxes, slopes = self._laws(moved)
             climb = (fluxes * change).sum(-1) - supplied
-            if not (
-                overshot := (climb > -descent / 4) & (descent < -_TOLERANCE * np.abs(fluxes * change).sum(-1))
-            ).any():
+            overshot = (climb > -descent / 4) & (descent < -_TOLERANCE * np.abs(fluxes * change).sum(-1))
+            if not (overshot).any():
                 break
             size[overshot] *= np.maximum(descent[overshot] / (descent - climb)[overshot], 0.1)
         return moved, fluxes, slopes
@@ -230,7 +254,8 @@ class Surrogate:
         return np.stack([splu(each, "MMD_AT_PLUS_A").solve(load) for each, load in zip(matrices, loads, strict=True)])
 
     def _condensed(self, slopes: Array) -> Array:
-        count, incidence = len(self.boundary), self._incidence
+        count = len(self.boundary)
+        incidence = self._incidence
         if isinstance(incidence, np.ndarray):
             columns = (incidence.T * slopes[:, None]) @ incidence[:, :count]
         else:

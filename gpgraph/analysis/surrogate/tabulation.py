@@ -23,14 +23,17 @@ _KNOTS_EACH_WAY = 270  # to about a hundred times that drop
 
 @torch.no_grad()
 def tabulate(posterior: SteadyMember, sources: Mapping[Hashable, float] | pd.Series | None) -> Surrogate:
-    problem, network, units = posterior.problem, posterior.data.network, posterior.data.units
+    problem = posterior.problem
+    network = posterior.data.network
+    units = posterior.data.units
     if units.ends != 1 or posterior.data.conditions.covariate_count or posterior.data.conditions.regulation is not None:
         raise InputError(
             "A surrogate needs laws of the drop alone: no edge_input='potentials', covariates, regulators, check "
             "valves, emitters or tanks' limits. Use predict_means for this model."
         )
     operating_point = posterior.operating_point(Rows.imposing(_conditions(posterior, sources)))
-    conditions, lifts = operating_point.conditions, posterior.laws.lifts(1)
+    conditions = operating_point.conditions
+    lifts = posterior.laws.lifts(1)
     inputs = conditions.edge_inputs(conditions.potentials)
     speed = split(inputs, 1).drop_factor
     lifts = (lifts / speed).expand(network.edge_count, 1)
@@ -61,11 +64,15 @@ def tabulate(posterior: SteadyMember, sources: Mapping[Hashable, float] | pd.Ser
 
 def _conditions(posterior: SteadyMember, sources: Mapping[Hashable, float] | pd.Series | None) -> Tensor:
     """One row, of which only the sources matter."""
-    graph, trained = posterior.problem.graph, posterior.problem.records.train_X
-    row, count = trained.new_zeros(1, len(graph.vertices)), len(graph.boundary)
+    graph = posterior.problem.graph
+    trained = posterior.problem.records.train_X
+    row = trained.new_zeros(1, len(graph.vertices))
+    count = len(graph.boundary)
     if sources is not None:
-        layout, given = layout_of(graph), dict(sources)
-        if not np.isin(positions := layout.vertex_positions(given, "sources"), layout.inner).all():
+        layout = layout_of(graph)
+        given = dict(sources)
+        positions = layout.vertex_positions(given, "sources")
+        if not np.isin(positions, layout.inner).all():
             raise InputError("sources names a boundary vertex, whose inflow is the surrogate's answer.")
         values = tables.numbers(pd.DataFrame([list(given.values())]), "sources")
         row[:, count + np.searchsorted(layout.inner, positions)] = torch.tensor(values).to(row)

@@ -9,18 +9,40 @@ from dataclasses import dataclass, field
 
 from gpgraph.io.epanet.engine import Project
 
-SHUT, FULLY_OPEN = -math.inf, math.inf
+SHUT = -math.inf
+FULLY_OPEN = math.inf
 
 # The toolkit's codes.
-_CONTROLS, _RULES = 5, 6
-_CHECK_VALVE, _PIPE, _PUMP, _REDUCING, _SUSTAINING, _GENERAL = 0, 1, 2, 3, 4, 8
-_TANK, _ELEVATION = 2, 0
-_INITIAL_STATUS, _INITIAL_SETTING, _STATUS, _SETTING, _SPEED_PATTERN, _OWN_STATUS = 4, 5, 11, 12, 15, 16
+_CONTROLS = 5
+_RULES = 6
+_CHECK_VALVE = 0
+_PIPE = 1
+_PUMP = 2
+_REDUCING = 3
+_SUSTAINING = 4
+_GENERAL = 8
+_TANK = 2
+_ELEVATION = 0
+_INITIAL_STATUS = 4
+_INITIAL_SETTING = 5
+_STATUS = 11
+_SETTING = 12
+_SPEED_PATTERN = 15
+_OWN_STATUS = 16
 _CLOSED_BY_COMMAND = 2  # unlike a pump that cannot lift, or a pipe at a full tank
-_TIMER, _CLOCK = 2, 3
-_IS_OPEN, _IS_CLOSED, _IS_ACTIVE = 1, 2, 2
-_OF_NODE, _OF_LINK = 6, 7
-_HEADS, _LEVEL, _LINK_STATUS, _LINK_SETTING, _TIME, _CLOCK_TIME = (1, 2), 3, 6, 7, 9, 10
+_TIMER = 2
+_CLOCK = 3
+_IS_OPEN = 1
+_IS_CLOSED = 2
+_IS_ACTIVE = 2
+_OF_NODE = 6
+_OF_LINK = 7
+_HEADS = (1, 2)
+_LEVEL = 3
+_LINK_STATUS = 6
+_LINK_SETTING = 7
+_TIME = 9
+_CLOCK_TIME = 10
 _NO_NUMBER = 1e9  # from this size on, a setting stands for open or closed
 
 _NEARLY_ZERO = 1e-9  # the toolkit shows a valve without a setting as one of 0, so a true 0 is replaced by this

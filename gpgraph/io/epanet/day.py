@@ -20,15 +20,22 @@ from gpgraph.io.epanet.schedule import complete
 from gpgraph.io.epanet.settings import LinkFacts
 from gpgraph.io.text.locking import one_at_a_time
 
-_HOUR, _PLANNING_STEP = 3600, 4
-_DURATION, _REPORT_STEP, _REPORT_START, _HEAD, _FLOW = 0, 5, 6, 10, 8
+_HOUR = 3600
+_PLANNING_STEP = 4
+_DURATION = 0
+_REPORT_STEP = 5
+_REPORT_START = 6
+_HEAD = 10
+_FLOW = 8
 
 
 @one_at_a_time
 def typical_day(path: Path, units: str, encoding: str | None = None) -> Snapshots:
     """Every fourth hour of EPANET's run, which supplies the tanks' levels and what the controls do."""
     graph = converted(from_epanet(path, encoding=encoding), units)
-    layout, known, sizes = layout_of(graph), layout_of(graph).epanet, in_force(graph, units)
+    layout = layout_of(graph)
+    known = layout_of(graph).epanet
+    sizes = in_force(graph, units)
     try:
         heads, _, commands = first_day(known, _PLANNING_STEP, list(known["tanks"]), [], known["controlled"])
     except EngineError as error:
@@ -77,7 +84,8 @@ def _steps(project: Project, step: int) -> Iterator[int]:
     project("openH")
     project("initH", 0)
     while True:
-        if (seconds := project.solve()) % step == 0:
+        seconds = project.solve()
+        if seconds % step == 0:
             yield seconds
         if not project.advance():
             return

@@ -7,7 +7,9 @@ from gpgraph.io.epanet.laws import THROTTLES, usual_coefficient
 from gpgraph.io.epanet.parts import HORSEPOWER, Link, Node, WaterNetwork
 
 _HELD = {"PRV": "target", "PSV": "source", "PBV": "drop", "FCV": "flux"}
-_FLOW_STD, _POWER_STD = 0.05, 0.1  # relative
+# relative
+_FLOW_STD = 0.05
+_POWER_STD = 0.1
 _LIFTING_WATT = 8.814 * FOOT**4 / HORSEPOWER  # flow times head for a watt, by EPANET's constants
 _NEARLY = 1e-3  # m; a level that was logged at its limit has been rounded
 

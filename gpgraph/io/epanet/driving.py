@@ -10,9 +10,20 @@ from gpgraph.io.epanet.engine import EngineError, Project
 from gpgraph.io.epanet.patterns import DAY
 
 # The toolkit's codes.
-_DURATION, _HYDRAULIC_STEP, _PATTERN_STEP, _REPORT_STEP, _CLOCK_START, _NOW = 0, 1, 3, 5, 10, 11
-_ELEVATION, _HEAD_PATTERN, _LEVEL, _HEAD, _LEVEL_RANGE = 0, 2, 8, 10, (20, 21)
-_PATTERNS, _MULTIPLIER, _FROM_COLD = 3, 4, 10
+_DURATION = 0
+_HYDRAULIC_STEP = 1
+_PATTERN_STEP = 3
+_REPORT_STEP = 5
+_CLOCK_START = 10
+_NOW = 11
+_ELEVATION = 0
+_HEAD_PATTERN = 2
+_LEVEL = 8
+_HEAD = 10
+_LEVEL_RANGE = (20, 21)
+_PATTERNS = 3
+_MULTIPLIER = 4
+_FROM_COLD = 10
 
 _FOREVER = 2**31 - 1  # seconds
 STEADY = "gpgraph-steady"  # a pattern of one value, since a demand without any gets the file's default
@@ -49,7 +60,10 @@ class Driver:
     """
 
     def __init__(self, project: Project, controls: Controls, asked: list[int], read: Read):
-        self._project, self._controls, self.asked, self.read = project, controls, asked, read
+        self._project = project
+        self._controls = controls
+        self.asked = asked
+        self.read = read
         self.statements = controls.restrict_to(asked)
         self.follows_flow = any(each.follows_flow for each in self.statements) or any(map(controls.has_pattern, asked))
         self.clock_start = project("gettimeparam", _CLOCK_START, gives="l")
@@ -90,7 +104,8 @@ class Driver:
 
     def settle(self, now: int, row: int, moved: Levels | None = None, with_rules: bool = True) -> State:
         """The state that follows from the present one at a time, under a row's conditions but for ``moved`` tanks."""
-        project, levels = self._project, self.levels(row) | (moved or {})
+        project = self._project
+        levels = self.levels(row) | (moved or {})
         self._load(row)
         self._impose(row, list(self.read.commands))
         if with_rules and self._controls.has_rules:  # EPANET applies them only on its way to a time
@@ -106,14 +121,16 @@ class Driver:
 
         Returns each state with its first time, and the levels at the end.
         """
-        project, changes = self._project, [(now, self.state())]
+        project = self._project
+        changes = [(now, self.state())]
         while now < then:
             project.set_time(_HYDRAULIC_STEP, min(self._step, step, then - now))
             now += max(project.advance(), 1)
             if self._controls.has_rules:  # what they do to the other links cannot be switched off
                 self._impose(row, self._given)
             project.solve()
-            if (state := self.state()) != changes[-1][1]:
+            state = self.state()
+            if state != changes[-1][1]:
                 changes.append((now, state))
         return changes, {tank: project.node_value(tank, _HEAD) - floor for tank, floor in self._floors.items()}
 
@@ -133,7 +150,8 @@ class Driver:
 
     def _impose(self, row: int, links: list[int]) -> None:
         for link in links:
-            if not math.isnan(command := self.read.commands[link].item(row)):
+            command = self.read.commands[link].item(row)
+            if not math.isnan(command):
                 self._controls.impose(link, command)
 
 

@@ -16,8 +16,11 @@ from typing import Any
 
 from gpgraph.io.text.locking import one_at_a_time
 
-_LAST_WARNING, _LEAST_VERSION, _SHOWN = 100, 20300, 3
-_EXTRA_TRIALS, _POWER = 14, 18
+_LAST_WARNING = 100
+_LEAST_VERSION = 20300
+_SHOWN = 3
+_EXTRA_TRIALS = 14
+_POWER = 18
 _OUTPUTS: dict[str, Any] = {"i": ctypes.c_int, "l": ctypes.c_long, "d": ctypes.c_double, "s": ctypes.c_char * 256}
 
 
@@ -32,7 +35,8 @@ def library() -> ctypes.CDLL | None:
     for folder in (package and package.submodule_search_locations) or ():
         for file in Path(folder).glob("*epanet2*"):
             if file.suffix in (".so", ".dylib", ".dll"):
-                found, version = ctypes.CDLL(str(file)), ctypes.c_int()
+                found = ctypes.CDLL(str(file))
+                version = ctypes.c_int()
                 found.EN_getversion(ctypes.byref(version))
                 return found if version.value >= _LEAST_VERSION else None
     return None
@@ -42,7 +46,10 @@ class Project:
     """An open network. ``warning`` is the code of the last call."""
 
     def __init__(self, engine: Any, encoding: str):
-        self._engine, self._handle, self._encoding, self.warning = engine, ctypes.c_void_p(), encoding, 0
+        self._engine = engine
+        self._handle = ctypes.c_void_p()
+        self._encoding = encoding
+        self.warning = 0
         engine.EN_createproject(ctypes.byref(self._handle))
         self._number = ctypes.c_double()
         self._to_number = ctypes.byref(self._number)
@@ -96,7 +103,8 @@ class Project:
 
     def _check(self, code: int) -> None:
         if code > _LAST_WARNING:
-            self._engine.EN_geterror(code, message := ctypes.create_string_buffer(256), 255)
+            message = ctypes.create_string_buffer(256)
+            self._engine.EN_geterror(code, message, 255)
             raise EngineError(message.value.decode(errors="replace"))
 
     def _for_c(self, argument: Any) -> Any:

@@ -60,14 +60,19 @@ def export_epanet(model: ConservedGraphGP, path: str | PathLike, source: str | P
 @on_model_device
 def write_calibrated(model: ConservedGraphGP, path: Path, source: Path | None) -> Exported:
     check_method(model, "laplace", "export_epanet")
-    graph, posterior = model.graph, steady(posterior_of(model), "export_epanet")
-    if (sizes := law_units(graph)) is None or not power_law_of(model.edges.mean_module).is_absolute.any():
+    graph = model.graph
+    posterior = steady(posterior_of(model), "export_epanet")
+    sizes = law_units(graph)
+    if sizes is None or not power_law_of(model.edges.mean_module).is_absolute.any():
         raise InputError("The model was not fitted to the laws of an EPANET file, in their units. Fit its .inp file.")
-    original, found = _original(graph, source), calibration(posterior)
+    original = _original(graph, source)
+    found = calibration(posterior)
     writer = Rewriter(original)
     writer.links(_in_metres(found, graph, *sizes))
     writer.demands(found.sources.factor, found.sources.added * sizes[1])
-    notes, text, encoding = _not_expressed(posterior, writer, sizes), str(writer.text), byte_encoding(original.encoding)
+    notes = _not_expressed(posterior, writer, sizes)
+    text = str(writer.text)
+    encoding = byte_encoding(original.encoding)
     if encoding != original.encoding.removesuffix("-sig"):
         notes.insert(0, f"EPANET cannot open a file in {original.encoding}, so this one is in {encoding}.")
     remarks, checks = _checked(Replay(trial(posterior), sizes, original), text, encoding, Words.of(graph), path)
@@ -87,7 +92,8 @@ def _original(graph: FlowGraph, source: Path | None) -> WaterNetwork:
         encoding = known.get("encoding") or encoding_for(known["text"], [*graph.vertices, *graph.edges])
         return read_network(known["text"], encoding, Path("The model's file"))
     network = read_file(source)
-    if differ := {link.name for link in network.links} ^ set(graph.edges):
+    differ = {link.name for link in network.links} ^ set(graph.edges)
+    if differ:
         names = listing(sorted(differ))
         raise InputError(f"{source} is not the model's network: only one of them has the links {names}.")
     return network
@@ -95,21 +101,25 @@ def _original(graph: FlowGraph, source: Path | None) -> WaterNetwork:
 
 def _in_metres(found: Calibration, graph: FlowGraph, length: float, flow: float) -> dict[str, Learned]:
     regulates = layout_of(graph).edge_table.reindex(columns=["regulates"]).regulates
-    lifts, settings = found.edges.lift * length, found.edges.setting * setting_sizes(regulates, length, flow)
+    lifts = found.edges.lift * length
+    settings = found.edges.setting * setting_sizes(regulates, length, flow)
     parts = found.fluxes * flow, found.drops * length, found.weights, found.effects / length, lifts, settings
     return dict(zip(graph.edges, map(Learned, *parts), strict=True))
 
 
 def _not_expressed(posterior: SteadyMember, writer: Rewriter, sizes: tuple[float, float]) -> list[str]:
-    problem, notes = posterior.problem, [f"The {what}: {listing(names)}." for what, names in writer.lost.items()]
-    if strays := sorted(writer.strays, key=writer.strays.__getitem__, reverse=True):
+    problem = posterior.problem
+    notes = [f"The {what}: {listing(names)}." for what, names in writer.lost.items()]
+    strays = sorted(writer.strays, key=writer.strays.__getitem__, reverse=True)
+    if strays:
         size = f"{writer.strays[strays[0]] / sizes[0]:.2g} {Words.of(problem.graph).unit('potential')}"
         notes.append(f"The learned laws of {listing(strays)} stray from EPANET's formulas, by up to {size} RMS.")
     if problem.snapshots and problem.snapshots.covariates:
         notes.append(f"The covariates {listing(problem.snapshots.covariates)} are written at their means.")
     sources, offsets = condition_errors(posterior)
     notes += _of_demands(writer.network, -sources[["given", "correction"]] * sizes[1])
-    if len(offsets := offsets.query("low > 0 or high < 0").offset):
+    offsets = offsets.query("low > 0 or high < 0").offset
+    if len(offsets):
         sizes_of = ", ".join(f"{name!r} by {offset:+.2g}" for name, offset in offsets.items())
         notes.append(f"The gauges' datums, in units of head, are no part of the network. They are off: {sizes_of}.")
     return notes
@@ -117,8 +127,11 @@ def _not_expressed(posterior: SteadyMember, writer: Rewriter, sizes: tuple[float
 
 def _of_demands(network: WaterNetwork, demands: pd.DataFrame) -> list[str]:
     """Roughness and demands were fitted together, so each holds only with the other. A supply is no demand."""
-    given, change, notes = demands.given.clip(lower=0).sum(), demands.correction[demands.given >= 0].sum(), []
-    steps, totals = np.arange(max(map(len, network.patterns.values()), default=1) or 1), 0.0
+    given = demands.given.clip(lower=0).sum()
+    change = demands.correction[demands.given >= 0].sum()
+    notes = []
+    steps = np.arange(max(map(len, network.patterns.values()), default=1) or 1)
+    totals = 0.0
     for node in (node for node in network.nodes if node.kind == "junction"):
         parts = (
             base * np.take(network.patterns.get(name or "") or [1.0], steps, mode="wrap") for base, name in node.values
@@ -138,13 +151,15 @@ def _checked(replay: Replay, text: str, encoding: str, words: Words, path: Path)
             raise EngineError("EPANET 2.3 is not installed; it comes with the extra 'epanet'")
         with quietly():  # the original has given its notices
             runs = [replay.at_sensors(each) for each in (read_network(text, encoding, path), replay.original)]
-        if (is_unsolved := (runs[0] + runs[1]).isna().all(axis=1)).all():
+        is_unsolved = (runs[0] + runs[1]).isna().all(axis=1)
+        if is_unsolved.all():
             raise EngineError("it balances none of the training rows")
     except (EngineError, InputError) as error:
         found = Verdict([], [], f"EPANET cannot run the file, so its distance from the model is not known: {error}.")
         found.remarks.append(found.warning)
     else:
-        read, forecast = replay.trial.read[~is_unsolved], replay.trial.forecast[~is_unsolved]
+        read = replay.trial.read[~is_unsolved]
+        forecast = replay.trial.forecast[~is_unsolved]
         found = verdict(runs[0], runs[1], read, forecast, words, replay.sizes[0])
         if is_unsolved.any():
             found.remarks.append(f"EPANET cannot balance {is_unsolved.sum()} of the rows, which are not compared.")

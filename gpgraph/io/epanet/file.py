@@ -14,17 +14,33 @@ from gpgraph.io.epanet.text import InputText, modernised, parameter_place
 from gpgraph.io.text import decoding
 from gpgraph.io.text.notices import notice
 
-NODES, LINKS, _PATTERNS = 0, 2, 3
-_ELEVATION, _HEAD_PATTERN, _EMITTER, _TANK_DIAMETER, _LEVELS, _OVERFLOWS = 0, 2, 3, 17, (20, 21), 26
+NODES = 0
+LINKS = 2
+_PATTERNS = 3
+_ELEVATION = 0
+_HEAD_PATTERN = 2
+_EMITTER = 3
+_TANK_DIAMETER = 17
+_LEVELS = (20, 21)
+_OVERFLOWS = 26
 _INITIAL_LEVEL = 8
 _DIAMETER, _LENGTH, _ROUGHNESS, _MINOR_LOSS, _STATUS, _SETTING = range(6)
-_SPEED_PATTERN, _CURVES, _LEAK_AREAS = 15, {"HEAD": 19, "GPV": 24, "PCV": 25}, (26, 27)
-_EMITTER_EXPONENT, _MULTIPLIER, _FORMULA, _GRAVITY, _VISCOSITY = 3, 4, 7, 12, 13
-_DEFAULT_PATTERN, _BACKFLOW, _PRESSURE_UNIT = 23, 24, 25
+_SPEED_PATTERN = 15
+_CURVES = {"HEAD": 19, "GPV": 24, "PCV": 25}
+_LEAK_AREAS = (26, 27)
+_EMITTER_EXPONENT = 3
+_MULTIPLIER = 4
+_FORMULA = 7
+_GRAVITY = 12
+_VISCOSITY = 13
+_DEFAULT_PATTERN = 23
+_BACKFLOW = 24
+_PRESSURE_UNIT = 25
 _PATTERN_TIMES = 3, 4, 10
 _FLOW_UNITS = ("cfs", "gpm", "mgd", "imgd", "afd", "lps", "lpm", "mld", "cmh", "cmd", "cms")
 _PRESSURE_UNITS = ("psi", "kpa", "meters", "bar", "feet")
-_NODE_KINDS, _LINK_KINDS = ("junction", "reservoir", "tank"), ("pipe", "pump", "valve")
+_NODE_KINDS = ("junction", "reservoir", "tank")
+_LINK_KINDS = ("pipe", "pump", "valve")
 _FORMS = ("CV", "", "HEAD", "PRV", "PSV", "PBV", "FCV", "TCV", "GPV", "PCV")
 _ORIFICE = 4.8149766e-6  # EPANET's 0.6 sqrt(2 g) in feet, times the m^2 in a mm^2
 
@@ -41,7 +57,8 @@ def read_network(text: str, encoding: str, path: Path) -> WaterNetwork:
         with opened(text, encoding) as project:
             return replace(_Reader(project, path, text).network(), encoding=encoding)
     except EngineError as complaint:
-        if (newer := modernised(text)) != text:
+        newer = modernised(text)
+        if newer != text:
             return read_network(newer, encoding, path)
         try:
             network = wntr_model.of_file(text, path)
@@ -60,9 +77,12 @@ def read_saved(path: Path, encoding: str | None = None) -> tuple[str, str]:
 
 class _Reader:
     def __init__(self, project: Project, path: Path, text: str):
-        self.ask, self.path, flow = project, path, project("getflowunits", gives="i")
+        self.ask = project
+        self.path = path
+        flow = project("getflowunits", gives="i")
         self.is_us, self.gravity = flow < _FLOW_UNITS.index("lps"), self.option(_GRAVITY)
-        self.length, self.flow = FOOT if self.is_us else 1.0, UNITS["fluxes"][_FLOW_UNITS[flow]]
+        self.length = FOOT if self.is_us else 1.0
+        self.flow = UNITS["fluxes"][_FLOW_UNITS[flow]]
         unit = _PRESSURE_UNITS[int(self.option(_PRESSURE_UNIT))]
         is_head = unit in ("meters", "feet")
         self.pressure = PRESSURES[unit] / (1.0 if is_head else self.gravity)
@@ -76,11 +96,13 @@ class _Reader:
         self.pressure_range = (least * self.pressure, full * self.pressure, exponent) if follows_pressure else None
         self.names = {0: None} | {at: project("getpatternid", at, gives="s") for at in project.each(_PATTERNS)}
         # As written, since 2.3.5 converts kilowatts twice.
-        self.text, pumps = text, [words for _, words in InputText(text).lines("PUMPS")]
+        self.text = text
+        pumps = [words for _, words in InputText(text).lines("PUMPS")]
         self.powers = {words[0]: float(words[at]) for words in pumps if (at := parameter_place(words, "POWER"))}
 
     def network(self) -> WaterNetwork:
-        ask, leaks = self.ask, self.leaks()
+        ask = self.ask
+        leaks = self.leaks()
         nodes = [replace(self.node(at), leak=leaks.get(at, (0.0, 0.0))) for at in ask.each(NODES)]
         step, start, clock = (float(ask("gettimeparam", code, gives="l")) for code in _PATTERN_TIMES)
         patterns = {
@@ -116,7 +138,8 @@ class _Reader:
             x, y = self.ask("getcoord", at, gives="dd")
         except EngineError:
             x = y = 0.0
-        name, kind = self.ask("getnodeid", at, gives="s"), _NODE_KINDS[self.ask("getnodetype", at, gives="i")]
+        name = self.ask("getnodeid", at, gives="s")
+        kind = _NODE_KINDS[self.ask("getnodetype", at, gives="i")]
         node = Node(name, kind, value(_ELEVATION) * self.length, (x, y))
         if kind == "reservoir":  # as is a tank without a diameter, at its initial level
             head = node.elevation + value(_INITIAL_LEVEL) * self.length
@@ -153,7 +176,8 @@ class _Reader:
             points = [self.ask("getcurvevalue", curve, 1 + point, gives="dd") for point in range(count)]
             link = replace(link, curve=[(x * across, y * up) for x, y in points])
         if kind == "pump":
-            speed, power = value(_SETTING), self.powers.get(link.name, 0.0) * (HORSEPOWER if self.is_us else 1e3)
+            speed = value(_SETTING)
+            power = self.powers.get(link.name, 0.0) * (HORSEPOWER if self.is_us else 1e3)
             link = replace(link, form="HEAD" if link.curve else "POWER", status=status if speed else "closed")
             return replace(link, setting=speed or 1.0, power=power, pattern=self.names[int(value(_SPEED_PATTERN))])
         diameter = value(_DIAMETER) * (FOOT / 12 if self.is_us else 1e-3)

@@ -78,10 +78,14 @@ def from_wntr_results(
         gauges: The junctions whose head is read.
         meters: The links whose flow is read.
     """
-    graph, gauges, meters = converted(graph, "si"), list(gauges), list(meters)
+    graph = converted(graph, "si")
+    gauges = list(gauges)
+    meters = list(meters)
     layout_of(graph).vertex_positions(gauges, "gauges")
     layout_of(graph).edge_positions(meters, "meters")
-    layout, known, given = layout_of(graph), layout_of(graph).epanet, results.link.get("setting")
+    layout = layout_of(graph)
+    known = layout_of(graph).epanet
+    given = results.link.get("setting")
     pumps = list(layout.edge_table.index[layout.active])
     sources = -results.node["demand"][graph.inner]
     if layout.devices is not None and len(outlets := layout.vertex_table.index[layout.devices["outlets"]]):
@@ -105,7 +109,8 @@ def from_wntr_results(
 def with_valves(graph: FlowGraph) -> FlowGraph:
     """The graph of a stored model that holds its file and not what that says of the valves, with this read from it."""
     layout = copy.copy(layout_of(graph))
-    known, edges = layout.epanet, layout.edge_table
+    known = layout.epanet
+    edges = layout.edge_table
     if "valves" in known or not known.get("text") or law_units(graph) is None or not (edges.kind == "valve").any():
         return graph
     with quietly():
@@ -120,7 +125,8 @@ def with_valves(graph: FlowGraph) -> FlowGraph:
 
 def _settings_of_run(graph: FlowGraph, results: Any) -> pd.DataFrame:
     """Those of the regulating valves, and of the throttles that move."""
-    layout, known = layout_of(graph), layout_of(graph).epanet
+    layout = layout_of(graph)
+    known = layout_of(graph).epanet
     is_wntrs_own = "leak_demand" in results.node
     # EPANET's output has a pressure in the file's unit, which WNTR converts only if that is psi.
     is_kpa = np.isclose(known["units"][2] * known["specific_gravity"], PRESSURES["kpa"]) and known["units"][0] == 1
@@ -142,10 +148,12 @@ def _settings_of_run(graph: FlowGraph, results: Any) -> pd.DataFrame:
 
 def _check_curves(path: Any, network: WaterNetwork, edges: list[dict[str, Any]]) -> None:
     pairs = zip(network.links, edges, strict=True)
-    if lawless := [link.name for link, edge in pairs if link.form == "HEAD" and np.isnan(edge["conductance"])]:
+    lawless = [link.name for link, edge in pairs if link.form == "HEAD" and np.isnan(edge["conductance"])]
+    if lawless:
         notice(f"{path}: the curves of the pumps {listing(lawless)} do not fall, so their laws are left to be learned.")
     valves = (link for link in network.links if link.form == "GPV")
-    if falling := [link.name for link in valves if (np.diff([loss for _, loss in sorted(link.curve)]) < 0).any()]:
+    falling = [link.name for link in valves if (np.diff([loss for _, loss in sorted(link.curve)]) < 0).any()]
+    if falling:
         raise InputError(
             f"{path}: the losses of the valves {listing(falling)} fall as the flow grows, so one loss would allow "
             "several flows. Give them curves that do not fall."

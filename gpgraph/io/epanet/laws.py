@@ -14,7 +14,9 @@ from gpgraph.data.units import FOOT
 from gpgraph.io.epanet.parts import Link, WaterNetwork
 
 _COLUMNS = ("conductance", "conductance_std", "exponent", "lift", "minor_loss")
-_PIPE_STD, _VALVE_STD, _PUMP_STD = 0.2, 1.0, 0.1
+_PIPE_STD = 0.2
+_VALVE_STD = 1.0
+_PUMP_STD = 0.1
 _GRAVITY = 32.2 * FOOT  # EPANET's constants are in feet
 _LEAST_COEFFICIENT = 0.01  # a valve without loss would have no finite conductance
 _LEAST_CAPACITY = 1e-6
@@ -56,10 +58,8 @@ def _flow_per_reynolds(pipe: Link, network: WaterNetwork) -> float:
 
 
 def _pipe(pipe: Link, network: WaterNetwork) -> dict[str, Any]:
-    power, flow = (
-        1.852 if network.formula == "H-W" else 2.0,
-        curves.TYPICAL_REYNOLDS * _flow_per_reynolds(pipe, network),
-    )
+    power = 1.852 if network.formula == "H-W" else 2.0
+    flow = curves.TYPICAL_REYNOLDS * _flow_per_reynolds(pipe, network)
     found = _power_law(float(friction_loss(pipe, network, flow)) / flow**power, power, _PIPE_STD)
     if network.formula == "D-W":
         found["laminar_flux"] = curves.LAMINAR_REYNOLDS * _flow_per_reynolds(pipe, network)
@@ -106,14 +106,16 @@ def _pump(pump: Link) -> dict[str, Any]:
         return {"exponent": 1.0}
     flow, head = np.array(sorted(pump.curve), dtype=float).reshape(-1, 2).T
     if len(flow) == 1:
-        flow, head = flow * [0, 1, 2], head * [1.33334, 1, 0]
+        flow = flow * [0, 1, 2]
+        head = head * [1.33334, 1, 0]
     if not len(flow) or flow[0] < 0 or (np.diff(flow) <= 0).any() or (np.diff(head) >= 0).any():
         return {}  # EPANET refuses such a curve, so it is left to be learned
     if len(flow) == 3 and flow[0] == 0:
         power = np.log((head[0] - head[2]) / (head[0] - head[1])) / np.log(flow[2] / flow[1])
         return _power_law((head[0] - head[1]) / flow[1] ** power, power, _PUMP_STD) | {"lift": head[0]}
     if flow[0] > 0:  # EPANET shuts a pump that is asked for more head than its first point has
-        flow, head = np.r_[0.0, flow], np.r_[head[0], head]
+        flow = np.r_[0.0, flow]
+        head = np.r_[head[0], head]
     return _of_curve(flow, head[0] - head, _PUMP_STD) | {"lift": head[0]}
 
 

@@ -31,7 +31,8 @@ class LinkState:
     """
 
     def __init__(self, layout: Layout, name: Hashable, found: dict[str, pd.DataFrame], sizes: Sequence[float]):
-        self.facts, self._sizes = LinkFacts(layout, name), sizes
+        self.facts = LinkFacts(layout, name)
+        self._sizes = sizes
         self._index = next(iter(found.values())).index
         read = {
             kind: found[kind][name].to_numpy(float) for kind in (*STATE_TABLES, "fluxes") if name in found.get(kind, ())
@@ -69,7 +70,8 @@ class LinkState:
 
     def columns(self) -> dict[str, np.ndarray]:
         """Its columns of ``closed``, ``speeds`` and ``settings``, where the graph's own will not do."""
-        facts, commands = self.facts, self.commands()
+        facts = self.facts
+        commands = self.commands()
         has_status = not self._kinds.isdisjoint(("status", "closed"))
         if has_status and np.isnan(commands).any():
             row = self._index[np.isnan(commands).argmax()]
@@ -104,7 +106,8 @@ class LinkState:
         facts = self.facts
         if "settings" in self._kinds and facts.form == "GPV":
             raise InputError(f"The setting of {facts.name!r} is its curve, which no reading changes. Give its status.")
-        if (is_negative := settings < 0).any() and facts.held not in ("source", "target"):
+        is_negative = settings < 0
+        if is_negative.any() and facts.held not in ("source", "target"):
             row = self._index[is_negative.argmax()]
             raise InputError(f"The setting of {facts.name!r} is negative at {listing([row])}.")
         return settings * facts.setting_size(self._sizes)

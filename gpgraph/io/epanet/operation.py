@@ -39,20 +39,23 @@ def run_controls(
     """
     known = layout.epanet
     controlled = {name: states[name] for name in known["controlled"]}
-    if lost := [name for name in known.get("unwritten", ()) if states[name].needs_controls]:
+    lost = [name for name in known.get("unwritten", ()) if states[name].needs_controls]
+    if lost:
         raise InputError(f"The WNTR model has controls on {listing(lost)} of a kind that EPANET has not. {_GIVE}.")
     if not controlled:
         return
     asked: list[Hashable] = []
     try:
         with opened_for_run(known) as project:
-            controls, places = Controls(project), {name: project("getlinkindex", name, gives="i") for name in states}
+            controls = Controls(project)
+            places = {name: project("getlinkindex", name, gives="i") for name in states}
             for name, state in controlled.items():
                 size = state.facts.setting_size(known["units"])
                 state.options = [size * each for each in controls.commands.get(places[name], ())]
                 for _, pattern in known["speeds"].get(name, ()):
                     state.options += [speed or SHUT for speed in known["patterns"][pattern]]
-            if asked := [name for name, state in controlled.items() if state.needs_controls]:
+            asked = [name for name, state in controlled.items() if state.needs_controls]
+            if asked:
                 seconds = elapsed(local, known)
                 order = np.arange(len(local)) if seconds is None else seconds.argsort(kind="stable")
                 rows = _Rows(project, layout, local, order)
@@ -64,7 +67,8 @@ def run_controls(
                 for name, commands in zip(asked, found[order.argsort()].T, strict=True):
                     states[name].filed = commands * states[name].facts.setting_size(known["units"])
     except EngineError as error:
-        if silent := asked or [name for name, state in controlled.items() if state.needs_controls]:
+        silent = asked or [name for name, state in controlled.items() if state.needs_controls]
+        if silent:
             raise InputError(f"Controls act on {listing(silent)}, and cannot be run: {error}. {_GIVE}.") from error
 
 
@@ -90,21 +94,24 @@ def _given(state: LinkState, is_asked: bool, known: dict[str, Any]) -> np.ndarra
 
 
 def _commands(driver: Driver, asked: list[Hashable], seconds: np.ndarray | None) -> np.ndarray:
-    names, stepper = dict(zip(driver.asked, asked, strict=True)), Stepper(driver)
+    names = dict(zip(driver.asked, asked, strict=True))
+    stepper = Stepper(driver)
 
     def acted_on(*kinds: str) -> list[Hashable]:
         timed = (each for each in driver.statements if any(getattr(each, kind) for kind in kinds))
         return list(dict.fromkeys(names[link] for each in timed for link, _ in each.actions if link in names))
 
     if seconds is None:
-        if timed := acted_on("times", "clock_times"):
+        timed = acted_on("times", "clock_times")
+        if timed:
             raise InputError(
                 f"The controls on {listing(timed)} need each row's time. {HOW_TO_TIME}; or give their status."
             )
         found = stepper.separately()
     else:
         if not (seconds[0] >= 0 and seconds[-1] < _LATEST):
-            if (timed := acted_on("times")) or not seconds[-1] - seconds[0] < _LATEST:
+            timed = acted_on("times")
+            if timed or not seconds[-1] - seconds[0] < _LATEST:
                 raise InputError(
                     f"The controls on {listing(timed or asked)} count from the start of the run, and rows lie "
                     "before that or over 60 years after. Give its start as origin (--origin)."
@@ -125,11 +132,15 @@ class _Rows:
     """Puts the rows in this ``order``, and into the toolkit's terms."""
 
     def __init__(self, project: Project, layout: Layout, local: pd.Index, order: np.ndarray):
-        self._project, self._layout, self._local, self._order = project, layout, local, order
+        self._project = project
+        self._layout = layout
+        self._local = local
+        self._order = order
         self._known = layout.epanet
 
     def read(self, found: dict[str, pd.DataFrame], sizes: Sequence[float], commands: dict[int, np.ndarray]) -> Read:
-        (length, flow, _), known = self._known["units"], self._known
+        (length, flow, _) = self._known["units"]
+        known = self._known
         levels = {}
         for tank, limits in known["tanks"].items():
             heads = (found["potentials"][tank] * sizes[0]).iloc[self._order].reset_index(drop=True)

@@ -5,7 +5,9 @@ from typing import Any
 
 from gpgraph.data.units import FOOT
 
-HORSEPOWER, WATER_VISCOSITY = 745.7, 1.1e-5 * FOOT**2  # in W and m^2/s
+# in W and m^2/s
+HORSEPOWER = 745.7
+WATER_VISCOSITY = 1.1e-5 * FOOT**2
 CALIBRATED = "Calibrated by gpgraph."  # the first comment of an export
 Demand = tuple[float, str | None]  # a base value and its pattern
 

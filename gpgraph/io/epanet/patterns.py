@@ -18,7 +18,8 @@ def scheduled(known: dict[str, Any], wanted: dict[str, list], index: pd.Index) -
     """The file's values, in SI units, at each row's time."""
     periods = np.zeros(len(index))
     if any(pattern for parts in wanted.values() for _, pattern in parts):
-        if (seconds := elapsed(index, known)) is None:
+        seconds = elapsed(index, known)
+        if seconds is None:
             raise InputError(f"The EPANET file's patterns need each row's time. {HOW_TO_TIME}; or give every demand.")
         periods = (seconds + known["start"]) / known["step"]
     steps = np.floor(periods).astype(int)
@@ -55,7 +56,8 @@ def run_start(known: dict[str, Any], local: pd.DatetimeIndex) -> pd.Timestamp:
 
 
 def is_daily(known: dict[str, Any], pattern: str) -> bool:
-    values, step = known["patterns"].get(pattern) or [1.0], known["step"]
+    values = known["patterns"].get(pattern) or [1.0]
+    step = known["step"]
     if pattern in known.get("unwrapped", ()):
         return False
     return len(set(values)) == 1 or (DAY % step == 0 and np.array_equal(values, np.roll(values, int(DAY // step))))

@@ -21,9 +21,14 @@ _FLOW_UNITS = {
     for name in ("L/s", "m3/h", "m3/s", "m3/d", "L/min", "ML/d", "gpm", "cfs", "mgd")
 }
 # Ratios to the file. A night's flows are a third of the day's, so less is odd only further off than more.
-_ODD_PRESSURES, _ODD_PRESSURE = (0.77, 1.3), (0.4, 2.5)
-_ODD_FLOWS, _ODD_FLOW = (0.15, 2.2), (0.02, 3.0)
-_FITTING, _CLOSELY, _EXACTLY = 0.3, 0.15, 0.035  # the log of the ratio that may be left in another unit
+_ODD_PRESSURES = (0.77, 1.3)
+_ODD_PRESSURE = (0.4, 2.5)
+_ODD_FLOWS = (0.15, 2.2)
+_ODD_FLOW = (0.02, 3.0)
+# the log of the ratio that may be left in another unit
+_FITTING = 0.3
+_CLOSELY = 0.15
+_EXACTLY = 0.035
 _ALIKE = 0.6  # how far a demand's ratio may be from that of all
 _LEAST_PRESSURE = 5.0  # m
 _MAIN_FLOW = 0.1  # of the total demand
@@ -52,7 +57,8 @@ def doubts(snapshots: Snapshots, local: pd.Index, read: ByKind, stated: ByKind) 
     """
     if law_units(snapshots.graph) is None:
         return []
-    check, sentences = _Check(snapshots, local, read), []
+    check = _Check(snapshots, local, read)
+    sentences = []
     for kinds, found in (
         (("demands", "sources"), check.of_demands()),
         (("pressures", "potentials"), check.of_pressures()),
@@ -72,8 +78,11 @@ class _Check:
     """All in m and m^3/s."""
 
     def __init__(self, snapshots: Snapshots, local: pd.Index, read: ByKind):
-        graph, rows = snapshots.graph, slice(None, None, len(local) // _MOST_ROWS + 1)
-        self.known, self.read, self.sizes = layout_of(graph).epanet, read, law_units(graph) or (1.0, 1.0)
+        graph = snapshots.graph
+        rows = slice(None, None, len(local) // _MOST_ROWS + 1)
+        self.known = layout_of(graph).epanet
+        self.read = read
+        self.sizes = law_units(graph) or (1.0, 1.0)
         self.local = local[rows]
         self.elevations = layout_of(graph).vertex_table.elevation
         self.heads = snapshots.potentials.iloc[rows].dropna(axis=1, how="all") * self.sizes[0]
@@ -84,7 +93,8 @@ class _Check:
         self.total = self.filed.clip(lower=0).sum(axis=1)
         self.expected: tuple[pd.DataFrame, pd.DataFrame] | None = None
         if len(self.gauges) + len(self.flows.columns):
-            nodes, (length, flow, _) = [*self.gauges, *self.known["reservoirs"]], self.known["units"]
+            nodes = [*self.gauges, *self.known["reservoirs"]]
+            (length, flow, _) = self.known["units"]
             with contextlib.suppress(EngineError):  # a file that does not run expects nothing
                 heads, flows, _ = first_day(self.known, 2, nodes, list(self.flows), [])
                 self.expected = heads * length, flows * flow
@@ -93,19 +103,24 @@ class _Check:
         """Those that were read, where the file has one."""
         was_read = [*self.read.get("demands", ()), *self.read.get("sources", ())]
         names = self.filed.columns[self.filed.mean() > 0].intersection(was_read)
-        drawn, daily = self.demands[names], self.filed[names]
-        if not (is_read := (drawn.notna().all(axis=1) & drawn.any(axis=1)).to_numpy()).any():
+        drawn = self.demands[names]
+        daily = self.filed[names]
+        is_read = (drawn.notna().all(axis=1) & drawn.any(axis=1)).to_numpy()
+        if not is_read.any():
             return
-        drawn, then = drawn[is_read], daily
+        drawn = drawn[is_read]
+        then = daily
         if elapsed(self.local, self.known) is not None:
             then = scheduled(self.known, {name: self.known["demands"][name] for name in names}, self.local)[is_read]
-        given, filed = drawn.sum(axis=1).mean(), then.sum(axis=1).mean()
+        given = drawn.sum(axis=1).mean()
+        filed = then.sum(axis=1).mean()
         if given < 0:
             sign = "A demand is positive, and a source negative, so change their sign unless that is meant."
             yield Doubt(names, f"the demands are negative, and so supply the network. {sign}", True)
         elif filed > 0 and not _ODD_FLOWS[0] * filed < given < _ODD_FLOWS[1] * max(filed, daily.sum(axis=1).max()):
             # A wrong unit changes all alike, whereas one large draw may be a fire or a burst.
-            ratio, ratios = given / filed, drawn.mean() / then.mean()
+            ratio = given / filed
+            ratios = drawn.mean() / then.mean()
             is_common = len(names) > 1 and (abs(ratios / ratio - 1) < _ALIKE).mean() > 0.5
             sentence, miss = _of_unit("demands", ratio, self.sizes[1], _FLOW_UNITS)
             if is_common or abs(given - filed) > 0.5 * self.total.mean():
@@ -114,7 +129,8 @@ class _Check:
     def of_pressures(self) -> Iterator[Doubt]:
         if self.expected is None:
             return
-        ground, inlets = self.elevations[self.gauges], self.heads.columns.intersection(list(self.known["reservoirs"]))
+        ground = self.elevations[self.gauges]
+        inlets = self.heads.columns.intersection(list(self.known["reservoirs"]))
         # An inlet that is logged a little off the file's head moves every head with it; one far off is in a wrong unit.
         filed = self.expected[0][inlets].mean()
         raised = self.heads[inlets].mean() - filed
@@ -125,7 +141,8 @@ class _Check:
         ratios = typical / typical.clip(expected.min(), expected.max())
         unit = self.known["units"][2] if list(self.sizes) == list(self.known["units"][:2]) else 1.0
         for names, are_most in _odd_groups(ratios, ratios, _ODD_PRESSURES, _ODD_PRESSURE):
-            what, middle = f"pressures at {listing(names)}", expected[names].median()
+            what = f"pressures at {listing(names)}"
+            middle = expected[names].median()
             ratio = float((typical[names] / middle).median())
             self._check_kind(what, typical[names], middle, ratio, unit)
             sentence, miss = _of_unit(what, ratio, unit, _PRESSURE_UNITS)
@@ -138,7 +155,9 @@ class _Check:
         """By the flows while they run. The file says little of a link that carries next to nothing."""
         if self.expected is None:
             return
-        read, expected, total = _running(self.flows), self.expected[1], self.total.mean()
+        read = _running(self.flows)
+        expected = self.expected[1]
+        total = self.total.mean()
         ratios = (read / _running(expected))[expected.abs().max() > _MAIN_FLOW * total].dropna()
         beyond_all = ratios.where((ratios < 1) | (read[ratios.index] > total), 1.0)
         for names, are_most in _odd_groups(ratios, beyond_all, _ODD_FLOWS, _ODD_FLOW):
@@ -177,7 +196,8 @@ def _odd_groups(
     """
     for is_odd, is_gross in ((ratios < for_most[0], alone < for_one[0]), (ratios > for_most[1], alone > for_one[1])):
         are_most = bool(is_odd.mean() > 0.5)
-        if (chosen := is_odd if are_most else is_gross).any():
+        chosen = is_odd if are_most else is_gross
+        if chosen.any():
             yield ratios.index[chosen], are_most
 
 

@@ -15,9 +15,23 @@ from gpgraph.io.epanet.laws import THROTTLES, usual_coefficient
 from gpgraph.io.epanet.parts import Link, WaterNetwork
 
 # The toolkit's codes.
-_CONTROLS, _RULES, _TRIALS, _ACCURACY, _MULTIPLIER, _FROM_COLD = 5, 6, 0, 1, 4, 10
-_ELEVATION, _HEAD_PATTERN, _LEVEL, _DEMAND, _HEAD = 0, 2, 8, 9, 10
-_MINOR_LOSS, _FLOW, _STATUS, _SETTING, _SPEED_PATTERN, _UNBALANCED = 3, 8, 11, 12, 15, 1
+_CONTROLS = 5
+_RULES = 6
+_TRIALS = 0
+_ACCURACY = 1
+_MULTIPLIER = 4
+_FROM_COLD = 10
+_ELEVATION = 0
+_HEAD_PATTERN = 2
+_LEVEL = 8
+_DEMAND = 9
+_HEAD = 10
+_MINOR_LOSS = 3
+_FLOW = 8
+_STATUS = 11
+_SETTING = 12
+_SPEED_PATTERN = 15
+_UNBALANCED = 1
 _ACCURACIES = 1e-5, 1e-3, 1e-2  # rounding keeps some networks from the first, and few files ask for more than the last
 
 
@@ -31,8 +45,10 @@ class Replay:
 
     def at_sensors(self, network: WaterNetwork) -> pd.DataFrame:
         """A steady solve for each row, which is NaN if EPANET cannot balance it. The rows replace the controls."""
-        trial, (length, flow) = self.trial, np.divide(self.sizes, network.units[:2])
-        demands, found = self._demands(network) / network.units[1], []
+        trial = self.trial
+        (length, flow) = np.divide(self.sizes, network.units[:2])
+        demands = self._demands(network) / network.units[1]
+        found = []
         with opened(network.text or "", network.encoding) as project:
             nodes = {node.name: project("getnodeindex", node.name, gives="i") for node in network.nodes}
             links = {link.name: project("getlinkindex", link.name, gives="i") for link in network.links}
@@ -61,7 +77,9 @@ class Replay:
 
     def _demands(self, network: WaterNetwork) -> pd.DataFrame:
         """The trial's in m^3/s, changed as this file changes the original's."""
-        before, factors, added = {node.name: node.values for node in self.original.nodes}, {}, {}
+        before = {node.name: node.values for node in self.original.nodes}
+        factors = {}
+        added = {}
         for node in (node for node in network.nodes if node.kind == "junction"):
             new = [part for part in node.values if part[1] and part[1] not in self.original.patterns]
             now, then = (sum(abs(base) for base, _ in parts) for parts in (node.values, before[node.name]))

@@ -25,13 +25,15 @@ class Rewriter:
     """
 
     def __init__(self, network: WaterNetwork):
-        self.network, self.text = network, InputText(network.text or "")
+        self.network = network
+        self.text = InputText(network.text or "")
         self.length, self.flow, self.pressure = network.units
         self.lost: dict[str, list[str]] = {}
         self.strays: dict[str, float] = {}
 
     def links(self, learned: dict[str, Learned]) -> None:
-        links, network = {link.name: link for link in self.network.links}, self.network
+        links = {link.name: link for link in self.network.links}
+        network = self.network
         elevations = {node.name: node.elevation for node in network.nodes}
         statuses = {words[0]: line for line, words in self.text.lines("STATUS") if words[-1][:1] in "0123456789."}
         pipes = fitted_pipes(network, learned)
@@ -45,7 +47,8 @@ class Rewriter:
                     statuses[name].set(1, line.words[5])
 
     def demands(self, factors: pd.Series, added: pd.Series) -> None:
-        text, listed = self.text, set()
+        text = self.text
+        listed = set()
         for line, words in text.lines("DEMANDS"):
             if words[0] in factors.index:
                 line.set(1, float(words[1]) * factors[words[0]])
@@ -53,7 +56,8 @@ class Rewriter:
         multipliers = [
             float(words[-1]) for _, words in text.lines("OPTIONS") if " ".join(words).upper().startswith("DEMAND MU")
         ]
-        unit, steady_pattern = self.flow * [1.0, *multipliers][-1], text.unused_name("steady")
+        unit = self.flow * [1.0, *multipliers][-1]
+        steady_pattern = text.unused_name("steady")
         if added.any():
             text.add("PATTERNS", steady_pattern, 1.0)
         for line, (name, *values) in text.lines("JUNCTIONS"):
@@ -102,7 +106,8 @@ class Rewriter:
         if pump.form == "POWER":
             line.set(place, float(line.words[place]) * learned.setting / filed["setting"])
         elif learned.lift > 0 and np.isfinite(filed["conductance"]):
-            stretch, raised = self._stretch(pump, learned, filed), learned.lift - filed["lift"]
+            stretch = self._stretch(pump, learned, filed)
+            raised = learned.lift - filed["lift"]
             line.set(place, self._curve([(flow * stretch, head + raised) for flow, head in _points(pump)]))
         else:
             self._lose("pumps whose fitted law is no curve, and which keep their own", pump.name)
@@ -115,16 +120,19 @@ class Rewriter:
                 return curves.loss_at(curves.rising(np.array(filed["loss_curve"])), learned.flows / factor)
             return (learned.flows / factor / filed["conductance"]) ** (1 / filed["exponent"])
 
-        self._misses(link, learned, loss(factor := learned.best_factor(loss)))
+        factor = learned.best_factor(loss)
+        self._misses(link, learned, loss(factor))
         return factor
 
     def _misses(self, link: Link, learned: Learned, written: np.ndarray) -> bool:
-        if (left := learned.rms(learned.losses - written)) > max(NOTABLE * learned.rms(learned.losses), LEAST_LOSS):
+        left = learned.rms(learned.losses - written)
+        if left > max(NOTABLE * learned.rms(learned.losses), LEAST_LOSS):
             self.strays[link.name] = left
         return link.name in self.strays
 
     def _set_minor_loss(self, line: Line, coefficient: float) -> None:
-        if len(words := line.words) == 7 and words[6].isalpha():  # a status without a minor loss before it
+        words = line.words
+        if len(words) == 7 and words[6].isalpha():  # a status without a minor loss before it
             line.set(7, words[6])
         line.set(6, coefficient)
 

@@ -10,10 +10,14 @@ from gpgraph.io.epanet import laws
 from gpgraph.io.epanet.parts import Link, WaterNetwork
 
 LEAST_LOSS = 1e-3  # m
-_WIDEST, _WIDEST_ROUGHNESS = 7.0, 3.0  # in the log of a factor
+# in the log of a factor
+_WIDEST = 7.0
+_WIDEST_ROUGHNESS = 3.0
 _DARCY_RANGE = 1e-7, 0.05  # of the diameter
 _KEEPING = 3e-3  # the misfit that is worth a factor of e on a value, which keeps those that have next to no effect
-_LOSS_STD, _STEPS, _PROBE = 0.4, 20, 1e-4
+_LOSS_STD = 0.4
+_STEPS = 20
+_PROBE = 1e-4
 
 
 class Learned(NamedTuple):
@@ -40,7 +44,8 @@ class Learned(NamedTuple):
             logs = np.linspace(low, high, 33)
             misfits = self.rms(loss(np.exp(logs)[:, None]) - self.losses) / self.rms(self.losses)
             best = int(np.hypot(misfits, _KEEPING * logs).argmin())
-            low, high = logs[max(best - 1, 0)], logs[min(best + 1, len(logs) - 1)]
+            low = logs[max(best - 1, 0)]
+            high = logs[min(best + 1, len(logs) - 1)]
         return float(np.exp(logs[best]))
 
 
@@ -70,7 +75,8 @@ def _alone(pipe: Link, network: WaterNetwork, learned: Learned) -> Link:
         return pipe_loss(replace(pipe, roughness=start * factor), network, learned.flows)
 
     factor = learned.best_factor(loss, np.log(least / start), np.log(most / start))
-    left, per_unit = learned.losses - loss(factor), laws.velocity_head(pipe.diameter) * learned.flows**2
+    left = learned.losses - loss(factor)
+    per_unit = laws.velocity_head(pipe.diameter) * learned.flows**2
     added = max(left @ (per_unit * learned.weights) / (per_unit**2 @ learned.weights), -pipe.minor_loss)
     is_worth_it = learned.rms(left) > max(2 * learned.rms(left - added * per_unit), LEAST_LOSS)
     return replace(pipe, roughness=start * factor, minor_loss=pipe.minor_loss + added * is_worth_it)
@@ -92,13 +98,15 @@ def _together(pipes: list[Link], network: WaterNetwork, learned: list[Learned]) 
         return weights * (pipe_loss(rougher, network, flows) - losses)
 
     def cost(logs: np.ndarray) -> float:
-        at_sensors = np.einsum("en,enm->nm", left := misses(logs), effects)
+        left = misses(logs)
+        at_sensors = np.einsum("en,enm->nm", left, effects)
         return float((at_sensors**2).sum() + ((left * own_scale) ** 2).sum() + ((_KEEPING * logs) ** 2).sum())
 
     logs = np.zeros(len(pipes))
     for _ in range(_STEPS):
         left = misses(logs)
-        if np.mean((seen := np.einsum("en,enm->nm", left, effects).ravel()) ** 2) < 0.1:
+        seen = np.einsum("en,enm->nm", left, effects).ravel()
+        if np.mean(seen**2) < 0.1:
             break
         slopes = (misses(logs + _PROBE) - left) / _PROBE
         jacobian = (slopes[..., None] * effects).reshape(len(logs), -1)
@@ -108,9 +116,11 @@ def _together(pipes: list[Link], network: WaterNetwork, learned: list[Learned]) 
             gram = jacobian.T @ (variances[:, None] * jacobian) + np.eye(len(seen))
             step = pull - variances * (jacobian @ np.linalg.solve(gram, seen + pull @ jacobian))
             is_free = ~(((logs + step < low) & (logs < low + 1)) | ((logs + step > high) & (logs > high - _PROBE)))
-            variances, pull = variances * is_free, pull * is_free
+            variances = variances * is_free
+            pull = pull * is_free
         trials = [np.clip(logs + step.clip(-1, 1) * length, low, high) for length in (1, 0.5, 0.2, 0.05)]
-        if cost(best := min(trials, key=cost)) > 0.999 * cost(logs):
+        best = min(trials, key=cost)
+        if cost(best) > 0.999 * cost(logs):
             break
         logs = best
     return (sizes["roughness"][:, 0] * np.exp(logs)).tolist()

@@ -33,7 +33,8 @@ def heads_from_pressures(graph: FlowGraph, pressures: pd.DataFrame) -> pd.DataFr
 def complete(graph: FlowGraph, found: dict[str, pd.DataFrame], local: pd.Index, units: str) -> dict[str, pd.DataFrame]:
     """The tables of :class:`Snapshots`, from ones that share their rows. ``local`` has their times on the clock."""
     index = next(iter(found.values())).index
-    found, known = dict(found), layout_of(graph).epanet
+    found = dict(found)
+    known = layout_of(graph).epanet
     sizes = length, flow, pressure = in_force(graph, units)
 
     def add(name: str, table: pd.DataFrame) -> None:
@@ -81,7 +82,8 @@ def with_origin(graph: FlowGraph, found: dict[str, pd.DataFrame], local: pd.Inde
         return graph
     used = {pattern for wanted in _lacking(known, found).values() for parts in wanted.values() for _, pattern in parts}
     causes = []
-    if long := [name for name in known["patterns"] if name in used and not is_daily(known, name)]:
+    long = [name for name in known["patterns"] if name in used and not is_daily(known, name)]
+    if long:
         causes.append(f"patterns {listing(long)}")
     unstated = [name for name in known["controlled"] if not any(name in found.get(kind, ()) for kind in STATE_TABLES)]
     if unstated and (timed := on_timers(known, unstated)):
@@ -97,11 +99,13 @@ def with_origin(graph: FlowGraph, found: dict[str, pd.DataFrame], local: pd.Inde
 
 
 def _check_tanks(known: dict[str, Any], potentials: pd.DataFrame, length: float, units: str) -> None:
-    if unread := [tank for tank in known["tanks"] if tank not in potentials]:
+    unread = [tank for tank in known["tanks"] if tank not in potentials]
+    if unread:
         raise InputError(f"A boundary potential is missing for {listing(unread)}. Give each tank's level or head.")
     for tank, (low, high) in known["tanks"].items():
         heads = potentials[tank] * length
-        if (wrong := (heads - (low + high) / 2).abs() > (high - low) / 2 + 0.1 * (high - low) + 1).any():
+        wrong = (heads - (low + high) / 2).abs() > (high - low) / 2 + 0.1 * (high - low) + 1
+        if wrong.any():
             raise InputError(
                 f"The head of tank {tank!r} at {listing([wrong.idxmax()])} lies outside its range, {low / length:g} to "
                 f"{high / length:g}. Check the units (now {units!r}), and give a level as the kind 'level'."

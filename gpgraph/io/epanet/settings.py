@@ -24,7 +24,8 @@ class LinkFacts:
     """
 
     def __init__(self, layout: Layout, name: Hashable):
-        self._layout, self.name = layout, name
+        self._layout = layout
+        self.name = name
         self.edge = layout.edge_table.iloc[layout.edge_position(name)]
         self.valve: dict[str, Any] = layout.epanet.get("valves", {}).get(name, {})
         self.form: str = self.valve.get("form", "")

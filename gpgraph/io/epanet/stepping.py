@@ -14,7 +14,9 @@ from gpgraph.io.epanet.controls import SHUT
 from gpgraph.io.epanet.driving import Driver, Levels, State
 from gpgraph.io.epanet.patterns import DAY
 
-_LEG, _LONGEST_LEG = 3600, 7 * DAY  # in seconds
+# in seconds
+_LEG = 3600
+_LONGEST_LEG = 7 * DAY
 _MEMORY = 1000  # rows to look back on, after which the tanks' rates count as known
 _AT_MARK = 2e-3  # rules compare to a thousandth
 _AS_LOGGED = 0.011  # a level is rounded by no more
@@ -41,7 +43,8 @@ class Stepper:
     """
 
     def __init__(self, driver: Driver):
-        self._driver, self._read = driver, driver.read
+        self._driver = driver
+        self._read = driver.read
         self._marks: dict[int, list[float]] = {}
         for tank, level in sorted({mark for each in driver.statements for mark in each.levels}):
             self._marks.setdefault(tank, []).append(level)
@@ -88,7 +91,8 @@ class Stepper:
             if leg.then - leg.now > _LONGEST_LEG:
                 found[leg.row] = self._driver.state()
                 state = self._catch_up(instants[(instants > leg.now) & (instants < leg.then)], leg.end)
-                last, is_restless = {}, True
+                last = {}
+                is_restless = True
                 continue
             changes, last = self._best_run(leg)
             for time, changed in changes:
@@ -101,7 +105,8 @@ class Stepper:
 
     def _enter(self, leg: Leg, last: Levels, has_jumped: bool, is_all: bool) -> None:
         """Settle a leg's first row. The rules have seen that time already, unless the row is news to them."""
-        levels, initial = self._driver.levels(leg.row), self._driver.initial
+        levels = self._driver.levels(leg.row)
+        initial = self._driver.initial
         # At the start of the file's own run, EPANET has applied no rule yet.
         is_start = not leg.now and all(abs(levels[tank] - initial[tank]) < _AS_LOGGED for tank in levels)
         has_jumped = has_jumped or not last or any(self._has_passed(tank, last, levels) for tank in self._marks)
@@ -116,27 +121,33 @@ class Stepper:
         """
         driver = self._driver
         changes, reached = self._run(leg)
-        start, goal = driver.levels(leg.row), driver.levels(leg.end)
+        start = driver.levels(leg.row)
+        goal = driver.levels(leg.end)
         for tank in self._rates:
-            move, miss = abs(reached[tank] - start[tank]), abs(reached[tank] - goal[tank])
+            move = abs(reached[tank] - start[tank])
+            miss = abs(reached[tank] - goal[tank])
             self._rates[tank] = max(self._rates[tank], move / max(leg.then - leg.now, 1))
             is_near = miss <= max(_WRONG * move, _WRONG * abs(goal[tank] - start[tank]), self._slight[tank])
             if is_near or self._is_erratic(tank, leg):
                 continue
-            tried, least = [changes[0][1]], _BETTER * miss
+            tried = [changes[0][1]]
+            least = _BETTER * miss
             for other in self._other_states(tried[0], tank, 1 if reached[tank] > goal[tank] else -1, leg):
                 if other in tried:
                     continue
                 tried.append(other)
                 its_changes, its_levels = self._run(leg)
                 if abs(its_levels[tank] - goal[tank]) < least:
-                    changes, reached, least = its_changes, its_levels, abs(its_levels[tank] - goal[tank])
+                    changes = its_changes
+                    reached = its_levels
+                    least = abs(its_levels[tank] - goal[tank])
             driver.restore(changes[-1][1])
         return changes, reached
 
     def _run(self, leg: Leg) -> tuple[list[tuple[int, State]], Levels]:
         """EPANET looks at pressures only once a step, so where they switch a link it steps again with the rows."""
-        driver, row_step = self._driver, (leg.then - leg.now) // max(leg.end - leg.row, 1)
+        driver = self._driver
+        row_step = (leg.then - leg.now) // max(leg.end - leg.row, 1)
         if not driver.follows_flow or leg.end - leg.row < 2:
             return driver.run(leg.now, leg.then, leg.row)
         changes, reached = driver.run(leg.now, leg.then, leg.row, max(leg.then - leg.now - row_step, 1))
@@ -148,7 +159,8 @@ class Stepper:
 
     def _other_states(self, state: State, tank: int, way: int, leg: Leg) -> Iterator[State]:
         """Settle the leg's first row in each state that might keep a tank from going this way, 1 being up."""
-        driver, levels = self._driver, self._read.levels[tank]
+        driver = self._driver
+        levels = self._read.levels[tank]
         for mark in self._marks.get(tank, [])[::way]:
             is_ahead = way * (mark - levels[leg.row]) > 0 and (tank, mark) in self._watching(state)
             if is_ahead and self._may_have_touched(tank, mark, way, leg):
@@ -212,7 +224,8 @@ class Stepper:
         """What decides the flow in a leg of a fast log, with the levels rounded; None if that hardly recurs."""
         if leg.end == leg.row + 1 or self._read.heads or self._read.demands:
             return None
-        start, goal = self._driver.levels(leg.row), self._driver.levels(leg.end)
+        start = self._driver.levels(leg.row)
+        goal = self._driver.levels(leg.end)
         fills = ((level // self._slight[tank], goal[tank] > level) for tank, level in start.items())
         given = (each[leg.row].tobytes() for each in self._read.commands.values())  # NaN does not equal itself
         return state, leg.now % self._driver.period, leg.then - leg.now, *fills, *given

@@ -23,7 +23,8 @@ class Line:
 
     def set(self, place: int, value: float | str) -> None:
         """Replace a word, or add one at the end."""
-        tokens, word = self._tokens(), typed(value)
+        tokens = self._tokens()
+        word = typed(value)
         start, end = tokens[place].span() if place < len(tokens) else (tokens[-1].end(),) * 2
         self.text = f"{self.text[:start]}{' ' * (start == end)}{word}{self.text[end:]}"
 
@@ -42,9 +43,11 @@ class InputText:
         self._ending = "\r\n" if "\r\n" in text else "\n"
         self._sections: dict[str, list[Line]] = defaultdict(list)
         self._added: dict[str, list[str]] = defaultdict(list)
-        section, self._end = "", len(self._lines)
+        section = ""
+        self._end = len(self._lines)
         for place, line in enumerate(self._lines):
-            if (words := line.words) and words[0].upper().startswith("[END"):
+            words = line.words
+            if words and words[0].upper().startswith("[END"):
                 self._end = place
                 break
             if words and words[0].startswith("["):
@@ -93,16 +96,20 @@ def encoding_for(text: str, names: list[str]) -> str:
 
 def modernised(text: str) -> str:
     """With the forms of EPANET 1 that 2.2 still read and 2.3 does not, as their present equals."""
-    file, is_changed = InputText(text), False
+    file = InputText(text)
+    is_changed = False
     for line, words in file.lines("DEMANDS"):
         if words[0].upper().startswith("MULT") and len(words) == 2 and words[0].upper() in "MULTIPLY":
             line.cut(0)
             file.add("OPTIONS", "DEMAND", "MULTIPLIER", words[1])
             is_changed = True
     for line, words in file.lines("PUMPS"):
-        if len(numbers := words[3:]) in (1, 2, 5, 6) and all(re.fullmatch(r"[\d.eE+-]+", each) for each in numbers):
+        numbers = words[3:]
+        if len(numbers) in (1, 2, 5, 6) and all(re.fullmatch(r"[\d.eE+-]+", each) for each in numbers):
             line.cut(3)
-            is_power, curve, is_changed = len(numbers) == 1, file.unused_name("pump"), True
+            is_power = len(numbers) == 1
+            curve = file.unused_name("pump")
+            is_changed = True
             line.set(3, "POWER" if is_power else "HEAD")
             line.set(4, numbers[0] if is_power else curve)
             pairs = numbers if len(numbers) < 5 else [numbers[0], "0", *numbers[1:5]]

@@ -8,7 +8,9 @@ import pandas as pd
 from gpgraph.data.words import Words
 
 # In m of head, and as shares of the RMS flow that was read.
-_NEAR, _SAME, _ROUNDING = (0.05, 0.01), (1e-3, 1e-3), (1e-6, 1e-7)
+_NEAR = (0.05, 0.01)
+_SAME = (1e-3, 1e-3)
+_ROUNDING = (1e-6, 1e-7)
 _CLEARLY = 1.05  # further than the original
 
 
@@ -25,7 +27,8 @@ def verdict(
 ) -> Verdict:
     """For tables under the sensors' kinds and names, in which a head of 1 is ``length`` metres."""
     from_model, from_readings = ([_distance(run, other) for run in (new, old)] for other in (forecast, read))
-    own, typical_flow = _distance(forecast, read), _distance(read, 0 * read).get("flux", np.nan)
+    own = _distance(forecast, read)
+    typical_flow = _distance(read, 0 * read).get("flux", np.nan)
     near, same, rounding = (
         pd.Series({"potential": head / length, "flux": flow * typical_flow})[own.index]
         for head, flow in (_NEAR, _SAME, _ROUNDING)
@@ -45,7 +48,8 @@ def verdict(
     has_gained = (from_readings[0] < from_readings[1] - same).any()
     for what, (now, then) in (("readings", from_readings), ("model", from_model)):
         margin = same if has_gained or what == "model" else rounding
-        if len(kinds := now.index[now > then + margin]):
+        kinds = now.index[now > then + margin]
+        if len(kinds):
             cause = "EPANET's formulas cannot hold enough of the fit"
             if what == "readings" and (now < own + same)[kinds].all():
                 cause = "The model is no closer: it takes what is left for noise, for datums or for passing demands"

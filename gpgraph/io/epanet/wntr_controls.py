@@ -6,7 +6,8 @@ from typing import Any
 
 from gpgraph.io.epanet.text import InputText
 
-_OVER, _UNDER = ("gt", "ge"), ("lt", "le")
+_OVER = ("gt", "ge")
+_UNDER = ("lt", "le")
 
 
 def link_controls(model: Any) -> dict[str, list[Any]]:
@@ -40,12 +41,14 @@ def written(model: Any, pressure_unit: str) -> dict[str, Any]:
     for line, words in text.lines("OPTIONS"):
         if words[0] == "PRESSURE" and len(words) == 2:
             line.set(1, pressure_unit.upper())
-    units, unwritten = wntr.epanet.FlowUnits[model.options.hydraulic.inpfile_units.upper()], set()
+    units = wntr.epanet.FlowUnits[model.options.hydraulic.inpfile_units.upper()]
+    unwritten = set()
     for _, control in model.controls():
         link = control.actions()[0].target()[0]
         if control.epanet_control_type.name == "rule" or not isinstance(link, wntr.network.Link):
             continue
-        action, condition = _action(control.actions()[0], units), _condition(control.condition, units)
+        action = _action(control.actions()[0], units)
+        condition = _condition(control.condition, units)
         if action is None or condition is None:
             unwritten.add(link.name)
         else:
@@ -82,7 +85,8 @@ def _condition(condition: Any, units: Any) -> list[float | str] | None:
         return ["AT", "CLOCKTIME" if is_clock else "TIME", repr(hours)]
     if not isinstance(condition, controls.ValueCondition) or facts["relation"].name not in (*_OVER, *_UNDER):
         return None
-    node, attribute = facts["source_obj"], facts["source_attr"]
+    node = facts["source_obj"]
+    attribute = facts["source_attr"]
     if getattr(node, "node_type", "") not in ("Tank", "Junction") or attribute not in ("level", "pressure", "head"):
         return None
     height = facts["threshold"] - (node.elevation if attribute == "head" else 0.0)

@@ -29,7 +29,8 @@ def parsed(text: str, path: Path) -> Any:
     except ImportError as error:
         raise InputError("Reading EPANET files needs gpgraph-torch with the extra 'epanet'.") from error
     with tempfile.TemporaryDirectory() as folder:
-        (copy := Path(folder) / path.name).write_bytes(text.encode())  # WNTR reads only UTF-8 without a mark
+        copy = Path(folder) / path.name
+        copy.write_bytes(text.encode())  # WNTR reads only UTF-8 without a mark
         try:
             return wntr.network.WaterNetworkModel(str(copy))
         except Exception as error:  # WNTR raises many kinds
@@ -44,8 +45,10 @@ def of_file(text: str, path: Path) -> WaterNetwork:
 
 def described(model: Any, is_file: bool = False) -> WaterNetwork:
     """WNTR holds any pressure as if its file had it in psi or in m, and leaves the true unit to EPANET."""
-    options, time = model.options.hydraulic, model.options.time
-    flow, gravity = options.inpfile_units.lower(), float(options.specific_gravity)
+    options = model.options.hydraulic
+    time = model.options.time
+    flow = options.inpfile_units.lower()
+    gravity = float(options.specific_gravity)
     is_us = flow in _US_UNITS
     assumed = "psi" if is_us else "meters"
     unit = str(options.inpfile_pressure_units or assumed).lower()

@@ -29,7 +29,8 @@ def numbers(path: Path, lines: Lines, width: int, is_ragged: bool = False) -> np
         fields = line.split()
         if len(fields) < width or (len(fields) > width and not is_ragged):
             raise InputError(f"{path}, line {number}: it has {len(fields)} fields, not {width}.")
-        if strays := [field for field in fields[:width] if not is_number(field)]:
+        strays = [field for field in fields[:width] if not is_number(field)]
+        if strays:
             raise InputError(f"{path}, line {number}: {strays[0]!r} is not a finite number.")
         row[:] = list(map(float, fields[:width]))
     return table

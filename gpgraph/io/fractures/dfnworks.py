@@ -159,9 +159,11 @@ def _node_link_tables(found: dict[str, Any]) -> tuple[pd.DataFrame, pd.DataFrame
     if form not in ("intersection", "fracture"):
         raise InputError(f"It is a {form!r} graph. Dump the 'intersection' or the 'fracture' graph.")
     nodes = {node["id"]: node for node in found["nodes"]}
-    rows, face = [], dict[Any, str]()
+    rows = []
+    face = dict[Any, str]()
     for link in found["links" if "links" in found else "edges"]:
-        source, target = link["source"], link["target"]
+        source = link["source"]
+        target = link["target"]
         if source in _ENDS or target in _ENDS:
             vertex, end = (source, target) if target in _ENDS else (target, source)
             if face.setdefault(vertex, end) != end:

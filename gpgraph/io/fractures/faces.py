@@ -31,7 +31,8 @@ def driven(
 
     reached = vertices.assign(cluster=cluster)[vertices.boundary].drop_duplicates(["cluster", "face"])
     joined = set(reached.face[reached.cluster.duplicated(keep=False)])
-    if idle := [face for face in faces if face not in joined]:
+    idle = [face for face in faces if face not in joined]
+    if idle:
         raise InputError(
             f"{path} carries no flow through {listing(idle)}: no cluster joins that to another of the driven faces."
             f"{_largest_extent(vertices, cluster) if len(edges) else ''}{advice}"

@@ -101,7 +101,9 @@ def pieces_of(lines: np.ndarray, rim: Rim, plane: Plane, snap: float) -> tuple[p
     firsts, vertex = np.unique(first_within(marks.point, snap), return_inverse=True)
 
     order = np.lexsort((marks.along, marks.line))
-    line, along, vertex = marks.line[order], marks.along[order], vertex[order]
+    line = marks.line[order]
+    along = marks.along[order]
+    vertex = vertex[order]
     start = np.flatnonzero((line[1:] == line[:-1]) & (vertex[1:] != vertex[:-1]))
     on_ground = np.interp(along, segments.reached, np.r_[0, np.cumsum(plane.lengths(segments.starts, segments.ends))])
     pieces = pd.DataFrame({"line": line[start], "source": vertex[start], "target": vertex[start + 1]})

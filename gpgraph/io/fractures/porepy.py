@@ -107,7 +107,8 @@ def _without_domain_row(sheet: Sheet) -> tuple[Sheet, np.ndarray | None]:
 
 def _domain_in_titles(sheet: Sheet) -> np.ndarray | None:
     """A row of numbers above the header. Other titles are named, unless they are comments."""
-    domain, unused = None, []
+    domain = None
+    unused = []
     for row, title in sheet.titles.items():
         if title.startswith("#"):
             continue
@@ -164,7 +165,8 @@ def _polylines(sheet: Sheet, points: np.ndarray, properties: pd.DataFrame) -> tu
         raise sheet.error(row, f"the trace {listing(names[trace[is_alone]][:1])} has only this point.")
     by_trace = properties.where(properties != "").groupby(level=0, sort=False)
     for header in filter(is_aperture, properties):
-        if (varies := by_trace[header].nunique() > 1).any():
+        varies = by_trace[header].nunique() > 1
+        if varies.any():
             raise InputError(
                 f"{sheet.origin}: the aperture changes along the traces {listing(varies.index[varies])}. "
                 "Give each stretch its own FID."

@@ -49,7 +49,8 @@ def from_statoil(
 def _throat_file(path: Path) -> Path:
     if not path.is_dir():
         return path.with_name((path.name.rpartition("_")[0] if path.suffix == ".dat" else path.name) + THROATS)
-    if len(found := sorted(path.glob(f"*{THROATS}"))) != 1:
+    found = sorted(path.glob(f"*{THROATS}"))
+    if len(found) != 1:
         raise InputError(f"{path} must hold one file *{THROATS}, not [{listing(each.name for each in found)}].")
     return found[0]
 

@@ -93,7 +93,8 @@ def _plane_and_outline(
     """The plane that the traces are measured in, and their outline in it."""
     if domain is None:
         domain = _area_beside(path)
-    outline, outline_crs = traces.outline, None
+    outline = traces.outline
+    outline_crs = None
     if isinstance(domain, str | PathLike):
         check_room_to_read(Path(domain), "points")
         outline, outline_crs = geojson.read_outline(Path(domain), encoding)

@@ -13,7 +13,9 @@ from gpgraph.io.logs.time_columns import ELAPSED_UNITS
 from gpgraph.io.text.notices import notice
 from gpgraph.io.text.sheets import MAX_CELLS
 
-_NEAR, _BRIDGED = 0.1, 1.5  # in steps: a reading that counts as on a tick, and the longest span to interpolate over
+# in steps: a reading that counts as on a tick, and the longest span to interpolate over
+_NEAR = 0.1
+_BRIDGED = 1.5
 _SECONDS = {"hours": 3600.0, "seconds": 1.0}
 _EPOCH = pd.Timestamp(0)
 
@@ -43,15 +45,18 @@ def aligned(tables: list[Table], tanks: Collection, every: pd.Timedelta | None) 
         if every is not None:
             raise InputError("Resampling needs times. Label the rows by timestamps, or under 'hours' or 'seconds'.")
         return tables, index
-    continuous, done = [table for table in tables if table.kind not in STEPWISE], []
+    continuous = [table for table in tables if table.kind not in STEPWISE]
+    done = []
     index = all_rows(continuous) if continuous else index
     series = (
         [_series(table, name) for table in continuous for name in table.values]
         if _may_be_apart(continuous, index, every)
         else []
     )
-    if (ticks := _ticks([each for each in series if len(each[0])], index, every)) is not None:
-        step, index = float(np.median(np.diff(ticks))) if len(ticks) > 1 else np.inf, _labels(ticks, index)
+    ticks = _ticks([each for each in series if len(each[0])], index, every)
+    if ticks is not None:
+        step = float(np.median(np.diff(ticks))) if len(ticks) > 1 else np.inf
+        index = _labels(ticks, index)
         tables = [table if table.kind in STEPWISE else _sampled(table, ticks, index, step) for table in tables]
         apart = pd.Timedelta(seconds=step) if len(ticks) > 1 else every
         done.append(
@@ -104,7 +109,9 @@ def _ticks(
 ) -> np.ndarray | None:
     """The times to bring the series to, or None if they tick together. The busiest logger sets the pace."""
     times = _seconds(index)
-    pace, step, phase = times, 0.0, 0.0
+    pace = times
+    step = 0.0
+    phase = 0.0
     if every is not None:
         step = every.total_seconds()
     else:
@@ -112,7 +119,8 @@ def _ticks(
         if len(pace) < 2:
             return None
         during = [own[(own > pace[0]) & (own < pace[-1])] for own, _ in series]
-        step, is_off = _step(pace), [2 * np.isin(own, pace).sum() < len(own) for own in during if len(own) > 1]
+        step = _step(pace)
+        is_off = [2 * np.isin(own, pace).sum() < len(own) for own in during if len(own) > 1]
         if np.mean(np.abs(np.diff(pace) / step - 1) < _NEAR) < 0.5:
             return pace if any(is_off) else None
         step = _round(step)
@@ -120,7 +128,8 @@ def _ticks(
         if np.abs((times - pace[0] + step / 2) % step - step / 2).max() < 1e-6 * step or not any(is_off):
             return None
         phase = 0.0 if abs(phase) < _NEAR * step else round(phase, 0 if step > 10 else 6)
-    first, last = np.ceil((times.min() - phase) / step - _NEAR), np.floor((times.max() - phase) / step + _NEAR)
+    first = np.ceil((times.min() - phase) / step - _NEAR)
+    last = np.floor((times.max() - phase) / step + _NEAR)
     if not 0 <= last - first < MAX_CELLS / max(len(series), 1):
         raise InputError(f"A step of {pd.Timedelta(seconds=step)} gives {last - first + 1:.0f} rows. Choose another.")
     ticks = phase + step * np.arange(first, last + 1)
@@ -160,11 +169,13 @@ def _sampled(table: Table, ticks: np.ndarray, index: pd.Index, step: float) -> T
 
 def _with_levels(table: Table, index: pd.Index, tanks: Collection) -> tuple[Table, str]:
     """A tank moves slowly, so one that is logged less often than the rest is interpolated."""
-    values, slow = table.values, []
+    values = table.values
+    slow = []
     for tank in values.columns.intersection(list(tanks)) if table.kind in ("levels", "potentials") else ():
         if values[tank].count() == len(index) or values[tank].count() < 2:
             continue
-        (times, levels), ticks = _series(table, tank), _seconds(index)
+        (times, levels) = _series(table, tank)
+        ticks = _seconds(index)
         if _step(times) > _BRIDGED * _step(np.sort(ticks)):
             after = times.searchsorted(ticks).clip(1, len(times) - 1)
             is_bridged = (times[after] - times[after - 1] <= _BRIDGED * _step(times)) | np.isin(ticks, times)
@@ -177,7 +188,8 @@ def _with_levels(table: Table, index: pd.Index, tanks: Collection) -> tuple[Tabl
 def _held(table: Table, index: pd.Index) -> tuple[Table, str]:
     """Each state holds until the next. One logged a moment after a tick belongs to that tick, as a reading does."""
     values = table.values.reindex(index)
-    if not len(lacking := values.columns[values.isna().any()]):
+    lacking = values.columns[values.isna().any()]
+    if not len(lacking):
         return replace(table, values=values), ""
     ticks = _seconds(index)
     opposite: list = []
@@ -195,7 +207,8 @@ def _held(table: Table, index: pd.Index) -> tuple[Table, str]:
         )
         before = np.nan
         if table.kind in ("status", "closed") and not is_polled and len(times) > 1 and (last < 0).any():
-            before, opposite = float(states[0] == 0), [*opposite, name]
+            before = float(states[0] == 0)
+            opposite = [*opposite, name]
         values[name] = values[name].where(values[name].notna(), np.where(last < 0, before, states[last]))
     start = f", and before their first change {listing(opposite)} were the other way" * bool(opposite)
     return replace(

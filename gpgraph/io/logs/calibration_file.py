@@ -25,15 +25,18 @@ def calibration_sheet(path: Path, text: str) -> Sheet:
     """As a table in long form, with times as ``h:mm:ss`` since the start of the run."""
     sheet = Sheet(str(path), Grid.of_columns({"time": [""]}, pd.Index([1])), 1, None)
     rows: dict[int, tuple[str, str, str]] = {}
-    titles, name = {}, ""
+    titles = {}
+    name = ""
     for row, line in enumerate(text.splitlines(), 1):
-        if not (words := line.partition(";")[0].split()):
+        words = line.partition(";")[0].split()
+        if not words:
             if not rows and re.search(r"\w", line):  # a comment may name the unit
                 titles[row] = line.strip("; \t")
             continue
         if len(words) != 3 and not (len(words) == 2 and name):
             raise sheet.error(row, f"{line.strip()!r} is not a location, a time and a value, as in a calibration file.")
-        name, time = words[0] if len(words) == 3 else name, words[-2]
+        name = words[0] if len(words) == 3 else name
+        time = words[-2]
         if ":" not in time:
             try:
                 minutes, seconds = divmod(round(3600 * float(time.replace(",", "."))), 60)

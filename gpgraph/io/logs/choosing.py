@@ -56,7 +56,8 @@ def read_tables(source: Source, reader: Reader, given: Layout, taken: Layout) ->
     plain_tables = [table for name in plainly_named for table in chooser.plain(name)]
     plain_tables += [table for name in solved for table in chooser.from_solver(name)]
     tables = plain_tables + [table for name in clearly_named for table in chooser.unless_a_copy(name, plain_tables)]
-    are_spare, is_alone = overlap.suffice(tables, reader.graph), not tables
+    are_spare = overlap.suffice(tables, reader.graph)
+    is_alone = not tables
     for name in sorted(others, key=source.is_calibration):
         tables += chooser.other(name, tables, are_spare, is_alone)
     for table in taken.tables.values():  # only now, so that a layout of a failed reading shuts none out
@@ -73,14 +74,19 @@ def _matched(source: Source, names: list[str], given: Layout) -> dict[str, Table
     if len(names) == len(given.tables) == 1 and not given.tables.keys() & source.unreadable.keys():
         return dict(zip(names, given.tables.values(), strict=True))
     titles = set(map(source.title, names))
-    if idle := [title for title, table in given.tables.items() if title not in titles and table.is_used is not False]:
+    idle = [title for title, table in given.tables.items() if title not in titles and table.is_used is not False]
+    if idle:
         notice(f"{source.path} has no tables {listing(idle)}, so the layout's entries for them are not used.")
     return {name: given.tables.get(source.title(name), TableLayout()) for name in names}
 
 
 class _Chooser:
     def __init__(self, source: Source, reader: Reader, given: dict[str, TableLayout], taken: Layout):
-        self.source, self.reader, self.given, self.taken, graph = source, reader, given, taken, reader.graph
+        self.source = source
+        self.reader = reader
+        self.given = given
+        self.taken = taken
+        graph = reader.graph
         self.words = [*map(str, graph.vertices), *map(str, graph.edges), *reader.names.tags, *TIME_WORDS, *LONG_WORDS]
         self.refusals: list[InputError] = []
 
@@ -132,7 +138,8 @@ class _Chooser:
             if (are_spare or is_suffixed) and not is_only_of_kind:
                 return self._if_it_adds_sensors(name, tables)
             return self._with_known_unit(name, self.read(name, self._kind(name)))
-        if cause := self.source.why_unreadable(name):
+        cause = self.source.why_unreadable(name)
+        if cause:
             raise InputError(f"{cause} It may hold readings. {_TO_SKIP}.")
         if is_suffixed and is_only_of_kind:
             return self._if_it_adds_sensors(name, tables)
@@ -148,7 +155,9 @@ class _Chooser:
 
     def _if_it_adds_sensors(self, name: str, tables: list[Table]) -> list[Table]:
         """Beside tables that suffice, one is as likely a copy, a later day or a model's output as further meters."""
-        kind, taken, found = self._kind(name), TableLayout(), list[Table]()
+        kind = self._kind(name)
+        taken = TableLayout()
+        found = list[Table]()
         apart = replace(self.reader, clock=copy.deepcopy(self.reader.clock))
         trial = TableReader(apart, self.given[name], taken, self.source.stem(name), kind)
         with quietly(), contextlib.suppress(InputError):  # an error comes again below, if the table is needed
@@ -171,7 +180,8 @@ class _Chooser:
         try:
             return self.read(name, self._kind(name))
         except InputError as error:
-            if any((table := self.taken.tables[self.source.title(name)]).sensors.values()):
+            table = self.taken.tables[self.source.title(name)]
+            if any(table.sensors.values()):
                 raise
             table.is_used = False
             self.refusals.append(error)
@@ -179,7 +189,8 @@ class _Chooser:
 
     def _calibration(self, name: str, others: list[Table]) -> list[Table]:
         """Its times count from the start of the run, so they take on the form of the other tables'."""
-        if not (kind := self._kind(name)) and not self.given[name].is_used:
+        kind = self._kind(name)
+        if not kind and not self.given[name].is_used:
             if not layout_of(self.reader.graph).epanet:
                 return self._ignored(name, "a calibration file must be named by its kind")
             cause = "is a calibration file, whose name must say its kind, as 'pressures.dat' does"
@@ -204,7 +215,8 @@ class _Chooser:
         return tables
 
     def _may_hold_readings(self, name: str) -> bool:
-        headers, names = self.source.log_headers(name, self.words), self.reader.names
+        headers = self.source.log_headers(name, self.words)
+        names = self.reader.names
         is_long = any(plain(header).startswith(("value", "reading")) for header in headers)
         sites = (names.get(word) for header in headers for word in {header, *re.split(r"[-_.: ]", header)})
         return is_long or any(sites) or bool(headers and names.within(self.source.stem(name)))
@@ -215,7 +227,8 @@ class _Chooser:
 
     def _unknown_unit(self, name: str) -> str:
         """What follows the kind in its name, if that could be a unit and is no known one."""
-        stem, names = self.source.stem(name), self.reader.names
+        stem = self.source.stem(name)
+        names = self.reader.names
         kind, rest = kind_and_unit(stem) or ("", "")
         if not rest or kind in units_in_name(stem, names) or names.within(stem):
             return ""
@@ -224,7 +237,8 @@ class _Chooser:
         return "" if is_plain else rest
 
     def _with_known_unit(self, name: str, found: list[Table]) -> list[Table]:
-        kind, unit = self._kind(name), self._unknown_unit(name)
+        kind = self._kind(name)
+        unit = self._unknown_unit(name)
         if unit and not self.given[name].sensors and any(table.kind == kind and not table.unit for table in found):
             advice = f"Name it {kind!r}, with a known unit after that if need be"
             raise InputError(f"{self.source.origin(name)}: {unknown_unit(kind, unit)}. {advice}. {_TO_SKIP}.")

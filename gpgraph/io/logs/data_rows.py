@@ -20,7 +20,9 @@ _SUMMARY = re.compile(
     re.IGNORECASE,
 )
 _MOST_AROUND = 30
-_CHANGING_MONTHS, _SUNDAY, _LAST_HOUR = (3, 4, 9, 10, 11), 6, 3
+_CHANGING_MONTHS = (3, 4, 9, 10, 11)
+_SUNDAY = 6
+_LAST_HOUR = 3
 
 
 def data_rows(sheet: Sheet, label: str) -> tuple[Sheet, dict[int, dict[str, str]]]:
@@ -49,7 +51,8 @@ def data_rows(sheet: Sheet, label: str) -> tuple[Sheet, dict[int, dict[str, str]
         return sheet, {}
     worded = np.flatnonzero(~np.char.isdigit(texts.astype("U1")))
     among = np.isin(codes, [place for place in worded if _SUMMARY.search(texts[place])])
-    said, skipped = {}, [*headers, *below, *labels.index[among].difference(above)]
+    said = {}
+    skipped = [*headers, *below, *labels.index[among].difference(above)]
     for position, row in enumerate(above):
         cells = {column: text for column, text in sheet.cells.row(position).items() if text and column != label}
         if _tells_kinds_or_units(labels[row], list(cells.values())):
@@ -60,7 +63,8 @@ def data_rows(sheet: Sheet, label: str) -> tuple[Sheet, dict[int, dict[str, str]
     for row in (row for row in skipped if not labels[row] and _is_number(usual)):
         if any(map(_is_number, sheet.cells.row(labels.index.get_loc(row)).values())):
             raise sheet.error(row, f"there is nothing under {label!r}.")
-    if skipped := sorted(set(skipped)):
+    skipped = sorted(set(skipped))
+    if skipped:
         sheet.notice(f"the rows {listing(skipped)}, labelled {listing(labels[skipped].unique())}, are no readings")
     return sheet.without({*skipped, *above}), said
 
@@ -75,7 +79,8 @@ def merged(
     index = pd.Index(keys)
     if index.is_unique:
         return np.ones(len(keys), dtype=bool)
-    rows, is_kept = np.flatnonzero(index.duplicated(keep=False)), ~index.duplicated()
+    rows = np.flatnonzero(index.duplicated(keep=False))
+    is_kept = ~index.duplicated()
     first = pd.DataFrame(values[rows]).groupby(keys[rows]).transform("first").to_numpy()
     differing = rows[((values[rows] != first) & ~np.isnan(values[rows])).any(1)]
     if len(differing) and not _clocks_went_back(times[differing]):
@@ -85,7 +90,8 @@ def merged(
             f"the hour of {times[differing[0]]} comes twice, as when the clocks go back, and its second pass is left "
             "out. To keep both, give the timezone (--timezone)"
         )
-    if len(same := np.setdiff1d(np.flatnonzero(~is_kept), differing)):
+    same = np.setdiff1d(np.flatnonzero(~is_kept), differing)
+    if len(same):
         sheet.notice(f"the rows {listing(sheet.cells.index[same])} repeat earlier times, and count once")
     values[rows] = first
     return is_kept

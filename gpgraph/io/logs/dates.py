@@ -31,9 +31,11 @@ class DateReader:
         """``has_times`` tells whether the table has several times of day, and so is likely to skip no day."""
         found = pd.Series(pd.NaT, range(len(dates)), "datetime64[us]")
         figures = {place: parts for place, date in enumerate(dates) if (parts := _FIGURES.fullmatch(date))}
-        if leading := {place: parts for place, parts in figures.items() if len(parts[1]) == 4}:
+        leading = {place: parts for place, parts in figures.items() if len(parts[1]) == 4}
+        if leading:
             found.update(_in_order(leading, "ymd"))
-        if others := {place: parts for place, parts in figures.items() if place not in leading}:
+        others = {place: parts for place, parts in figures.items() if place not in leading}
+        if others:
             found.update(self._settled(others, has_times, refuse))
         in_any_language = functools.cache(_parser_of_any_language)  # one for each table, as it remembers the language
         for place in (place for place in range(len(dates)) if place not in figures):

@@ -17,10 +17,15 @@ from gpgraph.io.text.headers import DATE
 from gpgraph.io.text.sheets import Sheet
 
 _DURATION = r"(?:(\d+) days?,? )?(\d+):([0-5]\d)(?::([0-5]\d(?:\.\d+)?))?"
-_DRIFT, _LEAST_SPAN, _DAY = pd.Timedelta("20ms"), pd.Timedelta("1min"), pd.Timedelta(days=1)
-_FIRST_YEAR, _LAST_YEAR = 1850, 2100  # databases mark a missing date by the year 1, 1753 or 9999
+_DRIFT = pd.Timedelta("20ms")
+_LEAST_SPAN = pd.Timedelta("1min")
+_DAY = pd.Timedelta(days=1)
+# databases mark a missing date by the year 1, 1753 or 9999
+_FIRST_YEAR = 1850
+_LAST_YEAR = 2100
 _END_OF_DAY = "1 day, 0:00:00"  # as a worksheet gives 24:00
-_DAY_NUMBER, _DAY_ZERO = r"[345]\d{4}(?:[.,]\d+)?", "1899-12-30"
+_DAY_NUMBER = r"[345]\d{4}(?:[.,]\d+)?"
+_DAY_ZERO = "1899-12-30"
 
 
 @dataclass
@@ -61,7 +66,9 @@ class Clock:
         self, sheet: Sheet, columns: list[str], series: np.ndarray | int = 0, dates: DateReader | None = None
     ) -> pd.Index:
         """One for each row. ``series`` numbers the sensors of a table in long form."""
-        column, (codes, texts), dates = columns[-1], _joined(sheet, columns), dates or self.date_reader()
+        column = columns[-1]
+        (codes, texts) = _joined(sheet, columns)
+        dates = dates or self.date_reader()
         word, zone = header_word(sheet.typed(column))
         zone = zone or header_word(sheet.typed(columns[0]))[1]
 
@@ -73,7 +80,8 @@ class Clock:
         name = "seconds" if word == "minutes" else word or plain(sheet.typed(column)) or "snapshot"
         name = "time" if len(columns) > 2 or not sheet.header_row else name
         if self.needs_dates and word != "snapshot" and (found := _numbered_dates(sheet, word, texts)) is not None:
-            texts, name = found, "time"
+            texts = found
+            name = "time"
         elif (found := _counted(sheet, column, codes, texts, series)) is not None:
             return (found * 60 if word == "minutes" else found).rename(name)
         # Among snapshots' names, one such as "3 bar 20" is no reason to take all for dates.
@@ -81,7 +89,8 @@ class Clock:
         if not are_dates(map(re.compile(DATE).search, texts)):
             return pd.Index(texts[codes], dtype=object, name=name)
         local, written = stamps.parsed(texts, dates, refuse)
-        if (is_odd := (local.year < _FIRST_YEAR) | (local.year > _LAST_YEAR)).any():
+        is_odd = (local.year < _FIRST_YEAR) | (local.year > _LAST_YEAR)
+        if is_odd.any():
             raise refuse(int(is_odd.argmax()), f"is not between the years {_FIRST_YEAR} and {_LAST_YEAR}.")
         if dates.doubt:
             sheet.notice(dates.doubt)
@@ -95,11 +104,13 @@ class Clock:
         )
 
     def _placed(self, sheet: Sheet, local: pd.Index, written: np.ndarray, series: np.ndarray | int) -> pd.Index:
-        ahead, names = np.zeros(len(local), "timedelta64[us]"), pd.unique(written)
+        ahead = np.zeros(len(local), "timedelta64[us]")
+        names = pd.unique(written)
         is_first = ~pd.DataFrame({"time": local, "series": series}).duplicated(keep=_earlier(local)).to_numpy()
         for zone in map(str, names):
             rows = written == zone
-            if (found := zones.zone_named(zone, self._zone)) is None:
+            found = zones.zone_named(zone, self._zone)
+            if found is None:
                 if len(names) > 1:
                     raise sheet.error(
                         sheet.cells.index[rows.argmax()], f"the zone {zone!r} is unknown. Write its offset."
@@ -128,7 +139,8 @@ def _joined(sheet: Sheet, columns: list[str]) -> tuple[np.ndarray, np.ndarray]:
         date = days[0].map({text: stamps.without_time_of_day(text) for text in days[0].unique()})
     else:
         date = days[0].where(days[0].str.len() > 2, "20" + days[0].str.zfill(2)) + "-" + days[1] + "-" + days[2]
-    if not (clock := parts[len(days) :]):
+    clock = parts[len(days) :]
+    if not clock:
         return pd.factorize(date.to_numpy())
     time = _times_of_day(clock[0]) if len(clock) == 1 else clock[0].str.cat([x.str.zfill(2) for x in clock[1:]], ":")
     return pd.factorize((date + " " + time).where(time != "", "").to_numpy())

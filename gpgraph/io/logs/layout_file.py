@@ -100,13 +100,15 @@ def _sensor(entry: Any, where: str) -> Sensor | None:
     given = _checked(
         entry, {"name": str | int, "kind": str, "unit": str, "scale": int | float, "offset": int | float}, where
     )
-    kind, unit = given.get("kind", ""), unit_word(given.get("unit", ""))
+    kind = given.get("kind", "")
+    unit = unit_word(given.get("unit", ""))
     kind = kind if kind in NOISE_TABLES or kind.startswith(COVARIATE) else (described(kind) or ("?",))[0]
     if "name" not in given or not (kind in ("", *KIND_WORDS, *NOISE_TABLES) or kind.startswith(COVARIATE)):
         raise ValueError(f"{where} needs a name, and one of the kinds {listing(KIND_WORDS, 40)}")
     if unit not in ("", *SIZES):
         raise ValueError(f"{where} has the unknown unit {given['unit']!r}. Name a known one, with a scale")
-    scale, offset = given.get("scale", 1.0), given.get("offset", 0.0)
+    scale = given.get("scale", 1.0)
+    offset = given.get("offset", 0.0)
     if not (0 < abs(scale) < sys.float_info.max and abs(offset) < sys.float_info.max):
         raise ValueError(f"{where} needs a finite offset, and a finite scale that is not 0")
     return Sensor(str(given["name"]), kind, unit, scale, offset)

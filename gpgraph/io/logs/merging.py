@@ -17,10 +17,12 @@ def one_of_each_kind(tables: list[Table]) -> list[Table]:
     """Tables may share a sensor if they cover different times, as monthly exports do."""
     found: dict[str, Table] = {}
     for table in tables:
-        if earlier := found.get(table.kind):
+        earlier = found.get(table.kind)
+        if earlier:
             first, second = (each.values.reindex(all_rows([earlier, table])) for each in (earlier, table))
             both = first.columns.intersection(second.columns)
-            if (differ := ((first[both] - second[both]).abs() > 0).any()).any():
+            differ = ((first[both] - second[both]).abs() > 0).any()
+            if differ.any():
                 raise InputError(f"the {table.kind} of {listing(both[differ])} are given in two tables, and differ.")
             table = replace(earlier, values=pd.concat([first.fillna(second[both]), second.drop(columns=both)], axis=1))
         found[table.kind] = table

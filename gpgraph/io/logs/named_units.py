@@ -94,7 +94,8 @@ def _common_unit(tables: list[Table], quantity: str, own: str | None, graph: Flo
     """The graph's ``own``, or else the first that is named, if the others can be brought to it beyond doubt."""
     named = [table for table in tables if table.unit and _quantity(table) == quantity]
     unnamed = [x for x in tables if not x.unit and (_quantity(x) == quantity or x.kind == "settings")]
-    unit, layout = own or named[0].unit, layout_of(graph)
+    unit = own or named[0].unit
+    layout = layout_of(graph)
     holder = "the graph" if own else named[0].origin
     for table in (table for table in named if size_ratio(table.unit, unit) != 1):
         both = f"{table.origin} is in {spelled_out(table.unit)}, and {holder} in {spelled_out(unit)}"

@@ -60,7 +60,8 @@ _FILLERS = (
 _MOST_WORDS = 16
 _ON_EDGES = ("fluxes", "factors", *STEPWISE, COVARIATE)
 _NO_UNITS = ("", "none", "na", "bool", "boolean", "onoff", "01", "10", "rel")
-TAG_HEADERS, SITE_HEADERS = ("tag", "tagname", "tag name", "tag id"), ("name", "site", "location", "asset", "id")
+TAG_HEADERS = ("tag", "tagname", "tag name", "tag id")
+SITE_HEADERS = ("name", "site", "location", "asset", "id")
 NAME_WORDS = ("name", *TAG_HEADERS, "sensor", "sensor id", "point", "signal", *SITE_HEADERS[1:])
 
 
@@ -103,7 +104,8 @@ class Names:
     """The graph's own names for typed ones. Case is ignored where that leaves no doubt."""
 
     def __init__(self, graph: FlowGraph):
-        self._vertices, self._edges = _spellings(graph.vertices), _spellings(graph.edges)
+        self._vertices = _spellings(graph.vertices)
+        self._edges = _spellings(graph.edges)
         self._inner = set(graph.inner)
         self.tags: dict[str, Meaning] = {}
 
@@ -122,22 +124,28 @@ class Names:
 
     def get(self, typed: str, kind: str = "", unit: str = "") -> Meaning | None:
         """What is typed may add a kind or a unit to the name, as in ``J2 pressure (m)``, which overrule these."""
-        if tagged := self.tags.get(typed.casefold()):
+        tagged = self.tags.get(typed.casefold())
+        if tagged:
             return Meaning(tagged.name, tagged.kind or kind, tagged.unit or unit)
-        if pair := self._pair(typed, kind, unit):
+        pair = self._pair(typed, kind, unit)
+        if pair:
             return pair
         words = list(re.finditer(r"[^\s_.:/|()\[\],-]+", typed))[:_MOST_WORDS]
         spans = [(0, len(typed)), *((a.start(), b.end()) for a, b in itertools.combinations_with_replacement(words, 2))]
         for start, end in sorted(spans, key=lambda span: span[0] - span[1]):
-            rest, inner = f"{typed[:start]} {typed[end:]}", typed[start:end]
+            rest = f"{typed[:start]} {typed[end:]}"
+            inner = typed[start:end]
             if self._name(inner, "") is None and inner.casefold() not in self.tags:
                 continue
-            if (before := described(typed[:start])) and before[1] and not before[0]:
+            before = described(typed[:start])
+            if before and before[1] and not before[0]:
                 continue  # FT-10 is a flow transmitter's tag, and not vertex 10 in feet
-            if (said := described(rest)) is not None and (any(said) or not re.search(r"\d", rest)):
+            said = described(rest)
+            if said is not None and (any(said) or not re.search(r"\d", rest)):
                 own = said[0] or kind
                 tagged = self.tags.get(inner.casefold())
-                if (name := tagged.name if tagged else self._name(inner, own)) is not None:
+                name = tagged.name if tagged else self._name(inner, own)
+                if name is not None:
                     return Meaning(name, (tagged and tagged.kind) or own, said[1] or (tagged and tagged.unit) or unit)
         return None
 
@@ -148,14 +156,16 @@ class Names:
 
     def within(self, text: str) -> Meaning | None:
         """The one site that a file's name or a title row speaks of. A bare number must be all that it says."""
-        if (found := self.get(text)) is not None:
+        found = self.get(text)
+        if found is not None:
             return found
         words = [word for word in re.split(r"[\s_.,:;=()\[\]]+", text) if not word.isdecimal()]
         sites = {self.get(part) for word in words for part in {word, *word.split("-")} if not part.isdecimal()} - {None}
         return sites.pop() if len(sites) == 1 else None
 
     def find(self, sheet: Sheet, row: int, typed: str, kind: str = "", unit: str = "") -> Meaning:
-        if (found := self.get(typed, kind, unit)) is None:
+        found = self.get(typed, kind, unit)
+        if found is None:
             raise self.refusal(sheet, row, typed, kind)
         return found
 
@@ -163,7 +173,8 @@ class Names:
         what = "a vertex or an edge" if not kind else "an edge" if kind.startswith(_ON_EDGES) else "a vertex"
         what = "a pair such as 'A - B' of vertices" if kind.startswith("differences") else what
         cause = f"is not {what} of the graph"
-        if (site := self.within(typed)) and str(site.name) != typed:
+        site = self.within(typed)
+        if site and str(site.name) != typed:
             cause = f"names {site.name!r}, but the rest of it is no kind or unit that this can have"
         elif described(typed) is not None:
             cause = "names no site, and nor does the file's name"
@@ -188,7 +199,8 @@ class Names:
         if not (kind.startswith("differences") or "difference" in typed.lower()):
             return None
         for end in (len(typed), *(mark.start() for mark in re.finditer(r"[\s(\[_]", typed))):
-            if (said := described(typed[end:])) is None or not (said[0] or kind).startswith("differences"):
+            said = described(typed[end:])
+            if said is None or not (said[0] or kind).startswith("differences"):
                 continue
             for minus in re.finditer(r"\s*[-\u2212]\s*", typed[:end]):
                 ends = [
@@ -211,7 +223,8 @@ class Names:
 
 def kind_of(sheet: Sheet, row: int, text: str) -> tuple[str, str]:
     """What a cell says that must be a kind, a unit or both."""
-    if (found := described(text) or kind_and_unit(text)) is None:
+    found = described(text) or kind_and_unit(text)
+    if found is None:
         raise sheet.error(row, f"{text!r} is no known unit, and none of the kinds {listing(KIND_WORDS, 40)}.")
     return found
 

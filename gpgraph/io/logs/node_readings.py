@@ -14,7 +14,9 @@ from gpgraph.io.logs.layout import Layout
 from gpgraph.io.logs.named_units import Table
 from gpgraph.io.text.notices import notice
 
-_CLEARLY, _NEGLIGIBLE = 5.0, 0.01  # in m
+# in m
+_CLEARLY = 5.0
+_NEGLIGIBLE = 0.01
 _MUCH_NEARER = 3.0  # a ratio of two misses
 
 
@@ -39,15 +41,18 @@ def _kinds(table: Table, graph: FlowGraph, units: str) -> pd.Series:
     length, _, pressure = in_force(graph, units)
     if table.unit:
         length = pressure = SIZES[table.unit]
-    tanks, ground = layout_of(graph).epanet["tanks"], layout_of(graph).vertex_table.elevation
+    tanks = layout_of(graph).epanet["tanks"]
+    ground = layout_of(graph).vertex_table.elevation
     usual = table.values.median()
     kinds = pd.Series("potentials", usual.index, dtype=object)
     for tank in usual.index.intersection(list(tanks)):
         as_head, as_level = (_outside(usual[tank] * length + zero, *tanks[tank]) for zero in (0, ground[tank]))
         kinds[tank] = "levels" if as_level < as_head else "potentials"
-    if len(junctions := usual.dropna().index.intersection(graph.inner)):
+    junctions = usual.dropna().index.intersection(graph.inner)
+    if len(junctions):
         heads = {"potentials": usual[junctions] * length, "pressures": usual[junctions] * pressure + ground[junctions]}
-        if (kind := _likelier(pd.DataFrame(heads), graph)) is None:
+        kind = _likelier(pd.DataFrame(heads), graph)
+        if kind is None:
             cause = f"the readings at {listing(junctions)} could be heads or pressures"
             raise InputError(f"{table.origin}: {cause}. Name their kind, in their headers or in the file's name.")
         kinds[junctions] = kind
@@ -58,7 +63,8 @@ def _likelier(heads: pd.DataFrame, graph: FlowGraph) -> str | None:
     """Of the junctions' heads in m under each kind: by what the supplies allow, or else by the file's own first day."""
     if (heads.potentials - heads.pressures).abs().max() < _NEGLIGIBLE:
         return "potentials"
-    known, ground = layout_of(graph).epanet, layout_of(graph).vertex_table.elevation[heads.index]
+    known = layout_of(graph).epanet
+    ground = layout_of(graph).vertex_table.elevation[heads.index]
     low, high = _head_range(graph)
     beyond = heads.apply(_outside, args=(ground.clip(low), high)).mean()
     if np.ptp(beyond) > _CLEARLY:
@@ -73,7 +79,8 @@ def _likelier(heads: pd.DataFrame, graph: FlowGraph) -> str | None:
 
 def _head_range(graph: FlowGraph) -> tuple[float, float]:
     """In m: from the lowest supply to the highest, or to what a pump could add to that of a reservoir."""
-    known, lifts = layout_of(graph).epanet, layout_of(graph).edge_table.get("lift", pd.Series(dtype=float))
+    known = layout_of(graph).epanet
+    lifts = layout_of(graph).edge_table.get("lift", pd.Series(dtype=float))
     supplies = [base * np.mean(known["patterns"].get(name) or 1.0) for [(base, name)] in known["reservoirs"].values()]
     lift = np.nan_to_num(lifts.max()) * (law_units(graph) or (1.0,))[0]
     heads = [*supplies, *np.ravel(list(known["tanks"].values()))]

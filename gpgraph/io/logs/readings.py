@@ -57,8 +57,12 @@ class TableReader:
     _used: set[str | None] = field(default_factory=set)
 
     def read(self, sheet: Sheet) -> list[Table]:
-        given, taken, names = self.given, self.taken, self.reader.names
-        taken.is_used, taken.header_row, taken.delimiter = True, sheet.header_row, sheet.delimiter
+        given = self.given
+        taken = self.taken
+        names = self.reader.names
+        taken.is_used = True
+        taken.header_row = sheet.header_row
+        taken.delimiter = sheet.delimiter
         if self._is_as_written(sheet):
             given = self.given = replace(given, time=["snapshot"], name="")
         else:
@@ -66,7 +70,8 @@ class TableReader:
         if self.is_strict and len(sheet.cells.places) == 1 and is_time_header(*sheet.cells):
             return []
         said = [*(given.time or ()), *(given.value or ()), *filter(None, [given.name, given.kind, given.unit])]
-        if lacking := [name for name in said if name not in sheet.cells.places]:
+        lacking = [name for name in said if name not in sheet.cells.places]
+        if lacking:
             raise sheet.error(
                 sheet.header_row, f"the layout names {listing(lacking)}, not among {listing(sheet.cells)}."
             )
@@ -80,14 +85,13 @@ class TableReader:
         has_units = is_water or bool(units_of(self.reader.graph))
         self.sorter = Sorter(names, given, taken, titles, self.is_strict, is_water, has_units)
         if roles is None:
-            taken.name, tables = "", [table for part in parts for table in self._wide(part, len(parts) == 1)]
+            taken.name = ""
+            tables = [table for part in parts for table in self._wide(part, len(parts) == 1)]
         else:
-            taken.name, taken.value, taken.kind, taken.unit = (
-                roles.name,
-                roles.values,
-                roles.kind or "",
-                roles.unit or "",
-            )
+            taken.name = roles.name
+            taken.value = roles.values
+            taken.kind = roles.kind or ""
+            taken.unit = roles.unit or ""
             self._used.update(roles.values)
             tables = self._long(*shapes.with_one_value(sheet, roles))
         self.sorter.give_notice(sheet)
@@ -102,8 +106,10 @@ class TableReader:
 
     def _wide(self, sheet: Sheet, is_whole: bool) -> list[Table]:
         """A row per snapshot, with a column of labels and a column for each name."""
-        names, first = self.reader.names, next(iter(sheet.cells))
-        if not (labels := self.given.time or label_columns(sheet)) and names.get(first, self.kind) is not None:
+        names = self.reader.names
+        first = next(iter(sheet.cells))
+        labels = self.given.time or label_columns(sheet)
+        if not labels and names.get(first, self.kind) is not None:
             raise sheet.error(sheet.header_row, "there is no column 'snapshot' or 'time' to label the rows.")
         labels = labels or [first]
         self.taken.time = labels if is_whole else None
@@ -112,7 +118,8 @@ class TableReader:
         self._used.update([*labels, *flags])
         if not sensors:
             return []
-        index, numeric = self._labels(sheet, labels), [name for name in sensors if sensors[name].kind not in WORDS]
+        index = self._labels(sheet, labels)
+        numeric = [name for name in sensors if sensors[name].kind not in WORDS]
         values, units = cells.measured(sheet, numeric, [name for name in numeric if sensors[name].kind == "settings"])
         worded = [name for name in sensors if name not in numeric]
         meanings = [self._tidied(sheet, sensors[x], values[:, at], units.get(x)) for at, x in enumerate(numeric)]
@@ -132,10 +139,13 @@ class TableReader:
         self, sheet: Sheet, labels: list[str], said: dict[int, dict[str, str]]
     ) -> tuple[dict[str, Sensor], dict[str, list[str] | None]]:
         """What each column of readings is, and the columns for which each column of flags speaks; None is all."""
-        names, sensors, sites = self.reader.names, dict[str, Sensor](), dict[str, Hashable | list[str] | None]()
+        names = self.reader.names
+        sensors = dict[str, Sensor]()
+        sites = dict[str, Hashable | list[str] | None]()
         headers = [name for name in sheet.cells if name not in labels]
         for before, header in zip([None, *headers], headers, strict=False):
-            typed, notes = sheet.typed(header), {row: cells[header] for row, cells in said.items() if header in cells}
+            typed = sheet.typed(header)
+            notes = {row: cells[header] for row, cells in said.items() if header in cells}
             is_free = header not in self.given.sensors and names.get(typed, self.kind) is None
             flag = re.fullmatch(quality.FLAG_HEADER, typed, re.I) if is_free else None
             owner = names.get(flag[1]) if flag and flag[1] else None
@@ -157,15 +167,19 @@ class TableReader:
 
     def _long(self, sheet: Sheet, roles: shapes.Roles) -> list[Table]:
         """A row per value: ``time, name, value``, and perhaps its kind, its unit and its quality."""
-        graph, (name, (value,), _, unit_column) = self.reader.graph, roles
+        graph = self.reader.graph
+        (name, (value,), _, unit_column) = roles
         self.taken.time = labels = self.given.time or label_columns(sheet) or [sheet.required("time")]
         sheet, said = data_rows(sheet, labels[-1])
         series, sensors = self._series(sheet, roles, " ".join(row.get(value, "") for row in said.values()))
         if not sensors:
             return []
-        sheet, series = sheet.where(series >= 0), series[series >= 0]
-        index, is_number = self._labels(sheet, labels, series), np.array([x.kind not in WORDS for x in sensors])[series]
-        values, units = np.full(len(index), np.nan), np.full(len(index), "", dtype=object)
+        sheet = sheet.where(series >= 0)
+        series = series[series >= 0]
+        index = self._labels(sheet, labels, series)
+        is_number = np.array([x.kind not in WORDS for x in sensors])[series]
+        values = np.full(len(index), np.nan)
+        units = np.full(len(index), "", dtype=object)
         foreign = {}
         if unit_column:
             is_open = is_number & ~np.array([self.sorter.has_stated_unit(sensor) for sensor in sensors])[series]
@@ -174,51 +188,62 @@ class TableReader:
                 is_open &= np.array([x.kind in (*UNITS, "speeds") for x in sensors])[series]
                 is_open &= ~np.isin(series, list(foreign))
             units[is_open] = _units(sheet.where(is_open), unit_column)
-        is_setting, has_units = np.array([x.kind == "settings" for x in sensors])[series], bool(unit_column)
+        is_setting = np.array([x.kind == "settings" for x in sensors])[series]
+        has_units = bool(unit_column)
         for rows, settings in ((is_number & ~is_setting, []), (is_setting, [value])):
             measured, typed_units = cells.measured(sheet.where(rows), [value], settings)
             values[rows] = measured[:, 0]
             if value in typed_units:
-                units[rows], has_units = np.where(typed_units[value] == "", units[rows], typed_units[value]), True
+                units[rows] = np.where(typed_units[value] == "", units[rows], typed_units[value])
+                has_units = True
         self._used.update([*labels, name, roles.kind, unit_column])
         is_bad = np.zeros(len(index), dtype=bool)
         for column in (column for column in sheet.cells if column not in self._used and column != value):
             if re.fullmatch(f"{quality.FLAG_HEADER}|status", column, re.I) or column in self.given.good:
                 is_bad |= self._flagged(sheet, column)
                 self._used.add(column)
-        values[is_bad], meanings = np.nan, [Meaning(*sensor[:2]) for sensor in sensors]
+        values[is_bad] = np.nan
+        meanings = [Meaning(*sensor[:2]) for sensor in sensors]
         for place, rows in pd.Series(series).groupby(series).indices.items():
             if sensors[place].kind in WORDS:
                 rows = rows[~is_bad[rows]]
                 values[rows] = cells.flags(sheet.where(rows), value, WORDS[sensors[place].kind])
             else:
                 own = values[rows], units[rows] if has_units else None
-                meanings[place], values[rows] = self._tidied(sheet, sensors[place], *own), own[0]
+                meanings[place] = self._tidied(sheet, sensors[place], *own)
+                values[rows] = own[0]
 
         for place, unit in foreign.items():
             meanings[place] = meanings[place]._replace(unit=unit)
         moment, moments = pd.factorize(index)
         if len(moments) * len(meanings) > 4 * MAX_CELLS:
             raise InputError(f"{sheet.origin} has {len(moments)} times and {len(meanings)} sensors, which is too many.")
-        keys, other = moment * len(meanings) + series, "has another value for this time in an earlier row."
+        keys = moment * len(meanings) + series
+        other = "has another value for this time in an earlier row."
         kept = merged(sheet, keys, values[:, None], index, lambda at: f"{sheet.cells.row(at)[name]!r} {other}")
         table = np.full((len(moments), len(meanings)), np.nan, order="F")
         logged = np.zeros_like(table, dtype=bool)
-        table[moment[kept], series[kept]], logged[moment[kept], series[kept]] = values[kept], True
+        table[moment[kept], series[kept]] = values[kept]
+        logged[moment[kept], series[kept]] = True
         return _tables(sheet, meanings, table, moments.rename(index.name), logged)
 
     def _series(self, sheet: Sheet, roles: shapes.Roles, note: str) -> tuple[np.ndarray, list[Sensor]]:
         """The series of each row of a long table, or -1 if it is skipped, and what each series is."""
-        (pairs, texts), value = sheet.cells.distinct(roles.name), roles.values[0]
+        (pairs, texts) = sheet.cells.distinct(roles.name)
+        value = roles.values[0]
         if roles.kind:
             pairs = pd.factorize(pairs + len(texts) * sheet.cells.distinct(roles.kind)[0])[0]
         usual = described(f"{value} {note}") or kind_of(sheet, sheet.header_row, re.sub(r"^[^(\[]*", "", value) + note)
         usual = usual[0] or self.kind, usual[1]
-        places, series = dict[Sensor, int](), []
+        places = dict[Sensor, int]()
+        series = []
         for rows in pd.Series(pairs).groupby(pairs).indices.values():
-            own, cells = sheet.where(rows), sheet.cells.row(rows[0])
-            typed, said = cells[roles.name], cells[roles.kind] if roles.kind else ""
-            if found := self.sorter.of_rows(own, typed, said, plain(roles.kind or "") == "kind", *usual):
+            own = sheet.where(rows)
+            cells = sheet.cells.row(rows[0])
+            typed = cells[roles.name]
+            said = cells[roles.kind] if roles.kind else ""
+            found = self.sorter.of_rows(own, typed, said, plain(roles.kind or "") == "kind", *usual)
+            if found:
                 # Its unit may tell its kind, but each row keeps its own.
                 told = (described(cells[roles.unit]) or ("", ""))[1] if roles.unit else ""
                 sensor = found._replace(unit=found.unit or told)

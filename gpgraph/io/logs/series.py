@@ -17,7 +17,9 @@ WORDS = {
     "closed": cells.YES_NO | {"closed": 1.0, "open": 0.0},
     "status": {"": np.nan} | STATUS_WORDS,
 }
-_MOST_SPEED, _MOST_HERTZ, _MOST_PERCENT = 5.0, 65.0, 150.0
+_MOST_SPEED = 5.0
+_MOST_HERTZ = 65.0
+_MOST_PERCENT = 150.0
 _SPEED_ADVICE = "A speed is relative to the normal one: for 50 Hz, give scale = 0.02 in a layout (gpgraph check)"
 
 
@@ -28,7 +30,8 @@ def with_kind(sheet: Sheet, header: str, found: Sensor, graph: FlowGraph, names:
         raise sheet.error(row, f"{unknown_unit(found.kind, found.unit)}.")
     if found.kind:
         return found
-    is_vertex, is_edge = names.is_vertex(found.name), names.is_edge(found.name)
+    is_vertex = names.is_vertex(found.name)
+    is_edge = names.is_edge(found.name)
     if is_vertex and is_edge and not found.unit:
         advice = "Say its kind: in a column 'kind', in its header, or in a table 'tags'"
         raise sheet.error(row, f"{str(found.name)!r} is both a vertex and an edge. {advice}.")
@@ -45,7 +48,8 @@ def tidied(sheet: Sheet, sensor: Sensor, values: np.ndarray, units: np.ndarray |
     """Works in place. ``units`` are those that single cells name."""
     name, kind, unit, scale, offset = sensor
     named = [] if units is None else [each for each in pd.unique(units) if each]
-    unit, tanks = unit or next(iter(named), ""), layout_of(graph).epanet.get("tanks", {})
+    unit = unit or next(iter(named), "")
+    tanks = layout_of(graph).epanet.get("tanks", {})
     is_pressure = kind in ("pressures", "") and bool(layout_of(graph).epanet) and name not in graph.boundary
     if (
         kind in (*KIND_WORDS, "")
@@ -60,7 +64,8 @@ def tidied(sheet: Sheet, sensor: Sensor, values: np.ndarray, units: np.ndarray |
     if kind == "speeds" and unit in TURNING:
         if scale == 1:
             raise InputError(f"{sheet.origin}: the speed of {name!r} is in {spelled_out(unit)}. {_SPEED_ADVICE}.")
-        unit, named = "", []
+        unit = ""
+        named = []
     if unit == "percent" and (kind.startswith(COVARIATE) or (kind in ("levels", "") and name in tanks)):
         is_share = (units == "percent") | (sensor.unit == "percent")
         values /= np.where(is_share, 100, 1)
@@ -72,7 +77,9 @@ def tidied(sheet: Sheet, sensor: Sensor, values: np.ndarray, units: np.ndarray |
     if not kind and unit:
         kind = "demands" if unit in UNITS["demands"] else "" if unit in UNITS["levels"] else "pressures"
     if unit in ABOVE_DATUM and kind in ("pressures", "levels", "potentials"):
-        kind, unit, named = "potentials", "m", [each for each in named if each not in ABOVE_DATUM]
+        kind = "potentials"
+        unit = "m"
+        named = [each for each in named if each not in ABOVE_DATUM]
     if kind == "levels" and unit in UNITS["pressures"] and unit not in UNITS["levels"]:
         kind = "pressures"  # a gauge at the tank's floor
     for each in filter(None, (unit, *named)):

@@ -49,7 +49,8 @@ def with_one_value(sheet: Sheet, roles: Roles) -> tuple[Sheet, Roles]:
 
 def side_by_side(sheet: Sheet) -> list[Sheet]:
     """Each part that begins with its own column of times, or else the whole."""
-    names, dated = list(sheet.cells), dated_columns(sheet)
+    names = list(sheet.cells)
+    dated = dated_columns(sheet)
     starts = [
         place for place, name in enumerate(names[:-1]) if name in dated and (not place or names[place - 1] not in dated)
     ]
@@ -69,14 +70,16 @@ def long_roles(sheet: Sheet, names: Names, given: TableLayout) -> Roles | None:
     labels = given.time or label_columns(sheet)
     free = [name for name in sheet.cells if name not in labels and not re.fullmatch(FLAG_HEADER, name, re.I)]
     plain_values = [name for name in free if re.fullmatch(_VALUE_HEADER, plain(name)) and names.get(name) is None]
-    if (column := given.name or _name_column(sheet, free, names, bool(plain_values))) is None:
+    column = given.name or _name_column(sheet, free, names, bool(plain_values))
+    if column is None:
         return None
     numeric = [name for name in free if name != column and _holds_numbers(sheet, name) and names.get(name) is None]
     said = {name: described(sheet.typed(name)) for name in free if name != column and re.search(r"\w", name)}
     of_kinds = [
         name for name, words in said.items() if words and words[0] != STATISTIC and (name in numeric or words[0])
     ]
-    if not (values := given.value or plain_values[:1] or of_kinds or (numeric if len(numeric) == 1 else [])):
+    values = given.value or plain_values[:1] or of_kinds or (numeric if len(numeric) == 1 else [])
+    if not values:
         return None
     rest = [name for name in free if name != column and name not in values]
     unit = next((name for name in rest if re.fullmatch(_UNIT_HEADER, plain(name))), None)
@@ -90,7 +93,8 @@ def _name_column(sheet: Sheet, free: list[str], names: Names, has_values: bool) 
     """That whose cells name the most sites. Numbers, which may be readings or a count, need a header that says so."""
     counts = {}
     for name in sorted(free, key=lambda name: (*NAME_WORDS, plain(name)).index(plain(name))):
-        is_named, texts = plain(name) in NAME_WORDS, set(sheet.cells.sample(name, 200 if has_values else 30))
+        is_named = plain(name) in NAME_WORDS
+        texts = set(sheet.cells.sample(name, 200 if has_values else 30))
         is_worded = not _holds_numbers(sheet, name)
         if is_worded or (is_named and (has_values or len(sheet.cells.distinct(name)[1]) < len(sheet.cells))):
             known = sum(bool(names.get(text) or names.at_end_of_path(text, "", "")) for text in texts)

@@ -36,9 +36,11 @@ def solver_tables(sheet: Sheet, graph: FlowGraph) -> list[Table]:
     edges = vessel_ends(graph)
     sheet.name_unused([sheet.required("name"), *used.values()])
     table = _by_vessel(sheet, table, edges.index) if "y" in used else table
-    if len(unknown := table.name[~table.name.isin(edges.index)].unique()):
+    unknown = table.name[~table.name.isin(edges.index)].unique()
+    if len(unknown):
         raise InputError(f"{sheet.origin}: the graph has no vessels {listing(unknown)}.")
-    if (repeated := table.duplicated(["time", "name"])).any():
+    repeated = table.duplicated(["time", "name"])
+    if repeated.any():
         raise sheet.error(repeated.idxmax(), "this vessel has this time already.")
     table, times = table.reindex(columns=["time", "name", *_BY_VESSEL]), np.unique(table.time)
     count = _FRAMES * max(round(np.ptp(times) / (period_of(graph) or np.inf)), 1) + 1
@@ -53,7 +55,8 @@ def solver_tables(sheet: Sheet, graph: FlowGraph) -> list[Table]:
     )
     found = []
     for kind, unit, long in (("fluxes", "", fluxes), ("pressures", "dyncm2" * bool(pressure_unit(graph)), pressures)):
-        if len(long := long.dropna()):
+        long = long.dropna()
+        if len(long):
             values = long.pivot_table("value", "time", "site", sort=False).sort_index().rename_axis(columns=None)
             found.append(Table(sheet.origin, kind, unit, values, is_long=True))
     return found
@@ -71,8 +74,10 @@ def _by_vessel(sheet: Sheet, table: pd.DataFrame, vessels: pd.Index) -> pd.DataF
             f"{sheet.origin}: none of the variables {listing(table.name.unique(), 4)} is at a vessel of the graph, "
             f"which has {listing(vessels, 4)}. Is it the output of another model?"
         )
-    if (repeated := table.duplicated(["time", "name"])).any():
+    repeated = table.duplicated(["time", "name"])
+    if repeated.any():
         raise sheet.error(repeated.idxmax(), "this variable has this time already.")
-    if len(idle := table.name.drop(np.union1d(ends[0].index, ends[1].index)).unique()):
+    idle = table.name.drop(np.union1d(ends[0].index, ends[1].index)).unique()
+    if len(idle):
         sheet.notice(f"the variables {listing(idle)} are at no vessel's end, and are not used")
     return pd.concat(ends).groupby(["time", "name", "end"]).y.mean().unstack().reset_index()

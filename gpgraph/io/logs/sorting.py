@@ -14,7 +14,9 @@ from gpgraph.io.text.headers import is_stamp
 from gpgraph.io.text.sheets import Sheet
 
 _HOUSEKEEPING = r"(?i)^(?:|#|no|nr|id|index|row|unnamed.*)$|batt|temp|volt|record|signal|rssi|serial|humid"
-_OTHER, _UNKNOWN, _OF_A_SPAN = "other", "unknown", "of a span"
+_OTHER = "other"
+_UNKNOWN = "unknown"
+_OF_A_SPAN = "of a span"
 _REASONS = {
     _OTHER: "are no readings of the network, and are not used",
     _UNKNOWN: f"name no known site, kind and unit, and are skipped. {NAMING_ADVICE}",
@@ -45,10 +47,13 @@ class Sorter:
         """``notes`` are the column's cells in the rows of kinds and units below the header."""
         if header in self.given.sensors:
             return self._as_given(sheet, header)
-        typed, row, site = sheet.typed(header), sheet.header_row, self.titles.site
+        typed = sheet.typed(header)
+        row = sheet.header_row
+        site = self.titles.site
         unit = ""
         for said in filter(None, map(described, notes.values())):
-            kind, unit = said[0] or kind if kind != STATISTIC else kind, said[1] or unit
+            kind = said[0] or kind if kind != STATISTIC else kind
+            unit = said[1] or unit
         found = self._named(header, typed, kind, unit)
         own = described(typed) if typed and row else ("", "") if len(sheet.cells.places) == 2 else None
         if found is None and site and own:
@@ -64,16 +69,19 @@ class Sorter:
 
     def of_rows(self, sheet: Sheet, typed: str, said: str, is_a_kind: bool, kind: str, unit: str) -> Sensor | None:
         """For the rows of a long table that have this name, and ``said`` as their kind."""
-        if (key := f"{typed} {said}".strip()) in self.given.sensors:
+        key = f"{typed} {said}".strip()
+        if key in self.given.sensors:
             return self._as_given(sheet, key)
-        row, own = sheet.cells.index[0], described(said)
+        row = sheet.cells.index[0]
+        own = described(said)
         if own is None and typed.casefold() not in self.names.tags:  # such as chlorine
             if is_a_kind and re.match(r"\w+", said) and described(re.split(r"\W", said)[0]):
                 kind_of(sheet, row, said)
             self.taken.sensors[key] = None
             return self._skip(key, _UNKNOWN)
         kind, unit = (own[0] or kind, own[1] or unit) if own else (kind, unit)
-        if found := self._named(key, typed, kind, unit):
+        found = self._named(key, typed, kind, unit)
+        if found:
             return self._of(key, found)
         return self._unknown(sheet, row, key, typed, kind, _OTHER if re.search(_HOUSEKEEPING, typed) else _UNKNOWN)
 
@@ -122,7 +130,8 @@ class Sorter:
             raise self._first_error or sheet.error(sheet.header_row, f"there is no reading, only {listing(self.keys)}.")
         read = {sensor[:2] for sensor in self.taken.sensors.values() if sensor}
         for key in self._skipped.get(_UNKNOWN, ()):
-            if (lost := self.names.before_unknown_unit(key)) and lost[:2] not in read:
+            lost = self.names.before_unknown_unit(key)
+            if lost and lost[:2] not in read:
                 cause = f"{key!r} is the {lost.kind} of {lost.name!r}, but the rest of it is no known unit"
                 raise sheet.error(sheet.header_row, f"{cause}. {NAMING_ADVICE}.")
         what = "readings" if self.taken.name else "columns"
@@ -132,15 +141,13 @@ class Sorter:
             sheet.notice(
                 f"the {what} {listing(x for x in self._guessed if self._guessed[x] == guess)} are taken as {guess}"
             )
-        if idle := [
-            key for key in (*self.given.sensors, *self.given.good) if key not in (*self.keys, *self.taken.good)
-        ]:
+        idle = [key for key in (*self.given.sensors, *self.given.good) if key not in (*self.keys, *self.taken.good)]
+        if idle:
             sheet.notice(f"the layout's {listing(idle, len(idle))} are not in it, and are not used")
 
     def _named(self, key: str, typed: str, kind: str, unit: str) -> Meaning | None:
-        if (found := self.names.get(typed, kind, unit)) is None and (
-            found := self.names.at_end_of_path(typed, kind, unit)
-        ):
+        found = self.names.get(typed, kind, unit)
+        if found is None and (found := self.names.at_end_of_path(typed, kind, unit)):
             self._guessed[key] = "the sites at the ends of their paths"
         return found
 

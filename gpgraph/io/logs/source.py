@@ -21,13 +21,16 @@ from gpgraph.io.text.prose import is_prose, looks_like_a_log
 from gpgraph.io.text.sheets import Hints, Sheet
 from gpgraph.io.text.workbook import worksheets
 
-TEXT_SUFFIXES, CALIBRATION = (".csv", ".tsv", ".txt", ".prn"), ".dat"
+TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".prn")
+CALIBRATION = ".dat"
 OTHER_TABLES = ("edges", "vertices", "times", "tags")
 _UNREADABLE = (".xls", ".ods", ".xlsb", ".numbers")
 _OTHER_FORMATS = (".parquet", ".feather", ".gz", ".zip", ".h5", ".pkl", ".mat", ".npy", ".xml")
 _BYTE_ORDER_MARKS = b"\xef\xbb\xbf\xff\xfe"
 _OUR_RESULTS = ("mean", "mode")
-_GLANCE, _GLANCED_ROWS = 2**18, 200  # in bytes, and of a worksheet
+# in bytes, and of a worksheet
+_GLANCE = 2**18
+_GLANCED_ROWS = 200
 
 
 def table_name(stem: str) -> str:
@@ -86,7 +89,8 @@ class Source:
     def __init__(self, path: Path, encoding: str | None):
         if not path.exists():
             raise InputError(f"There is no file or folder {path}.")
-        self.path, self.encoding = path, encoding
+        self.path = path
+        self.encoding = encoding
         self.unreadable: dict[str, str] = {}
         self.notes: list[str] = []
         self.files = [path]
@@ -126,7 +130,8 @@ class Source:
             try:
                 with quietly():
                     sheet = with_times_down(self._sheet(name, Hints(vocabulary, True), is_glance=True))
-                if (labels := label_columns(sheet)) and not (sheet.first(*_OUR_RESULTS) and sheet.first("snapshot")):
+                labels = label_columns(sheet)
+                if labels and not (sheet.first(*_OUR_RESULTS) and sheet.first("snapshot")):
                     self._glances[name] = [header for header in sheet.cells if header not in labels]
             except InputError as error:
                 self._failures[name] = str(error)
@@ -217,7 +222,8 @@ class Source:
         return {file.stem: _Entry(str(file), file)} if is_text else {}
 
     def _add(self, stem: str, entry: _Entry, is_alone: bool) -> None:
-        name = KIND_WORDS.get(name := table_name(stem), name)
+        name = table_name(stem)
+        name = KIND_WORDS.get(name, name)
         if is_alone and not self.path.is_dir():
             if name not in KIND_WORDS.values():
                 name = "readings"

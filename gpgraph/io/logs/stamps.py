@@ -61,7 +61,8 @@ def is_time_of_day(text: str) -> bool:
 
 
 def lacks_time_of_day(text: str) -> bool:
-    return not seconds_of(found[0]) if (found := _TIME.search(respelled(text))) else not re.search(r"T\d{4}", text)
+    found = _TIME.search(respelled(text))
+    return not seconds_of(found[0]) if found else not re.search(r"T\d{4}", text)
 
 
 def without_time_of_day(text: str) -> str:
@@ -70,7 +71,8 @@ def without_time_of_day(text: str) -> str:
 
 def _split(texts: np.ndarray) -> np.ndarray:
     """What comes before the time of day, that time, and what follows. Mostly it is at one place in all."""
-    if (first := _TIME.search(texts[0])) and len(set(map(len, texts))) == 1:
+    first = _TIME.search(texts[0])
+    if first and len(set(map(len, texts))) == 1:
         cuts = slice(first.start()), slice(*first.span()), slice(first.end(), None)
         parts = np.array([[text[cut] for text in texts] for cut in cuts], dtype=object)
         if all(map(_TIME.fullmatch, set(parts[1]))) and not any(part[-1:].isdigit() for part in set(parts[0])):
@@ -84,7 +86,8 @@ def _is_plain(text: str) -> bool:
 
 def seconds_of(time: str) -> float:
     """Since midnight; 24:00 is the end of the day."""
-    half, time = re.search("[ap]", time.lower()), re.sub(r"(:\d\d:\d\d)[,:]", r"\1.", time)
+    half = re.search("[ap]", time.lower())
+    time = re.sub(r"(:\d\d:\d\d)[,:]", r"\1.", time)
     hours, minutes, seconds = map(float, [*re.findall(r"\d+(?:\.\d+)?", time), 0, 0, 0][:3])
     total = 3600 * (hours % 12 + 12 * (half[0] == "p") if half else hours) + 60 * minutes + seconds
     return total if minutes < 60 and seconds < 61 and total <= 86400 else np.nan

@@ -34,8 +34,10 @@ def header_word(text: str) -> tuple[str, str]:
     """The time word of a header such as ``Time (UTC)`` or ``time [h]``, and its zone."""
     if plain(text) in TIME_WORDS:
         return plain(text), ""
-    if parts := re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]|(.+?),?[ _]?((?:UTC|GMT)[-+:\d]*|utc|local|[hs]|ms|min)", text):
-        word, note = plain(parts[1] or parts[3]), (parts[2] or parts[4]).strip()
+    parts = re.fullmatch(r"(.+?)\s*[(\[](.+)[)\]]|(.+?),?[ _]?((?:UTC|GMT)[-+:\d]*|utc|local|[hs]|ms|min)", text)
+    if parts:
+        word = plain(parts[1] or parts[3])
+        note = (parts[2] or parts[4]).strip()
         is_flow = "/" in note and word not in TIME_WORDS  # as in "P1 (m3/h)"
         zone = note if not is_flow and zones.is_zone(note) else ""
         if word in TIME_WORDS and (parts[1] or len(note) > 1 or text[-2] in " _"):
@@ -46,12 +48,11 @@ def header_word(text: str) -> tuple[str, str]:
 
 def label_columns(sheet: Sheet) -> list[str]:
     """The one that labels the rows, or a date's and a time's, or those from the year on; or none."""
-    named, dated = (
-        {name: word for name in sheet.cells if (word := header_word(sheet.typed(name))[0])},
-        dated_columns(sheet),
-    )
+    named = {name: word for name in sheet.cells if (word := header_word(sheet.typed(name))[0])}
+    dated = dated_columns(sheet)
     if "snapshot" not in named.values():
-        if len(parts := date_parts(sheet)) > 2:
+        parts = date_parts(sheet)
+        if len(parts) > 2:
             return parts + _clocks(sheet, parts)[: len(parts) == 3]
         # Of a local and a universal time, patterns need the local one.
         date = min(dated, key=lambda name: (name not in named, bool(header_word(sheet.typed(name))[1])), default=None)
@@ -70,7 +71,8 @@ def dated_columns(sheet: Sheet) -> list[str]:
 
 def date_parts(sheet: Sheet) -> list[str]:
     """The columns of the year, the month and so on, as far as they go."""
-    by_word, found = {plain(name): name for name in sheet.cells}, []
+    by_word = {plain(name): name for name in sheet.cells}
+    found = []
     for words in _PARTS.values():
         name = next((by_word[word] for word in words.split() if word in by_word), None)
         if name is None or not _mostly(sheet, name, r"^\d{1,4}$"):

@@ -36,12 +36,14 @@ class Titles(NamedTuple):
 
 def read_titles(sheet: Sheet, name: str, names: Names, needs_site: bool) -> tuple[Sheet, Titles]:
     """And the sheet with only those title rows that said nothing of use."""
-    site, left = names.within(name) if needs_site else None, {}
+    site = names.within(name) if needs_site else None
+    left = {}
     named = {kind: unit for each in (*sheet.names, name) for kind, unit in units_in_name(each, names).items()}
     units = {kind: {unit: IN_NAME} for kind, unit in named.items()}
     for row, text in sheet.titles.items():
         own = names.within(text) if needs_site else None
-        site, found = site or own, _units(text, names)
+        site = site or own
+        found = _units(text, names)
         for kind, unit in found.items():
             units.setdefault(kind, {}).setdefault(unit, f"the title in row {row}")
         if not found and (own is None or own.name != (site and site.name)):
@@ -73,16 +75,20 @@ def _words_of_name(name: str) -> Iterator[str]:
 
 def _units(text: str, names: Names, kind: str = "") -> dict[str, str]:
     """By kind, from such as ``Pressure in bar`` or ``Units: bar, m3/h``."""
-    found, follows_kind = {}, False
-    for word in re.finditer(_WORD, text := text[:_LONGEST_TITLE]):
-        unit, before = unit_word(word[0]), text[: word.start()]
+    found = {}
+    follows_kind = False
+    text = text[:_LONGEST_TITLE]
+    for word in re.finditer(_WORD, text):
+        unit = unit_word(word[0])
+        before = text[: word.start()]
         is_announced = follows_kind or bool(re.search(_ANNOUNCEMENT, before, re.I))
         is_announced |= bool(kind) and word.end() == len(text) and word[0].islower() and not names.get(word[0])
         if unit not in SIZES:
             if kind in UNITS and is_announced and re.fullmatch(_UNKNOWN_UNIT, word[0], re.I):
                 found[kind] = unit
             said = (described(word[0]) or ("",))[0]
-            kind, follows_kind = said or kind, bool(said)
+            kind = said or kind
+            follows_kind = bool(said)
             continue
         is_amount = bool(re.search(r"(?<![\w:/.-])[\d.,-]*\d ?$", before))  # as in "Range 0-16 bar"
         follows_kind = False

@@ -26,7 +26,8 @@ def zone_named(text: str, own: datetime.tzinfo | None = None) -> datetime.tzinfo
     name = _GERMAN.get(text.upper(), text.upper())
     if name in _UNIVERSAL:
         return datetime.UTC
-    if parts := _OFFSET.fullmatch(text):
+    parts = _OFFSET.fullmatch(text)
+    if parts:
         return datetime.datetime.strptime(f"{parts[1]}{parts[2]:0>2}{parts[3] or '00'}", "%z").tzinfo
     if name.isalpha():
         offset = _abbreviations(own).get(name, _usual_offsets().get(name))

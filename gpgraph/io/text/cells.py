@@ -58,13 +58,17 @@ class _Column:
     """One's distinct texts, as ``digits`` that are empty where there is no number."""
 
     def __init__(self, sheet: Sheet, header: str, is_reading: bool, may_be_open: bool):
-        self.sheet, self.header, (self.codes, self.typed) = sheet, header, sheet.cells.distinct(header)
-        self.digits, self.failures = self.typed, dict[str, int]()
+        self.sheet = sheet
+        self.header = header
+        (self.codes, self.typed) = sheet.cells.distinct(header)
+        self.digits = self.typed
+        self.failures = dict[str, int]()
         self.units: np.ndarray | None = None
         self.is_open = np.zeros(len(self.typed), bool)
         if may_be_open:
             self.is_open[:] = [text.lower() in _OPEN for text in self.typed]
-        if not re.fullmatch(r"[-\d.,\n]*", joined := "\n".join(self.typed)) or re.search("(?m)^-+$", joined):
+        joined = "\n".join(self.typed)
+        if not re.fullmatch(r"[-\d.,\n]*", joined) or re.search("(?m)^-+$", joined):
             self._part_words(is_reading)
             joined = "\n".join(self.digits)
         self.has_marks = "," in joined or "." in joined
@@ -84,7 +88,8 @@ class _Column:
         return next((place for place, text in enumerate(self.digits) if text and not fits(text)), None)
 
     def values(self, mark: str) -> np.ndarray:
-        if (found := self.known[mark]) is None:
+        found = self.known[mark]
+        if found is None:
             dropped = re.compile(f"[{_SPACES}{',' if mark == '.' else '.'}]")
             found = np.array([float(dropped.sub("", text).replace(",", ".") or "nan") for text in self.digits])
         if np.isinf(found).any():
@@ -102,7 +107,8 @@ class _Column:
         return None
 
     def _part_words(self, is_reading: bool) -> None:
-        self.digits, units = self.typed.copy(), np.full(len(self.typed), "", object)
+        self.digits = self.typed.copy()
+        units = np.full(len(self.typed), "", object)
         counts = np.bincount(self.codes)
         for place, text in enumerate(self.typed):
             if re.fullmatch(r"[-+]?[\d.,]+(?:[eE][-+]?\d+)?", text):
@@ -115,7 +121,8 @@ class _Column:
             elif (parts := re.fullmatch(r"(.*?\d)\s*((?:[^\W\d]|%).*)", text)) and (unit := unit_word(parts[2])) in (
                 SIZES if is_reading else ["percent"]
             ):
-                self.digits[place], units[place] = parts[1], unit
+                self.digits[place] = parts[1]
+                units[place] = unit
         self.units = units if any(units) else None
 
 
@@ -124,9 +131,12 @@ def _parsed(sheet: Sheet, headers: list[str], are_readings: bool, settings: Coll
     found = Measured(np.empty((len(sheet.cells), len(headers)), order="F"), {})
     if not len(sheet.cells):
         return found
-    failures, witnesses, undecided = Counter[str](), dict[str, InputError](), dict[int, InputError | None]()
+    failures = Counter[str]()
+    witnesses = dict[str, InputError]()
+    undecided = dict[int, InputError | None]()
     for place, header in enumerate(headers):
-        failures.update((column := _Column(sheet, header, are_readings, header in settings)).failures)
+        column = _Column(sheet, header, are_readings, header in settings)
+        failures.update(column.failures)
         if column.units is not None:
             found.units[header] = column.units[column.codes]
         if len(column.marks) == 1 and column.marks[0] not in witnesses:
@@ -144,7 +154,8 @@ def _parsed(sheet: Sheet, headers: list[str], are_readings: bool, settings: Coll
         raise doubt
     for place in undecided if "," in witnesses or (doubt and not witnesses) else ():
         found.values[:, place] = _Column(sheet, headers[place], are_readings, headers[place] in settings).values(",")
-    if count := failures.pop(UNCOMPUTED, 0):
+    count = failures.pop(UNCOMPUTED, 0)
+    if count:
         advice = "Open the workbook in a spreadsheet and save it again"
         sheet.notice(f"{count} cells hold a formula whose value was never saved, and are gaps. {advice}")
     if failures:
@@ -154,7 +165,9 @@ def _parsed(sheet: Sheet, headers: list[str], are_readings: bool, settings: Coll
 
 def flags(sheet: Sheet, header: str, words: dict[str, float]) -> np.ndarray:
     """A column through a dictionary of lower-case words. Where a blank is a gap, so is a reported failure."""
-    (codes, texts), values, failed = sheet.cells.distinct(header), [], list[str]()
+    (codes, texts) = sheet.cells.distinct(header)
+    values = []
+    failed = list[str]()
     for place, text in enumerate(texts):
         word = re.sub(r"^([012])[.,]0*$", r"\1", text.lower())
         if word not in words and np.isnan(words[""]) and (word in _NOT_MEASURED or re.fullmatch(FAILURE, word)):

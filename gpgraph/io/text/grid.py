@@ -33,7 +33,10 @@ class Grid:
     @classmethod
     def of_blocks(cls, blocks: Iterable[np.ndarray], index: pd.Index, width: int, is_trim: bool = False) -> Grid:
         """From blocks of rows, which may be fewer than ``index`` has. The columns are headed by their numbers."""
-        codes, pool, count, done = np.zeros((len(index), width), np.int32, order="F"), bytearray(b"\0"), 1, 0
+        codes = np.zeros((len(index), width), np.int32, order="F")
+        pool = bytearray(b"\0")
+        count = 1
+        done = 0
         starts = [np.array([0, 1], np.uint32)]
         for block in blocks:
             own, texts = pd.factorize(block.ravel())
@@ -44,7 +47,8 @@ class Grid:
             joined = "\0".join([*texts, ""]).encode(errors="surrogatepass")
             starts.append((len(pool) + 1 + np.flatnonzero(np.frombuffer(joined, np.uint8) == 0)).astype(np.uint32))
             pool += joined
-            count, done = count + len(texts), done + len(block)
+            count = count + len(texts)
+            done = done + len(block)
         places = {str(place): place for place in range(width)}
         return cls(index[:done], places, np.arange(done), codes, np.frombuffer(pool, np.uint8), np.concatenate(starts))
 
@@ -77,7 +81,8 @@ class Grid:
 
     def sample(self, header: str, count: int = 30) -> list[str]:
         """Filled cells from all through the column."""
-        filled = (codes := self._codes[self._rows, self.places[header]])[codes > 0]
+        codes = self._codes[self._rows, self.places[header]]
+        filled = codes[codes > 0]
         return list(self._texts(filled[np.linspace(0, len(filled) - 1, min(count, len(filled))).astype(int)]))
 
     def is_filled(self, *headers: str) -> np.ndarray:

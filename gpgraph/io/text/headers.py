@@ -13,7 +13,8 @@ DATE = (
     r"|^(?:[^\W\d]+\.?,? )?\d\d?\.?(?:[- ][^\W\d_]{2,}\.?){1,3}[- ]\d\d|\d{4}[年년] ?\d|\d{4}-W\d\d-\d"
 )
 _STAMP = re.compile(f"{CLOCK}|{DATE}")
-_ROWS_OF_A_HEADER, _FIRST_COLUMNS = 6, 5
+_ROWS_OF_A_HEADER = 6
+_FIRST_COLUMNS = 5
 Rows = list[list[str]]
 
 
@@ -43,7 +44,9 @@ def find_header(splits: Mapping[str, Rows], words: set[str], is_log: bool) -> He
 
 def _above_times(rows: Rows, delimiter: str, words: set[str]) -> list[tuple[tuple, Header]]:
     """The rows just above each run of rows with a time, scored. A run may have none, or times as its header."""
-    filled, found, before = [row for row, cells in enumerate(rows) if any(cells)], [], list[int]()
+    filled = [row for row, cells in enumerate(rows) if any(cells)]
+    found = []
+    before = list[int]()
     for has_times, group in itertools.groupby(filled, lambda row: any(map(is_stamp, rows[row][:_FIRST_COLUMNS]))):
         run = list(group)
         if has_times and (width := _width(rows[run[len(run) // 2]])) > 1:
@@ -71,7 +74,8 @@ def _known(cells: list[str], words: set[str]) -> int:
 def _familiarity(cells: list[str], words: set[str]) -> tuple[bool, bool, int]:
     """Headers are the first row with two known names, else the widest with one; ``max`` keeps the first of equals."""
     typed = [plain(cell.strip("'")) for cell in cells]
-    known, near = sum(cell in words for cell in typed), _known(typed, words)
+    known = sum(cell in words for cell in typed)
+    near = _known(typed, words)
     has_numbers = any(
         re.fullmatch(r"\d+\.\d+|\d+:\d\d.*|\d{4} \d\d \d\d.*", cell) for cell in typed if cell not in words
     )

@@ -8,7 +8,8 @@ from gpgraph.data.statuses import STATUS_WORDS
 from gpgraph.io.text.headers import is_stamp
 from gpgraph.io.text.sheets import DELIMITERS, SPACES, split
 
-_MOST_LINES, _LONGEST_VALUE = 200, 40
+_MOST_LINES = 200
+_LONGEST_VALUE = 40
 
 
 def is_prose(lines: Iterable[str]) -> bool:

@@ -17,22 +17,25 @@ FAILURE = (
 _VOUCHING = "quality|qual|valid|validity|good|ok|qualität|qualité|calidad"
 _DOUBTING = "questionable|bad|suspect|invalid|error|fault|substituted|estimated|stale"
 FLAG_HEADER = rf"(?:(.+?)[\s_.:/-]+)??(?:data |is[ _]?)?({_VOUCHING}|{_DOUBTING}|flags?|qc)(?:[ _]?(?:code|flag))?"
-_GOOD, _BAD = r"|good.*|ok|g|valid|normal|raw|verified|approved|gut|bon", rf"{FAILURE}|b"
-_YES, _NO = r"true|yes|y|wahr|vrai", r"false|no|n|falsch|faux"
+_GOOD = r"|good.*|ok|g|valid|normal|raw|verified|approved|gut|bon"
+_BAD = rf"{FAILURE}|b"
+_YES = r"true|yes|y|wahr|vrai"
+_NO = r"false|no|n|falsch|faux"
 _OPC_GOOD = range(192, 256)
 _USUAL_SHARE = 0.75  # of the rows, for a code without a meaning to be the good one
 # As their digits, wherever the decimal point is: nines, a logger's own, and the ends of integers' ranges.
 _SENTINEL = re.compile(r"[1-9]?9{3,}[0-8]?|99925|([78])\1{3,}|3276[78]|6553[45]|214748364[78]|4294967295")
-_HUGE, _APART, _MOST_KINDS = 1e29, 10.0, 5
+_HUGE = 1e29
+_APART = 10.0
+_MOST_KINDS = 5
 
 
 def good_flags(sheet: Sheet, column: str) -> list[str]:
     """Those in a column of quality flags that call a reading good. Of codes without a meaning, the usual one."""
-    counts, found = sheet.cells[column].value_counts(), re.fullmatch(FLAG_HEADER, sheet.typed(column), re.I)
-    word, is_binary = (
-        found[2].lower() if found else "",
-        all(re.fullmatch(rf"[01]?|{_YES}|{_NO}", x, re.I) for x in counts.index),
-    )
+    counts = sheet.cells[column].value_counts()
+    found = re.fullmatch(FLAG_HEADER, sheet.typed(column), re.I)
+    word = found[2].lower() if found else ""
+    is_binary = all(re.fullmatch(rf"[01]?|{_YES}|{_NO}", x, re.I) for x in counts.index)
     if is_binary and re.fullmatch(_DOUBTING, word):
         return [flag for flag in counts.index if re.fullmatch(rf"0?|{_NO}", flag, re.I)]
     vouches = bool(re.fullmatch(_VOUCHING, word))
@@ -51,7 +54,9 @@ def good_flags(sheet: Sheet, column: str) -> list[str]:
 def flagged(sheet: Sheet, column: str, good: list[str]) -> np.ndarray:
     """The rows that have any other flag."""
     codes, texts = sheet.cells.distinct(column)
-    if (rows := (is_bad := ~pd.Index(texts).isin(good))[codes]).any():
+    is_bad = ~pd.Index(texts).isin(good)
+    rows = is_bad[codes]
+    if rows.any():
         sheet.notice(
             f"{rows.sum()} rows are flagged {listing(texts[is_bad])} under {column!r}, and their readings are gaps"
         )
@@ -60,14 +65,16 @@ def flagged(sheet: Sheet, column: str, good: list[str]) -> np.ndarray:
 
 def sentinels(values: np.ndarray, is_pressure: bool) -> np.ndarray:
     """Where one sensor has a number like -9999, or a gauge exactly 0, that is far from all its others."""
-    sizes, known = np.abs(values), np.unique(values[~np.isnan(values)])
+    sizes = np.abs(values)
+    known = np.unique(values[~np.isnan(values)])
     ends = {*known[:_MOST_KINDS], *known[-_MOST_KINDS:]}
     marks = [x for x in ends if x == -99 or (abs(x) > 99 and _SENTINEL.fullmatch(f"{abs(x):.10g}".replace(".", "")))]
     is_odd = np.isin(values, marks) | (sizes > _HUGE)
     is_zero = (values == 0) & is_pressure
     if not (is_odd | is_zero).any():
         return is_odd
-    if len(others := values[~is_odd & ~is_zero & ~np.isnan(values)]) < 3:
+    others = values[~is_odd & ~is_zero & ~np.isnan(values)]
+    if len(others) < 3:
         return (is_odd & (values < -999.5)) | (sizes > _HUGE)
     margin = max(_APART * np.ptp(others), np.abs(others).max())
     is_far = (values < others.min() - margin) | (values > others.max() + margin)

@@ -19,8 +19,10 @@ from gpgraph.io.text.headers import Header, Rows, find_header
 from gpgraph.io.text.notices import notice
 
 MAX_CELLS = 50_000_000
-DELIMITERS, SPACES = ",;\t|", " "
-_FIRST_ROWS, _CELLS_AT_ONCE = 150, 1_000_000
+DELIMITERS = ",;\t|"
+SPACES = " "
+_FIRST_ROWS = 150
+_CELLS_AT_ONCE = 1_000_000
 
 
 class Hints(NamedTuple):
@@ -91,7 +93,8 @@ class Sheet:
         return found[0] if found else None
 
     def required(self, *spellings: str) -> str:
-        if (name := self.column(*spellings)) is None:
+        name = self.column(*spellings)
+        if name is None:
             raise self.error(self.header_row, f"there is no column {spellings[0]!r}, only {listing(self.cells)}.")
         return name
 
@@ -113,8 +116,10 @@ def from_text(path: Path, content: bytes, hints: Hints) -> Sheet:
     if not content or content.isspace():
         raise InputError(f"{path} is empty.")
     lines = [line.decode().rstrip("\n") for line in first_lines(content)]
-    if marked := re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" ")):
-        lines[0], hints = "", hints._replace(delimiter=hints.delimiter or marked[1])
+    marked = re.fullmatch(r'"?sep=(.)"?', lines[0].strip(" "))
+    if marked:
+        lines[0] = ""
+        hints = hints._replace(delimiter=hints.delimiter or marked[1])
     if hints.header_row is None and not hints.delimiter and _begins_with_names(content, hints.vocabulary):
         hints = hints._replace(header_row=1, delimiter=",")
     is_spaced = not any(mark in line for line in lines[len(lines) // 2 :] for mark in DELIMITERS)
@@ -123,10 +128,12 @@ def from_text(path: Path, content: bytes, hints: Hints) -> Sheet:
         return replace(from_text(path, tabbed, hints._replace(delimiter="\t")), delimiter=SPACES)
     splits = {mark: [split(line, mark) for line in lines] for mark in hints.delimiter or DELIMITERS}
     header = _header(str(path), splits, hints)
-    file, mark = io.BytesIO(content), header.delimiter.encode()
+    file = io.BytesIO(content)
+    mark = header.delimiter.encode()
     start = sum(map(len, itertools.islice(file, header.row)))
     counts = np.fromiter(map(bytes.count, file, itertools.repeat(mark)), np.int32)
-    if (width := int(counts.max()) + 1) * len(counts) > MAX_CELLS:
+    width = int(counts.max()) + 1
+    if width * len(counts) > MAX_CELLS:
         raise InputError(f"{path} has {len(counts)} rows of up to {width} columns; the limit is {MAX_CELLS} cells.")
     padded = (b" " + mark, b" \n", b"'", b'"', *({b"\t"} - {mark}))
     is_trim = content.isascii() and not content.endswith(b" ") and all(content.find(x, start) < 0 for x in padded)
@@ -179,7 +186,8 @@ def first_lines(content: bytes) -> Iterator[bytes]:
     filled = 0
     for line in itertools.islice(io.BytesIO(content), 100 * _FIRST_ROWS):
         yield line
-        if (filled := filled + bool(line.strip(DELIMITERS.encode() + b" \n"))) == _FIRST_ROWS:
+        filled = filled + bool(line.strip(DELIMITERS.encode() + b" \n"))
+        if filled == _FIRST_ROWS:
             return
 
 
@@ -194,7 +202,8 @@ def split(line: str, delimiter: str) -> list[str]:
 def _header(origin: str, splits: dict[str, Rows], hints: Hints) -> Header:
     if hints.header_row is None:
         return find_header(splits, set(map(plain, hints.vocabulary)), hints.is_log)
-    if (row := (hints.header_row or hints.first_row) - 1) >= min(map(len, splits.values())):
+    row = (hints.header_row or hints.first_row) - 1
+    if row >= min(map(len, splits.values())):
         raise InputError(f"{origin}: the header cannot be as far down as row {hints.header_row}.")
     return Header(row, max(splits, key=lambda mark: len(splits[mark][row])), not hints.header_row)
 
@@ -208,7 +217,8 @@ def _blocks(file: io.BytesIO, delimiter: str, width: int) -> Iterator[np.ndarray
 
 def _under_header(origin: str, grid: Grid, header: Header, rows: Rows, is_log: bool) -> Sheet:
     grid = grid.headed({name: place for name, place in grid.places.items() if grid.is_filled(name).any()})
-    names, body = list(grid.row(0).values()), grid.where(slice(int(not header.is_headless), None))
+    names = list(grid.row(0).values())
+    body = grid.where(slice(int(not header.is_headless), None))
     body = body.where(body.is_filled(*body))
     titles = {row + 1: " ".join(filter(None, cells)) for row, cells in enumerate(rows[: header.row]) if any(cells)}
     sheet = Sheet(origin, body, 0 if header.is_headless else int(grid.index[0]), header.delimiter, titles)
@@ -222,7 +232,8 @@ def _under_header(origin: str, grid: Grid, header: Header, rows: Rows, is_log: b
     for place, column in enumerate(body):
         if place and not names[place]:  # a cell that is merged over several columns
             if not (is_second_header and below[place]):
-                row = (stray := body[column]).index[stray != ""][0]
+                stray = body[column]
+                row = stray.index[stray != ""][0]
                 advice = "If commas are decimal marks, part the columns by semicolons"
                 raise sheet.error(row, f"{stray[row]!r} is under no header. {advice}.")
             names[place] = names[place - 1]
@@ -235,7 +246,9 @@ def _under_header(origin: str, grid: Grid, header: Header, rows: Rows, is_log: b
 
 def _numbered(names: list[str]) -> list[str]:
     """The second ``Flag`` becomes ``Flag #2``, or has the next count that no other header has."""
-    typed, counts, columns = set(names), dict[str, Iterator[int]](), []
+    typed = set(names)
+    counts = dict[str, Iterator[int]]()
+    columns = []
     for name in names:
         if name in counts:
             columns.append(next(each for count in counts[name] if (each := f"{name} #{count}") not in typed))

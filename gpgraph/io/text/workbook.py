@@ -45,7 +45,8 @@ def _grid(path: Path, sheet: Any, with_formulas: Any) -> pd.DataFrame:
     sheet.reset_dimensions()
     rows: dict[int, dict[int, str]] = {}
     columns: set[int] = set()
-    passed, formulas = 0, None
+    passed = 0
+    formulas = None
     if with_formulas is not None:
         with_formulas.reset_dimensions()
         formulas = with_formulas.iter_rows()
@@ -57,7 +58,8 @@ def _grid(path: Path, sheet: Any, with_formulas: Any) -> pd.DataFrame:
         if filled:
             rows[number] = filled
             columns.update(filled)
-        if max(passed := passed + len(row), len(rows) * len(columns)) > MAX_CELLS:
+        passed = passed + len(row)
+        if max(passed, len(rows) * len(columns)) > MAX_CELLS:
             raise InputError(
                 f"{path}, sheet {sheet.title!r}, passes the limit of {MAX_CELLS} cells at row {number + 1}."
             )
@@ -79,7 +81,8 @@ def _shown(cell: Any) -> str:
 def _as_duration(cell: Any) -> datetime.timedelta | None:
     from openpyxl.utils.datetime import to_excel
 
-    value, epoch = cell.value, cell.parent.parent.epoch
+    value = cell.value
+    epoch = cell.parent.parent.epoch
     if value.date() == _DOUBLE_DAY:
         raise ValueError(f"cell {cell.coordinate} could be 59 or 60 days from the start. Format it as [h]:mm.")
     if not 0 <= (value - epoch).days < _LONGEST_DURATION:

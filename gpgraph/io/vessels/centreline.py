@@ -79,7 +79,8 @@ def _areas(data: PolyData, radius: str | None) -> np.ndarray | None:
     if radius is not None and not names:
         raise InputError(f"It has no point array {radius!r}; it has {listing(data.others) or 'none'}. {cell_advice}")
     if not names:
-        if likely := [name for name in data.others if re.search(_LIKE_A_RADIUS, name, re.IGNORECASE)]:
+        likely = [name for name in data.others if re.search(_LIKE_A_RADIUS, name, re.IGNORECASE)]
+        if likely:
             raise InputError(f"{listing(likely)} may hold its radii. Name their point array as radius. {cell_advice}")
         return None
 
@@ -89,7 +90,8 @@ def _areas(data: PolyData, radius: str | None) -> np.ndarray | None:
         is_area = radius is None and name.lower() in _AREAS
         area = np.where(np.isnan(area), values if is_area else np.pi * values**2, area)
     used = np.unique(np.concatenate(data.lines))
-    if (bad := used[np.isnan(area[used])]).size:
+    bad = used[np.isnan(area[used])]
+    if bad.size:
         raise InputError(f"{listing(names)} must be positive, and is not at the points {listing(bad)}.")
     return area
 
@@ -108,7 +110,8 @@ def _inlet(tree: nx.Graph, network: Joined, area: np.ndarray, given: int | None)
         inlet = int(network.same[int(given)])
     else:
         raise InputError(f"inlet must be one of the end points {listing(ends)}, not {given!r}.")
-    if apart := sorted(set(tree) - nx.node_connected_component(tree, inlet)):
+    apart = sorted(set(tree) - nx.node_connected_component(tree, inlet))
+    if apart:
         raise InputError(f"The points {listing(apart)} are not joined to the inlet, point {inlet}.")
     return inlet
 

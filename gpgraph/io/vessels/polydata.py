@@ -34,9 +34,11 @@ def read_polydata(path: Path, wanted: Collection[str]) -> PolyData:
     points = _array(data.GetPoints().GetData()).astype(float)
     members = _array(data.GetLines().GetConnectivityArray()).astype(int)
     offsets = _array(data.GetLines().GetOffsetsArray()).astype(int)
-    if (strays := members[(members < 0) | (members >= len(points))]).size:
+    strays = members[(members < 0) | (members >= len(points))]
+    if strays.size:
         raise InputError(f"{path}: its lines name the points {listing(strays)}, which it does not have.")
-    if (bad := members[~(abs(points[members]) < 1e30).all(1)]).size:
+    bad = members[~(abs(points[members]) < 1e30).all(1)]
+    if bad.size:
         raise InputError(f"{path}: the points {listing(np.unique(bad))} have no finite position.")
     lines = [line for line in np.split(members, offsets[1:-1]) if len(line) > 1]
     if not lines:

@@ -198,7 +198,8 @@ def _peaks(circuit: Circuit) -> tuple[float, float]:
 
 def _doubts(circuit: Circuit) -> list[str]:
     found = [each.waveform.doubt for each in _drives(circuit) if each.waveform.doubt]
-    if unused := circuit.unused_conditions:
+    unused = circuit.unused_conditions
+    if unused:
         found.append(f"the boundary conditions {listing(unused)} are on no vessel or junction, and are not used.")
 
     # A calibration leaves many stenoses a little below 0.

@@ -62,7 +62,8 @@ class Circuit:
     """
 
     def __init__(self, content: dict):
-        if others := [name for name in _BLOCKS_LEFT_OUT if content.get(name)]:
+        others = [name for name in _BLOCKS_LEFT_OUT if content.get(name)]
+        if others:
             raise InputError(
                 f"Its {listing(others)} are not read: only vessels, junctions and boundary conditions are."
             )
@@ -72,7 +73,8 @@ class Circuit:
         self._names: dict[Hashable, str] = {}
         self._defined = _by_key(content, "boundary_conditions", "bc_name", "boundary condition", str)
         self._junctions = _by_key(content, "junctions", "junction_name", "junction", str)
-        if taken := [name for name in self._junctions if name in self._defined]:
+        taken = [name for name in self._junctions if name in self._defined]
+        if taken:
             raise InputError(f"The name of the junction {taken[0]!r} is taken.")
 
         vessels = _by_key(content, "vessels", "vessel_id", "vessel", int)
@@ -143,7 +145,8 @@ class Circuit:
         facing = "outlet" if end == "inlet" else "inlet"
         if f"{end}_blocks" not in junction or junction.keys() >= {"inlet_vessels", "outlet_vessels"}:
             numbers = list(map(whole, field(junction, f"{end}_vessels", what, list)))
-            if unknown := [each for each in numbers if not isinstance(each, int) or each not in self._vessels]:
+            unknown = [each for each in numbers if not isinstance(each, int) or each not in self._vessels]
+            if unknown:
                 raise InputError(f"The vessels {listing(unknown)} of {what} are not defined.")
             return [(number, facing) for number in numbers]
 

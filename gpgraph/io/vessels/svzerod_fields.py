@@ -35,7 +35,8 @@ def field(entry: dict, key: str, what: str, kind: type) -> Any:
 def parameters(entry: dict, key: str, what: str, known: Collection[str]) -> dict:
     """A block's values. As in the solver, a name with a leading underscore is a comment, and another is a mistake."""
     given = {name: value for name, value in field(entry, key, what, dict).items() if not name.startswith("_")}
-    if unknown := [name for name in given if name not in known]:
+    unknown = [name for name in given if name not in known]
+    if unknown:
         raise InputError(f"The values {listing(unknown)} of {what} are none of {listing(known)}.")
     return given
 

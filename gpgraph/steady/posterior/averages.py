@@ -20,7 +20,8 @@ _WILD = 8.0  # robust standard deviations, to which a misfit is cut
 @torch.no_grad()
 def misfits(posterior: SteadyMember, rows: Rows, done: Callable[[int], object] = lambda _: None) -> Tensor:
     """The ``t x m`` readings less their forecast, in the user's units; NaN where there is none or no flow was found."""
-    network, parts = posterior.data.network, []
+    network = posterior.data.network
+    parts = []
     for batch in rows.split(max(1, VALUES_PER_BATCH // (16 * network.edge_count))):
         operating_point = posterior.operating_point(batch)
         state = network.read(network.state(operating_point.flow.potentials, operating_point.flow.fluxes), rows.sites)
@@ -39,14 +40,18 @@ def averaged(misfit: Tensor, X: Tensor, group: Tensor, representatives: Tensor, 
     its leader has is left out, since its misfit is mostly that gap's.
     """
     misfit = misfit.masked_fill((X.isnan() & ~X[representatives[group]].isnan()).any(1, keepdim=True), torch.nan)
-    shifts, worth = torch.zeros_like(misfit[representatives]), misfit.new_ones(len(representatives))
+    shifts = torch.zeros_like(misfit[representatives])
+    worth = misfit.new_ones(len(representatives))
     for place, members in enumerate(group.argsort(stable=True).split(group.bincount().tolist())):
         read = misfit[representatives[place]].isfinite()
-        table, root = (misfit[members] - misfit[representatives[place]])[:, read], roots[place, read]
-        if len(table := table[table.isfinite().any(1)]) > 1:
+        table = (misfit[members] - misfit[representatives[place]])[:, read]
+        root = roots[place, read]
+        table = table[table.isfinite().any(1)]
+        if len(table) > 1:
             mean, count = _mean_and_worth(table, root @ root.mT)
             if count > 1:
-                shifts[place, read], worth[place] = mean, count
+                shifts[place, read] = mean
+                worth[place] = count
     return shifts, worth
 
 
@@ -60,10 +65,13 @@ def _mean_and_worth(table: Tensor, covariance: Tensor) -> tuple[Tensor, float]:
             both = seen.outer(seen)
             yield torch.cholesky_inverse(gaussian.factorise(covariance * both, (~seen).to(table))) * both
 
-    total, pull = torch.zeros_like(covariance), torch.zeros_like(table[0])
+    total = torch.zeros_like(covariance)
+    pull = torch.zeros_like(table[0])
     for precision, part in zip(precisions(), parts, strict=True):
-        total, pull = total + len(part) * precision, pull + precision @ part.sum(0)
-    mean, root = lu.solve(total, pull), gaussian.factorise(covariance, table.new_zeros(()))
+        total = total + len(part) * precision
+        pull = pull + precision @ part.sum(0)
+    mean = lu.solve(total, pull)
+    root = gaussian.factorise(covariance, table.new_zeros(()))
     whitened = torch.cat(
         [(part - mean) @ precision @ root for precision, part in zip(precisions(), parts, strict=True)]
     )

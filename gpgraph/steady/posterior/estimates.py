@@ -14,7 +14,9 @@ def learned(posterior: SteadyMember, unaided: SteadyMember, linearisation: Linea
 
     ``unaided`` is the posterior had nothing been known of any edge, and so tells what the readings alone identify.
     """
-    mean, units, evidence = linearisation.power_law, posterior.data.units, posterior.evidence
+    mean = linearisation.power_law
+    units = posterior.data.units
+    evidence = posterior.evidence
     assert evidence is not None
     lifted = posterior.data.network.drops(posterior.flow.potentials) + mean.offset.unsqueeze(-1)
     typical = lifted.square().mean(-1).sqrt().clamp_min(_SMALLEST_DROP) * torch.where(lifted.mean(-1) < 0, -1.0, 1.0)

@@ -25,7 +25,9 @@ from gpgraph.steady.weight_space import WeightSpaceFactor, WeightSpacePrior
 from gpgraph.utils import chunks
 
 _NEGLIGIBLE = 1e-6  # of an edge's largest prior variance
-_MANY_READINGS, _LEAST_SIGNAL, _MOST_KEPT = 400, 0.01, 3e7
+_MANY_READINGS = 400
+_LEAST_SIGNAL = 0.01
+_MOST_KEPT = 3e7
 
 
 class _Roots(NamedTuple):
@@ -56,17 +58,23 @@ class LaplaceMember(SteadyMember):
         self, problem: Problem, at: Linearisation, noise_at: NoiseAt, noise: Tensor, shares: Tensor | None = None
     ):
         super().__init__(problem, at.edges, at.laws, at.errors.errors, at.flow, noise_at)
-        self.linearisation, self.shares, self.prior = at, shares, at.prior(shares)
-        self.factor, self.residual = self.prior.factor(noise), self.data.readings - self.prior.mean
+        self.linearisation = at
+        self.shares = shares
+        self.prior = at.prior(shares)
+        self.factor = self.prior.factor(noise)
+        self.residual = self.data.readings - self.prior.mean
         self.terms = at.power_law.shape.terms
         self.uses_absolute_guesses = bool(np.isfinite(at.power_law.known.conductance_std).any())
 
     @cached_property
     @torch.no_grad()
     def evidence(self) -> Evidence:
-        at, mean, errors = self.linearisation, self.linearisation.power_law, self.linearisation.errors
+        at = self.linearisation
+        mean = self.linearisation.power_law
+        errors = self.linearisation.errors
         weighted = (at.sensitivities * self.edges.covar_module.output_scale[:, None, None]).flatten(0, 1)
-        coupling, fluxes = weighted.mT @ weighted, at.law_fluxes
+        coupling = weighted.mT @ weighted
+        fluxes = at.law_fluxes
         strays = torch.einsum("enm,en->mn", at.sensitivities.square(), at.blocks.nugget).sqrt()
         held, random = (errors.random(names).diagonal(0, 1, 2).mT.sqrt() for names in (errors.held, errors.noisy))
         exponents = dict(zip(mean.kinds, mean.log_exponent.exp().tolist(), strict=True))
@@ -111,7 +119,8 @@ class LaplaceMember(SteadyMember):
         return LawCovariance(local[chosen], at.shared[chosen], self._explained(at, chosen))
 
     def local_covariance(self, first: Tensor, second: Tensor) -> Tensor:
-        return self._between(left := self._at(first), left if second is first else self._at(second))
+        left = self._at(first)
+        return self._between(left, left if second is first else self._at(second))
 
     def _between(self, first: _Roots, second: _Roots) -> Tensor:
         kernel = self.edges.covar_module.forward(first.inputs, second.inputs, gains=(first.gains, second.gains))
@@ -128,7 +137,8 @@ class LaplaceMember(SteadyMember):
         return self._scaled(self.edges.inputs, at.blocks.gains, at.own_features, at.stds[1].new_zeros(()))
 
     def _scaled(self, inputs: Tensor, gains: Tensor, own: Tensor, shared: Tensor) -> _Roots:
-        at, factor = self.linearisation, self.band_factor
+        at = self.linearisation
+        factor = self.band_factor
         own_stds = factor * at.own_stds(self.shares).unsqueeze(1)
         return _Roots(inputs, factor * gains, own * own_stds, shared * (factor * at.stds[1]))
 
@@ -150,7 +160,8 @@ class FunctionSpaceMember(LaplaceMember):
         return {name: self._whiten(root.mT) for name, root in self.linearisation.errors.systematic_roots().items()}
 
     def projected_roots(self, inputs: Tensor, sensitivities: Tensor) -> tuple[Tensor, Tensor]:
-        shared = project(sensitivities, (at := self._at(inputs)).shared)
+        at = self._at(inputs)
+        shared = project(sensitivities, at.shared)
         cross = self._between(at, self._trained)
         trained = self.linearisation.sensitivities.unbind(1)
         local = [
@@ -159,7 +170,9 @@ class FunctionSpaceMember(LaplaceMember):
         return shared, self._whitened(torch.stack(local, -1), shared)
 
     def expansion(self, inputs: Tensor) -> Expansion:
-        linearisation, both, trained = self.linearisation, (self._trained, self._at(inputs)), self.edges.inputs.shape[1]
+        linearisation = self.linearisation
+        both = (self._trained, self._at(inputs))
+        trained = self.edges.inputs.shape[1]
         rows = [torch.cat([self._between(first, second) for second in both], -1) for first in both]
         covariance = torch.cat(rows, -2)
         edge, values = _principal_parts(covariance, covariance)
@@ -168,7 +181,8 @@ class FunctionSpaceMember(LaplaceMember):
         return Expansion(edge, values[:, trained:], both[1].shared, learned)
 
     def _explained(self, at: _Roots, chosen: slice) -> Tensor:
-        cross, shared = self._between(at, self._trained)[chosen], at.shared[chosen]
+        cross = self._between(at, self._trained)[chosen]
+        shared = at.shared[chosen]
         if self._per_flux is not None:
             of_own, of_shared = self._per_flux
             return (shared @ of_shared).baddbmm(cross, of_own[chosen])
@@ -182,7 +196,8 @@ class FunctionSpaceMember(LaplaceMember):
 
     def _whitened(self, local: Tensor, shared: Tensor) -> Tensor:
         """Whiten the covariance with the readings, from its ``... x m x n`` local part and the shared root."""
-        seen, local = self.linearisation.data.seen, local / self.band_factor
+        seen = self.linearisation.data.seen
+        local = local / self.band_factor
         with_readings = (local.flatten(-2) if seen.all() else local[..., seen]) + shared @ self._shared_root.mT
         return self._whiten(with_readings.flatten(0, -2)).unflatten(0, with_readings.shape[:-1])
 
@@ -197,7 +212,8 @@ class FunctionSpaceMember(LaplaceMember):
 
         Leaving out a mix whose signal is a share of its variance raises no variance by more than that share.
         """
-        at, count = self.linearisation, len(self.residual)
+        at = self.linearisation
+        count = len(self.residual)
         if count < _MANY_READINGS:
             return None
         blocks = at.held_blocks + at.errors.random(at.errors.values)
@@ -212,7 +228,8 @@ class FunctionSpaceMember(LaplaceMember):
     @torch.no_grad()
     def _per_flux(self) -> tuple[Tensor, Tensor] | None:
         """:meth:`_whitened` as ``E x n x rank`` and ``shared x rank`` factors, unless too large to keep."""
-        sensitivities, mixes = self.linearisation.sensitivities, self._informative
+        sensitivities = self.linearisation.sensitivities
+        mixes = self._informative
         if mixes is None or sensitivities[..., 0].numel() * self.rank > _MOST_KEPT:
             return None
         own = (sensitivities.transpose(0, 1) @ self.data.unstack(mixes).transpose(0, 1)).transpose(0, 1)
@@ -248,16 +265,21 @@ class WeightSpaceMember(LaplaceMember):
         return self.factor.downdate[: self.rank - errors]
 
     def projected_roots(self, inputs: Tensor, sensitivities: Tensor) -> tuple[Tensor, Tensor]:
-        shared = project(sensitivities, (at := self._at(inputs)).shared)
+        at = self._at(inputs)
+        shared = project(sensitivities, at.shared)
         own = torch.einsum("etm,etk->tmke", sensitivities, self._own_root(at))
         return shared, torch.cat([own.flatten(-2), shared], -1) @ self._downdate_of_laws
 
     def expansion(self, inputs: Tensor) -> Expansion:
-        own, prior, downdate = self._own_root(at := self._at(inputs)), self._between(at, at), self._downdate_of_laws
+        at = self._at(inputs)
+        own = self._own_root(at)
+        prior = self._between(at, at)
+        downdate = self._downdate_of_laws
         edge, values = _principal_parts(prior - own @ own.mT, prior)
         edges = torch.arange(len(own), device=own.device).repeat(own.shape[-1])
         unseen = downdate.new_zeros(len(edge), downdate.shape[1])
-        values, shared = torch.cat([values, own.movedim(-1, 0).flatten(0, 1)]), at.shared
+        values = torch.cat([values, own.movedim(-1, 0).flatten(0, 1)])
+        shared = at.shared
         return Expansion(torch.cat([edge, edges]), values, shared, torch.cat([unseen, downdate]))
 
     def _explained(self, at: _Roots, chosen: slice) -> Tensor:

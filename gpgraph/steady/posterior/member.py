@@ -32,7 +32,11 @@ class SteadyMember(Posterior, LawPosterior):
         self, problem: Problem, edges: EdgeGP, laws: Laws, errors: ConditionErrors, flow: Flow, noise_at: NoiseAt
     ):
         super().__init__(problem)
-        self.edges, self.laws, self.errors, self.flow, self._noise_at = edges, laws, errors, flow, noise_at
+        self.edges = edges
+        self.laws = laws
+        self.errors = errors
+        self.flow = flow
+        self._noise_at = noise_at
 
     def operating_point(self, rows: Rows) -> OperatingPoint:
         return OperatingPoint(self, self.data.imposing(rows))
@@ -46,7 +50,8 @@ class SteadyMember(Posterior, LawPosterior):
         groups = {name: group for name, group in self.errors.groups(self.data.conditions).items() if group.systematic}
         explained = shifts.new_zeros(len(shifts), 1)
         for name, std in self.stds(groups).items():
-            group, downdate = groups[name], self.downdate(name)
+            group = groups[name]
+            downdate = self.downdate(name)
             root = std * group.pattern.mean(-1)
             shifts.index_add_(0, group.rows, group.change.mean(-1))
             variances.index_add_(0, group.rows, root.square())
@@ -67,9 +72,12 @@ class SteadyMember(Posterior, LawPosterior):
         return States._make(None if part[0] is None else torch.cat(part, -1) for part in zip(*batches, strict=True))
 
     def at_sites(self, rows: Rows, sites: Tensor, read: bool) -> tuple[Tensor, Tensor]:
-        network, means, variances = self.data.network, [], []
+        network = self.data.network
+        means = []
+        variances = []
         for batch in self._batches(rows, max(len(rows.sites), len(sites))):
-            found = self.estimate(operating_point := self.operating_point(batch), batch)
+            operating_point = self.operating_point(batch)
+            found = self.estimate(operating_point, batch)
             values = network.read(found.state, sites) + read * network.at_gauges(found.datums, sites)
             means.append(operating_point.given.unscale(sites, values))
             variances.append(found.covariance.of_sites(found.covariance.sensitivities(found.tangent, sites, read)))
@@ -82,11 +90,15 @@ class SteadyMember(Posterior, LawPosterior):
     def means(self, rows: Rows) -> tuple[Tensor, Tensor] | None:
         if len(rows.sites):
             return None
-        network, everywhere, means, flags = self.data.network, torch.arange(self.problem.sites.count), [], []
+        network = self.data.network
+        everywhere = torch.arange(self.problem.sites.count)
+        means = []
+        flags = []
         for operating_point in map(
             self.operating_point, rows.split(max(1, VALUES_PER_BATCH // (8 * network.edge_count)))
         ):
-            flow, regulation = operating_point.flow, operating_point.conditions.regulation
+            flow = operating_point.flow
+            regulation = operating_point.conditions.regulation
             if regulation is not None and regulation.unmet(flow.potentials, flow.fluxes, flow.modes).any():
                 return None  # the whole prediction names them
             means.append(
@@ -98,18 +110,19 @@ class SteadyMember(Posterior, LawPosterior):
         return torch.cat(means, -1), torch.cat(flags)
 
     def _sizes(self, sites: Tensor) -> Tensor:
-        network, conditions = self.data.network, self.data.conditions
+        network = self.data.network
+        conditions = self.data.conditions
         datums = network.at_gauges(shifts(self.errors.groups(conditions), conditions)[1], sites)
         state = network.state(self.flow.potentials, self.flow.fluxes)
         return self.data.typical_size(network.read(state, sites) + datums)
 
     def _of_batch(self, rows: Rows, projection: Projection | None) -> States:
-        network, units, operating_point = self.data.network, self.data.units, self.operating_point(rows)
-        given, fluxes, everywhere = (
-            operating_point.given,
-            self.problem.sites.span["flux"],
-            torch.arange(self.problem.sites.count),
-        )
+        network = self.data.network
+        units = self.data.units
+        operating_point = self.operating_point(rows)
+        given = operating_point.given
+        fluxes = self.problem.sites.span["flux"]
+        everywhere = torch.arange(self.problem.sites.count)
         found = self.estimate(operating_point, rows)
 
         flow = found.state[: network.vertex_count], found.state[fluxes]
@@ -122,15 +135,19 @@ class SteadyMember(Posterior, LawPosterior):
 
         std = state_variance(found.tangent, found.covariance, None if projection is None else reported).sqrt()
         power, noise_gain, norm = self.bound_terms(found.inputs, std[fluxes])
-        mean, std = given.unscale(everywhere, reported(found.state)), std * units.of(network, everywhere)
+        mean = given.unscale(everywhere, reported(found.state))
+        std = std * units.of(network, everywhere)
         # What was given and not corrected comes back free of the scaling's rounding.
-        boundary, imposed = network.boundary, rows.X[:, : len(network.boundary)].mT
+        boundary = network.boundary
+        imposed = rows.X[:, : len(network.boundary)].mT
         is_kept = imposed.isfinite() & (found.state[boundary] == given.potentials[boundary])
         mean[boundary] = imposed.where(is_kept, mean[boundary])
-        sources, imposed = found.sources[network.inner], rows.sources(network)
+        sources = found.sources[network.inner]
+        imposed = rows.sources(network)
         sources = imposed.where(imposed.isfinite() & (sources == given.sources[network.inner]), sources * units.flux)
         sources_std = found.covariance.imposed_variance(network.vertex_count)[network.inner].sqrt() * units.flux
-        if (tangent := found.tangent).delivered is not None and tangent.diagonal is not None:
+        tangent = found.tangent
+        if tangent.delivered is not None and tangent.diagonal is not None:
             of_outlets = tangent.diagonal[network.inner] * std[network.inner] * units.flux / units.potential
             sources_std = torch.hypot(sources_std * tangent.delivered[network.inner], of_outlets)
         bounds = power * units.flux, noise_gain * units.flux, norm.unsqueeze(-1)

@@ -12,9 +12,12 @@ from gpgraph.linalg.covariance import LawCovariance
 from gpgraph.steady.posterior.operating_point import OperatingPoint
 from gpgraph.steady.posterior.surges import surge_variances
 
-_MAX_WIDENINGS, _MAX_STEPS, _MAX_HALVINGS = 30, 12, 6
+_MAX_WIDENINGS = 30
+_MAX_STEPS = 12
+_MAX_HALVINGS = 6
 # Relative changes of the state. The last step is taken linearly, so its error is about the square of its size.
-_SETTLED, _UNSETTLED = 2e-3, 0.1
+_SETTLED = 2e-3
+_UNSETTLED = 0.1
 
 
 @dataclass(frozen=True)
@@ -54,11 +57,10 @@ class Estimate:
 def forecast(operating_point: OperatingPoint) -> Estimate:
     flow = operating_point.flow
     inputs, tangent = operating_point.linearise(flow.potentials, flow.modes)
-    state, never = operating_point.network.state(flow.potentials, flow.fluxes), torch.zeros_like(flow.converged)
-    sources, covariance = (
-        delivered(operating_point, state, operating_point.conditions.sources),
-        operating_point.covariance(inputs),
-    )
+    state = operating_point.network.state(flow.potentials, flow.fluxes)
+    never = torch.zeros_like(flow.converged)
+    sources = delivered(operating_point, state, operating_point.conditions.sources)
+    covariance = operating_point.covariance(inputs)
     return Estimate(
         state,
         sources,
@@ -100,16 +102,21 @@ def delivered(operating_point: OperatingPoint, state: Tensor, sources: Tensor) -
 
 class _Search:
     def __init__(self, operating_point: OperatingPoint, sites: Tensor, readings: Tensor, noise: Tensor, widen: bool):
-        self.operating_point, self.sites, self.widen, self.seen = operating_point, sites, widen, readings.isfinite().mT
+        self.operating_point = operating_point
+        self.sites = sites
+        self.widen = widen
+        self.seen = readings.isfinite().mT
         self.readings = readings - operating_point.network.at_gauges(operating_point.datums, sites)
         self.noise = noise.mT.where(self.seen, 1.0)
-        self.flow, self.iterates = operating_point.flow, operating_point.iterates
+        self.flow = operating_point.flow
+        self.iterates = operating_point.iterates
         self.inputs, self.tangent = operating_point.linearise(self.flow.potentials, self.flow.modes)
         self.covariance = self.usual = operating_point.covariance(self.inputs)
         self.causes = torch.zeros_like(self.covariance.local)
         # Precise readings also see each tangent's own error, so they are odd only if every tangent finds them so.
         self.surprise = torch.full_like(self.causes[0], torch.inf)
-        self.contradicted, self.stuck = torch.ones_like(self.flow.converged), ~self.flow.converged
+        self.contradicted = torch.ones_like(self.flow.converged)
+        self.stuck = ~self.flow.converged
 
     def iterate(self) -> None:
         """Step until the state has settled.
@@ -122,14 +129,17 @@ class _Search:
             self._propose()
             if steps < _MAX_STEPS and (active := ~self.is_settled & ~self.stuck).any():
                 self.stuck |= active & ~self._advance(active)
-                if (steps := steps + 1) > 1:
+                steps = steps + 1
+                if steps > 1:
                     continue
             elif steps == renewed or renewed > 1:
                 return
-            self.usual, renewed = self.operating_point.covariance(self.inputs), steps
+            self.usual = self.operating_point.covariance(self.inputs)
+            renewed = steps
 
     def finish(self) -> Estimate:
-        operating_point, flow = self.operating_point, self.flow
+        operating_point = self.operating_point
+        flow = self.flow
         if not self.iterates:
             self._propose()
         gain = self.projected.cross(gaussian.whiten(self.factor, self.seen.to(self.factor).diag_embed()).mT)
@@ -147,19 +157,27 @@ class _Search:
 
     def _propose(self) -> None:
         """Find the causes that are most probable under the present tangent, and the change of state to them."""
-        covariance, seen, noise = self.usual, self.seen, self.noise
+        covariance = self.usual
+        seen = self.seen
+        noise = self.noise
         projected = covariance.seen_by(covariance.sensitivities(self.tangent, self.sites, read=True))
-        (gram, local), both = projected.grams(), seen.unsqueeze(-1) & seen.unsqueeze(-2)
-        prior, misfit = local.diagonal(dim1=-2, dim2=-1) * seen, self._misfit(self.flow, self.causes)
+        (gram, local) = projected.grams()
+        both = seen.unsqueeze(-1) & seen.unsqueeze(-2)
+        prior = local.diagonal(dim1=-2, dim2=-1) * seen
+        misfit = self._misfit(self.flow, self.causes)
         innovation = misfit + (self.causes.mT.unsqueeze(1) @ projected.columns).mT * seen.unsqueeze(-1)
-        self.factor = gaussian.factorise(gram := gram * both, noise, prior)
+        gram = gram * both
+        self.factor = gaussian.factorise(gram, noise, prior)
         if self.widen and self.iterates:
             surges = surge_variances(projected, self.operating_point.network.inner, seen, self.factor, innovation)
             if surges is not None:
                 covariance = replace(covariance, local=covariance.local + surges)
                 projected = covariance.seen_by(projected.columns.transpose(0, 1))
-                self.factor = gaussian.factorise(gram := projected.grams()[0] * both, noise, prior)
-        self.covariance, self.projected, widened = covariance, projected, torch.zeros_like(self.contradicted)
+                gram = projected.grams()[0] * both
+                self.factor = gaussian.factorise(gram, noise, prior)
+        self.covariance = covariance
+        self.projected = projected
+        widened = torch.zeros_like(self.contradicted)
         for _ in range(_MAX_WIDENINGS):
             surprise = gaussian.whiten(self.factor, innovation).square().sum((-2, -1))
             implausible = surprise > torch.where(widened, 4, 50) + 4 * seen.sum(-1)
@@ -168,7 +186,8 @@ class _Search:
             widened |= implausible
             noise = torch.where(implausible.unsqueeze(-1), 10 * noise, noise)
             self.factor = gaussian.factorise(gram, noise, prior)
-        self.surprise, self.contradicted = self.surprise.minimum(surprise), self.contradicted & widened
+        self.surprise = self.surprise.minimum(surprise)
+        self.contradicted = self.contradicted & widened
         self.doubt = (noise / self.noise).amax(-1)
         multipliers = gaussian.solve_columns(self.factor, innovation)
         self.target = projected.cross(multipliers)[..., 0]
@@ -191,7 +210,8 @@ class _Search:
             return torch.stack([gaussian.whiten(self.factor, unmet), unmet / noise]).square().sum((-2, -1))
 
         noise = self.noise.sqrt().unsqueeze(-1)
-        before, length = distance(self.flow, self.causes), active.to(self.causes)
+        before = distance(self.flow, self.causes)
+        length = active.to(self.causes)
         for halvings in range(_MAX_HALVINGS):
             causes = self.causes + length * (self.target - self.causes)
             flow = self._solve(causes, self.flow.potentials + length * self.change[: len(self.flow.potentials)])
@@ -207,12 +227,14 @@ class _Search:
         return accepted
 
     def _solve(self, causes: Tensor, start: Tensor) -> Flow:
-        operating_point, (strays, imposed) = self.operating_point, self.covariance.split(causes)
+        operating_point = self.operating_point
+        (strays, imposed) = self.covariance.split(causes)
         return operating_point.solve(operating_point.conditions.shifted(imposed), start, strays)
 
     def _misfit(self, flow: Flow, causes: Tensor) -> Tensor:
         """``t x m x 1``, and 0 where nothing was read."""
-        loads, network = self.operating_point.loads, self.operating_point.network
+        loads = self.operating_point.loads
+        network = self.operating_point.network
         read = network.read(network.state(flow.potentials, flow.fluxes), self.sites)
         read = read + loads.on_gauges(self.sites)[:, 0].to(read).mT @ causes[len(causes) - len(loads) :]
         return (self.readings - read).mT.nan_to_num(0.0).unsqueeze(-1)

@@ -28,12 +28,15 @@ class OperatingPoint:
     """
 
     def __init__(self, posterior: LawPosterior, given: Conditions):
-        self.posterior, self.given, self.network = posterior, given, given.network
+        self.posterior = posterior
+        self.given = given
+        self.network = given.network
         self.laws: FluxLaws = posterior.laws
         self.groups = posterior.errors.groups(given)
         self.loads = loads_of(self.groups, self.network)
         imposed, self.datums = shifts(self.groups, given)
-        self.conditions, self.iterates = given.shifted(imposed), bool(self.groups) or not posterior.nowcasts_linearly
+        self.conditions = given.shifted(imposed)
+        self.iterates = bool(self.groups) or not posterior.nowcasts_linearly
 
     @cached_property
     @torch.no_grad()
@@ -60,7 +63,8 @@ class OperatingPoint:
 
     def _of_loads(self, rank: int) -> LawCovariance:
         local = self.datums.new_zeros(len(self.loads), self.datums.shape[1])
-        shared, explained = [local[..., None][..., :0]], local.new_zeros(*local.shape, rank)
+        shared = [local[..., None][..., :0]]
+        explained = local.new_zeros(*local.shape, rank)
         for name, root in self.roots().items():
             group = self.groups[name]
             places = self.loads.places(group.rows)

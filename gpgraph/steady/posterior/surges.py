@@ -6,7 +6,9 @@ from torch import Tensor
 from gpgraph.linalg import gaussian
 from gpgraph.linalg.covariance import Projected
 
-_SURPRISING, _CLEARLY_BETTER = 5.0**2, 3.0**2  # falls in chi-squared
+# falls in chi-squared
+_SURPRISING = 5.0**2
+_CLEARLY_BETTER = 3.0**2
 
 
 def surge_variances(
@@ -17,19 +19,26 @@ def surge_variances(
     It must do so clearly better than one wrong reading, which looks much the same at a dead end. ``factor`` is the
     Cholesky factor of the covariance of the ``t x m x 1`` innovation.
     """
-    covariance, whitened = projected.covariance, gaussian.whiten(factor, innovation)
-    if not (loads := covariance.loads) or whitened.square().sum((1, 2)).max() < _SURPRISING:
+    covariance = projected.covariance
+    whitened = gaussian.whiten(factor, innovation)
+    loads = covariance.loads
+    if not loads or whitened.square().sum((1, 2)).max() < _SURPRISING:
         return None
     places = len(covariance.local) - len(loads) + torch.isin(loads.vertices, inner).nonzero()[:, 0]
-    if not (count := len(places)):
+    count = len(places)
+    if not count:
         return None
     each_reading = torch.eye(factor.shape[-1]).to(factor).expand_as(factor)
     whitening = gaussian.whiten(factor, each_reading)
     patterns = torch.cat([-(whitening * seen.unsqueeze(1)) @ projected.columns[:, places].mT, whitening], -1)
-    gram, along = patterns.square().sum(1).clamp_min(1e-300), (patterns * whitened).sum(1)
-    sizes, scores = (along / gram)[:, :count], along.square() / gram
-    by_reading, scores = scores[:, count:].amax(1), scores[:, :count] * (sizes > 0) * (covariance.local[places].mT > 0)
-    if not (is_surge := scores.amax(1) > (by_reading + _CLEARLY_BETTER).clamp_min(_SURPRISING)).any():
+    gram = patterns.square().sum(1).clamp_min(1e-300)
+    along = (patterns * whitened).sum(1)
+    sizes = (along / gram)[:, :count]
+    scores = along.square() / gram
+    by_reading = scores[:, count:].amax(1)
+    scores = scores[:, :count] * (sizes > 0) * (covariance.local[places].mT > 0)
+    is_surge = scores.amax(1) > (by_reading + _CLEARLY_BETTER).clamp_min(_SURPRISING)
+    if not is_surge.any():
         return None
     # Vertices that look alike share it, so that the bands cover them all. The patterns are of first order, so a larger
     # surge is placed no more sharply than one that is just surprising. A smaller one is the likelier.

@@ -87,25 +87,30 @@ class SteadyEnsemble:
     def _of_draws(
         self, operating_point: _DrawnOperatingPoint, rows: Rows, noise: Tensor | None, rng: RandomNumbers
     ) -> DrawnStates:
-        network, given, flow, count = (
-            operating_point.network,
-            operating_point.given,
-            operating_point.flow,
-            len(operating_point.laws),
-        )
-        state, converged, modes = network.state(flow.potentials, flow.fluxes), flow.converged, flow.modes
+        network = operating_point.network
+        given = operating_point.given
+        flow = operating_point.flow
+        count = len(operating_point.laws)
+        state = network.state(flow.potentials, flow.fluxes)
+        converged = flow.converged
+        modes = flow.modes
         sources = delivered(operating_point, state, operating_point.conditions.sources)
         if noise is not None:
-            noise, readings = noise.repeat(1, count), given.scale(rows.sites, rows.Y.mT.repeat(1, count))
+            noise = noise.repeat(1, count)
+            readings = given.scale(rows.sites, rows.Y.mT.repeat(1, count))
             found = nowcast(
                 operating_point, rows.sites, readings + noise.sqrt() * rng.normal(*noise.shape), noise, True
             )
-            state, sources, converged, modes = found.state, found.sources, found.converged, found.modes
+            state = found.state
+            sources = found.sources
+            converged = found.converged
+            modes = found.modes
         potentials, fluxes, _ = state.split([network.vertex_count, network.edge_count, len(network.boundary)])
         strays = Flow(
             potentials, fluxes - operating_point.laws(given.edge_inputs(potentials)).fluxes, converged, modes
         ).lawful(network)
-        state, unit = given.unscale(torch.arange(len(state)), state), given.units.flux
+        state = given.unscale(torch.arange(len(state)), state)
+        unit = given.units.flux
         return DrawnStates(state, sources[network.inner] * unit, strays * unit, converged)
 
 
@@ -115,8 +120,11 @@ class _DrawnOperatingPoint(OperatingPoint):
     laws: DrawnLaws
 
     def __init__(self, ensemble: SteadyEnsemble, draws: Tensor, given: Conditions, start: Tensor, rng: RandomNumbers):
-        self.given, self.network, self.iterates = given.repeated(len(draws)), given.network, True
-        self._start, columns = start.repeat(1, len(draws)), draws.repeat_interleave(start.shape[1])
+        self.given = given.repeated(len(draws))
+        self.network = given.network
+        self.iterates = True
+        self._start = start.repeat(1, len(draws))
+        columns = draws.repeat_interleave(start.shape[1])
         groups = ensemble.groups(self.given, columns)
         self.groups = {name: group for name, group in groups.items() if not group.systematic}
         self._stds = {name: ensemble.prior_scales[group.prior_scale][columns] for name, group in self.groups.items()}
@@ -125,7 +133,8 @@ class _DrawnOperatingPoint(OperatingPoint):
             groups[name] = replace(group, value=self._stds[name] * normal)
         self.loads = loads_of(self.groups, self.network)
         imposed, self.datums = shifts(groups, self.given)
-        self.conditions, self.laws = self.given.shifted(imposed), ensemble.laws[draws]
+        self.conditions = self.given.shifted(imposed)
+        self.laws = ensemble.laws[draws]
         factor = self.laws.edges.covar_module.state_factor(self.given.edge_inputs(self._start))
         self._nugget = ensemble.nugget[columns].mT * factor**2
         self._strays = self._nugget.sqrt() * rng.normal(*self._nugget.shape)
@@ -138,10 +147,8 @@ class _DrawnOperatingPoint(OperatingPoint):
         return super().solve(conditions, start, self._strays + strays)
 
     def covariance(self, inputs: Tensor) -> LawCovariance:
-        nothing, is_open = (
-            self._nugget.new_zeros(*self._nugget.shape, 1),
-            split(inputs, self.given.units.ends).flux_factor > 1e-6,
-        )
+        nothing = self._nugget.new_zeros(*self._nugget.shape, 1)
+        is_open = split(inputs, self.given.units.ends).flux_factor > 1e-6
         strays = LawCovariance(self._nugget * is_open, nothing, nothing)
         return strays.with_loads(self._of_loads(1)) if self.groups else strays
 

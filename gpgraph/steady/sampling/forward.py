@@ -46,8 +46,11 @@ class Point(NamedTuple):
 
 def solve(mode: Mode, values: Tensor, near: Point | None) -> Point:
     """The point with these unknowns, from one nearby or else from the fitted flow."""
-    readings, network, count = mode.readings, mode.network, len(values)
-    laws, (_, conditions, datums) = mode.laws(values), _conditions(mode, values)
+    readings = mode.readings
+    network = mode.network
+    count = len(values)
+    laws = mode.laws(values)
+    (_, conditions, datums) = _conditions(mode, values)
     balance = Balance(laws, conditions)
     flow = balance.iterate(balance.starting(readings.potentials) if near is None else near.flow, _TOLERANCE)
     read = network.read(network.state(flow.potentials, flow.fluxes), readings.sites) + network.at_gauges(
@@ -64,7 +67,9 @@ def solve(mode: Mode, values: Tensor, near: Point | None) -> Point:
 def linearise(mode: Mode, priors: Priors, point: Point) -> tuple[Jacobian, Tensor]:
     """The Jacobian, and the ``D x n x m x m`` covariance of what acts as noise: as in a fit, the nugget and the held
     errors too."""
-    readings, count, laws = mode.readings, len(point.values), mode.laws(point.values)
+    readings = mode.readings
+    count = len(point.values)
+    laws = mode.laws(point.values)
     groups, conditions, _ = _conditions(mode, point.values)
     inputs, response = Balance(laws, conditions).linearise(point.flow)
     loads = loads_of(groups, mode.network)
@@ -73,7 +78,8 @@ def linearise(mode: Mode, priors: Priors, point: Point) -> tuple[Jacobian, Tenso
     def by_draw(derivatives: Tensor) -> Tensor:
         return derivatives.permute(1, 2, 0).unflatten(0, (count, -1)) * readings.seen.unsqueeze(-1)
 
-    constraints, (features, of_weights) = by_draw(on_edges).contiguous(), laws.features(inputs)
+    constraints = by_draw(on_edges).contiguous()
+    (features, of_weights) = laws.features(inputs)
     features = {name: part.unflatten(1, (count, -1)) for name, part in (features | {WEIGHTS: of_weights}).items()}
     effects = {name: by_draw(group.influence(on_loads[loads.places(group.rows)])) for name, group in groups.items()}
     own, shared, random = mode.unknowns.widths

@@ -15,7 +15,10 @@ from torch.nn import Parameter
 from gpgraph.utils.random_numbers import RandomNumbers
 
 T = TypeVar("T")
-_FIRST_STEP, _PROBE, _FURTHEST = 0.15, 3.0, 20.0  # in the logarithm
+# in the logarithm
+_FIRST_STEP = 0.15
+_PROBE = 3.0
+_FURTHEST = 20.0
 _DEEPEST = 6.0  # in log density
 _SHARES_OF_A_FALL = (1.0, 0.3, 0.0)
 _MOST_ENTRIES = 6  # a parameter with more has one for each edge, and they average out
@@ -66,11 +69,13 @@ def under_draws(
             entry.parameter.copy_(value)
 
     try:
-        top, columns = log_density(), []
+        top = log_density()
+        columns = []
         for entry in entries:
             columns.append(_quantiles(entry, lambda: np.subtract(log_density(), top), rng.shares(count)))
             restore()
-        found, start = [], np.array([entry.log_value for entry in entries])
+        found = []
+        start = np.array([entry.log_value for entry in entries])
         for moves in np.reshape(columns, (-1, count)).T - start:
             for share in _SHARES_OF_A_FALL:
                 for entry, log_value in zip(entries, start + np.maximum(moves, share * moves), strict=True):

@@ -25,12 +25,14 @@ class Unknowns:
     """
 
     def __init__(self, widths: list[dict[str, int]], edges: int, snapshots: int):
-        self.widths, self.rows = widths, (edges, 1, snapshots)
+        self.widths = widths
+        self.rows = (edges, 1, snapshots)
         self.sizes = [rows * sum(parts.values()) for rows, parts in zip(self.rows, widths, strict=True)]
 
     def pack(self, parts: Mapping[str, Tensor]) -> Tensor:
         """From ``D x rows x width`` parts, or any that broadcast to that."""
-        count, blocks = max(map(len, parts.values())), []
+        count = max(map(len, parts.values()))
+        blocks = []
         for rows, widths in zip(self.rows, self.widths, strict=True):
             if widths:
                 blocks.append(torch.cat([parts[name].expand(count, rows, k) for name, k in widths.items()], -1))
@@ -49,7 +51,8 @@ class Unknowns:
 
     def floats(self, sensors: int) -> int:
         """About how many one draw's step holds at once."""
-        (edges, _, snapshots), (own, shared, random) = self.rows, self.sizes
+        (edges, _, snapshots) = self.rows
+        (own, shared, random) = self.sizes
         factor = min(sensors * snapshots, own + shared) ** 2
         return snapshots * (edges * (40 + 2 * sensors) + 3 * own + 3 * sensors * shared) + 3 * (
             sensors * random + factor
@@ -117,6 +120,8 @@ class Jacobian(NamedTuple):
 
     def _suits_weight_space(self) -> bool:
         _, snapshots, sensors, edges = self.constraints.shape
-        own, shared, readings = edges * self.own.shape[-1], self.shared.shape[-1], snapshots * sensors
+        own = edges * self.own.shape[-1]
+        shared = self.shared.shape[-1]
+        readings = snapshots * sensors
         weight_space = 12 * snapshots * own**2 + 2 * readings * shared * (own + shared) + (own + shared) ** 3 + _LOOPING
         return weight_space < 2 * (edges + shared) * readings**2 + readings**3 + 20 * edges * snapshots**2

@@ -50,12 +50,12 @@ class Mode:
     """
 
     def __init__(self, posterior: LaplaceMember, readings: Readings):
-        self.posterior, self.readings, self.network = posterior, readings, posterior.data.network
-        self.errors, edges, snapshots = (
-            posterior.errors.with_gauges(readings.sites),
-            posterior.edges,
-            len(readings.table),
-        )
+        self.posterior = posterior
+        self.readings = readings
+        self.network = posterior.data.network
+        self.errors = posterior.errors.with_gauges(readings.sites)
+        edges = posterior.edges
+        snapshots = len(readings.table)
         precision = (readings.scale.square() / readings.noise())[readings.seen].sum() / self.network.edge_count
         self.splines = KernelSplines(edges, posterior.laws, _NEGLIGIBLE * float(precision.rsqrt()))
         self.coefficients = edges.mean_module.coefficients()
@@ -84,7 +84,8 @@ class Mode:
 
     def error_values(self, values: Tensor, snapshots: int, only_systematic: bool = False) -> dict[str, Tensor]:
         """As :meth:`ConditionErrors.groups` takes them, with one draw's snapshots after another's."""
-        parts, found = self.unknowns.unpack(values), {}
+        parts = self.unknowns.unpack(values)
+        found = {}
         for name, group in self.groups.items():
             if group.systematic or not only_systematic:
                 value = parts[name].expand(-1, snapshots, -1).flatten(0, 1).mT
@@ -100,7 +101,9 @@ class Mode:
         }
 
     def priors(self, count: int, rng: RandomNumbers) -> Priors:
-        posterior, edges, at = self.posterior, self.posterior.edges, self.posterior.linearisation
+        posterior = self.posterior
+        edges = self.posterior.edges
+        at = self.posterior.linearisation
         amplitude = edges.covar_module.base_kernel
         fitted = amplitude.outputscale.clone()
 
@@ -129,7 +132,8 @@ class Mode:
         return Priors(self._centres(std, rng), std, prior_scales, nugget, noise, perturbation)
 
     def _centres(self, std: Tensor, rng: RandomNumbers) -> Tensor:
-        stds, parts = self.unknowns.unpack(std), self.unknowns.unpack(std * rng.normal(*std.shape))
+        stds = self.unknowns.unpack(std)
+        parts = self.unknowns.unpack(std * rng.normal(*std.shape))
         for name, coefficient in self.coefficients.items():
             centre = self._as_part(name, coefficient.centre)
             if coefficient.bounds and coefficient.bounds[0] < coefficient.bounds[1]:

@@ -23,18 +23,24 @@ class Readings:
     """
 
     def __init__(self, posterior: SteadyMember, new: Rows | None = None):
-        self._posterior, self._new, data = posterior, new, posterior.data
-        self.conditions, self.sites, self.potentials = data.conditions, data.sensors, posterior.flow.potentials
+        self._posterior = posterior
+        self._new = new
+        data = posterior.data
+        self.conditions = data.conditions
+        self.sites = data.sensors
+        self.potentials = posterior.flow.potentials
         tables = [data.table]
         if new is not None:
             operating_point = posterior.operating_point(new)
             found = posterior.estimate(operating_point, new)
-            self.conditions, self._doubt = data.conditions.followed_by(operating_point.given), found.doubt
+            self.conditions = data.conditions.followed_by(operating_point.given)
+            self._doubt = found.doubt
             self.sites = torch.cat([data.sensors, new.sites[~torch.isin(new.sites, data.sensors)]])
             self.potentials = torch.cat([self.potentials, found.state[: data.network.vertex_count]], 1)
             tables.append(operating_point.given.scale(new.sites, new.Y.mT))
         table = self._joined(tables)
-        self.seen, self.table = table.isfinite(), table.nan_to_num(0.0)
+        self.seen = table.isfinite()
+        self.table = table.nan_to_num(0.0)
         self.scale = data.typical_size(table.mT).mT.clamp_min(LEAST_SCALE)
 
     def noise(self) -> Tensor:

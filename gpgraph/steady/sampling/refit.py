@@ -15,7 +15,9 @@ _REACH = 1.5  # in the fit's longest steps; a draw has further to go
 _FALL = 0.3  # of the floor, and its square where the linear model was all but exact
 # What is left to gain, as a share of the cost. A draw must have come far towards its centre while the floor is high,
 # since later the valley is too narrow to travel; so the lag allowed grows as the floor falls.
-_LAG_TIMES_FLOOR, _MOST_LAG, _LAST_LAG = 0.01, 2.0, 0.02
+_LAG_TIMES_FLOOR = 0.01
+_MOST_LAG = 2.0
+_LAST_LAG = 0.02
 
 
 class Search(NamedTuple):
@@ -55,32 +57,44 @@ def refit(mode: Mode, priors: Priors, floor: float, max_steps: int) -> tuple[Poi
     point = some(forward.solve(mode, mode.values, None), torch.zeros(len(ones), dtype=torch.int64))
     search = Search(floor * ones, ones, torch.ones_like(priors.std), ones < 0, torch.inf * ones, torch.inf * ones)
     for _ in range(max_steps):
-        if not len(active := (~search.finished).nonzero()[:, 0]):
+        active = (~search.finished).nonzero()[:, 0]
+        if not len(active):
             break
         moved, searched = _Step(mode, some(priors, active), some(point, active), some(search, active)).take()
-        point, search = updated(point, active, moved), updated(search, active, searched)
+        point = updated(point, active, moved)
+        search = updated(search, active, searched)
     return point, search
 
 
 class _Step:
     def __init__(self, mode: Mode, priors: Priors, point: Point, search: Search):
-        self.mode, self.priors, self.point, self.search, readings = mode, priors, point, search, mode.readings
+        self.mode = mode
+        self.priors = priors
+        self.point = point
+        self.search = search
+        readings = mode.readings
         self.jacobian, noise = forward.linearise(mode, priors, point)
-        self.exact = gaussian.factorise(noise, nothing := noise.new_zeros(()))
+        nothing = noise.new_zeros(())
+        self.exact = gaussian.factorise(noise, nothing)
         self.perturbation = (self.exact @ priors.perturbation.unsqueeze(-1))[..., 0]
         self.floor = search.floor[:, None, None] * readings.scale * readings.seen
         noise = noise + self.floor.square().diag_embed()
-        self.lower, self.shares = gaussian.factorise(noise, nothing), search.shares / search.damping.unsqueeze(-1)
-        self.variances, self.reach = self.shares * priors.std.square(), _REACH * mode.reach
+        self.lower = gaussian.factorise(noise, nothing)
+        self.shares = search.shares / search.damping.unsqueeze(-1)
+        self.variances = self.shares * priors.std.square()
+        self.reach = _REACH * mode.reach
         self.solve = self.jacobian.scaled(mode.unknowns.blocks(self.variances.sqrt())).solver(noise, readings.seen)
 
     def take(self) -> tuple[Point, Search]:
-        point, search, readings = self.point, self.search, self.mode.readings
+        point = self.point
+        search = self.search
+        readings = self.mode.readings
         pulled = point.values + self.shares * (self.priors.centre - point.values)
         move = self._corrected(pulled, self._foretold(pulled) + self.perturbation) - point.values
         overreach = move.abs() / self.reach
         length = overreach.amax(1).clamp_min(1).reciprocal()
-        aim, before = point.values + length.unsqueeze(-1) * move, self._cost(point.values, point.misfit)
+        aim = point.values + length.unsqueeze(-1) * move
+        before = self._cost(point.values, point.misfit)
         promised = before - self._cost(aim, self._foretold(aim))
         best, least = self._descend(aim, before, promised)
 
@@ -93,7 +107,8 @@ class _Step:
         may_fall = lag < (_LAG_TIMES_FLOOR / search.floor).clamp_max(_MOST_LAG)
         floor = search.floor * (fall * still_matters).where(may_fall, 1.0)
 
-        chi_squared, count = _squared(self.exact, best.misfit), readings.seen.sum()
+        chi_squared = _squared(self.exact, best.misfit)
+        count = readings.seen.sum()
         variance = self.exact.square().sum(-1) * readings.seen
         excess = ((best.misfit.square() - variance) / readings.scale.square()).sum((1, 2)).clamp_min(0) / count
         finished = (lag < _LAST_LAG) & (search.floor == 0)
@@ -101,19 +116,25 @@ class _Step:
 
     def _descend(self, aim: Tensor, before: Tensor, promised: Tensor) -> tuple[Point, Tensor]:
         """The best of the start, the aim and its corrections for the readings' curvature, with its cost."""
-        best, least, trial, values = self.point, before, self.point, aim
-        active, last = torch.arange(len(aim)), torch.full_like(before, torch.inf)
+        best = self.point
+        least = before
+        trial = self.point
+        values = aim
+        active = torch.arange(len(aim))
+        last = torch.full_like(before, torch.inf)
         for _ in range(_CORRECTIONS):
             solved = forward.solve(self.mode, values[active], some(trial, active))
             trial = updated(trial, active, solved)
             cost = self._cost(trial.values, trial.misfit).nan_to_num(torch.inf, torch.inf)
             better = ((cost < least) & trial.is_solved).nonzero()[:, 0]
-            best, least = updated(best, better, some(trial, better)), least.index_copy(0, better, cost[better])
+            best = updated(best, better, some(trial, better))
+            least = least.index_copy(0, better, cost[better])
             curvature = (trial.misfit - self._foretold(trial.values)).nan_to_num(0.0, 0.0, 0.0)
             values = self._corrected(aim, curvature)
             is_worth_it = cost - self._cost(values, self._foretold(values) + curvature) > 0.2 * promised + 0.1
             goes_on = (cost < last) & is_worth_it & ((values - aim).abs() < self.reach).all(1)
-            if not len(active := goes_on.nonzero()[:, 0]):
+            active = goes_on.nonzero()[:, 0]
+            if not len(active):
                 break
             last = cost
         return best, least

@@ -16,29 +16,37 @@ from gpgraph.steady.sampling.refit import refit, some, updated
 from gpgraph.utils.chunks import VALUES_PER_BATCH
 from gpgraph.utils.random_numbers import RandomNumbers
 
-_HOT_STEPS, _COLD_STEPS = 40, 15
+_HOT_STEPS = 40
+_COLD_STEPS = 15
 # Where flows meet in a loop of nonlinear laws is a choice of mode, which only a floor as large as the readings undoes.
-_LINEAR_TEMPERING, _NONLINEAR_TEMPERING = 0.05, 0.5
+_LINEAR_TEMPERING = 0.05
+_NONLINEAR_TEMPERING = 0.5
 
 
 @torch.no_grad()
 def draw(posterior: LaplaceMember, count: int, rng: RandomNumbers, new: Rows | None) -> SteadyEnsemble:
     """``count`` draws that agree with the training readings, and with those of any ``new`` rows."""
     mode = Mode(posterior, Readings(posterior, new))
-    priors, sensors = mode.priors(count + 2 + count // 4, rng), len(mode.readings.sites)
-    size, parts, taken = max(1, 4 * VALUES_PER_BATCH // mode.unknowns.floats(sensors)), [], 0
+    priors = mode.priors(count + 2 + count // 4, rng)
+    sensors = len(mode.readings.sites)
+    size = max(1, 4 * VALUES_PER_BATCH // mode.unknowns.floats(sensors))
+    parts = []
+    taken = 0
     with progress_bar(None, "draws", "drawing", count) as bar:
         wanted = count
         while wanted := min(wanted, len(priors.std) - taken):  # spares stand in for draws that miss the readings
             chunk = torch.arange(taken, taken + wanted).tensor_split(-(-wanted // size))[0]
             parts.append(_fit(mode, some(priors, chunk)))
             bar.update(int((parts[-1][2] <= MOST_MISFIT).sum()))
-            wanted, taken = count - sum(int((part[2] <= MOST_MISFIT).sum()) for part in parts), taken + len(chunk)
+            wanted = count - sum(int((part[2] <= MOST_MISFIT).sum()) for part in parts)
+            taken = taken + len(chunk)
     values, squares, excess, lags = map(torch.cat, zip(*parts, strict=True))
     kept = excess.where(excess > MOST_MISFIT, 0.0).argsort(stable=True)[:count]
-    priors, (values, squares, excess, lags) = some(priors, kept), (x[kept] for x in (values, squares, excess, lags))
+    priors = some(priors, kept)
+    (values, squares, excess, lags) = (x[kept] for x in (values, squares, excess, lags))
     systematic = mode.error_values(values, 1, only_systematic=True)
-    prior_scales, nugget = mode.prior_scales(priors), priors.nugget * squares
+    prior_scales = mode.prior_scales(priors)
+    nugget = priors.nugget * squares
     return SteadyEnsemble(posterior, mode.laws(values), mode.errors, systematic, prior_scales, nugget, excess, lags)
 
 
@@ -54,8 +62,10 @@ def _fit(mode: Mode, priors: Priors) -> tuple[Tensor, ...]:
     point, hot = refit(mode, priors, floor, _HOT_STEPS)
     count = int(mode.readings.seen.sum())
     limit = hot.chi_squared.quantile(0.25).clamp(count, 2 * count) + 5 * (2 * count) ** 0.5 + 5
-    excess, lags = hot.excess.where(hot.chi_squared > limit, 0.0), torch.zeros_like(hot.finished)
-    if len(again := (hot.chi_squared > limit).nonzero()[:, 0]):
+    excess = hot.excess.where(hot.chi_squared > limit, 0.0)
+    lags = torch.zeros_like(hot.finished)
+    again = (hot.chi_squared > limit).nonzero()[:, 0]
+    if len(again):
         nearby, cold = refit(mode, some(priors, again), 0.0, _COLD_STEPS)
         fits = cold.chi_squared <= limit
         wins = (cold.finished & fits) | (

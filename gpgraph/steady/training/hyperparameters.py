@@ -29,7 +29,8 @@ class Hyperparameters:
     def __init__(self, model: Module, inference: SteadyInference):
         self.parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
         self._entries = [(parameter, place) for parameter in self.parameters for place in range(parameter.numel())]
-        edges, self._likelihood = inference.edges, inference.likelihood
+        edges = inference.edges
+        self._likelihood = inference.likelihood
         owners = edges.covar_module, edges.likelihood, inference.likelihood, edges.mean_module, inference.errors
         owned = (self._among(owner.parameters()) for owner in owners)
         self.of_kernel, self.of_nugget, self.of_noise, self.of_mean, self.of_errors = owned
@@ -55,8 +56,10 @@ class Hyperparameters:
         """Its rows are 0 for entries that are not ``in_use``."""
         factor = prior.factor(prior.noise)
         multipliers = factor.solve(at.data.readings - prior.mean)
-        (weights, own, shared), columns = at.adjoint(multipliers), multipliers.new_zeros(len(multipliers), len(in_use))
-        if of_edges := (in_use & (self.of_kernel | self.of_nugget)).nonzero()[:, 0].tolist():
+        (weights, own, shared) = at.adjoint(multipliers)
+        columns = multipliers.new_zeros(len(multipliers), len(in_use))
+        of_edges = (in_use & (self.of_kernel | self.of_nugget)).nonzero()[:, 0].tolist()
+        if of_edges:
             columns[:, of_edges] = at.effect(torch.stack(self._of_edges(at, weights, of_edges), -1))
         for index in (in_use & self.of_mean).nonzero()[:, 0].tolist():
             with self._probing([index]):
@@ -65,9 +68,12 @@ class Hyperparameters:
             columns[:, index] = at.times(0 * weights, own * growth[0], shared * growth[1])
 
         # Each of these variances follows one entry, so one probe serves them all.
-        errors, noise, units = at.errors, self._likelihood.noise, at.errors.unit_products(multipliers)
+        errors = at.errors
+        noise = self._likelihood.noise
+        units = at.errors.unit_products(multipliers)
         with self._probing((in_use & (self.of_noise | self.of_errors)).nonzero()[:, 0].tolist()):
-            of_noise, variances = (self._likelihood.noise - noise).flatten(), errors.renewed().variances
+            of_noise = (self._likelihood.noise - noise).flatten()
+            variances = errors.renewed().variances
         if self._likelihood.raw_noise.requires_grad:
             columns[:, self.of_noise] = self._noise_patterns * of_noise * multipliers.unsqueeze(-1)
         for name, group in errors.groups.items():
@@ -79,7 +85,9 @@ class Hyperparameters:
 
     def _of_edges(self, at: Linearisation, weights: Tensor, indices: list[int]) -> list[Tensor]:
         """What a probe of each entry adds to the ``E x n`` products of kernel and nugget with the weights."""
-        amplitude, products, found = at.edges.covar_module.base_kernel, at.blocks.kernel_times(weights), []
+        amplitude = at.edges.covar_module.base_kernel
+        products = at.blocks.kernel_times(weights)
+        found = []
         fitted = amplitude.outputscale
         for index in indices:
             with self._probing([index]):

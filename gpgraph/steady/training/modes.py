@@ -24,9 +24,15 @@ from gpgraph.utils.metrics import Z95
 _SCATTERS = (1.0, 1.5)  # amplitudes, in log conductance
 _TEMPERINGS = (3e-3, 2e-3, *(1e-3,) * 12)
 # A power law misses exact readings by half of the first in the right mode, and by less than the second in any.
-_FITS, _OTHER_FORM = 2e-4, 5e-3
-_CLEARLY_BETTER, _NEARLY_AS_GOOD, _PLAUSIBLE = 0.5, 1.2, 2.0  # ratios of misfits
-_SAME_MODE, _ENOUGH_RETURNS = 0.1, 4  # there is one mode if so many more starts return to it than find another
+_FITS = 2e-4
+_OTHER_FORM = 5e-3
+# ratios of misfits
+_CLEARLY_BETTER = 0.5
+_NEARLY_AS_GOOD = 1.2
+_PLAUSIBLE = 2.0
+# there is one mode if so many more starts return to it than find another
+_SAME_MODE = 0.1
+_ENOUGH_RETURNS = 4
 _MUTING = 9.2  # of the logs of all that could hide the mean's misfit
 _MOST_WIDENING = 3.0
 
@@ -35,7 +41,8 @@ class ModeSearch:
     """Takes a start for each of the ``numbers``, and remembers the modes that it has met."""
 
     def __init__(self, numbers: Iterator[int], bar: tqdm):
-        self.numbers, self.bar = numbers, bar
+        self.numbers = numbers
+        self.bar = bar
         self._met: list[tuple[float, Tensor]] = []
 
     @torch.no_grad()
@@ -43,8 +50,10 @@ class ModeSearch:
         """One at which the power law fits clearly better than at the fitted mode, if any is found."""
         if next(self.numbers, None) is None:
             return None
-        inference = (mll := copy_of(fitted)).model.inference
-        edges, slack = inference.edges, (*inference.errors.parameters(), *inference.likelihood.parameters())
+        mll = copy_of(fitted)
+        inference = mll.model.inference
+        edges = inference.edges
+        slack = (*inference.errors.parameters(), *inference.likelihood.parameters())
         raw = edges.covar_module.base_kernel.raw_outputscale, edges.likelihood.raw_noise, *slack
         kept = parameters_to_vector(raw)
         vector_to_parameters(kept.clamp_max(0) - _MUTING, raw)
@@ -60,7 +69,8 @@ class ModeSearch:
     def widening(self, inference: SteadyInference) -> float:
         """The factor on the fitted mode's bands with which they cover the other modes that fit about as well."""
         least = min((misfit for misfit, _ in self._met), default=0.0)
-        if len(states := [state for misfit, state in self._met if misfit < _PLAUSIBLE * least]) < 2:
+        states = [state for misfit, state in self._met if misfit < _PLAUSIBLE * least]
+        if len(states) < 2:
             return 1.0
         found = forecast(OperatingPoint(inference.posterior(), inference.data.conditions))
         std = state_variance(found.tangent, found.covariance).sqrt()
@@ -77,14 +87,16 @@ class ModeSearch:
             return True
         if not _FITS < first < _OTHER_FORM:
             return False
-        least, lead = first, 0
+        least = first
+        lead = 0
         for sent in self.numbers:
             scatter = _SCATTERS[sent % len(_SCATTERS)] * torch.sin(signature * sent + sent**2)
             misfit, reached = self._settled(inference, best | {"deviation": best["deviation"] + scatter})
             if misfit < _CLEARLY_BETTER * first:
                 return True
             if misfit < _NEARLY_AS_GOOD * least:  # a walk among the near-best modes reaches more than hops from one
-                least, best = min(least, misfit), reached
+                least = min(least, misfit)
+                best = reached
             lead += 1 if abs(misfit / first - 1) < _SAME_MODE else -(misfit < _PLAUSIBLE * first)
             if lead == _ENOUGH_RETURNS:
                 break

@@ -15,8 +15,11 @@ from gpgraph.steady.training.terms import INSISTENCE, take
 
 _PRECISE = 2e-3  # a misfit below this may be that of a wrong mode, and one above it is noise
 _LARGE_NUGGET = 0.2**2
-_MOST_STARTS, _EDGE_BUDGET = 32, 1500
-_FEW, _INSISTENCE_ON_FALLING = 0.05, 1.0  # a share of the inferred fluxes, and log evidence for each reading
+_MOST_STARTS = 32
+_EDGE_BUDGET = 1500
+# a share of the inferred fluxes, and log evidence for each reading
+_FEW = 0.05
+_INSISTENCE_ON_FALLING = 1.0
 
 
 def restart(multi_start: MultiStart, count: int | None) -> None:
@@ -35,12 +38,15 @@ def restart(multi_start: MultiStart, count: int | None) -> None:
 
 def _straying_edges(multi_start: MultiStart, numbers: Iterator[int]) -> Iterator[Start]:
     """A large noise and a large nugget are two modes. The other is climbed if it starts about as high."""
-    inference, data = multi_start.inference, multi_start.inference.data
+    inference = multi_start.inference
+    data = multi_start.inference.data
     is_learned = inference.likelihood.raw_noise.requires_grad and inference.edges.likelihood.raw_noise.requires_grad
     is_noisy = ROUGH < data.relative_size(inference.noise().detach().sqrt()) < _LARGE_NUGGET**0.5  # more is a fault
     if not (is_learned and is_noisy and inference.edges.likelihood.noise.max() < _LARGE_NUGGET / 4):
         return
-    other, posterior = (mll := copy_of(multi_start.best.mll)).model.inference, inference.posterior()
+    mll = copy_of(multi_start.best.mll)
+    other = mll.model.inference
+    posterior = inference.posterior()
     with torch.no_grad():
         other.likelihood.raw_noise.sub_(1.0)
         other.edges.likelihood.noise = torch.full_like(other.edges.likelihood.noise, _LARGE_NUGGET)
@@ -53,7 +59,8 @@ def _plainer_laws(multi_start: MultiStart, numbers: Iterator[int]) -> Iterator[S
     """For errors that have passed for laws. Such laws have the higher evidence, so they must win by far to stay."""
     falls = _has_falling_laws(multi_start.inference)
     if (falls or _may_be_flattened(multi_start.inference)) and next(numbers, None):
-        _start_plain((mll := copy_of(multi_start.best.mll)).model.inference, is_linear=not falls)
+        mll = copy_of(multi_start.best.mll)
+        _start_plain(mll.model.inference, is_linear=not falls)
         insistence = _INSISTENCE_ON_FALLING if falls else INSISTENCE
         yield Start(optimise, mll, -insistence * len(mll.model.inference.data.readings))
 
@@ -61,7 +68,9 @@ def _plainer_laws(multi_start: MultiStart, numbers: Iterator[int]) -> Iterator[S
 @torch.no_grad()
 def _start_plain(inference: SteadyInference, is_linear: bool) -> None:
     """Begin again with a power law or a straight line, and keep the residual small."""
-    mean, edges, amplitude = inference.power_law, inference.edges, inference.edges.covar_module.base_kernel
+    mean = inference.power_law
+    edges = inference.edges
+    amplitude = inference.edges.covar_module.base_kernel
     if is_linear:
         mean.bound_exponents(1.0, 1.0)
     for coefficient in mean.coefficients().values():
@@ -98,7 +107,8 @@ def _has_falling_laws(inference: SteadyInference) -> bool:
 @torch.no_grad()
 def _may_be_flattened(inference: SteadyInference) -> bool:
     """Large errors of the conditions flatten the laws that they pass through, and so pull an exponent from 1."""
-    mean, data = inference.power_law, inference.data
+    mean = inference.power_law
+    data = inference.data
     learned = mean.edge_exponent[mean.known_exponent.isnan() & ~mean.active]
     if not (((learned - 1).abs() > NEAR_LINEAR).any() or (len(learned) and inference.terms)):
         return False
@@ -110,7 +120,8 @@ def _may_be_flattened(inference: SteadyInference) -> bool:
 @torch.no_grad()
 def _may_meet_elsewhere(inference: SteadyInference) -> bool:
     """A wrong placing of the points where flows meet in loops shows as a departure among precise readings."""
-    data, network = inference.data, inference.data.network
+    data = inference.data
+    network = inference.data.network
     if network.edge_count == len(network.inner) or not data.conditions.sources.any():
         return False
     random = data.stack(inference.posterior().evidence.random_std) / data.stack(data.sensor_scale)

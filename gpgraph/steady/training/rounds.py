@@ -20,7 +20,8 @@ def optimise(mll: MLL, max_rounds: int, bar: tqdm) -> FitReport:
 class _SteadyRounds(Rounds):
     def __init__(self, mll: MLL):
         super().__init__(mll)
-        self._inference, self._scoring = mll.model.inference, Scoring(mll)
+        self._inference = mll.model.inference
+        self._scoring = Scoring(mll)
 
     def linearise(self) -> None:
         self._forget()

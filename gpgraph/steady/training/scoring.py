@@ -44,34 +44,44 @@ class Scoring:
     """
 
     def __init__(self, mll: ConservedMarginalLogLikelihood):
-        self.mll, self.inference, self.raw = mll, mll.model.inference, Hyperparameters(mll.model, mll.model.inference)
-        self._variances = self._last_step = torch.zeros_like(origin := self.raw.values())
-        self._relaxation, self._curvature = torch.ones_like(origin), torch.zeros_like(origin)
+        self.mll = mll
+        self.inference = mll.model.inference
+        self.raw = Hyperparameters(mll.model, mll.model.inference)
+        origin = self.raw.values()
+        self._variances = self._last_step = torch.zeros_like(origin)
+        self._relaxation = torch.ones_like(origin)
+        self._curvature = torch.zeros_like(origin)
         self._is_first = True
         self.raw.assign(origin + PROBE)
         self._last_prior = origin + PROBE, self.raw.gradient(log_prior(mll.model))
         self.raw.assign(origin)
 
     def propose(self, at: Linearisation, prior: ReadingPrior) -> Proposal:
-        raw, origin = self.raw, self.raw.values()
+        raw = self.raw
+        origin = self.raw.values()
         objective, weight, slope, prior_slope = self._slopes(prior)
-        gradient, curvature = slope + prior_slope, self._prior_curvature(origin, prior_slope)
+        gradient = slope + prior_slope
+        curvature = self._prior_curvature(origin, prior_slope)
         # A variance that is far too large has a slope and no information; this term bounds its step.
-        damping, in_use = curvature + (-slope).clamp_min(0) / _MAX_STEP, slope.abs() > 1e-12
+        damping = curvature + (-slope).clamp_min(0) / _MAX_STEP
+        in_use = slope.abs() > 1e-12
         leap = leap_gain = torch.zeros_like(gradient)
         if in_use.sum() <= _MAX_PROBES:
             information = weight * raw.information(at, prior, in_use)
-            step, own = lu.solve(information + damping.diag(), gradient), information.diagonal()
+            step = lu.solve(information + damping.diag(), gradient)
+            own = information.diagonal()
             # Where the readings decide, the evidence is far more like a parabola in a precision than in its logarithm.
             bend = (raw.powers * own / (own + damping)).clamp_min(1e-6)
             step = -(-bend * step).clamp_min(-0.9).log1p() / bend
-            (leap, leap_gain), self._variances = _leap(slope * raw.of_errors, own, origin), in_use / (own + curvature)
+            (leap, leap_gain) = _leap(slope * raw.of_errors, own, origin)
+            self._variances = in_use / (own + curvature)
         else:
             step = gradient / (damping + gradient.abs())
         longest = _MAX_STEP / raw.powers.clamp_min(1)
         step = step.clamp(-longest, longest)
         self._relaxation = (self._relaxation * torch.where(step * self._last_step < 0, 0.5, 1.3)).clamp(0.01, 1)
-        self._last_step, proposal = step, Proposal(origin, step * self._relaxation, gradient, objective)
+        self._last_step = step
+        proposal = Proposal(origin, step * self._relaxation, gradient, objective)
         if self.inference.lag < 1 and proposal.gain < _WORTH_A_LEAP and (leap_gain > _WORTH_A_LEAP).any():
             best = leap_gain.argmax()
             proposal.step[best], proposal.gradient[best] = leap[best], 2 * leap_gain[best] / leap[best]
@@ -80,7 +90,8 @@ class Scoring:
     def take(self, proposal: Proposal) -> None:
         """The evidence of the linear model is too hopeful while the laws lag behind it. So noise, nugget and errors
         fall no further than would bring the lag to 1, and far behind, nothing else moves."""
-        raw, lag = self.raw, float(self.inference.lag)
+        raw = self.raw
+        lag = float(self.inference.lag)
         least = math.log(min(max(lag, 1e-9), 1.0)) / raw.powers.clamp_min(1)
         is_slack = raw.of_nugget | raw.of_noise | raw.of_errors
         raw.assign(proposal.origin + proposal.step.maximum(least).where(is_slack, proposal.step * (lag < _FAR_BEHIND)))
@@ -113,7 +124,8 @@ class Scoring:
 
     def _prior_curvature(self, values: Tensor, slope: Tensor) -> Tensor:
         """By the secant from the last round."""
-        moved, fall = values - self._last_prior[0], self._last_prior[1] - slope
+        moved = values - self._last_prior[0]
+        fall = self._last_prior[1] - slope
         if self._is_first:  # the probe saw the priors alone, and not what else the objective adds
             fall = self._last_prior[1] - self.raw.gradient(log_prior(self.mll.model))
             self._is_first = False

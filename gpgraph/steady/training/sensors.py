@@ -14,8 +14,10 @@ from gpgraph.steady.inference import EXACT, SteadyInference
 from gpgraph.steady.training.terms import take
 
 # Up to so many, the shape is there from the start. An idle one costs a dozen rounds.
-_FEW_FLUXES, _FEW_READINGS = 10_000, 1000
-_ROUGH_PASSES, _FALSE_ALARMS = 3, 1e-3
+_FEW_FLUXES = 10_000
+_FEW_READINGS = 1000
+_ROUGH_PASSES = 3
+_FALSE_ALARMS = 1e-3
 
 
 @torch.no_grad()
@@ -34,7 +36,8 @@ def weigh_sensors(multi_start: MultiStart, has_fault: Callable[[Posterior], bool
     """Let those that are merely rough count for less, unless that would hide a fault."""
     inference = multi_start.inference
     for passes in range(_ROUGH_PASSES):
-        if (factors := _roughness(inference)).max() == 1 or (not passes and has_fault(inference.posterior())):
+        factors = _roughness(inference)
+        if factors.max() == 1 or (not passes and has_fault(inference.posterior())):
             break
         sensors = inference.data.sensors
         inference.noise_factors[sensors[sensors >= 0], 0] *= factors[sensors >= 0]
@@ -46,7 +49,8 @@ def _roughness(inference: SteadyInference) -> Tensor:
     """A factor on the noise variance of each sensor that misses by more than chance allows, and 1 for the rest."""
     data = inference.data
     noise = RowNoise(data, inference.noise(), inference.posterior().linearisation.held_blocks)
-    squares, counts = data.unstack(noise.standardised(inference.misfits()).square()).sum(1), data.seen.sum(1)
+    squares = data.unstack(noise.standardised(inference.misfits()).square()).sum(1)
+    counts = data.seen.sum(1)
     limits = chance_limit(counts, _FALSE_ALARMS)
     return (squares / counts).where(
         (squares > limits) & data.known_variance.isnan().any(-1) & (data.sensors >= 0) & (inference.misfit() > EXACT),

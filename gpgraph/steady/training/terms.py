@@ -28,7 +28,8 @@ _IMPLIED_BY = {"systematic": "random", "random": "common"}  # see the prior that
 @torch.no_grad()
 def take(inference: SteadyInference, names: Collection[str]) -> None:
     """Give the shape just these sides, whatever the evidence says, and if that changes it, begin again."""
-    shape, wanted = inference.power_law.shape, [bool(names), "rectifying" in names]
+    shape = inference.power_law.shape
+    wanted = [bool(names), "rectifying" in names]
     if shape.sides.tolist() != wanted:
         shape.centre_on(inference.data.network.drops(inference.potentials))
         for side, is_wanted in enumerate(wanted):
@@ -44,12 +45,14 @@ def admit(inference: SteadyInference, at: Linearisation, prior: ReadingPrior, is
     """
     if inference.admit_outlier(at, prior):
         return True
-    shape, residual = at.power_law.shape, at.data.readings - prior.mean
+    shape = at.power_law.shape
+    residual = at.data.readings - prior.mean
     is_known = at.power_law.has_known_form
     if not inference.chooses_terms or shape.sides.all() or inference.lag > 1 or (is_known and not is_near):
         return False
     shape.centre_on(at.data.network.drops(at.flow.potentials))
-    needed, before = max(WORTH_A_TERM, INSISTENCE * len(residual) * is_known), shape.terms
+    needed = max(WORTH_A_TERM, INSISTENCE * len(residual) * is_known)
+    before = shape.terms
     prior_scales = _FIRST_PRIOR_SCALES.to(residual)
     for side, (strengths, squares) in enumerate(_spectra(at, prior.factor(inference.noise()), residual)):
         signal = prior_scales.square() * strengths
@@ -63,10 +66,13 @@ def admit(inference: SteadyInference, at: Linearisation, prior: ReadingPrior, is
 @torch.no_grad()
 def prune(inference: SteadyInference, at: Linearisation, prior: ReadingPrior) -> bool:
     """Drop the terms that are idle. Returns whether there were any, which outdates the linearisation."""
-    factor, residual = prior.factor(inference.noise()), at.data.readings - prior.mean
-    inference.errors.drop(idle := _idle_errors(inference, at, factor, residual))
+    factor = prior.factor(inference.noise())
+    residual = at.data.readings - prior.mean
+    idle = _idle_errors(inference, at, factor, residual)
+    inference.errors.drop(idle)
     is_straighter = inference.chooses_terms and _dismiss_shape(at, factor, residual)
-    if has_changed := outliers.dismiss(at, factor, residual) or is_straighter or bool(idle):
+    has_changed = outliers.dismiss(at, factor, residual) or is_straighter or bool(idle)
+    if has_changed:
         inference.follow(at)
     return has_changed
 
@@ -78,7 +84,8 @@ def _idle_errors(inference: SteadyInference, at: Linearisation, factor: ReadingF
         return float(at.prior(muted=muted).log_density(at.data.readings, factor.noise))
 
     floored = {"setting", *inference.errors.floored(inference.tempering)}
-    prior_scales, idle = [name for name in inference.errors.prior_scales() if name not in floored], list[str]()
+    prior_scales = [name for name in inference.errors.prior_scales() if name not in floored]
+    idle = list[str]()
     if not prior_scales or evidence_without(prior_scales) > (needed := float(factor.log_density(residual)) - _IDLE):
         return prior_scales
     for name in prior_scales[::-1]:
@@ -92,7 +99,8 @@ def _dismiss_shape(at: Linearisation, factor: ReadingFactor, residual: Tensor) -
     shape = at.power_law.shape
     spectra = _spectra(at, factor, residual) if shape.is_on else []
     for side in shape.sides.nonzero()[:, 0].tolist()[::-1]:
-        (strengths, squares), variance = spectra[side], positive("bend_spread", shape)[side].square()
+        (strengths, squares) = spectra[side]
+        variance = positive("bend_spread", shape)[side].square()
         left = (1 - variance * strengths).clamp_min(1e-14)
         if (variance * squares / left + left.log()).sum() / 2 < _IDLE:
             shape.dismiss(side)
@@ -102,7 +110,8 @@ def _dismiss_shape(at: Linearisation, factor: ReadingFactor, residual: Tensor) -
 
 def _spectra(at: Linearisation, factor: ReadingFactor, residual: Tensor) -> list[tuple[Tensor, Tensor]]:
     r"""For each side, the eigenvalues, and the squares of :math:`U^\top S^{-1} y` along their vectors."""
-    mean, found = at.power_law, []
+    mean = at.power_law
+    found = []
     drops = mean.lifted(at.edges.inputs)
     steps = mean.by_kind(mean.shape.steps(drops).mul_(at.law_fluxes.unsqueeze(-1)))
     for effects in (at.effect(steps), at.effect(steps.mul_(drops.sign().unsqueeze(-1)))):

@@ -98,6 +98,7 @@ class ClosedWaves(Waves):
     @cached_property
     def _held(self) -> Tensor:
         """``V x 1``: each inner vertex's capacity, with half of its edges'."""
-        network, half = self.network, self.capacity / 2
+        network = self.network
+        half = self.capacity / 2
         held = self.store.index_add(0, network.source, half).index_add(0, network.target, half)
         return held.index_fill(0, network.boundary, 0.0)
