@@ -10,47 +10,47 @@ from typing import Any
 
 from gpgraph.utils import pickling
 
-# Where the classes and functions are now that pickles of formats 1 to 4 name, and that must come back to life.
+# The classes and functions that pickles of formats 1 to 4 name, and that must come back to life: by the module that
+# had them, the one that has them now.
 _MOVED = {
-    "base.errors": "exceptions",
-    "coupling.parts": "analysis.coupling.parts",
-    "coupling.system": "analysis.coupling.system",
-    "design.offers": "analysis.design.offers",
-    "diagnosis.report": "analysis.diagnosis.report",
-    "edges.choices": "laws.choices",
-    "edges.gp": "laws.gp",
-    "edges.kernel": "laws.kernel",
-    "edges.likelihood": "laws.likelihood",
-    "edges.mean": "laws.mean",
-    "edges.priors": "laws.priors",
-    "edges.shape": "laws.shape",
-    "edges.single": "laws.single",
-    "edges.stock_mean": "laws.stock_mean",
-    "front.batch": "models.batch",
-    "front.model": "models.conserved_graph_gp",
-    "front.transforms": "models.transforms",
-    "inference.dynamics.inference": "dynamics.inference",
-    "inference.laplace.inference": "steady.inference",
-    "inference.objective": "inference.mll",
-    "inference.recovery.build": "recovery.build",
-    "inference.recovery.inference": "recovery.inference",
-    "inference.recovery.mll": "recovery.mll",
-    "inputs.graph": "data.graph",
-    "inputs.known_laws": "data.known_laws",
-    "inputs.rows": "data.rows",
-    "inputs.scaled": "data.scaled",
-    "inputs.snapshots": "data.snapshots",
-    "laplace.mll": "inference.mll",
-    "likelihood": "laws.likelihood",
-    "model": "models.conserved_graph_gp",
-    "prediction.asked": "analysis.prediction.deferred",
-    "prediction.bounds": "analysis.prediction.bounds",
-    "prediction.calls": "analysis.prediction.calls",
-    "prediction.draws": "analysis.prediction.draws",
-    "prediction.outputs": "analysis.prediction.outputs",
-    "prediction.results": "analysis.prediction.results",
-    "report": "inference.report",
-    "surrogate.port_map": "analysis.surrogate.port_map",
+    "coupling.parts": ("analysis.coupling.parts", ["Solver"]),
+    "coupling.system": ("analysis.coupling.system", ["CoupledPrediction"]),
+    "design.offers": ("analysis.design.offers", ["Sensor"]),
+    "diagnosis.report": ("analysis.diagnosis.report", ["Diagnosis"]),
+    "edges.choices": ("laws.choices", ["Choices"]),
+    "edges.gp": ("laws.gp", ["EdgeGP", "Nugget"]),
+    "edges.kernel": ("laws.kernel", ["EdgeKernel"]),
+    "edges.likelihood": ("laws.likelihood", ["SensorLikelihood"]),
+    "edges.mean": ("laws.mean", ["PowerLawMean"]),
+    "edges.priors": ("laws.priors", ["attribute", "positive"]),
+    "edges.shape": ("laws.shape", ["SharedShape"]),
+    "edges.single": ("laws.single", ["MeanInUnits"]),
+    "edges.stock_mean": ("laws.stock_mean", ["StockMean"]),
+    "front.batch": ("models.batch", ["BatchOfModels"]),
+    "front.model": ("models.conserved_graph_gp", ["ConservedGraphGP"]),
+    "front.transforms": ("models.transforms", ["Physical"]),
+    "inference.dynamics.inference": ("dynamics.inference", ["DynamicInference"]),
+    "inference.laplace.inference": ("steady.inference", ["LaplaceInference"]),
+    "inference.objective": ("inference.mll", ["ConservedMarginalLogLikelihood"]),
+    "inference.recovery.build": ("recovery.build", ["_lengthscale", "_log_ell"]),
+    "inference.recovery.inference": ("recovery.inference", ["RecoveryInference"]),
+    "inference.recovery.mll": ("recovery.mll", ["OptimalRecoveryMLL"]),
+    "inputs.graph": ("data.graph", ["FlowGraph"]),
+    "inputs.known_laws": ("data.known_laws", ["KnownLaws"]),
+    "inputs.rows": ("data.rows", ["Rows"]),
+    "inputs.scaled": ("data.scaled", ["Conditions", "TrainingData", "Units"]),
+    "inputs.snapshots": ("data.snapshots", ["Snapshots"]),
+    "laplace.mll": ("inference.mll", ["ConservedMarginalLogLikelihood"]),
+    "likelihood": ("laws.likelihood", ["SensorLikelihood"]),
+    "model": ("models.conserved_graph_gp", ["ConservedGraphGP"]),
+    "prediction.asked": ("analysis.prediction.deferred", ["Asked"]),
+    "prediction.bounds": ("analysis.prediction.bounds", ["ErrorBounds"]),
+    "prediction.calls": ("analysis.prediction.calls", ["Marginal"]),
+    "prediction.draws": ("analysis.prediction.draws", ["Drawer", "Draws", "Interval", "Tables"]),
+    "prediction.outputs": ("analysis.prediction.outputs", ["Observations"]),
+    "prediction.results": ("analysis.prediction.results", ["Means", "Prediction"]),
+    "report": ("inference.report", ["FitReport"]),
+    "surrogate.port_map": ("analysis.surrogate.port_map", ["PortResponse", "Surrogate", "TabulatedNetwork"]),
 }
 _RENAMED = {"Asked": "DeferredSites", "Drawer": "Sampler", "LaplaceInference": "SteadyInference"}
 # The classes that they name in these modules and packages are parts of a model, which are only searched for tensors.
@@ -86,8 +86,9 @@ class _RetiredModules(Loader):
 
 
 def _stand_in(module: str, name: str) -> Any:
-    if module in _MOVED and not name.startswith("__"):
-        return getattr(import_module(f"gpgraph.{_MOVED[module]}"), _RENAMED.get(name, name))
+    home, names = _MOVED.get(module, ("", []))
+    if name in names:
+        return getattr(import_module(f"gpgraph.{home}"), _RENAMED.get(name, name))
     if _holds_parts(module) and (name[0].isupper() or name == "_passing_over_lasting"):
         return Remnant
     raise AttributeError(name)

@@ -52,7 +52,7 @@ def test_a_pickle_names_none_of_a_models_parts(model):
     paper = gpgraph.ConservedGraphGP.from_snapshots(released.steady(0, False), method="recovery")
     assert "inertia" in in_time.terms
     assert names_in([model, in_time, paper]) == public
-    of_results = {"Prediction", "ErrorBounds", "Asked", "Drawer", "Rows"}
+    of_results = {"Prediction", "ErrorBounds", "DeferredSites", "Sampler", "Rows"}
     assert names_in(model.predict(released.steady(1, False))) <= public | of_results
 
 
