@@ -7,7 +7,7 @@ from typing import Any
 from gpgraph.exceptions import InputError
 from gpgraph.io import account
 from gpgraph.io.folder import read_with_layout
-from gpgraph.io.logs.layout import Layout
+from gpgraph.io.logs.layout import FileLayout
 from gpgraph.io.logs.layout_file import as_text
 from gpgraph.io.logs.source import Source
 from gpgraph.io.summary import summary
@@ -19,7 +19,7 @@ from gpgraph.utils.files import check_writable, replacing
 def run(data: Path, graph: Path | None, output: Path | None, plot: Path, units: str | None, **reading: Any) -> None:
     check_picture_path(plot)
     check_writable(output or Path("layout"))
-    taken = Layout()
+    taken = FileLayout()
     try:
         snapshots = read_with_layout(data, graph, taken, units=units or "file", **reading)
     except InputError:
@@ -39,7 +39,7 @@ def run(data: Path, graph: Path | None, output: Path | None, plot: Path, units: 
     print(f"Wrote {_write(taken, output)}. If anything above is wrong, edit it, and pass it with --layout.")
 
 
-def _write(layout: Layout, output: Path | None) -> Path:
+def _write(layout: FileLayout, output: Path | None) -> Path:
     """Unasked, it replaces no file, which may hold the user's edits."""
     content = as_text(layout).encode()
     names = (Path(f"gpgraph-layout{f'-{count}' * (count > 1)}.toml") for count in itertools.count(1))

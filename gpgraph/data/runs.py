@@ -10,6 +10,7 @@ import pandas as pd
 from gpgraph.data import tables
 from gpgraph.exceptions import InputError, listing
 
+LEAST_FRAMES = 4  # of a time series
 STARTS = (None, "rest", "steady")
 UNKNOWN, REST, STEADY = range(3)
 Start: TypeAlias = str | Mapping[Hashable, str | None] | None

@@ -1,76 +1,69 @@
-"""Levenberg-Marquardt steps on the weights of a run."""
+"""The forward model of a time series: from standard normal weights to whitened readings."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from gpgraph.dynamics.trajectory import Trajectory
+from gpgraph.inference.forward import ForwardModel, Gain, Solution
 from gpgraph.linalg import gaussian
 
-_GROWTH = 5.0
-_ATTEMPTS = 16
-_LONGEST = 1.5
-_FAIR_SHARE = 0.25  # of the gain that the linear model promises
+_TRUST_RADIUS = 1.5  # in the logarithm of an impedance
+LEAST_GAIN = 1e-3  # a fall in cost that is not worth solving a run for
 
 
-class Point(NamedTuple):
-    """Standard normal weights, their run, and its whitened misfit."""
-
-    weights: Tensor
-    run: Trajectory
-    misfit: Tensor
-
-    @property
-    def cost(self) -> float:
-        return float(self.weights.square().sum() + self.misfit.square().sum()) / 2 if self.run.converged else torch.inf
-
-
-class Descent:
-    """Steps with one Jacobian.
+class DynamicForwardModel(ForwardModel):
+    """A batch of one, since each trajectory has a grid and a factorisation of its own.
 
     Args:
-        design: The whitened readings' derivatives in the standard normal weights.
-        reach: For each weight, how far a unit step takes a logarithm.
-        evaluate: Solves a run.
-        damping: What an earlier step needed, 1 for none.
+        start: The present weights, solved.
+        design: The whitened readings' derivatives in the weights.
+        in_logs: How far a unit of each weight moves a logarithm; 0 if it acts linearly.
+        solve: Gives the solution for a vector of weights.
     """
 
-    def __init__(self, design: Tensor, reach: Tensor, evaluate: Callable[[Tensor], Point], damping: float = 1.0):
+    def __init__(self, start: Solution, design: Tensor, in_logs: Tensor, solve: Callable[[Tensor], Solution]):
+        self.start = start
+        self.variances = design.new_ones(())
+        self.trust_radius = _TRUST_RADIUS / in_logs
         self._design = design
-        self._reach = reach
-        self._evaluate = evaluate
-        self.damping = damping
-        self._is_wide = len(design) < design.shape[1]
-        self._gram = design @ design.mT if self._is_wide else design.mT @ design
+        self._solve = solve
 
-    def step(self, start: Point, attempts: int = _ATTEMPTS) -> Point:
-        """A point of lower cost, or else the start."""
-        self.damping = max(1.0, self.damping / _GROWTH)
-        for _ in range(_ATTEMPTS):
-            factor = gaussian.factorise(self._gram, self._gram.new_tensor(self.damping))
-            step = self._solve(factor, start.misfit, start.weights)
-            if (step * self._reach).abs().max() <= _LONGEST:
-                found = self._evaluate(start.weights + step)
-                expected = start.misfit - self._design @ step
-                promised = start.cost - float(expected.square().sum() + found.weights.square().sum()) / 2
-                if not start.cost - found.cost > _FAIR_SHARE * promised and found.cost < torch.inf:
-                    # The valleys are curved: go back to the readings that were aimed at.
-                    bend = self._solve(factor, found.misfit - expected, torch.zeros_like(step))
-                    if (bend * self._reach).abs().max() <= _LONGEST:
-                        found = min(found, self._evaluate(found.weights + bend), key=lambda point: point.cost)
-                if found.cost < start.cost:
-                    return found
-                attempts = attempts - 1
-                if not attempts or promised < 1e-3:
-                    break
-            self.damping *= _GROWTH
-        return start
+    @property
+    def away(self) -> Tensor:  # type: ignore[override]
+        return self.start.values
 
-    def _solve(self, factor: Tensor, misfit: Tensor, weights: Tensor) -> Tensor:
+    def solve(self, values: Tensor, near: Sequence[Trajectory], which: Tensor) -> Solution:
+        return self._solve(values[0])
+
+    def jacobian_times(self, moves: Tensor) -> Tensor:
+        return moves @ self._design.mT
+
+    def gain(self, damping: Tensor, restraint: Tensor | None) -> Gain:
+        """In function space or in weight space, whichever is smaller."""
         design = self._design
-        pull = weights / self.damping
-        if self._is_wide:
-            return gaussian.solve(factor, misfit + design @ pull) @ design - pull
-        return gaussian.solve(factor, misfit @ design - weights)
+        if len(design) >= design.shape[1]:
+            factor = gaussian.factorise(self._gram, damping if restraint is None else damping / restraint[0])
+            return lambda misfit: gaussian.solve(factor, misfit @ design)
+        restrained = design if restraint is None else design * restraint
+        factor = gaussian.factorise(restrained @ design.mT, damping)
+        return lambda misfit: gaussian.solve(factor, misfit) @ restrained
+
+    def chi_squared(self, misfit: Tensor) -> Tensor:
+        return misfit.square().sum(1)
+
+    @cached_property
+    def _gram(self) -> Tensor:
+        return self._design.mT @ self._design
+
+
+def solution_of(weights: Tensor, trajectory: Trajectory, misfit: Tensor) -> Solution:
+    return Solution(weights.unsqueeze(0), misfit.unsqueeze(0), torch.tensor([trajectory.converged]), [trajectory])
+
+
+def cost_of(solution: Solution) -> float:
+    """The negative log posterior; infinite if the trajectory was not found."""
+    squares = solution.values.square().sum() + solution.misfit.square().sum()
+    return float(squares) / 2 if solution.is_solved else torch.inf

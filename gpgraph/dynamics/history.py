@@ -9,13 +9,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from gpgraph.data.rows import Rows
-from gpgraph.data.runs import UNKNOWN
+from gpgraph.data.runs import LEAST_FRAMES, UNKNOWN
 from gpgraph.dynamics.forcing import Forcing
 from gpgraph.dynamics.forcings import Forcings
 from gpgraph.dynamics.linear_model import LinearModel
 from gpgraph.dynamics.open_forcing import OpenForcing
 from gpgraph.exceptions import InputError
-from gpgraph.inference.timed import LEAST_FRAMES
 
 # in steps
 _NEXT_FRAME = 1.5

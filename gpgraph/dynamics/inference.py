@@ -11,15 +11,14 @@ from gpgraph.data.known_stores import known_stores
 from gpgraph.data.rows import Rows
 from gpgraph.dynamics.ensemble import DynamicEnsemble
 from gpgraph.dynamics.forcings import Forcings
-from gpgraph.dynamics.forward import Descent
+from gpgraph.dynamics.forward import LEAST_GAIN, DynamicForwardModel
 from gpgraph.dynamics.latent_forces import MOST_SOURCES, MOST_STATES, places_of
 from gpgraph.dynamics.linear_model import DynamicLinearisation, LinearModel
 from gpgraph.dynamics.member import DynamicMember
-from gpgraph.dynamics.trajectory import Trajectory
 from gpgraph.dynamics.weights import Weights
+from gpgraph.inference import gauss_newton
 from gpgraph.inference.problem import Problem
 from gpgraph.laws.priors import scalar
-from gpgraph.linalg.evidence import ReadingFactor
 from gpgraph.utils.random_numbers import RandomNumbers
 
 _MEMORY = ("inertia", "capacity", "store")
@@ -27,7 +26,6 @@ _HANDED_OVER = 2.0  # the fall in the logarithms of their variances
 # Storage costs the balance of the fluxes at the edges' middles. Unless the graph expects it, less is left to the bands.
 NOTABLE_STORAGE = 0.05
 _MOST_STEPS = 40
-_SETTLED = 1e-3  # fall in cost
 _ERROR_OF_THE_GRID = 3e-3
 _ON_THE_GRID = 500  # floats for each frame and unknown
 
@@ -52,11 +50,11 @@ def stored_share(entering: Tensor) -> float:
 class DynamicInference(LinearModel):
     can_draw = True
 
-    def _posterior(self) -> DynamicMember:
+    def _member(self) -> DynamicMember:
         return DynamicMember(self)
 
     def draw(self, count: int, rng: RandomNumbers, new: Rows | None) -> DynamicEnsemble:
-        return DynamicEnsemble(self.posterior(), count, rng)
+        return DynamicEnsemble(self.member(), count, rng)
 
     @torch.no_grad()
     def misfit(self) -> float:
@@ -100,37 +98,39 @@ class DynamicInference(LinearModel):
         """Hand the edge GP its latent data, and widen the bands by the errors on left-out frames."""
         edges = self.edges
         data = self.data
-        posterior = self.posterior()
-        at = posterior.linearised
+        member = self.member()
+        at = member.linearised
         contexts = self.contexts[data.rows]
-        weights = at.sensitivities @ data.unstack(posterior.discrepancy_factor.solve(data.readings - at.predicted))
+        weights = at.sensitivities @ data.unstack(member.discrepancy_factor.solve(data.readings - at.predicted))
         fluxes = weights @ self.kernel(contexts, contexts) + edges.likelihood.noise * weights
-        error, std = posterior.evidence.left_out()
+        error, std = member.evidence.left_out()
         inputs = contexts.expand(len(weights), -1, -1).clone()
         edges.set_latent_data(inputs, edges.covar_module.output_scale.unsqueeze(-1) * fluxes)
-        self.band_factor = posterior.margin * (self.band_factor * error / std).square().mean().sqrt().clamp(1, 5)
+        self.band_factor = member.margin * (self.band_factor * error / std).square().mean().sqrt().clamp(1, 5)
 
     def _settle(self) -> None:
-        run = None
-        damping = 1.0
+        trajectory = None
+        damping = torch.ones(1, dtype=torch.float64)
         for _ in range(_MOST_STEPS):
-            run, gain, _, damping = self.advance(self.linearise(run), damping)
-            if gain < _SETTLED:
+            taken = self.step(self.linearise(trajectory), damping)
+            (trajectory,) = taken.solution.flows
+            damping = taken.damping
+            if taken.gain < LEAST_GAIN:
                 break
 
     @torch.no_grad()
-    def advance(self, at: DynamicLinearisation, damping: float) -> tuple[Trajectory, float, float, float]:
-        """One step on the weights. Returns the run there, the fall in cost, the cost left, and the damping it took."""
-        self._settled_at = None
-        factor: ReadingFactor = self.prior(at, with_weights=False).factor(self.noise())
+    def step(self, at: DynamicLinearisation, damping: Tensor) -> gauss_newton.Step:
+        """Take one step on the weights."""
+        self.mark_unsettled()
+        factor = self.prior(at, with_weights=False).factor(self.noise())
         stds = self.stds()
         centres = self.centres
-        point = partial(self.point, factor, centres, stds, 0.0)
-        descent = Descent(factor.whiten(at.design * stds), stds * self.weights.is_curved, point, damping)
-        start = point((self.values - centres) / stds, at.run)
-        reached = descent.step(start)
-        if reached is start:
-            return at.run, 0.0, start.cost, 1.0
-        self.assign(centres + stds * reached.weights)
-        self.rescale(reached.run)
-        return reached.run, start.cost - reached.cost, reached.cost, descent.damping
+        solve = partial(self.solution, factor, centres, stds, 0.0)
+        start = solve((self.values - centres) / stds, at.run)
+        forward = DynamicForwardModel(start, factor.whiten(at.design * stds), stds * self.weights.is_curved, solve)
+        taken = gauss_newton.step(forward, damping, tolerance=LEAST_GAIN)
+        (trajectory,) = taken.solution.flows
+        if trajectory is not at.run:
+            self.assign(centres + stds * taken.solution.values[0])
+            self.rescale(trajectory)
+        return taken

@@ -60,7 +60,7 @@ def places_of(problem: Problem) -> tuple[Tensor, Tensor]:
 class LatentForces(gpytorch.Module):
     """Gaussian processes in time with an exponential kernel, one at each place and in each run.
 
-    They share their ``time``, and each has its own ``scatter``.
+    They share their ``time``, and each has its own ``spread``.
 
     Attributes:
         members: ``V x q``: the vertices at which each acts. Of too many places, those near each other share one.
@@ -101,8 +101,8 @@ class LatentForces(gpytorch.Module):
     def response(self, run: Trajectory) -> ForceResponse:
         network = run.network
         fluxes = run.state[network.vertex_count :][: network.edge_count].abs()
-        random = (run.sources.abs() + run.state[-network.vertex_count :].abs()).index_add(0, network.source, fluxes)
-        sizes = (random.index_add(0, network.target, fluxes) / 2).square().mean(-1, keepdim=True).sqrt()
+        through = (run.sources.abs() + run.state[-network.vertex_count :].abs()).index_add(0, network.source, fluxes)
+        sizes = (through.index_add(0, network.target, fluxes) / 2).square().mean(-1, keepdim=True).sqrt()
         decades = np.log10(10 * self._span / self._shortest)
         rates = np.r_[0, np.geomspace(1 / self._span, 10 / self._shortest, int(_RATES_PER_DECADE * decades) + 1)]
         cells = next(piece for piece in run.pieces if isinstance(piece, Cells))

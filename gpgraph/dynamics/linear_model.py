@@ -31,7 +31,7 @@ from gpgraph.dynamics.discrepancy import Discrepancy
 from gpgraph.dynamics.forcing import Forcing
 from gpgraph.dynamics.forcing_statistics import ForcingStatistics
 from gpgraph.dynamics.forcings import Forcings, Trajectories
-from gpgraph.dynamics.forward import Point
+from gpgraph.dynamics.forward import solution_of
 from gpgraph.dynamics.impedance import START, Impedance
 from gpgraph.dynamics.latent_forces import ForceResponse, LatentForces, Passage, places_of
 from gpgraph.dynamics.marching import Marching
@@ -41,6 +41,7 @@ from gpgraph.dynamics.trajectory import Trajectory
 from gpgraph.dynamics.waves import Waves
 from gpgraph.dynamics.weights import Weights
 from gpgraph.inference.base import Inference
+from gpgraph.inference.forward import Solution
 from gpgraph.inference.problem import Problem
 from gpgraph.laws.gp import EdgeGP, Nugget
 from gpgraph.laws.kernel import EdgeKernel
@@ -230,20 +231,19 @@ class LinearModel(Inference):
         data = self.data
         return data.stack(run.read(data.sensors)[:, data.rows])
 
-    def point(
+    def solution(
         self,
         factor: ReadingFactor,
         centres: Tensor,
         stds: Tensor,
         perturbation: Tensor | float,
         weights: Tensor,
-        run: Trajectory | None = None,
-    ) -> Point:
-        """The run of standard normal ``weights``, unless it is given, and its whitened misfit plus ``perturbation``."""
-        run = self.run(centres + stds * weights) if run is None else run
-        return Point(
-            weights, run, factor.whiten((self.data.readings - self.read(run)).unsqueeze(-1))[:, 0] + perturbation
-        )
+        trajectory: Trajectory | None = None,
+    ) -> Solution:
+        """The trajectory of standard normal ``weights``, unless it is given, with its whitened and perturbed misfit."""
+        trajectory = trajectory or self.run(centres + stds * weights)
+        misfit = factor.whiten((self.data.readings - self.read(trajectory)).unsqueeze(-1))[:, 0]
+        return solution_of(weights, trajectory, misfit + perturbation)
 
     def design(self, run: Trajectory) -> Tensor:
         data = self.data
@@ -328,15 +328,8 @@ class LinearModel(Inference):
             root = torch.cat([at.design * self.stds(), root], 1) if with_weights else root
             strays = self._over_readings(coupling, ConstantDiagLinearOperator(nugget.view(1), len(contexts)))
             covariance = SumLinearOperator(strays, RootLinearOperator(root))
-            if self.latent and at.latent:
-                covariance = SumLinearOperator(
-                    covariance,
-                    ChainCovariance(
-                        data.network.read(at.latent[0].outputs, data.sensors),
-                        data.seen,
-                        self.latent.chain(at.latent[1]),
-                    ),
-                )
+            if self.latent:
+                covariance = SumLinearOperator(covariance, self.latent_covariance(at))
             return LowRankPrior(data, mean, covariance, nugget * coupling, root, partial(self.local, at))
         frames = self.kernel(contexts, contexts) if features is None else features @ features.mT
         covariance = self._over_readings(coupling, DenseLinearOperator(frames + nugget * torch.eye(len(contexts))))
@@ -349,6 +342,25 @@ class LinearModel(Inference):
             of_weights = torch.tensordot(self.impedance.prior_scales()[prior_scales].square(), grams, 1)
             covariance = SumLinearOperator(covariance, DenseLinearOperator(of_weights))
         return ReadingPrior(data, mean, covariance)
+
+    def latent_covariance(self, at: DynamicLinearisation) -> LinearOperator:
+        """What the latent forces add to the readings' covariance, as a Markov chain."""
+        assert self.latent is not None and at.latent is not None
+        response, passage = at.latent
+        sensing = self.data.network.read(response.outputs, self.data.sensors)
+        return ChainCovariance(sensing, self.data.seen, self.latent.chain(passage))
+
+    def context_times(self, at: DynamicLinearisation, multipliers: Tensor) -> Tensor:
+        """The context GP's term of the readings' covariance, times a vector."""
+        contexts = self.contexts[self.data.rows]
+        features = self.features(contexts, self.inducing_points(contexts, len(self.data.sensors)))
+        coupling = at.sensitivities.mT @ at.sensitivities
+        return self.data.stack(coupling @ self.data.unstack(multipliers) @ features @ features.mT)
+
+    def nugget_times(self, at: DynamicLinearisation, multipliers: Tensor) -> Tensor:
+        """The nugget's term of the readings' covariance, times a vector."""
+        coupling = at.sensitivities.mT @ at.sensitivities
+        return self.edges.likelihood.noise * self.data.stack(coupling @ self.data.unstack(multipliers))
 
     def _prior(self) -> ReadingPrior:
         return self.prior(self.linearise())

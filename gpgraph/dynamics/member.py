@@ -9,24 +9,44 @@ from math import isnan
 import torch
 from torch import Tensor
 
+from gpgraph.data.arguments import check_positive
 from gpgraph.data.graph import layout_of
 from gpgraph.data.rows import Rows
+from gpgraph.data.runs import LEAST_FRAMES
 from gpgraph.dynamics.edge_laws import series_impedance, steady_flux
 from gpgraph.dynamics.impedance import DATUM
 from gpgraph.dynamics.linear_model import DynamicLinearisation, LinearModel
+from gpgraph.dynamics.outputs import DynamicOutputs
 from gpgraph.dynamics.predictive import Predictive
 from gpgraph.dynamics.trajectory import unit_columns
 from gpgraph.dynamics.weight_posterior import WeightPosterior
-from gpgraph.exceptions import ConvergenceWarning, InputError
-from gpgraph.inference.posterior import IDENTIFIED, Evidence, Learned, Projection, States, Storage, interval, refusal
-from gpgraph.inference.timed import LEAST_FRAMES, FrameRoot, TimePosterior
+from gpgraph.exceptions import ConvergenceWarning, InputError, listing
+from gpgraph.inference.member import (
+    IDENTIFIED,
+    BoundaryResponse,
+    Evidence,
+    Learned,
+    Member,
+    Projection,
+    States,
+    Storage,
+    interval,
+    refusal,
+)
+from gpgraph.inference.outputs import Query
+from gpgraph.inference.problem import NO_FACTORS
+from gpgraph.inference.root import Installed, StateRoot
 from gpgraph.linalg.evidence import ReadingFactor
 
 _MARGIN_OF_A_CYCLE = 1.5  # neighbouring frames share their errors, so left-out ones look better than new ones
 _DIFFERENCE = 1e-6
 
 
-class DynamicMember(TimePosterior):
+class DynamicMember(Member):
+    """Rows are one whole run, with their times."""
+
+    has_memory = True
+
     def __init__(self, model: LinearModel):
         super().__init__(model.problem, model.terms)
         self.model = model
@@ -38,7 +58,6 @@ class DynamicMember(TimePosterior):
         self.uses_absolute_guesses = bool(
             torch.tensor(layout_of(self.problem.graph).laws.conductance_std).isfinite().any()
         )
-        self.is_in_other_units = bool(model.impedance.log_unit)
         network = self.data.network
         sites = self.problem.sites.count
         self._rows = torch.arange(len(self.trained.at.run.state))
@@ -124,7 +143,17 @@ class DynamicMember(TimePosterior):
     def unscaled(self, predictive: Predictive, state: Tensor) -> Tensor:
         return state * self._unit + predictive.given.datum(self._rows)
 
-    def frames_at(self, X: Tensor, period: float | None) -> Rows:
+    def outputs(self, query: Query) -> DynamicOutputs:
+        if query.factors is not None:
+            raise InputError(NO_FACTORS)
+        if query.period is not None:
+            check_positive(query.period, "period")
+        runs = [self._frames_at(X, query.period) for X in query.X.reshape(-1, *query.X.shape[-2:])]
+        unit = self.data.units.of(self.data.network, query.sites)[:, 0]
+        return DynamicOutputs([self.joint(run, query.sites, query.read) for run in runs], query.X.shape[:-2], unit)
+
+    def _frames_at(self, X: Tensor, period: float | None) -> Rows:
+        """The training run if it has these ``t x d`` conditions, or else even frames; by default, timed like it."""
         records = self.problem.records
         timeline = self.model.forcings.parts[0].timeline
         rows = Rows.imposing(X)
@@ -135,9 +164,10 @@ class DynamicMember(TimePosterior):
         if isnan(period) and len(X) < LEAST_FRAMES:
             raise InputError(f"The training run has no period, so X needs one, or at least {LEAST_FRAMES} frames.")
         times = torch.arange(len(X), dtype=torch.float64) * (timeline.step if isnan(period) else period / len(X))
-        return replace(rows, states=self.normal_states(len(X)), times=times, period=period)
+        return replace(rows, states=self.problem.normal_states(len(X)), times=times, period=period)
 
     def joint(self, rows: Rows, sites: Tensor, read: bool = False) -> tuple[Tensor, Tensor]:
+        """The sites' ``m x t`` means and scaled ``m x t x m x t`` covariance, differentiable in ``rows.X``."""
         predictive = self.predictive(rows, not rows.X.isnan().any())
         _warn_if_unsolved(predictive)
         if predictive.has_readings:
@@ -151,19 +181,24 @@ class DynamicMember(TimePosterior):
         covariance = torch.tensordot(root, root, ([2], [2])) + predictive.random_covariance(sites, sites)
         return predictive.given.unscale(sites, state), covariance * self.band_factor**2
 
-    def root(self, rows: Rows) -> FrameRoot:
-        predictive = self.predictive(rows)
-        count = len(self._sites)
+    @torch.no_grad()
+    def root(self, scenarios: Rows, installed: Installed | None = None) -> StateRoot:
+        frames = scenarios.without_readings()
+        predictive = self.predictive(frames)
         _warn_if_unsolved(predictive)
-        root = self.band_factor * torch.cat([changes[:count].flatten(0, 1) for changes, _ in predictive.columns()], -1)
+        count = len(self._sites)
         mean = predictive.run.state[:count, predictive.frames]
-        return FrameRoot(mean, root, self.band_factor**2 * predictive.random_variances()[0][:count])
+        root = self.band_factor * torch.cat([changes[:count] for changes, _ in predictive.columns()], -1)
+        own = root.new_zeros(self.data.network.edge_count, root.shape[-1])
+        random = self.band_factor**2 * predictive.random_variances()[0][:count]
+        return StateRoot(self.data.imposing(frames), mean, root, own, None, random).after(installed, self.data)
 
-    def linearise(self, rows: Rows, places: Tensor) -> tuple[Tensor, bool, Tensor]:
+    def boundary_response(self, rows: Rows, places: Tensor) -> BoundaryResponse:
         predictive = self.predictive(rows)
         state, converged = self._mean(predictive)
         nothing = state.new_zeros(*state.shape, 0, len(rows.X))
-        return state, converged, self._response(predictive, rows, places) if len(places) else nothing
+        derivatives = self._response(predictive, rows, places) if len(places) else nothing
+        return BoundaryResponse(state, torch.tensor([converged]), derivatives)
 
     def _response(self, predictive: Predictive, rows: Rows, places: Tensor) -> Tensor:
         network = self.data.network
@@ -200,10 +235,22 @@ class DynamicMember(TimePosterior):
         parts = ({name: part(x) for name, x in derivatives.items()} for part in (torch.real, torch.imag))
         return impedance * units.potential / units.flux, torch.stack([self._std(edge, part) for part in parts])
 
-    def steady_law(self, edge: int, drops: Tensor) -> tuple[Tensor, Tensor]:
+    def edge_law(self, edge: int, inputs: Tensor) -> tuple[Tensor, Tensor]:
         units = self.data.units
-        flux, derivatives = steady_flux(self.trained.at.run, edge, drops / units.potential)
+        if units.ends == 2:
+            raise refusal(self, "A law of both end potentials")
+        flux, derivatives = steady_flux(self.trained.at.run, edge, inputs[:, 0])
         return flux * units.flux, self._std(edge, derivatives) * units.flux
+
+    def unused_input(self) -> str | None:
+        if self.model.impedance.log_unit:
+            return "The snapshots are in other units than the graph, so its guesses were rescaled."
+        graph = self.problem.graph
+        curved = listing(graph.edges[edge] for edge in layout_of(graph).laws.pieces)
+        unused = [f"the curves of the edges {curved}, which follow their nearest power laws"] if curved else []
+        modules = {"covar_module": self.problem.choices.kernel, "mean_module": self.problem.choices.mean}
+        unused += [name for name, module in modules.items() if module]
+        return f"A time series does not use {', or '.join(unused)}." if unused else None
 
     def learned(self) -> Learned:
         run = self.trained.at.run

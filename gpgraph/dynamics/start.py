@@ -1,5 +1,6 @@
 """Where the fit of a time series starts: the best of a few time constants, with the levels fitted."""
 
+from functools import partial
 from itertools import product
 from math import log
 
@@ -9,10 +10,12 @@ from torch import Tensor
 from gpgraph.data.runs import UNKNOWN
 from gpgraph.dynamics.forcing import Forcing
 from gpgraph.dynamics.forcings import Forcings
-from gpgraph.dynamics.forward import Descent, Point
+from gpgraph.dynamics.forward import LEAST_GAIN, DynamicForwardModel, cost_of, solution_of
 from gpgraph.dynamics.linear_model import FIRST_TEMPERING, LinearModel
 from gpgraph.dynamics.trajectory import Trajectory
 from gpgraph.dynamics.weights import Weights
+from gpgraph.inference import gauss_newton
+from gpgraph.inference.forward import Solution
 
 _INERTIAL = (0.02, 0.13, 0.6, 3.0, 16.0)  # the edges' inertial over their resistive drop
 _STORED = (0.02, 0.3, 1.5, 15.0)  # the stored share of the flux
@@ -64,7 +67,7 @@ def start(model: LinearModel, in_vertices: bool = False) -> None:
             factor = predicted[~is_gauge].norm() / data.readings[~is_gauge].norm()
         return factor.log().nan_to_num(0.0, 0.0, 0.0).clamp(-20, 20)
 
-    def first(values: Tensor) -> tuple[Tensor, Point]:
+    def first(values: Tensor) -> tuple[Tensor, Solution]:
         for _ in range(_SCALINGS * (impedance.log_unit is None)):
             change = mismatch(values)
             values = values + of_size * change
@@ -72,18 +75,21 @@ def start(model: LinearModel, in_vertices: bool = False) -> None:
                 break
         return values, at(values, torch.zeros_like(values))
 
-    def at(centres: Tensor, standard: Tensor) -> Point:
+    def at(centres: Tensor, standard: Tensor) -> Solution:
         run, predicted = solved(centres + weights.std * standard)
-        return Point(standard, run, ((data.readings - predicted) / noise).nan_to_num(1e9))
+        return solution_of(standard, run, ((data.readings - predicted) / noise).nan_to_num(1e9))
 
-    def refined(centres: Tensor, point: Point) -> tuple[Tensor, Point]:
+    def refined(centres: Tensor, solution: Solution) -> tuple[Tensor, Solution]:
+        damping = noise.new_ones(1)
         for _ in range(_STEPS):
-            design = model.design(point.run) * weights.std / noise.unsqueeze(-1)
-            before = point.cost
-            point = Descent(design, weights.std, lambda standard: at(centres, standard)).step(point)
-            if before - point.cost < 0.02 * before:
+            design = model.design(solution.flows[0]) * weights.std / noise.unsqueeze(-1)
+            forward = DynamicForwardModel(solution, design, weights.std, partial(at, centres))
+            taken = gauss_newton.step(forward, damping, tolerance=LEAST_GAIN)
+            solution = taken.solution
+            damping = taken.damping
+            if taken.gain < 0.02 * (taken.cost + taken.gain):
                 break
-        return centres + weights.std * point.weights, point
+        return centres + weights.std * solution.values[0], solution
 
     grid = product(
         _INERTIAL if "inertia" in terms else (1.0,),
@@ -95,9 +101,9 @@ def start(model: LinearModel, in_vertices: bool = False) -> None:
         impedance.log_unit += (change := mismatch(levels.at_face_value())) * (change.abs() > log(_OTHER_UNITS))
         tries.append(levels.at_face_value())
     tries += [levels.of(*choice) for choice in grid]
-    found = sorted(map(first, tries), key=lambda each: each[1].cost) if len(weights) else []
+    found = sorted(map(first, tries), key=lambda each: cost_of(each[1])) if len(weights) else []
     if found:
-        values = min((refined(*each) for each in found[:_FINALISTS]), key=lambda each: each[1].cost)[0]
+        values = min((refined(*each) for each in found[:_FINALISTS]), key=lambda each: cost_of(each[1]))[0]
         model.assign(values, weights)
         impedance.centres.copy_(impedance.values)
     if impedance.is_guessed["resistance"].any():  # waves have many modes, and the one nearest the guesses is wanted

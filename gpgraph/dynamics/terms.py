@@ -11,6 +11,7 @@ from tqdm.auto import tqdm
 from gpgraph.data.graph import layout_of
 from gpgraph.data.known_stores import known_stores
 from gpgraph.data.records import TIME_TERMS, Records
+from gpgraph.data.runs import LEAST_FRAMES
 from gpgraph.dynamics.impedance import is_linear
 from gpgraph.dynamics.inference import NOTABLE_STORAGE, stored_share
 from gpgraph.dynamics.linear_model import FIRST_TEMPERING
@@ -19,7 +20,6 @@ from gpgraph.dynamics.training import continued, optimise, rebuilt
 from gpgraph.inference.mll import ConservedMarginalLogLikelihood as MLL
 from gpgraph.inference.multi_start import MultiStart, Start
 from gpgraph.inference.problem import Problem
-from gpgraph.inference.timed import LEAST_FRAMES
 
 _GLANCE_ROUNDS = 3
 _SMOOTH = 2.2

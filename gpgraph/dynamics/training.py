@@ -1,36 +1,28 @@
 """The steps by which a time series climbs, and how its terms come and go on the way."""
 
-import math
 from dataclasses import replace
 
-import numpy as np
-import scipy
 import torch
-from torch import Tensor
-from torch.nn import Parameter
-from torch.nn.utils import parameters_to_vector, vector_to_parameters
 from tqdm.auto import tqdm
 
 from gpgraph.data.records import Records
+from gpgraph.dynamics.hyperparameters import DynamicHyperparameters
 from gpgraph.dynamics.inference import DynamicInference
 from gpgraph.dynamics.linear_model import FIRST_TEMPERING, DynamicLinearisation
 from gpgraph.dynamics.trajectory import Trajectory
 from gpgraph.inference.base import install
+from gpgraph.inference.fisher_scoring import FisherScoring
 from gpgraph.inference.mll import ConservedMarginalLogLikelihood as MLL
 from gpgraph.inference.multi_start import WORTH_A_TERM, copy_of
 from gpgraph.inference.optimisation import RoundResult, Rounds, run_rounds
 from gpgraph.inference.report import FitReport
 
-# above the first, the hyperparameters are held
-_HELD_TEMPERING = FIRST_TEMPERING / 8
+_HELD_TEMPERING = FIRST_TEMPERING / 8  # above it, the hyperparameters are held
 _LAST_TEMPERING = 1e-4
-_ON_THEIR_WAY = 0.1  # of the cost that is left
-_MAX_STEP = 2.0
-_ITERATIONS = 6
-_TRIES = 3
-_PROBE = 0.02
-_LEAST_CURVATURE = 0.1
-_MOST_WIDENING = 2.0
+_ON_THEIR_WAY = 0.1  # a step's gain over the cost that is left
+_SCORINGS = 4  # of the hyperparameters, in a round
+_TUNED = 0.05  # the rise in the objective that another would promise
+_TRIES = 3  # of so many scorings, for a term to prove itself
 _LATENT = "edges.inputs", "edges.fluxes", "edges.log_factors"
 
 
@@ -63,7 +55,7 @@ def continued(mll: MLL, records: Records) -> MLL:
 
 
 class _DynamicRounds(Rounds):
-    """A Gauss-Newton step on the weights, after L-BFGS on the spreads, which never touches the network.
+    """A Gauss-Newton step on the weights, after a few scoring steps on the hyperparameters.
 
     A floor under the noise sinks from round to round, or the spreads would excuse a misfit that the weights can mend.
     """
@@ -72,7 +64,7 @@ class _DynamicRounds(Rounds):
         super().__init__(mll)
         self._chooses = chooses
         self._may_admit = chooses
-        self._damping = 1.0
+        self._damping = torch.ones(1, dtype=torch.float64)
         self._evidence = -torch.inf
         self._run: Trajectory | None = None
 
@@ -108,8 +100,11 @@ class _DynamicRounds(Rounds):
     def advance(self) -> RoundResult:
         inference = self._inference
         floor = float(self._inference.tempering)
-        self._run, gain, left, self._damping = inference.advance(self._at, self._damping)
-        if floor <= _HELD_TEMPERING or gain < _ON_THEIR_WAY * max(left, self.readings):
+        taken = inference.step(self._at, self._damping)
+        (self._run,) = taken.solution.flows
+        gain = float(taken.gain)
+        self._damping = taken.damping if gain else torch.ones_like(taken.damping)
+        if floor <= _HELD_TEMPERING or gain < _ON_THEIR_WAY * max(float(taken.cost), self.readings):
             inference.tempering.fill_(max(floor * (0.6 if floor > _HELD_TEMPERING else 0.3), _LAST_TEMPERING))
         rise = self._objective - self._evidence
         self._evidence = self._objective
@@ -146,46 +141,27 @@ def _value(mll: MLL, at: DynamicLinearisation) -> float:
 
 
 def _tune(mll: MLL, at: DynamicLinearisation) -> float:
-    inference = mll.model.inference
-    parameters = [each for each in mll.model.parameters() if each.requires_grad]
-
-    def loss(values: np.ndarray) -> tuple[float, np.ndarray]:
-        value, gradient = _loss(mll, at, parameters, torch.tensor(values))
-        return value, gradient.numpy(force=True)
-
-    start = parameters_to_vector(parameters).numpy(force=True)
-    limits = {id(raw): ends for raw, *ends in inference.impedance.bounds()}
-    ends = np.array([limits.get(id(each), (-np.inf, np.inf)) for each in parameters for _ in range(each.numel())])
-    box = np.c_[start - _MAX_STEP, start + _MAX_STEP].clip(ends[:, :1], ends[:, 1:])
-    options = {"maxiter": _ITERATIONS, "ftol": 1e-5}
-    found = scipy.optimize.minimize(loss, start, jac=True, method="L-BFGS-B", bounds=box, options=options)
-    vector_to_parameters(torch.tensor(found.x), parameters)
-    return -float(found.fun)
+    """Score the hyperparameters on one linearisation, which spares solving the network. Returns the objective."""
+    raw = DynamicHyperparameters(mll.model)
+    scoring = FisherScoring(mll, raw)
+    best = None
+    for _ in range(_SCORINGS):
+        proposal = scoring.propose(at, mll.model.inference.prior(at))
+        if best is not None and proposal.objective < best.objective:
+            raw.assign((best.origin + proposal.origin) / 2)
+            continue
+        best = proposal
+        if proposal.gain < _TUNED:
+            break
+        raw.assign(proposal.origin + proposal.step)
+    assert best is not None
+    raw.assign(best.origin)
+    return best.objective
 
 
 def _widen(mll: MLL) -> None:
-    """Move the spreads of an open run from their mode to the root of their mean square.
-
-    The slow sources' time goes along, since the readings fix their roughness far better than either.
-    """
-    inference = mll.model.inference
-    at = inference.linearise()
-    latent = inference.latent
-    prior_scales = [raw for raw, *_ in inference.impedance.bounds()] + ([] if latent is None else [latent.raw_spread])
-    parameters = prior_scales + ([] if latent is None else [latent.raw_time])
-    origin = parameters_to_vector(parameters).detach()
-    count = sum(each.numel() for each in prior_scales)
-    slopes = [_loss(mll, at, parameters, origin + step)[1] for step in _PROBE * torch.eye(len(origin) + 1)[:, 1:]]
-    curvature = (torch.stack(slopes[1:]) - slopes[0]) / _PROBE
-    strengths, directions = torch.linalg.eigh((curvature + curvature.mT) / 2)
-    covariance = directions / strengths.clamp_min(_LEAST_CURVATURE) @ directions.mT
-    rise = covariance.diagonal()[:count].clamp_max(math.log(_MOST_WIDENING))
-    along = covariance[count:, :count] / covariance.diagonal()[:count] @ rise
-    vector_to_parameters(origin + torch.cat([rise, along.clamp(0, 2 * math.log(_MOST_WIDENING))]), parameters)
-
-
-def _loss(mll: MLL, at: DynamicLinearisation, parameters: list[Parameter], values: Tensor) -> tuple[float, Tensor]:
-    inference = mll.model.inference
-    vector_to_parameters(values, parameters)
-    value = -mll(inference.prior(at), mll.model.train_targets) * len(inference.data.readings)
-    return float(value.detach()), parameters_to_vector(torch.autograd.grad(value, parameters, materialize_grads=True))
+    raw = DynamicHyperparameters(mll.model)
+    scoring = FisherScoring(mll, raw)
+    at = mll.model.inference.linearise()
+    scoring.propose(at, mll.model.inference.prior(at))
+    raw.widen(scoring.information)

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from gpgraph.data.records import Records
 from gpgraph.data.rows import Rows
+from gpgraph.inference.member import Member
 from gpgraph.inference.posterior import Posterior
 from gpgraph.inference.problem import Problem
 from gpgraph.laws.gp import EdgeGP
@@ -40,7 +41,7 @@ class Inference(Saved, gpytorch.Module, ABC):
         self.__dict__.update(edges=edges, likelihood=likelihood)
         self.problem = problem
         self.data = problem.data
-        self.memo = Memo[Posterior]()
+        self.memo = Memo[Member]()
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -51,11 +52,14 @@ class Inference(Saved, gpytorch.Module, ABC):
         """False only if nothing has been learned that other data could start from."""
         return True
 
+    def posterior(self) -> Posterior:
+        return Posterior([self.member()])
+
     @torch.no_grad()
-    def posterior(self) -> Any:
-        """It is kept for as long as no parameter or buffer changes, by whatever route."""
+    def member(self) -> Any:
+        """The Gaussian about the present laws. It is kept until a parameter or buffer changes, by whatever route."""
         self.catch_up()
-        return self.memo.get([self.edges, self.likelihood, self], self._posterior)
+        return self.memo.get([self.edges, self.likelihood, self], self._member)
 
     def train(self, mode: bool = True) -> Self:
         if not mode and self._settled_at is None:
@@ -66,6 +70,10 @@ class Inference(Saved, gpytorch.Module, ABC):
         """Take the laws for those of the present hyperparameters."""
         self._settled_at = self._hyperparameters()
         self._is_at_mode = False
+
+    def mark_unsettled(self) -> None:
+        """While a fit moves the laws and the hyperparameters together."""
+        self._settled_at = None
 
     @torch.no_grad()
     def find_mode(self) -> None:
@@ -121,7 +129,7 @@ class Inference(Saved, gpytorch.Module, ABC):
         """The ``m x n`` noise variances at sites with ``m x 1`` RMS readings; ``known`` is NaN where none is stated."""
 
     @abstractmethod
-    def _posterior(self) -> Posterior: ...
+    def _member(self) -> Member: ...
 
 
 def install(model: gpytorch.Module, inference: Inference) -> None:

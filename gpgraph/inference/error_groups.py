@@ -9,6 +9,7 @@ from torch import Tensor
 from gpgraph.data.scaled import Conditions
 from gpgraph.flow.loads import Loads
 from gpgraph.flow.network import Network
+from gpgraph.flow.tangent import Tangent
 
 
 @dataclass(frozen=True)
@@ -42,16 +43,34 @@ class Group:
         """What the value adds to the ``k x n`` loads."""
         return self.pattern * (0.0 if self.value is None else self.value) if self.shift is None else self.shift
 
-    def influence(self, on_rows: Tensor) -> Tensor:
-        """The derivatives of sites in the variables, from their ``k x n x m`` derivatives in the rows."""
-        influence = self.pattern.unsqueeze(-1) * on_rows
-        return influence.sum(0, keepdim=True) if self.common else influence
-
 
 def loads_of(groups: Mapping[str, Group], network: Network) -> Loads:
     """The loads that any of the groups changes."""
     rows = [torch.zeros(0, dtype=torch.int64), *(group.rows for group in groups.values())]
     return Loads(torch.cat(rows).unique(), network.vertex_count, len(network.setting_edges))
+
+
+def propagate(
+    tangent: Tangent, groups: Mapping[str, Group], sites: Tensor, read: bool
+) -> tuple[Tensor, dict[str, Tensor]]:
+    """Carry the edges' fluxes and the conditions' errors through the linearised network, by one adjoint solve.
+
+    Args:
+        tangent: The network in ``n`` snapshots.
+        groups: The errors that act on them.
+        sites: ``m`` of them.
+        read: Whether they are readings, to which the gauges' datums add.
+
+    Returns:
+        The sites' ``E x n x m`` derivatives in the fluxes, and the ``k x n x m`` ones in each group's variables.
+    """
+    loads = loads_of(groups, tangent.network)
+    on_edges, on_loads = tangent.influences(sites, loads, read)
+    on_errors = {}
+    for name, group in groups.items():
+        on_rows = group.pattern.unsqueeze(-1) * on_loads[loads.places(group.rows)]
+        on_errors[name] = on_rows.sum(0, keepdim=True) if group.common else on_rows
+    return on_edges, on_errors
 
 
 def shifts(groups: Mapping[str, Group], conditions: Conditions) -> tuple[Tensor, Tensor]:

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from gpgraph.data.arguments import check_method
 from gpgraph.linalg.evidence import ReadingPrior
+from gpgraph.linalg.model_output import call_of
 from gpgraph.utils.devices import on_model_device
 
 
@@ -35,11 +36,12 @@ class Objective(MarginalLogLikelihood):
 
         For the posterior at other inputs it is, as in GPyTorch, the log predictive density for each value.
         """
-        if "is_at_training_inputs" not in vars(output):
+        call = call_of(output)
+        if call is None:
             return self.of_prior(output, target)
-        if output.is_at_training_inputs:
-            return self.of_prior(self.model.inference(), target)
-        noisy = output.with_noise()
+        if call.prior is not None:
+            return self.of_prior(call.prior(), target)
+        noisy = call.with_noise(None)
         return noisy.log_prob(target.reshape(noisy.mean.shape)) / noisy.event_shape.numel()
 
     def of_prior(self, output: Any, target: Tensor) -> Tensor:

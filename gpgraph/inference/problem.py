@@ -75,6 +75,14 @@ class Problem:
         """Those of the rows that :attr:`data` holds."""
         return self.labels[self.data.rows.numpy(force=True)]
 
+    def normal_states(self, count: int) -> Tensor:
+        """``Rows.states`` for so many rows in which each edge is as usual."""
+        states = self.records.train_X.new_zeros(count, *self.records.edge_states.shape[1:])
+        states[..., 0] = self.network.normal_speeds[: states.shape[1]]
+        if self.records.usual_covariates is not None:
+            states[..., 1:] = self.records.usual_covariates
+        return states
+
     def without_devices(self) -> Problem:
         """For a method that takes every edge as open."""
         (network := copy.copy(self.network)).devices = None

@@ -12,7 +12,7 @@ from gpgraph.data.units import FLOW_TABLES, HEAD_TABLES, SIZES, UNITS, spelled_o
 from gpgraph.data.words import Words
 from gpgraph.exceptions import listing
 from gpgraph.io.epanet.text import InputText
-from gpgraph.io.logs.layout import Layout, Sensor
+from gpgraph.io.logs.layout import FileLayout, LoggedSensor
 from gpgraph.io.logs.layout_file import kind_word
 from gpgraph.io.logs.naming import COVARIATE
 
@@ -30,7 +30,7 @@ _NO_BEARING = (
 )
 
 
-def sensor_series(snapshots: Snapshots, layout: Layout) -> dict[str, pd.DataFrame]:
+def sensor_series(snapshots: Snapshots, layout: FileLayout) -> dict[str, pd.DataFrame]:
     """For each kind that was read, under its word and unit, the values in the results' units."""
     found: dict[str, dict] = {}
     for sensor in (each for table in layout.tables.values() for each in table.sensors.values() if each):
@@ -38,7 +38,7 @@ def sensor_series(snapshots: Snapshots, layout: Layout) -> dict[str, pd.DataFram
     return {label: pd.DataFrame(columns).sort_index() for label, columns in found.items()}
 
 
-def sensor_table(snapshots: Snapshots, layout: Layout) -> pd.DataFrame:
+def sensor_table(snapshots: Snapshots, layout: FileLayout) -> pd.DataFrame:
     """A row for each, with its range in the results' units."""
     rows = []
     for title, table in layout.tables.items():
@@ -52,7 +52,7 @@ def sensor_table(snapshots: Snapshots, layout: Layout) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def unused(snapshots: Snapshots, layout: Layout, other_files: list[Path]) -> list[str]:
+def unused(snapshots: Snapshots, layout: FileLayout, other_files: list[Path]) -> list[str]:
     lines = []
     text = InputText(layout_of(snapshots.graph).epanet.get("text") or "")
     for title, table in layout.tables.items():
@@ -87,12 +87,12 @@ def _unit(snapshots: Snapshots, kind: str) -> str:
     return words.unit("flux") if kind in FLOW_TABLES else ""
 
 
-def _label(snapshots: Snapshots, sensor: Sensor) -> str:
+def _label(snapshots: Snapshots, sensor: LoggedSensor) -> str:
     unit = _unit(snapshots, sensor.kind)
     return _word(snapshots, sensor.kind) + f" ({unit})" * bool(unit)
 
 
-def _values(snapshots: Snapshots, sensor: Sensor) -> pd.Series:
+def _values(snapshots: Snapshots, sensor: LoggedSensor) -> pd.Series:
     name = sensor.name
     kind = sensor.kind
     words = Words.of(snapshots.graph)

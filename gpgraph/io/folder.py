@@ -20,7 +20,7 @@ from gpgraph.io.graph_tables import read_graph
 from gpgraph.io.logs.alignment import aligned
 from gpgraph.io.logs.choosing import read_tables
 from gpgraph.io.logs.labels import Clock
-from gpgraph.io.logs.layout import Layout
+from gpgraph.io.logs.layout import FileLayout
 from gpgraph.io.logs.layout_file import read_layout
 from gpgraph.io.logs.merging import check_absent_rows, one_of_each_kind
 from gpgraph.io.logs.named_units import in_common_units, stated_units
@@ -70,14 +70,14 @@ def read_folder(
         layout: A file that says how to read each table, as ``gpgraph check`` writes it. Other arguments overrule it.
     """
     options = {"encoding": encoding, "timezone": timezone, "origin": origin, "every": every}
-    return read_with_layout(Path(path), graph, Layout(), layout, units, dayfirst, tags, **options)
+    return read_with_layout(Path(path), graph, FileLayout(), layout, units, dayfirst, tags, **options)
 
 
 @one_at_a_time
 def read_with_layout(
     path: Path,
     graph: FlowGraph | str | PathLike | None,
-    taken: Layout,
+    taken: FileLayout,
     layout: str | PathLike | None,
     units: str,
     dayfirst: bool | None,
@@ -85,7 +85,7 @@ def read_with_layout(
     **options: Any,
 ) -> Snapshots:
     """As :func:`read_folder`. ``taken`` receives how the tables were read, even if that ends in an error."""
-    given = Layout() if layout is None else read_layout(Path(layout))
+    given = FileLayout() if layout is None else read_layout(Path(layout))
     options = {name: given.options.get(name) if value is None else value for name, value in options.items()}
     taken.options |= {name: str(value) for name, value in options.items() if value is not None}
     source = Source(path, options["encoding"])

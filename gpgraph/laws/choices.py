@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import torch
 from gpytorch.kernels import Kernel
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.means import Mean
@@ -22,6 +23,11 @@ class Choices:
     @property
     def has_modules(self) -> bool:
         return any(module is not None for module in (self.kernel, self.mean, self.likelihood))
+
+    def to(self, device: torch.device) -> None:
+        for module in (self.kernel, self.mean, self.likelihood):
+            if module is not None:
+                module.to(device)
 
     def check(self, edge_count: int) -> None:
         for name, module, kind in (

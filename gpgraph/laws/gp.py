@@ -1,28 +1,38 @@
 """The batched exact GP that holds every edge's law."""
 
-from typing import Any
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
 
 import torch
 from gpytorch.constraints import Interval
-from gpytorch.likelihoods import GaussianLikelihood
+from gpytorch.distributions import MultivariateNormal
 from gpytorch.means import Mean
 from gpytorch.models import ExactGP
 from gpytorch.priors import Prior
-from linear_operator.operators import DenseLinearOperator, DiagLinearOperator, LinearOperator
+from linear_operator.operators import DenseLinearOperator, DiagLinearOperator, LinearOperator, RootLinearOperator
 from torch import Tensor
 
 from gpgraph.data.columns import split
+from gpgraph.laws.inducing import InducingBasis
 from gpgraph.laws.kernel import EdgeKernel
 from gpgraph.laws.priors import add_buffers
 from gpgraph.laws.stock_mean import power_law_of
 from gpgraph.linalg.distributions import Normal
-from gpgraph.utils import lu
+from gpgraph.linalg.edge_blocks import KernelPlusNugget
+from gpgraph.linalg.model_output import ModelLikelihood, call_of
 from gpgraph.utils.pickling import Migrated
 
 _SMALLEST_SCALE = 1e-6  # of an edge that carried nothing
 
 
-class Nugget(GaussianLikelihood):
+class Linear(NamedTuple):
+    """Fluxes as a linear function of the residual: their prior ``mean``, and their derivatives in it as ``gains``."""
+
+    mean: Tensor
+    gains: Tensor
+
+
+class Nugget(ModelLikelihood):
     """How far an edge's flux may stray from its law in one snapshot. ``noise`` is relative to ``scale`` squared."""
 
     scale: Tensor
@@ -38,8 +48,16 @@ class Nugget(GaussianLikelihood):
         """``E x 1``."""
         return self.noise * self.scale.square().unsqueeze(-1)
 
+    def marginal(self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any) -> MultivariateNormal:
+        """With the nugget added, or the variances that are given as ``noise``."""
+        if call_of(function_dist) is not None:  # in the paper's method it is the model's likelihood too
+            return super().marginal(function_dist, *params, **kwargs)
+        nugget = self._shaped_noise_covar(function_dist.mean.shape, *params, **kwargs)
+        return type(function_dist)(function_dist.mean, KernelPlusNugget(function_dist.lazy_covariance_matrix, nugget))
+
     def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> LinearOperator:
-        return DiagLinearOperator(self.variance.expand(base_shape))
+        variance = kwargs.get("noise", self.variance)
+        return DiagLinearOperator(variance.expand(base_shape))
 
 
 class EdgeGP(Migrated, ExactGP):
@@ -51,43 +69,86 @@ class EdgeGP(Migrated, ExactGP):
 
     Attributes:
         log_factors: :math:`h` at the latent inputs; 0 where the residual is added.
+        shares: Factors on the nugget of snapshots that stand for the means of several.
     """
 
     inputs: Tensor
     fluxes: Tensor
     log_factors: Tensor
-    shares: Tensor | float = 1.0  # on the nugget of snapshots that stand for the means of several
+    shares: Tensor
 
     def __init__(self, inputs: Tensor, fluxes: Tensor, mean: Mean, kernel: EdgeKernel, nugget: Nugget):
-        super().__init__(inputs, fluxes, nugget)
+        super().__init__(None, None, nugget)
         self.mean_module = mean
         self.covar_module = kernel
-        # The same tensors again, since an ExactGP leaves its data out of the state dict.
         add_buffers(self, inputs=inputs, fluxes=fluxes, log_factors=torch.zeros_like(fluxes))
+        self.register_buffer("shares", fluxes.new_ones(()), persistent=False)
 
-    def forward(self, x: Tensor) -> Normal:
+    # An ExactGP keeps its data as plain attributes. These are buffers, so that they are saved and moved.
+    @property
+    def train_inputs(self) -> tuple[Tensor]:
+        return (self.inputs,)
+
+    @train_inputs.setter
+    def train_inputs(self, inputs: tuple[Tensor] | None) -> None:
+        if inputs is not None:
+            (self.inputs,) = inputs
+
+    @property
+    def train_targets(self) -> Tensor:
+        return self.fluxes
+
+    @train_targets.setter
+    def train_targets(self, fluxes: Tensor | None) -> None:
+        if fluxes is not None:
+            self.fluxes = fluxes
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
+        self.prediction_strategy = None  # ExactGP would leave its caches behind
+        return torch.nn.Module._apply(self, fn, recurse)
+
+    def forward(self, x: Tensor, about: Linear | None = None, basis: InducingBasis | None = None) -> Normal:
+        """The prior of the fluxes.
+
+        Args:
+            x: ``E x t x d`` inputs.
+            about: The laws there, as :meth:`linearised`. By default, about the posterior mean of :math:`h`.
+            basis: Inducing points through which to see the kernel.
+        """
+        mean, gains = about or self.linearised(self.mean_module(x), self._log_factors_at(x))
+        if basis is not None:
+            return Normal(mean, RootLinearOperator(basis.features(x, gains)))
+        return Normal(mean, DenseLinearOperator(self.covar_module.forward(x, x, gains=(gains, gains))))
+
+    def latent_prior(self, about: Linear, basis: InducingBasis | None = None) -> Normal:
+        """That at the latent inputs, also in eval mode, where a call would give the posterior."""
+        call = self if self.training else self.forward
+        return call(self.inputs, about=about, basis=basis)
+
+    def representer_weights(self, prior: MultivariateNormal, nugget: Tensor) -> Tensor:
+        """The ``E x n`` weights of the posterior mean, for :meth:`latent_prior` and :meth:`latent_nugget`."""
+        covariance = self.likelihood(prior, noise=nugget).lazy_covariance_matrix
+        return covariance.solve((self.train_targets - prior.mean).unsqueeze(-1)).squeeze(-1)
+
+    def _log_factors_at(self, x: Tensor) -> Tensor:
+        """The posterior mean of :math:`h`."""
         kernel = self.covar_module
-        log_factors = x.new_zeros(())
-        if kernel.on_log.any():
-            mean, gains = self.linearised(self.mean_module(self.inputs), self.log_factors)
-            blocks = kernel.forward(self.inputs, self.inputs, gains=(gains, gains)) + self.latent_nugget().diag_embed()
-            weights = (gains * lu.solve(blocks, self.fluxes - mean)).unsqueeze(-1)
-            log_factors = (kernel.forward(x, self.inputs) @ weights)[..., 0] * kernel.on_log.unsqueeze(-1)
-        mean, gains = self.linearised(self.mean_module(x), log_factors)
-        return Normal(mean, DenseLinearOperator(kernel.forward(x, x, gains=(gains, gains))))
+        if not kernel.on_log.any():
+            return x.new_zeros(())
+        about = self.linearised(self.mean_module(self.inputs), self.log_factors)
+        weights = about.gains * self.representer_weights(self.latent_prior(about), self.latent_nugget())
+        return (kernel.forward(x, self.inputs) @ weights.unsqueeze(-1))[..., 0] * kernel.on_log.unsqueeze(-1)
 
-    def linearised(self, mean: Tensor, log_factors: Tensor) -> tuple[Tensor, Tensor]:
-        """About this mean and this :math:`h`: the prior mean, and the fluxes' derivatives in the residual."""
+    def linearised(self, mean: Tensor, log_factors: Tensor) -> Linear:
+        """The laws about these values of ``mean_module`` and of :math:`h`."""
         fluxes = mean * log_factors.exp()
-        return fluxes * (1 - log_factors), fluxes.where(self.covar_module.on_log.unsqueeze(-1), 1.0)
+        return Linear(fluxes * (1 - log_factors), fluxes.where(self.covar_module.on_log.unsqueeze(-1), 1.0))
 
     def set_latent_data(self, inputs: Tensor, fluxes: Tensor, residuals: Tensor | None = None) -> None:
         """``residuals`` are the values about which to linearise; by default 0."""
-        self.inputs = inputs
-        self.fluxes = fluxes
+        self.set_train_data(inputs, fluxes, strict=False)
         on_log = self.covar_module.on_log.unsqueeze(-1)
         self.log_factors = torch.zeros_like(fluxes) if residuals is None else residuals * on_log
-        self.set_train_data(inputs, fluxes, strict=False)
 
     def rescale(self) -> None:
         """Measure each edge's lengthscale, amplitude and nugget against its present RMS input and flux."""

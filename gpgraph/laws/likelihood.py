@@ -1,13 +1,13 @@
 """The sensors' noise."""
 
 import torch
-from gpytorch.likelihoods import GaussianLikelihood
 from torch import Tensor
 
 from gpgraph.laws.priors import between, log_normal
+from gpgraph.linalg.model_output import ModelLikelihood
 
 
-class SensorLikelihood(GaussianLikelihood):
+class SensorLikelihood(ModelLikelihood):
     """Noise with a part in proportion to each sensor's RMS reading, and a part that is the same for all.
 
     ``noise`` is ``2 x 2 x 1``, in scaled units: the proportional and the constant variance, each for fluxes and for

@@ -187,8 +187,8 @@ class RowNoise:
         self.data = data
         self._lower = gaussian.factorise(random.detach(), data.unstack(noise).where(data.seen, 1.0).mT)
 
-    def chi_squared(self, misfit: Tensor) -> float:
-        return float(gaussian.whiten(self._lower, self.data.unstack(misfit).mT.unsqueeze(-1)).square().sum())
+    def chi_squared(self, misfit: Tensor) -> Tensor:
+        return gaussian.whiten(self._lower, self.data.unstack(misfit).mT.unsqueeze(-1)).square().sum()
 
     def standardised(self, misfit: Tensor) -> Tensor:
         """Each misfit, less what the others of its snapshot tell of it, over the standard deviation that leaves."""

@@ -12,18 +12,18 @@ from gpytorch.means import Mean
 from gpytorch.models import GP
 from torch import Tensor
 
-from gpgraph.analysis.prediction.calls import Marginal
 from gpgraph.analysis.prediction.draws import Sampler, sampler_of
 from gpgraph.analysis.prediction.outputs import Observations
 from gpgraph.data import arguments
 from gpgraph.data.sites import Site
 from gpgraph.exceptions import InputError
 from gpgraph.inference.base import Inference, install
+from gpgraph.inference.posterior import Posterior
 from gpgraph.inference.report import FitReport
 from gpgraph.laws.gp import EdgeGP
 from gpgraph.methods import check_memory
 from gpgraph.models import transforms
-from gpgraph.models.state import in_force, load_state, replace_module
+from gpgraph.models.state import derive_again, in_force, load_state, replace_module
 from gpgraph.storage.form import add_header
 from gpgraph.utils import devices
 from gpgraph.utils.devices import on_model_device
@@ -61,13 +61,11 @@ class ModelCore(GP):
         with devices.default(problem.records.scales.device):
             add_header(self, problem)
         install(self, inference)
-        vars(self.likelihood)["marginal"] = Marginal(self.likelihood)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _CHOICES:
             if value is not getattr(self, name):
                 on_model_device(replace_module)(self, _CHOICES[name], value)
-                vars(self.likelihood)["marginal"] = Marginal(self.likelihood)
         elif name == "outcome_transform":
             transforms.check_outcome_transform(value)
         elif name == "input_transform":
@@ -119,14 +117,19 @@ class ModelCore(GP):
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> Self:
         # Covariances here span twelve decades, which no shorter float can hold, so a cast changes nothing.
         device = fn(self.scales).device
-        if device != self.scales.device:
-            check_memory(self.inference.problem, self.method, devices.checked(device))
-            self.inference.memo.clear()
-            devices.move(self, device)
+        if device == self.scales.device:
+            return self
+        check_memory(self.inference.problem, self.method, devices.checked(device))
+        with devices.default(self.device):
+            self.inference.catch_up()
+        super()._apply(lambda tensor: tensor.to(device))
+        self._fantasies = [observed.to(device) for observed in self._fantasies]
+        with devices.default(device):
+            derive_again(self)
         return self
 
 
-def posterior_of(model: ModelCore, refusal: str = "A fantasy model offers posterior only.") -> Any:
+def posterior_of(model: ModelCore, refusal: str = "A fantasy model offers posterior only.") -> Posterior:
     if model._fantasies:  # noqa: SLF001
         raise InputError(refusal)
     return in_force(model).posterior()
@@ -134,6 +137,7 @@ def posterior_of(model: ModelCore, refusal: str = "A fantasy model offers poster
 
 def required_sampler(model: ModelCore, taker: str) -> Sampler:
     arguments.check_method(model, "laplace", taker)
-    sampler = sampler_of(in_force(model), posterior_of(model))
+    posterior_of(model)
+    sampler = sampler_of(in_force(model))
     assert sampler is not None
     return sampler

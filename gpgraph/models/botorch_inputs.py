@@ -1,6 +1,5 @@
 """What stock BoTorch and Ax code hands to a model, in the model's terms."""
 
-import inspect
 import re
 import warnings
 from collections.abc import Mapping, Sequence
@@ -16,15 +15,6 @@ NO_SAMPLER = (
     "NUTS cannot sample this model: Pyro would draw the laws' coefficients too, which its density integrates out. "
     "model.sample draws laws and spreads from the posterior, and draw_matheron_paths gives those as functions of X."
 )
-
-
-def refuse_loo_cv() -> None:
-    """BoTorch asks a model nothing before it applies its formula for a plain GP, so the caller is all that tells."""
-    if inspect.currentframe().f_back.f_back.f_globals.get("__name__") == "botorch.cross_validation":  # type: ignore[union-attr]
-        raise InputError(
-            "loo_cv needs independent outputs with a fixed prior, and this model has neither. model.diagnose() leaves "
-            "out each snapshot without a refit; gpgraph.cross_validate(model) and batch_cross_validation refit."
-        )
 
 
 def check_fit_options(options: dict[str, Any]) -> None:
@@ -59,6 +49,7 @@ def inputs_of(data: SupervisedDataset, graph: FlowGraph | None, options: dict[st
     sensors = options.get("sensors")
     if sensors is None or isinstance(sensors, Mapping):
         sensors = _sites_of(data.outcome_names, graph, sensors or {})
+    sensors = _as_tuples(sensors)
     tensors = {"train_X": data.X, "train_Y": data.Y, "train_Yvar": data.Yvar}
     return {"graph": graph, "outputs": sensors, **options, "sensors": sensors, **tensors}
 
@@ -87,3 +78,8 @@ def _sites_of(outcomes: Sequence[str], graph: FlowGraph, given: Mapping[str, Sit
             f"or 'flux_{graph.edges[0]}', or add 'sensors': {{outcome: (kind, name)}} to model_options."
         )
     return [place for place in found if place]
+
+
+def _as_tuples(sites: Any) -> Any:
+    """A saved campaign gives back each tuple as a list, also one that is a vertex's name."""
+    return tuple(map(_as_tuples, sites)) if isinstance(sites, list | tuple) else sites

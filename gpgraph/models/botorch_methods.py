@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 import copy
-import weakref
 from collections.abc import Hashable, Mapping, Sequence
-from functools import partial
 from typing import Any, Self, cast
 
 import numpy as np
@@ -22,8 +20,6 @@ from gpytorch.distributions import MultivariateNormal
 from gpytorch.mlls import MarginalLogLikelihood
 from torch import Tensor
 
-from gpgraph.analysis.prediction.calls import Marginal, NoisyReadings, posterior_call
-from gpgraph.analysis.prediction.frames import joint_in_time
 from gpgraph.analysis.prediction.outputs import Observations, as_posterior, joint
 from gpgraph.analysis.prediction.paths import NetworkPaths
 from gpgraph.analysis.prediction.what_if import what_if
@@ -31,10 +27,9 @@ from gpgraph.data import arguments
 from gpgraph.data.graph import FlowGraph, layout_of
 from gpgraph.data.sites import Site, Sites
 from gpgraph.exceptions import InputError, listing
+from gpgraph.inference.outputs import Query
 from gpgraph.inference.problem import NO_FACTORS
-from gpgraph.inference.timed import TimePosterior
-from gpgraph.linalg.evidence import ReadingPrior
-from gpgraph.models import botorch_inputs
+from gpgraph.models import botorch_inputs, calls
 from gpgraph.models.base import ModelCore, posterior_of, required_sampler
 from gpgraph.models.objectives import fit_objective
 from gpgraph.models.state import in_force
@@ -61,7 +56,6 @@ class TensorCalls(ModelCore, GPyTorchModel, FantasizeMixin):  # type: ignore[mis
 
     @property
     def train_targets(self) -> Tensor:
-        botorch_inputs.refuse_loo_cv()
         return self.train_Y
 
     @property
@@ -76,11 +70,14 @@ class TensorCalls(ModelCore, GPyTorchModel, FantasizeMixin):  # type: ignore[mis
     @on_model_device
     def __call__(self, X: Tensor, **kwargs: Any) -> MultivariateNormal:
         """In eval mode the distribution of :meth:`posterior`, to which the likelihood adds noise. Else the prior."""
-        vars(self.likelihood)["marginal"] = Marginal(self.likelihood)
         if self.training:
-            return super().__call__(X)
-        is_training = self._is_training_input(X) and not self._fantasies
-        return posterior_call(lambda noise: self._joint(X, None, noise).distribution, self.num_outputs, is_training)
+            return calls.training_output(self.inference, super().__call__(X))
+        is_trained_on = self._is_training_input(X) and not self._fantasies
+
+        def joint_with(noise: bool | Tensor) -> MultivariateNormal:
+            return self._joint(X, None, noise).distribution
+
+        return calls.posterior_output(self.inference, joint_with, self.num_outputs, is_trained_on)
 
     @on_model_device
     def forward(self, X: Tensor) -> MultivariateNormal:
@@ -92,11 +89,7 @@ class TensorCalls(ModelCore, GPyTorchModel, FantasizeMixin):  # type: ignore[mis
         """
         if not (self._is_training_input(X) or self._is_training_input(self._as_trained(X))):
             raise InputError("In train mode the model is called on its training inputs only. Call model.eval() first.")
-        prior = self.inference()
-        if isinstance(prior, ReadingPrior):
-            # A weak reference, since a cycle would keep each round's matrices in memory.
-            prior.with_noise = partial(NoisyReadings, cast(ReadingPrior, weakref.proxy(prior)), self.inference.noise)
-        return prior
+        return calls.forward_output(self.inference)
 
     @on_model_device
     def set_train_data(self, inputs: Tensor | None = None, targets: Tensor | None = None, strict: bool = True) -> None:
@@ -163,7 +156,7 @@ class TensorCalls(ModelCore, GPyTorchModel, FantasizeMixin):  # type: ignore[mis
 
         Any acquisition function that only asks for the posterior can then choose them.
         """
-        steady(self.inference.posterior(), "with_factors")
+        steady(self.inference.member(), "with_factors")
         layout_of(self.graph).edge_positions(edges := tuple(edges), "edges")
         (model := copy.deepcopy(self))._factor_edges = edges  # noqa: SLF001
         return model
@@ -193,7 +186,7 @@ class TensorCalls(ModelCore, GPyTorchModel, FantasizeMixin):  # type: ignore[mis
     @on_model_device
     def jacobian(self, X: Tensor) -> Tensor:
         """The ``batch x q x m x d`` derivatives of the mean outputs at each point in that point's conditions."""
-        steady(self.inference.posterior(), "jacobian")
+        steady(self.inference.member(), "jacobian")
         X = (X if isinstance(X, Tensor) else torch.as_tensor(X)).detach().requires_grad_()
         with torch.enable_grad():
             mean = self._joint(X, None, False).mean
@@ -206,7 +199,7 @@ class TensorCalls(ModelCore, GPyTorchModel, FantasizeMixin):  # type: ignore[mis
         Plain data join the training data, and the laws are inferred again. Batched or differentiable data, as from
         ``fantasize``, update the linearised :meth:`posterior` only. ``noise`` holds known variances.
         """
-        problem = steady(self.inference.posterior(), "condition_on_observations").problem
+        problem = steady(self.inference.member(), "condition_on_observations").problem
         mask = kwargs.pop("evaluation_mask", None)
         botorch_inputs.warn_of_unused(kwargs, "condition_on_observations")
         if self._factor_edges:
@@ -286,13 +279,8 @@ class TensorCalls(ModelCore, GPyTorchModel, FantasizeMixin):  # type: ignore[mis
         if np.shape(X)[-2:] == (0, self.train_X.shape[-1]):
             batch = torch.broadcast_shapes(X.shape[:-2], self.batch_shape)
             return as_posterior(X, self.scales.new_zeros(*batch, 0, len(sites)), self.scales.new_zeros(0, 0))
-        if isinstance(fitted, TimePosterior):
-            if factors is not None:
-                raise InputError(NO_FACTORS)
-            return joint_in_time(fitted, X, sites, observation_noise, period)
-        if period is not None:
-            raise InputError("period needs terms in time, and this model has steady laws.")
-        return joint(fitted, self._fantasies * settings.prior_mode.off(), X, sites, observation_noise, factors)
+        fantasies = [] if settings.prior_mode.on() else self._fantasies
+        return joint(fitted, Query(X, sites, factors=factors, period=period), observation_noise, fantasies)
 
 
 @DrawMatheronPaths.register(TensorCalls)
@@ -301,7 +289,7 @@ def _draw_paths(model: TensorCalls, *, sample_shape: torch.Size, **strategies: A
     sampler = required_sampler(model, "draw_matheron_paths")
     if model._factor_edges:  # noqa: SLF001
         raise InputError("Sample paths take no factors. Draw from the posterior, or use model.sample.")
-    steady(posterior_of(model), "draw_matheron_paths")
+    steady(posterior_of(model).best, "draw_matheron_paths")
     ensemble = cast(SteadyEnsemble, sampler.ensemble(torch.Size(sample_shape).numel(), None))
     sites = torch.tensor(Sites(model.graph).locate(model.outputs, "outputs"))
     paths = NetworkPaths(ensemble, sites, torch.Size(sample_shape))

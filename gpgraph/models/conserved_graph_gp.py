@@ -126,7 +126,7 @@ class ConservedGraphGP(Saved, NamedCalls, TensorCalls):  # type: ignore[misc]
             sensors = outputs if np.shape(train_Y)[-1:] == (len(outputs),) != (len(inflows),) else inflows
         device = train_X.device if isinstance(train_X, Tensor) else torch.get_default_device()
         with devices.default(device):
-            devices.move(choices, device)
+            choices.to(device)
             read = torch.tensor(sites.locate(sensors, "sensors"))
             records = Records.checked(graph, train_X, read, train_Y, train_Yvar)
             if _snapshots is None or _snapshots.times is None:

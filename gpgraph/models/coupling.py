@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from gpgraph.analysis.coupling.parts import Solver
 from gpgraph.analysis.coupling.system import CoupledPrediction, join
 from gpgraph.exceptions import InputError
-from gpgraph.inference.posterior import Posterior
+from gpgraph.inference.member import Member
 from gpgraph.models.conserved_graph_gp import ConservedGraphGP
 
 
@@ -41,8 +41,8 @@ def couple(
     return join(posteriors, potentials, sources, times, period)
 
 
-def _on_cpu(name: Hashable, model: ConservedGraphGP) -> Posterior:
+def _on_cpu(name: Hashable, model: ConservedGraphGP) -> Member:
     """The interface is a small problem, and users' solvers take NumPy arrays."""
     if not isinstance(model, ConservedGraphGP) or model.batch_shape:
         raise InputError(f"Part {name!r} must be a fitted model or a Solver, not {type(model).__name__}.")
-    return (model if model.device.type == "cpu" else copy.deepcopy(model).cpu()).inference.posterior()
+    return (model if model.device.type == "cpu" else copy.deepcopy(model).cpu()).inference.member()

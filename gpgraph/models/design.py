@@ -27,7 +27,6 @@ from gpgraph.models import prior_model
 from gpgraph.models.base import posterior_of
 from gpgraph.models.conserved_graph_gp import ConservedGraphGP
 from gpgraph.models.state import rebuild
-from gpgraph.steady.posterior.member import steady
 from gpgraph.utils import devices
 from gpgraph.utils.devices import on_model_device
 
@@ -179,9 +178,7 @@ def choose_conditions(
         A row per choice in order, with the candidate's index label, its ``gain``, and what is expected to remain.
     """
     model, sensors = _model_or_prior(model, candidates, sensors)
-    return choose(
-        steady(posterior_of(model), "choose_conditions"), candidates, count, scenarios, sensors, criterion, targets
-    )
+    return choose(posterior_of(model), candidates, count, scenarios, sensors, criterion, targets)
 
 
 def _model_or_prior(

@@ -10,7 +10,6 @@ import torch
 from gpytorch.models import GP
 from tqdm.auto import tqdm
 
-from gpgraph.analysis.prediction.outputs import Outputs
 from gpgraph.data.grouping import groups_of
 from gpgraph.data.records import Records
 from gpgraph.inference.problem import Problem
@@ -19,6 +18,7 @@ from gpgraph.models.state import take_over
 from gpgraph.steady.cost import Size
 from gpgraph.steady.posterior.averages import averaged, misfits, persistence, tamed
 from gpgraph.steady.posterior.member import SteadyMember
+from gpgraph.steady.posterior.outputs import SteadyOutputs
 
 _PASSES = 2  # the second sees how the errors persist once the laws' own misfit has gone
 
@@ -42,12 +42,12 @@ def take_in_all_rows(model: GP, progress: bool | None = None) -> None:
         return
     with progress_bar(progress, "rows", "averaging", _PASSES * len(model.train_X)) as bar:
         for _ in range(_PASSES):
-            take_over(model, model, _with_means(model.inference.posterior(), bar))
+            take_over(model, model, _with_means(model.inference.member(), bar))
 
 
-def _with_means(posterior: SteadyMember, bar: tqdm) -> Records:
+def _with_means(member: SteadyMember, bar: tqdm) -> Records:
     """Each leader moves to its group's mean conditions, where the laws act on it as on the group's mean misfit."""
-    records = posterior.problem.records
+    records = member.problem.records
     rows = records.rows()
     groups = records.groups
     representatives = records.representatives
@@ -59,12 +59,13 @@ def _with_means(posterior: SteadyMember, bar: tqdm) -> Records:
     )
     moved = totals / sizes.clamp_min(1)
     centres = replace(rows[representatives], X=rows.X[representatives] + moved)
-    outputs = Outputs(posterior, centres, representatives.shape, rows.sites, read=True)
-    misfit = tamed(misfits(posterior, rows, bar.update)) / outputs.unit
-    shifts, worth = averaged(misfit, rows.X, groups, representatives, outputs.random_roots(centres))
+    outputs = SteadyOutputs(member.operating_point(centres), representatives.shape, rows.sites, read=True)
+    misfit = tamed(misfits(member, rows, bar.update)) / outputs.unit
+    roots = outputs.random_roots(member.noise_of(centres))
+    shifts, worth = averaged(misfit, rows.X, groups, representatives, roots)
     shifts = (outputs.mean + (misfit[representatives] + shifts) * outputs.unit - centres.Y).nan_to_num(0.0)
     shifts = torch.cat([moved, shifts], 1) * (worth > 1).unsqueeze(-1)
     # The sources' errors act to second order too, by half their relative size times their first, and that has a mean.
-    prior_scales = posterior.errors.prior_scales()
+    prior_scales = member.errors.prior_scales()
     curvature = sum(float(prior_scales[name] / 2) ** 2 for name in ("random", "common") if name in prior_scales)
     return replace(records, shifts=shifts, shares=(persistence(misfit) / worth + curvature).clamp_max(1))

@@ -62,7 +62,7 @@ def fit_ports_quietly(
     best = max(models, key=lambda model: model.report.objective if model.report else 0.0)
     if isinstance(best.inference, SteadyInference) and len(best.train_X) > 1:
         # The evidence takes the graph as true, and a stand-in is not. Left-out snapshots show by how much.
-        error, std = best.inference.posterior().evidence.left_out()
+        error, std = best.inference.member().evidence.left_out()
         best.inference.band_factor *= max(1.0, float((error / std).square().mean().sqrt()))
     return best
 

@@ -12,7 +12,7 @@ from gpgraph.data.records import NO_INFORMATION
 from gpgraph.data.sites import Site
 from gpgraph.dynamics import terms as in_time
 from gpgraph.inference.base import install
-from gpgraph.inference.posterior import Posterior
+from gpgraph.inference.member import Member
 from gpgraph.laws.choices import Choices
 from gpgraph.methods import build
 from gpgraph.steady.posterior.member import SteadyMember
@@ -45,13 +45,13 @@ def settle(model: GP) -> None:
     model.inference.tempering.fill_(_TEMPERING)
 
 
-def guesses_of(model: GP) -> Posterior | None:
+def guesses_of(model: GP) -> Member | None:
     """The steady network as its absolute guesses have it, under the same scales as the model."""
-    fitted = model.inference.posterior()
+    fitted = model.inference.member()
     problem = model.inference.problem
     if not (isinstance(fitted, SteadyMember) and fitted.uses_absolute_guesses):
         return None
     choices = Choices(None, None, None, False)
     unread = replace(problem, records=problem.records.unread(problem.network), choices=choices)
-    prior = build(unread, model.method).posterior()
+    prior = build(unread, model.method).member()
     return prior if prior.uses_absolute_guesses else None

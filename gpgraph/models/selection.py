@@ -48,7 +48,7 @@ def select_kernel(
         models[name] = model = fit(train, covar_module=copy.deepcopy(kernel), **options)
         result = model.predict(_midpoints(train) if scenarios is None else scenarios)
         with devices.default(model.device):
-            misfit = steady(model.inference.posterior(), "select_kernel").left_out_error()
+            misfit = steady(model.inference.member(), "select_kernel").left_out_error()
         scores[name] = {"leave_one_out": misfit, "bound": rms(result.error_bound()) / rms(result.fluxes)}
     table = pd.DataFrame(scores).T.sort_values(criterion, kind="stable")
     return models[table.index[0]], table

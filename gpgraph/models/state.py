@@ -6,16 +6,19 @@ from dataclasses import replace
 from typing import Any
 from weakref import WeakKeyDictionary
 
+import gpytorch
 import torch
 from gpytorch import settings
+from gpytorch.constraints import Interval
 from gpytorch.models import GP
+from gpytorch.priors import Prior
 
 from gpgraph.data.arguments import check_method
 from gpgraph.data.records import Records
 from gpgraph.exceptions import InputError
 from gpgraph.inference.base import Inference, install
 from gpgraph.inference.condition_errors import BY_SNAPSHOT
-from gpgraph.inference.posterior import Posterior
+from gpgraph.inference.member import Member
 from gpgraph.inference.problem import Problem
 from gpgraph.methods import build
 from gpgraph.steady.posterior.member import steady
@@ -23,9 +26,8 @@ from gpgraph.steady.posterior.operating_point import OperatingPoint
 from gpgraph.storage import names, registered
 from gpgraph.storage.earlier import form_of
 from gpgraph.storage.migration import State, migrated
-from gpgraph.utils import devices
 
-_PRIORS: WeakKeyDictionary[Posterior, Inference] = WeakKeyDictionary()
+_PRIORS: WeakKeyDictionary[Member, Inference] = WeakKeyDictionary()
 _OF_THE_DATA = (
     "data/",
     "latent/",
@@ -51,12 +53,36 @@ def start_afresh(model: GP, problem: Problem, subclass: type[Inference] | None =
         registered.register(model, kept)
 
 
+def derive_again(model: GP) -> None:
+    """After torch has moved the parameters and buffers: work out again what follows from them, such as the network.
+
+    The modules stay the objects that they were, and take their plain attributes from untrained twins.
+    """
+    inference = model.inference
+    old = inference.problem
+    records = Records(**{name: getattr(model, name) for name in Records.__annotations__})
+    problem = Problem.of(old.graph, records, copy.deepcopy(old.choices), old.snapshots)
+    twin = build(problem, model.method, _subclass_of(model))
+    twins = dict(twin.named_modules())
+    kept = {*vars(gpytorch.Module()), "edges", "likelihood"}
+    for name, module in inference.named_modules():
+        if name in twins and not isinstance(module, Prior | Interval):
+            vars(module).update({key: value for key, value in vars(twins[name]).items() if key not in kept})
+    inference.problem = replace(inference.problem, choices=old.choices)
+    inference.mark_settled()
+
+
+def _subclass_of(model: GP) -> type[Inference] | None:
+    """That of its inference, which may have the laws of an earlier format."""
+    return type(model.inference) if model.method == "laplace" else None
+
+
 def replace_module(model: GP, choice: str, module: Any) -> None:
     """Start again, untrained, with this kernel, mean or likelihood."""
     problem = model.inference.problem
     choices = replace(problem.choices, **{choice: module})
     choices.check(len(problem.graph.edges))
-    devices.move(choices, model.device)
+    choices.to(model.device)
     install(model, build(replace(problem, choices=choices), model.method))
     model.report = None
 
@@ -66,7 +92,7 @@ def in_force(model: GP) -> Inference:
     if settings.prior_mode.off():
         return model.inference
     check_method(model, "laplace", "prior_mode")
-    fitted = steady(model.inference.posterior(), "prior_mode")
+    fitted = steady(model.inference.member(), "prior_mode")
     if fitted not in _PRIORS:
         with settings.prior_mode(False):
             prior = copy.deepcopy(model)
@@ -104,14 +130,13 @@ def load_state(model: GP, given: Mapping[str, Any], strict: bool) -> Any:
 
 def take_over(model: GP, source: GP, records: Records) -> None:
     """Make ``model`` one of these records, starting from the laws and hyperparameters of ``source``."""
-    laws = steady(source.inference.posterior(), "Taking other data without a new fit")
+    laws = steady(source.inference.member(), "Taking other data without a new fit")
     kept = {
         name: value for name, value in names.saved(source.state_dict()).items() if not name.startswith(_OF_THE_DATA)
     }
     if source is model and source.inference.problem.choices.has_modules:  # those stay, and are about to change
-        laws = copy.deepcopy(source).inference.posterior()
-    subclass = type(source.inference) if source.method == "laplace" else None
-    rebuild(model, replace(records, scales=source.scales, is_positive=source.is_positive), subclass)
+        laws = copy.deepcopy(source).inference.member()
+    rebuild(model, replace(records, scales=source.scales, is_positive=source.is_positive), _subclass_of(source))
     flags = "errors/is_learned"
     if flags in kept:  # an error is learned only if both sets of data can have it
         kept[flags] = kept[flags] & model.inference.errors.is_learned

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Self
 
 import pandas as pd
-import torch
 from gpytorch.models import ExactGP
 from numpy.typing import ArrayLike
 
@@ -69,9 +68,9 @@ class NamedCalls(ModelCore):
         """
         arguments.check_method(self, "laplace", "diagnose")
         if snapshots is None:
-            return diagnose(self.inference.posterior(), prior_model.guesses_of(self))
+            return diagnose(self.inference.member(), prior_model.guesses_of(self))
         return diagnose_new(
-            steady(posterior_of(self), "Diagnosing new snapshots"), snapshots, prior_model.guesses_of(self)
+            steady(posterior_of(self).best, "Diagnosing new snapshots"), snapshots, prior_model.guesses_of(self)
         )
 
     @on_model_device
@@ -80,7 +79,7 @@ class NamedCalls(ModelCore):
 
         It keeps the hyperparameters, unless the snapshots bring a new sensor. A row that it has already counts once.
         """
-        steady(posterior_of(self), "update")
+        steady(posterior_of(self).best, "update")
         model = extended(self, snapshots, progress)
         warn_of_problems(model)
         model._is_update = True  # noqa: SLF001
@@ -108,7 +107,7 @@ class NamedCalls(ModelCore):
             sources: The inner vertices' injections, which it holds. By default the training's, if they never changed.
         """
         arguments.check_method(self, "laplace", "surrogate")
-        return tabulate(steady(posterior_of(self), "surrogate"), sources)
+        return tabulate(steady(posterior_of(self).best, "surrogate"), sources)
 
     def edge(self, name: Hashable) -> ExactGP:
         """A copy of the edge's GP from drop to flux, in the user's units, in eval mode and on the CPU.
@@ -116,10 +115,9 @@ class NamedCalls(ModelCore):
         It takes the inferred drops and fluxes as known. :meth:`edge_law` allows for their uncertainty.
         """
         with devices.default(self.device):
-            posterior = steady(self.inference.posterior(), "edge")
+            posterior = steady(self.inference.member(), "edge")
             single = select_edge(posterior.edges, layout_of(self.graph).edge_position(name), posterior.data.units)
-        devices.move(single, torch.device("cpu"))
-        return single
+        return single.cpu()
 
     @on_model_device
     def edge_law(self, name: Hashable, drops: ArrayLike, *, level: float | None = 0.95) -> pd.DataFrame:
@@ -131,7 +129,7 @@ class NamedCalls(ModelCore):
         For a time series it is the law of a flow that does not change.
         """
         posterior = in_force(self).posterior()
-        return law_table(posterior, sampler_of(in_force(self), posterior), name, drops, level)
+        return law_table(posterior, sampler_of(in_force(self)), name, drops, level)
 
     @on_model_device
     def edge_impedance(self, name: Hashable, frequencies: ArrayLike, *, level: float = 0.95) -> pd.DataFrame:

@@ -56,13 +56,13 @@ class Unasked:
             return None
         # The glance is brief, so resistances alone may yet fit; but then the memory of this fit does next to nothing.
         misfit = min(misfit, self._rough.inference.misfit_without_memory())
-        is_evident = self._rough.inference.posterior().left_out_error() < _EVIDENT * misfit
+        is_evident = self._rough.inference.member().left_out_error() < _EVIDENT * misfit
         return _with_all_frames(in_time.choose(self._rough)) if is_evident else None
 
     def if_better(self, steady: MultiStart) -> MultiStart:
         """The steady fit, unless it falls short and the evidence prefers a time series."""
         problem = self.problem
-        error = steady.inference.posterior().left_out_error()
+        error = steady.inference.member().left_out_error()
         is_long_log = problem.records.train_Y.isfinite().sum() > _MOST_READINGS_ON_A_HUNCH
         is_hunch = is_long_log and not in_time.is_smooth(problem.records)
         if error < _STEADY_ENOUGH or is_hunch or not _is_affordable(self.unfitted):
@@ -72,7 +72,7 @@ class Unasked:
         if "context" not in found.terms and found.misfit_without_memory() < _IDLE * found.misfit():
             return steady  # its priors may suit the data better, but it is a steady law too
         if not torch.equal(found.data.rows, problem.data.rows):  # evidence compares on the same readings only
-            if found.posterior().left_out_error() > 2 * error:
+            if found.member().left_out_error() > 2 * error:
                 return steady
             other = _on(other, problem.records)
         return _with_all_frames(other) if other.report.objective > steady.report.objective + WORTH_A_TERM else steady

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -22,6 +23,7 @@ from gpgraph.methods import build
 from gpgraph.models import time_terms
 from gpgraph.models.long_logs import shortened, take_in_all_rows
 from gpgraph.models.state import start_afresh, take_over
+from gpgraph.steady.annealing import Annealer, admit_misfit
 from gpgraph.steady.training import sensors as steady
 from gpgraph.steady.training.restarts import restart
 from gpgraph.steady.training.rounds import optimise
@@ -89,16 +91,17 @@ def train(
             if terms is not None and set(terms) & set(TIME_TERMS):
                 found = time_terms.as_asked(unfitted, terms, max_rounds, bar)
             if found is None:
-                start.model.inference.warm_up()
+                annealer = Annealer(start.model.inference)
+                annealer.warm_up()
                 # A fault that the mean alone shows spares a long fit to bad data. To it, inertia is a bad meter.
                 if faults_left and not is_candidate(problem):
-                    fault = gross_fault(start.model.inference.posterior(), _EARLY_SHARE)
+                    fault = gross_fault(start.model.inference.member(), _EARLY_SHARE)
             if fault is None:
-                multi_start = found or _steady(start, restarts, max_rounds, bar)
+                multi_start = found or _steady(start, annealer, restarts, max_rounds, bar)
                 if unasked and found is None:
                     multi_start = unasked.if_better(multi_start)
                 if faults_left and not _is_cut_short(multi_start):
-                    fault = gross_fault(multi_start.inference.posterior())
+                    fault = gross_fault(multi_start.inference.member())
             if fault is None:
                 break
             start = _without(unfitted, fault)
@@ -107,15 +110,15 @@ def train(
         else:
             if not _is_cut_short(multi_start):
                 steady.weigh_sensors(multi_start, lambda posterior: likeliest(posterior).is_alarming)
-            multi_start.inference.admit_misfit()
+            admit_misfit(multi_start.inference)
     if multi_start.best.mll is not mll:
         mll.model.load_state_dict(multi_start.best.mll.model.state_dict())
     take_in_all_rows(mll.model, progress)
     return multi_start.report
 
 
-def _steady(mll: MLL, restarts: int | None, rounds: int, bar: tqdm) -> MultiStart:
-    multi_start = MultiStart(Start(optimise, mll), rounds, bar)
+def _steady(mll: MLL, annealer: Annealer, restarts: int | None, rounds: int, bar: tqdm) -> MultiStart:
+    multi_start = MultiStart(Start(partial(optimise, annealer=annealer), mll), rounds, bar)
     if not _is_cut_short(multi_start):
         restart(multi_start, restarts)
     return multi_start

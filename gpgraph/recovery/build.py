@@ -58,7 +58,7 @@ def build(problem: Problem, start: Flow) -> RecoveryInference:
         kernel.input_scale = edges.typical_input()
     inference = RecoveryInference(problem, edges, start.potentials)
     if choices.edge_nuggets:
-        inference.posterior()
+        inference.member()
         _adapt_nuggets(edges)
     return inference
 

@@ -49,7 +49,7 @@ class RecoveryInference(Inference):
         values = values - schur.constraint_operator._matmul(prior.mean.reshape(-1, 1))
         return schur, values, self.constraints.solve(schur, values)
 
-    def _posterior(self) -> RecoveryMember:
+    def _member(self) -> RecoveryMember:
         """Condition the edge GP on the present potentials and their optimal fluxes."""
         edges = self.edges
         data = self.data

@@ -57,7 +57,7 @@ def train(
     with progress_bar(progress, "epochs") as bar, torch.enable_grad():
         for epoch in range(epochs + 1):
             if patience is not None and (epoch % _EPOCHS_PER_CHECK == 0 or epoch == epochs):
-                misfit = model.inference.posterior().left_out_error()
+                misfit = model.inference.member().left_out_error()
                 if misfit < least:
                     least = misfit
                     best = copy.deepcopy(model.state_dict())

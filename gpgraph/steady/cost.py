@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from gpgraph.data.scaled import TrainingData
 from gpgraph.inference.problem import Problem
-from gpgraph.laws.conditioning import INDUCING_GRID
+from gpgraph.laws.inducing import INDUCING_GRID
 
 _NO_WORK = 1e9  # operations in a round, below which nothing is gained by approximating
 _CLEARLY_LESS = 0.5

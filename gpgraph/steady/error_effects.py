@@ -8,7 +8,6 @@ import torch
 from torch import Tensor
 
 from gpgraph.data.scaled import TrainingData
-from gpgraph.flow.loads import Loads
 from gpgraph.inference.condition_errors import ConditionErrors
 from gpgraph.inference.error_groups import Group
 from gpgraph.linalg import gaussian
@@ -23,8 +22,7 @@ class ErrorEffects:
         errors: The spreads.
         groups: As they are where the network is linearised.
         data: The training data.
-        loads: Those of the groups.
-        on_loads: The sensors' ``loads x n x m`` derivatives.
+        on_errors: The sensors' ``k x n x m`` derivatives in each group's variables.
 
     Attributes:
         values: Those of the groups that the fit climbs on.
@@ -34,7 +32,7 @@ class ErrorEffects:
     """
 
     def __init__(
-        self, errors: ConditionErrors, groups: dict[str, Group], data: TrainingData, loads: Loads, on_loads: Tensor
+        self, errors: ConditionErrors, groups: dict[str, Group], data: TrainingData, on_errors: dict[str, Tensor]
     ):
         self.errors = errors
         self.data = data
@@ -48,7 +46,7 @@ class ErrorEffects:
         self._blocks = {}
         self._influences = {}
         for name, group in self.groups.items():
-            influence = group.influence(on_loads[loads.places(group.rows)])
+            influence = on_errors[name]
             if group.systematic:
                 self._columns[name] = data.stack(influence.permute(2, 1, 0))
                 continue
@@ -75,13 +73,16 @@ class ErrorEffects:
                 total = total + self.data.stack((self._influences[name] * changes[name].unsqueeze(-1)).sum(0).mT)
         return total
 
-    def contract(self, multipliers: Tensor) -> list[Tensor]:
-        """The adjoint of :meth:`effect`, in the order of the :attr:`values`."""
+    def adjoint(self, multipliers: Tensor) -> dict[str, Tensor]:
+        """That of :meth:`effect`."""
         table = self.data.unstack(multipliers).mT
-        return [
-            multipliers @ self._columns[name] if name in self._columns else (self._influences[name] * table).sum(-1)
-            for name in self.values
-        ]
+        found = {}
+        for name in self.values:
+            if name in self._columns:
+                found[name] = multipliers @ self._columns[name]
+            else:
+                found[name] = (self._influences[name] * table).sum(-1)
+        return found
 
     def unit_products(self, multipliers: Tensor) -> dict[str, Tensor]:
         """Each group's covariance of the readings at a unit spread, times the multipliers."""

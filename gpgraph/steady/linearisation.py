@@ -19,9 +19,9 @@ from gpgraph.data.scaled import TrainingData
 from gpgraph.flow.newton import Flow
 from gpgraph.flow.tangent import Tangent
 from gpgraph.inference.condition_errors import ConditionErrors
-from gpgraph.inference.error_groups import loads_of, shifts
+from gpgraph.inference.error_groups import propagate, shifts
 from gpgraph.laws.balance import Balance
-from gpgraph.laws.conditioning import AnchoredBlocks, Blocks
+from gpgraph.laws.conditioning import ConditionedEdges
 from gpgraph.laws.gp import EdgeGP
 from gpgraph.laws.mean import Coefficient
 from gpgraph.laws.stock_mean import power_law_of
@@ -43,7 +43,7 @@ class Linearisation:
     The errors of the conditions add to it.
 
     Attributes:
-        blocks: The edges' kernel and nugget.
+        conditioned: The edge GP, conditioned on its latent data.
         tangent: The linearised balance.
         residuals: ``E x n``: the kernel's part of the present laws.
         weights: ``E x n`` representer weights of the present laws.
@@ -55,7 +55,7 @@ class Linearisation:
         predicted: The readings that the present state and datums give.
     """
 
-    def __init__(self, edges: EdgeGP, form: type[Blocks], data: TrainingData, flow: Flow, errors: ConditionErrors):
+    def __init__(self, edges: EdgeGP, is_low_rank: bool, data: TrainingData, flow: Flow, errors: ConditionErrors):
         self.edges = edges
         self.data = data
         self.flow = flow
@@ -66,11 +66,11 @@ class Linearisation:
             features = edges.mean_module.features(edges.inputs)
             mean = features["deviation"][..., 0] if edges.mean_module is self.power_law else None
             self.own_features, shared = self._stacked_features(features, edges.log_factors.exp())
-        self.blocks = blocks = form(edges, mean)
+        self.conditioned = conditioned = ConditionedEdges(edges, is_low_rank, mean)
         with torch.no_grad():
-            self.weights = blocks.weights()
-            self.residuals = blocks.kernel_times(self.weights)
-            self.laws = blocks.laws(self.weights)
+            self.weights = conditioned.weights
+            self.residuals = conditioned.kernel_times(self.weights)
+            self.laws = conditioned.laws(self.weights)
             groups = errors.groups(data.conditions, trained=True)
             imposed, datums = shifts(groups, data.conditions)
             if data.conditions.regulation is None:
@@ -78,8 +78,7 @@ class Linearisation:
             else:
                 response = Balance(self.laws, data.conditions.shifted(imposed)).respond(flow.potentials)[1]
             self.tangent = Tangent.of(data.network, response)
-            loads = loads_of(groups, data.network)
-            self.sensitivities, on_loads = self.tangent.influences(data.sensors, loads, read=True)
+            self.sensitivities, on_errors = propagate(self.tangent, groups, data.sensors, read=True)
             self._constraints = self.sensitivities.permute(1, 2, 0).contiguous()
             self._operator = constraint_operator(self._constraints, len(self._constraints))
             self._adjoint = self._operator.mT
@@ -90,12 +89,12 @@ class Linearisation:
             widths = [len(c.value) for c in self.coefficients.values() if c.shared]
             names = [name for name, coefficient in self.coefficients.items() if coefficient.shared]
             self.shared_effects = dict(zip(names, self._shared.split(widths, -1), strict=True))
-        self.errors = ErrorEffects(errors, groups, data, loads, on_loads)
+        self.errors = ErrorEffects(errors, groups, data, on_errors)
 
-    def under(self, blocks: Blocks) -> Self:
-        """About the same laws, but with these blocks and the other hyperparameters as they are now."""
+    def under(self, conditioned: ConditionedEdges) -> Self:
+        """About the same laws, but with this edge GP and the other hyperparameters as they are now."""
         other = copy.copy(self)
-        other.blocks = blocks
+        other.conditioned = conditioned
         other.coefficients = self.edges.mean_module.coefficients()
         other.errors = self.errors.renewed()
         for name in ("stds", "held_blocks", "squared_norm"):
@@ -196,7 +195,7 @@ class Linearisation:
     @torch.no_grad()
     def held_blocks(self) -> Tensor:
         """The ``n x m x m`` covariances that act as noise in a step: the nugget's, and the held random errors'."""
-        return self._strays(self.blocks.nugget) + self.errors.random(self.errors.held)
+        return self._strays(self.conditioned.nugget) + self.errors.random(self.errors.held)
 
     def edge_patterns(self, factor: ReadingFactor, residual: Tensor) -> Tensor:
         return edge_patterns(factor, residual, self.sensitivities, self.law_fluxes)
@@ -218,7 +217,7 @@ class Linearisation:
             muted: The errors' spreads to take as 0.
         """
         data = self.data
-        blocks = self.blocks
+        conditioned = self.conditioned
         mean = self.predicted - self.departure
         errors = self.errors
         own = self.own_features * self.own_stds(shares).unsqueeze(1)
@@ -226,13 +225,13 @@ class Linearisation:
         heard = [name for name, group in errors.groups.items() if group.prior_scale not in muted]
         seen = data.seen.flatten()
         random = errors.random(heard)
-        if isinstance(blocks, AnchoredBlocks):
+        if conditioned.basis is not None:
             shared = data.unstack(torch.cat([shared, *errors.systematic_roots(heard).values()], -1)).transpose(0, 1)
-            design = Design(self._read_constraints, torch.cat([blocks.kernel, own], -1), shared)
+            design = Design(self._read_constraints, torch.cat([conditioned.root, own], -1), shared)
             constraints = MaskedLinearOperator(self._operator, seen, seen.new_ones(self.weights.numel()))
-            strays = self._strays(blocks.nugget) + random
-            return WeightSpacePrior(data, mean, design, blocks.nugget, constraints, random, strays)
-        covariance: LinearOperator = SchurComplement(blocks.plus(own), self._constraints)
+            strays = self._strays(conditioned.nugget) + random
+            return WeightSpacePrior(data, mean, design, conditioned.nugget, constraints, random, strays)
+        covariance: LinearOperator = SchurComplement(conditioned.plus(own), self._constraints)
         if not self._is_complete:
             covariance = MaskedLinearOperator(covariance, seen, seen)
         of_errors = DenseLinearOperator(sum(errors.systematic_covariances(heard), blocks_as_matrix(data, random)))

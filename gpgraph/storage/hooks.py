@@ -13,9 +13,11 @@ from gpgraph.utils import pickling
 # The classes and functions that pickles of formats 1 to 4 name, and that must come back to life: by the module that
 # had them, the one that has them now.
 _MOVED = {
+    "base.errors": ("exceptions", ["ConvergenceWarning", "DataWarning", "InputError"]),
     "coupling.parts": ("analysis.coupling.parts", ["Solver"]),
     "coupling.system": ("analysis.coupling.system", ["CoupledPrediction"]),
     "design.offers": ("analysis.design.offers", ["Sensor"]),
+    "design.sensors": ("analysis.design.offers", ["Sensor"]),
     "diagnosis.report": ("analysis.diagnosis.report", ["Diagnosis"]),
     "edges.choices": ("laws.choices", ["Choices"]),
     "edges.gp": ("laws.gp", ["EdgeGP", "Nugget"]),
@@ -45,7 +47,7 @@ _MOVED = {
     "model": ("models.conserved_graph_gp", ["ConservedGraphGP"]),
     "prediction.asked": ("analysis.prediction.deferred", ["Asked"]),
     "prediction.bounds": ("analysis.prediction.bounds", ["ErrorBounds"]),
-    "prediction.calls": ("analysis.prediction.calls", ["Marginal"]),
+    "prediction.calls": ("storage.earlier.likelihood", ["Marginal"]),
     "prediction.draws": ("analysis.prediction.draws", ["Drawer", "Draws", "Interval", "Tables"]),
     "prediction.outputs": ("analysis.prediction.outputs", ["Observations"]),
     "prediction.results": ("analysis.prediction.results", ["Means", "Prediction"]),

@@ -159,6 +159,8 @@ def _from_4_to_5(state: State) -> None:
         tensors["data/is_positive"] = terms.new_zeros(covariates)
     if len(times) and "data/runs" not in tensors:
         tensors["data/runs"] = pad(tensors["data/period"].expand(len(times), 1), (2, 0))
+    for name in ("search/damping", "search/gain", "search/lag"):  # the optimiser's state is no part of a model
+        tensors.pop(name, None)
     tensors["data/dynamic_terms"] = terms[:5]
     tensors["data/format"] = torch.tensor(5)
 

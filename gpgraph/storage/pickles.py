@@ -138,6 +138,8 @@ def _restore_edges(edges: EdgeGP, state: dict[str, Any]) -> None:
     torch.nn.Module.__setstate__(edges, state)
     if "log_factors" not in state["_buffers"]:  # before format 4
         add_buffers(edges, log_factors=torch.zeros_like(edges.fluxes))
+    if "shares" not in state["_buffers"]:  # before format 5
+        edges.register_buffer("shares", edges.fluxes.new_ones(()) * edges.__dict__.pop("shares", 1.0), persistent=False)
     kernel = edges.covar_module
     if kernel.covariate_weights.numel() and not hasattr(kernel, "usual_covariates"):  # before format 5
         mean = power_law_of(edges.mean_module)
@@ -173,6 +175,7 @@ def _restore_mean(mean: PowerLawMean, state: dict[str, Any]) -> None:
 def _rebuilt(model: Any, choices: Any, method: str, graph: FlowGraph, snapshots: Snapshots | None) -> Inference:
     """From what is left of a pickled model's modules. Children of the user's own are no part of its inference."""
     children = {name: model._modules[name] for name in _MODEL_CHILDREN}
+    vars(children["likelihood"]).pop("marginal", None)
     buffers = {name: value for name, value in model._buffers.items() if _is_of_the_data(name)}
     ours = SimpleNamespace(_modules=children, _buffers=buffers)
     saved = form.choices_form(choices, method) | {"registered": registered.collect(ours), "state": _tensors_of(ours)}

@@ -11,8 +11,6 @@ from typing import Any, TypeVar, cast
 
 import numpy as np
 import torch
-from torch import Tensor
-from torch.nn import Module
 
 from gpgraph.exceptions import InputError
 
@@ -52,34 +50,6 @@ def on_model_device(entry: Entry) -> Entry:
             return entry(*args, **kwargs)
 
     return cast(Entry, wrapped)
-
-
-def move(owner: Any, device: torch.device) -> None:
-    """Move all tensors that a module or a helper holds, at any depth. What was one tensor stays one."""
-    # Each entry keeps its original alive, so that no id is used twice.
-    moved: dict[int, tuple[Any, Any]] = {}
-
-    def tensor(old: Tensor) -> Tensor:
-        return moved.setdefault(id(old), (old, old.to(device)))[1]
-
-    def visit(thing: Any) -> Any:
-        if isinstance(thing, Tensor):
-            return tensor(thing)
-        if type(thing) in (list, tuple):
-            return type(thing)(map(visit, thing))
-        if isinstance(thing, tuple) and hasattr(thing, "_fields"):
-            return type(thing)(*map(visit, thing))
-        if (isinstance(thing, Module) or type(thing).__module__.startswith("gpgraph.")) and id(thing) not in moved:
-            moved[id(thing)] = thing, thing
-            if isinstance(thing, Module):
-                Module._apply(thing, tensor, recurse=False)
-                visit(list(thing.children()))
-            for name, value in getattr(thing, "__dict__", {}).items():
-                is_own_table = type(value) is dict and not (isinstance(thing, Module) and name.startswith("_"))
-                vars(thing)[name] = {key: visit(x) for key, x in value.items()} if is_own_table else visit(value)
-        return thing
-
-    visit(owner)
 
 
 def as_array(tensor: torch.Tensor) -> np.ndarray:

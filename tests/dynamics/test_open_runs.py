@@ -78,7 +78,7 @@ def test_timestamps_say_where_later_rows_stand():
 
 
 def test_fresh_readings_act_as_conditioning_the_joint_forecast_on_them(model):
-    posterior, rows = model.inference.posterior(), model.inference.problem.rows_of
+    posterior, rows = model.inference.member(), model.inference.problem.rows_of
     blind, site = rows(CIRCUIT.snapshots(LOG[160:180], 0)), model.inference.data.sensors[:1]
     mean, covariance = posterior.joint(blind, site, read=True)
     covariance = covariance[0, :, 0] * posterior.data.units.potential**2

@@ -159,7 +159,7 @@ def test_the_evidence_has_the_gradient_of_its_value(model):
     prior_scales = list(fitted.inference.errors.parameters())
 
     def evidence():
-        return linearisation.under(linearisation.blocks).prior().log_density(fitted.inference.data.readings, noise)
+        return linearisation.under(linearisation.conditioned).prior().log_density(fitted.inference.data.readings, noise)
 
     for spread, gradient in zip(prior_scales, torch.autograd.grad(evidence(), prior_scales), strict=True):
         assert gradient.item() == pytest.approx(central_difference(evidence, spread), rel=1e-3, abs=1e-5)

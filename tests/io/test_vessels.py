@@ -373,7 +373,7 @@ def polydata(path, points, lines=(), polygons=(), **arrays):
     return path
 
 
-def copy_of(count, side):
+def fork(count, side):
     """A trunk of length 10 and radius 0.4, and then a branch of length 10 and radius 0.2."""
     along = np.linspace(0, 20, count)
     beyond = (along - 10).clip(0)
@@ -382,7 +382,7 @@ def copy_of(count, side):
 
 @pytest.mark.parametrize("style", ["vmtk", "vmtk backwards", "vmtk in pieces", "simvascular"])
 def test_a_fork_has_three_vessels_with_poiseuilles_guesses(tmp_path, style):
-    (left, radii), (right, others) = copy_of(201, 1), copy_of(201 if style == "simvascular" else 187, -1)
+    (left, radii), (right, others) = fork(201, 1), fork(201 if style == "simvascular" else 187, -1)
     points, radii = np.r_[left, right], np.r_[radii, others]
     if style == "simvascular":  # segments that share their points
         lines = [(at, at + 1) for at in (*range(200), *range(302, 401))] + [(100, 302)]
@@ -448,7 +448,7 @@ def test_a_branch_may_leave_a_coarse_line_between_its_points(tmp_path):
 
 def test_too_many_overlapping_lines_are_refused(tmp_path, monkeypatch):
     monkeypatch.setattr("gpgraph.io.vessels.joining.MAX_OVERLAPPING", 1)
-    (left, radii), (right, _) = copy_of(5, 1), copy_of(5, -1)
+    (left, radii), (right, _) = fork(5, 1), fork(5, -1)
     path = polydata(tmp_path / "a.vtp", np.r_[left, right], [range(5), range(5, 10)], Radius=np.r_[radii, radii])
     with pytest.raises(InputError, match="2 lines that overlap from the inlet; the limit is 1"):
         from_centreline(path)
@@ -539,7 +539,7 @@ def test_a_file_that_is_no_network_is_refused_quietly(tmp_path, capfd):
 @pytest.mark.filterwarnings("default::gpgraph.DataWarning")
 def test_a_centreline_and_an_inflow_give_a_prediction_and_a_probe(tmp_path, capsys):
     """The pressure is that of one Windkessel, and the two branches are alike."""
-    (left, radii), (right, _) = copy_of(41, 1), copy_of(41, -1)
+    (left, radii), (right, _) = fork(41, 1), fork(41, -1)
     polydata(tmp_path / "tree.vtp", np.r_[left, right], [range(41), range(41, 82)], Radius=np.r_[radii, radii])
     times = pd.Index(np.arange(32) / 40, name="time")
     inflow = 5 + 20 * np.sin(np.pi * times / 0.8) ** 6

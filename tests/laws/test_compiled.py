@@ -64,7 +64,7 @@ def in_torch(model, use):
 
 
 def test_the_laws_and_their_slopes_are_the_same(model):
-    posterior = model.inference.posterior()
+    posterior = model.inference.member()
     assert Balance(posterior.laws, posterior.data.conditions).is_compiled
     factors = torch.tensor([-30, -1, -1e-3, 0, 1e-6, 0.5, 2, 30], dtype=torch.float64)
     inputs = model.edges.inputs[:, :8].clone()

@@ -3,6 +3,7 @@
 import copy
 import math
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -13,9 +14,11 @@ from botorch.fit import fit_gpytorch_mll
 from botorch.optim.fit import fit_gpytorch_mll_scipy
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.mlls import AddedLossTerm, LeaveOneOutPseudoLikelihood
+from gpytorch.models import ExactGP
 from gpytorch.priors import NormalPrior
 from helpers import graph_of
 from linear_operator import to_linear_operator
+from linear_operator.operators import BlockDiagLinearOperator
 from torch.testing import assert_close
 
 import gpgraph
@@ -23,6 +26,7 @@ from gpgraph import ConservedGraphGP, Snapshots
 from gpgraph import ConservedMarginalLogLikelihood as MLL
 from gpgraph.linalg.evidence import DenseFactor
 from gpgraph.linalg.factorised import FactorisedCovariance
+from gpgraph.steady.cost import Size
 
 DATA = gpgraph.datasets.lattice(2, law="turbulent", snapshots=14, seed=4)
 TRAIN, NEW = DATA.observe(slice(10), noise=0.01), DATA.conditions(slice(10, None))
@@ -67,21 +71,31 @@ def model():
     return gpgraph.fit(TRAIN)
 
 
-def test_every_round_of_the_default_fit_calls_the_objective_and_log_prob(monkeypatch):
-    calls = {MLL: 0, MultivariateNormal: 0}
+@pytest.mark.parametrize("in_weight_space", [False, True])
+@pytest.mark.parametrize(
+    ("owner", "name"),
+    [(MLL, "forward"), (MultivariateNormal, "log_prob"), (ExactGP, "__call__"), (BlockDiagLinearOperator, "_matmul")],
+)
+def test_the_default_fit_rests_on_gpytorch(monkeypatch, in_weight_space, owner, name):
+    """Each is called in every round, and what it returns is used: with that spoilt, the fit is another."""
+    monkeypatch.setattr(Size, "suits_weight_space", in_weight_space)
+    sound = gpgraph.fit(TRAIN, terms=[], restarts=0).report
+    own, calls = getattr(owner, name), []
 
-    def count(owner, name):
-        own = getattr(owner, name)
+    def spoilt(*arguments, **options):
+        calls.append(name)
+        found = own(*arguments, **options)
+        return type(found)(found.mean, 1.5 * found.lazy_covariance_matrix) if owner is ExactGP else 1.5 * found
 
-        def counted(*arguments):
-            calls[owner] += 1
-            return own(*arguments)
+    monkeypatch.setattr(owner, name, spoilt)
+    with warnings.catch_warnings(action="ignore"):
+        report = gpgraph.fit(TRAIN, terms=[], restarts=0).report
+    assert len(calls) >= report.rounds
+    assert abs(report.objective - sound.objective) > 1e-3
 
-        monkeypatch.setattr(owner, name, counted)
 
-    count(MLL, "forward")
-    count(MultivariateNormal, "log_prob")
-    assert gpgraph.fit(TRAIN).report.rounds <= min(calls.values())
+def test_the_optimisers_state_is_no_part_of_the_model(model):
+    assert not [key for key in model.state_dict() if key.rpartition(".")[2] in ("damping", "gain", "lag")]
 
 
 @pytest.mark.filterwarnings("ignore::gpgraph.DataWarning")

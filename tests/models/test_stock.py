@@ -10,6 +10,7 @@ from botorch.acquisition import ProximalAcquisitionFunction, qLowerBoundMaxValue
 from botorch.acquisition.analytic import PosteriorStandardDeviation
 from botorch.acquisition.objective import ScalarizedPosteriorTransform
 from botorch.acquisition.thompson_sampling import PathwiseThompsonSampling
+from botorch.cross_validation import loo_cv
 from botorch.fit import fit_gpytorch_mll
 from botorch.models import ModelListGP
 from botorch.models.transforms import Normalize, Standardize
@@ -19,6 +20,7 @@ from botorch.utils.transforms import standardize
 from gpytorch.distributions import MultivariateNormal
 from gpytorch.likelihoods import GaussianLikelihood
 from gpytorch.mlls import ExactMarginalLogLikelihood, SumMarginalLogLikelihood
+from linear_operator.operators import IdentityLinearOperator
 
 import gpgraph
 from gpgraph import ConservedGraphGP, ConservedMarginalLogLikelihood
@@ -71,6 +73,44 @@ def test_the_last_step_of_gpytorchs_regression_tutorial(model, stock_likelihood,
     model.save(tmp_path / "model")
     for twin in (gpgraph.load(tmp_path / "model"), pickle.loads(pickle.dumps(model)), copy.deepcopy(model)):
         torch.testing.assert_close(twin.likelihood(twin(X[:10])).variance, observed.variance)
+
+
+@pytest.mark.parametrize("outputs", [[("potential", "v1")], [("inflow", "v4"), ("potential", "v1")]])
+def test_a_stock_likelihood_is_not_patched_and_yet_adds_the_sensors_noise(outputs):
+    likelihood = GaussianLikelihood()
+    attributes = set(vars(likelihood))
+    train = gpgraph.datasets.lattice(2).observe(slice(8), vertices=["v1"], noise=0.02)
+    model = gpgraph.fit(train, likelihood=likelihood, outputs=outputs)
+    assert model.likelihood is likelihood and type(likelihood) is GaussianLikelihood
+    assert set(vars(likelihood)) == attributes
+    for points in (X[14:], model.train_X):
+        stated = torch.full((len(points), len(outputs)), 0.25, dtype=X.dtype)
+        for options, noise in (({}, True), ({"noise": stated.squeeze(-1)}, stated)):
+            found = likelihood(model(points), **options)
+            expected = model.posterior(points, observation_noise=noise).distribution
+            torch.testing.assert_close(
+                (found.mean, found.covariance_matrix), (expected.mean, expected.covariance_matrix)
+            )
+
+    covariance = model(X[14:]).lazy_covariance_matrix
+    shifted = covariance + IdentityLinearOperator(covariance.shape[-1], dtype=X.dtype)
+    torch.testing.assert_close(shifted.diagonal(), covariance.diagonal() + 1)
+
+
+@pytest.mark.parametrize("likelihood", [lambda: None, GaussianLikelihood])
+@pytest.mark.parametrize("is_training", [False, True])
+def test_loo_cv_is_refused_in_either_mode(likelihood, is_training):
+    model = ConservedGraphGP(GRAPH, X[:4], Y[:4, :1], likelihood=likelihood(), sensors=[("inflow", "v4")])
+    with pytest.raises(gpgraph.InputError, match="loo_cv cannot be used"):
+        loo_cv(model.train(is_training))
+
+
+def test_the_exact_objective_takes_a_stock_likelihood_in_a_loop():
+    model = ConservedGraphGP(GRAPH, X[:6], NOISY[:6], likelihood=GaussianLikelihood())
+    kinds = ExactMarginalLogLikelihood, ConservedMarginalLogLikelihood
+    values = [kind(model.likelihood, model)(model(X[:6]), NOISY[:6]) for kind in kinds]
+    slopes = [torch.autograd.grad(value, model.likelihood.raw_noise) for value in values]
+    torch.testing.assert_close(*slopes)
 
 
 def test_a_stock_likelihood_still_serves_other_distributions():
@@ -168,7 +208,7 @@ def test_a_model_list_fits_with_the_summed_objective():
 @pytest.mark.parametrize("search", [qMaxValueEntropy, qLowerBoundMaxValueEntropy])
 def test_max_value_entropy_asks_for_two_points_the_first_near_the_largest_inflow(single, search):
     torch.manual_seed(0)
-    assert type(single(X[14:])).__mro__[1] is MultivariateNormal
+    assert isinstance(single(X[14:]), MultivariateNormal) and single(X[14:]).event_shape == (10,)
     corner = torch.tensor([1.0, 0, 0, 0], dtype=X.dtype)
     near = (corner - 0.01 * torch.rand(4, 4, dtype=X.dtype)).abs()
     choices = torch.cat([X[10:], near])

@@ -11,7 +11,7 @@ from botorch.acquisition import qLogNoisyExpectedImprovement
 from botorch.acquisition.risk_measures import WorstCase
 from botorch.cross_validation import batch_cross_validation, gen_loo_cv_folds, loo_cv
 from botorch.fit import fit_gpytorch_mll
-from botorch.models.transforms import ChainedInputTransform, Log, Normalize, RoundResult
+from botorch.models.transforms import ChainedInputTransform, Log, Normalize, Round
 from botorch.models.transforms.input import AppendFeatures, FilterFeatures, InputPerturbation, Warp
 from botorch.sampling import SobolQMCNormalSampler
 from botorch.sampling.pathwise import draw_matheron_paths
@@ -208,5 +208,5 @@ def test_transforms_that_change_the_columns_or_the_training_inputs(model):
     other = copy.deepcopy(model)
     other.input_transform = AppendFeatures(X[12:13, 3:])
     assert_close(other.posterior(X[12:13, :3]).mean, model.posterior(X[12:13]).mean)
-    other.input_transform = RoundResult([0])
+    other.input_transform = Round([0])
     assert_close(other.posterior(X[12:]).mean, model.posterior(torch.cat([X[12:, :1].round(), X[12:, 1:]], 1)).mean)

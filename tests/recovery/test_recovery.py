@@ -48,7 +48,7 @@ def test_objective_gradient_and_fluxes_equal_the_papers_equations(grid, edge_inp
     torch.testing.assert_close(potentials[inner], wanted[inner], rtol=1e-6, atol=1e-6)
     for gradient, reference in zip(rest, wanted_rest, strict=True):
         torch.testing.assert_close(gradient.flatten(), reference.flatten(), rtol=1e-6, atol=1e-6)
-    torch.testing.assert_close(model.inference.posterior().edges.train_targets, fluxes, rtol=0, atol=1e-9)
+    torch.testing.assert_close(model.inference.member().edges.train_targets, fluxes, rtol=0, atol=1e-9)
 
 
 def test_starting_values_are_the_papers():
@@ -92,7 +92,7 @@ def test_inner_sensors_gaps_sources_and_unbalanced_meters():
     train = Snapshots(graph, heads[["a", "b", "c", "n"]], meters, -fluxes[["e4"]].set_axis(["c"], axis=1), sources)
     model = recover(train)
     inferred = pd.DataFrame(
-        model.inference.posterior().flow.fluxes.T.numpy() * model.inference.data.units.flux, columns=graph.edges
+        model.inference.member().flow.fluxes.T.numpy() * model.inference.data.units.flux, columns=graph.edges
     )
     assert imbalance(graph, inferred, sources) < 1e-7
     assert relative_error(inferred, fluxes[["e0", "e3", "e4"]]) < 0.02
@@ -237,7 +237,7 @@ def test_a_frame_without_a_root_gets_the_least_objective(monkeypatch):
     monkeypatch.setattr("gpgraph.recovery.frames._SETTLED", 1e-9)
     graph, x = graph_of("a-m m-b", "ab"), np.linspace(-1, 1, 7)
     model = recover(Snapshots(graph, {"a": x + 0.5, "m": x * 0, "b": 0.5 - 2 * x}, {"e0": x, "e1": x}), epochs=1)
-    posterior = model.inference.posterior()
+    posterior = model.inference.member()
     conditions = posterior.data.imposing(Rows.imposing(torch.tensor([[0.9, 0.1]], dtype=torch.float64)))
     objective = FrameObjective(posterior.laws, lambda inputs: 0.1 + inputs[..., 0].square(), conditions)
     inner, start = conditions.network.inner, conditions.potentials

@@ -10,8 +10,8 @@ from gpytorch.models import ExactGP
 from helpers import central_difference
 
 import gpgraph
+from gpgraph.inference.fisher_scoring import _leap
 from gpgraph.inference.mll import log_prior
-from gpgraph.steady.training.scoring import _leap
 
 
 def dense_reference(model, test_potentials):
@@ -75,7 +75,7 @@ def test_marginal_likelihood_matches_a_dense_density_and_finite_differences(nois
     linearisation = model.inference.linearise()
 
     def objective():
-        return mll(linearisation.under(linearisation.blocks.renewed()).prior(), model.train_targets)
+        return mll(linearisation.under(linearisation.conditioned.renewed()).prior(), model.train_targets)
 
     dense = torch.distributions.MultivariateNormal(prior.mean, prior.covariance_matrix + model.inference.noise().diag())
     expected = (dense.log_prob(model.inference.data.readings) + log_prior(model)) / len(prior.mean)

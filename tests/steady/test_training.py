@@ -8,7 +8,7 @@ from helpers import error_of, graph_of, rough_log, share_inside
 import gpgraph
 from gpgraph import Snapshots, datasets
 from gpgraph.steady.training import restarts
-from gpgraph.steady.training.scoring import Scoring
+from gpgraph.steady.training.hyperparameters import SteadyHyperparameters
 
 BENDS = {"e0": lambda x: x, "e1": lambda x: np.tanh(2 * x) + 0.1 * x, "e2": lambda x: x + 2 * x**3}
 
@@ -53,7 +53,7 @@ def test_uncertain_spreads_widen_the_bands_at_most_twice_and_leave_the_means(mon
     data = datasets.lattice(2, law="turbulent")
     train, test = data.observe(slice(4), noise=0.02), data.conditions(slice(10, None))
     widened = gpgraph.fit(train).predict(test)
-    monkeypatch.setattr(Scoring, "widen", lambda _: None)
+    monkeypatch.setattr(SteadyHyperparameters, "widen", lambda *_: None)
     plain = gpgraph.fit(train).predict(test)
     ratio = widened.fluxes_std / plain.fluxes_std
     assert 1.03 < ratio.median(axis=None) <= ratio.max(axis=None) < 2

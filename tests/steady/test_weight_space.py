@@ -11,7 +11,6 @@ from helpers import imbalance
 import gpgraph
 from gpgraph import datasets
 from gpgraph.data import arrays
-from gpgraph.laws.conditioning import AnchoredBlocks
 from gpgraph.linalg.evidence import DenseFactor
 from gpgraph.steady.cost import Size
 from gpgraph.utils.metrics import relative_error
@@ -36,7 +35,7 @@ def pair():
         patch.setattr(Size, "suits_weight_space", True)
         anchored = gpgraph.ConservedGraphGP.from_snapshots(train).eval()
     anchored.load_state_dict(exact.state_dict())
-    assert isinstance(anchored.inference.linearise().blocks, AnchoredBlocks)
+    assert anchored.inference.is_low_rank
     return exact, anchored
 
 
@@ -58,7 +57,7 @@ def test_the_factor_matches_a_dense_one_of_the_same_covariance(pair):
 
 
 def test_leaving_out_matches_conditioning_on_the_rest(pair):
-    evidence, snapshot = pair[0].inference.posterior().evidence, pair[0].inference.data.snapshot
+    evidence, snapshot = pair[0].inference.member().evidence, pair[0].inference.data.snapshot
     S, y, held = evidence.factor.covariance + evidence.factor.noise.diag(), evidence.residual, snapshot == 3
     gain = torch.linalg.solve(S[~held][:, ~held], S[~held][:, held]).mT
     error, std = evidence.factor.leave_snapshots_out(evidence.residual)
@@ -86,7 +85,7 @@ def test_both_forms_give_the_same_answers(pair, use):
 
 
 def test_both_forms_predict_left_out_readings_alike(pair):
-    evidences = (model.inference.posterior().evidence for model in pair)
+    evidences = (model.inference.member().evidence for model in pair)
     exact, anchored = (each.factor.leave_snapshots_out(each.residual) for each in evidences)
     torch.testing.assert_close(anchored[1], exact[1], rtol=0.01, atol=0)
     assert ((anchored[0] - exact[0]).abs() < 0.02 * exact[1]).all()
@@ -106,7 +105,7 @@ def test_precise_readings_are_fitted_precisely(monkeypatch, options):
 def test_many_snapshots_take_this_form_and_learn_laws_that_are_no_power(tmp_path):
     data = datasets.lattice(2, law="saturating", snapshots=420)
     model = gpgraph.fit(data.observe(slice(400), noise=0.01), terms=[], restarts=0)
-    assert isinstance(model.inference.linearise().blocks, AnchoredBlocks)
+    assert model.inference.is_low_rank
     test, truth = data.conditions(slice(400, None)), data.fluxes[400:]
     result = model.predict(test)
     assert relative_error(result.fluxes, truth[data.boundary_edges]) < 0.005

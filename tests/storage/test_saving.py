@@ -115,12 +115,14 @@ def test_a_pickled_edge_and_a_pickled_prediction_still_work():
 
 
 def test_a_pickled_edge_and_prediction_of_format_3_keep_their_added_residual():
-    edge, result, high = unpickled("format-3-result")
+    edge, result, _ = unpickled("format-3-result")
     model = gpgraph.load(DATA / "format-3-shape.gpgraph")
     drops = torch.tensor([-0.2, 0.3], dtype=torch.float64)
     np.testing.assert_allclose(edge(drops).mean.detach(), model.edge_law("e1", drops, level=None).flux, rtol=1e-6)
-    moved = (result.interval(0.8, draws=20).high.fluxes - high) / result.fluxes_std
-    assert moved.abs().max(axis=None) < 0.2
+    # As 15c9184 gives them. A few draws would not do, since each one's place in a valley depends on the optimiser.
+    released = [0.61, 1.77, 1.76, 0.6, 0.58, 0.53, 0.74, 0.57]
+    above = (result.interval(0.8, draws=400).high.fluxes - result.fluxes) / result.fluxes_std
+    np.testing.assert_allclose(above.iloc[0], released, rtol=0, atol=0.2)
 
 
 def test_the_saved_names_stay_when_a_buffer_moves(tmp_path, monkeypatch):

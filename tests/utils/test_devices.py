@@ -4,6 +4,7 @@ import copy
 
 import numpy as np
 import pytest
+import released
 import torch
 from botorch.fit import fit_gpytorch_mll
 from fake_device import fake_device
@@ -120,6 +121,28 @@ def test_a_fitted_model_moves_there_and_back(elsewhere, noisy_model, grid, tmp_p
         return (
             found + tables(model.cpu().predict(test)) + tables(gpgraph.load(tmp_path / "model.gpgraph").predict(test))
         )
+
+    assert_same(elsewhere, work)
+
+
+@pytest.mark.filterwarnings("ignore::gpgraph.ConvergenceWarning", "ignore::gpgraph.DataWarning")
+@pytest.mark.parametrize("kind", ["in time", "paper", "own modules"])
+def test_moving_keeps_the_modules_and_earlier_predictions(elsewhere, kind):
+    train = released.in_time(0) if kind == "in time" else released.steady(0, False)
+    options = {
+        "in time": {"terms": ["inertia", "context"], "max_rounds": 2},
+        "paper": {"method": "recovery", "epochs": 2, "likelihood": GaussianLikelihood().initialize(noise=1e-3)},
+        "own modules": released.stock_modules() | {"likelihood": GaussianLikelihood(), "max_rounds": 2},
+    }
+    fitted = gpgraph.fit(train, **options[kind])
+
+    def work(device):
+        model = copy.deepcopy(fitted)
+        modules, earlier = list(model.modules()), model.predict(train.without_readings())
+        model.to(device)
+        assert all(new is old for new, old in zip(model.modules(), modules, strict=True))
+        assert {tensor.device.type for tensor in (*model.parameters(), *model.buffers())} == {device.type}
+        return [*tables(model.predict(train.without_readings())), earlier.gauges]
 
     assert_same(elsewhere, work)
 

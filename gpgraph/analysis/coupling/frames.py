@@ -9,42 +9,40 @@ from torch import Tensor
 
 from gpgraph.analysis.coupling.parts import FittedPart, ModelPart, PartResponse, SolverPart, Uncertainty
 from gpgraph.data.rows import Rows
-from gpgraph.inference.timed import TimePosterior
+from gpgraph.inference.member import Member
 
 
 class RunPart(FittedPart):
     """A time series. Its state has the rows of any ``Storage`` before the inflows, which must come last."""
 
-    posterior: TimePosterior
-
     def __init__(
         self,
-        posterior: TimePosterior,
+        member: Member,
         sources: pd.DataFrame,
         imposed: Collection[Hashable],
         times: Tensor,
         period: float,
     ):
-        super().__init__(posterior, sources, imposed)
+        super().__init__(member, sources, imposed)
         self._times = times
         self._period = period
         self._places = self.is_solved_for.nonzero()[:, 0]
 
     def rows(self, potentials: Tensor) -> Rows:
         rows = super().rows(potentials.view(-1, len(self._times)).mT)
-        return replace(rows, states=self.posterior.normal_states(len(rows.X)), times=self._times, period=self._period)
+        return replace(rows, states=self.problem.normal_states(len(rows.X)), times=self._times, period=self._period)
 
     def linearise(self, potentials: Tensor) -> PartResponse:
-        state, converged, derivatives = self.posterior.linearise(self.rows(potentials), self._places)
+        state, converged, derivatives = self.member.boundary_response(self.rows(potentials), self._places)
         response = state.new_zeros(*state.shape, len(self.boundary), len(self._times))
         response[:, :, self._places] = derivatives
-        return PartResponse(potentials, self._flat(state), self._flat(response.flatten(2)), torch.tensor([converged]))
+        return PartResponse(potentials, self._flat(state), self._flat(response.flatten(2)), converged)
 
     def uncertainty(self, at: PartResponse) -> Uncertainty:
         rows = self.rows(at.potentials)
-        found = self.posterior.states(rows)
+        found = self.member.states(rows)
         std = found.std if found.storage is None else torch.cat([found.std, found.storage.std])
-        cross = self._flat(self.posterior.with_inflows(rows).flatten(2))
+        cross = self._flat(self.member.with_inflows(rows).flatten(2))
         inflows = cross[-at.potentials.shape[1] :].transpose(0, 1)
         return Uncertainty(inflows, self._flat(std.square()), cross, found.sources, found.sources_std)
 

@@ -12,9 +12,7 @@ from torch import Tensor
 from gpgraph.data import tables
 from gpgraph.data.rows import Rows
 from gpgraph.exceptions import InputError, listing
-from gpgraph.inference.posterior import Posterior
-from gpgraph.linalg.variances import state_variance
-from gpgraph.steady.posterior.member import SteadyMember
+from gpgraph.inference.member import Member
 
 _DIFFERENCE = 1e-5  # of the spread of the potentials
 
@@ -108,16 +106,14 @@ class SolverPart:
 class FittedPart:
     """A posterior. Its conditions are as uncertain as in ``predict``, but for the potentials of the interface."""
 
-    def __init__(self, posterior: Posterior, sources: pd.DataFrame, imposed: Collection[Hashable]):
-        self.posterior = posterior
-        self.problem = posterior.problem
-        self.boundary = posterior.problem.graph.boundary
+    def __init__(self, member: Member, sources: pd.DataFrame, imposed: Collection[Hashable]):
+        self.member = member
+        self.problem = member.problem
+        self.boundary = member.problem.graph.boundary
         own = sources.set_axis(tables.name_index(sources.columns), axis=1)
         own = own.reindex(columns=tables.name_index(self.problem.graph.inner), fill_value=0.0)
         self.sources = torch.tensor(tables.numbers(own, "sources"))
         self.is_solved_for = torch.tensor([vertex not in imposed for vertex in self.boundary])
-        self.sites = torch.arange(self.problem.sites.count)
-        self.unit = posterior.data.units.of(self.problem.network, self.sites)
 
     def rows(self, potentials: Tensor) -> Rows:
         rows = Rows.imposing(torch.cat([potentials, self.sources], -1))
@@ -126,34 +122,13 @@ class FittedPart:
 
 
 class ModelPart(FittedPart):
-    posterior: SteadyMember
-
     def linearise(self, potentials: Tensor) -> PartResponse:
-        operating_point = self.posterior.operating_point(self.rows(potentials))
-        flow = operating_point.flow
-        conditions = operating_point.conditions
-        state = conditions.unscale(self.sites, operating_point.network.state(flow.potentials, flow.fluxes))
-        response = operating_point.linearise(flow.potentials, flow.modes)[1].respond_to_boundary()
-        return PartResponse(
-            potentials, state, response * self.unit.unsqueeze(-1) / conditions.units.potential, flow.converged
-        )
+        found = self.member.boundary_response(self.rows(potentials), torch.arange(len(self.boundary)))
+        return PartResponse(potentials, found.state, found.derivatives, found.converged)
 
     def uncertainty(self, at: PartResponse) -> Uncertainty:
-        operating_point = self.posterior.operating_point(self.rows(at.potentials))
-        span = self.problem.sites.span
-        unit = self.problem.data.units.flux
-        network = operating_point.network
-        inputs, tangent = operating_point.linearise(
-            operating_point.conditions.scale(self.sites, at.state)[span["potential"]]
-        )
-        covariance = operating_point.covariance(inputs)
-        inflows = self.sites[span["inflow"]]
-        causes = covariance.seen_by(covariance.sensitivities(tangent, inflows)).cross(
-            torch.eye(len(inflows)).to(covariance.local)
-        )
-        cross = tangent.respond(*covariance.split(causes)) * self.unit.unsqueeze(-1) * unit
-        variance = state_variance(tangent, covariance) * self.unit.square()
-        sources = operating_point.conditions.sources, covariance.imposed_variance(network.vertex_count).sqrt()
-        return Uncertainty(
-            cross[span["inflow"]].transpose(0, 1), variance, cross, *(part[network.inner] * unit for part in sources)
-        )
+        rows = self.rows(at.potentials)
+        found = self.member.states(rows)
+        cross = self.member.with_inflows(rows)
+        inflows = cross[self.problem.sites.span["inflow"]].transpose(0, 1)
+        return Uncertainty(inflows, found.std.square(), cross, found.sources, found.sources_std)

@@ -17,13 +17,12 @@ from gpgraph.analysis.coupling.parts import FittedPart, ModelPart, PartResponse,
 from gpgraph.analysis.prediction.predict import outside_range
 from gpgraph.analysis.prediction.results import Prediction, tabulate
 from gpgraph.data import tables
-from gpgraph.data.runs import checked_times
+from gpgraph.data.runs import LEAST_FRAMES, checked_times
 from gpgraph.exceptions import ConvergenceWarning, InputError, listing
-from gpgraph.inference.posterior import Posterior, Storage
-from gpgraph.inference.timed import LEAST_FRAMES, TimePosterior
+from gpgraph.inference.member import Member, Storage
 from gpgraph.utils import lu
 
-Parts = Mapping[Hashable, Posterior | Solver]
+Parts = Mapping[Hashable, Member | Solver]
 _TOLERANCE = 1e-8
 _MAX_STEPS = 50
 _MAX_BACKTRACKS = 12
@@ -86,7 +85,7 @@ def join(
             held_at = (
                 state.potentials.view(len(part.boundary), -1).mT if isinstance(part, FramedPart) else state.potentials
             )
-            outside = outside_range(fitted.posterior, fitted.rows(held_at))
+            outside = outside_range(fitted.member, fitted.rows(held_at))
             sites = fitted.problem.sites
             mean, std = (values.reshape(-1, len(index)) for values in (mean, variance.clamp_min(0).sqrt()))
             storage = Storage(mean[: -sites.count], std[: -sites.count]) if len(mean) > sites.count else None
@@ -222,7 +221,7 @@ class _System:
 
 def _part(
     name: Hashable,
-    part: Posterior | Solver,
+    part: Member | Solver,
     sources: pd.DataFrame,
     imposed: set,
     times: np.ndarray | None,
@@ -230,7 +229,7 @@ def _part(
 ) -> Any:
     if isinstance(part, Solver):
         return SolverPart(name, part)
-    if not isinstance(part, TimePosterior):
+    if not part.has_memory:
         return ModelPart(part, sources, imposed)
     if times is None or len(times) < LEAST_FRAMES:
         raise InputError(f"Part {name!r} has terms in time, so couple needs times, for at least {LEAST_FRAMES} frames.")

@@ -7,7 +7,6 @@ import pandas as pd
 import torch
 
 from gpgraph.analysis.design.goals import learned_by_each, stages
-from gpgraph.analysis.design.root import state_root
 from gpgraph.analysis.design.search import Limits, best_set
 from gpgraph.analysis.design.targets import Targets, Wanted, remaining
 from gpgraph.data.arguments import check_choice, check_count
@@ -15,11 +14,12 @@ from gpgraph.data.rows import Rows
 from gpgraph.data.sites import Site
 from gpgraph.data.snapshots import Snapshots
 from gpgraph.exceptions import InputError
-from gpgraph.steady.posterior.member import SteadyMember
+from gpgraph.inference.posterior import Posterior
+from gpgraph.steady.posterior.member import steady
 
 
 def choose(
-    posterior: SteadyMember,
+    posterior: Posterior,
     candidates: Snapshots,
     count: int,
     scenarios: Snapshots | None,
@@ -28,7 +28,7 @@ def choose(
     targets: Wanted,
 ) -> pd.DataFrame:
     """See :func:`gpgraph.choose_conditions`."""
-    problem = posterior.problem
+    problem = steady(posterior.best, "choose_conditions").problem
     groups = [candidates] if scenarios is None else [scenarios, candidates]
     both = Rows.joined([problem.rows_of(group) for group in groups], problem.network.normal_speeds)
     check_count(count, "count")
@@ -37,12 +37,12 @@ def choose(
     sites = torch.tensor(problem.sites.locate(sensors, "sensors"))
     if not len(sites):
         raise InputError("Name the sensors that will be read.")
-    state = state_root(posterior, both)
+    state = posterior.root(both)
     wanted = len(groups[0])
     check_choice(criterion, ("variance", "information"), "criterion")
     aims = Targets(problem, targets, None, wanted)
     known = state.mean.new_full((len(sites), 1), torch.nan)
-    std = posterior.planned_noise(sites, known).sqrt().unsqueeze(-1)
+    std = posterior.best.planned_noise(sites, known).sqrt().unsqueeze(-1)
     readings = (state.at(sites)[:, -len(candidates) :] / std).transpose(0, 1).contiguous()
     goal = aims.goal(criterion, state)(readings)
     chosen = best_set(goal, Limits(known.new_ones(len(candidates)), count))

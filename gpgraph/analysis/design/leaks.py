@@ -22,10 +22,10 @@ _MOST_PLACES = 160
 _CANDIDATES_PER_CHUNK = 64
 
 
-def trial_leaks(posterior: SteadyMember, scenarios: Rows) -> tuple[Tensor, Tensor]:
+def trial_leaks(member: SteadyMember, scenarios: Rows) -> tuple[Tensor, Tensor]:
     """The ``sites x t x L`` effects of leaks at ``L`` vertices, and the ``L x L`` distances between those."""
-    layout = layout_of(posterior.problem.graph)
-    operating_point = posterior.operating_point(scenarios)
+    layout = layout_of(member.problem.graph)
+    operating_point = member.operating_point(scenarios)
     if len(layout.inner) < 2:
         raise InputError("The criterion 'leaks' needs at least two inner vertices to tell apart.")
     along = Distances(layout)

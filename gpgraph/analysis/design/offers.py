@@ -7,11 +7,11 @@ from itertools import accumulate, pairwise
 import torch
 from torch import Tensor
 
-from gpgraph.analysis.design.root import Installed, StateRoot
 from gpgraph.data.arguments import check_positive
 from gpgraph.data.sites import Site
 from gpgraph.exceptions import InputError, listing
-from gpgraph.inference.posterior import Posterior
+from gpgraph.inference.member import Member
+from gpgraph.inference.root import Installed, StateRoot
 
 
 @dataclass(frozen=True)
@@ -47,18 +47,16 @@ class Offers:
         sites: ``c x w``.
     """
 
-    def __init__(self, posterior: Posterior, given: Sequence[Sensor | Site], what: str):
-        self._posterior = posterior
+    def __init__(self, member: Member, given: Sequence[Sensor | Site], what: str):
+        self._member = member
         self.sensors = [x if isinstance(x, Sensor) else Sensor([x]) for x in given]
-        found = posterior.problem.sites.locate(
-            [site for sensor in self.sensors for site in sensor.sites], what
-        ).tolist()
+        found = member.problem.sites.locate([site for sensor in self.sensors for site in sensor.sites], what).tolist()
         ends = [0, *accumulate(len(sensor.sites) for sensor in self.sensors)]
         self.places = [found[first:last] for first, last in pairwise(ends)]
         width = max(map(len, self.places), default=1)
         stds = [_stds(sensor) + [torch.inf] * (width - len(sensor.sites)) for sensor in self.sensors]
         self.sites = torch.tensor([own + own[:1] * (width - len(own)) for own in self.places]).long().view(-1, width)
-        unit = posterior.data.units.of(posterior.data.network, self.sites.flatten())
+        unit = member.data.units.of(member.data.network, self.sites.flatten())
         self._stated = (torch.tensor(stds, dtype=torch.float64).view(-1, 1) / unit).square()
 
     def __len__(self) -> int:
@@ -67,7 +65,7 @@ class Offers:
     def as_installed(self, scenarios: int) -> Installed | None:
         if not len(self):
             return None
-        noise = self._posterior.planned_noise(self.sites.flatten(), self._stated)[:, 0]
+        noise = self._member.planned_noise(self.sites.flatten(), self._stated)[:, 0]
         sites, noise = (x[noise.isfinite()].repeat_interleave(scenarios) for x in (self.sites.flatten(), noise))
         return Installed(sites, torch.arange(len(sites)) % scenarios, noise)
 
@@ -75,14 +73,14 @@ class Offers:
         self, state: StateRoot, tables: Sequence[Tensor], rows: slice, has_datums: bool = True
     ) -> list[Tensor]:
         """The root and each other ``sites x t x k`` table as ``c x r x k`` readings, whitened by their errors."""
-        posterior = self._posterior
+        member = self._member
         sites = self.sites.flatten()
-        read = self._posterior.data.network.read
+        read = self._member.data.network.read
         found = [read(table[:, rows], sites) for table in (state.root, *tables)]
         # An edge that seems quiet promises precise readings, and would be chosen for that, but may not be quiet at all.
         unsure = torch.linalg.vector_norm(found[0], dim=-1).square().mean(-1, keepdim=True)
-        noise = posterior.planned_noise(sites, self._stated, unsure)
-        datums = posterior.planned_datum_variance(sites, noise[:, 0].nan_to_num(posinf=0.0)) * has_datums
+        noise = member.planned_noise(sites, self._stated, unsure)
+        datums = member.planned_datum_variance(sites, noise[:, 0].nan_to_num(posinf=0.0)) * has_datums
         scale = (noise + state.random_at(sites)[:, rows]).rsqrt()
         # A new gauge's datum is the same in all scenarios, and only that gauge reads it.
         gauges = datums.nonzero()[:, 0]

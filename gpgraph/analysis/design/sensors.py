@@ -13,7 +13,6 @@ from gpgraph.analysis.design.distances import Distances
 from gpgraph.analysis.design.goals import Decisions, Goal, Sum, learned_by_each, stages
 from gpgraph.analysis.design.leaks import Leaks, trial_leaks
 from gpgraph.analysis.design.offers import Offers, Sensor, label
-from gpgraph.analysis.design.root import StateRoot, run_root, state_root
 from gpgraph.analysis.design.search import Limits, best_set
 from gpgraph.analysis.design.targets import Targets, Wanted, remaining
 from gpgraph.data.arguments import check_choice, check_count
@@ -23,8 +22,9 @@ from gpgraph.data.sites import Site
 from gpgraph.data.snapshots import Snapshots
 from gpgraph.exceptions import InputError
 from gpgraph.inference.posterior import Posterior
-from gpgraph.inference.timed import TimePosterior
+from gpgraph.inference.root import StateRoot
 from gpgraph.steady.posterior.member import steady
+from gpgraph.steady.posterior.root import state_root
 from gpgraph.utils.random_numbers import RandomNumbers
 
 _FURTHEST_DRAW = 3.0  # in the logarithm of a conductance
@@ -64,8 +64,10 @@ class Placement:
         sites = self._problem.sites
         self._count = len(request.scenarios)
         self._rows = rows = problem.rows_of(request.scenarios)
-        offers = Offers(posterior, sites.inside() if request.candidates is None else request.candidates, "candidates")
-        self._installed = Offers(posterior, request.installed, "installed")
+        offers = Offers(
+            posterior.best, sites.inside() if request.candidates is None else request.candidates, "candidates"
+        )
+        self._installed = Offers(posterior.best, request.installed, "installed")
         barred = set(sites.locate(request.barred, "barred").tolist())
         read = set(self._installed.sites.flatten().tolist())
         each = zip(offers.sensors, offers.places, strict=True)
@@ -75,9 +77,9 @@ class Placement:
         self.costs = torch.tensor([float(sensor.cost) for sensor in self.candidates], dtype=torch.float64)
         # These two ways take the installed sensors as candidates that are chosen first.
         are_first = request.criterion == "leaks" or request.conditions is not None
-        self._offers = Offers(posterior, self.candidates + self._installed.sensors * are_first, "candidates")
+        self._offers = Offers(posterior.best, self.candidates + self._installed.sensors * are_first, "candidates")
         if request.conditions is not None:
-            steady(posterior, "Choosing conditions")
+            steady(posterior.best, "Choosing conditions")
             rows = Rows.joined([rows, problem.rows_of(request.conditions)], problem.network.normal_speeds)
         self._states = self._linearised(rows, None if are_first else self._installed)
         self._targets = Targets(problem, request.targets, request.thresholds, self._count)
@@ -120,16 +122,16 @@ class Placement:
         """About the mean, and then about each draw of the conductances."""
         read = installed.as_installed(len(rows.X)) if installed else None
         draws = self._request.draws
-        if isinstance(self._posterior, TimePosterior) and not draws:
-            return [run_root(self._posterior, rows, read)]
-        posterior = steady(self._posterior, "Averaging over draws")
-        first = state_root(posterior, rows, read)
+        first = self._posterior.root(rows, read)
+        if not draws:
+            return [first]
+        best = steady(self._posterior.best, "Averaging over draws")
         usual = 1.0 if rows.factors is None else rows.factors
         assert first.conductances is not None
         logs = first.conductances @ RandomNumbers([0]).normal(first.conductances.shape[1], (draws + 1) // 2)
         logs = torch.stack([logs, -logs], -1).flatten(1)[:, :draws].clamp(-_FURTHEST_DRAW, _FURTHEST_DRAW)
         drawn = (replace(rows, factors=usual * each.exp().expand(len(rows.X), -1)) for each in logs.mT)
-        return [first, *(state_root(posterior, each, read, first.given) for each in drawn)]
+        return [first, *(best.root(each, read, first.given) for each in drawn)]
 
     def _reading(self, rows: slice) -> tuple[Goal, Tensor]:
         """The goal if sensors are read in these scenarios, and their whitened readings about the mean."""
@@ -138,9 +140,9 @@ class Placement:
         installed = range(len(self.candidates), len(self._offers))
         if self._request.criterion == "leaks":
             # By the time of a leak, the sensors have long shown their datums and what the laws make of usual days.
-            posterior = steady(self._posterior, "Placing sensors to locate leaks")
-            random = state_root(posterior, self._rows, only_random=True)
-            (effects, distances) = trial_leaks(posterior, self._rows)
+            best = steady(self._posterior.best, "Placing sensors to locate leaks")
+            random = state_root(best.operating_point(self._rows), only_random=True)
+            effects, distances = trial_leaks(best, self._rows)
             readings, anew, effects = self._offers.whitened(first, [random.root, effects], rows, has_datums=False)
             return Leaks(anew, effects, distances).beyond(installed).among(offered), readings
         each = [self._offers.whitened(state, [], rows)[0] for state in self._states]

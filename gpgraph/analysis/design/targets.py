@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from gpgraph.analysis.design.goals import Decisions, Goal, Information, Sum, Variance
-from gpgraph.analysis.design.root import StateRoot
 from gpgraph.data.graph import layout_of
 from gpgraph.data.sites import Site
 from gpgraph.exceptions import InputError, listing
 from gpgraph.inference.problem import Problem
+from gpgraph.inference.root import StateRoot
 from gpgraph.linalg import gaussian
 from gpgraph.linalg.regression import BayesianRegression
 

@@ -69,13 +69,13 @@ class Trial:
 
 
 @torch.no_grad()
-def calibration(posterior: SteadyMember) -> Calibration:
-    graph = posterior.problem.graph
-    data = posterior.data
-    errors = posterior.errors
+def calibration(member: SteadyMember) -> Calibration:
+    graph = member.problem.graph
+    data = member.data
+    errors = member.errors
     network = data.network
     units = data.units
-    mean = power_law_of(posterior.edges.mean_module)
+    mean = power_law_of(member.edges.mean_module)
     edges = as_frame({"lift": mean.offset * units.potential}, name_index(graph.edges)).assign(setting=np.nan)
     if network.devices and len(network.setting_edges):
         held = network.devices.held
@@ -88,17 +88,17 @@ def calibration(posterior: SteadyMember) -> Calibration:
     factors = (errors.total_factor + errors.factors).exp()
     added = errors.outflows * errors.outflow_units * units.flux
     sources = as_frame({"factor": factors[network.inner, 0], "added": added[network.inner, 0]}, name_index(graph.inner))
-    drops, fluxes, weights, effects = (part.numpy(force=True) for part in _laws_as_used(posterior))
+    drops, fluxes, weights, effects = (part.numpy(force=True) for part in _laws_as_used(member))
     return Calibration(edges, drops * units.potential, fluxes * units.flux, weights, effects / units.potential, sources)
 
 
-def _laws_as_used(posterior: SteadyMember) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    data = posterior.data
-    mean = power_law_of(posterior.edges.mean_module)
-    evidence = posterior.evidence
+def _laws_as_used(member: SteadyMember) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    data = member.data
+    mean = power_law_of(member.edges.mean_module)
+    evidence = member.evidence
     assert evidence is not None
     rows = _spread_over(data.seen.shape[1], max(_FEWEST_ROWS, _MOST_READINGS // len(data.sensors)))
-    operating_point = OperatingPoint(posterior, data.conditions.at(rows))
+    operating_point = OperatingPoint(member, data.conditions.at(rows))
     inputs, tangent = operating_point.linearise(operating_point.flow.potentials, operating_point.flow.modes)
     ends, factor, *_ = split(inputs, mean.ends)
     lifted = mean.lifted(inputs)
@@ -112,7 +112,7 @@ def _laws_as_used(posterior: SteadyMember) -> tuple[Tensor, Tensor, Tensor, Tens
     moved[..., 0] += sizes.copysign(lifted).where(~mean.active.unsqueeze(-1), sizes) - lifted
     noise = (evidence.noise.expand_as(data.seen) + _LEAST_NOISE**2)[:, rows].sqrt().mT
     effects = -(tangent.even[..., 0] * lifted.sign()).unsqueeze(-1) * tangent.sensitivities(data.sensors) / noise
-    return sizes, posterior.laws(moved).fluxes.abs(), (is_running | is_idle).double(), effects
+    return sizes, member.laws(moved).fluxes.abs(), (is_running | is_idle).double(), effects
 
 
 def _spread_over(count: int, most: int) -> Tensor:
@@ -120,21 +120,21 @@ def _spread_over(count: int, most: int) -> Tensor:
 
 
 @torch.no_grad()
-def trial(posterior: SteadyMember) -> Trial:
+def trial(member: SteadyMember) -> Trial:
     """Rows from all through the training data."""
-    problem = posterior.problem
-    rows = posterior.problem.records.rows()
-    layout = layout_of(posterior.problem.graph)
+    problem = member.problem
+    rows = member.problem.records.rows()
+    layout = layout_of(member.problem.graph)
     graph = problem.graph
     network = problem.network
     read = rows.Y.isfinite().any(1).nonzero()[:, 0]
     rows = rows[read[_spread_over(len(read), _MOST_ROWS)]]
-    given = posterior.data.imposing(rows)
+    given = member.data.imposing(rows)
     boundary = given.unscale(network.boundary, given.potentials[network.boundary])
     sources = given.sources[network.inner]
-    sources = sources * posterior.data.units.flux
+    sources = sources * member.data.units.flux
     X = torch.cat([boundary, sources]).mT[:, : rows.X.shape[1]]
-    found = posterior.means(replace(rows.without_readings(), X=X))
+    found = member.means(replace(rows.without_readings(), X=X))
     assert found is not None
     speeds = boundary.new_ones(network.edge_count, len(X)) if given.states is None else given.states[..., 0]
     settings = boundary.new_zeros(len(layout.setting_edges), len(X))

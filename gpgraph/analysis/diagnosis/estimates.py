@@ -5,24 +5,24 @@ import torch
 from torch import Tensor
 
 from gpgraph.data.tables import name_index
-from gpgraph.inference.posterior import Evidence, Posterior, interval
+from gpgraph.inference.member import Evidence, Member, interval
 from gpgraph.inference.problem import Problem
 from gpgraph.utils.metrics import Z95
 
 
-def condition_errors(posterior: Posterior) -> tuple[pd.DataFrame, pd.DataFrame]:
+def condition_errors(member: Member) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The tables of the sources' systematic corrections, as means over the training rows, and of the gauges' datums."""
-    network = posterior.data.network
-    data = posterior.data
-    names = name_index(posterior.problem.graph.vertices)
-    shifts, variances = posterior.systematic_errors()
+    network = member.data.network
+    data = member.data
+    names = name_index(member.problem.graph.vertices)
+    shifts, variances = member.systematic_errors()
 
     def table(name: str, vertices: Tensor, first: int, unit: float) -> pd.DataFrame:
         value = shifts[first + vertices] * unit
         half = Z95 * variances[first + vertices].sqrt() * unit
         return as_frame({name: value, "low": value - half, "high": value + half}, names[vertices.numpy(force=True)])
 
-    given = posterior.trained_on.sources
+    given = member.trained_on.sources
     vertices = network.inner if given.any() else network.inner[:0]
     sources = table("correction", vertices, 0, data.units.flux)
     sources.insert(0, "given", (given[vertices].mean(-1) * data.units.flux).numpy(force=True))

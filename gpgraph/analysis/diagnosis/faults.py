@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from gpgraph.inference.posterior import Balances, Evidence, Posterior
+from gpgraph.inference.member import Balances, Evidence, Member
 from gpgraph.linalg.evidence import ReadingFactor, edge_patterns
 from gpgraph.linalg.gaussian import chance_limit
 from gpgraph.steady.posterior.member import steady
@@ -64,25 +64,25 @@ class Faults:
         return float(self.score.max()) - _EXTRA_PATTERNS * (self.kind in ("sensor", "leak")) if len(self.score) else 0.0
 
 
-_LIKELIEST: WeakKeyDictionary[Posterior, Faults] = WeakKeyDictionary()
+_LIKELIEST: WeakKeyDictionary[Member, Faults] = WeakKeyDictionary()
 
 
-def evidence_of(posterior: Posterior) -> Evidence:
-    assert posterior.evidence is not None
-    return posterior.evidence
+def evidence_of(member: Member) -> Evidence:
+    assert member.evidence is not None
+    return member.evidence
 
 
-def likeliest(posterior: Posterior) -> Faults:
+def likeliest(member: Member) -> Faults:
     """The scores of the kind of fault that explains the most. They are kept for as long as the posterior is."""
-    if posterior not in _LIKELIEST:
-        _LIKELIEST[posterior] = _likeliest(posterior)
-    return _LIKELIEST[posterior]
+    if member not in _LIKELIEST:
+        _LIKELIEST[member] = _likeliest(member)
+    return _LIKELIEST[member]
 
 
 @torch.no_grad()
-def _likeliest(posterior: Posterior) -> Faults:
-    data = posterior.data
-    evidence = evidence_of(posterior)
+def _likeliest(member: Member) -> Faults:
+    data = member.data
+    evidence = evidence_of(member)
     whitened = evidence.factor.whiten(evidence.residual.unsqueeze(-1))[:, 0]
     total = float(whitened.square().sum())
     scale = data.stack(data.sensor_scale.clamp_min(SMALL_SENSOR))
@@ -95,7 +95,7 @@ def _likeliest(posterior: Posterior) -> Faults:
     error, std = evidence.factor.leave_readings_out(evidence.residual)
     squares = (error / std).square()
     doubted = data.unstack(squares > SIGNIFICANT).any(0)
-    squares = squares.masked_fill(explained_by_sources(posterior, doubted)[data.snapshot], 0.0)
+    squares = squares.masked_fill(explained_by_sources(member, doubted)[data.snapshot], 0.0)
     found = [rescaled("reading", squares, error.abs() / scale)]
 
     # A meter's error of gain, a part that ignores the true value, and its error of zero.
@@ -112,22 +112,22 @@ def _likeliest(posterior: Posterior) -> Faults:
         has_witnesses &= (errors.sum(-1).abs() > _GROSS * means) | (data.sensors < data.network.vertex_count)
     found.append(rescaled("sensor", gain * has_witnesses, (errors.square().sum(-1) / counts.clamp_min(1)).sqrt()))
     if evidence.balances:  # the frames of one beat have no order to drift in
-        gain, sizes = _fit(evidence.factor, whitened, of_sensor * (scale * _elapsed(posterior)[data.snapshot])[:, None])
+        gain, sizes = _fit(evidence.factor, whitened, of_sensor * (scale * _elapsed(member)[data.snapshot])[:, None])
         found.append(rescaled("drift", gain * has_witnesses * (counts >= LEAST_RUN), sizes[:, 0]))
     if evidence.balances and len(data.network.inner):
-        found.append(rescaled("leak", *_leaks(posterior, evidence.balances, evidence.factor, whitened)))
+        found.append(rescaled("leak", *_leaks(member, evidence.balances, evidence.factor, whitened)))
     return max(found, key=lambda faults: faults.strength)
 
 
 @torch.no_grad()
-def gross_fault(posterior: Posterior, least_share: float = 0.0) -> Tensor | None:
+def gross_fault(member: Member, least_share: float = 0.0) -> Tensor | None:
     """The ``n x m`` readings of the one reading or sensor that is beyond doubt grossly wrong, if there is one."""
-    data = posterior.data
-    evidence = evidence_of(posterior)
-    stuck = stuck_readings(posterior)
+    data = member.data
+    evidence = evidence_of(member)
+    stuck = stuck_readings(member)
     if stuck.any() and 2 * stuck.sum() < len(data.readings):
         return stuck
-    faults = likeliest(posterior)
+    faults = likeliest(member)
     worst = faults.worst
     needed = max(1.5 * SIGNIFICANT, least_share * faults.total)
     if faults.kind in ("leak", "drift") or faults.score[worst] < needed or faults.size[worst] < _GROSS:
@@ -137,21 +137,21 @@ def gross_fault(posterior: Posterior, least_share: float = 0.0) -> Tensor | None
     wrong = torch.arange(len(data.readings)) == worst if faults.kind == "reading" else data.sensor == worst
     if 2 * wrong.sum() >= len(wrong):  # the rest are no majority
         return None
-    mask = torch.zeros_like(posterior.problem.records.set_aside)
+    mask = torch.zeros_like(member.problem.records.set_aside)
     mask[data.rows] = data.unstack(wrong).mT
     if faults.kind == "sensor":  # also in the rows of a long log that are not fitted one by one
-        mask[:, worst] = posterior.problem.records.train_Y[:, worst].isfinite()
+        mask[:, worst] = member.problem.records.train_Y[:, worst].isfinite()
     return mask
 
 
 @torch.no_grad()
-def stuck_readings(posterior: Posterior) -> Tensor:
+def stuck_readings(member: Member) -> Tensor:
     """The ``n x m`` readings with which a gauge repeats itself while the other sensors show that its vertex moves."""
-    data = posterior.data
-    records = posterior.problem.records
+    data = member.data
+    records = member.problem.records
     rows = data.rows.nonzero()[:, 0]
     stuck = torch.zeros_like(records.set_aside)
-    predicted = data.conditions.unscale(data.sensors, data.unstack(evidence_of(posterior).predicted))
+    predicted = data.conditions.unscale(data.sensors, data.unstack(evidence_of(member).predicted))
     for gauge in (data.sensors < data.network.vertex_count).nonzero()[:, 0]:
         seen = data.seen[gauge]
         values, lengths = records.train_Y[rows[seen], gauge].unique_consecutive(return_counts=True)
@@ -170,19 +170,19 @@ def stuck_readings(posterior: Posterior) -> Tensor:
 
 
 @torch.no_grad()
-def explained_by_sources(posterior: Posterior, doubted: Tensor) -> Tensor:
+def explained_by_sources(member: Member, doubted: Tensor) -> Tensor:
     """Which of the doubted snapshots cease to be odd once their sources' errors are followed beyond first order.
 
     Where a flow turns, a small error of the sources has an effect that no tangent shows.
     """
-    data = posterior.data
-    evidence = evidence_of(posterior)
+    data = member.data
+    evidence = evidence_of(member)
     explained = torch.zeros_like(doubted)
     balances = evidence.balances
     noise = evidence.factor.noise
     if not (balances and doubted.any()) or (data.stack(balances.sources_std).square() < noise).all():
         return explained
-    operating_point = steady(posterior, "Following the sources").operating_point(data.given[doubted])
+    operating_point = steady(member, "Following the sources").operating_point(data.given[doubted])
     found = nowcast(operating_point, data.sensors, data.table[:, doubted], data.unstack(noise)[:, doubted], widen=False)
     explained[doubted] = found.surprise < chance_limit(data.seen.sum(0))[doubted]
     return explained
@@ -205,10 +205,10 @@ def _could_be_an_edge(evidence: Evidence, faults: Faults) -> bool:
     return bool(best / total > _MOST * faults.score[faults.worst] / faults.total)
 
 
-def _elapsed(posterior: Posterior) -> Tensor:
+def _elapsed(member: Member) -> Tensor:
     """Each snapshot's share of the log, from -1/2 to 1/2, by its time or else by its row."""
-    records = posterior.problem.records
-    rows = posterior.data.rows
+    records = member.problem.records
+    rows = member.data.rows
     times = (records.times if len(records.times) else torch.arange(len(rows), dtype=torch.float64))[rows]
     return (times - times.min()) / (times.max() - times.min()).clamp_min(1e-300) - 0.5
 
@@ -224,11 +224,11 @@ def _is_witnessed(evidence: Evidence) -> Tensor:
     return ((correlation.abs() > _LEAST_CORRELATION).sum(-1) > 2) | is_fixed | (size < 1e-9)
 
 
-def _leaks(posterior: Posterior, balances: Balances, factor: ReadingFactor, whitened: Tensor) -> tuple[Tensor, Tensor]:
+def _leaks(member: Member, balances: Balances, factor: ReadingFactor, whitened: Tensor) -> tuple[Tensor, Tensor]:
     """A leak may be constant, follow the flow through the network, or follow its vertex's potential."""
-    data = posterior.data
-    network = posterior.data.network
-    flow = steady(posterior, "Looking for leaks").flow
+    data = member.data
+    network = member.data.network
+    flow = steady(member, "Looking for leaks").flow
     on_sources = balances.tangent.adjoint(data.sensors)[1]
     through = network.outflow(flow.fluxes).abs().sum(0) / 2
     potentials = data.conditions.unscale(network.inner, flow.potentials[network.inner])

@@ -18,7 +18,7 @@ from gpgraph.data.rows import Rows
 from gpgraph.data.snapshots import Snapshots
 from gpgraph.data.tables import name_index
 from gpgraph.exceptions import InputError, listing
-from gpgraph.inference.posterior import Posterior
+from gpgraph.inference.member import Member
 from gpgraph.steady.posterior.averages import misfits
 from gpgraph.steady.posterior.member import SteadyMember
 from gpgraph.utils.metrics import Z95
@@ -31,17 +31,17 @@ _UNEXPLAINED = 4.0  # chi-squared for each reading
 
 
 @torch.no_grad()
-def diagnose_new(posterior: SteadyMember, snapshots: Snapshots, prior: Posterior | None) -> Diagnosis:
-    problem = posterior.problem
-    rows = posterior.problem.rows_of(snapshots)
+def diagnose_new(member: SteadyMember, snapshots: Snapshots, prior: Member | None) -> Diagnosis:
+    problem = member.problem
+    rows = member.problem.rows_of(snapshots)
     if snapshots.index.dtype.kind in "Mm" and not snapshots.index.is_monotonic_increasing:
-        return diagnose_new(posterior, snapshots[snapshots.index.argsort(kind="stable")], prior)
+        return diagnose_new(member, snapshots[snapshots.index.argsort(kind="stable")], prior)
     if not len(rows.sites):
         raise InputError("The snapshots have no readings to check. Give at least one flux, inflow or inner potential.")
     sensors = [problem.sites.label(site) for site in rows.sites.tolist()]
-    units = posterior.data.units
-    stuck = _stuck(posterior, rows)
-    watch = Watch(posterior, replace(rows, Y=rows.Y.masked_fill(stuck, torch.nan)))
+    units = member.data.units
+    stuck = _stuck(member, rows)
+    watch = Watch(member, replace(rows, Y=rows.Y.masked_fill(stuck, torch.nan)))
     labels = snapshots.index[watch.first_rows.numpy(force=True)]
     checked = _checked(watch, labels, sensors, prior)
     outliers = [(labels[row], *sensors[column]) for row, column in _set_outliers_aside(watch)]
@@ -74,7 +74,7 @@ def diagnose_new(posterior: SteadyMember, snapshots: Snapshots, prior: Posterior
     if left > SIGNIFICANT + _UNEXPLAINED * watch.seen.sum():
         alarms.append("No single event explains the readings. Check their units, and the status of pumps and valves.")
     return replace(
-        diagnose(posterior),
+        diagnose(member),
         **checked,
         suspect_sensors=list(dict.fromkeys([*(sensors[column] for column in repeating), *failures.index[:1]])),
         suspect_readings=outliers,
@@ -88,7 +88,7 @@ def diagnose_new(posterior: SteadyMember, snapshots: Snapshots, prior: Posterior
     )
 
 
-def _checked(watch: Watch, labels: pd.Index, sensors: list, prior: Posterior | None) -> dict:
+def _checked(watch: Watch, labels: pd.Index, sensors: list, prior: Member | None) -> dict:
     """The fields of :class:`Diagnosis` that set the readings beside their forecast."""
     row, column = watch.seen.nonzero(as_tuple=True)
     unit = watch.outputs.unit[column]
@@ -103,13 +103,13 @@ def _checked(watch: Watch, labels: pd.Index, sensors: list, prior: Posterior | N
     guessed = uncalibrated(prior, watch.rows)[row, column]
     return {
         "left_out": left_out,
-        "errors": scores(watch.posterior.problem.graph, left_out, uncalibrated=guessed),
-        "left_out_error": float((error / watch.posterior.data.typical_size(scaled)[column, 0]).square().mean().sqrt()),
+        "errors": scores(watch.member.problem.graph, left_out, uncalibrated=guessed),
+        "left_out_error": float((error / watch.member.data.typical_size(scaled)[column, 0]).square().mean().sqrt()),
         "left_out_coverage": float((error.abs() <= Z95 * std).double().mean()),
     }
 
 
-def _stuck(posterior: SteadyMember, rows: Rows) -> Tensor:
+def _stuck(member: SteadyMember, rows: Rows) -> Tensor:
     """The ``t x m`` readings that repeat themselves while their forecast moves by more than their logger's steps."""
     stuck = torch.zeros_like(rows.Y, dtype=torch.bool)
     expected = None
@@ -118,15 +118,15 @@ def _stuck(posterior: SteadyMember, rows: Rows) -> Tensor:
         values, lengths = readings[seen].unique_consecutive(return_counts=True)
         if not (lengths >= LEAST_RUN).any():
             continue
-        expected = rows.Y - misfits(posterior, rows) if expected is None else expected
+        expected = rows.Y - misfits(member, rows) if expected is None else expected
         noise = (
-            posterior.noise_of(rows)[column].nanmean().sqrt()
-            * posterior.data.units.of(posterior.data.network, rows.sites)[column]
+            member.noise_of(rows)[column].nanmean().sqrt()
+            * member.data.units.of(member.data.network, rows.sites)[column]
         )
         steps = values.unique().diff()
         least = 3 * max(float(noise), float(steps.min()) if len(steps) > 1 else 0.0)
         for value, run in zip(values, seen.split(lengths.tolist()), strict=True):
-            is_shut = value == 0 and rows.sites[column] >= posterior.data.network.vertex_count  # or so it may be
+            is_shut = value == 0 and rows.sites[column] >= member.data.network.vertex_count  # or so it may be
             stuck[run, column] = len(run) >= LEAST_RUN and not is_shut and bool(expected[run, column].std() > least / 3)
     return stuck
 

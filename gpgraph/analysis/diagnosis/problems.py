@@ -21,10 +21,8 @@ from gpgraph.data.graph import layout_of
 from gpgraph.data.known_stores import known_stores
 from gpgraph.data.units import law_units
 from gpgraph.exceptions import listing
-from gpgraph.inference.posterior import Evidence, Posterior
+from gpgraph.inference.member import Evidence, Member
 from gpgraph.inference.problem import Problem
-from gpgraph.inference.timed import TimePosterior
-from gpgraph.laws.stock_mean import power_law_of
 from gpgraph.linalg.gaussian import chance_limit
 from gpgraph.steady.posterior.member import SteadyMember
 
@@ -43,27 +41,27 @@ _ODD_EXPONENTS = 0.3, 2.0
 
 
 @torch.no_grad()
-def data_problems(posterior: Posterior) -> list[str]:
-    problem = posterior.problem
+def data_problems(member: Member) -> list[str]:
+    problem = member.problem
     if problem.records.is_unread:
         return [
             "There are no readings, so nothing was learned: predictions are the graph's guesses, with their errors.",
             *unused_columns(layout_of(problem.graph)),
         ]
-    found = [*unused_columns(layout_of(problem.graph)), _unused_laws(posterior), _unfixed_scale(posterior)]
-    found += [_of_devices(posterior), *_set_aside(problem)]
-    evidence = posterior.evidence
+    found = [*unused_columns(layout_of(problem.graph)), member.unused_input(), _unfixed_scale(member)]
+    found += [_of_devices(member), *_set_aside(problem)]
+    evidence = member.evidence
     if evidence:
-        if isinstance(posterior, TimePosterior) and (failure := _unfitted_run(posterior, evidence)):
+        if member.has_memory and (failure := _unfitted_run(member, evidence)):
             return [sentence for sentence in (failure, *found) if sentence]  # no sensor is to blame then
-        found += [_fault(problem, likeliest(posterior)), _irregularity(posterior, evidence)]
+        found += [_fault(problem, likeliest(member)), _irregularity(member, evidence)]
         found += [
-            *_stuck(problem, stuck_readings(posterior), ""),
-            _odd_exponent(posterior, evidence),
-            _far_datums(posterior),
+            *_stuck(problem, stuck_readings(member), ""),
+            _odd_exponent(member, evidence),
+            _far_datums(member),
         ]
-    if isinstance(posterior, SteadyMember):
-        found.append(_contradiction(posterior))
+    if isinstance(member, SteadyMember):
+        found.append(_contradiction(member))
     return [sentence for sentence in found if sentence]
 
 
@@ -72,25 +70,25 @@ def wholly_set_aside(problem: Problem) -> Tensor:
     return problem.records.set_aside.any(0) & problem.records.trusted_Y.isnan().all(0)
 
 
-def odd_snapshots(posterior: Posterior, evidence: Evidence, error: Tensor) -> list[Hashable]:
+def odd_snapshots(member: Member, evidence: Evidence, error: Tensor) -> list[Hashable]:
     """Snapshots whose left-out error is large both for the model and beside the typical snapshot's."""
-    data = posterior.data
+    data = member.data
     counts = data.seen.sum(0)
     squared = data.unstack(error * evidence.factor.solve(evidence.residual)).sum(0)
     size = (data.unstack(error / data.stack(data.sensor_scale)).square().sum(0) / counts).sqrt()
     least = 0.5 if data.known_variance.isnan().any() else 1.0  # learned noise has grown with the odd ones
     yardstick = (squared / counts).median() * evidence.band_factor**2
     is_odd = (squared > chance_limit(counts) * yardstick.clamp_min(least)) & (size > NOTABLE)
-    is_odd &= ~explained_by_sources(posterior, is_odd)
-    return list(posterior.problem.read_labels[is_odd.numpy(force=True)])
+    is_odd &= ~explained_by_sources(member, is_odd)
+    return list(member.problem.read_labels[is_odd.numpy(force=True)])
 
 
-def _irregularity(posterior: Posterior, evidence: Evidence) -> str | None:
+def _irregularity(member: Member, evidence: Evidence) -> str | None:
     """A change of state that the kernel has absorbed shows only when snapshots are left out."""
-    problem = posterior.problem
-    data = posterior.data
+    problem = member.problem
+    data = member.data
     error = evidence.left_out()[0]
-    snapshots = odd_snapshots(posterior, evidence, error)
+    snapshots = odd_snapshots(member, evidence, error)
     if snapshots:
         return f"Snapshots {listing(snapshots)} disagree with the rest. {_state_hint(problem)}"
     size, noise = map(data.relative_size, (error, data.stack(evidence.noise.sqrt() + evidence.random_std)))
@@ -100,10 +98,10 @@ def _irregularity(posterior: Posterior, evidence: Evidence) -> str | None:
     return None
 
 
-def _unfitted_run(posterior: Posterior, evidence: Evidence) -> str | None:
+def _unfitted_run(member: Member, evidence: Evidence) -> str | None:
     """Learned noise excuses any misfit, but true noise does not carry over from one frame to the next."""
-    data = posterior.data
-    records = posterior.problem.records
+    data = member.data
+    records = member.problem.records
     error, std = evidence.left_out()
     if data.relative_size(data.stack(evidence.noise.sqrt())) < _UNFITTED:
         return None
@@ -111,12 +109,12 @@ def _unfitted_run(posterior: Posterior, evidence: Evidence) -> str | None:
     order = records.times[data.rows][data.snapshot].argsort()
     for key in (None if records.runs is None else records.runs[data.rows, 0][data.snapshot], data.sensor):
         order = order if key is None else order[key[order].argsort(stable=True)]
-    error = data.readings - evidence.predicted if "context" in posterior.terms else error  # it blurs any pattern
+    error = data.readings - evidence.predicted if "context" in member.terms else error  # it blurs any pattern
     scores = (error / std)[order]
     is_next = data.sensor[order].diff() == 0
     if (scores[1:] * scores[:-1])[is_next].sum() < _BEYOND_CHANCE * scores.square().mean() * is_next.sum() ** 0.5:
         return None
-    layout = layout_of(posterior.problem.graph)
+    layout = layout_of(member.problem.graph)
     is_guessed = (layout.laws.conductance > 0).any() and known_stores(layout).expects_storage
     advice = "Check the guesses, signs and units" if is_guessed else "Give guesses of the conductances and capacities"
     return (
@@ -125,31 +123,12 @@ def _unfitted_run(posterior: Posterior, evidence: Evidence) -> str | None:
     )
 
 
-def _unused_laws(posterior: Posterior) -> str | None:
-    """What the graph states of its laws, and this kind of fit does not take."""
-    problem = posterior.problem
-    layout = layout_of(posterior.problem.graph)
-    if isinstance(posterior, TimePosterior) and posterior.is_in_other_units:
-        return "The snapshots are in other units than the graph, so its guesses were rescaled."
-    if not isinstance(posterior, SteadyMember):
-        curved = listing(problem.graph.edges[edge] for edge in layout.laws.pieces)
-        choices = problem.choices
-        unused = [f"the curves of the edges {curved}, which follow their nearest power laws"] * bool(curved)
-        unused += [name for name, x in (("covar_module", choices.kernel), ("mean_module", choices.mean)) if x]
-        return f"A time series does not use {', or '.join(unused)}." if unused else None
-    if problem.records.has_start:
-        return "Steady laws have no memory, so start is not used."
-    if posterior.uses_absolute_guesses and not power_law_of(posterior.edges.mean_module).is_absolute.any():
-        return "The snapshots are in other units than the graph, so its laws serve only as relative guesses."
-    return None
-
-
-def _of_devices(posterior: Posterior) -> str | None:
-    problem = posterior.problem
-    regulation = posterior.data.conditions.regulation
-    if regulation is None or not isinstance(posterior, SteadyMember):
+def _of_devices(member: Member) -> str | None:
+    problem = member.problem
+    regulation = member.data.conditions.regulation
+    if regulation is None or not isinstance(member, SteadyMember):
         return None
-    flow = posterior.laws.solve(posterior.errors.corrected(posterior.data)[0], posterior.flow.potentials)
+    flow = member.laws.solve(member.errors.corrected(member.data)[0], member.flow.potentials)
     unmet = regulation.unmet(flow.potentials, flow.fluxes, flow.modes)
     return unmet_devices(problem, unmet, problem.read_labels) if unmet.any() else None
 
@@ -166,11 +145,11 @@ def _has_machines(problem: Problem) -> bool:
     return bool(layout.epanet or layout.active.any() or kinds.str.contains("valve|pump", case=False).any())
 
 
-def _far_datums(posterior: Posterior) -> str | None:
-    problem = posterior.problem
-    offsets = condition_errors(posterior)[1]
+def _far_datums(member: Member) -> str | None:
+    problem = member.problem
+    offsets = condition_errors(member)[1]
     sizes = law_units(problem.graph)
-    least = _FAR_IN_METRES / sizes[0] if sizes else _FAR_DATUM * posterior.data.units.potential
+    least = _FAR_IN_METRES / sizes[0] if sizes else _FAR_DATUM * member.data.units.potential
     far = offsets.offset[(offsets.offset.abs() > least) & (offsets.offset.abs() > offsets.high - offsets.low)]
     if far.empty:
         return None
@@ -181,11 +160,11 @@ def _far_datums(posterior: Posterior) -> str | None:
     )
 
 
-def _odd_exponent(posterior: Posterior, evidence: Evidence) -> str | None:
+def _odd_exponent(member: Member, evidence: Evidence) -> str | None:
     (low, high) = _ODD_EXPONENTS
     exponents = evidence.balances.exponents if evidence.balances else {}
     odd = {kind: exponent for kind, exponent in exponents.items() if not low <= exponent <= high}
-    if posterior.terms or not odd or posterior.data.relative_size(evidence.left_out()[0]) < NOTABLE:
+    if member.terms or not odd or member.data.relative_size(evidence.left_out()[0]) < NOTABLE:
         return None
     return (
         f"The exponent of the kinds {listing(odd)} came out at {next(iter(odd.values())):.2g}, which few real laws "
@@ -213,12 +192,12 @@ def _stuck(problem: Problem, readings: Tensor, outcome: str) -> list[str]:
     return found
 
 
-def _unfixed_scale(posterior: Posterior) -> str | None:
-    data = posterior.data
+def _unfixed_scale(member: Member) -> str | None:
+    data = member.data
     is_potential = data.sensors < data.network.vertex_count
     has_potentials = data.conditions.potentials.any() or data.table[is_potential].nan_to_num(0.0).any()
     has_fluxes = data.conditions.sources.any() or data.table[~is_potential].nan_to_num(0.0).any()
-    if (has_potentials and has_fluxes) or posterior.uses_absolute_guesses:
+    if (has_potentials and has_fluxes) or member.uses_absolute_guesses:
         return None
     lacking = " or ".join(
         name for name, present in (("flux", has_fluxes), ("difference of potential", has_potentials)) if not present
@@ -265,13 +244,13 @@ def _fault(problem: Problem, faults: Faults) -> str | None:
     return f"About {size} of the flow seems to {way} at one of the vertices {places}."
 
 
-def _contradiction(posterior: SteadyMember) -> str | None:
+def _contradiction(member: SteadyMember) -> str | None:
     """Of the readings by the laws alone, without the nugget that lets each snapshot stray."""
-    problem = posterior.problem
-    data = posterior.data
-    evidence = posterior.evidence
-    conditions, datums = posterior.errors.corrected(data)
-    flow = posterior.laws.solve(conditions, posterior.flow.potentials)
+    problem = member.problem
+    data = member.data
+    evidence = member.evidence
+    conditions, datums = member.errors.corrected(data)
+    flow = member.laws.solve(conditions, member.flow.potentials)
     misfit = data.table - data.unstack(datums + data.read(flow.potentials, flow.fluxes))
     scale = data.sensor_scale.clamp_min(0.2)
     allowed = _GROSS_MISFIT * scale

@@ -15,7 +15,7 @@ from gpgraph.data.graph import layout_of
 from gpgraph.data.sites import Site
 from gpgraph.data.tables import name_index
 from gpgraph.exceptions import listing
-from gpgraph.inference.posterior import Posterior
+from gpgraph.inference.member import Member
 from gpgraph.inference.problem import Problem
 from gpgraph.utils.metrics import Z95
 from gpgraph.utils.pickling import Migrated
@@ -102,11 +102,11 @@ class Diagnosis(Migrated):
 
 
 @torch.no_grad()
-def diagnose(posterior: Posterior, prior: Posterior | None = None) -> Diagnosis:
+def diagnose(member: Member, prior: Member | None = None) -> Diagnosis:
     """The ``prior`` is that of absolute guesses, to compare with."""
-    problem = posterior.problem
-    data = posterior.data
-    evidence = evidence_of(posterior)
+    problem = member.problem
+    data = member.data
+    evidence = evidence_of(member)
     labels = problem.read_labels
     (error, std) = evidence.left_out()
     unit = data.stack(data.units.of(problem.network, data.sensors))
@@ -122,27 +122,27 @@ def diagnose(posterior: Posterior, prior: Posterior | None = None) -> Diagnosis:
     if evidence.balances is not None:  # in a time series, the same sensor's next frames would give a reading away
         stages["nowcast"] = measured - evidence.factor.leave_readings_out(evidence.residual)[0] * unit
 
-    stuck = stuck_sensors(problem, problem.records.set_aside) | stuck_readings(posterior)
+    stuck = stuck_sensors(problem, problem.records.set_aside) | stuck_readings(member)
     whole = wholly_set_aside(problem) | stuck.any(0)
     sensors = [problem.sensors[column] for column in whole.nonzero()[:, 0]]
     aside = (problem.records.set_aside & ~wholly_set_aside(problem) & ~stuck).nonzero().tolist()
     readings = [(problem.labels[row], *problem.sensors[column]) for row, column in aside]
-    alarms = data_problems(posterior)
-    faults = likeliest(posterior)
+    alarms = data_problems(member)
+    faults = likeliest(member)
     if faults.is_alarming and faults.kind == "reading":
         readings.append(places[faults.worst])
     if faults.is_alarming and faults.kind in ("sensor", "drift") and problem.sensors[faults.worst] not in sensors:
         sensors.append(problem.sensors[faults.worst])
-    learned = posterior.learned()
+    learned = member.learned()
     edges = estimates.as_frame(learned.edges, name_index(problem.graph.edges))
     far = _far_edges(problem, edges)
     if len(far):
         factors = ", ".join(f"{listing([edge])} ({factor:.2g} times)" for edge, factor in far.items())
         alarms.append(f"These edges, or others in series with them, conduct far from their guess: {factors}.")
-    sources, offsets = estimates.condition_errors(posterior)
+    sources, offsets = estimates.condition_errors(member)
     stores = estimates.as_frame(learned.vertices or {}, name_index(problem.graph.vertices))
     return Diagnosis(
-        terms=posterior.terms,
+        terms=member.terms,
         left_out=left_out,
         left_out_error=data.relative_size(error),
         left_out_coverage=float((error.abs() <= Z95 * std).double().mean()),
@@ -151,7 +151,7 @@ def diagnose(posterior: Posterior, prior: Posterior | None = None) -> Diagnosis:
         noise=estimates.sensor_noise(problem, evidence),
         suspect_sensors=sensors,
         suspect_readings=readings,
-        suspect_snapshots=odd_snapshots(posterior, evidence, error),
+        suspect_snapshots=odd_snapshots(member, evidence, error),
         leaks=_leak_table(problem, faults),
         alarms=alarms,
         sources=sources,

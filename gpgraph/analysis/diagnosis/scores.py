@@ -8,13 +8,13 @@ from torch import Tensor
 from gpgraph.data.graph import FlowGraph
 from gpgraph.data.rows import Rows
 from gpgraph.data.words import Words
-from gpgraph.inference.posterior import Posterior
+from gpgraph.inference.member import Member
 from gpgraph.utils.metrics import Z95, rms
 
 _STAGES = ("uncalibrated", "forecast", "nowcast")
 
 
-def uncalibrated(prior: Posterior | None, rows: Rows) -> Tensor:
+def uncalibrated(prior: Member | None, rows: Rows) -> Tensor:
     """The ``t x m`` readings that the guesses alone give; NaN without absolute ones, or where they find no flow."""
     if prior is None or (found := prior.means(rows.without_readings())) is None:
         return torch.full_like(rows.Y, torch.nan)

@@ -5,11 +5,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from gpgraph.analysis.prediction.outputs import Outputs
 from gpgraph.data.rows import Rows
 from gpgraph.linalg import gaussian
 from gpgraph.steady.posterior.averages import averaged, misfits
 from gpgraph.steady.posterior.member import SteadyMember
+from gpgraph.steady.posterior.outputs import SteadyOutputs
 
 _MOST_READINGS = 1000
 _LEAST_SPELLS = 6
@@ -29,13 +29,13 @@ class Watch:
         covariance: That of the residual, ``t m x t m``.
     """
 
-    def __init__(self, posterior: SteadyMember, rows: Rows):
-        self.posterior = posterior
+    def __init__(self, member: SteadyMember, rows: Rows):
+        self.member = member
         count = len(rows.X)
         sensors = len(rows.sites)
         spells = min(count, max(_LEAST_SPELLS, min(_MOST_SPELLS, _MOST_READINGS // sensors)))
         group = torch.arange(count) * spells // count
-        misfit = misfits(posterior, rows)
+        misfit = misfits(member, rows)
         self.first_rows = torch.searchsorted(group, torch.arange(spells))
         middle = (group + 0.5) * count / spells - 0.5
         badness = (torch.arange(count) - middle).abs() + count * (misfit.isnan().sum(1) + rows.X.isnan().sum(1))
@@ -43,8 +43,10 @@ class Watch:
             torch.stack([part.argmin() for part in badness.split(group.bincount().tolist())]) + self.first_rows
         )
         self.rows = rows[representatives]
-        self.outputs = outputs = Outputs(posterior, self.rows, torch.Size([spells]), rows.sites, read=True)
-        roots = outputs.random_roots(self.rows)
+        self.outputs = outputs = SteadyOutputs(
+            member.operating_point(self.rows), torch.Size([spells]), rows.sites, read=True
+        )
+        roots = outputs.random_roots(member.noise_of(self.rows))
         shifts, counts = averaged(misfit / outputs.unit, rows.X, group, representatives, roots)
         self.rows.Y.add_(shifts * outputs.unit)
         residual = misfit[representatives] / outputs.unit + shifts
@@ -56,7 +58,7 @@ class Watch:
         scale = (group.bincount() / counts).sqrt()
         alike = alike * scale.outer(scale)
         random = torch.einsum("st,sik,tjk->sitj", alike, roots, roots).flatten(2).flatten(0, 1)
-        datums = posterior.errors.unknown_datum_variance(rows.sites)[:, 0].diag().repeat(spells, spells)
+        datums = member.errors.unknown_datum_variance(rows.sites)[:, 0].diag().repeat(spells, spells)
         systematic = outputs.systematic_covariance(outputs)
         self._rounding = systematic.diagonal() + random.diagonal()
         self.covariance = systematic - outputs.explained @ outputs.explained.mT + datums + random

@@ -38,6 +38,6 @@ class DeferredSites:
             places = torch.tensor(problem.sites.locate(sites, "The site"))
             mean, variance = posterior.at_sites(self._rows, places, read)
             if read:
-                noise = posterior.reading_noise(places, mean[:, :1] + torch.nan)
+                noise = posterior.best.reading_noise(places, mean[:, :1] + torch.nan)
                 variance = variance + noise * posterior.data.units.of(problem.network, places).square()
         return [pd.DataFrame(x.numpy(force=True).T, self._rows.labels, columns) for x in (mean, variance.sqrt())]

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Hashable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import NamedTuple
@@ -26,7 +26,7 @@ from gpgraph.data.tables import name_index
 from gpgraph.exceptions import ConvergenceWarning, InputError, listing
 from gpgraph.inference.base import Inference, copied
 from gpgraph.inference.ensemble import MOST_MISFIT, DrawnStates, Ensemble
-from gpgraph.inference.posterior import Posterior
+from gpgraph.inference.member import Member
 from gpgraph.inference.problem import Problem
 from gpgraph.utils import devices, memory
 from gpgraph.utils.random_numbers import RandomNumbers
@@ -111,7 +111,7 @@ class Sampler:
         graph = self.problem.graph
         floats = {"draws or snapshots": 5 * count * len(rows.X) * self.problem.sites.count}
         memory.check_memory(f"Drawing {count} networks in {len(rows.X)} snapshots", floats, torch.device("cpu"))
-        with self._on_device(rows):
+        with self._on_device():
             ensemble = self.ensemble(count, seed, rows)
             found = zip(*self._states(ensemble, rows, seed), strict=True)
             state, sources, strays, converged = (torch.cat(part, -1).flatten(-2).numpy(force=True) for part in found)
@@ -131,7 +131,7 @@ class Sampler:
     def interval(self, rows: Rows, level: float, count: int | None, seed: int | None) -> Interval:
         count = count_for(level, count)
         seed = _checked_seed(seed)
-        with self._on_device(rows):
+        with self._on_device():
             batches = self._states(self.ensemble(count, seed, rows), rows, seed)
             ends = [[band(part.numpy(force=True), level, 1) for part in found[:2]] for found in batches]
         state, sources = (np.concatenate(part, -1) for part in zip(*ends, strict=True))
@@ -140,7 +140,7 @@ class Sampler:
     @torch.no_grad()
     def edge_law(self, name: Hashable, drops: ArrayLike, count: int, seed: int, rows: Rows | None = None) -> np.ndarray:
         """``D x t`` fluxes."""
-        with self._on_device(rows):
+        with self._on_device():
             edge = layout_of(self.problem.graph).edge_position(name)
             units = self.problem.data.units
             inputs = units.law_inputs(drops)
@@ -208,25 +208,20 @@ class Sampler:
                     Y[row, torch.isin(rows.sites, records.sensor_sites[aside[signature]])] = torch.nan
         return replace(rows, Y=Y)
 
-    @contextmanager
-    def _on_device(self, rows: Rows | None) -> Iterator[None]:
-        """The data are shared with the model, and so follow it if it moves."""
-        with devices.default(device := self.problem.records.scales.device):
-            if self.inference.edges.inputs.device != device:
-                self._kept.clear()
-                devices.move(self.inference, device)
-            devices.move(rows, device)
-            yield
+    def _on_device(self) -> AbstractContextManager[None]:
+        """That on which the model was, wherever it has moved since."""
+        return devices.default(self.problem.records.scales.device)
 
 
-_SAMPLERS: WeakKeyDictionary[Posterior, Sampler] = WeakKeyDictionary()
+_SAMPLERS: WeakKeyDictionary[Member, Sampler] = WeakKeyDictionary()
 
 
-def sampler_of(inference: Inference, posterior: Posterior) -> Sampler | None:
-    """One for each posterior of a method that can draw."""
-    if inference.can_draw and posterior not in _SAMPLERS:
-        _SAMPLERS[posterior] = Sampler(inference)
-    return _SAMPLERS.get(posterior)
+def sampler_of(inference: Inference) -> Sampler | None:
+    """One for each state of a method that can draw."""
+    member = inference.member()
+    if inference.can_draw and member not in _SAMPLERS:
+        _SAMPLERS[member] = Sampler(inference)
+    return _SAMPLERS.get(member)
 
 
 def count_for(level: float, count: int | None) -> int:

@@ -6,10 +6,11 @@ import torch
 from botorch.sampling.pathwise import SamplePath
 from torch import Tensor
 
-from gpgraph.analysis.prediction.outputs import check_conditions, differentiable
+from gpgraph.analysis.prediction.outputs import check_conditions
 from gpgraph.data.rows import Rows
 from gpgraph.exceptions import ConvergenceWarning, InputError
 from gpgraph.inference.error_groups import shifts
+from gpgraph.steady.posterior.outputs import differentiable
 from gpgraph.steady.sampling.ensemble import SteadyEnsemble
 from gpgraph.utils import devices
 
@@ -32,7 +33,7 @@ class NetworkPaths(SamplePath):
 
     def forward(self, x: Tensor) -> Tensor:
         with devices.default(self.sites.device):
-            X = check_conditions(self.ensemble.posterior.problem, x)
+            X = check_conditions(self.ensemble.member.problem, x)
             count = len(self.sites)
             draws = torch.arange(len(self.ensemble)).view((*self.sample_shape, *[1] * (count > 1)))
             try:
@@ -50,7 +51,7 @@ class NetworkPaths(SamplePath):
     def _solve(self, draws: Tensor, X: Tensor) -> Tensor:
         """The ``m x t`` values, with equally many rows of ``X`` for each of the draws."""
         ensemble = self.ensemble
-        operating_point = self.ensemble.posterior.operating_point(Rows.imposing(X))
+        operating_point = self.ensemble.member.operating_point(Rows.imposing(X))
         groups = ensemble.groups(operating_point.given, draws.repeat_interleave(len(X) // len(draws)))
         laws = ensemble.laws[draws]
         conditions = operating_point.given.shifted(shifts(groups, operating_point.given)[0])

@@ -20,7 +20,8 @@ from gpgraph.data.snapshots import Snapshots
 from gpgraph.data.tables import name_index
 from gpgraph.exceptions import ConvergenceWarning, DataWarning, listing
 from gpgraph.flow.regulation import MODE_NAMES
-from gpgraph.inference.base import Inference
+from gpgraph.inference.base import Inference, copied
+from gpgraph.inference.member import Member
 from gpgraph.inference.posterior import Posterior
 
 _OVERSHOOT = 0.1
@@ -52,7 +53,7 @@ def predict(
         found = found._replace(mean=found.mean.masked_fill(lost, torch.nan), std=found.std.masked_fill(lost, torch.nan))
     terms = (part.numpy(force=True).T for part in (found.power, found.noise_gain, found.norm[:, 0]))
     bounds = None if curl_free else ErrorBounds(problem.graph, index, *terms)
-    result = tabulate(problem.sites, index, (*found[:5], outside_range(posterior, rows)), found.storage, bounds)
+    result = tabulate(problem.sites, index, (*found[:5], outside_range(posterior.best, rows)), found.storage, bounds)
     devices = problem.network.devices
     if devices:
         names = name_index(problem.graph.edges)[devices.edges.numpy(force=True)]
@@ -62,8 +63,9 @@ def predict(
             warnings.warn(unmet_devices(problem, found.unmet, index), DataWarning, stacklevel=5)
     if inference is None:
         return result
-    sampler = sampler_of(inference, posterior)
-    result = replace(result, _asked=DeferredSites(inference if sampler is None else sampler.inference, rows))
+    sampler = sampler_of(inference)
+    as_it_is = copied(inference, problem) if sampler is None else sampler.inference
+    result = replace(result, _asked=DeferredSites(as_it_is, rows))
     return result if sampler is None or curl_free else replace(result, _drawn=partial(sampler.interval, rows))
 
 
@@ -92,11 +94,11 @@ def _rows(index: pd.Index, chosen: Tensor) -> str:
     return listing(index[chosen.numpy(force=True)])
 
 
-def outside_range(posterior: Posterior, rows: Rows) -> Tensor:
+def outside_range(member: Member, rows: Rows) -> Tensor:
     """Whether the imposed values overshoot their training ranges by a tenth in RMS, or an edge is in a new state."""
-    network = posterior.data.network
-    conditions = posterior.data.imposing(rows)
-    trained = posterior.trained_on
+    network = member.data.network
+    conditions = member.data.imposing(rows)
+    trained = member.trained_on
     outside = torch.zeros(conditions.potentials.shape[1], dtype=torch.bool)
 
     def overshoot(new: Tensor, old: Tensor) -> Tensor:

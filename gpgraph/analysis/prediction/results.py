@@ -19,7 +19,7 @@ from gpgraph.data.sites import TABLE_NAMES, Sites
 from gpgraph.data.snapshots import Snapshots
 from gpgraph.data.tables import name_index
 from gpgraph.exceptions import InputError
-from gpgraph.inference.posterior import Storage
+from gpgraph.inference.member import Storage
 from gpgraph.utils.metrics import Z95
 from gpgraph.utils.pickling import Migrated
 

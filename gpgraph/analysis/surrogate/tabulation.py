@@ -22,27 +22,27 @@ _KNOTS_EACH_WAY = 270  # to about a hundred times that drop
 
 
 @torch.no_grad()
-def tabulate(posterior: SteadyMember, sources: Mapping[Hashable, float] | pd.Series | None) -> Surrogate:
-    problem = posterior.problem
-    network = posterior.data.network
-    units = posterior.data.units
-    if units.ends != 1 or posterior.data.conditions.covariate_count or posterior.data.conditions.regulation is not None:
+def tabulate(member: SteadyMember, sources: Mapping[Hashable, float] | pd.Series | None) -> Surrogate:
+    problem = member.problem
+    network = member.data.network
+    units = member.data.units
+    if units.ends != 1 or member.data.conditions.covariate_count or member.data.conditions.regulation is not None:
         raise InputError(
             "A surrogate needs laws of the drop alone: no edge_input='potentials', covariates, regulators, check "
             "valves, emitters or tanks' limits. Use predict_means for this model."
         )
-    operating_point = posterior.operating_point(Rows.imposing(_conditions(posterior, sources)))
+    operating_point = member.operating_point(Rows.imposing(_conditions(member, sources)))
     conditions = operating_point.conditions
-    lifts = posterior.laws.lifts(1)
+    lifts = member.laws.lifts(1)
     inputs = conditions.edge_inputs(conditions.potentials)
     speed = split(inputs, 1).drop_factor
     lifts = (lifts / speed).expand(network.edge_count, 1)
-    seen = network.drops(posterior.flow.potentials) + lifts
+    seen = network.drops(member.flow.potentials) + lifts
     fine = torch.full_like(lifts, _FINEST * float(seen.abs().max()))
     knots = fine * torch.sinh(KNOT_SPACING * torch.arange(-_KNOTS_EACH_WAY, _KNOTS_EACH_WAY + 1).to(fine))
     inputs = inputs.repeat(1, knots.shape[1], 1)
     inputs[..., 0] = (knots - lifts) * speed
-    response = posterior.laws(inputs)
+    response = member.laws(inputs)
     slopes = torch.maximum(response.slopes, response.floor)[..., 0]
     usual = (knots - seen.square().mean(-1, keepdim=True).sqrt()).abs().argmin(-1, keepdim=True)
     order = torch.cat([network.boundary, network.inner])
@@ -62,10 +62,10 @@ def tabulate(posterior: SteadyMember, sources: Mapping[Hashable, float] | pd.Ser
     return Surrogate(problem.graph.boundary, TabulatedNetwork(*map(as_array, parts)))
 
 
-def _conditions(posterior: SteadyMember, sources: Mapping[Hashable, float] | pd.Series | None) -> Tensor:
+def _conditions(member: SteadyMember, sources: Mapping[Hashable, float] | pd.Series | None) -> Tensor:
     """One row, of which only the sources matter."""
-    graph = posterior.problem.graph
-    trained = posterior.problem.records.train_X
+    graph = member.problem.graph
+    trained = member.problem.records.train_X
     row = trained.new_zeros(1, len(graph.vertices))
     count = len(graph.boundary)
     if sources is not None:

@@ -19,7 +19,7 @@ from gpgraph.io.epanet.file import read_file, read_network
 from gpgraph.io.epanet.parts import CALIBRATED, WaterNetwork
 from gpgraph.io.epanet.replay import Replay
 from gpgraph.io.epanet.rewriting import NOTABLE, Rewriter
-from gpgraph.io.epanet.roughness import Learned
+from gpgraph.io.epanet.roughness import LearnedLaws
 from gpgraph.io.epanet.text import encoding_for
 from gpgraph.io.epanet.verdict import Verdict, verdict
 from gpgraph.io.text.locking import one_at_a_time
@@ -61,21 +61,21 @@ def export_epanet(model: ConservedGraphGP, path: str | PathLike, source: str | P
 def write_calibrated(model: ConservedGraphGP, path: Path, source: Path | None) -> Exported:
     check_method(model, "laplace", "export_epanet")
     graph = model.graph
-    posterior = steady(posterior_of(model), "export_epanet")
+    member = steady(posterior_of(model).best, "export_epanet")
     sizes = law_units(graph)
     if sizes is None or not power_law_of(model.edges.mean_module).is_absolute.any():
         raise InputError("The model was not fitted to the laws of an EPANET file, in their units. Fit its .inp file.")
     original = _original(graph, source)
-    found = calibration(posterior)
+    found = calibration(member)
     writer = Rewriter(original)
     writer.links(_in_metres(found, graph, *sizes))
     writer.demands(found.sources.factor, found.sources.added * sizes[1])
-    notes = _not_expressed(posterior, writer, sizes)
+    notes = _not_expressed(member, writer, sizes)
     text = str(writer.text)
     encoding = byte_encoding(original.encoding)
     if encoding != original.encoding.removesuffix("-sig"):
         notes.insert(0, f"EPANET cannot open a file in {original.encoding}, so this one is in {encoding}.")
-    remarks, checks = _checked(Replay(trial(posterior), sizes, original), text, encoding, Words.of(graph), path)
+    remarks, checks = _checked(Replay(trial(member), sizes, original), text, encoding, Words.of(graph), path)
     ending = "\r\n" if "\r\n" in text else "\n"
     lines = dict.fromkeys([CALIBRATED, *checks, *remarks, *notes])
     heading = "".join(f"; {line[:250]}{ending}" for line in lines)
@@ -99,16 +99,16 @@ def _original(graph: FlowGraph, source: Path | None) -> WaterNetwork:
     return network
 
 
-def _in_metres(found: Calibration, graph: FlowGraph, length: float, flow: float) -> dict[str, Learned]:
+def _in_metres(found: Calibration, graph: FlowGraph, length: float, flow: float) -> dict[str, LearnedLaws]:
     regulates = layout_of(graph).edge_table.reindex(columns=["regulates"]).regulates
     lifts = found.edges.lift * length
     settings = found.edges.setting * setting_sizes(regulates, length, flow)
     parts = found.fluxes * flow, found.drops * length, found.weights, found.effects / length, lifts, settings
-    return dict(zip(graph.edges, map(Learned, *parts), strict=True))
+    return dict(zip(graph.edges, map(LearnedLaws, *parts), strict=True))
 
 
-def _not_expressed(posterior: SteadyMember, writer: Rewriter, sizes: tuple[float, float]) -> list[str]:
-    problem = posterior.problem
+def _not_expressed(member: SteadyMember, writer: Rewriter, sizes: tuple[float, float]) -> list[str]:
+    problem = member.problem
     notes = [f"The {what}: {listing(names)}." for what, names in writer.lost.items()]
     strays = sorted(writer.strays, key=writer.strays.__getitem__, reverse=True)
     if strays:
@@ -116,7 +116,7 @@ def _not_expressed(posterior: SteadyMember, writer: Rewriter, sizes: tuple[float
         notes.append(f"The learned laws of {listing(strays)} stray from EPANET's formulas, by up to {size} RMS.")
     if problem.snapshots and problem.snapshots.covariates:
         notes.append(f"The covariates {listing(problem.snapshots.covariates)} are written at their means.")
-    sources, offsets = condition_errors(posterior)
+    sources, offsets = condition_errors(member)
     notes += _of_demands(writer.network, -sources[["given", "correction"]] * sizes[1])
     offsets = offsets.query("low > 0 or high < 0").offset
     if len(offsets):

@@ -10,7 +10,7 @@ from gpgraph.data import curves
 from gpgraph.data.units import valve_setting_size
 from gpgraph.io.epanet import devices, laws
 from gpgraph.io.epanet.parts import Link, WaterNetwork
-from gpgraph.io.epanet.roughness import LEAST_LOSS, Learned, fitted_pipes, pipe_loss
+from gpgraph.io.epanet.roughness import LEAST_LOSS, LearnedLaws, fitted_pipes, pipe_loss
 from gpgraph.io.epanet.text import InputText, Line, parameter_place
 
 NOTABLE = 0.05  # a relative misfit or change
@@ -31,7 +31,7 @@ class Rewriter:
         self.lost: dict[str, list[str]] = {}
         self.strays: dict[str, float] = {}
 
-    def links(self, learned: dict[str, Learned]) -> None:
+    def links(self, learned: dict[str, LearnedLaws]) -> None:
         links = {link.name: link for link in self.network.links}
         network = self.network
         elevations = {node.name: node.elevation for node in network.nodes}
@@ -68,7 +68,7 @@ class Rewriter:
             if added[name]:
                 text.add("DEMANDS", name, -added[name] / unit, steady_pattern, comment="fitted outflow")
 
-    def _pipe(self, line: Line, pipe: Link, new: Link, learned: Learned) -> None:
+    def _pipe(self, line: Line, pipe: Link, new: Link, learned: LearnedLaws) -> None:
         written = pipe_loss(new, self.network, learned.flows)
         sizes = pipe.length / self.length, pipe.diameter / (1e-3 if self.length == 1 else self.length / 12)
         for place in range(len(line.words), 5):  # EPANET 2.3 has defaults
@@ -81,7 +81,7 @@ class Rewriter:
             if learned.rms(smooth) > learned.rms(learned.losses):
                 self._lose("pipes that lose less than a smooth one, and are written as smooth", pipe.name)
 
-    def _valve(self, line: Line, valve: Link, learned: Learned, filed: dict[str, Any]) -> None:
+    def _valve(self, line: Line, valve: Link, learned: LearnedLaws, filed: dict[str, Any]) -> None:
         if valve.form == "GPV":
             if "loss_curve" in filed:
                 stretch = self._stretch(valve, learned, filed)
@@ -100,7 +100,7 @@ class Rewriter:
         if valve.name in self.network.controlled and valve.status == "active":
             self._lose("valves whose controls may set them back, since those are kept", valve.name)
 
-    def _pump(self, line: Line, pump: Link, learned: Learned, filed: dict[str, Any]) -> None:
+    def _pump(self, line: Line, pump: Link, learned: LearnedLaws, filed: dict[str, Any]) -> None:
         place = parameter_place(line.words, pump.form)
         assert place is not None
         if pump.form == "POWER":
@@ -112,7 +112,7 @@ class Rewriter:
         else:
             self._lose("pumps whose fitted law is no curve, and which keep their own", pump.name)
 
-    def _stretch(self, link: Link, learned: Learned, filed: dict[str, Any]) -> float:
+    def _stretch(self, link: Link, learned: LearnedLaws, filed: dict[str, Any]) -> float:
         """The factor on the flows of the link's filed law."""
 
         def loss(factor: Any) -> np.ndarray:
@@ -124,7 +124,7 @@ class Rewriter:
         self._misses(link, learned, loss(factor))
         return factor
 
-    def _misses(self, link: Link, learned: Learned, written: np.ndarray) -> bool:
+    def _misses(self, link: Link, learned: LearnedLaws, written: np.ndarray) -> bool:
         left = learned.rms(learned.losses - written)
         if left > max(NOTABLE * learned.rms(learned.losses), LEAST_LOSS):
             self.strays[link.name] = left

@@ -20,7 +20,7 @@ _STEPS = 20
 _PROBE = 1e-4
 
 
-class Learned(NamedTuple):
+class LearnedLaws(NamedTuple):
     """A link's law as the positive ``losses`` at the ``flows`` of ``n`` rows, its ``lift`` and its ``setting``.
 
     Attributes:
@@ -49,7 +49,7 @@ class Learned(NamedTuple):
         return float(np.exp(logs[best]))
 
 
-def fitted_pipes(network: WaterNetwork, learned: dict[str, Learned]) -> dict[str, Link]:
+def fitted_pipes(network: WaterNetwork, learned: dict[str, LearnedLaws]) -> dict[str, Link]:
     """Each by itself, and then all together if what their formulas miss shows at the sensors."""
     pipes = [_alone(link, network, learned[link.name]) for link in network.links if link.kind == "pipe"]
     found = _together(pipes, network, [learned[pipe.name] for pipe in pipes]) if pipes else []
@@ -66,7 +66,7 @@ def _range(pipe: Link, network: WaterNetwork) -> tuple[Any, Any]:
     return pipe.roughness * np.exp(-_WIDEST_ROUGHNESS), pipe.roughness * np.exp(_WIDEST_ROUGHNESS)
 
 
-def _alone(pipe: Link, network: WaterNetwork, learned: Learned) -> Link:
+def _alone(pipe: Link, network: WaterNetwork, learned: LearnedLaws) -> Link:
     """What the roughness cannot reach goes to the minor loss, if that halves it."""
     least, most = _range(pipe, network)
     start = max(pipe.roughness, least)
@@ -82,7 +82,7 @@ def _alone(pipe: Link, network: WaterNetwork, learned: Learned) -> Link:
     return replace(pipe, roughness=start * factor, minor_loss=pipe.minor_loss + added * is_worth_it)
 
 
-def _together(pipes: list[Link], network: WaterNetwork, learned: list[Learned]) -> list[float]:
+def _together(pipes: list[Link], network: WaterNetwork, learned: list[LearnedLaws]) -> list[float]:
     """Gauss-Newton on the logs. Where one pipe cannot be as smooth as was learned, those in series make up for it."""
     sizes: dict[str, Any] = {
         name: np.array([[getattr(pipe, name)] for pipe in pipes])

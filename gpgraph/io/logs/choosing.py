@@ -12,7 +12,7 @@ from gpgraph.data.graph import layout_of
 from gpgraph.exceptions import InputError, listing
 from gpgraph.io.epanet.patterns import run_start
 from gpgraph.io.logs import overlap, solver_output
-from gpgraph.io.logs.layout import Layout, TableLayout
+from gpgraph.io.logs.layout import FileLayout, TableLayout
 from gpgraph.io.logs.named_units import Table, unknown_unit
 from gpgraph.io.logs.naming import KIND_WORDS, described, kind_and_unit
 from gpgraph.io.logs.readings import Reader, TableReader
@@ -33,7 +33,7 @@ _NO_UNITS = (
 )
 
 
-def read_tables(source: Source, reader: Reader, given: Layout, taken: Layout) -> list[Table]:
+def read_tables(source: Source, reader: Reader, given: FileLayout, taken: FileLayout) -> list[Table]:
     """Plain names first, then those that add a unit or a date, then any other log.
 
     The ``given`` layout overrules that, and ``taken`` receives how each table was read.
@@ -69,7 +69,7 @@ def read_tables(source: Source, reader: Reader, given: Layout, taken: Layout) ->
     return tables
 
 
-def _matched(source: Source, names: list[str], given: Layout) -> dict[str, TableLayout]:
+def _matched(source: Source, names: list[str], given: FileLayout) -> dict[str, TableLayout]:
     """A layout of one table serves any one file, such as the next month's."""
     if len(names) == len(given.tables) == 1 and not given.tables.keys() & source.unreadable.keys():
         return dict(zip(names, given.tables.values(), strict=True))
@@ -81,7 +81,7 @@ def _matched(source: Source, names: list[str], given: Layout) -> dict[str, Table
 
 
 class _Chooser:
-    def __init__(self, source: Source, reader: Reader, given: dict[str, TableLayout], taken: Layout):
+    def __init__(self, source: Source, reader: Reader, given: dict[str, TableLayout], taken: FileLayout):
         self.source = source
         self.reader = reader
         self.given = given

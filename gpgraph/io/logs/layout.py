@@ -7,7 +7,7 @@ from typing import NamedTuple
 OPTIONS = ("encoding", "timezone", "origin", "every")
 
 
-class Sensor(NamedTuple):
+class LoggedSensor(NamedTuple):
     """What a column, or a name in a table in long form, is. Its values become ``value * scale + offset``."""
 
     name: Hashable
@@ -41,11 +41,11 @@ class TableLayout:
     kind: str | None = None
     unit: str | None = None
     good: dict[str, list[str]] = field(default_factory=dict)
-    sensors: dict[str, Sensor | None] = field(default_factory=dict)
+    sensors: dict[str, LoggedSensor | None] = field(default_factory=dict)
 
 
 @dataclass
-class Layout:
+class FileLayout:
     """``options`` are some of :data:`OPTIONS`, and a table goes by its file's name, with any worksheet's after it."""
 
     options: dict[str, str] = field(default_factory=dict)

@@ -9,7 +9,7 @@ import tomlkit
 from gpgraph.data.units import SIZES, spelled_out, unit_word
 from gpgraph.exceptions import InputError, listing
 from gpgraph.io.logs.dates import ORDERS
-from gpgraph.io.logs.layout import OPTIONS, Layout, Sensor, TableLayout
+from gpgraph.io.logs.layout import OPTIONS, FileLayout, LoggedSensor, TableLayout
 from gpgraph.io.logs.naming import COVARIATE, KIND_WORDS, NOISE_TABLES, as_written, described
 from gpgraph.io.text.documents import read_toml
 from gpgraph.io.text.sheets import DELIMITERS, SPACES
@@ -29,17 +29,17 @@ _CHOICES = {"delimiter": (*DELIMITERS, SPACES), "date_order": ORDERS}
 _SINGULAR = {"potentials": "head", "fluxes": "flow", "status": "status"}
 
 
-def as_text(layout: Layout) -> str:
+def as_text(layout: FileLayout) -> str:
     tables = {title: _section(table) for title, table in layout.tables.items()}
     return f"{_HEADING}\n{tomlkit.dumps(layout.options | {'tables': tables})}"
 
 
-def read_layout(path: Path) -> Layout:
+def read_layout(path: Path) -> FileLayout:
     document = read_toml(path)
     try:
         given = _checked(document, dict.fromkeys(OPTIONS, str) | {"tables": dict}, "it")
         tables = given.pop("tables", {})
-        return Layout(given, {title: _table(entry, f"the table {title!r}") for title, entry in tables.items()})
+        return FileLayout(given, {title: _table(entry, f"the table {title!r}") for title, entry in tables.items()})
     except ValueError as error:
         raise InputError(f"{path} is no layout: {str(error).rstrip('.')}.") from error
 
@@ -55,13 +55,13 @@ def _section(table: TableLayout) -> dict[str, Any]:
     return section | {name: part for name, part in parts.items() if part}
 
 
-def _entry(sensor: Sensor | None) -> Any:
+def _entry(sensor: LoggedSensor | None) -> Any:
     if sensor is None:
         return _UNUSED
     entry = tomlkit.inline_table()
     entry.update(name=as_written(sensor.name), kind=kind_word(sensor.kind), unit=spelled_out(sensor.unit))
     for name in ("scale", "offset"):
-        if getattr(sensor, name) != Sensor._field_defaults[name]:
+        if getattr(sensor, name) != LoggedSensor._field_defaults[name]:
             entry[name] = getattr(sensor, name)
     return entry
 
@@ -94,7 +94,7 @@ def _table(entry: Any, where: str) -> TableLayout:
     return TableLayout(given.pop("used", None), good=good, sensors=sensors, **given)
 
 
-def _sensor(entry: Any, where: str) -> Sensor | None:
+def _sensor(entry: Any, where: str) -> LoggedSensor | None:
     if entry == _UNUSED:
         return None
     given = _checked(
@@ -111,4 +111,4 @@ def _sensor(entry: Any, where: str) -> Sensor | None:
     offset = given.get("offset", 0.0)
     if not (0 < abs(scale) < sys.float_info.max and abs(offset) < sys.float_info.max):
         raise ValueError(f"{where} needs a finite offset, and a finite scale that is not 0")
-    return Sensor(str(given["name"]), kind, unit, scale, offset)
+    return LoggedSensor(str(given["name"]), kind, unit, scale, offset)

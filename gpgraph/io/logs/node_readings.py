@@ -10,7 +10,7 @@ from gpgraph.data.units import SIZES, in_force, law_units
 from gpgraph.exceptions import InputError, listing
 from gpgraph.io.epanet.day import first_day
 from gpgraph.io.epanet.engine import EngineError
-from gpgraph.io.logs.layout import Layout
+from gpgraph.io.logs.layout import FileLayout
 from gpgraph.io.logs.named_units import Table
 from gpgraph.io.text.notices import notice
 
@@ -20,7 +20,7 @@ _NEGLIGIBLE = 0.01
 _MUCH_NEARER = 3.0  # a ratio of two misses
 
 
-def with_kinds(tables: list[Table], graph: FlowGraph, units: str, taken: Layout) -> list[Table]:
+def with_kinds(tables: list[Table], graph: FlowGraph, units: str, taken: FileLayout) -> list[Table]:
     """Whichever the network's file makes far the likelier. Where both will do, the table is refused."""
     found = [table for table in tables if table.kind]
     for table in (table for table in tables if not table.kind):

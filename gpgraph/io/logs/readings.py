@@ -15,7 +15,7 @@ from gpgraph.exceptions import InputError, listing
 from gpgraph.io.logs import shapes
 from gpgraph.io.logs.data_rows import data_rows, merged
 from gpgraph.io.logs.labels import Clock
-from gpgraph.io.logs.layout import Sensor, TableLayout
+from gpgraph.io.logs.layout import LoggedSensor, TableLayout
 from gpgraph.io.logs.named_units import Table
 from gpgraph.io.logs.naming import STEPWISE, Meaning, Names, described, kind_of
 from gpgraph.io.logs.series import WORDS, tidied, with_kind
@@ -137,10 +137,10 @@ class TableReader:
 
     def _columns(
         self, sheet: Sheet, labels: list[str], said: dict[int, dict[str, str]]
-    ) -> tuple[dict[str, Sensor], dict[str, list[str] | None]]:
+    ) -> tuple[dict[str, LoggedSensor], dict[str, list[str] | None]]:
         """What each column of readings is, and the columns for which each column of flags speaks; None is all."""
         names = self.reader.names
-        sensors = dict[str, Sensor]()
+        sensors = dict[str, LoggedSensor]()
         sites = dict[str, Hashable | list[str] | None]()
         headers = [name for name in sheet.cells if name not in labels]
         for before, header in zip([None, *headers], headers, strict=False):
@@ -227,7 +227,7 @@ class TableReader:
         logged[moment[kept], series[kept]] = True
         return _tables(sheet, meanings, table, moments.rename(index.name), logged)
 
-    def _series(self, sheet: Sheet, roles: shapes.Roles, note: str) -> tuple[np.ndarray, list[Sensor]]:
+    def _series(self, sheet: Sheet, roles: shapes.Roles, note: str) -> tuple[np.ndarray, list[LoggedSensor]]:
         """The series of each row of a long table, or -1 if it is skipped, and what each series is."""
         (pairs, texts) = sheet.cells.distinct(roles.name)
         value = roles.values[0]
@@ -235,7 +235,7 @@ class TableReader:
             pairs = pd.factorize(pairs + len(texts) * sheet.cells.distinct(roles.kind)[0])[0]
         usual = described(f"{value} {note}") or kind_of(sheet, sheet.header_row, re.sub(r"^[^(\[]*", "", value) + note)
         usual = usual[0] or self.kind, usual[1]
-        places = dict[Sensor, int]()
+        places = dict[LoggedSensor, int]()
         series = []
         for rows in pd.Series(pairs).groupby(pairs).indices.values():
             own = sheet.where(rows)
@@ -253,7 +253,7 @@ class TableReader:
             series.append(places.setdefault(found, len(places)) if found else -1)
         return np.array(series)[pairs], list(places)
 
-    def _tidied(self, sheet: Sheet, sensor: Sensor, values: np.ndarray, units: np.ndarray | None) -> Meaning:
+    def _tidied(self, sheet: Sheet, sensor: LoggedSensor, values: np.ndarray, units: np.ndarray | None) -> Meaning:
         return self.sorter.tidied(sensor, tidied(sheet, sensor, values, units, self.reader.graph))
 
     def _labels(self, sheet: Sheet, columns: list[str], series: np.ndarray | int = 0) -> pd.Index:
@@ -287,7 +287,7 @@ def _tables(
     return found
 
 
-def _foreign_units(sheet: Sheet, column: str, sensors: list[Sensor], series: np.ndarray) -> dict[int, str]:
+def _foreign_units(sheet: Sheet, column: str, sensors: list[LoggedSensor], series: np.ndarray) -> dict[int, str]:
     """By series, the units that cannot be converted, such as V and mA. Any will do, but one for each quantity."""
     found: dict[int, str] = {}
     for kinds in (FLOW_TABLES, [kind for kind in UNITS if kind not in FLOW_TABLES]):

@@ -7,7 +7,7 @@ from gpgraph.data.graph import FlowGraph, layout_of
 from gpgraph.data.statuses import STATUS_WORDS
 from gpgraph.data.units import ABOVE_DATUM, FLOW_TABLES, SIZES, TURNING, UNITS, spelled_out
 from gpgraph.exceptions import InputError, listing
-from gpgraph.io.logs.layout import Sensor
+from gpgraph.io.logs.layout import LoggedSensor
 from gpgraph.io.logs.named_units import units_for, unknown_unit
 from gpgraph.io.logs.naming import COVARIATE, KIND_WORDS, Meaning, Names
 from gpgraph.io.text import cells, quality
@@ -23,7 +23,9 @@ _MOST_PERCENT = 150.0
 _SPEED_ADVICE = "A speed is relative to the normal one: for 50 Hz, give scale = 0.02 in a layout (gpgraph check)"
 
 
-def with_kind(sheet: Sheet, header: str, found: Sensor, graph: FlowGraph, names: Names, may_be_binary: bool) -> Sensor:
+def with_kind(
+    sheet: Sheet, header: str, found: LoggedSensor, graph: FlowGraph, names: Names, may_be_binary: bool
+) -> LoggedSensor:
     """For the sheet's column of it. That of a water network's node stays open until its unit or its size tells it."""
     row = sheet.header_row if may_be_binary else sheet.cells.index[0]
     if found.kind in FLOW_TABLES and found.unit and found.unit not in UNITS[found.kind]:
@@ -44,7 +46,9 @@ def with_kind(sheet: Sheet, header: str, found: Sensor, graph: FlowGraph, names:
     return found._replace(kind="speeds" if found.unit in ("percent", *TURNING) else "status" if is_status else "fluxes")
 
 
-def tidied(sheet: Sheet, sensor: Sensor, values: np.ndarray, units: np.ndarray | None, graph: FlowGraph) -> Meaning:
+def tidied(
+    sheet: Sheet, sensor: LoggedSensor, values: np.ndarray, units: np.ndarray | None, graph: FlowGraph
+) -> Meaning:
     """Works in place. ``units`` are those that single cells name."""
     name, kind, unit, scale, offset = sensor
     named = [] if units is None else [each for each in pd.unique(units) if each]

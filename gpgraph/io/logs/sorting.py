@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from gpgraph.data.units import HEAD_TABLES, SIZES, spelled_out
 from gpgraph.exceptions import listing
-from gpgraph.io.logs.layout import Sensor, TableLayout
+from gpgraph.io.logs.layout import LoggedSensor, TableLayout
 from gpgraph.io.logs.naming import NAMING_ADVICE, STATISTIC, Meaning, Names, as_written, described, kind_of
 from gpgraph.io.logs.series import WORDS
 from gpgraph.io.logs.time_columns import is_time_header
@@ -43,7 +43,7 @@ class Sorter:
     def keys(self) -> list[str]:
         return list(self.taken.sensors)
 
-    def of_column(self, sheet: Sheet, header: str, notes: dict[int, str], kind: str) -> Sensor | None:
+    def of_column(self, sheet: Sheet, header: str, notes: dict[int, str], kind: str) -> LoggedSensor | None:
         """``notes`` are the column's cells in the rows of kinds and units below the header."""
         if header in self.given.sensors:
             return self._as_given(sheet, header)
@@ -67,7 +67,9 @@ class Sorter:
         is_other = is_time_header(typed) or re.search(_HOUSEKEEPING, typed) or not (is_numeric or kind in WORDS)
         return self._unknown(sheet, row, header, typed, kind, _OTHER if is_other and any(texts) else _UNKNOWN)
 
-    def of_rows(self, sheet: Sheet, typed: str, said: str, is_a_kind: bool, kind: str, unit: str) -> Sensor | None:
+    def of_rows(
+        self, sheet: Sheet, typed: str, said: str, is_a_kind: bool, kind: str, unit: str
+    ) -> LoggedSensor | None:
         """For the rows of a long table that have this name, and ``said`` as their kind."""
         key = f"{typed} {said}".strip()
         if key in self.given.sensors:
@@ -85,7 +87,7 @@ class Sorter:
             return self._of(key, found)
         return self._unknown(sheet, row, key, typed, kind, _OTHER if re.search(_HOUSEKEEPING, typed) else _UNKNOWN)
 
-    def settled(self, sheet: Sheet, key: str, sensor: Sensor, found: Sensor) -> Sensor:
+    def settled(self, sheet: Sheet, key: str, sensor: LoggedSensor, found: LoggedSensor) -> LoggedSensor:
         """The ``found`` one now has its kind, and so any unit that a title or the file's name gives for that."""
         if sensor.kind == "status" != found.kind:
             self._guessed[key] = "statuses"
@@ -101,7 +103,7 @@ class Sorter:
         self.taken.sensors[key] = sensor
         return sensor
 
-    def _titled_kind(self, sensor: Sensor) -> str:
+    def _titled_kind(self, sensor: LoggedSensor) -> str:
         """The kind under which a title would give its unit."""
         if not sensor.kind:
             kinds = ["pressures" if self.names.is_inner(sensor.name) else "levels", "potentials"]
@@ -111,14 +113,14 @@ class Sorter:
             kinds = [sensor.kind]
         return next((kind for kind in kinds if kind in self.titles.units), "")
 
-    def tidied(self, sensor: Sensor, meaning: Meaning) -> Meaning:
+    def tidied(self, sensor: LoggedSensor, meaning: Meaning) -> Meaning:
         """Note the kind that a unit has told."""
         if not sensor.kind or meaning.kind != sensor.kind == "levels":
             same = [key for key, each in self.taken.sensors.items() if each == sensor]
             self.taken.sensors |= dict.fromkeys(same, sensor._replace(kind=meaning.kind))
         return meaning
 
-    def has_stated_unit(self, sensor: Sensor) -> bool:
+    def has_stated_unit(self, sensor: LoggedSensor) -> bool:
         """Whether the user's layout gives one, which overrules a column of units."""
         return any(
             each and each.unit and self.taken.sensors.get(key) == sensor for key, each in self.given.sensors.items()
@@ -151,18 +153,18 @@ class Sorter:
             self._guessed[key] = "the sites at the ends of their paths"
         return found
 
-    def _of(self, key: str, found: Meaning) -> Sensor | None:
+    def _of(self, key: str, found: Meaning) -> LoggedSensor | None:
         self.taken.sensors[key] = None
-        return self._skip(key, _OF_A_SPAN) if found.kind == STATISTIC else Sensor(*found)
+        return self._skip(key, _OF_A_SPAN) if found.kind == STATISTIC else LoggedSensor(*found)
 
-    def _as_given(self, sheet: Sheet, key: str) -> Sensor | None:
+    def _as_given(self, sheet: Sheet, key: str) -> LoggedSensor | None:
         self.taken.sensors[key] = sensor = self.given.sensors[key]
         if sensor and (found := self.names.get(as_written(sensor.name), sensor.kind)) is None:
             what = f"the {sensor.kind or 'readings'} of {sensor.name!r}"
             raise sheet.error(sheet.header_row, f"the layout calls {key!r} {what}, which the graph cannot have.")
         return sensor and found and sensor._replace(name=found.name)
 
-    def _unknown(self, sheet: Sheet, row: int, key: str, typed: str, kind: str, reason: str) -> Sensor | None:
+    def _unknown(self, sheet: Sheet, row: int, key: str, typed: str, kind: str, reason: str) -> LoggedSensor | None:
         self.taken.sensors[key] = None
         if reason == _UNKNOWN and not self._first_error:
             self._first_error = self.names.refusal(sheet, row, typed, kind)
@@ -170,6 +172,6 @@ class Sorter:
                 raise self._first_error
         return self._skip(key, reason)
 
-    def _skip(self, key: str, reason: str) -> Sensor | None:
+    def _skip(self, key: str, reason: str) -> LoggedSensor | None:
         self._skipped.setdefault(reason, []).append(key)
         return None

@@ -128,11 +128,11 @@ class _Tree:
 
         last = max(leaving - 1, 0)
         if is_by_point[last] or leaving == 0:
-            copy_of = nearest[last]
+            fork = nearest[last]
         else:
-            copy_of = path[last]
-            self._insert(copy_of)
-        self._add(_without_repeats(np.r_[copy_of, path[last + 1 :]]))
+            fork = path[last]
+            self._insert(fork)
+        self._add(_without_repeats(np.r_[fork, path[last + 1 :]]))
 
     def _tolerance(self, points: np.ndarray) -> np.ndarray:
         return _SAME_VESSEL * self.radii[points] + self.near

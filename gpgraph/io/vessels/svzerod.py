@@ -17,7 +17,7 @@ from gpgraph.io.text.documents import read_json
 from gpgraph.io.text.locking import one_at_a_time
 from gpgraph.io.text.notices import notice
 from gpgraph.io.vessels.cycle import conditions_at, period_of
-from gpgraph.io.vessels.svzerod_blocks import NEGLIGIBLE, Circuit, Drive, Elements, Link, Outlet
+from gpgraph.io.vessels.svzerod_blocks import NEGLIGIBLE, BlockLink, Circuit, Drive, Elements, Outlet
 from gpgraph.io.vessels.svzerod_fields import constant
 
 _PRESSURES = {"file": 1.0, "mmHg": MMHG}  # in dyn/cm^2
@@ -119,7 +119,7 @@ def _graph(circuit: Circuit, unit: float) -> FlowGraph:
     return FlowGraph.from_tables(edges, vertices.assign(pressure_unit="dyn/cm2" if unit == 1 else "mmHg"))
 
 
-def _edge(link: Link, unit: float) -> dict[str, Any]:
+def _edge(link: BlockLink, unit: float) -> dict[str, Any]:
     """A negative value is no guess."""
     resistance, inertia, capacity, stenosis = (value if value >= 0 else np.nan for value in link.elements)
     return {
@@ -147,7 +147,7 @@ def _vertex(name: Any, condition: Drive | Outlet | None, unit: float) -> dict[st
     return row
 
 
-def _with_slow_vessels_split(links: list[Link], circuit: Circuit) -> list[Link]:
+def _with_slow_vessels_split(links: list[BlockLink], circuit: Circuit) -> list[BlockLink]:
     """An edge spreads its capacity along its length, and the solver lumps it. That matters if it fills slowly."""
     periods = [each.waveform.times[-1] for each in _drives(circuit) if np.ptp(each.waveform.values)]
     if not periods:
@@ -165,7 +165,7 @@ def _with_slow_vessels_split(links: list[Link], circuit: Circuit) -> list[Link]:
     return found
 
 
-def _split(link: Link) -> list[Link]:
+def _split(link: BlockLink) -> list[BlockLink]:
     """The link keeps its capacity, and so its flows. What the solver puts before or after that becomes an edge."""
     resistance, inertia, capacity, stenosis = link.elements
     before = Elements(resistance=resistance, stenosis=stenosis)
@@ -178,10 +178,10 @@ def _split(link: Link) -> list[Link]:
     outer = []
     if any(before):
         store = store._replace(source=f"{link.name} store inlet")
-        outer.append(Link(f"{link.name} inlet", link.source, store.source, before, link.kind))
+        outer.append(BlockLink(f"{link.name} inlet", link.source, store.source, before, link.kind))
     if any(after):
         store = store._replace(target=f"{link.name} store outlet")
-        outer.append(Link(f"{link.name} outlet", store.target, link.target, after, link.kind))
+        outer.append(BlockLink(f"{link.name} outlet", store.target, link.target, after, link.kind))
     return [store, *outer]
 
 

@@ -25,7 +25,7 @@ class Elements(NamedTuple):
     stenosis: float = 0.0
 
 
-class Link(NamedTuple):
+class BlockLink(NamedTuple):
     """An edge between two ports. The capacity follows the resistance, unless the link ``stores_first``."""
 
     name: str
@@ -67,7 +67,7 @@ class Circuit:
             raise InputError(
                 f"Its {listing(others)} are not read: only vessels, junctions and boundary conditions are."
             )
-        self.links: list[Link] = []
+        self.links: list[BlockLink] = []
         self.conditions: dict[str, Drive | Outlet] = {}
         self._ports = nx.Graph()
         self._names: dict[Hashable, str] = {}
@@ -88,7 +88,7 @@ class Circuit:
     def unused_conditions(self) -> list[str]:
         return [name for name in self._defined if name not in self.conditions]
 
-    def _add_vessel(self, number: int, vessel: dict) -> Link:
+    def _add_vessel(self, number: int, vessel: dict) -> BlockLink:
         name = str(vessel.get("vessel_name") or f"vessel {number}")
         what = f"the vessel {name!r}"
         kind = vessel.get("zero_d_element_type", "BloodVessel")
@@ -96,7 +96,7 @@ class Circuit:
             raise InputError(f"The vessel {name!r} has the type {kind!r}, and only {listing(_VESSELS)} are read.")
         values = parameters(vessel, "zero_d_element_values", what, _ELEMENTS)
         field(values, "R_poiseuille", what, object)
-        link = Link(name, (number, "inlet"), (number, "outlet"), _elements(values, what), "vessel")
+        link = BlockLink(name, (number, "inlet"), (number, "outlet"), _elements(values, what), "vessel")
         link = link._replace(length=vessel.get("vessel_length"), stores_first=kind == "BloodVesselCRL")
         self._add_link(link)
 
@@ -137,7 +137,7 @@ class Circuit:
                 self._ports.add_edge(hub, port)
             else:
                 self._names.setdefault(port, f"{name} outlet {place}")
-                self._add_link(Link(f"{name} to {block}", hub, port, own, "junction"))
+                self._add_link(BlockLink(f"{name} to {block}", hub, port, own, "junction"))
 
     def _ports_at(self, name: str, junction: dict, end: str) -> list[tuple]:
         """Of the blocks at a junction's inlet or outlet: vessels by their numbers, or else any block by its name."""
@@ -165,7 +165,7 @@ class Circuit:
                 raise InputError(f"The block {block!r} of {what} is no vessel, junction or boundary condition.")
         return ports
 
-    def _add_link(self, link: Link) -> None:
+    def _add_link(self, link: BlockLink) -> None:
         self._ports.add_nodes_from([link.source, link.target])
         self.links.append(link)
 
@@ -191,7 +191,7 @@ class Circuit:
         if len(held) > 1:
             raise InputError(f"The boundary conditions {listing(held)} each set the pressure of {vertex!r}.")
         self.links += [
-            Link(f"{vertex} to {name}", port, (name, "apart"), Elements(), "junction") for name in conditions
+            BlockLink(f"{vertex} to {name}", port, (name, "apart"), Elements(), "junction") for name in conditions
         ]
         return {(name, "apart"): name for name in conditions}
 

@@ -18,12 +18,12 @@ _WILD = 8.0  # robust standard deviations, to which a misfit is cut
 
 
 @torch.no_grad()
-def misfits(posterior: SteadyMember, rows: Rows, done: Callable[[int], object] = lambda _: None) -> Tensor:
+def misfits(member: SteadyMember, rows: Rows, done: Callable[[int], object] = lambda _: None) -> Tensor:
     """The ``t x m`` readings less their forecast, in the user's units; NaN where there is none or no flow was found."""
-    network = posterior.data.network
+    network = member.data.network
     parts = []
     for batch in rows.split(max(1, VALUES_PER_BATCH // (16 * network.edge_count))):
-        operating_point = posterior.operating_point(batch)
+        operating_point = member.operating_point(batch)
         state = network.read(network.state(operating_point.flow.potentials, operating_point.flow.fluxes), rows.sites)
         expected = operating_point.given.unscale(
             rows.sites, state + network.at_gauges(operating_point.datums, rows.sites)

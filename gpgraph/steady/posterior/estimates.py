@@ -2,30 +2,30 @@
 
 import torch
 
-from gpgraph.inference.posterior import IDENTIFIED, Learned, interval
+from gpgraph.inference.member import IDENTIFIED, Learned, interval
 from gpgraph.steady.linearisation import Linearisation
 from gpgraph.steady.posterior.member import SteadyMember
 
 _SMALLEST_DROP = 1e-3
 
 
-def learned(posterior: SteadyMember, unaided: SteadyMember, linearisation: Linearisation) -> Learned:
+def learned(member: SteadyMember, unaided: SteadyMember, linearisation: Linearisation) -> Learned:
     """Conductances are read off each whole law at the edge's typical drop.
 
     ``unaided`` is the posterior had nothing been known of any edge, and so tells what the readings alone identify.
     """
     mean = linearisation.power_law
-    units = posterior.data.units
-    evidence = posterior.evidence
+    units = member.data.units
+    evidence = member.evidence
     assert evidence is not None
-    lifted = posterior.data.network.drops(posterior.flow.potentials) + mean.offset.unsqueeze(-1)
+    lifted = member.data.network.drops(member.flow.potentials) + mean.offset.unsqueeze(-1)
     typical = lifted.square().mean(-1).sqrt().clamp_min(_SMALLEST_DROP) * torch.where(lifted.mean(-1) < 0, -1.0, 1.0)
     drop = typical - mean.offset
     point = drop[:, None, None]
     if units.ends == 2:
-        point = posterior.edges.inputs[..., :2].mean((1, 2), keepdim=True) + point * torch.tensor([0.5, -0.5])
-    flux = posterior.laws(point).fluxes[:, 0].abs()
-    log_std, unaided_std = (each.covariance(point).diagonal()[:, 0].sqrt() / flux for each in (posterior, unaided))
+        point = member.edges.inputs[..., :2].mean((1, 2), keepdim=True) + point * torch.tensor([0.5, -0.5])
+    flux = member.laws(point).fluxes[:, 0].abs()
+    log_std, unaided_std = (each.covariance(point).diagonal()[:, 0].sqrt() / flux for each in (member, unaided))
     conductance = flux * units.flux / (typical.abs() * units.potential) ** mean.edge_exponent
     edges = interval("conductance", conductance * mean.minor_loss_factor(typical), log_std)
     edges |= {"identified": log_std.maximum(unaided_std) < IDENTIFIED, "typical_drop": drop * units.potential}

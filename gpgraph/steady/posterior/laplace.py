@@ -11,9 +11,8 @@ from torch import Tensor
 
 from gpgraph.data.scaled import Conditions
 from gpgraph.flow.newton import Flow
-from gpgraph.inference.posterior import Balances, Evidence, Learned
+from gpgraph.inference.member import Balances, Evidence, Learned
 from gpgraph.inference.problem import Problem
-from gpgraph.laws.conditioning import AnchoredBlocks
 from gpgraph.linalg.covariance import LawCovariance
 from gpgraph.linalg.evidence import DenseFactor, blocks_as_matrix
 from gpgraph.linalg.woodbury import split_weights
@@ -75,7 +74,7 @@ class LaplaceMember(SteadyMember):
         weighted = (at.sensitivities * self.edges.covar_module.output_scale[:, None, None]).flatten(0, 1)
         coupling = weighted.mT @ weighted
         fluxes = at.law_fluxes
-        strays = torch.einsum("enm,en->mn", at.sensitivities.square(), at.blocks.nugget).sqrt()
+        strays = torch.einsum("enm,en->mn", at.sensitivities.square(), at.conditioned.nugget).sqrt()
         held, random = (errors.random(names).diagonal(0, 1, 2).mT.sqrt() for names in (errors.held, errors.noisy))
         exponents = dict(zip(mean.kinds, mean.log_exponent.exp().tolist(), strict=True))
         balances = Balances(at.tangent, at.sensitivities, fluxes, strays, held, self._departure(), exponents)
@@ -134,7 +133,7 @@ class LaplaceMember(SteadyMember):
     def _trained(self) -> _Roots:
         """Just as the readings' covariance has them, since precise readings leave a tiny difference of large terms."""
         at = self.linearisation
-        return self._scaled(self.edges.inputs, at.blocks.gains, at.own_features, at.stds[1].new_zeros(()))
+        return self._scaled(self.edges.inputs, at.conditioned.gains, at.own_features, at.stds[1].new_zeros(()))
 
     def _scaled(self, inputs: Tensor, gains: Tensor, own: Tensor, shared: Tensor) -> _Roots:
         at = self.linearisation
@@ -288,9 +287,9 @@ class WeightSpaceMember(LaplaceMember):
         return own[chosen] @ of_own[chosen] + at.shared[chosen] @ of_shared
 
     def _own_root(self, at: _Roots) -> Tensor:
-        blocks = self.linearisation.blocks
-        assert isinstance(blocks, AnchoredBlocks)
-        return torch.cat([blocks.features(at.inputs, at.gains), at.own], -1)
+        basis = self.linearisation.conditioned.basis
+        assert basis is not None
+        return torch.cat([basis.features(at.inputs, at.gains), at.own], -1)
 
 
 def _principal_parts(covariance: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:

@@ -1,24 +1,33 @@
-"""A posterior whose snapshots each balance by themselves, so that any conditions give a scene."""
+"""A member whose snapshots each balance by themselves, so that any conditions give an operating point."""
+
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from gpgraph.data.rows import Rows
+from gpgraph.data.scaled import Conditions
+from gpgraph.exceptions import InputError
 from gpgraph.flow.newton import Flow
 from gpgraph.inference.condition_errors import ConditionErrors
 from gpgraph.inference.error_groups import shifts
-from gpgraph.inference.posterior import NoiseAt, Posterior, Projection, States, refusal
+from gpgraph.inference.member import BoundaryResponse, Member, NoiseAt, Projection, States, refusal
+from gpgraph.inference.outputs import Query
 from gpgraph.inference.problem import Problem
+from gpgraph.inference.root import Installed, StateRoot
 from gpgraph.laws.gp import EdgeGP
 from gpgraph.laws.posterior_mean import Laws
+from gpgraph.laws.stock_mean import power_law_of
 from gpgraph.linalg.variances import COLUMNS_PER_SOLVE, state_variance
 from gpgraph.steady.posterior.laws import LawPosterior
 from gpgraph.steady.posterior.nowcast import Estimate, forecast, nowcast
 from gpgraph.steady.posterior.operating_point import OperatingPoint
+from gpgraph.steady.posterior.outputs import SteadyOutputs
+from gpgraph.steady.posterior.root import state_root
 from gpgraph.utils.chunks import VALUES_PER_BATCH
 
 
-class SteadyMember(Posterior, LawPosterior):
+class SteadyMember(Member, LawPosterior):
     """The steady methods differ only in their :class:`LawPosterior`.
 
     Attributes:
@@ -82,6 +91,56 @@ class SteadyMember(Posterior, LawPosterior):
             means.append(operating_point.given.unscale(sites, values))
             variances.append(found.covariance.of_sites(found.covariance.sensitivities(found.tangent, sites, read)))
         return torch.cat(means, -1), torch.cat(variances, -1).clamp_min(0) * self.data.units.of(network, sites).square()
+
+    def outputs(self, query: Query) -> SteadyOutputs:
+        if query.period is not None:
+            raise InputError("period needs terms in time, and this model has steady laws.")
+        rows = Rows.imposing(query.X.flatten(0, -2))
+        if query.factors is not None:
+            rows = replace(rows, factors=query.factors.reshape(-1, query.factors.shape[-1]))
+        return SteadyOutputs(self.operating_point(rows), query.X.shape[:-1], query.sites, query.read)
+
+    def root(self, scenarios: Rows, installed: Installed | None = None, asked: Conditions | None = None) -> StateRoot:
+        """The scenarios may be a draw about those that were ``asked``."""
+        at = self.operating_point(scenarios)
+        novelty = None if installed is None else installed.novelty(self.data, asked or at.given)
+        return state_root(at, installed, novelty)
+
+    def boundary_response(self, rows: Rows, places: Tensor) -> BoundaryResponse:
+        at = self.operating_point(rows)
+        flow = at.flow
+        everywhere = torch.arange(self.problem.sites.count)
+        state = at.conditions.unscale(everywhere, at.network.state(flow.potentials, flow.fluxes))
+        derivatives = at.linearise(flow.potentials, flow.modes)[1].respond_to_boundary()[..., places]
+        units = self.data.units
+        per_potential = units.of(at.network, everywhere).unsqueeze(-1) / units.potential
+        return BoundaryResponse(state, flow.converged, derivatives * per_potential)
+
+    def with_inflows(self, rows: Rows) -> Tensor:
+        found = forecast(self.operating_point(rows))
+        covariance = found.covariance
+        everywhere = torch.arange(self.problem.sites.count)
+        inflows = everywhere[self.problem.sites.span["inflow"]]
+        seen = covariance.seen_by(covariance.sensitivities(found.tangent, inflows))
+        causes = seen.cross(torch.eye(len(inflows)).to(covariance.local))
+        units = self.data.units
+        unit = units.of(self.data.network, everywhere).unsqueeze(-1) * units.flux
+        return found.tangent.respond(*covariance.split(causes)) * unit
+
+    def edge_law(self, edge: int, inputs: Tensor) -> tuple[Tensor, Tensor]:
+        edges, points, _ = self.laws.expansion.inducing_points.shape
+        batches = inputs.split(max(1, VALUES_PER_BATCH // (edges * points)))
+        on_all_edges = [batch.expand(edges, -1, -1) for batch in batches]
+        flux = torch.cat([self.laws(batch).fluxes[edge] for batch in on_all_edges])
+        variance = torch.cat([self.covariance(batch, slice(edge, edge + 1)).diagonal()[0] for batch in on_all_edges])
+        return flux * self.data.units.flux, variance.sqrt() * self.data.units.flux
+
+    def unused_input(self) -> str | None:
+        if self.problem.records.has_start:
+            return "Steady laws have no memory, so start is not used."
+        if self.uses_absolute_guesses and not power_law_of(self.edges.mean_module).is_absolute.any():
+            return "The snapshots are in other units than the graph, so its laws serve only as relative guesses."
+        return None
 
     def _batches(self, rows: Rows, sites: int) -> list[Rows]:
         width = max(self.rank, sites, COLUMNS_PER_SOLVE)
@@ -154,7 +213,8 @@ class SteadyMember(Posterior, LawPosterior):
         return States(mean, std, sources, sources_std, found.converged, found.contradicted, *bounds, found.modes, unmet)
 
 
-def steady(posterior: Posterior, what: str) -> SteadyMember:
-    if not isinstance(posterior, SteadyMember):
-        raise refusal(posterior, what)
-    return posterior
+def steady(member: Member, what: str) -> SteadyMember:
+    """The guard of whatever has no meaning in a time series."""
+    if not isinstance(member, SteadyMember):
+        raise refusal(member, what)
+    return member

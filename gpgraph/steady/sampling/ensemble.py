@@ -29,7 +29,7 @@ class SteadyEnsemble:
     """``D`` networks, scaled.
 
     Attributes:
-        posterior: Whence they came.
+        member: Whence they came.
         laws: Theirs.
         errors: Gives the groups of uncertain conditions.
         systematic: The values of the systematic ones, with a column for each draw.
@@ -39,7 +39,7 @@ class SteadyEnsemble:
         unconverged: Which stopped short.
     """
 
-    posterior: SteadyMember
+    member: SteadyMember
     laws: DrawnLaws
     errors: ConditionErrors
     systematic: dict[str, Tensor]
@@ -61,9 +61,9 @@ class SteadyEnsemble:
     @torch.no_grad()
     def states(self, rows: Rows, rng: RandomNumbers) -> DrawnStates:
         """Each snapshot draws its own random errors and strays, given its readings. See :meth:`batches`."""
-        operating_point = self.posterior.operating_point(rows)
-        found = self.posterior.estimate(operating_point, rows) if len(rows.sites) else None
-        noise = None if found is None else found.doubt * self.posterior.noise_of(rows)
+        operating_point = self.member.operating_point(rows)
+        found = self.member.estimate(operating_point, rows) if len(rows.sites) else None
+        noise = None if found is None else found.doubt * self.member.noise_of(rows)
         start = (
             operating_point.flow.potentials if found is None else found.state[: operating_point.network.vertex_count]
         )
@@ -75,14 +75,14 @@ class SteadyEnsemble:
         return DrawnStates(*(torch.cat(part, -1).unflatten(-1, (len(self), -1)) for part in zip(*parts, strict=True)))
 
     def edge_fluxes(self, edge: int, inputs: Tensor) -> Tensor:
-        edges = self.posterior.data.network.edge_count
+        edges = self.member.data.network.edge_count
         size = max(1, VALUES_PER_BATCH // (8 * edges * len(inputs)))
         parts = (self.laws[first : first + size] for first in range(0, len(self), size))
         fluxes = [part(inputs.repeat(len(part), 1).expand(edges, -1, -1)).fluxes[edge] for part in parts]
         return torch.cat(fluxes).view(len(self), -1)
 
     def _most_columns(self, rows: Rows) -> int:
-        return VALUES_PER_BATCH // (self.posterior.data.network.edge_count * max(8, len(rows.sites)))
+        return VALUES_PER_BATCH // (self.member.data.network.edge_count * max(8, len(rows.sites)))
 
     def _of_draws(
         self, operating_point: _DrawnOperatingPoint, rows: Rows, noise: Tensor | None, rng: RandomNumbers

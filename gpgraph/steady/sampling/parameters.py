@@ -39,6 +39,9 @@ class Priors(NamedTuple):
     noise: Tensor
     perturbation: Tensor
 
+    def select(self, which: Tensor) -> "Priors":
+        return Priors(*(part[which] for part in self))
+
 
 class Mode:
     """The unknowns are the mean's coefficients, the kernel's weights and the errors that a fit climbs on.
@@ -46,20 +49,20 @@ class Mode:
     Attributes:
         groups: Those errors.
         values: ``1 x P``: the unknowns as fitted.
-        reach: How far one step may move each.
+        trust_radius: How far one step may move each.
     """
 
-    def __init__(self, posterior: LaplaceMember, readings: Readings):
-        self.posterior = posterior
+    def __init__(self, member: LaplaceMember, readings: Readings):
+        self.member = member
         self.readings = readings
-        self.network = posterior.data.network
-        self.errors = posterior.errors.with_gauges(readings.sites)
-        edges = posterior.edges
+        self.network = member.data.network
+        self.errors = member.errors.with_gauges(readings.sites)
+        edges = member.edges
         snapshots = len(readings.table)
         precision = (readings.scale.square() / readings.noise())[readings.seen].sum() / self.network.edge_count
-        self.splines = KernelSplines(edges, posterior.laws, _NEGLIGIBLE * float(precision.rsqrt()))
+        self.splines = KernelSplines(edges, member.laws, _NEGLIGIBLE * float(precision.rsqrt()))
         self.coefficients = edges.mean_module.coefficients()
-        added = 0, snapshots - posterior.data.seen.shape[1]
+        added = 0, snapshots - member.data.seen.shape[1]
         by_snapshot = {name: torch.nn.functional.pad(getattr(self.errors, name), added) for name in BY_SNAPSHOT}
         groups = self.errors.groups(readings.conditions, values=by_snapshot)
         of_errors = {name: group.value.mT[None] for name, group in groups.items() if group.value is not None}
@@ -73,14 +76,16 @@ class Mode:
         widths = [{name: values[name].shape[-1] for name in names} for names in (own, shared, random)]
         self.unknowns = Unknowns(widths, self.network.edge_count, snapshots)
         self.values = self.unknowns.pack(values)
-        reach = {name: part.max_step for name, part in self.coefficients.items()} | {WEIGHTS: torch.inf}
-        reach |= {name: group.max_step for name, group in self.groups.items()}
-        self.reach = self.unknowns.pack({name: self.values.new_full((1, 1, 1), most) for name, most in reach.items()})
+        trust_radius = {name: part.max_step for name, part in self.coefficients.items()} | {WEIGHTS: torch.inf}
+        trust_radius |= {name: group.max_step for name, group in self.groups.items()}
+        self.trust_radius = self.unknowns.pack(
+            {name: self.values.new_full((1, 1, 1), most) for name, most in trust_radius.items()}
+        )
 
     def laws(self, values: Tensor) -> DrawnLaws:
         parts = self.unknowns.unpack(values)
         coefficients = {name: parts[name] for name in self.coefficients}
-        return DrawnLaws(self.posterior.edges, self.splines, coefficients, parts[WEIGHTS])
+        return DrawnLaws(self.member.edges, self.splines, coefficients, parts[WEIGHTS])
 
     def error_values(self, values: Tensor, snapshots: int, only_systematic: bool = False) -> dict[str, Tensor]:
         """As :meth:`ConditionErrors.groups` takes them, with one draw's snapshots after another's."""
@@ -101,9 +106,9 @@ class Mode:
         }
 
     def priors(self, count: int, rng: RandomNumbers) -> Priors:
-        posterior = self.posterior
-        edges = self.posterior.edges
-        at = self.posterior.linearisation
+        member = self.member
+        edges = self.member.edges
+        at = self.member.linearisation
         amplitude = edges.covar_module.base_kernel
         fitted = amplitude.outputscale.clone()
 
@@ -111,9 +116,9 @@ class Mode:
             return (amplitude.outputscale / fitted).view(-1, 1, 1)
 
         def log_density() -> tuple[float, float]:
-            blocks = at.blocks.rescaled(growth())
-            evidence = at.under(blocks).prior().log_density(posterior.data.readings, posterior.training_noise())
-            return float(evidence), float(sum(map(log_prior, (edges, posterior.likelihood, posterior.errors))))
+            blocks = at.conditioned.rescaled(growth())
+            evidence = at.under(blocks).prior().log_density(member.data.readings, member.training_noise())
+            return float(evidence), float(sum(map(log_prior, (edges, member.likelihood, member.errors))))
 
         def read() -> tuple[Tensor, ...]:
             stds = {name: self._as_part(name, c.std) for name, c in edges.mean_module.coefficients().items()}
@@ -125,7 +130,7 @@ class Mode:
             prior_scales = torch.stack([learned.get(name, fitted.new_zeros(())) for name in PRIOR_SCALES])
             return self.unknowns.pack(stds)[0], prior_scales, edges.likelihood.noise.flatten(), self.readings.noise()
 
-        modules = edges, amplitude, posterior.likelihood, posterior.errors
+        modules = edges, amplitude, member.likelihood, member.errors
         drawn = under_draws(modules, log_density, read, count, rng)
         std, prior_scales, nugget, noise = map(torch.stack, zip(*drawn, strict=True))
         perturbation = rng.normal(*noise.shape) * self.readings.seen

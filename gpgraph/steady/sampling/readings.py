@@ -12,7 +12,7 @@ class Readings:
     """``n`` snapshots of ``m`` sites, scaled.
 
     Args:
-        posterior: Has the training snapshots.
+        member: Has the training snapshots.
         new: Further rows, each with a reading.
 
     Attributes:
@@ -22,17 +22,17 @@ class Readings:
         potentials: ``V x n``, as the posterior infers them.
     """
 
-    def __init__(self, posterior: SteadyMember, new: Rows | None = None):
-        self._posterior = posterior
+    def __init__(self, member: SteadyMember, new: Rows | None = None):
+        self._member = member
         self._new = new
-        data = posterior.data
+        data = member.data
         self.conditions = data.conditions
         self.sites = data.sensors
-        self.potentials = posterior.flow.potentials
+        self.potentials = member.flow.potentials
         tables = [data.table]
         if new is not None:
-            operating_point = posterior.operating_point(new)
-            found = posterior.estimate(operating_point, new)
+            operating_point = member.operating_point(new)
+            found = member.estimate(operating_point, new)
             self.conditions = data.conditions.followed_by(operating_point.given)
             self._doubt = found.doubt
             self.sites = torch.cat([data.sensors, new.sites[~torch.isin(new.sites, data.sensors)]])
@@ -45,10 +45,10 @@ class Readings:
 
     def noise(self) -> Tensor:
         """``n x m`` variances at the present hyperparameters, with 1 in the gaps."""
-        posterior = self._posterior
-        tables = [posterior.data.unstack(posterior.training_noise())]
+        member = self._member
+        tables = [member.data.unstack(member.training_noise())]
         if self._new is not None:
-            tables.append(self._doubt * posterior.noise_of(self._new))
+            tables.append(self._doubt * member.noise_of(self._new))
         return self._joined(tables).where(self.seen, 1.0)
 
     def _joined(self, tables: list[Tensor]) -> Tensor:

@@ -15,7 +15,9 @@ from tqdm.auto import tqdm
 from gpgraph.inference.mll import ConservedMarginalLogLikelihood as MLL
 from gpgraph.inference.multi_start import copy_of
 from gpgraph.linalg.variances import state_variance
-from gpgraph.steady.inference import ROUGH, SteadyInference
+from gpgraph.steady.annealing import Annealer
+from gpgraph.steady.inference import SteadyInference
+from gpgraph.steady.model import ROUGH
 from gpgraph.steady.posterior.nowcast import forecast
 from gpgraph.steady.posterior.operating_point import OperatingPoint
 from gpgraph.steady.training import terms
@@ -72,7 +74,7 @@ class ModeSearch:
         states = [state for misfit, state in self._met if misfit < _PLAUSIBLE * least]
         if len(states) < 2:
             return 1.0
-        found = forecast(OperatingPoint(inference.posterior(), inference.data.conditions))
+        found = forecast(OperatingPoint(inference.member(), inference.data.conditions))
         std = state_variance(found.tangent, found.covariance).sqrt()
         scores = ((torch.stack(states) - found.state).abs() / std)[:, std > 1e-9]
         return float((scores.quantile(0.95) / Z95).clamp(1, _MOST_WIDENING))
@@ -108,10 +110,12 @@ class ModeSearch:
         for name, value in start.items():
             values[name].copy_(value)
         inference.restart(_TEMPERINGS[0])
+        annealer = Annealer(inference)
         for tempering in _TEMPERINGS:
             inference.tempering.fill_(tempering)
-            self.bar.update(inference.settle(1, 0.0))
-            if tempering == _TEMPERINGS[-1] and inference.gain < 0.05:
+            annealer.settle(1, 0.0)
+            self.bar.update()
+            if tempering == _TEMPERINGS[-1] and annealer.gain < 0.05:
                 break
         self._met.append((inference.misfit(), inference.data.network.state(inference.potentials, inference.fluxes)))
         return self._met[-1][0], {name: value.clone() for name, value in values.items()}

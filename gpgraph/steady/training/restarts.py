@@ -8,7 +8,8 @@ from gpgraph.inference.condition_errors import PRIOR_SCALES
 from gpgraph.inference.multi_start import MultiStart, Start, copy_of
 from gpgraph.laws.mean import NEAR_LINEAR
 from gpgraph.laws.priors import scalar
-from gpgraph.steady.inference import EXACT, FIRST_AMPLITUDE, ROUGH, SteadyInference
+from gpgraph.steady.inference import SteadyInference
+from gpgraph.steady.model import EXACT, FIRST_AMPLITUDE, ROUGH
 from gpgraph.steady.training.modes import ModeSearch
 from gpgraph.steady.training.rounds import optimise
 from gpgraph.steady.training.terms import INSISTENCE, take
@@ -46,11 +47,11 @@ def _straying_edges(multi_start: MultiStart, numbers: Iterator[int]) -> Iterator
         return
     mll = copy_of(multi_start.best.mll)
     other = mll.model.inference
-    posterior = inference.posterior()
+    member = inference.member()
     with torch.no_grad():
         other.likelihood.raw_noise.sub_(1.0)
         other.edges.likelihood.noise = torch.full_like(other.edges.likelihood.noise, _LARGE_NUGGET)
-        before, after = (each.factor.log_density(each.residual) for each in (posterior, other.posterior()))
+        before, after = (each.factor.log_density(each.residual) for each in (member, other.member()))
     if after > before - INSISTENCE * len(data.readings) and next(numbers, None):
         yield Start(optimise, mll)
 
@@ -100,7 +101,7 @@ def _other_modes(multi_start: MultiStart, search: ModeSearch) -> Iterator[Start]
 @torch.no_grad()
 def _has_falling_laws(inference: SteadyInference) -> bool:
     """A drift in time can pass for a flux that falls as its drop grows."""
-    falls = inference.posterior().laws(inference.edges.inputs).slopes[~inference.power_law.active] < 0
+    falls = inference.member().laws(inference.edges.inputs).slopes[~inference.power_law.active] < 0
     return bool(falls.double().mean() > _FEW)
 
 
@@ -112,7 +113,7 @@ def _may_be_flattened(inference: SteadyInference) -> bool:
     learned = mean.edge_exponent[mean.known_exponent.isnan() & ~mean.active]
     if not (((learned - 1).abs() > NEAR_LINEAR).any() or (len(learned) and inference.terms)):
         return False
-    evidence = inference.posterior().evidence
+    evidence = inference.member().evidence
     random = data.relative_size(data.stack(torch.hypot(evidence.random_std, evidence.balances.stray_std)))
     return random > max(ROUGH, data.relative_size(data.stack(evidence.noise).sqrt()))
 
@@ -124,7 +125,7 @@ def _may_meet_elsewhere(inference: SteadyInference) -> bool:
     network = inference.data.network
     if network.edge_count == len(network.inner) or not data.conditions.sources.any():
         return False
-    random = data.stack(inference.posterior().evidence.random_std) / data.stack(data.sensor_scale)
+    random = data.stack(inference.member().evidence.random_std) / data.stack(data.sensor_scale)
     is_precise = max(inference.misfit(), float(random.median())) < _PRECISE
     departure = max(inference.edges.departure(), float(inference.edges.likelihood.noise.mean().sqrt()))
     return is_precise and (departure > EXACT or (inference.chooses_terms and bool(inference.terms)))

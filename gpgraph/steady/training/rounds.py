@@ -2,57 +2,62 @@
 
 from tqdm.auto import tqdm
 
+from gpgraph.inference.fisher_scoring import FisherScoring
 from gpgraph.inference.mll import ConservedMarginalLogLikelihood as MLL
 from gpgraph.inference.optimisation import PLATEAU, RoundResult, Rounds, run_rounds
 from gpgraph.inference.report import FitReport
+from gpgraph.steady.annealing import Annealer
 from gpgraph.steady.training import terms
-from gpgraph.steady.training.scoring import Scoring
+from gpgraph.steady.training.hyperparameters import SteadyHyperparameters
 
 _ROUNDS_PER_ADMISSION = 2
 
 
-def optimise(mll: MLL, max_rounds: int, bar: tqdm) -> FitReport:
+def optimise(mll: MLL, max_rounds: int, bar: tqdm, annealer: Annealer | None = None) -> FitReport:
+    """Run the rounds. An ``annealer`` that has warmed the model up goes on from where it is."""
     mll.model.inference.memo.clear()
-    mll.model.inference.warm_up()
-    return run_rounds(_SteadyRounds(mll), max_rounds, bar)
+    annealer = annealer or Annealer(mll.model.inference)
+    annealer.warm_up()
+    return run_rounds(_SteadyRounds(mll, annealer), max_rounds, bar)
 
 
 class _SteadyRounds(Rounds):
-    def __init__(self, mll: MLL):
+    def __init__(self, mll: MLL, annealer: Annealer):
         super().__init__(mll)
-        self._inference = mll.model.inference
-        self._scoring = Scoring(mll)
+        self._annealer = annealer
+        self._hyperparameters = SteadyHyperparameters(mll.model)
+        self._scoring = FisherScoring(mll, self._hyperparameters)
 
     def linearise(self) -> None:
         self._forget()
-        self._at = self._inference.linearise()
+        self._at = self._annealer.model.linearise()
         self._prior = self._at.prior()
 
     def admit(self, rounds: int, is_near: bool, may_prune: bool) -> bool:
         is_due = may_prune or rounds % _ROUNDS_PER_ADMISSION == 1
-        return is_due and terms.admit(self._inference, self._at, self._prior, is_near)
+        return is_due and terms.admit(self._annealer, self._at, self._prior, is_near)
 
     def prune(self) -> bool:
-        return terms.prune(self._inference, self._at, self._prior)
+        return terms.prune(self._annealer, self._at, self._prior)
 
     def propose(self) -> None:
-        self._proposal = self._scoring.propose(self._at, self._prior)
+        self._proposal = self._scoring.propose(self._at, self._prior, self._annealer.lag < 1)
 
     def advance(self) -> RoundResult:
-        inference = self._inference
+        annealer = self._annealer
         # The linear model's evidence, less what it promises and the laws have not yet delivered.
-        evidence = self._proposal.objective - inference.advance(self._at, self._prior, self._prior.noise)
+        evidence = self._proposal.objective - annealer.step(self._at, self._prior, self._prior.noise)
         self._forget()
-        is_catching_up = inference.lag > 1 and inference.gain > PLATEAU * self.readings
-        return RoundResult(evidence, max(self._proposal.gain, float(inference.gain)), is_catching_up)
+        is_catching_up = annealer.lag > 1 and annealer.gain > PLATEAU * self.readings
+        return RoundResult(evidence, max(self._proposal.gain, annealer.gain), is_catching_up)
 
     def take(self, is_last: bool, is_wanted: bool) -> None:
         if not is_last:
-            return self._scoring.take(self._proposal) if is_wanted else None
-        with self._inference.holding_laws():
+            return self._hyperparameters.take(self._proposal, self._annealer.lag) if is_wanted else None
+        with self._annealer.model.holding_laws():
             if is_wanted:
-                self._scoring.take(self._proposal)
-            self._scoring.widen()
+                self._hyperparameters.take(self._proposal, self._annealer.lag)
+            self._hyperparameters.widen(self._scoring.variances)
 
     def _forget(self) -> None:
         """Or two rounds' matrices would be in memory at once."""

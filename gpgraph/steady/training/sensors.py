@@ -5,12 +5,13 @@ from collections.abc import Callable, Collection
 import torch
 from torch import Tensor
 
+from gpgraph.inference.member import Member
 from gpgraph.inference.multi_start import MultiStart
-from gpgraph.inference.posterior import Posterior
 from gpgraph.laws.mean import ANY_EXPONENTS
 from gpgraph.linalg.evidence import RowNoise
 from gpgraph.linalg.gaussian import chance_limit
-from gpgraph.steady.inference import EXACT, SteadyInference
+from gpgraph.steady.inference import SteadyInference
+from gpgraph.steady.model import EXACT
 from gpgraph.steady.training.terms import take
 
 # Up to so many, the shape is there from the start. An idle one costs a dozen rounds.
@@ -32,12 +33,12 @@ def prepare(inference: SteadyInference, terms: Collection[str] | None) -> None:
         take(inference, ["shape"] if terms is None else terms)
 
 
-def weigh_sensors(multi_start: MultiStart, has_fault: Callable[[Posterior], bool]) -> None:
+def weigh_sensors(multi_start: MultiStart, has_fault: Callable[[Member], bool]) -> None:
     """Let those that are merely rough count for less, unless that would hide a fault."""
     inference = multi_start.inference
     for passes in range(_ROUGH_PASSES):
         factors = _roughness(inference)
-        if factors.max() == 1 or (not passes and has_fault(inference.posterior())):
+        if factors.max() == 1 or (not passes and has_fault(inference.member())):
             break
         sensors = inference.data.sensors
         inference.noise_factors[sensors[sensors >= 0], 0] *= factors[sensors >= 0]
@@ -48,7 +49,7 @@ def weigh_sensors(multi_start: MultiStart, has_fault: Callable[[Posterior], bool
 def _roughness(inference: SteadyInference) -> Tensor:
     """A factor on the noise variance of each sensor that misses by more than chance allows, and 1 for the rest."""
     data = inference.data
-    noise = RowNoise(data, inference.noise(), inference.posterior().linearisation.held_blocks)
+    noise = RowNoise(data, inference.noise(), inference.member().linearisation.held_blocks)
     squares = data.unstack(noise.standardised(inference.misfits()).square()).sum(1)
     counts = data.seen.sum(1)
     limits = chance_limit(counts, _FALSE_ALARMS)

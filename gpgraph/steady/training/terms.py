@@ -16,8 +16,9 @@ from gpgraph.inference.multi_start import WORTH_A_TERM
 from gpgraph.laws.priors import positive
 from gpgraph.linalg.evidence import ReadingFactor, ReadingPrior
 from gpgraph.steady import outliers
-from gpgraph.steady.inference import SteadyInference
+from gpgraph.steady.annealing import Annealer
 from gpgraph.steady.linearisation import Linearisation
+from gpgraph.steady.model import SteadyModel
 
 INSISTENCE = 0.1  # the log evidence for each reading with which data overrule a strong expectation
 _IDLE = 2.0  # a term that brings less log evidence
@@ -26,7 +27,7 @@ _IMPLIED_BY = {"systematic": "random", "random": "common"}  # see the prior that
 
 
 @torch.no_grad()
-def take(inference: SteadyInference, names: Collection[str]) -> None:
+def take(inference: SteadyModel, names: Collection[str]) -> None:
     """Give the shape just these sides, whatever the evidence says, and if that changes it, begin again."""
     shape = inference.power_law.shape
     wanted = [bool(names), "rectifying" in names]
@@ -38,17 +39,18 @@ def take(inference: SteadyInference, names: Collection[str]) -> None:
 
 
 @torch.no_grad()
-def admit(inference: SteadyInference, at: Linearisation, prior: ReadingPrior, is_near: bool) -> bool:
+def admit(annealer: Annealer, at: Linearisation, prior: ReadingPrior, is_near: bool) -> bool:
     """Let an edge jump, or a side of the shape join. Returns whether either has, which outdates the linearisation.
 
     Laws of a known form get a shape only near the top, for what the other terms have left, and only if data insist.
     """
-    if inference.admit_outlier(at, prior):
+    inference = annealer.model
+    if annealer.admit_outlier(at, prior):
         return True
     shape = at.power_law.shape
     residual = at.data.readings - prior.mean
     is_known = at.power_law.has_known_form
-    if not inference.chooses_terms or shape.sides.all() or inference.lag > 1 or (is_known and not is_near):
+    if not inference.chooses_terms or shape.sides.all() or annealer.lag > 1 or (is_known and not is_near):
         return False
     shape.centre_on(at.data.network.drops(at.flow.potentials))
     needed = max(WORTH_A_TERM, INSISTENCE * len(residual) * is_known)
@@ -64,8 +66,9 @@ def admit(inference: SteadyInference, at: Linearisation, prior: ReadingPrior, is
 
 
 @torch.no_grad()
-def prune(inference: SteadyInference, at: Linearisation, prior: ReadingPrior) -> bool:
+def prune(annealer: Annealer, at: Linearisation, prior: ReadingPrior) -> bool:
     """Drop the terms that are idle. Returns whether there were any, which outdates the linearisation."""
+    inference = annealer.model
     factor = prior.factor(inference.noise())
     residual = at.data.readings - prior.mean
     idle = _idle_errors(inference, at, factor, residual)
@@ -73,11 +76,11 @@ def prune(inference: SteadyInference, at: Linearisation, prior: ReadingPrior) ->
     is_straighter = inference.chooses_terms and _dismiss_shape(at, factor, residual)
     has_changed = outliers.dismiss(at, factor, residual) or is_straighter or bool(idle)
     if has_changed:
-        inference.follow(at)
+        annealer.follow_jump(at)
     return has_changed
 
 
-def _idle_errors(inference: SteadyInference, at: Linearisation, factor: ReadingFactor, residual: Tensor) -> list[str]:
+def _idle_errors(inference: SteadyModel, at: Linearisation, factor: ReadingFactor, residual: Tensor) -> list[str]:
     """Those of the errors' spreads that the evidence has no use for, and that have no floor."""
 
     def evidence_without(muted: list[str]) -> float:

@@ -47,7 +47,7 @@ class Format1Steady(Format3Steady):
 
     _format = 1
 
-    def _posterior(self) -> LaplaceMember:
-        posterior = super()._posterior()
-        posterior.nowcasts_linearly = True
-        return posterior
+    def _member(self) -> LaplaceMember:
+        member = super()._member()
+        member.nowcasts_linearly = True
+        return member

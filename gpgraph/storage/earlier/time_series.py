@@ -156,5 +156,5 @@ class Format2Series(Format3Series):
     def weights_of(self, forcings: Forcings, is_trained: Sequence[bool]) -> Weights:
         return super().weights_of(forcings, [False] * len(is_trained))
 
-    def _posterior(self) -> DynamicMember:
+    def _member(self) -> DynamicMember:
         return _Format2Member(self)

@@ -79,7 +79,7 @@ def test_before_any_data_a_chain_needs_one_meter_and_gauges():
 def test_a_random_subspace_gives_nearly_the_exact_values(monkeypatch):
     data = gpgraph.datasets.lattice(8, terminals=2, snapshots=4)
     exact = place_sensors(data.graph, data.conditions(), count=1)
-    monkeypatch.setattr("gpgraph.analysis.design.root._WORK", 1)
+    monkeypatch.setattr("gpgraph.steady.posterior.root._WORK", 1)
     assert place_sensors(data.graph, data.conditions(), count=1).uncertainty[0] == pytest.approx(
         exact.uncertainty[0], rel=0.1
     )
@@ -89,7 +89,7 @@ def test_many_installed_sensors_do_not_use_up_the_subspace(monkeypatch):
     data = gpgraph.datasets.lattice(12, terminals=2, snapshots=6)
     options = {"count": 1, "installed": [("potential", name) for name in data.graph.inner[::2]]}
     exact = place_sensors(data.graph, data.conditions(), **options).uncertainty[0]
-    monkeypatch.setattr("gpgraph.analysis.design.root._WORK", 1)
+    monkeypatch.setattr("gpgraph.steady.posterior.root._WORK", 1)
     approximate = place_sensors(data.graph, data.conditions(), **options).uncertainty[0]
     assert approximate != exact
     assert approximate == pytest.approx(exact, rel=0.1)

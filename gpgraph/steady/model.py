@@ -1,0 +1,204 @@
+"""The state of a steady fit: the edge GP, the inferred snapshots, the conditions' errors and the noise."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import torch
+from torch import Tensor
+
+from gpgraph.data.scaled import LEAST_SCALE
+from gpgraph.flow.newton import Flow
+from gpgraph.inference.base import Inference
+from gpgraph.inference.condition_errors import ConditionErrors
+from gpgraph.inference.problem import Problem
+from gpgraph.laws.conditioning import ConditionedEdges
+from gpgraph.laws.covariates import BUMP_BASIS, CovariateBasis
+from gpgraph.laws.expansion import KernelExpansion
+from gpgraph.laws.gp import EdgeGP, Nugget
+from gpgraph.laws.kernel import EdgeKernel, residual_kernel
+from gpgraph.laws.likelihood import SensorLikelihood, noise_variance
+from gpgraph.laws.mean import PowerLawMean
+from gpgraph.laws.posterior_mean import Laws
+from gpgraph.laws.priors import add_buffers, between, log_normal, scalar
+from gpgraph.laws.stock_mean import StockMean, power_law_of
+from gpgraph.linalg.evidence import ReadingPrior
+from gpgraph.steady.cost import Size
+from gpgraph.steady.linearisation import Linearisation
+from gpgraph.steady.start import start_mean
+
+EXACT = 7e-4  # a relative misfit below which laws fit
+ROUGH = 0.02  # one that no exact data leave
+FIRST_AMPLITUDE = 0.03  # of the residual and of the nugget, relative to the flux
+_MOST_DEPARTURE = 0.1  # from laws of a known form; a freer kernel takes errors of the sources for the laws
+_FIRST_TEMPERING = 0.3
+_LAST_TEMPERING = 1e-5
+
+
+class SteadyModel(Inference):
+    """All that a fit of steady laws infers, and the Gaussian model of the readings about it.
+
+    Attributes:
+        potentials: ``V x n``, scaled.
+        fluxes: ``E x n``, scaled and balanced.
+        errors: Those of the conditions and of the gauges' datums.
+        noise_factors: For each site, a factor on the learned noise variance of a sensor that is rougher than the rest.
+        tempering: A relative noise that is added to every reading and annealed away, so that the laws are not forced
+            through the readings while they are still far from them.
+        last_tempering: Where the annealing ends.
+        least_scale: The tempering is relative to each sensor's RMS reading, or to this if that is less.
+        is_low_rank: Whether the algebra is in weight space, with inducing points on the edges.
+        chooses_terms: Whether the evidence decides on the shape.
+        band_factor: A factor on every standard deviation; 1 unless other modes fit about as well, or the graph
+            stands in for an unknown one.
+    """
+
+    method = "laplace"
+    covariate_basis = BUMP_BASIS
+    chooses_terms = False
+    potentials: Tensor
+    fluxes: Tensor
+    noise_factors: Tensor
+    least_scale: Tensor
+    tempering: Tensor
+    band_factor: Tensor
+
+    def __init__(self, problem: Problem):
+        data = problem.data
+        edges = _edge_gp(problem, self.covariate_basis)
+        super().__init__(problem, edges, problem.choices.likelihood or SensorLikelihood())
+        add_buffers(self, potentials=data.conditions.potentials, fluxes=None, tempering=None)
+        add_buffers(self, band_factor=scalar(1.0), least_scale=scalar(LEAST_SCALE))
+        add_buffers(self, noise_factors=torch.ones(problem.sites.count, 1, dtype=torch.float64))
+        self.errors = ConditionErrors(data)
+        self.is_low_rank = Size.of(data).suits_weight_space
+        self.last_tempering = _LAST_TEMPERING
+        if self.is_low_rank:
+            # Many readings average the tempering away, and the weights' precision would outgrow a float.
+            self.last_tempering *= (1 + len(data.readings) / 100) ** 0.5
+        with torch.no_grad():
+            start_mean(self.power_law, data)
+        self.restart()
+        self.errors.size_outflows(data.conditions.sources, self.fluxes)
+
+    @property
+    def power_law(self) -> PowerLawMean:
+        return power_law_of(self.edges.mean_module)
+
+    @property
+    def flow(self) -> Flow:
+        return Flow(self.potentials, self.fluxes, torch.tensor(True))
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        return self.power_law.shape.terms
+
+    @property
+    def has_begun(self) -> bool:
+        return bool(self.tempering != _FIRST_TEMPERING)
+
+    @torch.no_grad()
+    def restart(self, tempering: float = _FIRST_TEMPERING) -> None:
+        """Begin again from the mean's present coefficients, with no residual."""
+        edges = self.edges
+        nothing = KernelExpansion(edges.covar_module, edges.inputs[:, :0])
+        self.follow(Laws(edges.mean_module, nothing, edges.fluxes[:, :0]))
+        edges.rescale()
+        self.tempering = scalar(tempering)
+
+    def follow(self, laws: Laws, at: Linearisation | None = None) -> None:
+        """Solve the training snapshots under these laws. They keep the strays that they have ``at`` a linearisation."""
+        conditions = self.errors.corrected(self.data)[0]
+        flow = laws.solve(conditions, self.potentials)
+        self.set_flow(flow)
+        inputs = conditions.edge_inputs(flow.potentials, flow.modes)
+        response, residuals = laws.evaluate(inputs)
+        strays = 0.0 if at is None else at.conditioned.strays(at.weights, inputs)
+        self.edges.set_latent_data(inputs, response.fluxes + strays, residuals)
+
+    def set_flow(self, flow: Flow) -> None:
+        self.potentials = flow.potentials
+        self.fluxes = flow.fluxes
+
+    def linearise(self) -> Linearisation:
+        return Linearisation(self.edges, self.is_low_rank, self.data, self.flow, self.errors)
+
+    def _prior(self) -> ReadingPrior:
+        return self.linearise().prior()
+
+    @contextmanager
+    @torch.no_grad()
+    def holding_laws(self) -> Iterator[None]:
+        """Around a change of the prior scales. The latent fluxes are parted anew, so that the laws stay as they are."""
+        edges = self.edges
+        conditioned = ConditionedEdges(edges, self.is_low_rank)
+        amplitude = edges.covar_module.base_kernel
+        before = amplitude.outputscale
+        yield
+        change = edges.latent_nugget() * (before / amplitude.outputscale).view(-1, 1) - conditioned.nugget
+        edges.set_latent_data(edges.inputs, edges.fluxes + change * conditioned.weights, edges.log_factors)
+
+    def misfits(self) -> Tensor:
+        """Each reading minus what the inferred snapshots give for it."""
+        data = self.data
+        return data.readings - data.read(self.potentials, self.fluxes) - self.errors.corrected(data)[1]
+
+    def misfit(self) -> float:
+        """The RMS of :meth:`misfits`, relative to each sensor's RMS reading."""
+        return self.data.relative_size(self.misfits())
+
+    def noise_at(self, sites: Tensor, scale: Tensor, known: Tensor) -> Tensor:
+        is_gauge = sites < self.data.network.vertex_count
+        learned = self._noise_factors_at(sites) * noise_variance(self.likelihood.noise, is_gauge, scale)
+        return learned.where(known.isnan(), known) + self.tempering_std(scale).square()
+
+    def tempering_std(self, scale: Tensor) -> Tensor:
+        """The noise that the tempering adds to sensors with these RMS readings."""
+        return self.tempering * scale.maximum(self.least_scale)
+
+    def noise_patterns(self) -> Tensor:
+        """The ``readings x k`` derivatives of :meth:`noise` in the likelihood's variances."""
+        data = self.data
+        noise = self.likelihood.noise
+        is_gauge = data.sensors < data.network.vertex_count
+        weights = self._noise_factors_at(data.sensors) * data.conditions.shares * data.known_variance.isnan()
+        units = torch.eye(noise.numel()).to(noise).view(-1, *noise.shape)
+        patterns = [data.stack(noise_variance(unit, is_gauge, data.sensor_scale) * weights) for unit in units]
+        return torch.stack(patterns, -1)
+
+    def quietest_gauge_noise(self) -> Tensor:
+        """Its standard deviation, without the tempering. At the other gauges, more of it goes with the reading."""
+        data = self.data
+        is_gauge = data.sensors < data.network.vertex_count
+        if not is_gauge.any():
+            return scalar(0.0)
+        learned = noise_variance(self.likelihood.noise, is_gauge, data.sensor_scale)
+        variances = learned.where(data.known_variance.isnan(), data.known_variance)
+        return variances[is_gauge].mean(-1).min().sqrt()
+
+    def _noise_factors_at(self, sites: Tensor) -> Tensor:
+        """A difference between two gauges has no factor of its own."""
+        return self.noise_factors[sites.clamp_min(0)].where(sites.unsqueeze(-1) >= 0, 1.0)
+
+
+def _edge_gp(problem: Problem, covariate_basis: CovariateBasis) -> EdgeGP:
+    """Untrained, with any modules that the user has chosen."""
+    data = problem.data
+    choices = problem.choices
+    count = data.network.edge_count
+    ends = data.units.ends
+
+    power_law = choices.mean if isinstance(choices.mean, PowerLawMean) else PowerLawMean(problem.graph)
+    power_law.expect_inputs(ends, problem.records.usual_covariates, covariate_basis)
+    mean = power_law if choices.mean in (None, power_law) else StockMean(choices.mean, count, ends, power_law)
+
+    residual = residual_kernel(choices.kernel, FIRST_AMPLITUDE, _MOST_DEPARTURE if power_law.has_known_form else 1.0)
+    kernel = EdgeKernel(residual, torch.zeros_like(power_law.active), ends)
+    kernel.covariate_basis = covariate_basis
+    kernel.register_buffer("usual_covariates", power_law.usual_covariates, persistent=False)
+    kernel.on_log = ~power_law.active & (ends == 1)
+
+    nugget = Nugget(count, FIRST_AMPLITUDE**2, choices.edge_nuggets, between(1e-12, 4.0), log_normal(1e-6, 6.0))
+    inputs = data.conditions.edge_inputs(data.conditions.potentials)
+    edges = EdgeGP(inputs, torch.zeros_like(inputs[..., 0]), mean, kernel, nugget)
+    edges.shares = edges.shares * data.conditions.shares
+    return edges
