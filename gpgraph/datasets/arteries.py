@@ -54,7 +54,7 @@ def arterial_tree(
     relaxation = rng.uniform(0.8, 1.6, outlets)
     times = np.arange(frames) * period / frames
     B = graph.incidence
-    (inlet, *ends) = layout_of(graph).boundary
+    inlet, *ends = layout_of(graph).boundary
     potentials = np.zeros((frames, B.shape[1]))
     fluxes = np.zeros((frames, B.shape[0]))
     for harmonic, amplitude in enumerate(inflow):

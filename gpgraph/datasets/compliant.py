@@ -109,7 +109,7 @@ def _periodic_flow(
         chain = np.r_[layout.source[edge], nodes + np.arange(count - 1), layout.target[edge]]
         nodes = nodes + count - 1
         ends += pairwise(chain)
-    (first, second) = np.transpose(ends)
+    first, second = np.transpose(ends)
     parts = truth.div(cells, axis=0).iloc[np.repeat(np.arange(len(cells)), cells)]
     drops = np.eye(nodes)[first] - np.eye(nodes)[second]
     mass = np.r_[np.pad(stores, (0, nodes - len(stores))) + np.abs(drops).T @ parts.capacity / 2, parts.inertia]

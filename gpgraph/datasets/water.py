@@ -201,7 +201,7 @@ def write_net3_logs(folder: str | PathLike) -> None:
     log = water_log(path, meters=["10", "335", "20", "40", "50"], units="file")
     held = log.snapshots
     known = layout_of(log.graph).epanet
-    (length, _, pressure) = in_force(log.graph, "file")
+    length, _, pressure = in_force(log.graph, "file")
     above_ground = held.potentials - log.graph.to_tables()[1].set_index("vertex").elevation / length
     conditions = {
         "level": above_ground[list(known["tanks"])].map("{:.2f}".format),

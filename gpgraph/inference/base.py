@@ -1,4 +1,4 @@
-"""What every method has."""
+"""The base of every method: the state that it infers for a problem, and how that becomes a model's children."""
 
 import copy
 from abc import ABC, abstractmethod
@@ -53,6 +53,7 @@ class Inference(Saved, gpytorch.Module, ABC):
         return True
 
     def posterior(self) -> Posterior:
+        """What prediction and placement use. A fit has one member, about the mode that it has found."""
         return Posterior([self.member()])
 
     @torch.no_grad()
@@ -116,7 +117,7 @@ class Inference(Saved, gpytorch.Module, ABC):
         return torch.cat([each.detach().flatten() for name, each in named if each.requires_grad or "raw_" in name])
 
     def draw(self, count: int, rng: RandomNumbers, new: Rows | None) -> Any:
-        """If it ``can_draw``: an ``SteadyEnsemble`` that agrees with the training readings, and with any new ones."""
+        """If it ``can_draw``: an ``Ensemble`` that agrees with the training readings, and with any new ones."""
         raise NotImplementedError
 
     def noise(self) -> Tensor:
@@ -129,7 +130,8 @@ class Inference(Saved, gpytorch.Module, ABC):
         """The ``m x n`` noise variances at sites with ``m x 1`` RMS readings; ``known`` is NaN where none is stated."""
 
     @abstractmethod
-    def _member(self) -> Member: ...
+    def _member(self) -> Member:
+        """Work out :meth:`member` afresh."""
 
 
 def install(model: gpytorch.Module, inference: Inference) -> None:

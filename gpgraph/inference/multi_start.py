@@ -1,4 +1,4 @@
-"""Choosing among fits: every candidate climbs on its own copy of the model, and one rule keeps the best."""
+"""Multi-start optimisation: each start has its own copy of the model, and the highest evidence wins."""
 
 from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
@@ -10,11 +10,11 @@ from gpgraph.inference.mll import ConservedMarginalLogLikelihood as MLL
 from gpgraph.inference.report import FitReport
 
 WORTH_A_TERM = 3.0  # the rise in log evidence that a further term must bring
-_TRIAL_ROUNDS = 40
+_TRIAL_ROUNDS = 40  # in which a further start must overtake the best
 
 
 class Start(NamedTuple):
-    """Where a climb starts, and by how much its log evidence must beat the best so far."""
+    """How a fit goes on, from where, and by how much its log evidence must beat the best so far."""
 
     optimise: Callable[[MLL, int, tqdm], FitReport]
     mll: MLL
@@ -22,13 +22,13 @@ class Start(NamedTuple):
 
 
 class MultiStart:
-    """Holds the ``best`` candidate, which has climbed, and its ``report``."""
+    """Holds the ``best`` start, which has been optimised, and its ``report``."""
 
-    def __init__(self, first: Start, max_rounds: int, bar: tqdm, first_rounds: int | None = None):
+    def __init__(self, first: Start, max_rounds: int, bar: tqdm):
         self.best = first
         self.max_rounds = max_rounds
         self.bar = bar
-        self.resume(first_rounds)
+        self.resume()
 
     @property
     def inference(self) -> Any:
@@ -37,13 +37,13 @@ class MultiStart:
     def resume(self, rounds: int | None = None) -> None:
         self.report = self.best.optimise(self.best.mll, rounds or self.max_rounds, self.bar)
 
-    def hold(self, candidates: Iterable[Start]) -> None:
-        """Give each a short climb, and let a winner finish its own. A generator may look at the best so far."""
-        for candidate in candidates:
-            report = candidate.optimise(candidate.mll, min(_TRIAL_ROUNDS, self.max_rounds), self.bar)
-            if report.objective > self.report.objective + candidate.margin:
+    def hold(self, starts: Iterable[Start]) -> None:
+        """Give each a few rounds, and let a winner finish. A generator may look at the best so far."""
+        for start in starts:
+            report = start.optimise(start.mll, min(_TRIAL_ROUNDS, self.max_rounds), self.bar)
+            if report.objective > self.report.objective + start.margin:
                 self.inference.memo.clear()
-                self.best = candidate
+                self.best = start
                 self.report = report
                 if not report.converged:
                     self.resume()

@@ -1,4 +1,8 @@
-"""The climb to one mode of the posterior, for steady laws and for a time series alike."""
+"""The outer loop of a fit by Laplace's approximation, for steady laws and for a time series alike.
+
+Each round linearises the network, and takes a Fisher scoring step on the hyperparameters and a Gauss-Newton step on
+the laws.
+"""
 
 from abc import ABC, abstractmethod
 from typing import NamedTuple
@@ -12,17 +16,23 @@ from tqdm.auto import tqdm
 from gpgraph.inference.mll import ConservedMarginalLogLikelihood as MLL
 from gpgraph.inference.report import FitReport
 
-# Rises in log probability for each reading: at the top, on a plateau, and near the top.
-_TOP = 2e-3
-PLATEAU = 5e-3
-_NEAR = 2e-2
-_PATIENCE = 6
-_LEAST_READINGS = 100
+# These three are rises in log probability for each reading.
+_CONVERGED = 2e-3  # that a round may still promise at the end
+PLATEAU = 5e-3  # below which the evidence counts as unchanged
+_NEAR = 2e-2  # that a round promises when the end is near, and idle terms are dropped
+_PATIENCE = 6  # rounds on a plateau
+_LEAST_READINGS = 100  # by which those rises are multiplied
 _PRICE_OF_PRUNING = 10.0  # in log evidence; if it costs more, the terms were not idle
 
 
 class RoundResult(NamedTuple):
-    """The log ``evidence`` where a round began, and the ``gain`` that its steps promised."""
+    """How a round went.
+
+    Attributes:
+        evidence: Its logarithm, where the round began.
+        gain: The rise that the round's steps promised.
+        is_catching_up: Whether the laws are still far behind the hyperparameters, so that a plateau means nothing.
+    """
 
     evidence: float
     gain: float
@@ -37,7 +47,8 @@ class Rounds(ABC):
         self.readings = max(len(mll.model.inference.data.readings), _LEAST_READINGS)
 
     @abstractmethod
-    def linearise(self) -> None: ...
+    def linearise(self) -> None:
+        """Make the Gaussian model of the readings about the present laws."""
 
     @abstractmethod
     def admit(self, rounds: int, is_near: bool, may_prune: bool) -> bool:
@@ -45,11 +56,11 @@ class Rounds(ABC):
 
     @abstractmethod
     def prune(self) -> bool:
-        """Likewise, drop idle ones."""
+        """Drop the terms that are idle, and say whether there were any."""
 
     @abstractmethod
     def propose(self) -> None:
-        """Work out a step on the spreads."""
+        """Work out a step on the hyperparameters."""
 
     @abstractmethod
     def advance(self) -> RoundResult:
@@ -57,15 +68,15 @@ class Rounds(ABC):
 
     @abstractmethod
     def take(self, is_last: bool, is_wanted: bool) -> None:
-        """End the round, with the step on the spreads if it is wanted."""
+        """End the round, with the step on the hyperparameters if it is wanted."""
 
 
 def run_rounds(steps: Rounds, max_rounds: int, bar: tqdm, roughly: bool = False) -> FitReport:
-    """Alternate a step on the laws with a step on the spreads, and end where the evidence was highest.
+    """Run rounds until they gain no more, and end where the evidence was highest.
 
     The laws' step does not see the evidence's determinant. Where no law fits, it goes on towards laws that amplify
     small errors and so explain everything, while the evidence falls. And near a kink in a law, the steps shrink without
-    end long after they have ceased to matter. A rough climb ends as soon as it is near the top.
+    end long after they have ceased to matter. A fit that is only ``roughly`` wanted ends as soon as it is near.
     """
     best = _Best(steps.mll.model)
     readings = steps.readings
@@ -80,41 +91,49 @@ def run_rounds(steps: Rounds, max_rounds: int, bar: tqdm, roughly: bool = False)
         if may_prune and not has_changed:
             is_pruned = True
             has_changed = steps.prune()
-            best.evidence = best.evidence - _PRICE_OF_PRUNING * has_changed
             stale = 0
+            if has_changed:
+                best.evidence -= _PRICE_OF_PRUNING
         if best.inference is not steps.mll.model.inference:  # other terms have other modules
             best = _Best(steps.mll.model)
         if has_changed:
             steps.linearise()
+
         steps.propose()
         before = best.present()
-        (evidence, gain, is_catching_up) = steps.advance()
-        stale = 0 if evidence > best.evidence + PLATEAU * readings else stale + (not is_catching_up)
+        evidence, gain, is_catching_up = steps.advance()
+        if evidence > best.evidence + PLATEAU * readings:
+            stale = 0
+        elif not is_catching_up:
+            stale += 1
         best.offer(evidence, before)
         bar.set_postfix(evidence=f"{best.evidence:.1f}", refresh=False)
         bar.update()
 
-        is_top = gain < _TOP * readings or stale >= _PATIENCE
-        is_near = is_top or gain < _NEAR * readings
-        has_fallen = evidence < best.evidence - PLATEAU * readings
-        if is_top and has_fallen:
+        has_converged = gain < _CONVERGED * readings
+        has_stopped = has_converged or stale >= _PATIENCE
+        is_near = has_stopped or gain < _NEAR * readings
+        goes_back = has_stopped and evidence < best.evidence - PLATEAU * readings
+        if goes_back:
             evidence = best.restore()
-        if is_top and is_pruned:
-            steps.take(True, gain < _TOP * readings and not has_fallen)
+        if has_stopped and is_pruned:
+            steps.take(is_last=True, is_wanted=has_converged and not goes_back)
             return FitReport(True, rounds, evidence)
-        steps.take(False, not (is_top and has_fallen))
+        steps.take(is_last=False, is_wanted=not goes_back)
         if roughly and is_near:
             return FitReport(False, rounds, evidence)
     return FitReport(False, max_rounds, evidence)
 
 
 class _Best:
-    """The state of a model's children at the highest ``evidence`` so far. Its own buffers are the data."""
+    """The state of a model's children at the highest ``evidence`` so far. Its own buffers, the data, never change."""
 
     def __init__(self, model: torch.nn.Module):
         learning = [each for each in model.modules() if each is not model and not isinstance(each, Interval | Prior)]
         self._tables = [table for each in learning for table in (each._parameters, each._buffers) if table]
-        self.inference, self.evidence, self._kept = model.inference, -torch.inf, self.present()
+        self.inference = model.inference
+        self.evidence = -torch.inf
+        self._kept = self.present()
 
     def present(self) -> list[Tensor]:
         return [tensor.detach().clone() for tensor in self._tensors()]

@@ -13,7 +13,7 @@ from gpgraph.exceptions import DataWarning, InputError, listing
 
 NO_SAMPLER = (
     "NUTS cannot sample this model: Pyro would draw the laws' coefficients too, which its density integrates out. "
-    "model.sample draws laws and spreads from the posterior, and draw_matheron_paths gives those as functions of X."
+    "model.sample draws laws and hyperparameters, and draw_matheron_paths gives those draws as functions of X."
 )
 
 

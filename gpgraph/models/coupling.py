@@ -1,4 +1,4 @@
-"""Coupling, for models."""
+"""``couple``: joining fitted models and users' solvers."""
 
 import copy
 from collections.abc import Hashable, Mapping
@@ -37,8 +37,8 @@ def couple(
     """
     if not isinstance(parts, Mapping) or not parts:
         raise InputError("parts must be a mapping from names to fitted models or Solvers.")
-    posteriors = {name: part if isinstance(part, Solver) else _on_cpu(name, part) for name, part in parts.items()}
-    return join(posteriors, potentials, sources, times, period)
+    members = {name: part if isinstance(part, Solver) else _on_cpu(name, part) for name, part in parts.items()}
+    return join(members, potentials, sources, times, period)
 
 
 def _on_cpu(name: Hashable, model: ConservedGraphGP) -> Member:

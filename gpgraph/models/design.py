@@ -147,11 +147,9 @@ def place_sensors(
 def usual_scenarios(model: ConservedGraphGP) -> Snapshots | None:
     """The training rows, or of a long log those that stand for it; None if the model has no named ones."""
     representatives = model.inference.problem.records.representatives
-    return (
-        model.snapshots
-        if model.snapshots is None or representatives is None
-        else model.snapshots[representatives.numpy(force=True)]
-    )
+    if model.snapshots is None or representatives is None:
+        return model.snapshots
+    return model.snapshots[representatives.numpy(force=True)]
 
 
 @on_model_device

@@ -1,7 +1,7 @@
 """Logs that are too long to fit row by row.
 
-A few rows, each the leader of a group with like conditions, are fitted as usual. Every other row then passes through
-the fitted network, a batch at a time, and the leaders become their groups' means, with a smaller variance.
+A few rows, each the representative of a group with like conditions, are fitted as usual. Every other row then passes
+through the fitted network, a batch at a time, and the representatives become their groups' means, with less variance.
 """
 
 from dataclasses import replace
@@ -24,7 +24,7 @@ _PASSES = 2  # the second sees how the errors persist once the laws' own misfit 
 
 
 def shortened(problem: Problem, method: str) -> Problem:
-    """The problem with leaders for its rows, if there are too many."""
+    """The problem with representatives for its rows, if there are too many."""
     records = problem.records.with_representatives(None)
     rows = int(records.train_Y.isfinite().any(1).sum())
     sensors = records.train_Y.shape[1]
@@ -46,7 +46,7 @@ def take_in_all_rows(model: GP, progress: bool | None = None) -> None:
 
 
 def _with_means(member: SteadyMember, bar: tqdm) -> Records:
-    """Each leader moves to its group's mean conditions, where the laws act on it as on the group's mean misfit."""
+    """Each representative moves to its group's mean conditions, and its readings by the group's mean misfit."""
     records = member.problem.records
     rows = records.rows()
     groups = records.groups

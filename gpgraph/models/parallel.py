@@ -96,9 +96,8 @@ def _data_of(model: Any) -> Snapshots:
         chosen = [place for place, site in enumerate(sites) if site[0] == kind]
         if chosen:
             columns = name_index(sites[place][1] for place in chosen)
-            tables |= {
-                name + end: pd.DataFrame(x[:, chosen], None, columns) for end, x in (("", values), ("_std", stds))
-            }
+            tables[name] = pd.DataFrame(values[:, chosen], columns=columns)
+            tables[f"{name}_std"] = pd.DataFrame(stds[:, chosen], columns=columns)
     return Snapshots(graph, **tables)
 
 

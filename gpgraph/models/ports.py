@@ -19,7 +19,7 @@ from gpgraph.models.objectives import warn_of_problems
 from gpgraph.steady.inference import SteadyInference
 
 _OF_SNAPSHOTS = ("potentials_std", "inflows_std", "times", "period", "start", "runs")
-_MOST_LINKS = 200
+_MOST_LINKS = 200  # between the ports' inner ends
 INSIDES = ("stubs", "hub", "layer")
 
 
@@ -71,8 +71,11 @@ def _links(data: Snapshots) -> list[tuple[int, int]]:
     """All pairs of ports; of many ports, those between which a linear network would conduct most."""
     ports = data.graph.boundary
     pairs = list(combinations(range(len(ports)), 2))
-    if len(pairs) <= (most := max(_MOST_LINKS, 2 * len(ports))):
+    most = max(_MOST_LINKS, 2 * len(ports))
+    if len(pairs) <= most:
         return pairs
+
+    # Non-negative least squares for each pair's conductance, by its normal equations.
     incidence = np.subtract(*np.eye(len(ports))[np.transpose(pairs)])
     heads = data.potentials[ports].to_numpy()
     inflows = data.inflows.reindex(columns=ports).to_numpy()

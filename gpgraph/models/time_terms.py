@@ -15,18 +15,17 @@ from gpgraph.inference.mll import ConservedMarginalLogLikelihood as MLL
 from gpgraph.inference.multi_start import WORTH_A_TERM, MultiStart, Start
 from gpgraph.methods import check_memory
 
-# frames, and readings
-_TO_GLANCE_AT = (12, 48)
-_TO_CHOOSE_BY = (32, 240)
-# relative misfits
-_STEADY_ENOUGH = 3e-3
-_RESISTIVE_ENOUGH = 0.05
+_TO_GLANCE_AT = (12, 48)  # the least frames and readings of a brief fit without memory
+_TO_CHOOSE_BY = (32, 240)  # those on which the terms are chosen
+_STEADY_ENOUGH = 3e-3  # a relative misfit that leaves nothing for terms in time
+_RESISTIVE_ENOUGH = 0.05  # one of resistances alone, below which steady laws are tried first
 _EVIDENT = 0.5  # of the misfit of resistances alone; no steady law looks so much like memory
 _IDLE = 1.1  # the rise in misfit without memory that does next to nothing
-_MOST_READINGS_ON_A_HUNCH = 2000
+_MOST_READINGS_ON_A_HUNCH = 2000  # with more, only frames that follow each other smoothly are tried in time
 
 
 def as_asked(unfitted: MLL, terms: Collection[str], rounds: int, bar: tqdm) -> MultiStart:
+    """The fit with just these terms."""
     _check_memory(unfitted, unfitted.model.inference.problem.records.with_representatives(None).with_terms(terms))
     records = _thinned(unfitted, *_TO_CHOOSE_BY).with_terms(terms)
     return _with_all_frames(in_time.with_terms(unfitted, records, rounds, bar))
@@ -89,27 +88,26 @@ def _thinned(mll: MLL, frames: int, readings: int) -> Records:
     order = records.times.argsort()
     rows = order[read.any(1)[order]]
     count = max(frames, readings * len(rows) // int(read.sum()))
-    # Slow sources are told from noise by neighbouring frames.
+    # Latent forces are told from noise by neighbouring frames.
     if 1.5 * count >= len(rows) or (records.is_open and in_time.expects_storage(mll.model.inference.problem)):
         return records
     places = torch.arange(count, dtype=torch.float64)
-    chosen = rows[((places + places * (5**0.5 - 1) / 2 % 1) * len(rows) / count).long()]
+    jitter = places * (5**0.5 - 1) / 2 % 1
+    chosen = rows[((places + jitter) * len(rows) / count).long()]
     rare = read[:, read[chosen].sum(0) < 4]  # a sensor that is seldom read must not be lost
-    return records.with_representatives(
-        torch.cat([chosen, (rare & (rare.cumsum(0) <= frames)).any(1).nonzero()[:, 0]]).unique()
-    )
+    with_rare = (rare & (rare.cumsum(0) <= frames)).any(1).nonzero()[:, 0]
+    return records.with_representatives(torch.cat([chosen, with_rare]).unique())
 
 
-def _with_all_frames(multi_start: MultiStart) -> MultiStart:
-    records = multi_start.inference.problem.records
-    return multi_start if records.representatives is None else _on(multi_start, records.with_representatives(None))
+def _with_all_frames(fit: MultiStart) -> MultiStart:
+    records = fit.inference.problem.records
+    return fit if records.representatives is None else _on(fit, records.with_representatives(None))
 
 
-def _on(multi_start: MultiStart, records: Records) -> MultiStart:
-    records = records.with_terms(multi_start.inference.terms)
-    return MultiStart(
-        Start(optimise, continued(multi_start.best.mll, records)), multi_start.max_rounds, multi_start.bar
-    )
+def _on(fit: MultiStart, records: Records) -> MultiStart:
+    """The fit, carried on with these records' frames."""
+    mll = continued(fit.best.mll, records.with_terms(fit.inference.terms))
+    return MultiStart(Start(optimise, mll), fit.max_rounds, fit.bar)
 
 
 def _is_affordable(mll: MLL) -> bool:

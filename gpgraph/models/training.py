@@ -1,4 +1,4 @@
-"""The order in which the default method tries its fits."""
+"""The default method's training: which fits are tried, in what order, and which readings are set aside."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -12,7 +12,7 @@ from gpgraph.analysis.diagnosis.faults import gross_fault, likeliest
 from gpgraph.data.arguments import check_choice, check_count
 from gpgraph.data.records import TIME_TERMS
 from gpgraph.dynamics.terms import is_candidate, obstacle
-from gpgraph.dynamics.training import finish
+from gpgraph.dynamics.training import finish as finish_in_time
 from gpgraph.exceptions import InputError, listing
 from gpgraph.inference.base import install
 from gpgraph.inference.mll import ConservedMarginalLogLikelihood as MLL
@@ -24,13 +24,13 @@ from gpgraph.models import time_terms
 from gpgraph.models.long_logs import shortened, take_in_all_rows
 from gpgraph.models.state import start_afresh, take_over
 from gpgraph.steady.annealing import Annealer, admit_misfit
-from gpgraph.steady.training import sensors as steady
 from gpgraph.steady.training.restarts import restart
 from gpgraph.steady.training.rounds import optimise
+from gpgraph.steady.training.sensors import prepare, weigh_sensors
 from gpgraph.utils.devices import on_model_device
 
 _STEADY_TERMS = ("shape", "rectifying")
-_MAX_FAULTS = 8
+_MAX_FAULTS = 8  # that are set aside, each at the cost of a fresh start
 _FEW_ROUNDS = 10  # the misfit of a fit that is stopped so soon means nothing
 _EARLY_SHARE = 0.6  # of the whole misfit, that one fault must explain before the laws are learned
 
@@ -60,72 +60,103 @@ def train(
     if restarts is not None:
         check_count(restarts, "restarts", least=0)
     problem = mll.model.inference.problem
-    start = mll
     if problem.records.is_unread:
         if terms is not None:
             raise InputError("There are no readings to learn terms from. Leave terms out to predict from the guesses.")
         return FitReport(True, 0, 0.0)
-    if terms is not None:
-        terms = [terms] if isinstance(terms, str) else list(terms)
-        _check_terms(terms, problem)
-    elif problem.records.has_start and (reason := obstacle(problem)):
-        raise InputError(f"A start makes a time series, whose terms {reason}.")
-    if problem.records.terms:
-        start = copy_of(mll)
-        problem = start.model.inference.problem
-        problem = shortened(replace(problem, records=problem.records.with_terms(())), mll.method)
-        install(start.model, build(problem, mll.method))
-    problem = start.model.inference.problem
-    if (problem).records.representatives is not None and start.model.inference.has_begun:
-        take_over(start.model, start.model, shortened(problem, mll.method).records)  # variances need single rows
-    may_be_in_time = terms is None and (is_candidate(problem) or problem.records.has_start)
-    # Only a time series and the user's own modules need the model as it was.
-    needs_copy = may_be_in_time or bool(terms) or problem.choices.has_modules
+    terms = _checked_terms(terms, problem)
+
     with progress_bar(progress, "rounds") as bar, torch.enable_grad():
-        for faults_left in range(_MAX_FAULTS * screen, -1, -1):
-            steady.prepare(start.model.inference, terms and [term for term in terms if term in _STEADY_TERMS])
-            unfitted = copy_of(start) if needs_copy else start
-            fault = None
-            unasked = time_terms.Unasked(unfitted, max_rounds, bar) if may_be_in_time else None
-            found = unasked.if_evident() if unasked else None
-            if terms is not None and set(terms) & set(TIME_TERMS):
-                found = time_terms.as_asked(unfitted, terms, max_rounds, bar)
-            if found is None:
-                annealer = Annealer(start.model.inference)
-                annealer.warm_up()
-                # A fault that the mean alone shows spares a long fit to bad data. To it, inertia is a bad meter.
-                if faults_left and not is_candidate(problem):
-                    fault = gross_fault(start.model.inference.member(), _EARLY_SHARE)
-            if fault is None:
-                multi_start = found or _steady(start, annealer, restarts, max_rounds, bar)
-                if unasked and found is None:
-                    multi_start = unasked.if_better(multi_start)
-                if faults_left and not _is_cut_short(multi_start):
-                    fault = gross_fault(multi_start.inference.member())
-            if fault is None:
-                break
-            start = _without(unfitted, fault)
-        if multi_start.inference.problem.records.terms:
-            finish(multi_start.best.mll)
-        else:
-            if not _is_cut_short(multi_start):
-                steady.weigh_sensors(multi_start, lambda posterior: likeliest(posterior).is_alarming)
-            admit_misfit(multi_start.inference)
-    if multi_start.best.mll is not mll:
-        mll.model.load_state_dict(multi_start.best.mll.model.state_dict())
+        start = _steady_start(mll)
+        training = _Training(start.model.inference.problem, max_rounds, restarts, terms, bar)
+        fit = training.screened(start, _MAX_FAULTS if screen else 0)
+        _finish(fit)
+    if fit.best.mll is not mll:
+        mll.model.load_state_dict(fit.best.mll.model.state_dict())
     take_in_all_rows(mll.model, progress)
-    return multi_start.report
+    return fit.report
 
 
-def _steady(mll: MLL, annealer: Annealer, restarts: int | None, rounds: int, bar: tqdm) -> MultiStart:
-    multi_start = MultiStart(Start(partial(optimise, annealer=annealer), mll), rounds, bar)
-    if not _is_cut_short(multi_start):
-        restart(multi_start, restarts)
-    return multi_start
+class _Training:
+    """Tries steady laws, a time series or both, as the ``terms`` ask or as the data suggest."""
+
+    def __init__(self, problem: Problem, max_rounds: int, restarts: int | None, terms: list[str] | None, bar: tqdm):
+        self._max_rounds = max_rounds
+        self._restarts = restarts
+        self._terms = terms
+        self._bar = bar
+        self._looks_in_time = is_candidate(problem)
+        self._may_be_in_time = terms is None and (self._looks_in_time or problem.records.has_start)
+        # Only a time series and the user's own modules need the model as it was.
+        self._needs_copy = self._may_be_in_time or bool(terms) or problem.choices.has_modules
+
+    def screened(self, start: MLL, most_faults: int) -> MultiStart:
+        """Fit, and start afresh without the readings of each gross fault that shows."""
+        steady_terms = self._terms and [term for term in self._terms if term in _STEADY_TERMS]
+        while True:
+            prepare(start.model.inference, steady_terms)
+            unfitted = copy_of(start) if self._needs_copy else start
+            outcome = self._fit_or_fault(start, unfitted, screens=most_faults > 0)
+            if isinstance(outcome, MultiStart):
+                return outcome
+            start = _without(unfitted, outcome)
+            most_faults -= 1
+
+    def _fit_or_fault(self, start: MLL, unfitted: MLL, screens: bool) -> MultiStart | Tensor:
+        """The best fit or, if it ``screens`` and finds one, the ``n x m`` readings of a gross fault."""
+        unasked = time_terms.Unasked(unfitted, self._max_rounds, self._bar) if self._may_be_in_time else None
+        fit = unasked.if_evident() if unasked else None
+        if self._terms and set(self._terms) & set(TIME_TERMS):
+            fit = time_terms.as_asked(unfitted, self._terms, self._max_rounds, self._bar)
+
+        if fit is None:
+            annealer = Annealer(start.model.inference)
+            annealer.warm_up()
+            # A fault that the mean alone shows spares a long fit to bad data. But to it, inertia is a bad meter.
+            if screens and not self._looks_in_time:
+                fault = gross_fault(start.model.inference.member(), _EARLY_SHARE)
+                if fault is not None:
+                    return fault
+            fit = self._steady_fit(start, annealer)
+            if unasked:
+                fit = unasked.if_better(fit)
+
+        fault = gross_fault(fit.inference.member()) if screens and not _is_cut_short(fit) else None
+        return fit if fault is None else fault
+
+    def _steady_fit(self, mll: MLL, annealer: Annealer) -> MultiStart:
+        fit = MultiStart(Start(partial(optimise, annealer=annealer), mll), self._max_rounds, self._bar)
+        if not _is_cut_short(fit):
+            restart(fit, self._restarts)
+        return fit
 
 
-def _is_cut_short(multi_start: MultiStart) -> bool:
-    return multi_start.report.rounds <= _FEW_ROUNDS and not multi_start.report.converged
+def _steady_start(mll: MLL) -> MLL:
+    """The objective, with a model of steady laws and of single rows, whatever an earlier fit has made of it."""
+    if mll.model.inference.problem.records.terms:
+        mll = copy_of(mll)
+        problem = mll.model.inference.problem
+        problem = shortened(replace(problem, records=problem.records.with_terms(())), mll.method)
+        install(mll.model, build(problem, mll.method))
+    inference = mll.model.inference
+    if inference.problem.records.representatives is not None and inference.has_begun:
+        # A long log's rows now stand for their groups' means, which say nothing of the variances.
+        take_over(mll.model, mll.model, shortened(inference.problem, mll.method).records)
+    return mll
+
+
+def _finish(fit: MultiStart) -> None:
+    """Let the bands allow for the misfit that is left."""
+    if fit.inference.problem.records.terms:
+        finish_in_time(fit.best.mll)
+        return
+    if not _is_cut_short(fit):
+        weigh_sensors(fit, lambda member: likeliest(member).is_alarming)
+    admit_misfit(fit.inference)
+
+
+def _is_cut_short(fit: MultiStart) -> bool:
+    return fit.report.rounds <= _FEW_ROUNDS and not fit.report.converged
 
 
 def _without(mll: MLL, readings: Tensor) -> MLL:
@@ -136,8 +167,16 @@ def _without(mll: MLL, readings: Tensor) -> MLL:
     return mll
 
 
-def _check_terms(terms: list[str], problem: Problem) -> None:
+def _checked_terms(given: Collection[str] | None, problem: Problem) -> list[str] | None:
+    if given is None:
+        reason = obstacle(problem) if problem.records.has_start else None
+        if reason:
+            raise InputError(f"A start makes a time series, whose terms {reason}.")
+        return None
+    terms = [given] if isinstance(given, str) else list(given)
     for term in terms:
         check_choice(term, _STEADY_TERMS + TIME_TERMS, "Each of terms")
-    if set(TIME_TERMS) & set(terms) and (reason := obstacle(problem, terms)):
+    reason = obstacle(problem, terms) if set(TIME_TERMS) & set(terms) else None
+    if reason:
         raise InputError(f"The terms {listing(terms)} {reason}.")
+    return terms

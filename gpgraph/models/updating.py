@@ -43,7 +43,7 @@ def extended(source: GP, snapshots: Snapshots, progress: bool | None) -> GP:
     model.snapshots = both
     model.inference.problem = replace(model.inference.problem, snapshots=both)
     adopt(model, source, records, progress)
-    # Spreads that few sensors have taught are too sure of what those could not see.
+    # Prior scales that few sensors have taught are too sure of what those could not see.
     if source.method == "laplace" and not torch.isin(rows.sites, old.sensor_sites).all():
         mll = ConservedMarginalLogLikelihood(model.likelihood, model.train())
         model.report = train(mll, restarts=0, terms=source.terms, screen=False, progress=progress)
@@ -64,7 +64,7 @@ def replace_data(model: GP, X: Tensor, Y: Tensor) -> None:
         if old is not None and old is not new:
             old.data = new.data
             old.grad = None
-            (owner, _, leaf) = name.rpartition(".")
+            owner, _, leaf = name.rpartition(".")
             setattr(model.get_submodule(owner), leaf, old.requires_grad_(new.requires_grad))
     if model.snapshots is not None and not model.snapshots.covariates:  # those name the columns of the edges' states
         model.snapshots = None

@@ -75,7 +75,7 @@ def network_map(words: Words, result: Prediction, sensors: list[Site], marked: d
     marks = [*((f"{symbol}-open", DATA_COLOUR) for symbol in _SENSORS.values()), *_MARKS]
     for (name, sites), (symbol, colour) in zip((of_kind | marked).items(), marks, strict=False):
         if sites:
-            (x, y) = site_points(graph, points, sites).T
+            x, y = site_points(graph, points, sites).T
             marker = {"symbol": symbol, "color": colour, "size": size + 6}
             marker["line"] = {"width": 2 * symbol.endswith("open")}
             figure.add_scatter(x=x, y=y, mode="markers", marker=marker, name=name, hoverinfo="skip")

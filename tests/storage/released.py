@@ -20,7 +20,7 @@ from gpytorch import kernels, means, priors
 
 import gpgraph
 
-DATA = Path(__file__).parent / "fixtures"
+DATA = Path(__file__).parents[1] / "data"
 WATER = """
 [JUNCTIONS]
 A 0 0

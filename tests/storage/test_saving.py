@@ -18,7 +18,7 @@ import gpgraph
 from gpgraph import InputError, Snapshots
 from gpgraph.storage import names
 
-DATA = Path(__file__).parent / "fixtures"
+DATA = Path(__file__).parents[1] / "data"
 CIRCUIT = gpgraph.datasets.series_circuit(snapshots=8)
 
 

@@ -139,7 +139,7 @@ class _Rows:
         self._known = layout.epanet
 
     def read(self, found: dict[str, pd.DataFrame], sizes: Sequence[float], commands: dict[int, np.ndarray]) -> Read:
-        (length, flow, _) = self._known["units"]
+        length, flow, _ = self._known["units"]
         known = self._known
         levels = {}
         for tank, limits in known["tanks"].items():

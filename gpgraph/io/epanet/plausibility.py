@@ -94,7 +94,7 @@ class _Check:
         self.expected: tuple[pd.DataFrame, pd.DataFrame] | None = None
         if len(self.gauges) + len(self.flows.columns):
             nodes = [*self.gauges, *self.known["reservoirs"]]
-            (length, flow, _) = self.known["units"]
+            length, flow, _ = self.known["units"]
             with contextlib.suppress(EngineError):  # a file that does not run expects nothing
                 heads, flows, _ = first_day(self.known, 2, nodes, list(self.flows), [])
                 self.expected = heads * length, flows * flow

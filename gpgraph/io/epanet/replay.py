@@ -46,7 +46,7 @@ class Replay:
     def at_sensors(self, network: WaterNetwork) -> pd.DataFrame:
         """A steady solve for each row, which is NaN if EPANET cannot balance it. The rows replace the controls."""
         trial = self.trial
-        (length, flow) = np.divide(self.sizes, network.units[:2])
+        length, flow = np.divide(self.sizes, network.units[:2])
         demands = self._demands(network) / network.units[1]
         found = []
         with opened(network.text or "", network.encoding) as project:

@@ -153,10 +153,10 @@ def _check_heights(path: Path, lines: np.ndarray) -> None:
     heights = points[:, 2]
     if len(points) < 4 or not (abs(heights) < FURTHEST).all() or not np.ptp(heights):
         return
-    spreads, axes = np.linalg.eigh(np.cov(points.T))
+    variances, axes = np.linalg.eigh(np.cov(points.T))
     dip = np.degrees(np.arccos(min(abs(axes[2, 0]), 1)))
     is_in_degrees = np.ptp(points[:, :2], axis=0).max() < np.ptp(heights) / 1000
-    if abs(spreads[0]) < _FLAT**2 * spreads[1] and dip > _STEEPEST and not is_in_degrees:
+    if abs(variances[0]) < _FLAT**2 * variances[1] and dip > _STEEPEST and not is_in_degrees:
         raise InputError(
             f"{path}: the traces lie on a surface that dips by {dip:.0f} degrees, so a view from above would shorten "
             "them. Give their x and y within that surface, or drop the heights if the view from above is meant."

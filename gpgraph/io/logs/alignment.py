@@ -174,7 +174,7 @@ def _with_levels(table: Table, index: pd.Index, tanks: Collection) -> tuple[Tabl
     for tank in values.columns.intersection(list(tanks)) if table.kind in ("levels", "potentials") else ():
         if values[tank].count() == len(index) or values[tank].count() < 2:
             continue
-        (times, levels) = _series(table, tank)
+        times, levels = _series(table, tank)
         ticks = _seconds(index)
         if _step(times) > _BRIDGED * _step(np.sort(ticks)):
             after = times.searchsorted(ticks).clip(1, len(times) - 1)

@@ -67,7 +67,7 @@ class Clock:
     ) -> pd.Index:
         """One for each row. ``series`` numbers the sensors of a table in long form."""
         column = columns[-1]
-        (codes, texts) = _joined(sheet, columns)
+        codes, texts = _joined(sheet, columns)
         dates = dates or self.date_reader()
         word, zone = header_word(sheet.typed(column))
         zone = zone or header_word(sheet.typed(columns[0]))[1]

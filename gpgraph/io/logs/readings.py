@@ -229,7 +229,7 @@ class TableReader:
 
     def _series(self, sheet: Sheet, roles: shapes.Roles, note: str) -> tuple[np.ndarray, list[LoggedSensor]]:
         """The series of each row of a long table, or -1 if it is skipped, and what each series is."""
-        (pairs, texts) = sheet.cells.distinct(roles.name)
+        pairs, texts = sheet.cells.distinct(roles.name)
         value = roles.values[0]
         if roles.kind:
             pairs = pd.factorize(pairs + len(texts) * sheet.cells.distinct(roles.kind)[0])[0]

@@ -165,7 +165,7 @@ def _parsed(sheet: Sheet, headers: list[str], are_readings: bool, settings: Coll
 
 def flags(sheet: Sheet, header: str, words: dict[str, float]) -> np.ndarray:
     """A column through a dictionary of lower-case words. Where a blank is a gap, so is a reported failure."""
-    (codes, texts) = sheet.cells.distinct(header)
+    codes, texts = sheet.cells.distinct(header)
     values = []
     failed = list[str]()
     for place, text in enumerate(texts):
