@@ -1,4 +1,4 @@
-"""What every method's draws answer."""
+"""The interface of posterior draws, which steady laws and time series share."""
 
 from typing import NamedTuple, Protocol
 
@@ -7,16 +7,16 @@ from torch import Tensor
 from gpgraph.data.rows import Rows
 from gpgraph.utils.random_numbers import RandomNumbers
 
-MOST_MISFIT = 0.01  # with which a draw still agrees with the readings
+MOST_MISFIT = 0.01  # the relative RMS misfit up to which a draw still agrees with the readings
 
 
 class DrawnStates(NamedTuple):
-    """In the user's units, with ``D x t`` as the last dimensions.
+    """``D`` draws of ``t`` snapshots, in the user's units. Each tensor has ``D x t`` as its last dimensions.
 
     Attributes:
-        state: Of every site, and then that of any ``Storage``.
-        sources: Of the inner vertices.
-        strays: Each edge's flux less its law's.
+        state: The value of every site, followed by the rows of any ``Storage``.
+        sources: The inner vertices' sources.
+        strays: The drawn nugget: each edge's flux less its law's.
         converged: Where the flow was found.
     """
 
@@ -27,22 +27,23 @@ class DrawnStates(NamedTuple):
 
 
 class Ensemble(Protocol):
-    """``D`` whole networks."""
+    """``D`` whole networks, drawn from the posterior by randomised maximum likelihood."""
 
     @property
     def misfit(self) -> Tensor:
-        """The relative RMS misfit of each one's readings that their noise does not explain."""
+        """The relative RMS misfit of each draw to the readings that their noise does not explain."""
 
     @property
     def unconverged(self) -> Tensor:
-        """Which stopped short."""
+        """Which draws' optimisation stopped short."""
 
     def __len__(self) -> int: ...
 
     def batches(self, rows: Rows) -> list[Rows]:
-        """The parts in which :meth:`states` takes them."""
+        """The rows, split into the batches in which :meth:`states` takes them."""
 
-    def states(self, rows: Rows, rng: RandomNumbers) -> DrawnStates: ...
+    def states(self, rows: Rows, rng: RandomNumbers) -> DrawnStates:
+        """Each draw's flow under the rows' conditions, with random errors from ``rng``."""
 
     def edge_fluxes(self, edge: int, inputs: Tensor) -> Tensor:
-        """``D x t`` scaled fluxes at the scaled inputs of the edge's law."""
+        """Each draw's law of the edge at ``t`` scaled inputs, as ``D x t`` scaled fluxes."""

@@ -1,4 +1,4 @@
-"""A group of uncertain quantities, and the covariance that a list of them has."""
+"""Groups of normal errors in the conditions, and their first-order effects on a network."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -22,11 +22,11 @@ class Group:
         prior_scale: The name of the variables' learned standard deviation; None if it is 1.
         systematic: Whether a variable holds through all snapshots. If not, each snapshot draws its own.
         common: Whether one variable serves all rows. If not, each row has its own.
-        value: Where the network is linearised, and so what the fit climbs on: ``k`` or 1 by ``n`` or 1. None holds the
-            variables at 0. That suits small, random errors: with a mode over those too, the laws drift to where
+        value: The variables where the network is linearised, which the fit optimises: ``k`` or 1 by ``n`` or 1. None
+            holds them at 0. That suits small, random errors: with a mode over those too, the laws drift to where
             tiny errors explain everything.
-        shift: What the value adds to the loads, if that is not the pattern times it.
-        max_step: How far one step may move a variable before the linearisation is no longer trusted.
+        shift: ``k x n``: what the value adds to the loads, if that is not the pattern times it.
+        max_step: The trust radius: how far one step may move a variable before the linearisation is no longer trusted.
     """
 
     rows: Tensor
@@ -41,7 +41,10 @@ class Group:
     @property
     def change(self) -> Tensor:
         """What the value adds to the ``k x n`` loads."""
-        return self.pattern * (0.0 if self.value is None else self.value) if self.shift is None else self.shift
+        if self.shift is not None:
+            return self.shift
+        value = 0.0 if self.value is None else self.value
+        return self.pattern * value
 
 
 def loads_of(groups: Mapping[str, Group], network: Network) -> Loads:
@@ -58,11 +61,12 @@ def propagate(
     Args:
         tangent: The network in ``n`` snapshots.
         groups: The errors that act on them.
-        sites: ``m`` of them.
+        sites: The ``m`` sites whose derivatives are wanted.
         read: Whether they are readings, to which the gauges' datums add.
 
     Returns:
-        The sites' ``E x n x m`` derivatives in the fluxes, and the ``k x n x m`` ones in each group's variables.
+        The sites' ``E x n x m`` derivatives in the fluxes, and the ``k x n x m`` ones in each group's variables
+        (``1 x n x m`` for a common one).
     """
     loads = loads_of(groups, tangent.network)
     on_edges, on_loads = tangent.influences(sites, loads, read)
@@ -74,11 +78,19 @@ def propagate(
 
 
 def shifts(groups: Mapping[str, Group], conditions: Conditions) -> tuple[Tensor, Tensor]:
-    """What the groups' values add to the conditions, as their ``shifted`` takes it, and to the ``V x n`` gauges."""
-    (count, snapshots) = conditions.sources.shape
-    settings = len(conditions.network.setting_edges)
-    total = conditions.sources.new_zeros(2 * count + settings, snapshots)
+    """What the groups' values add to the conditions and to the gauges.
+
+    Returns:
+        The ``(V + S) x n`` changes that :meth:`Conditions.shifted` takes, and the ``V x n`` datums.
+    """
+    vertex_count, snapshot_count = conditions.sources.shape
+    setting_count = len(conditions.network.setting_edges)
+    loads = conditions.sources.new_zeros(2 * vertex_count + setting_count, snapshot_count)
     for group in groups.values():
         if group.value is not None:
-            total.index_add_(0, group.rows, group.change)
-    return torch.cat([total[:count], total[2 * count :]]), total[count : 2 * count]
+            loads.index_add_(0, group.rows, group.change)
+
+    imposed = loads[:vertex_count]
+    datums = loads[vertex_count : 2 * vertex_count]
+    settings = loads[2 * vertex_count :]
+    return torch.cat([imposed, settings]), datums

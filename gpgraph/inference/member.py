@@ -20,12 +20,17 @@ from gpgraph.linalg.evidence import ReadingFactor
 from gpgraph.utils.metrics import Z95
 
 IDENTIFIED = 0.1  # the largest standard deviation of a log conductance that counts as known
+_MOST_LOG_FACTOR = 30  # of an interval's end over its centre, which must stay finite
+
 NoiseAt = Callable[[Tensor, Tensor, Tensor], Tensor]  # see Inference.noise_at
 Projection = Callable[[np.ndarray], np.ndarray]  # a linear map of ``E x ...`` fluxes
 
 
 class Storage(NamedTuple):
-    """Each edge's flux at its source, then at its target, and then the rate at which each vertex stores."""
+    """What a network with storage adds to its state.
+
+    The rows are each edge's flux at its source, then at its target, and then the rate at which each vertex stores.
+    """
 
     mean: Tensor
     std: Tensor
@@ -35,13 +40,17 @@ class States(NamedTuple):
     """``t`` snapshots in the user's units. Each tensor has them as its last dimension.
 
     Attributes:
-        mean: Of every site, as is ``std``.
-        sources: Of the inner vertices, as is ``sources_std``.
+        mean: The posterior mean of every site.
+        std: The posterior standard deviation of every site.
+        sources: The posterior mean of each inner vertex's source.
+        sources_std: The posterior standard deviation of each such source.
         converged: Which snapshots obey their laws.
-        contradicted: Which had readings that the model all but rules out.
-        power: With the next two, the terms of the paper's bound for each edge.
-        modes: Those of the network's devices, if the method has them.
-        unmet: Which of those the network does not let do their job.
+        contradicted: Which snapshots had readings that the model all but rules out.
+        power: For the paper's error bound: each edge's power function, or conditional standard deviation.
+        noise_gain: For that bound: how much of the noise reaches each edge's flux.
+        norm: For that bound: the RKHS norm of each edge's fitted law.
+        modes: Whether each of the network's devices is open, active or shut, if the method has them.
+        unmet: Which devices the network does not let do their job.
         storage: None if nothing stores.
     """
 
@@ -66,10 +75,10 @@ class Balances(NamedTuple):
         tangent: The network, linearised about the training snapshots.
         sensitivities: The readings' ``E x n x m`` derivatives in each edge's flux.
         law_fluxes: The ``E x n`` derivatives of those fluxes in the log conductances.
-        stray_std: ``m x n``: what the edges' strays from their laws do to the readings.
-        sources_std: Likewise, the random errors that the fit holds at 0.
+        stray_std: ``m x n``: the standard deviation that the edges' nugget adds to the readings.
+        sources_std: ``m x n``: the standard deviation that the random errors add which the fit holds at 0.
         departure: The kernel's share of a typical flux.
-        exponents: The learned ones, by kind.
+        exponents: The learned exponents, by kind of edge.
     """
 
     tangent: Tangent
@@ -86,13 +95,13 @@ class Evidence:
     """The training readings under the linearised model, scaled.
 
     Attributes:
-        factor: Of their covariance.
+        factor: Their covariance, factorised.
         residual: The readings minus their prior mean.
         predicted: The readings that the present laws give.
-        noise: The sensors' ``m x n`` variances.
+        noise: The sensors' ``m x n`` noise variances.
         band_factor: A factor on every standard deviation.
-        coupling: The ``m x m`` covariance of the sensors when each edge strays in proportion to its flux.
-        random_std: ``m x n``: what all random errors of the conditions do to the readings.
+        coupling: The ``m x m`` covariance of the sensors under a nugget in proportion to each edge's flux.
+        random_std: ``m x n``: the standard deviation that all random errors of the conditions add to the readings.
         balances: None if the snapshots are frames of one run.
     """
 
@@ -112,7 +121,14 @@ class Evidence:
 
 
 class Learned(NamedTuple):
-    """Columns in the user's units: with a row for each edge, for each of the ``kinds``, and for each vertex."""
+    """The fitted parameters with their intervals, as the columns of tables in the user's units.
+
+    Attributes:
+        edges: Columns with a row for each edge.
+        exponents: Columns with a row for each of the ``kinds``.
+        kinds: The kinds of edge.
+        vertices: Columns with a row for each vertex; None if vertices have no parameters.
+    """
 
     edges: dict[str, Tensor]
     exponents: dict[str, Tensor]
@@ -121,10 +137,13 @@ class Learned(NamedTuple):
 
 
 class BoundaryResponse(NamedTuple):
-    """The mean state of ``States`` and ``Storage`` as one table, where it was found, and its derivatives.
+    """The mean state in ``t`` snapshots, and how it responds to ``j`` of the boundary's potentials.
 
-    Those are ``rows x t x j`` in ``j`` of the boundary's potentials in the same snapshot, or with memory
-    ``rows x t x j x t`` in those of every frame.
+    Attributes:
+        state: ``rows x t``: the means of ``States`` and of any ``Storage``, as one table.
+        converged: Where the flow was found.
+        derivatives: ``rows x t x j``, in the potentials of the same snapshot; or with memory ``rows x t x j x t``, in
+            those of every frame.
     """
 
     state: Tensor
@@ -138,9 +157,12 @@ class Member(ABC):
     Values are in the user's units unless they are said to be scaled.
 
     Attributes:
+        problem: What was fitted.
+        data: Its training data, scaled.
+        trained_on: The conditions that training was given.
         terms: The laws' further terms.
         has_memory: Whether rows are the frames of a run, so that each depends on the others.
-        uses_absolute_guesses: Whether those fix the scale of the conductances.
+        uses_absolute_guesses: Whether the graph's guesses fix the scale of the conductances.
     """
 
     has_memory = False
@@ -175,11 +197,11 @@ class Member(ABC):
 
     @abstractmethod
     def boundary_response(self, rows: Rows, places: Tensor) -> BoundaryResponse:
-        """To the potentials at these places of the boundary."""
+        """The mean state, and its derivatives in the potentials at these places of the boundary."""
 
     @abstractmethod
     def with_inflows(self, rows: Rows) -> Tensor:
-        """The covariance of that state with all inflows, in the shape of its derivatives."""
+        """The covariance of :meth:`boundary_response`'s state with all inflows, in the shape of its derivatives."""
 
     @abstractmethod
     def edge_law(self, edge: int, inputs: Tensor) -> tuple[Tensor, Tensor]:
@@ -195,7 +217,7 @@ class Member(ABC):
 
     @property
     def evidence(self) -> Evidence | None:
-        """None for a method that does not give the readings a distribution."""
+        """The training readings' distribution; None for a method that gives them none."""
         return None
 
     @torch.no_grad()
@@ -205,7 +227,7 @@ class Member(ABC):
         return self.data.relative_size(self.evidence.left_out()[0])
 
     def learned(self) -> Learned:
-        """For a method with :attr:`evidence`."""
+        """The fitted parameters. Only a method with :attr:`evidence` has them."""
         raise NotImplementedError
 
     @abstractmethod
@@ -214,18 +236,23 @@ class Member(ABC):
 
     @abstractmethod
     def unknown_datum_variance(self, sites: Tensor) -> Tensor:
-        """``m x 1``: that of gauges which training has not seen; 0 at other sites."""
+        """``m x 1``: the scaled prior variance of the datum of each gauge that training has not seen; 0 elsewhere."""
 
     def reading_noise(self, sites: Tensor, known: Tensor, unsure: Tensor | float = 0.0) -> Tensor:
         """The ``m x n`` scaled noise variances of new readings: ``known``, or where that is NaN, as in training.
 
-        Noise goes with a sensor's mean squared reading. To that of a new one the ``m x 1`` variance ``unsure`` adds.
+        Noise goes with a sensor's mean squared reading. For a sensor that training has not seen, that is the square of
+        its predicted size plus ``unsure``, the ``m x 1`` variance of that prediction.
         """
         data = self.data
         is_same = sites.unsqueeze(-1) == data.sensors
-        stated = data.known_variance.nanmean(-1).where(is_same, torch.nan).nanmean(-1, keepdim=True)
-        size = (self._sizes(sites).square() + unsure * ~is_same.any(-1, keepdim=True)).sqrt()
-        return self._noise_at(sites, size, torch.where(known.isnan(), stated, known)).detach()
+        is_new = ~is_same.any(-1, keepdim=True)
+        size = (self._sizes(sites).square() + unsure * is_new).sqrt()
+
+        stated_by_sensor = data.known_variance.nanmean(-1)
+        stated_in_training = stated_by_sensor.where(is_same, torch.nan).nanmean(-1, keepdim=True)
+        stated = torch.where(known.isnan(), stated_in_training, known)
+        return self._noise_at(sites, size, stated).detach()
 
     @torch.no_grad()
     def planned_noise(self, sites: Tensor, known: Tensor, unsure: Tensor | float = 0.0) -> Tensor:
@@ -236,39 +263,51 @@ class Member(ABC):
         """
         data = self.data
         noise = self.reading_noise(sites, known, unsure)
-        is_gauge, are_gauges = (each.unsqueeze(-1) < data.network.vertex_count for each in (sites, data.sensors))
+
+        is_gauge = sites.unsqueeze(-1) < data.network.vertex_count
+        is_training_gauge = data.sensors.unsqueeze(-1) < data.network.vertex_count
         is_learned = data.known_variance.isnan() & data.seen
-        is_told = torch.where(is_gauge, (is_learned & are_gauges).any(), (is_learned & ~are_gauges).any())
-        is_told = is_told | torch.isin(sites, data.sensors).unsqueeze(-1) | ~known.isnan()
-        typical = (self.training_noise() / data.stack(data.sensor_scale).square()).median()
-        is_told |= typical > 1  # there are no data yet
-        return noise.where(is_told, typical * (self._sizes(sites).square() + unsure))
+        has_gauge_noise = (is_learned & is_training_gauge).any()
+        has_meter_noise = (is_learned & ~is_training_gauge).any()
+        is_kind_learned = torch.where(is_gauge, has_gauge_noise, has_meter_noise)
+        is_installed = torch.isin(sites, data.sensors).unsqueeze(-1)
+        is_informed = is_kind_learned | is_installed | ~known.isnan()
+
+        relative_noise = self.training_noise() / data.stack(data.sensor_scale).square()
+        typical = relative_noise.median()
+        is_informed |= typical > 1  # there are no data yet
+        mean_square = self._sizes(sites).square() + unsure
+        return noise.where(is_informed, typical * mean_square)
 
     def planned_datum_variance(self, sites: Tensor, noise: Tensor) -> Tensor:
-        """That of gauges which are yet to be installed, for ``... x m`` noise variances, as a refit will take it."""
+        """The datum variance that a refit will give gauges yet to be installed, for ``... x m`` noise variances."""
         is_new = torch.isin(sites, self.data.network.inner) & ~torch.isin(sites, self.data.sensors)
-        return self.unknown_datum_variance(sites)[:, 0].detach().maximum(LEAST_DATUM**2 * noise).where(is_new, 0.0)
+        learned = self.unknown_datum_variance(sites)[:, 0].detach()
+        floor = LEAST_DATUM**2 * noise
+        return learned.maximum(floor).where(is_new, 0.0)
 
     def training_noise(self) -> Tensor:
-        """That of each training reading, at the present hyperparameters."""
+        """The scaled noise variance of each training reading, at the present hyperparameters."""
         data = self.data
-        return data.stack(self._noise_at(data.sensors, data.sensor_scale, data.known_variance) * data.conditions.shares)
+        noise = self._noise_at(data.sensors, data.sensor_scale, data.known_variance)
+        return data.stack(noise * data.conditions.shares)
 
     def noise_of(self, rows: Rows) -> Tensor:
         """:meth:`reading_noise` for the rows' readings."""
-        return self.reading_noise(rows.sites, rows.Yvar.mT / self.data.units.of(self.data.network, rows.sites).square())
+        units = self.data.units.of(self.data.network, rows.sites)
+        return self.reading_noise(rows.sites, rows.Yvar.mT / units.square())
 
     @abstractmethod
     def _sizes(self, sites: Tensor) -> Tensor:
-        """Their ``m x 1`` scaled RMS values in training."""
+        """The sites' ``m x 1`` scaled RMS values in training."""
 
 
 def refusal(member: Member, what: str, advice: str = "Fit with terms=[].") -> InputError:
-    """For all that a time series is not offered."""
+    """The error for asking a time series for ``what`` only steady laws offer."""
     return InputError(f"{what} needs steady laws, and the model has the terms {listing(member.terms)}. {advice}")
 
 
 def interval(name: str, value: Tensor, log_std: Tensor, prefix: str = "") -> dict[str, Tensor]:
-    """A positive value with its 95% interval, as columns."""
-    factor = torch.exp((Z95 * log_std).clamp_max(30))
+    """A positive value with its log-normal 95% interval, as columns."""
+    factor = torch.exp((Z95 * log_std).clamp_max(_MOST_LOG_FACTOR))
     return {name: value, f"{prefix}low": value / factor, f"{prefix}high": value * factor}

@@ -1,4 +1,4 @@
-"""What a method is given."""
+"""What an inference method is given: the graph, the training data and the user's choice of modules."""
 
 from __future__ import annotations
 
@@ -37,8 +37,11 @@ class Problem:
     """The training data, with the user's choice of modules to be fitted.
 
     Attributes:
+        graph: The network by name.
         network: The graph as tensors.
-        snapshots: The records by name, if they came so.
+        records: The training data as tensors, in the user's units.
+        choices: The user's own modules.
+        snapshots: The training data as named tables, if they came so.
     """
 
     graph: FlowGraph
@@ -49,6 +52,7 @@ class Problem:
 
     @classmethod
     def of(cls, graph: FlowGraph, records: Records, choices: Choices, snapshots: Snapshots | None) -> Problem:
+        """The problem with a network that is built from the graph."""
         return cls(graph, network_of(graph), records, choices, snapshots)
 
     @cached_property
@@ -58,21 +62,25 @@ class Problem:
 
     @cached_property
     def sites(self) -> Sites:
+        """The numbering of all that can be read or predicted."""
         return Sites(self.graph)
 
     @cached_property
     def sensors(self) -> list[Site]:
+        """The ``(kind, name)`` of each of the ``m`` sensors."""
         return [self.sites.label(site) for site in self.records.sensor_sites.tolist()]
 
     @property
     def labels(self) -> pd.Index:
-        """Those of the records' rows."""
+        """The labels of the records' rows: the snapshots' index, or else their numbers."""
         count = len(self.records.train_X)
-        return self.snapshots.index if self.snapshots and len(self.snapshots) == count else pd.RangeIndex(count)
+        if self.snapshots and len(self.snapshots) == count:
+            return self.snapshots.index
+        return pd.RangeIndex(count)
 
     @property
     def read_labels(self) -> pd.Index:
-        """Those of the rows that :attr:`data` holds."""
+        """The labels of the rows that :attr:`data` holds."""
         return self.labels[self.data.rows.numpy(force=True)]
 
     def normal_states(self, count: int) -> Tensor:
@@ -84,71 +92,103 @@ class Problem:
         return states
 
     def without_devices(self) -> Problem:
-        """For a method that takes every edge as open."""
-        (network := copy.copy(self.network)).devices = None
-        return replace(self, network=network) if self.network.devices else self
+        """The problem for a method that takes every edge as open."""
+        if not self.network.devices:
+            return self
+        network = copy.copy(self.network)
+        network.devices = None
+        return replace(self, network=network)
 
     def changed(self, **records: Tensor) -> Problem:
+        """The problem with these fields of its records replaced."""
         return replace(self, records=replace(self.records, **records))
 
     def scaled(self, edge_input: str) -> Problem:
-        return replace(self, records=self.records.with_scales(self.network, edge_input, layout_of(self.graph).laws))
+        """The problem with the model's internal units chosen from its data."""
+        records = self.records.with_scales(self.network, edge_input, layout_of(self.graph).laws)
+        return replace(self, records=records)
 
     def rows_of(self, snapshots: Snapshots, is_what_if: bool = True) -> Rows:
         """Other snapshots of this network, checked. In a what-if, other conductances in their graph scale the laws."""
+        self._check_compatible(snapshots)
+        rows = as_rows(snapshots, self.snapshots, self.records.edge_input)
+        rows = self._with_factors(rows, snapshots, is_what_if)
+
+        # A run that does not repeat goes on by the training's clock.
+        training_epoch = self.snapshots.epoch if self.snapshots else None
+        if rows.times is not None and snapshots.epoch and training_epoch and self.records.is_open:
+            rows = replace(rows, times=rows.times + (snapshots.epoch - training_epoch))
+        return replace(rows, states=self.records.standardised(rows.states))
+
+    def _check_compatible(self, snapshots: Snapshots) -> None:
+        """Refuse snapshots of another graph, or in other units."""
         if not isinstance(snapshots, Snapshots):
             raise InputError(f"Expected Snapshots, not {type(snapshots).__name__}.")
-        own = layout_of(self.graph)
-        other = layout_of(snapshots.graph)
-        names = all(
+
+        ours = layout_of(self.graph)
+        theirs = layout_of(snapshots.graph)
+        has_same_names = all(
             getattr(self.graph, name) == getattr(snapshots.graph, name) for name in ("vertices", "edges", "boundary")
         )
-        if not (names and np.array_equal([own.source, own.target], [other.source, other.target])):
+        if not (has_same_names and np.array_equal([ours.source, ours.target], [theirs.source, theirs.target])):
             raise InputError("The snapshots belong to another graph than the model's. Build them on model.graph.")
-        ours = own.epanet.get("law_units")
-        theirs = other.epanet.get("law_units")
-        if ours and theirs and list(ours) != list(theirs):
+
+        our_units = ours.epanet.get("law_units")
+        their_units = theirs.epanet.get("law_units")
+        if our_units and their_units and list(our_units) != list(their_units):
             raise InputError("The snapshots were read in other units than the model's. Pass the same units to both.")
         require_same_units(self.graph, self.snapshots, snapshots)
-        rows = as_rows(snapshots, self.snapshots, self.records.edge_input)
+
+    def _with_factors(self, rows: Rows, snapshots: Snapshots, is_what_if: bool) -> Rows:
+        """The rows with the factors on the laws that the snapshots' graph implies, and with those that they state."""
+        is_steady = not self.records.terms
         stated = arrays.factors(snapshots)
-        if stated is not None and not (is_what_if and not self.records.terms):
+        if stated is not None and not (is_what_if and is_steady):
             raise InputError(NO_FACTORS)
-        for factors in (flux_factors(own, other, is_what_if, not self.records.terms), stated):
+
+        implied = flux_factors(layout_of(self.graph), layout_of(snapshots.graph), is_what_if, is_steady)
+        for factors in (implied, stated):
             if factors is not None:
                 earlier = 1.0 if rows.factors is None else rows.factors
                 rows = replace(rows, factors=earlier * torch.tensor(factors).expand(len(rows.X), -1))
-        if (
-            rows.times is not None
-            and snapshots.epoch
-            and self.snapshots
-            and self.snapshots.epoch
-            and self.records.is_open
-        ):
-            rows = replace(rows, times=rows.times + (snapshots.epoch - self.snapshots.epoch))
-        return replace(rows, states=self.records.standardised(rows.states))
+        return rows
 
 
 def network_of(graph: FlowGraph) -> Network:
+    """The graph as tensors, with any devices."""
     layout = layout_of(graph)
-    network = Network(layout.source, layout.target, layout.boundary, layout.component, layout.speeds * ~layout.closed)
+    normal_speeds = layout.speeds * ~layout.closed
+    network = Network(layout.source, layout.target, layout.boundary, layout.component, normal_speeds)
     if layout.devices is not None:
         network.devices = Devices(**{name: torch.tensor(values) for name, values in layout.devices.items()})
     return network
 
 
 def as_rows(snapshots: Snapshots, trained: Snapshots | None, edge_input: str) -> Rows:
-    """With the covariates of the ``trained`` snapshots, in the user's units."""
+    """The snapshots as tensors in the user's units, with the covariates that the ``trained`` snapshots have."""
     if edge_input == "potentials" and not snapshots.speeds.empty:
         raise InputError("speeds act on the drop, so they need edge_input='drop'.")
+
     states = arrays.edge_states(snapshots, trained.covariates if trained else {})
-    given = arrays.imposed(snapshots), arrays.imposed_std(snapshots), states, *arrays.readings(snapshots)
-    X, X_std, edge_states, sites, Y, Ystd = map(torch.tensor, given)
-    of_valves = arrays.settings(snapshots), arrays.throttling(snapshots)
-    settings, factors = (None if table is None else torch.tensor(table) for table in of_valves)
-    rows = Rows(X, X_std, edge_states, sites, Y, Ystd.square(), labels=snapshots.index)
-    rows = replace(rows, settings=settings, factors=factors)
+    X = arrays.imposed(snapshots)
+    X_std = arrays.imposed_std(snapshots)
+    sites, Y, Y_std = arrays.readings(snapshots)
+    settings = arrays.settings(snapshots)
+    factors = arrays.throttling(snapshots)
+    rows = Rows(
+        X=torch.tensor(X),
+        X_std=torch.tensor(X_std),
+        states=torch.tensor(states),
+        sites=torch.tensor(sites),
+        Y=torch.tensor(Y),
+        Yvar=torch.tensor(Y_std).square(),
+        labels=snapshots.index,
+        settings=None if settings is None else torch.tensor(settings),
+        factors=None if factors is None else torch.tensor(factors),
+    )
     if snapshots.times is None:
         return rows
+
     runs = torch.tensor(run_table(len(X), snapshots.runs, snapshots.start, snapshots.period))
-    return replace(rows, times=torch.tensor(snapshots.times), period=float(runs[0, 2]), runs=runs)
+    first_period = float(runs[0, 2])
+    return replace(rows, times=torch.tensor(snapshots.times), period=first_period, runs=runs)

@@ -4,10 +4,10 @@ import os
 import sys
 from dataclasses import dataclass
 
-from tqdm import tqdm as plain_tqdm
+from tqdm import tqdm as text_tqdm
 from tqdm.auto import tqdm
 
-_QUIET_SECONDS = 5.0
+_QUIET_SECONDS = 5.0  # work that ends sooner shows no progress, unless that is asked for
 
 
 @dataclass(frozen=True)
@@ -16,7 +16,7 @@ class FitReport:
 
     Attributes:
         converged: Whether it stopped because it had stopped improving.
-        rounds: How many rounds it took.
+        rounds: How many rounds (iterations of the optimiser) it took.
         objective: The marginal log likelihood of the scaled readings, with the log priors.
     """
 
@@ -25,18 +25,18 @@ class FitReport:
     objective: float
 
 
-class _Lines(plain_tqdm):
-    """For a log file: whole lines, each twice as late as the one before."""
+class _LogLines(text_tqdm):
+    """Progress for a log file: whole lines, each twice as late as the one before."""
 
     disable: bool
-    _due = 0.0
+    _due = 0.0  # the elapsed seconds at which the next line is printed
 
     def display(self, msg: str | None = None, pos: int | None = None) -> bool:
-        state = self.format_dict
-        if state["elapsed"] >= self._due:
-            self._due = max(2 * state["elapsed"], 2 * _QUIET_SECONDS)
-            of_all = f" of {self.total}" if self.total else ""
-            print(f"{self.desc}: {self.n}{of_all}{self.unit} in {state['elapsed']:.0f} s", file=sys.stderr, flush=True)
+        elapsed = self.format_dict["elapsed"]
+        if elapsed >= self._due:
+            self._due = max(2 * elapsed, 2 * _QUIET_SECONDS)
+            of_total = f" of {self.total}" if self.total else ""
+            print(f"{self.desc}: {self.n}{of_total}{self.unit} in {elapsed:.0f} s", file=sys.stderr, flush=True)
         return True
 
     def close(self) -> None:
@@ -49,8 +49,8 @@ class _Lines(plain_tqdm):
 def progress_bar(show: bool | None, unit: str, doing: str = "fitting", total: int | None = None) -> tqdm:
     """A counter on standard error. If ``show`` is None, it appears only once the work has taken a while."""
     delay = _QUIET_SECONDS if show is None else 0.0
-    hidden = show is False or (show is None and bool(os.environ.get("TQDM_DISABLE")))  # tqdm's notebook bar ignores it
-    is_watched = sys.stderr.isatty() or "ipykernel" in sys.modules
-    return (tqdm if is_watched else _Lines)(
-        desc=f"gpgraph: {doing}", total=total, unit=f" {unit}", disable=hidden, delay=delay, mininterval=1.0
-    )
+    is_disabled = bool(os.environ.get("TQDM_DISABLE"))  # read here, as tqdm's notebook bar ignores it
+    is_hidden = show is False or (show is None and is_disabled)
+    is_interactive = sys.stderr.isatty() or "ipykernel" in sys.modules
+    bar = tqdm if is_interactive else _LogLines
+    return bar(desc=f"gpgraph: {doing}", total=total, unit=f" {unit}", disable=is_hidden, delay=delay, mininterval=1.0)

@@ -38,7 +38,7 @@ def test_the_sizes_of_the_errors_are_learned_without_an_alarm(model):
     assert model.diagnose().alarms == []
 
 
-def test_lasting_corrections_and_datums_are_inside_their_intervals(model):
+def test_systematic_corrections_and_datums_are_inside_their_intervals(model):
     diagnosis = model.diagnose()
     sources, offsets = diagnosis.sources, diagnosis.offsets
     true = LOG.held[TRAIN].sources.mean() * (LOG.factors - 1)
@@ -161,8 +161,8 @@ def test_the_evidence_has_the_gradient_of_its_value(model):
     def evidence():
         return linearisation.under(linearisation.conditioned).prior().log_density(fitted.inference.data.readings, noise)
 
-    for spread, gradient in zip(prior_scales, torch.autograd.grad(evidence(), prior_scales), strict=True):
-        assert gradient.item() == pytest.approx(central_difference(evidence, spread), rel=1e-3, abs=1e-5)
+    for prior_scale, gradient in zip(prior_scales, torch.autograd.grad(evidence(), prior_scales), strict=True):
+        assert gradient.item() == pytest.approx(central_difference(evidence, prior_scale), rel=1e-3, abs=1e-5)
 
 
 def test_both_forms_and_both_ways_to_the_variances_agree(model, monkeypatch):
@@ -183,7 +183,7 @@ def test_the_botorch_posterior_has_the_bands_of_predict(model):
     posterior = model.posterior(X)
     np.testing.assert_allclose(posterior.mean, result.inflows, rtol=1e-8)
     np.testing.assert_allclose(posterior.variance.sqrt(), result.inflows_std, rtol=1e-5)
-    # Two rows with the same conditions share the lasting errors, and not the passing ones.
+    # Two rows with the same conditions share the systematic errors, and not the random ones.
     twice = model.posterior(X[[0, 0]]).distribution.covariance_matrix
     assert 0 < twice[0, 2] < 0.2 * twice[0, 0]
     assert torch.autograd.gradcheck(lambda x: model.posterior(x).mean, X[:1].requires_grad_(), eps=1e-5, atol=1e-4)
