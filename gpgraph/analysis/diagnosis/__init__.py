@@ -1,1 +1,1 @@
-"""Checking a fitted model against its own readings."""
+"""Checking a fitted model against its training readings, and against new ones."""

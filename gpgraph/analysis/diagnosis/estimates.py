@@ -9,25 +9,31 @@ from gpgraph.inference.member import Evidence, Member, interval
 from gpgraph.inference.problem import Problem
 from gpgraph.utils.metrics import Z95
 
+_PRIOR_INFORMATION = 1 / 9  # about a log noise level, so that it has a standard deviation of at most 3
+
 
 def condition_errors(member: Member) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The tables of the sources' systematic corrections, as means over the training rows, and of the gauges' datums."""
-    network = member.data.network
     data = member.data
+    network = data.network
     names = name_index(member.problem.graph.vertices)
-    shifts, variances = member.systematic_errors()
+    means, variances = member.systematic_errors()
 
-    def table(name: str, vertices: Tensor, first: int, unit: float) -> pd.DataFrame:
-        value = shifts[first + vertices] * unit
-        half = Z95 * variances[first + vertices].sqrt() * unit
-        return as_frame({name: value, "low": value - half, "high": value + half}, names[vertices.numpy(force=True)])
+    def table(column: str, vertices: Tensor, first_load: int, unit: float) -> pd.DataFrame:
+        value = means[first_load + vertices] * unit
+        half_width = Z95 * variances[first_load + vertices].sqrt() * unit
+        columns = {column: value, "low": value - half_width, "high": value + half_width}
+        return as_frame(columns, names[vertices.numpy(force=True)])
 
     given = member.trained_on.sources
     vertices = network.inner if given.any() else network.inner[:0]
     sources = table("correction", vertices, 0, data.units.flux)
-    sources.insert(0, "given", (given[vertices].mean(-1) * data.units.flux).numpy(force=True))
+    mean_given = given[vertices].mean(-1) * data.units.flux
+    sources.insert(0, "given", mean_given.numpy(force=True))
+
     gauges = data.sensors[torch.isin(data.sensors, network.inner)].unique()
-    return sources, table("offset", gauges, network.vertex_count, data.units.potential)
+    datums = table("offset", gauges, network.vertex_count, data.units.potential)
+    return sources, datums
 
 
 def sensor_noise(problem: Problem, evidence: Evidence) -> pd.DataFrame:
@@ -35,13 +41,17 @@ def sensor_noise(problem: Problem, evidence: Evidence) -> pd.DataFrame:
     data = problem.data
     std = evidence.noise.mean(-1).sqrt()
     is_learned = data.known_variance.isnan().any(-1)
+    is_gauge = data.sensors < problem.network.vertex_count
     log_std = torch.zeros_like(std)
-    is_potential = data.sensors < problem.network.vertex_count
-    for kind in (is_potential & is_learned, ~is_potential & is_learned):
-        log_std[kind] = (evidence.factor.noise_information(kind[data.sensor]) + 1 / 9).rsqrt()
-    values = interval("noise", std * data.units.of(problem.network, data.sensors)[:, 0], log_std)
-    return pd.DataFrame(problem.sensors, columns=["kind", "name"]).join(as_frame(values, pd.RangeIndex(len(std))))
+    for is_of_kind in (is_gauge & is_learned, ~is_gauge & is_learned):
+        information = evidence.factor.noise_information(is_of_kind[data.sensor])
+        log_std[is_of_kind] = (information + _PRIOR_INFORMATION).rsqrt()
+
+    unit = data.units.of(problem.network, data.sensors)[:, 0]
+    sensors = pd.DataFrame(problem.sensors, columns=["kind", "name"])
+    return sensors.join(as_frame(interval("noise", std * unit, log_std), pd.RangeIndex(len(std))))
 
 
 def as_frame(columns: dict[str, Tensor], index: pd.Index) -> pd.DataFrame:
+    """A table with the tensors as its columns."""
     return pd.DataFrame({name: values.numpy(force=True) for name, values in columns.items()}, index)

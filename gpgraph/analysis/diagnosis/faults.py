@@ -1,7 +1,11 @@
-"""Tests for a wrong reading, a wrong sensor and a leak.
+r"""Score tests for a wrong reading, a wrong or drifting sensor, and a leak in the training data.
 
-Each fault adds a few known patterns, of unknown size, to the readings. Its score is the fall in chi-squared when they
-are fitted under the linearised model, with the laws free to adapt. The faults compete, since one can mimic another.
+Each fault adds a few known patterns :math:`A`, of unknown size, to the readings. With their residual :math:`r` and
+covariance :math:`S` under the linearised model, fitting those sizes lowers chi-squared by the score
+
+.. math:: r^\top S^{-1} A (A^\top S^{-1} A)^{-1} A^\top S^{-1} r.
+
+:math:`S` includes the laws' uncertainty, so they are free to adapt. The faults compete, since one can mimic another.
 """
 
 from dataclasses import dataclass
@@ -10,6 +14,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
+from gpgraph.data.scaled import TrainingData
 from gpgraph.inference.member import Balances, Evidence, Member
 from gpgraph.linalg.evidence import ReadingFactor, edge_patterns
 from gpgraph.linalg.gaussian import chance_limit
@@ -18,26 +23,28 @@ from gpgraph.steady.posterior.nowcast import nowcast
 from gpgraph.utils import lu
 from gpgraph.utils.chunks import VALUES_PER_BATCH
 
-NOTABLE = 0.02  # a smaller fault is not worth an alarm, however certain
-_ALIKE = 8.0
-SIGNIFICANT = 30.0  # chance reaches it with three patterns about once in a million tests
-_GROSS = 0.15  # of the sensor's RMS reading
-_EXTRA_PATTERNS = 6.0  # what two more patterns gain by chance
+SIGNIFICANT = 30.0  # a score; chance reaches it with three patterns about once in a million tests
+BEYOND_DOUBT = 1.5 * SIGNIFICANT  # the score at which readings are set aside
+_RIVAL_MARGIN = 8.0  # a place within this of the best score explains the readings about as well
+_EXTRA_PATTERNS = 6.0  # the score that two more patterns gain by chance
+NOTABLE = 0.02  # a relative size; a smaller fault is not worth an alarm, however certain
+_GROSS = 0.15  # of the sensor's RMS reading; a smaller fault is not set aside
 SMALL_SENSOR = 0.05  # of the typical reading; a meter on a still pipe is not judged against its own noise
-LEAST_RUN = 5
-_LEAST_CORRELATION = 0.01
-_MOST = 0.7
-_CHUNK = 512
+LEAST_REPEATS = 5  # equal readings in a row, before a sensor may count as stuck
+_LEAST_READINGS_FOR_DRIFT = 5  # of one sensor
+_LEAST_CORRELATION = 0.01  # of two sensors, for one to witness the other
+_EDGE_EXCUSE = 0.7  # the share of a gauge's score that an edge must explain to clear it
+_MOST_LEAKS_PER_BATCH = 512  # vertices whose patterns are whitened together
 
 
 @dataclass(frozen=True)
 class Faults:
-    """Scores, and sizes relative to the sensor's RMS reading or, for a leak, to the flow through the network.
+    """The tests for one kind of fault, at every place where it could be: each reading, sensor or inner vertex.
 
     Attributes:
         kind: ``"reading"``, ``"sensor"``, ``"drift"`` or ``"leak"``.
-        score: One for each reading, sensor or inner vertex.
-        size: Likewise.
+        score: The score at each place.
+        size: The size at each place, over the sensor's RMS reading or, for a leak, the flow through the network.
         total: The chi-squared of all readings, on the scale of the scores.
     """
 
@@ -48,32 +55,39 @@ class Faults:
 
     @property
     def worst(self) -> int:
+        """The place with the highest score."""
         return int(self.score.argmax())
 
     @property
     def is_alarming(self) -> bool:
+        """Whether the fault at that place is both significant and notable."""
         return bool(self.score[self.worst] > SIGNIFICANT and self.size[self.worst].abs() > NOTABLE)
 
     def rivals(self) -> Tensor:
         """The places that explain the readings about as well as the best, best first."""
         order = self.score.argsort(descending=True)
-        return order[self.score[order] > self.score.max() - _ALIKE]
+        return order[self.score[order] > self.score.max() - _RIVAL_MARGIN]
 
     @property
     def strength(self) -> float:
-        return float(self.score.max()) - _EXTRA_PATTERNS * (self.kind in ("sensor", "leak")) if len(self.score) else 0.0
+        """The highest score, made comparable between kinds with one pattern and kinds with three."""
+        if not len(self.score):
+            return 0.0
+        highest = float(self.score.max())
+        return highest - _EXTRA_PATTERNS if self.kind in ("sensor", "leak") else highest
 
 
 _LIKELIEST: WeakKeyDictionary[Member, Faults] = WeakKeyDictionary()
 
 
 def evidence_of(member: Member) -> Evidence:
+    """The evidence of a member that is known to have one."""
     assert member.evidence is not None
     return member.evidence
 
 
 def likeliest(member: Member) -> Faults:
-    """The scores of the kind of fault that explains the most. They are kept for as long as the posterior is."""
+    """The tests for the kind of fault that explains the most. They are cached for as long as the member lives."""
     if member not in _LIKELIEST:
         _LIKELIEST[member] = _likeliest(member)
     return _LIKELIEST[member]
@@ -85,107 +99,200 @@ def _likeliest(member: Member) -> Faults:
     evidence = evidence_of(member)
     whitened = evidence.factor.whiten(evidence.residual.unsqueeze(-1))[:, 0]
     total = float(whitened.square().sum())
-    scale = data.stack(data.sensor_scale.clamp_min(SMALL_SENSOR))
 
-    def rescaled(kind: str, gain: Tensor, size: Tensor) -> Faults:
-        # If much misfit remains, the model's noise is too small a yardstick.
-        yardstick = max(1.0, (total - float(gain.max() if len(gain) else 0.0)) / len(scale))
-        return Faults(kind, gain / yardstick, size, total / yardstick)
+    def rescaled(kind: str, score: Tensor, size: Tensor) -> Faults:
+        # If much misfit remains, the model's noise is too small a yardstick (overdispersion).
+        explained = float(score.max()) if len(score) else 0.0
+        dispersion = max(1.0, (total - explained) / len(data.readings))
+        return Faults(kind, score / dispersion, size, total / dispersion)
 
-    error, std = evidence.factor.leave_readings_out(evidence.residual)
-    squares = (error / std).square()
-    doubted = data.unstack(squares > SIGNIFICANT).any(0)
-    squares = squares.masked_fill(explained_by_sources(member, doubted)[data.snapshot], 0.0)
-    found = [rescaled("reading", squares, error.abs() / scale)]
-
-    # A meter's error of gain, a part that ignores the true value, and its error of zero.
-    of_sensor = torch.nn.functional.one_hot(data.sensor, len(data.sensors)).mT.unsqueeze(-1)
-    patterns = of_sensor * torch.stack([data.readings, evidence.predicted, scale], -1)
-    gain, sizes = _fit(evidence.factor, whitened, patterns)
-    errors = (patterns @ sizes.unsqueeze(-1)).squeeze(-1) / scale
-    counts = data.seen.sum(-1)
-    # Shrinking a sensor's readings shrinks their misfit whatever it is, which the density's Jacobian charges for.
-    gain = (gain + 2 * counts * (1 - sizes[:, 0]).abs().clamp(0.02, 1).log()).clamp_min(0)
-    has_witnesses = (counts > 3) & (2 * counts < counts.sum()) & _is_witnessed(evidence)
-    if not evidence.balances:  # a meter whose mean is right has a store beside it, and no wrong sign or unit
-        means = (of_sensor[..., 0] * data.readings / scale).sum(-1).abs()
-        has_witnesses &= (errors.sum(-1).abs() > _GROSS * means) | (data.sensors < data.network.vertex_count)
-    found.append(rescaled("sensor", gain * has_witnesses, (errors.square().sum(-1) / counts.clamp_min(1)).sqrt()))
+    kinds = [rescaled("reading", *_wrong_readings(member, evidence))]
+    score, size, can_be_blamed = _wrong_sensors(data, evidence, whitened)
+    kinds.append(rescaled("sensor", score * can_be_blamed, size))
     if evidence.balances:  # the frames of one beat have no order to drift in
-        gain, sizes = _fit(evidence.factor, whitened, of_sensor * (scale * _elapsed(member)[data.snapshot])[:, None])
-        found.append(rescaled("drift", gain * has_witnesses * (counts >= LEAST_RUN), sizes[:, 0]))
+        score, size = _drifts(member, evidence, whitened)
+        kinds.append(rescaled("drift", score * can_be_blamed, size))
     if evidence.balances and len(data.network.inner):
-        found.append(rescaled("leak", *_leaks(member, evidence.balances, evidence.factor, whitened)))
-    return max(found, key=lambda faults: faults.strength)
+        kinds.append(rescaled("leak", *_leaks(member, evidence.balances, evidence.factor, whitened)))
+    return max(kinds, key=lambda faults: faults.strength)
 
 
-@torch.no_grad()
-def gross_fault(member: Member, least_share: float = 0.0) -> Tensor | None:
-    """The ``n x m`` readings of the one reading or sensor that is beyond doubt grossly wrong, if there is one."""
+def _wrong_readings(member: Member, evidence: Evidence) -> tuple[Tensor, Tensor]:
+    """Each reading's score and size, from its leave-one-out error."""
     data = member.data
-    evidence = evidence_of(member)
-    stuck = stuck_readings(member)
-    if stuck.any() and 2 * stuck.sum() < len(data.readings):
-        return stuck
-    faults = likeliest(member)
-    worst = faults.worst
-    needed = max(1.5 * SIGNIFICANT, least_share * faults.total)
-    if faults.kind in ("leak", "drift") or faults.score[worst] < needed or faults.size[worst] < _GROSS:
-        return None
-    if faults.kind == "sensor" and _could_be_an_edge(evidence, faults):
-        return None
-    wrong = torch.arange(len(data.readings)) == worst if faults.kind == "reading" else data.sensor == worst
-    if 2 * wrong.sum() >= len(wrong):  # the rest are no majority
-        return None
-    mask = torch.zeros_like(member.problem.records.set_aside)
-    mask[data.rows] = data.unstack(wrong).mT
-    if faults.kind == "sensor":  # also in the rows of a long log that are not fitted one by one
-        mask[:, worst] = member.problem.records.train_Y[:, worst].isfinite()
-    return mask
+    error, std = evidence.factor.leave_readings_out(evidence.residual)
+    score = (error / std).square()
+    is_doubted = data.unstack(score > SIGNIFICANT).any(0)
+    is_explained = explained_by_sources(member, is_doubted)
+    return score.masked_fill(is_explained[data.snapshot], 0.0), error.abs() / _reading_scale(data)
 
 
-@torch.no_grad()
-def stuck_readings(member: Member) -> Tensor:
-    """The ``n x m`` readings with which a gauge repeats itself while the other sensors show that its vertex moves."""
+def _wrong_sensors(data: TrainingData, evidence: Evidence, whitened: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Each sensor's score and RMS size, and whether the other sensors are in a position to blame it.
+
+    Its three patterns are an error of gain, a part that ignores the true value, and an error of zero.
+    """
+    scale = _reading_scale(data)
+    of_sensor = _of_sensor(data)
+    patterns = of_sensor * torch.stack([data.readings, evidence.predicted, scale], -1)
+    score, weights = _score_test(evidence.factor, whitened, patterns)
+    errors = (patterns @ weights.unsqueeze(-1)).squeeze(-1) / scale
+    counts = data.seen.sum(-1)
+    size = (errors.square().sum(-1) / counts.clamp_min(1)).sqrt()
+
+    # Shrinking a sensor's readings shrinks their misfit whatever it is, which the density's Jacobian pays for.
+    shrinkage = (1 - weights[:, 0]).abs().clamp(0.02, 1)
+    score = (score + 2 * counts * shrinkage.log()).clamp_min(0)
+
+    is_outnumbered = 2 * counts < counts.sum()
+    can_be_blamed = (counts > patterns.shape[-1]) & is_outnumbered & _is_witnessed(evidence)
+    if not evidence.balances:  # a meter whose mean is right has a store beside it, and no wrong sign or unit
+        summed_readings = (of_sensor[..., 0] * data.readings / scale).sum(-1).abs()
+        has_wrong_mean = errors.sum(-1).abs() > _GROSS * summed_readings
+        is_gauge = data.sensors < data.network.vertex_count
+        can_be_blamed &= has_wrong_mean | is_gauge
+    return score, size, can_be_blamed
+
+
+def _drifts(member: Member, evidence: Evidence, whitened: Tensor) -> tuple[Tensor, Tensor]:
+    """Each sensor's score for an error that grows linearly in time, and how much that grows over the log."""
     data = member.data
-    records = member.problem.records
-    rows = data.rows.nonzero()[:, 0]
-    stuck = torch.zeros_like(records.set_aside)
-    predicted = data.conditions.unscale(data.sensors, data.unstack(evidence_of(member).predicted))
-    for gauge in (data.sensors < data.network.vertex_count).nonzero()[:, 0]:
-        seen = data.seen[gauge]
-        values, lengths = records.train_Y[rows[seen], gauge].unique_consecutive(return_counts=True)
-        if not (lengths >= LEAST_RUN).any():
-            continue
-        # A logger that rounds repeats itself too, but only while the truth moves by less than its steps.
-        steps = values.unique().diff()
-        least = NOTABLE * float(data.sensor_scale[gauge]) * data.units.potential
-        least = max(least, 3 * float(steps.min())) if len(steps) > 1 else least
-        for run, expected in zip(
-            rows[seen].split(lengths.tolist()), predicted[gauge, seen].split(lengths.tolist()), strict=True
-        ):
-            if len(run) >= LEAST_RUN and expected.max() - expected.min() > least:
-                stuck[run, gauge] = True
-    return stuck
+    ramp = _reading_scale(data) * _elapsed(member)[data.snapshot]
+    score, weights = _score_test(evidence.factor, whitened, _of_sensor(data) * ramp[:, None])
+    has_enough_readings = data.seen.sum(-1) >= _LEAST_READINGS_FOR_DRIFT
+    return score * has_enough_readings, weights[:, 0]
+
+
+def _leaks(member: Member, balances: Balances, factor: ReadingFactor, whitened: Tensor) -> tuple[Tensor, Tensor]:
+    """Each inner vertex's score and mean size for a leak.
+
+    Its three patterns are a constant, the flow through the network, and the vertex's potential.
+    """
+    data = member.data
+    network = data.network
+    flow = steady(member, "Looking for leaks").flow
+    through = network.outflow(flow.fluxes).abs().sum(0) / 2
+    potentials = data.conditions.unscale(network.inner, flow.potentials[network.inner])
+    potentials = (potentials - potentials.mean(-1, keepdim=True)) / data.units.potential
+    outflows = torch.stack(torch.broadcast_tensors(torch.ones_like(through), through, potentials), -1)  # inner x n x 3
+
+    _, on_sources = balances.tangent.adjoint(data.sensors)
+    batch_size = min(_MOST_LEAKS_PER_BATCH, 1 + VALUES_PER_BATCH // len(data.readings))
+    scores = []
+    sizes = []
+    for vertices, outflow in zip(network.inner.split(batch_size), outflows.split(batch_size), strict=True):
+        on_readings = -on_sources[vertices][:, data.snapshot, data.sensor]
+        score, weights = _score_test(factor, whitened, on_readings.unsqueeze(-1) * outflow[:, data.snapshot])
+        mean_leak = (outflow @ weights.unsqueeze(-1)).mean((-2, -1))
+        scores.append(score)
+        sizes.append(mean_leak / through.mean().clamp_min(1e-12))
+    return torch.cat(scores), torch.cat(sizes)
+
+
+def _score_test(factor: ReadingFactor, whitened: Tensor, patterns: Tensor) -> tuple[Tensor, Tensor]:
+    """Fit ``h x readings x k`` patterns to the ``whitened`` residual by generalised least squares.
+
+    Returns:
+        The ``h`` falls in chi-squared, and the patterns' ``h x k`` weights.
+    """
+    place_count, _, pattern_count = patterns.shape
+    columns = factor.whiten(patterns.transpose(0, 1).flatten(1))
+    columns = columns.unflatten(1, (place_count, pattern_count)).transpose(0, 1)
+    gram = columns.mT @ columns
+    projected = whitened @ columns
+
+    # A broad prior on the weights keeps a pattern that the sensors cannot see from explaining anything.
+    ridge = 1e-9 * gram.diagonal(dim1=-2, dim2=-1) + 0.1
+    weights = lu.solve(gram + ridge.diag_embed(), projected)
+    return (projected * weights).sum(-1), weights
+
+
+def _reading_scale(data: TrainingData) -> Tensor:
+    """For each reading, the size against which its error is judged: its sensor's RMS reading."""
+    return data.stack(data.sensor_scale.clamp_min(SMALL_SENSOR))
+
+
+def _of_sensor(data: TrainingData) -> Tensor:
+    """``m x readings x 1``: 1 where the reading is the sensor's."""
+    return torch.nn.functional.one_hot(data.sensor, len(data.sensors)).mT.unsqueeze(-1)
+
+
+def _elapsed(member: Member) -> Tensor:
+    """Each snapshot's place in the log, from -1/2 to 1/2, by its time or else by its row."""
+    rows = member.data.rows
+    times = member.problem.records.times
+    if not len(times):
+        times = torch.arange(len(rows), dtype=torch.float64)
+    times = times[rows]
+    duration = (times.max() - times.min()).clamp_min(1e-300)
+    return (times - times.min()) / duration - 0.5
+
+
+def _is_witnessed(evidence: Evidence) -> Tensor:
+    """Which sensors the network ties to at least two others. The prior that edges are alike does not count."""
+    data = evidence.factor.data
+    std = evidence.coupling.diagonal().sqrt()
+    correlation = evidence.coupling / std.outer(std).clamp_min(1e-300)
+    is_tied = (correlation.abs() > _LEAST_CORRELATION).sum(-1) > 2  # itself and two others
+
+    # A meter whose flux the sources alone fix has them as its witnesses. So has one whose edge the fit has shut, as the
+    # nearest that a law can come to a reversed meter: that cuts its ties to the others.
+    is_meter = data.sensors >= data.network.vertex_count
+    is_fixed = is_meter & (std < SMALL_SENSOR * data.sensor_scale[:, 0])
+    return is_tied | is_fixed | (std < 1e-9)
 
 
 @torch.no_grad()
-def explained_by_sources(member: Member, doubted: Tensor) -> Tensor:
-    """Which of the doubted snapshots cease to be odd once their sources' errors are followed beyond first order.
+def explained_by_sources(member: Member, is_doubted: Tensor) -> Tensor:
+    """Which of the ``n`` flagged snapshots cease to be odd once their sources' errors are followed beyond first order.
 
     Where a flow turns, a small error of the sources has an effect that no tangent shows.
     """
     data = member.data
     evidence = evidence_of(member)
-    explained = torch.zeros_like(doubted)
-    balances = evidence.balances
+    is_explained = torch.zeros_like(is_doubted)
+    if not (evidence.balances and is_doubted.any()):
+        return is_explained
     noise = evidence.factor.noise
-    if not (balances and doubted.any()) or (data.stack(balances.sources_std).square() < noise).all():
-        return explained
-    operating_point = steady(member, "Following the sources").operating_point(data.given[doubted])
-    found = nowcast(operating_point, data.sensors, data.table[:, doubted], data.unstack(noise)[:, doubted], widen=False)
-    explained[doubted] = found.surprise < chance_limit(data.seen.sum(0))[doubted]
-    return explained
+    if (data.stack(evidence.balances.sources_std).square() < noise).all():
+        return is_explained
+
+    operating_point = steady(member, "Following the sources").operating_point(data.given[is_doubted])
+    readings = data.table[:, is_doubted]
+    estimate = nowcast(operating_point, data.sensors, readings, data.unstack(noise)[:, is_doubted], widen=False)
+    is_explained[is_doubted] = estimate.surprise < chance_limit(data.seen.sum(0))[is_doubted]
+    return is_explained
+
+
+@torch.no_grad()
+def gross_fault(member: Member, least_share: float = 0.0) -> Tensor | None:
+    """The ``n x m`` mask of the one reading or sensor that is beyond doubt grossly wrong, if there is one.
+
+    Stuck gauges come first. Any other fault must explain at least ``least_share`` of all chi-squared.
+    """
+    data = member.data
+    stuck = stuck_readings(member)
+    if stuck.any() and 2 * stuck.sum() < len(data.readings):
+        return stuck
+
+    faults = likeliest(member)
+    worst = faults.worst
+    least_score = max(BEYOND_DOUBT, least_share * faults.total)
+    if faults.kind in ("leak", "drift") or faults.score[worst] < least_score or faults.size[worst] < _GROSS:
+        return None
+    if faults.kind == "sensor" and _could_be_an_edge(evidence_of(member), faults):
+        return None
+    place_of_reading = torch.arange(len(data.readings)) if faults.kind == "reading" else data.sensor
+    is_wrong = place_of_reading == worst
+    if 2 * is_wrong.sum() >= len(is_wrong):  # the rest are no majority
+        return None
+
+    records = member.problem.records
+    mask = torch.zeros_like(records.set_aside)
+    mask[data.rows] = data.unstack(is_wrong).mT
+    if faults.kind == "sensor":  # also in the rows of a long log that are not fitted one by one
+        mask[:, worst] = records.train_Y[:, worst].isfinite()
+    return mask
 
 
 def _could_be_an_edge(evidence: Evidence, faults: Faults) -> bool:
@@ -193,64 +300,42 @@ def _could_be_an_edge(evidence: Evidence, faults: Faults) -> bool:
 
     Then only the prior contradicts the gauge. A meter has conservation against it, whatever the edges are like.
     """
-    data = evidence.factor.data
+    factor = evidence.factor
     balances = evidence.balances
-    if not balances or data.sensors[faults.worst] >= data.network.vertex_count:
+    is_meter = factor.data.sensors[faults.worst] >= factor.data.network.vertex_count
+    if not balances or is_meter:
         return False
-    precision, projected = edge_patterns(
-        evidence.factor, evidence.residual, balances.sensitivities, balances.law_fluxes
-    )
-    total = float(evidence.factor.whiten(evidence.residual.unsqueeze(-1)).square().sum())
-    best = (projected.square() / precision.clamp_min(1e-300)).max()
-    return bool(best / total > _MOST * faults.score[faults.worst] / faults.total)
+
+    precision, projected = edge_patterns(factor, evidence.residual, balances.sensitivities, balances.law_fluxes)
+    edge_score = (projected.square() / precision.clamp_min(1e-300)).max()
+    total = float(factor.whiten(evidence.residual.unsqueeze(-1)).square().sum())
+    return bool(edge_score / total > _EDGE_EXCUSE * faults.score[faults.worst] / faults.total)
 
 
-def _elapsed(member: Member) -> Tensor:
-    """Each snapshot's share of the log, from -1/2 to 1/2, by its time or else by its row."""
-    records = member.problem.records
-    rows = member.data.rows
-    times = (records.times if len(records.times) else torch.arange(len(rows), dtype=torch.float64))[rows]
-    return (times - times.min()) / (times.max() - times.min()).clamp_min(1e-300) - 0.5
-
-
-def _is_witnessed(evidence: Evidence) -> Tensor:
-    """Which sensors the network ties to at least two others. The prior that edges are alike does not count."""
-    data = evidence.factor.data
-    size = evidence.coupling.diagonal().sqrt()
-    correlation = evidence.coupling / size.outer(size).clamp_min(1e-300)
-    # A meter whose flux the sources alone fix has them as its witnesses. So has one whose edge the fit has shut, as the
-    # nearest that a law can come to a reversed meter: that cuts its ties to the others.
-    is_fixed = (size < SMALL_SENSOR * data.sensor_scale[:, 0]) & (data.sensors >= data.network.vertex_count)
-    return ((correlation.abs() > _LEAST_CORRELATION).sum(-1) > 2) | is_fixed | (size < 1e-9)
-
-
-def _leaks(member: Member, balances: Balances, factor: ReadingFactor, whitened: Tensor) -> tuple[Tensor, Tensor]:
-    """A leak may be constant, follow the flow through the network, or follow its vertex's potential."""
+@torch.no_grad()
+def stuck_readings(member: Member) -> Tensor:
+    """The ``n x m`` mask of readings with which a gauge repeats itself while other sensors show its vertex moving."""
     data = member.data
-    network = member.data.network
-    flow = steady(member, "Looking for leaks").flow
-    on_sources = balances.tangent.adjoint(data.sensors)[1]
-    through = network.outflow(flow.fluxes).abs().sum(0) / 2
-    potentials = data.conditions.unscale(network.inner, flow.potentials[network.inner])
-    potentials = (potentials - potentials.mean(-1, keepdim=True)) / data.units.potential
-    amounts = torch.stack(torch.broadcast_tensors(torch.ones_like(through), through, potentials), -1)
-    gains = []
-    sizes = []
-    size = min(_CHUNK, 1 + VALUES_PER_BATCH // len(data.readings))
-    for vertices, amount in zip(network.inner.split(size), amounts.split(size), strict=True):
-        effect = -on_sources[vertices][:, data.snapshot, data.sensor]
-        gain, weights = _fit(factor, whitened, effect.unsqueeze(-1) * amount[:, data.snapshot])
-        gains.append(gain)
-        sizes.append((amount @ weights.unsqueeze(-1)).mean((-2, -1)) / through.mean().clamp_min(1e-12))
-    return torch.cat(gains), torch.cat(sizes)
+    records = member.problem.records
+    fitted_rows = data.rows.nonzero()[:, 0]
+    predicted = data.conditions.unscale(data.sensors, data.unstack(evidence_of(member).predicted))
+    stuck = torch.zeros_like(records.set_aside)
+    for gauge in (data.sensors < data.network.vertex_count).nonzero()[:, 0]:
+        seen = data.seen[gauge]
+        rows = fitted_rows[seen]
+        values, lengths = records.train_Y[rows, gauge].unique_consecutive(return_counts=True)
+        if not (lengths >= LEAST_REPEATS).any():
+            continue
 
+        # A logger that rounds repeats itself too, but only while the truth moves by less than its steps.
+        least_move = NOTABLE * float(data.sensor_scale[gauge]) * data.units.potential
+        steps = values.unique().diff()
+        if len(steps) > 1:
+            least_move = max(least_move, 3 * float(steps.min()))
 
-def _fit(factor: ReadingFactor, whitened: Tensor, patterns: Tensor) -> tuple[Tensor, Tensor]:
-    """The fall in chi-squared and the ``h x k`` sizes, for ``h x readings x k`` patterns."""
-    count, _, width = patterns.shape
-    columns = factor.whiten(patterns.transpose(0, 1).flatten(1)).unflatten(1, (count, width)).transpose(0, 1)
-    gram = columns.mT @ columns
-    projected = whitened @ columns
-    # A broad prior on the sizes keeps a pattern that the sensors cannot see from explaining anything.
-    sizes = lu.solve(gram + (1e-9 * gram.diagonal(dim1=-2, dim2=-1) + 0.1).diag_embed(), projected)
-    return (projected * sizes).sum(-1), sizes
+        streaks = rows.split(lengths.tolist())
+        predictions = predicted[gauge, seen].split(lengths.tolist())
+        for streak, expected in zip(streaks, predictions, strict=True):
+            if len(streak) >= LEAST_REPEATS and expected.max() - expected.min() > least_move:
+                stuck[streak, gauge] = True
+    return stuck

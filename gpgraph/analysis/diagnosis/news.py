@@ -10,11 +10,12 @@ from torch import Tensor
 from gpgraph.analysis.diagnosis import events
 from gpgraph.analysis.diagnosis.estimates import as_frame
 from gpgraph.analysis.diagnosis.events import ALARMING, Events
-from gpgraph.analysis.diagnosis.faults import LEAST_RUN, SIGNIFICANT
+from gpgraph.analysis.diagnosis.faults import BEYOND_DOUBT, LEAST_REPEATS, SIGNIFICANT
 from gpgraph.analysis.diagnosis.report import Diagnosis, diagnose
 from gpgraph.analysis.diagnosis.scores import scores, uncalibrated
 from gpgraph.analysis.diagnosis.watch import Watch
 from gpgraph.data.rows import Rows
+from gpgraph.data.sites import Site
 from gpgraph.data.snapshots import Snapshots
 from gpgraph.data.tables import name_index
 from gpgraph.exceptions import InputError, listing
@@ -23,60 +24,66 @@ from gpgraph.steady.posterior.averages import misfits
 from gpgraph.steady.posterior.member import SteadyMember
 from gpgraph.utils.metrics import Z95
 
-# the probability of a kind of event, and of the places that its table holds
-_WORTH_NAMING = 0.1
-_LISTED = 0.99
+_WORTH_NAMING = 0.1  # the probability from which a kind of event gets a table
+_LISTED = 0.99  # the probability, within the kind, of the places that its table holds
 _MOST_OUTLIERS = 3  # more than so many are no accident
-_UNEXPLAINED = 4.0  # chi-squared for each reading
+_ISOLATION = 4  # the least ratio of an outlier's score to the next of its sensor
+_UNEXPLAINED = 4.0  # chi-squared for each reading, beyond which the best event does not explain them
 
 
 @torch.no_grad()
 def diagnose_new(member: SteadyMember, snapshots: Snapshots, prior: Member | None) -> Diagnosis:
+    """Check new readings against a fitted model.
+
+    Args:
+        member: The fitted model.
+        snapshots: The readings, in order of time unless their index gives that.
+        prior: The model of absolute guesses, to compare with.
+    """
     problem = member.problem
-    rows = member.problem.rows_of(snapshots)
-    if snapshots.index.dtype.kind in "Mm" and not snapshots.index.is_monotonic_increasing:
+    rows = problem.rows_of(snapshots)
+    is_indexed_by_time = snapshots.index.dtype.kind in "Mm"
+    if is_indexed_by_time and not snapshots.index.is_monotonic_increasing:
         return diagnose_new(member, snapshots[snapshots.index.argsort(kind="stable")], prior)
     if not len(rows.sites):
         raise InputError("The snapshots have no readings to check. Give at least one flux, inflow or inner potential.")
     sensors = [problem.sites.label(site) for site in rows.sites.tolist()]
-    units = member.data.units
-    stuck = _stuck(member, rows)
+
+    # Stuck readings and outliers are set aside first, or they would pass for events.
+    stuck = _stuck_readings(member, rows)
+    stuck_columns = stuck.any(0).nonzero()[:, 0].tolist()
     watch = Watch(member, replace(rows, Y=rows.Y.masked_fill(stuck, torch.nan)))
     labels = snapshots.index[watch.first_rows.numpy(force=True)]
-    checked = _checked(watch, labels, sensors, prior)
-    outliers = [(labels[row], *sensors[column]) for row, column in _set_outliers_aside(watch)]
+    forecast_fields = _forecast_fields(watch, labels, sensors, prior)
+    outliers = [(labels[window], *sensors[column]) for window, column in _set_outliers_aside(watch)]
 
-    found = {"leak": events.leaks(watch)} if len(problem.graph.inner) else {}
-    found |= {"closure": events.closures(watch), "failure": events.failures(watch)}
-    totals = torch.stack([kind.total for kind in found.values()])
-    is_alarming = bool(totals.logsumexp(0) > math.log(ALARMING * len(found)))
-    shares = dict(zip(found, (totals.softmax(0) * is_alarming).tolist(), strict=True))
+    by_kind = _events_by_kind(watch)
+    is_alarming, probabilities = _probabilities(by_kind)
 
-    def table(kind: str, names: pd.Index, unit: Tensor | float) -> pd.DataFrame:
-        return _table(found.get(kind), shares.get(kind, 0.0), names, labels, unit)
+    def table(kind: str, names: list, unit: Tensor | float) -> pd.DataFrame:
+        return _event_table(by_kind.get(kind), probabilities.get(kind, 0.0), name_index(names), labels, unit)
 
-    leaks = table("leak", name_index(problem.graph.inner), units.flux)
-    leaks.insert(0, "share", leaks["size"] / units.flux / events.through_flow(watch))
-    closures = table("closure", name_index(problem.graph.edges), 1.0)
-    failures = table("failure", name_index(sensors), watch.outputs.unit)
+    flux_unit = member.data.units.flux
+    leaks = table("leak", problem.graph.inner, flux_unit)
+    leaks.insert(0, "share", leaks["size"] / flux_unit / events.through_flow(watch))
+    closures = table("closure", problem.graph.edges, 1.0)
+    failures = table("failure", sensors, watch.outputs.unit)
 
     alarms = []
-    repeating = stuck.any(0).nonzero()[:, 0].tolist()
-    for column in repeating:
-        since = listing([snapshots.index[int(stuck[:, column].long().argmax())]])
-        alarms.append(f"The sensor {sensors[column]!r} seems stuck since snapshot {since}.")
-    alarms += [
-        f"The reading of {(kind, name)!r} in snapshot {listing([row])} is far off, and was set aside."
-        for row, kind, name in outliers
-    ]
-    alarms += _sentences(shares, leaks, closures, failures)
-    left = _chi_squared(watch) - is_alarming * max(float(kind.score.max()) for kind in found.values())
-    if left > SIGNIFICANT + _UNEXPLAINED * watch.seen.sum():
+    for column in stuck_columns:
+        since = snapshots.index[int(stuck[:, column].long().argmax())]
+        alarms.append(f"The sensor {sensors[column]!r} seems stuck since snapshot {listing([since])}.")
+    for label, kind, name in outliers:
+        alarms.append(f"The reading of {(kind, name)!r} in snapshot {listing([label])} is far off, and was set aside.")
+    alarms += _event_alarms(probabilities, leaks, closures, failures)
+    if _is_unexplained(watch, by_kind, is_alarming):
         alarms.append("No single event explains the readings. Check their units, and the status of pumps and valves.")
+
+    stuck_sensors = [sensors[column] for column in stuck_columns]
     return replace(
         diagnose(member),
-        **checked,
-        suspect_sensors=list(dict.fromkeys([*(sensors[column] for column in repeating), *failures.index[:1]])),
+        **forecast_fields,
+        suspect_sensors=list(dict.fromkeys([*stuck_sensors, *failures.index[:1]])),
         suspect_readings=outliers,
         suspect_snapshots=[],
         suspect_edges=list(closures.index),
@@ -88,90 +95,149 @@ def diagnose_new(member: SteadyMember, snapshots: Snapshots, prior: Member | Non
     )
 
 
-def _checked(watch: Watch, labels: pd.Index, sensors: list, prior: Member | None) -> dict:
-    """The fields of :class:`Diagnosis` that set the readings beside their forecast."""
-    row, column = watch.seen.nonzero(as_tuple=True)
-    unit = watch.outputs.unit[column]
-    measured = watch.rows.Y[row, column]
-    error = watch.residual[row, column]
-    std = watch.covariance.diagonal().view_as(watch.residual)[row, column].sqrt()
-    places = [(labels[at], *sensors[by]) for at, by in zip(row.tolist(), column.tolist(), strict=True)]
-    table = pd.DataFrame(places, columns=["snapshot", "kind", "name"])
-    values = as_frame({"measured": measured, "predicted": measured - error * unit, "std": std * unit}, table.index)
-    scaled = watch.outputs.operating_point.given.scale(watch.rows.sites, watch.rows.Y.mT)
-    left_out = table.join(values)
-    guessed = uncalibrated(prior, watch.rows)[row, column]
-    return {
-        "left_out": left_out,
-        "errors": scores(watch.member.problem.graph, left_out, uncalibrated=guessed),
-        "left_out_error": float((error / watch.member.data.typical_size(scaled)[column, 0]).square().mean().sqrt()),
-        "left_out_coverage": float((error.abs() <= Z95 * std).double().mean()),
-    }
-
-
-def _stuck(member: SteadyMember, rows: Rows) -> Tensor:
-    """The ``t x m`` readings that repeat themselves while their forecast moves by more than their logger's steps."""
+def _stuck_readings(member: SteadyMember, rows: Rows) -> Tensor:
+    """The mask of the readings ``rows.Y`` that repeat while their forecast moves by more than their logger's steps."""
+    network = member.data.network
     stuck = torch.zeros_like(rows.Y, dtype=torch.bool)
     expected = None
     for column, readings in enumerate(rows.Y.mT):
         seen = readings.isfinite().nonzero()[:, 0]
         values, lengths = readings[seen].unique_consecutive(return_counts=True)
-        if not (lengths >= LEAST_RUN).any():
+        if not (lengths >= LEAST_REPEATS).any():
             continue
-        expected = rows.Y - misfits(member, rows) if expected is None else expected
-        noise = (
-            member.noise_of(rows)[column].nanmean().sqrt()
-            * member.data.units.of(member.data.network, rows.sites)[column]
-        )
+        if expected is None:  # solved only once some sensor repeats itself
+            expected = rows.Y - misfits(member, rows)
+
+        unit = member.data.units.of(network, rows.sites)[column]
+        noise = member.noise_of(rows)[column].nanmean().sqrt() * unit
         steps = values.unique().diff()
-        least = 3 * max(float(noise), float(steps.min()) if len(steps) > 1 else 0.0)
-        for value, run in zip(values, seen.split(lengths.tolist()), strict=True):
-            is_shut = value == 0 and rows.sites[column] >= member.data.network.vertex_count  # or so it may be
-            stuck[run, column] = len(run) >= LEAST_RUN and not is_shut and bool(expected[run, column].std() > least / 3)
+        resolution = float(steps.min()) if len(steps) > 1 else 0.0
+        least_move = 3 * max(float(noise), resolution)
+
+        is_meter = rows.sites[column] >= network.vertex_count
+        for value, streak in zip(values, seen.split(lengths.tolist()), strict=True):
+            may_be_shut = is_meter and value == 0
+            if len(streak) >= LEAST_REPEATS and not may_be_shut:
+                stuck[streak, column] = bool(expected[streak, column].std() > least_move / 3)
     return stuck
 
 
+def _forecast_fields(watch: Watch, labels: pd.Index, sensors: list[Site], prior: Member | None) -> dict:
+    """The fields of :class:`Diagnosis` that set the readings beside their forecast."""
+    windows, columns = watch.seen.nonzero(as_tuple=True)
+    unit = watch.outputs.unit[columns]
+    measured = watch.rows.Y[windows, columns]
+    error = watch.residual[windows, columns]
+    std = watch.covariance.diagonal().view_as(watch.residual)[windows, columns].sqrt()
+
+    pairs = zip(windows.tolist(), columns.tolist(), strict=True)
+    places = [(labels[window], *sensors[column]) for window, column in pairs]
+    left_out = pd.DataFrame(places, columns=["snapshot", "kind", "name"])
+    values = {"measured": measured, "predicted": measured - error * unit, "std": std * unit}
+    left_out = left_out.join(as_frame(values, left_out.index))
+
+    scaled_readings = watch.outputs.operating_point.given.scale(watch.rows.sites, watch.rows.Y.mT)
+    relative_error = error / watch.member.data.typical_size(scaled_readings)[columns, 0]
+    guessed = uncalibrated(prior, watch.rows)[windows, columns]
+    return {
+        "left_out": left_out,
+        "errors": scores(watch.member.problem.graph, left_out, uncalibrated=guessed),
+        "left_out_error": float(relative_error.square().mean().sqrt()),
+        "left_out_coverage": float((error.abs() <= Z95 * std).double().mean()),
+    }
+
+
 def _set_outliers_aside(watch: Watch) -> list[tuple[int, int]]:
-    """Single readings that are far off while the same sensor's neighbouring ones are not."""
-    found: list[tuple[int, int]] = []
-    while len(found) < _MOST_OUTLIERS and len(watch.seen) > 2:
+    """Make the watch ignore single readings that are far off while the same sensor's other ones are not.
+
+    A reading's score is its squared, standardised leave-one-out error. Returns each outlier's window and column.
+    """
+    window_count, sensor_count = watch.seen.shape
+    outliers: list[tuple[int, int]] = []
+    while len(outliers) < _MOST_OUTLIERS and window_count > 2:
         precision = watch.precision.flatten(2).flatten(0, 1)
-        squares = (precision @ watch.residual.flatten()).square() / precision.diagonal().clamp_min(1e-300)
-        row, column = divmod(int(squares.argmax()), watch.seen.shape[1])
-        own = squares.view_as(watch.seen)[:, column].sort(descending=True).values
-        if own[0] < 1.5 * SIGNIFICANT or own[0] < 4 * own[1] or own[0] < _chi_squared(watch) / 2 - watch.seen.sum():
+        score = (precision @ watch.residual.flatten()).square() / precision.diagonal().clamp_min(1e-300)
+        worst = int(score.argmax())
+        window, column = divmod(worst, sensor_count)
+        highest, next_highest = score.view_as(watch.seen)[:, column].topk(2).values
+        if highest < BEYOND_DOUBT or highest < _ISOLATION * next_highest:
             break
-        watch.ignore((torch.arange(len(squares)) == squares.argmax()).view_as(watch.seen))
-        found.append((row, column))
-    return found
+        if highest < _chi_squared(watch) / 2 - watch.seen.sum():  # most of the misfit lies elsewhere
+            break
+
+        is_worst = torch.arange(len(score)) == worst
+        watch.ignore(is_worst.view_as(watch.seen))
+        outliers.append((window, column))
+    return outliers
 
 
 def _chi_squared(watch: Watch) -> float:
     return float(torch.einsum("si,sitj,tj->", watch.residual, watch.precision, watch.residual))
 
 
-def _table(found: Events | None, share: float, names: pd.Index, labels: pd.Index, unit: Tensor | float) -> pd.DataFrame:
-    if found is None or share < _WORTH_NAMING:
+def _events_by_kind(watch: Watch) -> dict[str, Events]:
+    by_kind = {}
+    if len(watch.member.problem.graph.inner):
+        by_kind["leak"] = events.leaks(watch)
+    by_kind["closure"] = events.closures(watch)
+    by_kind["failure"] = events.failures(watch)
+    return by_kind
+
+
+def _probabilities(by_kind: dict[str, Events]) -> tuple[bool, dict[str, float]]:
+    """Whether the kinds' mean Bayes factor is alarming, and each kind's probability, which is 0 unless it is."""
+    log_factors = torch.stack([of_kind.total for of_kind in by_kind.values()])
+    if log_factors.logsumexp(0) > math.log(ALARMING * len(by_kind)):
+        return True, dict(zip(by_kind, log_factors.softmax(0).tolist(), strict=True))
+    return False, dict.fromkeys(by_kind, 0.0)
+
+
+def _is_unexplained(watch: Watch, by_kind: dict[str, Events], is_alarming: bool) -> bool:
+    """Whether far too much chi-squared remains, after the best event if there is an alarm."""
+    remaining = _chi_squared(watch)
+    if is_alarming:
+        remaining -= max(float(of_kind.score.max()) for of_kind in by_kind.values())
+    return bool(remaining > SIGNIFICANT + _UNEXPLAINED * watch.seen.sum())
+
+
+def _event_table(
+    of_kind: Events | None, probability: float, names: pd.Index, labels: pd.Index, unit: Tensor | float
+) -> pd.DataFrame:
+    """The likeliest places of one kind of event, likeliest first.
+
+    Args:
+        of_kind: Its events; None if the network can have none.
+        probability: That of the whole kind.
+        names: The places' names.
+        labels: The windows' labels.
+        unit: The user's value of a scaled size of 1.
+    """
+    if of_kind is None or probability < _WORTH_NAMING:
         return pd.DataFrame(columns=["score", "probability", "size", "low", "high", "since"], dtype=float)
-    within = found.evidence.logsumexp(1).softmax(0)
-    size = found.best(found.size) * unit
-    half = Z95 * found.best(found.std) * unit
+
+    within_kind = of_kind.evidence.logsumexp(1).softmax(0)
+    size = of_kind.at_likeliest_onset(of_kind.size) * unit
+    half_width = Z95 * of_kind.at_likeliest_onset(of_kind.std) * unit
     columns = {
-        "score": found.best(found.score),
-        "probability": share * within,
+        "score": of_kind.at_likeliest_onset(of_kind.score),
+        "probability": probability * within_kind,
         "size": size,
-        "low": size - half,
-        "high": size + half,
+        "low": size - half_width,
+        "high": size + half_width,
     }
-    table = as_frame(columns, names).assign(since=labels[found.evidence.argmax(1).numpy(force=True)])
-    ranked, order = within.sort(descending=True, stable=True)
-    return table.iloc[order[ranked.cumsum(0) - ranked < _LISTED].numpy(force=True)]
+    onsets = of_kind.evidence.argmax(1).numpy(force=True)
+    table = as_frame(columns, names).assign(since=labels[onsets])
+
+    ranked, order = within_kind.sort(descending=True, stable=True)
+    of_likelier_places = ranked.cumsum(0) - ranked
+    return table.iloc[order[of_likelier_places < _LISTED].numpy(force=True)]
 
 
-def _sentences(
-    shares: dict[str, float], leaks: pd.DataFrame, closures: pd.DataFrame, failures: pd.DataFrame
+def _event_alarms(
+    probabilities: dict[str, float], leaks: pd.DataFrame, closures: pd.DataFrame, failures: pd.DataFrame
 ) -> list[str]:
-    found = {}
+    """A sentence for each kind of event that has a table, likeliest first."""
+    sentences = {}
     for kind, table in (("leak", leaks), ("closure", closures), ("failure", failures)):
         if table.empty:
             continue
@@ -183,7 +249,6 @@ def _sentences(
             what = f"One of the edges {places} shut"
         else:
             what = f"The sensor {table.index[0]!r} off by {best['size']:+.2g}"
-        found[f"{what}, since snapshot {listing([table.since.iloc[0]])}: probability {shares[kind]:.0%}."] = shares[
-            kind
-        ]
-    return sorted(found, key=found.__getitem__, reverse=True)
+        since = listing([table.since.iloc[0]])
+        sentences[kind] = f"{what}, since snapshot {since}: probability {probabilities[kind]:.0%}."
+    return [sentences[kind] for kind in sorted(sentences, key=probabilities.__getitem__, reverse=True)]

@@ -1,4 +1,4 @@
-"""What every fit checks, and warns of."""
+"""What every fit checks, and warns of. Each check gives a sentence, or None if all is well."""
 
 from collections.abc import Hashable
 
@@ -26,43 +26,47 @@ from gpgraph.inference.problem import Problem
 from gpgraph.linalg.gaussian import chance_limit
 from gpgraph.steady.posterior.member import SteadyMember
 
-_GROSS_MISFIT = 0.15  # of a sensor's RMS reading
-_NOTABLE_MISFIT = 0.004
-_NOISE_RATIO = 4.0
-_IRREGULAR = 0.05  # the kernel's share of a typical flux
-_LAWLESS_MISFIT = 0.6  # no learned noise excuses this share of a sensor's RMS reading
-# of a sensor's RMS reading; and standard deviations
-_UNFITTED = 0.08
-_BEYOND_CHANCE = 3.5
-# on a water network; elsewhere, of the typical potential
-_FAR_IN_METRES = 1.5
-_FAR_DATUM = 0.3
-_ODD_EXPONENTS = 0.3, 2.0
+_GROSS_MISFIT = 0.15  # of a sensor's RMS reading: the most that the nugget excuses
+_NOTABLE_MISFIT = 0.004  # of a sensor's RMS reading: allowed besides its noise
+_LAWLESS_MISFIT = 0.6  # of a sensor's RMS reading: no learned noise excuses more
+_LEAST_SENSOR_SCALE = 0.2  # scaled: a floor on a sensor's RMS reading, where misfits are shares of it
+_NOISE_RATIO = 4.0  # the standard deviations of misfit that noise excuses
+_IRREGULAR = 0.05  # the kernel's share of a typical flux, beyond which the laws are irregular
+_UNFITTED = 0.08  # of a sensor's RMS reading: so much learned noise may hide a run that was not fitted
+_BEYOND_CHANCE = 3.5  # standard deviations of the errors' autocorrelation
+_LARGE_DATUM_IN_METRES = 1.5  # on a water network
+_LARGE_DATUM = 0.3  # of the typical potential, on any other network
+_LEAST_EXPONENT = 0.3  # few real laws have a smaller one
+_MOST_EXPONENT = 2.0  # few real laws have a larger one
 
 
 @torch.no_grad()
 def data_problems(member: Member) -> list[str]:
+    """A sentence on each problem that the fit shows in the user's graph or data."""
     problem = member.problem
+    unused = unused_columns(layout_of(problem.graph))
     if problem.records.is_unread:
         return [
             "There are no readings, so nothing was learned: predictions are the graph's guesses, with their errors.",
-            *unused_columns(layout_of(problem.graph)),
+            *unused,
         ]
-    found = [*unused_columns(layout_of(problem.graph)), member.unused_input(), _unfixed_scale(member)]
-    found += [_of_devices(member), *_set_aside(problem)]
+
+    sentences = [*unused, member.unused_input(), _unfixed_scale(member), _unmet_devices(member), *_set_aside(problem)]
     evidence = member.evidence
     if evidence:
-        if member.has_memory and (failure := _unfitted_run(member, evidence)):
-            return [sentence for sentence in (failure, *found) if sentence]  # no sensor is to blame then
-        found += [_fault(problem, likeliest(member)), _irregularity(member, evidence)]
-        found += [
-            *_stuck(problem, stuck_readings(member), ""),
+        unfitted = _unfitted_run(member, evidence) if member.has_memory else None
+        if unfitted:  # no sensor is to blame then
+            return [sentence for sentence in (unfitted, *sentences) if sentence]
+        sentences += [
+            _fault(problem, likeliest(member)),
+            _irregularity(member, evidence),
+            *_stuck(problem, stuck_readings(member)),
             _odd_exponent(member, evidence),
-            _far_datums(member),
+            _large_datums(member),
         ]
     if isinstance(member, SteadyMember):
-        found.append(_contradiction(member))
-    return [sentence for sentence in found if sentence]
+        sentences.append(_contradiction(member))
+    return [sentence for sentence in sentences if sentence]
 
 
 def wholly_set_aside(problem: Problem) -> Tensor:
@@ -70,50 +74,64 @@ def wholly_set_aside(problem: Problem) -> Tensor:
     return problem.records.set_aside.any(0) & problem.records.trusted_Y.isnan().all(0)
 
 
+def repeated_readings(problem: Problem, readings: Tensor) -> Tensor:
+    """Which of the ``n x m`` flagged readings are a gauge's, and among more than three equal ones in a row."""
+    is_gauge = problem.data.sensors < problem.network.vertex_count
+    is_repeated = torch.zeros_like(readings)
+    for gauge in (readings.any(0) & is_gauge).nonzero()[:, 0]:
+        rows = readings[:, gauge].nonzero()[:, 0]
+        values = problem.records.train_Y[rows, gauge]
+        _, streak, lengths = values.unique_consecutive(return_inverse=True, return_counts=True)
+        is_repeated[rows, gauge] = lengths[streak] > 3
+    return is_repeated
+
+
 def odd_snapshots(member: Member, evidence: Evidence, error: Tensor) -> list[Hashable]:
-    """Snapshots whose left-out error is large both for the model and beside the typical snapshot's."""
+    """The labels of snapshots whose left-out ``error`` is large both for the model and beside the typical one's."""
     data = member.data
     counts = data.seen.sum(0)
-    squared = data.unstack(error * evidence.factor.solve(evidence.residual)).sum(0)
-    size = (data.unstack(error / data.stack(data.sensor_scale)).square().sum(0) / counts).sqrt()
-    least = 0.5 if data.known_variance.isnan().any() else 1.0  # learned noise has grown with the odd ones
-    yardstick = (squared / counts).median() * evidence.band_factor**2
-    is_odd = (squared > chance_limit(counts) * yardstick.clamp_min(least)) & (size > NOTABLE)
+    chi_squared = data.unstack(error * evidence.factor.solve(evidence.residual)).sum(0)
+    relative_error = data.unstack(error / data.stack(data.sensor_scale))
+    size = (relative_error.square().sum(0) / counts).sqrt()
+
+    dispersion = (chi_squared / counts).median() * evidence.band_factor**2
+    least_dispersion = 0.5 if data.known_variance.isnan().any() else 1.0  # learned noise has grown with the odd ones
+    limit = chance_limit(counts) * dispersion.clamp_min(least_dispersion)
+    is_odd = (chi_squared > limit) & (size > NOTABLE)
     is_odd &= ~explained_by_sources(member, is_odd)
     return list(member.problem.read_labels[is_odd.numpy(force=True)])
 
 
 def _irregularity(member: Member, evidence: Evidence) -> str | None:
-    """A change of state that the kernel has absorbed shows only when snapshots are left out."""
+    """A change of state that the kernel has absorbed, which shows only when snapshots are left out."""
     problem = member.problem
     data = member.data
-    error = evidence.left_out()[0]
+    error, _ = evidence.left_out()
     snapshots = odd_snapshots(member, evidence, error)
     if snapshots:
         return f"Snapshots {listing(snapshots)} disagree with the rest. {_state_hint(problem)}"
-    size, noise = map(data.relative_size, (error, data.stack(evidence.noise.sqrt() + evidence.random_std)))
-    if evidence.balances and evidence.balances.departure > _IRREGULAR and size > NOTABLE + _NOISE_RATIO * noise:
+
+    size = data.relative_size(error)
+    noise = data.relative_size(data.stack(evidence.noise.sqrt() + evidence.random_std))
+    is_irregular = evidence.balances and evidence.balances.departure > _IRREGULAR
+    if is_irregular and size > NOTABLE + _NOISE_RATIO * noise:
         advice = f"{_state_hint(problem)} If not, add snapshots."
         return f"The laws are irregular, and miss left-out snapshots by {size:.0%}. {advice}"
     return None
 
 
 def _unfitted_run(member: Member, evidence: Evidence) -> str | None:
-    """Learned noise excuses any misfit, but true noise does not carry over from one frame to the next."""
+    """A time series whose learned noise is really misfit: true noise does not carry over from frame to frame."""
     data = member.data
-    records = member.problem.records
     error, std = evidence.left_out()
     if data.relative_size(data.stack(evidence.noise.sqrt())) < _UNFITTED:
         return None
     size = data.relative_size(error)
-    order = records.times[data.rows][data.snapshot].argsort()
-    for key in (None if records.runs is None else records.runs[data.rows, 0][data.snapshot], data.sensor):
-        order = order if key is None else order[key[order].argsort(stable=True)]
-    error = data.readings - evidence.predicted if "context" in member.terms else error  # it blurs any pattern
-    scores = (error / std)[order]
-    is_next = data.sensor[order].diff() == 0
-    if (scores[1:] * scores[:-1])[is_next].sum() < _BEYOND_CHANCE * scores.square().mean() * is_next.sum() ** 0.5:
+    if "context" in member.terms:  # the discrepancy blurs any pattern in the left-out errors
+        error = data.readings - evidence.predicted
+    if _is_white(member, error / std):
         return None
+
     layout = layout_of(member.problem.graph)
     is_guessed = (layout.laws.conductance > 0).any() and known_stores(layout).expects_storage
     advice = "Check the guesses, signs and units" if is_guessed else "Give guesses of the conductances and capacities"
@@ -123,48 +141,75 @@ def _unfitted_run(member: Member, evidence: Evidence) -> str | None:
     )
 
 
-def _of_devices(member: Member) -> str | None:
-    problem = member.problem
+def _is_white(member: Member, errors: Tensor) -> bool:
+    """Whether chance explains the lag-1 autocorrelation of the readings' standardised errors, sensor by sensor."""
+    data = member.data
+    records = member.problem.records
+
+    # By sensor, then by run, then by time.
+    order = records.times[data.rows][data.snapshot].argsort()
+    if records.runs is not None:
+        runs = records.runs[data.rows, 0][data.snapshot]
+        order = order[runs[order].argsort(stable=True)]
+    order = order[data.sensor[order].argsort(stable=True)]
+
+    errors = errors[order]
+    is_same_sensor = data.sensor[order].diff() == 0
+    products = (errors[1:] * errors[:-1])[is_same_sensor]
+    limit = _BEYOND_CHANCE * errors.square().mean() * is_same_sensor.sum() ** 0.5
+    return bool(products.sum() < limit)
+
+
+def _unmet_devices(member: Member) -> str | None:
+    """Devices that cannot do their job in the training snapshots."""
     regulation = member.data.conditions.regulation
     if regulation is None or not isinstance(member, SteadyMember):
         return None
-    flow = member.laws.solve(member.errors.corrected(member.data)[0], member.flow.potentials)
+    conditions, _ = member.errors.corrected(member.data)
+    flow = member.laws.solve(conditions, member.flow.potentials)
     unmet = regulation.unmet(flow.potentials, flow.fluxes, flow.modes)
-    return unmet_devices(problem, unmet, problem.read_labels) if unmet.any() else None
+    return unmet_devices(member.problem, unmet, member.problem.read_labels) if unmet.any() else None
 
 
 def _state_hint(problem: Problem) -> str:
+    """How to declare a change of state, in words that suit the network."""
     if _has_machines(problem):
         return "If a valve or pump changed state, declare it in closed or speeds."
     return "If an edge was blocked or changed, declare it in closed or covariates."
 
 
 def _has_machines(problem: Problem) -> bool:
+    """Whether the network seems to have valves or pumps."""
     layout = layout_of(problem.graph)
     kinds = layout.edge_table.get("kind", pd.Series(dtype=str)).astype(str)
     return bool(layout.epanet or layout.active.any() or kinds.str.contains("valve|pump", case=False).any())
 
 
-def _far_datums(member: Member) -> str | None:
-    problem = member.problem
-    offsets = condition_errors(member)[1]
-    sizes = law_units(problem.graph)
-    least = _FAR_IN_METRES / sizes[0] if sizes else _FAR_DATUM * member.data.units.potential
-    far = offsets.offset[(offsets.offset.abs() > least) & (offsets.offset.abs() > offsets.high - offsets.low)]
-    if far.empty:
+def _large_datums(member: Member) -> str | None:
+    """Gauges whose datum is both large and beyond the width of its interval."""
+    units = law_units(member.problem.graph)
+    least = _LARGE_DATUM_IN_METRES / units[0] if units else _LARGE_DATUM * member.data.units.potential
+    _, datums = condition_errors(member)
+    sizes = datums.offset.abs()
+    large = datums.offset[(sizes > least) & (sizes > datums.high - datums.low)]
+    if large.empty:
         return None
-    far = far.iloc[(-far.abs()).argsort()]
+
+    large = large.iloc[(-large.abs()).argsort()]
     return (
-        f"The gauges at {listing(far.index)} read off the network by a constant, the first by {far.iloc[0]:+.2g}. "
+        f"The gauges at {listing(large.index)} read off the network by a constant, the first by {large.iloc[0]:+.2g}. "
         "Check their elevations and zeros. result.gauges allows for it, and result.potentials does not."
     )
 
 
 def _odd_exponent(member: Member, evidence: Evidence) -> str | None:
-    (low, high) = _ODD_EXPONENTS
+    """An unusual exponent in a rough fit of steady laws."""
     exponents = evidence.balances.exponents if evidence.balances else {}
-    odd = {kind: exponent for kind, exponent in exponents.items() if not low <= exponent <= high}
-    if member.terms or not odd or member.data.relative_size(evidence.left_out()[0]) < NOTABLE:
+    odd = {kind: exponent for kind, exponent in exponents.items() if not _LEAST_EXPONENT <= exponent <= _MOST_EXPONENT}
+    if member.terms or not odd:
+        return None
+    error, _ = evidence.left_out()
+    if member.data.relative_size(error) < NOTABLE:
         return None
     return (
         f"The exponent of the kinds {listing(odd)} came out at {next(iter(odd.values())):.2g}, which few real laws "
@@ -172,36 +217,29 @@ def _odd_exponent(member: Member, evidence: Evidence) -> str | None:
     )
 
 
-def stuck_sensors(problem: Problem, readings: Tensor) -> Tensor:
-    """Which of the ``n x m`` readings belong to a gauge and repeat an adjacent one of them."""
-    found = torch.zeros_like(readings)
-    for gauge in (readings.any(0) & (problem.data.sensors < problem.network.vertex_count)).nonzero()[:, 0]:
-        rows = readings[:, gauge].nonzero()[:, 0]
-        values = problem.records.train_Y[rows, gauge]
-        _, run, lengths = values.unique_consecutive(return_inverse=True, return_counts=True)
-        found[rows, gauge] = lengths[run] > 3
-    return found
-
-
-def _stuck(problem: Problem, readings: Tensor, outcome: str) -> list[str]:
+def _stuck(problem: Problem, readings: Tensor, outcome: str = "") -> list[str]:
+    """A sentence on each sensor that has any of the ``n x m`` flagged readings, which ends with the ``outcome``."""
     labels = problem.labels
-    found = []
+    sentences = []
     for gauge in readings.any(0).nonzero()[:, 0]:
-        first, last = (listing([labels[int(row)]]) for row in readings[:, gauge].nonzero()[[0, -1], 0])
-        found.append(f"The sensor {problem.sensors[gauge]!r} seems stuck from snapshot {first} to {last}{outcome}.")
-    return found
+        rows = readings[:, gauge].nonzero()[:, 0]
+        first = listing([labels[int(rows[0])]])
+        last = listing([labels[int(rows[-1])]])
+        sentences.append(f"The sensor {problem.sensors[gauge]!r} seems stuck from snapshot {first} to {last}{outcome}.")
+    return sentences
 
 
 def _unfixed_scale(member: Member) -> str | None:
+    """Data that leave the common scale of the conductances open."""
     data = member.data
     is_potential = data.sensors < data.network.vertex_count
     has_potentials = data.conditions.potentials.any() or data.table[is_potential].nan_to_num(0.0).any()
     has_fluxes = data.conditions.sources.any() or data.table[~is_potential].nan_to_num(0.0).any()
     if (has_potentials and has_fluxes) or member.uses_absolute_guesses:
         return None
-    lacking = " or ".join(
-        name for name, present in (("flux", has_fluxes), ("difference of potential", has_potentials)) if not present
-    )
+
+    is_present = {"flux": has_fluxes, "difference of potential": has_potentials}
+    lacking = " or ".join(name for name in is_present if not is_present[name])
     return (
         f"The snapshots hold no {lacking} other than 0, so they cannot tell how large the conductances are. "
         "Predictions that depend on that are in arbitrary units; add such a reading."
@@ -209,20 +247,23 @@ def _unfixed_scale(member: Member) -> str | None:
 
 
 def _set_aside(problem: Problem) -> list[str]:
-    stuck = stuck_sensors(problem, problem.records.set_aside)
+    """A sentence on each stuck gauge, whole sensor and single reading that the fit has set aside."""
+    set_aside = problem.records.set_aside
+    is_stuck = repeated_readings(problem, set_aside)
+    is_whole = wholly_set_aside(problem) & ~is_stuck.any(0)
+    is_single = set_aside & ~is_whole & ~is_stuck
+
     labels = problem.labels
-    whole = wholly_set_aside(problem) & ~stuck.any(0)
-    sensors = [f"The sensor {problem.sensors[column]!r}" for column in whole.nonzero()[:, 0]]
-    readings = [
-        f"The reading of {problem.sensors[column]!r} in snapshot {listing([labels[row]])}"
-        for row, column in (problem.records.set_aside & ~whole & ~stuck).nonzero().tolist()
-    ]
-    return _stuck(problem, stuck, ", and those readings were set aside") + [
-        f"{name} contradicts the others, and was set aside. Check its sign and units." for name in sensors + readings
-    ]
+    names = [f"The sensor {problem.sensors[column]!r}" for column in is_whole.nonzero()[:, 0]]
+    for row, column in is_single.nonzero().tolist():
+        names.append(f"The reading of {problem.sensors[column]!r} in snapshot {listing([labels[row]])}")
+    sentences = _stuck(problem, is_stuck, ", and those readings were set aside")
+    sentences += [f"{name} contradicts the others, and was set aside. Check its sign and units." for name in names]
+    return sentences
 
 
 def _fault(problem: Problem, faults: Faults) -> str | None:
+    """The worst of the faults, if it is alarming."""
     if not faults.is_alarming:
         return None
     data = problem.data
@@ -245,30 +286,38 @@ def _fault(problem: Problem, faults: Faults) -> str | None:
 
 
 def _contradiction(member: SteadyMember) -> str | None:
-    """Of the readings by the laws alone, without the nugget that lets each snapshot stray."""
+    """Readings that the laws alone miss by far, without the nugget that each snapshot draws."""
     problem = member.problem
     data = member.data
-    evidence = member.evidence
     conditions, datums = member.errors.corrected(data)
     flow = member.laws.solve(conditions, member.flow.potentials)
     misfit = data.table - data.unstack(datums + data.read(flow.potentials, flow.fluxes))
-    scale = data.sensor_scale.clamp_min(0.2)
-    allowed = _GROSS_MISFIT * scale
-    random = _NOISE_RATIO * evidence.random_std if evidence else 0.0
-    if evidence and evidence.balances:
-        strays = (_NOISE_RATIO * evidence.balances.stray_std).minimum(allowed)
-        allowed = _NOISE_RATIO * evidence.noise.sqrt() + _NOTABLE_MISFIT * scale
-        allowed = allowed.minimum(_LAWLESS_MISFIT * scale).maximum(strays)
-    stated = _NOISE_RATIO * data.known_variance.sqrt() + _NOTABLE_MISFIT * scale
-    excess = (misfit / (torch.where(stated.isnan(), allowed, stated) + random)).square()
+    excess = (misfit / _allowed_misfit(member)).square()
     by_sensor = excess.nanmean(1).nan_to_num(0.0)
-    by_snapshot = excess.nanmean(0)
     if by_sensor.max() <= 1:
         return None
+
     sensors = [problem.sensors[column] for column in by_sensor.argsort(descending=True) if by_sensor[column] > 1]
-    worst = problem.read_labels[by_snapshot.argsort(descending=True)[:3].numpy(force=True)]
+    worst_first = excess.nanmean(0).argsort(descending=True)
+    worst = problem.read_labels[worst_first[:3].numpy(force=True)]
     changing = "a valve or pump" if _has_machines(problem) else "an edge"
     return (
         f"No flux laws explain the readings of {listing(sensors)}: they miss by far more than their noise, most in "
         f"snapshots {listing(worst)}. Look for {changing} that changes state, a leak, or wrong signs or units."
     )
+
+
+def _allowed_misfit(member: SteadyMember) -> Tensor:
+    """``m x n``: the scaled misfit of the laws that noise, the nugget and the conditions' random errors excuse."""
+    data = member.data
+    evidence = member.evidence
+    scale = data.sensor_scale.clamp_min(_LEAST_SENSOR_SCALE)
+    if evidence and evidence.balances:
+        of_nugget = (_NOISE_RATIO * evidence.balances.stray_std).minimum(_GROSS_MISFIT * scale)
+        of_noise = _NOISE_RATIO * evidence.noise.sqrt() + _NOTABLE_MISFIT * scale
+        if_learned = of_noise.minimum(_LAWLESS_MISFIT * scale).maximum(of_nugget)
+    else:
+        if_learned = _GROSS_MISFIT * scale
+    if_stated = _NOISE_RATIO * data.known_variance.sqrt() + _NOTABLE_MISFIT * scale
+    of_conditions = _NOISE_RATIO * evidence.random_std if evidence else 0.0
+    return torch.where(if_stated.isnan(), if_learned, if_stated) + of_conditions

@@ -1,4 +1,4 @@
-"""``model.diagnose()``."""
+"""``model.diagnose()``: the checks of a fit against its training data, gathered in a :class:`Diagnosis`."""
 
 from collections.abc import Hashable
 from dataclasses import dataclass, field
@@ -6,10 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 import pandas as pd
 import torch
+from torch import Tensor
 
 from gpgraph.analysis.diagnosis import estimates
 from gpgraph.analysis.diagnosis.faults import Faults, evidence_of, likeliest, stuck_readings
-from gpgraph.analysis.diagnosis.problems import data_problems, odd_snapshots, stuck_sensors, wholly_set_aside
+from gpgraph.analysis.diagnosis.problems import data_problems, odd_snapshots, repeated_readings, wholly_set_aside
 from gpgraph.analysis.diagnosis.scores import in_words, scores, uncalibrated
 from gpgraph.data.graph import layout_of
 from gpgraph.data.sites import Site
@@ -40,21 +41,22 @@ class Diagnosis(Migrated):
         exponents: A row per kind of edge: ``exponent, low, high``.
         noise: A row per sensor: ``kind, name, noise, low, high``. It is never below 1e-5 of the RMS reading.
         suspect_sensors: Sensors that disagree with the rest, as ``(kind, name)``.
-        suspect_readings: Single readings that do, as ``(snapshot, kind, name)``.
-        suspect_snapshots: Snapshots that do.
+        suspect_readings: Single readings that disagree with the rest, as ``(snapshot, kind, name)``.
+        suspect_snapshots: The labels of snapshots that disagree with the rest.
         leaks: If flux seems to leak, a row for each vertex that could be the place, likeliest first: the ``share`` of
             the network's flow that it would lose (negative for a gain), and the ``score`` of that explanation.
         alarms: All of those findings, and the fit's warnings, as sentences. Empty if all is well.
-        sources: If there are any, a row per inner vertex: the mean ``given`` source, and its lasting ``correction``
-            with ``low`` and ``high``.
+        sources: If there are any, a row per inner vertex: the mean ``given`` source, and its systematic
+            ``correction`` with ``low`` and ``high``.
         offsets: A row per gauge: the ``offset`` by which it reads too high, with ``low`` and ``high``.
-        suspect_edges: Those that are far from their guess, furthest first.
+        suspect_edges: The edges that are far from their guess, furthest first.
         closures: Of new readings: a row for each edge that may have been shut, likeliest first. Like ``leaks`` then, it
             has the ``probability`` of that event at that place, its ``size`` with ``low`` and ``high``, and the
             snapshot ``since`` which it shows. A leak's size is its flux, and a closure's 1 if the edge is shut wholly.
-        failures: Likewise for sensors, whose size is their mean error.
-        is_of_new_readings: If so, the ``left_out`` fields, the suspects and the alarms are about those readings, and
-            ``suspect_edges`` are those of ``closures``.
+        failures: Of new readings: a row for each sensor that may have failed, with the columns of ``closures``. The
+            size is its mean error.
+        is_of_new_readings: Whether new readings were checked. If so, the ``left_out`` fields, the suspects and the
+            alarms are about those readings, and ``suspect_edges`` are those of ``closures``.
         errors: A row for each kind of reading, in its ``unit``: the RMS ``reading``; the RMS errors of the guesses as
             they stand (``uncalibrated``, if absolute and solvable), of the ``forecast`` in ``left_out``, and of a
             ``nowcast`` of each reading from all the others; and the share ``inside`` the forecast's band.
@@ -84,109 +86,145 @@ class Diagnosis(Migrated):
 
     def __str__(self) -> str:
         checked = "the new readings" if self.is_of_new_readings else "snapshots that are left out of the fit"
-        table = f"{self.left_out_error:.2%} of the readings"
+        lines = [f"RMS error at the sensors, in {checked}:"]
         if len(self.errors):
-            table = in_words(self.errors).to_string(col_space={"inside the 95% band": 22})
-        lines = [f"RMS error at the sensors, in {checked}:", table]
+            lines.append(in_words(self.errors).to_string(col_space={"inside the 95% band": 22}))
+        else:
+            lines.append(f"{self.left_out_error:.2%} of the readings")
         if not self.is_of_new_readings:
-            lines += [f"Further terms: {', '.join(self.terms)}."] * bool(self.terms)
-            lines += [
-                f"Exponent ({row.Index}): {row.exponent:.3f} [{row.low:.3f}, {row.high:.3f}]."
-                for row in self.exponents.itertuples()
-                if row.high > row.low
-            ]
-            known = f"{self.edges.identified.sum()} of {len(self.edges)}"
-            lines.append(f"The readings alone fix {known} conductances to about 20%.")
+            lines += self._lines_on_laws()
         alarms = [f"Alarm: {alarm}" for alarm in self.alarms]
-        return "\n".join([*lines, *(alarms or [NO_ALARMS])])
+        lines += alarms or [NO_ALARMS]
+        return "\n".join(lines)
+
+    def _lines_on_laws(self) -> list[str]:
+        lines = []
+        if self.terms:
+            lines.append(f"Further terms: {', '.join(self.terms)}.")
+        for row in self.exponents.itertuples():
+            if row.high > row.low:  # it was learned
+                lines.append(f"Exponent ({row.Index}): {row.exponent:.3f} [{row.low:.3f}, {row.high:.3f}].")
+        identified = f"{self.edges.identified.sum()} of {len(self.edges)}"
+        lines.append(f"The readings alone fix {identified} conductances to about 20%.")
+        return lines
 
 
 @torch.no_grad()
 def diagnose(member: Member, prior: Member | None = None) -> Diagnosis:
-    """The ``prior`` is that of absolute guesses, to compare with."""
+    """Check a fit against its training data. The ``prior`` is the model of absolute guesses, to compare with."""
     problem = member.problem
-    data = member.data
+    graph = problem.graph
     evidence = evidence_of(member)
-    labels = problem.read_labels
-    (error, std) = evidence.left_out()
-    unit = data.stack(data.units.of(problem.network, data.sensors))
-    measured = data.stack(data.given.Y.mT)
-    places = [
-        (labels[int(row)], *problem.sensors[column]) for column, row in zip(data.sensor, data.snapshot, strict=True)
-    ]
-    left_out = pd.DataFrame(places, columns=["snapshot", "kind", "name"])
-    columns = {"measured": measured, "predicted": measured - error * unit, "std": std * unit}
-    left_out = left_out.join(estimates.as_frame(columns, left_out.index))
+    error, std = evidence.left_out()
+    left_out, errors = _left_out_tables(member, prior, error, std)
 
-    stages = {"uncalibrated": data.stack(uncalibrated(prior, data.given).mT)}
-    if evidence.balances is not None:  # in a time series, the same sensor's next frames would give a reading away
-        stages["nowcast"] = measured - evidence.factor.leave_readings_out(evidence.residual)[0] * unit
-
-    stuck = stuck_sensors(problem, problem.records.set_aside) | stuck_readings(member)
-    whole = wholly_set_aside(problem) | stuck.any(0)
-    sensors = [problem.sensors[column] for column in whole.nonzero()[:, 0]]
-    aside = (problem.records.set_aside & ~wholly_set_aside(problem) & ~stuck).nonzero().tolist()
-    readings = [(problem.labels[row], *problem.sensors[column]) for row, column in aside]
     alarms = data_problems(member)
     faults = likeliest(member)
-    if faults.is_alarming and faults.kind == "reading":
-        readings.append(places[faults.worst])
-    if faults.is_alarming and faults.kind in ("sensor", "drift") and problem.sensors[faults.worst] not in sensors:
-        sensors.append(problem.sensors[faults.worst])
+    suspect_sensors, suspect_readings = _suspects(member, faults)
+
     learned = member.learned()
-    edges = estimates.as_frame(learned.edges, name_index(problem.graph.edges))
-    far = _far_edges(problem, edges)
-    if len(far):
-        factors = ", ".join(f"{listing([edge])} ({factor:.2g} times)" for edge, factor in far.items())
+    edges = estimates.as_frame(learned.edges, name_index(graph.edges))
+    outliers = _outlier_edges(problem, edges)
+    if len(outliers):
+        factors = ", ".join(f"{listing([edge])} ({factor:.2g} times)" for edge, factor in outliers.items())
         alarms.append(f"These edges, or others in series with them, conduct far from their guess: {factors}.")
+
     sources, offsets = estimates.condition_errors(member)
-    stores = estimates.as_frame(learned.vertices or {}, name_index(problem.graph.vertices))
+    vertices = estimates.as_frame(learned.vertices or {}, name_index(graph.vertices))
+    stores = vertices.iloc[layout_of(graph).inner if learned.vertices else []]
     return Diagnosis(
         terms=member.terms,
         left_out=left_out,
-        left_out_error=data.relative_size(error),
+        left_out_error=member.data.relative_size(error),
         left_out_coverage=float((error.abs() <= Z95 * std).double().mean()),
         edges=edges,
         exponents=estimates.as_frame(learned.exponents, name_index(learned.kinds)),
         noise=estimates.sensor_noise(problem, evidence),
-        suspect_sensors=sensors,
-        suspect_readings=readings,
+        suspect_sensors=suspect_sensors,
+        suspect_readings=suspect_readings,
         suspect_snapshots=odd_snapshots(member, evidence, error),
         leaks=_leak_table(problem, faults),
         alarms=alarms,
         sources=sources,
         offsets=offsets,
-        suspect_edges=list(far.index),
-        errors=scores(problem.graph, left_out, **stages),
-        stores=stores.iloc[layout_of(problem.graph).inner if learned.vertices else []],
+        suspect_edges=list(outliers.index),
+        errors=errors,
+        stores=stores,
     )
 
 
 def suspects_table(diagnosis: Diagnosis) -> pd.DataFrame:
     """The three tables of events in new readings as one, likeliest first."""
-    numbers = ["probability", "size", "low", "high", "since"]
-    places = {
+    columns = ["probability", "size", "low", "high", "since"]
+    tables_and_places = {
         "leak": (diagnosis.leaks, [("vertex", name) for name in diagnosis.leaks.index]),
         "closure": (diagnosis.closures, [("edge", name) for name in diagnosis.closures.index]),
         "failure": (diagnosis.failures, diagnosis.failures.index),
     }
-    rows = [
-        (event, *place, *values)
-        for event, (table, named) in places.items()
-        for place, values in zip(named, table.reindex(columns=numbers).itertuples(index=False), strict=True)
-    ]
-    table = pd.DataFrame(rows, columns=["event", "kind", "name", *numbers])
-    return table.sort_values("probability", ascending=False, kind="stable")
+    rows = []
+    for event, (table, places) in tables_and_places.items():
+        values = table.reindex(columns=columns).itertuples(index=False)
+        rows += [(event, *place, *row) for place, row in zip(places, values, strict=True)]
+    suspects = pd.DataFrame(rows, columns=["event", "kind", "name", *columns])
+    return suspects.sort_values("probability", ascending=False, kind="stable")
 
 
-def _far_edges(problem: Problem, edges: pd.DataFrame) -> pd.Series:
+def _left_out_tables(
+    member: Member, prior: Member | None, error: Tensor, std: Tensor
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """``Diagnosis.left_out`` and ``errors``, from each reading's scaled left-out error and its standard deviation."""
+    problem = member.problem
+    data = member.data
+    unit = data.stack(data.units.of(problem.network, data.sensors))
+    measured = data.stack(data.given.Y.mT)
+    labels = problem.read_labels
+    pairs = zip(data.snapshot.tolist(), data.sensor.tolist(), strict=True)
+    places = [(labels[row], *problem.sensors[column]) for row, column in pairs]
+    left_out = pd.DataFrame(places, columns=["snapshot", "kind", "name"])
+    values = {"measured": measured, "predicted": measured - error * unit, "std": std * unit}
+    left_out = left_out.join(estimates.as_frame(values, left_out.index))
+
+    evidence = evidence_of(member)
+    stages = {"uncalibrated": data.stack(uncalibrated(prior, data.given).mT)}
+    if evidence.balances is not None:  # in a time series, the same sensor's next frames would give a reading away
+        nowcast_error, _ = evidence.factor.leave_readings_out(evidence.residual)
+        stages["nowcast"] = measured - nowcast_error * unit
+    return left_out, scores(problem.graph, left_out, **stages)
+
+
+def _suspects(member: Member, faults: Faults) -> tuple[list[Site], list[tuple[Hashable, str, Hashable]]]:
+    """The sensors and the single readings that were set aside, are stuck, or have an alarming fault."""
+    problem = member.problem
+    set_aside = problem.records.set_aside
+    is_stuck = repeated_readings(problem, set_aside) | stuck_readings(member)
+    is_whole = wholly_set_aside(problem)
+    is_single = set_aside & ~is_whole & ~is_stuck
+    sensors = [problem.sensors[column] for column in (is_whole | is_stuck.any(0)).nonzero()[:, 0]]
+    readings = [(problem.labels[row], *problem.sensors[column]) for row, column in is_single.nonzero().tolist()]
+    if not faults.is_alarming:
+        return sensors, readings
+
+    worst = faults.worst
+    if faults.kind == "reading":
+        label = problem.read_labels[int(member.data.snapshot[worst])]
+        readings.append((label, *problem.sensors[member.data.sensor[worst]]))
+    elif faults.kind in ("sensor", "drift") and problem.sensors[worst] not in sensors:
+        sensors.append(problem.sensors[worst])
+    return sensors, readings
+
+
+def _outlier_edges(problem: Problem, edges: pd.DataFrame) -> pd.Series:
+    """The conductance over its guess of each edge that has a guess and is far from it, furthest first."""
     if "far" not in edges:
         return pd.Series(dtype=float)
-    factors = edges.over_guess[edges.far & np.isfinite(layout_of(problem.graph).laws.conductance)]
-    return factors.iloc[np.argsort(-np.abs(np.log(factors.to_numpy())))]
+    has_guess = np.isfinite(layout_of(problem.graph).laws.conductance)
+    factors = edges.over_guess[edges.far & has_guess]
+    distances = np.abs(np.log(factors.to_numpy()))
+    return factors.iloc[np.argsort(-distances)]
 
 
 def _leak_table(problem: Problem, faults: Faults) -> pd.DataFrame:
+    """``Diagnosis.leaks`` for the training data."""
     if faults.kind != "leak" or not faults.is_alarming:
         return pd.DataFrame(columns=["share", "score"], dtype=float)
     table = estimates.as_frame({"share": faults.size, "score": faults.score}, name_index(problem.graph.inner))

@@ -1,4 +1,4 @@
-"""New readings beside what a fitted model expects of them, with all that it is unsure of."""
+"""New readings beside what a fitted model expects of them, with the joint covariance of the difference."""
 
 from functools import cached_property
 
@@ -11,93 +11,142 @@ from gpgraph.steady.posterior.averages import averaged, misfits
 from gpgraph.steady.posterior.member import SteadyMember
 from gpgraph.steady.posterior.outputs import SteadyOutputs
 
-_MOST_READINGS = 1000
-_LEAST_SPELLS = 6
-_MOST_SPELLS = 48
-_MOST_PERSISTENCE = 0.95
+_MOST_READINGS = 1000  # windows times sensors, since their covariance is dense
+_LEAST_WINDOWS = 6  # even with many sensors
+_MOST_WINDOWS = 48  # even with few sensors
+_MOST_PERSISTENCE = 0.95  # a cap on the correlation of successive rows' random errors
+_LEAST_ROWS_FOR_PERSISTENCE = 6  # fewer count as independent
 
 
 class Watch:
-    """The rows as ``t`` spells of successive ones, each averaged and stood for by its most complete middle row.
+    """New rows as ``t`` windows of successive ones, each averaged and represented by its most complete middle row.
 
     Attributes:
-        first_rows: Where each spell begins.
-        rows: Those that stand for them, with the averaged readings.
+        member: The fitted model.
+        first_rows: The row at which each window begins.
+        rows: The windows' representatives, with the averaged readings.
         outputs: The readings' linear model.
-        residual: ``t x m``, scaled; 0 in the gaps.
-        seen: Where there is no gap.
-        covariance: That of the residual, ``t m x t m``.
+        residual: ``t x m`` readings less their forecast, scaled; 0 in the gaps.
+        seen: ``t x m``: where there is no gap.
+        covariance: The ``tm x tm`` covariance :math:`S` of the residual.
     """
 
     def __init__(self, member: SteadyMember, rows: Rows):
         self.member = member
-        count = len(rows.X)
-        sensors = len(rows.sites)
-        spells = min(count, max(_LEAST_SPELLS, min(_MOST_SPELLS, _MOST_READINGS // sensors)))
-        group = torch.arange(count) * spells // count
+        row_count = len(rows.X)
+        window_count = _window_count(rows)
+        window = torch.arange(row_count) * window_count // row_count  # of each row
+        self.first_rows = torch.searchsorted(window, torch.arange(window_count))
+
         misfit = misfits(member, rows)
-        self.first_rows = torch.searchsorted(group, torch.arange(spells))
-        middle = (group + 0.5) * count / spells - 0.5
-        badness = (torch.arange(count) - middle).abs() + count * (misfit.isnan().sum(1) + rows.X.isnan().sum(1))
-        representatives = (
-            torch.stack([part.argmin() for part in badness.split(group.bincount().tolist())]) + self.first_rows
-        )
+        gap_counts = misfit.isnan().sum(1) + rows.X.isnan().sum(1)
+        representatives = _representatives(window, self.first_rows, gap_counts)
         self.rows = rows[representatives]
-        self.outputs = outputs = SteadyOutputs(
-            member.operating_point(self.rows), torch.Size([spells]), rows.sites, read=True
-        )
+        outputs = SteadyOutputs(member.operating_point(self.rows), torch.Size([window_count]), rows.sites, read=True)
+        self.outputs = outputs
+
+        # Move each representative's readings by its window's mean misfit.
+        misfit = misfit / outputs.unit
         roots = outputs.random_roots(member.noise_of(self.rows))
-        shifts, counts = averaged(misfit / outputs.unit, rows.X, group, representatives, roots)
+        shifts, effective_counts = averaged(misfit, rows.X, window, representatives, roots)
         self.rows.Y.add_(shifts * outputs.unit)
-        residual = misfit[representatives] / outputs.unit + shifts
+        residual = misfit[representatives] + shifts
         self.seen = residual.isfinite()
         self.residual = residual.nan_to_num(0.0)
 
-        lags = torch.arange(count, dtype=torch.float64)
-        alike = _between_spells(_persistence(misfit / outputs.unit, roots[len(roots) // 2]) ** lags, self.first_rows)
-        scale = (group.bincount() / counts).sqrt()
-        alike = alike * scale.outer(scale)
-        random = torch.einsum("st,sik,tjk->sitj", alike, roots, roots).flatten(2).flatten(0, 1)
-        datums = member.errors.unknown_datum_variance(rows.sites)[:, 0].diag().repeat(spells, spells)
+        # The random errors follow an AR(1) process from row to row.
+        persistence = _persistence(misfit, roots[len(roots) // 2])
+        autocorrelation = persistence ** torch.arange(row_count, dtype=torch.float64)
+        inflation = (window.bincount() / effective_counts).sqrt()
+        between = _between_windows(autocorrelation, self.first_rows) * inflation.outer(inflation)
+        random = torch.einsum("st,sik,tjk->sitj", between, roots, roots).flatten(2).flatten(0, 1)
+
+        datum_variances = member.errors.unknown_datum_variance(rows.sites)[:, 0]
+        datums = datum_variances.diag().repeat(window_count, window_count)
         systematic = outputs.systematic_covariance(outputs)
-        self._rounding = systematic.diagonal() + random.diagonal()
+        self._prior_variances = systematic.diagonal() + random.diagonal()  # the rounding error goes with these
         self.covariance = systematic - outputs.explained @ outputs.explained.mT + datums + random
 
     @cached_property
     def precision(self) -> Tensor:
-        """``t x m x t x m``, with 0 in the gaps."""
+        """:math:`S^{-1}` as ``t x m x t x m``, with 0 in the gaps."""
         seen = self.seen.flatten()
-        both = seen.unsqueeze(-1) & seen
-        factor = gaussian.factorise(self.covariance * both, (~seen).to(self.residual), self._rounding)
-        return (torch.cholesky_inverse(factor) * both).view(*self.seen.shape, *self.seen.shape)
+        both_seen = seen.unsqueeze(-1) & seen
+        ones_in_gaps = (~seen).to(self.residual)
+        factor = gaussian.factorise(self.covariance * both_seen, ones_in_gaps, self._prior_variances)
+        precision = torch.cholesky_inverse(factor) * both_seen
+        return precision.view(*self.seen.shape, *self.seen.shape)
 
     def ignore(self, readings: Tensor) -> None:
+        """Treat the ``t x m`` flagged readings as gaps."""
         self.seen = self.seen & ~readings
         vars(self).pop("precision", None)
 
-    def since(self, patterns: Tensor) -> tuple[Tensor, Tensor]:
-        r"""For ``h x t x m x k`` patterns that begin at each spell: ``h x t`` times :math:`A^\top S^{-1} A`, and
-        times :math:`A^\top S^{-1} y`."""
+    def normal_equations(self, patterns: Tensor) -> tuple[Tensor, Tensor]:
+        r"""The terms of generalised least squares for ``h x t x m x k`` patterns, for each window as their onset.
+
+        With :math:`A` the ``k`` patterns, set to 0 before the onset, and :math:`y` the residual, these are the
+        ``h x t x k x k`` matrices :math:`A^\top S^{-1} A` and the ``h x t x k`` vectors :math:`A^\top S^{-1} y`.
+        """
         weighted = torch.einsum("hsik,sitj->hsktj", patterns, self.precision)
-        gram = torch.einsum("hsktj,htjl->hklst", weighted, patterns).flip(-2, -1).cumsum(-1).cumsum(-2)
-        projected = torch.einsum("hsktj,tj->hsk", weighted, self.residual)
-        return gram.diagonal(0, -2, -1).flip(-1).movedim(-1, 1), projected.flip(1).cumsum(1).flip(1)
+        gram_by_pair = torch.einsum("hsktj,htjl->hklst", weighted, patterns)
+        projected_by_window = torch.einsum("hsktj,tj->hsk", weighted, self.residual)
+
+        # Cumulative sums from the last window backwards give all onsets at once.
+        backwards = gram_by_pair.flip(-2, -1).cumsum(-1).cumsum(-2)
+        gram = backwards.diagonal(0, -2, -1).flip(-1).movedim(-1, 1)
+        projected = projected_by_window.flip(1).cumsum(1).flip(1)
+        return gram, projected
+
+
+def _window_count(rows: Rows) -> int:
+    affordable = min(_MOST_WINDOWS, _MOST_READINGS // len(rows.sites))
+    return min(len(rows.X), max(_LEAST_WINDOWS, affordable))
+
+
+def _representatives(window: Tensor, first_rows: Tensor, gap_counts: Tensor) -> Tensor:
+    """In each window, the row nearest the middle among those with the fewest gaps."""
+    row_count = len(window)
+    middle = (window + 0.5) * row_count / len(first_rows) - 0.5
+    distance = (torch.arange(row_count) - middle).abs()
+    penalty = distance + row_count * gap_counts
+    best = [part.argmin() for part in penalty.split(window.bincount().tolist())]
+    return torch.stack(best) + first_rows
 
 
 def _persistence(misfit: Tensor, root: Tensor) -> float:
-    """The correlation of successive errors, from how differences grow with the lag. A fault's step hardly shows."""
-    order = misfit.isnan().sum(0).argsort(stable=True)  # a gap spoils the whitened values of all later sensors
+    r"""The correlation :math:`\rho` of successive errors, from their variogram, in which a fault's step hardly shows.
+
+    In an AR(1) process, differences at lag 2 have :math:`1 + \rho` times the variance of those at lag 1.
+
+    Args:
+        misfit: ``rows x m``, scaled; NaN in the gaps.
+        root: An ``m x m`` root of the covariance of one row's random errors.
+    """
+    if len(misfit) < _LEAST_ROWS_FOR_PERSISTENCE:
+        return 0.0
+
+    # A gap spoils the whitened values of all later sensors, so the most complete ones go first.
+    order = misfit.isnan().sum(0).argsort(stable=True)
     misfit = misfit[:, order].mT
-    root = gaussian.factorise(root[order] @ root[order].mT, root.new_zeros(()))
-    whitened = gaussian.whiten(root, misfit.nan_to_num(0.0)).masked_fill(misfit.isnan().cumsum(0) > 0, torch.nan)
-    near, far = ((whitened[:, lag:] - whitened[:, :-lag]).abs().nanmean() for lag in (1, 2))
-    return float(((far / near) ** 2 - 1).nan_to_num(0.0).clamp(0, _MOST_PERSISTENCE)) if misfit.shape[1] > 5 else 0.0
+    factor = gaussian.factorise(root[order] @ root[order].mT, root.new_zeros(()))
+    is_spoiled = misfit.isnan().cumsum(0) > 0
+    whitened = gaussian.whiten(factor, misfit.nan_to_num(0.0)).masked_fill(is_spoiled, torch.nan)
+
+    at_lag_1 = (whitened[:, 1:] - whitened[:, :-1]).abs().nanmean()
+    at_lag_2 = (whitened[:, 2:] - whitened[:, :-2]).abs().nanmean()
+    correlation = (at_lag_2 / at_lag_1) ** 2 - 1
+    return float(correlation.nan_to_num(0.0).clamp(0, _MOST_PERSISTENCE))
 
 
-def _between_spells(by_lag: Tensor, first_rows: Tensor) -> Tensor:
-    """The ``t x t`` covariance of the spells' means, for errors of unit variance with this autocorrelation."""
+def _between_windows(autocorrelation: Tensor, first_rows: Tensor) -> Tensor:
+    """The ``t x t`` covariance of the windows' means, for errors of unit variance with this autocorrelation by lag."""
     # The variance of a sum of k successive errors, whose second differences give any two sums' covariance.
-    totals = torch.cat([by_lag.new_zeros(1), (2 * by_lag.cumsum(0) - 1).cumsum(0)])
-    ends = torch.cat([first_rows, first_rows.new_tensor([len(by_lag)])])
-    sizes = ends.diff()
-    return -totals[(ends.unsqueeze(-1) - ends).abs()].diff(dim=0).diff(dim=1) / 2 / sizes.outer(sizes)
+    increments = 2 * autocorrelation.cumsum(0) - 1
+    sum_variances = torch.cat([autocorrelation.new_zeros(1), increments.cumsum(0)])
+
+    bounds = torch.cat([first_rows, first_rows.new_tensor([len(autocorrelation)])])
+    spans = (bounds.unsqueeze(-1) - bounds).abs()
+    between_sums = -sum_variances[spans].diff(dim=0).diff(dim=1) / 2
+    sizes = bounds.diff()
+    return between_sums / sizes.outer(sizes)

@@ -8,7 +8,7 @@ from helpers import graph_of
 
 import gpgraph
 from gpgraph import Snapshots
-from gpgraph.analysis.diagnosis.watch import _between_spells
+from gpgraph.analysis.diagnosis.watch import _between_windows
 from gpgraph.cli import main
 from gpgraph.datasets import Physics
 
@@ -90,10 +90,10 @@ def test_gaps_a_single_row_and_no_readings(model):
         model.diagnose(rows.without_readings())
 
 
-def test_the_covariance_of_spells_is_that_of_their_means():
+def test_the_covariance_of_windows_is_that_of_their_means():
     by_lag, lags = 0.8 ** torch.arange(7.0).double(), (torch.arange(7)[:, None] - torch.arange(7)).abs()
     means = torch.block_diag(*(torch.full((1, size), 1 / size, dtype=torch.float64) for size in (2, 4, 1)))
-    torch.testing.assert_close(_between_spells(by_lag, torch.tensor([0, 2, 6])), means @ by_lag[lags] @ means.mT)
+    torch.testing.assert_close(_between_windows(by_lag, torch.tensor([0, 2, 6])), means @ by_lag[lags] @ means.mT)
 
 
 def test_sensors_for_leaks_tell_the_branches_apart():
