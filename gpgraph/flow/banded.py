@@ -1,7 +1,7 @@
-"""Factorisation in torch alone, on the device and in the dtype of the values.
+"""Block tridiagonal LU in torch alone, on the device and in the dtype of the values.
 
-In reverse Cuthill-McKee order a sparse matrix is block tridiagonal, and its elimination is a short chain of batched
-dense operations, which is the work that a GPU is good at.
+In reverse Cuthill-McKee order a sparse matrix is block tridiagonal, and its elimination (the block Thomas algorithm) is
+a short chain of batched dense operations, which is the work that a GPU is good at.
 """
 
 from itertools import pairwise
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from gpgraph.utils import lu
 
-_LEAST_WIDTH = 64  # narrower blocks would only lengthen the chain
+_LEAST_WIDTH = 64  # rows of a block; narrower blocks would only lengthen the chain
 
 
 class Bands:
@@ -25,31 +25,49 @@ class Bands:
         places: The row of the loads that belongs to each unknown.
 
     Attributes:
-        widths: Of the blocks on the diagonal.
-        shapes: Of all blocks, as they are stored: for each step, on the diagonal, above it and below it.
+        widths: The sizes of the blocks on the diagonal.
+        shapes: The shapes of all blocks, as they are stored: for each step, on the diagonal, above it and below it.
+        sizes: How many values each of those blocks holds.
+        positions: Where each entry of the pattern lies when the blocks are flattened and joined.
+        places: The argument, in the new order of the unknowns.
     """
 
     def __init__(self, labels: sp.csc_array, places: np.ndarray):
-        size = len(places)
-        order = reverse_cuthill_mckee(labels, symmetric_mode=True) if size else places
+        order = reverse_cuthill_mckee(labels, symmetric_mode=True) if len(places) else places
         entries = labels[order][:, order].tocoo()
-        reach = np.arange(size)
-        np.maximum.at(reach, entries.col, entries.row)
-        reach = np.maximum.accumulate(reach) + 1
-        ends = [0, min(size, _LEAST_WIDTH)]
-        while ends[-1] < size:
-            ends.append(min(size, max(int(reach[ends[-1] - 1]), ends[-1] + _LEAST_WIDTH)))
-        self.widths = np.diff(ends).tolist()
-        self.shapes = [shape for a, b in pairwise([*self.widths, 0]) for shape in ((a, a), (a, b), (b, a))]
-
-        row, column = (np.searchsorted(ends, index, "right") - 1 for index in (entries.row, entries.col))
-        block = 3 * np.minimum(row, column) + (column - row) % 3
-        firsts = np.array(ends)
-        offsets = np.r_[0, np.prod(self.shapes, axis=1).cumsum()]
-        within = (entries.row - firsts[row]) * np.array(self.widths)[column] + entries.col - firsts[column]
-        self.positions = (offsets[block] + within)[np.argsort(entries.data)]
         self.places = places[order]
+
+        borders = _block_borders(entries, len(places))
+        widths = np.diff(borders)
+        self.widths = widths.tolist()
+        self.shapes: list[tuple[int, int]] = []
+        for width, next_width in pairwise([*self.widths, 0]):
+            self.shapes += [(width, width), (width, next_width), (next_width, width)]
+        offsets = np.r_[0, np.prod(self.shapes, axis=1).cumsum()]
         self.sizes = np.diff(offsets).tolist()
+
+        block_row = np.searchsorted(borders, entries.row, "right") - 1
+        block_column = np.searchsorted(borders, entries.col, "right") - 1
+        side = (block_column - block_row) % 3  # 0 on the diagonal, 1 above it and 2 below it
+        block = 3 * np.minimum(block_row, block_column) + side
+        row_in_block = entries.row - borders[block_row]
+        column_in_block = entries.col - borders[block_column]
+        positions = offsets[block] + row_in_block * widths[block_column] + column_in_block
+        self.positions = positions[np.argsort(entries.data)]
+
+
+def _block_borders(entries: sp.coo_array, size: int) -> np.ndarray:
+    """The first row of each block, and then ``size``. A block ends no sooner than the entries of the one before it."""
+    last_row = np.arange(size)
+    np.maximum.at(last_row, entries.col, entries.row)
+    envelope = np.maximum.accumulate(last_row) + 1  # past the last row of all columns up to each
+
+    borders = [0, min(size, _LEAST_WIDTH)]
+    while borders[-1] < size:
+        start = borders[-1]
+        end = max(int(envelope[start - 1]), start + _LEAST_WIDTH)
+        borders.append(min(size, end))
+    return np.array(borders)
 
 
 class BandedFactor:
@@ -60,37 +78,45 @@ class BandedFactor:
         self.places = torch.tensor(bands.places, device=values.device)
         stored = values.new_zeros(values.shape[1], sum(bands.sizes))
         stored[:, torch.tensor(bands.positions, device=values.device)] = values.mT
-        blocks = [
-            part.unflatten(1, shape) for part, shape in zip(stored.split(bands.sizes, 1), bands.shapes, strict=True)
-        ]
+        parts = stored.split(bands.sizes, 1)
+        blocks = [part.unflatten(1, shape) for part, shape in zip(parts, bands.shapes, strict=True)]
         self.pivots = blocks[::3]
         self.above = blocks[1::3]
         self.below = blocks[2::3]
+
+        # Each block on the diagonal becomes, in place, the Schur complement that the earlier steps leave.
         self.factors = []
         for step, pivot in enumerate(self.pivots):
             if step:
-                pivot -= self.below[step - 1] @ self._divide(step - 1, self.above[step - 1], False)
+                pivot -= self.below[step - 1] @ self._solve_pivot(step - 1, self.above[step - 1], transpose=False)
             self.factors.append(lu.factor(pivot)[:2])
+
         diagonal = torch.cat([factor.diagonal(dim1=-2, dim2=-1) for factor, _ in self.factors], -1)
         if not (diagonal.isfinite() & (diagonal != 0)).all():
             raise np.linalg.LinAlgError("A pivot is zero.")
 
     def solve(self, loads: Tensor, transpose: bool) -> Tensor:
-        above = self.above
-        below = self.below
-        if transpose:
-            above, below = [block.mT for block in below], [block.mT for block in above]
+        """Forward and back substitution by blocks, for ``rows x n x k`` loads."""
+        above = [block.mT for block in self.below] if transpose else self.above
+        below = [block.mT for block in self.above] if transpose else self.below
         parts = list(loads[self.places].transpose(0, 1).split(self.widths, 1))
+
         for step, part in enumerate(parts):
-            parts[step] = self._divide(step, part - below[step - 1] @ parts[step - 1] if step else part, transpose)
+            remainder = part - below[step - 1] @ parts[step - 1] if step else part
+            parts[step] = self._solve_pivot(step, remainder, transpose)
         for step in reversed(range(len(parts) - 1)):
-            parts[step] = parts[step] - self._divide(step, above[step] @ parts[step + 1], transpose)
-        return loads.new_zeros(loads.shape).index_copy_(0, self.places, torch.cat(parts, 1).transpose(0, 1))
+            parts[step] = parts[step] - self._solve_pivot(step, above[step] @ parts[step + 1], transpose)
+
+        solution = torch.cat(parts, 1).transpose(0, 1)
+        return loads.new_zeros(loads.shape).index_copy_(0, self.places, solution)
 
     def is_positive(self) -> Tensor:
-        return torch.stack([torch.linalg.cholesky_ex(pivot + pivot.mT).info == 0 for pivot in self.pivots]).all(0)
+        """Whether each matrix is positive definite, which it is if all its pivot blocks are."""
+        by_block = [torch.linalg.cholesky_ex(pivot + pivot.mT).info == 0 for pivot in self.pivots]
+        return torch.stack(by_block).all(0)
 
-    def _divide(self, step: int, columns: Tensor, transpose: bool) -> Tensor:
+    def _solve_pivot(self, step: int, columns: Tensor, transpose: bool) -> Tensor:
+        """The inverse of one step's pivot block, or of its transpose, times ``n x width x k`` columns."""
         if transpose:
             return torch.linalg.lu_solve(*self.factors[step], columns.mT, left=False).mT
         return torch.linalg.lu_solve(*self.factors[step], columns)

@@ -1,4 +1,4 @@
-"""A factorised Laplacian with a few edges' slopes changed, by Woodbury's identity."""
+"""A factorised Laplacian with a few edges' slopes changed, by the Woodbury identity."""
 
 from functools import cached_property
 
@@ -10,7 +10,10 @@ from gpgraph.utils import lu
 
 
 class TiltedFactor:
-    r""":math:`J + A T^\top`. Regulators make the Laplacian unsymmetric, and this keeps the quick symmetric factor.
+    r"""Solves with :math:`J + A T^\top`, from a factor of :math:`J`.
+
+    Regulators make the Laplacian unsymmetric, and this keeps the quick symmetric factor. With the ``r x r``
+    capacitance matrix :math:`C = I + T^\top J^{-1} A`, the inverse is :math:`J^{-1} - J^{-1} A C^{-1} T^\top J^{-1}`.
 
     Args:
         base: The factor of :math:`J`.
@@ -20,49 +23,56 @@ class TiltedFactor:
 
     Attributes:
         incidence: :math:`A`, as ``V x n x r``.
-        tilts: :math:`T`, likewise.
+        tilts: :math:`T`, as ``V x n x r``.
     """
 
     def __init__(self, base: Factor, ends: Tensor, tilt: Tensor, vertex_count: int):
         self.base = base
         self._ends = ends
         self._tilt = tilt
-        self.incidence, self.tilts = (self._columns(part, vertex_count) for part in (torch.ones_like(tilt), tilt))
-        self._moved = base.solve(self.incidence, False)
-        capacitance = self._read(tilt, self._moved) + torch.eye(len(tilt)).to(tilt)
+        self.incidence = self._as_columns(torch.ones_like(tilt), vertex_count)
+        self.tilts = self._as_columns(tilt, vertex_count)
+
+        self._solved_incidence = base.solve(self.incidence, transpose=False)
+        capacitance = self._fluxes(tilt, self._solved_incidence) + torch.eye(len(tilt)).to(tilt)
         try:
-            self._inverse = lu.inverse(capacitance)
+            self._inverse_capacitance = lu.inverse(capacitance)
         except torch.linalg.LinAlgError:
-            self._inverse = torch.linalg.pinv(capacitance.nan_to_num(0.0))
+            self._inverse_capacitance = torch.linalg.pinv(capacitance.nan_to_num(0.0))
 
     def solve(self, loads: Tensor, transpose: bool) -> Tensor:
+        """The solutions for ``V x n x k`` loads."""
         solved = self.base.solve(loads, transpose)
         if transpose:
-            moved = self._moved_back
-            weights = self._inverse.mT @ self._read(torch.ones_like(self._tilt), solved)
+            corrections = self._solved_tilts
+            weights = self._inverse_capacitance.mT @ self._fluxes(torch.ones_like(self._tilt), solved)
         else:
-            moved = self._moved
-            weights = self._inverse @ self._read(self._tilt, solved)
-        for place in range(weights.shape[1]):
-            solved.addcmul_(moved[..., place, None], weights[:, place], value=-1)
+            corrections = self._solved_incidence
+            weights = self._inverse_capacitance @ self._fluxes(self._tilt, solved)
+
+        for edge in range(weights.shape[1]):
+            solved.addcmul_(corrections[..., edge, None], weights[:, edge], value=-1)
         return solved
 
     def is_positive(self) -> Tensor:
+        """Whether each :math:`J` is positive definite. The tilt does not count."""
         return self.base.is_positive()
 
     @cached_property
-    def _moved_back(self) -> Tensor:
-        return self.base.solve(self.tilts, True)
+    def _solved_tilts(self) -> Tensor:
+        r""":math:`J^{-\top} T`."""
+        return self.base.solve(self.tilts, transpose=True)
 
-    def _columns(self, slopes: Tensor, vertex_count: int) -> Tensor:
+    def _as_columns(self, slopes: Tensor, vertex_count: int) -> Tensor:
+        """The ``V x n x r`` derivatives of the edges' fluxes in all potentials, from ``r x n x 2`` slopes."""
         columns = slopes.new_zeros(vertex_count, slopes.shape[1], len(slopes))
-        each = torch.arange(len(slopes))
-        columns[self._ends[0], :, each] = slopes[..., 0]
-        columns[self._ends[1], :, each] = -slopes[..., 1]
+        edges = torch.arange(len(slopes))
+        columns[self._ends[0], :, edges] = slopes[..., 0]
+        columns[self._ends[1], :, edges] = -slopes[..., 1]
         return columns
 
-    def _read(self, slopes: Tensor, potentials: Tensor) -> Tensor:
-        """``n x r x k`` fluxes through these slopes."""
-        return (slopes[..., :1] * potentials[self._ends[0]] - slopes[..., 1:] * potentials[self._ends[1]]).transpose(
-            0, 1
-        )
+    def _fluxes(self, slopes: Tensor, potentials: Tensor) -> Tensor:
+        """The ``n x r x k`` fluxes that ``V x n x k`` potentials cause through ``r x n x 2`` slopes."""
+        at_source = slopes[..., :1] * potentials[self._ends[0]]
+        at_target = slopes[..., 1:] * potentials[self._ends[1]]
+        return (at_source - at_target).transpose(0, 1)

@@ -29,32 +29,38 @@ class Loads:
 
     @property
     def vertices(self) -> Tensor:
-        """Those with an imposed load. They come first."""
+        """The vertices whose potential or source is a load. Those loads come first."""
         return self.rows[self.rows < self.vertex_count]
 
     @property
     def settings(self) -> Tensor:
-        """The places among all settings of those that are loads. They come last."""
-        return self.rows[self.rows >= 2 * self.vertex_count] - 2 * self.vertex_count
+        """The places, among all settings, of those that are loads. Those loads come last."""
+        first = 2 * self.vertex_count
+        return self.rows[self.rows >= first] - first
 
     def places(self, rows: Tensor) -> Tensor:
+        """Where some of the chosen loads stand among all that are chosen."""
         return torch.searchsorted(self.rows, rows)
 
     def on_gauges(self, sites: Tensor) -> Tensor:
         """Which loads are the datum of which sites, as ``loads x 1 x m``."""
-        is_datum = (self.rows.unsqueeze(-1) == sites + self.vertex_count) & (sites >= 0) & (sites < self.vertex_count)
+        is_potential = (sites >= 0) & (sites < self.vertex_count)
+        is_datum = (self.rows.unsqueeze(-1) == sites + self.vertex_count) & is_potential
         return is_datum.unsqueeze(1)
 
     def at_vertices(self, changes: Tensor) -> Tensor:
         """``loads x ...`` changes as the ``(V + S) x ...`` changes of what is imposed, the settings last."""
         vertices = self.vertices
         settings = self.settings
-        found = changes.new_zeros(self.vertex_count + self.setting_count, *changes.shape[1:])
-        found.index_copy_(0, vertices, changes[: len(vertices)])
-        return found.index_copy_(0, self.vertex_count + settings, changes[len(changes) - len(settings) :])
+        of_vertices = changes[: len(vertices)]
+        of_settings = changes[len(changes) - len(settings) :]
+
+        imposed = changes.new_zeros(self.vertex_count + self.setting_count, *changes.shape[1:])
+        imposed.index_copy_(0, vertices, of_vertices)
+        return imposed.index_copy_(0, self.vertex_count + settings, of_settings)
 
     def at_gauges(self, changes: Tensor) -> Tensor:
         """``loads x ...`` changes as the ``V x ...`` changes of the gauges' datums."""
         is_datum = self.rows // self.vertex_count == 1
-        found = changes.new_zeros(self.vertex_count, *changes.shape[1:])
-        return found.index_copy_(0, self.rows[is_datum] - self.vertex_count, changes[is_datum])
+        datums = changes.new_zeros(self.vertex_count, *changes.shape[1:])
+        return datums.index_copy_(0, self.rows[is_datum] - self.vertex_count, changes[is_datum])

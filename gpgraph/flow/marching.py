@@ -1,4 +1,4 @@
-"""A network with inertia and storage, solved forwards in time by backward differences."""
+"""A network with inertia and storage, solved forwards in time by the backward differentiation formula (BDF2)."""
 
 import numpy as np
 import torch
@@ -11,14 +11,16 @@ from gpgraph.utils.compiling import compiled, on_all_cores
 from gpgraph.utils.devices import as_array
 
 Array = np.ndarray
-_VALUES_AT_ONCE = 2**22
+
+_VALUES_AT_ONCE = 2**22  # bounds the memory of the columns that are marched together to close a cycle
 
 
 class MarchingFactor:
-    """For each of ``N`` times, the balance of every inner vertex, the boundary's potentials, and every edge's law.
+    """Solves the linearised equations of ``N`` times, one time after another.
 
-    The unknowns are the potentials and then the fluxes. With the fluxes eliminated, a step is one Laplacian, and steps
-    that are alike share its factor.
+    A time's equations are the balance of every inner vertex, the boundary's potentials, and every edge's law. Its
+    unknowns are the potentials and then the fluxes. With the fluxes eliminated, a step is one Laplacian, and steps that
+    are alike share its factor.
 
     Args:
         network: The graph.
@@ -29,60 +31,77 @@ class MarchingFactor:
 
     def __init__(self, network: Network, masses: Tensor, slopes: Tensor, weights: Tensor):
         rates = weights[0]
-        which = torch.arange(weights.shape[1])
-        if slopes.shape[1] == 1:
-            which = rates.log().round(decimals=11).unique(return_inverse=True)[1]
-            rates = rates.new_zeros(int(which.max()) + 1).index_copy(0, which, rates)
+        factor_of_time = torch.arange(weights.shape[1])
+        if slopes.shape[1] == 1:  # then steps differ only in their rate
+            factor_of_time = rates.log().round(decimals=11).unique(return_inverse=True)[1]
+            factor_count = int(factor_of_time.max()) + 1
+            rates = rates.new_zeros(factor_count).index_copy(0, factor_of_time, rates)
+
         stored, inertial = (masses.unsqueeze(-1) * rates).tensor_split([network.vertex_count])
         conductances = 1 / (slopes + inertial)
-        factor = network.pattern.analysis.factorise(
-            network.laplacian(conductances.unsqueeze(-1), stored).detach().cpu()
-        )
-        arrays = network.source, network.target, network.boundary, masses, weights, conductances.mT, which
-        self._arrays = factor.structure, factor.lower, *map(as_array, arrays)
+        laplacians = network.laplacian(conductances.unsqueeze(-1), stored).detach().cpu()
+        factor = network.pattern.analysis.factorise(laplacians)
+
+        tensors = network.source, network.target, network.boundary, masses, weights, conductances.mT, factor_of_time
+        self._arrays = factor.structure, factor.lower, *map(as_array, tensors)  # the first arguments of _march
 
     def solve(self, loads: Tensor, transpose: bool) -> Tensor:
-        """For ``rows x N x k`` loads."""
-        found = np.array(loads.numpy(force=True), order="C")
+        """The solutions for ``(V + E) x N x k`` loads."""
+        values = np.array(loads.numpy(force=True), order="C")
 
-        def march(batch: Array) -> None:
-            _march(*self._arrays, found, batch[0], len(batch), transpose)
+        def march(columns: Array) -> None:
+            _march(*self._arrays, values, columns[0], len(columns), transpose)
 
-        on_all_cores(march, found.shape[2], found[..., 0].size)
-        return torch.from_numpy(found).to(loads.device)
+        on_all_cores(march, values.shape[2], values[..., 0].size)
+        return torch.from_numpy(values).to(loads.device)
 
 
 class CycleFactor:
-    """The same for times that go round a cycle, so that the first two steps look back to the last two.
+    """As :class:`MarchingFactor`, for times that go round a cycle: the first two steps look back to the last two.
 
-    What the cycle hands on to itself is one small dense system, over the unknowns that have a mass.
+    It is the Woodbury identity on the open march. What the cycle hands on to itself is one small dense system, over the
+    last two values of the ``M`` unknowns that have a mass.
     """
 
     def __init__(self, network: Network, masses: Tensor, slopes: Tensor, weights: Tensor):
         self._open = MarchingFactor(network, masses, slopes, weights)
-        self._rows = masses.nonzero()[:, 0]
-        # From the last two values to the first two loads.
-        back = torch.stack([weights[[2, 1], 0], weights[2, 1] * weights.new_tensor([0.0, 1.0])])
-        self._back = -masses[self._rows, None, None] * back
-        eye = torch.eye(2 * len(self._rows)).to(masses)
         self._shape = (len(masses), weights.shape[1])
-        handed = [eye[:, :0]]
-        for part in eye.split(1 + _VALUES_AT_ONCE // (len(masses) * weights.shape[1]), 1) if len(eye) else ():
-            handed.append(self._taken(self._open.solve(self._given(part, False), False), False))
-        self._closing = lu.factor(eye - torch.cat(handed, 1))[:2]
+        self._mass_rows = masses.nonzero()[:, 0]
+
+        # M x 2 x 2: from the last two values to the first two loads.
+        of_first_step = weights[[2, 1], 0]
+        of_second_step = weights[2, 1] * weights.new_tensor([0.0, 1.0])
+        self._wrap = -masses[self._mass_rows, None, None] * torch.stack([of_first_step, of_second_step])
+
+        # The monodromy matrix says what one round of the cycle makes of each value that is handed on.
+        eye = torch.eye(2 * len(self._mass_rows)).to(masses)
+        columns_at_once = 1 + _VALUES_AT_ONCE // (len(masses) * weights.shape[1])
+        monodromy = [eye[:, :0]]
+        for first in range(0, len(eye), columns_at_once):
+            loads = self._loads_of(eye[:, first : first + columns_at_once], transpose=False)
+            monodromy.append(self._handed_on(self._open.solve(loads, transpose=False), transpose=False))
+        self._closing = lu.factor(eye - torch.cat(monodromy, 1))[:2]
 
     def solve(self, loads: Tensor, transpose: bool) -> Tensor:
-        taken = self._taken(self._open.solve(loads, transpose), transpose)
-        handed = torch.linalg.lu_solve(*self._closing, taken, adjoint=transpose)
-        return self._open.solve(self._given(handed, transpose).add_(loads), transpose)
+        """The periodic solutions for ``(V + E) x N x k`` loads."""
+        from_rest = self._handed_on(self._open.solve(loads, transpose), transpose)
+        periodic = torch.linalg.lu_solve(*self._closing, from_rest, adjoint=transpose)
+        return self._open.solve(self._loads_of(periodic, transpose).add_(loads), transpose)
 
-    def _taken(self, found: Tensor, transpose: bool) -> Tensor:
-        return (self._back.mT @ found[self._rows, :2] if transpose else found[self._rows, -2:]).flatten(0, 1)
+    def _handed_on(self, solution: Tensor, transpose: bool) -> Tensor:
+        """The ``2 M x k`` values that an open march hands on to the next round."""
+        if transpose:
+            return (self._wrap.mT @ solution[self._mass_rows, :2]).flatten(0, 1)
+        return solution[self._mass_rows, -2:].flatten(0, 1)
 
-    def _given(self, handed: Tensor, transpose: bool) -> Tensor:
-        loads = handed.new_zeros(*self._shape, handed.shape[1])
-        handed = handed.unflatten(0, (len(self._rows), 2))
-        loads[self._rows, slice(-2, None) if transpose else slice(2)] = handed if transpose else self._back @ handed
+    def _loads_of(self, handed_on: Tensor, transpose: bool) -> Tensor:
+        """The ``(V + E) x N x k`` loads by which ``2 M x k`` values from the round before enter an open march."""
+        loads = handed_on.new_zeros(*self._shape, handed_on.shape[1])
+        pairs = handed_on.unflatten(0, (len(self._mass_rows), 2))
+        if transpose:
+            loads[self._mass_rows, -2:] = pairs
+        else:
+            loads[self._mass_rows, :2] = self._wrap @ pairs
         return loads
 
 
@@ -96,24 +115,29 @@ def _march(
     masses: Array,
     weights: Array,
     conductances: Array,
-    which: Array,
+    factor_of_time: Array,
     values: Array,
     first: int,
     width: int,
     transpose: bool,
 ) -> None:
-    """Turn ``width`` columns of loads into solutions. The transpose runs backwards, with the fluxes' sign turned."""
+    """Turn ``width`` columns of ``values``, from ``first`` on, from loads into solutions.
+
+    The transpose runs backwards, with the fluxes' sign turned.
+    """
     rows, count = values.shape[:2]
     vertices = rows - len(source)
     sign = -1.0 if transpose else 1.0
-    only = np.zeros(1, np.int64)
-    recent = np.zeros((3, rows, width))
+    batch_of_one = np.zeros(1, np.int64)
+    recent = np.zeros((3, rows, width))  # a ring buffer of this step and the two before it
     potentials = np.zeros((vertices, 1, width))
     for step in range(count):
         now = count - 1 - step if transpose else step
         loads = recent[step % 3]
         last = recent[(step + 2) % 3]
         before = recent[(step + 1) % 3]
+
+        # Move the known part of each derivative to the loads.
         on_last = weights[1, min(now + 1, count - 1) if transpose else now]
         on_before = weights[2, min(now + 2, count - 1) if transpose else now]
         for row in range(rows):
@@ -126,7 +150,9 @@ def _march(
             for vertex in boundary:
                 for k in range(width):
                     potentials[vertex, 0, k] = loads[vertex, k]
-        index = which[now]
+
+        # Eliminate the fluxes, and solve for the inner potentials.
+        index = factor_of_time[now]
         for edge in range(len(source)):
             a = source[edge]
             b = target[edge]
@@ -135,25 +161,28 @@ def _march(
                 flux = conductance * (sign * loads[vertices + edge, k] + potentials[a, 0, k] - potentials[b, 0, k])
                 loads[a, k] -= flux
                 loads[b, k] += flux
-        kernels.solve(
-            structure, factors[index : index + 1], loads[:vertices].reshape(vertices, 1, width), potentials, only
-        )
+        balances = loads[:vertices].reshape(vertices, 1, width)
+        kernels.solve(structure, factors[index : index + 1], balances, potentials, batch_of_one)
+
+        # Recover the fluxes.
         for edge in range(len(source)):
             a = source[edge]
             b = target[edge]
             conductance = conductances[index, edge]
             for k in range(width):
-                driven = conductance * (potentials[a, 0, k] - potentials[b, 0, k])
-                loads[vertices + edge, k] = conductance * loads[vertices + edge, k] + sign * driven
-                loads[a, k] -= driven
-                loads[b, k] += driven
+                of_drop = conductance * (potentials[a, 0, k] - potentials[b, 0, k])
+                loads[vertices + edge, k] = conductance * loads[vertices + edge, k] + sign * of_drop
+                loads[a, k] -= of_drop
+                loads[b, k] += of_drop
         if transpose:  # what is left of a boundary vertex's balance is its multiplier
             for vertex in boundary:
                 for k in range(width):
                     potentials[vertex, 0, k] = loads[vertex, k]
+
+        # The solution replaces the loads, in the ring and in the values.
         for row in range(rows):
-            found = values[row, now, first:]
+            solution = values[row, now, first:]
             for k in range(width):
                 if row < vertices:
                     loads[row, k] = potentials[row, 0, k]
-                found[k] = loads[row, k]
+                solution[k] = loads[row, k]

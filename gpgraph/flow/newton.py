@@ -15,25 +15,33 @@ from gpgraph.flow.tangent import Response, Tangent
 
 Law = Callable[[Tensor], Response]  # of the ``V x n`` potentials
 
-_TOLERANCE = 1e-9
-_NOISY_TOLERANCE = 1e-6
-_ROUNDING = 2e-15
-_MAX_STEPS = 60
-_MAX_BACKTRACKS = 15
-_SHORTEST_STEP = 3e-3  # without a stable flow to fall towards, a shorter step means that there is no root nearby
+_TOLERANCE = 1e-9  # of the largest potential: a step this small is the last
+_NOISY_TOLERANCE = 1e-6  # of the largest potential: a step this small is the last if steps no longer shrink
+_ROUNDING = 2e-15  # of the largest flux: an imbalance that no correction would lessen
+_MAX_STEPS = 60  # of Newton's method
+_MAX_BACKTRACKS = 15  # of one line search
+_SHORTEST_STABLE_STEP = 1e-6  # of Newton's step; a snapshot that moves less towards a stable flow is stuck
+_SHORTEST_STEP = 3e-3  # of Newton's step; without a stable flow to fall towards, less means that no root is nearby
 
 
 @dataclass(frozen=True)
 class Flow:
-    """``V x n`` potentials, ``E x n`` fluxes that balance to rounding, and which snapshots obey the laws too."""
+    """The solved state of ``n`` snapshots.
+
+    Attributes:
+        potentials: ``V x n``.
+        fluxes: ``E x n``. They balance to rounding, even in a snapshot that has not converged.
+        converged: Which snapshots obey the laws too.
+        modes: ``R x n``, of any regulators.
+    """
 
     potentials: Tensor
     fluxes: Tensor
     converged: Tensor
-    modes: Tensor = field(default_factory=lambda: torch.zeros(0, 1, dtype=torch.int64))  # ``R x n``, of any regulators
+    modes: Tensor = field(default_factory=lambda: torch.zeros(0, 1, dtype=torch.int64))
 
     def lawful(self, network: Network) -> Tensor:
-        """The fluxes, with 0 where an edge is not open."""
+        """The fluxes that follow the edges' laws, with 0 where an edge is not open."""
         if network.devices is None:
             return self.fluxes
         edges = network.devices.edges
@@ -43,7 +51,8 @@ class Flow:
         """This flow in the snapshots that converged, and ``other`` in the rest."""
         potentials = self.potentials.where(self.converged, other.potentials)
         fluxes = self.fluxes.where(self.converged, other.fluxes)
-        return Flow(potentials, fluxes, self.converged | other.converged, self.modes.where(self.converged, other.modes))
+        modes = self.modes.where(self.converged, other.modes)
+        return Flow(potentials, fluxes, self.converged | other.converged, modes)
 
 
 def solve_flow(
@@ -81,36 +90,34 @@ def solve_flow(
         tangent = Tangent.of(network, now.response)
         if tangent.is_singular:
             break
+
         step = _newton_step(tangent, now)
         size = _relative_size(step, now)
         # Large representer weights make the laws noisy, so a small step that no longer shrinks counts as well.
-        converged |= (size <= tolerance) | ((size <= _NOISY_TOLERANCE) & (size > last_size / 2))
+        is_at_noise = (size <= _NOISY_TOLERANCE) & (size > last_size / 2)
+        converged |= (size <= tolerance) | is_at_noise
         if (converged | stuck).all():
             break
+
         before = now.potentials
         last_size = size
         now = _line_search(evaluate, tangent, now, step, converged | stuck)
-        stuck |= _relative_size(now.potentials - before, now) < (1e-6 if now.response.stable else _SHORTEST_STEP) * size
+        shortest = _SHORTEST_STABLE_STEP if now.response.stable else _SHORTEST_STEP
+        stuck |= _relative_size(now.potentials - before, now) < shortest * size
+
         # The factorisation at hand is good enough to confirm convergence, which saves one in every solve.
         step = _newton_step(tangent, now)
         converged |= _relative_size(step, now) <= tolerance
         if (converged | stuck).all():
             break
 
-    # Linear corrections balance the fluxes even where Newton failed; the second removes the rounding of the first.
-    potentials = now.potentials
-    (fluxes, slopes, floor, _, devices) = now.response
     if not converged.all():
-        tangent = Tangent(network, tangent.even.where(converged.unsqueeze(-1), slopes.abs() + floor), True, devices)
+        response = now.response
+        slopes = tangent.even.where(converged.unsqueeze(-1), response.slopes.abs() + response.floor)
+        tangent = Tangent(network, slopes, pivot=True, devices=response.devices)
     if not converged.all() or tangent.is_singular:
         step = _newton_step(tangent, now)
-    potentials = potentials + step
-    fluxes = fluxes + tangent.flux_change(step.unsqueeze(-1))[..., 0]
-    if devices and devices.outflows is not None and tangent.diagonal is not None:
-        sources = sources - devices.outflows - tangent.diagonal * step
-    step = -tangent.solve((network.outflow(fluxes) - sources).unsqueeze(-1))
-    potentials = potentials + step[..., 0]
-    fluxes = fluxes + tangent.flux_change(step)[..., 0]
+    potentials, fluxes = _linearly_corrected(tangent, now, step, sources)
     return Flow(confined(potentials), fluxes, converged)
 
 
@@ -119,9 +126,12 @@ def balanced(network: Network, fluxes: Tensor, sources: Tensor) -> Tensor:
     excess = network.outflow(fluxes) - sources
     if network.devices is not None:
         excess[network.devices.outlets] = 0
-    if not (excess[network.inner].abs() > _ROUNDING * fluxes.abs().amax(0)).any():
+    is_unbalanced = excess[network.inner].abs() > _ROUNDING * fluxes.abs().amax(0)
+    if not is_unbalanced.any():
         return fluxes
-    return fluxes - network.drops(network.uniform.solve(excess.unsqueeze(1), False)[:, 0])
+
+    correction = network.uniform.solve(excess.unsqueeze(1), transpose=False)[:, 0]
+    return fluxes - network.drops(correction)
 
 
 def solve_linear(network: Network, conductances: Tensor, start: Tensor, sources: Tensor, lifts: Tensor) -> Flow:
@@ -129,14 +139,15 @@ def solve_linear(network: Network, conductances: Tensor, start: Tensor, sources:
     slopes = conductances.reshape(network.edge_count, -1, 1).expand(-1, start.shape[1], 1)
 
     def law(potentials: Tensor) -> Response:
-        return Response(
-            slopes[..., 0] * (network.drops(potentials) + lifts[:, None]), slopes, slopes.abs(), stable=False
-        )
+        fluxes = slopes[..., 0] * (network.drops(potentials) + lifts[:, None])
+        return Response(fluxes, slopes, slopes.abs(), stable=False)
 
     return solve_flow(network, law, start, sources)
 
 
 class _Iterate(NamedTuple):
+    """``V x n`` potentials, the laws there, and the ``V x n`` residual of the conservation law."""
+
     potentials: Tensor
     response: Response
     excess: Tensor
@@ -147,17 +158,35 @@ def _newton_step(tangent: Tangent, iterate: _Iterate) -> Tensor:
 
 
 def _relative_size(step: Tensor, iterate: _Iterate) -> Tensor:
+    """Each snapshot's largest change of a potential, over its largest potential."""
     return step.abs().amax(0) / (iterate.potentials.abs().amax(0) + 1e-3)
+
+
+def _linearly_corrected(tangent: Tangent, now: _Iterate, step: Tensor, sources: Tensor) -> tuple[Tensor, Tensor]:
+    """The potentials and fluxes after Newton's ``step`` along the tangent, and one round of iterative refinement.
+
+    The step balances the fluxes even where Newton's method failed, and the refinement removes the step's rounding.
+    """
+    potentials = now.potentials + step
+    fluxes = now.response.fluxes + tangent.flux_change(step.unsqueeze(-1))[..., 0]
+    devices = now.response.devices
+    if devices and devices.outflows is not None and tangent.diagonal is not None:
+        sources = sources - devices.outflows - tangent.diagonal * step
+
+    excess = tangent.network.outflow(fluxes) - sources
+    refinement = -tangent.solve(excess.unsqueeze(-1))
+    return potentials + refinement[..., 0], fluxes + tangent.flux_change(refinement)[..., 0]
 
 
 def _line_search(
     evaluate: Callable[[Tensor], _Iterate], tangent: Tangent, now: _Iterate, step: Tensor, finished: Tensor
 ) -> _Iterate:
-    """Shorten each snapshot's step until it no longer overshoots.
+    """Backtracking: shorten each snapshot's step until it no longer overshoots.
 
     With laws of the drop, the excess is the gradient of an energy that the flow minimises, so ``step . excess`` is the
     energy's slope along the step. Unlike the norm of the excess, it leads downhill even where a law is not monotone.
-    For a saddle, or laws of both end potentials, the test is that the next Newton step be shorter than this one.
+    For a saddle, or laws of both end potentials, the test is that the next Newton step be shorter than this one
+    (Deuflhard's natural monotonicity test).
     """
     descent = -(step * now.excess).sum(0)
     length = (~finished).to(step)
@@ -166,11 +195,16 @@ def _line_search(
         if now.response.stable and tangent.slopes.shape[-1] == 1:
             ascent = (step * trial.excess).sum(0)
             accepted = ascent <= 0.3 * descent.abs()
-            shrink = (descent / (descent + ascent)).nan_to_num(0.0).clamp(0.1, 0.9)
+            secant_root = descent / (descent + ascent)
+            shrink = secant_root.nan_to_num(0.0).clamp(0.1, 0.9)
         else:
-            accepted = _newton_step(tangent, trial).norm(dim=0) <= (1 - length / 4) * step.norm(dim=0)
+            next_step = _newton_step(tangent, trial)
+            accepted = next_step.norm(dim=0) <= (1 - length / 4) * step.norm(dim=0)
             shrink = torch.full_like(length, 0.3)
-        if (accepted | finished).all() or (not now.response.stable and length[~accepted].max() < _SHORTEST_STEP):
+
+        if (accepted | finished).all():
+            break
+        if not now.response.stable and length[~accepted].max() < _SHORTEST_STEP:
             break
         length = torch.where(accepted, length, length * shrink)
     return trial

@@ -17,10 +17,13 @@ from gpgraph.flow.superlu import SuperLUFactor
 if TYPE_CHECKING:
     from gpgraph.flow.ldl import Analysis
 
-_WORTH_COMPILING = 0, 100_000  # real and complex entries in a batch; a time series takes few factors
+_WORTH_COMPILING_REAL = 0  # entries in a batch, above which the compiled factorisation is used
+_WORTH_COMPILING_COMPLEX = 100_000  # entries in a complex batch; more, since a time series takes few factors
 
 
 class Factor(Protocol):
+    """A batch of ``n`` factorised matrices."""
+
     def solve(self, loads: Tensor, transpose: bool) -> Tensor:
         """The solutions for ``rows x n x k`` loads. Rows that belong to no unknown are ignored, and come out as 0."""
 
@@ -34,6 +37,9 @@ class Pattern:
     Args:
         structure: A symmetric pattern in a fill-reducing order. Values are given in the order of its entries.
         places: The row of the loads that belongs to each unknown.
+
+    Attributes:
+        labels: The pattern, with data that number its entries from 1, so that they can be traced through a reordering.
     """
 
     def __init__(self, structure: sp.csc_array, places: np.ndarray):
@@ -46,8 +52,8 @@ class Pattern:
         """Factorise ``entries x n`` values. A zero pivot raises NumPy's ``LinAlgError``."""
         if not is_sparse_path(values.device):
             return BandedFactor(self._bands, values)
-        is_large = values.numel() > _WORTH_COMPILING[values.is_complex()]
-        if symmetric and not pivot and is_large:
+        worth_compiling = _WORTH_COMPILING_COMPLEX if values.is_complex() else _WORTH_COMPILING_REAL
+        if symmetric and not pivot and values.numel() > worth_compiling:
             return self.analysis.factorise(values)
         return SuperLUFactor(self.labels, self.places, values, pivot)
 
@@ -62,6 +68,7 @@ class Pattern:
 
     @cached_property
     def analysis(self) -> Analysis:
+        """The symbolic factorisation for the compiled path."""
         from gpgraph.flow.ldl import Analysis  # late, so that what solves nothing never waits for Numba
 
         return Analysis(self.labels, self.places)
@@ -72,4 +79,5 @@ class Pattern:
 
 
 def is_sparse_path(device: torch.device) -> bool:
+    """Whether matrices on this device go to the sparse solvers, and not to the banded one in torch."""
     return device.type == "cpu" and settings.torch_only.off()

@@ -22,7 +22,7 @@ class Response(NamedTuple):
     Attributes:
         fluxes: ``E x n``.
         slopes: As in :meth:`Network.laplacian`.
-        floor: Small positive slopes.
+        floor: Small positive slopes, which stand in where the true ones are unusable.
         stable: Whether only stable flows are wanted. If not, Newton's method may also end on a saddle.
         devices: What regulators and outlets add.
     """
@@ -35,8 +35,9 @@ class Response(NamedTuple):
 
     def excess(self, network: Network, sources: Tensor) -> Tensor:
         """``V x n``: what leaves each vertex beyond its source."""
-        outflows = self.devices and self.devices.outflows
-        return network.outflow(self.fluxes) - (sources if outflows is None else sources - outflows)
+        if self.devices is not None and self.devices.outflows is not None:
+            sources = sources - self.devices.outflows
+        return network.outflow(self.fluxes) - sources
 
 
 class Tangent:
@@ -52,8 +53,12 @@ class Tangent:
         devices: What regulators and outlets add.
 
     Attributes:
-        is_singular: Whether it could not be factorised, so that other, positive slopes stand in.
-        even: The slopes without the regulators' tilt, which ``slopes`` has.
+        is_singular: Whether the Laplacian could not be factorised, so that other, positive slopes stand in.
+        pivots: Whether it was factorised with pivoting.
+        slopes: The slopes in use, with the regulators' tilt: the part that differs between an edge's two ends.
+        even: The slopes without that tilt.
+        diagonal: ``V x n`` derivatives of any outlets' outflows in their potentials, which add to the Laplacian.
+        delivered: The ``V x n`` fraction of each source that is delivered, if there are outlets.
     """
 
     def __init__(self, network: Network, slopes: Tensor, pivot: bool = False, devices: DeviceTerms | None = None):
@@ -61,7 +66,9 @@ class Tangent:
         self.pivots = pivot
         self.is_singular = False
         self.devices = devices
-        self.diagonal, self.delivered = (devices.outflow_slopes, devices.delivered) if devices else (None, None)
+        self.diagonal = devices.outflow_slopes if devices else None
+        self.delivered = devices.delivered if devices else None
+
         try:
             self._factor = network.factorise(slopes, pivot, self.diagonal)
         except LinAlgError:  # slopes cancel, or span more decades than a float holds
@@ -69,39 +76,51 @@ class Tangent:
             slopes = sizes.maximum(1e-8 * sizes.amax(0)).to(slopes)
             self.is_singular = True
             self.pivots = True
-            self._factor = network.factorise(slopes, True)
-        self.slopes = self.even = slopes
-        if devices and network.devices and (is_tilted := devices.tilt.flatten(1).any(1)).any():
+            self._factor = network.factorise(slopes, pivot=True)
+        self.slopes = slopes
+        self.even = slopes
+        if not (devices and network.devices):
+            return
+
+        is_tilted = devices.tilt.flatten(1).any(1)
+        if is_tilted.any():
             edges = network.devices.edges[network.devices.springs[is_tilted]]
             tilt = devices.tilt[is_tilted]
             self.slopes = slopes.expand(-1, -1, 2).index_add(0, edges, tilt)
             ends = torch.stack([network.source[edges], network.target[edges]])
             self._factor = TiltedFactor(self._factor, ends, tilt.detach(), network.vertex_count)
-            self._tilted = edges
+            self._tilted_edges = edges
 
     @classmethod
     def of(cls, network: Network, response: Response) -> Tangent:
         """The tangent with the true slopes, raised to the floor in snapshots where they make a stable flow unstable."""
         _, slopes, floor, stable, devices = response
         if not stable:
-            slopes = slopes.where(slopes.abs() > 1e-6 * floor, 1e-6 * floor)
+            least = 1e-6 * floor
+            slopes = slopes.where(slopes.abs() > least, least)
         is_monotone = bool((slopes > 0).all())
-        tangent = cls(network, slopes, not (stable or is_monotone), devices)
+        tangent = cls(network, slopes, pivot=not (stable or is_monotone), devices=devices)
         if is_monotone or not stable:
             return tangent
-        unstable = ~tangent._factor.is_positive() | tangent.is_singular
-        if not unstable.any():
+
+        is_unstable = ~tangent._factor.is_positive() | tangent.is_singular
+        if not is_unstable.any():
             return tangent
-        return cls(network, slopes.maximum(floor).where(unstable.unsqueeze(-1), slopes), devices=devices)
+        floored = slopes.maximum(floor).where(is_unstable.unsqueeze(-1), slopes)
+        return cls(network, floored, devices=devices)
 
     def untilted(self) -> tuple[Tangent, Tensor, Tensor] | None:
-        """If regulators hold potentials: the tangent with ``even`` slopes, their edges, and the ``V x n x r``
-        derivatives in the sources of the further fluxes that they carry."""
+        """The symmetric part of the tangent, and what the regulators that hold potentials add to it.
+
+        Returns:
+            The tangent with the ``even`` slopes, those regulators' ``r`` edges, and the ``V x n x r`` derivatives in
+            the sources of the further fluxes that they carry. None if no regulator holds a potential.
+        """
         if not isinstance(self._factor, TiltedFactor):
             return None
         symmetric = copy.copy(self)
         vars(symmetric).update(slopes=self.even, _factor=self._factor.base)
-        return symmetric, self._tilted, self.solve(self._factor.tilts, transpose=True)
+        return symmetric, self._tilted_edges, self.solve(self._factor.tilts, transpose=True)
 
     def solve(self, loads: Tensor, transpose: bool = False) -> Tensor:
         """:math:`J^{-1}` on the inner rows of ``V x n x k`` loads; the boundary rows of the result are 0."""
@@ -126,79 +145,113 @@ class Tangent:
         return self.network.state(potentials, changes + self.flux_change(potentials))
 
     def first_effects(self, changes: Tensor, imposed: Tensor | None) -> tuple[Tensor, Tensor]:
-        """For :meth:`respond`: the changes with those that the settings make, and the change of the potentials."""
+        """The first half of :meth:`respond`, with the same arguments.
+
+        Returns:
+            The ``E x n x k`` changes of the laws, with those that the settings make, and the ``V x n x k`` change of
+            the potentials.
+        """
         network = self.network
-        count = self.network.vertex_count
         if imposed is None:
             return changes, -self.solve(network.outflow(changes))
-        if self.devices and len(imposed) > count:
-            changes = changes.index_add(0, network.setting_edges, self.devices.gains.unsqueeze(-1) * imposed[count:])
-        imposed = imposed[:count]
-        outer = network.outer_edges
+
+        if self.devices and len(imposed) > network.vertex_count:
+            of_settings = self.devices.gains.unsqueeze(-1) * imposed[network.vertex_count :]
+            changes = changes.index_add(0, network.setting_edges, of_settings)
+        imposed = imposed[: network.vertex_count]
         if self.delivered is not None:
             imposed = imposed * self.delivered.unsqueeze(-1)
         loads = imposed - network.outflow(changes)
-        on_boundary = imposed[network.boundary]
-        if not (imposed.requires_grad or on_boundary.any()):
+        if not (imposed.requires_grad or imposed[network.boundary].any()):
             return changes, self.solve(loads)
-        raised = imposed.index_fill(0, network.inner, 0.0)
-        through = self.flux_change(raised, outer)
-        loads = loads.index_add_(0, network.source[outer], -through).index_add_(0, network.target[outer], through)
-        return changes, raised + self.solve(loads)
+
+        # The boundary's potentials load the inner vertices through the edges between them.
+        outer = network.outer_edges
+        on_boundary = imposed.index_fill(0, network.inner, 0.0)
+        outer_fluxes = self.flux_change(on_boundary, outer)
+        loads.index_add_(0, network.source[outer], -outer_fluxes)
+        loads.index_add_(0, network.target[outer], outer_fluxes)
+        return changes, on_boundary + self.solve(loads)
 
     def respond_to_boundary(self) -> Tensor:
         """The ``sites x n x b`` derivatives of the state in the boundary's potentials."""
         network = self.network
-        raised = self.slopes.new_zeros(network.vertex_count, self.slopes.shape[1], len(network.boundary))
-        raised[network.boundary, :, torch.arange(len(network.boundary))] = 1
-        return self.respond(raised.new_zeros(network.edge_count, *raised.shape[1:]), raised)
+        impulses = self.slopes.new_zeros(network.vertex_count, self.slopes.shape[1], len(network.boundary))
+        impulses[network.boundary, :, torch.arange(len(network.boundary))] = 1
+        no_changes = impulses.new_zeros(network.edge_count, *impulses.shape[1:])
+        return self.respond(no_changes, impulses)
 
     def sensitivities(self, sites: Tensor) -> Tensor:
         """``E x n x m`` derivatives of ``m`` sites in each edge's law: the adjoint of :meth:`respond`."""
         return self._on_edges(*self.adjoint(sites))
 
     def influences(self, sites: Tensor, loads: Loads, read: bool = False) -> tuple[Tensor, Tensor]:
-        """:meth:`sensitivities`, and the ``loads x n x m`` derivatives; of the sites' readings if ``read``."""
+        """The sites' ``E x n x m`` :meth:`sensitivities`, and their ``loads x n x m`` derivatives in the loads.
+
+        With ``read``, the derivatives are those of the sites' readings, which a gauge's datum moves too.
+        """
         network = self.network
-        (on_fluxes, on_sources) = self.adjoint(sites)
+        on_fluxes, on_sources = self.adjoint(sites)
         on_edges = self._on_edges(on_fluxes, on_sources)
-        outer = network.outer_edges
-        slopes = self.slopes[outer]
-        through = on_edges[outer]
-        on_boundary = network.at_boundary(slopes[..., :1] * through, -slopes[..., -1:] * through)
-        on_boundary = on_boundary + network.picks(network.boundary, sites).unsqueeze(1)
+        on_boundary = self._on_boundary(on_edges, sites)
+
         vertices = loads.vertices
-        settings = loads.settings
         places = network.boundary_place[vertices]
         is_boundary = places < len(on_boundary)
-        on_vertices = on_sources[vertices] * (1.0 if self.delivered is None else self.delivered[vertices, :, None])
+        on_vertices = on_sources[vertices]
+        if self.delivered is not None:
+            on_vertices = on_vertices * self.delivered[vertices, :, None]
         on_vertices = on_vertices.index_copy(0, is_boundary.nonzero()[:, 0], on_boundary[places[is_boundary]])
-        on_gauges = (loads.on_gauges(sites)[len(vertices) : len(loads) - len(settings)] & read).to(on_edges)
-        parts = [on_vertices, on_gauges.expand(-1, on_edges.shape[1], -1)]
+
+        settings = loads.settings
+        datums = slice(len(vertices), len(loads) - len(settings))
+        on_datums = (loads.on_gauges(sites)[datums] & read).to(on_edges)
+        parts = [on_vertices, on_datums.expand(-1, on_edges.shape[1], -1)]
         if self.devices and len(settings):
-            parts.append(on_edges[network.setting_edges[settings]] * self.devices.gains[settings].unsqueeze(-1))
+            setting_edges = network.setting_edges[settings]
+            parts.append(on_edges[setting_edges] * self.devices.gains[settings].unsqueeze(-1))
         return on_edges, torch.cat(parts)
 
+    def adjoint(self, sites: Tensor) -> tuple[Tensor, Tensor]:
+        """The adjoint method, which takes one transposed solve for each site.
+
+        Returns:
+            The sites' ``E x 1 x m`` direct weights on the fluxes, and their ``V x n x m`` derivatives in the sources.
+        """
+        network = self.network
+        on_potentials, on_fluxes, read_edges = network.weights(sites)
+        slopes = self.slopes[read_edges]
+        weights = on_fluxes[read_edges].to(self.slopes)
+
+        loads = chunks.allocate(slopes, network.vertex_count, slopes.shape[1], len(sites)).copy_(on_potentials)
+        loads.index_add_(0, network.source[read_edges], slopes[..., :1] * weights)
+        loads.index_add_(0, network.target[read_edges], -slopes[..., -1:] * weights)
+        return on_fluxes, self.solve(loads, transpose=True)
+
     def _on_edges(self, on_fluxes: Tensor, on_sources: Tensor) -> Tensor:
+        """The ``E x n x m`` derivatives in the laws, from the results of :meth:`adjoint`."""
+
         def of_edges(edges: slice) -> Tensor:
             return on_fluxes[edges] - self.network.drops(on_sources, edges)
 
         return chunks.by_rows(of_edges, len(on_fluxes), on_sources[0].numel(), on_sources, rows_last=True)
 
-    def adjoint(self, sites: Tensor) -> tuple[Tensor, Tensor]:
-        """The sites' ``E x 1 x m`` direct weights on the fluxes, and ``V x n x m`` derivatives in the sources."""
+    def _on_boundary(self, on_edges: Tensor, sites: Tensor) -> Tensor:
+        """The sites' ``b x n x m`` derivatives in the boundary's potentials, from their derivatives in the laws."""
         network = self.network
-        on_potentials, on_fluxes, read = network.weights(sites)
-        slopes = self.slopes[read]
-        weights = on_fluxes[read].to(self.slopes)
-        loads = chunks.allocate(slopes, network.vertex_count, slopes.shape[1], len(sites)).copy_(on_potentials)
-        loads.index_add_(0, network.source[read], slopes[..., :1] * weights)
-        loads.index_add_(0, network.target[read], -slopes[..., -1:] * weights)
-        return on_fluxes, self.solve(loads, transpose=True)
+        slopes = self.slopes[network.outer_edges]
+        on_outer = on_edges[network.outer_edges]
+        through_edges = network.at_boundary(slopes[..., :1] * on_outer, -slopes[..., -1:] * on_outer)
+        direct = network.picks(network.boundary, sites).unsqueeze(1)
+        return through_edges + direct
 
 
 class _Solve(torch.autograd.Function):
-    """The sparse solve, differentiated by its adjoint."""
+    r"""The sparse solve :math:`x = J^{-1} b`, differentiated by its adjoint.
+
+    For a gradient :math:`g` in :math:`x`, that in :math:`b` is :math:`\lambda = J^{-\top} g`, and that in :math:`J` is
+    :math:`-\lambda x^\top`. The slopes and the diagonal are arguments only so that autograd hands them their gradients.
+    """
 
     @staticmethod
     def forward(
@@ -215,7 +268,9 @@ class _Solve(torch.autograd.Function):
         network = ctx.tangent.network
         (solution,) = ctx.saved_tensors
         adjoint = ctx.tangent.solve(gradient, not ctx.transpose)
-        left, right = (solution, adjoint) if ctx.transpose else (adjoint, solution)
+        left = solution if ctx.transpose else adjoint
+        right = adjoint if ctx.transpose else solution
+
         ends = torch.stack([-right[network.source], right[network.target]], -1)
         for_slopes = (network.drops(left).unsqueeze(-1) * ends).sum(-2)
         for_diagonal = -(left * right).sum(-1) if ctx.needs_input_grad[2] else None

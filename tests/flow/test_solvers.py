@@ -14,7 +14,9 @@ from gpgraph.inference.problem import network_of
 
 @pytest.fixture(params=["superlu", "compiled", "torch"])
 def solver(request, monkeypatch):
-    monkeypatch.setattr("gpgraph.flow.pattern._WORTH_COMPILING", [0 if request.param == "compiled" else np.inf] * 2)
+    worth_compiling = 0 if request.param == "compiled" else np.inf
+    monkeypatch.setattr("gpgraph.flow.pattern._WORTH_COMPILING_REAL", worth_compiling)
+    monkeypatch.setattr("gpgraph.flow.pattern._WORTH_COMPILING_COMPLEX", worth_compiling)
     monkeypatch.setattr("gpgraph.flow.banded._LEAST_WIDTH", 3)
     with gpgraph.settings.torch_only(request.param == "torch"):
         yield
@@ -48,7 +50,8 @@ def test_newton_agrees_with_the_independent_solver(law):
 
 def test_a_loose_tolerance_saves_steps_and_still_balances():
     data = gpgraph.datasets.lattice(4, law="saturating", snapshots=4)
-    network, counts = network_of(data.graph), []
+    network = network_of(data.graph)
+    counts = []
     start = cold_start(data, network)
     for tolerance in (1e-9, 1e-3):
         law = Mock(side_effect=true_law(data, network))
@@ -92,7 +95,8 @@ def test_a_singular_laplacian_is_reported_as_unconverged_and_still_balances(solv
 def test_every_solver_matches_a_dense_one(solver, dtype, ends):
     G = nx.disjoint_union(nx.random_regular_graph(3, 40, seed=0), nx.grid_2d_graph(4, 9))
     graph = gpgraph.FlowGraph.from_networkx(G, boundary=[0, 7, 50])
-    network, generator = network_of(graph), torch.Generator().manual_seed(0)
+    network = network_of(graph)
+    generator = torch.Generator().manual_seed(0)
     slopes = torch.rand(network.edge_count, 3, ends, dtype=dtype, generator=generator) + 0.1
     loads = torch.rand(network.vertex_count, 3, 4, dtype=dtype, generator=generator)
     A = torch.tensor(graph.incidence.toarray())[:, network.inner]
