@@ -34,54 +34,61 @@ class LawCovariance:
     def with_loads(self, other: LawCovariance) -> LawCovariance:
         """These causes, then the loads of ``other``, which only the readings have tied to them."""
         pad = torch.nn.functional.pad
-        left = self.shared.shape[-1]
-        right = other.shared.shape[-1]
-        shared = _by_snapshot([pad(self.shared, (0, right)), pad(other.shared, (left, 0))])
-        explained = _by_snapshot([self.explained, other.explained])
+        width = self.shared.shape[-1]
+        other_width = other.shared.shape[-1]
+        shared = _join_causes([pad(self.shared, (0, other_width)), pad(other.shared, (width, 0))])  # block-diagonal
+        explained = _join_causes([self.explained, other.explained])
         return LawCovariance(torch.cat([self.local, other.local]), shared, explained, other.loads)
 
     def split(self, changes: Tensor) -> tuple[Tensor, Tensor | None]:
         """``C x ...`` changes as the arguments of :meth:`Tangent.respond`."""
         if not self.loads:
             return changes, None
-        return changes[: -len(self.loads)], self.loads.at_vertices(changes[-len(self.loads) :])
+        edge_count = len(changes) - len(self.loads)
+        return changes[:edge_count], self.loads.at_vertices(changes[edge_count:])
 
     def sensitivities(self, tangent: Tangent, sites: Tensor, read: bool = False) -> Tensor:
         """The ``C x t x m`` derivatives of the sites, or of their readings."""
-        return _by_snapshot(tangent.influences(sites, self.loads, read)) if self.loads else tangent.sensitivities(sites)
+        if not self.loads:
+            return tangent.sensitivities(sites)
+        return _join_causes(tangent.influences(sites, self.loads, read))
 
     def seen_by(self, sensitivities: Tensor) -> Projected:
-        """For sites with these ``C x t x m`` sensitivities."""
+        """The covariance projected onto sites with these ``C x t x m`` sensitivities."""
         columns = sensitivities.transpose(0, 1).contiguous()
-        shared, explained = (root.permute(1, 2, 0) @ columns for root in (self.shared, self.explained))
-        return Projected(self, columns, self.local.mT.unsqueeze(-1) * columns, shared, explained)
+        shared = self.shared.permute(1, 2, 0) @ columns
+        explained = self.explained.permute(1, 2, 0) @ columns
+        local = self.local.mT.unsqueeze(-1) * columns
+        return Projected(self, columns, local, shared, explained)
 
     def of_sites(self, sensitivities: Tensor) -> Tensor:
         """The ``m x t`` variances of sites with ``C x t x m`` sensitivities."""
-        seen = self.seen_by(sensitivities)
-        return ((seen.columns * seen.local).sum(1) + seen.shared.square().sum(1) - seen.explained.square().sum(1)).mT
+        projected = self.seen_by(sensitivities)
+        prior = (projected.columns * projected.local).sum(1) + projected.shared.square().sum(1)
+        return (prior - projected.explained.square().sum(1)).mT
 
     def diagonal(self, rows: slice = slice(None)) -> Tensor:
-        local = self.local[rows]
-        shared = self.shared[rows]
-        explained = self.explained[rows]
-        return (local + shared.square().sum(-1) - explained.square().sum(-1)).clamp_min(0)
+        """The ``C x t`` variances of the causes, or of those in ``rows``."""
+        prior = self.local[rows] + self.shared[rows].square().sum(-1)
+        return (prior - self.explained[rows].square().sum(-1)).clamp_min(0)
 
     def imposed_variance(self, vertex_count: int) -> Tensor:
-        """``V x t``: that of the potentials on the boundary, and of the sources elsewhere."""
+        """The ``V x t`` variances of the potentials on the boundary, and of the sources elsewhere."""
         if not self.loads:
             return self.local.new_zeros(vertex_count, self.local.shape[1])
-        return self.loads.at_vertices(self.diagonal(slice(-len(self.loads), None)))[:vertex_count]
+        of_loads = self.diagonal(slice(-len(self.loads), None))
+        return self.loads.at_vertices(of_loads)[:vertex_count]
 
 
 class Projected(NamedTuple):
     r"""A covariance as ``m`` sites see it, with the snapshots first.
 
     Attributes:
+        covariance: What was projected.
         columns: The ``t x C x m`` sensitivities :math:`H`.
-        local: :math:`L H`.
-        shared: :math:`P^\top H`.
-        explained: :math:`W^\top H`.
+        local: :math:`L H`, ``t x C x m``.
+        shared: :math:`P^\top H`, ``t x k x m``.
+        explained: :math:`W^\top H`, ``t x r x m``.
     """
 
     covariance: LawCovariance
@@ -96,12 +103,13 @@ class Projected(NamedTuple):
         return local + self.shared.mT @ self.shared - self.explained.mT @ self.explained, local
 
     def cross(self, weights: Tensor) -> Tensor:
-        """The ``C x t x k`` covariance of the causes with ``t x m x k`` mixes of the sites."""
-        shared, explained = (root.transpose(0, 1) for root in (self.covariance.shared, self.covariance.explained))
-        found = (self.local @ weights).baddbmm_(shared, self.shared @ weights)
-        return found.baddbmm_(explained, self.explained @ weights, alpha=-1).transpose(0, 1)
+        """The ``C x t x k`` covariance of the causes with ``t x m x k`` linear combinations of the sites."""
+        cross = self.local @ weights
+        cross.baddbmm_(self.covariance.shared.transpose(0, 1), self.shared @ weights)
+        cross.baddbmm_(self.covariance.explained.transpose(0, 1), self.explained @ weights, alpha=-1)
+        return cross.transpose(0, 1)
 
 
-def _by_snapshot(parts: Sequence[Tensor]) -> Tensor:
+def _join_causes(parts: Sequence[Tensor]) -> Tensor:
     """Joined along the causes, and laid out in memory a snapshot at a time, which is how products read them."""
     return torch.cat([part.transpose(0, 1) for part in parts], 1).transpose(0, 1)

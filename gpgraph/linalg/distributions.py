@@ -13,10 +13,9 @@ class Normal(MultivariateNormal):
 
 
 class MultitaskNormal(MultitaskMultivariateNormal):
-    """The same for ``q x m`` outputs, interleaved."""
+    """A normal of ``q x m`` outputs, interleaved, that reports small variances as they are."""
 
     @property
     def variance(self) -> Tensor:
-        return (
-            self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1).unflatten(-1, self.event_shape).expand_as(self.mean)
-        )
+        variances = self.lazy_covariance_matrix.diagonal(dim1=-2, dim2=-1)
+        return variances.unflatten(-1, self.event_shape).expand_as(self.mean)

@@ -19,6 +19,7 @@ class KernelPlusNugget(AddedDiagLinearOperator):
     def solve(self, right_tensor: Tensor, left_tensor: Tensor | None = None) -> Tensor:
         if left_tensor is not None or right_tensor.dim() != self.dim():
             return super().solve(right_tensor, left_tensor)
+
         nugget = self._diag_tensor.diagonal()
         if isinstance(self._linear_op, RootLinearOperator):
             return _solve_by_svd(self._linear_op.root.to_dense(), nugget, right_tensor)
@@ -33,17 +34,29 @@ class KernelPlusNugget(AddedDiagLinearOperator):
 
 
 def _solve_by_svd(root: Tensor, nugget: Tensor, columns: Tensor) -> Tensor:
+    r"""Solve with :math:`R R^\top + \mathrm{diag}(\text{nugget})`.
+
+    Whitened by the nugget, the root is :math:`U S V^\top`, and the inverse is
+    :math:`(I - U U^\top) + U (I + S^2)^{-1} U^\top`.
+    """
     std = nugget.sqrt().unsqueeze(-1)
-    basis, strengths, _ = torch.linalg.svd(root / std, full_matrices=False)
+    basis, singular_values, _ = torch.linalg.svd(root / std, full_matrices=False)
+
+    # The columns' parts inside the range of the root and outside it.
     outside = columns / std
     inside = basis.mT @ outside
     for _ in range(2):  # the rounding that one pass leaves would be multiplied by the kernel over the nugget
         outside = outside - basis @ (basis.mT @ outside)
-    return (outside + basis @ (inside / (1 + strengths.square().unsqueeze(-1)))) / std
+
+    shrunk = inside / (1 + singular_values.square().unsqueeze(-1))
+    return (outside + basis @ shrunk) / std
 
 
 class BlockSum(torch.autograd.Function):
-    """Kernel, nugget and the square of a root. Autograd would hold several more tensors of the blocks' size."""
+    """``kernel + diag(nugget) + root @ root.mT``, for a gradient that is symmetric.
+
+    Autograd would hold several more tensors of the blocks' size.
+    """
 
     @staticmethod
     def forward(ctx: Any, kernel: Tensor, nugget: Tensor, root: Tensor) -> Tensor:
@@ -56,4 +69,5 @@ class BlockSum(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, symmetric: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return symmetric, symmetric.diagonal(dim1=-2, dim2=-1), 2 * (symmetric @ ctx.saved_tensors[0])
+        (root,) = ctx.saved_tensors
+        return symmetric, symmetric.diagonal(dim1=-2, dim2=-1), 2 * (symmetric @ root)

@@ -20,7 +20,14 @@ from gpgraph.utils.chunks import VALUES_PER_BATCH
 
 
 class ReadingFactor(ABC):
-    """The factorised covariance :math:`S` of the readings, noise included."""
+    """The factorised covariance :math:`S` of the readings, noise included.
+
+    A vector has one row for each reading that was made, of ``m`` sensors in ``n`` snapshots.
+
+    Args:
+        data: The training data.
+        noise: Each reading's noise variance.
+    """
 
     def __init__(self, data: TrainingData, noise: Tensor):
         self.data = data
@@ -36,7 +43,7 @@ class ReadingFactor(ABC):
 
     @abstractmethod
     def log_density(self, residual: Tensor) -> Tensor:
-        """That of a centred normal. It alone is differentiable, in the residual and in what made the factor."""
+        r""":math:`\log N(y; 0, S)`. It alone is differentiable, in the residual and in what made the factor."""
 
     @abstractmethod
     def noise_information(self, chosen: Tensor) -> Tensor:
@@ -48,23 +55,29 @@ class ReadingFactor(ABC):
         """The ``n x m x m`` blocks of :math:`S^{-1}` that belong to single snapshots, with 0 in the gaps."""
 
     def leave_snapshots_out(self, residual: Tensor) -> tuple[Tensor, Tensor]:
-        """Each reading's error, and its standard deviation, when its snapshot is predicted from all the others."""
+        """Each reading's error, and its standard deviation, when its snapshot is predicted from all the others.
+
+        This is cross-validation in closed form: the errors' covariance is the inverse of the snapshot's block of
+        :math:`S^{-1}`, and the errors are that times its part of :math:`S^{-1} y`.
+        """
         data = self.data
-        covariance = lu.inverse(self.precisions + (~data.seen.mT).diag_embed())
-        error = (covariance @ data.unstack(self.solve(residual)).mT.unsqueeze(-1)).squeeze(-1)
-        return data.stack(error.mT), data.stack(covariance.diagonal(dim1=-2, dim2=-1).mT).clamp_min(0).sqrt()
+        in_gaps = (~data.seen.mT).diag_embed()  # keeps the blocks invertible
+        covariance = lu.inverse(self.precisions + in_gaps)
+        multipliers = data.unstack(self.solve(residual)).mT
+        error = (covariance @ multipliers.unsqueeze(-1)).squeeze(-1)
+        return data.stack(error.mT), stacked_diagonal(data, covariance).clamp_min(0).sqrt()
 
     def leave_readings_out(self, residual: Tensor) -> tuple[Tensor, Tensor]:
-        """The same when only the reading itself is left out."""
-        precision = self.data.stack(self.precisions.diagonal(dim1=-2, dim2=-1).mT).clamp_min(1e-300)
+        """Each reading's leave-one-out error, and its standard deviation, in closed form."""
+        precision = stacked_diagonal(self.data, self.precisions).clamp_min(1e-300)
         return self.solve(residual) / precision, precision.rsqrt()
 
 
 class DenseFactor(ReadingFactor):
-    """By Cholesky's method.
+    """The Cholesky factorisation of a dense noise-free ``covariance`` plus the noise.
 
     Attributes:
-        lower: The factor.
+        lower: The Cholesky factor.
     """
 
     def __init__(self, data: TrainingData, noise: Tensor, covariance: Tensor):
@@ -89,9 +102,9 @@ class DenseFactor(ReadingFactor):
     def precisions(self) -> Tensor:
         data = self.data
         rows = data.unstack(torch.arange(len(self.lower), device=self.lower.device)).mT
-        return self._inverse[rows.unsqueeze(-1), rows.unsqueeze(-2)] * (
-            data.seen.mT.unsqueeze(-1) & data.seen.mT[:, None]
-        )
+        seen = data.seen.mT
+        both_seen = seen.unsqueeze(-1) & seen.unsqueeze(-2)
+        return self._inverse[rows.unsqueeze(-1), rows.unsqueeze(-2)] * both_seen
 
     @cached_property
     def _inverse(self) -> Tensor:
@@ -99,13 +112,19 @@ class DenseFactor(ReadingFactor):
 
 
 class _LogDensity(torch.autograd.Function):
-    """The closed-form gradient takes one inverse, where autograd through the factor takes several products."""
+    r"""The log density, whose gradient in :math:`S` is :math:`(\alpha \alpha^\top - S^{-1}) / 2`.
+
+    The multipliers are :math:`\alpha = S^{-1} y`. This closed form takes one inverse, where autograd through the factor
+    takes several products.
+    """
 
     @staticmethod
     def forward(ctx: Any, residual: Tensor, covariance: Tensor, noise: Tensor, lower: Tensor) -> Tensor:
         multipliers = gaussian.solve(lower, residual)
         ctx.save_for_backward(lower, multipliers)
-        return -(residual @ multipliers + len(residual) * math.log(2 * math.pi)) / 2 - lower.diagonal().log().sum()
+        chi_squared = residual @ multipliers
+        half_log_det = lower.diagonal().log().sum()
+        return -(chi_squared + len(residual) * math.log(2 * math.pi)) / 2 - half_log_det
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[Tensor, Tensor, Tensor, None]:
@@ -115,7 +134,11 @@ class _LogDensity(torch.autograd.Function):
 
 
 class ReadingPrior(MultivariateNormal):
-    """The noise-free readings. It keeps its last factor, which the objective and both steps of a round share."""
+    """The distribution of the noise-free readings.
+
+    It keeps its last factor, which the objective and both steps of a round share. This class factorises the dense
+    covariance; a subclass with more structure overrides ``_prepare`` and ``_factorise``.
+    """
 
     def __init__(self, data: TrainingData, mean: Tensor, covariance: LinearOperator):
         super().__init__(mean, covariance)
@@ -126,18 +149,21 @@ class ReadingPrior(MultivariateNormal):
 
     @property
     def noise(self) -> Tensor:
-        """That of its last factor."""
+        """The noise variances of its last factor."""
         assert self._last is not None
         return self._last.noise
 
     def factor(self, noise: Tensor) -> ReadingFactor:
+        """The factorised covariance with this noise: the last one, if the noise is the same."""
         if self._last is None or not (self._last.noise is noise or torch.equal(self._last.noise, noise)):
             self._last = self._factorise(noise)
         return self._last
 
     def damped_factor(self, noise: Tensor, held: Tensor, damping: float) -> ReadingFactor:
         """The factor with the noise, and the covariance's ``n x m x m`` ``held`` blocks, times the damping."""
-        return self.factor(noise) if damping == 1 else self._factorise(damping * noise, (damping - 1) * held)
+        if damping == 1:
+            return self.factor(noise)
+        return self._factorise(damping * noise, (damping - 1) * held)
 
     def noisy(self, noise: Tensor) -> FactorisedNormal:
         """The readings as the sensors give them, for each one's noise variance."""
@@ -145,6 +171,7 @@ class ReadingPrior(MultivariateNormal):
         return FactorisedNormal(self.mean, FactorisedCovariance(self.lazy_covariance_matrix, factor=self._last))
 
     def log_density(self, readings: Tensor, noise: Tensor) -> Tensor:
+        """The log marginal likelihood of the readings, for each one's noise variance."""
         density = self.noisy(noise).log_prob(readings)
         if self._cuts is None:
             return density
@@ -166,29 +193,48 @@ class ReadingPrior(MultivariateNormal):
             self._cuts = None
 
     def _prepare(self) -> None:
+        """Work out what all factors share."""
         self._dense = self.lazy_covariance_matrix.to_dense()  # now, so that its gradient is recorded
 
     def _factorise(self, noise: Tensor, blocks: Tensor | None = None) -> ReadingFactor:
-        return DenseFactor(
-            self.data, noise, self._dense if blocks is None else self._dense + blocks_as_matrix(self.data, blocks)
-        )
+        """The factor of the covariance plus the noise, and plus any ``n x m x m`` blocks."""
+        covariance = self._dense if blocks is None else self._dense + blocks_as_matrix(self.data, blocks)
+        return DenseFactor(self.data, noise, covariance)
 
 
 def blocks_as_matrix(data: TrainingData, blocks: Tensor) -> Tensor:
     """``n x m x m`` blocks, one for each snapshot, as a matrix over the readings."""
-    whole = blocks.permute(1, 2, 0).diag_embed().transpose(1, 2).flatten(2).flatten(0, 1)
-    return whole if len(whole) == len(data.readings) else whole[(seen := data.seen.flatten())][:, seen]
+    by_pairs = blocks.permute(1, 2, 0).diag_embed().transpose(1, 2)  # m x n x m x n
+    whole = by_pairs.flatten(2).flatten(0, 1)
+    if len(whole) == len(data.readings):
+        return whole
+    seen = data.seen.flatten()
+    return whole[seen][:, seen]
+
+
+def stacked_diagonal(data: TrainingData, blocks: Tensor) -> Tensor:
+    """The diagonals of ``n x m x m`` blocks, as one value for each reading."""
+    return data.stack(blocks.diagonal(dim1=-2, dim2=-1).mT)
 
 
 class RowNoise:
-    """What separates the readings from the inferred snapshots: their noise, and the ``random`` errors' blocks."""
+    """What separates the readings from the inferred snapshots. It is independent from one snapshot to the next.
+
+    Args:
+        data: The training data.
+        noise: Each reading's noise variance.
+        random: The ``n x m x m`` covariances of the random errors.
+    """
 
     def __init__(self, data: TrainingData, noise: Tensor, random: Tensor):
         self.data = data
-        self._lower = gaussian.factorise(random.detach(), data.unstack(noise).where(data.seen, 1.0).mT)
+        variances = data.unstack(noise).where(data.seen, 1.0).mT
+        self._lower = gaussian.factorise(random.detach(), variances)
 
     def chi_squared(self, misfit: Tensor) -> Tensor:
-        return gaussian.whiten(self._lower, self.data.unstack(misfit).mT.unsqueeze(-1)).square().sum()
+        """The squared Mahalanobis norm of the readings' misfits."""
+        columns = self.data.unstack(misfit).mT.unsqueeze(-1)
+        return gaussian.whiten(self._lower, columns).square().sum()
 
     def standardised(self, misfit: Tensor) -> Tensor:
         """Each misfit, less what the others of its snapshot tell of it, over the standard deviation that leaves."""
@@ -196,17 +242,28 @@ class RowNoise:
         return self.data.stack(solved.mT) / self.precision().sqrt()
 
     def precision(self) -> Tensor:
-        """Of each reading, given the others of its snapshot."""
-        return self.data.stack(torch.cholesky_inverse(self._lower).diagonal(dim1=-2, dim2=-1).mT)
+        """The precision of each reading, given the others of its snapshot."""
+        return stacked_diagonal(self.data, torch.cholesky_inverse(self._lower))
 
 
 @torch.no_grad()
 def edge_patterns(factor: ReadingFactor, residual: Tensor, sensitivities: Tensor, fluxes: Tensor) -> Tensor:
-    r""":math:`a^\top S^{-1} a` and :math:`a^\top S^{-1} y`, for the effect :math:`a` of each edge's fluxes."""
-    whitened = factor.whiten(residual.unsqueeze(-1))[:, 0]
-    size = 1 + VALUES_PER_BATCH // len(residual)
+    r"""The terms of a score test for a factor on each edge's fluxes, whose effect on the readings is :math:`a`.
+
+    Args:
+        factor: That of :math:`S`.
+        residual: :math:`y`.
+        sensitivities: ``E x n x m``.
+        fluxes: ``E x n``.
+
+    Returns:
+        ``2 x E``: the information :math:`a^\top S^{-1} a`, and the score :math:`a^\top S^{-1} y`.
+    """
+    white_residual = factor.whiten(residual.unsqueeze(-1))[:, 0]
+    edges_at_once = 1 + VALUES_PER_BATCH // len(residual)
     parts = []
-    for part, flux in zip(sensitivities.split(size), fluxes.split(size), strict=True):
-        columns = factor.whiten(factor.data.stack((part * flux.unsqueeze(-1)).permute(2, 1, 0)))
-        parts.append(torch.stack([columns.square().sum(0), whitened @ columns]))
+    for sensitivity, flux in zip(sensitivities.split(edges_at_once), fluxes.split(edges_at_once), strict=True):
+        effects = factor.data.stack((sensitivity * flux.unsqueeze(-1)).permute(2, 1, 0))  # readings x edges
+        effects = factor.whiten(effects)
+        parts.append(torch.stack([effects.square().sum(0), white_residual @ effects]))
     return torch.cat(parts, -1)

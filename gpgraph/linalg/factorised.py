@@ -10,10 +10,12 @@ from gpytorch.distributions import MultivariateNormal
 from linear_operator.operators import DiagLinearOperator, LinearOperator, SumLinearOperator
 from torch import Tensor
 
-_SETTINGS = threading.RLock()  # GPyTorch's belong to the whole process
+_SETTINGS_LOCK = threading.RLock()  # GPyTorch's settings belong to the whole process
 
 
 class CovarianceFactor(Protocol):
+    """What is needed here of a :class:`gpgraph.linalg.evidence.ReadingFactor`."""
+
     noise: Tensor
 
     def solve(self, vector: Tensor) -> Tensor: ...
@@ -22,10 +24,13 @@ class CovarianceFactor(Protocol):
 
 
 class FactorisedNormal(MultivariateNormal):
-    """Under BoTorch's settings, ``log_prob`` would form the dense covariance and never ask the operator."""
+    """A normal whose ``log_prob`` always asks its covariance operator.
+
+    Under BoTorch's settings, GPyTorch's would form the dense covariance instead.
+    """
 
     def log_prob(self, value: Tensor) -> Tensor:
-        with _SETTINGS, settings.fast_computations.log_prob(True):
+        with _SETTINGS_LOCK, settings.fast_computations.log_prob(True):
             return super().log_prob(value)
 
 
@@ -44,13 +49,15 @@ class FactorisedCovariance(LinearOperator):
     def inv_quad_logdet(
         self, inv_quad_rhs: Tensor | None = None, logdet: bool = False, reduce_inv_quad: bool = True
     ) -> tuple[Tensor | None, Tensor | None]:
-        if not (logdet and reduce_inv_quad and inv_quad_rhs is not None and inv_quad_rhs.shape == (self.shape[-1], 1)):
+        wants_both_terms = logdet and reduce_inv_quad
+        if not wants_both_terms or inv_quad_rhs is None or inv_quad_rhs.shape != (self.shape[-1], 1):
             return self._sum.inv_quad_logdet(inv_quad_rhs, logdet, reduce_inv_quad)
         residual = inv_quad_rhs[:, 0]
-        return _Terms.apply(self, self.factor.log_density(residual), residual, *self._sum.representation())
+        density = self.factor.log_density(residual)
+        return _DensityTerms.apply(self, density, residual, *self._sum.representation())
 
     def evaluate_kernel(self) -> LinearOperator:
-        """It holds none."""
+        """Itself, as it holds no lazy kernel."""
         return self
 
     def to_dense(self) -> Tensor:
@@ -66,8 +73,8 @@ class FactorisedCovariance(LinearOperator):
         return self
 
 
-class _Terms(torch.autograd.Function):
-    """Parts a log density into its quadratic form and its log determinant.
+class _DensityTerms(torch.autograd.Function):
+    """Splits a log density into its quadratic form and its log determinant.
 
     The factor differentiates their sum in one pass, which is all that a density needs. Only a gradient that weighs the
     two differently takes a second pass, for the quadratic form alone.
@@ -79,15 +86,19 @@ class _Terms(torch.autograd.Function):
     ) -> tuple[Tensor, Tensor]:
         ctx.operator = covariance._sum  # noqa: SLF001
         ctx.multipliers = covariance.factor.solve(residual)
-        ctx.count = len(parts)
+        ctx.part_count = len(parts)
         inv_quad = residual @ ctx.multipliers
-        return inv_quad, -2 * density - inv_quad - len(residual) * math.log(2 * math.pi)
+        logdet = -2 * density - inv_quad - len(residual) * math.log(2 * math.pi)
+        return inv_quad, logdet
 
     @staticmethod
     def backward(ctx: Any, of_inv_quad: Tensor, of_logdet: Tensor) -> tuple[Tensor | None, ...]:
+        for_density = -2 * of_logdet
         excess = of_inv_quad - of_logdet
         if not excess:
-            return None, -2 * of_logdet, None, *[None] * ctx.count
+            return None, for_density, None, *[None] * ctx.part_count
+
         column = ctx.multipliers.unsqueeze(-1)
-        of_parts = ctx.operator._bilinear_derivative(-excess * column, column)  # noqa: SLF001
-        return None, -2 * of_logdet, 2 * excess * ctx.multipliers, *of_parts
+        for_parts = ctx.operator._bilinear_derivative(-excess * column, column)  # noqa: SLF001
+        for_residual = 2 * excess * ctx.multipliers
+        return None, for_density, for_residual, *for_parts

@@ -13,7 +13,8 @@ def scan(transitions: Array, values: Array, backwards: bool) -> None:
     count, size, width = values.shape
     for step in range(1, count):
         late = count - step if backwards else step
-        given, changed = (values[late], values[late - 1]) if backwards else (values[late - 1], values[late])
+        given = values[late if backwards else late - 1]
+        changed = values[late - 1 if backwards else late]
         for i in range(size):
             for j in range(size):
                 entry = transitions[late, j, i] if backwards else transitions[late, i, j]
@@ -22,41 +23,50 @@ def scan(transitions: Array, values: Array, backwards: bool) -> None:
 
 
 @compiled
-def gather(transitions: Array, information: Array) -> None:
-    """Add to each frame's information that of the next, carried back."""
+def accumulate_information(transitions: Array, information: Array) -> None:
+    """The smoother's backward pass: add to each frame's information that of the next, carried back."""
     for late in range(len(information) - 1, 0, -1):
         information[late - 1] += transitions[late].T @ (information[late] @ transitions[late])
 
 
 @compiled
 def riccati(transitions: Array, sensing: Array, noise: Array, covariances: Array, rows: Array) -> None:
-    """Turn the ``covariances`` of what enters the states into those of the filtered states.
+    """The Kalman filter's Riccati recursion for the covariances, which does not depend on the readings' values.
 
-    ``rows`` are ``m x (m + n)``, and begin with the identity. They receive the matrix that whitens the innovations, and
-    the whitened innovations' covariance with the state.
+    Args:
+        transitions: ``t x n x n``.
+        sensing: The ``t x m x n`` weights by which the states are read.
+        noise: The ``t x m x m`` covariances of the readings' own errors.
+        covariances: The ``t x n x n`` covariances of what enters the states. They become those of the filtered states.
+        rows: ``t x m x (m + n)``, which begin with the identity. They receive the matrix that whitens the innovations,
+            and the whitened innovations' covariance with the state.
     """
     width = noise.shape[1]
     for frame in range(len(covariances)):
         covariance = covariances[frame]
-        own = rows[frame]
+        augmented = rows[frame]
+
+        # Predict.
         if frame:
             carried = transitions[frame] @ covariances[frame - 1] @ transitions[frame].T
             covariance += (carried + carried.T) / 2
-        crossed = sensing[frame] @ covariance
-        expected = crossed @ sensing[frame].T + noise[frame]
+        cross_covariance = sensing[frame] @ covariance
+        innovation_covariance = cross_covariance @ sensing[frame].T + noise[frame]
         for i in range(width):
             for k in range(len(covariance)):
-                own[i, width + k] = crossed[i, k]
+                augmented[i, width + k] = cross_covariance[i, k]
+
+        # Update by one reading at a time: Cholesky's elimination of the innovations' covariance, applied to the rows.
         for i in range(width):
-            pivot = np.sqrt(max(expected[i, i], 1e-14 * noise[frame, i, i]))
-            for k in range(own.shape[1]):
-                own[i, k] /= pivot
+            pivot = np.sqrt(max(innovation_covariance[i, i], 1e-14 * noise[frame, i, i]))
+            for k in range(augmented.shape[1]):
+                augmented[i, k] /= pivot
             for j in range(i + 1, width):
-                share = expected[i, j] / pivot
-                for k in range(own.shape[1]):
-                    own[j, k] -= share * own[i, k]
+                multiple = innovation_covariance[i, j] / pivot
+                for k in range(augmented.shape[1]):
+                    augmented[j, k] -= multiple * augmented[i, k]
                 for k in range(j, width):
-                    expected[j, k] -= share * expected[i, k] / pivot
+                    innovation_covariance[j, k] -= multiple * innovation_covariance[i, k] / pivot
             for j in range(len(covariance)):
                 for k in range(len(covariance)):
-                    covariance[j, k] -= own[i, width + j] * own[i, width + k]
+                    covariance[j, k] -= augmented[i, width + j] * augmented[i, width + k]

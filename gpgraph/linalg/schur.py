@@ -37,12 +37,12 @@ class SchurComplement(LinearOperator):
 
     @property
     def edge_covariance(self) -> LinearOperator:
-        """:math:`K`."""
+        """:math:`K`, as an operator."""
         return BlockDiagLinearOperator(DenseLinearOperator(self.blocks))
 
     @property
     def constraint_operator(self) -> LinearOperator:
-        """:math:`C`."""
+        """:math:`C`, as an operator."""
         return constraint_operator(self.constraints, self.blocks.shape[-1])
 
     def edge_values(self, multipliers: Tensor) -> Tensor:
@@ -56,7 +56,8 @@ class SchurComplement(LinearOperator):
 
     def _matmul(self, rhs: Tensor) -> Tensor:
         columns = rhs.unsqueeze(-1) if rhs.dim() == 1 else rhs
-        columns = columns.expand(*torch.broadcast_shapes(self.batch_shape, columns.shape[:-2]), -1, -1).contiguous()
+        batch_shape = torch.broadcast_shapes(self.batch_shape, columns.shape[:-2])
+        columns = columns.expand(*batch_shape, -1, -1).contiguous()
         product = self.constraint_operator._matmul(self.edge_values(columns))
         return product.squeeze(-1) if rhs.dim() == 1 else product
 
@@ -64,7 +65,7 @@ class SchurComplement(LinearOperator):
         return self.cholesky()._cholesky_solve
 
     def _diagonal(self) -> Tensor:
-        variances = self.blocks.diagonal(dim1=-2, dim2=-1).mT.unsqueeze(-2)
+        variances = self.blocks.diagonal(dim1=-2, dim2=-1).mT.unsqueeze(-2)  # batch x n x 1 x E
         return (self.constraints.square() * variances).sum(-1).mT.flatten(-2)
 
     def _get_indices(self, row_index: Tensor, col_index: Tensor, *batch_indices: Tensor) -> Tensor:

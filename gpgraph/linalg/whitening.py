@@ -11,7 +11,7 @@ from gpgraph.linalg import gaussian
 
 
 class Whitening(ABC):
-    r"""A square :math:`W` with :math:`W^\top W = D^{-1}`."""
+    r"""A square :math:`W` with :math:`W^\top W = D^{-1}`, for the errors' covariance :math:`D`."""
 
     @abstractmethod
     def whiten(self, columns: Tensor) -> Tensor:
@@ -29,9 +29,10 @@ class Whitening(ABC):
     @property
     @abstractmethod
     def precisions(self) -> Tensor:
-        """The ``n x m x m`` blocks of :math:`D^{-1}`."""
+        """The ``n x m x m`` blocks on the diagonal of :math:`D^{-1}`."""
 
     def solve(self, columns: Tensor) -> Tensor:
+        """:math:`D^{-1} Y`."""
         return self.back(self.whiten(columns))
 
 
@@ -44,7 +45,8 @@ class BlockWhitening(Whitening):
     @classmethod
     def alike(cls, seen: Tensor, block: Tensor, noise: Tensor) -> BlockWhitening:
         """One ``m x m`` block plus ``n x m`` noise, with the identity where nothing is ``seen``."""
-        return cls(gaussian.factorise(block * (seen.unsqueeze(-1) & seen.unsqueeze(-2)), noise.where(seen, 1.0)))
+        both_seen = seen.unsqueeze(-1) & seen.unsqueeze(-2)
+        return cls(gaussian.factorise(block * both_seen, noise.where(seen, 1.0)))
 
     def whiten(self, columns: Tensor) -> Tensor:
         return gaussian.whiten(self.lower, columns)

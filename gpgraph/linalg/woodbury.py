@@ -1,7 +1,8 @@
 r"""Readings with the covariance :math:`D + U U^\top`, at a cost linear in the snapshots.
 
 :math:`D` is cheap to whiten by, and :math:`U` has a column for each weight. Only the weights' precision
-:math:`H = I + U^\top D^{-1} U` is dense.
+:math:`H = I + U^\top D^{-1} U` is dense, and the Woodbury identity gives the covariance's inverse as
+:math:`D^{-1} - D^{-1} U H^{-1} U^\top D^{-1}`.
 """
 
 from __future__ import annotations
@@ -22,8 +23,9 @@ from gpgraph.linalg.schur import SchurComplement
 from gpgraph.linalg.whitening import Whitening
 from gpgraph.utils import chunks
 
-_REFINEMENTS = 2
-_JITTERS = (0.0, 1e-15, 1e-14, 1e-13, 1e-11)  # on H a jitter strengthens the prior, so there is none unless needed
+_REFINEMENTS = 2  # rounds of iterative refinement after a solve
+# Fractions of each diagonal entry of H, tried in turn. A jitter strengthens the prior, so there is none unless needed.
+_JITTERS = (0.0, 1e-15, 1e-14, 1e-13, 1e-11)
 
 
 @dataclass(frozen=True)
@@ -32,7 +34,7 @@ class Design:
 
     Attributes:
         constraints: ``n x m x E`` sensitivities, 0 in the gaps.
-        own: ``E x n x k`` fluxes for unit weights.
+        own: ``E x n x k`` fluxes for unit values of each edge's own weights.
         shared: ``n x m x s`` readings for unit shared weights.
     """
 
@@ -42,6 +44,7 @@ class Design:
 
     @classmethod
     def of_shared(cls, shared: Tensor) -> Design:
+        """A design in which no edge has weights of its own."""
         return cls(shared[..., :0], shared.new_zeros(0, len(shared), 0), shared)
 
     def mapped(self, on_readings: Callable[[Tensor], Tensor]) -> Design:
@@ -49,39 +52,48 @@ class Design:
         return Design(on_readings(self.constraints), self.own, on_readings(self.shared))
 
     def times(self, weights: Tensor) -> Tensor:
-        """From ``weights x c`` to ``n x m x c``."""
-        own, shared = split_weights(weights, len(self.own), self.own.shape[-1])
-        return self.constraints @ (self.own @ own).transpose(0, 1) + self.shared @ shared
+        """:math:`U w`, from ``weights x c`` to ``n x m x c``."""
+        own_weights, shared_weights = split_weights(weights, len(self.own), self.own.shape[-1])
+        fluxes = (self.own @ own_weights).transpose(0, 1)  # n x E x c
+        return self.constraints @ fluxes + self.shared @ shared_weights
 
     def adjoint(self, columns: Tensor) -> Tensor:
-        own = self.own.mT @ (self.constraints.mT @ columns).transpose(0, 1)
-        return torch.cat([own.transpose(0, 1).flatten(0, 1), self.shared.flatten(0, 1).mT @ columns.flatten(0, 1)])
+        r""":math:`U^\top Y`, from ``n x m x c`` to ``weights x c``."""
+        on_own = self.own.mT @ (self.constraints.mT @ columns).transpose(0, 1)  # E x k x c
+        on_shared = self.shared.flatten(0, 1).mT @ columns.flatten(0, 1)
+        return torch.cat([on_own.transpose(0, 1).flatten(0, 1), on_shared])
 
     def gram(self) -> Tensor:
         r""":math:`U^\top U`. Among own weights it is a Schur complement, with edges and snapshots in changed places."""
-        with_shared = self.adjoint(self.shared)
+        shared_columns = self.adjoint(self.shared)
         if not self.own.numel():
-            return with_shared
-        own = SchurComplement(self.constraints.mT @ self.constraints, self.own.mT).to_dense()
-        return torch.cat([torch.cat([own, with_shared[: len(own)].mT]), with_shared], 1)
+            return shared_columns
+
+        among_own = SchurComplement(self.constraints.mT @ self.constraints, self.own.mT).to_dense()
+        own_columns = torch.cat([among_own, shared_columns[: len(among_own)].mT])
+        return torch.cat([own_columns, shared_columns], 1)
 
     def rows(self, snapshots: slice) -> Tensor:
-        own = self.constraints[snapshots].unsqueeze(-2) * self.own[:, snapshots].permute(1, 2, 0).unsqueeze(1)
-        return torch.cat([own.flatten(-2), self.shared[snapshots]], -1)
+        """The ``snapshots x m x weights`` rows of :math:`U` in some snapshots."""
+        fluxes = self.own[:, snapshots].permute(1, 2, 0)  # snapshots x k x E
+        of_own = self.constraints[snapshots].unsqueeze(-2) * fluxes.unsqueeze(1)
+        return torch.cat([of_own.flatten(-2), self.shared[snapshots]], -1)
 
 
 def split_weights(weights: Tensor, edges: int, each: int) -> tuple[Tensor, Tensor]:
-    """``weights x c`` as the edges' ``E x k x c`` and the shared ``s x c``."""
-    return weights[: edges * each].unflatten(0, (each, edges)).transpose(0, 1), weights[edges * each :]
+    """``weights x c`` as the edges' ``E x k x c`` and the shared ``s x c``, where ``k`` is ``each``."""
+    own_count = edges * each
+    own = weights[:own_count].unflatten(0, (each, edges)).transpose(0, 1)
+    return own, weights[own_count:]
 
 
 class Woodbury:
-    """Solves with the covariance.
+    r"""Solves with :math:`D + U U^\top`, in weight space.
 
     Attributes:
         local: Whitens by :math:`D`.
         design: :math:`U`, so whitened.
-        gram: That of the design.
+        gram: The whitened design's Gram matrix, :math:`H - I`.
         lower: The Cholesky factor of :math:`H`.
     """
 
@@ -92,26 +104,27 @@ class Woodbury:
         self.lower = gaussian.factorise(self.gram.detach(), self.gram.new_ones(()), jitters=_JITTERS)
 
     def solve(self, table: Tensor) -> Tensor:
-        """For an ``n x m`` table."""
-        return self.local.back(self.fit(table.unsqueeze(-1))[0])[..., 0]
+        """The covariance's inverse times an ``n x m`` table."""
+        misfits, _ = self.fit(table.unsqueeze(-1))
+        return self.local.back(misfits)[..., 0]
 
     def fit(self, columns: Tensor) -> tuple[Tensor, Tensor]:
         """The ``n x m x c`` whitened misfits that the most probable weights leave, and those weights.
 
-        Precise readings leave a tiny difference of large terms, which the laws' step then amplifies. Each refinement
-        removes the rounding from the directions that it would amplify.
+        Precise readings leave a tiny difference of large terms, which the laws' step then amplifies. Each round of
+        iterative refinement removes the rounding from the directions that it would amplify.
         """
-        leftover = self.local.whiten(columns)
+        misfits = self.local.whiten(columns)
         weights = columns.new_zeros(len(self.lower), columns.shape[-1])
         for _ in range(1 + _REFINEMENTS):
-            change = gaussian.solve_columns(self.lower, self.design.adjoint(leftover) - weights)
-            leftover = leftover - self.design.times(change)
+            change = gaussian.solve_columns(self.lower, self.design.adjoint(misfits) - weights)
+            misfits = misfits - self.design.times(change)
             weights = weights + change
-        return leftover, weights
+        return misfits, weights
 
 
 class WoodburyFactor(ReadingFactor):
-    """By Woodbury's identity.
+    """The readings' covariance, factorised by the Woodbury identity. A subclass gives the log density's gradient.
 
     Attributes:
         lower: The Cholesky factor of :math:`H`.
@@ -124,24 +137,30 @@ class WoodburyFactor(ReadingFactor):
 
     @torch.no_grad()
     def solve(self, vector: Tensor) -> Tensor:
-        return self.data.stack(self._core.solve(self.data.unstack(vector).mT).mT)
+        table = self.data.unstack(vector).mT
+        return self.data.stack(self._core.solve(table).mT)
 
     @torch.no_grad()
     def whiten(self, columns: Tensor) -> Tensor:
-        leftover, weights = self._core.fit(self.data.unstack(columns).transpose(0, 1))
-        return torch.cat([leftover.flatten(0, 1), weights])
+        """The whitened misfits and the weights of :meth:`Woodbury.fit`, whose squares sum to the chi-squared."""
+        misfits, weights = self._core.fit(self.data.unstack(columns).transpose(0, 1))
+        return torch.cat([misfits.flatten(0, 1), weights])
 
     def log_density(self, residual: Tensor) -> Tensor:
-        value = -(self.whiten(residual.unsqueeze(-1)).square().sum() + len(residual) * math.log(2 * math.pi)) / 2
+        chi_squared = self.whiten(residual.unsqueeze(-1)).square().sum()
+        value = -(chi_squared + len(residual) * math.log(2 * math.pi)) / 2
+        # By the matrix determinant lemma, the determinant is that of H times that of D.
         value = value - self.lower.diagonal().log().sum() - self._core.local.log_root.detach()
         if not torch.is_grad_enabled():
             return value
+
+        # The surrogate adds its gradient, and nothing to the value.
         multipliers = self.solve(residual)
-        moving = self._stand_in(multipliers) - multipliers @ residual
-        return value + (moving - moving.detach())
+        surrogate = self._stand_in(multipliers) - multipliers @ residual
+        return value + (surrogate - surrogate.detach())
 
     def noise_information(self, chosen: Tensor) -> Tensor:
-        """Without the entries between snapshots, which are few beside the readings; so it errs low."""
+        """It leaves out the entries between snapshots, which are few beside the readings, and so errs low."""
         noise = self.data.unstack(self.noise * chosen).mT
         return 2 * (noise.unsqueeze(-1) * self.precisions.square() * noise.unsqueeze(-2)).sum()
 
@@ -149,19 +168,21 @@ class WoodburyFactor(ReadingFactor):
     @torch.no_grad()
     def precisions(self) -> Tensor:
         local = self._core.local
-        seen = self.data.seen.mT
-        design = self._core.design.mapped(local.back)
-        (count, width) = seen.shape
+        design = self._core.design.mapped(local.back)  # the inverse of D, times U
 
-        def taken(snapshots: slice) -> Tensor:
+        def explained_by_weights(snapshots: slice) -> Tensor:
             rows = design.rows(snapshots)
             whitened = gaussian.whiten(self.lower, rows.flatten(0, 1).mT).mT.view_as(rows)
             return whitened @ whitened.mT
 
-        size = max(1, chunks.VALUES_PER_BATCH // (width * len(self.lower) + 1))
-        blocks = torch.cat([taken(slice(first, first + size)) for first in range(0, count, size)])
-        return (local.precisions - blocks) * (seen.unsqueeze(-1) & seen.unsqueeze(-2))
+        seen = self.data.seen.mT
+        snapshot_count, sensor_count = seen.shape
+        at_once = max(1, chunks.VALUES_PER_BATCH // (sensor_count * len(self.lower) + 1))
+        spans = [slice(first, first + at_once) for first in range(0, snapshot_count, at_once)]
+        explained = torch.cat([explained_by_weights(span) for span in spans])
+        both_seen = seen.unsqueeze(-1) & seen.unsqueeze(-2)
+        return (local.precisions - explained) * both_seen
 
     @abstractmethod
     def _stand_in(self, multipliers: Tensor) -> Tensor:
-        """Something with the log density's gradient in what made the factor."""
+        """A surrogate with the log density's gradient in what made the factor, given :meth:`solve` of the residual."""

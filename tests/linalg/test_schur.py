@@ -28,7 +28,8 @@ def dense_parts(blocks, constraints):
 class TestSnapshotBlocks(LinearOperatorTestCase, unittest.TestCase):
     seed = 0
     should_test_sample = True
-    shared, batch = False, ()
+    shared = False
+    batch = ()
 
     def setUp(self):
         super().setUp()
