@@ -13,7 +13,14 @@ from gpgraph.laws.likelihood import SensorLikelihood
 
 @dataclass(frozen=True)
 class Choices:
-    """None leaves the choice to the method."""
+    """The user's own modules. None leaves the choice to the method.
+
+    Attributes:
+        kernel: The model's ``covar_module`` argument.
+        mean: Its ``mean_module`` argument.
+        likelihood: Its ``likelihood`` argument.
+        edge_nuggets: Whether each edge learns a nugget of its own.
+    """
 
     kernel: Kernel | None
     mean: Mean | None
@@ -25,26 +32,30 @@ class Choices:
         return any(module is not None for module in (self.kernel, self.mean, self.likelihood))
 
     def to(self, device: torch.device) -> None:
+        """Move the modules, in place."""
         for module in (self.kernel, self.mean, self.likelihood):
             if module is not None:
                 module.to(device)
 
     def check(self, edge_count: int) -> None:
-        for name, module, kind in (
-            ("covar_module", self.kernel, Kernel),
-            ("mean_module", self.mean, Mean),
-            ("likelihood", self.likelihood, GaussianLikelihood),
-        ):
-            if module is None:
-                continue
-            if not isinstance(module, kind):
-                hint = " Known noise goes in train_Yvar." if name == "likelihood" else ""
-                raise InputError(f"{name} must be a GPyTorch {kind.__name__}, not {type(module).__name__}.{hint}")
-            shape = tuple(getattr(module, "batch_shape", ()))
-            if shape not in ((), (edge_count,)):
-                raise InputError(
-                    f"{name} must have the batch shape () or ({edge_count},), one for each edge, not {shape}."
-                )
-            module.double()
-        if self.likelihood and not isinstance(self.likelihood, SensorLikelihood) and self.likelihood.noise.numel() > 1:
+        """Refuse modules of the wrong class or batch shape, and turn the others to float64 in place."""
+        _check_module("covar_module", self.kernel, Kernel, edge_count)
+        _check_module("mean_module", self.mean, Mean, edge_count)
+        _check_module("likelihood", self.likelihood, GaussianLikelihood, edge_count)
+
+        likelihood = self.likelihood
+        if likelihood and not isinstance(likelihood, SensorLikelihood) and likelihood.noise.numel() > 1:
             raise InputError("likelihood must have one noise for all sensors. Known noise goes in train_Yvar.")
+
+
+def _check_module(name: str, module: torch.nn.Module | None, expected: type, edge_count: int) -> None:
+    if module is None:
+        return
+    if not isinstance(module, expected):
+        hint = " Known noise goes in train_Yvar." if name == "likelihood" else ""
+        raise InputError(f"{name} must be a GPyTorch {expected.__name__}, not {type(module).__name__}.{hint}")
+
+    shape = tuple(getattr(module, "batch_shape", ()))
+    if shape not in ((), (edge_count,)):
+        raise InputError(f"{name} must have the batch shape () or ({edge_count},), one for each edge, not {shape}.")
+    module.double()

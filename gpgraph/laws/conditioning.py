@@ -17,17 +17,17 @@ from gpgraph.linalg.edge_blocks import BlockSum
 
 
 class ConditionedEdges:
-    r"""Exact GP regression of all edges at once, at the hyperparameters of the moment.
+    r"""Exact GP regression of all edges at once, at the present hyperparameters.
 
     The covariances are differentiable in those. The mean is not, since its coefficients are integrated out.
 
     Args:
         edges: The GP.
-        is_low_rank: Whether to see its kernel through inducing points.
+        is_low_rank: Whether to use the Nystrom approximation of its kernel.
         mean: The ``E x n`` values of its mean at the latent inputs, if those are at hand.
 
     Attributes:
-        basis: That of the inducing points; None without them.
+        basis: The features of the Nystrom approximation; None without it.
         kernel: The batch of ``n x n`` covariances :math:`K_e` of the latent fluxes, as an operator.
         nugget: ``E x n`` variances.
         gains: The latent fluxes' ``E x n`` derivatives in the residual.
@@ -37,28 +37,32 @@ class ConditionedEdges:
     def __init__(self, edges: EdgeGP, is_low_rank: bool, mean: Tensor | None = None):
         self.edges = edges
         with torch.no_grad():
-            mean = edges.mean_module(edges.inputs) if mean is None else mean
-            self._about = edges.linearised(mean, edges.log_factors)
-        self.gains = self._about.gains
+            if mean is None:
+                mean = edges.mean_module(edges.inputs)
+            self._linearised = edges.linearised(mean, edges.log_factors)
+        self.gains = self._linearised.gains
+
         self.basis = InducingBasis(edges.covar_module, edges.inputs) if is_low_rank else None
-        prior = edges.latent_prior(self._about, self.basis)
-        self._hold(prior.lazy_covariance_matrix)
+        prior = edges.latent_prior(self._linearised, self.basis)
+        self._set_covariances(prior.lazy_covariance_matrix)
         with torch.no_grad():
             self.weights = edges.representer_weights(prior, self.nugget)
 
     def renewed(self) -> Self:
-        """With the covariances of the present hyperparameters. It serves for a prior, and not for laws."""
+        """A copy with the covariances of the present hyperparameters. It serves for a prior, and not for laws."""
         edges = self.edges
         other = copy.copy(self)
-        other.basis = self.basis and InducingBasis(edges.covar_module, edges.inputs)
-        other._hold(edges.latent_prior(self._about, other.basis).lazy_covariance_matrix)  # noqa: SLF001
+        if self.basis is not None:
+            other.basis = InducingBasis(edges.covar_module, edges.inputs)
+        prior = edges.latent_prior(self._linearised, other.basis)
+        other._set_covariances(prior.lazy_covariance_matrix)  # noqa: SLF001
         return other
 
     def rescaled(self, variance: Tensor) -> Self:
-        """:meth:`renewed`, if only the kernel's variance has changed, by this factor."""
+        """A cheaper :meth:`renewed`, if the kernel has changed only by this factor on its variance."""
         other = copy.copy(self)
         scaled = self.kernel.to_dense() * variance if self.basis is None else self.root * variance.sqrt()
-        other._hold(type(self.kernel)(scaled))  # noqa: SLF001
+        other._set_covariances(type(self.kernel)(scaled))  # noqa: SLF001
         return other
 
     @property
@@ -68,7 +72,7 @@ class ConditionedEdges:
         return self.kernel.root.to_dense()
 
     def plus(self, root: Tensor) -> Tensor:
-        """Kernel and nugget as ``E x n x n`` blocks, with the covariance that has this ``E x n x k`` root added."""
+        """The ``E x n x n`` blocks of kernel, nugget and ``root @ root.mT`` together, for an ``E x n x k`` root."""
         return BlockSum.apply(self.kernel.to_dense(), self.nugget, root)
 
     def kernel_times(self, weights: Tensor) -> Tensor:
@@ -76,23 +80,29 @@ class ConditionedEdges:
         return self._block_diagonal._matmul(weights.reshape(-1, 1)).view_as(weights)
 
     def strays(self, weights: Tensor, inputs: Tensor) -> Tensor:
-        """The nugget's part of the latent fluxes, carried to other inputs. An edge that shuts there strays no more."""
-        new, old = (split(x, self.edges.covar_module.ends).flux_factor for x in (inputs, self.edges.inputs))
-        return self.nugget * weights * ((new / old).clamp_max(1).square() if isinstance(new, Tensor) else 1.0)
+        """The nugget's ``E x n`` part of the latent fluxes, carried to other inputs. An edge that shuts loses it."""
+        ends = self.edges.covar_module.ends
+        new_factor = split(inputs, ends).flux_factor
+        old_factor = split(self.edges.inputs, ends).flux_factor
+        strays = self.nugget * weights
+        if not isinstance(new_factor, Tensor):
+            return strays
+        return strays * (new_factor / old_factor).clamp_max(1).square()
 
     def laws(self, weights: Tensor) -> Laws:
-        """The laws that pass through :meth:`kernel_times` of the weights."""
+        """The posterior mean functions for ``E x n`` representer weights. They pass through :meth:`kernel_times`."""
         if self.basis is None:
             on_points = self.gains * weights
         else:
             on_points = self.basis.representer_weights(self.root.mT @ weights.unsqueeze(-1))
         return Laws(self.edges.mean_module, self._expansion, on_points)
 
-    def _hold(self, kernel: LinearOperator) -> None:
+    def _set_covariances(self, kernel: LinearOperator) -> None:
         self.kernel = kernel
         self.nugget = self.edges.latent_nugget()
         self._block_diagonal = BlockDiagLinearOperator(kernel)
 
     @cached_property
     def _expansion(self) -> KernelExpansion:
-        return KernelExpansion(self.edges.covar_module, self.edges.inputs if self.basis is None else self.basis.points)
+        points = self.edges.inputs if self.basis is None else self.basis.points
+        return KernelExpansion(self.edges.covar_module, points)

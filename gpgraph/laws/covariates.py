@@ -6,8 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_BUMPS = 13
-_BUMP_WIDTH = 0.5  # in standard deviations of a covariate
+_BUMPS = 13  # for each covariate, centred on its mean
+_BUMP_WIDTH = 0.5  # and their spacing, in standard deviations of a covariate
 
 
 class CovariateBasis(NamedTuple):
@@ -25,8 +25,12 @@ class CovariateBasis(NamedTuple):
 def bump_terms(covariates: Tensor) -> Tensor:
     """The covariates and Gaussian bumps over them, so that far from the data only a straight line is left."""
     centres = _BUMP_WIDTH * (torch.arange(_BUMPS).to(covariates) - _BUMPS // 2).unsqueeze(-1)
-    here, at_mean = (((place - centres) / _BUMP_WIDTH).square().neg().exp() for place in (covariates.unsqueeze(-2), 0))
-    return torch.cat([covariates, (here - at_mean).flatten(-2)], -1)
+
+    def bumps(at: Tensor | float) -> Tensor:
+        return ((at - centres) / _BUMP_WIDTH).square().neg().exp()
+
+    centred = bumps(covariates.unsqueeze(-2)) - bumps(0)
+    return torch.cat([covariates, centred.flatten(-2)], -1)
 
 
 def cubic_terms(covariates: Tensor) -> Tensor:
@@ -37,7 +41,9 @@ def cubic_terms(covariates: Tensor) -> Tensor:
 
 def or_usual(covariates: Tensor | None, usual: Tensor) -> Tensor:
     """The ``E x n x k`` covariates of some inputs or, if those hold none, each edge's ``E x k`` usual ones."""
-    return usual.unsqueeze(-2) if covariates is None or not covariates.shape[-1] else covariates
+    if covariates is None or not covariates.shape[-1]:
+        return usual.unsqueeze(-2)
+    return covariates
 
 
-BUMP_BASIS = CovariateBasis(bump_terms, (0.05, *[0.15] * _BUMPS))
+BUMP_BASIS = CovariateBasis(bump_terms, (0.05, *[0.15] * _BUMPS))  # the default

@@ -15,19 +15,19 @@ from gpgraph.laws.balance import FluxLaws
 from gpgraph.laws.gp import EdgeGP
 from gpgraph.laws.law_table import LawTable
 from gpgraph.laws.mean import PowerLawMean
-from gpgraph.laws.posterior_mean import joined
-from gpgraph.laws.spline import KernelSplines
+from gpgraph.laws.posterior_mean import joined_response
+from gpgraph.laws.spline import KernelSplines, SplineCoefficients
 
 
 @dataclass(frozen=True, eq=False)
 class DrawnLaws(FluxLaws):
-    """``D`` sets of laws. Their inputs hold the snapshots of the first set, then those of the second, and so on.
+    """``D`` sets of laws. Their ``E x D t x d`` inputs hold ``t`` snapshots for the first set, then for the next.
 
     Attributes:
         edges: The model's GP, whose mean they evaluate.
-        splines: Its kernel's functions.
-        coefficients: The mean's by name, each with ``D`` as its first dimension.
-        weights: ``D x E x rank``, of the splines.
+        splines: The basis functions of its kernel.
+        coefficients: Those of the mean by name, each with ``D`` as its first dimension.
+        weights: ``D x E x rank`` weights of the basis functions.
     """
 
     edges: EdgeGP
@@ -43,70 +43,76 @@ class DrawnLaws(FluxLaws):
         coefficients = {name: value[draws] for name, value in self.coefficients.items()}
         return replace(self, coefficients=coefficients, weights=self.weights[draws])
 
-    def sets(self) -> int:
+    def set_count(self) -> int:
         return len(self)
 
-    def among(self, sets: Tensor) -> DrawnLaws:
-        return self[sets]
+    def select_sets(self, is_chosen: Tensor) -> DrawnLaws:
+        return self[is_chosen]
 
     @cached_property
     def table(self) -> LawTable | None:
         mean = self.edges.mean_module
         if not (isinstance(mean, PowerLawMean) and mean.is_plain):
             return None
-        parts = self._of_mean(lambda _: mean.parts(), self.weights.new_zeros(1, len(self)), 0)
-        return mean.tabulated(*parts, **self.splines.tabulated(self._combined[0]))
-
-    def _in_torch(self, inputs: Tensor) -> tuple[Response, Tensor]:
-        mean, slopes = (part.flatten(1, 2) for part in self._of_mean(self.edges.mean_module.value_and_gradient, inputs))
-        values, gradients = (part.flatten(1, 2) for part in self.splines(self._by_draw(inputs), self._combined[0]))
-        factor = self.edges.covar_module.state_factor(inputs)
-        return joined(inputs, (mean, slopes), (values, gradients), self.splines.is_relative, factor), values
+        unused_inputs = self.weights.new_zeros(1, len(self))
+        power, bends = self._for_each_draw(lambda _: mean.parts(), unused_inputs, draw_dim=0)
+        return mean.tabulated(power, bends, **self.splines.tabulated(self._spline_coefficients.values))
 
     def features(self, inputs: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         """The fluxes' ``E x D t x k`` derivatives in each of the coefficients, and in the weights."""
-        found = self._of_mean(self.edges.mean_module.features, inputs)
+        mean_features = self._for_each_draw(self.edges.mean_module.features, inputs)
+        spline_features = self.splines.features(self._by_draw(inputs), self._spline_coefficients.freedom)
+
+        # The chain rule, with the fluxes' derivatives in the mean and in the spline.
         is_relative = self.splines.is_relative[:, None]
-        functions = self.splines.features(self._by_draw(inputs), self._combined[1])
-        response, values = self.evaluate(inputs)
-        by_mean = (values * is_relative).exp()
-        by_spline = response.fluxes.where(is_relative, self.edges.covar_module.state_factor(inputs))
-        of_mean = {name: found[name].flatten(1, 2) * by_mean.unsqueeze(-1) for name in self.coefficients}
-        return of_mean, functions.flatten(1, 2) * by_spline.unsqueeze(-1)
+        response, residuals = self.evaluate(inputs)
+        by_mean = (residuals * is_relative).exp().unsqueeze(-1)
+        by_spline = response.fluxes.where(is_relative, self.edges.covar_module.state_factor(inputs)).unsqueeze(-1)
+        of_coefficients = {name: mean_features[name].flatten(1, 2) * by_mean for name in self.coefficients}
+        return of_coefficients, spline_features.flatten(1, 2) * by_spline
 
     def lifts(self, snapshots: int) -> Tensor | float:
         offsets = self.coefficients.get("offset")
-        return 0.0 if offsets is None else offsets[..., 0].mT.repeat_interleave(snapshots // len(self), 1)
+        if offsets is None:
+            return 0.0
+        return offsets[..., 0].mT.repeat_interleave(snapshots // len(self), 1)
 
-    @property
-    def _ends(self) -> int:
-        return self.edges.covar_module.ends
+    def _evaluate_in_torch(self, inputs: Tensor) -> tuple[Response, Tensor]:
+        values, gradients = self._for_each_draw(self.edges.mean_module.value_and_gradient, inputs)
+        mean = values.flatten(1, 2), gradients.flatten(1, 2)
+        values, gradients = self.splines(self._by_draw(inputs), self._spline_coefficients.values)
+        residual = values.flatten(1, 2), gradients.flatten(1, 2)
+        state_factor = self.edges.covar_module.state_factor(inputs)
+        return joined_response(inputs, mean, residual, self.splines.is_relative, state_factor), residual[0]
 
     @cached_property
-    def _combined(self) -> tuple[Tensor, Tensor]:
-        return self.splines.combine(self.weights)
+    def _spline_coefficients(self) -> SplineCoefficients:
+        return self.splines.coefficients(self.weights)
 
     def _by_draw(self, inputs: Tensor) -> Tensor:
-        return inputs[..., : self._ends].unflatten(1, (len(self), -1))
+        """The ``E x D x t x ends`` potentials of the inputs."""
+        return inputs[..., : self.edges.covar_module.ends].unflatten(1, (len(self), -1))
 
-    def _of_mean(self, method: Callable[[Tensor], Any], inputs: Tensor, place: int = 1) -> Any:
-        """A method of the mean under each draw's coefficients; the results have the draws in that ``place``."""
+    def _for_each_draw(self, method: Callable[[Tensor], Any], inputs: Tensor, draw_dim: int = 1) -> Any:
+        """A method of the mean under each draw's coefficients. The results have the draws in ``draw_dim``."""
         caller = _Caller(self.edges.mean_module, method)
-        values = {}
+        parameters = {}
         for key, parameter in caller.named_parameters():
             for name, value in self.coefficients.items():
                 if key.endswith(f".{name}"):
-                    values[key] = value.reshape(len(self), *parameter.shape)
+                    parameters[key] = value.reshape(len(self), *parameter.shape)
 
-        def of_one(own: dict[str, Tensor], x: Tensor) -> Any:
-            return torch.func.functional_call(caller, own, (x,), tie_weights=False)
+        def of_one_draw(its_parameters: dict[str, Tensor], x: Tensor) -> Any:
+            return torch.func.functional_call(caller, its_parameters, (x,), tie_weights=False)
 
-        return torch.func.vmap(of_one, (0, 1), place)(values, inputs.unflatten(1, (len(self), -1)))
+        of_all_draws = torch.func.vmap(of_one_draw, in_dims=(0, 1), out_dims=draw_dim)
+        return of_all_draws(parameters, inputs.unflatten(1, (len(self), -1)))
 
 
 class _Caller(torch.nn.Module):
-    """``functional_call`` reaches only a module's ``forward``."""
+    """A module whose ``forward`` is any method of the mean, since ``functional_call`` reaches no other."""
 
     def __init__(self, mean: torch.nn.Module, method: Callable[[Tensor], Any]):
         super().__init__()
-        self.mean, self.forward = mean, method  # type: ignore[method-assign]
+        self.mean = mean
+        self.forward = method  # type: ignore[method-assign]

@@ -22,18 +22,34 @@ from gpgraph.linalg.edge_blocks import KernelPlusNugget
 from gpgraph.linalg.model_output import ModelLikelihood, call_of
 from gpgraph.utils.pickling import Migrated
 
-_SMALLEST_SCALE = 1e-6  # of an edge that carried nothing
+_SMALLEST_SCALE = 1e-6  # the typical input or flux of an edge that carried nothing
 
 
-class Linear(NamedTuple):
-    """Fluxes as a linear function of the residual: their prior ``mean``, and their derivatives in it as ``gains``."""
+class LinearisedLaws(NamedTuple):
+    """The fluxes as a linear function of the residual.
+
+    Attributes:
+        mean: ``E x n``: their prior mean, which they have where the residual is 0.
+        gains: Their ``E x n`` derivatives in the residual.
+    """
 
     mean: Tensor
     gains: Tensor
 
 
 class Nugget(ModelLikelihood):
-    """How far an edge's flux may stray from its law in one snapshot. ``noise`` is relative to ``scale`` squared."""
+    """The variance by which an edge's flux may depart from its law in one snapshot.
+
+    Args:
+        edge_count: ``E``.
+        start: The first value of ``noise``, which is relative to ``scale`` squared.
+        per_edge: Whether each edge has a ``noise`` of its own.
+        constraint: On ``noise``.
+        prior: On ``noise``.
+
+    Attributes:
+        scale: The ``E`` typical fluxes.
+    """
 
     scale: Tensor
 
@@ -45,15 +61,16 @@ class Nugget(ModelLikelihood):
 
     @property
     def variance(self) -> Tensor:
-        """``E x 1``."""
+        """The ``E x 1`` variances, in the squared units of the fluxes."""
         return self.noise * self.scale.square().unsqueeze(-1)
 
     def marginal(self, function_dist: MultivariateNormal, *params: Any, **kwargs: Any) -> MultivariateNormal:
-        """With the nugget added, or the variances that are given as ``noise``."""
+        """The distribution with the nugget added, or with any variances that are given as ``noise``."""
         if call_of(function_dist) is not None:  # in the paper's method it is the model's likelihood too
             return super().marginal(function_dist, *params, **kwargs)
         nugget = self._shaped_noise_covar(function_dist.mean.shape, *params, **kwargs)
-        return type(function_dist)(function_dist.mean, KernelPlusNugget(function_dist.lazy_covariance_matrix, nugget))
+        covariance = KernelPlusNugget(function_dist.lazy_covariance_matrix, nugget)
+        return type(function_dist)(function_dist.mean, covariance)
 
     def _shaped_noise_covar(self, base_shape: torch.Size, *params: Any, **kwargs: Any) -> LinearOperator:
         variance = kwargs.get("noise", self.variance)
@@ -68,6 +85,8 @@ class EdgeGP(Migrated, ExactGP):
     GP has the mean :math:`f (1 - h)` and the covariance :math:`f(x) f(x') k(s, s')`.
 
     Attributes:
+        inputs: The ``E x n x d`` latent inputs.
+        fluxes: The ``E x n`` latent fluxes.
         log_factors: :math:`h` at the latent inputs; 0 where the residual is added.
         shares: Factors on the nugget of snapshots that stand for the means of several.
     """
@@ -107,45 +126,50 @@ class EdgeGP(Migrated, ExactGP):
         self.prediction_strategy = None  # ExactGP would leave its caches behind
         return torch.nn.Module._apply(self, fn, recurse)
 
-    def forward(self, x: Tensor, about: Linear | None = None, basis: InducingBasis | None = None) -> Normal:
+    def forward(self, x: Tensor, about: LinearisedLaws | None = None, basis: InducingBasis | None = None) -> Normal:
         """The prior of the fluxes.
 
         Args:
             x: ``E x t x d`` inputs.
             about: The laws there, as :meth:`linearised`. By default, about the posterior mean of :math:`h`.
-            basis: Inducing points through which to see the kernel.
+            basis: If given, the kernel is replaced by this Nystrom approximation.
         """
-        mean, gains = about or self.linearised(self.mean_module(x), self._log_factors_at(x))
+        if about is None:
+            about = self.linearised(self.mean_module(x), self._log_factors_at(x))
+        mean, gains = about
         if basis is not None:
             return Normal(mean, RootLinearOperator(basis.features(x, gains)))
         return Normal(mean, DenseLinearOperator(self.covar_module.forward(x, x, gains=(gains, gains))))
 
-    def latent_prior(self, about: Linear, basis: InducingBasis | None = None) -> Normal:
-        """That at the latent inputs, also in eval mode, where a call would give the posterior."""
+    def latent_prior(self, about: LinearisedLaws, basis: InducingBasis | None = None) -> Normal:
+        """The prior at the latent inputs, also in eval mode, where a call would give the posterior."""
         call = self if self.training else self.forward
         return call(self.inputs, about=about, basis=basis)
 
     def representer_weights(self, prior: MultivariateNormal, nugget: Tensor) -> Tensor:
-        """The ``E x n`` weights of the posterior mean, for :meth:`latent_prior` and :meth:`latent_nugget`."""
+        r"""The ``E x n`` weights :math:`(K + \mathrm{nugget})^{-1} (f - m)`, for a prior at the latent inputs."""
         covariance = self.likelihood(prior, noise=nugget).lazy_covariance_matrix
         return covariance.solve((self.train_targets - prior.mean).unsqueeze(-1)).squeeze(-1)
 
     def _log_factors_at(self, x: Tensor) -> Tensor:
-        """The posterior mean of :math:`h`."""
+        """The ``E x t`` posterior mean of :math:`h`; 0 where the residual is added."""
         kernel = self.covar_module
         if not kernel.on_log.any():
             return x.new_zeros(())
+
         about = self.linearised(self.mean_module(self.inputs), self.log_factors)
         weights = about.gains * self.representer_weights(self.latent_prior(about), self.latent_nugget())
-        return (kernel.forward(x, self.inputs) @ weights.unsqueeze(-1))[..., 0] * kernel.on_log.unsqueeze(-1)
+        residuals = (kernel.forward(x, self.inputs) @ weights.unsqueeze(-1))[..., 0]
+        return residuals * kernel.on_log.unsqueeze(-1)
 
-    def linearised(self, mean: Tensor, log_factors: Tensor) -> Linear:
-        """The laws about these values of ``mean_module`` and of :math:`h`."""
+    def linearised(self, mean: Tensor, log_factors: Tensor) -> LinearisedLaws:
+        """The laws, linearised about these ``E x n`` values of ``mean_module`` and of :math:`h`."""
         fluxes = mean * log_factors.exp()
-        return Linear(fluxes * (1 - log_factors), fluxes.where(self.covar_module.on_log.unsqueeze(-1), 1.0))
+        on_log = self.covar_module.on_log.unsqueeze(-1)
+        return LinearisedLaws(mean=fluxes * (1 - log_factors), gains=fluxes.where(on_log, 1.0))
 
     def set_latent_data(self, inputs: Tensor, fluxes: Tensor, residuals: Tensor | None = None) -> None:
-        """``residuals`` are the values about which to linearise; by default 0."""
+        """Replace the training data. The laws are linearised about the ``E x n`` ``residuals``, by default 0."""
         self.set_train_data(inputs, fluxes, strict=False)
         on_log = self.covar_module.on_log.unsqueeze(-1)
         self.log_factors = torch.zeros_like(fluxes) if residuals is None else residuals * on_log
@@ -153,30 +177,36 @@ class EdgeGP(Migrated, ExactGP):
     def rescale(self) -> None:
         """Measure each edge's lengthscale, amplitude and nugget against its present RMS input and flux."""
         kernel = self.covar_module
-        factor = split(self.inputs, self.covar_module.ends).flux_factor
         kernel.covariate_weights = power_law_of(self.mean_module).covariate_weights
         kernel.input_scale = self.typical_input()
-        kernel.output_scale = _typical((self.fluxes / kernel.state_factor(self.inputs)).square(), factor)
+
+        flux_factor = split(self.inputs, kernel.ends).flux_factor
+        in_normal_state = self.fluxes / kernel.state_factor(self.inputs)
+        kernel.output_scale = _rms_while_open(in_normal_state.square(), flux_factor)
         self.likelihood.scale = kernel.output_scale.clone()
 
     def typical_input(self) -> Tensor:
-        inputs, factor, *_ = split(self.inputs, self.covar_module.ends)
-        if inputs.shape[-1] == 2:  # end potentials have no natural zero
-            inputs = inputs - inputs.mean((-2, -1), keepdim=True)
-        return _typical(inputs.square().mean(-1), factor)
+        """Each edge's RMS drop, or the RMS of its end potentials about their mean."""
+        potentials, flux_factor, *_ = split(self.inputs, self.covar_module.ends)
+        if potentials.shape[-1] == 2:  # end potentials have no natural zero
+            potentials = potentials - potentials.mean((-2, -1), keepdim=True)
+        return _rms_while_open(potentials.square().mean(-1), flux_factor)
 
     @torch.no_grad()
     def departure(self) -> float:
         """The prior size of the kernel's part of a typical edge's flux, relative to that flux."""
         kernel = self.covar_module
         variance = kernel.forward(self.inputs, self.inputs, diag=True).mean(-1)
-        return float((variance / kernel.output_scale.square().masked_fill(kernel.on_log, 1.0)).median().sqrt())
+        squared_unit = kernel.output_scale.square().masked_fill(kernel.on_log, 1.0)
+        return float((variance / squared_unit).median().sqrt())
 
     def nugget(self, inputs: Tensor) -> Tensor:
-        """The ``E x n`` variances of the strays from the laws."""
-        return (self.likelihood.variance * self.covar_module.state_factor(inputs) ** 2).expand(inputs.shape[:-1])
+        """The nugget's ``E x n`` variances at ``E x n x d`` inputs."""
+        variance = self.likelihood.variance * self.covar_module.state_factor(inputs) ** 2
+        return variance.expand(inputs.shape[:-1])
 
     def latent_nugget(self) -> Tensor:
+        """The nugget's ``E x n`` variances in the training snapshots."""
         return self.nugget(self.inputs) * self.shares
 
     def blocks(self, inputs: Tensor | None = None) -> Tensor:
@@ -185,7 +215,7 @@ class EdgeGP(Migrated, ExactGP):
         return self.covar_module.forward(inputs, inputs) + self.nugget(inputs).diag_embed()
 
 
-def _typical(squares: Tensor, flux_factor: Tensor | float) -> Tensor:
+def _rms_while_open(squares: Tensor, flux_factor: Tensor | float) -> Tensor:
     """The root of each edge's mean square over the snapshots in which it is open."""
     weights = torch.ones_like(squares) * flux_factor
     return ((weights * squares).sum(-1) / weights.sum(-1) + _SMALLEST_SCALE**2).sqrt()

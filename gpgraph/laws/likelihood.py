@@ -21,15 +21,24 @@ class SensorLikelihood(ModelLikelihood):
     """
 
     def __init__(self, starts_even: bool = False) -> None:
-        super().__init__(log_normal(1e-7, 6.0), between(1e-18, 0.25), torch.Size([2, 2]))
+        prior = log_normal(1e-7, 6.0)
+        constraint = between(1e-18, 0.5**2)
+        super().__init__(prior, constraint, torch.Size([2, 2]))
         self.double()
-        self.noise = (
-            torch.tensor([1e-4, 1e-4 if starts_even else 1e-7], dtype=torch.float64).view(2, 1, 1).expand(2, 2, 1)
-        )
+
+        proportional = 1e-4
+        constant = proportional if starts_even else 1e-7
+        self.noise = torch.tensor([proportional, constant], dtype=torch.float64).view(2, 1, 1).expand(2, 2, 1)
 
 
 def noise_variance(noise: Tensor, is_potential: Tensor, scale: Tensor) -> Tensor:
-    """The ``m x 1`` variances of sensors with those RMS readings, given the ``noise`` of this or a stock likelihood."""
+    """The ``m x 1`` noise variances of ``m`` sensors.
+
+    Args:
+        noise: That of a :class:`SensorLikelihood`, or the single one of a stock likelihood, which is proportional.
+        is_potential: Which sensors read a potential, and not a flux.
+        scale: Their ``m x 1`` RMS readings.
+    """
     if noise.numel() == 1:
         return noise * scale.square()
     proportional, constant = noise[:, is_potential.long()]

@@ -6,7 +6,7 @@ import copy
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -26,23 +26,23 @@ from gpgraph.laws.shape import SharedShape
 from gpgraph.utils.devices import as_array
 from gpgraph.utils.pickling import Migrated
 
-# Below a drop of 1e-4 a law is straight, which keeps its slope at zero finite and positive. A main that is known to
-# carry much at less, as in a town behind a reducing valve, stays curved down to a flux of 1e-4.
-_SMOOTHING = 1e-8
-_LEAST_SMOOTHING = 1e-14
+_SMOOTHING = 1e-8  # the squared drop below which a law is straight, so that its slope at zero is finite and positive
+# A main that is known to carry much at a smaller drop, as in a town behind a reducing valve, stays curved to this flux.
 _STRAIGHT_FLUX = 1e-4
-OUTLIER_STD = 3.0
-# Data that no law fits would drive a free exponent off to where the flow cannot be solved.
-ANY_EXPONENTS = (1 / 6, 6.0)
-_HELD_STD = 1e-7
-# Readings that match the guesses say nothing of the edges that they do not see, so the spread must not collapse.
+_LEAST_SMOOTHING = 1e-14  # even for such a main
+
+ANY_EXPONENTS = (1 / 6, 6.0)  # data that no law fits would drive a free exponent to where the flow cannot be solved
+NEAR_LINEAR = 0.05  # an exponent within this of 1 counts as linear
+_HELD_STD = 1e-7  # the prior standard deviation that holds a log exponent at its bound
+
+OUTLIER_STD = 3.0  # the prior standard deviation of an outlier's own log conductance
+_KIND_STD = 1.0  # the prior standard deviation of the level of one kind's relative guesses about that of all
+# Readings that match the guesses say nothing of the edges that they do not see, so the prior scale must not collapse.
 _LEAST_SPREAD = 0.05
-_LEAST_GUESS_STD = 1e-6
-_MOST_EXCESS = 1.0  # edges that are further off are far
-NEAR_LINEAR = 0.05  # of an exponent from 1
-_KIND_STD = 1.0  # of the level of one kind's relative guesses about that of all
-_MOST_FAMILIES = 6  # with more kinds, they share one spread
-LEAST_KIND_SPREAD = 0.1
+LEAST_KIND_SPREAD = 0.1  # the least factor that a kind may put on that prior scale
+_MOST_SCALED_KINDS = 6  # with more kinds, all share one prior scale
+_LEAST_GUESS_STD = 1e-6  # of the log of an absolute guess that is stated to be exact
+_MOST_EXCESS = 1.0  # that readings may add to a guess's stated error; edges that are further off are outliers
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,7 @@ class Coefficient:
         value: ``E x k`` entries (or ``E``) that belong to single edges, or ``k`` that all edges share.
         centre: The prior mean.
         std: The prior standard deviation; it may depend on hyperparameters.
-        max_step: How far one step may move an entry before the linearisation is no longer trusted.
+        max_step: The trust radius: how far one step may move an entry.
         shared: Whether all edges share it.
         bounds: The least and the greatest value that a step may reach.
     """
@@ -66,15 +66,33 @@ class Coefficient:
     bounds: tuple[float, float] | None = None
 
 
+class _Evaluation(NamedTuple):
+    """The mean at ``E x n`` inputs.
+
+    Attributes:
+        value: The fluxes.
+        slope: Their derivatives in the drop.
+        log_drop: The smoothed logs of the lifted drops.
+        shape_slope: What the shape adds to the local exponent.
+    """
+
+    value: Tensor
+    slope: Tensor
+    log_drop: Tensor
+    shape_slope: Tensor
+
+
 class PowerLawMean(Migrated, Mean):
-    r""":math:`e^{g_e} z\, (z^2 + \epsilon)^{(p - 1)/2}` with :math:`z = x + o_e`, in the model's scaled units.
+    r"""The power law :math:`e^{g_e} z\, (z^2 + \epsilon)^{(p - 1)/2}` of :math:`z = x + o_e`, in scaled units.
 
     The log conductance :math:`g_e` is the log of the graph's guess, plus ``level``, plus the edge's own ``deviation``,
     whose prior standard deviation is the learned ``spread``. An absolute guess takes its kind's ``shift`` in place of
-    the level, and its stated error in place of the spread. The few edges that are ``far`` from their guess have a wide
-    prior. Edges of one ``kind`` share the ``exponent`` :math:`p` unless theirs is known: 1 for Darcy's and Ohm's laws,
-    0.54 for Hazen-Williams. The ``offset`` :math:`o_e` is the lift of an active edge, and 0 elsewhere. ``shape`` may
-    bend the law, and covariates add a curve to :math:`g_e`. An absolute guess brings its minor loss or its own curve.
+    the level, and its stated error in place of the spread. The few outliers, which are ``far`` from their guess, have a
+    wide prior.
+
+    Edges of one ``kind`` share the ``exponent`` :math:`p` unless theirs is known: 1 for Darcy's and Ohm's laws, 0.54
+    for Hazen-Williams. The ``offset`` :math:`o_e` is the lift of an active edge, and 0 elsewhere. ``shape`` may bend
+    the law, and covariates add a curve to :math:`g_e`. An absolute guess brings its minor loss or its own curve.
 
     Args:
         graph: Gives the number of edges, what is known of their laws, the kinds and the active edges.
@@ -99,61 +117,86 @@ class PowerLawMean(Migrated, Mean):
         layout = layout_of(graph)
         self.known = layout.laws
         self.file_potential = layout.epanet.get("head")
-        log_guess = torch.tensor(self.known.conductance).log()
-        active = torch.tensor(layout.active)
-        guessed = log_guess.isfinite()
-        count = len(active)
-        labels = layout.edge_table.get("kind", pd.Series(["all"] * count))
+        self.has_known_form = not np.isnan(self.known.exponent[~layout.active]).any()
+        edge_count = len(layout.active)
+        labels = layout.edge_table.get("kind", pd.Series(["all"] * edge_count))
         kind, self.kinds = pd.factorize(labels, use_na_sentinel=False)
+        has_stated_errors = bool(np.isfinite(self.known.conductance_std).any())
+
+        self._add_buffers(torch.tensor(layout.active), torch.tensor(kind), has_stated_errors)
+        self._add_coefficients(edge_count)
+        self._add_prior_scales(has_stated_errors)
+        self.shape = SharedShape(edge_count, len(self.kinds))
+        self.expect_inputs(1)
+
+    def _add_buffers(self, active: Tensor, kind: Tensor, has_stated_errors: bool) -> None:
+        """What is known of each edge. All guesses are relative until :meth:`take_absolute_guesses`."""
+        log_guess = torch.tensor(self.known.conductance).log()
+        is_guessed = log_guess.isfinite()
         # Guesses for active edges, or with an error of their own, need not be on the scale of the others.
-        typical = log_guess[~active].nanmean() if np.isfinite(self.known.conductance_std).any() else log_guess.nanmean()
-        add_buffers(self, log_guess=(log_guess - typical).nan_to_num(0.0), active=active, kind=torch.tensor(kind))
-        add_buffers(self, unguessed=active | (~guessed & guessed.any()), far=torch.zeros_like(active))
-        add_buffers(self, known_exponent=torch.tensor(self.known.exponent), guess_std=log_guess + torch.nan)
-        add_buffers(self, log_drop_unit=torch.zeros_like(log_guess), minor_loss=torch.zeros_like(log_guess))
-        add_buffers(self, exponent_bounds=log_guess.new_tensor(ANY_EXPONENTS), kind_std=scalar(_KIND_STD))
+        typical = log_guess[~active].nanmean() if has_stated_errors else log_guess.nanmean()
+        add_buffers(
+            self,
+            log_guess=(log_guess - typical).nan_to_num(0.0),
+            active=active,
+            kind=kind,
+            unguessed=active | (~is_guessed & is_guessed.any()),
+            far=torch.zeros_like(active),
+            known_exponent=torch.tensor(self.known.exponent),
+            guess_std=torch.full_like(log_guess, torch.nan),
+            log_drop_unit=torch.zeros_like(log_guess),
+            minor_loss=torch.zeros_like(log_guess),
+            exponent_bounds=log_guess.new_tensor(ANY_EXPONENTS),
+            kind_std=scalar(_KIND_STD),
+        )
         self.register_buffer("pieces", torch.tensor(self.known.piece_table()), persistent=False)
 
-        self.has_known_form = not np.isnan(self.known.exponent[~layout.active]).any()
-        self.level = _fixed(1)
-        self.log_exponent = _fixed(len(self.kinds))
-        self.shift = _fixed(len(self.kinds))
-        self.kind_level = _fixed(len(self.kinds))
-        self.deviation = _fixed(count)
-        self.offset = _fixed(count)
+    def _add_coefficients(self, edge_count: int) -> None:
+        """The parameters that are integrated out, and those of their priors that are not learned."""
+        self.level = _zero_coefficients(1)
+        self.log_exponent = _zero_coefficients(len(self.kinds))
+        self.shift = _zero_coefficients(len(self.kinds))
+        self.kind_level = _zero_coefficients(len(self.kinds))
+        self.deviation = _zero_coefficients(edge_count)
+        self.offset = _zero_coefficients(edge_count)
         for name, std in (("level", LEVEL_STD), ("log_exponent", 0.4), ("offset", 3.0)):
             prior = NormalPrior(torch.zeros_like(getattr(self, name)), scalar(std))
             self.register_prior(f"{name}_prior", prior, partial(attribute, name))
+
+    def _add_prior_scales(self, has_stated_errors: bool) -> None:
+        """The hyperparameters: learned standard deviations of the other priors, and factors on those."""
         add_positive(self, "spread", start=1.0, least=_LEAST_SPREAD)
         self.register_prior("spread_prior", GammaPrior(scalar(3.0), scalar(2.2)), partial(positive, "spread"))
-        families = len(self.kinds) if len(self.kinds) <= _MOST_FAMILIES else 1
-        if families > 1:
-            add_positive(self, "kind_spread", start=1.0, least=LEAST_KIND_SPREAD, log_std=0.5, size=families)
-        if np.isfinite(self.known.conductance_std).any():
-            add_positive(self, "excess", start=0.2, least=1e-3, log_std=1.5, size=families)
+
+        scale_count = len(self.kinds) if len(self.kinds) <= _MOST_SCALED_KINDS else 1
+        if scale_count > 1:
+            add_positive(self, "kind_spread", start=1.0, least=LEAST_KIND_SPREAD, log_std=0.5, size=scale_count)
+        if has_stated_errors:
+            add_positive(self, "excess", start=0.2, least=1e-3, log_std=1.5, size=scale_count)
             add_positive(self, "shift_spread", start=0.3, least=1e-3, log_std=1.5)
-        self.shape = SharedShape(count, len(self.kinds))
-        self.expect_inputs(1)
 
     @torch.no_grad()
     def take_absolute_guesses(self, potential: float, flux: float) -> None:
         """Use the guesses that have a stated error as they are, in a model that counts these values as 1."""
-        known = self.known
-        conductance, std, lift, minor_loss = map(
-            torch.tensor, (known.conductance, known.conductance_std, known.lift, known.minor_loss)
-        )
-        absolute = std.isfinite()
-        has_lift = lift.isfinite()
+        conductance = torch.tensor(self.known.conductance)
+        std = torch.tensor(self.known.conductance_std)
+        is_absolute = std.isfinite()
         self.guess_std.copy_(std.clamp_min(_LEAST_GUESS_STD))
-        self.unguessed &= ~absolute
-        self.log_guess.copy_((conductance / flux).log().where(absolute, self.log_guess))
-        self.log_drop_unit.copy_(absolute * scalar(math.log(potential)))
-        unit_flux = conductance * potential**self.known_exponent
-        self.minor_loss.copy_((minor_loss * unit_flux.square() / potential).nan_to_num(0.0))
-        prior = self.offset_prior
+        self.unguessed &= ~is_absolute
+        self.log_guess.copy_((conductance / flux).log().where(is_absolute, self.log_guess))
+        self.log_drop_unit.copy_(is_absolute * scalar(math.log(potential)))
+
+        minor_loss = torch.tensor(self.known.minor_loss)
+        flux_at_unit_drop = conductance * potential**self.known_exponent
+        self.minor_loss.copy_((minor_loss * flux_at_unit_drop.square() / potential).nan_to_num(0.0))
+
+        lift = torch.tensor(self.known.lift)
+        has_lift = lift.isfinite()
         self.offset.copy_((lift / potential).where(has_lift, self.offset))
+        lift_std = self.guess_std * self.offset.abs() / 2 + 1e-6
+        prior = self.offset_prior
         prior.loc.copy_(self.offset)
-        prior.scale.copy_((self.guess_std * self.offset.abs() / 2 + 1e-6).where(has_lift, prior.scale))
+        prior.scale.copy_(lift_std.where(has_lift, prior.scale))
 
     def bound_exponents(self, low: float, high: float) -> None:
         self.exponent_bounds.copy_(self.exponent_bounds.new_tensor([low, high]))
@@ -166,13 +209,14 @@ class PowerLawMean(Migrated, Mean):
             usual: The ``E x k`` covariates that the edges have where the inputs hold none.
             basis: The terms through which covariates act.
         """
-        usual = self.log_guess.new_zeros(len(self.active), 0) if usual is None else usual
-        covariates = usual.shape[-1]
+        if usual is None:
+            usual = self.log_guess.new_zeros(len(self.active), 0)
+        covariate_count = usual.shape[-1]
         self.register_buffer("usual_covariates", usual, persistent=False)
         self.ends = ends
         self.covariate_basis = basis
-        self.covariate_effect = _fixed(len(self.active), covariates * len(basis.stds))
-        self.shared_covariate_effect = _fixed(covariates)
+        self.covariate_effect = _zero_coefficients(len(self.active), covariate_count * len(basis.stds))
+        self.shared_covariate_effect = _zero_coefficients(covariate_count)
 
     @property
     def exponent(self) -> Tensor:
@@ -189,7 +233,9 @@ class PowerLawMean(Migrated, Mean):
 
     @property
     def edge_exponent(self) -> Tensor:
-        return self.log_exponent.exp()[self.kind].where(self.known_exponent.isnan(), self.known_exponent)
+        """:math:`p` for each edge: the known one, or else the one that its kind has learned."""
+        learned = self.log_exponent.exp()[self.kind]
+        return learned.where(self.known_exponent.isnan(), self.known_exponent)
 
     @property
     def smoothing(self) -> Tensor:
@@ -197,80 +243,92 @@ class PowerLawMean(Migrated, Mean):
         is_absolute = self.is_absolute
         if not is_absolute.any():
             return torch.full_like(self.log_guess, _SMOOTHING)
-        log_drop = (math.log(_STRAIGHT_FLUX) - self.log_guess) / self.known_exponent
-        own = (2 * (log_drop - self.log_drop_unit)).exp().clamp(_LEAST_SMOOTHING, _SMOOTHING)
-        return own.where(is_absolute & (self.known_exponent < 1) & ~self.active, _SMOOTHING)
+
+        log_user_drop = (math.log(_STRAIGHT_FLUX) - self.log_guess) / self.known_exponent
+        squared_drop = (2 * (log_user_drop - self.log_drop_unit)).exp()
+        is_steep_pipe = is_absolute & (self.known_exponent < 1) & ~self.active
+        return squared_drop.clamp(_LEAST_SMOOTHING, _SMOOTHING).where(is_steep_pipe, _SMOOTHING)
 
     @property
     def is_steep(self) -> bool:
-        """Whether the laws are known to be like a square root."""
+        """Whether most of the laws are known to be like a square root."""
         return bool((self.known_exponent < 0.95).double().mean() > 0.5)
 
     @property
     def spread(self) -> Tensor:
+        """The learned prior scale of ``deviation``."""
         return positive("spread", self)
 
     @property
     def is_absolute(self) -> Tensor:
+        """Which edges' guesses are used as they are, with their stated errors."""
         return ~self.guess_std.isnan()
 
     @property
     def log_conductance(self) -> Tensor:
+        """:math:`g_e` for each edge, without the effect of any covariates."""
         level = self.level + self.kind_level[self.kind]
-        absolute = self.is_absolute
-        if absolute.any():
-            level = (self.shift[self.kind] * self.guess_std + self.edge_exponent * self.log_drop_unit).where(
-                absolute, level
-            )
+        is_absolute = self.is_absolute
+        if is_absolute.any():
+            of_absolute = self.shift[self.kind] * self.guess_std + self.edge_exponent * self.log_drop_unit
+            level = of_absolute.where(is_absolute, level)
         return self.log_guess + level + self.deviation
 
     @property
     def covariate_weights(self) -> Tensor:
-        """Those of the covariates' terms in each edge's log conductance."""
+        """The weights of the covariates' terms in each edge's log conductance. The linear ones have a shared part."""
         shared = self.shared_covariate_effect
-        return self.covariate_effect + torch.nn.functional.pad(
-            shared, (0, self.covariate_effect.shape[-1] - len(shared))
-        )
+        nonlinear_count = self.covariate_effect.shape[-1] - len(shared)
+        return self.covariate_effect + torch.nn.functional.pad(shared, (0, nonlinear_count))
 
     def usual_std(self) -> Tensor:
-        """The prior standard deviation of each edge's ``deviation``, unless it is ``far``."""
+        """The prior standard deviation of each edge's ``deviation``, unless it is an outlier (``far``)."""
         std = self.spread
         if hasattr(self, "raw_kind_spread"):
             std = std * positive("kind_spread", self)[self.kind]
         std = torch.where(self.unguessed, UNGUESSED_STD, std)
         if not self.is_absolute.any():
             return std
+
         # The readings can show that a stated error is too small, but not that it is too large where they see nothing.
         excess = positive("excess", self)
-        stated = self.guess_std.nan_to_num(1.0) * self._of_pumps()
+        stated = self.guess_std.nan_to_num(1.0) * self._pump_error_factor()
         added = stated * excess[self.kind % len(excess)]
-        stated = torch.hypot(stated, _MOST_EXCESS * torch.tanh(added / _MOST_EXCESS))
-        return stated.where(self.is_absolute, std)
+        widened = torch.hypot(stated, _MOST_EXCESS * torch.tanh(added / _MOST_EXCESS))
+        return widened.where(self.is_absolute, std)
 
-    def _of_pumps(self) -> Tensor | float:
-        """A factor below 2 on the stated errors of active edges. Unlike pipes these are watched, so several that keep
-        to their curves speak for the rest."""
-        if not hasattr(self, "raw_kind_spread") or not (is_pump := self.active & self.is_absolute).any():
+    def _pump_error_factor(self) -> Tensor | float:
+        """A learned factor below 2 on the stated errors of active edges.
+
+        Unlike pipes these are watched, so several that keep to their curves speak for the rest.
+        """
+        if not hasattr(self, "raw_kind_spread"):
+            return 1.0
+        is_pump = self.active & self.is_absolute
+        if not is_pump.any():
             return 1.0
         square = positive("kind_spread", self)[self.kind].square()
         return (2 * square / (1 + square)).where(is_pump, 1.0)
 
     def minor_loss_factor(self, drops: Tensor) -> Tensor:
         """By how much each edge would carry more at ``E`` lifted drops, were it not for its minor loss or its curve."""
-        return (-self._known_form(drops.abs().log().unsqueeze(-1), self.edge_exponent.unsqueeze(-1))[0]).exp()[..., 0]
+        log_drop = drops.abs().log().unsqueeze(-1)
+        term, _ = self._known_form(log_drop, self.edge_exponent.unsqueeze(-1))
+        return (-term).exp()[..., 0]
 
     def forward(self, x: Tensor) -> Tensor:
         """``E x n x d`` inputs to ``E x n`` fluxes."""
-        return self._evaluate(x)[0]
+        return self._evaluate(x).value
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The ``E x n`` fluxes and their derivatives in the drop or in the end potentials."""
         value, slope, *_ = self._evaluate(x)
-        return value, slope.unsqueeze(-1) if self.ends == 1 else torch.stack([slope, -slope], -1)
+        gradient = slope.unsqueeze(-1) if self.ends == 1 else torch.stack([slope, -slope], -1)
+        return value, gradient
 
     @property
     def is_plain(self) -> bool:
-        """Whether a ``LawTable`` can hold it."""
+        """Whether a ``LawTable`` can hold it: a law of the drop, without covariates, and of no subclass."""
         return type(self) is PowerLawMean and self.ends == 1 and not len(self.shared_covariate_effect)
 
     def parts(self) -> tuple[Tensor, Tensor]:
@@ -279,66 +337,80 @@ class PowerLawMean(Migrated, Mean):
         return power, self.shape.used_bends
 
     def tabulated(self, power: Tensor, bends: Tensor, **residual: Any) -> LawTable:
-        """For several sets' :meth:`parts`."""
-        of_guesses = self.smoothing, self.minor_loss, self.pieces, self.log_drop_unit + 0 * self.guess_std
-        arrays = map(as_array, (power, bends, *of_guesses, self.kind, self.shape.exponential_knots))
-        return LawTable(float(self.shape.typical_drop), *arrays, **residual)
+        """The ``LawTable`` for several sets' stacked :meth:`parts`, with the fields that describe their residual."""
+        return LawTable(
+            typical_drop=float(self.shape.typical_drop),
+            power=as_array(power),
+            bends=as_array(bends),
+            smoothing=as_array(self.smoothing),
+            minor_loss=as_array(self.minor_loss),
+            pieces=as_array(self.pieces),
+            log_drop_unit=as_array(self.log_drop_unit.where(self.is_absolute, torch.nan)),
+            kind=as_array(self.kind),
+            shape_knots=as_array(self.shape.exponential_knots),
+            **residual,
+        )
 
     def coefficients(self) -> dict[str, Coefficient]:
-        """The parameters that the Laplace method integrates out."""
+        """The parameters that the Laplace method integrates out, by name."""
         zero = scalar(0.0)
-        offset_prior = self.offset_prior
-        std = self.usual_std()
-        found = {
-            "level": Coefficient(self.level, self.level_prior.loc, self.level_prior.scale, 1.0, True),
+        usual_std = self.usual_std()
+        deviation_std = usual_std.clamp_min(OUTLIER_STD).where(self.far, usual_std)
+        by_name = {
+            "level": Coefficient(self.level, self.level_prior.loc, self.level_prior.scale, max_step=1.0, shared=True),
             "log_exponent": self._exponent_coefficient(),
-            "deviation": Coefficient(self.deviation, zero, std.clamp_min(OUTLIER_STD).where(self.far, std), 1.0, False),
+            "deviation": Coefficient(self.deviation, zero, deviation_std, max_step=1.0, shared=False),
         }
+
         if self.is_absolute.any():
-            found["shift"] = Coefficient(self.shift, zero, positive("shift_spread", self), 3.0, True)
+            by_name["shift"] = Coefficient(self.shift, zero, positive("shift_spread", self), max_step=3.0, shared=True)
         if len(self.kinds) > 1:
-            found["kind_level"] = Coefficient(self.kind_level, zero, self.kind_std, 1.0, True)
+            by_name["kind_level"] = Coefficient(self.kind_level, zero, self.kind_std, max_step=1.0, shared=True)
         if self.active.any():
-            found["offset"] = Coefficient(
-                self.offset, offset_prior.loc, offset_prior.scale * self._of_pumps(), 0.5, False
-            )
-        covariates = len(self.shared_covariate_effect)
-        if covariates:
-            stds = zero.new_tensor(self.covariate_basis.stds).repeat_interleave(covariates)
-            found["covariate_effect"] = Coefficient(self.covariate_effect, zero, stds, 0.3, False)
-            found["shared_covariate_effect"] = Coefficient(self.shared_covariate_effect, zero, scalar(1.0), 0.5, True)
-        if self.shape.is_on:
-            found["bends"] = Coefficient(self.shape.bends, zero, self.shape.bend_std(), 0.5, True)
-            found["stretch"] = Coefficient(self.shape.stretch, zero, self.shape.stretch_spread, 0.5, False)
-        return found
+            std = self.offset_prior.scale * self._pump_error_factor()
+            by_name["offset"] = Coefficient(self.offset, self.offset_prior.loc, std, max_step=0.5, shared=False)
+
+        slopes = self.shared_covariate_effect
+        if len(slopes):
+            std = zero.new_tensor(self.covariate_basis.stds).repeat_interleave(len(slopes))
+            by_name["covariate_effect"] = Coefficient(self.covariate_effect, zero, std, max_step=0.3, shared=False)
+            by_name["shared_covariate_effect"] = Coefficient(slopes, zero, scalar(1.0), max_step=0.5, shared=True)
+
+        shape = self.shape
+        if shape.is_on:
+            by_name["bends"] = Coefficient(shape.bends, zero, shape.bend_std(), max_step=0.5, shared=True)
+            by_name["stretch"] = Coefficient(shape.stretch, zero, shape.stretch_spread, max_step=0.5, shared=False)
+        return by_name
 
     def features(self, x: Tensor) -> dict[str, Tensor]:
-        """The mean's ``E x n x k`` derivatives in each coefficient."""
-        value, slope, log_drop, steepness = self._evaluate(x)
+        """The mean's ``E x n x k`` derivatives in each of :meth:`coefficients`."""
+        value, slope, log_drop, shape_slope = self._evaluate(x)
         value = value.unsqueeze(-1)
-        slope = slope.unsqueeze(-1)
-        covariates = split(x, self.ends).covariates
-        log_drop = (log_drop + self.log_drop_unit.unsqueeze(-1)) * self.known_exponent.isnan().unsqueeze(-1)
+        learns_exponent = self.known_exponent.isnan().unsqueeze(-1)
+        log_drop = (log_drop + self.log_drop_unit.unsqueeze(-1)) * learns_exponent
         by_exponent = self.by_kind(value * log_drop.unsqueeze(-1))
-        found = {"level": value, "log_exponent": by_exponent * self.log_exponent.exp(), "deviation": value}
+        by_name = {"level": value, "log_exponent": by_exponent * self.log_exponent.exp(), "deviation": value}
+
         if self.is_absolute.any():
-            found["level"] = value * ~self.is_absolute[:, None, None]
-            found["shift"] = self.by_kind(value * self.guess_std.nan_to_num(0.0)[:, None, None])
+            by_name["level"] = value * ~self.is_absolute[:, None, None]
+            by_name["shift"] = self.by_kind(value * self.guess_std.nan_to_num(0.0)[:, None, None])
         if len(self.kinds) > 1:
-            found["kind_level"] = self.by_kind(found["level"])
+            by_name["kind_level"] = self.by_kind(by_name["level"])
         if self.active.any():
-            found["offset"] = slope * self.active[:, None, None]
+            by_name["offset"] = slope.unsqueeze(-1) * self.active[:, None, None]
+
         if len(self.shared_covariate_effect):
-            covariates = or_usual(covariates, self.usual_covariates)
-            terms = self.covariate_basis.terms(covariates)
-            found |= {"covariate_effect": value * terms, "shared_covariate_effect": value * covariates}
+            covariates = or_usual(split(x, self.ends).covariates, self.usual_covariates)
+            by_name["covariate_effect"] = value * self.covariate_basis.terms(covariates)
+            by_name["shared_covariate_effect"] = value * covariates
+
         if self.shape.is_on:
-            found["bends"] = self.by_kind(value * self.shape.basis(self.lifted(x)))
-            found["stretch"] = value * column(steepness)
-        return found
+            by_name["bends"] = self.by_kind(value * self.shape.basis(self.lifted(x)))
+            by_name["stretch"] = value * column(shape_slope)
+        return by_name
 
     def by_kind(self, features: Tensor) -> Tensor:
-        """``E x n x k`` features as those of ``k`` coefficients for each kind."""
+        """``E x n x k`` features as those of ``k`` coefficients for each kind. An edge has 0 for the other kinds'."""
         if len(self.kinds) == 1:
             return features
         of_kind = torch.nn.functional.one_hot(self.kind, len(self.kinds))
@@ -352,6 +424,7 @@ class PowerLawMean(Migrated, Mean):
             getattr(single, name).data = getattr(self, name)[edge].clone()
         single.level.data = self.level[0].clone()
         single.shape.stretch.data = self.shape.stretch[edge].clone()
+
         prior = NormalPrior(self.offset_prior.loc[edge], self.offset_prior.scale[edge])
         single.register_prior("offset_prior", prior, partial(attribute, "offset"))
         return single
@@ -359,53 +432,65 @@ class PowerLawMean(Migrated, Mean):
     def _exponent_coefficient(self) -> Coefficient:
         """An exponent that has come to a bound is held there, until the readings pull it back."""
         prior = self.log_exponent_prior
-        value = self.log_exponent
-        (low, high) = self.exponent_bounds.log().tolist()
-        is_held = (value <= low) | (value >= high)
-        if not is_held.any():
-            return Coefficient(value, prior.loc, prior.scale, 0.15, True, (low, high))
-        centre = value.where(is_held, prior.loc)
-        std = torch.where(is_held, _HELD_STD, prior.scale)
-        return Coefficient(value, centre, std, 0.15, True, (low, high))
+        centre = prior.loc
+        std = prior.scale
+        is_held = self.exponent_is_held
+        if is_held.any():
+            centre = self.log_exponent.where(is_held, centre)
+            std = torch.where(is_held, _HELD_STD, std)
+        low, high = self.exponent_bounds.log().tolist()
+        return Coefficient(self.log_exponent, centre, std, max_step=0.15, shared=True, bounds=(low, high))
 
-    def _evaluate(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-        """The fluxes and their slopes, the logs of the drops, and what the shape adds to the local exponent."""
-        _, factor, _, covariates = split(x, self.ends)
+    def _evaluate(self, x: Tensor) -> _Evaluation:
+        """Each part adds to the log of the secant (flux over drop) and to the local exponent (the log-log slope)."""
+        _, flux_factor, _, covariates = split(x, self.ends)
         z = self.lifted(x)
         exponent = self.edge_exponent.unsqueeze(-1)
-        squared = z.square() + (smoothing := self.smoothing.unsqueeze(-1))
+        smoothing = self.smoothing.unsqueeze(-1)
+        squared = z.square() + smoothing
         log_drop = squared.log() / 2
-        steepness = z.new_zeros(())
         log_secant = self.log_conductance.unsqueeze(-1) + (exponent - 1) * log_drop
         local_exponent = exponent - (exponent - 1) * smoothing / squared
+
         if self.pieces.numel() or self.minor_loss.any():
             term, slope = self._known_form(log_drop, exponent)
             log_secant = log_secant + term
             local_exponent = local_exponent + slope * (1 - smoothing / squared)
+
+        shape_slope = z.new_zeros(())
         if self.shape.is_on:
-            log_bend, steepness = self.shape(z, self.kind)
-            log_secant = log_secant + log_bend
-            local_exponent = local_exponent + steepness
+            term, shape_slope = self.shape(z, self.kind)
+            log_secant = log_secant + term
+            local_exponent = local_exponent + shape_slope
+
         if len(self.shared_covariate_effect):
             covariates = or_usual(covariates, self.usual_covariates)
             weights = self.covariate_weights.unsqueeze(-2)
             log_secant = log_secant + (self.covariate_basis.terms(covariates) * weights).sum(-1)
-        secant = log_secant.exp() * factor
-        return secant * z, secant * local_exponent, log_drop, steepness
+
+        secant = log_secant.exp() * flux_factor
+        return _Evaluation(secant * z, secant * local_exponent, log_drop, shape_slope)
 
     def _known_form(self, log_drop: Tensor, exponent: Tensor) -> tuple[Tensor, Tensor]:
+        """What minor losses and tabulated curves add to the log flux, and the slope of that in the log drop."""
         term = slope = torch.zeros_like(log_drop)
         if self.minor_loss.any():
             term, slope = known_forms.of_minor_loss(log_drop, exponent, self.minor_loss.unsqueeze(-1))
         if not self.pieces.numel():
             return term, slope
-        is_used = (self.pieces[..., :1, 0] == 0) & self.is_absolute.unsqueeze(-1)
-        more = known_forms.of_pieces(log_drop + self.log_drop_unit.unsqueeze(-1), exponent, self.pieces, is_used)
-        return term + more[0], slope + more[1]
+
+        has_pieces = self.pieces[..., :1, 0] == 0  # the first piece starts at no drop, and padding does not
+        is_used = has_pieces & self.is_absolute.unsqueeze(-1)
+        log_user_drop = log_drop + self.log_drop_unit.unsqueeze(-1)
+        curve_term, curve_slope = known_forms.of_pieces(log_user_drop, exponent, self.pieces, is_used)
+        return term + curve_term, slope + curve_slope
 
     def lifted(self, x: Tensor) -> Tensor:
-        return (x[..., 0] if self.ends == 1 else x[..., 0] - x[..., 1]) + self.offset.unsqueeze(-1)
+        """The ``E x n`` values of :math:`z`: each drop plus its edge's lift."""
+        drops = x[..., 0] if self.ends == 1 else x[..., 0] - x[..., 1]
+        return drops + self.offset.unsqueeze(-1)
 
 
-def _fixed(*shape: int) -> Parameter:
+def _zero_coefficients(*shape: int) -> Parameter:
+    """A parameter without a gradient, since it is inferred and not optimised."""
     return Parameter(torch.zeros(shape, dtype=torch.float64), requires_grad=False)

@@ -17,12 +17,12 @@ from gpgraph.utils.devices import as_array
 
 
 class Laws(FluxLaws):
-    """The mean with a residual of given representer weights.
+    """The prior mean with a residual of given representer weights.
 
     Args:
         mean: The prior mean.
-        expansion: The kernel about its anchors.
-        weights: The ``E x n`` weights of the anchors.
+        expansion: The kernel about its inducing points.
+        weights: The ``E x n`` weights of those points.
         conductances: Each edge's typical slope, for laws whose mean does not make them monotone.
     """
 
@@ -39,47 +39,68 @@ class Laws(FluxLaws):
     @cached_property
     def table(self) -> LawTable | None:
         mean = self.mean
-        if not (isinstance(mean, PowerLawMean) and mean.is_plain and self.expansion.is_radial):
+        if self.conductances is not None or not self.expansion.is_rbf:
             return None
-        (power, bends) = mean.parts()
-        residual = self.expansion.tabulated | {"weights": as_array(self._weights[..., 0])}
-        return mean.tabulated(power[None], bends[None], **residual) if self.conductances is None else None
+        if not (isinstance(mean, PowerLawMean) and mean.is_plain):
+            return None
+        power, bends = mean.parts()
+        weights = as_array(self._weights[..., 0])
+        return mean.tabulated(power[None], bends[None], weights=weights, **self.expansion.tabulated)
 
     def lifts(self, snapshots: int) -> Tensor:
         return power_law_of(self.mean).offset.unsqueeze(-1)
 
     def gains(self, inputs: Tensor) -> tuple[Tensor, Tensor]:
-        """At ``... x E x t x d`` inputs, the fluxes' derivatives in the residual and in the mean."""
-        on_log = self.expansion.kernel.on_log.unsqueeze(-1)
+        """The fluxes' ``... x E x t`` derivatives in the residual and in the mean, at ``... x E x t x d`` inputs."""
         response, residuals = self.evaluate(inputs.movedim(-3, 0).flatten(1, -2))
-        found = response.fluxes.where(on_log, 1.0), (residuals * on_log).exp()
-        of_residual, of_mean = (
-            part.unflatten(1, (*inputs.shape[:-3], inputs.shape[-2])).movedim(0, -2) for part in found
-        )
-        return of_residual, of_mean
+        on_log = self.expansion.kernel.on_log.unsqueeze(-1)
+        by_residual = response.fluxes.where(on_log, 1.0)
+        by_mean = (residuals * on_log).exp()
 
-    def _in_torch(self, inputs: Tensor) -> tuple[Response, Tensor]:
+        shape = (*inputs.shape[:-3], inputs.shape[-2])
+        return by_residual.unflatten(1, shape).movedim(0, -2), by_mean.unflatten(1, shape).movedim(0, -2)
+
+    def _evaluate_in_torch(self, inputs: Tensor) -> tuple[Response, Tensor]:
         kernel = self.expansion.kernel
-        known = self.conductances
         residual = self.expansion(inputs[..., : kernel.ends], self._weights)
-        flux_factor = kernel.state_factor(inputs)
-        response = joined(inputs, self.mean.value_and_gradient(inputs), residual, kernel.on_log, flux_factor)
-        if known is not None:
-            response = response._replace(floor=SLOPE_FLOOR * known[:, None, None] * column(flux_factor), stable=False)
+        state_factor = kernel.state_factor(inputs)
+        mean = self.mean.value_and_gradient(inputs)
+        response = joined_response(inputs, mean, residual, kernel.on_log, state_factor)
+        if self.conductances is not None:
+            floor = SLOPE_FLOOR * self.conductances[:, None, None] * column(state_factor)
+            response = response._replace(floor=floor, stable=False)
         return response, residual[0]
 
 
-def joined(
-    inputs: Tensor, mean: tuple[Tensor, Tensor], residual: tuple[Tensor, Tensor], on_log: Tensor, factor: Tensor | float
+def joined_response(
+    inputs: Tensor,
+    mean: tuple[Tensor, Tensor],
+    residual: tuple[Tensor, Tensor],
+    on_log: Tensor,
+    state_factor: Tensor | float,
 ) -> Response:
-    """From the values and gradients of both parts. An added residual takes the ``factor`` of its edge's state."""
+    """The response of the laws :math:`m e^h` or :math:`m + c h`.
+
+    Args:
+        inputs: ``E x n x d``.
+        mean: The ``E x n`` values of :math:`m` there, and its ``E x n x ends`` gradients.
+        residual: The values and gradients of :math:`h`, in the same shapes.
+        on_log: Which edges' residuals act on the logarithm. The others' are added.
+        state_factor: :math:`c`, which an edge's state puts on an added residual.
+    """
+    mean_values, mean_gradients = mean
+    residual_values, residual_gradients = residual
     on_log = on_log.unsqueeze(-1)
-    ends = mean[1].shape[-1]
-    bend = (residual[0] * on_log).exp()
-    bent = mean[0] * bend
-    of_mean = mean[1] * bend.unsqueeze(-1)
-    slopes = of_mean + residual[1] * bent.where(on_log, factor).unsqueeze(-1)
+    ends = mean_gradients.shape[-1]
+
+    by_mean = (residual_values * on_log).exp()
+    bent_mean = mean_values * by_mean
+    mean_slopes = mean_gradients * by_mean.unsqueeze(-1)
+    by_residual = bent_mean.where(on_log, state_factor)
+    slopes = mean_slopes + residual_gradients * by_residual.unsqueeze(-1)
     slopes = slopes * column(split(inputs, ends).drop_factor)
-    if ends == 2:
+    if ends == 2:  # a response has the slope in minus the target's potential
         slopes = slopes * slopes.new_tensor([1.0, -1.0])
-    return Response(torch.where(on_log, bent, bent + residual[0] * factor), slopes, SLOPE_FLOOR * of_mean.abs())
+
+    fluxes = torch.where(on_log, bent_mean, bent_mean + residual_values * state_factor)
+    return Response(fluxes, slopes, SLOPE_FLOOR * mean_slopes.abs())

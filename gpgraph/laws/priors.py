@@ -8,9 +8,8 @@ from gpytorch import Module
 from gpytorch.constraints import GreaterThan, Interval
 from gpytorch.priors import NormalPrior
 
-# Prior standard deviations of log conductance: its shared level, and the own part of an edge that lacks a guess.
-LEVEL_STD = 3.0
-UNGUESSED_STD = 2.0
+LEVEL_STD = 3.0  # the prior standard deviation of the log conductance that all edges share
+UNGUESSED_STD = 2.0  # the prior standard deviation of an edge's own log conductance, if it lacks a guess
 
 
 def log_normal(median: float, log_std: float) -> NormalPrior:
@@ -19,11 +18,12 @@ def log_normal(median: float, log_std: float) -> NormalPrior:
 
 
 def above(lower: float) -> GreaterThan:
+    """The constraint ``lower + exp(raw)``."""
     return GreaterThan(lower, transform=torch.exp, inv_transform=torch.log).double()
 
 
 def between(lower: float, upper: float) -> Interval:
-    """A sigmoid, which far below ``upper`` acts as an exponential."""
+    """A constraint by a sigmoid, which far below ``upper`` acts as an exponential."""
     return Interval(lower, upper).double()
 
 
@@ -44,9 +44,11 @@ def add_positive(module: Module, name: str, start: float, least: float, log_std:
 
 
 def positive(name: str, module: Module) -> torch.Tensor:
-    return getattr(module, f"raw_{name}_constraint").transform(getattr(module, f"raw_{name}"))
+    """The value of the hyperparameter that is stored as ``raw_<name>``."""
+    constraint = getattr(module, f"raw_{name}_constraint")
+    return constraint.transform(getattr(module, f"raw_{name}"))
 
 
 def attribute(name: str, module: Module) -> torch.Tensor:
-    """For priors: given only a name, GPyTorch makes a local function, which cannot be pickled."""
+    """A closure for a prior, with ``partial``. The one that GPyTorch makes from a name cannot be pickled."""
     return getattr(module, name)

@@ -11,7 +11,7 @@ from gpgraph.laws.law_table import SHAPE_SHARPNESS
 from gpgraph.laws.priors import add_positive, positive, scalar
 
 _KNOTS = torch.linspace(-3.0, 2.5, 12, dtype=torch.float64, device="cpu")  # log of the drop over the typical drop
-_EXPONENTIAL_KNOTS = (SHAPE_SHARPNESS * _KNOTS).exp()
+_EXPONENTIAL_KNOTS = (SHAPE_SHARPNESS * _KNOTS).exp()  # as the compiled loops take them
 
 
 class SharedShape(gpytorch.Module):
@@ -20,6 +20,10 @@ class SharedShape(gpytorch.Module):
     It is a sum of smooth steps, so the flux keeps the sign of the drop, and far outside the data the law is a power law
     again. The steps out there keep their prior, which makes the bands grow. Each edge stretches the drop by its own
     :math:`c_e`. A second set of steps changes sign with the drop, for rectifiers.
+
+    Args:
+        edge_count: ``E``.
+        kinds: How many kinds of edges there are.
 
     Attributes:
         sides: Whether the symmetric and the rectifying steps are in use.
@@ -46,65 +50,80 @@ class SharedShape(gpytorch.Module):
 
     @property
     def terms(self) -> tuple[str, ...]:
+        """The names of the sides that are in use."""
         return tuple(compress(("shape", "rectifying"), self.sides))
 
     @property
     def stretch_spread(self) -> Tensor:
+        """The learned prior scale of ``stretch``."""
         return positive("stretch_spread", self)
 
     @property
     def size(self) -> float:
         """The largest change from one bend to the next."""
-        return float(self.bends.view(-1, len(_KNOTS)).diff().abs().max()) if self.is_on else 0.0
+        if not self.is_on:
+            return 0.0
+        return float(self.bends.view(-1, len(_KNOTS)).diff().abs().max())
 
     @property
     def exponential_knots(self) -> Tensor:
+        """The ``shape_knots`` of a ``LawTable``."""
         return _EXPONENTIAL_KNOTS if self.is_on else _EXPONENTIAL_KNOTS[:0]
 
     @property
     def used_bends(self) -> Tensor:
-        """``kinds x 2 x knots``."""
+        """The ``kinds x 2 x knots`` bends, with 0 on a side that is not in use."""
         return self.bends.view(-1, 2, len(_KNOTS)) * self.sides.unsqueeze(-1)
 
     @torch.no_grad()
     def centre_on(self, drops: Tensor) -> None:
-        """Unless it is in use already."""
+        """Centre the knots on the RMS of these drops, unless the shape is in use already."""
         if not self.is_on:
             self.typical_drop.copy_(drops.square().mean().sqrt() + 1e-6)
 
     @torch.no_grad()
     def admit(self, side: int, prior_scale: Tensor | None = None) -> None:
+        """Start to use the symmetric (0) or the rectifying (1) steps."""
         self.sides[side] = True
         if prior_scale is not None:
             self.raw_bend_spread[side] = self.raw_bend_spread_constraint.inverse_transform(prior_scale)
 
     @torch.no_grad()
     def dismiss(self, side: int) -> None:
+        """Stop using the symmetric (0) or the rectifying (1) steps, and clear what was learned of them."""
         self.sides[side] = False
         self.bends.view(-1, 2, len(_KNOTS))[:, side] = 0
-        self.stretch.mul_(self.is_on)
+        if not self.is_on:
+            self.stretch.zero_()
 
     def bend_std(self) -> Tensor:
-        return positive("bend_spread", self).repeat_interleave(len(_KNOTS)).repeat(len(self.bends) // (2 * len(_KNOTS)))
+        """The prior standard deviation of each of ``bends``, which is learned for each side."""
+        of_one_kind = positive("bend_spread", self).repeat_interleave(len(_KNOTS))
+        kinds = len(self.bends) // len(of_one_kind)
+        return of_one_kind.repeat(kinds)
 
     def steps(self, z: Tensor) -> Tensor:
         """The ``E x n x knots`` steps at ``E x n`` drops."""
-        position = ((z / self.typical_drop).square() + 1e-12).log() / 2 + self.stretch.unsqueeze(-1)
+        log_drop = ((z / self.typical_drop).square() + 1e-12).log() / 2
+        position = log_drop + self.stretch.unsqueeze(-1)
         return (SHAPE_SHARPNESS * position).unsqueeze(-1).sub(SHAPE_SHARPNESS * _KNOTS.to(z)).sigmoid()
 
     def basis(self, z: Tensor) -> Tensor:
         """The term's ``E x n x 2 knots`` derivatives in the bends of each edge's kind."""
-        sides = torch.stack([torch.ones_like(z), z.sign()], -1) * self.sides
-        return (sides.unsqueeze(-1) * self.steps(z).unsqueeze(-2)).flatten(-2)
+        signs = torch.stack([torch.ones_like(z), z.sign()], -1) * self.sides
+        return (signs.unsqueeze(-1) * self.steps(z).unsqueeze(-2)).flatten(-2)
 
     def forward(self, z: Tensor, kind: Tensor) -> tuple[Tensor, Tensor]:
-        """The ``E x n`` term, and its derivative in the log of the drop."""
+        """The term at ``E x n`` drops, and its derivative in the log of the drop. ``kind`` is each edge's."""
         bends = self.used_bends[kind].mT
         steps = self.steps(z)
-        side = z.sign()
-        term = steps @ bends
-        slope = (SHAPE_SHARPNESS * steps * (1 - steps)) @ bends
-        return term[..., 0].addcmul(side, term[..., 1]), slope[..., 0].addcmul(side, slope[..., 1])
+        term_by_side = steps @ bends
+        slope_by_side = (SHAPE_SHARPNESS * steps * (1 - steps)) @ bends
+
+        sign = z.sign()
+        term = term_by_side[..., 0].addcmul(sign, term_by_side[..., 1])
+        slope = slope_by_side[..., 0].addcmul(sign, slope_by_side[..., 1])
+        return term, slope
 
     def __call__(self, z: Tensor, kind: Tensor) -> tuple[Tensor, Tensor]:
         return self.forward(z, kind)

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from gpgraph.data.columns import split
 from gpgraph.data.scaled import Units
-from gpgraph.laws.gp import EdgeGP
+from gpgraph.laws.gp import EdgeGP, Nugget
 from gpgraph.laws.kernel import EdgeKernel
 
 
@@ -21,30 +21,44 @@ class MeanInUnits(Mean):
         self.units = units
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.units.flux * self.base_mean((x - (self.units.origin or 0.0)) / self.units.potential)
+        origin = self.units.origin or 0.0
+        return self.units.flux * self.base_mean((x - origin) / self.units.potential)
 
 
 @torch.no_grad()
 def select_edge(edges: EdgeGP, edge: int, units: Units) -> EdgeGP:
     """An unbatched copy of one edge's GP in its normal state, in eval mode."""
     batched = edges.covar_module
+    potentials, flux_factor, *_ = split(edges.inputs, batched.ends)
+    usual_factor = batched.state_factor(potentials[:, :1]) * torch.ones_like(edges.fluxes[:, :1])  # of the covariates
+    kernel = _select_kernel(batched, edge, usual_factor[edge, 0], units)
+    nugget = _select_nugget(edges.likelihood, edge, usual_factor[edge, 0], units)
+    mean = MeanInUnits(edges.mean_module.select(edge), units)
+
+    # The training data are the snapshots in which the edge is open, brought to its normal state.
+    residuals = (edges.fluxes - edges.mean_module(edges.inputs)) / batched.state_factor(edges.inputs)
+    fluxes = edges.mean_module(potentials) + usual_factor * residuals
+    is_open = (torch.ones_like(fluxes) * flux_factor)[edge] > 1e-6
+    inputs = potentials[edge, is_open] * units.potential + kernel.input_origin
+
+    single = EdgeGP(inputs, fluxes[edge, is_open] * units.flux, mean, kernel, nugget)
+    single.log_factors = edges.log_factors[edge, is_open]
+    return single.eval()
+
+
+def _select_kernel(batched: EdgeKernel, edge: int, usual_factor: Tensor, units: Units) -> EdgeKernel:
     base = batched.base_kernel[edge] if batched.base_kernel.batch_shape else batched.base_kernel
     kernel = EdgeKernel(copy.deepcopy(base), batched.pinned[edge].clone(), batched.ends)
     kernel.on_log = batched.on_log[edge].clone()
     kernel.input_origin.fill_(units.origin or 0.0)
     kernel.input_scale = batched.input_scale[edge] * units.potential
-    potentials, factor, *_ = split(edges.inputs, batched.ends)
-    usual = batched.state_factor(potentials[:, :1]) * torch.ones_like(edges.fluxes[:, :1])
-    kernel.output_scale = batched.output_scale[edge] * usual[edge, 0] * units.flux
-    nugget = copy.deepcopy(edges.likelihood)
+    kernel.output_scale = batched.output_scale[edge] * usual_factor * units.flux
+    return kernel
+
+
+def _select_nugget(batched: Nugget, edge: int, usual_factor: Tensor, units: Units) -> Nugget:
+    nugget = copy.deepcopy(batched)
     if nugget.noise.dim() > 1:
         nugget.noise_covar.raw_noise.data = nugget.noise_covar.raw_noise[edge]
-    nugget.scale = nugget.scale[edge] * usual[edge, 0] * units.flux
-    mean = MeanInUnits(edges.mean_module.select(edge), units)
-    residuals = (edges.fluxes - edges.mean_module(edges.inputs)) / batched.state_factor(edges.inputs)
-    fluxes = edges.mean_module(potentials) + usual * residuals
-    is_open = (torch.ones_like(fluxes) * factor)[edge] > 1e-6
-    inputs = potentials[edge, is_open] * units.potential + kernel.input_origin
-    single = EdgeGP(inputs, fluxes[edge, is_open] * units.flux, mean, kernel, nugget)
-    single.log_factors = edges.log_factors[edge, is_open]
-    return single.eval()
+    nugget.scale = nugget.scale[edge] * usual_factor * units.flux
+    return nugget

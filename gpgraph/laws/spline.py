@@ -1,29 +1,44 @@
 """The kernel's part of the laws as a finite sum of functions, for laws that are drawn and not averaged."""
 
 from functools import reduce
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from gpgraph.laws.gp import EdgeGP
+from gpgraph.laws.kernel import EdgeKernel
 from gpgraph.laws.law_table import LEAST_DROP
 from gpgraph.laws.mean import PowerLawMean
 from gpgraph.laws.posterior_mean import Laws
 from gpgraph.utils import lu
 from gpgraph.utils.devices import as_array
 
-# By the number of ends: the knots along each axis, and their spacing in asinh(input / _EVEN).
-_KNOTS = {1: 37, 2: 15}
-_SPACING = {1: 0.15, 2: 0.27}
-_EVEN = 2.0  # up to this many RMS inputs, the knots are about evenly spread
+_KNOTS = {1: 37, 2: 15}  # along each axis, by the number of ends
+_SPACING = {1: 0.15, 2: 0.27}  # of the knots in asinh(input / _EVEN), by the number of ends
+_EVEN = 2.0  # up to this many RMS inputs, the knots are about evenly spaced
 _LOG_SPACING = 0.42  # for a residual on the logarithm, whose knots are even only up to LEAST_DROP
-_LEAST_SHARE = 0.02  # of the first function's size, above which a function is kept for the sake of extrapolation
-_MOST_FALL = 0.8  # the share of the mean's rise that the residual may take back
+_LEAST_SIZE = 0.02  # of the largest function's size, above which a function is kept for the sake of extrapolation
+_MOST_FALL = 0.8  # the fraction of the mean's rise that the residual may take back
+_NO_LIMIT = -1e100  # as the least increment of a spline
+
+
+class SplineCoefficients(NamedTuple):
+    """The splines of ``D`` draws, on ``G`` knots.
+
+    Attributes:
+        values: ``E x D x G`` coefficients of the B-splines.
+        freedom: The ``E x D x G`` derivatives of the limited increments in the unlimited ones; 1 far from a limit.
+    """
+
+    values: Tensor
+    freedom: Tensor
 
 
 class KernelSplines:
-    """Cubic splines through each edge's principal functions, so that standard normal weights give the kernel's prior.
+    """Cubic B-splines through the leading eigenfunctions of each edge's kernel: a truncated Karhunen-Loeve expansion.
+
+    Standard normal weights on these functions give the kernel's prior.
 
     A spline costs the same to evaluate whatever the kernel is, and is constant beyond twelve RMS inputs. On a passive
     edge it is the log of a factor on the mean: the same law to first order, but one that cannot flow uphill. Where the
@@ -39,65 +54,57 @@ class KernelSplines:
         fitted: The ``E x rank`` weights of the fitted laws, to first order.
     """
 
+    _count: int  # of knots along each axis
+    _centre: Tensor  # each edge's input at its middle knot
+    _scale: Tensor  # each edge's unit of input, within the asinh
+    _spacing: Tensor  # of each edge's knots, in that asinh
+
     def __init__(self, edges: EdgeGP, laws: Laws, negligible: float):
         kernel = edges.covar_module
-        ends = edges.covar_module.ends
-        on_log = kernel.on_log[:, None, None]
-        self.count = _KNOTS[ends]
-        self.spacing = torch.full_like(on_log, _SPACING[ends], dtype=torch.float64).masked_fill(on_log, _LOG_SPACING)
-        rms = kernel.input_scale[:, None, None]
-        self.scale = (LEAST_DROP * rms).where(on_log, _EVEN * rms)
-        self.centre = edges.inputs[..., :ends].mean(1, keepdim=True) * (ends - 1)
-        line = torch.arange(self.count).to(edges.inputs) - self.count // 2
-        knots = self.centre + self.scale * torch.sinh(
-            self.spacing * torch.cartesian_prod(*[line] * ends).view(-1, ends)
-        )
-        stateless = kernel.unit / kernel.amplitude(knots)  # the state's factor is applied to each draw's values
-        variances, shapes = torch.linalg.eigh(kernel.forward(knots, knots, gains=(stateless, stateless)))
-        sizes = variances.clamp_min(1e-300).sqrt()
-        typical = (sizes / kernel.unit).amax(0)
-        rank = max(1, int((typical > min(negligible, _LEAST_SHARE * float(typical[-1]))).sum()))
-        shapes = shapes[..., -rank:]
-        sizes = sizes[:, None, -rank:]
-        mean = edges.mean_module(knots)
-        self.fitted = (laws.evaluate(knots)[1].unsqueeze(1) @ (shapes / sizes))[:, 0]
+        knots = self._place_knots(edges)
+        eigenvectors, sizes = _leading_eigenfunctions(kernel, knots, negligible)
+        fitted_residuals = laws.evaluate(knots)[1]
+        self.fitted = (fitted_residuals.unsqueeze(1) @ (eigenvectors / sizes))[:, 0]
 
         # Readings that insist on an uphill flow, as through an undeclared pump, get it.
         trained = laws(edges.inputs)
         is_downhill = (trained.fluxes * edges.inputs[..., 0]).sum(-1) >= 0
         is_pinned = kernel.pinned & is_downhill & isinstance(edges.mean_module, PowerLawMean)
         self.is_relative = kernel.on_log | is_pinned
-        values = shapes * sizes
-        self._sums = torch.eye(knots.shape[1]).to(line)
-        self._least = torch.full_like(mean, -1e100)
-        if self.is_relative.any():
-            zero = self.count // 2
-            place = torch.arange(self.count) - self.count // 2
-            unit = kernel.output_scale.unsqueeze(-1) * mean / edges.mean_module(rms)
-            shares = values / unit.unsqueeze(-1)
-            shares[:, zero] = (shares[:, zero - 1] + shares[:, zero + 1]) / 2
-            values = shares.where(is_pinned[:, None, None], values)
-            self._sums = ((place * place[:, None] >= 0) & (place.abs() <= place.abs()[:, None])).to(line)
-            inward = zero + place - place.sign()
-            rise = (mean / mean[:, inward]).log().fmax(0.05 * (knots / knots[:, inward])[..., 0].log())
-            is_rising = self.is_relative & (trained.slopes > 0).flatten(1).all(-1)
-            self._least = (-_MOST_FALL * rise).where(is_rising.unsqueeze(-1) & (place.abs() > 1), self._least)
-        at_knots = torch.eye(self.count).to(line)
-        at_knots[1:-1] = (at_knots[:-2] + 4 * at_knots[1:-1] + at_knots[2:]) / 6
-        # The splines' coefficients are the sums, outwards from 0, of these.
-        self._steps = lu.inverse(reduce(torch.kron, [at_knots] * ends) @ self._sums) @ values
 
-    def combine(self, weights: Tensor) -> tuple[Tensor, Tensor]:
-        """The ``E x D x G`` coefficients for ``D x E x rank`` weights, and how free of its limit each step is."""
-        steps = weights.transpose(0, 1) @ self._steps.mT
-        half = self._least.unsqueeze(1) / 2
-        beyond = (steps / half - 1).clamp_min(0)
-        return (steps - half * beyond.square() / (1 + beyond)) @ self._sums.mT, (1 + beyond).pow(-2)
+        # A spline's coefficients are sums of increments, outwards from 0, so that its fall can be limited.
+        values = eigenvectors * sizes
+        mean = edges.mean_module(knots)
+        self._sums = torch.eye(knots.shape[1]).to(knots)
+        self._least_increments = torch.full_like(mean, _NO_LIMIT)
+        if self.is_relative.any():
+            values = _relative_to_mean(values, mean, edges).where(is_pinned[:, None, None], values)
+            is_rising = self.is_relative & (trained.slopes > 0).flatten(1).all(-1)
+            self._sums = _outward_sums(self._count).to(knots)
+            self._least_increments = _least_increments(knots, mean, is_rising)
+
+        # Interpolation: the increments with which the splines pass through each function's values at the knots.
+        at_knots = torch.eye(self._count).to(knots)
+        at_knots[1:-1] = (at_knots[:-2] + 4 * at_knots[1:-1] + at_knots[2:]) / 6
+        on_grid = reduce(torch.kron, [at_knots] * kernel.ends)
+        self._increments = lu.inverse(on_grid @ self._sums) @ values
+
+    def coefficients(self, weights: Tensor) -> SplineCoefficients:
+        """The splines with ``D x E x rank`` weights. Beyond half its limit, an increment bends smoothly towards it."""
+        increments = weights.transpose(0, 1) @ self._increments.mT
+        half = self._least_increments.unsqueeze(1) / 2
+        beyond = (increments / half - 1).clamp_min(0)
+        limited = increments - half * beyond.square() / (1 + beyond)
+        return SplineCoefficients(values=limited @ self._sums.mT, freedom=(1 + beyond).pow(-2))
 
     def tabulated(self, coefficients: Tensor) -> dict[str, Any]:
-        """The residual's part of a ``LawTable``."""
-        found = {"on_log": self.is_relative, "input_scale": self.scale[:, 0, 0], "spacing": self.spacing[:, 0, 0]}
-        return {name: as_array(value) for name, value in (found | {"splines": coefficients}).items()}
+        """The fields of a ``LawTable`` that describe the residual, for ``E x D x G`` coefficients."""
+        return {
+            "on_log": as_array(self.is_relative),
+            "input_scale": as_array(self._scale[:, 0, 0]),
+            "spacing": as_array(self._spacing[:, 0, 0]),
+            "splines": as_array(coefficients),
+        }
 
     def __call__(self, x: Tensor, coefficients: Tensor) -> tuple[Tensor, Tensor]:
         """``E x D x t`` values and their gradients, at ``E x D x t x ends`` inputs."""
@@ -107,41 +114,113 @@ class KernelSplines:
             """The value, then the derivatives along this axis and the later ones."""
             if axis == x.shape[-1]:
                 return [coefficients[..., offset:].gather(-1, first)]
-            rows = [from_axis(axis + 1, offset * self.count + place) for place in range(4)]
-            own, *others = (_cubic(within[..., axis], *part) for part in zip(*rows, strict=True))
-            return [*own, *(value for value, _ in others)]
+            at_four_knots = [from_axis(axis + 1, offset * self._count + knot) for knot in range(4)]
+            interpolated = [_cubic(within[..., axis], *part) for part in zip(*at_four_knots, strict=True)]
+            value, along_this_axis = interpolated[0]
+            along_later_axes = [derivative for derivative, _ in interpolated[1:]]
+            return [value, along_this_axis, *along_later_axes]
 
         value, *derivatives = from_axis(0, 0)
         return value, torch.stack(derivatives, -1) * slopes
 
     def features(self, x: Tensor, freedom: Tensor) -> Tensor:
-        """The values' ``E x D x t x rank`` derivatives in the weights."""
+        """The values' ``E x D x t x rank`` derivatives in the weights, for a :attr:`SplineCoefficients.freedom`."""
         first, within, _ = self._locate(x)
-        weights = _cubic(within.unsqueeze(-1), *torch.eye(4).to(x))[0].unbind(-2)
+
+        # The B-splines that are not 0 at each input: four, or with two axes their sixteen products.
+        by_axis, _ = _cubic(within.unsqueeze(-1), *torch.eye(4).to(x))
         offsets = torch.arange(4, device=x.device)
-        if len(weights) == 2:
-            offsets = (self.count * offsets.unsqueeze(-1) + offsets).flatten()
-            weights = ((weights[0].unsqueeze(-1) * weights[1].unsqueeze(-2)).flatten(-2),)
-        basis = x.new_zeros(*first.shape, len(self._sums)).scatter_(-1, first.unsqueeze(-1) + offsets, weights[0])
-        return ((basis @ self._sums).mul_(freedom.unsqueeze(2)).flatten(1, 2) @ self._steps).unflatten(1, x.shape[1:3])
+        if x.shape[-1] == 1:
+            nonzero = by_axis[..., 0, :]
+        else:
+            offsets = (self._count * offsets.unsqueeze(-1) + offsets).flatten()
+            nonzero = (by_axis[..., 0, :, None] * by_axis[..., 1, None, :]).flatten(-2)
+        by_coefficient = x.new_zeros(*first.shape, len(self._sums))
+        by_coefficient.scatter_(-1, first.unsqueeze(-1) + offsets, nonzero)
+
+        by_increment = (by_coefficient @ self._sums).mul_(freedom.unsqueeze(2))
+        return (by_increment.flatten(1, 2) @ self._increments).unflatten(1, x.shape[1:3])
+
+    def _place_knots(self, edges: EdgeGP) -> Tensor:
+        """Set up each edge's grid, which is even in the asinh of the input. Returns its ``E x G x ends`` knots."""
+        kernel = edges.covar_module
+        ends = kernel.ends
+        on_log = kernel.on_log[:, None, None]
+        rms = kernel.input_scale[:, None, None]
+        self._count = _KNOTS[ends]
+        self._spacing = torch.full_like(on_log, _SPACING[ends], dtype=torch.float64).masked_fill(on_log, _LOG_SPACING)
+        self._scale = (LEAST_DROP * rms).where(on_log, _EVEN * rms)
+        # End potentials have no natural zero, as a drop has.
+        self._centre = torch.zeros_like(rms) if ends == 1 else edges.inputs[..., :ends].mean(1, keepdim=True)
+
+        line = torch.arange(self._count).to(edges.inputs) - self._count // 2
+        grid = torch.cartesian_prod(*[line] * ends).view(-1, ends)
+        return self._centre + self._scale * torch.sinh(self._spacing * grid)
 
     def _locate(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The first spline that is not 0 at each input, the place within its cell, and that place's derivative."""
-        scale = self.scale.unsqueeze(1)
-        spacing = self.spacing.unsqueeze(1)
-        relative = ((x - self.centre.unsqueeze(1)) / scale).clamp(-1e4, 1e4)
+        """The first B-spline that is not 0 at each input, the place within its cell, and that place's derivative."""
+        scale = self._scale.unsqueeze(1)
+        spacing = self._spacing.unsqueeze(1)
+        relative = ((x - self._centre.unsqueeze(1)) / scale).clamp(-1e4, 1e4)
         root = (1 + relative.square()).sqrt()
-        free = (relative + root).log() / spacing + (self.count // 2 - 1)  # asinh itself is far slower
-        place = free.nan_to_num(0.0).clamp(0, self.count - 3)
-        cell = place.detach().floor().clamp_max(self.count - 4)
-        first = cell[..., 0] if x.shape[-1] == 1 else self.count * cell[..., 0] + cell[..., 1]
-        return first.long(), place - cell, (place == free) / (spacing * scale * root)
+        asinh = (relative + root).log()  # torch's own is far slower
+        unclamped = asinh / spacing + (self._count // 2 - 1)
+        position = unclamped.nan_to_num(0.0).clamp(0, self._count - 3)
+
+        cell = position.detach().floor().clamp_max(self._count - 4)
+        first = cell[..., 0] if x.shape[-1] == 1 else self._count * cell[..., 0] + cell[..., 1]
+        is_inside = position == unclamped
+        return first.long(), position - cell, is_inside / (spacing * scale * root)
+
+
+def _leading_eigenfunctions(kernel: EdgeKernel, knots: Tensor, negligible: float) -> tuple[Tensor, Tensor]:
+    """The kernel's ``E x G x rank`` eigenvectors at the knots, and the ``E x 1 x rank`` roots of their eigenvalues."""
+    stateless = kernel.unit / kernel.amplitude(knots)  # the state's factor is applied to each draw's values
+    variances, eigenvectors = torch.linalg.eigh(kernel.forward(knots, knots, gains=(stateless, stateless)))
+    sizes = variances.clamp_min(1e-300).sqrt()
+
+    relative_sizes = (sizes / kernel.unit).amax(0)
+    threshold = min(negligible, _LEAST_SIZE * float(relative_sizes[-1]))
+    rank = max(1, int((relative_sizes > threshold).sum()))
+    return eigenvectors[..., -rank:], sizes[:, None, -rank:]
+
+
+def _relative_to_mean(values: Tensor, mean: Tensor, edges: EdgeGP) -> Tensor:
+    """``E x G x rank`` fluxes at the knots as fractions of the mean, scaled to have the RMS flux at the RMS drop."""
+    kernel = edges.covar_module
+    unit = kernel.output_scale.unsqueeze(-1) * mean / edges.mean_module(kernel.input_scale[:, None, None])
+    fractions = values / unit.unsqueeze(-1)
+    middle = values.shape[1] // 2  # where both are 0
+    fractions[:, middle] = (fractions[:, middle - 1] + fractions[:, middle + 1]) / 2
+    return fractions
+
+
+def _outward_sums(count: int) -> Tensor:
+    """The ``count x count`` mask whose row for a knot picks all from the middle one out to that knot."""
+    place = torch.arange(count) - count // 2
+    is_same_side = place * place[:, None] >= 0
+    return is_same_side & (place.abs() <= place.abs()[:, None])
+
+
+def _least_increments(knots: Tensor, mean: Tensor, is_rising: Tensor) -> Tensor:
+    """The ``E x G`` limits, from the next knot inwards, that keep the rising laws from falling."""
+    count = knots.shape[1]
+    place = torch.arange(count) - count // 2
+    inward = torch.arange(count) - place.sign()
+    least_rise = 0.05 * (knots / knots[:, inward])[..., 0].log()
+    rise = (mean / mean[:, inward]).log().fmax(least_rise)
+    is_limited = is_rising.unsqueeze(-1) & (place.abs() > 1)
+    return (-_MOST_FALL * rise).where(is_limited, _NO_LIMIT)
 
 
 def _cubic(t: Tensor, before: Tensor, left: Tensor, right: Tensor, after: Tensor) -> tuple[Tensor, Tensor]:
-    """The sum of four cubic B-splines with these coefficients, and its derivative."""
+    """The sum of four uniform cubic B-splines with these coefficients at ``t`` in [0, 1], and its derivative."""
     slope = (right - before) / 2
     bend = (right + before).sub(left, alpha=2)
     twist = (after - before).sub(right - left, alpha=3) * t
-    value = left.add(bend, alpha=1 / 6).addcmul(t, slope.addcmul(t, bend.add(twist, alpha=1 / 3), value=0.5))
-    return value, slope.addcmul(t, bend.add(twist, alpha=0.5))
+
+    # left + bend / 6 + t (slope + t (bend + twist / 3) / 2), in fused operations.
+    secant = slope.addcmul(t, bend.add(twist, alpha=1 / 3), value=0.5)
+    value = left.add(bend, alpha=1 / 6).addcmul(t, secant)
+    derivative = slope.addcmul(t, bend.add(twist, alpha=0.5))
+    return value, derivative

@@ -12,6 +12,8 @@ from gpgraph.data.columns import column, split
 from gpgraph.laws.mean import Coefficient, PowerLawMean
 from gpgraph.laws.priors import scalar
 
+_DIFFERENCE = 1e-3  # the step of central differences in a stock mean's parameters
+
 
 class StockMean(Mean):
     """Gives a stock mean the interface of :class:`PowerLawMean`.
@@ -22,6 +24,9 @@ class StockMean(Mean):
         ends: How many columns of the input are potentials.
         power_law: If given, the stock mean is added to it, and the Laplace method integrates the stock mean's
             parameters out under unit normal priors about their starting values, which are 0 for a ``LinearMean``.
+
+    Attributes:
+        centres: A 0, so that it is never empty, and then those starting values, flattened.
     """
 
     centres: Tensor
@@ -37,57 +42,53 @@ class StockMean(Mean):
                 for parameter in stock.parameters():
                     parameter.data.zero_()
             stock.requires_grad_(False)
-        self.register_buffer(
-            "centres", torch.cat([scalar(0.0)[None], *(p.detach().flatten() for p in stock.parameters())])
-        )
+        starting_values = [parameter.detach().flatten() for parameter in stock.parameters()]
+        self.register_buffer("centres", torch.cat([scalar(0.0)[None], *starting_values]))
 
     def forward(self, x: Tensor) -> Tensor:
-        potentials, factor, *_ = split(x, self.ends)
-        return self.stock(potentials) * factor + (0 if self.power_law is None else self.power_law(x))
+        """``E x n x d`` inputs to ``E x n`` fluxes."""
+        potentials, flux_factor, *_ = split(x, self.ends)
+        value = self.stock(potentials) * flux_factor
+        return value if self.power_law is None else value + self.power_law(x)
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        potentials, factor, *_ = split(x, self.ends)
+        """The ``E x n`` fluxes and their derivatives in the drop or in the end potentials."""
+        potentials, flux_factor, *_ = split(x, self.ends)
         value, pull_back = torch.func.vjp(self.stock, potentials)[:2]
-        value, gradient = value * factor, pull_back(torch.ones_like(value))[0] * column(factor)
+        (gradient,) = pull_back(torch.ones_like(value))
+        value = value * flux_factor
+        gradient = gradient * column(flux_factor)
         if self.power_law is None:
             return value, gradient
-        power, power_gradient = self.power_law.value_and_gradient(x)
-        return value + power, gradient + power_gradient
+
+        power_value, power_gradient = self.power_law.value_and_gradient(x)
+        return value + power_value, gradient + power_gradient
 
     def coefficients(self) -> dict[str, Coefficient]:
+        """The parameters that the Laplace method integrates out: the power law's, and the stock mean's."""
         assert self.power_law is not None
-        found = self.power_law.coefficients()
-        named = dict(self.stock.named_parameters())
-        centres = self.centres[1:].split([parameter.numel() for parameter in named.values()])
-        for (name, parameter), centre in zip(named.items(), centres, strict=False):
-            found[f"stock.{name}"] = Coefficient(
-                parameter.view(-1), centre, scalar(1.0), 1.0, not self._is_per_edge(parameter)
-            )
-        return found
+        coefficients = self.power_law.coefficients()
+        parameters = dict(self.stock.named_parameters())
+        centres = self.centres[1:].split([parameter.numel() for parameter in parameters.values()])
+        for (name, parameter), centre in zip(parameters.items(), centres, strict=False):
+            shared = not self._is_per_edge(parameter)
+            coefficient = Coefficient(parameter.view(-1), centre, std=scalar(1.0), max_step=1.0, shared=shared)
+            coefficients[f"stock.{name}"] = coefficient
+        return coefficients
 
     def features(self, x: Tensor) -> dict[str, Tensor]:
+        """The mean's ``E x n x k`` derivatives in each coefficient."""
         assert self.power_law is not None
-        found = self.power_law.features(x)
-        (potentials, factor, *_) = split(x, self.ends)
+        features = self.power_law.features(x)
         for name, parameter in self.stock.named_parameters():
-
-            def moved(value: Tensor, name: str = name) -> Tensor:
-                return torch.func.functional_call(self.stock, {name: value}, (potentials,)) * factor
-
-            steps = (
-                torch.ones_like(parameter)[None] if self._is_per_edge(parameter) else torch.eye(parameter.numel()).to(x)
-            )
-            # Central differences are exact for the stock means, which are linear in their parameters.
-            columns = [
-                moved(parameter + step) - moved(parameter - step) for step in 1e-3 * steps.view(-1, *parameter.shape)
-            ]
-            found[f"stock.{name}"] = torch.stack(columns, -1) / 2e-3
-        return found
+            features[f"stock.{name}"] = self._derivatives_in(name, parameter, x)
+        return features
 
     def select(self, edge: int) -> StockMean:
         """A copy that holds one edge, and takes inputs without the edge dimension."""
         single = copy.deepcopy(self)
-        if getattr(self.stock, "batch_shape", ()) or any(p.dim() > 2 for p in self.stock.parameters()):
+        is_batched = getattr(self.stock, "batch_shape", ()) or any(each.dim() > 2 for each in self.stock.parameters())
+        if is_batched:
             single.stock.batch_shape = torch.Size()
             for parameter in single.stock.parameters():
                 parameter.data = parameter[edge].clone()
@@ -95,11 +96,26 @@ class StockMean(Mean):
             single.power_law = self.power_law.select(edge)
         return single
 
+    def _derivatives_in(self, name: str, parameter: Tensor, x: Tensor) -> Tensor:
+        """By central differences, which are exact for the stock means, since those are linear in their parameters."""
+        potentials, flux_factor, *_ = split(x, self.ends)
+
+        def fluxes_with(value: Tensor) -> Tensor:
+            return torch.func.functional_call(self.stock, {name: value}, (potentials,)) * flux_factor
+
+        # Entries that each move only their own edge can all move at once.
+        directions = torch.ones_like(parameter) if self._is_per_edge(parameter) else torch.eye(parameter.numel()).to(x)
+        steps = _DIFFERENCE * directions.view(-1, *parameter.shape)
+        differences = [fluxes_with(parameter + step) - fluxes_with(parameter - step) for step in steps]
+        return torch.stack(differences, -1) / (2 * _DIFFERENCE)
+
     def _is_per_edge(self, parameter: Tensor) -> bool:
-        return parameter.shape[:1] == (self.edge_count,) == (parameter.numel(),)
+        """Whether it has just one entry for each edge."""
+        return parameter.shape[:1] == (self.edge_count,) and parameter.numel() == self.edge_count
 
 
 def power_law_of(mean: PowerLawMean | StockMean) -> PowerLawMean:
-    found = mean if isinstance(mean, PowerLawMean) else mean.power_law
-    assert found is not None
-    return found
+    """The mean itself, or the power law to which a stock mean is added."""
+    power_law = mean if isinstance(mean, PowerLawMean) else mean.power_law
+    assert power_law is not None
+    return power_law
