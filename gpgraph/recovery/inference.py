@@ -16,34 +16,45 @@ from gpgraph.recovery.member import RecoveryMember
 
 
 class RecoveryInference(Inference):
-    """Holds the hidden potentials as a parameter. Its entries at the boundary and at gauges are not used."""
+    """The state of a fit by optimal recovery.
+
+    Attributes:
+        constraints: Conservation and the meters.
+        hidden_potentials: A ``V x n`` parameter. Its entries at the boundary and at gauges are not used.
+    """
 
     method = "recovery"
 
     def __init__(self, problem: Problem, edges: EdgeGP, start: Tensor):
         super().__init__(problem, edges, edges.likelihood)
-        data = problem.data
         self.constraints = Constraints(problem.graph, problem.data)
         self.hidden_potentials = torch.nn.Parameter(start.clone())
-        network = data.network
-        gauges = data.sensors < network.vertex_count
+
+        # The potentials that gauges read or the boundary imposes, and NaN for the others.
+        data = problem.data
+        boundary = data.network.boundary
+        is_gauge = data.sensors < data.network.vertex_count
         self._known = torch.full_like(start, torch.nan)
-        self._known[data.sensors[gauges]] = data.table[gauges]
-        self._known[network.boundary] = data.conditions.potentials[network.boundary]
+        self._known[data.sensors[is_gauge]] = data.table[is_gauge]
+        self._known[boundary] = data.conditions.potentials[boundary]
 
     @property
     def potentials(self) -> Tensor:
+        """``V x n``: the known potentials, and the parameter's where they are hidden."""
         return torch.where(self._known.isnan(), self.hidden_potentials, self._known)
 
     def _prior(self) -> MultivariateNormal:
         """The prior of each edge's fluxes, noise included, as a batch over the edges."""
-        edges = self.edges
-        data = self.data
-        inputs = data.conditions.edge_inputs(self.potentials)
-        return MultivariateNormal(edges.mean_module(inputs), DenseLinearOperator(edges.blocks(inputs)))
+        inputs = self.data.conditions.edge_inputs(self.potentials)
+        return MultivariateNormal(self.edges.mean_module(inputs), DenseLinearOperator(self.edges.blocks(inputs)))
 
     def solve_kkt(self, prior: MultivariateNormal, table: Tensor) -> tuple[SchurComplement, Tensor, Tensor]:
-        """The Schur complement, the right-hand side that the prior mean leaves over, and the detached multipliers."""
+        """Condition the fluxes' prior, of mean :math:`m`, on the constraints with ``table`` as the scaled readings.
+
+        Returns:
+            The Schur complement :math:`S`, the ``r n x 1`` right-hand side :math:`b - C m`, and the detached Lagrange
+            multipliers :math:`S^{-1} (b - C m)`.
+        """
         schur = SchurComplement(prior.lazy_covariance_matrix.to_dense(), self.constraints.matrix)
         values = self.constraints.values(table).reshape(-1, 1)
         values = values - schur.constraint_operator._matmul(prior.mean.reshape(-1, 1))
@@ -51,16 +62,14 @@ class RecoveryInference(Inference):
 
     def _member(self) -> RecoveryMember:
         """Condition the edge GP on the present potentials and their optimal fluxes."""
-        edges = self.edges
-        data = self.data
         prior = self._prior()
-        schur, _, multipliers = self.solve_kkt(prior, data.table)
+        schur, _, multipliers = self.solve_kkt(prior, self.data.table)
         fluxes = prior.mean + schur.edge_values(multipliers).view_as(prior.mean)
-        edges.set_latent_data(data.conditions.edge_inputs(self.potentials), fluxes)
+        self.edges.set_latent_data(self.data.conditions.edge_inputs(self.potentials), fluxes)
+
+        flow = Flow(self.potentials, fluxes, torch.tensor(True))
         weights = schur.constraint_operator.mT._matmul(multipliers).view_as(fluxes)
-        return RecoveryMember(
-            self.problem, edges, Flow(self.potentials, fluxes, torch.tensor(True)), self.noise_at, weights
-        )
+        return RecoveryMember(self.problem, self.edges, flow, self.noise_at, weights)
 
     @torch.no_grad()
     def adopt(self, flow: Flow, laws: Laws) -> None:

@@ -21,8 +21,11 @@ class OptimalRecoveryMLL(Objective):
     method = "recovery"
 
     def of_prior(self, output: MultivariateNormal, target: Tensor) -> Tensor:
-        schur, values, multipliers = self.model.inference.solve_kkt(output, self.model.inference.data.scale(target))
+        inference = self.model.inference
+        schur, values, multipliers = inference.solve_kkt(output, inference.data.scale(target))
         # At the optimal multipliers this equals b^T S^-1 b, and so does its gradient with them held fixed.
-        norm = (multipliers * (2 * values - schur._matmul(multipliers))).sum()
+        squared_norm = (multipliers * (2 * values - schur._matmul(multipliers))).sum()
         log_determinant = 2 * psd_safe_cholesky(schur.blocks).diagonal(dim1=-2, dim2=-1).log().sum()
-        return (log_prior(self.model) + added_loss(self.model) - (norm + log_determinant) / 2) / output.mean.numel()
+
+        total = log_prior(self.model) + added_loss(self.model) - (squared_norm + log_determinant) / 2
+        return total / output.mean.numel()

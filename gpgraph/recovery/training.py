@@ -2,6 +2,7 @@
 
 import copy
 import math
+from typing import Any
 
 import torch
 
@@ -10,8 +11,8 @@ from gpgraph.inference.report import FitReport, progress_bar
 from gpgraph.recovery.mll import OptimalRecoveryMLL
 from gpgraph.utils.devices import on_model_device
 
-_EPOCHS_PER_CHECK = 25
-_PROGRESS = 0.97  # a smaller fall of the misfit does not renew the patience
+_EPOCHS_PER_CHECK = 25  # of the leave-one-out misfit
+_PROGRESS = 0.97  # the misfit must fall to this fraction of its last milestone to renew the patience
 
 
 @on_model_device
@@ -39,43 +40,60 @@ def train(
         gamma: The factor of each cut.
         progress: As in :func:`gpgraph.fit`.
     """
-    for name, count in {
-        "epochs": epochs,
-        "step_size": step_size,
-        "patience": 1 if patience is None else patience,
-    }.items():
-        check_count(count, name)
+    check_count(epochs, "epochs")
+    check_count(step_size, "step_size")
+    if patience is not None:
+        check_count(patience, "patience")
     check_positive(lr, "lr")
     check_positive(gamma, "gamma")
+
     model = mll.model
     optimiser = torch.optim.Adam([parameter for parameter in model.parameters() if parameter.requires_grad], lr=lr)
     schedule = torch.optim.lr_scheduler.StepLR(optimiser, step_size, gamma)
-    least = math.inf
-    milestone = math.inf
-    milestone_epoch = 0
-    best = None
+    stopping = _EarlyStopping()
     with progress_bar(progress, "epochs") as bar, torch.enable_grad():
         for epoch in range(epochs + 1):
             if patience is not None and (epoch % _EPOCHS_PER_CHECK == 0 or epoch == epochs):
-                misfit = model.inference.member().left_out_error()
-                if misfit < least:
-                    least = misfit
-                    best = copy.deepcopy(model.state_dict())
-                if misfit < _PROGRESS * milestone:
-                    milestone = misfit
-                    milestone_epoch = epoch
-                bar.set_postfix(left_out_misfit=f"{least:.2g}", refresh=False)
-            converged = patience is not None and epoch - milestone_epoch >= patience
+                stopping.record(model, epoch, model.inference.member().left_out_error())
+                bar.set_postfix(left_out_misfit=f"{stopping.least_misfit:.2g}", refresh=False)
+            converged = patience is not None and epoch - stopping.milestone_epoch >= patience
             if converged or epoch == epochs:
                 break
+
             optimiser.zero_grad()
-            (-mll(model(*model.train_inputs), model.train_targets)).backward()
+            loss = -mll(model(*model.train_inputs), model.train_targets)
+            loss.backward()
             optimiser.step()
             schedule.step()
             bar.update()
-    if best is not None:
-        model.load_state_dict(best)
+
+    if stopping.best_state is not None:
+        model.load_state_dict(stopping.best_state)
     with torch.no_grad():
         output = model(*model.train_inputs)
         objective = float(mll(output, model.train_targets)) * output.mean.numel()
     return FitReport(converged or patience is None, epoch, objective)
+
+
+class _EarlyStopping:
+    """Follows the leave-one-out misfit through the epochs.
+
+    Attributes:
+        least_misfit: The least so far.
+        best_state: The model's state dict at that misfit.
+        milestone_epoch: When the misfit last fell by enough to count as progress.
+    """
+
+    def __init__(self) -> None:
+        self.least_misfit = math.inf
+        self.best_state: dict[str, Any] | None = None
+        self.milestone_epoch = 0
+        self._milestone = math.inf
+
+    def record(self, model: torch.nn.Module, epoch: int, misfit: float) -> None:
+        if misfit < self.least_misfit:
+            self.least_misfit = misfit
+            self.best_state = copy.deepcopy(model.state_dict())
+        if misfit < _PROGRESS * self._milestone:
+            self._milestone = misfit
+            self.milestone_epoch = epoch
