@@ -11,13 +11,18 @@ import torch
 from torch import Tensor
 
 VALUES_PER_BATCH = 2_000_000  # bounds the memory of the snapshots that are worked on together
-_VALUES_PER_CHUNK = 2**17
+_VALUES_PER_CHUNK = 2**17  # a megabyte of float64, which stays in cache
 
 
 def spans(count: int, values_each: int, like: Tensor, least: int = 1) -> list[slice]:
-    """Slices of ``count`` rows that each fit in cache. A GPU prefers them all at once."""
-    size = max(least, _VALUES_PER_CHUNK // max(values_each, 1)) if like.device.type == "cpu" else max(count, 1)
-    return [slice(first, first + size) for first in range(0, max(count, 1), size)]
+    """Slices of ``count`` rows, of ``values_each`` values, that each fit in cache but span at least ``least`` rows.
+
+    If ``like`` is on a GPU, there is one slice: it prefers all rows at once.
+    """
+    stop = max(count, 1)  # there is one slice even of no rows
+    rows_in_cache = _VALUES_PER_CHUNK // max(values_each, 1)
+    size = max(least, rows_in_cache) if like.device.type == "cpu" else stop
+    return [slice(first, first + size) for first in range(0, stop, size)]
 
 
 def by_rows(
@@ -33,6 +38,7 @@ def by_rows(
         return part
     if part.requires_grad:
         return torch.cat([part, *map(work, others)])
+
     rest = part.shape[1:]
     whole = allocate(part, *rest, count).movedim(-1, 0) if rows_last else allocate(part, count, *rest)
     whole[first] = part

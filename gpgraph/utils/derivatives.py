@@ -18,6 +18,8 @@ def up_to_order(values: Tensor, order: int) -> Tensor:
 
 
 class _Limited(torch.autograd.Function):
+    """The identity, which counts the derivatives that are ``left`` of the ``order`` allowed."""
+
     @staticmethod
     def forward(ctx: Any, values: Tensor, left: int, order: int) -> Tensor:
         ctx.left = left
@@ -40,11 +42,16 @@ def is_transformed(value: Any) -> bool:
 
 
 def outside_transforms(function: Function, *inputs: Tensor) -> tuple[Tensor, ...]:
-    """Call it on plain tensors, which the compiled solvers need, and let ``torch.func`` have autograd's derivatives."""
+    """``function(*inputs)`` on unwrapped tensors, which the compiled solvers need.
+
+    ``torch.func`` gets its derivatives from ordinary autograd, and ``vmap`` becomes a loop.
+    """
     return _Outside.apply(function, *inputs)
 
 
 class _Outside(torch.autograd.Function):
+    """A function that runs below ``torch.func``'s transforms. Its backward pass is such a function too."""
+
     @staticmethod
     def forward(function: Function, *inputs: Tensor) -> tuple[Tensor, ...]:
         return tuple(output.detach() for output in function(*inputs))
@@ -63,13 +70,15 @@ class _Outside(torch.autograd.Function):
     def vmap(info: Any, dims: tuple, function: Function, *inputs: Tensor) -> tuple[tuple[Tensor, ...], int]:
         entries = []
         for entry in range(info.batch_size):
-            own = [x if dim is None else x.select(dim, entry) for x, dim in zip(inputs, dims[1:], strict=True)]
-            entries.append(_Outside.apply(function, *own))
-        return tuple(map(torch.stack, zip(*entries, strict=True))), 0
+            sliced = [x if dim is None else x.select(dim, entry) for x, dim in zip(inputs, dims[1:], strict=True)]
+            entries.append(_Outside.apply(function, *sliced))
+        outputs = tuple(map(torch.stack, zip(*entries, strict=True)))
+        return outputs, 0  # the batch is their first dimension
 
 
 @torch.enable_grad()
 def _pulled_back(function: Function, count: int, *arguments: Tensor) -> tuple[Tensor, ...]:
     """The vector-Jacobian product, as a function of the first ``count`` arguments and of the outputs' gradients."""
     inputs = [each if each.requires_grad else each.detach().requires_grad_() for each in arguments[:count]]
-    return torch.autograd.grad(function(*inputs), inputs, arguments[count:], create_graph=True, materialize_grads=True)
+    gradients = arguments[count:]
+    return torch.autograd.grad(function(*inputs), inputs, gradients, create_graph=True, materialize_grads=True)

@@ -18,9 +18,8 @@ def factor(matrices: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     if not _must_go_singly(matrices):
         return torch.linalg.lu_factor_ex(matrices)
     singles = [torch.linalg.lu_factor_ex(matrix) for matrix in matrices.flatten(end_dim=-3)]
-    factors, pivots, codes = (
-        torch.stack(parts).unflatten(0, matrices.shape[:-2]) for parts in zip(*singles, strict=True)
-    )
+    batch_shape = matrices.shape[:-2]
+    factors, pivots, codes = (torch.stack(parts).unflatten(0, batch_shape) for parts in zip(*singles, strict=True))
     return factors, pivots, codes
 
 
@@ -31,7 +30,8 @@ def solve(matrices: Tensor, loads: Tensor) -> Tensor:
     factors, pivots, codes = factor(matrices)
     if codes.any():
         raise torch.linalg.LinAlgError("A matrix is singular.")
-    if loads.dim() == 1 or loads.shape == matrices.shape[:-1]:
+    are_vectors = loads.dim() == 1 or loads.shape == matrices.shape[:-1]
+    if are_vectors:
         return torch.linalg.lu_solve(factors, pivots, loads.unsqueeze(-1)).squeeze(-1)
     return torch.linalg.lu_solve(factors, pivots, loads)
 
@@ -40,9 +40,11 @@ def inverse(matrices: Tensor) -> Tensor:
     """As ``torch.linalg.inv``."""
     if not _must_go_singly(matrices):
         return torch.linalg.inv(matrices)
-    return solve(matrices, torch.eye(matrices.shape[-1]).to(matrices).expand_as(matrices))
+    identity = torch.eye(matrices.shape[-1]).to(matrices)
+    return solve(matrices, identity.expand_as(matrices))
 
 
 def _must_go_singly(matrices: Tensor) -> bool:
+    """Whether MKL might start threads inside torch's if it were given the whole batch."""
     is_large_batch = matrices.shape[-1] > _MOST_ROWS_TOGETHER and math.prod(matrices.shape[:-2]) > 1
     return is_large_batch and matrices.device.type == "cpu" and torch.get_num_threads() > 1

@@ -11,12 +11,16 @@ T = TypeVar("T")
 
 
 class Memo(Generic[T]):
-    """Compares every parameter and buffer, so it notices a change by any route. Copies and pickles come out empty."""
+    """A cache of one value that depends on some modules. Copies and pickles come out empty.
+
+    It compares every parameter and buffer, so it notices a change by any route.
+    """
 
     def __init__(self) -> None:
-        self._kept: tuple[Tensor, T] | None = None
+        self._kept: tuple[Tensor, T] | None = None  # the modules' fingerprint, and the value
 
     def get(self, modules: Sequence[Module], compute: Callable[[], T]) -> T:
+        """The kept value, or that of ``compute()`` if there is none or the modules have changed."""
         if self._kept is None or not torch.equal(self._kept[0], _fingerprint(modules)):
             self.clear()
             value = compute()
@@ -31,5 +35,6 @@ class Memo(Generic[T]):
 
 
 def _fingerprint(modules: Sequence[Module]) -> Tensor:
+    """All parameters and buffers as one vector, without NaN, which would never compare equal."""
     tensors = [tensor for module in modules for tensor in (*module.parameters(), *module.buffers())]
     return torch.cat([tensor.flatten().double() for tensor in tensors]).nan_to_num(-1)

@@ -7,6 +7,7 @@ Z95 = 1.96  # standard deviations in half a 95% band
 
 
 def rms(values: pd.DataFrame | np.ndarray) -> float:
+    """The root mean square of the values that are not NaN."""
     return float(np.sqrt(np.nanmean(np.square(np.asarray(values, dtype=float)))))
 
 
@@ -17,5 +18,6 @@ def relative_error(mean: pd.DataFrame, truth: pd.DataFrame) -> float:
 
 def coverage(mean: pd.DataFrame, std: pd.DataFrame, truth: pd.DataFrame) -> float:
     """The share of ``truth`` within 1.96 standard deviations of the mean."""
-    error, std = (table.loc[truth.index, truth.columns].to_numpy() for table in (mean - truth, std))
-    return float((np.abs(error) <= Z95 * std).mean())
+    error = (mean - truth).loc[truth.index, truth.columns].to_numpy()
+    half_width = Z95 * std.loc[truth.index, truth.columns].to_numpy()
+    return float((np.abs(error) <= half_width).mean())

@@ -10,14 +10,17 @@ restore: Callable[[Any, dict], None]
 
 
 class Migrated:
-    """Its pickle holds its attributes. Storage adds those that an earlier release lacked."""
+    """An object whose pickle holds its attributes. Storage adds those that an earlier release lacked."""
 
     def __setstate__(self, state: dict) -> None:
         restore(self, state)  # noqa: F821
 
 
 class Saved(Migrated):
-    """Its pickle holds its saved form, from which storage builds it again. A copy is still one of its attributes."""
+    """An object whose pickle holds its saved form, from which storage builds it again.
+
+    ``copy`` and ``deepcopy`` do not go through that form: they copy the attributes.
+    """
 
     def __reduce_ex__(self, protocol: Any) -> tuple:
         return reduce(self)  # noqa: F821
@@ -28,7 +31,8 @@ class Saved(Migrated):
         return twin
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Self:
-        twin = memo[id(self)] = object.__new__(type(self))
+        twin = object.__new__(type(self))
+        memo[id(self)] = twin
         vars(twin).update(copy.deepcopy(self._copied_attributes(), memo))
         return twin
 
