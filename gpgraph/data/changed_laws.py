@@ -9,35 +9,47 @@ from gpgraph.data.known_laws import STATING_COLUMNS
 from gpgraph.data.layout import Layout
 from gpgraph.exceptions import DataWarning, InputError, listing
 
+# Columns whose changes arrive with the snapshots, and so are followed anyway.
 _THROUGH_THE_SNAPSHOTS = ("fixed_potential", "drain_potential", "loss_coefficient")
-_SAME = 1e-6  # allows for a table that has been through a text file
+# Columns that change the form of a law, which no factor on its flux can follow.
+_FORM_OF_LAW = ("active", "exponent", "lift", "loss_curve")
+_SAME = 1e-6  # a relative difference; allows for a table that has been through a text file
 
 
-def flux_factors(own: Layout, other: Layout, is_what_if: bool, can_scale: bool) -> np.ndarray | None:
-    """Each edge's conductance in the ``other`` over its ``own``, if any differs and the model ``can_scale`` its laws.
+def flux_factors(trained: Layout, other: Layout, is_what_if: bool, can_scale: bool) -> np.ndarray | None:
+    """The ``E`` ratios of the conductances in the ``other`` graph to those in the model's; None if no law is scaled.
 
     A what-if with any further difference is refused, as the answer would be for another network. Readings are good
     whatever their graph guesses, and a file that was calibrated to a model holds changes that are learned already.
+
+    Args:
+        trained: The model's graph.
+        other: The snapshots' graph.
+        is_what_if: Whether the snapshots ask what the other graph would do, as opposed to bringing readings.
+        can_scale: Whether the model can put factors on its laws.
     """
-    if other is own or (own.epanet.get("text") and own.epanet["text"] == other.epanet.get("text")):
+    text = trained.epanet.get("text")
+    if other is trained or (text and text == other.epanet.get("text")):
         return None
+
     is_what_if = is_what_if and not other.epanet.get("is_calibrated")
-    names = own.edge_table.index
-    ratios = other.laws.conductance / own.laws.conductance
+    ratios = other.laws.conductance / trained.laws.conductance
     is_changed = np.isfinite(other.laws.conductance) & ~(abs(ratios - 1) < _SAME)
     is_scaled = is_changed & np.isfinite(ratios) & is_what_if & can_scale
-    unused = {}
-    for ours, theirs in ((own.edge_table, other.edge_table), (own.vertex_table, other.vertex_table)):
-        for name in theirs.columns.intersection(["active", *STATING_COLUMNS]).difference(_THROUGH_THE_SNAPSHOTS):
-            differs = _differs(ours.get(name), theirs[name])
-            if differs.any():
-                unused[name] = theirs.index[differs]
-                if ours is own.edge_table and name in ("active", "exponent", "lift", "loss_curve"):
-                    is_scaled &= ~differs
+
+    names = trained.edge_table.index
+    unused = {}  # by column, the edges or vertices whose change cannot be followed
+    for column, differs in _changed_cells(trained.edge_table, other.edge_table).items():
+        unused[column] = other.edge_table.index[differs]
+        if column in _FORM_OF_LAW:
+            is_scaled &= ~differs
+    for column, differs in _changed_cells(trained.vertex_table, other.vertex_table).items():
+        unused[column] = other.vertex_table.index[differs]
     if (is_changed & ~is_scaled).any():
         unused["conductance"] = names[is_changed & ~is_scaled]
+
     if unused:
-        what = "; ".join(f"the {name} of {listing(where)}" for name, where in unused.items())
+        what = "; ".join(f"the {column} of {listing(where)}" for column, where in unused.items())
         if is_what_if:
             raise InputError(
                 f"The snapshots' graph differs from the model's in {what}, which a prediction cannot follow. "
@@ -45,6 +57,7 @@ def flux_factors(own: Layout, other: Layout, is_what_if: bool, can_scale: bool) 
             )
         message = f"The snapshots' graph differs from the model's, and these changes are not used: {what}."
         warnings.warn(f"{message} To use them, fit a model on that graph.", DataWarning, stacklevel=6)
+
     if not is_scaled.any():
         return None
     warnings.warn(
@@ -56,11 +69,18 @@ def flux_factors(own: Layout, other: Layout, is_what_if: bool, can_scale: bool) 
     return np.where(is_scaled, ratios, 1.0)
 
 
-def _differs(ours: pd.Series | None, theirs: pd.Series) -> np.ndarray:
-    """An empty cell of theirs says nothing."""
-    is_given = theirs.notna().to_numpy()
-    if ours is None:
-        return is_given & ~theirs.isin([0, ""]).to_numpy()
-    if ours.dtype.kind in "fiub" and theirs.dtype.kind in "fiub":
-        return is_given & ~np.isclose(ours.to_numpy(float), theirs.to_numpy(float), _SAME, 0)
-    return is_given & np.array([not np.array_equal(a, b) for a, b in zip(ours, theirs, strict=True)])
+def _changed_cells(trained: pd.DataFrame, other: pd.DataFrame) -> dict[str, np.ndarray]:
+    """For each column that states known physics and has changed, which of its rows have."""
+    columns = other.columns.intersection(["active", *STATING_COLUMNS]).difference(_THROUGH_THE_SNAPSHOTS)
+    masks = {column: _differs(trained.get(column), other[column]) for column in columns}
+    return {column: differs for column, differs in masks.items() if differs.any()}
+
+
+def _differs(trained: pd.Series | None, other: pd.Series) -> np.ndarray:
+    """Where two columns differ. An empty cell in the ``other`` says nothing, and so never does."""
+    is_given = other.notna().to_numpy()
+    if trained is None:
+        return is_given & ~other.isin([0, ""]).to_numpy()
+    if trained.dtype.kind in "fiub" and other.dtype.kind in "fiub":
+        return is_given & ~np.isclose(trained.to_numpy(float), other.to_numpy(float), rtol=_SAME, atol=0)
+    return is_given & np.array([not np.array_equal(old, new) for old, new in zip(trained, other, strict=True)])

@@ -24,15 +24,15 @@ class FlowGraph(Saved):
 
     Attributes:
         vertices: Vertex names, in the order of the operators' rows and columns.
-        edges: Edge names, likewise.
+        edges: Edge names, in the order of the operators' rows and columns.
         boundary: Names of the boundary vertices: the column order of ``train_X`` and ``train_Y``.
         inner: Names of the other vertices.
     """
 
     def __init__(self, edges: pd.DataFrame, vertices: pd.DataFrame, boundary: Iterable[Hashable] | None = None):
-        self._name(Layout(edges, vertices, boundary))
+        self._set_layout(Layout(edges, vertices, boundary))
 
-    def _name(self, layout: Layout) -> None:
+    def _set_layout(self, layout: Layout) -> None:
         self._layout = layout
         self.vertices = layout.vertex_table.index.tolist()
         self.edges = layout.edge_table.index.tolist()
@@ -55,9 +55,12 @@ class FlowGraph(Saved):
             vertices: Columns ``vertex, boundary``. Optional: ``x, y, z``; those for tanks and emitters, which
                 ``docs/reference/data.md`` has with the valves'; ``capacity``; and ``drain_potential`` and
                 ``drain_resistance`` for outlets, as in ``docs/reference/time-series.md``.
-            prune: Whether to drop what has no path to the boundary, with a warning of how much, and not refuse it.
+            prune: Whether to drop what has no path to the boundary, with a warning of how much. Otherwise it is
+                refused.
         """
-        return cls(*pruned(edges, vertices, None)) if prune else cls(edges, vertices)
+        if prune:
+            edges, vertices = pruned(edges, vertices, None)
+        return cls(edges, vertices)
 
     @classmethod
     def from_networkx(
@@ -75,30 +78,36 @@ class FlowGraph(Saved):
         """
         if not isinstance(G, nx.Graph):
             raise InputError(f"G must be a networkx graph, not {type(G).__name__}.")
+
         links = G.edges(keys=True, data=True) if G.is_multigraph() else G.edges(data=True)
-        edges = [{"edge": tuple(name), **data, "source": name[0], "target": name[1]} for *name, data in links]
-        vertices = [
+        edge_rows = [{"edge": tuple(name), **data, "source": name[0], "target": name[1]} for *name, data in links]
+        vertex_rows = [
             {"boundary": False, **_coordinates(data.get("pos")), **data, "vertex": node}
             for node, data in G.nodes(data=True)
         ]
-        if not edges:
+        if not edge_rows:
             raise InputError("The graph has no edges.")
-        both = _records(edges, ["edge", "source", "target"]), _records(vertices, ["vertex"])
+
+        edges = _records(edge_rows, ["edge", "source", "target"])
+        vertices = _records(vertex_rows, ["vertex"])
         boundary = None if boundary is None else list(boundary)
-        return cls(*(pruned(*both, boundary) if prune else both), boundary)
+        if prune:
+            edges, vertices = pruned(edges, vertices, boundary)
+        return cls(edges, vertices, boundary)
 
     def to_tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Copies of the edge and vertex tables, as :meth:`from_tables` takes them."""
         layout = self._layout
-        vertices = layout.vertex_table.assign(boundary=np.isin(np.arange(len(self.vertices)), layout.boundary))
+        is_boundary = np.isin(np.arange(len(self.vertices)), layout.boundary)
+        vertices = layout.vertex_table.assign(boundary=is_boundary)
         return layout.edge_table.reset_index(drop=True), vertices.reset_index(drop=True)
 
     def to_networkx(self) -> nx.MultiDiGraph:
         """A multidigraph with every attribute. Each edge's name is both its key and its attribute ``edge``."""
-        edges, vertices = (table.to_dict("records") for table in self.to_tables())
+        edges, vertices = self.to_tables()
         G = nx.MultiDiGraph()
-        G.add_nodes_from((row.pop("vertex"), row) for row in vertices)
-        G.add_edges_from((row.pop("source"), row.pop("target"), row["edge"], row) for row in edges)
+        G.add_nodes_from((row.pop("vertex"), row) for row in vertices.to_dict("records"))
+        G.add_edges_from((row.pop("source"), row.pop("target"), row["edge"], row) for row in edges.to_dict("records"))
         return G
 
     @property
@@ -117,22 +126,24 @@ class FlowGraph(Saved):
         return self.incidence.T.tocsr()
 
     def __repr__(self) -> str:
-        return (
-            f"FlowGraph({len(self.vertices)} vertices, {len(self.edges)} edges, {len(self.boundary)} on the boundary)"
-        )
+        sizes = f"{len(self.vertices)} vertices, {len(self.edges)} edges, {len(self.boundary)} on the boundary"
+        return f"FlowGraph({sizes})"
 
 
 def layout_of(graph: FlowGraph) -> Layout:
+    """The graph's tables and arrays, which are for the package and no part of the public interface."""
     return graph._layout  # noqa: SLF001
 
 
 def graph_of(layout: Layout) -> FlowGraph:
+    """A graph with this layout, which is not checked again."""
     graph = FlowGraph.__new__(FlowGraph)
-    graph._name(layout)  # noqa: SLF001
+    graph._set_layout(layout)  # noqa: SLF001
     return graph
 
 
 def _coordinates(pos: Any) -> dict[str, Any]:
+    """A networkx node's ``pos`` as the columns ``x, y, z``."""
     return dict(zip("xyz", pos, strict=False)) if pd.api.types.is_list_like(pos) else {}
 
 

@@ -19,11 +19,22 @@ class Layout:
     """Vertices and edges by their positions. The arguments are those of :class:`FlowGraph`.
 
     Attributes:
-        component: Each vertex's connected part.
+        vertex_table: The user's table, indexed by the vertices' names.
+        edge_table: The user's table, indexed by the edges' names.
+        source: The vertex at which each edge starts.
+        target: The vertex at which each edge ends.
+        boundary: The boundary vertices, in the user's order.
+        inner: The other vertices.
+        incidence: ``E x V``, +1 at each edge's source and -1 at its target.
+        component: The number of each vertex's connected component.
+        active: Whether each edge is a pump or battery.
+        closed: Whether each edge is shut unless the snapshots say otherwise.
         epanet: What an EPANET file says of demands, tanks and units.
-        speeds: Each edge's normal one, when it is not closed.
+        laws: What is known of the edges' laws.
+        speeds: Each edge's normal speed, when it is not closed.
         devices: See :func:`read_devices`.
-        fixed_potentials: Those of the boundary vertices that snapshots may leave out.
+        fixed_potentials: By name, the potentials of the boundary vertices that snapshots may leave out.
+        coordinates: ``V x 2``: the vertices' ``x`` and ``y``, or NaN.
     """
 
     def __init__(self, edges: pd.DataFrame, vertices: pd.DataFrame, boundary: Iterable[Hashable] | None):
@@ -35,41 +46,34 @@ class Layout:
         tables.require_columns(vertices, ["vertex", "boundary"] if boundary is None else ["vertex"], "vertices")
         if edges.empty:
             raise InputError("The graph has no edges.")
-        self.vertex_table = vertices = vertices.set_axis(_names(vertices["vertex"], "vertices"))
-        self.edge_table = edges = edges.set_axis(_names(edges["edge"], "edges"))
+
+        vertices = vertices.set_axis(_names(vertices["vertex"], "vertices"))
+        edges = edges.set_axis(_names(edges["edge"], "edges"))
+        self.vertex_table = vertices
+        self.edge_table = edges
         self._vertex_position = {name: position for position, name in enumerate(vertices.index)}
         self._edge_position = {name: position for position, name in enumerate(edges.index)}
 
-        self.source, self.target = (self._ends(edges[end]) for end in ("source", "target"))
-        loops = self.source == self.target
-        if loops.any():
-            raise InputError(f"Edges {listing(edges.index[loops])} are self-loops, which have no drop. Remove them.")
-        if boundary is None:
-            boundary = vertices.index[tables.flags(vertices["boundary"], "The column 'boundary'")]
-        boundary = list(boundary)
-        tables.require_unique(boundary, "The boundary vertices")
-        self.boundary = self.vertex_positions(boundary, "boundary")
+        self.source = self._ends(edges["source"])
+        self.target = self._ends(edges["target"])
+        self._check_no_self_loops()
+        self.boundary = self._boundary_positions(boundary)
         self.inner = np.setdiff1d(np.arange(len(vertices)), self.boundary)
-        places = np.tile(np.arange(len(edges)), 2), np.r_[self.source, self.target]
-        self.incidence = sp.csr_array((np.repeat([1.0, -1.0], len(edges)), places), shape=(len(edges), len(vertices)))
-        self.component = connected_components(self.incidence.T @ self.incidence, directed=False)[1].astype(np.int64)
-        floating = ~np.isin(self.component, self.component[self.boundary])
-        if floating.any():
-            raise InputError(
-                f"Vertices {listing(vertices.index[floating])} have no path to a boundary vertex, so "
-                "nothing fixes their potentials. Put one on the boundary, join them to the rest, or remove them, "
-                "as prune=True does."
-            )
+        self.incidence = _incidence(self.source, self.target, len(vertices))
+        _, component = connected_components(self.incidence.T @ self.incidence, directed=False)
+        self.component = component.astype(np.int64)
+        self._check_paths_to_boundary()
 
-        self.active, self.closed = (
-            tables.flags(edges.reindex(columns=[name])[name], f"The column {name!r}") for name in ("active", "closed")
-        )
+        self.active = tables.flag_column(edges, "active")
+        self.closed = tables.flag_column(edges, "closed")
         self.epanet: dict[str, Any] = {}
         self.laws = KnownLaws.read(edges, self.active)
         self.speeds = normal_speeds(edges)
         self.devices = read_devices(edges, vertices, np.stack([self.source, self.target]), self.boundary, self.active)
+
         fixed = column(vertices, "fixed_potential", self.boundary)
-        self.fixed_potentials = dict(zip(vertices.index[np.isfinite(fixed)], fixed[np.isfinite(fixed)], strict=True))
+        is_fixed = np.isfinite(fixed)
+        self.fixed_potentials = dict(zip(vertices.index[is_fixed], fixed[is_fixed], strict=True))
         self.coordinates = tables.numbers(vertices.reindex(columns=["x", "y"]), "vertices")
 
     @property
@@ -79,7 +83,7 @@ class Layout:
 
     @property
     def loss_coefficients(self) -> np.ndarray:
-        """NaN for an edge that is no throttle."""
+        """Each throttle's usual loss coefficient, and NaN for other edges."""
         return loss_coefficients(self.edge_table)
 
     @property
@@ -92,30 +96,68 @@ class Layout:
 
     @property
     def setting_edges(self) -> np.ndarray:
-        return self.source[:0] if self.devices is None else self.devices["edges"][: len(self.devices["held"])]
+        """The ``S`` edges that are regulators, in the order of their settings."""
+        if self.devices is None:
+            return self.source[:0]
+        return self.devices["edges"][: len(self.devices["held"])]
 
     def vertex_positions(self, names: Iterable[Hashable], what: str) -> np.ndarray:
+        """The positions of named vertices. ``what`` says where the names came from, for errors."""
         return tables.positions(names, self._vertex_position, what, "vertices")
 
     def edge_positions(self, names: Iterable[Hashable], what: str) -> np.ndarray:
+        """The positions of named edges. ``what`` says where the names came from, for errors."""
         return tables.positions(names, self._edge_position, what, "edges")
 
     def edge_position(self, name: Hashable) -> int:
         return int(self.edge_positions([name], "name")[0])
 
-    def _ends(self, column: pd.Series) -> np.ndarray:
-        empty = column.isna()
+    def _ends(self, names: pd.Series) -> np.ndarray:
+        """The positions of the vertices in the edge table's column ``source`` or ``target``."""
+        empty = names.isna()
         if empty.any():
-            raise InputError(f"Edges {listing(column.index[empty])} have no {column.name}.")
-        strays = [edge for edge, vertex in column.items() if vertex not in self._vertex_position]
-        return self.vertex_positions(column, f"The {column.name} of edges {listing(strays)}")
+            raise InputError(f"Edges {listing(names.index[empty])} have no {names.name}.")
+        dangling = [edge for edge, vertex in names.items() if vertex not in self._vertex_position]
+        return self.vertex_positions(names, f"The {names.name} of edges {listing(dangling)}")
+
+    def _boundary_positions(self, boundary: Iterable[Hashable] | None) -> np.ndarray:
+        """The positions of the named vertices; by default, of those that the column ``boundary`` flags."""
+        if boundary is None:
+            is_boundary = tables.flags(self.vertex_table["boundary"], "The column 'boundary'")
+            boundary = self.vertex_table.index[is_boundary]
+        boundary = list(boundary)
+        tables.require_unique(boundary, "The boundary vertices")
+        return self.vertex_positions(boundary, "boundary")
+
+    def _check_no_self_loops(self) -> None:
+        loops = self.edge_table.index[self.source == self.target]
+        if len(loops):
+            raise InputError(f"Edges {listing(loops)} are self-loops, which have no drop. Remove them.")
+
+    def _check_paths_to_boundary(self) -> None:
+        floating = ~np.isin(self.component, self.component[self.boundary])
+        if floating.any():
+            raise InputError(
+                f"Vertices {listing(self.vertex_table.index[floating])} have no path to a boundary vertex, so "
+                "nothing fixes their potentials. Put one on the boundary, join them to the rest, or remove them, "
+                "as prune=True does."
+            )
 
 
-def _names(column: pd.Series, what: str) -> pd.Index:
-    empty = column.isna()
+def _incidence(source: np.ndarray, target: np.ndarray, vertex_count: int) -> sp.csr_array:
+    edge_count = len(source)
+    signs = np.repeat([1.0, -1.0], edge_count)
+    rows = np.tile(np.arange(edge_count), 2)
+    columns = np.r_[source, target]
+    return sp.csr_array((signs, (rows, columns)), shape=(edge_count, vertex_count))
+
+
+def _names(cells: pd.Series, what: str) -> pd.Index:
+    """A column of names as an index. They must be given, hashable and unique."""
+    empty = cells.isna()
     if empty.any():
-        raise InputError(f"Rows {listing(column.index[empty])} of {what} have no name.")
-    names = column.tolist()
+        raise InputError(f"Rows {listing(cells.index[empty])} of {what} have no name.")
+    names = cells.tolist()
     unusable = [name for name in names if not pd.api.types.is_hashable(name)]
     if unusable:
         raise InputError(f"The names {listing(unusable)} in {what} are not hashable.")

@@ -11,7 +11,7 @@ from gpgraph.data import tables
 from gpgraph.data.layout import Layout
 from gpgraph.exceptions import DataWarning, InputError, listing
 
-_OUTSIDE = object()
+_OUTSIDE = object()  # an extra vertex, which is joined to every boundary vertex and every outlet that drains
 
 
 def pruned(
@@ -24,19 +24,15 @@ def pruned(
     tables.require_columns(vertices, ["vertex", "boundary"] if boundary is None else ["vertex"], "vertices")
     if boundary is None:
         boundary = vertices.vertex[tables.flags(vertices.boundary, "The column 'boundary'")].tolist()
-    drained = vertices.vertex[vertices.reindex(columns=["drain_potential"]).drain_potential.notna()]
-    G = nx.Graph(zip(edges.source, edges.target, strict=True))
-    G.add_node(_OUTSIDE)
-    G.add_edges_from((_OUTSIDE, vertex) for vertex in (*boundary, *drained))
-    if dead_ends:  # flux passes an edge only if that lies on a loop through the outside
-        kept = set().union(*(block for block in nx.biconnected_components(G) if _OUTSIDE in block and len(block) > 2))
-    else:
-        kept = nx.node_connected_component(G, _OUTSIDE)
+
+    drained = vertices.vertex[tables.optional_column(vertices, "drain_potential").notna()]
+    kept = _kept_vertices(edges, [*boundary, *drained], dead_ends)
     # Ends that the vertices lack are left in, for the graph to name.
     dropped = {vertex for vertex in vertices.vertex if vertex not in kept}
-    stays = np.array([not dropped.intersection(ends) for ends in zip(edges.source, edges.target, strict=True)], bool)
+    stays = np.array([dropped.isdisjoint(ends) for ends in zip(edges.source, edges.target, strict=True)], bool)
     if not stays.any():
         raise InputError("No edge has a path to a boundary vertex.")
+
     if dropped:
         why = "can carry no flux between boundary vertices" if dead_ends else "have no path to the boundary"
         names = [vertex for vertex in vertices.vertex if vertex in dropped]
@@ -49,15 +45,31 @@ def pruned(
     return edges[stays], vertices[[vertex not in dropped for vertex in vertices.vertex]]
 
 
+def _kept_vertices(edges: pd.DataFrame, exits: list[Hashable], dead_ends: bool) -> set[Hashable]:
+    """The vertices with a path to one of the ``exits``; with ``dead_ends``, only those on a path between two."""
+    G = nx.Graph(zip(edges.source, edges.target, strict=True))
+    G.add_node(_OUTSIDE)
+    G.add_edges_from((_OUTSIDE, vertex) for vertex in exits)
+    if not dead_ends:
+        return nx.node_connected_component(G, _OUTSIDE)
+
+    # Flux passes an edge only if that lies on a loop through the outside.
+    loops = [block for block in nx.biconnected_components(G) if _OUTSIDE in block and len(block) > 2]
+    return set().union(*loops)
+
+
 def check_flow(layout: Layout, X: np.ndarray) -> None:
-    """Refuse steady conditions whose boundary potentials differ only between parts that no edge joins."""
+    """Refuse steady ``n x d`` conditions whose boundary potentials differ only between components."""
     potentials = X[:, : len(layout.boundary)]
-    parts = layout.component[layout.boundary]
-    if layout.active.any() or layout.devices is not None or (X[:, len(parts) :] != 0).any():
+    sources = X[:, len(layout.boundary) :]
+    if layout.active.any() or layout.devices is not None or (sources != 0).any():
         return
-    _, first, part = np.unique(parts, return_index=True, return_inverse=True)
-    if (potentials == potentials[:, first[part]]).all() and (potentials != potentials[:, :1]).any():
+
+    _, first, component = np.unique(layout.component[layout.boundary], return_index=True, return_inverse=True)
+    is_level_in_each = (potentials == potentials[:, first[component]]).all()
+    if is_level_in_each and (potentials != potentials[:, :1]).any():
+        examples = layout.vertex_table.index[layout.boundary[first]]
         raise InputError(
             "The network carries no flow: no path joins boundary vertices at different potentials. For example, "
-            f"{listing(layout.vertex_table.index[layout.boundary[first]], 4)} lie in separate parts."
+            f"{listing(examples, 4)} lie in separate parts."
         )

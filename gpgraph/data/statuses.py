@@ -1,19 +1,14 @@
 """The statuses that readings can give an edge."""
 
-# The first three are EPANET's own numbers. Its older releases, like most loggers, give 1 to any valve that is not
-# closed, so only the word says that one is open in the sense of not regulating.
-CLOSED = 0.0
-IN_SERVICE = 1.0
-ACTIVE = 2.0
-OPEN = 3.0
+CLOSED = 0.0  # EPANET's own number
+IN_SERVICE = 1.0  # EPANET's own number. Its older releases, like most loggers, give it to any valve that is not closed.
+ACTIVE = 2.0  # EPANET's own number, for a valve that regulates
+OPEN = 3.0  # in the sense of not regulating, which only the word can say
 
-STATUS_WORDS = {
-    word: status
-    for status, words in {
-        CLOSED: "0 closed close shut off stopped stop idle inactive false no aus",
-        IN_SERVICE: "1 on running run started start true yes ein",
-        ACTIVE: "2 active",
-        OPEN: "open opened",
-    }.items()
-    for word in words.split()
+_SPELLINGS = {
+    CLOSED: "0 closed close shut off stopped stop idle inactive false no aus",
+    IN_SERVICE: "1 on running run started start true yes ein",
+    ACTIVE: "2 active",
+    OPEN: "open opened",
 }
+STATUS_WORDS = {word: status for status, words in _SPELLINGS.items() for word in words.split()}

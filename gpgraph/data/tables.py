@@ -1,4 +1,7 @@
-"""Checks on users' tables, made once where the data enter."""
+"""Checks on users' tables, made once where the data enter.
+
+Throughout, ``what`` names the table or column for error messages.
+"""
 
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
@@ -23,32 +26,45 @@ def as_table(table: Any, what: str) -> pd.DataFrame:
     if not isinstance(table, Mapping):
         raise InputError(f"{what} must be a DataFrame with named columns, not {type(table).__name__}.")
     try:
-        return pd.DataFrame(dict(enumerate(table.values()))).set_axis(name_index(table), axis=1)
+        # The names are set afterwards, so that pandas does not reinterpret them.
+        numbered = pd.DataFrame(dict(enumerate(table.values())))
+        return numbered.set_axis(name_index(table), axis=1)
     except ValueError as error:
         raise InputError(f"{what} must hold columns of equal length: {error}.") from error
 
 
 def aligned(table: pd.DataFrame, index: pd.Index, what: str) -> pd.DataFrame:
-    """With its rows in the order of the potentials' ``index``."""
+    """The table with its rows in the order of the potentials' ``index``, whose labels it must have."""
     if table.index.equals(index):
         return table
-    problems = {
-        f"only potentials has {listing(lacking := index[~index.isin(table.index)])}": lacking,
-        f"only {what} has {listing(extra := table.index[~table.index.isin(index)])}": extra,
-    }
-    if not (len(lacking) or len(extra)):
+
+    lacking = index[~index.isin(table.index)]
+    extra = table.index[~table.index.isin(index)]
+    problems = []
+    if len(lacking):
+        problems.append(f"only potentials has {listing(lacking)}")
+    if len(extra):
+        problems.append(f"only {what} has {listing(extra)}")
+    if not problems:
         repeated = table.index[table.index.duplicated()].append(index[index.duplicated()]).unique()
-        problems = {f"the repeated labels {listing(repeated)} cannot be paired": repeated}
-    found = [problem for problem, rows in problems.items() if len(rows)]
-    if found:
+        if len(repeated):
+            problems.append(f"the repeated labels {listing(repeated)} cannot be paired")
+
+    if problems:
         raise InputError(
-            f"The rows of {what} do not match those of potentials: {'; '.join(found)}. "
+            f"The rows of {what} do not match those of potentials: {'; '.join(problems)}. "
             "Give every table the same index, with NaN for what was not measured."
         )
     return table.reindex(index)
 
 
+def optional_column(table: pd.DataFrame, name: str) -> pd.Series:
+    """A column of the table, which is all NaN if the table lacks it."""
+    return table.reindex(columns=[name])[name]
+
+
 def require_columns(table: pd.DataFrame, columns: Iterable[str], what: str) -> None:
+    """Refuse a table that lacks any of these columns, or that repeats a column's name."""
     require_unique(table.columns, f"The columns of {what}")
     missing = [column for column in columns if column not in table.columns]
     if missing:
@@ -56,6 +72,7 @@ def require_columns(table: pd.DataFrame, columns: Iterable[str], what: str) -> N
 
 
 def require_unique(names: Iterable[Hashable], what: str) -> None:
+    """Refuse names that repeat."""
     index = name_index(names)
     if index.has_duplicates:
         raise InputError(f"{what} repeat the names {listing(index[index.duplicated()].unique())}.")
@@ -80,7 +97,8 @@ def cells(table: pd.DataFrame, mask: np.ndarray, limit: int = 4) -> str:
         f"row {listing([table.index[row]])} of {listing([table.columns[column]])}"
         for row, column in zip(rows[:limit], columns[:limit], strict=True)
     ]
-    return ", ".join(places) + (f" and {len(rows) - limit} more" if len(rows) > limit else "")
+    more = f" and {len(rows) - limit} more" if len(rows) > limit else ""
+    return ", ".join(places) + more
 
 
 def numbers(table: pd.DataFrame, what: str) -> np.ndarray:
@@ -110,7 +128,13 @@ def flags(column: pd.Series, what: str) -> np.ndarray:
     return np.array(read, dtype=bool)
 
 
+def flag_column(table: pd.DataFrame, name: str) -> np.ndarray:
+    """A table's yes-or-no column as booleans; an absent column means no."""
+    return flags(optional_column(table, name), f"The column {name!r}")
+
+
 def _number(value: Any) -> float:
+    """A cell as a real number, or NaN if it is none."""
     if isinstance(value, bool | np.bool_ | complex):
         return np.nan
     try:
@@ -120,6 +144,7 @@ def _number(value: Any) -> float:
 
 
 def _flag(value: Any) -> bool | None:
+    """A cell as a boolean, or None if it is neither yes nor no."""
     if isinstance(value, str):
         return _FLAG_WORDS.get(value.strip().lower())
     if not pd.api.types.is_scalar(value):

@@ -8,21 +8,23 @@ import pandas as pd
 from gpgraph.data.graph import FlowGraph, layout_of
 from gpgraph.exceptions import InputError, listing
 
-# in m, and in dyn/cm^2
-FOOT = 0.3048
-MMHG = 1333.22
+FOOT = 0.3048  # in m
+MMHG = 1333.22  # in dyn/cm^2
 _PSI = FOOT / 0.4333  # in metres of water, by EPANET's constant
-_KPA = _PSI / 6.895
-_GALLON = 3.785411784e-3
-_IMPERIAL_GALLON = 4.54609e-3
-_DAY = 86400
+_KPA = _PSI / 6.895  # in metres of water
+_GALLON = 3.785411784e-3  # in m^3
+_IMPERIAL_GALLON = 4.54609e-3  # in m^3
+_DAY = 86400  # in s
 
 
 def _spelled(sizes: dict[str, float]) -> dict[str, float]:
+    """The size of each spelling, from keys that list a unit's spellings between spaces."""
     return {word: size for words, size in sizes.items() for word in words.split()}
 
 
+# In m.
 _LENGTHS = _spelled({"m metres meters м": 1.0, "cm": 1e-2, "mm": 1e-3, "ft feet": FOOT, "inch inches": FOOT / 12})
+# In metres of water.
 PRESSURES = _LENGTHS | _spelled(
     {
         "mh2o mwc mhead mws mca mce mwg": 1.0,
@@ -43,6 +45,7 @@ PRESSURES = _LENGTHS | _spelled(
         "dyncm2 barye": _KPA / 1e4,
     }
 )
+# In m^3/s.
 _FLOWS = _spelled(
     {
         "cms m3s m3sec": 1.0,
@@ -69,6 +72,7 @@ _FLOWS = _spelled(
         "afd": 43560 * FOOT**3 / _DAY,
     }
 )
+
 HEAD_TABLES = ("potentials", "pressures", "levels")
 FLOW_TABLES = ("fluxes", "inflows", "sources", "demands", "fluxes_std", "inflows_std", "sources_std", "demands_std")
 # For each table that has a unit, the size of each in m or m^3/s.
@@ -77,27 +81,20 @@ UNITS = (
     | dict.fromkeys(("pressures", "differences", "differences_std"), PRESSURES)
     | dict.fromkeys(FLOW_TABLES, _FLOWS)
 )
-ABOVE_DATUM = (
-    "maod",
-    "masl",
-    "mad",
-    "mahd",
-    "mamsl",
-    "mnn",
-    "münn",
-    "mngf",
-    "mnap",
-    "msnm",
-)  # metres, which make a reading a head
-TURNING = ("hz", "rpm")  # of a speed, which they cannot give without the normal one
+# Metres above a national datum, which make a reading a head.
+ABOVE_DATUM = ("maod", "masl", "mad", "mahd", "mamsl", "mnn", "münn", "mngf", "mnap", "msnm")
+TURNING = ("hz", "rpm")  # units of a pump's speed, which give no relative speed without the normal one
+# Every unit that is recognised, with its size.
 SIZES = PRESSURES | _FLOWS | dict.fromkeys(ABOVE_DATUM, 1.0) | {"percent": 0.01} | dict.fromkeys(TURNING, 1.0)
+# The usual spellings of the units that lose a capital or a sign in :func:`unit_word`.
 _WITH_MARKS = "L/s L/min L/h m3/s m3/min m3/h m3/hr m3/d ML/d kL/d ft3/s gal/min Pa kPa MPa hPa kg/cm2 kgf/cm2 mAOD %"
 _WITH_MARKS += " mmHg dyn/cm2 mL/s mL/min mL/h µL/s µL/min Hz"
 
 
 def unit_word(typed: str) -> str:
     """A unit as ``UNITS`` spells it: ``(m³/h)`` and ``m3_per_h`` are both ``m3h``."""
-    words = re.split(r"[\W_]+", unicodedata.normalize("NFKC", typed).lower().replace("%", " percent"))
+    normalised = unicodedata.normalize("NFKC", typed).lower().replace("%", " percent")
+    words = re.split(r"[\W_]+", normalised)
     return "".join(word for word in words if word != "per")
 
 
@@ -110,27 +107,28 @@ def in_force(graph: FlowGraph, units: str) -> tuple[float, float, float]:
     """The sizes of the readings' units of head, flow and pressure, in m and m^3/s."""
     if units not in ("file", "si"):
         raise InputError(f"units must be 'file' or 'si', not {units!r}.")
-    known = layout_of(graph).epanet
-    return known["units"] if known and units == "file" else (1.0, 1.0, 1.0)
+    epanet = layout_of(graph).epanet
+    return epanet["units"] if epanet and units == "file" else (1.0, 1.0, 1.0)
 
 
 def factor(graph: FlowGraph, table: str, unit: str, units: str) -> float:
-    """What takes a table of an EPANET network from ``unit`` to the units in force."""
+    """The factor that takes a table of an EPANET network from ``unit`` to the units in force."""
     length, flow, pressure = in_force(graph, units)
+    specific_gravity = layout_of(graph).epanet.get("specific_gravity", 1.0)
     if table == "pressures":
-        return PRESSURES[unit] / layout_of(graph).epanet.get("specific_gravity", 1.0) / pressure
+        return PRESSURES[unit] / specific_gravity / pressure
     if table.startswith("differences") and unit not in _LENGTHS:
-        return PRESSURES[unit] / layout_of(graph).epanet.get("specific_gravity", 1.0) / length
+        return PRESSURES[unit] / specific_gravity / length
     return UNITS[table][unit] / (flow if table in FLOW_TABLES else length)
 
 
 def pressure_unit(graph: FlowGraph) -> str:
-    """That of a graph of blood vessels, whose flows are then in mL/s, as ``UNITS`` spells it; or nothing."""
+    """The unit of pressure of a graph of blood vessels, as ``UNITS`` spells it, or ``""``. Flows are then in mL/s."""
     stated = layout_of(graph).vertex_table.get("pressure_unit", pd.Series()).dropna()
-    found = {unit_word(str(unit)) for unit in stated}
-    if len(found) > 1 or not found <= set(PRESSURES):
+    words = {unit_word(str(unit)) for unit in stated}
+    if len(words) > 1 or not words <= set(PRESSURES):
         raise InputError(f"The vertices' pressure_unit must be one unit, such as 'mmHg', not {listing(set(stated))}.")
-    return found.pop() if found else ""
+    return words.pop() if words else ""
 
 
 def law_units(graph: FlowGraph) -> tuple[float, float] | None:
@@ -145,7 +143,9 @@ def setting_sizes(regulates: pd.Series, length: float, flow: float) -> pd.Series
 
 def valve_setting_size(form: str, pressure: float, flow: float) -> float:
     """The unit in which a file has the setting of this type of valve."""
-    return pressure if form in ("PRV", "PSV", "PBV") else flow if form == "FCV" else 1.0
+    if form in ("PRV", "PSV", "PBV"):
+        return pressure
+    return flow if form == "FCV" else 1.0
 
 
 def converted(graph: FlowGraph, units: str) -> FlowGraph:
@@ -154,9 +154,21 @@ def converted(graph: FlowGraph, units: str) -> FlowGraph:
     present = law_units(graph)
     if present is None or present == wanted:
         return graph
+
     length = present[0] / wanted[0]
     flow = present[1] / wanted[1]
     edges, vertices = graph.to_tables()
+    _convert_edges(edges, length, flow)
+    _convert_vertices(vertices, length, flow)
+
+    copy = FlowGraph(edges, vertices, graph.boundary)
+    epanet = layout_of(graph).epanet
+    layout_of(copy).epanet = epanet | {"law_units": wanted, "head": epanet["head"] * length}
+    return copy
+
+
+def _convert_edges(edges: pd.DataFrame, length: float, flow: float) -> None:
+    """Restate the edges' laws and settings in place, for heads that are multiplied by ``length``, flows by ``flow``."""
     edges["conductance"] *= flow / length ** edges["exponent"]
     edges["lift"] *= length
     edges["minor_loss"] *= length / flow**2
@@ -170,6 +182,10 @@ def converted(graph: FlowGraph, units: str) -> FlowGraph:
         sizes = setting_sizes(edges["regulates"], length, flow)
         for name in edges.columns.intersection(["setting", "setting_std"]):
             edges[name] *= sizes
+
+
+def _convert_vertices(vertices: pd.DataFrame, length: float, flow: float) -> None:
+    """Restate the tanks and outlets in place, for heads that are multiplied by ``length``, flows by ``flow``."""
     for name in vertices.columns.intersection(["full_at", "empty_at", "no_demand_at", "full_demand_at", "emitter_at"]):
         vertices[name] *= length
     if "emitter_conductance" in vertices:
@@ -177,7 +193,3 @@ def converted(graph: FlowGraph, units: str) -> FlowGraph:
     if "leak_conductance" in vertices:
         vertices["leak_conductance"] *= flow / length**0.5
         vertices["leak_expansion"] *= flow / length**1.5
-    copy = FlowGraph(edges, vertices, graph.boundary)
-    known = layout_of(graph).epanet
-    layout_of(copy).epanet = known | {"law_units": wanted, "head": known["head"] * length}
-    return copy
