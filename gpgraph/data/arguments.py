@@ -1,4 +1,7 @@
-"""Checks on the tensors and options that users hand to a model."""
+"""Checks on the tensors and options that users hand to a model.
+
+Throughout, ``what`` is the argument's name as an error message should give it.
+"""
 
 from collections.abc import Collection
 from numbers import Real
@@ -15,6 +18,7 @@ from gpgraph.exceptions import InputError, listing
 
 
 def as_tensor(values: Any, what: str) -> Tensor:
+    """The values in float64, on the default device."""
     try:
         if isinstance(values, Tensor):
             return values.to(torch.get_default_device(), torch.float64)
@@ -24,40 +28,44 @@ def as_tensor(values: Any, what: str) -> Tensor:
 
 
 def check_conditions(graph: FlowGraph, X: Any, what: str, may_have_gaps: bool = False) -> Tensor:
-    """``... x n x d`` boundary potentials, optionally followed by sources, in float64."""
+    """``X`` as ``... x n x d`` boundary potentials, optionally followed by sources, in float64."""
     X = as_tensor(X, what)
-    boundary = len(graph.boundary)
-    total = len(graph.vertices)
-    if X.dim() < 2 or X.shape[-1] not in (boundary, total):
+    boundary_count = len(graph.boundary)
+    vertex_count = len(graph.vertices)
+    if X.dim() < 2 or X.shape[-1] not in (boundary_count, vertex_count):
         raise InputError(
-            f"{what} must be n x {boundary} (the potentials of graph.boundary) or n x {total} (followed by the sources "
-            f"of graph.inner), not {tuple(X.shape)}."
+            f"{what} must be n x {boundary_count} (the potentials of graph.boundary) or n x {vertex_count} "
+            f"(followed by the sources of graph.inner), not {tuple(X.shape)}."
         )
+
     bad = X.isinf() if may_have_gaps else ~X.isfinite()
     if bad.any():
         places = bad.nonzero()
-        names = [(graph.boundary + graph.inner)[column] for column in places[:, -1].unique()]
-        raise InputError(
-            f"{what} is not finite in rows {listing(places[:, -2].unique())}, at vertices {listing(names)}."
-        )
+        rows = places[:, -2].unique()
+        vertices = graph.boundary + graph.inner
+        names = [vertices[column] for column in places[:, -1].unique()]
+        raise InputError(f"{what} is not finite in rows {listing(rows)}, at vertices {listing(names)}.")
     return X
 
 
 def check_complete(graph: FlowGraph, X: Tensor, index: pd.Index | None, taker: str) -> None:
-    """For what cannot infer a missing condition."""
+    """Refuse gaps in the ``n x d`` conditions on behalf of a ``taker`` that cannot infer them."""
     gaps = X.isnan().numpy(force=True)
     if gaps.any():
-        table = pd.DataFrame(gaps, index, tables.name_index((graph.boundary + graph.inner)[: X.shape[1]]))
+        vertices = (graph.boundary + graph.inner)[: X.shape[1]]
+        table = pd.DataFrame(gaps, index, tables.name_index(vertices))
         raise InputError(f"{taker} needs every boundary potential and source, and lacks {tables.cells(table, gaps)}.")
 
 
 def check_anchored(graph: FlowGraph, X: Tensor, sites: Tensor, Y: Tensor) -> None:
-    """Some potential of each part of the network must be known in some row."""
-    is_known = X[:, : len(graph.boundary)].isfinite().any(0).numpy(force=True)
-    gauges = sites[Y.isfinite().any(0) & (sites >= 0) & (sites < len(graph.vertices))].numpy(force=True)
-    component = layout_of(graph).component
-    boundary = layout_of(graph).boundary
-    floating = ~np.isin(component[boundary], component[np.r_[boundary[is_known], gauges]])
+    """Refuse data in which a connected component has no potential, imposed or read, in any row."""
+    layout = layout_of(graph)
+    is_imposed = X[:, : len(graph.boundary)].isfinite().any(0).numpy(force=True)
+    is_read_gauge = Y.isfinite().any(0) & (sites >= 0) & (sites < len(graph.vertices))
+    gauges = sites[is_read_gauge].numpy(force=True)
+    known = np.r_[layout.boundary[is_imposed], gauges]
+
+    floating = ~np.isin(layout.component[layout.boundary], layout.component[known])
     if floating.any():
         raise InputError(
             f"The potentials of {listing(tables.name_index(graph.boundary)[floating])} are missing in every row, and "
@@ -88,20 +96,24 @@ def check_variances(Yvar: Any, Y: Tensor, what: str) -> Tensor:
 
 
 def check_count(value: Any, what: str, least: int = 1) -> None:
+    """Refuse anything but an integer of at least ``least``."""
     if isinstance(value, bool) or not hasattr(value, "__index__") or value < least:
         raise InputError(f"{what} must be a whole number of at least {least}, not {value!r}.")
 
 
 def check_positive(value: Any, what: str) -> None:
+    """Refuse anything but a finite number above 0."""
     if not (isinstance(value, Real) and 0 < float(value) < np.inf):
         raise InputError(f"{what} must be a positive number, not {value!r}.")
 
 
 def check_choice(value: Any, choices: Collection[str], what: str) -> None:
+    """Refuse anything but one of the ``choices``."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(f"{what} must be one of {listing(choices)}, not {value!r}.")
 
 
 def check_method(model: Any, method: str, what: str) -> None:
+    """Refuse a model that was not made with the inference ``method`` that ``what`` needs."""
     if getattr(model, "method", None) != method:
         raise InputError(f"{what} needs a ConservedGraphGP made with method={method!r}.")

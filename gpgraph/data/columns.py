@@ -9,11 +9,18 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_SHUT = 1e-9  # not 0, so that a vertex between two closed edges keeps a potential
+_SHUT = 1e-9  # a closed edge's flux factor; not 0, so that a vertex between two closed edges keeps a potential
 
 
 class Inputs(NamedTuple):
-    """``... x n x ends`` potentials, ``... x n`` factors and ``... x n x k`` covariates."""
+    """An edge GP's input, taken apart.
+
+    Attributes:
+        potentials: ``... x n x ends``: the drop or both end potentials, already times the drop factor.
+        flux_factor: ``... x n`` factors on the law's flux; 1 without states.
+        drop_factor: ``... x n`` factors on the drop; 1 without states.
+        covariates: ``... x n x k``; None without states.
+    """
 
     potentials: Tensor
     flux_factor: Tensor | float
@@ -22,17 +29,24 @@ class Inputs(NamedTuple):
 
 
 def split(x: Tensor, ends: int) -> Inputs:
+    """Take apart ``... x n x d`` inputs whose first ``ends`` columns, 1 or 2, are the drop or the potentials."""
     if x.shape[-1] == ends:
         return Inputs(x, 1.0, 1.0, None)
     return Inputs(x[..., :ends], x[..., ends], x[..., ends + 1], x[..., ends + 2 :])
 
 
 def with_states(potentials: Tensor, speeds: Tensor, covariates: Tensor, factors: Tensor | None = None) -> Tensor:
-    """By the affinity laws, an edge at speed ``s`` carries ``s * law(drop / s^2)``. Speed 0 is closed."""
+    """The ``... x n x (ends + 2 + k)`` inputs of edges that have states.
+
+    By the affinity laws, an edge at speed ``s`` carries ``s * law(drop / s^2)``. Speed 0 is closed. Any ``factors``
+    multiply that flux.
+    """
     drop_factor = torch.where(speeds > 0, speeds, 1.0).pow(-2).unsqueeze(-1)
-    flux_factor = (speeds if factors is None else speeds * factors).clamp_min(_SHUT)
-    return torch.cat([potentials * drop_factor, flux_factor.unsqueeze(-1), drop_factor, covariates], -1)
+    flux_factor = speeds if factors is None else speeds * factors
+    flux_factor = flux_factor.clamp_min(_SHUT).unsqueeze(-1)
+    return torch.cat([potentials * drop_factor, flux_factor, drop_factor, covariates], -1)
 
 
 def column(factor: Tensor | float) -> Tensor | float:
+    """A ``... x n`` factor as ``... x n x 1``. A number stays as it is."""
     return factor.unsqueeze(-1) if isinstance(factor, Tensor) else factor

@@ -14,15 +14,16 @@ from gpgraph.data import arguments
 from gpgraph.data.graph import FlowGraph
 from gpgraph.data.known_laws import KnownLaws
 from gpgraph.data.rows import Rows
+from gpgraph.data.runs import PERIOD_COLUMN, START_COLUMN
 from gpgraph.data.scaled import TrainingData, Units, choose_units
 from gpgraph.exceptions import InputError
 from gpgraph.flow.network import Network
 
-TIME_TERMS = ("inertia", "context", "storage")
-_FLAGS = (*TIME_TERMS, "shape", "rectifying")
-NO_INFORMATION = 1e100  # as a noise variance
-_EXACTLY = 1e-5  # allows for float32
-_LEAST_COVARIATE = 0.02  # of its mean
+TIME_TERMS = ("inertia", "context", "storage")  # those that only a time series has
+_FLAGS = (*TIME_TERMS, "shape", "rectifying")  # the terms, in the order of ``dynamic_terms``
+NO_INFORMATION = 1e100  # as a noise variance, which mutes its reading
+_EXACTLY = 1e-5  # how near the mean and variance of standardised readings are to 0 and 1; allows for float32
+_LEAST_COVARIATE = 0.02  # of a positive covariate's mean: below this its logarithm gives way to a straight line
 
 
 @dataclass(frozen=True)
@@ -31,23 +32,24 @@ class Records:
 
     Attributes:
         train_X: ``n x d`` conditions, NaN where one is missing.
-        train_X_std: Their stated errors, or NaN.
+        train_X_std: Their stated standard deviations, or NaN.
         sensor_sites: The ``m`` sites that were read.
         train_Y: ``n x m`` readings.
         train_Yvar: Their known noise variances, or NaN.
         set_aside: ``n x m``: the readings that were found grossly wrong.
         edge_states: ``n x E x (1 + k)`` speeds and covariates, NaN where an edge has none; or ``n x 0 x 1``.
         times: ``n`` times, or none.
-        period: NaN if there is none.
-        dynamic_terms: Of a time series: which terms it has.
+        period: The duration of one cycle; NaN if there is none.
+        dynamic_terms: A flag for each term that a time series may have. See :attr:`terms`.
         scales: The potential, flux and origin of :class:`Units`; NaN for no origin.
-        settings: As in :class:`Rows`.
-        factors: Likewise.
-        groups: Of a long log: each row's. The ``k`` groups' ``representatives`` are the rows that are fitted.
-        shifts: ``k x (d + m)``: what is added to the leaders' conditions and readings to give their groups' means.
-        shares: The ``k`` variances of those means' errors, over that of one row's.
+        settings: The regulators' ``n x S`` settings, as in :class:`Rows`; or None.
+        groups: Each row's group, if a long log is summarised by ``g`` of them; or None.
+        representatives: The ``g`` rows that stand for those groups, and alone are fitted; or None to fit all.
+        shifts: ``g x (d + m)``: what takes the representatives' conditions and readings to their groups' means.
+        shares: The ``g`` variances of those means' errors, over that of one row's.
         is_positive: Which covariates count by their logarithm. None without covariates.
-        runs: As in :class:`Rows`. None without times.
+        runs: ``n x 3``: each row's run, its start and its period, as in :class:`Rows`. None without times.
+        factors: ``n x E`` factors on the learned laws; or None.
     """
 
     train_X: Tensor
@@ -81,18 +83,29 @@ class Records:
         if Y.isnan().all():
             raise InputError("There are no readings: give at least one flux, inflow or inner potential to learn from.")
         arguments.check_anchored(graph, X, sites, Y)
-        no_terms = torch.zeros(len(_FLAGS), dtype=torch.bool)
-        no_states = X.new_zeros(len(X), 0, 1)
-        X, Y, Yvar = (part.detach().clone() for part in (X, Y, Yvar))
-        none_aside = torch.zeros_like(Y, dtype=torch.bool)
-        nan = X.new_tensor(torch.nan)
-        return cls(X, X + nan, sites, Y, Yvar, none_aside, no_states, X.new_zeros(0), nan, no_terms, nan.repeat(3))
+
+        return cls(
+            train_X=X.detach().clone(),
+            train_X_std=X.detach() + torch.nan,
+            sensor_sites=sites,
+            train_Y=Y.detach().clone(),
+            train_Yvar=Yvar.detach().clone(),
+            set_aside=torch.zeros_like(Y, dtype=torch.bool),
+            edge_states=X.new_zeros(len(X), 0, 1),
+            times=X.new_zeros(0),
+            period=X.new_tensor(torch.nan),
+            dynamic_terms=torch.zeros(len(_FLAGS), dtype=torch.bool),
+            scales=X.new_full((3,), torch.nan),
+        )
 
     def tensors(self) -> dict[str, Tensor]:
-        return {field.name: value for field in fields(self) if (value := getattr(self, field.name)) is not None}
+        """The fields that are not None, by name."""
+        values = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: value for name, value in values.items() if value is not None}
 
     @property
     def trusted_Y(self) -> Tensor:
+        """The ``n x m`` readings, with NaN for those that were set aside."""
         return self.train_Y.masked_fill(self.set_aside, torch.nan)
 
     @property
@@ -100,52 +113,63 @@ class Records:
         """Whether each column of the readings has mean 0 and, by either convention, variance 1."""
         counts = self.train_Y.isfinite().sum(0)
         squares = self.train_Y.square().nansum(0)
-        is_unit = ((squares / counts - 1).abs() < _EXACTLY) | ((squares / (counts - 1) - 1).abs() < _EXACTLY)
+        is_unit = (squares / counts - 1).abs() < _EXACTLY
+        is_unit |= (squares / (counts - 1) - 1).abs() < _EXACTLY
+        is_centred = self.train_Y.nanmean(0).abs() < _EXACTLY
         is_varied = len(self.train_Y.nan_to_num(0.0).abs().unique()) > 2  # unlike a test signal of 1 and -1
-        return is_varied and bool((is_unit & (self.train_Y.nanmean(0).abs() < _EXACTLY)).all())
+        return is_varied and bool((is_unit & is_centred).all())
 
     @property
     def terms(self) -> tuple[str, ...]:
+        """The names of the terms that ``dynamic_terms`` flags."""
         return tuple(compress(_FLAGS, self.dynamic_terms.tolist()))
 
     def with_terms(self, terms: Collection[str]) -> Records:
-        """Those of a time series, or with no terms, of steady snapshots."""
+        """These records as a time series with the named terms; with none, as steady snapshots."""
         return replace(self, dynamic_terms=torch.tensor([term in terms for term in _FLAGS]))
 
     @property
     def is_open(self) -> bool:
         """Whether any run does not repeat, and is followed forwards from its start."""
-        return self.runs is not None and bool(self.runs[:, 2].isnan().any())
+        return self.runs is not None and bool(self.runs[:, PERIOD_COLUMN].isnan().any())
 
     @property
     def has_start(self) -> bool:
         """Whether it is stated how any run starts."""
-        return self.runs is not None and bool(self.runs[:, 1].any())
+        return self.runs is not None and bool(self.runs[:, START_COLUMN].any())
 
     def frames(self) -> Rows:
         """:meth:`rows` with their times."""
         return replace(self.rows(), times=self.times, period=float(self.period), runs=self.runs)
 
     def unread(self, network: Network) -> Records:
-        """With one reading in each row, which says nothing and keeps the row among the snapshots."""
+        """Records for the prior: each row has one reading, which says nothing and keeps it among the snapshots."""
         nothing = self.train_X.new_zeros(len(self.train_X), 1)
-        muted = {"train_Y": nothing, "train_Yvar": nothing + NO_INFORMATION, "set_aside": nothing.bool()}
-        return replace(self, sensor_sites=network.boundary[:1], **muted).with_representatives(self.representatives)
+        muted = replace(
+            self,
+            sensor_sites=network.boundary[:1],
+            train_Y=nothing,
+            train_Yvar=nothing + NO_INFORMATION,
+            set_aside=nothing.bool(),
+        )
+        return muted.with_representatives(self.representatives)
 
     @property
     def is_unread(self) -> bool:
+        """Whether no reading says anything, as after :meth:`unread`."""
         return bool((self.train_Yvar > NO_INFORMATION / 2).all())
 
     def with_representatives(self, rows: Tensor | None) -> Records:
-        """With the readings of only these rows in use, or of all."""
-        shifts = (
-            None if rows is None else self.train_Y.new_zeros(len(rows), self.train_X.shape[1] + self.train_Y.shape[1])
-        )
-        shares = None if rows is None else self.train_Y.new_ones(len(rows))
+        """These records with only the readings of these rows in use, each for itself; with None, of all rows."""
+        if rows is None:
+            return replace(self, groups=None, representatives=None, shifts=None, shares=None)
+        shifts = self.train_Y.new_zeros(len(rows), self.train_X.shape[1] + self.train_Y.shape[1])
+        shares = self.train_Y.new_ones(len(rows))
         return replace(self, groups=None, representatives=rows, shifts=shifts, shares=shares)
 
     @property
     def edge_input(self) -> str:
+        """What the edge GPs take: the drop, or both end potentials."""
         return "drop" if self.scales[2].isnan() else "potentials"
 
     @property
@@ -154,32 +178,38 @@ class Records:
         return Units(potential, flux, None if self.scales[2].isnan() else origin)
 
     def with_extras(self, rows: Rows) -> Records:
-        """With what only named snapshots can say."""
-        times = self.times if rows.times is None else rows.times
-        period = self.period.new_tensor(rows.period)
-        extras = {"train_X_std": rows.X_std, "edge_states": rows.states, "times": times, "period": period}
+        """These records with what only named snapshots can say: the conditions' errors, the states and the timing."""
         covariates = rows.states[..., 1:].flatten(0, 1)
         is_positive = ~(covariates < 0).any(0) & (covariates > 0).any(0) if covariates.numel() else None
         return replace(
-            self, **extras, settings=rows.settings, factors=rows.factors, is_positive=is_positive, runs=rows.runs
+            self,
+            train_X_std=rows.X_std,
+            edge_states=rows.states,
+            times=self.times if rows.times is None else rows.times,
+            period=self.period.new_tensor(rows.period),
+            settings=rows.settings,
+            factors=rows.factors,
+            is_positive=is_positive,
+            runs=rows.runs,
         )
 
     def with_scales(self, network: Network, edge_input: str, laws: KnownLaws) -> Records:
+        """These records with the units that :func:`choose_units` finds for them."""
         units = choose_units(network, self.train_X, self.sensor_sites, self.trusted_Y, edge_input, laws)
         origin = torch.nan if units.origin is None else units.origin
         return replace(self, scales=self.train_X.new_tensor([units.potential, units.flux, origin]))
 
     def rows(self) -> Rows:
-        """All of them, without the readings that were set aside."""
+        """All rows, with standardised covariates, and without their times or the readings that were set aside."""
         states = self.standardised(self.edge_states)
         given = Rows(self.train_X, self.train_X_std, states, self.sensor_sites, self.trusted_Y, self.train_Yvar)
         return replace(given, settings=self.settings, factors=self.factors)
 
     def training_data(self, network: Network) -> TrainingData:
+        """The rows that are fitted, scaled."""
         is_whole = self.representatives is None or self.shifts is None or self.shares is None
-        return TrainingData(
-            network, self.rows(), self.units, None if is_whole else (self.representatives, self.shifts, self.shares)
-        )
+        summary = None if is_whole else (self.representatives, self.shifts, self.shares)
+        return TrainingData(network, self.rows(), self.units, summary)
 
     @property
     def usual_covariates(self) -> Tensor | None:
@@ -189,47 +219,54 @@ class Records:
         return self._standardised(self.edge_states[..., 1:]).nanmean(0).nan_to_num(0.0)
 
     def standardised(self, states: Tensor) -> Tensor:
-        """States whose covariates are measured from their training mean, in training standard deviations.
+        """``n x E x (1 + k)`` states, with the covariates standardised by their mean and deviation in training.
 
-        Where one is not given, its edge has its usual one.
+        Where a covariate is not given, its edge has its usual one.
         """
-        if states.shape[-1] == 1 or (usual := self.usual_covariates) is None:
+        usual = self.usual_covariates if states.shape[-1] > 1 else None
+        if usual is None:
             return states
         given = self._standardised(states[..., 1:])
         return torch.cat([states[..., :1], given.where(given.isfinite(), usual)], -1)
 
     def _standardised(self, given: Tensor) -> Tensor:
+        """The z-scores of ``... x k`` covariates; of their logarithms, for those that are positive."""
         assert self.is_positive is not None
         trained = self.edge_states[..., 1:].flatten(0, 1)
+
         # A power of an opening is a straight line in its logarithm. asinh is a logarithm that takes 0.
         least = _LEAST_COVARIATE * trained.nanmean(0)
-        trained, given = ((part / least).asinh().where(self.is_positive, part) for part in (trained, given))
+        trained = (trained / least).asinh().where(self.is_positive, trained)
+        given = (given / least).asinh().where(self.is_positive, given)
+
         centre = trained.nanmean(0)
         std = (trained - centre).square().nanmean(0).sqrt()
-        return (given - centre) / std.where(std > 1e-12 * centre.abs(), 1.0)
+        varies = std > 1e-12 * centre.abs()
+        return (given - centre) / std.where(varies, 1.0)
 
     def with_rows(self, X: Tensor, sites: Tensor, Y: Tensor, Yvar: Tensor, speeds: Tensor) -> Records:
         """These records and more steady snapshots, with the edges at their normal ``speeds``."""
-        read = torch.cat([self.sensor_sites, sites[~torch.isin(sites, self.sensor_sites)].unique()])
-        columns = (sites.unsqueeze(-1) == read).long().argmax(-1)
+        new_sites = sites[~torch.isin(sites, self.sensor_sites)].unique()
+        all_sites = torch.cat([self.sensor_sites, new_sites])
+        columns = (sites.unsqueeze(-1) == all_sites).long().argmax(-1)
 
         def stacked(old: Tensor, new: Tensor, fill: float) -> Tensor:
-            table = old.new_full((len(old) + len(X), len(read)), fill)
+            table = old.new_full((len(old) + len(X), len(all_sites)), fill)
             table[: len(old), : old.shape[1]] = old
             table[len(old) :, columns] = new
             return table
 
-        normal = X.new_full((len(X), *self.edge_states.shape[1:]), torch.nan)
-        normal[..., 0] = speeds[: normal.shape[1]]
+        normal_states = X.new_full((len(X), *self.edge_states.shape[1:]), torch.nan)
+        normal_states[..., 0] = speeds[: normal_states.shape[1]]
         return replace(
             self,
             train_X=torch.cat([self.train_X, X]),
             train_X_std=torch.cat([self.train_X_std, X + torch.nan]),
-            sensor_sites=read,
+            sensor_sites=all_sites,
             train_Y=stacked(self.train_Y, Y, torch.nan),
             train_Yvar=stacked(self.train_Yvar, Yvar, torch.nan),
             set_aside=stacked(self.set_aside, torch.zeros_like(Y, dtype=torch.bool), False),
-            edge_states=torch.cat([self.edge_states, normal]),
+            edge_states=torch.cat([self.edge_states, normal_states]),
             times=self.times[:0],
             runs=None,
             settings=None if self.settings is None else pad(self.settings, (0, 0, 0, len(X)), value=torch.nan),
@@ -238,23 +275,29 @@ class Records:
 
     def with_data(self, graph: FlowGraph, X: Tensor, Y: Tensor) -> Records:
         """Other rows of the same sensors. If they are as many, each keeps its row's stated errors, states and time."""
-        usual = self.train_Yvar.nanmean(0).expand(len(X), -1)
-        new = Records.checked(graph, X, self.sensor_sites, Y, usual)
+        usual_Yvar = self.train_Yvar.nanmean(0).expand(len(X), -1)
+        new = Records.checked(graph, X, self.sensor_sites, Y, usual_Yvar)
         if len(X) != len(self.train_X):
             if self.edge_states.numel() or len(self.times) or self.settings is not None or self.factors is not None:
                 raise InputError("The model's snapshots have edge states or times, so fit new Snapshots instead.")
             return replace(new, scales=self.scales)
+
         X_std = self.train_X_std if new.train_X.shape == self.train_X.shape else new.train_X_std
         return replace(self, train_X=new.train_X, train_X_std=X_std, train_Y=new.train_Y, set_aside=new.set_aside)
 
     def has_conditions(self, X: Tensor) -> bool:
-        """Whether they are those of training, gaps and all."""
-        return X.shape == self.train_X.shape and torch.allclose(X, self.train_X, 0, 0, equal_nan=True)
+        """Whether ``X`` holds exactly the training conditions, gaps and all."""
+        return X.shape == self.train_X.shape and torch.allclose(X, self.train_X, rtol=0, atol=0, equal_nan=True)
 
     def has_shape_of(self, other: Records) -> bool:
-        own, others = ({name: value.shape for name, value in each.tensors().items()} for each in (self, other))
-        return own == others
+        """Whether both have the same tensors, in the same shapes."""
+        shapes = {name: value.shape for name, value in self.tensors().items()}
+        other_shapes = {name: value.shape for name, value in other.tensors().items()}
+        return shapes == other_shapes
 
     def equals(self, other: Records) -> bool:
-        pairs = ((value.double(), getattr(other, name).double()) for name, value in self.tensors().items())
-        return self.has_shape_of(other) and all(torch.allclose(a, b, 0, 0, equal_nan=True) for a, b in pairs)
+        """Whether both hold exactly the same values, gaps and all."""
+        return self.has_shape_of(other) and all(
+            torch.allclose(value.double(), getattr(other, name).double(), rtol=0, atol=0, equal_nan=True)
+            for name, value in self.tensors().items()
+        )

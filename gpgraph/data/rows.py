@@ -3,34 +3,36 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from typing import Any
 
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
+from gpgraph.data.runs import NUMBER_COLUMN, PERIOD_COLUMN, START_COLUMN, UNKNOWN
 from gpgraph.flow.network import Network
 
+# The fields that have a row for each snapshot.
 _BY_ROW = ("X", "X_std", "states", "Y", "Yvar", "times", "settings", "factors", "runs")
 
 
 @dataclass(frozen=True)
 class Rows:
-    """``t`` snapshots.
+    """The conditions and readings of ``t`` snapshots.
 
     Attributes:
         X: ``t x b`` boundary potentials, optionally followed by the inner vertices' sources; NaN where missing.
-        X_std: Their stated errors, or NaN.
+        X_std: Their stated standard deviations, or NaN.
         states: ``t x E x (1 + k)`` speeds (0 if closed) and standardised covariates; ``t x 0 x 1`` if all are normal.
         sites: The ``m`` sites that were read.
         Y: ``t x m`` readings, NaN where there is none.
         Yvar: Their known noise variances, or NaN.
-        times: Those of the frames of one run, if the rows are such.
-        period: NaN if there is none.
-        labels: For messages.
+        times: The ``t`` times, if the rows are frames of a run.
+        period: The duration of one cycle; NaN if there is none.
+        labels: The user's names of the rows, for messages.
         settings: ``t x S``, NaN where a regulator has its usual one and infinite where it is fully open; or None.
         factors: ``t x E``: each edge's learned law is multiplied by this; or None.
-        runs: As :func:`gpgraph.data.runs.run_table` has them; or None for one run whose start is unknown.
+        runs: The ``t x 3`` table of :func:`gpgraph.data.runs.run_table`; or None for one run whose start is unknown.
     """
 
     X: Tensor
@@ -57,29 +59,25 @@ class Rows:
     def joined(cls, parts: list[Rows], normal_speeds: Tensor) -> Rows:
         """The parts' conditions one after another, without their readings."""
         width = max(part.X.shape[1] for part in parts)
-        pad = torch.nn.functional.pad
         X = torch.cat([pad(part.X, (0, width - part.X.shape[1])) for part in parts])
         X_std = torch.cat([pad(part.X_std, (0, width - part.X.shape[1]), value=torch.nan) for part in parts])
+
         states = [part.states for part in parts]
-        if any(part.numel() for part in states):
-            states = [part if part.numel() else normal_speeds[:, None].expand(len(part), -1, 1) for part in states]
-        optional: dict[str, Any] = {}
-        for name, usual in (("settings", torch.nan), ("factors", 1.0)):
-            tables = [getattr(part, name) for part in parts]
-            widths = [table.shape[1] for table in tables if table is not None]
-            if widths:
-                fills = [X.new_full((len(part.X), widths[0]), usual) for part in parts]
-                optional[name] = torch.cat([a if b is None else b for a, b in zip(fills, tables, strict=True)])
-        return replace(cls.imposing(X), X_std=X_std, states=torch.cat(states), **optional)
+        if any(table.numel() for table in states):
+            states = [table if table.numel() else normal_speeds[:, None].expand(len(table), -1, 1) for table in states]
+
+        lengths = [len(part.X) for part in parts]
+        settings = _joined_tables([part.settings for part in parts], lengths, torch.nan, X)
+        factors = _joined_tables([part.factors for part in parts], lengths, 1.0, X)
+        return replace(cls.imposing(X), X_std=X_std, states=torch.cat(states), settings=settings, factors=factors)
 
     def without_readings(self) -> Rows:
         return replace(self, sites=self.sites[:0], Y=self.Y[:, :0], Yvar=self.Yvar[:, :0])
 
     def sources(self, network: Network) -> Tensor:
-        """The ``inner x t`` sources as they were given."""
-        return torch.nn.functional.pad(self.X, (0, network.vertex_count - self.X.shape[1]))[
-            :, len(network.boundary) :
-        ].mT
+        """The ``inner x t`` sources as they were given; 0 if ``X`` has none."""
+        X = pad(self.X, (0, network.vertex_count - self.X.shape[1]))
+        return X[:, len(network.boundary) :].mT
 
     def __getitem__(self, rows: slice | Tensor) -> Rows:
         tables = {name: getattr(self, name) for name in _BY_ROW}
@@ -87,15 +85,33 @@ class Rows:
 
     @property
     def start(self) -> int:
-        """Of the first row's run."""
-        return 0 if self.runs is None else int(self.runs[0, 1])
+        """How the first row's run starts, as a place in :data:`gpgraph.data.runs.STARTS`."""
+        return UNKNOWN if self.runs is None else int(self.runs[0, START_COLUMN])
 
     def by_run(self) -> list[tuple[Tensor, Rows]]:
-        """The positions of each run's rows, and those rows."""
+        """The positions of each run's rows, and those rows with that run's period."""
         if self.runs is None:
             return [(torch.arange(len(self.X)), self)]
-        places = [(self.runs[:, 0] == run).nonzero()[:, 0] for run in self.runs[:, 0].unique()]
-        return [(rows, replace(self[rows], period=float(self.runs[rows[0], 2]))) for rows in places]
+        numbers = self.runs[:, NUMBER_COLUMN]
+        runs = []
+        for number in numbers.unique():
+            places = (numbers == number).nonzero()[:, 0]
+            period = float(self.runs[places[0], PERIOD_COLUMN])
+            runs.append((places, replace(self[places], period=period)))
+        return runs
 
     def split(self, size: int) -> list[Rows]:
+        """Consecutive batches of at most ``size`` rows."""
         return [self[first : first + size] for first in range(0, len(self.X), size)]
+
+
+def _joined_tables(tables: list[Tensor | None], lengths: list[int], usual: float, like: Tensor) -> Tensor | None:
+    """Optional tables one after another, with rows of the ``usual`` value for an absent one; None if all are absent."""
+    widths = [table.shape[1] for table in tables if table is not None]
+    if not widths:
+        return None
+    filled = [
+        like.new_full((length, widths[0]), usual) if table is None else table
+        for table, length in zip(tables, lengths, strict=True)
+    ]
+    return torch.cat(filled)

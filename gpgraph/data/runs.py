@@ -11,13 +11,17 @@ from gpgraph.data import tables
 from gpgraph.exceptions import InputError, listing
 
 LEAST_FRAMES = 4  # of a time series
-STARTS = (None, "rest", "steady")
-UNKNOWN, REST, STEADY = range(3)
+STARTS = (None, "rest", "steady")  # how a run may start
+UNKNOWN, REST, STEADY = range(3)  # their places in STARTS
+NUMBER_COLUMN, START_COLUMN, PERIOD_COLUMN = range(3)  # of :func:`run_table`
+
+# One value for all runs, or one for each by its label.
 Start: TypeAlias = str | Mapping[Hashable, str | None] | None
 Period: TypeAlias = float | Mapping[Hashable, float | None] | None
 
 
 def checked_runs(runs: Any, index: pd.Index) -> np.ndarray | None:
+    """Each row's run label, in the order of ``index``; None if the user gave none."""
     if runs is None:
         return None
     labels = _by_row(runs, index, "runs").iloc[:, 0]
@@ -29,71 +33,93 @@ def checked_runs(runs: Any, index: pd.Index) -> np.ndarray | None:
 def checked_times(
     times: Any, period: Period, index: pd.Index, runs: np.ndarray | None = None, start: Start = None
 ) -> np.ndarray | None:
-    """Timestamps become seconds since the first."""
+    """Each row's time, checked along with each run's period and start. Timestamps become seconds since the first."""
     if times is None:
-        given = [name for name, x in (("period", period), ("runs", runs), ("start", start)) if x is not None]
-        if given:
-            raise InputError(f"{given[0]} needs times.")
+        for name, value in {"period": period, "runs": runs, "start": start}.items():
+            if value is not None:
+                raise InputError(f"{name} needs times.")
         return None
+
     table = _by_row(times, index, "times")
     if table.dtypes.iloc[0].kind in "Mm":
         table = (table.times - table.times.min()).dt.total_seconds().to_frame()
     values = tables.numbers(table, "times")[:, 0]
-    places, labels = _numbered(runs, len(index))
-    bad = np.isnan(values) | pd.MultiIndex.from_arrays([places, values]).duplicated(keep=False)
+
+    numbers, labels = _numbered(runs, len(index))
+    is_empty = np.isnan(values)
+    bad = is_empty | pd.MultiIndex.from_arrays([numbers, values]).duplicated(keep=False)
     if bad.any():
-        advice = " If these are several runs, label them in runs." * (runs is None and not np.isnan(values).any())
+        advice = " If these are several runs, label them in runs." if runs is None and not is_empty.any() else ""
         raise InputError(f"times is empty or repeated in rows {listing(index[bad])}.{advice}")
-    each = zip(labels, _by_run(period, labels, "period"), _by_run(start, labels, "start"), strict=True)
-    for place, (label, cycle, how) in enumerate(each):
-        span = np.ptp(values[places == place])
-        of_run = f" of run {label!r}" * (runs is not None)
-        if cycle is not None and not (isinstance(cycle, Real) and span < cycle < np.inf):
-            raise InputError(
-                f"period{of_run} must be longer than the span of times, {span:g}, and is {cycle!r}. "
-                "Give one cycle without its closing frame, or leave period out."
-            )
-        if not isinstance(how, str | None) or how not in STARTS:
-            raise InputError(f"start{of_run} must be 'rest', 'steady' or None, not {how!r}.")
-        if cycle is not None and how is not None:
-            raise InputError(f"A run that repeats has no start. Leave out the period or the start{of_run}.")
+
+    periods = _by_run(period, labels, "period")
+    starts = _by_run(start, labels, "start")
+    for number, label in enumerate(labels):
+        of_run = "" if runs is None else f" of run {label!r}"
+        _check_run(values[numbers == number], periods[number], starts[number], of_run)
     return values
+
+
+def _check_run(times: np.ndarray, period: Any, start: Any, of_run: str) -> None:
+    """Refuse one run's period or start. ``of_run`` names that run in the messages."""
+    span = np.ptp(times)
+    if period is not None and not (isinstance(period, Real) and span < period < np.inf):
+        raise InputError(
+            f"period{of_run} must be longer than the span of times, {span:g}, and is {period!r}. "
+            "Give one cycle without its closing frame, or leave period out."
+        )
+    if not isinstance(start, str | None) or start not in STARTS:
+        raise InputError(f"start{of_run} must be 'rest', 'steady' or None, not {start!r}.")
+    if period is not None and start is not None:
+        raise InputError(f"A run that repeats has no start. Leave out the period or the start{of_run}.")
 
 
 def epoch_of(times: Any) -> float | None:
     """The first of some timestamps, in seconds since 1970; None for numbers."""
-    return None if times is None or (series := pd.Series(times)).dtype.kind != "M" else series.min().timestamp()
+    if times is None:
+        return None
+    series = pd.Series(times)
+    return series.min().timestamp() if series.dtype.kind == "M" else None
 
 
 def run_table(count: int, runs: np.ndarray | None, start: Start, period: Period) -> np.ndarray:
-    """``count x 3``: the number of each row's run, its place in :data:`STARTS`, and its period or NaN."""
-    places, labels = _numbered(runs, count)
-    starts = _by_run(start, labels, "start")
-    periods = _by_run(period, labels, "period")
-    return np.c_[range(len(labels)), list(map(STARTS.index, starts)), np.array(periods, dtype=float)][places]
+    """``count x 3``: the number of each row's run, its start's place in :data:`STARTS`, and its period or NaN."""
+    numbers, labels = _numbered(runs, count)
+    starts = [STARTS.index(how) for how in _by_run(start, labels, "start")]
+    periods = np.array(_by_run(period, labels, "period"), dtype=float)
+    by_run = np.c_[range(len(labels)), starts, periods]
+    return by_run[numbers]
 
 
 def selected(times: np.ndarray, runs: np.ndarray | None, start: Start, period: Period, rows: np.ndarray) -> dict:
-    """The keywords for some of the rows. How a run starts is unknown once its first frame is gone."""
-    places, labels = _numbered(runs, len(times))
-    firsts = pd.Series(times).groupby(places).idxmin()
-    kept = {labels[place]: firsts[place] in rows for place in np.unique(places[rows])}
-    starts = {label: how for label, how in zip(labels, _by_run(start, labels, "start"), strict=True) if kept.get(label)}
-    if isinstance(start, Mapping) or not all(kept.values()):
-        start = starts if any(starts.values()) else None
+    """The keywords ``times, runs, start, period`` of :class:`Snapshots` for some of the rows.
+
+    How a run starts is unknown once its first frame is gone.
+    """
+    numbers, labels = _numbered(runs, len(times))
+    first_frames = pd.Series(times).groupby(numbers).idxmin()
+    # By label, for the runs that keep any row.
+    keeps_first = {labels[number]: first_frames[number] in rows for number in np.unique(numbers[rows])}
+
+    starts = zip(labels, _by_run(start, labels, "start"), strict=True)
+    kept_starts = {label: how for label, how in starts if keeps_first.get(label)}
+    if isinstance(start, Mapping) or not all(keeps_first.values()):
+        start = kept_starts if any(kept_starts.values()) else None
     if isinstance(period, Mapping):
-        period = {label: cycle for label, cycle in period.items() if label in kept}
+        period = {label: cycle for label, cycle in period.items() if label in keeps_first}
     return {"times": times[rows], "runs": None if runs is None else runs[rows], "start": start, "period": period}
 
 
 def _numbered(runs: np.ndarray | None, count: int) -> tuple[np.ndarray, list[Hashable]]:
+    """The number of each row's run, and the runs' labels. Without ``runs`` there is one, whose label is None."""
     if runs is None:
         return np.zeros(count, int), [None]
-    places, labels = pd.factorize(runs)
-    return places, list(labels)
+    numbers, labels = pd.factorize(runs)
+    return numbers, list(labels)
 
 
 def _by_run(given: Any, labels: list[Hashable], what: str) -> list:
+    """A value for each run, from one for all or from a mapping by label."""
     if not isinstance(given, Mapping):
         return [given] * len(labels)
     unknown = [label for label in given if label not in labels]
@@ -103,8 +129,10 @@ def _by_run(given: Any, labels: list[Hashable], what: str) -> list:
 
 
 def _by_row(values: Any, index: pd.Index, what: str) -> pd.DataFrame:
+    """A value for each row, as a table in the order of ``index`` whose one column is named ``what``."""
     if not isinstance(values, pd.Series):
-        shape = (len(values),) if what == "runs" and isinstance(values, list) else np.shape(values)
+        is_label_list = what == "runs" and isinstance(values, list)  # a label may be a tuple
+        shape = (len(values),) if is_label_list else np.shape(values)
         if shape != (len(index),):
             raise InputError(f"{what} must have one value for each of the {len(index)} rows, not {shape}.")
         values = pd.Series(values, index)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from numbers import Real
 from typing import Any, TypeAlias
 
@@ -49,10 +49,10 @@ class Snapshots(Migrated):
         covariates: By name, any other known quantity that changes an edge's conductance, such as a valve's opening.
         potentials_std: Known standard deviation of the potentials, the boundary's too: one number, one for each
             column by name, or a table with one for each value. Noise that is not given (or is NaN) is learned.
-        fluxes_std: The same for ``fluxes``.
-        inflows_std: The same for ``inflows``.
-        sources_std: The same for ``sources``; 0 declares them exact.
-        differences_std: The same for ``differences``.
+        fluxes_std: Known standard deviation of ``fluxes``, in any form that ``potentials_std`` takes.
+        inflows_std: Known standard deviation of ``inflows``, in any of those forms.
+        sources_std: Known standard deviation of ``sources``, in any of those forms; 0 declares them exact.
+        differences_std: Known standard deviation of ``differences``, in any of those forms.
     """
 
     def __init__(
@@ -86,15 +86,13 @@ class Snapshots(Migrated):
             potentials = tables.as_table(sources, "sources").iloc[:, :0]
         if potentials is None:
             raise InputError(f"potentials is missing: give those of the boundary vertices {listing(graph.boundary)}.")
+
         self.graph = graph
         self.index = tables.as_table(potentials, "potentials").index
         if self.index.empty:
             raise InputError("potentials has no rows.")
-        self.potentials = self._table(potentials, "potentials")
-        absent = {name: value for name, value in fixed.items() if name not in self.potentials.columns}
-        if absent:
-            filled = pd.DataFrame([list(absent.values())] * len(self), self.index, tables.name_index(absent))
-            self.potentials = pd.concat([self.potentials, filled], axis=1)
+
+        self.potentials = self._with_fixed(self._table(potentials, "potentials"), fixed)
         self.fluxes = self._table(fluxes, "fluxes")
         self.inflows = self._table(inflows, "inflows")
         self.sources = self._table(sources, "sources")
@@ -102,23 +100,24 @@ class Snapshots(Migrated):
         self.fluxes_std = self._noise(fluxes_std, self.fluxes, "fluxes")
         self.inflows_std = self._noise(inflows_std, self.inflows, "inflows")
         self.sources_std = self._noise(sources_std, self.sources, "sources")
-        self.differences, self.factors = self._table(differences, "differences"), self._table(factors, "factors")
+        self.differences = self._table(differences, "differences")
+        self.factors = self._table(factors, "factors")
         self.differences_std = self._noise(differences_std, self.differences, "differences")
+
         self.runs = checked_runs(runs, self.index)
         self.start = start
         self.period = period
         self.epoch = epoch_of(times)
         self.times = checked_times(times, period, self.index, self.runs, start)
-        if closed is not None:
-            closed = tables.as_table(closed, "closed")
-            flags = [tables.flags(column, f"closed for {name!r}") for name, column in closed.items()]
-            closed = pd.DataFrame(np.reshape(flags, closed.shape[::-1]).T.astype(float), closed.index, closed.columns)
-        self.closed, self.speeds = self._table(closed, "closed"), self._table(speeds, "speeds")
+
+        self.closed = self._closed(closed)
+        self.speeds = self._table(speeds, "speeds")
         self.settings = self._settings(settings)
         covariates = {} if covariates is None else covariates
         if not isinstance(covariates, Mapping):
             raise InputError("covariates must be a mapping from each covariate's name to its table.")
         self.covariates = {name: self._table(table, f"The covariate {name!r}") for name, table in covariates.items()}
+
         arrays.check(self)
         if self.times is not None and arrays.throttling(self) is not None:
             raise InputError("A time series cannot take a throttle's settings. Give them as covariates.")
@@ -137,20 +136,24 @@ class Snapshots(Migrated):
         """The same conditions, with no readings in the rows at the given positions; by default, in none."""
         parts = {name: table.copy() for name, table in arrays.tables_of(self).items()}
         for kind, name in READ_TABLES.items():
-            read = ~parts[name].columns.isin(tables.name_index(self.graph.boundary)) | (kind != "potential")
-            parts[name].iloc[rows, np.flatnonzero(read)] = np.nan
+            is_boundary = parts[name].columns.isin(tables.name_index(self.graph.boundary))
+            is_reading = ~is_boundary | (kind != "potential")
+            parts[name].iloc[rows, np.flatnonzero(is_reading)] = np.nan
         return self._like(np.arange(len(self)), **parts, covariates=self.covariates)
 
     def _like(self, rows: np.ndarray, **parts: Any) -> Snapshots:
+        """Snapshots of the tables ``parts``, with the timing that these have in the ``rows``."""
         timing = {} if self.times is None else selected(self.times, self.runs, self.start, self.period, rows)
-        found = Snapshots(self.graph, **parts, **timing)
-        found.epoch = self.epoch
-        return found
+        snapshots = Snapshots(self.graph, **parts, **timing)
+        snapshots.epoch = self.epoch
+        return snapshots
 
     def __repr__(self) -> str:
-        return f"Snapshots({len(self)} rows, {len(arrays.readings(self)[0])} sensors, on {self.graph})"
+        sites, _, _ = arrays.readings(self)
+        return f"Snapshots({len(self)} rows, {len(sites)} sensors, on {self.graph})"
 
     def _table(self, table: Any, what: str) -> pd.DataFrame:
+        """A user's table as checked numbers, in the order of :attr:`index`. None gives one without columns."""
         if table is None:
             return pd.DataFrame(np.empty((len(self), 0)), index=self.index)
         table = tables.as_table(table, what)
@@ -158,7 +161,30 @@ class Snapshots(Migrated):
         table = tables.aligned(table, self.index, what)
         return pd.DataFrame(tables.numbers(table, what), self.index, tables.name_index(table.columns), copy=False)
 
+    def _with_fixed(self, potentials: pd.DataFrame, fixed: Mapping[Hashable, float]) -> pd.DataFrame:
+        """The potentials, and a constant column for each of the graph's ``fixed`` ones that they lack."""
+        absent = {name: value for name, value in fixed.items() if name not in potentials.columns}
+        if not absent:
+            return potentials
+        return pd.concat([potentials, self._constant(absent.items())], axis=1)
+
+    def _constant(self, by_name: Iterable[tuple[Hashable, Any]]) -> pd.DataFrame:
+        """A table with a constant column for each pair of a name and a value."""
+        pairs = list(by_name)
+        row = [value for _, value in pairs]
+        return pd.DataFrame([row] * len(self), self.index, tables.name_index(name for name, _ in pairs))
+
+    def _closed(self, table: Any) -> pd.DataFrame:
+        """The table of closed edges, with its yes-or-no cells as 1 and 0."""
+        if table is None:
+            return self._table(None, "closed")
+        table = tables.as_table(table, "closed")
+        flags = [tables.flags(column, f"closed for {name!r}") for name, column in table.items()]
+        values = np.reshape(flags, (len(table.columns), len(table))).T.astype(float)
+        return self._table(pd.DataFrame(values, table.index, table.columns), "closed")
+
     def _settings(self, table: Any) -> pd.DataFrame:
+        """The table of settings, which alone may hold ``inf``: for a valve that is fully open."""
         if table is None:
             return self._table(None, "settings")
         table = tables.aligned(tables.as_table(table, "settings"), self.index, "settings")
@@ -168,15 +194,15 @@ class Snapshots(Migrated):
         return self._table(table.mask(is_open), "settings").mask(is_open, np.inf)
 
     def _noise(self, noise: Noise, readings: pd.DataFrame, name: str) -> pd.DataFrame:
+        """Standard deviations in any of their forms, as a table like the ``readings``; NaN where unknown."""
         what = f"{name}_std"
         if noise is None:
             return pd.DataFrame(np.full(readings.shape, np.nan), self.index, readings.columns, copy=False)
         if isinstance(noise, Real):
             noise = pd.DataFrame(float(noise), self.index, readings.columns)
         elif isinstance(noise, Mapping | pd.Series):
-            by_name = list(noise.items())
-            row = [value for _, value in by_name]
-            noise = pd.DataFrame([row] * len(self), self.index, tables.name_index(key for key, _ in by_name))
+            noise = self._constant(noise.items())
+
         table = self._table(noise, what)
         unread = [column for column in table.columns if column not in readings.columns]
         if unread:
@@ -189,24 +215,35 @@ class Snapshots(Migrated):
 
 def joined(first: Snapshots, second: Snapshots) -> Snapshots:
     """One's rows and then the other's, without times. A column that one lacks means there what its absence meant."""
-    layout = layout_of(first.graph)
+    index = first.index.append(second.index)
     parts = {}
-    edges = tables.name_index(first.graph.edges)
     for name in arrays.tables_of(first):
-        both = [getattr(each, name) for each in (first, second)]
-        columns = both[0].columns.append(both[1].columns).unique()
-        filled = []
-        for each, table in zip((first, second), both, strict=True):
-            is_closed = pd.Series(layout.closed & ~edges.isin(each.speeds.columns), edges)
-            speeds = pd.Series(layout.speeds * (~layout.closed | edges.isin(each.closed.columns)), edges)
-            usual = {"sources": 0.0, "factors": 1.0, "closed": is_closed, "speeds": speeds}.get(name, np.nan)
-            absent = pd.Series(usual, columns[~columns.isin(table.columns)], dtype=float)
-            added = pd.DataFrame(np.tile(absent.to_numpy(), (len(table), 1)), table.index, absent.index)
-            filled.append(
-                pd.concat([table, added], axis=1)
-                .iloc[:, np.argsort(columns.get_indexer(table.columns.append(absent.index)))]
-                .to_numpy()
-            )
-        parts[name] = pd.DataFrame(np.vstack(filled), first.index.append(second.index), columns)
+        columns = getattr(first, name).columns.append(getattr(second, name).columns).unique()
+        values = [_with_columns(each, name, columns, first.graph) for each in (first, second)]
+        parts[name] = pd.DataFrame(np.vstack(values), index, columns)
     covariates = {name: pd.concat([table, second.covariates[name]]) for name, table in first.covariates.items()}
     return Snapshots(first.graph, **parts, covariates=covariates)
+
+
+def _with_columns(snapshots: Snapshots, name: str, columns: pd.Index, graph: FlowGraph) -> np.ndarray:
+    """The values of the table ``name`` in these ``columns``, of which it may lack some."""
+    table = getattr(snapshots, name)
+    absent = pd.Series(_when_absent(snapshots, name, graph), columns[~columns.isin(table.columns)], dtype=float)
+    added = pd.DataFrame(np.tile(absent.to_numpy(), (len(table), 1)), table.index, absent.index)
+    order = np.argsort(columns.get_indexer(table.columns.append(absent.index)))
+    return pd.concat([table, added], axis=1).iloc[:, order].to_numpy()
+
+
+def _when_absent(snapshots: Snapshots, name: str, graph: FlowGraph) -> float | pd.Series:
+    """What an absent column of the table ``name`` stands for: one number, or one for each edge.
+
+    An edge that is normally closed runs if either ``closed`` or ``speeds`` says so.
+    """
+    layout = layout_of(graph)
+    edges = tables.name_index(graph.edges)
+    if name == "closed":
+        return pd.Series(layout.closed & ~edges.isin(snapshots.speeds.columns), edges)
+    if name == "speeds":
+        may_run = ~layout.closed | edges.isin(snapshots.closed.columns)
+        return pd.Series(layout.speeds * may_run, edges)
+    return {"sources": 0.0, "factors": 1.0}.get(name, np.nan)
