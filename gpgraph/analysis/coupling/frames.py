@@ -1,4 +1,7 @@
-"""Parts in time. A whole run counts as one snapshot, in which every vertex stands once for each frame."""
+"""Parts in time. A whole run counts as one snapshot, in which every vertex stands once for each frame.
+
+So ``t x b`` potentials become ``1 x bt``, with all frames of one vertex before those of the next.
+"""
 
 from collections.abc import Collection, Hashable
 from dataclasses import replace
@@ -13,7 +16,10 @@ from gpgraph.inference.member import Member
 
 
 class RunPart(FittedPart):
-    """A time series. Its state has the rows of any ``Storage`` before the inflows, which must come last."""
+    """A fitted model with memory, in which each frame depends on the others.
+
+    Its state has the rows of any ``Storage`` before the sites, since the inflows must come last.
+    """
 
     def __init__(
         self,
@@ -26,27 +32,30 @@ class RunPart(FittedPart):
         super().__init__(member, sources, imposed)
         self._times = times
         self._period = period
-        self._places = self.is_solved_for.nonzero()[:, 0]
+        self._interface = self.is_solved_for.nonzero()[:, 0]
 
     def rows(self, potentials: Tensor) -> Rows:
-        rows = super().rows(potentials.view(-1, len(self._times)).mT)
+        """The frames of the run, for ``1 x bt`` potentials."""
+        rows = super().rows(by_frame(potentials, len(self.boundary)))
         return replace(rows, states=self.problem.normal_states(len(rows.X)), times=self._times, period=self._period)
 
     def linearise(self, potentials: Tensor) -> PartResponse:
-        state, converged, derivatives = self.member.boundary_response(self.rows(potentials), self._places)
+        """In the interface's potentials alone. The derivatives in the imposed ones are left at 0."""
+        state, converged, derivatives = self.member.boundary_response(self.rows(potentials), self._interface)
         response = state.new_zeros(*state.shape, len(self.boundary), len(self._times))
-        response[:, :, self._places] = derivatives
-        return PartResponse(potentials, self._flat(state), self._flat(response.flatten(2)), converged)
+        response[:, :, self._interface] = derivatives
+        return PartResponse(potentials, self._as_snapshot(state), self._as_snapshot(response.flatten(2)), converged)
 
     def uncertainty(self, at: PartResponse) -> Uncertainty:
         rows = self.rows(at.potentials)
-        found = self.member.states(rows)
-        std = found.std if found.storage is None else torch.cat([found.std, found.storage.std])
-        cross = self._flat(self.member.with_inflows(rows).flatten(2))
+        states = self.member.states(rows)
+        std = states.std if states.storage is None else torch.cat([states.std, states.storage.std])
+        cross = self._as_snapshot(self.member.with_inflows(rows).flatten(2))
         inflows = cross[-at.potentials.shape[1] :].transpose(0, 1)
-        return Uncertainty(inflows, self._flat(std.square()), cross, found.sources, found.sources_std)
+        return Uncertainty(inflows, self._as_snapshot(std.square()), cross, states.sources, states.sources_std)
 
-    def _flat(self, state: Tensor) -> Tensor:
+    def _as_snapshot(self, state: Tensor) -> Tensor:
+        """A member's ``rows x t x ...`` state as ``(rows t) x 1 x ...``, with the storage moved before the sites."""
         sites, storage = state.tensor_split([self.problem.sites.count])
         return torch.cat([storage, sites]).flatten(0, 1).unsqueeze(1)
 
@@ -59,17 +68,33 @@ class FramedPart:
         self.boundary = part.boundary
 
     def linearise(self, potentials: Tensor) -> PartResponse:
-        at = self.part.linearise(potentials.view(len(self.boundary), -1).mT.contiguous())
-        return PartResponse(potentials, at.state.reshape(-1, 1), _block_diagonal(at.response), at.converged.all()[None])
+        frames = self._linearise_frames(potentials)
+        return PartResponse(
+            potentials,
+            state=frames.state.reshape(-1, 1),
+            response=_block_diagonal(frames.response),
+            converged=frames.converged.all()[None],
+        )
 
     def uncertainty(self, at: PartResponse) -> Uncertainty:
-        found = self.part.uncertainty(self.part.linearise(at.potentials.view(len(self.boundary), -1).mT.contiguous()))
-        inflows = _block_diagonal(found.inflows.transpose(0, 1)).transpose(0, 1)
+        frames = self.part.uncertainty(self._linearise_frames(at.potentials))
         return replace(
-            found, inflows=inflows, variance=found.variance.reshape(-1, 1), cross=_block_diagonal(found.cross)
+            frames,
+            inflows=_block_diagonal(frames.inflows.transpose(0, 1)).transpose(0, 1),
+            variance=frames.variance.reshape(-1, 1),
+            cross=_block_diagonal(frames.cross),
         )
+
+    def _linearise_frames(self, potentials: Tensor) -> PartResponse:
+        return self.part.linearise(by_frame(potentials, len(self.boundary)).contiguous())
+
+
+def by_frame(potentials: Tensor, vertex_count: int) -> Tensor:
+    """The ``1 x bt`` potentials of a run as ``t x b``."""
+    return potentials.view(vertex_count, -1).mT
 
 
 def _block_diagonal(blocks: Tensor) -> Tensor:
-    """``rows x t x b`` as ``rows t x 1 x b t``, with nothing between frames."""
-    return blocks.mT.diag_embed().transpose(1, 2).flatten(2).flatten(0, 1).unsqueeze(1)
+    """``rows x t x b`` blocks as ``(rows t) x 1 x bt``, with zeros between different frames."""
+    by_frames = blocks.mT.diag_embed().transpose(1, 2)  # rows x t x b x t
+    return by_frames.flatten(2).flatten(0, 1).unsqueeze(1)

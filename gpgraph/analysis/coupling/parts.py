@@ -14,7 +14,8 @@ from gpgraph.data.rows import Rows
 from gpgraph.exceptions import InputError, listing
 from gpgraph.inference.member import Member
 
-_DIFFERENCE = 1e-5  # of the spread of the potentials
+_RELATIVE_STEP = 1e-5  # of a finite difference, relative to the range of the potentials
+_LEAST_RANGE = 1e-3  # of the largest potential; it is added to that range, which may be 0
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Solver:
 
     Attributes:
         function: From the ``b`` boundary potentials of one snapshot, as an array, to the ``b`` fluxes that enter the
-            part there. Its derivatives are taken by differences.
+            part there. Its derivatives are taken by finite differences.
         boundary: The names of those vertices.
     """
 
@@ -33,9 +34,13 @@ class Solver:
 
 @dataclass(frozen=True)
 class PartResponse:
-    """A part at ``t x b`` boundary potentials: its ``sites x t`` state, and the ``sites x t x b`` derivatives.
+    """A part, linearised in its boundary potentials.
 
-    The inflows are the last ``b`` sites.
+    Attributes:
+        potentials: ``t x b``, where it is linearised.
+        state: ``sites x t``. The inflows are the last ``b`` sites.
+        response: The state's ``sites x t x b`` derivatives in the potentials.
+        converged: For each row, whether the part's flow was found.
     """
 
     potentials: Tensor
@@ -45,21 +50,23 @@ class PartResponse:
 
     @property
     def inflows(self) -> Tensor:
+        """The ``t x b`` fluxes that enter at the boundary."""
         return self.state[-self.potentials.shape[1] :].mT
 
     @property
     def jacobian(self) -> Tensor:
+        """The inflows' ``t x b x b`` derivatives in the potentials."""
         return self.response[-self.potentials.shape[1] :].transpose(0, 1)
 
 
 @dataclass(frozen=True)
 class Uncertainty:
-    """That of a part whose interface is held.
+    """The uncertainty of a part by itself, with the potentials of its interface held.
 
     Attributes:
-        inflows: Their ``t x b x b`` covariance.
-        variance: The state's, ``sites x t``.
-        cross: The ``sites x t x b`` covariance of the two.
+        inflows: The ``t x b x b`` covariance of the inflows.
+        variance: The ``sites x t`` variances of the state.
+        cross: The ``sites x t x b`` covariance of the state with the inflows.
         sources: The inner vertices' corrected sources, if the part is a model.
         sources_std: Their standard deviations.
     """
@@ -72,6 +79,8 @@ class Uncertainty:
 
 
 class SolverPart:
+    """A user's solver, which counts as exact. Its state is its inflows alone."""
+
     def __init__(self, name: Hashable, solver: Solver):
         self.name = name
         self.function = solver.function
@@ -79,22 +88,34 @@ class SolverPart:
         tables.require_unique(self.boundary, f"The boundary vertices of part {name!r}")
 
     def linearise(self, potentials: Tensor) -> PartResponse:
+        """By forward differences, at ``t x b`` potentials."""
         inflows = []
         derivatives = []
         for row in potentials.numpy():
-            step = _DIFFERENCE * (np.ptp(row) + 1e-3 * np.abs(row).max()) or _DIFFERENCE
-            inflows.append(self._call(row))
-            derivatives.append([(self._call(row + move) - inflows[-1]) / step for move in step * np.eye(len(row))])
+            scale = np.ptp(row) + _LEAST_RANGE * np.abs(row).max()
+            step = _RELATIVE_STEP * scale or _RELATIVE_STEP
+            at_row = self._call(row)
+            inflows.append(at_row)
+            derivatives.append([(self._call(row + move) - at_row) / step for move in step * np.eye(len(row))])
+
         state = torch.tensor(np.array(inflows)).mT
         response = torch.tensor(np.array(derivatives)).permute(2, 0, 1)
-        return PartResponse(potentials, state, response, torch.ones(len(potentials), dtype=torch.bool))
+        return PartResponse(potentials, state, response, converged=torch.ones(len(potentials), dtype=torch.bool))
 
     def uncertainty(self, at: PartResponse) -> Uncertainty:
-        return Uncertainty(*map(torch.zeros_like, (at.jacobian, at.state, at.response, at.state[:0], at.state[:0])))
+        return Uncertainty(
+            inflows=torch.zeros_like(at.jacobian),
+            variance=torch.zeros_like(at.state),
+            cross=torch.zeros_like(at.response),
+            sources=at.state[:0],
+            sources_std=at.state[:0],
+        )
 
     def _call(self, row: np.ndarray) -> np.ndarray:
         answer = self.function(row.copy())
-        inflows = np.asarray(answer.reindex(self.boundary) if isinstance(answer, pd.Series) else answer, dtype=float)
+        if isinstance(answer, pd.Series):
+            answer = answer.reindex(self.boundary)
+        inflows = np.asarray(answer, dtype=float)
         if inflows.shape != row.shape or not np.isfinite(inflows).all():
             raise InputError(
                 f"The solver of part {self.name!r} must return a finite inflow for each of {listing(self.boundary)}. "
@@ -104,31 +125,39 @@ class SolverPart:
 
 
 class FittedPart:
-    """A posterior. Its conditions are as uncertain as in ``predict``, but for the potentials of the interface."""
+    """A fitted model. Its conditions are as uncertain as in ``predict``, but for the potentials of the interface.
+
+    Attributes:
+        sources: ``t x inner``, 0 where none is given.
+        is_solved_for: Which of its boundary vertices are on the interface.
+    """
 
     def __init__(self, member: Member, sources: pd.DataFrame, imposed: Collection[Hashable]):
         self.member = member
         self.problem = member.problem
         self.boundary = member.problem.graph.boundary
-        own = sources.set_axis(tables.name_index(sources.columns), axis=1)
-        own = own.reindex(columns=tables.name_index(self.problem.graph.inner), fill_value=0.0)
-        self.sources = torch.tensor(tables.numbers(own, "sources"))
+        by_name = sources.set_axis(tables.name_index(sources.columns), axis=1)
+        at_inner = by_name.reindex(columns=tables.name_index(self.problem.graph.inner), fill_value=0.0)
+        self.sources = torch.tensor(tables.numbers(at_inner, "sources"))
         self.is_solved_for = torch.tensor([vertex not in imposed for vertex in self.boundary])
 
     def rows(self, potentials: Tensor) -> Rows:
+        """The conditions for ``t x b`` boundary potentials, of which those on the interface are exact."""
         rows = Rows.imposing(torch.cat([potentials, self.sources], -1))
         rows.X_std[:, : len(self.boundary)].masked_fill_(self.is_solved_for, 0.0)
         return rows
 
 
 class ModelPart(FittedPart):
+    """A fitted model without memory, whose snapshots do not depend on each other."""
+
     def linearise(self, potentials: Tensor) -> PartResponse:
-        found = self.member.boundary_response(self.rows(potentials), torch.arange(len(self.boundary)))
-        return PartResponse(potentials, found.state, found.derivatives, found.converged)
+        response = self.member.boundary_response(self.rows(potentials), torch.arange(len(self.boundary)))
+        return PartResponse(potentials, response.state, response.derivatives, response.converged)
 
     def uncertainty(self, at: PartResponse) -> Uncertainty:
         rows = self.rows(at.potentials)
-        found = self.member.states(rows)
+        states = self.member.states(rows)
         cross = self.member.with_inflows(rows)
         inflows = cross[self.problem.sites.span["inflow"]].transpose(0, 1)
-        return Uncertainty(inflows, found.std.square(), cross, found.sources, found.sources_std)
+        return Uncertainty(inflows, states.std.square(), cross, states.sources, states.sources_std)

@@ -1,1 +1,1 @@
-"""What a posterior predicts, by name and as BoTorch wants it."""
+"""What a posterior predicts: as named tables, and as BoTorch's posteriors and sample paths."""

@@ -13,7 +13,7 @@ from gpgraph.utils import devices
 
 
 class DeferredSites:
-    """Any sites in the predicted rows."""
+    """Predicts further sites, such as gauges and differences of potentials, in the rows of a prediction."""
 
     def __init__(self, inference: Inference, rows: Rows):
         self._inference = inference
@@ -21,23 +21,32 @@ class DeferredSites:
 
     @cached_property
     def gauges(self) -> list[pd.DataFrame]:
-        """What the fitted ones will show, and its standard deviation."""
+        """Two tables: what the fitted gauges at inner vertices will read, and its standard deviation."""
         problem = self._inference.problem
         inner = set(problem.graph.inner)
-        return self.at([site for site in problem.sensors if site[0] == "potential" and site[1] in inner], read=True)
+        gauges = [(kind, name) for kind, name in problem.sensors if kind == "potential" and name in inner]
+        return self.at(gauges, read=True)
 
     @torch.no_grad()
     def at(self, sites: list[Site], read: bool = False) -> list[pd.DataFrame]:
-        """Their means and standard deviations, with a column for each name."""
+        """Two tables with a column for each site's name: the means and the standard deviations.
+
+        With ``read`` they describe the sites' readings, which include the gauges' datums and the noise.
+        """
+        labels = self._rows.labels
         columns = name_index(name for _, name in sites)
-        problem = self._inference.problem
         if not sites:
-            return [pd.DataFrame(index=self._rows.labels, columns=columns, dtype=float)] * 2
+            empty = pd.DataFrame(index=labels, columns=columns, dtype=float)
+            return [empty, empty]
+
+        problem = self._inference.problem
         with devices.default(self._rows.X.device):
             posterior = self._inference.posterior()
             places = torch.tensor(problem.sites.locate(sites, "The site"))
             mean, variance = posterior.at_sites(self._rows, places, read)
             if read:
-                noise = posterior.best.reading_noise(places, mean[:, :1] + torch.nan)
-                variance = variance + noise * posterior.data.units.of(problem.network, places).square()
-        return [pd.DataFrame(x.numpy(force=True).T, self._rows.labels, columns) for x in (mean, variance.sqrt())]
+                unstated = torch.full_like(mean[:, :1], torch.nan)
+                noise = posterior.best.reading_noise(places, unstated)
+                unit = posterior.data.units.of(problem.network, places)
+                variance = variance + noise * unit.square()
+        return [pd.DataFrame(values.numpy(force=True).T, labels, columns) for values in (mean, variance.sqrt())]

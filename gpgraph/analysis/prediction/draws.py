@@ -1,10 +1,14 @@
-"""Whole networks drawn from the posterior, as named tables, and the bands that they give."""
+"""Whole networks drawn from the posterior, as named tables, and the bands that they give.
+
+The inference makes the draws, by randomised maximum likelihood: each is a refit to perturbed readings and a perturbed
+prior mean. This module caches them, solves them under the user's conditions, and takes quantiles.
+"""
 
 from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field, replace
 from numbers import Real
@@ -31,9 +35,9 @@ from gpgraph.inference.problem import Problem
 from gpgraph.utils import devices, memory
 from gpgraph.utils.random_numbers import RandomNumbers
 
-_LEAST_DRAWS = 100
-_IN_THE_TAILS = 4
-_FEW = 0.1
+_LEAST_DRAWS = 100  # for a band, by default
+_DRAWS_IN_TAILS = 4  # expected outside a band, which sets the default count at high levels
+_MOST_UNCONVERGED = 0.1  # the fraction of the draws that may stop short without a warning
 
 
 class Tables(NamedTuple):
@@ -85,18 +89,32 @@ class Draws(Stored):
 
     def edge_law(self, name: Hashable, drops: ArrayLike) -> pd.DataFrame:
         """The edge's flux in its normal state, with a row for each draw and a column for each of the drops."""
-        fluxes = self._drawer.edge_law(name, drops, *self._key)
-        values = np.asarray(drops, dtype=float).reshape(fluxes.shape[1], -1)
-        columns = pd.Index(values[:, 0], name="drop") if values.shape[1] == 1 else pd.MultiIndex.from_arrays(values.T)
+        count, seed, rows = self._key
+        fluxes = self._drawer.edge_law(name, drops, count, seed, rows)
+        inputs = np.asarray(drops, dtype=float).reshape(fluxes.shape[1], -1)
+        is_drop_alone = inputs.shape[1] == 1
+        columns = pd.Index(inputs[:, 0], name="drop") if is_drop_alone else pd.MultiIndex.from_arrays(inputs.T)
         return pd.DataFrame(fluxes, self.misfit.index, columns)
 
 
+class _CachedEnsemble(NamedTuple):
+    """An ensemble, with the arguments that it was drawn for."""
+
+    size: int
+    seed: int
+    rows: Rows | None
+    ensemble: Ensemble
+
+
 class Sampler:
-    """Draws from a model as it was when this was made. It keeps the draws that it made last."""
+    """Draws from a copy of the inference, which later changes of the model do not affect.
+
+    It caches two ensembles: the last that was given the training readings alone, and the last with new readings too.
+    """
 
     def __init__(self, inference: Inference):
         self.inference = copied(inference, inference.problem)
-        self._kept: dict[bool, tuple[tuple[int, int], Rows | None, Ensemble]] = {}
+        self._kept: dict[bool, _CachedEnsemble] = {}  # by whether it has new readings
 
     def __getstate__(self) -> dict:
         return {"inference": self.inference, "_kept": {}}
@@ -106,110 +124,119 @@ class Sampler:
         return self.inference.problem
 
     def sample(self, rows: Rows, count: int, seed: int | None) -> Draws:
+        """``count`` networks, each solved in all the rows."""
         check_count(count, "count")
         seed = _checked_seed(seed)
         graph = self.problem.graph
-        floats = {"draws or snapshots": 5 * count * len(rows.X) * self.problem.sites.count}
+        site_count = self.problem.sites.count
+        floats = {"draws or snapshots": 5 * count * len(rows.X) * site_count}
         memory.check_memory(f"Drawing {count} networks in {len(rows.X)} snapshots", floats, torch.device("cpu"))
+
         with self._on_device():
             ensemble = self.ensemble(count, seed, rows)
-            found = zip(*self._states(ensemble, rows, seed), strict=True)
-            state, sources, strays, converged = (torch.cat(part, -1).flatten(-2).numpy(force=True) for part in found)
+            by_field = zip(*self._states(ensemble, rows, seed), strict=True)
+            state, sources, strays, converged = map(_join_batches, by_field)
+
         draws = pd.RangeIndex(count, name="draw")
         labels = _labels(rows)
         index = pd.MultiIndex.from_product([draws, labels.to_flat_index()], names=["draw", labels.name or "snapshot"])
+        stored = state[site_count:]
         return Draws(
-            *tables(self.problem, index, state, sources),
-            pd.DataFrame(strays.T, index, name_index(graph.edges)),
-            pd.Series(converged, index, name="converged"),
-            pd.Series(ensemble.misfit.numpy(force=True), draws, name="misfit"),
-            self,
-            (count, seed, rows),
-            storage_tables(graph, index, stored) if len(stored := state[self.problem.sites.count :]) else None,
+            *_tables(self.problem, index, state, sources),
+            strays=pd.DataFrame(strays.T, index, name_index(graph.edges)),
+            converged=pd.Series(converged, index, name="converged"),
+            misfit=pd.Series(ensemble.misfit.numpy(force=True), draws, name="misfit"),
+            _drawer=self,
+            _key=(count, seed, rows),
+            _storage=storage_tables(graph, index, stored) if len(stored) else None,
         )
 
     def interval(self, rows: Rows, level: float, count: int | None, seed: int | None) -> Interval:
+        """The draws' quantiles. They are taken batch by batch, so that the draws of all rows are never held at once."""
         count = count_for(level, count)
         seed = _checked_seed(seed)
+
+        def ends(values: Tensor) -> np.ndarray:
+            return band(values.numpy(force=True), level, axis=1)
+
         with self._on_device():
-            batches = self._states(self.ensemble(count, seed, rows), rows, seed)
-            ends = [[band(part.numpy(force=True), level, 1) for part in found[:2]] for found in batches]
-        state, sources = (np.concatenate(part, -1) for part in zip(*ends, strict=True))
-        return Interval(*(tables(self.problem, _labels(rows), *end) for end in zip(state, sources, strict=True)))
+            ensemble = self.ensemble(count, seed, rows)
+            by_batch = [(ends(drawn.state), ends(drawn.sources)) for drawn in self._states(ensemble, rows, seed)]
+        state, sources = (np.concatenate(batches, -1) for batches in zip(*by_batch, strict=True))
+
+        labels = _labels(rows)
+        low = _tables(self.problem, labels, state[0], sources[0])
+        high = _tables(self.problem, labels, state[1], sources[1])
+        return Interval(low, high)
 
     @torch.no_grad()
     def edge_law(self, name: Hashable, drops: ArrayLike, count: int, seed: int, rows: Rows | None = None) -> np.ndarray:
-        """``D x t`` fluxes."""
+        """The edge's ``D x t`` fluxes in the user's units, for ``D`` draws and ``t`` drops."""
         with self._on_device():
             edge = layout_of(self.problem.graph).edge_position(name)
             units = self.problem.data.units
             inputs = units.law_inputs(drops)
-            return self.ensemble(count, seed, rows).edge_fluxes(edge, inputs).numpy(force=True) * units.flux
+            fluxes = self.ensemble(count, seed, rows).edge_fluxes(edge, inputs)
+            return fluxes.numpy(force=True) * units.flux
 
     def ensemble(self, count: int, seed: int | None, rows: Rows | None = None) -> Ensemble:
         """Draws that agree with the training readings, and with any others that the rows have."""
         seed = _checked_seed(seed)
         new = None if rows is None else self._new_readings(rows)
-        key, asked, ensemble = self._kept.get(new is None, (None, None, None))
-        if ensemble is None or key != (count, seed) or (new is not None and asked is not rows):
+        has_new = new is not None
+        cached = self._kept.get(has_new)
+        if cached is None or cached.size != count or cached.seed != seed or (has_new and cached.rows is not rows):
             ensemble = self.inference.draw(count, RandomNumbers([seed, 0]), new)
-            self._kept[new is None] = (count, seed), rows, ensemble
-        short = int(ensemble.unconverged.sum())
-        if short > _FEW * count:
-            warnings.warn(
-                f"{short} of {count} draws stopped before they had converged, so their bands may be too narrow. "
-                "Give the edges a rough conductance, or state the sensors' noise.",
-                ConvergenceWarning,
-                stacklevel=4,
-            )
-        missing = int((ensemble.misfit > MOST_MISFIT).sum())
-        if missing:
-            message = f"{missing} of {count} draws miss the readings, by up to {float(ensemble.misfit.max()):.0%}"
-            warnings.warn(
-                f"{message} beyond their noise, so their bands may be too wide.", ConvergenceWarning, stacklevel=4
-            )
-        return ensemble
+            cached = _CachedEnsemble(count, seed, rows, ensemble)
+            self._kept[has_new] = cached
+        _warn_of_poor_draws(cached.ensemble, count)
+        return cached.ensemble
 
     def _new_readings(self, rows: Rows) -> Rows | None:
         """The rows that have a reading, but for those of training, which must not count twice."""
         records = self.problem.records
         if records.terms:  # the frames of a run are given their readings together, later
             return None
-        known = set(_signatures(records.train_X, records.sensor_sites, records.train_Y))
-        is_new = torch.tensor([signature not in known for signature in _signatures(rows.X, rows.sites, rows.Y)])
+        trained = set(_signatures(records.train_X, records.sensor_sites, records.train_Y))
+        is_new = torch.tensor([signature not in trained for signature in _signatures(rows.X, rows.sites, rows.Y)])
         is_new &= rows.Y.isfinite().any(-1)
         return rows[is_new] if is_new.any() else None
 
     def _states(self, ensemble: Ensemble, rows: Rows, seed: int) -> Iterator[DrawnStates]:
+        """Solve the draws in one batch of rows after another. After the last, warn of flows that were not found."""
         rng = RandomNumbers([seed, 1])
-        flags = []
+        converged = []
         for batch in ensemble.batches(self._trusted(rows)):
-            found = ensemble.states(batch, rng)
-            yield found
-            flags.append(found.converged)
-        failed = ~torch.cat(flags, -1)
+            drawn = ensemble.states(batch, rng)
+            yield drawn
+            converged.append(drawn.converged)
+
+        failed = ~torch.cat(converged, -1)  # D x t
         if failed.any():
+            failed_draws = int(failed.any(-1).sum())
+            failed_rows = _labels(rows)[failed.any(0).numpy(force=True)]
             warnings.warn(
-                f"The flow of {int(failed.any(-1).sum())} of {len(ensemble)} draws did not converge in snapshots "
-                f"{listing(_labels(rows)[failed.any(0).numpy(force=True)])}: it balances but strays from its laws.",
+                f"The flow of {failed_draws} of {len(ensemble)} draws did not converge in snapshots "
+                f"{listing(failed_rows)}: it balances but strays from its laws.",
                 ConvergenceWarning,
                 stacklevel=4,
             )
 
     def _trusted(self, rows: Rows) -> Rows:
-        """Without the training readings that the fit set aside."""
+        """The rows without the training readings that the fit set aside."""
         records = self.problem.records
         Y = rows.Y.clone()
         if records.set_aside.any() and not records.terms:
-            known = _signatures(records.train_X, records.sensor_sites, records.train_Y)
-            aside = dict(zip(known, records.set_aside, strict=True))
+            trained = _signatures(records.train_X, records.sensor_sites, records.train_Y)
+            set_aside = dict(zip(trained, records.set_aside, strict=True))
             for row, signature in enumerate(_signatures(rows.X, rows.sites, rows.Y)):
-                if signature in aside:
-                    Y[row, torch.isin(rows.sites, records.sensor_sites[aside[signature]])] = torch.nan
+                if signature in set_aside:
+                    distrusted = records.sensor_sites[set_aside[signature]]
+                    Y[row, torch.isin(rows.sites, distrusted)] = torch.nan
         return replace(rows, Y=Y)
 
     def _on_device(self) -> AbstractContextManager[None]:
-        """That on which the model was, wherever it has moved since."""
+        """Default to the device on which the model was when it was copied, wherever it has moved since."""
         return devices.default(self.problem.records.scales.device)
 
 
@@ -217,7 +244,7 @@ _SAMPLERS: WeakKeyDictionary[Member, Sampler] = WeakKeyDictionary()
 
 
 def sampler_of(inference: Inference) -> Sampler | None:
-    """One for each state of a method that can draw."""
+    """The sampler of the inference's present state, which all its predictions share. None if the method cannot draw."""
     member = inference.member()
     if inference.can_draw and member not in _SAMPLERS:
         _SAMPLERS[member] = Sampler(inference)
@@ -229,23 +256,59 @@ def count_for(level: float, count: int | None) -> int:
     if not (isinstance(level, Real) and 0 < level < 1):
         raise InputError(f"level must be a probability between 0 and 1, such as 0.95, not {level!r}.")
     if count is None:
-        return max(_LEAST_DRAWS, round(_IN_THE_TAILS / (1 - level)))
-    check_count(count, f"For a level of {level}, draws", math.ceil(2 / (1 - level) - 1 - 1e-9))
+        return max(_LEAST_DRAWS, round(_DRAWS_IN_TAILS / (1 - level)))
+
+    # The extremes of n draws hold one more with the probability (n - 1) / (n + 1).
+    least = math.ceil(2 / (1 - level) - 1 - 1e-9)
+    check_count(count, f"For a level of {level}, draws", least)
     return count
 
 
 def band(values: np.ndarray, level: float, axis: int) -> np.ndarray:
-    """Both ends. With these plotting positions, one more draw falls between them with just that probability."""
+    """The lower and the upper quantile of the draws along ``axis``, stacked in a new first dimension.
+
+    With Weibull's plotting positions, one more draw falls between them with just the probability ``level``.
+    """
     return np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis, method="weibull")
 
 
-def tables(problem: Problem, index: pd.Index, state: np.ndarray, sources: np.ndarray) -> Tables:
+def _warn_of_poor_draws(ensemble: Ensemble, count: int) -> None:
+    unconverged = int(ensemble.unconverged.sum())
+    if unconverged > _MOST_UNCONVERGED * count:
+        warnings.warn(
+            f"{unconverged} of {count} draws stopped before they had converged, so their bands may be too narrow. "
+            "Give the edges a rough conductance, or state the sensors' noise.",
+            ConvergenceWarning,
+            stacklevel=5,
+        )
+
+    misfitting = int((ensemble.misfit > MOST_MISFIT).sum())
+    if misfitting:
+        warnings.warn(
+            f"{misfitting} of {count} draws miss the readings, by up to {float(ensemble.misfit.max()):.0%} "
+            "beyond their noise, so their bands may be too wide.",
+            ConvergenceWarning,
+            stacklevel=5,
+        )
+
+
+def _join_batches(batches: Sequence[Tensor]) -> np.ndarray:
+    """Batches of ``... x D x t`` values as one ``... x Dt`` array, with all rows of one draw before the next draw."""
+    return torch.cat(list(batches), -1).flatten(-2).numpy(force=True)
+
+
+def _tables(problem: Problem, index: pd.Index, state: np.ndarray, sources: np.ndarray) -> Tables:
+    """Name a ``sites x t`` state and its ``inner x t`` sources."""
     sites = problem.sites
-    frames = (pd.DataFrame(state[sites.span[kind]].T, index, name_index(sites.names[kind])) for kind in TABLE_NAMES)
-    return Tables._make([*frames, pd.DataFrame(sources.T, index, name_index(problem.graph.inner))])
+    frames = {
+        name: pd.DataFrame(state[sites.span[kind]].T, index, name_index(sites.names[kind]))
+        for kind, name in TABLE_NAMES.items()
+    }
+    return Tables(**frames, sources=pd.DataFrame(sources.T, index, name_index(problem.graph.inner)))
 
 
 def _checked_seed(seed: int | None) -> int:
+    """None takes a seed from torch's generator."""
     if seed is None:
         return int(torch.randint(2**62, (), device="cpu"))
     check_count(seed, "seed", least=0)
@@ -257,7 +320,10 @@ def _labels(rows: Rows) -> pd.Index:
 
 
 def _signatures(X: Tensor, sites: Tensor, Y: Tensor) -> list[bytes]:
+    """A key for each row, which is equal for rows with the same conditions and readings, in any order of the sites."""
     order = sites.argsort()
-    X_, sites_, Y_ = (part.numpy(force=True) for part in (X, sites[order], Y[:, order]))
-    rows = zip(np.nan_to_num(X_, nan=np.inf), Y_, np.isfinite(Y_), strict=True)
-    return [x.tobytes() + sites_[seen].tobytes() + y[seen].tobytes() for x, y, seen in rows]
+    conditions = np.nan_to_num(X.numpy(force=True), nan=np.inf)  # NaN has several bit patterns
+    sorted_sites = sites[order].numpy(force=True)
+    readings = Y[:, order].numpy(force=True)
+    rows = zip(conditions, readings, np.isfinite(readings), strict=True)
+    return [x.tobytes() + sorted_sites[seen].tobytes() + y[seen].tobytes() for x, y, seen in rows]

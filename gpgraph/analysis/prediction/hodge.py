@@ -10,18 +10,23 @@ from gpgraph.exceptions import InputError
 
 
 class GradientProjection:
-    """The orthogonal projection of fluxes onto the gradients of potentials."""
+    r"""The orthogonal projection of fluxes onto the gradients of potentials, :math:`B (B^\top B)^{-1} B^\top`.
+
+    :math:`B` is the incidence matrix without one grounded vertex of each component, so that the Laplacian is regular.
+    """
 
     def __init__(self, graph: FlowGraph):
-        free = np.ones(len(graph.vertices), dtype=bool)
-        free[np.unique(layout_of(graph).component, return_index=True)[1]] = False
-        self._incidence = graph.incidence[:, np.flatnonzero(free)]
+        _, grounded = np.unique(layout_of(graph).component, return_index=True)
+        is_free = np.ones(len(graph.vertices), dtype=bool)
+        is_free[grounded] = False
+        self._incidence = graph.incidence[:, np.flatnonzero(is_free)]
         self._factor = splu((self._incidence.T @ self._incidence).tocsc())
 
     def __call__(self, fluxes: np.ndarray) -> np.ndarray:
         """The gradient part of ``E x ...`` fluxes."""
         divergence = self._incidence.T @ fluxes.reshape(len(fluxes), -1)
-        return (self._incidence @ self._factor.solve(divergence)).reshape(fluxes.shape)
+        potentials = self._factor.solve(divergence)
+        return (self._incidence @ potentials).reshape(fluxes.shape)
 
 
 def hodge_decomposition(graph: FlowGraph, fluxes: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -37,10 +42,13 @@ def hodge_decomposition(graph: FlowGraph, fluxes: pd.DataFrame) -> tuple[pd.Data
     fluxes = tables.as_table(fluxes, "fluxes")
     tables.require_unique(fluxes.columns, "The columns of fluxes")
     values = np.full((len(fluxes), len(graph.edges)), np.nan)
-    values[:, layout_of(graph).edge_positions(fluxes.columns, "fluxes")] = tables.numbers(fluxes, "fluxes")
+    given = tables.numbers(fluxes, "fluxes")
+    values[:, layout_of(graph).edge_positions(fluxes.columns, "fluxes")] = given
     whole = pd.DataFrame(values, fluxes.index, tables.name_index(graph.edges))
     gaps = np.isnan(values)
     if gaps.any():
         raise InputError(f"The decomposition needs every flux, and lacks {tables.cells(whole, gaps)}.")
-    gradient = pd.DataFrame(GradientProjection(graph)(values.T).T, whole.index, whole.columns)
+
+    project = GradientProjection(graph)
+    gradient = pd.DataFrame(project(values.T).T, whole.index, whole.columns)
     return gradient, whole - gradient

@@ -29,40 +29,49 @@ class NetworkPaths(SamplePath):
         self.sample_shape = sample_shape
 
     def set_ensemble_as_batch(self, ensemble_as_batch: bool) -> None:
-        """The model is no ensemble in BoTorch's sense."""
+        """Does nothing, as the model is no ensemble in BoTorch's sense."""
 
     def forward(self, x: Tensor) -> Tensor:
         with devices.default(self.sites.device):
             X = check_conditions(self.ensemble.member.problem, x)
-            count = len(self.sites)
-            draws = torch.arange(len(self.ensemble)).view((*self.sample_shape, *[1] * (count > 1)))
+            site_count = len(self.sites)
+            has_output_dim = site_count > 1
+            output_shape: tuple[int, ...] = (site_count,) if has_output_dim else ()
+            draws = torch.arange(len(self.ensemble)).view(self.sample_shape)
+            if has_output_dim:
+                draws = draws.unsqueeze(-1)
             try:
                 batch = torch.broadcast_shapes(draws.shape, X.shape[:-2])
-                shape = torch.broadcast_shapes(batch, (count,)) if count > 1 else batch
+                shape = torch.broadcast_shapes(batch, output_shape)
             except RuntimeError as error:
-                paths = (*self.sample_shape, *[count] * (count > 1))
-                raise InputError(
-                    f"The batch shape of X, {tuple(X.shape[:-2])}, must broadcast with {paths}."
-                ) from error
-            values = self._solve(draws.expand(batch).flatten(), X.expand(*batch, -1, -1).reshape(-1, X.shape[-1]))
-            values = values.mT.reshape(*batch, X.shape[-2], count).expand(*shape, -1, -1)
-            return (values.diagonal(0, -3, -1).mT if count > 1 else values[..., 0]).to(x.device, x.dtype)
+                paths = (*self.sample_shape, *output_shape)
+                message = f"The batch shape of X, {tuple(X.shape[:-2])}, must broadcast with {paths}."
+                raise InputError(message) from error
+
+            points = X.expand(*batch, -1, -1).reshape(-1, X.shape[-1])
+            values = self._solve(draws.expand(batch).flatten(), points)
+            values = values.mT.reshape(*batch, X.shape[-2], site_count).expand(*shape, -1, -1)
+            # Each output takes its own site, at its own slice of the points.
+            values = values.diagonal(dim1=-3, dim2=-1).mT if has_output_dim else values[..., 0]
+            return values.to(x.device, x.dtype)
 
     def _solve(self, draws: Tensor, X: Tensor) -> Tensor:
-        """The ``m x t`` values, with equally many rows of ``X`` for each of the draws."""
-        ensemble = self.ensemble
+        """The sites' ``m x t`` values at ``t x d`` conditions, of which each of the ``draws`` takes equally many."""
         operating_point = self.ensemble.member.operating_point(Rows.imposing(X))
-        groups = ensemble.groups(operating_point.given, draws.repeat_interleave(len(X) // len(draws)))
-        laws = ensemble.laws[draws]
-        conditions = operating_point.given.shifted(shifts(groups, operating_point.given)[0])
+        given = operating_point.given
+        draw_of_row = draws.repeat_interleave(len(X) // len(draws))
+        errors = self.ensemble.groups(given, draw_of_row)
+        condition_shifts, _ = shifts(errors, given)
+        conditions = given.shifted(condition_shifts)
+
+        laws = self.ensemble.laws[draws]
         with torch.no_grad():
             flow = laws.solve(conditions, conditions.potentials)
         if not flow.converged.all():
             message = f"The flow did not converge at {int((~flow.converged).sum())} of {len(X)} points of the paths."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        return conditions.unscale(
-            self.sites,
-            operating_point.network.read(
-                operating_point.network.state(*differentiable(laws, conditions, flow)), self.sites
-            ),
-        )
+
+        network = operating_point.network
+        potentials, fluxes = differentiable(laws, conditions, flow)
+        state = network.state(potentials, fluxes)
+        return conditions.unscale(self.sites, network.read(state, self.sites))

@@ -1,7 +1,6 @@
 """Predictions as named tables."""
 
-import operator
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -73,14 +72,17 @@ class Prediction(Migrated, Stored):
 
     @property
     def fluxes_at_source_std(self) -> pd.DataFrame:
+        """Standard deviations of :attr:`fluxes_at_source`."""
         return self._table("fluxes_at_source_std", self.fluxes_std)
 
     @property
     def fluxes_at_target_std(self) -> pd.DataFrame:
+        """Standard deviations of :attr:`fluxes_at_target`."""
         return self._table("fluxes_at_target_std", self.fluxes_std)
 
     @property
     def stored_std(self) -> pd.DataFrame:
+        """Standard deviations of :attr:`stored`."""
         return self._table("stored_std", 0 * self.sources_std)
 
     @property
@@ -95,8 +97,8 @@ class Prediction(Migrated, Stored):
 
     def difference(self, first: Hashable, second: Hashable) -> pd.DataFrame:
         """The potential at one vertex less that at another, as the columns ``difference`` and ``difference_std``."""
-        mean, std = (table.iloc[:, 0] for table in self._on_request().at([("difference", (first, second))]))
-        return pd.DataFrame({"difference": mean, "difference_std": std})
+        mean, std = self._on_request().at([("difference", (first, second))])
+        return pd.DataFrame({"difference": mean.iloc[:, 0], "difference_std": std.iloc[:, 0]})
 
     def _on_request(self) -> DeferredSites:
         if self._asked is None:
@@ -117,10 +119,17 @@ class Prediction(Migrated, Stored):
         """
         if self._drawn is not None:
             return self._drawn(level, draws, seed)
-        count_for(level, draws)
-        means = [getattr(self, name) for name in Tables._fields]
-        halves = [ndtri((1 + level) / 2) * getattr(self, f"{name}_std") for name in Tables._fields]
-        return Interval(*(Tables._make(map(end, means, halves)) for end in (operator.sub, operator.add)))
+
+        count_for(level, draws)  # checks both
+        z_score = ndtri((1 + level) / 2)
+        low = {}
+        high = {}
+        for name in Tables._fields:
+            mean, std = self._mean_and_std(name)
+            half_width = z_score * std
+            low[name] = mean - half_width
+            high[name] = mean + half_width
+        return Interval(Tables(**low), Tables(**high))
 
     def to_table(self, *, sources: bool = False, storage: bool = False, level: float | None = None) -> pd.DataFrame:
         """A row per value: ``snapshot, kind, name, mean, std``, the band ``low, high``, and the two flags.
@@ -129,41 +138,57 @@ class Prediction(Migrated, Stored):
         With ``sources``, those follow as the kind ``"source"``. With ``storage`` the kinds ``"flux_at_source"``,
         ``"flux_at_target"`` and ``"stored"`` do, with the bands of their standard deviations.
         """
-        parts = []
-        ends = None if level is None else self.interval(level)
-        reach = Z95 if level is None else ndtri((1 + level) / 2)
-        kinds = TABLE_NAMES | ({"source": "sources"} if sources else {}) | (STORAGE_TABLES if storage else {})
-        for kind, name in kinds.items():
-            mean = getattr(self, name)
-            std = getattr(self, f"{name}_std")
-            rows, columns = np.indices(mean.shape).reshape(2, -1)
-            part = pd.DataFrame({"snapshot": mean.index[rows], "kind": kind, "name": mean.columns[columns]})
-            mean = mean.to_numpy().ravel()
-            std = std.to_numpy().ravel()
-            flags = {flag.name: flag.to_numpy()[rows] for flag in (self.converged, self.outside_range)}
-            low, high = (
-                (getattr(end, name).to_numpy().ravel() for end in ends)
-                if ends and name in Tables._fields
-                else (mean - reach * std, mean + reach * std)
-            )
-            parts.append(part.assign(mean=mean, std=std, low=low, high=high, **flags))
+        interval = None if level is None else self.interval(level)
+        z_score = Z95 if level is None else ndtri((1 + level) / 2)
+        kinds = dict(TABLE_NAMES)
+        if sources:
+            kinds["source"] = "sources"
+        if storage:
+            kinds |= STORAGE_TABLES
+        parts = [self._long_table(kind, name, interval, z_score) for kind, name in kinds.items()]
         return pd.concat(parts, ignore_index=True)
+
+    def _long_table(self, kind: str, name: str, interval: Interval | None, z_score: float) -> pd.DataFrame:
+        """The rows of :meth:`to_table` for one table. Its band is the interval's, or else ``z_score`` deviations."""
+        table, std_table = self._mean_and_std(name)
+        mean = table.to_numpy().ravel()
+        std = std_table.to_numpy().ravel()
+        if interval is not None and name in Tables._fields:
+            low = getattr(interval.low, name).to_numpy().ravel()
+            high = getattr(interval.high, name).to_numpy().ravel()
+        else:
+            low = mean - z_score * std
+            high = mean + z_score * std
+
+        rows, columns = np.indices(table.shape).reshape(2, -1)
+        labels = pd.DataFrame({"snapshot": table.index[rows], "kind": kind, "name": table.columns[columns]})
+        flags = {flag.name: flag.to_numpy()[rows] for flag in (self.converged, self.outside_range)}
+        return labels.assign(mean=mean, std=std, low=low, high=high, **flags)
+
+    def _mean_and_std(self, name: str) -> tuple[pd.DataFrame, pd.DataFrame]:
+        return getattr(self, name), getattr(self, f"{name}_std")
 
     def compare(self, snapshots: Snapshots) -> pd.DataFrame:
         """A row per reading in the same snapshots: ``snapshot, kind, name, measured, predicted, std``."""
         if not snapshots.index.equals(self.converged.index):
             raise InputError("The snapshots must have the rows that were predicted.")
-        sites, values, _ = readings(snapshots)
-        mean, std = (np.hstack([getattr(self, name + end) for name in TABLE_NAMES.values()]) for end in ("", "_std"))
+        sites, measured, _ = readings(snapshots)
         named = list(map(Sites(snapshots.graph).label, sites))
-        (mean, std) = (x[:, sites.clip(0)] for x in (mean, std))
-        count = int((sites < 0).sum())
-        if count:  # which come first
-            mean[:, :count], std[:, :count] = self._on_request().at(named[:count])
-        at = rows, columns = np.nonzero(~np.isnan(values))
-        labels = pd.DataFrame(named, columns=["kind", "name"]).iloc[columns]
-        labels.insert(0, "snapshot", snapshots.index[rows])
-        return labels.assign(measured=values[at], predicted=mean[at], std=std[at]).reset_index(drop=True)
+
+        # Differences are no part of the state. Their sites are negative, so they come first, and are filled in after.
+        in_state = sites.clip(0)
+        mean = np.hstack([self.potentials, self.fluxes, self.inflows])[:, in_state]
+        std = np.hstack([self.potentials_std, self.fluxes_std, self.inflows_std])[:, in_state]
+        differences = int((sites < 0).sum())
+        if differences:
+            mean[:, :differences], std[:, :differences] = self._on_request().at(named[:differences])
+
+        is_read = ~np.isnan(measured)
+        rows, columns = np.nonzero(is_read)
+        table = pd.DataFrame(named, columns=["kind", "name"]).iloc[columns]
+        table.insert(0, "snapshot", snapshots.index[rows])
+        table = table.assign(measured=measured[is_read], predicted=mean[is_read], std=std[is_read])
+        return table.reset_index(drop=True)
 
     def error_bound(self, delta: float = 0.05, *, rkhs_norm: Norm = None) -> pd.DataFrame:
         """The paper's bound on each flux's absolute error, which holds with probability ``1 - delta``.
@@ -186,31 +211,52 @@ class Prediction(Migrated, Stored):
 
 
 def tabulate(
-    sites: Sites, index: pd.Index, found: Sequence[Tensor], storage: Storage | None, bounds: ErrorBounds | None = None
+    sites: Sites,
+    index: pd.Index,
+    *,
+    mean: Tensor,
+    std: Tensor,
+    sources: Tensor,
+    sources_std: Tensor,
+    converged: Tensor,
+    outside_range: Tensor,
+    storage: Storage | None,
+    bounds: ErrorBounds | None = None,
 ) -> Prediction:
-    """Name the first five parts of :class:`States`, and which snapshots lie outside the training range."""
-    mean, std, sources, sources_std, converged, outside = found
-    frames = _frames(sites, index, mean) | _frames(sites, index, std, "_std")
-    for name, values in (("sources", sources), ("sources_std", sources_std)):
-        frames[name] = pd.DataFrame(values.numpy(force=True).T, index, name_index(sites.graph.inner))
-    for name, values in (("converged", converged), ("outside_range", outside)):
-        frames[name] = pd.Series(values.numpy(force=True), index, name=name)
+    """Name tensors that are laid out as in :class:`States`, and the ``t`` flags ``outside_range``."""
+    graph = sites.graph
+    stored = None
     if storage is not None:
-        means, stds = (part.numpy(force=True) for part in storage)
-        frames["_storage"] = storage_tables(sites.graph, index, means) | storage_tables(
-            sites.graph, index, stds, "_std"
-        )
-    return Prediction(**frames, _bounds=bounds)
-
-
-def tabulate_means(sites: Sites, index: pd.Index, mean: Tensor, converged: Tensor) -> Means:
-    return Means(
-        **_frames(sites, index, mean), converged=pd.Series(converged.numpy(force=True), index, name="converged")
+        stored = storage_tables(graph, index, storage.mean.numpy(force=True))
+        stored |= storage_tables(graph, index, storage.std.numpy(force=True), "_std")
+    return Prediction(
+        **_site_tables(sites, index, mean),
+        **_site_tables(sites, index, std, "_std"),
+        sources=_named(sources, index, graph.inner),
+        sources_std=_named(sources_std, index, graph.inner),
+        converged=_flags(converged, index, "converged"),
+        outside_range=_flags(outside_range, index, "outside_range"),
+        _storage=stored,
+        _bounds=bounds,
     )
 
 
-def _frames(sites: Sites, index: pd.Index, values: Tensor, suffix: str = "") -> dict[str, pd.DataFrame]:
+def tabulate_means(sites: Sites, index: pd.Index, mean: Tensor, converged: Tensor) -> Means:
+    """Name a ``sites x t`` mean and its ``t`` flags."""
+    return Means(**_site_tables(sites, index, mean), converged=_flags(converged, index, "converged"))
+
+
+def _site_tables(sites: Sites, index: pd.Index, values: Tensor, suffix: str = "") -> dict[str, pd.DataFrame]:
+    """``sites x t`` values as the tables of potentials, fluxes and inflows, whose names end with the suffix."""
     return {
-        TABLE_NAMES[kind] + suffix: pd.DataFrame(values[sites.span[kind]].numpy(force=True).T, index, name_index(names))
-        for kind, names in sites.names.items()
+        name + suffix: _named(values[sites.span[kind]], index, sites.names[kind]) for kind, name in TABLE_NAMES.items()
     }
+
+
+def _named(values: Tensor, index: pd.Index, names: Iterable[Hashable]) -> pd.DataFrame:
+    """``names x t`` values as a table with a row per snapshot."""
+    return pd.DataFrame(values.numpy(force=True).T, index, name_index(names))
+
+
+def _flags(values: Tensor, index: pd.Index, name: str) -> pd.Series:
+    return pd.Series(values.numpy(force=True), index, name=name)

@@ -6,11 +6,15 @@ import pandas as pd
 from gpgraph.data.graph import FlowGraph, layout_of
 from gpgraph.data.tables import name_index
 
+# Each table's name, by its kind in Prediction.to_table.
 STORAGE_TABLES = {"flux_at_source": "fluxes_at_source", "flux_at_target": "fluxes_at_target", "stored": "stored"}
 
 
 class Stored:
-    """Where nothing stores, both ends of an edge have the flux of its middle."""
+    """Gives a result its tables of storage.
+
+    Where nothing stores, both ends of an edge have the flux of its middle.
+    """
 
     fluxes: pd.DataFrame
     sources: pd.DataFrame
@@ -36,10 +40,12 @@ class Stored:
 
 
 def storage_tables(graph: FlowGraph, index: pd.Index, values: np.ndarray, suffix: str = "") -> dict[str, pd.DataFrame]:
-    """Name the rows of a ``Storage``."""
-    at_source, at_target, stored = np.split(values, [len(graph.edges), 2 * len(graph.edges)])
-    parts = (at_source, graph.edges), (at_target, graph.edges), (stored[layout_of(graph).inner], graph.inner)
+    """Name ``(2 E + V) x t`` values that are laid out as a ``Storage``. The tables' names end with the suffix."""
+    edge_count = len(graph.edges)
+    at_source, at_target, stored = np.split(values, [edge_count, 2 * edge_count])
+    at_inner = stored[layout_of(graph).inner]
     return {
-        name + suffix: pd.DataFrame(part.T, index, name_index(names))
-        for name, (part, names) in zip(STORAGE_TABLES.values(), parts, strict=True)
+        f"fluxes_at_source{suffix}": pd.DataFrame(at_source.T, index, name_index(graph.edges)),
+        f"fluxes_at_target{suffix}": pd.DataFrame(at_target.T, index, name_index(graph.edges)),
+        f"stored{suffix}": pd.DataFrame(at_inner.T, index, name_index(graph.inner)),
     }

@@ -15,9 +15,10 @@ from gpgraph.inference.problem import Problem
 
 
 def unmet_devices(problem: Problem, unmet: Tensor, index: pd.Index) -> str:
-    """A sentence, for ``R x t`` flags of which some are set."""
+    """The warning that names the unmet devices and their snapshots, for ``devices x t`` flags of which some are set."""
     assert problem.network.devices is not None
-    names = [problem.graph.edges[edge] for edge in problem.network.devices.edges[unmet.any(1)].tolist()]
+    edges = problem.network.devices.edges[unmet.any(1)]
+    names = [problem.graph.edges[edge] for edge in edges.tolist()]
     rows = listing(index[unmet.any(0).numpy(force=True)])
     return (
         f"The regulators or one-way edges {listing(names)} cannot be met in snapshots {rows}: "
@@ -27,19 +28,21 @@ def unmet_devices(problem: Problem, unmet: Tensor, index: pd.Index) -> str:
 
 
 def valueless_sites(problem: Problem, rows: Rows, modes: Tensor, unmet: Tensor) -> Tensor:
-    """``sites x t``: the potentials beyond the unmet edges that no open edge ties to the boundary."""
+    """``sites x t`` flags of the potentials beyond the unmet edges that no open edge ties to the boundary."""
     assert problem.network.devices is not None
     layout = layout_of(problem.graph)
-    span = problem.sites.span
-    devices = problem.network.devices.edges.numpy(force=True)
-    found = np.zeros((problem.sites.count, unmet.shape[1]), bool)
+    device_edges = problem.network.devices.edges.numpy(force=True)
+    is_valueless = np.zeros((problem.sites.count, unmet.shape[1]), bool)
     for row in unmet.any(0).nonzero()[:, 0].tolist():
         speeds = rows.states[row, :, 0] if rows.states.numel() else problem.network.normal_speeds
         is_open = speeds.numpy(force=True) > 0
-        is_open[devices[(modes[:, row] != OPEN).numpy(force=True)]] = False
+        is_active_or_shut = (modes[:, row] != OPEN).numpy(force=True)
+        is_open[device_edges[is_active_or_shut]] = False
         incidence = sp.csr_array(layout.incidence[is_open])
-        parts = connected_components(incidence.T @ incidence, directed=False)[1]
-        failed = devices[unmet[:, row].numpy(force=True)]
-        beyond = np.setdiff1d(parts[np.r_[layout.source[failed], layout.target[failed]]], parts[layout.boundary])
-        found[span["potential"], row] = np.isin(parts, beyond)
-    return torch.tensor(found)
+        _, component = connected_components(incidence.T @ incidence, directed=False)
+
+        unmet_edges = device_edges[unmet[:, row].numpy(force=True)]
+        unmet_ends = np.r_[layout.source[unmet_edges], layout.target[unmet_edges]]
+        cut_off = np.setdiff1d(component[unmet_ends], component[layout.boundary])
+        is_valueless[problem.sites.span["potential"], row] = np.isin(component, cut_off)
+    return torch.tensor(is_valueless)

@@ -12,28 +12,38 @@ from gpgraph.exceptions import InputError
 
 
 def what_if(graph: FlowGraph, X: Tensor, given: Any, in_points: Sequence[Hashable]) -> tuple[Tensor, Tensor | None]:
-    """The conditions and the ``... x q x E`` factors, of which those of the edges ``in_points`` end each point."""
+    """Split the points into their conditions and ``... x q x E`` factors, which are None if there are none.
+
+    Args:
+        graph: The network.
+        X: ``... x q x d`` points.
+        given: None, factors that broadcast to ``... x q x E``, or a mapping from edges to ``... x q`` factors.
+        in_points: The edges whose factors are the last columns of ``X``.
+    """
     if given is None and not in_points:
         return X, None
-    X = X if isinstance(X, Tensor) else as_tensor(X, "X")
-    named = list(given.items()) if isinstance(given, Mapping) else []
+    if not isinstance(X, Tensor):
+        X = as_tensor(X, "X")
+
+    by_edge: list[tuple[Hashable, Any]] = []
+    factors = torch.ones((), dtype=torch.float64)
+    if isinstance(given, Mapping):
+        by_edge = list(given.items())
+    elif given is not None:
+        factors = as_tensor(given, "factors")
     if in_points:
-        X, named = (
-            X[..., : -len(in_points)],
-            [*named, *zip(in_points, X[..., -len(in_points) :].unbind(-1), strict=True)],
-        )
+        factor_columns = X[..., -len(in_points) :].unbind(-1)
+        by_edge.extend(zip(in_points, factor_columns, strict=True))
+        X = X[..., : -len(in_points)]
+
     shape = X.shape[:-1]
     edges = torch.arange(len(graph.edges))
-    factors = (
-        torch.ones((), dtype=torch.float64)
-        if given is None or isinstance(given, Mapping)
-        else as_tensor(given, "factors")
-    )
-    places = layout_of(graph).edge_positions((name for name, _ in named), "factors")
+    places = layout_of(graph).edge_positions((name for name, _ in by_edge), "factors")
     try:
         factors = factors.expand(*shape, len(edges))
-        for place, (_, values) in zip(places, named, strict=True):
-            factors = factors * as_tensor(values, "factors").expand(shape).unsqueeze(-1).where(edges == place, 1.0)
+        for place, (_, values) in zip(places, by_edge, strict=True):
+            column = as_tensor(values, "factors").expand(shape).unsqueeze(-1)
+            factors = factors * column.where(edges == place, 1.0)
     except RuntimeError as error:
         raise InputError(f"factors must broadcast to {tuple(shape)} for each of {len(edges)} edges: {error}") from error
     if not ((factors > 0) & factors.isfinite()).all():
