@@ -1,8 +1,9 @@
 """Where to put the next sensors."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,7 +15,7 @@ from gpgraph.analysis.design.goals import Decisions, Goal, Sum, learned_by_each,
 from gpgraph.analysis.design.leaks import Leaks, trial_leaks
 from gpgraph.analysis.design.offers import Offers, Sensor, label
 from gpgraph.analysis.design.search import Limits, best_set
-from gpgraph.analysis.design.targets import Targets, Wanted, remaining
+from gpgraph.analysis.design.targets import Targets, Wanted, remaining_uncertainty
 from gpgraph.data.arguments import check_choice, check_count
 from gpgraph.data.graph import layout_of
 from gpgraph.data.rows import Rows
@@ -27,7 +28,7 @@ from gpgraph.steady.posterior.member import steady
 from gpgraph.steady.posterior.root import state_root
 from gpgraph.utils.random_numbers import RandomNumbers
 
-_FURTHEST_DRAW = 3.0  # in the logarithm of a conductance
+_FURTHEST_DRAW = 3.0  # the most that a draw moves a log conductance from its mean
 
 
 @dataclass(frozen=True)
@@ -45,147 +46,217 @@ class Request:
     conditions: Snapshots | None = None
 
 
+class _Plan(NamedTuple):
+    """The best set of sensors for one of the conditions that could be run, whose position is ``condition``."""
+
+    condition: int
+    goal: Goal
+    readings: Tensor
+    chosen: list[int]
+    value: float
+
+
 class Placement:
-    """The value of any set of sensors.
+    """The value of any set of sensors, and the search for the best one.
+
+    The installed sensors usually condition the posterior's root. For leaks, and where a condition is chosen too, they
+    are offered after the candidates instead, and the goal reads them first.
 
     Attributes:
-        candidates: Those that are neither barred nor installed.
+        candidates: The sensors that are neither barred nor installed.
+        costs: The cost of each candidate.
     """
 
     def __init__(self, posterior: Posterior, request: Request):
-        self._posterior = posterior
-        self._request = request
-        self._problem = posterior.problem
         check_choice(request.criterion, ("variance", "information", "threshold", "leaks"), "criterion")
         check_count(request.draws, "draws", least=0)
-        if request.criterion == "leaks" and (request.draws or request.conditions or request.thresholds):
+        is_for_leaks = request.criterion == "leaks"
+        if is_for_leaks and (request.draws or request.conditions or request.thresholds):
             raise InputError("The criterion 'leaks' takes no draws, conditions or thresholds.")
-        problem = self._problem
-        sites = self._problem.sites
-        self._count = len(request.scenarios)
-        self._rows = rows = problem.rows_of(request.scenarios)
-        offers = Offers(
-            posterior.best, sites.inside() if request.candidates is None else request.candidates, "candidates"
-        )
-        self._installed = Offers(posterior.best, request.installed, "installed")
-        barred = set(sites.locate(request.barred, "barred").tolist())
-        read = set(self._installed.sites.flatten().tolist())
-        each = zip(offers.sensors, offers.places, strict=True)
-        self.candidates = [sensor for sensor, own in each if barred.isdisjoint(own) and not read.issuperset(own)]
-        if not self.candidates:
-            raise InputError("No candidate is left: all are barred or installed.")
+
+        problem = posterior.problem
+        member = posterior.best
+        self._posterior = posterior
+        self._request = request
+        self._problem = problem
+        self._scenario_count = len(request.scenarios)
+        self._scenarios = problem.rows_of(request.scenarios)
+
+        given = problem.sites.inside() if request.candidates is None else request.candidates
+        offers = Offers(member, given, "candidates")
+        self._installed = Offers(member, request.installed, "installed")
+        self.candidates = self._available(offers)
         self.costs = torch.tensor([float(sensor.cost) for sensor in self.candidates], dtype=torch.float64)
-        # These two ways take the installed sensors as candidates that are chosen first.
-        are_first = request.criterion == "leaks" or request.conditions is not None
-        self._offers = Offers(posterior.best, self.candidates + self._installed.sensors * are_first, "candidates")
+
+        goal_reads_installed = is_for_leaks or request.conditions is not None
+        offered = self.candidates + self._installed.sensors if goal_reads_installed else self.candidates
+        self._offers = Offers(member, offered, "candidates")
+        self._offered_installed = range(len(self.candidates), len(offered))  # their positions among the offers
+
+        # The states have the scenarios, and then any conditions that could be run.
+        rows = self._scenarios
         if request.conditions is not None:
-            steady(posterior.best, "Choosing conditions")
+            steady(member, "Choosing conditions")
             rows = Rows.joined([rows, problem.rows_of(request.conditions)], problem.network.normal_speeds)
-        self._states = self._linearised(rows, None if are_first else self._installed)
-        self._targets = Targets(problem, request.targets, request.thresholds, self._count)
-        self._makers = (
-            [] if request.criterion == "leaks" else [self._targets.goal(request.criterion, x) for x in self._states]
-        )
-        self._goal, self._readings = self._reading(slice(None) if request.conditions is None else slice(-1, None))
+        self._states = self._linearised(rows, None if goal_reads_installed else self._installed)
+
+        self._targets = Targets(problem, request.targets, request.thresholds, self._scenario_count)
+        self._goal_factories: list[Callable[[Tensor], Goal]] = []
+        if not is_for_leaks:
+            self._goal_factories = [self._targets.goal_factory(request.criterion, state) for state in self._states]
+        read_rows = slice(None) if request.conditions is None else slice(-1, None)
+        self._goal, self._readings = self._goal_and_readings(read_rows)
 
     def values(self, sets: Tensor) -> Tensor:
-        """Those of ``b x q`` indices into ``candidates``."""
+        """The ``b`` values of sets that are given as ``b x q`` indices into ``candidates``."""
         if ((sets < 0) | (sets >= len(self.candidates))).any():
             raise InputError(f"X must hold indices below {len(self.candidates)}, the number of candidates.")
         values = torch.zeros(len(sets), dtype=torch.float64)
+        if not sets.shape[1]:
+            return values
+
         # Pending sensors come last and are the same in every row, so they are conditioned on once.
-        for others in {tuple(row) for row in sets[:, 1:].tolist()} if sets.shape[1] else ():
-            rows = (sets[:, 1:] == sets.new_tensor(others)).all(-1)
-            kept = torch.cat([sets.new_tensor(others), sets[rows, 0]])
-            goal = self._goal.among(kept).after(range(len(others)))
-            values[rows] = goal.value + goal.gains()[len(others) :]
+        for tail in {tuple(row) for row in sets[:, 1:].tolist()}:
+            shared = sets.new_tensor(tail)
+            has_tail = (sets[:, 1:] == shared).all(-1)
+            kept = torch.cat([shared, sets[has_tail, 0]])
+            goal = self._goal.select(kept).after(range(len(shared)))
+            values[has_tail] = goal.value + goal.gains()[len(shared) :]
         return values
 
     def choose(self, count: int | None, budget: float | None, spacing: float | None) -> pd.DataFrame:
+        """The best set within these limits, as the table of :func:`gpgraph.place_sensors`."""
         if budget is None and count is not None and count > len(self.candidates):
             raise InputError(f"count is {count}, but there are only {len(self.candidates)} candidates.")
-        limits = self._spaced(Limits(self.costs, count, torch.inf if budget is None else budget), spacing)
+        limits = Limits(self.costs, count, torch.inf if budget is None else budget)
+        if spacing is not None:
+            limits = self._with_spacing(limits, spacing)
+
         conditions = self._request.conditions
         if conditions is None:
             return self._table(self._goal, self._readings, best_set(self._goal, limits))
-        best: tuple | None = None
-        for place in range(len(conditions)):
-            goal, readings = self._reading(slice(self._count + place, self._count + place + 1))
-            chosen = best_set(goal, limits)
-            value = stages(goal, chosen)[-1].value
-            best = (value, place, goal, readings, chosen) if best is None or value > best[0] else best
-        assert best is not None
-        (table := self._table(*best[2:])).attrs["condition"] = conditions.index[best[1]]
+        plans = (self._plan(condition, limits) for condition in range(len(conditions)))
+        best = max(plans, key=lambda plan: plan.value)
+        table = self._table(best.goal, best.readings, best.chosen)
+        table.attrs["condition"] = conditions.index[best.condition]
         return table
+
+    def _available(self, offers: Offers) -> list[Sensor]:
+        """The sensors that have no barred site, and some site that is not read already."""
+        barred = set(self._problem.sites.locate(self._request.barred, "barred").tolist())
+        read = set(self._installed.sites.flatten().tolist())
+        pairs = zip(offers.sensors, offers.places, strict=True)
+        available = [sensor for sensor, places in pairs if barred.isdisjoint(places) and not read.issuperset(places)]
+        if not available:
+            raise InputError("No candidate is left: all are barred or installed.")
+        return available
 
     def _linearised(self, rows: Rows, installed: Offers | None) -> list[StateRoot]:
-        """About the mean, and then about each draw of the conductances."""
+        """The state given the installed sensors, about the mean and then about each draw of the conductances."""
         read = installed.as_installed(len(rows.X)) if installed else None
-        draws = self._request.draws
-        first = self._posterior.root(rows, read)
-        if not draws:
-            return [first]
-        best = steady(self._posterior.best, "Averaging over draws")
-        usual = 1.0 if rows.factors is None else rows.factors
-        assert first.conductances is not None
-        logs = first.conductances @ RandomNumbers([0]).normal(first.conductances.shape[1], (draws + 1) // 2)
-        logs = torch.stack([logs, -logs], -1).flatten(1)[:, :draws].clamp(-_FURTHEST_DRAW, _FURTHEST_DRAW)
-        drawn = (replace(rows, factors=usual * each.exp().expand(len(rows.X), -1)) for each in logs.mT)
-        return [first, *(best.root(each, read, first.given) for each in drawn)]
+        about_mean = self._posterior.root(rows, read)
+        if not self._request.draws:
+            return [about_mean]
 
-    def _reading(self, rows: slice) -> tuple[Goal, Tensor]:
-        """The goal if sensors are read in these scenarios, and their whitened readings about the mean."""
-        first = self._states[0]
-        offered = torch.arange(len(self.candidates))
-        installed = range(len(self.candidates), len(self._offers))
+        member = steady(self._posterior.best, "Averaging over draws")
+        assert about_mean.conductances is not None
+        given_factors = 1.0 if rows.factors is None else rows.factors
+        states = [about_mean]
+        for log_factors in _antithetic_draws(about_mean.conductances, self._request.draws):
+            factors = given_factors * log_factors.exp().expand(len(rows.X), -1)
+            states.append(member.root(replace(rows, factors=factors), read, about_mean.given))
+        return states
+
+    def _goal_and_readings(self, rows: slice) -> tuple[Goal, Tensor]:
+        """The goal if sensors are read in these rows, and the offers' whitened readings about the mean."""
         if self._request.criterion == "leaks":
-            # By the time of a leak, the sensors have long shown their datums and what the laws make of usual days.
-            best = steady(self._posterior.best, "Placing sensors to locate leaks")
-            random = state_root(best.operating_point(self._rows), only_random=True)
-            effects, distances = trial_leaks(best, self._rows)
-            readings, anew, effects = self._offers.whitened(first, [random.root, effects], rows, has_datums=False)
-            return Leaks(anew, effects, distances).beyond(installed).among(offered), readings
-        each = [self._offers.whitened(state, [], rows)[0] for state in self._states]
-        goals = [make(readings) for make, readings in zip(self._makers, each, strict=True)]
-        goal = goals[0] if len(goals) == 1 else Sum([(1 / len(goals), goal) for goal in goals])
-        return (goal.after(installed).among(offered) if installed else goal), each[0]
+            return self._leak_goal_and_readings(rows)
 
-    def _spaced(self, limits: Limits, spacing: float | None) -> Limits:
-        if spacing is None:
-            return limits
+        by_state = [self._offers.whitened(state, [], rows)[0] for state in self._states]
+        goals = [make_goal(readings) for make_goal, readings in zip(self._goal_factories, by_state, strict=True)]
+        goal = goals[0] if len(goals) == 1 else Sum([(1 / len(goals), each) for each in goals])
+        if self._offered_installed:
+            goal = goal.after(self._offered_installed).select(torch.arange(len(self.candidates)))
+        return goal, by_state[0]
+
+    def _leak_goal_and_readings(self, rows: slice) -> tuple[Goal, Tensor]:
+        """Only random errors hide a leak.
+
+        By the time of a leak, the sensors have long shown their datums and what the laws make of usual days.
+        """
+        member = steady(self._posterior.best, "Placing sensors to locate leaks")
+        random_root = state_root(member.operating_point(self._scenarios), only_random=True).root
+        effects, distances = trial_leaks(member, self._scenarios)
+        whitened = self._offers.whitened(self._states[0], [random_root, effects], rows, has_datums=False)
+        readings, random_readings, leak_readings = whitened
+        goal = Leaks(random_readings, leak_readings, distances).beyond(self._offered_installed)
+        return goal.select(torch.arange(len(self.candidates))), readings
+
+    def _plan(self, condition: int, limits: Limits) -> _Plan:
+        """The best set if the sensors are read under this condition alone."""
+        row = self._scenario_count + condition
+        goal, readings = self._goal_and_readings(slice(row, row + 1))
+        chosen = best_set(goal, limits)
+        return _Plan(condition, goal, readings, chosen, value=stages(goal, chosen)[-1].value)
+
+    def _with_spacing(self, limits: Limits, spacing: float) -> Limits:
+        """The limits, with no new sensor nearer than this to an installed or another new one."""
+        distances_from = Distances(layout_of(self._problem.graph))
+        candidates = self._locations(self._offers)[: len(self.candidates)]
+        installed = self._locations(self._installed)
+
+        def too_near(locations: np.ndarray) -> Tensor:
+            nearest = distances_from(locations)[candidates].min(1)
+            return torch.tensor(nearest < spacing)
+
+        costs = limits.costs
+        if installed.size:
+            costs = costs.masked_fill(too_near(installed.ravel()), torch.nan)
+        return replace(limits, costs=costs, clashes=cache(lambda candidate: too_near(candidates[candidate])))
+
+    def _locations(self, offers: Offers) -> np.ndarray:
+        """``c x 2w``: where the sensors are, as :class:`Distances` numbers it. A difference is at both its vertices."""
         network = self._problem.network
-        along = Distances(layout_of(self._problem.graph))
-        spots = torch.cat([torch.arange(network.vertex_count + network.edge_count), network.boundary])
-        own, installed = (
-            spots[torch.cat(network.ends(offers.sites), 1)].numpy(force=True)
-            for offers in (self._offers, self._installed)
-        )
-
-        def too_near(places: np.ndarray) -> Tensor:
-            return torch.tensor(along(places)[own[: len(self.candidates)]].min(1) < spacing)
-
-        costs = limits.costs.masked_fill(too_near(installed.ravel()), torch.nan) if installed.size else limits.costs
-        return replace(limits, costs=costs, clashes=cache(lambda candidate: too_near(own[candidate])))
+        potentials_and_fluxes = torch.arange(network.vertex_count + network.edge_count)
+        location_of_site = torch.cat([potentials_and_fluxes, network.boundary])
+        ends = torch.cat(network.ends(offers.sites), 1)
+        return location_of_site[ends].numpy(force=True)
 
     def _table(self, goal: Goal, readings: Tensor, chosen: list[int]) -> pd.DataFrame:
-        first = list(range(len(self.candidates), len(self._offers)))
-        steps = stages(goal, chosen)
-        learned = learned_by_each(readings[first + chosen])
-        left = pd.DataFrame(remaining(self._problem, self._states[0], self._targets, learned, self._count))[
-            len(first) :
-        ]
-        distances = [each.distance for each in steps if isinstance(each, Leaks)]
-        if distances:
-            left["leak_distance"] = distances
-        if self._request.criterion == "threshold":
-            decided = Decisions(readings[first + chosen], *self._targets.decisions(self._states[0]))
-            left["wrong"] = [each.wrong for each in stages(decided, range(len(learned)))][len(first) :]
-        sensors = [self.candidates[at] for at in chosen]
-        table = pd.DataFrame(
-            [[*label(x), list(x.sites)] for x in sensors], columns=["kind", "name", "sites"], dtype=object
-        )
-        table = table.assign(cost=self.costs[chosen].tolist(), gain=np.diff([each.value for each in steps]))
-        table = table.astype({"cost": float}).join(left[1:].reset_index(drop=True))
-        table.attrs["before"] = left.iloc[0].to_dict()
+        """A row for each chosen sensor, with its gain and with what remains after it."""
+        goals = stages(goal, chosen)
+        remaining = self._remaining(goals, readings, chosen)
+        sensors = [self.candidates[place] for place in chosen]
+        labels = [[*label(sensor), list(sensor.sites)] for sensor in sensors]
+
+        table = pd.DataFrame(labels, columns=["kind", "name", "sites"], dtype=object)
+        table = table.assign(cost=self.costs[chosen].tolist(), gain=np.diff([stage.value for stage in goals]))
+        table = table.astype({"cost": float}).join(remaining[1:].reset_index(drop=True))
+        table.attrs["before"] = remaining.iloc[0].to_dict()
         table.attrs["installed"] = [site for sensor in self._installed.sensors for site in sensor.sites]
         return table
+
+    def _remaining(self, goals: list[Goal], readings: Tensor, chosen: list[int]) -> pd.DataFrame:
+        """What is still uncertain before the first chosen sensor, and after each. The ``goals`` are those stages."""
+        installed = list(self._offered_installed)
+        read = readings[installed + chosen]
+        state = self._states[0]
+        rows = remaining_uncertainty(self._problem, state, self._targets, learned_by_each(read), self._scenario_count)
+        table = pd.DataFrame(rows)[len(installed) :]
+
+        distances = [stage.distance for stage in goals if isinstance(stage, Leaks)]
+        if distances:
+            table["leak_distance"] = distances
+        if self._request.criterion == "threshold":
+            decisions = Decisions(read, *self._targets.decisions(state))
+            error_rates = [stage.error_rate for stage in stages(decisions, range(len(read)))]
+            table["wrong"] = error_rates[len(installed) :]
+        return table
+
+
+def _antithetic_draws(root: Tensor, count: int) -> Tensor:
+    """``count x E`` seeded deviations of the log conductances, in pairs of opposite sign, from their ``E x k`` root."""
+    pair_count = (count + 1) // 2
+    draws = root @ RandomNumbers([0]).normal(root.shape[1], pair_count)
+    paired = torch.stack([draws, -draws], -1).flatten(1)
+    return paired[:, :count].clamp(-_FURTHEST_DRAW, _FURTHEST_DRAW).mT
