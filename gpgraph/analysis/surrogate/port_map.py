@@ -1,4 +1,8 @@
-"""The map from boundary potentials to inflows, in NumPy and SciPy alone."""
+"""The map from boundary potentials to inflows, in NumPy and SciPy alone.
+
+Each law is a cubic Hermite spline, and Newton's method with a line search finds the flow. Arrays have ``t`` rows of
+conditions, ``E`` edges, ``K`` knots and ``b`` boundary vertices.
+"""
 
 from __future__ import annotations
 
@@ -22,23 +26,24 @@ from gpgraph.utils.files import replacing
 
 Array = np.ndarray
 KNOT_SPACING = 0.08  # in asinh of the drop, which interpolates a power law to about 1e-7
-_FORMAT = 1
-_MOST_DENSE = 150  # vertices
-_TOLERANCE = 1e-8
-_MAX_STEPS = 100
-_MAX_CUTS = 20
+_FORMAT = 1  # of the saved file
+_MOST_DENSE = 150  # vertices; a larger network is solved with sparse matrices
+_TOLERANCE = 1e-8  # on the change of any flux in a Newton step, relative to the largest flux
+_MAX_STEPS = 100  # of Newton's method
+_MAX_CUTS = 20  # of one step, by the line search
+_DEEPEST_CUT = 0.1  # the least factor on a step's length in one cut
 
 
 class TabulatedNetwork(NamedTuple):
-    """In the user's units. The boundary vertices come first.
+    """A network with its laws as tables, in the user's units. The boundary vertices come first.
 
     Attributes:
         ends: ``2 x E``, the sources and the targets.
-        lifts: What is added to each drop: a pump's lift, and the model's corrections of the boundary.
-        fine: An edge's knots are this times the sinh of multiples of the spacing, on both sides of that drop.
+        lifts: ``E``, what is added to each drop: a pump's lift, and the model's corrections of the boundary.
+        fine: ``E``. An edge's knots are drops with the lift, at this times the sinh of multiples of ``KNOT_SPACING``.
         fluxes: ``E x K``, at the knots.
         slopes: ``E x K``, their derivatives in the drop.
-        typical: Conductances for a first guess.
+        typical: ``E`` conductances for a first guess.
         trained: ``2 x E``, the least and the greatest drop of the training, with the lift.
         sources: At the inner vertices.
     """
@@ -54,10 +59,10 @@ class TabulatedNetwork(NamedTuple):
 
 
 class PortResponse(NamedTuple):
-    """For ``... x b`` potentials.
+    """What a surrogate gives for ``... x b`` boundary potentials.
 
     Attributes:
-        inflows: ``... x b``.
+        inflows: ``... x b``: the net flux that enters at each boundary vertex.
         jacobian: ``... x b x b``: each inflow's derivative in each potential.
         outside: Whether most of the power is spent in edges whose drop is over a tenth beyond those of the training.
         converged: Whether the flow inside was found. Flux is conserved either way.
@@ -81,13 +86,14 @@ class Surrogate:
     def __init__(self, boundary: Sequence[Hashable], network: TabulatedNetwork):
         self.boundary = list(boundary)
         self._network = network
-        (edges, knots) = network.fluxes.shape
-        vertices = len(boundary) + len(network.sources)
-        places = np.tile(np.arange(edges), 2), network.ends.ravel()
-        incidence = sp.csr_array((np.repeat([1.0, -1.0], edges), places), shape=(edges, vertices))
-        self._incidence = incidence.toarray() if vertices <= _MOST_DENSE else incidence
-        self._knots = np.sinh(KNOT_SPACING * (np.arange(knots) - knots // 2))
-        self._rows = knots * np.arange(edges)
+        edge_count, knot_count = network.fluxes.shape
+        vertex_count = len(boundary) + len(network.sources)
+        signs = np.repeat([1.0, -1.0], edge_count)
+        edges = np.tile(np.arange(edge_count), 2)
+        incidence = sp.csr_array((signs, (edges, network.ends.ravel())), shape=(edge_count, vertex_count))
+        self._incidence = incidence.toarray() if vertex_count <= _MOST_DENSE else incidence
+        self._knots = np.sinh(KNOT_SPACING * (np.arange(knot_count) - knot_count // 2))  # in units of `fine`
+        self._rows = knot_count * np.arange(edge_count)  # where each edge starts in a flattened E x K table
 
     @classmethod
     def join(cls, parts: Iterable[Surrogate], boundary: Sequence[Hashable]) -> Surrogate:
@@ -99,35 +105,41 @@ class Surrogate:
         """
         parts = list(parts)
         boundary = list(boundary)
-        shares = Counter(name for part in parts for name in part.boundary)
-        if len(set(boundary)) < max(len(boundary), 1) or not set(boundary) <= set(shares):
-            raise InputError(f"boundary must name some of {listing(shares)} once each, not {listing(boundary)}.")
-        interface = [name for name in shares if name not in boundary]
-        loose = [name for name in interface if shares[name] < 2]
+        part_counts = Counter(name for part in parts for name in part.boundary)
+        has_repeats = len(set(boundary)) < len(boundary)
+        if not boundary or has_repeats or not set(boundary) <= set(part_counts):
+            raise InputError(f"boundary must name some of {listing(part_counts)} once each, not {listing(boundary)}.")
+        interface = [name for name in part_counts if name not in boundary]
+        loose = [name for name in interface if part_counts[name] < 2]
         if loose:
             raise InputError(f"{listing(loose)} are on one part's boundary only, so they must be in boundary.")
+
+        # The outer boundary is numbered first, then the interface, and then each part's inner vertices.
         position = {name: place for place, name in enumerate(boundary + interface)}
+        vertex_count = len(position)
         networks = []
-        count = len(position)
         for part in parts:
-            own = part._network  # noqa: SLF001
-            places = np.r_[[position[name] for name in part.boundary], count + np.arange(len(own.sources))]
-            networks.append(own._replace(ends=places[own.ends]))
-            count += len(own.sources)
-        columns = zip(TabulatedNetwork._fields, *networks, strict=True)
-        whole = TabulatedNetwork(*(np.concatenate(each, int(name in ("ends", "trained"))) for name, *each in columns))
-        component = connected_components(sp.coo_matrix((whole.typical + 1, whole.ends), (count, count)), False)[1]
+            network = part._network  # noqa: SLF001
+            inner_count = len(network.sources)
+            renumbered = np.r_[[position[name] for name in part.boundary], vertex_count + np.arange(inner_count)]
+            networks.append(network._replace(ends=renumbered[network.ends]))
+            vertex_count += inner_count
+        whole = _concatenate(networks)
+
+        adjacency = sp.coo_matrix((whole.typical + 1, whole.ends), (vertex_count, vertex_count))
+        _, component = connected_components(adjacency, directed=False)
         floating = [name for name in interface if component[position[name]] not in component[: len(boundary)]]
         if floating:
             raise InputError(f"{listing(floating)} have no path to the boundary.")
-        return cls(boundary, whole._replace(sources=np.r_[np.zeros(len(interface)), whole.sources]))
+        sources = np.r_[np.zeros(len(interface)), whole.sources]
+        return cls(boundary, whole._replace(sources=sources))
 
     def __call__(self, potentials: ArrayLike) -> Array:
         """The inflows. It warns of conditions outside the training; :meth:`evaluate` flags them instead."""
-        found = self.evaluate(potentials)
-        if found.outside.any():
+        response = self.evaluate(potentials)
+        if response.outside.any():
             warnings.warn("The surrogate is used outside its training.", DataWarning, stacklevel=2)
-        return found.inflows
+        return response.inflows
 
     def jacobian(self, potentials: ArrayLike) -> Array:
         """Each inflow's derivative in each potential."""
@@ -137,27 +149,37 @@ class Surrogate:
         """The inflows, their Jacobian and the flags, from one solve."""
         given = self._checked(potentials)
         network = self._network
-        count = len(self.boundary)
-        imposed = given.reshape(-1, count)
-        drops = (imposed - imposed.mean(-1, keepdims=True)) @ self._incidence[:, :count].T + network.lifts
-        drops += self._step(network.typical * drops, np.broadcast_to(network.typical, drops.shape))[0]
+        at_boundary = self._incidence[:, : len(self.boundary)]
+        imposed = given.reshape(-1, len(self.boundary))
+        centred = imposed - imposed.mean(-1, keepdims=True)
+
+        # The first guess is the flow under linear laws with the typical conductances.
+        drops = centred @ at_boundary.T + network.lifts
+        change, _ = self._newton_step(network.typical * drops, np.broadcast_to(network.typical, drops.shape))
+        drops += change
+
         fluxes, slopes = self._laws(drops)
         for _ in range(_MAX_STEPS):
-            change, supplied = self._step(fluxes, slopes)
-            balanced = fluxes + slopes * change
-            tangent = slopes
-            converged = np.abs(slopes * change).max(-1) <= _TOLERANCE * np.abs(balanced).max(-1) + self._least_flux
+            change, supplied = self._newton_step(fluxes, slopes)
+            flux_change = slopes * change
+            balanced = fluxes + flux_change  # these conserve flux, converged or not
+            balanced_slopes = slopes
+            converged = np.abs(flux_change).max(-1) <= _TOLERANCE * np.abs(balanced).max(-1) + self._least_flux
             if converged.all():
                 break
-            drops, fluxes, slopes = self._search(drops, change, (fluxes * change).sum(-1) - supplied, supplied)
+            drops, fluxes, slopes = self._line_search(drops, fluxes, change, supplied)
         else:
             message = f"The surrogate's flow did not converge in rows {listing(np.flatnonzero(~converged))}."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
-        power = np.abs(balanced * drops)
-        is_beyond = (drops < network.trained[0]) | (drops > network.trained[1])
-        outside = (power * is_beyond).sum(-1) > power.sum(-1) / 2
-        parts = balanced @ self._incidence[:, :count], self._condensed(tangent), outside, converged
-        return PortResponse(*(part.reshape(given.shape[:-1] + part.shape[1:]) for part in parts))
+
+        response = PortResponse(
+            inflows=balanced @ at_boundary,
+            jacobian=self._schur_complement(balanced_slopes),
+            outside=self._is_outside(drops, balanced),
+            converged=converged,
+        )
+        batch = given.shape[:-1]
+        return PortResponse(*(part.reshape(batch + part.shape[1:]) for part in response))
 
     def save(self, path: str | PathLike) -> None:
         """Write it as NumPy's ``.npz``, whole or not at all. Names must be text, numbers or tuples of them."""
@@ -184,15 +206,18 @@ class Surrogate:
 
     @property
     def _least_flux(self) -> float:
-        """Below this, a change is rounding."""
+        """Below this, a change of flux is rounding."""
         return _TOLERANCE * float(self._network.typical @ self._network.fine)
 
     def _checked(self, potentials: ArrayLike) -> Array:
+        """The potentials as a finite ``... x b`` array, in the order of the boundary."""
         names = getattr(potentials, "columns", getattr(potentials, "index", None))
         if names is not None and not callable(names):  # a table or a series, which is matched by name
             if set(names) != set(self.boundary):
                 raise InputError(f"potentials must name {listing(self.boundary)}, not {listing(names)}.")
-            potentials = np.asarray(potentials)[..., [list(names).index(name) for name in self.boundary]]
+            order = [list(names).index(name) for name in self.boundary]
+            potentials = np.asarray(potentials)[..., order]
+
         given = np.asarray(potentials, dtype=float)
         if given.shape[-1:] != (len(self.boundary),):
             raise InputError(f"potentials must end with one for each of {listing(self.boundary)}, not {given.shape}.")
@@ -203,61 +228,97 @@ class Surrogate:
         return given
 
     def _laws(self, drops: Array) -> tuple[Array, Array]:
-        """Cubics between the knots, and straight lines beyond them."""
+        """The fluxes and slopes at ``t x E`` drops: cubic Hermite splines, and straight lines beyond the knots."""
         network = self._network
         knots = self._knots
         relative = drops / network.fine
         cell = np.clip(np.arcsinh(relative) / KNOT_SPACING + len(knots) // 2, 0, len(knots) - 2).astype(int)
-        width = knots[cell + 1] - knots[cell]
-        left = cell + self._rows
-        free = (relative - knots[cell]) / width
-        along = np.clip(free, 0, 1)
-        width = width * network.fine
-        start = network.fluxes.take(left)
-        first = network.slopes.take(left)
-        last = network.slopes.take(left + 1)
-        secant = (network.fluxes.take(left + 1) - start) / width
-        bend = 3 * secant - 2 * first - last
-        twist = first + last - 2 * secant
-        slopes = first + along * (2 * bend + 3 * along * twist)
-        fluxes = start + width * (along * (first + along * (bend + along * twist)) + (free - along) * slopes)
-        return fluxes, slopes
+        relative_width = knots[cell + 1] - knots[cell]
+        width = relative_width * network.fine
+        position = (relative - knots[cell]) / relative_width  # from 0 to 1 within the cell
+        inside = np.clip(position, 0, 1)
 
-    def _step(self, fluxes: Array, slopes: Array) -> tuple[Array, Array]:
-        """Newton's change of the drops, and the work that the sources do along it."""
+        left = cell + self._rows
+        left_flux = network.fluxes.take(left)
+        left_slope = network.slopes.take(left)
+        right_slope = network.slopes.take(left + 1)
+        secant = (network.fluxes.take(left + 1) - left_flux) / width
+        quadratic = 3 * secant - 2 * left_slope - right_slope
+        cubic = left_slope + right_slope - 2 * secant
+
+        slopes = left_slope + inside * (2 * quadratic + 3 * inside * cubic)
+        rise_inside = inside * (left_slope + inside * (quadratic + inside * cubic))
+        rise_beyond = (position - inside) * slopes
+        return left_flux + width * (rise_inside + rise_beyond), slopes
+
+    def _newton_step(self, fluxes: Array, slopes: Array) -> tuple[Array, Array]:
+        """Newton's ``t x E`` change of the drops, and the work that the sources do along it in each row."""
         inner = self._incidence[:, len(self.boundary) :]
         sources = self._network.sources
-        move = self._solve(slopes, (sources - fluxes @ inner)[..., None])[..., 0]
+        imbalance = sources - fluxes @ inner
+        move = self._solve(slopes, imbalance[..., None])[..., 0]
         return move @ inner.T, move @ sources
 
-    def _search(self, drops: Array, change: Array, descent: Array, supplied: Array) -> tuple[Array, Array, Array]:
-        """Rising laws make the flow minimise a convex energy. Cut a step while it ends far up the other side."""
-        size = np.ones(len(drops))
+    def _line_search(self, drops: Array, fluxes: Array, change: Array, supplied: Array) -> tuple[Array, Array, Array]:
+        """The drops, fluxes and slopes after a Newton step, which is shortened where it overshoots.
+
+        Rising laws make the flow minimise a convex energy. While a step ends far up the other side, the secant rule
+        cuts it towards the zero of the energy's derivative.
+        """
+        start_derivative = (fluxes * change).sum(-1) - supplied
+        length = np.ones(len(drops))
         for _ in range(_MAX_CUTS):
-            moved = drops + size[:, None] * change
+            moved = drops + length[:, None] * change
             fluxes, slopes = self._laws(moved)
-            climb = (fluxes * change).sum(-1) - supplied
-            overshot = (climb > -descent / 4) & (descent < -_TOLERANCE * np.abs(fluxes * change).sum(-1))
-            if not (overshot).any():
+            work = fluxes * change
+            end_derivative = work.sum(-1) - supplied
+            is_descent = start_derivative < -_TOLERANCE * np.abs(work).sum(-1)
+            overshot = is_descent & (end_derivative > -start_derivative / 4)
+            if not overshot.any():
                 break
-            size[overshot] *= np.maximum(descent[overshot] / (descent - climb)[overshot], 0.1)
+            cut = start_derivative[overshot] / (start_derivative - end_derivative)[overshot]
+            length[overshot] *= np.maximum(cut, _DEEPEST_CUT)
         return moved, fluxes, slopes
 
     def _solve(self, slopes: Array, loads: Array) -> Array:
-        """The inner potentials under ``t x inner x k`` loads, with the boundary at 0."""
+        """The inner potentials under ``t x inner x k`` loads, for ``t x E`` slopes and with the boundary at 0."""
         inner = self._incidence[:, len(self.boundary) :]
         if isinstance(inner, np.ndarray):
             return np.linalg.solve((inner.T * slopes[:, None]) @ inner, loads)
         if not inner.shape[1]:
             return loads
-        matrices = (sp.csc_matrix((inner.T * row) @ inner) for row in slopes)
-        return np.stack([splu(each, "MMD_AT_PLUS_A").solve(load) for each, load in zip(matrices, loads, strict=True)])
 
-    def _condensed(self, slopes: Array) -> Array:
-        count = len(self.boundary)
+        potentials = []
+        for row, load in zip(slopes, loads, strict=True):
+            laplacian = sp.csc_matrix((inner.T * row) @ inner)
+            potentials.append(splu(laplacian, "MMD_AT_PLUS_A").solve(load))
+        return np.stack(potentials)
+
+    def _schur_complement(self, slopes: Array) -> Array:
+        """The ``t x b x b`` Jacobian: the Laplacian of the slopes, with the inner vertices eliminated."""
+        boundary_count = len(self.boundary)
         incidence = self._incidence
+        at_boundary = incidence[:, :boundary_count]
         if isinstance(incidence, np.ndarray):
-            columns = (incidence.T * slopes[:, None]) @ incidence[:, :count]
+            columns = (incidence.T * slopes[:, None]) @ at_boundary
         else:
-            columns = np.stack([((incidence.T * row) @ incidence[:, :count]).toarray() for row in slopes])
-        return columns[:, :count] - columns[:, count:].swapaxes(1, 2) @ self._solve(slopes, columns[:, count:])
+            columns = np.stack([((incidence.T * row) @ at_boundary).toarray() for row in slopes])
+        boundary_block = columns[:, :boundary_count]
+        cross_block = columns[:, boundary_count:]
+        return boundary_block - cross_block.swapaxes(1, 2) @ self._solve(slopes, cross_block)
+
+    def _is_outside(self, drops: Array, fluxes: Array) -> Array:
+        """For each row, whether most of the power is spent in edges whose drop is beyond the trained range."""
+        least, greatest = self._network.trained
+        is_beyond = (drops < least) | (drops > greatest)
+        power = np.abs(fluxes * drops)
+        return (power * is_beyond).sum(-1) > power.sum(-1) / 2
+
+
+def _concatenate(networks: list[TabulatedNetwork]) -> TabulatedNetwork:
+    """One network of all their edges and sources."""
+    fields = {}
+    for name in TabulatedNetwork._fields:
+        axis = 1 if name in ("ends", "trained") else 0
+        fields[name] = np.concatenate([getattr(network, name) for network in networks], axis)
+    return TabulatedNetwork(**fields)

@@ -16,58 +16,66 @@ from gpgraph.exceptions import InputError
 from gpgraph.steady.posterior.member import SteadyMember
 from gpgraph.utils.devices import as_array
 
-_REACH = 1.1  # of the trained drops, so that rounding flags no condition of the training
-_FINEST = 1e-7  # of the greatest trained drop
-_KNOTS_EACH_WAY = 270  # to about a hundred times that drop
+_TRAINED_MARGIN = 1.1  # a factor on the trained drops, so that rounding flags no condition of the training
+_FINEST = 1e-7  # the drop below which the knots are evenly spaced, relative to the greatest trained drop
+_KNOTS_EACH_WAY = 270  # they extend to about a hundred times the greatest trained drop
 
 
 @torch.no_grad()
 def tabulate(member: SteadyMember, sources: Mapping[Hashable, float] | pd.Series | None) -> Surrogate:
-    problem = member.problem
+    """A surrogate of the member's mean laws, with the inner vertices' sources held at these or at the training's."""
     network = member.data.network
     units = member.data.units
-    if units.ends != 1 or member.data.conditions.covariate_count or member.data.conditions.regulation is not None:
+    trained = member.data.conditions
+    if units.ends != 1 or trained.covariate_count or trained.regulation is not None:
         raise InputError(
             "A surrogate needs laws of the drop alone: no edge_input='potentials', covariates, regulators, check "
             "valves, emitters or tanks' limits. Use predict_means for this model."
         )
     operating_point = member.operating_point(Rows.imposing(_conditions(member, sources)))
     conditions = operating_point.conditions
-    lifts = member.laws.lifts(1)
     inputs = conditions.edge_inputs(conditions.potentials)
     speed = split(inputs, 1).drop_factor
-    lifts = (lifts / speed).expand(network.edge_count, 1)
-    seen = network.drops(member.flow.potentials) + lifts
-    fine = torch.full_like(lifts, _FINEST * float(seen.abs().max()))
-    knots = fine * torch.sinh(KNOT_SPACING * torch.arange(-_KNOTS_EACH_WAY, _KNOTS_EACH_WAY + 1).to(fine))
+    lifts = (member.laws.lifts(1) / speed).expand(network.edge_count, 1)
+    trained_drops = network.drops(member.flow.potentials) + lifts  # E x n
+
+    # Each law at its knots, which are drops with the lift.
+    fine = torch.full_like(lifts, _FINEST * float(trained_drops.abs().max()))
+    steps = torch.arange(-_KNOTS_EACH_WAY, _KNOTS_EACH_WAY + 1).to(fine)
+    knots = fine * torch.sinh(KNOT_SPACING * steps)  # E x K
     inputs = inputs.repeat(1, knots.shape[1], 1)
     inputs[..., 0] = (knots - lifts) * speed
     response = member.laws(inputs)
     slopes = torch.maximum(response.slopes, response.floor)[..., 0]
-    usual = (knots - seen.square().mean(-1, keepdim=True).sqrt()).abs().argmin(-1, keepdim=True)
-    order = torch.cat([network.boundary, network.inner])
+
+    rms_drops = trained_drops.square().mean(-1, keepdim=True).sqrt()
+    typical_knots = (knots - rms_drops).abs().argmin(-1, keepdim=True)
+    trained_range = torch.stack([trained_drops.amin(-1).clamp_max(0), trained_drops.amax(-1).clamp_min(0)])
     corrections = torch.zeros_like(conditions.potentials)
     corrections[network.boundary] = (conditions.potentials - operating_point.given.potentials)[network.boundary]
-    conductance = units.flux / units.potential
-    parts: list[Tensor] = [
-        order.argsort()[torch.stack([network.source, network.target])],
-        (lifts + network.drops(corrections))[:, 0] * units.potential,
-        fine[:, 0] * units.potential,
-        response.fluxes * units.flux,
-        slopes * conductance,
-        slopes.gather(1, usual)[:, 0] * conductance,
-        torch.stack([seen.amin(-1).clamp_max(0), seen.amax(-1).clamp_min(0)]) * _REACH * units.potential,
-        conditions.sources[network.inner, 0] * units.flux,
-    ]
-    return Surrogate(problem.graph.boundary, TabulatedNetwork(*map(as_array, parts)))
+    renumbered = torch.cat([network.boundary, network.inner]).argsort()  # the boundary comes first
+
+    conductance_unit = units.flux / units.potential
+    tabulated = TabulatedNetwork(
+        ends=as_array(renumbered[torch.stack([network.source, network.target])]),
+        lifts=as_array((lifts + network.drops(corrections))[:, 0] * units.potential),
+        fine=as_array(fine[:, 0] * units.potential),
+        fluxes=as_array(response.fluxes * units.flux),
+        slopes=as_array(slopes * conductance_unit),
+        typical=as_array(slopes.gather(1, typical_knots)[:, 0] * conductance_unit),
+        trained=as_array(trained_range * _TRAINED_MARGIN * units.potential),
+        sources=as_array(conditions.sources[network.inner, 0] * units.flux),
+    )
+    return Surrogate(member.problem.graph.boundary, tabulated)
 
 
 def _conditions(member: SteadyMember, sources: Mapping[Hashable, float] | pd.Series | None) -> Tensor:
-    """One row, of which only the sources matter."""
+    """A ``1 x V`` row of conditions, with the boundary at 0 and the sources to hold."""
     graph = member.problem.graph
-    trained = member.problem.records.train_X
-    row = trained.new_zeros(1, len(graph.vertices))
-    count = len(graph.boundary)
+    train_X = member.problem.records.train_X
+    first_source = len(graph.boundary)
+    trained_sources = train_X[:, first_source:]
+    row = train_X.new_zeros(1, len(graph.vertices))
     if sources is not None:
         layout = layout_of(graph)
         given = dict(sources)
@@ -75,9 +83,9 @@ def _conditions(member: SteadyMember, sources: Mapping[Hashable, float] | pd.Ser
         if not np.isin(positions, layout.inner).all():
             raise InputError("sources names a boundary vertex, whose inflow is the surrogate's answer.")
         values = tables.numbers(pd.DataFrame([list(given.values())]), "sources")
-        row[:, count + np.searchsorted(layout.inner, positions)] = torch.tensor(values).to(row)
-    elif (trained[:, count:] == trained[:1, count:]).all():
-        row[:, count : trained.shape[1]] = trained[:1, count:]
+        row[:, first_source + np.searchsorted(layout.inner, positions)] = torch.tensor(values).to(row)
+    elif (trained_sources == trained_sources[:1]).all():
+        row[:, first_source : train_X.shape[1]] = trained_sources[:1]
     else:
         raise InputError("The sources changed in the training, so give those to hold, as sources={vertex: value}.")
     if row.isnan().any():
