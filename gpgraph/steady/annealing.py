@@ -14,12 +14,12 @@ from gpgraph.steady.forward import SteadyForwardModel
 from gpgraph.steady.linearisation import Linearisation
 from gpgraph.steady.model import SteadyModel
 
-MOST_WARM_UP_STEPS = 40
+MOST_WARM_UP_STEPS = 40  # on the laws alone, before any hyperparameter moves
 PATIENCE = 8  # steps before a warm-up may count as stalled
 _STALLED = 0.005  # a step's rise in log posterior, for each reading
 _WARM_TEMPERING = 0.04  # at which the hyperparameters are set free
 _FASTEST_FALL = 1 / 3  # of the tempering in one step
-_SLOWEST_FALL = 0.65
+_SLOWEST_FALL = 0.65  # of the tempering in one step, once the laws have caught up
 _TEMPERING_SHARE = 0.05  # of all noise, below which lowering it gains nothing
 _FRESH_DAMPING = 100.0  # at most; a stall says nothing of the steps after a jump
 _SHAPE_DETAIL = 0.002  # of the largest change between two of a shape's bends
@@ -103,9 +103,15 @@ class Annealer:
 
     @torch.no_grad()
     def admit_outlier(self, at: Linearisation, prior: ReadingPrior) -> bool:
-        """Once the laws have settled. Returns whether an edge has jumped, which outdates the linearisation."""
+        """Once the laws have settled, let one edge become an outlier.
+
+        Returns whether one has, which outdates the linearisation.
+        """
         model = self.model
-        if not (self._is_settled and outliers.admit(at, prior.factor(model.noise()), at.data.readings - prior.mean)):
+        if not self._is_settled:
+            return False
+        residual = at.data.readings - prior.mean
+        if not outliers.admit(at, prior.factor(model.noise()), residual):
             return False
         self.follow_jump(at)
         model.edges.rescale()
@@ -119,11 +125,15 @@ class Annealer:
         self._damping = self._damping.clamp_max(_FRESH_DAMPING)
 
     def _tempering_matters(self, at: Linearisation, noise: Tensor) -> bool:
-        """Beneath the other errors, less of it only rewards laws that mute them at the quietest sensors."""
+        """Whether the tempering is still worth lowering.
+
+        Beneath the other errors, less of it only rewards laws that mute them at the quietest sensors.
+        """
         model = self.model
         if not model.last_tempering < model.tempering <= _WARM_TEMPERING:
             return bool(model.tempering > _WARM_TEMPERING)
-        precision = RowNoise(at.data, noise, at.errors.random(at.errors.noisy)).precision()
+        random_blocks = at.error_effects.random_blocks(at.error_effects.noisy)
+        precision = RowNoise(at.data, noise, random_blocks).precision()
         variance = at.data.stack(model.tempering_std(at.data.sensor_scale)).square()
         return bool((variance * precision).mean() > _TEMPERING_SHARE)
 

@@ -10,13 +10,15 @@ from gpgraph.flow.newton import Flow
 from gpgraph.inference.forward import Forecast, ForwardModel, Gain, Solution
 from gpgraph.laws.posterior_mean import Laws
 from gpgraph.linalg.evidence import ReadingPrior, RowNoise
-from gpgraph.steady.linearisation import Linearisation
+from gpgraph.steady.linearisation import Limits, Linearisation
 
-_MOST_BEND = 1.0  # by which one step may change the logarithm of a law through its residual
+_MOST_LOG_CHANGE = 1.0  # by which one step may change the logarithm of a law through its residual
 _TOLERANCE = 1e-7  # of the flow: a hundredth of the least tempering
 
 
 class _Solved(NamedTuple):
+    """Laws, and the training snapshots' flow under them."""
+
     laws: Laws
     flow: Flow
 
@@ -26,31 +28,35 @@ class _Parameters(NamedTuple):
 
     Attributes:
         weights: The edge GP's ``E x n`` representer weights. Their prior has the kernel's own norm.
-        own: The mean's ``E x k`` coefficients that each edge has to itself. The first is its log conductance.
-        shared: Those that edges share.
+        per_edge: The mean's ``E x k`` coefficients that each edge has to itself. The first is its log conductance.
+        shared: The mean's ``s`` coefficients that edges share.
         errors: The values of each group of the conditions' errors.
     """
 
     weights: Tensor
-    own: Tensor
+    per_edge: Tensor
     shared: Tensor
     errors: dict[str, Tensor]
 
     def flat(self) -> Tensor:
-        """``1 x P``."""
-        parts = self.weights, self.own, self.shared, *self.errors.values()
-        return torch.cat([part.flatten() for part in parts]).unsqueeze(0)
+        """All blocks as one ``1 x P`` vector."""
+        return torch.cat([block.flatten() for block in self._in_order()]).unsqueeze(0)
 
     def like(self, vector: Tensor) -> "_Parameters":
-        """Views of a ``1 x P`` vector in the shapes of these."""
-        shapes = self.weights, self.own, self.shared, *self.errors.values()
-        parts = vector[0].split_with_sizes([shape.numel() for shape in shapes])
-        weights, own, shared, *errors = map(Tensor.view_as, parts, shapes)
-        return _Parameters(weights, own, shared, dict(zip(self.errors, errors, strict=True)))
+        """Views of a ``1 x P`` vector in the shapes of these blocks."""
+        blocks = self._in_order()
+        parts = vector[0].split_with_sizes([block.numel() for block in blocks])
+        weights, per_edge, shared, *errors = map(Tensor.view_as, parts, blocks)
+        return _Parameters(weights, per_edge, shared, dict(zip(self.errors, errors, strict=True)))
+
+    def _in_order(self) -> tuple[Tensor, ...]:
+        return self.weights, self.per_edge, self.shared, *self.errors.values()
 
 
 class SteadyForwardModel(ForwardModel):
-    """A batch of one. A solve puts its parameters into the model's modules, so a step must end with :meth:`keep`.
+    """The fit's inverse problem, as a batch of one.
+
+    A solve puts its parameters into the model's modules, so a step must end with :meth:`keep`.
 
     Args:
         at: The model about the present laws.
@@ -63,35 +69,32 @@ class SteadyForwardModel(ForwardModel):
         self._prior = prior
         self._noise = noise
         self._row_noise = RowNoise(at.data, noise, at.held_blocks)
-        errors = at.errors
-        self._blocks = _Parameters(at.weights, *at.values, errors.values)
+        effects = at.error_effects
+        self._blocks = _Parameters(at.weights, at.values.per_edge, at.values.shared, effects.values)
 
         misfit = (at.data.readings - at.predicted).unsqueeze(0)
         self.start = Solution(self._blocks.flat(), misfit, torch.tensor([True]), [_Solved(at.laws, at.flow)])
-        own_away, shared_away = at.away
-        self.away = _Parameters(at.weights, own_away, shared_away, errors.values).flat()
-        own_std, shared_std = at.stds
-        of_errors = {name: errors.variances[name].expand_as(value) for name, value in errors.values.items()}
-        self.variances = _Parameters(torch.ones_like(at.weights), own_std**2, shared_std**2, of_errors).flat()
+        self.away = _Parameters(at.weights, at.away.per_edge, at.away.shared, effects.values).flat()
+        self.variances = _prior_variances(at).flat()
 
-        own, shared, low, high = at.limits()
-        of_errors = {
-            name: torch.full_like(value, errors.groups[name].max_step) for name, value in errors.values.items()
-        }
-        bends = torch.full_like(at.weights, _MOST_BEND)
-        self.trust_radius = _Parameters(bends, own.expand_as(self._blocks.own), shared, of_errors).flat()
-        self._room = low - self._blocks.shared, high - self._blocks.shared
+        limits = at.limits()
+        self.trust_radius = _trust_radii(at, limits).flat()
+        self._least_move = limits.low - self._blocks.shared
+        self._greatest_move = limits.high - self._blocks.shared
+
         self.is_restrainable = torch.zeros_like(self.away, dtype=torch.bool)
-        self._blocks.like(self.is_restrainable).own[:, 0] = True
+        self._blocks.like(self.is_restrainable).per_edge[:, 0] = True  # only the log conductances
+        self._restrained_prior: ReadingPrior | None = None
 
         on_log = at.edges.covar_module.on_log.unsqueeze(-1)
-        self._bend_per_flux = on_log * at.conditioned.gains / (at.conditioned.gains.square() + 1e-200)
-        self._restrained: ReadingPrior | None = None
+        gains = at.conditioned.gains
+        self._log_change_per_flux = on_log * gains / (gains.square() + 1e-200)
 
     def solve(self, values: Tensor, near: Sequence[_Solved], which: Tensor) -> Solution:
         data = self._at.data
-        laws = self._at.conditioned.laws(self._assign(values))
-        conditions, datums = self._at.errors.errors.corrected(data)
+        weights = self._assign(values)
+        laws = self._at.conditioned.laws(weights)
+        conditions, datums = self._at.error_effects.errors.corrected(data)
         flow = laws.solve(conditions, near[0].flow.potentials, tolerance=_TOLERANCE)
         misfit = data.readings - data.read(flow.potentials, flow.fluxes) - datums
         return Solution(values, misfit.unsqueeze(0), flow.converged.all().unsqueeze(0), [_Solved(laws, flow)])
@@ -105,7 +108,8 @@ class SteadyForwardModel(ForwardModel):
             inputs = at.data.conditions.edge_inputs(flow.potentials, flow.modes)
             # Not flow.fluxes: on an edge that carries nothing, their rounding error would dwarf the nugget.
             response, residuals = laws.evaluate(inputs)
-            at.edges.set_latent_data(inputs, response.fluxes + at.conditioned.strays(weights, inputs), residuals)
+            latent_fluxes = response.fluxes + at.conditioned.strays(weights, inputs)
+            at.edges.set_latent_data(inputs, latent_fluxes, residuals)
         return flow
 
     def jacobian_times(self, moves: Tensor) -> Tensor:
@@ -117,14 +121,17 @@ class SteadyForwardModel(ForwardModel):
         prior = self._prior
         variances = self.variances
         if restraint is not None:
-            prior = self._restrained = self._restrained or at.prior(self._blocks.like(restraint).own[:, 0])
+            if self._restrained_prior is None:  # all attempts of a step have the same restraint
+                self._restrained_prior = at.prior(self._blocks.like(restraint).per_edge[:, 0])
+            prior = self._restrained_prior
             variances = variances * restraint
         # Dividing the prior by the damping is multiplying the noise by it, which spares assembling the prior again.
         factor = prior.damped_factor(self._noise, at.held_blocks, float(damping))
 
         def explain(misfit: Tensor) -> Tensor:
             multipliers = factor.solve(misfit[0])
-            return variances * _Parameters(*at.adjoint(multipliers), at.errors.adjoint(multipliers)).flat()
+            adjoint = _Parameters(*at.adjoint(multipliers), at.error_effects.adjoint(multipliers))
+            return variances * adjoint.flat()
 
         return explain
 
@@ -135,36 +142,59 @@ class SteadyForwardModel(ForwardModel):
         """The weights count by what they do to the fluxes, both in the norm and beside the trust radius."""
         move = self._blocks.like(moves)
         fluxes = self._at.conditioned.kernel_times(move.weights)
-        count = fluxes.numel()
-        reached = (self.away + moves)[0]
-        precise = reached[count:] / self.variances[0, count:]
-        squared_norm = reached @ torch.cat([(self._at.residuals + fluxes).flatten(), precise])
-        sizes = torch.cat([(fluxes * self._bend_per_flux).flatten(), moves[0, count:]])
         misfit = self.start.misfit - self._effect(move, fluxes)
+        others = slice(fluxes.numel(), None)  # all parameters but the weights
+
+        # The weights' part of the norm is w^T K w, and K w is the laws' residual.
+        away = (self.away + moves)[0]
+        residuals = self._at.residuals + fluxes
+        precision_times_away = torch.cat([residuals.flatten(), away[others] / self.variances[0, others]])
+        squared_norm = away @ precision_times_away
+
+        log_changes = fluxes * self._log_change_per_flux
+        sizes = torch.cat([log_changes.flatten(), moves[0, others]])
         return Forecast(misfit, squared_norm.unsqueeze(0), sizes / self.trust_radius)
 
     def cost(self) -> Tensor:
         return (self.chi_squared(self.start.misfit) + self._at.squared_norm) / 2
 
     def least_cost(self) -> float:
-        """That at the optimum of the linear model."""
+        r"""The cost at the optimum of the linear model: :math:`r^\top S^{-1} r / 2`, for the prior's residual ``r``."""
         residual = self.start.misfit[0] + self._at.departure
-        return float(self._prior.factor(self._noise).whiten(residual.unsqueeze(-1)).square().sum()) / 2
+        whitened = self._prior.factor(self._noise).whiten(residual.unsqueeze(-1))
+        return float(whitened.square().sum()) / 2
 
     def within_bounds(self, moves: Tensor) -> Tensor:
-        self._blocks.like(moves).shared.clamp_(*self._room)
+        self._blocks.like(moves).shared.clamp_(self._least_move, self._greatest_move)
         return moves
 
     def _effect(self, move: _Parameters, fluxes: Tensor) -> Tensor:
-        """On the readings, given the ``fluxes`` that the move's weights add."""
-        at = self._at
-        return (at.times(fluxes, move.own, move.shared) + at.errors.effect(move.errors)).unsqueeze(0)
+        """The ``1 x readings`` effect of a move, given the ``E x n`` fluxes that its weights add."""
+        of_laws = self._at.times(fluxes, move.per_edge, move.shared)
+        of_errors = self._at.error_effects.effect(move.errors)
+        return (of_laws + of_errors).unsqueeze(0)
 
     def _assign(self, values: Tensor) -> Tensor:
         """Put the coefficients and the errors into the model, and give the weights."""
         parameters = self._blocks.like(values)
-        effects = self._at.errors
-        self._at.assign(parameters.own, parameters.shared)
+        self._at.assign(parameters.per_edge, parameters.shared)
+        effects = self._at.error_effects
         for name, value in parameters.errors.items():
             effects.errors.assign(name, effects.groups[name], value)
         return parameters.weights
+
+
+def _prior_variances(at: Linearisation) -> _Parameters:
+    """Each parameter's prior variance. The weights have 1, since the kernel is applied where they become fluxes."""
+    effects = at.error_effects
+    of_errors = {name: effects.variances[name].expand_as(value) for name, value in effects.values.items()}
+    return _Parameters(torch.ones_like(at.weights), at.stds.per_edge**2, at.stds.shared**2, of_errors)
+
+
+def _trust_radii(at: Linearisation, limits: Limits) -> _Parameters:
+    """How far one step may move each parameter; for a weight, how far it may move the logarithm of the law there."""
+    effects = at.error_effects
+    of_weights = torch.full_like(at.weights, _MOST_LOG_CHANGE)
+    of_per_edge = limits.per_edge_step.expand_as(at.values.per_edge)
+    of_errors = {name: torch.full_like(value, effects.groups[name].max_step) for name, value in effects.values.items()}
+    return _Parameters(of_weights, of_per_edge, limits.shared_step, of_errors)

@@ -19,11 +19,18 @@ from gpgraph.steady.sampling import sampler
 from gpgraph.steady.sampling.ensemble import SteadyEnsemble
 from gpgraph.utils.random_numbers import RandomNumbers
 
-_MOST_STEPS = 100  # to the mode
-_SETTLED = 1e-3  # a step's rise in log posterior there
+_MOST_STEPS = 100  # Gauss-Newton steps to the mode
+_SETTLED = 1e-3  # a step's rise in log posterior, below which the mode is reached
 
 
 class SteadyInference(SteadyModel):
+    """The default method for steady laws: a :class:`SteadyModel` that finds its mode and gives the posterior there.
+
+    Attributes:
+        function_space: The class of its member when the algebra is in function space.
+        weight_space: The class of its member when the algebra is in weight space.
+    """
+
     can_draw = True
     function_space: type[LaplaceMember] = FunctionSpaceMember
     weight_space: type[LaplaceMember] = WeightSpaceMember
@@ -34,10 +41,12 @@ class SteadyInference(SteadyModel):
         data = self.data
         self.set_flow(flow)
         inputs = data.conditions.edge_inputs(flow.potentials, flow.modes)
-        self.edges.set_latent_data(inputs, flow.lawful(data.network), laws.evaluate(inputs)[1])
+        _, residuals = laws.evaluate(inputs)
+        self.edges.set_latent_data(inputs, flow.lawful(data.network), residuals)
+
         self.tempering = scalar(self.last_tempering)
         admit_misfit(self)
-        Annealer(self).settle(MOST_WARM_UP_STEPS, 1e-2, anneal=True)
+        Annealer(self).settle(MOST_WARM_UP_STEPS, least_gain=1e-2, anneal=True)
         admit_misfit(self)
 
     def draw(self, count: int, rng: RandomNumbers, new: Rows | None) -> SteadyEnsemble:
@@ -47,8 +56,8 @@ class SteadyInference(SteadyModel):
         Annealer(self).settle(_MOST_STEPS, _SETTLED, anneal=True)
 
     def _member(self) -> LaplaceMember:
-        form = self.weight_space if self.is_low_rank else self.function_space
-        member = form(self.problem, self.linearise(), self.noise_at, self.noise())
+        member_class = self.weight_space if self.is_low_rank else self.function_space
+        member = member_class(self.problem, self.linearise(), self.noise_at, self.noise())
         member.likelihood = self.likelihood
         member.band_factor = float(self.band_factor)
         member.nowcasts_linearly = False
@@ -58,11 +67,13 @@ class SteadyInference(SteadyModel):
 def first_flow(problem: Problem) -> Flow:
     """The training snapshots under a roughly fitted power law of the drop."""
     power_law = problem.choices.mean if isinstance(problem.choices.mean, PowerLawMean) else None
+    choices = Choices(None, power_law, None, False)
     scales = problem.records.scales
     of_drops = problem.changed(scales=scales * scales.new_tensor([1, 1, torch.nan]))
-    start = SteadyInference(replace(of_drops.without_devices(), choices=Choices(None, power_law, None, False)))
+    start = SteadyInference(replace(of_drops.without_devices(), choices=choices))
     start.errors.drop(PRIOR_SCALES)
+
     annealer = Annealer(start)
     annealer.warm_up()
-    annealer.settle(PATIENCE, 0.1)  # no rounds follow that would mend a shortened last step
+    annealer.settle(PATIENCE, least_gain=0.1)  # no rounds follow that would mend a shortened last step
     return start.flow

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Collection
 from functools import cached_property
-from typing import Self
+from typing import NamedTuple, Self
 
 import torch
 from linear_operator.operators import (
@@ -17,7 +17,7 @@ from torch import Tensor
 
 from gpgraph.data.scaled import TrainingData
 from gpgraph.flow.newton import Flow
-from gpgraph.flow.tangent import Tangent
+from gpgraph.flow.tangent import Response, Tangent
 from gpgraph.inference.condition_errors import ConditionErrors
 from gpgraph.inference.error_groups import propagate, shifts
 from gpgraph.laws.balance import Balance
@@ -34,24 +34,53 @@ from gpgraph.steady.weight_space import WeightSpacePrior
 Coefficients = dict[str, Coefficient]
 
 
+class Stacked(NamedTuple):
+    """A quantity for each of the mean's coefficients.
+
+    Attributes:
+        per_edge: ``E x k``, for those that belong to single edges. The first column is for the log conductance.
+        shared: ``s``, for those that edges share.
+    """
+
+    per_edge: Tensor
+    shared: Tensor
+
+
+class Limits(NamedTuple):
+    """How far the mean's coefficients may move.
+
+    Attributes:
+        per_edge_step: The trust radii of the ``k`` coefficients that each edge has.
+        shared_step: The trust radii of the ``s`` shared coefficients.
+        low: The least values of the shared coefficients.
+        high: Their greatest values.
+    """
+
+    per_edge_step: Tensor
+    shared_step: Tensor
+    low: Tensor
+    high: Tensor
+
+
 class Linearisation:
     r"""The readings as a linear function of the edges' fluxes and of the mean's coefficients.
 
     With the inner potentials eliminated, the balance at the vertices leaves the constraints :math:`C`: the
     sensitivities of the readings to each edge's flux. The readings then have covariance :math:`C K C^\top + U U^\top`.
-    :math:`K` holds each edge's kernel, nugget and own coefficients, and :math:`U` the coefficients that edges share.
-    The errors of the conditions add to it.
+    :math:`K` holds each edge's kernel, nugget and per-edge coefficients, and :math:`U` the coefficients that edges
+    share. The errors of the conditions add to it.
 
     Attributes:
         conditioned: The edge GP, conditioned on its latent data.
         tangent: The linearised balance.
+        laws: The present laws.
         residuals: ``E x n``: the kernel's part of the present laws.
         weights: ``E x n`` representer weights of the present laws.
-        sensitivities: ``E x n x m``.
-        coefficients: The mean's, under the hyperparameters of that moment.
-        own_features: The fluxes' ``E x n x k`` derivatives in each edge's own coefficients.
-        shared_effects: The readings' derivatives in the shared ones, by name.
-        errors: What the uncertain conditions do to the readings.
+        sensitivities: The sensors' ``E x n x m`` derivatives in the edges' fluxes.
+        coefficients: The mean's coefficients by name, under the hyperparameters of that moment.
+        per_edge_features: The fluxes' ``E x n x k`` derivatives in the per-edge coefficients.
+        shared_effects: The readings' derivatives in the shared coefficients, by name.
+        error_effects: What the uncertain conditions do to the readings.
         predicted: The readings that the present state and datums give.
     """
 
@@ -62,87 +91,104 @@ class Linearisation:
         self._is_complete = len(data.readings) == data.seen.numel()
         self.power_law = power_law_of(edges.mean_module)
         self.coefficients = edges.mean_module.coefficients()
+
         with torch.no_grad():
             features = edges.mean_module.features(edges.inputs)
+            # A power law is its own derivative in the log conductance, which spares evaluating it.
             mean = features["deviation"][..., 0] if edges.mean_module is self.power_law else None
-            self.own_features, shared = self._stacked_features(features, edges.log_factors.exp())
-        self.conditioned = conditioned = ConditionedEdges(edges, is_low_rank, mean)
+            self.per_edge_features, shared_features = self._stacked_features(features, edges.log_factors.exp())
+        self.conditioned = ConditionedEdges(edges, is_low_rank, mean)
+
         with torch.no_grad():
-            self.weights = conditioned.weights
-            self.residuals = conditioned.kernel_times(self.weights)
-            self.laws = conditioned.laws(self.weights)
+            self.weights = self.conditioned.weights
+            self.residuals = self.conditioned.kernel_times(self.weights)
+            self.laws = self.conditioned.laws(self.weights)
+
             groups = errors.groups(data.conditions, trained=True)
             imposed, datums = shifts(groups, data.conditions)
-            if data.conditions.regulation is None:
-                response = self.laws(edges.inputs)
-            else:
-                response = Balance(self.laws, data.conditions.shifted(imposed)).respond(flow.potentials)[1]
+            response = self._response(imposed)
             self.tangent = Tangent.of(data.network, response)
             self.sensitivities, on_errors = propagate(self.tangent, groups, data.sensors, read=True)
-            self._constraints = self.sensitivities.permute(1, 2, 0).contiguous()
+            self._constraints = self.sensitivities.permute(1, 2, 0).contiguous()  # n x m x E
             self._operator = constraint_operator(self._constraints, len(self._constraints))
             self._adjoint = self._operator.mT
-            # New hyperparameters part the latent fluxes anew into laws and strays, so the flow lags a little behind.
+
+            # New hyperparameters split the latent fluxes anew into laws and nugget, so the flow lags a little behind.
             lag = self.effect((response.fluxes - flow.fluxes).unsqueeze(-1))[:, 0]
             self.predicted = data.read(flow.potentials, flow.fluxes) + data.at_gauges(datums) + lag
-            self._shared = self.effect(shared)
-            widths = [len(c.value) for c in self.coefficients.values() if c.shared]
-            names = [name for name, coefficient in self.coefficients.items() if coefficient.shared]
-            self.shared_effects = dict(zip(names, self._shared.split(widths, -1), strict=True))
-        self.errors = ErrorEffects(errors, groups, data, on_errors)
+
+            self._shared_columns = self.effect(shared_features)  # readings x s
+            widths = {name: len(each.value) for name, each in self.coefficients.items() if each.shared}
+            self.shared_effects = dict(zip(widths, self._shared_columns.split(list(widths.values()), -1), strict=True))
+        self.error_effects = ErrorEffects(errors, groups, data, on_errors)
+
+    def _response(self, imposed: Tensor) -> Response:
+        """The laws' fluxes and slopes in the training snapshots, whose conditions the errors shift by ``imposed``."""
+        conditions = self.data.conditions
+        if conditions.regulation is None:
+            return self.laws(self.edges.inputs)
+        _, response = Balance(self.laws, conditions.shifted(imposed)).respond(self.flow.potentials)
+        return response
 
     def under(self, conditioned: ConditionedEdges) -> Self:
-        """About the same laws, but with this edge GP and the other hyperparameters as they are now."""
+        """A copy about the same laws, but with this edge GP and the other hyperparameters as they are now."""
         other = copy.copy(self)
         other.conditioned = conditioned
         other.coefficients = self.edges.mean_module.coefficients()
-        other.errors = self.errors.renewed()
-        for name in ("stds", "held_blocks", "squared_norm"):
-            vars(other).pop(name, None)
+        other.error_effects = self.error_effects.renewed()
+        for cached in ("stds", "held_blocks", "squared_norm"):
+            vars(other).pop(cached, None)
         return other
 
     @property
     def law_fluxes(self) -> Tensor:
         """The fluxes' ``E x n`` derivatives in the edges' log conductances."""
-        return self.own_features[..., 0]
+        return self.per_edge_features[..., 0]
 
-    def features(self, inputs: Tensor, bend: Tensor) -> tuple[Tensor, Tensor]:
-        """The fluxes' derivatives in the own and the shared coefficients, given those in the mean as ``bend``."""
-        return self._stacked_features(self.edges.mean_module.features(inputs), bend)
+    def features(self, inputs: Tensor, mean_gains: Tensor) -> tuple[Tensor, Tensor]:
+        """The fluxes' derivatives in the per-edge and the shared coefficients, ``E x t x k`` and ``E x t x s``.
 
-    def _stacked_features(self, found: dict[str, Tensor], bend: Tensor) -> tuple[Tensor, Tensor]:
-        coefficients = self.coefficients.items()
-        bend = bend.unsqueeze(-1)
-        own, shared = ([found[name] for name, c in coefficients if c.shared is shared] for shared in (False, True))
-        return torch.cat(own, -1) * bend, torch.cat(shared, -1) * bend
+        ``mean_gains`` are the fluxes' ``E x t`` derivatives in the mean at these inputs.
+        """
+        return self._stacked_features(self.edges.mean_module.features(inputs), mean_gains)
 
-    def stacked(self, part: str, coefficients: Coefficients | None = None) -> tuple[Tensor, Tensor]:
-        """An attribute of the coefficients: ``E x k`` of the own ones, and ``s`` of the shared ones."""
-        own = []
+    def _stacked_features(self, features: dict[str, Tensor], mean_gains: Tensor) -> tuple[Tensor, Tensor]:
+        per_edge = [features[name] for name, each in self.coefficients.items() if not each.shared]
+        shared = [features[name] for name, each in self.coefficients.items() if each.shared]
+        mean_gains = mean_gains.unsqueeze(-1)
+        return torch.cat(per_edge, -1) * mean_gains, torch.cat(shared, -1) * mean_gains
+
+    def stacked(self, attribute: str, coefficients: Coefficients | None = None) -> Stacked:
+        """The ``"value"``, ``"centre"`` or ``"std"`` of all coefficients; by default of :attr:`coefficients`."""
+        per_edge = []
         shared = []
         for coefficient in (coefficients or self.coefficients).values():
-            values = getattr(coefficient, part).expand_as(coefficient.value)
-            shared.append(values) if coefficient.shared else own.append(values.reshape(len(values), -1))
-        return torch.cat(own, 1), torch.cat(shared)
-
-    def assign(self, own: Tensor, shared: Tensor) -> None:
-        """Give the mean these :meth:`stacked` values."""
-        for values, is_shared in ((own, False), (shared, True)):
-            targets = [c.value for c in self.coefficients.values() if c.shared is is_shared]
-            widths = [len(target) if is_shared else target.numel() // len(target) for target in targets]
-            for target, part in zip(targets, values.split(widths, -1), strict=True):
-                target.copy_(part.view_as(target))
-
-    def limits(self) -> list[Tensor]:
-        """How far a step may move each of the ``k`` own and the ``s`` shared coefficients, and the latter's bounds."""
-        own = []
-        shared = []
-        for c in self.coefficients.values():
-            if c.shared:
-                shared += [(c.max_step, *(c.bounds or (-torch.inf, torch.inf)))] * len(c.value)
+            values = getattr(coefficient, attribute).expand_as(coefficient.value)
+            if coefficient.shared:
+                shared.append(values)
             else:
-                own += [c.max_step] * (c.value.numel() // len(c.value))
-        return [self.weights.new_tensor(own), *self.weights.new_tensor(shared).mT]
+                per_edge.append(values.reshape(len(values), -1))
+        return Stacked(torch.cat(per_edge, 1), torch.cat(shared))
+
+    def assign(self, per_edge: Tensor, shared: Tensor) -> None:
+        """Give the mean's coefficients these :class:`Stacked` values."""
+        for values, is_shared in ((per_edge, False), (shared, True)):
+            targets = [each for each in self.coefficients.values() if each.shared is is_shared]
+            parts = values.split([_width(target) for target in targets], -1)
+            for target, part in zip(targets, parts, strict=True):
+                target.value.copy_(part.view_as(target.value))
+
+    def limits(self) -> Limits:
+        """The coefficients' trust radii and bounds."""
+        per_edge = []
+        shared = []
+        for coefficient in self.coefficients.values():
+            if coefficient.shared:
+                low, high = coefficient.bounds or (-torch.inf, torch.inf)
+                shared += [(coefficient.max_step, low, high)] * _width(coefficient)
+            else:
+                per_edge += [coefficient.max_step] * _width(coefficient)
+        return Limits(self.weights.new_tensor(per_edge), *self.weights.new_tensor(shared).mT)
 
     def effect(self, changes: Tensor) -> Tensor:
         """:math:`C`: from ``E x n x k`` changes of flux to ``readings x k``."""
@@ -151,96 +197,134 @@ class Linearisation:
 
     def effect_adjoint(self, multipliers: Tensor) -> Tensor:
         r""":math:`C^\top`: from ``readings x k`` to ``E x n x k``."""
-        whole = multipliers if self._is_complete else self.data.unstack(multipliers).flatten(0, 1)
-        return self._adjoint._matmul(whole).view(*self.weights.shape, -1)
+        with_gaps = multipliers if self._is_complete else self.data.unstack(multipliers).flatten(0, 1)
+        return self._adjoint._matmul(with_gaps).view(*self.weights.shape, -1)
 
-    def times(self, fluxes: Tensor, own: Tensor, shared: Tensor) -> Tensor:
-        """What changes of the ``E x n`` fluxes and of the :meth:`stacked` coefficients do to the readings."""
-        changes = fluxes.unsqueeze(-1) + (self.own_features * own.unsqueeze(1)).sum(-1, keepdim=True)
-        return self.effect(changes)[:, 0].addmv_(self._shared, shared)
+    def times(self, fluxes: Tensor, per_edge: Tensor, shared: Tensor) -> Tensor:
+        """What changes of the ``E x n`` fluxes and of the :class:`Stacked` coefficients do to the readings."""
+        of_per_edge = (self.per_edge_features * per_edge.unsqueeze(1)).sum(-1, keepdim=True)
+        changes = fluxes.unsqueeze(-1) + of_per_edge
+        return self.effect(changes)[:, 0].addmv_(self._shared_columns, shared)
 
     def adjoint(self, multipliers: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """That of :meth:`times`."""
-        weights = self.effect_adjoint(multipliers.unsqueeze(-1))
-        return weights[..., 0], (self.own_features * weights).sum(1), multipliers @ self._shared
+        """The transpose of :meth:`times`: from a multiplier for each reading to ``E x n``, ``E x k`` and ``s``."""
+        on_fluxes = self.effect_adjoint(multipliers.unsqueeze(-1))
+        on_per_edge = (self.per_edge_features * on_fluxes).sum(1)
+        on_shared = multipliers @ self._shared_columns
+        return on_fluxes[..., 0], on_per_edge, on_shared
 
     @cached_property
-    def stds(self) -> tuple[Tensor, Tensor]:
+    def stds(self) -> Stacked:
+        """The coefficients' prior standard deviations."""
         return self.stacked("std")
 
     @cached_property
-    def values(self) -> tuple[Tensor, Tensor]:
+    def values(self) -> Stacked:
+        """The coefficients' present values."""
         return self.stacked("value")
 
     @cached_property
     @torch.no_grad()
-    def away(self) -> list[Tensor]:
-        """The :meth:`stacked` coefficients less their prior means."""
-        return [value - centre for value, centre in zip(self.values, self.stacked("centre"), strict=True)]
+    def away(self) -> Stacked:
+        """The coefficients less their prior means."""
+        values = self.values
+        centres = self.stacked("centre")
+        return Stacked(values.per_edge - centres.per_edge, values.shared - centres.shared)
 
     @cached_property
     @torch.no_grad()
     def departure(self) -> Tensor:
         """What the present laws and errors add to the readings, over the prior mean."""
-        return self.times(self.residuals, *self.away) + self.errors.effect(self.errors.values)
+        of_laws = self.times(self.residuals, *self.away)
+        return of_laws + self.error_effects.effect(self.error_effects.values)
 
     @cached_property
     @torch.no_grad()
     def squared_norm(self) -> Tensor:
         """The squared RKHS norm of all present laws together, the mean's coefficients and the errors included."""
-        total = (self.weights * self.residuals).sum() + self.errors.squared_norm(self.errors.values)
-        return total + sum((away / std).square().sum() for away, std in zip(self.away, self.stds, strict=True))
+        of_kernel = (self.weights * self.residuals).sum()
+        of_errors = self.error_effects.squared_norm(self.error_effects.values)
+        of_coefficients = sum((away / std).square().sum() for away, std in zip(self.away, self.stds, strict=True))
+        return of_kernel + of_errors + of_coefficients
 
     @cached_property
     @torch.no_grad()
     def held_blocks(self) -> Tensor:
         """The ``n x m x m`` covariances that act as noise in a step: the nugget's, and the held random errors'."""
-        return self._strays(self.conditioned.nugget) + self.errors.random(self.errors.held)
+        return self._nugget_blocks() + self.error_effects.random_blocks(self.error_effects.held)
 
     def edge_patterns(self, factor: ReadingFactor, residual: Tensor) -> Tensor:
+        r"""``2 x E``: :math:`a^\top S^{-1} a` and :math:`a^\top S^{-1} y`, for each log conductance's effect ``a``."""
         return edge_patterns(factor, residual, self.sensitivities, self.law_fluxes)
 
-    def own_stds(self, shares: Tensor | None) -> Tensor:
-        """``E x k``, with ``shares`` as factors on the prior variance of each edge's log conductance."""
-        own = self.stds[0]
-        return own if shares is None else torch.cat([own[:, :1] * shares.sqrt().unsqueeze(-1), own[:, 1:]], 1)
+    def per_edge_stds(self, variance_factors: Tensor | None) -> Tensor:
+        """The ``E x k`` prior standard deviations, with any ``E`` factors on the variances of the log conductances."""
+        stds = self.stds.per_edge
+        if variance_factors is None:
+            return stds
+        of_conductances = stds[:, :1] * variance_factors.sqrt().unsqueeze(-1)
+        return torch.cat([of_conductances, stds[:, 1:]], 1)
 
     def shared_root(self) -> Tensor:
-        """:math:`U`."""
-        return self._shared * self.stds[1]
+        """:math:`U`, as ``readings x s``."""
+        return self._shared_columns * self.stds.shared
 
-    def prior(self, shares: Tensor | None = None, muted: Collection[str] = ()) -> ReadingPrior:
-        """The noise-free readings, differentiable in the hyperparameters.
+    def prior(self, variance_factors: Tensor | None = None, muted: Collection[str] = ()) -> ReadingPrior:
+        """The distribution of the noise-free readings, differentiable in the hyperparameters.
 
         Args:
-            shares: See :meth:`own_stds`.
-            muted: The errors' spreads to take as 0.
+            variance_factors: ``E`` factors on the prior variances of the log conductances.
+            muted: The names of the errors' prior scales to take as 0.
         """
+        mean = self.predicted - self.departure
+        groups = [name for name, group in self.error_effects.groups.items() if group.prior_scale not in muted]
+        per_edge_root = self.per_edge_features * self.per_edge_stds(variance_factors).unsqueeze(1)
+        if self.conditioned.basis is None:
+            return self._function_space_prior(mean, per_edge_root, groups)
+        return self._weight_space_prior(mean, per_edge_root, groups)
+
+    def _function_space_prior(self, mean: Tensor, per_edge_root: Tensor, groups: list[str]) -> ReadingPrior:
+        """:meth:`prior` with the exact kernel, and with the named ``groups`` of errors."""
+        data = self.data
+        shared_root = self.shared_root()
+        error_blocks = self.error_effects.random_blocks(groups)
+
+        of_edges: LinearOperator = SchurComplement(self.conditioned.plus(per_edge_root), self._constraints)
+        if not self._is_complete:
+            seen = data.seen.flatten()
+            of_edges = MaskedLinearOperator(of_edges, seen, seen)
+        of_errors = sum(self.error_effects.systematic_covariances(groups), blocks_as_matrix(data, error_blocks))
+        covariance = SumLinearOperator(of_edges, RootLinearOperator(shared_root), DenseLinearOperator(of_errors))
+        return ReadingPrior(data, mean, covariance)
+
+    def _weight_space_prior(self, mean: Tensor, per_edge_root: Tensor, groups: list[str]) -> WeightSpacePrior:
+        """:meth:`prior` through inducing points. The systematic errors among the ``groups`` are shared weights."""
         data = self.data
         conditioned = self.conditioned
-        mean = self.predicted - self.departure
-        errors = self.errors
-        own = self.own_features * self.own_stds(shares).unsqueeze(1)
-        shared = self.shared_root()
-        heard = [name for name, group in errors.groups.items() if group.prior_scale not in muted]
+        shared_root = self.shared_root()
+        error_blocks = self.error_effects.random_blocks(groups)
+
+        shared_root = torch.cat([shared_root, *self.error_effects.systematic_roots(groups).values()], -1)
+        shared_root = data.unstack(shared_root).transpose(0, 1)  # n x m x s
+        design = Design(self._read_constraints, torch.cat([conditioned.root, per_edge_root], -1), shared_root)
+
         seen = data.seen.flatten()
-        random = errors.random(heard)
-        if conditioned.basis is not None:
-            shared = data.unstack(torch.cat([shared, *errors.systematic_roots(heard).values()], -1)).transpose(0, 1)
-            design = Design(self._read_constraints, torch.cat([conditioned.root, own], -1), shared)
-            constraints = MaskedLinearOperator(self._operator, seen, seen.new_ones(self.weights.numel()))
-            strays = self._strays(conditioned.nugget) + random
-            return WeightSpacePrior(data, mean, design, conditioned.nugget, constraints, random, strays)
-        covariance: LinearOperator = SchurComplement(conditioned.plus(own), self._constraints)
-        if not self._is_complete:
-            covariance = MaskedLinearOperator(covariance, seen, seen)
-        of_errors = DenseLinearOperator(sum(errors.systematic_covariances(heard), blocks_as_matrix(data, random)))
-        return ReadingPrior(data, mean, SumLinearOperator(covariance, RootLinearOperator(shared), of_errors))
+        constraints = MaskedLinearOperator(self._operator, seen, seen.new_ones(self.weights.numel()))
+        local_blocks = self._nugget_blocks() + error_blocks
+        return WeightSpacePrior(data, mean, design, conditioned.nugget, constraints, error_blocks, local_blocks)
 
     @cached_property
     def _read_constraints(self) -> Tensor:
-        """With 0 in the gaps."""
+        """The ``n x m x E`` blocks of :math:`C`, with 0 in the gaps."""
         return self._constraints if self._is_complete else self._constraints * self.data.seen.mT.unsqueeze(-1)
 
-    def _strays(self, nugget: Tensor) -> Tensor:
-        return (self._read_constraints * nugget.mT.unsqueeze(-2)) @ self._read_constraints.mT
+    def _nugget_blocks(self) -> Tensor:
+        """The ``n x m x m`` covariances that the nugget gives the readings."""
+        constraints = self._read_constraints
+        return (constraints * self.conditioned.nugget.mT.unsqueeze(-2)) @ constraints.mT
+
+
+def _width(coefficient: Coefficient) -> int:
+    """How many columns it has among the :class:`Stacked` ones of its kind."""
+    value = coefficient.value
+    return len(value) if coefficient.shared else value.numel() // len(value)

@@ -26,12 +26,12 @@ from gpgraph.steady.cost import Size
 from gpgraph.steady.linearisation import Linearisation
 from gpgraph.steady.start import start_mean
 
-EXACT = 7e-4  # a relative misfit below which laws fit
-ROUGH = 0.02  # one that no exact data leave
+EXACT = 7e-4  # a relative misfit below which the laws count as fitting exactly
+ROUGH = 0.02  # a relative misfit that no exact data leave
 FIRST_AMPLITUDE = 0.03  # of the residual and of the nugget, relative to the flux
 _MOST_DEPARTURE = 0.1  # from laws of a known form; a freer kernel takes errors of the sources for the laws
-_FIRST_TEMPERING = 0.3
-_LAST_TEMPERING = 1e-5
+_FIRST_TEMPERING = 0.3  # where the annealing starts, relative to each sensor's RMS reading
+_LAST_TEMPERING = 1e-5  # where it ends, in function space
 
 
 class SteadyModel(Inference):
@@ -40,7 +40,7 @@ class SteadyModel(Inference):
     Attributes:
         potentials: ``V x n``, scaled.
         fluxes: ``E x n``, scaled and balanced.
-        errors: Those of the conditions and of the gauges' datums.
+        errors: The errors of the conditions and of the gauges' datums.
         noise_factors: For each site, a factor on the learned noise variance of a sensor that is rougher than the rest.
         tempering: A relative noise that is added to every reading and annealed away, so that the laws are not forced
             through the readings while they are still far from them.
@@ -66,15 +66,18 @@ class SteadyModel(Inference):
         data = problem.data
         edges = _edge_gp(problem, self.covariate_basis)
         super().__init__(problem, edges, problem.choices.likelihood or SensorLikelihood())
+
         add_buffers(self, potentials=data.conditions.potentials, fluxes=None, tempering=None)
         add_buffers(self, band_factor=scalar(1.0), least_scale=scalar(LEAST_SCALE))
         add_buffers(self, noise_factors=torch.ones(problem.sites.count, 1, dtype=torch.float64))
         self.errors = ConditionErrors(data)
+
         self.is_low_rank = Size.of(data).suits_weight_space
         self.last_tempering = _LAST_TEMPERING
         if self.is_low_rank:
             # Many readings average the tempering away, and the weights' precision would outgrow a float.
             self.last_tempering *= (1 + len(data.readings) / 100) ** 0.5
+
         with torch.no_grad():
             start_mean(self.power_law, data)
         self.restart()
@@ -100,16 +103,20 @@ class SteadyModel(Inference):
     def restart(self, tempering: float = _FIRST_TEMPERING) -> None:
         """Begin again from the mean's present coefficients, with no residual."""
         edges = self.edges
-        nothing = KernelExpansion(edges.covar_module, edges.inputs[:, :0])
-        self.follow(Laws(edges.mean_module, nothing, edges.fluxes[:, :0]))
+        no_residual = KernelExpansion(edges.covar_module, edges.inputs[:, :0])
+        self.follow(Laws(edges.mean_module, no_residual, edges.fluxes[:, :0]))
         edges.rescale()
         self.tempering = scalar(tempering)
 
     def follow(self, laws: Laws, at: Linearisation | None = None) -> None:
-        """Solve the training snapshots under these laws. They keep the strays that they have ``at`` a linearisation."""
-        conditions = self.errors.corrected(self.data)[0]
+        """Solve the training snapshots under these laws, and make the result the edge GP's latent data.
+
+        The latent fluxes keep the nugget's part that they have ``at`` a linearisation, if one is given.
+        """
+        conditions, _ = self.errors.corrected(self.data)
         flow = laws.solve(conditions, self.potentials)
         self.set_flow(flow)
+
         inputs = conditions.edge_inputs(flow.potentials, flow.modes)
         response, residuals = laws.evaluate(inputs)
         strays = 0.0 if at is None else at.conditioned.strays(at.weights, inputs)
@@ -120,6 +127,7 @@ class SteadyModel(Inference):
         self.fluxes = flow.fluxes
 
     def linearise(self) -> Linearisation:
+        """The Gaussian model of the readings about the present laws."""
         return Linearisation(self.edges, self.is_low_rank, self.data, self.flow, self.errors)
 
     def _prior(self) -> ReadingPrior:
@@ -128,25 +136,34 @@ class SteadyModel(Inference):
     @contextmanager
     @torch.no_grad()
     def holding_laws(self) -> Iterator[None]:
-        """Around a change of the prior scales. The latent fluxes are parted anew, so that the laws stay as they are."""
+        """A context for changing the prior scales without changing the laws.
+
+        The latent fluxes are the laws plus the nugget's part, which on leaving is set anew for the new scales.
+        """
         edges = self.edges
         conditioned = ConditionedEdges(edges, self.is_low_rank)
         amplitude = edges.covar_module.base_kernel
-        before = amplitude.outputscale
+        old_outputscale = amplitude.outputscale
+
         yield
-        change = edges.latent_nugget() * (before / amplitude.outputscale).view(-1, 1) - conditioned.nugget
-        edges.set_latent_data(edges.inputs, edges.fluxes + change * conditioned.weights, edges.log_factors)
+
+        # For the same laws, the representer weights must shrink as the kernel grows.
+        weight_factor = (old_outputscale / amplitude.outputscale).view(-1, 1)
+        nugget_change = edges.latent_nugget() * weight_factor - conditioned.nugget
+        edges.set_latent_data(edges.inputs, edges.fluxes + nugget_change * conditioned.weights, edges.log_factors)
 
     def misfits(self) -> Tensor:
         """Each reading minus what the inferred snapshots give for it."""
         data = self.data
-        return data.readings - data.read(self.potentials, self.fluxes) - self.errors.corrected(data)[1]
+        _, datums = self.errors.corrected(data)
+        return data.readings - data.read(self.potentials, self.fluxes) - datums
 
     def misfit(self) -> float:
         """The RMS of :meth:`misfits`, relative to each sensor's RMS reading."""
         return self.data.relative_size(self.misfits())
 
     def noise_at(self, sites: Tensor, scale: Tensor, known: Tensor) -> Tensor:
+        """The ``m x n`` noise variances: ``known``, or learned where that is NaN, plus the tempering."""
         is_gauge = sites < self.data.network.vertex_count
         learned = self._noise_factors_at(sites) * noise_variance(self.likelihood.noise, is_gauge, scale)
         return learned.where(known.isnan(), known) + self.tempering_std(scale).square()
@@ -161,12 +178,17 @@ class SteadyModel(Inference):
         noise = self.likelihood.noise
         is_gauge = data.sensors < data.network.vertex_count
         weights = self._noise_factors_at(data.sensors) * data.conditions.shares * data.known_variance.isnan()
-        units = torch.eye(noise.numel()).to(noise).view(-1, *noise.shape)
-        patterns = [data.stack(noise_variance(unit, is_gauge, data.sensor_scale) * weights) for unit in units]
+
+        # The noise is linear in those variances, so each derivative is the noise at a unit vector.
+        unit_vectors = torch.eye(noise.numel()).to(noise).view(-1, *noise.shape)
+        patterns = [data.stack(noise_variance(unit, is_gauge, data.sensor_scale) * weights) for unit in unit_vectors]
         return torch.stack(patterns, -1)
 
     def quietest_gauge_noise(self) -> Tensor:
-        """Its standard deviation, without the tempering. At the other gauges, more of it goes with the reading."""
+        """The least noise standard deviation of any gauge, without the tempering.
+
+        At the other gauges, more of the noise goes with the size of the reading.
+        """
         data = self.data
         is_gauge = data.sensors < data.network.vertex_count
         if not is_gauge.any():
@@ -176,28 +198,30 @@ class SteadyModel(Inference):
         return variances[is_gauge].mean(-1).min().sqrt()
 
     def _noise_factors_at(self, sites: Tensor) -> Tensor:
-        """A difference between two gauges has no factor of its own."""
+        """The sites' ``m x 1`` noise factors. A difference between two gauges, a negative site, has 1."""
         return self.noise_factors[sites.clamp_min(0)].where(sites.unsqueeze(-1) >= 0, 1.0)
 
 
 def _edge_gp(problem: Problem, covariate_basis: CovariateBasis) -> EdgeGP:
-    """Untrained, with any modules that the user has chosen."""
+    """The untrained edge GP, with any modules that the user has chosen."""
     data = problem.data
     choices = problem.choices
-    count = data.network.edge_count
+    edge_count = data.network.edge_count
     ends = data.units.ends
 
     power_law = choices.mean if isinstance(choices.mean, PowerLawMean) else PowerLawMean(problem.graph)
     power_law.expect_inputs(ends, problem.records.usual_covariates, covariate_basis)
-    mean = power_law if choices.mean in (None, power_law) else StockMean(choices.mean, count, ends, power_law)
+    is_power_law = choices.mean in (None, power_law)
+    mean = power_law if is_power_law else StockMean(choices.mean, edge_count, ends, power_law)
 
-    residual = residual_kernel(choices.kernel, FIRST_AMPLITUDE, _MOST_DEPARTURE if power_law.has_known_form else 1.0)
+    most_amplitude = _MOST_DEPARTURE if power_law.has_known_form else 1.0
+    residual = residual_kernel(choices.kernel, FIRST_AMPLITUDE, most_amplitude)
     kernel = EdgeKernel(residual, torch.zeros_like(power_law.active), ends)
     kernel.covariate_basis = covariate_basis
     kernel.register_buffer("usual_covariates", power_law.usual_covariates, persistent=False)
     kernel.on_log = ~power_law.active & (ends == 1)
 
-    nugget = Nugget(count, FIRST_AMPLITUDE**2, choices.edge_nuggets, between(1e-12, 4.0), log_normal(1e-6, 6.0))
+    nugget = Nugget(edge_count, FIRST_AMPLITUDE**2, choices.edge_nuggets, between(1e-12, 4.0), log_normal(1e-6, 6.0))
     inputs = data.conditions.edge_inputs(data.conditions.potentials)
     edges = EdgeGP(inputs, torch.zeros_like(inputs[..., 0]), mean, kernel, nugget)
     edges.shares = edges.shares * data.conditions.shares

@@ -1,4 +1,4 @@
-r"""Heavy tails: finding the few edges that are far from their guess.
+r"""Heavy tails: finding the outliers, the few edges that are far from their guess.
 
 Each edge's log conductance has its usual normal prior or, rarely, a far wider one. No gradient leads to a throttled
 valve, since as guessed it loses nothing. But every change of one edge moves the readings along the same pattern, so the
@@ -7,36 +7,64 @@ which conductance gives it. With :math:`p` the law's local exponent and :math:`\
 conductance between its ends, a drop that grows by the factor :math:`\xi` has :math:`\beta = -p (\xi - 1) / \rho`.
 """
 
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from gpgraph.laws.mean import OUTLIER_STD, PowerLawMean
+from gpgraph.laws.mean import OUTLIER_STD
 from gpgraph.linalg.evidence import ReadingFactor
 from gpgraph.steady.linearisation import Linearisation
 
-_CANDIDATES = 64
-_HYSTERESIS = 1.0
-_EXPECTED = 0.1  # the prior number of far edges in a network
-# the most that one change may open or shut an edge, as factors
-_LEAST_DROP = 1e-2
-_LEAST_FLUX = 1e-2
+_SHORTLIST = 64  # edges whose jump is worked out, at an adjoint solve each
+_HYSTERESIS = 1.0  # the log evidence that dismissing an outlier must gain, so that it does not come and go
+_EXPECTED = 0.1  # the prior number of outliers in a network
+_LEAST_DROP = 1e-2  # the least factor on an edge's drop, which limits how far one jump may open it
+_LEAST_FLUX = 1e-2  # the least factor on an edge's flux, which limits how far one jump may shut it
+
+
+class _Deviations(NamedTuple):
+    """What prior and readings say of each edge's deviation: its log conductance less its guess.
+
+    Attributes:
+        usual_variance: The prior variance of an edge that is no outlier.
+        estimate: The deviation that the readings ask for, by generalised least squares.
+        variance: The variance of that estimate.
+        log_odds: The log prior odds of being an outlier.
+    """
+
+    usual_variance: Tensor
+    estimate: Tensor
+    variance: Tensor
+    log_odds: Tensor
 
 
 @torch.no_grad()
 def admit(at: Linearisation, factor: ReadingFactor, residual: Tensor) -> bool:
-    """Let the one edge jump that the evidence favours most. Returns whether any has."""
+    """Let the one edge jump to being an outlier that the evidence favours most. Returns whether any has.
+
+    ``factor`` is that of the readings' covariance, and ``residual`` is the readings less their prior mean.
+    """
     mean = at.power_law
-    (usual, wanted, error, odds) = _asked(at, factor, residual)
-    as_usual = _log_normal(wanted, usual + error) + error.log() / 2
-    hope = (odds - as_usual).where(~mean.far & ~mean.active & (error < 1e200), -torch.inf)
-    if hope.max() <= 0:
+    usual_variance, estimate, variance, log_odds = _deviations(at, factor, residual)
+
+    # The gain in log evidence if a jump could give all that the readings ask for, and cost nothing.
+    as_usual = _log_normal(estimate, usual_variance + variance) + variance.log() / 2
+    is_eligible = ~mean.far & ~mean.active & (variance < 1e200)
+    most_gain = (log_odds - as_usual).where(is_eligible, -torch.inf)
+    if most_gain.max() <= 0:
         return False
-    edges = hope.topk(min(_CANDIDATES, int((hope > 0).sum()))).indices
-    now = mean.deviation[edges]
-    change, reached, slope = _jump(mean, at, edges, wanted[edges] - now, error[edges].sqrt())
-    width = error[edges] / slope.square()
-    gain = hope[edges] - (wanted[edges] - now - reached).square() / (2 * error[edges])
-    gain = gain + _log_normal(now + change, OUTLIER_STD**2 + width) + width.log() / 2
+    edges = most_gain.topk(min(_SHORTLIST, int((most_gain > 0).sum()))).indices
+
+    # Less the misfit that the jump leaves, and its cost under the wide prior, by Laplace's approximation.
+    present = mean.deviation[edges]
+    wanted = estimate[edges] - present
+    variance = variance[edges]
+    change, reached, slope = _jump(at, edges, wanted, variance.sqrt())
+    change_variance = variance / slope.square()
+    gain = most_gain[edges] - (wanted - reached).square() / (2 * variance)
+    gain = gain + _log_normal(present + change, OUTLIER_STD**2 + change_variance) + change_variance.log() / 2
+
     best = gain.nan_to_num(-1.0).argmax()
     if not gain[best] > 0:
         return False
@@ -47,69 +75,89 @@ def admit(at: Linearisation, factor: ReadingFactor, residual: Tensor) -> bool:
 
 @torch.no_grad()
 def dismiss(at: Linearisation, factor: ReadingFactor, residual: Tensor) -> bool:
-    """Take the far edge that is least needed back to its guess, if the evidence favours that. Returns whether it did.
+    """Take the outlier that is least needed back to its guess, if the evidence favours that. Returns whether it did.
 
-    While the errors' spreads are still large, the linear model lets them stand in for a drop that would be gone.
+    While the errors' prior scales are still large, the linear model lets them stand in for a drop that would be gone.
     """
     mean = at.power_law
     edges = mean.far.nonzero()[:, 0]
     if not len(edges):
         return False
-    usual, wanted, error, odds = (part[edges] for part in _asked(at, factor, residual))
-    now = mean.deviation[edges]
-    (bypass, power, _) = _surroundings(mean, at, edges)
-    back = 1 / (1 / (-now).expm1() + (1 - bypass) / power)
-    as_guessed = _log_normal(wanted - now - back, usual * (back / now).square() + error)
-    gain = as_guessed - _log_normal(wanted, OUTLIER_STD**2 + error) - odds
+    usual_variance, estimate, variance, log_odds = (part[edges] for part in _deviations(at, factor, residual))
+
+    present = mean.deviation[edges]
+    bypass, power, _ = _surroundings(at, edges)
+    back = 1 / (1 / (-present).expm1() + (1 - bypass) / power)  # the beta of a return to the guess
+    as_guessed = _log_normal(estimate - present - back, usual_variance * (back / present).square() + variance)
+    as_outlier = _log_normal(estimate, OUTLIER_STD**2 + variance)
+    gain = as_guessed - as_outlier - log_odds
+
     if not gain.max() > _HYSTERESIS:
         return False
-    mean.far[edges[gain.argmax()]] = False
-    mean.deviation[edges[gain.argmax()]] = 0.0
+    edge = edges[gain.argmax()]
+    mean.far[edge] = False
+    mean.deviation[edge] = 0.0
     return True
 
 
-def _asked(at: Linearisation, factor: ReadingFactor, residual: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """For each edge: its usual variance, the deviation that the readings ask for, that one's variance, and the log
-    prior odds of its being far."""
+def _deviations(at: Linearisation, factor: ReadingFactor, residual: Tensor) -> _Deviations:
     mean = at.power_law
-    (precision, projected) = at.edge_patterns(factor, residual)
-    usual = mean.usual_std().square()
+    precision, projected = at.edge_patterns(factor, residual)
     precision = precision.clamp_min(1e-300)
-    # Without the edge's own prior, which the factor holds.
-    kept = (1 - usual.clamp_min(OUTLIER_STD**2).where(mean.far, usual) * precision).clamp_min(1e-12)
-    return usual, projected / precision, kept / precision, (_EXPECTED * usual / usual[~mean.active].sum()).log()
+    usual_variance = mean.usual_std().square()
+
+    # The factor holds the edge's own prior, which the Sherman-Morrison formula takes out of the estimate's variance.
+    prior_variance = usual_variance.clamp_min(OUTLIER_STD**2).where(mean.far, usual_variance)
+    variance = (1 - prior_variance * precision).clamp_min(1e-12) / precision
+
+    log_odds = (_EXPECTED * usual_variance / usual_variance[~mean.active].sum()).log()
+    return _Deviations(usual_variance, projected / precision, variance, log_odds)
 
 
-def _jump(
-    mean: PowerLawMean, linearisation: Linearisation, edges: Tensor, wanted: Tensor, error: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    r"""The change of log conductance that comes nearest to the wanted :math:`\beta`, that :math:`\beta`, its slope."""
-    (bypass, power, squared) = _surroundings(mean, linearisation, edges)
-    exponent = mean.edge_exponent[edges]
-    diverted = power * bypass / (1 - bypass)  # the share of the flux that each further drop sends round the edge
-    growth = 1 - (wanted - wanted.clamp(-error, error)) * (1 - bypass) / power
+def _jump(at: Linearisation, edges: Tensor, wanted: Tensor, std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    r"""The jump of each edge towards the ``wanted`` :math:`\beta`, short of it by that one's ``std``.
+
+    Returns:
+        The change of log conductance, the :math:`\beta` that it reaches, and the slope of :math:`\beta` there.
+    """
+    exponent = at.power_law.edge_exponent[edges]
+    smoothing = at.power_law.smoothing[edges]
+    bypass, power, squared_drop = _surroundings(at, edges)
+    rho = 1 - bypass
+    diverted = power * bypass / rho  # the fraction of the flux that each further drop sends round the edge
+
+    aim = wanted - wanted.clamp(-std, std)
+    growth = 1 - aim * rho / power  # xi, the factor on the drop
     growth = growth.clamp_min(_LEAST_DROP).minimum(1 + (1 - _LEAST_FLUX) / diverted)
-    flux = 1 - diverted * (growth - 1)
-    smoothing = mean.smoothing[edges]
-    law = growth.log() + (exponent - 1) / 2 * ((squared * growth**2 + smoothing) / (squared + smoothing)).log()
-    slope = (
-        power / (1 - bypass) / (diverted / flux + _local_exponent(exponent, squared * growth**2 / smoothing) / growth)
-    )
-    return flux.log() - law, -power * (growth - 1) / (1 - bypass), slope
+    flux_factor = 1 - diverted * (growth - 1)
+
+    # The conductance makes up the difference between that flux and what the unchanged law gives at the new drop.
+    new_squared_drop = squared_drop * growth**2
+    smoothed_ratio = (new_squared_drop + smoothing) / (squared_drop + smoothing)
+    log_law_factor = growth.log() + (exponent - 1) / 2 * smoothed_ratio.log()
+    change = flux_factor.log() - log_law_factor
+
+    reached = -power * (growth - 1) / rho
+    new_power = _local_exponent(exponent, new_squared_drop / smoothing)
+    slope = power / rho / (diverted / flux_factor + new_power / growth)
+    return change, reached, slope
 
 
-def _surroundings(mean: PowerLawMean, linearisation: Linearisation, edges: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _surroundings(at: Linearisation, edges: Tensor) -> tuple[Tensor, Tensor, Tensor]:
     r"""The edges' :math:`1 - \rho`, their :math:`p`, and their mean squared drops."""
-    network = linearisation.data.network
-    flow = linearisation.flow
-    weights = flow.fluxes[edges].square() + 1e-300
-    own = linearisation.tangent.sensitivities(network.vertex_count + edges)[edges, :, torch.arange(len(edges))]
-    bypass = ((own * weights).sum(-1) / weights.sum(-1)).clamp(1e-12, 1 - 1e-9)
-    squared = network.drops(flow.potentials, edges).square().mean(-1)
-    return bypass, _local_exponent(mean.edge_exponent[edges], squared / mean.smoothing[edges]), squared
+    mean = at.power_law
+    network = at.data.network
+    weights = at.flow.fluxes[edges].square() + 1e-300
+    on_itself = at.tangent.sensitivities(network.vertex_count + edges)[edges, :, torch.arange(len(edges))]
+    bypass = ((on_itself * weights).sum(-1) / weights.sum(-1)).clamp(1e-12, 1 - 1e-9)
+
+    squared_drop = network.drops(at.flow.potentials, edges).square().mean(-1)
+    power = _local_exponent(mean.edge_exponent[edges], squared_drop / mean.smoothing[edges])
+    return bypass, power, squared_drop
 
 
 def _local_exponent(exponent: Tensor, over_smoothing: Tensor) -> Tensor:
+    """The slope of log flux in log drop, given the squared drop over the smoothing. It is 1 where a law is straight."""
     return exponent - (exponent - 1) / (over_smoothing + 1)
 
 

@@ -1,8 +1,8 @@
 r"""The readings' distribution in a form whose cost is linear in the number of snapshots.
 
-With anchored blocks their covariance is :math:`D + U U^\top`. :math:`D` holds the nugget, the random errors
-and the noise, and couples only the readings of one snapshot. :math:`U` has a column for each weight: ``k`` for every
-edge, and those that edges share.
+With inducing points on the edges (the Nystrom approximation), their covariance is :math:`D + U U^\top`, which is
+solved by Woodbury's identity. :math:`D` holds the nugget, the random errors and the noise, and couples only the
+readings of one snapshot. :math:`U` has a column for each weight: ``k`` for every edge, and those that edges share.
 """
 
 from __future__ import annotations
@@ -31,16 +31,16 @@ from gpgraph.linalg.woodbury import Design, Woodbury, WoodburyFactor
 
 
 class WeightSpacePrior(ReadingPrior):
-    """The noise-free readings.
+    """The distribution of the noise-free readings, in weight space.
 
     Args:
         data: The training data.
-        mean: Their mean.
+        mean: The readings' mean.
         design: :math:`U`.
-        nugget: ``E x n``.
-        C: As an operator, with a row for each reading.
-        errors: The ``n x m x m`` blocks of the conditions' random errors.
-        strays: Those with the nugget's added.
+        nugget: ``E x n`` variances.
+        constraints: The readings' derivatives in the edges' fluxes, as an operator with a row for each reading.
+        error_blocks: The ``n x m x m`` covariances that the conditions' random errors give the readings.
+        local_blocks: ``error_blocks`` plus the nugget's, which is :math:`D` without the noise.
     """
 
     def __init__(
@@ -49,34 +49,44 @@ class WeightSpacePrior(ReadingPrior):
         mean: Tensor,
         design: Design,
         nugget: Tensor,
-        C: LinearOperator,
-        errors: Tensor,
-        strays: Tensor,
+        constraints: LinearOperator,
+        error_blocks: Tensor,
+        local_blocks: Tensor,
     ):
-        blocks = SumLinearOperator(
-            BlockDiagLinearOperator(RootLinearOperator(design.own)), DiagLinearOperator(nugget.flatten())
-        )
-        schur = MatmulLinearOperator(C, MatmulLinearOperator(blocks, C.mT))
         self.design = design
-        self.strays = strays
-        seen = data.seen.flatten()
+        self.local_blocks = local_blocks
+
+        of_weights = BlockDiagLinearOperator(RootLinearOperator(design.own))
+        of_fluxes = SumLinearOperator(of_weights, DiagLinearOperator(nugget.flatten()))
+        schur = MatmulLinearOperator(constraints, MatmulLinearOperator(of_fluxes, constraints.mT))
         shared = RootLinearOperator(data.stack(design.shared.transpose(0, 1)))
-        random = MaskedLinearOperator(BlockInterleavedLinearOperator(DenseLinearOperator(errors)), seen, seen)
+        seen = data.seen.flatten()
+        random = MaskedLinearOperator(BlockInterleavedLinearOperator(DenseLinearOperator(error_blocks)), seen, seen)
         super().__init__(data, mean, SumLinearOperator(schur, shared, random))
 
     def _prepare(self) -> None:
-        """Nothing is dense."""
+        """Unlike in function space, there is no dense covariance to assemble."""
 
     def _factorise(self, noise: Tensor, blocks: Tensor | None = None) -> WeightSpaceFactor:
-        return WeightSpaceFactor(self, noise, self.strays if blocks is None else self.strays + blocks)
+        local_blocks = self.local_blocks if blocks is None else self.local_blocks + blocks
+        return WeightSpaceFactor(self, noise, local_blocks)
 
 
 class WeightSpaceFactor(WoodburyFactor):
-    def __init__(self, prior: WeightSpacePrior, noise: Tensor, strays: Tensor):
+    r""":math:`D + U U^\top`, factorised through the weights' posterior precision :math:`H = I + U^\top D^{-1} U`.
+
+    Args:
+        prior: Gives :math:`U`.
+        noise: Each reading's noise variance.
+        local_blocks: The ``n x m x m`` blocks of :math:`D`, without the noise.
+    """
+
+    def __init__(self, prior: WeightSpacePrior, noise: Tensor, local_blocks: Tensor):
         data = prior.data
         # Not the prior itself, which holds this factor: the cycle would keep both in memory.
         self._covariance = prior.lazy_covariance_matrix
-        local = BlockWhitening(gaussian.factorise(strays, data.unstack(noise).where(data.seen, 1.0).mT))
+        noise_table = data.unstack(noise).where(data.seen, 1.0).mT
+        local = BlockWhitening(gaussian.factorise(local_blocks, noise_table))
         super().__init__(data, noise, Woodbury(prior.design, local))
 
     @cached_property
@@ -84,13 +94,17 @@ class WeightSpaceFactor(WoodburyFactor):
     def downdate(self) -> Tensor:
         """A root of :math:`I - H^{-1}`, which is what the readings take from the weights' prior covariance."""
         variances, directions = torch.linalg.eigh(torch.cholesky_inverse(self.lower))
-        learned = variances < 1 - 1e-9
-        return directions[:, learned] * (1 - variances[learned].clamp_min(0)).sqrt()
+        is_informed = variances < 1 - 1e-9
+        return directions[:, is_informed] * (1 - variances[is_informed].clamp_min(0)).sqrt()
 
     def _stand_in(self, multipliers: Tensor) -> Tensor:
-        """With the multipliers and the inverse held."""
+        r"""A value with the log density's gradient in the readings' covariance :math:`S`.
+
+        It is :math:`(\alpha^\top S \alpha - \mathrm{tr}(H^{-1} U^\top D^{-1} U) - \log |D|) / 2`, with the
+        multipliers :math:`\alpha` and :math:`H^{-1}` held constant.
+        """
         core = self._core
         product = self._covariance._matmul(multipliers.unsqueeze(-1))[:, 0] + self.noise * multipliers
-        return (
-            multipliers @ product - (torch.cholesky_inverse(self.lower) * core.gram).sum()
-        ) / 2 - core.local.log_root
+        quadratic = multipliers @ product
+        trace = (torch.cholesky_inverse(self.lower) * core.gram).sum()
+        return (quadratic - trace) / 2 - core.local.log_root

@@ -115,7 +115,7 @@ def test_predictions_follow_the_kernels_parameters(grid, noisy_model):
     assert (model.predict(grid.conditions([12])).inflows_std > 1.5 * before).all(axis=None)
 
 
-def test_a_spread_that_no_reading_sees_does_not_leap():
+def test_a_prior_scale_that_no_reading_sees_does_not_leap():
     slope, information, raw = (torch.tensor(pair, dtype=torch.float64) for pair in ([1e-12, 1e-3], [0, 1e-7], [-6, -9]))
     rise, gain = _leap(slope, information, raw)
     assert gain[0] < 1e-6

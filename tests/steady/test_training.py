@@ -49,7 +49,7 @@ def test_one_start_is_enough_and_idle_terms_leave(monkeypatch, law, terms):
     assert model.inference.band_factor == 1
 
 
-def test_uncertain_spreads_widen_the_bands_at_most_twice_and_leave_the_means(monkeypatch):
+def test_uncertain_prior_scales_widen_the_bands_at_most_twice_and_leave_the_means(monkeypatch):
     data = datasets.lattice(2, law="turbulent")
     train, test = data.observe(slice(4), noise=0.02), data.conditions(slice(10, None))
     widened = gpgraph.fit(train).predict(test)

@@ -33,10 +33,10 @@ def pair():
     exact.inference.band_factor.fill_(1.7)
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(Size, "suits_weight_space", True)
-        anchored = gpgraph.ConservedGraphGP.from_snapshots(train).eval()
-    anchored.load_state_dict(exact.state_dict())
-    assert anchored.inference.is_low_rank
-    return exact, anchored
+        low_rank = gpgraph.ConservedGraphGP.from_snapshots(train).eval()
+    low_rank.load_state_dict(exact.state_dict())
+    assert low_rank.inference.is_low_rank
+    return exact, low_rank
 
 
 def test_the_factor_matches_a_dense_one_of_the_same_covariance(pair):
@@ -80,15 +80,15 @@ def test_leaving_out_matches_conditioning_on_the_rest(pair):
     ids=["predict", "posterior", "edge_law", "place_sensors", "left_out", "exponents"],
 )
 def test_both_forms_give_the_same_answers(pair, use):
-    exact, anchored = (np.asarray(use(model)) for model in pair)
-    np.testing.assert_allclose(anchored, exact, rtol=0.01, atol=1e-4 * np.abs(exact).max())
+    exact, low_rank = (np.asarray(use(model)) for model in pair)
+    np.testing.assert_allclose(low_rank, exact, rtol=0.01, atol=1e-4 * np.abs(exact).max())
 
 
 def test_both_forms_predict_left_out_readings_alike(pair):
     evidences = (model.inference.member().evidence for model in pair)
-    exact, anchored = (each.factor.leave_snapshots_out(each.residual) for each in evidences)
-    torch.testing.assert_close(anchored[1], exact[1], rtol=0.01, atol=0)
-    assert ((anchored[0] - exact[0]).abs() < 0.02 * exact[1]).all()
+    exact, low_rank = (each.factor.leave_snapshots_out(each.residual) for each in evidences)
+    torch.testing.assert_close(low_rank[1], exact[1], rtol=0.01, atol=0)
+    assert ((low_rank[0] - exact[0]).abs() < 0.02 * exact[1]).all()
 
 
 @pytest.mark.parametrize("options", [{}, {"edge_input": "potentials"}, {"covar_module": MaternKernel()}], ids=str)

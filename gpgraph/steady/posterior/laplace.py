@@ -1,4 +1,8 @@
-"""The posterior over all laws, carried to new snapshots."""
+r"""Laplace's Gaussian posterior over all laws, carried to new snapshots, in function space and in weight space.
+
+The fluxes at new inputs have the covariance :math:`K_{**} - K_{*y} S^{-1} K_{y*}`, where :math:`S` is that of the
+readings. The second term is only ever held as a root, which is called ``explained``.
+"""
 
 from abc import abstractmethod
 from functools import cached_property
@@ -24,42 +28,58 @@ from gpgraph.steady.weight_space import WeightSpaceFactor, WeightSpacePrior
 from gpgraph.utils import chunks
 
 _NEGLIGIBLE = 1e-6  # of an edge's largest prior variance
-_MANY_READINGS = 400
-_LEAST_SIGNAL = 0.01
-_MOST_KEPT = 3e7
+_MANY_READINGS = 400  # from which on only their informative mixes are kept
+_LEAST_SIGNAL = 0.01  # the fraction of a mix's variance that must be signal for it to be informative
+_MOST_KEPT = 3e7  # floats of the cached map from the training fluxes to those mixes
 
 
 class _Roots(NamedTuple):
-    """Those of the prior covariance at some inputs.
+    """The parts of the fluxes' prior covariance at some inputs, scaled by the band factor.
 
     Attributes:
-        gains: The fluxes' ``... x E x t`` derivatives in the residual.
-        own: ``... x E x t x k``, from the edges' own coefficients.
-        shared: Likewise, from the shared ones.
+        inputs: ``... x E x t x d``.
+        gains: The fluxes' ``... x E x t`` derivatives in the residual, by which the kernel is scaled.
+        per_edge: The ``... x E x t x k`` root of what the per-edge coefficients add.
+        shared: The ``... x E x t x s`` root of what the shared coefficients add.
     """
 
     inputs: Tensor
     gains: Tensor
-    own: Tensor
+    per_edge: Tensor
     shared: Tensor
 
 
 class LaplaceMember(SteadyMember):
     """The Gaussian posterior of the laws under one linearisation, with prior and noise scaled by ``band_factor``.
 
-    ``shares`` holds a factor on the prior variance of each edge's log conductance.
+    Args:
+        problem: The training problem.
+        at: The model about the fitted laws.
+        noise_at: Gives the noise variances of any sensors.
+        noise: Each training reading's noise variance.
+        variance_factors: ``E`` factors on the prior variances of the log conductances.
+
+    Attributes:
+        prior: The distribution of the noise-free training readings.
+        factor: Their covariance with the noise, factorised.
+        residual: The readings less their prior mean.
     """
 
     doubts_readings = True
     likelihood: GaussianLikelihood
 
     def __init__(
-        self, problem: Problem, at: Linearisation, noise_at: NoiseAt, noise: Tensor, shares: Tensor | None = None
+        self,
+        problem: Problem,
+        at: Linearisation,
+        noise_at: NoiseAt,
+        noise: Tensor,
+        variance_factors: Tensor | None = None,
     ):
-        super().__init__(problem, at.edges, at.laws, at.errors.errors, at.flow, noise_at)
+        super().__init__(problem, at.edges, at.laws, at.error_effects.errors, at.flow, noise_at)
         self.linearisation = at
-        self.shares = shares
-        self.prior = at.prior(shares)
+        self.variance_factors = variance_factors
+        self.prior = at.prior(variance_factors)
         self.factor = self.prior.factor(noise)
         self.residual = self.data.readings - self.prior.mean
         self.terms = at.power_law.shape.terms
@@ -69,179 +89,223 @@ class LaplaceMember(SteadyMember):
     @torch.no_grad()
     def evidence(self) -> Evidence:
         at = self.linearisation
-        mean = self.linearisation.power_law
-        errors = self.linearisation.errors
+        effects = at.error_effects
+
+        def std_of(groups: list[str]) -> Tensor:
+            """``m x n``: what these groups of random errors do to the readings."""
+            return effects.random_blocks(groups).diagonal(0, 1, 2).mT.sqrt()
+
+        stray_std = torch.einsum("enm,en->mn", at.sensitivities.square(), at.conditioned.nugget).sqrt()
+        exponents = dict(zip(at.power_law.kinds, at.power_law.log_exponent.exp().tolist(), strict=True))
+        held_std = std_of(effects.held)
+        departure = self._departure()
+        balances = Balances(at.tangent, at.sensitivities, at.law_fluxes, stray_std, held_std, departure, exponents)
+
         weighted = (at.sensitivities * self.edges.covar_module.output_scale[:, None, None]).flatten(0, 1)
         coupling = weighted.mT @ weighted
-        fluxes = at.law_fluxes
-        strays = torch.einsum("enm,en->mn", at.sensitivities.square(), at.conditioned.nugget).sqrt()
-        held, random = (errors.random(names).diagonal(0, 1, 2).mT.sqrt() for names in (errors.held, errors.noisy))
-        exponents = dict(zip(mean.kinds, mean.log_exponent.exp().tolist(), strict=True))
-        balances = Balances(at.tangent, at.sensitivities, fluxes, strays, held, self._departure(), exponents)
         noise = self._noise_at(self.data.sensors, self.data.sensor_scale, self.data.known_variance)
-        return Evidence(self.factor, self.residual, at.predicted, noise, self.band_factor, coupling, random, balances)
+        return Evidence(
+            factor=self.factor,
+            residual=self.residual,
+            predicted=at.predicted,
+            noise=noise,
+            band_factor=self.band_factor,
+            coupling=coupling,
+            random_std=std_of(effects.noisy),
+            balances=balances,
+        )
 
     def _departure(self) -> float:
-        """The kernel's share of a typical flux. Where the readings leave it idle, its prior size says nothing."""
-        fitted = (self.linearisation.residuals / self.edges.covar_module.output_scale.unsqueeze(-1)).square().mean()
-        return min(self.edges.departure(), 3 * float(fitted.sqrt()))
+        """The kernel's fraction of a typical flux. Where the readings leave it idle, its prior size says nothing."""
+        relative = self.linearisation.residuals / self.edges.covar_module.output_scale.unsqueeze(-1)
+        fitted = float(relative.square().mean().sqrt())
+        return min(self.edges.departure(), 3 * fitted)
 
     def solve(self, conditions: Conditions) -> Flow:
-        """From the training snapshot that is most like each, scaled to its size; that halves Newton's steps."""
-        new, old = (torch.cat([each.potentials, each.sources]).mT for each in (conditions, self.data.conditions))
-        nearest = torch.cdist(new, old).argmin(1)
-        ratio = (new.norm(dim=1) / old.norm(dim=1)[nearest]).nan_to_num(0.0).clamp_max(1)
+        """The flow under the mean laws.
+
+        Each snapshot starts from the most alike one of training, scaled to its size, which halves Newton's steps.
+        """
+        new, trained = (torch.cat([each.potentials, each.sources]).mT for each in (conditions, self.data.conditions))
+        nearest = torch.cdist(new, trained).argmin(1)
+        ratio = (new.norm(dim=1) / trained.norm(dim=1)[nearest]).nan_to_num(0.0).clamp_max(1)
         return self.laws.solve(conditions, self.flow.potentials[:, nearest] * ratio)
 
     def learned(self) -> Learned:
         at = self.linearisation
-        shares = at.coefficients["deviation"].std.square().reciprocal().clamp_min(1)
-        unaided = type(self)(self.problem, at, self._noise_at, self.factor.noise, shares)
+        # Unaided by guesses, every log conductance has a prior variance of at least 1.
+        variance_factors = at.coefficients["deviation"].std.square().reciprocal().clamp_min(1)
+        unaided = type(self)(self.problem, at, self._noise_at, self.factor.noise, variance_factors)
         unaided.band_factor = self.band_factor
         return estimates.learned(self, unaided, at)
-
-    @abstractmethod
-    def _explained(self, at: _Roots, chosen: slice) -> Tensor:
-        """``LawCovariance.explained`` of the chosen edges."""
 
     def downdate(self, name: str) -> Tensor:
         return self._downdates[name]
 
-    @property
-    @abstractmethod
-    def _downdates(self) -> dict[str, Tensor]: ...
-
     def covariance(self, inputs: Tensor, chosen: slice = slice(None)) -> LawCovariance:
-        at = self._at(inputs)
-        kernel = self.edges.covar_module.forward(inputs, inputs, diag=True, gains=(at.gains, at.gains))
-        local = kernel + self.nugget(inputs) + at.own.square().sum(-1)
-        return LawCovariance(local[chosen], at.shared[chosen], self._explained(at, chosen))
+        roots = self._roots(inputs)
+        kernel = self.edges.covar_module.forward(inputs, inputs, diag=True, gains=(roots.gains, roots.gains))
+        local = kernel + self.nugget(inputs) + roots.per_edge.square().sum(-1)
+        return LawCovariance(local[chosen], roots.shared[chosen], self._explained(roots, chosen))
 
     def local_covariance(self, first: Tensor, second: Tensor) -> Tensor:
-        left = self._at(first)
-        return self._between(left, left if second is first else self._at(second))
-
-    def _between(self, first: _Roots, second: _Roots) -> Tensor:
-        kernel = self.edges.covar_module.forward(first.inputs, second.inputs, gains=(first.gains, second.gains))
-        return kernel + first.own @ second.own.mT
-
-    def _at(self, inputs: Tensor) -> _Roots:
-        gains, bend = self.laws.gains(inputs)
-        return self._scaled(inputs, gains, *self.linearisation.features(inputs, bend))
-
-    @cached_property
-    def _trained(self) -> _Roots:
-        """Just as the readings' covariance has them, since precise readings leave a tiny difference of large terms."""
-        at = self.linearisation
-        return self._scaled(self.edges.inputs, at.conditioned.gains, at.own_features, at.stds[1].new_zeros(()))
-
-    def _scaled(self, inputs: Tensor, gains: Tensor, own: Tensor, shared: Tensor) -> _Roots:
-        at = self.linearisation
-        factor = self.band_factor
-        own_stds = factor * at.own_stds(self.shares).unsqueeze(1)
-        return _Roots(inputs, factor * gains, own * own_stds, shared * (factor * at.stds[1]))
+        left = self._roots(first)
+        right = left if second is first else self._roots(second)
+        return self._between(left, right)
 
     def bound_terms(self, inputs: Tensor, flux_std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The theorem for the linearised network as a whole, whose noise term is at most the standard deviation."""
         return flux_std, flux_std, self.linearisation.squared_norm.sqrt().expand(len(flux_std))
 
+    @abstractmethod
+    def _explained(self, roots: _Roots, chosen: slice) -> Tensor:
+        """``LawCovariance.explained`` of the chosen edges."""
+
+    @property
+    @abstractmethod
+    def _downdates(self) -> dict[str, Tensor]:
+        """The :meth:`downdate` of each systematic group."""
+
+    def _between(self, first: _Roots, second: _Roots) -> Tensor:
+        """Each edge's prior covariance between two sets of inputs, from its kernel and its per-edge coefficients."""
+        kernel = self.edges.covar_module.forward(first.inputs, second.inputs, gains=(first.gains, second.gains))
+        return kernel + first.per_edge @ second.per_edge.mT
+
+    def _roots(self, inputs: Tensor) -> _Roots:
+        gains, mean_gains = self.laws.gains(inputs)
+        per_edge, shared = self.linearisation.features(inputs, mean_gains)
+        return self._roots_from_features(inputs, gains, per_edge, shared)
+
+    @cached_property
+    def _training_roots(self) -> _Roots:
+        """The roots at the training inputs, with 0 for the shared one.
+
+        They are just as the readings' covariance has them, since precise readings leave a tiny difference of large
+        terms.
+        """
+        at = self.linearisation
+        no_shared = at.stds.shared.new_zeros(())
+        return self._roots_from_features(self.edges.inputs, at.conditioned.gains, at.per_edge_features, no_shared)
+
+    def _roots_from_features(self, inputs: Tensor, gains: Tensor, per_edge: Tensor, shared: Tensor) -> _Roots:
+        """Scale the fluxes' derivatives in the coefficients by those coefficients' prior standard deviations."""
+        at = self.linearisation
+        per_edge_stds = self.band_factor * at.per_edge_stds(self.variance_factors).unsqueeze(1)
+        shared_stds = self.band_factor * at.stds.shared
+        return _Roots(inputs, self.band_factor * gains, per_edge * per_edge_stds, shared * shared_stds)
+
 
 class FunctionSpaceMember(LaplaceMember):
+    """With the exact kernel. ``explained`` is the covariance with the readings, whitened by their Cholesky factor."""
+
     factor: DenseFactor
 
     @property
     def rank(self) -> int:
-        return len(self.residual) if self._informative is None else self._informative.shape[1]
+        mixes = self._informative_mixes
+        return len(self.residual) if mixes is None else mixes.shape[1]
 
     @cached_property
     @torch.no_grad()
     def _downdates(self) -> dict[str, Tensor]:
-        return {name: self._whiten(root.mT) for name, root in self.linearisation.errors.systematic_roots().items()}
+        roots = self.linearisation.error_effects.systematic_roots()
+        return {name: self._whiten(root.mT) for name, root in roots.items()}
 
     def projected_roots(self, inputs: Tensor, sensitivities: Tensor) -> tuple[Tensor, Tensor]:
-        at = self._at(inputs)
-        shared = project(sensitivities, at.shared)
-        cross = self._between(at, self._trained)
-        trained = self.linearisation.sensitivities.unbind(1)
-        local = [
-            torch.einsum("etm,ek->tmk", sensitivities * cross[..., n, None], part) for n, part in enumerate(trained)
+        roots = self._roots(inputs)
+        shared = project(sensitivities, roots.shared)
+        cross = self._between(roots, self._training_roots)
+        with_snapshots = [
+            torch.einsum("etm,ek->tmk", sensitivities * cross[..., snapshot, None], of_sensors)
+            for snapshot, of_sensors in enumerate(self.linearisation.sensitivities.unbind(1))
         ]
-        return shared, self._whitened(torch.stack(local, -1), shared)
+        return shared, self._whitened_cross(torch.stack(with_snapshots, -1), shared)
 
     def expansion(self, inputs: Tensor) -> Expansion:
-        linearisation = self.linearisation
-        both = (self._trained, self._at(inputs))
-        trained = self.edges.inputs.shape[1]
+        """By a Karhunen-Loeve expansion of each edge's prior, jointly at the training inputs and at these."""
+        at = self.linearisation
+        new_roots = self._roots(inputs)
+        both = (self._training_roots, new_roots)
         rows = [torch.cat([self._between(first, second) for second in both], -1) for first in both]
         covariance = torch.cat(rows, -2)
         edge, values = _principal_parts(covariance, covariance)
-        own = (linearisation.sensitivities[edge] * values[:, :trained, None]).permute(2, 1, 0) / self.band_factor
-        learned = self._whiten(torch.cat([linearisation.data.stack(own), linearisation.shared_root()], -1).mT)
-        return Expansion(edge, values[:, trained:], both[1].shared, learned)
 
-    def _explained(self, at: _Roots, chosen: slice) -> Tensor:
-        cross = self._between(at, self._trained)[chosen]
-        shared = at.shared[chosen]
-        if self._per_flux is not None:
-            of_own, of_shared = self._per_flux
-            return (shared @ of_shared).baddbmm(cross, of_own[chosen])
+        snapshots = self.edges.inputs.shape[1]
+        on_sensors = (at.sensitivities[edge] * values[:, :snapshots, None]).permute(2, 1, 0) / self.band_factor
+        downdate = self._whiten(torch.cat([at.data.stack(on_sensors), at.shared_root()], -1).mT)
+        return Expansion(edge, values[:, snapshots:], new_roots.shared, downdate)
+
+    def _explained(self, roots: _Roots, chosen: slice) -> Tensor:
+        cross = self._between(roots, self._training_roots)[chosen]
+        shared = roots.shared[chosen]
+        if self._whitening_maps is not None:
+            from_fluxes, from_shared = self._whitening_maps
+            return (shared @ from_shared).baddbmm(cross, from_fluxes[chosen])
+
         cross = cross.unsqueeze(-2)
         sensitivities = self.linearisation.sensitivities[chosen].mT.unsqueeze(1)
 
         def of_edges(edges: slice) -> Tensor:
-            return self._whitened(cross[edges] * sensitivities[edges], shared[edges])
+            return self._whitened_cross(cross[edges] * sensitivities[edges], shared[edges])
 
         return chunks.by_rows(of_edges, len(cross), cross.shape[1] * min(self.rank, 64), cross)
 
-    def _whitened(self, local: Tensor, shared: Tensor) -> Tensor:
-        """Whiten the covariance with the readings, from its ``... x m x n`` local part and the shared root."""
-        seen = self.linearisation.data.seen
+    def _whitened_cross(self, local: Tensor, shared: Tensor) -> Tensor:
+        """Whiten a covariance with the readings, given its ``... x m x n`` local part and ``... x s`` shared root."""
+        seen = self.data.seen
         local = local / self.band_factor
-        with_readings = (local.flatten(-2) if seen.all() else local[..., seen]) + shared @ self._shared_root.mT
+        local = local.flatten(-2) if seen.all() else local[..., seen]
+        with_readings = local + shared @ self._shared_root.mT
         return self._whiten(with_readings.flatten(0, -2)).unflatten(0, with_readings.shape[:-1])
 
     def _whiten(self, rows: Tensor) -> Tensor:
         """From ``k x readings`` covariances with the readings to ``k x rank``."""
-        return self.factor.whiten(rows.mT).mT if self._informative is None else rows @ self._informative
+        mixes = self._informative_mixes
+        return self.factor.whiten(rows.mT).mT if mixes is None else rows @ mixes
 
     @cached_property
     @torch.no_grad()
-    def _informative(self) -> Tensor | None:
-        """For many readings: the ``readings x rank`` whitened mixes of them that are more than their random errors.
+    def _informative_mixes(self) -> Tensor | None:
+        """The ``readings x rank`` whitened mixes of the readings that are more than random errors; None if few.
 
-        Leaving out a mix whose signal is a share of its variance raises no variance by more than that share.
+        They are generalised eigenvectors of the random errors' covariance and the whole one. Leaving out a mix whose
+        signal is some fraction of its variance raises no variance by more than that fraction.
         """
-        at = self.linearisation
-        count = len(self.residual)
-        if count < _MANY_READINGS:
+        if len(self.residual) < _MANY_READINGS:
             return None
-        blocks = at.held_blocks + at.errors.random(at.errors.values)
-        noise = self.factor.whiten(
-            self.factor.whiten(blocks_as_matrix(self.data, blocks) + self.factor.noise.diag()).mT
-        )
-        shares, mixes = torch.linalg.eigh(noise)
-        kept = mixes[:, : max(1, int((shares < 1 - _LEAST_SIGNAL).sum()))]
-        return torch.linalg.solve_triangular(self.factor.lower.mT, kept, upper=True)
+        at = self.linearisation
+        blocks = at.held_blocks + at.error_effects.random_blocks(at.error_effects.values)
+        noise = blocks_as_matrix(self.data, blocks) + self.factor.noise.diag()
+        noise = self.factor.whiten(self.factor.whiten(noise).mT)
+
+        noise_fractions, mixes = torch.linalg.eigh(noise)
+        rank = max(1, int((noise_fractions < 1 - _LEAST_SIGNAL).sum()))
+        return torch.linalg.solve_triangular(self.factor.lower.mT, mixes[:, :rank], upper=True)
 
     @cached_property
     @torch.no_grad()
-    def _per_flux(self) -> tuple[Tensor, Tensor] | None:
-        """:meth:`_whitened` as ``E x n x rank`` and ``shared x rank`` factors, unless too large to keep."""
+    def _whitening_maps(self) -> tuple[Tensor, Tensor] | None:
+        """:meth:`_whitened_cross` as ``E x n x rank`` and ``s x rank`` matrices, unless they are too large to keep."""
         sensitivities = self.linearisation.sensitivities
-        mixes = self._informative
+        mixes = self._informative_mixes
         if mixes is None or sensitivities[..., 0].numel() * self.rank > _MOST_KEPT:
             return None
-        own = (sensitivities.transpose(0, 1) @ self.data.unstack(mixes).transpose(0, 1)).transpose(0, 1)
-        return own.contiguous() / self.band_factor, self._shared_root.mT @ mixes
+        by_snapshot = sensitivities.transpose(0, 1) @ self.data.unstack(mixes).transpose(0, 1)
+        from_fluxes = by_snapshot.transpose(0, 1).contiguous() / self.band_factor
+        return from_fluxes, self._shared_root.mT @ mixes
 
     @cached_property
+    @torch.no_grad()
     def _shared_root(self) -> Tensor:
-        with torch.no_grad():
-            return self.linearisation.shared_root()
+        return self.linearisation.shared_root()
 
 
 class WeightSpaceMember(LaplaceMember):
-    """What the anchors cannot express of the kernel keeps its prior, so the bands still grow away from the data."""
+    """With inducing points. ``explained`` is the prior's root in the weights, times the weights' downdate.
+
+    What the inducing points cannot express of the kernel keeps its prior, so the bands still grow away from the data.
+    The weights are in the order: per-edge, shared, and those of the systematic errors.
+    """
 
     factor: WeightSpaceFactor
     prior: WeightSpacePrior
@@ -252,49 +316,68 @@ class WeightSpaceMember(LaplaceMember):
 
     @cached_property
     @torch.no_grad()
+    def _error_sizes(self) -> dict[str, int]:
+        """How many weights each systematic group has."""
+        return {name: root.shape[1] for name, root in self.linearisation.error_effects.systematic_roots().items()}
+
+    @cached_property
+    @torch.no_grad()
     def _downdates(self) -> dict[str, Tensor]:
-        sizes = {name: root.shape[1] for name, root in self.linearisation.errors.systematic_roots().items()}
-        parts = self.factor.downdate[len(self._downdate_of_laws) :].split(list(sizes.values())) if sizes else ()
-        return dict(zip(sizes, parts, strict=True))
+        sizes = self._error_sizes
+        if not sizes:
+            return {}
+        of_errors = self.factor.downdate[len(self._downdate_of_laws) :]
+        return dict(zip(sizes, of_errors.split(list(sizes.values())), strict=True))
 
     @cached_property
     @torch.no_grad()
     def _downdate_of_laws(self) -> Tensor:
-        errors = sum(root.shape[1] for root in self.linearisation.errors.systematic_roots().values())
-        return self.factor.downdate[: self.rank - errors]
+        return self.factor.downdate[: self.rank - sum(self._error_sizes.values())]
 
     def projected_roots(self, inputs: Tensor, sensitivities: Tensor) -> tuple[Tensor, Tensor]:
-        at = self._at(inputs)
-        shared = project(sensitivities, at.shared)
-        own = torch.einsum("etm,etk->tmke", sensitivities, self._own_root(at))
-        return shared, torch.cat([own.flatten(-2), shared], -1) @ self._downdate_of_laws
+        roots = self._roots(inputs)
+        shared = project(sensitivities, roots.shared)
+        per_edge = torch.einsum("etm,etk->tmke", sensitivities, self._per_edge_root(roots))
+        return shared, torch.cat([per_edge.flatten(-2), shared], -1) @ self._downdate_of_laws
 
     def expansion(self, inputs: Tensor) -> Expansion:
-        at = self._at(inputs)
-        own = self._own_root(at)
-        prior = self._between(at, at)
+        """First the functions that the inducing points miss, of which training tells nothing; then the weights'."""
+        roots = self._roots(inputs)
+        per_edge = self._per_edge_root(roots)
+        prior = self._between(roots, roots)
         downdate = self._downdate_of_laws
-        edge, values = _principal_parts(prior - own @ own.mT, prior)
-        edges = torch.arange(len(own), device=own.device).repeat(own.shape[-1])
-        unseen = downdate.new_zeros(len(edge), downdate.shape[1])
-        values = torch.cat([values, own.movedim(-1, 0).flatten(0, 1)])
-        shared = at.shared
-        return Expansion(torch.cat([edge, edges]), values, shared, torch.cat([unseen, downdate]))
 
-    def _explained(self, at: _Roots, chosen: slice) -> Tensor:
-        own = self._own_root(at)
-        of_own, of_shared = split_weights(self._downdate_of_laws, len(own), own.shape[-1])
-        return own[chosen] @ of_own[chosen] + at.shared[chosen] @ of_shared
+        missed_edge, missed_values = _principal_parts(prior - per_edge @ per_edge.mT, prior)
+        missed_downdate = downdate.new_zeros(len(missed_edge), downdate.shape[1])
 
-    def _own_root(self, at: _Roots) -> Tensor:
+        edge = torch.arange(len(per_edge), device=per_edge.device).repeat(per_edge.shape[-1])
+        values = per_edge.movedim(-1, 0).flatten(0, 1)
+        return Expansion(
+            edge=torch.cat([missed_edge, edge]),
+            values=torch.cat([missed_values, values]),
+            shared=roots.shared,
+            downdate=torch.cat([missed_downdate, downdate]),
+        )
+
+    def _explained(self, roots: _Roots, chosen: slice) -> Tensor:
+        per_edge = self._per_edge_root(roots)
+        of_per_edge, of_shared = split_weights(self._downdate_of_laws, len(per_edge), per_edge.shape[-1])
+        return per_edge[chosen] @ of_per_edge[chosen] + roots.shared[chosen] @ of_shared
+
+    def _per_edge_root(self, roots: _Roots) -> Tensor:
+        """The fluxes' derivatives in each edge's weights: the kernel's Nystrom features, then its coefficients."""
         basis = self.linearisation.conditioned.basis
         assert basis is not None
-        return torch.cat([basis.features(at.inputs, at.gains), at.own], -1)
+        return torch.cat([basis.features(roots.inputs, roots.gains), roots.per_edge], -1)
 
 
 def _principal_parts(covariance: Tensor, prior: Tensor) -> tuple[Tensor, Tensor]:
-    """The edges and the values of the functions that make up ``E x t x t`` covariances, but for negligible ones."""
-    variances, shapes = torch.linalg.eigh(covariance)
+    """The principal components of ``E x t x t`` covariances, but for those that are negligible beside the ``prior``.
+
+    Returns:
+        The edge of each of the ``k`` components, and their ``k x t`` values for a standard normal weight.
+    """
+    variances, directions = torch.linalg.eigh(covariance)
     total = prior.diagonal(dim1=-2, dim2=-1).sum(-1, keepdim=True)
-    edge, mode = (variances > _NEGLIGIBLE * total).nonzero(as_tuple=True)
-    return edge, shapes[edge, :, mode] * variances[edge, mode].sqrt().unsqueeze(-1)
+    edge, component = (variances > _NEGLIGIBLE * total).nonzero(as_tuple=True)
+    return edge, directions[edge, :, component] * variances[edge, component].sqrt().unsqueeze(-1)

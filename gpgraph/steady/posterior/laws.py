@@ -19,9 +19,9 @@ class Expansion(NamedTuple):
     r"""Laws as functions with standard normal weights: ``k`` that belong to single edges, then the shared ones.
 
     Attributes:
-        edge: That of each of the former.
-        values: Their ``k x t`` values.
-        shared: The ``E x t x s`` values of the latter.
+        edge: The edge to which each of the ``k`` functions belongs.
+        values: The ``k x t`` values of those functions.
+        shared: The ``E x t x s`` values of the shared functions.
         downdate: :math:`Z`, such that the posterior covariance of all weights is :math:`I - Z Z^\top`.
     """
 
@@ -32,13 +32,21 @@ class Expansion(NamedTuple):
 
 
 class LawPosterior(ABC):
-    """A Gaussian posterior over all edges' laws, in scaled units. ``laws`` is its mean."""
+    """A Gaussian posterior over all edges' laws, in scaled units.
+
+    Attributes:
+        edges: The edge GP.
+        laws: The posterior mean.
+        errors: The conditions' errors, as fitted.
+        band_factor: A factor on every standard deviation.
+        nowcasts_linearly: Whether new readings correct a forecast by one linear step, where the conditions are certain.
+    """
 
     edges: EdgeGP
     laws: Laws
     errors: ConditionErrors
-    band_factor = 1.0  # on every standard deviation
-    nowcasts_linearly = True  # unless the conditions are uncertain
+    band_factor = 1.0
+    nowcasts_linearly = True
 
     def solve(self, conditions: Conditions) -> Flow:
         """The flow under the mean laws."""
@@ -50,9 +58,12 @@ class LawPosterior(ABC):
         return 1
 
     def stds(self, groups: dict[str, Group]) -> dict[str, Tensor]:
-        """The prior standard deviation of each group's variables."""
-        stds = self.errors.stds(groups).items()
-        return {name: std.detach() * (self.band_factor if groups[name].systematic else 1.0) for name, std in stds}
+        """The prior standard deviation of each group's variables, with the band factor on the systematic ones."""
+        stds = {}
+        for name, std in self.errors.stds(groups).items():
+            factor = self.band_factor if groups[name].systematic else 1.0
+            stds[name] = std.detach() * factor
+        return stds
 
     def downdate(self, name: str) -> Tensor:
         r"""For a systematic group, the ``k x r`` :math:`Z` with the columns of ``LawCovariance.explained``.
@@ -62,6 +73,7 @@ class LawPosterior(ABC):
         raise KeyError(name)
 
     def nugget(self, inputs: Tensor) -> Tensor:
+        """The ``E x t`` variances by which one snapshot's fluxes may depart from the laws."""
         return self.band_factor**2 * self.edges.nugget(inputs)
 
     @abstractmethod
@@ -87,4 +99,5 @@ class LawPosterior(ABC):
 
 
 def project(sensitivities: Tensor, root: Tensor) -> Tensor:
+    """Carry an ``E x t x k`` root of the fluxes through ``E x t x m`` sensitivities, to ``t x m x k``."""
     return torch.einsum("etm,etk->tmk", sensitivities, root)

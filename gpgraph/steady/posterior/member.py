@@ -28,7 +28,7 @@ from gpgraph.utils.chunks import VALUES_PER_BATCH
 
 
 class SteadyMember(Member, LawPosterior):
-    """The steady methods differ only in their :class:`LawPosterior`.
+    """A posterior's answers for steady laws, in which the methods differ only by their :class:`LawPosterior`.
 
     Attributes:
         flow: The training snapshots as inferred.
@@ -48,6 +48,7 @@ class SteadyMember(Member, LawPosterior):
         self._noise_at = noise_at
 
     def operating_point(self, rows: Rows) -> OperatingPoint:
+        """The network under the rows' conditions, without their readings."""
         return OperatingPoint(self, self.data.imposing(rows))
 
     def unknown_datum_variance(self, sites: Tensor) -> Tensor:
@@ -55,42 +56,66 @@ class SteadyMember(Member, LawPosterior):
 
     def systematic_errors(self) -> tuple[Tensor, Tensor]:
         network = self.data.network
-        shifts, variances = self.data.readings.new_zeros(2, 2 * network.vertex_count + len(network.setting_edges))
+        load_count = 2 * network.vertex_count + len(network.setting_edges)
         groups = {name: group for name, group in self.errors.groups(self.data.conditions).items() if group.systematic}
-        explained = shifts.new_zeros(len(shifts), 1)
+
+        means, variances = self.data.readings.new_zeros(2, load_count)
+        explained = means.new_zeros(load_count, 1)
         for name, std in self.stds(groups).items():
             group = groups[name]
             downdate = self.downdate(name)
             root = std * group.pattern.mean(-1)
-            shifts.index_add_(0, group.rows, group.change.mean(-1))
+            means.index_add_(0, group.rows, group.change.mean(-1))
             variances.index_add_(0, group.rows, root.square())
             explained = explained.expand(-1, downdate.shape[1]).index_add(0, group.rows, root[:, None] * downdate)
-        return shifts, (variances - explained.square().sum(-1)).clamp_min(0)
+        return means, (variances - explained.square().sum(-1)).clamp_min(0)
 
     def estimate(self, operating_point: OperatingPoint, rows: Rows) -> Estimate:
-        """The rows' scene, given their readings."""
+        """The state at the rows' operating point: a nowcast if they have readings, and else a forecast."""
         if not len(rows.sites):
             return forecast(operating_point)
+        readings = operating_point.given.scale(rows.sites, rows.Y.mT)
         noise = self.noise_of(rows) + self.errors.unknown_datum_variance(rows.sites)
-        return nowcast(
-            operating_point, rows.sites, operating_point.given.scale(rows.sites, rows.Y.mT), noise, self.doubts_readings
-        )
+        return nowcast(operating_point, rows.sites, readings, noise, self.doubts_readings)
 
     def states(self, rows: Rows, projection: Projection | None = None) -> States:
-        batches = [self._of_batch(batch, projection) for batch in self._batches(rows, len(rows.sites))]
-        return States._make(None if part[0] is None else torch.cat(part, -1) for part in zip(*batches, strict=True))
+        batches = [self._states_of_batch(batch, projection) for batch in self._batches(rows, len(rows.sites))]
+        return States._make(None if field[0] is None else torch.cat(field, -1) for field in zip(*batches, strict=True))
+
+    def means(self, rows: Rows) -> tuple[Tensor, Tensor] | None:
+        if len(rows.sites):
+            return None
+        network = self.data.network
+        all_sites = torch.arange(self.problem.sites.count)
+        batch_size = max(1, VALUES_PER_BATCH // (8 * network.edge_count))
+        means = []
+        converged = []
+        for batch in rows.split(batch_size):
+            at = self.operating_point(batch)
+            flow = at.flow
+            regulation = at.conditions.regulation
+            if regulation is not None and regulation.unmet(flow.potentials, flow.fluxes, flow.modes).any():
+                return None  # the whole prediction names those devices
+            means.append(at.conditions.unscale(all_sites, network.state(flow.potentials, flow.fluxes)))
+            converged.append(flow.converged)
+        return torch.cat(means, -1), torch.cat(converged)
 
     def at_sites(self, rows: Rows, sites: Tensor, read: bool) -> tuple[Tensor, Tensor]:
         network = self.data.network
         means = []
         variances = []
         for batch in self._batches(rows, max(len(rows.sites), len(sites))):
-            operating_point = self.operating_point(batch)
-            found = self.estimate(operating_point, batch)
-            values = network.read(found.state, sites) + read * network.at_gauges(found.datums, sites)
-            means.append(operating_point.given.unscale(sites, values))
-            variances.append(found.covariance.of_sites(found.covariance.sensitivities(found.tangent, sites, read)))
-        return torch.cat(means, -1), torch.cat(variances, -1).clamp_min(0) * self.data.units.of(network, sites).square()
+            at = self.operating_point(batch)
+            estimate = self.estimate(at, batch)
+            values = network.read(estimate.state, sites)
+            if read:
+                values = values + network.at_gauges(estimate.datums, sites)
+            means.append(at.given.unscale(sites, values))
+
+            sensitivities = estimate.covariance.sensitivities(estimate.tangent, sites, read)
+            variances.append(estimate.covariance.of_sites(sensitivities))
+        units = self.data.units.of(network, sites)
+        return torch.cat(means, -1), torch.cat(variances, -1).clamp_min(0) * units.square()
 
     def outputs(self, query: Query) -> SteadyOutputs:
         if query.period is not None:
@@ -101,7 +126,7 @@ class SteadyMember(Member, LawPosterior):
         return SteadyOutputs(self.operating_point(rows), query.X.shape[:-1], query.sites, query.read)
 
     def root(self, scenarios: Rows, installed: Installed | None = None, asked: Conditions | None = None) -> StateRoot:
-        """The scenarios may be a draw about those that were ``asked``."""
+        """As :meth:`Member.root`. If the scenarios are a draw about others, give those as ``asked``."""
         at = self.operating_point(scenarios)
         novelty = None if installed is None else installed.novelty(self.data, asked or at.given)
         return state_root(at, installed, novelty)
@@ -109,23 +134,29 @@ class SteadyMember(Member, LawPosterior):
     def boundary_response(self, rows: Rows, places: Tensor) -> BoundaryResponse:
         at = self.operating_point(rows)
         flow = at.flow
-        everywhere = torch.arange(self.problem.sites.count)
-        state = at.conditions.unscale(everywhere, at.network.state(flow.potentials, flow.fluxes))
-        derivatives = at.linearise(flow.potentials, flow.modes)[1].respond_to_boundary()[..., places]
+        all_sites = torch.arange(self.problem.sites.count)
+        state = at.conditions.unscale(all_sites, at.network.state(flow.potentials, flow.fluxes))
+
+        _, tangent = at.linearise(flow.potentials, flow.modes)
+        derivatives = tangent.respond_to_boundary()[..., places]
         units = self.data.units
-        per_potential = units.of(at.network, everywhere).unsqueeze(-1) / units.potential
+        per_potential = units.of(at.network, all_sites).unsqueeze(-1) / units.potential
         return BoundaryResponse(state, flow.converged, derivatives * per_potential)
 
     def with_inflows(self, rows: Rows) -> Tensor:
-        found = forecast(self.operating_point(rows))
-        covariance = found.covariance
-        everywhere = torch.arange(self.problem.sites.count)
-        inflows = everywhere[self.problem.sites.span["inflow"]]
-        seen = covariance.seen_by(covariance.sensitivities(found.tangent, inflows))
-        causes = seen.cross(torch.eye(len(inflows)).to(covariance.local))
+        estimate = forecast(self.operating_point(rows))
+        covariance = estimate.covariance
+        all_sites = torch.arange(self.problem.sites.count)
+        inflows = all_sites[self.problem.sites.span["inflow"]]
+
+        # The state's covariance with the inflows is its response to the causes' covariance with them.
+        projected = covariance.seen_by(covariance.sensitivities(estimate.tangent, inflows))
+        of_causes = projected.cross(torch.eye(len(inflows)).to(covariance.local))
+        of_state = estimate.tangent.respond(*covariance.split(of_causes))
+
         units = self.data.units
-        unit = units.of(self.data.network, everywhere).unsqueeze(-1) * units.flux
-        return found.tangent.respond(*covariance.split(causes)) * unit
+        unit = units.of(self.data.network, all_sites).unsqueeze(-1) * units.flux
+        return of_state * unit
 
     def edge_law(self, edge: int, inputs: Tensor) -> tuple[Tensor, Tensor]:
         edges, points, _ = self.laws.expansion.inducing_points.shape
@@ -133,7 +164,8 @@ class SteadyMember(Member, LawPosterior):
         on_all_edges = [batch.expand(edges, -1, -1) for batch in batches]
         flux = torch.cat([self.laws(batch).fluxes[edge] for batch in on_all_edges])
         variance = torch.cat([self.covariance(batch, slice(edge, edge + 1)).diagonal()[0] for batch in on_all_edges])
-        return flux * self.data.units.flux, variance.sqrt() * self.data.units.flux
+        unit = self.data.units.flux
+        return flux * unit, variance.sqrt() * unit
 
     def unused_input(self) -> str | None:
         if self.problem.records.has_start:
@@ -142,79 +174,89 @@ class SteadyMember(Member, LawPosterior):
             return "The snapshots are in other units than the graph, so its laws serve only as relative guesses."
         return None
 
-    def _batches(self, rows: Rows, sites: int) -> list[Rows]:
-        width = max(self.rank, sites, COLUMNS_PER_SOLVE)
-        return rows.split(max(torch.get_num_threads(), VALUES_PER_BATCH // (2 * self.data.network.edge_count * width)))
-
-    def means(self, rows: Rows) -> tuple[Tensor, Tensor] | None:
-        if len(rows.sites):
-            return None
-        network = self.data.network
-        everywhere = torch.arange(self.problem.sites.count)
-        means = []
-        flags = []
-        for operating_point in map(
-            self.operating_point, rows.split(max(1, VALUES_PER_BATCH // (8 * network.edge_count)))
-        ):
-            flow = operating_point.flow
-            regulation = operating_point.conditions.regulation
-            if regulation is not None and regulation.unmet(flow.potentials, flow.fluxes, flow.modes).any():
-                return None  # the whole prediction names them
-            means.append(
-                operating_point.conditions.unscale(
-                    everywhere, network.state(operating_point.flow.potentials, operating_point.flow.fluxes)
-                )
-            )
-            flags.append(operating_point.flow.converged)
-        return torch.cat(means, -1), torch.cat(flags)
+    def _batches(self, rows: Rows, site_count: int) -> list[Rows]:
+        """The rows in parts whose covariances fit into memory, but with at least a row for each thread."""
+        width = max(self.rank, site_count, COLUMNS_PER_SOLVE)
+        affordable = VALUES_PER_BATCH // (2 * self.data.network.edge_count * width)
+        return rows.split(max(torch.get_num_threads(), affordable))
 
     def _sizes(self, sites: Tensor) -> Tensor:
         network = self.data.network
         conditions = self.data.conditions
-        datums = network.at_gauges(shifts(self.errors.groups(conditions), conditions)[1], sites)
+        _, datums = shifts(self.errors.groups(conditions), conditions)
         state = network.state(self.flow.potentials, self.flow.fluxes)
-        return self.data.typical_size(network.read(state, sites) + datums)
+        return self.data.typical_size(network.read(state, sites) + network.at_gauges(datums, sites))
 
-    def _of_batch(self, rows: Rows, projection: Projection | None) -> States:
+    def _states_of_batch(self, rows: Rows, projection: Projection | None) -> States:
         network = self.data.network
         units = self.data.units
-        operating_point = self.operating_point(rows)
-        given = operating_point.given
-        fluxes = self.problem.sites.span["flux"]
-        everywhere = torch.arange(self.problem.sites.count)
-        found = self.estimate(operating_point, rows)
+        all_sites = torch.arange(self.problem.sites.count)
+        flux_sites = self.problem.sites.span["flux"]
+        at = self.operating_point(rows)
+        given = at.given
+        estimate = self.estimate(at, rows)
 
-        flow = found.state[: network.vertex_count], found.state[fluxes]
-        unmet = given.regulation.unmet(*flow, found.modes) if given.regulation else found.modes.bool()
+        if given.regulation:
+            potentials = estimate.state[: network.vertex_count]
+            unmet = given.regulation.unmet(potentials, estimate.state[flux_sites], estimate.modes)
+        else:
+            unmet = estimate.modes.bool()
 
-        def reported(state: Tensor) -> Tensor:
+        def project_in_place(state: Tensor) -> Tensor:
             if projection is not None:
-                state[fluxes] = torch.tensor(projection(state[fluxes].numpy(force=True)))
+                state[flux_sites] = torch.tensor(projection(state[flux_sites].numpy(force=True)))
             return state
 
-        std = state_variance(found.tangent, found.covariance, None if projection is None else reported).sqrt()
-        power, noise_gain, norm = self.bound_terms(found.inputs, std[fluxes])
-        mean = given.unscale(everywhere, reported(found.state))
-        std = std * units.of(network, everywhere)
+        on_state = None if projection is None else project_in_place
+        std = state_variance(estimate.tangent, estimate.covariance, on_state).sqrt()
+        power, noise_gain, norm = self.bound_terms(estimate.inputs, std[flux_sites])
+        mean = given.unscale(all_sites, project_in_place(estimate.state))
+        std = std * units.of(network, all_sites)
+
         # What was given and not corrected comes back free of the scaling's rounding.
         boundary = network.boundary
-        imposed = rows.X[:, : len(network.boundary)].mT
-        is_kept = imposed.isfinite() & (found.state[boundary] == given.potentials[boundary])
+        imposed = rows.X[:, : len(boundary)].mT
+        is_kept = imposed.isfinite() & (estimate.state[boundary] == given.potentials[boundary])
         mean[boundary] = imposed.where(is_kept, mean[boundary])
-        sources = found.sources[network.inner]
+
+        sources, sources_std = self._sources(rows, given, estimate, std)
+        return States(
+            mean=mean,
+            std=std,
+            sources=sources,
+            sources_std=sources_std,
+            converged=estimate.converged,
+            contradicted=estimate.contradicted,
+            power=power * units.flux,
+            noise_gain=noise_gain * units.flux,
+            norm=norm.unsqueeze(-1),
+            modes=estimate.modes,
+            unmet=unmet,
+        )
+
+    def _sources(self, rows: Rows, given: Conditions, estimate: Estimate, state_std: Tensor) -> tuple[Tensor, Tensor]:
+        """The inner vertices' sources and their standard deviations. Like ``state_std``, in the user's units."""
+        network = self.data.network
+        units = self.data.units
+        inner = network.inner
+
+        # A source that was given and not corrected comes back free of the scaling's rounding.
+        scaled = estimate.sources[inner]
         imposed = rows.sources(network)
-        sources = imposed.where(imposed.isfinite() & (sources == given.sources[network.inner]), sources * units.flux)
-        sources_std = found.covariance.imposed_variance(network.vertex_count)[network.inner].sqrt() * units.flux
-        tangent = found.tangent
+        is_kept = imposed.isfinite() & (scaled == given.sources[inner])
+        sources = imposed.where(is_kept, scaled * units.flux)
+
+        std = estimate.covariance.imposed_variance(network.vertex_count)[inner].sqrt() * units.flux
+        tangent = estimate.tangent
         if tangent.delivered is not None and tangent.diagonal is not None:
-            of_outlets = tangent.diagonal[network.inner] * std[network.inner] * units.flux / units.potential
-            sources_std = torch.hypot(sources_std * tangent.delivered[network.inner], of_outlets)
-        bounds = power * units.flux, noise_gain * units.flux, norm.unsqueeze(-1)
-        return States(mean, std, sources, sources_std, found.converged, found.contradicted, *bounds, found.modes, unmet)
+            # What leaves at an outlet also depends on its potential.
+            of_outlets = tangent.diagonal[inner] * state_std[inner] * units.flux / units.potential
+            std = torch.hypot(std * tangent.delivered[inner], of_outlets)
+        return sources, std
 
 
 def steady(member: Member, what: str) -> SteadyMember:
-    """The guard of whatever has no meaning in a time series."""
+    """The member, if its laws are steady. Otherwise ``what``, which has no meaning in a time series, is refused."""
     if not isinstance(member, SteadyMember):
         raise refusal(member, what)
     return member

@@ -22,12 +22,12 @@ from gpgraph.utils.derivatives import up_to_order
 
 
 class SteadyOutputs(Outputs):
-    """Linearised in the laws and in the conditions' errors.
+    """The joint normal distribution of some sites, linearised in the laws and in the conditions' errors.
 
     Args:
         at: The network in some snapshots.
         points: The shape ``... x q`` in which those are arranged.
-        sites: ``m`` of them.
+        sites: The ``m`` sites.
         read: Whether they are readings, with their gauges' datums.
 
     Attributes:
@@ -38,7 +38,7 @@ class SteadyOutputs(Outputs):
     """
 
     def __init__(self, at: OperatingPoint, points: torch.Size, sites: Tensor, read: bool = False):
-        self._laws = at.posterior
+        self._law_posterior = at.law_posterior
         self.operating_point = at
         self._sites = sites
         network = at.network
@@ -57,42 +57,47 @@ class SteadyOutputs(Outputs):
         inputs, tangent = at.linearise(potentials, flow.modes)
         self.tangent = tangent
         sensitivities, on_errors = propagate(tangent, at.groups, sites, read)
-        shared, explained = self._laws.projected_roots(inputs, sensitivities)
+        shared, explained = self._law_posterior.projected_roots(inputs, sensitivities)
+
         systematic = [shared]
         self._of_random_errors: Tensor | float = 0.0
-        for name, std in self._laws.stds(at.groups).items():
+        for name, std in self._law_posterior.stds(at.groups).items():
             root = std * on_errors[name].permute(1, 2, 0)
             if at.groups[name].systematic:
                 systematic.append(root)
-                explained = explained + root @ self._laws.downdate(name)
+                explained = explained + root @ self._law_posterior.downdate(name)
             else:
                 self._of_random_errors = self._of_random_errors + (root @ root.mT).unflatten(0, points)
+
+        # From a flat list of snapshots to the shape of the points.
         self.inputs = inputs.unflatten(1, points).movedim(0, -3)
         self.sensitivities = sensitivities.unflatten(1, points).movedim(0, -3)
         self.shared = torch.cat(systematic, -1).unflatten(0, points).flatten(-3, -2)
         self.explained = explained.unflatten(0, points).flatten(-3, -2)
 
     def covariance(self, other: Self) -> Tensor:
-        prior = self._own_prior if other is self else self.systematic_covariance(other)
+        prior = self._prior_covariance if other is self else self.systematic_covariance(other)
         return prior - self.explained @ other.explained.mT
 
     @property
     def rounding(self) -> Tensor:
-        return self._own_prior.detach().diagonal(dim1=-2, dim2=-1) + 1e-30
+        return self._prior_covariance.detach().diagonal(dim1=-2, dim2=-1) + 1e-30
 
     def free_directions(self) -> Tensor:
         network = self.operating_point.network
         loads = self.operating_point.loads
         if network.devices is not None:  # a setting acts as its edge does, and an outlet as a source
             loads = Loads(torch.cat([loads.vertices, network.devices.outlets]).unique(), network.vertex_count)
+
+        # Conservation is the same under any laws, so unit conductances serve.
         uniform = Tangent(network, torch.ones(network.edge_count, 1, 1, dtype=torch.float64))
         changes = torch.cat(uniform.influences(self._sites, loads))[:, 0].mT
-        basis, strengths, _ = torch.linalg.svd(changes, full_matrices=False)
-        return basis[:, strengths > 1e-9]
+        basis, singular_values, _ = torch.linalg.svd(changes, full_matrices=False)
+        return basis[:, singular_values > 1e-9]
 
     def random_blocks(self) -> Tensor:
         """``... x q x m x m``: what the nugget and the random errors add at each point."""
-        weighted = self.sensitivities * self._laws.nugget(self.inputs).unsqueeze(-1)
+        weighted = self.sensitivities * self._law_posterior.nugget(self.inputs).unsqueeze(-1)
         return torch.einsum("...eim,...eik->...imk", weighted, self.sensitivities) + self._of_random_errors
 
     def random_roots(self, noise: Tensor) -> Tensor:
@@ -100,32 +105,40 @@ class SteadyOutputs(Outputs):
         return gaussian.factorise(self.random_blocks(), noise.mT.nan_to_num(1.0))
 
     @cached_property
-    def _own_prior(self) -> Tensor:
+    def _prior_covariance(self) -> Tensor:
+        """``... x qm x qm``: the covariance of these outputs with themselves, before training."""
         random = self.random_blocks().movedim(-3, -1).diag_embed(dim1=-4, dim2=-2)
         return self.systematic_covariance(self) + random.flatten(-2).flatten(-3, -2)
 
     def systematic_covariance(self, other: Self) -> Tensor:
-        """Before training, and without what each point draws anew."""
-        blocks = self._laws.local_covariance(self.inputs, other.inputs)
+        """The ``... x qm x q'm'`` covariance with other outputs before training, without what points draw anew."""
+        blocks = self._law_posterior.local_covariance(self.inputs, other.inputs)
         right = (blocks.unsqueeze(-1) * other.sensitivities.unsqueeze(-3)).flatten(-2)
         local = torch.einsum("...eim,...eik->...imk", self.sensitivities, right).flatten(-3, -2)
         return local + self.shared @ other.shared.mT
 
 
 def differentiable(laws: FluxLaws, conditions: Conditions, flow: Flow) -> tuple[Tensor, Tensor]:
-    """The flow's potentials and fluxes, with their first and second derivatives in the conditions."""
+    """The flow's potentials and fluxes, with their first and second derivatives in the conditions.
+
+    This is implicit differentiation: each Newton step from the solution, with the solution's tangent, makes one more
+    order of derivative right. Terms ``x - x.detach()`` are 0, and carry only the derivatives.
+    """
     if not any(part is not None and part.requires_grad for part in (conditions.potentials, conditions.factors)):
         return flow.potentials, flow.fluxes
     network = conditions.network
     imposed = conditions.potentials
-    tangent = None
     potentials = flow.potentials + (imposed - imposed.detach())
-    # Each Newton step from the solution, with the solution's tangent, makes one more order of derivative right.
+
+    tangent = None
     for _ in range(2):
         response = Balance(laws, conditions).respond(potentials, flow.modes)[1]
-        tangent = tangent or Tangent.of(network, tree_map_only(Tensor, Tensor.detach, response))
+        if tangent is None:
+            tangent = Tangent.of(network, tree_map_only(Tensor, Tensor.detach, response))
         excess = response.excess(network, conditions.sources)
         step = -tangent.solve((excess - excess.detach()).unsqueeze(-1))
         potentials = potentials + step[..., 0]
         fluxes = response.fluxes + tangent.flux_change(step)[..., 0]
-    return up_to_order(potentials, 2), up_to_order(flow.fluxes + (fluxes - fluxes.detach()), 2)
+
+    fluxes = flow.fluxes + (fluxes - fluxes.detach())
+    return up_to_order(potentials, 2), up_to_order(fluxes, 2)

@@ -11,17 +11,23 @@ from gpgraph.linalg.schur import SchurComplement
 from gpgraph.linalg.whitening import BlockWhitening
 from gpgraph.linalg.woodbury import Design, Woodbury
 
-_LOOPING = 3e7  # in operations: among the weights, draws are solved one by one
+_LOOPING = 3e7  # the overhead, in operations, of solving a draw by itself, as weight space does
 
 
-class Unknowns:
-    """Their order in the vector.
+class ParameterBlocks:
+    """The layout of a draw's ``P`` parameters in one vector: three blocks, each of which is made of named parts.
+
+    The per-edge block has a row for each edge. The shared block, which acts on all readings, has a single row. The
+    random block has a row for each snapshot.
 
     Args:
-        widths: Those of the parts by name: of what each edge has to itself, of what acts on all readings, and of what
-            each snapshot has to itself.
+        widths: For each of the three blocks, the widths of its parts by name.
         edges: ``E``.
         snapshots: ``n``.
+
+    Attributes:
+        rows: How many rows each block has.
+        sizes: How many parameters each block has.
     """
 
     def __init__(self, widths: list[dict[str, int]], edges: int, snapshots: int):
@@ -30,98 +36,123 @@ class Unknowns:
         self.sizes = [rows * sum(parts.values()) for rows, parts in zip(self.rows, widths, strict=True)]
 
     def pack(self, parts: Mapping[str, Tensor]) -> Tensor:
-        """From ``D x rows x width`` parts, or any that broadcast to that."""
+        """``D x P`` vectors from ``D x rows x width`` parts, or from any that broadcast to that."""
         count = max(map(len, parts.values()))
         blocks = []
         for rows, widths in zip(self.rows, self.widths, strict=True):
             if widths:
-                blocks.append(torch.cat([parts[name].expand(count, rows, k) for name, k in widths.items()], -1))
+                expanded = [parts[name].expand(count, rows, width) for name, width in widths.items()]
+                blocks.append(torch.cat(expanded, -1))
         return torch.cat([block.flatten(1) for block in blocks], 1)
 
-    def blocks(self, vector: Tensor) -> list[Tensor]:
-        """The own, shared and random parts, each ``D x rows x width``."""
+    def split(self, vector: Tensor) -> list[Tensor]:
+        """The per-edge, shared and random blocks of ``D x P`` vectors, each ``D x rows x width``."""
         pairs = zip(vector.split(self.sizes, 1), self.rows, strict=True)
-        return [part.reshape(len(vector), rows, part.shape[1] // rows) for part, rows in pairs]
+        return [block.reshape(len(vector), rows, block.shape[1] // rows) for block, rows in pairs]
 
     def unpack(self, vector: Tensor) -> dict[str, Tensor]:
-        found: dict[str, Tensor] = {}
-        for block, widths in zip(self.blocks(vector), self.widths, strict=True):
-            found |= zip(widths, block.split(list(widths.values()), -1) if widths else (), strict=True)
-        return found
+        """The inverse of :meth:`pack`."""
+        parts: dict[str, Tensor] = {}
+        for block, widths in zip(self.split(vector), self.widths, strict=True):
+            if widths:
+                parts.update(zip(widths, block.split(list(widths.values()), -1), strict=True))
+        return parts
 
     def floats(self, sensors: int) -> int:
-        """About how many one draw's step holds at once."""
-        (edges, _, snapshots) = self.rows
-        (own, shared, random) = self.sizes
-        factor = min(sensors * snapshots, own + shared) ** 2
-        return snapshots * (edges * (40 + 2 * sensors) + 3 * own + 3 * sensors * shared) + 3 * (
-            sensors * random + factor
-        )
+        """About how many floats one draw's step holds at once."""
+        edges, _, snapshots = self.rows
+        per_edge, shared, random = self.sizes
+        per_snapshot = edges * (40 + 2 * sensors) + 3 * per_edge + 3 * sensors * shared
+        factor = min(sensors * snapshots, per_edge + shared) ** 2
+        return snapshots * per_snapshot + 3 * (sensors * random + factor)
 
 
 class Jacobian(NamedTuple):
-    """The derivatives of ``D x n x m`` readings, which are 0 in the gaps.
+    """The derivatives :math:`J` of ``D x n x m`` readings in each draw's parameters. They are 0 in the gaps.
 
     Attributes:
-        constraints: ``D x n x m x E``, in the edges' fluxes.
-        own: ``D x E x n x k``: those of the fluxes in the edges' own unknowns.
-        shared: ``D x n x m x s``.
-        random: ``D x n x m x c``.
+        constraints: ``D x n x m x E``: the readings' derivatives in the edges' fluxes.
+        per_edge: ``D x E x n x k``: the fluxes' derivatives in the per-edge parameters.
+        shared: ``D x n x m x s``: the readings' derivatives in the shared parameters.
+        random: ``D x n x m x c``: their derivatives in the random errors of their own snapshot.
     """
 
     constraints: Tensor
-    own: Tensor
+    per_edge: Tensor
     shared: Tensor
     random: Tensor
 
     def scaled(self, blocks: list[Tensor]) -> "Jacobian":
-        """In units of these sizes."""
-        own, shared, random = (block.unsqueeze(2) for block in blocks)
-        return Jacobian(self.constraints, self.own * own, self.shared * shared, self.random * random)
+        """With each parameter's column times a size. The sizes are as :meth:`ParameterBlocks.split` gives them."""
+        per_edge, shared, random = (block.unsqueeze(2) for block in blocks)
+        return Jacobian(self.constraints, self.per_edge * per_edge, self.shared * shared, self.random * random)
 
     def times(self, blocks: list[Tensor]) -> Tensor:
-        own, shared, random = (block.unsqueeze(-1) for block in blocks)
-        through_edges = self.constraints @ (self.own @ own).transpose(1, 2)
-        return (through_edges + self.random @ random)[..., 0] + (self.shared.flatten(1, 2) @ shared[:, 0]).view(
-            self.shared.shape[:-1]
-        )
+        """:math:`J`: from moves, as :meth:`ParameterBlocks.split` gives them, to ``D x n x m``."""
+        per_edge, shared, random = (block.unsqueeze(-1) for block in blocks)
+        of_edges = self.constraints @ (self.per_edge @ per_edge).transpose(1, 2)
+        of_random = self.random @ random
+        of_shared = (self.shared.flatten(1, 2) @ shared[:, 0]).view(self.shared.shape[:-1])
+        return (of_edges + of_random)[..., 0] + of_shared
 
     def adjoint(self, table: Tensor) -> Tensor:
+        r""":math:`J^\top`: from ``D x n x m`` to ``D x P``."""
         rows = table.unsqueeze(-2)
-        own = (rows @ self.constraints).permute(0, 3, 2, 1) @ self.own
-        parts = own, table.flatten(1).unsqueeze(1) @ self.shared.flatten(1, 2), rows @ self.random
-        return torch.cat([part.flatten(1) for part in parts], 1)
+        on_per_edge = (rows @ self.constraints).permute(0, 3, 2, 1) @ self.per_edge
+        on_shared = table.flatten(1).unsqueeze(1) @ self.shared.flatten(1, 2)
+        on_random = rows @ self.random
+        return torch.cat([on_per_edge.flatten(1), on_shared.flatten(1), on_random.flatten(1)], 1)
 
     def solver(self, noise: Tensor, seen: Tensor) -> Callable[[Tensor], Tensor]:
-        r"""Solves with :math:`J J^\top` plus the ``D x n x m x m`` noise, given which readings were ``seen``."""
-        noise, nothing = noise + self.random @ self.random.mT, noise.new_zeros(())
-        if self._suits_weight_space():
-            designs = map(Design, self.constraints, self.own, self.shared)
-            each = list(map(Woodbury, designs, map(BlockWhitening, gaussian.factorise(noise, nothing))))
-            return lambda table: torch.stack([one.solve(part) for one, part in zip(each, table, strict=True)])
-        covariance = SchurComplement(self.own @ self.own.mT, self.constraints).to_dense()
-        sensors, snapshots = seen.mT.shape
-        covariance.view(-1, sensors, snapshots, sensors, snapshots).diagonal(0, 2, 4).add_(noise.permute(0, 2, 3, 1))
-        read = seen.mT.flatten().nonzero()[:, 0]
-        shared = self.shared.transpose(1, 2).flatten(1, 2)[:, read]
-        covariance = covariance if seen.all() else covariance[:, read][:, :, read]
-        factor = gaussian.factorise(covariance.baddbmm_(shared, shared.mT), nothing)
+        r"""A function that solves with :math:`J J^\top + R` for ``D x n x m`` tables.
 
-        def solve(table: Tensor) -> Tensor:
-            whole = table.mT.flatten(1)
-            return (
-                torch.zeros_like(whole)
-                .index_copy_(1, read, gaussian.solve(factor, whole[:, read]))
-                .view_as(table.mT)
-                .mT
-            )
+        Args:
+            noise: The ``D x n x m x m`` blocks of :math:`R`.
+            seen: ``n x m``: where there is a reading.
+        """
+        local = noise + self.random @ self.random.mT  # all that couples only the readings of one snapshot
+        if self._suits_weight_space():
+            return self._weight_space_solver(local)
+        return self._function_space_solver(local, seen)
+
+    def _weight_space_solver(self, local: Tensor) -> Callable[[Tensor], Tensor]:
+        """By Woodbury's identity, one draw at a time."""
+        designs = map(Design, self.constraints, self.per_edge, self.shared)
+        whitenings = map(BlockWhitening, gaussian.factorise(local, local.new_zeros(())))
+        solvers = list(map(Woodbury, designs, whitenings))
+
+        def solve(tables: Tensor) -> Tensor:
+            return torch.stack([solver.solve(table) for solver, table in zip(solvers, tables, strict=True)])
+
+        return solve
+
+    def _function_space_solver(self, local: Tensor, seen: Tensor) -> Callable[[Tensor], Tensor]:
+        """By a batched Cholesky factor of the readings' covariance, whose rows go sensor by sensor."""
+        snapshots, sensors = seen.shape
+        covariance = SchurComplement(self.per_edge @ self.per_edge.mT, self.constraints).to_dense()
+        # The local blocks go where both readings are of the same snapshot.
+        covariance.view(-1, sensors, snapshots, sensors, snapshots).diagonal(0, 2, 4).add_(local.permute(0, 2, 3, 1))
+
+        read = seen.mT.flatten().nonzero()[:, 0]
+        if not seen.all():
+            covariance = covariance[:, read][:, :, read]
+        shared = self.shared.transpose(1, 2).flatten(1, 2)[:, read]
+        factor = gaussian.factorise(covariance.baddbmm_(shared, shared.mT), local.new_zeros(()))
+
+        def solve(tables: Tensor) -> Tensor:
+            flat = tables.mT.flatten(1)
+            solved = torch.zeros_like(flat).index_copy_(1, read, gaussian.solve(factor, flat[:, read]))
+            return solved.view_as(tables.mT).mT
 
         return solve
 
     def _suits_weight_space(self) -> bool:
+        """Whether a draw's solve takes fewer operations there than in function space."""
         _, snapshots, sensors, edges = self.constraints.shape
-        own = edges * self.own.shape[-1]
+        per_edge = edges * self.per_edge.shape[-1]
         shared = self.shared.shape[-1]
+        weights = per_edge + shared
         readings = snapshots * sensors
-        weight_space = 12 * snapshots * own**2 + 2 * readings * shared * (own + shared) + (own + shared) ** 3 + _LOOPING
-        return weight_space < 2 * (edges + shared) * readings**2 + readings**3 + 20 * edges * snapshots**2
+        weight_space = 12 * snapshots * per_edge**2 + 2 * readings * shared * weights + weights**3 + _LOOPING
+        function_space = 2 * (edges + shared) * readings**2 + readings**3 + 20 * edges * snapshots**2
+        return weight_space < function_space

@@ -12,10 +12,12 @@ class Readings:
     """``n`` snapshots of ``m`` sites, scaled.
 
     Args:
-        member: Has the training snapshots.
+        member: The posterior, which has the training snapshots.
         new: Further rows, each with a reading.
 
     Attributes:
+        conditions: Those of all ``n`` snapshots.
+        sites: The training's sensors, then any others that the new rows have.
         table: ``n x m``, with 0 in the gaps.
         seen: Where there is no gap.
         scale: The sensors' ``1 x m`` RMS readings, with a floor.
@@ -29,16 +31,18 @@ class Readings:
         self.conditions = data.conditions
         self.sites = data.sensors
         self.potentials = member.flow.potentials
-        tables = [data.table]
+
+        new_table = None
         if new is not None:
-            operating_point = member.operating_point(new)
-            found = member.estimate(operating_point, new)
-            self.conditions = data.conditions.followed_by(operating_point.given)
-            self._doubt = found.doubt
+            at = member.operating_point(new)
+            estimate = member.estimate(at, new)
+            self._doubt = estimate.doubt
+            self.conditions = data.conditions.followed_by(at.given)
             self.sites = torch.cat([data.sensors, new.sites[~torch.isin(new.sites, data.sensors)]])
-            self.potentials = torch.cat([self.potentials, found.state[: data.network.vertex_count]], 1)
-            tables.append(operating_point.given.scale(new.sites, new.Y.mT))
-        table = self._joined(tables)
+            self.potentials = torch.cat([self.potentials, estimate.state[: data.network.vertex_count]], 1)
+            new_table = at.given.scale(new.sites, new.Y.mT)
+
+        table = self._joined(data.table, new_table)
         self.seen = table.isfinite()
         self.table = table.nan_to_num(0.0)
         self.scale = data.typical_size(table.mT).mT.clamp_min(LEAST_SCALE)
@@ -46,15 +50,16 @@ class Readings:
     def noise(self) -> Tensor:
         """``n x m`` variances at the present hyperparameters, with 1 in the gaps."""
         member = self._member
-        tables = [member.data.unstack(member.training_noise())]
-        if self._new is not None:
-            tables.append(self._doubt * member.noise_of(self._new))
-        return self._joined(tables).where(self.seen, 1.0)
+        of_training = member.data.unstack(member.training_noise())
+        of_new = None if self._new is None else self._doubt * member.noise_of(self._new)
+        return self._joined(of_training, of_new).where(self.seen, 1.0)
 
-    def _joined(self, tables: list[Tensor]) -> Tensor:
-        trained, *new = tables
-        whole = trained.new_full((len(self.sites), self.potentials.shape[1]), torch.nan)
-        whole[: len(trained), : trained.shape[1]] = trained
-        if self._new is not None:
-            whole[(self._new.sites.unsqueeze(-1) == self.sites).long().argmax(-1), trained.shape[1] :] = new[0]
-        return whole.mT
+    def _joined(self, of_training: Tensor, of_new: Tensor | None) -> Tensor:
+        """One ``n x m`` table with NaN in the gaps, from two that each have a row for each of their own sites."""
+        sensors, snapshots = of_training.shape
+        joined = of_training.new_full((len(self.sites), self.potentials.shape[1]), torch.nan)
+        joined[:sensors, :snapshots] = of_training
+        if self._new is not None and of_new is not None:
+            places = (self._new.sites.unsqueeze(-1) == self.sites).long().argmax(-1)
+            joined[places, snapshots:] = of_new
+        return joined.mT

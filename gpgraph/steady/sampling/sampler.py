@@ -14,24 +14,31 @@ from gpgraph.laws.stock_mean import power_law_of
 from gpgraph.steady.posterior.laplace import LaplaceMember
 from gpgraph.steady.sampling.ensemble import SteadyEnsemble
 from gpgraph.steady.sampling.forward import mean_squared_fluxes
-from gpgraph.steady.sampling.parameters import Mode, Priors
+from gpgraph.steady.sampling.parameters import DrawParameters, Priors
 from gpgraph.steady.sampling.readings import Readings
 from gpgraph.steady.sampling.refit import refit
 from gpgraph.utils.chunks import VALUES_PER_BATCH
 from gpgraph.utils.random_numbers import RandomNumbers
 
-_HOT_STEPS = 40
-_COLD_STEPS = 15
+_HOT_STEPS = 40  # the most steps of a refit that starts with tempering
+_COLD_STEPS = 15  # the most steps of one without
 # Where flows meet in a loop of nonlinear laws is a choice of mode, which only a tempering of the readings' size undoes.
-_LINEAR_TEMPERING = 0.05
-_NONLINEAR_TEMPERING = 0.5
+_LINEAR_TEMPERING = 0.05  # the first tempering for linear laws
+_NONLINEAR_TEMPERING = 0.5  # the first tempering for all others
 
 
 class _Fitted(NamedTuple):
-    """Of each draw: its parameters, its mean squared fluxes, the misfit beyond its noise, and how its refit ended."""
+    """``D`` draws after their refits.
+
+    Attributes:
+        values: ``D x P`` parameters.
+        squared_fluxes: ``D x E`` mean squared fluxes, against which the nugget is measured.
+        excess: The relative RMS misfit beyond the noise; 0 if chance explains it.
+        stopped_short: Whether the refit ended while there was more to gain.
+    """
 
     values: Tensor
-    squares: Tensor
+    squared_fluxes: Tensor
     excess: Tensor
     stopped_short: Tensor
 
@@ -39,61 +46,79 @@ class _Fitted(NamedTuple):
 @torch.no_grad()
 def draw(member: LaplaceMember, count: int, rng: RandomNumbers, new: Rows | None) -> SteadyEnsemble:
     """``count`` draws that agree with the training readings, and with those of any ``new`` rows."""
-    mode = Mode(member, Readings(member, new))
-    priors = mode.priors(count + 2 + count // 4, rng)
-    sensors = len(mode.readings.sites)
-    size = max(1, 4 * VALUES_PER_BATCH // mode.unknowns.floats(sensors))
-    parts: list[_Fitted] = []
-    taken = 0
-    wanted = count
-    with progress_bar(None, "draws", "drawing", count) as bar:
-        while wanted and taken < len(priors.std):  # spares stand in for draws that miss the readings
-            left = torch.arange(taken, min(taken + wanted, len(priors.std)))
-            chunk = left.tensor_split(math.ceil(len(left) / size))[0]
-            parts.append(_fit(mode, priors.select(chunk)))
-            agreeing = int((parts[-1].excess <= MOST_MISFIT).sum())
-            bar.update(agreeing)
-            wanted -= agreeing
-            taken += len(chunk)
+    parameters = DrawParameters(member, Readings(member, new))
+    spares = 2 + count // 4  # they stand in for draws that miss the readings
+    priors = parameters.priors(count + spares, rng)
+    fitted = _fit_until_enough(parameters, priors, count)
 
-    fitted = _Fitted(*map(torch.cat, zip(*parts, strict=True)))
-    kept = fitted.excess.where(fitted.excess > MOST_MISFIT, 0.0).argsort(stable=True)[:count]
-    fitted = _Fitted(*(part[kept] for part in fitted))
+    # Those that agree, in their order, and then those that miss least.
+    miss = fitted.excess.where(fitted.excess > MOST_MISFIT, 0.0)
+    kept = miss.argsort(stable=True)[:count]
+    fitted = _Fitted(*(field[kept] for field in fitted))
     priors = priors.select(kept)
     return SteadyEnsemble(
-        member,
-        mode.laws(fitted.values),
-        mode.errors,
-        mode.error_values(fitted.values, 1, only_systematic=True),
-        mode.prior_scales(priors),
-        priors.nugget * fitted.squares,
-        fitted.excess,
-        fitted.stopped_short,
+        member=member,
+        laws=parameters.laws(fitted.values),
+        errors=parameters.errors,
+        systematic=parameters.error_values(fitted.values, snapshots=1, only_systematic=True),
+        prior_scales=parameters.prior_scales(priors),
+        nugget=priors.nugget * fitted.squared_fluxes,
+        misfit=fitted.excess,
+        unconverged=fitted.stopped_short,
     )
 
 
-def _fit(mode: Mode, priors: Priors) -> _Fitted:
-    """From a hot start, and for those that then miss the readings, from a cold one.
+def _fit_until_enough(parameters: DrawParameters, priors: Priors, count: int) -> _Fitted:
+    """Refit the draws in their order and in batches, until ``count`` agree with the readings or none is left."""
+    floats_each = parameters.blocks.floats(len(parameters.readings.sites))
+    batch_size = max(1, 4 * VALUES_PER_BATCH // floats_each)
+    available = len(priors.std)
+    batches: list[_Fitted] = []
+    taken = 0
+    wanted = count
+    with progress_bar(None, "draws", "drawing", count) as bar:
+        while wanted and taken < available:
+            pending = torch.arange(taken, min(taken + wanted, available))
+            batch = pending.tensor_split(math.ceil(len(pending) / batch_size))[0]  # the first of even batches
+            fitted = _fit(parameters, priors.select(batch))
+            batches.append(fitted)
+
+            agreeing = int((fitted.excess <= MOST_MISFIT).sum())
+            bar.update(agreeing)
+            wanted -= agreeing
+            taken += len(batch)
+    return _Fitted(*map(torch.cat, zip(*batches, strict=True)))
+
+
+def _fit(parameters: DrawParameters, priors: Priors) -> _Fitted:
+    """Refit draws from a hot start, and those that then miss the readings from a cold one.
 
     Under a high tempering a draw forgets the fitted mode, and anneals into whichever is nearest its own centre. With
     precise readings that may be one that does not fit them. It then starts again without tempering, and so stays in the
     fitted mode; but along a curved valley it may not get far, and a draw that misses by a little is then the safer one.
     """
-    exponents = power_law_of(mode.member.edges.mean_module).edge_exponent
+    exponents = power_law_of(parameters.member.edges.mean_module).edge_exponent
     is_linear = ((exponents - 1).abs() < NEAR_LINEAR).all()
-    hot = refit(mode, priors, _LINEAR_TEMPERING if is_linear else _NONLINEAR_TEMPERING, _HOT_STEPS)
-    count = int(mode.readings.seen.sum())
-    limit = hot.chi_squared.quantile(0.25).clamp(count, 2 * count) + 5 * (2 * count) ** 0.5 + 5
+    hot = refit(parameters, priors, _LINEAR_TEMPERING if is_linear else _NONLINEAR_TEMPERING, _HOT_STEPS)
+
+    # A draw misses if its chi-squared is five standard deviations above that of the better draws.
+    reading_count = int(parameters.readings.seen.sum())
+    usual = hot.chi_squared.quantile(0.25).clamp(reading_count, 2 * reading_count)
+    limit = usual + 5 * (2 * reading_count) ** 0.5 + 5
+    misses = hot.chi_squared > limit
+
     solution = hot.solution
-    excess = hot.excess.where(hot.chi_squared > limit, 0.0)
+    excess = hot.excess.where(misses, 0.0)
     stopped_short = torch.zeros_like(hot.is_finished)
-    again = (hot.chi_squared > limit).nonzero()[:, 0]
-    if len(again):
-        cold = refit(mode, priors.select(again), 0.0, _COLD_STEPS)
+    retried = misses.nonzero()[:, 0]
+    if len(retried):
+        cold = refit(parameters, priors.select(retried), 0.0, _COLD_STEPS)
         fits = cold.chi_squared <= limit
-        misses_less = (hot.excess[again] > MOST_MISFIT) & (cold.chi_squared < hot.chi_squared[again])
+        misses_less = (hot.excess[retried] > MOST_MISFIT) & (cold.chi_squared < hot.chi_squared[retried])
         wins = ((cold.is_finished & fits) | misses_less).nonzero()[:, 0]
-        solution = solution.updated(again[wins], cold.solution.select(wins))
-        excess[again[wins]] = cold.excess.where(~fits, 0.0)[wins]
-        stopped_short[again[wins]] = ~cold.is_finished[wins]
+
+        replaced = retried[wins]
+        solution = solution.updated(replaced, cold.solution.select(wins))
+        excess[replaced] = cold.excess.where(~fits, 0.0)[wins]
+        stopped_short[replaced] = ~cold.is_finished[wins]
     return _Fitted(solution.values, mean_squared_fluxes(solution), excess, stopped_short)

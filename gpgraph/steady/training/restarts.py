@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import torch
+from torch import Tensor
 
 from gpgraph.inference.condition_errors import PRIOR_SCALES
 from gpgraph.inference.multi_start import MultiStart, Start, copy_of
@@ -10,81 +11,102 @@ from gpgraph.laws.mean import NEAR_LINEAR
 from gpgraph.laws.priors import scalar
 from gpgraph.steady.inference import SteadyInference
 from gpgraph.steady.model import EXACT, FIRST_AMPLITUDE, ROUGH
+from gpgraph.steady.posterior.laplace import LaplaceMember
 from gpgraph.steady.training.modes import ModeSearch
 from gpgraph.steady.training.rounds import optimise
 from gpgraph.steady.training.terms import INSISTENCE, take
 
 _PRECISE = 2e-3  # a misfit below this may be that of a wrong mode, and one above it is noise
-_LARGE_NUGGET = 0.2**2
-_MOST_STARTS = 32
-_EDGE_BUDGET = 1500
-# a share of the inferred fluxes, and log evidence for each reading
-_FEW = 0.05
-_INSISTENCE_ON_FALLING = 1.0
+_LARGE_NUGGET = 0.2**2  # the relative variance from which a start tries the nugget in place of the noise
+_MOST_STARTS = 32  # unless the user says how many
+_EDGE_BUDGET = 1500  # edges times starts, unless the user says how many
+_FEW = 0.05  # the fraction of the inferred fluxes that may fall with their drop
+_INSISTENCE_ON_FALLING = 1.0  # the log evidence for each reading by which laws that fall must win
 
 
 def restart(multi_start: MultiStart, count: int | None) -> None:
-    """Try at most ``count`` further starts, by what the climb has left unexplained, and keep the best."""
-    edges = multi_start.inference.data.network.edge_count
-    numbers = iter(range(1, 1 + (max(1, min(_MOST_STARTS, _EDGE_BUDGET // edges)) if count is None else count)))
-    search = ModeSearch(numbers, multi_start.bar)
-    multi_start.hold(_straying_edges(multi_start, numbers))
-    multi_start.hold(_plainer_laws(multi_start, numbers))
-    if count is None and 2 * edges > _EDGE_BUDGET:  # a single start finds nothing
+    """Try at most ``count`` further starts, by what the fit has left unexplained, and keep the best."""
+    edge_count = multi_start.inference.data.network.edge_count
+    default_count = max(1, min(_MOST_STARTS, _EDGE_BUDGET // edge_count))
+    most_starts = default_count if count is None else count
+    numbers = iter(range(1, most_starts + 1))  # one budget, from which every kind of start draws
+
+    multi_start.hold(_larger_nugget(multi_start, numbers))
+    multi_start.hold(_simpler_laws(multi_start, numbers))
+    if count is None and 2 * edge_count > _EDGE_BUDGET:  # a single start finds nothing
         return
+
+    search = ModeSearch(numbers, multi_start.bar)
     multi_start.hold(_other_modes(multi_start, search))
     if _may_meet_elsewhere(multi_start.inference):
         multi_start.inference.band_factor.fill_(search.widening(multi_start.inference))
 
 
-def _straying_edges(multi_start: MultiStart, numbers: Iterator[int]) -> Iterator[Start]:
-    """A large noise and a large nugget are two modes. The other is climbed if it starts about as high."""
+def _larger_nugget(multi_start: MultiStart, numbers: Iterator[int]) -> Iterator[Start]:
+    """A start with a large nugget in place of a large noise, if its evidence is about as high. They are two modes."""
     inference = multi_start.inference
-    data = multi_start.inference.data
-    is_learned = inference.likelihood.raw_noise.requires_grad and inference.edges.likelihood.raw_noise.requires_grad
-    is_noisy = ROUGH < data.relative_size(inference.noise().detach().sqrt()) < _LARGE_NUGGET**0.5  # more is a fault
-    if not (is_learned and is_noisy and inference.edges.likelihood.noise.max() < _LARGE_NUGGET / 4):
+    data = inference.data
+    nugget = inference.edges.likelihood
+    relative_noise = data.relative_size(inference.noise().detach().sqrt())
+    are_learned = inference.likelihood.raw_noise.requires_grad and nugget.raw_noise.requires_grad
+    is_noisy = ROUGH < relative_noise < _LARGE_NUGGET**0.5  # more is a fault
+    if not (are_learned and is_noisy and nugget.noise.max() < _LARGE_NUGGET / 4):
         return
+
     mll = copy_of(multi_start.best.mll)
     other = mll.model.inference
     member = inference.member()
     with torch.no_grad():
         other.likelihood.raw_noise.sub_(1.0)
         other.edges.likelihood.noise = torch.full_like(other.edges.likelihood.noise, _LARGE_NUGGET)
-        before, after = (each.factor.log_density(each.residual) for each in (member, other.member()))
-    if after > before - INSISTENCE * len(data.readings) and next(numbers, None):
+        evidence = _log_evidence(member)
+        other_evidence = _log_evidence(other.member())
+    if other_evidence > evidence - INSISTENCE * len(data.readings) and next(numbers, None):
         yield Start(optimise, mll)
 
 
-def _plainer_laws(multi_start: MultiStart, numbers: Iterator[int]) -> Iterator[Start]:
-    """For errors that have passed for laws. Such laws have the higher evidence, so they must win by far to stay."""
-    falls = _has_falling_laws(multi_start.inference)
-    if (falls or _may_be_flattened(multi_start.inference)) and next(numbers, None):
+def _log_evidence(member: LaplaceMember) -> Tensor:
+    return member.factor.log_density(member.residual)
+
+
+def _simpler_laws(multi_start: MultiStart, numbers: Iterator[int]) -> Iterator[Start]:
+    """A start with simpler laws, if errors may have passed for laws.
+
+    Such laws have the higher evidence, so they must win by far to stay.
+    """
+    has_falling_laws = _has_falling_laws(multi_start.inference)
+    is_suspect = has_falling_laws or _may_be_flattened(multi_start.inference)
+    if is_suspect and next(numbers, None):
         mll = copy_of(multi_start.best.mll)
-        _start_plain(mll.model.inference, is_linear=not falls)
-        insistence = _INSISTENCE_ON_FALLING if falls else INSISTENCE
-        yield Start(optimise, mll, -insistence * len(mll.model.inference.data.readings))
+        inference = mll.model.inference
+        _start_simple(inference, is_linear=not has_falling_laws)
+        insistence = _INSISTENCE_ON_FALLING if has_falling_laws else INSISTENCE
+        yield Start(optimise, mll, margin=-insistence * len(inference.data.readings))
 
 
 @torch.no_grad()
-def _start_plain(inference: SteadyInference, is_linear: bool) -> None:
+def _start_simple(inference: SteadyInference, is_linear: bool) -> None:
     """Begin again with a power law or a straight line, and keep the residual small."""
     mean = inference.power_law
-    edges = inference.edges
-    amplitude = inference.edges.covar_module.base_kernel
     if is_linear:
         mean.bound_exponents(1.0, 1.0)
     for coefficient in mean.coefficients().values():
         coefficient.value.copy_(coefficient.centre.expand_as(coefficient.value))
     mean.log_exponent.zero_()
     mean.far.zero_()
+
+    amplitude = inference.edges.covar_module.base_kernel
+    nugget = inference.edges.likelihood
     if amplitude.raw_outputscale.requires_grad:
         amplitude.outputscale = scalar(FIRST_AMPLITUDE**2)
-    if edges.likelihood.raw_noise.requires_grad:
-        edges.likelihood.noise = scalar(FIRST_AMPLITUDE**2)
+    if nugget.raw_noise.requires_grad:
+        nugget.noise = scalar(FIRST_AMPLITUDE**2)
     amplitude.raw_outputscale.requires_grad_(False)
+
+    # Dropping and reviving the errors resets their values and their prior scales.
     inference.errors.drop(PRIOR_SCALES)
     inference.errors.revive()
+
     if inference.chooses_terms:
         take(inference, ())
     inference.chooses_terms = False
@@ -92,40 +114,55 @@ def _start_plain(inference: SteadyInference, is_linear: bool) -> None:
 
 
 def _other_modes(multi_start: MultiStart, search: ModeSearch) -> Iterator[Start]:
-    while (
-        _may_meet_elsewhere(multi_start.inference) and (start := search.better_start(multi_start.best.mll)) is not None
-    ):
-        yield Start(optimise, start)
+    """Starts in better modes, for as long as the best fit may be in a wrong one and the search finds any."""
+    while _may_meet_elsewhere(multi_start.inference):
+        mll = search.better_start(multi_start.best.mll)
+        if mll is None:
+            return
+        yield Start(optimise, mll)
 
 
 @torch.no_grad()
 def _has_falling_laws(inference: SteadyInference) -> bool:
-    """A drift in time can pass for a flux that falls as its drop grows."""
-    falls = inference.member().laws(inference.edges.inputs).slopes[~inference.power_law.active] < 0
-    return bool(falls.double().mean() > _FEW)
+    """Whether passive edges often have a flux that falls as its drop grows. A drift in time can pass for that."""
+    slopes = inference.member().laws(inference.edges.inputs).slopes
+    is_falling = slopes[~inference.power_law.active] < 0
+    return bool(is_falling.double().mean() > _FEW)
 
 
 @torch.no_grad()
 def _may_be_flattened(inference: SteadyInference) -> bool:
-    """Large errors of the conditions flatten the laws that they pass through, and so pull an exponent from 1."""
+    """Whether the laws are bent, and the random errors large enough to have bent them.
+
+    Large errors of the conditions flatten the laws that they pass through, and so pull an exponent from 1.
+    """
     mean = inference.power_law
-    data = inference.data
-    learned = mean.edge_exponent[mean.known_exponent.isnan() & ~mean.active]
-    if not (((learned - 1).abs() > NEAR_LINEAR).any() or (len(learned) and inference.terms)):
+    learned_exponents = mean.edge_exponent[mean.known_exponent.isnan() & ~mean.active]
+    is_nonlinear = ((learned_exponents - 1).abs() > NEAR_LINEAR).any()
+    has_shape = len(learned_exponents) > 0 and bool(inference.terms)
+    if not (is_nonlinear or has_shape):
         return False
+
+    data = inference.data
     evidence = inference.member().evidence
-    random = data.relative_size(data.stack(torch.hypot(evidence.random_std, evidence.balances.stray_std)))
-    return random > max(ROUGH, data.relative_size(data.stack(evidence.noise).sqrt()))
+    random_std = torch.hypot(evidence.random_std, evidence.balances.stray_std)
+    relative_errors = data.relative_size(data.stack(random_std))
+    relative_noise = data.relative_size(data.stack(evidence.noise).sqrt())
+    return relative_errors > max(ROUGH, relative_noise)
 
 
 @torch.no_grad()
 def _may_meet_elsewhere(inference: SteadyInference) -> bool:
-    """A wrong placing of the points where flows meet in loops shows as a departure among precise readings."""
+    """Whether flows may meet at the wrong points of loops, which shows as a departure among precise readings."""
     data = inference.data
-    network = inference.data.network
-    if network.edge_count == len(network.inner) or not data.conditions.sources.any():
+    is_tree = data.network.edge_count == len(data.network.inner)
+    if is_tree or not data.conditions.sources.any():
         return False
-    random = data.stack(inference.member().evidence.random_std) / data.stack(data.sensor_scale)
-    is_precise = max(inference.misfit(), float(random.median())) < _PRECISE
-    departure = max(inference.edges.departure(), float(inference.edges.likelihood.noise.mean().sqrt()))
-    return is_precise and (departure > EXACT or (inference.chooses_terms and bool(inference.terms)))
+
+    relative_errors = data.stack(inference.member().evidence.random_std) / data.stack(data.sensor_scale)
+    is_precise = max(inference.misfit(), float(relative_errors.median())) < _PRECISE
+
+    nugget_std = float(inference.edges.likelihood.noise.mean().sqrt())
+    departs = max(inference.edges.departure(), nugget_std) > EXACT
+    has_chosen_shape = inference.chooses_terms and bool(inference.terms)
+    return is_precise and (departs or has_chosen_shape)

@@ -1,4 +1,4 @@
-"""The steps by which steady laws climb."""
+"""The rounds of a steady fit: a Fisher scoring step on the hyperparameters, and a Gauss-Newton step on the laws."""
 
 from tqdm.auto import tqdm
 
@@ -10,7 +10,7 @@ from gpgraph.steady.annealing import Annealer
 from gpgraph.steady.training import terms
 from gpgraph.steady.training.hyperparameters import SteadyHyperparameters
 
-_ROUNDS_PER_ADMISSION = 2
+_ROUNDS_PER_ADMISSION = 2  # new terms and outliers are looked for in one of so many rounds
 
 
 def optimise(mll: MLL, max_rounds: int, bar: tqdm, annealer: Annealer | None = None) -> FitReport:
@@ -22,6 +22,8 @@ def optimise(mll: MLL, max_rounds: int, bar: tqdm, annealer: Annealer | None = N
 
 
 class _SteadyRounds(Rounds):
+    """The steps of a round, which share one linearisation and its distribution of the readings."""
+
     def __init__(self, mll: MLL, annealer: Annealer):
         super().__init__(mll)
         self._annealer = annealer
@@ -41,25 +43,30 @@ class _SteadyRounds(Rounds):
         return terms.prune(self._annealer, self._at, self._prior)
 
     def propose(self) -> None:
-        self._proposal = self._scoring.propose(self._at, self._prior, self._annealer.lag < 1)
+        has_caught_up = self._annealer.lag < 1
+        self._proposal = self._scoring.propose(self._at, self._prior, has_caught_up)
 
     def advance(self) -> RoundResult:
         annealer = self._annealer
-        # The linear model's evidence, less what it promises and the laws have not yet delivered.
-        evidence = self._proposal.objective - annealer.step(self._at, self._prior, self._prior.noise)
+        shortfall = annealer.step(self._at, self._prior, self._prior.noise)
         self._forget()
+
+        # The linear model's evidence, less what it promises and the laws have not yet delivered.
+        evidence = self._proposal.objective - shortfall
         is_catching_up = annealer.lag > 1 and annealer.gain > PLATEAU * self.readings
         return RoundResult(evidence, max(self._proposal.gain, annealer.gain), is_catching_up)
 
     def take(self, is_last: bool, is_wanted: bool) -> None:
         if not is_last:
-            return self._hyperparameters.take(self._proposal, self._annealer.lag) if is_wanted else None
+            if is_wanted:
+                self._hyperparameters.take(self._proposal, self._annealer.lag)
+            return
         with self._annealer.model.holding_laws():
             if is_wanted:
                 self._hyperparameters.take(self._proposal, self._annealer.lag)
             self._hyperparameters.widen(self._scoring.variances)
 
     def _forget(self) -> None:
-        """Or two rounds' matrices would be in memory at once."""
+        """Free the linearisation, or two rounds' matrices would be in memory at once."""
         for name in ("_at", "_prior"):
             vars(self).pop(name, None)

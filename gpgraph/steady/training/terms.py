@@ -1,10 +1,14 @@
-r"""When a term joins the climb, and when it leaves.
+r"""When a term joins the fit, and when it leaves.
 
-Each has a learned spread, which shrinks if the term is idle. But an idle term still costs time, so what is idle near
-the top of the climb leaves, and a side of the shape that is not there joins only once the evidence calls for it.
+Each has a learned prior scale, which shrinks if the term is idle. But an idle term still costs time, so what is idle
+near the optimum leaves, and a side of the shape that is not there joins only once the evidence calls for it. The two
+sides are the symmetric bend, ``"shape"``, and the one that changes sign, ``"rectifying"``.
 
-The shape's bends add :math:`\sigma^2 U U^\top` to the readings' covariance, so along the eigenvectors of
-:math:`U^\top S^{-1} U` the evidence is a closed form in their spread.
+A side's bends add :math:`\sigma^2 U U^\top` to the readings' covariance :math:`S`. With the eigenvalues
+:math:`\lambda_i` of :math:`U^\top S^{-1} U`, and the parts :math:`b_i` of :math:`U^\top S^{-1} y` along its
+eigenvectors, that raises the log evidence by
+
+.. math:: \frac{1}{2} \sum_i \frac{\sigma^2 b_i^2}{1 + \sigma^2 \lambda_i} - \log (1 + \sigma^2 \lambda_i).
 """
 
 from collections.abc import Collection
@@ -21,105 +25,137 @@ from gpgraph.steady.linearisation import Linearisation
 from gpgraph.steady.model import SteadyModel
 
 INSISTENCE = 0.1  # the log evidence for each reading with which data overrule a strong expectation
-_IDLE = 2.0  # a term that brings less log evidence
-_FIRST_PRIOR_SCALES = 0.003 * 1.6 ** torch.arange(12, dtype=torch.float64, device="cpu").unsqueeze(-1)  # of a new side
-_IMPLIED_BY = {"systematic": "random", "random": "common"}  # see the prior that ties them
+_IDLE = 2.0  # a term that brings less log evidence is dropped
+# The grid on which the first prior scale of a new side is chosen.
+_FIRST_PRIOR_SCALES = 0.003 * 1.6 ** torch.arange(12, dtype=torch.float64, device="cpu").unsqueeze(-1)
+# An error stays as long as the one that implies it does; see the prior that ties them in ConditionErrors.
+_IMPLIED_BY = {"systematic": "random", "random": "common"}
 
 
 @torch.no_grad()
-def take(inference: SteadyModel, names: Collection[str]) -> None:
+def take(model: SteadyModel, names: Collection[str]) -> None:
     """Give the shape just these sides, whatever the evidence says, and if that changes it, begin again."""
-    shape = inference.power_law.shape
+    shape = model.power_law.shape
     wanted = [bool(names), "rectifying" in names]
-    if shape.sides.tolist() != wanted:
-        shape.centre_on(inference.data.network.drops(inference.potentials))
-        for side, is_wanted in enumerate(wanted):
-            shape.admit(side) if is_wanted else shape.dismiss(side)
-        inference.restart()
+    if shape.sides.tolist() == wanted:
+        return
+    shape.centre_on(model.data.network.drops(model.potentials))
+    for side, is_wanted in enumerate(wanted):
+        if is_wanted:
+            shape.admit(side)
+        else:
+            shape.dismiss(side)
+    model.restart()
 
 
 @torch.no_grad()
 def admit(annealer: Annealer, at: Linearisation, prior: ReadingPrior, is_near: bool) -> bool:
-    """Let an edge jump, or a side of the shape join. Returns whether either has, which outdates the linearisation.
+    """Let an outlier or a side of the shape join. Returns whether either has, which outdates the linearisation.
 
-    Laws of a known form get a shape only near the top, for what the other terms have left, and only if data insist.
+    Laws of a known form get a shape only near the optimum, for what the other terms have left, and only if data insist.
     """
-    inference = annealer.model
     if annealer.admit_outlier(at, prior):
         return True
-    shape = at.power_law.shape
-    residual = at.data.readings - prior.mean
-    is_known = at.power_law.has_known_form
-    if not inference.chooses_terms or shape.sides.all() or annealer.lag > 1 or (is_known and not is_near):
+
+    model = annealer.model
+    has_known_form = at.power_law.has_known_form
+    if not model.chooses_terms or at.power_law.shape.sides.all():
         return False
-    shape.centre_on(at.data.network.drops(at.flow.potentials))
-    needed = max(WORTH_A_TERM, INSISTENCE * len(residual) * is_known)
-    before = shape.terms
-    prior_scales = _FIRST_PRIOR_SCALES.to(residual)
-    for side, (strengths, squares) in enumerate(_spectra(at, prior.factor(inference.noise()), residual)):
-        signal = prior_scales.square() * strengths
-        gains = (prior_scales.square() * squares / (1 + signal) - signal.log1p()).sum(-1) / 2
-        if not shape.sides[side] and gains.max() > needed:
-            shape.admit(side, prior_scales[gains.argmax(), 0])
-        needed += max(float(gains.max()), 0.0)  # where flows keep their direction, both sides do the same
-    return shape.terms != before
+    if annealer.lag > 1 or (has_known_form and not is_near):
+        return False
+
+    residual = at.data.readings - prior.mean
+    needed = max(WORTH_A_TERM, INSISTENCE * len(residual)) if has_known_form else WORTH_A_TERM
+    return _admit_shape(at, prior.factor(model.noise()), residual, needed)
 
 
 @torch.no_grad()
 def prune(annealer: Annealer, at: Linearisation, prior: ReadingPrior) -> bool:
     """Drop the terms that are idle. Returns whether there were any, which outdates the linearisation."""
-    inference = annealer.model
-    factor = prior.factor(inference.noise())
+    model = annealer.model
+    factor = prior.factor(model.noise())
     residual = at.data.readings - prior.mean
-    idle = _idle_errors(inference, at, factor, residual)
-    inference.errors.drop(idle)
-    is_straighter = inference.chooses_terms and _dismiss_shape(at, factor, residual)
-    has_changed = outliers.dismiss(at, factor, residual) or is_straighter or bool(idle)
+
+    idle_errors = _idle_errors(model, at, factor, residual)
+    model.errors.drop(idle_errors)
+    has_lost_side = model.chooses_terms and _dismiss_shape(at, factor, residual)
+    has_lost_outlier = outliers.dismiss(at, factor, residual)
+
+    has_changed = has_lost_outlier or has_lost_side or bool(idle_errors)
     if has_changed:
         annealer.follow_jump(at)
     return has_changed
 
 
-def _idle_errors(inference: SteadyModel, at: Linearisation, factor: ReadingFactor, residual: Tensor) -> list[str]:
-    """Those of the errors' spreads that the evidence has no use for, and that have no floor."""
+def _idle_errors(model: SteadyModel, at: Linearisation, factor: ReadingFactor, residual: Tensor) -> list[str]:
+    """The errors' prior scales that have no floor and that the evidence has no use for, by backward elimination."""
 
     def evidence_without(muted: list[str]) -> float:
         return float(at.prior(muted=muted).log_density(at.data.readings, factor.noise))
 
-    floored = {"setting", *inference.errors.floored(inference.tempering)}
-    prior_scales = [name for name in inference.errors.prior_scales() if name not in floored]
-    idle = list[str]()
-    if not prior_scales or evidence_without(prior_scales) > (needed := float(factor.log_density(residual)) - _IDLE):
-        return prior_scales
-    for name in prior_scales[::-1]:
-        is_implied = _IMPLIED_BY.get(name) in set(prior_scales) - set(idle)
-        idle += [name] if not is_implied and evidence_without([*idle, name]) > needed else []
+    floored = {"setting", *model.errors.floored(model.tempering)}
+    droppable = [name for name in model.errors.prior_scales() if name not in floored]
+    if not droppable:
+        return []
+    needed = float(factor.log_density(residual)) - _IDLE
+    if evidence_without(droppable) > needed:
+        return droppable
+
+    idle: list[str] = []
+    for name in reversed(droppable):
+        is_implied = _IMPLIED_BY.get(name) in set(droppable) - set(idle)
+        if not is_implied and evidence_without([*idle, name]) > needed:
+            idle.append(name)
     return idle
 
 
-def _dismiss_shape(at: Linearisation, factor: ReadingFactor, residual: Tensor) -> bool:
-    """One side at most, since either may stand in for the other."""
+def _admit_shape(at: Linearisation, factor: ReadingFactor, residual: Tensor, needed: float) -> bool:
+    """Admit each side that raises the log evidence by more than is ``needed``. Returns whether any has joined."""
     shape = at.power_law.shape
-    spectra = _spectra(at, factor, residual) if shape.is_on else []
-    for side in shape.sides.nonzero()[:, 0].tolist()[::-1]:
-        (strengths, squares) = spectra[side]
+    shape.centre_on(at.data.network.drops(at.flow.potentials))
+    terms_before = shape.terms
+    prior_scales = _FIRST_PRIOR_SCALES.to(residual)
+    variances = prior_scales.square()
+    for side, (eigenvalues, squared_scores) in enumerate(_spectra(at, factor, residual)):
+        signal = variances * eigenvalues
+        gains = (variances * squared_scores / (1 + signal) - signal.log1p()).sum(-1) / 2
+        if not shape.sides[side] and gains.max() > needed:
+            shape.admit(side, prior_scales[gains.argmax(), 0])
+        needed += max(float(gains.max()), 0.0)  # where flows keep their direction, both sides do the same
+    return shape.terms != terms_before
+
+
+def _dismiss_shape(at: Linearisation, factor: ReadingFactor, residual: Tensor) -> bool:
+    """Drop an idle side, and say whether there was one. One at most, since either may stand in for the other."""
+    shape = at.power_law.shape
+    if not shape.is_on:
+        return False
+    spectra = _spectra(at, factor, residual)
+    for side in reversed(shape.sides.nonzero()[:, 0].tolist()):
+        eigenvalues, squared_scores = spectra[side]
         variance = positive("bend_spread", shape)[side].square()
-        left = (1 - variance * strengths).clamp_min(1e-14)
-        if (variance * squares / left + left.log()).sum() / 2 < _IDLE:
+        # The covariance already holds this side, so the loss is minus the gain at minus its variance.
+        remaining = (1 - variance * eigenvalues).clamp_min(1e-14)
+        loss = (variance * squared_scores / remaining + remaining.log()).sum() / 2
+        if loss < _IDLE:
             shape.dismiss(side)
             return True
     return False
 
 
 def _spectra(at: Linearisation, factor: ReadingFactor, residual: Tensor) -> list[tuple[Tensor, Tensor]]:
-    r"""For each side, the eigenvalues, and the squares of :math:`U^\top S^{-1} y` along their vectors."""
+    r"""For each side of the shape, the eigenvalues :math:`\lambda_i` and the squared scores :math:`b_i^2`."""
     mean = at.power_law
-    found = []
     drops = mean.lifted(at.edges.inputs)
     steps = mean.by_kind(mean.shape.steps(drops).mul_(at.law_fluxes.unsqueeze(-1)))
-    for effects in (at.effect(steps), at.effect(steps.mul_(drops.sign().unsqueeze(-1)))):
+    symmetric = at.effect(steps)
+    rectifying = at.effect(steps.mul_(drops.sign().unsqueeze(-1)))
+
+    spectra = []
+    for effects in (symmetric, rectifying):
         whitened = factor.whiten(torch.cat([effects, residual.unsqueeze(-1)], -1))
         gram = whitened.mT @ whitened
-        strengths, directions = torch.linalg.eigh(gram[:-1, :-1])
-        found.append((strengths.clamp_min(0), (gram[-1, :-1] @ directions).square()))
-    return found
+        eigenvalues, eigenvectors = torch.linalg.eigh(gram[:-1, :-1])
+        scores = gram[-1, :-1] @ eigenvectors
+        spectra.append((eigenvalues.clamp_min(0), scores.square()))
+    return spectra
