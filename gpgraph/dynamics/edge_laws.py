@@ -1,4 +1,4 @@
-"""One edge's law and impedance, as functions of the systematic weights."""
+"""One edge's law and impedance, as functions of the weights that all runs share."""
 
 import torch
 from torch import Tensor
@@ -7,62 +7,73 @@ from gpgraph.dynamics.cell_laws import CellLaws
 from gpgraph.dynamics.stepping import Stepping
 from gpgraph.dynamics.trajectory import Trajectory
 
-# of the flux's inverse hyperbolic sine
-_BISECTIONS = 64
-_LARGEST = 25.0
-_SMALL = 1e-6
+_SMALL = 1e-6  # a scaled flux, or a loss, that counts as next to none
+_LARGEST = 25.0  # of asinh(flux / _SMALL), in which a law is inverted
+_BISECTIONS = 64  # enough for double precision
 
 
-def steady_flux(run: Trajectory, edge: int, drops: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+def steady_flux(trajectory: Trajectory, edge: int, drops: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
     """The scaled flux under ``t`` scaled drops that do not change, and its derivatives in the edge's quantities."""
-    if run.impedance.fixed.is_linear:
-        linear = drops / run.resistance[edge]
-        if run.typical_flux is None:
-            return linear, {"resistance": -linear}
-        quadratic = -linear * linear.abs() / run.typical_flux[edge]
-        loss = run.quantities["loss"][edge]
-        # The loss is of first order, so beyond the flux at which it would turn the law round, it stops growing.
-        quadratic = quadratic.clamp(-linear.abs() / (4 * loss.abs() + _SMALL), linear.abs() / (4 * loss.abs() + _SMALL))
-        return linear + loss * quadratic, {"resistance": -linear - 2 * loss * quadratic, "loss": quadratic}
-    laws = _whole_laws(run)
+    if trajectory.impedance.fixed.is_linear:
+        return _linear_flux(trajectory, edge, drops)
+    return _flux_by_bisection(trajectory, edge, drops)
+
+
+def series_impedance(trajectory: Trajectory, edge: int, rates: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+    """The scaled impedance at complex frequencies, and the derivatives of its logarithm in the edge's quantities.
+
+    The resistance of a law that is not linear is its drop over its flux, at the trajectory's RMS flux.
+    """
+    if trajectory.impedance.fixed.is_linear:
+        resistance = trajectory.resistance[edge]
+        derivatives = {"resistance": resistance}
+    else:
+        laws = _uncut_laws(trajectory)
+        fluxes = trajectory.fluxes.square().mean(-1).sqrt()[:, None, None] + _SMALL
+        resistance = laws.secants(fluxes)[edge, 0]
+        of_drops = laws.derivatives(fluxes)
+        derivatives = {name: (of_drop / fluxes)[edge, 0] for name, of_drop in of_drops.items() if name != "lift"}
+
+    derivatives["inertia"] = trajectory.inertia[edge] * rates
+    impedance = resistance + derivatives["inertia"]
+    return impedance, {name: derivative / impedance for name, derivative in derivatives.items()}
+
+
+def _linear_flux(trajectory: Trajectory, edge: int, drops: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+    linear = drops / trajectory.resistance[edge]
+    if trajectory.typical_flux is None:  # no edge has a loss
+        return linear, {"resistance": -linear}
+
+    # The loss is of first order, so beyond the flux at which it would turn the law round, it stops growing.
+    loss = trajectory.quantities["loss"][edge]
+    limit = linear.abs() / (4 * loss.abs() + _SMALL)
+    quadratic = (-linear * linear.abs() / trajectory.typical_flux[edge]).clamp(-limit, limit)
+    return linear + loss * quadratic, {"resistance": -linear - 2 * loss * quadratic, "loss": quadratic}
+
+
+def _flux_by_bisection(trajectory: Trajectory, edge: int, drops: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+    """Inverts the law. The derivatives follow from the implicit function theorem."""
+    laws = _uncut_laws(trajectory)
+
+    def on_all_edges(asinh: Tensor) -> Tensor:
+        return (_SMALL * asinh.sinh())[None, :, None].expand(trajectory.network.edge_count, -1, -1)
+
     low = torch.full_like(drops, -_LARGEST)
     high = torch.full_like(drops, _LARGEST)
-
-    def on_all(middle: Tensor) -> Tensor:
-        return (_SMALL * middle.sinh())[None, :, None].expand(run.network.edge_count, -1, -1)
-
     for _ in range(_BISECTIONS):
         middle = (low + high) / 2
-        is_over = laws(on_all(middle))[0][edge, :, 0] > drops
+        is_over = laws(on_all_edges(middle)).drops[edge, :, 0] > drops
         low = low.where(is_over, middle)
         high = middle.where(is_over, high)
-    fluxes = on_all((low + high) / 2)
-    slopes = laws(fluxes)[1]
-    return fluxes[edge, :, 0], {name: -(x / slopes)[edge, :, 0] for name, x in laws.derivatives(fluxes).items()}
+
+    fluxes = on_all_edges((low + high) / 2)
+    slopes = laws(fluxes).slopes
+    derivatives = {name: -(of_drop / slopes)[edge, :, 0] for name, of_drop in laws.derivatives(fluxes).items()}
+    return fluxes[edge, :, 0], derivatives
 
 
-def series_impedance(run: Trajectory, edge: int, rates: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-    """The scaled impedance at complex frequencies, and the derivatives of its logarithm.
-
-    The resistance of a law that is not linear is its drop over its flux, at the run's RMS flux.
-    """
-    resistance = run.resistance[edge]
-    by = {"resistance": run.resistance[edge]}
-    if not run.impedance.fixed.is_linear:
-        network = run.network
-        laws = _whole_laws(run)
-        fluxes = (
-            run.state[network.vertex_count :][: network.edge_count].square().mean(-1).sqrt()[:, None, None] + _SMALL
-        )
-        resistance = ((laws(fluxes)[0] - laws(0 * fluxes)[0]) / fluxes)[edge, 0]
-        by = {name: (x / fluxes)[edge, 0] for name, x in laws.derivatives(fluxes).items() if name != "lift"}
-    inertial = run.inertia[edge] * rates
-    impedance = resistance + inertial
-    return impedance, {name: x / impedance for name, x in (by | {"inertia": inertial}).items()}
-
-
-def _whole_laws(run: Trajectory) -> CellLaws:
-    """Those of uncut edges in their normal state."""
-    first = run.pieces[0]
+def _uncut_laws(trajectory: Trajectory) -> CellLaws:
+    """The laws of whole edges in their normal state."""
+    first = trajectory.parts[0]
     assert isinstance(first, Stepping)
-    return first.laws_class(run, None, 1)
+    return first.laws_class(trajectory, frames=None, cells=1)

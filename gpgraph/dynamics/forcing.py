@@ -1,4 +1,4 @@
-"""What drives one run: its frames, and the conditions imposed on them."""
+"""The forcing of one run: its frames, and the conditions imposed on them."""
 
 from __future__ import annotations
 
@@ -19,28 +19,29 @@ from gpgraph.dynamics.grid import CycleGrid, TimeGrid
 from gpgraph.dynamics.timeline import Timeline
 from gpgraph.dynamics.weights import Block
 
-INITIAL_FLUX_STD = 3.0
-INITIAL_POTENTIAL_STD = 2.0
+INITIAL_FLUX_STD = 3.0  # scaled; the prior of each edge's flux at an unknown start
+INITIAL_POTENTIAL_STD = 2.0  # in units of the swing; the prior of each store's potential at an unknown start
 
 
 class Forcing:
-    """A cycle.
-
-    All values are scaled, with a column for each frame.
+    """The forcing of a cycle. All values are scaled, with a column for each frame.
 
     Args:
         data: Gives the scales.
-        rows: With their times.
+        rows: The frames, with their times.
         is_exact: Whether to take the conditions as they are.
 
     Attributes:
-        given: The conditions from whose datum states and readings are measured.
-        conditions: Those that are most probable, with gaps filled and noise removed.
-        X: The latter in the user's units.
-        offset: ``V x t``: their datum over the given one.
-        level: ``V x t``: their datum about its mean in time. Storage feels this, and a drop does not.
-        vertices: Those of the ``K x t`` ``patterns``, the errors that the conditions may still have.
-        guess: Where a solver that iterates may start, and its last ``factor``. Copies have neither.
+        given: The conditions as given. States and readings are measured from their datum.
+        conditions: The most probable conditions, with gaps filled and noise removed.
+        X: ``t x d``: ``conditions`` in the user's units.
+        offset: ``V x t``: the datum of ``conditions`` over that of ``given``.
+        level: ``V x t``: the datum of ``conditions`` about its mean in time. Storage feels this, and a drop does not.
+        swing: The RMS of ``level``, and at least 1.
+        patterns: ``K x t``: the errors that the conditions may still have, for standard normal weights.
+        vertices: The vertex of each pattern.
+        guess: Where an iterative solver may start. Copies have none.
+        factor: That solver's last factorised Jacobian. Copies have none.
     """
 
     timeline_class = Timeline
@@ -54,28 +55,35 @@ class Forcing:
         self.times = rows.times
         self.timeline = self.timeline_class(rows.times, rows.period)
         self.rows = rows
-        self.given = given = data.imposing(rows)
+        self.given = data.imposing(rows)
+
         everywhere = torch.arange(self.network.vertex_count)
-        units = data.units
         self.X = rows.X
         self.vertices = everywhere[:0]
         self.patterns = rows.X.new_zeros(0, len(rows.X))
         if not is_exact:
             self._infer(rows)
-        self.conditions = Conditions(self.network, replace(rows, X=self.X), units) if len(self.vertices) else given
+        self.conditions = self.given
+        if len(self.vertices):
+            self.conditions = Conditions(self.network, replace(rows, X=self.X), data.units)
+
         datum = self.conditions.datum(everywhere)
-        self.offset = (datum - given.datum(everywhere)) / units.potential
-        self.level = (datum - datum.mean(-1, keepdim=True)) / units.potential
+        self.offset = (datum - self.given.datum(everywhere)) / data.units.potential
+        self.level = (datum - datum.mean(-1, keepdim=True)) / data.units.potential
         self.swing = max(1.0, float(self.level.detach().square().mean().sqrt()))
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("guess", "factor", "grid")}
 
+    @property
+    def is_inner(self) -> Tensor:
+        """For each vertex, whether its source is imposed and not its potential."""
+        return self.network.boundary_place == len(self.network.boundary)
+
     def coarse(self) -> Forcing:
-        """The same with no more frequencies than the frames resolve, which is good enough for a first look."""
-        twin = copy.copy(self)
-        twin.timeline = self.timeline_class(self.times, self.rows.period, 1.0)
-        vars(twin).pop("grid", None)
+        """A copy with no more frequencies than the frames resolve, which is good enough for a first look."""
+        twin = copy.copy(self)  # which leaves the grid behind
+        twin.timeline = self.timeline_class(self.times, self.rows.period, refinement=1.0)
         return twin
 
     @cached_property
@@ -83,7 +91,11 @@ class Forcing:
         return CycleGrid(self.timeline)
 
     def interpolate(self, values: Tensor, as_latent: bool = False) -> tuple[Tensor, Tensor]:
-        """From ``V x t x k`` conditions, or slow sources, to some vertices and their values on the grid."""
+        """Take ``V x t x k`` changes of the conditions, or latent forces, to the grid.
+
+        Returns:
+            The vertices at which they act, and their ``vertices x N x k`` values.
+        """
         assert isinstance(self.grid, CycleGrid)
         return torch.arange(len(values)), self.grid.interpolate(values)
 
@@ -92,74 +104,82 @@ class Forcing:
         return self.interpolate(values)
 
     def blocks(self, has_inertia: bool, has_storage: bool, prior_scale: int = 0) -> list[Block]:
-        """The weights that belong to this run alone: how it starts, and the errors of its conditions.
+        """The weights that belong to this run alone: its initial state, and the errors of its conditions.
 
-        ``prior_scale`` is that of the former.
+        ``prior_scale`` is the number of the initial state's learned prior scale.
         """
-        network = self.network
         is_open = not self.timeline.is_periodic
-        is_inner = network.boundary_place == len(network.boundary)
+        all_edges = torch.ones_like(self.network.source).bool()
+        all_patterns = torch.ones_like(self.vertices).bool()
+        potential_std = INITIAL_POTENTIAL_STD * self.swing
         return [
-            Block.each(
-                "initial_flux",
-                torch.ones_like(network.source).bool(),
-                INITIAL_FLUX_STD,
-                is_open and has_inertia,
-                prior_scale,
-            ),
-            Block.each(
-                "initial_potential", is_inner, INITIAL_POTENTIAL_STD * self.swing, is_open and has_storage, prior_scale
-            ),
-            Block.each("error", torch.ones_like(self.vertices).bool(), 1.0),
+            Block.each("initial_flux", all_edges, INITIAL_FLUX_STD, is_open and has_inertia, prior_scale),
+            Block.each("initial_potential", self.is_inner, potential_std, is_open and has_storage, prior_scale),
+            Block.each("error", all_patterns, 1.0),
         ]
 
     def imposed(self, changes: dict[str, Tensor]) -> Tensor | None:
-        """The ``V x t x k`` changes of boundary potentials and of sources, for those of the weights' quantities."""
+        """The ``V x t x k`` changes of boundary potentials and sources that changes of the quantities make, if any."""
         sources = self.conditions.sources.unsqueeze(-1)
-        found = None
-        if "factor" in changes:
-            found = sources * changes["factor"].unsqueeze(1)
-        if "error" in changes:
-            errors = changes["error"]
-            found = sources.new_zeros(*sources.shape[:2], errors.shape[-1]) if found is None else found
-            owners = self.vertices.unique()
-            parts = [self.patterns[own].mT @ errors[own] for own in self.vertices == owners.unsqueeze(-1)]
-            found = found.index_add(0, owners, torch.stack(parts))
-        return found
+        imposed = sources * changes["factor"].unsqueeze(1) if "factor" in changes else None
+        if "error" not in changes:
+            return imposed
+
+        errors = changes["error"]
+        if imposed is None:
+            imposed = sources.new_zeros(*sources.shape[:2], errors.shape[-1])
+        vertices = self.vertices.unique()
+        is_at_vertex = self.vertices == vertices.unsqueeze(-1)
+        by_vertex = [self.patterns[chosen].mT @ errors[chosen] for chosen in is_at_vertex]
+        return imposed.index_add(0, vertices, torch.stack(by_vertex))
 
     @cached_property
-    def pace(self) -> float:
+    def dominant_frequency(self) -> float:
         """The angular frequency at which the conditions vary most."""
         conditions = self.conditions
-        varying = torch.cat([conditions.potentials[self.network.boundary], conditions.sources, self.level[:1]])
-        power = self.timeline.spectrum(varying[varying.any(-1)] if varying.any() else varying[:1]).abs().square()
-        return float(self.timeline.rates[1 + power.sum(0)[1:].argmax()].imag)
+        imposed = torch.cat([conditions.potentials[self.network.boundary], conditions.sources, self.level[:1]])
+        imposed = imposed[imposed.any(-1)] if imposed.any() else imposed[:1]
+        power = self.timeline.spectrum(imposed).abs().square().sum(0)
+        return float(self.timeline.rates[1 + power[1:].argmax()].imag)
 
     def _infer(self, rows: Rows, only_gaps: bool = False) -> None:
+        """Smooth each condition that has gaps or noise, and set ``X``, ``vertices`` and ``patterns``."""
         network = self.network
         given = self.given
         order = self.timeline.order
-        count = len(self.network.boundary)
+        boundary_count = len(network.boundary)
+
+        # The tables have a row for each column of X.
         vertices = torch.cat([network.boundary, network.inner])[: rows.X.shape[1]]
-        is_potential = torch.arange(len(vertices)) < count
-        unit = given.units.of(network, network.vertex_count * ~is_potential)
-        level = given.datum(vertices) * is_potential.unsqueeze(-1) / unit
-        scaled = (given.potentials + given.sources)[vertices] + level
+        is_potential = torch.arange(len(vertices)) < boundary_count
+        unit = self._units()[vertices]
+        datum = given.datum(vertices) * is_potential.unsqueeze(-1) / unit
+        scaled = (given.potentials + given.sources)[vertices] + datum
         tables = scaled, rows.X_std.mT / unit, given.gap_std[vertices]
-        values, stds, widths = (table[:, order].numpy(force=True).copy() for table in tables)
-        used = np.flatnonzero(values.any(1) | widths.any(1) | (stds > 0).any(1) | is_potential.numpy(force=True))
+        values, stds, gap_stds = (table[:, order].numpy(force=True).copy() for table in tables)
+
         if only_gaps:
             stds = np.zeros_like(stds)
         else:
-            noise = signals.visible_noise(self.timeline, np.where(widths > 0, np.nan, values)[used], used < count)
+            used = np.flatnonzero(values.any(1) | gap_stds.any(1) | (stds > 0).any(1) | is_potential.numpy(force=True))
+            logged = np.where(gap_stds > 0, np.nan, values)[used]
+            noise = signals.visible_noise(self.timeline, logged, used < boundary_count)
             stds[used] = np.where(np.isnan(stds[used]), noise[:, None], stds[used])
-        unsure = np.flatnonzero((stds > 0).any(1) | widths.any(1))
+        unsure = np.flatnonzero((stds > 0).any(1) | gap_stds.any(1))
         if not len(unsure):
             return
-        found = [signals.inferred(self.timeline, values[row], stds[row], widths[row]) for row in unsure]
-        chosen = torch.tensor(unsure)
-        back = order.argsort()
+
+        inferred = [signals.inferred(self.timeline, values[row], stds[row], gap_stds[row]) for row in unsure]
+        columns = torch.tensor(unsure)
+        unsort = order.argsort()
+        smoothed = torch.tensor(np.stack([signal.values for signal in inferred]))[:, unsort]
         self.X = rows.X.clone()
-        self.X[:, chosen] = (torch.tensor(np.stack([each.values for each in found]))[:, back] * unit[chosen]).mT
-        self.vertices = vertices[torch.tensor(np.repeat(unsure, [len(each.patterns) for each in found]))]
-        self.patterns = torch.tensor(np.concatenate([each.patterns for each in found]))[:, back]
+        self.X[:, columns] = (smoothed * unit[columns]).mT
+        pattern_counts = [len(signal.patterns) for signal in inferred]
+        self.vertices = vertices[torch.tensor(np.repeat(unsure, pattern_counts))]
+        self.patterns = torch.tensor(np.concatenate([signal.patterns for signal in inferred]))[:, unsort]
+
+    def _units(self) -> Tensor:
+        """``V x 1``: the unit of each vertex's condition."""
+        first_flux_site = self.network.vertex_count
+        return self.given.units.of(self.network, torch.where(self.is_inner, first_flux_site, 0))

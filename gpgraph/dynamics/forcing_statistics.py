@@ -10,60 +10,62 @@ from gpgraph.data.rows import Rows
 from gpgraph.data.scaled import TrainingData
 from gpgraph.dynamics.signals import unit_differences
 
+_ORDERS = (1, 2, 4)  # of the differences whose powers are compared
 _RESOLVED = 0.25  # the power in fourth differences over that in second ones, which is 1 for white noise
 _TURN = 0.045  # radians in one step of a grid, whose error is a third of the square
 
 
 class ForcingStatistics(NamedTuple):
-    """For each vertex: of its potential on the boundary, and of its source elsewhere.
+    """The tensors describe each vertex's condition: its potential on the boundary, and its source elsewhere.
 
     Attributes:
         is_imposed: Whether it is on the boundary or had a source.
         is_constant: Whether it never changed within a run.
         is_stepped: Whether it mostly changed after standing still, as a heater does.
         is_smooth: Whether the frames resolve it.
-        usual: Its scaled mean.
+        mean: Its scaled mean.
         swing: The scaled RMS of the datum about its mean, and at least 1.
-        longest_step: Of a grid that follows them well enough.
+        longest_step: The step of a grid that follows the conditions well enough.
     """
 
     is_imposed: Tensor
     is_constant: Tensor
     is_stepped: Tensor
     is_smooth: Tensor
-    usual: Tensor
+    mean: Tensor
     swing: float
     longest_step: float
 
     @classmethod
     def of(cls, data: TrainingData, rows: Rows) -> "ForcingStatistics":
         network = data.network
-        given = data.imposing(rows)
-        counts = np.zeros((5, data.network.vertex_count))
+        tallies = np.zeros((2 + len(_ORDERS), network.vertex_count))
         spans = []
         for _, run in rows.by_run():
             assert run.times is not None
-            times, signals = (x[run.times.argsort()].numpy(force=True) for x in (run.times, by_vertex(data, run.X)))
+            order = run.times.argsort()
+            times = run.times[order].numpy(force=True)
+            signals = by_vertex(data, run.X)[order].numpy(force=True)
+            tallies += _tallies(times, signals)
             spans.append(np.diff(times))
-            changes = np.abs(np.diff(signals, axis=0)) > 0
-            counts[:2] += changes.sum(0), (changes[1:] & ~changes[:-1]).sum(0)
-            for row, order in ((2, 1), (3, 2), (4, 4)) if len(times) > 4 else ():
-                counts[row] += np.nansum(
-                    np.square(unit_differences((times - times[0]) / np.ptp(times), order) @ signals), 0
-                )
-        changed, jumped, moved, bent, rough = torch.tensor(counts)
-        is_stepped = 2 * jumped > changed
-        datum = given.datum(network.boundary) / data.units.potential
-        turns = (3 * bent / moved).sqrt()[(changed > 0) & (moved > 0)]  # from frame to frame, in radians
+        changes, jumps, first_power, second_power, fourth_power = torch.tensor(tallies)
+
+        is_stepped = 2 * jumps > changes
+        is_varying = (changes > 0) & (first_power > 0)
+        turns = (3 * second_power / first_power).sqrt()[is_varying]  # from frame to frame, in radians
+        typical_turn = float(turns.median()) if len(turns) else 1.0
         step = float(np.median(np.concatenate(spans)))
+
+        given = data.imposing(rows)
+        datum = given.datum(network.boundary) / data.units.potential
         return cls(
-            given.sources.any(-1).index_fill(0, network.boundary, True),
-            changed == 0,
-            is_stepped,
-            (rough < _RESOLVED * bent) & (changed > 0) & ~is_stepped,
-            (given.potentials + given.sources).mean(-1),
-            max(1.0, float(datum.var(-1, correction=0).mean().sqrt())),
-            step * _TURN / max(float(turns.median()) if len(turns) else 1.0, _TURN),
+            is_imposed=given.sources.any(-1).index_fill(0, network.boundary, True),
+            is_constant=changes == 0,
+            is_stepped=is_stepped,
+            is_smooth=(fourth_power < _RESOLVED * second_power) & (changes > 0) & ~is_stepped,
+            mean=(given.potentials + given.sources).mean(-1),
+            swing=max(1.0, float(datum.var(-1, correction=0).mean().sqrt())),
+            longest_step=step * _TURN / max(typical_turn, _TURN),
         )
 
     def switches(self, changes: Tensor) -> Tensor:
@@ -76,3 +78,19 @@ def by_vertex(data: TrainingData, X: Tensor) -> Tensor:
     """``t x d`` conditions as ``t x V``."""
     vertices = torch.cat([data.network.boundary, data.network.inner])[: X.shape[1]]
     return X.new_zeros(len(X), data.network.vertex_count).index_copy(1, vertices, X.detach())
+
+
+def _tallies(times: np.ndarray, signals: np.ndarray) -> np.ndarray:
+    """Sums over one run's sorted ``t x V`` signals, with a column for each.
+
+    The rows are how often it changes, how often it does so after standing still, and the power in its differences of
+    each of the ``_ORDERS``.
+    """
+    changes = np.abs(np.diff(signals, axis=0)) > 0
+    jumps = changes[1:] & ~changes[:-1]
+    powers = np.zeros((len(_ORDERS), signals.shape[1]))
+    if len(times) > max(_ORDERS):
+        unit_times = (times - times[0]) / np.ptp(times)
+        for row, order in enumerate(_ORDERS):
+            powers[row] = np.nansum(np.square(unit_differences(unit_times, order) @ signals), 0)
+    return np.vstack([changes.sum(0), jumps.sum(0), powers])

@@ -11,7 +11,7 @@ from gpgraph.inference.forward import ForwardModel, Gain, Solution
 from gpgraph.linalg import gaussian
 
 _TRUST_RADIUS = 1.5  # in the logarithm of an impedance
-LEAST_GAIN = 1e-3  # a fall in cost that is not worth solving a run for
+LEAST_GAIN = 1e-3  # a fall in cost that is not worth solving a trajectory for
 
 
 class DynamicForwardModel(ForwardModel):
@@ -19,15 +19,15 @@ class DynamicForwardModel(ForwardModel):
 
     Args:
         start: The present weights, solved.
-        design: The whitened readings' derivatives in the weights.
-        in_logs: How far a unit of each weight moves a logarithm; 0 if it acts linearly.
+        design: The whitened readings' ``readings x P`` derivatives in the weights.
+        log_scales: How far a unit of each weight moves a logarithm; 0 if it acts linearly.
         solve: Gives the solution for a vector of weights.
     """
 
-    def __init__(self, start: Solution, design: Tensor, in_logs: Tensor, solve: Callable[[Tensor], Solution]):
+    def __init__(self, start: Solution, design: Tensor, log_scales: Tensor, solve: Callable[[Tensor], Solution]):
         self.start = start
         self.variances = design.new_ones(())
-        self.trust_radius = _TRUST_RADIUS / in_logs
+        self.trust_radius = _TRUST_RADIUS / log_scales
         self._design = design
         self._solve = solve
 
@@ -42,11 +42,14 @@ class DynamicForwardModel(ForwardModel):
         return moves @ self._design.mT
 
     def gain(self, damping: Tensor, restraint: Tensor | None) -> Gain:
-        """In function space or in weight space, whichever is smaller."""
+        """In weight space or in function space, whichever is smaller."""
         design = self._design
-        if len(design) >= design.shape[1]:
-            factor = gaussian.factorise(self._gram, damping if restraint is None else damping / restraint[0])
+        reading_count, weight_count = design.shape
+        if reading_count >= weight_count:
+            prior_precision = damping if restraint is None else damping / restraint[0]
+            factor = gaussian.factorise(self._gram, prior_precision)
             return lambda misfit: gaussian.solve(factor, misfit @ design)
+
         restrained = design if restraint is None else design * restraint
         factor = gaussian.factorise(restrained @ design.mT, damping)
         return lambda misfit: gaussian.solve(factor, misfit) @ restrained
@@ -60,6 +63,7 @@ class DynamicForwardModel(ForwardModel):
 
 
 def solution_of(weights: Tensor, trajectory: Trajectory, misfit: Tensor) -> Solution:
+    """A batch of one, from standard normal weights, their trajectory and its whitened misfit."""
     return Solution(weights.unsqueeze(0), misfit.unsqueeze(0), torch.tensor([trajectory.converged]), [trajectory])
 
 

@@ -2,21 +2,23 @@
 
 import math
 from collections.abc import Callable
-from functools import partial
 
 import torch
 from gpytorch.models import GP
 from torch import Tensor
 from torch.nn import Module
 
+from gpgraph.dynamics.covariance import context_times, latent_covariance, nugget_times
 from gpgraph.dynamics.linear_model import DynamicLinearisation, LinearModel
 from gpgraph.inference.hyperparameters import Hyperparameters, indices_of
 
 _LEAST_CURVATURE = 0.1  # of the log posterior in the raw entries that are widened
-_MOST_WIDENING = 2.0  # of a prior scale
+_MOST_WIDENING = 2.0  # the factor on a prior scale
 
 
 class DynamicHyperparameters(Hyperparameters):
+    """The prior scales, the context kernel, the nugget, the latent forces and the noise, for Fisher scoring."""
+
     def __init__(self, model: GP):
         super().__init__(model)
         inference: LinearModel = model.inference
@@ -27,24 +29,28 @@ class DynamicHyperparameters(Hyperparameters):
         self.powers[self.among(inference.impedance.parameters())] = 2
         if inference.latent is not None:
             self.powers[self.among([inference.latent.raw_spread])] = 2
-        for raw, *ends in inference.impedance.bounds():
-            self.bounds[:, self.among([raw])] = self.bounds.new_tensor(ends).unsqueeze(-1)
+        for raw, least, most in inference.impedance.bounds():
+            self.bounds[:, self.among([raw])] = self.bounds.new_tensor([[least], [most]])
 
     def covariance_changes(self, at: DynamicLinearisation, multipliers: Tensor, in_use: Tensor) -> Tensor:
+        """By finite differences, each of only that term of the covariance which the entry is in."""
         inference = self._inference
         along_weights = multipliers @ at.design
+        # Each term times the multipliers, by the module that has its hyperparameters.
         terms: list[tuple[Module | None, Callable[[], Tensor]]] = [
             (inference.impedance, lambda: at.design @ (inference.stds().square() * along_weights)),
-            (inference.edges.covar_module, partial(inference.context_times, at, multipliers)),
-            (inference.edges.likelihood, partial(inference.nugget_times, at, multipliers)),
-            (inference.latent, lambda: inference.latent_covariance(at)._matmul(multipliers)),
+            (inference.edges.covar_module, lambda: context_times(inference, at, multipliers)),
+            (inference.edges.likelihood, lambda: nugget_times(inference, at, multipliers)),
+            (inference.latent, lambda: latent_covariance(inference, at)._matmul(multipliers)),
             (inference.likelihood, lambda: inference.noise() * multipliers),
         ]
+
         columns = multipliers.new_zeros(len(multipliers), len(in_use))
-        for owner, product in terms:
-            indices = [] if owner is None else indices_of(in_use & self.among(owner.parameters()))
-            if indices:
-                before = product()
+        for module, product in terms:
+            indices = [] if module is None else indices_of(in_use & self.among(module.parameters()))
+            if not indices:
+                continue
+            before = product()
             for index in indices:
                 with self.probing([index]):
                     columns[:, index] = product() - before
@@ -53,20 +59,26 @@ class DynamicHyperparameters(Hyperparameters):
     def widen(self, information: Tensor) -> None:
         """Move the prior scales of an open run from their mode to the root of their mean square.
 
-        The latent forces' time goes along, since the readings fix their roughness far better than either.
+        Under a Laplace approximation with this Fisher information, that adds its variance to each logarithm. The latent
+        forces' time goes along, by its regression on the scales, since the readings fix their roughness far better
+        than either.
         """
         latent = self._inference.latent
-        scales = [raw for raw, *_ in self._inference.impedance.bounds()]
-        is_scale = self.among(scales if latent is None else [*scales, latent.raw_spread])
-        is_time = self.among([] if latent is None else [latent.raw_time])
-        chosen = indices_of(is_scale) + indices_of(is_time)
-        count = int(is_scale.sum())
+        scales = [raw for raw, _, _ in self._inference.impedance.bounds()]
+        times = []
+        if latent is not None:
+            scales.append(latent.raw_spread)
+            times.append(latent.raw_time)
+        of_scales = indices_of(self.among(scales))
+        chosen = of_scales + indices_of(self.among(times))
+        count = len(of_scales)
 
-        strengths, directions = torch.linalg.eigh(information[chosen][:, chosen])
-        covariance = directions / strengths.clamp_min(_LEAST_CURVATURE) @ directions.mT
+        curvatures, directions = torch.linalg.eigh(information[chosen][:, chosen])
+        covariance = directions / curvatures.clamp_min(_LEAST_CURVATURE) @ directions.mT
         variances = covariance.diagonal()[:count]
-        rise = variances.clamp_max(math.log(_MOST_WIDENING))
-        along = (covariance[count:, :count] / variances @ rise).clamp(0, 2 * math.log(_MOST_WIDENING))
+        scale_rise = variances.clamp_max(math.log(_MOST_WIDENING))
+        time_rise = (covariance[count:, :count] / variances @ scale_rise).clamp(0, 2 * math.log(_MOST_WIDENING))
+
         values = self.values()
-        values[chosen] += torch.cat([rise, along])
+        values[chosen] += torch.cat([scale_rise, time_rise])
         self.assign(values)

@@ -1,35 +1,46 @@
-"""What is drawn anew in every run, given its readings: the nugget in each frame, and the slow sources."""
+"""What is drawn anew in every run, given its readings: the nugget in each frame, and the latent forces."""
 
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import one_hot
 
 from gpgraph.dynamics.discrepancy import Discrepancy
 from gpgraph.dynamics.latent_forces import ForceResponse
 from gpgraph.linalg.kalman import Chain, Filter
 from gpgraph.linalg.whitening import BlockWhitening, Whitening
 
-EVERY = slice(None)
+ALL_ROWS = slice(None)  # of a state, in place of some sites
+
+
+class LatentChain(NamedTuple):
+    """The network's response to latent forces, and the Markov chain of its states over the frames."""
+
+    response: ForceResponse
+    chain: Chain
 
 
 class RandomEffects:
-    """Misfits are ``m x t x k``, and may hold anything where nothing is seen.
+    """Conditions them on the readings: frame by frame, or with latent forces by a Kalman smoother.
+
+    Misfits are ``m x t x k``, and may hold anything where nothing is seen. ``rows`` are sites, or ``ALL_ROWS``.
 
     Args:
         discrepancy: Takes the nugget to the state.
         nugget: Its variance.
-        latent: The response to slow sources and their chain over the frames, or None.
-        sites: Those that are read.
-        seen: ``m x t``.
-        noise: Likewise, the readings' variances.
+        latent: The latent forces, or None.
+        sites: The sites that are read.
+        seen: ``m x t``: where there is a reading.
+        noise: The readings' ``m x t`` variances.
     """
 
     def __init__(
         self,
         discrepancy: Discrepancy,
         nugget: Tensor,
-        latent: tuple[ForceResponse, Chain] | None,
+        latent: LatentChain | None,
         sites: Tensor,
         seen: Tensor,
         noise: Tensor,
@@ -42,87 +53,104 @@ class RandomEffects:
         self._noise = noise
 
     def only(self, seen: Tensor) -> "RandomEffects":
+        """The same, given only these readings."""
         return RandomEffects(self._discrepancy, self._nugget, self._latent, self._sites, seen, self._noise)
 
     def whiten(self, misfit: Tensor) -> Tensor:
-        """As a row for each reading."""
+        """The misfits whitened by the random effects and the noise, with a row for each reading."""
         return self._whitening.whiten(self._by_frame(misfit))[self.seen.mT]
 
-    def explain(self, misfit: Tensor, rows: Tensor | slice = EVERY) -> Tensor:
-        """The ``rows x t x k`` state that explains them best."""
-        strays, states = self._explained(misfit, rows)
-        return (
-            strays
-            if self._latent is None
-            else strays + (self._read(self._latent[0].outputs, rows) @ states).transpose(0, 1)
-        )
+    def explain(self, misfit: Tensor, rows: Tensor | slice = ALL_ROWS) -> Tensor:
+        """The ``rows x t x k`` posterior mean of what the random effects add to the state, given the misfits."""
+        multipliers = self._multipliers(misfit)
+        of_nugget = self._nugget_mean(multipliers, rows)
+        if self._latent is None:
+            return of_nugget
+        of_latent = self._read(self._latent.response.outputs, rows) @ self._filter.states(multipliers)
+        return of_nugget + of_latent.transpose(0, 1)
 
     def attribute(self, misfit: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The nugget's part of that state, and the ``V x t x k`` slow sources."""
-        strays, states = self._explained(misfit, EVERY)
-        return strays, self._latent and self._latent[0].sources_of(states)
+        """The nugget's part of :meth:`explain`, and the latent forces as ``V x t x k`` sources, if there are any."""
+        multipliers = self._multipliers(misfit)
+        of_nugget = self._nugget_mean(multipliers, ALL_ROWS)
+        if self._latent is None:
+            return of_nugget, None
+        return of_nugget, self._latent.response.sources_of(self._filter.states(multipliers))
 
     def variances(self, rows: Tensor | slice) -> tuple[Tensor, Tensor | float]:
-        """Of the ``rows x t`` state, and of the ``V x t`` sources."""
-        count = self.seen.shape[1]
-        variance = (self._discrepancy.variance(rows) * self._nugget).expand(-1, count)
+        """The posterior variances that they give the ``rows x t`` state and the ``V x t`` sources."""
+        frame_count = self.seen.shape[1]
+        variance = (self._discrepancy.variance(rows) * self._nugget).expand(-1, frame_count)
         if self.seen.any():
-            of_sites = self._by_frame(self._read(self._with_sites, rows).mT.unsqueeze(1).expand(-1, count, -1))
-            variance = (variance - self._nugget**2 * self._blocks.whiten(of_sites).square().sum(1).mT).clamp_min(0)
-        if self._latent is None or not isinstance(self._whitening, Filter):
+            with_readings = self._read(self._covariance_with_sites, rows).mT.unsqueeze(1).expand(-1, frame_count, -1)
+            explained = self._within_frames.whiten(self._by_frame(with_readings)).square().sum(1).mT
+            variance = (variance - self._nugget**2 * explained).clamp_min(0)
+        if self._latent is None:
             return variance, 0.0
-        response = self._latent[0]
-        covariances = self._whitening.covariances
-        of_state, of_sources = (
-            (weights[:, None, :] * weights[:, :, None]).flatten(1) @ covariances.flatten(1).mT
-            for weights in (
-                self._read(response.outputs, rows),
-                response.sources_of(torch.eye(len(covariances[0]))[None].to(variance))[:, 0],
-            )
-        )
+
+        response = self._latent.response
+        covariances = self._filter.covariances
+        unit_states = torch.eye(len(covariances[0]))[None].to(variance)
+        of_state = _quadratic_forms(self._read(response.outputs, rows), covariances)
+        of_sources = _quadratic_forms(response.sources_of(unit_states)[:, 0], covariances)
         return variance + of_state.clamp_min(0), of_sources.clamp_min(0)
 
     def latent_covariance(self, rows: Tensor, sites: Tensor, frames: Tensor) -> Tensor | float:
-        """``rows x t x m x t``, at the chosen frames."""
+        """The ``rows x t x m x t`` posterior covariance that the latent forces give, at the chosen frames."""
         if self._latent is None:
             return 0.0
-        (response, chain) = self._latent
-        outputs = self._latent[0].outputs
-        picks = torch.nn.functional.one_hot(frames, self.seen.shape[1]).mT
-        states = chain.covary(
-            chain.scatter((self._read(outputs, sites).mT[None, :, :, None] * picks[:, None, None]).flatten(2))
-        )[chain.places]
-        if self.seen.any():
-            states = states - self._explained((self._read(outputs, self._sites) @ states).transpose(0, 1), rows[:0])[1]
-        return (
-            (self._read(response.outputs, rows) @ states[frames])
-            .transpose(0, 1)
-            .unflatten(2, (len(sites), len(frames)))
-        )
+        outputs = self._latent.response.outputs
+        chain = self._latent.chain
 
-    def _explained(self, misfit: Tensor, rows: Tensor | slice) -> tuple[Tensor, Tensor]:
-        solved = self._whitening.solve(self._by_frame(misfit))
-        strays = self._nugget * torch.einsum("sm,tmk->stk", self._read(self._with_sites, rows), solved)
-        return strays, self._whitening.states(solved) if isinstance(self._whitening, Filter) else solved
+        # The covariance of the chain's states with each site in each chosen frame.
+        picks = one_hot(frames, self.seen.shape[1]).mT
+        on_states = (self._read(outputs, sites).mT[None, :, :, None] * picks[:, None, None]).flatten(2)
+        with_states = chain.covary(chain.scatter(on_states))[chain.places]
+        if self.seen.any():
+            with_readings = (self._read(outputs, self._sites) @ with_states).transpose(0, 1)
+            with_states = with_states - self._filter.states(self._multipliers(with_readings))
+
+        with_rows = (self._read(outputs, rows) @ with_states[frames]).transpose(0, 1)
+        return with_rows.unflatten(2, (len(sites), len(frames)))
+
+    def _multipliers(self, misfit: Tensor) -> Tensor:
+        """``t x m x k``: the inverse covariance of the readings times the misfits."""
+        return self._whitening.solve(self._by_frame(misfit))
+
+    def _nugget_mean(self, multipliers: Tensor, rows: Tensor | slice) -> Tensor:
+        return self._nugget * torch.einsum("sm,tmk->stk", self._read(self._covariance_with_sites, rows), multipliers)
 
     def _read(self, state: Tensor, rows: Tensor | slice) -> Tensor:
         return state[rows] if isinstance(rows, slice) else self._discrepancy.network.read(state, rows)
 
     def _by_frame(self, misfit: Tensor) -> Tensor:
+        """As ``t x m x k``, with 0 where nothing is seen."""
         return misfit.where(self.seen.unsqueeze(-1), 0.0).transpose(0, 1)
 
     @cached_property
-    def _with_sites(self) -> Tensor:
+    def _covariance_with_sites(self) -> Tensor:
         """The ``rows x m`` covariance of the state with the sites, for a unit nugget."""
         return self._discrepancy.respond(self._discrepancy.sensitivities(self._sites))
 
     @cached_property
-    def _blocks(self) -> BlockWhitening:
+    def _within_frames(self) -> BlockWhitening:
+        """Whitens by the nugget and the noise."""
         sensitivities = self._discrepancy.sensitivities(self._sites)
         return BlockWhitening.alike(self.seen.mT, self._nugget * sensitivities.mT @ sensitivities, self._noise.mT)
 
     @cached_property
+    def _filter(self) -> Filter:
+        """Whitens by the latent forces too."""
+        assert self._latent is not None
+        sensing = self._read(self._latent.response.outputs, self._sites)
+        return Filter(self._latent.chain, sensing, self.seen.mT, self._within_frames)
+
+    @property
     def _whitening(self) -> Whitening:
-        if self._latent is None:
-            return self._blocks
-        return Filter(self._latent[1], self._read(self._latent[0].outputs, self._sites), self.seen.mT, self._blocks)
+        return self._within_frames if self._latent is None else self._filter
+
+
+def _quadratic_forms(weights: Tensor, covariances: Tensor) -> Tensor:
+    """The ``rows x t`` variances of ``rows x n`` weights on states with ``t x n x n`` covariances."""
+    outer_products = weights[:, None, :] * weights[:, :, None]
+    return outer_products.flatten(1) @ covariances.flatten(1).mT

@@ -1,7 +1,8 @@
 """An imposed signal that has gaps or noise, as a Gaussian process in time.
 
-Its third derivative is white, at the level that the evidence favours. Every matrix is then banded, and what remains
-unknown of the signal is smooth, so that a few patterns describe it however many frames there are.
+Its third derivative is white, at the level that the evidence favours: a Whittaker smoother. Every matrix is then
+banded, and what remains unknown of the signal is smooth, so that a few patterns describe it however many frames there
+are.
 """
 
 from typing import NamedTuple
@@ -12,58 +13,89 @@ from scipy.sparse.linalg import SuperLU, splu
 
 from gpgraph.dynamics.timeline import Timeline
 
-_ORDER = 3
-_MOST_PATTERNS = 128
+_ORDER = 3  # of the derivative that is white
+_MOST_PATTERNS = 128  # the rank of a signal's posterior covariance
 _UNSEEN_SMOOTHNESS = 2.0  # in frames, of a signal that is missing throughout
-_LEAST_FRAMES = 24
-_LEAST_NOISE = 1e-3
-_LEVELS_OFF = 0.7
-_UNEVEN = 1.5
-_ALL_NOISE = 0.5
-_LOW = 5
-_HIGH = 8
-_QUARTILE = 0.6745
+_LEAST_FRAMES = 24  # with fewer, noise is not told from the signal
+_LEAST_NOISE = 1e-3  # scaled; less counts as none
+_LOW_ORDER = 5  # of differences in which a smooth signal may still show
+_HIGH_ORDER = 8  # of differences in which only noise is left
+_LEVELS_OFF = 0.7  # the least ratio of the high differences to the low ones, which is 1 for white noise
+_UNEVEN = 1.5  # the RMS of differences over their robust size, from which they count as bursts or steps
+_ALL_NOISE = 0.5  # of a signal's standard deviation; with more noise it is not smooth
+_QUARTILE = 0.6745  # the median absolute value of a standard normal
 
 
 class Signal(NamedTuple):
-    """``t`` most probable values, and ``k x t`` errors of them for standard normal weights."""
+    """A signal's posterior: ``t`` most probable values, and the ``k x t`` errors that standard normal weights make."""
 
     values: np.ndarray
     patterns: np.ndarray
 
 
-def inferred(timeline: Timeline, given: np.ndarray, std: np.ndarray, width: np.ndarray) -> Signal:
-    """All are in the order of time. Where ``width`` is not 0, ``given`` is only a guess with that error."""
-    is_gap = width > 0
-    std = np.where(is_gap, width, std)
+class _Smoothed(NamedTuple):
+    """A signal under one stiffness of the prior.
+
+    Attributes:
+        deviance: Minus twice the log evidence, up to a constant.
+        precision: The factorised posterior precision of the values that are not exact.
+        change: What is added to the given values.
+    """
+
+    deviance: float
+    precision: SuperLU
+    change: np.ndarray
+
+
+def inferred(timeline: Timeline, given: np.ndarray, std: np.ndarray, gap_std: np.ndarray) -> Signal:
+    """The posterior of one signal. Each array has a value for each frame, in the order of time.
+
+    Args:
+        timeline: The frames.
+        given: The logged values.
+        std: Their noise; 0 where they are exact.
+        gap_std: Where it is not 0, ``given`` is only a guess with this error.
+    """
+    is_gap = gap_std > 0
+    std = np.where(is_gap, gap_std, std)
     free = np.flatnonzero(std > 0)
-    steps = timeline.knots / timeline.step
-    bends = _differences(steps[:-1], _ORDER, steps[-1] if timeline.is_periodic else None)
-    roughness = (bends.T @ bends).tocsc()
-    weights = std[free] ** -2.0
-    among_free = roughness[free][:, free]
+    precisions = std[free] ** -2.0
+
+    knots = timeline.knots / timeline.step
+    derivative = _differences(knots[:-1], _ORDER, knots[-1] if timeline.is_periodic else None)
+    rank = derivative.shape[0] - 1 if timeline.is_periodic else derivative.shape[0]
+    roughness = (derivative.T @ derivative).tocsc()
+    free_roughness = roughness[free][:, free]
     pull = (roughness @ given)[free]
 
-    def solved(stiffness: float) -> tuple[float, SuperLU, np.ndarray]:
-        factor = splu((stiffness * among_free + sp.diags_array(weights)).tocsc())
+    def smoothed(stiffness: float) -> _Smoothed:
+        factor = splu((stiffness * free_roughness + sp.diags_array(precisions)).tocsc())
         change = np.zeros(len(given))
         change[free] = -stiffness * factor.solve(pull)
-        misfit = stiffness * np.square(bends @ (given + change)).sum() + weights @ change[free] ** 2
-        rank = bends.shape[0] - timeline.is_periodic
-        return misfit + np.log(np.abs(factor.U.diagonal())).sum() - rank * np.log(stiffness), factor, change
+        misfit = stiffness * np.square(derivative @ (given + change)).sum() + precisions @ change[free] ** 2
+        log_determinant = np.log(np.abs(factor.U.diagonal())).sum()
+        return _Smoothed(misfit + log_determinant - rank * np.log(stiffness), factor, change)
 
     if (~is_gap).sum() <= _ORDER:
-        _, factor, change = solved(_UNSEEN_SMOOTHNESS ** (2 * _ORDER) * weights.min())
+        best = smoothed(_UNSEEN_SMOOTHNESS ** (2 * _ORDER) * precisions.min())
     else:
-        _, factor, change = min(map(solved, weights.max() * np.logspace(-4, 12, 33)), key=lambda found: found[0])
-    # Subspace iteration, which is exact if there are no more errors than patterns.
-    basis = np.random.default_rng(0).standard_normal((len(free), min(len(free), _MOST_PATTERNS)))
+        stiffnesses = precisions.max() * np.logspace(-4, 12, 33)
+        best = min(map(smoothed, stiffnesses), key=lambda each: each.deviance)
+
+    root = _covariance_root(best.precision)
+    patterns = np.zeros((root.shape[1], len(given)))
+    patterns[:, free] = root.T
+    return Signal(given + best.change, patterns)
+
+
+def _covariance_root(precision: SuperLU) -> np.ndarray:
+    """A low-rank root of the inverse, by subspace iteration. It is exact if there are no more errors than patterns."""
+    size = precision.shape[0]
+    basis = np.random.default_rng(0).standard_normal((size, min(size, _MOST_PATTERNS)))
     for _ in range(3):
-        basis = np.linalg.qr(factor.solve(basis)).Q
-    variances, directions = np.linalg.eigh(basis.T @ factor.solve(basis))
-    patterns = np.zeros((len(variances), len(given)))
-    patterns[:, free] = (basis @ directions * np.sqrt(variances.clip(0))).T
-    return Signal(given + change, patterns)
+        basis = np.linalg.qr(precision.solve(basis)).Q
+    variances, directions = np.linalg.eigh(basis.T @ precision.solve(basis))
+    return basis @ directions * np.sqrt(variances.clip(0))
 
 
 def visible_noise(timeline: Timeline, signals: np.ndarray, is_potential: np.ndarray) -> np.ndarray:
@@ -73,43 +105,50 @@ def visible_noise(timeline: Timeline, signals: np.ndarray, is_potential: np.ndar
     steps, or what two potentials share, is no gauge's noise. Nor is there any if nothing is smooth, for then the frames
     do not resolve the signals.
     """
-    noise = np.zeros(len(signals))
     if signals.shape[1] < _LEAST_FRAMES:
-        return noise
+        return np.zeros(len(signals))
     times = timeline.knots[:-1] / timeline.step
-    operators = [unit_differences(times, order) for order in (_LOW, _HIGH)]
+    low_differences = unit_differences(times, _LOW_ORDER)
+    high_differences = unit_differences(times, _HIGH_ORDER)
 
-    def level(rows: np.ndarray) -> np.ndarray:
-        low, high = (_level(each, rows) for each in operators)
-        is_even = np.ma.sqrt((np.ma.masked_invalid(operators[1] @ rows.T) ** 2).mean(0)).filled(0.0) < _UNEVEN * high
-        return high * ((high > _LEVELS_OFF * low) & (high > _LEAST_NOISE) & is_even)
+    def white_noise(rows: np.ndarray) -> np.ndarray:
+        low = _robust_std(low_differences @ rows.T)
+        differences = high_differences @ rows.T
+        high = _robust_std(differences)
+        rms = np.ma.sqrt((np.ma.masked_invalid(differences) ** 2).mean(0)).filled(0.0)
+        is_noise = (high > _LEVELS_OFF * low) & (high > _LEAST_NOISE) & (rms < _UNEVEN * high)
+        return np.where(is_noise, high, 0.0)
 
-    noise = level(signals)
+    noise = white_noise(signals)
     std = np.ma.masked_invalid(signals).std(1).filled(0.0)
     if not (noise < _ALL_NOISE * std).any():
-        return 0 * noise
+        return np.zeros(len(signals))
+
+    is_well_logged = np.isfinite(signals).mean(1) > 0.9
     for row in np.flatnonzero(is_potential & (noise > 0)):
-        others = is_potential & (np.arange(len(noise)) != row) & (np.isfinite(signals).mean(1) > 0.9)
+        others = is_potential & is_well_logged & (np.arange(len(noise)) != row)
         if others.any():
-            noise[row] = min(noise[row], level(signals[others] - signals[row]).min())
+            noise[row] = min(noise[row], white_noise(signals[others] - signals[row]).min())
     return noise
 
 
 def unit_differences(times: np.ndarray, order: int) -> sp.csr_array:
-    """Differences that leave white noise its size."""
-    found = _differences(times, order)
-    return sp.diags_array(found.power(2).sum(1) ** -0.5) @ found
+    """The matrix of divided differences, with rows of unit length, so that white noise keeps its size."""
+    differences = _differences(times, order)
+    return sp.diags_array(differences.power(2).sum(1) ** -0.5) @ differences
 
 
-def _level(operator: sp.csr_array, signals: np.ndarray) -> np.ndarray:
-    return np.ma.median(np.ma.masked_invalid(np.abs(operator @ signals.T)), 0).filled(0.0) / _QUARTILE
+def _robust_std(values: np.ndarray) -> np.ndarray:
+    """Each column's standard deviation about 0, from the median absolute value of its finite entries."""
+    return np.ma.median(np.ma.masked_invalid(np.abs(values)), 0).filled(0.0) / _QUARTILE
 
 
 def _differences(times: np.ndarray, order: int, cycle: float | None = None) -> sp.csr_array:
-    """Divided differences, which go round the cycle if there is one."""
-    turns, places = np.divmod(np.arange(len(times) + order * (cycle is not None)), len(times))
-    at = times[places] + turns * (cycle or 0.0)
-    found = sp.eye_array(len(times), format="csr")[places]
-    for count in range(1, order + 1):
-        found = sp.diags_array(count / (at[count:] - at[:-count])) @ (found[1:] - found[:-1])
-    return found
+    """The matrix that estimates a derivative by divided differences. They go round the cycle if there is one."""
+    count = len(times) if cycle is None else len(times) + order
+    turns, places = np.divmod(np.arange(count), len(times))
+    unrolled = times[places] + turns * (cycle or 0.0)
+    matrix = sp.eye_array(len(times), format="csr")[places]
+    for span in range(1, order + 1):
+        matrix = sp.diags_array(span / (unrolled[span:] - unrolled[:-span])) @ (matrix[1:] - matrix[:-1])
+    return matrix

@@ -1,4 +1,4 @@
-"""Which terms a time series may have, and with which its climb begins."""
+"""Which terms a time series may have, and with which its fit begins."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -6,6 +6,7 @@ from functools import partial
 
 import numpy as np
 import torch
+from torch import Tensor
 from tqdm.auto import tqdm
 
 from gpgraph.data.graph import layout_of
@@ -13,7 +14,7 @@ from gpgraph.data.known_stores import known_stores
 from gpgraph.data.records import TIME_TERMS, Records
 from gpgraph.data.runs import LEAST_FRAMES
 from gpgraph.dynamics.impedance import is_linear
-from gpgraph.dynamics.inference import NOTABLE_STORAGE, stored_share
+from gpgraph.dynamics.inference import NOTABLE_STORAGE, stored_fraction
 from gpgraph.dynamics.linear_model import FIRST_TEMPERING
 from gpgraph.dynamics.start import start
 from gpgraph.dynamics.training import continued, optimise, rebuilt
@@ -21,26 +22,29 @@ from gpgraph.inference.mll import ConservedMarginalLogLikelihood as MLL
 from gpgraph.inference.multi_start import MultiStart, Start
 from gpgraph.inference.problem import Problem
 
-_GLANCE_ROUNDS = 3
-_SMOOTH = 2.2
+_GLANCE_ROUNDS = 3  # of a fit of resistances alone
+_SMOOTH = 2.2  # the power in second differences over that in first ones, which is 3 for white noise and 2 for a step
 
 
 def obstacle(problem: Problem, terms: Collection[str] = TIME_TERMS) -> str | None:
-    """What the terms cannot do with it, to follow their names in a sentence."""
+    """Why the terms cannot be fitted to the problem, as words to follow their names in a sentence; or None."""
     if len(problem.records.times) < LEAST_FRAMES:
         return f"need times, for at least {LEAST_FRAMES} frames"
     if min(len(places) for places, _ in problem.records.frames().by_run()) < LEAST_FRAMES:
         return f"need at least {LEAST_FRAMES} frames in each run"
     devices = layout_of(problem.graph).devices
-    if devices is not None:
-        has_limits = np.isfinite(devices["full"]).any() or np.isfinite(devices["empty"]).any()
-        has_limits &= bool(set(terms) - {"inertia", "context"})  # those two leave a tank's level to the snapshots
-        present = {"regulators": len(devices["held"]), "tanks that fill or empty": has_limits}
-        present["emitters or demands that depend on the potential"] = len(devices["outlets"])
-        found = [name for name, is_there in present.items() if is_there]
-        if found:
-            return f"do not allow for {' or '.join(found)}"
-    return None
+    if devices is None:
+        return None
+
+    has_limits = np.isfinite(devices["full"]).any() or np.isfinite(devices["empty"]).any()
+    follows_levels = not set(terms) <= {"inertia", "context"}  # those two leave a tank's level to the snapshots
+    unsupported = {
+        "regulators": len(devices["held"]) > 0,
+        "tanks that fill or empty": has_limits and follows_levels,
+        "emitters or demands that depend on the potential": len(devices["outlets"]) > 0,
+    }
+    present = [name for name, is_present in unsupported.items() if is_present]
+    return f"do not allow for {' or '.join(present)}" if present else None
 
 
 def expects_storage(problem: Problem) -> bool:
@@ -52,6 +56,56 @@ def is_candidate(problem: Problem) -> bool:
     return not obstacle(problem) and (is_linear(problem) or expects_storage(problem))
 
 
+def is_smooth(records: Records) -> bool:
+    """Whether the frames are close enough in time to follow the conditions, or the readings."""
+    order = torch.cat([places[records.times[places].argsort()] for places, _ in records.frames().by_run()])
+    readings = records.train_Y[order]
+    return _is_smooth(records.train_X[order]) or _is_smooth(readings[readings.isfinite().any(1)])
+
+
+def with_terms(unfitted: MLL, records: Records, max_rounds: int, bar: tqdm) -> MultiStart:
+    """The fit with the records' own terms. A law with a shape starts from a linear fit, whose rounds cost far less."""
+    linear = records.with_terms(set(records.terms) & set(TIME_TERMS))
+    first = linear if is_linear(replace(unfitted.model.inference.problem, records=linear)) else records
+    multi_start = _rough(unfitted, first, max_rounds, bar)
+    if first.terms != records.terms:
+        mll = continued(multi_start.best.mll, records)
+        inference = mll.model.inference
+        inference.tempering.fill_(min(inference.misfit() / 2, FIRST_TEMPERING))
+        return MultiStart(Start(optimise, mll), max_rounds, bar)
+
+    rounds_left = max_rounds - multi_start.report.rounds
+    if rounds_left:
+        multi_start.resume(rounds_left)
+    return multi_start
+
+
+def begin(unfitted: MLL, records: Records, max_rounds: int, bar: tqdm) -> MultiStart:
+    """A rough fit with inertia unless the graph rules it out, and storage unless the meters do. It has at least one."""
+    problem = replace(unfitted.model.inference.problem, records=records)
+    stores = known_stores(layout_of(problem.graph))
+    may_store = stores.expects_storage or not _meters_balance(problem)
+    terms = []
+    if (stores.inertia != 0).any() or not may_store:
+        terms.append("inertia")
+    if may_store:
+        terms.append("storage")
+    return _rough(unfitted, records.with_terms(terms), max_rounds, bar)
+
+
+def choose(multi_start: MultiStart) -> MultiStart:
+    """Optimise on from a rough fit, while terms come and go as the evidence says."""
+    choosing = Start(partial(optimise, chooses=True), multi_start.best.mll)
+    return MultiStart(choosing, multi_start.max_rounds, multi_start.bar)
+
+
+def resistive_misfit(unfitted: MLL, records: Records, bar: tqdm) -> float:
+    """The relative misfit of edges without memory. So early in a fit, the context has not yet come in."""
+    mll = _started(unfitted, records.with_terms(["context"]))
+    optimise(mll, _GLANCE_ROUNDS, bar)
+    return mll.model.inference.misfit()
+
+
 def _started(mll: MLL, records: Records, in_vertices: bool = False) -> MLL:
     """A new time series, at its start."""
     mll = rebuilt(mll, records)
@@ -59,34 +113,11 @@ def _started(mll: MLL, records: Records, in_vertices: bool = False) -> MLL:
     return mll
 
 
-def with_terms(unfitted: MLL, records: Records, max_rounds: int, bar: tqdm) -> MultiStart:
-    """The fit with the records' own terms. A law with a shape starts from a linear fit, whose rounds cost far less."""
-    linear = records.with_terms({*records.terms} & {*TIME_TERMS})
-    if not is_linear(replace(unfitted.model.inference.problem, records=linear)):
-        linear = records
-    multi_start = _rough(unfitted, linear, max_rounds, bar)
-    if linear.terms != records.terms:
-        mll = continued(multi_start.best.mll, records)
-        inference = mll.model.inference
-        inference.tempering.fill_(min(inference.misfit() / 2, FIRST_TEMPERING))
-        return MultiStart(Start(optimise, mll), max_rounds, bar)
-    left = max_rounds - multi_start.report.rounds
-    if left:
-        multi_start.resume(left)
-    return multi_start
-
-
-def begin(unfitted: MLL, records: Records, max_rounds: int, bar: tqdm) -> MultiStart:
-    """A rough fit with inertia unless the graph rules it out, and storage unless the meters do."""
-    problem = replace(unfitted.model.inference.problem, records=records)
-    stores = known_stores(layout_of(problem.graph))
-    may_store = stores.expects_storage or not _meters_balance(problem)
-    terms = ["inertia"] * bool((stores.inertia != 0).any() or not may_store) + ["storage"] * may_store
-    return _rough(unfitted, records.with_terms(terms), max_rounds, bar)
-
-
 def _rough(unfitted: MLL, records: Records, max_rounds: int, bar: tqdm) -> MultiStart:
-    """Edges that store and vertices that do are two modes, so without a guess each has a try."""
+    """A fit that ends near the optimum, and can be resumed.
+
+    Edges that store and vertices that do are two modes, so without a guess each has a start.
+    """
     roughly = partial(optimise, roughly=True)
     problem = unfitted.model.inference.problem
     multi_start = MultiStart(Start(roughly, _started(unfitted, records)), max_rounds, bar)
@@ -97,28 +128,11 @@ def _rough(unfitted: MLL, records: Records, max_rounds: int, bar: tqdm) -> Multi
     return multi_start
 
 
-def resistive_misfit(unfitted: MLL, records: Records, bar: tqdm) -> float:
-    """The relative misfit of edges without memory. So early in a climb, the context has not yet come in."""
-    mll = _started(unfitted, records.with_terms(["context"]))
-    optimise(mll, _GLANCE_ROUNDS, bar)
-    return mll.model.inference.misfit()
-
-
-def is_smooth(records: Records) -> bool:
-    """Whether the frames follow the conditions, or the readings. The ratio is 3 for white noise, and 2 for a step."""
-    order = torch.cat([places[records.times[places].argsort()] for places, _ in records.frames().by_run()])
-    for table in (records.train_X[order], records.train_Y[order[records.train_Y[order].isfinite().any(1)]]):
-        first, second = (table.diff(count, 0).square().nanmean(0) for count in (1, 2))
-        if (second / first).nanmedian() < _SMOOTH:
-            return True
-    return False
-
-
-def choose(multi_start: MultiStart) -> MultiStart:
-    """Climb on from a rough fit, while terms come and go."""
-    return MultiStart(
-        Start(partial(optimise, chooses=True), multi_start.best.mll), multi_start.max_rounds, multi_start.bar
-    )
+def _is_smooth(table: Tensor) -> bool:
+    """Whether the median column is, with the rows in the order of time."""
+    first_power = table.diff(n=1, dim=0).square().nanmean(0)
+    second_power = table.diff(n=2, dim=0).square().nanmean(0)
+    return bool((second_power / first_power).nanmedian() < _SMOOTH)
 
 
 def _meters_balance(problem: Problem) -> bool:
@@ -126,11 +140,13 @@ def _meters_balance(problem: Problem) -> bool:
     network = problem.network
     data = problem.data
     span = problem.sites.span
-    table = data.table.new_full((problem.sites.count, data.table.shape[1]), torch.nan)
-    table[data.sensors[data.sensors >= 0]] = data.table[data.sensors >= 0]
-    inflows = table[span["inflow"]]
-    metered = network.inflows(table[span["flux"]][network.outer_edges])
-    entering = torch.cat([inflows.where(inflows.isfinite(), metered), data.conditions.sources])
+    is_site = data.sensors >= 0  # and no difference of two
+    by_site = data.table.new_full((problem.sites.count, data.table.shape[1]), torch.nan)
+    by_site[data.sensors[is_site]] = data.table[is_site]
+
+    inflows = by_site[span["inflow"]]
+    through_edges = network.inflows(by_site[span["flux"]][network.outer_edges])
+    entering = torch.cat([inflows.where(inflows.isfinite(), through_edges), data.conditions.sources])
     entering = entering[:, entering.isfinite().all(0)]
     # Meters at the edges' middles see only half of what those edges store.
-    return entering.shape[1] >= LEAST_FRAMES and stored_share(entering) < NOTABLE_STORAGE / 2
+    return entering.shape[1] >= LEAST_FRAMES and stored_fraction(entering) < NOTABLE_STORAGE / 2

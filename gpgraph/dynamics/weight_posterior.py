@@ -1,77 +1,100 @@
-"""What training has taught of the weights: those of the run's solver, and then those of the context GP."""
+"""The Laplace posterior of the weights after training: those of the solver, and then those of the context GP."""
 
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from gpgraph.dynamics.covariance import context_root, random_whitening, reading_prior
 from gpgraph.dynamics.linear_model import LinearModel
 from gpgraph.linalg.evidence import ReadingFactor
 from gpgraph.linalg.regression import BayesianRegression
 
-_UNTESTED_OVER_MISFIT = 3.0
-_MOST_UNTESTED = 0.1
+_UNTESTED_OVER_MISFIT = 3.0  # the relative error of an untested source, over the relative misfit of training
+_MOST_UNTESTED = 0.1  # the most that this error may be
 
 
 class WeightPosterior:
-    """The context GP's weights are a matrix, with a row for each of the edges' ``directions`` that the sensors see and
-    a column for each of the ``inducing_points``.
+    """A Bayesian linear regression of the readings on all weights, each scaled to a standard normal prior.
+
+    The context GP's weights are a matrix, with a row for each of the ``directions`` and a column for each of the
+    ``inducing_points``.
 
     Attributes:
         at: The linearised model.
-        stds: The solver's weights' prior standard deviations.
+        stds: The prior standard deviations of the solver's weights.
+        directions: ``E x d``: an orthonormal basis of the edges' discrepancies that the sensors see.
     """
 
     def __init__(self, model: LinearModel):
+        data = model.data
         self.model = model
         self.at = model.linearise()
-        data = model.data
         self.stds = model.stds().detach()
         self.nugget = model.edges.likelihood.noise.detach()
         self.noise = model.noise().detach()
-        self.discrepancy = model.discrepancy(self.at.run)
+        self.discrepancy = model.discrepancy(self.at.trajectory)
         self.inducing_points = model.inducing_points(model.contexts[data.rows], len(data.sensors))
-        self.directions, self._along = torch.linalg.qr(self.at.sensitivities)
+        self.directions, self._along_directions = torch.linalg.qr(self.at.sensitivities)
+
+    @property
+    def count(self) -> int:
+        """The number of all weights."""
+        return len(self.stds) + len(self.context)
 
     @cached_property
     def untested_std(self) -> float:
-        """The relative error of a source at a vertex that had none in training. Readings cannot show that a graph is
-        wrong about a place that nothing drove, but they do show how good a picture it is."""
+        """The relative error of a source at a vertex that had none in an open training run.
+
+        Readings cannot show that a graph is wrong about a place that nothing drove, but they do show how good a picture
+        it is.
+        """
+        if not self.model.problem.records.is_open:
+            return 0.0
         data = self.model.data
-        misfit = data.relative_size(data.readings - self.at.predicted) * self.model.problem.records.is_open
+        misfit = data.relative_size(data.readings - self.at.predicted)
         return min(_UNTESTED_OVER_MISFIT * misfit, _MOST_UNTESTED)
 
     @cached_property
     @torch.no_grad()
     def factor(self) -> ReadingFactor:
-        """Of the readings given the solver's weights."""
-        return self.model.prior(self.at, with_weights=False).factor(self.noise)
+        """The factorised covariance of the readings, given the solver's weights."""
+        return reading_prior(self.model, self.at, with_weights=False).factor(self.noise)
 
     @cached_property
     @torch.no_grad()
-    def belief(self) -> BayesianRegression:
-        return BayesianRegression(self._whiten(torch.cat([self.at.design * self.stds, self._context_root], 1)))
+    def regression(self) -> BayesianRegression:
+        """The regression on all weights."""
+        design = torch.cat([self.at.design * self.stds, self._context_root], 1)
+        return BayesianRegression(self._whiten(design))
 
     @cached_property
     @torch.no_grad()
     def context(self) -> Tensor:
-        """The context's most probable weights, flattened."""
-        return self._context_root.mT @ self.factor.solve(self.model.data.readings - self.at.predicted)
+        """The context GP's most probable weights, flattened."""
+        return self._context_mean(self.model.data.readings - self.at.predicted)
 
     def drawn_context(self, misfit: Tensor, normal: Tensor) -> Tensor:
-        """A draw of them, for a run with that misfit."""
-        return self._context_root.mT @ self.factor.solve(misfit) + self._of_context.root(normal.unsqueeze(-1))[:, 0]
+        """A draw of the context GP's weights from ``normal`` numbers, given a trajectory with that misfit."""
+        return self._context_mean(misfit) + self._context_regression.root(normal.unsqueeze(-1))[:, 0]
+
+    def _context_mean(self, misfit: Tensor) -> Tensor:
+        return self._context_root.mT @ self.factor.solve(misfit)
 
     @cached_property
-    def _of_context(self) -> BayesianRegression:
+    def _context_regression(self) -> BayesianRegression:
+        """The regression on the context GP's weights, given the solver's."""
         return BayesianRegression(self._whiten(self._context_root))
 
     @cached_property
     @torch.no_grad()
     def _context_root(self) -> Tensor:
+        """The readings' derivatives in the context GP's weights."""
         model = self.model
-        return model.context_root(self._along.mT, model.features(model.contexts[model.data.rows], self.inducing_points))
+        features = model.features(model.contexts[model.data.rows], self.inducing_points)
+        return context_root(model.data, self._along_directions.mT, features)
 
-    def _whiten(self, columns: Tensor) -> Tensor:
+    def _whiten(self, design: Tensor) -> Tensor:
         data = self.model.data
-        return self.model.local(self.at, self.noise).whiten(data.unstack(columns).transpose(0, 1))[data.seen.mT]
+        by_frame = data.unstack(design).transpose(0, 1)
+        return random_whitening(self.model, self.at, self.noise).whiten(by_frame)[data.seen.mT]

@@ -1,4 +1,4 @@
-"""Runs that do not repeat: their starts, their switches, their slow sources, and several at once."""
+"""Runs that do not repeat: their starts, their switches, their latent forces, and several at once."""
 
 import numpy as np
 import pandas as pd
@@ -10,7 +10,6 @@ from helpers import error_of, graph_of, imbalance_with_storage, share_inside
 import gpgraph
 from gpgraph import DataWarning, InputError, Snapshots
 from gpgraph.datasets import compliant_tree
-from gpgraph.dynamics import linear_model
 from gpgraph.linalg.evidence import DenseFactor
 from gpgraph.linalg.low_rank import LowRankPrior
 
@@ -40,7 +39,7 @@ def test_forecasts_of_random_circuits_are_causal_and_their_bands_hold():
 
 
 @pytest.mark.parametrize("start", ["rest", "steady"])
-def test_exact_runs_have_no_slow_sources_and_carry_over_to_other_switches(start):
+def test_exact_runs_have_no_latent_forces_and_carry_over_to_other_switches(start):
     circuit = Circuit(1, gain=0.0, noise=0.0)
     first, second = (circuit.run(times, start) for times in (np.arange(80.0), np.r_[0, np.geomspace(0.3, 60, 39)]))
     model = gpgraph.fit(circuit.snapshots(first, start=start))
@@ -78,10 +77,11 @@ def test_timestamps_say_where_later_rows_stand():
 
 
 def test_fresh_readings_act_as_conditioning_the_joint_forecast_on_them(model):
-    posterior, rows = model.inference.member(), model.inference.problem.rows_of
+    member = model.inference.member()
+    rows = model.inference.problem.rows_of
     blind, site = rows(CIRCUIT.snapshots(LOG[160:180], 0)), model.inference.data.sensors[:1]
-    mean, covariance = posterior.joint(blind, site, read=True)
-    covariance = covariance[0, :, 0] * posterior.data.units.potential**2
+    mean, covariance = member.joint(blind, site, read=True)
+    covariance = covariance[0, :, 0] * member.data.units.potential**2
     heads = pd.DataFrame({"out": LOG.out, "s0": LOG.s0[160:170]})[160:180]
     told = Snapshots(
         CIRCUIT.graph, heads, sources={"s0": LOG.heat[160:180]}, times=LOG.time[160:180], potentials_std={"s0": 0.05}
@@ -113,7 +113,7 @@ def test_the_filter_agrees_with_the_dense_kernel(monkeypatch):
     model = gpgraph.fit(train[np.random.default_rng(0).permutation(70)], max_rounds=1, terms=["storage"], screen=False)
     inference, parameters, found = model.inference, [each for each in model.parameters() if each.requires_grad], []
     for most in (1000, 0):
-        monkeypatch.setattr(linear_model, "_MOST_FRAMES_AT_ONCE", most)
+        monkeypatch.setattr("gpgraph.dynamics.covariance._MOST_FRAMES_AT_ONCE", most)
         prior = inference()
         factor, residual = prior.factor(inference.noise()), inference.data.readings - prior.mean
         assert isinstance(factor, DenseFactor) if most else isinstance(prior, LowRankPrior)

@@ -12,7 +12,7 @@ from gpgraph.data.graph import layout_of
 from gpgraph.data.records import Records
 from gpgraph.data.rows import Rows
 from gpgraph.data.runs import UNKNOWN
-from gpgraph.dynamics.cell_laws import CellLaws
+from gpgraph.dynamics.cell_laws import CellLaws, Drops
 from gpgraph.dynamics.forcing import Forcing
 from gpgraph.dynamics.forcing_statistics import ForcingStatistics
 from gpgraph.dynamics.forcings import Forcings
@@ -30,6 +30,8 @@ from gpgraph.storage.earlier.closed_runs import ClosedForcing, ClosedWaves, Form
 
 
 class _ClosedRecords(Records):
+    """Records whose runs all count as cycles."""
+
     @property
     def is_open(self) -> bool:
         return False
@@ -57,32 +59,33 @@ class _Format3Impedance(Impedance):
 
 
 class _Format2Impedance(_Format3Impedance):
-    """The edges are of one kind, conditions and gauges have no lasting errors, and fewer spreads are learned."""
+    """The edges are of one kind, there are no systematic errors, and fewer prior scales are learned."""
 
-    def _of_logarithm(self, name: str, log: Tensor, stated: Tensor, kind: Tensor, is_on: bool) -> list[Block]:
-        level, of_kinds, own = super()._of_logarithm(name, log, stated, kind, is_on)
+    def _logarithm_blocks(self, name: str, log: Tensor, stated_std: Tensor, kind: Tensor, is_on: bool) -> list[Block]:
+        level, of_kinds, individual = super()._logarithm_blocks(name, log, stated_std, kind, is_on)
         is_unguessed = log.isnan() & log.isfinite().any()
-        own = own._replace(
-            std=own.std.masked_fill(is_unguessed, UNGUESSED_STD), prior_scale=own.prior_scale * ~is_unguessed
-        )
-        return [level, of_kinds._replace(is_on=False), own]
+        std = individual.std.masked_fill(is_unguessed, UNGUESSED_STD)
+        prior_scale = individual.prior_scale.masked_fill(is_unguessed, 0)
+        return [level, of_kinds._replace(is_on=False), individual._replace(std=std, prior_scale=prior_scale)]
 
-    def _trends(self, logs: dict[str, Tensor], own: list[Block]) -> list[Block]:
-        return [block._replace(is_on=False) for block in super()._trends(logs, own)]
+    def _trend_blocks(self, logs: dict[str, Tensor], individual: list[Block]) -> list[Block]:
+        return [block._replace(is_on=False) for block in super()._trend_blocks(logs, individual)]
 
-    def _of_errors(self, problem: Problem) -> list[Block]:
-        return [block._replace(is_on=False) for block in super()._of_errors(problem)]
+    def _error_blocks(self, problem: Problem) -> list[Block]:
+        return [block._replace(is_on=False) for block in super()._error_blocks(problem)]
 
 
 class _Format3Laws(CellLaws):
-    def __init__(self, run: Trajectory, frames: Tensor | None, cells: int):
-        super().__init__(run, frames, cells)
-        self._minor_loss = self._each(run.impedance.minor_loss[:, None, None]) / cells
+    """The minor loss is a quadratic drop of a fixed size."""
 
-    def __call__(self, fluxes: Tensor) -> tuple[Tensor, Tensor]:
+    def __init__(self, trajectory: Trajectory, frames: Tensor | None, cells: int):
+        super().__init__(trajectory, frames, cells)
+        self._minor_loss = self._per_cell(trajectory.impedance.minor_loss[:, None, None]) / cells
+
+    def __call__(self, fluxes: Tensor) -> Drops:
         drops, slopes = super().__call__(fluxes)
         secants = self._minor_loss * fluxes.abs()
-        return drops + secants * fluxes, slopes + 2 * secants
+        return Drops(drops + secants * fluxes, slopes + 2 * secants)
 
 
 class _Format3Stepping(Stepping):
@@ -90,7 +93,7 @@ class _Format3Stepping(Stepping):
 
 
 class Format3Series(DynamicInference):
-    """A run without a period is closed into a cycle, and its context has the elapsed share in place of a phase."""
+    """A run without a period is closed into a cycle, and its context has the elapsed fraction in place of a phase."""
 
     impedance_class = _Format3Impedance
     _closed_forcing = ClosedForcing
@@ -102,10 +105,11 @@ class Format3Series(DynamicInference):
 
     @property
     def _reads_ahead(self) -> bool:
+        """Whether a frame's context depends on how long its run goes on."""
         return self.has_context and bool(self.problem.records.period.isnan())
 
     def training_forcing(self, run: Rows) -> Forcing:
-        return self._forcing(run, False)
+        return self._forcing(run, is_exact=False)
 
     def new_forcing(self, run: Rows, is_exact: bool) -> Forcing:
         if run.start != UNKNOWN and self._reads_ahead:
@@ -133,14 +137,17 @@ class Format3Series(DynamicInference):
         return ClosedWaves if isinstance(forcing, ClosedForcing) else super().solver(forcing, is_linear)
 
     def _forcing(self, run: Rows, is_exact: bool) -> Forcing:
-        return (self._closed_forcing if isnan(run.period) else Forcing)(self.data, run, is_exact)
+        forcing_class = self._closed_forcing if isnan(run.period) else Forcing
+        return forcing_class(self.data, run, is_exact)
 
 
 class _Format2Member(DynamicMember):
+    """It takes new conditions as exact, whatever error is stated."""
+
     def predictive(self, rows: Rows, is_exact: bool = False) -> Predictive:
         if rows.X.isnan().any():
             raise InputError("A time series that an earlier release fitted needs every condition. Fit it again.")
-        return super().predictive(replace(rows, X_std=rows.X_std + torch.nan), True)
+        return super().predictive(replace(rows, X_std=rows.X_std + torch.nan), is_exact=True)
 
 
 class Format2Series(Format3Series):
@@ -151,7 +158,7 @@ class Format2Series(Format3Series):
     _format = 2
 
     def training_forcing(self, run: Rows) -> Forcing:
-        return self._forcing(run, True)
+        return self._forcing(run, is_exact=True)
 
     def weights_of(self, forcings: Forcings, is_trained: Sequence[bool]) -> Weights:
         return super().weights_of(forcings, [False] * len(is_trained))
