@@ -38,7 +38,7 @@ def rough_run(period, count=24, columns=None, **more):
     return Snapshots(graph, heads, **tables, times=times, period=period, potentials_std={"b": 0.05}, **more)
 
 
-def jostled(inference, size):
+def perturbation(inference, size):
     normal = torch.randn(len(inference.weights), dtype=torch.float64, generator=torch.Generator().manual_seed(0))
     return size * normal * inference.weights.std.clamp_max(1)
 
@@ -78,25 +78,25 @@ def test_both_solvers_agree_with_the_generator(solver, limit):
 
 @pytest.mark.parametrize("period", [1.0, None])
 @pytest.mark.parametrize("terms", ["inertia", "storage", "inertia storage", "inertia storage shape rectifying"])
-def test_the_derivatives_of_a_run_match_finite_differences(terms, period):
+def test_the_derivatives_of_a_trajectory_match_finite_differences(terms, period):
     more = {}
     if "shape" in terms:
         more = {"closed": {"e2": np.arange(24) > 15}, "speeds": {"e0": np.linspace(0.8, 1.1, 24)}}
         more |= {"covariates": {"opening": {"e3": np.cos(np.arange(24) / 4)}}, "columns": {"active": [1, 0, 0, 0, 0]}}
     inference = unfitted(rough_run(period, **more), terms.split())
-    weights, values = inference.weights, jostled(inference, 0.3)
+    weights, values = inference.weights, perturbation(inference, 0.3)
     if "loss" in weights:  # whose own derivatives are of first order
         values[weights.quantities(torch.eye(len(weights)).double())["loss"].any(0)] = 0
-    change = 1e-6 * jostled(inference, 1.0).flip(0)
-    run, ahead, behind = (inference.run(values + step * change) for step in (0, 1, -1))
-    assert run.converged
+    change = 1e-6 * perturbation(inference, 1.0).flip(0)
+    trajectory, ahead, behind = (inference.run(values + step * change) for step in (0, 1, -1))
+    assert trajectory.converged
     expected = (ahead.state - behind.state) / 2
-    torch.testing.assert_close(run.respond(change[:, None])[..., 0], expected, rtol=1e-3, atol=2e-3 * expected.std())
+    response = trajectory.respond(change[:, None])[..., 0]
+    torch.testing.assert_close(response, expected, rtol=1e-3, atol=2e-3 * expected.std())
     sites = torch.arange(inference.problem.sites.count)
     expected = (ahead.read(sites) - behind.read(sites)) / 2
-    torch.testing.assert_close(
-        run.design(sites, torch.arange(24)) @ change, expected, rtol=1e-3, atol=2e-3 * expected.std()
-    )
+    design = trajectory.design(sites, torch.arange(24))
+    torch.testing.assert_close(design @ change, expected, rtol=1e-3, atol=2e-3 * expected.std())
 
 
 @pytest.mark.parametrize("count", [60, 500])
