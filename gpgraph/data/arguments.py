@@ -57,7 +57,7 @@ def check_complete(graph: FlowGraph, X: Tensor, index: pd.Index | None, taker: s
         raise InputError(f"{taker} needs every boundary potential and source, and lacks {tables.cells(table, gaps)}.")
 
 
-def check_anchored(graph: FlowGraph, X: Tensor, sites: Tensor, Y: Tensor) -> None:
+def check_has_reference_potential(graph: FlowGraph, X: Tensor, sites: Tensor, Y: Tensor) -> None:
     """Refuse data in which a connected component has no potential, imposed or read, in any row."""
     layout = layout_of(graph)
     is_imposed = X[:, : len(graph.boundary)].isfinite().any(0).numpy(force=True)

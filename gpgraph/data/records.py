@@ -82,7 +82,7 @@ class Records:
         Yvar = arguments.check_variances(Yvar, Y, "train_Yvar")
         if Y.isnan().all():
             raise InputError("There are no readings: give at least one flux, inflow or inner potential to learn from.")
-        arguments.check_anchored(graph, X, sites, Y)
+        arguments.check_has_reference_potential(graph, X, sites, Y)
 
         return cls(
             train_X=X.detach().clone(),
@@ -177,7 +177,7 @@ class Records:
         potential, flux, origin = self.scales.tolist()
         return Units(potential, flux, None if self.scales[2].isnan() else origin)
 
-    def with_extras(self, rows: Rows) -> Records:
+    def with_states_and_times(self, rows: Rows) -> Records:
         """These records with what only named snapshots can say: the conditions' errors, the states and the timing."""
         covariates = rows.states[..., 1:].flatten(0, 1)
         is_positive = ~(covariates < 0).any(0) & (covariates > 0).any(0) if covariates.numel() else None

@@ -81,7 +81,10 @@ class Rows:
 
     def __getitem__(self, rows: slice | Tensor) -> Rows:
         tables = {name: getattr(self, name) for name in _BY_ROW}
-        return replace(self, **{name: table[rows] for name, table in tables.items() if table is not None})
+        chosen = {name: table[rows] for name, table in tables.items() if table is not None}
+        places = rows if isinstance(rows, slice) else rows.numpy(force=True)
+        labels = None if self.labels is None else self.labels[places]
+        return replace(self, labels=labels, **chosen)
 
     @property
     def start(self) -> int:

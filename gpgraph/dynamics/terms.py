@@ -51,7 +51,7 @@ def expects_storage(problem: Problem) -> bool:
     return known_stores(layout_of(problem.graph)).expects_storage
 
 
-def is_candidate(problem: Problem) -> bool:
+def is_worth_trying(problem: Problem) -> bool:
     """Whether to try terms in time unasked. Stepping is too slow for a hunch, but a capacity says what is wanted."""
     return not obstacle(problem) and (is_linear(problem) or expects_storage(problem))
 

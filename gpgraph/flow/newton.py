@@ -40,7 +40,7 @@ class Flow:
     converged: Tensor
     modes: Tensor = field(default_factory=lambda: torch.zeros(0, 1, dtype=torch.int64))
 
-    def lawful(self, network: Network) -> Tensor:
+    def open_fluxes(self, network: Network) -> Tensor:
         """The fluxes that follow the edges' laws, with 0 where an edge is not open."""
         if network.devices is None:
             return self.fluxes

@@ -125,7 +125,7 @@ class Regulation:
         return self._padded(self._held != POWER, True)
 
     @property
-    def has_lines(self) -> bool:
+    def is_piecewise_linear(self) -> bool:
         """Whether, with the modes held, the devices are no more than :meth:`lines`."""
         return not len(self.devices.outlets) and not (self.devices.held == POWER).any()
 

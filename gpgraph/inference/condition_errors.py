@@ -238,7 +238,7 @@ class ConditionErrors(gpytorch.Module):
         corrected = given * (total_factor + factors).exp()
         outflow_units = (self.outflow_units * is_unstated)[inner]
 
-        log_factor_group = partial(Group, inner, corrected, "systematic", systematic=True, max_step=_FACTOR_STEP)
+        log_factor_group = partial(Group, inner, corrected, "systematic", systematic=True, trust_radius=_FACTOR_STEP)
         groups = {
             "factors": log_factor_group(value=factors, shift=corrected - given),  # the shift of both factors
             "outflows": Group(inner, outflow_units, "outflow", systematic=True, value=modes["outflows"][inner]),

@@ -26,7 +26,7 @@ class Group:
             holds them at 0. That suits small, random errors: with a mode over those too, the laws drift to where
             tiny errors explain everything.
         shift: ``k x n``: what the value adds to the loads, if that is not the pattern times it.
-        max_step: The trust radius: how far one step may move a variable before the linearisation is no longer trusted.
+        trust_radius: How far one step may move a variable before the linearisation is no longer trusted.
     """
 
     rows: Tensor
@@ -36,7 +36,7 @@ class Group:
     common: bool = False
     value: Tensor | None = None
     shift: Tensor | None = None
-    max_step: float = torch.inf
+    trust_radius: float = torch.inf
 
     @property
     def change(self) -> Tensor:

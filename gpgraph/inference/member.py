@@ -75,7 +75,7 @@ class Balances(NamedTuple):
         tangent: The network, linearised about the training snapshots.
         sensitivities: The readings' ``E x n x m`` derivatives in each edge's flux.
         law_fluxes: The ``E x n`` derivatives of those fluxes in the log conductances.
-        stray_std: ``m x n``: the standard deviation that the edges' nugget adds to the readings.
+        nugget_std: ``m x n``: the standard deviation that the edges' nugget adds to the readings.
         sources_std: ``m x n``: the standard deviation that the random errors add which the fit holds at 0.
         departure: The kernel's share of a typical flux.
         exponents: The learned exponents, by kind of edge.
@@ -84,7 +84,7 @@ class Balances(NamedTuple):
     tangent: Tangent
     sensitivities: Tensor
     law_fluxes: Tensor
-    stray_std: Tensor
+    nugget_std: Tensor
     sources_std: Tensor
     departure: float
     exponents: dict[Hashable, float]

@@ -122,7 +122,7 @@ class Balance:
         if not is_sparse_path(inner.device) or not len(inner) or self.laws.table is None:
             return False
         regulation = self.conditions.regulation
-        return regulation is None or regulation.has_lines
+        return regulation is None or regulation.is_piecewise_linear
 
     def respond(self, potentials: Tensor, modes: Tensor | None = None) -> tuple[Tensor, Response]:
         """The laws' inputs at ``V x n`` potentials, and the response. By default the potentials decide the modes."""

@@ -39,7 +39,7 @@ OUTLIER_STD = 3.0  # the prior standard deviation of an outlier's own log conduc
 _KIND_STD = 1.0  # the prior standard deviation of the level of one kind's relative guesses about that of all
 # Readings that match the guesses say nothing of the edges that they do not see, so the prior scale must not collapse.
 _LEAST_SPREAD = 0.05
-LEAST_KIND_SPREAD = 0.1  # the least factor that a kind may put on that prior scale
+LEAST_KIND_SCALE = 0.1  # the least factor that a kind may put on that prior scale
 _MOST_SCALED_KINDS = 6  # with more kinds, all share one prior scale
 _LEAST_GUESS_STD = 1e-6  # of the log of an absolute guess that is stated to be exact
 _MOST_EXCESS = 1.0  # that readings may add to a guess's stated error; edges that are further off are outliers
@@ -53,7 +53,7 @@ class Coefficient:
         value: ``E x k`` entries (or ``E``) that belong to single edges, or ``k`` that all edges share.
         centre: The prior mean.
         std: The prior standard deviation; it may depend on hyperparameters.
-        max_step: The trust radius: how far one step may move an entry.
+        trust_radius: How far one step may move an entry.
         shared: Whether all edges share it.
         bounds: The least and the greatest value that a step may reach.
     """
@@ -61,7 +61,7 @@ class Coefficient:
     value: Tensor
     centre: Tensor
     std: Tensor
-    max_step: float
+    trust_radius: float
     shared: bool
     bounds: tuple[float, float] | None = None
 
@@ -170,7 +170,7 @@ class PowerLawMean(Migrated, Mean):
 
         scale_count = len(self.kinds) if len(self.kinds) <= _MOST_SCALED_KINDS else 1
         if scale_count > 1:
-            add_positive(self, "kind_spread", start=1.0, least=LEAST_KIND_SPREAD, log_std=0.5, size=scale_count)
+            add_positive(self, "kind_spread", start=1.0, least=LEAST_KIND_SCALE, log_std=0.5, size=scale_count)
         if has_stated_errors:
             add_positive(self, "excess", start=0.2, least=1e-3, log_std=1.5, size=scale_count)
             add_positive(self, "shift_spread", start=0.3, least=1e-3, log_std=1.5)
@@ -357,29 +357,33 @@ class PowerLawMean(Migrated, Mean):
         usual_std = self.usual_std()
         deviation_std = usual_std.clamp_min(OUTLIER_STD).where(self.far, usual_std)
         by_name = {
-            "level": Coefficient(self.level, self.level_prior.loc, self.level_prior.scale, max_step=1.0, shared=True),
+            "level": Coefficient(
+                self.level, self.level_prior.loc, self.level_prior.scale, trust_radius=1.0, shared=True
+            ),
             "log_exponent": self._exponent_coefficient(),
-            "deviation": Coefficient(self.deviation, zero, deviation_std, max_step=1.0, shared=False),
+            "deviation": Coefficient(self.deviation, zero, deviation_std, trust_radius=1.0, shared=False),
         }
 
         if self.is_absolute.any():
-            by_name["shift"] = Coefficient(self.shift, zero, positive("shift_spread", self), max_step=3.0, shared=True)
+            by_name["shift"] = Coefficient(
+                self.shift, zero, positive("shift_spread", self), trust_radius=3.0, shared=True
+            )
         if len(self.kinds) > 1:
-            by_name["kind_level"] = Coefficient(self.kind_level, zero, self.kind_std, max_step=1.0, shared=True)
+            by_name["kind_level"] = Coefficient(self.kind_level, zero, self.kind_std, trust_radius=1.0, shared=True)
         if self.active.any():
             std = self.offset_prior.scale * self._pump_error_factor()
-            by_name["offset"] = Coefficient(self.offset, self.offset_prior.loc, std, max_step=0.5, shared=False)
+            by_name["offset"] = Coefficient(self.offset, self.offset_prior.loc, std, trust_radius=0.5, shared=False)
 
         slopes = self.shared_covariate_effect
         if len(slopes):
             std = zero.new_tensor(self.covariate_basis.stds).repeat_interleave(len(slopes))
-            by_name["covariate_effect"] = Coefficient(self.covariate_effect, zero, std, max_step=0.3, shared=False)
-            by_name["shared_covariate_effect"] = Coefficient(slopes, zero, scalar(1.0), max_step=0.5, shared=True)
+            by_name["covariate_effect"] = Coefficient(self.covariate_effect, zero, std, trust_radius=0.3, shared=False)
+            by_name["shared_covariate_effect"] = Coefficient(slopes, zero, scalar(1.0), trust_radius=0.5, shared=True)
 
         shape = self.shape
         if shape.is_on:
-            by_name["bends"] = Coefficient(shape.bends, zero, shape.bend_std(), max_step=0.5, shared=True)
-            by_name["stretch"] = Coefficient(shape.stretch, zero, shape.stretch_spread, max_step=0.5, shared=False)
+            by_name["bends"] = Coefficient(shape.bends, zero, shape.bend_std(), trust_radius=0.5, shared=True)
+            by_name["stretch"] = Coefficient(shape.stretch, zero, shape.stretch_spread, trust_radius=0.5, shared=False)
         return by_name
 
     def features(self, x: Tensor) -> dict[str, Tensor]:
@@ -439,7 +443,7 @@ class PowerLawMean(Migrated, Mean):
             centre = self.log_exponent.where(is_held, centre)
             std = torch.where(is_held, _HELD_STD, std)
         low, high = self.exponent_bounds.log().tolist()
-        return Coefficient(self.log_exponent, centre, std, max_step=0.15, shared=True, bounds=(low, high))
+        return Coefficient(self.log_exponent, centre, std, trust_radius=0.15, shared=True, bounds=(low, high))
 
     def _evaluate(self, x: Tensor) -> _Evaluation:
         """Each part adds to the log of the secant (flux over drop) and to the local exponent (the log-log slope)."""

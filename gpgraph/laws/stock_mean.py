@@ -72,7 +72,7 @@ class StockMean(Mean):
         centres = self.centres[1:].split([parameter.numel() for parameter in parameters.values()])
         for (name, parameter), centre in zip(parameters.items(), centres, strict=False):
             shared = not self._is_per_edge(parameter)
-            coefficient = Coefficient(parameter.view(-1), centre, std=scalar(1.0), max_step=1.0, shared=shared)
+            coefficient = Coefficient(parameter.view(-1), centre, std=scalar(1.0), trust_radius=1.0, shared=shared)
             coefficients[f"stock.{name}"] = coefficient
         return coefficients
 

@@ -247,7 +247,7 @@ class RowNoise:
 
 
 @torch.no_grad()
-def edge_patterns(factor: ReadingFactor, residual: Tensor, sensitivities: Tensor, fluxes: Tensor) -> Tensor:
+def edge_score_terms(factor: ReadingFactor, residual: Tensor, sensitivities: Tensor, fluxes: Tensor) -> Tensor:
     r"""The terms of a score test for a factor on each edge's fluxes, whose effect on the readings is :math:`a`.
 
     Args:

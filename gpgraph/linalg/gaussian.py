@@ -71,7 +71,7 @@ def remaining_root(learned: Tensor) -> Callable[[Tensor], Tensor]:
     return lambda columns: columns - learned @ (shrink @ (learned.mT @ columns))
 
 
-def chance_limit(counts: Tensor, chance: float = 1e-4) -> Tensor:
+def chi_squared_limit(counts: Tensor, chance: float = 1e-4) -> Tensor:
     """Chi-squared limits for several sets of ``counts`` readings, with the Bonferroni correction.
 
     The probability that any set reaches its limit is at most ``chance``.

@@ -64,7 +64,7 @@ class Chain:
 
 
 class ChainCovariance(LinearOperator):
-    """The covariance of readings of a chain's states. It has no gradient, since :meth:`Filter.stand_in` gives that.
+    """The covariance of readings of a chain's states. Its gradient comes from :meth:`Filter.gradient_surrogate`.
 
     Args:
         sensing: The ``m x n`` weights by which the states are read.
@@ -149,7 +149,7 @@ class Filter(Whitening):
         return on_readings[self.chain.places]
 
     @property
-    def log_root(self) -> Tensor:
+    def half_log_det(self) -> Tensor:
         return -self._whitening.diagonal(dim1=-2, dim2=-1).log().sum()
 
     @cached_property
@@ -169,7 +169,7 @@ class Filter(Whitening):
         on_states = self.chain.scatter(self._sensing.mT @ solved)
         return self.chain.covary(on_states)[self.chain.places]
 
-    def stand_in(self, columns: Tensor) -> Tensor:
+    def gradient_surrogate(self, columns: Tensor) -> Tensor:
         r"""A surrogate with the gradient of :math:`(\sum_c c^\top D c - \log \det D) / 2` in memory and variance.
 
         :math:`D` is the readings' covariance, and :math:`c` are the columns. The gradient comes in closed form from the

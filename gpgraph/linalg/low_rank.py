@@ -55,7 +55,7 @@ class LowRankFactor(WoodburyFactor):
         self._root = data.unstack(root).transpose(0, 1)
         super().__init__(data, noise, Woodbury(Design.of_shared(self._root.detach()), local))
 
-    def _stand_in(self, multipliers: Tensor) -> Tensor:
+    def _gradient_surrogate(self, multipliers: Tensor) -> Tensor:
         r"""A surrogate that is linear in the block, the root and the noise, with their gradients in closed form.
 
         With the multipliers :math:`\alpha`, the gradient in :math:`S` is :math:`(\alpha \alpha^\top - S^{-1}) / 2`. By
@@ -78,5 +78,5 @@ class LowRankFactor(WoodburyFactor):
         surrogate = (on_blocks.sum(0) * self._block).sum() + (on_root * self._root).sum()
         surrogate = surrogate + stacked_diagonal(data, on_blocks) @ self.noise
         if isinstance(local, Filter):
-            surrogate = surrogate + local.stand_in(columns)
+            surrogate = surrogate + local.gradient_surrogate(columns)
         return surrogate

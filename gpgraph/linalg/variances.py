@@ -95,7 +95,8 @@ def _by_selected_inversion(tangent: Tangent, covariance: LawCovariance) -> Tenso
 
     rounding = _ROUNDING * (local_terms + shared)
     variance = local + shared - explained
-    if not of_sources.any() and tangent.diagonal is None:
+    has_uncertain_sources = covariance.loads is not None and torch.isin(covariance.loads.rows, network.inner).any()
+    if not has_uncertain_sources and tangent.diagonal is None:  # conservation alone then fixes a bridge's flux
         fixed_fluxes = network.vertex_count + network.bridges
         variance[fixed_fluxes] = 0
         rounding[fixed_fluxes] = 0

@@ -23,7 +23,7 @@ class Whitening(ABC):
 
     @property
     @abstractmethod
-    def log_root(self) -> Tensor:
+    def half_log_det(self) -> Tensor:
         """Half the log determinant of :math:`D`."""
 
     @property
@@ -55,7 +55,7 @@ class BlockWhitening(Whitening):
         return torch.linalg.solve_triangular(self.lower.mT, columns, upper=True)
 
     @property
-    def log_root(self) -> Tensor:
+    def half_log_det(self) -> Tensor:
         return self.lower.diagonal(dim1=-2, dim2=-1).log().sum()
 
     @property

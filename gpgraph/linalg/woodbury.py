@@ -150,13 +150,13 @@ class WoodburyFactor(ReadingFactor):
         chi_squared = self.whiten(residual.unsqueeze(-1)).square().sum()
         value = -(chi_squared + len(residual) * math.log(2 * math.pi)) / 2
         # By the matrix determinant lemma, the determinant is that of H times that of D.
-        value = value - self.lower.diagonal().log().sum() - self._core.local.log_root.detach()
+        value = value - self.lower.diagonal().log().sum() - self._core.local.half_log_det.detach()
         if not torch.is_grad_enabled():
             return value
 
         # The surrogate adds its gradient, and nothing to the value.
         multipliers = self.solve(residual)
-        surrogate = self._stand_in(multipliers) - multipliers @ residual
+        surrogate = self._gradient_surrogate(multipliers) - multipliers @ residual
         return value + (surrogate - surrogate.detach())
 
     def noise_information(self, chosen: Tensor) -> Tensor:
@@ -184,5 +184,5 @@ class WoodburyFactor(ReadingFactor):
         return (local.precisions - explained) * both_seen
 
     @abstractmethod
-    def _stand_in(self, multipliers: Tensor) -> Tensor:
+    def _gradient_surrogate(self, multipliers: Tensor) -> Tensor:
         """A surrogate with the log density's gradient in what made the factor, given :meth:`solve` of the residual."""

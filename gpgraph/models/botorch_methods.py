@@ -22,7 +22,7 @@ from torch import Tensor
 
 from gpgraph.analysis.prediction.outputs import Observations, as_posterior, joint
 from gpgraph.analysis.prediction.paths import NetworkPaths
-from gpgraph.analysis.prediction.what_if import what_if
+from gpgraph.analysis.prediction.what_if import split_factors
 from gpgraph.data import arguments
 from gpgraph.data.graph import FlowGraph, layout_of
 from gpgraph.data.sites import Site, Sites
@@ -254,7 +254,7 @@ class TensorCalls(ModelCore, GPyTorchModel, FantasizeMixin):  # type: ignore[mis
         period: float | None = None,
         factors: Any = None,
     ) -> GPyTorchPosterior:
-        X, factors = what_if(self.graph, X, factors, self._factor_edges)
+        X, factors = split_factors(self.graph, X, factors, self._factor_edges)
         given = [X] if factors is None else [X, factors]
         if not any(map(is_transformed, given)):
             return self._at_conditions(indices, observation_noise, period, *given)

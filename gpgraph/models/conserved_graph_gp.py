@@ -132,7 +132,7 @@ class ConservedGraphGP(Saved, NamedCalls, TensorCalls):  # type: ignore[misc]
             if _snapshots is None or _snapshots.times is None:
                 check_flow(layout_of(graph), records.train_X.numpy(force=True))
             if _snapshots is not None:
-                records = records.with_extras(as_rows(_snapshots, _snapshots, edge_input))
+                records = records.with_states_and_times(as_rows(_snapshots, _snapshots, edge_input))
             problem = Problem.of(graph, records, choices, _snapshots).scaled(edge_input)
             self._begin(build(shortened(problem, method), method), outputs)
 

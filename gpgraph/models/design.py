@@ -194,6 +194,6 @@ def _model_or_prior(
     rows = as_rows(scenarios, None, "drop")
     records = prior.inference.problem.records
     records = replace(records, edge_states=rows.states, settings=rows.settings, factors=rows.factors)
-    rebuild(prior, records.with_extras(replace(rows, X_std=records.train_X_std)) if is_timed else records)
+    rebuild(prior, records.with_states_and_times(replace(rows, X_std=records.train_X_std)) if is_timed else records)
     prior_model.settle(prior)
     return prior, [] if sensors is None else sensors

@@ -16,7 +16,7 @@ from gpgraph.inference.problem import Problem
 from gpgraph.inference.report import progress_bar
 from gpgraph.models.state import take_over
 from gpgraph.steady.cost import Size
-from gpgraph.steady.posterior.averages import averaged, misfits, persistence, tamed
+from gpgraph.steady.posterior.averages import autocorrelation_time, averaged, misfits, winsorised
 from gpgraph.steady.posterior.member import SteadyMember
 from gpgraph.steady.posterior.outputs import SteadyOutputs
 
@@ -60,7 +60,7 @@ def _with_means(member: SteadyMember, bar: tqdm) -> Records:
     moved = totals / sizes.clamp_min(1)
     centres = replace(rows[representatives], X=rows.X[representatives] + moved)
     outputs = SteadyOutputs(member.operating_point(centres), representatives.shape, rows.sites, read=True)
-    misfit = tamed(misfits(member, rows, bar.update)) / outputs.unit
+    misfit = winsorised(misfits(member, rows, bar.update)) / outputs.unit
     roots = outputs.random_roots(member.noise_of(centres))
     shifts, worth = averaged(misfit, rows.X, groups, representatives, roots)
     shifts = (outputs.mean + (misfit[representatives] + shifts) * outputs.unit - centres.Y).nan_to_num(0.0)
@@ -68,4 +68,4 @@ def _with_means(member: SteadyMember, bar: tqdm) -> Records:
     # The sources' errors act to second order too, by half their relative size times their first, and that has a mean.
     prior_scales = member.errors.prior_scales()
     curvature = sum(float(prior_scales[name] / 2) ** 2 for name in ("random", "common") if name in prior_scales)
-    return replace(records, shifts=shifts, shares=(persistence(misfit) / worth + curvature).clamp_max(1))
+    return replace(records, shifts=shifts, shares=(autocorrelation_time(misfit) / worth + curvature).clamp_max(1))

@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 from gpgraph.analysis.diagnosis.faults import gross_fault, likeliest
 from gpgraph.data.arguments import check_choice, check_count
 from gpgraph.data.records import TIME_TERMS
-from gpgraph.dynamics.terms import is_candidate, obstacle
+from gpgraph.dynamics.terms import is_worth_trying, obstacle
 from gpgraph.dynamics.training import finish as finish_in_time
 from gpgraph.exceptions import InputError, listing
 from gpgraph.inference.base import install
@@ -26,7 +26,8 @@ from gpgraph.models.state import start_afresh, take_over
 from gpgraph.steady.annealing import Annealer, admit_misfit
 from gpgraph.steady.training.restarts import restart
 from gpgraph.steady.training.rounds import optimise
-from gpgraph.steady.training.sensors import prepare, weigh_sensors
+from gpgraph.steady.training.sensors import weigh_sensors
+from gpgraph.steady.training.terms import prepare
 from gpgraph.utils.devices import on_model_device
 
 _STEADY_TERMS = ("shape", "rectifying")
@@ -85,7 +86,7 @@ class _Training:
         self._restarts = restarts
         self._terms = terms
         self._bar = bar
-        self._looks_in_time = is_candidate(problem)
+        self._looks_in_time = is_worth_trying(problem)
         self._may_be_in_time = terms is None and (self._looks_in_time or problem.records.has_start)
         # Only a time series and the user's own modules need the model as it was.
         self._needs_copy = self._may_be_in_time or bool(terms) or problem.choices.has_modules

@@ -34,7 +34,7 @@ def extended(source: GP, snapshots: Snapshots, progress: bool | None) -> GP:
     problem.rows_of(snapshots, is_what_if=False)
     both = merged(problem.snapshots, snapshots)
     rows = as_rows(both, both, old.edge_input)
-    records = Records.checked(problem.graph, rows.X, rows.sites, rows.Y, rows.Yvar).with_extras(rows)
+    records = Records.checked(problem.graph, rows.X, rows.sites, rows.Y, rows.Yvar).with_states_and_times(rows)
     if len(rows.X) == len(old.train_X) and rows.Y.isfinite().sum() == old.train_Y.isfinite().sum():
         return copy.deepcopy(source)  # it has all of them already
     if not old.is_unread:

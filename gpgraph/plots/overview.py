@@ -25,23 +25,23 @@ def overview(pressures: Pressures, result: Prediction, sensors: list[Site]) -> F
     lowest = pressures.lowest(_LOWEST)
     figure = Figure(figsize=(12, 8.5))
     margins = {"left": 0.07, "right": 0.96, "bottom": 0.08, "top": 0.93, "hspace": 0.2, "wspace": 0.2}
-    (least, flows), (course, feeds) = figure.subplots(2, 2, height_ratios=[3, 2], gridspec_kw=margins)
+    (least, flows), (history, feeds) = figure.subplots(2, 2, height_ratios=[3, 2], gridspec_kw=margins)
     row = 0
     if len(lowest):
         network(words.graph, vertices=pressures.mean.min(), label=words.label(words.at_junctions, "lowest"), ax=least)
         spot = site_points(words.graph, positions(words.graph), [("potential", lowest.name[0])])[0]
         least.scatter(*spot, s=220, facecolors="none", edgecolors=DATA_COLOUR, linewidths=1.5, zorder=6)
         least.annotate(literal(lowest.name[0]), spot, (0, 12), textcoords="offset points", ha="center", zorder=7)
-        _courses(course, pressures.mean[list(lowest.name)], pressures.std, words.label(words.at_junctions))
+        _histories(history, pressures.mean[list(lowest.name)], pressures.std, words.label(words.at_junctions))
         row = pressures.rows.get_loc(lowest.snapshot[0])
     _title(least, textwrap.fill(pressures.sentence(), 72))
-    _title(course, "Those that fall lowest, with 95% bands")
+    _title(history, "Those that fall lowest, with 95% bands")
 
     fluxes = result.fluxes.iloc[row]
     network(words.graph, edges=fluxes, scale="log", label=words.label("flux"), sensors=sensors, ax=flows)
     _title(flows, f"{words.word('flux').capitalize()} {when(pressures.rows[row], pressures.rows)}")
     largest = result.inflows.abs().mean().nlargest(_FEEDS).index
-    _courses(feeds, result.inflows[largest].set_axis(pressures.rows), result.inflows_std, words.label("inflow"))
+    _histories(feeds, result.inflows[largest].set_axis(pressures.rows), result.inflows_std, words.label("inflow"))
     _title(feeds, "What enters at the boundary" + f": the {_FEEDS} largest" * (len(words.graph.boundary) > _FEEDS))
     return figure
 
@@ -50,7 +50,7 @@ def _title(ax: Axes, text: str) -> None:
     ax.set_title(literal(text), fontsize="medium", y=1.0)
 
 
-def _courses(ax: Axes, means: pd.DataFrame, stds: pd.DataFrame, label: str) -> None:
+def _histories(ax: Axes, means: pd.DataFrame, stds: pd.DataFrame, label: str) -> None:
     """Rows that are no times are separate cases, so no line joins them."""
     x = along_rows(ax, means.index)
     is_time = means.index.dtype.kind in "mMf"

@@ -50,8 +50,10 @@ def where_lowest(pressures: Pressures) -> list[str]:
         "95% band": [f"{low:.4g} to {high:.4g}" for low, high in zip(lowest.low, lowest.high, strict=True)],
     }
     name = lowest.name[0]
-    course = pd.DataFrame({"predicted": pressures.mean[name], "std": pressures.std[name], "measured": float("nan")})
-    drawn = figures.course(course.rename_axis("snapshot").reset_index(), f"At {name}", words.label(words.at_junctions))
+    history = pd.DataFrame({"predicted": pressures.mean[name], "std": pressures.std[name], "measured": float("nan")})
+    drawn = figures.history(
+        history.rename_axis("snapshot").reset_index(), f"At {name}", words.label(words.at_junctions)
+    )
     plot = markup.figure(drawn, "lowest", displayModeBar=False)
     parts.append(f'<div class="beside">{markup.table(pd.DataFrame(table))}{plot}</div>')
     counted = " Only junctions with a demand count." * words.is_water

@@ -83,7 +83,7 @@ def network_map(words: Words, result: Prediction, sensors: list[Site], marked: d
     return figure.update_xaxes(visible=False).update_yaxes(visible=False, scaleanchor="x")
 
 
-def course(readings: pd.DataFrame, title: str, label: str) -> go.Figure:
+def history(readings: pd.DataFrame, title: str, label: str) -> go.Figure:
     """From rows of ``snapshot, measured, predicted, std``."""
     figure = go.Figure(layout=_LOOK)
     x = readings.snapshot

@@ -120,7 +120,7 @@ def _sensors(words: Words, readings: pd.DataFrame, diagnosis: Diagnosis, is_thin
     )
     groups = words.as_read(readings, ["measured", "predicted"], ["std"]).groupby(["kind", "name"], sort=False)
     plots = [
-        markup.figure(figures.course(table, f"{name}", words.label(kind)), f"sensor-{count}", displayModeBar=False)
+        markup.figure(figures.history(table, f"{name}", words.label(kind)), f"sensor-{count}", displayModeBar=False)
         for count, ((kind, name), table) in enumerate(groups)
     ]
     legend = "Dots are readings. The line is the forecast from the conditions alone, with its 95% band."

@@ -196,5 +196,7 @@ def _trust_radii(at: Linearisation, limits: Limits) -> _Parameters:
     effects = at.error_effects
     of_weights = torch.full_like(at.weights, _MOST_LOG_CHANGE)
     of_per_edge = limits.per_edge_step.expand_as(at.values.per_edge)
-    of_errors = {name: torch.full_like(value, effects.groups[name].max_step) for name, value in effects.values.items()}
+    of_errors = {
+        name: torch.full_like(value, effects.groups[name].trust_radius) for name, value in effects.values.items()
+    }
     return _Parameters(of_weights, of_per_edge, limits.shared_step, of_errors)

@@ -42,7 +42,7 @@ class SteadyInference(SteadyModel):
         self.set_flow(flow)
         inputs = data.conditions.edge_inputs(flow.potentials, flow.modes)
         _, residuals = laws.evaluate(inputs)
-        self.edges.set_latent_data(inputs, flow.lawful(data.network), residuals)
+        self.edges.set_latent_data(inputs, flow.open_fluxes(data.network), residuals)
 
         self.tempering = scalar(self.last_tempering)
         admit_misfit(self)

@@ -25,7 +25,7 @@ from gpgraph.laws.conditioning import ConditionedEdges
 from gpgraph.laws.gp import EdgeGP
 from gpgraph.laws.mean import Coefficient
 from gpgraph.laws.stock_mean import power_law_of
-from gpgraph.linalg.evidence import ReadingFactor, ReadingPrior, blocks_as_matrix, edge_patterns
+from gpgraph.linalg.evidence import ReadingFactor, ReadingPrior, blocks_as_matrix, edge_score_terms
 from gpgraph.linalg.schur import SchurComplement, constraint_operator
 from gpgraph.linalg.woodbury import Design
 from gpgraph.steady.error_effects import ErrorEffects
@@ -185,9 +185,9 @@ class Linearisation:
         for coefficient in self.coefficients.values():
             if coefficient.shared:
                 low, high = coefficient.bounds or (-torch.inf, torch.inf)
-                shared += [(coefficient.max_step, low, high)] * _width(coefficient)
+                shared += [(coefficient.trust_radius, low, high)] * _width(coefficient)
             else:
-                per_edge += [coefficient.max_step] * _width(coefficient)
+                per_edge += [coefficient.trust_radius] * _width(coefficient)
         return Limits(self.weights.new_tensor(per_edge), *self.weights.new_tensor(shared).mT)
 
     def effect(self, changes: Tensor) -> Tensor:
@@ -253,9 +253,9 @@ class Linearisation:
         """The ``n x m x m`` covariances that act as noise in a step: the nugget's, and the held random errors'."""
         return self._nugget_blocks() + self.error_effects.random_blocks(self.error_effects.held)
 
-    def edge_patterns(self, factor: ReadingFactor, residual: Tensor) -> Tensor:
+    def edge_score_terms(self, factor: ReadingFactor, residual: Tensor) -> Tensor:
         r"""``2 x E``: :math:`a^\top S^{-1} a` and :math:`a^\top S^{-1} y`, for each log conductance's effect ``a``."""
-        return edge_patterns(factor, residual, self.sensitivities, self.law_fluxes)
+        return edge_score_terms(factor, residual, self.sensitivities, self.law_fluxes)
 
     def per_edge_stds(self, variance_factors: Tensor | None) -> Tensor:
         """The ``E x k`` prior standard deviations, with any ``E`` factors on the variances of the log conductances."""

@@ -102,7 +102,7 @@ def dismiss(at: Linearisation, factor: ReadingFactor, residual: Tensor) -> bool:
 
 def _deviations(at: Linearisation, factor: ReadingFactor, residual: Tensor) -> _Deviations:
     mean = at.power_law
-    precision, projected = at.edge_patterns(factor, residual)
+    precision, projected = at.edge_score_terms(factor, residual)
     precision = precision.clamp_min(1e-300)
     usual_variance = mean.usual_std().square()
 

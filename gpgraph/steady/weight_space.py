@@ -97,7 +97,7 @@ class WeightSpaceFactor(WoodburyFactor):
         is_informed = variances < 1 - 1e-9
         return directions[:, is_informed] * (1 - variances[is_informed].clamp_min(0)).sqrt()
 
-    def _stand_in(self, multipliers: Tensor) -> Tensor:
+    def _gradient_surrogate(self, multipliers: Tensor) -> Tensor:
         r"""A value with the log density's gradient in the readings' covariance :math:`S`.
 
         It is :math:`(\alpha^\top S \alpha - \mathrm{tr}(H^{-1} U^\top D^{-1} U) - \log |D|) / 2`, with the
@@ -107,4 +107,4 @@ class WeightSpaceFactor(WoodburyFactor):
         product = self._covariance._matmul(multipliers.unsqueeze(-1))[:, 0] + self.noise * multipliers
         quadratic = multipliers @ product
         trace = (torch.cholesky_inverse(self.lower) * core.gram).sum()
-        return (quadratic - trace) / 2 - core.local.log_root
+        return (quadratic - trace) / 2 - core.local.half_log_det

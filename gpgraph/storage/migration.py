@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from gpgraph.data.records import Records
 from gpgraph.exceptions import InputError
-from gpgraph.laws.mean import ANY_EXPONENTS, LEAST_KIND_SPREAD
+from gpgraph.laws.mean import ANY_EXPONENTS, LEAST_KIND_SCALE
 
 FORMAT = 5
 
@@ -114,7 +114,7 @@ def _from_1_to_2(state: State) -> None:
         "kernel/covariate_weights": 0.0,
         "law/exponent_bounds": ANY_EXPONENTS,
         "law/kind_std": 1e-30,
-        "law/raw_kind_spread": math.log(1 - LEAST_KIND_SPREAD),
+        "law/raw_kind_spread": math.log(1 - LEAST_KIND_SCALE),
         **dict.fromkeys(["law/known_exponent", "law/guess_std"], torch.nan),
         **dict.fromkeys(["law/log_drop_unit", "law/minor_loss", "law/far", "law/shift", "law/kind_level"], 0.0),
     }

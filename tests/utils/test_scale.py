@@ -8,8 +8,11 @@ import torch
 from helpers import graph_of
 
 import gpgraph
+from gpgraph.flow.loads import Loads
+from gpgraph.flow.tangent import Tangent
 from gpgraph.inference.problem import network_of
 from gpgraph.linalg import variances
+from gpgraph.linalg.covariance import LawCovariance
 from gpgraph.utils.metrics import relative_error
 
 
@@ -42,6 +45,19 @@ def test_selected_inversion_allows_for_parallel_edges_dead_ends_and_readings(mon
     exact = model.predict(test).to_table()["std"]
     monkeypatch.setattr(variances, "_MOST_EDGES_BY_SOLVES", 0)
     np.testing.assert_allclose(model.predict(test).to_table()["std"], exact, rtol=1e-2, atol=1e-7)
+
+
+@pytest.mark.parametrize("most_by_solves", [0, 400])
+def test_a_dead_end_carries_its_source_s_error_also_if_that_is_a_common_one(monkeypatch, most_by_solves):
+    monkeypatch.setattr(variances, "_MOST_EDGES_BY_SOLVES", most_by_solves)
+    graph = graph_of("a-b b-c a-c b-d", "ac")
+    network = network_of(graph)
+    loads = Loads(torch.tensor([list(graph.vertices).index("d")]), network.vertex_count)
+    local = torch.tensor([[0.1], [0.2], [0.3], [0.4], [0.0]], dtype=torch.float64)  # four laws, and the source
+    shared = torch.tensor([0, 0, 0, 0, 3], dtype=torch.float64).view(5, 1, 1)
+    covariance = LawCovariance(local, shared, shared[..., :0], loads)
+    variance = variances.state_variance(Tangent(network, torch.ones(4, 1, 1, dtype=torch.float64)), covariance)
+    assert variance[network.vertex_count + 3, 0] == pytest.approx(9)
 
 
 @pytest.mark.parametrize("edge_input", ["drop", "potentials"])

@@ -150,7 +150,7 @@ class Targets:
         targets: set[Site | str] = set(self._named_sites)
         if len(self._edges):
             targets.add("a conductance")
-        unmatched = set(thresholds) ^ targets
+        unmatched = sorted(set(thresholds) ^ targets, key=str)
         if unmatched:
             raise InputError(f"Each target needs a threshold, and each threshold a site, unlike {listing(unmatched)}.")
         bad = [site for site, value in thresholds.items() if not (isinstance(value, Real) and abs(value) < torch.inf)]

@@ -167,9 +167,9 @@ def trial(member: SteadyMember) -> Trial:
     boundary = given.unscale(network.boundary, given.potentials[network.boundary])
     sources = given.sources[network.inner] * member.data.units.flux
     X = torch.cat([boundary, sources]).mT[:, : rows.X.shape[1]]
-    solved = member.means(replace(rows.without_readings(), X=X))
-    assert solved is not None
-    state, _ = solved
+    conditions = replace(rows.without_readings(), X=X)
+    solved = member.means(conditions)  # None if a device cannot do its job in some row
+    state = member.states(conditions).mean if solved is None else solved[0]
 
     speeds = boundary.new_ones(network.edge_count, len(X)) if given.states is None else given.states[..., 0]
     factors = torch.ones_like(speeds) if rows.factors is None else rows.factors.mT

@@ -95,7 +95,7 @@ def closures(watch: Watch) -> Events:
     """Each edge shut. Its size is 1 if it is shut wholly."""
     operating_point = watch.outputs.operating_point
     network = operating_point.network
-    fluxes = operating_point.flow.lawful(network)
+    fluxes = operating_point.flow.open_fluxes(network)
     # In a linear network, taking this much from an edge's law leaves it without flux.
     taken = fluxes / _bypass(watch.outputs.tangent).clamp_min(_LEAST_BYPASS)
     patterns = -watch.outputs.sensitivities * taken.unsqueeze(-1)

@@ -16,8 +16,8 @@ from torch import Tensor
 
 from gpgraph.data.scaled import TrainingData
 from gpgraph.inference.member import Balances, Evidence, Member
-from gpgraph.linalg.evidence import ReadingFactor, edge_patterns
-from gpgraph.linalg.gaussian import chance_limit
+from gpgraph.linalg.evidence import ReadingFactor, edge_score_terms
+from gpgraph.linalg.gaussian import chi_squared_limit
 from gpgraph.steady.posterior.member import steady
 from gpgraph.steady.posterior.nowcast import nowcast
 from gpgraph.utils import lu
@@ -260,7 +260,7 @@ def explained_by_sources(member: Member, is_doubted: Tensor) -> Tensor:
     operating_point = steady(member, "Following the sources").operating_point(data.given[is_doubted])
     readings = data.table[:, is_doubted]
     estimate = nowcast(operating_point, data.sensors, readings, data.unstack(noise)[:, is_doubted], widen=False)
-    is_explained[is_doubted] = estimate.surprise < chance_limit(data.seen.sum(0))[is_doubted]
+    is_explained[is_doubted] = estimate.chi_squared < chi_squared_limit(data.seen.sum(0))[is_doubted]
     return is_explained
 
 
@@ -306,7 +306,7 @@ def _could_be_an_edge(evidence: Evidence, faults: Faults) -> bool:
     if not balances or is_meter:
         return False
 
-    precision, projected = edge_patterns(factor, evidence.residual, balances.sensitivities, balances.law_fluxes)
+    precision, projected = edge_score_terms(factor, evidence.residual, balances.sensitivities, balances.law_fluxes)
     edge_score = (projected.square() / precision.clamp_min(1e-300)).max()
     total = float(factor.whiten(evidence.residual.unsqueeze(-1)).square().sum())
     return bool(edge_score / total > _EDGE_EXCUSE * faults.score[faults.worst] / faults.total)

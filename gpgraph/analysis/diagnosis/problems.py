@@ -23,7 +23,7 @@ from gpgraph.data.units import law_units
 from gpgraph.exceptions import listing
 from gpgraph.inference.member import Evidence, Member
 from gpgraph.inference.problem import Problem
-from gpgraph.linalg.gaussian import chance_limit
+from gpgraph.linalg.gaussian import chi_squared_limit
 from gpgraph.steady.posterior.member import SteadyMember
 
 _GROSS_MISFIT = 0.15  # of a sensor's RMS reading: the most that the nugget excuses
@@ -96,7 +96,7 @@ def odd_snapshots(member: Member, evidence: Evidence, error: Tensor) -> list[Has
 
     dispersion = (chi_squared / counts).median() * evidence.band_factor**2
     least_dispersion = 0.5 if data.known_variance.isnan().any() else 1.0  # learned noise has grown with the odd ones
-    limit = chance_limit(counts) * dispersion.clamp_min(least_dispersion)
+    limit = chi_squared_limit(counts) * dispersion.clamp_min(least_dispersion)
     is_odd = (chi_squared > limit) & (size > NOTABLE)
     is_odd &= ~explained_by_sources(member, is_odd)
     return list(member.problem.read_labels[is_odd.numpy(force=True)])
@@ -313,7 +313,7 @@ def _allowed_misfit(member: SteadyMember) -> Tensor:
     evidence = member.evidence
     scale = data.sensor_scale.clamp_min(_LEAST_SENSOR_SCALE)
     if evidence and evidence.balances:
-        of_nugget = (_NOISE_RATIO * evidence.balances.stray_std).minimum(_GROSS_MISFIT * scale)
+        of_nugget = (_NOISE_RATIO * evidence.balances.nugget_std).minimum(_GROSS_MISFIT * scale)
         of_noise = _NOISE_RATIO * evidence.noise.sqrt() + _NOTABLE_MISFIT * scale
         if_learned = of_noise.minimum(_LAWLESS_MISFIT * scale).maximum(of_nugget)
     else:

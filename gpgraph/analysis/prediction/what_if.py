@@ -11,7 +11,9 @@ from gpgraph.data.graph import FlowGraph, layout_of
 from gpgraph.exceptions import InputError
 
 
-def what_if(graph: FlowGraph, X: Tensor, given: Any, in_points: Sequence[Hashable]) -> tuple[Tensor, Tensor | None]:
+def split_factors(
+    graph: FlowGraph, X: Tensor, given: Any, in_points: Sequence[Hashable]
+) -> tuple[Tensor, Tensor | None]:
     """Split the points into their conditions and ``... x q x E`` factors, which are None if there are none.
 
     Args:

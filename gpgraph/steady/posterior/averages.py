@@ -104,7 +104,7 @@ def _mean_and_worth(table: Tensor, covariance: Tensor) -> tuple[Tensor, float]:
     return mean, float(typical_count / scatter.square().clamp_min(1))
 
 
-def tamed(misfit: Tensor) -> Tensor:
+def winsorised(misfit: Tensor) -> Tensor:
     """The ``t x m`` misfits, winsorised: each sensor's wild ones are clipped about its median."""
     centre = misfit.nanmedian(0).values
     distance = (misfit - centre).abs()
@@ -113,7 +113,7 @@ def tamed(misfit: Tensor) -> Tensor:
     return misfit.clamp(centre - limit, centre + limit)
 
 
-def persistence(misfit: Tensor) -> float:
+def autocorrelation_time(misfit: Tensor) -> float:
     """How many successive rows count as one.
 
     It is the longest integrated autocorrelation time of any sensor's ``t x m`` misfits, or of a principal component.

@@ -95,11 +95,11 @@ class LaplaceMember(SteadyMember):
             """``m x n``: what these groups of random errors do to the readings."""
             return effects.random_blocks(groups).diagonal(0, 1, 2).mT.sqrt()
 
-        stray_std = torch.einsum("enm,en->mn", at.sensitivities.square(), at.conditioned.nugget).sqrt()
+        nugget_std = torch.einsum("enm,en->mn", at.sensitivities.square(), at.conditioned.nugget).sqrt()
         exponents = dict(zip(at.power_law.kinds, at.power_law.log_exponent.exp().tolist(), strict=True))
         held_std = std_of(effects.held)
         departure = self._departure()
-        balances = Balances(at.tangent, at.sensitivities, at.law_fluxes, stray_std, held_std, departure, exponents)
+        balances = Balances(at.tangent, at.sensitivities, at.law_fluxes, nugget_std, held_std, departure, exponents)
 
         weighted = (at.sensitivities * self.edges.covar_module.output_scale[:, None, None]).flatten(0, 1)
         coupling = weighted.mT @ weighted

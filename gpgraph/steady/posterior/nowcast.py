@@ -39,7 +39,7 @@ class Estimate:
         covariance: What uncertainty is left.
         converged: Which snapshots obey their laws.
         contradicted: Which had readings that the model all but rules out.
-        surprise: The chi-squared of each one's readings.
+        chi_squared: The chi-squared of each one's readings.
         doubt: The factor by which the noise variance of contradicted readings was raised.
         datums: ``V x t``: what a gauge at each vertex is expected to read too high.
     """
@@ -51,7 +51,7 @@ class Estimate:
     covariance: LawCovariance
     converged: Tensor
     contradicted: Tensor
-    surprise: Tensor
+    chi_squared: Tensor
     doubt: Tensor
     datums: Tensor
 
@@ -75,7 +75,7 @@ def forecast(operating_point: OperatingPoint) -> Estimate:
         covariance=operating_point.covariance(inputs),
         converged=flow.converged,
         contradicted=torch.zeros_like(flow.converged),
-        surprise=torch.zeros_like(flow.converged, dtype=state.dtype),
+        chi_squared=torch.zeros_like(flow.converged, dtype=state.dtype),
         doubt=torch.ones_like(flow.converged, dtype=state.dtype),
         datums=operating_point.datums,
     )
@@ -117,7 +117,7 @@ class _Search:
         causes: ``C x t``: where the search is. ``flow``, ``inputs`` and ``tangent`` belong to them.
         prior: The causes' covariance before these readings.
         is_stuck: The snapshots in which no step helps.
-        surprise: As in :class:`Estimate`, like ``contradicted`` and ``doubt``.
+        chi_squared: As in :class:`Estimate`, like ``contradicted`` and ``doubt``.
         covariance: ``prior``, widened for any surges. This and all that follow are set by :meth:`propose`.
         projected: ``covariance`` as the sensors see it.
         factor: The ``t x m x m`` Cholesky factors of the innovation's covariance.
@@ -153,7 +153,7 @@ class _Search:
         self.is_stuck = ~self.flow.converged
 
         # Precise readings also see each tangent's own error, so they are odd only if every tangent finds them so.
-        self.surprise = torch.full_like(self.causes[0], torch.inf)
+        self.chi_squared = torch.full_like(self.causes[0], torch.inf)
         self.contradicted = torch.ones_like(self.flow.converged)
 
     def iterate(self) -> None:
@@ -218,7 +218,7 @@ class _Search:
             covariance=covariance,
             converged=converged,
             contradicted=self.contradicted,
-            surprise=self.surprise,
+            chi_squared=self.chi_squared,
             doubt=self.doubt.where(self.contradicted, 1.0),
             datums=datums,
         )
@@ -250,16 +250,16 @@ class _Search:
         noise = self.noise
         is_widened = torch.zeros_like(self.contradicted)
         for _ in range(_MAX_WIDENINGS):
-            surprise = gaussian.whiten(self.factor, innovation).square().sum((-2, -1))
+            chi_squared = gaussian.whiten(self.factor, innovation).square().sum((-2, -1))
             limit = torch.where(is_widened, _TOLERATED, _CONTRADICTED) + _ALLOWED_EACH * self.seen.sum(-1)
-            is_implausible = surprise > limit
+            is_implausible = chi_squared > limit
             if not (self.widen and is_implausible.any()):
                 break
             is_widened |= is_implausible
             noise = torch.where(is_implausible.unsqueeze(-1), 10 * noise, noise)
             self.factor = gaussian.factorise(gram, noise, prior_variances)
 
-        self.surprise = self.surprise.minimum(surprise)
+        self.chi_squared = self.chi_squared.minimum(chi_squared)
         self.contradicted = self.contradicted & is_widened
         self.doubt = (noise / self.noise).amax(-1)
         return noise

@@ -124,7 +124,7 @@ def _drawn_states(at: _DrawnOperatingPoint, rows: Rows, noise: Tensor | None, rn
     # The strays are the fluxes less the laws', and 0 where an edge is not open.
     potentials, fluxes, _ = state.split([network.vertex_count, network.edge_count, len(network.boundary)])
     law_fluxes = at.laws(given.edge_inputs(potentials)).fluxes
-    strays = Flow(potentials, fluxes - law_fluxes, converged, modes).lawful(network)
+    strays = Flow(potentials, fluxes - law_fluxes, converged, modes).open_fluxes(network)
 
     state = given.unscale(torch.arange(len(state)), state)
     unit = given.units.flux

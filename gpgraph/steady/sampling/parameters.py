@@ -150,8 +150,8 @@ class DrawParameters:
         return ParameterBlocks(widths, self.network.edge_count, len(self.readings.table))
 
     def _trust_radius(self) -> Tensor:
-        radii = {name: coefficient.max_step for name, coefficient in self.coefficients.items()}
-        radii |= {name: group.max_step for name, group in self.groups.items()}
+        radii = {name: coefficient.trust_radius for name, coefficient in self.coefficients.items()}
+        radii |= {name: group.trust_radius for name, group in self.groups.items()}
         radii[WEIGHTS] = torch.inf
         return self.blocks.pack({name: self.values.new_full((1, 1, 1), radius) for name, radius in radii.items()})
 

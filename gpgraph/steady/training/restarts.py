@@ -145,7 +145,7 @@ def _may_be_flattened(inference: SteadyInference) -> bool:
 
     data = inference.data
     evidence = inference.member().evidence
-    random_std = torch.hypot(evidence.random_std, evidence.balances.stray_std)
+    random_std = torch.hypot(evidence.random_std, evidence.balances.nugget_std)
     relative_errors = data.relative_size(data.stack(random_std))
     relative_noise = data.relative_size(data.stack(evidence.noise).sqrt())
     return relative_errors > max(ROUGH, relative_noise)

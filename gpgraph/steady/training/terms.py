@@ -17,10 +17,12 @@ import torch
 from torch import Tensor
 
 from gpgraph.inference.multi_start import WORTH_A_TERM
+from gpgraph.laws.mean import ANY_EXPONENTS
 from gpgraph.laws.priors import positive
 from gpgraph.linalg.evidence import ReadingFactor, ReadingPrior
 from gpgraph.steady import outliers
 from gpgraph.steady.annealing import Annealer
+from gpgraph.steady.inference import SteadyInference
 from gpgraph.steady.linearisation import Linearisation
 from gpgraph.steady.model import SteadyModel
 
@@ -30,6 +32,26 @@ _IDLE = 2.0  # a term that brings less log evidence is dropped
 _FIRST_PRIOR_SCALES = 0.003 * 1.6 ** torch.arange(12, dtype=torch.float64, device="cpu").unsqueeze(-1)
 # An error stays as long as the one that implies it does; see the prior that ties them in ConditionErrors.
 _IMPLIED_BY = {"systematic": "random", "random": "common"}
+
+# A small problem has the shape from the start. An idle one costs a dozen rounds.
+_FEW_FLUXES = 10_000  # edges times snapshots, up to which a problem is small
+_FEW_READINGS = 1000  # readings, up to which a problem is small
+
+
+@torch.no_grad()
+def prepare(inference: SteadyInference, terms: Collection[str] | None) -> None:
+    """Undo what an earlier fit decided, and take the terms that are asked for."""
+    inference.band_factor.fill_(1.0)
+    inference.errors.revive()
+    inference.power_law.bound_exponents(*ANY_EXPONENTS)
+    inference.chooses_terms = terms is None
+    if terms is not None:
+        take(inference, terms)
+        return
+
+    is_small = inference.edges.fluxes.numel() <= _FEW_FLUXES and len(inference.data.readings) <= _FEW_READINGS
+    if is_small and not (inference.power_law.has_known_form or inference.has_begun):
+        take(inference, ["shape"])
 
 
 @torch.no_grad()
