@@ -13,7 +13,7 @@ from gpgraph import Snapshots
 from gpgraph.data import arrays
 from gpgraph.data.snapshots import joined
 from gpgraph.steady.cost import Size
-from gpgraph.steady.posterior.averages import persistence
+from gpgraph.steady.posterior.averages import autocorrelation_time
 
 
 @pytest.fixture
@@ -45,7 +45,7 @@ def at_unit_drop(model):
 @pytest.mark.parametrize("correlation", [0.0, 0.9])
 def test_persistence_is_that_of_an_autoregression(correlation):
     misfit = torch.tensor(autoregressive(np.random.default_rng(0), (20_000, 2), correlation))
-    assert persistence(misfit) == pytest.approx((1 + correlation) / (1 - correlation), rel=0.25)
+    assert autocorrelation_time(misfit) == pytest.approx((1 + correlation) / (1 - correlation), rel=0.25)
 
 
 @pytest.mark.parametrize("correlation", [0.0, 0.9])
