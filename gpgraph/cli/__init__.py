@@ -132,6 +132,9 @@ def _parser() -> argparse.ArgumentParser:
     demo.add_argument("--seed", type=_count, default=4, help="chooses the network; default: %(default)s, a typical one")
 
     paper = commands.add_parser("paper", help="rerun the paper's experiments on generated data, by both methods")
+    experiments = ["circuit", "fractures", "artery", "timing"]
+    paper.add_argument("experiment", nargs="?", choices=experiments, help="the only one to run; default: all")
+    paper.add_argument("--seed", type=_count, help="draws other networks than the manual's")
     paper.add_argument("-o", "--output", type=Path, default=Path("gpgraph-paper"), help="folder; default: %(default)s")
     paper.add_argument(
         "--epochs", type=_count, default=2_500, help="the most for the recovery method; default: %(default)s"

@@ -16,13 +16,34 @@ from gpgraph.models.fitting import fit
 from gpgraph.plots.style import DATA_COLOUR, MODEL_COLOUR
 
 METHODS = ("recovery", "laplace")
+AS_PUBLISHED = "paper's training"  # the recovery method without early stopping; it has figures, but no picture
+LINE = "straight line"
 Outcome: TypeAlias = tuple[dict[str, dict[str, float]], Figure]  # measures by method and name
 
 
-def fit_by(method: str, train: Snapshots, epochs: int, **options: Any) -> ConservedGraphGP:
-    if method == "recovery":
-        options["epochs"] = epochs
-    return fit(train, method=method, **options)
+def recovered(train: Snapshots, epochs: int, **options: Any) -> dict[str, ConservedGraphGP]:
+    """The paper's method by name: at its best epoch, and at the last one, as the paper trains it."""
+    return {
+        "recovery": fit(train, method="recovery", epochs=epochs, **options),
+        AS_PUBLISHED: fit(train, method="recovery", epochs=epochs, patience=None, **options),
+    }
+
+
+def kept_epoch(model: ConservedGraphGP) -> dict[str, float]:
+    """That measure, for a method that has epochs."""
+    assert model.report is not None
+    return {} if model.report.kept_epoch is None else {"kept epoch": model.report.kept_epoch}
+
+
+def straight_line(train: Snapshots, test: Snapshots) -> pd.DataFrame:
+    """The metered fluxes in ``test``, by least squares on the boundary's potentials. It knows nothing of the graph."""
+
+    def regressors(snapshots: Snapshots) -> np.ndarray:
+        potentials = snapshots.potentials[snapshots.graph.boundary].to_numpy()
+        return np.column_stack([np.ones(len(potentials)), potentials])
+
+    coefficients = np.linalg.lstsq(regressors(train), train.fluxes.to_numpy(), rcond=None)[0]
+    return pd.DataFrame(regressors(test) @ coefficients, test.index, train.fluxes.columns)
 
 
 def spanning(values: pd.Series, count: int = 10) -> np.ndarray:

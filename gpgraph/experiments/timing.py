@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from gpgraph.experiments.common import METHODS, Outcome
-from gpgraph.experiments.fractures import network
+from gpgraph.experiments.fractures import PAPER_SIZED, network
 from gpgraph.inference.mll import ConservedMarginalLogLikelihood
 from gpgraph.models.conserved_graph_gp import ConservedGraphGP
 from gpgraph.recovery.mll import OptimalRecoveryMLL
@@ -26,8 +26,8 @@ def epoch_seconds(model: ConservedGraphGP, repeats: int = 7) -> float:
     return float(np.median(seconds[1:]))
 
 
-def run(epochs: int) -> Outcome:
-    data = network()
+def run(epochs: int, seed: int = PAPER_SIZED) -> Outcome:
+    data = network(seed)
     figure = Figure(figsize=(6, 4.5), layout="constrained")
     measures = {}
     ax = figure.subplots()

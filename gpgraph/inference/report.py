@@ -2,7 +2,8 @@
 
 import os
 import sys
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 from tqdm import tqdm as text_tqdm
 from tqdm.auto import tqdm
@@ -18,11 +19,15 @@ class FitReport:
         converged: Whether it stopped because it had stopped improving.
         rounds: How many rounds (iterations of the optimiser) it took.
         objective: The marginal log likelihood of the scaled readings, with the log priors.
+        kept_epoch: For the paper's method, the epoch whose state the model has; 0 is its untrained start.
+        options: Those that the training was given. ``update`` trains with them again.
     """
 
     converged: bool
     rounds: int
     objective: float
+    kept_epoch: int | None = None
+    options: dict[str, Any] | None = field(default=None, repr=False, compare=False)
 
 
 class _LogLines(text_tqdm):

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -18,6 +19,7 @@ from gpgraph.laws.posterior_mean import Laws
 from gpgraph.linalg import gaussian
 from gpgraph.linalg.covariance import LawCovariance
 from gpgraph.recovery.frames import FrameObjective
+from gpgraph.recovery.input_errors import LinearisedReadings
 from gpgraph.steady.posterior.member import NoiseAt, SteadyMember
 
 
@@ -90,13 +92,13 @@ class RecoveryMember(SteadyMember):
 
     def bound_terms(self, inputs: Tensor, flux_std: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         variance, whitened = self._conditional(inputs)
-        # An edge beyond its data leaves every potential in doubt, which the theorem takes as known.
-        network_variance = (flux_std.square() - self.edges.nugget(inputs)) * self._extrapolates(inputs)
-        power_function = variance.maximum(network_variance).sqrt()
+        power_function = variance.sqrt()
 
         noise = self.edges.likelihood.variance
         phi = torch.linalg.solve_triangular(self.factor.mT, whitened, upper=True)  # (K + noise)^-1 k(X, x)
-        noise_gain = noise.sqrt() * phi.norm(dim=-2)
+        # The theorem takes the inferred data for known. Their error is normal, as the noise is, and adds to it.
+        of_inferred_data = (self._given_readings.flux_variance(inputs) - variance).clamp_min(0)
+        noise_gain = (noise * phi.square().sum(-2) + of_inferred_data).sqrt()
 
         # The squared RKHS norm is w' K w, and the factor holds the noise as well as K.
         with_noise = (self.factor.mT @ self.weights.unsqueeze(-1)).square().sum((-2, -1))
@@ -114,11 +116,9 @@ class RecoveryMember(SteadyMember):
         misfit = torch.einsum("enm,en->mn", sensitivities, self._left_out_residuals())
         return self.data.relative_size(self.data.stack(misfit))
 
-    def _extrapolates(self, inputs: Tensor) -> Tensor:
-        """For each frame, whether some edge's input is outside the range of its training."""
-        trained = self.edges.inputs
-        is_outside = (inputs < trained.amin(1, keepdim=True)) | (inputs > trained.amax(1, keepdim=True))
-        return is_outside.any(-1).any(0)
+    @cached_property
+    def _given_readings(self) -> LinearisedReadings:
+        return LinearisedReadings(self.data, self.edges, self.laws)
 
     def _left_out_residuals(self) -> Tensor:
         """Each edge's ``n`` leave-one-out residuals, in the closed form :math:`w_i / (K^{-1})_{ii}`."""

@@ -67,12 +67,14 @@ def train(
             schedule.step()
             bar.update()
 
+    kept_epoch = epoch
     if stopping.best_state is not None:
         model.load_state_dict(stopping.best_state)
+        kept_epoch = stopping.best_epoch
     with torch.no_grad():
         output = model(*model.train_inputs)
         objective = float(mll(output, model.train_targets)) * output.mean.numel()
-    return FitReport(converged or patience is None, epoch, objective)
+    return FitReport(converged or patience is None, epoch, objective, kept_epoch)
 
 
 class _EarlyStopping:
@@ -81,12 +83,14 @@ class _EarlyStopping:
     Attributes:
         least_misfit: The least so far.
         best_state: The model's state dict at that misfit.
+        best_epoch: When that was.
         milestone_epoch: When the misfit last fell by enough to count as progress.
     """
 
     def __init__(self) -> None:
         self.least_misfit = math.inf
         self.best_state: dict[str, Any] | None = None
+        self.best_epoch = 0
         self.milestone_epoch = 0
         self._milestone = math.inf
 
@@ -94,6 +98,7 @@ class _EarlyStopping:
         if misfit < self.least_misfit:
             self.least_misfit = misfit
             self.best_state = copy.deepcopy(model.state_dict())
+            self.best_epoch = epoch
         if misfit < _PROGRESS * self._milestone:
             self._milestone = misfit
             self.milestone_epoch = epoch

@@ -98,8 +98,21 @@ def test_the_papers_experiments_run_and_the_fracture_bound_holds(tmp_path, capsy
     monkeypatch.setattr("gpgraph.experiments.artery.arterial_tree", small)
     assert main(["paper", "-o", str(tmp_path), "--epochs", "2"]) == 0
     printed = capsys.readouterr().out
-    assert re.search(r"largest boundary edge +1 +1\n", printed)
+    assert re.search(r"largest boundary edge +1 +1 +1 *\n", printed)
+    assert printed.count("kept epoch") == printed.count("paper's training") == printed.count("straight line") == 3
     assert sorted(path.stem for path in tmp_path.iterdir()) == ["artery", "circuit", "fractures", "timing"]
+
+
+@pytest.mark.filterwarnings("ignore::gpgraph.ConvergenceWarning", "ignore::gpgraph.DataWarning")
+def test_one_experiment_runs_alone_and_a_seed_draws_another_network(tmp_path, capsys):
+    printed = []
+    for seed in ([], ["--seed", "0"], ["--seed", "1"]):
+        assert main(["paper", "circuit", "-o", str(tmp_path), "--epochs", "2", *seed]) == 0
+        printed.append(capsys.readouterr().out)
+    assert printed[0] == printed[1] != printed[2]
+    assert [path.name for path in tmp_path.iterdir()] == ["circuit.png"]
+    # The resistors are linear, so a straight line is exact.
+    assert float(re.search(r"relative error .* (\S+)\n", printed[2])[1]) < 1e-12
 
 
 @pytest.mark.filterwarnings("ignore::gpgraph.ConvergenceWarning")

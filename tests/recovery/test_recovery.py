@@ -12,6 +12,7 @@ import gpgraph
 from gpgraph import ConservedGraphGP, OptimalRecoveryMLL, Snapshots
 from gpgraph.data.rows import Rows
 from gpgraph.recovery.frames import FrameObjective
+from gpgraph.recovery.input_errors import LinearisedReadings
 from gpgraph.utils.metrics import relative_error
 
 CIRCUIT = gpgraph.datasets.series_circuit(snapshots=40)
@@ -159,6 +160,56 @@ def test_both_bounds_hold_for_a_function_of_known_norm(noise):
     alpha = np.linalg.solve(gram, y) / units.flux
     estimated = result.error_bound(rkhs_norm=np.sqrt(alpha @ kernel(x, x) @ alpha))
     np.testing.assert_allclose(result.error_bound(), estimated, rtol=1e-5)
+
+
+def test_the_error_of_the_inferred_data_is_that_of_a_dense_laplace_approximation():
+    graph = graph_of("a-m m-n m-k k-n n-b", "ab")
+    drop = np.linspace(0.5, 2, 4)
+    heads, fluxes = gpgraph.datasets.Physics(graph, np.array([2, 1, 3, 0.5, 1.5])).solve(np.c_[drop, 0 * drop])
+    model = ConservedGraphGP.from_snapshots(Snapshots(graph, heads[["a", "b"]], fluxes[["e0"]]), method="recovery")
+    model.likelihood.noise = torch.tensor(1e-3, dtype=torch.float64)
+    member = model.inference.member()
+    hidden = torch.tensor(graph.incidence.toarray()[:, [graph.vertices.index(v) for v in graph.inner]]).double()
+
+    def balancing(x):
+        """For each frame, the matrix from the laws' errors to the fluxes' errors, once the hidden potentials adjust."""
+        slopes = (member.laws(x + 1e-6).fluxes - member.laws(x - 1e-6).fluxes) / 2e-6
+        pushed = slopes.T.unsqueeze(-1) * hidden
+        return torch.eye(5) - pushed @ torch.linalg.inv(hidden.T @ pushed) @ hidden.T
+
+    with torch.no_grad():
+        trained = model.edges.inputs
+        new = 0.3 * trained[:, 1:2] + 0.7 * trained[:, 2:3]
+        prior = model.edges.covar_module.forward(*[torch.cat([trained, new], 1)] * 2)
+        prior = torch.block_diag(*(prior + torch.diag(torch.tensor([1e-3] * 4 + [0]))))  # by edge, then by frame
+        effects = torch.einsum("fij,fg->fijg", balancing(torch.cat([trained, new], 1)), torch.eye(5).double()).flatten(
+            2
+        )
+        read, asked = effects[:4, 0], effects[4]
+        explained = asked @ prior @ read.T @ torch.linalg.solve(read @ prior @ read.T, read @ prior @ asked.T)
+        found = LinearisedReadings(member.data, member.edges, member.laws).flux_variance(new)
+    torch.testing.assert_close(found[:, 0], (asked @ prior @ asked.T - explained).diagonal(), rtol=1e-4, atol=0)
+
+
+@pytest.mark.filterwarnings("ignore::gpgraph.ConvergenceWarning", "ignore::gpgraph.DataWarning")
+@pytest.mark.parametrize("seed", [0, 1])
+def test_the_bound_holds_on_hidden_edges_and_stays_tight_on_metered_ones(seed):
+    data = gpgraph.datasets.fracture_network(20, heads="drop", snapshots=15, seed=seed)
+    result = gpgraph.fit(data.observe(slice(10)), method="recovery", epochs=1).predict(data.conditions(slice(10, None)))
+    truth, bound, metered = data.fluxes[10:], result.error_bound(), data.boundary_edges
+    error = (result.fluxes - truth).abs()
+    assert (error <= bound).drop(columns=metered).mean(axis=None) > 0.85
+    assert (error > bound / 10).drop(columns=metered).mean(axis=None) > 0.15
+    assert bound[metered].median(axis=None) < 0.01 * truth[metered].abs().max(axis=None)
+
+
+def test_the_report_names_the_epoch_that_was_kept(circuit_model):
+    kept = circuit_model.report.kept_epoch
+    assert kept < circuit_model.report.rounds
+    start = ConservedGraphGP.from_snapshots(CIRCUIT.observe(TRAIN), method="recovery")
+    expected = recover(CIRCUIT.observe(TRAIN), kept) if kept else start
+    torch.testing.assert_close(circuit_model.covar_module.lengthscale, expected.covar_module.lengthscale)
+    assert recover(CIRCUIT.observe(TRAIN), 3).report.kept_epoch == 3
 
 
 def test_the_laplace_bound_covers_hidden_edges(grid, grid_model):

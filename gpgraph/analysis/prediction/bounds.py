@@ -23,7 +23,7 @@ class ErrorBounds:
         graph: Names the columns.
         index: Names the rows.
         power: ``t x E`` values of the power function: the conditional standard deviations :math:`\sigma(x)`.
-        noise_gain: ``t x E`` values of :math:`\sigma_\epsilon \|\phi(x)\|_2`.
+        noise_gain: ``t x E`` values of :math:`\sigma_\epsilon \|\phi(x)\|_2`, with the error of any inferred data.
         fitted_norm: The ``E`` RKHS norms of the fitted laws.
     """
 
