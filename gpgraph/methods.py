@@ -42,7 +42,9 @@ def build(problem: Problem, method: str, subclass: Callable[..., Inference] | No
         problem = problem.without_devices()
     elif problem.network.devices is None and layout_of(problem.graph).devices is not None:
         problem = replace(problem, network=network_of(problem.graph))
-    return (subclass or chosen.build)(problem)
+    inference = (subclass or chosen.build)(problem)
+    inference.learnable = frozenset(name for name, each in inference.all_parameters().items() if each.requires_grad)
+    return inference
 
 
 def check_memory(problem: Problem, method: str, device: torch.device) -> None:

@@ -27,10 +27,12 @@ class Inference(Saved, gpytorch.Module, ABC):
 
     Attributes:
         edges: The batched ``ExactGP``. Like ``likelihood``, it is a child of the model and not of this module.
+        learnable: The names of the parameters that had a gradient when it was built.
     """
 
     method: str
     can_draw = False
+    learnable: frozenset[str] = frozenset()
     _settled_at: Tensor | None = None  # the hyperparameters that the laws belong to; None while a fit moves both
     _is_at_mode = False  # a fit ends a little off it, as it widens the priors and holds the laws
     edges: EdgeGP
@@ -111,8 +113,18 @@ class Inference(Saved, gpytorch.Module, ABC):
     def _settle(self) -> None:
         """Find the most probable laws, from the present ones, with the hyperparameters held."""
 
+    def all_parameters(self) -> dict[str, torch.nn.Parameter]:
+        """Those of the edges, of the likelihood and its own, by name."""
+        modules = {"edges": self.edges, "likelihood": self.likelihood, "inference": self}
+        return {name: each for owner, module in modules.items() for name, each in module.named_parameters(owner)}
+
+    def frozen_values(self) -> dict[str, Tensor]:
+        """Copies of the parameters that the user holds fixed, by name."""
+        held = self.all_parameters().items()
+        return {name: each.detach().clone() for name, each in held if name in self.learnable and not each.requires_grad}
+
     def _hyperparameters(self) -> Tensor:
-        named = (pair for module in (self.edges, self.likelihood, self) for pair in module.named_parameters())
+        named = self.all_parameters().items()
         # The others without a gradient are the laws' coefficients, which are inferred.
         return torch.cat([each.detach().flatten() for name, each in named if each.requires_grad or "raw_" in name])
 

@@ -6,9 +6,9 @@ import torch
 
 from gpgraph.data.arguments import check_choice
 from gpgraph.data.snapshots import Snapshots
+from gpgraph.models import objectives
 from gpgraph.models.conserved_graph_gp import ConservedGraphGP
 from gpgraph.models.objectives import TRAININGS, check_options, keywords, warn_of_problems
-from gpgraph.models.refusals import check_can_be_fitted
 
 
 def fit(
@@ -39,11 +39,10 @@ def fit(
 
 def fit_quietly(train: Snapshots, *, method: str = "laplace", **options: Any) -> ConservedGraphGP:
     check_choice(method, TRAININGS, "method")
-    objective, trainer = TRAININGS[method]
+    _, trainer = TRAININGS[method]
     for_model = [*keywords(ConservedGraphGP.__init__), "device"]
     check_options(options, for_model + keywords(trainer), f"With method={method!r}, fit")
     chosen = {name: options.pop(name) for name in for_model if name in options}
     model = ConservedGraphGP.from_snapshots(train, method=method, **chosen)
-    check_can_be_fitted(model.inference)
-    model.report = trainer(objective(model.likelihood, model), **options)
+    objectives.train(model, options)
     return model.eval()

@@ -3,6 +3,7 @@
 import inspect
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 from gpytorch.mlls import ExactMarginalLogLikelihood, MarginalLogLikelihood
@@ -35,10 +36,21 @@ def fit_objective(mll: MarginalLogLikelihood, **options: Any) -> MarginalLogLike
     if not (isinstance(mll, objective) or type(mll) is ExactMarginalLogLikelihood):
         raise InputError(f"A model with method={model.method!r} needs {objective.__name__}, not {type(mll).__name__}.")
     check_options(options, keywords(trainer), "This model's training")
-    check_can_be_fitted(model.inference)
-    model.report = trainer(mll if isinstance(mll, objective) else objective(model.likelihood, model), **options)
+    train(model, options, mll if isinstance(mll, objective) else None)
     warn_of_problems(model)
     return mll.eval()
+
+
+def train(model: GP, options: dict[str, Any], mll: MarginalLogLikelihood | None = None) -> None:
+    """Run the method's training with these options, on ``mll`` or else its own objective, and keep the report."""
+    objective, trainer = TRAININGS[model.method]
+    check_can_be_fitted(model.inference)
+    report = trainer(objective(model.likelihood, model) if mll is None else mll, **options)
+
+    kept = {name: value for name, value in options.items() if name != "progress"}
+    if not isinstance(kept.get("terms"), str | None):
+        kept["terms"] = list(kept["terms"])  # the user's collection may change, or be one that no file can hold
+    model.report = replace(report, options=kept)
 
 
 @on_model_device

@@ -45,12 +45,19 @@ def rebuild(model: GP, records: Records, subclass: type[Inference] | None = None
 
 
 def start_afresh(model: GP, problem: Problem, subclass: type[Inference] | None = None) -> None:
-    """With untrained modules. If those are of the same kind, they keep the registered priors and constraints."""
+    """With untrained modules. If those are of the same kind, they keep the priors, constraints and frozen values."""
     old = model.inference
     kept = registered.collect(model)
+    frozen = old.frozen_values()
     install(model, build(problem, model.method, subclass))
-    if type(model.inference) is type(old):
-        registered.register(model, kept)
+    if type(model.inference) is not type(old):
+        return
+
+    registered.register(model, kept)
+    for name, parameter in model.inference.all_parameters().items():
+        if name in frozen and frozen[name].shape == parameter.shape:
+            parameter.data = frozen[name]
+            parameter.requires_grad_(False)
 
 
 def derive_again(model: GP) -> None:

@@ -75,9 +75,9 @@ class NamedCalls(ModelCore):
 
     @on_model_device
     def update(self, snapshots: Snapshots, *, progress: bool | None = None) -> Self:
-        """A new model that has also seen these snapshots. It starts from these laws.
+        """A new model: the fit to this one's snapshots and these, with the options that this one was fitted with.
 
-        It keeps the hyperparameters, unless the snapshots bring a new sensor. A row that it has already counts once.
+        A row that it has already counts once.
         """
         steady(posterior_of(self).best, "update")
         model = extended(self, snapshots, progress)

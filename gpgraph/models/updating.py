@@ -1,9 +1,8 @@
-"""Giving a model other or further rows, without starting again."""
+"""Giving a model other or further rows."""
 
 import copy
 from dataclasses import replace
 
-import torch
 from gpytorch.models import GP
 from torch import Tensor
 
@@ -11,11 +10,10 @@ from gpgraph.data.records import Records
 from gpgraph.data.repeats import merged
 from gpgraph.data.snapshots import Snapshots
 from gpgraph.exceptions import InputError
-from gpgraph.inference.mll import ConservedMarginalLogLikelihood
 from gpgraph.inference.problem import as_rows
 from gpgraph.models.long_logs import shortened, take_in_all_rows
-from gpgraph.models.state import rebuild, take_over
-from gpgraph.models.training import train
+from gpgraph.models.objectives import train
+from gpgraph.models.state import rebuild, start_afresh, take_over
 
 
 def adopt(model: GP, source: GP, records: Records, progress: bool | None = None) -> None:
@@ -37,16 +35,14 @@ def extended(source: GP, snapshots: Snapshots, progress: bool | None) -> GP:
     records = Records.checked(problem.graph, rows.X, rows.sites, rows.Y, rows.Yvar).with_states_and_times(rows)
     if len(rows.X) == len(old.train_X) and rows.Y.isfinite().sum() == old.train_Y.isfinite().sum():
         return copy.deepcopy(source)  # it has all of them already
-    if not old.is_unread:
-        records.set_aside[: len(old.train_X), torch.searchsorted(rows.sites, old.sensor_sites)] = old.set_aside
+
+    # Nothing of the earlier fit is kept: it may have set aside, or bent its laws to, what the new rows explain.
     model = copy.deepcopy(source)
     model.snapshots = both
-    model.inference.problem = replace(model.inference.problem, snapshots=both)
-    adopt(model, source, records, progress)
-    # Prior scales that few sensors have taught are too sure of what those could not see.
-    if source.method == "laplace" and not torch.isin(rows.sites, old.sensor_sites).all():
-        mll = ConservedMarginalLogLikelihood(model.likelihood, model.train())
-        model.report = train(mll, restarts=0, terms=source.terms, screen=False, progress=progress)
+    problem = replace(model.inference.problem, records=records, snapshots=both).scaled(old.edge_input)
+    start_afresh(model.train(), shortened(problem, model.method))
+    options = source.report.options if source.report else None
+    train(model, (options or {}) | {"progress": progress})
     return model.train(source.training)
 
 

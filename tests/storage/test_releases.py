@@ -72,12 +72,12 @@ def test_a_present_state_replaces_an_earlier_form(folders, number, case):
     assert_answers_as_it_did(model, folders[4], case)
 
 
-def test_an_earlier_form_takes_more_rows(folders):
+def test_an_earlier_form_takes_more_rows_in_the_present_form(folders):
     model, new = opened(folders[3], "steady", "file"), released.steady(1)
     updated = model.update(new)
     errors = [each.predict(new.without_readings()).fluxes[["a", "b"]] - new.fluxes for each in (model, updated)]
     assert np.linalg.norm(errors[1]) < np.linalg.norm(errors[0])
-    assert type(updated.inference) is type(model.inference)
+    assert type(updated.inference) is type(opened(folders[4], "steady", "file").inference) is not type(model.inference)
 
 
 def test_an_earlier_time_series_is_refitted_in_the_present_form(folders):
