@@ -182,9 +182,8 @@ def test_the_error_of_the_inferred_data_is_that_of_a_dense_laplace_approximation
         new = 0.3 * trained[:, 1:2] + 0.7 * trained[:, 2:3]
         prior = model.edges.covar_module.forward(*[torch.cat([trained, new], 1)] * 2)
         prior = torch.block_diag(*(prior + torch.diag(torch.tensor([1e-3] * 4 + [0]))))  # by edge, then by frame
-        effects = torch.einsum("fij,fg->fijg", balancing(torch.cat([trained, new], 1)), torch.eye(5).double()).flatten(
-            2
-        )
+        by_frame = balancing(torch.cat([trained, new], 1))
+        effects = torch.einsum("fij,fg->fijg", by_frame, torch.eye(5).double()).flatten(2)
         read, asked = effects[:4, 0], effects[4]
         explained = asked @ prior @ read.T @ torch.linalg.solve(read @ prior @ read.T, read @ prior @ asked.T)
         found = LinearisedReadings(member.data, member.edges, member.laws).flux_variance(new)
