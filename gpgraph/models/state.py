@@ -12,6 +12,7 @@ from gpytorch import settings
 from gpytorch.constraints import Interval
 from gpytorch.models import GP
 from gpytorch.priors import Prior
+from torch import Tensor
 
 from gpgraph.data.arguments import check_method
 from gpgraph.data.records import Records
@@ -19,6 +20,7 @@ from gpgraph.exceptions import InputError
 from gpgraph.inference.base import Inference, install
 from gpgraph.inference.condition_errors import BY_SNAPSHOT
 from gpgraph.inference.member import Member
+from gpgraph.inference.mll import ConservedMarginalLogLikelihood as MLL
 from gpgraph.inference.problem import Problem
 from gpgraph.methods import build
 from gpgraph.steady.posterior.member import steady
@@ -58,6 +60,14 @@ def start_afresh(model: GP, problem: Problem, subclass: type[Inference] | None =
         if name in frozen and frozen[name].shape == parameter.shape:
             parameter.data = frozen[name]
             parameter.requires_grad_(False)
+
+
+def set_aside(mll: MLL, readings: Tensor) -> MLL:
+    """Start the objective's model afresh, with these ``n x m`` readings set aside too."""
+    problem = mll.model.inference.problem
+    problem = problem.changed(set_aside=problem.records.set_aside | readings).scaled(problem.records.edge_input)
+    start_afresh(mll.model, problem)
+    return mll
 
 
 def derive_again(model: GP) -> None:

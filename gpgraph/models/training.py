@@ -11,7 +11,7 @@ from tqdm.auto import tqdm
 from gpgraph.analysis.diagnosis.faults import gross_fault, likeliest
 from gpgraph.data.arguments import check_choice, check_count
 from gpgraph.data.records import TIME_TERMS
-from gpgraph.dynamics.terms import is_worth_trying, obstacle
+from gpgraph.dynamics.terms import expects_storage, is_worth_trying, obstacle
 from gpgraph.dynamics.training import finish as finish_in_time
 from gpgraph.exceptions import InputError, listing
 from gpgraph.inference.base import install
@@ -21,8 +21,9 @@ from gpgraph.inference.problem import Problem
 from gpgraph.inference.report import FitReport, progress_bar
 from gpgraph.methods import build
 from gpgraph.models import time_terms
+from gpgraph.models.censoring import censored
 from gpgraph.models.long_logs import shortened, take_in_all_rows
-from gpgraph.models.state import start_afresh, take_over
+from gpgraph.models.state import set_aside, take_over
 from gpgraph.steady.annealing import Annealer, admit_misfit
 from gpgraph.steady.training.restarts import restart
 from gpgraph.steady.training.rounds import optimise
@@ -70,7 +71,7 @@ def train(
     with progress_bar(progress, "rounds") as bar, torch.enable_grad():
         start = _steady_start(mll)
         training = _Training(start.model.inference.problem, max_rounds, restarts, terms, bar)
-        fit = training.screened(start, _MAX_FAULTS if screen else 0)
+        fit = censored(start, training.fit) if screen and training.may_be_steady else training.fit(start, screen)
         _finish(fit)
     if fit.best.mll is not mll:
         mll.model.load_state_dict(fit.best.mll.model.state_dict())
@@ -90,9 +91,12 @@ class _Training:
         self._may_be_in_time = terms is None and (self._looks_in_time or problem.records.has_start)
         # Only a time series and the user's own modules need the model as it was.
         self._needs_copy = self._may_be_in_time or bool(terms) or problem.choices.has_modules
+        is_asked_in_time = bool(set(terms or ()) & set(TIME_TERMS)) or problem.records.has_start
+        self.may_be_steady = not (is_asked_in_time or (self._may_be_in_time and expects_storage(problem)))
 
-    def screened(self, start: MLL, most_faults: int) -> MultiStart:
-        """Fit, and start afresh without the readings of each gross fault that shows."""
+    def fit(self, start: MLL, screens: bool) -> MultiStart:
+        """Fit and, if it ``screens``, start afresh without the readings of each gross fault that shows."""
+        most_faults = _MAX_FAULTS if screens else 0
         steady_terms = self._terms and [term for term in self._terms if term in _STEADY_TERMS]
         while True:
             prepare(start.model.inference, steady_terms)
@@ -100,7 +104,7 @@ class _Training:
             outcome = self._fit_or_fault(start, unfitted, screens=most_faults > 0)
             if isinstance(outcome, MultiStart):
                 return outcome
-            start = _without(unfitted, outcome)
+            start = set_aside(unfitted, outcome)
             most_faults -= 1
 
     def _fit_or_fault(self, start: MLL, unfitted: MLL, screens: bool) -> MultiStart | Tensor:
@@ -158,14 +162,6 @@ def _finish(fit: MultiStart) -> None:
 
 def _is_cut_short(fit: MultiStart) -> bool:
     return fit.report.rounds <= _FEW_ROUNDS and not fit.report.converged
-
-
-def _without(mll: MLL, readings: Tensor) -> MLL:
-    """Start afresh, with these ``n x m`` readings set aside too."""
-    problem = mll.model.inference.problem
-    problem = problem.changed(set_aside=problem.records.set_aside | readings).scaled(problem.records.edge_input)
-    start_afresh(mll.model, problem)
-    return mll
 
 
 def _checked_terms(given: Collection[str] | None, problem: Problem) -> list[str] | None:

@@ -14,6 +14,7 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
+from gpgraph.analysis.diagnosis.repeats import stuck_gauges
 from gpgraph.data.scaled import TrainingData
 from gpgraph.inference.member import Balances, Evidence, Member
 from gpgraph.linalg.evidence import ReadingFactor, edge_score_terms
@@ -30,7 +31,6 @@ _EXTRA_PATTERNS = 6.0  # the score that two more patterns gain by chance
 NOTABLE = 0.02  # a relative size; a smaller fault is not worth an alarm, however certain
 _GROSS = 0.15  # of the sensor's RMS reading; a smaller fault is not set aside
 SMALL_SENSOR = 0.05  # of the typical reading; a meter on a still pipe is not judged against its own noise
-LEAST_REPEATS = 5  # equal readings in a row, before a sensor may count as stuck
 _LEAST_READINGS_FOR_DRIFT = 5  # of one sensor
 _LEAST_CORRELATION = 0.01  # of two sensors, for one to witness the other
 _EDGE_EXCUSE = 0.7  # the share of a gauge's score that an edge must explain to clear it
@@ -271,7 +271,7 @@ def gross_fault(member: Member, least_share: float = 0.0) -> Tensor | None:
     Stuck gauges come first. Any other fault must explain at least ``least_share`` of all chi-squared.
     """
     data = member.data
-    stuck = stuck_readings(member)
+    stuck = stuck_gauges(member)
     if stuck.any() and 2 * stuck.sum() < len(data.readings):
         return stuck
 
@@ -310,32 +310,3 @@ def _could_be_an_edge(evidence: Evidence, faults: Faults) -> bool:
     edge_score = (projected.square() / precision.clamp_min(1e-300)).max()
     total = float(factor.whiten(evidence.residual.unsqueeze(-1)).square().sum())
     return bool(edge_score / total > _EDGE_EXCUSE * faults.score[faults.worst] / faults.total)
-
-
-@torch.no_grad()
-def stuck_readings(member: Member) -> Tensor:
-    """The ``n x m`` mask of readings with which a gauge repeats itself while other sensors show its vertex moving."""
-    data = member.data
-    records = member.problem.records
-    fitted_rows = data.rows.nonzero()[:, 0]
-    predicted = data.conditions.unscale(data.sensors, data.unstack(evidence_of(member).predicted))
-    stuck = torch.zeros_like(records.set_aside)
-    for gauge in (data.sensors < data.network.vertex_count).nonzero()[:, 0]:
-        seen = data.seen[gauge]
-        rows = fitted_rows[seen]
-        values, lengths = records.train_Y[rows, gauge].unique_consecutive(return_counts=True)
-        if not (lengths >= LEAST_REPEATS).any():
-            continue
-
-        # A logger that rounds repeats itself too, but only while the truth moves by less than its steps.
-        least_move = NOTABLE * float(data.sensor_scale[gauge]) * data.units.potential
-        steps = values.unique().diff()
-        if len(steps) > 1:
-            least_move = max(least_move, 3 * float(steps.min()))
-
-        streaks = rows.split(lengths.tolist())
-        predictions = predicted[gauge, seen].split(lengths.tolist())
-        for streak, expected in zip(streaks, predictions, strict=True):
-            if len(streak) >= LEAST_REPEATS and expected.max() - expected.min() > least_move:
-                stuck[streak, gauge] = True
-    return stuck

@@ -10,7 +10,8 @@ from torch import Tensor
 from gpgraph.analysis.diagnosis import events
 from gpgraph.analysis.diagnosis.estimates import as_frame
 from gpgraph.analysis.diagnosis.events import ALARMING, Events
-from gpgraph.analysis.diagnosis.faults import BEYOND_DOUBT, LEAST_REPEATS, SIGNIFICANT
+from gpgraph.analysis.diagnosis.faults import BEYOND_DOUBT, SIGNIFICANT
+from gpgraph.analysis.diagnosis.repeats import logger_steps, streaks
 from gpgraph.analysis.diagnosis.report import Diagnosis, diagnose
 from gpgraph.analysis.diagnosis.scores import scores, uncalibrated
 from gpgraph.analysis.diagnosis.watch import Watch
@@ -99,26 +100,25 @@ def _stuck_readings(member: SteadyMember, rows: Rows) -> Tensor:
     """The mask of the readings ``rows.Y`` that repeat while their forecast moves by more than their logger's steps."""
     network = member.data.network
     stuck = torch.zeros_like(rows.Y, dtype=torch.bool)
+    steps = logger_steps(rows.Y, rows.sites >= network.vertex_count)
     expected = None
     for column, readings in enumerate(rows.Y.mT):
-        seen = readings.isfinite().nonzero()[:, 0]
-        values, lengths = readings[seen].unique_consecutive(return_counts=True)
-        if not (lengths >= LEAST_REPEATS).any():
+        is_meter = bool(rows.sites[column] >= network.vertex_count)
+        found = list(streaks(readings, is_meter))
+        if is_meter:  # zeros may be those of a shut edge, which is an event
+            found = [streak for streak in found if readings[streak].any()]
+        if not found:
             continue
         if expected is None:  # solved only once some sensor repeats itself
             expected = rows.Y - misfits(member, rows)
 
         unit = member.data.units.of(network, rows.sites)[column]
         noise = member.noise_of(rows)[column].nanmean().sqrt() * unit
-        steps = values.unique().diff()
-        resolution = float(steps.min()) if len(steps) > 1 else 0.0
-        least_move = 3 * max(float(noise), resolution)
-
-        is_meter = rows.sites[column] >= network.vertex_count
-        for value, streak in zip(values, seen.split(lengths.tolist()), strict=True):
-            may_be_shut = is_meter and value == 0
-            if len(streak) >= LEAST_REPEATS and not may_be_shut:
-                stuck[streak, column] = bool(expected[streak, column].std() > least_move / 3)
+        least_std = max(float(noise), float(steps[column]))
+        for streak in found:
+            # A full scale is reached in both directions, so it is the size that must move.
+            values = expected[streak, column] * (readings[streak].sign() if is_meter else 1.0)
+            stuck[streak, column] |= bool(values.std() > least_std)
     return stuck
 
 

@@ -13,8 +13,8 @@ from gpgraph.analysis.diagnosis.faults import (
     Faults,
     explained_by_sources,
     likeliest,
-    stuck_readings,
 )
+from gpgraph.analysis.diagnosis.repeats import repeated_readings, stuck_gauges
 from gpgraph.analysis.diagnosis.unused import unused_columns
 from gpgraph.analysis.prediction.unmet import unmet_devices
 from gpgraph.data.graph import layout_of
@@ -60,7 +60,7 @@ def data_problems(member: Member) -> list[str]:
         sentences += [
             _fault(problem, likeliest(member)),
             _irregularity(member, evidence),
-            *_stuck(problem, stuck_readings(member)),
+            *_stuck(problem, stuck_gauges(member)),
             _odd_exponent(member, evidence),
             _large_datums(member),
         ]
@@ -72,18 +72,6 @@ def data_problems(member: Member) -> list[str]:
 def wholly_set_aside(problem: Problem) -> Tensor:
     """Which sensors had all their readings set aside."""
     return problem.records.set_aside.any(0) & problem.records.trusted_Y.isnan().all(0)
-
-
-def repeated_readings(problem: Problem, readings: Tensor) -> Tensor:
-    """Which of the ``n x m`` flagged readings are a gauge's, and among more than three equal ones in a row."""
-    is_gauge = problem.data.sensors < problem.network.vertex_count
-    is_repeated = torch.zeros_like(readings)
-    for gauge in (readings.any(0) & is_gauge).nonzero()[:, 0]:
-        rows = readings[:, gauge].nonzero()[:, 0]
-        values = problem.records.train_Y[rows, gauge]
-        _, streak, lengths = values.unique_consecutive(return_inverse=True, return_counts=True)
-        is_repeated[rows, gauge] = lengths[streak] > 3
-    return is_repeated
 
 
 def odd_snapshots(member: Member, evidence: Evidence, error: Tensor) -> list[Hashable]:
@@ -221,11 +209,15 @@ def _stuck(problem: Problem, readings: Tensor, outcome: str = "") -> list[str]:
     """A sentence on each sensor that has any of the ``n x m`` flagged readings, which ends with the ``outcome``."""
     labels = problem.labels
     sentences = []
-    for gauge in readings.any(0).nonzero()[:, 0]:
-        rows = readings[:, gauge].nonzero()[:, 0]
+    for column in readings.any(0).nonzero()[:, 0]:
+        rows = readings[:, column].nonzero()[:, 0]
         first = listing([labels[int(rows[0])]])
         last = listing([labels[int(rows[-1])]])
-        sentences.append(f"The sensor {problem.sensors[gauge]!r} seems stuck from snapshot {first} to {last}{outcome}.")
+        sentence = f"The sensor {problem.sensors[column]!r} seems stuck from snapshot {first} to {last}{outcome}."
+        is_meter = problem.data.sensors[column] >= problem.network.vertex_count
+        if is_meter and not problem.records.train_Y[rows, column].any():
+            sentence += " If its zeros are true, declare what was shut in closed."
+        sentences.append(sentence)
     return sentences
 
 
@@ -247,7 +239,7 @@ def _unfixed_scale(member: Member) -> str | None:
 
 
 def _set_aside(problem: Problem) -> list[str]:
-    """A sentence on each stuck gauge, whole sensor and single reading that the fit has set aside."""
+    """A sentence on each stuck sensor, whole sensor and single reading that the fit has set aside."""
     set_aside = problem.records.set_aside
     is_stuck = repeated_readings(problem, set_aside)
     is_whole = wholly_set_aside(problem) & ~is_stuck.any(0)

@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from gpgraph.analysis.diagnosis import estimates
-from gpgraph.analysis.diagnosis.faults import Faults, evidence_of, likeliest, stuck_readings
-from gpgraph.analysis.diagnosis.problems import data_problems, odd_snapshots, repeated_readings, wholly_set_aside
+from gpgraph.analysis.diagnosis.faults import Faults, evidence_of, likeliest
+from gpgraph.analysis.diagnosis.problems import data_problems, odd_snapshots, wholly_set_aside
+from gpgraph.analysis.diagnosis.repeats import repeated_readings, stuck_gauges
 from gpgraph.analysis.diagnosis.scores import in_words, scores, uncalibrated
 from gpgraph.data.graph import layout_of
 from gpgraph.data.sites import Site
@@ -196,7 +197,7 @@ def _suspects(member: Member, faults: Faults) -> tuple[list[Site], list[tuple[Ha
     """The sensors and the single readings that were set aside, are stuck, or have an alarming fault."""
     problem = member.problem
     set_aside = problem.records.set_aside
-    is_stuck = repeated_readings(problem, set_aside) | stuck_readings(member)
+    is_stuck = repeated_readings(problem, set_aside) | stuck_gauges(member)
     is_whole = wholly_set_aside(problem)
     is_single = set_aside & ~is_whole & ~is_stuck
     sensors = [problem.sensors[column] for column in (is_whole | is_stuck.any(0)).nonzero()[:, 0]]
