@@ -10,14 +10,12 @@ import torch
 from torch import Tensor
 
 from gpgraph.analysis.diagnosis.faults import BEYOND_DOUBT, SIGNIFICANT, evidence_of
-from gpgraph.analysis.diagnosis.repeats import doubtful_streaks, least_moves, mask_of
+from gpgraph.analysis.diagnosis.repeats import doubtful_streaks, mask_of
+from gpgraph.analysis.diagnosis.screening import nowcast_scores
 from gpgraph.inference.member import Member
 from gpgraph.inference.mll import ConservedMarginalLogLikelihood as MLL
 from gpgraph.inference.multi_start import MultiStart, copy_of
-from gpgraph.inference.problem import Problem
 from gpgraph.models.state import set_aside
-
-Streaks = list[tuple[Tensor, int]]
 
 _LEAST_STD = 0.005  # of a sensor's RMS reading; two fits that are both so close count as equally good
 
@@ -37,11 +35,13 @@ def censored(start: MLL, fit: Callable[[MLL, bool], MultiStart]) -> MultiStart:
     if not doubted or 2 * repeats.sum() >= problem.records.trusted_Y.isfinite().sum():  # the rest are no majority
         return fit(start, True)
 
-    without = fit(set_aside(copy_of(start), repeats), True)
+    already = problem.records.set_aside
+    without = fit(set_aside(copy_of(start), already | repeats), True)
     if without.inference.problem.records.terms:  # in time, a flux may well rest while its drop moves
         return fit(start, True)
     member = without.inference.member()
-    wrong = mask_of(problem, _contradicted(member, problem, doubted))
+    scores = nowcast_scores(member, problem, repeats.any(1) & problem.data.rows)
+    wrong = mask_of(problem, [streak for streak in doubted if (scores[streak] > SIGNIFICANT).any()])
 
     # Only the prior may speak against a zero, and then the edge is taken for shut.
     zeros = wrong & (problem.records.train_Y == 0)
@@ -52,20 +52,7 @@ def censored(start: MLL, fit: Callable[[MLL, bool], MultiStart]) -> MultiStart:
 
     if wrong.equal(repeats):
         return without
-    return fit(set_aside(start, wrong) if wrong.any() else start, True)
-
-
-@torch.no_grad()
-def _contradicted(member: Member, problem: Problem, doubted: Streaks) -> Streaks:
-    """The streaks with a reading that is far from its nowcast by a ``member`` that has seen none of them."""
-    is_judged = mask_of(problem, doubted).any(1) & problem.data.rows
-    rows = member.problem.records.rows()[is_judged]
-    mean, variance = member.at_sites(rows, rows.sites, read=True)
-    variance = variance.mT + (least_moves(problem) / 2).square()
-
-    Y = problem.records.train_Y
-    scores = torch.zeros_like(Y).index_put((is_judged,), (Y[is_judged] - mean.mT).square() / variance)
-    return [(streak, column) for streak, column in doubted if scores[streak, column].max() > SIGNIFICANT]
+    return fit(set_aside(start, already | wrong) if wrong.any() else start, True)
 
 
 def _harms_the_rest(believing: Member, doubting: Member) -> bool:

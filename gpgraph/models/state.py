@@ -63,9 +63,9 @@ def start_afresh(model: GP, problem: Problem, subclass: type[Inference] | None =
 
 
 def set_aside(mll: MLL, readings: Tensor) -> MLL:
-    """Start the objective's model afresh, with these ``n x m`` readings set aside too."""
+    """Start the objective's model afresh, with just these ``n x m`` readings set aside."""
     problem = mll.model.inference.problem
-    problem = problem.changed(set_aside=problem.records.set_aside | readings).scaled(problem.records.edge_input)
+    problem = problem.changed(set_aside=readings).scaled(problem.records.edge_input)
     start_afresh(mll.model, problem)
     return mll
 

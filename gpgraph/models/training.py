@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from gpgraph.analysis.diagnosis.faults import gross_fault, likeliest
+from gpgraph.analysis.diagnosis.faults import likeliest
+from gpgraph.analysis.diagnosis.screening import gross_fault, vindicated
 from gpgraph.data.arguments import check_choice, check_count
 from gpgraph.data.records import TIME_TERMS
 from gpgraph.dynamics.terms import expects_storage, is_worth_trying, obstacle
@@ -32,9 +33,8 @@ from gpgraph.steady.training.terms import prepare
 from gpgraph.utils.devices import on_model_device
 
 _STEADY_TERMS = ("shape", "rectifying")
-_MAX_FAULTS = 8  # that are set aside, each at the cost of a fresh start
+_MAX_FAULTS = 8  # times that readings are set aside, each at the cost of a fresh start
 _FEW_ROUNDS = 10  # the misfit of a fit that is stopped so soon means nothing
-_EARLY_SHARE = 0.6  # of the whole misfit, that one fault must explain before the laws are learned
 
 
 @on_model_device
@@ -95,17 +95,28 @@ class _Training:
         self.may_be_steady = not (is_asked_in_time or (self._may_be_in_time and expects_storage(problem)))
 
     def fit(self, start: MLL, screens: bool) -> MultiStart:
-        """Fit and, if it ``screens``, start afresh without the readings of each gross fault that shows."""
-        most_faults = _MAX_FAULTS if screens else 0
+        """Fit and, if it ``screens``, start afresh without the readings of each gross fault that shows.
+
+        Once no more shows, those that were blamed unjustly come back, for one time.
+        """
         steady_terms = self._terms and [term for term in self._terms if term in _STEADY_TERMS]
+        most_faults = _MAX_FAULTS if screens else 0
+        may_come_back = screens
         while True:
             prepare(start.model.inference, steady_terms)
             unfitted = copy_of(start) if self._needs_copy else start
             outcome = self._fit_or_fault(start, unfitted, screens=most_faults > 0)
-            if isinstance(outcome, MultiStart):
+            doubted = unfitted.model.inference.problem.records.set_aside
+            if not isinstance(outcome, MultiStart):
+                start = set_aside(unfitted, doubted | outcome)
+                most_faults -= 1
+                continue
+
+            innocent = vindicated(outcome.inference.member()) if may_come_back and doubted.any() else None
+            if innocent is None or not innocent.any():
                 return outcome
-            start = set_aside(unfitted, outcome)
-            most_faults -= 1
+            start = set_aside(unfitted, doubted & ~innocent)
+            may_come_back = False
 
     def _fit_or_fault(self, start: MLL, unfitted: MLL, screens: bool) -> MultiStart | Tensor:
         """The best fit or, if it ``screens`` and finds one, the ``n x m`` readings of a gross fault."""
@@ -119,7 +130,7 @@ class _Training:
             annealer.warm_up()
             # A fault that the mean alone shows spares a long fit to bad data. But to it, inertia is a bad meter.
             if screens and not self._looks_in_time:
-                fault = gross_fault(start.model.inference.member(), _EARLY_SHARE)
+                fault = gross_fault(start.model.inference.member(), is_early=True)
                 if fault is not None:
                     return fault
             fit = self._steady_fit(start, annealer)

@@ -14,10 +14,9 @@ from weakref import WeakKeyDictionary
 import torch
 from torch import Tensor
 
-from gpgraph.analysis.diagnosis.repeats import stuck_gauges
 from gpgraph.data.scaled import TrainingData
 from gpgraph.inference.member import Balances, Evidence, Member
-from gpgraph.linalg.evidence import ReadingFactor, edge_score_terms
+from gpgraph.linalg.evidence import ReadingFactor
 from gpgraph.linalg.gaussian import chi_squared_limit
 from gpgraph.steady.posterior.member import steady
 from gpgraph.steady.posterior.nowcast import nowcast
@@ -29,11 +28,10 @@ BEYOND_DOUBT = 1.5 * SIGNIFICANT  # the score at which readings are set aside
 _RIVAL_MARGIN = 8.0  # a place within this of the best score explains the readings about as well
 _EXTRA_PATTERNS = 6.0  # the score that two more patterns gain by chance
 NOTABLE = 0.02  # a relative size; a smaller fault is not worth an alarm, however certain
-_GROSS = 0.15  # of the sensor's RMS reading; a smaller fault is not set aside
+GROSS = 0.15  # of the sensor's RMS reading; a smaller fault is not set aside
 SMALL_SENSOR = 0.05  # of the typical reading; a meter on a still pipe is not judged against its own noise
 _LEAST_READINGS_FOR_DRIFT = 5  # of one sensor
 _LEAST_CORRELATION = 0.01  # of two sensors, for one to witness the other
-_EDGE_EXCUSE = 0.7  # the share of a gauge's score that an edge must explain to clear it
 _MOST_LEAKS_PER_BATCH = 512  # vertices whose patterns are whitened together
 
 
@@ -148,7 +146,7 @@ def _wrong_sensors(data: TrainingData, evidence: Evidence, whitened: Tensor) -> 
     can_be_blamed = (counts > patterns.shape[-1]) & is_outnumbered & _is_witnessed(evidence)
     if not evidence.balances:  # a meter whose mean is right has a store beside it, and no wrong sign or unit
         summed_readings = (of_sensor[..., 0] * data.readings / scale).sum(-1).abs()
-        has_wrong_mean = errors.sum(-1).abs() > _GROSS * summed_readings
+        has_wrong_mean = errors.sum(-1).abs() > GROSS * summed_readings
         is_gauge = data.sensors < data.network.vertex_count
         can_be_blamed &= has_wrong_mean | is_gauge
     return score, size, can_be_blamed
@@ -262,51 +260,3 @@ def explained_by_sources(member: Member, is_doubted: Tensor) -> Tensor:
     estimate = nowcast(operating_point, data.sensors, readings, data.unstack(noise)[:, is_doubted], widen=False)
     is_explained[is_doubted] = estimate.chi_squared < chi_squared_limit(data.seen.sum(0))[is_doubted]
     return is_explained
-
-
-@torch.no_grad()
-def gross_fault(member: Member, least_share: float = 0.0) -> Tensor | None:
-    """The ``n x m`` mask of the one reading or sensor that is beyond doubt grossly wrong, if there is one.
-
-    Stuck gauges come first. Any other fault must explain at least ``least_share`` of all chi-squared.
-    """
-    data = member.data
-    stuck = stuck_gauges(member)
-    if stuck.any() and 2 * stuck.sum() < len(data.readings):
-        return stuck
-
-    faults = likeliest(member)
-    worst = faults.worst
-    least_score = max(BEYOND_DOUBT, least_share * faults.total)
-    if faults.kind in ("leak", "drift") or faults.score[worst] < least_score or faults.size[worst] < _GROSS:
-        return None
-    if faults.kind == "sensor" and _could_be_an_edge(evidence_of(member), faults):
-        return None
-    place_of_reading = torch.arange(len(data.readings)) if faults.kind == "reading" else data.sensor
-    is_wrong = place_of_reading == worst
-    if 2 * is_wrong.sum() >= len(is_wrong):  # the rest are no majority
-        return None
-
-    records = member.problem.records
-    mask = torch.zeros_like(records.set_aside)
-    mask[data.rows] = data.unstack(is_wrong).mT
-    if faults.kind == "sensor":  # also in the rows of a long log that are not fitted one by one
-        mask[:, worst] = records.train_Y[:, worst].isfinite()
-    return mask
-
-
-def _could_be_an_edge(evidence: Evidence, faults: Faults) -> bool:
-    """Whether some edge that is unlike its guess would do most of what the worst gauge's error does.
-
-    Then only the prior contradicts the gauge. A meter has conservation against it, whatever the edges are like.
-    """
-    factor = evidence.factor
-    balances = evidence.balances
-    is_meter = factor.data.sensors[faults.worst] >= factor.data.network.vertex_count
-    if not balances or is_meter:
-        return False
-
-    precision, projected = edge_score_terms(factor, evidence.residual, balances.sensitivities, balances.law_fluxes)
-    edge_score = (projected.square() / precision.clamp_min(1e-300)).max()
-    total = float(factor.whiten(evidence.residual.unsqueeze(-1)).square().sum())
-    return bool(edge_score / total > _EDGE_EXCUSE * faults.score[faults.worst] / faults.total)

@@ -1,4 +1,4 @@
-"""Meters that repeat one value: dead, stuck or saturated ones, and those that are right to."""
+"""Meters that lie, by spikes or by repeating one value, and those that are right to repeat it."""
 
 import warnings
 
@@ -53,6 +53,21 @@ def test_a_meter_that_repeats_itself_gives_the_fit_with_those_readings_left_blan
     assert model.diagnose().suspect_sensors == [("flux", meter)]
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("factor", [30.0, -5.0])
+def test_more_spikes_than_fresh_starts_are_set_aside_and_no_good_reading_stays_so(factor, seed):
+    data = gpgraph.datasets.lattice(3, law="turbulent", snapshots=30, seed=seed)
+    rows = data.observe(noise=0.01, seed=seed)
+    is_large = (rows.fluxes.abs() > 0.3 * rows.fluxes.std()).to_numpy()
+    is_spike = np.zeros_like(is_large)
+    is_spike.flat[np.random.default_rng(seed).choice(np.flatnonzero(is_large), 10, replace=False)] = True
+    spiked = rows.fluxes.mask(is_spike, factor * rows.fluxes)
+    model, _ = fitted(gpgraph.Snapshots(data.graph, rows.potentials, spiked))
+    names = [name for _, name in model.sensors]
+    expected = pd.DataFrame(is_spike, columns=rows.fluxes.columns)[names]
+    np.testing.assert_array_equal(model.set_aside, expected)
+
+
 def test_without_screening_a_dead_meter_is_kept():
     data, rows, meter = lattice(0)
     model, _ = fitted(gpgraph.Snapshots(data.graph, rows.potentials, rows.fluxes.assign(**{meter: 0.0})), screen=False)
@@ -85,6 +100,14 @@ def test_the_zeros_of_a_shut_edge_are_believed_whatever_its_guess_says(meters, g
     assert not model.set_aside.any()
     asked = rows.without_readings()
     pd.testing.assert_frame_equal(model.predict(asked).fluxes, fitted(rows, screen=False)[0].predict(asked).fluxes)
+
+
+def test_zeros_that_only_a_guess_speaks_against_are_those_of_a_shut_edge():
+    ends, _, read = tee([2, 1, 1.5])
+    guesses = {"exponent": 0.5, "conductance": [2, 1, 1.5, 1], "conductance_std": 0.1}
+    with_bypass = graph_of("in-t t-l t-r in-r", ["in", "l", "r"], **guesses)
+    model, _ = fitted(gpgraph.Snapshots(with_bypass, ends, read.assign(e3=0.0)))
+    assert not model.set_aside.any()
 
 
 def test_meters_that_round_coarsely_are_not_stuck():
