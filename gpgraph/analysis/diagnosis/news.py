@@ -56,7 +56,9 @@ def diagnose_new(member: SteadyMember, snapshots: Snapshots, prior: Member | Non
     watch = Watch(member, replace(rows, Y=rows.Y.masked_fill(stuck, torch.nan)))
     labels = snapshots.index[watch.first_rows.numpy(force=True)]
     forecast_fields = _forecast_fields(watch, labels, sensors, prior)
-    outliers = [(labels[window], *sensors[column]) for window, column in _set_outliers_aside(watch)]
+    of_windows = [[int(watch.representatives[window]), column] for window, column in _set_outliers_aside(watch)]
+    single = watch.spikes.nonzero().tolist() + of_windows
+    outliers = [(snapshots.index[row], *sensors[column]) for row, column in single]
 
     by_kind = _events_by_kind(watch)
     is_alarming, probabilities = _probabilities(by_kind)

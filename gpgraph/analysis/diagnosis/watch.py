@@ -1,13 +1,15 @@
 """New readings beside what a fitted model expects of them, with the joint covariance of the difference."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
+from gpgraph.analysis.diagnosis.faults import BEYOND_DOUBT
 from gpgraph.data.rows import Rows
 from gpgraph.linalg import gaussian
-from gpgraph.steady.posterior.averages import averaged, misfits
+from gpgraph.steady.posterior.averages import averaged, misfits, winsorised
 from gpgraph.steady.posterior.member import SteadyMember
 from gpgraph.steady.posterior.outputs import SteadyOutputs
 
@@ -24,7 +26,9 @@ class Watch:
     Attributes:
         member: The fitted model.
         first_rows: The row at which each window begins.
-        rows: The windows' representatives, with the averaged readings.
+        representatives: The row that stands for each.
+        rows: Those rows, with the averaged readings.
+        spikes: The mask of single wild readings among all rows, which no window includes.
         outputs: The readings' linear model.
         residual: ``t x m`` readings less their forecast, scaled; 0 in the gaps.
         seen: ``t x m``: where there is no gap.
@@ -39,8 +43,15 @@ class Watch:
         self.first_rows = torch.searchsorted(window, torch.arange(window_count))
 
         misfit = misfits(member, rows)
+        self.spikes = torch.zeros_like(misfit, dtype=torch.bool)
+        if window_count < row_count:  # in a mean, a spike would pass for scatter
+            self.spikes = _spikes(member, rows, misfit)
+            misfit = misfit.masked_fill(self.spikes, torch.nan)
+            rows = replace(rows, Y=rows.Y.masked_fill(self.spikes, torch.nan))
+
         gap_counts = misfit.isnan().sum(1) + rows.X.isnan().sum(1)
         representatives = _representatives(window, self.first_rows, gap_counts)
+        self.representatives = representatives
         self.rows = rows[representatives]
         outputs = SteadyOutputs(member.operating_point(self.rows), torch.Size([window_count]), rows.sites, read=True)
         self.outputs = outputs
@@ -102,6 +113,28 @@ class Watch:
 def _window_count(rows: Rows) -> int:
     affordable = min(_MOST_WINDOWS, _MOST_READINGS // len(rows.sites))
     return min(len(rows.X), max(_LEAST_WINDOWS, affordable))
+
+
+def _spikes(member: SteadyMember, rows: Rows, misfit: Tensor) -> Tensor:
+    """The ``t x m`` mask of readings that are wild for their sensor, and far from their row's nowcast without them.
+
+    Wild readings of several sensors in one row, or of one in more than two successive rows, are left to the events.
+    """
+    is_wild = (misfit - winsorised(misfit)).abs() > 0
+    is_wild &= is_wild.sum(1, keepdim=True) == 1
+    in_threes = is_wild[2:] & is_wild[1:-1] & is_wild[:-2]
+    for shift in range(3):
+        is_wild[shift : shift + len(in_threes)] &= ~in_threes
+
+    is_doubted = is_wild.any(1)
+    if not is_doubted.any():
+        return is_wild
+    doubted = rows[is_doubted]
+    others = replace(doubted, Y=doubted.Y.masked_fill(is_wild[is_doubted], torch.nan))
+    mean, variance = member.at_sites(others, rows.sites, read=True)
+    noise = member.noise_of(doubted) * member.data.units.of(member.data.network, rows.sites).square()
+    is_wild[is_doubted] &= (doubted.Y - mean.mT).square() > BEYOND_DOUBT * (variance + noise).mT
+    return is_wild
 
 
 def _representatives(window: Tensor, first_rows: Tensor, gap_counts: Tensor) -> Tensor:

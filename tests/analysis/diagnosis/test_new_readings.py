@@ -133,3 +133,17 @@ def test_a_nowcast_follows_a_surge_at_one_vertex_but_not_a_wrong_gauge(model):
     usual.potentials.loc[usual.index[4], "b"] -= 2.0
     with pytest.warns(gpgraph.DataWarning, match="contradict"):
         model.predict(usual)
+
+
+@pytest.mark.parametrize("size", [0.5, 30])
+def test_spikes_in_a_long_log_are_named_by_their_own_rows(size):
+    data = gpgraph.datasets.lattice(3, law="turbulent", snapshots=230)
+    model = gpgraph.fit(data.observe(slice(30), noise=0.01))
+    new = data.observe(slice(30, None), noise=0.01, seed=1)
+    spiked = [60, 131, 200, 201, 215]
+    fluxes = new.fluxes.copy()
+    fluxes.loc[spiked, "e13"] += size * fluxes.e13.std()
+    found = model.diagnose(gpgraph.Snapshots(data.graph, new.potentials, fluxes))
+    assert found.suspect_readings == [(row, "flux", "e13") for row in spiked]
+    assert len(found.alarms) == len(spiked)
+    assert model.diagnose(new).alarms == []
