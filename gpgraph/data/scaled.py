@@ -333,7 +333,10 @@ class TrainingData:
 
         # An edge that runs in one direction is not barred in the other.
         is_open = torch.stack([shown < -_RUNNING, shown > _RUNNING]) & ~regulation.barred.flip(0)
-        return replace(regulation, barred=regulation.barred & ~is_open)
+        # Nor is a tank that still fills full, or one that still drains empty, whatever its level reads.
+        is_two_way = ~regulation.devices.one_way.unsqueeze(-1)
+        is_running = torch.stack([shown > _RUNNING, (shown < -_RUNNING) & is_two_way])
+        return replace(regulation, barred=regulation.barred & ~is_open & ~is_running)
 
     def imposing(self, rows: Rows) -> Conditions:
         """Any rows' conditions in these units, with their gaps filled. An error that training stated carries over."""

@@ -109,4 +109,5 @@ def test_a_tank_that_reads_full_while_its_meter_runs_is_no_fault():
     assert not model.diagnose().alarms
     result = model.predict(model.snapshots.without_readings())
     np.testing.assert_allclose(result.fluxes.e1[:9], flux[:9], rtol=1e-3)
+    assert result.fluxes_std.e1[:9].max() < 1e-3  # those rows are not put down to noise
     assert (result.modes.e1[9:] == "shut").all()
