@@ -40,7 +40,7 @@ def censored(start: MLL, fit: Callable[[MLL, bool], MultiStart]) -> MultiStart:
     if without.inference.problem.records.terms:  # in time, a flux may well rest while its drop moves
         return fit(start, True)
     member = without.inference.member()
-    scores = nowcast_scores(member, problem, repeats.any(1) & problem.data.rows)
+    scores = nowcast_scores(member, problem, repeats.any(1))
     wrong = mask_of(problem, [streak for streak in doubted if (scores[streak] > SIGNIFICANT).any()])
 
     # Only the prior may speak against a zero, and then the edge is taken for shut.

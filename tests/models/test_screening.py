@@ -68,6 +68,17 @@ def test_more_spikes_than_fresh_starts_are_set_aside_and_no_good_reading_stays_s
     np.testing.assert_array_equal(model.set_aside, expected)
 
 
+@pytest.mark.parametrize("lie", ["spike", "full scale"])
+def test_a_lone_meter_is_judged_in_rows_that_have_no_other_reading(lie):
+    graph = graph_of("a-b", "ab")
+    drop = np.linspace(1, 4, 30)
+    flux = 2 * drop + 0.01 * np.random.default_rng(0).standard_normal(30)
+    logged = np.where(np.arange(30) == 12, 3 * flux, flux) if lie == "spike" else flux.clip(max=6.6)
+    model, _ = fitted(gpgraph.Snapshots(graph, {"a": drop, "b": 0 * drop}, {"e0": logged}))
+    np.testing.assert_array_equal(model.set_aside[:, 0], logged != flux)
+    assert model.edge_law("e0", [4.0]).flux.item() == pytest.approx(8, rel=0.01)
+
+
 def test_without_screening_a_dead_meter_is_kept():
     data, rows, meter = lattice(0)
     model, _ = fitted(gpgraph.Snapshots(data.graph, rows.potentials, rows.fluxes.assign(**{meter: 0.0})), screen=False)

@@ -20,7 +20,7 @@ from gpgraph.linalg.evidence import edge_score_terms
 _EARLY_SHARE = 0.6  # of the whole misfit, that one fault must explain before the laws are learned
 _EDGE_EXCUSE = 0.7  # the share of a gauge's score that an edge must explain to clear it
 _MEDIAN_SQUARE = 0.455  # of a standard normal
-_LEAST_DISPERSION = 1e-4  # readings that the conditions fix have no error at all
+_LEAST_DISPERSION = 0.1  # so an error within two of its own standard deviations is never wild
 _PLAUSIBLE = 16.0  # the score of four standard deviations, below which a reading comes back
 
 
@@ -77,9 +77,15 @@ def _wild_readings(member: Member) -> Tensor:
     median = with_gaps.nanmedian(1, keepdim=True).values.maximum(with_gaps.nanmedian())
     dispersion = (median / _MEDIAN_SQUARE).clamp_min(_LEAST_DISPERSION)
 
+    # Only what a sensor's readings have in common can have swollen. A row's further variance has a cause of its own.
+    variance = data.unstack(std.square()).masked_fill(~data.seen, torch.nan)
+    common = variance.nanmedian(1, keepdim=True).values.minimum(variance)
+    errors = data.unstack(error)
+    scores = errors.square() / (variance - common + dispersion * common)
+
     robust_scale = (data.table.square().nanmedian(1, keepdim=True).values / _MEDIAN_SQUARE).sqrt()
     scale = robust_scale.minimum(data.sensor_scale).clamp_min(SMALL_SENSOR)
-    is_wild = is_worst & (squares > BEYOND_DOUBT * dispersion) & (data.unstack(error).abs() > GROSS * scale)
+    is_wild = is_worst & (scores > BEYOND_DOUBT) & (errors.abs() > GROSS * scale)
     return is_wild & ~explained_by_sources(member, is_wild.any(0))
 
 
@@ -114,16 +120,22 @@ def nowcast_scores(member: Member, problem: Problem, rows: Tensor) -> Tensor:
     Args:
         member: Of steady laws.
         problem: Has the readings of interest, which tell how fine their loggers are.
-        rows: A mask of the rows to judge. The others score NaN.
+        rows: A mask of the rows to judge. The others score NaN, as do a long log's that stand for no group.
     """
+    Y = problem.records.train_Y
+    scores = torch.full_like(Y, torch.nan)
+    representatives = problem.records.representatives
+    if representatives is not None:
+        rows = rows & torch.isin(torch.arange(len(rows)), representatives)
+    if not rows.any():
+        return scores
+
     data = member.data
     trusted = member.problem.records.rows()[rows]
     mean, variance = member.at_sites(trusted, trusted.sites, read=True)
     noise = member.noise_of(trusted) * data.units.of(data.network, data.sensors).square()
     variance = (variance + noise).mT + (least_moves(problem) / 2).square()
-
-    Y = problem.records.train_Y
-    return torch.full_like(Y, torch.nan).index_put((rows,), (Y[rows] - mean.mT).square() / variance)
+    return scores.index_put((rows,), (Y[rows] - mean.mT).square() / variance)
 
 
 @torch.no_grad()
@@ -138,7 +150,7 @@ def vindicated(member: Member) -> Tensor:
     if problem.records.terms or not doubted.any():
         return torch.zeros_like(set_aside)
 
-    scores = nowcast_scores(member, problem, doubted.any(1) & problem.data.rows)
+    scores = nowcast_scores(member, problem, doubted.any(1))
     is_whole = (set_aside == problem.records.train_Y.isfinite()).all(0)
     # Of a sensor that is merely noisy, the median score is that of a standard normal.
     is_sound = scores.nanmedian(0).values < 4 * _MEDIAN_SQUARE
