@@ -38,7 +38,8 @@ def gross_fault(member: Member, is_early: bool = False) -> Tensor | None:
 
     faults = likeliest(member)
     has_other_cause = faults.kind != "reading" and faults.is_alarming
-    if not (is_early or has_other_cause):
+    is_in_time = bool(member.problem.records.terms)  # where no nowcast could take them back
+    if not (is_early or has_other_cause or is_in_time):
         wild = _wild_readings(member)
         if wild.any():
             return _in_all_rows(member, wild)
