@@ -109,6 +109,11 @@ class Records:
         return self.train_Y.masked_fill(self.set_aside, torch.nan)
 
     @property
+    def wholly_set_aside(self) -> Tensor:
+        """Which of the ``m`` sensors had all their readings set aside."""
+        return self.set_aside.any(0) & self.trusted_Y.isnan().all(0)
+
+    @property
     def is_standardised(self) -> bool:
         """Whether each column of the readings has mean 0 and, by either convention, variance 1."""
         counts = self.train_Y.isfinite().sum(0)

@@ -393,6 +393,12 @@ class TrainingData:
             vector = vector.new_zeros(shape.numel(), *rest).index_copy_(0, self._read, vector)
         return vector.reshape(*shape, *rest)
 
+    def in_all_rows(self, table: Tensor, fill: float) -> Tensor:
+        """``m x n`` values as a table like the given rows' ``Y``, with ``fill`` wherever no reading is fitted."""
+        everywhere = table.new_full((len(self.rows), len(self.sensors)), fill)
+        everywhere[self.rows] = table.masked_fill(~self.seen, fill).mT
+        return everywhere
+
 
 def _usual_std(rows: Rows, boundary_count: int) -> Tensor:
     """The error that each column of the conditions takes in new rows that state none: its RMS in these, or NaN."""

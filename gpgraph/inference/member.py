@@ -297,6 +297,12 @@ class Member(ABC):
         units = self.data.units.of(self.data.network, rows.sites)
         return self.reading_noise(rows.sites, rows.Yvar.mT / units.square())
 
+    def expected_readings(self, rows: Rows) -> tuple[Tensor, Tensor]:
+        """Like ``rows.Y``: the means and variances of the sensors' readings, noise included, given those it has."""
+        mean, variance = self.at_sites(rows, rows.sites, read=True)
+        noise = self.noise_of(rows) * self.data.units.of(self.data.network, rows.sites).square()
+        return mean.mT, (variance + noise).mT
+
     @abstractmethod
     def _sizes(self, sites: Tensor) -> Tensor:
         """The sites' ``m x 1`` scaled RMS values in training."""

@@ -65,14 +65,11 @@ def _harms_the_rest(believing: Member, doubting: Member) -> bool:
 
 @torch.no_grad()
 def _left_out_deviances(member: Member, least_std: Tensor) -> Tensor:
-    """``m x n``: minus twice each reading's log density given all the others, in the user's units; NaN in the gaps."""
+    """``n x m``: minus twice each reading's log density given all the others, in the user's units; NaN in the gaps."""
     data = member.data
     evidence = evidence_of(member)
     units = data.stack(data.units.of(data.network, data.sensors))
     error, std = evidence.factor.leave_readings_out(evidence.residual)
     variance = (std * units).square() + data.stack(least_std).square()
-    deviances = data.unstack((error * units).square() / variance + variance.log()).masked_fill(~data.seen, torch.nan)
-
-    table = deviances.new_full((len(data.sensors), len(data.rows)), torch.nan)
-    table[:, data.rows] = deviances
-    return table
+    deviances = (error * units).square() / variance + variance.log()
+    return data.in_all_rows(data.unstack(deviances), torch.nan)

@@ -91,7 +91,8 @@ class _Training:
         self._may_be_in_time = terms is None and (self._looks_in_time or problem.records.has_start)
         # Only a time series and the user's own modules need the model as it was.
         self._needs_copy = self._may_be_in_time or bool(terms) or problem.choices.has_modules
-        is_asked_in_time = bool(set(terms or ()) & set(TIME_TERMS)) or problem.records.has_start
+        self._has_time_terms = bool(set(terms or ()) & set(TIME_TERMS))
+        is_asked_in_time = self._has_time_terms or problem.records.has_start
         self.may_be_steady = not (is_asked_in_time or (self._may_be_in_time and expects_storage(problem)))
 
     def fit(self, start: MLL, screens: bool) -> MultiStart:
@@ -122,7 +123,7 @@ class _Training:
         """The best fit or, if it ``screens`` and finds one, the ``n x m`` readings of a gross fault."""
         unasked = time_terms.Unasked(unfitted, self._max_rounds, self._bar) if self._may_be_in_time else None
         fit = unasked.if_evident() if unasked else None
-        if self._terms and set(self._terms) & set(TIME_TERMS):
+        if self._terms and self._has_time_terms:
             fit = time_terms.as_asked(unfitted, self._terms, self._max_rounds, self._bar)
 
         if fit is None:

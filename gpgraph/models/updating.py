@@ -16,11 +16,11 @@ from gpgraph.models.objectives import train
 from gpgraph.models.state import rebuild, start_afresh, take_over
 
 
-def adopt(model: GP, source: GP, records: Records, progress: bool | None = None) -> None:
+def adopt(model: GP, source: GP, records: Records) -> None:
     """Make ``model`` one of these records, however many, with the hyperparameters of ``source``."""
     records = replace(records, scales=source.scales)
     take_over(model, source, shortened(replace(model.inference.problem, records=records), model.method).records)
-    take_in_all_rows(model, progress)
+    take_in_all_rows(model)
 
 
 def extended(source: GP, snapshots: Snapshots, progress: bool | None) -> GP:

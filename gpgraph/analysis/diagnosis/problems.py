@@ -14,7 +14,7 @@ from gpgraph.analysis.diagnosis.faults import (
     explained_by_sources,
     likeliest,
 )
-from gpgraph.analysis.diagnosis.repeats import repeated_readings, stuck_gauges
+from gpgraph.analysis.diagnosis.repeats import set_aside_as_stuck, stuck_gauges
 from gpgraph.analysis.diagnosis.unused import unused_columns
 from gpgraph.analysis.prediction.unmet import unmet_devices
 from gpgraph.data.graph import layout_of
@@ -67,11 +67,6 @@ def data_problems(member: Member) -> list[str]:
     if isinstance(member, SteadyMember):
         sentences.append(_contradiction(member))
     return [sentence for sentence in sentences if sentence]
-
-
-def wholly_set_aside(problem: Problem) -> Tensor:
-    """Which sensors had all their readings set aside."""
-    return problem.records.set_aside.any(0) & problem.records.trusted_Y.isnan().all(0)
 
 
 def odd_snapshots(member: Member, evidence: Evidence, error: Tensor) -> list[Hashable]:
@@ -241,8 +236,8 @@ def _unfixed_scale(member: Member) -> str | None:
 def _set_aside(problem: Problem) -> list[str]:
     """A sentence on each stuck sensor, whole sensor and single reading that the fit has set aside."""
     set_aside = problem.records.set_aside
-    is_stuck = repeated_readings(problem, set_aside)
-    is_whole = wholly_set_aside(problem) & ~is_stuck.any(0)
+    is_stuck = set_aside_as_stuck(problem)
+    is_whole = problem.records.wholly_set_aside & ~is_stuck.any(0)
     is_single = set_aside & ~is_whole & ~is_stuck
 
     labels = problem.labels

@@ -9,14 +9,13 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from gpgraph.data.scaled import TrainingData
+from gpgraph.analysis.diagnosis.faults import NOTABLE, evidence_of
+from gpgraph.data.scaled import LEAST_SCALE
 from gpgraph.inference.member import Member
 from gpgraph.inference.problem import Problem
 
-LEAST_REPEATS = 5  # equal readings, before a sensor may count as stuck
-_LEAST_MOVE = 0.02  # of a sensor's RMS reading
-_LEAST_STEPS = 3  # of its logger's
-_LEAST_METER_SCALE = 0.1  # of the typical flux; it stands in for the RMS reading of a meter that logs next to nothing
+_LEAST_REPEATS = 5  # equal readings, before a sensor may count as stuck
+_LEAST_STEPS = 3  # of a logger's; a smaller change may be lost in its rounding
 _FEWEST_LEVELS = 3  # with fewer values, their difference need not be a logger's step
 
 
@@ -26,13 +25,13 @@ def streaks(readings: Tensor, is_meter: bool) -> Iterator[Tensor]:
     values = readings[rows]
     _, lengths = values.unique_consecutive(return_counts=True)
     ends = lengths.cumsum(0)
-    is_long = lengths >= LEAST_REPEATS
+    is_long = lengths >= _LEAST_REPEATS
     for end, length in zip(ends[is_long].tolist(), lengths[is_long].tolist(), strict=True):
         yield rows[end - length : end]
 
     if is_meter and len(rows):
         at_full_scale = rows[values.abs() == values.abs().max()]
-        if len(at_full_scale) >= LEAST_REPEATS:
+        if len(at_full_scale) >= _LEAST_REPEATS:
             yield at_full_scale
 
 
@@ -52,15 +51,9 @@ def least_moves(problem: Problem) -> Tensor:
     """For each sensor, in the user's units, a change of the true value that its readings would surely show."""
     data = problem.data
     is_meter = data.sensors >= data.network.vertex_count
-    scale = data.sensor_scale[:, 0].maximum(_LEAST_METER_SCALE * is_meter)
-    notable = _LEAST_MOVE * scale * data.units.of(data.network, data.sensors)[:, 0]
+    scale = data.sensor_scale[:, 0].maximum(LEAST_SCALE * is_meter)  # a dead meter's own is next to nothing
+    notable = NOTABLE * scale * data.units.of(data.network, data.sensors)[:, 0]
     return notable.maximum(_LEAST_STEPS * logger_steps(problem.records.trusted_Y, is_meter))
-
-
-def by_row(data: TrainingData, values: Tensor) -> Tensor:
-    """A scaled value for each fitted reading as an ``n x m`` table of all rows, in the user's units, with NaN gaps."""
-    table = data.conditions.unscale(data.sensors, data.unstack(values)).masked_fill(~data.seen, torch.nan)
-    return table.new_full((len(data.rows), len(data.sensors)), torch.nan).index_put((data.rows,), table.mT)
 
 
 def doubtful_streaks(problem: Problem, expected: Tensor, of_meters: bool) -> list[tuple[Tensor, int]]:
@@ -80,7 +73,7 @@ def doubtful_streaks(problem: Problem, expected: Tensor, of_meters: bool) -> lis
     if not found:
         return []
 
-    table = by_row(data, expected)
+    table = data.in_all_rows(data.conditions.unscale(data.sensors, data.unstack(expected)), torch.nan)
     least = least_moves(problem)
 
     def moves(rows: Tensor, column: int) -> bool:
@@ -107,20 +100,20 @@ def mask_of(problem: Problem, chosen: list[tuple[Tensor, int]]) -> Tensor:
 @torch.no_grad()
 def stuck_gauges(member: Member) -> Tensor:
     """The ``n x m`` mask of readings with which a gauge repeats itself while other sensors show its vertex moving."""
-    assert member.evidence is not None
-    return mask_of(member.problem, doubtful_streaks(member.problem, member.evidence.predicted, of_meters=False))
+    predicted = evidence_of(member).predicted
+    return mask_of(member.problem, doubtful_streaks(member.problem, predicted, of_meters=False))
 
 
-def repeated_readings(problem: Problem, readings: Tensor) -> Tensor:
-    """Which of the ``n x m`` flagged readings are flagged as repeats, and not as part of a sensor that is wrong."""
+def set_aside_as_stuck(problem: Problem) -> Tensor:
+    """The ``n x m`` mask of the readings that were set aside as repeats, and not as part of a sensor that is wrong."""
+    records = problem.records
+    set_aside = records.set_aside
     is_meter = problem.data.sensors >= problem.network.vertex_count
-    Y = problem.records.train_Y
-    flagged = Y.masked_fill(~readings, torch.nan)
-    is_repeated = torch.zeros_like(readings)
-    for column in readings.any(0).nonzero()[:, 0].tolist():
+    flagged = records.train_Y.masked_fill(~set_aside, torch.nan)
+    is_repeated = torch.zeros_like(set_aside)
+    for column in set_aside.any(0).nonzero()[:, 0].tolist():
         for rows in streaks(flagged[:, column], bool(is_meter[column])):
             is_repeated[rows, column] = True
 
-    is_whole = (readings == Y.isfinite()).all(0)
-    is_more_than_stuck = is_whole & (readings & ~is_repeated).any(0)
+    is_more_than_stuck = records.wholly_set_aside & (set_aside & ~is_repeated).any(0)
     return is_repeated & ~is_more_than_stuck

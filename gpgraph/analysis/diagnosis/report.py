@@ -10,8 +10,8 @@ from torch import Tensor
 
 from gpgraph.analysis.diagnosis import estimates
 from gpgraph.analysis.diagnosis.faults import Faults, evidence_of, likeliest
-from gpgraph.analysis.diagnosis.problems import data_problems, odd_snapshots, wholly_set_aside
-from gpgraph.analysis.diagnosis.repeats import repeated_readings, stuck_gauges
+from gpgraph.analysis.diagnosis.problems import data_problems, odd_snapshots
+from gpgraph.analysis.diagnosis.repeats import set_aside_as_stuck, stuck_gauges
 from gpgraph.analysis.diagnosis.scores import in_words, scores, uncalibrated
 from gpgraph.data.graph import layout_of
 from gpgraph.data.sites import Site
@@ -197,8 +197,8 @@ def _suspects(member: Member, faults: Faults) -> tuple[list[Site], list[tuple[Ha
     """The sensors and the single readings that were set aside, are stuck, or have an alarming fault."""
     problem = member.problem
     set_aside = problem.records.set_aside
-    is_stuck = repeated_readings(problem, set_aside) | stuck_gauges(member)
-    is_whole = wholly_set_aside(problem)
+    is_stuck = set_aside_as_stuck(problem) | stuck_gauges(member)
+    is_whole = problem.records.wholly_set_aside
     is_single = set_aside & ~is_whole & ~is_stuck
     sensors = [problem.sensors[column] for column in (is_whole | is_stuck.any(0)).nonzero()[:, 0]]
     readings = [(problem.labels[row], *problem.sensors[column]) for row, column in is_single.nonzero().tolist()]

@@ -12,7 +12,7 @@ from gpgraph.analysis.diagnosis.faults import (
     explained_by_sources,
     likeliest,
 )
-from gpgraph.analysis.diagnosis.repeats import least_moves, repeated_readings, stuck_gauges
+from gpgraph.analysis.diagnosis.repeats import least_moves, set_aside_as_stuck, stuck_gauges
 from gpgraph.inference.member import Evidence, Member
 from gpgraph.inference.problem import Problem
 from gpgraph.linalg.evidence import edge_score_terms
@@ -42,7 +42,7 @@ def gross_fault(member: Member, is_early: bool = False) -> Tensor | None:
     if not (is_early or has_other_cause or is_in_time):
         wild = _wild_readings(member)
         if wild.any():
-            return _in_all_rows(member, wild)
+            return data.in_all_rows(wild, False)
 
     worst = faults.worst
     least_score = max(BEYOND_DOUBT, _EARLY_SHARE * faults.total) if is_early else BEYOND_DOUBT
@@ -55,7 +55,7 @@ def gross_fault(member: Member, is_early: bool = False) -> Tensor | None:
     if 2 * is_wrong.sum() >= len(is_wrong):  # the rest are no majority
         return None
 
-    mask = _in_all_rows(member, data.unstack(is_wrong))
+    mask = data.in_all_rows(data.unstack(is_wrong), False)
     if faults.kind == "sensor":  # also in the rows of a long log that are not fitted one by one
         mask[:, worst] = member.problem.records.train_Y[:, worst].isfinite()
     return mask
@@ -88,13 +88,6 @@ def _wild_readings(member: Member) -> Tensor:
     scale = robust_scale.minimum(data.sensor_scale).clamp_min(SMALL_SENSOR)
     is_wild = is_worst & (scores > BEYOND_DOUBT) & (errors.abs() > GROSS * scale)
     return is_wild & ~explained_by_sources(member, is_wild.any(0))
-
-
-def _in_all_rows(member: Member, fitted: Tensor) -> Tensor:
-    """An ``m x n`` mask of the fitted readings as a mask like the records' ``set_aside``."""
-    mask = torch.zeros_like(member.problem.records.set_aside)
-    mask[member.data.rows] = fitted.mT
-    return mask
 
 
 def _could_be_an_edge(evidence: Evidence, faults: Faults) -> bool:
@@ -131,12 +124,9 @@ def nowcast_scores(member: Member, problem: Problem, rows: Tensor) -> Tensor:
     if not rows.any():
         return scores
 
-    data = member.data
-    trusted = member.problem.records.rows()[rows]
-    mean, variance = member.at_sites(trusted, trusted.sites, read=True)
-    noise = member.noise_of(trusted) * data.units.of(data.network, data.sensors).square()
-    variance = (variance + noise).mT + (least_moves(problem) / 2).square()
-    return scores.index_put((rows,), (Y[rows] - mean.mT).square() / variance)
+    mean, variance = member.expected_readings(member.problem.records.rows()[rows])
+    variance = variance + (least_moves(problem) / 2).square()
+    return scores.index_put((rows,), (Y[rows] - mean).square() / variance)
 
 
 @torch.no_grad()
@@ -147,12 +137,12 @@ def vindicated(member: Member) -> Tensor:
     """
     problem = member.problem
     set_aside = problem.records.set_aside
-    doubted = set_aside & ~repeated_readings(problem, set_aside)
+    doubted = set_aside & ~set_aside_as_stuck(problem)
     if problem.records.terms or not doubted.any():
         return torch.zeros_like(set_aside)
 
     scores = nowcast_scores(member, problem, doubted.any(1))
-    is_whole = (set_aside == problem.records.train_Y.isfinite()).all(0)
+    is_whole = problem.records.wholly_set_aside
     # Of a sensor that is merely noisy, the median score is that of a standard normal.
     is_sound = scores.nanmedian(0).values < 4 * _MEDIAN_SQUARE
     return doubted & (is_sound & ~(scores > _PLAUSIBLE)).where(is_whole, scores < _PLAUSIBLE)

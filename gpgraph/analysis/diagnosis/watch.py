@@ -131,9 +131,8 @@ def _spikes(member: SteadyMember, rows: Rows, misfit: Tensor) -> Tensor:
         return is_wild
     doubted = rows[is_doubted]
     others = replace(doubted, Y=doubted.Y.masked_fill(is_wild[is_doubted], torch.nan))
-    mean, variance = member.at_sites(others, rows.sites, read=True)
-    noise = member.noise_of(doubted) * member.data.units.of(member.data.network, rows.sites).square()
-    is_wild[is_doubted] &= (doubted.Y - mean.mT).square() > BEYOND_DOUBT * (variance + noise).mT
+    mean, variance = member.expected_readings(others)
+    is_wild[is_doubted] &= (doubted.Y - mean).square() > BEYOND_DOUBT * variance
     return is_wild
 
 
