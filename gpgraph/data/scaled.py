@@ -174,6 +174,13 @@ class Conditions:
         both.shares = torch.cat([part.shares * torch.ones_like(part.sources[0]) for part in parts])
         return both
 
+    def times(self, factors: Tensor) -> Conditions:
+        """These conditions with further ``E x n`` factors on the laws."""
+        scaled = copy.copy(self)
+        scaled.states = _states_or_ones(self)
+        scaled.factors = factors if self.factors is None else factors * self.factors
+        return scaled
+
     def closing(self, edges: Tensor) -> Conditions:
         """These conditions with the edges closed that the ``E x n`` mask flags."""
         closed = copy.copy(self)
@@ -308,7 +315,7 @@ class TrainingData:
         read = given[self.rows]
         self._usual_std = _usual_std(read, len(network.boundary))
         self.given = replace(read, X=read.X + X_shifts, Y=read.Y + self._shifts)
-        self.conditions = self.imposing(self.given)
+        self.conditions = self._imposing(self.given)
         if summary is not None:
             self.conditions.shares = shares[is_kept]
 
@@ -318,17 +325,19 @@ class TrainingData:
         self.readings = self.stack(self.table)
         self.sensor, self.snapshot = self.seen.nonzero(as_tuple=True)
         self.known_variance = read.Yvar.mT / units.of(network, given.sites).square()
-        if self.conditions.regulation is not None:
-            self.conditions.regulation = self._as_metered(self.conditions.regulation)
+        self.conditions.regulation = self._as_metered(self.conditions.regulation, self.table)
 
-    def _as_metered(self, regulation: Regulation) -> Regulation:
+    def _as_metered(self, regulation: Regulation | None, table: Tensor) -> Regulation | None:
         """An edge whose meter shows it running the way it may is open, wherever the estimated sources would drive it.
 
-        Shut, it would not respond to anything, and no error of the sources could explain its reading.
+        Shut, it would not respond to anything, and no error of the sources could explain its reading. The ``table``
+        has the sensors' scaled readings.
         """
+        if regulation is None:
+            return None
         flux_sites = regulation.devices.edges.unsqueeze(-1) + self.network.vertex_count
         is_meter = (flux_sites == self.sensors).to(self.table)  # R x m
-        relative_readings = (self.table / self.sensor_scale.clamp_min(LEAST_SCALE**2)).nan_to_num(0.0)
+        relative_readings = (table / self.sensor_scale.clamp_min(LEAST_SCALE**2)).nan_to_num(0.0)
         shown = is_meter @ relative_readings  # R x n
 
         # An edge that runs in one direction is not barred in the other.
@@ -340,6 +349,14 @@ class TrainingData:
 
     def imposing(self, rows: Rows) -> Conditions:
         """Any rows' conditions in these units, with their gaps filled. An error that training stated carries over."""
+        conditions = self._imposing(rows)
+        if conditions.regulation is not None and len(rows.sites):
+            by_sensor = (self.sensors.unsqueeze(-1) == rows.sites).to(rows.Y)
+            table = by_sensor @ rows.Y.mT.nan_to_num(0.0) / self.units.flux
+            conditions.regulation = self._as_metered(conditions.regulation, table)
+        return conditions
+
+    def _imposing(self, rows: Rows) -> Conditions:
         X = rows.X
         units = self.units
         usual_std = pad(self._usual_std, (0, X.shape[1] - len(self._usual_std)), value=torch.nan)
@@ -356,6 +373,11 @@ class TrainingData:
     def sensor_scale(self) -> Tensor:
         """Each sensor's ``m x 1`` RMS reading."""
         return self.typical_size(self.table)
+
+    @cached_property
+    def has_zeros(self) -> bool:
+        """Whether any reading is exactly 0."""
+        return bool((self.readings == 0).any())
 
     @staticmethod
     def typical_size(table: Tensor) -> Tensor:
@@ -435,7 +457,8 @@ def choose_units(network: Network, X: Tensor, sensors: Tensor, Y: Tensor, edge_i
 
     # The springs and leaks of devices are sized by the units, which must not be slight beside what they have to bear.
     if conditions.regulation is not None:
-        potential = max(potential, _SHARE_OF_DROP * _device_drop(conditions.regulation, laws, flux))
+        is_gauged = bool(torch.isin(sensors, network.inner).any())  # then the losses show, in whatever units they are
+        potential = max(potential, _SHARE_OF_DROP * _device_drop(conditions.regulation, laws, flux * (not is_gauged)))
         if is_absolute.any() and is_potential.all():  # the sources may be slight beside what passes through
             through = np.median(conductance * (potential / network.edge_count) ** exponent)
             flux = max(flux, _SHARE_OF_FLUX * float(through))

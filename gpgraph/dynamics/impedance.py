@@ -15,9 +15,9 @@ from gpgraph.data.graph import layout_of
 from gpgraph.data.known_stores import known_stores
 from gpgraph.dynamics.forcing_statistics import ForcingStatistics
 from gpgraph.dynamics.weights import Block
-from gpgraph.inference.condition_errors import PRIOR_SCALES, USUAL_PRIOR_SCALE, ScalePrior
+from gpgraph.inference.condition_errors import PRIOR_SCALES, USUAL_PRIOR_SCALE
 from gpgraph.inference.problem import Problem
-from gpgraph.laws.priors import LEVEL_STD, add_positive, between, positive, scalar
+from gpgraph.laws.priors import LEVEL_STD, ScalePrior, add_positive, between, positive, scalar
 
 _MOST_KINDS = 12  # with more, all elements count as one kind
 _LEAST_PRIOR_SCALE = 0.05  # so that none collapses for edges that no sensor sees

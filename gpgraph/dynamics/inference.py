@@ -63,7 +63,7 @@ class DynamicInference(LinearModel):
     def _prior(self) -> ReadingPrior:
         return reading_prior(self, self.linearise())
 
-    def draw(self, count: int, rng: RandomNumbers, new: Rows | None) -> DynamicEnsemble:
+    def _draw(self, count: int, rng: RandomNumbers, new: Rows | None) -> DynamicEnsemble:
         return DynamicEnsemble(self.member(), count, rng)
 
     @torch.no_grad()

@@ -21,9 +21,9 @@ from gpgraph.dynamics.forcings import Forcings
 from gpgraph.dynamics.trajectory import Trajectory
 from gpgraph.flow.network import Network
 from gpgraph.flow.superlu import factorise_sparse
-from gpgraph.inference.condition_errors import USUAL_PRIOR_SCALE, ScalePrior
+from gpgraph.inference.condition_errors import USUAL_PRIOR_SCALE
 from gpgraph.inference.problem import Problem
-from gpgraph.laws.priors import add_positive, between, positive, scalar
+from gpgraph.laws.priors import ScalePrior, add_positive, between, positive, scalar
 from gpgraph.linalg.kalman import Chain
 from gpgraph.utils import lu
 

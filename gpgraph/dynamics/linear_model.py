@@ -317,7 +317,7 @@ class LinearModel(Inference):
         lower = gaussian.factorise(covariance, inducing_points.new_zeros(()), jitters=(1e-11, 1e-8, 1e-5))
         return gaussian.whiten(lower, self.kernel(inducing_points, contexts)).mT
 
-    def noise_at(self, sites: Tensor, scale: Tensor, known: Tensor) -> Tensor:
+    def noise_at(self, sites: Tensor, scale: Tensor, known: Tensor, readings: Tensor | None = None) -> Tensor:
         learned = noise_variance(self.likelihood.noise, sites < self.data.network.vertex_count, scale)
         return learned.where(known.isnan(), known) + (self.tempering * scale).square()
 

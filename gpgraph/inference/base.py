@@ -2,6 +2,7 @@
 
 import copy
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from typing import Any, Self, TypeVar
 
 import gpytorch
@@ -11,9 +12,11 @@ from torch import Tensor
 
 from gpgraph.data.records import Records
 from gpgraph.data.rows import Rows
+from gpgraph.inference.ensemble import Ensemble, MixedEnsemble
 from gpgraph.inference.member import Member
 from gpgraph.inference.posterior import Posterior
 from gpgraph.inference.problem import Problem
+from gpgraph.inference.rivals import Rivals
 from gpgraph.laws.gp import EdgeGP
 from gpgraph.utils.memo import Memo
 from gpgraph.utils.pickling import Saved
@@ -27,6 +30,7 @@ class Inference(Saved, gpytorch.Module, ABC):
 
     Attributes:
         edges: The batched ``ExactGP``. Like ``likelihood``, it is a child of the model and not of this module.
+        rivals: The states that the modules have under the other hypotheses that the readings allow.
         learnable: The names of the parameters that had a gradient when it was built.
     """
 
@@ -43,7 +47,9 @@ class Inference(Saved, gpytorch.Module, ABC):
         self.__dict__.update(edges=edges, likelihood=likelihood)
         self.problem = problem
         self.data = problem.data
+        self.rivals = Rivals()
         self.memo = Memo[Member]()
+        self._rivals_memo = Memo[list[Self]]()
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -55,8 +61,54 @@ class Inference(Saved, gpytorch.Module, ABC):
         return True
 
     def posterior(self) -> Posterior:
-        """What prediction and placement use. A fit has one member, about the mode that it has found."""
-        return Posterior([self.member()])
+        """What prediction and placement use: a member for each hypothesis."""
+        members = [each.member() for each in self.by_hypothesis()]
+        return Posterior(members, self.rivals.log_weights.softmax(0).tolist())
+
+    def by_hypothesis(self) -> list[Self]:
+        """Itself and its rivals, in the order of their ``log_weights``."""
+        if not self.rivals.count:
+            return [self]
+        self.catch_up()
+        numbers = range(1, self.rivals.count + 1)
+        return [
+            self,
+            *self._rivals_memo.get([self.edges, self.likelihood, self], lambda: list(map(self._rival, numbers))),
+        ]
+
+    def keep_rivals(self, others: Sequence[Self], log_weights: Sequence[float] | Tensor) -> None:
+        """Store other fits of the same problem. The first of the ``log_weights`` is this one's."""
+        self.rivals.clear()
+        if not others:
+            return
+        states = [each._tensors() for each in (self, *others)]  # noqa: SLF001
+        stacks = {key: torch.stack([state[key].detach() for state in states]) for key in states[0]}
+        hyperparameters = self._named_hyperparameters()
+        needed = {key: stack for key, stack in stacks.items() if key in hyperparameters or _varies(stack)}
+        self.rivals.keep(needed, log_weights)
+
+    @torch.no_grad()
+    def become(self, number: int) -> None:
+        """Take a rival's state, but for any hyperparameter that has been set since the fit, and forget the others."""
+        tensors = self._tensors()
+        as_fitted = self.rivals.state_of(0)
+        named = self._named_hyperparameters().items()
+        changed = {
+            key: each.detach().clone() for key, each in named if key in as_fitted and not each.equal(as_fitted[key])
+        }
+        for key, value in self.rivals.state_of(number).items():
+            tensors[key].data = value.clone()
+        self.rivals.clear()
+        self.mark_settled()
+        for key, value in changed.items():
+            tensors[key].data = value
+        if changed:
+            self.find_mode()
+
+    def _rival(self, number: int) -> Self:
+        rival = copied(self, self.problem)
+        rival.become(number)
+        return rival
 
     @torch.no_grad()
     def member(self) -> Any:
@@ -114,36 +166,79 @@ class Inference(Saved, gpytorch.Module, ABC):
         """Find the most probable laws, from the present ones, with the hyperparameters held."""
 
     def all_parameters(self) -> dict[str, torch.nn.Parameter]:
-        """Those of the edges, of the likelihood and its own, by name."""
-        modules = {"edges": self.edges, "likelihood": self.likelihood, "inference": self}
-        return {name: each for owner, module in modules.items() for name, each in module.named_parameters(owner)}
+        """Those of the edges, of the likelihood and its own, by their keys in the model."""
+        return {name: each for owner, module in self._owners().items() for name, each in module.named_parameters(owner)}
+
+    def _tensors(self) -> dict[str, Tensor]:
+        """Likewise, with the buffers."""
+        owners = self._owners().items()
+        buffers = {name: each for owner, module in owners for name, each in module.named_buffers(owner, True, False)}
+        return self.all_parameters() | {key: each for key, each in buffers.items() if ".rivals." not in key}
+
+    def _owners(self) -> dict[str, torch.nn.Module]:
+        return {"edges": self.edges, "likelihood": self.likelihood, "inference": self}
 
     def frozen_values(self) -> dict[str, Tensor]:
         """Copies of the parameters that the user holds fixed, by name."""
         held = self.all_parameters().items()
         return {name: each.detach().clone() for name, each in held if name in self.learnable and not each.requires_grad}
 
-    def _hyperparameters(self) -> Tensor:
-        named = self.all_parameters().items()
+    def _named_hyperparameters(self) -> dict[str, torch.nn.Parameter]:
         # The others without a gradient are the laws' coefficients, which are inferred.
-        return torch.cat([each.detach().flatten() for name, each in named if each.requires_grad or "raw_" in name])
+        return {name: each for name, each in self.all_parameters().items() if each.requires_grad or "raw_" in name}
 
-    def draw(self, count: int, rng: RandomNumbers, new: Rows | None) -> Any:
-        """If it ``can_draw``: an ``Ensemble`` that agrees with the training readings, and with any new ones."""
+    def _hyperparameters(self) -> Tensor:
+        return torch.cat([each.detach().flatten() for each in self._named_hyperparameters().values()])
+
+    @torch.no_grad()
+    def draw(self, count: int, rng: RandomNumbers, new: Rows | None) -> Ensemble:
+        """If it ``can_draw``: draws that agree with the training readings, and with any new ones.
+
+        Each hypothesis has its share of them, to within one draw.
+        """
+        inferences = self.by_hypothesis()
+        if len(inferences) == 1:
+            return self._draw(count, rng, new)
+        log_weights = self.rivals.log_weights
+        if new is not None:
+            log_weights = log_weights + torch.stack(
+                [each.member().states(new).log_likelihood.sum() for each in inferences]
+            )
+        owners = torch.searchsorted(log_weights.softmax(0).cumsum(0)[:-1], torch.tensor(rng.shares(count)))
+        counts = owners.bincount(minlength=len(inferences)).tolist()
+        parts = [each._draw(own, rng, new) for each, own in zip(inferences, counts, strict=True) if own]  # noqa: SLF001
+        return MixedEnsemble(parts, owners.argsort(stable=True).argsort())
+
+    def _draw(self, count: int, rng: RandomNumbers, new: Rows | None) -> Ensemble:
+        """:meth:`draw` under its own hypothesis."""
         raise NotImplementedError
 
     def noise(self) -> Tensor:
         """The noise variance of each training reading."""
         data = self.data
-        return data.stack(self.noise_at(data.sensors, data.sensor_scale, data.known_variance) * data.conditions.shares)
+        return data.stack(
+            self.noise_at(data.sensors, data.sensor_scale, data.known_variance, self.magnitudes())
+            * data.conditions.shares
+        )
+
+    def magnitudes(self) -> Tensor | None:
+        """The ``m x n`` training readings as :meth:`noise_at` takes them, if it does."""
+        return None
 
     @abstractmethod
-    def noise_at(self, sites: Tensor, scale: Tensor, known: Tensor) -> Tensor:
-        """The ``m x n`` noise variances at sites with ``m x 1`` RMS readings; ``known`` is NaN where none is stated."""
+    def noise_at(self, sites: Tensor, scale: Tensor, known: Tensor, readings: Tensor | None = None) -> Tensor:
+        """The ``m x n`` noise variances at sites with ``m x 1`` RMS readings; ``known`` is NaN where none is stated.
+
+        They may depend on the meters' scaled ``readings``, if those are at hand.
+        """
 
     @abstractmethod
     def _member(self) -> Member:
         """Work out :meth:`member` afresh."""
+
+
+def _varies(stack: Tensor) -> bool:
+    return not stack.isclose(stack[0], rtol=0, atol=0, equal_nan=True).all()
 
 
 def install(model: gpytorch.Module, inference: Inference) -> None:

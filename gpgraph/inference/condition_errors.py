@@ -11,14 +11,14 @@ from functools import partial
 
 import gpytorch
 import torch
-from gpytorch.priors import GammaPrior, NormalPrior
+from gpytorch.priors import GammaPrior
 from torch import Tensor
 
 from gpgraph.data.regulating import setting_units
 from gpgraph.data.scaled import Conditions, TrainingData
 from gpgraph.flow.regulation import DROP
 from gpgraph.inference.error_groups import Group, shifts
-from gpgraph.laws.priors import add_buffers, between, positive, scalar
+from gpgraph.laws.priors import ScalePrior, add_buffers, between, positive, scalar
 
 # Each learned prior scale, with its typical size in the field and its upper bound. Errors beyond the bounds are no
 # longer small, so a first-order model of them biases the laws.
@@ -32,10 +32,11 @@ PRIOR_SCALES = {
     "setting": (0.01, 1.0),  # relative, unless it is a potential; only a network with regulators has it
 }
 USUAL_PRIOR_SCALE = 1e-3  # where a prior scale stays if the readings say nothing of it
-_LOG_STD = 3.0  # of the hyperprior on a prior scale
 _LEAST_PRIOR_SCALE = 1e-9  # the lower bound of each
 LEAST_DATUM = 2.0  # the floor on the datums' prior scale, in standard deviations of the quietest gauge's readings
-_SMALL_NUGGET = 0.05  # a relative standard deviation; noise alone can pass for as much
+LARGE_DATUM_STD = 0.3  # a scaled potential: the prior standard deviation of a datum that is far off
+# Regulators are set one by one, so those that the readings confirm say nothing of one that no sensor sees.
+_LEAST_OF_SETTINGS = 0.9  # of the typical size: the lower bound of the settings' prior scale
 _FACTOR_STEP = 0.5  # the trust radius of a log factor on the sources
 _EVEN_OUTFLOW = 0.3  # of the total source: the part of ``outflow_units`` that all inner vertices share evenly
 
@@ -43,7 +44,7 @@ _EVEN_OUTFLOW = 0.3  # of the total source: the part of ``outflow_units`` that a
 # noise at 0 would flatten the laws, as noise in a regressor flattens a line (regression dilution). A source is an
 # estimate about which the truth varies, so its random error is held at 0.
 BY_SNAPSHOT = ("gaps", "boundary", "stated_potentials")
-_SYSTEMATIC = ("factors", "total_factor", "outflows", "datums")  # the buffers of systematic errors, besides settings
+_SYSTEMATIC = ("factors", "total_factor", "outflows", "datums", "large_datums")  # their buffers, besides the settings'
 _OF_SETTINGS = ("settings", "stated_settings")  # the buffers of settings' errors, with a learned and a stated scale
 _BUFFERS_BY_PRIOR_SCALE = {
     "setting": ("settings",),
@@ -53,24 +54,6 @@ _BUFFERS_BY_PRIOR_SCALE = {
     "datum": ("datums",),
 }
 _OF_SOURCES = ("systematic", "outflow", "random", "common")  # the prior scales of the sources' errors
-
-
-class ScalePrior(NormalPrior):
-    """The hyperprior on a prior scale: a wide normal on its logarithm, times an exponential tail.
-
-    It is nearly flat in the logarithm, so that exact data take the scale to nothing.
-
-    Args:
-        typical: The size beyond which the density falls exponentially.
-        usual: The median of the normal part.
-    """
-
-    def __init__(self, typical: float, usual: float):
-        super().__init__(scalar(usual).log(), scalar(_LOG_STD), transform=torch.log)
-        self.typical = typical
-
-    def log_prob(self, x: Tensor) -> Tensor:
-        return super().log_prob(x) - x / self.typical
 
 
 class ConditionErrors(gpytorch.Module):
@@ -83,10 +66,14 @@ class ConditionErrors(gpytorch.Module):
         outflows: ``V x 1``: a systematic source at each vertex, relative to ``outflow_units``.
         outflow_units: ``V x 1`` scaled fluxes, from :meth:`size_outflows`.
         datums: ``V x 1``: each gauge's systematic error, by vertex.
+        has_large_datum: For each vertex, whether its gauge is taken to be far off, as one at a wrong elevation is.
+        large_datums: ``V x 1``: those gauges' further errors, over :data:`LARGE_DATUM_STD`.
+        gauges: The inner vertices that have one.
+        is_metered: Whether any flux is read.
         least_datum: A floor on the datums' prior scale. A noisy gauge is off as well, but its datum looks so much like
             an edge's conductance that the evidence alone lets the scale collapse.
-        least_random: A floor on the prior scale of the sources' random errors. Where the edges have a nugget, gauges
-            cannot tell that the sources are exact, and a flux that these alone fix would be left without a band.
+        least_random: A floor on the prior scale of the sources' random errors. Gauges cannot tell those from noise
+            or a nugget, and without a meter a flux that the sources alone fix would be left without a band.
     """
 
     is_learned: Tensor
@@ -95,6 +82,8 @@ class ConditionErrors(gpytorch.Module):
     outflows: Tensor
     outflow_units: Tensor
     datums: Tensor
+    has_large_datum: Tensor
+    large_datums: Tensor
     least_datum: Tensor
     least_random: Tensor
 
@@ -104,8 +93,8 @@ class ConditionErrors(gpytorch.Module):
         sources = data.conditions.sources
         gauges = data.sensors[data.sensors < network.vertex_count].unique()
         self._network = network
-        self._gauges = gauges[torch.isin(gauges, network.inner)]
-        self._is_metered = bool((data.sensors >= network.vertex_count).any())
+        self.gauges = gauges[torch.isin(gauges, network.inner)]
+        self.is_metered = bool((data.sensors >= network.vertex_count).any())
 
         is_possible = self._possible_errors(data.conditions)
         if "setting" in is_possible:
@@ -118,8 +107,9 @@ class ConditionErrors(gpytorch.Module):
             # Otherwise the evidence, which can hardly tell these apart, would give all to one of them.
             self.register_prior("systematic_share_prior", GammaPrior(scalar(1.0), scalar(2.0)), _random_over_systematic)
 
-        for name in ("factors", "outflows", "outflow_units", "datums"):
+        for name in ("factors", "outflows", "outflow_units", "datums", "large_datums"):
             self.register_buffer(name, torch.zeros(network.vertex_count, 1, dtype=torch.float64))
+        self.register_buffer("has_large_datum", torch.zeros(network.vertex_count, dtype=torch.bool))
         self.register_buffer("total_factor", torch.zeros(1, 1, dtype=torch.float64))
         add_buffers(self, least_datum=scalar(0.0), least_random=scalar(0.0))
         add_buffers(self, **{name: torch.zeros_like(sources) for name in BY_SNAPSHOT})
@@ -131,7 +121,7 @@ class ConditionErrors(gpytorch.Module):
         is_uncertain_source = is_unstated[network.inner] & (conditions.sources[network.inner] != 0)
         is_possible = dict.fromkeys(_OF_SOURCES, bool(is_uncertain_source.any()))
         is_possible["boundary"] = bool(is_unstated[network.boundary].any())
-        is_possible["datum"] = len(self._gauges) > 0
+        is_possible["datum"] = len(self.gauges) > 0
         if network.devices and len(network.setting_edges):
             is_possible["setting"] = bool(network.devices.setting_std.isnan().any())
         return is_possible
@@ -139,7 +129,7 @@ class ConditionErrors(gpytorch.Module):
     def _register_prior_scale(self, name: str, is_learned: bool) -> None:
         """Register ``raw_<name>`` at its typical size, with its constraint and, if it is learned, its hyperprior."""
         typical, most = PRIOR_SCALES[name]
-        constraint = between(_LEAST_PRIOR_SCALE, most)
+        constraint = between(_LEAST_OF_SETTINGS * typical if name == "setting" else _LEAST_PRIOR_SCALE, most)
         raw = constraint.inverse_transform(scalar(typical))
         self.register_parameter(f"raw_{name}", torch.nn.Parameter(raw, requires_grad=is_learned))
         self.register_constraint(f"raw_{name}", constraint)
@@ -169,11 +159,18 @@ class ConditionErrors(gpytorch.Module):
         return scales
 
     @torch.no_grad()
-    def set_floors(self, gauge_noise: Tensor, nugget: Tensor) -> None:
-        """Set both floors, from the standard deviations of the quietest gauge's noise and of the relative nugget."""
+    def set_floors(self, gauge_noise: Tensor, most_random: Tensor | float) -> None:
+        """Set both floors.
+
+        Args:
+            gauge_noise: The standard deviation of the quietest gauge's noise.
+            most_random: The largest prior scale of the sources' random errors that the gauges' scatter allows; 0 if a
+                meter tells. Noise and nugget are as likely a cause, so each gets a third of the variance.
+        """
         typical_random, _ = PRIOR_SCALES["random"]
         self.least_datum = LEAST_DATUM * gauge_noise
-        self.least_random = ((nugget - _SMALL_NUGGET) / 2).clamp(0, typical_random)
+        least_random = min(float(most_random) / 3**0.5, typical_random)
+        self.least_random = scalar(least_random if least_random > USUAL_PRIOR_SCALE else 0.0)
 
     def floored(self, tempering: Tensor) -> list[str]:
         """The names of the prior scales that have a floor to speak of."""
@@ -213,9 +210,14 @@ class ConditionErrors(gpytorch.Module):
             mode = modes["boundary"][network.boundary] if "boundary" in modes else None
             groups["boundary"] = Group(network.boundary, is_unstated[network.boundary], "boundary", value=mode)
         if "datum" in learned:
-            rows = network.vertex_count + self._gauges
-            ones = torch.ones_like(is_unstated[self._gauges])
-            groups["datums"] = Group(rows, ones, "datum", systematic=True, value=modes["datums"][self._gauges])
+            rows = network.vertex_count + self.gauges
+            ones = torch.ones_like(is_unstated[self.gauges])
+            groups["datums"] = Group(rows, ones, "datum", systematic=True, value=modes["datums"][self.gauges])
+        if self.has_large_datum.any():
+            far = self.has_large_datum.nonzero()[:, 0]
+            stds = torch.full_like(is_unstated[far], LARGE_DATUM_STD)
+            value = modes["large_datums"][far]
+            groups["large_datums"] = Group(network.vertex_count + far, stds, systematic=True, value=value)
         if conditions.regulation and len(network.setting_edges):
             setting_modes = {name: modes.get(name, getattr(self, name)) for name in _OF_SETTINGS}
             groups |= _setting_groups(conditions, setting_modes)
@@ -245,7 +247,7 @@ class ConditionErrors(gpytorch.Module):
             "random": Group(inner, corrected, "random"),
             "common": Group(inner, corrected, "common", common=True),
         }
-        if self._is_metered:  # otherwise it is confounded with the level of the conductances
+        if self.is_metered:  # otherwise it is confounded with the level of the conductances
             groups["total_factor"] = log_factor_group(common=True, value=total_factor, shift=0 * given)
         return groups
 
@@ -253,7 +255,7 @@ class ConditionErrors(gpytorch.Module):
         """A copy that shares the prior scales and modes, with a datum for each further gauge among the sites."""
         gauges = sites[torch.isin(sites, self._network.inner)]
         extended = copy.copy(self)
-        extended._gauges = torch.cat([self._gauges, gauges]).unique()  # noqa: SLF001
+        extended.gauges = torch.cat([self.gauges, gauges]).unique()
         return extended
 
     @torch.no_grad()
@@ -298,7 +300,7 @@ class ConditionErrors(gpytorch.Module):
     @torch.no_grad()
     def unknown_datum_variance(self, sites: Tensor) -> Tensor:
         """``m x 1``: the prior variance of the datum of each gauge that training has not seen; 0 at other sites."""
-        is_new = torch.isin(sites, self._network.inner) & ~torch.isin(sites, self._gauges)
+        is_new = torch.isin(sites, self._network.inner) & ~torch.isin(sites, self.gauges)
         prior_scale = self.prior_scales().get("datum", scalar(0.0))
         return is_new.unsqueeze(-1) * prior_scale.square()
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -10,6 +11,7 @@ from gpgraph.data.scaled import Conditions
 from gpgraph.flow.loads import Loads
 from gpgraph.flow.network import Network
 from gpgraph.flow.tangent import Tangent
+from gpgraph.linalg.covariance import LawCovariance
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,11 @@ class Group:
     shift: Tensor | None = None
     trust_radius: float = torch.inf
 
+    @classmethod
+    def without_loads(cls, **fields: Any) -> Self:
+        """One that changes no condition, and whose effect on the readings is known by itself."""
+        return cls(torch.zeros(0, dtype=torch.int64), torch.zeros(0, 1, dtype=torch.float64), **fields)
+
     @property
     def change(self) -> Tensor:
         """What the value adds to the ``k x n`` loads."""
@@ -51,6 +58,24 @@ def loads_of(groups: Mapping[str, Group], network: Network) -> Loads:
     """The loads that any of the groups changes."""
     rows = [torch.zeros(0, dtype=torch.int64), *(group.rows for group in groups.values())]
     return Loads(torch.cat(rows).unique(), network.vertex_count, len(network.setting_edges))
+
+
+def load_covariance(
+    groups: Mapping[str, Group], roots: Mapping[str, Tensor], loads: Loads, snapshots: int, rank: int
+) -> LawCovariance:
+    """The loads' prior covariance within each snapshot, with ``rank`` columns of zeros for what readings explain.
+
+    ``roots`` are the groups' patterns times their prior standard deviations.
+    """
+    local = torch.zeros(len(loads), snapshots, dtype=torch.float64)
+    shared = [local.new_zeros(*local.shape, 0)]
+    for name, root in roots.items():
+        places = loads.places(groups[name].rows)
+        if groups[name].common:
+            shared.append(torch.zeros_like(local).index_copy_(0, places, root).unsqueeze(-1))
+        else:
+            local.index_add_(0, places, root.square())
+    return LawCovariance(local, torch.cat(shared, -1), local.new_zeros(*local.shape, rank), loads)
 
 
 def propagate(

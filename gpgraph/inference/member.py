@@ -22,7 +22,7 @@ from gpgraph.utils.metrics import Z95
 IDENTIFIED = 0.1  # the largest standard deviation of a log conductance that counts as known
 _MOST_LOG_FACTOR = 30  # of an interval's end over its centre, which must stay finite
 
-NoiseAt = Callable[[Tensor, Tensor, Tensor], Tensor]  # see Inference.noise_at
+NoiseAt = Callable[..., Tensor]  # see Inference.noise_at
 Projection = Callable[[np.ndarray], np.ndarray]  # a linear map of ``E x ...`` fluxes
 
 
@@ -52,6 +52,7 @@ class States(NamedTuple):
         modes: Whether each of the network's devices is open, active or shut, if the method has them.
         unmet: Which devices the network does not let do their job.
         storage: None if nothing stores.
+        log_likelihood: The log density of each snapshot's readings, up to a constant, if each is taken by itself.
     """
 
     mean: Tensor
@@ -66,6 +67,7 @@ class States(NamedTuple):
     modes: Tensor
     unmet: Tensor
     storage: Storage | None = None
+    log_likelihood: Tensor | None = None
 
 
 class Balances(NamedTuple):
@@ -136,6 +138,20 @@ class Learned(NamedTuple):
     vertices: dict[str, Tensor] | None = None
 
 
+class Findings(NamedTuple):
+    """What a member takes to be far off, by name.
+
+    Attributes:
+        edges: Each one's conductance over its guess.
+        gauges: Each one's datum, in the user's units.
+        kinds: The conductance of each one's edges over their guesses.
+    """
+
+    edges: dict[Hashable, float]
+    gauges: dict[Hashable, float]
+    kinds: dict[Hashable, float]
+
+
 class BoundaryResponse(NamedTuple):
     """The mean state in ``t`` snapshots, and how it responds to ``j`` of the boundary's potentials.
 
@@ -161,12 +177,14 @@ class Member(ABC):
         data: Its training data, scaled.
         trained_on: The conditions that training was given.
         terms: The laws' further terms.
+        magnitudes: See :meth:`Inference.magnitudes`.
         has_memory: Whether rows are the frames of a run, so that each depends on the others.
         uses_absolute_guesses: Whether the graph's guesses fix the scale of the conductances.
     """
 
     has_memory = False
     uses_absolute_guesses = False
+    magnitudes: Tensor | None = None
     _noise_at: NoiseAt
 
     def __init__(self, problem: Problem, terms: tuple[str, ...] = ()):
@@ -230,6 +248,10 @@ class Member(ABC):
         """The fitted parameters. Only a method with :attr:`evidence` has them."""
         raise NotImplementedError
 
+    def findings(self) -> Findings:
+        """Its hypothesis."""
+        return Findings({}, {}, {})
+
     @abstractmethod
     def systematic_errors(self) -> tuple[Tensor, Tensor]:
         """The scaled means and variances of each vertex's mean correction of its source, and then of its datum."""
@@ -238,7 +260,9 @@ class Member(ABC):
     def unknown_datum_variance(self, sites: Tensor) -> Tensor:
         """``m x 1``: the scaled prior variance of the datum of each gauge that training has not seen; 0 elsewhere."""
 
-    def reading_noise(self, sites: Tensor, known: Tensor, unsure: Tensor | float = 0.0) -> Tensor:
+    def reading_noise(
+        self, sites: Tensor, known: Tensor, unsure: Tensor | float = 0.0, readings: Tensor | None = None
+    ) -> Tensor:
         """The ``m x n`` scaled noise variances of new readings: ``known``, or where that is NaN, as in training.
 
         Noise goes with a sensor's mean squared reading. For a sensor that training has not seen, that is the square of
@@ -252,7 +276,7 @@ class Member(ABC):
         stated_by_sensor = data.known_variance.nanmean(-1)
         stated_in_training = stated_by_sensor.where(is_same, torch.nan).nanmean(-1, keepdim=True)
         stated = torch.where(known.isnan(), stated_in_training, known)
-        return self._noise_at(sites, size, stated).detach()
+        return self._noise_at(sites, size, stated, readings).detach()
 
     @torch.no_grad()
     def planned_noise(self, sites: Tensor, known: Tensor, unsure: Tensor | float = 0.0) -> Tensor:
@@ -289,13 +313,13 @@ class Member(ABC):
     def training_noise(self) -> Tensor:
         """The scaled noise variance of each training reading, at the present hyperparameters."""
         data = self.data
-        noise = self._noise_at(data.sensors, data.sensor_scale, data.known_variance)
+        noise = self._noise_at(data.sensors, data.sensor_scale, data.known_variance, self.magnitudes)
         return data.stack(noise * data.conditions.shares)
 
     def noise_of(self, rows: Rows) -> Tensor:
         """:meth:`reading_noise` for the rows' readings."""
         units = self.data.units.of(self.data.network, rows.sites)
-        return self.reading_noise(rows.sites, rows.Yvar.mT / units.square())
+        return self.reading_noise(rows.sites, rows.Yvar.mT / units.square(), readings=rows.Y.mT / units)
 
     def expected_readings(self, rows: Rows) -> tuple[Tensor, Tensor]:
         """Like ``rows.Y``: the means and variances of the sensors' readings, noise included, given those it has."""

@@ -5,7 +5,7 @@ from functools import cached_property
 from typing import Self
 
 import torch
-from linear_operator.operators import BlockDiagLinearOperator, LinearOperator, RootLinearOperator
+from linear_operator.operators import BlockDiagLinearOperator, DenseLinearOperator, LinearOperator, RootLinearOperator
 from torch import Tensor
 
 from gpgraph.data.columns import split
@@ -61,8 +61,11 @@ class ConditionedEdges:
     def rescaled(self, variance: Tensor) -> Self:
         """A cheaper :meth:`renewed`, if the kernel has changed only by this factor on its variance."""
         other = copy.copy(self)
-        scaled = self.kernel.to_dense() * variance if self.basis is None else self.root * variance.sqrt()
-        other._set_covariances(type(self.kernel)(scaled))  # noqa: SLF001
+        if self.basis is None:
+            scaled: LinearOperator = DenseLinearOperator(self.kernel.to_dense() * variance)
+        else:
+            scaled = RootLinearOperator(self.root * variance.sqrt())
+        other._set_covariances(scaled)  # noqa: SLF001
         return other
 
     @property

@@ -1,5 +1,6 @@
 """The covariance of the flux laws about their mean."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -11,18 +12,21 @@ from torch import Tensor
 from gpgraph.data.columns import split
 from gpgraph.laws.covariates import BUMP_BASIS, or_usual
 from gpgraph.laws.law_table import LEAST_DROP
-from gpgraph.laws.priors import add_buffers, between, log_normal, scalar
+from gpgraph.laws.priors import ScalePrior, add_buffers, between, log_normal, scalar
 from gpgraph.utils import chunks
 from gpgraph.utils.pickling import Migrated
 
 _LENGTHSCALE = 1.3  # the default kernel's starting value and prior median, in its coordinates
 
 
-def residual_kernel(base_kernel: Kernel | None, start: float, most: float) -> ScaleKernel:
-    """A learned amplitude, from ``start`` up to ``most``, on a kernel: by default an RBF that all edges share."""
+def residual_kernel(base_kernel: Kernel | None, start: float, most: float, typical: float = math.inf) -> ScaleKernel:
+    """A learned amplitude, from ``start`` up to ``most``, on a kernel: by default an RBF that all edges share.
+
+    The amplitude's prior falls off beyond its ``typical`` size.
+    """
     if base_kernel is None:
         base_kernel = _default_rbf()
-    prior = log_normal(start**2, 6.0)
+    prior = ScalePrior(typical, start, power=2)
     constraint = between(1e-14, most**2)
     kernel = ScaleKernel(base_kernel, outputscale_prior=prior, outputscale_constraint=constraint).double()
     kernel.outputscale = scalar(start**2)

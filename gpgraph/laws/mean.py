@@ -88,7 +88,7 @@ class PowerLawMean(Migrated, Mean):
     The log conductance :math:`g_e` is the log of the graph's guess, plus ``level``, plus the edge's own ``deviation``,
     whose prior standard deviation is the learned ``spread``. An absolute guess takes its kind's ``shift`` in place of
     the level, and its stated error in place of the spread. The few outliers, which are ``far`` from their guess, have a
-    wide prior.
+    wide prior, and so has the shift of a kind that ``is_shifted``.
 
     Edges of one ``kind`` share the ``exponent`` :math:`p` unless theirs is known: 1 for Darcy's and Ohm's laws, 0.54
     for Hazen-Williams. The ``offset`` :math:`o_e` is the lift of an active edge, and 0 elsewhere. ``shape`` may bend
@@ -109,6 +109,7 @@ class PowerLawMean(Migrated, Mean):
     pieces: Tensor
     usual_covariates: Tensor
     far: Tensor
+    is_shifted: Tensor
     kind_std: Tensor
     exponent_bounds: Tensor
 
@@ -142,6 +143,7 @@ class PowerLawMean(Migrated, Mean):
             kind=kind,
             unguessed=active | (~is_guessed & is_guessed.any()),
             far=torch.zeros_like(active),
+            is_shifted=torch.zeros(len(self.kinds), dtype=torch.bool),
             known_exponent=torch.tensor(self.known.exponent),
             guess_std=torch.full_like(log_guess, torch.nan),
             log_drop_unit=torch.zeros_like(log_guess),
@@ -297,6 +299,15 @@ class PowerLawMean(Migrated, Mean):
         widened = torch.hypot(stated, _MOST_EXCESS * torch.tanh(added / _MOST_EXCESS))
         return widened.where(self.is_absolute, std)
 
+    def largest_guess_std(self) -> Tensor:
+        """Each kind's largest stated error; 0 if it has no absolute guess."""
+        return torch.zeros_like(self.shift).scatter_reduce(0, self.kind, self.guess_std.nan_to_num(0.0), "amax")
+
+    def shifted_std(self) -> Tensor:
+        """For each kind, the prior standard deviation of its ``shift`` if it is shifted."""
+        largest = self.largest_guess_std()
+        return (_KIND_STD / largest).where(largest > 0, 0.0)
+
     def _pump_error_factor(self) -> Tensor | float:
         """A learned factor below 2 on the stated errors of active edges.
 
@@ -365,9 +376,7 @@ class PowerLawMean(Migrated, Mean):
         }
 
         if self.is_absolute.any():
-            by_name["shift"] = Coefficient(
-                self.shift, zero, positive("shift_spread", self), trust_radius=3.0, shared=True
-            )
+            by_name["shift"] = self._shift_coefficient()
         if len(self.kinds) > 1:
             by_name["kind_level"] = Coefficient(self.kind_level, zero, self.kind_std, trust_radius=1.0, shared=True)
         if self.active.any():
@@ -423,7 +432,8 @@ class PowerLawMean(Migrated, Mean):
     def select(self, edge: int) -> PowerLawMean:
         """A copy that holds one edge, and takes inputs without the edge dimension."""
         single = copy.deepcopy(self)
-        by_edge = {name for name, _ in self.named_buffers(recurse=False)} - {"exponent_bounds", "kind_std"}
+        shared = {"exponent_bounds", "kind_std", "is_shifted"}
+        by_edge = {name for name, _ in self.named_buffers(recurse=False)} - shared
         for name in (*by_edge, "deviation", "offset", "covariate_effect"):
             getattr(single, name).data = getattr(self, name)[edge].clone()
         single.level.data = self.level[0].clone()
@@ -432,6 +442,16 @@ class PowerLawMean(Migrated, Mean):
         prior = NormalPrior(self.offset_prior.loc[edge], self.offset_prior.scale[edge])
         single.register_prior("offset_prior", prior, partial(attribute, "offset"))
         return single
+
+    def _shift_coefficient(self) -> Coefficient:
+        """It counts in stated errors, so a shifted kind may have to move by very many."""
+        std = positive("shift_spread", self)
+        trust_radius = 3.0
+        if self.is_shifted.any():
+            wide = self.shifted_std() * self.is_shifted
+            std = std.maximum(wide)
+            trust_radius = max(trust_radius, float(wide.max()))
+        return Coefficient(self.shift, scalar(0.0), std, trust_radius, shared=True)
 
     def _exponent_coefficient(self) -> Coefficient:
         """An exponent that has come to a bound is held there, until the readings pull it back."""

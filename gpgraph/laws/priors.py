@@ -10,6 +10,27 @@ from gpytorch.priors import NormalPrior
 
 LEVEL_STD = 3.0  # the prior standard deviation of the log conductance that all edges share
 UNGUESSED_STD = 2.0  # the prior standard deviation of an edge's own log conductance, if it lacks a guess
+_SCALE_LOG_STD = 3.0  # of the hyperprior on a prior scale
+
+
+class ScalePrior(NormalPrior):
+    """The hyperprior on a prior scale: a wide normal on its logarithm, times an exponential tail.
+
+    It is nearly flat in the logarithm, so that exact data take the scale to nothing.
+
+    Args:
+        typical: The size beyond which the density falls exponentially.
+        usual: The median of the normal part.
+        power: 1 if the parameter is the scale, and 2 if it is its square.
+    """
+
+    def __init__(self, typical: float, usual: float, power: int = 1):
+        super().__init__(power * scalar(usual).log(), scalar(power * _SCALE_LOG_STD), transform=torch.log)
+        self.typical = typical
+        self.power = power
+
+    def log_prob(self, x: torch.Tensor) -> torch.Tensor:
+        return super().log_prob(x) - x ** (1 / self.power) / self.typical
 
 
 def log_normal(median: float, log_std: float) -> NormalPrior:

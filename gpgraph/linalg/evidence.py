@@ -241,6 +241,10 @@ class RowNoise:
         solved = gaussian.solve(self._lower, self.data.unstack(misfit).mT)
         return self.data.stack(solved.mT) / self.precision().sqrt()
 
+    def largest_shares(self, blocks: Tensor) -> Tensor:
+        """For ``n x m x m`` covariances, the most that each is of its snapshot's in any direction."""
+        return torch.linalg.eigvalsh(gaussian.whiten(self._lower, gaussian.whiten(self._lower, blocks).mT))[:, -1]
+
     def precision(self) -> Tensor:
         """The precision of each reading, given the others of its snapshot."""
         return stacked_diagonal(self.data, torch.cholesky_inverse(self._lower))

@@ -35,7 +35,6 @@ from gpgraph.models.objectives import fit_objective
 from gpgraph.models.state import in_force
 from gpgraph.models.updating import adopt, replace_data
 from gpgraph.steady.posterior.member import steady
-from gpgraph.steady.sampling.ensemble import SteadyEnsemble
 from gpgraph.utils.derivatives import is_transformed, outside_transforms
 from gpgraph.utils.devices import on_model_device
 
@@ -290,7 +289,7 @@ def _draw_paths(model: TensorCalls, *, sample_shape: torch.Size, **strategies: A
     if model._factor_edges:  # noqa: SLF001
         raise InputError("Sample paths take no factors. Draw from the posterior, or use model.sample.")
     steady(posterior_of(model).best, "draw_matheron_paths")
-    ensemble = cast(SteadyEnsemble, sampler.ensemble(torch.Size(sample_shape).numel(), None))
+    ensemble = sampler.ensemble(torch.Size(sample_shape).numel(), None)
     sites = torch.tensor(Sites(model.graph).locate(model.outputs, "outputs"))
     paths = NetworkPaths(ensemble, sites, torch.Size(sample_shape))
     paths.input_transform = getattr(model, "input_transform", None)

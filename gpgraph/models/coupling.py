@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from gpgraph.analysis.coupling.parts import Solver
 from gpgraph.analysis.coupling.system import CoupledPrediction, join
 from gpgraph.exceptions import InputError
-from gpgraph.inference.member import Member
+from gpgraph.inference.posterior import Posterior
 from gpgraph.models.conserved_graph_gp import ConservedGraphGP
 
 
@@ -37,12 +37,12 @@ def couple(
     """
     if not isinstance(parts, Mapping) or not parts:
         raise InputError("parts must be a mapping from names to fitted models or Solvers.")
-    members = {name: part if isinstance(part, Solver) else _on_cpu(name, part) for name, part in parts.items()}
-    return join(members, potentials, sources, times, period)
+    posteriors = {name: part if isinstance(part, Solver) else _on_cpu(name, part) for name, part in parts.items()}
+    return join(posteriors, potentials, sources, times, period)
 
 
-def _on_cpu(name: Hashable, model: ConservedGraphGP) -> Member:
+def _on_cpu(name: Hashable, model: ConservedGraphGP) -> Posterior:
     """The interface is a small problem, and users' solvers take NumPy arrays."""
     if not isinstance(model, ConservedGraphGP) or model.batch_shape:
         raise InputError(f"Part {name!r} must be a fitted model or a Solver, not {type(model).__name__}.")
-    return (model if model.device.type == "cpu" else copy.deepcopy(model).cpu()).inference.member()
+    return (model if model.device.type == "cpu" else copy.deepcopy(model).cpu()).inference.posterior()

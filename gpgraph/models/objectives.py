@@ -62,7 +62,7 @@ def warn_of_problems(model: GP, prefix: str = "") -> None:
             ConvergenceWarning,
             stacklevel=4,
         )
-    for problem in data_problems(model.inference.member()):
+    for problem in data_problems(model.inference.posterior()):
         warnings.warn(prefix + problem, DataWarning, stacklevel=4)
 
 

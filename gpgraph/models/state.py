@@ -32,6 +32,8 @@ from gpgraph.storage.migration import State, migrated
 _PRIORS: WeakKeyDictionary[Member, Inference] = WeakKeyDictionary()
 _OF_THE_DATA = (
     "data/",
+    "rivals/",
+    "search/log_weights",
     "latent/",
     "search/hidden",
     "search/potentials",
@@ -146,7 +148,31 @@ def load_state(model: GP, given: Mapping[str, Any], strict: bool) -> Any:
 
 
 def take_over(model: GP, source: GP, records: Records) -> None:
-    """Make ``model`` one of these records, starting from the laws and hyperparameters of ``source``."""
+    """Make ``model`` one of these records, starting from the laws and hyperparameters of ``source``.
+
+    Its rivals do the same, and each member's weight changes as its evidence does.
+    """
+    stored = source.inference.rivals
+    if not stored.count:
+        _take_over_alone(model, source, records)
+        return
+
+    log_weights = stored.log_weights - _log_evidences(source.inference.by_hypothesis())
+    rivals = []
+    for number in range(1, stored.count + 1):
+        twin = copy.deepcopy(source)
+        twin.inference.become(number)
+        _take_over_alone(twin, twin, records)
+        rivals.append(twin.inference)
+    _take_over_alone(model, source, records)
+    model.inference.keep_rivals(rivals, log_weights + _log_evidences([model.inference, *rivals]))
+
+
+def _log_evidences(inferences: list[Inference]) -> Tensor:
+    return torch.stack([inference.member().log_evidence() for inference in inferences])
+
+
+def _take_over_alone(model: GP, source: GP, records: Records) -> None:
     laws = steady(source.inference.member(), "Taking other data without a new fit")
     kept = {
         name: value for name, value in names.saved(source.state_dict()).items() if not name.startswith(_OF_THE_DATA)

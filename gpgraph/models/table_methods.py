@@ -68,10 +68,8 @@ class NamedCalls(ModelCore):
         """
         arguments.check_method(self, "laplace", "diagnose")
         if snapshots is None:
-            return diagnose(self.inference.member(), prior_model.guesses_of(self))
-        return diagnose_new(
-            steady(posterior_of(self).best, "Diagnosing new snapshots"), snapshots, prior_model.guesses_of(self)
-        )
+            return diagnose(self.inference.posterior(), prior_model.guesses_of(self))
+        return diagnose_new(posterior_of(self), snapshots, prior_model.guesses_of(self))
 
     @on_model_device
     def update(self, snapshots: Snapshots, *, progress: bool | None = None) -> Self:
@@ -107,7 +105,7 @@ class NamedCalls(ModelCore):
             sources: The inner vertices' injections, which it holds. By default the training's, if they never changed.
         """
         arguments.check_method(self, "laplace", "surrogate")
-        return tabulate(steady(posterior_of(self).best, "surrogate"), sources)
+        return tabulate(posterior_of(self), sources)
 
     def edge(self, name: Hashable) -> ExactGP:
         """A copy of the edge's GP from drop to flux, in the user's units, in eval mode and on the CPU.

@@ -27,6 +27,7 @@ from gpgraph.models.long_logs import shortened, take_in_all_rows
 from gpgraph.models.state import set_aside, take_over
 from gpgraph.steady.annealing import Annealer, admit_misfit
 from gpgraph.steady.training.restarts import restart
+from gpgraph.steady.training.rivals import weigh_hypotheses
 from gpgraph.steady.training.rounds import optimise
 from gpgraph.steady.training.sensors import weigh_sensors
 from gpgraph.steady.training.terms import prepare
@@ -163,13 +164,20 @@ def _steady_start(mll: MLL) -> MLL:
 
 
 def _finish(fit: MultiStart) -> None:
-    """Let the bands allow for the misfit that is left."""
+    """Let the bands allow for other hypotheses, and for the misfit that is left."""
     if fit.inference.problem.records.terms:
         finish_in_time(fit.best.mll)
         return
-    if not _is_cut_short(fit):
-        weigh_sensors(fit, lambda member: likeliest(member).is_alarming)
-    admit_misfit(fit.inference)
+    if _is_cut_short(fit):
+        admit_misfit(fit.inference)
+        return
+
+    weigh_sensors(fit, lambda member: likeliest(member).is_alarming)
+    members = weigh_hypotheses(fit)
+    inferences = [each.mll.model.inference for each in members]
+    for inference in inferences:
+        admit_misfit(inference)
+    fit.inference.keep_rivals(inferences[1:], [each.log_weight for each in members])
 
 
 def _is_cut_short(fit: MultiStart) -> bool:

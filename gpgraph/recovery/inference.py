@@ -76,6 +76,6 @@ class RecoveryInference(Inference):
         """Start from a flow that other data's laws gave."""
         self.hidden_potentials.copy_(flow.potentials)
 
-    def noise_at(self, sites: Tensor, scale: Tensor, known: Tensor) -> Tensor:
+    def noise_at(self, sites: Tensor, scale: Tensor, known: Tensor, readings: Tensor | None = None) -> Tensor:
         """The ``m x n`` noise variances of new readings: ``known``, or next to none, as the paper takes them."""
         return known.nan_to_num(0.0) + 1e-4 * self.likelihood.noise.mean()

@@ -30,12 +30,16 @@ class Annealer:
     """Moves a model's laws towards their mode. It holds the state of that search, which is no part of the model.
 
     Attributes:
+        holds_hypothesis: Whether the outliers stay just those that they are.
+        least_tempering: Where the annealing ends.
         gain: The rise in log posterior at the last step; infinite if that step also annealed.
         lag: How far the laws are behind the optimum of the linear model; below 1 they count as caught up.
     """
 
-    def __init__(self, model: SteadyModel):
+    def __init__(self, model: SteadyModel, holds_hypothesis: bool = False):
         self.model = model
+        self.holds_hypothesis = holds_hypothesis
+        self.least_tempering = model.last_tempering
         self.gain = math.inf
         self.lag = 0.0
         self._damping = torch.ones(1, dtype=torch.float64)
@@ -81,6 +85,7 @@ class Annealer:
         """
         model = self.model
         model.mark_unsettled()
+        most_random = self._most_random(at, noise)
         forward = SteadyForwardModel(at, prior, noise)
         least_cost = forward.least_cost()
         taken = gauss_newton.step(forward, self._damping)
@@ -95,10 +100,10 @@ class Annealer:
         self._is_settled = was_behind < allowed
         if anneal and self.lag < 1 and self._tempering_matters(at, noise):
             fall = min(max(math.sqrt(max(self.lag, 0.0)), _FASTEST_FALL), _SLOWEST_FALL)
-            model.tempering = (model.tempering * fall).clamp_min(model.last_tempering)
+            model.tempering = (model.tempering * fall).clamp_min(self.least_tempering)
             self.gain = math.inf
         model.edges.rescale()
-        model.errors.set_floors(model.quietest_gauge_noise(), model.edges.likelihood.noise.mean().sqrt())
+        model.errors.set_floors(model.quietest_gauge_noise(), most_random)
         return was_behind
 
     @torch.no_grad()
@@ -108,7 +113,7 @@ class Annealer:
         Returns whether one has, which outdates the linearisation.
         """
         model = self.model
-        if not self._is_settled:
+        if self.holds_hypothesis or not self._is_settled:
             return False
         residual = at.data.readings - prior.mean
         if not outliers.admit(at, prior.factor(model.noise()), residual):
@@ -130,12 +135,24 @@ class Annealer:
         Beneath the other errors, less of it only rewards laws that mute them at the quietest sensors.
         """
         model = self.model
-        if not model.last_tempering < model.tempering <= _WARM_TEMPERING:
+        if not self.least_tempering < model.tempering <= _WARM_TEMPERING:
             return bool(model.tempering > _WARM_TEMPERING)
         random_blocks = at.error_effects.random_blocks(at.error_effects.noisy)
         precision = RowNoise(at.data, noise, random_blocks).precision()
-        variance = at.data.stack(model.tempering_std(at.data.sensor_scale)).square()
-        return bool((variance * precision).mean() > _TEMPERING_SHARE)
+        return bool((self._tempering_variance() * precision).mean() > _TEMPERING_SHARE)
+
+    def _most_random(self, at: Linearisation, noise: Tensor) -> Tensor | float:
+        """Without a meter: the prior scale at which the sources' random errors would be all of the gauges' scatter."""
+        effects = at.error_effects
+        if effects.errors.is_metered or "random" not in effects.groups:
+            return 0.0
+        untempered = (noise - self._tempering_variance()).maximum(1e-6 * noise)
+        of_unit_scale = effects.random_blocks(["random"]) / effects.variances["random"]
+        return RowNoise(at.data, untempered, at.held_blocks).largest_shares(of_unit_scale).median().rsqrt()
+
+    def _tempering_variance(self) -> Tensor:
+        data = self.model.data
+        return data.stack(self.model.tempering_std(data.sensor_scale).square() * data.conditions.shares)
 
 
 @torch.no_grad()
@@ -147,7 +164,11 @@ def admit_misfit(model: SteadyModel) -> None:
     """
     detail = _SHAPE_DETAIL * min(1.0, _FEW_SNAPSHOTS / model.fluxes.shape[1]) ** 0.5
     model.tempering = model.tempering.clamp_min(detail * model.power_law.shape.size)
+    temper_to_misfit(model, model.member().linearisation.held_blocks)
+
+
+def temper_to_misfit(model: SteadyModel, held: Tensor) -> None:
+    """Raise the tempering until it, the noise and the ``n x m x m`` ``held`` blocks explain the present misfit."""
     misfits = model.misfits()
-    held = model.member().linearisation.held_blocks
     while RowNoise(model.data, model.noise(), held).chi_squared(misfits) > 2 * len(misfits):
         model.tempering = model.tempering / _SLOWEST_FALL

@@ -49,7 +49,7 @@ class SteadyInference(SteadyModel):
         Annealer(self).settle(MOST_WARM_UP_STEPS, least_gain=1e-2, anneal=True)
         admit_misfit(self)
 
-    def draw(self, count: int, rng: RandomNumbers, new: Rows | None) -> SteadyEnsemble:
+    def _draw(self, count: int, rng: RandomNumbers, new: Rows | None) -> SteadyEnsemble:
         return sampler.draw(self.member(), count, rng, new)
 
     def _settle(self) -> None:
@@ -59,6 +59,7 @@ class SteadyInference(SteadyModel):
         member_class = self.weight_space if self.is_low_rank else self.function_space
         member = member_class(self.problem, self.linearise(), self.noise_at, self.noise())
         member.likelihood = self.likelihood
+        member.magnitudes = self.magnitudes()
         member.band_factor = float(self.band_factor)
         member.nowcasts_linearly = False
         return member

@@ -19,7 +19,7 @@ from gpgraph.data.scaled import TrainingData
 from gpgraph.flow.newton import Flow
 from gpgraph.flow.tangent import Response, Tangent
 from gpgraph.inference.condition_errors import ConditionErrors
-from gpgraph.inference.error_groups import propagate, shifts
+from gpgraph.inference.error_groups import Group, propagate, shifts
 from gpgraph.laws.balance import Balance
 from gpgraph.laws.conditioning import ConditionedEdges
 from gpgraph.laws.gp import EdgeGP
@@ -29,6 +29,7 @@ from gpgraph.linalg.evidence import ReadingFactor, ReadingPrior, blocks_as_matri
 from gpgraph.linalg.schur import SchurComplement, constraint_operator
 from gpgraph.linalg.woodbury import Design
 from gpgraph.steady.error_effects import ErrorEffects
+from gpgraph.steady.second_order import remainder_variances
 from gpgraph.steady.weight_space import WeightSpacePrior
 
 Coefficients = dict[str, Coefficient]
@@ -81,13 +82,24 @@ class Linearisation:
         per_edge_features: The fluxes' ``E x n x k`` derivatives in the per-edge coefficients.
         shared_effects: The readings' derivatives in the shared coefficients, by name.
         error_effects: What the uncertain conditions do to the readings.
+        remainder: The ``E x n`` variances that stand for what the tangent misses of the random errors, if there are any
+            and if it ``is_second_order``.
         predicted: The readings that the present state and datums give.
     """
 
-    def __init__(self, edges: EdgeGP, is_low_rank: bool, data: TrainingData, flow: Flow, errors: ConditionErrors):
+    def __init__(
+        self,
+        edges: EdgeGP,
+        is_low_rank: bool,
+        data: TrainingData,
+        flow: Flow,
+        errors: ConditionErrors,
+        is_second_order: bool,
+    ):
         self.edges = edges
         self.data = data
         self.flow = flow
+        self.is_second_order = is_second_order
         self._is_complete = len(data.readings) == data.seen.numel()
         self.power_law = power_law_of(edges.mean_module)
         self.coefficients = edges.mean_module.coefficients()
@@ -120,6 +132,16 @@ class Linearisation:
             self._shared_columns = self.effect(shared_features)  # readings x s
             widths = {name: len(each.value) for name, each in self.coefficients.items() if each.shared}
             self.shared_effects = dict(zip(widths, self._shared_columns.split(list(widths.values()), -1), strict=True))
+
+            self.remainder = None
+            if is_second_order:
+                stds = errors.stds(groups)
+                self.remainder = remainder_variances(
+                    self.tangent, groups, stds, self.power_law, edges.inputs, flow.fluxes, data.conditions.shares
+                )
+            if self.remainder is not None:
+                groups["remainder"] = Group.without_loads()
+                on_errors["remainder"] = self.sensitivities * self.remainder.sqrt().unsqueeze(-1)
         self.error_effects = ErrorEffects(errors, groups, data, on_errors)
 
     def _response(self, imposed: Tensor) -> Response:
@@ -253,6 +275,11 @@ class Linearisation:
         """The ``n x m x m`` covariances that act as noise in a step: the nugget's, and the held random errors'."""
         return self._nugget_blocks() + self.error_effects.random_blocks(self.error_effects.held)
 
+    @torch.no_grad()
+    def departure_of_laws(self) -> float:
+        """The RMS of the kernel's part of the present laws, relative to each edge's typical flux."""
+        return float((self.residuals / self.edges.covar_module.output_scale.unsqueeze(-1)).square().mean().sqrt())
+
     def edge_score_terms(self, factor: ReadingFactor, residual: Tensor) -> Tensor:
         r"""``2 x E``: :math:`a^\top S^{-1} a` and :math:`a^\top S^{-1} y`, for each log conductance's effect ``a``."""
         return edge_score_terms(factor, residual, self.sensitivities, self.law_fluxes)
@@ -274,10 +301,10 @@ class Linearisation:
 
         Args:
             variance_factors: ``E`` factors on the prior variances of the log conductances.
-            muted: The names of the errors' prior scales to take as 0.
+            muted: The names of the groups of errors to take as absent.
         """
         mean = self.predicted - self.departure
-        groups = [name for name, group in self.error_effects.groups.items() if group.prior_scale not in muted]
+        groups = [name for name in self.error_effects.groups if name not in muted]
         per_edge_root = self.per_edge_features * self.per_edge_stds(variance_factors).unsqueeze(1)
         if self.conditioned.basis is None:
             return self._function_space_prior(mean, per_edge_root, groups)

@@ -30,6 +30,9 @@ EXACT = 7e-4  # a relative misfit below which the laws count as fitting exactly
 ROUGH = 0.02  # a relative misfit that no exact data leave
 FIRST_AMPLITUDE = 0.03  # of the residual and of the nugget, relative to the flux
 _MOST_DEPARTURE = 0.1  # from laws of a known form; a freer kernel takes errors of the sources for the laws
+_TYPICAL_DEPARTURE = 0.02  # from those laws; a larger one must be likelier than a gauge's datum that looks the same
+_CUTOFF = 3e-3  # of a meter's RMS reading: the standard deviation of the flux when it logs exactly 0
+_TINY = 1e-100  # tells an inferred 0 from a logged one
 _FIRST_TEMPERING = 0.3  # where the annealing starts, relative to each sensor's RMS reading
 _LAST_TEMPERING = 1e-5  # where it ends, in function space
 
@@ -47,6 +50,9 @@ class SteadyModel(Inference):
         last_tempering: Where the annealing ends.
         least_scale: The tempering is relative to each sensor's RMS reading, or to this if that is less.
         is_low_rank: Whether the algebra is in weight space, with inducing points on the edges.
+        is_second_order: Whether it allows for what the tangent misses, of the sources' random errors and of the laws.
+        has_cutoffs: Whether a meter's exact zeros have a noise of their own.
+        of_reading: The share of a meter's noise variance that goes with each reading, and not with their RMS.
         chooses_terms: Whether the evidence decides on the shape.
         band_factor: A factor on every standard deviation; 1 unless other modes fit about as well, or the graph
             stands in for an unknown one.
@@ -55,12 +61,15 @@ class SteadyModel(Inference):
     method = "laplace"
     covariate_basis = BUMP_BASIS
     chooses_terms = False
+    is_second_order = True
+    has_cutoffs = True
     potentials: Tensor
     fluxes: Tensor
     noise_factors: Tensor
     least_scale: Tensor
     tempering: Tensor
     band_factor: Tensor
+    of_reading: Tensor
 
     def __init__(self, problem: Problem):
         data = problem.data
@@ -68,7 +77,7 @@ class SteadyModel(Inference):
         super().__init__(problem, edges, problem.choices.likelihood or SensorLikelihood())
 
         add_buffers(self, potentials=data.conditions.potentials, fluxes=None, tempering=None)
-        add_buffers(self, band_factor=scalar(1.0), least_scale=scalar(LEAST_SCALE))
+        add_buffers(self, band_factor=scalar(1.0), least_scale=scalar(LEAST_SCALE), of_reading=scalar(0.0))
         add_buffers(self, noise_factors=torch.ones(problem.sites.count, 1, dtype=torch.float64))
         self.errors = ConditionErrors(data)
 
@@ -128,7 +137,7 @@ class SteadyModel(Inference):
 
     def linearise(self) -> Linearisation:
         """The Gaussian model of the readings about the present laws."""
-        return Linearisation(self.edges, self.is_low_rank, self.data, self.flow, self.errors)
+        return Linearisation(self.edges, self.is_low_rank, self.data, self.flow, self.errors, self.is_second_order)
 
     def _prior(self) -> ReadingPrior:
         return self.linearise().prior()
@@ -162,11 +171,34 @@ class SteadyModel(Inference):
         """The RMS of :meth:`misfits`, relative to each sensor's RMS reading."""
         return self.data.relative_size(self.misfits())
 
-    def noise_at(self, sites: Tensor, scale: Tensor, known: Tensor) -> Tensor:
+    def magnitudes(self) -> Tensor | None:
+        """Those that the laws give, or a spike would excuse itself. What was logged as exactly 0 stays so."""
+        data = self.data
+        if not self.of_reading:
+            return data.table if data.has_zeros else None
+        inferred = data.network.read(data.network.state(self.potentials, self.fluxes), data.sensors)
+        return (inferred.abs() + _TINY).where(data.table != 0, 0.0)
+
+    def noise_at(self, sites: Tensor, scale: Tensor, known: Tensor, readings: Tensor | None = None) -> Tensor:
         """The ``m x n`` noise variances: ``known``, or learned where that is NaN, plus the tempering."""
-        is_gauge = sites < self.data.network.vertex_count
-        learned = self._noise_factors_at(sites) * noise_variance(self.likelihood.noise, is_gauge, scale)
+        learned = self._learned_noise(self.likelihood.noise, sites, scale, readings)
+        if readings is not None:
+            learned = learned + self._is_cut_off(sites, readings) * (_CUTOFF * scale).square()
         return learned.where(known.isnan(), known) + self.tempering_std(scale).square()
+
+    def _learned_noise(self, variances: Tensor, sites: Tensor, scale: Tensor, readings: Tensor | None) -> Tensor:
+        """The part of :meth:`noise_at` that is linear in the likelihood's ``variances``."""
+        is_gauge = sites < self.data.network.vertex_count
+        factors = self._noise_factors_at(sites)
+        if readings is not None:
+            share = self.of_reading * (readings.isfinite() & ~is_gauge.unsqueeze(-1))
+            scale = torch.lerp(scale.square(), readings.nan_to_num(0.0).square(), share).sqrt()
+            factors = factors * ~self._is_cut_off(sites, readings)
+        return factors * noise_variance(variances, is_gauge, scale)
+
+    def _is_cut_off(self, sites: Tensor, readings: Tensor) -> Tensor:
+        """A meter logs exactly 0 below its cutoff. That says nothing of its noise, which it would collapse."""
+        return (readings == 0) & (sites >= self.data.network.vertex_count).unsqueeze(-1) & self.has_cutoffs
 
     def tempering_std(self, scale: Tensor) -> Tensor:
         """The noise that the tempering adds to sensors with these RMS readings."""
@@ -176,13 +208,13 @@ class SteadyModel(Inference):
         """The ``readings x k`` derivatives of :meth:`noise` in the likelihood's variances."""
         data = self.data
         noise = self.likelihood.noise
-        is_gauge = data.sensors < data.network.vertex_count
-        weights = self._noise_factors_at(data.sensors) * data.conditions.shares * data.known_variance.isnan()
+        weights = data.conditions.shares * data.known_variance.isnan()
 
         # The noise is linear in those variances, so each derivative is the noise at a unit vector.
+        sizes = self.magnitudes()
         unit_vectors = torch.eye(noise.numel()).to(noise).view(-1, *noise.shape)
-        patterns = [data.stack(noise_variance(unit, is_gauge, data.sensor_scale) * weights) for unit in unit_vectors]
-        return torch.stack(patterns, -1)
+        patterns = [self._learned_noise(unit, data.sensors, data.sensor_scale, sizes) for unit in unit_vectors]
+        return torch.stack([data.stack(pattern * weights) for pattern in patterns], -1)
 
     def quietest_gauge_noise(self) -> Tensor:
         """The least noise standard deviation of any gauge, without the tempering.
@@ -214,8 +246,10 @@ def _edge_gp(problem: Problem, covariate_basis: CovariateBasis) -> EdgeGP:
     is_power_law = choices.mean in (None, power_law)
     mean = power_law if is_power_law else StockMean(choices.mean, edge_count, ends, power_law)
 
-    most_amplitude = _MOST_DEPARTURE if power_law.has_known_form else 1.0
-    residual = residual_kernel(choices.kernel, FIRST_AMPLITUDE, most_amplitude)
+    if power_law.has_known_form:
+        residual = residual_kernel(choices.kernel, FIRST_AMPLITUDE, _MOST_DEPARTURE, _TYPICAL_DEPARTURE)
+    else:
+        residual = residual_kernel(choices.kernel, FIRST_AMPLITUDE, most=1.0)
     kernel = EdgeKernel(residual, torch.zeros_like(power_law.active), ends)
     kernel.covariate_basis = covariate_basis
     kernel.register_buffer("usual_covariates", power_law.usual_covariates, persistent=False)

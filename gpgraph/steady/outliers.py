@@ -14,11 +14,11 @@ from torch import Tensor
 
 from gpgraph.laws.mean import OUTLIER_STD
 from gpgraph.linalg.evidence import ReadingFactor
+from gpgraph.steady.hypotheses import edge_log_odds
 from gpgraph.steady.linearisation import Linearisation
 
 _SHORTLIST = 64  # edges whose jump is worked out, at an adjoint solve each
 _HYSTERESIS = 1.0  # the log evidence that dismissing an outlier must gain, so that it does not come and go
-_EXPECTED = 0.1  # the prior number of outliers in a network
 _LEAST_DROP = 1e-2  # the least factor on an edge's drop, which limits how far one jump may open it
 _LEAST_FLUX = 1e-2  # the least factor on an edge's flux, which limits how far one jump may shut it
 
@@ -30,13 +30,19 @@ class _Deviations(NamedTuple):
         usual_variance: The prior variance of an edge that is no outlier.
         estimate: The deviation that the readings ask for, by generalised least squares.
         variance: The variance of that estimate.
-        log_odds: The log prior odds of being an outlier.
     """
 
     usual_variance: Tensor
     estimate: Tensor
     variance: Tensor
-    log_odds: Tensor
+
+
+class Jumps(NamedTuple):
+    """Some ``edges``, the ``rise`` in log evidence if each were an outlier, and the ``change`` of its deviation."""
+
+    edges: Tensor
+    rise: Tensor
+    change: Tensor
 
 
 @torch.no_grad()
@@ -46,15 +52,30 @@ def admit(at: Linearisation, factor: ReadingFactor, residual: Tensor) -> bool:
     ``factor`` is that of the readings' covariance, and ``residual`` is the readings less their prior mean.
     """
     mean = at.power_law
-    usual_variance, estimate, variance, log_odds = _deviations(at, factor, residual)
-
-    # The gain in log evidence if a jump could give all that the readings ask for, and cost nothing.
-    as_usual = _log_normal(estimate, usual_variance + variance) + variance.log() / 2
-    is_eligible = ~mean.far & ~mean.active & (variance < 1e200)
-    most_gain = (log_odds - as_usual).where(is_eligible, -torch.inf)
-    if most_gain.max() <= 0:
+    log_odds = edge_log_odds(mean)
+    edges, rise, change = jumps(at, factor, residual, needed=-log_odds)
+    gain = rise + log_odds[edges]
+    if not (gain > 0).any():
         return False
-    edges = most_gain.topk(min(_SHORTLIST, int((most_gain > 0).sum()))).indices
+    best = gain.argmax()
+    mean.far[edges[best]] = True
+    mean.deviation[edges[best]] += change[best]
+    return True
+
+
+@torch.no_grad()
+def jumps(at: Linearisation, factor: ReadingFactor, residual: Tensor, needed: Tensor | float) -> Jumps:
+    """The best jumps among those that might raise the log evidence by what is ``needed``."""
+    mean = at.power_law
+    usual_variance, estimate, variance = _deviations(at, factor, residual)
+
+    # The rise if a jump could give all that the readings ask for, and cost nothing.
+    most_rise = -_log_normal(estimate, usual_variance + variance) - variance.log() / 2
+    is_eligible = ~mean.far & ~mean.active & (variance < 1e200)
+    surplus = (most_rise - needed).where(is_eligible, -torch.inf)
+    edges = surplus.topk(min(_SHORTLIST, int((surplus > 0).sum()))).indices
+    if not len(edges):
+        return Jumps(edges, estimate[edges], estimate[edges])
 
     # Less the misfit that the jump leaves, and its cost under the wide prior, by Laplace's approximation.
     present = mean.deviation[edges]
@@ -62,15 +83,28 @@ def admit(at: Linearisation, factor: ReadingFactor, residual: Tensor) -> bool:
     variance = variance[edges]
     change, reached, slope = _jump(at, edges, wanted, variance.sqrt())
     change_variance = variance / slope.square()
-    gain = most_gain[edges] - (wanted - reached).square() / (2 * variance)
-    gain = gain + _log_normal(present + change, OUTLIER_STD**2 + change_variance) + change_variance.log() / 2
+    rise = most_rise[edges] - (wanted - reached).square() / (2 * variance)
+    rise = rise + _log_normal(present + change, OUTLIER_STD**2 + change_variance) + change_variance.log() / 2
+    return Jumps(edges, rise.nan_to_num(-torch.inf), change)
 
-    best = gain.nan_to_num(-1.0).argmax()
-    if not gain[best] > 0:
-        return False
-    mean.far[edges[best]] = True
-    mean.deviation[edges[best]] += change[best]
-    return True
+
+@torch.no_grad()
+def as_guessed(at: Linearisation, edges: Tensor) -> tuple[Tensor, Tensor]:
+    """What takes these outliers back to their guess in the linear model.
+
+    Returns:
+        The ``E`` factors on the prior variances of the log conductances, and what the readings' prior mean gains.
+    """
+    mean = at.power_law
+    factors = torch.ones_like(mean.deviation)
+    if not len(edges):
+        return factors, torch.zeros_like(at.data.readings)
+    present = mean.deviation[edges]
+    back = _way_back(at, edges)
+    slope = (back / (2 * (present / 2).sinh())).square()  # of beta, at the guess
+    factors[edges] = (mean.usual_std()[edges] * slope / at.stds.per_edge[edges, 0]).square()
+    beyond_linear = torch.zeros_like(factors).index_copy(0, edges, present + back)
+    return factors, at.effect((at.law_fluxes * beyond_linear.unsqueeze(-1)).unsqueeze(-1))[:, 0]
 
 
 @torch.no_grad()
@@ -83,14 +117,13 @@ def dismiss(at: Linearisation, factor: ReadingFactor, residual: Tensor) -> bool:
     edges = mean.far.nonzero()[:, 0]
     if not len(edges):
         return False
-    usual_variance, estimate, variance, log_odds = (part[edges] for part in _deviations(at, factor, residual))
+    usual_variance, estimate, variance = (part[edges] for part in _deviations(at, factor, residual))
 
     present = mean.deviation[edges]
-    bypass, power, _ = _surroundings(at, edges)
-    back = 1 / (1 / (-present).expm1() + (1 - bypass) / power)  # the beta of a return to the guess
-    as_guessed = _log_normal(estimate - present - back, usual_variance * (back / present).square() + variance)
+    back = _way_back(at, edges)
+    as_usual = _log_normal(estimate - present - back, usual_variance * (back / present).square() + variance)
     as_outlier = _log_normal(estimate, OUTLIER_STD**2 + variance)
-    gain = as_guessed - as_outlier - log_odds
+    gain = as_usual - as_outlier - edge_log_odds(mean)[edges]
 
     if not gain.max() > _HYSTERESIS:
         return False
@@ -109,9 +142,13 @@ def _deviations(at: Linearisation, factor: ReadingFactor, residual: Tensor) -> _
     # The factor holds the edge's own prior, which the Sherman-Morrison formula takes out of the estimate's variance.
     prior_variance = usual_variance.clamp_min(OUTLIER_STD**2).where(mean.far, usual_variance)
     variance = (1 - prior_variance * precision).clamp_min(1e-12) / precision
+    return _Deviations(usual_variance, projected / precision, variance)
 
-    log_odds = (_EXPECTED * usual_variance / usual_variance[~mean.active].sum()).log()
-    return _Deviations(usual_variance, projected / precision, variance, log_odds)
+
+def _way_back(at: Linearisation, edges: Tensor) -> Tensor:
+    r"""The :math:`\beta` of each edge's return to its guess."""
+    bypass, power, _ = _surroundings(at, edges)
+    return 1 / (1 / (-at.power_law.deviation[edges]).expm1() + (1 - bypass) / power)
 
 
 def _jump(at: Linearisation, edges: Tensor, wanted: Tensor, std: Tensor) -> tuple[Tensor, Tensor, Tensor]:

@@ -151,8 +151,10 @@ def _from_4_to_5(state: State) -> None:
     nowcasts_linearly = tensors.pop("search/nowcasts_linearly", False)
     if terms.any():  # the sixth flag told the time series of format 3 and later
         fitted_format = 2 if not terms[5] else 3 if "data/runs" not in tensors else None
-    else:
-        fitted_format = 1 if nowcasts_linearly else 3 if has_cubics or _adds_passive_residuals(tensors) else None
+    elif "search/damping" in tensors:
+        fitted_format = 1 if nowcasts_linearly else 3 if has_cubics or _adds_passive_residuals(tensors) else 4
+    else:  # the paper's method
+        fitted_format = None
     if fitted_format is not None:
         tensors["search/fitted_format"] = torch.tensor(fitted_format)
     if has_cubics:
@@ -163,11 +165,24 @@ def _from_4_to_5(state: State) -> None:
         tensors.pop(name, None)
     tensors["data/dynamic_terms"] = terms[:5]
     tensors["data/format"] = torch.tensor(5)
+    _add_neutral_tensors(tensors)
+
+
+def _add_neutral_tensors(tensors: dict[str, Tensor]) -> None:
+    """A fit had one member, in which only edges could be far off, and a sensor's readings all had one noise."""
+    tensors["search/log_weights"] = tensors["data/scales"].new_zeros(1)
+    if "search/noise_factors" in tensors:
+        tensors["search/of_reading"] = tensors["data/scales"].new_zeros(())
+    if "law/log_exponent" in tensors:
+        tensors["law/is_shifted"] = torch.zeros_like(tensors["law/log_exponent"], dtype=torch.bool)
+    if "errors/datums" in tensors:
+        tensors["errors/large_datums"] = torch.zeros_like(tensors["errors/datums"])
+        tensors["errors/has_large_datum"] = torch.zeros_like(tensors["errors/datums"][:, 0], dtype=torch.bool)
 
 
 def _adds_passive_residuals(tensors: Mapping[str, Tensor]) -> bool:
     """Whether steady laws of the drop add a passive edge's GP to its flux, which no fit has done since format 4."""
-    if "search/damping" not in tensors or not tensors["data/scales"][2].isnan():
+    if not tensors["data/scales"][2].isnan():
         return False
     return not (tensors["law/active"].all() or tensors.get("kernel/on_log", torch.tensor(False)).any())
 

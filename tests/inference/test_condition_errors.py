@@ -235,3 +235,20 @@ def test_resistors_driven_by_currents_stay_linear_under_a_noisy_reference():
     assert fitted.mean_module.exponent.item() == pytest.approx(1, abs=0.05)
     result = fitted.predict(Snapshots(graph, volts[[reference]], sources=amps)[10:])
     assert rms(result.potentials[driven] - volts[10:][driven]) < 0.06 * rms(volts.sub(volts[reference], axis=0))
+
+
+@pytest.mark.filterwarnings("ignore:There are no readings")
+def test_a_valve_that_no_gauge_sees_keeps_its_prior():
+    """Four zones behind reducing valves. Three have a gauge, which finds its valve just as it is set."""
+    zones = "abcd"
+    valves = {"regulates": ["target", None] * 4, "setting": [30.0, None] * 4}
+    links = " ".join(f"r-{zone} {zone}-{zone.upper()}" for zone in zones)
+    graph = graph_of(links, "r", conductance=1.0, conductance_std=0.05, exponent=1.0, **valves)
+    rng = np.random.default_rng(0)
+    sources = pd.DataFrame(-rng.uniform(1, 3, (12, 4)), columns=list(zones.upper()))
+    given = Snapshots(graph, {"r": np.full(12, 60.0)}, sources=sources, sources_std=0.0)
+    gauges = pd.DataFrame(30 + rng.normal(0, 0.002, (12, 3)), columns=list("abc"))
+    model = gpgraph.fit(Snapshots(graph, given.potentials.join(gauges), sources=sources, sources_std=0.0))
+    std = model.predict(given).potentials_std.mean()
+    assert std.d == pytest.approx(0.01 * model.inference.data.units.potential, rel=0.15)
+    assert std.a < 0.1 * std.d

@@ -77,7 +77,11 @@ def test_an_earlier_form_takes_more_rows_in_the_present_form(folders):
     updated = model.update(new)
     errors = [each.predict(new.without_readings()).fluxes[["a", "b"]] - new.fluxes for each in (model, updated)]
     assert np.linalg.norm(errors[1]) < np.linalg.norm(errors[0])
-    assert type(updated.inference) is type(opened(folders[4], "steady", "file").inference) is not type(model.inference)
+    assert (
+        type(updated.inference)
+        is type(gpgraph.ConservedGraphGP.from_snapshots(new).inference)
+        is not type(model.inference)
+    )
 
 
 def test_an_earlier_time_series_is_refitted_in_the_present_form(folders):

@@ -60,6 +60,22 @@ def test_the_laplace_method(elsewhere, monkeypatch, form):
     assert_same(elsewhere, work)
 
 
+def test_rival_hypotheses(elsewhere):
+    graph = graph_of("r-j j-t", "rt", conductance=1.0, conductance_std=[0.1, 0.15], exponent=1.0)
+    heads = np.array([10.0, 15, 20])
+    train = gpgraph.Snapshots(graph, {"r": heads, "t": 0 * heads}, {"e0": 0.05 * heads}, fluxes_std=1e-2)
+
+    def work(device):
+        model = gpgraph.fit(train, device=device)
+        diagnosis = model.diagnose()
+        assert len(diagnosis.explanations) > 1
+        moved = copy.deepcopy(model).cpu()
+        drawn = model.sample(train.without_readings(), 4).potentials
+        return [*tables(model.predict(train)), *tables(moved.predict(train)), diagnosis.edges.low, drawn]
+
+    assert_same(elsewhere, work, rtol=1e-3)
+
+
 @pytest.mark.filterwarnings("ignore::gpgraph.DataWarning")
 def test_the_recovery_method(elsewhere):
     def work(device):

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from gpgraph.analysis.coupling.parts import FittedPart, ModelPart, PartResponse, SolverPart, Uncertainty
 from gpgraph.data.rows import Rows
-from gpgraph.inference.member import Member
+from gpgraph.inference.posterior import Posterior
 
 
 class RunPart(FittedPart):
@@ -23,13 +23,13 @@ class RunPart(FittedPart):
 
     def __init__(
         self,
-        member: Member,
+        posterior: Posterior,
         sources: pd.DataFrame,
         imposed: Collection[Hashable],
         times: Tensor,
         period: float,
     ):
-        super().__init__(member, sources, imposed)
+        super().__init__(posterior, sources, imposed)
         self._times = times
         self._period = period
         self._interface = self.is_solved_for.nonzero()[:, 0]
@@ -41,16 +41,16 @@ class RunPart(FittedPart):
 
     def linearise(self, potentials: Tensor) -> PartResponse:
         """In the interface's potentials alone. The derivatives in the imposed ones are left at 0."""
-        state, converged, derivatives = self.member.boundary_response(self.rows(potentials), self._interface)
+        state, converged, derivatives = self.posterior.boundary_response(self.rows(potentials), self._interface)
         response = state.new_zeros(*state.shape, len(self.boundary), len(self._times))
         response[:, :, self._interface] = derivatives
         return PartResponse(potentials, self._as_snapshot(state), self._as_snapshot(response.flatten(2)), converged)
 
     def uncertainty(self, at: PartResponse) -> Uncertainty:
         rows = self.rows(at.potentials)
-        states = self.member.states(rows)
+        states = self.posterior.states(rows)
         std = states.std if states.storage is None else torch.cat([states.std, states.storage.std])
-        cross = self._as_snapshot(self.member.with_inflows(rows).flatten(2))
+        cross = self._as_snapshot(self.posterior.with_inflows(rows).flatten(2))
         inflows = cross[-at.potentials.shape[1] :].transpose(0, 1)
         return Uncertainty(inflows, self._as_snapshot(std.square()), cross, states.sources, states.sources_std)
 

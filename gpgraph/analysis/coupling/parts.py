@@ -12,7 +12,7 @@ from torch import Tensor
 from gpgraph.data import tables
 from gpgraph.data.rows import Rows
 from gpgraph.exceptions import InputError, listing
-from gpgraph.inference.member import Member
+from gpgraph.inference.posterior import Posterior
 
 _RELATIVE_STEP = 1e-5  # of a finite difference, relative to the range of the potentials
 _LEAST_RANGE = 1e-3  # of the largest potential; it is added to that range, which may be 0
@@ -132,10 +132,10 @@ class FittedPart:
         is_solved_for: Which of its boundary vertices are on the interface.
     """
 
-    def __init__(self, member: Member, sources: pd.DataFrame, imposed: Collection[Hashable]):
-        self.member = member
-        self.problem = member.problem
-        self.boundary = member.problem.graph.boundary
+    def __init__(self, posterior: Posterior, sources: pd.DataFrame, imposed: Collection[Hashable]):
+        self.posterior = posterior
+        self.problem = posterior.problem
+        self.boundary = posterior.problem.graph.boundary
         by_name = sources.set_axis(tables.name_index(sources.columns), axis=1)
         at_inner = by_name.reindex(columns=tables.name_index(self.problem.graph.inner), fill_value=0.0)
         self.sources = torch.tensor(tables.numbers(at_inner, "sources"))
@@ -152,12 +152,12 @@ class ModelPart(FittedPart):
     """A fitted model without memory, whose snapshots do not depend on each other."""
 
     def linearise(self, potentials: Tensor) -> PartResponse:
-        response = self.member.boundary_response(self.rows(potentials), torch.arange(len(self.boundary)))
+        response = self.posterior.boundary_response(self.rows(potentials), torch.arange(len(self.boundary)))
         return PartResponse(potentials, response.state, response.derivatives, response.converged)
 
     def uncertainty(self, at: PartResponse) -> Uncertainty:
         rows = self.rows(at.potentials)
-        states = self.member.states(rows)
-        cross = self.member.with_inflows(rows)
+        states = self.posterior.states(rows)
+        cross = self.posterior.with_inflows(rows)
         inflows = cross[self.problem.sites.span["inflow"]].transpose(0, 1)
         return Uncertainty(inflows, states.std.square(), cross, states.sources, states.sources_std)

@@ -26,10 +26,11 @@ from gpgraph.analysis.prediction.results import Prediction, tabulate
 from gpgraph.data import tables
 from gpgraph.data.runs import LEAST_FRAMES, checked_times
 from gpgraph.exceptions import ConvergenceWarning, InputError, listing
-from gpgraph.inference.member import Member, Storage
+from gpgraph.inference.member import Storage
+from gpgraph.inference.posterior import Posterior
 from gpgraph.utils import lu
 
-Parts = Mapping[Hashable, Member | Solver]
+Parts = Mapping[Hashable, Posterior | Solver]
 _TOLERANCE = 1e-8  # on the length of a Newton step, relative to how far the potentials lie from their mean
 _LEAST_SCALE = 1e-6  # of the largest potential; it is added to that distance, which may be 0
 _MAX_STEPS = 50  # of Newton's method
@@ -144,7 +145,7 @@ def _tabulate_part(
         sources=held.sources,
         sources_std=held.sources_std,
         converged=converged,
-        outside_range=outside_range(part.member, part.rows(potentials)),
+        outside_range=outside_range(part.posterior.best, part.rows(potentials)),
         storage=Storage(mean[:first_site], std[:first_site]) if first_site else None,
     )
 
@@ -326,7 +327,7 @@ def _largest_deviation(U: Tensor) -> Tensor:
 
 def _part(
     name: Hashable,
-    part: Member | Solver,
+    part: Posterior | Solver,
     sources: pd.DataFrame,
     imposed: set,
     times: np.ndarray | None,
@@ -335,7 +336,7 @@ def _part(
     """The user's part as a :class:`SolverPart`, a :class:`ModelPart` or a :class:`RunPart`."""
     if isinstance(part, Solver):
         return SolverPart(name, part)
-    if not part.has_memory:
+    if not part.best.has_memory:
         return ModelPart(part, sources, imposed)
     if times is None or len(times) < LEAST_FRAMES:
         raise InputError(f"Part {name!r} has terms in time, so couple needs times, for at least {LEAST_FRAMES} frames.")

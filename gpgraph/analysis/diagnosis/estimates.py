@@ -5,19 +5,21 @@ import torch
 from torch import Tensor
 
 from gpgraph.data.tables import name_index
-from gpgraph.inference.member import Evidence, Member, interval
+from gpgraph.inference.member import Evidence, interval
+from gpgraph.inference.posterior import Posterior
 from gpgraph.inference.problem import Problem
 from gpgraph.utils.metrics import Z95
 
 _PRIOR_INFORMATION = 1 / 9  # about a log noise level, so that it has a standard deviation of at most 3
 
 
-def condition_errors(member: Member) -> tuple[pd.DataFrame, pd.DataFrame]:
+def condition_errors(posterior: Posterior) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The tables of the sources' systematic corrections, as means over the training rows, and of the gauges' datums."""
+    member = posterior.best
     data = member.data
     network = data.network
     names = name_index(member.problem.graph.vertices)
-    means, variances = member.systematic_errors()
+    means, variances = posterior.systematic_errors()
 
     def table(column: str, vertices: Tensor, first_load: int, unit: float) -> pd.DataFrame:
         value = means[first_load + vertices] * unit

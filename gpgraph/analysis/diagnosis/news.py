@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import pandas as pd
 import torch
@@ -21,8 +22,9 @@ from gpgraph.data.snapshots import Snapshots
 from gpgraph.data.tables import name_index
 from gpgraph.exceptions import InputError, listing
 from gpgraph.inference.member import Member
+from gpgraph.inference.posterior import Posterior
 from gpgraph.steady.posterior.averages import misfits
-from gpgraph.steady.posterior.member import SteadyMember
+from gpgraph.steady.posterior.member import SteadyMember, steady
 from gpgraph.utils.metrics import Z95
 
 _WORTH_NAMING = 0.1  # the probability from which a kind of event gets a table
@@ -30,22 +32,50 @@ _LISTED = 0.99  # the probability, within the kind, of the places that its table
 _MOST_OUTLIERS = 3  # more than so many are no accident
 _ISOLATION = 4  # the least ratio of an outlier's score to the next of its sensor
 _UNEXPLAINED = 4.0  # chi-squared for each reading, beyond which the best event does not explain them
+_OF_SOURCES = {"random", "common", "stated_sources"}  # the groups of random errors that can turn a flow
+
+
+class _Found(NamedTuple):
+    """What a watch shows.
+
+    Attributes:
+        outliers: The window and the column of each single reading that is far off.
+        by_kind: The events that the other readings have been tested for.
+        probabilities: Those of the kinds of event; none unless they are alarming.
+        is_unexplained: Whether far too much chi-squared remains.
+    """
+
+    outliers: list[tuple[int, int]]
+    by_kind: dict[str, Events]
+    probabilities: dict[str, float]
+    is_unexplained: bool
+
+    @property
+    def is_odd(self) -> bool:
+        return bool(self.outliers or self.probabilities or self.is_unexplained)
+
+    def confirmed_by(self, other: "_Found") -> "_Found":
+        """Without what the other does not show too."""
+        outliers = [outlier for outlier in self.outliers if outlier in other.outliers]
+        probabilities = self.probabilities if other.probabilities else {}
+        return _Found(outliers, self.by_kind, probabilities, self.is_unexplained and other.is_unexplained)
 
 
 @torch.no_grad()
-def diagnose_new(member: SteadyMember, snapshots: Snapshots, prior: Member | None) -> Diagnosis:
+def diagnose_new(posterior: Posterior, snapshots: Snapshots, prior: Member | None) -> Diagnosis:
     """Check new readings against a fitted model.
 
     Args:
-        member: The fitted model.
+        posterior: Of the fitted model. Events are looked for under its likeliest hypothesis.
         snapshots: The readings, in order of time unless their index gives that.
         prior: The model of absolute guesses, to compare with.
     """
+    member = steady(posterior.best, "Diagnosing new snapshots")
     problem = member.problem
     rows = problem.rows_of(snapshots)
     is_indexed_by_time = snapshots.index.dtype.kind in "Mm"
     if is_indexed_by_time and not snapshots.index.is_monotonic_increasing:
-        return diagnose_new(member, snapshots[snapshots.index.argsort(kind="stable")], prior)
+        return diagnose_new(posterior, snapshots[snapshots.index.argsort(kind="stable")], prior)
     if not len(rows.sites):
         raise InputError("The snapshots have no readings to check. Give at least one flux, inflow or inner potential.")
     sensors = [problem.sites.label(site) for site in rows.sites.tolist()]
@@ -53,18 +83,21 @@ def diagnose_new(member: SteadyMember, snapshots: Snapshots, prior: Member | Non
     # Stuck readings and outliers are set aside first, or they would pass for events.
     stuck = _stuck_readings(member, rows)
     stuck_columns = stuck.any(0).nonzero()[:, 0].tolist()
-    watch = Watch(member, replace(rows, Y=rows.Y.masked_fill(stuck, torch.nan)))
+    trusted = replace(rows, Y=rows.Y.masked_fill(stuck, torch.nan))
+    watch = Watch(member, trusted)
     labels = snapshots.index[watch.first_rows.numpy(force=True)]
     forecast_fields = _forecast_fields(watch, labels, sensors, prior)
-    of_windows = [[int(watch.representatives[window]), column] for window, column in _set_outliers_aside(watch)]
+    found = _search(watch)
+    if found.is_odd and member.errors.groups(member.data.conditions).keys() & _OF_SOURCES:
+        found = found.confirmed_by(_search(Watch(member, trusted, about_nowcast=True)))
+    of_windows = [[int(watch.representatives[window]), column] for window, column in found.outliers]
     single = watch.spikes.nonzero().tolist() + of_windows
     outliers = [(snapshots.index[row], *sensors[column]) for row, column in single]
 
-    by_kind = _events_by_kind(watch)
-    is_alarming, probabilities = _probabilities(by_kind)
-
     def table(kind: str, names: list, unit: Tensor | float) -> pd.DataFrame:
-        return _event_table(by_kind.get(kind), probabilities.get(kind, 0.0), name_index(names), labels, unit)
+        return _event_table(
+            found.by_kind.get(kind), found.probabilities.get(kind, 0.0), name_index(names), labels, unit
+        )
 
     flux_unit = member.data.units.flux
     leaks = table("leak", problem.graph.inner, flux_unit)
@@ -78,13 +111,13 @@ def diagnose_new(member: SteadyMember, snapshots: Snapshots, prior: Member | Non
         alarms.append(f"The sensor {sensors[column]!r} seems stuck since snapshot {listing([since])}.")
     for label, kind, name in outliers:
         alarms.append(f"The reading of {(kind, name)!r} in snapshot {listing([label])} is far off, and was set aside.")
-    alarms += _event_alarms(probabilities, leaks, closures, failures)
-    if _is_unexplained(watch, by_kind, is_alarming):
+    alarms += _event_alarms(found.probabilities, leaks, closures, failures)
+    if found.is_unexplained:
         alarms.append("No single event explains the readings. Check their units, and the status of pumps and valves.")
 
     stuck_sensors = [sensors[column] for column in stuck_columns]
     return replace(
-        diagnose(member),
+        diagnose(posterior),
         **forecast_fields,
         suspect_sensors=list(dict.fromkeys([*stuck_sensors, *failures.index[:1]])),
         suspect_readings=outliers,
@@ -96,6 +129,13 @@ def diagnose_new(member: SteadyMember, snapshots: Snapshots, prior: Member | Non
         alarms=alarms,
         is_of_new_readings=True,
     )
+
+
+def _search(watch: Watch) -> _Found:
+    outliers = _set_outliers_aside(watch)
+    by_kind = _events_by_kind(watch)
+    probabilities = _probabilities(by_kind)
+    return _Found(outliers, by_kind, probabilities, _is_unexplained(watch, by_kind, bool(probabilities)))
 
 
 def _stuck_readings(member: SteadyMember, rows: Rows) -> Tensor:
@@ -186,12 +226,12 @@ def _events_by_kind(watch: Watch) -> dict[str, Events]:
     return by_kind
 
 
-def _probabilities(by_kind: dict[str, Events]) -> tuple[bool, dict[str, float]]:
-    """Whether the kinds' mean Bayes factor is alarming, and each kind's probability, which is 0 unless it is."""
+def _probabilities(by_kind: dict[str, Events]) -> dict[str, float]:
+    """Each kind's probability, if the kinds' mean Bayes factor is alarming."""
     log_factors = torch.stack([of_kind.total for of_kind in by_kind.values()])
     if log_factors.logsumexp(0) > math.log(ALARMING * len(by_kind)):
-        return True, dict(zip(by_kind, log_factors.softmax(0).tolist(), strict=True))
-    return False, dict.fromkeys(by_kind, 0.0)
+        return dict(zip(by_kind, log_factors.softmax(0).tolist(), strict=True))
+    return {}
 
 
 def _is_unexplained(watch: Watch, by_kind: dict[str, Events], is_alarming: bool) -> bool:

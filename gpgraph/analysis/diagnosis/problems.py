@@ -22,6 +22,7 @@ from gpgraph.data.known_stores import known_stores
 from gpgraph.data.units import law_units
 from gpgraph.exceptions import listing
 from gpgraph.inference.member import Evidence, Member
+from gpgraph.inference.posterior import Posterior
 from gpgraph.inference.problem import Problem
 from gpgraph.linalg.gaussian import chi_squared_limit
 from gpgraph.steady.posterior.member import SteadyMember
@@ -41,8 +42,9 @@ _MOST_EXPONENT = 2.0  # few real laws have a larger one
 
 
 @torch.no_grad()
-def data_problems(member: Member) -> list[str]:
+def data_problems(posterior: Posterior) -> list[str]:
     """A sentence on each problem that the fit shows in the user's graph or data."""
+    member = posterior.best
     problem = member.problem
     unused = unused_columns(layout_of(problem.graph))
     if problem.records.is_unread:
@@ -62,7 +64,7 @@ def data_problems(member: Member) -> list[str]:
             _irregularity(member, evidence),
             *_stuck(problem, stuck_gauges(member)),
             _odd_exponent(member, evidence),
-            _large_datums(member),
+            _large_datums(posterior),
         ]
     if isinstance(member, SteadyMember):
         sentences.append(_contradiction(member))
@@ -168,11 +170,11 @@ def _has_machines(problem: Problem) -> bool:
     return bool(layout.epanet or layout.active.any() or kinds.str.contains("valve|pump", case=False).any())
 
 
-def _large_datums(member: Member) -> str | None:
+def _large_datums(posterior: Posterior) -> str | None:
     """Gauges whose datum is both large and beyond the width of its interval."""
-    units = law_units(member.problem.graph)
-    least = _LARGE_DATUM_IN_METRES / units[0] if units else _LARGE_DATUM * member.data.units.potential
-    _, datums = condition_errors(member)
+    units = law_units(posterior.problem.graph)
+    least = _LARGE_DATUM_IN_METRES / units[0] if units else _LARGE_DATUM * posterior.data.units.potential
+    _, datums = condition_errors(posterior)
     sizes = datums.offset.abs()
     large = datums.offset[(sizes > least) & (sizes > datums.high - datums.low)]
     if large.empty:

@@ -3,12 +3,11 @@
 from collections.abc import Hashable
 from dataclasses import dataclass, field
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from gpgraph.analysis.diagnosis import estimates
+from gpgraph.analysis.diagnosis import estimates, explanations
 from gpgraph.analysis.diagnosis.faults import Faults, evidence_of, likeliest
 from gpgraph.analysis.diagnosis.problems import data_problems, odd_snapshots
 from gpgraph.analysis.diagnosis.repeats import set_aside_as_stuck, stuck_gauges
@@ -16,8 +15,8 @@ from gpgraph.analysis.diagnosis.scores import in_words, scores, uncalibrated
 from gpgraph.data.graph import layout_of
 from gpgraph.data.sites import Site
 from gpgraph.data.tables import name_index
-from gpgraph.exceptions import listing
 from gpgraph.inference.member import Member
+from gpgraph.inference.posterior import Posterior
 from gpgraph.inference.problem import Problem
 from gpgraph.utils.metrics import Z95
 from gpgraph.utils.pickling import Migrated
@@ -50,7 +49,7 @@ class Diagnosis(Migrated):
         sources: If there are any, a row per inner vertex: the mean ``given`` source, and its systematic
             ``correction`` with ``low`` and ``high``.
         offsets: A row per gauge: the ``offset`` by which it reads too high, with ``low`` and ``high``.
-        suspect_edges: The edges that are far from their guess, furthest first.
+        suspect_edges: If an edge is likely to be far from its guess, those that may be: likeliest, then furthest first.
         closures: Of new readings: a row for each edge that may have been shut, likeliest first. Like ``leaks`` then, it
             has the ``probability`` of that event at that place, its ``size`` with ``low`` and ``high``, and the
             snapshot ``since`` which it shows. A leak's size is its flux, and a closure's 1 if the edge is shut wholly.
@@ -62,6 +61,10 @@ class Diagnosis(Migrated):
             they stand (``uncalibrated``, if absolute and solvable), of the ``forecast`` in ``left_out``, and of a
             ``nowcast`` of each reading from all the others; and the share ``inside`` the forecast's band.
         stores: With storage, a row per inner vertex: its own ``capacity``, with ``low`` and ``high``.
+        explanations: A row for each hypothesis that the readings allow, likeliest first: its ``probability``, its
+            ``explanation`` in words, and the names of the ``edges``, ``gauges`` and ``kinds`` that it takes to be far
+            off. Predictions and intervals cover them all.
+        deciding_sensor: If there are several, the new sensor that would best tell them apart, as ``(kind, name)``.
     """
 
     terms: tuple[str, ...]
@@ -84,6 +87,8 @@ class Diagnosis(Migrated):
     is_of_new_readings: bool = field(default=False, repr=False)
     stores: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
     errors: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+    explanations: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+    deciding_sensor: Site | None = field(default=None, repr=False)
 
     def __str__(self) -> str:
         checked = "the new readings" if self.is_of_new_readings else "snapshots that are left out of the fit"
@@ -93,7 +98,7 @@ class Diagnosis(Migrated):
         else:
             lines.append(f"{self.left_out_error:.2%} of the readings")
         if not self.is_of_new_readings:
-            lines += self._lines_on_laws()
+            lines += self._lines_on_laws() + self._lines_on_rivals()
         alarms = [f"Alarm: {alarm}" for alarm in self.alarms]
         lines += alarms or [NO_ALARMS]
         return "\n".join(lines)
@@ -109,28 +114,33 @@ class Diagnosis(Migrated):
         lines.append(f"The readings alone fix {identified} conductances to about 20%.")
         return lines
 
+    def _lines_on_rivals(self) -> list[str]:
+        if len(self.explanations) < 2:
+            return []
+        lines = ["The readings allow several explanations, and the bands cover them all:"]
+        lines += [f"{row.probability:6.0%}  {row.explanation}" for row in self.explanations.itertuples()]
+        if self.deciding_sensor is not None:
+            lines.append(f"A new sensor {self.deciding_sensor!r} would best tell them apart.")
+        return lines
+
 
 @torch.no_grad()
-def diagnose(member: Member, prior: Member | None = None) -> Diagnosis:
+def diagnose(posterior: Posterior, prior: Member | None = None) -> Diagnosis:
     """Check a fit against its training data. The ``prior`` is the model of absolute guesses, to compare with."""
+    member = posterior.best
     problem = member.problem
     graph = problem.graph
     evidence = evidence_of(member)
     error, std = evidence.left_out()
     left_out, errors = _left_out_tables(member, prior, error, std)
 
-    alarms = data_problems(member)
     faults = likeliest(member)
     suspect_sensors, suspect_readings = _suspects(member, faults)
 
-    learned = member.learned()
+    learned = posterior.learned()
     edges = estimates.as_frame(learned.edges, name_index(graph.edges))
-    outliers = _outlier_edges(problem, edges)
-    if len(outliers):
-        factors = ", ".join(f"{listing([edge])} ({factor:.2g} times)" for edge, factor in outliers.items())
-        alarms.append(f"These edges, or others in series with them, conduct far from their guess: {factors}.")
 
-    sources, offsets = estimates.condition_errors(member)
+    sources, offsets = estimates.condition_errors(posterior)
     vertices = estimates.as_frame(learned.vertices or {}, name_index(graph.vertices))
     stores = vertices.iloc[layout_of(graph).inner if learned.vertices else []]
     return Diagnosis(
@@ -145,10 +155,12 @@ def diagnose(member: Member, prior: Member | None = None) -> Diagnosis:
         suspect_readings=suspect_readings,
         suspect_snapshots=odd_snapshots(member, evidence, error),
         leaks=_leak_table(problem, faults),
-        alarms=alarms,
+        alarms=data_problems(posterior) + explanations.alarms(posterior),
         sources=sources,
         offsets=offsets,
-        suspect_edges=list(outliers.index),
+        suspect_edges=list(explanations.suspect_edges(posterior)),
+        explanations=explanations.explanations(posterior),
+        deciding_sensor=explanations.deciding_sensor(posterior),
         errors=errors,
         stores=stores,
     )
@@ -212,16 +224,6 @@ def _suspects(member: Member, faults: Faults) -> tuple[list[Site], list[tuple[Ha
     elif faults.kind in ("sensor", "drift") and problem.sensors[worst] not in sensors:
         sensors.append(problem.sensors[worst])
     return sensors, readings
-
-
-def _outlier_edges(problem: Problem, edges: pd.DataFrame) -> pd.Series:
-    """The conductance over its guess of each edge that has a guess and is far from it, furthest first."""
-    if "far" not in edges:
-        return pd.Series(dtype=float)
-    has_guess = np.isfinite(layout_of(problem.graph).laws.conductance)
-    factors = edges.over_guess[edges.far & has_guess]
-    distances = np.abs(np.log(factors.to_numpy()))
-    return factors.iloc[np.argsort(-distances)]
 
 
 def _leak_table(problem: Problem, faults: Faults) -> pd.DataFrame:

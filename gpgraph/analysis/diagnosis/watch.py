@@ -23,8 +23,13 @@ _LEAST_ROWS_FOR_PERSISTENCE = 6  # fewer count as independent
 class Watch:
     """New rows as ``t`` windows of successive ones, each averaged and represented by its most complete middle row.
 
-    Attributes:
+    Args:
         member: The fitted model.
+        rows: In the order of time.
+        about_nowcast: Whether to linearise where the readings put the sources, and not where they are estimated. That
+            is right if nothing has happened, and so confirms an alarm; but it blurs the place of a large event.
+
+    Attributes:
         first_rows: The row at which each window begins.
         representatives: The row that stands for each.
         rows: Those rows, with the averaged readings.
@@ -35,7 +40,7 @@ class Watch:
         covariance: The ``tm x tm`` covariance :math:`S` of the residual.
     """
 
-    def __init__(self, member: SteadyMember, rows: Rows):
+    def __init__(self, member: SteadyMember, rows: Rows, about_nowcast: bool = False):
         self.member = member
         row_count = len(rows.X)
         window_count = _window_count(rows)
@@ -54,7 +59,6 @@ class Watch:
         self.representatives = representatives
         self.rows = rows[representatives]
         outputs = SteadyOutputs(member.operating_point(self.rows), torch.Size([window_count]), rows.sites, read=True)
-        self.outputs = outputs
 
         # Move each representative's readings by its window's mean misfit.
         misfit = misfit / outputs.unit
@@ -62,11 +66,15 @@ class Watch:
         shifts, effective_counts = averaged(misfit, rows.X, window, representatives, roots)
         self.rows.Y.add_(shifts * outputs.unit)
         residual = misfit[representatives] + shifts
+        if about_nowcast:
+            outputs, residual = _about_nowcast(member, self.rows, outputs, residual)
+            roots = outputs.random_roots(member.noise_of(self.rows))
+        self.outputs = outputs
         self.seen = residual.isfinite()
         self.residual = residual.nan_to_num(0.0)
 
         # The random errors follow an AR(1) process from row to row.
-        persistence = _persistence(misfit, roots[len(roots) // 2])
+        persistence = _persistence(misfit, roots, window)
         autocorrelation = persistence ** torch.arange(row_count, dtype=torch.float64)
         inflation = (window.bincount() / effective_counts).sqrt()
         between = _between_windows(autocorrelation, self.first_rows) * inflation.outer(inflation)
@@ -110,6 +118,22 @@ class Watch:
         return gram, projected
 
 
+def _about_nowcast(
+    member: SteadyMember, rows: Rows, outputs: SteadyOutputs, residual: Tensor
+) -> tuple[SteadyOutputs, Tensor]:
+    """The linear model about the rows' nowcast sources, and the ``t x m`` readings less its forecast."""
+    at = outputs.operating_point
+    network = at.network
+    changes = member.estimate(at, rows).sources - at.conditions.sources
+    if network.devices is not None:  # what leaves at an outlet follows from its potential
+        changes = changes.index_fill(0, network.devices.outlets, 0.0)
+    moved = SteadyOutputs(at.with_sources(changes), residual.shape[:1], rows.sites, read=True)
+
+    _, on_sources = moved.tangent.adjoint(rows.sites)
+    forecast = (moved.mean - outputs.mean) / outputs.unit - (on_sources * changes.unsqueeze(-1)).sum(0)
+    return moved, residual - forecast
+
+
 def _window_count(rows: Rows) -> int:
     affordable = min(_MOST_WINDOWS, _MOST_READINGS // len(rows.sites))
     return min(len(rows.X), max(_LEAST_WINDOWS, affordable))
@@ -146,24 +170,26 @@ def _representatives(window: Tensor, first_rows: Tensor, gap_counts: Tensor) -> 
     return torch.stack(best) + first_rows
 
 
-def _persistence(misfit: Tensor, root: Tensor) -> float:
+def _persistence(misfit: Tensor, roots: Tensor, window: Tensor) -> float:
     r"""The correlation :math:`\rho` of successive errors, from their variogram, in which a fault's step hardly shows.
 
     In an AR(1) process, differences at lag 2 have :math:`1 + \rho` times the variance of those at lag 1.
 
     Args:
         misfit: ``rows x m``, scaled; NaN in the gaps.
-        root: An ``m x m`` root of the covariance of one row's random errors.
+        roots: ``t x m x m``, of the covariances of a row's random errors in each window.
+        window: Each row's.
     """
     if len(misfit) < _LEAST_ROWS_FOR_PERSISTENCE:
         return 0.0
 
     # A gap spoils the whitened values of all later sensors, so the most complete ones go first.
     order = misfit.isnan().sum(0).argsort(stable=True)
-    misfit = misfit[:, order].mT
-    factor = gaussian.factorise(root[order] @ root[order].mT, root.new_zeros(()))
-    is_spoiled = misfit.isnan().cumsum(0) > 0
-    whitened = gaussian.whiten(factor, misfit.nan_to_num(0.0)).masked_fill(is_spoiled, torch.nan)
+    misfit = misfit[:, order]
+    factors = gaussian.factorise(roots[:, order] @ roots[:, order].mT, roots.new_zeros(()))
+    by_window = misfit.nan_to_num(0.0).mT.split(window.bincount().tolist(), 1)
+    whitened = torch.cat(list(map(gaussian.whiten, factors, by_window)), 1)
+    whitened = whitened.masked_fill(misfit.isnan().cumsum(1).mT > 0, torch.nan)
 
     at_lag_1 = (whitened[:, 1:] - whitened[:, :-1]).abs().nanmean()
     at_lag_2 = (whitened[:, 2:] - whitened[:, :-2]).abs().nanmean()

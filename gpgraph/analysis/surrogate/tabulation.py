@@ -13,7 +13,8 @@ from gpgraph.data.columns import split
 from gpgraph.data.graph import layout_of
 from gpgraph.data.rows import Rows
 from gpgraph.exceptions import InputError
-from gpgraph.steady.posterior.member import SteadyMember
+from gpgraph.inference.posterior import Posterior
+from gpgraph.steady.posterior.member import SteadyMember, steady
 from gpgraph.utils.devices import as_array
 
 _TRAINED_MARGIN = 1.1  # a factor on the trained drops, so that rounding flags no condition of the training
@@ -22,8 +23,17 @@ _KNOTS_EACH_WAY = 270  # they extend to about a hundred times the greatest train
 
 
 @torch.no_grad()
-def tabulate(member: SteadyMember, sources: Mapping[Hashable, float] | pd.Series | None) -> Surrogate:
-    """A surrogate of the member's mean laws, with the inner vertices' sources held at these or at the training's."""
+def tabulate(posterior: Posterior, sources: Mapping[Hashable, float] | pd.Series | None) -> Surrogate:
+    """A surrogate of the mean map, with the inner vertices' sources held at these or at the training's.
+
+    The mean of several members' maps is that of their networks side by side, each carrying its weight of the flow.
+    """
+    pairs = zip(posterior.members, posterior.weights, strict=True)
+    parts = [_of_member(steady(member, "surrogate"), sources, weight) for member, weight in pairs]
+    return parts[0] if len(parts) == 1 else Surrogate.join(parts, posterior.problem.graph.boundary)
+
+
+def _of_member(member: SteadyMember, sources: Mapping[Hashable, float] | pd.Series | None, weight: float) -> Surrogate:
     network = member.data.network
     units = member.data.units
     trained = member.data.conditions
@@ -55,16 +65,17 @@ def tabulate(member: SteadyMember, sources: Mapping[Hashable, float] | pd.Series
     corrections[network.boundary] = (conditions.potentials - operating_point.given.potentials)[network.boundary]
     renumbered = torch.cat([network.boundary, network.inner]).argsort()  # the boundary comes first
 
-    conductance_unit = units.flux / units.potential
+    flux_unit = weight * units.flux
+    conductance_unit = flux_unit / units.potential
     tabulated = TabulatedNetwork(
         ends=as_array(renumbered[torch.stack([network.source, network.target])]),
         lifts=as_array((lifts + network.drops(corrections))[:, 0] * units.potential),
         fine=as_array(fine[:, 0] * units.potential),
-        fluxes=as_array(response.fluxes * units.flux),
+        fluxes=as_array(response.fluxes * flux_unit),
         slopes=as_array(slopes * conductance_unit),
         typical=as_array(slopes.gather(1, typical_knots)[:, 0] * conductance_unit),
         trained=as_array(trained_range * _TRAINED_MARGIN * units.potential),
-        sources=as_array(conditions.sources[network.inner, 0] * units.flux),
+        sources=as_array(conditions.sources[network.inner, 0] * flux_unit),
     )
     return Surrogate(member.problem.graph.boundary, tabulated)
 

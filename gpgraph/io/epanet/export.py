@@ -9,11 +9,13 @@ import pandas as pd
 
 from gpgraph.analysis.diagnosis.calibration import Calibration, calibration, trial
 from gpgraph.analysis.diagnosis.estimates import condition_errors
+from gpgraph.analysis.diagnosis.explanations import explanations
 from gpgraph.data.arguments import check_method
 from gpgraph.data.graph import FlowGraph, layout_of
 from gpgraph.data.units import law_units, setting_sizes
 from gpgraph.data.words import Words
 from gpgraph.exceptions import InputError, listing
+from gpgraph.inference.posterior import Posterior
 from gpgraph.io.epanet.engine import EngineError, byte_encoding, library
 from gpgraph.io.epanet.file import read_file, read_network
 from gpgraph.io.epanet.parts import CALIBRATED, WaterNetwork
@@ -27,7 +29,7 @@ from gpgraph.io.text.notices import notice, quietly
 from gpgraph.laws.stock_mean import power_law_of
 from gpgraph.models.base import posterior_of
 from gpgraph.models.conserved_graph_gp import ConservedGraphGP
-from gpgraph.steady.posterior.member import SteadyMember, steady
+from gpgraph.steady.posterior.member import steady
 from gpgraph.utils.devices import on_model_device
 from gpgraph.utils.files import replacing
 
@@ -61,7 +63,8 @@ def export_epanet(model: ConservedGraphGP, path: str | PathLike, source: str | P
 def write_calibrated(model: ConservedGraphGP, path: Path, source: Path | None) -> Exported:
     check_method(model, "laplace", "export_epanet")
     graph = model.graph
-    member = steady(posterior_of(model).best, "export_epanet")
+    posterior = posterior_of(model)
+    member = steady(posterior.best, "export_epanet")
     sizes = law_units(graph)
     if sizes is None or not power_law_of(model.edges.mean_module).is_absolute.any():
         raise InputError("The model was not fitted to the laws of an EPANET file, in their units. Fit its .inp file.")
@@ -70,7 +73,7 @@ def write_calibrated(model: ConservedGraphGP, path: Path, source: Path | None) -
     writer = Rewriter(original)
     writer.links(_in_metres(found, graph, *sizes))
     writer.demands(found.sources.factor, found.sources.added * sizes[1])
-    notes = _not_expressed(member, writer, sizes)
+    notes = _not_expressed(posterior, writer, sizes)
     text = str(writer.text)
     encoding = byte_encoding(original.encoding)
     if encoding != original.encoding.removesuffix("-sig"):
@@ -107,8 +110,8 @@ def _in_metres(found: Calibration, graph: FlowGraph, length: float, flow: float)
     return dict(zip(graph.edges, map(LearnedLaws, *parts), strict=True))
 
 
-def _not_expressed(member: SteadyMember, writer: Rewriter, sizes: tuple[float, float]) -> list[str]:
-    problem = member.problem
+def _not_expressed(posterior: Posterior, writer: Rewriter, sizes: tuple[float, float]) -> list[str]:
+    problem = posterior.problem
     notes = [f"The {what}: {listing(names)}." for what, names in writer.lost.items()]
     strays = sorted(writer.strays, key=writer.strays.__getitem__, reverse=True)
     if strays:
@@ -116,7 +119,13 @@ def _not_expressed(member: SteadyMember, writer: Rewriter, sizes: tuple[float, f
         notes.append(f"The learned laws of {listing(strays)} stray from EPANET's formulas, by up to {size} RMS.")
     if problem.snapshots and problem.snapshots.covariates:
         notes.append(f"The covariates {listing(problem.snapshots.covariates)} are written at their means.")
-    sources, offsets = condition_errors(member)
+    if len(posterior.members) > 1:
+        likeliest = explanations(posterior).iloc[0]
+        notes.append(
+            f"The readings allow {len(posterior.members)} explanations, which diagnose lists. This file has the "
+            f"likeliest, at {likeliest.probability:.0%}: {likeliest.explanation}."
+        )
+    sources, offsets = condition_errors(posterior)
     notes += _of_demands(writer.network, -sources[["given", "correction"]] * sizes[1])
     offsets = offsets.query("low > 0 or high < 0").offset
     if len(offsets):

@@ -1,9 +1,13 @@
 """The conductances and exponents that a posterior holds, with their intervals."""
 
+from collections.abc import Hashable, Sequence
+
 import torch
 from torch import Tensor
 
-from gpgraph.inference.member import IDENTIFIED, Evidence, Learned, interval
+from gpgraph.inference.condition_errors import LARGE_DATUM_STD
+from gpgraph.inference.member import IDENTIFIED, Evidence, Findings, Learned, interval
+from gpgraph.laws.mean import PowerLawMean
 from gpgraph.steady.linearisation import Linearisation
 from gpgraph.steady.posterior.member import SteadyMember
 
@@ -18,6 +22,21 @@ def learned(member: SteadyMember, unaided: SteadyMember, at: Linearisation) -> L
     evidence = member.evidence
     assert evidence is not None
     return Learned(_edge_columns(member, unaided, at), _exponent_columns(evidence, at), list(at.power_law.kinds))
+
+
+def findings(member: SteadyMember, mean: PowerLawMean) -> Findings:
+    graph = member.problem.graph
+    errors = member.errors
+    datums = (errors.datums + LARGE_DATUM_STD * errors.large_datums)[:, 0] * member.data.units.potential
+
+    def flagged(names: Sequence[Hashable], flags: Tensor, values: Tensor) -> dict[Hashable, float]:
+        return {names[place]: float(values[place]) for place in flags.nonzero()[:, 0].tolist()}
+
+    return Findings(
+        edges=flagged(graph.edges, mean.far, mean.deviation.exp()),
+        gauges=flagged(graph.vertices, errors.has_large_datum, datums),
+        kinds=flagged(list(mean.kinds), mean.is_shifted, (mean.shift * mean.largest_guess_std()).exp()),
+    )
 
 
 def _edge_columns(member: SteadyMember, unaided: SteadyMember, at: Linearisation) -> dict[str, Tensor]:

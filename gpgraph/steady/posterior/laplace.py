@@ -15,19 +15,23 @@ from torch import Tensor
 
 from gpgraph.data.scaled import Conditions
 from gpgraph.flow.newton import Flow
-from gpgraph.inference.member import Balances, Evidence, Learned
+from gpgraph.inference.member import Balances, Evidence, Findings, Learned
 from gpgraph.inference.problem import Problem
 from gpgraph.linalg.covariance import LawCovariance
 from gpgraph.linalg.evidence import DenseFactor, blocks_as_matrix
 from gpgraph.linalg.woodbury import split_weights
 from gpgraph.steady.linearisation import Linearisation
 from gpgraph.steady.posterior import estimates
+from gpgraph.steady.posterior.curvature import Curvature
 from gpgraph.steady.posterior.laws import Expansion, project
 from gpgraph.steady.posterior.member import NoiseAt, SteadyMember
+from gpgraph.steady.posterior.operating_point import OperatingPoint
+from gpgraph.steady.posterior.valley import pairs_along_valley
 from gpgraph.steady.weight_space import WeightSpaceFactor, WeightSpacePrior
 from gpgraph.utils import chunks
 
 _NEGLIGIBLE = 1e-6  # of an edge's largest prior variance
+_NOTHING = 1e-8  # scaled: a change of state that is rounding
 _MANY_READINGS = 400  # from which on only their informative mixes are kept
 _LEAST_SIGNAL = 0.01  # the fraction of a mix's variance that must be signal for it to be informative
 _MOST_KEPT = 3e7  # floats of the cached map from the training fluxes to those mixes
@@ -103,7 +107,7 @@ class LaplaceMember(SteadyMember):
 
         weighted = (at.sensitivities * self.edges.covar_module.output_scale[:, None, None]).flatten(0, 1)
         coupling = weighted.mT @ weighted
-        noise = self._noise_at(self.data.sensors, self.data.sensor_scale, self.data.known_variance)
+        noise = self._noise_at(self.data.sensors, self.data.sensor_scale, self.data.known_variance, self.magnitudes)
         return Evidence(
             factor=self.factor,
             residual=self.residual,
@@ -115,11 +119,14 @@ class LaplaceMember(SteadyMember):
             balances=balances,
         )
 
+    @torch.no_grad()
+    def log_evidence(self) -> Tensor:
+        """That of the scaled training readings, without any hyperprior."""
+        return self.factor.log_density(self.residual)
+
     def _departure(self) -> float:
         """The kernel's fraction of a typical flux. Where the readings leave it idle, its prior size says nothing."""
-        relative = self.linearisation.residuals / self.edges.covar_module.output_scale.unsqueeze(-1)
-        fitted = float(relative.square().mean().sqrt())
-        return min(self.edges.departure(), 3 * fitted)
+        return min(self.edges.departure(), 3 * self.linearisation.departure_of_laws())
 
     def solve(self, conditions: Conditions) -> Flow:
         """The flow under the mean laws.
@@ -138,6 +145,37 @@ class LaplaceMember(SteadyMember):
         unaided = type(self)(self.problem, at, self._noise_at, self.factor.noise, variance_factors)
         unaided.band_factor = self.band_factor
         return estimates.learned(self, unaided, at)
+
+    def findings(self) -> Findings:
+        return estimates.findings(self, self.linearisation.power_law)
+
+    def curvature_at(self, sites: Tensor | None = None) -> Curvature | None:
+        if sites is None:
+            return self._curvature
+        is_read = torch.isin(sites, self.data.sensors).all()  # which spares the refits
+        if is_read or self._curvature is None or self._is_fixed_by_sensors(sites):
+            return None
+        return self._curvature
+
+    @cached_property
+    def _curvature(self) -> Curvature | None:
+        """It is made when a hidden value's band is first needed."""
+        if not self.linearisation.is_second_order:
+            return None
+        pairs = pairs_along_valley(self.linearisation, self.factor.noise, self.problem.graph.edges)
+        return None if pairs is None else Curvature(self.laws, pairs, self.data.sensors)
+
+    def _is_fixed_by_sensors(self, sites: Tensor) -> bool:
+        """Whether conservation gives all of them from the sensors, as it does an inflow from its edges' meters."""
+        first, second = self.data.network.ends(sites)
+        return bool(self._fixed_sites[first].all() and self._fixed_sites[second[sites < 0]].all())
+
+    @cached_property
+    def _fixed_sites(self) -> Tensor:
+        at = OperatingPoint(self, self.data.conditions)
+        assert at.curvature_root is not None
+        _, tangent = at.linearise(at.flow.potentials, at.flow.modes)
+        return tangent.respond(at.curvature_root).abs().amax((1, 2)) < _NOTHING
 
     def downdate(self, name: str) -> Tensor:
         return self._downdates[name]

@@ -13,6 +13,7 @@ from gpgraph.inference.error_groups import Group
 from gpgraph.laws.gp import EdgeGP
 from gpgraph.laws.posterior_mean import Laws
 from gpgraph.linalg.covariance import LawCovariance
+from gpgraph.steady.posterior.curvature import Curvature
 
 
 class Expansion(NamedTuple):
@@ -29,6 +30,11 @@ class Expansion(NamedTuple):
     values: Tensor
     shared: Tensor
     downdate: Tensor
+
+    def with_shared(self, values: Tensor) -> "Expansion":
+        """With further shared functions, of which the readings have told nothing."""
+        downdate = torch.nn.functional.pad(self.downdate, (0, 0, 0, values.shape[-1]))
+        return self._replace(shared=torch.cat([self.shared, values], -1), downdate=downdate)
 
 
 class LawPosterior(ABC):
@@ -71,6 +77,10 @@ class LawPosterior(ABC):
         The posterior covariance of its standardised variables is :math:`I - Z Z^\top`.
         """
         raise KeyError(name)
+
+    def curvature_at(self, sites: Tensor | None = None) -> Curvature | None:
+        """What the tangent misses of the posterior, unless that is nothing at the ``sites``, or anywhere."""
+        return None
 
     def nugget(self, inputs: Tensor) -> Tensor:
         """The ``E x t`` variances by which one snapshot's fluxes may depart from the laws."""

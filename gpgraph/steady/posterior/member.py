@@ -232,6 +232,7 @@ class SteadyMember(Member, LawPosterior):
             norm=norm.unsqueeze(-1),
             modes=estimate.modes,
             unmet=unmet,
+            log_likelihood=estimate.log_likelihood,
         )
 
     def _sources(self, rows: Rows, given: Conditions, estimate: Estimate, state_std: Tensor) -> tuple[Tensor, Tensor]:

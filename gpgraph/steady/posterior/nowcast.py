@@ -40,6 +40,7 @@ class Estimate:
         converged: Which snapshots obey their laws.
         contradicted: Which had readings that the model all but rules out.
         chi_squared: The chi-squared of each one's readings.
+        log_likelihood: Their log density, up to a constant.
         doubt: The factor by which the noise variance of contradicted readings was raised.
         datums: ``V x t``: what a gauge at each vertex is expected to read too high.
     """
@@ -52,6 +53,7 @@ class Estimate:
     converged: Tensor
     contradicted: Tensor
     chi_squared: Tensor
+    log_likelihood: Tensor
     doubt: Tensor
     datums: Tensor
 
@@ -76,6 +78,7 @@ def forecast(operating_point: OperatingPoint) -> Estimate:
         converged=flow.converged,
         contradicted=torch.zeros_like(flow.converged),
         chi_squared=torch.zeros_like(flow.converged, dtype=state.dtype),
+        log_likelihood=torch.zeros_like(flow.converged, dtype=state.dtype),
         doubt=torch.ones_like(flow.converged, dtype=state.dtype),
         datums=operating_point.datums,
     )
@@ -117,7 +120,7 @@ class _Search:
         causes: ``C x t``: where the search is. ``flow``, ``inputs`` and ``tangent`` belong to them.
         prior: The causes' covariance before these readings.
         is_stuck: The snapshots in which no step helps.
-        chi_squared: As in :class:`Estimate`, like ``contradicted`` and ``doubt``.
+        chi_squared: As in :class:`Estimate`, like ``log_likelihood``, ``contradicted`` and ``doubt``.
         covariance: ``prior``, widened for any surges. This and all that follow are set by :meth:`propose`.
         projected: ``covariance`` as the sensors see it.
         factor: The ``t x m x m`` Cholesky factors of the innovation's covariance.
@@ -136,6 +139,7 @@ class _Search:
     change: Tensor
     step_size: Tensor
     is_settled: Tensor
+    log_likelihood: Tensor
     doubt: Tensor
 
     def __init__(self, operating_point: OperatingPoint, sites: Tensor, readings: Tensor, noise: Tensor, widen: bool):
@@ -186,6 +190,8 @@ class _Search:
         noise = self._factorise(projected, innovation)
 
         multipliers = gaussian.solve_columns(self.factor, innovation)
+        half_log_det = self.factor.diagonal(dim1=-2, dim2=-1).log().sum(-1)
+        self.log_likelihood = -(innovation * multipliers).sum((-2, -1)) / 2 - half_log_det
         self.target = self.projected.cross(multipliers)[..., 0]
         self.target_misfit = noise.unsqueeze(-1) * multipliers
         move = (self.target - self.causes).unsqueeze(-1)
@@ -219,6 +225,7 @@ class _Search:
             converged=converged,
             contradicted=self.contradicted,
             chi_squared=self.chi_squared,
+            log_likelihood=self.log_likelihood,
             doubt=self.doubt.where(self.contradicted, 1.0),
             datums=datums,
         )

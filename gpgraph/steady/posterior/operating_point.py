@@ -1,5 +1,6 @@
 """The network as a posterior expects it under given conditions."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import torch
@@ -8,7 +9,7 @@ from torch import Tensor
 from gpgraph.data.scaled import Conditions
 from gpgraph.flow.newton import Flow
 from gpgraph.flow.tangent import Tangent
-from gpgraph.inference.error_groups import loads_of, shifts
+from gpgraph.inference.error_groups import load_covariance, loads_of, shifts
 from gpgraph.laws.balance import Balance, FluxLaws
 from gpgraph.linalg.covariance import LawCovariance
 from gpgraph.steady.posterior.laws import LawPosterior
@@ -48,6 +49,12 @@ class OperatingPoint:
         """The flow under the mean laws and the corrected conditions."""
         return self.law_posterior.solve(self.conditions)
 
+    def with_sources(self, changes: Tensor) -> "OperatingPoint":
+        """The same network with its sources moved by ``V x t`` changes."""
+        moved = OperatingPoint(self.law_posterior, self.given)
+        moved.conditions = self.conditions.shifted(changes)
+        return moved
+
     def solve(self, conditions: Conditions, start: Tensor, strays: Tensor) -> Flow:
         """The flow under other conditions and with ``E x t`` strays, from a ``V x t`` guess."""
         return self.laws.solve(conditions, start, strays, tolerance=_TOLERANCE)
@@ -60,9 +67,21 @@ class OperatingPoint:
     def covariance(self, inputs: Tensor) -> LawCovariance:
         """The covariance within each snapshot of the edges' fluxes at the inputs, and of the loads."""
         of_laws = self.law_posterior.covariance(inputs)
+        if self.curvature_root is not None:
+            of_laws = replace(of_laws, shared=torch.cat([of_laws.shared, self.curvature_root], -1))
         if not self.groups:
             return of_laws
         return of_laws.with_loads(self._load_covariance(rank=of_laws.explained.shape[-1]))
+
+    @cached_property
+    @torch.no_grad()
+    def curvature_root(self) -> Tensor | None:
+        """``E x t x H``: see :meth:`Curvature.root`."""
+        curvature = self.law_posterior.curvature_at()
+        if curvature is None:
+            return None
+        _, tangent = self.linearise(self.flow.potentials, self.flow.modes)
+        return curvature.root(self.conditions, self.flow, tangent)
 
     def roots(self) -> dict[str, Tensor]:
         """For each group, the ``k x t`` changes of its rows for standard normal variables."""
@@ -70,17 +89,10 @@ class OperatingPoint:
 
     def _load_covariance(self, rank: int) -> LawCovariance:
         """The covariance of the loads alone, with ``rank`` columns for what training has explained."""
-        local = self.datums.new_zeros(len(self.loads), self.datums.shape[1])
-        shared = [local.new_zeros(*local.shape, 0)]
-        explained = local.new_zeros(*local.shape, rank)
-        for name, root in self.roots().items():
-            group = self.groups[name]
-            places = self.loads.places(group.rows)
-            if group.common:
-                shared.append(torch.zeros_like(local).index_copy_(0, places, root).unsqueeze(-1))
-            else:
-                local.index_add_(0, places, root.square())
+        roots = self.roots()
+        covariance = load_covariance(self.groups, roots, self.loads, self.datums.shape[1], rank)
+        for name, group in self.groups.items():
             if group.systematic:
-                downdate = self.law_posterior.downdate(name)
-                explained.index_add_(0, places, root.unsqueeze(-1) * downdate.unsqueeze(1))
-        return LawCovariance(local, torch.cat(shared, -1), explained, self.loads)
+                explained = roots[name].unsqueeze(-1) * self.law_posterior.downdate(name).unsqueeze(1)
+                covariance.explained.index_add_(0, self.loads.places(group.rows), explained)
+        return covariance

@@ -1,24 +1,24 @@
 """Chosen sites of a steady network, jointly over points, and twice differentiable in their conditions."""
 
 import warnings
+from dataclasses import replace
 from functools import cached_property
 from typing import Self
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
-from gpgraph.data.scaled import Conditions
 from gpgraph.exceptions import ConvergenceWarning
 from gpgraph.flow.loads import Loads
-from gpgraph.flow.newton import Flow
 from gpgraph.flow.tangent import Tangent
 from gpgraph.inference.error_groups import propagate
 from gpgraph.inference.outputs import Outputs
-from gpgraph.laws.balance import Balance, FluxLaws
+from gpgraph.laws.implicit import differentiable
+from gpgraph.laws.stock_mean import power_law_of
 from gpgraph.linalg import gaussian
+from gpgraph.steady.posterior.laws import project
 from gpgraph.steady.posterior.operating_point import OperatingPoint
-from gpgraph.utils.derivatives import up_to_order
+from gpgraph.steady.second_order import remainder_variances
 
 
 class SteadyOutputs(Outputs):
@@ -60,6 +60,10 @@ class SteadyOutputs(Outputs):
         shared, explained = self._law_posterior.projected_roots(inputs, sensitivities)
 
         systematic = [shared]
+        curvature = self._law_posterior.curvature_at(sites)
+        if curvature is not None:
+            root = curvature.root(at.conditions, replace(flow, potentials=potentials, fluxes=fluxes), tangent)
+            systematic.append(project(sensitivities, root))
         self._of_random_errors: Tensor | float = 0.0
         for name, std in self._law_posterior.stds(at.groups).items():
             root = std * on_errors[name].permute(1, 2, 0)
@@ -97,12 +101,25 @@ class SteadyOutputs(Outputs):
 
     def random_blocks(self) -> Tensor:
         """``... x q x m x m``: what the nugget and the random errors add at each point."""
-        weighted = self.sensitivities * self._law_posterior.nugget(self.inputs).unsqueeze(-1)
-        return torch.einsum("...eim,...eik->...imk", weighted, self.sensitivities) + self._of_random_errors
+        return self._of_edges(self._law_posterior.nugget(self.inputs)) + self._of_random_errors
 
     def random_roots(self, noise: Tensor) -> Tensor:
-        """The Cholesky factors of :meth:`random_blocks` and the ``m x q`` noise variances together."""
-        return gaussian.factorise(self.random_blocks(), noise.mT.nan_to_num(1.0))
+        """Of one batch of points: the Cholesky factors of all that is random in their readings, as the fit has it.
+
+        That is :meth:`random_blocks`, what the tangent misses of them, and the ``m x q`` noise variances.
+        """
+        blocks = self.random_blocks()
+        at = self.operating_point
+        stds = self._law_posterior.stds(at.groups)
+        mean = power_law_of(self._law_posterior.edges.mean_module)
+        remainder = remainder_variances(self.tangent, at.groups, stds, mean, self.inputs, at.flow.fluxes)
+        if remainder is not None:
+            blocks = blocks + self._of_edges(remainder)
+        return gaussian.factorise(blocks, noise.mT.nan_to_num(1.0))
+
+    def _of_edges(self, variances: Tensor) -> Tensor:
+        """``... x q x m x m``: what independent errors of the fluxes add, for ``... x E x q`` variances."""
+        return torch.einsum("...eim,...eik->...imk", self.sensitivities * variances.unsqueeze(-1), self.sensitivities)
 
     @cached_property
     def _prior_covariance(self) -> Tensor:
@@ -116,29 +133,3 @@ class SteadyOutputs(Outputs):
         right = (blocks.unsqueeze(-1) * other.sensitivities.unsqueeze(-3)).flatten(-2)
         local = torch.einsum("...eim,...eik->...imk", self.sensitivities, right).flatten(-3, -2)
         return local + self.shared @ other.shared.mT
-
-
-def differentiable(laws: FluxLaws, conditions: Conditions, flow: Flow) -> tuple[Tensor, Tensor]:
-    """The flow's potentials and fluxes, with their first and second derivatives in the conditions.
-
-    This is implicit differentiation: each Newton step from the solution, with the solution's tangent, makes one more
-    order of derivative right. Terms ``x - x.detach()`` are 0, and carry only the derivatives.
-    """
-    if not any(part is not None and part.requires_grad for part in (conditions.potentials, conditions.factors)):
-        return flow.potentials, flow.fluxes
-    network = conditions.network
-    imposed = conditions.potentials
-    potentials = flow.potentials + (imposed - imposed.detach())
-
-    tangent = None
-    for _ in range(2):
-        response = Balance(laws, conditions).respond(potentials, flow.modes)[1]
-        if tangent is None:
-            tangent = Tangent.of(network, tree_map_only(Tensor, Tensor.detach, response))
-        excess = response.excess(network, conditions.sources)
-        step = -tangent.solve((excess - excess.detach()).unsqueeze(-1))
-        potentials = potentials + step[..., 0]
-        fluxes = response.fluxes + tangent.flux_change(step)[..., 0]
-
-    fluxes = flow.fluxes + (fluxes - fluxes.detach())
-    return up_to_order(potentials, 2), up_to_order(fluxes, 2)

@@ -42,6 +42,8 @@ def state_root(
     flow = operating_point.flow
     inputs, tangent = operating_point.linearise(flow.potentials, flow.modes)
     expansion = operating_point.law_posterior.expansion(inputs)
+    if operating_point.curvature_root is not None:
+        expansion = expansion.with_shared(operating_point.curvature_root)
     errors = _ErrorWeights(operating_point)
 
     # The random errors come last, and training tells nothing of them. All other weights are systematic.

@@ -6,6 +6,7 @@ from typing import NamedTuple, Self
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from gpgraph.data.scaled import Conditions
 from gpgraph.flow.tangent import Tangent
@@ -148,6 +149,9 @@ def _linearise(parameters: DrawParameters, priors: Priors, at: Solution) -> tupl
     state_factor = torch.ones_like(inputs[..., 0]) * laws.edges.covar_module.state_factor(inputs)
     by_snapshot = (state_factor.square() * conditions.shares).mT.unflatten(0, (count, -1))
     nugget = (priors.nugget * mean_squared_fluxes(at)).unsqueeze(1) * by_snapshot
+    remainder = parameters.member.linearisation.remainder
+    if remainder is not None:  # as at the fitted laws, and 0 in any new snapshots
+        nugget = nugget + pad(remainder, (0, nugget.shape[1] - remainder.shape[1])).mT
     noise = (constraints * nugget.unsqueeze(-2)) @ constraints.mT + priors.noise.diag_embed()
 
     prior_scales = parameters.prior_scales(priors)

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 
 import torch
-from torch import Tensor
 
 from gpgraph.inference.condition_errors import PRIOR_SCALES
 from gpgraph.inference.multi_start import MultiStart, Start, copy_of
@@ -11,7 +10,6 @@ from gpgraph.laws.mean import NEAR_LINEAR
 from gpgraph.laws.priors import scalar
 from gpgraph.steady.inference import SteadyInference
 from gpgraph.steady.model import EXACT, FIRST_AMPLITUDE, ROUGH
-from gpgraph.steady.posterior.laplace import LaplaceMember
 from gpgraph.steady.training.modes import ModeSearch
 from gpgraph.steady.training.rounds import optimise
 from gpgraph.steady.training.terms import INSISTENCE, take
@@ -59,14 +57,10 @@ def _larger_nugget(multi_start: MultiStart, numbers: Iterator[int]) -> Iterator[
     with torch.no_grad():
         other.likelihood.raw_noise.sub_(1.0)
         other.edges.likelihood.noise = torch.full_like(other.edges.likelihood.noise, _LARGE_NUGGET)
-        evidence = _log_evidence(member)
-        other_evidence = _log_evidence(other.member())
+        evidence = member.log_evidence()
+        other_evidence = other.member().log_evidence()
     if other_evidence > evidence - INSISTENCE * len(data.readings) and next(numbers, None):
         yield Start(optimise, mll)
-
-
-def _log_evidence(member: LaplaceMember) -> Tensor:
-    return member.factor.log_density(member.residual)
 
 
 def _simpler_laws(multi_start: MultiStart, numbers: Iterator[int]) -> Iterator[Start]:

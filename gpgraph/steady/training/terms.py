@@ -28,6 +28,8 @@ from gpgraph.steady.model import SteadyModel
 
 INSISTENCE = 0.1  # the log evidence for each reading with which data overrule a strong expectation
 _IDLE = 2.0  # a term that brings less log evidence is dropped
+_OF_READING = 0.9  # the share of a meter's noise variance that goes with each reading, if any does
+_OTHER_NOISE = 1.0  # the log evidence that the other form of the meters' noise must bring
 # The grid on which the first prior scale of a new side is chosen.
 _FIRST_PRIOR_SCALES = 0.003 * 1.6 ** torch.arange(12, dtype=torch.float64, device="cpu").unsqueeze(-1)
 # An error stays as long as the one that implies it does; see the prior that ties them in ConditionErrors.
@@ -42,6 +44,7 @@ _FEW_READINGS = 1000  # readings, up to which a problem is small
 def prepare(inference: SteadyInference, terms: Collection[str] | None) -> None:
     """Undo what an earlier fit decided, and take the terms that are asked for."""
     inference.band_factor.fill_(1.0)
+    inference.rivals.clear()
     inference.errors.revive()
     inference.power_law.bound_exponents(*ANY_EXPONENTS)
     inference.chooses_terms = terms is None
@@ -93,26 +96,40 @@ def admit(annealer: Annealer, at: Linearisation, prior: ReadingPrior, is_near: b
 
 @torch.no_grad()
 def prune(annealer: Annealer, at: Linearisation, prior: ReadingPrior) -> bool:
-    """Drop the terms that are idle. Returns whether there were any, which outdates the linearisation."""
+    """Drop the terms that are idle, and choose the form of the noise. Returns whether the linearisation is outdated."""
     model = annealer.model
     factor = prior.factor(model.noise())
     residual = at.data.readings - prior.mean
 
+    has_other_noise = _choose_meters_noise(model, prior, factor, residual)
     idle_errors = _idle_errors(model, at, factor, residual)
     model.errors.drop(idle_errors)
     has_lost_side = model.chooses_terms and _dismiss_shape(at, factor, residual)
-    has_lost_outlier = outliers.dismiss(at, factor, residual)
+    has_lost_outlier = not annealer.holds_hypothesis and outliers.dismiss(at, factor, residual)
 
     has_changed = has_lost_outlier or has_lost_side or bool(idle_errors)
     if has_changed:
         annealer.follow_jump(at)
-    return has_changed
+    return has_other_noise or has_changed
+
+
+def _choose_meters_noise(model: SteadyModel, prior: ReadingPrior, factor: ReadingFactor, residual: Tensor) -> bool:
+    """Whether meters err by a share of each reading, or of their range. Returns whether that has changed."""
+    if model.problem.choices.likelihood is not None or not model.errors.is_metered:
+        return False
+    before = model.of_reading
+    model.of_reading = _OF_READING - before
+    if prior.factor(model.noise()).log_density(residual) > factor.log_density(residual) + _OTHER_NOISE:
+        return True
+    model.of_reading = before
+    return False
 
 
 def _idle_errors(model: SteadyModel, at: Linearisation, factor: ReadingFactor, residual: Tensor) -> list[str]:
     """The errors' prior scales that have no floor and that the evidence has no use for, by backward elimination."""
 
-    def evidence_without(muted: list[str]) -> float:
+    def evidence_without(prior_scales: list[str]) -> float:
+        muted = [name for name, group in at.error_effects.groups.items() if group.prior_scale in prior_scales]
         return float(at.prior(muted=muted).log_density(at.data.readings, factor.noise))
 
     floored = {"setting", *model.errors.floored(model.tempering)}

@@ -1,4 +1,4 @@
-"""Steady laws as formats 1 to 3 had them. That their GPs were added to the flux needs no class: it is in the state."""
+"""Steady laws as formats 1 to 4 had them. That their GPs were added to the flux needs no class: it is in the state."""
 
 import torch
 
@@ -29,17 +29,25 @@ class _WeightSpaceMember(_SolvedAsBefore, WeightSpaceMember):
     pass
 
 
-class Format3Steady(SteadyInference):
+class Format4Steady(SteadyInference):
+    """All errors act to first order, and a meter's zeros are readings like any other."""
+
+    is_second_order = False
+    has_cutoffs = False
+    _format = 4
+
+    def __init__(self, problem: Problem):
+        super().__init__(problem)
+        self.register_buffer("fitted_format", torch.tensor(self._format))
+
+
+class Format3Steady(Format4Steady):
     """A covariate acts on the log conductance through a cubic."""
 
     covariate_basis = CovariateBasis(cubic_terms, (0.5, 0.15, 0.05))
     function_space = _FunctionSpaceMember
     weight_space = _WeightSpaceMember
     _format = 3
-
-    def __init__(self, problem: Problem):
-        super().__init__(problem)
-        self.register_buffer("fitted_format", torch.tensor(self._format))
 
 
 class Format1Steady(Format3Steady):

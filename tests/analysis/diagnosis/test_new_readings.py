@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+import wntr
 from helpers import graph_of
 
 import gpgraph
@@ -147,3 +148,11 @@ def test_spikes_in_a_long_log_are_named_by_their_own_rows(size):
     assert found.suspect_readings == [(row, "flux", "e13") for row in spiked]
     assert len(found.alarms) == len(spiked)
     assert model.diagnose(new).alarms == []
+
+
+def test_healthy_days_of_a_pumped_town_raise_no_alarm():
+    """Its pumps log exact zeros, its meters err by a share of the reading, and the flow to its tanks turns."""
+    log = gpgraph.datasets.water_log(wntr.library.model_library.get_filepath("Net3"), snapshots=120, seed=6).snapshots
+    model = gpgraph.fit(log[:24])
+    assert (log.fluxes == 0).any(axis=None)
+    assert [model.diagnose(log[hour : hour + 24]).alarms for hour in range(24, 120, 24)] == [[]] * 4
