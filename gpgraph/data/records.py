@@ -48,7 +48,7 @@ class Records:
         shifts: ``g x (d + m)``: what takes the representatives' conditions and readings to their groups' means.
         shares: The ``g`` variances of those means' errors, over that of one row's.
         is_positive: Which covariates count by their logarithm. None without covariates.
-        runs: ``n x 3``: each row's run, its start and its period, as in :class:`Rows`. None without times.
+        runs: ``n x 4``: each row's run and how that is logged, as in :class:`Rows`. None without times.
         factors: ``n x E`` factors on the learned laws; or None.
     """
 

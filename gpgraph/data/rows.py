@@ -9,15 +9,16 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gpgraph.data.runs import NUMBER_COLUMN, PERIOD_COLUMN, START_COLUMN, UNKNOWN
+from gpgraph.data.runs import MEAN_FLOWS_COLUMN, NUMBER_COLUMN, PERIOD_COLUMN, START_COLUMN, UNKNOWN
 from gpgraph.flow.network import Network
+from gpgraph.utils.pickling import Migrated
 
 # The fields that have a row for each snapshot.
 _BY_ROW = ("X", "X_std", "states", "Y", "Yvar", "times", "settings", "factors", "runs")
 
 
 @dataclass(frozen=True)
-class Rows:
+class Rows(Migrated):
     """The conditions and readings of ``t`` snapshots.
 
     Attributes:
@@ -32,7 +33,7 @@ class Rows:
         labels: The user's names of the rows, for messages.
         settings: ``t x S``, NaN where a regulator has its usual one and infinite where it is fully open; or None.
         factors: ``t x E``: each edge's learned law is multiplied by this; or None.
-        runs: The ``t x 3`` table of :func:`gpgraph.data.runs.run_table`; or None for one run whose start is unknown.
+        runs: The ``t x 4`` table of :func:`gpgraph.data.runs.run_table`; or None for one run whose start is unknown.
     """
 
     X: Tensor
@@ -90,6 +91,11 @@ class Rows:
     def start(self) -> int:
         """How the first row's run starts, as a place in :data:`gpgraph.data.runs.STARTS`."""
         return UNKNOWN if self.runs is None else int(self.runs[0, START_COLUMN])
+
+    @property
+    def has_mean_flows(self) -> bool:
+        """Whether its sources and fluxes are means since the frame before."""
+        return self.runs is not None and bool(self.runs[:, MEAN_FLOWS_COLUMN].any())
 
     def by_run(self) -> list[tuple[Tensor, Rows]]:
         """The positions of each run's rows, and those rows with that run's period."""

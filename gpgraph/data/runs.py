@@ -13,7 +13,7 @@ from gpgraph.exceptions import InputError, listing
 LEAST_FRAMES = 4  # of a time series
 STARTS = (None, "rest", "steady")  # how a run may start
 UNKNOWN, REST, STEADY = range(3)  # their places in STARTS
-NUMBER_COLUMN, START_COLUMN, PERIOD_COLUMN = range(3)  # of :func:`run_table`
+NUMBER_COLUMN, START_COLUMN, PERIOD_COLUMN, MEAN_FLOWS_COLUMN = range(4)  # of :func:`run_table`
 
 # One value for all runs, or one for each by its label.
 Start: TypeAlias = str | Mapping[Hashable, str | None] | None
@@ -82,12 +82,29 @@ def epoch_of(times: Any) -> float | None:
     return series.min().timestamp() if series.dtype.kind == "M" else None
 
 
-def run_table(count: int, runs: np.ndarray | None, start: Start, period: Period) -> np.ndarray:
-    """``count x 3``: the number of each row's run, its start's place in :data:`STARTS`, and its period or NaN."""
+def checked_mean_flows(mean_flows: Any, times: np.ndarray | None, period: Period) -> bool:
+    if not isinstance(mean_flows, bool | np.bool_):
+        raise InputError(f"mean_flows must be True or False, not {mean_flows!r}.")
+    if mean_flows and (times is None or period is not None):
+        raise InputError("mean_flows needs times, and runs that do not repeat.")
+    return bool(mean_flows)
+
+
+def check_no_step_is_skipped(times: np.ndarray, runs: np.ndarray | None, rows: np.ndarray) -> None:
+    """A flow that is a mean over one step would pass for that over the rows left out before it too."""
+    numbers, _ = _numbered(runs, len(times))
+    ranks = pd.Series(times).groupby(numbers).rank().iloc[np.unique(rows)]
+    by_run = ranks.groupby(numbers[ranks.index])
+    if (by_run.max() - by_run.min() >= by_run.size()).any():
+        raise InputError("With mean_flows, take successive rows of a run, or hide some with without_readings.")
+
+
+def run_table(count: int, runs: np.ndarray | None, start: Start, period: Period, mean_flows: bool) -> np.ndarray:
+    """``count x 4``: each row's run, its start's place in :data:`STARTS`, its period or NaN, and ``mean_flows``."""
     numbers, labels = _numbered(runs, count)
     starts = [STARTS.index(how) for how in _by_run(start, labels, "start")]
     periods = np.array(_by_run(period, labels, "period"), dtype=float)
-    by_run = np.c_[range(len(labels)), starts, periods]
+    by_run = np.c_[range(len(labels)), starts, periods, [mean_flows] * len(labels)]
     return by_run[numbers]
 
 

@@ -375,6 +375,14 @@ class TrainingData:
         return self.typical_size(self.table)
 
     @cached_property
+    def order(self) -> Tensor:
+        """Each of the ``n`` snapshots' places in the log: by its time, or else by its row."""
+        times = self.given.times
+        if times is None or not len(times):
+            return torch.arange(self.seen.shape[1])
+        return times.argsort(stable=True).argsort()
+
+    @cached_property
     def has_zeros(self) -> bool:
         """Whether any reading is exactly 0."""
         return bool((self.readings == 0).any())

@@ -12,7 +12,16 @@ from numpy.typing import ArrayLike
 
 from gpgraph.data import arrays, tables
 from gpgraph.data.graph import FlowGraph, layout_of
-from gpgraph.data.runs import Period, Start, checked_runs, checked_times, epoch_of, selected
+from gpgraph.data.runs import (
+    Period,
+    Start,
+    check_no_step_is_skipped,
+    checked_mean_flows,
+    checked_runs,
+    checked_times,
+    epoch_of,
+    selected,
+)
 from gpgraph.data.sites import READ_TABLES
 from gpgraph.exceptions import InputError, listing
 from gpgraph.utils.pickling import Migrated
@@ -42,6 +51,8 @@ class Snapshots(Migrated):
             ``"steady"`` if with its sources too. By default it is unknown.
         runs: A label for each row, if they are frames of several runs. These share the laws, and each has its own
             times. ``period`` and ``start`` may then be mappings by label.
+        mean_flows: Whether each source, flux and inflow is a mean since the frame before, as a counter gives it. The
+            predicted ones are then such means too.
         closed: True where an edge is shut. An absent column is as the graph has it, by default open.
         speeds: A pump's speed, relative to its normal one; 0 is shut.
         settings: The regulators' settings and the throttles' loss coefficients, where they change. NaN or an absent
@@ -69,6 +80,7 @@ class Snapshots(Migrated):
         period: Period = None,
         start: Start = None,
         runs: ArrayLike | None = None,
+        mean_flows: bool = False,
         closed: pd.DataFrame | None = None,
         speeds: pd.DataFrame | None = None,
         settings: pd.DataFrame | None = None,
@@ -109,6 +121,7 @@ class Snapshots(Migrated):
         self.period = period
         self.epoch = epoch_of(times)
         self.times = checked_times(times, period, self.index, self.runs, start)
+        self.mean_flows = checked_mean_flows(mean_flows, self.times, period)
 
         self.closed = self._closed(closed)
         self.speeds = self._table(speeds, "speeds")
@@ -144,7 +157,9 @@ class Snapshots(Migrated):
     def _like(self, rows: np.ndarray, **parts: Any) -> Snapshots:
         """Snapshots of the tables ``parts``, with the timing that these have in the ``rows``."""
         timing = {} if self.times is None else selected(self.times, self.runs, self.start, self.period, rows)
-        snapshots = Snapshots(self.graph, **parts, **timing)
+        if self.mean_flows and self.times is not None:
+            check_no_step_is_skipped(self.times, self.runs, rows)
+        snapshots = Snapshots(self.graph, **parts, **timing, mean_flows=self.mean_flows)
         snapshots.epoch = self.epoch
         return snapshots
 

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from gpgraph.dynamics.grid import CycleGrid
+from gpgraph.dynamics.grid import CycleGrid, MeanFlowGrid
 from gpgraph.dynamics.open_forcing import OpenForcing
 from gpgraph.dynamics.trajectory import Trajectory, unit_columns
 from gpgraph.flow.network import Network
@@ -160,14 +160,15 @@ class Cells(Trajectory):
         if imposed is not None:
             loads.index_add_(0, *self.forcing.interpolate(imposed))
         state = self._state_at_frames(self._tangent_solve(loads))
-        rates = self._grid.rate(self._unknowns, self._grid.frames)
+        rates = self._grid.logged_rate(self._unknowns)
         return state + self._storage_changes(changes, rates)
 
     def _design(self, sites: Tensor, frames: Tensor) -> Tensor:
         """By a solve for each weight, or by an adjoint solve for each reading if those are fewer."""
         frames = torch.arange(self.state.shape[1])[frames]
         weight_count = len(self.weights)
-        if self._unknowns.requires_grad or len(sites) * len(frames) > weight_count:
+        has_adjoint = not (self._unknowns.requires_grad or isinstance(self._grid, MeanFlowGrid))
+        if not has_adjoint or len(sites) * len(frames) > weight_count:
             responses = map(self.respond, unit_columns(weight_count))
             return torch.cat([self.network.read(response, sites)[:, frames] for response in responses], -1)
 
@@ -266,8 +267,10 @@ class Cells(Trajectory):
 
     def _state_at_frames(self, unknowns: Tensor) -> Tensor:
         """The ``rows x t x k`` state, from the unknowns on the whole grid."""
-        rates = self._grid.rate(unknowns[: self.network.vertex_count], self._grid.frames)
-        return self.state_of(unknowns.index_select(1, self._grid.frames), rates)
+        grid = self._grid
+        potentials = unknowns[: self._node_count].index_select(1, grid.frames)
+        logged = torch.cat([potentials, grid.logged(self._fluxes_in(unknowns))])
+        return self.state_of(logged, grid.logged_rate(unknowns[: self.network.vertex_count]))
 
     def _state(self, unknowns: Tensor, rates: Tensor, capacity: Tensor, store: Tensor) -> Tensor:
         """:meth:`state_of`, for any capacities of the edges and the vertices."""

@@ -40,6 +40,14 @@ class TimeGrid:
         )
         return sum(terms, next(terms))
 
+    def logged(self, flows: Tensor) -> Tensor:
+        """``rows x N x k`` flows as the frames log them."""
+        return flows.index_select(1, self.frames)
+
+    def logged_rate(self, values: Tensor) -> Tensor:
+        """The same for the time derivative of some values, which storage turns into a flow."""
+        return self.rate(values, self.frames)
+
 
 class CycleGrid(TimeGrid):
     """A grid round the timeline's cycle, with even steps from each frame to the next."""
@@ -86,6 +94,7 @@ class OpenGrid(TimeGrid):
         changes: For each interval between frames in the order of time, whether a condition changes in it.
         rough: For each interval, whether a condition that the frames do not resolve changes in it.
         switches: For each interval, whether a condition jumps at its end.
+        restarts: For each interval, whether a condition jumps just after its start.
         starts_normally: Whether the steady state has the normal edge states, and not the first frame's.
         longest: The step that is short enough while conditions change.
 
@@ -101,12 +110,13 @@ class OpenGrid(TimeGrid):
         changes: np.ndarray,
         rough: np.ndarray,
         switches: np.ndarray,
+        restarts: np.ndarray,
         starts_normally: bool,
         longest: float,
     ):
         self._knots = timeline.knots[:-1]
         spans = np.diff(self._knots)
-        follows_jump = np.r_[True, switches[:-1]]
+        follows_jump = np.r_[True, switches[:-1]] | restarts
         counts = np.where(follows_jump, _MOST_BETWEEN, _step_counts(self._knots, changes, rough, longest)).astype(int)
         sizes = np.where(switches, counts + 2, counts)  # with the instants
 
@@ -137,6 +147,9 @@ class OpenGrid(TimeGrid):
             self.latest[0] = -1
         self.impulse = torch.zeros(len(steps), 1, dtype=torch.float64)
         self.impulse[1] = 1 / steps[1]
+        self._is_abrupt = is_abrupt
+        self._shares = torch.tensor(np.r_[0, 0, 1, fraction - fraction_before])  # of each step in its interval
+        self._order = timeline.order
 
     def cubic(self) -> tuple[Tensor, Tensor]:
         """What cubic interpolation adds to linear interpolation, without looking ahead.
@@ -156,6 +169,20 @@ class OpenGrid(TimeGrid):
         cubic = lagrange(knots[near], knots[interval] + fraction * span)
         is_supported = span <= _LONGEST_CUBIC * (np.ptp(knots[near], axis=1) - span)
         return torch.tensor(near), torch.tensor((cubic - line) * is_supported[:, None])
+
+
+class MeanFlowGrid(OpenGrid):
+    """Each frame but the first logs the flows' means over the interval before it."""
+
+    def logged(self, flows: Tensor) -> Tensor:
+        """By the trapezoidal rule, except where that would reach back across a jump."""
+        over_steps = flows.where(self._is_abrupt.unsqueeze(-1), (flows + flows.roll(1, 1)) / 2)
+        frame = self._order[self.interval + (self.fraction > 0)]
+        means = flows.new_zeros(len(flows), len(self.frames), flows.shape[-1])
+        return means.index_add(1, frame, over_steps * self._shares.unsqueeze(-1))
+
+    def logged_rate(self, values: Tensor) -> Tensor:
+        return self.logged(self.rate(values))
 
 
 def _step_counts(knots: np.ndarray, changes: np.ndarray, rough: np.ndarray, longest: float) -> np.ndarray:

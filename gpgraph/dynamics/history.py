@@ -149,6 +149,8 @@ def _frames_in(model: LinearModel, past: Forcing, run: Rows) -> Tensor | None:
         return None
     if not (run.period == past.rows.period or (isnan(run.period) and isnan(past.rows.period))):
         return None
+    if run.has_mean_flows != past.rows.has_mean_flows:
+        return None
     if run.start != UNKNOWN and (run.start != past.start or run.times.min() > times[0] + slack):
         return None
     follows = run.times.min() - times[-1] <= _NEXT_FRAME * max(timeline.step, float(times[-1] - times[-2]))

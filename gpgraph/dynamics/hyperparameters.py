@@ -1,9 +1,7 @@
 """The hyperparameters of a time series, and what each does to the readings' covariance."""
 
-import math
 from collections.abc import Callable
 
-import torch
 from gpytorch.models import GP
 from torch import Tensor
 from torch.nn import Module
@@ -11,9 +9,6 @@ from torch.nn import Module
 from gpgraph.dynamics.covariance import context_times, latent_covariance, nugget_times
 from gpgraph.dynamics.linear_model import DynamicLinearisation, LinearModel
 from gpgraph.inference.hyperparameters import Hyperparameters, indices_of
-
-_LEAST_CURVATURE = 0.1  # of the log posterior in the raw entries that are widened
-_MOST_WIDENING = 2.0  # the factor on a prior scale
 
 
 class DynamicHyperparameters(Hyperparameters):
@@ -55,30 +50,3 @@ class DynamicHyperparameters(Hyperparameters):
                 with self.probing([index]):
                     columns[:, index] = product() - before
         return columns
-
-    def widen(self, information: Tensor) -> None:
-        """Move the prior scales of an open run from their mode to the root of their mean square.
-
-        Under a Laplace approximation with this Fisher information, that adds its variance to each logarithm. The latent
-        forces' time goes along, by its regression on the scales, since the readings fix their roughness far better
-        than either.
-        """
-        latent = self._inference.latent
-        scales = [raw for raw, _, _ in self._inference.impedance.bounds()]
-        times = []
-        if latent is not None:
-            scales.append(latent.raw_spread)
-            times.append(latent.raw_time)
-        of_scales = indices_of(self.among(scales))
-        chosen = of_scales + indices_of(self.among(times))
-        count = len(of_scales)
-
-        curvatures, directions = torch.linalg.eigh(information[chosen][:, chosen])
-        covariance = directions / curvatures.clamp_min(_LEAST_CURVATURE) @ directions.mT
-        variances = covariance.diagonal()[:count]
-        scale_rise = variances.clamp_max(math.log(_MOST_WIDENING))
-        time_rise = (covariance[count:, :count] / variances @ scale_rise).clamp(0, 2 * math.log(_MOST_WIDENING))
-
-        values = self.values()
-        values[chosen] += torch.cat([scale_rise, time_rise])
-        self.assign(values)

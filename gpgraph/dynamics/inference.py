@@ -125,7 +125,7 @@ class DynamicInference(LinearModel):
         edges.set_latent_data(inputs, edges.covar_module.output_scale.unsqueeze(-1) * discrepancies)
 
         standardised_errors = self.band_factor * error / std  # as std has the present factor in it
-        self.band_factor = member.margin * standardised_errors.square().mean().sqrt().clamp(1, 5)
+        self.band_factor = self.margin * standardised_errors.square().mean().sqrt().clamp(1, 5)
 
     def _settle(self) -> None:
         trajectory = None

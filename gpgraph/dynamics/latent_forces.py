@@ -32,6 +32,7 @@ MOST_STATES = 48  # of the reduced network, since the Kalman filter is cubic in 
 _FIRST_STD = 0.05  # where a force's standard deviation starts, over the flux through its store
 _TYPICAL_STD = 0.5  # the scale of its prior, in the same unit
 _MOST_STD = 10.0  # its upper bound, in the same unit
+_LOG_TIME_STD = 0.75  # a force that is as slow as its run is a constant, which passes for a conductance
 _RATES_PER_DECADE = 2  # at which the reduced network matches the whole
 _NEGLIGIBLE = 1e-6  # a scaled flux, or a singular value over the largest
 
@@ -83,7 +84,7 @@ class LatentForces(gpytorch.Module):
         self.register_parameter("raw_spread", Parameter(raw_std))
         self.register_constraint("raw_spread", constraint)
         self.register_prior("spread_prior", ScalePrior(_TYPICAL_STD, USUAL_PRIOR_SCALE), partial(positive, "spread"))
-        add_positive(self, "time", start=1.0, least=1e-3, log_std=1.5)
+        add_positive(self, "time", start=1.0, least=1e-3, log_std=_LOG_TIME_STD)
 
     @property
     def stds(self) -> Tensor:

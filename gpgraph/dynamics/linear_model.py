@@ -105,11 +105,15 @@ class LinearModel(Inference):
         contexts: The standardised contexts of the training frames.
         tempering: The standard deviation of further noise, over each sensor's RMS reading. A fit lowers it.
         band_factor: The factor on every predicted standard deviation.
+        has_refits: Whether the bands allow for what the tangent misses, as refits show it.
+        margin: The part of ``band_factor`` that stands in for them.
         patterns: ``Forcings.patterns`` of the training runs.
     """
 
     method = "laplace"
     impedance_class = Impedance
+    has_refits = True
+    margin = 1.0
     tempering: Tensor
     band_factor: Tensor
     patterns: Tensor

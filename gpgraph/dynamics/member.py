@@ -21,6 +21,7 @@ from gpgraph.dynamics.impedance import DATUM
 from gpgraph.dynamics.linear_model import LinearModel
 from gpgraph.dynamics.outputs import DynamicOutputs
 from gpgraph.dynamics.predictive import Predictive
+from gpgraph.dynamics.refits import Refit, antithetic_pairs
 from gpgraph.dynamics.trajectory import unit_columns
 from gpgraph.dynamics.weight_posterior import WeightPosterior
 from gpgraph.exceptions import ConvergenceWarning, InputError, listing
@@ -40,7 +41,6 @@ from gpgraph.inference.outputs import Query
 from gpgraph.inference.problem import NO_FACTORS
 from gpgraph.inference.root import Installed, StateRoot
 
-_MARGIN_OF_A_CYCLE = 1.5  # neighbouring frames share their errors, so left-out ones look better than new ones
 _DIFFERENCE = 1e-6  # the step of a finite difference in a scaled potential
 
 
@@ -50,7 +50,6 @@ class DynamicMember(Member):
     Attributes:
         trained: The posterior of the weights.
         band_factor: The factor on every standard deviation.
-        margin: The part of that factor which does not come from left-out frames.
     """
 
     has_memory = True
@@ -60,7 +59,6 @@ class DynamicMember(Member):
         self.model = model
         self.trained = WeightPosterior(model)
         self.trained_on = model.forcings.given
-        self.margin = 1.0 if self.problem.records.is_open else _MARGIN_OF_A_CYCLE
         self.band_factor = float(model.band_factor)
         self.uses_absolute_guesses = bool(model.impedance.is_absolute.any())
         self._noise_at = model.noise_at
@@ -86,7 +84,11 @@ class DynamicMember(Member):
         """The scaled posterior over the rows. ``is_exact`` says whether to take new conditions as they are."""
         if rows.times is None:
             raise InputError("This model has terms in time, so the snapshots need times. Or fit with terms=[].")
-        return Predictive(self.trained, rows, self._noise_with_datums, is_exact)
+        return Predictive(self.trained, rows, self._noise_with_datums, lambda: self._pairs, is_exact)
+
+    @cached_property
+    def _pairs(self) -> list[tuple[Refit, Refit]]:
+        return antithetic_pairs(self.trained) if self.model.has_refits and len(self.trained.noise) else []
 
     def unscaled(self, predictive: Predictive, state: Tensor) -> Tensor:
         """A ``rows x t`` state of that predictive in the user's units."""
@@ -209,7 +211,7 @@ class DynamicMember(Member):
         if read:
             mean = mean + trajectory.datums(sites)
 
-        root = predictive.site_root(sites, read)
+        root = torch.cat([predictive.site_root(sites, read), predictive.curvature_at(sites, read)], -1)
         covariance = torch.tensordot(root, root, ([2], [2])) + predictive.random_covariance(sites, sites)
         return predictive.given.unscale(sites, mean), covariance * self.band_factor**2
 

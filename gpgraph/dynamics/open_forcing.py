@@ -15,12 +15,13 @@ from gpgraph.data.runs import REST, UNKNOWN
 from gpgraph.data.scaled import TrainingData
 from gpgraph.dynamics.forcing import INITIAL_POTENTIAL_STD, Forcing
 from gpgraph.dynamics.forcing_statistics import ForcingStatistics, by_vertex
-from gpgraph.dynamics.grid import OpenGrid
+from gpgraph.dynamics.grid import MeanFlowGrid, OpenGrid
 from gpgraph.dynamics.weights import Block
 
 
 class OpenForcing(Forcing):
     """Between two frames a condition goes as it did in training: held until it switches, along a cubic, or straight.
+    A source that is logged as a mean has that value all the way from the frame before.
 
     A run whose start is unknown begins as the mean training conditions would leave it, plus an initial potential and
     an initial flux. ``level`` is measured from the first frame.
@@ -63,7 +64,8 @@ class OpenForcing(Forcing):
         signals = by_vertex(data, self.X)[order].mT
         states = rows.states[order].flatten(1)
         self._changes = signals.diff() != 0  # V x (t - 1)
-        self._switches = statistics.switches(self._changes)
+        self._is_mean = self.is_inner & rows.has_mean_flows
+        self._switches = statistics.switches(self._changes) & ~self._is_mean.unsqueeze(-1)
         self._has_new_states = (states.diff(dim=0) != 0).any(1)
 
         is_forced = statistics.is_imposed | (signals != 0).any(1) | self._white_std.any(1)
@@ -80,11 +82,13 @@ class OpenForcing(Forcing):
             return (flags.any(0) | self._has_new_states).numpy(force=True)
 
         rough_changes = self._changes & ~self._statistics.is_smooth.unsqueeze(-1)
-        return OpenGrid(
+        grid_class = MeanFlowGrid if self.rows.has_mean_flows else OpenGrid
+        return grid_class(
             self.timeline,
             changes=anywhere(self._changes),
             rough=anywhere(rough_changes),
             switches=anywhere(self._switches),
+            restarts=self._changes[self._is_mean].any(0).numpy(force=True),
             starts_normally=self.start == UNKNOWN,
             longest=self._statistics.longest_step,
         )
@@ -99,9 +103,10 @@ class OpenForcing(Forcing):
         if not as_latent:
             is_switch = self._switches[vertices][:, grid.interval]
             fraction = fraction.where(~is_switch, grid.has_ended.double())
+            fraction = fraction.where(~self._is_mean[vertices, None], (grid.fraction > 0).double())
         on_grid = values[:, grid.interval].lerp(values[:, grid.interval + 1], fraction.unsqueeze(-1))
 
-        smooth = self._statistics.is_smooth[vertices].nonzero()[:, 0]
+        smooth = (self._statistics.is_smooth & ~self._is_mean)[vertices].nonzero()[:, 0]
         if not as_latent and len(smooth):
             near, weights = grid.cubic()
             bends = (values[smooth][:, near] * weights.unsqueeze(-1)).sum(2)
@@ -126,7 +131,7 @@ class OpenForcing(Forcing):
         """
         fraction = self.grid.fraction.clamp_min(0)
         rises = values[:, self.timeline.order].diff()[:, self.grid.interval]
-        return rises * 6 * fraction * (fraction - 1)
+        return rises * 6 * fraction * (fraction - 1) * ~self._is_mean.unsqueeze(-1)
 
     def blocks(self, has_inertia: bool, has_storage: bool, prior_scale: int = 0) -> list[Block]:
         """Adds an initial potential that all stores share, and the conditions' white errors.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,6 +13,7 @@ from torch.nn.functional import pad
 from gpgraph.data.rows import Rows
 from gpgraph.dynamics.history import history_of
 from gpgraph.dynamics.random_effects import ALL_ROWS, LatentChain, RandomEffects
+from gpgraph.dynamics.refits import Refit
 from gpgraph.dynamics.trajectory import Trajectory, unit_columns
 from gpgraph.dynamics.weight_posterior import WeightPosterior
 from gpgraph.dynamics.weights import SHARED
@@ -19,6 +21,14 @@ from gpgraph.linalg.regression import BayesianRegression
 from gpgraph.utils.random_numbers import RandomNumbers
 
 _NEGLIGIBLE = 1e-9  # a new direction of the edges, over the size of the new sensors' sensitivities
+
+
+class _Curvature(NamedTuple):
+    """A root of what the tangent misses: ``rows x t x H``, ``V x t x H`` and ``V x H``."""
+
+    state: Tensor
+    sources: Tensor
+    datums: Tensor
 
 
 class Predictive:
@@ -40,6 +50,7 @@ class Predictive:
         trained: The posterior after training.
         rows: The frames that are asked for.
         noise_of: Gives the ``m x t`` variances of some rows' readings.
+        pairs: Gives the antithetic refits, which only variances need.
         is_exact: Whether to take new conditions as they are.
 
     Attributes:
@@ -51,9 +62,15 @@ class Predictive:
     """
 
     def __init__(
-        self, trained: WeightPosterior, rows: Rows, noise_of: Callable[[Rows], Tensor], is_exact: bool = False
+        self,
+        trained: WeightPosterior,
+        rows: Rows,
+        noise_of: Callable[[Rows], Tensor],
+        pairs: Callable[[], list[tuple[Refit, Refit]]],
+        is_exact: bool = False,
     ):
         self._trained = trained
+        self._pairs = pairs
         self._model = trained.model
         model = trained.model
         self._network = model.data.network
@@ -256,6 +273,33 @@ class Predictive:
                     assert forces is not None
                     sources = sources - forces
             yield changes[:, self.frames], sources[:, self.frames]
+        yield self._curvature.state, self._curvature.sources
+
+    def curvature_at(self, sites: Tensor, read: bool) -> Tensor:
+        """The ``m x t x H`` root of what the tangent misses at some sites, or in their readings."""
+        curvature = self._curvature
+        root = self._network.read(curvature.state, sites)
+        return root + self._network.at_gauges(curvature.datums, sites).unsqueeze(1) if read else root
+
+    @cached_property
+    def _curvature(self) -> _Curvature:
+        """Each pair's mean less the fit's. That is uncorrelated with what the tangent gives, so its square adds."""
+        trained = self._trained
+        vertices = torch.arange(self._network.vertex_count)
+
+        def predicted(trajectory: Trajectory, context: Tensor) -> list[Tensor]:
+            datums = trajectory.datums(vertices) + trained.stds.new_zeros(len(vertices), 1)
+            return [*self._given_readings(trajectory, context), datums[:, 0]]
+
+        fitted = predicted(self.trajectory, trained.context)
+        parts = [[part.new_zeros(*part.shape, 0) for part in fitted]]
+        pairs = self._pairs()
+        for pair in pairs:
+            trajectories = [self._solve(each.values, self._stds.new_zeros(self._new_count)) for each in pair]
+            if all(trajectory.converged for trajectory in trajectories):
+                ends = map(predicted, trajectories, (trained.context_given(each.misfit) for each in pair))
+                parts.append([((a + b) / 2 - fit).unsqueeze(-1) for a, b, fit in zip(*ends, fitted, strict=True)])
+        return _Curvature(*(torch.cat(each, -1) / max(len(parts) - 1, 1) ** 0.5 for each in zip(*parts, strict=True)))
 
     def variances(self) -> tuple[Tensor, Tensor]:
         """The posterior variances of the ``rows x t`` state and of the ``V x t`` sources."""
@@ -284,7 +328,8 @@ class Predictive:
             mean = mean + self.trajectory.datums(sites)
         root = self._fresh_root(self.site_root(sites, read).flatten(0, 1).mT)
         random_variance, _ = self.random_variances(sites)
-        return mean, root.square().sum(0).view_as(mean) + random_variance
+        of_curvature = self.curvature_at(sites, read).square().sum(-1)
+        return mean, root.square().sum(0).view_as(mean) + random_variance + of_curvature
 
     def site_root(self, sites: Tensor, read: bool) -> Tensor:
         """The ``m x t x count`` root of some sites' covariance, before any fresh readings."""

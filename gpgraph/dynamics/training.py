@@ -34,13 +34,6 @@ def optimise(mll: MLL, max_rounds: int, bar: tqdm, roughly: bool = False, choose
     return run_rounds(_DynamicRounds(mll, chooses), max_rounds, bar, roughly)
 
 
-def finish(mll: MLL) -> None:
-    """End a fit: set the widths of its bands, and the edge GP's latent data."""
-    if mll.model.inference.problem.records.is_open:
-        _widen(mll)
-    mll.model.inference.finish()
-
-
 def rebuilt(mll: MLL, records: Records) -> MLL:
     """An unfitted time series of these records."""
     mll = copy_of(mll)
@@ -172,12 +165,3 @@ def _tune(mll: MLL, at: DynamicLinearisation) -> float:
     assert best is not None
     hyperparameters.assign(best.origin)
     return best.objective
-
-
-def _widen(mll: MLL) -> None:
-    """Allow for the uncertainty of the prior scales. A scoring step is proposed only for its Fisher information."""
-    hyperparameters = DynamicHyperparameters(mll.model)
-    scoring = FisherScoring(mll, hyperparameters)
-    at = mll.model.inference.linearise()
-    scoring.propose(at, reading_prior(mll.model.inference, at))
-    hyperparameters.widen(scoring.information)

@@ -62,6 +62,11 @@ class WeightPosterior:
         return reading_prior(self.model, self.at, with_weights=False).factor(self.noise)
 
     @cached_property
+    def whitened_design(self) -> Tensor:
+        """The whitened readings' derivatives in the solver's standardised weights."""
+        return self.factor.whiten(self.at.design * self.stds)
+
+    @cached_property
     @torch.no_grad()
     def regression(self) -> BayesianRegression:
         """The regression on all weights."""
@@ -72,13 +77,14 @@ class WeightPosterior:
     @torch.no_grad()
     def context(self) -> Tensor:
         """The context GP's most probable weights, flattened."""
-        return self._context_mean(self.model.data.readings - self.at.predicted)
+        return self.context_given(self.model.data.readings - self.at.predicted)
 
     def drawn_context(self, misfit: Tensor, normal: Tensor) -> Tensor:
         """A draw of the context GP's weights from ``normal`` numbers, given a trajectory with that misfit."""
-        return self._context_mean(misfit) + self._context_regression.root(normal.unsqueeze(-1))[:, 0]
+        return self.context_given(misfit) + self._context_regression.root(normal.unsqueeze(-1))[:, 0]
 
-    def _context_mean(self, misfit: Tensor) -> Tensor:
+    def context_given(self, misfit: Tensor) -> Tensor:
+        """The context GP's most probable weights, given a trajectory with that misfit."""
         return self._context_root.mT @ self.factor.solve(misfit)
 
     @cached_property

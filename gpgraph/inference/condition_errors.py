@@ -17,6 +17,7 @@ from torch import Tensor
 from gpgraph.data.regulating import setting_units
 from gpgraph.data.scaled import Conditions, TrainingData
 from gpgraph.flow.regulation import DROP
+from gpgraph.inference import persistent_errors
 from gpgraph.inference.error_groups import Group, shifts
 from gpgraph.laws.priors import ScalePrior, add_buffers, between, positive, scalar
 
@@ -37,6 +38,7 @@ LEAST_DATUM = 2.0  # the floor on the datums' prior scale, in standard deviation
 LARGE_DATUM_STD = 0.3  # a scaled potential: the prior standard deviation of a datum that is far off
 # Regulators are set one by one, so those that the readings confirm say nothing of one that no sensor sees.
 _LEAST_OF_SETTINGS = 0.9  # of the typical size: the lower bound of the settings' prior scale
+_LEAST_PERSISTENT = 1e-3  # of its ceiling: the lower bound of a persistent error's prior scale
 _FACTOR_STEP = 0.5  # the trust radius of a log factor on the sources
 _EVEN_OUTFLOW = 0.3  # of the total source: the part of ``outflow_units`` that all inner vertices share evenly
 
@@ -70,6 +72,8 @@ class ConditionErrors(gpytorch.Module):
         large_datums: ``V x 1``: those gauges' further errors, over :data:`LARGE_DATUM_STD`.
         gauges: The inner vertices that have one.
         is_metered: Whether any flux is read.
+        may_persist: Whether the sensors' errors may persist from row to row.
+        correlation: That of their persistent part in successive rows; 0 if there is none.
         least_datum: A floor on the datums' prior scale. A noisy gauge is off as well, but its datum looks so much like
             an edge's conductance that the evidence alone lets the scale collapse.
         least_random: A floor on the prior scale of the sources' random errors. Gauges cannot tell those from noise
@@ -84,10 +88,11 @@ class ConditionErrors(gpytorch.Module):
     datums: Tensor
     has_large_datum: Tensor
     large_datums: Tensor
+    correlation: Tensor
     least_datum: Tensor
     least_random: Tensor
 
-    def __init__(self, data: TrainingData):
+    def __init__(self, data: TrainingData, may_persist: bool = False):
         super().__init__()
         network = data.network
         sources = data.conditions.sources
@@ -113,6 +118,23 @@ class ConditionErrors(gpytorch.Module):
         self.register_buffer("total_factor", torch.zeros(1, 1, dtype=torch.float64))
         add_buffers(self, least_datum=scalar(0.0), least_random=scalar(0.0))
         add_buffers(self, **{name: torch.zeros_like(sources) for name in BY_SNAPSHOT})
+        self.may_persist = may_persist
+        self.register_buffer("correlation", scalar(0.0), persistent=may_persist)
+        if may_persist:
+            self._add_persistent_errors(data)
+
+    def _add_persistent_errors(self, data: TrainingData) -> None:
+        """Their prior scales have no hyperprior, as they are only used where the readings show them."""
+        for kind in persistent_errors.KINDS:
+            count = len(persistent_errors.sensors_of(kind, data)) * persistent_errors.cosine_count(data)
+            self.register_buffer(kind, data.readings.new_zeros(count, 1))
+            self.register_parameter(f"raw_{kind}", torch.nn.Parameter(scalar(0.0)))
+            self.register_constraint(f"raw_{kind}", between(_LEAST_PERSISTENT, 1.0))
+            self.register_buffer(f"most_{kind}", scalar(1.0))
+
+    def _persistent_scale(self, kind: str) -> Tensor:
+        """Relative to each sensor's RMS reading."""
+        return getattr(self, f"most_{kind}") * positive(kind, self)
 
     def _possible_errors(self, conditions: Conditions) -> dict[str, bool]:
         """Whether the data can have each error, in the order of :data:`PRIOR_SCALES`. "setting" needs a regulator."""
@@ -156,7 +178,41 @@ class ConditionErrors(gpytorch.Module):
         for name, floor in (("datum", self.least_datum), ("random", self.least_random)):
             if name in scales:
                 scales[name] = scales[name].hypot(floor)
+        if self.correlation:
+            scales |= {kind: self._persistent_scale(kind) for kind in persistent_errors.KINDS}
         return scales
+
+    @torch.no_grad()
+    def start_persistent(self, kind: str, prior_scale: Tensor, most: Tensor) -> None:
+        """Set a persistent error's prior scale, and the ceiling under which it is learned."""
+        getattr(self, f"most_{kind}").copy_(most.clamp_min(_LEAST_PRIOR_SCALE))
+        constraint = getattr(self, f"raw_{kind}_constraint")
+        inside = (prior_scale / getattr(self, f"most_{kind}")).clamp(2 * _LEAST_PERSISTENT, 0.5)
+        getattr(self, f"raw_{kind}").copy_(constraint.inverse_transform(inside))
+
+    def persistent_groups(self, data: TrainingData) -> tuple[dict[str, Group], dict[str, Tensor]]:
+        """The groups of the sensors' persistent errors, and the readings' ``k x n x m`` derivatives in them."""
+        kinds = [kind for kind in persistent_errors.KINDS if self.correlation and len(getattr(self, kind))]
+        fields = {"systematic": True, "common": True}  # their buffers hold just their weights
+        groups = {
+            kind: Group.without_loads(prior_scale=kind, value=getattr(self, kind).clone(), **fields) for kind in kinds
+        }
+        return groups, {kind: persistent_errors.influences(kind, data, self.correlation) for kind in kinds}
+
+    def persistent_variance(self, sites: Tensor, scale: Tensor) -> Tensor | float:
+        """What persistent errors add to the noise of sensors with these ``m x 1`` RMS readings."""
+        if not self.correlation:
+            return 0.0
+        of_meters, of_gauges = (self._persistent_scale(kind).detach() for kind in persistent_errors.KINDS)
+        is_gauge = sites.unsqueeze(-1) < self._network.vertex_count
+        return (scale * of_gauges.where(is_gauge, of_meters)).square()
+
+    def reading_errors(self, data: TrainingData, datums: Tensor) -> Tensor:
+        """What the ``V x n`` datums and any persistent errors add to each training reading."""
+        total = data.at_gauges(datums)
+        for kind, influence in self.persistent_groups(data)[1].items():
+            total = total + data.stack(torch.einsum("knm,k->mn", influence, getattr(self, kind)[:, 0]))
+        return total
 
     @torch.no_grad()
     def set_floors(self, gauge_noise: Tensor, most_random: Tensor | float) -> None:
@@ -292,10 +348,10 @@ class ConditionErrors(gpytorch.Module):
             getattr(self, name)[self.slots(group)] = value
 
     def corrected(self, data: TrainingData) -> tuple[Conditions, Tensor]:
-        """The training conditions at the errors' modes, and what the gauges' datums add to each reading."""
+        """The training conditions at the errors' modes, and their :meth:`reading_errors`."""
         groups = self.groups(data.conditions, trained=True)
         imposed, datums = shifts(groups, data.conditions)
-        return data.conditions.shifted(imposed), data.at_gauges(datums)
+        return data.conditions.shifted(imposed), self.reading_errors(data, datums)
 
     @torch.no_grad()
     def unknown_datum_variance(self, sites: Tensor) -> Tensor:

@@ -105,6 +105,7 @@ class Evidence:
         coupling: The ``m x m`` covariance of the sensors under a nugget in proportion to each edge's flux.
         random_std: ``m x n``: the standard deviation that all random errors of the conditions add to the readings.
         balances: None if the snapshots are frames of one run.
+        persistence: The correlation in successive rows of the part of the noise that persists; 0 if none does.
     """
 
     factor: ReadingFactor
@@ -115,6 +116,7 @@ class Evidence:
     coupling: Tensor
     random_std: Tensor
     balances: Balances | None = None
+    persistence: float = 0.0
 
     def left_out(self) -> tuple[Tensor, Tensor]:
         """Each reading's error, and its standard deviation, when its snapshot is predicted from all the others."""
@@ -276,7 +278,7 @@ class Member(ABC):
         stated_by_sensor = data.known_variance.nanmean(-1)
         stated_in_training = stated_by_sensor.where(is_same, torch.nan).nanmean(-1, keepdim=True)
         stated = torch.where(known.isnan(), stated_in_training, known)
-        return self._noise_at(sites, size, stated, readings).detach()
+        return self._noise_at(sites, size, stated, readings).detach() + self._persistent_variance(sites, size)
 
     @torch.no_grad()
     def planned_noise(self, sites: Tensor, known: Tensor, unsure: Tensor | float = 0.0) -> Tensor:
@@ -326,6 +328,10 @@ class Member(ABC):
         mean, variance = self.at_sites(rows, rows.sites, read=True)
         noise = self.noise_of(rows) * self.data.units.of(self.data.network, rows.sites).square()
         return mean.mT, (variance + noise).mT
+
+    def _persistent_variance(self, sites: Tensor, sizes: Tensor) -> Tensor | float:
+        """The part of new readings' noise that training has taken as persisting from row to row."""
+        return 0.0
 
     @abstractmethod
     def _sizes(self, sites: Tensor) -> Tensor:

@@ -189,6 +189,6 @@ def as_rows(snapshots: Snapshots, trained: Snapshots | None, edge_input: str) ->
     if snapshots.times is None:
         return rows
 
-    runs = torch.tensor(run_table(len(X), snapshots.runs, snapshots.start, snapshots.period))
+    runs = torch.tensor(run_table(len(X), snapshots.runs, snapshots.start, snapshots.period, snapshots.mean_flows))
     first_period = float(runs[0, 2])
     return replace(rows, times=torch.tensor(snapshots.times), period=first_period, runs=runs)

@@ -28,6 +28,7 @@ def timing(source: Source, graph: FlowGraph, index: pd.Index, clock: Clock) -> d
     case = source.case()
     layout = layout_of(graph)
     found: dict[str, Any] = {"times": None, "runs": None, "period": case.get("period"), "start": case.get("start")}
+    found["mean_flows"] = case.get("mean_flows", False)
     if "times" in source.names:
         sheet = source.sheet("times", Hints([*TIME_WORDS, "run"]))
         timed = [name for name in sheet.cells if header_word(name)[0] not in ("", "snapshot")]
@@ -41,7 +42,8 @@ def timing(source: Source, graph: FlowGraph, index: pd.Index, clock: Clock) -> d
         if run is not None:
             found["runs"] = pd.Series(sheet.cells[run].to_numpy(), rows).replace("", None).reindex(index)
     elif index.dtype.kind in "mM" or (index.dtype.kind in "fi" and index.name in (*TIME_WORDS[1:], *ELAPSED_UNITS)):
-        is_wanted = found["period"] or found["start"] or waveforms(graph) or known_stores(layout).expects_storage
+        is_stated = found["period"] or found["start"] or found["mean_flows"]
+        is_wanted = is_stated or waveforms(graph) or known_stores(layout).expects_storage
         found["times"] = index.to_series() if is_wanted and not layout.epanet else None
     period = found["period"]
     for each in period.values() if isinstance(period, dict) and found["runs"] is not None else [period]:

@@ -67,7 +67,7 @@ def write_folder(snapshots: Snapshots, path: str | PathLike) -> None:
             raise InputError(f"{file} would be read back with these snapshots. Remove it, or choose another folder.")
     case = folder / "case.json"
     facts = read_json(case) if case.exists() else {}
-    for name, value in (("period", snapshots.period), ("start", snapshots.start)):
+    for name, value in (("period", snapshots.period), ("start", snapshots.start), ("mean_flows", snapshots.mean_flows)):
         facts[name] = {str(run): each for run, each in value.items()} if isinstance(value, Mapping) else value
     with ExitStack() as stack:  # every file is written before any is replaced
         for name, table in tables.items():

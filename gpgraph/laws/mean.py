@@ -32,6 +32,7 @@ _STRAIGHT_FLUX = 1e-4
 _LEAST_SMOOTHING = 1e-14  # even for such a main
 
 ANY_EXPONENTS = (1 / 6, 6.0)  # data that no law fits would drive a free exponent to where the flow cannot be solved
+USUAL_EXPONENTS = (0.3, 2.0)  # few real laws have another
 NEAR_LINEAR = 0.05  # an exponent within this of 1 counts as linear
 _HELD_STD = 1e-7  # the prior standard deviation that holds a log exponent at its bound
 

@@ -18,7 +18,7 @@ from gpgraph.models.fitting import fit_quietly
 from gpgraph.models.objectives import warn_of_problems
 from gpgraph.steady.inference import SteadyInference
 
-_OF_SNAPSHOTS = ("potentials_std", "inflows_std", "times", "period", "start", "runs")
+_OF_SNAPSHOTS = ("potentials_std", "inflows_std", "times", "period", "start", "runs", "mean_flows")
 _MOST_LINKS = 200  # between the ports' inner ends
 INSIDES = ("stubs", "hub", "layer")
 
@@ -36,8 +36,8 @@ def fit_ports(
         insides: The candidates. ``"stubs"`` has an edge behind each port, and one between each pair of their inner
             ends. ``"hub"`` also joins those ends to one vertex in the middle, and ``"layer"`` puts a second such
             graph behind the first.
-        options: ``potentials_std, inflows_std, times, period, start`` and ``runs``, as in :class:`Snapshots`, and
-            those of :func:`fit`.
+        options: ``potentials_std, inflows_std, times, period, start, runs`` and ``mean_flows``, as in
+            :class:`Snapshots`, and those of :func:`fit`.
     """
     model = fit_ports_quietly(potentials, inflows, insides=insides, **options)
     warn_of_problems(model)

@@ -17,6 +17,7 @@ from torch import Tensor
 from gpgraph.data.arguments import check_method
 from gpgraph.data.records import Records
 from gpgraph.exceptions import InputError
+from gpgraph.inference import persistent_errors
 from gpgraph.inference.base import Inference, install
 from gpgraph.inference.condition_errors import BY_SNAPSHOT
 from gpgraph.inference.member import Member
@@ -38,7 +39,7 @@ _OF_THE_DATA = (
     "search/hidden",
     "search/potentials",
     "search/fluxes",
-    *(f"errors/{name}" for name in BY_SNAPSHOT),
+    *(f"errors/{name}" for name in (*BY_SNAPSHOT, *persistent_errors.KINDS)),
 )
 
 

@@ -13,7 +13,6 @@ from gpgraph.analysis.diagnosis.screening import gross_fault, vindicated
 from gpgraph.data.arguments import check_choice, check_count
 from gpgraph.data.records import TIME_TERMS
 from gpgraph.dynamics.terms import expects_storage, is_worth_trying, obstacle
-from gpgraph.dynamics.training import finish as finish_in_time
 from gpgraph.exceptions import InputError, listing
 from gpgraph.inference.base import install
 from gpgraph.inference.mll import ConservedMarginalLogLikelihood as MLL
@@ -26,6 +25,7 @@ from gpgraph.models.censoring import censored
 from gpgraph.models.long_logs import shortened, take_in_all_rows
 from gpgraph.models.state import set_aside, take_over
 from gpgraph.steady.annealing import Annealer, admit_misfit
+from gpgraph.steady.training.persistence import try_persistent_errors
 from gpgraph.steady.training.restarts import restart
 from gpgraph.steady.training.rivals import weigh_hypotheses
 from gpgraph.steady.training.rounds import optimise
@@ -138,6 +138,8 @@ class _Training:
             fit = self._steady_fit(start, annealer)
             if unasked:
                 fit = unasked.if_better(fit)
+            if not (fit.inference.problem.records.terms or _is_cut_short(fit)):
+                try_persistent_errors(fit)  # last, since the misfit of a wrong mode, inertia or storage persists too
 
         fault = gross_fault(fit.inference.member()) if screens and not _is_cut_short(fit) else None
         return fit if fault is None else fault
@@ -166,7 +168,7 @@ def _steady_start(mll: MLL) -> MLL:
 def _finish(fit: MultiStart) -> None:
     """Let the bands allow for other hypotheses, and for the misfit that is left."""
     if fit.inference.problem.records.terms:
-        finish_in_time(fit.best.mll)
+        fit.inference.finish()
         return
     if _is_cut_short(fit):
         admit_misfit(fit.inference)

@@ -127,7 +127,7 @@ class Linearisation:
 
             # New hyperparameters split the latent fluxes anew into laws and nugget, so the flow lags a little behind.
             lag = self.effect((response.fluxes - flow.fluxes).unsqueeze(-1))[:, 0]
-            self.predicted = data.read(flow.potentials, flow.fluxes) + data.at_gauges(datums) + lag
+            self.predicted = data.read(flow.potentials, flow.fluxes) + errors.reading_errors(data, datums) + lag
 
             self._shared_columns = self.effect(shared_features)  # readings x s
             widths = {name: len(each.value) for name, each in self.coefficients.items() if each.shared}
@@ -142,7 +142,8 @@ class Linearisation:
             if self.remainder is not None:
                 groups["remainder"] = Group.without_loads()
                 on_errors["remainder"] = self.sensitivities * self.remainder.sqrt().unsqueeze(-1)
-        self.error_effects = ErrorEffects(errors, groups, data, on_errors)
+        persistent, on_persistent = errors.persistent_groups(data)
+        self.error_effects = ErrorEffects(errors, groups | persistent, data, on_errors | on_persistent)
 
     def _response(self, imposed: Tensor) -> Response:
         """The laws' fluxes and slopes in the training snapshots, whose conditions the errors shift by ``imposed``."""

@@ -31,7 +31,6 @@ ROUGH = 0.02  # a relative misfit that no exact data leave
 FIRST_AMPLITUDE = 0.03  # of the residual and of the nugget, relative to the flux
 _MOST_DEPARTURE = 0.1  # from laws of a known form; a freer kernel takes errors of the sources for the laws
 _TYPICAL_DEPARTURE = 0.02  # from those laws; a larger one must be likelier than a gauge's datum that looks the same
-_CUTOFF = 3e-3  # of a meter's RMS reading: the standard deviation of the flux when it logs exactly 0
 _TINY = 1e-100  # tells an inferred 0 from a logged one
 _FIRST_TEMPERING = 0.3  # where the annealing starts, relative to each sensor's RMS reading
 _LAST_TEMPERING = 1e-5  # where it ends, in function space
@@ -51,18 +50,18 @@ class SteadyModel(Inference):
         least_scale: The tempering is relative to each sensor's RMS reading, or to this if that is less.
         is_low_rank: Whether the algebra is in weight space, with inducing points on the edges.
         is_second_order: Whether it allows for what the tangent misses, of the sources' random errors and of the laws.
-        has_cutoffs: Whether a meter's exact zeros have a noise of their own.
+        may_persist: Whether the sensors' errors may persist from row to row.
+        cutoff: The noise of a meter's exact zeros, over its RMS reading; 0 if they have that of its other readings.
         of_reading: The share of a meter's noise variance that goes with each reading, and not with their RMS.
         chooses_terms: Whether the evidence decides on the shape.
-        band_factor: A factor on every standard deviation; 1 unless other modes fit about as well, or the graph
-            stands in for an unknown one.
+        band_factor: A factor on every standard deviation; 1 unless the graph stands in for an unknown one.
     """
 
     method = "laplace"
     covariate_basis = BUMP_BASIS
     chooses_terms = False
     is_second_order = True
-    has_cutoffs = True
+    may_persist = True
     potentials: Tensor
     fluxes: Tensor
     noise_factors: Tensor
@@ -70,6 +69,7 @@ class SteadyModel(Inference):
     tempering: Tensor
     band_factor: Tensor
     of_reading: Tensor
+    cutoff: Tensor
 
     def __init__(self, problem: Problem):
         data = problem.data
@@ -77,9 +77,10 @@ class SteadyModel(Inference):
         super().__init__(problem, edges, problem.choices.likelihood or SensorLikelihood())
 
         add_buffers(self, potentials=data.conditions.potentials, fluxes=None, tempering=None)
-        add_buffers(self, band_factor=scalar(1.0), least_scale=scalar(LEAST_SCALE), of_reading=scalar(0.0))
+        add_buffers(self, band_factor=scalar(1.0), least_scale=scalar(LEAST_SCALE))
+        add_buffers(self, of_reading=scalar(0.0), cutoff=scalar(0.0))
         add_buffers(self, noise_factors=torch.ones(problem.sites.count, 1, dtype=torch.float64))
-        self.errors = ConditionErrors(data)
+        self.errors = ConditionErrors(data, self.may_persist)
 
         self.is_low_rank = Size.of(data).suits_weight_space
         self.last_tempering = _LAST_TEMPERING
@@ -183,7 +184,7 @@ class SteadyModel(Inference):
         """The ``m x n`` noise variances: ``known``, or learned where that is NaN, plus the tempering."""
         learned = self._learned_noise(self.likelihood.noise, sites, scale, readings)
         if readings is not None:
-            learned = learned + self._is_cut_off(sites, readings) * (_CUTOFF * scale).square()
+            learned = learned + self._is_cut_off(sites, scale, readings) * (self.cutoff * scale).square()
         return learned.where(known.isnan(), known) + self.tempering_std(scale).square()
 
     def _learned_noise(self, variances: Tensor, sites: Tensor, scale: Tensor, readings: Tensor | None) -> Tensor:
@@ -191,14 +192,16 @@ class SteadyModel(Inference):
         is_gauge = sites < self.data.network.vertex_count
         factors = self._noise_factors_at(sites)
         if readings is not None:
+            factors = factors * ~self._is_cut_off(sites, scale, readings)
             share = self.of_reading * (readings.isfinite() & ~is_gauge.unsqueeze(-1))
             scale = torch.lerp(scale.square(), readings.nan_to_num(0.0).square(), share).sqrt()
-            factors = factors * ~self._is_cut_off(sites, readings)
         return factors * noise_variance(variances, is_gauge, scale)
 
-    def _is_cut_off(self, sites: Tensor, readings: Tensor) -> Tensor:
-        """A meter logs exactly 0 below its cutoff. That says nothing of its noise, which it would collapse."""
-        return (readings == 0) & (sites >= self.data.network.vertex_count).unsqueeze(-1) & self.has_cutoffs
+    def _is_cut_off(self, sites: Tensor, scale: Tensor, readings: Tensor) -> Tensor:
+        """A meter logs exactly 0 below its cutoff. That says nothing of a larger noise, which it would collapse."""
+        is_gauge = sites < self.data.network.vertex_count
+        is_noisier = noise_variance(self.likelihood.noise, is_gauge, scale) > (self.cutoff * scale).square()
+        return (readings == 0) & ~is_gauge.unsqueeze(-1) & is_noisier & (self.cutoff > 0)
 
     def tempering_std(self, scale: Tensor) -> Tensor:
         """The noise that the tempering adds to sensors with these RMS readings."""

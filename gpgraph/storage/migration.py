@@ -150,7 +150,7 @@ def _from_4_to_5(state: State) -> None:
     has_cubics = covariates > 0 and "data/is_positive" not in tensors
     nowcasts_linearly = tensors.pop("search/nowcasts_linearly", False)
     if terms.any():  # the sixth flag told the time series of format 3 and later
-        fitted_format = 2 if not terms[5] else 3 if "data/runs" not in tensors else None
+        fitted_format = 2 if not terms[5] else 3 if "data/runs" not in tensors else 4
     elif "search/damping" in tensors:
         fitted_format = 1 if nowcasts_linearly else 3 if has_cubics or _adds_passive_residuals(tensors) else 4
     else:  # the paper's method
@@ -161,6 +161,8 @@ def _from_4_to_5(state: State) -> None:
         tensors["data/is_positive"] = terms.new_zeros(covariates)
     if len(times) and "data/runs" not in tensors:
         tensors["data/runs"] = pad(tensors["data/period"].expand(len(times), 1), (2, 0))
+    if "data/runs" in tensors:  # no flow was a mean
+        tensors["data/runs"] = pad(tensors["data/runs"], (0, 1))
     for name in ("search/damping", "search/gain", "search/lag"):  # the optimiser's state is no part of a model
         tensors.pop(name, None)
     tensors["data/dynamic_terms"] = terms[:5]
@@ -172,7 +174,7 @@ def _add_neutral_tensors(tensors: dict[str, Tensor]) -> None:
     """A fit had one member, in which only edges could be far off, and a sensor's readings all had one noise."""
     tensors["search/log_weights"] = tensors["data/scales"].new_zeros(1)
     if "search/noise_factors" in tensors:
-        tensors["search/of_reading"] = tensors["data/scales"].new_zeros(())
+        tensors |= {f"search/{name}": tensors["data/scales"].new_zeros(()) for name in ("of_reading", "cutoff")}
     if "law/log_exponent" in tensors:
         tensors["law/is_shifted"] = torch.zeros_like(tensors["law/log_exponent"], dtype=torch.bool)
     if "errors/datums" in tensors:

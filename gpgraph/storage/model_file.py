@@ -155,7 +155,7 @@ def _array(archive: zipfile.ZipFile, entry: zipfile.ZipInfo) -> np.ndarray:
 def _snapshots_form(snapshots: Snapshots | None) -> dict:
     if snapshots is None:
         return {"snapshots": None}
-    arguments = {name: getattr(snapshots, name) for name in ("covariates", "times", "period", "start")}
+    arguments = {name: getattr(snapshots, name) for name in ("covariates", "times", "period", "start", "mean_flows")}
     arguments["runs"] = None if snapshots.runs is None else list(snapshots.runs)
     return {"snapshots": tables_of(snapshots) | arguments, "epoch": snapshots.epoch}
 

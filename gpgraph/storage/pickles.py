@@ -14,6 +14,8 @@ from gpgraph.analysis.diagnosis.report import Diagnosis
 from gpgraph.analysis.prediction.results import Prediction
 from gpgraph.data.graph import FlowGraph, layout_of
 from gpgraph.data.records import Records
+from gpgraph.data.rows import Rows
+from gpgraph.data.runs import MEAN_FLOWS_COLUMN
 from gpgraph.data.snapshots import Snapshots
 from gpgraph.exceptions import InputError
 from gpgraph.inference.base import Inference
@@ -122,7 +124,16 @@ def _restore_snapshots(snapshots: Snapshots, state: dict[str, Any]) -> None:
     empty = state["sources"].iloc[:, :0]
     later = dict.fromkeys(("settings", "differences", "differences_std", "factors"), empty)
     later |= {"sources_std": state["sources"] * torch.nan, "start": None, "runs": None, "epoch": None}
+    later["mean_flows"] = False
     vars(snapshots).update(later | state)
+
+
+@restore.register
+def _restore_rows(rows: Rows, state: dict[str, Any]) -> None:
+    runs = state.get("runs")
+    if runs is not None and runs.shape[1] == MEAN_FLOWS_COLUMN:  # before format 5
+        state = state | {"runs": torch.nn.functional.pad(runs, (0, 1))}
+    vars(rows).update(state)
 
 
 @restore.register(Prediction)

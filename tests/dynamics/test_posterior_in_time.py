@@ -93,7 +93,7 @@ def test_draws_balance_agree_with_the_readings_and_match_the_bands(model, foreca
     assert imbalance_with_storage(BEAT.graph, draws) < 1e-11
     assert draws.converged.all() and draws.misfit.max() < 0.01
     spread = draws.fluxes.groupby("snapshot").std()
-    assert 0.7 < np.median(1.5 * spread / forecast.fluxes_std) < 1.4  # the bands have a margin of 1.5
+    assert 0.7 < np.median(spread / forecast.fluxes_std) < 1.4
     low, high = forecast.interval(0.9, draws=40)
     assert ((low.fluxes < FASTER.fluxes) & (FASTER.fluxes < high.fluxes)).mean(axis=None) > 0.75
     laws = draws.edge_law("v7 distal", [0.0, 50.0])

@@ -76,14 +76,14 @@ def test_both_solvers_agree_with_the_generator(solver, limit):
         assert error_of(found * units.flux, true.to_numpy()) < limit
 
 
-@pytest.mark.parametrize("period", [1.0, None])
+@pytest.mark.parametrize(("period", "mean_flows"), [(1.0, False), (None, False), (None, True)])
 @pytest.mark.parametrize("terms", ["inertia", "storage", "inertia storage", "inertia storage shape rectifying"])
-def test_the_derivatives_of_a_trajectory_match_finite_differences(terms, period):
+def test_the_derivatives_of_a_trajectory_match_finite_differences(terms, period, mean_flows):
     more = {}
     if "shape" in terms:
         more = {"closed": {"e2": np.arange(24) > 15}, "speeds": {"e0": np.linspace(0.8, 1.1, 24)}}
         more |= {"covariates": {"opening": {"e3": np.cos(np.arange(24) / 4)}}, "columns": {"active": [1, 0, 0, 0, 0]}}
-    inference = unfitted(rough_run(period, **more), terms.split())
+    inference = unfitted(rough_run(period, mean_flows=mean_flows, **more), terms.split())
     weights, values = inference.weights, perturbation(inference, 0.3)
     if "loss" in weights:  # whose own derivatives are of first order
         values[weights.quantities(torch.eye(len(weights)).double())["loss"].any(0)] = 0

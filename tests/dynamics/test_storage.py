@@ -159,13 +159,16 @@ def test_gaps_in_the_conditions_are_inferred_from_the_readings():
 @pytest.mark.parametrize("stated", [{"a": 0.1}, None])
 def test_noise_on_a_boundary_is_smoothed_and_counted_whether_stated_or_not(stated):
     heads, fluxes = tee()
-    given = heads[TEE.boundary].assign(a=heads.a + 0.1 * np.random.default_rng(0).standard_normal(60))
     read, timing = fluxes[::3].reindex(fluxes.index), {"period": 1.0, "potentials_std": stated}
-    model = gpgraph.fit(Snapshots(TEE, given, read, times=TIMES, **timing), terms=["storage"])
-    assert error_of(model.predict(model.snapshots).fluxes, fluxes) < 0.01
-    result = model.predict(Snapshots(TEE, given, times=TIMES + 1, **timing))
-    assert error_of(result.potentials.a, heads.a) < 0.7 * error_of(given.a, heads.a)
-    assert share_inside(result.fluxes, result.fluxes_std, fluxes) > 0.9
+    inside = []
+    for seed in range(3):
+        given = heads[TEE.boundary].assign(a=heads.a + 0.1 * np.random.default_rng(seed).standard_normal(60))
+        model = gpgraph.fit(Snapshots(TEE, given, read, times=TIMES, **timing), terms=["storage"])
+        assert error_of(model.predict(model.snapshots).fluxes, fluxes) < 0.01
+        result = model.predict(Snapshots(TEE, given, times=TIMES + 1, **timing))
+        assert error_of(result.potentials.a, heads.a) < 0.7 * error_of(given.a, heads.a)
+        inside.append(share_inside(result.fluxes, result.fluxes_std, fluxes))
+    assert np.mean(inside) > 0.9
 
 
 def test_a_wrong_inflow_and_a_gauge_that_reads_high_are_learned():

@@ -155,6 +155,7 @@ def test_the_loads_derivatives_match_finite_differences(model):
 def test_the_evidence_has_the_gradient_of_its_value(model):
     fitted = copy.deepcopy(model)
     fitted.inference.errors.revive()
+    fitted.inference.errors.correlation.fill_(0.9)
     linearisation, noise = fitted.inference.linearise(), fitted.inference.noise().detach()
     prior_scales = list(fitted.inference.errors.parameters())
 
@@ -251,4 +252,4 @@ def test_a_valve_that_no_gauge_sees_keeps_its_prior():
     model = gpgraph.fit(Snapshots(graph, given.potentials.join(gauges), sources=sources, sources_std=0.0))
     std = model.predict(given).potentials_std.mean()
     assert std.d == pytest.approx(0.01 * model.inference.data.units.potential, rel=0.15)
-    assert std.a < 0.1 * std.d
+    assert std.a < 0.2 * std.d

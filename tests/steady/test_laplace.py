@@ -69,6 +69,7 @@ def test_marginal_likelihood_matches_a_dense_density_and_finite_differences(nois
     model = copy.deepcopy(noisy_model)
     model.covar_module.outputscale = torch.tensor(0.01, dtype=torch.float64)
     model.inference.errors.revive()
+    model.inference.errors.correlation.fill_(0.9)
     mll = gpgraph.ConservedMarginalLogLikelihood(model.likelihood, model)
     with torch.no_grad():
         prior = model.train()(*model.train_inputs)
@@ -82,7 +83,7 @@ def test_marginal_likelihood_matches_a_dense_density_and_finite_differences(nois
     assert objective().item() == pytest.approx(expected.item(), rel=1e-7)
 
     trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
-    assert len(trained) == 9
+    assert len(trained) == 11
     for parameter, gradient in zip(trained, torch.autograd.grad(objective(), trained), strict=True):
         assert gradient.sum().item() == pytest.approx(central_difference(objective, parameter), rel=1e-3, abs=1e-6)
 

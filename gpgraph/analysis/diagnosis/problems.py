@@ -24,6 +24,7 @@ from gpgraph.exceptions import listing
 from gpgraph.inference.member import Evidence, Member
 from gpgraph.inference.posterior import Posterior
 from gpgraph.inference.problem import Problem
+from gpgraph.laws.mean import USUAL_EXPONENTS
 from gpgraph.linalg.gaussian import chi_squared_limit
 from gpgraph.steady.posterior.member import SteadyMember
 
@@ -37,8 +38,6 @@ _UNFITTED = 0.08  # of a sensor's RMS reading: so much learned noise may hide a 
 _BEYOND_CHANCE = 3.5  # standard deviations of the errors' autocorrelation
 _LARGE_DATUM_IN_METRES = 1.5  # on a water network
 _LARGE_DATUM = 0.3  # of the typical potential, on any other network
-_LEAST_EXPONENT = 0.3  # few real laws have a smaller one
-_MOST_EXPONENT = 2.0  # few real laws have a larger one
 
 
 @torch.no_grad()
@@ -190,7 +189,8 @@ def _large_datums(posterior: Posterior) -> str | None:
 def _odd_exponent(member: Member, evidence: Evidence) -> str | None:
     """An unusual exponent in a rough fit of steady laws."""
     exponents = evidence.balances.exponents if evidence.balances else {}
-    odd = {kind: exponent for kind, exponent in exponents.items() if not _LEAST_EXPONENT <= exponent <= _MOST_EXPONENT}
+    least, most = USUAL_EXPONENTS
+    odd = {kind: exponent for kind, exponent in exponents.items() if not least <= exponent <= most}
     if member.terms or not odd:
         return None
     error, _ = evidence.left_out()

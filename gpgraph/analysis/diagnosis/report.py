@@ -65,6 +65,7 @@ class Diagnosis(Migrated):
             ``explanation`` in words, and the names of the ``edges``, ``gauges`` and ``kinds`` that it takes to be far
             off. Predictions and intervals cover them all.
         deciding_sensor: If there are several, the new sensor that would best tell them apart, as ``(kind, name)``.
+        persistence: If a part of the ``noise`` persists from row to row, its correlation in successive rows; else 0.
     """
 
     terms: tuple[str, ...]
@@ -89,6 +90,7 @@ class Diagnosis(Migrated):
     errors: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
     explanations: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
     deciding_sensor: Site | None = field(default=None, repr=False)
+    persistence: float = field(default=0.0, repr=False)
 
     def __str__(self) -> str:
         checked = "the new readings" if self.is_of_new_readings else "snapshots that are left out of the fit"
@@ -110,6 +112,8 @@ class Diagnosis(Migrated):
         for row in self.exponents.itertuples():
             if row.high > row.low:  # it was learned
                 lines.append(f"Exponent ({row.Index}): {row.exponent:.3f} [{row.low:.3f}, {row.high:.3f}].")
+        if self.persistence:
+            lines.append(f"The sensors' errors persist for about {1 / (1 - self.persistence):.0f} rows.")
         identified = f"{self.edges.identified.sum()} of {len(self.edges)}"
         lines.append(f"The readings alone fix {identified} conductances to about 20%.")
         return lines
@@ -163,6 +167,7 @@ def diagnose(posterior: Posterior, prior: Member | None = None) -> Diagnosis:
         deciding_sensor=explanations.deciding_sensor(posterior),
         errors=errors,
         stores=stores,
+        persistence=evidence.persistence,
     )
 
 

@@ -108,6 +108,7 @@ class LaplaceMember(SteadyMember):
         weighted = (at.sensitivities * self.edges.covar_module.output_scale[:, None, None]).flatten(0, 1)
         coupling = weighted.mT @ weighted
         noise = self._noise_at(self.data.sensors, self.data.sensor_scale, self.data.known_variance, self.magnitudes)
+        noise = noise + self._persistent_variance(self.data.sensors, self.data.sensor_scale)
         return Evidence(
             factor=self.factor,
             residual=self.residual,
@@ -117,6 +118,7 @@ class LaplaceMember(SteadyMember):
             coupling=coupling,
             random_std=std_of(effects.noisy),
             balances=balances,
+            persistence=float(self.errors.correlation),
         )
 
     @torch.no_grad()

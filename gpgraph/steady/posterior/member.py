@@ -170,6 +170,8 @@ class SteadyMember(Member, LawPosterior):
     def unused_input(self) -> str | None:
         if self.problem.records.has_start:
             return "Steady laws have no memory, so start is not used."
+        if self.problem.records.frames().has_mean_flows:
+            return "Steady laws have no memory, so mean_flows is not used."
         if self.uses_absolute_guesses and not power_law_of(self.edges.mean_module).is_absolute.any():
             return "The snapshots are in other units than the graph, so its laws serve only as relative guesses."
         return None
@@ -179,6 +181,9 @@ class SteadyMember(Member, LawPosterior):
         width = max(self.rank, site_count, COLUMNS_PER_SOLVE)
         affordable = VALUES_PER_BATCH // (2 * self.data.network.edge_count * width)
         return rows.split(max(torch.get_num_threads(), affordable))
+
+    def _persistent_variance(self, sites: Tensor, sizes: Tensor) -> Tensor | float:
+        return self.errors.persistent_variance(sites, sizes)
 
     def _sizes(self, sites: Tensor) -> Tensor:
         network = self.data.network

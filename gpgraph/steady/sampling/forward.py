@@ -45,7 +45,8 @@ class DrawsForwardModel(ForwardModel):
         self._jacobian, noise = _linearise(parameters, priors, start)
         zero = noise.new_zeros(())
         self._noise_root = gaussian.factorise(noise, zero)
-        self._perturbation = (self._noise_root @ priors.perturbation.unsqueeze(-1))[..., 0]
+        self._persistent = priors.persistent
+        self._perturbation = (self._noise_root @ priors.perturbation.unsqueeze(-1))[..., 0] - priors.persistent
 
         self._tempering_std = tempering[:, None, None] * readings.scale * readings.seen
         self._tempered = noise + self._tempering_std.square().diag_embed()
@@ -91,9 +92,10 @@ class DrawsForwardModel(ForwardModel):
         """Each draw's chi-squared without the tempering, and the relative RMS misfit beyond its noise."""
         readings = self._parameters.readings
         variance = self._noise_root.square().sum(-1) * readings.seen
-        beyond = (unperturbed.misfit.square() - variance) / readings.scale.square()
+        misfit = unperturbed.misfit - self._persistent
+        beyond = (misfit.square() - variance) / readings.scale.square()
         excess = (beyond.sum((1, 2)).clamp_min(0) / readings.seen.sum()).sqrt()
-        return _chi_squared(self._noise_root, unperturbed.misfit), excess
+        return _chi_squared(self._noise_root, misfit), excess
 
     def tempering_over_noise(self) -> Tensor:
         """Each draw's largest ratio of the tempering to the noise, both as standard deviations."""

@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from gpgraph.inference import persistent_errors
 from gpgraph.inference.condition_errors import BY_SNAPSHOT, PRIOR_SCALES
 from gpgraph.inference.mll import log_prior
 from gpgraph.laws.drawn import DrawnLaws
 from gpgraph.laws.spline import KernelSplines
+from gpgraph.linalg import gaussian
 from gpgraph.steady.posterior.laplace import LaplaceMember
 from gpgraph.steady.sampling.hyperparameters import under_draws
 from gpgraph.steady.sampling.jacobian import ParameterBlocks
@@ -31,6 +33,7 @@ class Priors(NamedTuple):
         nugget: ``D x 1`` or ``D x E`` relative variances.
         noise: ``D x n x m`` variances; 1 in the gaps.
         perturbation: ``D x n x m`` standard normals, by which the readings are perturbed; 0 in the gaps.
+        persistent: ``D x n x m``: the sensors' persistent errors, drawn from their posterior and then held.
     """
 
     centre: Tensor
@@ -39,6 +42,7 @@ class Priors(NamedTuple):
     nugget: Tensor
     noise: Tensor
     perturbation: Tensor
+    persistent: Tensor
 
     def select(self, which: Tensor) -> "Priors":
         return Priors(*(part[which] for part in self))
@@ -139,7 +143,24 @@ class DrawParameters:
         drawn = under_draws(modules, log_density, read, count, rng)
         std, prior_scales, nugget, noise = map(torch.stack, zip(*drawn, strict=True))
         perturbation = rng.normal(*noise.shape) * self.readings.seen
-        return Priors(self._centres(std, rng), std, prior_scales, nugget, noise, perturbation)
+        centres = self._centres(std, rng)
+        return Priors(centres, std, prior_scales, nugget, noise, perturbation, self._persistent_errors(count, rng))
+
+    def _persistent_errors(self, count: int, rng: RandomNumbers) -> Tensor:
+        """``Priors.persistent``, with 0 in any new snapshots, whose noise includes them."""
+        member = self.member
+        data = member.data
+        effects = member.linearisation.error_effects
+        drawn = self.readings.table.new_zeros(count, *self.readings.table.shape)
+        roots = effects.systematic_roots(persistent_errors.KINDS)
+        if not roots:
+            return drawn
+        root = torch.cat(list(roots.values()), 1)
+        remaining = gaussian.remaining_root(torch.cat([member.downdate(name) for name in roots]))
+        fitted = torch.cat([effects.values[name] / effects.variances[name].sqrt() for name in roots])
+        table = data.unstack(root @ (fitted + remaining(rng.normal(root.shape[1], count))))
+        drawn[:, : table.shape[1], : len(table)] = table.permute(2, 1, 0)
+        return drawn
 
     def _layout(self, parts: dict[str, Tensor]) -> ParameterBlocks:
         """Sort the named parts into the three blocks."""

@@ -50,14 +50,14 @@ class SteadyHyperparameters(Hyperparameters):
         self.assign(proposal.origin + step)
 
     def widen(self, variances: Tensor) -> None:
-        """Move each prior scale from its mode to about the root of its mean square, given the raw entries' variances.
+        """Move each prior scale from its mode to the root of its mean square, given the raw entries' variances.
 
-        One that was learned from few values is uncertain, with a variance ``v`` in its logarithm, and its likelihood
-        falls far more slowly above the mode than below. It is taken ``exp(2 v)`` times as large, and at most twice.
+        One that was learned from few values is uncertain. With a variance ``v`` in its logarithm, that root is
+        ``exp(v)`` times the mode. It is taken at most twice as large.
         Noise and nugget stay: they only stand for what no other term explains.
         """
         log_std_per_raw = self.powers / 2
-        log_rise = (2 * log_std_per_raw.square() * variances).clamp_max(math.log(_MOST_WIDENING))
+        log_rise = (log_std_per_raw.square() * variances).clamp_max(math.log(_MOST_WIDENING))
         log_rise = log_rise.masked_fill(self._of_nugget | self._of_noise, 0.0)
         self.assign(self.values() + log_rise / log_std_per_raw.clamp_min(0.5))
 

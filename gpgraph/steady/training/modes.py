@@ -6,7 +6,6 @@ perturbed conductances, under a low tempering.
 """
 
 from collections.abc import Iterator
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,14 +14,10 @@ from tqdm.auto import tqdm
 
 from gpgraph.inference.mll import ConservedMarginalLogLikelihood as MLL
 from gpgraph.inference.multi_start import copy_of
-from gpgraph.linalg.variances import state_variance
 from gpgraph.steady.annealing import Annealer
 from gpgraph.steady.inference import SteadyInference
 from gpgraph.steady.model import ROUGH
-from gpgraph.steady.posterior.nowcast import forecast
-from gpgraph.steady.posterior.operating_point import OperatingPoint
 from gpgraph.steady.training import terms
-from gpgraph.utils.metrics import Z95
 
 _PERTURBATIONS = (1.0, 1.5)  # amplitudes in log conductance, which the starts take in turn
 _TEMPERINGS = (3e-3, 2e-3, *(1e-3,) * 12)  # for each Gauss-Newton step from a start
@@ -35,18 +30,10 @@ _PLAUSIBLE = 2.0  # of the misfit: a mode below it is a rival
 _SAME_MODE = 0.1  # a relative difference of misfits, within which a start has returned to the first mode
 _ENOUGH_RETURNS = 4  # there is one mode if so many more starts return to it than find a rival
 _MUTING = 9.2  # taken off the logarithm of every scale that could hide the mean's misfit
-_MOST_WIDENING = 3.0  # of the bands, to cover other modes
-
-
-class _Met(NamedTuple):
-    """A mode that a start has reached: its RMS relative misfit, and the ``sites x n`` training state there."""
-
-    misfit: float
-    state: Tensor
 
 
 class ModeSearch:
-    """A multi-start search by basin hopping, which remembers the modes that it has met.
+    """A multi-start search by basin hopping.
 
     Args:
         numbers: The budget of starts. Each takes the next number, which also seeds its perturbation.
@@ -56,7 +43,7 @@ class ModeSearch:
     def __init__(self, numbers: Iterator[int], bar: tqdm):
         self.numbers = numbers
         self.bar = bar
-        self._met: list[_Met] = []
+        self._is_first = True
 
     @torch.no_grad()
     def better_start(self, fitted: MLL) -> MLL | None:
@@ -84,18 +71,6 @@ class ModeSearch:
         inference.restart(_TEMPERINGS[-1])
         return mll
 
-    @torch.no_grad()
-    def widening(self, inference: SteadyInference) -> float:
-        """The factor on the fitted mode's bands with which they cover the other modes that fit about as well."""
-        least_misfit = min((mode.misfit for mode in self._met), default=0.0)
-        states = [mode.state for mode in self._met if mode.misfit < _PLAUSIBLE * least_misfit]
-        if len(states) < 2:
-            return 1.0
-        estimate = forecast(OperatingPoint(inference.member(), inference.data.conditions))
-        std = state_variance(estimate.tangent, estimate.covariance).sqrt()
-        z_scores = ((torch.stack(states) - estimate.state).abs() / std)[:, std > 1e-9]
-        return float((z_scores.quantile(0.95) / Z95).clamp(1, _MOST_WIDENING))
-
     def _search(self, inference: SteadyInference) -> bool:
         """Leave the inference at a better start, if one is found. Returns whether one was."""
         kernel = inference.edges.covar_module
@@ -103,7 +78,9 @@ class ModeSearch:
         signature = (kernel.output_scale + 1e-3).log() * 37 + (kernel.input_scale + 1e-3).log() * 11
 
         first_misfit, centre = self._settle(inference, {})
-        if len(self._met) == 1 and first_misfit < ROUGH:  # dropping the residual's part of the fit can itself free it
+        is_first = self._is_first
+        self._is_first = False
+        if is_first and first_misfit < ROUGH:  # dropping the residual's part of the fit can itself free it
             return True
         if not _FITS < first_misfit < _OTHER_FORM:
             return False
@@ -145,6 +122,4 @@ class ModeSearch:
             if tempering == _TEMPERINGS[-1] and annealer.gain < _SETTLED:
                 break
 
-        misfit = inference.misfit()
-        self._met.append(_Met(misfit, inference.data.network.state(inference.potentials, inference.fluxes)))
-        return misfit, {name: value.clone() for name, value in values.items()}
+        return inference.misfit(), {name: value.clone() for name, value in values.items()}

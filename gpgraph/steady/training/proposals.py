@@ -14,6 +14,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.nn import Parameter
@@ -64,49 +65,70 @@ class _Base(NamedTuple):
 
 
 @torch.no_grad()
-def proposals(inference: SteadyModel, least_gain: float) -> list[Proposal]:
-    """Those that move one of its outliers, or that add a fault to all of its own or to none of them."""
+def proposals(inference: SteadyModel, least_gain: float, is_first: bool) -> list[Proposal]:
+    """Those that may gain so much: that add a fault, move an outlier, or mend all faults.
+
+    The search's first fit also proposes other faults in place of all its own.
+    """
     member = inference.member()
     at = member.linearisation
-    mean = inference.power_law
-    errors = inference.errors
-    own = hypothesis_of(mean, errors)
     noise = member.factor.noise
+    own = hypothesis_of(inference.power_law, inference.errors)
     fitted = _base(inference, own, at, member.factor, member.residual)
-    to_beat = fitted.evidence + log_prior_odds(own, mean, errors)
+    to_beat = fitted.evidence + _log_odds(own, inference)
 
-    tests = {None: (_outliers, _datums, _shifts), _tighten: (_outliers, _shifts)}
-    if len(errors.gauges):
-        tests[_make_plain] = (_datums,)
-    found = [each for fault in sorted(own, key=str) if fault.cause is Cause.EDGE for each in _moves(inference, fault)]
-    for kept in dict.fromkeys([own, frozenset()]):
-        to_count = to_beat + least_gain - log_prior_odds(kept, mean, errors)
-        unlowered = fitted
-        for lowering, kinds in tests.items():
-            with _lowered(inference, at, lowering) as lowered:
-                is_fitted = kept == own and lowering is None
-                base = fitted if is_fitted else _base_under(kept, inference, lowered, noise)
-                unlowered = base if lowering is None else unlowered
-                evidence = base.evidence + min(_OF_RELEARNING[lowering], abs(unlowered.evidence - base.evidence))
-                additions = [each for test in kinds for each in test(base, to_count - evidence) if not each[0] & own]
-            if lowering is None and not is_fitted:
-                additions.append((frozenset(), 0.0, {}))
-            for faults, rise, jumps in additions:
-                gain = evidence + rise + log_prior_odds(kept | faults, mean, errors) - to_beat
-                found.append(Proposal(kept | faults, gain, jumps, lowering))
+    found = list(_additions(inference, fitted, noise, to_beat, least_gain))
+    for edge in inference.power_law.far.nonzero()[:, 0].tolist():
+        found += _moves(inference, edge)
+    if own:
+        mended = _base_under(frozenset(), inference, at, noise)
+        found.append(Proposal(frozenset(), mended.evidence - to_beat, {}, None))
+        if is_first:
+            found += _additions(inference, mended, noise, to_beat, least_gain)
     return [proposal for proposal in found if proposal.gain > least_gain]
 
 
-def _moves(fitted: SteadyModel, outlier: Fault) -> Iterator[Proposal]:
-    """Other places for an outlier. It goes back to its guess, and each edge's jump from there is held against its own.
+def _additions(
+    inference: SteadyModel, base: _Base, noise: Tensor, to_beat: float, least_gain: float
+) -> Iterator[Proposal]:
+    """Each further fault that the readings speak for, with the prior scales as they are or lowered."""
+    own = hypothesis_of(inference.power_law, inference.errors)
+    kept = base.hypothesis
+    to_count = to_beat + least_gain - _log_odds(kept, inference)
+    for lowering, tests, of_relearning in _trials(inference):
+        with _lowered(inference, base.at, lowering) as at:
+            lowered = base if lowering is None else _base_under(kept, inference, at, noise)
+            evidence = lowered.evidence + min(of_relearning, abs(lowered.evidence - base.evidence))
+            additions = [each for test in tests for each in test(lowered, to_count - evidence)]
+        for faults, rise, jumps in additions:
+            if not faults & own:
+                gain = evidence + rise + _log_odds(kept | faults, inference) - to_beat
+                yield Proposal(kept | faults, gain, jumps, lowering)
+
+
+def _trials(inference: SteadyModel) -> Iterator[tuple[Lowering | None, tuple[Callable, ...], float]]:
+    """Each lowering, the tests that it suits, and about the log evidence that learning the scales again adds."""
+    yield None, (_outliers, _datums, _shifts), 0.0
+    has_guesses = np.isfinite(inference.power_law.known.conductance).any()  # or else the spread cannot fall far
+    yield _tighten, (_outliers, _shifts), 1.5 if has_guesses else 0.0
+    if len(inference.errors.gauges):
+        yield _make_plain, (_datums,), 3.0
+
+
+def _log_odds(hypothesis: Hypothesis, inference: SteadyModel) -> float:
+    return log_prior_odds(hypothesis, inference.power_law, inference.errors)
+
+
+def _moves(fitted: SteadyModel, outlier: int) -> Iterator[Proposal]:
+    """Other places for an outlier. It goes back to its guess, and the edges' jumps from there are compared.
 
     Two large changes do not add up in the linear model, so the network is solved again in between.
     """
     model = copied(fitted, fitted.problem)
     mean = model.power_law
     at = model.linearise()
-    mean.far[outlier.place] = False
-    mean.deviation[outlier.place] = 0.0
+    mean.far[outlier] = False
+    mean.deviation[outlier] = 0.0
     model.follow(at.conditioned.laws(at.weights), at)
     model.edges.rescale()
 
@@ -115,12 +137,11 @@ def _moves(fitted: SteadyModel, outlier: Fault) -> Iterator[Proposal]:
     factor = prior.factor(model.noise() + (_JUMP_ERROR * model.misfits()).square())
     edges, rises, changes = outliers.jumps(at, factor, at.data.readings - prior.mean, _LEAST_RISE)
     gains = rises + edge_log_odds(mean)[edges]
-    is_own = edges == outlier.place
-    is_rival = ~is_own & (rises > _LEAST_RISE) & is_own.any()
-    gains = gains - gains[is_own].sum()
+    is_rival = (edges != outlier) & (rises > _LEAST_RISE)
+    gains = gains - torch.cat([gains, gains.new_zeros(1)]).max()  # the fitted one is no worse than any, or than none
     others = hypothesis_of(mean, model.errors)
     for edge, gain, change in zip(*(part[is_rival].tolist() for part in (edges, gains, changes)), strict=True):
-        yield Proposal(others | {Fault(Cause.EDGE, edge)}, min(gain, 0.0), {edge: change}, None)
+        yield Proposal(others | {Fault(Cause.EDGE, edge)}, gain, {edge: change}, None)
 
 
 def _base(
@@ -244,7 +265,3 @@ def _make_plain(inference: SteadyModel) -> None:
 def _learned(module: torch.nn.Module, *names: str) -> list[Parameter]:
     """Those of the named parameters that it has, and that the user has not frozen."""
     return [raw for name, raw in module.named_parameters(recurse=False) if name in names and raw.requires_grad]
-
-
-# About what the log evidence gains once all scales have been learned again, if lowering them has changed it.
-_OF_RELEARNING = {None: 0.0, _tighten: 1.5, _make_plain: 3.0}

@@ -6,7 +6,7 @@ import torch
 
 from gpgraph.inference.condition_errors import PRIOR_SCALES
 from gpgraph.inference.multi_start import MultiStart, Start, copy_of
-from gpgraph.laws.mean import NEAR_LINEAR
+from gpgraph.laws.mean import NEAR_LINEAR, USUAL_EXPONENTS
 from gpgraph.laws.priors import scalar
 from gpgraph.steady.inference import SteadyInference
 from gpgraph.steady.model import EXACT, FIRST_AMPLITUDE, ROUGH
@@ -34,10 +34,7 @@ def restart(multi_start: MultiStart, count: int | None) -> None:
     if count is None and 2 * edge_count > _EDGE_BUDGET:  # a single start finds nothing
         return
 
-    search = ModeSearch(numbers, multi_start.bar)
-    multi_start.hold(_other_modes(multi_start, search))
-    if _may_meet_elsewhere(multi_start.inference):
-        multi_start.inference.band_factor.fill_(search.widening(multi_start.inference))
+    multi_start.hold(_other_modes(multi_start, ModeSearch(numbers, multi_start.bar)))
 
 
 def _larger_nugget(multi_start: MultiStart, numbers: Iterator[int]) -> Iterator[Start]:
@@ -80,10 +77,9 @@ def _simpler_laws(multi_start: MultiStart, numbers: Iterator[int]) -> Iterator[S
 
 @torch.no_grad()
 def _start_simple(inference: SteadyInference, is_linear: bool) -> None:
-    """Begin again with a power law or a straight line, and keep the residual small."""
+    """Begin again with a usual power law or a straight line, and keep the residual small."""
     mean = inference.power_law
-    if is_linear:
-        mean.bound_exponents(1.0, 1.0)
+    mean.bound_exponents(*((1.0, 1.0) if is_linear else USUAL_EXPONENTS))
     for coefficient in mean.coefficients().values():
         coefficient.value.copy_(coefficient.centre.expand_as(coefficient.value))
     mean.log_exponent.zero_()

@@ -70,7 +70,7 @@ def weigh_hypotheses(fit: MultiStart) -> list[Weighed]:
     first = _weighed(fit.best.mll, fit.report)
     heaviest = first
     tried = {_hypothesis(heaviest.mll): heaviest}
-    pending = _proposed_by(heaviest)
+    pending = _proposed_by(first, is_first=True)
     edge_count = fit.inference.data.network.edge_count
     for _ in range(min(_MOST_REFITS, max(_FEWEST_REFITS, _EDGE_BUDGET // edge_count))):
         pending = [each for each in pending if each.is_news(tried)]
@@ -102,8 +102,8 @@ def weigh_hypotheses(fit: MultiStart) -> list[Weighed]:
     return [each for each in members if each.log_weight > heaviest.log_weight + _LEAST_ODDS]
 
 
-def _proposed_by(parent: Weighed) -> list[_Pending]:
-    return [_Pending(proposal, parent) for proposal in proposals(parent.mll.model.inference, _LEAST_ODDS)]
+def _proposed_by(parent: Weighed, is_first: bool = False) -> list[_Pending]:
+    return [_Pending(proposal, parent) for proposal in proposals(parent.mll.model.inference, _LEAST_ODDS, is_first)]
 
 
 def _likeliest(pending: list[_Pending]) -> _Pending | None:

@@ -16,6 +16,7 @@ from collections.abc import Collection
 import torch
 from torch import Tensor
 
+from gpgraph.inference import persistent_errors
 from gpgraph.inference.multi_start import WORTH_A_TERM
 from gpgraph.laws.mean import ANY_EXPONENTS
 from gpgraph.laws.priors import positive
@@ -29,7 +30,8 @@ from gpgraph.steady.model import SteadyModel
 INSISTENCE = 0.1  # the log evidence for each reading with which data overrule a strong expectation
 _IDLE = 2.0  # a term that brings less log evidence is dropped
 _OF_READING = 0.9  # the share of a meter's noise variance that goes with each reading, if any does
-_OTHER_NOISE = 1.0  # the log evidence that the other form of the meters' noise must bring
+_CUTOFF = 3e-3  # of a meter's RMS reading: the standard deviation of the flux when it logs exactly 0
+_OTHER_NOISE = 1.0  # the log evidence that another form of the meters' noise must bring
 # The grid on which the first prior scale of a new side is chosen.
 _FIRST_PRIOR_SCALES = 0.003 * 1.6 ** torch.arange(12, dtype=torch.float64, device="cpu").unsqueeze(-1)
 # An error stays as long as the one that implies it does; see the prior that ties them in ConditionErrors.
@@ -114,15 +116,22 @@ def prune(annealer: Annealer, at: Linearisation, prior: ReadingPrior) -> bool:
 
 
 def _choose_meters_noise(model: SteadyModel, prior: ReadingPrior, factor: ReadingFactor, residual: Tensor) -> bool:
-    """Whether meters err by a share of each reading, or of their range. Returns whether that has changed."""
+    """Choose whether meters have a cutoff, and whether they err by a share of each reading or of their range.
+
+    Returns whether either has changed.
+    """
     if model.problem.choices.likelihood is not None or not model.errors.is_metered:
         return False
-    before = model.of_reading
-    model.of_reading = _OF_READING - before
-    if prior.factor(model.noise()).log_density(residual) > factor.log_density(residual) + _OTHER_NOISE:
-        return True
-    model.of_reading = before
-    return False
+    switches = [(model.cutoff, _CUTOFF)] * model.data.has_zeros + [(model.of_reading, _OF_READING)]
+    first = best = factor.log_density(residual)
+    for value, when_on in switches:
+        value.copy_(when_on - value)
+        evidence = prior.factor(model.noise()).log_density(residual)
+        if evidence > best + _OTHER_NOISE:
+            best = evidence
+        else:
+            value.copy_(when_on - value)
+    return bool(best > first)
 
 
 def _idle_errors(model: SteadyModel, at: Linearisation, factor: ReadingFactor, residual: Tensor) -> list[str]:
@@ -132,7 +141,7 @@ def _idle_errors(model: SteadyModel, at: Linearisation, factor: ReadingFactor, r
         muted = [name for name, group in at.error_effects.groups.items() if group.prior_scale in prior_scales]
         return float(at.prior(muted=muted).log_density(at.data.readings, factor.noise))
 
-    floored = {"setting", *model.errors.floored(model.tempering)}
+    floored = {"setting", *persistent_errors.KINDS, *model.errors.floored(model.tempering)}
     droppable = [name for name in model.errors.prior_scales() if name not in floored]
     if not droppable:
         return []

@@ -30,10 +30,10 @@ class _WeightSpaceMember(_SolvedAsBefore, WeightSpaceMember):
 
 
 class Format4Steady(SteadyInference):
-    """All errors act to first order, and a meter's zeros are readings like any other."""
+    """All errors act to first order, and the noise is white."""
 
     is_second_order = False
-    has_cutoffs = False
+    may_persist = False
     _format = 4
 
     def __init__(self, problem: Problem):

@@ -1,4 +1,4 @@
-"""Time series as formats 1 to 3 had them."""
+"""Time series as formats 1 to 4 had them."""
 
 import warnings
 from collections.abc import Collection, Sequence
@@ -92,7 +92,19 @@ class _Format3Stepping(Stepping):
     laws_class = _Format3Laws
 
 
-class Format3Series(DynamicInference):
+class Format4Series(DynamicInference):
+    """Its bands are the tangent's, and a cycle's have a margin."""
+
+    has_refits = False
+    _format = 4
+
+    def __init__(self, problem: Problem):
+        super().__init__(problem)
+        self.margin = 1.0 if problem.records.is_open else 1.5
+        self.register_buffer("fitted_format", torch.tensor(self._format))
+
+
+class Format3Series(Format4Series):
     """A run without a period is closed into a cycle, and its context has the elapsed fraction in place of a phase."""
 
     impedance_class = _Format3Impedance
@@ -101,7 +113,6 @@ class Format3Series(DynamicInference):
 
     def __init__(self, problem: Problem):
         super().__init__(replace(problem, records=_ClosedRecords(**problem.records.tensors())))
-        self.register_buffer("fitted_format", torch.tensor(self._format))
 
     @property
     def _reads_ahead(self) -> bool:

@@ -156,3 +156,21 @@ def test_healthy_days_of_a_pumped_town_raise_no_alarm():
     model = gpgraph.fit(log[:24])
     assert (log.fluxes == 0).any(axis=None)
     assert [model.diagnose(log[hour : hour + 24]).alarms for hour in range(24, 120, 24)] == [[]] * 4
+
+
+@pytest.mark.parametrize("surges", [{"j1": 2.9}, {"j0": 2.0, "j4": 2.0}, {"j2": 2.9, "j3": 2.4}])
+def test_a_nowcast_covers_one_large_surge_and_two_at_once(surges):
+    """On a main with one source, each pipe carries the demands beyond it."""
+    rng = np.random.default_rng(0)
+    junctions = [f"j{k}" for k in range(5)]
+    graph = graph_of("r-j0 j0-j1 j1-j2 j2-j3 j3-j4", "r", conductance=8.0, conductance_std=0.05, exponent=0.54)
+    estimates = pd.DataFrame(rng.uniform(0.5, 1.5, (13, 5)), columns=junctions)
+    demands = estimates * rng.normal(1, 0.05, estimates.shape)
+    demands.loc[12, list(surges)] += list(surges.values())
+    fluxes = demands.to_numpy()[:, ::-1].cumsum(1)[:, ::-1]
+    heads = pd.DataFrame(50 - ((fluxes / 8) ** (1 / 0.54)).cumsum(1), columns=junctions)
+    gauges = (heads[["j1", "j3"]] + rng.normal(0, 0.002, (13, 2))).assign(r=50.0)
+    rows = gpgraph.Snapshots(graph, gauges, {"e0": fluxes[:, 0] + rng.normal(0, 0.01, 13)}, sources=-estimates)
+    result = gpgraph.fit(rows[:12]).predict(rows[12])
+    assert ((result.fluxes - fluxes[12]).abs() < 4 * result.fluxes_std + 0.03).all(axis=None)
+    assert result.fluxes_std.max(axis=None) < 2.5
