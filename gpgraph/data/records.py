@@ -139,9 +139,11 @@ class Records:
         return self.runs is not None and bool(self.runs[:, PERIOD_COLUMN].isnan().any())
 
     @property
-    def has_start(self) -> bool:
-        """Whether it is stated how any run starts."""
-        return self.runs is not None and bool(self.runs[:, START_COLUMN].any())
+    def asks_for_memory(self) -> str | None:
+        """What has been stated that only a time series can use, in the words of :class:`Snapshots`; or None."""
+        if self.runs is not None and self.runs[:, START_COLUMN].any():
+            return "start"
+        return "mean_flows" if self.frames().has_mean_flows else None
 
     def frames(self) -> Rows:
         """:meth:`rows` with their times."""

@@ -43,7 +43,7 @@ class Unasked:
     def if_evident(self) -> MultiStart | None:
         """Their fit, if memory explains so much that steady laws, which are slow to fail, need no try."""
         records = self.problem.records
-        if records.has_start and _is_affordable(self.unfitted):
+        if records.asks_for_memory and _is_affordable(self.unfitted):
             return _with_all_frames(in_time.choose(self._rough))
         if records.is_open and in_time.expects_storage(self.problem) and _is_affordable(self.unfitted):
             rough = self._rough.inference

@@ -89,11 +89,11 @@ class _Training:
         self._terms = terms
         self._bar = bar
         self._looks_in_time = is_worth_trying(problem)
-        self._may_be_in_time = terms is None and (self._looks_in_time or problem.records.has_start)
+        self._may_be_in_time = terms is None and (self._looks_in_time or bool(problem.records.asks_for_memory))
         # Only a time series and the user's own modules need the model as it was.
         self._needs_copy = self._may_be_in_time or bool(terms) or problem.choices.has_modules
         self._has_time_terms = bool(set(terms or ()) & set(TIME_TERMS))
-        is_asked_in_time = self._has_time_terms or problem.records.has_start
+        is_asked_in_time = self._has_time_terms or problem.records.asks_for_memory
         self.may_be_steady = not (is_asked_in_time or (self._may_be_in_time and expects_storage(problem)))
 
     def fit(self, start: MLL, screens: bool) -> MultiStart:
@@ -188,9 +188,9 @@ def _is_cut_short(fit: MultiStart) -> bool:
 
 def _checked_terms(given: Collection[str] | None, problem: Problem) -> list[str] | None:
     if given is None:
-        reason = obstacle(problem) if problem.records.has_start else None
+        reason = obstacle(problem) if problem.records.asks_for_memory else None
         if reason:
-            raise InputError(f"A start makes a time series, whose terms {reason}.")
+            raise InputError(f"Giving {problem.records.asks_for_memory} makes a time series, whose terms {reason}.")
         return None
     terms = [given] if isinstance(given, str) else list(given)
     for term in terms:

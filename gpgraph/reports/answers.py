@@ -1,4 +1,4 @@
-"""The three answers that open the report."""
+"""The answers that open the report."""
 
 import pandas as pd
 
@@ -34,6 +34,19 @@ def how_far_off(diagnosis: Diagnosis) -> list[str]:
         markup.table(table.rename_axis("reading").reset_index()),
         markup.paragraph(note, "note"),
     ]
+
+
+def rival_explanations(words: Words, diagnosis: Diagnosis) -> list[str]:
+    """Nothing, unless there are several."""
+    rivals = diagnosis.explanations
+    if len(rivals) < 2:
+        return []
+    answer = f"The readings allow {len(rivals)} explanations, and the bands cover them all."
+    if diagnosis.deciding_sensor:
+        kind, name = diagnosis.deciding_sensor
+        answer += f" A {words.instrument(kind)} at {name} would best tell them apart."
+    table = rivals[["probability", "explanation"]].assign(probability=rivals.probability.map("{:.0%}".format))
+    return ["<h2>What is in doubt?</h2>", markup.paragraph(answer, "answer"), markup.table(table)]
 
 
 def where_lowest(pressures: Pressures) -> list[str]:

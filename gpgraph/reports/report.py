@@ -74,6 +74,7 @@ def write_report(model: ConservedGraphGP, path: str | PathLike, snapshots: Snaps
     }
     parts = [
         *answers.how_far_off(diagnosis),
+        *answers.rival_explanations(words, diagnosis),
         *answers.where_lowest(Pressures.of(words, forecast, shown)),
         *answers.next_steps(words, diagnosis, alarms, suspects, chosen),
         "<h2>Map</h2><p>Scroll to zoom, drag to move, and hover for a mean value with its 95% band.</p>",

@@ -159,11 +159,14 @@ class Annealer:
 def admit_misfit(model: SteadyModel) -> None:
     """Raise the tempering to the misfit of a search that has stalled, so that the bands allow for it.
 
-    And raise it to what the linearisation misses of a shape. More precise readings would seem to pin the hidden state
-    through the bends' finest detail, which moves with that state.
+    And raise the nugget to what the linearisation misses of a shape. More precise readings would seem to pin the hidden
+    state through the bends' finest detail, which moves with that state, and a new flux can be off by as much.
     """
-    detail = _SHAPE_DETAIL * min(1.0, _FEW_SNAPSHOTS / model.fluxes.shape[1]) ** 0.5
-    model.tempering = model.tempering.clamp_min(detail * model.power_law.shape.size)
+    detail = _SHAPE_DETAIL * min(1.0, _FEW_SNAPSHOTS / model.fluxes.shape[1]) ** 0.5 * model.power_law.shape.size
+    nugget = model.edges.likelihood
+    if nugget.raw_noise.requires_grad and nugget.noise.min() < detail**2:
+        with model.holding_laws():
+            nugget.noise = nugget.noise.clamp_min(detail**2)
     temper_to_misfit(model, model.member().linearisation.held_blocks)
 
 

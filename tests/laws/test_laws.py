@@ -26,7 +26,11 @@ def test_a_shared_shape_is_chosen_and_stays_well_posed_far_outside(law, terms):
     result = model.predict(data.conditions(TEST))
     assert model.terms == terms
     assert relative_error(result.fluxes, data.fluxes[TEST][data.boundary_edges]) < 0.01
-    assert coverage(result.fluxes, result.fluxes_std, data.fluxes[TEST]) > 0.85
+    shares = [coverage(result.fluxes, result.fluxes_std, data.fluxes[TEST])]
+    for other in (gpgraph.datasets.lattice(3, law=law, seed=seed) for seed in (1, 2)):  # hidden errors go together
+        found = gpgraph.fit(other.observe(slice(10))).predict(other.conditions(TEST))
+        shares.append(coverage(found.fluxes, found.fluxes_std, other.fluxes[TEST]))
+    assert np.mean(shares) > 0.85
 
     far = model.predict(Snapshots(data.graph, 30 * data.conditions(TEST).potentials))
     assert far.converged.all()

@@ -205,3 +205,10 @@ def test_a_network_that_is_as_guessed_costs_no_refit(monkeypatch):
     diagnosis = gpgraph.fit(data.observe(slice(10), edges=data.graph.edges, noise=0.01)).diagnose()
     assert diagnosis.explanations.explanation.tolist() == ["nothing is far off"]
     assert diagnosis.deciding_sensor is None
+
+
+def test_the_report_lists_the_rivals_and_the_sensor_that_decides(either, tmp_path):
+    gpgraph.write_report(either[0], tmp_path / "report.html")
+    section = (tmp_path / "report.html").read_text("utf-8").split("<h2>What is in doubt?</h2>")[1].split("<h2>")[0]
+    assert "allow 2 explanations" in section and " at j would" in section
+    assert section.count("50%") == 2 and "e0" in section and "e1" in section

@@ -103,3 +103,11 @@ def test_white_noise_stays_white_and_a_fault_stays_a_fault(fault):
         diagnosis = gpgraph.fit(tee(0, 0.0, np.outer(on_first, [1, 0, 0]))).diagnose()
     assert diagnosis.persistence == 0
     assert bool(diagnosis.alarms) == (fault != "none")
+
+
+def test_a_meter_that_lags_is_not_taken_for_noisy_unless_it_is_said_to_be():
+    drops = np.random.default_rng(0).uniform(-1, 1, 15)
+    heads, lagging = {"r": drops, "t": 0 * drops}, {"e0": 0.7 * drops + 0.3 * np.roll(drops, 1)}
+    with pytest.warns(gpgraph.DataWarning, match="has not explained the readings"):
+        gpgraph.fit(Snapshots(PIPE, heads, lagging))
+    assert gpgraph.fit(Snapshots(PIPE, heads, lagging, fluxes_std=0.2)).diagnose().alarms == []

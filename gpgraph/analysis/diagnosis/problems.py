@@ -31,6 +31,7 @@ from gpgraph.steady.posterior.member import SteadyMember
 _GROSS_MISFIT = 0.15  # of a sensor's RMS reading: the most that the nugget excuses
 _NOTABLE_MISFIT = 0.004  # of a sensor's RMS reading: allowed besides its noise
 _LAWLESS_MISFIT = 0.6  # of a sensor's RMS reading: no learned noise excuses more
+_UNLIKELY_NOISE = 0.25  # of their RMS readings, over all sensors
 _LEAST_SENSOR_SCALE = 0.2  # scaled: a floor on a sensor's RMS reading, where misfits are shares of it
 _NOISE_RATIO = 4.0  # the standard deviations of misfit that noise excuses
 _IRREGULAR = 0.05  # the kernel's share of a typical flux, beyond which the laws are irregular
@@ -284,7 +285,7 @@ def _contradiction(member: SteadyMember) -> str | None:
     excess = (misfit / _allowed_misfit(member)).square()
     by_sensor = excess.nanmean(1).nan_to_num(0.0)
     if by_sensor.max() <= 1:
-        return None
+        return _unexplained(member, misfit)
 
     sensors = [problem.sensors[column] for column in by_sensor.argsort(descending=True) if by_sensor[column] > 1]
     worst_first = excess.nanmean(0).argsort(descending=True)
@@ -293,6 +294,22 @@ def _contradiction(member: SteadyMember) -> str | None:
     return (
         f"No flux laws explain the readings of {listing(sensors)}: they miss by far more than their noise, most in "
         f"snapshots {listing(worst)}. Look for {changing} that changes state, a leak, or wrong signs or units."
+    )
+
+
+def _unexplained(member: SteadyMember, misfit: Tensor) -> str | None:
+    """An ``m x n`` misfit that the fit has taken for a noise which hardly any sensor has."""
+    data = member.data
+    of_conditions = member.evidence.random_std if member.evidence else 0.0
+    variances = (misfit.square() - of_conditions**2).where(data.known_variance.isnan(), torch.nan)
+    by_sensor = (variances / data.sensor_scale.clamp_min(_LEAST_SENSOR_SCALE).square()).nanmean(1)
+    size = float(by_sensor.nanmean().sqrt())
+    if not size > _UNLIKELY_NOISE:
+        return None
+    return (
+        f"The fit has not explained the readings: it misses them by {size:.0%} of their size, so do not rely on it. "
+        "Check the graph, and that all columns keep the same time. If the sensors are so noisy, state that in "
+        "potentials_std, fluxes_std or inflows_std."
     )
 
 

@@ -168,10 +168,8 @@ class SteadyMember(Member, LawPosterior):
         return flux * unit, variance.sqrt() * unit
 
     def unused_input(self) -> str | None:
-        if self.problem.records.has_start:
-            return "Steady laws have no memory, so start is not used."
-        if self.problem.records.frames().has_mean_flows:
-            return "Steady laws have no memory, so mean_flows is not used."
+        if self.problem.records.asks_for_memory:
+            return f"Steady laws have no memory, so {self.problem.records.asks_for_memory} is not used."
         if self.uses_absolute_guesses and not power_law_of(self.edges.mean_module).is_absolute.any():
             return "The snapshots are in other units than the graph, so its laws serve only as relative guesses."
         return None

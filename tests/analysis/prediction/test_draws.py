@@ -84,8 +84,8 @@ def test_draws_agree_with_markov_chains():
 
 @pytest.mark.filterwarnings("ignore::gpgraph.DataWarning", "ignore::gpgraph.ConvergenceWarning")
 def test_bands_hold_their_level_on_networks_from_the_prior():
-    """Twelve networks tell a share to about 0.06. The benchmark takes 200."""
-    table = pd.concat(calibration.trial(seed, draws=40) for seed in range(100, 112)).groupby("level").draws.mean()
+    """Twenty-four networks tell a share to about 0.04. The benchmark takes 200."""
+    table = pd.concat(calibration.trial(seed, draws=40) for seed in range(100, 124)).groupby("level").draws.mean()
     np.testing.assert_allclose(table, table.index, atol=0.14)
 
 
