@@ -89,3 +89,43 @@ def share_inside(found, std, true):
 def flux_change(coefficient, feature, change):
     """The ``E x n`` change of flux that a feature promises for a change of its coefficient."""
     return feature @ change if coefficient.shared else (feature * change.reshape(len(change), 1, -1)).sum(-1)
+
+
+def pipe_grid(seed, side=7, by_columns=1.0, by_place=0.0, own=0.12, prefix=""):
+    """Square-root pipes whose conductances go with their diameter squared, their material, or a smooth field."""
+    rng = np.random.default_rng(seed)
+    names = [f"{prefix}v{k}" for k in range(side**2)]
+    points = np.transpose(np.divmod(np.arange(side**2), side)) / (side - 1)
+    pairs = [(k, k + 1) for k in range(side**2) if (k + 1) % side] + [(k, k + side) for k in range(side**2 - side)]
+    edges = pd.DataFrame([(f"{prefix}e{k}", names[a], names[b]) for k, (a, b) in enumerate(pairs)])
+    edges = edges.set_axis(["edge", "source", "target"], axis=1)
+    of_material = {"iron": -0.4, "steel": 0.0, "plastic": 0.4}
+    edges["diameter"] = 200 * rng.lognormal(0, 0.35, len(edges))
+    edges["material"] = rng.choice(list(of_material), len(edges))
+    is_boundary = np.isin(np.arange(side**2), [0, side - 1, side**2 // 2 - side // 2, side**2 - side, side**2 - 1])
+    vertices = pd.DataFrame({"vertex": names, "boundary": is_boundary, "x": points[:, 0], "y": points[:, 1]})
+
+    of_columns = 2 * np.log(edges.diameter / 200) + edges.material.map(of_material)
+    of_place = np.sin(points[pairs].mean(1) @ rng.normal(0, 4, (2, 3)) + rng.uniform(0, 7, 3)).sum(1)
+    log_conductance = by_columns * of_columns.to_numpy() + by_place * of_place + own * rng.standard_normal(len(edges))
+
+    def graph(**columns):
+        return gpgraph.FlowGraph.from_tables(edges.assign(**columns), vertices)
+
+    plain = graph()
+    boundary = pd.DataFrame(rng.random((16, 5)), columns=plain.boundary)
+    heads, fluxes = Physics(plain, np.exp(log_conductance), "turbulent").solve(boundary)
+    meters = edges.edge[edges.source.isin(plain.boundary) | edges.target.isin(plain.boundary)]
+    gauges = heads[plain.inner[::6]][:10]
+    read_heads = boundary[:10].join(gauges + 0.002 * rng.standard_normal(gauges.shape))
+    read_fluxes = fluxes[meters][:10] + 0.004 * rng.standard_normal((10, len(meters)))
+    return SimpleNamespace(
+        edges=edges,
+        vertices=vertices,
+        graph=graph,
+        of_material=of_material,
+        log_conductance=log_conductance,
+        true_fluxes=fluxes[10:],
+        train=lambda on=plain: gpgraph.Snapshots(on, read_heads, read_fluxes),
+        test=lambda on=plain: gpgraph.Snapshots(on, boundary[10:]),
+    )

@@ -12,7 +12,7 @@ from gpgraph.exceptions import DataWarning, InputError, listing
 # Columns whose changes arrive with the snapshots, and so are followed anyway.
 _THROUGH_THE_SNAPSHOTS = ("fixed_potential", "drain_potential", "loss_coefficient")
 # Columns that change the form of a law, which no factor on its flux can follow.
-_FORM_OF_LAW = ("active", "exponent", "lift", "loss_curve")
+_FORM_OF_LAW = ("active", "exponent", "potential_exponent", "lift", "loss_curve")
 _SAME = 1e-6  # a relative difference; allows for a table that has been through a text file
 
 

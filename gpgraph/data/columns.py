@@ -1,7 +1,8 @@
 """The columns of an edge GP's input.
 
 First comes the drop, or both end potentials. If edges have states, the next two columns are the factors that the state
-puts on the flux and on the drop, and the rest are standardised covariates. Without them, the state is normal.
+puts on the flux and on the drop, and the rest are standardised covariates. Without them, the state is normal. Laws
+that depend on their level have the states, and that level as a last column.
 """
 
 from typing import NamedTuple
@@ -33,6 +34,11 @@ def split(x: Tensor, ends: int) -> Inputs:
     if x.shape[-1] == ends:
         return Inputs(x, 1.0, 1.0, None)
     return Inputs(x[..., :ends], x[..., ends], x[..., ends + 1], x[..., ends + 2 :])
+
+
+def take_level(x: Tensor) -> tuple[Tensor, Tensor | None]:
+    """The other columns and the ``... x n`` levels, for laws that depend on those. Bare drops have none."""
+    return (x, None) if x.shape[-1] == 1 else (x[..., :-1], x[..., -1])
 
 
 def with_states(potentials: Tensor, speeds: Tensor, covariates: Tensor, factors: Tensor | None = None) -> Tensor:

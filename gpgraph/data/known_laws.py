@@ -12,7 +12,7 @@ from gpgraph.data.drains import DRAIN_COLUMNS
 from gpgraph.data.known_devices import DEVICE_COLUMNS, column
 from gpgraph.exceptions import InputError, listing
 
-_OF_LAWS = ["exponent", "conductance_std", "lift", "minor_loss", "loss_curve", "laminar_flux"]
+_OF_LAWS = ["exponent", "potential_exponent", "conductance_std", "lift", "minor_loss", "loss_curve", "laminar_flux"]
 STORAGE_COLUMNS = ["inertia", "capacity", *DRAIN_COLUMNS]
 STATING_COLUMNS = [*_OF_LAWS, *DEVICE_COLUMNS, *STORAGE_COLUMNS]  # all that state known physics
 
@@ -29,6 +29,7 @@ class KnownLaws:
         exponent: Where it is given, it is not learned.
         lift: The rise in potential at zero flux, of active edges with an absolute guess.
         minor_loss: 0, except on edges with an absolute guess and an exponent, and without pieces.
+        potential_exponent: The drop is that of the potentials to this power, which is 1 unless it is given.
         pieces: By an edge's position, the cubics that take the place of that formula. See :mod:`gpgraph.data.curves`.
     """
 
@@ -37,6 +38,7 @@ class KnownLaws:
     exponent: np.ndarray
     lift: np.ndarray
     minor_loss: np.ndarray
+    potential_exponent: np.ndarray
     pieces: dict[int, np.ndarray] = field(default_factory=dict)
 
     @classmethod
@@ -86,7 +88,23 @@ class KnownLaws:
             pieces.update(zip(pipes.tolist(), friction, strict=True))
             minor_loss[pipes] = 0.0
             refuse(is_pipe & (exponent != 0.5), "laminar_flux", "needs the exponent 0.5.")
-        return cls(conductance, std, exponent, lift, minor_loss, pieces)
+
+        power = np.nan_to_num(column(edges, "potential_exponent"), nan=1.0)
+        is_plain = ~(active | has_curve | is_pipe | (minor_loss > 0))
+        refuse(power <= 0, "potential_exponent", "is not positive.")
+        refuse((power != 1) & ~is_plain, "potential_exponent", "allows no active edge, minor_loss or curve.")
+        return cls(conductance, std, exponent, lift, minor_loss, power, pieces)
+
+    @property
+    def tells_edges_apart(self) -> bool:
+        """Whether most edges have a guess, and it says more than that they are alike."""
+        is_guessed = np.isfinite(self.conductance)
+        has_errors = np.isfinite(self.conductance_std).any()
+        return bool(is_guessed.mean() > 0.5 and (has_errors or np.ptp(self.conductance[is_guessed]) > 0))
+
+    @property
+    def has_potential_exponents(self) -> bool:
+        return bool((self.potential_exponent != 1).any())
 
     def piece_table(self) -> np.ndarray:
         """All edges' pieces, padded to ``E x K x 5``. An edge without pieces has only padding."""

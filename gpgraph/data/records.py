@@ -41,7 +41,7 @@ class Records:
         times: ``n`` times, or none.
         period: The duration of one cycle; NaN if there is none.
         dynamic_terms: A flag for each term that a time series may have. See :attr:`terms`.
-        scales: The potential, flux and origin of :class:`Units`; NaN for no origin.
+        scales: The fields of :class:`Units`; NaN for no origin.
         settings: The regulators' ``n x S`` settings, as in :class:`Rows`; or None.
         groups: Each row's group, if a long log is summarised by ``g`` of them; or None.
         representatives: The ``g`` rows that stand for those groups, and alone are fitted; or None to fit all.
@@ -95,7 +95,7 @@ class Records:
             times=X.new_zeros(0),
             period=X.new_tensor(torch.nan),
             dynamic_terms=torch.zeros(len(_FLAGS), dtype=torch.bool),
-            scales=X.new_full((3,), torch.nan),
+            scales=X.new_tensor([torch.nan, torch.nan, torch.nan, 0.0]),
         )
 
     def tensors(self) -> dict[str, Tensor]:
@@ -181,8 +181,12 @@ class Records:
 
     @property
     def units(self) -> Units:
-        potential, flux, origin = self.scales.tolist()
-        return Units(potential, flux, None if self.scales[2].isnan() else origin)
+        potential, flux, origin, has_levels = self.scales.tolist()
+        return Units(potential, flux, None if self.scales[2].isnan() else origin, bool(has_levels))
+
+    def with_levels(self) -> Records:
+        """These records for laws that may depend on their level."""
+        return replace(self, scales=torch.cat([self.scales[:3], self.scales.new_ones(1)]))
 
     def with_states_and_times(self, rows: Rows) -> Records:
         """These records with what only named snapshots can say: the conditions' errors, the states and the timing."""
@@ -204,7 +208,8 @@ class Records:
         """These records with the units that :func:`choose_units` finds for them."""
         units = choose_units(network, self.train_X, self.sensor_sites, self.trusted_Y, edge_input, laws)
         origin = torch.nan if units.origin is None else units.origin
-        return replace(self, scales=self.train_X.new_tensor([units.potential, units.flux, origin]))
+        has_levels = bool(self.scales[3]) or laws.has_potential_exponents
+        return replace(self, scales=self.train_X.new_tensor([units.potential, units.flux, origin, has_levels]))
 
     def rows(self) -> Rows:
         """All rows, with standardised covariates, and without their times or the readings that were set aside."""

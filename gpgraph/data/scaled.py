@@ -37,12 +37,13 @@ class Units:
     """The user's potential and flux that count as 1 inside the model.
 
     ``origin`` is the potential that counts as 0 where the edge GPs take both end potentials, and None where they take
-    the drop.
+    the drop. With ``has_levels``, their inputs end with the edge's level.
     """
 
     potential: float
     flux: float
     origin: float | None = None
+    has_levels: bool = False
 
     @property
     def ends(self) -> int:
@@ -212,14 +213,25 @@ class Conditions:
         else:
             absolute = potentials + ((self._datum - units.origin) / units.potential)[network.component]
             inputs = torch.stack([absolute[network.source], absolute[network.target]], -1)
-        if self.states is None:
+        if self.states is None and not units.has_levels:
             return inputs
 
-        speeds = self.states[..., 0]
+        states = _states_or_ones(self)
+        speeds = states[..., 0]
         if self.regulation and modes is not None:
             edges = self.regulation.devices.edges
             speeds = speeds.index_copy(0, edges, speeds[edges] * (modes == OPEN))
-        return with_states(inputs, speeds, self.states[..., 1:], self.factors)
+        inputs = with_states(inputs, speeds, states[..., 1:], self.factors)
+        return torch.cat([inputs, self.levels(potentials).unsqueeze(-1)], -1) if units.has_levels else inputs
+
+    def absolute(self, potentials: Tensor) -> Tensor:
+        """``V x n`` potentials, still scaled but measured from the user's zero."""
+        return potentials + (self._datum / self.units.potential)[self.network.component]
+
+    def levels(self, potentials: Tensor) -> Tensor:
+        """``E x n``: the mean of each edge's two :meth:`absolute` potentials."""
+        absolute = self.absolute(potentials)
+        return (absolute[self.network.source] + absolute[self.network.target]) / 2
 
     def potential_range(self) -> tuple[Tensor, Tensor]:
         """The ``V x n`` least and greatest boundary potential in each vertex's component."""

@@ -32,6 +32,8 @@ def obstacle(problem: Problem, terms: Collection[str] = TIME_TERMS) -> str | Non
         return f"need times, for at least {LEAST_FRAMES} frames"
     if min(len(places) for places, _ in problem.records.frames().by_run()) < LEAST_FRAMES:
         return f"need at least {LEAST_FRAMES} frames in each run"
+    if layout_of(problem.graph).laws.has_potential_exponents:
+        return "do not allow for a potential_exponent"
     devices = layout_of(problem.graph).devices
     if devices is None:
         return None

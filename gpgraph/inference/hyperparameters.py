@@ -22,8 +22,9 @@ class Hyperparameters(ABC):
         may_leap: The standard deviations that may be brought back in one step after they have sunk to nothing.
     """
 
-    def __init__(self, model: Module):
-        self.parameters = [parameter for parameter in model.parameters() if parameter.requires_grad]
+    def __init__(self, model: Module, but: Iterable[Parameter] = ()):
+        left_out = set(map(id, but))
+        self.parameters = [each for each in model.parameters() if each.requires_grad and id(each) not in left_out]
         self.entries = [(parameter, place) for parameter in self.parameters for place in range(parameter.numel())]
         self.powers = torch.zeros_like(self.values())
         self.bounds = torch.stack([self.powers - torch.inf, self.powers + torch.inf])

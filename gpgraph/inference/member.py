@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -132,12 +133,14 @@ class Learned(NamedTuple):
         exponents: Columns with a row for each of the ``kinds``.
         kinds: The kinds of edge.
         vertices: Columns with a row for each vertex; None if vertices have no parameters.
+        features: ``Diagnosis.features``, if the laws have that term.
     """
 
     edges: dict[str, Tensor]
     exponents: dict[str, Tensor]
     kinds: list[Hashable]
     vertices: dict[str, Tensor] | None = None
+    features: pd.DataFrame | None = None
 
 
 class Findings(NamedTuple):

@@ -14,11 +14,15 @@ _TRIAL_ROUNDS = 40  # in which a further start must overtake the best
 
 
 class Start(NamedTuple):
-    """How a fit goes on, from where, and by how much its log evidence must beat the best so far."""
+    """How a fit goes on, from where, and by how much its log evidence must beat the best so far.
+
+    One that ``may_win_by_forecast`` also wins if it predicts left-out snapshots better.
+    """
 
     optimise: Callable[[MLL, int, tqdm], FitReport]
     mll: MLL
     margin: float = 0.0
+    may_win_by_forecast: bool = False
 
 
 class MultiStart:
@@ -41,12 +45,17 @@ class MultiStart:
         """Give each a few rounds, and let a winner finish. A generator may look at the best so far."""
         for start in starts:
             report = start.optimise(start.mll, min(_TRIAL_ROUNDS, self.max_rounds), self.bar)
-            if report.objective > self.report.objective + start.margin:
+            if report.objective > self.report.objective + start.margin or self._loses_by_forecast(start):
                 self.inference.memo.clear()
                 self.best = start
                 self.report = report
                 if not report.converged:
                     self.resume()
+
+    def _loses_by_forecast(self, start: Start) -> bool:
+        inferences = self.inference, start.mll.model.inference
+        own, other = (each.member().left_out_error() if start.may_win_by_forecast else 0.0 for each in inferences)
+        return other < own
 
 
 def copy_of(mll: MLL) -> MLL:

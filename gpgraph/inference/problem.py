@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -21,9 +22,10 @@ from gpgraph.data.runs import run_table
 from gpgraph.data.scaled import TrainingData
 from gpgraph.data.sites import Site, Sites
 from gpgraph.data.snapshots import Snapshots
-from gpgraph.exceptions import InputError
+from gpgraph.exceptions import InputError, listing
 from gpgraph.flow.network import Network
 from gpgraph.flow.regulation import Devices
+from gpgraph.laws.carried import CarriedMean
 from gpgraph.laws.choices import Choices
 
 NO_FACTORS = (
@@ -106,6 +108,9 @@ class Problem:
     def scaled(self, edge_input: str) -> Problem:
         """The problem with the model's internal units chosen from its data."""
         records = self.records.with_scales(self.network, edge_input, layout_of(self.graph).laws)
+        if isinstance(self.choices.mean, CarriedMean):  # whose prior holds in its own units
+            carried = records.scales.new_tensor(self.choices.mean.carried.scales)
+            records = replace(records, scales=torch.cat([carried[:3], carried[3:].maximum(records.scales[3:])]))
         return replace(self, records=records)
 
     def rows_of(self, snapshots: Snapshots, is_what_if: bool = True) -> Rows:
@@ -164,6 +169,16 @@ def network_of(graph: FlowGraph) -> Network:
     return network
 
 
+def _check_potentials_are_positive(graph: FlowGraph, X: np.ndarray) -> None:
+    is_negative = (X[:, : len(graph.boundary)] < 0).any(0)
+    if layout_of(graph).laws.has_potential_exponents and is_negative.any():
+        where = listing(compress(graph.boundary, is_negative))
+        raise InputError(
+            f"The potentials at {where} are negative. With a potential_exponent they must be absolute, such as "
+            "pressures from vacuum or kelvin."
+        )
+
+
 def as_rows(snapshots: Snapshots, trained: Snapshots | None, edge_input: str) -> Rows:
     """The snapshots as tensors in the user's units, with the covariates that the ``trained`` snapshots have."""
     if edge_input == "potentials" and not snapshots.speeds.empty:
@@ -171,6 +186,7 @@ def as_rows(snapshots: Snapshots, trained: Snapshots | None, edge_input: str) ->
 
     states = arrays.edge_states(snapshots, trained.covariates if trained else {})
     X = arrays.imposed(snapshots)
+    _check_potentials_are_positive(snapshots.graph, X)
     X_std = arrays.imposed_std(snapshots)
     sites, Y, Y_std = arrays.readings(snapshots)
     settings = arrays.settings(snapshots)

@@ -238,7 +238,7 @@ class Balance:
         law = law._replace(slopes=law.slopes.maximum(_STIFFER * law.floor))
         on_tangent = law.fluxes
         if is_of_drop:
-            on_tangent = law.fluxes + law.slopes[..., 0] * (network.drops(last.potentials) - last.drops)
+            on_tangent = law.fluxes + law.slopes.mean(-1) * (network.drops(last.potentials) - last.drops)
         if regulation is not None and (last.modes < 0).any():
             last = last._replace(modes=regulation.first_modes(last.potentials, on_tangent))
         response = self._regulated(law._replace(fluxes=on_tangent), last.potentials, last.modes, last.fluxes)
@@ -261,7 +261,7 @@ class Balance:
         if (change <= _LOOSEST_TOLERANCE).any():  # a held edge's drop may be far from where it was linearised
             by_law = self._by_law(conditions.edge_inputs(potentials)).fluxes
         else:
-            by_law = law.fluxes + law.slopes[..., 0] * (reached - last.drops)
+            by_law = law.fluxes + law.slopes.mean(-1) * (reached - last.drops)
         return self._with_next_modes(now, by_law, may_switch)
 
     def _relative_flux_change(self, last: Iterate, law: Response, fluxes: Tensor) -> Tensor:
@@ -293,7 +293,7 @@ class Balance:
 
     def _drops_to_carry(self, last: Iterate, inputs: Tensor, law: Response, fluxes: Tensor, change: Tensor) -> Tensor:
         """The ``E x n`` drops at which the laws would carry a step's fluxes, by inverting each local power law."""
-        slopes = law.slopes[..., 0]
+        slopes = law.slopes.mean(-1)
         lifted = last.drops + self.laws.lifts(len(change)) / split(inputs, 1).drop_factor
         carried = law.fluxes - self.strays
         exponent = slopes * lifted / carried

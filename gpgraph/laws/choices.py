@@ -1,5 +1,6 @@
 """The modules that a user may put in place of the defaults."""
 
+from collections.abc import Hashable
 from dataclasses import dataclass
 
 import torch
@@ -20,20 +21,29 @@ class Choices:
         mean: Its ``mean_module`` argument.
         likelihood: Its ``likelihood`` argument.
         edge_nuggets: Whether each edge learns a nugget of its own.
+        features: The names of the edges' columns that may count, or None for all that have no other use.
+        feature_kernel: The model's ``feature_covar_module`` argument.
     """
 
     kernel: Kernel | None
     mean: Mean | None
     likelihood: GaussianLikelihood | None
     edge_nuggets: bool
+    features: list[Hashable] | None = None
+    feature_kernel: Kernel | None = None
+
+    @property
+    def has_features(self) -> bool:
+        """Whether the user has asked for them."""
+        return bool(self.features) or self.feature_kernel is not None
 
     @property
     def has_modules(self) -> bool:
-        return any(module is not None for module in (self.kernel, self.mean, self.likelihood))
+        return any(module is not None for module in (self.kernel, self.mean, self.likelihood, self.feature_kernel))
 
     def to(self, device: torch.device) -> None:
         """Move the modules, in place."""
-        for module in (self.kernel, self.mean, self.likelihood):
+        for module in (self.kernel, self.mean, self.likelihood, self.feature_kernel):
             if module is not None:
                 module.to(device)
 
@@ -42,6 +52,9 @@ class Choices:
         _check_module("covar_module", self.kernel, Kernel, edge_count)
         _check_module("mean_module", self.mean, Mean, edge_count)
         _check_module("likelihood", self.likelihood, GaussianLikelihood, edge_count)
+        _check_module("feature_covar_module", self.feature_kernel, Kernel, edge_count)
+        if self.feature_kernel is not None and self.feature_kernel.batch_shape:
+            raise InputError("feature_covar_module must have no batch shape, since all edges share it.")
 
         likelihood = self.likelihood
         if likelihood and not isinstance(likelihood, SensorLikelihood) and likelihood.noise.numel() > 1:

@@ -177,7 +177,10 @@ class EdgeGP(Migrated, ExactGP):
     def rescale(self) -> None:
         """Measure each edge's lengthscale, amplitude and nugget against its present RMS input and flux."""
         kernel = self.covar_module
-        kernel.covariate_weights = power_law_of(self.mean_module).covariate_weights
+        mean = power_law_of(self.mean_module)
+        if mean.by_level is not None:
+            mean.by_level.usual = self.inputs[..., -1].mean(-1)
+        kernel.covariate_weights = mean.covariate_weights
         kernel.input_scale = self.typical_input()
 
         flux_factor = split(self.inputs, kernel.ends).flux_factor

@@ -9,7 +9,7 @@ from gpytorch.kernels import Kernel, RBFKernel, ScaleKernel
 from linear_operator import to_dense
 from torch import Tensor
 
-from gpgraph.data.columns import split
+from gpgraph.data.columns import split, take_level
 from gpgraph.laws.covariates import BUMP_BASIS, or_usual
 from gpgraph.laws.law_table import LEAST_DROP
 from gpgraph.laws.priors import ScalePrior, add_buffers, between, log_normal, scalar
@@ -57,10 +57,12 @@ class EdgeKernel(Migrated, Kernel):
         input_scale: The ``E`` typical inputs :math:`s_e`.
         input_origin: Subtracted from the inputs before they are scaled.
         output_scale: The ``E`` typical fluxes :math:`a_e`.
+        has_levels: Whether the inputs end with the level, which only the mean sees.
         covariate_basis: The mean's, as are the ``covariate_weights`` and the ``usual_covariates``.
     """
 
     covariate_basis = BUMP_BASIS
+    has_levels = False
     pinned: Tensor
     on_log: Tensor
     covariate_weights: Tensor
@@ -142,7 +144,7 @@ class EdgeKernel(Migrated, Kernel):
 
         It applies to an added residual too, or a nearly shut valve could flow back.
         """
-        _, flux_factor, _, covariates = split(x, self.ends)
+        _, flux_factor, _, covariates = split(take_level(x)[0] if self.has_levels else x, self.ends)
         if not self.covariate_weights.numel():
             return flux_factor
 

@@ -16,13 +16,15 @@ from gpytorch.priors import GammaPrior, NormalPrior
 from torch import Tensor
 from torch.nn import Parameter
 
-from gpgraph.data.columns import column, split
+from gpgraph.data.columns import column, split, take_level
 from gpgraph.data.graph import FlowGraph, layout_of
 from gpgraph.laws import known_forms
 from gpgraph.laws.covariates import BUMP_BASIS, CovariateBasis, or_usual
 from gpgraph.laws.law_table import LawTable
+from gpgraph.laws.levels import LevelEffect, Secant, power_secant
 from gpgraph.laws.priors import LEVEL_STD, UNGUESSED_STD, add_buffers, add_positive, attribute, positive, scalar
 from gpgraph.laws.shape import SharedShape
+from gpgraph.laws.trends import Trend
 from gpgraph.utils.devices import as_array
 from gpgraph.utils.pickling import Migrated
 
@@ -40,6 +42,8 @@ OUTLIER_STD = 3.0  # the prior standard deviation of an outlier's own log conduc
 _KIND_STD = 1.0  # the prior standard deviation of the level of one kind's relative guesses about that of all
 # Readings that match the guesses say nothing of the edges that they do not see, so the prior scale must not collapse.
 _LEAST_SPREAD = 0.05
+_SPREAD = 3 / 2.2  # the mean of that scale's hyperprior
+_SPREAD_OF_GUESSES = 0.6  # or else all edges would sooner be far from their guesses than one of them
 LEAST_KIND_SCALE = 0.1  # the least factor that a kind may put on that prior scale
 _MOST_SCALED_KINDS = 6  # with more kinds, all share one prior scale
 _LEAST_GUESS_STD = 1e-6  # of the log of an absolute guess that is stated to be exact
@@ -73,14 +77,18 @@ class _Evaluation(NamedTuple):
     Attributes:
         value: The fluxes.
         slope: Their derivatives in the drop.
-        log_drop: The smoothed logs of the lifted drops.
+        log_drop: The smoothed logs of the lifted drops; of those of a power of the potential, where that is given.
         shape_slope: What the shape adds to the local exponent.
+        tilt: The derivatives of the log fluxes in the level.
+        by_level_weights: Their ``E x n x k`` derivatives in the weights of the level's term, if it is on.
     """
 
     value: Tensor
     slope: Tensor
     log_drop: Tensor
     shape_slope: Tensor
+    tilt: Tensor | float
+    by_level_weights: Tensor | None
 
 
 class PowerLawMean(Migrated, Mean):
@@ -94,6 +102,9 @@ class PowerLawMean(Migrated, Mean):
     Edges of one ``kind`` share the ``exponent`` :math:`p` unless theirs is known: 1 for Darcy's and Ohm's laws, 0.54
     for Hazen-Williams. The ``offset`` :math:`o_e` is the lift of an active edge, and 0 elsewhere. ``shape`` may bend
     the law, and covariates add a curve to :math:`g_e`. An absolute guess brings its minor loss or its own curve.
+
+    ``trends`` add to :math:`g_e` what goes with the edge's columns or its place, and ``by_level`` what goes with the
+    mean of its end potentials.
 
     Args:
         graph: Gives the number of edges, what is known of their laws, the kinds and the active edges.
@@ -113,6 +124,9 @@ class PowerLawMean(Migrated, Mean):
     is_shifted: Tensor
     kind_std: Tensor
     exponent_bounds: Tensor
+    potential_exponent: Tensor
+    log_usual_secant: Tensor
+    by_level: LevelEffect | None
 
     def __init__(self, graph: FlowGraph):
         super().__init__()
@@ -125,21 +139,20 @@ class PowerLawMean(Migrated, Mean):
         kind, self.kinds = pd.factorize(labels, use_na_sentinel=False)
         has_stated_errors = bool(np.isfinite(self.known.conductance_std).any())
 
-        self._add_buffers(torch.tensor(layout.active), torch.tensor(kind), has_stated_errors)
+        self._add_buffers(torch.tensor(layout.active), torch.tensor(kind))
         self._add_coefficients(edge_count)
         self._add_prior_scales(has_stated_errors)
         self.shape = SharedShape(edge_count, len(self.kinds))
         self.expect_inputs(1)
+        self.share({}, None)
 
-    def _add_buffers(self, active: Tensor, kind: Tensor, has_stated_errors: bool) -> None:
+    def _add_buffers(self, active: Tensor, kind: Tensor) -> None:
         """What is known of each edge. All guesses are relative until :meth:`take_absolute_guesses`."""
         log_guess = torch.tensor(self.known.conductance).log()
         is_guessed = log_guess.isfinite()
-        # Guesses for active edges, or with an error of their own, need not be on the scale of the others.
-        typical = log_guess[~active].nanmean() if has_stated_errors else log_guess.nanmean()
         add_buffers(
             self,
-            log_guess=(log_guess - typical).nan_to_num(0.0),
+            log_guess=(log_guess - self.typical_guess(log_guess, active)).nan_to_num(0.0),
             active=active,
             kind=kind,
             unguessed=active | (~is_guessed & is_guessed.any()),
@@ -153,6 +166,11 @@ class PowerLawMean(Migrated, Mean):
             kind_std=scalar(_KIND_STD),
         )
         self.register_buffer("pieces", torch.tensor(self.known.piece_table()), persistent=False)
+
+    def typical_guess(self, log_guess: Tensor, active: Tensor) -> Tensor:
+        """Guesses for active edges, or with an error of their own, need not be on the scale of the others."""
+        has_stated_errors = np.isfinite(self.known.conductance_std).any()
+        return log_guess[~active].nanmean() if has_stated_errors else log_guess.nanmean()
 
     def _add_coefficients(self, edge_count: int) -> None:
         """The parameters that are integrated out, and those of their priors that are not learned."""
@@ -169,7 +187,8 @@ class PowerLawMean(Migrated, Mean):
     def _add_prior_scales(self, has_stated_errors: bool) -> None:
         """The hyperparameters: learned standard deviations of the other priors, and factors on those."""
         add_positive(self, "spread", start=1.0, least=_LEAST_SPREAD)
-        self.register_prior("spread_prior", GammaPrior(scalar(3.0), scalar(2.2)), partial(positive, "spread"))
+        rate = 3.0 / (_SPREAD_OF_GUESSES if self.known.tells_edges_apart else _SPREAD)
+        self.register_prior("spread_prior", GammaPrior(scalar(3.0), scalar(rate)), partial(positive, "spread"))
 
         scale_count = len(self.kinds) if len(self.kinds) <= _MOST_SCALED_KINDS else 1
         if scale_count > 1:
@@ -187,7 +206,7 @@ class PowerLawMean(Migrated, Mean):
         self.guess_std.copy_(std.clamp_min(_LEAST_GUESS_STD))
         self.unguessed &= ~is_absolute
         self.log_guess.copy_((conductance / flux).log().where(is_absolute, self.log_guess))
-        self.log_drop_unit.copy_(is_absolute * scalar(math.log(potential)))
+        self.log_drop_unit.copy_(is_absolute * (math.log(potential) + self.log_usual_secant))
 
         minor_loss = torch.tensor(self.known.minor_loss)
         flux_at_unit_drop = conductance * potential**self.known_exponent
@@ -220,6 +239,47 @@ class PowerLawMean(Migrated, Mean):
         self.covariate_basis = basis
         self.covariate_effect = _zero_coefficients(len(self.active), covariate_count * len(basis.stds))
         self.shared_covariate_effect = _zero_coefficients(covariate_count)
+
+    @torch.no_grad()
+    def share(self, trends: dict[str, Trend], by_level: LevelEffect | None, potential: float = 1.0) -> None:
+        """Give it the terms that edges may share. A ``by_level`` needs levels, in units of ``potential``."""
+        self.trends = torch.nn.ModuleDict(trends)
+        self.by_level = by_level
+        powers = torch.tensor(self.known.potential_exponent)
+        log_secant = torch.zeros_like(powers)
+        self.register_buffer("potential_exponent", powers, persistent=False)
+        self.register_buffer("log_usual_secant", log_secant, persistent=False)
+        if by_level is not None:  # at the usual level, the drop of a power is a multiple of the plain drop
+            log_secant.copy_(self._secant_at_centre()[:, 0] + (powers - 1) * math.log(potential))
+        log_guess = self.log_given_guess()
+        self.log_guess.copy_((log_guess - self.typical_guess(log_guess, self.active)).nan_to_num(0.0))
+
+    def log_given_guess(self) -> Tensor:
+        """The log of the graph's guess, for the plain drop at the usual level; NaN where there is none."""
+        return torch.tensor(self.known.conductance).log() + self.known_exponent.nan_to_num(1.0) * self.log_usual_secant
+
+    def finish_start(self) -> None:
+        """For a subclass that knows better values to start from than the snapshots suggest."""
+
+    @property
+    def may_have_level(self) -> Tensor:
+        """The edges whose dependence on their level is not known."""
+        is_stated = torch.tensor(np.isfinite(self.known.conductance_std) | (self.known.potential_exponent != 1))
+        return ~is_stated & ~self.active
+
+    @property
+    def terms(self) -> tuple[str, ...]:
+        """The names of those that it has besides the power law."""
+        level = ["level"] if self.by_level is not None and self.by_level.is_on else []
+        return (*self.shape.terms, *level, *self._trends_in_use())
+
+    def _trends_in_use(self) -> dict[str, Trend]:
+        return {name: trend for name, trend in self.trends.items() if trend.is_on}
+
+    @property
+    def own_departure(self) -> Tensor:
+        """What each edge's log conductance has over its guess, beyond what its whole kind has."""
+        return sum((trend.effect() for trend in self._trends_in_use().values()), self.deviation)
 
     @property
     def exponent(self) -> Tensor:
@@ -275,7 +335,7 @@ class PowerLawMean(Migrated, Mean):
         if is_absolute.any():
             of_absolute = self.shift[self.kind] * self.guess_std + self.edge_exponent * self.log_drop_unit
             level = of_absolute.where(is_absolute, level)
-        return self.log_guess + level + self.deviation
+        return self.log_guess + level + self.own_departure
 
     @property
     def covariate_weights(self) -> Tensor:
@@ -333,15 +393,21 @@ class PowerLawMean(Migrated, Mean):
         return self._evaluate(x).value
 
     def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """The ``E x n`` fluxes and their derivatives in the drop or in the end potentials."""
-        value, slope, *_ = self._evaluate(x)
-        gradient = slope.unsqueeze(-1) if self.ends == 1 else torch.stack([slope, -slope], -1)
-        return value, gradient
+        """The ``E x n`` fluxes and their derivatives in the drop or in the end potentials, and then in any level."""
+        found = self._evaluate(x)
+        if self.by_level is not None:
+            return found.value, torch.stack([found.slope, found.value * found.tilt], -1)
+        gradient = found.slope.unsqueeze(-1) if self.ends == 1 else torch.stack([found.slope, -found.slope], -1)
+        return found.value, gradient
 
     @property
     def is_plain(self) -> bool:
         """Whether a ``LawTable`` can hold it: a law of the drop, without covariates, and of no subclass."""
-        return type(self) is PowerLawMean and self.ends == 1 and not len(self.shared_covariate_effect)
+        return self.is_of_drop_alone and type(self) is PowerLawMean
+
+    @property
+    def is_of_drop_alone(self) -> bool:
+        return self.ends == 1 and self.by_level is None and not len(self.shared_covariate_effect)
 
     def parts(self) -> tuple[Tensor, Tensor]:
         """What differs between sets of laws: a ``LawTable``'s ``power`` and ``bends``, for one set."""
@@ -394,11 +460,18 @@ class PowerLawMean(Migrated, Mean):
         if shape.is_on:
             by_name["bends"] = Coefficient(shape.bends, zero, shape.bend_std(), trust_radius=0.5, shared=True)
             by_name["stretch"] = Coefficient(shape.stretch, zero, shape.stretch_spread, trust_radius=0.5, shared=False)
+
+        for name, trend in self._trends_in_use().items():
+            by_name[f"{name}.weights"] = Coefficient(trend.weights, zero, trend.std(), trust_radius=0.5, shared=True)
+        by_level = self.by_level
+        if by_level is not None and by_level.is_on:
+            by_name["by_level.weights"] = Coefficient(by_level.weights, zero, by_level.std(), 0.3, shared=True)
         return by_name
 
     def features(self, x: Tensor) -> dict[str, Tensor]:
         """The mean's ``E x n x k`` derivatives in each of :meth:`coefficients`."""
-        value, slope, log_drop, shape_slope = self._evaluate(x)
+        value, slope, log_drop, shape_slope, _, by_level_weights = self._evaluate(x)
+        x, _ = self._with_levels(x)
         value = value.unsqueeze(-1)
         learns_exponent = self.known_exponent.isnan().unsqueeze(-1)
         log_drop = (log_drop + self.log_drop_unit.unsqueeze(-1)) * learns_exponent
@@ -421,6 +494,11 @@ class PowerLawMean(Migrated, Mean):
         if self.shape.is_on:
             by_name["bends"] = self.by_kind(value * self.shape.basis(self.lifted(x)))
             by_name["stretch"] = value * column(shape_slope)
+
+        for name, trend in self._trends_in_use().items():
+            by_name[f"{name}.weights"] = value * trend.basis.unsqueeze(-2)
+        if by_level_weights is not None:
+            by_name["by_level.weights"] = self.by_kind(value * by_level_weights)
         return by_name
 
     def by_kind(self, features: Tensor) -> Tensor:
@@ -433,10 +511,13 @@ class PowerLawMean(Migrated, Mean):
     def select(self, edge: int) -> PowerLawMean:
         """A copy that holds one edge, and takes inputs without the edge dimension."""
         single = copy.deepcopy(self)
+        single.trends.clear()
+        single.by_level = None
         shared = {"exponent_bounds", "kind_std", "is_shifted"}
         by_edge = {name for name, _ in self.named_buffers(recurse=False)} - shared
         for name in (*by_edge, "deviation", "offset", "covariate_effect"):
             getattr(single, name).data = getattr(self, name)[edge].clone()
+        single.deviation.data = (self.own_departure + self._of_usual_level()[0])[edge].clone()
         single.level.data = self.level[0].clone()
         single.shape.stretch.data = self.shape.stretch[edge].clone()
 
@@ -468,6 +549,7 @@ class PowerLawMean(Migrated, Mean):
 
     def _evaluate(self, x: Tensor) -> _Evaluation:
         """Each part adds to the log of the secant (flux over drop) and to the local exponent (the log-log slope)."""
+        x, levels = self._with_levels(x)
         _, flux_factor, _, covariates = split(x, self.ends)
         z = self.lifted(x)
         exponent = self.edge_exponent.unsqueeze(-1)
@@ -493,8 +575,49 @@ class PowerLawMean(Migrated, Mean):
             weights = self.covariate_weights.unsqueeze(-2)
             log_secant = log_secant + (self.covariate_basis.terms(covariates) * weights).sum(-1)
 
+        tilt: Tensor | float = 0.0
+        by_level_weights = None
+        if self.by_level is not None and self.by_level.is_on:
+            term, tilt, by_level_weights = self.by_level.term(levels, self.kind)
+            log_secant = log_secant + term
+        if self.by_level is not None and self.known.has_potential_exponents:
+            of_power = self._of_power(levels, z)
+            log_drop = log_drop + of_power.log
+            log_secant = log_secant + exponent * of_power.log
+            local_exponent = local_exponent + exponent * of_power.by_log_drop
+            tilt = tilt + exponent * of_power.by_level
+
         secant = log_secant.exp() * flux_factor
-        return _Evaluation(secant * z, secant * local_exponent, log_drop, shape_slope)
+        return _Evaluation(secant * z, secant * local_exponent, log_drop, shape_slope, tilt, by_level_weights)
+
+    def _with_levels(self, x: Tensor) -> tuple[Tensor, Any]:
+        """The inputs without their levels, and those; the usual ones if they have none."""
+        if self.by_level is None:
+            return x, None
+        x, levels = take_level(x)
+        return x, self.by_level.usual.unsqueeze(-1).expand(x.shape[:-1]) if levels is None else levels
+
+    def _of_power(self, levels: Tensor, drops: Tensor) -> Secant:
+        """What a ``potential_exponent`` does to the drop, beyond what it does at the centre of the levels."""
+        secant = power_secant(levels, drops, self.potential_exponent.unsqueeze(-1))
+        return secant._replace(log=secant.log - self._secant_at_centre())
+
+    def _secant_at_centre(self) -> Tensor:
+        assert self.by_level is not None
+        return power_secant(self.by_level.centre, scalar(0.0), self.potential_exponent.unsqueeze(-1)).log
+
+    def _of_usual_level(self) -> tuple[Tensor, Tensor]:
+        """What each edge's usual level adds to its log conductance, and the log of any power's whole secant there."""
+        if self.by_level is None:
+            return torch.zeros_like(self.deviation), self.log_usual_secant
+        usual = self.by_level.usual.unsqueeze(-1)
+        of_power = self._of_power(usual, torch.zeros_like(usual)).log[:, 0]
+        learned = self.by_level.term(usual, self.kind)[0][:, 0]
+        return learned + self.edge_exponent * of_power, self.log_usual_secant + of_power
+
+    def user_drops(self, drops: Tensor, potential: float) -> Tensor:
+        """``E`` scaled drops at the usual levels as the user's law has them: of the potentials to any power."""
+        return drops * potential * self._of_usual_level()[1].exp()
 
     def _known_form(self, log_drop: Tensor, exponent: Tensor) -> tuple[Tensor, Tensor]:
         """What minor losses and tabulated curves add to the log flux, and the slope of that in the log drop."""

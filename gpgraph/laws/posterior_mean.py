@@ -83,24 +83,26 @@ def joined_response(
 
     Args:
         inputs: ``E x n x d``.
-        mean: The ``E x n`` values of :math:`m` there, and its ``E x n x ends`` gradients.
-        residual: The values and gradients of :math:`h`, in the same shapes.
+        mean: The ``E x n`` values of :math:`m` there, and its ``E x n x ends`` gradients; then any in the level.
+        residual: The values and gradients of :math:`h`, which does not depend on the level.
         on_log: Which edges' residuals act on the logarithm. The others' are added.
         state_factor: :math:`c`, which an edge's state puts on an added residual.
     """
     mean_values, mean_gradients = mean
     residual_values, residual_gradients = residual
     on_log = on_log.unsqueeze(-1)
-    ends = mean_gradients.shape[-1]
+    ends = residual_gradients.shape[-1]
 
     by_mean = (residual_values * on_log).exp()
     bent_mean = mean_values * by_mean
-    mean_slopes = mean_gradients * by_mean.unsqueeze(-1)
+    mean_slopes, by_level = (mean_gradients * by_mean.unsqueeze(-1)).tensor_split([ends], -1)
     by_residual = bent_mean.where(on_log, state_factor)
     slopes = mean_slopes + residual_gradients * by_residual.unsqueeze(-1)
     slopes = slopes * column(split(inputs, ends).drop_factor)
     if ends == 2:  # a response has the slope in minus the target's potential
         slopes = slopes * slopes.new_tensor([1.0, -1.0])
+    if by_level.numel():
+        slopes = slopes + by_level * slopes.new_tensor([0.5, -0.5])
 
     fluxes = torch.where(on_log, bent_mean, bent_mean + residual_values * state_factor)
-    return Response(fluxes, slopes, SLOPE_FLOOR * mean_slopes.abs())
+    return Response(fluxes, slopes, (SLOPE_FLOOR * mean_slopes.abs()).expand_as(slopes))

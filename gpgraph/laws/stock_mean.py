@@ -62,6 +62,7 @@ class StockMean(Mean):
             return value, gradient
 
         power_value, power_gradient = self.power_law.value_and_gradient(x)
+        gradient = torch.nn.functional.pad(gradient, (0, power_gradient.shape[-1] - self.ends))  # for the level
         return value + power_value, gradient + power_gradient
 
     def coefficients(self) -> dict[str, Coefficient]:

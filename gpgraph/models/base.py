@@ -87,7 +87,7 @@ class ModelCore(GP):
 
     @property
     def terms(self) -> tuple[str, ...]:
-        """The further terms: any of ``"shape"``, ``"rectifying"``, ``"inertia"``, ``"storage"`` and ``"context"``."""
+        """The further terms: those that :func:`gpgraph.models.training.train` lists."""
         return self.inference.terms
 
     @property

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,7 @@ from gpytorch.means import Mean
 from torch import Tensor
 
 from gpgraph.data import arguments, arrays
+from gpgraph.data.features import check_names
 from gpgraph.data.graph import FlowGraph, layout_of
 from gpgraph.data.pruning import check_flow
 from gpgraph.data.records import Records
@@ -70,6 +71,9 @@ class ConservedGraphGP(Saved, NamedCalls, TensorCalls):  # type: ignore[misc]
         method: ``"laplace"``, or ``"recovery"`` for the published method.
         edge_input: ``"drop"``, or ``"potentials"`` for laws of both end potentials.
         edge_nuggets: Whether each edge learns a nugget of its own.
+        features: The columns of the edges with which their conductances may go. By default, all that have no other use.
+        feature_covar_module: Any GPyTorch kernel over those. Its inputs are the columns in their order: numbers
+            standardised, a flag for each word, and one for a gap if the column has any.
 
     Attributes:
         edges: The batched ``ExactGP`` of all laws, in scaled units.
@@ -105,6 +109,8 @@ class ConservedGraphGP(Saved, NamedCalls, TensorCalls):  # type: ignore[misc]
         method: str = "laplace",
         edge_input: str = "drop",
         edge_nuggets: bool = False,
+        features: Sequence[Hashable] | None = None,
+        feature_covar_module: Kernel | None = None,
         _snapshots: Snapshots | None = None,
     ):
         super().__init__()
@@ -112,7 +118,10 @@ class ConservedGraphGP(Saved, NamedCalls, TensorCalls):  # type: ignore[misc]
             raise InputError(f"graph must be a FlowGraph, not {type(graph).__name__}.")
         arguments.check_choice(method, TRAININGS, "method")
         arguments.check_choice(edge_input, ("drop", "potentials"), "edge_input")
-        choices = Choices(covar_module, mean_module, likelihood, edge_nuggets)
+        if layout_of(graph).laws.has_potential_exponents and (method, edge_input) != ("laplace", "drop"):
+            raise InputError("A potential_exponent needs the default method and edge_input.")
+        features = check_names(layout_of(graph), features)
+        choices = Choices(covar_module, mean_module, likelihood, edge_nuggets, features, feature_covar_module)
         sites = Sites(graph)
         choices.check(len(graph.edges))
         transforms.check_outcome_transform(outcome_transform)

@@ -40,8 +40,13 @@ def settle(model: GP) -> None:
         inference = build(replace(problem, records=records), model.method)
         install(model, inference)
         inference.rescale(inference.run(inference.values))
+        inference.tempering.fill_(_TEMPERING)
     else:
-        model.inference.errors.drop(["boundary"])  # it is what the user asks for; sources are as rough as in the field
+        settle_steady(model)
+
+
+def settle_steady(model: GP) -> None:
+    model.inference.errors.drop(["boundary"])  # it is what the user asks for; sources are as rough as in the field
     model.inference.tempering.fill_(_TEMPERING)
 
 

@@ -73,6 +73,13 @@ def set_aside(mll: MLL, readings: Tensor) -> MLL:
     return mll
 
 
+def with_levels(mll: MLL) -> MLL:
+    """Start the objective's model afresh, with laws that may depend on their level."""
+    problem = mll.model.inference.problem
+    start_afresh(mll.model, replace(problem, records=problem.records.with_levels()))
+    return mll
+
+
 def derive_again(model: GP) -> None:
     """After torch has moved the parameters and buffers: work out again what follows from them, such as the network.
 

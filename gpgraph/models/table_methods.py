@@ -20,10 +20,10 @@ from gpgraph.analysis.prediction.results import Means, Prediction
 from gpgraph.analysis.surrogate.port_map import Surrogate
 from gpgraph.analysis.surrogate.tabulation import tabulate
 from gpgraph.data import arguments
-from gpgraph.data.graph import layout_of
+from gpgraph.data.graph import FlowGraph, layout_of
 from gpgraph.data.snapshots import Snapshots
 from gpgraph.laws.single import select_edge
-from gpgraph.models import prior_model
+from gpgraph.models import prior_model, transfer
 from gpgraph.models.base import ModelCore, posterior_of, required_sampler
 from gpgraph.models.objectives import warn_of_problems
 from gpgraph.models.state import in_force
@@ -82,6 +82,18 @@ class NamedCalls(ModelCore):
         warn_of_problems(model)
         model._is_update = True  # noqa: SLF001
         return model
+
+    @on_model_device
+    def on(self, graph: FlowGraph) -> Self:
+        """A model of another network, or of this one edited, which has no readings yet.
+
+        It keeps all that edges share, such as their exponents and what their columns do, and what was learned of the
+        edges with the same name and ends. It predicts and places sensors as it stands, and :meth:`update` goes on from
+        it. Both networks must be in the same units.
+        """
+        arguments.check_method(self, "laplace", "on")
+        posterior_of(self)
+        return transfer.on(self, graph)
 
     @on_model_device
     def save(self, path: str | PathLike) -> None:

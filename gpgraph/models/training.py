@@ -4,6 +4,7 @@ from collections.abc import Collection
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 from tqdm.auto import tqdm
@@ -11,19 +12,21 @@ from tqdm.auto import tqdm
 from gpgraph.analysis.diagnosis.faults import likeliest
 from gpgraph.analysis.diagnosis.screening import gross_fault, vindicated
 from gpgraph.data.arguments import check_choice, check_count
+from gpgraph.data.features import columns_of, fields_of
+from gpgraph.data.graph import layout_of
 from gpgraph.data.records import TIME_TERMS
 from gpgraph.dynamics.terms import expects_storage, is_worth_trying, obstacle
 from gpgraph.exceptions import InputError, listing
 from gpgraph.inference.base import install
 from gpgraph.inference.mll import ConservedMarginalLogLikelihood as MLL
-from gpgraph.inference.multi_start import MultiStart, Start, copy_of
+from gpgraph.inference.multi_start import WORTH_A_TERM, MultiStart, Start, copy_of
 from gpgraph.inference.problem import Problem
 from gpgraph.inference.report import FitReport, progress_bar
 from gpgraph.methods import build
 from gpgraph.models import time_terms
 from gpgraph.models.censoring import censored
 from gpgraph.models.long_logs import shortened, take_in_all_rows
-from gpgraph.models.state import set_aside, take_over
+from gpgraph.models.state import set_aside, take_over, with_levels
 from gpgraph.steady.annealing import Annealer, admit_misfit
 from gpgraph.steady.training.persistence import try_persistent_errors
 from gpgraph.steady.training.restarts import restart
@@ -31,9 +34,10 @@ from gpgraph.steady.training.rivals import weigh_hypotheses
 from gpgraph.steady.training.rounds import optimise
 from gpgraph.steady.training.sensors import weigh_sensors
 from gpgraph.steady.training.terms import prepare
+from gpgraph.steady.training.trends import SHARED_TERMS, LevelGains, level_gains
 from gpgraph.utils.devices import on_model_device
 
-_STEADY_TERMS = ("shape", "rectifying")
+_STEADY_TERMS = ("shape", "rectifying", *SHARED_TERMS)
 _MAX_FAULTS = 8  # times that readings are set aside, each at the cost of a fresh start
 _FEW_ROUNDS = 10  # the misfit of a fit that is stopped so soon means nothing
 
@@ -54,8 +58,8 @@ def train(
         max_rounds: The most rounds from one start. It stops earlier once it has converged.
         restarts: The most further starts, which are made only if the first leaves a misfit. By default up to
             32, and fewer on large networks.
-        terms: Which of ``"shape"``, ``"rectifying"``, ``"inertia"``, ``"storage"`` and ``"context"`` the laws have.
-            By default the evidence decides, and ``model.terms`` tells.
+        terms: Which of ``"shape"``, ``"rectifying"``, ``"level"``, ``"features"``, ``"space"``, ``"inertia"``,
+            ``"storage"`` and ``"context"`` the laws have. By default the evidence decides, and ``model.terms`` tells.
         screen: Whether to set aside, and name in a warning, readings and sensors that are grossly wrong.
         progress: As in :func:`gpgraph.fit`.
     """
@@ -99,15 +103,18 @@ class _Training:
     def fit(self, start: MLL, screens: bool) -> MultiStart:
         """Fit and, if it ``screens``, start afresh without the readings of each gross fault that shows.
 
-        Once no more shows, those that were blamed unjustly come back, for one time.
+        Once no more shows, those that were blamed unjustly come back, for one time. Then only a whole fit can blame
+        them again.
         """
         steady_terms = self._terms and [term for term in self._terms if term in _STEADY_TERMS]
         most_faults = _MAX_FAULTS if screens else 0
         may_come_back = screens
+        if "level" in (self._terms or ()) and not start.model.inference.data.units.has_levels:
+            start = with_levels(start)
         while True:
             prepare(start.model.inference, steady_terms)
             unfitted = copy_of(start) if self._needs_copy else start
-            outcome = self._fit_or_fault(start, unfitted, screens=most_faults > 0)
+            outcome = self._fit_or_fault(start, unfitted, screens=most_faults > 0, screens_early=may_come_back)
             doubted = unfitted.model.inference.problem.records.set_aside
             if not isinstance(outcome, MultiStart):
                 start = set_aside(unfitted, doubted | outcome)
@@ -120,7 +127,7 @@ class _Training:
             start = set_aside(unfitted, doubted & ~innocent)
             may_come_back = False
 
-    def _fit_or_fault(self, start: MLL, unfitted: MLL, screens: bool) -> MultiStart | Tensor:
+    def _fit_or_fault(self, start: MLL, unfitted: MLL, screens: bool, screens_early: bool) -> MultiStart | Tensor:
         """The best fit or, if it ``screens`` and finds one, the ``n x m`` readings of a gross fault."""
         unasked = time_terms.Unasked(unfitted, self._max_rounds, self._bar) if self._may_be_in_time else None
         fit = unasked.if_evident() if unasked else None
@@ -130,10 +137,11 @@ class _Training:
         if fit is None:
             annealer = Annealer(start.model.inference)
             annealer.warm_up()
-            # A fault that the mean alone shows spares a long fit to bad data. But to it, inertia is a bad meter.
-            if screens and not self._looks_in_time:
+            # A fault that the mean alone shows spares a long fit to bad data. But to it, inertia is a bad meter,
+            # and so is a law that depends on its level.
+            if screens and screens_early and not self._looks_in_time:
                 fault = gross_fault(start.model.inference.member(), is_early=True)
-                if fault is not None:
+                if fault is not None and self._level_gains(start).all < WORTH_A_TERM:
                     return fault
             fit = self._steady_fit(start, annealer)
             if unasked:
@@ -146,9 +154,45 @@ class _Training:
 
     def _steady_fit(self, mll: MLL, annealer: Annealer) -> MultiStart:
         fit = MultiStart(Start(partial(optimise, annealer=annealer), mll), self._max_rounds, self._bar)
-        if not _is_cut_short(fit):
-            restart(fit, self._restarts)
+        if _is_cut_short(fit):
+            return fit
+        gains = self._level_gains(fit.best.mll)
+        if gains.all > WORTH_A_TERM:
+            # A level that only rises or falls through the log may stand in for a drift. Such a gain counts only if the
+            # noise then falls, which the score test does not foresee.
+            margin = WORTH_A_TERM + 2 * max(gains.all - gains.beyond_drift, 0.0)
+            fit.hold([Start(optimise, self._leveled(fit.best.mll), margin)])
+        restart(fit, self._restarts)
         return fit
+
+    def _level_gains(self, mll: MLL) -> LevelGains:
+        inference = mll.model.inference
+        is_decided = self._terms is not None or inference.data.units.has_levels or _level_obstacle(inference.problem)
+        return LevelGains(0.0, 0.0) if is_decided else level_gains(inference)
+
+    def _leveled(self, mll: MLL) -> MLL:
+        mll = with_levels(copy_of(mll))
+        prepare(mll.model.inference, None)
+        return mll
+
+
+def _shared_obstacle(term: str, problem: Problem) -> str | None:
+    layout = layout_of(problem.graph)
+    if term == "features" and not columns_of(layout, problem.choices.features):
+        return "needs a column of the edges that varies, and has no other use"
+    if term == "space" and not fields_of(layout):
+        return "needs the vertices' x and y"
+    return _level_obstacle(problem) if term == "level" else None
+
+
+def _level_obstacle(problem: Problem) -> str | None:
+    """Why the laws cannot learn how they depend on their level; or None."""
+    layout = layout_of(problem.graph)
+    if problem.records.edge_input != "drop":
+        return "needs edge_input='drop', since laws of both end potentials have it anyway"
+    if (np.isfinite(layout.laws.conductance_std) | layout.active | (layout.laws.potential_exponent != 1)).all():
+        return "needs a passive edge without a conductance_std or a potential_exponent"
+    return None
 
 
 def _steady_start(mll: MLL) -> MLL:
@@ -198,4 +242,10 @@ def _checked_terms(given: Collection[str] | None, problem: Problem) -> list[str]
     reason = obstacle(problem, terms) if set(TIME_TERMS) & set(terms) else None
     if reason:
         raise InputError(f"The terms {listing(terms)} {reason}.")
+    for term in set(terms) & set(SHARED_TERMS):
+        reason = "needs steady laws" if set(TIME_TERMS) & set(terms) else _shared_obstacle(term, problem)
+        if reason:
+            raise InputError(f"The term {term!r} {reason}.")
+    if problem.choices.has_features and "features" not in terms:
+        raise InputError("With features or a feature_covar_module, terms must hold 'features'.")
     return terms

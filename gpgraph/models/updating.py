@@ -27,13 +27,15 @@ def extended(source: GP, snapshots: Snapshots, progress: bool | None) -> GP:
     """See :meth:`ConservedGraphGP.update`."""
     problem = source.inference.problem
     old = source.inference.problem.records
-    if problem.snapshots is None or len(problem.snapshots) != len(old.train_X):
+    has_no_rows = old.is_unread and problem.snapshots is None  # as after ``on``
+    if not has_no_rows and (problem.snapshots is None or len(problem.snapshots) != len(old.train_X)):
         raise InputError("The model's data are tensors, and not Snapshots. Use condition_on_observations.")
     problem.rows_of(snapshots, is_what_if=False)
-    both = merged(problem.snapshots, snapshots)
+    both = snapshots if problem.snapshots is None else merged(problem.snapshots, snapshots)
     rows = as_rows(both, both, old.edge_input)
     records = Records.checked(problem.graph, rows.X, rows.sites, rows.Y, rows.Yvar).with_states_and_times(rows)
-    if len(rows.X) == len(old.train_X) and rows.Y.isfinite().sum() == old.train_Y.isfinite().sum():
+    has_as_many = len(rows.X) == len(old.train_X) and rows.Y.isfinite().sum() == old.train_Y.isfinite().sum()
+    if has_as_many and not old.is_unread:
         return copy.deepcopy(source)  # it has all of them already
 
     # Nothing of the earlier fit is kept: it may have set aside, or bent its laws to, what the new rows explain.

@@ -1,7 +1,7 @@
 """Plots on matplotlib axes. Each function draws on ``ax``, or on a new figure, and returns the axes."""
 
-from gpgraph.plots.checks import coverage, parity
+from gpgraph.plots.checks import coverage, feature, parity
 from gpgraph.plots.curves import edge_law, spending, time_series
 from gpgraph.plots.maps import network, sensors, suspects
 
-__all__ = ["coverage", "edge_law", "network", "parity", "sensors", "spending", "suspects", "time_series"]
+__all__ = ["coverage", "edge_law", "feature", "network", "parity", "sensors", "spending", "suspects", "time_series"]

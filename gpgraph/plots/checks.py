@@ -1,11 +1,14 @@
-"""Predictions against measurements."""
+"""Plots of a diagnosis: predictions against measurements, and what the columns do."""
+
+from collections.abc import Hashable
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from scipy.special import ndtri
 
-from gpgraph.exceptions import InputError
+from gpgraph.analysis.diagnosis.report import Diagnosis
+from gpgraph.exceptions import InputError, listing
 from gpgraph.plots.style import MODEL_COLOUR, axes, literal
 from gpgraph.utils.metrics import Z95
 
@@ -38,6 +41,25 @@ def coverage(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     ax.plot(promised, inside, color=MODEL_COLOUR)
     ax.text(0.97, 0.03, "below the line: bands too narrow", ha="right", fontsize="small", transform=ax.transAxes)
     ax.set(xlabel="promised coverage", ylabel="actual coverage")
+    return ax
+
+
+def feature(diagnosis: Diagnosis, column: Hashable, *, ax: Axes | None = None) -> Axes:
+    """What one of the edges' columns does to the conductance, with its 95% interval. See ``diagnosis.features``."""
+    rows = diagnosis.features[diagnosis.features.column == column]
+    if rows.empty:
+        known = listing(diagnosis.features.column.unique()) or "none"
+        raise InputError(f"The model's laws do not follow the column {column!r}. Its features are: {known}.")
+    ax = axes(ax)
+    if isinstance(rows.value.iloc[0], str):
+        bars = [rows.factor - rows.low, rows.high - rows.factor]
+        ax.errorbar([literal(word) for word in rows.value], rows.factor, bars, fmt="o", color=MODEL_COLOUR)
+    else:
+        values = rows.value.astype(float)
+        ax.fill_between(values, rows.low, rows.high, color=MODEL_COLOUR, alpha=0.25, linewidth=0)
+        ax.plot(values, rows.factor, color=MODEL_COLOUR)
+    ax.axhline(1, color="k", linewidth=0.8)
+    ax.set(xlabel=literal(str(column)), ylabel="factor on the conductance", ylim=(0, None))
     return ax
 
 

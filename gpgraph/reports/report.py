@@ -83,6 +83,7 @@ def write_report(model: ConservedGraphGP, path: str | PathLike, snapshots: Snaps
         _next_sensors(words, chosen),
         "<h2>Edges far from their guess</h2>",
         markup.table(far, f"None is beyond {_NOTABLE_FACTOR} times its guess."),
+        *_features(diagnosis),
         "<h2>Sensors</h2>",
         *_sensors(words, readings, diagnosis, len(shown) < len(rows)),
         "<h2>What was read</h2>",
@@ -131,6 +132,11 @@ def _sensors(words: Words, readings: pd.DataFrame, diagnosis: Diagnosis, is_thin
         *plots,
         "</div>",
     ]
+
+
+def _features(diagnosis: Diagnosis) -> list[str]:
+    lines = diagnosis.lines_on_features()
+    return ["<h2>What the edges' columns do</h2>", markup.items(lines)] if lines else []
 
 
 def _far_edges(diagnosis: Diagnosis) -> pd.DataFrame:

@@ -23,6 +23,7 @@ _SLOWEST_FALL = 0.65  # of the tempering in one step, once the laws have caught 
 _TEMPERING_SHARE = 0.05  # of all noise, below which lowering it gains nothing
 _FRESH_DAMPING = 100.0  # at most; a stall says nothing of the steps after a jump
 _SHAPE_DETAIL = 0.002  # of the largest change between two of a shape's bends
+_SHAPE_CORNER = 2e-4  # of its square
 _FEW_SNAPSHOTS = 10  # more resolve that detail
 
 
@@ -159,14 +160,17 @@ class Annealer:
 def admit_misfit(model: SteadyModel) -> None:
     """Raise the tempering to the misfit of a search that has stalled, so that the bands allow for it.
 
-    And raise the nugget to what the linearisation misses of a shape. More precise readings would seem to pin the hidden
-    state through the bends' finest detail, which moves with that state, and a new flux can be off by as much.
+    And allow for what the linearisation misses of a shape. More precise readings would seem to pin the hidden state
+    through the bends' finest detail, which moves with that state. A sharp corner is missed in any new flux too.
     """
-    detail = _SHAPE_DETAIL * min(1.0, _FEW_SNAPSHOTS / model.fluxes.shape[1]) ** 0.5 * model.power_law.shape.size
+    sparsity = min(1.0, _FEW_SNAPSHOTS / model.fluxes.shape[1]) ** 0.5
+    size = model.power_law.shape.size
+    model.tempering = model.tempering.clamp_min(_SHAPE_DETAIL * sparsity * size)
+    corner = _SHAPE_CORNER * sparsity * size**2
     nugget = model.edges.likelihood
-    if nugget.raw_noise.requires_grad and nugget.noise.min() < detail**2:
+    if nugget.raw_noise.requires_grad and nugget.noise.min() < corner**2:
         with model.holding_laws():
-            nugget.noise = nugget.noise.clamp_min(detail**2)
+            nugget.noise = nugget.noise.clamp_min(min(corner, 1.0) ** 2)
     temper_to_misfit(model, model.member().linearisation.held_blocks)
 
 

@@ -16,7 +16,8 @@ from torch import Tensor
 from gpgraph.inference.condition_errors import ConditionErrors
 from gpgraph.laws.mean import PowerLawMean
 
-_EXPECTED_EDGES = 0.1  # the prior number of edges in a network that are far from their guess
+_EXPECTED_EDGES = 0.3  # the prior number of edges in a network that are far from their guess
+_EXPECTED_UNGUESSED = 0.1  # without guesses, that are far from the rest, whose spread is wide anyway
 _SOUND_PER_FAULT = 10  # the prior odds against a lone gauge's large datum, or a lone kind's shift
 
 
@@ -52,7 +53,8 @@ def hypothesis_of(mean: PowerLawMean, errors: ConditionErrors) -> Hypothesis:
 def edge_log_odds(mean: PowerLawMean) -> Tensor:
     """Each edge's log prior odds of being far from its guess. The rougher the guess, the likelier that is."""
     variance = mean.usual_std().square()
-    return (_EXPECTED_EDGES * variance / variance[~mean.active].sum()).log()
+    expected = _EXPECTED_EDGES if mean.known.tells_edges_apart else _EXPECTED_UNGUESSED
+    return (expected * variance / variance[~mean.active].sum()).log()
 
 
 def log_prior_odds(hypothesis: Hypothesis, mean: PowerLawMean, errors: ConditionErrors) -> float:

@@ -70,7 +70,7 @@ def first_flow(problem: Problem) -> Flow:
     power_law = problem.choices.mean if isinstance(problem.choices.mean, PowerLawMean) else None
     choices = Choices(None, power_law, None, False)
     scales = problem.records.scales
-    of_drops = problem.changed(scales=scales * scales.new_tensor([1, 1, torch.nan]))
+    of_drops = problem.changed(scales=scales * scales.new_tensor([1, 1, torch.nan, 1]))
     start = SteadyInference(replace(of_drops.without_devices(), choices=choices))
     start.errors.drop(PRIOR_SCALES)
 

@@ -25,6 +25,7 @@ from gpgraph.laws.conditioning import ConditionedEdges
 from gpgraph.laws.gp import EdgeGP
 from gpgraph.laws.mean import Coefficient
 from gpgraph.laws.stock_mean import power_law_of
+from gpgraph.laws.trends import KernelTrend
 from gpgraph.linalg.evidence import ReadingFactor, ReadingPrior, blocks_as_matrix, edge_score_terms
 from gpgraph.linalg.schur import SchurComplement, constraint_operator
 from gpgraph.linalg.woodbury import Design
@@ -294,8 +295,16 @@ class Linearisation:
         return torch.cat([of_conductances, stds[:, 1:]], 1)
 
     def shared_root(self) -> Tensor:
-        """:math:`U`, as ``readings x s``."""
-        return self._shared_columns * self.stds.shared
+        """:math:`U`, as ``readings x s``. It is differentiable in any kernel over the features."""
+        trend = dict(self.power_law.trends).get("features")
+        if not (isinstance(trend, KernelTrend) and trend.is_on and torch.is_grad_enabled()):
+            return self._shared_columns * self.stds.shared
+        effects = self.shared_effects | {"features.weights": self.conductance_effects(trend.present_basis())}
+        return torch.cat(list(effects.values()), -1) * self.stds.shared
+
+    def conductance_effects(self, changes: Tensor) -> Tensor:
+        """From ``E x k`` changes of the log conductances to ``readings x k``."""
+        return self.effect(self.law_fluxes.unsqueeze(-1) * changes.unsqueeze(1))
 
     def prior(self, variance_factors: Tensor | None = None, muted: Collection[str] = ()) -> ReadingPrior:
         """The distribution of the noise-free readings, differentiable in the hyperparameters.

@@ -6,6 +6,8 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
+from gpgraph.data.features import columns_of
+from gpgraph.data.graph import layout_of
 from gpgraph.data.scaled import LEAST_SCALE
 from gpgraph.flow.newton import Flow
 from gpgraph.inference.base import Inference
@@ -16,11 +18,13 @@ from gpgraph.laws.covariates import BUMP_BASIS, CovariateBasis
 from gpgraph.laws.expansion import KernelExpansion
 from gpgraph.laws.gp import EdgeGP, Nugget
 from gpgraph.laws.kernel import EdgeKernel, residual_kernel
+from gpgraph.laws.levels import LevelEffect
 from gpgraph.laws.likelihood import SensorLikelihood, noise_variance
 from gpgraph.laws.mean import PowerLawMean
 from gpgraph.laws.posterior_mean import Laws
 from gpgraph.laws.priors import add_buffers, between, log_normal, scalar
 from gpgraph.laws.stock_mean import StockMean, power_law_of
+from gpgraph.laws.trends import KernelTrend, trends_of
 from gpgraph.linalg.evidence import ReadingPrior
 from gpgraph.steady.cost import Size
 from gpgraph.steady.linearisation import Linearisation
@@ -50,6 +54,7 @@ class SteadyModel(Inference):
         least_scale: The tempering is relative to each sensor's RMS reading, or to this if that is less.
         is_low_rank: Whether the algebra is in weight space, with inducing points on the edges.
         is_second_order: Whether it allows for what the tangent misses, of the sources' random errors and of the laws.
+        may_share: Whether the laws may follow the edges' columns and places.
         may_persist: Whether the sensors' errors may persist from row to row.
         cutoff: The noise of a meter's exact zeros, over its RMS reading; 0 if they have that of its other readings.
         of_reading: The share of a meter's noise variance that goes with each reading, and not with their RMS.
@@ -62,6 +67,7 @@ class SteadyModel(Inference):
     chooses_terms = False
     is_second_order = True
     may_persist = True
+    may_share = True
     potentials: Tensor
     fluxes: Tensor
     noise_factors: Tensor
@@ -73,7 +79,7 @@ class SteadyModel(Inference):
 
     def __init__(self, problem: Problem):
         data = problem.data
-        edges = _edge_gp(problem, self.covariate_basis)
+        edges = _edge_gp(problem, self.covariate_basis, self.may_share)
         super().__init__(problem, edges, problem.choices.likelihood or SensorLikelihood())
 
         add_buffers(self, potentials=data.conditions.potentials, fluxes=None, tempering=None)
@@ -103,7 +109,7 @@ class SteadyModel(Inference):
 
     @property
     def terms(self) -> tuple[str, ...]:
-        return self.power_law.shape.terms
+        return self.power_law.terms
 
     @property
     def has_begun(self) -> bool:
@@ -138,6 +144,10 @@ class SteadyModel(Inference):
 
     def linearise(self) -> Linearisation:
         """The Gaussian model of the readings about the present laws."""
+        mean = self.power_law
+        for trend in mean.trends.values():
+            if isinstance(trend, KernelTrend):
+                mean.deviation.data += trend.follow_kernel()
         return Linearisation(self.edges, self.is_low_rank, self.data, self.flow, self.errors, self.is_second_order)
 
     def _prior(self) -> ReadingPrior:
@@ -237,7 +247,7 @@ class SteadyModel(Inference):
         return self.noise_factors[sites.clamp_min(0)].where(sites.unsqueeze(-1) >= 0, 1.0)
 
 
-def _edge_gp(problem: Problem, covariate_basis: CovariateBasis) -> EdgeGP:
+def _edge_gp(problem: Problem, covariate_basis: CovariateBasis, may_share: bool) -> EdgeGP:
     """The untrained edge GP, with any modules that the user has chosen."""
     data = problem.data
     choices = problem.choices
@@ -246,6 +256,10 @@ def _edge_gp(problem: Problem, covariate_basis: CovariateBasis) -> EdgeGP:
 
     power_law = choices.mean if isinstance(choices.mean, PowerLawMean) else PowerLawMean(problem.graph)
     power_law.expect_inputs(ends, problem.records.usual_covariates, covariate_basis)
+    layout = layout_of(problem.graph)
+    trends = trends_of(layout, columns_of(layout, choices.features), choices.feature_kernel) if may_share else {}
+    by_level = LevelEffect(data, power_law.may_have_level, len(power_law.kinds)) if data.units.has_levels else None
+    power_law.share(trends, by_level, data.units.potential)
     is_power_law = choices.mean in (None, power_law)
     mean = power_law if is_power_law else StockMean(choices.mean, edge_count, ends, power_law)
 
@@ -255,6 +269,7 @@ def _edge_gp(problem: Problem, covariate_basis: CovariateBasis) -> EdgeGP:
         residual = residual_kernel(choices.kernel, FIRST_AMPLITUDE, most=1.0)
     kernel = EdgeKernel(residual, torch.zeros_like(power_law.active), ends)
     kernel.covariate_basis = covariate_basis
+    kernel.has_levels = data.units.has_levels
     kernel.register_buffer("usual_covariates", power_law.usual_covariates, persistent=False)
     kernel.on_log = ~power_law.active & (ends == 1)
 

@@ -37,6 +37,7 @@ def start_mean(mean: PowerLawMean, data: TrainingData) -> None:
     mean.offset_prior.loc.copy_(lifts)
     if _has_the_guesses_units(mean, data):
         mean.take_absolute_guesses(data.units.potential, data.units.flux)
+    mean.finish_start()
 
 
 def _forward_lifts(data: TrainingData, conductances: Tensor, is_pump: Tensor) -> Tensor:
@@ -87,7 +88,7 @@ def _flow_as_guessed(mean: PowerLawMean, data: TrainingData) -> Flow:
     def law(potentials: Tensor) -> Response:
         inputs = conditions.edge_inputs(potentials)
         fluxes, slopes = trial.value_and_gradient(inputs)
-        slopes = slopes.abs() * column(split(inputs, trial.ends).drop_factor)
+        slopes = slopes[..., : trial.ends].abs() * column(split(inputs, trial.ends).drop_factor)
         return Response(fluxes, slopes, slopes)
 
     return solve_flow(data.network, law, conditions.potentials, conditions.sources, tolerance=1e-3)

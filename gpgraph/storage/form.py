@@ -11,6 +11,7 @@ from gpgraph.data.graph import FlowGraph, layout_of
 from gpgraph.data.snapshots import Snapshots
 from gpgraph.inference.base import Inference, install
 from gpgraph.inference.problem import Problem
+from gpgraph.laws.carried import Carried, CarriedMean
 from gpgraph.laws.choices import Choices
 from gpgraph.laws.mean import PowerLawMean
 from gpgraph.methods import build
@@ -46,15 +47,18 @@ def inference_form(inference: Inference) -> dict[str, Any]:
 
 
 def choices_form(choices: Choices, method: str) -> dict[str, Any]:
-    is_power_law = type(choices.mean) is PowerLawMean  # which its graph and its state give back
+    is_power_law = type(choices.mean) in (PowerLawMean, CarriedMean)  # which its graph and its state give back
+    carried = dict(vars(choices.mean.carried)) if isinstance(choices.mean, CarriedMean) else None
     options = {
         "covar_module": choices.kernel,
         "mean_module": None if is_power_law else choices.mean,
         "likelihood": choices.likelihood,
         "method": method,
         "edge_nuggets": choices.edge_nuggets,
+        "features": choices.features,
+        "feature_covar_module": choices.feature_kernel,
     }
-    return {"options": options, "own_power_law": is_power_law}
+    return {"options": options, "own_power_law": is_power_law, "carried": carried}
 
 
 def inference_from(form: Mapping[str, Any], graph: FlowGraph, snapshots: Snapshots | None) -> Inference:
@@ -65,7 +69,16 @@ def inference_from(form: Mapping[str, Any], graph: FlowGraph, snapshots: Snapsho
         # Building starts the user's modules afresh, and the stored parameters may be theirs.
         state = migrated({name: value.detach().clone() for name, value in stored.items()})
         mean = PowerLawMean(graph) if form["own_power_law"] else options["mean_module"]
-        choices = Choices(options["covar_module"], mean, options["likelihood"], options["edge_nuggets"])
+        if form.get("carried"):
+            mean = CarriedMean(graph, Carried(**form["carried"]))
+        choices = Choices(
+            options["covar_module"],
+            mean,
+            options["likelihood"],
+            options["edge_nuggets"],
+            options.get("features"),
+            options.get("feature_covar_module"),
+        )
         choices.check(len(graph.edges))
         problem = Problem.of(graph, state.records(), choices, snapshots)
         holder = _Holder(build(problem, options["method"], form_of(state)))

@@ -24,7 +24,14 @@ _NEW_COLUMNS = {
     ],
     3: ["inertia", "capacity", "drain_potential", "drain_resistance", "fixed_potential"],
     4: ["loss_curve", "laminar_flux"],
-    5: ["fully_open", "loss_coefficient", "emitter_one_way", "leak_conductance", "leak_expansion"],
+    5: [
+        "fully_open",
+        "loss_coefficient",
+        "emitter_one_way",
+        "leak_conductance",
+        "leak_expansion",
+        "potential_exponent",
+    ],
 }
 
 
@@ -166,6 +173,7 @@ def _from_4_to_5(state: State) -> None:
     for name in ("search/damping", "search/gain", "search/lag"):  # the optimiser's state is no part of a model
         tensors.pop(name, None)
     tensors["data/dynamic_terms"] = terms[:5]
+    tensors["data/scales"] = pad(tensors["data/scales"], (0, 1))  # no law depended on its level
     tensors["data/format"] = torch.tensor(5)
     _add_neutral_tensors(tensors)
 

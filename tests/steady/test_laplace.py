@@ -83,7 +83,7 @@ def test_marginal_likelihood_matches_a_dense_density_and_finite_differences(nois
     assert objective().item() == pytest.approx(expected.item(), rel=1e-7)
 
     trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
-    assert len(trained) == 11
+    assert len(trained) == 12
     for parameter, gradient in zip(trained, torch.autograd.grad(objective(), trained), strict=True):
         assert gradient.sum().item() == pytest.approx(central_difference(objective, parameter), rel=1e-3, abs=1e-6)
 

@@ -66,10 +66,21 @@ def alarms(posterior: Posterior) -> list[str]:
     if unsure and sum(odds for odds, _ in suspects.values() if odds <= _LIKELY) > _LIKELY:
         sentences.append(f"One of these edges conducts far from its guess: {', '.join(unsure)}.")
 
-    by_member = [member.findings().kinds for member in posterior.members]
-    for kind, factor in by_member[0].items():
-        if sum(weight for kinds, weight in zip(by_member, posterior.weights, strict=True) if kind in kinds) > _LIKELY:
-            sentences.append(f"All edges of the kind {listing([kind])} conduct about {factor:.2g} times their guess.")
+    return sentences + _shifted_kinds(posterior)
+
+
+def _shifted_kinds(posterior: Posterior) -> list[str]:
+    """If the guesses are likely to be wrong somewhere: each kind that has more likely shifted than not."""
+    found = list(zip((member.findings() for member in posterior.members), posterior.weights, strict=True))
+    if sum(weight for each, weight in found if each.kinds or each.edges) < _LIKELY:
+        return []
+    sentences = []
+    for kind, factor in found[0][0].kinds.items():
+        probability = sum(weight for each, weight in found if kind in each.kinds)
+        doubt = "" if probability > _LIKELY else f" ({probability:.0%} likely)"
+        if probability > 0.5:
+            name = listing([kind])
+            sentences.append(f"All edges of the kind {name} conduct about {factor:.2g} times their guess{doubt}.")
     return sentences
 
 

@@ -24,6 +24,7 @@ from gpgraph.exceptions import listing
 from gpgraph.inference.member import Evidence, Member
 from gpgraph.inference.posterior import Posterior
 from gpgraph.inference.problem import Problem
+from gpgraph.laws.carried import CarriedMean
 from gpgraph.laws.mean import USUAL_EXPONENTS
 from gpgraph.linalg.gaussian import chi_squared_limit
 from gpgraph.steady.posterior.member import SteadyMember
@@ -47,13 +48,14 @@ def data_problems(posterior: Posterior) -> list[str]:
     member = posterior.best
     problem = member.problem
     unused = unused_columns(layout_of(problem.graph))
+    is_carried = isinstance(problem.choices.mean, CarriedMean)
     if problem.records.is_unread:
-        return [
-            "There are no readings, so nothing was learned: predictions are the graph's guesses, with their errors.",
-            *unused,
-        ]
+        known = "what another network has taught" if is_carried else "the graph's guesses"
+        return [f"There are no readings, so nothing was learned: predictions are {known}, with their errors.", *unused]
 
-    sentences = [*unused, member.unused_input(), _unfixed_scale(member), _unmet_devices(member), *_set_aside(problem)]
+    of_scale = None if is_carried else _unfixed_scale(member)
+    sentences = [*unused, member.unused_input(), _unused_features(member), of_scale, _unmet_devices(member)]
+    sentences += _set_aside(problem)
     evidence = member.evidence
     if evidence:
         unfitted = _unfitted_run(member, evidence) if member.has_memory else None
@@ -192,7 +194,7 @@ def _odd_exponent(member: Member, evidence: Evidence) -> str | None:
     exponents = evidence.balances.exponents if evidence.balances else {}
     least, most = USUAL_EXPONENTS
     odd = {kind: exponent for kind, exponent in exponents.items() if not least <= exponent <= most}
-    if member.terms or not odd:
+    if not odd or set(member.terms) - {"level", "features", "space"}:
         return None
     error, _ = evidence.left_out()
     if member.data.relative_size(error) < NOTABLE:
@@ -217,6 +219,12 @@ def _stuck(problem: Problem, readings: Tensor, outcome: str = "") -> list[str]:
             sentence += " If its zeros are true, declare what was shut in closed."
         sentences.append(sentence)
     return sentences
+
+
+def _unused_features(member: Member) -> str | None:
+    if member.problem.choices.has_features and "features" not in member.terms:
+        return "features and feature_covar_module are not used, as only the default method's steady laws take them."
+    return None
 
 
 def _unfixed_scale(member: Member) -> str | None:

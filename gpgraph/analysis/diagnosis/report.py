@@ -21,6 +21,7 @@ from gpgraph.inference.problem import Problem
 from gpgraph.utils.metrics import Z95
 from gpgraph.utils.pickling import Migrated
 
+_OF_FEATURES = ["column", "value", "factor", "low", "high"]
 NO_ALARMS = "No alarms: no sensor, snapshot or edge contradicts the rest."
 
 
@@ -65,6 +66,8 @@ class Diagnosis(Migrated):
             ``explanation`` in words, and the names of the ``edges``, ``gauges`` and ``kinds`` that it takes to be far
             off. Predictions and intervals cover them all.
         deciding_sensor: If there are several, the new sensor that would best tell them apart, as ``(kind, name)``.
+        features: With that term: for some values of each ``column``, the ``factor`` on the conductance over that of
+            the average edge, with ``low`` and ``high``. With the term ``"space"``, ``edges`` has it as ``by_place``.
         persistence: If a part of the ``noise`` persists from row to row, its correlation in successive rows; else 0.
     """
 
@@ -90,6 +93,7 @@ class Diagnosis(Migrated):
     errors: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
     explanations: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
     deciding_sensor: Site | None = field(default=None, repr=False)
+    features: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
     persistence: float = field(default=0.0, repr=False)
 
     def __str__(self) -> str:
@@ -112,10 +116,23 @@ class Diagnosis(Migrated):
         for row in self.exponents.itertuples():
             if row.high > row.low:  # it was learned
                 lines.append(f"Exponent ({row.Index}): {row.exponent:.3f} [{row.low:.3f}, {row.high:.3f}].")
+        lines += self.lines_on_features()
         if self.persistence:
             lines.append(f"The sensors' errors persist for about {1 / (1 - self.persistence):.0f} rows.")
         identified = f"{self.edges.identified.sum()} of {len(self.edges)}"
         lines.append(f"The readings alone fix {identified} conductances to about 20%.")
+        return lines
+
+    def lines_on_features(self) -> list[str]:
+        """A sentence on each column whose effect the readings show."""
+        lines = []
+        for name, rows in self.features.groupby("column", sort=False) if len(self.features) else ():
+            least, most = rows.loc[rows.factor.idxmin()], rows.loc[rows.factor.idxmax()]
+            if least.high < 1 or most.low > 1:
+                ends = (
+                    f"{end.factor:.2g} [{end.low:.2g}, {end.high:.2g}] at {_plain(end.value)}" for end in (least, most)
+                )
+                lines.append(f"The column {name!r} multiplies the conductance by {', and by '.join(ends)}.")
         return lines
 
     def _lines_on_rivals(self) -> list[str]:
@@ -126,6 +143,10 @@ class Diagnosis(Migrated):
         if self.deciding_sensor is not None:
             lines.append(f"A new sensor {self.deciding_sensor!r} would best tell them apart.")
         return lines
+
+
+def _plain(value: str | float) -> str:
+    return repr(value) if isinstance(value, str) else f"{value:.4g}"
 
 
 @torch.no_grad()
@@ -167,6 +188,7 @@ def diagnose(posterior: Posterior, prior: Member | None = None) -> Diagnosis:
         deciding_sensor=explanations.deciding_sensor(posterior),
         errors=errors,
         stores=stores,
+        features=pd.DataFrame(columns=_OF_FEATURES) if learned.features is None else learned.features,
         persistence=evidence.persistence,
     )
 

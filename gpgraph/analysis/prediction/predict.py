@@ -162,7 +162,11 @@ def outside_range(member: Member, rows: Rows) -> Tensor:
     has_new_potentials = of_potentials.square().mean(0) > _OVERSHOOT**2
     has_new_sources = of_sources.square().mean(0) > _OVERSHOOT**2
     has_new_state = (of_states > _OVERSHOOT).any(-1).any(0)
-    return has_new_potentials | has_new_sources | has_new_state
+    is_outside = has_new_potentials | has_new_sources | has_new_state
+    if not new.units.has_levels:
+        return is_outside
+    of_levels = _overshoot(*(each.absolute(each.potentials)[network.boundary] for each in (new, trained)))
+    return is_outside | (of_levels.square().mean(0) > _OVERSHOOT**2)
 
 
 def _overshoot(new: Tensor, trained: Tensor) -> Tensor:

@@ -37,10 +37,10 @@ def _of_member(member: SteadyMember, sources: Mapping[Hashable, float] | pd.Seri
     network = member.data.network
     units = member.data.units
     trained = member.data.conditions
-    if units.ends != 1 or trained.covariate_count or trained.regulation is not None:
+    if units.ends != 1 or units.has_levels or trained.covariate_count or trained.regulation is not None:
         raise InputError(
-            "A surrogate needs laws of the drop alone: no edge_input='potentials', covariates, regulators, check "
-            "valves, emitters or tanks' limits. Use predict_means for this model."
+            "A surrogate needs laws of the drop alone: no level, edge_input='potentials', covariates, regulators, "
+            "check valves, emitters or tanks' limits. Use predict_means for this model."
         )
     operating_point = member.operating_point(Rows.imposing(_conditions(member, sources)))
     conditions = operating_point.conditions

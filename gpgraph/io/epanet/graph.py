@@ -20,6 +20,7 @@ from gpgraph.io.epanet.laws import THROTTLES, law, velocity_head
 from gpgraph.io.epanet.parts import CALIBRATED, WaterNetwork
 from gpgraph.io.epanet.patterns import scheduled
 from gpgraph.io.epanet.settings import LinkFacts
+from gpgraph.io.epanet.text import InputText
 from gpgraph.io.text.locking import one_at_a_time
 from gpgraph.io.text.notices import notice, quietly
 
@@ -56,6 +57,8 @@ def from_epanet(path: str | PathLike | Any, *, encoding: str | None = None) -> F
     if not edges:
         raise InputError(f"{path} has no pipes. Is it an EPANET input file?")
     _check_curves(path, network, edges)
+    tags = _link_tags(path, network)
+    edges = [edge | {"tag": tags.get(edge["edge"])} for edge in edges] if tags else edges
     vertex_table = pd.DataFrame(vertices)
     if not vertex_table[["x", "y"]].any(axis=None):  # nodes without coordinates are at the origin
         vertex_table = vertex_table.drop(columns=["x", "y"])
@@ -144,6 +147,14 @@ def _settings_of_run(graph: FlowGraph, results: Any) -> pd.DataFrame:
         if valve.held or not valve.is_usual(commands):
             found[name] = valve.as_setting(commands, sizes)
     return pd.DataFrame(found, results.link["status"].index)
+
+
+def _link_tags(given: Any, network: WaterNetwork) -> dict[str, str]:
+    """Those of the file's ``[TAGS]``, or of a WNTR model's links. They often say the material or the age."""
+    if not isinstance(given, str | PathLike):
+        return {name: str(link.tag) for name, link in given.links() if link.tag}
+    lines = (words for _, words in InputText(network.text or "").lines("TAGS"))
+    return {words[1]: words[2] for words in lines if len(words) > 2 and words[0].upper() == "LINK"}
 
 
 def _check_curves(path: Any, network: WaterNetwork, edges: list[dict[str, Any]]) -> None:

@@ -2,12 +2,16 @@
 
 from collections.abc import Hashable, Sequence
 
+import pandas as pd
 import torch
 from torch import Tensor
 
+from gpgraph.data.features import cells_of, columns_of
+from gpgraph.data.graph import layout_of
 from gpgraph.inference.condition_errors import LARGE_DATUM_STD
 from gpgraph.inference.member import IDENTIFIED, Evidence, Findings, Learned, interval
 from gpgraph.laws.mean import PowerLawMean
+from gpgraph.laws.trends import KernelTrend, nystrom_features, trend_units
 from gpgraph.steady.linearisation import Linearisation
 from gpgraph.steady.posterior.member import SteadyMember
 
@@ -21,7 +25,46 @@ def learned(member: SteadyMember, unaided: SteadyMember, at: Linearisation) -> L
     """
     evidence = member.evidence
     assert evidence is not None
-    return Learned(_edge_columns(member, unaided, at), _exponent_columns(evidence, at), list(at.power_law.kinds))
+    mean = at.power_law
+    edges = _edge_columns(member, unaided, at)
+    trends = {name: trend for name, trend in mean.trends.items() if trend.is_on}
+    if "space" in trends:
+        field = trends["space"].effect()
+        edges["by_place"] = (field - field.mean()).exp()
+    features = _feature_table(member, evidence, at) if "features" in trends else None
+    return Learned(edges, _exponent_columns(evidence, at), list(mean.kinds), features=features)
+
+
+def _feature_table(member: SteadyMember, evidence: Evidence, at: Linearisation) -> pd.DataFrame:
+    """The mean factor on the conductances if all edges had one value of a column, and kept their other columns."""
+    trend = at.power_law.trends["features"]
+    layout = layout_of(member.problem.graph)
+    columns = columns_of(layout, member.problem.choices.features)
+    cells = [cells_of(layout, column)[~layout.active] for column in columns]
+    units = trend_units(layout)[torch.tensor(~layout.active)]
+    is_kernel = isinstance(trend, KernelTrend)
+    encoders = [column.inputs if is_kernel else column.basis for column in columns]
+    encoded = [torch.tensor(encode(own)) for encode, own in zip(encoders, cells, strict=True)]
+
+    def mean_basis(parts: list[Tensor]) -> Tensor:
+        basis = torch.cat(parts, 1)
+        return (units * (nystrom_features(trend.kernel, trend.points, basis) if is_kernel else basis)).mean(0)
+
+    usual = mean_basis(encoded)
+    labels = []
+    changes = []
+    for place, column in enumerate(columns):
+        values = column.examples(cells[place])
+        for value, row in zip(values, torch.tensor(encoders[place](values)), strict=True):
+            labels.append((column.name, value))
+            changes.append(mean_basis([*encoded[:place], row.expand_as(encoded[place]), *encoded[place + 1 :]]) - usual)
+
+    standardised = torch.stack(changes) * trend.std()
+    explained = evidence.factor.whiten(at.shared_effects["features.weights"] * trend.std()) @ standardised.mT
+    log_std = (standardised.square().sum(1) - explained.square().sum(0)).clamp_min(0).sqrt()
+    factors = interval("factor", (torch.stack(changes) @ trend.weights).exp(), log_std)
+    table = pd.DataFrame(labels, columns=["column", "value"], dtype=object)
+    return table.assign(**{name: values.numpy(force=True) for name, values in factors.items()})
 
 
 def findings(member: SteadyMember, mean: PowerLawMean) -> Findings:
@@ -57,12 +100,12 @@ def _edge_columns(member: SteadyMember, unaided: SteadyMember, at: Linearisation
     flux = member.laws(inputs).fluxes[:, 0].abs()
     log_std = member.covariance(inputs).diagonal()[:, 0].sqrt() / flux
     unaided_log_std = unaided.covariance(inputs).diagonal()[:, 0].sqrt() / flux
-    conductance = flux * units.flux / (typical.abs() * units.potential) ** mean.edge_exponent
+    conductance = flux * units.flux / mean.user_drops(typical.abs(), units.potential) ** mean.edge_exponent
     return interval("conductance", conductance * mean.minor_loss_factor(typical), log_std) | {
         "identified": log_std.maximum(unaided_log_std) < IDENTIFIED,
         "typical_drop": drop * units.potential,
         "lift": mean.offset * units.potential,
-        "over_guess": mean.deviation.exp(),
+        "over_guess": mean.own_departure.exp(),
         "far": mean.far,
     }
 

@@ -86,7 +86,7 @@ class LaplaceMember(SteadyMember):
         self.prior = at.prior(variance_factors)
         self.factor = self.prior.factor(noise)
         self.residual = self.data.readings - self.prior.mean
-        self.terms = at.power_law.shape.terms
+        self.terms = at.power_law.terms
         self.uses_absolute_guesses = bool(np.isfinite(at.power_law.known.conductance_std).any())
 
     @cached_property

@@ -31,7 +31,7 @@ _STRAIGHT = 0.35  # a prior standard deviation of the log conductances, within w
 _FIRST_TEMPERING = 1.0
 _FALL = 0.45  # of the tempering in each step
 _LEAST_TEMPERING = 1e-4
-_MOST_MISFIT = 100.0  # the chi-squared for each reading, beyond which a refit has ended in a mode that does not fit
+_MOST_MISFIT = 5.0  # the chi-squared for each reading, beyond which a refit has ended in a mode that does not fit
 _TOLERANCE = 1e-5  # of the flows
 _LEAST_GAIN = 0.3  # a fall in cost that is not worth another solve
 

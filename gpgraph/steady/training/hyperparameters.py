@@ -19,8 +19,9 @@ class SteadyHyperparameters(Hyperparameters):
     """The raw hyperparameters of a steady model: of its kernel, nugget, noise, mean and conditions' errors."""
 
     def __init__(self, model: GP):
-        super().__init__(model)
         inference = model.inference
+        feature_kernel = inference.problem.choices.feature_kernel
+        super().__init__(model, but=feature_kernel.parameters() if feature_kernel else ())
         edges = inference.edges
         self._likelihood = inference.likelihood
         self._noise_patterns = inference.noise_patterns().detach()

@@ -6,7 +6,7 @@ import torch
 
 from gpgraph.inference.condition_errors import PRIOR_SCALES
 from gpgraph.inference.multi_start import MultiStart, Start, copy_of
-from gpgraph.laws.mean import NEAR_LINEAR, USUAL_EXPONENTS
+from gpgraph.laws.mean import ANY_EXPONENTS, NEAR_LINEAR, USUAL_EXPONENTS
 from gpgraph.laws.priors import scalar
 from gpgraph.steady.inference import SteadyInference
 from gpgraph.steady.model import EXACT, FIRST_AMPLITUDE, ROUGH
@@ -72,14 +72,14 @@ def _simpler_laws(multi_start: MultiStart, numbers: Iterator[int]) -> Iterator[S
         inference = mll.model.inference
         _start_simple(inference, is_linear=not has_falling_laws)
         insistence = _INSISTENCE_ON_FALLING if has_falling_laws else INSISTENCE
-        yield Start(optimise, mll, margin=-insistence * len(inference.data.readings))
+        yield Start(optimise, mll, -insistence * len(inference.data.readings), may_win_by_forecast=not has_falling_laws)
 
 
 @torch.no_grad()
 def _start_simple(inference: SteadyInference, is_linear: bool) -> None:
-    """Begin again with a usual power law or a straight line, and keep the residual small."""
+    """Begin again with a power law that is not steep or with a straight line, and keep the residual small."""
     mean = inference.power_law
-    mean.bound_exponents(*((1.0, 1.0) if is_linear else USUAL_EXPONENTS))
+    mean.bound_exponents(*((1.0, 1.0) if is_linear else (ANY_EXPONENTS[0], USUAL_EXPONENTS[1])))
     for coefficient in mean.coefficients().values():
         coefficient.value.copy_(coefficient.centre.expand_as(coefficient.value))
     mean.log_exponent.zero_()
@@ -129,7 +129,7 @@ def _may_be_flattened(inference: SteadyInference) -> bool:
     mean = inference.power_law
     learned_exponents = mean.edge_exponent[mean.known_exponent.isnan() & ~mean.active]
     is_nonlinear = ((learned_exponents - 1).abs() > NEAR_LINEAR).any()
-    has_shape = len(learned_exponents) > 0 and bool(inference.terms)
+    has_shape = len(learned_exponents) > 0 and inference.power_law.shape.is_on
     if not (is_nonlinear or has_shape):
         return False
 
@@ -154,5 +154,5 @@ def _may_meet_elsewhere(inference: SteadyInference) -> bool:
 
     nugget_std = float(inference.edges.likelihood.noise.mean().sqrt())
     departs = max(inference.edges.departure(), nugget_std) > EXACT
-    has_chosen_shape = inference.chooses_terms and bool(inference.terms)
+    has_chosen_shape = inference.chooses_terms and inference.power_law.shape.is_on
     return is_precise and (departs or has_chosen_shape)

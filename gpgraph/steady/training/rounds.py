@@ -7,10 +7,11 @@ from gpgraph.inference.mll import ConservedMarginalLogLikelihood as MLL
 from gpgraph.inference.optimisation import PLATEAU, RoundResult, Rounds, run_rounds
 from gpgraph.inference.report import FitReport
 from gpgraph.steady.annealing import Annealer
-from gpgraph.steady.training import terms
+from gpgraph.steady.training import terms, trends
 from gpgraph.steady.training.hyperparameters import SteadyHyperparameters
 
 _ROUNDS_PER_ADMISSION = 2  # new terms and outliers are looked for in one of so many rounds
+_KERNEL_ROUNDS = 6  # in which a kernel over the features is trained
 
 
 def optimise(mll: MLL, max_rounds: int, bar: tqdm, annealer: Annealer | None = None) -> FitReport:
@@ -29,6 +30,7 @@ class _SteadyRounds(Rounds):
         self._annealer = annealer
         self._hyperparameters = SteadyHyperparameters(mll.model)
         self._scoring = FisherScoring(mll, self._hyperparameters)
+        self._kernel_rounds = 0 if annealer.holds_hypothesis else _KERNEL_ROUNDS
 
     def linearise(self) -> None:
         self._forget()
@@ -36,6 +38,9 @@ class _SteadyRounds(Rounds):
         self._prior = self._at.prior()
 
     def admit(self, rounds: int, is_near: bool, may_prune: bool) -> bool:
+        if self._kernel_rounds and self._annealer.lag < 1 and trends.train_kernel(self.mll, self._at):
+            self._kernel_rounds -= 1
+            return True
         is_due = may_prune or rounds % _ROUNDS_PER_ADMISSION == 1
         return is_due and terms.admit(self._annealer, self._at, self._prior, is_near)
 

@@ -1,14 +1,8 @@
-r"""When a term joins the fit, and when it leaves.
+"""When a term joins the fit, and when it leaves.
 
 Each has a learned prior scale, which shrinks if the term is idle. But an idle term still costs time, so what is idle
 near the optimum leaves, and a side of the shape that is not there joins only once the evidence calls for it. The two
 sides are the symmetric bend, ``"shape"``, and the one that changes sign, ``"rectifying"``.
-
-A side's bends add :math:`\sigma^2 U U^\top` to the readings' covariance :math:`S`. With the eigenvalues
-:math:`\lambda_i` of :math:`U^\top S^{-1} U`, and the parts :math:`b_i` of :math:`U^\top S^{-1} y` along its
-eigenvectors, that raises the log evidence by
-
-.. math:: \frac{1}{2} \sum_i \frac{\sigma^2 b_i^2}{1 + \sigma^2 \lambda_i} - \log (1 + \sigma^2 \lambda_i).
 """
 
 from collections.abc import Collection
@@ -18,6 +12,7 @@ from torch import Tensor
 
 from gpgraph.inference import persistent_errors
 from gpgraph.inference.multi_start import WORTH_A_TERM
+from gpgraph.laws.carried import CarriedMean
 from gpgraph.laws.mean import ANY_EXPONENTS
 from gpgraph.laws.priors import positive
 from gpgraph.linalg.evidence import ReadingFactor, ReadingPrior
@@ -26,14 +21,14 @@ from gpgraph.steady.annealing import Annealer
 from gpgraph.steady.inference import SteadyInference
 from gpgraph.steady.linearisation import Linearisation
 from gpgraph.steady.model import SteadyModel
+from gpgraph.steady.training import trends
+from gpgraph.steady.training.scores import Spectrum, best_scale, loss_without, spectrum
 
 INSISTENCE = 0.1  # the log evidence for each reading with which data overrule a strong expectation
 _IDLE = 2.0  # a term that brings less log evidence is dropped
 _OF_READING = 0.9  # the share of a meter's noise variance that goes with each reading, if any does
 _CUTOFF = 3e-3  # of a meter's RMS reading: the standard deviation of the flux when it logs exactly 0
 _OTHER_NOISE = 1.0  # the log evidence that another form of the meters' noise must bring
-# The grid on which the first prior scale of a new side is chosen.
-_FIRST_PRIOR_SCALES = 0.003 * 1.6 ** torch.arange(12, dtype=torch.float64, device="cpu").unsqueeze(-1)
 # An error stays as long as the one that implies it does; see the prior that ties them in ConditionErrors.
 _IMPLIED_BY = {"systematic": "random", "random": "common"}
 
@@ -50,12 +45,14 @@ def prepare(inference: SteadyInference, terms: Collection[str] | None) -> None:
     inference.errors.revive()
     inference.power_law.bound_exponents(*ANY_EXPONENTS)
     inference.chooses_terms = terms is None
+    if isinstance(inference.power_law, CarriedMean):  # it keeps the terms that it was given
+        inference.chooses_terms = False
+        return
+    is_small = inference.edges.fluxes.numel() <= _FEW_FLUXES and len(inference.data.readings) <= _FEW_READINGS
+    trends.prepare(inference, terms, is_small)
     if terms is not None:
         take(inference, terms)
-        return
-
-    is_small = inference.edges.fluxes.numel() <= _FEW_FLUXES and len(inference.data.readings) <= _FEW_READINGS
-    if is_small and not (inference.power_law.has_known_form or inference.has_begun):
+    elif is_small and not (inference.power_law.has_known_form or inference.has_begun):
         take(inference, ["shape"])
 
 
@@ -63,7 +60,7 @@ def prepare(inference: SteadyInference, terms: Collection[str] | None) -> None:
 def take(model: SteadyModel, names: Collection[str]) -> None:
     """Give the shape just these sides, whatever the evidence says, and if that changes it, begin again."""
     shape = model.power_law.shape
-    wanted = [bool(names), "rectifying" in names]
+    wanted = ["shape" in names or "rectifying" in names, "rectifying" in names]
     if shape.sides.tolist() == wanted:
         return
     shape.centre_on(model.data.network.drops(model.potentials))
@@ -77,7 +74,7 @@ def take(model: SteadyModel, names: Collection[str]) -> None:
 
 @torch.no_grad()
 def admit(annealer: Annealer, at: Linearisation, prior: ReadingPrior, is_near: bool) -> bool:
-    """Let an outlier or a side of the shape join. Returns whether either has, which outdates the linearisation.
+    """Let an outlier, a side of the shape or a trend join. Returns whether any has, which outdates the linearisation.
 
     Laws of a known form get a shape only near the optimum, for what the other terms have left, and only if data insist.
     """
@@ -86,14 +83,16 @@ def admit(annealer: Annealer, at: Linearisation, prior: ReadingPrior, is_near: b
 
     model = annealer.model
     has_known_form = at.power_law.has_known_form
-    if not model.chooses_terms or at.power_law.shape.sides.all():
-        return False
-    if annealer.lag > 1 or (has_known_form and not is_near):
+    may_bend = not at.power_law.shape.sides.all() and (is_near or not has_known_form)
+    may_trend = is_near and not all(trend.is_on for trend in at.power_law.trends.values())
+    if not model.chooses_terms or annealer.lag > 1 or not (may_bend or may_trend):
         return False
 
     residual = at.data.readings - prior.mean
+    factor = prior.factor(model.noise())
     needed = max(WORTH_A_TERM, INSISTENCE * len(residual)) if has_known_form else WORTH_A_TERM
-    return _admit_shape(at, prior.factor(model.noise()), residual, needed)
+    has_bent = may_bend and _admit_shape(at, factor, residual, needed)
+    return has_bent or (may_trend and trends.admit(at, factor, residual))
 
 
 @torch.no_grad()
@@ -107,9 +106,10 @@ def prune(annealer: Annealer, at: Linearisation, prior: ReadingPrior) -> bool:
     idle_errors = _idle_errors(model, at, factor, residual)
     model.errors.drop(idle_errors)
     has_lost_side = model.chooses_terms and _dismiss_shape(at, factor, residual)
+    has_lost_trend = model.chooses_terms and trends.dismiss(model, at, factor, residual)
     has_lost_outlier = not annealer.holds_hypothesis and outliers.dismiss(at, factor, residual)
 
-    has_changed = has_lost_outlier or has_lost_side or bool(idle_errors)
+    has_changed = has_lost_outlier or has_lost_side or has_lost_trend or bool(idle_errors)
     if has_changed:
         annealer.follow_jump(at)
     return has_other_noise or has_changed
@@ -162,14 +162,10 @@ def _admit_shape(at: Linearisation, factor: ReadingFactor, residual: Tensor, nee
     shape = at.power_law.shape
     shape.centre_on(at.data.network.drops(at.flow.potentials))
     terms_before = shape.terms
-    prior_scales = _FIRST_PRIOR_SCALES.to(residual)
-    variances = prior_scales.square()
-    for side, (eigenvalues, squared_scores) in enumerate(_spectra(at, factor, residual)):
-        signal = variances * eigenvalues
-        gains = (variances * squared_scores / (1 + signal) - signal.log1p()).sum(-1) / 2
-        if not shape.sides[side] and gains.max() > needed:
-            shape.admit(side, prior_scales[gains.argmax(), 0])
-        needed += max(float(gains.max()), 0.0)  # where flows keep their direction, both sides do the same
+    for side, (gain, prior_scale) in enumerate(map(best_scale, _spectra(at, factor, residual))):
+        if not shape.sides[side] and gain > needed:
+            shape.admit(side, prior_scale)
+        needed += max(float(gain), 0.0)  # where flows keep their direction, both sides do the same
     return shape.terms != terms_before
 
 
@@ -180,30 +176,17 @@ def _dismiss_shape(at: Linearisation, factor: ReadingFactor, residual: Tensor) -
         return False
     spectra = _spectra(at, factor, residual)
     for side in reversed(shape.sides.nonzero()[:, 0].tolist()):
-        eigenvalues, squared_scores = spectra[side]
-        variance = positive("bend_spread", shape)[side].square()
-        # The covariance already holds this side, so the loss is minus the gain at minus its variance.
-        remaining = (1 - variance * eigenvalues).clamp_min(1e-14)
-        loss = (variance * squared_scores / remaining + remaining.log()).sum() / 2
-        if loss < _IDLE:
+        if loss_without(spectra[side], positive("bend_spread", shape)[side].square()) < _IDLE:
             shape.dismiss(side)
             return True
     return False
 
 
-def _spectra(at: Linearisation, factor: ReadingFactor, residual: Tensor) -> list[tuple[Tensor, Tensor]]:
-    r"""For each side of the shape, the eigenvalues :math:`\lambda_i` and the squared scores :math:`b_i^2`."""
+def _spectra(at: Linearisation, factor: ReadingFactor, residual: Tensor) -> list[Spectrum]:
+    """One for each side of the shape."""
     mean = at.power_law
     drops = mean.lifted(at.edges.inputs)
     steps = mean.by_kind(mean.shape.steps(drops).mul_(at.law_fluxes.unsqueeze(-1)))
     symmetric = at.effect(steps)
     rectifying = at.effect(steps.mul_(drops.sign().unsqueeze(-1)))
-
-    spectra = []
-    for effects in (symmetric, rectifying):
-        whitened = factor.whiten(torch.cat([effects, residual.unsqueeze(-1)], -1))
-        gram = whitened.mT @ whitened
-        eigenvalues, eigenvectors = torch.linalg.eigh(gram[:-1, :-1])
-        scores = gram[-1, :-1] @ eigenvectors
-        spectra.append((eigenvalues.clamp_min(0), scores.square()))
-    return spectra
+    return [spectrum(factor, effects, residual) for effects in (symmetric, rectifying)]

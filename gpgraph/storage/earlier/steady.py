@@ -30,10 +30,11 @@ class _WeightSpaceMember(_SolvedAsBefore, WeightSpaceMember):
 
 
 class Format4Steady(SteadyInference):
-    """All errors act to first order, and the noise is white."""
+    """All errors act to first order, the noise is white, and edges share nothing but their kind."""
 
     is_second_order = False
     may_persist = False
+    may_share = False
     _format = 4
 
     def __init__(self, problem: Problem):
