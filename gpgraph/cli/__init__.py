@@ -75,9 +75,9 @@ def _parser() -> argparse.ArgumentParser:
     fit = commands.add_parser("fit", parents=[first, reading], help="learn a network from its readings")
     fit.add_argument("-o", "--output", type=Path, required=True, help="the model file to write")
     fit.add_argument("--method", choices=["laplace", "recovery"], default="laplace")
-    fit.add_argument(
-        "--terms", nargs="*", help="any of shape, rectifying, inertia, storage, context; chosen by evidence by default"
-    )
+    terms = "shape, rectifying, level, features, space, inertia, storage, context"
+    fit.add_argument("--terms", nargs="*", help=f"any of {terms}; chosen by evidence by default")
+    fit.add_argument("--features", nargs="*", help="the edges' columns that may count; default: all that are spare")
     fit.add_argument("--device", default="cpu", help="where to compute, such as cuda; default: %(default)s")
     fit.add_argument("-q", "--quiet", action="store_true", help="show no progress")
 

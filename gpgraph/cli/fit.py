@@ -15,6 +15,7 @@ def run(
     output: Path,
     method: str,
     terms: list[str] | None,
+    features: list[str] | None,
     device: str,
     quiet: bool,
     units: str | None,
@@ -24,7 +25,9 @@ def run(
     train = read_folder(data, graph, units=units or "file", **reading)
     print("\n".join(summary(train)), flush=True)
     options: dict[str, Any] = {} if terms is None else {"terms": terms}
-    model = fit(train, method=method, device=device, progress=not quiet, **options)
+    model = fit(train, method=method, features=features, device=device, progress=not quiet, **options)
     model.save(output)
     print(f"Fitted {len(train.graph.edges)} edges to {len(model.sensors)} sensors and {len(train)} snapshots.")
+    if model.terms:
+        print(f"Further terms: {', '.join(model.terms)}.")
     print(f"Wrote {output}")

@@ -97,17 +97,17 @@ def check_names(layout: Layout, names: Sequence[Hashable] | None) -> list[Hashab
     """The user's choice of features as a list, each of which can have an effect."""
     if names is None:
         return None
-    names = [names] if isinstance(names, str) else list(dict.fromkeys(names))
-    unknown = [name for name in names if name not in layout.edge_table]
+    chosen: list[Hashable] = [names] if isinstance(names, str) else list(dict.fromkeys(names))
+    unknown = [name for name in chosen if name not in layout.edge_table]
     if unknown:
         raise InputError(f"features names {listing(unknown)}, for which the edges have no column.")
-    idle = [name for name in names if _column(layout.edge_table[name][~layout.active]) is None]
+    idle = [name for name in chosen if _column(layout.edge_table[name][~layout.active]) is None]
     if idle:
         raise InputError(
             f"The features {listing(idle)} can tell nothing. Each needs numbers that vary, or a word that some of at "
             f"least {_FEWEST_EDGES} passive edges share."
         )
-    return names
+    return chosen
 
 
 def columns_of(layout: Layout, names: Sequence[Hashable] | None) -> list[Column]:

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 
+from gpgraph.data import origin
 from gpgraph.data.layout import Layout
 from gpgraph.data.pruning import pruned
 from gpgraph.exceptions import InputError
@@ -31,6 +32,7 @@ class FlowGraph(Saved):
 
     def __init__(self, edges: pd.DataFrame, vertices: pd.DataFrame, boundary: Iterable[Hashable] | None = None):
         self._set_layout(Layout(edges, vertices, boundary))
+        origin.inherit(self._layout)
 
     def _set_layout(self, layout: Layout) -> None:
         self._layout = layout
@@ -41,13 +43,14 @@ class FlowGraph(Saved):
 
     @classmethod
     def from_tables(cls, edges: pd.DataFrame, vertices: pd.DataFrame, *, prune: bool = False) -> FlowGraph:
-        """Build a graph from two tables. Columns other than those below are kept as attributes.
+        """Build a graph from two tables. Columns other than those below are kept, and an edge's count as features.
 
         Args:
             edges: Columns ``edge, source, target``. Optional: ``conductance``, a rough guess up to one common
                 factor (NaN if unknown), and ``active``, true for a pump or battery that drives flux from source
                 to target; ``kind``, for edges that share the form of their law; and ``closed``, for an edge that is
                 shut unless the snapshots say otherwise. For known physics: ``exponent``, which is then not learned;
+                ``potential_exponent``, the power of the potentials whose drop drives the flux, such as 2 for a gas;
                 ``conductance_std``, which makes the guess absolute, to that error in its logarithm; and with that, an
                 active edge's ``lift`` and a ``minor_loss``, which adds ``minor_loss * flux ** 2`` to the drop.
                 For regulators and check valves: ``regulates, setting, setting_std, one_way``.
@@ -96,11 +99,16 @@ class FlowGraph(Saved):
         return cls(edges, vertices, boundary)
 
     def to_tables(self) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """Copies of the edge and vertex tables, as :meth:`from_tables` takes them."""
+        """Copies of the edge and vertex tables, as :meth:`from_tables` takes them.
+
+        Those of an EPANET file's graph give such a graph again, if only their kinds change and columns are added.
+        """
         layout = self._layout
         is_boundary = np.isin(np.arange(len(self.vertices)), layout.boundary)
         vertices = layout.vertex_table.assign(boundary=is_boundary)
-        return layout.edge_table.reset_index(drop=True), vertices.reset_index(drop=True)
+        tables = layout.edge_table.reset_index(drop=True), vertices.reset_index(drop=True)
+        origin.mark(layout, *tables)
+        return tables
 
     def to_networkx(self) -> nx.MultiDiGraph:
         """A multidigraph with every attribute. Each edge's name is both its key and its attribute ``edge``."""

@@ -163,3 +163,8 @@ def _names(cells: pd.Series, what: str) -> pd.Index:
         raise InputError(f"The names {listing(unusable)} in {what} are not hashable.")
     tables.require_unique(names, f"The {what}")
     return tables.name_index(names)
+
+
+def kinds_of(layout: Layout) -> pd.Series:
+    """Each edge's kind. Without that column, it is ``"all"``."""
+    return layout.edge_table.get("kind", pd.Series("all", layout.edge_table.index))

@@ -20,7 +20,7 @@ from gpgraph.exceptions import InputError
 from gpgraph.flow.network import Network
 
 TIME_TERMS = ("inertia", "context", "storage")  # those that only a time series has
-_FLAGS = (*TIME_TERMS, "shape", "rectifying")  # the terms, in the order of ``dynamic_terms``
+_FLAGS = (*TIME_TERMS, "shape", "rectifying", "features", "space")  # the terms, in the order of ``dynamic_terms``
 NO_INFORMATION = 1e100  # as a noise variance, which mutes its reading
 _EXACTLY = 1e-5  # how near the mean and variance of standardised readings are to 0 and 1; allows for float32
 _LEAST_COVARIATE = 0.02  # of a positive covariate's mean: below this its logarithm gives way to a straight line

@@ -11,12 +11,14 @@ from torch import Tensor
 from torch.nn import Parameter
 
 from gpgraph.data.drains import PROXIMAL
+from gpgraph.data.features import columns_of, fields_of
 from gpgraph.data.graph import layout_of
 from gpgraph.data.known_stores import known_stores
 from gpgraph.dynamics.forcing_statistics import ForcingStatistics
 from gpgraph.dynamics.weights import Block
 from gpgraph.inference.condition_errors import PRIOR_SCALES, USUAL_PRIOR_SCALE
 from gpgraph.inference.problem import Problem
+from gpgraph.laws import trends
 from gpgraph.laws.priors import LEVEL_STD, ScalePrior, add_positive, between, positive, scalar
 
 _MOST_KINDS = 12  # with more, all elements count as one kind
@@ -41,6 +43,7 @@ _UNGUESSED = 3  # added to those numbers for the elements that lack one
 _FACTOR = 7  # for the systematic factors on the sources
 DATUM = 8  # for the gauges' datums
 START = 9  # for the initial state of a training run
+_TRENDS = 10  # for the first column or field, and so on
 
 
 @dataclass(frozen=True)
@@ -77,8 +80,10 @@ class Impedance(gpytorch.Module):
         at_face_value: The levels with which inertias and capacities are as guessed. Before any reading they are that,
             with the error of their edge's conductance, and what has no guess is 0.
         log_unit: If all guesses are absolute: what is added to them because the readings are in other units, or 0.
+        trend_places: For ``"features"`` and ``"space"``, the places of the weights that act on the log conductances.
     """
 
+    trend_places: dict[str, list[int]]
     centres: Tensor
     log_unit: Tensor | None
 
@@ -102,6 +107,7 @@ class Impedance(gpytorch.Module):
                 self.guesses[name] = _centred(logs[name]) + level
 
         self.blocks = self._all_blocks(problem, statistics, logs)
+        self.blocks += self._shared_blocks(problem)
         self.register_buffer("centres", conductance_std.new_zeros(sum(len(block.std) for block in self.blocks)))
         self.values = Parameter(torch.zeros_like(self.centres), requires_grad=False)
         add_positive(self, "spread", start=0.7, least=1e-3, size=2)
@@ -123,7 +129,8 @@ class Impedance(gpytorch.Module):
 
     def prior_scales(self) -> Tensor:
         """The learned prior scales that ``Block.prior_scale`` numbers. The first is 1."""
-        names = "spread", "capacity_spread", "unguessed_spread", "systematic", "datum", "start"
+        names = ["spread", "capacity_spread", "unguessed_spread", "systematic", "datum", "start"]
+        names += ["trend_spread"] * bool(self.trend_places)
         return torch.cat([self.centres.new_ones(1), *(positive(name, self).view(-1) for name in names)])
 
     def _resistive_guesses(self, problem: Problem) -> dict[str, Tensor]:
@@ -224,15 +231,43 @@ class Impedance(gpytorch.Module):
     def _trend_blocks(self, logs: dict[str, Tensor], individual: list[Block]) -> list[Block]:
         """Each of an edge's quantities may go with any power of the guesses, as all go with its area and length."""
         guessed_scales = torch.tensor([*_GUESSED.values()])
-        trends = []
+        blocks = []
         for name in ("resistance", "capacity"):
             slopes = _less_kind_mean(logs[name], self._kind)
             varies = bool((slopes.abs() > 1e-9).any())
             for block in individual:
                 follows = torch.isin(block.prior_scale, guessed_scales)
                 trend = Block.level(block.quantity, follows, _TREND_STD, block.is_on and varies)
-                trends.append(trend._replace(is_level=False, slopes=slopes))
-        return trends
+                blocks.append(trend._replace(is_level=False, slopes=slopes))
+        return blocks
+
+    def _shared_blocks(self, problem: Problem) -> list[Block]:
+        """What the edges' columns do to each of their quantities, and their place to their conductance.
+
+        These have places only if the model has their terms, and come last. This registers their prior scales.
+        """
+        layout = layout_of(problem.graph)
+        terms = problem.records.terms
+        columns = columns_of(layout, problem.choices.features) if "features" in terms else []
+        fields = fields_of(layout) if "space" in terms else []
+        units = trends.trend_units(layout) * ~self.is_lumped.unsqueeze(-1)
+        to_resistance = -self.guesses["power"].exp().unsqueeze(-1) * units
+
+        blocks: list[Block] = []
+        first = sum(len(block.std) for block in self.blocks)
+        bases = [*trends.column_bases(layout, columns), *trends.field_bases(layout, fields)]
+        self.trend_places = {}
+        for number, basis in enumerate(bases):
+            term = "features" if number < len(columns) else "space"
+            start = first + sum(len(block.std) for block in blocks)
+            self.trend_places.setdefault(term, []).extend(range(start, start + basis.shape[1]))
+            blocks.append(Block.trend("resistance", to_resistance * basis, _TRENDS + number, True))
+            if term == "features":
+                blocks.append(Block.trend("inertia", units * basis, _TRENDS + number, "inertia" in terms))
+                blocks.append(Block.trend("capacity", units * basis, _TRENDS + number, "storage" in terms))
+        if bases:
+            trends.add_trend_scales(self, "trend_spread", len(bases))
+        return blocks
 
     def _error_blocks(self, problem: Problem) -> list[Block]:
         """A systematic factor on each source, and each gauge's datum. This registers their prior scales."""

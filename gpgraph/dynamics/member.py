@@ -7,11 +7,13 @@ from functools import cached_property
 from itertools import product
 from math import isnan
 
+import pandas as pd
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from gpgraph.data.arguments import check_positive
+from gpgraph.data.features import columns_of, fields_of
 from gpgraph.data.graph import layout_of
 from gpgraph.data.rows import Rows
 from gpgraph.data.runs import LEAST_FRAMES
@@ -36,10 +38,12 @@ from gpgraph.inference.member import (
     Storage,
     interval,
     refusal,
+    with_factors,
 )
 from gpgraph.inference.outputs import Query
 from gpgraph.inference.problem import NO_FACTORS
 from gpgraph.inference.root import Installed, StateRoot
+from gpgraph.laws import trends
 
 _DIFFERENCE = 1e-6  # the step of a finite difference in a scaled potential
 
@@ -294,6 +298,7 @@ class DynamicMember(Member):
         curved = listing(graph.edges[edge] for edge in layout_of(graph).laws.pieces)
         unused = [f"the curves of the edges {curved}, which follow their nearest power laws"] if curved else []
         modules = {"covar_module": self.problem.choices.kernel, "mean_module": self.problem.choices.mean}
+        modules["feature_covar_module"] = self.problem.choices.feature_kernel
         unused += [name for name, module in modules.items() if module]
         return f"A time series does not use {', or '.join(unused)}." if unused else None
 
@@ -321,7 +326,23 @@ class DynamicMember(Member):
             edges |= interval("capacity", trajectory.capacity[:, 0] * unit, stds["capacity"], "capacity_")
             vertices = interval("capacity", trajectory.store[:, 0] * unit, stds["store"])
         no_exponents = interval("exponent", power[:0], power[:0])
-        return Learned(edges, no_exponents, [], vertices)
+        layout = layout_of(self.problem.graph)
+        places = impedance.trend_places
+        if "space" in places:
+            field = torch.cat(trends.field_bases(layout, fields_of(layout)), 1) @ impedance.values[places["space"]]
+            field = field * trends.trend_units(layout)[:, 0]
+            edges["by_place"] = (field - field.mean()).exp()
+        return Learned(edges, no_exponents, [], vertices, self._feature_table() if "features" in places else None)
+
+    def _feature_table(self) -> pd.DataFrame:
+        layout = layout_of(self.problem.graph)
+        impedance = self._trajectory.impedance
+        places = impedance.trend_places["features"]
+        labels, changes = trends.contrasts(layout, columns_of(layout, self.problem.choices.features), None)
+        weights = self.model.weights
+        in_weights = changes.new_zeros(weights.count, len(changes))
+        in_weights[places] = changes.mT
+        return with_factors(labels, changes @ impedance.values[places], self._std_along(in_weights[weights.used]))
 
     def systematic_errors(self) -> tuple[Tensor, Tensor]:
         quantities = self._trajectory.quantities
@@ -335,11 +356,14 @@ class DynamicMember(Member):
 
     def _std(self, edge: int, derivatives: dict[str, Tensor]) -> Tensor:
         """By the delta method, the standard deviations of ``k`` values with derivatives in an edge's quantities."""
-        trained = self.trained
         weights = self.model.weights
         is_edge = (torch.arange(self.data.network.edge_count) == edge).unsqueeze(-1)
         in_quantities = {name: is_edge * values for name, values in derivatives.items() if name in weights}
-        in_weights = weights.gathered(in_quantities, in_quantities["resistance"][0])
+        return self._std_along(weights.gathered(in_quantities, in_quantities["resistance"][0]))
+
+    def _std_along(self, in_weights: Tensor) -> Tensor:
+        """The standard deviations of values with these ``P x k`` derivatives in the weights."""
+        trained = self.trained
         in_standardised = pad(trained.stds.unsqueeze(-1) * in_weights, (0, 0, 0, len(trained.context)))
         return (self.band_factor * trained.regression.root(in_standardised)).norm(dim=0)
 

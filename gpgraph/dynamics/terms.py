@@ -32,14 +32,14 @@ def obstacle(problem: Problem, terms: Collection[str] = TIME_TERMS) -> str | Non
         return f"need times, for at least {LEAST_FRAMES} frames"
     if min(len(places) for places, _ in problem.records.frames().by_run()) < LEAST_FRAMES:
         return f"need at least {LEAST_FRAMES} frames in each run"
-    if layout_of(problem.graph).laws.has_potential_exponents:
-        return "do not allow for a potential_exponent"
+    if layout_of(problem.graph).laws.has_potential_exponents or problem.choices.laws:
+        return "do not allow for a potential_exponent, or for laws of your own"
     devices = layout_of(problem.graph).devices
     if devices is None:
         return None
 
     has_limits = np.isfinite(devices["full"]).any() or np.isfinite(devices["empty"]).any()
-    follows_levels = not set(terms) <= {"inertia", "context"}  # those two leave a tank's level to the snapshots
+    follows_levels = bool({"storage", "shape", "rectifying"} & set(terms))  # the others leave a tank's level as given
     unsupported = {
         "regulators": len(devices["held"]) > 0,
         "tanks that fill or empty": has_limits and follows_levels,
@@ -67,7 +67,7 @@ def is_smooth(records: Records) -> bool:
 
 def with_terms(unfitted: MLL, records: Records, max_rounds: int, bar: tqdm) -> MultiStart:
     """The fit with the records' own terms. A law with a shape starts from a linear fit, whose rounds cost far less."""
-    linear = records.with_terms(set(records.terms) & set(TIME_TERMS))
+    linear = records.with_terms(set(records.terms) - {"shape", "rectifying"})
     first = linear if is_linear(replace(unfitted.model.inference.problem, records=linear)) else records
     multi_start = _rough(unfitted, first, max_rounds, bar)
     if first.terms != records.terms:
@@ -87,12 +87,16 @@ def begin(unfitted: MLL, records: Records, max_rounds: int, bar: tqdm) -> MultiS
     problem = replace(unfitted.model.inference.problem, records=records)
     stores = known_stores(layout_of(problem.graph))
     may_store = stores.expects_storage or not _meters_balance(problem)
-    terms = []
+    terms = ["features"] * problem.choices.has_features
     if (stores.inertia != 0).any() or not may_store:
         terms.append("inertia")
     if may_store:
         terms.append("storage")
-    return _rough(unfitted, records.with_terms(terms), max_rounds, bar)
+    starts = [terms]
+    if stores.expects_storage and "inertia" in terms and not (stores.has_inertia or records.is_open):
+        starts.append([term for term in terms if term != "inertia"])  # a cycle that rings and one that diffuses
+    fits = [_rough(unfitted, records.with_terms(each), max_rounds, bar) for each in starts]
+    return max(fits, key=lambda each: each.report.objective)
 
 
 def choose(multi_start: MultiStart) -> MultiStart:

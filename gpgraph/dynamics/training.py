@@ -5,7 +5,9 @@ from dataclasses import replace
 import torch
 from tqdm.auto import tqdm
 
-from gpgraph.data.records import Records
+from gpgraph.data.features import columns_of, fields_of
+from gpgraph.data.graph import layout_of
+from gpgraph.data.records import TIME_TERMS, Records
 from gpgraph.dynamics.covariance import reading_prior
 from gpgraph.dynamics.hyperparameters import DynamicHyperparameters
 from gpgraph.dynamics.inference import DynamicInference
@@ -16,6 +18,7 @@ from gpgraph.inference.fisher_scoring import FisherScoring
 from gpgraph.inference.mll import ConservedMarginalLogLikelihood as MLL
 from gpgraph.inference.multi_start import WORTH_A_TERM, copy_of
 from gpgraph.inference.optimisation import RoundResult, Rounds, run_rounds
+from gpgraph.inference.problem import Problem
 from gpgraph.inference.report import FitReport
 
 _HELD_TEMPERING = FIRST_TEMPERING / 8  # above it, the hyperparameters are held
@@ -48,8 +51,17 @@ def continued(mll: MLL, records: Records) -> MLL:
     mll = rebuilt(mll, records)
     # The names without a dot are the model's own buffers, which are the data.
     learned = {name: value for name, value in state.items() if "." in name and name not in _LATENT_DATA}
+    for name, fresh in mll.model.state_dict().items():
+        if name.startswith("inference.impedance.") and name in learned and learned[name].shape != fresh.shape:
+            learned[name] = torch.cat([learned[name], fresh[len(learned[name]) :]])  # a trend has joined
     torch.nn.Module.load_state_dict(mll.model, learned, strict=False)
     return mll
+
+
+def trend_terms(problem: Problem) -> list[str]:
+    """Those that the graph allows, in the order of their weights."""
+    layout = layout_of(problem.graph)
+    return ["features"] * bool(columns_of(layout, problem.choices.features)) + ["space"] * bool(fields_of(layout))
 
 
 class _DynamicRounds(Rounds):
@@ -62,6 +74,7 @@ class _DynamicRounds(Rounds):
         super().__init__(mll)
         self._chooses = chooses
         self._may_admit = chooses
+        self._untried = trend_terms(mll.model.inference.problem) if chooses else []
         self._damping = torch.ones(1, dtype=torch.float64)
         self._last_objective = -torch.inf
         self._trajectory: Trajectory | None = None
@@ -74,6 +87,10 @@ class _DynamicRounds(Rounds):
         self._at = self._inference.linearise(self._trajectory)
 
     def admit(self, rounds: int, is_near: bool, may_prune: bool) -> bool:
+        while is_near and self._untried:
+            term = self._untried.pop(0)
+            if term not in self._inference.terms and self._toggle(term, WORTH_A_TERM):
+                return True
         if not (self._may_admit and is_near and self._inference.may_lack_context()):
             return False
         self._may_admit = False
@@ -85,7 +102,7 @@ class _DynamicRounds(Rounds):
         has_changed = False
         for term in ("storage", "inertia"):
             inference = self._inference
-            if term not in inference.terms or len(inference.terms) == 1:
+            if term not in inference.terms or len(set(inference.terms) & set(TIME_TERMS)) == 1:
                 continue
             could_mimic_storage = inference.has_context or inference.latent is not None
             if term == "storage" and inference.stores_little():

@@ -25,7 +25,8 @@ class Block(NamedTuple):
         prior_scale: The number of each weight's learned prior scale; 0 for none.
         is_on: Whether the model's terms use the weights. They have their places in any case.
         is_level: Whether each weight is a level, which many elements share.
-        slopes: For each element, how much of its weight it takes; by default, all.
+        slopes: For each element, how much of its weight it takes; by default, all. With a column for each weight,
+            every element takes some of each, and the ``index`` only counts them.
         run: The number of the run that the weights belong to, or ``SHARED``.
     """
 
@@ -57,6 +58,13 @@ class Block(NamedTuple):
         """One weight for each group of elements. ``index`` has each element's group, or -1."""
         std = torch.tensor(stds, dtype=torch.float64)
         return cls(quantity, index, std, torch.zeros_like(std).long(), is_on, is_level=True)
+
+    @classmethod
+    def trend(cls, quantity: str, basis: Tensor, prior_scale: int, is_on: bool) -> Block:
+        """One weight for each column of an ``elements x k`` basis."""
+        index = torch.arange(basis.shape[1])
+        ones = basis.new_ones(len(index))
+        return cls(quantity, index, ones, torch.full_like(index, prior_scale), is_on, slopes=basis)
 
 
 class Weights:
@@ -131,9 +139,13 @@ class Weights:
         total = like.new_zeros(len(self) + 1, *like.shape)
         for name, values in derivatives.items():
             for places, slopes in self._terms[name]:
-                total.index_add_(0, places, _sloped(values, slopes))
+                total.index_add_(0, places, _sloped(values, slopes if slopes is None else slopes.t()))
         return total[:-1]
 
 
 def _sloped(values: Tensor, slopes: Tensor | None) -> Tensor:
-    return values if slopes is None else values * slopes.view(-1, *[1] * (values.dim() - 1))
+    if slopes is None:
+        return values
+    if slopes.dim() == 2:
+        return torch.tensordot(slopes.to(values), values, 1)
+    return values * slopes.view(-1, *[1] * (values.dim() - 1))

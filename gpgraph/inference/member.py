@@ -134,6 +134,7 @@ class Learned(NamedTuple):
         kinds: The kinds of edge.
         vertices: Columns with a row for each vertex; None if vertices have no parameters.
         features: ``Diagnosis.features``, if the laws have that term.
+        parameters: ``Diagnosis.parameters``, if the user's own laws have any.
     """
 
     edges: dict[str, Tensor]
@@ -141,6 +142,7 @@ class Learned(NamedTuple):
     kinds: list[Hashable]
     vertices: dict[str, Tensor] | None = None
     features: pd.DataFrame | None = None
+    parameters: pd.DataFrame | None = None
 
 
 class Findings(NamedTuple):
@@ -350,3 +352,9 @@ def interval(name: str, value: Tensor, log_std: Tensor, prefix: str = "") -> dic
     """A positive value with its log-normal 95% interval, as columns."""
     factor = torch.exp((Z95 * log_std).clamp_max(_MOST_LOG_FACTOR))
     return {name: value, f"{prefix}low": value / factor, f"{prefix}high": value * factor}
+
+
+def with_factors(labels: pd.DataFrame, log_factor: Tensor, log_std: Tensor) -> pd.DataFrame:
+    """``Diagnosis.features``, from its first two columns."""
+    factors = interval("factor", log_factor.exp(), log_std)
+    return labels.assign(**{name: values.numpy(force=True) for name, values in factors.items()})

@@ -108,6 +108,8 @@ class Problem:
     def scaled(self, edge_input: str) -> Problem:
         """The problem with the model's internal units chosen from its data."""
         records = self.records.with_scales(self.network, edge_input, layout_of(self.graph).laws)
+        if self.choices.laws:
+            records = records.with_levels()
         if isinstance(self.choices.mean, CarriedMean):  # whose prior holds in its own units
             carried = records.scales.new_tensor(self.choices.mean.carried.scales)
             records = replace(records, scales=torch.cat([carried[:3], carried[3:].maximum(records.scales[3:])]))
@@ -170,9 +172,9 @@ def network_of(graph: FlowGraph) -> Network:
 
 
 def _check_potentials_are_positive(graph: FlowGraph, X: np.ndarray) -> None:
-    is_negative = (X[:, : len(graph.boundary)] < 0).any(0)
+    is_negative = np.atleast_1d((X[:, : len(graph.boundary)] < 0).any(0))
     if layout_of(graph).laws.has_potential_exponents and is_negative.any():
-        where = listing(compress(graph.boundary, is_negative))
+        where = listing(compress(graph.boundary, is_negative.tolist()))
         raise InputError(
             f"The potentials at {where} are negative. With a potential_exponent they must be absolute, such as "
             "pressures from vacuum or kelvin."

@@ -9,8 +9,9 @@ from gpytorch.kernels import Kernel
 from torch import Tensor
 
 from gpgraph.data.graph import FlowGraph
+from gpgraph.laws.guesses import Coefficient
 from gpgraph.laws.levels import LevelEffect
-from gpgraph.laws.mean import Coefficient, PowerLawMean
+from gpgraph.laws.mean import PowerLawMean
 from gpgraph.laws.priors import log_normal, positive
 from gpgraph.laws.trends import Trend
 
@@ -98,6 +99,8 @@ class CarriedMean(PowerLawMean):
     @torch.no_grad()
     def finish_start(self) -> None:
         """Put the carried values in place of those that the snapshots suggest."""
+        self._take_state()
+        self.free_exponents()
         self.log_guess += _tensor(self.carried.mean)
         for value in (self.level, self.kind_level, self.shift, self.deviation):
             value.zero_()

@@ -12,7 +12,8 @@ from gpgraph.laws.priors import add_buffers, add_positive, positive, scalar
 
 _BUMPS = torch.linspace(-2, 2, 5, dtype=torch.float64, device="cpu")  # in standard deviations of the level
 _MOST_EFFECT = 6.0  # on the log conductance, which keeps the flow well posed however far the level goes
-_CURVATURE = 1.0  # the prior scale of the quadratic term, over the square of the slope's: about that of a power
+_DEGREE = 6  # of the series; precise readings fix the first three or four terms, and the rest must make the bands
+_HIGHER = 1.5  # a higher term's prior scale over that power of the slope's; 1 suits a law in proportion to its level
 _LEAST_POTENTIAL = 1e-3  # scaled; below it, a power of the potential is smoothed
 # Three-point Gauss-Legendre quadrature from one end to the other, which is exact for whole powers up to the sixth.
 _NODES = torch.tensor([-1.0, 0.0, 1.0], dtype=torch.float64, device="cpu") * 0.6**0.5 / 2
@@ -28,9 +29,9 @@ class Secant(NamedTuple):
 
 
 class LevelEffect(gpytorch.Module):
-    """A learned term of the log conductance for each kind: a slope, a curvature and a few bumps.
+    """A learned term of the log conductance for each kind: a power series and a few bumps.
 
-    The bumps fade beyond the training's levels. The curvature keeps its prior there, and so makes the bands grow.
+    The bumps fade beyond the training's levels. The higher terms keep their prior there, and so make the bands grow.
 
     Args:
         data: Gives the levels that are usual.
@@ -56,14 +57,15 @@ class LevelEffect(gpytorch.Module):
         centre, width = usual_levels(data)
         add_buffers(self, centre=centre, width=width, usual=centre.repeat(len(is_free)), is_on=torch.tensor(False))
         self.register_buffer("is_free", is_free, persistent=False)
-        self.weights = Parameter(centre.new_zeros(kinds * (2 + len(_BUMPS))), requires_grad=False)
+        self.weights = Parameter(centre.new_zeros(kinds * (_DEGREE + len(_BUMPS))), requires_grad=False)
         add_positive(self, "slope_spread", start=0.2, least=1e-3, log_std=1.5)
         add_positive(self, "bump_spread", start=0.02, least=1e-4, log_std=2.0)
 
     def std(self) -> Tensor:
         """The prior standard deviation of each of the ``weights``."""
         slope = positive("slope_spread", self)
-        of_one_kind = torch.cat([slope, _CURVATURE * slope.square(), positive("bump_spread", self).repeat(len(_BUMPS))])
+        higher = [_HIGHER * slope**power for power in range(2, _DEGREE + 1)]
+        of_one_kind = torch.cat([slope, *higher, positive("bump_spread", self).repeat(len(_BUMPS))])
         return of_one_kind.repeat(len(self.weights) // len(of_one_kind))
 
     def term(self, levels: Tensor, kind: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -81,8 +83,9 @@ def level_functions(scores: Tensor) -> tuple[Tensor, Tensor]:
     scores = scores.unsqueeze(-1)
     apart = scores - _BUMPS.to(scores)
     bumps = (-apart.square() / 2).exp()
-    values = torch.cat([scores, scores.square() / 2, bumps], -1)
-    return values, torch.cat([torch.ones_like(scores), scores, -apart * bumps], -1)
+    powers = torch.arange(1, _DEGREE + 1).to(scores)
+    slopes = torch.cat([torch.ones_like(scores), scores ** powers[:-1]], -1)
+    return torch.cat([slopes * scores / powers, bumps], -1), torch.cat([slopes, -apart * bumps], -1)
 
 
 def usual_levels(data: TrainingData) -> tuple[Tensor, Tensor]:

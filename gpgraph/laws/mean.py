@@ -4,71 +4,32 @@ from __future__ import annotations
 
 import copy
 import math
-from dataclasses import dataclass
+from collections.abc import Hashable, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
 import torch
-from gpytorch.means import Mean
-from gpytorch.priors import GammaPrior, NormalPrior
+from gpytorch.priors import NormalPrior
 from torch import Tensor
-from torch.nn import Parameter
 
 from gpgraph.data.columns import column, split, take_level
-from gpgraph.data.graph import FlowGraph, layout_of
+from gpgraph.data.graph import FlowGraph
 from gpgraph.laws import known_forms
 from gpgraph.laws.covariates import BUMP_BASIS, CovariateBasis, or_usual
+from gpgraph.laws.guesses import Coefficient, GuessedMean, zero_coefficients
 from gpgraph.laws.law_table import LawTable
 from gpgraph.laws.levels import LevelEffect, Secant, power_secant
-from gpgraph.laws.priors import LEVEL_STD, UNGUESSED_STD, add_buffers, add_positive, attribute, positive, scalar
+from gpgraph.laws.own import OwnLaws
+from gpgraph.laws.priors import attribute, scalar
 from gpgraph.laws.shape import SharedShape
 from gpgraph.laws.trends import Trend
 from gpgraph.utils.devices import as_array
-from gpgraph.utils.pickling import Migrated
 
 _SMOOTHING = 1e-8  # the squared drop below which a law is straight, so that its slope at zero is finite and positive
 # A main that is known to carry much at a smaller drop, as in a town behind a reducing valve, stays curved to this flux.
 _STRAIGHT_FLUX = 1e-4
 _LEAST_SMOOTHING = 1e-14  # even for such a main
-
-ANY_EXPONENTS = (1 / 6, 6.0)  # data that no law fits would drive a free exponent to where the flow cannot be solved
-USUAL_EXPONENTS = (0.3, 2.0)  # few real laws have another
-NEAR_LINEAR = 0.05  # an exponent within this of 1 counts as linear
-_HELD_STD = 1e-7  # the prior standard deviation that holds a log exponent at its bound
-
-OUTLIER_STD = 3.0  # the prior standard deviation of an outlier's own log conductance
-_KIND_STD = 1.0  # the prior standard deviation of the level of one kind's relative guesses about that of all
-# Readings that match the guesses say nothing of the edges that they do not see, so the prior scale must not collapse.
-_LEAST_SPREAD = 0.05
-_SPREAD = 3 / 2.2  # the mean of that scale's hyperprior
-_SPREAD_OF_GUESSES = 0.6  # or else all edges would sooner be far from their guesses than one of them
-LEAST_KIND_SCALE = 0.1  # the least factor that a kind may put on that prior scale
-_MOST_SCALED_KINDS = 6  # with more kinds, all share one prior scale
-_LEAST_GUESS_STD = 1e-6  # of the log of an absolute guess that is stated to be exact
-_MOST_EXCESS = 1.0  # that readings may add to a guess's stated error; edges that are further off are outliers
-
-
-@dataclass(frozen=True)
-class Coefficient:
-    """A parameter of the mean that is integrated out under its normal prior, not optimised.
-
-    Attributes:
-        value: ``E x k`` entries (or ``E``) that belong to single edges, or ``k`` that all edges share.
-        centre: The prior mean.
-        std: The prior standard deviation; it may depend on hyperparameters.
-        trust_radius: How far one step may move an entry.
-        shared: Whether all edges share it.
-        bounds: The least and the greatest value that a step may reach.
-    """
-
-    value: Tensor
-    centre: Tensor
-    std: Tensor
-    trust_radius: float
-    shared: bool
-    bounds: tuple[float, float] | None = None
 
 
 class _Evaluation(NamedTuple):
@@ -79,149 +40,56 @@ class _Evaluation(NamedTuple):
         slope: Their derivatives in the drop.
         log_drop: The smoothed logs of the lifted drops; of those of a power of the potential, where that is given.
         shape_slope: What the shape adds to the local exponent.
-        tilt: The derivatives of the log fluxes in the level.
-        by_level_weights: Their ``E x n x k`` derivatives in the weights of the level's term, if it is on.
+        level_slope: The fluxes' derivatives in the level.
+        by_level_weights: The log fluxes' ``E x n x k`` derivatives in the weights of the level's term, if it is on.
+        factor: What multiplies a law of the user's; 0 on the other edges.
     """
 
     value: Tensor
     slope: Tensor
     log_drop: Tensor
     shape_slope: Tensor
-    tilt: Tensor | float
+    level_slope: Tensor | float
     by_level_weights: Tensor | None
+    factor: Tensor | float = 0.0
 
 
-class PowerLawMean(Migrated, Mean):
+class PowerLawMean(GuessedMean):
     r"""The power law :math:`e^{g_e} z\, (z^2 + \epsilon)^{(p - 1)/2}` of :math:`z = x + o_e`, in scaled units.
 
-    The log conductance :math:`g_e` is the log of the graph's guess, plus ``level``, plus the edge's own ``deviation``,
-    whose prior standard deviation is the learned ``spread``. An absolute guess takes its kind's ``shift`` in place of
-    the level, and its stated error in place of the spread. The few outliers, which are ``far`` from their guess, have a
-    wide prior, and so has the shift of a kind that ``is_shifted``.
+    :class:`GuessedMean` has the priors of the log conductance :math:`g_e` and of the exponent.
 
     Edges of one ``kind`` share the ``exponent`` :math:`p` unless theirs is known: 1 for Darcy's and Ohm's laws, 0.54
     for Hazen-Williams. The ``offset`` :math:`o_e` is the lift of an active edge, and 0 elsewhere. ``shape`` may bend
     the law, and covariates add a curve to :math:`g_e`. An absolute guess brings its minor loss or its own curve.
 
     ``trends`` add to :math:`g_e` what goes with the edge's columns or its place, and ``by_level`` what goes with the
-    mean of its end potentials.
+    mean of its end potentials. The user's ``own`` laws take the place of :math:`z` on their edges, where :math:`p = 1`.
+    A kind's conductances are its secants at the drop ``exp(log_pivot)``, which is 1 unless its law is steep.
 
     Args:
         graph: Gives the number of edges, what is known of their laws, the kinds and the active edges.
     """
 
-    log_guess: Tensor
-    active: Tensor
-    unguessed: Tensor
-    kind: Tensor
-    known_exponent: Tensor
-    guess_std: Tensor
-    log_drop_unit: Tensor
-    minor_loss: Tensor
-    pieces: Tensor
     usual_covariates: Tensor
-    far: Tensor
-    is_shifted: Tensor
-    kind_std: Tensor
-    exponent_bounds: Tensor
     potential_exponent: Tensor
-    log_usual_secant: Tensor
     by_level: LevelEffect | None
+    own: OwnLaws | None
+    trends: dict[str, Trend]
 
     def __init__(self, graph: FlowGraph):
-        super().__init__()
-        layout = layout_of(graph)
-        self.known = layout.laws
-        self.file_potential = layout.epanet.get("head")
-        self.has_known_form = not np.isnan(self.known.exponent[~layout.active]).any()
-        edge_count = len(layout.active)
-        labels = layout.edge_table.get("kind", pd.Series(["all"] * edge_count))
-        kind, self.kinds = pd.factorize(labels, use_na_sentinel=False)
-        has_stated_errors = bool(np.isfinite(self.known.conductance_std).any())
-
-        self._add_buffers(torch.tensor(layout.active), torch.tensor(kind))
-        self._add_coefficients(edge_count)
-        self._add_prior_scales(has_stated_errors)
-        self.shape = SharedShape(edge_count, len(self.kinds))
+        super().__init__(graph)
+        self.shape = SharedShape(len(self.active), len(self.kinds))
         self.expect_inputs(1)
+        self.own = None
         self.share({}, None)
 
-    def _add_buffers(self, active: Tensor, kind: Tensor) -> None:
-        """What is known of each edge. All guesses are relative until :meth:`take_absolute_guesses`."""
-        log_guess = torch.tensor(self.known.conductance).log()
-        is_guessed = log_guess.isfinite()
-        add_buffers(
-            self,
-            log_guess=(log_guess - self.typical_guess(log_guess, active)).nan_to_num(0.0),
-            active=active,
-            kind=kind,
-            unguessed=active | (~is_guessed & is_guessed.any()),
-            far=torch.zeros_like(active),
-            is_shifted=torch.zeros(len(self.kinds), dtype=torch.bool),
-            known_exponent=torch.tensor(self.known.exponent),
-            guess_std=torch.full_like(log_guess, torch.nan),
-            log_drop_unit=torch.zeros_like(log_guess),
-            minor_loss=torch.zeros_like(log_guess),
-            exponent_bounds=log_guess.new_tensor(ANY_EXPONENTS),
-            kind_std=scalar(_KIND_STD),
-        )
-        self.register_buffer("pieces", torch.tensor(self.known.piece_table()), persistent=False)
-
-    def typical_guess(self, log_guess: Tensor, active: Tensor) -> Tensor:
-        """Guesses for active edges, or with an error of their own, need not be on the scale of the others."""
-        has_stated_errors = np.isfinite(self.known.conductance_std).any()
-        return log_guess[~active].nanmean() if has_stated_errors else log_guess.nanmean()
-
-    def _add_coefficients(self, edge_count: int) -> None:
-        """The parameters that are integrated out, and those of their priors that are not learned."""
-        self.level = _zero_coefficients(1)
-        self.log_exponent = _zero_coefficients(len(self.kinds))
-        self.shift = _zero_coefficients(len(self.kinds))
-        self.kind_level = _zero_coefficients(len(self.kinds))
-        self.deviation = _zero_coefficients(edge_count)
-        self.offset = _zero_coefficients(edge_count)
-        for name, std in (("level", LEVEL_STD), ("log_exponent", 0.4), ("offset", 3.0)):
-            prior = NormalPrior(torch.zeros_like(getattr(self, name)), scalar(std))
-            self.register_prior(f"{name}_prior", prior, partial(attribute, name))
-
-    def _add_prior_scales(self, has_stated_errors: bool) -> None:
-        """The hyperparameters: learned standard deviations of the other priors, and factors on those."""
-        add_positive(self, "spread", start=1.0, least=_LEAST_SPREAD)
-        rate = 3.0 / (_SPREAD_OF_GUESSES if self.known.tells_edges_apart else _SPREAD)
-        self.register_prior("spread_prior", GammaPrior(scalar(3.0), scalar(rate)), partial(positive, "spread"))
-
-        scale_count = len(self.kinds) if len(self.kinds) <= _MOST_SCALED_KINDS else 1
-        if scale_count > 1:
-            add_positive(self, "kind_spread", start=1.0, least=LEAST_KIND_SCALE, log_std=0.5, size=scale_count)
-        if has_stated_errors:
-            add_positive(self, "excess", start=0.2, least=1e-3, log_std=1.5, size=scale_count)
-            add_positive(self, "shift_spread", start=0.3, least=1e-3, log_std=1.5)
-
-    @torch.no_grad()
-    def take_absolute_guesses(self, potential: float, flux: float) -> None:
-        """Use the guesses that have a stated error as they are, in a model that counts these values as 1."""
-        conductance = torch.tensor(self.known.conductance)
-        std = torch.tensor(self.known.conductance_std)
-        is_absolute = std.isfinite()
-        self.guess_std.copy_(std.clamp_min(_LEAST_GUESS_STD))
-        self.unguessed &= ~is_absolute
-        self.log_guess.copy_((conductance / flux).log().where(is_absolute, self.log_guess))
-        self.log_drop_unit.copy_(is_absolute * (math.log(potential) + self.log_usual_secant))
-
-        minor_loss = torch.tensor(self.known.minor_loss)
-        flux_at_unit_drop = conductance * potential**self.known_exponent
-        self.minor_loss.copy_((minor_loss * flux_at_unit_drop.square() / potential).nan_to_num(0.0))
-
-        lift = torch.tensor(self.known.lift)
-        has_lift = lift.isfinite()
-        self.offset.copy_((lift / potential).where(has_lift, self.offset))
-        lift_std = self.guess_std * self.offset.abs() / 2 + 1e-6
-        prior = self.offset_prior
-        prior.loc.copy_(self.offset)
-        prior.scale.copy_(lift_std.where(has_lift, prior.scale))
-
-    def bound_exponents(self, low: float, high: float) -> None:
-        self.exponent_bounds.copy_(self.exponent_bounds.new_tensor([low, high]))
+    def take_own_laws(self, laws: Mapping[Hashable, torch.nn.Module], potential: float) -> None:
+        """Give those kinds these laws, in a model that counts this ``potential`` as 1."""
+        is_absolute = torch.tensor(np.isfinite(self.known.conductance_std))
+        self.own = OwnLaws(laws, list(self.kinds), self.kind, is_absolute, potential)
+        self.known_exponent[self.own.is_own] = 1.0
+        self.has_known_form = not self.known_exponent[~self.active].isnan().any()
 
     def expect_inputs(self, ends: int, usual: Tensor | None = None, basis: CovariateBasis = BUMP_BASIS) -> None:
         """Say what the inputs hold.
@@ -237,13 +105,13 @@ class PowerLawMean(Migrated, Mean):
         self.register_buffer("usual_covariates", usual, persistent=False)
         self.ends = ends
         self.covariate_basis = basis
-        self.covariate_effect = _zero_coefficients(len(self.active), covariate_count * len(basis.stds))
-        self.shared_covariate_effect = _zero_coefficients(covariate_count)
+        self.covariate_effect = zero_coefficients(len(self.active), covariate_count * len(basis.stds))
+        self.shared_covariate_effect = zero_coefficients(covariate_count)
 
     @torch.no_grad()
     def share(self, trends: dict[str, Trend], by_level: LevelEffect | None, potential: float = 1.0) -> None:
         """Give it the terms that edges may share. A ``by_level`` needs levels, in units of ``potential``."""
-        self.trends = torch.nn.ModuleDict(trends)
+        self.trends = torch.nn.ModuleDict(trends)  # type: ignore[assignment]
         self.by_level = by_level
         powers = torch.tensor(self.known.potential_exponent)
         log_secant = torch.zeros_like(powers)
@@ -256,7 +124,15 @@ class PowerLawMean(Migrated, Mean):
 
     def log_given_guess(self) -> Tensor:
         """The log of the graph's guess, for the plain drop at the usual level; NaN where there is none."""
-        return torch.tensor(self.known.conductance).log() + self.known_exponent.nan_to_num(1.0) * self.log_usual_secant
+        logs = torch.tensor(self.known.conductance).log() + self.known_exponent.nan_to_num(1.0) * self.log_usual_secant
+        if self.own is None:
+            return logs
+
+        # The guesses for a law of the user's have units of their own, so only their ratios are kept.
+        usual = logs[~self.own.is_own].nanmean().nan_to_num(0.0)
+        for kind in self.kind[self.own.is_own].unique():
+            logs[self.kind == kind] += usual - logs[self.kind == kind].nanmean()
+        return logs
 
     def finish_start(self) -> None:
         """For a subclass that knows better values to start from than the snapshots suggest."""
@@ -265,7 +141,8 @@ class PowerLawMean(Migrated, Mean):
     def may_have_level(self) -> Tensor:
         """The edges whose dependence on their level is not known."""
         is_stated = torch.tensor(np.isfinite(self.known.conductance_std) | (self.known.potential_exponent != 1))
-        return ~is_stated & ~self.active
+        is_free = ~is_stated & ~self.active
+        return is_free if self.own is None else is_free & ~self.own.is_own
 
     @property
     def terms(self) -> tuple[str, ...]:
@@ -282,25 +159,6 @@ class PowerLawMean(Migrated, Mean):
         return sum((trend.effect() for trend in self._trends_in_use().values()), self.deviation)
 
     @property
-    def exponent(self) -> Tensor:
-        """One for each of ``kinds``: the learned one, or the mean of the known ones if all are."""
-        of_kind = torch.nn.functional.one_hot(self.kind, len(self.kinds)).bool().view(-1, len(self.kinds))
-        known = self.known_exponent.view(-1, 1).where(of_kind, 0.0).sum(0) / of_kind.sum(0)
-        return known.where(known.isfinite(), self.log_exponent.exp())
-
-    @property
-    def exponent_is_held(self) -> Tensor:
-        """Which kinds' learned exponents are at one of ``exponent_bounds``."""
-        low, high = self.exponent_bounds.log()
-        return (self.log_exponent <= low) | (self.log_exponent >= high)
-
-    @property
-    def edge_exponent(self) -> Tensor:
-        """:math:`p` for each edge: the known one, or else the one that its kind has learned."""
-        learned = self.log_exponent.exp()[self.kind]
-        return learned.where(self.known_exponent.isnan(), self.known_exponent)
-
-    @property
     def smoothing(self) -> Tensor:
         r""":math:`\epsilon` for each edge."""
         is_absolute = self.is_absolute
@@ -314,23 +172,13 @@ class PowerLawMean(Migrated, Mean):
 
     @property
     def is_steep(self) -> bool:
-        """Whether most of the laws are known to be like a square root."""
-        return bool((self.known_exponent < 0.95).double().mean() > 0.5)
-
-    @property
-    def spread(self) -> Tensor:
-        """The learned prior scale of ``deviation``."""
-        return positive("spread", self)
-
-    @property
-    def is_absolute(self) -> Tensor:
-        """Which edges' guesses are used as they are, with their stated errors."""
-        return ~self.guess_std.isnan()
+        """Whether most of the laws are known to be like a square root, or some may be."""
+        return self.own is not None or bool((self.known_exponent < 0.95).double().mean() > 0.5)
 
     @property
     def log_conductance(self) -> Tensor:
         """:math:`g_e` for each edge, without the effect of any covariates."""
-        level = self.level + self.kind_level[self.kind]
+        level = self.level + (self.kind_level + (1 - self.log_exponent.exp()) * self.log_pivot)[self.kind]
         is_absolute = self.is_absolute
         if is_absolute.any():
             of_absolute = self.shift[self.kind] * self.guess_std + self.edge_exponent * self.log_drop_unit
@@ -343,44 +191,6 @@ class PowerLawMean(Migrated, Mean):
         shared = self.shared_covariate_effect
         nonlinear_count = self.covariate_effect.shape[-1] - len(shared)
         return self.covariate_effect + torch.nn.functional.pad(shared, (0, nonlinear_count))
-
-    def usual_std(self) -> Tensor:
-        """The prior standard deviation of each edge's ``deviation``, unless it is an outlier (``far``)."""
-        std = self.spread
-        if hasattr(self, "raw_kind_spread"):
-            std = std * positive("kind_spread", self)[self.kind]
-        std = torch.where(self.unguessed, UNGUESSED_STD, std)
-        if not self.is_absolute.any():
-            return std
-
-        # The readings can show that a stated error is too small, but not that it is too large where they see nothing.
-        excess = positive("excess", self)
-        stated = self.guess_std.nan_to_num(1.0) * self._pump_error_factor()
-        added = stated * excess[self.kind % len(excess)]
-        widened = torch.hypot(stated, _MOST_EXCESS * torch.tanh(added / _MOST_EXCESS))
-        return widened.where(self.is_absolute, std)
-
-    def largest_guess_std(self) -> Tensor:
-        """Each kind's largest stated error; 0 if it has no absolute guess."""
-        return torch.zeros_like(self.shift).scatter_reduce(0, self.kind, self.guess_std.nan_to_num(0.0), "amax")
-
-    def shifted_std(self) -> Tensor:
-        """For each kind, the prior standard deviation of its ``shift`` if it is shifted."""
-        largest = self.largest_guess_std()
-        return (_KIND_STD / largest).where(largest > 0, 0.0)
-
-    def _pump_error_factor(self) -> Tensor | float:
-        """A learned factor below 2 on the stated errors of active edges.
-
-        Unlike pipes these are watched, so several that keep to their curves speak for the rest.
-        """
-        if not hasattr(self, "raw_kind_spread"):
-            return 1.0
-        is_pump = self.active & self.is_absolute
-        if not is_pump.any():
-            return 1.0
-        square = positive("kind_spread", self)[self.kind].square()
-        return (2 * square / (1 + square)).where(is_pump, 1.0)
 
     def minor_loss_factor(self, drops: Tensor) -> Tensor:
         """By how much each edge would carry more at ``E`` lifted drops, were it not for its minor loss or its curve."""
@@ -396,7 +206,7 @@ class PowerLawMean(Migrated, Mean):
         """The ``E x n`` fluxes and their derivatives in the drop or in the end potentials, and then in any level."""
         found = self._evaluate(x)
         if self.by_level is not None:
-            return found.value, torch.stack([found.slope, found.value * found.tilt], -1)
+            return found.value, torch.stack([found.slope, found.level_slope + 0 * found.slope], -1)
         gradient = found.slope.unsqueeze(-1) if self.ends == 1 else torch.stack([found.slope, -found.slope], -1)
         return found.value, gradient
 
@@ -432,24 +242,7 @@ class PowerLawMean(Migrated, Mean):
     def coefficients(self) -> dict[str, Coefficient]:
         """The parameters that the Laplace method integrates out, by name."""
         zero = scalar(0.0)
-        usual_std = self.usual_std()
-        deviation_std = usual_std.clamp_min(OUTLIER_STD).where(self.far, usual_std)
-        by_name = {
-            "level": Coefficient(
-                self.level, self.level_prior.loc, self.level_prior.scale, trust_radius=1.0, shared=True
-            ),
-            "log_exponent": self._exponent_coefficient(),
-            "deviation": Coefficient(self.deviation, zero, deviation_std, trust_radius=1.0, shared=False),
-        }
-
-        if self.is_absolute.any():
-            by_name["shift"] = self._shift_coefficient()
-        if len(self.kinds) > 1:
-            by_name["kind_level"] = Coefficient(self.kind_level, zero, self.kind_std, trust_radius=1.0, shared=True)
-        if self.active.any():
-            std = self.offset_prior.scale * self._pump_error_factor()
-            by_name["offset"] = Coefficient(self.offset, self.offset_prior.loc, std, trust_radius=0.5, shared=False)
-
+        by_name = super().coefficients()
         slopes = self.shared_covariate_effect
         if len(slopes):
             std = zero.new_tensor(self.covariate_basis.stds).repeat_interleave(len(slopes))
@@ -466,15 +259,17 @@ class PowerLawMean(Migrated, Mean):
         by_level = self.by_level
         if by_level is not None and by_level.is_on:
             by_name["by_level.weights"] = Coefficient(by_level.weights, zero, by_level.std(), 0.3, shared=True)
+        if self.own is not None and len(self.own.weights):
+            by_name["own.weights"] = Coefficient(self.own.weights, zero, scalar(1.0), trust_radius=0.15, shared=True)
         return by_name
 
     def features(self, x: Tensor) -> dict[str, Tensor]:
         """The mean's ``E x n x k`` derivatives in each of :meth:`coefficients`."""
-        value, slope, log_drop, shape_slope, _, by_level_weights = self._evaluate(x)
-        x, _ = self._with_levels(x)
+        value, slope, log_drop, shape_slope, _, by_level_weights, own_factor = self._evaluate(x)
+        x, levels = self._with_levels(x)
         value = value.unsqueeze(-1)
         learns_exponent = self.known_exponent.isnan().unsqueeze(-1)
-        log_drop = (log_drop + self.log_drop_unit.unsqueeze(-1)) * learns_exponent
+        log_drop = (log_drop + (self.log_drop_unit - self.log_pivot[self.kind]).unsqueeze(-1)) * learns_exponent
         by_exponent = self.by_kind(value * log_drop.unsqueeze(-1))
         by_name = {"level": value, "log_exponent": by_exponent * self.log_exponent.exp(), "deviation": value}
 
@@ -499,6 +294,8 @@ class PowerLawMean(Migrated, Mean):
             by_name[f"{name}.weights"] = value * trend.basis.unsqueeze(-2)
         if by_level_weights is not None:
             by_name["by_level.weights"] = self.by_kind(value * by_level_weights)
+        if self.own is not None and len(self.own.weights):
+            by_name["own.weights"] = column(own_factor) * self.own.by_weights(self.lifted(x), levels)
         return by_name
 
     def by_kind(self, features: Tensor) -> Tensor:
@@ -513,39 +310,19 @@ class PowerLawMean(Migrated, Mean):
         single = copy.deepcopy(self)
         single.trends.clear()
         single.by_level = None
-        shared = {"exponent_bounds", "kind_std", "is_shifted"}
+        shared = {"exponent_bounds", "kind_std", "is_shifted", "log_pivot"}
         by_edge = {name for name, _ in self.named_buffers(recurse=False)} - shared
         for name in (*by_edge, "deviation", "offset", "covariate_effect"):
             getattr(single, name).data = getattr(self, name)[edge].clone()
         single.deviation.data = (self.own_departure + self._of_usual_level()[0])[edge].clone()
         single.level.data = self.level[0].clone()
+        if single.own is not None and self.by_level is not None:
+            single.own.select(edge, self.by_level.usual[edge])
         single.shape.stretch.data = self.shape.stretch[edge].clone()
 
         prior = NormalPrior(self.offset_prior.loc[edge], self.offset_prior.scale[edge])
         single.register_prior("offset_prior", prior, partial(attribute, "offset"))
         return single
-
-    def _shift_coefficient(self) -> Coefficient:
-        """It counts in stated errors, so a shifted kind may have to move by very many."""
-        std = positive("shift_spread", self)
-        trust_radius = 3.0
-        if self.is_shifted.any():
-            wide = self.shifted_std() * self.is_shifted
-            std = std.maximum(wide)
-            trust_radius = max(trust_radius, float(wide.max()))
-        return Coefficient(self.shift, scalar(0.0), std, trust_radius, shared=True)
-
-    def _exponent_coefficient(self) -> Coefficient:
-        """An exponent that has come to a bound is held there, until the readings pull it back."""
-        prior = self.log_exponent_prior
-        centre = prior.loc
-        std = prior.scale
-        is_held = self.exponent_is_held
-        if is_held.any():
-            centre = self.log_exponent.where(is_held, centre)
-            std = torch.where(is_held, _HELD_STD, std)
-        low, high = self.exponent_bounds.log().tolist()
-        return Coefficient(self.log_exponent, centre, std, trust_radius=0.15, shared=True, bounds=(low, high))
 
     def _evaluate(self, x: Tensor) -> _Evaluation:
         """Each part adds to the log of the secant (flux over drop) and to the local exponent (the log-log slope)."""
@@ -588,7 +365,21 @@ class PowerLawMean(Migrated, Mean):
             tilt = tilt + exponent * of_power.by_level
 
         secant = log_secant.exp() * flux_factor
-        return _Evaluation(secant * z, secant * local_exponent, log_drop, shape_slope, tilt, by_level_weights)
+        value = secant * z
+        level_slope = 0.0 if self.by_level is None else value * tilt
+        found = _Evaluation(value, secant * local_exponent, log_drop, shape_slope, level_slope, by_level_weights)
+        if self.own is None:
+            return found
+
+        own = self.own(z, levels)
+        is_own = self.own.is_own.unsqueeze(-1)
+        own_slope = own.by_drop + own.value * z / squared * (local_exponent - 1)
+        return found._replace(
+            value=secant * own.value,
+            slope=(secant * own_slope).where(is_own, found.slope),
+            level_slope=(secant * own.by_level).where(is_own, level_slope),
+            factor=secant * is_own,
+        )
 
     def _with_levels(self, x: Tensor) -> tuple[Tensor, Any]:
         """The inputs without their levels, and those; the usual ones if they have none."""
@@ -615,9 +406,13 @@ class PowerLawMean(Migrated, Mean):
         learned = self.by_level.term(usual, self.kind)[0][:, 0]
         return learned + self.edge_exponent * of_power, self.log_usual_secant + of_power
 
-    def user_drops(self, drops: Tensor, potential: float) -> Tensor:
-        """``E`` scaled drops at the usual levels as the user's law has them: of the potentials to any power."""
-        return drops * potential * self._of_usual_level()[1].exp()
+    def unit_fluxes(self, drops: Tensor, potential: float) -> Tensor:
+        """The user's fluxes for a conductance of 1, at ``E`` scaled drops and the usual levels."""
+        fluxes = (drops.abs() * potential * self._of_usual_level()[1].exp()) ** self.edge_exponent
+        if self.own is None or self.by_level is None:
+            return fluxes
+        as_given = self.own.as_given(drops.unsqueeze(-1), self.by_level.usual.unsqueeze(-1))[:, 0]
+        return as_given.abs().where(self.own.is_own, fluxes)
 
     def _known_form(self, log_drop: Tensor, exponent: Tensor) -> tuple[Tensor, Tensor]:
         """What minor losses and tabulated curves add to the log flux, and the slope of that in the log drop."""
@@ -637,8 +432,3 @@ class PowerLawMean(Migrated, Mean):
         """The ``E x n`` values of :math:`z`: each drop plus its edge's lift."""
         drops = x[..., 0] if self.ends == 1 else x[..., 0] - x[..., 1]
         return drops + self.offset.unsqueeze(-1)
-
-
-def _zero_coefficients(*shape: int) -> Parameter:
-    """A parameter without a gradient, since it is inferred and not optimised."""
-    return Parameter(torch.zeros(shape, dtype=torch.float64), requires_grad=False)

@@ -9,7 +9,8 @@ from gpytorch.means import LinearMean, Mean
 from torch import Tensor
 
 from gpgraph.data.columns import column, split
-from gpgraph.laws.mean import Coefficient, PowerLawMean
+from gpgraph.laws.guesses import Coefficient
+from gpgraph.laws.mean import PowerLawMean
 from gpgraph.laws.priors import scalar
 
 _DIFFERENCE = 1e-3  # the step of central differences in a stock mean's parameters

@@ -2,6 +2,7 @@
 
 import gpytorch
 import numpy as np
+import pandas as pd
 import torch
 from gpytorch.kernels import Kernel
 from linear_operator import to_dense
@@ -44,8 +45,7 @@ class Trend(gpytorch.Module):
         self.register_buffer("group", torch.repeat_interleave(widths), persistent=False)
         self.register_buffer("is_on", torch.tensor(False))
         self.weights = Parameter(self.basis.new_zeros(len(self.group)), requires_grad=False)
-        add_positive(self, "spread", start=_USUAL_SCALE, least=1e-3, log_std=2.0, size=len(parts))
-        self.raw_spread.data.copy_(scalar(_FIRST_SCALE).log())
+        add_trend_scales(self, "spread", len(parts))
 
     def effect(self) -> Tensor:
         """What it adds to each edge's log conductance."""
@@ -91,6 +91,38 @@ class KernelTrend(Trend):
             self.basis = basis
             self.weights.copy_(gaussian.solve(factor, before @ basis))
         return before - self.effect()
+
+
+def add_trend_scales(module: gpytorch.Module, name: str, count: int) -> None:
+    """Register the learned prior scales of so many columns or fields."""
+    add_positive(module, name, start=_USUAL_SCALE, least=1e-3, log_std=2.0, size=count)
+    getattr(module, f"raw_{name}").data.copy_(scalar(_FIRST_SCALE).log())
+
+
+def contrasts(
+    layout: Layout, columns: list[features.Column], of_kernel: KernelTrend | None
+) -> tuple[pd.DataFrame, Tensor]:
+    """Some values of each column, and for each the change of the mean basis if all edges had it, and kept the rest."""
+    cells = [features.cells_of(layout, column)[~layout.active] for column in columns]
+    units = trend_units(layout)[torch.tensor(~layout.active)]
+    encoders = [column.basis if of_kernel is None else column.inputs for column in columns]
+    encoded = [torch.tensor(encode(own)) for encode, own in zip(encoders, cells, strict=True)]
+
+    def mean_basis(parts: list[Tensor]) -> Tensor:
+        basis = torch.cat(parts, 1)
+        if of_kernel is not None:
+            basis = nystrom_features(of_kernel.kernel, of_kernel.points, basis)
+        return (units * basis).mean(0)
+
+    usual = mean_basis(encoded)
+    labels = []
+    changes = []
+    for place, column in enumerate(columns):
+        values = column.examples(cells[place])
+        for value, row in zip(values, torch.tensor(encoders[place](values)), strict=True):
+            labels.append((column.name, value))
+            changes.append(mean_basis([*encoded[:place], row.expand_as(encoded[place]), *encoded[place + 1 :]]) - usual)
+    return pd.DataFrame(labels, columns=["column", "value"], dtype=object), torch.stack(changes)
 
 
 def nystrom_features(kernel: Kernel, points: Tensor, inputs: Tensor) -> Tensor:

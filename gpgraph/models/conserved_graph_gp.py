@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -27,7 +27,8 @@ from gpgraph.data.sites import Site, Sites
 from gpgraph.data.snapshots import Snapshots
 from gpgraph.exceptions import InputError
 from gpgraph.inference.problem import NO_FACTORS, Problem, as_rows
-from gpgraph.laws.choices import Choices
+from gpgraph.laws.carried import CarriedMean
+from gpgraph.laws.choices import Choices, checked_laws
 from gpgraph.methods import build
 from gpgraph.models import botorch_inputs, prior_model, transforms
 from gpgraph.models.batch import BatchOfModels
@@ -74,6 +75,8 @@ class ConservedGraphGP(Saved, NamedCalls, TensorCalls):  # type: ignore[misc]
         features: The columns of the edges with which their conductances may go. By default, all that have no other use.
         feature_covar_module: Any GPyTorch kernel over those. Its inputs are the columns in their order: numbers
             standardised, a flag for each word, and one for a gap if the column has any.
+        laws: For some kinds of edge, a torch module that maps the sources' and the targets' potentials to the fluxes
+            for a conductance of 1. A fit learns its parameters, and each edge's GP corrects it.
 
     Attributes:
         edges: The batched ``ExactGP`` of all laws, in scaled units.
@@ -111,6 +114,7 @@ class ConservedGraphGP(Saved, NamedCalls, TensorCalls):  # type: ignore[misc]
         edge_nuggets: bool = False,
         features: Sequence[Hashable] | None = None,
         feature_covar_module: Kernel | None = None,
+        laws: Mapping[Hashable, torch.nn.Module] | None = None,
         _snapshots: Snapshots | None = None,
     ):
         super().__init__()
@@ -118,10 +122,12 @@ class ConservedGraphGP(Saved, NamedCalls, TensorCalls):  # type: ignore[misc]
             raise InputError(f"graph must be a FlowGraph, not {type(graph).__name__}.")
         arguments.check_choice(method, TRAININGS, "method")
         arguments.check_choice(edge_input, ("drop", "potentials"), "edge_input")
-        if layout_of(graph).laws.has_potential_exponents and (method, edge_input) != ("laplace", "drop"):
-            raise InputError("A potential_exponent needs the default method and edge_input.")
-        features = check_names(layout_of(graph), features)
-        choices = Choices(covar_module, mean_module, likelihood, edge_nuggets, features, feature_covar_module)
+        layout = layout_of(graph)
+        laws = checked_laws(layout, laws, may_be_idle=isinstance(mean_module, CarriedMean))
+        if (laws or layout.laws.has_potential_exponents) and (method, edge_input) != ("laplace", "drop"):
+            raise InputError("laws and a potential_exponent need the default method and edge_input.")
+        features = check_names(layout, features)
+        choices = Choices(covar_module, mean_module, likelihood, edge_nuggets, features, feature_covar_module, laws)
         sites = Sites(graph)
         choices.check(len(graph.edges))
         transforms.check_outcome_transform(outcome_transform)
@@ -139,7 +145,7 @@ class ConservedGraphGP(Saved, NamedCalls, TensorCalls):  # type: ignore[misc]
             read = torch.tensor(sites.locate(sensors, "sensors"))
             records = Records.checked(graph, train_X, read, train_Y, train_Yvar)
             if _snapshots is None or _snapshots.times is None:
-                check_flow(layout_of(graph), records.train_X.numpy(force=True))
+                check_flow(layout, records.train_X.numpy(force=True))
             if _snapshots is not None:
                 records = records.with_states_and_times(as_rows(_snapshots, _snapshots, edge_input))
             problem = Problem.of(graph, records, choices, _snapshots).scaled(edge_input)

@@ -56,7 +56,7 @@ def guesses_of(model: GP) -> Member | None:
     problem = model.inference.problem
     if not (isinstance(fitted, SteadyMember) and fitted.uses_absolute_guesses):
         return None
-    choices = Choices(None, None, None, False)
+    choices = Choices(None, None, None, False, laws=problem.choices.laws)
     unread = replace(problem, records=problem.records.unread(problem.network), choices=choices)
     prior = build(unread, model.method).member()
     return prior if prior.uses_absolute_guesses else None

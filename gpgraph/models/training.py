@@ -14,6 +14,7 @@ from gpgraph.analysis.diagnosis.screening import gross_fault, vindicated
 from gpgraph.data.arguments import check_choice, check_count
 from gpgraph.data.features import columns_of, fields_of
 from gpgraph.data.graph import layout_of
+from gpgraph.data.layout import kinds_of
 from gpgraph.data.records import TIME_TERMS
 from gpgraph.dynamics.terms import expects_storage, is_worth_trying, obstacle
 from gpgraph.exceptions import InputError, listing
@@ -33,6 +34,7 @@ from gpgraph.steady.training.restarts import restart
 from gpgraph.steady.training.rivals import weigh_hypotheses
 from gpgraph.steady.training.rounds import optimise
 from gpgraph.steady.training.sensors import weigh_sensors
+from gpgraph.steady.training.steep import steep_starts
 from gpgraph.steady.training.terms import prepare
 from gpgraph.steady.training.trends import SHARED_TERMS, LevelGains, level_gains
 from gpgraph.utils.devices import on_model_device
@@ -81,6 +83,8 @@ def train(
     if fit.best.mll is not mll:
         mll.model.load_state_dict(fit.best.mll.model.state_dict())
     take_in_all_rows(mll.model, progress)
+    if problem.choices.laws:
+        mll.model.inference.power_law.own.write_back()
     return fit.report
 
 
@@ -156,6 +160,8 @@ class _Training:
         fit = MultiStart(Start(partial(optimise, annealer=annealer), mll), self._max_rounds, self._bar)
         if _is_cut_short(fit):
             return fit
+        if self._restarts != 0:
+            fit.hold(steep_starts(fit))  # first, since a level can stand in for such a law
         gains = self._level_gains(fit.best.mll)
         if gains.all > WORTH_A_TERM:
             # A level that only rises or falls through the log may stand in for a drift. Such a gain counts only if the
@@ -167,12 +173,13 @@ class _Training:
 
     def _level_gains(self, mll: MLL) -> LevelGains:
         inference = mll.model.inference
-        is_decided = self._terms is not None or inference.data.units.has_levels or _level_obstacle(inference.problem)
+        is_decided = self._terms is not None or "level" in inference.terms or _level_obstacle(inference.problem)
         return LevelGains(0.0, 0.0) if is_decided else level_gains(inference)
 
     def _leveled(self, mll: MLL) -> MLL:
         mll = with_levels(copy_of(mll))
         prepare(mll.model.inference, None)
+        mll.model.inference.power_law.by_level.is_on.fill_(True)
         return mll
 
 
@@ -190,8 +197,9 @@ def _level_obstacle(problem: Problem) -> str | None:
     layout = layout_of(problem.graph)
     if problem.records.edge_input != "drop":
         return "needs edge_input='drop', since laws of both end potentials have it anyway"
-    if (np.isfinite(layout.laws.conductance_std) | layout.active | (layout.laws.potential_exponent != 1)).all():
-        return "needs a passive edge without a conductance_std or a potential_exponent"
+    is_stated = np.isfinite(layout.laws.conductance_std) | (layout.laws.potential_exponent != 1)
+    if (is_stated | layout.active | kinds_of(layout).isin(list(problem.choices.laws or ()))).all():
+        return "needs a passive edge without a conductance_std, a potential_exponent or a law of your own"
     return None
 
 
@@ -243,7 +251,9 @@ def _checked_terms(given: Collection[str] | None, problem: Problem) -> list[str]
     if reason:
         raise InputError(f"The terms {listing(terms)} {reason}.")
     for term in set(terms) & set(SHARED_TERMS):
-        reason = "needs steady laws" if set(TIME_TERMS) & set(terms) else _shared_obstacle(term, problem)
+        reason = _shared_obstacle(term, problem)
+        if term == "level" and set(TIME_TERMS) & set(terms):
+            reason = "needs steady laws"
         if reason:
             raise InputError(f"The term {term!r} {reason}.")
     if problem.choices.has_features and "features" not in terms:

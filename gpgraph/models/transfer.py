@@ -11,6 +11,7 @@ from gpgraph.data.graph import FlowGraph
 from gpgraph.exceptions import InputError
 from gpgraph.laws.carried import CarriedMean
 from gpgraph.laws.mean import PowerLawMean
+from gpgraph.laws.stock_mean import power_law_of
 from gpgraph.models import prior_model
 from gpgraph.steady.posterior.carrying import carry
 from gpgraph.steady.posterior.member import steady
@@ -26,13 +27,13 @@ def on(source: GP, graph: FlowGraph) -> GP:
     if not isinstance(graph, FlowGraph):
         raise InputError(f"graph must be a FlowGraph, not {type(graph).__name__}.")
     posterior = source.inference.posterior()
-    _check_can_be_carried(source, steady(posterior.best, "on").linearisation.power_law)
+    _check_can_be_carried(source, power_law_of(steady(posterior.best, "on").edges.mean_module))
     carried = carry(posterior.members, posterior.weights, graph)
 
     X = torch.tensor(_usual_conditions(source, graph))
     sensors, values, stds = prior_model.mute_readings(graph, len(X))
     choices = source.inference.problem.choices
-    modules = {"covar_module": choices.kernel, "likelihood": choices.likelihood}
+    modules = {"covar_module": choices.kernel, "likelihood": choices.likelihood, "laws": choices.laws}
     model = type(source)(
         graph,
         X,

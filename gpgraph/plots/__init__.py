@@ -2,6 +2,17 @@
 
 from gpgraph.plots.checks import coverage, feature, parity
 from gpgraph.plots.curves import edge_law, spending, time_series
-from gpgraph.plots.maps import network, sensors, suspects
+from gpgraph.plots.maps import field, network, sensors, suspects
 
-__all__ = ["coverage", "edge_law", "feature", "network", "parity", "sensors", "spending", "suspects", "time_series"]
+__all__ = [
+    "coverage",
+    "edge_law",
+    "feature",
+    "field",
+    "network",
+    "parity",
+    "sensors",
+    "spending",
+    "suspects",
+    "time_series",
+]

@@ -137,6 +137,13 @@ def suspects(graph: FlowGraph, diagnosis: Diagnosis, *, ax: Axes | None = None) 
     return ax
 
 
+def field(graph: FlowGraph, diagnosis: Diagnosis, *, ax: Axes | None = None) -> Axes:
+    """Map what an edge's place does to its conductance, in a model with the term ``"space"``."""
+    if "by_place" not in diagnosis.edges:
+        raise InputError("The model's laws do not follow their place. To insist, fit with terms=['space'].")
+    return network(graph, edges=diagnosis.edges.by_place, scale="log", label="factor on the conductance", ax=ax)
+
+
 def site_points(graph: FlowGraph, points: np.ndarray, sites: list[Site]) -> np.ndarray:
     """Where each site is drawn."""
     sources = points[layout_of(graph).source]

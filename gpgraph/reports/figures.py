@@ -7,7 +7,7 @@ import pandas as pd
 import plotly.graph_objects as go
 
 from gpgraph.analysis.prediction.results import Prediction
-from gpgraph.data.graph import layout_of
+from gpgraph.data.graph import FlowGraph, layout_of
 from gpgraph.data.sites import Site
 from gpgraph.data.words import Words
 from gpgraph.plots.layout import positions
@@ -81,6 +81,31 @@ def network_map(words: Words, result: Prediction, sensors: list[Site], marked: d
             figure.add_scatter(x=x, y=y, mode="markers", marker=marker, name=name, hoverinfo="skip")
     figure.update_layout(height=620, dragmode="pan", hovermode="closest", legend={"orientation": "h", "y": 0})
     return figure.update_xaxes(visible=False).update_yaxes(visible=False, scaleanchor="x")
+
+
+def field_map(graph: FlowGraph, factors: pd.Series) -> go.Figure:
+    """A mark on each edge, coloured by the factor that its place puts on its conductance."""
+    x, y = site_points(graph, positions(graph), [("flux", name) for name in graph.edges]).T
+    ticks = np.geomspace(factors.min(), factors.max(), 5)
+    bar = {"tickvals": np.log(ticks), "ticktext": [f"{tick:.2g}" for tick in ticks], "title": "factor"}
+    size = float(np.clip(200 / len(x) ** 0.5, 4, 18))
+    marker = {"color": np.log(factors), "colorscale": "Viridis", "colorbar": bar, "size": size}
+    text = [f"{_text(name)}<br>{factor:.2g} times" for name, factor in factors.items()]
+    figure = go.Figure(layout=_LOOK)
+    figure.add_scatter(x=x, y=y, mode="markers", marker=marker, hovertext=text, hoverinfo="text")
+    return figure.update_xaxes(visible=False).update_yaxes(visible=False, scaleanchor="x").update_layout(height=450)
+
+
+def feature(rows: pd.DataFrame) -> go.Figure:
+    """From one column's rows of ``Diagnosis.features``."""
+    has_words = isinstance(rows.value.iloc[0], str)
+    x = rows.value.map(_text if has_words else float)
+    bars = {"array": rows.high - rows.factor, "arrayminus": rows.factor - rows.low}
+    figure = go.Figure(layout=_LOOK)
+    mode = "markers" if has_words else "lines+markers"
+    figure.add_scatter(x=x, y=rows.factor, error_y=bars, mode=mode, line={"color": MODEL_COLOUR})
+    figure.update_xaxes(title=_text(rows.column.iloc[0]), type="category" if has_words else "linear", zeroline=False)
+    return figure.update_layout(height=260, yaxis_title="factor on the conductance", yaxis_rangemode="tozero")
 
 
 def history(readings: pd.DataFrame, title: str, label: str) -> go.Figure:

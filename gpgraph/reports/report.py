@@ -9,6 +9,7 @@ import pandas as pd
 
 from gpgraph.analysis.diagnosis.report import Diagnosis, suspects_table
 from gpgraph.analysis.prediction.lowest import Pressures
+from gpgraph.data.graph import FlowGraph
 from gpgraph.data.records import TIME_TERMS
 from gpgraph.data.sites import Sites
 from gpgraph.data.snapshots import Snapshots
@@ -83,7 +84,7 @@ def write_report(model: ConservedGraphGP, path: str | PathLike, snapshots: Snaps
         _next_sensors(words, chosen),
         "<h2>Edges far from their guess</h2>",
         markup.table(far, f"None is beyond {_NOTABLE_FACTOR} times its guess."),
-        *_features(diagnosis),
+        *_shared(model.graph, model.diagnose() if is_new and {"features", "space"} & set(model.terms) else diagnosis),
         "<h2>Sensors</h2>",
         *_sensors(words, readings, diagnosis, len(shown) < len(rows)),
         "<h2>What was read</h2>",
@@ -134,9 +135,18 @@ def _sensors(words: Words, readings: pd.DataFrame, diagnosis: Diagnosis, is_thin
     ]
 
 
-def _features(diagnosis: Diagnosis) -> list[str]:
-    lines = diagnosis.lines_on_features()
-    return ["<h2>What the edges' columns do</h2>", markup.items(lines)] if lines else []
+def _shared(graph: FlowGraph, diagnosis: Diagnosis) -> list[str]:
+    """What the edges' columns and places do to their conductances."""
+    parts = []
+    if len(diagnosis.features):
+        lines = diagnosis.lines_on_features() or ["No column has an effect that is clear by itself."]
+        parts += ["<h2>What the edges' columns do</h2>", markup.items(lines)]
+        for place, (_, rows) in enumerate(diagnosis.features.groupby("column", sort=False)):
+            parts.append(markup.figure(figures.feature(rows), f"feature-{place}"))
+    if "by_place" in diagnosis.edges:
+        parts.append("<h2>What their place does to their conductance</h2>")
+        parts.append(markup.figure(figures.field_map(graph, diagnosis.edges.by_place), "field"))
+    return parts
 
 
 def _far_edges(diagnosis: Diagnosis) -> pd.DataFrame:

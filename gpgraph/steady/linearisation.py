@@ -23,7 +23,7 @@ from gpgraph.inference.error_groups import Group, propagate, shifts
 from gpgraph.laws.balance import Balance
 from gpgraph.laws.conditioning import ConditionedEdges
 from gpgraph.laws.gp import EdgeGP
-from gpgraph.laws.mean import Coefficient
+from gpgraph.laws.guesses import Coefficient
 from gpgraph.laws.stock_mean import power_law_of
 from gpgraph.laws.trends import KernelTrend
 from gpgraph.linalg.evidence import ReadingFactor, ReadingPrior, blocks_as_matrix, edge_score_terms

@@ -11,7 +11,7 @@ from gpgraph.data.graph import layout_of
 from gpgraph.data.scaled import LEAST_SCALE
 from gpgraph.flow.newton import Flow
 from gpgraph.inference.base import Inference
-from gpgraph.inference.condition_errors import ConditionErrors
+from gpgraph.inference.condition_errors import PRIOR_SCALES, ConditionErrors
 from gpgraph.inference.problem import Problem
 from gpgraph.laws.conditioning import ConditionedEdges
 from gpgraph.laws.covariates import BUMP_BASIS, CovariateBasis
@@ -95,7 +95,7 @@ class SteadyModel(Inference):
             self.last_tempering *= (1 + len(data.readings) / 100) ** 0.5
 
         with torch.no_grad():
-            start_mean(self.power_law, data)
+            self.potentials = start_mean(self.power_law, data)
         self.restart()
         self.errors.size_outflows(data.conditions.sources, self.fluxes)
 
@@ -123,6 +123,27 @@ class SteadyModel(Inference):
         self.follow(Laws(edges.mean_module, no_residual, edges.fluxes[:, :0]))
         edges.rescale()
         self.tempering = scalar(tempering)
+
+    @torch.no_grad()
+    def begin_again(self) -> None:
+        """Forget the laws and the errors that were fitted, and begin from the mean's present priors."""
+        mean = self.power_law
+        for coefficient in mean.coefficients().values():
+            coefficient.value.copy_(coefficient.centre.expand_as(coefficient.value))
+        mean.log_exponent.copy_(mean.log_exponent_prior.loc.clamp(*mean.exponent_bounds.log()))
+        mean.far.zero_()
+
+        amplitude = self.edges.covar_module.base_kernel
+        nugget = self.edges.likelihood
+        if amplitude.raw_outputscale.requires_grad:
+            amplitude.outputscale = scalar(FIRST_AMPLITUDE**2)
+        if nugget.raw_noise.requires_grad:
+            nugget.noise = scalar(FIRST_AMPLITUDE**2)
+
+        # Dropping and reviving the errors resets their values and their prior scales.
+        self.errors.drop(PRIOR_SCALES)
+        self.errors.revive()
+        self.restart()
 
     def follow(self, laws: Laws, at: Linearisation | None = None) -> None:
         """Solve the training snapshots under these laws, and make the result the edge GP's latent data.
@@ -256,6 +277,8 @@ def _edge_gp(problem: Problem, covariate_basis: CovariateBasis, may_share: bool)
 
     power_law = choices.mean if isinstance(choices.mean, PowerLawMean) else PowerLawMean(problem.graph)
     power_law.expect_inputs(ends, problem.records.usual_covariates, covariate_basis)
+    if choices.laws:
+        power_law.take_own_laws(choices.laws, data.units.potential)
     layout = layout_of(problem.graph)
     trends = trends_of(layout, columns_of(layout, choices.features), choices.feature_kernel) if may_share else {}
     by_level = LevelEffect(data, power_law.may_have_level, len(power_law.kinds)) if data.units.has_levels else None

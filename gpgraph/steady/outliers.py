@@ -12,7 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from gpgraph.laws.mean import OUTLIER_STD
+from gpgraph.laws.guesses import OUTLIER_STD
 from gpgraph.linalg.evidence import ReadingFactor
 from gpgraph.steady.hypotheses import edge_log_odds
 from gpgraph.steady.linearisation import Linearisation

@@ -16,8 +16,8 @@ _OTHER_DATUM = 0.6  # a relative gap between the file's potentials and the snaps
 _OTHER_UNITS = 10.0  # a factor by which the guesses must miss the snapshots to imply other units
 
 
-def start_mean(mean: PowerLawMean, data: TrainingData) -> None:
-    """Set the level and the offsets, and centre their priors there."""
+def start_mean(mean: PowerLawMean, data: TrainingData) -> Tensor:
+    """Set the level and the offsets, and centre their priors there. Returns potentials from which to seek the flow."""
     conditions = data.conditions
     conductances = mean.log_guess.exp().unsqueeze(-1)
     if conditions.states is not None:
@@ -37,7 +37,13 @@ def start_mean(mean: PowerLawMean, data: TrainingData) -> None:
     mean.offset_prior.loc.copy_(lifts)
     if _has_the_guesses_units(mean, data):
         mean.take_absolute_guesses(data.units.potential, data.units.flux)
+    potentials = conditions.potentials
+    if mean.own is not None:
+        linear = conductances * level.exp()
+        potentials = solve_linear(data.network, linear, potentials, conditions.sources, lifts).potentials
+        mean.allow_for_steepness(mean.own.centre_on(data.network.drops(potentials), conditions.levels(potentials)))
     mean.finish_start()
+    return potentials
 
 
 def _forward_lifts(data: TrainingData, conductances: Tensor, is_pump: Tensor) -> Tensor:

@@ -57,6 +57,7 @@ def choices_form(choices: Choices, method: str) -> dict[str, Any]:
         "edge_nuggets": choices.edge_nuggets,
         "features": choices.features,
         "feature_covar_module": choices.feature_kernel,
+        "laws": choices.laws,
     }
     return {"options": options, "own_power_law": is_power_law, "carried": carried}
 
@@ -78,6 +79,7 @@ def inference_from(form: Mapping[str, Any], graph: FlowGraph, snapshots: Snapsho
             options["edge_nuggets"],
             options.get("features"),
             options.get("feature_covar_module"),
+            options.get("laws"),
         )
         choices.check(len(graph.edges))
         problem = Problem.of(graph, state.records(), choices, snapshots)

@@ -10,7 +10,7 @@ from torch.nn.functional import pad
 
 from gpgraph.data.records import Records
 from gpgraph.exceptions import InputError
-from gpgraph.laws.mean import ANY_EXPONENTS, LEAST_KIND_SCALE
+from gpgraph.laws.guesses import ANY_EXPONENTS, LEAST_KIND_SCALE
 
 FORMAT = 5
 
@@ -172,7 +172,7 @@ def _from_4_to_5(state: State) -> None:
         tensors["data/runs"] = pad(tensors["data/runs"], (0, 1))
     for name in ("search/damping", "search/gain", "search/lag"):  # the optimiser's state is no part of a model
         tensors.pop(name, None)
-    tensors["data/dynamic_terms"] = terms[:5]
+    tensors["data/dynamic_terms"] = pad(terms[:5], (0, 2))  # no run followed its columns or its place
     tensors["data/scales"] = pad(tensors["data/scales"], (0, 1))  # no law depended on its level
     tensors["data/format"] = torch.tensor(5)
     _add_neutral_tensors(tensors)
@@ -184,6 +184,7 @@ def _add_neutral_tensors(tensors: dict[str, Tensor]) -> None:
     if "search/noise_factors" in tensors:
         tensors |= {f"search/{name}": tensors["data/scales"].new_zeros(()) for name in ("of_reading", "cutoff")}
     if "law/log_exponent" in tensors:
+        tensors["law/log_pivot"] = torch.zeros_like(tensors["law/log_exponent"])
         tensors["law/is_shifted"] = torch.zeros_like(tensors["law/log_exponent"], dtype=torch.bool)
     if "errors/datums" in tensors:
         tensors["errors/large_datums"] = torch.zeros_like(tensors["errors/datums"])

@@ -180,8 +180,9 @@ def _restore_mean(mean: PowerLawMean, state: dict[str, Any]) -> None:
         has_bumps = mean.covariate_effect.shape[-1] == len(BUMP_BASIS.stds) * usual.shape[-1]
         mean.covariate_basis = BUMP_BASIS if has_bumps else Format3Steady.covariate_basis
     if "trends" not in state["_modules"]:  # before format 5
-        mean.trends = torch.nn.ModuleDict()
-        mean.by_level = None
+        mean.add_module("trends", torch.nn.ModuleDict())
+        mean.by_level = mean.own = None
+        add_buffers(mean, log_pivot=torch.zeros_like(mean.log_exponent))
     if "pieces" not in state["_buffers"]:  # before format 4
         mean.register_buffer("pieces", guess.new_zeros(*guess.shape, 0, 5), persistent=False)
 

@@ -20,7 +20,7 @@ def model():
 
 
 def test_inertia_is_chosen_and_carries_over_to_a_faster_beat(model):
-    assert model.terms == ("inertia",)
+    assert model.terms == ("inertia", "features")  # the vessels' areas and lengths
     for data, limit in ((BEAT, 1e-3), (gpgraph.datasets.arterial_tree(2, outlets=3, frames=61, period=0.6), 0.01)):
         result = model.predict(data.observe_in_time([]))
         assert relative_error(result.fluxes, data.fluxes) < limit

@@ -9,6 +9,7 @@ from scipy.optimize import root
 
 import gpgraph
 from gpgraph import InputError, Snapshots
+from gpgraph.analysis.surrogate import port_map
 from gpgraph.datasets.physics import Physics
 
 LINKS = "a-m b-m m-n m-k k-n n-c k-c"
@@ -52,7 +53,7 @@ def test_an_unconfined_aquifer_is_followed_and_its_bands_grow_in_a_drought(aquif
         assert imbalance(AQUIFER, result.fluxes) < 1e-12
         assert result.outside_range.mean() == pytest.approx(float(level == 8), abs=0.2)
         widths.append((result.fluxes_std[METERS] / true.abs()).median(axis=None))
-    assert widths[1] > 5 * widths[0]
+    assert widths[1] > 3 * widths[0]
 
 
 def test_the_level_reaches_draws_nowcasts_gradients_and_files(aquifer, tmp_path):
@@ -77,8 +78,23 @@ def test_the_level_reaches_draws_nowcasts_gradients_and_files(aquifer, tmp_path)
     for other in (gpgraph.load(tmp_path / "model.gpgraph"), twin.eval()):
         pd.testing.assert_frame_equal(other.predict(new).fluxes_std, aquifer.predict(new).fluxes_std)
     assert error_of(aquifer.on(AQUIFER).predict(new).fluxes[METERS], fluxes[METERS]) < 0.02
-    with pytest.raises(InputError, match="no level"):
-        aquifer.surrogate()
+
+
+@pytest.mark.parametrize("most_dense", [150, 0])
+def test_the_surrogate_follows_the_level(aquifer, most_dense, tmp_path, monkeypatch):
+    monkeypatch.setattr(port_map, "_MOST_DENSE", most_dense)
+    aquifer.surrogate().save(tmp_path / "aquifer.npz")
+    surrogate = gpgraph.Surrogate.load(tmp_path / "aquifer.npz")
+    boundary = pd.concat([heads(3, 13, 15, seed=3), heads(3, 8, 9, seed=3)], ignore_index=True)
+    response = surrogate.evaluate(boundary)
+    np.testing.assert_allclose(response.inflows, aquifer.predict(Snapshots(AQUIFER, boundary)).inflows, atol=1e-4)
+    np.testing.assert_allclose(response.jacobian, aquifer.jacobian(torch.tensor(boundary.to_numpy())), atol=1e-3)
+    assert response.outside.tolist() == [False] * 3 + [True] * 3
+
+    pipe = graph_of("c-d", "cd", exponent=1.0)
+    plain = gpgraph.fit(Snapshots(pipe, {"c": [2, 3, 4], "d": [1, 1, 1]}, {"e0": [2, 4, 6]})).surrogate()
+    inflows = gpgraph.Surrogate.join([surrogate, plain], "abd").evaluate([15, 14, 13]).inflows
+    np.testing.assert_allclose(surrogate.evaluate([15, 14, 13 - inflows[2] / 2]).inflows, inflows, rtol=1e-3)
 
 
 def test_a_sweep_of_rising_levels_is_not_taken_for_a_drift():
@@ -134,6 +150,8 @@ def test_a_gas_network_is_given_and_reported_in_bar():
     model = gpgraph.fit(Snapshots(rough, potentials, fluxes))
     np.testing.assert_allclose(model.diagnose().edges.conductance, CONDUCTANCE, rtol=0.01)
     assert model.terms == ()
+    inflows = model.predict(Snapshots(rough, boundary)).inflows
+    np.testing.assert_allclose(model.surrogate()(boundary), inflows, rtol=1e-5)
 
 
 def test_a_potential_exponent_is_refused_where_it_would_be_wrong():

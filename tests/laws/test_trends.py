@@ -43,6 +43,8 @@ def test_a_field_is_found_and_mapped():
     model = gpgraph.fit(OF_PLACE.train())
     assert model.terms == ("space",)
     assert np.corrcoef(np.log(model.diagnose().edges.by_place), OF_PLACE.log_conductance)[0, 1] > 0.9
+    shown = gpgraph.plots.field(model.graph, model.diagnose()).collections[1].get_array()
+    np.testing.assert_allclose(shown, model.diagnose().edges.by_place)
     assert hidden_error(model, OF_PLACE) < 0.7 * hidden_error(gpgraph.fit(OF_PLACE.train(), terms=[]), OF_PLACE)
 
 
@@ -151,3 +153,27 @@ def test_what_cannot_take_effect_is_named():
     with pytest.warns((DataWarning, gpgraph.ConvergenceWarning)) as heard:
         gpgraph.fit(train, method="recovery", epochs=1, features=["diameter"])
     assert any("features and feature_covar_module are not used" in str(each.message) for each in heard)
+
+
+def test_the_report_shows_columns_and_the_field_and_their_words_stay_text(tmp_path):
+    grid = pipe_grid(0, by_place=1.0)
+    graph = grid.graph(material=grid.edges.material.replace("iron", "<b>iron"))
+    model = gpgraph.fit(grid.train(graph), terms=["features", "space"])
+    for rows in (None, grid.train(graph)[:3]):
+        gpgraph.write_report(model, tmp_path / "report.html", rows)
+        page = (tmp_path / "report.html").read_text("utf-8")
+        assert all(f'id="{name}"' in page for name in ("feature-0", "feature-1", "field"))
+        assert "<b>iron" not in page and "\\u003cb\\u003eiron" not in page
+
+
+def test_networks_in_one_graph_teach_each_other():
+    other = pipe_grid(1, side=6, prefix="b")
+    edges, vertices = (pd.concat([getattr(OF_COLUMNS, name), getattr(other, name)]) for name in ("edges", "vertices"))
+    graph = FlowGraph.from_tables(edges, vertices.drop(columns=["x", "y"]))
+    read, unread = OF_COLUMNS.train(), other.train()
+    potentials = read.potentials.join(unread.potentials[unread.graph.boundary])
+    model = gpgraph.fit(gpgraph.Snapshots(graph, potentials, read.fluxes))
+    result = model.predict(gpgraph.Snapshots(graph, OF_COLUMNS.test().potentials.join(other.test().potentials)))
+    fluxes, stds = result.fluxes[other.edges.edge], result.fluxes_std[other.edges.edge]
+    assert error_of(fluxes, other.true_fluxes) < 0.2
+    assert share_inside(fluxes, stds, other.true_fluxes) > 0.85

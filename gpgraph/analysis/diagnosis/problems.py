@@ -25,7 +25,7 @@ from gpgraph.inference.member import Evidence, Member
 from gpgraph.inference.posterior import Posterior
 from gpgraph.inference.problem import Problem
 from gpgraph.laws.carried import CarriedMean
-from gpgraph.laws.mean import USUAL_EXPONENTS
+from gpgraph.laws.guesses import ANY_EXPONENTS, USUAL_EXPONENTS
 from gpgraph.linalg.gaussian import chi_squared_limit
 from gpgraph.steady.posterior.member import SteadyMember
 
@@ -194,6 +194,7 @@ def _odd_exponent(member: Member, evidence: Evidence) -> str | None:
     exponents = evidence.balances.exponents if evidence.balances else {}
     least, most = USUAL_EXPONENTS
     odd = {kind: exponent for kind, exponent in exponents.items() if not least <= exponent <= most}
+    odd = {kind: exponent for kind, exponent in odd.items() if exponent <= ANY_EXPONENTS[1]}  # more took evidence
     if not odd or set(member.terms) - {"level", "features", "space"}:
         return None
     error, _ = evidence.left_out()
@@ -223,7 +224,7 @@ def _stuck(problem: Problem, readings: Tensor, outcome: str = "") -> list[str]:
 
 def _unused_features(member: Member) -> str | None:
     if member.problem.choices.has_features and "features" not in member.terms:
-        return "features and feature_covar_module are not used, as only the default method's steady laws take them."
+        return "features and feature_covar_module are not used, as only the default method takes them."
     return None
 
 

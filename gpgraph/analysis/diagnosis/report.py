@@ -22,6 +22,7 @@ from gpgraph.utils.metrics import Z95
 from gpgraph.utils.pickling import Migrated
 
 _OF_FEATURES = ["column", "value", "factor", "low", "high"]
+_MOST_PARAMETERS = 8  # that are printed; a network's weights say nothing one by one
 NO_ALARMS = "No alarms: no sensor, snapshot or edge contradicts the rest."
 
 
@@ -68,6 +69,7 @@ class Diagnosis(Migrated):
         deciding_sensor: If there are several, the new sensor that would best tell them apart, as ``(kind, name)``.
         features: With that term: for some values of each ``column``, the ``factor`` on the conductance over that of
             the average edge, with ``low`` and ``high``. With the term ``"space"``, ``edges`` has it as ``by_place``.
+        parameters: By kind and name, the ``value`` of each parameter of your own ``laws``, with ``low`` and ``high``.
         persistence: If a part of the ``noise`` persists from row to row, its correlation in successive rows; else 0.
     """
 
@@ -94,6 +96,7 @@ class Diagnosis(Migrated):
     explanations: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
     deciding_sensor: Site | None = field(default=None, repr=False)
     features: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
+    parameters: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
     persistence: float = field(default=0.0, repr=False)
 
     def __str__(self) -> str:
@@ -116,6 +119,9 @@ class Diagnosis(Migrated):
         for row in self.exponents.itertuples():
             if row.high > row.low:  # it was learned
                 lines.append(f"Exponent ({row.Index}): {row.exponent:.3f} [{row.low:.3f}, {row.high:.3f}].")
+        if len(self.parameters) <= _MOST_PARAMETERS:
+            for (kind, name), value, low, high in self.parameters.itertuples():
+                lines.append(f"Parameter {name} ({kind}): {value:.4g} [{low:.4g}, {high:.4g}].")
         lines += self.lines_on_features()
         if self.persistence:
             lines.append(f"The sensors' errors persist for about {1 / (1 - self.persistence):.0f} rows.")
@@ -189,6 +195,7 @@ def diagnose(posterior: Posterior, prior: Member | None = None) -> Diagnosis:
         errors=errors,
         stores=stores,
         features=pd.DataFrame(columns=_OF_FEATURES) if learned.features is None else learned.features,
+        parameters=pd.DataFrame() if learned.parameters is None else learned.parameters,
         persistence=evidence.persistence,
     )
 

@@ -1,7 +1,8 @@
 """The map from boundary potentials to inflows, in NumPy and SciPy alone.
 
 Each law is a cubic Hermite spline, and Newton's method with a line search finds the flow. Arrays have ``t`` rows of
-conditions, ``E`` edges, ``K`` knots and ``b`` boundary vertices.
+conditions, ``E`` edges, ``K`` knots and ``b`` boundary vertices. The laws' ``t x m`` inputs are the drops
+and then, if any law depends on its level, the levels.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from collections import Counter
 from collections.abc import Hashable, Iterable, Sequence
 from os import PathLike
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 from zipfile import BadZipFile
 
 import numpy as np
@@ -26,7 +27,8 @@ from gpgraph.utils.files import replacing
 
 Array = np.ndarray
 KNOT_SPACING = 0.08  # in asinh of the drop, which interpolates a power law to about 1e-7
-_FORMAT = 1  # of the saved file
+_FORMAT = 2  # of the saved file
+LEVEL_KNOTS = 161  # they extend to three hundred times the reach of the trained levels
 _MOST_DENSE = 150  # vertices; a larger network is solved with sparse matrices
 _TOLERANCE = 1e-8  # on the change of any flux in a Newton step, relative to the largest flux
 _MAX_STEPS = 100  # of Newton's method
@@ -46,6 +48,8 @@ class TabulatedNetwork(NamedTuple):
         typical: ``E`` conductances for a first guess.
         trained: ``2 x E``, the least and the greatest drop of the training, with the lift.
         sources: At the inner vertices.
+        by_level: ``E x (2 + 2 LEVEL_KNOTS)``: the centre and the ``fine`` of the levels' knots, a factor on the flux at
+            each, and its slopes. The trained levels are within ``fine`` of the centre. None if no law has a level.
     """
 
     ends: Array
@@ -56,6 +60,7 @@ class TabulatedNetwork(NamedTuple):
     typical: Array
     trained: Array
     sources: Array
+    by_level: Array | None = None
 
 
 class PortResponse(NamedTuple):
@@ -64,7 +69,7 @@ class PortResponse(NamedTuple):
     Attributes:
         inflows: ``... x b``: the net flux that enters at each boundary vertex.
         jacobian: ``... x b x b``: each inflow's derivative in each potential.
-        outside: Whether most of the power is spent in edges whose drop is over a tenth beyond those of the training.
+        outside: Whether most of the power is spent in edges whose drop or level is over a tenth beyond the training's.
         converged: Whether the flow inside was found. Flux is conserved either way.
     """
 
@@ -86,14 +91,26 @@ class Surrogate:
     def __init__(self, boundary: Sequence[Hashable], network: TabulatedNetwork):
         self.boundary = list(boundary)
         self._network = network
-        edge_count, knot_count = network.fluxes.shape
+        edge_count = len(network.fluxes)
         vertex_count = len(boundary) + len(network.sources)
         signs = np.repeat([1.0, -1.0], edge_count)
         edges = np.tile(np.arange(edge_count), 2)
         incidence = sp.csr_array((signs, (edges, network.ends.ravel())), shape=(edge_count, vertex_count))
-        self._incidence = incidence.toarray() if vertex_count <= _MOST_DENSE else incidence
-        self._knots = np.sinh(KNOT_SPACING * (np.arange(knot_count) - knot_count // 2))  # in units of `fine`
-        self._rows = knot_count * np.arange(edge_count)  # where each edge starts in a flattened E x K table
+
+        # From potentials to the laws' inputs, and from what each input adds to a flux to the vertices' outflows.
+        parts = [incidence] if network.by_level is None else [incidence, abs(incidence) / 2]
+        matrices = incidence, sp.vstack(parts, "csr"), sp.vstack([incidence] * len(parts), "csr")
+        is_dense = vertex_count <= _MOST_DENSE
+        self._incidence, self._to_inputs, self._to_outflows = (m.toarray() if is_dense else m for m in matrices)
+        self._of_drop = _Splines(network.fine, network.fluxes, network.slopes)
+        if network.by_level is not None:
+            self._of_level = _Splines(network.by_level[:, 1], *np.hsplit(network.by_level[:, 2:], 2))
+
+    def __getstate__(self) -> dict:
+        return {"boundary": self.boundary, "_network": self._network}
+
+    def __setstate__(self, state: dict) -> None:
+        Surrogate.__init__(self, state["boundary"], state["_network"])
 
     @classmethod
     def join(cls, parts: Iterable[Surrogate], boundary: Sequence[Hashable]) -> Surrogate:
@@ -151,23 +168,29 @@ class Surrogate:
         network = self._network
         at_boundary = self._incidence[:, : len(self.boundary)]
         imposed = given.reshape(-1, len(self.boundary))
-        centred = imposed - imposed.mean(-1, keepdims=True)
+        middle = imposed.mean(-1, keepdims=True)
+        edge_count = len(network.lifts)
+        inputs = (imposed - middle) @ self._to_inputs[:, : len(self.boundary)].T
+        inputs[:, :edge_count] += network.lifts
+        if network.by_level is not None:
+            inputs[:, edge_count:] += middle - network.by_level[:, 0]
 
         # The first guess is the flow under linear laws with the typical conductances.
-        drops = centred @ at_boundary.T + network.lifts
-        change, _ = self._newton_step(network.typical * drops, np.broadcast_to(network.typical, drops.shape))
-        drops += change
+        typical = np.zeros_like(inputs)
+        typical[:, :edge_count] = network.typical
+        change, _ = self._newton_step(network.typical * inputs[:, :edge_count], typical)
+        inputs += change
 
-        fluxes, slopes = self._laws(drops)
+        fluxes, slopes = self._laws(inputs)
         for _ in range(_MAX_STEPS):
             change, supplied = self._newton_step(fluxes, slopes)
-            flux_change = slopes * change
+            flux_change = (slopes * change).reshape(len(change), -1, edge_count).sum(1)
             balanced = fluxes + flux_change  # these conserve flux, converged or not
             balanced_slopes = slopes
             converged = np.abs(flux_change).max(-1) <= _TOLERANCE * np.abs(balanced).max(-1) + self._least_flux
             if converged.all():
                 break
-            drops, fluxes, slopes = self._line_search(drops, fluxes, change, supplied)
+            inputs, fluxes, slopes = self._line_search(inputs, fluxes, change, supplied)
         else:
             message = f"The surrogate's flow did not converge in rows {listing(np.flatnonzero(~converged))}."
             warnings.warn(message, ConvergenceWarning, stacklevel=2)
@@ -175,7 +198,7 @@ class Surrogate:
         response = PortResponse(
             inflows=balanced @ at_boundary,
             jacobian=self._schur_complement(balanced_slopes),
-            outside=self._is_outside(drops, balanced),
+            outside=self._is_outside(inputs, balanced),
             converged=converged,
         )
         batch = given.shape[:-1]
@@ -189,7 +212,8 @@ class Surrogate:
         except (ValueError, SyntaxError) as error:
             raise InputError(f"The names {listing(self.boundary)} are not all text, numbers or tuples.") from error
         with replacing(Path(path)) as temporary, temporary.open("wb") as file:
-            np.savez_compressed(file, surrogate_format=_FORMAT, boundary=names, **self._network._asdict())
+            tables = {name: table for name, table in self._network._asdict().items() if table is not None}
+            np.savez_compressed(file, surrogate_format=_FORMAT, boundary=names, **tables)
 
     @classmethod
     def load(cls, path: str | PathLike) -> Surrogate:
@@ -198,7 +222,7 @@ class Surrogate:
             with Path(path).open("rb") as file, np.load(file) as saved:
                 version = int(saved["surrogate_format"])
                 if version <= _FORMAT:
-                    network = TabulatedNetwork(*(saved[name] for name in TabulatedNetwork._fields))
+                    network = TabulatedNetwork(**{key: saved[key] for key in TabulatedNetwork._fields if key in saved})
                     return cls(ast.literal_eval(str(saved["boundary"])), network)
         except (OSError, EOFError, BadZipFile, KeyError, TypeError, ValueError) as error:
             raise InputError(f"{path} cannot be read as a saved surrogate: {error}") from error
@@ -227,50 +251,36 @@ class Surrogate:
             raise InputError(f"The potentials of {listing(absent)} are not all finite.")
         return given
 
-    def _laws(self, drops: Array) -> tuple[Array, Array]:
-        """The fluxes and slopes at ``t x E`` drops: cubic Hermite splines, and straight lines beyond the knots."""
-        network = self._network
-        knots = self._knots
-        relative = drops / network.fine
-        cell = np.clip(np.arcsinh(relative) / KNOT_SPACING + len(knots) // 2, 0, len(knots) - 2).astype(int)
-        relative_width = knots[cell + 1] - knots[cell]
-        width = relative_width * network.fine
-        position = (relative - knots[cell]) / relative_width  # from 0 to 1 within the cell
-        inside = np.clip(position, 0, 1)
-
-        left = cell + self._rows
-        left_flux = network.fluxes.take(left)
-        left_slope = network.slopes.take(left)
-        right_slope = network.slopes.take(left + 1)
-        secant = (network.fluxes.take(left + 1) - left_flux) / width
-        quadratic = 3 * secant - 2 * left_slope - right_slope
-        cubic = left_slope + right_slope - 2 * secant
-
-        slopes = left_slope + inside * (2 * quadratic + 3 * inside * cubic)
-        rise_inside = inside * (left_slope + inside * (quadratic + inside * cubic))
-        rise_beyond = (position - inside) * slopes
-        return left_flux + width * (rise_inside + rise_beyond), slopes
+    def _laws(self, inputs: Array) -> tuple[Array, Array]:
+        """The ``t x E`` fluxes, and their ``t x m`` derivatives in their own inputs."""
+        if self._network.by_level is None:
+            return self._of_drop(inputs)
+        drops, levels = np.hsplit(inputs, 2)
+        fluxes, slopes = self._of_drop(drops)
+        factors, tilts = self._of_level(levels)
+        return fluxes * factors, np.hstack([slopes * factors, fluxes * tilts])
 
     def _newton_step(self, fluxes: Array, slopes: Array) -> tuple[Array, Array]:
-        """Newton's ``t x E`` change of the drops, and the work that the sources do along it in each row."""
-        inner = self._incidence[:, len(self.boundary) :]
+        """Newton's ``t x m`` change of the inputs, and the work that the sources do along it in each row."""
+        inner = slice(len(self.boundary), None)
         sources = self._network.sources
-        imbalance = sources - fluxes @ inner
+        imbalance = sources - fluxes @ self._incidence[:, inner]
         move = self._solve(slopes, imbalance[..., None])[..., 0]
-        return move @ inner.T, move @ sources
+        return move @ self._to_inputs[:, inner].T, move @ sources
 
-    def _line_search(self, drops: Array, fluxes: Array, change: Array, supplied: Array) -> tuple[Array, Array, Array]:
-        """The drops, fluxes and slopes after a Newton step, which is shortened where it overshoots.
+    def _line_search(self, inputs: Array, fluxes: Array, change: Array, supplied: Array) -> tuple[Array, Array, Array]:
+        """The inputs, fluxes and slopes after a Newton step, which is shortened where it overshoots.
 
-        Rising laws make the flow minimise a convex energy. While a step ends far up the other side, the secant rule
-        cuts it towards the zero of the energy's derivative.
+        Rising laws of the drop make the flow minimise a convex energy. While a step ends far up the other side, the
+        secant rule cuts it towards the zero of the energy's derivative.
         """
-        start_derivative = (fluxes * change).sum(-1) - supplied
-        length = np.ones(len(drops))
+        of_drops = change[:, : fluxes.shape[1]]
+        start_derivative = (fluxes * of_drops).sum(-1) - supplied
+        length = np.ones(len(inputs))
         for _ in range(_MAX_CUTS):
-            moved = drops + length[:, None] * change
+            moved = inputs + length[:, None] * change
             fluxes, slopes = self._laws(moved)
-            work = fluxes * change
+            work = fluxes * of_drops
             end_derivative = work.sum(-1) - supplied
             is_descent = start_derivative < -_TOLERANCE * np.abs(work).sum(-1)
             overshot = is_descent & (end_derivative > -start_derivative / 4)
@@ -281,44 +291,94 @@ class Surrogate:
         return moved, fluxes, slopes
 
     def _solve(self, slopes: Array, loads: Array) -> Array:
-        """The inner potentials under ``t x inner x k`` loads, for ``t x E`` slopes and with the boundary at 0."""
-        inner = self._incidence[:, len(self.boundary) :]
-        if isinstance(inner, np.ndarray):
-            return np.linalg.solve((inner.T * slopes[:, None]) @ inner, loads)
-        if not inner.shape[1]:
+        """The inner potentials under ``t x inner x k`` loads, for ``t x m`` slopes and with the boundary at 0."""
+        to_inputs, to_outflows = (each[:, len(self.boundary) :] for each in (self._to_inputs, self._to_outflows))
+        if isinstance(to_inputs, np.ndarray):
+            return np.linalg.solve((to_outflows.T * slopes[:, None]) @ to_inputs, loads)
+        if not to_inputs.shape[1]:
             return loads
 
         potentials = []
         for row, load in zip(slopes, loads, strict=True):
-            laplacian = sp.csc_matrix((inner.T * row) @ inner)
+            laplacian = sp.csc_matrix((to_outflows.T * row) @ to_inputs)
             potentials.append(splu(laplacian, "MMD_AT_PLUS_A").solve(load))
         return np.stack(potentials)
 
     def _schur_complement(self, slopes: Array) -> Array:
         """The ``t x b x b`` Jacobian: the Laplacian of the slopes, with the inner vertices eliminated."""
-        boundary_count = len(self.boundary)
-        incidence = self._incidence
-        at_boundary = incidence[:, :boundary_count]
-        if isinstance(incidence, np.ndarray):
-            columns = (incidence.T * slopes[:, None]) @ at_boundary
-        else:
-            columns = np.stack([((incidence.T * row) @ at_boundary).toarray() for row in slopes])
-        boundary_block = columns[:, :boundary_count]
-        cross_block = columns[:, boundary_count:]
-        return boundary_block - cross_block.swapaxes(1, 2) @ self._solve(slopes, cross_block)
+        count = len(self.boundary)
+        columns = _boundary_columns(self._to_outflows, slopes, self._to_inputs[:, :count])
+        is_symmetric = self._network.by_level is None
+        rows = columns if is_symmetric else _boundary_columns(self._to_inputs, slopes, self._to_outflows[:, :count])
+        return columns[:, :count] - rows[:, count:].swapaxes(1, 2) @ self._solve(slopes, columns[:, count:])
 
-    def _is_outside(self, drops: Array, fluxes: Array) -> Array:
-        """For each row, whether most of the power is spent in edges whose drop is beyond the trained range."""
+    def _is_outside(self, inputs: Array, fluxes: Array) -> Array:
+        """For each row, whether most of the power is spent in edges whose drop or level is beyond the training's."""
+        drops, levels = np.hsplit(inputs, [fluxes.shape[1]])
         least, greatest = self._network.trained
         is_beyond = (drops < least) | (drops > greatest)
+        if self._network.by_level is not None:
+            is_beyond |= np.abs(levels) > self._network.by_level[:, 1]
         power = np.abs(fluxes * drops)
         return (power * is_beyond).sum(-1) > power.sum(-1) / 2
+
+
+class _Splines:
+    """Each edge's cubic Hermite spline, which goes on straight beyond its knots. See :class:`TabulatedNetwork`."""
+
+    def __init__(self, fine: Array, values: Array, slopes: Array):
+        edge_count, knot_count = values.shape
+        self._fine = fine
+        self._values = np.ascontiguousarray(values)
+        self._slopes = np.ascontiguousarray(slopes)
+        self._knots = knots(knot_count)
+        self._rows = knot_count * np.arange(edge_count)  # where each edge starts in a flattened table
+
+    def __call__(self, inputs: Array) -> tuple[Array, Array]:
+        """The values and the slopes at ``t x E`` inputs."""
+        knots = self._knots
+        relative = inputs / self._fine
+        cell = np.clip(np.arcsinh(relative) / KNOT_SPACING + len(knots) // 2, 0, len(knots) - 2).astype(int)
+        relative_width = knots[cell + 1] - knots[cell]
+        width = relative_width * self._fine
+        position = (relative - knots[cell]) / relative_width  # from 0 to 1 within the cell
+        inside = np.clip(position, 0, 1)
+
+        left = cell + self._rows
+        left_value = self._values.take(left)
+        left_slope = self._slopes.take(left)
+        right_slope = self._slopes.take(left + 1)
+        secant = (self._values.take(left + 1) - left_value) / width
+        quadratic = 3 * secant - 2 * left_slope - right_slope
+        cubic = left_slope + right_slope - 2 * secant
+
+        slopes = left_slope + inside * (2 * quadratic + 3 * inside * cubic)
+        rise_inside = inside * (left_slope + inside * (quadratic + inside * cubic))
+        rise_beyond = (position - inside) * slopes
+        return left_value + width * (rise_inside + rise_beyond), slopes
+
+
+def knots(count: int) -> Array:
+    """In units of ``fine``."""
+    return np.sinh(KNOT_SPACING * (np.arange(count) - count // 2))
+
+
+def _boundary_columns(left: Any, slopes: Array, right: Any) -> Array:
+    """For each row of slopes, the transposed ``m x V`` left matrix times those, times the ``m x b`` right one."""
+    if isinstance(left, np.ndarray):
+        return (left.T * slopes[:, None]) @ right
+    return np.stack([((left.T * row) @ right).toarray() for row in slopes])
 
 
 def _concatenate(networks: list[TabulatedNetwork]) -> TabulatedNetwork:
     """One network of all their edges and sources."""
     fields = {}
-    for name in TabulatedNetwork._fields:
+    for name in TabulatedNetwork._fields[:-1]:
         axis = 1 if name in ("ends", "trained") else 0
         fields[name] = np.concatenate([getattr(network, name) for network in networks], axis)
-    return TabulatedNetwork(**fields)
+    if all(network.by_level is None for network in networks):
+        return TabulatedNetwork(**fields)
+
+    neutral = np.r_[0.0, 1e100, np.ones(LEVEL_KNOTS), np.zeros(LEVEL_KNOTS)]
+    tables = [np.tile(neutral, (len(each.fine), 1)) if each.by_level is None else each.by_level for each in networks]
+    return TabulatedNetwork(**fields, by_level=np.concatenate(tables))

@@ -7,17 +7,21 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gpgraph.analysis.surrogate.port_map import KNOT_SPACING, Surrogate, TabulatedNetwork
+from gpgraph.analysis.surrogate import port_map
+from gpgraph.analysis.surrogate.port_map import Surrogate, TabulatedNetwork
 from gpgraph.data import tables
 from gpgraph.data.columns import split
 from gpgraph.data.graph import layout_of
 from gpgraph.data.rows import Rows
 from gpgraph.exceptions import InputError
 from gpgraph.inference.posterior import Posterior
+from gpgraph.laws.mean import PowerLawMean
+from gpgraph.laws.stock_mean import power_law_of
 from gpgraph.steady.posterior.member import SteadyMember, steady
 from gpgraph.utils.devices import as_array
 
 _TRAINED_MARGIN = 1.1  # a factor on the trained drops, so that rounding flags no condition of the training
+_LEAST_REACH = 0.05  # of the scaled levels that count as trained, either way from their centre
 _FINEST = 1e-7  # the drop below which the knots are evenly spaced, relative to the greatest trained drop
 _KNOTS_EACH_WAY = 270  # they extend to about a hundred times the greatest trained drop
 
@@ -37,10 +41,14 @@ def _of_member(member: SteadyMember, sources: Mapping[Hashable, float] | pd.Seri
     network = member.data.network
     units = member.data.units
     trained = member.data.conditions
-    if units.ends != 1 or units.has_levels or trained.covariate_count or trained.regulation is not None:
+    mean = power_law_of(member.edges.mean_module)
+    has_formula = mean.own is not None or not np.isin(mean.known.potential_exponent, (1, 2)).all()
+    has_two_parts = units.has_levels and mean is not member.edges.mean_module
+    if units.ends != 1 or trained.covariate_count or trained.regulation is not None or has_formula or has_two_parts:
         raise InputError(
-            "A surrogate needs laws of the drop alone: no level, edge_input='potentials', covariates, regulators, "
-            "check valves, emitters or tanks' limits. Use predict_means for this model."
+            "A surrogate needs laws of the drop, times a factor by the level: no edge_input='potentials', covariates, "
+            "regulators, check valves, emitters, tanks' limits, laws of your own, or potential_exponent but 2. Use "
+            "predict_means for this model."
         )
     operating_point = member.operating_point(Rows.imposing(_conditions(member, sources)))
     conditions = operating_point.conditions
@@ -51,12 +59,14 @@ def _of_member(member: SteadyMember, sources: Mapping[Hashable, float] | pd.Seri
 
     # Each law at its knots, which are drops with the lift.
     fine = torch.full_like(lifts, _FINEST * float(trained_drops.abs().max()))
-    steps = torch.arange(-_KNOTS_EACH_WAY, _KNOTS_EACH_WAY + 1).to(fine)
-    knots = fine * torch.sinh(KNOT_SPACING * steps)  # E x K
-    inputs = inputs.repeat(1, knots.shape[1], 1)
-    inputs[..., 0] = (knots - lifts) * speed
-    response = member.laws(inputs)
-    slopes = torch.maximum(response.slopes, response.floor)[..., 0]
+    knots = fine * torch.tensor(port_map.knots(2 * _KNOTS_EACH_WAY + 1))  # E x K
+    if units.has_levels:
+        levels = trained.levels(member.flow.potentials)
+        inputs[..., -1] = (levels.amax(1, keepdim=True) + levels.amin(1, keepdim=True)) / 2
+    at_knots = inputs.repeat(1, knots.shape[1], 1)
+    at_knots[..., 0] = (knots - lifts) * speed
+    response = member.laws(at_knots)
+    slopes = torch.maximum(response.slopes.mean(-1), response.floor[..., 0])
 
     rms_drops = trained_drops.square().mean(-1, keepdim=True).sqrt()
     typical_knots = (knots - rms_drops).abs().argmin(-1, keepdim=True)
@@ -77,7 +87,23 @@ def _of_member(member: SteadyMember, sources: Mapping[Hashable, float] | pd.Seri
         trained=as_array(trained_range * _TRAINED_MARGIN * units.potential),
         sources=as_array(conditions.sources[network.inner, 0] * flux_unit),
     )
+    if units.has_levels:
+        inputs[..., 0] = rms_drops.clamp_min(fine)
+        reach = _TRAINED_MARGIN * (levels - inputs[..., -1]).abs().amax(1, keepdim=True).clamp_min(_LEAST_REACH)
+        centre = inputs[..., -1] - (corrections[network.source] + corrections[network.target]) / 2
+        factors, tilts = _level_factors(mean, inputs, reach)
+        by_level = torch.cat([centre * units.potential, reach * units.potential, factors, tilts / units.potential], 1)
+        tabulated = tabulated._replace(by_level=as_array(by_level))
     return Surrogate(member.problem.graph.boundary, tabulated)
+
+
+def _level_factors(mean: PowerLawMean, inputs: Tensor, reach: Tensor) -> tuple[Tensor, Tensor]:
+    """The factors on the fluxes at knots about the levels of these ``E x 1 x d`` inputs, and their slopes."""
+    at_knots = inputs.repeat(1, port_map.LEVEL_KNOTS, 1)
+    at_knots[..., -1] += reach * torch.tensor(port_map.knots(port_map.LEVEL_KNOTS))
+    fluxes, gradients = mean.value_and_gradient(at_knots)
+    usual = mean(inputs)
+    return (fluxes / usual).where(usual != 0, 1.0), (gradients[..., -1] / usual).where(usual != 0, 0.0)
 
 
 def _conditions(member: SteadyMember, sources: Mapping[Hashable, float] | pd.Series | None) -> Tensor:

@@ -58,7 +58,7 @@ def from_epanet(path: str | PathLike | Any, *, encoding: str | None = None) -> F
         raise InputError(f"{path} has no pipes. Is it an EPANET input file?")
     _check_curves(path, network, edges)
     tags = _link_tags(path, network)
-    edges = [edge | {"tag": tags.get(edge["edge"])} for edge in edges] if tags else edges
+    edges = [edge | {"tag": tags.get(str(edge["edge"]))} for edge in edges] if tags else edges
     vertex_table = pd.DataFrame(vertices)
     if not vertex_table[["x", "y"]].any(axis=None):  # nodes without coordinates are at the origin
         vertex_table = vertex_table.drop(columns=["x", "y"])

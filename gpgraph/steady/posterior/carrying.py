@@ -26,7 +26,7 @@ from gpgraph.utils.devices import as_array
 _MOST_JOINT = 600  # kept edges whose departures are carried with their correlations; without, bands are wider
 _LEAST_STD = 1e-4  # of anything that is carried
 # These trade places with the conductances and with each other, so each is carried as if all the rest were known.
-_BENDS = ("bends", "stretch", "by_level.weights")
+_BENDS = ("bends", "stretch", "by_level.weights", "own.weights")
 _LABELS = {
     "level": "level",
     "kind_level": "kind",
@@ -171,7 +171,7 @@ def _means(member: LaplaceMember, labels: list[Label], kept: Tensor) -> Tensor:
             for each in (mean.carried.shared, mean.carried.departures)
         )
         return torch.cat([shared, (departures + own)[kept]])
-    value_of = {}
+    value_of: dict[Label, float] = {}
     for name in _joint_names(member):
         value_of |= dict(zip(_own_labels(mean, name), at.coefficients[name].value.tolist(), strict=True))
     return torch.cat([departures.new_tensor([value_of.get(label, 0.0) for label in labels]), departures[kept]])
@@ -244,7 +244,9 @@ def _forms(member: LaplaceMember, fresh: PowerLawMean, places: Tensor) -> dict[s
     for name, std in stds.items():
         coefficient = at.coefficients[name]
         parts = coefficient.value, std.clamp_min(_LEAST_STD)
-        if coefficient.shared:
+        if name == "own.weights":
+            centre, std = parts
+        elif coefficient.shared:
             centre, std = (_taken(part.view(len(mean.kinds), -1), _kind_places(mean, fresh)) for part in parts)
         else:
             centre, std = (_taken(part.unsqueeze(-1), places) for part in parts)
@@ -265,14 +267,22 @@ def _taken(rows: Tensor, places: Tensor) -> Tensor:
 def _state(mean: PowerLawMean, fresh: PowerLawMean) -> dict[str, Any]:
     """``Carried.state``: the learned prior scales, and where the shape and the levels are centred."""
     tensors = mean.state_dict()
-    starts = ("raw_spread", "raw_shift_spread", "shape.raw_", "shape.sides", "shape.typical_drop", "by_level.raw_")
-    starts += ("by_level.centre", "by_level.width", "by_level.is_on")
+    starts: tuple[str, ...] = (
+        "raw_spread",
+        "raw_shift_spread",
+        "shape.raw_",
+        "shape.sides",
+        "shape.typical_drop",
+        "by_level.raw_",
+    )
+    starts += ("by_level.centre", "by_level.width", "by_level.is_on", "own.start", "own.std", "own.reference")
     state = {key: value for key, value in tensors.items() if key.startswith(starts) and "_constraint" not in key}
     for key in tensors.keys() & fresh.state_dict().keys() & {"raw_kind_spread", "raw_excess"}:
         usual = getattr(fresh, key).detach()
         if len(tensors[key]) == len(mean.kinds) and len(usual) == len(fresh.kinds):
             carried = _taken(tensors[key].unsqueeze(-1), _kind_places(mean, fresh))
             state[key] = carried.where(carried.isfinite(), usual)
+    state["log_pivot"] = _taken(mean.log_pivot.unsqueeze(-1), _kind_places(mean, fresh)).nan_to_num(0.0)
     return {key: value.double().tolist() for key, value in state.items()}
 
 

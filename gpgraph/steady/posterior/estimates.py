@@ -6,14 +6,15 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from gpgraph.data.features import cells_of, columns_of
+from gpgraph.data.features import columns_of
 from gpgraph.data.graph import layout_of
 from gpgraph.inference.condition_errors import LARGE_DATUM_STD
-from gpgraph.inference.member import IDENTIFIED, Evidence, Findings, Learned, interval
+from gpgraph.inference.member import IDENTIFIED, Evidence, Findings, Learned, interval, with_factors
 from gpgraph.laws.mean import PowerLawMean
-from gpgraph.laws.trends import KernelTrend, nystrom_features, trend_units
+from gpgraph.laws.trends import KernelTrend, contrasts
 from gpgraph.steady.linearisation import Linearisation
 from gpgraph.steady.posterior.member import SteadyMember
+from gpgraph.utils.metrics import Z95
 
 _SMALLEST_DROP = 1e-3  # scaled; the least at which a conductance is read off a law
 
@@ -32,7 +33,20 @@ def learned(member: SteadyMember, unaided: SteadyMember, at: Linearisation) -> L
         field = trends["space"].effect()
         edges["by_place"] = (field - field.mean()).exp()
     features = _feature_table(member, evidence, at) if "features" in trends else None
-    return Learned(edges, _exponent_columns(evidence, at), list(mean.kinds), features=features)
+    parameters = _parameter_table(evidence, at) if "own.weights" in at.coefficients else None
+    return Learned(edges, _exponent_columns(evidence, at), list(mean.kinds), features=features, parameters=parameters)
+
+
+def _parameter_table(evidence: Evidence, at: Linearisation) -> pd.DataFrame:
+    """The parameters of the user's own laws, with their intervals."""
+    own = at.power_law.own
+    assert own is not None
+    explained = evidence.factor.whiten(at.shared_effects["own.weights"]).square().sum(0)
+    half_width = Z95 * own.std * (1 - explained).clamp_min(0).sqrt()
+    value = own.start + own.std * own.weights
+    columns = torch.stack([value, value - half_width, value + half_width], -1).numpy(force=True)
+    index = pd.MultiIndex.from_tuples(own.parameter_labels(), names=["kind", "parameter"])
+    return pd.DataFrame(columns, index, ["value", "low", "high"])
 
 
 def _feature_table(member: SteadyMember, evidence: Evidence, at: Linearisation) -> pd.DataFrame:
@@ -40,31 +54,11 @@ def _feature_table(member: SteadyMember, evidence: Evidence, at: Linearisation) 
     trend = at.power_law.trends["features"]
     layout = layout_of(member.problem.graph)
     columns = columns_of(layout, member.problem.choices.features)
-    cells = [cells_of(layout, column)[~layout.active] for column in columns]
-    units = trend_units(layout)[torch.tensor(~layout.active)]
-    is_kernel = isinstance(trend, KernelTrend)
-    encoders = [column.inputs if is_kernel else column.basis for column in columns]
-    encoded = [torch.tensor(encode(own)) for encode, own in zip(encoders, cells, strict=True)]
-
-    def mean_basis(parts: list[Tensor]) -> Tensor:
-        basis = torch.cat(parts, 1)
-        return (units * (nystrom_features(trend.kernel, trend.points, basis) if is_kernel else basis)).mean(0)
-
-    usual = mean_basis(encoded)
-    labels = []
-    changes = []
-    for place, column in enumerate(columns):
-        values = column.examples(cells[place])
-        for value, row in zip(values, torch.tensor(encoders[place](values)), strict=True):
-            labels.append((column.name, value))
-            changes.append(mean_basis([*encoded[:place], row.expand_as(encoded[place]), *encoded[place + 1 :]]) - usual)
-
-    standardised = torch.stack(changes) * trend.std()
+    labels, changes = contrasts(layout, columns, trend if isinstance(trend, KernelTrend) else None)
+    standardised = changes * trend.std()
     explained = evidence.factor.whiten(at.shared_effects["features.weights"] * trend.std()) @ standardised.mT
     log_std = (standardised.square().sum(1) - explained.square().sum(0)).clamp_min(0).sqrt()
-    factors = interval("factor", (torch.stack(changes) @ trend.weights).exp(), log_std)
-    table = pd.DataFrame(labels, columns=["column", "value"], dtype=object)
-    return table.assign(**{name: values.numpy(force=True) for name, values in factors.items()})
+    return with_factors(labels, changes @ trend.weights, log_std)
 
 
 def findings(member: SteadyMember, mean: PowerLawMean) -> Findings:
@@ -100,7 +94,7 @@ def _edge_columns(member: SteadyMember, unaided: SteadyMember, at: Linearisation
     flux = member.laws(inputs).fluxes[:, 0].abs()
     log_std = member.covariance(inputs).diagonal()[:, 0].sqrt() / flux
     unaided_log_std = unaided.covariance(inputs).diagonal()[:, 0].sqrt() / flux
-    conductance = flux * units.flux / mean.user_drops(typical.abs(), units.potential) ** mean.edge_exponent
+    conductance = flux * units.flux / mean.unit_fluxes(typical, units.potential)
     return interval("conductance", conductance * mean.minor_loss_factor(typical), log_std) | {
         "identified": log_std.maximum(unaided_log_std) < IDENTIFIED,
         "typical_drop": drop * units.potential,

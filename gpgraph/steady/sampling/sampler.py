@@ -9,7 +9,7 @@ from torch import Tensor
 from gpgraph.data.rows import Rows
 from gpgraph.inference.ensemble import MOST_MISFIT
 from gpgraph.inference.report import progress_bar
-from gpgraph.laws.mean import NEAR_LINEAR
+from gpgraph.laws.guesses import NEAR_LINEAR
 from gpgraph.laws.stock_mean import power_law_of
 from gpgraph.steady.posterior.laplace import LaplaceMember
 from gpgraph.steady.sampling.ensemble import SteadyEnsemble

@@ -247,7 +247,8 @@ def _lowered(inference: SteadyModel, at: Linearisation, lowering: Lowering | Non
 def _tighten(inference: SteadyModel) -> None:
     """Take the edges to be nearer their guesses. One edge that is far off swells the spread of all."""
     mean = inference.power_law
-    for module in (mean, *(trend for trend in mean.trends.values() if trend.is_on)):
+    modules: list[torch.nn.Module] = [mean, *(trend for trend in mean.trends.values() if trend.is_on)]
+    for module in modules:
         for raw in _learned(module, "raw_spread"):
             raw.data.sub_(_TIGHTER)
     for raw in _learned(mean, "raw_excess", "raw_shift_spread"):

@@ -4,12 +4,10 @@ from collections.abc import Iterator
 
 import torch
 
-from gpgraph.inference.condition_errors import PRIOR_SCALES
 from gpgraph.inference.multi_start import MultiStart, Start, copy_of
-from gpgraph.laws.mean import ANY_EXPONENTS, NEAR_LINEAR, USUAL_EXPONENTS
-from gpgraph.laws.priors import scalar
+from gpgraph.laws.guesses import ANY_EXPONENTS, NEAR_LINEAR, USUAL_EXPONENTS
 from gpgraph.steady.inference import SteadyInference
-from gpgraph.steady.model import EXACT, FIRST_AMPLITUDE, ROUGH
+from gpgraph.steady.model import EXACT, ROUGH
 from gpgraph.steady.training.modes import ModeSearch
 from gpgraph.steady.training.rounds import optimise
 from gpgraph.steady.training.terms import INSISTENCE, take
@@ -78,29 +76,12 @@ def _simpler_laws(multi_start: MultiStart, numbers: Iterator[int]) -> Iterator[S
 @torch.no_grad()
 def _start_simple(inference: SteadyInference, is_linear: bool) -> None:
     """Begin again with a power law that is not steep or with a straight line, and keep the residual small."""
-    mean = inference.power_law
-    mean.bound_exponents(*((1.0, 1.0) if is_linear else (ANY_EXPONENTS[0], USUAL_EXPONENTS[1])))
-    for coefficient in mean.coefficients().values():
-        coefficient.value.copy_(coefficient.centre.expand_as(coefficient.value))
-    mean.log_exponent.zero_()
-    mean.far.zero_()
-
-    amplitude = inference.edges.covar_module.base_kernel
-    nugget = inference.edges.likelihood
-    if amplitude.raw_outputscale.requires_grad:
-        amplitude.outputscale = scalar(FIRST_AMPLITUDE**2)
-    if nugget.raw_noise.requires_grad:
-        nugget.noise = scalar(FIRST_AMPLITUDE**2)
-    amplitude.raw_outputscale.requires_grad_(False)
-
-    # Dropping and reviving the errors resets their values and their prior scales.
-    inference.errors.drop(PRIOR_SCALES)
-    inference.errors.revive()
-
+    inference.power_law.bound_exponents(*((1.0, 1.0) if is_linear else (ANY_EXPONENTS[0], USUAL_EXPONENTS[1])))
+    inference.begin_again()
+    inference.edges.covar_module.base_kernel.raw_outputscale.requires_grad_(False)
     if inference.chooses_terms:
         take(inference, ())
     inference.chooses_terms = False
-    inference.restart()
 
 
 def _other_modes(multi_start: MultiStart, search: ModeSearch) -> Iterator[Start]:

@@ -13,7 +13,6 @@ from torch import Tensor
 from gpgraph.inference import persistent_errors
 from gpgraph.inference.multi_start import WORTH_A_TERM
 from gpgraph.laws.carried import CarriedMean
-from gpgraph.laws.mean import ANY_EXPONENTS
 from gpgraph.laws.priors import positive
 from gpgraph.linalg.evidence import ReadingFactor, ReadingPrior
 from gpgraph.steady import outliers
@@ -43,7 +42,7 @@ def prepare(inference: SteadyInference, terms: Collection[str] | None) -> None:
     inference.band_factor.fill_(1.0)
     inference.rivals.clear()
     inference.errors.revive()
-    inference.power_law.bound_exponents(*ANY_EXPONENTS)
+    inference.power_law.free_exponents()
     inference.chooses_terms = terms is None
     if isinstance(inference.power_law, CarriedMean):  # it keeps the terms that it was given
         inference.chooses_terms = False

@@ -40,7 +40,7 @@ def prepare(model: SteadyModel, names: Collection[str] | None, is_small: bool) -
         by_default = (is_small and not mean.is_absolute.any()) or (is_chosen and name == "features")
         _switch(model, name, by_default if names is None else name in names)
     if mean.by_level is not None:
-        mean.by_level.is_on.fill_(bool(mean.by_level.is_free.any()) and (names is None or "level" in names))
+        mean.by_level.is_on.fill_(names is not None and "level" in names)
 
 
 def admit(at: Linearisation, factor: ReadingFactor, residual: Tensor) -> bool:
@@ -79,7 +79,7 @@ def _switch(model: SteadyModel, name: str, is_on: bool) -> None:
     mean = model.power_law
     trend = mean.trends[name]
     if not is_on:
-        mean.deviation += trend.effect()
+        mean.deviation.add_(trend.effect())
         trend.weights.zero_()
     trend.is_on.fill_(is_on)
 
