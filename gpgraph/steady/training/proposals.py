@@ -35,6 +35,7 @@ _LEAST_SCORE = 1.5  # in standard deviations, for them to point to a datum, whic
 _JUMP_ERROR = 0.01  # of the misfit that a jump removes: how far off its formula may be
 _TIGHTER = math.log(3)  # taken off the logarithm of the edges' spread
 _PLAINER = math.log(10)  # taken off the logarithm of each scale that can bend a law
+_SLIGHT_TREND = math.log(0.05)  # the most that is left of the scale of a column or a field
 _STATED_EXCESS = math.log(0.4)  # the most that is left of what the fit has added to the stated errors
 
 
@@ -245,12 +246,12 @@ def _lowered(inference: SteadyModel, at: Linearisation, lowering: Lowering | Non
 
 
 def _tighten(inference: SteadyModel) -> None:
-    """Take the edges to be nearer their guesses. One edge that is far off swells the spread of all."""
+    """Take the edges to be nearer their guesses. One edge that is far off swells the spread of all, or a trend."""
     mean = inference.power_law
-    modules: list[torch.nn.Module] = [mean, *(trend for trend in mean.trends.values() if trend.is_on)]
-    for module in modules:
-        for raw in _learned(module, "raw_spread"):
-            raw.data.sub_(_TIGHTER)
+    for raw in _learned(mean, "raw_spread"):
+        raw.data.sub_(_TIGHTER)
+    for raw in (raw for trend in mean.trends.values() if trend.is_on for raw in _learned(trend, "raw_spread")):
+        raw.data.sub_(_PLAINER).clamp_max_(_SLIGHT_TREND)
     for raw in _learned(mean, "raw_excess", "raw_shift_spread"):
         raw.data.clamp_max_(_STATED_EXCESS)
 
