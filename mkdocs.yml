@@ -39,6 +39,7 @@ nav:
   - Tutorials:
       - Three resistors: tutorials/circuit.ipynb
       - From one ExactGP to a network: tutorials/gpytorch.ipynb
+      - From one network to the next: tutorials/transfer.ipynb
       - A fracture network: tutorials/fractures.ipynb
       - An EPANET file and its loggers: tutorials/epanet.ipynb
       - A gas network: tutorials/gas.ipynb
@@ -49,6 +50,7 @@ nav:
       - A subdomain in a simulator: tutorials/coupling.ipynb
   - How to:
       - how-to/tables.md
+      - how-to/shared-laws.md
       - how-to/epanet.md
       - how-to/logger-files.md
       - how-to/check-a-fit.md
@@ -66,6 +68,7 @@ nav:
       - how-to/upgrading.md
   - Explanation:
       - explanation/model.md
+      - explanation/sharing.md
       - explanation/fitting.md
       - explanation/error-bars.md
       - explanation/faults.md

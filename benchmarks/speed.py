@@ -115,6 +115,27 @@ def choices(options):
     return _with_ratio(pd.DataFrame([apart(_fit_seconds, day[:24], {}), plain], ["gpgraph", "terms=[], restarts=0"]))
 
 
+def columns(options):
+    """10,000 edges with and without their coordinates and ten columns, of which three act on the conductances."""
+    data, rng = datasets.lattice(71, terminals=4, law="turbulent"), np.random.default_rng(0)
+    edges, vertices = data.graph.to_tables()
+    numbers = pd.DataFrame(rng.normal(size=(len(edges), 8))).add_prefix("number ")
+    words = pd.DataFrame(rng.choice(list("abcde"), (len(edges), 2))).add_prefix("word ")
+    effect = 0.4 * numbers["number 0"] + 0.3 * np.tanh(numbers["number 1"]) + 0.5 * (words["word 0"] == "a")
+    physics = datasets.Physics(data.graph, np.exp(effect.to_numpy() + rng.normal(0, 0.15, len(edges))), "turbulent")
+    heads, fluxes = physics.solve(data.potentials[data.graph.boundary][:10])
+    meters = [*data.boundary_edges, *rng.choice(data.graph.edges[:-8], 12, replace=False)]
+    read = heads[data.graph.boundary], fluxes[meters] * rng.normal(1, 0.01, (10, len(meters)))
+    tables = {
+        "gpgraph": (edges.join([numbers, words]), vertices),
+        "without": (edges, vertices.drop(columns=["x", "y"])),
+    }
+    logs = {name: gpgraph.Snapshots(gpgraph.FlowGraph.from_tables(*each), *read) for name, each in tables.items()}
+    rows = {name: apart(_fit_seconds, log, {}) for name, log in logs.items()}
+    rows["both terms insisted on"] = apart(_fit_seconds, logs["gpgraph"], {"terms": ["features", "space"]})
+    return _with_ratio(pd.DataFrame(rows).T)
+
+
 def placement(options):
     return pd.DataFrame([apart(_place_ten, tasks.lattice(26, 26))])
 
@@ -193,7 +214,8 @@ def _place_ten(task):
 
 
 JOBS = {
-    job.__name__: job for job in (small, edges, snapshots, sensors, ky4, rough, net3, choices, placement, draws, epoch)
+    job.__name__: job
+    for job in (small, edges, snapshots, sensors, ky4, rough, net3, choices, columns, placement, draws, epoch)
 }
 
 if __name__ == "__main__":

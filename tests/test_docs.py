@@ -57,11 +57,16 @@ def runs(names, printed):
     assert names["forecast"].potentials.block[59] == pytest.approx(20 + warmed, abs=0.3)
 
 
+def shared_laws(names, printed):
+    assert "('features',)" in printed
+    assert names["diode"].thermal.item() == pytest.approx(0.045, rel=0.02)
+
+
 def valves(names, printed):
     assert names["result"].modes.valve.tolist() == ["active", "open", "shut"]
 
 
-CHECKS = {"README.md": readme, "docs/explanation/faults.md": faults}
+CHECKS = {"README.md": readme, "docs/explanation/faults.md": faults, "docs/how-to/shared-laws.md": shared_laws}
 CHECKS |= {f"docs/how-to/{check.__name__}.md": check for check in (epanet, botorch, leaks, runs, valves)}
 # Ax and what it imports warn of their own deprecations.
 EXPECTED = {"docs/how-to/botorch.md": "ignore", "docs/explanation/faults.md": "ignore:The sensor .'flux', 'e13'"}

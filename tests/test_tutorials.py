@@ -51,6 +51,11 @@ assert np.abs(mean.numpy() - true)[:, 30:71].max() < 0.03
 assert abs(period - np.log(2)) < 0.02
 assert errors["ripple"] < 0.2 * errors["RBF"] and own_losses[-1] < stock_losses[-1] - 1
 """,
+    "transfer": """
+assert scores.error["deep kernel"] < scores.error["additive"] < 0.6 * scores.error["no features"]
+assert scores["inside the 95% band"].between(0.85, 1).all()
+assert after.error["carried, then read"] < min(after.error["read alone"], scores.error["deep kernel"])
+""",
     "sensors": """
 assert ours.error[18] < min(unsure.error[18], np.median([each.error[18] for each in chance]))
 """,

@@ -16,7 +16,7 @@ _NAMES = {"vertices": ["vertex", "boundary"], "edges": ["edge", "source", "targe
 _LAWS = ("conductance", "conductance_std", "exponent", "lift", "minor_loss", "laminar_flux", "relative_roughness")
 _NUMERIC = {
     "vertices": ("x", "y", "z", "elevation", *VERTEX_NUMBERS, *STORAGE_COLUMNS),
-    "edges": (*_LAWS, *EDGE_NUMBERS, *STORAGE_COLUMNS),
+    "edges": (*_LAWS, "potential_exponent", *EDGE_NUMBERS, *STORAGE_COLUMNS),
 }
 _WORDED = ("kind", "regulates", "loss_curve", "waveform", "pressure_unit", *UNIT_COLUMNS.values())
 _FLAGS = ("boundary", "active", "closed", "one_way", "fully_open", "emitter_one_way")

@@ -54,6 +54,7 @@ def feature(diagnosis: Diagnosis, column: Hashable, *, ax: Axes | None = None) -
     if isinstance(rows.value.iloc[0], str):
         bars = [rows.factor - rows.low, rows.high - rows.factor]
         ax.errorbar([literal(word) for word in rows.value], rows.factor, bars, fmt="o", color=MODEL_COLOUR)
+        ax.set_xlim(-0.5, len(rows) - 0.5)
     else:
         values = rows.value.astype(float)
         ax.fill_between(values, rows.low, rows.high, color=MODEL_COLOUR, alpha=0.25, linewidth=0)

@@ -25,6 +25,7 @@ _NEW_COLUMNS = {
     3: ["inertia", "capacity", "drain_potential", "drain_resistance", "fixed_potential"],
     4: ["loss_curve", "laminar_flux"],
     5: [
+        "potential_exponent",
         "fully_open",
         "loss_coefficient",
         "emitter_one_way",
