@@ -23,7 +23,7 @@ class ConditionedEdges:
 
     Args:
         edges: The GP.
-        is_low_rank: Whether to use the Nystrom approximation of its kernel.
+        rank: That of the Nystrom approximation of its kernel, or 0 for the exact kernel.
         mean: The ``E x n`` values of its mean at the latent inputs, if those are at hand.
 
     Attributes:
@@ -34,7 +34,7 @@ class ConditionedEdges:
         weights: The ``E x n`` representer weights :math:`(K_e + \mathrm{nugget})^{-1} (f_e - m_e)`.
     """
 
-    def __init__(self, edges: EdgeGP, is_low_rank: bool, mean: Tensor | None = None):
+    def __init__(self, edges: EdgeGP, rank: int, mean: Tensor | None = None):
         self.edges = edges
         with torch.no_grad():
             if mean is None:
@@ -42,7 +42,7 @@ class ConditionedEdges:
             self._linearised = edges.linearised(mean, edges.log_factors)
         self.gains = self._linearised.gains
 
-        self.basis = InducingBasis(edges.covar_module, edges.inputs) if is_low_rank else None
+        self.basis = InducingBasis(edges.covar_module, edges.inputs, self.gains, rank) if rank else None
         prior = edges.latent_prior(self._linearised, self.basis)
         self._set_covariances(prior.lazy_covariance_matrix)
         with torch.no_grad():
@@ -53,7 +53,7 @@ class ConditionedEdges:
         edges = self.edges
         other = copy.copy(self)
         if self.basis is not None:
-            other.basis = InducingBasis(edges.covar_module, edges.inputs)
+            other.basis = self.basis.renewed()
         prior = edges.latent_prior(self._linearised, other.basis)
         other._set_covariances(prior.lazy_covariance_matrix)  # noqa: SLF001
         return other

@@ -26,7 +26,9 @@ from gpgraph.laws.shape import SharedShape
 from gpgraph.laws.trends import Trend
 from gpgraph.utils.devices import as_array
 
-_SMOOTHING = 1e-8  # the squared drop below which a law is straight, so that its slope at zero is finite and positive
+# Below a small drop a law is straight, so that its slope at zero is finite and positive.
+_SMOOTHING = 1e-8  # that drop's square, at most
+_STRAIGHT_SHARE = 3e-4  # of the typical drop, which in a large network is far below the boundary's
 # A main that is known to carry much at a smaller drop, as in a town behind a reducing valve, stays curved to this flux.
 _STRAIGHT_FLUX = 1e-4
 _LEAST_SMOOTHING = 1e-14  # even for such a main
@@ -72,6 +74,7 @@ class PowerLawMean(GuessedMean):
     """
 
     usual_covariates: Tensor
+    usual_smoothing: Tensor
     potential_exponent: Tensor
     by_level: LevelEffect | None
     own: OwnLaws | None
@@ -80,6 +83,7 @@ class PowerLawMean(GuessedMean):
     def __init__(self, graph: FlowGraph):
         super().__init__(graph)
         self.shape = SharedShape(len(self.active), len(self.kinds))
+        self.register_buffer("usual_smoothing", scalar(_SMOOTHING))
         self.expect_inputs(1)
         self.own = None
         self.share({}, None)
@@ -163,12 +167,16 @@ class PowerLawMean(GuessedMean):
         r""":math:`\epsilon` for each edge."""
         is_absolute = self.is_absolute
         if not is_absolute.any():
-            return torch.full_like(self.log_guess, _SMOOTHING)
+            return self.usual_smoothing.expand_as(self.log_guess)
 
         log_user_drop = (math.log(_STRAIGHT_FLUX) - self.log_guess) / self.known_exponent
         squared_drop = (2 * (log_user_drop - self.log_drop_unit)).exp()
         is_steep_pipe = is_absolute & (self.known_exponent < 1) & ~self.active
         return squared_drop.clamp(_LEAST_SMOOTHING, _SMOOTHING).where(is_steep_pipe, _SMOOTHING)
+
+    def smooth_for(self, drops: Tensor) -> None:
+        """Keep the laws curved down to a small share of these drops, which are typical."""
+        self.usual_smoothing.copy_((_STRAIGHT_SHARE**2 * drops.square().mean()).clamp(_LEAST_SMOOTHING, _SMOOTHING))
 
     @property
     def is_steep(self) -> bool:
@@ -310,7 +318,7 @@ class PowerLawMean(GuessedMean):
         single = copy.deepcopy(self)
         single.trends.clear()
         single.by_level = None
-        shared = {"exponent_bounds", "kind_std", "is_shifted", "log_pivot"}
+        shared = {"exponent_bounds", "kind_std", "is_shifted", "log_pivot", "usual_smoothing"}
         by_edge = {name for name, _ in self.named_buffers(recurse=False)} - shared
         for name in (*by_edge, "deviation", "offset", "covariate_effect"):
             getattr(single, name).data = getattr(self, name)[edge].clone()

@@ -1,5 +1,6 @@
 """The Gaussian distribution of the training readings, and what tests and predictions need of it."""
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
@@ -15,8 +16,7 @@ from torch import Tensor
 from gpgraph.data.scaled import TrainingData
 from gpgraph.linalg import gaussian
 from gpgraph.linalg.factorised import FactorisedCovariance, FactorisedNormal
-from gpgraph.utils import lu
-from gpgraph.utils.chunks import VALUES_PER_BATCH
+from gpgraph.utils import chunks, lu
 
 
 class ReadingFactor(ABC):
@@ -27,7 +27,12 @@ class ReadingFactor(ABC):
     Args:
         data: The training data.
         noise: Each reading's noise variance.
+
+    Attributes:
+        may_swap_noise: Whether its gradient reaches any equal tensor that is put in the place of its ``noise``.
     """
+
+    may_swap_noise = False
 
     def __init__(self, data: TrainingData, noise: Tensor):
         self.data = data
@@ -54,6 +59,40 @@ class ReadingFactor(ABC):
     def precisions(self) -> Tensor:
         """The ``n x m x m`` blocks of :math:`S^{-1}` that belong to single snapshots, with 0 in the gaps."""
 
+    @torch.no_grad()
+    def edge_score_terms(self, residual: Tensor, sensitivities: Tensor, fluxes: Tensor) -> Tensor:
+        r"""The terms of a score test for a factor on each edge's fluxes, whose effect on the readings is :math:`a`.
+
+        Args:
+            residual: :math:`y`.
+            sensitivities: ``E x n x m``.
+            fluxes: Their ``E x n`` derivatives in the log conductances.
+
+        Returns:
+            ``2 x E``: the information :math:`a^\top S^{-1} a`, and the score :math:`a^\top S^{-1} y`.
+        """
+        white_residual = self.whiten(residual.unsqueeze(-1))[:, 0]
+        edges_at_once = 1 + chunks.values_per_batch(residual) // len(residual)
+        parts = []
+        for sensitivity, flux in zip(sensitivities.split(edges_at_once), fluxes.split(edges_at_once), strict=True):
+            effects = self.data.stack((sensitivity * flux.unsqueeze(-1)).permute(2, 1, 0))  # readings x edges
+            effects = self.whiten(effects)
+            parts.append(torch.stack([effects.square().sum(0), white_residual @ effects]))
+        return torch.cat(parts, -1)
+
+    def information(self, patterns: Tensor) -> Tensor:
+        r"""``h x k x k``: :math:`A^\top S^{-1} A`, for each of ``h`` sets in ``readings x h x k`` patterns."""
+        return grams(self.whiten(patterns.flatten(1)), patterns.shape[-1])
+
+    def sensor_information(self, patterns: Tensor) -> Tensor:
+        r"""``m x k x k``: :math:`A^\top S^{-1} A`, for each sensor's rows of the ``readings x k`` patterns alone."""
+        sensors = torch.arange(len(self.data.sensors))
+        parts = []
+        for some in sensors.split(1 + chunks.values_per_batch(patterns) // patterns.numel()):
+            of_sensors = patterns.unsqueeze(1) * (self.data.sensor.unsqueeze(-1) == some).unsqueeze(-1)
+            parts.append(self.information(of_sensors))
+        return torch.cat(parts)
+
     def leave_snapshots_out(self, residual: Tensor) -> tuple[Tensor, Tensor]:
         """Each reading's error, and its standard deviation, when its snapshot is predicted from all the others.
 
@@ -79,6 +118,8 @@ class DenseFactor(ReadingFactor):
     Attributes:
         lower: The Cholesky factor.
     """
+
+    may_swap_noise = True
 
     def __init__(self, data: TrainingData, noise: Tensor, covariance: Tensor):
         super().__init__(data, noise)
@@ -167,7 +208,12 @@ class ReadingPrior(MultivariateNormal):
 
     def noisy(self, noise: Tensor) -> FactorisedNormal:
         """The readings as the sensors give them, for each one's noise variance."""
-        self._last = self._factorise(noise)  # afresh, since a step's factor has no gradient
+        last = self._last
+        if last is not None and last.may_swap_noise and torch.equal(last.noise, noise):
+            self._last = copy.copy(last)
+            self._last.noise = noise
+        else:
+            self._last = self._factorise(noise)  # afresh, since a step's factor has no gradient
         return FactorisedNormal(self.mean, FactorisedCovariance(self.lazy_covariance_matrix, factor=self._last))
 
     def log_density(self, readings: Tensor, noise: Tensor) -> Tensor:
@@ -200,6 +246,12 @@ class ReadingPrior(MultivariateNormal):
         """The factor of the covariance plus the noise, and plus any ``n x m x m`` blocks."""
         covariance = self._dense if blocks is None else self._dense + blocks_as_matrix(self.data, blocks)
         return DenseFactor(self.data, noise, covariance)
+
+
+def grams(columns: Tensor, each: int) -> Tensor:
+    """The ``h x k x k`` Gram matrices of ``h`` sets of ``k`` columns that lie side by side."""
+    sets = columns.mT.unflatten(0, (-1, each))
+    return sets @ sets.mT
 
 
 def blocks_as_matrix(data: TrainingData, blocks: Tensor) -> Tensor:
@@ -248,26 +300,3 @@ class RowNoise:
     def precision(self) -> Tensor:
         """The precision of each reading, given the others of its snapshot."""
         return stacked_diagonal(self.data, torch.cholesky_inverse(self._lower))
-
-
-@torch.no_grad()
-def edge_score_terms(factor: ReadingFactor, residual: Tensor, sensitivities: Tensor, fluxes: Tensor) -> Tensor:
-    r"""The terms of a score test for a factor on each edge's fluxes, whose effect on the readings is :math:`a`.
-
-    Args:
-        factor: That of :math:`S`.
-        residual: :math:`y`.
-        sensitivities: ``E x n x m``.
-        fluxes: ``E x n``.
-
-    Returns:
-        ``2 x E``: the information :math:`a^\top S^{-1} a`, and the score :math:`a^\top S^{-1} y`.
-    """
-    white_residual = factor.whiten(residual.unsqueeze(-1))[:, 0]
-    edges_at_once = 1 + VALUES_PER_BATCH // len(residual)
-    parts = []
-    for sensitivity, flux in zip(sensitivities.split(edges_at_once), fluxes.split(edges_at_once), strict=True):
-        effects = factor.data.stack((sensitivity * flux.unsqueeze(-1)).permute(2, 1, 0))  # readings x edges
-        effects = factor.whiten(effects)
-        parts.append(torch.stack([effects.square().sum(0), white_residual @ effects]))
-    return torch.cat(parts, -1)

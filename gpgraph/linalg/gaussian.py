@@ -51,12 +51,15 @@ def whiten(factor: Tensor, columns: Tensor) -> Tensor:
 
 def gram(rows: Tensor) -> Tensor:
     """``rows @ rows.mT``, without a gradient. Torch has no symmetric product, so panels spare it half the work."""
-    product = rows.new_empty(len(rows), len(rows))
-    for first in range(0, len(rows), _PANEL):
+    count = rows.shape[-2]
+    if count <= _PANEL or rows.device.type != "cpu":
+        return rows @ rows.mT
+    product = rows.new_empty(*rows.shape[:-1], count)
+    for first in range(0, count, _PANEL):
         span = slice(first, first + _PANEL)
-        panel = rows[span] @ rows[first:].mT
-        product[span, first:] = panel
-        product[first:, span] = panel.mT
+        panel = rows[..., span, :] @ rows[..., first:, :].mT
+        product[..., span, first:] = panel
+        product[..., first:, span] = panel.mT
     return product
 
 

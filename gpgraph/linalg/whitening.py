@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -58,7 +59,6 @@ class BlockWhitening(Whitening):
     def half_log_det(self) -> Tensor:
         return self.lower.diagonal(dim1=-2, dim2=-1).log().sum()
 
-    @property
+    @cached_property
     def precisions(self) -> Tensor:
-        root = self.whiten(torch.eye(self.lower.shape[-1]).to(self.lower))
-        return root.mT @ root
+        return torch.cholesky_inverse(self.lower)

@@ -18,29 +18,30 @@ from torch import Tensor
 
 from gpgraph.data.scaled import TrainingData
 from gpgraph.linalg import gaussian
-from gpgraph.linalg.evidence import ReadingFactor
-from gpgraph.linalg.schur import SchurComplement
+from gpgraph.linalg.evidence import ReadingFactor, grams
 from gpgraph.linalg.whitening import Whitening
 from gpgraph.utils import chunks
 
-_REFINEMENTS = 2  # rounds of iterative refinement after a solve
+_REFINED_FROM = (1e10, 1e12)  # H's largest entry, from which a solve takes each further round of iterative refinement
 # Fractions of each diagonal entry of H, tried in turn. A jitter strengthens the prior, so there is none unless needed.
 _JITTERS = (0.0, 1e-15, 1e-14, 1e-13, 1e-11)
 
 
 @dataclass(frozen=True)
 class Design:
-    """:math:`U`, which is never formed whole. Weight ``a`` of edge ``e`` is column ``a * E + e``; shared ones follow.
+    r""":math:`U`, which is never formed whole. Weight ``a`` of edge ``e`` is column ``a * E + e``; shared ones follow.
 
     Attributes:
         constraints: ``n x m x E`` sensitivities, 0 in the gaps.
         own: ``E x n x k`` fluxes for unit values of each edge's own weights.
         shared: ``n x m x s`` readings for unit shared weights.
+        coupling: ``n x E x E``: :math:`C^\top C` in each snapshot, where its Gram matrix is wanted.
     """
 
     constraints: Tensor
     own: Tensor
     shared: Tensor
+    coupling: Tensor | None = None
 
     @classmethod
     def of_shared(cls, shared: Tensor) -> Design:
@@ -55,11 +56,11 @@ class Design:
         """:math:`U w`, from ``weights x c`` to ``n x m x c``."""
         own_weights, shared_weights = split_weights(weights, len(self.own), self.own.shape[-1])
         fluxes = (self.own @ own_weights).transpose(0, 1)  # n x E x c
-        return self.constraints @ fluxes + self.shared @ shared_weights
+        return (self.shared @ shared_weights).baddbmm(self.constraints, fluxes.contiguous())
 
     def adjoint(self, columns: Tensor) -> Tensor:
         r""":math:`U^\top Y`, from ``n x m x c`` to ``weights x c``."""
-        on_own = self.own.mT @ (self.constraints.mT @ columns).transpose(0, 1)  # E x k x c
+        on_own = self.own.mT @ (self.constraints.mT @ columns).transpose(0, 1).contiguous()  # E x k x c
         on_shared = self.shared.flatten(0, 1).mT @ columns.flatten(0, 1)
         return torch.cat([on_own.transpose(0, 1).flatten(0, 1), on_shared])
 
@@ -69,9 +70,37 @@ class Design:
         if not self.own.numel():
             return shared_columns
 
-        among_own = SchurComplement(self.constraints.mT @ self.constraints, self.own.mT).to_dense()
-        own_columns = torch.cat([among_own, shared_columns[: len(among_own)].mT])
-        return torch.cat([own_columns, shared_columns], 1)
+        assert self.coupling is not None
+        count, _, each = self.own.shape
+        own_count = count * each
+        gram = chunks.allocate(self.own, len(shared_columns), len(shared_columns))
+        gram[:, own_count:] = shared_columns
+        gram[own_count:, :own_count] = shared_columns[:own_count].mT
+        among_own = gram[:own_count, :own_count].unflatten(0, (each, count))
+        by_snapshot = self.own.permute(1, 2, 0).contiguous()
+        for edges in chunks.spans(count, by_snapshot.numel(), gram):
+            weighted = self.coupling[:, edges].transpose(0, 1).unsqueeze(2) * by_snapshot  # edges x n x k x E
+            among_own[:, edges] = (self.own[edges].mT @ weighted.flatten(2)).transpose(0, 1)
+        return gram
+
+    def through(self, covariance: Tensor) -> tuple[Tensor, Tensor]:
+        r"""What a covariance of the own weights does in each snapshot.
+
+        Returns:
+            The ``n x E x E`` covariances of the fluxes, and half the ``E x n x k`` gradient in ``own`` of the trace of
+            that covariance times :meth:`gram`.
+        """
+        assert self.coupling is not None
+        count, snapshots, each = self.own.shape
+        by_edge = covariance.unflatten(0, (each, count)).transpose(0, 1)  # E x k x k E
+        by_snapshot = self.own.permute(1, 2, 0).contiguous()
+        of_fluxes = chunks.allocate(self.own, snapshots, count, count)
+        gradient = torch.zeros_like(by_snapshot)
+        for edges in chunks.spans(count, by_snapshot.numel(), covariance):
+            with_weights = (self.own[edges] @ by_edge[edges]).unflatten(-1, (each, count))  # edges x n x k x E
+            of_fluxes[:, edges] = (with_weights * by_snapshot).sum(2).transpose(0, 1)
+            gradient += with_weights.mul_(self.coupling[:, edges].transpose(0, 1).unsqueeze(2)).sum(0)
+        return of_fluxes, gradient.permute(2, 0, 1)
 
     def rows(self, snapshots: slice) -> Tensor:
         """The ``snapshots x m x weights`` rows of :math:`U` in some snapshots."""
@@ -97,11 +126,17 @@ class Woodbury:
         lower: The Cholesky factor of :math:`H`.
     """
 
-    def __init__(self, design: Design, local: Whitening):
+    def __init__(self, whitened: Design, local: Whitening):
         self.local = local
-        self.design = design.mapped(local.whiten)
+        self.design = whitened
         self.gram = self.design.gram()
         self.lower = gaussian.factorise(self.gram.detach(), self.gram.new_ones(()), jitters=_JITTERS)
+        largest = float(self.gram.detach().diagonal().max()) if len(self.gram) else 0.0
+        self._rounds = 1 + sum(largest > limit for limit in _REFINED_FROM)
+
+    @property
+    def needs_refining(self) -> bool:
+        return self._rounds > 1
 
     def solve(self, table: Tensor) -> Tensor:
         """The covariance's inverse times an ``n x m`` table."""
@@ -116,7 +151,7 @@ class Woodbury:
         """
         misfits = self.local.whiten(columns)
         weights = columns.new_zeros(len(self.lower), columns.shape[-1])
-        for _ in range(1 + _REFINEMENTS):
+        for _ in range(self._rounds):
             change = gaussian.solve_columns(self.lower, self.design.adjoint(misfits) - weights)
             misfits = misfits - self.design.times(change)
             weights = weights + change
@@ -145,6 +180,15 @@ class WoodburyFactor(ReadingFactor):
         """The whitened misfits and the weights of :meth:`Woodbury.fit`, whose squares sum to the chi-squared."""
         misfits, weights = self._core.fit(self.data.unstack(columns).transpose(0, 1))
         return torch.cat([misfits.flatten(0, 1), weights])
+
+    @torch.no_grad()
+    def information(self, patterns: Tensor) -> Tensor:
+        core = self._core
+        if core.needs_refining:  # the difference below would be lost to rounding
+            return super().information(patterns)
+        whitened = core.local.whiten(self.data.unstack(patterns.flatten(1)).transpose(0, 1))
+        explained = gaussian.whiten(self.lower, core.design.adjoint(whitened))
+        return grams(whitened.flatten(0, 1), patterns.shape[-1]) - grams(explained, patterns.shape[-1])
 
     def log_density(self, residual: Tensor) -> Tensor:
         chi_squared = self.whiten(residual.unsqueeze(-1)).square().sum()
@@ -177,7 +221,7 @@ class WoodburyFactor(ReadingFactor):
 
         seen = self.data.seen.mT
         snapshot_count, sensor_count = seen.shape
-        at_once = max(1, chunks.VALUES_PER_BATCH // (sensor_count * len(self.lower) + 1))
+        at_once = max(1, chunks.values_per_batch(self.lower) // (sensor_count * len(self.lower) + 1))
         spans = [slice(first, first + at_once) for first in range(0, snapshot_count, at_once)]
         explained = torch.cat([explained_by_weights(span) for span in spans])
         both_seen = seen.unsqueeze(-1) & seen.unsqueeze(-2)

@@ -35,6 +35,7 @@ _OF_THE_DATA = (
     "data/",
     "rivals/",
     "search/log_weights",
+    "search/rank",
     "latent/",
     "search/hidden",
     "search/potentials",

@@ -86,6 +86,7 @@ class Annealer:
         """
         model = self.model
         model.mark_unsettled()
+        was_warm = model.tempering <= _WARM_TEMPERING
         most_random = self._most_random(at, noise)
         forward = SteadyForwardModel(at, prior, noise)
         least_cost = forward.least_cost()
@@ -103,6 +104,8 @@ class Annealer:
             fall = min(max(math.sqrt(max(self.lag, 0.0)), _FASTEST_FALL), _SLOWEST_FALL)
             model.tempering = (model.tempering * fall).clamp_min(self.least_tempering)
             self.gain = math.inf
+        if anneal and was_warm:
+            model.choose_rank(at, noise)
         model.edges.rescale()
         model.errors.set_floors(model.quietest_gauge_noise(), most_random)
         return was_behind

@@ -114,5 +114,8 @@ class ErrorEffects:
     def random_blocks(self, names: Iterable[str]) -> Tensor:
         """The ``n x m x m`` covariances of the random groups among the ``names``, summed."""
         sensors, snapshots = self.data.seen.shape
-        zeros = self.data.readings.new_zeros(snapshots, sensors, sensors)
-        return sum((self.variances[name] * self._blocks[name] for name in names if name in self._blocks), zeros)
+        total = self.data.readings.new_zeros(()).expand(snapshots, sensors, sensors)
+        for name in names:
+            if name in self._blocks:
+                total = total.addcmul(self.variances[name], self._blocks[name])
+        return total

@@ -24,14 +24,16 @@ from gpgraph.laws.balance import Balance
 from gpgraph.laws.conditioning import ConditionedEdges
 from gpgraph.laws.gp import EdgeGP
 from gpgraph.laws.guesses import Coefficient
+from gpgraph.laws.inducing import FULL_RANK, InducingBasis, principal_directions
 from gpgraph.laws.stock_mean import power_law_of
 from gpgraph.laws.trends import KernelTrend
-from gpgraph.linalg.evidence import ReadingFactor, ReadingPrior, blocks_as_matrix, edge_score_terms
+from gpgraph.linalg import gaussian
+from gpgraph.linalg.evidence import ReadingFactor, ReadingPrior, blocks_as_matrix
 from gpgraph.linalg.schur import SchurComplement, constraint_operator
 from gpgraph.linalg.woodbury import Design
 from gpgraph.steady.error_effects import ErrorEffects
 from gpgraph.steady.second_order import remainder_variances
-from gpgraph.steady.weight_space import WeightSpacePrior
+from gpgraph.steady.weight_space import LastWhitened, LocalErrors, WeightSpacePrior
 
 Coefficients = dict[str, Coefficient]
 
@@ -91,7 +93,7 @@ class Linearisation:
     def __init__(
         self,
         edges: EdgeGP,
-        is_low_rank: bool,
+        rank: int,
         data: TrainingData,
         flow: Flow,
         errors: ConditionErrors,
@@ -110,7 +112,7 @@ class Linearisation:
             # A power law is its own derivative in the log conductance, which spares evaluating it.
             mean = features["deviation"][..., 0] if edges.mean_module is self.power_law else None
             self.per_edge_features, shared_features = self._stacked_features(features, edges.log_factors.exp())
-        self.conditioned = ConditionedEdges(edges, is_low_rank, mean)
+        self.conditioned = ConditionedEdges(edges, rank, mean)
 
         with torch.no_grad():
             self.weights = self.conditioned.weights
@@ -125,6 +127,7 @@ class Linearisation:
             self._constraints = self.sensitivities.permute(1, 2, 0).contiguous()  # n x m x E
             self._operator = constraint_operator(self._constraints, len(self._constraints))
             self._adjoint = self._operator.mT
+            self._last_whitened = LastWhitened(self._read_constraints)
 
             # New hyperparameters split the latent fluxes anew into laws and nugget, so the flow lags a little behind.
             lag = self.effect((response.fluxes - flow.fluxes).unsqueeze(-1))[:, 0]
@@ -162,6 +165,8 @@ class Linearisation:
         other.error_effects = self.error_effects.renewed()
         for cached in ("stds", "held_blocks", "squared_norm"):
             vars(other).pop(cached, None)
+        if "_nugget_blocks" in vars(self) and not conditioned.nugget.equal(self.conditioned.nugget):
+            del other._nugget_blocks  # noqa: SLF001
         return other
 
     @property
@@ -275,7 +280,7 @@ class Linearisation:
     @torch.no_grad()
     def held_blocks(self) -> Tensor:
         """The ``n x m x m`` covariances that act as noise in a step: the nugget's, and the held random errors'."""
-        return self._nugget_blocks() + self.error_effects.random_blocks(self.error_effects.held)
+        return self._nugget_blocks + self.error_effects.random_blocks(self.error_effects.held)
 
     @torch.no_grad()
     def departure_of_laws(self) -> float:
@@ -284,7 +289,20 @@ class Linearisation:
 
     def edge_score_terms(self, factor: ReadingFactor, residual: Tensor) -> Tensor:
         r"""``2 x E``: :math:`a^\top S^{-1} a` and :math:`a^\top S^{-1} y`, for each log conductance's effect ``a``."""
-        return edge_score_terms(factor, residual, self.sensitivities, self.law_fluxes)
+        return factor.edge_score_terms(residual, self.sensitivities, self.law_fluxes)
+
+    @torch.no_grad()
+    def kernel_signals(self, noise: Tensor) -> Tensor:
+        """For each principal component of the edges' kernels, its variance in a reading over the noise, on average."""
+        edges = self.edges
+        gains = self.conditioned.gains
+        basis = InducingBasis(edges.covar_module, edges.inputs, gains, FULL_RANK[self.data.units.ends])
+        features = basis.features(edges.inputs, gains)
+        components = features @ principal_directions(features)
+        variances = self.data.unstack(noise).mT + self.held_blocks.diagonal(0, 1, 2)
+        precisions = variances.reciprocal().where(self.data.seen.mT, 0.0)
+        of_fluxes = (precisions.unsqueeze(1) @ self._constraints.square())[:, 0].mT
+        return (components.square() * of_fluxes.unsqueeze(-1)).sum((0, 1)) / len(noise)
 
     def per_edge_stds(self, variance_factors: Tensor | None) -> Tensor:
         """The ``E x k`` prior standard deviations, with any ``E`` factors on the variances of the log conductances."""
@@ -347,18 +365,19 @@ class Linearisation:
 
         seen = data.seen.flatten()
         constraints = MaskedLinearOperator(self._operator, seen, seen.new_ones(self.weights.numel()))
-        local_blocks = self._nugget_blocks() + error_blocks
-        return WeightSpacePrior(data, mean, design, conditioned.nugget, constraints, error_blocks, local_blocks)
+        local = LocalErrors(conditioned.nugget, self._nugget_blocks, error_blocks, self._last_whitened)
+        return WeightSpacePrior(data, mean, design, constraints, local, conditioned.root.shape[-1])
 
     @cached_property
     def _read_constraints(self) -> Tensor:
         """The ``n x m x E`` blocks of :math:`C`, with 0 in the gaps."""
         return self._constraints if self._is_complete else self._constraints * self.data.seen.mT.unsqueeze(-1)
 
+    @cached_property
+    @torch.no_grad()
     def _nugget_blocks(self) -> Tensor:
         """The ``n x m x m`` covariances that the nugget gives the readings."""
-        constraints = self._read_constraints
-        return (constraints * self.conditioned.nugget.mT.unsqueeze(-2)) @ constraints.mT
+        return gaussian.gram(self._read_constraints * self.conditioned.nugget.mT.sqrt().unsqueeze(-2))
 
 
 def _width(coefficient: Coefficient) -> int:

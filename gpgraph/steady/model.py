@@ -26,9 +26,10 @@ from gpgraph.laws.priors import add_buffers, between, log_normal, scalar
 from gpgraph.laws.stock_mean import StockMean, power_law_of
 from gpgraph.laws.trends import KernelTrend, trends_of
 from gpgraph.linalg.evidence import ReadingPrior
-from gpgraph.steady.cost import Size
+from gpgraph.steady.cost import LEAST_RANK, Size
 from gpgraph.steady.linearisation import Linearisation
 from gpgraph.steady.start import start_mean
+from gpgraph.utils.memory import memory_limit
 
 EXACT = 7e-4  # a relative misfit below which the laws count as fitting exactly
 ROUGH = 0.02  # a relative misfit that no exact data leave
@@ -38,6 +39,7 @@ _TYPICAL_DEPARTURE = 0.02  # from those laws; a larger one must be likelier than
 _TINY = 1e-100  # tells an inferred 0 from a logged one
 _FIRST_TEMPERING = 0.3  # where the annealing starts, relative to each sensor's RMS reading
 _LAST_TEMPERING = 1e-5  # where it ends, in function space
+_BENEATH_NOISE = 0.03  # the variance in a reading, over its noise's, of what weight space may leave out of the GPs
 
 
 class SteadyModel(Inference):
@@ -52,7 +54,8 @@ class SteadyModel(Inference):
             through the readings while they are still far from them.
         last_tempering: Where the annealing ends.
         least_scale: The tempering is relative to each sensor's RMS reading, or to this if that is less.
-        is_low_rank: Whether the algebra is in weight space, with inducing points on the edges.
+        rank: That of the edges' GPs while the algebra is in weight space; 0 in function space, where they are exact.
+        chooses_rank: Whether that follows the need.
         is_second_order: Whether it allows for what the tangent misses, of the sources' random errors and of the laws.
         may_share: Whether the laws may follow the edges' columns and places.
         may_persist: Whether the sensors' errors may persist from row to row.
@@ -68,6 +71,8 @@ class SteadyModel(Inference):
     is_second_order = True
     may_persist = True
     may_share = True
+    chooses_rank = True
+    rank: Tensor
     potentials: Tensor
     fluxes: Tensor
     noise_factors: Tensor
@@ -88,7 +93,7 @@ class SteadyModel(Inference):
         add_buffers(self, noise_factors=torch.ones(problem.sites.count, 1, dtype=torch.float64))
         self.errors = ConditionErrors(data, self.may_persist)
 
-        self.is_low_rank = Size.of(data).suits_weight_space
+        self.register_buffer("rank", torch.tensor(self._first_rank()), persistent=self.chooses_rank)
         self.last_tempering = _LAST_TEMPERING
         if self.is_low_rank:
             # Many readings average the tempering away, and the weights' precision would outgrow a float.
@@ -98,6 +103,26 @@ class SteadyModel(Inference):
             self.potentials = start_mean(self.power_law, data)
         self.restart()
         self.errors.size_outflows(data.conditions.sources, self.fluxes)
+
+    def _first_rank(self) -> int:
+        """While the mean alone is fitted, the tempering dwarfs the GPs."""
+        return int(Size.of(self.data).suits_weight_space)
+
+    @property
+    def is_low_rank(self) -> bool:
+        return bool(self.rank)
+
+    def choose_rank(self, at: Linearisation, noise: Tensor) -> None:
+        """Keep the components of the edges' GPs that stand above the noise, in whichever form is then the cheaper."""
+        size = Size.of(self.data)
+        if not (self.chooses_rank and size.suits_weight_space):
+            return
+        dropped = at.kernel_signals(noise).flip(0).cumsum(0).flip(0)  # by the rank
+        needed, ample = (
+            max(int((dropped > limit).sum()), LEAST_RANK) for limit in (_BENEATH_NOISE, _BENEATH_NOISE / 4)
+        )
+        rank = min(max(int(self.rank) or len(dropped), needed), ample)  # between those, it stays as it is
+        self.rank.fill_(size.affordable_rank(rank, memory_limit(noise.device)))
 
     @property
     def power_law(self) -> PowerLawMean:
@@ -169,7 +194,7 @@ class SteadyModel(Inference):
         for trend in mean.trends.values():
             if isinstance(trend, KernelTrend):
                 mean.deviation.data += trend.follow_kernel()
-        return Linearisation(self.edges, self.is_low_rank, self.data, self.flow, self.errors, self.is_second_order)
+        return Linearisation(self.edges, int(self.rank), self.data, self.flow, self.errors, self.is_second_order)
 
     def _prior(self) -> ReadingPrior:
         return self.linearise().prior()
@@ -182,7 +207,7 @@ class SteadyModel(Inference):
         The latent fluxes are the laws plus the nugget's part, which on leaving is set anew for the new scales.
         """
         edges = self.edges
-        conditioned = ConditionedEdges(edges, self.is_low_rank)
+        conditioned = ConditionedEdges(edges, int(self.rank))
         amplitude = edges.covar_module.base_kernel
         old_outputscale = amplitude.outputscale
 

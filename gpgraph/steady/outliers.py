@@ -38,11 +38,15 @@ class _Deviations(NamedTuple):
 
 
 class Jumps(NamedTuple):
-    """Some ``edges``, the ``rise`` in log evidence if each were an outlier, and the ``change`` of its deviation."""
+    """Some ``edges``, the ``rise`` in log evidence if each were an outlier, and the ``change`` of its deviation.
+
+    Its ``shift`` is that change over the deviation's present standard deviation.
+    """
 
     edges: Tensor
     rise: Tensor
     change: Tensor
+    shift: Tensor
 
 
 @torch.no_grad()
@@ -53,7 +57,7 @@ def admit(at: Linearisation, factor: ReadingFactor, residual: Tensor) -> bool:
     """
     mean = at.power_law
     log_odds = edge_log_odds(mean)
-    edges, rise, change = jumps(at, factor, residual, needed=-log_odds)
+    edges, rise, change, _ = jumps(at, factor, residual, needed=-log_odds)
     gain = rise + log_odds[edges]
     if not (gain > 0).any():
         return False
@@ -75,7 +79,7 @@ def jumps(at: Linearisation, factor: ReadingFactor, residual: Tensor, needed: Te
     surplus = (most_rise - needed).where(is_eligible, -torch.inf)
     edges = surplus.topk(min(_SHORTLIST, int((surplus > 0).sum()))).indices
     if not len(edges):
-        return Jumps(edges, estimate[edges], estimate[edges])
+        return Jumps(edges, *[estimate[edges]] * 3)
 
     # Less the misfit that the jump leaves, and its cost under the wide prior, by Laplace's approximation.
     present = mean.deviation[edges]
@@ -85,7 +89,8 @@ def jumps(at: Linearisation, factor: ReadingFactor, residual: Tensor, needed: Te
     change_variance = variance / slope.square()
     rise = most_rise[edges] - (wanted - reached).square() / (2 * variance)
     rise = rise + _log_normal(present + change, OUTLIER_STD**2 + change_variance) + change_variance.log() / 2
-    return Jumps(edges, rise.nan_to_num(-torch.inf), change)
+    shift = wanted.abs().maximum(change.abs()) * (1 / variance + 1 / usual_variance[edges]).sqrt()
+    return Jumps(edges, rise.nan_to_num(-torch.inf), change, shift)
 
 
 @torch.no_grad()

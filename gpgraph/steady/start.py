@@ -37,13 +37,13 @@ def start_mean(mean: PowerLawMean, data: TrainingData) -> Tensor:
     mean.offset_prior.loc.copy_(lifts)
     if _has_the_guesses_units(mean, data):
         mean.take_absolute_guesses(data.units.potential, data.units.flux)
-    potentials = conditions.potentials
+    linear = solve_linear(data.network, conductances * level.exp(), conditions.potentials, conditions.sources, lifts)
+    drops = data.network.drops(linear.potentials)
+    mean.smooth_for(drops)
     if mean.own is not None:
-        linear = conductances * level.exp()
-        potentials = solve_linear(data.network, linear, potentials, conditions.sources, lifts).potentials
-        mean.allow_for_steepness(mean.own.centre_on(data.network.drops(potentials), conditions.levels(potentials)))
+        mean.allow_for_steepness(mean.own.centre_on(drops, conditions.levels(linear.potentials)))
     mean.finish_start()
-    return potentials
+    return conditions.potentials if mean.own is None else linear.potentials
 
 
 def _forward_lifts(data: TrainingData, conductances: Tensor, is_pump: Tensor) -> Tensor:

@@ -185,6 +185,7 @@ def _add_neutral_tensors(tensors: dict[str, Tensor]) -> None:
     if "search/noise_factors" in tensors:
         tensors |= {f"search/{name}": tensors["data/scales"].new_zeros(()) for name in ("of_reading", "cutoff")}
     if "law/log_exponent" in tensors:
+        tensors["law/usual_smoothing"] = tensors["data/scales"].new_tensor(1e-8)
         tensors["law/log_pivot"] = torch.zeros_like(tensors["law/log_exponent"])
         tensors["law/is_shifted"] = torch.zeros_like(tensors["law/log_exponent"], dtype=torch.bool)
     if "errors/datums" in tensors:

@@ -182,7 +182,7 @@ def _restore_mean(mean: PowerLawMean, state: dict[str, Any]) -> None:
     if "trends" not in state["_modules"]:  # before format 5
         mean.add_module("trends", torch.nn.ModuleDict())
         mean.by_level = mean.own = None
-        add_buffers(mean, log_pivot=torch.zeros_like(mean.log_exponent))
+        add_buffers(mean, log_pivot=torch.zeros_like(mean.log_exponent), usual_smoothing=guess.new_tensor(1e-8))
     if "pieces" not in state["_buffers"]:  # before format 4
         mean.register_buffer("pieces", guess.new_zeros(*guess.shape, 0, 5), persistent=False)
 

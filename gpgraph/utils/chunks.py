@@ -11,7 +11,15 @@ import torch
 from torch import Tensor
 
 VALUES_PER_BATCH = 2_000_000  # bounds the memory of the snapshots that are worked on together
+_BYTES_PER_VALUE = 400  # of a GPU's memory: eight for each of a dozen temporaries, which take a quarter of it
 _VALUES_PER_CHUNK = 2**17  # a megabyte of float64, which stays in cache
+
+
+def values_per_batch(like: Tensor) -> int:
+    """How many values the rows that are worked on together may have: on a GPU, a share of its memory."""
+    if like.device.type != "cuda":
+        return VALUES_PER_BATCH
+    return torch.cuda.get_device_properties(like.device).total_memory // _BYTES_PER_VALUE
 
 
 def spans(count: int, values_each: int, like: Tensor, least: int = 1) -> list[slice]:

@@ -11,7 +11,6 @@ from helpers import central_difference, graph_of, imbalance, rough_log
 import gpgraph
 from gpgraph import Snapshots
 from gpgraph.linalg import variances
-from gpgraph.steady.cost import Size
 from gpgraph.utils.metrics import coverage, relative_error, rms
 
 LOG, TRAIN, TEST = rough_log(60), slice(30), slice(30, None)
@@ -163,16 +162,16 @@ def test_the_evidence_has_the_gradient_of_its_value(model):
         return linearisation.under(linearisation.conditioned).prior().log_density(fitted.inference.data.readings, noise)
 
     for prior_scale, gradient in zip(prior_scales, torch.autograd.grad(evidence(), prior_scales), strict=True):
-        assert gradient.item() == pytest.approx(central_difference(evidence, prior_scale), rel=1e-3, abs=1e-5)
+        assert gradient.item() == pytest.approx(central_difference(evidence, prior_scale, 1e-3), rel=1e-3, abs=1e-5)
 
 
 def test_both_forms_and_both_ways_to_the_variances_agree(model, monkeypatch):
     test = Snapshots(LOG.graph, **LOG.tables, potentials_std={"r": 0.05})[40:43]
     expected = model.predict(test)
-    monkeypatch.setattr(Size, "suits_weight_space", True)
     monkeypatch.setattr(variances, "_MOST_EDGES_BY_SOLVES", 0)
     other = gpgraph.ConservedGraphGP.from_snapshots(LOG.held[TRAIN])
     other.load_state_dict(model.state_dict())
+    other.inference.rank.fill_(0 if model.inference.is_low_rank else 12)
     found = other.predict(test)
     for name in ("potentials", "fluxes", "sources", "potentials_std", "fluxes_std", "sources_std"):
         np.testing.assert_allclose(getattr(found, name), getattr(expected, name), rtol=5e-3, atol=1e-5)

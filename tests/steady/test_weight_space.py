@@ -31,18 +31,22 @@ def pair():
     exact = gpgraph.fit(train, terms=[])
     exact.covar_module.outputscale = torch.tensor(0.003, dtype=torch.float64)
     exact.inference.band_factor.fill_(1.7)
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(Size, "suits_weight_space", True)
-        low_rank = gpgraph.ConservedGraphGP.from_snapshots(train).eval()
-    low_rank.load_state_dict(exact.state_dict())
+    low_rank = copy.deepcopy(exact)
+    exact.inference.catch_up()
+    low_rank.inference.catch_up()
+    low_rank.inference.rank.fill_(12)
     assert low_rank.inference.is_low_rank
     return exact, low_rank
 
 
-def test_the_factor_matches_a_dense_one_of_the_same_covariance(pair):
+@pytest.mark.parametrize("rank", [2, 12])
+def test_the_factor_matches_a_dense_one_of_the_same_covariance(pair, rank):
     model = copy.deepcopy(pair[1])
     trained = [parameter for parameter in model.parameters() if parameter.requires_grad]
-    prior, noise = model.inference.linearise().prior(), model.inference.noise()
+    model.inference.rank.fill_(rank)
+    model.inference.errors.revive()
+    at = model.inference.linearise()
+    prior, noise = at.prior(), model.inference.noise()
     residual = model.inference.data.readings - prior.mean
     columns = torch.stack([residual, residual.sin()], -1)
 
@@ -50,7 +54,9 @@ def test_the_factor_matches_a_dense_one_of_the_same_covariance(pair):
         density, whitened = factor.log_density(residual), factor.whiten(columns)
         gradients = torch.autograd.grad(density, trained, retain_graph=True, materialize_grads=True)
         left_out = *factor.leave_snapshots_out(residual), *factor.leave_readings_out(residual)
-        return density, gradients, factor.solve(residual), whitened.mT @ whitened, left_out
+        of_edges = factor.edge_score_terms(residual, at.sensitivities, at.law_fluxes)
+        of_patterns = factor.sensor_information(columns), factor.information(columns.unsqueeze(1))
+        return density, gradients, factor.solve(residual), whitened.mT @ whitened, left_out, of_edges, of_patterns
 
     dense = DenseFactor(model.inference.data, noise, prior.covariance_matrix)
     torch.testing.assert_close(figures(prior.factor(noise)), figures(dense), rtol=1e-5, atol=1e-6)
@@ -118,4 +124,4 @@ def test_many_snapshots_take_this_form_and_learn_laws_that_are_no_power(tmp_path
     ("edges", "snapshots", "expected"), [(150, 10, False), (150, 1000, True), (100_000, 10, False), (5000, 100, False)]
 )
 def test_the_form_is_chosen_by_size(edges, snapshots, expected):
-    assert Size(edges, snapshots, 20, 1).suits_weight_space == expected
+    assert Size(edges, snapshots, 20).suits_weight_space == expected

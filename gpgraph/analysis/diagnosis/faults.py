@@ -21,7 +21,7 @@ from gpgraph.linalg.gaussian import chi_squared_limit
 from gpgraph.steady.posterior.member import steady
 from gpgraph.steady.posterior.nowcast import nowcast
 from gpgraph.utils import lu
-from gpgraph.utils.chunks import VALUES_PER_BATCH
+from gpgraph.utils.chunks import values_per_batch
 
 SIGNIFICANT = 30.0  # a score; chance reaches it with three patterns about once in a million tests
 BEYOND_DOUBT = 1.5 * SIGNIFICANT  # the score at which readings are set aside
@@ -97,6 +97,7 @@ def _likeliest(member: Member) -> Faults:
     evidence = evidence_of(member)
     whitened = evidence.factor.whiten(evidence.residual.unsqueeze(-1))[:, 0]
     total = float(whitened.square().sum())
+    multipliers = evidence.factor.solve(evidence.residual)
 
     def rescaled(kind: str, score: Tensor, size: Tensor) -> Faults:
         # If much misfit remains, the model's noise is too small a yardstick (overdispersion).
@@ -105,13 +106,13 @@ def _likeliest(member: Member) -> Faults:
         return Faults(kind, score / dispersion, size, total / dispersion)
 
     kinds = [rescaled("reading", *_wrong_readings(member, evidence))]
-    score, size, can_be_blamed = _wrong_sensors(data, evidence, whitened)
+    score, size, can_be_blamed = _wrong_sensors(data, evidence)
     kinds.append(rescaled("sensor", score * can_be_blamed, size))
     if evidence.balances:  # the frames of one beat have no order to drift in
-        score, size = _drifts(member, evidence, whitened)
+        score, size = _drifts(member, evidence)
         kinds.append(rescaled("drift", score * can_be_blamed, size))
     if evidence.balances and len(data.network.inner):
-        kinds.append(rescaled("leak", *_leaks(member, evidence.balances, evidence.factor, whitened)))
+        kinds.append(rescaled("leak", *_leaks(member, evidence.balances, evidence.factor, multipliers)))
     return max(kinds, key=lambda faults: faults.strength)
 
 
@@ -125,16 +126,15 @@ def _wrong_readings(member: Member, evidence: Evidence) -> tuple[Tensor, Tensor]
     return score.masked_fill(is_explained[data.snapshot], 0.0), error.abs() / _reading_scale(data)
 
 
-def _wrong_sensors(data: TrainingData, evidence: Evidence, whitened: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def _wrong_sensors(data: TrainingData, evidence: Evidence) -> tuple[Tensor, Tensor, Tensor]:
     """Each sensor's score and RMS size, and whether the other sensors are in a position to blame it.
 
     Its three patterns are an error of gain, a part that ignores the true value, and an error of zero.
     """
     scale = _reading_scale(data)
-    of_sensor = _of_sensor(data)
-    patterns = of_sensor * torch.stack([data.readings, evidence.predicted, scale], -1)
-    score, weights = _score_test(evidence.factor, whitened, patterns)
-    errors = (patterns @ weights.unsqueeze(-1)).squeeze(-1) / scale
+    patterns = torch.stack([data.readings, evidence.predicted, scale], -1)
+    score, weights = _sensors_test(evidence, patterns)
+    errors = data.unstack((patterns * weights[data.sensor]).sum(-1) / scale)
     counts = data.seen.sum(-1)
     size = (errors.square().sum(-1) / counts.clamp_min(1)).sqrt()
 
@@ -145,23 +145,23 @@ def _wrong_sensors(data: TrainingData, evidence: Evidence, whitened: Tensor) -> 
     is_outnumbered = 2 * counts < counts.sum()
     can_be_blamed = (counts > patterns.shape[-1]) & is_outnumbered & _is_witnessed(evidence)
     if not evidence.balances:  # a meter whose mean is right has a store beside it, and no wrong sign or unit
-        summed_readings = (of_sensor[..., 0] * data.readings / scale).sum(-1).abs()
+        summed_readings = data.unstack(data.readings / scale).sum(-1).abs()
         has_wrong_mean = errors.sum(-1).abs() > GROSS * summed_readings
         is_gauge = data.sensors < data.network.vertex_count
         can_be_blamed &= has_wrong_mean | is_gauge
     return score, size, can_be_blamed
 
 
-def _drifts(member: Member, evidence: Evidence, whitened: Tensor) -> tuple[Tensor, Tensor]:
+def _drifts(member: Member, evidence: Evidence) -> tuple[Tensor, Tensor]:
     """Each sensor's score for an error that grows linearly in time, and how much that grows over the log."""
     data = member.data
     ramp = _reading_scale(data) * _elapsed(member)[data.snapshot]
-    score, weights = _score_test(evidence.factor, whitened, _of_sensor(data) * ramp[:, None])
+    score, weights = _sensors_test(evidence, ramp[:, None])
     has_enough_readings = data.seen.sum(-1) >= _LEAST_READINGS_FOR_DRIFT
     return score * has_enough_readings, weights[:, 0]
 
 
-def _leaks(member: Member, balances: Balances, factor: ReadingFactor, whitened: Tensor) -> tuple[Tensor, Tensor]:
+def _leaks(member: Member, balances: Balances, factor: ReadingFactor, multipliers: Tensor) -> tuple[Tensor, Tensor]:
     """Each inner vertex's score and mean size for a leak.
 
     Its three patterns are a constant, the flow through the network, and the vertex's potential.
@@ -175,30 +175,32 @@ def _leaks(member: Member, balances: Balances, factor: ReadingFactor, whitened: 
     outflows = torch.stack(torch.broadcast_tensors(torch.ones_like(through), through, potentials), -1)  # inner x n x 3
 
     _, on_sources = balances.tangent.adjoint(data.sensors)
-    batch_size = min(_MOST_LEAKS_PER_BATCH, 1 + VALUES_PER_BATCH // len(data.readings))
+    batch_size = min(_MOST_LEAKS_PER_BATCH, 1 + values_per_batch(multipliers) // len(data.readings))
     scores = []
     sizes = []
     for vertices, outflow in zip(network.inner.split(batch_size), outflows.split(batch_size), strict=True):
         on_readings = -on_sources[vertices][:, data.snapshot, data.sensor]
-        score, weights = _score_test(factor, whitened, on_readings.unsqueeze(-1) * outflow[:, data.snapshot])
+        patterns = on_readings.unsqueeze(-1) * outflow[:, data.snapshot]
+        score, weights = _fitted(factor.information(patterns.transpose(0, 1)), multipliers @ patterns)
         mean_leak = (outflow @ weights.unsqueeze(-1)).mean((-2, -1))
         scores.append(score)
         sizes.append(mean_leak / through.mean().clamp_min(1e-12))
     return torch.cat(scores), torch.cat(sizes)
 
 
-def _score_test(factor: ReadingFactor, whitened: Tensor, patterns: Tensor) -> tuple[Tensor, Tensor]:
-    """Fit ``h x readings x k`` patterns to the ``whitened`` residual by generalised least squares.
+def _sensors_test(evidence: Evidence, patterns: Tensor) -> tuple[Tensor, Tensor]:
+    """:func:`_fitted` for each sensor's own rows of ``readings x k`` patterns."""
+    factor = evidence.factor
+    projected = factor.data.unstack(patterns * factor.solve(evidence.residual).unsqueeze(-1)).sum(1)
+    return _fitted(factor.sensor_information(patterns), projected)
+
+
+def _fitted(gram: Tensor, projected: Tensor) -> tuple[Tensor, Tensor]:
+    r"""Generalised least squares, from :math:`A^\top S^{-1} A` and :math:`A^\top S^{-1} r` at each of ``h`` places.
 
     Returns:
         The ``h`` falls in chi-squared, and the patterns' ``h x k`` weights.
     """
-    place_count, _, pattern_count = patterns.shape
-    columns = factor.whiten(patterns.transpose(0, 1).flatten(1))
-    columns = columns.unflatten(1, (place_count, pattern_count)).transpose(0, 1)
-    gram = columns.mT @ columns
-    projected = whitened @ columns
-
     # A broad prior on the weights keeps a pattern that the sensors cannot see from explaining anything.
     ridge = 1e-9 * gram.diagonal(dim1=-2, dim2=-1) + 0.1
     weights = lu.solve(gram + ridge.diag_embed(), projected)
@@ -208,11 +210,6 @@ def _score_test(factor: ReadingFactor, whitened: Tensor, patterns: Tensor) -> tu
 def _reading_scale(data: TrainingData) -> Tensor:
     """For each reading, the size against which its error is judged: its sensor's RMS reading."""
     return data.stack(data.sensor_scale.clamp_min(SMALL_SENSOR))
-
-
-def _of_sensor(data: TrainingData) -> Tensor:
-    """``m x readings x 1``: 1 where the reading is the sensor's."""
-    return torch.nn.functional.one_hot(data.sensor, len(data.sensors)).mT.unsqueeze(-1)
 
 
 def _elapsed(member: Member) -> Tensor:

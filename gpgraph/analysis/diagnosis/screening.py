@@ -15,9 +15,11 @@ from gpgraph.analysis.diagnosis.faults import (
 from gpgraph.analysis.diagnosis.repeats import least_moves, set_aside_as_stuck, stuck_gauges
 from gpgraph.inference.member import Evidence, Member
 from gpgraph.inference.problem import Problem
-from gpgraph.linalg.evidence import edge_score_terms
 
 _EARLY_SHARE = 0.6  # of the whole misfit, that one fault must explain before the laws are learned
+_LEAST_SHARE = (
+    0.1  # of what the fit leaves to the noise; a faulty sensor has more, though others take some of its error
+)
 _EDGE_EXCUSE = 0.7  # the share of a gauge's score that an edge must explain to clear it
 _MEDIAN_SQUARE = 0.455  # of a standard normal
 _LEAST_DISPERSION = 0.1  # so an error within two of its own standard deviations is never wild
@@ -36,6 +38,8 @@ def gross_fault(member: Member, is_early: bool = False) -> Tensor | None:
     if stuck.any() and 2 * stuck.sum() < len(data.readings):
         return stuck
 
+    if is_early and not _may_be_one_sensors(member):
+        return None
     faults = likeliest(member)
     has_other_cause = faults.kind != "reading" and faults.is_alarming
     is_in_time = bool(member.problem.records.terms)  # where no nowcast could take them back
@@ -59,6 +63,15 @@ def gross_fault(member: Member, is_early: bool = False) -> Tensor | None:
     if faults.kind == "sensor":  # also in the rows of a long log that are not fitted one by one
         mask[:, worst] = member.problem.records.train_Y[:, worst].isfinite()
     return mask
+
+
+def _may_be_one_sensors(member: Member) -> bool:
+    """Whether any sensor has a good part of the misfit, which spares the tests on a sound log of many."""
+    evidence = evidence_of(member)
+    data = member.data
+    multipliers = evidence.factor.solve(evidence.residual)
+    of_sensors = data.unstack(multipliers.square() * evidence.factor.noise).sum(1)
+    return bool(of_sensors.max() > _LEAST_SHARE * of_sensors.sum())
 
 
 def _wild_readings(member: Member) -> Tensor:
@@ -101,7 +114,7 @@ def _could_be_an_edge(evidence: Evidence, faults: Faults) -> bool:
     if not balances or is_meter:
         return False
 
-    precision, projected = edge_score_terms(factor, evidence.residual, balances.sensitivities, balances.law_fluxes)
+    precision, projected = factor.edge_score_terms(evidence.residual, balances.sensitivities, balances.law_fluxes)
     edge_score = (projected.square() / precision.clamp_min(1e-300)).max()
     total = float(factor.whiten(evidence.residual.unsqueeze(-1)).square().sum())
     return bool(edge_score / total > _EDGE_EXCUSE * faults.score[faults.worst] / faults.total)

@@ -32,6 +32,7 @@ Lowering = Callable[[SteadyModel], None]  # of prior scales, in place
 
 _LEAST_RISE = 0.5  # in log evidence, for the readings to speak against a guess
 _LEAST_SCORE = 1.5  # in standard deviations, for them to point to a datum, which they seldom tell from a conductance
+_FELT_SHIFT = 3.0  # in standard deviations, from which a member of the least weight widens a band by a tenth
 _JUMP_ERROR = 0.01  # of the misfit that a jump removes: how far off its formula may be
 _TIGHTER = math.log(3)  # taken off the logarithm of the edges' spread
 _PLAINER = math.log(10)  # taken off the logarithm of each scale that can bend a law
@@ -136,7 +137,7 @@ def _moves(fitted: SteadyModel, outlier: int) -> Iterator[Proposal]:
     at = model.linearise()
     prior = at.prior()
     factor = prior.factor(model.noise() + (_JUMP_ERROR * model.misfits()).square())
-    edges, rises, changes = outliers.jumps(at, factor, at.data.readings - prior.mean, _LEAST_RISE)
+    edges, rises, changes, _ = outliers.jumps(at, factor, at.data.readings - prior.mean, _LEAST_RISE)
     gains = rises + edge_log_odds(mean)[edges]
     is_rival = (edges != outlier) & (rises > _LEAST_RISE)
     gains = gains - torch.cat([gains, gains.new_zeros(1)]).max()  # the fitted one is no worse than any, or than none
@@ -177,8 +178,9 @@ def _outliers(base: _Base, needed: float) -> Iterator[_Addition]:
     """Each edge whose jump raises the log evidence by what is ``needed``."""
     needed = max(needed, _LEAST_RISE)
     jumps = outliers.jumps(base.at, base.factor, base.residual, needed)
-    for edge, rise, change in zip(*(part.tolist() for part in jumps), strict=True):
-        if rise > needed:
+    for edge, rise, change, shift in zip(*(part.tolist() for part in jumps), strict=True):
+        # Among many edges some are always in the tail, and if the readings fix them, a member would change nothing.
+        if rise > needed and math.log(shift**2 / _FELT_SHIFT**2 + 1e-300) > min(needed - rise, 0.0):
             yield frozenset([Fault(Cause.EDGE, edge)]), rise, {edge: change}
 
 

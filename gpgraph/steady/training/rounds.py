@@ -7,6 +7,7 @@ from gpgraph.inference.mll import ConservedMarginalLogLikelihood as MLL
 from gpgraph.inference.optimisation import PLATEAU, RoundResult, Rounds, run_rounds
 from gpgraph.inference.report import FitReport
 from gpgraph.steady.annealing import Annealer
+from gpgraph.steady.cost import LEAST_RANK
 from gpgraph.steady.training import terms, trends
 from gpgraph.steady.training.hyperparameters import SteadyHyperparameters
 
@@ -19,6 +20,8 @@ def optimise(mll: MLL, max_rounds: int, bar: tqdm, annealer: Annealer | None = N
     mll.model.inference.memo.clear()
     annealer = annealer or Annealer(mll.model.inference)
     annealer.warm_up()
+    if annealer.model.rank == 1:  # too low to learn the hyperparameters with
+        annealer.model.rank.fill_(LEAST_RANK)
     return run_rounds(_SteadyRounds(mll, annealer), max_rounds, bar)
 
 

@@ -7,6 +7,8 @@ from gpgraph.flow.newton import Flow
 from gpgraph.inference.problem import Problem
 from gpgraph.laws.balance import Balance
 from gpgraph.laws.covariates import CovariateBasis, cubic_terms
+from gpgraph.laws.inducing import FULL_RANK
+from gpgraph.steady.cost import Size
 from gpgraph.steady.inference import SteadyInference
 from gpgraph.steady.posterior.laplace import FunctionSpaceMember, LaplaceMember, WeightSpaceMember
 
@@ -35,11 +37,21 @@ class Format4Steady(SteadyInference):
     is_second_order = False
     may_persist = False
     may_share = False
+    chooses_rank = False
     _format = 4
 
     def __init__(self, problem: Problem):
         super().__init__(problem)
         self.register_buffer("fitted_format", torch.tensor(self._format))
+
+    def _first_rank(self) -> int:
+        """All inducing points or the exact kernel, by the count of operations that these releases made."""
+        edges, snapshots, sensors, *_ = Size.of(self.data)
+        rank = FULL_RANK[self.data.units.ends]
+        readings = snapshots * sensors
+        weights = edges * (rank + 1)
+        of_readings = 4 * edges * readings**2 + readings**3 + 500 * edges * snapshots**2
+        return rank * (of_readings > max(1e9, 24 * snapshots * weights**2 + 4 * weights**3))
 
 
 class Format3Steady(Format4Steady):
