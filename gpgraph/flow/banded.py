@@ -1,7 +1,7 @@
-"""Block tridiagonal LU in torch alone, on the device and in the dtype of the values.
+"""Block tridiagonal elimination in torch alone, on the device and in the dtype of the values.
 
 In reverse Cuthill-McKee order a sparse matrix is block tridiagonal, and its elimination (the block Thomas algorithm) is
-a short chain of batched dense operations, which is the work that a GPU is good at.
+a short chain of batched dense operations, which is the work that a GPU is good at. A small network is one block.
 """
 
 from itertools import pairwise
@@ -14,7 +14,7 @@ from torch import Tensor
 
 from gpgraph.utils import lu
 
-_LEAST_WIDTH = 64  # rows of a block; narrower blocks would only lengthen the chain
+_LEAST_WIDTH = 640  # rows of a block; a GPU takes about as long for narrower ones, which only lengthen the chain
 
 
 class Bands:
@@ -54,6 +54,16 @@ class Bands:
         column_in_block = entries.col - borders[block_column]
         positions = offsets[block] + row_in_block * widths[block_column] + column_in_block
         self.positions = positions[np.argsort(entries.data)]
+        self._on_devices: dict[torch.device, tuple[Tensor, Tensor]] = {}
+
+    def on(self, device: torch.device) -> tuple[Tensor, Tensor]:
+        """The ``places`` and the ``positions``, which are sent there once."""
+        if device not in self._on_devices:
+            self._on_devices[device] = (
+                torch.tensor(self.places, device=device),
+                torch.tensor(self.positions, device=device),
+            )
+        return self._on_devices[device]
 
 
 def _block_borders(entries: sp.coo_array, size: int) -> np.ndarray:
@@ -71,35 +81,23 @@ def _block_borders(entries: sp.coo_array, size: int) -> np.ndarray:
 
 
 class BandedFactor:
-    """Block LU of ``entries x n`` values, which pivots within the blocks."""
+    """Of ``entries x n`` values: by Cholesky's method if they ``may_be_definite`` and are, and else by LU."""
 
-    def __init__(self, bands: Bands, values: Tensor):
-        self.widths = bands.widths
-        self.places = torch.tensor(bands.places, device=values.device)
-        stored = values.new_zeros(values.shape[1], sum(bands.sizes))
-        stored[:, torch.tensor(bands.positions, device=values.device)] = values.mT
-        parts = stored.split(bands.sizes, 1)
-        blocks = [part.unflatten(1, shape) for part, shape in zip(parts, bands.shapes, strict=True)]
-        self.pivots = blocks[::3]
-        self.above = blocks[1::3]
-        self.below = blocks[2::3]
-
-        # Each block on the diagonal becomes, in place, the Schur complement that the earlier steps leave.
-        self.factors = []
-        for step, pivot in enumerate(self.pivots):
-            if step:
-                pivot -= self.below[step - 1] @ self._solve_pivot(step - 1, self.above[step - 1], transpose=False)
-            self.factors.append(lu.factor(pivot)[:2])
-
-        diagonal = torch.cat([factor.diagonal(dim1=-2, dim2=-1) for factor, _ in self.factors], -1)
-        if not (diagonal.isfinite() & (diagonal != 0)).all():
+    def __init__(self, bands: Bands, values: Tensor, may_be_definite: bool = False):
+        self._widths = bands.widths
+        self._places, self._positions = bands.on(values.device)
+        self._is_definite = may_be_definite and not values.is_complex()
+        if self._is_definite and self._eliminate(bands, values):
+            return
+        self._is_definite = False
+        if not self._eliminate(bands, values):
             raise np.linalg.LinAlgError("A pivot is zero.")
 
     def solve(self, loads: Tensor, transpose: bool) -> Tensor:
         """Forward and back substitution by blocks, for ``rows x n x k`` loads."""
-        above = [block.mT for block in self.below] if transpose else self.above
-        below = [block.mT for block in self.above] if transpose else self.below
-        parts = list(loads[self.places].transpose(0, 1).split(self.widths, 1))
+        above = [block.mT for block in self._below] if transpose else self._above
+        below = [block.mT for block in self._above] if transpose else self._below
+        parts = list(loads[self._places].transpose(0, 1).split(self._widths, 1))
 
         for step, part in enumerate(parts):
             remainder = part - below[step - 1] @ parts[step - 1] if step else part
@@ -107,16 +105,56 @@ class BandedFactor:
         for step in reversed(range(len(parts) - 1)):
             parts[step] = parts[step] - self._solve_pivot(step, above[step] @ parts[step + 1], transpose)
 
-        solution = torch.cat(parts, 1).transpose(0, 1)
-        return loads.new_zeros(loads.shape).index_copy_(0, self.places, solution)
+        solution = torch.cat(parts, 1) if len(parts) > 1 else parts[0]
+        return loads.new_zeros(loads.shape).index_copy_(0, self._places, solution.transpose(0, 1))
 
     def is_positive(self) -> Tensor:
         """Whether each matrix is positive definite, which it is if all its pivot blocks are."""
-        by_block = [torch.linalg.cholesky_ex(pivot + pivot.mT).info == 0 for pivot in self.pivots]
+        if self._is_definite:
+            return self._places.new_ones(len(self._pivots[0]), dtype=torch.bool)
+        by_block = [torch.linalg.cholesky_ex(pivot + pivot.mT).info == 0 for pivot in self._pivots]
         return torch.stack(by_block).all(0)
+
+    def selected_inverse(self) -> Tensor:
+        """The inverses of symmetric matrices at their own ``entries x n``, by Takahashi's recurrence on the blocks."""
+        blocks: list[Tensor] = []
+        for step, pivot in reversed(list(enumerate(self._pivots))):
+            identity = torch.eye(pivot.shape[-1], dtype=pivot.dtype, device=pivot.device).expand_as(pivot)
+            inverse = self._solve_pivot(step, identity, transpose=False)
+            beside = self._above[step]
+            if blocks:
+                carried = inverse @ beside
+                beside = -carried @ blocks[0]
+                inverse = inverse - beside @ carried.mT
+            blocks = [inverse, beside, beside.mT, *blocks]
+        return torch.cat([block.flatten(1) for block in blocks], 1)[:, self._positions].mT
+
+    def _eliminate(self, bands: Bands, values: Tensor) -> bool:
+        """Each block on the diagonal becomes the Schur complement that the earlier steps leave. False if one fails."""
+        stored = values.new_zeros(values.shape[1], sum(bands.sizes)).index_copy_(1, self._positions, values.mT)
+        parts = stored.split(bands.sizes, 1)
+        blocks = [part.unflatten(1, shape) for part, shape in zip(parts, bands.shapes, strict=True)]
+        self._pivots = blocks[::3]
+        self._above = blocks[1::3]
+        self._below = blocks[2::3]
+
+        self._factors: list[tuple[Tensor, ...]] = []
+        failures = []
+        for step, pivot in enumerate(self._pivots):
+            if step:
+                pivot -= self._below[step - 1] @ self._solve_pivot(step - 1, self._above[step - 1], transpose=False)
+            *factor, codes = torch.linalg.cholesky_ex(pivot) if self._is_definite else lu.factor(pivot)
+            self._factors.append(tuple(factor))
+            failures.append(codes + factor[0].diagonal(dim1=-2, dim2=-1).sum(-1).mul(0).isnan())
+        return not torch.stack(failures).any()
 
     def _solve_pivot(self, step: int, columns: Tensor, transpose: bool) -> Tensor:
         """The inverse of one step's pivot block, or of its transpose, times ``n x width x k`` columns."""
+        if self._is_definite:
+            (lower,) = self._factors[step]
+            whitened = torch.linalg.solve_triangular(lower, columns, upper=False)
+            return torch.linalg.solve_triangular(lower.mT, whitened, upper=True)
+        factors, pivots = self._factors[step]
         if transpose:
-            return torch.linalg.lu_solve(*self.factors[step], columns.mT, left=False).mT
-        return torch.linalg.lu_solve(*self.factors[step], columns)
+            return torch.linalg.lu_solve(factors, pivots, columns.mT, left=False).mT
+        return torch.linalg.lu_solve(factors, pivots, columns)

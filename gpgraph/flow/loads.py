@@ -1,6 +1,7 @@
 """Quantities beside the laws that move the state or a reading of it."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
@@ -27,16 +28,16 @@ class Loads:
     def __len__(self) -> int:
         return len(self.rows)
 
-    @property
+    @cached_property
     def vertices(self) -> Tensor:
         """The vertices whose potential or source is a load. Those loads come first."""
         return self.rows[self.rows < self.vertex_count]
 
-    @property
+    @cached_property
     def settings(self) -> Tensor:
         """The places, among all settings, of those that are loads. Those loads come last."""
         first = 2 * self.vertex_count
-        return self.rows[self.rows >= first] - first
+        return self.rows[self.rows >= first] - first if self.setting_count else self.rows[:0]
 
     def places(self, rows: Tensor) -> Tensor:
         """Where some of the chosen loads stand among all that are chosen."""

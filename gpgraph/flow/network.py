@@ -101,7 +101,7 @@ class Network:
     def read(self, state: Tensor, sites: Tensor) -> Tensor:
         """The ``m x ...`` values of the sites in a state. A negative site is a difference of two potentials."""
         is_difference = sites < 0
-        if not is_difference.any():
+        if sites.device.type == "cpu" and not is_difference.any():  # a GPU would wait longer than the rest takes
             return state.index_select(0, sites)
         first, second = self.ends(sites)
         by_row = (-1,) + (1,) * (state.dim() - 1)

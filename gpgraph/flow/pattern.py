@@ -51,14 +51,16 @@ class Pattern:
     def factorise(self, values: Tensor, symmetric: bool = True, pivot: bool = False) -> Factor:
         """Factorise ``entries x n`` values. A zero pivot raises NumPy's ``LinAlgError``."""
         if not is_sparse_path(values.device):
-            return BandedFactor(self._bands, values)
+            return BandedFactor(self._bands, values, may_be_definite=symmetric and not pivot)
         worth_compiling = _WORTH_COMPILING_COMPLEX if values.is_complex() else _WORTH_COMPILING_REAL
         if symmetric and not pivot and values.numel() > worth_compiling:
             return self.analysis.factorise(values)
         return SuperLUFactor(self.labels, self.places, values, pivot)
 
     def selected_inverse(self, values: Tensor) -> Tensor:
-        """The inverses' ``entries x n`` values at the matrices' own entries; on the sparse path, unpivoted."""
+        """The inverses' ``entries x n`` values at the matrices' own entries. They must be symmetric."""
+        if not is_sparse_path(values.device):
+            return BandedFactor(self._bands, values).selected_inverse()
         return self.analysis.selected_inverse(values)
 
     @property

@@ -201,7 +201,7 @@ class Tangent:
         on_vertices = on_sources[vertices]
         if self.delivered is not None:
             on_vertices = on_vertices * self.delivered[vertices, :, None]
-        on_vertices = on_vertices.index_copy(0, is_boundary.nonzero()[:, 0], on_boundary[places[is_boundary]])
+        on_vertices = on_boundary[places * is_boundary].where(is_boundary[:, None, None], on_vertices)
 
         settings = loads.settings
         datums = slice(len(vertices), len(loads) - len(settings))

@@ -178,7 +178,7 @@ class ConditionErrors(gpytorch.Module):
         for name, floor in (("datum", self.least_datum), ("random", self.least_random)):
             if name in scales:
                 scales[name] = scales[name].hypot(floor)
-        if self.correlation:
+        if self._do_persist:
             scales |= {kind: self._persistent_scale(kind) for kind in persistent_errors.KINDS}
         return scales
 
@@ -192,7 +192,7 @@ class ConditionErrors(gpytorch.Module):
 
     def persistent_groups(self, data: TrainingData) -> tuple[dict[str, Group], dict[str, Tensor]]:
         """The groups of the sensors' persistent errors, and the readings' ``k x n x m`` derivatives in them."""
-        kinds = [kind for kind in persistent_errors.KINDS if self.correlation and len(getattr(self, kind))]
+        kinds = [kind for kind in persistent_errors.KINDS if len(getattr(self, kind))] if self._do_persist else []
         fields = {"systematic": True, "common": True}  # their buffers hold just their weights
         groups = {
             kind: Group.without_loads(prior_scale=kind, value=getattr(self, kind).clone(), **fields) for kind in kinds
@@ -201,7 +201,7 @@ class ConditionErrors(gpytorch.Module):
 
     def persistent_variance(self, sites: Tensor, scale: Tensor) -> Tensor | float:
         """What persistent errors add to the noise of sensors with these ``m x 1`` RMS readings."""
-        if not self.correlation:
+        if not self._do_persist:
             return 0.0
         of_meters, of_gauges = (self._persistent_scale(kind).detach() for kind in persistent_errors.KINDS)
         is_gauge = sites.unsqueeze(-1) < self._network.vertex_count
@@ -269,7 +269,7 @@ class ConditionErrors(gpytorch.Module):
             rows = network.vertex_count + self.gauges
             ones = torch.ones_like(is_unstated[self.gauges])
             groups["datums"] = Group(rows, ones, "datum", systematic=True, value=modes["datums"][self.gauges])
-        if self.has_large_datum.any():
+        if len(self.gauges) and self.has_large_datum.any():
             far = self.has_large_datum.nonzero()[:, 0]
             stds = torch.full_like(is_unstated[far], LARGE_DATUM_STD)
             value = modes["large_datums"][far]
@@ -361,6 +361,10 @@ class ConditionErrors(gpytorch.Module):
         return is_new.unsqueeze(-1) * prior_scale.square()
 
     @property
+    def _do_persist(self) -> bool:
+        return self.may_persist and bool(self.correlation)
+
+    @property
     def _learned(self) -> list[str]:
         """The names of the prior scales that are learned."""
         return [name for name, is_learned in zip(PRIOR_SCALES, self.is_learned.tolist(), strict=False) if is_learned]
@@ -370,7 +374,7 @@ def _stated_groups(conditions: Conditions, modes: Mapping[str, Tensor]) -> dict[
     """The errors that the user has stated, and the values that are missing, with any ``V x n`` modes by name."""
     network = conditions.network
     stated = conditions.stated_std.nan_to_num(0.0)
-    if not (stated.any() or conditions.gap_std.any()):
+    if not (stated + conditions.gap_std).any():
         return {}
 
     stds = {

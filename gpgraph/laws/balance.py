@@ -31,6 +31,8 @@ _MAX_STEPS_WITH_MODES = 30  # in the flux, with regulators
 _MAX_SEARCHES = 6  # solves with a line search, between which the modes may change
 _FREE_SWITCHES = 8  # after so many steps, modes change only at every third, which breaks most cycles
 _LOOSEST_TOLERANCE = 1e-6  # of the relative change in a solve's last step
+_WORTH_PICKING = 0.75  # the share of unsolved snapshots, up to which they go on alone
+_FEW_FLUXES = 20_000  # below which picking those out takes torch longer than the step
 _UNKNOWN_MODE = -1  # of a regulator before the first step
 
 
@@ -41,6 +43,11 @@ class FluxLaws(ABC):
     @abstractmethod
     def is_steep(self) -> bool:
         """Whether the laws may be like a square root, so that steps in the flux suit them."""
+
+    @property
+    @abstractmethod
+    def is_plain(self) -> bool:
+        """Whether they have a :attr:`table`."""
 
     @property
     @abstractmethod
@@ -78,7 +85,8 @@ class FluxLaws(ABC):
     def solve(self, conditions: Conditions, start: Tensor, strays: Tensor | float = 0.0, **options: Any) -> Flow:
         """The flow from a ``V x n`` guess, with ``E x n`` strays added to the fluxes. See :func:`solve_flow`."""
         balance = Balance(self, conditions, strays)
-        if balance.is_compiled or self.is_steep or conditions.regulation is not None:
+        has_inner = len(conditions.network.inner) > 0
+        if (self.is_plain and has_inner) or self.is_steep or conditions.regulation is not None:
             return balance.solve(start, **options)
         return balance.search(start, None, **options)
 
@@ -187,14 +195,17 @@ class Balance:
             advance = partial(Balance._step)
             most_calls = _MAX_STEPS_WITH_MODES if has_modes else _MAX_STEPS
 
-        now = now._replace(change=torch.full_like(now.change, torch.inf))
+        start = self.conditions.starting_from(now.potentials)
+        now = now._replace(potentials=start, change=torch.full_like(now.change, torch.inf))
         now = advance(self, now, may_switch=True)
+        is_small = now.fluxes.numel() < _FEW_FLUXES
         for count in range(1, most_calls):
-            is_unsolved = now.change.nan_to_num(0.0, torch.inf) > tolerance
-            if not is_unsolved.any():
+            is_unsolved = now.change > tolerance  # and not if it is NaN, which no step mends
+            unsolved_count = int(is_unsolved.sum())
+            if not unsolved_count:
                 break
             may_switch = count < _FREE_SWITCHES or count % 3 == 0
-            if 4 * is_unsolved.sum() > 3 * len(is_unsolved):  # too many to be worth picking out
+            if unsolved_count > _WORTH_PICKING * len(is_unsolved) or (is_small and not self.is_compiled):
                 now = advance(self, now, may_switch)
                 continue
 
@@ -210,7 +221,7 @@ class Balance:
         from gpgraph.laws import compiled
 
         regulation = self.conditions.regulation
-        start = self.conditions.starting_from(last.potentials)
+        start = last.potentials
         modes = last.modes
         if regulation is not None and (modes < 0).any():
             modes = regulation.first_modes(start, self._by_law(self._inputs(last)).fluxes)
@@ -230,7 +241,6 @@ class Balance:
         network = conditions.network
         regulation = conditions.regulation
         is_of_drop = conditions.units.ends == 1
-        last = last._replace(potentials=conditions.starting_from(last.potentials))
 
         # Replace each law by its tangent at the iterate's drops, which are not those of its potentials.
         inputs = self._inputs(last)
@@ -285,8 +295,9 @@ class Balance:
             moved[regulation.devices.edges] *= last.modes == OPEN
 
         # What a shut edge cuts off has an ill-conditioned potential, but no drop within it.
-        is_open = split(inputs, self.conditions.units.ends).flux_factor > 1e-6
-        moved = moved * is_open
+        flux_factor = split(inputs, self.conditions.units.ends).flux_factor
+        if isinstance(flux_factor, Tensor):
+            moved = moved * (flux_factor > 1e-6)
         if regulation is not None and len(regulation.devices.outlets):
             moved = torch.cat([moved, step[regulation.devices.outlets]])
         return moved.abs().amax(0) / (potentials.abs().amax(0).clamp_max(1e3) + 1e-3)
@@ -356,7 +367,7 @@ class Balance:
     def _by_law(self, inputs: Tensor) -> Response:
         """The response of the laws and the strays, as if no edge were regulated."""
         response = self.laws(inputs)
-        return response._replace(fluxes=response.fluxes + self.strays)
+        return response._replace(fluxes=response.fluxes + self.strays) if isinstance(self.strays, Tensor) else response
 
     def _regulated(
         self, law: Response, potentials: Tensor, modes: Tensor, last_fluxes: Tensor | None = None

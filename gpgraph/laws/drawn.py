@@ -49,11 +49,15 @@ class DrawnLaws(FluxLaws):
     def select_sets(self, is_chosen: Tensor) -> DrawnLaws:
         return self[is_chosen]
 
+    @property
+    def is_plain(self) -> bool:
+        return isinstance(self.edges.mean_module, PowerLawMean) and self.edges.mean_module.is_plain
+
     @cached_property
     def table(self) -> LawTable | None:
-        mean = self.edges.mean_module
-        if not (isinstance(mean, PowerLawMean) and mean.is_plain):
+        if not self.is_plain:
             return None
+        mean = self.edges.mean_module
         unused_inputs = self.weights.new_zeros(1, len(self))
         power, bends = self._for_each_draw(lambda _: mean.parts(), unused_inputs, draw_dim=0)
         return mean.tabulated(power, bends, **self.splines.tabulated(self._spline_coefficients.values))

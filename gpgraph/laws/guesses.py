@@ -68,6 +68,7 @@ class GuessedMean(Migrated, Mean):
     wide prior, and so has the shift of a kind that ``is_shifted``.
     """
 
+    has_active = _has_stated_errors = True  # where the graph has not said, as in the pickle of one edge
     log_guess: Tensor
     active: Tensor
     unguessed: Tensor
@@ -94,6 +95,8 @@ class GuessedMean(Migrated, Mean):
         kind, self.kinds = pd.factorize(kinds_of(layout), use_na_sentinel=False)
         has_stated_errors = bool(np.isfinite(self.known.conductance_std).any())
 
+        self._has_stated_errors = has_stated_errors
+        self.has_active = bool(layout.active.any())
         self._add_buffers(torch.tensor(layout.active), torch.tensor(kind))
         self._add_coefficients(edge_count)
         self._add_prior_scales(has_stated_errors)
@@ -223,13 +226,18 @@ class GuessedMean(Migrated, Mean):
         """Which edges' guesses are used as they are, with their stated errors."""
         return ~self.guess_std.isnan()
 
+    @property
+    def has_absolute(self) -> bool:
+        """The graph is asked first, since asking a tensor makes a GPU wait."""
+        return self._has_stated_errors and bool(self.is_absolute.any())
+
     def usual_std(self) -> Tensor:
         """The prior standard deviation of each edge's ``deviation``, unless it is an outlier (``far``)."""
         std = self.spread
         if hasattr(self, "raw_kind_spread"):
             std = std * positive("kind_spread", self)[self.kind]
         std = torch.where(self.unguessed, UNGUESSED_STD, std)
-        if not self.is_absolute.any():
+        if not self.has_absolute:
             return std
 
         # The readings can show that a stated error is too small, but not that it is too large where they see nothing.
@@ -274,12 +282,12 @@ class GuessedMean(Migrated, Mean):
             "deviation": Coefficient(self.deviation, zero, deviation_std, trust_radius=1.0, shared=False),
         }
 
-        if self.is_absolute.any():
+        if self.has_absolute:
             by_name["shift"] = self._shift_coefficient()
         if len(self.kinds) > 1:
             trust_radius = max(1.0, float(self.kind_std) / 3)
             by_name["kind_level"] = Coefficient(self.kind_level, zero, self.kind_std, trust_radius, shared=True)
-        if self.active.any():
+        if self.has_active:
             std = self.offset_prior.scale * self._pump_error_factor()
             by_name["offset"] = Coefficient(self.offset, self.offset_prior.loc, std, trust_radius=0.5, shared=False)
         return by_name
@@ -297,12 +305,9 @@ class GuessedMean(Migrated, Mean):
     def _exponent_coefficient(self) -> Coefficient:
         """An exponent that has come to a bound is held there, until the readings pull it back."""
         prior = self.log_exponent_prior
-        centre = prior.loc
-        std = prior.scale
         is_held = self.exponent_is_held
-        if is_held.any():
-            centre = self.log_exponent.where(is_held, centre)
-            std = torch.where(is_held, _HELD_STD, std)
+        centre = self.log_exponent.where(is_held, prior.loc)
+        std = torch.where(is_held, _HELD_STD, prior.scale)
         low, high = self.exponent_bounds.log().tolist()
         return Coefficient(self.log_exponent, centre, std, trust_radius=0.15, shared=True, bounds=(low, high))
 

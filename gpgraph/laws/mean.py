@@ -34,6 +34,17 @@ _STRAIGHT_FLUX = 1e-4
 _LEAST_SMOOTHING = 1e-14  # even for such a main
 
 
+class Powers(NamedTuple):
+    """What a solver's many evaluations of the mean have in common. The tensors are ``E x 1``."""
+
+    log_conductance: Tensor
+    exponent: Tensor
+    less_one: Tensor
+    smoothing: Tensor
+    has_known_form: bool
+    has_shape: bool
+
+
 class _Evaluation(NamedTuple):
     """The mean at ``E x n`` inputs.
 
@@ -50,7 +61,7 @@ class _Evaluation(NamedTuple):
     value: Tensor
     slope: Tensor
     log_drop: Tensor
-    shape_slope: Tensor
+    shape_slope: Tensor | float
     level_slope: Tensor | float
     by_level_weights: Tensor | None
     factor: Tensor | float = 0.0
@@ -165,13 +176,12 @@ class PowerLawMean(GuessedMean):
     @property
     def smoothing(self) -> Tensor:
         r""":math:`\epsilon` for each edge."""
-        is_absolute = self.is_absolute
-        if not is_absolute.any():
+        if not self.has_absolute:
             return self.usual_smoothing.expand_as(self.log_guess)
 
         log_user_drop = (math.log(_STRAIGHT_FLUX) - self.log_guess) / self.known_exponent
         squared_drop = (2 * (log_user_drop - self.log_drop_unit)).exp()
-        is_steep_pipe = is_absolute & (self.known_exponent < 1) & ~self.active
+        is_steep_pipe = self.is_absolute & (self.known_exponent < 1) & ~self.active
         return squared_drop.clamp(_LEAST_SMOOTHING, _SMOOTHING).where(is_steep_pipe, _SMOOTHING)
 
     def smooth_for(self, drops: Tensor) -> None:
@@ -187,10 +197,9 @@ class PowerLawMean(GuessedMean):
     def log_conductance(self) -> Tensor:
         """:math:`g_e` for each edge, without the effect of any covariates."""
         level = self.level + (self.kind_level + (1 - self.log_exponent.exp()) * self.log_pivot)[self.kind]
-        is_absolute = self.is_absolute
-        if is_absolute.any():
+        if self.has_absolute:
             of_absolute = self.shift[self.kind] * self.guess_std + self.edge_exponent * self.log_drop_unit
-            level = of_absolute.where(is_absolute, level)
+            level = of_absolute.where(self.is_absolute, level)
         return self.log_guess + level + self.own_departure
 
     @property
@@ -210,9 +219,18 @@ class PowerLawMean(GuessedMean):
         """``E x n x d`` inputs to ``E x n`` fluxes."""
         return self._evaluate(x).value
 
-    def value_and_gradient(self, x: Tensor) -> tuple[Tensor, Tensor]:
+    def powers(self) -> Powers:
+        """They hold for as long as the coefficients do."""
+        exponent = self.edge_exponent.unsqueeze(-1)
+        has_known_form = bool(self.pieces.numel()) or (self.has_absolute and bool(self.minor_loss.any()))
+        smoothing = self.smoothing.unsqueeze(-1)
+        return Powers(
+            self.log_conductance.unsqueeze(-1), exponent, exponent - 1, smoothing, has_known_form, self.shape.is_on
+        )
+
+    def value_and_gradient(self, x: Tensor, powers: Powers | None = None) -> tuple[Tensor, Tensor]:
         """The ``E x n`` fluxes and their derivatives in the drop or in the end potentials, and then in any level."""
-        found = self._evaluate(x)
+        found = self._evaluate(x, powers)
         if self.by_level is not None:
             return found.value, torch.stack([found.slope, found.level_slope + 0 * found.slope], -1)
         gradient = found.slope.unsqueeze(-1) if self.ends == 1 else torch.stack([found.slope, -found.slope], -1)
@@ -281,12 +299,12 @@ class PowerLawMean(GuessedMean):
         by_exponent = self.by_kind(value * log_drop.unsqueeze(-1))
         by_name = {"level": value, "log_exponent": by_exponent * self.log_exponent.exp(), "deviation": value}
 
-        if self.is_absolute.any():
+        if self.has_absolute:
             by_name["level"] = value * ~self.is_absolute[:, None, None]
             by_name["shift"] = self.by_kind(value * self.guess_std.nan_to_num(0.0)[:, None, None])
         if len(self.kinds) > 1:
             by_name["kind_level"] = self.by_kind(by_name["level"])
-        if self.active.any():
+        if self.has_active:
             by_name["offset"] = slope.unsqueeze(-1) * self.active[:, None, None]
 
         if len(self.shared_covariate_effect):
@@ -332,25 +350,24 @@ class PowerLawMean(GuessedMean):
         single.register_prior("offset_prior", prior, partial(attribute, "offset"))
         return single
 
-    def _evaluate(self, x: Tensor) -> _Evaluation:
+    def _evaluate(self, x: Tensor, powers: Powers | None = None) -> _Evaluation:
         """Each part adds to the log of the secant (flux over drop) and to the local exponent (the log-log slope)."""
         x, levels = self._with_levels(x)
         _, flux_factor, _, covariates = split(x, self.ends)
         z = self.lifted(x)
-        exponent = self.edge_exponent.unsqueeze(-1)
-        smoothing = self.smoothing.unsqueeze(-1)
-        squared = z.square() + smoothing
+        log_conductance, exponent, less_one, smoothing, has_known_form, has_shape = powers or self.powers()
+        squared = smoothing.addcmul(z, z)
         log_drop = squared.log() / 2
-        log_secant = self.log_conductance.unsqueeze(-1) + (exponent - 1) * log_drop
-        local_exponent = exponent - (exponent - 1) * smoothing / squared
+        log_secant = log_conductance.addcmul(less_one, log_drop)
+        local_exponent = exponent.addcmul(less_one, smoothing / squared, value=-1)
 
-        if self.pieces.numel() or self.minor_loss.any():
+        if has_known_form:
             term, slope = self._known_form(log_drop, exponent)
             log_secant = log_secant + term
             local_exponent = local_exponent + slope * (1 - smoothing / squared)
 
-        shape_slope = z.new_zeros(())
-        if self.shape.is_on:
+        shape_slope: Tensor | float = 0.0
+        if has_shape:
             term, shape_slope = self.shape(z, self.kind)
             log_secant = log_secant + term
             local_exponent = local_exponent + shape_slope
@@ -372,7 +389,7 @@ class PowerLawMean(GuessedMean):
             local_exponent = local_exponent + exponent * of_power.by_log_drop
             tilt = tilt + exponent * of_power.by_level
 
-        secant = log_secant.exp() * flux_factor
+        secant = log_secant.exp() * flux_factor if isinstance(flux_factor, Tensor) else log_secant.exp()
         value = secant * z
         level_slope = 0.0 if self.by_level is None else value * tilt
         found = _Evaluation(value, secant * local_exponent, log_drop, shape_slope, level_slope, by_level_weights)

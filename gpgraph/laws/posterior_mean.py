@@ -11,7 +11,7 @@ from gpgraph.flow.tangent import Response
 from gpgraph.laws.balance import FluxLaws
 from gpgraph.laws.expansion import KernelExpansion
 from gpgraph.laws.law_table import SLOPE_FLOOR, LawTable
-from gpgraph.laws.mean import PowerLawMean
+from gpgraph.laws.mean import PowerLawMean, Powers
 from gpgraph.laws.stock_mean import power_law_of
 from gpgraph.utils.devices import as_array
 
@@ -36,16 +36,24 @@ class Laws(FluxLaws):
     def is_steep(self) -> bool:
         return self.conductances is None and power_law_of(self.mean).is_steep
 
+    @property
+    def is_plain(self) -> bool:
+        has_plain_mean = isinstance(self.mean, PowerLawMean) and self.mean.is_plain
+        return has_plain_mean and self.conductances is None and self.expansion.is_rbf
+
     @cached_property
     def table(self) -> LawTable | None:
+        if not self.is_plain:
+            return None
         mean = self.mean
-        if self.conductances is not None or not self.expansion.is_rbf:
-            return None
-        if not (isinstance(mean, PowerLawMean) and mean.is_plain):
-            return None
         power, bends = mean.parts()
         weights = as_array(self._weights[..., 0])
         return mean.tabulated(power[None], bends[None], weights=weights, **self.expansion.tabulated)
+
+    @cached_property
+    @torch.no_grad()
+    def _powers(self) -> Powers:
+        return self.mean.powers()
 
     def lifts(self, snapshots: int) -> Tensor:
         return power_law_of(self.mean).offset.unsqueeze(-1)
@@ -64,7 +72,7 @@ class Laws(FluxLaws):
         kernel = self.expansion.kernel
         residual = self.expansion(inputs[..., : kernel.ends], self._weights)
         state_factor = kernel.state_factor(inputs)
-        mean = self.mean.value_and_gradient(inputs)
+        mean = self.mean.value_and_gradient(inputs, *([self._powers] if self.is_plain else []))
         response = joined_response(inputs, mean, residual, kernel.on_log, state_factor)
         if self.conductances is not None:
             floor = SLOPE_FLOOR * self.conductances[:, None, None] * column(state_factor)
@@ -96,13 +104,17 @@ def joined_response(
     by_mean = (residual_values * on_log).exp()
     bent_mean = mean_values * by_mean
     mean_slopes, by_level = (mean_gradients * by_mean.unsqueeze(-1)).tensor_split([ends], -1)
+    has_state = isinstance(state_factor, Tensor)
     by_residual = bent_mean.where(on_log, state_factor)
-    slopes = mean_slopes + residual_gradients * by_residual.unsqueeze(-1)
-    slopes = slopes * column(split(inputs, ends).drop_factor)
+    slopes = mean_slopes.addcmul(residual_gradients, by_residual.unsqueeze(-1))
+    drop_factor = split(inputs, ends).drop_factor
+    if isinstance(drop_factor, Tensor):
+        slopes = slopes * drop_factor.unsqueeze(-1)
     if ends == 2:  # a response has the slope in minus the target's potential
         slopes = slopes * slopes.new_tensor([1.0, -1.0])
     if by_level.numel():
         slopes = slopes + by_level * slopes.new_tensor([0.5, -0.5])
 
-    fluxes = torch.where(on_log, bent_mean, bent_mean + residual_values * state_factor)
+    added = residual_values * state_factor if has_state else residual_values
+    fluxes = torch.where(on_log, bent_mean, bent_mean + added)
     return Response(fluxes, slopes, (SLOPE_FLOOR * mean_slopes.abs()).expand_as(slopes))

@@ -51,7 +51,7 @@ class SharedShape(gpytorch.Module):
     @property
     def terms(self) -> tuple[str, ...]:
         """The names of the sides that are in use."""
-        return tuple(compress(("shape", "rectifying"), self.sides))
+        return tuple(compress(("shape", "rectifying"), self.sides.tolist()))
 
     @property
     def stretch_spread(self) -> Tensor:

@@ -13,6 +13,7 @@ from gpgraph.laws.mean import PowerLawMean
 from gpgraph.laws.posterior_mean import Laws
 from gpgraph.utils import lu
 from gpgraph.utils.devices import as_array
+from gpgraph.utils.random_numbers import RandomNumbers
 
 _KNOTS = {1: 37, 2: 15}  # along each axis, by the number of ends
 _SPACING = {1: 0.15, 2: 0.27}  # of the knots in asinh(input / _EVEN), by the number of ends
@@ -64,7 +65,8 @@ class KernelSplines:
         knots = self._place_knots(edges)
         eigenvectors, sizes = _leading_eigenfunctions(kernel, knots, negligible)
         fitted_residuals = laws.evaluate(knots)[1]
-        self.fitted = (fitted_residuals.unsqueeze(1) @ (eigenvectors / sizes))[:, 0]
+        turn = _canonical_turn(eigenvectors)
+        self.fitted = (fitted_residuals.unsqueeze(1) @ (eigenvectors / sizes) @ turn)[:, 0]
 
         # Readings that insist on an uphill flow, as through an undeclared pump, get it.
         trained = laws(edges.inputs)
@@ -73,7 +75,7 @@ class KernelSplines:
         self.is_relative = kernel.on_log | is_pinned
 
         # A spline's coefficients are sums of increments, outwards from 0, so that its fall can be limited.
-        values = eigenvectors * sizes
+        values = eigenvectors * sizes @ turn
         mean = edges.mean_module(knots)
         self._sums = torch.eye(knots.shape[1]).to(knots)
         self._least_increments = torch.full_like(mean, _NO_LIMIT)
@@ -183,6 +185,13 @@ def _leading_eigenfunctions(kernel: EdgeKernel, knots: Tensor, negligible: float
     threshold = min(negligible, _LEAST_SIZE * float(relative_sizes[-1]))
     rank = max(1, int((relative_sizes > threshold).sum()))
     return eigenvectors[..., -rank:], sizes[:, None, -rank:]
+
+
+def _canonical_turn(eigenvectors: Tensor) -> Tensor:
+    """A rotation of the weights that undoes the signs which a library happens to give, so a seed gives one draw."""
+    fixed = RandomNumbers([0]).normal(*eigenvectors.shape[-2:])
+    left, _, right = torch.linalg.svd(eigenvectors.mT @ fixed)
+    return left @ right
 
 
 def _relative_to_mean(values: Tensor, mean: Tensor, edges: EdgeGP) -> Tensor:

@@ -72,7 +72,7 @@ class ReadingFactor(ABC):
             ``2 x E``: the information :math:`a^\top S^{-1} a`, and the score :math:`a^\top S^{-1} y`.
         """
         white_residual = self.whiten(residual.unsqueeze(-1))[:, 0]
-        edges_at_once = 1 + chunks.values_per_batch(residual) // len(residual)
+        edges_at_once = 1 + chunks.values_per_batch() // len(residual)
         parts = []
         for sensitivity, flux in zip(sensitivities.split(edges_at_once), fluxes.split(edges_at_once), strict=True):
             effects = self.data.stack((sensitivity * flux.unsqueeze(-1)).permute(2, 1, 0))  # readings x edges
@@ -88,7 +88,7 @@ class ReadingFactor(ABC):
         r"""``m x k x k``: :math:`A^\top S^{-1} A`, for each sensor's rows of the ``readings x k`` patterns alone."""
         sensors = torch.arange(len(self.data.sensors))
         parts = []
-        for some in sensors.split(1 + chunks.values_per_batch(patterns) // patterns.numel()):
+        for some in sensors.split(1 + chunks.values_per_batch() // patterns.numel()):
             of_sensors = patterns.unsqueeze(1) * (self.data.sensor.unsqueeze(-1) == some).unsqueeze(-1)
             parts.append(self.information(of_sensors))
         return torch.cat(parts)

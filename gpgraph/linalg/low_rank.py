@@ -53,7 +53,7 @@ class LowRankFactor(WoodburyFactor):
     def __init__(self, data: TrainingData, noise: Tensor, block: Tensor, root: Tensor, local: Whitening):
         self._block = block
         self._root = data.unstack(root).transpose(0, 1)
-        super().__init__(data, noise, Woodbury(Design.of_shared(self._root.detach()).mapped(local.whiten), local))
+        super().__init__(data, noise, Woodbury.of(Design.of_shared(self._root.detach()), local))
 
     def _gradient_surrogate(self, multipliers: Tensor) -> Tensor:
         r"""A surrogate that is linear in the block, the root and the noise, with their gradients in closed form.

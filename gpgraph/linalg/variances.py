@@ -11,13 +11,12 @@ import torch
 from torch import Tensor
 
 from gpgraph.flow.network import Network
-from gpgraph.flow.pattern import is_sparse_path
 from gpgraph.flow.tangent import Tangent
 from gpgraph.linalg import gaussian
 from gpgraph.linalg.covariance import LawCovariance
 from gpgraph.utils import chunks, lu
 
-COLUMNS_PER_SOLVE = 64  # right-hand sides that are solved together, which bounds the memory
+_SAMPLES_AT_ONCE = 64
 _MOST_EDGES_BY_SOLVES = 400  # above it, a selected inversion replaces the solve for each edge, where it applies
 _MOST_EDGES_UNSAMPLED = 3000  # above it, samples replace those solves where the inversion does not apply
 _SAMPLES = 4096  # a variance is then good to 2.2%
@@ -34,13 +33,13 @@ def state_variance(
     def squared_response(root: Tensor) -> Tensor:
         if report is None:
             return _squared_response(tangent, *covariance.split(root))
-        parts = map(covariance.split, root.split(COLUMNS_PER_SOLVE, -1))
+        parts = map(covariance.split, root.split(chunks.columns_per_solve(root[..., 0].numel()), -1))
         return _total(report(tangent.respond(*part)).square().sum(-1) for part in parts)
 
     edge_count = tangent.network.edge_count
     slopes = tangent.even
     is_symmetric = slopes.shape[-1] == 1 and not tangent.pivots
-    can_invert = is_symmetric and len(tangent.network.inner) > 0 and is_sparse_path(slopes.device)
+    can_invert = is_symmetric and len(tangent.network.inner) > 0
     if edge_count > _MOST_EDGES_BY_SOLVES and report is None and can_invert:
         return _by_selected_inversion(tangent, covariance)
     if edge_count > _MOST_EDGES_UNSAMPLED:
@@ -103,7 +102,7 @@ def _by_selected_inversion(tangent: Tangent, covariance: LawCovariance) -> Tenso
 
     unresolved = _unresolved_sites(network, variance, rounding)
     variance = variance.maximum(rounding)
-    for sites in unresolved.split(COLUMNS_PER_SOLVE):
+    for sites in unresolved.split(chunks.columns_per_solve(covariance.local.numel())):
         variance[sites] = covariance.of_sites(covariance.sensitivities(tangent, sites)).clamp_min(0)
     return variance
 
@@ -195,7 +194,7 @@ def _impulses(std: Tensor, rows: Tensor) -> Iterator[Tensor]:
     """The columns ``rows`` of the diagonal root with the ``C x t`` entries ``std``, as ``C x t x k`` parts."""
     if not len(rows):
         return
-    for chosen in rows.split(COLUMNS_PER_SOLVE):
+    for chosen in rows.split(chunks.columns_per_solve(std.numel())):
         impulses = std.new_zeros(*std.shape, len(chosen))
         impulses[chosen, :, torch.arange(len(chosen))] = std[chosen]
         yield impulses
@@ -220,8 +219,8 @@ def _samples(covariance: LawCovariance) -> Iterator[Tensor]:
 
     generator = torch.Generator().manual_seed(0)
     cause_count = std.shape[1]
-    for _ in range(_SAMPLES // COLUMNS_PER_SOLVE):
-        bits = torch.randint(2, (Z.shape[1], COLUMNS_PER_SOLVE), generator=generator, device="cpu")
+    for _ in range(_SAMPLES // _SAMPLES_AT_ONCE):
+        bits = torch.randint(2, (Z.shape[1], _SAMPLES_AT_ONCE), generator=generator, device="cpu")
         weights = remaining(bits.to(Z) * 2 - 1)
         draws = std * (weights[:, :cause_count] + shared @ weights[:, cause_count:])
         yield draws.transpose(0, 1)

@@ -10,7 +10,7 @@ from __future__ import annotations
 import math
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import torch
@@ -134,6 +134,12 @@ class Woodbury:
         largest = float(self.gram.detach().diagonal().max()) if len(self.gram) else 0.0
         self._rounds = 1 + sum(largest > limit for limit in _REFINED_FROM)
 
+    @classmethod
+    def of(cls, design: Design, local: Whitening) -> Woodbury:
+        """For a design that is not yet whitened."""
+        whitened = design.mapped(local.whiten)
+        return cls(replace(whitened, coupling=gaussian.gram(whitened.constraints.mT)), local)
+
     @property
     def needs_refining(self) -> bool:
         return self._rounds > 1
@@ -221,7 +227,7 @@ class WoodburyFactor(ReadingFactor):
 
         seen = self.data.seen.mT
         snapshot_count, sensor_count = seen.shape
-        at_once = max(1, chunks.values_per_batch(self.lower) // (sensor_count * len(self.lower) + 1))
+        at_once = max(1, chunks.values_per_batch() // (sensor_count * len(self.lower) + 1))
         spans = [slice(first, first + at_once) for first in range(0, snapshot_count, at_once)]
         explained = torch.cat([explained_by_weights(span) for span in spans])
         both_seen = seen.unsqueeze(-1) & seen.unsqueeze(-2)

@@ -17,7 +17,7 @@ from gpgraph.laws.posterior_mean import Laws
 from gpgraph.linalg import gaussian
 from gpgraph.linalg.covariance import LawCovariance
 from gpgraph.linalg.variances import state_variance
-from gpgraph.utils.chunks import VALUES_PER_BATCH
+from gpgraph.utils.chunks import values_per_batch
 
 _READING_NOISE = 1e-6  # of the nugget; without any, meters that enclose a part of the network make a singular matrix
 
@@ -49,7 +49,7 @@ class LinearisedReadings:
 
     def flux_variance(self, inputs: Tensor) -> Tensor:
         """The ``E x t`` variances of the balanced fluxes, in frames whose edges have these ``E x t x d`` inputs."""
-        frames_per_batch = max(1, VALUES_PER_BATCH // self._sensitivities.numel())
+        frames_per_batch = max(1, values_per_batch() // self._sensitivities.numel())
         return torch.cat([self._of_batch(batch) for batch in inputs.split(frames_per_batch, 1)], 1)
 
     def _of_batch(self, inputs: Tensor) -> Tensor:

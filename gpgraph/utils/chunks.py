@@ -10,16 +10,23 @@ import numpy as np
 import torch
 from torch import Tensor
 
-VALUES_PER_BATCH = 2_000_000  # bounds the memory of the snapshots that are worked on together
-_BYTES_PER_VALUE = 400  # of a GPU's memory: eight for each of a dozen temporaries, which take a quarter of it
+_VALUES_PER_BATCH = 2_000_000  # on the CPU
+_LEAST_COLUMNS = 64
+_BYTES_PER_VALUE = 800  # of a GPU's memory: eight for each of 25 temporaries, which take a quarter of it
 _VALUES_PER_CHUNK = 2**17  # a megabyte of float64, which stays in cache
 
 
-def values_per_batch(like: Tensor) -> int:
+def values_per_batch() -> int:
     """How many values the rows that are worked on together may have: on a GPU, a share of its memory."""
-    if like.device.type != "cuda":
-        return VALUES_PER_BATCH
-    return torch.cuda.get_device_properties(like.device).total_memory // _BYTES_PER_VALUE
+    device = torch.get_default_device()
+    if device.type != "cuda":
+        return _VALUES_PER_BATCH
+    return torch.cuda.get_device_properties(device).total_memory // _BYTES_PER_VALUE
+
+
+def columns_per_solve(values_each: int) -> int:
+    """How many right-hand sides to solve together, if each takes so many values."""
+    return max(_LEAST_COLUMNS, values_per_batch() // max(values_each, 1))
 
 
 def spans(count: int, values_each: int, like: Tensor, least: int = 1) -> list[slice]:

@@ -118,6 +118,33 @@ def test_botorch_training_and_gradients(elsewhere):
     assert_same(elsewhere, work, 1e-4)
 
 
+@pytest.mark.parametrize("kind", ["drop", "potentials", "in time"])
+def test_a_seed_gives_the_same_draws_whatever_signs_a_device_gives_its_eigenvectors(monkeypatch, kind):
+    if kind == "in time":
+        train = released.in_time(0)
+        model = gpgraph.fit(train, terms=["inertia", "context"])
+    else:
+        train = TRAIN
+        model = gpgraph.fit(train, edge_input=kind, terms=[])
+    expected = copy.deepcopy(model).sample(train.without_readings(), 6).fluxes
+    eigh, svd = torch.linalg.eigh, torch.linalg.svd
+
+    def signs(values):
+        return 1 - 2 * (torch.arange(values.shape[-1]) % 3 == 1)
+
+    def other_eigh(matrix):
+        values, vectors = eigh(matrix)
+        return torch.return_types.linalg_eigh((values, vectors * signs(values)))
+
+    def other_svd(matrix, full_matrices=False):
+        left, values, right = svd(matrix, full_matrices)
+        return left * signs(values), values, right * signs(values).unsqueeze(-1)
+
+    monkeypatch.setattr(torch.linalg, "eigh", other_eigh)
+    monkeypatch.setattr(torch.linalg, "svd", other_svd)
+    np.testing.assert_allclose(model.sample(train.without_readings(), 6).fluxes, expected, atol=1e-6)
+
+
 def test_a_fitted_model_moves_there_and_back(elsewhere, noisy_model, grid, tmp_path):
     test = grid.conditions(slice(3))
 

@@ -16,7 +16,7 @@ from gpgraph.analysis.diagnosis.watch import Watch
 from gpgraph.data.scaled import Conditions
 from gpgraph.flow.tangent import Tangent
 from gpgraph.utils import lu
-from gpgraph.utils.chunks import VALUES_PER_BATCH
+from gpgraph.utils.chunks import values_per_batch
 
 ALARMING = 1000.0  # were the model right, chance would reach this Bayes factor less than once in so many checks
 _USUAL_LEAK = 0.1  # the prior scale of a leak, over the flow through the network
@@ -163,7 +163,7 @@ def _refined(watch: Watch, patterns: Tensor, prior_scales: Tensor, secant: _Seca
         return events
 
     is_refined = torch.zeros_like(prior_scales, dtype=torch.bool)
-    batch_size = max(1, VALUES_PER_BATCH // (16 * watch.outputs.operating_point.flow.fluxes.numel()))
+    batch_size = max(1, values_per_batch() // (16 * watch.outputs.operating_point.flow.fluxes.numel()))
     for _ in range(_MOST_REFINEMENTS):
         by_place = events.evidence.logsumexp(1)
         unrefined = by_place.masked_fill(is_refined, -torch.inf)
@@ -194,7 +194,7 @@ def _scored(watch: Watch, patterns: Tensor, prior_mean: float, prior_scales: Ten
     .. math:: \frac{\sigma \, \Phi(\mu / \sigma)}{\sigma_0 \, \Phi(\mu_0 / \sigma_0)}
         \exp\frac{\mu^2 / \sigma^2 - \mu_0^2 / \sigma_0^2}{2}.
     """
-    batch_size = max(1, VALUES_PER_BATCH // (patterns[0].numel() * patterns.shape[1]))
+    batch_size = max(1, values_per_batch() // (patterns[0].numel() * patterns.shape[1]))
     batches = [watch.normal_equations(batch.unsqueeze(-1)) for batch in patterns.split(batch_size)]
     grams, projections = zip(*batches, strict=True)
     gram = torch.cat(grams).flatten(1)

@@ -175,7 +175,7 @@ def _leaks(member: Member, balances: Balances, factor: ReadingFactor, multiplier
     outflows = torch.stack(torch.broadcast_tensors(torch.ones_like(through), through, potentials), -1)  # inner x n x 3
 
     _, on_sources = balances.tangent.adjoint(data.sensors)
-    batch_size = min(_MOST_LEAKS_PER_BATCH, 1 + values_per_batch(multipliers) // len(data.readings))
+    batch_size = min(_MOST_LEAKS_PER_BATCH, 1 + values_per_batch() // len(data.readings))
     scores = []
     sizes = []
     for vertices, outflow in zip(network.inner.split(batch_size), outflows.split(batch_size), strict=True):

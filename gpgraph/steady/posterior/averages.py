@@ -12,7 +12,7 @@ from gpgraph.data.rows import Rows
 from gpgraph.linalg import gaussian
 from gpgraph.steady.posterior.member import SteadyMember
 from gpgraph.utils import lu
-from gpgraph.utils.chunks import VALUES_PER_BATCH
+from gpgraph.utils.chunks import values_per_batch
 
 _WILD = 8.0  # robust standard deviations, to which a misfit is cut
 _Z90 = 1.645  # the standard deviations within which nine tenths of a normal lie
@@ -25,7 +25,7 @@ def misfits(member: SteadyMember, rows: Rows, done: Callable[[int], object] = la
     ``done`` is called with the number of rows of each batch that has been solved.
     """
     network = member.data.network
-    batch_size = max(1, VALUES_PER_BATCH // (16 * network.edge_count))
+    batch_size = max(1, values_per_batch() // (16 * network.edge_count))
     parts = []
     for batch in rows.split(batch_size):
         at = member.operating_point(batch)

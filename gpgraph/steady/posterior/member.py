@@ -18,13 +18,15 @@ from gpgraph.inference.root import Installed, StateRoot
 from gpgraph.laws.gp import EdgeGP
 from gpgraph.laws.posterior_mean import Laws
 from gpgraph.laws.stock_mean import power_law_of
-from gpgraph.linalg.variances import COLUMNS_PER_SOLVE, state_variance
+from gpgraph.linalg.variances import state_variance
 from gpgraph.steady.posterior.laws import LawPosterior
 from gpgraph.steady.posterior.nowcast import Estimate, forecast, nowcast
 from gpgraph.steady.posterior.operating_point import OperatingPoint
 from gpgraph.steady.posterior.outputs import SteadyOutputs
 from gpgraph.steady.posterior.root import state_root
-from gpgraph.utils.chunks import VALUES_PER_BATCH
+from gpgraph.utils.chunks import values_per_batch
+
+_USUAL_COLUMNS = 64  # of a root, by which a batch of rows is sized at least
 
 
 class SteadyMember(Member, LawPosterior):
@@ -87,7 +89,7 @@ class SteadyMember(Member, LawPosterior):
             return None
         network = self.data.network
         all_sites = torch.arange(self.problem.sites.count)
-        batch_size = max(1, VALUES_PER_BATCH // (8 * network.edge_count))
+        batch_size = max(1, values_per_batch() // (8 * network.edge_count))
         means = []
         converged = []
         for batch in rows.split(batch_size):
@@ -160,7 +162,7 @@ class SteadyMember(Member, LawPosterior):
 
     def edge_law(self, edge: int, inputs: Tensor) -> tuple[Tensor, Tensor]:
         edges, points, _ = self.laws.expansion.inducing_points.shape
-        batches = inputs.split(max(1, VALUES_PER_BATCH // (edges * points)))
+        batches = inputs.split(max(1, values_per_batch() // (edges * points)))
         on_all_edges = [batch.expand(edges, -1, -1) for batch in batches]
         flux = torch.cat([self.laws(batch).fluxes[edge] for batch in on_all_edges])
         variance = torch.cat([self.covariance(batch, slice(edge, edge + 1)).diagonal()[0] for batch in on_all_edges])
@@ -176,8 +178,8 @@ class SteadyMember(Member, LawPosterior):
 
     def _batches(self, rows: Rows, site_count: int) -> list[Rows]:
         """The rows in parts whose covariances fit into memory, but with at least a row for each thread."""
-        width = max(self.rank, site_count, COLUMNS_PER_SOLVE)
-        affordable = VALUES_PER_BATCH // (2 * self.data.network.edge_count * width)
+        width = max(self.rank, site_count, _USUAL_COLUMNS)
+        affordable = values_per_batch() // (2 * self.data.network.edge_count * width)
         return rows.split(max(torch.get_num_threads(), affordable))
 
     def _persistent_variance(self, sites: Tensor, sizes: Tensor) -> Tensor | float:

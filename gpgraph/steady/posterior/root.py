@@ -12,7 +12,6 @@ from gpgraph.inference.error_groups import Group, propagate
 from gpgraph.inference.root import NEGLIGIBLE, Installed, StateRoot
 from gpgraph.linalg import gaussian
 from gpgraph.linalg.regression import BayesianRegression
-from gpgraph.linalg.variances import COLUMNS_PER_SOLVE
 from gpgraph.steady.posterior.laws import Expansion
 from gpgraph.steady.posterior.operating_point import OperatingPoint
 from gpgraph.utils import chunks
@@ -182,8 +181,9 @@ def _through_network(
 
     # From a change of an edge's fluxes to the change of its log conductance that comes nearest, by least squares.
     to_log_conductance = (flow.fluxes / (flow.fluxes.square().sum(-1, keepdim=True) + 1e-12)).unsqueeze(1)
-    for first in range(0, column_count, COLUMNS_PER_SOLVE):
-        columns = slice(first, first + COLUMNS_PER_SOLVE)
+    at_once = chunks.columns_per_solve(flow.fluxes.numel())
+    for first in range(0, column_count, at_once):
+        columns = slice(first, first + at_once)
         of_per_edge, of_shared, of_errors = weights[:, columns].split(sizes)
 
         flux_changes = flow.fluxes.new_zeros(*flow.fluxes.shape, of_per_edge.shape[1])

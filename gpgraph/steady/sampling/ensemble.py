@@ -20,7 +20,7 @@ from gpgraph.linalg.covariance import LawCovariance
 from gpgraph.steady.posterior.member import SteadyMember
 from gpgraph.steady.posterior.nowcast import delivered, nowcast
 from gpgraph.steady.posterior.operating_point import OperatingPoint
-from gpgraph.utils.chunks import VALUES_PER_BATCH
+from gpgraph.utils.chunks import values_per_batch
 from gpgraph.utils.random_numbers import RandomNumbers
 
 
@@ -85,7 +85,7 @@ class SteadyEnsemble:
     def edge_fluxes(self, edge: int, inputs: Tensor) -> Tensor:
         """``D x t`` scaled fluxes at the ``t x d`` scaled inputs of the edge's law."""
         edge_count = self.member.data.network.edge_count
-        draws_at_once = max(1, VALUES_PER_BATCH // (8 * edge_count * len(inputs)))
+        draws_at_once = max(1, values_per_batch() // (8 * edge_count * len(inputs)))
         fluxes = []
         for first in range(0, len(self), draws_at_once):
             laws = self.laws[first : first + draws_at_once]
@@ -95,7 +95,7 @@ class SteadyEnsemble:
 
     def _most_columns(self, rows: Rows) -> int:
         """How many draws times snapshots to solve at once."""
-        return VALUES_PER_BATCH // (self.member.data.network.edge_count * max(8, len(rows.sites)))
+        return values_per_batch() // (self.member.data.network.edge_count * max(8, len(rows.sites)))
 
 
 def _drawn_states(at: _DrawnOperatingPoint, rows: Rows, noise: Tensor | None, rng: RandomNumbers) -> DrawnStates:

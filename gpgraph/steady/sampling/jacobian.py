@@ -119,7 +119,7 @@ class Jacobian(NamedTuple):
         """By Woodbury's identity, one draw at a time."""
         designs = map(Design, self.constraints, self.per_edge, self.shared)
         whitenings = map(BlockWhitening, gaussian.factorise(local, local.new_zeros(())))
-        solvers = list(map(Woodbury, designs, whitenings))
+        solvers = list(map(Woodbury.of, designs, whitenings))
 
         def solve(tables: Tensor) -> Tensor:
             return torch.stack([solver.solve(table) for solver, table in zip(solvers, tables, strict=True)])

@@ -17,7 +17,7 @@ from gpgraph.steady.sampling.forward import mean_squared_fluxes
 from gpgraph.steady.sampling.parameters import DrawParameters, Priors
 from gpgraph.steady.sampling.readings import Readings
 from gpgraph.steady.sampling.refit import refit
-from gpgraph.utils.chunks import VALUES_PER_BATCH
+from gpgraph.utils.chunks import values_per_batch
 from gpgraph.utils.random_numbers import RandomNumbers
 
 _HOT_STEPS = 40  # the most steps of a refit that starts with tempering
@@ -71,7 +71,7 @@ def draw(member: LaplaceMember, count: int, rng: RandomNumbers, new: Rows | None
 def _fit_until_enough(parameters: DrawParameters, priors: Priors, count: int) -> _Fitted:
     """Refit the draws in their order and in batches, until ``count`` agree with the readings or none is left."""
     floats_each = parameters.blocks.floats(len(parameters.readings.sites))
-    batch_size = max(1, 4 * VALUES_PER_BATCH // floats_each)
+    batch_size = max(1, 4 * values_per_batch() // floats_each)
     available = len(priors.std)
     batches: list[_Fitted] = []
     taken = 0
