@@ -9,10 +9,15 @@ import tempfile
 import timeit
 from pathlib import Path
 
+import gpu
 import numpy as np
 import pandas as pd
 import peers
 import tasks
+import torch
+from botorch.acquisition import qLogExpectedImprovement
+from botorch.acquisition.objective import GenericMCObjective
+from botorch.models import SingleTaskGP
 from measure import apart, timed
 from scaling_plot import draw
 from scipy.sparse.linalg import splu
@@ -153,6 +158,39 @@ def draws(options):
     return pd.DataFrame([apart(_draw_hundred, task) for task in networks.values()], list(networks))
 
 
+def readings(options):
+    """The fit, and 20 predictions with bands, where the readings are many."""
+    sizes = {"rows": (8, 300, 0, False), "small-metered": (11, 10, 0, True)}
+    sizes |= {name: gpu.NETWORKS[name] for name in ("gauges", "day")}
+    return pd.DataFrame([apart(_fit_and_predict, size) for size in sizes.values()], list(sizes))
+
+
+def news(options):
+    """``diagnose`` on 24 new rows with 20 sensors."""
+    return pd.DataFrame([apart(_diagnose_new, side) for side in (16, 50)])
+
+
+def acquisition(options):
+    """One value of qLogEI with its gradient at ten points, and 512 values without, for six outputs of 18 edges."""
+    data = datasets.lattice(3, law="turbulent", snapshots=12)
+    model = gpgraph.fit(data.observe(noise=0.01))
+    peer = SingleTaskGP(model.train_X, model.train_Y)
+    objective = GenericMCObjective(lambda samples, X: samples.sum(-1))
+
+    def milliseconds(of, points):
+        value = qLogExpectedImprovement(of, 0.0, objective=objective)
+        call = (lambda: value(points).sum().backward()) if points.requires_grad else lambda: value(points)
+        with torch.set_grad_enabled(points.requires_grad):
+            return 1e3 * min(timeit.repeat(call, number=1, repeat=20))
+
+    rows = {}
+    for count, has_gradient in ((10, True), (512, False)):
+        points = torch.rand(count, 1, 6, dtype=torch.float64, requires_grad=has_gradient)
+        rows[count] = {"gpgraph, ms": milliseconds(model, points), "SingleTaskGP, ms": milliseconds(peer, points)}
+    table = pd.DataFrame(rows).T
+    return table.assign(ratio=table.iloc[:, 0] / table.iloc[:, 1])
+
+
 def epoch(options):
     """The recovery method, beside the dense transcription of the paper that the tests use."""
     sys.path.insert(0, str(Path(__file__).parent.parent / "tests"))
@@ -206,6 +244,26 @@ def _draw_hundred(task):
     return {"fit, s": fit, "draws, s": seconds, "draws / fit": seconds / fit}
 
 
+def _fit_and_predict(size):
+    train, test = gpu.problem(*size)
+    model, fit = timed(gpgraph.fit, train, progress=False)
+    count = int(model.train_Y.isfinite().sum())
+    return {
+        "edges": len(train.graph.edges),
+        "readings": count,
+        "fit, s": fit,
+        "predict, s": timed(model.predict, test)[1],
+    }
+
+
+def _diagnose_new(side):
+    data = datasets.lattice(side, terminals=4, law="turbulent", snapshots=34)
+    gauges = data.graph.inner[:: len(data.graph.inner) // 12][:12]
+    train, new = (data.observe(rows, vertices=gauges, noise=0.01) for rows in (slice(10), slice(10, None)))
+    model = gpgraph.fit(train, progress=False)
+    return {"edges": len(data.graph.edges), "diagnose, s": timed(model.diagnose, new)[1]}
+
+
 def _place_ten(task):
     model, fit = timed(gpgraph.fit, task.train, progress=False)
     _, seconds = timed(gpgraph.place_sensors, model, task.test[:10], 10)
@@ -213,10 +271,8 @@ def _place_ten(task):
     return {"candidates": candidates, "fit, s": fit, "place ten, s": seconds, "place / fit": seconds / fit}
 
 
-JOBS = {
-    job.__name__: job
-    for job in (small, edges, snapshots, sensors, ky4, rough, net3, choices, columns, placement, draws, epoch)
-}
+FITS = small, edges, snapshots, sensors, readings, ky4, rough, choices, columns
+JOBS = {job.__name__: job for job in (*FITS, net3, placement, draws, news, acquisition, epoch)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)

@@ -16,7 +16,8 @@ from gpgraph.laws.gp import EdgeGP
 from gpgraph.laws.law_table import LawTable
 from gpgraph.laws.mean import PowerLawMean
 from gpgraph.laws.posterior_mean import joined_response
-from gpgraph.laws.spline import KernelSplines, SplineCoefficients
+from gpgraph.laws.spline import KernelSplines
+from gpgraph.utils.chunks import values_per_batch
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +42,15 @@ class DrawnLaws(FluxLaws):
 
     def __getitem__(self, draws: slice | Tensor) -> DrawnLaws:
         coefficients = {name: value[draws] for name, value in self.coefficients.items()}
-        return replace(self, coefficients=coefficients, weights=self.weights[draws])
+        some = replace(self, coefficients=coefficients, weights=self.weights[draws])
+        if "_spline_values" in vars(self):
+            vars(some)["_spline_values"] = self._spline_values[:, draws]
+        return some
+
+    def keep_splines(self) -> None:
+        """Work the splines out once for all later choices of its draws, if they are small enough to keep."""
+        if self.weights[..., 0].numel() < values_per_batch():
+            self._spline_values  # noqa: B018
 
     def set_count(self) -> int:
         return len(self)
@@ -60,12 +69,12 @@ class DrawnLaws(FluxLaws):
         mean = self.edges.mean_module
         unused_inputs = self.weights.new_zeros(1, len(self))
         power, bends = self._for_each_draw(lambda _: mean.parts(), unused_inputs, draw_dim=0)
-        return mean.tabulated(power, bends, **self.splines.tabulated(self._spline_coefficients.values))
+        return mean.tabulated(power, bends, **self.splines.tabulated(self._spline_values))
 
     def features(self, inputs: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         """The fluxes' ``E x D t x k`` derivatives in each of the coefficients, and in the weights."""
         mean_features = self._for_each_draw(self.edges.mean_module.features, inputs)
-        spline_features = self.splines.features(self._by_draw(inputs), self._spline_coefficients.freedom)
+        spline_features = self.splines.features(self._by_draw(inputs), self.splines.freedom(self.weights))
 
         # The chain rule, with the fluxes' derivatives in the mean and in the spline.
         is_relative = self.splines.is_relative[:, None]
@@ -84,13 +93,13 @@ class DrawnLaws(FluxLaws):
     def _evaluate_in_torch(self, inputs: Tensor) -> tuple[Response, Tensor]:
         values, gradients = self._for_each_draw(self.edges.mean_module.value_and_gradient, inputs)
         mean = values.flatten(1, 2), gradients.flatten(1, 2)
-        values, gradients = self.splines(self._by_draw(inputs), self._spline_coefficients.values)
+        values, gradients = self.splines(self._by_draw(inputs), self._spline_values)
         residual = values.flatten(1, 2), gradients.flatten(1, 2)
         state_factor = self.edges.covar_module.state_factor(inputs)
         return joined_response(inputs, mean, residual, self.splines.is_relative, state_factor), residual[0]
 
     @cached_property
-    def _spline_coefficients(self) -> SplineCoefficients:
+    def _spline_values(self) -> Tensor:
         return self.splines.coefficients(self.weights)
 
     def _by_draw(self, inputs: Tensor) -> Tensor:

@@ -32,6 +32,7 @@ _STRAIGHT_SHARE = 3e-4  # of the typical drop, which in a large network is far b
 # A main that is known to carry much at a smaller drop, as in a town behind a reducing valve, stays curved to this flux.
 _STRAIGHT_FLUX = 1e-4
 _LEAST_SMOOTHING = 1e-14  # even for such a main
+_LEAK = 1e-9  # a scaled conductance beside a law of the user's, so that one that blocks leaves the flow solvable
 
 
 class Powers(NamedTuple):
@@ -399,9 +400,10 @@ class PowerLawMean(GuessedMean):
         own = self.own(z, levels)
         is_own = self.own.is_own.unsqueeze(-1)
         own_slope = own.by_drop + own.value * z / squared * (local_exponent - 1)
+        leak = _LEAK * is_own.to(z) * flux_factor  # not by the conductance, which a steep law may make huge
         return found._replace(
-            value=secant * own.value,
-            slope=(secant * own_slope).where(is_own, found.slope),
+            value=secant * own.value + leak * z,
+            slope=(secant * own_slope + leak).where(is_own, found.slope),
             level_slope=(secant * own.by_level).where(is_own, level_slope),
             factor=secant * is_own,
         )

@@ -11,7 +11,6 @@ from gpgraph.exceptions import InputError, listing
 from gpgraph.laws.priors import add_buffers
 
 _STEP = 1e-5  # of central differences, in scaled potentials and in weights
-_LEAK = 1e-9  # a scaled conductance beside each law, so that one that blocks leaves the flow solvable
 _GREATEST = 1e30  # flux, in place of an overflow where a solver tries too far
 _PRIOR_CHANGE = 2.0  # in the log flux, that one prior standard deviation of a parameter makes
 
@@ -178,7 +177,7 @@ class OwnLaws(Module):
             found = self._call(place, drops.where(is_its, drop), levels.where(is_its, level), weights)
             if is_scaled:
                 secant = (self._call(place, drop, level, weights) / drop).abs()
-                found = found / secant.where(~self.is_absolute.unsqueeze(-1), self.potential) + _LEAK * drops
+                found = found / secant.where(~self.is_absolute.unsqueeze(-1), self.potential)
             fluxes = found.where(is_its, fluxes)
         return fluxes
 

@@ -1,7 +1,7 @@
 """The kernel's part of the laws as a finite sum of functions, for laws that are drawn and not averaged."""
 
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -21,19 +21,8 @@ _EVEN = 2.0  # up to this many RMS inputs, the knots are about evenly spaced
 _LOG_SPACING = 0.42  # for a residual on the logarithm, whose knots are even only up to LEAST_DROP
 _LEAST_SIZE = 0.02  # of the largest function's size, above which a function is kept for the sake of extrapolation
 _MOST_FALL = 0.8  # the fraction of the mean's rise that the residual may take back
+_ROUNDING = 1e-6  # of an edge's largest eigenfunction: the size below which one is rounding error
 _NO_LIMIT = -1e100  # as the least increment of a spline
-
-
-class SplineCoefficients(NamedTuple):
-    """The splines of ``D`` draws, on ``G`` knots.
-
-    Attributes:
-        values: ``E x D x G`` coefficients of the B-splines.
-        freedom: The ``E x D x G`` derivatives of the limited increments in the unlimited ones; 1 far from a limit.
-    """
-
-    values: Tensor
-    freedom: Tensor
 
 
 class KernelSplines:
@@ -65,8 +54,9 @@ class KernelSplines:
         knots = self._place_knots(edges)
         eigenvectors, sizes = _leading_eigenfunctions(kernel, knots, negligible)
         fitted_residuals = laws.evaluate(knots)[1]
-        turn = _canonical_turn(eigenvectors)
-        self.fitted = (fitted_residuals.unsqueeze(1) @ (eigenvectors / sizes) @ turn)[:, 0]
+        turn = _canonical_turn(eigenvectors * sizes)
+        is_resolved = sizes > _ROUNDING * sizes[..., -1:]  # an edge may need fewer functions than the others
+        self.fitted = (fitted_residuals.unsqueeze(1) @ (eigenvectors / sizes * is_resolved) @ turn)[:, 0]
 
         # Readings that insist on an uphill flow, as through an undeclared pump, get it.
         trained = laws(edges.inputs)
@@ -91,13 +81,25 @@ class KernelSplines:
         on_grid = reduce(torch.kron, [at_knots] * kernel.ends)
         self._increments = lu.inverse(on_grid @ self._sums) @ values
 
-    def coefficients(self, weights: Tensor) -> SplineCoefficients:
-        """The splines with ``D x E x rank`` weights. Beyond half its limit, an increment bends smoothly towards it."""
+    def coefficients(self, weights: Tensor) -> Tensor:
+        """The B-splines' ``E x D x G`` coefficients for ``D x E x rank`` weights."""
+        increments, half, beyond = self._unlimited(weights)
+        if beyond is not None:
+            increments = increments.addcmul_(half * beyond, beyond / (1 + beyond), value=-1)
+        return increments @ self._sums.mT
+
+    def freedom(self, weights: Tensor) -> Tensor | None:
+        """The ``E x D x G`` derivatives of the limited increments in the unlimited ones; None if all are 1."""
+        beyond = self._unlimited(weights)[2]
+        return None if beyond is None else (1 + beyond).square_().reciprocal_()
+
+    def _unlimited(self, weights: Tensor) -> tuple[Tensor, Tensor, Tensor | None]:
+        """The increments, half their limits, and how far they are beyond that, where they bend; None if none is."""
         increments = weights.transpose(0, 1) @ self._increments.mT
         half = self._least_increments.unsqueeze(1) / 2
-        beyond = (increments / half - 1).clamp_min(0)
-        limited = increments - half * beyond.square() / (1 + beyond)
-        return SplineCoefficients(values=limited @ self._sums.mT, freedom=(1 + beyond).pow(-2))
+        if not (increments.amin(1, keepdim=True) < half).any():
+            return increments, half, None
+        return increments, half, (increments / half - 1).clamp_min_(0)
 
     def tabulated(self, coefficients: Tensor) -> dict[str, Any]:
         """The fields of a ``LawTable`` that describe the residual, for ``E x D x G`` coefficients."""
@@ -125,8 +127,8 @@ class KernelSplines:
         value, *derivatives = from_axis(0, 0)
         return value, torch.stack(derivatives, -1) * slopes
 
-    def features(self, x: Tensor, freedom: Tensor) -> Tensor:
-        """The values' ``E x D x t x rank`` derivatives in the weights, for a :attr:`SplineCoefficients.freedom`."""
+    def features(self, x: Tensor, freedom: Tensor | None) -> Tensor:
+        """The values' ``E x D x t x rank`` derivatives in the weights, for a :meth:`freedom`."""
         first, within, _ = self._locate(x)
 
         # The B-splines that are not 0 at each input: four, or with two axes their sixteen products.
@@ -140,6 +142,8 @@ class KernelSplines:
         by_coefficient = x.new_zeros(*first.shape, len(self._sums))
         by_coefficient.scatter_(-1, first.unsqueeze(-1) + offsets, nonzero)
 
+        if freedom is None:
+            return (by_coefficient.flatten(1, 2) @ (self._sums @ self._increments)).unflatten(1, x.shape[1:3])
         by_increment = (by_coefficient @ self._sums).mul_(freedom.unsqueeze(2))
         return (by_increment.flatten(1, 2) @ self._increments).unflatten(1, x.shape[1:3])
 
@@ -187,10 +191,10 @@ def _leading_eigenfunctions(kernel: EdgeKernel, knots: Tensor, negligible: float
     return eigenvectors[..., -rank:], sizes[:, None, -rank:]
 
 
-def _canonical_turn(eigenvectors: Tensor) -> Tensor:
+def _canonical_turn(functions: Tensor) -> Tensor:
     """A rotation of the weights that undoes the signs which a library happens to give, so a seed gives one draw."""
-    fixed = RandomNumbers([0]).normal(*eigenvectors.shape[-2:])
-    left, _, right = torch.linalg.svd(eigenvectors.mT @ fixed)
+    fixed = RandomNumbers([0]).normal(*functions.shape[-2:])
+    left, _, right = torch.linalg.svd(functions.mT @ fixed)
     return left @ right
 
 

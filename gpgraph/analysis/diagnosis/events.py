@@ -241,7 +241,7 @@ def _bypass(tangent: Tangent) -> Tensor:
     """
     network = tangent.network
     is_symmetric = tangent.even.shape[-1] == 1
-    if is_symmetric and not tangent.pivots and len(network.inner) and tangent.even.is_cpu:
+    if is_symmetric and not tangent.pivots and len(network.inner):
         slopes = tangent.even[..., 0]
         at_source, between, at_target = network.inverse_along_edges(slopes.to(torch.complex128)).real
         effective_resistance = at_source + at_target - 2 * between

@@ -4,6 +4,7 @@ import warnings
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
@@ -16,9 +17,11 @@ from gpgraph.inference.outputs import Outputs
 from gpgraph.laws.implicit import differentiable
 from gpgraph.laws.stock_mean import power_law_of
 from gpgraph.linalg import gaussian
-from gpgraph.steady.posterior.laws import project
+from gpgraph.steady.posterior.laws import LawPosterior, project
 from gpgraph.steady.posterior.operating_point import OperatingPoint
 from gpgraph.steady.second_order import remainder_variances
+
+_FREE_DIRECTIONS: WeakKeyDictionary[LawPosterior, dict[tuple, Tensor]] = WeakKeyDictionary()
 
 
 class SteadyOutputs(Outputs):
@@ -88,6 +91,15 @@ class SteadyOutputs(Outputs):
         return self._prior_covariance.detach().diagonal(dim1=-2, dim2=-1) + 1e-30
 
     def free_directions(self) -> Tensor:
+        """They are kept, since an acquisition function asks for the same ones at every step."""
+        key = tuple(self._sites.tolist()), tuple(self.operating_point.loads.rows.tolist())
+        kept = _FREE_DIRECTIONS.setdefault(self._law_posterior, {})
+        if key not in kept:
+            kept.clear()
+            kept[key] = self._free_directions()
+        return kept[key]
+
+    def _free_directions(self) -> Tensor:
         network = self.operating_point.network
         loads = self.operating_point.loads
         if network.devices is not None:  # a setting acts as its edge does, and an outlet as a source

@@ -45,8 +45,7 @@ class DrawsForwardModel(ForwardModel):
         self._jacobian, noise = _linearise(parameters, priors, start)
         zero = noise.new_zeros(())
         self._noise_root = gaussian.factorise(noise, zero)
-        self._persistent = priors.persistent
-        self._perturbation = (self._noise_root @ priors.perturbation.unsqueeze(-1))[..., 0] - priors.persistent
+        self._perturbation = self.perturbation_of(priors)
 
         self._tempering_std = tempering[:, None, None] * readings.scale * readings.seen
         self._tempered = noise + self._tempering_std.square().diag_embed()
@@ -56,6 +55,10 @@ class DrawsForwardModel(ForwardModel):
         self.away = start.values - priors.centre
         self.variances = priors.std.square()
         self.trust_radius = parameters.trust_radius
+
+    def perturbation_of(self, priors: Priors) -> Tensor:
+        """What draws with this noise add to the readings."""
+        return (self._noise_root @ priors.perturbation.unsqueeze(-1))[..., 0] - priors.persistent
 
     def solve(self, values: Tensor, near: Sequence[DrawnFlow], which: Tensor) -> Solution:
         solution = solve(self._parameters, values, near)
@@ -88,11 +91,11 @@ class DrawsForwardModel(ForwardModel):
         """The solution with its misfit to the readings as they were taken."""
         return solution._replace(misfit=solution.misfit - self._perturbation)
 
-    def misfit_of(self, unperturbed: Solution) -> tuple[Tensor, Tensor]:
+    def misfit_of(self, unperturbed: Solution, persistent: Tensor) -> tuple[Tensor, Tensor]:
         """Each draw's chi-squared without the tempering, and the relative RMS misfit beyond its noise."""
         readings = self._parameters.readings
         variance = self._noise_root.square().sum(-1) * readings.seen
-        misfit = unperturbed.misfit - self._persistent
+        misfit = unperturbed.misfit - persistent
         beyond = (misfit.square() - variance) / readings.scale.square()
         excess = (beyond.sum((1, 2)).clamp_min(0) / readings.seen.sum()).sqrt()
         return _chi_squared(self._noise_root, misfit), excess
@@ -204,4 +207,6 @@ def _joined(flows: Sequence[DrawnFlow]) -> Iterate:
 
 def _chi_squared(lower: Tensor, table: Tensor) -> Tensor:
     """Each draw's chi-squared, for ``D x n x m`` misfits and ``D x n x m x m`` Cholesky factors."""
+    if len(lower) == 1:  # all draws share it
+        return gaussian.whiten(lower[0], table.permute(1, 2, 0)).square().sum((0, 1))
     return gaussian.whiten(lower, table.unsqueeze(-1)).square().sum((1, 2, 3))

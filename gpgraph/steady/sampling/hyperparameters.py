@@ -16,7 +16,7 @@ from gpgraph.utils.random_numbers import RandomNumbers
 
 T = TypeVar("T")
 
-_FIRST_STEP = 0.15  # along a slice, in the logarithm of a variance
+_FIRST_STEP = 0.3  # along a slice, in the logarithm of a variance
 _PROBE = 3.0  # a step in that logarithm, to see whether the evidence depends on it at all
 _FURTHEST = 20.0  # from the fitted value, in that logarithm
 _DEEPEST = 6.0  # a fall in log density, beyond which a value is ruled out
@@ -158,5 +158,5 @@ def _step_out(
             log_densities[place] = max(rise().sum() + log_jacobian, -10 * _DEEPEST)
             if log_densities[place] < max(log_densities.values()) - _DEEPEST:
                 break
-            step *= 2 if log_densities[place] < -0.1 else 3
+            step *= 2 if log_densities[place] < -0.3 else 4
     return log_densities

@@ -70,6 +70,8 @@ class ParameterBlocks:
 class Jacobian(NamedTuple):
     """The derivatives :math:`J` of ``D x n x m`` readings in each draw's parameters. They are 0 in the gaps.
 
+    That of one draw also serves any number that share it.
+
     Attributes:
         constraints: ``D x n x m x E``: the readings' derivatives in the edges' fluxes.
         per_edge: ``D x E x n x k``: the fluxes' derivatives in the per-edge parameters.
@@ -89,19 +91,25 @@ class Jacobian(NamedTuple):
 
     def times(self, blocks: list[Tensor]) -> Tensor:
         """:math:`J`: from moves, as :meth:`ParameterBlocks.split` gives them, to ``D x n x m``."""
-        per_edge, shared, random = (block.unsqueeze(-1) for block in blocks)
+        per_edge, shared, random = (self._as_columns(block) for block in blocks)
         of_edges = self.constraints @ (self.per_edge @ per_edge).transpose(1, 2)
-        of_random = self.random @ random
-        of_shared = (self.shared.flatten(1, 2) @ shared[:, 0]).view(self.shared.shape[:-1])
-        return (of_edges + of_random)[..., 0] + of_shared
+        of_shared = (self.shared.flatten(1, 2) @ shared[:, 0]).unflatten(1, self.shared.shape[1:3])
+        return self._as_draws(of_edges + self.random @ random + of_shared)
 
     def adjoint(self, table: Tensor) -> Tensor:
         r""":math:`J^\top`: from ``D x n x m`` to ``D x P``."""
-        rows = table.unsqueeze(-2)
-        on_per_edge = (rows @ self.constraints).permute(0, 3, 2, 1) @ self.per_edge
-        on_shared = table.flatten(1).unsqueeze(1) @ self.shared.flatten(1, 2)
-        on_random = rows @ self.random
-        return torch.cat([on_per_edge.flatten(1), on_shared.flatten(1), on_random.flatten(1)], 1)
+        columns = self._as_columns(table)
+        on_per_edge = self.per_edge.mT @ (self.constraints.mT @ columns).transpose(1, 2)
+        on_shared = self.shared.flatten(1, 2).mT @ columns.flatten(1, 2)
+        on_random = self.random.mT @ columns
+        return self._as_draws(torch.cat([on_per_edge.flatten(1, 2), on_shared, on_random.flatten(1, 2)], 1))
+
+    def _as_columns(self, of_draws: Tensor) -> Tensor:
+        """``D x ...`` with a last dimension for the draws that share a Jacobian, and the first for any others."""
+        return of_draws.movedim(0, -1).unsqueeze(0) if len(self.constraints) == 1 else of_draws.unsqueeze(-1)
+
+    def _as_draws(self, columns: Tensor) -> Tensor:
+        return columns[0].movedim(-1, 0) if len(self.constraints) == 1 else columns[..., 0]
 
     def solver(self, noise: Tensor, seen: Tensor) -> Callable[[Tensor], Tensor]:
         r"""A function that solves with :math:`J J^\top + R` for ``D x n x m`` tables.
@@ -122,7 +130,8 @@ class Jacobian(NamedTuple):
         solvers = list(map(Woodbury.of, designs, whitenings))
 
         def solve(tables: Tensor) -> Tensor:
-            return torch.stack([solver.solve(table) for solver, table in zip(solvers, tables, strict=True)])
+            pairs = zip(solvers, self._as_columns(tables), strict=True)
+            return self._as_draws(torch.stack([solver.local.back(solver.fit(columns)[0]) for solver, columns in pairs]))
 
         return solve
 
@@ -141,8 +150,9 @@ class Jacobian(NamedTuple):
 
         def solve(tables: Tensor) -> Tensor:
             flat = tables.mT.flatten(1)
-            solved = torch.zeros_like(flat).index_copy_(1, read, gaussian.solve(factor, flat[:, read]))
-            return solved.view_as(tables.mT).mT
+            at_readings = self._as_draws(gaussian.solve_columns(factor, self._as_columns(flat[:, read])))
+            solved = torch.zeros_like(flat).index_copy_(1, read, at_readings)
+            return solved.reshape(tables.mT.shape).mT
 
         return solve
 

@@ -20,6 +20,7 @@ from gpgraph.steady.sampling.readings import Readings
 from gpgraph.utils.random_numbers import RandomNumbers
 
 WEIGHTS = "weights"  # the name of the kernel's part among the per-edge parameters
+_MOST_VARIANCES = 20  # stratified draws of the learned variances, each of which takes a factorisation or more
 _NEGLIGIBLE = 0.1  # of the error with which all readings together could tell one edge's flux
 
 
@@ -34,6 +35,7 @@ class Priors(NamedTuple):
         noise: ``D x n x m`` variances; 1 in the gaps.
         perturbation: ``D x n x m`` standard normals, by which the readings are perturbed; 0 in the gaps.
         persistent: ``D x n x m``: the sensors' persistent errors, drawn from their posterior and then held.
+        variances: Which of a few draws of the learned variances each one has.
     """
 
     centre: Tensor
@@ -43,6 +45,7 @@ class Priors(NamedTuple):
     noise: Tensor
     perturbation: Tensor
     persistent: Tensor
+    variances: Tensor
 
     def select(self, which: Tensor) -> "Priors":
         return Priors(*(part[which] for part in self))
@@ -140,11 +143,13 @@ class DrawParameters:
             return self._stds(kernel_growth()), prior_scales, edges.likelihood.noise.flatten(), self.readings.noise()
 
         modules = edges, amplitude, member.likelihood, member.errors
-        drawn = under_draws(modules, log_density, read, count, rng)
-        std, prior_scales, nugget, noise = map(torch.stack, zip(*drawn, strict=True))
+        drawn = under_draws(modules, log_density, read, min(count, _MOST_VARIANCES), rng)
+        variances = torch.arange(count) % len(drawn)
+        std, prior_scales, nugget, noise = (torch.stack(part)[variances] for part in zip(*drawn, strict=True))
         perturbation = rng.normal(*noise.shape) * self.readings.seen
         centres = self._centres(std, rng)
-        return Priors(centres, std, prior_scales, nugget, noise, perturbation, self._persistent_errors(count, rng))
+        persistent = self._persistent_errors(count, rng)
+        return Priors(centres, std, prior_scales, nugget, noise, perturbation, persistent, variances)
 
     def _persistent_errors(self, count: int, rng: RandomNumbers) -> Tensor:
         """``Priors.persistent``, with 0 in any new snapshots, whose noise includes them."""

@@ -60,7 +60,7 @@ def refit(parameters: DrawParameters, priors: Priors, first_tempering: float, ma
         taken = gauss_newton.step(problems, damping[active], tolerance=_LEAST_GAIN)
         reached = problems.unperturbed(taken.solution)
         solution = solution.updated(active, reached)
-        chi_squared[active], excess[active] = problems.misfit_of(reached)
+        chi_squared[active], excess[active] = problems.misfit_of(reached, priors.persistent[active])
 
         # A step that was damped or cut short promises less than there is to gain.
         attainable = taken.promised * (damping[active] / taken.length).sqrt()

@@ -12,11 +12,13 @@ from gpgraph.inference.report import progress_bar
 from gpgraph.laws.guesses import NEAR_LINEAR
 from gpgraph.laws.stock_mean import power_law_of
 from gpgraph.steady.posterior.laplace import LaplaceMember
+from gpgraph.steady.sampling import forward
 from gpgraph.steady.sampling.ensemble import SteadyEnsemble
 from gpgraph.steady.sampling.forward import mean_squared_fluxes
 from gpgraph.steady.sampling.parameters import DrawParameters, Priors
 from gpgraph.steady.sampling.readings import Readings
 from gpgraph.steady.sampling.refit import refit
+from gpgraph.steady.sampling.sharing import may_share, refit_by_chords
 from gpgraph.utils.chunks import values_per_batch
 from gpgraph.utils.random_numbers import RandomNumbers
 
@@ -49,16 +51,18 @@ def draw(member: LaplaceMember, count: int, rng: RandomNumbers, new: Rows | None
     parameters = DrawParameters(member, Readings(member, new))
     spares = 2 + count // 4  # they stand in for draws that miss the readings
     priors = parameters.priors(count + spares, rng)
-    fitted = _fit_until_enough(parameters, priors, count)
+    priors, fitted = _fit_all(parameters, priors, count)
 
     # Those that agree, in their order, and then those that miss least.
     miss = fitted.excess.where(fitted.excess > MOST_MISFIT, 0.0)
     kept = miss.argsort(stable=True)[:count]
     fitted = _Fitted(*(field[kept] for field in fitted))
     priors = priors.select(kept)
+    laws = parameters.laws(fitted.values)
+    laws.keep_splines()
     return SteadyEnsemble(
         member=member,
-        laws=parameters.laws(fitted.values),
+        laws=laws,
         errors=parameters.errors,
         systematic=parameters.error_values(fitted.values, snapshots=1, only_systematic=True),
         prior_scales=parameters.prior_scales(priors),
@@ -68,10 +72,43 @@ def draw(member: LaplaceMember, count: int, rng: RandomNumbers, new: Rows | None
     )
 
 
+def _fit_all(parameters: DrawParameters, priors: Priors, count: int) -> tuple[Priors, _Fitted]:
+    """The draws that were tried, with their refits: by chords where that settles, and otherwise in full."""
+    if not may_share(parameters):
+        return priors, _fit_until_enough(parameters, priors, count)
+
+    start = forward.solve(parameters, parameters.values, near=None)
+    reading_count = int(parameters.readings.seen.sum())
+    at_once = max(1, values_per_batch() // (2 * start.flows[0].iterate.fluxes.numel()))
+    numbers = []
+    parts = []
+    for variances in priors.variances[:count].unique():
+        for group in (priors.variances[:count] == variances).nonzero()[:, 0].split(at_once):
+            refits = refit_by_chords(parameters, priors.select(group), start)
+            is_good = refits.is_finished & (refits.chi_squared < _most_chi_squared(1.5 * reading_count, reading_count))
+            none = torch.zeros_like(refits.excess)
+            found = _Fitted(refits.solution.values, mean_squared_fluxes(refits.solution), none, none.bool())
+            numbers.append(group[is_good])
+            parts.append(_Fitted(*(field[is_good] for field in found)))
+
+    everyone = torch.arange(len(priors.std))
+    settled = torch.cat(numbers)
+    rest = everyone[~torch.isin(everyone, settled)]
+    if len(settled) < count:
+        parts.append(_fit_until_enough(parameters, priors.select(rest), count - len(settled)))
+    fitted = _Fitted(*map(torch.cat, zip(*parts, strict=True)))
+    tried, order = torch.cat([settled, rest])[: len(fitted.values)].sort()
+    return priors.select(tried), _Fitted(*(field[order] for field in fitted))
+
+
+def _most_chi_squared(usual: Tensor | float, reading_count: int) -> Tensor | float:
+    """Five standard deviations above the usual."""
+    return usual + 5 * (2 * reading_count) ** 0.5 + 5
+
+
 def _fit_until_enough(parameters: DrawParameters, priors: Priors, count: int) -> _Fitted:
     """Refit the draws in their order and in batches, until ``count`` agree with the readings or none is left."""
-    floats_each = parameters.blocks.floats(len(parameters.readings.sites))
-    batch_size = max(1, 4 * values_per_batch() // floats_each)
+    batch_size = max(1, 4 * values_per_batch() // parameters.blocks.floats(len(parameters.readings.sites)))
     available = len(priors.std)
     batches: list[_Fitted] = []
     taken = 0
@@ -104,7 +141,7 @@ def _fit(parameters: DrawParameters, priors: Priors) -> _Fitted:
     # A draw misses if its chi-squared is five standard deviations above that of the better draws.
     reading_count = int(parameters.readings.seen.sum())
     usual = hot.chi_squared.quantile(0.25).clamp(reading_count, 2 * reading_count)
-    limit = usual + 5 * (2 * reading_count) ** 0.5 + 5
+    limit = _most_chi_squared(usual, reading_count)
     misses = hot.chi_squared > limit
 
     solution = hot.solution

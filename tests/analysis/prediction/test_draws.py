@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+import wntr
 from gpytorch.kernels import MaternKernel
 from gpytorch.means import LinearMean
 from helpers import graph_of, imbalance, rough_log
@@ -210,6 +211,20 @@ def test_both_forms_of_the_algebra_give_the_same_draws(model, monkeypatch):
         monkeypatch.setattr(Jacobian, "_suits_weight_space", lambda _, choice=weight_space: choice)
         found.append(copy.deepcopy(model).sample(gappy, 4).fluxes)
     np.testing.assert_allclose(*found, atol=1e-6)
+
+
+def test_refits_that_share_one_jacobian_give_the_draws_of_full_refits(monkeypatch):
+    day = gpgraph.datasets.water_log(wntr.library.model_library.get_filepath("Net1"), snapshots=14, gauges=3).snapshots
+    fitted, new = gpgraph.fit(day[:12]), day[12:].without_readings()
+    with monkeypatch.context() as patch:
+        patch.setattr("gpgraph.steady.sampling.sampler.refit", None)  # none is needed
+        by_chords = copy.deepcopy(fitted).sample(new, 30)
+    monkeypatch.setattr("gpgraph.steady.sampling.sampler.may_share", lambda _: False)
+    in_full = fitted.sample(new, 30)
+    for name in ("potentials", "fluxes"):
+        found, expected = getattr(by_chords, name), getattr(in_full, name)
+        spread = expected.groupby(level=1).std().mean()
+        assert 0 < ((found - expected).std() / spread[spread > 1e-9]).max() < 0.3
 
 
 def test_a_result_without_draws_gives_normal_bands(model):
