@@ -41,6 +41,9 @@ from .models.parallel import cross_validate as cross_validate
 from .models.parallel import fit_many as fit_many
 from .models.ports import fit_ports as fit_ports
 from .models.selection import select_kernel as select_kernel
+from .planning.fire import fireflow as fireflow
+from .planning.results import Simulation as Simulation
+from .planning.simulation import simulate as simulate
 from .recovery.mll import OptimalRecoveryMLL as OptimalRecoveryMLL
 from .reports.report import write_report as write_report
 

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Sequence
 from importlib import import_module
 from pathlib import Path
+from typing import Any
 
 from gpgraph.exceptions import InputError
 from gpgraph.utils.version import VERSION
@@ -119,6 +120,8 @@ def _parser() -> argparse.ArgumentParser:
         "-o", "--output", type=Path, help="also write the suspects, or without data the edges: .csv or .xlsx"
     )
 
+    _add_planning(commands, [planning, drawing, reading])
+
     export = commands.add_parser("export", parents=[using], help="write the EPANET file, calibrated")
     export.add_argument("-o", "--output", type=Path, required=True, help="the .inp file to write")
     export.add_argument("--graph", type=Path, help="the original file, if the model does not hold it")
@@ -126,6 +129,7 @@ def _parser() -> argparse.ArgumentParser:
     report = commands.add_parser("report", parents=[using, reading], help="write one page with a map and every check")
     report.add_argument("data", type=Path, nargs="?", help="new readings; by default those of the fit")
     report.add_argument("-o", "--output", type=Path, required=True, help="the .html file to write")
+    report.add_argument("--scenario", type=Path, help="an edited copy of the EPANET file, to show beside the usual day")
 
     demo = commands.add_parser("demo", help="learn a generated nonlinear network, and draw the result")
     demo.add_argument("-o", "--output", type=Path, default=Path("gpgraph-demo.png"), help="default: %(default)s")
@@ -140,6 +144,33 @@ def _parser() -> argparse.ArgumentParser:
         "--epochs", type=_count, default=2_500, help="the most for the recovery method; default: %(default)s"
     )
     return parser
+
+
+def _add_planning(commands: Any, parents: list[argparse.ArgumentParser]) -> None:
+    running = argparse.ArgumentParser(add_help=False, parents=parents)
+    running.add_argument("network", type=Path, nargs="?", help="a scenario: an edited copy of the EPANET file")
+    starts = running.add_mutually_exclusive_group()
+    starts.add_argument("--start", dest="data", type=Path, help="readings to go on from; default: the file's start")
+    starts.add_argument("--from-last", action="store_true", help="go on from the last readings of the fit")
+    running.add_argument("--pressure", type=float, help="the least that customers need; default: 20 psi, or 14 m")
+    running.add_argument("-n", "--count", type=_count, default=100, help="of draws; default: %(default)s")
+    running.add_argument("--seed", type=_count, default=0, help="default: %(default)s")
+    running.add_argument("-j", "--jobs", type=_jobs, help="cores to use; default: all, where that gains")
+    running.add_argument("-o", "--output", type=Path, help="also write the table: .csv or .xlsx")
+
+    simulate = commands.add_parser("simulate", parents=[running], help="run a day or a scenario in EPANET, with bands")
+    simulate.add_argument("--hours", type=_count, default=24, help="default: %(default)s")
+    simulate.add_argument("--risks", type=Path, help="also write each tank's, customer's and pump's: .csv or .xlsx")
+
+    fireflow = commands.add_parser("fireflow", parents=[running], help="find the flow that each junction can give")
+    fireflow.add_argument("--hour", type=_count, help="since the start; default: that of the greatest demand")
+    fireflow.add_argument("--junctions", nargs="+", help="those to try; default: all")
+
+
+def _jobs(text: str) -> int:
+    if not (text.removeprefix("-").isdecimal() and int(text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is no number of cores; -1 is all")
+    return int(text)
 
 
 def _count(text: str) -> int:

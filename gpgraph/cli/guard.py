@@ -7,8 +7,8 @@ from typing import Any
 from gpgraph.exceptions import DataWarning, InputError
 from gpgraph.io.logs.source import Source
 
-_INPUTS = ("data", "graph", "model", "tags", "layout")
-_OUTPUTS = ("output", "plot", "modes")
+_INPUTS = ("data", "graph", "model", "network", "scenario", "tags", "layout")
+_OUTPUTS = ("output", "plot", "modes", "risks")
 _OF_READINGS = ("dayfirst", "tags", "timezone", "origin", "every", "layout")
 
 

@@ -34,6 +34,9 @@ def run(
     pressures = Pressures.of(words, result, conditions)
     print(f"Predicted {len(result.converged)} snapshots; {result.outside_range.sum()} lie outside the training range.")
     print(pressures.sentence())
+    for name, demands in result.unmet.items():
+        size = f"{demands.max():.4g} {words.unit('flux')}".strip()
+        print(f"Cut off: {name} in {(demands != 0).sum()} snapshots, with an unmet demand of up to {size}.")
     table = words.annotated(result.to_table(sources=sources, storage="storage" in fitted.terms))
     deliver(table, output, plot, lambda: overview(pressures, result, fitted.sensors))
     by_row = result.modes.rename_axis("snapshot").melt(var_name="name", value_name="mode", ignore_index=False)

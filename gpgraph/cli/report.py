@@ -8,8 +8,9 @@ from gpgraph.models.conserved_graph_gp import load
 from gpgraph.reports.report import check_report_path, write_report
 
 
-def run(model: Path, data: Path | None, output: Path, **reading: Any) -> None:
+def run(model: Path, data: Path | None, output: Path, scenario: Path | None, **reading: Any) -> None:
     check_report_path(output)
     fitted = load(model)
-    write_report(fitted, output, None if data is None else read_for_model(data, fitted.graph, **reading))
+    snapshots = None if data is None else read_for_model(data, fitted.graph, **reading)
+    write_report(fitted, output, snapshots, scenario=scenario)
     print(f"Wrote {output}")

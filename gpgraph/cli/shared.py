@@ -16,6 +16,8 @@ from gpgraph.io.epanet.day import typical_day
 from gpgraph.io.folder import read_folder
 from gpgraph.io.vessels.svzerod import read_svzerod
 from gpgraph.io.writing import check_table_path, write_table
+from gpgraph.models.conserved_graph_gp import ConservedGraphGP, load
+from gpgraph.models.fitting import fit
 from gpgraph.plots.saving import check_picture_path, save
 
 
@@ -44,6 +46,18 @@ def read_for_network(network: Path, data: Path | None, units: str | None, **read
     if network.suffix.lower() == ".json":
         return read_svzerod(network, encoding=reading["encoding"])
     return typical_day(network, units or "file", reading["encoding"])
+
+
+def model_and_start(
+    model: Path, data: Path | None, from_last: bool, **reading: Any
+) -> tuple[ConservedGraphGP, Snapshots | None]:
+    """A fitted model, or that of an EPANET file before any reading; and the readings that a run starts from."""
+    fitted = fit(read_for_network(model, None, **reading).without_readings()) if is_network(model) else load(model)
+    if data is not None:
+        return fitted, read_for_model(data, fitted.graph, **reading)
+    if from_last and (is_network(model) or fitted.snapshots is None):
+        raise InputError(f"{model} holds no readings to start from. Name some with --start.")
+    return fitted, fitted.snapshots if from_last else None
 
 
 def check_outputs(output: Path | None, plot: Path | None) -> None:

@@ -162,7 +162,6 @@ def check(snapshots: Tabled) -> None:
         layout.edge_positions(table.columns, what)
 
     _check_imposed(snapshots)
-    _check_supplied(snapshots)
 
     # These are called only for the errors that they raise.
     _sites(snapshots)
@@ -204,13 +203,13 @@ def _check_imposed(snapshots: Tabled) -> None:
         )
 
 
-def _check_supplied(snapshots: Tabled) -> None:
-    """Refuse sources that closed edges cut off from the boundary."""
+def cut_off(snapshots: Tabled) -> np.ndarray | None:
+    """``n x V``: the vertices of the parts that have sources, and that closed edges cut off; None if there are none."""
     layout = layout_of(snapshots.graph)
     given = tables_of(snapshots)
     sources = given["sources"]
     if sources.empty:
-        return
+        return None
 
     with_closed = layout.edge_positions(given["closed"], "closed")
     with_speeds = layout.edge_positions(given["speeds"], "speeds")
@@ -224,23 +223,20 @@ def _check_supplied(snapshots: Tabled) -> None:
 
     first_rows, pattern_of_row = _distinct_rows(is_shut)
     places = layout.vertex_positions(sources, "sources")
+    found = None
     for pattern, row in enumerate(first_rows):
         is_open = usually_open.copy()
         is_open[switched[is_shut[row]]] = False
         if is_open.all():
             continue
-        is_cut = _is_cut_off(layout, is_open, places)
-        if not is_cut.any():
-            continue
-
-        cut = sources.loc[:, is_cut].loc[pattern_of_row == pattern]
-        has_source = np.nan_to_num(cut.to_numpy()) != 0
-        if has_source.any():
-            at = has_source.any(1).argmax()
-            raise InputError(
-                f"In row {listing([cut.index[at]])}, closed edges cut the vertices "
-                f"{listing(cut.columns[has_source[at]])} off from the boundary, yet they have sources."
-            )
+        part = isolated_parts(layout, is_open)
+        for number in np.setdiff1d(part[places], [-1]):
+            has_source = np.nan_to_num(sources.to_numpy()[:, part[places] == number]).any(1)
+            rows = has_source & (pattern_of_row == pattern)
+            if rows.any():
+                found = np.zeros((len(sources), len(part)), bool) if found is None else found
+                found[np.ix_(rows, part == number)] = True
+    return found
 
 
 def _distinct_rows(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -256,11 +252,11 @@ def _distinct_rows(flags: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return changes[first], np.repeat(pattern_of_change.ravel(), durations)
 
 
-def _is_cut_off(layout: Layout, is_open: np.ndarray, vertices: np.ndarray) -> np.ndarray:
-    """Whether each of the ``vertices`` lacks a path of open edges to the boundary."""
+def isolated_parts(layout: Layout, is_open: np.ndarray) -> np.ndarray:
+    """For each vertex, the number of its part if no open edges join that to the boundary; else -1."""
     incidence = layout.incidence[np.flatnonzero(is_open)]
     _, component = connected_components(incidence.T @ incidence, directed=False)
-    return ~np.isin(component[vertices], component[layout.boundary])
+    return np.where(np.isin(component, component[layout.boundary]), -1, component)
 
 
 def _usual_coefficients(snapshots: Tabled) -> np.ndarray:

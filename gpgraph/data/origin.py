@@ -10,7 +10,8 @@ import pandas as pd
 from gpgraph.data.layout import Layout
 
 _KEY = "gpgraph.origin"
-_FREE = ["kind", "tag", "x", "y", "z"]  # columns on which nothing in the file depends
+# The columns on which nothing in the file depends.
+_FREE = ["kind", "tag", "x", "y", "z", "conductance_std", "setting_std"]
 
 
 class _Origin(str):

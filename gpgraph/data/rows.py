@@ -14,7 +14,7 @@ from gpgraph.flow.network import Network
 from gpgraph.utils.pickling import Migrated
 
 # The fields that have a row for each snapshot.
-_BY_ROW = ("X", "X_std", "states", "Y", "Yvar", "times", "settings", "factors", "runs")
+_BY_ROW = ("X", "X_std", "states", "Y", "Yvar", "times", "settings", "factors", "runs", "cut_off")
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,7 @@ class Rows(Migrated):
         settings: ``t x S``, NaN where a regulator has its usual one and infinite where it is fully open; or None.
         factors: ``t x E``: each edge's learned law is multiplied by this; or None.
         runs: The ``t x 4`` table of :func:`gpgraph.data.runs.run_table`; or None for one run whose start is unknown.
+        cut_off: ``t x V``: where closed edges isolate sources, which ``X`` then has as 0; or None.
     """
 
     X: Tensor
@@ -48,6 +49,7 @@ class Rows(Migrated):
     settings: Tensor | None = None
     factors: Tensor | None = None
     runs: Tensor | None = None
+    cut_off: Tensor | None = None
 
     @classmethod
     def imposing(cls, X: Tensor) -> Rows:
@@ -74,6 +76,20 @@ class Rows(Migrated):
 
     def without_readings(self) -> Rows:
         return replace(self, sites=self.sites[:0], Y=self.Y[:, :0], Yvar=self.Yvar[:, :0])
+
+    def without_cut_off(self, network: Network, cut_off: Tensor) -> Rows:
+        """With exactly no source at these ``t x V`` vertices, and no reading of their potentials."""
+        of_columns = cut_off[:, torch.cat([network.boundary, network.inner])]
+        is_void = network.at_either_end(cut_off.mT, self.sites).mT
+        X, X_std = (table.masked_fill(of_columns, 0.0) for table in (self.X, self.X_std))
+        return replace(self, X=X, X_std=X_std, Y=self.Y.masked_fill(is_void, torch.nan), cut_off=cut_off)
+
+    def blanked(self, state: Tensor) -> Tensor:
+        """A ``sites x ... x t`` state, with NaN for the potentials that are cut off."""
+        if self.cut_off is None:
+            return state
+        flags = pad(self.cut_off, (0, len(state) - self.cut_off.shape[1])).mT
+        return state.masked_fill(flags.view(len(state), *[1] * (state.dim() - 2), -1), torch.nan)
 
     def sources(self, network: Network) -> Tensor:
         """The ``inner x t`` sources as they were given; 0 if ``X`` has none."""

@@ -377,6 +377,12 @@ class TrainingData:
         widths = self._gaps.widths(X, units.potential, units.flux)
         return Conditions(self.network, filled, units, widths)
 
+    @property
+    def usual_source_std(self) -> Tensor:
+        """The error that each inner vertex's source takes in new rows, if training stated it; else NaN."""
+        stds = pad(self._usual_std, (0, self.network.vertex_count - len(self._usual_std)), value=torch.nan)
+        return stds[len(self.network.boundary) :]
+
     def at_gauges(self, values: Tensor) -> Tensor:
         """``V x n`` values as one for each reading, and 0 for the meters."""
         return self.stack(self.network.at_gauges(values, self.sensors))

@@ -228,6 +228,13 @@ class Snapshots(Migrated):
         return table.reindex(columns=readings.columns)
 
 
+def with_closed(snapshots: Snapshots, closed: pd.DataFrame) -> Snapshots:
+    """The same, with these columns of ``closed`` in place of any that they have."""
+    parts = arrays.tables_of(snapshots)
+    parts["closed"] = pd.concat([snapshots.closed.drop(columns=closed.columns, errors="ignore"), closed], axis=1)
+    return snapshots._like(np.arange(len(snapshots)), **parts, covariates=snapshots.covariates)  # noqa: SLF001
+
+
 def joined(first: Snapshots, second: Snapshots) -> Snapshots:
     """One's rows and then the other's, without times. A column that one lacks means there what its absence meant."""
     index = first.index.append(second.index)

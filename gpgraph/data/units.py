@@ -74,7 +74,17 @@ _FLOWS = _spelled(
 )
 
 HEAD_TABLES = ("potentials", "pressures", "levels")
-FLOW_TABLES = ("fluxes", "inflows", "sources", "demands", "fluxes_std", "inflows_std", "sources_std", "demands_std")
+FLOW_TABLES = (
+    "fluxes",
+    "inflows",
+    "sources",
+    "demands",
+    "hydrant_flows",
+    "fluxes_std",
+    "inflows_std",
+    "sources_std",
+    "demands_std",
+)
 # For each table that has a unit, the size of each in m or m^3/s.
 UNITS = (
     dict.fromkeys(("potentials", "potentials_std", "levels"), _LENGTHS)

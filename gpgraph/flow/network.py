@@ -126,6 +126,12 @@ class Network:
         is_subtracted = (rows.unsqueeze(-1) == second) & (sites < 0)
         return is_added.to(torch.int8) - is_subtracted.to(torch.int8)
 
+    def at_either_end(self, flags: Tensor, sites: Tensor) -> Tensor:
+        """From ``V x n`` flags to ``m x n``: whether a site reads the potential of a flagged vertex."""
+        is_potential = sites < self.vertex_count  # or a difference of two
+        first, second = (flags[end * is_potential] for end in self.ends(sites))
+        return (first | (second & (sites < 0).unsqueeze(-1))) & is_potential.unsqueeze(-1)
+
     def at_gauges(self, values: Tensor, sites: Tensor) -> Tensor:
         """``V x n`` values as ``m x n`` at the sites, and 0 at those that are no potential."""
         is_gauge = self.is_potential(sites)

@@ -120,6 +120,11 @@ class Problem:
         self._check_compatible(snapshots)
         rows = as_rows(snapshots, self.snapshots, self.records.edge_input)
         rows = self._with_factors(rows, snapshots, is_what_if)
+        cut_off = arrays.cut_off(snapshots)
+        if cut_off is not None:
+            if self.records.terms or not is_what_if:
+                raise _unsupplied(snapshots, cut_off)
+            rows = rows.without_cut_off(self.network, torch.tensor(cut_off))
 
         # A run that does not repeat goes on by the training's clock.
         training_epoch = self.snapshots.epoch if self.snapshots else None
@@ -179,6 +184,24 @@ def _check_potentials_are_positive(graph: FlowGraph, X: np.ndarray) -> None:
             f"The potentials at {where} are negative. With a potential_exponent they must be absolute, such as "
             "pressures from vacuum or kelvin."
         )
+
+
+def training_rows(snapshots: Snapshots, edge_input: str) -> Rows:
+    """Of sources that were cut off while they were read, either the status or the source is wrong."""
+    cut_off = arrays.cut_off(snapshots)
+    if cut_off is not None:
+        raise _unsupplied(snapshots, cut_off)
+    return as_rows(snapshots, snapshots, edge_input)
+
+
+def _unsupplied(snapshots: Snapshots, cut_off: np.ndarray) -> InputError:
+    row = int(cut_off.any(1).argmax())
+    sources = snapshots.sources.iloc[row].fillna(0.0)
+    is_cut = cut_off[row, layout_of(snapshots.graph).vertex_positions(sources.index, "sources")]
+    return InputError(
+        f"In row {listing([snapshots.index[row]])}, closed edges cut the vertices "
+        f"{listing(sources.index[is_cut & (sources != 0)])} off from the boundary, yet they have sources."
+    )
 
 
 def as_rows(snapshots: Snapshots, trained: Snapshots | None, edge_input: str) -> Rows:

@@ -102,6 +102,8 @@ def _values(snapshots: Snapshots, sensor: LoggedSensor) -> pd.Series:
         return (snapshots.potentials[name] - ground) * (words.pressure_per_head if kind == "pressures" else 1.0)
     if kind.startswith(COVARIATE):
         return snapshots.covariates[kind.removeprefix(COVARIATE)][name]
+    if kind == "hydrant_flows":  # with the usual demand, in the rows that state its error
+        return -snapshots.sources[name].where(snapshots.sources_std[name].notna())
     table = getattr(snapshots, {"demands": "sources", "demands_std": "sources_std", "status": "closed"}.get(kind, kind))
     values = table[name] if name in table else pd.Series(np.nan, snapshots.index)
     return -values if kind == "demands" else 1 - values if kind == "status" else values

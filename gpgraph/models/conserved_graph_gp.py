@@ -26,7 +26,7 @@ from gpgraph.data.records import Records
 from gpgraph.data.sites import Site, Sites
 from gpgraph.data.snapshots import Snapshots
 from gpgraph.exceptions import InputError
-from gpgraph.inference.problem import NO_FACTORS, Problem, as_rows
+from gpgraph.inference.problem import NO_FACTORS, Problem, training_rows
 from gpgraph.laws.carried import CarriedMean
 from gpgraph.laws.choices import Choices, checked_laws
 from gpgraph.methods import build
@@ -147,7 +147,7 @@ class ConservedGraphGP(Saved, NamedCalls, TensorCalls):  # type: ignore[misc]
             if _snapshots is None or _snapshots.times is None:
                 check_flow(layout, records.train_X.numpy(force=True))
             if _snapshots is not None:
-                records = records.with_states_and_times(as_rows(_snapshots, _snapshots, edge_input))
+                records = records.with_states_and_times(training_rows(_snapshots, edge_input))
             problem = Problem.of(graph, records, choices, _snapshots).scaled(edge_input)
             self._begin(build(shortened(problem, method), method), outputs)
 

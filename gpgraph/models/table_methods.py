@@ -17,13 +17,14 @@ from gpgraph.analysis.prediction.draws import Draws, sampler_of
 from gpgraph.analysis.prediction.edge_laws import impedance_table, law_table
 from gpgraph.analysis.prediction.predict import predict, predict_means
 from gpgraph.analysis.prediction.results import Means, Prediction
+from gpgraph.analysis.prediction.unmet import unmet_demands
 from gpgraph.analysis.surrogate.port_map import Surrogate
 from gpgraph.analysis.surrogate.tabulation import tabulate
 from gpgraph.data import arguments
 from gpgraph.data.graph import FlowGraph, layout_of
 from gpgraph.data.snapshots import Snapshots
 from gpgraph.laws.single import select_edge
-from gpgraph.models import prior_model, transfer
+from gpgraph.models import prior_model, reopening, transfer
 from gpgraph.models.base import ModelCore, posterior_of, required_sampler
 from gpgraph.models.objectives import warn_of_problems
 from gpgraph.models.state import in_force
@@ -44,7 +45,8 @@ class NamedCalls(ModelCore):
         Readings in a snapshot are conditioned on, for that snapshot alone; the model does not change.
         With ``curl_free``, the fluxes are only the gradient part of :func:`gpgraph.hodge_decomposition`.
         """
-        return predict(posterior_of(self), snapshots, curl_free, inference=in_force(self))
+        model = reopening.for_snapshots(self, snapshots)
+        return predict(posterior_of(model), snapshots, curl_free, inference=in_force(model))
 
     @on_model_device
     def sample(self, snapshots: Snapshots, count: int = 100, *, seed: int | None = 0) -> Draws:
@@ -53,12 +55,16 @@ class NamedCalls(ModelCore):
         Every draw agrees with the training readings and with all that the snapshots have. A hundred take as long as
         several fits. The same ``seed`` and ``count`` give the same draws; None takes a seed from torch's generator.
         """
-        return required_sampler(self, "sample").sample(self.inference.problem.rows_of(snapshots), count, seed)
+        model = reopening.for_snapshots(self, snapshots)
+        sampler = required_sampler(model, "sample")
+        rows = model.inference.problem.rows_of(snapshots)
+        unmet_demands(snapshots, rows)  # for its warning
+        return sampler.sample(rows, count, seed)
 
     @on_model_device
     def predict_means(self, snapshots: Snapshots) -> Means:
         """The means of :meth:`predict` without their bands, which is far quicker for many snapshots."""
-        return predict_means(posterior_of(self), snapshots)
+        return predict_means(posterior_of(reopening.for_snapshots(self, snapshots)), snapshots)
 
     @on_model_device
     def diagnose(self, snapshots: Snapshots | None = None) -> Diagnosis:
@@ -69,7 +75,8 @@ class NamedCalls(ModelCore):
         arguments.check_method(self, "laplace", "diagnose")
         if snapshots is None:
             return diagnose(self.inference.posterior(), prior_model.guesses_of(self))
-        return diagnose_new(posterior_of(self), snapshots, prior_model.guesses_of(self))
+        model = reopening.for_snapshots(self, snapshots)
+        return diagnose_new(posterior_of(model), snapshots, prior_model.guesses_of(model))
 
     @on_model_device
     def update(self, snapshots: Snapshots, *, progress: bool | None = None) -> Self:
@@ -78,7 +85,7 @@ class NamedCalls(ModelCore):
         A row that it has already counts once.
         """
         steady(posterior_of(self).best, "update")
-        model = extended(self, snapshots, progress)
+        model = extended(reopening.for_snapshots(self, snapshots), snapshots, progress)
         warn_of_problems(model)
         model._is_update = True  # noqa: SLF001
         return model

@@ -48,6 +48,14 @@ def on(source: GP, graph: FlowGraph) -> GP:
     return model.eval()
 
 
+@torch.no_grad()
+def conductance_prior(source: GP, graph: FlowGraph) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The log factors on a graph's guesses after :func:`on`: their means, a root of what they share, and own stds."""
+    mean = power_law_of(on(source, graph).edges.mean_module)
+    assert isinstance(mean, CarriedMean)
+    return np.array(mean.carried.mean), np.array(mean.carried.root), mean.usual_std().numpy(force=True)
+
+
 def _check_can_be_carried(source: GP, mean: PowerLawMean) -> None:
     inference = source.inference
     kernel = inference.problem.choices.kernel

@@ -10,7 +10,7 @@ from gpgraph.data.records import Records
 from gpgraph.data.repeats import merged
 from gpgraph.data.snapshots import Snapshots
 from gpgraph.exceptions import InputError
-from gpgraph.inference.problem import as_rows
+from gpgraph.inference.problem import training_rows
 from gpgraph.models.long_logs import shortened, take_in_all_rows
 from gpgraph.models.objectives import train
 from gpgraph.models.state import rebuild, start_afresh, take_over
@@ -32,20 +32,31 @@ def extended(source: GP, snapshots: Snapshots, progress: bool | None) -> GP:
         raise InputError("The model's data are tensors, and not Snapshots. Use condition_on_observations.")
     problem.rows_of(snapshots, is_what_if=False)
     both = snapshots if problem.snapshots is None else merged(problem.snapshots, snapshots)
-    rows = as_rows(both, both, old.edge_input)
-    records = Records.checked(problem.graph, rows.X, rows.sites, rows.Y, rows.Yvar).with_states_and_times(rows)
-    has_as_many = len(rows.X) == len(old.train_X) and rows.Y.isfinite().sum() == old.train_Y.isfinite().sum()
-    if has_as_many and not old.is_unread:
+    records = _records_of(source, both)
+    count = len(records.train_X), records.train_Y.isfinite().sum()
+    if count == (len(old.train_X), old.train_Y.isfinite().sum()) and not old.is_unread:
         return copy.deepcopy(source)  # it has all of them already
-
     # Nothing of the earlier fit is kept: it may have set aside, or bent its laws to, what the new rows explain.
+    return refitted(source, both, progress)
+
+
+def refitted(source: GP, snapshots: Snapshots, progress: bool | None) -> GP:
+    """A fresh fit to these snapshots, with the modules and the options of ``source``."""
     model = copy.deepcopy(source)
-    model.snapshots = both
-    problem = replace(model.inference.problem, records=records, snapshots=both).scaled(old.edge_input)
+    model.snapshots = snapshots
+    records = _records_of(source, snapshots)
+    edge_input = source.inference.problem.records.edge_input
+    problem = replace(model.inference.problem, records=records, snapshots=snapshots).scaled(edge_input)
     start_afresh(model.train(), shortened(problem, model.method))
     options = source.report.options if source.report else None
     train(model, (options or {}) | {"progress": progress})
     return model.train(source.training)
+
+
+def _records_of(source: GP, snapshots: Snapshots) -> Records:
+    problem = source.inference.problem
+    rows = training_rows(snapshots, problem.records.edge_input)
+    return Records.checked(problem.graph, rows.X, rows.sites, rows.Y, rows.Yvar).with_states_and_times(rows)
 
 
 def replace_data(model: GP, X: Tensor, Y: Tensor) -> None:

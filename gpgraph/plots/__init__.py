@@ -3,6 +3,7 @@
 from gpgraph.plots.checks import coverage, feature, parity
 from gpgraph.plots.curves import edge_law, spending, time_series
 from gpgraph.plots.maps import field, network, sensors, suspects
+from gpgraph.plots.planning import simulation
 
 __all__ = [
     "coverage",
@@ -12,6 +13,7 @@ __all__ = [
     "network",
     "parity",
     "sensors",
+    "simulation",
     "spending",
     "suspects",
     "time_series",

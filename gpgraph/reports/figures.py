@@ -5,6 +5,7 @@ import html
 import numpy as np
 import pandas as pd
 import plotly.graph_objects as go
+from plotly.colors import hex_to_rgb
 
 from gpgraph.analysis.prediction.results import Prediction
 from gpgraph.data.graph import FlowGraph, layout_of
@@ -111,26 +112,49 @@ def feature(rows: pd.DataFrame) -> go.Figure:
 def history(readings: pd.DataFrame, title: str, label: str) -> go.Figure:
     """From rows of ``snapshot, measured, predicted, std``."""
     figure = go.Figure(layout=_LOOK)
-    x = readings.snapshot
+    x = _along(figure, readings.snapshot)
     middle = readings.predicted
-    if isinstance(x.dtype, pd.DatetimeTZDtype):
-        x = x.dt.tz_localize(None)
-    elif x.dtype.kind == "m":
-        x = x.dt.total_seconds() / 3600
-        figure.update_xaxes(ticksuffix=" h")
-    elif x.dtype.kind not in "ifM":
-        x = x.map(_text)
     half = Z95 * readings["std"]
-    edge = {"mode": "lines", "line": {"width": 0}, "hoverinfo": "skip"}
-    figure.add_scatter(x=x, y=middle - half, **edge)
-    figure.add_scatter(x=x, y=middle + half, fill="tonexty", fillcolor="rgba(31,111,178,0.2)", **edge)
-    figure.add_scatter(x=x, y=middle, mode="lines", line={"color": MODEL_COLOUR}, name="predicted")
+    _add_band(figure, x, (middle, middle - half, middle + half), "predicted", MODEL_COLOUR)
     figure.add_scatter(
         x=x, y=readings.measured, mode="markers", marker={"color": DATA_COLOUR, "size": 4}, name="measured"
     )
+    return _titled(figure, title, label).update_layout(showlegend=False)
+
+
+def days(times: pd.Index, bands: dict[str, tuple[pd.DataFrame, ...]], title: str, label: str) -> go.Figure:
+    """One site's mean and band on the usual day, and in any scenario."""
+    figure = go.Figure(layout=_LOOK)
+    x = _along(figure, pd.Series(pd.to_timedelta(times, unit="h") if times.name == "hours" else times))
+    for name, tables in bands.items():
+        colour = DATA_COLOUR if name == "scenario" else MODEL_COLOUR
+        _add_band(figure, x, tuple(table.iloc[:, 0] for table in tables), name, colour)
+    legend = {"orientation": "h", "y": -0.2}
+    return _titled(figure, title, label).update_layout(height=270, showlegend=len(bands) > 1, legend=legend)
+
+
+def _along(figure: go.Figure, labels: pd.Series) -> pd.Series:
+    """Rows' labels as the horizontal axis takes them."""
+    if isinstance(labels.dtype, pd.DatetimeTZDtype):
+        return labels.dt.tz_localize(None)
+    if labels.dtype.kind == "m":
+        figure.update_xaxes(ticksuffix=" h")
+        return labels.dt.total_seconds() / 3600
+    return labels if labels.dtype.kind in "ifM" else labels.map(_text)
+
+
+def _add_band(figure: go.Figure, x: pd.Series, values: tuple[pd.Series, ...], name: str, colour: str) -> None:
+    mean, low, high = values
+    edge = {"mode": "lines", "line": {"width": 0}, "hoverinfo": "skip", "showlegend": False}
+    figure.add_scatter(x=x, y=low, **edge)
+    figure.add_scatter(x=x, y=high, fill="tonexty", fillcolor="rgba({},{},{},0.2)".format(*hex_to_rgb(colour)), **edge)
+    figure.add_scatter(x=x, y=mean, mode="lines", line={"color": colour}, name=name)
+
+
+def _titled(figure: go.Figure, title: str, label: str) -> go.Figure:
     heading = {"text": _text(title), "font": {"size": 14}}
     return figure.update_layout(
-        height=230, showlegend=False, title=heading, yaxis_title=label, yaxis_zeroline=False, xaxis_zeroline=False
+        height=230, title=heading, yaxis_title=label, yaxis_zeroline=False, xaxis_zeroline=False
     )
 
 

@@ -3,6 +3,7 @@
 import warnings
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from gpgraph.exceptions import InputError
 from gpgraph.io.summary import summary
 from gpgraph.models.conserved_graph_gp import ConservedGraphGP
 from gpgraph.models.design import place_sensors, usual_scenarios
-from gpgraph.reports import answers, figures, markup
+from gpgraph.reports import answers, figures, markup, planning
 from gpgraph.utils.files import check_writable, replacing
 
 _MOST_ROWS = 300
@@ -29,15 +30,22 @@ _MOST_FRAMES = 120
 _NOTABLE_FACTOR = 1.25
 
 
-def write_report(model: ConservedGraphGP, path: str | PathLike, snapshots: Snapshots | None = None) -> None:
+def write_report(
+    model: ConservedGraphGP,
+    path: str | PathLike,
+    snapshots: Snapshots | None = None,
+    *,
+    scenario: str | PathLike | Any | None = None,
+) -> None:
     """Write one HTML file that says how far off the model is, where the pressure is lowest, and what to do next.
 
-    A map follows, and every sensor beside its forecast.
+    A map follows, a simulated day of any tanks, and every sensor beside its forecast.
 
     Args:
         model: One that the default method has fitted.
         path: The file to write.
         snapshots: New readings to check. By default the report is on those of training.
+        scenario: An edited EPANET network, as :func:`simulate` takes it, to show beside the usual day.
     """
     path = Path(path)
     check_report_path(path)
@@ -45,6 +53,7 @@ def write_report(model: ConservedGraphGP, path: str | PathLike, snapshots: Snaps
     if rows is None:
         raise InputError("The model was not fitted to named snapshots, so give some to report on.")
     words = Words.of(model.graph)
+    day = planning.simulated_day(model, scenario)
     is_steady = set(TIME_TERMS).isdisjoint(model.terms)
     shown = _thinned(rows, _MOST_ROWS) if is_steady else rows
     with warnings.catch_warnings(record=True) as heard:
@@ -80,6 +89,7 @@ def write_report(model: ConservedGraphGP, path: str | PathLike, snapshots: Snaps
         *answers.next_steps(words, diagnosis, alarms, suspects, chosen),
         "<h2>Map</h2><p>Scroll to zoom, drag to move, and hover for a mean value with its 95% band.</p>",
         markup.figure(figures.network_map(words, forecast, model.sensors, marked), "map", scrollZoom=True),
+        *day,
         "<h2>Next sensors</h2>",
         _next_sensors(words, chosen),
         "<h2>Edges far from their guess</h2>",

@@ -142,7 +142,7 @@ def test_a_covariate_changes_the_conductance():
 def test_bad_states_are_refused():
     graph, heads = graph_of("a-m", "a"), {"a": [1.0, 2.0]}
     with pytest.raises(gpgraph.InputError, match="In row 1, closed edges cut the vertices 'm'"):
-        Snapshots(graph, heads, sources={"m": [1, 1]}, closed={"e0": [0, 1]})
+        gpgraph.fit(Snapshots(graph, heads, {"e0": [-1, 0]}, sources={"m": [1, 1]}, closed={"e0": [0, 1]}))
     with pytest.raises(gpgraph.InputError, match="speeds is empty in row 1"):
         Snapshots(graph, heads, speeds={"e0": [1, None]})
 

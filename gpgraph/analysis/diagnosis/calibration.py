@@ -1,6 +1,8 @@
 """What a fit has changed of a network's guesses, as plain numbers that another program's formulas can take."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -14,6 +16,7 @@ from gpgraph.data.regulating import setting_units
 from gpgraph.data.rows import Rows
 from gpgraph.data.tables import name_index
 from gpgraph.flow.regulation import DROP
+from gpgraph.flow.tangent import Tangent
 from gpgraph.inference.problem import Problem
 from gpgraph.laws.stock_mean import power_law_of
 from gpgraph.steady.posterior.member import SteadyMember
@@ -93,17 +96,26 @@ def _lifts_and_settings(member: SteadyMember) -> pd.DataFrame:
     units = member.data.units
     lifts = power_law_of(member.edges.mean_module).offset * units.potential
     edges = as_frame({"lift": lifts}, name_index(graph.edges)).assign(setting=np.nan)
+    if network.devices and len(network.setting_edges):
+        changes = setting_changes(member, dict(member.errors.named_buffers()))[:, 0]
+        edges.iloc[layout_of(graph).setting_edges, -1] = (network.devices.setting + changes).numpy(force=True)
+    return edges
+
+
+def setting_changes(member: SteadyMember, errors: Mapping[str, Tensor]) -> Tensor:
+    """What ``S x D`` errors, by the names of their groups, add to the regulators' settings in the user's units."""
+    network = member.data.network
+    units = member.data.units
     devices = network.devices
-    if not (devices and len(network.setting_edges)):
-        return edges
+    none = torch.zeros(len(network.setting_edges), 1, dtype=torch.float64)
+    if not (devices and len(none)):
+        return none
 
     # A setting's error counts in its stated standard deviations. Without one it is relative, unless it is a potential.
     unit = setting_units(devices.held, units.potential, units.flux)[:, 0]
-    if_unstated = member.errors.get_buffer("settings")[:, 0] * devices.setting.where(devices.held > DROP, unit)
-    if_stated = member.errors.get_buffer("stated_settings")[:, 0] * devices.setting_std
-    settings = devices.setting + if_unstated.where(devices.setting_std.isnan(), if_stated)
-    edges.iloc[layout_of(graph).setting_edges, -1] = settings.numpy(force=True)
-    return edges
+    if_unstated = errors.get("settings", none) * devices.setting.where(devices.held > DROP, unit).unsqueeze(-1)
+    stated_std = devices.setting_std.unsqueeze(-1)
+    return if_unstated.where(stated_std.isnan(), errors.get("stated_settings", none) * stated_std)
 
 
 def _source_corrections(member: SteadyMember) -> pd.DataFrame:
@@ -115,10 +127,33 @@ def _source_corrections(member: SteadyMember) -> pd.DataFrame:
     return as_frame({"factor": factors[inner, 0], "added": added[inner, 0]}, name_index(member.problem.graph.inner))
 
 
-def _laws_as_used(member: SteadyMember) -> tuple[Tensor, Tensor, Tensor, Tensor]:
-    """The ``drops``, ``fluxes``, ``weights`` and ``effects`` of a :class:`Calibration`, scaled."""
+class LawPoints(NamedTuple):
+    """Where the laws are in use in ``n`` training rows, scaled.
+
+    Attributes:
+        inputs: ``E x n x ends``, of the laws in their normal state.
+        signed_drops: ``E x n``: the drops there, with the lifts added.
+        lifts: The fitted ones.
+        weights: As in a :class:`Calibration`.
+        rows: The ``n`` rows' positions.
+        tangent: The network in those.
+    """
+
+    inputs: Tensor
+    signed_drops: Tensor
+    lifts: Tensor
+    weights: Tensor
+    rows: Tensor
+    tangent: Tangent
+
+    @property
+    def drops(self) -> Tensor:
+        return self.signed_drops.abs()
+
+
+def law_points(member: SteadyMember, most_rows: int) -> LawPoints:
+    """In evenly spaced rows."""
     data = member.data
-    most_rows = max(_FEWEST_ROWS, _MOST_READINGS // len(data.sensors))
     rows = _evenly_spaced(data.seen.shape[1], most_rows)
     operating_point = OperatingPoint(member, data.conditions.at(rows))
     inputs, tangent = operating_point.linearise(operating_point.flow.potentials, operating_point.flow.modes)
@@ -139,13 +174,18 @@ def _laws_as_used(member: SteadyMember) -> tuple[Tensor, Tensor, Tensor, Tensor]
     # Only the first end moves, so that this serves laws of both end potentials too.
     moved = ends.clone()
     moved[..., 0] += signed_drops - lifted
-    fluxes = member.laws(moved).fluxes.abs()
+    return LawPoints(moved, signed_drops, mean.offset, weights, rows, tangent)
 
+
+def _laws_as_used(member: SteadyMember) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """The ``drops``, ``fluxes``, ``weights`` and ``effects`` of a :class:`Calibration`, scaled."""
+    data = member.data
+    points = law_points(member, max(_FEWEST_ROWS, _MOST_READINGS // len(data.sensors)))
     assert member.evidence is not None
-    noise = (member.evidence.noise.expand_as(data.seen) + _LEAST_NOISE**2)[:, rows].sqrt().mT
-    flux_per_loss = -(tangent.even[..., 0] * lifted.sign())
-    effects = flux_per_loss.unsqueeze(-1) * tangent.sensitivities(data.sensors) / noise
-    return drops, fluxes, weights, effects
+    noise = (member.evidence.noise.expand_as(data.seen) + _LEAST_NOISE**2)[:, points.rows].sqrt().mT
+    flux_per_loss = -(points.tangent.even[..., 0] * points.signed_drops.sign())
+    effects = flux_per_loss.unsqueeze(-1) * points.tangent.sensitivities(data.sensors) / noise
+    return points.drops, member.laws(points.inputs).fluxes.abs(), points.weights, effects
 
 
 def _evenly_spaced(count: int, most: int) -> Tensor:

@@ -49,4 +49,7 @@ class DeferredSites:
                 noise = posterior.best.reading_noise(places, unstated)
                 unit = posterior.data.units.of(problem.network, places)
                 variance = variance + noise * unit.square()
+            if self._rows.cut_off is not None:
+                is_void = problem.network.at_either_end(self._rows.cut_off.mT, places)
+                mean, variance = (values.masked_fill(is_void, torch.nan) for values in (mean, variance))
         return [pd.DataFrame(values.numpy(force=True).T, labels, columns) for values in (mean, variance.sqrt())]

@@ -208,7 +208,7 @@ class Sampler:
         converged = []
         for batch in ensemble.batches(self._trusted(rows)):
             drawn = ensemble.states(batch, rng)
-            yield drawn
+            yield drawn._replace(state=batch.blanked(drawn.state))
             converged.append(drawn.converged)
 
         failed = ~torch.cat(converged, -1)  # D x t

@@ -39,13 +39,13 @@ class Pressures(NamedTuple):
         std = result.potentials_std[names].set_axis(rows)[converged]
         if words.is_water:
             mean = pd.DataFrame(words.pressures(mean.to_numpy(), names), mean.index, mean.columns)
-        return cls(words, mean.dropna(axis=1), words.pressure_per_head * std, rows)
+        return cls(words, mean.dropna(axis=1, how="all"), words.pressure_per_head * std, rows)
 
     def lowest(self, count: int) -> pd.DataFrame:
         """The vertices that fall lowest, with their ``snapshot``, and the ``value``, ``low`` and ``high`` there."""
         rows = []
         for name in self.mean.min().dropna().nsmallest(count).index:
-            row = int(np.argmin(self.mean[name]))
+            row = int(np.nanargmin(self.mean[name]))
             value = self.mean[name].iloc[row]
             half_width = Z95 * self.std[name].iloc[row]
             rows.append((name, self.mean.index[row], value, value - half_width, value + half_width))

@@ -14,7 +14,7 @@ from gpgraph.analysis.prediction.deferred import DeferredSites
 from gpgraph.analysis.prediction.draws import sampler_of
 from gpgraph.analysis.prediction.hodge import GradientProjection
 from gpgraph.analysis.prediction.results import Means, Prediction, tabulate, tabulate_means
-from gpgraph.analysis.prediction.unmet import unmet_devices, valueless_sites
+from gpgraph.analysis.prediction.unmet import unmet_demands, unmet_devices, valueless_sites
 from gpgraph.data.rows import Rows
 from gpgraph.data.snapshots import Snapshots
 from gpgraph.data.tables import name_index
@@ -67,6 +67,7 @@ def predict(
         mean = states.mean.masked_fill(is_valueless, torch.nan)
         std = states.std.masked_fill(is_valueless, torch.nan)
         states = states._replace(mean=mean, std=std)
+    states = states._replace(mean=rows.blanked(states.mean), std=rows.blanked(states.std))
 
     result = tabulate(
         problem.sites,
@@ -80,7 +81,7 @@ def predict(
         storage=states.storage,
         bounds=None if curl_free else _error_bounds(problem, index, states),
     )
-    result = _with_modes(result, problem, index, states)
+    result = replace(_with_modes(result, problem, index, states), unmet=unmet_demands(snapshots, rows))
     return result if inference is None else _with_deferred(result, inference, rows, curl_free)
 
 
@@ -95,7 +96,8 @@ def predict_means(posterior: Posterior, snapshots: Snapshots) -> Means:
 
     mean, converged = means
     _warn_if_unconverged(snapshots.index, converged)
-    return tabulate_means(posterior.problem.sites, snapshots.index, mean, converged)
+    unmet_demands(snapshots, rows)  # for its warning
+    return tabulate_means(posterior.problem.sites, snapshots.index, rows.blanked(mean), converged)
 
 
 def _error_bounds(problem: Problem, index: pd.Index, states: States) -> ErrorBounds:

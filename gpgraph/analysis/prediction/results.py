@@ -52,6 +52,8 @@ class Prediction(Migrated, Stored):
         sources: At every inner vertex, as corrected by what the fit learned and by the snapshot's own readings.
         sources_std: Standard deviations of ``sources``.
         modes: ``"open"``, ``"active"`` or ``"shut"``, for each edge that regulates, is one-way or meets a tank.
+        unmet: The demand of each vertex that closed edges cut off, in the rows in which they do, and else 0. The
+            potentials in such a part are NaN.
     """
 
     potentials: pd.DataFrame
@@ -66,6 +68,7 @@ class Prediction(Migrated, Stored):
     sources: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True, repr=False)
     sources_std: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True, repr=False)
     modes: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True, repr=False)
+    unmet: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True, repr=False)
     _drawn: Callable[..., Interval] | None = field(default=None, kw_only=True, repr=False, compare=False)
     _asked: DeferredSites | None = field(default=None, kw_only=True, repr=False, compare=False)
     _storage: dict[str, pd.DataFrame] | None = field(default=None, kw_only=True, repr=False)

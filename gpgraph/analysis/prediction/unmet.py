@@ -1,4 +1,6 @@
-"""Regulators and one-way edges that the network does not let do their job."""
+"""What a network cannot meet: demands that are cut off, and regulators and one-way edges that cannot do their job."""
+
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -9,9 +11,26 @@ from torch import Tensor
 
 from gpgraph.data.graph import layout_of
 from gpgraph.data.rows import Rows
-from gpgraph.exceptions import listing
+from gpgraph.data.snapshots import Snapshots
+from gpgraph.exceptions import DataWarning, listing
 from gpgraph.flow.regulation import OPEN
 from gpgraph.inference.problem import Problem
+
+
+def unmet_demands(snapshots: Snapshots, rows: Rows) -> pd.DataFrame:
+    """``Prediction.unmet``, with a warning if it has any column."""
+    if rows.cut_off is None:
+        return pd.DataFrame(index=snapshots.index)
+    places = layout_of(snapshots.graph).vertex_positions(snapshots.sources.columns, "sources")
+    unmet = (-snapshots.sources).where(rows.cut_off.numpy(force=True)[:, places], 0.0)
+    unmet = unmet.loc[:, unmet.any()]
+    warnings.warn(
+        f"Closed edges cut off {listing(unmet.columns)} in snapshots {listing(unmet.index[unmet.any(axis=1)])}. "
+        f"Their demands, of up to {unmet.sum(axis=1).max():.4g} together, are not met, and they have no potential.",
+        DataWarning,
+        stacklevel=6,
+    )
+    return unmet
 
 
 def unmet_devices(problem: Problem, unmet: Tensor, index: pd.Index) -> str:

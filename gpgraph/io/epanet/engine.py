@@ -14,6 +14,8 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from gpgraph.io.text.locking import one_at_a_time
 
 _LAST_WARNING = 100
@@ -77,6 +79,18 @@ class Project:
     def set_node_value(self, at: int, code: int, value: float) -> None:
         self._check(self._engine.EN_setnodevalue(self._handle, at, code, ctypes.c_double(value)))
 
+    def set_link_value(self, at: int, code: int, value: float) -> None:
+        self._check(self._engine.EN_setlinkvalue(self._handle, at, code, ctypes.c_double(value)))
+
+    def node_values(self, code: int, into: np.ndarray) -> None:
+        self._check(self._engine.EN_getnodevalues(self._handle, code, _address(into)))
+
+    def link_values(self, code: int, into: np.ndarray) -> None:
+        self._check(self._engine.EN_getlinkvalues(self._handle, code, _address(into)))
+
+    def set_pattern(self, at: int, values: np.ndarray) -> None:
+        self._check(self._engine.EN_setpattern(self._handle, at, _address(values), len(values)))
+
     def set_time(self, code: int, seconds: int) -> None:
         self._check(self._engine.EN_settimeparam(self._handle, code, ctypes.c_long(seconds)))
 
@@ -110,7 +124,14 @@ class Project:
     def _for_c(self, argument: Any) -> Any:
         if isinstance(argument, str):
             return argument.encode(self._encoding)
+        if isinstance(argument, np.ndarray):
+            return _address(argument)
         return ctypes.c_double(argument) if isinstance(argument, float) else argument
+
+
+def _address(values: np.ndarray) -> Any:
+    """Of contiguous doubles."""
+    return ctypes.byref(ctypes.c_double.from_buffer(values.data))
 
 
 def byte_encoding(encoding: str) -> str:

@@ -10,6 +10,7 @@ import pandas as pd
 from gpgraph.analysis.diagnosis.calibration import Calibration, calibration, trial
 from gpgraph.analysis.diagnosis.estimates import condition_errors
 from gpgraph.analysis.diagnosis.explanations import explanations
+from gpgraph.analysis.diagnosis.shut import shut_edges
 from gpgraph.data.arguments import check_method
 from gpgraph.data.graph import FlowGraph, layout_of
 from gpgraph.data.units import law_units, setting_sizes
@@ -29,7 +30,7 @@ from gpgraph.io.text.notices import notice, quietly
 from gpgraph.laws.stock_mean import power_law_of
 from gpgraph.models.base import posterior_of
 from gpgraph.models.conserved_graph_gp import ConservedGraphGP
-from gpgraph.steady.posterior.member import steady
+from gpgraph.steady.posterior.member import SteadyMember, steady
 from gpgraph.utils.devices import on_model_device
 from gpgraph.utils.files import replacing
 
@@ -61,19 +62,11 @@ def export_epanet(model: ConservedGraphGP, path: str | PathLike, source: str | P
 @one_at_a_time
 @on_model_device
 def write_calibrated(model: ConservedGraphGP, path: Path, source: Path | None) -> Exported:
-    check_method(model, "laplace", "export_epanet")
     graph = model.graph
-    posterior = posterior_of(model)
-    member = steady(posterior.best, "export_epanet")
-    sizes = law_units(graph)
-    if sizes is None or not power_law_of(model.edges.mean_module).is_absolute.any():
-        raise InputError("The model was not fitted to the laws of an EPANET file, in their units. Fit its .inp file.")
-    original = _original(graph, source)
-    found = calibration(member)
-    writer = Rewriter(original)
-    writer.links(_in_metres(found, graph, *sizes))
-    writer.demands(found.sources.factor, found.sources.added * sizes[1])
-    notes = _not_expressed(posterior, writer, sizes)
+    member, sizes = fitted_to_file(model, "export_epanet")
+    original = original_file(graph, source)
+    writer = rewritten(member, original, sizes)
+    notes = _not_expressed(posterior_of(model), writer, sizes)
     text = str(writer.text)
     encoding = byte_encoding(original.encoding)
     if encoding != original.encoding.removesuffix("-sig"):
@@ -87,7 +80,27 @@ def write_calibrated(model: ConservedGraphGP, path: Path, source: Path | None) -
     return Exported(remarks + notes, checks)
 
 
-def _original(graph: FlowGraph, source: Path | None) -> WaterNetwork:
+def fitted_to_file(model: ConservedGraphGP, taker: str) -> tuple[SteadyMember, tuple[float, float]]:
+    """The best member of a model that has an EPANET file's laws, and the sizes of its units of head and flow."""
+    check_method(model, "laplace", taker)
+    member = steady(posterior_of(model).best, taker)
+    sizes = law_units(model.graph)
+    if sizes is None or not power_law_of(model.edges.mean_module).is_absolute.any():
+        raise InputError("The model was not fitted to the laws of an EPANET file, in their units. Fit its .inp file.")
+    return member, sizes
+
+
+def rewritten(member: SteadyMember, original: WaterNetwork, sizes: tuple[float, float]) -> Rewriter:
+    """The file with all that the member has learned."""
+    found = calibration(member)
+    writer = Rewriter(original)
+    writer.links(_in_metres(found, member.problem.graph, *sizes), shut_edges(member))
+    writer.demands(found.sources.factor, found.sources.added * sizes[1])
+    return writer
+
+
+def original_file(graph: FlowGraph, source: Path | None = None) -> WaterNetwork:
+    """The one that the graph holds, or else the ``source``."""
     known = layout_of(graph).epanet
     if source is None and not known.get("text"):
         raise InputError("The model does not hold its EPANET file. Name that file as the source (--graph).")

@@ -37,7 +37,15 @@ def from_epanet(path: str | PathLike | Any, *, encoding: str | None = None) -> F
     """
     if not isinstance(path, str | PathLike) and (encoding or not hasattr(path, "junction_name_list")):
         raise InputError(f"path must name a file, or without an encoding be a WNTR model, not {type(path).__name__}.")
-    network = read_file(Path(path), encoding) if isinstance(path, str | PathLike) else wntr_model.described(path)
+    if isinstance(path, str | PathLike):
+        network = read_file(Path(path), encoding)
+        return graph_of_network(network, link_tags(network), path)
+    tags = {name: str(link.tag) for name, link in path.links() if link.tag}
+    return graph_of_network(wntr_model.described(path), tags, path)
+
+
+def graph_of_network(network: WaterNetwork, tags: dict[str, str], path: Any) -> FlowGraph:
+    """In m and m^3/s. ``path`` is what messages call it."""
     elevations = {node.name: node.elevation for node in network.nodes}
     vertices = [
         {"vertex": node.name, "boundary": node.kind != "junction", "kind": node.kind}
@@ -57,7 +65,6 @@ def from_epanet(path: str | PathLike | Any, *, encoding: str | None = None) -> F
     if not edges:
         raise InputError(f"{path} has no pipes. Is it an EPANET input file?")
     _check_curves(path, network, edges)
-    tags = _link_tags(path, network)
     edges = [edge | {"tag": tags.get(str(edge["edge"]))} for edge in edges] if tags else edges
     vertex_table = pd.DataFrame(vertices)
     if not vertex_table[["x", "y"]].any(axis=None):  # nodes without coordinates are at the origin
@@ -149,10 +156,8 @@ def _settings_of_run(graph: FlowGraph, results: Any) -> pd.DataFrame:
     return pd.DataFrame(found, results.link["status"].index)
 
 
-def _link_tags(given: Any, network: WaterNetwork) -> dict[str, str]:
-    """Those of the file's ``[TAGS]``, or of a WNTR model's links. They often say the material or the age."""
-    if not isinstance(given, str | PathLike):
-        return {name: str(link.tag) for name, link in given.links() if link.tag}
+def link_tags(network: WaterNetwork) -> dict[str, str]:
+    """Those of the file's ``[TAGS]``. They often say the material or the age."""
     lines = (words for _, words in InputText(network.text or "").lines("TAGS"))
     return {words[1]: words[2] for words in lines if len(words) > 2 and words[0].upper() == "LINK"}
 

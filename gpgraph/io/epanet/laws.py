@@ -18,7 +18,7 @@ _PIPE_STD = 0.2
 _VALVE_STD = 1.0
 _PUMP_STD = 0.1
 _GRAVITY = 32.2 * FOOT  # EPANET's constants are in feet
-_LEAST_COEFFICIENT = 0.01  # a valve without loss would have no finite conductance
+LEAST_COEFFICIENT = 0.01  # a valve without loss would have no finite conductance
 _LEAST_CAPACITY = 1e-6
 THROTTLES = ("TCV", "PCV")
 
@@ -87,7 +87,7 @@ def loss_coefficient(form: str, minor_loss: float, curve: list, settings: Any) -
         found = minor_loss / _capacity(curve, np.minimum(settings, 100.0)) ** 2
     else:
         found = np.where(np.isinf(settings), minor_loss, settings)
-    return np.maximum(found, _LEAST_COEFFICIENT)
+    return np.maximum(found, LEAST_COEFFICIENT)
 
 
 def _capacity(curve: list, opening: np.ndarray) -> np.ndarray:
@@ -133,3 +133,11 @@ def _of_curve(flows: np.ndarray, losses: np.ndarray, std: float) -> dict[str, An
     conductance, exponent = curves.nearest_power_law(curves.rising(points))
     columns = {"conductance": conductance, "exponent": exponent, "conductance_std": std}
     return columns | {"loss_curve": tuple(map(tuple, points.tolist()))}
+
+
+def pump_points(pump: Link) -> list[tuple[float, float]]:
+    """Three in place of one, since EPANET ties a single point's shut-off head to its design head."""
+    (flow, head), *others = pump.curve
+    return (
+        pump.curve if others else [(0.0, 1.33334 * head), (flow, head), (1.5 * flow, (1.33334 - 0.33334 * 2.25) * head)]
+    )

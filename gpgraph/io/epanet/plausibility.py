@@ -33,6 +33,7 @@ _ALIKE = 0.6  # how far a demand's ratio may be from that of all
 _LEAST_PRESSURE = 5.0  # m
 _MAIN_FLOW = 0.1  # of the total demand
 _INLET_OFF = 0.25  # of its head
+_MOST_FIRES = 3  # in one row
 _MOST_ROWS = 2000
 
 ByKind = Mapping[str, Collection]
@@ -85,12 +86,17 @@ class _Check:
         self.sizes = law_units(graph) or (1.0, 1.0)
         self.local = local[rows]
         self.elevations = layout_of(graph).vertex_table.elevation
-        self.heads = snapshots.potentials.iloc[rows].dropna(axis=1, how="all") * self.sizes[0]
-        self.flows = snapshots.fluxes.iloc[rows].dropna(axis=1, how="all") * self.sizes[1]
         self.demands = -snapshots.sources.iloc[rows] * self.sizes[1]
-        self.gauges = self.heads.columns.difference(graph.boundary, sort=False)
         self.filed = scheduled(self.known, self.known["demands"], pd.Index(3600 * np.arange(24), name="seconds"))
         self.total = self.filed.clip(lower=0).sum(axis=1)
+
+        # The file's day says nothing of the pressures and flows during a fire.
+        peaks = self.filed.max().reindex(self.demands.columns, fill_value=0.0).clip(lower=0)
+        is_fire = self.demands > (_ODD_FLOWS[1] * peaks).clip(lower=_MAIN_FLOW * self.total.mean())
+        is_calm = ~is_fire.sum(axis=1).between(1, _MOST_FIRES).to_numpy() | (not self.total.any())
+        self.heads = snapshots.potentials.iloc[rows][is_calm].dropna(axis=1, how="all") * self.sizes[0]
+        self.flows = snapshots.fluxes.iloc[rows][is_calm].dropna(axis=1, how="all") * self.sizes[1]
+        self.gauges = self.heads.columns.difference(graph.boundary, sort=False)
         self.expected: tuple[pd.DataFrame, pd.DataFrame] | None = None
         if len(self.gauges) + len(self.flows.columns):
             nodes = [*self.gauges, *self.known["reservoirs"]]
@@ -123,7 +129,9 @@ class _Check:
             ratios = drawn.mean() / then.mean()
             is_common = len(names) > 1 and (abs(ratios / ratio - 1) < _ALIKE).mean() > 0.5
             sentence, miss = _of_unit("demands", ratio, self.sizes[1], _FLOW_UNITS)
-            if is_common or abs(given - filed) > 0.5 * self.total.mean():
+            is_always = len(drawn) > 2 and (drawn.sum(axis=1) > _ODD_FLOWS[0] * given).all()
+            is_large = abs(given - filed) > 0.5 * self.total.mean()
+            if is_common or (is_large and (ratio < 1 or (is_always and miss < _EXACTLY))):
                 yield Doubt(names, sentence, miss < (_FITTING if is_common else _EXACTLY))
 
     def of_pressures(self) -> Iterator[Doubt]:

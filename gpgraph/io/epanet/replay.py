@@ -55,7 +55,9 @@ class Replay:
             parts = _make_steady(project, network, nodes, links)
             set_powers(project, network.powers)
             is_ever_closed = (trial.speeds == 0).any()
-            changing = [x for x in network.links if x.kind != "pipe" or x.status == "closed" or is_ever_closed[x.name]]
+            # A pipe that only this file closes was found shut, and stays so.
+            is_ever_closed[[link.name for link in self.original.links if link.status == "closed"]] = True
+            changing = [link for link in network.links if link.kind != "pipe" or is_ever_closed[link.name]]
             project("openH")
             for row in trial.boundary.index:
                 for name, demand in demands.loc[row].items():

@@ -1,5 +1,6 @@
 """Putting learned laws and demands into an EPANET file's own terms."""
 
+from collections.abc import Collection, Hashable
 from dataclasses import replace
 from typing import Any
 
@@ -31,14 +32,20 @@ class Rewriter:
         self.lost: dict[str, list[str]] = {}
         self.strays: dict[str, float] = {}
 
-    def links(self, learned: dict[str, LearnedLaws]) -> None:
+    def links(self, learned: dict[str, LearnedLaws], shut: Collection[Hashable]) -> None:
+        """A ``shut`` pipe is closed and keeps its roughness, unless it has a check valve or a control would open it."""
         links = {link.name: link for link in self.network.links}
         network = self.network
         elevations = {node.name: node.elevation for node in network.nodes}
         statuses = {words[0]: line for line, words in self.text.lines("STATUS") if words[-1][:1] in "0123456789."}
-        pipes = fitted_pipes(network, learned)
+        plain = [name for name, link in links.items() if not link.form and name not in network.controlled]
+        closed = [name for name in plain if name in shut]
+        pipes = fitted_pipes(replace(network, links=[x for x in network.links if x.name not in closed]), learned)
         for line, (name, *_) in self.text.lines("PIPES"):
-            self._pipe(line, links[name], pipes[name], learned[name])
+            if name in closed:
+                self._close(line, name)
+            else:
+                self._pipe(line, links[name], pipes[name], learned[name])
         for section, write in (("VALVES", self._valve), ("PUMPS", self._pump)):
             for line, (name, *_) in self.text.lines(section):
                 link = links[name]
@@ -81,6 +88,17 @@ class Rewriter:
             if learned.rms(smooth) > learned.rms(learned.losses):
                 self._lose("pipes that lose less than a smooth one, and are written as smooth", pipe.name)
 
+    def _close(self, line: Line, name: str) -> None:
+        words = line.words
+        statuses = [each for each, said in self.text.lines("STATUS") if said[0] == name]
+        if len(words) < 6 and not statuses:  # the line has no room for it
+            self.text.add("STATUS", name, "Closed")
+        elif len(words) >= 6:
+            line.set(len(words) - (len(words) > 6 and words[-1].isalpha()), "Closed")
+        for each in statuses:
+            each.set(1, "Closed")
+        self._lose("pipes that seem shut, and are written as closed with their own roughness", name)
+
     def _valve(self, line: Line, valve: Link, learned: LearnedLaws, filed: dict[str, Any]) -> None:
         if valve.form == "GPV":
             if "loss_curve" in filed:
@@ -108,7 +126,7 @@ class Rewriter:
         elif learned.lift > 0 and np.isfinite(filed["conductance"]):
             stretch = self._stretch(pump, learned, filed)
             raised = learned.lift - filed["lift"]
-            line.set(place, self._curve([(flow * stretch, head + raised) for flow, head in _points(pump)]))
+            line.set(place, self._curve([(flow * stretch, head + raised) for flow, head in laws.pump_points(pump)]))
         else:
             self._lose("pumps whose fitted law is no curve, and which keep their own", pump.name)
 
@@ -144,11 +162,3 @@ class Rewriter:
 
     def _lose(self, what: str, name: str) -> None:
         self.lost.setdefault(what, []).append(name)
-
-
-def _points(pump: Link) -> list[tuple[float, float]]:
-    """Three in place of one, since EPANET ties a single point's shut-off head to its design head."""
-    (flow, head), *others = pump.curve
-    return (
-        pump.curve if others else [(0.0, 1.33334 * head), (flow, head), (1.5 * flow, (1.33334 - 0.33334 * 2.25) * head)]
-    )

@@ -9,6 +9,7 @@ from gpgraph.data import tables
 from gpgraph.data.graph import FlowGraph, graph_of, layout_of
 from gpgraph.data.units import in_force
 from gpgraph.exceptions import InputError, listing
+from gpgraph.io.epanet import hydrants
 from gpgraph.io.epanet.link_states import STATE_TABLES, link_states, state_tables
 from gpgraph.io.epanet.operation import on_timers, run_controls
 from gpgraph.io.epanet.patterns import elapsed, is_daily, run_start, scheduled
@@ -43,6 +44,9 @@ def complete(graph: FlowGraph, found: dict[str, pd.DataFrame], local: pd.Index, 
     for name, unit in (("pressures", pressure), ("levels", length)):
         if name in found:
             add("potentials", heads_from_pressures(graph, found.pop(name) * unit) / length)
+    if "hydrant_flows" in found and not known:
+        raise InputError("Hydrant flows need an EPANET network's usual demands. Add them to the demands instead.")
+    fires = hydrants.taken_out(found, known, local, flow) if known else pd.DataFrame()
     if "demands" in found:
         add("sources", -found.pop("demands"))
     if "demands_std" in found:
@@ -60,6 +64,8 @@ def complete(graph: FlowGraph, found: dict[str, pd.DataFrame], local: pd.Index, 
     filed = {what: scheduled(known, wanted, local).set_axis(index) for what, wanted in _lacking(known, found).items()}
     add("potentials", filed["reservoirs"] / length)
     add("sources", -filed["demands"] / flow)
+    hydrants.add(found, fires)
+    read["sources"] = found["sources"][read["sources"].columns.union(fires.columns, sort=False)]
     add("speeds", filed["speeds"].drop(columns=known["controlled"], errors="ignore"))
     if known.get("unwrapped") or known.get("interpolates"):  # EPANET has no such patterns
         read = found

@@ -45,6 +45,14 @@ def aligned(tables: list[Table], tanks: Collection, every: pd.Timedelta | None) 
         if every is not None:
             raise InputError("Resampling needs times. Label the rows by timestamps, or under 'hours' or 'seconds'.")
         return tables, index
+    hydrants = [table for table in tables if table.kind == "hydrant_flows"]
+    if 0 < len(hydrants) < len(tables):
+        others = [table for table in tables if table.kind != "hydrant_flows"]
+        tested, read = (all_rows([_without_gaps(table) for table in some]) for some in (hydrants, others))
+        alone = tested.difference(read)  # a hydrant's own times make no rows
+        others = [replace(table, values=table.values.drop(alone, errors="ignore")) for table in others]
+        tables, index = aligned(others, tanks, every)
+        return [*tables, *(_during_tests(table, index) for table in hydrants)], index
     continuous = [table for table in tables if table.kind not in STEPWISE]
     done = []
     index = all_rows(continuous) if continuous else index
@@ -68,6 +76,10 @@ def aligned(tables: list[Table], tanks: Collection, every: pd.Timedelta | None) 
     if done:
         notice(f"The tables do not share their times, so {'; '.join(done)}.")
     return [table for table, _ in filled], index
+
+
+def _without_gaps(table: Table) -> Table:
+    return replace(table, values=table.values.dropna(how="all"))
 
 
 def _seconds(index: pd.Index) -> np.ndarray:
@@ -165,6 +177,27 @@ def _sampled(table: Table, ticks: np.ndarray, index: pd.Index, step: float) -> T
     return replace(
         table, values=pd.DataFrame(np.transpose(columns).reshape(len(index), -1), index, table.values.columns)
     )
+
+
+def _during_tests(table: Table, index: pd.Index) -> Table:
+    """A hydrant runs for minutes, so its flow belongs only to a row at that time or between two close readings."""
+    ticks = _seconds(index)
+    step = _step(np.sort(ticks))
+    values = pd.DataFrame(np.nan, index, table.values.columns)
+    for name in table.values.dropna(axis=1, how="all"):
+        times, flows = _series(table, name)
+        after = times.searchsorted(ticks).clip(max=len(times) - 1)
+        before = (after - 1).clip(0)
+        nearest = np.where(ticks - times[before] <= times[after] - ticks, before, after)
+        is_within = (times[before] < ticks) & (ticks < times[after]) & (times[after] - times[before] <= step)
+        between = np.where(is_within, np.interp(ticks, times, flows), np.nan)
+        values[name] = np.where(np.abs(times[nearest] - ticks) <= _NEAR * step, flows[nearest], between)
+        running = ticks[values[name] > 0]
+        lost = [time for time in times[flows > 0] if not (np.abs(running - time) <= step).any()]
+        if lost:
+            first = listing(_labels(np.array(lost[:1]), index))
+            notice(f"{len(lost)} hydrant flows at {name!r}, from {first} on, fall between the rows and are not used.")
+    return replace(table, values=values)
 
 
 def _with_levels(table: Table, index: pd.Index, tanks: Collection) -> tuple[Table, str]:

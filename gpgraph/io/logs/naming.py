@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import pandas as pd
 
-from gpgraph.data.graph import FlowGraph
+from gpgraph.data.graph import FlowGraph, layout_of
 from gpgraph.data.tables import name_index
 from gpgraph.data.units import SIZES, UNITS, unit_word
 from gpgraph.exceptions import listing
@@ -25,6 +25,7 @@ KIND_WORDS = {
         "inflows": "inflow",
         "sources": "source",
         "demands": "demand",
+        "hydrant_flows": "hydrant_flow",
         "pressures": "pressure",
         "levels": "level",
         "differences": "difference",
@@ -46,6 +47,8 @@ _SYNONYMS = KIND_WORDS | {
         "fluxes": "discharge q durchfluss débit debit caudal portata vazão debiet flöde virtaama przepływ расход 流量",
         "pressures": "press pres druck pression presión presion pressione pressão druk tryck paine давление 压力 圧力",
         "levels": "lvl depth füllstand pegel niveau nivel livello nível nivå уровень 液位 水位",
+        # A bare "hydrant" is as likely to be where a pressure logger sits.
+        "hydrant_flows": "hydrantflow hydrantflows fireflow fireflows",
         "status": "state zustand état estado",
         "speeds": "drehzahl vitesse frequency freq frequenz",
     }.items()
@@ -107,6 +110,7 @@ class Names:
         self._vertices = _spellings(graph.vertices)
         self._edges = _spellings(graph.edges)
         self._inner = set(graph.inner)
+        self._has_hydrants = bool(layout_of(graph).epanet)
         self.tags: dict[str, Meaning] = {}
 
     def read_tags(self, sheet: Sheet) -> None:
@@ -145,6 +149,8 @@ class Names:
                 own = said[0] or kind
                 tagged = self.tags.get(inner.casefold())
                 name = tagged.name if tagged else self._name(inner, own)
+                if name is None and own == "fluxes" and self._has_hydrants and self._name(inner, "") in self._inner:
+                    name, own = self._name(inner, ""), "hydrant_flows"
                 if name is not None:
                     return Meaning(name, (tagged and tagged.kind) or own, said[1] or (tagged and tagged.unit) or unit)
         return None

@@ -151,6 +151,8 @@ class Sorter:
         found = self.names.get(typed, kind, unit)
         if found is None and (found := self.names.at_end_of_path(typed, kind, unit)):
             self._guessed[key] = "the sites at the ends of their paths"
+        if found and found.kind == "hydrant_flows" != kind and not re.search(r"(?i)hydrant|fire", key):
+            self._guessed[key] = "hydrants' flows on top of the usual demand, since they name junctions"
         return found
 
     def _of(self, key: str, found: Meaning) -> LoggedSensor | None:
