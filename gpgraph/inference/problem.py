@@ -143,7 +143,10 @@ class Problem:
             getattr(self.graph, name) == getattr(snapshots.graph, name) for name in ("vertices", "edges", "boundary")
         )
         if not (has_same_names and np.array_equal([ours.source, ours.target], [theirs.source, theirs.target])):
-            raise InputError("The snapshots belong to another graph than the model's. Build them on model.graph.")
+            raise InputError(
+                "The snapshots belong to another graph than the model's. Build them on model.graph. For an edited "
+                "network, use model.on(graph), or gpgraph.simulate with an EPANET file."
+            )
 
         our_units = ours.epanet.get("law_units")
         their_units = theirs.epanet.get("law_units")

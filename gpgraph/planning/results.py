@@ -166,6 +166,10 @@ class Simulation:
         for row in customers.dropna(subset="mean").nsmallest(1, "mean").itertuples():
             time = when(self.pressures[row.name].groupby(level=1).mean().idxmin(), self.times)
             lines.append(f"The lowest pressure is {_with_band(row)} at junction {row.name}, {time}.")
+            if row.low < 0:
+                lines.append(
+                    "A negative pressure says that the demands cannot be met there. It is none to be measured."
+                )
         limit = f"{least_pressure(self.graph, pressure):.3g} {words.unit('pressure')}"
         at_risk = customers[customers.chance >= _NOTABLE_CHANCE].sort_values("chance", ascending=False)
         chances = listing((f"{row.name} ({row.chance:.0%})" for row in at_risk.itertuples()), written=str)

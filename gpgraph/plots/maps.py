@@ -20,6 +20,7 @@ from gpgraph.plots.style import DATA_COLOUR, MODEL_COLOUR, axes, literal
 
 _GREY = "0.7"
 _DECADES = 4
+_LEAST_REACH = 1.25
 _NAMED = 3
 _LEGEND: dict[str, Any] = {
     "loc": "upper center",
@@ -141,7 +142,16 @@ def field(graph: FlowGraph, diagnosis: Diagnosis, *, ax: Axes | None = None) -> 
     """Map what an edge's place does to its conductance, in a model with the term ``"space"``."""
     if "by_place" not in diagnosis.edges:
         raise InputError("The model's laws do not follow their place. To insist, fit with terms=['space'].")
-    return network(graph, edges=diagnosis.edges.by_place, scale="log", label="factor on the conductance", ax=ax)
+    factors = diagnosis.edges.by_place
+    return network(
+        graph, edges=factors, scale="log", limits=about_one(factors), label="factor on the conductance", ax=ax
+    )
+
+
+def about_one(factors: pd.Series) -> tuple[float, float]:
+    """The ends of a colour bar for factors, on which a field of next to nothing looks even."""
+    reach = max(factors.max(), 1 / factors.min(), _LEAST_REACH)
+    return 1 / reach, reach
 
 
 def site_points(graph: FlowGraph, points: np.ndarray, sites: list[Site]) -> np.ndarray:

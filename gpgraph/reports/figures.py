@@ -12,7 +12,7 @@ from gpgraph.data.graph import FlowGraph, layout_of
 from gpgraph.data.sites import Site
 from gpgraph.data.words import Words
 from gpgraph.plots.layout import positions
-from gpgraph.plots.maps import site_points
+from gpgraph.plots.maps import about_one, site_points
 from gpgraph.plots.style import DATA_COLOUR, MODEL_COLOUR
 from gpgraph.utils.metrics import Z95
 
@@ -87,10 +87,11 @@ def network_map(words: Words, result: Prediction, sensors: list[Site], marked: d
 def field_map(graph: FlowGraph, factors: pd.Series) -> go.Figure:
     """A mark on each edge, coloured by the factor that its place puts on its conductance."""
     x, y = site_points(graph, positions(graph), [("flux", name) for name in graph.edges]).T
-    ticks = np.geomspace(factors.min(), factors.max(), 5)
+    ticks = np.geomspace(*about_one(factors), 5)
     bar = {"tickvals": np.log(ticks), "ticktext": [f"{tick:.2g}" for tick in ticks], "title": "factor"}
     size = float(np.clip(200 / len(x) ** 0.5, 4, 18))
     marker = {"color": np.log(factors), "colorscale": "Viridis", "colorbar": bar, "size": size}
+    marker |= {"cmin": np.log(ticks[0]), "cmax": np.log(ticks[-1])}
     text = [f"{_text(name)}<br>{factor:.2g} times" for name, factor in factors.items()]
     figure = go.Figure(layout=_LOOK)
     figure.add_scatter(x=x, y=y, mode="markers", marker=marker, hovertext=text, hoverinfo="text")

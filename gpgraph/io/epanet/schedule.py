@@ -107,7 +107,10 @@ def with_origin(graph: FlowGraph, found: dict[str, pd.DataFrame], local: pd.Inde
 def _check_tanks(known: dict[str, Any], potentials: pd.DataFrame, length: float, units: str) -> None:
     unread = [tank for tank in known["tanks"] if tank not in potentials]
     if unread:
-        raise InputError(f"A boundary potential is missing for {listing(unread)}. Give each tank's level or head.")
+        raise InputError(
+            f"A boundary potential is missing for {listing(unread)}. Give each tank's level or head. "
+            "For a day whose levels are not known yet, use gpgraph simulate."
+        )
     for tank, (low, high) in known["tanks"].items():
         heads = potentials[tank] * length
         wrong = (heads - (low + high) / 2).abs() > (high - low) / 2 + 0.1 * (high - low) + 1

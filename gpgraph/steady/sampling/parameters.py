@@ -20,7 +20,6 @@ from gpgraph.steady.sampling.readings import Readings
 from gpgraph.utils.random_numbers import RandomNumbers
 
 WEIGHTS = "weights"  # the name of the kernel's part among the per-edge parameters
-_MOST_VARIANCES = 20  # stratified draws of the learned variances, each of which takes a factorisation or more
 _NEGLIGIBLE = 0.1  # of the error with which all readings together could tell one edge's flux
 
 
@@ -119,8 +118,8 @@ class DrawParameters:
         by_name.update(zip(PRIOR_SCALES, priors.prior_scales.mT, strict=True))
         return by_name
 
-    def priors(self, count: int, rng: RandomNumbers) -> Priors:
-        """Draw the learned variances, and under each draw of those a prior mean and a perturbation of the readings."""
+    def priors(self, count: int, rng: RandomNumbers, variance_count: int) -> Priors:
+        """Draw the learned variances so many times, and under those the prior means and the readings' perturbations."""
         member = self.member
         edges = member.edges
         at = member.linearisation
@@ -143,7 +142,7 @@ class DrawParameters:
             return self._stds(kernel_growth()), prior_scales, edges.likelihood.noise.flatten(), self.readings.noise()
 
         modules = edges, amplitude, member.likelihood, member.errors
-        drawn = under_draws(modules, log_density, read, min(count, _MOST_VARIANCES), rng)
+        drawn = under_draws(modules, log_density, read, min(count, variance_count), rng)
         variances = torch.arange(count) % len(drawn)
         std, prior_scales, nugget, noise = (torch.stack(part)[variances] for part in zip(*drawn, strict=True))
         perturbation = rng.normal(*noise.shape) * self.readings.seen

@@ -22,6 +22,7 @@ from gpgraph.steady.sampling.sharing import may_share, refit_by_chords
 from gpgraph.utils.chunks import values_per_batch
 from gpgraph.utils.random_numbers import RandomNumbers
 
+_SHARED_VARIANCES = 20  # draws of the learned variances among refits by chords, which take a factorisation for each
 _HOT_STEPS = 40  # the most steps of a refit that starts with tempering
 _COLD_STEPS = 15  # the most steps of one without
 # Where flows meet in a loop of nonlinear laws is a choice of mode, which only a tempering of the readings' size undoes.
@@ -50,7 +51,7 @@ def draw(member: LaplaceMember, count: int, rng: RandomNumbers, new: Rows | None
     """``count`` draws that agree with the training readings, and with those of any ``new`` rows."""
     parameters = DrawParameters(member, Readings(member, new))
     spares = 2 + count // 4  # they stand in for draws that miss the readings
-    priors = parameters.priors(count + spares, rng)
+    priors = parameters.priors(count + spares, rng, _SHARED_VARIANCES if may_share(parameters) else count + spares)
     priors, fitted = _fit_all(parameters, priors, count)
 
     # Those that agree, in their order, and then those that miss least.
