@@ -3,6 +3,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 LOWEST := .venv-lowest
 INSTALL := install --quiet --no-compile --constraint constraints.txt
+NET3 = $$($(BIN)/python -c "import wntr; print(wntr.library.model_library.get_filepath('Net3'))")
 HAS_CHROMIUM := command -v chromium || command -v chromium-browser || command -v google-chrome
 # The install compiles nothing, so what is imported must be cached then: the tests start many processes.
 unexport PYTHONDONTWRITEBYTECODE
@@ -48,9 +49,10 @@ system-browser:
 
 pictures: $(READY)
 	$(BIN)/gpgraph demo -o docs/demo.png
-	$(BIN)/gpgraph fit tutorials/net3-readings.csv -o net3.gpgraph \
-		--graph "$$($(BIN)/python -c "import wntr; print(wntr.library.model_library.get_filepath('Net3'))")"
+	$(BIN)/gpgraph fit tutorials/net3-readings.csv -o net3.gpgraph --graph "$(NET3)"
 	$(BIN)/gpgraph predict net3.gpgraph tutorials/net3-tomorrow.csv -o net3.csv --plot docs/how-to/net3-tomorrow.png
+	sed 's/^\[END\]/[CONTROLS]\nLINK 229 CLOSED AT TIME 16\nLINK 229 OPEN AT TIME 18\n[END]/' "$(NET3)" > net3-works.inp
+	$(BIN)/gpgraph simulate net3.gpgraph net3-works.inp --plot docs/how-to/works.png
 
 tutorials: $(READY)
 	$(BIN)/python tutorials/execute.py

@@ -52,6 +52,7 @@ nav:
       - how-to/tables.md
       - how-to/shared-laws.md
       - how-to/epanet.md
+      - how-to/planning.md
       - how-to/logger-files.md
       - how-to/check-a-fit.md
       - how-to/leaks.md

@@ -52,6 +52,12 @@ def leaks(names, printed):
     assert (names["found"].leaks.index[0], names["found"].leaks.since.iloc[0]) == ("v6", 30)
 
 
+def planning(names, printed):
+    assert names["works"].chance_empty["2"] > 0.5 > 0.05 > names["usual"].chance_empty["2"]
+    fire = pd.read_csv("fire.csv")
+    assert (fire.low <= fire.flow).all() and fire.flow.max() > 5000 and imread("works.png").std() > 0.02
+
+
 def runs(names, printed):
     warmed = 20 * (1 - np.exp(-19 / 12)) + 20 * (1 - np.exp(-20 / 12)) * np.exp(-39 / 12)
     assert names["forecast"].potentials.block[59] == pytest.approx(20 + warmed, abs=0.3)
@@ -67,7 +73,7 @@ def valves(names, printed):
 
 
 CHECKS = {"README.md": readme, "docs/explanation/faults.md": faults, "docs/how-to/shared-laws.md": shared_laws}
-CHECKS |= {f"docs/how-to/{check.__name__}.md": check for check in (epanet, botorch, leaks, runs, valves)}
+CHECKS |= {f"docs/how-to/{check.__name__}.md": check for check in (epanet, botorch, leaks, planning, runs, valves)}
 # Ax and what it imports warn of their own deprecations.
 EXPECTED = {"docs/how-to/botorch.md": "ignore", "docs/explanation/faults.md": "ignore:The sensor .'flux', 'e13'"}
 

@@ -36,6 +36,7 @@ assert (scores.nowcast[:2] < 0.6 * scores.forecast[:2]).all() and scores.nowcast
 assert week.roughness.equals(truth.roughness) and inside > 0.85
 pressure = diagnosis.errors.loc["pressure"]
 assert 4.5 * pressure.nowcast < pressure.forecast < pressure.uncalibrated
+assert risks.iloc[0].max() < 0.1 < 0.5 < risks.iloc[2].min() and risks.iloc[3].max() < 0.1
 """,
     "fractures": """
 assert inside[0.95] > 0.8
