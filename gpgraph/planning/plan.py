@@ -79,9 +79,10 @@ class Plan:
         own = normal[self._places]
         stated = found.stated_std[draw, :, None]
         common = (1 + found.common_std[draw] * normal[-1]).clip(0)
-        factors = ((1 + found.own_std[draw] * own).clip(0) * common)[:, hours]
-        factors = np.where(np.isnan(stated), factors, 1.0) * found.source_factors[draw, :, None]
-        return usual * factors + given - found.added_sources[draw, :, None] + np.nan_to_num(stated) * own[:, hours]
+        factors = np.where(np.isnan(stated), (1 + found.own_std[draw] * own).clip(0) * common, 1.0)
+        factors *= found.source_factors[draw, :, None]
+        added = np.nan_to_num(stated) * own - found.added_sources[draw, :, None]
+        return usual * factors[:, hours] + added[:, hours] + given
 
     @cached_property
     def _known_junctions(self) -> pd.Index:

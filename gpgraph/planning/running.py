@@ -89,7 +89,7 @@ class Runner:
 
         self._step = project("gettimeparam", _HYDRAULIC_STEP, gives="l")
         self._refine_patterns()
-        self._own_demands = self._replace_demands()
+        self._patterns = self._replace_demands()
         self._controls = Controls(project) if plan.start.commands else None
         project.set_time(_DURATION, plan.start.seconds + HOUR * (plan.hours + 1))
         for tank, head in plan.start.heads.items():
@@ -205,9 +205,8 @@ class Runner:
 
     def _make_dry(self, is_dry: np.ndarray) -> None:
         for at in np.flatnonzero(is_dry != self.dry).tolist():
-            if at in self._own_demands:
-                part, _ = self._own_demands[at]
-                self.project("setbasedemand", int(self.junctions[at]) + 1, part, float(not is_dry[at]))
+            if at in self._patterns:
+                self.project("setbasedemand", int(self.junctions[at]) + 1, 1, float(not is_dry[at]))
         self.dry = is_dry
 
     def _period(self, seconds: int) -> int:
@@ -220,7 +219,7 @@ class Runner:
         self._laws.write(draw)
         self._wanted = self.plan.drawn_demands(draw, attempt) / self.plan.scenario.network.units[1]
         patterns = np.ascontiguousarray(np.roll(self._wanted, self.plan.demands.first, 1))  # EPANET's wrap round
-        for at, (_, pattern) in self._own_demands.items():
+        for at, pattern in self._patterns.items():
             self.project.set_pattern(pattern, patterns[at])
 
     def _impose_start(self, draw: int) -> None:
@@ -245,20 +244,19 @@ class Runner:
                 self.project.set_pattern(self.project("getpatternindex", name, gives="i"), np.repeat(values, repeats))
             self.project.set_time(_PATTERN_STEP, self.plan.demands.step)
 
-    def _replace_demands(self) -> dict[int, tuple[int, int]]:
-        """By one of 1, under a pattern of the junction's own. Returns the numbers of both, by junction."""
+    def _replace_demands(self) -> dict[int, int]:
+        """By a single one of 1, under a pattern of the junction's own. Returns those patterns' numbers, by junction."""
         project = self.project
         found = self.plan.departures
         has_any = self._filed.any(1) | found.added_sources.any(0) | (found.stated_std[0] > 0)
         project("setoption", _MULTIPLIER, 1.0)
         patterns = len(project.each(_PATTERNS))
-        numbers: dict[int, tuple[int, int]] = {}
+        numbers: dict[int, int] = {}
         for at, index in enumerate((self.junctions + 1).tolist()):
-            parts = project("getnumdemands", index, gives="i")
-            for part in range(1, parts + 1):
-                project("setbasedemand", index, part, 0.0)
+            for _ in range(project("getnumdemands", index, gives="i")):
+                project("deletedemand", index, 1)
             if has_any[at]:
                 project("addpattern", f"gpgraph-{at}")
                 project("adddemand", index, 1.0, f"gpgraph-{at}", "")
-                numbers[at] = parts + 1, patterns + len(numbers) + 1
+                numbers[at] = patterns + len(numbers) + 1
         return numbers

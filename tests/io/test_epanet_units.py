@@ -41,10 +41,13 @@ def test_the_wrong_kind_is_refused(tmp_path, kind, values, said):
         read_log(tmp_path, UPLAND, WIDE[["Top level"]].assign(**{f"{x} {kind} (m)": values[x] for x in "BC"}))
 
 
-@pytest.mark.parametrize("changed", [{"B demand": 40}, {f"{x} pressure": LOG[x] * 0.6 for x in "BC"}])
-def test_a_fire_and_a_file_that_is_far_off_are_read(tmp_path, changed):
+def test_a_file_that_is_far_off_is_read(tmp_path):
     with pytest.warns(DataWarning, match="times the network file's"):
-        assert len(read_log(tmp_path, TOWN, WIDE.assign(**changed))) == len(WIDE)
+        assert len(read_log(tmp_path, TOWN, WIDE.assign(**{f"{x} pressure": LOG[x] * 0.6 for x in "BC"}))) == len(WIDE)
+
+
+def test_a_fire_is_read_without_a_word_on_units(tmp_path):
+    assert (read_log(tmp_path, TOWN, WIDE.assign(**{"B demand": 40})).sources.B == -40).all()
 
 
 def test_a_still_night_is_no_doubt(tmp_path):

@@ -161,7 +161,8 @@ class Sorter:
 
     def _as_given(self, sheet: Sheet, key: str) -> LoggedSensor | None:
         self.taken.sensors[key] = sensor = self.given.sensors[key]
-        if sensor and (found := self.names.get(as_written(sensor.name), sensor.kind)) is None:
+        found = sensor and self.names.get(as_written(sensor.name), sensor.kind)
+        if sensor and (found is None or (sensor.kind, found.kind) == ("fluxes", "hydrant_flows")):
             what = f"the {sensor.kind or 'readings'} of {sensor.name!r}"
             raise sheet.error(sheet.header_row, f"the layout calls {key!r} {what}, which the graph cannot have.")
         return sensor and found and sensor._replace(name=found.name)
