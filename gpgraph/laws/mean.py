@@ -290,7 +290,11 @@ class PowerLawMean(GuessedMean):
             by_name["own.weights"] = Coefficient(self.own.weights, zero, scalar(1.0), trust_radius=0.15, shared=True)
         return by_name
 
-    def features(self, x: Tensor) -> dict[str, Tensor]:
+    def trend_bases(self) -> dict[str, Tensor]:
+        """By the name of each trend's coefficient, the log conductances' ``E x k`` derivatives in it."""
+        return {f"{name}.weights": trend.basis for name, trend in self._trends_in_use().items()}
+
+    def features(self, x: Tensor, with_trends: bool = True) -> dict[str, Tensor]:
         """The mean's ``E x n x k`` derivatives in each of :meth:`coefficients`."""
         value, slope, log_drop, shape_slope, _, by_level_weights, own_factor = self._evaluate(x)
         x, levels = self._with_levels(x)
@@ -317,8 +321,8 @@ class PowerLawMean(GuessedMean):
             by_name["bends"] = self.by_kind(value * self.shape.basis(self.lifted(x)))
             by_name["stretch"] = value * column(shape_slope)
 
-        for name, trend in self._trends_in_use().items():
-            by_name[f"{name}.weights"] = value * trend.basis.unsqueeze(-2)
+        if with_trends:
+            by_name |= {name: value * basis.unsqueeze(-2) for name, basis in self.trend_bases().items()}
         if by_level_weights is not None:
             by_name["by_level.weights"] = self.by_kind(value * by_level_weights)
         if self.own is not None and len(self.own.weights):

@@ -34,6 +34,7 @@ from gpgraph.linalg.woodbury import Design
 from gpgraph.steady.error_effects import ErrorEffects
 from gpgraph.steady.second_order import remainder_variances
 from gpgraph.steady.weight_space import LastWhitened, LocalErrors, WeightSpacePrior
+from gpgraph.utils import chunks
 
 Coefficients = dict[str, Coefficient]
 
@@ -108,10 +109,14 @@ class Linearisation:
         self.coefficients = edges.mean_module.coefficients()
 
         with torch.no_grad():
-            features = edges.mean_module.features(edges.inputs)
+            is_power_law = edges.mean_module is self.power_law
+            bases = self.power_law.trend_bases() if is_power_law else {}
+            features = edges.mean_module.features(edges.inputs, **({"with_trends": False} if bases else {}))
             # A power law is its own derivative in the log conductance, which spares evaluating it.
-            mean = features["deviation"][..., 0] if edges.mean_module is self.power_law else None
-            self.per_edge_features, shared_features = self._stacked_features(features, edges.log_factors.exp())
+            mean = features["deviation"][..., 0] if is_power_law else None
+            gains = edges.log_factors.exp().unsqueeze(-1)
+            per_edge = [features[name] for name, each in self.coefficients.items() if not each.shared]
+            self.per_edge_features = torch.cat(per_edge, -1) * gains
         self.conditioned = ConditionedEdges(edges, rank, mean)
 
         with torch.no_grad():
@@ -133,9 +138,13 @@ class Linearisation:
             lag = self.effect((response.fluxes - flow.fluxes).unsqueeze(-1))[:, 0]
             self.predicted = data.read(flow.potentials, flow.fluxes) + errors.reading_errors(data, datums) + lag
 
-            self._shared_columns = self.effect(shared_features)  # readings x s
             widths = {name: len(each.value) for name, each in self.coefficients.items() if each.shared}
-            self.shared_effects = dict(zip(widths, self._shared_columns.split(list(widths.values()), -1), strict=True))
+            plain = {name: width for name, width in widths.items() if name not in bases}
+            of_plain = self.effect(torch.cat([features[name] for name in plain], -1) * gains)
+            effects = dict(zip(plain, of_plain.split(list(plain.values()), -1), strict=True))
+            effects |= {name: self.conductance_effects(basis) for name, basis in bases.items()}
+            self.shared_effects = {name: effects[name] for name in widths}
+            self._shared_columns = torch.cat(list(self.shared_effects.values()), -1)  # readings x s
 
             self.remainder = None
             if is_second_order:
@@ -179,9 +188,7 @@ class Linearisation:
 
         ``mean_gains`` are the fluxes' ``E x t`` derivatives in the mean at these inputs.
         """
-        return self._stacked_features(self.edges.mean_module.features(inputs), mean_gains)
-
-    def _stacked_features(self, features: dict[str, Tensor], mean_gains: Tensor) -> tuple[Tensor, Tensor]:
+        features = self.edges.mean_module.features(inputs)
         per_edge = [features[name] for name, each in self.coefficients.items() if not each.shared]
         shared = [features[name] for name, each in self.coefficients.items() if each.shared]
         mean_gains = mean_gains.unsqueeze(-1)
@@ -322,7 +329,13 @@ class Linearisation:
 
     def conductance_effects(self, changes: Tensor) -> Tensor:
         """From ``E x k`` changes of the log conductances to ``readings x k``."""
-        return self.effect(self.law_fluxes.unsqueeze(-1) * changes.unsqueeze(1))
+        fluxes = self.law_fluxes.mT.unsqueeze(1)
+
+        def of_snapshots(rows: slice) -> Tensor:  # without an E x n x k table, which a large network cannot afford
+            return (self._constraints[rows] * fluxes[rows]) @ changes
+
+        effects = chunks.by_rows(of_snapshots, len(fluxes), self._constraints[0].numel(), changes)
+        return self.data.stack(effects.transpose(0, 1))
 
     def prior(self, variance_factors: Tensor | None = None, muted: Collection[str] = ()) -> ReadingPrior:
         """The distribution of the noise-free readings, differentiable in the hyperparameters.

@@ -30,14 +30,15 @@ def prepare(model: SteadyModel, names: Collection[str] | None, is_small: bool) -
     """Switch on the named terms or, in a first fit, those that a score test would miss.
 
     A fit without a trend swells the edges' own spread, and beside that the trend gains little. A stated error does not
-    swell so, and a large problem has readings enough.
+    swell so. A large problem, which nearly always has coordinates, is spared the rounds that an idle field costs.
     """
     mean = model.power_law
     if names is None and model.has_begun:
         return
     is_chosen = model.problem.choices.has_features
     for name in mean.trends:
-        by_default = (is_small and not mean.is_absolute.any()) or (is_chosen and name == "features")
+        is_of_columns = name == "features"
+        by_default = ((is_small or is_of_columns) and not mean.is_absolute.any()) or (is_chosen and is_of_columns)
         _switch(model, name, by_default if names is None else name in names)
     if mean.by_level is not None:
         mean.by_level.is_on.fill_(names is not None and "level" in names)
