@@ -13,7 +13,7 @@ hodge_decomposition Means Prediction OptimalRecoveryMLL FitReport select_kernel 
 
 def test_the_public_names_are_the_released_ones():
     added = "Draws Interval export_epanet write_report from_centreline read_svzerod"
-    added += " fit_ports Surrogate from_dfnworks from_traces from_statoil"
+    added += " fit_ports Surrogate from_dfnworks from_traces from_statoil simulate Simulation fireflow"
     assert set(gpgraph.__all__) == {*RELEASED.split(), *added.split()}
     assert all(getattr(gpgraph, name).__doc__ for name in gpgraph.__all__)
 

@@ -218,6 +218,7 @@ def test_refits_that_share_one_jacobian_give_the_draws_of_full_refits(monkeypatc
     fitted, new = gpgraph.fit(day[:12]), day[12:].without_readings()
     with monkeypatch.context() as patch:
         patch.setattr("gpgraph.steady.sampling.sampler.refit", None)  # none is needed
+        patch.setattr("gpgraph.steady.sampling.sampler._SHARED_VARIANCES", 100)  # so that both have the same priors
         by_chords = copy.deepcopy(fitted).sample(new, 30)
     monkeypatch.setattr("gpgraph.steady.sampling.sampler.may_share", lambda _: False)
     in_full = fitted.sample(new, 30)
