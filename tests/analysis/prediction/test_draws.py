@@ -16,6 +16,7 @@ from helpers import graph_of, imbalance, rough_log
 import gpgraph
 from gpgraph import Snapshots
 from gpgraph.datasets.physics import Physics
+from gpgraph.steady.sampling import sampler
 from gpgraph.steady.sampling.jacobian import Jacobian
 
 DATA = gpgraph.datasets.lattice(2, 3, law="turbulent", snapshots=12, seed=3)
@@ -218,9 +219,8 @@ def test_refits_that_share_one_jacobian_give_the_draws_of_full_refits(monkeypatc
     fitted, new = gpgraph.fit(day[:12]), day[12:].without_readings()
     with monkeypatch.context() as patch:
         patch.setattr("gpgraph.steady.sampling.sampler.refit", None)  # none is needed
-        patch.setattr("gpgraph.steady.sampling.sampler._SHARED_VARIANCES", 100)  # so that both have the same priors
         by_chords = copy.deepcopy(fitted).sample(new, 30)
-    monkeypatch.setattr("gpgraph.steady.sampling.sampler.may_share", lambda _: False)
+    monkeypatch.setattr(sampler, "_fit_all", lambda *given: (given[1], sampler._fit_until_enough(*given)))
     in_full = fitted.sample(new, 30)
     for name in ("potentials", "fluxes"):
         found, expected = getattr(by_chords, name), getattr(in_full, name)
